@@ -1,0 +1,1 @@
+"""Observables, ensembles, scans and resonances, on top of the solvers."""

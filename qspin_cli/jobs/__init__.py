@@ -1,0 +1,1 @@
+"""Cuts a case into chunks, runs them and gathers the result."""

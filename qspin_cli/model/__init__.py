@@ -1,0 +1,1 @@
+"""The Hamiltonian, as level terms and coupling terms."""

@@ -1,0 +1,1 @@
+"""A Hamiltonian and times in, the propagator out."""

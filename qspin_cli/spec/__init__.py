@@ -1,0 +1,1 @@
+"""From text to frozen, validated cases. Every message about input is written here."""

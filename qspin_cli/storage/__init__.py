@@ -1,0 +1,1 @@
+"""Result files: their HDF5 layout, and writing them safely."""
