@@ -30,6 +30,10 @@ class Rule:
         """`integration` with a last column of ones, which adds a constant of integration."""
         return np.hstack([self.integration, np.ones((self.size, 1))])
 
+    def tail(self, values: Numbers) -> Reals:
+        """The larger of the last two coefficients, since a symmetric function lacks one of them."""
+        return np.asarray(np.abs(transform(self.analysis[-2:], values)).max(axis=0))
+
     def interpolation(self, x: Reals) -> Reals:
         """The barycentric map to the values at the points x, shape (n, points)."""
         signs = np.ones(self.size)

@@ -1,4 +1,4 @@
-"""White noise as a truncated Karhunen–Loève series, and its seeded coefficients."""
+"""Realizations of a noise spectrum, as a level term."""
 
 import math
 from collections.abc import Callable
@@ -7,90 +7,106 @@ from functools import cached_property
 
 import numpy as np
 
-from qspin_cli.maths.angles import Instants, sine
+from qspin_cli.maths.angles import Instants, cosine, sine
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.harmonics import QuarterPeriod
+from qspin_cli.model.spectra import Spectrum
+from qspin_cli.model.terms import ALWAYS, NO_KNOTS, Bounds
 
-# Realizations are drawn in tiles of this many. Changing it changes what every seed means.
-_TILE = 64
+# Past this many modes an FFT beats the matrix product.
+_FAST_FROM = 512
 
-# The most entries of the (times × modes) matrix of sines that exist at once.
-_SINES_AT_ONCE = 2**18
-
-
-def draw_coefficients(seed: int, realizations: range, modes: int) -> Reals:
-    """Standard normal Z, shape (realization, mode).
-
-    Z[i, k] depends on the seed, i and k alone. Each tile has a stream of its own, which is read
-    mode by mode, so that asking for more modes only reads further.
-    """
-    tiles = range(realizations.start // _TILE, (realizations.stop - 1) // _TILE + 1)
-    streams = (np.random.SeedSequence(seed, spawn_key=(tile,)) for tile in tiles)
-    drawn = [np.random.Generator(np.random.PCG64(s)).standard_normal((modes, _TILE)) for s in streams]
-    first = realizations.start % _TILE
-    return np.hstack(drawn)[:, first : first + len(realizations)].T
+# The most entries of a (times × modes) matrix that exist at once.
+_ENTRIES_AT_ONCE = 2**17
 
 
-def highest_frequency(modes: int, duration: float) -> float:
-    """The truncated noise has no power above this."""
-    return (modes - 0.5) * math.pi / duration
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """ε(t) for each row of Z. Its bounds are three standard deviations, which guides the panels."""
 
-
-@dataclass(frozen=True)
-class WhiteNoise:
-    """ε(t) = γ·√(2/𝒯)·Σ Z_k·cos((k + ½)πt/𝒯), the derivative of γ·W on [0, 𝒯].
-
-    Its bounds are those of a typical realization, three standard deviations out, and grow with Z
-    where Z is larger than is typical. They only guide the choice of panels.
-    """
-
-    gamma: float
-    duration: float
+    spectrum: Spectrum
     Z: Reals  # (realization, mode)
 
-    @cached_property
-    def _frequencies(self) -> Reals:
-        return (np.arange(self.Z.shape[1]) + 0.5) * (math.pi / self.duration)
-
-    @cached_property
-    def _amplitudes(self) -> Reals:
-        return self.gamma * math.sqrt(2 / self.duration) * self.Z
-
-    @cached_property
-    def _phase_amplitudes(self) -> Reals:
-        """Shape (mode, realization)."""
-        return np.ascontiguousarray((self._amplitudes / self._frequencies).T)
+    support = ALWAYS
+    knots = NO_KNOTS
+    has_primitive = True
 
     @property
     def members(self) -> int:
         return len(self.Z)
 
-    @property
-    def bandwidth(self) -> float:
-        return highest_frequency(self.Z.shape[1], self.duration)
+    @cached_property
+    def _amplitudes(self) -> Reals:
+        """Shape (mode, realization)."""
+        return np.ascontiguousarray((self.spectrum.weights * self.Z).T)
 
     @cached_property
-    def peak(self) -> float:
-        return 3 * math.sqrt(float((self._amplitudes**2).sum(axis=1).max()) / 2)
+    def _deviation(self) -> float:
+        return math.sqrt(float((self._amplitudes**2).sum(axis=0).max()) / 2)
 
-    def growth(self, y: Reals) -> Reals:
-        # The root mean square of cosh(ωy) over a flat spectrum.
-        x = 2 * self.bandwidth * y
-        return np.sqrt(0.5 + 0.5 * np.sinh(x) / x)
+    @cached_property
+    def _bounds(self) -> Bounds:
+        # The spectrum in up to 32 bands, each at its highest frequency.
+        firsts = np.unique(np.linspace(0, self.spectrum.modes, 32, endpoint=False).astype(int))
+        power = np.add.reduceat(self.spectrum.weights**2, firsts)
+        frequencies = np.maximum.reduceat(self.spectrum.frequencies, firsts)[power > 0]
+        shares = power[power > 0] / (power.sum() or 1)
+        return Bounds(
+            3 * self._deviation,
+            self.spectrum.highest_frequency,
+            lambda y: np.sqrt(np.cosh(y[:, None] * frequencies) ** 2 @ shares),
+        )
 
-    def function(self) -> Callable[[float], float]:
-        (amplitudes,), frequencies = self._amplitudes, self._frequencies
-        return lambda t: float(amplitudes @ np.cos(frequencies * t))
+    def bounds(self, start: float, stop: float) -> Bounds:
+        return self._bounds
 
-    def phase(self, instants: Instants) -> Reals:
+    def function(self, after: float) -> Callable[[float], float]:
+        amplitudes, frequencies = self._amplitudes[:, 0], self.spectrum.frequencies
+        shifts = self.spectrum.odd * (math.pi / 2)
+        return lambda t: float(amplitudes @ np.cos(frequencies * t - shifts))
+
+    def sample(self, instants: Instants) -> Reals:
+        frequencies, shifts = self.spectrum.frequencies, self.spectrum.odd * (math.pi / 2)
+        return self._combine(instants, lambda t: cosine(t * frequencies - shifts))
+
+    def primitive(self, instants: Instants) -> Reals:
+        if self.spectrum.modes < _FAST_FROM or not self.spectrum.harmonic:
+            return self._combine(instants, self._mode_integrals)
+        times = instants.since(0.0)
+        values = self._transformed(times.ravel() / self.spectrum.duration)
+        values = values.reshape(*times.shape[:-1], self.members)
+        return values if self.spectrum.frequencies[0] else values + times * self._amplitudes[0]
+
+    def primitive_size(self, horizon: float) -> float:
+        # Mode k rounds its angle ω_k·t, which its amplitude a_k/ω_k turns into about a_k·t.
+        return self._deviation * horizon / 2
+
+    def _mode_integrals(self, t: Reals) -> Reals:
+        frequencies, odd = self.spectrum.frequencies, self.spectrum.odd
+        angles = t * frequencies
+        integrals = sine(angles)
+        integrals[:, odd] = 2 * sine(angles[:, odd] / 2) ** 2
+        integrals[:, frequencies == 0] = t
+        integrals /= np.where(frequencies, frequencies, 1)
+        return integrals
+
+    def _combine(self, instants: Instants, basis: Callable[[Reals], Reals]) -> Reals:
         times = instants.since(0.0)
         flat = times.reshape(-1, 1)
         result = np.empty((len(flat), self.members))
-        rows = max(1, _SINES_AT_ONCE // len(self._frequencies))
+        rows = max(1, _ENTRIES_AT_ONCE // self.spectrum.modes)
         for first in range(0, len(flat), rows):
             part = slice(first, first + rows)
-            np.matmul(sine(flat[part] * self._frequencies), self._phase_amplitudes, out=result[part])
+            np.matmul(basis(flat[part]), self._amplitudes, out=result[part])
         return result.reshape(*times.shape[:-1], self.members)
 
-    def phase_size(self, horizon: float) -> float:
-        # Mode k rounds its angle ω_k·t, which its amplitude a_k/ω_k turns into about a_k·t.
-        return self.peak * self.duration / 3
+    @cached_property
+    def _transformed(self) -> QuarterPeriod:
+        """The integral from 0 of the modes that oscillate."""
+        spectrum = self.spectrum
+        harmonics = np.rint(spectrum.frequencies * (2 * spectrum.duration / math.pi)).astype(int)
+        series = np.zeros((self.members, harmonics[-1] + 1), complex)
+        for part, modes in ((series.imag, ~spectrum.odd & (harmonics > 0)), (series.real, spectrum.odd)):
+            part[:, harmonics[modes]] = -self._amplitudes[modes].T / spectrum.frequencies[modes]
+        series[:, 0] = -series.real.sum(axis=1)
+        return QuarterPeriod(series)

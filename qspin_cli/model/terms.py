@@ -1,58 +1,70 @@
 """What the solvers ask of a term of the Hamiltonian.
 
 A term's parameters may be arrays, with one entry for each member of a batch: the points of a scan
-or the realizations of the noise. Bounds then hold for the whole batch.
+or the realizations of the noise. Bounds then hold for the whole batch, and times are shared.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
+
+import numpy as np
 
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Numbers, Reals
 
+ALWAYS = (-math.inf, math.inf)
+NO_KNOTS: Reals = np.empty(0)
 
-class Term(Protocol):
+
+@dataclass(frozen=True)
+class Bounds:
+    """How large and how smooth a function of time is, during some interval."""
+
+    peak: float
+    bandwidth: float = 0.0  # the angular frequency at which it varies
+    growth: Callable[[Reals], Reals] = np.ones_like  # of the peak, at the complex times t + iy
+    rounded_angle: float = 0.0  # the largest angle in it that suffers plain rounding
+
+
+class Shape(Protocol):
+    """A function of time that is smooth within its support, except at its knots."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """Outside these times the function is negligible, and is never evaluated."""
+
+    @property
+    def knots(self) -> Reals:
+        """Ascending times of jumps and kinks."""
+
+    def bounds(self, start: float, stop: float) -> Bounds: ...
+
+    def sample(self, instants: Instants) -> Numbers:
+        """Values that broadcast against the instants, each on the piece that follows its base."""
+
+    def function(self, after: float) -> Callable[[float], complex]:
+        """The smooth piece that follows a time, in plain numbers for the ODE integrator."""
+
+
+class Term(Shape, Protocol):
+    """A contribution to ε(t) or to H12."""
+
     @property
     def members(self) -> int:
         """The size of the batch, or 1."""
-
-    @property
-    def bandwidth(self) -> float:
-        """The angular frequency at which the term varies."""
-
-    @property
-    def peak(self) -> float:
-        """The term's largest magnitude."""
-
-    def growth(self, y: Reals) -> Reals:
-        """By what factor the peak grows at the complex times t + iy.
-
-        This says how smooth the term is, and so how wide a panel may be.
-        """
 
 
 class LevelTerm(Term, Protocol):
     """A real contribution to ε(t)."""
 
-    def function(self) -> Callable[[float], float]:
-        """The term's value in plain floats, for the ODE integrator. Not for batches."""
-
-    def phase(self, instants: Instants) -> Reals:
-        """The integral of the term from time 0, up to a multiple of 2π."""
-
-    def phase_size(self, horizon: float) -> float:
-        """The size of the numbers that `phase` rounds, for |t| up to the horizon."""
-
-
-class CouplingTerm(Term, Protocol):
-    """A contribution to H12."""
-
     @property
-    def support(self) -> tuple[float, float]:
-        """The times outside which the term is negligible."""
+    def has_primitive(self) -> bool:
+        """Whether `primitive` is available. If not, the solver integrates the samples."""
 
-    def function(self) -> Callable[[float], complex]:
-        """The term's value in plain floats, for the ODE integrator. Not for batches."""
+    def primitive(self, instants: Instants) -> Reals:
+        """An integral of the term, up to a multiple of 2π."""
 
-    def sample(self, instants: Instants) -> Numbers:
-        """The term's values, in an array that broadcasts against the instants."""
+    def primitive_size(self, horizon: float) -> float:
+        """The size of the numbers that `primitive` rounds, for |t| up to the horizon."""

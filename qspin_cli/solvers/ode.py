@@ -6,9 +6,10 @@ The method is of order 8, and costs about a hundred evaluations of H for each ra
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from qspin_cli.solvers.propagator import Progress, unreported
 _STEP_TOLERANCE = 1e-13
 
 # The error between steps, which DOP853 does not control, in units of the step's tolerance.
-_INTERPOLATION_ERROR = 300.0
+_INTERPOLATION_ERROR = 100.0
 
 
 @dataclass(frozen=True)
@@ -48,63 +49,74 @@ def integrate(
     state = np.eye(2, dtype=complex).ravel()
     done = int(np.searchsorted(times, start, side="right"))
     found = [np.tile(state, (done, 1))]
-    steps, error, loosest, reached = 0, 0.0, _STEP_TOLERANCE, start
-    for segment in hamiltonian.segments(start, stop):
+    steps, error, timing, loosest, reached = 0, 0.0, 0.0, _STEP_TOLERANCE, start
+    for segment, left, right in _pieces(hamiltonian, start, stop):
         # Time runs in a unit that is a power of two, so that the case's units do not matter.
-        unit = 2.0 ** math.floor(math.log2(segment.length))
+        unit = 2.0 ** math.floor(math.log2(right - left))
         tolerance = _tolerance(segment)
         loosest = max(loosest, tolerance)
-        bandwidth = max((term.bandwidth for term in segment.hamiltonian.terms), default=0.0)
+        # Where U is small or still, the steps would outgrow what the interpolant can follow.
+        longest = 0.7 / (segment.rate * unit) if segment.rate else 1.0
         stepper = DOP853(
-            _right_hand_side(segment, unit),
+            _right_hand_side(segment.hamiltonian, left, unit),
             0.0,
             state,
-            segment.length / unit,
+            (right - left) / unit,
             rtol=tolerance,
             atol=tolerance,
-            max_step=1 / (bandwidth * unit) if bandwidth else math.inf,
+            first_step=min(longest / 4, (right - left) / unit),
+            max_step=longest,
         )
-        local = (times - segment.start) / unit
         while stepper.status == "running" and steps < most_steps:
             if stepper.step() is not None:
                 break  # the step size underflowed; `reached` says where
             steps, error = steps + 1, error + tolerance
-            finished = stepper.t == stepper.t_bound
-            reached = segment.stop if finished else segment.start + stepper.t * unit
+            reached = right if stepper.t == stepper.t_bound else left + stepper.t * unit
             if done < len(times) and times[done] <= reached:
                 passed = int(np.searchsorted(times, reached, side="right"))
-                found.append(np.asarray(stepper.dense_output()(local[done:passed])).T)
+                local = (times[done:passed] - left) / unit
+                found.append(np.asarray(stepper.dense_output()(local)).T)
                 done = passed
             if steps % 64 == 0:
                 progress(max((reached - start) / (stop - start), steps / most_steps))
         state = stepper.y
-        error += ROUNDOFF * segment.horizon * segment.hamiltonian.rate
-        if reached < segment.stop:
+        timing = max(timing, 4 * ROUNDOFF * max(abs(left), abs(reached)) * segment.rate)
+        if reached < right:
             break
 
     U = np.concatenate([*found, state[None]]).reshape(-1, 2, 2)
     if hamiltonian.S0:
         phases = [_zero_point_phase(float(hamiltonian.S0), start, t) for t in (*times[:done], reached)]
         U *= np.array(phases)[:, None, None]
-    return Integration(U[:-1], reached, U[-1], steps, error + _INTERPOLATION_ERROR * loosest)
+    error += timing + _INTERPOLATION_ERROR * loosest
+    return Integration(U[:-1], reached, U[-1], steps, error)
+
+
+def _pieces(
+    hamiltonian: Hamiltonian, start: float, stop: float
+) -> Iterator[tuple[Segment, float, float]]:
+    """The intervals on which H is smooth."""
+    for segment in hamiltonian.segments(start, stop):
+        for left, right in pairwise(segment.knots.tolist()):
+            yield segment, left, right
 
 
 def _tolerance(segment: Segment) -> float:
     """Late times are rounded, which shakes H. Asking for less error than that only wastes steps."""
-    varying = sum(term.peak for term in segment.hamiltonian.terms if term.bandwidth)
+    varying = sum(bounds.peak for bounds in segment.bounds if bounds.bandwidth)
     return min(max(_STEP_TOLERANCE, 0.1 * ROUNDOFF * segment.horizon * varying), 1e-3)
 
 
-def _right_hand_side(segment: Segment, unit: float) -> Callable[[float, Complexes], Complexes]:
-    """dU/ds at t = segment.start + unit·s, with energies counted from S0."""
-    hamiltonian, origin, factor = segment.hamiltonian, segment.start, -1j * unit
-    levels = [term.function() for term in hamiltonian.level]
-    couplings = [term.function() for term in hamiltonian.coupling]
+def _right_hand_side(hamiltonian: Hamiltonian, origin: float, unit: float) -> Callable[[float, Complexes], Complexes]:
+    """dU/ds at t = origin + unit·s, with energies counted from S0."""
+    factor = -1j * unit
+    levels = [term.function(origin) for term in hamiltonian.level]
+    couplings = [term.function(origin) for term in hamiltonian.coupling]
     H22 = factor * complex(hamiltonian.S1 - hamiltonian.S0, -hamiltonian.decay)
 
     def slope(s: float, U: Complexes) -> Complexes:
         t = origin + unit * float(s)
-        level, coupling = 0.0, 0j
+        level = coupling = 0j
         for epsilon in levels:
             level += epsilon(t)
         for drive in couplings:

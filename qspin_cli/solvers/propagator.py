@@ -18,5 +18,5 @@ def unreported(fraction: float) -> None:
 class Propagator:
     """The lab-frame U at a list of times, for each member of a batch."""
 
-    U: Complexes  # (member, t, 2, 2)
+    U: Complexes  # (2, 2, t, member)
     error: Reals  # (member,): an estimate of the largest error in any entry, at any of the times

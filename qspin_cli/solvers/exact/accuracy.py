@@ -32,25 +32,28 @@ class ErrorAccount:
         self._start = start
         self._handed_on = np.zeros(hamiltonian.members)
         self._within_panel = np.zeros(hamiltonian.members)
-        self._squared_actions = 0.0
+        self._squared_actions = self._rate = self._angle = 0.0
 
     def add(self, layout: Layout, edges: Reals, sums: PanelSums) -> Reals:
         """Books a block of panels, and returns the estimate up to its end."""
-        size, panels = layout.rule.size, len(edges) - 1
-        action = layout.segment.hamiltonian.strength * float(edges[-1] - edges[0])
+        segment, size, panels = layout.segment, layout.rule.size, len(edges) - 1
+        action = segment.sampled_peak * float(edges[-1] - edges[0])
         self._handed_on += end_weight(size) * sums.tail.sum(axis=0) + 2 * panels * sums.remainder
         self._handed_on += ROUNDOFF * (_PER_PANEL * panels + _PER_ACTION * action)
         np.maximum(self._within_panel, sums.tail.max(axis=0) * (2 / size), out=self._within_panel)
         self._squared_actions += action**2 / panels
+        self._rate = max(self._rate, segment.rate)
+        self._angle = max([self._angle, *(bounds.rounded_angle for bounds in segment.bounds)])
         total = self._handed_on + self._within_panel + self._phase_error(float(edges[-1]))
         return np.asarray(np.fmin(total, WORST))
 
     def _phase_error(self, now: float) -> Reals:
         hamiltonian, horizon = self._hamiltonian, max(abs(self._start), abs(now))
-        # ∫ε is rounded afresh at every node, so these errors add up as a random walk.
-        level = 6 * hamiltonian.level_phase_size(horizon) * (1 + math.sqrt(self._squared_actions))
+        # Angles are rounded afresh at every node, so their errors add up as a random walk.
+        walk = math.sqrt(self._squared_actions)
+        angles = 12 * hamiltonian.level_primitive_size(horizon) * (1 + walk) + 2 * self._angle * walk
         # The last bit of the splitting moves the phase by this much, so no result is better.
         splitting = np.abs(hamiltonian.S0 - hamiltonian.S1) * (now - self._start)
-        fastest = np.abs(hamiltonian.S0) + np.abs(hamiltonian.S1) + hamiltonian.rate
-        reduction = PRODUCT_ERROR * fastest * horizon * (1 + math.sqrt(self._squared_actions))
-        return np.asarray(ROUNDOFF * (_READOUT + level + splitting) + reduction)
+        fastest = np.abs(hamiltonian.S0) + np.abs(hamiltonian.S1) + self._rate
+        reduction = PRODUCT_ERROR * fastest * horizon * (1 + walk)
+        return np.asarray(ROUNDOFF * (_READOUT + angles + splitting) + reduction)

@@ -9,6 +9,7 @@ panel that n nodes resolve. That is a forecast: `neumann` checks the coefficient
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import ROUNDOFF, Reals, largest
 from qspin_cli.model.hamiltonian import Hamiltonian, Segment
 
-_SIZES = np.array([12, 16, 20, 24, 28, 32, 40, 48])
+_SIZES = np.array([8.0, 12, 16, 20, 24, 28, 32, 40, 48])
 
 # Distances from the real axis, in units of 1/rate. Between neighbours the ratio is 1.2.
 _DISTANCES = 0.5 * 1.2 ** np.arange(36)
@@ -28,6 +29,9 @@ _BOUND_SLACK = 8.0
 # levels differ by exp(decay·width). These limits on the exponents keep both within a digit.
 _MOST_COUPLING = 2.5
 _MOST_DECAY = 2.5
+
+# With a looser tolerance than this, the tail would say little about the error.
+_LOOSEST = 1e-4
 
 # Panels are summed in blocks of about this many values, which stay in the processor's cache.
 BLOCK_VALUES = 16384
@@ -44,13 +48,17 @@ def end_weight(size: int | Reals) -> float | Reals:
 
 @dataclass(frozen=True)
 class Layout:
-    """Equal panels across one segment."""
+    """The panels across one segment, of equal width between each two of its knots."""
 
     segment: Segment
     rule: chebyshev.Rule
-    panels: int
-    tail_limit: float  # on the integrand's last coefficients, relative to the bound on |H12|
+    counts: Reals  # panels between each two knots
+    tail_limit: float  # on the integrand's last coefficients, relative to its bound
     series_limit: float  # on what the sum of the series may leave out, for each panel
+
+    @cached_property
+    def panels(self) -> int:
+        return int(self.counts.sum())
 
     @property
     def nodes(self) -> int:
@@ -59,63 +67,62 @@ class Layout:
     def blocks(self, most: int) -> Iterator[Reals]:
         """The panels' edges, for at most `most` panels at a time."""
         count = -(-self.panels // most)
-        start, width = self.segment.start, self.segment.length / self.panels
+        at_knots = np.concatenate(([0.0], np.cumsum(self.counts)))
         for block in range(count):
             first, last = block * self.panels // count, (block + 1) * self.panels // count
-            edges = start + width * np.arange(first, last + 1, dtype=float)
-            if last == self.panels:
-                edges[-1] = self.segment.stop
-            yield edges
+            index = np.arange(first, last + 1, dtype=float)
+            near = slice(np.searchsorted(at_knots, first, "right") - 1, np.searchsorted(at_knots, last) + 1)
+            yield np.interp(index, at_knots[near], self.segment.knots[near])
 
 
 def plan(hamiltonian: Hamiltonian, start: float, stop: float, tolerance: float) -> list[Layout]:
     """The panels from start to stop, on which the errors of truncation add up to the tolerance."""
     segments = list(hamiltonian.segments(start, stop))
-    action = sum(segment.hamiltonian.strength * segment.length for segment in segments)
+    action = sum(segment.sampled_peak * segment.length for segment in segments)
     # Past the floor that rounding sets, narrower panels would gain nothing.
     phase = largest(hamiltonian.S0 - hamiltonian.S1) * (stop - start)
-    tolerance = max(tolerance, ROUNDOFF * (phase + 6 * action))
-    return [_lay_out(segment, tolerance, action) for segment in segments]
+    tolerance = min(max(tolerance, ROUNDOFF * (phase + 6 * action)), _LOOSEST)
+    return [_lay_out(segment, tolerance, max(action, 1.0)) for segment in segments]
 
 
 def _lay_out(segment: Segment, tolerance: float, action: float) -> Layout:
     """`action` bounds ∫|H12| over all segments. Each panel is owed its share of the tolerance."""
-    hamiltonian = segment.hamiltonian
-    if not hamiltonian.coupling:
-        return Layout(segment, chebyshev.rule(2), 1, 0.0, 0.0)
+    if not segment.sampled:
+        return Layout(segment, chebyshev.rule(2), np.ones(1), 0.0, 0.0)
 
-    sizes = _SIZES.astype(float)
+    hamiltonian, lengths = segment.hamiltonian, np.diff(segment.knots)
     # Under a weak coupling the first limit keeps the relative accuracy of a small P.
-    tail_limits = np.minimum(sizes / 8 * tolerance, tolerance / (2 * max(action, 1.0) * end_weight(sizes)))
-    # No panel can push its tail below the rounding noise of the phase.
-    noise = ROUNDOFF * (sizes + 4 * hamiltonian.level_phase_size(segment.horizon))
-    tail_limits = np.clip(tail_limits, noise, None)
+    tail_limits = tolerance * np.minimum(_SIZES / 8, 1 / (2 * action * end_weight(_SIZES)))
+    # No panel can push its tail below the rounding noise of its angles.
+    angles = hamiltonian.level_primitive_size(segment.horizon)
+    angles += sum(bounds.rounded_angle for bounds in segment.bounds)
+    tail_limits = np.maximum(tail_limits, ROUNDOFF * (_SIZES + 4 * angles))
 
-    narrowest = max(hamiltonian.strength / _MOST_COUPLING, hamiltonian.decay / _MOST_DECAY)
-    densities = np.maximum(1 / _resolved_widths(hamiltonian, tail_limits), narrowest)
-    panels = np.maximum(np.ceil(segment.length * densities), 1)
-    coupling = hamiltonian.strength * segment.length / panels
+    least = max(segment.strength / _MOST_COUPLING, hamiltonian.decay / _MOST_DECAY)
+    densities = np.maximum(1 / _resolved_widths(segment, tail_limits), least)
+    counts = np.maximum(np.ceil(densities[:, None] * lengths), 1)
+    panels = counts.sum(axis=1)
     # Nanoseconds, roughly: sampling h, then a pointwise and a matrix product for each order.
-    orders = 6 + 12 * np.sqrt(coupling)
-    best = int(np.argmin(panels * sizes * (20 + orders * (0.7 + 0.1 * sizes))))
+    orders = 6 + 12 * np.sqrt(segment.strength * segment.length / panels)
+    best = int(np.argmin(panels * _SIZES * (20 + orders * (0.7 + 0.1 * _SIZES))))
 
-    share = float(coupling[best]) / max(action, 1.0)
-    series_limit = max(tolerance * share / 8, ROUNDOFF * min(float(coupling[best]), 1.0) / 4)
+    coupling = segment.strength * segment.length / float(panels[best])
+    series_limit = max(tolerance * coupling / (8 * action), ROUNDOFF * min(coupling, 1.0) / 4)
     rule = chebyshev.rule(int(_SIZES[best]))
-    return Layout(segment, rule, int(panels[best]), float(tail_limits[best]), series_limit)
+    return Layout(segment, rule, counts[best], float(tail_limits[best]), series_limit)
 
 
-def _resolved_widths(hamiltonian: Hamiltonian, tail_limits: Reals) -> Reals:
+def _resolved_widths(segment: Segment, tail_limits: Reals) -> Reals:
     """For each of the node counts, the widest panel whose tail should stay within its limit."""
-    y = _DISTANCES / hamiltonian.rate
+    hamiltonian, y = segment.hamiltonian, _DISTANCES / segment.rate
     with np.errstate(over="ignore"):
-        coupling = sum(term.peak * term.growth(y) for term in hamiltonian.coupling if term.peak)
-        level = sum(term.peak * term.growth(y) for term in hamiltonian.level if term.peak)
+        sizes = {id(bounds): bounds.peak * bounds.growth(y) for bounds in segment.bounds}
+        integrand = sum(sizes[id(bounds)] for bounds in segment.sampled) / segment.sampled_peak
         # The integral of the growing size of H along the imaginary axis, by the trapezium rule.
-        size = np.asarray(coupling + level)
+        size = np.asarray(sum(sizes.values()))
         steps = np.concatenate(([y[0] * size[0]], (y[1:] - y[:-1]) * (size[1:] + size[:-1]) / 2))
         constant = math.hypot(largest(hamiltonian.S0 - hamiltonian.S1), hamiltonian.decay)
-        log_bound = np.cumsum(steps) + constant * y + np.log(coupling / hamiltonian.strength)
+        log_bound = np.cumsum(steps) + constant * y + np.log(integrand)
         digits = -np.log(np.minimum(_BOUND_SLACK * tail_limits, 1e-3))
         log_rho = (log_bound + digits[:, None]) / (_SIZES[:, None] - 2)
         return np.asarray((2 * y / np.sinh(log_rho)).max(axis=1))

@@ -14,53 +14,40 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.maths import chebyshev
-from qspin_cli.maths.angles import Instants, phasor, reduced_product
 from qspin_cli.maths.arrays import Complexes, Reals, largest
-from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.hamiltonian import Segment
+from qspin_cli.solvers.exact.kernel import sample_kernel
 
 
 @dataclass(frozen=True)
 class PanelSums:
     """The propagator from the start of each panel to its nodes.
 
-    Without decay it is in SU(2), and only the first column is kept. With decay, the true b is the
-    one here times exp(−decay·(time since the panel's start)).
+    Without decay it is in SU(2), and only the first column is kept. Two factors are still to be
+    applied: exp(−i·drift) to a, and exp(−decay·(time since the panel's start)) to b.
     """
 
     a: Complexes  # (node, column, panel, member)
     b: Complexes  # (node, column, panel, member)
+    drift: Reals | None  # (node, panel, member)
     tail: Reals  # (panel, member): the integrands' last Chebyshev coefficients, times the width
     remainder: float  # a bound on the orders that were left out
 
 
-def kernel(hamiltonian: Hamiltonian, rule: chebyshev.Rule, edges: Reals, members: int) -> Complexes:
-    """−i·h times the panel's width, shape (node, panel, member)."""
-    starts, widths = edges[:-1, None], (edges[1:] - edges[:-1])[:, None]
-    instants = Instants(starts, rule.nodes[:, None, None] * widths)
-    phase = np.empty((rule.size, len(widths), members))
-    np.multiply(hamiltonian.S0 - hamiltonian.S1, instants.offset, out=phase)
-    # S0·t and S1·t are reduced separately, because S0 − S1 is rounded.
-    at_starts = reduced_product(hamiltonian.S0, starts) - reduced_product(hamiltonian.S1, starts)
-    phase += at_starts - math.pi / 2
-    if hamiltonian.level:
-        phase += hamiltonian.level_phase(instants)
-    coupling = hamiltonian.sample_coupling(instants) * widths
-    return phasor(phase) * coupling if np.iscomplexobj(coupling) else phasor(phase, coupling)
-
-
 def sum_series(
-    hamiltonian: Hamiltonian, rule: chebyshev.Rule, edges: Reals, members: int, limit: float
+    segment: Segment, rule: chebyshev.Rule, edges: Reals, members: int, limit: float
 ) -> PanelSums:
     """Adds orders until what is left out is below `limit` on every panel."""
-    size, widths = rule.size, edges[1:] - edges[:-1]
+    hamiltonian, size, widths = segment.hamiltonian, rule.size, edges[1:] - edges[:-1]
     columns = 2 if hamiltonian.decay else 1
     shape = (size, columns, len(widths), members)
-    if not hamiltonian.coupling:
+    if not segment.sampled:
         a, b = np.zeros(shape, complex), np.zeros(shape, complex)
         a[:, 0] = b[:, 1:] = 1
-        return PanelSums(a, b, np.zeros(shape[2:]), 0.0)
+        return PanelSums(a, b, None, np.zeros(shape[2:]), 0.0)
 
-    upper = kernel(hamiltonian, rule, edges, members)[:, None]
+    kernel = sample_kernel(segment, rule, edges, members)
+    upper = kernel.values[:, None]
     lower = upper.copy()
     np.negative(lower.real, out=lower.real)
     action = largest(chebyshev.transform(rule.quadrature[None], np.abs(upper)))
@@ -91,9 +78,9 @@ def sum_series(
             np.multiply(lower, a, out=nodal_b)
             np.matmul(theta, flat_slope_b, out=flat_b)
 
-    tail = _tail(rule, nodal_a)
-    tail += _tail(rule, nodal_b) * (damping[-1, 0] if hamiltonian.decay else 1)
-    return PanelSums(a, b, tail, remainder)
+    tail = rule.tail(nodal_a).max(axis=0) + kernel.drift_tail
+    tail += rule.tail(nodal_b).max(axis=0) * (damping[-1, 0] if hamiltonian.decay else 1)
+    return PanelSums(a, b, kernel.drift, tail, remainder)
 
 
 def _orders_needed(action: float, limit: float) -> tuple[int, float]:
@@ -103,8 +90,3 @@ def _orders_needed(action: float, limit: float) -> tuple[int, float]:
         orders += 1
         term *= action / (orders + 1)
     return orders, remainder
-
-
-def _tail(rule: chebyshev.Rule, integrand: Complexes) -> Reals:
-    """The last two coefficients, since an even or an odd function lacks every other one."""
-    return np.asarray(np.abs(chebyshev.transform(rule.analysis[-2:], integrand)).max(axis=(0, 1)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from qspin_cli.maths import chebyshev, matrices
 from qspin_cli.maths.angles import Instants, phasor
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.exact.neumann import PanelSums
 
@@ -16,19 +16,25 @@ _WORTH_A_CALL = 48
 
 
 def frame(hamiltonian: Hamiltonian, times: Reals) -> Complexes:
-    """The diagonal of exp(−i∫diag H) from time 0, without the decay. Shape (2, t, member)."""
+    """The diagonal of exp(−i∫diag H), without the decay and the drift. Shape (2, t, member)."""
     instants = Instants.at(times)
     angles = np.empty((2, len(times), hamiltonian.members))
-    angles[0] = instants.angle(-hamiltonian.S0) - hamiltonian.level_phase(instants)
+    angles[0] = instants.angle(-hamiltonian.S0) - hamiltonian.level_primitive(instants)
     angles[1] = instants.angle(-hamiltonian.S1)
     return phasor(angles)
 
 
-def local_matrices(a: Complexes, b: Complexes, decay: float, elapsed: Reals) -> Complexes:
-    """The 2 × 2 matrices for values of `PanelSums`, shape (column, point, member)."""
+def local_matrices(
+    a: Complexes, b: Complexes, drift: Reals | None, decay: float, elapsed: Reals
+) -> Complexes:
+    """The matrices (2, 2, point, member) that values of `PanelSums` at some points stand for."""
     if decay:
-        return np.array([a, b * np.exp(-decay * elapsed)[:, None]])
-    return matrices.special_unitary(a[0], b[0])
+        local = np.array([a, b * np.exp(-decay * elapsed)[:, None]])
+    else:
+        local = matrices.special_unitary(a[0], b[0])
+    if drift is not None:
+        local[0] *= phasor(-drift)
+    return local
 
 
 @dataclass(frozen=True)
@@ -44,34 +50,49 @@ class Stretch:
     def widths(self) -> Reals:
         return self.edges[1:] - self.edges[:-1]
 
+    def locate(self, times: Reals) -> tuple[Integers, Reals]:
+        """The panel of each time, and its place there, from 0 to 1."""
+        panel = np.searchsorted(self.edges[1:-1], times)
+        return panel, (times - self.edges[panel]) / self.widths[panel]
+
+    def at_end(self) -> Complexes:
+        """The lab-frame U at the last edge, shape (2, 2, member)."""
+        return np.asarray(self.joined[:, :, -1] * frame(self.hamiltonian, self.edges[-1:]))
+
     def at(self, times: Reals) -> Complexes:
         """The lab-frame U at ascending times within the stretch, shape (2, 2, t, member)."""
-        panel = np.searchsorted(self.edges[1:-1], times)
-        elapsed = times - self.edges[panel]
-        weights = self.rule.interpolation(elapsed / self.widths[panel])
+        panel, places = self.locate(times)
+        weights = self.rule.interpolation(places)
         a, b = (_interpolate(values, panel, weights) for values in (self.sums.a, self.sums.b))
-        local = local_matrices(a, b, self.hamiltonian.decay, elapsed)
+        drift = self.sums.drift
+        if drift is not None:
+            drift = _interpolate(drift[:, None], panel, weights)[0]
+        local = local_matrices(a, b, drift, self.hamiltonian.decay, times - self.edges[panel])
         U = matrices.multiply(local, self.joined[:, :, panel])
         U *= frame(self.hamiltonian, times)[:, None]
         return U
 
-    def amplitudes(self, state: Complexes) -> tuple[Complexes, Complexes]:
-        """The two components of U·state at the nodes, each of shape (node, panel, member).
+    def amplitude(self, level: int, state: Numbers) -> Complexes:
+        """One component of U·state at the nodes, shape (node, panel, member).
 
-        They are in the frame of the diagonal, which changes their phases but not their moduli.
-        `state` has shape (2, member) or (2, 1).
+        It is in the frame of the diagonal, which changes its phase but not its modulus.
+        `state` has shape (2,) or (2, member). A single Hamiltonian may be given many states.
         """
         top, bottom = self.joined[:, 0, :-1] * state[0] + self.joined[:, 1, :-1] * state[1]
-        a, b = self.sums.a, self.sums.b
-        if not self.hamiltonian.decay:
-            a, b = a[:, 0], b[:, 0]
-            return a * top - b.conj() * bottom, b * top + a.conj() * bottom
-        elapsed = self.rule.nodes[:, None, None] * self.widths[:, None]
-        damping = np.exp(-self.hamiltonian.decay * elapsed)
-        return a[:, 0] * top + a[:, 1] * bottom, (b[:, 0] * top + b[:, 1] * bottom) * damping
+        row, other = (self.sums.b, self.sums.a) if level else (self.sums.a, self.sums.b)
+        values: Complexes
+        if self.hamiltonian.decay:
+            values = row[:, 1] * bottom
+        else:
+            values = other[:, 0].conj() * (bottom if level else -bottom)
+        values += row[:, 0] * top
+        if level and self.hamiltonian.decay:
+            elapsed = self.rule.nodes[:, None, None] * self.widths[:, None]
+            values *= np.exp(-self.hamiltonian.decay * elapsed)
+        return values
 
 
-def _interpolate(values: Complexes, panel: Integers, weights: Reals) -> Complexes:
+def _interpolate(values: Numbers, panel: Integers, weights: Reals) -> Numbers:
     """Values (node, column, panel, member) at points, shape (column, point, member)."""
     _, columns, _, members = values.shape
     firsts = np.flatnonzero(np.diff(panel, prepend=-1))
@@ -79,7 +100,7 @@ def _interpolate(values: Complexes, panel: Integers, weights: Reals) -> Complexe
         gathered = np.take(values, panel, axis=2)
         gathered *= weights[:, None, :, None]
         return np.asarray(gathered.sum(axis=0))
-    result = np.empty((columns, len(panel), members), complex)
+    result = np.empty((columns, len(panel), members), values.dtype)
     for first, last in pairwise([*firsts.tolist(), len(panel)]):
         part = chebyshev.transform(weights[:, first:last].T, values[:, :, panel[first]])
         result[:, first:last] = part.swapaxes(0, 1)

@@ -1,6 +1,6 @@
 """Walks through time, block by block, joining the panels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -35,14 +35,16 @@ def sweep(
     layouts = plan(hamiltonian, start, stop, tolerance)
     members, total, done = hamiltonian.members, sum(layout.nodes for layout in layouts), 0.0
     account = ErrorAccount(hamiltonian, start)
-    # The frame counts its phases from time 0. Starting from its inverse makes U(start) = 1.
+    # The frame's phases have their own origin. Starting from its inverse makes U(start) = 1.
     carried = np.eye(2)[:, :, None] * frame(hamiltonian, np.array([start]))[:, 0].conj()
     for layout in layouts:
         for edges, sums in _resolved_blocks(layout, members):
             joined = np.empty((2, 2, len(edges), members), complex)
             joined[:, :, 0] = carried
-            widths = edges[1:] - edges[:-1]
-            joined[:, :, 1:] = local_matrices(sums.a[-1], sums.b[-1], hamiltonian.decay, widths)
+            drift = None if sums.drift is None else sums.drift[-1]
+            joined[:, :, 1:] = local_matrices(
+                sums.a[-1], sums.b[-1], drift, hamiltonian.decay, edges[1:] - edges[:-1]
+            )
             carried = matrices.running_products(joined)[:, :, -1]
             error = account.add(layout, edges, sums)
             yield Stretch(hamiltonian, layout.rule, edges, sums, joined, error)
@@ -52,14 +54,14 @@ def sweep(
 
 def _resolved_blocks(layout: Layout, members: int) -> Iterator[tuple[Reals, PanelSums]]:
     """The sums on each block, after halving the panels whose Chebyshev tail is too large."""
-    hamiltonian = layout.segment.hamiltonian
-    columns = 2 if hamiltonian.decay else 1
+    segment = layout.segment
+    columns = 2 if segment.hamiltonian.decay else 1
     most = max(1, BLOCK_VALUES // (layout.rule.size * members * columns))
 
     def resolve(edges: Reals, halvings: int) -> Iterator[tuple[Reals, PanelSums]]:
-        sums = sum_series(hamiltonian, layout.rule, edges, members, layout.series_limit)
+        sums = sum_series(segment, layout.rule, edges, members, layout.series_limit)
         widths = edges[1:] - edges[:-1]
-        failed = sums.tail.max(axis=1) > layout.tail_limit * hamiltonian.strength * widths
+        failed = sums.tail.max(axis=1) > layout.tail_limit * segment.sampled_peak * widths
         if halvings == _MOST_HALVINGS or not failed.any():
             yield edges, sums
             return
@@ -77,25 +79,31 @@ def propagate(
     times: Reals,
     tolerance: float,
     progress: Progress = unreported,
+    watchers: Sequence[Callable[[Stretch], None]] = (),
 ) -> Propagator:
-    """U from `start` to each of the times, which may come in any order but not before `start`."""
+    """U from `start` to each of the times, which may come in any order but not before `start`.
+
+    Each watcher sees every stretch, and can follow what happens between the times.
+    """
     members = hamiltonian.members
-    order = np.argsort(times, kind="stable")
-    ascending = times[order]
-    U = np.empty((members, len(times), 2, 2), complex)
+    order = None if np.all(times[1:] >= times[:-1]) else np.argsort(times)
+    ascending = times if order is None else times[order]
+    U = np.empty((2, 2, len(times), members), complex)
     done = int(np.searchsorted(ascending, start, side="right"))
-    U[:, order[:done]] = np.eye(2)
+    U[:, :, :done] = np.eye(2)[:, :, None, None]
     error, at_once = np.zeros(members), max(1, _READ_AT_ONCE // members)
     for stretch in sweep(hamiltonian, start, float(ascending[-1]), tolerance, progress):
         reached = int(np.searchsorted(ascending, stretch.edges[-1], side="right"))
         for first in range(done, reached, at_once):
             part = slice(first, min(first + at_once, reached))
-            U[:, order[part]] = stretch.at(ascending[part]).transpose(3, 2, 0, 1)
+            U[:, :, part] = stretch.at(ascending[part])
+        for watch in watchers:
+            watch(stretch)
         done, error = reached, stretch.error
-    return Propagator(U, error)
+    return Propagator(U if order is None else U[:, :, np.argsort(order)], error)
 
 
-def count_nodes(hamiltonian: Hamiltonian, start: float, stop: float, tolerance: float) -> int:
-    """The forecast work for each member of the batch. A node takes some tens of nanoseconds."""
-    columns = 2 if hamiltonian.decay else 1
+def count_nodes(hamiltonian: Hamiltonian, start: float, stop: float, tolerance: float) -> float:
+    """The forecast work for each member of the batch. A node takes about a tenth of a µs."""
+    columns = 2.0 if hamiltonian.decay else 1.0
     return columns * sum(layout.nodes for layout in plan(hamiltonian, start, stop, tolerance))

@@ -1,0 +1,122 @@
+"""The maximum over all time at each point of a scan."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from qspin_cli.analysis.floquet import periodic
+from qspin_cli.analysis.floquet.tones import Modes, Tones
+from qspin_cli.analysis.floquet.torus import TorusMode, TorusSolver, TwoTones
+from qspin_cli.analysis.observables import EXCITED, GROUND
+from qspin_cli.analysis.peaks import Peak
+from qspin_cli.analysis.results import Points, Status
+from qspin_cli.maths import torus_extrema
+from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.solvers.exact.sweep import propagate
+
+# The error in max_P past which a point is flagged, and the error that the torus is solved to.
+PERIODIC_GOAL = 1e-8
+TORUS_GOAL = 1e-5
+_TORUS_ACCURACY = 2e-7
+
+# A mode that is less certain than this says nothing. A finite time is used, of this many radians.
+_HOPELESS = 0.05
+_FALLBACK_PHASE = 1e5
+
+
+def over_all_time(hamiltonian: Hamiltonian, initial: Complexes, start: float) -> Points:
+    """sup P and sup ΔE from `start` on, for a batch that has the form of `Tones`."""
+    tones = Tones.of(hamiltonian)
+    initials = np.array([initial[0] * tones.gauge.conj(), np.full(len(tones), initial[1])])
+    max_P, excited, error, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
+    status = np.zeros(len(tones), np.int8)
+    for index, modes, goal in _modes(tones, start, need_lowest=bool(start or initial[1])):
+        share = np.abs(modes.start[0]) ** 2
+        max_P[index] = _supremum(modes, GROUND)
+        excited[index] = _supremum(modes, initials[:, index]) if initial[1] else max_P[index]
+        mean_P[index] = share * modes.mean + np.abs(modes.start[1]) ** 2 * (1 - modes.mean)
+        quasi_energy[index], beat[index] = modes.quasi_energy, modes.beat_frequency
+        # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
+        slope = 2 * np.sqrt(np.maximum(max_P[index], excited[index]))
+        error[index] = np.minimum(2 * modes.error * (slope + 2 * modes.error), 1)
+        status[index] = np.where(error[index] > goal, Status.INACCURATE, Status.GOOD)
+        for point in index[modes.error > _HOPELESS]:
+            status[point], error[point], mean_P[point] = Status.LOWER_BOUND, 1.0, math.nan
+            max_P[point], excited[point] = _lower_bounds(tones[point : point + 1], initials[:, point], start)
+    return Points(
+        max_P=max_P,
+        max_delta_E=excited * np.abs(hamiltonian.S1 - hamiltonian.S0),
+        error=error,
+        status=status,
+        mean_P=mean_P,
+        quasi_energy=quasi_energy,
+        beat_frequency=beat,
+    )
+
+
+def _supremum(modes: Modes, state: Complexes) -> Reals:
+    (a, b), (top, bottom) = modes.start, state
+    first, second = np.abs(a.conj() * top + b.conj() * bottom), np.abs(a * bottom - b * top)
+    # first·|b| + second·|a| is largest at |b| = first, or as near to that as the mode comes.
+    nearest = np.clip(first**2, np.maximum(modes.lowest, 0), np.minimum(modes.highest, 1))
+    return np.minimum((first * np.sqrt(nearest) + second * np.sqrt(1 - nearest)) ** 2, 1)
+
+
+def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
+    """The largest P and excitation within a finite time."""
+    rate = float((point.scale + point.omega0 + point.omega)[0])
+    peaks = [Peak([EXCITED], state, start) for state in (GROUND, initial)]
+    stop = np.array([start + _FALLBACK_PHASE / rate])
+    propagate(point.hamiltonian(1.0, point.omega0, point.omega), start, stop, 1e-9, watchers=peaks)
+    return float(peaks[0].value[0]), float(peaks[1].value[0])
+
+
+def _modes(tones: Tones, start: float, need_lowest: bool) -> Iterator[tuple[Integers, Modes, float]]:
+    """The modes, a group of points at a time: (their indices, their modes, their goal)."""
+    p, q = tones.cycles()
+    for pair in sorted(set(zip(p.tolist(), q.tolist(), strict=True))):
+        group = np.flatnonzero((p == pair[0]) & (q == pair[1]))
+        if pair[0] >= 0:
+            for batch in periodic.batches(tones[group], *pair):
+                monodromy = periodic.Monodromy(tones[group[batch]], *pair)
+                yield group[batch], monodromy.modes(start, need_lowest), PERIODIC_GOAL
+            continue
+        solver = TorusSolver(_TORUS_ACCURACY)
+        alike: defaultdict[tuple[int, ...], list[tuple[int, TorusMode]]] = defaultdict(list)
+        for index, point in zip(group, TwoTones.each(tones[group]), strict=True):
+            mode = solver.solve(point)
+            alike[mode.coefficients.shape].append((index, mode))
+        for (rows, columns), members in alike.items():
+            at_once = max(1, 2**15 // (rows * columns))
+            for first in range(0, len(members), at_once):
+                indices, modes = zip(*members[first : first + at_once], strict=True)
+                yield np.array(indices), _on_torus(modes, start, need_lowest), TORUS_GOAL
+
+
+def _on_torus(modes: tuple[TorusMode, ...], start: float, need_lowest: bool) -> Modes:
+    """For modes in boxes of one shape. Of each pair of modes, the one nearer to state 0 is taken."""
+    coefficients = np.array([mode.coefficients for mode in modes])
+    n, m = (np.arange(size) - size // 2 for size in coefficients.shape[1:])
+    omega0, omega = np.array([(mode.point.omega0, mode.point.omega) for mode in modes]).T
+    frequencies = omega0[:, None, None] * n[:, None] + omega[:, None, None] * m
+    at_start = coefficients * np.exp(1j * start * frequencies) if start else coefficients + 0j
+    a, b = at_start[:, :, ::2].sum(axis=(1, 2)), at_start[:, :, 1::2].sum(axis=(1, 2))
+
+    swapped = np.array([mode.polarisation < 0 for mode in modes])
+    lesser = coefficients[:, :, ::2] * swapped[:, None, None]
+    lesser[~swapped, :, :-1] = coefficients[~swapped, :, 1::2]
+    a, b = np.where(swapped, -b.conj(), a), np.where(swapped, a.conj(), b)
+    norm = np.maximum(np.hypot(np.abs(a), np.abs(b)), 1e-100)
+    need_lowest = need_lowest or bool(np.any(np.abs(b) > np.abs(a)))
+    return Modes(
+        start=np.array([a, b]) / norm,
+        lowest=-torus_extrema.highest(lesser, -1.0) if need_lowest else np.zeros(len(modes)),
+        highest=torus_extrema.highest(lesser),
+        mean=(lesser**2).sum(axis=(1, 2)),
+        error=np.array([mode.error for mode in modes]) + np.abs(norm - 1),
+        quasi_energy=np.array([abs(mode.dressed_splitting) / 2 for mode in modes]),
+        beat_frequency=np.array([mode.slowest_beat() for mode in modes]),
+    )

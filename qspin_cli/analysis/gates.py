@@ -1,0 +1,124 @@
+"""The gate of one period of the drive g·cos ωt, and the drive that gives a wanted gate.
+
+The frame turns at ω, in the sense of the level splitting S0 − S1. After each period it is back in
+line with the lab frame, so the gate is the lab frame's too, up to a phase.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qspin_cli.analysis.floquet.periodic import Monodromy
+from qspin_cli.analysis.floquet.tones import Tones
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.wave import Wave
+
+_DESIGN_TOLERANCE = 1e-12
+
+
+class OutOfReach(Exception):
+    """No drive gives that gate. The text says what to change."""
+
+
+@dataclass(frozen=True)
+class Gate:
+    """exp(−i·(c_x·σx + c_z·σz)·T), with T = 2π/ω."""
+
+    g: float
+    omega: float
+    splitting: float  # S0 − S1
+    c_x: float
+    c_z: float
+    error_estimate: float  # of c_x and c_z
+
+    @classmethod
+    def of(cls, g: float, omega: float, splitting: float) -> "Gate":
+        """From the logarithm of the exact propagator of half a period, whose square is the gate."""
+        half = Monodromy(Tones.of(Hamiltonian(splitting, 0.0, (), (Wave(g, omega),))), 0, 1)
+        sign, sine = -math.copysign(1, splitting), float(half.sine[0])
+        rate = math.atan2(sine, sign * half.cosine[0]) * omega / math.pi
+        scale = sign * rate / sine if sine else 0.0
+        c_x = scale * float(half.x[0]) * math.copysign(1, g)
+        c_z = scale * float(half.z[0]) if sine else rate
+        error = float(half.error[0]) * max(abs(scale), omega / math.pi)
+        return cls(g, omega, splitting, c_x + 0.0, c_z + 0.0, error)
+
+    @property
+    def period(self) -> float:
+        return math.tau / self.omega
+
+    @property
+    def Omega_eff(self) -> float:
+        return math.hypot(self.c_x, self.c_z)
+
+    @property
+    def axis(self) -> tuple[float, float, float]:
+        length = self.Omega_eff
+        return (self.c_x / length, 0.0, self.c_z / length) if length else (1.0, 0.0, 0.0)
+
+    @property
+    def angle(self) -> float:
+        """On the Bloch sphere."""
+        return 2 * self.Omega_eff * self.period
+
+    @property
+    def _rotating_wave(self) -> tuple[float, float]:
+        return self.g / 2, (self.splitting - math.copysign(self.omega, self.splitting)) / 2
+
+    @property
+    def error_norm(self) -> float:
+        """‖H_eff − H_RWA‖."""
+        return math.dist((self.c_x, self.c_z), self._rotating_wave)
+
+    @property
+    def infidelity(self) -> float:
+        """1 − the average gate fidelity against the rotating-wave gate, over one period."""
+        ours, theirs = (self._quaternion(*c) for c in ((self.c_x, self.c_z), self._rotating_wave))
+        return float(2 / 3 * np.sum(np.cross(ours, theirs) ** 2))
+
+    def _quaternion(self, c_x: float, c_z: float) -> Reals:
+        angle = math.hypot(c_x, c_z) * self.period
+        return np.array([math.cos(angle), *(self.period * np.sinc(angle / math.pi) * np.array([c_x, c_z]))])
+
+    @property
+    def warnings(self) -> list[str]:
+        # Far past the edge the logarithm folds back, and only the rotating-wave rate tells.
+        if self.Omega_eff < self.omega / 2 and math.hypot(*self._rotating_wave) < 0.8 * self.omega:
+            return []
+        return [
+            "Omega_eff is past omega/2, the edge of the Floquet zone. The gate is exact, but H_eff is "
+            "only one of its logarithms, and the series in g no longer describes it"
+        ]
+
+
+def design(splitting: float, per_omega: Reals, fixed: Reals) -> Gate:
+    """The drive whose (c_x, c_z) is per_omega·ω + fixed."""
+    from scipy.optimize import root  # slow to import
+
+    if splitting == 0:
+        raise OutOfReach("degenerate levels have no resonance to drive; choose S0 and S1 apart")
+    unit, sense = abs(splitting), math.copysign(1, splitting)
+
+    def wanted(omega: float) -> Reals:
+        return per_omega + fixed / (unit * omega)
+
+    def miss(drive: Reals) -> Reals:
+        """In units of ω. The unknowns are g/ω and |splitting|/ω, in which the map is nearly linear."""
+        ratio, inverse = np.clip(drive, (-8, 1e-3), (8, 8))
+        gate = Gate.of(float(ratio), 1.0, sense * float(inverse))
+        return np.array([gate.c_x, gate.c_z]) - wanted(1 / inverse)
+
+    # The rotating-wave answer, from c_x = g/2 and c_z = sense·(|splitting| − ω)/2.
+    slack = 1 - 2 * sense * fixed[1] / unit
+    inverse = (1 + 2 * sense * per_omega[1]) / slack if slack > 0 else 0.0
+    if inverse > 0 and math.hypot(*wanted(1 / inverse)) < 0.5:
+        found = root(miss, [2 * wanted(1 / inverse)[0], inverse], tol=1e-14).x
+        if np.abs(miss(found)).max() < _DESIGN_TOLERANCE and found[1] > 1e-3 and math.hypot(*wanted(1 / found[1])) < 0.5:
+            omega = unit / float(found[1])
+            return Gate.of(float(found[0]) * omega, omega, splitting)
+    raise OutOfReach(
+        "no drive gives it within the Floquet zone, Omega_eff < omega/2; "
+        "take more periods, or a smaller angle or rate"
+    )

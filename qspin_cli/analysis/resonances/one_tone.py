@@ -1,0 +1,106 @@
+"""The lines of a single tone.
+
+The period's propagator is an entire function of the period, and of S1, however sharp the lines
+are. So a few dozen propagators give it to rounding along the whole axis, as Chebyshev panels, and
+all root finding is done on those.
+"""
+
+import math
+
+import numpy as np
+
+from qspin_cli.analysis.floquet import periodic
+from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
+from qspin_cli.maths import chebyshev
+from qspin_cli.maths.arrays import Flags, Integers, Reals
+
+_NODES = 24
+_RADIANS_PER_PANEL = 7.0
+_TRIALS_PER_PANEL = 64
+
+
+class OneTone:
+    def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
+        self._axis, self._cycles, self._rule = axis, cycles, chebyshev.rule(_NODES)
+        self.warnings: list[str] = []
+        ends = axis.tones(np.array([axis.low, axis.high]))
+        self._frequency = float(periodic.fundamental(ends, *cycles)[0])
+        # The variable u is the phase that the fastest motion covers in half a period.
+        most = math.pi * (2 * max_order + 20)
+        if axis.name == "S1":
+            self._origin = axis.low + float(ends.splitting[0])
+            room = most - math.pi * float(abs(ends.e0[0]) + 2 * ends.g[0]) / self._frequency
+            limits = (-room, room)
+        else:
+            self._scale, limits = math.pi * float(ends.scale[0]), (0.0, most)
+        wanted = np.sort(self._variable(np.array([axis.low, axis.high])))
+        low, high = max(wanted[0], limits[0]), min(wanted[1], limits[1])
+        if (low, high) != tuple(wanted):
+            self.warnings.append(
+                f"part of the range was not searched for lines, as their orders there are far "
+                f"above {max_order}; raise max_order to search it"
+            )
+        self._edges = np.empty(0)
+        if low < high:
+            # A line near an end has one of its half-height points outside the range.
+            low = low - math.pi if axis.name == "S1" else max(low - math.pi, low / 8)
+            panels = math.ceil((high + math.pi - low) / _RADIANS_PER_PANEL)
+            self._edges = np.linspace(low, high + math.pi, panels + 1)
+            nodes = self._edges[:-1] + self._rule.nodes[:, None] * np.diff(self._edges)
+            self._table = self._tabulate(self._position(nodes.ravel())).reshape(-1, *nodes.shape)
+
+    def _variable(self, x: Reals) -> Reals:
+        if self._axis.name == "S1":
+            return math.pi * (x - self._origin) / self._frequency
+        return self._scale / x
+
+    def _position(self, u: Reals) -> Reals:
+        if self._axis.name == "S1":
+            return self._origin + u * self._frequency / math.pi
+        return self._scale / u
+
+    def _tabulate(self, x: Reals) -> Reals:
+        """The rows are cos μ, x, z, the mean ⟨σz⟩ along (x, z) times sin μ, and their error."""
+        tones, table = self._axis.tones(x), np.empty((5, len(x)))
+        for batch in periodic.batches(tones, *self._cycles):
+            M = periodic.Monodromy(tones[batch], *self._cycles)
+            along = np.where(M.z < 0, -M.sine, M.sine) * (1 - 2 * M.mean_excitation(M.mixing))
+            table[:, batch] = M.cosine, M.x, M.z, along, M.error
+        return table
+
+    def brackets(self, extra: Reals) -> Brackets:
+        x = np.empty(0)
+        if len(self._edges) and not len(extra):
+            count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
+            x = np.sort(self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1]))
+        return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None] if len(x) else x[None])
+
+    def read(self, x: Reals, label: Integers) -> Reading:
+        with np.errstate(divide="ignore"):
+            u = self._variable(x)
+        inside = (u >= self._edges[0]) & (u <= self._edges[-1])
+        u = np.where(inside, u, self._edges[0])
+        panel = np.searchsorted(self._edges[1:-1], u)
+        weights = self._rule.interpolation((u - self._edges[panel]) / np.diff(self._edges)[panel])
+        cosine, axis_x, axis_z, along, error = np.where(inside, (self._table[:, :, panel] * weights).sum(axis=1), np.nan)
+        frequency = self._frequency if self._axis.name == "S1" else x
+        per_radian = frequency / (math.pi / 2 if self._cycles[1] else math.pi)
+        sine = np.maximum(np.hypot(axis_x, axis_z), 1e-300)
+        gap = np.arctan2(sine, np.abs(cosine)) * per_radian
+        return Reading(along * per_radian, np.abs(along) / sine, gap, np.abs(error) * per_radian)
+
+    def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
+        return np.ones(len(center), bool)
+
+    def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
+        """From the dressed splitting of the state that stays nearest to state 0."""
+        tones, order = self._axis.tones(center), np.zeros(len(center))
+        for batch in periodic.batches(tones, *self._cycles):
+            M = periodic.Monodromy(tones[batch], *self._cycles)
+            # The mean ⟨σz⟩ is linear in the Bloch vector at the start, so two states give its axis.
+            z, x = (1 - 2 * M.mean_excitation(np.full(len(batch), angle)) for angle in (0, math.pi / 4))
+            order[batch] = np.abs(M.dressed_splitting(np.arctan2(x, z) / 2)) / M.frequency
+        none = np.zeros(len(center), np.int64)
+        if self._cycles[1]:
+            return none, 2 * np.floor(order / 2).astype(np.int64) + 1
+        return np.rint(order).astype(np.int64), none

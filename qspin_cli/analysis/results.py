@@ -1,0 +1,174 @@
+"""What `solve` and `scan` return. The fields are the datasets, groups and attributes of the file.
+
+docs/result-files.md defines each of them.
+"""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import dataclass_transform
+
+from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field,))
+class Record:
+    """Makes each subclass a frozen dataclass with keyword-only fields."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True, eq=False)(cls)
+
+
+class OdeCheck(Record):
+    agrees: bool
+    max_difference: float
+    allowed_difference: float
+    coverage: str
+    seconds: float
+
+
+class TraceCheck(OdeCheck):
+    t: Reals
+    P: Reals
+    max_difference_U: float
+
+
+class ScanCheck(OdeCheck):
+    index: Integers
+    max_P: Reals
+    t_stop: Reals
+
+
+class Comparison(Record):
+    """Another way to P, and how far it is from the exact result."""
+
+    P: Reals
+    max_difference: float
+    valid_until: float
+    description: str
+
+
+class WhiteNoiseLimit(Record):
+    P: Reals
+    delta_E: Reals
+    error_estimate: float
+    max_difference: float
+    standard_errors: float
+
+
+class Battery(Record):
+    bloch: Reals
+    power: Reals
+    fluctuation: Reals
+    ergotropy: Reals
+    peak_energy: float
+    peak_time: float
+    charging_power: float
+
+
+class Result(Record):
+    error_estimate: float
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    seconds: float = 0.0
+    seed: int | None = None
+    realizations: int | None = None
+
+
+class Trace(Result):
+    """P(t), ΔE(t) and U(t). With noise these have a first axis over the stored realizations."""
+
+    t: Reals
+    P: Reals
+    delta_E: Reals
+    U: Complexes | None
+    battery: Battery
+    Z: Reals | None = None
+    P_mean: Reals | None = None
+    P_std: Reals | None = None
+    P_sem: Reals | None = None
+    delta_E_mean: Reals | None = None
+    delta_E_std: Reals | None = None
+    delta_E_sem: Reals | None = None
+    rho_mean: Complexes | None = None
+    purity: Reals | None = None
+    fidelity_mean: Reals | None = None
+    white_noise: WhiteNoiseLimit | None = None
+    series: Comparison | None = None
+    approximations: dict[str, Comparison] = field(default_factory=dict)
+    ode: TraceCheck | None = None
+
+
+class Status(IntEnum):
+    """Of one point of a scan."""
+
+    GOOD = 0
+    INACCURATE = 1  # its error is above what a scan aims for
+    LOWER_BOUND = 2  # the maximum over all time could not be resolved; a finite time was used
+
+
+class Points(Record):
+    """The values of a scan. All arrays have the shape of its grid."""
+
+    max_P: Reals
+    max_delta_E: Reals
+    error: Reals
+    status: Numbers
+    # over all time
+    mean_P: Reals | None = None
+    quasi_energy: Reals | None = None
+    beat_frequency: Reals | None = None
+    # over a finite time
+    t_at_max: Reals | None = None
+    final_P: Reals | None = None
+    mean_max_P: Reals | None = None
+    mean_max_delta_E: Reals | None = None
+
+
+class OnAxes(Record):
+    """Has arrays named after the scanned keys, such as `omega0`, which are also attributes."""
+
+    axes: dict[str, Reals]
+
+    def __getattr__(self, name: str) -> Reals:
+        try:
+            return self.__dict__["axes"][name]  # type: ignore[no-any-return]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+class Resonances(Record):
+    center: Reals
+    width: Reals
+    rabi_frequency: Reals
+    n_omega0: Integers
+    n_omega: Integers
+    shift: Reals
+    transfer_time: Reals
+    leading_rate: Reals
+    status: Numbers  # text
+    cut_off: str
+
+
+class Refined(OnAxes):
+    max_P: Reals
+    max_delta_E: Reals
+
+
+class ResonanceLines(Record):
+    """Where the paper puts the resonances of a map. Each line is a row, NaN where it is outside."""
+
+    x: Reals
+    y: Reals
+    n_omega0: Integers
+    n_omega: Integers
+
+
+class Scan(Result, Points, OnAxes):
+    """The maximum of ΔE and of P on a grid of one or two parameters."""
+
+    maximum: str  # which kind of maximum it is
+    t_max: float  # inf for all time
+    resonances: Resonances | None = None
+    refined: Refined | None = None
+    lines: ResonanceLines | None = None
+    ode: ScanCheck | None = None

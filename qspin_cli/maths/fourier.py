@@ -1,0 +1,44 @@
+"""The Fourier coefficients that the paper's series are made of."""
+
+import math
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Complexes, Integers, Reals
+
+
+def generalized_bessel(harmonics: Integers, arguments: Reals) -> Reals:
+    """𝒥_n in exp(i·Σ_k z_k·sin(harmonics_k·θ)) = Σ_n 𝒥_n·exp(inθ), for z of shape (set, k).
+
+    The result has shape (set, 2N + 1) for n from −N to N, and all beyond N are below 1e-15.
+    """
+    size = 2 ** math.ceil(math.log2(8 * (int(harmonics.max()) + 4)))
+    while True:
+        spectrum = np.zeros((len(arguments), size // 2 + 1), complex)
+        spectrum[:, harmonics] = -0.5j * arguments
+        phase = np.fft.irfft(spectrum, size, norm="forward")
+        coefficients = np.fft.fftshift(np.fft.fft(np.exp(1j * phase), norm="forward"), axes=1).real
+        outer = np.hstack([coefficients[:, : size // 8], coefficients[:, -size // 8 :]])
+        if np.abs(outer).max() < 1e-16 * (4 + np.abs(phase).max()):
+            return coefficients[:, 1:]
+        size *= 2
+
+
+def gaussian_coefficients(center: float, sigma: float, duration: float, orders: Integers) -> Complexes:
+    """c_l in exp(−(t − center)²/2σ²) = Σ_l c_l·exp(2πi·l·t/duration) on [0, duration].
+
+    These are the paper's differences of complex error functions, written with the Faddeeva
+    function so that their huge and tiny factors cancel before they are formed.
+    """
+    from scipy.special import wofz  # slow to import
+
+    y = math.sqrt(2) * math.pi * sigma * orders / duration
+
+    def primitive(t: float) -> Complexes:
+        """exp(−y² − 2πi·l·center/duration)·erf(x + iy), at an end of the interval."""
+        x = (t - center) / (math.sqrt(2) * sigma)
+        side = math.copysign(1, x)
+        whole = np.exp(-(y**2) - 2j * math.pi * orders * (center / duration))
+        return np.asarray(side * (whole - math.exp(-x * x) * wofz(side * (1j * x - y))))
+
+    return sigma * math.sqrt(math.pi / 2) / duration * (primitive(duration) - primitive(0.0))

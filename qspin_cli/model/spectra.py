@@ -1,0 +1,105 @@
+"""Gaussian noise on [0, 𝒯] as a sum of harmonics with independent standard normal coefficients."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Flags, Reals
+
+# Realizations are drawn in tiles of this many. Changing it changes what every seed means.
+_TILE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """ε(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with the sine in place of the cosine where odd."""
+
+    duration: float
+    frequencies: Reals
+    weights: Reals
+    odd: Flags
+    harmonic: bool  # whether every frequency is a multiple of π/2𝒯
+
+    @property
+    def modes(self) -> int:
+        return len(self.frequencies)
+
+    @property
+    def is_white(self) -> bool:
+        return self.harmonic and bool(self.frequencies[0])
+
+    @property
+    def highest_frequency(self) -> float:
+        return float(self.frequencies[-1])
+
+
+def white(gamma: float, duration: float, modes: int) -> Spectrum:
+    """γ·dW/dt, from the Karhunen–Loève series of the Brownian motion W."""
+    frequencies = (np.arange(modes) + 0.5) * (math.pi / duration)
+    weights = np.full(modes, gamma * math.sqrt(2 / duration))
+    return Spectrum(duration, frequencies, weights, np.zeros(modes, bool), harmonic=True)
+
+
+def quasi_static(sigma: float, duration: float) -> Spectrum:
+    """One constant for each realization."""
+    return Spectrum(duration, np.zeros(1), np.array([sigma]), np.zeros(1, bool), harmonic=False)
+
+
+def ornstein_uhlenbeck(sigma: float, tau: float, duration: float, modes: int) -> Spectrum:
+    """The covariance σ²·exp(−|t|/τ), through its Fourier series on [−𝒯, 𝒯].
+
+    The coefficients are positive, so they can serve as variances, and the series is exact for
+    every lag that occurs. Mode 0 is the constant; then cosines and sines alternate.
+    """
+    index = np.arange(modes)
+    k, ratio = (index + 1) // 2, duration / tau
+    ends = np.where(k % 2, 1 + math.exp(-ratio), -math.expm1(-ratio))
+    variances = np.where(k, 2, 1) * ratio * ends / (ratio**2 + (math.pi * k) ** 2)
+    odd = (index % 2 == 0) & (index > 0)
+    return Spectrum(duration, k * (math.pi / duration), sigma * np.sqrt(variances), odd, True)
+
+
+def _one_over_f_bands(low: float, high: float, duration: float) -> tuple[int, float, int]:
+    """Octaves up to a knee, then bands over which ω·𝒯 grows by at most 8: (count, knee, count)."""
+    knee = min(max(8 / duration, low), high)
+    return math.ceil(math.log2(knee / low)), knee, math.ceil((high - knee) * duration / 8)
+
+
+_NODES_PER_BAND = 6
+
+
+def one_over_f_modes(low: float, high: float, duration: float) -> int:
+    octaves, _, bands = _one_over_f_bands(low, high, duration)
+    return 2 * _NODES_PER_BAND * (octaves + bands)
+
+
+def one_over_f(sigma: float, low: float, high: float, duration: float) -> Spectrum:
+    """Power ∝ 1/ω between two angular frequencies, with variance σ².
+
+    The frequencies are Gauss–Legendre nodes of the covariance ∫cos(ωt)·dω/ω, which they reproduce
+    to 1e-5·σ² for every lag up to 𝒯. Each carries a cosine and a sine.
+    """
+    octaves, knee, bands = _one_over_f_bands(low, high, duration)
+    edges = np.append(np.geomspace(low, knee, octaves + 1), np.linspace(knee, high, bands + 1)[1:])
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_BAND)
+    half = np.diff(edges)[:, None] / 2
+    frequencies = edges[:-1, None] + half * (1 + nodes)
+    variances = half * weights / frequencies
+    amplitudes = np.repeat(sigma * np.sqrt(variances / variances.sum()), 2)
+    odd = np.arange(len(amplitudes)) % 2 == 1
+    return Spectrum(duration, np.repeat(frequencies, 2), amplitudes, odd, harmonic=False)
+
+
+def draw_coefficients(seed: int, realizations: range, modes: int) -> Reals:
+    """Standard normal Z, shape (realization, mode).
+
+    Z[i, k] depends on the seed, i and k alone. Each tile has a stream of its own, which is read
+    mode by mode, so that asking for more modes only reads further.
+    """
+    parts = []
+    for tile in range(realizations.start // _TILE, (realizations.stop - 1) // _TILE + 1):
+        stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(tile,)))
+        wanted = slice(max(realizations.start - tile * _TILE, 0), realizations.stop - tile * _TILE)
+        parts.append(np.random.Generator(stream).standard_normal((modes, _TILE))[:, wanted])
+    return np.hstack(parts).T

@@ -1,0 +1,228 @@
+"""One case: its keys, and how they must fit together."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Complexes
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.spec import limits, numbers
+from qspin_cli.spec.drives import Pulse, Term, read_terms
+from qspin_cli.spec.formulas import Series, read_names
+from qspin_cli.spec.noise import AUTO, Noise
+from qspin_cli.spec.paths import numeric_paths, with_value
+from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
+from qspin_cli.spec.scans import ScanRequest
+from qspin_cli.spec.section import Section, key
+from qspin_cli.spec.times import TimeList, TimeRange, read_time
+
+_GAMMA = "the decay rate of state 1 is 'decay', and the strength of white noise is 'noise.gamma'"
+_CASE_KEYS = {1: "none of omega, noise and pulse", 2: "omega, but no noise or pulse", 3: "noise, but no pulse", 4: "pulse"}
+
+
+def _name(value: object) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable() or len(value) > limits.NAME_LENGTH:
+        raise InputError(f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)}")
+    return str(value)
+
+
+def _initial(value: object) -> tuple[complex, ...]:
+    state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
+    if len(state) != 2:
+        raise InputError(f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; write decimals with a point")
+    if not any(state):
+        raise InputError("is zero, which is not a state; [1, 0] is state 0")
+    return state
+
+
+def _decay(value: object) -> float:
+    if (rate := numbers.real(value)) < 0:
+        raise InputError(f"must be 0 or more, but is {rate:g}; it is a rate of loss, the paper's −Γ")
+    return rate
+
+
+def _tolerance(value: object) -> float:
+    if (tolerance := numbers.positive(value)) >= 1:
+        raise InputError(f"must be below 1, but is {tolerance:g}; the default is 1e-12")
+    return tolerance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case(Section):
+    """One problem to solve. The arguments are the keys of a case file, and take the same values.
+
+        Case(g=0.1, e0=0.9, omega0=0.45, omega=2, time={"stop": 60})
+
+    Raises InputError if a value is invalid. `dataclasses.replace` makes a changed copy.
+    """
+
+    EXAMPLE = "{g: 0.1, time: {stop: 60}}"
+    HINTS = {  # noqa: RUF012
+        "gamma": _GAMMA,
+        "Gamma": _GAMMA,
+        "Γ": _GAMMA,
+        "E0": "the energy of state 0 is 'S0', and the amplitude of its modulation is 'e0'",
+        "defaults": "'defaults' goes at the top of a file, beside 'cases'",
+        **dict.fromkeys(("start", "stop", "points", "t", "times", "T"), "times go under 'time', as in 'time: {stop: 60}'"),
+        **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
+        **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
+        "t_max": "this goes under 'scan'",
+    }
+
+    name: str = key(_name, "case")
+    S0: float = key(numbers.real, 0.0)
+    S1: float = key(numbers.real, 1.0)
+    g: complex | None = key(numbers.complex_number)
+    e0: float = key(numbers.real, 0.0)
+    omega0: float | None = key(numbers.real)
+    omega: float | None = key(numbers.real)
+    decay: float = key(_decay, 0.0)
+    initial: tuple[complex, complex] = key(_initial, (1.0, 0.0))
+    time: TimeRange | TimeList | None = key(read_time)
+    tolerance: float = key(_tolerance, 1e-12)
+    noise: Noise | None = key(Noise.read)
+    pulse: Pulse | None = key(Pulse.read)
+    level: tuple[Term, ...] = key(read_terms, ())
+    coupling: tuple[Term, ...] = key(read_terms, ())
+    series: Series | None = key(Series.read)
+    approximations: tuple[str, ...] = key(read_names, ())
+    scan: ScanRequest | None = key(ScanRequest.read)
+    case: int | None = key(numbers.whole(1, 4))
+
+    @property
+    def paper_case(self) -> int:
+        """Which of the paper's four Hamiltonians the keys select."""
+        return 4 if self.pulse else 3 if self.noise else 2 if self._has("omega") else 1
+
+    @property
+    def start(self) -> float:
+        return self.time.start if self.time else 0.0
+
+    @property
+    def stop(self) -> float | None:
+        """The last time that matters, if the case names one."""
+        if self.scan and self.scan.t_max is not None:
+            return self.scan.t_max
+        return self.time.stop if self.time else None
+
+    @property
+    def noise_duration(self) -> float:
+        """𝒯, the end of the interval on which the noise is expanded."""
+        return max(self.stop or 0.0, self.time.stop if self.time else 0.0) or 1.0
+
+    @property
+    def state(self) -> Complexes:
+        """`initial`, normalised."""
+        state = np.array(self.initial, complex)
+        return state / math.hypot(*np.abs(state))
+
+    def hamiltonian(self) -> Hamiltonian:
+        """H(t) without its noise. The paper's keys are shorthand for terms like those in the lists."""
+        level, coupling = list(self.level), list(self.coupling)
+        if self.omega0 is not None:
+            level.insert(0, _term(amplitude=self.e0, frequency=self.omega0))
+        carrier = 0.0 if self.omega is None else self.omega
+        if pulse := self.pulse:
+            area = math.pi if self.g is None and pulse.area is None else pulse.area
+            shape = {"shape": "gaussian", "center": pulse.center, "sigma": pulse.sigma}
+            coupling.insert(0, _term(amplitude=self.g, area=area, frequency=carrier, **shape))
+        elif self.g is not None:
+            coupling.insert(0, _term(amplitude=self.g, frequency=carrier))
+        waves = [tuple(term.wave() for term in terms) for terms in (level, coupling)]
+        return Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay)
+
+    def at(self, **values: object) -> "Case":
+        """The case at a point of its scan, or at a batch of points."""
+        case = self
+        for path, value in values.items():
+            case = with_value(case, path, value)
+        return case
+
+    def corners(self) -> list["Case"]:
+        """The case at the extremes of its scan, or just itself."""
+        axes = dict(self.scan.axes) if self.scan else {}
+        ends = product(*(numbers.grid_ends(grid) for grid in axes.values()))
+        return [self.at(**dict(zip(axes, values, strict=True))) for values in ends]
+
+    def _has(self, path: str) -> bool:
+        return getattr(self, path) is not None or bool(self.scan and path in self.scan.names)
+
+    def _check(self, problems: Problems) -> None:
+        if self.case not in (None, self.paper_case):
+            problems.add("case", f"is {self.case}, which has {_CASE_KEYS[self.case]}, but the keys give case {self.paper_case}; correct either, or leave 'case' out")
+        if self.pulse and self.pulse.area is not None and self._has("g"):
+            problems.add("pulse.area", "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)")
+        if not (self._has("g") or self.pulse):
+            if not self.coupling:
+                problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
+            elif self._has("omega"):
+                problems.add("omega", "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier is its 'frequency'")
+        if (self.e0 or (self.scan and "e0" in self.scan.names)) and not self._has("omega0"):
+            problems.add("omega0", "is missing, and e0 needs it; 'omega0: 0' makes e0 a constant shift")
+        for index, term in enumerate(self.level):
+            if not term.is_real:
+                problems.add(f"level.{index}", "must be real; complex values and 'rotating' are for 'coupling'")
+        if not self.time and not self.scan:
+            problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
+        if self.noise and self.start < 0:
+            problems.add("time.start", "must be 0 or more, because the noise lives on [0, time.stop]; shift the times")
+        if self.scan and not problems.found:
+            self._check_scan(self.scan, problems)
+        if not problems.found:
+            for corner in self.corners():
+                corner._check_times(problems)
+
+    def _check_scan(self, scan: ScanRequest, problems: Problems) -> None:
+        paths = [path for path in (*numeric_paths(self), "decay") if not path.startswith("scan.")]
+        for name in scan.names:
+            if name not in paths:
+                problems.found.append(Problem(f"is not a number in this case; {suggest(name, [*paths, *scan.keys()[1:]], 'keys to scan')}", ("scan", name)))
+        if scan.t_max is not None and "time.stop" in scan.names:
+            problems.add("scan.t_max", "would override the scanned time.stop; leave it out")
+        if scan.t_max is not None and scan.t_max <= self.start:
+            problems.add("scan.t_max", f"must be later than the start, {self.start:g}")
+        for name in ("series", "approximations"):
+            if getattr(self, name):
+                problems.add(name, f"is for a time trace, and this case is a scan; leave it out, or write '{name}: null'")
+        if self.noise and self.noise.realizations == AUTO:
+            problems.add("noise.realizations", "cannot be auto in a scan, which uses the same ones at every point; give a number")
+        if problems.found:
+            return
+        # Every limit on a key is an interval, so a grid is valid if its corners are.
+        for corner in self.corners():
+            try:
+                point = with_value(corner, "scan", None)
+                point = with_value(point, "time", point.time or TimeRange(stop=1e-99))
+                for name in scan.names:
+                    point = with_value(point, name, _get(corner, name), validate=True)
+            except InputError as error:
+                problems.found.append(Problem(f"at an end of its range, {error}", ("scan", name)))
+                return
+
+    def _check_times(self, problems: Problems) -> None:
+        if self.stop is None:
+            return
+        for segment in self.hamiltonian().segments(self.start, self.stop):
+            late = segment.length < segment.horizon / 1e3
+            if late and segment.sampled and segment.rate * math.ulp(segment.horizon) * limits.TIME_RESOLUTION > 4:
+                problems.add("time", f"near t = {segment.horizon:g}, double precision cannot follow so fast a motion; move the times nearer to 0")
+                return
+
+
+def _get(case: Case, path: str) -> object:
+    value: object = case
+    for step in path.split("."):
+        value = value[int(step)] if isinstance(value, tuple) else getattr(value, step)
+    return value
+
+
+_BLANK = Term(amplitude=0.0)
+
+
+def _term(**values: object) -> Term:
+    term = _BLANK
+    for name, value in values.items():
+        term = with_value(term, name, value)
+    return term

@@ -1,0 +1,30 @@
+"""The keys that ask for the paper's formulas: `series` and `approximations`."""
+
+from dataclasses import dataclass
+
+from qspin_cli.spec import limits, numbers
+from qspin_cli.spec.problems import InputError, Problems, show
+from qspin_cli.spec.section import Section, choice, key
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series(Section):
+    EXAMPLE = "{order: 3, sidebands: 4}"
+    HINTS = {"K": "the paper's K is 'order'", "L": "the paper's L is 'sidebands'"}  # noqa: RUF012
+
+    order: int = key(numbers.whole(0, limits.SERIES_ORDER))
+    sidebands: int = key(numbers.whole(0, limits.SIDEBANDS))
+    method: str = key(choice("auto", "literal", "panels"), "auto")
+
+    def _check(self, problems: Problems) -> None:
+        for name in ("order", "sidebands"):
+            if not self._given(name):
+                problems.add(name, f"is missing; write the truncation as {self.EXAMPLE}")
+
+
+def read_names(value: object) -> tuple[str, ...]:
+    """A list of names, or one name."""
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
+        raise InputError(f"expected names, such as [rwa, j0], or all, but found {show(value)}")
+    return tuple(dict.fromkeys(name.lower().replace("-", "_") for name in names))

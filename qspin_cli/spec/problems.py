@@ -1,0 +1,73 @@
+"""What is wrong with the input, and where."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+_MOST_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Problem:
+    message: str  # says what is wrong and what to do
+    path: tuple[str, ...] = ()  # the key
+    origin: str = ""  # the file and line, or the flag
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.origin, ".".join(self.path), self.message) if part)
+
+
+class InputError(ValueError):
+    """A case, a file or an option that cannot be used. The text has one line for each problem."""
+
+    def __init__(self, *problems: Problem | str) -> None:
+        super().__init__(*problems)
+        self.problems = tuple(dict.fromkeys(Problem(p) if isinstance(p, str) else p for p in problems))
+
+    def __str__(self) -> str:
+        lines = [str(problem) for problem in self.problems[:_MOST_SHOWN]]
+        if len(self.problems) > _MOST_SHOWN:
+            lines.append(f"... and {len(self.problems) - _MOST_SHOWN} more")
+        return "\n".join(lines)
+
+
+class Problems:
+    """Collects problems, so that all of them can be reported in one go."""
+
+    def __init__(self) -> None:
+        self.found: list[Problem] = []
+
+    def add(self, key: str, message: str) -> None:
+        self.found.append(Problem(message, tuple(key.split(".")) if key else ()))
+
+    @contextmanager
+    def under(self, *path: str) -> Iterator[None]:
+        """Takes in what the block raises, as problems of the keys below this path."""
+        try:
+            yield
+        except InputError as error:
+            self.found += [replace(p, path=(*path, *p.path)) for p in error.problems]
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)
+
+
+def show(value: object) -> str:
+    """A user's value, short enough for a message."""
+    if isinstance(value, dict):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    text = str(value)
+    return repr(text if len(text) <= 40 else text[:37] + "...") if text else "nothing"
+
+
+def suggest(word: str, choices: Iterable[str], what: str = "choices") -> str:
+    """'did you mean …?', or the list of choices."""
+    folded = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word[:100].lower(), folded, n=1)
+    if close:
+        return f"did you mean {folded[close[0]]!r}?"
+    return f"the {what} are {', '.join(folded.values())}"

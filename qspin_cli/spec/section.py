@@ -1,0 +1,130 @@
+"""The base of every block of a case file: a frozen dataclass that reads and checks its own keys.
+
+Text from a file and values from Python go through the same readers, so they are validated once.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, ClassVar, Self
+
+from qspin_cli.spec.numbers import Span
+from qspin_cli.spec.problems import InputError, Problems, show, suggest
+
+
+def key(read: Callable[[Any], Any], default: Any = None) -> Any:
+    """A key, and the function that turns a user's value into the stored one or raises InputError."""
+    return field(default=default, metadata={"read": read})
+
+
+def choice(*choices: str) -> Callable[[object], str]:
+    def read(value: object) -> str:
+        word = str(value).strip().lower()
+        if not isinstance(value, str) or word not in choices:
+            raise InputError(f"{show(value)} is not known; {suggest(word, choices)}")
+        return word
+
+    return read
+
+
+def flag(value: object) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "yes", "on", "false", "no", "off"):
+        raise InputError(f"expected true or false, but found {show(value)}")
+    return word in ("true", "yes", "on")
+
+
+def or_word(read: Callable[[object], Any], word: str) -> Callable[[object], Any]:
+    """A reader that also takes one word, such as `auto`."""
+
+    def read_either(value: object) -> Any:
+        if isinstance(value, str) and value.lower() == word:
+            return word
+        try:
+            return read(value)
+        except InputError as error:
+            raise InputError(f"{error} (or write {word})") from None
+
+    return read_either
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    EXAMPLE: ClassVar[str] = ""
+    HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return [f.name for f in fields(cls)]
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        if isinstance(value, cls):
+            return value
+        if not isinstance(value, Mapping):
+            raise InputError(f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}")
+        problems, known = Problems(), cls.keys()
+        for name in value:
+            if name not in known:
+                with problems.under(str(name)):
+                    raise InputError(f"unknown key; {cls._hint(str(name))}")
+        unknown = bool(problems.found)
+        try:
+            section = cls(**{str(name): item for name, item in value.items() if name in known})
+        except InputError as error:
+            # A misspelt key is the likely cause of what the keys lack as a whole.
+            if not (unknown and isinstance(error, _Inconsistent)):
+                problems.found += error.problems
+        problems.raise_any()
+        return section
+
+    @classmethod
+    def _hint(cls, name: str) -> str:
+        if name[:1].isdigit():
+            return "if this is the end of a number with a decimal comma, write it with a point"
+        if ":" in name or "=" in name:
+            return "write a key, a colon, a space and the value, as in 'g: 0.1'"
+        return cls.HINTS.get(name) or suggest(name, cls.keys(), "keys here")
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        for f in fields(self):
+            value = getattr(self, f.name)
+            if value is None or value is f.default:
+                self._set(f.name, None if f.default is MISSING else f.default)
+                continue
+            with problems.under(f.name):
+                self._set(f.name, f.metadata["read"](value))
+        problems.raise_any()
+        self._check(problems)
+        if problems.found:
+            raise _Inconsistent(*problems.found)
+
+    def _check(self, problems: Problems) -> None:
+        """Checks the keys against each other, once each has been read."""
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+    def plain(self) -> Any:
+        """Dictionaries, lists, numbers and text that read back as this section."""
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {name: _plain(value) for name, value in values.items() if value not in (None, ())}
+
+
+class _Inconsistent(InputError):
+    """Each key is valid, but they do not fit together."""
+
+
+def _plain(value: object) -> Any:
+    if hasattr(value, "plain"):
+        return value.plain()
+    if isinstance(value, complex):
+        return f"{value.real!r}{value.imag:+}j"
+    if isinstance(value, Span):
+        return str(value)
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [_plain(item) for item in value]
+    return value

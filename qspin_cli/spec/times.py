@@ -1,0 +1,64 @@
+"""The `time` key."""
+
+from dataclasses import dataclass
+
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.spec import limits, numbers
+from qspin_cli.spec.problems import InputError, Problems
+from qspin_cli.spec.section import Section, key
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeRange(Section):
+    EXAMPLE = "{start: 0, stop: 60, points: 601}, or a list of times"
+
+    start: float = key(numbers.real, 0.0)
+    stop: float = key(numbers.real)
+    points: int = key(numbers.whole(2, limits.GRID_POINTS), 601)
+
+    def _check(self, problems: Problems) -> None:
+        if not self._given("stop"):
+            problems.add("stop", "is missing; say when the run ends, as in 'time: {stop: 60}'")
+        elif self.stop <= self.start:
+            problems.add("stop", f"must be later than the start, {self.start:g}, but is {self.stop:g}")
+
+    def values(self) -> Reals:
+        return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
+
+
+@dataclass(frozen=True)
+class TimeList:
+    """Times in any order, propagated from 0."""
+
+    times: tuple[float, ...]
+    start = 0.0
+
+    @property
+    def stop(self) -> float:
+        return max(self.times)
+
+    @property
+    def points(self) -> int:
+        return len(self.times)
+
+    def values(self) -> Reals:
+        return numbers.grid_values(self.times)
+
+    def plain(self) -> list[float]:
+        return list(self.times)
+
+
+def read_time(value: object) -> TimeRange | TimeList:
+    if isinstance(value, TimeList):
+        return value
+    if numbers.is_list(value):
+        times = numbers.list_of(numbers.real, "[10, 20, 30]")(value)
+        if min(times) < 0:
+            raise InputError(
+                f"a list of times is propagated from 0, so it cannot hold {min(times):g}; "
+                "for another start write {start: ..., stop: ..., points: ...}"
+            )
+        return TimeList(times)
+    if isinstance(value, str) and value.count(":") == 2:
+        value = dict(zip(("start", "stop", "points"), map(str.strip, value.split(":")), strict=True))
+    return TimeRange.read(value)
