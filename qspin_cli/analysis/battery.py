@@ -3,16 +3,20 @@
 import numpy as np
 
 from qspin_cli.analysis.observables import stored_energy
-from qspin_cli.analysis.peaks import Peak
 from qspin_cli.analysis.results import Battery
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 
 def figures_of_merit(
-    hamiltonian: Hamiltonian, initial: Complexes, start: float, times: Reals, rho: Complexes, peak: Peak
+    hamiltonian: Hamiltonian,
+    initial: Complexes,
+    start: float,
+    times: Reals,
+    rho: Complexes,
+    peak: tuple[float, float],
 ) -> Battery:
-    """From the density matrix (2, 2, t), which is not renormalised after decay."""
+    """From the density matrix (2, 2, t), not renormalised, and the peak's energy and time."""
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     populations = np.array([rho[0, 0].real, rho[1, 1].real])
     x, y, z = 2 * rho[0, 1].real, -2 * rho[0, 1].imag, populations[0] - populations[1]
@@ -25,7 +29,7 @@ def figures_of_merit(
     length = np.sqrt(transverse + z * z)
     excess = np.divide(transverse, length + low, out=length - low, where=low > 0)
 
-    peak_energy, peak_time = float(peak.value[0]), float(peak.time[0])
+    peak_energy, peak_time = peak
     return Battery(
         bloch=np.stack([x, y, z], axis=1),
         power=np.divide(gained, times - start, out=np.zeros_like(times), where=times > start),

@@ -80,7 +80,9 @@ class Gate:
 
     def _quaternion(self, c_x: float, c_z: float) -> Reals:
         angle = math.hypot(c_x, c_z) * self.period
-        return np.array([math.cos(angle), *(self.period * np.sinc(angle / math.pi) * np.array([c_x, c_z]))])
+        return np.array(
+            [math.cos(angle), *(self.period * np.sinc(angle / math.pi) * np.array([c_x, c_z]))]
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -115,7 +117,11 @@ def design(splitting: float, per_omega: Reals, fixed: Reals) -> Gate:
     inverse = (1 + 2 * sense * per_omega[1]) / slack if slack > 0 else 0.0
     if inverse > 0 and math.hypot(*wanted(1 / inverse)) < 0.5:
         found = root(miss, [2 * wanted(1 / inverse)[0], inverse], tol=1e-14).x
-        if np.abs(miss(found)).max() < _DESIGN_TOLERANCE and found[1] > 1e-3 and math.hypot(*wanted(1 / found[1])) < 0.5:
+        if (
+            np.abs(miss(found)).max() < _DESIGN_TOLERANCE
+            and found[1] > 1e-3
+            and math.hypot(*wanted(1 / found[1])) < 0.5
+        ):
             omega = unit / float(found[1])
             return Gate.of(float(found[0]) * omega, omega, splitting)
     raise OutOfReach(

@@ -43,7 +43,9 @@ def propagate_with_peak(
         values, found = _zoom(search, whole, sum(s.sums.a[:, 0].size for s in stretches))
     else:
         state = states(np.zeros(1))[:, 0]
-        values, found = search(_aligned_periods(stretches, monodromy[:, :, 0, 0], state, int(whole)))
+        values, found = search(
+            _aligned_periods(stretches, monodromy[:, :, 0, 0], state, int(whole))
+        )
     peak.offer(values[:, None], found[:, None])
 
     last = Peak(forms, states(np.array([whole])), 0.0)
@@ -72,7 +74,9 @@ def _aligned_periods(
         return np.hstack([s.at(t)[1, :, :, 0] for s, t in pairs if len(t)]).T @ parts
 
     # Zoom in on the time within the period at which the two shares are largest together.
-    times = np.unique(np.concatenate([s.edges[:-1] + s.widths * s.rule.nodes[:, None] for s in stretches], None))
+    times = np.unique(
+        np.concatenate([s.edges[:-1] + s.widths * s.rule.nodes[:, None] for s in stretches], None)
+    )
     for _ in range(4):
         shares = excited(times)
         best = int(np.abs(shares).sum(axis=1).argmax())
@@ -89,7 +93,9 @@ def _zoom(
 ) -> tuple[Reals, Reals]:
     """Searches a spread of periods, and then ever closer around the best of them."""
     size = int(np.clip(400_000 // nodes, 4, _SEARCHED_WITH_DECAY))
-    periods = np.unique(np.append(np.arange(min(size, count)), np.geomspace(1, count, size).round() - 1))
+    periods = np.unique(
+        np.append(np.arange(min(size, count)), np.geomspace(1, count, size).round() - 1)
+    )
     found = []
     while True:
         found.append(search(periods))

@@ -22,7 +22,9 @@ class Demand:
         return per_frequency * max(_LEAST_MODES, math.ceil(self.ample * duration / math.pi + 0.5))
 
 
-def demand(hamiltonian: Hamiltonian, start: float, stop: float, gamma: float, corner: float = math.inf) -> Demand:
+def demand(
+    hamiltonian: Hamiltonian, start: float, stop: float, gamma: float, corner: float = math.inf
+) -> Demand:
     """For noise whose power is that of white noise of strength γ, up to a corner frequency.
 
     Level noise drives transitions at the dressed splitting: the generalised Rabi frequency in the
@@ -33,14 +35,20 @@ def demand(hamiltonian: Hamiltonian, start: float, stop: float, gamma: float, co
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     for segment in hamiltonian.segments(start, stop):
         count = len(segment.hamiltonian.level)
-        swing = sum(bounds.peak + min(bounds.peak, bounds.bandwidth) for bounds in segment.bounds[:count])
+        swing = sum(
+            bounds.peak + min(bounds.peak, bounds.bandwidth) for bounds in segment.bounds[:count]
+        )
         for term, bounds in zip(segment.hamiltonian.coupling, segment.bounds[count:], strict=True):
             assert isinstance(term, Wave)
             carrier = largest(term.frequency)
-            detuning = splitting - float(term.frequency) if term.rotating else abs(splitting) - carrier
+            detuning = (
+                splitting - float(term.frequency) if term.rotating else abs(splitting) - carrier
+            )
             rabi = segment.strength * (1 if carrier and not term.rotating else 2)
             ends = math.pi / segment.length if segment.length < stop - start else 0.0
-            response = max(response, math.hypot(detuning, rabi) + swing + bounds.bandwidth - carrier + ends)
+            response = max(
+                response, math.hypot(detuning, rabi) + swing + bounds.bandwidth - carrier + ends
+            )
             strength = max(strength, rabi)
             if not term.rotating and rabi > 0.01 * (abs(splitting) + carrier):
                 counter_rotating = max(counter_rotating, abs(splitting) + carrier)

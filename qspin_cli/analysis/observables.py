@@ -33,7 +33,9 @@ class Form:
         return [level for level in (0, 1) if np.any(self.weights[level])]
 
     def __call__(self, populations: Reals) -> Reals:
-        return np.asarray(self.weights[0] * populations[0] + self.weights[1] * populations[1] + self.offset)
+        return np.asarray(
+            self.weights[0] * populations[0] + self.weights[1] * populations[1] + self.offset
+        )
 
 
 EXCITED = Form((0.0, 1.0))

@@ -17,11 +17,15 @@ TIE = 1e-10
 class Peak:
     """Watches a sweep for the largest of some forms, and when it comes, for each member."""
 
-    def __init__(self, forms: Sequence[Form], state: Numbers, start: float, members: int = 1) -> None:
+    def __init__(
+        self, forms: Sequence[Form], state: Numbers, start: float, members: int = 1
+    ) -> None:
         """`state` is the initial state: (2,), or (2, member)."""
         self._forms, self._state = forms, state
         populations = np.abs(state) ** 2
-        self.value: Reals = np.max([form(populations) + np.zeros(members) for form in forms], axis=0)
+        self.value: Reals = np.max(
+            [form(populations) + np.zeros(members) for form in forms], axis=0
+        )
         self.time: Reals = np.full(members, start)
 
     def __call__(self, stretch: Stretch) -> None:
@@ -30,7 +34,9 @@ class Peak:
         for form in self._forms if levels else ():
             terms = [(form.weights[level], amplitudes[level]) for level in levels]
             values, places = extrema.maxima_of_squares(terms, self.value - form.offset, TIE)
-            self.offer(values + form.offset, stretch.edges[:-1, None] + places * stretch.widths[:, None])
+            self.offer(
+                values + form.offset, stretch.edges[:-1, None] + places * stretch.widths[:, None]
+            )
 
     def offer(self, values: Reals, times: Reals) -> None:
         """Takes in further maxima, of shape (candidate, member) and in order of time."""
@@ -56,8 +62,12 @@ class MeanCurve:
         # Within a piece the points run panel by panel, so that they ascend.
         self.times: Reals = np.concatenate(
             [np.empty(0)]
-            + [np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * rule.nodes, edges[1:, None]).ravel()
-               for rule, edges in self._pieces]
+            + [
+                np.minimum(
+                    edges[:-1, None] + np.diff(edges)[:, None] * rule.nodes, edges[1:, None]
+                ).ravel()
+                for rule, edges in self._pieces
+            ]
         )
 
     def peak(self, forms: Sequence[Form], state: Numbers, start: float, populations: Reals) -> Peak:
@@ -66,7 +76,9 @@ class MeanCurve:
         for rule, edges in self._pieces:
             part = slice(done, done := done + rule.size * (len(edges) - 1))
             for form in forms:
-                values, places = extrema.maxima(form(populations[:, part]).reshape(-1, rule.size).T, TIE)
+                values, places = extrema.maxima(
+                    form(populations[:, part]).reshape(-1, rule.size).T, TIE
+                )
                 peak.offer(values[:, None], (edges[:-1] + places * np.diff(edges))[:, None])
         return peak
 
@@ -84,5 +96,7 @@ class PopulationSum:
         panel, places = stretch.locate(self._times[part])
         weights = chebyshev.rule(2 * stretch.rule.size - 1).interpolation(places)
         for level in self._levels:
-            summed = extrema.squared_on_doubled_nodes(stretch.amplitude(level, self._state)).sum(axis=2)
+            summed = extrema.squared_on_doubled_nodes(stretch.amplitude(level, self._state)).sum(
+                axis=2
+            )
             self.total[level, part] = (weights * summed[:, panel]).sum(axis=0)

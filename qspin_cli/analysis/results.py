@@ -10,7 +10,9 @@ from typing import dataclass_transform
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field,))
+@dataclass_transform(
+    frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field,)
+)
 class Record:
     """Makes each subclass a frozen dataclass with keyword-only fields."""
 
@@ -80,8 +82,8 @@ class Trace(Result):
     t: Reals
     P: Reals
     delta_E: Reals
-    U: Complexes | None
     battery: Battery
+    U: Complexes | None = None
     Z: Reals | None = None
     P_mean: Reals | None = None
     P_std: Reals | None = None

@@ -25,13 +25,24 @@ MOST_LITERAL = 5_000_000
 _BEAM = 20_000
 
 
-def compare(P: Reals, exact: Reals, times: Reals, start: float, fraction: float, description: str) -> Comparison:
+def compare(
+    P: Reals, exact: Reals, times: Reals, start: float, fraction: float, description: str
+) -> Comparison:
     """P and `exact` have the shape (t,) or (realization, t)."""
     P = np.broadcast_to(P, exact.shape).copy()
-    difference = np.nan_to_num(np.abs(P - exact), nan=math.inf, posinf=math.inf).reshape(-1, len(times)).max(axis=0)
+    difference = (
+        np.nan_to_num(np.abs(P - exact), nan=math.inf, posinf=math.inf)
+        .reshape(-1, len(times))
+        .max(axis=0)
+    )
     first_failure = times[difference > fraction * exact.max() + 1e-15].min(initial=math.inf)
     valid_until = float(times[times < first_failure].max(initial=start))
-    return Comparison(P=P, max_difference=float(difference.max()), valid_until=valid_until, description=description)
+    return Comparison(
+        P=P,
+        max_difference=float(difference.max()),
+        valid_until=valid_until,
+        description=description,
+    )
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,9 @@ class Truncation:
     start: float
 
     @classmethod
-    def of(cls, form: PaperForm, order: int, sidebands: int, start: float, duration: float) -> "Truncation":
+    def of(
+        cls, form: PaperForm, order: int, sidebands: int, start: float, duration: float
+    ) -> "Truncation":
         return cls(form, order, expand(form, sidebands, duration), start)
 
     @property
@@ -63,7 +76,9 @@ class Truncation:
     def probability(self, times: Reals, method: str = "auto") -> tuple[Reals, float]:
         """|U21|², shape (t, realization), and the numerical error of U21. It may overflow to inf."""
         with np.errstate(over="ignore", invalid="ignore"):
-            if method == "literal" or (method == "auto" and self.terms * len(times) <= _SMALL_LITERAL):
+            if method == "literal" or (
+                method == "auto" and self.terms * len(times) <= _SMALL_LITERAL
+            ):
                 amplitude, error = self._expansion.amplitude(times, self.order), 0.0
             else:
                 amplitude, error = orders.amplitude(self.hamiltonian, self.start, times, self.order)
@@ -82,10 +97,14 @@ class Truncation:
         for length in range(1, 2 * self.order + 2):
             chains = expansion.extend(chains)
             parts = (chains[first : first + 512] for first in range(0, len(chains.steps), 512))
-            sizes = np.concatenate([np.abs(p.values(elapsed) * p.weights[:, 0]).max(axis=0) for p in parts])
+            sizes = np.concatenate(
+                [np.abs(p.values(elapsed) * p.weights[:, 0]).max(axis=0) for p in parts]
+            )
             ranked = np.argsort(-sizes, kind="stable")
             if length % 2:
-                found += [self._term(chains[i : i + 1], float(sizes[i]), span) for i in ranked[:count]]
+                found += [
+                    self._term(chains[i : i + 1], float(sizes[i]), span) for i in ranked[:count]
+                ]
             kept = max(1, _BEAM // (width * max(1, length // 2) ** 2))
             complete &= len(ranked) <= kept or length == 2 * self.order + 1
             chains = chains[ranked[:kept]]
@@ -95,8 +114,12 @@ class Truncation:
         nodes = chain.nodes[0]
         # Nodes alternate between the two states. Equal nodes of different states are a resonance.
         close = np.abs(nodes.real[:, None] - nodes.real) * span < 1
-        indices = {name: values[chain.steps[0]].tolist() for name, values in self.sidebands.indices.items()}
-        return SeriesTerm(indices, complex(chain.weights[0, 0]), nodes, size, bool(close[::2, 1::2].any()))
+        indices = {
+            name: values[chain.steps[0]].tolist() for name, values in self.sidebands.indices.items()
+        }
+        return SeriesTerm(
+            indices, complex(chain.weights[0, 0]), nodes, size, bool(close[::2, 1::2].any())
+        )
 
 
 @dataclass(frozen=True)

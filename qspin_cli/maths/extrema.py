@@ -52,10 +52,18 @@ def _polish(powers: Reals) -> tuple[Reals, Reals]:
     curvatures = slopes[1:] * orders[1:-1]
     for _ in range(2):
         monomials = np.vander(v, _POWERS - 1, increasing=True).T
-        slope, curvature = (slopes * monomials).sum(axis=0), (curvatures * monomials[:-1]).sum(axis=0)
-        step = np.divide(slope, -curvature, out=np.zeros_like(v), where=8 * np.abs(slope) < -curvature)
+        slope, curvature = (
+            (slopes * monomials).sum(axis=0),
+            (curvatures * monomials[:-1]).sum(axis=0),
+        )
+        step = np.divide(
+            slope, -curvature, out=np.zeros_like(v), where=8 * np.abs(slope) < -curvature
+        )
         v = np.clip(v + step, -1, 1)
-    polished, best = (powers * np.vander(v, _POWERS, increasing=True).T).sum(axis=0), trials.max(axis=0)
+    polished, best = (
+        (powers * np.vander(v, _POWERS, increasing=True).T).sum(axis=0),
+        trials.max(axis=0),
+    )
     return np.maximum(polished, best), np.where(polished >= best, v, start)
 
 
@@ -91,7 +99,9 @@ def maxima(samples: Reals, tie: float = 0.0) -> tuple[Reals, Reals]:
 
 @cache
 def _doubling(size: int) -> Reals:
-    return np.ascontiguousarray(chebyshev.rule(size).interpolation(chebyshev.rule(2 * size - 1).nodes).T)
+    return np.ascontiguousarray(
+        chebyshev.rule(size).interpolation(chebyshev.rule(2 * size - 1).nodes).T
+    )
 
 
 def squared_on_doubled_nodes(amplitude: Complexes) -> Reals:
@@ -113,7 +123,8 @@ def maxima_of_squares(
     values, places = np.full(coarse.shape[1:], -np.inf), np.zeros(coarse.shape[1:])
     if len(panel):
         fine = sum(
-            np.broadcast_to(weight, bar.shape)[member] * squared_on_doubled_nodes(amplitude[:, panel, member])
+            np.broadcast_to(weight, bar.shape)[member]
+            * squared_on_doubled_nodes(amplitude[:, panel, member])
             for weight, amplitude in terms
         )
         values[panel, member], places[panel, member] = maxima(np.asarray(fine), tie)

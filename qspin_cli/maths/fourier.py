@@ -24,7 +24,9 @@ def generalized_bessel(harmonics: Integers, arguments: Reals) -> Reals:
         size *= 2
 
 
-def gaussian_coefficients(center: float, sigma: float, duration: float, orders: Integers) -> Complexes:
+def gaussian_coefficients(
+    center: float, sigma: float, duration: float, orders: Integers
+) -> Complexes:
     """c_l in exp(−(t − center)²/2σ²) = Σ_l c_l·exp(2πi·l·t/duration) on [0, duration].
 
     These are the paper's differences of complex error functions, written with the Faddeeva

@@ -107,7 +107,9 @@ class Segment:
     def sampled(self) -> list[Bounds]:
         """The bounds of the terms that the exact solver integrates from their samples."""
         level = self.hamiltonian.level
-        return [b for i, b in enumerate(self.bounds) if i >= len(level) or not level[i].has_primitive]
+        return [
+            b for i, b in enumerate(self.bounds) if i >= len(level) or not level[i].has_primitive
+        ]
 
     @cached_property
     def sampled_peak(self) -> float:

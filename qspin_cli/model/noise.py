@@ -106,7 +106,10 @@ class Noise:
         spectrum = self.spectrum
         harmonics = np.rint(spectrum.frequencies * (2 * spectrum.duration / math.pi)).astype(int)
         series = np.zeros((self.members, harmonics[-1] + 1), complex)
-        for part, modes in ((series.imag, ~spectrum.odd & (harmonics > 0)), (series.real, spectrum.odd)):
+        for part, modes in (
+            (series.imag, ~spectrum.odd & (harmonics > 0)),
+            (series.real, spectrum.odd),
+        ):
             part[:, harmonics[modes]] = -self._amplitudes[modes].T / spectrum.frequencies[modes]
         series[:, 0] = -series.real.sum(axis=1)
         return QuarterPeriod(series)

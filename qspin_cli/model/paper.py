@@ -30,14 +30,18 @@ class PaperForm:
         """None if it has terms that the paper does not."""
         noises = [term for term in hamiltonian.level if isinstance(term, Noise)]
         waves = [term for term in hamiltonian.terms if isinstance(term, Wave)]
-        if len(hamiltonian.coupling) != 1 or any(w.phase or w.chirp or w.drag or w.rotating for w in waves):
+        if len(hamiltonian.coupling) != 1 or any(
+            w.phase or w.chirp or w.drag or w.rotating for w in waves
+        ):
             return None
         *level, coupling = waves
         tones = [wave for wave in level if wave.amplitude and wave.frequency]
         pulse = coupling.envelope if isinstance(coupling.envelope, Gaussian) else None
         if len(tones) > 1 or not all(wave.is_tone for wave in level):
             return None
-        if not (pulse or coupling.envelope == CONSTANT) or not all(n.spectrum.is_white for n in noises):
+        if not (pulse or coupling.envelope == CONSTANT) or not all(
+            n.spectrum.is_white for n in noises
+        ):
             return None
         shift = sum(complex(wave.amplitude).real for wave in level if not wave.frequency)
         tone = tones[0] if tones else Wave(0.0)

@@ -68,7 +68,9 @@ def _rescaled_g(form: PaperForm) -> Reals:
 def _sideband_orders(form: PaperForm) -> dict[int, float]:
     """For each sign of the carrier, the n that best solves ε0 + n·ω0 ± ω = 0, and its detuning."""
     energies = {form.splitting - form.omega, form.splitting + form.omega}
-    return {(n := round(-energy / form.omega0)): abs(energy + n * form.omega0) for energy in energies}
+    return {
+        (n := round(-energy / form.omega0)): abs(energy + n * form.omega0) for energy in energies
+    }
 
 
 def _odd_multiple(form: PaperForm) -> int:
@@ -147,7 +149,9 @@ def diagonal(form: PaperForm, start: float, times: Reals) -> Reals:
     star = np.diag(np.append(0, -frequencies - 1j * form.decay))
     star[0, 1:] = star[1:, 0] = abs(form.g) * _bessel(n, form)
     copies = expm(-1j * (times - start)[:, None, None] * star)[:, 1:, 0]
-    return squared_modulus((copies * np.exp(-1j * n * form.omega0 * times[:, None])).sum(axis=1))[:, None]
+    return squared_modulus((copies * np.exp(-1j * n * form.omega0 * times[:, None])).sum(axis=1))[
+        :, None
+    ]
 
 
 @_needs(_MODULATED, _NO_PULSE, _NO_NOISE, _NO_DECAY, _ON_SIDEBAND)
@@ -162,8 +166,16 @@ def resonant(form: PaperForm, start: float, times: Reals) -> Reals:
 
 
 @_needs(
-    _MODULATED, _CARRIER, _NO_PULSE, _NO_NOISE, _NO_DECAY, _ON_SIDEBAND,
-    ("2·omega to be a multiple of omega0", lambda form: abs(math.remainder(2 * form.omega / form.omega0, 1)) < 1e-9),
+    _MODULATED,
+    _CARRIER,
+    _NO_PULSE,
+    _NO_NOISE,
+    _NO_DECAY,
+    _ON_SIDEBAND,
+    (
+        "2·omega to be a multiple of omega0",
+        lambda form: abs(math.remainder(2 * form.omega / form.omega0, 1)) < 1e-9,
+    ),
 )
 def double_resonance(form: PaperForm, start: float, times: Reals) -> Reals:
     """sin²(|g|·|J_n+ + J_n−|·t/2), where both halves of the carrier resonate at once.
@@ -175,10 +187,15 @@ def double_resonance(form: PaperForm, start: float, times: Reals) -> Reals:
 
 
 @_needs(
-    _CARRIER, _NO_PULSE, _NO_DECAY,
+    _CARRIER,
+    _NO_PULSE,
+    _NO_DECAY,
     (
         f"an odd multiple of omega within {_NEAR:.0%} of |S1 − S0|",
-        lambda form: abs(abs(form.splitting) - _odd_multiple(form) * form.omega) <= _NEAR * abs(form.splitting),
+        lambda form: (
+            abs(abs(form.splitting) - _odd_multiple(form) * form.omega)
+            <= _NEAR * abs(form.splitting)
+        ),
     ),
 )
 def bloch_siegert(form: PaperForm, start: float, times: Reals) -> Reals:
@@ -195,7 +212,9 @@ def bloch_siegert(form: PaperForm, start: float, times: Reals) -> Reals:
         logarithm = math.log(coefficient.numerator) - math.log(coefficient.denominator)
         return np.sin((math.exp(logarithm / multiple) * ratio) ** multiple * turns) ** 2
     series = effective_series(9)
-    c_x, rate = (sum(float(c) * ratio**n for n, c in s.items()) for s in (series.c_x, series.Omega_eff))
+    c_x, rate = (
+        sum(float(c) * ratio**n for n, c in s.items()) for s in (series.c_x, series.Omega_eff)
+    )
     return np.asarray((c_x * turns * np.sinc(rate * turns / math.pi)) ** 2)
 
 
@@ -205,7 +224,9 @@ def rescaled(form: PaperForm, start: float, times: Reals) -> Reals:
 
     For a fast or a weak modulation.
     """
-    hamiltonian = Hamiltonian(form.splitting, 0.0, (), (Wave(_rescaled_g(form), form.omega),), form.decay)
+    hamiltonian = Hamiltonian(
+        form.splitting, 0.0, (), (Wave(_rescaled_g(form), form.omega),), form.decay
+    )
     return squared_modulus(propagate(hamiltonian, start, times, 1e-12).U[1, 0])
 
 
@@ -219,7 +240,11 @@ def self_commuting(form: PaperForm, start: float, times: Reals) -> Reals:
 
     rabi = math.hypot(_detuning(form), 2 * abs(form.g))
     m = (2 * abs(form.g) / rabi) ** 2 if rabi else 0.0
-    angle = rabi / (2 * form.omega) * (ellipeinc(form.omega * times, m) - ellipeinc(form.omega * start, m))
+    angle = (
+        rabi
+        / (2 * form.omega)
+        * (ellipeinc(form.omega * times, m) - ellipeinc(form.omega * start, m))
+    )
     height = m * np.cos(form.omega * times) ** 2
     return np.asarray(height / (1 - m + height) * np.sin(angle) ** 2)[:, None]
 
@@ -252,14 +277,27 @@ def effective(form: PaperForm, start: float, times: Reals) -> Reals:
     peak, omega, center, sigma = abs(form.g), form.omega, form.pulse.center, form.pulse.width
 
     def power(n: int, amplitude: complex, drag: float = 0.0) -> Wave:
-        return Wave(amplitude, envelope=Gaussian(center, sigma / math.sqrt(n)), center=center, rotating=bool(drag), drag=drag)
+        return Wave(
+            amplitude,
+            envelope=Gaussian(center, sigma / math.sqrt(n)),
+            center=center,
+            rotating=bool(drag),
+            drag=drag,
+        )
 
     # H12 = c_x − i·c_y. G″ = G·((t − center)²/σ² − 1)/σ² is the limit of a second difference.
     step = sigma / 256
     curvature = tuple(
-        Wave(weight * peak / (8 * omega**2 * step**2), envelope=Gaussian(center + shift * step, sigma))
+        Wave(
+            weight * peak / (8 * omega**2 * step**2),
+            envelope=Gaussian(center + shift * step, sigma),
+        )
         for shift, weight in ((-1, 1), (0, -2), (1, 1))
     )
-    coupling = (power(1, peak / 2, -1 / (2 * omega)), power(3, -(peak**3) / (32 * omega**2)), *curvature)
+    coupling = (
+        power(1, peak / 2, -1 / (2 * omega)),
+        power(3, -(peak**3) / (32 * omega**2)),
+        *curvature,
+    )
     hamiltonian = Hamiltonian(_detuning(form), 0.0, (power(2, -(peak**2) / (4 * omega)),), coupling)
     return squared_modulus(propagate(hamiltonian, start, times, 1e-12).U[1, 0])

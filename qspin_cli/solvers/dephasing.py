@@ -50,7 +50,10 @@ def mean_populations(
             within = ascending[first:last]
             if not layout.segment.sampled:
                 rates = np.array([0, 2 * hamiltonian.decay, damping, damping])[:, None, None]
-                free = np.exp(-rates * (np.append(within, coarse[-1]) - coarse[0])[:, None]) * rho[:, None]
+                free = (
+                    np.exp(-rates * (np.append(within, coarse[-1]) - coarse[0])[:, None])
+                    * rho[:, None]
+                )
                 values[:, order[first:last]], rho = free[:2, :-1], free[:, -1]
                 continue
             edges = np.union1d(coarse, (coarse[1:] + coarse[:-1]) / 2)
@@ -86,4 +89,6 @@ def _panel_maps(layout: Layout, edges: Reals, decay: float, damping: float) -> t
     if kernel.drift is not None:
         c = c * np.exp(-1j * kernel.drift)
     tails = rule.tail(slope).max(axis=1) + rule.tail(flow).max(axis=1)
-    return np.stack([p0, p1, c.real, c.imag], axis=2), float(tails.sum() / rule.size + change * len(widths))
+    return np.stack([p0, p1, c.real, c.imag], axis=2), float(
+        tails.sum() / rule.size + change * len(widths)
+    )

@@ -86,7 +86,9 @@ def integrate(
 
     U = np.concatenate([*found, state[None]]).reshape(-1, 2, 2)
     if hamiltonian.S0:
-        phases = [_zero_point_phase(float(hamiltonian.S0), start, t) for t in (*times[:done], reached)]
+        phases = [
+            _zero_point_phase(float(hamiltonian.S0), start, t) for t in (*times[:done], reached)
+        ]
         U *= np.array(phases)[:, None, None]
     error += timing + _INTERPOLATION_ERROR * loosest
     return Integration(U[:-1], reached, U[-1], steps, error)
@@ -107,7 +109,9 @@ def _tolerance(segment: Segment) -> float:
     return min(max(_STEP_TOLERANCE, 0.1 * ROUNDOFF * segment.horizon * varying), 1e-3)
 
 
-def _right_hand_side(hamiltonian: Hamiltonian, origin: float, unit: float) -> Callable[[float, Complexes], Complexes]:
+def _right_hand_side(
+    hamiltonian: Hamiltonian, origin: float, unit: float
+) -> Callable[[float, Complexes], Complexes]:
     """dU/ds at t = origin + unit·s, with energies counted from S0."""
     factor = -1j * unit
     levels = [term.function(origin) for term in hamiltonian.level]
@@ -123,7 +127,9 @@ def _right_hand_side(hamiltonian: Hamiltonian, origin: float, unit: float) -> Ca
             coupling += drive(t)
         H11, H12, H21 = factor * level, factor * coupling, factor * coupling.conjugate()
         a, b, c, d = U.tolist()
-        return np.array((H11 * a + H12 * c, H11 * b + H12 * d, H21 * a + H22 * c, H21 * b + H22 * d))
+        return np.array(
+            (H11 * a + H12 * c, H11 * b + H12 * d, H21 * a + H22 * c, H21 * b + H22 * d)
+        )
 
     return slope
 

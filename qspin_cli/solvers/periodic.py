@@ -65,17 +65,30 @@ class Repeating:
         early = counts < 0
         # Both are worked to the last bit, because every error of the period is multiplied.
         lead_in = propagate(
-            self.hamiltonian, self.start % length, np.append(rests[early], length), ROUNDOFF,
+            self.hamiltonian,
+            self.start % length,
+            np.append(rests[early], length),
+            ROUNDOFF,
             watchers=lead_in_watchers,
         )
         cycle = propagate(
-            self.hamiltonian, 0.0, np.append(rests[~early], length), ROUNDOFF, watchers=period_watchers
+            self.hamiltonian,
+            0.0,
+            np.append(rests[~early], length),
+            ROUNDOFF,
+            watchers=period_watchers,
         )
         entry, monodromy = lead_in.U[:, :, -1:], cycle.U[:, :, -1:]
         U = np.empty((2, 2, len(times), 1), complex)
         U[:, :, early] = lead_in.U[:, :, :-1]
-        U[:, :, ~early] = matrices.multiply(cycle.U[:, :, :-1], self.advance(entry, monodromy, counts[~early]))
-        error = lead_in.error + (counts.max() + 1) * cycle.error + self._timing_error(float(times.max()))
+        U[:, :, ~early] = matrices.multiply(
+            cycle.U[:, :, :-1], self.advance(entry, monodromy, counts[~early])
+        )
+        error = (
+            lead_in.error
+            + (counts.max() + 1) * cycle.error
+            + self._timing_error(float(times.max()))
+        )
         return Propagator(U, np.fmin(error, WORST)), entry, monodromy
 
     def advance(self, entry: Complexes, monodromy: Complexes, counts: Reals) -> Complexes:

@@ -19,19 +19,33 @@ from qspin_cli.spec.section import Section, key
 from qspin_cli.spec.times import TimeList, TimeRange, read_time
 
 _GAMMA = "the decay rate of state 1 is 'decay', and the strength of white noise is 'noise.gamma'"
-_CASE_KEYS = {1: "none of omega, noise and pulse", 2: "omega, but no noise or pulse", 3: "noise, but no pulse", 4: "pulse"}
+_CASE_KEYS = {
+    1: "none of omega, noise and pulse",
+    2: "omega, but no noise or pulse",
+    3: "noise, but no pulse",
+    4: "pulse",
+}
 
 
 def _name(value: object) -> str:
-    if not isinstance(value, str) or not value.strip() or not value.isprintable() or len(value) > limits.NAME_LENGTH:
-        raise InputError(f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)}")
+    if (
+        not isinstance(value, str)
+        or not value.strip()
+        or not value.isprintable()
+        or len(value) > limits.NAME_LENGTH
+    ):
+        raise InputError(
+            f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)}"
+        )
     return str(value)
 
 
 def _initial(value: object) -> tuple[complex, ...]:
     state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
     if len(state) != 2:
-        raise InputError(f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; write decimals with a point")
+        raise InputError(
+            f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; write decimals with a point"
+        )
     if not any(state):
         raise InputError("is zero, which is not a state; [1, 0] is state 0")
     return state
@@ -39,7 +53,9 @@ def _initial(value: object) -> tuple[complex, ...]:
 
 def _decay(value: object) -> float:
     if (rate := numbers.real(value)) < 0:
-        raise InputError(f"must be 0 or more, but is {rate:g}; it is a rate of loss, the paper's −Γ")
+        raise InputError(
+            f"must be 0 or more, but is {rate:g}; it is a rate of loss, the paper's −Γ"
+        )
     return rate
 
 
@@ -65,7 +81,10 @@ class Case(Section):
         "Γ": _GAMMA,
         "E0": "the energy of state 0 is 'S0', and the amplitude of its modulation is 'e0'",
         "defaults": "'defaults' goes at the top of a file, beside 'cases'",
-        **dict.fromkeys(("start", "stop", "points", "t", "times", "T"), "times go under 'time', as in 'time: {stop: 60}'"),
+        **dict.fromkeys(
+            ("start", "stop", "points", "t", "times", "T"),
+            "times go under 'time', as in 'time: {stop: 60}'",
+        ),
         **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
         **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
         "t_max": "this goes under 'scan'",
@@ -151,23 +170,40 @@ class Case(Section):
 
     def _check(self, problems: Problems) -> None:
         if self.case not in (None, self.paper_case):
-            problems.add("case", f"is {self.case}, which has {_CASE_KEYS[self.case]}, but the keys give case {self.paper_case}; correct either, or leave 'case' out")
+            problems.add(
+                "case",
+                f"is {self.case}, which has {_CASE_KEYS[self.case]}, but the keys give case {self.paper_case}; correct either, or leave 'case' out",
+            )
         if self.pulse and self.pulse.area is not None and self._has("g"):
-            problems.add("pulse.area", "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)")
+            problems.add(
+                "pulse.area",
+                "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)",
+            )
         if not (self._has("g") or self.pulse):
             if not self.coupling:
                 problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
             elif self._has("omega"):
-                problems.add("omega", "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier is its 'frequency'")
+                problems.add(
+                    "omega",
+                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier is its 'frequency'",
+                )
         if (self.e0 or (self.scan and "e0" in self.scan.names)) and not self._has("omega0"):
-            problems.add("omega0", "is missing, and e0 needs it; 'omega0: 0' makes e0 a constant shift")
+            problems.add(
+                "omega0", "is missing, and e0 needs it; 'omega0: 0' makes e0 a constant shift"
+            )
         for index, term in enumerate(self.level):
             if not term.is_real:
-                problems.add(f"level.{index}", "must be real; complex values and 'rotating' are for 'coupling'")
+                problems.add(
+                    f"level.{index}",
+                    "must be real; complex values and 'rotating' are for 'coupling'",
+                )
         if not self.time and not self.scan:
             problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
         if self.noise and self.start < 0:
-            problems.add("time.start", "must be 0 or more, because the noise lives on [0, time.stop]; shift the times")
+            problems.add(
+                "time.start",
+                "must be 0 or more, because the noise lives on [0, time.stop]; shift the times",
+            )
         if self.scan and not problems.found:
             self._check_scan(self.scan, problems)
         if not problems.found:
@@ -178,16 +214,27 @@ class Case(Section):
         paths = [path for path in (*numeric_paths(self), "decay") if not path.startswith("scan.")]
         for name in scan.names:
             if name not in paths:
-                problems.found.append(Problem(f"is not a number in this case; {suggest(name, [*paths, *scan.keys()[1:]], 'keys to scan')}", ("scan", name)))
+                problems.found.append(
+                    Problem(
+                        f"is not a number in this case; {suggest(name, [*paths, *scan.keys()[1:]], 'keys to scan')}",
+                        ("scan", name),
+                    )
+                )
         if scan.t_max is not None and "time.stop" in scan.names:
             problems.add("scan.t_max", "would override the scanned time.stop; leave it out")
         if scan.t_max is not None and scan.t_max <= self.start:
             problems.add("scan.t_max", f"must be later than the start, {self.start:g}")
         for name in ("series", "approximations"):
             if getattr(self, name):
-                problems.add(name, f"is for a time trace, and this case is a scan; leave it out, or write '{name}: null'")
+                problems.add(
+                    name,
+                    f"is for a time trace, and this case is a scan; leave it out, or write '{name}: null'",
+                )
         if self.noise and self.noise.realizations == AUTO:
-            problems.add("noise.realizations", "cannot be auto in a scan, which uses the same ones at every point; give a number")
+            problems.add(
+                "noise.realizations",
+                "cannot be auto in a scan, which uses the same ones at every point; give a number",
+            )
         if problems.found:
             return
         # Every limit on a key is an interval, so a grid is valid if its corners are.
@@ -206,8 +253,15 @@ class Case(Section):
             return
         for segment in self.hamiltonian().segments(self.start, self.stop):
             late = segment.length < segment.horizon / 1e3
-            if late and segment.sampled and segment.rate * math.ulp(segment.horizon) * limits.TIME_RESOLUTION > 4:
-                problems.add("time", f"near t = {segment.horizon:g}, double precision cannot follow so fast a motion; move the times nearer to 0")
+            if (
+                late
+                and segment.sampled
+                and segment.rate * math.ulp(segment.horizon) * limits.TIME_RESOLUTION > 4
+            ):
+                problems.add(
+                    "time",
+                    f"near t = {segment.horizon:g}, double precision cannot follow so fast a motion; move the times nearer to 0",
+                )
                 return
 
 

@@ -38,7 +38,10 @@ _MAY_HAVE = {
 
 def _check_resolution(problems: Problems, name: str, width: float, center: float) -> None:
     if width < limits.TIME_RESOLUTION * math.ulp(center):
-        problems.add(name, f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer to t = 0")
+        problems.add(
+            name,
+            f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer to t = 0",
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,12 +72,18 @@ def _path(value: object) -> Path:
 
 
 def _samples(value: object) -> tuple[tuple[float, ...], ...]:
-    rows = numbers.list_of(numbers.list_of(_sample, "[0, 0.1]"), "[[0, 0], [1, 0.1], [2, 0]]")(value)
+    rows = numbers.list_of(numbers.list_of(_sample, "[0, 0.1]"), "[[0, 0], [1, 0.1], [2, 0]]")(
+        value
+    )
     if len(rows) < 2 or {len(row) for row in rows} not in ({2}, {3}):
-        raise InputError("needs two or more rows, all [t, value] or all [t, real part, imaginary part]")
+        raise InputError(
+            "needs two or more rows, all [t, value] or all [t, real part, imaginary part]"
+        )
     for index, (before, row) in enumerate(pairwise(rows), 1):
         if row[0] <= before[0]:
-            raise InputError(f"the time of row {index}, {row[0]:g}, is not later than the one before; sort the rows")
+            raise InputError(
+                f"the time of row {index}, {row[0]:g}, is not later than the one before; sort the rows"
+            )
     return rows
 
 
@@ -113,11 +122,15 @@ class Term(Section):
 
     def _check(self, problems: Problems) -> None:
         needed, optional = _NEEDS[self.shape], _MAY_HAVE.get(self.shape, ())
-        special = dict.fromkeys(name for names in (*_NEEDS.values(), *_MAY_HAVE.values()) for name in names)
+        special = dict.fromkeys(
+            name for names in (*_NEEDS.values(), *_MAY_HAVE.values()) for name in names
+        )
         for name in self._given(*special):
             if name not in needed + optional:
                 shapes = [s for s in _NEEDS if name in _NEEDS[s] + _MAY_HAVE.get(s, ())]
-                problems.add(name, f"does not apply to the shape {self.shape}; it is for {', '.join(shapes)}")
+                problems.add(
+                    name, f"does not apply to the shape {self.shape}; it is for {', '.join(shapes)}"
+                )
         for name in needed:
             if not self._given(name):
                 problems.add(name, f"is missing; the shape {self.shape} needs it")
@@ -125,9 +138,16 @@ class Term(Section):
         if len(sizes) == 2:
             problems.add("area", "and 'amplitude' both set the height; keep one of them")
         elif not sizes and self.shape != "table":
-            problems.add("amplitude", "is missing; give the term an amplitude" + (" or an area" if "area" in optional else ""))
+            problems.add(
+                "amplitude",
+                "is missing; give the term an amplitude"
+                + (" or an area" if "area" in optional else ""),
+            )
         if self.drag and not (self.rotating or self.frequency or self.chirp):
-            problems.add("drag", "needs a carrier; give a frequency, or 'rotating: true' in the rotating frame")
+            problems.add(
+                "drag",
+                "needs a carrier; give a frequency, or 'rotating: true' in the rotating frame",
+            )
         if problems.found:
             return
         if self.start is not None and self.stop is not None and self.stop <= self.start:
@@ -140,7 +160,9 @@ class Term(Section):
     def _load_table(self, problems: Problems) -> None:
         """The samples take the file's place, so that the resolved case stands on its own."""
         if len(self._given("file", "samples")) != 1:
-            problems.add("file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'")
+            problems.add(
+                "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
+            )
         elif self.file is not None:
             with problems.under("file"):
                 self._set("samples", read_table(self.file))
@@ -165,8 +187,10 @@ class Term(Section):
         height: Any = self.amplitude
         if self.shape in ("gaussian", "sech", "square"):
             envelope = pulse = (
-                envelopes.Gaussian(self.center, self.sigma) if self.sigma
-                else envelopes.Sech(self.center, self.width) if self.width
+                envelopes.Gaussian(self.center, self.sigma)
+                if self.sigma
+                else envelopes.Sech(self.center, self.width)
+                if self.width
                 else envelopes.Flat((self.start or 0.0, self.stop or 0.0))
             )
             height = height if self.area is None else self.area / pulse.area
@@ -175,15 +199,30 @@ class Term(Section):
         else:
             envelope = envelopes.Ramp(self.center) if self.shape == "ramp" else envelopes.CONSTANT
         drag = 0.0 if self.drag is None else self.drag
-        return Wave(height, self.frequency, envelope, self.phase, self.chirp, self.center, self.rotating, drag)
+        return Wave(
+            height,
+            self.frequency,
+            envelope,
+            self.phase,
+            self.chirp,
+            self.center,
+            self.rotating,
+            drag,
+        )
 
     def plain(self) -> Any:
-        return {name: value for name, value in super().plain().items() if name not in ("frequency", "phase", "chirp", "center", "rotating") or value}
+        return {
+            name: value
+            for name, value in super().plain().items()
+            if name not in ("frequency", "phase", "chirp", "center", "rotating") or value
+        }
 
 
 def read_terms(value: object) -> tuple[Term, ...]:
     if isinstance(value, list | tuple) and not 0 < len(value) <= limits.TERMS:
         if value:
-            raise InputError(f"has more than {limits.TERMS:,} terms; put a long waveform in a table")
+            raise InputError(
+                f"has more than {limits.TERMS:,} terms; put a long waveform in a table"
+            )
         return ()
     return numbers.list_of(Term.read, f"[{Term.EXAMPLE}]")(value)

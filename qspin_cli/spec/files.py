@@ -1,14 +1,14 @@
 """Case files: one case or many, defaults, and changes from the command line."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from qspin_cli.spec import limits, yaml_tree
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.problems import InputError, Problem, show, suggest
+from qspin_cli.spec.problems import InputError, Problem, check_case_names, show, suggest
 from qspin_cli.spec.templates import TEMPLATES
 from qspin_cli.spec.text import Located, read_text
 
@@ -42,12 +42,21 @@ class Override:
         step = self.path[depth]
         if isinstance(tree, list) and step.isdecimal():
             if len(step) > 9 or int(step) >= len(tree):
-                raise InputError(f"{self.origin}: that list has {len(tree)} entries, counted from 0")
-            return [self.apply(item, depth + 1) if i == int(step) else item for i, item in enumerate(tree)]
+                raise InputError(
+                    f"{self.origin}: that list has {len(tree)} entries, counted from 0"
+                )
+            return [
+                self.apply(item, depth + 1) if i == int(step) else item
+                for i, item in enumerate(tree)
+            ]
         old = tree if isinstance(tree, dict) else {}
         if self.value is None and step not in old and depth + 1 < len(self.path):
             return tree
-        name = step if step in old and depth + 1 < len(self.path) else Located.at(step, self.origin, Path())
+        name = (
+            step
+            if step in old and depth + 1 < len(self.path)
+            else Located.at(step, self.origin, Path())
+        )
         new = self.apply(old.get(step), depth + 1)
         return old | {name: new} if name is step else _without(old, step) | {name: new}
 
@@ -60,7 +69,9 @@ def merge(base: Any, changes: Any) -> Any:
     """Mappings are merged key by key. Anything else is replaced."""
     if not (isinstance(base, dict) and isinstance(changes, dict)):
         return changes
-    return _without(base, *changes) | {name: merge(base.get(name), value) for name, value in changes.items()}
+    return _without(base, *changes) | {
+        name: merge(base.get(name), value) for name, value in changes.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -93,7 +104,10 @@ class Draft:
                 if isinstance(node, list) and step.isdecimal():
                     node = node[int(step)] if int(step) < len(node) else None
                 elif isinstance(node, dict) and step in node:
-                    origin, node = getattr(next(k for k in node if k == step), "origin", origin), node[step]
+                    origin, node = (
+                        getattr(next(k for k in node if k == step), "origin", origin),
+                        node[step],
+                    )
                 else:
                     break
             if not origin:
@@ -119,37 +133,62 @@ class CaseFile:
     def parse(cls, text: str, source: str, folder: Path, name: str) -> "CaseFile":
         tree, problems = yaml_tree.parse(text, source, folder)
         if not isinstance(tree, dict):
-            raise InputError(f"{source}: expected lines such as 'g: 0.1', but found {show(tree or '')}; 'qspin init case2' writes an example")
+            raise InputError(
+                f"{source}: expected lines such as 'g: 0.1', but found {show(tree or '')}; 'qspin init case2' writes an example"
+            )
         if "cases" not in tree:
             return cls([Draft(name, tree, source)], problems)
 
         for stray in _without(tree, "cases", "defaults"):
             # A block that only holds anchors can be named x-... or .…, as in other tools.
             if not re.match(r"x-|[._]", stray):
-                hint = "move it under 'defaults'" if stray in Case.keys() else suggest(stray, ("cases", "defaults"), "keys here")
-                problems.append(Problem(f"cannot stand beside 'cases'; {hint}", (stray,), stray.origin))
+                hint = (
+                    "move it under 'defaults'"
+                    if stray in Case.keys()
+                    else suggest(stray, ("cases", "defaults"), "keys here")
+                )
+                problems.append(
+                    Problem(f"cannot stand beside 'cases'; {hint}", (stray,), stray.origin)
+                )
         defaults, cases = tree.get("defaults") or {}, tree["cases"]
         if not isinstance(defaults, dict):
-            raise InputError(*problems, f"{source}: defaults: expected keys and values, such as {{g: 0.1}}, but found {show(defaults)}")
+            raise InputError(
+                *problems,
+                f"{source}: defaults: expected keys and values, such as {{g: 0.1}}, but found {show(defaults)}",
+            )
         if not isinstance(cases, dict) or not 0 < len(cases) <= limits.CASES:
-            raise InputError(*problems, f"{source}: cases: expected 1 to {limits.CASES:,} named cases, each like 'fast: {{e0: 10, omega0: 10}}'")
+            raise InputError(
+                *problems,
+                f"{source}: cases: expected 1 to {limits.CASES:,} named cases, each like 'fast: {{e0: 10, omega0: 10}}'",
+            )
         drafts = []
         for label, body in cases.items():
             if body and not isinstance(body, dict):
-                problems.append(Problem(f"expected the keys of a case, but found {show(body)}", (label,), label.origin))
+                problems.append(
+                    Problem(
+                        f"expected the keys of a case, but found {show(body)}",
+                        (label,),
+                        label.origin,
+                    )
+                )
             else:
                 merged = merge(_without(defaults, "name"), body or {})
                 own = merged.get("name")
-                drafts.append(Draft(own if isinstance(own, str) else str(label), merged, label.origin, True))
+                drafts.append(
+                    Draft(own if isinstance(own, str) else str(label), merged, label.origin, True)
+                )
         return cls(drafts, problems)
 
     def select(self, names: Sequence[str]) -> "CaseFile":
         """Only the named cases, or all if none is named."""
-        known = [draft.tree.get("name") or draft.name for draft in self.drafts]
-        for name in names:
-            if name not in known:
-                raise InputError(f"--case {name}: the file has no such case; {suggest(name, map(str, known), 'cases')}")
-        return replace(self, drafts=[d for d, name in zip(self.drafts, known, strict=True) if name in names or not names])
+        known = [str(draft.tree.get("name") or draft.name) for draft in self.drafts]
+        check_case_names(names, known)
+        return replace(
+            self,
+            drafts=[
+                d for d, name in zip(self.drafts, known, strict=True) if name in names or not names
+            ],
+        )
 
     def changed(self, overrides: Sequence[Override]) -> "CaseFile":
         return replace(self, drafts=[draft.changed(overrides) for draft in self.drafts])
@@ -164,7 +203,11 @@ class CaseFile:
                 problems += error.problems
                 continue
             if case.name in cases:
-                problems.append(Problem(f"two cases are called {case.name!r}; rename one", ("name",), draft.origin))
+                problems.append(
+                    Problem(
+                        f"two cases are called {case.name!r}; rename one", ("name",), draft.origin
+                    )
+                )
             cases[case.name] = case
         if problems:
             raise InputError(*problems)
@@ -173,5 +216,10 @@ class CaseFile:
 
 def to_yaml(case: Case) -> str:
     """The case with every default filled in, as a file that reads back as the same case."""
-    tree: Mapping[str, Any] = case.plain()
-    return yaml_tree.dump(tree)
+    return yaml_tree.dump(case.plain())
+
+
+def from_yaml(specs: Sequence[str], source: str) -> CaseFile:
+    """The cases that `to_yaml` wrote."""
+    files = [CaseFile.parse(spec, f"{source} (stored case)", Path(), "case") for spec in specs]
+    return CaseFile([draft for file in files for draft in file.drafts], [])

@@ -17,7 +17,12 @@ _PARAMETERS = {
     "quasi-static": ("sigma",),
 }
 _THERMAL = ("e0", "friction", "temperature")
-_ALIASES = {"ou": "ornstein-uhlenbeck", "pink": "1/f", "static": "quasi-static", "quasistatic": "quasi-static"}
+_ALIASES = {
+    "ou": "ornstein-uhlenbeck",
+    "pink": "1/f",
+    "static": "quasi-static",
+    "quasistatic": "quasi-static",
+}
 
 
 def _spectrum(value: object) -> str:
@@ -32,7 +37,9 @@ def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
     rows = numbers.list_of(numbers.list_of(numbers.real, "[0.3, -1.2]"), example)(value)
     for index, row in enumerate(rows):
         if len(row) != len(rows[0]):
-            raise InputError(f"row {index} has {len(row)} numbers, but row 0 has {len(rows[0])}; every row needs one for each mode")
+            raise InputError(
+                f"row {index} has {len(row)} numbers, but row 0 has {len(rows[0])}; every row needs one for each mode"
+            )
     return rows
 
 
@@ -62,9 +69,15 @@ class Noise(Section):
     def _check(self, problems: Problems) -> None:
         self._check_strength(problems)
         if self.Z is not None:
-            for name, count, what in (("modes", len(self.Z[0]), "columns"), ("realizations", len(self.Z), "rows")):
+            for name, count, what in (
+                ("modes", len(self.Z[0]), "columns"),
+                ("realizations", len(self.Z), "rows"),
+            ):
                 if getattr(self, name) not in (None, count, AUTO if name == "modes" else None):
-                    problems.add(name, f"is {getattr(self, name)}, but Z has {count} {what}; leave '{name}' out")
+                    problems.add(
+                        name,
+                        f"is {getattr(self, name)}, but Z has {count} {what}; leave '{name}' out",
+                    )
                 self._set(name, count)
             for name in self._given("seed", "first"):
                 problems.add(name, "has no effect when Z is given; keep one of them")
@@ -74,14 +87,21 @@ class Noise(Section):
         else:
             self._set("realizations", self.realizations or 1)
             for name in self._given("target_sem", "max_realizations"):
-                problems.add(name, "only applies with 'realizations: auto'; set that, or leave this out")
+                problems.add(
+                    name, "only applies with 'realizations: auto'; set that, or leave this out"
+                )
 
     def _check_strength(self, problems: Problems) -> None:
         if thermal := self._given(*_THERMAL):
             if self.gamma is not None or self.spectrum != "white":
-                problems.add(thermal[0], "is another way to give the gamma of white noise; keep one of them")
+                problems.add(
+                    thermal[0], "is another way to give the gamma of white noise; keep one of them"
+                )
             elif self.e0 is None or self.friction is None or self.temperature is None:
-                problems.add(next(n for n in _THERMAL if n not in thermal), "is missing; gamma = e0·sqrt(friction·temperature) needs all three")
+                problems.add(
+                    next(n for n in _THERMAL if n not in thermal),
+                    "is missing; gamma = e0·sqrt(friction·temperature) needs all three",
+                )
             else:
                 self._set("gamma", self.e0 * math.sqrt(self.friction * self.temperature))
                 for name in _THERMAL:

@@ -28,7 +28,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "π": "pi", "^": "**"})
-_LITERAL = re.compile(r"(?<![\w.])(\d[\d_]*\.?\d*|\.\d+)(?:[eEdD]([-+]?\d+))?(\s*(?:pi|[ij])\b)?", re.ASCII)
+_LITERAL = re.compile(
+    r"(?<![\w.])(\d[\d_]*\.?\d*|\.\d+)(?:[eEdD]([-+]?\d+))?(\s*(?:pi|[ij])\b)?", re.ASCII
+)
 
 
 def _python_literal(match: re.Match[str]) -> str:
@@ -56,7 +58,9 @@ def _evaluate(node: ast.expr) -> complex:
 
 def _parse(text: str) -> complex:
     if len(text) > limits.EXPRESSION_LENGTH:
-        raise InputError(f"is over {limits.EXPRESSION_LENGTH} characters long; write a plain number")
+        raise InputError(
+            f"is over {limits.EXPRESSION_LENGTH} characters long; write a plain number"
+        )
     try:
         return float(text)
     except ValueError:
@@ -64,7 +68,9 @@ def _parse(text: str) -> complex:
     if re.fullmatch(r"[-+]?\.(nan|inf)", text.lower()):
         return math.nan
     if re.fullmatch(r"\s*[-+−]?\d*,\d+([eE][-+]?\d+)?\s*", text):
-        raise InputError(f"{show(text)} has a comma; write decimals with a point, and no separator for thousands")
+        raise InputError(
+            f"{show(text)} has a comma; write decimals with a point, and no separator for thousands"
+        )
     # A power binds to the unit alone in 2pi^2, so that form is left to fail rather than be misread.
     source = text.translate(_SIGNS).strip()
     try:
@@ -129,14 +135,18 @@ def whole(least: int, most: float) -> Callable[[object], int]:
         exact = digits or (isinstance(value, numbers.Integral) and not isinstance(value, bool))
         number = int(value) if exact else real(value)  # type: ignore[call-overload]
         if number != int(number) or not least <= number <= most:
-            raise InputError(f"must be a whole number from {least} to {int(most):,}, but is {show(value)}")
+            raise InputError(
+                f"must be a whole number from {least} to {int(most):,}, but is {show(value)}"
+            )
         return int(number)
 
     return read
 
 
 def is_list(value: object) -> bool:
-    return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(value, list | tuple | range) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
 
 
 def list_of(read: Callable[[object], Any], example: str) -> Callable[[object], tuple[Any, ...]]:
@@ -177,7 +187,9 @@ Grid = Span | tuple[float, ...]
 
 
 def grid_values(grid: Grid) -> Reals:
-    return np.linspace(grid.start, grid.stop, grid.count) if isinstance(grid, Span) else np.array(grid)
+    return (
+        np.linspace(grid.start, grid.stop, grid.count) if isinstance(grid, Span) else np.array(grid)
+    )
 
 
 def grid_ends(grid: Grid) -> tuple[float, float]:
@@ -194,7 +206,9 @@ def grid(value: object) -> Grid:
         return list_of(real, "[0.2, 0.5, 1]")(value)
     parts = value.split(":") if isinstance(value, str) else []
     if len(parts) != 3:
-        raise InputError(f"expected a range start:stop:count, such as 0.2:1.2:500, or a list, but found {show(value)}")
+        raise InputError(
+            f"expected a range start:stop:count, such as 0.2:1.2:500, or a list, but found {show(value)}"
+        )
     start, stop = real(parts[0].strip()), real(parts[1].strip())
     try:
         count = whole(1, limits.GRID_POINTS)(parts[2].strip())
@@ -203,5 +217,7 @@ def grid(value: object) -> Grid:
     if start == stop and count > 1:
         raise InputError(f"the range {show(value)} is empty; give it two different ends")
     if start != stop and count == 1:
-        raise InputError(f"the range {show(value)} needs a count of at least 2 to include both ends")
+        raise InputError(
+            f"the range {show(value)} needs a count of at least 2 to include both ends"
+        )
     return Span(start, stop, count)

@@ -23,7 +23,9 @@ class InputError(ValueError):
 
     def __init__(self, *problems: Problem | str) -> None:
         super().__init__(*problems)
-        self.problems = tuple(dict.fromkeys(Problem(p) if isinstance(p, str) else p for p in problems))
+        self.problems = tuple(
+            dict.fromkeys(Problem(p) if isinstance(p, str) else p for p in problems)
+        )
 
     def __str__(self) -> str:
         lines = [str(problem) for problem in self.problems[:_MOST_SHOWN]]
@@ -71,3 +73,11 @@ def suggest(word: str, choices: Iterable[str], what: str = "choices") -> str:
     if close:
         return f"did you mean {folded[close[0]]!r}?"
     return f"the {what} are {', '.join(folded.values())}"
+
+
+def check_case_names(asked: Iterable[str], known: list[str]) -> None:
+    for name in asked:
+        if name not in known:
+            raise InputError(
+                f"--case {name}: the file has no such case; {suggest(name, known, 'cases')}"
+            )

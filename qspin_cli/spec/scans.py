@@ -28,9 +28,13 @@ class ScanRequest(Section):
         """Every key that is not an option is an axis. The case checks that it exists."""
         if not isinstance(value, Mapping):
             return super().read(value)
-        options = {name: item for name, item in value.items() if name in cls.keys() and name != "axes"}
+        options = {
+            name: item for name, item in value.items() if name in cls.keys() and name != "axes"
+        }
         problems, axes = Problems(), []
-        for name in sorted(value, key=lambda n: MAIN_AXES.index(n) if n in MAIN_AXES else len(MAIN_AXES)):
+        for name in sorted(
+            value, key=lambda n: MAIN_AXES.index(n) if n in MAIN_AXES else len(MAIN_AXES)
+        ):
             if name not in options and value[name] is not None:
                 with problems.under(str(name)):
                     axes.append((str(name), numbers.grid(value[name])))
@@ -39,15 +43,26 @@ class ScanRequest(Section):
 
     def _check(self, problems: Problems) -> None:
         if not self.axes:
-            problems.add("", f"has no range to scan; give one, as in {self.EXAMPLE} or --omega0 0.2:1.2:500")
+            problems.add(
+                "", f"has no range to scan; give one, as in {self.EXAMPLE} or --omega0 0.2:1.2:500"
+            )
         elif len(self.axes) > 2:
-            problems.add("", f"has {len(self.axes)} axes ({', '.join(self.names)}); scan one or two, and fix the others")
+            problems.add(
+                "",
+                f"has {len(self.axes)} axes ({', '.join(self.names)}); scan one or two, and fix the others",
+            )
         elif (points := math.prod(self.shape)) > limits.GRID_POINTS:
-            problems.add("", f"has {points:,} points, and the limit is {limits.GRID_POINTS:,}; use a coarser grid, or split the range")
+            problems.add(
+                "",
+                f"has {points:,} points, and the limit is {limits.GRID_POINTS:,}; use a coarser grid, or split the range",
+            )
         for name, grid in self.axes:
             low, _ = numbers.grid_ends(grid)
             if name in ("omega0", "omega") and low <= 0:
-                problems.add(name, f"a frequency scan must stay above 0, but this reaches {low:g}; start it at a small positive value")
+                problems.add(
+                    name,
+                    f"a frequency scan must stay above 0, but this reaches {low:g}; start it at a small positive value",
+                )
 
     @property
     def names(self) -> tuple[str, ...]:

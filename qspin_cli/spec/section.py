@@ -61,7 +61,9 @@ class Section:
         if isinstance(value, cls):
             return value
         if not isinstance(value, Mapping):
-            raise InputError(f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}")
+            raise InputError(
+                f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
+            )
         problems, known = Problems(), cls.keys()
         for name in value:
             if name not in known:
@@ -127,4 +129,4 @@ def _plain(value: object) -> Any:
         return str(value)
     if isinstance(value, Sequence) and not isinstance(value, str):
         return [_plain(item) for item in value]
-    return value
+    return str(value) if isinstance(value, str) else value

@@ -33,9 +33,14 @@ def read_table(path: Path) -> tuple[tuple[float, ...], ...]:
     split = [_cells(line, delimiter) for _, line in lines]
     # Spreadsheets keep empty columns on either side.
     first = min(next((i for i, cell in enumerate(cells) if cell), 0) for cells in split)
-    columns = max(max((i + 1 for i, cell in enumerate(cells) if cell), default=0) for cells in split[:2]) - first
+    columns = (
+        max(max((i + 1 for i, cell in enumerate(cells) if cell), default=0) for cells in split[:2])
+        - first
+    )
     if columns not in (2, 3):
-        hint = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
+        hint = (
+            "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
+        )
         raise refuse(lines[0][0], f"has {columns} columns; {_COLUMNS}{hint}")
     uses_points = any("." in line for _, line in lines)
 
@@ -43,18 +48,30 @@ def read_table(path: Path) -> tuple[tuple[float, ...], ...]:
     for (number, _), cells in zip(lines, split, strict=True):
         cells, rest = cells[first : first + columns], cells[first + columns :]
         if any(rest):
-            raise refuse(number, f"has more than the {columns} columns of the first rows; remove what is extra")
+            raise refuse(
+                number,
+                f"has more than the {columns} columns of the first rows; remove what is extra",
+            )
         if len(cells) < columns or not all(cells):
             raise refuse(number, "has a gap; fill it in, or remove the row")
         row = tuple(map(_number, cells))
         for cell, value in zip(cells, row, strict=True):
             if "," in cell and uses_points:
-                raise refuse(number, f"{show(cell)} has a comma, but the file has decimal points; use one decimal mark, and none for thousands")
+                raise refuse(
+                    number,
+                    f"{show(cell)} has a comma, but the file has decimal points; use one decimal mark, and none for thousands",
+                )
             if not abs(value) <= limits.MAGNITUDE:
-                raise refuse(number, f"{show(cell)} is not a finite number; correct it, or start the line with #")
+                raise refuse(
+                    number,
+                    f"{show(cell)} is not a finite number; correct it, or start the line with #",
+                )
         if rows and row[0] <= rows[-1][0]:
             fault = "is repeated" if row[0] == rows[-1][0] else "is earlier than the one before"
-            raise refuse(number, f"the time {cells[0]} {fault}; times must rise, and 'interpolation: step' gives jumps")
+            raise refuse(
+                number,
+                f"the time {cells[0]} {fault}; times must rise, and 'interpolation: step' gives jumps",
+            )
         rows.append(row)
     return tuple(rows)
 
@@ -85,7 +102,11 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return [cell.strip("\"'") for cell in line.split()]
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if '"' in line
+            else line.split(delimiter)
+        )
     except csv.Error:
         cells = [line]
     return [cell.strip(" \t'").removesuffix(",") for cell in cells]

@@ -13,7 +13,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Spaces that look like the ordinary one, and marks that cannot be seen at all.
-_INVISIBLE = {0xA0: " ", 0x2007: " ", 0x2009: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0x1A: None}
+_INVISIBLE = {
+    0xA0: " ",
+    0x2007: " ",
+    0x2009: " ",
+    0x202F: " ",
+    0x200B: None,
+    0xFEFF: None,
+    0x1A: None,
+}
 
 
 class Located(str):
@@ -41,7 +49,9 @@ def read_text(path: Path, if_missing: str = "check its name") -> str:
     except FileNotFoundError:
         raise refuse(f"no such file; {if_missing}") from None
     except (OSError, ValueError) as error:
-        raise refuse(f"cannot be read ({getattr(error, 'strerror', None) or error}); name a readable file") from None
+        raise refuse(
+            f"cannot be read ({getattr(error, 'strerror', None) or error}); name a readable file"
+        ) from None
     if data.startswith(b"\x89HDF"):
         raise refuse("is a result file; 'qspin show' reads those")
     if len(data) > limits.FILE_BYTES:

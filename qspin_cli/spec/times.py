@@ -20,7 +20,9 @@ class TimeRange(Section):
         if not self._given("stop"):
             problems.add("stop", "is missing; say when the run ends, as in 'time: {stop: 60}'")
         elif self.stop <= self.start:
-            problems.add("stop", f"must be later than the start, {self.start:g}, but is {self.stop:g}")
+            problems.add(
+                "stop", f"must be later than the start, {self.start:g}, but is {self.stop:g}"
+            )
 
     def values(self) -> Reals:
         return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
@@ -60,5 +62,7 @@ def read_time(value: object) -> TimeRange | TimeList:
             )
         return TimeList(times)
     if isinstance(value, str) and value.count(":") == 2:
-        value = dict(zip(("start", "stop", "points"), map(str.strip, value.split(":")), strict=True))
+        value = dict(
+            zip(("start", "stop", "points"), map(str.strip, value.split(":")), strict=True)
+        )
     return TimeRange.read(value)

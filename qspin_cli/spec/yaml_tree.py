@@ -4,6 +4,7 @@ No scalar is interpreted here. YAML 1.1 would read 1:2:30 in base 60, 010 in oct
 and 1e-3 as text, so numbers are left to `numbers`.
 """
 
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,19 +17,46 @@ from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.text import Located
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+_DUMPER = type("Dumper", (yaml.SafeDumper,), {"ignore_aliases": lambda self, data: True})
 _SYMBOLS = str.maketrans({"ω": "omega", "γ": "gamma", "σ": "sigma", "τ": "tau", "₀": "0", "₁": "1"})
-_SPELLINGS = {"s0": "S0", "s1": "S1", "z": "Z", "centre": "center", "realisations": "realizations", "t-max": "t_max"}
+_SPELLINGS = {
+    "s0": "S0",
+    "s1": "S1",
+    "z": "Z",
+    "centre": "center",
+    "realisations": "realizations",
+    "t-max": "t_max",
+}
 
 
 def canonical(name: str) -> str:
     """A key, or a dotted path of keys, as the documentation spells it: ω0 and omega_0 are omega0."""
-    steps = (re.sub(r"^(omega|[eSs])_([01])$", r"\1\2", step) for step in name.translate(_SYMBOLS).split("."))
+    steps = (
+        re.sub(r"^(omega|[eSs])_([01])$", r"\1\2", step)
+        for step in name.translate(_SYMBOLS).split(".")
+    )
     return ".".join(_SPELLINGS.get(step, step) for step in steps)
 
 
-def dump(tree: object) -> str:
-    return str(yaml.dump(tree, Dumper=_DUMPER, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100))
+def dump(tree: dict[str, Any]) -> str:
+    """Each key on a line, or in a block of its own."""
+    lines = []
+    for name, value in tree.items():
+        # JSON is YAML too, and is written a hundred times faster for a long table.
+        text = json.dumps(value)
+        style = None if isinstance(value, dict | list) else False
+        lines.append(
+            f"{name}: {text}\n"
+            if len(text) > 10_000
+            else yaml.dump(
+                {name: value},
+                Dumper=_DUMPER,
+                sort_keys=False,
+                default_flow_style=style,
+                allow_unicode=True,
+            )
+        )
+    return "".join(lines)
 
 
 def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[Any, list[Problem]]:
@@ -66,7 +94,10 @@ class _Builder:
             if isinstance(event, yaml.DocumentStartEvent):
                 found = self._node(next(events), ())
                 if tree != "" and found != "":
-                    raise self._refuse(event, "starts a second YAML document; put many cases under 'cases:' instead")
+                    raise self._refuse(
+                        event,
+                        "starts a second YAML document; put many cases under 'cases:' instead",
+                    )
                 tree = found if found != "" else tree
         return tree
 
@@ -74,19 +105,31 @@ class _Builder:
         before, self._values = self._values, self._values + 1
         node: Any
         if isinstance(event, yaml.ScalarEvent):
-            node = None if not event.style and event.value in ("~", "null", "Null", "NULL") else event.value
+            node = (
+                None
+                if not event.style and event.value in ("~", "null", "Null", "NULL")
+                else event.value
+            )
             if node and path[-1:] == ("file",):
                 node = Located.at(node, self.origin(event.start_mark.line), self._folder)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise self._refuse(event, f"*{event.anchor} has no finished anchor above it; define it as &{event.anchor} first")
+                raise self._refuse(
+                    event,
+                    f"*{event.anchor} has no finished anchor above it; define it as &{event.anchor} first",
+                )
             node, size = self._anchors[event.anchor]
             self._values, self._aliased = self._values + size, self._aliased + size
             if self._aliased > limits.ALIASED_VALUES:
-                raise self._refuse(event, f"aliases expand to more than {limits.ALIASED_VALUES:,} values; use 'defaults' for what cases share")
+                raise self._refuse(
+                    event,
+                    f"aliases expand to more than {limits.ALIASED_VALUES:,} values; use 'defaults' for what cases share",
+                )
             return node
         elif len(path) >= limits.NESTING:
-            raise self._refuse(event, f"is nested more than {limits.NESTING} deep; check the brackets")
+            raise self._refuse(
+                event, f"is nested more than {limits.NESTING} deep; check the brackets"
+            )
         elif isinstance(event, yaml.SequenceStartEvent):
             node, inner = [], (*path, "")
             while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
@@ -94,7 +137,9 @@ class _Builder:
         else:
             node = self._mapping(path)
         if self._values > limits.VALUES_IN_FILE:
-            raise self._refuse(event, f"the file has more than {limits.VALUES_IN_FILE:,} values; split it")
+            raise self._refuse(
+                event, f"the file has more than {limits.VALUES_IN_FILE:,} values; split it"
+            )
         if event.anchor:
             self._anchors[event.anchor] = (node, self._values - before)
         return node
@@ -105,7 +150,9 @@ class _Builder:
         lines: dict[str, int] = {}
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
-                raise self._refuse(event, "a key must be plain text; put quotes around a name with brackets")
+                raise self._refuse(
+                    event, "a key must be plain text; put quotes around a name with brackets"
+                )
             line = event.start_mark.line  # type: ignore[union-attr]
             name = event.value if path == ("cases",) else canonical(event.value)
             value = self._node(next(self._events), (*path, name))
@@ -115,7 +162,13 @@ class _Builder:
                         raise self._refuse(event, "'<<' merges mappings, as in '<<: *base'")
                     merged = inherited | merged
             elif name in own:
-                self.repeats.append(Problem(f"is repeated from line {lines[name] + 1}; keep one of them", (name,), self.origin(line)))
+                self.repeats.append(
+                    Problem(
+                        f"is repeated from line {lines[name] + 1}; keep one of them",
+                        (name,),
+                        self.origin(line),
+                    )
+                )
             else:
                 own[Located.at(name, self.origin(line), self._folder)], lines[name] = value, line
         return {name: value for name, value in merged.items() if name not in own} | own

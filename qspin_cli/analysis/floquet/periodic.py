@@ -82,7 +82,11 @@ class Monodromy:
         self.error = 2 * stretch.error
 
     def _stretches(self) -> Iterator[Stretch]:
-        return iter(self._kept) if self._kept else sweep(self._hamiltonian, 0.0, self._window, _TOLERANCE)
+        return (
+            iter(self._kept)
+            if self._kept
+            else sweep(self._hamiltonian, 0.0, self._window, _TOLERANCE)
+        )
 
     @property
     def gap(self) -> Reals:
@@ -128,7 +132,9 @@ class Monodromy:
         error = np.divide(self.error, self.sine, out=np.ones_like(mean), where=resolved)
         error[self._tones.g == 0] = 0
         angle = np.arctan2(self.sine, self.cosine)
-        quasi_energy = (np.abs(math.pi - 2 * angle) if self.halved else angle) * self.frequency / math.tau
+        quasi_energy = (
+            (np.abs(math.pi - 2 * angle) if self.halved else angle) * self.frequency / math.tau
+        )
         modes = Modes(state + 0j, -negated_lowest, highest, mean, error, quasi_energy, self.gap)
         if all(self._cycles):  # folded into the long period's zone, it would not fit its neighbours
             nearer = np.where(mean > 0.5, mixing + math.pi / 2, mixing)

@@ -45,7 +45,9 @@ def over_all_time(hamiltonian: Hamiltonian, initial: Complexes, start: float) ->
         status[index] = np.where(error[index] > goal, Status.INACCURATE, Status.GOOD)
         for point in index[modes.error > _HOPELESS]:
             status[point], error[point], mean_P[point] = Status.LOWER_BOUND, 1.0, math.nan
-            max_P[point], excited[point] = _lower_bounds(tones[point : point + 1], initials[:, point], start)
+            max_P[point], excited[point] = _lower_bounds(
+                tones[point : point + 1], initials[:, point], start
+            )
     return Points(
         max_P=max_P,
         max_delta_E=excited * np.abs(hamiltonian.S1 - hamiltonian.S0),
@@ -74,7 +76,9 @@ def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float
     return float(peaks[0].value[0]), float(peaks[1].value[0])
 
 
-def _modes(tones: Tones, start: float, need_lowest: bool) -> Iterator[tuple[Integers, Modes, float]]:
+def _modes(
+    tones: Tones, start: float, need_lowest: bool
+) -> Iterator[tuple[Integers, Modes, float]]:
     """The modes, a group of points at a time: (their indices, their modes, their goal)."""
     p, q = tones.cycles()
     for pair in sorted(set(zip(p.tolist(), q.tolist(), strict=True))):

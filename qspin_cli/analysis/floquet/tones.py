@@ -91,7 +91,9 @@ class Tones:
             cycles[:, both] = np.where(ratios > 0, ratios, -1)
         return cycles[0], cycles[1]
 
-    def hamiltonian(self, unit: Reals | float, omega0: Numbers | float, omega: Numbers | float) -> Hamiltonian:
+    def hamiltonian(
+        self, unit: Reals | float, omega0: Numbers | float, omega: Numbers | float
+    ) -> Hamiltonian:
         """H, with S0 = −S1, in a time that counts in units of 1/unit. The frequencies are given anew."""
         half = self.splitting / (2 * unit)
         level = (Wave(self.e0 / unit, omega0),) if np.any(omega0) else ()

@@ -91,7 +91,9 @@ class TorusMode:
         lesser = np.abs(self.coefficients[:, level::2])
         rows, columns = self.coefficients.shape
         n, m = np.nonzero(lesser >= 0.03 * lesser.max())
-        harmonics = (n - rows // 2) * self.point.omega0 + (2 * m + level - columns // 2) * self.point.omega
+        harmonics = (n - rows // 2) * self.point.omega0 + (
+            2 * m + level - columns // 2
+        ) * self.point.omega
         # The other mode's main part oscillates at this frequency, on the same scale.
         other = self._main_frequency + self.dressed_splitting * (1 if level else -1)
         return float(np.diff(np.sort(np.append(harmonics, other))).min())
@@ -145,13 +147,17 @@ class TorusSolver:
             self._box = (max(n, 2), m + m % 2)
         else:
             self._box = _FIRST_BOX
-        return TorusMode(point, mode.coefficients, mode.eigenvalue, min(float(error), 1.0), larger == box)
+        return TorusMode(
+            point, mode.coefficients, mode.eigenvalue, min(float(error), 1.0), larger == box
+        )
 
 
 @cache
 def _circle(count: int) -> Complexes:
     """Takes `count` Fourier coefficients to values on half the circle, centered to turn slowly."""
-    return np.exp(1j * np.linspace(0, math.pi, 2 * count)[:, None] * (np.arange(count) - count // 2))
+    return np.exp(
+        1j * np.linspace(0, math.pi, 2 * count)[:, None] * (np.arange(count) - count // 2)
+    )
 
 
 def _winding(coefficients: Reals) -> int:
@@ -171,7 +177,9 @@ def _folded(profile: Reals) -> Reals:
     return np.maximum(profile[middle:], profile[middle::-1])
 
 
-def _eigenvector(point: TwoTones, box: tuple[int, int], guess: Reals, shift: float) -> tuple[TorusMode, float]:
+def _eigenvector(
+    point: TwoTones, box: tuple[int, int], guess: Reals, shift: float
+) -> tuple[TorusMode, float]:
     """An eigenvector in the box |n| ≤ box[0], |m| ≤ box[1], and a bound on its last change."""
     from scipy.linalg.lapack import dgbsv  # slow to import
 
@@ -187,12 +195,16 @@ def _eigenvector(point: TwoTones, box: tuple[int, int], guess: Reals, shift: flo
         entries = entries[[0, 2, 1]].swapaxes(1, 2)
     shape, width = entries.shape[1:], entries.shape[2]
     diagonal, far, near = entries.reshape(3, -1)
-    band = np.zeros((3 * width + 1, len(diagonal)), order="F")  # LAPACK's layout, with its workspace
+    band = np.zeros(
+        (3 * width + 1, len(diagonal)), order="F"
+    )  # LAPACK's layout, with its workspace
     band[width, width:], band[3 * width] = far[:-width], far
     band[2 * width - 1, 1:], band[2 * width + 1] = near[:-1], near
 
     # The guess is laid on the middle of the box, and cut to fit.
-    overlap_n, overlap_m = (min(half, size // 2) for half, size in zip(box, guess.shape, strict=True))
+    overlap_n, overlap_m = (
+        min(half, size // 2) for half, size in zip(box, guess.shape, strict=True)
+    )
     start = np.zeros((len(n), len(m)))
     _middle(start, overlap_n, overlap_m)[:] = _middle(guess, overlap_n, overlap_m)
     vector = (start.T if transposed else start).ravel() / np.linalg.norm(start)

@@ -57,19 +57,32 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
         return Search(_table(axis, [], none, (none.astype(int),) * 2, cut_off), none, [])
 
     probe: Probe = (
-        TwoTonesProbe(axis, max_order) if both else OneTone(axis, (int(modulated), int(carried)), max_order)
+        TwoTonesProbe(axis, max_order)
+        if both
+        else OneTone(axis, (int(modulated), int(carried)), max_order)
     )
     lines, lost = _locate(axis, probe, probe.brackets(np.empty(0)), [])
-    if near := [line.center + line.reach * k for line in lines if line.reach > 1e-9 * abs(line.center) for k in (-4, -1, -0.2, 0.2, 1, 4)]:
+    if near := [
+        line.center + line.reach * k
+        for line in lines
+        if line.reach > 1e-9 * abs(line.center)
+        for k in (-4, -1, -0.2, 0.2, 1, 4)
+    ]:
         more, lost_again = _locate(axis, probe, probe.brackets(np.array(near)), lines)
         lines, lost = lines + more, lost | lost_again
     locked = {label: _double_resonance(axis, probe, label) for label in sorted(lost)}
     doubles = list(dict.fromkeys(line for pair in locked.values() for line in pair))
     lost = {label for label in lost if not locked[label]} - {line.label for line in lines}
     lines = [line for line in lines if all(line.label != double.label for double in doubles)]
-    lines = sorted((line for line in lines + doubles if axis.low <= line.center <= axis.high), key=lambda line: line.center)
+    lines = sorted(
+        (line for line in lines + doubles if axis.low <= line.center <= axis.high),
+        key=lambda line: line.center,
+    )
 
-    centers, labels = np.array([line.center for line in lines]), np.array([line.label for line in lines], int)
+    centers, labels = (
+        np.array([line.center for line in lines]),
+        np.array([line.label for line in lines], int),
+    )
     n, m = probe.orders(centers, labels) if lines else (labels, labels)
     widths = _widths(probe, lines)
     nominal = np.where(np.isnan(widths), [2 * line.reach for line in lines], widths)
@@ -81,28 +94,51 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
     profile = np.unique(table.center[traced, None] + nominal[kept][traced, None] / 2 * _PROFILE)
     warnings = list(probe.warnings)
     if lost:
-        warnings.append(f"{len(lost)} expected lines lie where the tones nearly lock, and could not be located")
+        warnings.append(
+            f"{len(lost)} expected lines lie where the tones nearly lock, and could not be located"
+        )
     return Search(table, profile[(profile >= axis.low) & (profile <= axis.high)], warnings)
 
 
-def _roots(function: Callable[..., Reals], left: Reals, right: Reals, args: tuple[Numbers, ...], relative: float) -> Reals:
+def _roots(
+    function: Callable[..., Reals],
+    left: Reals,
+    right: Reals,
+    args: tuple[Numbers, ...],
+    relative: float,
+) -> Reals:
     """One zero in each bracket, or NaN."""
     from scipy.optimize.elementwise import find_root  # slow to import
 
     if not len(left):
         return left
-    found = find_root(function, (left, right), args=args, tolerances={"xrtol": relative, "xatol": 1e-17 * float(np.min(right - left))})
+    found = find_root(
+        function,
+        (left, right),
+        args=args,
+        tolerances={"xrtol": relative, "xatol": 1e-17 * float(np.min(right - left))},
+    )
     return np.where(found.success & np.isfinite(found.f_x), found.x, np.nan)
 
 
-def _locate(axis: Axis, probe: Probe, brackets: Brackets, known: list[_Line]) -> tuple[list[_Line], set[int]]:
+def _locate(
+    axis: Axis, probe: Probe, brackets: Brackets, known: list[_Line]
+) -> tuple[list[_Line], set[int]]:
     """The new lines in the brackets, and the labels of those at which the probe failed."""
     fresh = np.ones(len(brackets.label), bool)
     for line in known:
         inside = (brackets.left <= line.center) & (line.center <= brackets.right)
-        fresh &= ~inside | ((brackets.label != line.label) & (brackets.right - brackets.left > line.reach))
+        fresh &= ~inside | (
+            (brackets.label != line.label) & (brackets.right - brackets.left > line.reach)
+        )
     label, slope = brackets.label[fresh], np.abs(brackets.slope[fresh])
-    center = _roots(lambda x, k: probe.read(x, k).detuning, brackets.left[fresh], brackets.right[fresh], (label,), 4 * ROUNDOFF)
+    center = _roots(
+        lambda x, k: probe.read(x, k).detuning,
+        brackets.left[fresh],
+        brackets.right[fresh],
+        (label,),
+        4 * ROUNDOFF,
+    )
     found = np.isfinite(center)
     lost = set(label[~found].tolist())
     if not found.any():
@@ -120,7 +156,9 @@ def _locate(axis: Axis, probe: Probe, brackets: Brackets, known: list[_Line]) ->
 def _double_resonance(axis: Axis, probe: Probe, label: int) -> list[_Line]:
     """Two lines that coincide where the tones are in a low ratio act as one, with a period."""
     middle = np.array([(axis.low + axis.high) / 2])
-    center = middle - theory.shifts(axis.name, axis.tones(middle), *probe.orders(middle, np.array([label])))
+    center = middle - theory.shifts(
+        axis.name, axis.tones(middle), *probe.orders(middle, np.array([label]))
+    )
     if not (isinstance(probe, TwoTonesProbe) and axis.low <= center[0] <= axis.high):
         return []
     tones = axis.tones(center)
@@ -128,7 +166,10 @@ def _double_resonance(axis: Axis, probe: Probe, label: int) -> list[_Line]:
     if p < 0:
         return []
     monodromy = periodic.Monodromy(tones, int(p), int(q))
-    if monodromy.sine[0] < _MARGIN * monodromy.error[0] or abs(monodromy.mean_excitation(monodromy.mixing)[0] - 0.5) > 0.35:
+    if (
+        monodromy.sine[0] < _MARGIN * monodromy.error[0]
+        or abs(monodromy.mean_excitation(monodromy.mixing)[0] - 0.5) > 0.35
+    ):
         return []
     place, gap = float(f"{center[0]:.15g}"), float(f"{monodromy.gap[0]:.6g}")
     return [_Line(place, k, gap, 0.0, DOUBLE) for k in probe.one_photon_labels(tones) or [label]]
@@ -140,7 +181,9 @@ def _widths(probe: Probe, lines: list[_Line]) -> Reals:
     wanted = [index for index, line in enumerate(lines) if line.status == RESOLVED]
     if not wanted:
         return widths
-    center, reach = (np.repeat([getattr(lines[i], name) for i in wanted], 2) for name in ("center", "reach"))
+    center, reach = (
+        np.repeat([getattr(lines[i], name) for i in wanted], 2) for name in ("center", "reach")
+    )
     label = np.repeat([lines[i].label for i in wanted], 2)
     reach *= np.tile([-1, 1], len(wanted))
 
@@ -164,7 +207,9 @@ def _widths(probe: Probe, lines: list[_Line]) -> Reals:
     return widths
 
 
-def _table(axis: Axis, lines: list[_Line], widths: Reals, orders: tuple[Integers, Integers], cut_off: str) -> Resonances:
+def _table(
+    axis: Axis, lines: list[_Line], widths: Reals, orders: tuple[Integers, Integers], cut_off: str
+) -> Resonances:
     center = np.array([line.center for line in lines], float)
     status = np.array([line.status for line in lines], object)
     # Lines overlap if one lies within the other's width, or if it has no width of its own.

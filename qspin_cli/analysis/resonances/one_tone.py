@@ -72,8 +72,12 @@ class OneTone:
         x = np.empty(0)
         if len(self._edges) and not len(extra):
             count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
-            x = np.sort(self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1]))
-        return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None] if len(x) else x[None])
+            x = np.sort(
+                self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1])
+            )
+        return sign_changes(
+            x, self.read(x, np.zeros(len(x), int)).detuning[None] if len(x) else x[None]
+        )
 
     def read(self, x: Reals, label: Integers) -> Reading:
         with np.errstate(divide="ignore"):
@@ -82,7 +86,9 @@ class OneTone:
         u = np.where(inside, u, self._edges[0])
         panel = np.searchsorted(self._edges[1:-1], u)
         weights = self._rule.interpolation((u - self._edges[panel]) / np.diff(self._edges)[panel])
-        cosine, axis_x, axis_z, along, error = np.where(inside, (self._table[:, :, panel] * weights).sum(axis=1), np.nan)
+        cosine, axis_x, axis_z, along, error = np.where(
+            inside, (self._table[:, :, panel] * weights).sum(axis=1), np.nan
+        )
         frequency = self._frequency if self._axis.name == "S1" else x
         per_radian = frequency / (math.pi / 2 if self._cycles[1] else math.pi)
         sine = np.maximum(np.hypot(axis_x, axis_z), 1e-300)
@@ -98,7 +104,9 @@ class OneTone:
         for batch in periodic.batches(tones, *self._cycles):
             M = periodic.Monodromy(tones[batch], *self._cycles)
             # The mean ⟨σz⟩ is linear in the Bloch vector at the start, so two states give its axis.
-            z, x = (1 - 2 * M.mean_excitation(np.full(len(batch), angle)) for angle in (0, math.pi / 4))
+            z, x = (
+                1 - 2 * M.mean_excitation(np.full(len(batch), angle)) for angle in (0, math.pi / 4)
+            )
             order[batch] = np.abs(M.dressed_splitting(np.arctan2(x, z) / 2)) / M.frequency
         none = np.zeros(len(center), np.int64)
         if self._cycles[1]:

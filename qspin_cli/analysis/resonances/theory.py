@@ -27,7 +27,9 @@ def leading_rates(tones: Tones, n: Integers, m: Integers) -> Reals:
     rates = np.abs(tones.g * jv(n, index)) / np.where(m, 2, 1)
     k = np.abs(m) // 2
     many = (k > 0) & (rates > 0)
-    factor = np.exp(2 * k[many] * np.log(rates[many] / (2 * tones.omega[many])) - 2 * gammaln(k[many] + 1))
+    factor = np.exp(
+        2 * k[many] * np.log(rates[many] / (2 * tones.omega[many])) - 2 * gammaln(k[many] + 1)
+    )
     rates[many] *= np.where(n[many] == 0, factor, math.nan)
     return np.asarray(rates)
 
@@ -59,7 +61,10 @@ def resonance_lines(
                 continue
             inside = (x >= low_x) & (x <= along[0][-1]) & (y >= low_y) & (y <= along[1][-1])
             if "S1" in names:  # each side of S1 = S0 has its own lines
-                inside &= side * (corner.splitting[0] - ((x - low_x) if x_name == "S1" else (y - low_y))) > 0
+                inside &= (
+                    side * (corner.splitting[0] - ((x - low_x) if x_name == "S1" else (y - low_y)))
+                    > 0
+                )
             if inside.any():
                 rows.append((np.where(inside, x, math.nan), np.where(inside, y, math.nan), n, m))
     if not rows:

@@ -18,7 +18,9 @@ class TwoTonesProbe:
     def __init__(self, axis: Axis, max_order: int) -> None:
         self._axis, self._solver = axis, TorusSolver(_ACCURACY, _MOST_WORK)
         span = range(-max_order, max_order + 1)
-        self._n, self._m = np.array([(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]).T
+        self._n, self._m = np.array(
+            [(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]
+        ).T
         self._known: dict[float, tuple[float, ...]] = {}
         # The samples reach just past the ends, and are shifted off any rational ratio of the tones.
         steps = (np.arange(_SAMPLES + 1) - math.e / 100) / (_SAMPLES - math.pi / 50)
@@ -32,21 +34,29 @@ class TwoTonesProbe:
         polarisation = self._modes(self._samples)[1]
         if np.mean(polarisation > 0.75) > 0.5:
             return []
-        return ["the drive mixes the levels along most of the range, so lines overlap and some may be missing"]
+        return [
+            "the drive mixes the levels along most of the range, so lines overlap and some may be missing"
+        ]
 
     def _modes(self, x: Reals) -> Reals:
         """The rows are |dressed splitting|, |z|, the error of the mode, ω0, ω and the scale."""
         new = np.array(sorted(set(x.tolist()) - self._known.keys()))
         if self._axis.name != "S1":
             new = new[new > 0]
-        for place, point in zip(new.tolist(), TwoTones.each(self._axis.tones(new)) if len(new) else (), strict=True):
+        for place, point in zip(
+            new.tolist(), TwoTones.each(self._axis.tones(new)) if len(new) else (), strict=True
+        ):
             mode = self._solver.solve(point)
             if mode.converged:
                 row = (abs(mode.dressed_splitting), abs(mode.polarisation), mode.error)
                 self._known[place] = (*row, point.omega0, point.omega, point.scale)
             else:
                 self._known[place] = (math.nan,) * 6
-        return np.array([self._known.get(place, (math.nan,) * 6) for place in x.tolist()]).reshape(-1, 6).T
+        return (
+            np.array([self._known.get(place, (math.nan,) * 6) for place in x.tolist()])
+            .reshape(-1, 6)
+            .T
+        )
 
     def _offsets(self, x: Reals, label: Integers) -> Reals:
         splitting, _, _, omega0, omega, _ = self._modes(x)
@@ -74,7 +84,9 @@ class TwoTonesProbe:
     def one_photon_labels(self, point: Tones) -> list[int]:
         """The lines with m = ±1 whose bare condition holds at this point."""
         excess = np.abs(point.splitting) - self._n * point.omega0 - self._m * point.omega
-        return np.flatnonzero((np.abs(self._m) == 1) & (np.abs(excess) < 1e-12 * point.scale)).tolist()
+        return np.flatnonzero(
+            (np.abs(self._m) == 1) & (np.abs(excess) < 1e-12 * point.scale)
+        ).tolist()
 
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
         return self._n[label], self._m[label]

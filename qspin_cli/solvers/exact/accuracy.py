@@ -51,7 +51,9 @@ class ErrorAccount:
         hamiltonian, horizon = self._hamiltonian, max(abs(self._start), abs(now))
         # Angles are rounded afresh at every node, so their errors add up as a random walk.
         walk = math.sqrt(self._squared_actions)
-        angles = 12 * hamiltonian.level_primitive_size(horizon) * (1 + walk) + 2 * self._angle * walk
+        angles = (
+            hamiltonian.level_primitive_size(horizon) * (12 + 4 * walk) + 2 * self._angle * walk
+        )
         # The last bit of the splitting moves the phase by this much, so no result is better.
         splitting = np.abs(hamiltonian.S0 - hamiltonian.S1) * (now - self._start)
         fastest = np.abs(hamiltonian.S0) + np.abs(hamiltonian.S1) + self._rate

@@ -71,7 +71,9 @@ class Layout:
         for block in range(count):
             first, last = block * self.panels // count, (block + 1) * self.panels // count
             index = np.arange(first, last + 1, dtype=float)
-            near = slice(np.searchsorted(at_knots, first, "right") - 1, np.searchsorted(at_knots, last) + 1)
+            near = slice(
+                np.searchsorted(at_knots, first, "right") - 1, np.searchsorted(at_knots, last) + 1
+            )
             yield np.interp(index, at_knots[near], self.segment.knots[near])
 
 

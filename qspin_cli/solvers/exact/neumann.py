@@ -61,7 +61,10 @@ def sum_series(
     slope_a[size, 0], slope_a[size, 1:], slope_b[size, 0], slope_b[size, 1:] = 1, 0, 0, 1
     a, b = np.empty((2, *shape), complex)
     flat_a, flat_b = chebyshev.as_real_matrix(a), chebyshev.as_real_matrix(b)
-    flat_slope_a, flat_slope_b = chebyshev.as_real_matrix(slope_a), chebyshev.as_real_matrix(slope_b)
+    flat_slope_a, flat_slope_b = (
+        chebyshev.as_real_matrix(slope_a),
+        chebyshev.as_real_matrix(slope_b),
+    )
     nodal_a, nodal_b = slope_a[:size], slope_b[:size]
 
     orders, remainder = _orders_needed(action, limit)

@@ -14,7 +14,9 @@ _TOLERANCE = 1e-14
 _MOST_PANELS = 128
 
 
-def amplitude(hamiltonian: Hamiltonian, start: float, times: Reals, order: int) -> tuple[Complexes, float]:
+def amplitude(
+    hamiltonian: Hamiltonian, start: float, times: Reals, order: int
+) -> tuple[Complexes, float]:
     """The terms of U21 with up to 2·order + 1 couplings, shape (t, member), and their error.
 
     They are in the frame of the diagonal, with its decay. All level terms must have a primitive.
@@ -25,12 +27,16 @@ def amplitude(hamiltonian: Hamiltonian, start: float, times: Reals, order: int) 
     carried = np.zeros((2 * order + 1, members), complex)  # each order's value at the block's start
     for layout in plan(hamiltonian, start, float(ascending[-1]), _TOLERANCE):
         rule = layout.rule
-        for edges in layout.blocks(min(max(1, BLOCK_VALUES // (rule.size * members)), _MOST_PANELS)):
+        for edges in layout.blocks(
+            min(max(1, BLOCK_VALUES // (rule.size * members)), _MOST_PANELS)
+        ):
             part = slice(*np.searchsorted(ascending, edges[[0, -1]], side="right"))
             widths, elapsed = np.diff(edges), ascending[part] - edges[0]
             if layout.segment.sampled:
                 down = sample_kernel(layout.segment, rule, edges, members).values
-                damping = np.exp(-decay * (edges[:-1] - edges[0] + rule.nodes[:, None] * widths))[:, :, None]
+                damping = np.exp(-decay * (edges[:-1] - edges[0] + rule.nodes[:, None] * widths))[
+                    :, :, None
+                ]
                 down, up = down * damping, -down.conj() / damping
                 term, odd = np.ones(1, complex), np.zeros(down.shape, complex)
                 for index in range(len(carried)):

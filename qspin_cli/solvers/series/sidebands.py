@@ -34,12 +34,16 @@ class Sidebands:
         sizes, speeds = np.abs(self.weights).max(axis=1), np.abs(self.frequencies)
         peak = float(sizes.sum())
         shares, speeds = sizes[sizes > 0] / (peak or 1), speeds[sizes > 0]
-        return Bounds(peak, float(speeds.max(initial=0)), lambda y: np.exp(y[:, None] * speeds) @ shares)
+        return Bounds(
+            peak, float(speeds.max(initial=0)), lambda y: np.exp(y[:, None] * speeds) @ shares
+        )
 
     def sample(self, instants: Instants) -> Complexes:
         at_once = max(1, _ENTRIES_AT_ONCE // instants.since(0.0).size)
         parts = (slice(j, j + at_once) for j in range(0, len(self.frequencies), at_once))
-        return np.asarray(sum(phasor(instants.angle(self.frequencies[j])) @ self.weights[j] for j in parts))
+        return np.asarray(
+            sum(phasor(instants.angle(self.frequencies[j])) @ self.weights[j] for j in parts)
+        )
 
     def function(self, after: float) -> Callable[[float], complex]:
         return lambda t: complex(np.exp(1j * self.frequencies * t) @ self.weights[:, 0])
@@ -68,12 +72,20 @@ def expand(form: PaperForm, most: int, duration: float) -> Sidebands:
         * np.full((len(carrier), 1), form.g / len(carrier))
     )
     grids = [grid.ravel() for grid in np.meshgrid(fast, slow, carrier, indexing="ij")]
-    frequencies = grids[0] * form.omega0 + grids[1] * (math.pi / (2 * duration)) + grids[2] * form.omega
+    frequencies = (
+        grids[0] * form.omega0 + grids[1] * (math.pi / (2 * duration)) + grids[2] * form.omega
+    )
     weights = weights.reshape(len(frequencies), -1)
     present = np.abs(weights).max(axis=1) > 0
     present[0] |= not present.any()
-    named = zip(("n", "n_eta", "alpha"), grids, (form.e0, form.noise or form.pulse, form.omega), strict=True)
-    return Sidebands(frequencies[present], weights[present], {name: grid[present] for name, grid, used in named if used})
+    named = zip(
+        ("n", "n_eta", "alpha"), grids, (form.e0, form.noise or form.pulse, form.omega), strict=True
+    )
+    return Sidebands(
+        frequencies[present],
+        weights[present],
+        {name: grid[present] for name, grid, used in named if used},
+    )
 
 
 def _slow_coefficients(form: PaperForm, n: Integers, duration: float) -> Complexes:

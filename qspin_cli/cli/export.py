@@ -1,0 +1,63 @@
+"""qspin export"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from qspin_cli.cli.files import one_per_case, write_file
+from qspin_cli.cli.options import PATH, case_option, force_option, read_stored
+from qspin_cli.cli.terminal import say
+from qspin_cli.spec.problems import InputError
+
+
+@click.command("export", short_help="Write a result as CSV.")
+@click.argument("result", type=PATH)
+@case_option
+@click.option(
+    "--table",
+    type=click.Choice(["main", "trajectories", "resonances", "refined"]),
+    default="main",
+    show_default=True,
+    help="main has a row for each time, or each point of the grid.",
+)
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    metavar="OUT.csv",
+    help="Default: standard output. With several cases, each gets OUT-<case>.csv.",
+)
+@force_option
+def command(
+    result: Path, names: tuple[str, ...], table: str, output: Path | None, force: bool
+) -> None:
+    """Write one table of RESULT as CSV, with every digit.
+
+    \b
+    Example:
+      qspin scan --omega0 0.2:1.2:500
+      qspin export outputs/scan.h5 --table resonances -o lines.csv
+    """
+    from qspin_cli.storage import csv_tables
+
+    stored = read_stored(result, names)
+    tables = {
+        case.name: columns for case in stored if (columns := csv_tables.columns(case.result, table))
+    }
+    if not tables:
+        raise InputError(
+            f"{result}: has no table of {table}; trajectories come with noise, and the others with a scan along one frequency"
+        )
+    if output is None or str(output) == "-":
+        if len(tables) > 1:
+            raise InputError(
+                f"{result}: has {len(tables)} cases ({', '.join(tables)}); choose one with --case, or write a file for each with -o"
+            )
+        sys.stdout.writelines(csv_tables.lines(*tables.values()))
+        return
+    for path, columns in zip(one_per_case(output, list(tables)), tables.values(), strict=True):
+        header = next(csv_tables.lines(columns)).encode()
+        content = (text.encode() for text in csv_tables.lines(columns))
+        write_file(path, content, force, is_ours=lambda old, header=header: old.startswith(header))  # type: ignore[misc]
+        say(f"Wrote {path}")

@@ -1,0 +1,39 @@
+"""Turns whatever ends a command into one message and an exit status."""
+
+import os
+import sys
+from concurrent.futures import BrokenExecutor
+
+from qspin_cli.cli.terminal import tell
+from qspin_cli.jobs.signals import Stopped
+from qspin_cli.spec.problems import InputError
+
+FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141
+
+
+def report(error: BaseException) -> int:
+    """Says what happened, with any notes added on the way up, and returns the status."""
+    if isinstance(error, BrokenPipeError):
+        # Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
+    if os.environ.get("QSPIN_TRACEBACK"):
+        raise error
+    status = FAILED
+    match error:
+        case InputError():
+            status, text = BAD_INPUT, str(error)
+        case Stopped():
+            status, text = error.status, f"stopped by {error}"
+        case MemoryError():
+            text = "out of memory; --dry-run shows what the run needs"
+        case BrokenExecutor():
+            text = "a worker process died, perhaps for lack of memory; try fewer --workers"
+        case OSError():
+            text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        case _:
+            text = f"the run failed ({type(error).__name__}: {error}); this is a fault in qspin, and QSPIN_TRACEBACK=1 shows where"
+    tell("error", text)
+    for note in getattr(error, "__notes__", ()):
+        tell("note", note)
+    return status

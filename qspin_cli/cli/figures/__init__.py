@@ -1,0 +1,60 @@
+"""Figures of results. matplotlib is an optional extra, and is imported only to draw."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from qspin_cli.analysis.results import Trace
+from qspin_cli.cli.files import one_per_case, write_file
+from qspin_cli.spec.problems import InputError
+from qspin_cli.storage.files import Stored
+
+_MARK = "qspin figure"
+_METADATA = {"png": {"Software": _MARK}, "pdf": {"Creator": _MARK}, "svg": {"Creator": _MARK}}
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 5),
+    "axes.xmargin": 0,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+
+
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise InputError("plots need matplotlib; install it with: pip install matplotlib")
+
+
+def draw_all(stored: Sequence[Stored], path: Path, force: bool) -> list[Path]:
+    """One file for each case, in the format that the path's ending names."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from qspin_cli.cli.figures import scans, traces
+
+    kind = path.suffix[1:].lower()
+    if kind not in _METADATA:
+        raise InputError(f"{path}: the ending says which format to draw; use .png, .pdf or .svg")
+    paths = one_per_case(path, [case.name for case in stored])
+    for case, target in zip(stored, paths, strict=True):
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure, content = Figure((6.4, 4.0), layout="constrained"), io.BytesIO()
+            if isinstance(case.result, Trace):
+                axes = traces.draw(figure, case.result)
+            else:
+                axes = scans.draw(figure, case.result)
+            axes.set_title(case.name, parse_math=False)
+            figure.savefig(content, format=kind, metadata=_METADATA[kind])
+        write_file(target, content.getvalue(), force, is_ours=lambda old: _MARK.encode() in old)
+    return paths

@@ -1,0 +1,67 @@
+"""The `qspin` command."""
+
+import sys
+from typing import Any
+
+import click
+
+from qspin_cli.cli import (
+    check,
+    export,
+    failures,
+    gate,
+    heff,
+    init,
+    merge,
+    plot,
+    scan,
+    show,
+    solve,
+    terminal,
+    terms,
+)
+from qspin_cli.jobs.signals import Stopped, stopping_on_signals
+from qspin_cli.threads import one_thread
+from qspin_cli.version import VERSION
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with one_thread(), stopping_on_signals():
+            try:
+                super().invoke(ctx)
+                sys.stdout.flush()
+            except (click.ClickException, click.Abort, click.exceptions.Exit):
+                raise
+            except (Exception, Stopped) as error:
+                ctx.exit(failures.report(error))
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(VERSION, prog_name="qspin")
+def qspin() -> None:
+    """Exact, fast propagators and resonance scans for driven two-level systems.
+
+    \b
+    Example:
+      qspin init case2
+      qspin solve case2.yaml
+      qspin scan --omega0 0.2:1.2:500
+
+    Exit status: 0 done; 1 the run failed or the ODE check disagrees; 2 bad input.
+    """
+
+
+for _module in (init, solve, scan, check, show, plot, export, merge, terms, heff, gate):
+    qspin.add_command(_module.command)
+
+
+def main() -> None:
+    terminal.prepare_streams()
+    qspin(prog_name="qspin")

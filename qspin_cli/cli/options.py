@@ -1,0 +1,157 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from qspin_cli.spec.problems import InputError, check_case_names
+
+if TYPE_CHECKING:
+    from qspin_cli.spec.files import CaseFile
+    from qspin_cli.storage.files import Stored
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path, readable=False)
+COMPARE = click.Choice(["auto", "full", "none"])
+
+# In core-hours. It catches a slip of the exponent, and is far above a real run.
+DEFAULT_MAX_HOURS = 24.0
+
+
+class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
+    """A number as in a case file, so that 2*pi works. `reader` names a function in spec.numbers."""
+
+    name = "number"
+
+    def __init__(self, reader: str = "real") -> None:
+        self._reader = reader
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from qspin_cli.spec import numbers
+
+        try:
+            return getattr(numbers, self._reader)(value)
+        except InputError as error:
+            raise InputError(f"{param.opts[0] if param else ''}: {error}") from None
+
+
+def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+case_option = click.option(
+    "--case", "names", metavar="NAME", multiple=True, help="Only this case. May be repeated."
+)
+set_option = click.option(
+    "--set",
+    "assignments",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Change a key, as in --set time.stop=100. May be repeated.",
+)
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON document, and nothing else."
+)
+quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+force_option = click.option(
+    "--force", is_flag=True, help="Replace a file that qspin did not write."
+)
+plot_option = click.option(
+    "--plot", is_flag=True, help="Also draw each case, as a PNG beside the result."
+)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    output: Path | None
+    compare: str
+    as_json: bool
+    quiet: bool
+    plot: bool
+    force: bool
+    dry_run: bool
+    workers: int | None
+    shard: str | None
+    mpi: bool
+    resume: bool
+    checkpoint_every: float
+    max_hours: float
+
+
+run_options: Callable[[Any], Any] = together(
+    case_option,
+    set_option,
+    click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="The result file."),
+    click.option(
+        "--compare",
+        type=COMPARE,
+        default="auto",
+        show_default=True,
+        help="The ODE check: within a work budget, of everything, or not at all.",
+    ),
+    json_option,
+    quiet_option,
+    plot_option,
+    force_option,
+    click.option(
+        "--dry-run", is_flag=True, help="Forecast the chunks, time, memory and file size, and stop."
+    ),
+    click.option(
+        "--workers",
+        type=click.IntRange(1, 4096),
+        metavar="N",
+        help="Processes. Default: the cores granted, or 1 for a small job.",
+    ),
+    click.option(
+        "--shard",
+        metavar="I/N|auto",
+        help="Do only part I of N, counted from 0, for 'qspin merge'. auto reads Slurm's array.",
+    ),
+    click.option("--mpi", is_flag=True, help="Spread the chunks over the ranks of mpiexec."),
+    click.option(
+        "--resume", is_flag=True, help="Go on from this run's checkpoint, if there is one."
+    ),
+    click.option(
+        "--checkpoint-every",
+        type=Number("non_negative"),
+        default=5.0,
+        show_default=True,
+        metavar="SECONDS",
+        help="How often finished chunks are saved.",
+    ),
+    click.option(
+        "--max-hours",
+        type=Number("positive"),
+        default=DEFAULT_MAX_HOURS,
+        show_default=True,
+        metavar="HOURS",
+        help="Refuse a run that is forecast to take more core-hours.",
+    ),
+)
+
+
+def read_cases(path: Path, names: tuple[str, ...], assignments: tuple[str, ...]) -> "CaseFile":
+    """The chosen cases of a case file, or those stored in a result file, with --set applied."""
+    from qspin_cli.spec.files import CaseFile, Override, from_yaml
+    from qspin_cli.storage.files import is_hdf5, read_specs
+
+    file = from_yaml(read_specs(path), str(path)) if is_hdf5(path) else CaseFile.read(path)
+    return file.select(names).changed([Override.parse(text) for text in assignments])
+
+
+def read_stored(path: Path, names: tuple[str, ...]) -> list["Stored"]:
+    """The chosen cases of a result file."""
+    from qspin_cli.storage.files import read_results
+
+    stored = read_results(path)
+    check_case_names(names, [case.name for case in stored])
+    return [case for case in stored if case.name in names or not names]

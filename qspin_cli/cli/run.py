@@ -1,0 +1,130 @@
+"""What `solve`, `scan` and `merge` have in common: running a batch, and saying how it went."""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from qspin_cli.cli import failures, figures, forecast, progress, summary, terminal
+from qspin_cli.cli.options import RunOptions
+from qspin_cli.jobs.batch import Batch
+from qspin_cli.jobs.pools import Pool, process_pool
+from qspin_cli.jobs.sharding import parse_shard, shard_path
+from qspin_cli.jobs.signals import Stopped
+from qspin_cli.spec.files import CaseFile
+from qspin_cli.spec.problems import InputError
+from qspin_cli.storage.checkpoints import Checkpoint, journals
+from qspin_cli.storage.files import Destination, Stored
+
+
+def command_line() -> str:
+    return shlex.join(["qspin", *sys.argv[1:]])
+
+
+def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions) -> None:
+    """`read` is put off, so that under MPI only one rank reads the input and complains of it."""
+    if not options.mpi:
+        _run(read, default_output, options, None)
+        return
+    from qspin_cli.jobs import mpi
+
+    with mpi.mpi_pool() as pool:
+        try:
+            if pool:
+                _run(read, default_output, options, pool)
+        except (InputError, click.exceptions.Exit):
+            raise
+        except (Exception, Stopped) as error:
+            status = failures.report(error)
+            mpi.abort(status)
+            raise click.exceptions.Exit(status) from None
+
+
+def _run(
+    read: Callable[[], CaseFile], default_output: Path, options: RunOptions, ranks: Pool | None
+) -> None:
+    if options.mpi and options.workers:
+        raise InputError(
+            "--workers: does not go with --mpi, where mpiexec -n sets the number of processes"
+        )
+    if options.plot and options.shard:
+        raise InputError("--plot: a shard has no result to draw; give --plot to 'qspin merge'")
+    if options.plot:
+        figures.require_matplotlib()
+    output = options.output or default_output
+    shard = parse_shard(options.shard, os.environ) if options.shard else None
+    if shard:
+        output = shard_path(
+            output, shard, options.shard != "auto" and output.stem != default_output.stem
+        )
+    batch = Batch.prepare(read(), shard, output if options.resume else None)
+    workers = ranks.size if ranks else batch.workers(options.workers)
+    if options.dry_run:
+        forecast.show(batch, workers, output, options)
+        return
+    forecast.refuse_if_too_long(batch, options.max_hours)
+    destination = Destination(output, options.force)
+    destination.claim(batch.specs, batch.slot)
+    checkpoint = batch.checkpoint(output, options.checkpoint_every)
+    if options.resume:
+        _resume(checkpoint, batch, output, options.quiet)
+
+    stored: list[Stored] = []
+    try:
+        with ExitStack() as stack:
+            pool = ranks or stack.enter_context(process_pool(workers))
+            runner = stack.enter_context(batch.running(pool, checkpoint))
+            reporter = stack.enter_context(progress.reporter(options.quiet))
+            if shard:
+                previous = batch.write_shard(
+                    runner, destination, options.compare, command_line(), reporter
+                )
+            else:
+                stored = batch.results(runner.part, options.compare, reporter)
+                previous = destination.write_results(stored, command_line())
+    except BaseException as error:
+        saved = f"{checkpoint.saved:,} of {batch.chunks:,} chunks are saved; repeat the command with --resume to go on"
+        error.add_note(
+            f"{output} is as it was. "
+            + (saved if checkpoint.saved else "No chunk was saved, so --resume would start afresh")
+        )
+        raise
+    if checkpoint.failure:
+        terminal.tell(
+            "warning", f"checkpoints could not be written ({checkpoint.failure.strerror})"
+        )
+    if shard:
+        summary.show_shard(batch, output, previous, options.as_json, options.quiet)
+    else:
+        conclude(stored, output, previous, options.as_json, options.quiet, options.plot)
+
+
+def _resume(checkpoint: Checkpoint, batch: Batch, output: Path, quiet: bool) -> None:
+    checkpoint.resume()
+    if checkpoint.saved and not quiet:
+        terminal.tell("note", f"resuming with {checkpoint.saved:,} of {batch.chunks:,} chunks done")
+    elif not checkpoint.saved and (
+        others := set(journals(output)) - set(journals(output, batch.identity))
+    ):
+        terminal.tell(
+            "warning", f"{min(others)} is from other input, and is not used; starting afresh"
+        )
+
+
+def conclude(
+    stored: Sequence[Stored],
+    output: Path,
+    previous: Path | None,
+    as_json: bool,
+    quiet: bool,
+    plot: bool,
+) -> None:
+    """Shows the results that were written. Exits with 1 if an ODE check disagrees."""
+    pictures = figures.draw_all(stored, output.with_suffix(".png"), force=False) if plot else []
+    summary.show(stored, summary.Files(output, previous, pictures), as_json, quiet)
+    if not summary.all_agree(stored):
+        raise click.exceptions.Exit(failures.FAILED)

@@ -1,0 +1,65 @@
+"""A small plot made of characters, for people on ssh."""
+
+import numpy as np
+
+from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.maths.arrays import Integers, Reals
+
+_ROWS = 12
+_MARGIN = 10
+_SHADES = " .:-=+*#%@"
+
+
+def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
+    columns = max(width - _MARGIN - 2, 10)
+    if isinstance(result, Trace):
+        x_name, x, y = "t", result.t, result.P if result.P_mean is None else result.P_mean
+        title = "P" if result.P_mean is None else "mean P"
+    else:
+        curve = result.refined or result
+        (x_name, x), *other = curve.axes.items()
+        y, title = curve.max_delta_E, "max ΔE"
+    if y.ndim == 2:
+        ((y_name, heights),) = other
+        rows, low, high = _shaded(x, heights, y, columns), heights.min(), heights.max()
+        title += f" from ' ' = 0 to '@' = {y.max():.3g}, for {y_name}"
+    else:
+        rows, low, high = _curve(x, y, columns, " ▄▀█" if unicode else " .':"), 0.0, y.max()
+    labels = [f"{high:.3g}", *[""] * (len(rows) - 2), f"{low:.3g}"]
+    first, last = f"{x.min():.6g}", f"{x.max():.6g}"
+    lines = [f"{label:>{_MARGIN}} |{row}".rstrip() for label, row in zip(labels, rows, strict=True)]
+    footer = [
+        f"{'':{_MARGIN}} +{'-' * columns}",
+        f"{'':{_MARGIN + 2}}{first}{last:>{max(columns - len(first), 0)}}",
+    ]
+    return "\n".join([f"{name}: {title} against {x_name}", *lines, *footer, ""])
+
+
+def _bins(values: Reals, low: float, high: float, count: int) -> Integers:
+    return np.clip(((values - low) / ((high - low) or 1) * count).astype(np.int64), 0, count - 1)
+
+
+def _curve(x: Reals, y: Reals, columns: int, marks: str) -> list[str]:
+    """Each column spans all the values within it, so that no narrow peak is lost."""
+    order = np.argsort(x)
+    edges = np.linspace(x.min(), x.max(), columns + 1)
+    at_edges = np.interp(edges, x[order], y[order])
+    low, high = np.minimum(at_edges[1:], at_edges[:-1]), np.maximum(at_edges[1:], at_edges[:-1])
+    column = _bins(x, x.min(), x.max(), columns)
+    np.minimum.at(low, column, y)
+    np.maximum.at(high, column, y)
+    levels = np.arange(2 * _ROWS)[:, None]
+    inked = (levels >= _bins(low, 0, y.max(), 2 * _ROWS)) & (
+        levels <= _bins(high, 0, y.max(), 2 * _ROWS)
+    )
+    return ["".join(marks[code] for code in row) for row in (inked[::2] + 2 * inked[1::2])[::-1]]
+
+
+def _shaded(x: Reals, y: Reals, values: Reals, columns: int) -> list[str]:
+    """Each cell shows the nearest point of the grid."""
+    across, up = (
+        np.abs(np.linspace(v.min(), v.max(), n)[:, None] - v).argmin(axis=1)
+        for v, n in ((x, columns), (y, 2 * _ROWS))
+    )
+    cells = _bins(values[np.ix_(across, up)].T[::-1], 0, values.max(), len(_SHADES))
+    return ["".join(_SHADES[shade] for shade in row) for row in cells]

@@ -1,0 +1,145 @@
+"""Settles a case's seed and modes, and hands out its realizations."""
+
+import math
+import secrets
+from dataclasses import replace
+
+import numpy as np
+
+from qspin_cli.analysis.modes import Demand, demand
+from qspin_cli.analysis.peaks import MeanCurve
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.noise import Noise
+from qspin_cli.model.spectra import Spectrum, draw_coefficients
+from qspin_cli.solvers.exact.layout import plan
+from qspin_cli.spec import limits
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.noise import AUTO
+from qspin_cli.spec.paths import with_value
+from qspin_cli.spec.problems import InputError, Problem
+
+# Past this many nodes, the mean's continuous maximum would take too much memory.
+MOST_CURVE_NODES = 1_000_000
+
+
+def needs_seed(case: Case) -> bool:
+    return case.noise is not None and case.noise.seed is None and case.noise.Z is None
+
+
+def settle(case: Case, seed: int | None = None) -> Case:
+    """The case with nothing left open. Without `seed`, one is drawn if it is needed."""
+    case = with_value(case, "case", case.paper_case)
+    if case.noise is None:
+        return case
+    modes = case.noise.modes
+    if needs_seed(case):
+        case = with_value(case, "noise.seed", secrets.randbelow(2**32) if seed is None else seed)
+    fixed = {
+        corner.noise.fixed_modes(corner.noise_duration) for corner in case.corners() if corner.noise
+    }
+    if None in fixed:
+        return (
+            with_value(case, "noise.modes", min(_advice(case)[1], limits.MODES))
+            if modes == AUTO
+            else case
+        )
+    most = max(count for count in fixed if count)
+    if most > limits.MODES:
+        raise InputError(
+            Problem(
+                f"needs {most:,} modes up to time.stop, and the limit is {limits.MODES:,}; lower it",
+                ("noise", "high"),
+            )
+        )
+    if modes != AUTO and fixed != {modes}:
+        raise InputError(
+            Problem(
+                f"this spectrum has {most} modes, not {modes}; leave 'modes' out, or give Z that many columns",
+                ("noise", "modes"),
+            )
+        )
+    return case
+
+
+def _advice(case: Case) -> tuple[list[tuple[Case, Demand]], int]:
+    """What each corner of the case demands of the noise, and the modes that satisfy them all."""
+    demands, modes = [], 1
+    for corner in case.corners():
+        noise = corner.noise
+        assert noise is not None
+        gamma = (noise.sigma or 0.0) * math.sqrt(2 * noise.tau) if noise.tau else noise.gamma or 0.0
+        wanted = demand(
+            corner.hamiltonian(),
+            corner.start,
+            corner.stop or 0.0,
+            gamma,
+            1 / noise.tau if noise.tau else math.inf,
+        )
+        demands.append((corner, wanted))
+        modes = max(
+            modes, wanted.modes(corner.noise_duration, 2 if noise.tau else 1) if gamma else 1
+        )
+    return demands, modes
+
+
+def mode_warnings(case: Case) -> list[str]:
+    """Says so if the truncated noise misses the frequencies that the system responds to."""
+    if (
+        case.noise is None
+        or case.noise.fixed_modes(case.noise_duration)
+        or not (case.noise.gamma or case.noise.sigma)
+    ):
+        return []
+    demands, modes = _advice(case)
+    for corner, wanted in demands:
+        highest = Realizations(corner).spectrum.highest_frequency
+        if highest < 1.1 * wanted.response:
+            return [
+                f"{case.noise.modes} modes reach the frequency {highest:.3g}, but the system responds up to "
+                f"{wanted.response:.3g}, so this is not yet {case.noise.spectrum} noise; 'modes: {modes}' would do"
+            ]
+    return []
+
+
+class Realizations:
+    """The noisy Hamiltonians of a settled case."""
+
+    def __init__(self, case: Case) -> None:
+        assert case.noise is not None
+        self._case, self._noise = case, case.noise
+        self.quiet = case.hamiltonian()
+        self.spectrum: Spectrum = case.noise.expansion(case.noise_duration)
+
+    def coefficients(self, indices: range) -> Reals:
+        noise = self._noise
+        if noise.Z is not None:
+            return np.array(noise.Z[indices.start : indices.stop])
+        assert noise.seed is not None
+        first = noise.first or 0
+        return draw_coefficients(
+            noise.seed, range(first + indices.start, first + indices.stop), self.spectrum.modes
+        )
+
+    def hamiltonian(self, Z: Reals) -> Hamiltonian:
+        return replace(self.quiet, level=(*self.quiet.level, Noise(self.spectrum, Z)))
+
+    @property
+    def typical(self) -> Hamiltonian:
+        """One that is as strong as the realizations are, for planning."""
+        size = (
+            1.0
+            if self._noise.Z is None
+            else max(1.0, float(np.sqrt(np.mean(np.square(self._noise.Z), axis=1).max())))
+        )
+        return self.hamiltonian(np.full((1, self.spectrum.modes), size))
+
+    def mean_curve(self) -> MeanCurve | None:
+        """None if the run is too long for it."""
+        case = self._case
+        layouts = plan(self.typical, case.start, case.stop or 0.0, case.tolerance)
+        return (
+            MeanCurve(layouts)
+            if sum(layout.nodes for layout in layouts) <= MOST_CURVE_NODES
+            else None
+        )

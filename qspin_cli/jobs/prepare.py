@@ -1,0 +1,17 @@
+"""From a case to its job."""
+
+from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.jobs.ensemble import EnsembleJob
+from qspin_cli.jobs.job import Job
+from qspin_cli.jobs.noise import settle
+from qspin_cli.jobs.scan import ScanJob
+from qspin_cli.jobs.trace import TraceJob
+from qspin_cli.spec.case import Case
+
+AnyJob = Job[Trace | Scan]
+
+
+def prepare(case: Case, seed: int | None = None) -> AnyJob:
+    """Does no real work. Raises InputError if the case asks for what cannot be done."""
+    case = settle(case, seed)
+    return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)

@@ -1,0 +1,62 @@
+"""--shard: which part of the work is this process's, and what its file is called."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from qspin_cli.spec.problems import InputError
+from qspin_cli.storage.shards import Shard
+
+_MOST_SHARDS = 1_000_000
+
+
+def parse_shard(text: str, environment: Mapping[str, str]) -> Shard:
+    if text == "auto":
+        return _from_slurm(environment)
+    match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text.strip(), re.ASCII)
+    if not match or not int(match[1]) < int(match[2]) <= _MOST_SHARDS:
+        raise InputError(
+            f"--shard {text}: expected I/N with I from 0 to N − 1, such as 0/8, or auto"
+        )
+    return Shard(int(match[1]), int(match[2]))
+
+
+def _from_slurm(environment: Mapping[str, str]) -> Shard:
+    """QSPIN_ARRAY names the whole array, for when only some of its tasks are resubmitted."""
+    task, first, last, step, size = (
+        environment.get(f"SLURM_ARRAY_TASK_{name}", "")
+        for name in ("ID", "MIN", "MAX", "STEP", "COUNT")
+    )
+    if whole := environment.get("QSPIN_ARRAY"):
+        if not (match := re.fullmatch(r"(\d+)-(\d+)(?::(\d+))?", whole)):
+            raise InputError(
+                f"QSPIN_ARRAY={whole}: expected the whole array as FIRST-LAST or FIRST-LAST:STEP"
+            )
+        first, last, step, size = match[1], match[2], match[3], ""
+    if not last and size.isdecimal():
+        first = first or "0"
+        last = (
+            str(int(first) + (int(size) - 1) * int(step or 1)) if (first + step).isdecimal() else ""
+        )
+    if not all(value.isdecimal() for value in (task, first, last, step or "1", size or "1")):
+        raise InputError(
+            "--shard auto: this is not a task of a Slurm array; submit with sbatch --array=0-7, or give --shard I/N"
+        )
+    stride = int(step or 1) or 1
+    (index, misfit), count = (
+        divmod(int(task) - int(first), stride),
+        (int(last) - int(first)) // stride + 1,
+    )
+    if misfit or not 0 <= index < count or int(size or count) != count:
+        raise InputError(
+            f"--shard auto: the array's tasks are not evenly spaced from {first} to {last}; use a range such as "
+            "--array=0-7, or when resubmitting some tasks, name the whole range as in QSPIN_ARRAY=0-7"
+        )
+    return Shard(index, count, int(first), stride)
+
+
+def shard_path(output: Path, shard: Shard, named_by_hand: bool) -> Path:
+    """A name given by hand that already holds the shard's number is kept. Any other gets it."""
+    if named_by_hand and shard.index in map(int, re.findall(r"\d+", output.stem)):
+        return output
+    return output.with_name(f"{output.stem}.shard-{shard.index}-of-{shard.count}{output.suffix}")

@@ -1,0 +1,66 @@
+"""Turns the signals that ask a job to stop into an exception, at a moment when it can save."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+STOP_SIGNALS = tuple(
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
+)
+
+
+class Stopped(BaseException):
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.status = 128 + number
+
+
+class _State:
+    received: int | None = None
+    held = 0
+
+
+def raise_if_stopped() -> None:
+    """An exception from a handler is lost if it lands in a destructor, so loops ask again."""
+    if _State.received is not None and not _State.held:
+        raise Stopped(_State.received)
+
+
+def _handle(number: int, frame: FrameType | None) -> None:
+    first, _State.received = _State.received is None, _State.received or number
+    if first:  # a second signal must not break into the saving
+        raise_if_stopped()
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    _State.received = None
+    before = {number: signal.signal(number, _handle) for number in STOP_SIGNALS}
+    try:
+        yield
+    finally:
+        _State.received = None
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Defers a stop to the next `raise_if_stopped`. A process started within has them blocked."""
+    _State.held += 1
+    mask = (
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        if hasattr(signal, "pthread_sigmask")
+        else None
+    )
+    try:
+        yield
+    finally:
+        if mask is not None:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        _State.held -= 1

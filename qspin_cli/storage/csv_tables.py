@@ -1,0 +1,86 @@
+"""Results as tables of columns, for CSV. No user's text is in them, so nothing needs quoting."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+import numpy as np
+
+from qspin_cli.analysis.results import Record, Scan, Trace
+from qspin_cli.maths.arrays import Numbers
+
+_ROWS_AT_ONCE = 10_000
+
+
+def columns(result: Trace | Scan, table: str) -> dict[str, Numbers]:
+    """Empty if the result has no such table."""
+    if isinstance(result, Trace):
+        return (
+            _trace(result)
+            if table == "main"
+            else _trajectories(result)
+            if table == "trajectories"
+            else {}
+        )
+    record = {"main": result, "resonances": result.resonances, "refined": result.refined}.get(table)
+    if record is None:
+        return {}
+    axes = getattr(record, "axes", {})
+    grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    return {name: values.ravel() for name, values in (grids | _arrays(record)).items()}
+
+
+def _arrays(record: Record) -> dict[str, Numbers]:
+    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def _trace(trace: Trace) -> dict[str, Numbers]:
+    parts = {"": trace, "white_noise_": trace.white_noise, "series_": trace.series}
+    table = {}
+    for prefix, record in (
+        parts | {f"{name}_": value for name, value in trace.approximations.items()}
+    ).items():
+        for name, values in _arrays(record).items() if record else ():
+            # A single realization is a column like any other.
+            values = (
+                values[0]
+                if trace.realizations == 1
+                and name in ("P", "delta_E", "U")
+                and values.shape[1:2] == trace.t.shape
+                else values
+            )
+            if values.ndim == 1:
+                table[prefix + name] = values
+            elif name == "U" and values.ndim == 3:
+                for row, column in np.ndindex(2, 2):
+                    entry = values[:, row, column]
+                    table |= {
+                        f"U{row + 1}{column + 1}_real": entry.real,
+                        f"U{row + 1}{column + 1}_imag": entry.imag,
+                    }
+    battery = _arrays(trace.battery)
+    return (
+        table
+        | dict(zip(("bloch_x", "bloch_y", "bloch_z"), battery.pop("bloch").T, strict=True))
+        | battery
+    )
+
+
+def _trajectories(trace: Trace) -> dict[str, Numbers]:
+    if trace.P.ndim == 1:
+        return {}
+    realization, time = np.indices(trace.P.shape).reshape(2, -1)
+    return {
+        "realization": realization,
+        "t": trace.t[time],
+        "P": trace.P.ravel(),
+        "delta_E": trace.delta_E.ravel(),
+    }
+
+
+def lines(table: dict[str, Numbers]) -> Iterator[str]:
+    """The header, and then the rows. Python prints a float so that it reads back exactly."""
+    yield ",".join(table) + "\n"
+    for first in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
+        block = (values[first : first + _ROWS_AT_ONCE].tolist() for values in table.values())
+        yield "".join(",".join(map(str, row)) + "\n" for row in zip(*block, strict=True))

@@ -1,0 +1,131 @@
+"""The HDF5 layout of one result. docs/result-files.md describes it.
+
+A record's arrays become datasets, its records subgroups, and the rest attributes. Every dataset has
+dimension scales attached, which is what lets netCDF readers such as xarray name its axes.
+"""
+
+import re
+import types
+import typing
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qspin_cli.analysis import results
+from qspin_cli.analysis.results import Record, Scan, Trace
+from qspin_cli.maths.arrays import Numbers
+
+_KINDS: dict[str, type[Trace | Scan]] = {"trace": Trace, "scan": Scan}
+
+# An array with fewer axes than its entry takes the last ones.
+_MATRIX = ("realization", "t", "row", "column")
+_DIMENSIONS_BY_NAME = {
+    "U": _MATRIX,
+    "rho_mean": _MATRIX,
+    "Z": ("realization", "mode"),
+    "bloch": ("t", "component"),
+}
+_DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
+    results.Resonances: ("resonance",),
+    results.Refined: ("refined",),
+    results.ScanCheck: ("sample",),
+}
+_STORED_AS_ATTRIBUTES = (float, int, bool, str)
+
+
+def group_name(name: str) -> str:
+    """A case's name as one HDF5 name: a slash would nest it, and a lone dot is the group itself."""
+    escaped = re.sub(r"%(?=2[5EF])", "%25", name).replace("/", "%2F")
+    return escaped.replace(".", "%2E") if escaped in (".", "..") else escaped
+
+
+def dimensions(record: Record, name: str, array: Numbers) -> tuple[str, ...]:
+    if isinstance(record, Scan):
+        return tuple(record.axes)
+    if isinstance(record, results.ResonanceLines):
+        return ("line", "point")[: array.ndim]
+    names = _DIMENSIONS_BY_NAME.get(name) or _DIMENSIONS_BY_RECORD.get(
+        type(record), ("realization", "t")
+    )
+    return names[-array.ndim :]
+
+
+def write_result(group: h5py.Group, result: Trace | Scan) -> None:
+    group.attrs["kind"] = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
+    _write(group, result, {})
+
+
+def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Dataset]) -> None:
+    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
+    axes = values.pop("axes", {})
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    named = {name: dimensions(record, name, array) for name, array in arrays.items()}
+    named |= {name: _DIMENSIONS_BY_RECORD.get(type(record), (name,)) for name in axes}
+    arrays = axes | arrays
+    if axes:
+        group.attrs["axes"] = np.array(list(axes), h5py.string_dtype())
+
+    # The ODE check covers only some of the times and realizations, so it has scales of its own.
+    scales = {} if isinstance(record, results.OdeCheck) else dict(inherited)
+    for name, array in arrays.items():
+        for dimension, length in zip(named[name], array.shape, strict=True):
+            if dimension not in scales:
+                scales[dimension] = group.create_dataset(
+                    dimension, data=arrays.get(dimension, np.arange(length))
+                )
+                scales[dimension].make_scale(dimension)
+        if name not in named[name]:
+            dataset = group.create_dataset(
+                name, data=array, dtype=h5py.string_dtype() if array.dtype == object else None
+            )
+            for axis, dimension in zip(dataset.dims, named[name], strict=True):
+                axis.attach_scale(scales[dimension])
+
+    for name, value in values.items():
+        if isinstance(value, Record):
+            _write(group.create_group(name), value, scales)
+        elif isinstance(value, dict):
+            for key, inner in value.items():
+                _write(group.require_group(name).create_group(key), inner, scales)
+        elif isinstance(value, tuple):
+            group.attrs[name] = np.array(value, h5py.string_dtype())
+        elif isinstance(value, _STORED_AS_ATTRIBUTES):
+            # netCDF has no booleans.
+            group.attrs[name] = np.int8(value) if isinstance(value, bool) else value
+
+
+def read_result(group: h5py.Group) -> Trace | Scan:
+    result: Trace | Scan = _read(group, _KINDS[group.attrs["kind"]])
+    return result
+
+
+def _read(group: h5py.Group, cls: Any) -> Any:
+    values: dict[str, Any] = {}
+    for f in fields(cls):
+        name, kind = f.name, _without_none(f.type)
+        if name == "axes":
+            values[name] = {axis: group[axis][()] for axis in group.attrs[name]}
+        elif name in group.attrs:
+            stored = group.attrs[name]
+            values[name] = kind(stored) if kind in _STORED_AS_ATTRIBUTES else tuple(stored)
+        elif name not in group:
+            if f.default is MISSING and f.default_factory is MISSING:
+                raise KeyError(f"{group.name}/{name} is missing")
+        elif isinstance(item := group[name], h5py.Dataset):
+            values[name] = item.asstr()[()] if item.dtype == object else item[()]
+        elif typing.get_origin(kind) is dict:
+            values[name] = {
+                key: _read(inner, typing.get_args(kind)[1]) for key, inner in item.items()
+            }
+        else:
+            values[name] = _read(item, kind)
+    return cls(**values)
+
+
+def _without_none(annotation: Any) -> Any:
+    if typing.get_origin(annotation) in (types.UnionType, typing.Union):
+        return typing.get_args(annotation)[0]
+    return annotation

@@ -1,0 +1,94 @@
+"""The files written with --shard: the chunks of one shard, and what is needed to join them."""
+
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from qspin_cli.spec.problems import InputError
+from qspin_cli.storage import chunks
+from qspin_cli.storage.chunks import Part, Task
+from qspin_cli.storage.files import Destination, opened
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Number `index` of `count`. In a Slurm array it is the task `first + step·index`."""
+
+    index: int
+    count: int
+    first: int = 0
+    step: int = 1
+
+    def task_id(self, index: int) -> int:
+        return self.first + self.step * index
+
+
+@dataclass(frozen=True)
+class ShardHeader:
+    shard: Shard
+    run: str  # the same in all shards of one run
+    compare: str
+    version: str
+
+
+def write_shard(
+    destination: Destination,
+    header: ShardHeader,
+    specs: Sequence[str],
+    parts: Iterable[tuple[Task, Part]],
+    command: str,
+) -> Path | None:
+    shard = header.shard
+
+    def fill(file: h5py.File) -> None:
+        file.attrs.update(
+            shard=[shard.index, shard.count],
+            array=[shard.first, shard.step],
+            run=header.run,
+            compare=header.compare,
+        )
+        file.create_dataset("specs", data=list(specs), dtype=h5py.string_dtype())
+        group = file.create_group("chunks")
+        for task, part in parts:
+            group[_name(task)] = np.frombuffer(chunks.encode(task, part), np.uint8)
+
+    return destination.write(fill, specs, command, (shard.index, shard.count))
+
+
+def _name(task: Task) -> str:
+    return f"{task[0]}-{task[1]}"
+
+
+def _record(file: h5py.File, name: str) -> bytes:
+    data = file["chunks"][name][()].tobytes()
+    record = chunks.read_record(io.BytesIO(data), len(data))
+    if record is None or _name(record[0]) != name:
+        raise ValueError("a chunk fails its checksum")
+    return record[1]
+
+
+def read_header(path: Path) -> ShardHeader:
+    """Also checks every chunk, so that all damage is found before the merging starts."""
+    with opened(path) as file:
+        if "shard" not in file.attrs:
+            raise InputError(f"{path}: is a whole result, not a shard; leave it out")
+        for name in file["chunks"]:
+            _record(file, name)
+        shard = Shard(*file.attrs["shard"].tolist(), *file.attrs["array"].tolist())
+        return ShardHeader(
+            shard, file.attrs["run"], file.attrs["compare"], file.attrs["qspin_version"]
+        )
+
+
+def read_shard_specs(path: Path) -> list[str]:
+    with opened(path) as file:
+        return list(file["specs"].asstr()[()])
+
+
+def read_chunk(path: Path, task: Task) -> Part:
+    with opened(path) as file:
+        return chunks.decode(_record(file, _name(task)))
