@@ -26,7 +26,8 @@ def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
     """
     if isinstance(case, Case) and case.scan:
         raise InputError(
-            f"case {case.name!r} is a scan; call scan(case), or drop its scan with dataclasses.replace"
+            f"case {case.name!r} is a scan; call scan(case), or drop its scan with"
+            " dataclasses.replace"
         )
     result = _run(case, compare, workers)
     assert isinstance(result, Trace)
@@ -47,7 +48,8 @@ def scan(case: Case, *, compare: str = "none", workers: int = 1) -> Scan:
 def _run(case: Case, compare: str, workers: int) -> Trace | Scan:
     if not isinstance(case, Case):
         raise TypeError(
-            f"expected a Case, not {type(case).__name__}; load(path) returns cases by name, and Case(**keys) builds one"
+            f"expected a Case, not {type(case).__name__}; load(path) returns cases by name, and"
+            " Case(**keys) builds one"
         )
     if compare not in COMPARE_MODES:
         raise InputError(

@@ -32,7 +32,9 @@ def _quantities(
 def _values(hamiltonian: Hamiltonian, peaks: Sequence[Peak]) -> Reals:
     """The rows are the maxima of P and of ΔE."""
     energy = (
-        peaks[1].value if len(peaks) > 1 else peaks[0].value * abs(hamiltonian.S1 - hamiltonian.S0)
+        peaks[1].value
+        if len(peaks) > 1
+        else peaks[0].value * np.abs(hamiltonian.S1 - hamiltonian.S0)
     )
     return np.array([peaks[0].value, energy])
 
@@ -85,7 +87,7 @@ def over_ensemble(
     stop: float,
     tolerance: float,
 ) -> Points:
-    """One point: the maximum of the mean over the batches' members, and the mean of their maxima."""
+    """One point: the maximum of the mean over all the members, and the mean of their maxima."""
     count, error, final, maxima = 0, 0.0, 0.0, np.zeros(2)
     totals = np.zeros((2, 2, len(curve.times)))
     for hamiltonian in batches:

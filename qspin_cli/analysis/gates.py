@@ -90,8 +90,8 @@ class Gate:
         if self.Omega_eff < self.omega / 2 and math.hypot(*self._rotating_wave) < 0.8 * self.omega:
             return []
         return [
-            "Omega_eff is past omega/2, the edge of the Floquet zone. The gate is exact, but H_eff is "
-            "only one of its logarithms, and the series in g no longer describes it"
+            "Omega_eff is past omega/2, the edge of the Floquet zone. The gate is exact, but H_eff"
+            " is only one of its logarithms, and the series in g no longer describes it"
         ]
 
 
@@ -107,10 +107,10 @@ def design(splitting: float, per_omega: Reals, fixed: Reals) -> Gate:
         return per_omega + fixed / (unit * omega)
 
     def miss(drive: Reals) -> Reals:
-        """In units of ω. The unknowns are g/ω and |splitting|/ω, in which the map is nearly linear."""
+        """In units of ω. The unknowns are g/ω and |splitting|/ω, in which it is near linear."""
         ratio, inverse = np.clip(drive, (-8, 1e-3), (8, 8))
         gate = Gate.of(float(ratio), 1.0, sense * float(inverse))
-        return np.array([gate.c_x, gate.c_z]) - wanted(1 / inverse)
+        return np.asarray(np.array([gate.c_x, gate.c_z]) - wanted(1 / inverse))
 
     # The rotating-wave answer, from c_x = g/2 and c_z = sense·(|splitting| − ω)/2.
     slack = 1 - 2 * sense * fixed[1] / unit

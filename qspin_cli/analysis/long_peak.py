@@ -71,7 +71,7 @@ def _aligned_periods(
         """Each mode's share of the amplitude of state 1, shape (t, mode)."""
         cuts = np.searchsorted(times, [stretch.edges[-1] for stretch in stretches[:-1]], "right")
         pairs = zip(stretches, np.split(times, cuts), strict=True)
-        return np.hstack([s.at(t)[1, :, :, 0] for s, t in pairs if len(t)]).T @ parts
+        return np.asarray(np.hstack([s.at(t)[1, :, :, 0] for s, t in pairs if len(t)]).T @ parts)
 
     # Zoom in on the time within the period at which the two shares are largest together.
     times = np.unique(

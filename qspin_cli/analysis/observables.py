@@ -48,7 +48,7 @@ def energy_forms(hamiltonian: Hamiltonian) -> tuple[Form, ...]:
     """
     S0, S1 = hamiltonian.S0, hamiltonian.S1
     if not hamiltonian.decay or not np.any(S0):
-        return (Form((0.0, abs(S1 - S0))),)
+        return (Form((0.0, np.abs(S1 - S0))),)
     return Form((S0, S1), -S0), Form((-S0, -S1), S0)
 
 

@@ -74,7 +74,7 @@ class Truncation:
         return literal.Expansion(self.sidebands, self.form.splitting, self.form.decay, self.start)
 
     def probability(self, times: Reals, method: str = "auto") -> tuple[Reals, float]:
-        """|U21|², shape (t, realization), and the numerical error of U21. It may overflow to inf."""
+        """|U21|², shape (t, realization), which may overflow, and the numerical error of U21."""
         with np.errstate(over="ignore", invalid="ignore"):
             if method == "literal" or (
                 method == "auto" and self.terms * len(times) <= _SMALL_LITERAL

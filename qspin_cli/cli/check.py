@@ -42,7 +42,8 @@ def command(
     for name, facts in cases.items():
         if not as_json:
             terminal.say(
-                f"{name}: a valid {facts['kind']} of case {facts['case']}, about {terminal.duration(facts['core_seconds'])} of work"
+                f"{name}: a valid {facts['kind']} of case {facts['case']}, about"
+                f" {terminal.duration(facts['core_seconds'])} of work"
             )
         for warning in facts["warnings"]:
             terminal.tell("warning", f"{name}: {warning}")

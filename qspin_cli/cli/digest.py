@@ -61,7 +61,7 @@ def _of_scan(scan: Scan) -> dict[str, Any]:
     if lines := scan.resonances:
         columns = {
             f.name: getattr(lines, f.name).tolist() for f in fields(lines) if f.name != "cut_off"
-        }  # type: ignore[arg-type]
+        }
         facts["resonances"] = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]

@@ -47,12 +47,14 @@ def command(
     }
     if not tables:
         raise InputError(
-            f"{result}: has no table of {table}; trajectories come with noise, and the others with a scan along one frequency"
+            f"{result}: has no table of {table}; trajectories come with noise, and the others with"
+            " a scan along one frequency"
         )
     if output is None or str(output) == "-":
         if len(tables) > 1:
             raise InputError(
-                f"{result}: has {len(tables)} cases ({', '.join(tables)}); choose one with --case, or write a file for each with -o"
+                f"{result}: has {len(tables)} cases ({', '.join(tables)}); choose one with --case,"
+                " or write a file for each with -o"
             )
         sys.stdout.writelines(csv_tables.lines(*tables.values()))
         return

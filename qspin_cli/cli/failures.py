@@ -32,7 +32,10 @@ def report(error: BaseException) -> int:
         case OSError():
             text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         case _:
-            text = f"the run failed ({type(error).__name__}: {error}); this is a fault in qspin, and QSPIN_TRACEBACK=1 shows where"
+            text = (
+                f"the run failed ({type(error).__name__}: {error}); this is a fault in qspin, and"
+                " QSPIN_TRACEBACK=1 shows where"
+            )
     tell("error", text)
     for note in getattr(error, "__notes__", ()):
         tell("note", note)

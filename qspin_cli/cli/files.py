@@ -13,13 +13,14 @@ _LOOKED_AT = 2**26
 def write_file(
     path: Path, content: bytes | Iterable[bytes], force: bool, is_ours: Callable[[bytes], object]
 ) -> None:
-    """Writes it whole or not at all. `is_ours` tells from a file's bytes whether it may be replaced."""
+    """Writes it whole or not at all. `is_ours` says if an old file's bytes may be replaced."""
     safety.check_writable(path)
     if path.exists() and not force:
         with path.open("rb") as old:
             if not is_ours(old.read(_LOOKED_AT)):
                 raise InputError(
-                    f"{path}: exists, and is not as qspin wrote it; move it away, or replace it with --force"
+                    f"{path}: exists, and is not as qspin wrote it; move it away, or replace it"
+                    " with --force"
                 )
     with safety.replacing(path) as temporary, temporary.open("wb") as file:
         file.writelines([content] if isinstance(content, bytes) else content)

@@ -16,9 +16,10 @@ def refuse_if_too_long(batch: Batch, max_hours: float) -> None:
     if batch.seconds > 3600 * max_hours:
         longest = max(batch.jobs, key=lambda job: job.forecast.seconds)
         raise InputError(
-            f"case {longest.case.name!r}: the run is forecast to take {terminal.duration(batch.seconds)} on one core, and the "
-            f"limit is {max_hours:g} hours; check the units of time.stop and the frequencies, use fewer points or "
-            "realizations, split it with --shard, or raise --max-hours"
+            f"case {longest.case.name!r}: the run is forecast to take"
+            f" {terminal.duration(batch.seconds)} on one core, and the limit is {max_hours:g}"
+            " hours; check the units of time.stop and the frequencies, use fewer points or"
+            " realizations, split it with --shard, or raise --max-hours"
         )
 
 
@@ -66,7 +67,8 @@ def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
     terminal.console().print(table)
     whose = "This shard's " if batch.shard else ""
     terminal.say(
-        f"\n{whose}{batch.chunks:,} chunks on {workers} workers: about {terminal.duration(wall)} and {terminal.size(memory)} of memory."
+        f"\n{whose}{batch.chunks:,} chunks on {workers} workers: about {terminal.duration(wall)}"
+        f" and {terminal.size(memory)} of memory."
     )
     if options.compare == "full":
         terminal.say(

@@ -139,7 +139,8 @@ def of_drive(g: float | None, omega: float | None, S0: float | None, S1: float |
     splitting = omega if (S0, S1) == (None, None) else _splitting(S0, S1)
     if max(abs(g), abs(splitting)) > _MOST_RATIO * omega:
         raise InputError(
-            f"--omega {omega:g}: is over {_MOST_RATIO:g} times slower than g or the splitting; check the units"
+            f"--omega {omega:g}: is over {_MOST_RATIO:g} times slower than g or the splitting;"
+            " check the units"
         )
     return Gate.of(g, omega, splitting)
 
@@ -155,7 +156,8 @@ def _direction(axis: str) -> tuple[float, float]:
         parts = []
     if axis.lower().lstrip("+-") == "y" or (len(parts) == 3 and parts[1]):
         raise InputError(
-            f"--axis {axis}: is out of reach, as a cosine drive only turns about axes in the x–z plane; choose one there"
+            f"--axis {axis}: is out of reach, as a cosine drive only turns about axes in the x–z"
+            " plane; choose one there"
         )
     if len(parts) not in (2, 3) or not (length := math.hypot(*parts)):
         raise InputError(f"--axis {axis}: expected x, z, -x, -z, or a direction such as 1,0,1")

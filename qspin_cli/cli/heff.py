@@ -55,18 +55,21 @@ def command(
     if (g, omega, S0, S1) != (None,) * 4:
         if order or multiple or latex:
             raise InputError(
-                "--g and --omega ask for numbers, and --order, --multiple and --latex for the series; choose one kind"
+                "--g and --omega ask for numbers, and --order, --multiple and --latex for the"
+                " series; choose one kind"
             )
         gate.show(gate.of_drive(g, omega, S0, S1), {}, as_json)
         return
     order, multiple = order or _DEFAULT_ORDER, multiple or 1
     if max(order, multiple) > limits.HEFF_ORDER:
         raise InputError(
-            f"--order and --multiple: {max(order, multiple)} is above the limit of {limits.HEFF_ORDER}, as the time grows with the fifth power; lower it"
+            f"--order and --multiple: {max(order, multiple)} is above the limit of"
+            f" {limits.HEFF_ORDER}, as the time grows with the fifth power; lower it"
         )
     if multiple % 2 == 0:
         raise InputError(
-            f"--multiple {multiple}: only the odd multiples are resonances; for any other detuning give --g, --omega, --S0 and --S1"
+            f"--multiple {multiple}: only the odd multiples are resonances; for any other detuning"
+            " give --g, --omega, --S0 and --S1"
         )
     if latex and as_json:
         raise InputError("--latex and --json: choose one of them")
@@ -92,7 +95,8 @@ def command(
         terminal.say("\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}")
     else:
         terminal.say(
-            f"At S0 − S1 = {multiple if multiple > 1 else ''}ω, the coefficients of g^n/ω^(n − 1):\n"
+            f"At S0 − S1 = {multiple if multiple > 1 else ''}ω, the coefficients of g^n/ω^(n −"
+            " 1):\n"
         )
         table = terminal.table("n", *series, left=())
         for n in range(1, order + 1):
@@ -100,7 +104,8 @@ def command(
         terminal.console().print(table)
         if multiple > 1:
             terminal.say(
-                f"\nThe line's center is shifted from there. Its Rabi frequency starts with {rabi}·g^{multiple}/ω^{multiple - 1}."
+                "\nThe line's center is shifted from there. Its Rabi frequency starts with"
+                f" {rabi}·g^{multiple}/ω^{multiple - 1}."
             )
 
 

@@ -16,7 +16,10 @@ from qspin_cli.cli.terminal import say
     "--output",
     type=PATH,
     metavar="OUT.png",
-    help="A .png, .pdf or .svg. Default: a PNG beside RESULT. With several cases, each gets OUT-<case>.png.",
+    help=(
+        "A .png, .pdf or .svg. Default: a PNG beside RESULT. With several cases, each gets"
+        " OUT-<case>.png."
+    ),
 )
 @force_option
 def command(result: Path, names: tuple[str, ...], output: Path | None, force: bool) -> None:

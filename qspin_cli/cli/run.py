@@ -87,7 +87,10 @@ def _run(
                 stored = batch.results(runner.part, options.compare, reporter)
                 previous = destination.write_results(stored, command_line())
     except BaseException as error:
-        saved = f"{checkpoint.saved:,} of {batch.chunks:,} chunks are saved; repeat the command with --resume to go on"
+        saved = (
+            f"{checkpoint.saved:,} of {batch.chunks:,} chunks are saved; repeat the command with"
+            " --resume to go on"
+        )
         error.add_note(
             f"{output} is as it was. "
             + (saved if checkpoint.saved else "No chunk was saved, so --resume would start afresh")

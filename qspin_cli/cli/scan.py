@@ -54,7 +54,7 @@ def command(
     axes: tuple[str, ...],
     **options: Any,
 ) -> None:
-    """Find the maximum of the stored energy against one or two parameters, and write outputs/scan.h5.
+    """Scan the largest stored energy against one or two parameters, into outputs/scan.h5.
 
     A:B:N is N values from A to B, and [A,B,C] is a list. A plain number fixes the parameter. The
     other values come from FILE, or else are S0 = 0, S1 = 1, g = 0.1, and e0 = 0.1 if there is an
@@ -101,7 +101,8 @@ def _default_draft(names: tuple[str, ...]) -> "Draft":
 
     if names:
         raise InputError(
-            "--case: there is no file to choose from; name one, as in 'qspin scan cases.yaml --case NAME'"
+            "--case: there is no file to choose from; name one, as in 'qspin scan cases.yaml --case"
+            " NAME'"
         )
     return Draft("scan", {}, "")
 
@@ -112,7 +113,8 @@ def _draft_of_file(file: Path, names: tuple[str, ...]) -> "Draft":
         raise InputError(*cases.problems)
     if len(cases.drafts) > 1:
         raise InputError(
-            f"{file}: has {len(cases.drafts)} cases; choose one with --case, or run them all with 'qspin solve'"
+            f"{file}: has {len(cases.drafts)} cases; choose one with --case, or run them all with"
+            " 'qspin solve'"
         )
     return cases.drafts[0]
 

@@ -63,11 +63,13 @@ def _only_realization(file: "CaseFile", index: int) -> "CaseFile":
         noise = case.noise
         if noise is None or (noise.seed is None and noise.Z is None):
             raise InputError(
-                f"--realization: case {case.name!r} has no noise with a seed; name a result file, or choose another case with --case"
+                f"--realization: case {case.name!r} has no noise with a seed; name a result file,"
+                " or choose another case with --case"
             )
         if index >= noise.count:
             raise InputError(
-                f"--realization {index}: case {case.name!r} has only the realizations 0 to {noise.count - 1}"
+                f"--realization {index}: case {case.name!r} has only the realizations 0 to"
+                f" {noise.count - 1}"
             )
         change: dict[str, Any] = dict.fromkeys(
             ("realizations", "target_sem", "max_realizations", "keep")

@@ -59,7 +59,8 @@ def show_shard(
         )
     elif not quiet:
         say(
-            f"Shard {batch.shard.index} of {batch.shard.count} has {batch.chunks:,} chunks. 'qspin merge' joins the shards."
+            f"Shard {batch.shard.index} of {batch.shard.count} has {batch.chunks:,} chunks. 'qspin"
+            " merge' joins the shards."
         )
         for name, seed in seeds.items():
             if seed is not None:
@@ -144,7 +145,10 @@ def _trace_lines(facts: dict[str, Any]) -> Iterator[str]:
         else f"P = {facts['final_P']:.10g}"
     )
     yield f"{facts['points']:,} times; at t = {facts['t_stop']:g}, {final}"
-    yield f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging power of {facts['charging_power']:.4g}"
+    yield (
+        f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging power"
+        f" of {facts['charging_power']:.4g}"
+    )
     if limit := facts.get("white_noise"):
         yield f"white noise ends at P = {limit['final_P']:.6g}" + (
             f", {limit['standard_errors']:.1f} standard errors from the mean" if many else ""
@@ -169,7 +173,9 @@ def _scan_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield f"the highest grid point has ΔE = {facts['max_delta_E']:.6g}, at {where}"
     if "resonances" in facts:
         count = len(facts["resonances"])
-        yield f"{count} {'resonance' if count == 1 else 'resonances'}, of all with {facts['cut_off']}"
+        yield (
+            f"{count} {'resonance' if count == 1 else 'resonances'}, of all with {facts['cut_off']}"
+        )
 
 
 def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:
@@ -188,9 +194,11 @@ def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:
         center, width = line["center"], line["width"]
         digits = 3 + math.ceil(math.log10(abs(center) / width + 1)) if width > 0 else 12
         cells = [
-            "-"
-            if math.isnan(line[name])
-            else f"{line[name]:.{1 if narrow and name in ('shift', 'transfer_time') else 2}e}"
+            (
+                "-"
+                if math.isnan(line[name])
+                else f"{line[name]:.{1 if narrow and name in ('shift', 'transfer_time') else 2}e}"
+            )
             for name in columns
         ]
         status = line["status"] if line["status"] != "resolved" else ""

@@ -30,8 +30,8 @@ def command(
 
     A term is weight * e^([i*nodes]t), a divided-difference exponential. Its indices name the
     sideband of each coupling, the latest first. It is resonant if nodes of the two states coincide,
-    so that it grows with t. A case without 'series' gets order 1 and 4 sidebands, and one with noise
-    its first realization.
+    so that it grows with t. A case without 'series' gets order 1 and 4 sidebands, and one with
+    noise its first realization.
 
     \b
     Example:

@@ -69,7 +69,7 @@ class Batch:
 
     @property
     def slot(self) -> tuple[int, int] | None:
-        return self.shard and (self.shard.index, self.shard.count)
+        return (self.shard.index, self.shard.count) if self.shard else None
 
     def tasks(self) -> Iterator[Task]:
         return tasks_of(self.jobs, self.slot or (0, 1))

@@ -86,7 +86,8 @@ class EnsembleJob(Job[Trace]):
         if (values := self._kept * (points + modes)) > limits.STORED_VALUES:
             raise InputError(
                 Problem(
-                    f"would store {values:,} values, and the limit is {limits.STORED_VALUES:,}; keep fewer realizations, or take fewer times",
+                    f"would store {values:,} values, and the limit is {limits.STORED_VALUES:,};"
+                    " keep fewer realizations, or take fewer times",
                     ("noise", "keep"),
                 )
             )
@@ -186,7 +187,7 @@ class EnsembleJob(Job[Trace]):
                 break
         count, deviation, sem = moments.count, moments.deviation, moments.standard_error
         stored = {name: np.concatenate(arrays) for name, arrays in tally.trajectories.items()}
-        rho = tally.sums["rho"] / count
+        rho = np.asarray(tally.sums["rho"] / count, complex)
         formulas = self.formulas.evaluate(self._source.hamiltonian(stored["Z"]), times, stored["P"])
         limit = self._white_noise(times, moments)
 
@@ -198,15 +199,18 @@ class EnsembleJob(Job[Trace]):
         notes = []
         if target and sem[0].max() > target:
             warnings.append(
-                f"the target standard error {target:g} was missed: it is {sem[0].max():.2g} after the {count:,} realizations allowed; raise max_realizations"
+                f"the target standard error {target:g} was missed: it is {sem[0].max():.2g} after"
+                f" the {count:,} realizations allowed; raise max_realizations"
             )
         if limit and count >= _LEAST_FOR_TARGET and limit.standard_errors > 5:
             warnings.append(
-                f"the mean ends {limit.standard_errors:.0f} standard errors from the white-noise limit; raise 'modes' to approach it"
+                f"the mean ends {limit.standard_errors:.0f} standard errors from the white-noise"
+                " limit; raise 'modes' to approach it"
             )
         if len(stored["P"]) < count:
             notes.append(
-                f"the statistics cover all {count:,} realizations, and the first {len(stored['P']):,} trajectories are stored; noise.keep changes that"
+                f"the statistics cover all {count:,} realizations, and the first"
+                f" {len(stored['P']):,} trajectories are stored; noise.keep changes that"
             )
         if not self._keeps_U:
             notes.append(
@@ -220,7 +224,8 @@ class EnsembleJob(Job[Trace]):
         else:
             peak = float(moments.mean[1].max()), float(times[moments.mean[1].argmax()])
             warnings.append(
-                "the run is too long for a continuous peak of the mean ΔE, so the peak is the largest of the output times"
+                "the run is too long for a continuous peak of the mean ΔE, so the peak is the"
+                " largest of the output times"
             )
         return Trace(
             t=times,
@@ -266,9 +271,9 @@ class EnsembleJob(Job[Trace]):
             delta_E=stored_energy(quiet, limit.values[:, :, 1]),
             error_estimate=limit.error,
             max_difference=largest(distance),
-            standard_errors=abs(float(distance[last])) / (sem + 1e-9)
-            if moments.count > 1
-            else math.nan,
+            standard_errors=(
+                abs(float(distance[last])) / (sem + 1e-9) if moments.count > 1 else math.nan
+            ),
         )
 
     def check(self, result: Trace, full: bool, progress: Progress) -> Trace:

@@ -22,7 +22,10 @@ from qspin_cli.spec.problems import InputError, Problem, Problems, suggest
 _MOST_SIDEBANDS = 250_000
 _MOST_SECONDS = 600
 _LISTED_ORDER, _LISTED_SIDEBANDS = 6, 2000
-_BEYOND_THE_PAPER = "needs one of the paper's Hamiltonians, and this case has other terms or coloured noise; leave it out"
+_BEYOND_THE_PAPER = (
+    "needs one of the paper's Hamiltonians, and this case has other terms or coloured noise; leave"
+    " it out"
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,10 @@ def first_truncation(case: Case) -> Truncation:
         raise InputError(Problem(_BEYOND_THE_PAPER, ("series",)))
     sidebands = count_sidebands(form, series.sidebands)
     if series.order > _LISTED_ORDER or sidebands > _LISTED_SIDEBANDS:
-        message = f"has the order {series.order} and {sidebands:,} exponentials, and terms are listed up to {_LISTED_ORDER} and {_LISTED_SIDEBANDS:,}; lower them with --set"
+        message = (
+            f"has the order {series.order} and {sidebands:,} exponentials, and terms are listed up"
+            f" to {_LISTED_ORDER} and {_LISTED_SIDEBANDS:,}; lower them with --set"
+        )
         raise InputError(Problem(message, ("series",)))
     return _truncation(case, form)
 
@@ -75,7 +81,8 @@ class Formulas:
             elif name in APPROXIMATIONS:
                 problems.add(
                     "approximations",
-                    f"{name} needs {APPROXIMATIONS[name].obstacle(form)}; those that apply here are: {', '.join(applying) or 'none'}",
+                    f"{name} needs {APPROXIMATIONS[name].obstacle(form)}; those that apply here"
+                    f" are: {', '.join(applying) or 'none'}",
                 )
             else:
                 problems.add(
@@ -99,7 +106,8 @@ class Formulas:
         if form.pulse and case.start < 0:
             problems.add(
                 "series",
-                "expands a pulse on [0, time.stop]; shift the times so that they start at 0 or later",
+                "expands a pulse on [0, time.stop]; shift the times so that they start at 0 or"
+                " later",
             )
         elif sidebands > _MOST_SIDEBANDS:
             problems.add(
@@ -112,7 +120,9 @@ class Formulas:
                 size = f"{terms:.3g}" if terms < 1e300 else "over 1e300"
                 problems.add(
                     "series.method",
-                    f"the literal sum has {size} terms at each of {case.time.points} times, and the limit is {truncation.MOST_LITERAL:.0e} in all; 'method: auto' gives the same sum quickly",
+                    f"the literal sum has {size} terms at each of {case.time.points} times, and the"
+                    f" limit is {truncation.MOST_LITERAL:.0e} in all; 'method: auto' gives the same"
+                    " sum quickly",
                 )
         else:
             nodes = count_nodes(
@@ -126,12 +136,14 @@ class Formulas:
             if seconds > _MOST_SECONDS:
                 problems.add(
                     "series",
-                    f"would take about {seconds:.2g} s, and the limit is {_MOST_SECONDS} s; lower the order, the sidebands, the time or noise.keep",
+                    f"would take about {seconds:.2g} s, and the limit is {_MOST_SECONDS} s; lower"
+                    " the order, the sidebands, the time or noise.keep",
                 )
 
     def evaluate(self, hamiltonian: Hamiltonian, times: Reals, exact: Reals) -> Outcome:
         """`exact` is P, with the shape (t,) or (member, t)."""
-        case, form = self._case, PaperForm.of(hamiltonian) if case.series or self._names else None
+        case = self._case
+        form = PaperForm.of(hamiltonian) if case.series or self._names else None
         series, approximations, warnings = None, {}, []
 
         def compared(
@@ -142,7 +154,8 @@ class Formulas:
             )
             if comparison.valid_until < times.max():
                 warnings.append(
-                    f"{name} is off by over {fraction:.0%} of the largest P after t = {comparison.valid_until:g}; {remedy}"
+                    f"{name} is off by over {fraction:.0%} of the largest P after t ="
+                    f" {comparison.valid_until:g}; {remedy}"
                 )
             return comparison
 
@@ -159,7 +172,8 @@ class Formulas:
             )
             if not error <= 1e-9:
                 warnings.append(
-                    f"the terms of {label} cancel, and leave a rounding error of {error:.0e}; shorten the time"
+                    f"the terms of {label} cancel, and leave a rounding error of {error:.0e};"
+                    " shorten the time"
                 )
         for name in dict.fromkeys(self._names):
             assert form is not None

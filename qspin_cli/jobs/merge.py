@@ -53,11 +53,13 @@ class Merge:
         for path, header in headers:
             if (header.run, header.shard.count) != (run, count):
                 problems.append(
-                    f"{path}: is from another run than {model_path} (other input, shard count or version); leave it out"
+                    f"{path}: is from another run than {model_path} (other input, shard count or"
+                    " version); leave it out"
                 )
             elif header.shard.index in found:
                 problems.append(
-                    f"{path}: repeats shard {header.shard.index} of {found[header.shard.index]}; give each shard once"
+                    f"{path}: repeats shard {header.shard.index} of {found[header.shard.index]};"
+                    " give each shard once"
                 )
             else:
                 found[header.shard.index] = path
@@ -66,8 +68,10 @@ class Merge:
             array = _as_ranges([shard.task_id(index) for index in missing])
             problems.insert(
                 0,
-                f"missing: shards {_as_ranges(missing)} of {count}; run each with --shard I/{count}, or resubmit with: "
-                f"QSPIN_ARRAY={shard.first}-{shard.task_id(count - 1)}:{shard.step} sbatch --array={array} ...",
+                f"missing: shards {_as_ranges(missing)} of {count}; run each with --shard"
+                f" I/{count}, or resubmit with:"
+                f" QSPIN_ARRAY={shard.first}-{shard.task_id(count - 1)}:{shard.step} sbatch"
+                f" --array={array} ...",
             )
         if problems:
             raise InputError(*problems)
@@ -75,7 +79,8 @@ class Merge:
         batch = Batch.prepare(from_yaml(read_shard_specs(model_path), str(model_path)))
         if batch.run != run:
             raise InputError(
-                f"{model_path}: was written by qspin {model.version}, whose chunks differ from those of this qspin {VERSION}; merge with that version"
+                f"{model_path}: was written by qspin {model.version}, whose chunks differ from"
+                f" those of this qspin {VERSION}; merge with that version"
             )
         return cls(batch, [found[index] for index in range(count)], model.compare)
 

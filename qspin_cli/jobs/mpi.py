@@ -15,7 +15,8 @@ def _modules() -> tuple[Any, Any]:
     except (ImportError, RuntimeError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
-            f'--mpi: needs mpi4py and an MPI library ({reason}); in qspin\'s folder, run: pip install ".[mpi]"'
+            f"--mpi: needs mpi4py and an MPI library ({reason}); in qspin's folder, run: pip"
+            ' install ".[mpi]"'
         ) from None
     return MPI, futures
 

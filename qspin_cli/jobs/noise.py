@@ -48,14 +48,16 @@ def settle(case: Case, seed: int | None = None) -> Case:
     if most > limits.MODES:
         raise InputError(
             Problem(
-                f"needs {most:,} modes up to time.stop, and the limit is {limits.MODES:,}; lower it",
+                f"needs {most:,} modes up to time.stop, and the limit is {limits.MODES:,};"
+                " lower it",
                 ("noise", "high"),
             )
         )
     if modes != AUTO and fixed != {modes}:
         raise InputError(
             Problem(
-                f"this spectrum has {most} modes, not {modes}; leave 'modes' out, or give Z that many columns",
+                f"this spectrum has {most} modes, not {modes}; leave 'modes' out, or give Z that"
+                " many columns",
                 ("noise", "modes"),
             )
         )
@@ -96,8 +98,9 @@ def mode_warnings(case: Case) -> list[str]:
         highest = Realizations(corner).spectrum.highest_frequency
         if highest < 1.1 * wanted.response:
             return [
-                f"{case.noise.modes} modes reach the frequency {highest:.3g}, but the system responds up to "
-                f"{wanted.response:.3g}, so this is not yet {case.noise.spectrum} noise; 'modes: {modes}' would do"
+                f"{case.noise.modes} modes reach the frequency {highest:.3g}, but the system"
+                f" responds up to {wanted.response:.3g}, so this is not yet {case.noise.spectrum}"
+                f" noise; 'modes: {modes}' would do"
             ]
     return []
 

@@ -59,14 +59,16 @@ class PointSolver:
         if not self.all_time and case.stop is None:
             raise InputError(
                 Problem(
-                    f"with {self.obstacle} there is no maximum over all time; say where to stop, with 'time: {{stop: ...}}', 'scan.t_max' or --t-max",
+                    f"with {self.obstacle} there is no maximum over all time; say where to stop,"
+                    " with 'time: {stop: ...}', 'scan.t_max' or --t-max",
                     ("scan",),
                 )
             )
         if case.noise and not all(Realizations(corner).mean_curve() for corner in self._corners):
             raise InputError(
                 Problem(
-                    "is too long for the continuous maximum of a mean; shorten it, or take fewer modes",
+                    "is too long for the continuous maximum of a mean; shorten it, or take fewer"
+                    " modes",
                     ("time",),
                 )
             )

@@ -89,9 +89,11 @@ class ScanJob(Job[Scan]):
             **arrays,  # type: ignore[arg-type]
             axes=self._axes,
             maximum=self._kind(),
-            t_max=math.inf
-            if self._solver.all_time
-            else max(corner.stop or 0.0 for corner in case.corners()),
+            t_max=(
+                math.inf
+                if self._solver.all_time
+                else max(corner.stop or 0.0 for corner in case.corners())
+            ),
             lines=self._map_lines(),
             error_estimate=float(
                 error.max(
@@ -128,7 +130,10 @@ class ScanJob(Job[Scan]):
                 what = (
                     f"are less accurate than a scan aims for, by up to {error[worst]:.0e}"
                     if kind == Status.INACCURATE
-                    else "lie on a crossing or a line that could not be resolved, and hold a lower bound from a finite time"
+                    else (
+                        "lie on a crossing or a line that could not be resolved, and hold a lower"
+                        " bound from a finite time"
+                    )
                 )
                 warnings.append(
                     f"{count:,} of {status.size:,} points {what} (status {kind:d}; see {where})"

@@ -53,7 +53,10 @@ def check_scan(case: Case, result: Scan, full: bool, progress: Progress) -> Scan
         coverage=coverage + (", on the first realization" if case.noise else ""),
         seconds=time.perf_counter() - began,
     )
-    failure = f"the ODE check disagrees at {len(failed)} points, by up to {worst.difference:.1e} where {worst.allowed:.1e} is allowed; do not trust this result"
+    failure = (
+        f"the ODE check disagrees at {len(failed)} points, by up to {worst.difference:.1e} where"
+        f" {worst.allowed:.1e} is allowed; do not trust this result"
+    )
     return replace(result, ode=check, warnings=result.warnings + ((failure,) if failed else ()))
 
 

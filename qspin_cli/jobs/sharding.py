@@ -40,7 +40,8 @@ def _from_slurm(environment: Mapping[str, str]) -> Shard:
         )
     if not all(value.isdecimal() for value in (task, first, last, step or "1", size or "1")):
         raise InputError(
-            "--shard auto: this is not a task of a Slurm array; submit with sbatch --array=0-7, or give --shard I/N"
+            "--shard auto: this is not a task of a Slurm array; submit with sbatch --array=0-7, or"
+            " give --shard I/N"
         )
     stride = int(step or 1) or 1
     (index, misfit), count = (
@@ -49,8 +50,9 @@ def _from_slurm(environment: Mapping[str, str]) -> Shard:
     )
     if misfit or not 0 <= index < count or int(size or count) != count:
         raise InputError(
-            f"--shard auto: the array's tasks are not evenly spaced from {first} to {last}; use a range such as "
-            "--array=0-7, or when resubmitting some tasks, name the whole range as in QSPIN_ARRAY=0-7"
+            f"--shard auto: the array's tasks are not evenly spaced from {first} to {last}; use a"
+            " range such as --array=0-7, or when resubmitting some tasks, name the whole range as"
+            " in QSPIN_ARRAY=0-7"
         )
     return Shard(index, count, int(first), stride)
 

@@ -52,11 +52,12 @@ def accuracy_warnings(case: Case, error: float) -> list[str]:
         return []
     if error >= 0.1:
         return [
-            f"the error estimate is {error:.1e}, so late values have no correct digit; shorten the time"
+            f"the error estimate is {error:.1e}, so late values have no correct digit; shorten the"
+            " time"
         ]
     return [
-        f"the tolerance {case.tolerance:g} was missed: rounding in double precision leaves an error of up to "
-        f"{error:.1e}; 'tolerance: 1e{math.ceil(math.log10(2 * error))}' accepts that"
+        f"the tolerance {case.tolerance:g} was missed: rounding in double precision leaves an error"
+        f" of up to {error:.1e}; 'tolerance: 1e{math.ceil(math.log10(2 * error))}' accepts that"
     ]
 
 
@@ -102,7 +103,10 @@ def check_trace(
     exact = np.atleast_2d(result.P)[: len(P), chosen]
     coverage = f"all {covered} times"
     if covered < len(order):
-        coverage = f"t ≤ {verdicts[0].reached:.6g} of {result.t.max():.6g} ({covered} of {len(order)} times)"
+        coverage = (
+            f"t ≤ {verdicts[0].reached:.6g} of {result.t.max():.6g} ({covered} of {len(order)}"
+            " times)"
+        )
     if result.realizations:
         coverage += f", {len(P)} of {result.realizations:,} realizations"
     check = TraceCheck(
@@ -115,7 +119,10 @@ def check_trace(
         coverage=coverage,
         seconds=time.perf_counter() - began,
     )
-    failure = f"the ODE check disagrees: U differs by {check.max_difference_U:.1e}, where the two error estimates allow {check.allowed_difference:.1e}; do not trust this result"
+    failure = (
+        f"the ODE check disagrees: U differs by {check.max_difference_U:.1e}, where the two error"
+        f" estimates allow {check.allowed_difference:.1e}; do not trust this result"
+    )
     return replace(
         result, ode=check, warnings=result.warnings + (() if check.agrees else (failure,))
     )
@@ -173,7 +180,8 @@ class TraceJob(Job[Trace]):
         peak, notes = tuple(part["peak"].tolist()), []
         if self._repeating:
             notes.append(
-                f"H repeats every {self._repeating.period.length:.6g}, and late times come from powers of one period"
+                f"H repeats every {self._repeating.period.length:.6g}, and late times come from"
+                " powers of one period"
             )
             if case.decay:
                 notes.append("with decay, the peak of ΔE is the best in a sample of the periods")

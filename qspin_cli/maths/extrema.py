@@ -33,14 +33,14 @@ def _ceilings(samples: Reals) -> Reals:
 
 @cache
 def _windows(size: int) -> tuple[Reals, Reals, Reals]:
-    """For each node: the map from samples to powers of v, and the window's middle and half-width."""
+    """For each node: the map from samples to powers of v, and its window's middle and radius."""
     rule = chebyshev.rule(size)
     padded = np.concatenate(([0.0], rule.nodes, [1.0]))
     middle, half = (padded[2:] + padded[:-2]) / 2, (padded[2:] - padded[:-2]) / 2
     v = 2 * chebyshev.rule(_POWERS).nodes - 1
     points = np.clip(middle[:, None] + half[:, None] * v, 0, 1)
     values = rule.interpolation(points.ravel()).T.reshape(size, _POWERS, size)
-    return np.linalg.solve(np.vander(v, increasing=True), values), middle, half
+    return np.linalg.solve(np.vander(v, increasing=True), values).astype(float), middle, half
 
 
 def _polish(powers: Reals) -> tuple[Reals, Reals]:

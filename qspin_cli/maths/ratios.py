@@ -11,7 +11,7 @@ RATIO_TOLERANCE = 4e-15
 
 
 def low_ratios(ratio: Reals, most: int) -> tuple[Integers, Integers]:
-    """Coprime p and q, at most `most`, with p/q = ratio to rounding. Both are 0 if there are none."""
+    """Coprime p and q, at most `most`, with p/q = ratio to rounding. Both are 0 if none exist."""
     found = np.zeros((2, len(ratio)))
     previous, current = np.eye(2)[::-1, :, None] * np.ones(len(ratio))
     rest = ratio
@@ -44,7 +44,7 @@ def _least_residue(count: int, modulus: int, step: int, offset: int) -> int:
 
 
 def closest_turns(step: float, offset: float, count: int) -> tuple[int, int]:
-    """The k < count at which the angle step·k + offset comes closest to 0 from above and from below."""
+    """The k < count at which the angle step·k + offset is closest to 0, from above and below."""
     modulus = 2**127 - 1  # a prime, so that k can be recovered from its residue
     a = round(step / math.tau * modulus) % modulus or 1
     b = round(offset / math.tau * modulus) % modulus

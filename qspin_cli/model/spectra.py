@@ -13,7 +13,7 @@ _TILE = 64
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """ε(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with the sine in place of the cosine where odd."""
+    """ε(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with a sine in place of the cosine if odd."""
 
     duration: float
     frequencies: Reals
@@ -57,7 +57,8 @@ def ornstein_uhlenbeck(sigma: float, tau: float, duration: float, modes: int) ->
     ends = np.where(k % 2, 1 + math.exp(-ratio), -math.expm1(-ratio))
     variances = np.where(k, 2, 1) * ratio * ends / (ratio**2 + (math.pi * k) ** 2)
     odd = (index % 2 == 0) & (index > 0)
-    return Spectrum(duration, k * (math.pi / duration), sigma * np.sqrt(variances), odd, True)
+    frequencies = k.astype(float) * (math.pi / duration)
+    return Spectrum(duration, frequencies, sigma * np.sqrt(variances), odd, harmonic=True)
 
 
 def _one_over_f_bands(low: float, high: float, duration: float) -> tuple[int, float, int]:

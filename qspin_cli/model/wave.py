@@ -119,7 +119,7 @@ class Wave:
     def primitive_size(self, horizon: float) -> float:
         if not largest(self.frequency):
             return 0.0
-        size = largest(self.amplitude / self.frequency)
+        size = largest(np.abs(self.amplitude) / self.frequency)
         if largest(self.phase):
             return size * (1 + largest(self.phase))
         return min(size, largest(self.amplitude) * horizon)

@@ -94,7 +94,7 @@ def _area(form: PaperForm, start: float, times: Reals) -> Complexes:
     coupling = Wave(abs(form.g) / (2 if form.omega else 1), envelope=form.pulse or CONSTANT)
     resonant = Hamiltonian(0.0, 0.0, (form.noise,) if form.noise else (), (coupling,))
     area = 1j * orders.amplitude(resonant, start, times, 0)[0]
-    return area * np.exp(1j * resonant.level_primitive(Instants.at(np.array([start]))))
+    return np.asarray(area * np.exp(1j * resonant.level_primitive(Instants.at(np.array([start])))))
 
 
 _CARRIER: Need = ("a carrier, omega", lambda form: form.omega)

@@ -66,6 +66,6 @@ def _length(c: PowerSeries, order: int) -> PowerSeries:
 
 
 def leading_rabi_coefficient(multiple: int) -> Fraction:
-    """The Rabi frequency at the shifted center of that line is this times g^r/ω^(r − 1) (Shirley)."""
+    """The Rabi frequency at that line's center is this times g^r/ω^(r − 1) (Shirley)."""
     k = multiple // 2
     return Fraction(1, 2**multiple * 4**k * math.factorial(k) ** 2)

@@ -49,7 +49,7 @@ class Repeating:
         return cls(hamiltonian, period, start) if periods > max(8, nodes / _MOST_NODES) else None
 
     def split(self, times: Reals) -> tuple[Reals, Reals]:
-        """Each time as the whole periods since the lead-in's end, and the rest. The lead-in is −1."""
+        """Each time as whole periods since the lead-in (which is period −1), and the rest."""
         whole, rest = np.divmod(times, self.period.length)
         return whole - (self.start // self.period.length + 1), rest
 

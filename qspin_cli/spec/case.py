@@ -44,7 +44,8 @@ def _initial(value: object) -> tuple[complex, ...]:
     state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
     if len(state) != 2:
         raise InputError(
-            f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; write decimals with a point"
+            f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; write decimals with a"
+            " point"
         )
     if not any(state):
         raise InputError("is zero, which is not a state; [1, 0] is state 0")
@@ -75,7 +76,7 @@ class Case(Section):
     """
 
     EXAMPLE = "{g: 0.1, time: {stop: 60}}"
-    HINTS = {  # noqa: RUF012
+    HINTS = {
         "gamma": _GAMMA,
         "Gamma": _GAMMA,
         "Γ": _GAMMA,
@@ -135,10 +136,10 @@ class Case(Section):
     def state(self) -> Complexes:
         """`initial`, normalised."""
         state = np.array(self.initial, complex)
-        return state / math.hypot(*np.abs(state))
+        return np.asarray(state / math.hypot(*np.abs(state)))
 
     def hamiltonian(self) -> Hamiltonian:
-        """H(t) without its noise. The paper's keys are shorthand for terms like those in the lists."""
+        """H(t) without its noise. The paper's keys are shorthand for terms like the lists'."""
         level, coupling = list(self.level), list(self.coupling)
         if self.omega0 is not None:
             level.insert(0, _term(amplitude=self.e0, frequency=self.omega0))
@@ -172,7 +173,8 @@ class Case(Section):
         if self.case not in (None, self.paper_case):
             problems.add(
                 "case",
-                f"is {self.case}, which has {_CASE_KEYS[self.case]}, but the keys give case {self.paper_case}; correct either, or leave 'case' out",
+                f"is {self.case}, which has {_CASE_KEYS[self.case]}, but the keys give case"
+                f" {self.paper_case}; correct either, or leave 'case' out",
             )
         if self.pulse and self.pulse.area is not None and self._has("g"):
             problems.add(
@@ -185,7 +187,8 @@ class Case(Section):
             elif self._has("omega"):
                 problems.add(
                     "omega",
-                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier is its 'frequency'",
+                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier"
+                    " is its 'frequency'",
                 )
         if (self.e0 or (self.scan and "e0" in self.scan.names)) and not self._has("omega0"):
             problems.add(
@@ -216,7 +219,8 @@ class Case(Section):
             if name not in paths:
                 problems.found.append(
                     Problem(
-                        f"is not a number in this case; {suggest(name, [*paths, *scan.keys()[1:]], 'keys to scan')}",
+                        "is not a number in this case;"
+                        f" {suggest(name, [*paths, *scan.key_names()[1:]], 'keys to scan')}",
                         ("scan", name),
                     )
                 )
@@ -228,7 +232,8 @@ class Case(Section):
             if getattr(self, name):
                 problems.add(
                     name,
-                    f"is for a time trace, and this case is a scan; leave it out, or write '{name}: null'",
+                    f"is for a time trace, and this case is a scan; leave it out, or write '{name}:"
+                    " null'",
                 )
         if self.noise and self.noise.realizations == AUTO:
             problems.add(
@@ -260,7 +265,8 @@ class Case(Section):
             ):
                 problems.add(
                     "time",
-                    f"near t = {segment.horizon:g}, double precision cannot follow so fast a motion; move the times nearer to 0",
+                    f"near t = {segment.horizon:g}, double precision cannot follow so fast a"
+                    " motion; move the times nearer to 0",
                 )
                 return
 

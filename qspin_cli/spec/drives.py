@@ -40,14 +40,15 @@ def _check_resolution(problems: Problems, name: str, width: float, center: float
     if width < limits.TIME_RESOLUTION * math.ulp(center):
         problems.add(
             name,
-            f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer to t = 0",
+            f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer"
+            " to t = 0",
         )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Pulse(Section):
     EXAMPLE = "{center: 300, sigma: 75, area: pi}"
-    HINTS = {  # noqa: RUF012
+    HINTS = {
         "width": "a Gaussian's width is 'sigma'",
         "amplitude": "the peak is 'g', beside 'pulse'",
         "g": "the peak 'g' goes beside 'pulse', not inside it",
@@ -82,7 +83,8 @@ def _samples(value: object) -> tuple[tuple[float, ...], ...]:
     for index, (before, row) in enumerate(pairwise(rows), 1):
         if row[0] <= before[0]:
             raise InputError(
-                f"the time of row {index}, {row[0]:g}, is not later than the one before; sort the rows"
+                f"the time of row {index}, {row[0]:g}, is not later than the one before; sort the"
+                " rows"
             )
     return rows
 
@@ -101,7 +103,10 @@ class Term(Section):
     """amplitude × envelope × carrier."""
 
     EXAMPLE = "{shape: gaussian, amplitude: 0.1, center: 20, sigma: 3}"
-    HINTS = {"omega": "a term's carrier has a 'frequency'", "g": "a term has an 'amplitude'"}  # noqa: RUF012
+    HINTS = {
+        "omega": "a term's carrier has a 'frequency'",
+        "g": "a term has an 'amplitude'",
+    }
 
     shape: str = key(choice(*_NEEDS), "constant")
     amplitude: complex | None = key(numbers.complex_number)
@@ -189,9 +194,11 @@ class Term(Section):
             envelope = pulse = (
                 envelopes.Gaussian(self.center, self.sigma)
                 if self.sigma
-                else envelopes.Sech(self.center, self.width)
-                if self.width
-                else envelopes.Flat((self.start or 0.0, self.stop or 0.0))
+                else (
+                    envelopes.Sech(self.center, self.width)
+                    if self.width
+                    else envelopes.Flat((self.start or 0.0, self.stop or 0.0))
+                )
             )
             height = height if self.area is None else self.area / pulse.area
         elif self.shape == "table":

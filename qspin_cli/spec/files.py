@@ -134,7 +134,8 @@ class CaseFile:
         tree, problems = yaml_tree.parse(text, source, folder)
         if not isinstance(tree, dict):
             raise InputError(
-                f"{source}: expected lines such as 'g: 0.1', but found {show(tree or '')}; 'qspin init case2' writes an example"
+                f"{source}: expected lines such as 'g: 0.1', but found {show(tree or '')}; 'qspin"
+                " init case2' writes an example"
             )
         if "cases" not in tree:
             return cls([Draft(name, tree, source)], problems)
@@ -144,7 +145,7 @@ class CaseFile:
             if not re.match(r"x-|[._]", stray):
                 hint = (
                     "move it under 'defaults'"
-                    if stray in Case.keys()
+                    if stray in Case.key_names()
                     else suggest(stray, ("cases", "defaults"), "keys here")
                 )
                 problems.append(
@@ -154,12 +155,14 @@ class CaseFile:
         if not isinstance(defaults, dict):
             raise InputError(
                 *problems,
-                f"{source}: defaults: expected keys and values, such as {{g: 0.1}}, but found {show(defaults)}",
+                f"{source}: defaults: expected keys and values, such as {{g: 0.1}}, but found"
+                f" {show(defaults)}",
             )
         if not isinstance(cases, dict) or not 0 < len(cases) <= limits.CASES:
             raise InputError(
                 *problems,
-                f"{source}: cases: expected 1 to {limits.CASES:,} named cases, each like 'fast: {{e0: 10, omega0: 10}}'",
+                f"{source}: cases: expected 1 to {limits.CASES:,} named cases, each like 'fast:"
+                " {e0: 10, omega0: 10}'",
             )
         drafts = []
         for label, body in cases.items():

@@ -10,7 +10,7 @@ from qspin_cli.spec.section import Section, choice, key
 @dataclass(frozen=True, kw_only=True)
 class Series(Section):
     EXAMPLE = "{order: 3, sidebands: 4}"
-    HINTS = {"K": "the paper's K is 'order'", "L": "the paper's L is 'sidebands'"}  # noqa: RUF012
+    HINTS = {"K": "the paper's K is 'order'", "L": "the paper's L is 'sidebands'"}
 
     order: int = key(numbers.whole(0, limits.SERIES_ORDER))
     sidebands: int = key(numbers.whole(0, limits.SIDEBANDS))

@@ -38,7 +38,8 @@ def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
     for index, row in enumerate(rows):
         if len(row) != len(rows[0]):
             raise InputError(
-                f"row {index} has {len(row)} numbers, but row 0 has {len(rows[0])}; every row needs one for each mode"
+                f"row {index} has {len(row)} numbers, but row 0 has {len(rows[0])}; every row needs"
+                " one for each mode"
             )
     return rows
 
@@ -46,7 +47,10 @@ def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
 @dataclass(frozen=True, kw_only=True)
 class Noise(Section):
     EXAMPLE = "{gamma: 0.1, realizations: 10, seed: 1}"
-    HINTS = {"K": "the paper's K + 1 is 'modes'", "T": "write 'temperature', as k_B·T"}  # noqa: RUF012
+    HINTS = {
+        "K": "the paper's K + 1 is 'modes'",
+        "T": "write 'temperature', as k_B·T",
+    }
 
     spectrum: str = key(_spectrum, "white")
     gamma: float | None = key(numbers.non_negative)

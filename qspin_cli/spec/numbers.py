@@ -51,8 +51,8 @@ def _evaluate(node: ast.expr) -> complex:
         case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_evaluate(left), _evaluate(right))  # type: ignore[no-any-return]
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
-            value = _evaluate(argument)
-            return getattr(cmath if isinstance(value, complex) else math, name)(value)  # type: ignore[no-any-return]
+            x = _evaluate(argument)
+            return getattr(cmath if isinstance(x, complex) else math, name)(x)  # type: ignore[no-any-return]
     raise SyntaxError
 
 
@@ -105,7 +105,8 @@ def complex_number(value: object) -> complex:
     size = max(abs(number.real), abs(number.imag))
     if size > limits.MAGNITUDE or 0 < size < 1 / limits.MAGNITUDE:
         raise InputError(
-            f"{show(value)} is outside {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g} in size; choose other units"
+            f"{show(value)} is outside {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g} in size;"
+            " choose other units"
         )
     return number if number.imag else number.real
 
@@ -207,7 +208,8 @@ def grid(value: object) -> Grid:
     parts = value.split(":") if isinstance(value, str) else []
     if len(parts) != 3:
         raise InputError(
-            f"expected a range start:stop:count, such as 0.2:1.2:500, or a list, but found {show(value)}"
+            "expected a range start:stop:count, such as 0.2:1.2:500, or a list, but found"
+            f" {show(value)}"
         )
     start, stop = real(parts[0].strip()), real(parts[1].strip())
     try:

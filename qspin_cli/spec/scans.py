@@ -29,7 +29,7 @@ class ScanRequest(Section):
         if not isinstance(value, Mapping):
             return super().read(value)
         options = {
-            name: item for name, item in value.items() if name in cls.keys() and name != "axes"
+            name: item for name, item in value.items() if name in cls.key_names() and name != "axes"
         }
         problems, axes = Problems(), []
         for name in sorted(
@@ -49,19 +49,22 @@ class ScanRequest(Section):
         elif len(self.axes) > 2:
             problems.add(
                 "",
-                f"has {len(self.axes)} axes ({', '.join(self.names)}); scan one or two, and fix the others",
+                f"has {len(self.axes)} axes ({', '.join(self.names)}); scan one or two, and fix the"
+                " others",
             )
         elif (points := math.prod(self.shape)) > limits.GRID_POINTS:
             problems.add(
                 "",
-                f"has {points:,} points, and the limit is {limits.GRID_POINTS:,}; use a coarser grid, or split the range",
+                f"has {points:,} points, and the limit is {limits.GRID_POINTS:,}; use a coarser"
+                " grid, or split the range",
             )
         for name, grid in self.axes:
             low, _ = numbers.grid_ends(grid)
             if name in ("omega0", "omega") and low <= 0:
                 problems.add(
                     name,
-                    f"a frequency scan must stay above 0, but this reaches {low:g}; start it at a small positive value",
+                    f"a frequency scan must stay above 0, but this reaches {low:g}; start it at a"
+                    " small positive value",
                 )
 
     @property

@@ -12,7 +12,7 @@ from qspin_cli.spec.problems import InputError, Problems, show, suggest
 
 
 def key(read: Callable[[Any], Any], default: Any = None) -> Any:
-    """A key, and the function that turns a user's value into the stored one or raises InputError."""
+    """A key, and the function that reads a user's value for it or raises InputError."""
     return field(default=default, metadata={"read": read})
 
 
@@ -53,7 +53,7 @@ class Section:
     HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
 
     @classmethod
-    def keys(cls) -> list[str]:
+    def key_names(cls) -> list[str]:
         return [f.name for f in fields(cls)]
 
     @classmethod
@@ -64,7 +64,7 @@ class Section:
             raise InputError(
                 f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
             )
-        problems, known = Problems(), cls.keys()
+        problems, known = Problems(), cls.key_names()
         for name in value:
             if name not in known:
                 with problems.under(str(name)):
@@ -85,7 +85,7 @@ class Section:
             return "if this is the end of a number with a decimal comma, write it with a point"
         if ":" in name or "=" in name:
             return "write a key, a colon, a space and the value, as in 'g: 0.1'"
-        return cls.HINTS.get(name) or suggest(name, cls.keys(), "keys here")
+        return cls.HINTS.get(name) or suggest(name, cls.key_names(), "keys here")
 
     def __post_init__(self) -> None:
         problems = Problems()

@@ -59,7 +59,8 @@ def read_table(path: Path) -> tuple[tuple[float, ...], ...]:
             if "," in cell and uses_points:
                 raise refuse(
                     number,
-                    f"{show(cell)} has a comma, but the file has decimal points; use one decimal mark, and none for thousands",
+                    f"{show(cell)} has a comma, but the file has decimal points; use one decimal"
+                    " mark, and none for thousands",
                 )
             if not abs(value) <= limits.MAGNITUDE:
                 raise refuse(
@@ -70,7 +71,8 @@ def read_table(path: Path) -> tuple[tuple[float, ...], ...]:
             fault = "is repeated" if row[0] == rows[-1][0] else "is earlier than the one before"
             raise refuse(
                 number,
-                f"the time {cells[0]} {fault}; times must rise, and 'interpolation: step' gives jumps",
+                f"the time {cells[0]} {fault}; times must rise, and 'interpolation: step' gives"
+                " jumps",
             )
         rows.append(row)
     return tuple(rows)

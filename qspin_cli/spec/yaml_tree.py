@@ -30,7 +30,7 @@ _SPELLINGS = {
 
 
 def canonical(name: str) -> str:
-    """A key, or a dotted path of keys, as the documentation spells it: ω0 and omega_0 are omega0."""
+    """A key, or a dotted path of keys, as the manual spells it: ω0 and omega_0 are omega0."""
     steps = (
         re.sub(r"^(omega|[eSs])_([01])$", r"\1\2", step)
         for step in name.translate(_SYMBOLS).split(".")
@@ -69,7 +69,8 @@ def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[
         what = getattr(error, "problem", None) or getattr(error, "reason", "")
         raise InputError(
             Problem(
-                f"is not valid YAML ({what}); check the indentation, the brackets, and the space after each colon",
+                f"is not valid YAML ({what}); check the indentation, the brackets, and the space"
+                " after each colon",
                 origin=builder.origin(mark.line) if mark else source,
             )
         ) from None
@@ -111,19 +112,21 @@ class _Builder:
                 else event.value
             )
             if node and path[-1:] == ("file",):
-                node = Located.at(node, self.origin(event.start_mark.line), self._folder)
+                node = Located.at(node, self._source, self._folder)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._refuse(
                     event,
-                    f"*{event.anchor} has no finished anchor above it; define it as &{event.anchor} first",
+                    f"*{event.anchor} has no finished anchor above it; define it as &{event.anchor}"
+                    " first",
                 )
             node, size = self._anchors[event.anchor]
             self._values, self._aliased = self._values + size, self._aliased + size
             if self._aliased > limits.ALIASED_VALUES:
                 raise self._refuse(
                     event,
-                    f"aliases expand to more than {limits.ALIASED_VALUES:,} values; use 'defaults' for what cases share",
+                    f"aliases expand to more than {limits.ALIASED_VALUES:,} values; use 'defaults'"
+                    " for what cases share",
                 )
             return node
         elif len(path) >= limits.NESTING:

@@ -45,11 +45,13 @@ def opened(path: Path) -> Iterator[h5py.File]:
             with h5py.File(raw, "r") as file:
                 if "qspin_version" not in file.attrs:
                     raise InputError(
-                        f"{path}: was not written by qspin; name a result of 'qspin solve' or 'qspin scan'"
+                        f"{path}: was not written by qspin; name a result of 'qspin solve' or"
+                        " 'qspin scan'"
                     )
                 if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                     raise InputError(
-                        f"{path}: has format {version}, from qspin {file.attrs['qspin_version']}, and this qspin reads up to format {FORMAT_VERSION}; upgrade qspin"
+                        f"{path}: has format {version}, from qspin {file.attrs['qspin_version']},"
+                        f" and this qspin reads up to format {FORMAT_VERSION}; upgrade qspin"
                     )
                 yield file
     except InputError:
@@ -115,7 +117,8 @@ class Destination:
             if self._force:
                 return None
             raise InputError(
-                f"{path}: is in the way, and is not a result that this qspin can read; choose another name with -o, or replace it with --force"
+                f"{path}: is in the way, and is not a result that this qspin can read; choose"
+                " another name with -o, or replace it with --force"
             ) from None
 
     def write(

@@ -32,7 +32,8 @@ def check_writable(path: Path) -> None:
                 probe.unlink()
     except (OSError, ValueError) as error:
         raise InputError(
-            f"{path}: cannot be written ({getattr(error, 'strerror', None) or error}); choose another place with -o"
+            f"{path}: cannot be written ({getattr(error, 'strerror', None) or error}); choose"
+            " another place with -o"
         ) from None
 
 

@@ -91,12 +91,14 @@ class Monodromy:
     @property
     def gap(self) -> Reals:
         """The distance between the quasi-energies that can resonate with each other."""
-        return np.arctan2(self.sine, np.abs(self.cosine)) * self.frequency / self._window
+        return np.asarray(
+            np.arctan2(self.sine, np.abs(self.cosine)) * self.frequency / self._window
+        )
 
     @property
     def mixing(self) -> Reals:
         """The angle χ of the mode (cos χ, sin χ) that is nearer to state 0 at θ = 0."""
-        return np.arctan2(np.where(self.z < 0, -self.x, self.x), np.abs(self.z)) / 2
+        return np.asarray(np.arctan2(np.where(self.z < 0, -self.x, self.x), np.abs(self.z)) / 2)
 
     def _mean_on(self, stretch: Stretch, excited: Complexes) -> Reals:
         on_panels = np.tensordot(stretch.rule.quadrature, squared_modulus(excited), 1)
@@ -108,7 +110,7 @@ class Monodromy:
         return np.asarray(sum(self._mean_on(s, s.amplitude(1, state)) for s in self._stretches()))
 
     def dressed_splitting(self, mixing: Reals) -> Reals:
-        """S0 − S1 as dressed by the drive, not folded into a zone, for a state that stays near 0."""
+        """S0 − S1 as dressed by the drive and not folded, from a state that stays near 0."""
         turned = np.zeros(len(mixing))
         for stretch in self._stretches():
             a = stretch.amplitude(0, _state(mixing))
@@ -135,18 +137,22 @@ class Monodromy:
         quasi_energy = (
             (np.abs(math.pi - 2 * angle) if self.halved else angle) * self.frequency / math.tau
         )
-        modes = Modes(state + 0j, -negated_lowest, highest, mean, error, quasi_energy, self.gap)
+        modes = Modes(
+            state.astype(complex), -negated_lowest, highest, mean, error, quasi_energy, self.gap
+        )
         if all(self._cycles):  # folded into the long period's zone, it would not fit its neighbours
             nearer = np.where(mean > 0.5, mixing + math.pi / 2, mixing)
             modes = replace(modes, quasi_energy=np.abs(self.dressed_splitting(nearer)) / 2)
         return replace(modes, start=self._advance(state, start)) if start else modes
 
     def _advance(self, state: Reals, time: float) -> Complexes:
-        """The state at that time, give or take whole periods. Each point has its own phase there."""
+        """The state at that time, give or take whole periods. Each point has its own phase."""
         phase = math.tau - (-self.frequency * time) % math.tau
         p, q = self._cycles
         hamiltonian = self._tones.hamiltonian(self.frequency / phase, p * phase, q * phase)
-        return evolve(propagate(hamiltonian, 0.0, np.ones(1), _TOLERANCE).U[:, :, 0], state + 0j)
+        return evolve(
+            propagate(hamiltonian, 0.0, np.ones(1), _TOLERANCE).U[:, :, 0], state.astype(complex)
+        )
 
 
 def _state(mixing: Reals) -> Reals:
@@ -155,4 +161,4 @@ def _state(mixing: Reals) -> Reals:
 
 def _raised(so_far: Reals, sign: float, amplitude: Numbers) -> Reals:
     values, _ = extrema.maxima_of_squares([(sign, amplitude)], so_far)
-    return np.maximum(so_far, values.max(axis=0))
+    return np.asarray(np.maximum(so_far, values.max(axis=0)))

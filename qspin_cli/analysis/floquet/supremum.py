@@ -64,7 +64,9 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
     first, second = np.abs(a.conj() * top + b.conj() * bottom), np.abs(a * bottom - b * top)
     # first·|b| + second·|a| is largest at |b| = first, or as near to that as the mode comes.
     nearest = np.clip(first**2, np.maximum(modes.lowest, 0), np.minimum(modes.highest, 1))
-    return np.minimum((first * np.sqrt(nearest) + second * np.sqrt(1 - nearest)) ** 2, 1)
+    return np.asarray(
+        np.minimum((first * np.sqrt(nearest) + second * np.sqrt(1 - nearest)) ** 2, 1)
+    )
 
 
 def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
@@ -90,7 +92,7 @@ def _modes(
             continue
         solver = TorusSolver(_TORUS_ACCURACY)
         alike: defaultdict[tuple[int, ...], list[tuple[int, TorusMode]]] = defaultdict(list)
-        for index, point in zip(group, TwoTones.each(tones[group]), strict=True):
+        for index, point in zip(group.tolist(), TwoTones.each(tones[group]), strict=True):
             mode = solver.solve(point)
             alike[mode.coefficients.shape].append((index, mode))
         for (rows, columns), members in alike.items():
@@ -101,7 +103,7 @@ def _modes(
 
 
 def _on_torus(modes: tuple[TorusMode, ...], start: float, need_lowest: bool) -> Modes:
-    """For modes in boxes of one shape. Of each pair of modes, the one nearer to state 0 is taken."""
+    """For modes in boxes of one shape. Of each pair, the one nearer to state 0 is taken."""
     coefficients = np.array([mode.coefficients for mode in modes])
     n, m = (np.arange(size) - size // 2 for size in coefficients.shape[1:])
     omega0, omega = np.array([(mode.point.omega0, mode.point.omega) for mode in modes]).T

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from qspin_cli.maths.angles import phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -57,9 +58,9 @@ class Tones:
                 level = term
             else:
                 splitting = splitting + term.amplitude.real
-        for term in hamiltonian.coupling:
-            assert isinstance(term, Wave)
-            coupling = term
+        for drive in hamiltonian.coupling:
+            assert isinstance(drive, Wave)
+            coupling = drive
         g, ones = coupling.amplitude, np.ones(hamiltonian.members)
         return cls(
             splitting * ones,
@@ -67,7 +68,7 @@ class Tones:
             np.abs(level.frequency) * ones,
             np.abs(g) * ones,
             np.abs(coupling.frequency) * ones,
-            np.exp(1j * np.angle(g)) * ones,
+            phasor(np.angle(g) * ones),
         )
 
     def __len__(self) -> int:
@@ -79,10 +80,10 @@ class Tones:
     @property
     def scale(self) -> Reals:
         """A bound on the difference of the two instantaneous energies."""
-        return np.abs(self.splitting) + np.abs(self.e0) + 2 * self.g
+        return np.asarray(np.abs(self.splitting) + np.abs(self.e0) + 2 * self.g)
 
     def cycles(self) -> tuple[Integers, Integers]:
-        """The cycles of omega0 and of omega in one period of H; both −1 where there is no period."""
+        """The cycles of omega0 and of omega in one period of H; both −1 where it has none."""
         q = (self.omega > 0) & ((self.g > 0) | (self.omega0 == 0))
         p = (self.omega0 > 0) & ((self.e0 != 0) | ~q)
         cycles, both = np.array([p, q], np.int64), p & q
@@ -94,7 +95,7 @@ class Tones:
     def hamiltonian(
         self, unit: Reals | float, omega0: Numbers | float, omega: Numbers | float
     ) -> Hamiltonian:
-        """H, with S0 = −S1, in a time that counts in units of 1/unit. The frequencies are given anew."""
+        """H, with S0 = −S1, with energies in the given unit and with new frequencies."""
         half = self.splitting / (2 * unit)
         level = (Wave(self.e0 / unit, omega0),) if np.any(omega0) else ()
         return Hamiltonian(half, -half, level, (Wave(self.g / unit, omega),))

@@ -119,7 +119,7 @@ class TorusSolver:
         self._box = _FIRST_BOX
 
     def solve(self, point: TwoTones) -> TorusMode:
-        """The mode to the accuracy, or with a larger `error` if no box within the limit gives it."""
+        """The mode to the accuracy, or with a larger `error` if no allowed box gives it."""
         box, guess, shift = self._box, np.ones((1, 1)), 0.0
         while True:
             mode, change = _eigenvector(point, box, guess, shift)
@@ -164,7 +164,7 @@ def _winding(coefficients: Reals) -> int:
     """The winding number of Σ c_k·exp(ikθ), with k from 0 and real c."""
     values = _circle(len(coefficients)) @ coefficients
     turns = values[1:] * values[:-1].conj()
-    return round(np.arctan2(turns.imag, turns.real).sum() / math.pi) + len(coefficients) // 2
+    return round(float(np.angle(turns).sum()) / math.pi) + len(coefficients) // 2
 
 
 def _middle(array: Reals, rows: int, columns: int) -> Reals:

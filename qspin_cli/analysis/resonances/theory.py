@@ -16,7 +16,7 @@ def shifts(axis: str, tones: Tones, n: Integers, m: Integers) -> Reals:
     """How far each point is along the axis from n·ω0 + m·ω = |S1 − S0|; NaN if that is nowhere."""
     slope = {"omega0": -n, "omega": -m, "S1": -np.sign(tones.splitting)}[axis]
     excess = np.abs(tones.splitting) - n * tones.omega0 - m * tones.omega
-    return np.divide(excess, slope, out=np.full(len(n), math.nan), where=slope != 0)
+    return np.asarray(np.divide(excess, slope, out=np.full(len(n), math.nan), where=slope != 0))
 
 
 def leading_rates(tones: Tones, n: Integers, m: Integers) -> Reals:

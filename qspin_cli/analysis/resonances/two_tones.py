@@ -35,7 +35,8 @@ class TwoTonesProbe:
         if np.mean(polarisation > 0.75) > 0.5:
             return []
         return [
-            "the drive mixes the levels along most of the range, so lines overlap and some may be missing"
+            "the drive mixes the levels along most of the range, so lines overlap and some may be"
+            " missing"
         ]
 
     def _modes(self, x: Reals) -> Reals:
@@ -63,7 +64,7 @@ class TwoTonesProbe:
         return np.asarray(splitting - self._n[label] * omega0 - self._m[label] * omega)
 
     def brackets(self, extra: Reals) -> Brackets:
-        """A broad line makes the splitting jump, which can hide a narrow one from the first look."""
+        """A broad line makes the splitting jump, which can hide a narrow one at first."""
         x = np.union1d(self._samples, extra)
         x = x[np.isfinite(self._modes(x)[0])]
         return sign_changes(x, self._offsets(x, np.arange(len(self._n))[:, None]))

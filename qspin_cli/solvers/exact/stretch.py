@@ -80,7 +80,6 @@ class Stretch:
         """
         top, bottom = self.joined[:, 0, :-1] * state[0] + self.joined[:, 1, :-1] * state[1]
         row, other = (self.sums.b, self.sums.a) if level else (self.sums.a, self.sums.b)
-        values: Complexes
         if self.hamiltonian.decay:
             values = row[:, 1] * bottom
         else:
@@ -89,7 +88,7 @@ class Stretch:
         if level and self.hamiltonian.decay:
             elapsed = self.rule.nodes[:, None, None] * self.widths[:, None]
             values *= np.exp(-self.hamiltonian.decay * elapsed)
-        return values
+        return np.asarray(values)
 
 
 def _interpolate(values: Numbers, panel: Integers, weights: Reals) -> Numbers:

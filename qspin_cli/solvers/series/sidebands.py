@@ -28,7 +28,7 @@ class Sidebands:
 
     @property
     def members(self) -> int:
-        return self.weights.shape[1]
+        return len(self.weights.T)
 
     def bounds(self, start: float, stop: float) -> Bounds:
         sizes, speeds = np.abs(self.weights).max(axis=1), np.abs(self.frequencies)

@@ -30,7 +30,7 @@ cases:
     omega0: 0.50988
     time: {stop: 4000, points: 4001}
     tolerance: 1e-11                    # rounding adds up over a long time
-    approximations: [resonant]
+    approximations: [resonant]          # deliberate: the law leaves out the fast ripple
 
   # Figure 3: two tones, commensurate and not.
   fig3-slow:
