@@ -43,7 +43,7 @@ def draw(figure: Figure, scan: Scan) -> Axes:
         )
         figure.colorbar(mesh, ax=axes, label=label)
         axes.set_xlabel(_SYMBOLS.get(x_name, x_name))
-        axes.autoscale(False)
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     first: Axes = row[0]
     first.set_ylabel(_SYMBOLS.get(y_name, y_name))
     if scan.lines:
@@ -93,6 +93,8 @@ def _curve(figure: Figure, scan: Scan) -> Axes:
         axes.plot(grid[flagged], scan.max_delta_E[flagged], "x", color=VERMILION, label="flagged")
     axes.set_ylim(0, 1.05 * axes.dataLim.y1 or 1)
     axes.set_ylabel(_ENERGY)
+    for row in rows:
+        row.margins(x=0.02)
     rows[-1].set_xlabel(_SYMBOLS.get(name, name))
     if lines:
         figure.set_size_inches(6.4, 4.6)

@@ -20,7 +20,9 @@ def draw(figure: Figure, trace: Trace) -> Axes:
     """Returns the main axes."""
     order = np.argsort(trace.t)
     t, exact = trace.t[order], np.atleast_2d(trace.P)[:, order]
-    formulas = {f"series {trace.series.description}": trace.series} if trace.series else {}
+    formulas = {}
+    if trace.series:
+        formulas[f"series $U^{{{trace.series.description.removeprefix('U^')}}}$"] = trace.series
     curves = {
         name: np.atleast_2d(f.P)[:, order] for name, f in (formulas | trace.approximations).items()
     }

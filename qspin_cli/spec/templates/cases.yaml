@@ -85,3 +85,4 @@ cases:
     pulse: {center: 300, sigma: 75, area: pi}
     time: {stop: 600}
     noise: {gamma: 0.1, modes: 11, realizations: 10, seed: 1}
+    series: {order: 5, sidebands: 60}
