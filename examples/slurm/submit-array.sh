@@ -1,0 +1,9 @@
+#!/bin/bash
+# An array and the merge that waits for it:  ./submit-array.sh [CASE.yaml [ARRAY]]
+set -euo pipefail
+
+scripts=$(dirname -- "$0")
+case=${1:-ensemble.yaml}
+array=$(sbatch --parsable --array="${2:-0-3}" "$scripts/array.sbatch" "$case")
+# afterany: the merge also runs when a task has failed, and then names it.
+sbatch --dependency="afterany:${array%%;*}" "$scripts/merge.sbatch" "$case"

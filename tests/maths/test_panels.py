@@ -1,0 +1,79 @@
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qspin_cli.maths import angles, chebyshev, extrema, matrices, torus_extrema
+from qspin_cli.maths.harmonics import QuarterPeriod
+from qspin_cli.maths.ratios import closest_turns, low_ratios
+
+from support.results import distance
+
+
+@pytest.mark.parametrize("size", [20, 33, 48])
+def test_rule_integrates_and_interpolates_an_exponential(size):
+    rule, x = chebyshev.rule(size), np.array([0, 0.123, 0.5, 1])
+    values = np.exp(3j * rule.nodes)
+    assert distance(chebyshev.transform(rule.integration, values), (values - 1) / 3j) < 1e-15
+    assert distance(values @ rule.interpolation(x), np.exp(3j * x)) < 2e-15
+
+
+def test_tail_shows_what_is_not_resolved():
+    rule = chebyshev.rule(16)
+    assert rule.tail(np.cos(rule.nodes)) < 1e-15
+    assert rule.tail(np.cos(30 * (rule.nodes - 0.5))) > 0.1
+
+
+@given(st.floats(1e-3, 1e6), st.floats(-1e9, 1e9))
+def test_reduced_product_keeps_the_digits_of_a_large_angle(frequency, time):
+    with mpmath.workdps(50):
+        exact = complex(mpmath.expj(mpmath.mpf(frequency) * time))
+    found = angles.phasor(angles.reduced_product(frequency, np.array([time])))[0]
+    assert abs(found - exact) < 2e-15 + angles.PRODUCT_ERROR * abs(frequency * time)
+
+
+def test_running_products_multiply_from_the_left():
+    factors = np.random.default_rng(0).normal(size=(2, 2, 11)) + 0j
+    expected = np.linalg.multi_dot(list(factors.transpose(2, 0, 1)[::-1]))
+    assert distance(matrices.running_products(factors)[:, :, -1], expected) < 1e-12
+
+
+@given(st.floats(0, 1), st.floats(1, 20))
+def test_maximum_between_nodes(place, rate):
+    x = chebyshev.rule(63).nodes
+    value, found = extrema.maxima((np.cos(rate * (x - place)) - (x - place) ** 2)[:, None])
+    assert value[0] == pytest.approx(1, abs=1e-12)
+    assert found[0] == pytest.approx(place, abs=1e-6)
+
+
+def test_first_of_equal_maxima():
+    samples = np.sin(16 * chebyshev.rule(63).nodes)[:, None]
+    assert extrema.maxima(samples, tie=1e-10)[1][0] == pytest.approx(np.pi / 32)
+
+
+def test_torus_maximum_is_above_a_fine_grid_and_close_to_it():
+    rng, x = np.random.default_rng(1), np.linspace(0, 2 * np.pi, 700)
+    series = rng.normal(size=(8, 7, 5)) * np.exp(-np.abs(np.arange(-3, 4)))[:, None]
+    waves = [np.exp(1j * np.outer(x, np.arange(count))) for count in (7, 5)]
+    gridded = (np.abs(waves[0] @ series @ waves[1].T) ** 2).max(axis=(1, 2))
+    ratio = torus_extrema.highest(series) / gridded
+    assert np.all((ratio > 1 - 1e-12) & (ratio < 1 + 1e-4))
+
+
+def test_long_series_by_fft():
+    rng = np.random.default_rng(2)
+    series, x = rng.normal(size=(2, 900)) + 1j * rng.normal(size=(2, 900)), np.append(rng.random(50), [0, 1])
+    direct = (np.exp(0.5j * np.pi * np.outer(x, np.arange(900))) @ series.T).real
+    assert distance(QuarterPeriod(series)(x), direct) < 2e-11
+
+
+def test_low_ratios():
+    p, q = low_ratios(np.array([0.45 / 2, 0.3 / 0.1, 511 / 512, 2**0.5, 1 / 513, 0.5 + 1e-12]), 512)
+    assert list(zip(p, q, strict=True)) == [(9, 40), (3, 1), (511, 512), (0, 0), (0, 0), (0, 0)]
+
+
+@given(st.floats(-7, 7), st.floats(-7, 7), st.integers(1, 3000))
+def test_closest_turns_against_trying_them_all(step, offset, count):
+    misses = np.abs(np.angle(np.exp(1j * (step * np.arange(count) + offset))))
+    assert misses[list(closest_turns(step, offset, count))].min() <= misses.min() + 1e-11

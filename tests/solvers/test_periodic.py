@@ -1,0 +1,63 @@
+import mpmath
+import numpy as np
+import pytest
+
+from qspin_cli import Case, solve
+from qspin_cli.jobs.prepare import prepare
+from qspin_cli.solvers import periodic
+
+from support.data import SCANS
+from support.results import distance
+
+DRIVES = [
+    {"g": 0.1, "e0": 0.1, "omega0": 0.34},
+    {"g": "0.2+0.1j", "omega": 0.9, "S0": 3, "S1": 2, "initial": [0.6, "0.8j"]},
+    {"g": 0.1, "e0": 0.9, "omega0": 0.5, "omega": 1.5},
+    {"g": 0.1, "e0": 0.1, "omega0": 0.51, "decay": 1e-4},
+    {"g": 0.3},
+]
+
+
+@pytest.mark.parametrize("start", [0, -7.3, 1234.5])
+@pytest.mark.parametrize("keys", DRIVES)
+def test_powers_of_the_period_equal_walking_through_the_time(keys, start, monkeypatch):
+    case = Case(**keys, time={"start": start, "stop": start + 3e4, "points": 41})
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
+    fast = solve(case)
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
+    slow = solve(case)
+    assert fast.notes and not slow.notes
+    assert distance(fast.U, slow.U) <= fast.error_estimate < 3e-10
+    assert fast.battery.peak_energy == pytest.approx(slow.battery.peak_energy, rel=1e-4)
+    assert fast.battery.peak_energy <= slow.battery.peak_energy + 1e-9
+    there = solve(Case(**keys, time={"start": start, "stop": fast.battery.peak_time}))
+    assert there.delta_E[-1] == pytest.approx(fast.battery.peak_energy, abs=1e-8)
+
+
+@pytest.mark.parametrize("stop", [1e8, 1e12])
+def test_estimate_is_honest_at_huge_times(stop):
+    drive = {"amplitude": 0.2, "frequency": 0.8, "rotating": True}
+    result = solve(Case(coupling=[drive], time={"stop": stop, "points": 8}))
+    with mpmath.workdps(40):
+        rate = mpmath.hypot((1 - mpmath.mpf(0.8)) / 2, 0.2)
+        exact = [float((0.2 / rate * mpmath.sin(rate * t)) ** 2) for t in result.t]
+    assert distance(result.P, exact) < result.error_estimate < 5e-15 * stop
+    assert "tolerance" in result.warnings[0]
+    assert result.battery.peak_energy == pytest.approx(0.8, rel=1e-9)
+    assert result.battery.peak_time == pytest.approx(np.pi / 2 / float(rate), rel=1e-5)
+
+
+def test_a_ninth_order_transfer_can_be_watched():
+    line = SCANS["case1-lines"]["resonances"][-1]
+    case = Case(g=0.1, e0=0.1, omega0=line["center"], time={"stop": 2e10, "points": 201})
+    result = solve(case, compare="auto")
+    assert distance(result.P, np.sin(line["rabi_frequency"] * result.t) ** 2) < 0.15  # the ripple
+    assert result.battery.peak_energy > 0.999
+    assert result.ode.agrees
+    assert prepare(case).forecast.seconds < 0.01
+
+
+def test_time_beyond_all_precision_says_so():
+    result = solve(Case(g=0.1, omega=0.9, time=[1e20]))
+    assert 0 <= result.P[0] <= 1
+    assert "no correct digit" in result.warnings[0]

@@ -1,0 +1,1 @@
+"""What several tests share: independent solvers, exactly solvable systems and reference values."""
