@@ -1,11 +1,21 @@
+import subprocess
+
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from qspin_cli.cli.main import qspin as command
 
+from support.results import contents
+from support.work import MIXED, QSPIN
+
 settings.register_profile(
-    "qspin", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+    "qspin",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("qspin")
 
@@ -22,8 +32,26 @@ def qspin(folder):
     """Runs the command in this process, and checks its exit status."""
 
     def run(*arguments, status=0, **options):
-        result = CliRunner().invoke(command, [str(a) for a in arguments], catch_exceptions=False, **options)
+        result = CliRunner().invoke(
+            command, [str(a) for a in arguments], catch_exceptions=False, **options
+        )
         assert result.exit_code == status, result.output
         return result
 
     return run
+
+
+@pytest.fixture(scope="session")
+def _mixed_result(tmp_path_factory):
+    path = tmp_path_factory.mktemp("mixed") / "mixed.yaml"
+    path.write_text(MIXED)
+    options = ["-o", path.with_suffix(".h5"), "--workers", "1", "--compare", "none", "--quiet"]
+    subprocess.run([*QSPIN, "solve", path, *options], check=True)
+    return contents(path.with_suffix(".h5"))
+
+
+@pytest.fixture
+def mixed(folder, _mixed_result):
+    """Writes mixed.yaml, and gives the contents of its result from one worker."""
+    (folder / "mixed.yaml").write_text(MIXED)
+    return _mixed_result

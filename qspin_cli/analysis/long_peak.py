@@ -39,13 +39,20 @@ def propagate_with_peak(
             within(stretch)
         return within.value, origin + (periods + 1) * length + within.time
 
-    if repeating.hamiltonian.decay:
-        values, found = _zoom(search, whole, sum(s.sums.a[:, 0].size for s in stretches))
-    else:
-        state = states(np.zeros(1))[:, 0]
-        values, found = search(
-            _aligned_periods(stretches, monodromy[:, :, 0, 0], state, int(whole))
+    def aligned(first: int, count: int, direction: int = 1) -> Reals:
+        state = states(np.array([float(first)]))[:, 0]
+        return first + direction * _aligned_periods(
+            stretches, monodromy[:, :, 0, 0], state, count, direction
         )
+
+    periods = aligned(0, int(whole))
+    if repeating.hamiltonian.decay:
+        # The modes' shares drift, so the best time is found roughly first, and then aligned.
+        best = _zoom(search, whole, sum(s.sums.a[:, 0].size for s in stretches))
+        periods = np.union1d(
+            periods, np.append(aligned(best, int(whole) - best), aligned(best, best + 1, -1))
+        )
+    values, found = search(periods)
     peak.offer(values[:, None], found[:, None])
 
     last = Peak(forms, states(np.array([whole])), 0.0)
@@ -55,12 +62,13 @@ def propagate_with_peak(
 
 
 def _aligned_periods(
-    stretches: list[Stretch], monodromy: Complexes, state: Complexes, count: int
+    stretches: list[Stretch], monodromy: Complexes, state: Complexes, count: int, direction: int
 ) -> Reals:
     """The periods in which the two Floquet modes add up best, among the first 1, 4, 16, … of all.
 
     The modes' relative phase advances by the same angle every period, so this is a problem of
-    Diophantine approximation. The shorter ranges find the first of several equal peaks.
+    Diophantine approximation. The shorter ranges find the first of several equal peaks. A
+    direction of −1 counts backwards. With decay the modes are only those of the nearest rotation.
     """
     rotation = monodromy / np.sqrt(np.linalg.det(monodromy))
     _, modes = np.linalg.eigh(1j * (rotation - rotation.conj().T))
@@ -81,27 +89,24 @@ def _aligned_periods(
         shares = excited(times)
         best = int(np.abs(shares).sum(axis=1).argmax())
         times = np.linspace(times[max(best - 1, 0)], times[min(best + 1, len(times) - 1)], 33)
-    step = float(np.angle(eigenvalues[1] * eigenvalues[0].conj()))
+    step = direction * float(np.angle(eigenvalues[1] * eigenvalues[0].conj()))
     offset = float(np.angle(shares[best, 1] * shares[best, 0].conj()))
     ranges = {count, *(4**k for k in range(count.bit_length() // 2))}
-    periods = {k for limit in ranges for k in closest_turns(step, offset, limit)}
-    return np.array(sorted(periods | {0, 1, count - 1}), float)
+    # With decay, ΔE can also be largest where the modes cancel.
+    offsets = (offset, offset + np.pi) if stretches[0].hamiltonian.decay else (offset,)
+    periods = {k for limit in ranges for x in offsets for k in closest_turns(step, x, limit)}
+    return np.array(sorted(periods | {0, count - 1}), float)
 
 
-def _zoom(
-    search: Callable[[Reals], tuple[Reals, Reals]], count: float, nodes: int
-) -> tuple[Reals, Reals]:
-    """Searches a spread of periods, and then ever closer around the best of them."""
+def _zoom(search: Callable[[Reals], tuple[Reals, Reals]], count: float, nodes: int) -> int:
+    """The best of a spread of periods, and of ever closer ones around it."""
     size = int(np.clip(400_000 // nodes, 4, _SEARCHED_WITH_DECAY))
-    periods = np.unique(
-        np.append(np.arange(min(size, count)), np.geomspace(1, count, size).round() - 1)
-    )
-    found = []
-    while True:
-        found.append(search(periods))
-        best = int(found[-1][0].argmax())
-        low, high = periods[max(best - 1, 0)], periods[min(best + 1, len(periods) - 1)]
-        if high - low <= 2 or len(found) > 64:
-            values, times = np.hstack(found)
-            return values[np.argsort(times)], np.sort(times)
-        periods = np.unique(np.linspace(low, high, size + 1).round())
+    periods = np.append(np.arange(min(size, count)), np.geomspace(1, count, size).round() - 1)
+    for _ in range(64):
+        periods = np.unique(np.minimum(periods, count - 1))
+        index = int(search(periods)[0].argmax())
+        best, low, high = periods[np.clip([index, index - 1, index + 1], 0, len(periods) - 1)]
+        if high - low <= 2:
+            break
+        periods = np.append(np.linspace(low, high, size + 1).round(), best)
+    return min(int(best), int(count) - 1)

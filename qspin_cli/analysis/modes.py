@@ -9,6 +9,9 @@ from qspin_cli.model.wave import Wave
 
 _LEAST_MODES = 16
 
+# Noise whose power at the response frequency, times the time under drive, is less, is harmless.
+_NEGLIGIBLE = 1e-3
+
 
 @dataclass(frozen=True)
 class Demand:
@@ -31,29 +34,31 @@ def demand(
     frame of the carrier. Faster modes only blur the phase, which weakens the coupling by the
     fraction γ²/2πω for all above ω, so a strong noise or a long Rabi oscillation needs more.
     """
-    response = counter_rotating = strength = 0.0
+    coupled = [s for s in hamiltonian.segments(start, stop) if s.hamiltonian.coupling]
+    time = sum(segment.length for segment in coupled)
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
-    for segment in hamiltonian.segments(start, stop):
+    response = counter_rotating = area = 0.0
+    for segment in coupled:
         count = len(segment.hamiltonian.level)
-        swing = sum(
-            bounds.peak + min(bounds.peak, bounds.bandwidth) for bounds in segment.bounds[:count]
-        )
+        swing = sum(b.peak + min(b.peak, b.bandwidth) for b in segment.bounds[:count])
+        edges = math.pi / segment.length if segment.length < stop - start else 0.0
         for term, bounds in zip(segment.hamiltonian.coupling, segment.bounds[count:], strict=True):
             assert isinstance(term, Wave)
             carrier = largest(term.frequency)
-            detuning = (
-                splitting - float(term.frequency) if term.rotating else abs(splitting) - carrier
-            )
-            rabi = segment.strength * (1 if carrier and not term.rotating else 2)
-            ends = math.pi / segment.length if segment.length < stop - start else 0.0
-            response = max(
-                response, math.hypot(detuning, rabi) + swing + bounds.bandwidth - carrier + ends
-            )
-            strength = max(strength, rabi)
-            if not term.rotating and rabi > 0.01 * (abs(splitting) + carrier):
-                counter_rotating = max(counter_rotating, abs(splitting) + carrier)
-    blur = gamma**2 * 150 + 30 * strength * min(gamma**2 * (stop - start), 4)
+            detuning = abs(splitting) - carrier
+            if term.rotating:
+                detuning = splitting - float(term.frequency)
+            halved = carrier and not term.rotating
+            rabi = segment.strength * (1 if halved else 2)
+            area += bounds.peak * (1 if halved else 2) * segment.length
+            wanted = math.hypot(detuning, rabi) + swing + bounds.bandwidth - carrier + edges
+            # Short pulses respond to very high frequencies, but are over before these can act.
+            if gamma**2 * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
+                response = max(response, wanted)
+                if halved and rabi > 0.01 * (abs(splitting) + carrier):
+                    counter_rotating = max(counter_rotating, abs(splitting) + carrier)
+    blur = 150 * gamma**2 + 30 * area * min(gamma**2, 4 / time if time else 0.0)
     # Past the corner the power falls as 1/ω², and what is left out as 1/ω³.
-    blur = min(blur, (blur * corner**2) ** (1 / 3))
-    width = min(gamma**2 / 2, corner)
-    return Demand(response + width, max(4 * (response + width), 1.5 * counter_rotating, blur))
+    blur = min(blur, (blur * corner**2) ** (1 / 3)) if blur else 0.0
+    response += min(gamma**2 / 2, corner)
+    return Demand(response, max(4 * response, 1.5 * counter_rotating, blur))

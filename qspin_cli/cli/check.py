@@ -24,16 +24,15 @@ def command(
       qspin init cases
       qspin check cases.yaml
     """
+    from qspin_cli.jobs.advice import case_warnings
     from qspin_cli.jobs.batch import Batch
-    from qspin_cli.jobs.noise import mode_warnings
-    from qspin_cli.jobs.trace import state_warnings
 
     cases: dict[str, dict[str, Any]] = {
         job.case.name: {
             "kind": "scan" if job.case.scan else "trace",
             "case": job.case.paper_case,
             "core_seconds": job.forecast.seconds,
-            "warnings": [*state_warnings(job.case), *mode_warnings(job.case)],
+            "warnings": case_warnings(job.case),
         }
         for job in Batch.prepare(read_cases(file, names, assignments)).jobs
     }

@@ -1,12 +1,13 @@
 """qspin export"""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import click
 
-from qspin_cli.cli.files import one_per_case, write_file
-from qspin_cli.cli.options import PATH, case_option, force_option, read_stored
+from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
+from qspin_cli.cli.options import OUTPUT, PATH, case_option, force_option, read_stored
 from qspin_cli.cli.terminal import say
 from qspin_cli.spec.problems import InputError
 
@@ -24,7 +25,7 @@ from qspin_cli.spec.problems import InputError
 @click.option(
     "-o",
     "--output",
-    type=PATH,
+    type=OUTPUT,
     metavar="OUT.csv",
     help="Default: standard output. With several cases, each gets OUT-<case>.csv.",
 )
@@ -58,8 +59,9 @@ def command(
             )
         sys.stdout.writelines(csv_tables.lines(*tables.values()))
         return
-    for path, columns in zip(one_per_case(output, list(tables)), tables.values(), strict=True):
-        header = next(csv_tables.lines(columns)).encode()
-        content = (text.encode() for text in csv_tables.lines(columns))
-        write_file(path, content, force, is_ours=lambda old, header=header: old.startswith(header))  # type: ignore[misc]
+    paths = one_per_case(output, list(tables))
+    for path, columns in zip(paths, tables.values(), strict=True):
+        check_replaceable(path, force, is_ours=partial(csv_tables.is_unedited, columns))
+    for path, columns in zip(paths, tables.values(), strict=True):
+        write_file(path, (text.encode() for text in csv_tables.lines(columns)))
         say(f"Wrote {path}")

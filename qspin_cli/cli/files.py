@@ -1,6 +1,7 @@
 """The small files that commands write beside results: case files, pictures and CSV."""
 
 import re
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -10,20 +11,22 @@ from qspin_cli.storage import safety
 _LOOKED_AT = 2**26
 
 
-def write_file(
-    path: Path, content: bytes | Iterable[bytes], force: bool, is_ours: Callable[[bytes], object]
-) -> None:
-    """Writes it whole or not at all. `is_ours` says if an old file's bytes may be replaced."""
+def check_replaceable(path: Path, force: bool, is_ours: Callable[[bytes], object]) -> None:
+    """Raises InputError unless the path is free, or `is_ours` knows the old file by its bytes."""
     safety.check_writable(path)
     if path.exists() and not force:
         with path.open("rb") as old:
             if not is_ours(old.read(_LOOKED_AT)):
                 raise InputError(
-                    f"{path}: exists, and is not as qspin wrote it; move it away, or replace it"
-                    " with --force"
+                    f"{path}: exists, and has something in it that qspin would not write; move it "
+                    "away, or replace it with --force"
                 )
+
+
+def write_file(path: Path, content: Iterable[bytes]) -> None:
+    """Whole or not at all."""
     with safety.replacing(path) as temporary, temporary.open("wb") as file:
-        file.writelines([content] if isinstance(content, bytes) else content)
+        file.writelines(content)
 
 
 def one_per_case(path: Path, names: Sequence[str]) -> list[Path]:
@@ -33,6 +36,8 @@ def one_per_case(path: Path, names: Sequence[str]) -> list[Path]:
     labels: dict[str, str] = {}
     for name in names:
         label = re.sub(r"[^\w.+-]+", "_", name)[:40]
+        encoding = sys.getfilesystemencoding()
+        label = label.encode(encoding, "replace").decode(encoding).replace("?", "_")
         while label.lower() in labels:
             label += "_"
         labels[label.lower()] = label

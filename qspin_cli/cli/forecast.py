@@ -64,11 +64,12 @@ def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
     table = terminal.table("case", "chunks", "time on one core", "file size")
     for name, (chunks, f) in forecasts.items():
         table.add_row(name, f"{chunks:,}", terminal.duration(f.seconds), terminal.size(f.file_size))
-    terminal.console().print(table)
+    terminal.print_table(table)
     whose = "This shard's " if batch.shard else ""
     terminal.say(
-        f"\n{whose}{batch.chunks:,} chunks on {workers} workers: about {terminal.duration(wall)}"
-        f" and {terminal.size(memory)} of memory."
+        f"\n{whose}{terminal.counted(batch.chunks, 'chunk')} on"
+        f" {terminal.counted(workers, 'worker')}: about {terminal.duration(wall)} and"
+        f" {terminal.size(memory)} of memory."
     )
     if options.compare == "full":
         terminal.say(

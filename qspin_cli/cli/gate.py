@@ -1,6 +1,7 @@
 """qspin gate"""
 
 import math
+import re
 import shlex
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qspin_cli.cli import terminal
-from qspin_cli.cli.files import write_file
-from qspin_cli.cli.options import PATH, Number, force_option, json_option, together
+from qspin_cli.cli.files import check_replaceable, write_file
+from qspin_cli.cli.options import OUTPUT, Number, force_option, json_option, together
 from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ _FACTS = (
     "error_estimate",
 )
 _HEADING = "# Written by qspin gate.\n"
+_UNEDITED = re.compile(_HEADING.encode() + rb"(?:(?:S0|S1|g|omega): \S+\n){4}time: \{stop: \S+\}\n")
 
 # One period may hold this many radians of the drive and of the splitting.
 _MOST_RATIO = 1e5
@@ -67,7 +69,7 @@ drive_options: Callable[[Any], Any] = together(
     "--write",
     "-o",
     "path",
-    type=PATH,
+    type=OUTPUT,
     metavar="FILE.yaml",
     help="Write the case file that realises the gate.",
 )
@@ -117,7 +119,8 @@ def command(
 
         keys = {**levels, "g": gate.g, "omega": gate.omega, "time": {"stop": duration}}
         content = (_HEADING + dump(keys)).encode()
-        write_file(path, content, force, is_ours=content.__eq__)
+        check_replaceable(path, force, is_ours=_UNEDITED.fullmatch)
+        write_file(path, [content])
     show(
         gate,
         {**levels, "periods": periods, "duration": duration, "total_angle": periods * gate.angle},

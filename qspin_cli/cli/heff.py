@@ -101,7 +101,7 @@ def command(
         table = terminal.table("n", *series, left=())
         for n in range(1, order + 1):
             table.add_row(str(n), *(str(terms.get(n, "")) for terms in series.values()))
-        terminal.console().print(table)
+        terminal.print_table(table)
         if multiple > 1:
             terminal.say(
                 "\nThe line's center is shifted from there. Its Rabi frequency starts with"

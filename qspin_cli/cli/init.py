@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from qspin_cli.cli.files import write_file
+from qspin_cli.cli.files import check_replaceable, write_file
 from qspin_cli.cli.terminal import say
 from qspin_cli.spec.problems import InputError, suggest
 from qspin_cli.spec.templates import TEMPLATES, template
@@ -33,5 +33,6 @@ def command(name: str, force: bool) -> None:
             f"there is no example called {name!r}; {suggest(name, TEMPLATES, 'examples')}"
         )
     path, content = Path(f"{name}.yaml"), template(name).encode()
-    write_file(path, content, force, is_ours=content.__eq__)
+    check_replaceable(path, force, is_ours=content.__eq__)
+    write_file(path, [content])
     say(f"Wrote {path}. Run it with: qspin solve {path}")

@@ -6,6 +6,7 @@ import click
 
 from qspin_cli.cli.options import (
     COMPARE,
+    OUTPUT,
     PATH,
     force_option,
     json_option,
@@ -17,7 +18,9 @@ from qspin_cli.spec.problems import InputError
 
 @click.command("merge", short_help="Join the files written with --shard.")
 @click.argument("parts", type=PATH, nargs=-1, required=True, metavar="PART...")
-@click.option("-o", "--output", type=PATH, required=True, metavar="OUT.h5", help="The result file.")
+@click.option(
+    "-o", "--output", type=OUTPUT, required=True, metavar="OUT.h5", help="The result file."
+)
 @click.option("--compare", type=COMPARE, help="The ODE check. Default: what the shards were given.")
 @json_option
 @quiet_option
@@ -42,20 +45,17 @@ def command(
       qspin scan --omega0 0.2:1.2:5000 --shard 1/2
       qspin merge outputs/scan.shard-0-of-2.h5 outputs/scan.shard-1-of-2.h5 -o outputs/scan.h5
     """
-    from qspin_cli.cli import figures, progress, run
+    from qspin_cli.cli import progress, run
     from qspin_cli.jobs.merge import Merge
-    from qspin_cli.storage.files import Destination
 
-    if plot:
-        figures.require_matplotlib()
     if output.resolve() in {part.resolve() for part in parts}:
         raise InputError(
             f"{output}: is among the parts; give -o another name, or leave it out of the parts"
         )
     merge = Merge.prepare(parts)
-    destination = Destination(output, force)
-    destination.claim(merge.batch.specs)
+    destination = merge.batch.destination(output, force)
+    pictures = run.get_ready(merge.batch, output, plot, force)
     with progress.reporter(quiet) as reporter:
         stored = merge.results(compare, reporter)
     previous = destination.write_results(stored, run.command_line())
-    run.conclude(stored, output, previous, as_json, quiet, plot)
+    run.conclude(stored, output, previous, as_json, quiet, pictures)

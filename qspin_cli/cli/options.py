@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,6 +40,20 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
             raise InputError(f"{param.opts[0] if param else ''}: {error}") from None
 
 
+class _Output(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if (
+            str(value).endswith(("/", os.sep))
+            or Path(value).name in ("", "..")
+            or Path(value).is_dir()
+        ):
+            raise InputError(f"-o {value}: names a folder; add the name of a file")
+        return super().convert(value, param, ctx)
+
+
+OUTPUT = _Output(path_type=Path, readable=False)
+
+
 def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
     def apply(function: F) -> F:
         for decorator in reversed(decorators):
@@ -48,8 +63,20 @@ def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
     return apply
 
 
+def _as_typed(
+    ctx: click.Context, param: click.Parameter, names: tuple[str, ...]
+) -> tuple[str, ...]:
+    """In an ASCII locale, a name typed in UTF-8 arrives as escaped bytes."""
+    return tuple(name.encode(errors="surrogateescape").decode(errors="replace") for name in names)
+
+
 case_option = click.option(
-    "--case", "names", metavar="NAME", multiple=True, help="Only this case. May be repeated."
+    "--case",
+    "names",
+    metavar="NAME",
+    multiple=True,
+    callback=_as_typed,
+    help="Only this case. May be repeated.",
 )
 set_option = click.option(
     "--set",
@@ -90,7 +117,7 @@ class RunOptions:
 run_options: Callable[[Any], Any] = together(
     case_option,
     set_option,
-    click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="The result file."),
+    click.option("-o", "--output", type=OUTPUT, metavar="OUT.h5", help="The result file."),
     click.option(
         "--compare",
         type=COMPARE,

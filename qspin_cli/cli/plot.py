@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from qspin_cli.cli.options import PATH, case_option, force_option, read_stored
+from qspin_cli.cli.options import OUTPUT, PATH, case_option, force_option, read_stored
 from qspin_cli.cli.terminal import say
 
 
@@ -14,7 +14,7 @@ from qspin_cli.cli.terminal import say
 @click.option(
     "-o",
     "--output",
-    type=PATH,
+    type=OUTPUT,
     metavar="OUT.png",
     help=(
         "A .png, .pdf or .svg. Default: a PNG beside RESULT. With several cases, each gets"
@@ -32,8 +32,10 @@ def command(result: Path, names: tuple[str, ...], output: Path | None, force: bo
     """
     from qspin_cli.cli import figures
 
-    figures.require_matplotlib()
-    for path in figures.draw_all(
-        read_stored(result, names), output or result.with_suffix(".png"), force
-    ):
+    stored = read_stored(result, names)
+    paths = figures.plan(
+        output or result.with_suffix(".png"), [case.name for case in stored], force
+    )
+    figures.draw_all(stored, paths)
+    for path in paths:
         say(f"Drew {path}")

@@ -18,7 +18,8 @@ from qspin_cli.jobs.signals import Stopped
 from qspin_cli.spec.files import CaseFile
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.checkpoints import Checkpoint, journals
-from qspin_cli.storage.files import Destination, Stored
+from qspin_cli.storage.files import Stored
+from qspin_cli.storage.safety import check_writable
 
 
 def command_line() -> str:
@@ -53,8 +54,6 @@ def _run(
         )
     if options.plot and options.shard:
         raise InputError("--plot: a shard has no result to draw; give --plot to 'qspin merge'")
-    if options.plot:
-        figures.require_matplotlib()
     output = options.output or default_output
     shard = parse_shard(options.shard, os.environ) if options.shard else None
     if shard:
@@ -63,12 +62,12 @@ def _run(
         )
     batch = Batch.prepare(read(), shard, output if options.resume else None)
     workers = ranks.size if ranks else batch.workers(options.workers)
+    destination = batch.destination(output, options.force)
     if options.dry_run:
         forecast.show(batch, workers, output, options)
         return
     forecast.refuse_if_too_long(batch, options.max_hours)
-    destination = Destination(output, options.force)
-    destination.claim(batch.specs, batch.slot)
+    pictures = get_ready(batch, output, options.plot, options.force)
     checkpoint = batch.checkpoint(output, options.checkpoint_every)
     if options.resume:
         _resume(checkpoint, batch, output, options.quiet)
@@ -103,7 +102,19 @@ def _run(
     if shard:
         summary.show_shard(batch, output, previous, options.as_json, options.quiet)
     else:
-        conclude(stored, output, previous, options.as_json, options.quiet, options.plot)
+        conclude(stored, output, previous, options.as_json, options.quiet, pictures)
+
+
+def get_ready(batch: Batch, output: Path, plot: bool, force: bool) -> list[Path]:
+    """Finds out before any work whether all can be written. Returns the pictures to draw."""
+    names = [job.case.name for job in batch.jobs]
+    pictures = figures.plan(output.with_suffix(".png"), names, force) if plot else []
+    if output in pictures:
+        raise InputError(
+            f"{output}: is also the name of the picture; give -o a name that ends in .h5"
+        )
+    check_writable(output)
+    return pictures
 
 
 def _resume(checkpoint: Checkpoint, batch: Batch, output: Path, quiet: bool) -> None:
@@ -124,10 +135,11 @@ def conclude(
     previous: Path | None,
     as_json: bool,
     quiet: bool,
-    plot: bool,
+    pictures: Sequence[Path],
 ) -> None:
     """Shows the results that were written. Exits with 1 if an ODE check disagrees."""
-    pictures = figures.draw_all(stored, output.with_suffix(".png"), force=False) if plot else []
+    if pictures:
+        figures.draw_all(stored, pictures)
     summary.show(stored, summary.Files(output, previous, pictures), as_json, quiet)
     if not summary.all_agree(stored):
         raise click.exceptions.Exit(failures.FAILED)

@@ -22,10 +22,11 @@ def command(result: Path, names: tuple[str, ...], spec: bool, as_json: bool) -> 
       qspin show outputs/scan.h5
     """
     from qspin_cli.cli import sketch, summary
+    from qspin_cli.spec.files import as_one_file
 
     stored = read_stored(result, names)
     if spec:
-        terminal.say("---\n".join(case.spec for case in stored).rstrip())
+        terminal.say(as_one_file({case.name: case.spec for case in stored}).rstrip())
         return
     console = terminal.console()
     for case in () if as_json else stored:

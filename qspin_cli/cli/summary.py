@@ -8,7 +8,7 @@ from typing import Any
 
 from qspin_cli.cli import terminal
 from qspin_cli.cli.digest import digest
-from qspin_cli.cli.terminal import duration, say
+from qspin_cli.cli.terminal import counted, duration, say
 from qspin_cli.jobs.batch import Batch
 from qspin_cli.storage.files import Stored
 
@@ -59,8 +59,8 @@ def show_shard(
         )
     elif not quiet:
         say(
-            f"Shard {batch.shard.index} of {batch.shard.count} has {batch.chunks:,} chunks. 'qspin"
-            " merge' joins the shards."
+            f"Shard {batch.shard.index} of {batch.shard.count} has"
+            f" {counted(batch.chunks, 'chunk')}. 'qspin merge' joins the shards."
         )
         for name, seed in seeds.items():
             if seed is not None:
@@ -112,7 +112,7 @@ def _show_overview(cases: dict[str, dict[str, Any]]) -> None:
             *check,
             style=style,
         )
-    terminal.console().print(table)
+    terminal.print_table(table)
 
 
 def _show_case(name: str, facts: dict[str, Any]) -> None:
@@ -125,15 +125,15 @@ def _show_case(name: str, facts: dict[str, Any]) -> None:
         say(f"  {line}")
     if facts.get("resonances"):
         say()
-        console.print(_resonance_table(facts["resonances"], narrow=console.width < 110))
+        terminal.print_table(_resonance_table(facts["resonances"], narrow=console.width < 110))
     say()
 
 
 def _noise_line(facts: dict[str, Any]) -> Iterator[str]:
     if count := facts.get("realizations"):
-        modes = f" of {facts['modes']:,} modes" if "modes" in facts else ""
+        modes = f" of {counted(facts['modes'], 'mode')}" if "modes" in facts else ""
         source = f"seed {facts['seed']}" if "seed" in facts else "from the given Z"
-        yield f"{count:,} {'realization' if count == 1 else 'realizations'}{modes}, {source}"
+        yield f"{counted(count, 'realization')}{modes}, {source}"
 
 
 def _trace_lines(facts: dict[str, Any]) -> Iterator[str]:
@@ -144,7 +144,7 @@ def _trace_lines(facts: dict[str, Any]) -> Iterator[str]:
         if many
         else f"P = {facts['final_P']:.10g}"
     )
-    yield f"{facts['points']:,} times; at t = {facts['t_stop']:g}, {final}"
+    yield f"{counted(facts['points'], 'time')}; at t = {facts['t_stop']:g}, {final}"
     yield (
         f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging power"
         f" of {facts['charging_power']:.4g}"
@@ -173,9 +173,7 @@ def _scan_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield f"the highest grid point has ΔE = {facts['max_delta_E']:.6g}, at {where}"
     if "resonances" in facts:
         count = len(facts["resonances"])
-        yield (
-            f"{count} {'resonance' if count == 1 else 'resonances'}, of all with {facts['cut_off']}"
-        )
+        yield f"{counted(count, 'resonance')}, of all with {facts['cut_off']}"
 
 
 def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:

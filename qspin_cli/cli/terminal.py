@@ -7,6 +7,7 @@ import math
 import os
 import sys
 import unicodedata
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -44,10 +45,15 @@ def _transliterate(error: UnicodeError) -> tuple[str, int]:
     return _IN_ASCII.get(character) or greek or "?", error.start + 1
 
 
+codecs.register_error("qspin", _transliterate)
+
+
 def prepare_streams() -> None:
     """In a locale without Greek letters, they are spelt out."""
-    codecs.register_error("qspin", _transliterate)
-    for stream in (sys.stdout, sys.stderr):
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # it was closed before the start
+            setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
+        stream = getattr(sys, name)
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="qspin")
 
@@ -65,14 +71,36 @@ def console(stderr: bool = False) -> "Console":
 
 
 def table(*headers: str, left: tuple[int, ...] = (0,)) -> "Table":
-    """Numbers are right-aligned. A narrow terminal folds a cell and never cuts it."""
+    """Numbers are right-aligned."""
     from rich import box
     from rich.table import Table
 
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
-        grid.add_column(header, justify="left" if index in left else "right", overflow="fold")
+        spelt = header.encode(sys.stdout.encoding or "utf-8", "qspin").decode(
+            sys.stdout.encoding or "utf-8"
+        )
+        grid.add_column(spelt, justify="left" if index in left else "right")
     return grid
+
+
+def print_table(grid: "Table") -> None:
+    """Headings may wrap. If that is not enough the lines run over, since no number may be cut."""
+    output = console()
+    least = output.measure(grid, options=output.options.update_width(10**6))
+    if least.maximum > output.width:
+        output.width = max(output.width, least.minimum + 2)
+        for column in grid.columns:
+            column.min_width = max(
+                len(word)
+                for cell in (column.header, *column.cells)
+                for word in [*str(cell).split(), ""]
+            )
+    output.print(grid, crop=False)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def say(text: str = "") -> None:

@@ -111,5 +111,5 @@ def _show(name: str, listing: dict[str, Any]) -> None:
             nodes,
             "resonant" if term["resonant"] else "",
         )
-    terminal.console().print(table)
+    terminal.print_table(table)
     terminal.say()

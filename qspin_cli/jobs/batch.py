@@ -14,10 +14,11 @@ from qspin_cli.jobs.runner import Reporter, Runner, Source, gather_results, task
 from qspin_cli.jobs.signals import signals_held
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile, to_yaml
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.checkpoints import Checkpoint, saved_seeds
 from qspin_cli.storage.chunks import Part, Task
-from qspin_cli.storage.files import Destination, Stored
+from qspin_cli.storage.destination import Destination, Origin
+from qspin_cli.storage.files import Stored
 from qspin_cli.storage.shards import Shard, ShardHeader, write_shard
 from qspin_cli.version import VERSION
 
@@ -25,7 +26,7 @@ WHOLE = Shard(0, 1)
 
 
 def _digest(*items: object) -> str:
-    return hashlib.sha256(repr((VERSION, *items)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(items).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,14 @@ class Batch:
         A missing seed is taken from the checkpoint of the `resumed` output. Shards cannot agree on
         a drawn one, so they derive it from the case.
         """
-        cases = list(file.build().values())
+        built, problems = file.valid()
+        cases = [case for _, case in built]
         identity = _digest(cases, shard and (shard.index, shard.count))
         seeds = saved_seeds(resumed, identity) if resumed else None
         if shard:
             seeds = [_derived_seed(case) for case in cases]
-        jobs, problems = [], list[Problem]()
-        for index, (draft, case) in enumerate(zip(file.drafts, cases, strict=True)):
+        jobs = []
+        for index, (draft, case) in enumerate(built):
             try:
                 jobs.append(prepare(case, seeds[index] if seeds else None))
             except InputError as error:
@@ -65,11 +67,14 @@ class Batch:
     @cached_property
     def run(self) -> str:
         """Equal for two batches if and only if their chunks can be mixed."""
-        return _digest(self.specs, [job.chunks for job in self.jobs])
+        return _digest(VERSION, self.specs, [job.chunks for job in self.jobs])
 
     @property
     def slot(self) -> tuple[int, int] | None:
         return (self.shard.index, self.shard.count) if self.shard else None
+
+    def destination(self, path: Path, force: bool) -> Destination:
+        return Destination(path, Origin(self.specs, self.identity, self.slot), force)
 
     def tasks(self) -> Iterator[Task]:
         return tasks_of(self.jobs, self.slot or (0, 1))
@@ -139,7 +144,7 @@ class Batch:
                 yield task, runner.part(task, progress)
 
         header = ShardHeader(self.shard or WHOLE, self.run, compare, VERSION)
-        return write_shard(destination, header, self.specs, parts(), command)
+        return write_shard(destination, header, parts(), command)
 
 
 def _derived_seed(case: Case) -> int | None:

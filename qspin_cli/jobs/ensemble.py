@@ -18,6 +18,7 @@ from qspin_cli.analysis.observables import (
 )
 from qspin_cli.analysis.peaks import MeanCurve, PopulationSum
 from qspin_cli.analysis.results import Trace, WhiteNoiseLimit
+from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
     ODE_STEPS,
@@ -28,8 +29,8 @@ from qspin_cli.jobs.job import (
     Job,
     chunk_size,
 )
-from qspin_cli.jobs.noise import Realizations, mode_warnings
-from qspin_cli.jobs.trace import accuracy_warnings, check_trace, state_warnings
+from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.trace import accuracy_warnings, check_trace
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -191,11 +192,7 @@ class EnsembleJob(Job[Trace]):
         formulas = self.formulas.evaluate(self._source.hamiltonian(stored["Z"]), times, stored["P"])
         limit = self._white_noise(times, moments)
 
-        warnings = [
-            *state_warnings(case),
-            *accuracy_warnings(case, tally.error),
-            *mode_warnings(case),
-        ]
+        warnings = [*case_warnings(case), *accuracy_warnings(case, tally.error)]
         notes = []
         if target and sem[0].max() > target:
             warnings.append(
@@ -254,12 +251,12 @@ class EnsembleJob(Job[Trace]):
         )
 
     def _white_noise(self, times: Reals, moments: Moments) -> WhiteNoiseLimit | None:
-        if self._noise.gamma is None:
+        if self._noise.strength is None:
             return None
         quiet, last = self._source.quiet, times.argmax()
         limit = mean_populations(
             quiet,
-            self._noise.gamma,
+            self._noise.strength,
             self.case.start,
             times,
             np.column_stack([GROUND, self.case.state]),

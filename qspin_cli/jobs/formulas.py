@@ -51,7 +51,10 @@ def first_truncation(case: Case) -> Truncation:
         source = Realizations(case)
         hamiltonian = source.hamiltonian(source.coefficients(range(1)))
     if (form := PaperForm.of(hamiltonian)) is None:
-        raise InputError(Problem(_BEYOND_THE_PAPER, ("series",)))
+        raise InputError(
+            "has terms or noise beyond the paper's, and so no series; choose other cases with"
+            " --case"
+        )
     sidebands = count_sidebands(form, series.sidebands)
     if series.order > _LISTED_ORDER or sidebands > _LISTED_SIDEBANDS:
         message = (

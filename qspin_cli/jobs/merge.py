@@ -12,8 +12,8 @@ from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.files import from_yaml
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.storage.chunks import Part, Task
-from qspin_cli.storage.files import Stored
-from qspin_cli.storage.shards import ShardHeader, read_chunk, read_header, read_shard_specs
+from qspin_cli.storage.files import Stored, read_specs
+from qspin_cli.storage.shards import ShardHeader, read_chunk, read_header
 from qspin_cli.version import VERSION
 
 
@@ -76,7 +76,7 @@ class Merge:
         if problems:
             raise InputError(*problems)
 
-        batch = Batch.prepare(from_yaml(read_shard_specs(model_path), str(model_path)))
+        batch = Batch.prepare(from_yaml(read_specs(model_path), str(model_path)))
         if batch.run != run:
             raise InputError(
                 f"{model_path}: was written by qspin {model.version}, whose chunks differ from"

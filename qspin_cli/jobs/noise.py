@@ -32,7 +32,14 @@ def settle(case: Case, seed: int | None = None) -> Case:
     case = with_value(case, "case", case.paper_case)
     if case.noise is None:
         return case
-    modes = case.noise.modes
+    noise, modes = case.noise, case.noise.modes
+    if not (case.scan and any(name.startswith("noise.") for name in case.scan.names)):
+        thermal = (
+            replace(noise, gamma=noise.strength, e0=None, friction=None, temperature=None)
+            if noise.e0 is not None
+            else noise
+        )
+        case = with_value(case, "noise", thermal)
     if needs_seed(case):
         case = with_value(case, "noise.seed", secrets.randbelow(2**32) if seed is None else seed)
     fixed = {
@@ -70,7 +77,9 @@ def _advice(case: Case) -> tuple[list[tuple[Case, Demand]], int]:
     for corner in case.corners():
         noise = corner.noise
         assert noise is not None
-        gamma = (noise.sigma or 0.0) * math.sqrt(2 * noise.tau) if noise.tau else noise.gamma or 0.0
+        gamma = (
+            (noise.sigma or 0.0) * math.sqrt(2 * noise.tau) if noise.tau else noise.strength or 0.0
+        )
         wanted = demand(
             corner.hamiltonian(),
             corner.start,
@@ -90,7 +99,7 @@ def mode_warnings(case: Case) -> list[str]:
     if (
         case.noise is None
         or case.noise.fixed_modes(case.noise_duration)
-        or not (case.noise.gamma or case.noise.sigma)
+        or not (case.noise.strength or case.noise.sigma)
     ):
         return []
     demands, modes = _advice(case)

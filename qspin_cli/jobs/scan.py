@@ -13,11 +13,10 @@ from qspin_cli.analysis.resonances import finder
 from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis
 from qspin_cli.analysis.resonances.theory import resonance_lines
 from qspin_cli.analysis.results import Refined, ResonanceLines, Scan, Status
+from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size
-from qspin_cli.jobs.noise import mode_warnings
 from qspin_cli.jobs.points import PointSolver, joined
 from qspin_cli.jobs.scan_check import check_scan
-from qspin_cli.jobs.trace import state_warnings
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case
@@ -104,8 +103,7 @@ class ScanJob(Job[Scan]):
             seed=case.noise.seed if case.noise else None,
             realizations=case.noise.count if case.noise else None,
             warnings=(
-                *state_warnings(case),
-                *mode_warnings(case),
+                *case_warnings(case),
                 *self._point_warnings(status, error),
             ),
         )

@@ -19,6 +19,7 @@ from qspin_cli.analysis.observables import (
 from qspin_cli.analysis.peaks import Peak
 from qspin_cli.analysis.results import Trace, TraceCheck
 from qspin_cli.analysis.verification import TraceVerdict, verify_trace
+from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
     ODE_STEPS,
@@ -36,15 +37,6 @@ from qspin_cli.solvers.periodic import Repeating
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case
 from qspin_cli.storage.chunks import Part
-
-
-def state_warnings(case: Case) -> list[str]:
-    norm = math.hypot(*map(abs, case.initial))
-    return (
-        [f"the initial state had the norm {norm:.10g}, and was normalised"]
-        if abs(norm - 1) > 1e-9
-        else []
-    )
 
 
 def accuracy_warnings(case: Case, error: float) -> list[str]:
@@ -202,7 +194,7 @@ class TraceJob(Job[Trace]):
             series=formulas.series,
             approximations=formulas.approximations,
             error_estimate=error,
-            warnings=(*state_warnings(case), *accuracy_warnings(case, error), *formulas.warnings),
+            warnings=(*case_warnings(case), *accuracy_warnings(case, error), *formulas.warnings),
             notes=tuple(notes),
         )
 

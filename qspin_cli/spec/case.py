@@ -1,6 +1,7 @@
 """One case: its keys, and how they must fit together."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 
@@ -35,7 +36,8 @@ def _name(value: object) -> str:
         or len(value) > limits.NAME_LENGTH
     ):
         raise InputError(
-            f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)}"
+            f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)};"
+            " a name with brackets needs quotes"
         )
     return str(value)
 
@@ -166,10 +168,36 @@ class Case(Section):
         ends = product(*(numbers.grid_ends(grid) for grid in axes.values()))
         return [self.at(**dict(zip(axes, values, strict=True))) for values in ends]
 
+    def _scans(self, path: str) -> bool:
+        names = self.scan.names if isinstance(self.scan, ScanRequest) else self.scan
+        return isinstance(names, tuple | Mapping) and path in names
+
     def _has(self, path: str) -> bool:
-        return getattr(self, path) is not None or bool(self.scan and path in self.scan.names)
+        return getattr(self, path) is not None or self._scans(path)
+
+    def _check_presence(self, problems: Problems) -> None:
+        if not (self._has("g") or self._has("pulse")):
+            if not self.coupling:
+                problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
+            elif self._has("omega"):
+                problems.add(
+                    "omega",
+                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier"
+                    " is its 'frequency'",
+                )
+        if (self.e0 or self._scans("e0")) and not self._has("omega0"):
+            problems.add(
+                "omega0",
+                "is missing, and e0 needs it; give the modulation's frequency, or 0 for a constant"
+                " shift",
+            )
+        if self.time is None and self.scan is None:
+            problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
 
     def _check(self, problems: Problems) -> None:
+        if self.scan and self._scans("time.stop") and not self.time:
+            last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
+            self._set("time", TimeRange(stop=last if last > 0 else 1.0))
         if self.case not in (None, self.paper_case):
             problems.add(
                 "case",
@@ -181,27 +209,12 @@ class Case(Section):
                 "pulse.area",
                 "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)",
             )
-        if not (self._has("g") or self.pulse):
-            if not self.coupling:
-                problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
-            elif self._has("omega"):
-                problems.add(
-                    "omega",
-                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier"
-                    " is its 'frequency'",
-                )
-        if (self.e0 or (self.scan and "e0" in self.scan.names)) and not self._has("omega0"):
-            problems.add(
-                "omega0", "is missing, and e0 needs it; 'omega0: 0' makes e0 a constant shift"
-            )
         for index, term in enumerate(self.level):
             if not term.is_real:
                 problems.add(
                     f"level.{index}",
                     "must be real; complex values and 'rotating' are for 'coupling'",
                 )
-        if not self.time and not self.scan:
-            problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
         if self.noise and self.start < 0:
             problems.add(
                 "time.start",
@@ -248,7 +261,9 @@ class Case(Section):
                 point = with_value(corner, "scan", None)
                 point = with_value(point, "time", point.time or TimeRange(stop=1e-99))
                 for name in scan.names:
-                    point = with_value(point, name, _get(corner, name), validate=True)
+                    value = _get(corner, name)
+                    if (name, value) != ("time.stop", corner.start):  # a chevron may start at 0
+                        point = with_value(point, name, value, validate=True)
             except InputError as error:
                 problems.found.append(Problem(f"at an end of its range, {error}", ("scan", name)))
                 return

@@ -155,7 +155,8 @@ class Term(Section):
             )
         if problems.found:
             return
-        if self.start is not None and self.stop is not None and self.stop <= self.start:
+        length = 1.0 if self.start is None or self.stop is None else self.stop - self.start
+        if length < 0 or (length == 0 and self.area is not None):  # a chevron may start at 0
             problems.add("stop", f"must be later than the start, {self.start:g}")
         for name in self._given("sigma", "width"):
             _check_resolution(problems, name, getattr(self, name), self.center)
@@ -226,10 +227,6 @@ class Term(Section):
 
 
 def read_terms(value: object) -> tuple[Term, ...]:
-    if isinstance(value, list | tuple) and not 0 < len(value) <= limits.TERMS:
-        if value:
-            raise InputError(
-                f"has more than {limits.TERMS:,} terms; put a long waveform in a table"
-            )
+    if isinstance(value, list | tuple) and not value:
         return ()
     return numbers.list_of(Term.read, f"[{Term.EXAMPLE}]")(value)

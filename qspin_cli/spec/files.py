@@ -1,7 +1,9 @@
 """Case files: one case or many, defaults, and changes from the command line."""
 
+import json
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError, Problem, check_case_names, show, suggest
 from qspin_cli.spec.templates import TEMPLATES
 from qspin_cli.spec.text import Located, read_text
+from qspin_cli.spec.times import spelt_out
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Override:
         value, repeats = yaml_tree.parse(text, origin, Path(), numbered=False)
         if repeats:
             raise InputError(*repeats)
-        return cls(tuple(path), value, origin)
+        return cls(tuple(path), spelt_out(value) if path == ["time"] else value, origin)
 
     def apply(self, tree: Any, depth: int = 0) -> Any:
         if depth == len(self.path):
@@ -86,6 +89,12 @@ class Draft:
     def changed(self, overrides: Sequence[Override]) -> "Draft":
         tree = self.tree
         for override in overrides:
+            name, scan = ".".join(override.path), tree.get("scan")
+            if override.origin.startswith("--set") and isinstance(scan, dict) and scan.get(name):
+                raise InputError(
+                    f"{override.origin}: {name} is scanned in case {self.name!r}; change its range"
+                    f" with --set scan.{name}=A:B:N, or first drop the scan with --set scan=null"
+                )
             tree = override.apply(tree)
         return replace(self, tree=tree)
 
@@ -196,25 +205,41 @@ class CaseFile:
     def changed(self, overrides: Sequence[Override]) -> "CaseFile":
         return replace(self, drafts=[draft.changed(overrides) for draft in self.drafts])
 
-    def build(self) -> dict[str, Case]:
-        """The validated cases by name. Raises InputError with all that is wrong."""
-        problems, cases = list(self.problems), {}
+    def valid(self) -> tuple[list[tuple[Draft, Case]], list[Problem]]:
+        """The cases that are valid, and all that is wrong with the others and with the file."""
+        problems, built = list(self.problems), dict[str, tuple[Draft, Case]]()
         for draft in self.drafts:
             try:
                 case = draft.build()
             except InputError as error:
                 problems += error.problems
                 continue
-            if case.name in cases:
+            if case.name in built:
                 problems.append(
                     Problem(
                         f"two cases are called {case.name!r}; rename one", ("name",), draft.origin
                     )
                 )
-            cases[case.name] = case
+            built[case.name] = draft, case
+        return list(built.values()), problems
+
+    def build(self) -> dict[str, Case]:
+        """The validated cases by name. Raises InputError with all that is wrong."""
+        built, problems = self.valid()
         if problems:
             raise InputError(*problems)
-        return cases
+        return {case.name: case for _, case in built}
+
+
+def as_one_file(specs: Mapping[str, str]) -> str:
+    """What `to_yaml` wrote for some cases, by their names, as one case file."""
+    if len(specs) == 1:
+        return next(iter(specs.values()))
+    blocks = (
+        f"  {json.dumps(name, ensure_ascii=False)}:\n{textwrap.indent(spec, '    ')}"
+        for name, spec in specs.items()
+    )
+    return "cases:\n" + "".join(blocks)
 
 
 def to_yaml(case: Case) -> str:

@@ -2,7 +2,8 @@
 
 FILE_BYTES = 64 * 2**20
 NESTING = 16
-VALUES_IN_FILE = 5_000_000  # with aliases expanded
+VALUES_IN_FILE = 5_000_000
+MAPPINGS = 25_000  # cases, terms and other blocks of keys
 ALIASED_VALUES = 200_000
 CASES = 10_000
 EXPRESSION_LENGTH = 200
@@ -11,7 +12,6 @@ MAGNITUDE = 1e100
 
 GRID_POINTS = 10_000_000  # output times, or the points of a scan
 TABLE_ROWS = 1_000_000
-TERMS = 100_000
 MODES = 200_000
 REALIZATIONS = 1_000_000_000
 STORED_VALUES = 100_000_000  # realizations × (times + modes) kept in one result

@@ -106,19 +106,25 @@ class Noise(Section):
                     next(n for n in _THERMAL if n not in thermal),
                     "is missing; gamma = e0·sqrt(friction·temperature) needs all three",
                 )
-            else:
-                self._set("gamma", self.e0 * math.sqrt(self.friction * self.temperature))
-                for name in _THERMAL:
-                    self._set(name, None)
             if problems.found:
                 return
-        needed = _PARAMETERS[self.spectrum]
+        needed = () if thermal else _PARAMETERS[self.spectrum]
         for name in ("gamma", "sigma", "tau", "low", "high"):
             if bool(self._given(name)) != (name in needed):
                 fault = "is missing" if name in needed else "does not apply"
-                problems.add(name, f"{fault}; {self.spectrum} noise takes {', '.join(needed)}")
+                problems.add(
+                    name,
+                    f"{fault}; {self.spectrum} noise takes {', '.join(_PARAMETERS[self.spectrum])}",
+                )
         if self.low and self.high and self.low >= self.high:
             problems.add("high", f"must be above the low cut-off, {self.low:g}")
+
+    @property
+    def strength(self) -> float | None:
+        """γ, however it was given. None if the noise is not white."""
+        if self.e0 is None or self.friction is None or self.temperature is None:
+            return self.gamma
+        return self.e0 * math.sqrt(self.friction * self.temperature)
 
     @property
     def count(self) -> int:
@@ -134,8 +140,8 @@ class Noise(Section):
     def expansion(self, duration: float) -> spectra.Spectrum:
         """Once `modes` is a number."""
         sigma = self.sigma or 0.0
-        if self.gamma is not None:
-            return spectra.white(self.gamma, duration, int(self.modes))
+        if self.strength is not None:
+            return spectra.white(self.strength, duration, int(self.modes))
         if self.tau:
             return spectra.ornstein_uhlenbeck(sigma, self.tau, duration, int(self.modes))
         if self.low and self.high:

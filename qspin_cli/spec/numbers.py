@@ -76,8 +76,10 @@ def _parse(text: str) -> complex:
     try:
         if not source.isascii() or "#" in source or re.search(r"[\d.]\s*(pi|[ij])\s*\*\*", source):
             raise SyntaxError
-        if re.search(r"/\s*[\d.]+\s*pi", source):
-            raise InputError(f"{show(text)} can be read in two ways; add brackets, as in 1/(2*pi)")
+        if re.search(r"/\s*[\d.]+([eEdD][-+]?\d+)?\s*(pi|[ij])", source):
+            raise InputError(
+                f"{show(text)} can be read in two ways; add brackets, as in 1/(2*pi) or (1/2)*i"
+            )
         source = _LITERAL.sub(_python_literal, source)
         if re.search(r"""\)\s*[\w(\[]|['"]""", source):
             raise SyntaxError

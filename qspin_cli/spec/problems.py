@@ -63,7 +63,11 @@ def show(value: object) -> str:
     if isinstance(value, list | tuple):
         return "a list"
     text = str(value)
-    return repr(text if len(text) <= 40 else text[:37] + "...") if text else "nothing"
+    return (
+        repr(text if len(text) <= 40 else text[:37] + "...")
+        if text and value is not None
+        else "nothing"
+    )
 
 
 def suggest(word: str, choices: Iterable[str], what: str = "choices") -> str:

@@ -69,13 +69,16 @@ class Section:
             if name not in known:
                 with problems.under(str(name)):
                     raise InputError(f"unknown key; {cls._hint(str(name))}")
-        unknown = bool(problems.found)
+        # A misspelt key explains why the right one is missing.
+        explained = " ".join(problem.message for problem in problems.found)
         try:
             section = cls(**{str(name): item for name, item in value.items() if name in known})
         except InputError as error:
-            # A misspelt key is the likely cause of what the keys lack as a whole.
-            if not (unknown and isinstance(error, _Inconsistent)):
-                problems.found += error.problems
+            problems.found += [
+                p
+                for p in error.problems
+                if not (p.message.startswith("is missing") and f"'{p.path[0]}'" in explained)
+            ]
         problems.raise_any()
         return section
 
@@ -96,10 +99,14 @@ class Section:
                 continue
             with problems.under(f.name):
                 self._set(f.name, f.metadata["read"](value))
+        readable = not problems.found
+        self._check_presence(problems)
+        if readable:
+            self._check(problems)
         problems.raise_any()
-        self._check(problems)
-        if problems.found:
-            raise _Inconsistent(*problems.found)
+
+    def _check_presence(self, problems: Problems) -> None:
+        """Checks which keys are given. Their values may not have been readable."""
 
     def _check(self, problems: Problems) -> None:
         """Checks the keys against each other, once each has been read."""
@@ -114,10 +121,6 @@ class Section:
         """Dictionaries, lists, numbers and text that read back as this section."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         return {name: _plain(value) for name, value in values.items() if value not in (None, ())}
-
-
-class _Inconsistent(InputError):
-    """Each key is valid, but they do not fit together."""
 
 
 def _plain(value: object) -> Any:

@@ -3,101 +3,151 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from qspin_cli.spec import limits
 from qspin_cli.spec.problems import InputError, show
 from qspin_cli.spec.text import read_text
 
-_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;]*[-+−–]?[.,]?\d[-+−–\d.,eEdD]*["']?(?:[\s,;|]|$)""")
+# A spreadsheet's error values, such as #N/A and #REF!, start like a comment but are cells.
+_COMMENT = re.compile(r"""#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]).*|^[\s"']*(?:%|//|!).*""")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
 _COLUMNS = "a row is t, value, and optionally the imaginary part"
+_TIME_HEADING = re.compile(r"(t|time|zeit)(\W|_|$)", re.IGNORECASE)
+_IMAGINARY_HEADING = re.compile(r"im|quad|(^|[\W_])[qy2]($|[\W_])", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True, slots=True)
+class _Line:
+    number: int
+    cells: list[str]
+
+
+class _Fault(Exception):
+    def __init__(self, line: _Line | None, message: str) -> None:
+        super().__init__(f":{line.number}: {message}" if line else f": {message}")
 
 
 def read_table(path: Path) -> tuple[tuple[float, ...], ...]:
     """Rows of (t, value) or (t, real part, imaginary part), with ascending times."""
     try:
-        lines = list(_data_lines(read_text(path, "put it beside the case file")))
+        text = read_text(path, "put it beside the case file")
+        return _rows(*_body(text))
     except InputError as error:
         raise InputError(str(error)) from None
+    except _Fault as fault:
+        raise InputError(f"{path}{fault}") from None
 
-    def refuse(number: int, message: str) -> InputError:
-        return InputError(f"{path}:{number}: {message}")
 
-    if len(lines) < 2:
-        raise InputError(f"{path}: has fewer than two rows of numbers; {_COLUMNS}")
-    if len(lines) > limits.TABLE_ROWS:
-        raise InputError(f"{path}: has more than {limits.TABLE_ROWS:,} rows; resample it")
-    delimiter = _delimiter([line for _, line in lines[:200]])
-    split = [_cells(line, delimiter) for _, line in lines]
-    # Spreadsheets keep empty columns on either side.
-    first = min(next((i for i, cell in enumerate(cells) if cell), 0) for cells in split)
-    columns = (
-        max(max((i + 1 for i, cell in enumerate(cells) if cell), default=0) for cells in split[:2])
-        - first
+def _body(text: str) -> tuple[list[_Line], range]:
+    """The lines of numbers, and the columns that hold them. What stands above is the header."""
+    if text.count("\n") > limits.TABLE_ROWS + 1000:
+        raise _Fault(None, f"has more than {limits.TABLE_ROWS:,} rows; resample it")
+    stripped = ((number, _COMMENT.sub("", line)) for number, line in enumerate(text.split("\n"), 1))
+    filled = [(number, line) for number, line in stripped if line.strip(" \t,;\"'")]
+    delimiter = _delimiter([line for _, line in filled[len(filled) // 2 :][:3]])
+    lines = [_Line(number, _cells(line, delimiter)) for number, line in filled]
+    start = next(
+        (i for i, line in enumerate(lines) if _numbers_in(line) == _filled(line) >= 2), len(lines)
     )
-    if columns not in (2, 3):
-        hint = (
-            "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
-        )
-        raise refuse(lines[0][0], f"has {columns} columns; {_COLUMNS}{hint}")
-    uses_points = any("." in line for _, line in lines)
+    above, body = lines[start - 1] if start else None, lines[start:]
+    if len(body) < 2:
+        raise _Fault(None, f"has fewer than two rows of numbers; {_COLUMNS}")
 
+    # Spreadsheets keep empty columns on either side.
+    used = [index for line in body[:2] for index, cell in enumerate(line.cells) if cell]
+    columns = range(min(used), max(used) + 1)
+    if above and _numbers_in(above) and len(above.cells) >= columns.stop:
+        body.insert(0, above)  # a first row with a fault, which is reported like any other
+    elif above:
+        columns = _by_heading(above, columns)
+    if len(columns) not in (2, 3):
+        hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
+        raise _Fault(body[0], f"has {len(columns)} columns; {_COLUMNS}{hint}")
+    return body, columns
+
+
+def _by_heading(heading: _Line, columns: range) -> range:
+    """Drops the row numbers that pandas and R write, and refuses columns of another kind."""
+    if len(heading.cells) < columns.stop:
+        return columns
+    if (
+        heading.cells[columns[0]].lower() in ("", "index", "idx", "#", "n", "no")
+        and len(columns) > 2
+    ):
+        columns = columns[1:]
+    first, *others = (heading.cells[index] for index in columns)
+    if not _TIME_HEADING.match(first) and any(map(_TIME_HEADING.match, others)):
+        raise _Fault(heading, f"the time must be the first column; {_COLUMNS}")
+    if len(others) == 2 and others[1] and not _IMAGINARY_HEADING.search(others[1]):
+        raise _Fault(
+            heading,
+            f"the third column would be the imaginary part, but is headed {show(others[1])}; remove"
+            " it, or head it 'imag'",
+        )
+    return columns
+
+
+def _rows(body: list[_Line], columns: range) -> tuple[tuple[float, ...], ...]:
+    cells = [cell for line in body for cell in line.cells]
+    # Commas are decimal marks unless the file has points, or they all look like 1,000.
+    doubtful = any("." in cell for cell in cells) or all(
+        _THOUSANDS.fullmatch(cell) for cell in cells if "," in cell
+    )
     rows: list[tuple[float, ...]] = []
-    for (number, _), cells in zip(lines, split, strict=True):
-        cells, rest = cells[first : first + columns], cells[first + columns :]
-        if any(rest):
-            raise refuse(
-                number,
-                f"has more than the {columns} columns of the first rows; remove what is extra",
+    for line in body:
+        own = line.cells[columns.start : columns.stop]
+        if any(line.cells[columns.stop :]):
+            raise _Fault(
+                line,
+                f"has more than the {len(columns)} columns of the first rows; remove what is extra",
             )
-        if len(cells) < columns or not all(cells):
-            raise refuse(number, "has a gap; fill it in, or remove the row")
-        row = tuple(map(_number, cells))
-        for cell, value in zip(cells, row, strict=True):
-            if "," in cell and uses_points:
-                raise refuse(
-                    number,
-                    f"{show(cell)} has a comma, but the file has decimal points; use one decimal"
-                    " mark, and none for thousands",
+        row = tuple(map(_number, own))
+        for cell, value in zip(own, row, strict=True):
+            if doubtful and "," in cell and math.isfinite(value):
+                raise _Fault(
+                    line,
+                    f"the comma in {show(cell)} could mark decimals or thousands; use one decimal"
+                    " mark throughout, and none for thousands",
                 )
-            if not abs(value) <= limits.MAGNITUDE:
-                raise refuse(
-                    number,
-                    f"{show(cell)} is not a finite number; correct it, or start the line with #",
+            if cell and not abs(value) <= limits.MAGNITUDE:
+                raise _Fault(
+                    line,
+                    f"{show(cell)} is not a finite number; correct it, or start the line with '# '",
                 )
+        if len(own) < len(columns) or not all(own):
+            raise _Fault(line, "has a gap; fill it in, or remove the row")
         if rows and row[0] <= rows[-1][0]:
             fault = "is repeated" if row[0] == rows[-1][0] else "is earlier than the one before"
-            raise refuse(
-                number,
-                f"the time {cells[0]} {fault}; times must rise, and 'interpolation: step' gives"
+            raise _Fault(
+                line,
+                f"the time {own[0]} {fault}; times must rise, and 'interpolation: step' gives"
                 " jumps",
             )
         rows.append(row)
     return tuple(rows)
 
 
-def _data_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines, from the first that starts with a number. What is above it is the header."""
-    started = False
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.lstrip("\"' \t").startswith(("#", "%", "//", "!")):
-            continue
-        line = line.partition("#")[0]
-        if line.strip(" \t,;\"'"):
-            started = started or bool(_STARTS_WITH_NUMBER.match(line))
-            if started:
-                yield number, line
+def _filled(line: _Line) -> int:
+    return sum(map(bool, line.cells))
+
+
+def _numbers_in(line: _Line) -> int:
+    return sum(math.isfinite(_number(cell)) for cell in line.cells)
 
 
 def _delimiter(lines: list[str]) -> str | None:
-    """None stands for runs of spaces."""
-    for delimiter in ";\t|":
-        if any(delimiter in line.strip() for line in lines[:2]):
+    """From a few lines in the middle of the file. None stands for any run of spaces and tabs."""
+    for delimiter in ";|":
+        if any(delimiter in line for line in lines):
             return delimiter
+    if any("\t" in line.strip() for line in lines):
+        return None if all("\t\t" in line.strip() for line in lines) else "\t"
     # In "0,5 1,25" the commas are decimal marks; in "0.5, 1.25" they separate.
-    return None if re.search(r"[\d.]\s+[-+−–.\d]", lines[0]) or "," not in lines[0] else ","
+    separated = any("," in line and not re.search(r"[\d.]\s+[-+−–.\d]", line) for line in lines)
+    return "," if separated else None
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:

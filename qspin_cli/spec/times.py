@@ -61,8 +61,11 @@ def read_time(value: object) -> TimeRange | TimeList:
                 "for another start write {start: ..., stop: ..., points: ...}"
             )
         return TimeList(times)
+    return TimeRange.read(spelt_out(value))
+
+
+def spelt_out(value: object) -> object:
+    """start:stop:points as the mapping that it is short for. Anything else is left as it is."""
     if isinstance(value, str) and value.count(":") == 2:
-        value = dict(
-            zip(("start", "stop", "points"), map(str.strip, value.split(":")), strict=True)
-        )
-    return TimeRange.read(value)
+        return dict(zip(("start", "stop", "points"), map(str.strip, value.split(":")), strict=True))
+    return value

@@ -15,6 +15,7 @@ import yaml
 from qspin_cli.spec import limits
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.text import Located
+from qspin_cli.spec.times import spelt_out
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _DUMPER = type("Dumper", (yaml.SafeDumper,), {"ignore_aliases": lambda self, data: True})
@@ -61,6 +62,10 @@ def dump(tree: dict[str, Any]) -> str:
 
 def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[Any, list[Problem]]:
     """The tree, and the repeated keys in it. `source` names the file or the flag in messages."""
+    if text.count(",") + text.count("\n") > limits.VALUES_IN_FILE:
+        raise InputError(
+            f"{source}: has more than {limits.VALUES_IN_FILE:,} values or lines; split it"
+        )
     builder = _Builder(source, folder, numbered)
     try:
         return builder.document(yaml.parse(text.expandtabs(4), Loader=_LOADER)), builder.repeats
@@ -80,7 +85,7 @@ class _Builder:
     def __init__(self, source: str, folder: Path, numbered: bool) -> None:
         self._source, self._folder, self._numbered = source, folder, numbered
         self._anchors: dict[str, tuple[Any, int]] = {}
-        self._values = self._aliased = 0
+        self._values = self._aliased = self._mappings = 0
         self.repeats: list[Problem] = []
 
     def origin(self, line: int) -> str:
@@ -134,18 +139,44 @@ class _Builder:
                 event, f"is nested more than {limits.NESTING} deep; check the brackets"
             )
         elif isinstance(event, yaml.SequenceStartEvent):
-            node, inner = [], (*path, "")
-            while not isinstance(item := next(self._events), yaml.SequenceEndEvent):
-                node.append(self._node(item, inner))
+            node = self._sequence((*path, ""))
         else:
+            self._mappings += 1
+            if self._mappings > limits.MAPPINGS:
+                raise self._refuse(
+                    event,
+                    f"the file has more than {limits.MAPPINGS:,} cases, terms and other blocks;"
+                    " split it, or use a table",
+                )
             node = self._mapping(path)
-        if self._values > limits.VALUES_IN_FILE:
-            raise self._refuse(
-                event, f"the file has more than {limits.VALUES_IN_FILE:,} values; split it"
-            )
         if event.anchor:
             self._anchors[event.anchor] = (node, self._values - before)
         return node
+
+    def _sequence(self, path: tuple[str, ...]) -> list[Any]:
+        before: Any = None
+        items, tight, spaced = [], None, False
+        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
+            items.append(self._node(event, path))
+            if isinstance(event, yaml.ScalarEvent):
+                if (
+                    before
+                    and event.start_mark
+                    and event.start_mark.index - before.end_mark.index > 1
+                ):
+                    spaced = True
+                elif before and re.fullmatch(
+                    r"[-+]?\d+,\d+(?:[eE].*)?", pair := f"{before.value},{event.value}"
+                ):
+                    tight = tight or pair
+                before = event
+        if tight and spaced:
+            raise self._refuse(
+                before,
+                f"{tight} in this list could be one number or two; write decimals with a point, and"
+                " put a space after each comma",
+            )
+        return items
 
     def _mapping(self, path: tuple[str, ...]) -> dict[Located, Any]:
         own: dict[Located, Any] = {}
@@ -159,6 +190,7 @@ class _Builder:
             line = event.start_mark.line  # type: ignore[union-attr]
             name = event.value if path == ("cases",) else canonical(event.value)
             value = self._node(next(self._events), (*path, name))
+            value = spelt_out(value) if name == "time" and path != ("cases",) else value
             if name == "<<" and not event.style:
                 for inherited in value if isinstance(value, list) else [value]:
                     if not isinstance(inherited, dict):

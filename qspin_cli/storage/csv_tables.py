@@ -1,5 +1,6 @@
 """Results as tables of columns, for CSV. No user's text is in them, so nothing needs quoting."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import fields
 
@@ -84,3 +85,12 @@ def lines(table: dict[str, Numbers]) -> Iterator[str]:
     for first in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
         block = (values[first : first + _ROWS_AT_ONCE].tolist() for values in table.values())
         yield "".join(",".join(map(str, row)) + "\n" for row in zip(*block, strict=True))
+
+
+def is_unedited(table: dict[str, Numbers], text: bytes) -> bool:
+    """Whether a file could be an export of this kind of table, with nothing added."""
+    header, _, rows = text.partition(b"\n")
+    rest = re.sub(rb"(un)?resolved|overlapping|double|nan|inf", b"", rows).translate(
+        None, b"0123456789.,+-e\n"
+    )
+    return header.decode(errors="replace") == ",".join(table) and not rest

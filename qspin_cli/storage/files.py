@@ -1,24 +1,23 @@
-"""Result files: recognising, reading and replacing them."""
+"""Result files: recognising and reading them."""
 
-import io
-from collections.abc import Callable, Iterator, Sequence
+import mmap
+import struct
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import h5py
 
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.spec.problems import InputError
-from qspin_cli.storage import layout, safety
-from qspin_cli.version import VERSION
+from qspin_cli.storage import layout
 
 FORMAT_VERSION = 1
 
 # What h5py raises for a file that is damaged.
-DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError)
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError)
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,11 @@ class Stored:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
-    """A file that qspin wrote, in a format that this version knows. Otherwise InputError."""
+def opened(path: Path, inspect: bool = True) -> Iterator[h5py.File]:
+    """A file that qspin wrote, in a format that this version knows. Otherwise InputError.
+
+    Inspecting reads through the whole file, and need only be done once.
+    """
     if not path.is_file():
         raise InputError(f"{path}: no such file; 'qspin solve' writes results into outputs/")
     try:
@@ -42,6 +44,8 @@ def opened(path: Path) -> Iterator[h5py.File]:
                 raise InputError(
                     f"{path}: is not an HDF5 file; name a result of 'qspin solve' or 'qspin scan'"
                 )
+            if inspect:
+                _check_text_heaps(raw)
             with h5py.File(raw, "r") as file:
                 if "qspin_version" not in file.attrs:
                     raise InputError(
@@ -58,7 +62,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise
     except PermissionError:
         raise InputError(f"{path}: may not be read; check its permissions") from None
-    except DAMAGE as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{path}: is damaged or incomplete ({error}); copy it again, or repeat the run"
         ) from None
@@ -70,116 +74,48 @@ def is_hdf5(path: Path) -> bool:
     return False
 
 
-def _cases(path: Path, file: h5py.File) -> list[h5py.Group]:
+def _check_text_heaps(raw: BinaryIO) -> None:
+    """HDF5 keeps text in heaps without a checksum, and loops for ever on an entry of length 0."""
+    with mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = -1
+        while (start := data.find(b"GCOL\x01\0\0\0", start + 1)) >= 0:
+            place, end = start + 16, start + int.from_bytes(data[start + 8 : start + 16], "little")
+            while place + 16 <= min(end, len(data)):
+                index, length = struct.unpack_from("<H6xQ", data, place)
+                step = 16 + -(-length // 8) * 8 if index else length
+                if not 0 < step <= end - place:
+                    raise ValueError("its text is garbled")
+                place += step
+
+
+def _groups(file: h5py.File) -> list[h5py.Group]:
+    """Those of the cases. A user may have added others."""
+    return [file[name] for name in file if "spec" in file[name].attrs]
+
+
+def specs_in(file: h5py.File) -> list[str]:
     if "shard" in file.attrs:
-        raise InputError(f"{path}: is one shard of a run; join the shards with 'qspin merge' first")
-    return [group for group in file.values() if "spec" in group.attrs]
+        return list(file["specs"].asstr()[()])
+    return [_text(group, "spec") for group in _groups(file)]
+
+
+def _text(group: h5py.Group, name: str) -> str:
+    if not isinstance(value := group.attrs[name], str):
+        raise ValueError(f"the {name} of {group.name} is not text")
+    return value
 
 
 def read_specs(path: Path) -> list[str]:
     with opened(path) as file:
-        return [group.attrs["spec"] for group in _cases(path, file)]
+        return specs_in(file)
 
 
 def read_results(path: Path) -> list[Stored]:
     with opened(path) as file:
-        return [
-            Stored(group.attrs["name"], group.attrs["spec"], layout.read_result(group))
-            for group in _cases(path, file)
-        ]
-
-
-class Destination:
-    """Where a run will write. Raises InputError at once if it could not, or should not."""
-
-    def __init__(self, path: Path, force: bool) -> None:
-        self.path, self._force = path, force
-        self.previous = path.with_name(f"{path.stem}.previous{path.suffix}")
-        safety.check_writable(path)
-
-    def claim(self, specs: Sequence[str], shard: tuple[int, int] | None = None) -> bool:
-        """Whether a result of other input is in the way, and will be kept as `previous`."""
-        old = self._contents(self.path)
-        displaces = old is not None and old != (list(specs), shard)
-        if displaces:
-            self._contents(self.previous)
-        return displaces
-
-    def _contents(self, path: Path) -> tuple[list[str], tuple[int, ...] | None] | None:
-        if not path.exists():
-            return None
-        try:
-            with opened(path) as file:
-                if "shard" in file.attrs:
-                    return list(file["specs"].asstr()[()]), tuple(file.attrs["shard"].tolist())
-                return [group.attrs["spec"] for group in _cases(path, file)], None
-        except InputError:
-            if self._force:
-                return None
+        if "shard" in file.attrs:
             raise InputError(
-                f"{path}: is in the way, and is not a result that this qspin can read; choose"
-                " another name with -o, or replace it with --force"
-            ) from None
-
-    def write(
-        self,
-        fill: Callable[[h5py.File], None],
-        specs: Sequence[str],
-        command: str,
-        shard: tuple[int, int] | None = None,
-    ) -> Path | None:
-        """Writes the file whole or not at all. Returns where the old result was kept, if it was."""
-        with safety.replacing(self.path) as temporary:
-            with _Sink(temporary) as sink, h5py.File(sink, "w", track_order=True) as file:
-                file.attrs["format_version"] = FORMAT_VERSION
-                file.attrs["qspin_version"] = VERSION
-                for library in ("numpy", "scipy"):
-                    file.attrs[f"{library}_version"] = metadata.version(library)
-                file.attrs["command"] = command.encode(errors="replace").decode()
-                fill(file)
-            # Another run may have written here in the meantime.
-            if displaces := self.claim(specs, shard):
-                safety.keep_as(self.path, self.previous)
-        return self.previous if displaces else None
-
-    def write_results(self, stored: Sequence[Stored], command: str) -> Path | None:
-        def fill(file: h5py.File) -> None:
-            for case in stored:
-                group = file.create_group(layout.group_name(case.name))
-                group.attrs.update(name=case.name, spec=case.spec)
-                layout.write_result(group, case.result)
-
-        return self.write(fill, [case.spec for case in stored], command)
-
-
-class _Sink(io.FileIO):
-    """A new file that keeps a failed write to itself until it is closed.
-
-    The HDF5 library cannot recover from one, as on a full disk, and may crash when it closes.
-    """
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "x+")
-        self._failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        view = memoryview(data).cast("B")
-        done = 0
-        try:
-            while done < len(view) and not self._failure:
-                done += super().write(view[done:])
-        except OSError as error:
-            self._failure = error
-        return len(view)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._failure = self._failure or error
-            return 0
-
-    def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
-        if self._failure:
-            raise self._failure
+                f"{path}: is one shard of a run; join the shards with 'qspin merge' first"
+            )
+        if not (groups := _groups(file)):
+            raise ValueError("it holds no case")
+        return [Stored(_text(g, "name"), _text(g, "spec"), layout.read_result(g)) for g in groups]

@@ -33,6 +33,7 @@ _DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
     results.Refined: ("refined",),
     results.ScanCheck: ("sample",),
 }
+_CHUNK_BYTES = 2**18
 _STORED_AS_ATTRIBUTES = (float, int, bool, str)
 
 
@@ -73,14 +74,12 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
     for name, array in arrays.items():
         for dimension, length in zip(named[name], array.shape, strict=True):
             if dimension not in scales:
-                scales[dimension] = group.create_dataset(
-                    dimension, data=arrays.get(dimension, np.arange(length))
+                scales[dimension] = _create(
+                    group, dimension, arrays.get(dimension, np.arange(length))
                 )
                 scales[dimension].make_scale(dimension)
         if name not in named[name]:
-            dataset = group.create_dataset(
-                name, data=array, dtype=h5py.string_dtype() if array.dtype == object else None
-            )
+            dataset = _create(group, name, array)
             for axis, dimension in zip(dataset.dims, named[name], strict=True):
                 axis.attach_scale(scales[dimension])
 
@@ -95,6 +94,16 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
         elif isinstance(value, _STORED_AS_ATTRIBUTES):
             # netCDF has no booleans.
             group.attrs[name] = np.int8(value) if isinstance(value, bool) else value
+
+
+def _create(group: h5py.Group, name: str, array: Numbers) -> h5py.Dataset:
+    """Numbers get a checksum, which HDF5 verifies whenever they are read."""
+    if array.dtype == object:
+        return group.create_dataset(name, data=array, dtype=h5py.string_dtype())
+    if not array.size:
+        return group.create_dataset(name, data=array)
+    rows = max(1, min(len(array), _CHUNK_BYTES // array[0].nbytes))
+    return group.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
 
 
 def read_result(group: h5py.Group) -> Trace | Scan:
@@ -122,7 +131,14 @@ def _read(group: h5py.Group, cls: Any) -> Any:
             }
         else:
             values[name] = _read(item, kind)
-    return cls(**values)
+    record = cls(**values)
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    lengths = {name: len(axis) for name, axis in values.get("axes", {}).items()}
+    for name, array in arrays.items():
+        for dimension, length in zip(dimensions(record, name, array), array.shape, strict=True):
+            if lengths.setdefault(dimension, length) != length:
+                raise ValueError(f"{group.name}/{name} has the wrong shape")
+    return record
 
 
 def _without_none(annotation: Any) -> Any:

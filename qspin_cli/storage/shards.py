@@ -1,7 +1,7 @@
 """The files written with --shard: the chunks of one shard, and what is needed to join them."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +11,8 @@ import numpy as np
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import chunks
 from qspin_cli.storage.chunks import Part, Task
-from qspin_cli.storage.files import Destination, opened
+from qspin_cli.storage.destination import Destination
+from qspin_cli.storage.files import opened
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,6 @@ class ShardHeader:
 def write_shard(
     destination: Destination,
     header: ShardHeader,
-    specs: Sequence[str],
     parts: Iterable[tuple[Task, Part]],
     command: str,
 ) -> Path | None:
@@ -51,12 +51,12 @@ def write_shard(
             run=header.run,
             compare=header.compare,
         )
-        file.create_dataset("specs", data=list(specs), dtype=h5py.string_dtype())
+        file.create_dataset("specs", data=destination.origin.specs, dtype=h5py.string_dtype())
         group = file.create_group("chunks")
         for task, part in parts:
             group[_name(task)] = np.frombuffer(chunks.encode(task, part), np.uint8)
 
-    return destination.write(fill, specs, command, (shard.index, shard.count))
+    return destination.write(fill, command)
 
 
 def _name(task: Task) -> str:
@@ -84,11 +84,6 @@ def read_header(path: Path) -> ShardHeader:
         )
 
 
-def read_shard_specs(path: Path) -> list[str]:
-    with opened(path) as file:
-        return list(file["specs"].asstr()[()])
-
-
 def read_chunk(path: Path, task: Task) -> Part:
-    with opened(path) as file:
+    with opened(path, inspect=False) as file:
         return chunks.decode(_record(file, _name(task)))

@@ -55,7 +55,9 @@ def test_noise_gives_the_maximum_of_the_mean_and_the_mean_of_the_maxima():
         each = [densely(point, 30, lambda r, i=i: r.delta_E[i])[0] for i in range(7)]
         assert result.max_delta_E[index] == pytest.approx(of_mean, abs=1e-8)
         assert result.mean_max_delta_E[index] == pytest.approx(np.mean(each), abs=1e-8)
-        assert solve(Case(**point, time=[30])).battery.peak_energy == pytest.approx(of_mean, abs=1e-8)
+        assert solve(Case(**point, time=[30])).battery.peak_energy == pytest.approx(
+            of_mean, abs=1e-8
+        )
     assert "of the mean" in result.maximum
     assert result.ode.agrees
 
@@ -63,15 +65,21 @@ def test_noise_gives_the_maximum_of_the_mean_and_the_mean_of_the_maxima():
 @pytest.mark.parametrize("duration", ["time.stop", "coupling.0.stop"])
 def test_chevron(duration):
     pulse = {"shape": "square", "amplitude": 0.2, "start": 0, "stop": 50}
-    result = scan(Case(coupling=[pulse], time={"stop": 50}, scan={duration: "1:40:9", "S1": "-1:1:30"}))
+    result = scan(
+        Case(coupling=[pulse], time={"stop": 50}, scan={duration: "1:40:9", "S1": "-1:1:30"})
+    )
     assert list(result.axes) == ["S1", duration]
     assert distance(result.final_P, rabi(result.axes[duration], result.S1[:, None], 0.2)) < 1e-12
 
 
 def test_scan_over_a_pulses_area_and_width():
     pulse = {"center": 50, "sigma": 1}
-    result = scan(Case(S1=0, pulse=pulse, time=[100], scan={"pulse.sigma": [0.5, 3], "pulse.area": "0:pi:7"}))
-    assert distance(result.final_P, np.sin(result.axes["pulse.area"]) ** 2 * np.ones((2, 1))) < 1e-12
+    result = scan(
+        Case(S1=0, pulse=pulse, time=[100], scan={"pulse.sigma": [0.5, 3], "pulse.area": "0:pi:7"})
+    )
+    assert (
+        distance(result.final_P, np.sin(result.axes["pulse.area"]) ** 2 * np.ones((2, 1))) < 1e-12
+    )
 
 
 def test_no_all_time_maximum_without_the_structure():
@@ -85,7 +93,9 @@ def test_battery_of_a_rabi_oscillation():
     assert battery.peak_energy == pytest.approx(2 * 0.25 / rate**2, rel=1e-12)
     assert battery.peak_time == pytest.approx(np.pi / 2 / rate, rel=1e-7)
     assert battery.charging_power == pytest.approx(battery.peak_energy / battery.peak_time)
-    assert distance(battery.ergotropy, result.delta_E) < 1e-14  # all of a pure state's energy is work
+    assert (
+        distance(battery.ergotropy, result.delta_E) < 1e-14
+    )  # all of a pure state's energy is work
     assert distance(battery.fluctuation, 2 * np.sqrt(P * (1 - P))) < 1e-14
     assert distance(battery.power[1:], result.delta_E[1:] / result.t[1:]) < 1e-16
     pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -99,3 +109,24 @@ def test_ergotropy_of_a_mixed_state_is_its_energy_above_the_passive_one(S1):
     result = solve(Case(S1=S1, g=0.7, noise=noise, time={"stop": 9, "points": 5}))
     passive = np.linalg.eigvalsh(result.rho_mean) @ sorted([0, S1], reverse=True)
     assert distance(result.battery.ergotropy, S1 * result.rho_mean[:, 1, 1].real - passive) < 1e-13
+
+
+def test_a_chevron_may_start_at_no_duration_and_needs_no_time():
+    result = scan(Case(S1=0, g=0.3, scan={"time.stop": "0:5:6"}), compare="full")
+    assert distance(result.final_P, np.sin(0.3 * np.arange(6)) ** 2) < 1e-13
+    assert result.ode.agrees
+
+
+def test_scan_over_the_temperature():
+    noise = {"modes": 20, "realizations": 3, "seed": 1}
+    hot = scan(
+        Case(
+            g=0.1,
+            noise=noise | {"e0": 1, "friction": 0.1, "temperature": 1},
+            time=[9],
+            scan={"noise.temperature": [0.4]},
+        )
+    )
+    assert hot.final_P[0] == pytest.approx(
+        solve(Case(g=0.1, noise=noise | {"gamma": 0.2}, time=[9])).P_mean[0]
+    )

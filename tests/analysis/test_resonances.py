@@ -13,7 +13,9 @@ def orders(lines):
 @pytest.mark.parametrize("name", ["case1-lines", "bloch-siegert-lines", "two-tone-lines"])
 def test_reference_lines(name):
     entry, two = SCANS[name], name == "two-tone-lines"
-    request = {entry["axis"]: "0.3:0.9:7", "max_order": 9} if two else {entry["axis"]: "0.11:1.2:200"}
+    request = (
+        {entry["axis"]: "0.3:0.9:7", "max_order": 9} if two else {entry["axis"]: "0.11:1.2:200"}
+    )
     result = scan(Case(**entry["case"], scan=request))
     lines = result.resonances
     assert np.all(np.diff(lines.center) > 0)
@@ -30,7 +32,10 @@ def test_reference_lines(name):
 
 
 def test_lines_do_not_depend_on_the_grid():
-    coarse, fine = (scan(Case(g=0.1, e0=0.1, scan={"omega0": grid})).resonances for grid in ("1.2:0.11:2", "0.11:1.2:999"))
+    coarse, fine = (
+        scan(Case(g=0.1, e0=0.1, scan={"omega0": grid})).resonances
+        for grid in ("1.2:0.11:2", "0.11:1.2:999")
+    )
     assert np.array_equal(coarse.center, fine.center)
     assert np.allclose(coarse.shift, coarse.center - 1 / coarse.n_omega0, atol=1e-15)
     assert np.allclose(coarse.transfer_time * coarse.rabi_frequency, np.pi / 2)
@@ -78,7 +83,9 @@ def test_overlap_under_strong_drive_is_said():
 
 
 def test_double_resonance_has_the_rate_of_the_added_amplitudes():
-    lines = scan(Case(g=1e-4, e0=1.5, omega=1.5, scan={"omega0": [0.49, 0.51], "max_order": 6})).resonances
+    lines = scan(
+        Case(g=1e-4, e0=1.5, omega=1.5, scan={"omega0": [0.49, 0.51], "max_order": 6})
+    ).resonances
     assert sorted(orders(lines)) == [(-1, 1), (5, -1)]
     assert np.allclose(lines.rabi_frequency, 0.29603 * 0.5e-4, rtol=1e-4)
 
@@ -86,3 +93,18 @@ def test_double_resonance_has_the_rate_of_the_added_amplitudes():
 def test_asking_for_lines_where_there_are_none_says_why():
     with pytest.raises(InputError, match="with decay there are no Floquet modes"):
         scan(Case(g=0.1, decay=0.1, time=[5], scan={"omega": "1:2:3", "resonances": True}))
+
+
+@pytest.mark.parametrize(
+    ("omega0", "omega"), [(0.6, 1), (0.5, 1.5), (2, 1), (0.9, 1.2), (0.6024, 1)]
+)
+def test_lines_along_the_splitting_when_two_tones_lock(omega0, omega):
+    keys = {"g": 0.003, "e0": 0.4, "omega0": omega0, "omega": omega}
+    result = scan(Case(**keys, scan={"S1": [0.25, 2.25], "max_order": 3}))
+    lines = result.resonances
+    bare = [n * omega0 + m * omega for n in range(-2, 3) for m in (-1, 1)]
+    for place in (x for x in bare if 0.25 < x < 2.25):
+        assert np.abs(lines.center - place).min() < 1e-3
+    assert np.allclose(lines.n_omega0 * omega0 + lines.n_omega * omega, lines.center, atol=1e-3)
+    assert scan(Case(**keys, scan={"S1": lines.center, "resonances": False})).max_P.min() > 0.99
+    assert not result.warnings

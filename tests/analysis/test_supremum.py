@@ -15,13 +15,22 @@ def point(keys, compare="none"):
     keys = dict(keys)
     if start := keys.pop("start", 0):
         keys["time"] = {"start": start, "stop": start + 1}
-    return scan(Case(**keys, scan={"g": [keys.pop("g")]} if isinstance(keys["g"], float) else {"S0": [keys["S0"]]}), compare=compare)
+    return scan(
+        Case(
+            **keys,
+            scan={"g": [keys.pop("g")]} if isinstance(keys["g"], float) else {"S0": [keys["S0"]]},
+        ),
+        compare=compare,
+    )
 
 
 @pytest.mark.parametrize("name", ["case1", "bloch-siegert", "two-tone"])
 def test_reference_maxima(name):
     entry = SCANS[name]
-    result = scan(Case(**entry["case"], scan={entry["axis"]: entry["values"], "resonances": False}), compare="auto")
+    result = scan(
+        Case(**entry["case"], scan={entry["axis"]: entry["values"], "resonances": False}),
+        compare="auto",
+    )
     assert distance(result.max_P, entry["max_P"]) < (1e-7 if name == "two-tone" else 1e-9)
     assert getattr(result, entry["axis"]).tolist() == entry["values"]
     assert result.ode.agrees
@@ -38,12 +47,19 @@ def random_keys(seed, *tones):
         "initial": state / np.linalg.norm(state) if seed % 2 else [1, 0],
         "start": rng.uniform(-20, 20) * (seed % 3 == 0),
     }
-    return keys | {name: rng.uniform(0.4, 2) for name in tones} | {"e0": rng.uniform(-0.6, 0.6) * ("omega0" in tones)}
+    return (
+        keys
+        | {name: rng.uniform(0.4, 2) for name in tones}
+        | {"e0": rng.uniform(-0.6, 0.6) * ("omega0" in tones)}
+    )
 
 
 def assert_matches(keys, tolerance, *oracle):
     result = point(keys, compare="auto")
-    assert abs(result.max_delta_E[0] / abs(keys["S1"] - keys["S0"]) - floquet_supremum(keys, *oracle)) < tolerance
+    assert (
+        abs(result.max_delta_E[0] / abs(keys["S1"] - keys["S0"]) - floquet_supremum(keys, *oracle))
+        < tolerance
+    )
     assert abs(result.max_P[0] - floquet_supremum(keys | {"initial": [1, 0]}, *oracle)) < tolerance
     assert result.ode.agrees
 
@@ -53,7 +69,11 @@ def assert_matches(keys, tolerance, *oracle):
 def test_periodic_drives_against_the_floquet_matrix(seed, multiples):
     keys = random_keys(seed, "omega0")
     base = keys["omega0"] / max(multiples)
-    keys |= {"omega0": base * multiples[0], "omega": base * multiples[1], "e0": keys["e0"] * bool(multiples[0])}
+    keys |= {
+        "omega0": base * multiples[0],
+        "omega": base * multiples[1],
+        "e0": keys["e0"] * bool(multiples[0]),
+    }
     assert_matches(keys, 1e-9, (60,), multiples)
 
 
@@ -68,7 +88,14 @@ def test_strong_slow_drive():
 
 
 def test_both_paths_agree_near_a_high_ratio():
-    result = scan(Case(g=0.1, e0=0.2, omega=1.5, scan={"omega0": 1.5 * 201 / 499 + np.array([0, 1e-9]), "resonances": False}))
+    result = scan(
+        Case(
+            g=0.1,
+            e0=0.2,
+            omega=1.5,
+            scan={"omega0": 1.5 * 201 / 499 + np.array([0, 1e-9]), "resonances": False},
+        )
+    )
     assert result.max_P[0] == pytest.approx(result.max_P[1], abs=1e-5)
     assert result.mean_P[0] == pytest.approx(result.mean_P[1], abs=1e-7)
     assert result.quasi_energy[0] == pytest.approx(result.quasi_energy[1], abs=1e-7)
@@ -127,9 +154,22 @@ def test_a_hard_point_is_flagged_and_spoils_nothing(monkeypatch):
 
 
 def test_map_has_its_axes_in_order_and_the_papers_lines():
-    result = scan(Case(e0=0.2, g=0.01, scan={"omega": [1.31, 1.77, 1.93], "omega0": [0.4123, 0.9123]}))
+    result = scan(
+        Case(e0=0.2, g=0.01, scan={"omega": [1.31, 1.77, 1.93], "omega0": [0.4123, 0.9123]})
+    )
     assert list(result.axes) == ["omega0", "omega"]
-    assert result.max_P[1, 2] == pytest.approx(point({"e0": 0.2, "g": 0.01, "omega0": 0.9123, "omega": 1.93}).max_P[0], abs=1e-8)
+    assert result.max_P[1, 2] == pytest.approx(
+        point({"e0": 0.2, "g": 0.01, "omega0": 0.9123, "omega": 1.93}).max_P[0], abs=1e-8
+    )
     lines = result.lines
-    assert np.nanmax(np.abs(lines.n_omega0[:, None] * lines.x + lines.n_omega[:, None] * lines.y - 1)) < 1e-12
+    assert (
+        np.nanmax(np.abs(lines.n_omega0[:, None] * lines.x + lines.n_omega[:, None] * lines.y - 1))
+        < 1e-12
+    )
     assert {(-1, 1), (3, -1), (5, -1)} <= set(zip(lines.n_omega0, lines.n_omega, strict=True))
+
+
+def test_a_tone_scanned_through_frequency_zero_is_a_constant_there():
+    case = Case(g=0.1, level=[{"amplitude": 0.4}], scan={"level.0.frequency": [-0.6, 0, 0.6]})
+    moving = point({"g": 0.1, "e0": 0.4, "omega0": 0.6}).max_P[0]
+    assert distance(scan(case).max_P, [moving, 0.04 / (0.04 + 0.36), moving]) < 1e-12

@@ -18,7 +18,9 @@ CASE2 = {"g": 0.1, "e0": 0.9, "omega0": 0.45, "omega": 2}
 def faulty_engine(monkeypatch):
     """∫ε is off by a part in 1e7. The integrator never uses it."""
     primitive = Wave.primitive
-    monkeypatch.setattr(Wave, "primitive", lambda self, instants: primitive(self, instants) * (1 + 1e-7))
+    monkeypatch.setattr(
+        Wave, "primitive", lambda self, instants: primitive(self, instants) * (1 + 1e-7)
+    )
 
 
 def test_a_fault_gives_status_1_and_the_results_are_still_written(qspin, folder, faulty_engine):

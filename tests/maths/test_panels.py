@@ -63,7 +63,10 @@ def test_torus_maximum_is_above_a_fine_grid_and_close_to_it():
 
 def test_long_series_by_fft():
     rng = np.random.default_rng(2)
-    series, x = rng.normal(size=(2, 900)) + 1j * rng.normal(size=(2, 900)), np.append(rng.random(50), [0, 1])
+    series, x = (
+        rng.normal(size=(2, 900)) + 1j * rng.normal(size=(2, 900)),
+        np.append(rng.random(50), [0, 1]),
+    )
     direct = (np.exp(0.5j * np.pi * np.outer(x, np.arange(900))) @ series.T).real
     assert distance(QuarterPeriod(series)(x), direct) < 2e-11
 

@@ -38,12 +38,19 @@ def test_one_over_f_covariance(low, high):
     assert distance(covariance(spectra.one_over_f(1.0, low, high, 50), Noise.sample), exact) < 1e-4
 
 
-@pytest.mark.parametrize("spectrum", [spectra.white(0.3, 50, 2000), spectra.ornstein_uhlenbeck(1.0, 2.0, 50, 1500)])
+@pytest.mark.parametrize(
+    "spectrum", [spectra.white(0.3, 50, 2000), spectra.ornstein_uhlenbeck(1.0, 2.0, 50, 1500)]
+)
 def test_fast_transform_equals_the_sum_of_the_modes(spectrum):
     Z, shifts = spectra.draw_coefficients(3, range(2), spectrum.modes), spectrum.odd * np.pi / 2
     half = np.outer(TIMES, spectrum.frequencies) / 2
     integrals = TIMES[:, None] * np.sinc(half / np.pi) * np.cos(half - shifts)
-    assert distance(Noise(spectrum, Z).primitive(Instants.at(TIMES)), integrals @ (spectrum.weights * Z).T) < 1e-12
+    assert (
+        distance(
+            Noise(spectrum, Z).primitive(Instants.at(TIMES)), integrals @ (spectrum.weights * Z).T
+        )
+        < 1e-12
+    )
 
 
 def test_a_coefficient_depends_on_seed_realization_and_mode_alone():
@@ -58,4 +65,7 @@ def test_a_coefficient_depends_on_seed_realization_and_mode_alone():
 def test_a_seed_keeps_its_meaning():
     """Result files store the seed in place of the realizations that they leave out."""
     stream = np.random.default_rng(np.random.SeedSequence(1, spawn_key=(1,)))
-    assert spectra.draw_coefficients(1, range(66, 67), 3)[0].tolist() == stream.standard_normal((3, 64))[:, 2].tolist()
+    assert (
+        spectra.draw_coefficients(1, range(66, 67), 3)[0].tolist()
+        == stream.standard_normal((3, 64))[:, 2].tolist()
+    )

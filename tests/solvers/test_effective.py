@@ -11,16 +11,39 @@ from support.results import distance
 
 def test_every_printed_coefficient():
     series = effective_series(10)
-    assert series.c_x == {1: F(1, 2), 3: F(-1, 32), 5: F(-3, 256), 7: F(-341, 98304), 9: F(-21745, 28311552)}
-    assert series.c_z == {2: F(-1, 8), 4: F(-1, 32), 6: F(-61, 12288), 8: F(-937, 7077888), 10: F(5033593, 20384317440)}
-    assert series.Omega_eff == {1: F(1, 2), 3: F(-1, 64), 5: F(-13, 4096), 7: F(-81, 131072), 9: F(-1677, 16777216)}
+    assert series.c_x == {
+        1: F(1, 2),
+        3: F(-1, 32),
+        5: F(-3, 256),
+        7: F(-341, 98304),
+        9: F(-21745, 28311552),
+    }
+    assert series.c_z == {
+        2: F(-1, 8),
+        4: F(-1, 32),
+        6: F(-61, 12288),
+        8: F(-937, 7077888),
+        10: F(5033593, 20384317440),
+    }
+    assert series.Omega_eff == {
+        1: F(1, 2),
+        3: F(-1, 64),
+        5: F(-13, 4096),
+        7: F(-81, 131072),
+        9: F(-1677, 16777216),
+    }
 
 
 @pytest.mark.parametrize("multiple", [1, 3, 5])
 def test_series_generates_the_exact_period(multiple):
     series, g = effective_series(31, multiple), 0.4
-    c_x, c_z, rate = (sum(float(c) * g**n for n, c in terms.items()) for terms in vars(series).values())
-    gate = np.cos(2 * np.pi * rate) * np.eye(2) - 1j * np.sin(2 * np.pi * rate) * np.array([[c_z, c_x], [c_x, -c_z]]) / rate
+    c_x, c_z, rate = (
+        sum(float(c) * g**n for n, c in terms.items()) for terms in vars(series).values()
+    )
+    gate = (
+        np.cos(2 * np.pi * rate) * np.eye(2)
+        - 1j * np.sin(2 * np.pi * rate) * np.array([[c_z, c_x], [c_x, -c_z]]) / rate
+    )
     U = solve(Case(S0=multiple / 2, S1=-multiple / 2, g=g, omega=1, time=[2 * np.pi])).U[0]
     assert distance(-U, gate) < 1e-12
 

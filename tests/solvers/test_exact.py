@@ -54,7 +54,10 @@ def random_keys(seed):
         "omega": maybe(0.6, -2, 1.5),
         "decay": maybe(0.25, -3, 1),
     }
-    span, start = maybe(1, -0.5, 2.5) / sum(abs(value) for value in keys.values()), maybe(0.2, -1, 2)
+    span, start = (
+        maybe(1, -0.5, 2.5) / sum(abs(value) for value in keys.values()),
+        maybe(0.2, -1, 2),
+    )
     keys["time"] = {"start": start, "stop": start + span, "points": 11}
     if rng.random() < 0.25:
         keys["pulse"] = {"center": start + span * rng.random(), "sigma": span * maybe(1, -1.7, 0)}
@@ -73,7 +76,9 @@ def test_estimate_covers_the_true_error_and_is_not_uselessly_large():
             result = solve(Case(**keys, tolerance=tolerance))
             error = distance(result.U, exact)
             assert error <= result.error_estimate <= max(tolerance, 3e-12), (seed, tolerance)
-            assert any("tolerance" in text for text in result.warnings) == (result.error_estimate > tolerance)
+            assert any("tolerance" in text for text in result.warnings) == (
+                result.error_estimate > tolerance
+            )
             ratios.append(result.error_estimate / error)
     assert np.median(ratios) < 50
 
@@ -102,7 +107,9 @@ def test_last_value_does_not_depend_on_the_output_times():
 
 def test_a_large_common_energy_costs_no_digits():
     time = {"stop": 60, "points": 31}
-    plain, shifted = (solve(Case(S0=S0, S1=S0 + 1, **CASE2, time=time), compare="full") for S0 in (0, 1e5))
+    plain, shifted = (
+        solve(Case(S0=S0, S1=S0 + 1, **CASE2, time=time), compare="full") for S0 in (0, 1e5)
+    )
     assert distance(shifted.P, plain.P) < 1e-14
     assert distance(shifted.delta_E, plain.delta_E) < 1e-14
     assert shifted.ode.agrees
@@ -113,7 +120,10 @@ def test_a_large_common_energy_costs_no_digits():
 @pytest.mark.parametrize("unit", [1.76e11, 3e-30])
 def test_units_change_neither_the_result_nor_the_cost(unit):
     keys = CASE2 | {"S1": 1, "omega0": 0.45 * 2**0.5}
-    cases = [Case(**{key: value * u for key, value in keys.items()}, time={"stop": 6000 / u}) for u in (1, unit)]
+    cases = [
+        Case(**{key: value * u for key, value in keys.items()}, time={"stop": 6000 / u})
+        for u in (1, unit)
+    ]
     plain, scaled = (solve(case) for case in cases)
     assert distance(scaled.P, plain.P) < 2 * plain.error_estimate
     assert distance(scaled.delta_E / unit, plain.delta_E) < 2 * plain.error_estimate
@@ -127,7 +137,9 @@ def test_decay_is_not_renormalised():
 
 
 def test_strong_decay_does_not_overflow():
-    result = solve(Case(decay=50, pulse={"center": 500, "sigma": 1}, initial=[0, 1], time=[400, 1000]))
+    result = solve(
+        Case(decay=50, pulse={"center": 500, "sigma": 1}, initial=[0, 1], time=[400, 1000])
+    )
     assert np.abs(result.U[:, 1, 1]).max() < 1e-300
     assert 0.8 < abs(result.U[1, 0, 0]) < 1
 
@@ -148,18 +160,24 @@ def test_lists_of_times_are_propagated_from_zero_and_kept_as_asked():
     assert distance(listed.ode.P, listed.P) < 1e-11
 
 
-@pytest.mark.parametrize("more", [{}, {"noise": {"gamma": 0.1}}, {"series": {"order": 1, "sidebands": 1}}])
+@pytest.mark.parametrize(
+    "more", [{}, {"noise": {"gamma": 0.1}}, {"series": {"order": 1, "sidebands": 1}}]
+)
 def test_no_time_at_all(more):
     result = solve(Case(**CASE2, **more, time=[0, 0]), compare="full")
     assert distance(result.U, np.eye(2)) == 0
     assert result.ode.agrees
 
 
-@given(st.floats(-3, 3), st.floats(0, 3), st.floats(0.01, 3), st.floats(0.1, 30), st.floats(0.1, 30))
+@given(
+    st.floats(-3, 3), st.floats(0, 3), st.floats(0.01, 3), st.floats(0.1, 30), st.floats(0.1, 30)
+)
 def test_propagators_compose_and_are_unitary(S1, e0, g, first, second):
     keys = {"S1": round(S1, 9), "e0": round(e0, 9), "g": g, "omega0": 0.7, "omega": 1.1}
     spans = [(0, first), (first, first + second), (0, first + second)]
-    A, B, whole = (solve(Case(**keys, time={"start": a, "stop": b, "points": 2})).U[-1] for a, b in spans)
+    A, B, whole = (
+        solve(Case(**keys, time={"start": a, "stop": b, "points": 2})).U[-1] for a, b in spans
+    )
     assert distance(B @ A, whole) < 3e-12
     assert distance(whole @ whole.conj().T, np.eye(2)) < 2e-12
 

@@ -61,3 +61,16 @@ def test_time_beyond_all_precision_says_so():
     result = solve(Case(g=0.1, omega=0.9, time=[1e20]))
     assert 0 <= result.P[0] <= 1
     assert "no correct digit" in result.warnings[0]
+
+
+def test_peak_under_a_very_slow_decay_is_above_every_sample():
+    keys = {
+        "S0": 100,
+        "S1": 100.3941,
+        "g": -0.003929,
+        "e0": -0.03246,
+        "omega0": 3.015625,
+        "decay": 2.385e-11,
+    }
+    few, many = (solve(Case(**keys, time={"stop": 5.543e8, "points": n})) for n in (5, 30011))
+    assert few.battery.peak_energy >= many.delta_E.max()

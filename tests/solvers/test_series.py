@@ -12,14 +12,22 @@ VARIANTS = {
     "case 2": {"g": "0.2+0.1j", "e0": 0.6, "omega0": 0.5, "omega": 1.5, "S0": 0.3},
     "decay": {"g": 0.3, "e0": 0.5, "omega0": 1, "decay": 0.2},
     "case 3": {"g": 0.2, "noise": {"gamma": 0.2, "Z": Z}},
-    "case 3, modulated": {"g": 0.2, "omega": 1, "e0": 0.2, "omega0": 2, "noise": {"gamma": 0.2, "Z": Z}},
+    "case 3, modulated": {
+        "g": 0.2,
+        "omega": 1,
+        "e0": 0.2,
+        "omega0": 2,
+        "noise": {"gamma": 0.2, "Z": Z},
+    },
     "case 4": {"omega": 1, "pulse": {"center": 5, "sigma": 0.7}, "noise": {"gamma": 0.2, "Z": Z}},
     "case 4, clean": {"pulse": {"center": 5, "sigma": 0.7, "area": 1}},
 }
 
 
 def series(keys, start=0, points=5, **truncation):
-    return solve(Case(**keys, time={"start": start, "stop": 10, "points": points}, series=truncation))
+    return solve(
+        Case(**keys, time={"start": start, "stop": 10, "points": points}, series=truncation)
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in TRACES if "series_P" in TRACES[name]])
@@ -32,7 +40,10 @@ def test_reference_truncations(name):
 @pytest.mark.parametrize("name", VARIANTS)
 def test_literal_sum_equals_the_panels(name, start):
     order = 2 if name in ("case 1", "decay") else 1
-    literal, panels = (series(VARIANTS[name], start, 3, order=order, sidebands=1, method=m).series.P for m in ("literal", "panels"))
+    literal, panels = (
+        series(VARIANTS[name], start, 3, order=order, sidebands=1, method=m).series.P
+        for m in ("literal", "panels")
+    )
     assert literal.max() > 1e-4
     assert distance(literal, panels) < 1e-12
 
@@ -51,16 +62,23 @@ def test_a_truncation_that_fails_says_when():
     result = solve(Case(S1=0, g=0.1, time={"stop": 60}, series={"order": 1, "sidebands": 0}))
     x = 0.1 * result.t
     assert distance(result.series.P, (x - x**3 / 6) ** 2) < 1e-10
-    assert result.series.valid_until == result.t[np.abs(result.series.P - result.P) <= 0.01][:200][np.argmax(np.abs(result.series.P - result.P) > 0.01) - 1]
+    assert (
+        result.series.valid_until
+        == result.t[np.argmax(np.abs(result.series.P - result.P) > 0.01) - 1]
+    )
     assert "series U^(1,0)" in result.warnings[0]
 
 
 def test_cancellation_is_reported():
-    result = solve(Case(S1=0, g=1, time=[40], series={"order": 80, "sidebands": 0, "method": "panels"}))
+    result = solve(
+        Case(S1=0, g=1, time=[40], series={"order": 80, "sidebands": 0, "method": "panels"})
+    )
     assert any("cancel" in text for text in result.warnings)
 
 
 def test_too_large_a_literal_sum_is_refused_with_its_size():
-    keys = TRACES["case2-slow"]["case"] | {"series": {"order": 3, "sidebands": 4, "method": "literal"}}
+    keys = TRACES["case2-slow"]["case"] | {
+        "series": {"order": 3, "sidebands": 4, "method": "literal"}
+    }
     with pytest.raises(InputError, match=r"6\.14e\+08 terms.*limit"):
         solve(Case(**keys))

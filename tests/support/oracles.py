@@ -7,7 +7,9 @@ from scipy.optimize import minimize
 LONG = np.longdouble
 PI = 4 * np.arctan(LONG(1))
 
-needs_long_double = pytest.mark.skipif(np.finfo(LONG).eps > 1e-18, reason="the oracle needs floats wider than doubles")
+needs_long_double = pytest.mark.skipif(
+    np.finfo(LONG).eps > 1e-18, reason="the oracle needs floats wider than doubles"
+)
 
 
 def lab_hamiltonian(keys):
@@ -25,15 +27,21 @@ def lab_hamiltonian(keys):
             coupling = coupling * np.exp(-(((t - pulse["center"]) / pulse["sigma"]) ** 2) / 2)
         return level, coupling, LONG(get["S1"]) - LONG(get["S0"]) - 1j * LONG(get["decay"])
 
-    pace = abs(get["S1"] - get["S0"]) + sum(abs(get[key]) for key in ("g", "e0", "omega0", "omega", "decay"))
-    return H, float(pace + np.abs(weights).sum() + modes.max(initial=0) + (2 / pulse["sigma"] if pulse else 0))
+    pace = abs(get["S1"] - get["S0"]) + sum(
+        abs(get[key]) for key in ("g", "e0", "omega0", "omega", "decay")
+    )
+    return H, float(
+        pace + np.abs(weights).sum() + modes.max(initial=0) + (2 / pulse["sigma"] if pulse else 0)
+    )
 
 
 def extrapolated(H, pace, times):
-    """U (t, 2, 2) from times[0], by Gragg's midpoint rule and Richardson extrapolation, to 1e-17."""
+    """U (t, 2, 2) from times[0], by Gragg's midpoint rule and Richardson extrapolation."""
     times = np.asarray(times, LONG)
     each = int(np.diff(times).max() * pace / 0.6) + 1
-    edges = np.append((times[:-1, None] + np.diff(times)[:, None] * np.arange(each) / each).ravel(), times[-1])
+    edges = np.append(
+        (times[:-1, None] + np.diff(times)[:, None] * np.arange(each) / each).ravel(), times[-1]
+    )
     left, width = edges[:-1], np.diff(edges)
     one = np.eye(2, dtype=np.clongdouble)[:, :, None] * np.ones(len(left))
 
@@ -49,7 +57,10 @@ def extrapolated(H, pace, times):
             before, now = now, before + 2 * h * slope(left + step * h, now)
         new = [now]
         for column in range(row):
-            new.append(new[-1] + (new[-1] - table[column]) / (LONG(count) ** 2 / counts[row - column - 1] ** 2 - 1))
+            new.append(
+                new[-1]
+                + (new[-1] - table[column]) / (LONG(count) ** 2 / counts[row - column - 1] ** 2 - 1)
+            )
         table = new
     U = [np.eye(2, dtype=np.clongdouble)]
     for step in table[-1].transpose(2, 0, 1):
@@ -71,7 +82,9 @@ def floquet_supremum(keys, harmonics, multiples=None):
     """
     get = {"S0": 0, "S1": 1, "e0": 0, "omega0": 0, "omega": 0, "initial": [1, 0], "start": 0} | keys
     cuts = (harmonics[0], 0) if multiples else harmonics
-    n, m = (grid.ravel() for grid in np.meshgrid(*(np.arange(-c, c + 1) for c in cuts), indexing="ij"))
+    n, m = (
+        grid.ravel() for grid in np.meshgrid(*(np.arange(-c, c + 1) for c in cuts), indexing="ij")
+    )
 
     def cosine(dn, dm):
         return sum((n[:, None] - n == s * dn) & (m[:, None] - m == s * dm) for s in (1, -1)) / 2
@@ -83,7 +96,12 @@ def floquet_supremum(keys, harmonics, multiples=None):
         rates, level, carrier = (get["omega0"], get["omega"]), cosine(1, 0), cosine(0, 1)
     energy = n * rates[0] + m * rates[1]
     g = complex(get["g"])
-    matrix = np.block([[np.diag(get["S0"] + energy) + get["e0"] * level, g * carrier], [g.conjugate() * carrier, np.diag(get["S1"] + energy)]])
+    matrix = np.block(
+        [
+            [np.diag(get["S0"] + energy) + get["e0"] * level, g * carrier],
+            [g.conjugate() * carrier, np.diag(get["S1"] + energy)],
+        ]
+    )
     vectors = np.linalg.eigh(matrix if g.imag else matrix.real)[1].T.reshape(-1, 2, len(n))
     mode = vectors[((np.abs(vectors) ** 2).sum(axis=1) @ (n**2 + m**2)).argmin()]
 
@@ -93,7 +111,19 @@ def floquet_supremum(keys, harmonics, multiples=None):
     a, b = at(rates[0] * get["start"], rates[1] * get["start"])
     top, bottom = get["initial"]
     shares = np.abs([a * bottom - b * top, np.conj(a) * top + np.conj(b) * bottom])
-    grid = np.array(np.meshgrid(np.linspace(0, 6.3, 48 if cuts[1] else 600), np.linspace(0, 6.3, 24 if cuts[1] else 1))).reshape(2, -1)
+    grid = np.array(
+        np.meshgrid(
+            np.linspace(0, 6.3, 48 if cuts[1] else 600), np.linspace(0, 6.3, 24 if cuts[1] else 1)
+        )
+    ).reshape(2, -1)
     starts = grid[:, np.argsort(-(shares @ np.abs(at(*grid))))[:6]].T
     options = {"xatol": 1e-7, "fatol": 1e-14}
-    return max(-minimize(lambda p: -(shares @ np.abs(at(*p))), p, method="Nelder-Mead", options=options).fun for p in starts) ** 2
+    return (
+        max(
+            -minimize(
+                lambda p: -(shares @ np.abs(at(*p))), p, method="Nelder-Mead", options=options
+            ).fun
+            for p in starts
+        )
+        ** 2
+    )

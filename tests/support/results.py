@@ -8,9 +8,17 @@ def contents(path):
 
     def visit(name, item):
         if isinstance(item, h5py.Dataset):
-            found[name] = item[()].tolist() if item.dtype == object else (item.shape, item[()].tobytes())
+            found[name] = (
+                item[()].tolist() if item.dtype == object else (item.shape, item[()].tobytes())
+            )
         else:
-            found.update({f"{name}@{key}": np.asarray(value).tolist().__repr__() for key, value in item.attrs.items() if key != "seconds"})
+            found.update(
+                {
+                    f"{name}@{key}": np.asarray(value).tolist().__repr__()
+                    for key, value in item.attrs.items()
+                    if key != "seconds"
+                }
+            )
 
     with h5py.File(path) as file:
         file.visititems(visit)

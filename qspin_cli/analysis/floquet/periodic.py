@@ -41,6 +41,11 @@ def fundamental(tones: Tones, p: int, q: int) -> Reals:
     return np.where(gap > 0, 2 * gap, 1.0)
 
 
+def is_halved(p: int, q: int) -> bool:
+    """Whether half a period only flips the sign of the coupling."""
+    return p % 2 == 0 and q % 2 == 1
+
+
 def phase_per_period(tones: Tones, p: int, q: int) -> Reals:
     """The radians that the fastest motion covers in one period, which is what a point costs."""
     return math.tau * (tones.scale / fundamental(tones, p, q) + p + q)
@@ -64,7 +69,7 @@ class Monodromy:
     def __init__(self, tones: Tones, p: int, q: int) -> None:
         self._tones, self._cycles = tones, (p, q)
         self.frequency = fundamental(tones, p, q)
-        self.halved = p % 2 == 0 and q % 2 == 1
+        self.halved = is_halved(p, q)
         self._window = math.pi / 2 if self.halved else math.pi
         self._hamiltonian = tones.hamiltonian(self.frequency, float(p), float(q))
         self._kept: list[Stretch] = []

@@ -62,9 +62,11 @@ class Tones:
             assert isinstance(drive, Wave)
             coupling = drive
         g, ones = coupling.amplitude, np.ones(hamiltonian.members)
+        # A scan may take the level's frequency through 0, where the tone is a constant.
+        moving = np.not_equal(level.frequency, 0)
         return cls(
-            splitting * ones,
-            level.amplitude.real * ones,
+            splitting + level.amplitude.real * ~moving * ones,
+            level.amplitude.real * moving * ones,
             np.abs(level.frequency) * ones,
             np.abs(g) * ones,
             np.abs(coupling.frequency) * ones,

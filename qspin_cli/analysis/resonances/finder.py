@@ -8,9 +8,9 @@ import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.resonances import theory
-from qspin_cli.analysis.resonances.one_tone import OneTone
+from qspin_cli.analysis.resonances.periodic import PeriodicProbe
 from qspin_cli.analysis.resonances.probe import Axis, Brackets, Probe
-from qspin_cli.analysis.resonances.two_tones import TwoTonesProbe
+from qspin_cli.analysis.resonances.torus import TorusProbe
 from qspin_cli.analysis.results import Resonances
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Reals
 
@@ -18,6 +18,9 @@ RESOLVED, OVERLAPPING, DOUBLE, UNRESOLVED = "resolved", "overlapping", "double",
 
 DEFAULT_ORDER_ONE_TONE = 100
 DEFAULT_ORDER_TWO_TONES = 12
+
+# Along S1, tones in a ratio p/q up to this p + q lock, and their common period is used.
+_MOST_LOCKED_CYCLES = 80
 
 # A line is measured only if its gap and width are this many times their errors.
 _MARGIN = 100
@@ -56,10 +59,12 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
         none = np.empty(0)
         return Search(_table(axis, [], none, (none.astype(int),) * 2, cut_off), none, [])
 
+    (p, _), (q, _) = tones.cycles()
+    has_period = not both or (axis.name == "S1" and p > 0 and p + q <= _MOST_LOCKED_CYCLES)
     probe: Probe = (
-        TwoTonesProbe(axis, max_order)
-        if both
-        else OneTone(axis, (int(modulated), int(carried)), max_order)
+        PeriodicProbe(axis, (int(p), int(q)), max_order)
+        if has_period
+        else TorusProbe(axis, max_order)
     )
     lines, lost = _locate(axis, probe, probe.brackets(np.empty(0)), [])
     if near := [
@@ -159,7 +164,7 @@ def _double_resonance(axis: Axis, probe: Probe, label: int) -> list[_Line]:
     center = middle - theory.shifts(
         axis.name, axis.tones(middle), *probe.orders(middle, np.array([label]))
     )
-    if not (isinstance(probe, TwoTonesProbe) and axis.low <= center[0] <= axis.high):
+    if not (isinstance(probe, TorusProbe) and axis.low <= center[0] <= axis.high):
         return []
     tones = axis.tones(center)
     (p,), (q,) = tones.cycles()

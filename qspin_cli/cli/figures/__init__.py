@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qspin_cli.analysis.results import Trace
-from qspin_cli.cli.files import one_per_case, write_file
+from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.files import Stored
 
@@ -30,23 +30,26 @@ _STYLE: Any = {
 }
 
 
-def require_matplotlib() -> None:
+def plan(path: Path, names: Sequence[str], force: bool) -> list[Path]:
+    """A file for each case. Raises InputError if they cannot be drawn, or one is someone else's."""
     if find_spec("matplotlib") is None:
         raise InputError("plots need matplotlib; install it with: pip install matplotlib")
+    if path.suffix[1:].lower() not in _METADATA:
+        raise InputError(f"{path}: the ending says which format to draw; use .png, .pdf or .svg")
+    paths = one_per_case(path, names)
+    for target in paths:
+        check_replaceable(target, force, is_ours=lambda old: _MARK.encode() in old)
+    return paths
 
 
-def draw_all(stored: Sequence[Stored], path: Path, force: bool) -> list[Path]:
-    """One file for each case, in the format that the path's ending names."""
+def draw_all(stored: Sequence[Stored], paths: Sequence[Path]) -> None:
     import matplotlib
     from matplotlib.figure import Figure
 
     from qspin_cli.cli.figures import scans, traces
 
-    kind = path.suffix[1:].lower()
-    if kind not in _METADATA:
-        raise InputError(f"{path}: the ending says which format to draw; use .png, .pdf or .svg")
-    paths = one_per_case(path, [case.name for case in stored])
-    for case, target in zip(stored, paths, strict=True):
+    for case, path in zip(stored, paths, strict=True):
+        kind = path.suffix[1:].lower()
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure, content = Figure((6.4, 4.0), layout="constrained"), io.BytesIO()
@@ -56,5 +59,4 @@ def draw_all(stored: Sequence[Stored], path: Path, force: bool) -> list[Path]:
                 axes = scans.draw(figure, case.result)
             axes.set_title(case.name, parse_math=False)
             figure.savefig(content, format=kind, metadata=_METADATA[kind])
-        write_file(target, content.getvalue(), force, is_ours=lambda old: _MARK.encode() in old)
-    return paths
+        write_file(path, [content.getvalue()])

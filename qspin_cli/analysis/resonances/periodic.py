@@ -1,4 +1,4 @@
-"""The lines of a single tone.
+"""The lines of a periodic drive: one tone, or along S1 two tones in a low ratio.
 
 The period's propagator is an entire function of the period, and of S1, however sharp the lines
 are. So a few dozen propagators give it to rounding along the whole axis, as Chebyshev panels, and
@@ -19,14 +19,15 @@ _RADIANS_PER_PANEL = 7.0
 _TRIALS_PER_PANEL = 64
 
 
-class OneTone:
+class PeriodicProbe:
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
         self._axis, self._cycles, self._rule = axis, cycles, chebyshev.rule(_NODES)
+        self._halved = periodic.is_halved(*cycles)
         self.warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
         self._frequency = float(periodic.fundamental(ends, *cycles)[0])
         # The variable u is the phase that the fastest motion covers in half a period.
-        most = math.pi * (2 * max_order + 20)
+        most = math.pi * (2 * max_order + 20) * max(cycles)
         if axis.name == "S1":
             self._origin = axis.low + float(ends.splitting[0])
             room = most - math.pi * float(abs(ends.e0[0]) + 2 * ends.g[0]) / self._frequency
@@ -90,7 +91,7 @@ class OneTone:
             inside, (self._table[:, :, panel] * weights).sum(axis=1), np.nan
         )
         frequency = self._frequency if self._axis.name == "S1" else x
-        per_radian = frequency / (math.pi / 2 if self._cycles[1] else math.pi)
+        per_radian = frequency / (math.pi / 2 if self._halved else math.pi)
         sine = np.maximum(np.hypot(axis_x, axis_z), 1e-300)
         gap = np.arctan2(sine, np.abs(cosine)) * per_radian
         return Reading(along * per_radian, np.abs(along) / sine, gap, np.abs(error) * per_radian)
@@ -108,7 +109,13 @@ class OneTone:
                 1 - 2 * M.mean_excitation(np.full(len(batch), angle)) for angle in (0, math.pi / 4)
             )
             order[batch] = np.abs(M.dressed_splitting(np.arctan2(x, z) / 2)) / M.frequency
-        none = np.zeros(len(center), np.int64)
-        if self._cycles[1]:
-            return none, 2 * np.floor(order / 2).astype(np.int64) + 1
-        return np.rint(order).astype(np.int64), none
+        total = (2 * np.floor(order / 2) + 1 if self._halved else np.rint(order)).astype(np.int64)
+        p, q = self._cycles
+        if not (p and q):
+            return total * p, total * q
+        # Of the ways to make n·p + m·q of the fundamental with an odd m, the one of lowest order.
+        most = p + int(total.max()) // q + 1
+        m = np.array(sorted(range(1 - 2 * most, 2 * most, 2), key=abs))
+        n, misfit = np.divmod(total[:, None] - m * q, p)
+        best = np.where(misfit, np.inf, np.abs(n) + np.abs(m)).argmin(axis=1)
+        return n[np.arange(len(n)), best], m[best]

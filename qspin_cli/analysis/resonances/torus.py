@@ -14,13 +14,14 @@ _ACCURACY = 1e-4
 _MOST_WORK = 1e7
 
 
-class TwoTonesProbe:
+class TorusProbe:
     def __init__(self, axis: Axis, max_order: int) -> None:
         self._axis, self._solver = axis, TorusSolver(_ACCURACY, _MOST_WORK)
         span = range(-max_order, max_order + 1)
         self._n, self._m = np.array(
             [(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]
         ).T
+        self._in_doubt = False
         self._known: dict[float, tuple[float, ...]] = {}
         # The samples reach just past the ends, and are shifted off any rational ratio of the tones.
         steps = (np.arange(_SAMPLES + 1) - math.e / 100) / (_SAMPLES - math.pi / 50)
@@ -32,12 +33,19 @@ class TwoTonesProbe:
     @property
     def warnings(self) -> list[str]:
         polarisation = self._modes(self._samples)[1]
-        if np.mean(polarisation > 0.75) > 0.5:
-            return []
-        return [
-            "the drive mixes the levels along most of the range, so lines overlap and some may be"
-            " missing"
-        ]
+        if failed := int(np.isnan(polarisation).sum()):
+            return [
+                f"the modes could not be found at {failed} of {len(polarisation)} places, where the"
+                " tones nearly lock or the drive is strong, so lines may be missing"
+            ]
+        if self._in_doubt:
+            return ["a line where the tones nearly lock could not be confirmed, and is left out"]
+        if np.mean(polarisation > 0.75) < 0.5:
+            return [
+                "the drive mixes the levels along most of the range, so lines overlap and some may"
+                " be missing"
+            ]
+        return []
 
     def _modes(self, x: Reals) -> Reals:
         """The rows are |dressed splitting|, |z|, the error of the mode, ω0, ω and the scale."""
@@ -80,6 +88,7 @@ class TwoTonesProbe:
         below, above = self._offsets(center - step, label), self._offsets(center + step, label)
         here = self.read(center, label)
         symmetric = np.abs(below + above) <= 1e-3 * np.abs(above - below) + 100 * here.noise
+        self._in_doubt |= bool(np.isnan(below + above).any())
         return symmetric & ((here.polarisation < 0.1) | (here.gap < 1e3 * here.noise))
 
     def one_photon_labels(self, point: Tones) -> list[int]:

@@ -1,0 +1,66 @@
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from support.results import contents
+from support.work import QSPIN, environment
+
+MPIEXEC = shutil.which("mpiexec", path=environment()["PATH"])
+needs_mpi = pytest.mark.skipif(
+    not (MPIEXEC and find_spec("mpi4py")),
+    reason="needs mpiexec and mpi4py: pip install mpi4py mpich",
+)
+
+FAILING = """
+import os, sys
+from qspin_cli.cli.main import main
+from qspin_cli.jobs.scan import ScanJob
+
+def fail(*arguments):
+    {}
+
+ScanJob.compute = fail
+main()
+"""
+
+
+def mpiexec(ranks, *command):
+    return subprocess.run(
+        [MPIEXEC, "-n", str(ranks), *command, "--mpi"], capture_output=True, text=True, timeout=120
+    )
+
+
+@needs_mpi
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_mpi_equals_one_worker_and_one_rank_writes(mixed, ranks):
+    run = mpiexec(ranks, *QSPIN, "solve", "mixed.yaml", "--compare", "none")
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("Wrote") == 1
+    assert contents("outputs/mixed.h5") == mixed
+
+
+@needs_mpi
+def test_bad_input_is_reported_once(folder):
+    run = mpiexec(3, *QSPIN, "solve", "none.yaml")
+    assert (run.returncode, run.stderr.count("no such file")) == (2, 1)
+
+
+@needs_mpi
+@pytest.mark.parametrize(
+    ("failure", "message"), [("raise MemoryError", "out of memory"), ("os._exit(3)", "")]
+)
+def test_a_failing_rank_ends_the_job(folder, failure, message):
+    Path("failing.py").write_text(FAILING.format(failure))
+    run = mpiexec(3, sys.executable, "failing.py", "scan", "--omega0", "0.2:1:9000")
+    assert run.returncode != 0
+    assert message in run.stderr
+    assert not Path("outputs/scan.h5").exists()
+
+
+def test_without_mpi4py_it_says_what_to_install(qspin, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    assert ".[mpi]" in qspin("scan", "--omega0", "0.2:1:9", "--mpi", status=2).stderr

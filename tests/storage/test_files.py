@@ -1,0 +1,212 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+import yaml
+
+from qspin_cli.storage.files import read_results
+from qspin_cli.storage.layout import group_name
+
+from support.data import DATA, SCANS, TRACES
+from support.results import contents, distance
+from support.work import QSPIN
+
+FAST = ("--compare", "none")
+OUT = Path("outputs/case2.h5")
+
+
+@pytest.fixture
+def solved(qspin):
+    qspin("init", "case2")
+    qspin("solve", "case2.yaml", *FAST)
+
+
+def test_layout_and_xarray(qspin):
+    qspin("solve", DATA / "format-1.yaml", "-o", "r.h5")
+    expected = {
+        "trace": {"P": ("t",), "delta_E": ("t",), "U": ("t", "row", "column")},
+        "trace/ode": {"P": ("t",)},
+        "trace/series": {"P": ("t",)},
+        "trace/approximations/j0": {"P": ("t",)},
+        "trace/battery": {"bloch": ("t", "component")},
+        "noisy%2F2": {
+            "P": ("realization", "t"),
+            "P_sem": ("t",),
+            "delta_E_mean": ("t",),
+            "Z": ("realization", "mode"),
+        },
+        "noisy%2F2/white_noise": {"P": ("t",)},
+        "noisy%2F2/ode": {"P": ("realization", "t")},
+        "scan": {"max_delta_E": ("omega0",), "max_P": ("omega0",)},
+        "scan/resonances": {
+            "center": ("resonance",),
+            "n_omega0": ("resonance",),
+            "status": ("resonance",),
+        },
+        "scan/refined": {"omega0": ("refined",), "max_delta_E": ("refined",)},
+        "map": {"max_P": ("omega0", "e0"), "final_P": ("omega0", "e0")},
+        "map/lines": {"x": ("line", "point")},
+    }
+    for group, variables in expected.items():
+        with xarray.open_dataset("r.h5", group=group, engine="h5netcdf") as dataset:
+            assert {name: dataset[name].dims for name in variables} == variables
+            dataset.load()
+    with xarray.open_dataset("r.h5", group="trace", engine="h5netcdf") as dataset:
+        assert distance(dataset.P.sel(t=60), TRACES["case1-fast"]["P"][-1]) < 1e-12
+        assert dataset.U.dtype == complex
+    with h5py.File("r.h5") as file:
+        assert file.attrs["format_version"] == 1
+        assert file.attrs["numpy_version"] == np.__version__
+        assert yaml.safe_load(file["trace"].attrs["spec"])["tolerance"] == 1e-12
+        assert file["trace/ode"].attrs["max_difference"] == distance(
+            file["trace/ode/P"], file["trace/P"]
+        )
+        assert "modes" in file["noisy%2F2"].attrs["warnings"][0]
+
+
+def test_format_1_still_opens_whole(qspin):
+    path = DATA / "format-1.h5"
+    results = {case.name: case.result for case in read_results(path)}
+    assert list(results) == ["trace", "noisy/2", "scan", "map"]
+    assert distance(results["trace"].series.P, TRACES["case1-fast"]["series_P"]) < 1e-12
+    assert distance(results["noisy/2"].white_noise.P, TRACES["case3"]["white_noise_P"]) < 1e-12
+    assert results["scan"].resonances.center == pytest.approx(
+        [SCANS["case1-lines"]["resonances"][1]["center"]]
+    )
+    assert results["map"].final_P.shape == (2, 3)
+    qspin("show", path)
+    qspin("export", path, "-o", "all.csv")
+    qspin("solve", path, "-o", "again.h5", *FAST)
+    for case in read_results(Path("again.h5")):
+        name = "P" if hasattr(case.result, "P") else "max_P"
+        assert distance(getattr(case.result, name), getattr(results[case.name], name)) < 1e-9
+
+
+def test_stored_spec_reproduces_the_result_without_the_table_or_a_given_seed(qspin):
+    Path("p.csv").write_text("0,0\n3,0.4\n9,0\n")
+    Path("c.yaml").write_text(
+        "coupling: [{shape: table, file: p.csv}]\ntime: [9]\nnoise: {gamma: 0.1, realizations: 2}"
+    )
+    qspin("solve", "c.yaml", "-o", "a.h5")
+    Path("p.csv").unlink()
+    with h5py.File("a.h5") as file:
+        Path("spec.yaml").write_text(file["c"].attrs["spec"])
+    qspin("solve", "spec.yaml", "-o", "b.h5")
+    assert contents("a.h5") == contents("b.h5")
+
+
+def test_names_stay_apart():
+    names = ["a/b", "a%2Fb", "a%252Fb", ".", "%2E", "50%"]
+    assert len({group_name(name) for name in names}) == len(names)
+    assert group_name("50%") == "50%"
+
+
+def test_same_input_replaces_and_other_input_is_kept(qspin, solved):
+    first = contents(OUT)
+    qspin("solve", "case2.yaml", *FAST)
+    assert list(Path("outputs").iterdir()) == [OUT]
+    noisy = ("solve", "case2.yaml", "--set", "noise.gamma=0.1", *FAST)
+    assert "case2.previous.h5" in qspin(*noisy).stdout
+    assert "previous" not in qspin(*noisy).stdout  # though it draws another seed
+    assert contents("outputs/case2.previous.h5") == first
+
+
+@pytest.mark.parametrize("name", ["case2.h5", "case2.previous.h5"])
+@pytest.mark.parametrize("hdf5", [False, True])
+def test_foreign_file_is_never_replaced_without_force(qspin, solved, name, hdf5):
+    path = Path("outputs", name)
+    path.write_text("my thesis")
+    if hdf5:
+        h5py.File(path, "w").close()
+    before, command = path.read_bytes(), ("solve", "case2.yaml", "--set", "g=0.2", *FAST)
+    assert "--force" in qspin(*command, status=2).stderr
+    assert path.read_bytes() == before
+    qspin(*command, "--force")
+    assert read_results(path)
+
+
+@pytest.mark.parametrize("output", ["case2.yaml/x.h5", ".", "new/", "outputs"])
+def test_unwritable_output_is_found_before_the_work(qspin, solved, output, monkeypatch):
+    monkeypatch.setattr(
+        "qspin_cli.jobs.trace.TraceJob.compute", lambda *_: pytest.fail("it computed")
+    )
+    qspin("solve", "case2.yaml", "-o", output, status=2)
+
+
+def test_a_reader_keeps_the_old_file_while_it_is_replaced(qspin, solved):
+    with h5py.File(OUT) as held:
+        qspin("solve", "case2.yaml", "--set", "time.stop=10", *FAST)
+        assert held["case2/t"][-1] == 60
+    assert read_results(OUT)[0].result.t[-1] == 10
+
+
+def test_a_write_that_fails_leaves_the_old_result(solved):
+    resource = pytest.importorskip("resource")
+    before = OUT.read_bytes()
+    run = subprocess.run(
+        [*QSPIN, "solve", "case2.yaml", "--set", "time.points=50000", *FAST],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000)),
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 1
+    assert "too large" in run.stderr
+    assert "Traceback" not in run.stderr
+    assert OUT.read_bytes() == before
+    assert [path.name for path in Path("outputs").iterdir() if path.suffix != ".checkpoint"] == [
+        "case2.h5"
+    ]
+
+
+def test_two_runs_on_one_path_leave_one_whole_result(solved):
+    command = [*QSPIN, "solve", "case2.yaml", "-q", *FAST, "--set"]
+    runs = [
+        subprocess.Popen([*command, f"time.points={n}"], stderr=subprocess.DEVNULL)
+        for n in (90_000, 90_001)
+    ]
+    assert [run.wait() for run in runs] == [0, 0]
+    assert len(read_results(OUT)[0].result.P) in (90_000, 90_001)
+
+
+def overwrite(path, place, count):
+    with path.open("r+b") as file:
+        file.seek(place)
+        file.write(bytes(count))
+
+
+def zero_data(path):
+    with h5py.File(path) as file:
+        place = file["case2/P"].id.get_chunk_info(0).byte_offset
+    overwrite(path, place + 800, 64)
+
+
+def edit(change):
+    def apply(path):
+        with h5py.File(path, "r+") as file:
+            change(file)
+
+    return apply
+
+
+@pytest.mark.parametrize("command", ["show", "plot", "export"])
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: os.truncate(path, 30_000), "damaged"),
+        (zero_data, "damaged"),
+        (lambda path: overwrite(path, path.read_bytes().index(b"GCOL") + 16, 496), "damaged"),
+        (edit(lambda file: file["case2"].pop("P")), "damaged"),
+        (edit(lambda file: file.attrs.modify("format_version", 99)), "upgrade qspin"),
+        (edit(lambda file: file.attrs.clear()), "not written by qspin"),
+        (lambda path: shutil.copy("case2.yaml", path), "not an HDF5 file"),
+        (Path.unlink, "no such file"),
+    ],
+)
+def test_damaged_foreign_or_newer_file_gets_a_message(qspin, solved, command, damage, message):
+    damage(OUT)
+    assert message in qspin(command, OUT, status=2).stderr

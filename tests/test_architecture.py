@@ -1,0 +1,95 @@
+import ast
+from dataclasses import is_dataclass
+
+import pytest
+
+import qspin_cli
+
+from support.data import ROOT
+
+# Imports run down this list, and never up.
+LAYERS = [
+    "__main__",
+    "__init__",
+    "cli",
+    "api",
+    "jobs",
+    "storage",
+    "spec",
+    "analysis",
+    "solvers",
+    "model",
+    "maths",
+    "threads",
+    "version",
+]
+UNKNOWN_TO = {
+    "cli": {"scipy", "h5py"},
+    "jobs": {"click", "rich", "h5py", "yaml"},
+    "storage": {"click", "rich", "qspin_cli.solvers"},
+    "spec": {"click", "rich", "h5py", "qspin_cli.solvers", "qspin_cli.analysis"},
+    **{
+        layer: {"click", "rich", "h5py", "yaml", "pathlib"}
+        for layer in ("analysis", "solvers", "model", "maths")
+    },
+}
+SOURCES = sorted((ROOT / "qspin_cli").rglob("*.py"))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for path in SOURCES:
+        layer = path.relative_to(ROOT / "qspin_cli").parts[0].removesuffix(".py")
+        for name in imports(path):
+            assert not any(
+                f"{name}.".startswith(f"{other}.") for other in UNKNOWN_TO.get(layer, ())
+            ), (path, name)
+            if name.startswith("qspin_cli."):
+                assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (path, name)
+
+
+def test_the_integrator_shares_nothing_with_the_engine():
+    ours = {
+        name.rpartition(".")[0]
+        for name in imports(ROOT / "qspin_cli/solvers/ode.py")
+        if name.startswith("qspin_cli")
+    }
+    assert ours == {
+        "qspin_cli.maths.arrays",
+        "qspin_cli.model.hamiltonian",
+        "qspin_cli.solvers.propagator",
+    }
+
+
+def test_public_names():
+    assert sorted(qspin_cli.__all__) == [
+        "Case",
+        "InputError",
+        "Scan",
+        "Trace",
+        "load",
+        "scan",
+        "solve",
+    ]
+    assert all(callable(getattr(qspin_cli, name)) for name in qspin_cli.__all__)
+
+
+def test_python_calls_are_silent_and_give_frozen_dataclasses(folder, capfd):
+    trace = qspin_cli.solve(qspin_cli.Case(g=0.1, time=[1], tolerance=1e-17))
+    scan = qspin_cli.scan(qspin_cli.Case(g=0.1, scan={"omega": [1, 2]}))
+    assert trace.warnings
+    for result in (trace, scan):
+        assert is_dataclass(result)
+        assert result.ode is None
+        with pytest.raises(AttributeError):
+            result.error_estimate = 0
+    assert capfd.readouterr() == ("", "")
+    assert not list(folder.iterdir())
