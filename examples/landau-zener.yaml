@@ -7,3 +7,4 @@ g: 0.1
 level:
   - {shape: ramp, amplitude: 0.05, center: 0}     # the rate is the amplitude
 time: {start: -150, stop: 150, points: 3001}
+tolerance: 1e-11

@@ -5,9 +5,12 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from qspin_cli.cli.main import qspin as command
+from qspin_cli.threads import one_thread
 
-from support.results import contents
 from support.work import MIXED, QSPIN
+
+with one_thread():  # as the command would have it when it loads NumPy
+    from support.results import contents
 
 settings.register_profile(
     "qspin",

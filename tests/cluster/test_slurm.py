@@ -12,7 +12,7 @@ import pytest
 
 from support.data import ROOT
 from support.results import contents
-from support.work import QSPIN, environment, has_checkpoint, wait_until
+from support.work import QSPIN, environment, wait_until
 
 DAEMONS = {
     name: shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
@@ -118,7 +118,8 @@ def assert_same_as_without_slurm(stem):
 
 def test_one_node_job_that_is_cancelled_and_resumed(slurm, submitted):
     job = slurm("sbatch", "--parsable", "one-node.sbatch")
-    wait_until(lambda: has_checkpoint("outputs"))
+    log = Path(f"slurm-{job}.out")
+    wait_until(lambda: log.exists() and "progress:" in log.read_text())
     slurm("scancel", job)
     logs = submitted("sbatch", "--dependency", f"afterany:{job}", "one-node.sbatch")
     assert "stopped by SIGTERM" in logs

@@ -122,7 +122,7 @@ def test_a_checkpoint_of_other_input_is_never_mixed_in(qspin, stopped):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_fifty_kills_never_leave_a_damaged_result(qspin):
-    """The children are forked from this process, so the moments fall in the work, not in imports."""
+    """The children are forked from this process, so that no kill is spent on imports."""
     Path("c.yaml").write_text(SHORT)
     runs = [
         [

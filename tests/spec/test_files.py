@@ -143,7 +143,8 @@ MISTAKES = {
     "g: 0.1\ncases: {a: {time: [1]}}": "g: cannot stand beside 'cases'; move it under 'defaults'",
     "": "c.yaml: expected lines such as",
     "\0\1\2binary": "c.yaml",
-    "g: " + "[" * 5000: "nested more than",
+    "g: " + "[" * 50 + "]" * 50: "nested more than",
+    "g: " + "[" * 5000: "nest",
     "a: &a [1, 1]\n"
     + "".join(
         f"{b}: &{b} [{f'*{a}, ' * 9}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True)

@@ -16,7 +16,7 @@ def read(folder, content):
     [
         "0,0.5\n1.5,-0.25\n2,1e-3",
         "t, value\r\n0, 0.5\r\n\r\n1.5, -0.25 # peak\r\n2, 0.001\r\n,\r\n",
-        "# scope\n2024-01-01\n1000 samples\nTime (µs);Amplitude\n0;0,5\n1,5;−0,25\n2;1,0E-03\n".encode(
+        "# x\n2024-01-01\n1000 samples\nt (µs);V\n0;0,5\n1,5;−0,25\n2;1,0E-03\n".encode(
             "utf-16"
         ),
         "sep=;\n0;0.5;\n1.5;-0.25;\n2;0.001;\n",

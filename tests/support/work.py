@@ -15,7 +15,9 @@ cases:
   lines: {e0: 0.1, scan: {omega0: "0.2:1.2:3500"}}
   torus: {e0: 0.2, omega: 1.5, scan: {omega0: "sqrt(0.3):1.2:300", resonances: false}}
   noise: {time: {stop: 10, points: 11}, noise: {gamma: 0.1, realizations: 2500, seed: 1}}
-  enough: {time: [10], noise: {gamma: 0.1, realizations: auto, target_sem: 4e-4, max_realizations: 4000, seed: 1}}
+  enough:
+    time: [10]
+    noise: {gamma: 0.1, realizations: auto, target_sem: 4e-4, max_realizations: 4000, seed: 1}
   pulse:
     coupling: [{shape: table, samples: [[0, 0], [2, 0.5], [5, 0]]}]
     time: [6]

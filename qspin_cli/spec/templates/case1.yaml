@@ -4,7 +4,6 @@
 #          | conj(g)                 S1 - i decay |
 #
 # Run it with:  qspin solve case1.yaml
-case: 1
 S0: 0
 S1: 1
 g: 0.1               # may be complex: 0.1+0.05j

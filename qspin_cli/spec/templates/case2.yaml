@@ -5,7 +5,6 @@
 #
 # With e0 = 0 this is the Bloch-Siegert problem.
 # Run it with:  qspin solve case2.yaml
-case: 2
 S0: 0
 S1: 1
 g: 0.1               # may be complex: 0.1+0.05j

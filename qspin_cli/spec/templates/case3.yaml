@@ -4,7 +4,6 @@
 #          | conj(g)            S1 |
 #
 # Run it with:  qspin solve case3.yaml
-case: 3
 S0: 0
 S1: 1
 g: 0.1

@@ -6,7 +6,6 @@
 #   G(t) = area / (sigma sqrt(2 pi)) exp(-(t - center)^2 / (2 sigma^2))
 #
 # Run it with:  qspin solve case4.yaml
-case: 4
 S0: 0
 S1: 1
 omega: 1             # leave it out for a pulse without a carrier
