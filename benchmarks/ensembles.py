@@ -1,11 +1,13 @@
 """1,000 realizations of 51 modes up to 200, on the same coefficients for all."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-import peers
 from qspin_cli import Case, solve
+
+import peers
 from timing import Contender, race
 
 TIMES = np.linspace(0, 200, 201)
@@ -18,13 +20,20 @@ def terms(t, f):
 
 
 def run() -> None:
-    keys = {"g": 0.1, "omega": 1, "time": TIMES, "noise": {"gamma": 0.1, "modes": 51, "realizations": 1000, "seed": 1}}
+    keys = {
+        "g": 0.1,
+        "omega": 1,
+        "time": TIMES,
+        "noise": {"gamma": 0.1, "modes": 51, "realizations": 1000, "seed": 1},
+    }
     tightest = solve(Case(**keys, tolerance=1e-16))
     amplitudes, case = WEIGHT * tightest.Z, Case(**keys)
 
-    def heyoka(tolerance):
-        integrator = peers.heyoka_integrator(terms, tolerance, batch=True)
-        return lambda: peers.heyoka_batches(integrator, amplitudes.T, np.repeat(TIMES[:, None], 1000, 1))
+    def heyoka(tolerance, width=2):
+        integrator = peers.heyoka_integrator(terms, tolerance, batch=width)
+        return lambda: peers.heyoka_batches(
+            integrator, amplitudes.T, np.repeat(TIMES[:, None], 1000, 1)
+        )
 
     def qutip(tolerance):
         rows = [{f"a{k}": a for k, a in enumerate(row)} for row in amplitudes[:25]]
@@ -39,6 +48,7 @@ def run() -> None:
         [
             Contender("qspin, default tolerance", lambda _: lambda: solve(case).U[..., 0], [1e-12]),
             Contender("heyoka, batch mode", heyoka, peers.TOLERANCES[2:]),
-            Contender("QuTiP vern9", qutip, peers.TOLERANCES[2:], 25 / 1000),
+            Contender("heyoka, batch mode, its defaults", partial(heyoka, width=1), [2.2e-16]),
+            Contender("QuTiP vern9", qutip, peers.TOLERANCES[3:], 25 / 1000),
         ],
     )

@@ -1,8 +1,10 @@
 """The peers, set up as their manuals advise for speed. Each follows the state from |0⟩."""
 
+import io
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from types import SimpleNamespace
 from typing import Any
 
@@ -26,7 +28,9 @@ def scipy_run(terms: Terms, times: np.ndarray, tolerance: float) -> Run:
     return lambda: solve_ivp(slope, span, [1 + 0j, 0], "DOP853", times, **options).y.T
 
 
-def qutip_solver(texts: Sequence[str], tolerance: float, arguments: dict[str, float] | None = None) -> Any:
+def qutip_solver(
+    texts: Sequence[str], tolerance: float, arguments: dict[str, float] | None = None
+) -> Any:
     """vern9 with compiled coefficients, reused from run to run. The texts are H11, H12 and H22."""
     import Cython  # noqa: F401  (without it, QuTiP would silently interpret the coefficients)
 
@@ -39,27 +43,47 @@ def qutip_solver(texts: Sequence[str], tolerance: float, arguments: dict[str, fl
     for operator, text in zip(operators, texts, strict=True):
         dense = operator.to("dense")
         parts.append(float(text) * dense if text.replace(".", "").isdigit() else [dense, text])
-    options = {"method": "vern9", "atol": tolerance, "rtol": tolerance, "nsteps": 10**9, "normalize_output": False}
-    return qutip.SESolver(qutip.QobjEvo(parts, args=arguments), options=options)
+    options = {
+        "method": "vern9",
+        "atol": tolerance,
+        "rtol": tolerance,
+        "nsteps": 10**9,
+        "normalize_output": False,
+    }
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # the compiler's chatter
+        return qutip.SESolver(qutip.QobjEvo(parts, args=arguments), options=options)
 
 
-def qutip_states(solver: Any, times: np.ndarray, arguments: dict[str, float] | None = None) -> np.ndarray:
+def qutip_states(
+    solver: Any, times: np.ndarray, arguments: dict[str, float] | None = None
+) -> np.ndarray:
     import qutip
 
-    return np.array([s.full()[:, 0] for s in solver.run(qutip.basis(2, 0), times, args=arguments).states])
+    return np.array(
+        [s.full()[:, 0] for s in solver.run(qutip.basis(2, 0), times, args=arguments).states]
+    )
 
 
-def heyoka_integrator(terms: Terms, tolerance: float, batch: bool = False, **options: Any) -> Any:
+def heyoka_integrator(terms: Terms, tolerance: float, batch: int = 0, **options: Any) -> Any:
+    """`batch` is in units of the recommended width. Twice that is faster with AVX-512."""
     import heyoka
 
     ar, ai, br, bi = heyoka.make_vars("ar", "ai", "br", "bi")
-    top, c, bottom = terms(heyoka.time, SimpleNamespace(cos=heyoka.cos, exp=heyoka.exp, par=heyoka.par, sum=heyoka.sum))
-    system = [(ar, top * ai + c * bi), (ai, -(top * ar + c * br)), (br, c * ai + bottom * bi), (bi, -(c * ar + bottom * br))]
+    top, c, bottom = terms(
+        heyoka.time, SimpleNamespace(cos=heyoka.cos, exp=heyoka.exp, par=heyoka.par, sum=heyoka.sum)
+    )
+    system = [
+        (ar, top * ai + c * bi),
+        (ai, -(top * ar + c * br)),
+        (br, c * ai + bottom * bi),
+        (bi, -(c * ar + bottom * br)),
+    ]
     kind = options.get("fp_type", float)
     options = {"tol": kind(tolerance), "fast_math": kind is float} | options
     if batch:
-        # Twice the recommended width is faster on processors with AVX-512.
-        return heyoka.taylor_adaptive_batch(system, np.zeros((4, 2 * heyoka.recommended_simd_size())), **options)
+        return heyoka.taylor_adaptive_batch(
+            system, np.zeros((4, batch * heyoka.recommended_simd_size())), **options
+        )
     return heyoka.taylor_adaptive(system, np.zeros(4, kind), **options)
 
 

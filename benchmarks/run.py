@@ -19,7 +19,9 @@ def main() -> None:
     if unknown := set(names) - set(SUITES):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
-    libraries = (f"{n} {installed.get(n, 'missing')}" for n in ("qspin", "numpy", "scipy", "qutip", "heyoka"))
+    libraries = (
+        f"{n} {installed.get(n, 'missing')}" for n in ("qspin", "numpy", "scipy", "qutip", "heyoka")
+    )
     print(f"Python {platform.python_version()} on {platform.machine()};", ", ".join(libraries))
     with one_thread():
         for name in names:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-import peers
 from qspin_cli import Case, scan, solve
+
+import peers
 from timing import Contender, race
 
 OMEGA0 = np.linspace(0.2, 1.2, 2000)
@@ -15,14 +16,21 @@ PHASES = np.linspace(0, 2 * math.pi, 96)
 def one_tone() -> None:
     """qspin finds max_P to 1e-8. The peers only compute one period at 96 times, to the same 1e-8."""
     grids = PHASES[:, None] / OMEGA0
-    exact = np.array([solve(Case(g=0.1, e0=0.1, omega0=w, time=t)).U[:, :, 0] for w, t in zip(OMEGA0, grids.T, strict=True)])
+    exact = np.array(
+        [
+            solve(Case(g=0.1, e0=0.1, omega0=w, time=t)).U[:, :, 0]
+            for w, t in zip(OMEGA0, grids.T, strict=True)
+        ]
+    )
 
     def qspin(resonances):
         case = Case(g=0.1, e0=0.1, scan={"omega0": "0.2:1.2:2000", "resonances": resonances})
         return lambda: scan(case).error_estimate
 
     def heyoka(tolerance):
-        integrator = peers.heyoka_integrator(lambda t, f: (0.1 * f.cos(f.par[0] * t), 0.1, 1.0), tolerance, batch=True)
+        integrator = peers.heyoka_integrator(
+            lambda t, f: (0.1 * f.cos(f.par[0] * t), 0.1, 1.0), tolerance, batch=2
+        )
         return lambda: peers.heyoka_batches(integrator, OMEGA0[None], grids)
 
     def qutip(tolerance):
@@ -35,7 +43,9 @@ def one_tone() -> None:
         1e-8,
         [
             Contender("qspin, maxima only", lambda _: qspin(False), [1e-12], gives_error=True),
-            Contender("qspin, with the resonances", lambda _: qspin(True), [1e-12], gives_error=True),
+            Contender(
+                "qspin, with the resonances", lambda _: qspin(True), [1e-12], gives_error=True
+            ),
             Contender("heyoka, batch mode", heyoka, [1e-7, 1e-8, *peers.TOLERANCES]),
             Contender("QuTiP vern9", qutip, [1e-8, *peers.TOLERANCES]),
         ],
@@ -48,7 +58,9 @@ def dense_maximum(omega0: float, cut: int) -> float:
     energy = np.diag(np.add.outer(n * omega0, m * 1.5).ravel())
     hop_n, hop_m = (np.eye(len(k), k=1) + np.eye(len(k), k=-1) for k in (n, m))
     level, coupling = 0.1 * np.kron(hop_n, np.eye(len(m))), 0.05 * np.kron(np.eye(len(n)), hop_m)
-    vectors = np.linalg.eigh(np.block([[energy + level, coupling], [coupling, energy + np.eye(len(energy))]]))[1]
+    vectors = np.linalg.eigh(
+        np.block([[energy + level, coupling], [coupling, energy + np.eye(len(energy))]])
+    )[1]
     modes = vectors.T.reshape(-1, 2, len(n), len(m))
     mode = modes[((modes**2).sum(axis=1) * np.add.outer(n**2, m**2)).sum(axis=(1, 2)).argmin()]
     best, spacing = np.zeros(2), 2 * math.pi / 32
@@ -71,7 +83,12 @@ def two_tones() -> None:
         1e-5,
         [
             Contender("qspin", lambda _: lambda: scan(case).max_P[::8], [1e-12]),
-            Contender("dense Floquet matrix", lambda cut: lambda: [dense_maximum(w, cut) for w in sample], range(4, 14), 1 / 8),
+            Contender(
+                "dense Floquet matrix",
+                lambda cut: lambda: [dense_maximum(w, cut) for w in sample],
+                range(4, 14),
+                1 / 8,
+            ),
         ],
     )
 
@@ -85,25 +102,72 @@ def chevron() -> None:
     pulse = {"shape": "square", "amplitude": 0.1, "start": 0, "stop": 1}
 
     def qspin(tolerance):
-        case = Case(coupling=[pulse], time=[100], tolerance=tolerance, scan={"S1": detunings, "coupling.0.stop": durations})
+        case = Case(
+            coupling=[pulse],
+            time=[100],
+            tolerance=tolerance,
+            scan={"S1": detunings, "coupling.0.stop": durations},
+        )
         return lambda: scan(case).final_P.ravel()[order]
 
     def qutip(tolerance):
         solver = peers.qutip_solver(["0", "0.1", "d"], tolerance, {"d": 1.0})
-        return lambda: [abs(peers.qutip_states(solver, [0, stop[i]], {"d": S1[i]})[1, 1]) ** 2 for i in order[:1000]]
+        return lambda: [
+            abs(peers.qutip_states(solver, [0, stop[i]], {"d": S1[i]})[1, 1]) ** 2
+            for i in order[:1000]
+        ]
 
     def qutip_by_rows(tolerance):
-        solver, times = peers.qutip_solver(["0", "0.1", "d"], tolerance, {"d": 1.0}), np.append(0, durations)
-        return lambda: (np.abs([peers.qutip_states(solver, times, {"d": d})[1:, 1] for d in detunings]) ** 2).ravel()[order]
+        solver, times = (
+            peers.qutip_solver(["0", "0.1", "d"], tolerance, {"d": 1.0}),
+            np.append(0, durations),
+        )
+        return lambda: (
+            np.abs([peers.qutip_states(solver, times, {"d": d})[1:, 1] for d in detunings]) ** 2
+        ).ravel()[order]
 
     race(
-        "Chevron, 200 x 200",
+        "Chevron of a square pulse's duration, 200 x 200",
         ((0.1 / rate * np.sin(rate * stop)) ** 2)[order],
         1e-10,
         [
-            Contender("qspin, default tolerance", qspin, [1e-12]),
+            Contender("qspin", qspin, peers.TOLERANCES),
             Contender("QuTiP vern9, a run for each point", qutip, peers.TOLERANCES, 1000 / len(S1)),
             Contender("QuTiP vern9, a run for each row", qutip_by_rows, peers.TOLERANCES),
+        ],
+    )
+
+
+def pulse_chevron() -> None:
+    areas, detunings = np.linspace(0, 2 * math.pi, 200), np.linspace(-1, 1, 200)
+    keys = {
+        "pulse": {"center": 25, "sigma": 5},
+        "time": [50],
+        "scan": {"S1": detunings, "pulse.area": areas},
+    }
+    order = np.random.default_rng(0).permutation(200 * 200)
+    points = [
+        {"d": detunings[i // 200], "a": areas[i % 200] / (5 * math.sqrt(math.tau))}
+        for i in order[:500]
+    ]
+
+    def qspin(tolerance):
+        case = Case(**keys, tolerance=tolerance)
+        return lambda: scan(case).final_P.ravel()[order]
+
+    def qutip(tolerance):
+        solver = peers.qutip_solver(["0", "a*exp(-0.02*(t-25)**2)", "d"], tolerance, points[0])
+        return lambda: [
+            abs(peers.qutip_states(solver, [0, 50], point)[1, 1]) ** 2 for point in points
+        ]
+
+    race(
+        "Chevron of a Gaussian's area, 200 x 200 (errors are against qspin at its tightest)",
+        qspin(1e-16)(),
+        1e-10,
+        [
+            Contender("qspin", qspin, peers.TOLERANCES),
+            Contender("QuTiP vern9", qutip, peers.TOLERANCES, len(points) / len(order)),
         ],
     )
 
@@ -111,4 +175,5 @@ def chevron() -> None:
 def run() -> None:
     one_tone()
     two_tones()
+    pulse_chevron()
     chevron()

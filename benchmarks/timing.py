@@ -56,14 +56,22 @@ def race(title: str, exact: ArrayLike, target: float, contenders: Iterable[Conte
                 if tried[-1][0] <= target:
                     break
         except ImportError as error:
-            print(f"  {contender.name}: skipped, as {error.name} is missing; pip install '.[bench]'")
+            print(
+                f"  {contender.name}: skipped, as {error.name} is missing; pip install '.[bench]'"
+            )
             continue
         entries.append((contender, *min(tried, key=lambda entry: entry[0])))
     times = best_times([run for *_, run in entries])
     for (contender, error, setting, _), seconds in zip(entries, times, strict=True):
         seconds /= contender.share
-        notes = " (misses the target)" * (error > target) + f" (timed on {contender.share:.2%} of the work)" * (contender.share < 1)
-        print(f"  {contender.name:<32}{seconds:>10.4g} s {seconds / times[0]:>8.3g}x   error {error:.0e} at {setting:g}{notes}", flush=True)
+        notes = " (misses the target)" * (
+            error > target
+        ) + f" (timed on {contender.share:.2%} of the work)" * (contender.share < 1)
+        print(
+            f"  {contender.name:<34}{seconds:>10.4g} s {seconds / times[0]:>8.3g}x   error"
+            f" {error:.0e} at {setting:g}{notes}",
+            flush=True,
+        )
 
 
 def process(command: Sequence[object], folder: Path) -> tuple[float, float]:
@@ -74,5 +82,7 @@ def process(command: Sequence[object], folder: Path) -> tuple[float, float]:
         "print(time.perf_counter() - t, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     arguments = [sys.executable, "-c", watch, *map(str, command)]
-    seconds, memory = subprocess.run(arguments, cwd=folder, check=True, capture_output=True).stdout.split()
+    seconds, memory = subprocess.run(
+        arguments, cwd=folder, check=True, capture_output=True
+    ).stdout.split()
     return float(seconds), float(memory) / (1e6 if sys.platform == "darwin" else 1e3)

@@ -5,21 +5,41 @@ from functools import partial
 
 import numpy as np
 
-import peers
 from qspin_cli import Case, solve
+
+import peers
 from timing import Contender, race
 
-LONG = {"g": 0.1, "e0": 0.9, "omega0": 0.45 * math.sqrt(2), "omega": 2.0, "time": {"stop": 1e4, "points": 2001}}
+LONG = {
+    "g": 0.1,
+    "e0": 0.9,
+    "omega0": 0.45 * math.sqrt(2),
+    "omega": 2.0,
+    "time": {"stop": 1e4, "points": 2001},
+}
 TRACES = {
     "Long trace": LONG,
     "Short trace": LONG | {"omega0": 0.45, "time": {"stop": 60, "points": 601}},
-    "Strong drive": {"g": 5.0, "e0": 20.0, "omega0": 0.7, "omega": 1.3, "time": {"stop": 500, "points": 601}},
-    "Pulse": {"g": 0.0167, "omega": 1.0, "pulse": {"center": 300.0, "sigma": 75.0}, "time": {"stop": 600, "points": 601}},
+    "Strong drive": {
+        "g": 5.0,
+        "e0": 20.0,
+        "omega0": 0.7,
+        "omega": 1.3,
+        "time": {"stop": 500, "points": 601},
+    },
+    "Pulse": {
+        "g": 0.0167,
+        "omega": 1.0,
+        "pulse": {"center": 300.0, "sigma": 75.0},
+        "time": {"stop": 600, "points": 601},
+    },
 }
 
 
 def terms_of(keys: dict) -> peers.Terms:
-    e0, omega0, g, omega, pulse = (keys.get(name, 0.0) for name in ("e0", "omega0", "g", "omega", "pulse"))
+    e0, omega0, g, omega, pulse = (
+        keys.get(name, 0.0) for name in ("e0", "omega0", "g", "omega", "pulse")
+    )
 
     def terms(t, f):
         coupling = g * f.cos(omega * t)
@@ -31,14 +51,18 @@ def terms_of(keys: dict) -> peers.Terms:
 
 
 def texts_of(keys: dict) -> list[str]:
-    envelope = "*exp(-0.5*((t-{center})/{sigma})**2)".format(**keys["pulse"]) if "pulse" in keys else ""
+    envelope = (
+        "*exp(-0.5*((t-{center})/{sigma})**2)".format(**keys["pulse"]) if "pulse" in keys else ""
+    )
     level = "{e0}*cos({omega0}*t)".format(**keys) if "e0" in keys else "0"
     return [level, "{g}*cos({omega}*t)".format(**keys) + envelope, "1"]
 
 
 def reference(keys: dict, times: np.ndarray) -> np.ndarray:
     try:
-        integrator = peers.heyoka_integrator(terms_of(keys), 1e-19, fp_type=np.longdouble, compact_mode=True)
+        integrator = peers.heyoka_integrator(
+            terms_of(keys), 1e-19, fp_type=np.longdouble, compact_mode=True
+        )
     except ImportError:
         print("\nWithout heyoka, errors are measured against qspin at its tightest tolerance.")
         return solve(Case(**keys, tolerance=1e-16)).U[:, :, 0]

@@ -96,7 +96,5 @@ class PopulationSum:
         panel, places = stretch.locate(self._times[part])
         weights = chebyshev.rule(2 * stretch.rule.size - 1).interpolation(places)
         for level in self._levels:
-            summed = extrema.squared_on_doubled_nodes(stretch.amplitude(level, self._state)).sum(
-                axis=2
-            )
+            summed = extrema.summed_squares_on_doubled_nodes(stretch.amplitude(level, self._state))
             self.total[level, part] = (weights * summed[:, panel]).sum(axis=0)

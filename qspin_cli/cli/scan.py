@@ -80,7 +80,9 @@ def command(
         # A scan has no use for what a trace compares itself with, and its flags may change the case.
         draft = replace(
             draft,
-            tree={k: v for k, v in draft.tree.items() if k not in ("series", "approximations", "case")},
+            tree={
+                k: v for k, v in draft.tree.items() if k not in ("series", "approximations", "case")
+            },
         )
         scanned = draft.tree["scan"] if isinstance(draft.tree["scan"], dict) else {}
         if (

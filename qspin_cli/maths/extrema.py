@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from qspin_cli.maths.matrices import squared_modulus
 
 # Between a node's two neighbours the function is refitted with this many powers of v in [−1, 1].
 _POWERS = 12
+_ORDERS = np.arange(_POWERS)[:, None]
 _TRIALS = np.linspace(-1, 1, 17)
 _TRIAL_POWERS = np.vander(_TRIALS, _POWERS, increasing=True)
 
@@ -43,58 +45,67 @@ def _windows(size: int) -> tuple[Reals, Reals, Reals]:
     return np.linalg.solve(np.vander(v, increasing=True), values).astype(float), middle, half
 
 
+def _horner(powers: Reals, v: Reals) -> Reals:
+    total = powers[-1] * v
+    for row in powers[-2:0:-1]:
+        total += row
+        total *= v
+    return np.asarray(total + powers[0])
+
+
 def _polish(powers: Reals) -> tuple[Reals, Reals]:
-    """The maximum on [−1, 1] of polynomials (power, candidate) with one hump, and its place."""
-    trials = _TRIAL_POWERS @ powers
-    start = v = _TRIALS[trials.argmax(axis=0)]
-    orders = np.arange(_POWERS)[:, None]
-    slopes = powers[1:] * orders[1:]
-    curvatures = slopes[1:] * orders[1:-1]
-    for _ in range(2):
-        monomials = np.vander(v, _POWERS - 1, increasing=True).T
-        slope, curvature = (
-            (slopes * monomials).sum(axis=0),
-            (curvatures * monomials[:-1]).sum(axis=0),
+    """The maximum on [−1, 1] of polynomials (candidate, power) with one hump, and its place."""
+    trials = powers @ _TRIAL_POWERS.T
+    index = trials.argmax(axis=1)
+    start, best = _TRIALS[index], trials[np.arange(len(index)), index]
+    # Newton's method on the slope, from within 1/16 of its zero. The curvature is kept.
+    rows = np.ascontiguousarray(powers.T)
+    slopes = rows[1:] * _ORDERS[1:]
+    curvature, v = _horner(slopes[1:] * _ORDERS[1:-1], start), start
+    for _ in range(3):
+        slope = _horner(slopes, v)
+        v = v - np.divide(
+            slope, curvature, out=np.zeros_like(v), where=8 * np.abs(slope) < -curvature
         )
-        step = np.divide(
-            slope, -curvature, out=np.zeros_like(v), where=8 * np.abs(slope) < -curvature
-        )
-        v = np.clip(v + step, -1, 1)
-    polished, best = (
-        (powers * np.vander(v, _POWERS, increasing=True).T).sum(axis=0),
-        trials.max(axis=0),
-    )
+    v = np.clip(v, -1, 1)
+    polished = _horner(rows, v)
     return np.maximum(polished, best), np.where(polished >= best, v, start)
 
 
-def maxima(samples: Reals, tie: float = 0.0) -> tuple[Reals, Reals]:
+def maxima(
+    samples: Reals, tie: float = 0.0, to_beat: Reals | float = -np.inf
+) -> tuple[Reals, Reals]:
     """The maximum of each column of samples (node, column), and its place in [0, 1].
 
-    Of several humps within the relative `tie` of the highest, the place is that of the first.
+    Of several humps within the relative `tie` of the highest, the place is that of the first. A
+    column that cannot reach `to_beat` gets only its highest sample.
     """
-    size, columns = samples.shape
-    best = samples.max(axis=0)
-    promising = _ceilings(samples) > best - tie * np.abs(best)
+    nodes = chebyshev.rule(len(samples)).nodes
+    top = samples.argmax(axis=0)
+    best, places = samples[top, np.arange(len(top))], nodes[top]
+    bar = np.maximum(best, to_beat)
+    promising = _ceilings(samples) > bar - tie * np.abs(bar)
     promising[1:] &= samples[1:] >= samples[:-1]
     promising[:-1] &= samples[:-1] > samples[1:]
-    node, column = np.nonzero(promising)
+    node, column = np.divmod(np.flatnonzero(promising), len(top))
+    if not len(node):
+        return best, places
 
-    maps, middle, half = _windows(size)
-    centered = samples[:, column] - samples[node, column]
-    powers = np.empty((_POWERS, len(node)))
-    firsts = np.searchsorted(node, np.arange(size + 1))
-    for index in np.flatnonzero(np.diff(firsts)):
-        part = slice(firsts[index], firsts[index + 1])
-        powers[:, part] = maps[index] @ centered[:, part]
+    maps, middle, half = _windows(len(nodes))
+    heights = samples[node, column]
+    centered = samples.T[column] - heights[:, None]
+    powers = np.empty((len(node), _POWERS))
+    firsts = np.searchsorted(node, np.arange(len(nodes) + 1)).tolist()
+    for index, (first, last) in enumerate(pairwise(firsts)):
+        if first < last:
+            np.dot(centered[first:last], maps[index].T, out=powers[first:last])
     rise, v = _polish(powers)
-
-    values, shifts = samples.copy(), np.zeros_like(samples)
-    nodes = chebyshev.rule(size).nodes
-    values[node, column] += np.maximum(rise, 0)
-    shifts[node, column] = middle[node] + half[node] * v - nodes[node]
-    best = values.max(axis=0)
-    first = (values >= best - tie * np.abs(best)).argmax(axis=0)
-    return best, np.clip(nodes[first] + shifts[first, np.arange(columns)], 0, 1)
+    heights += np.maximum(rise, 0)
+    np.maximum.at(best, column, heights)
+    winners = heights >= (best - tie * np.abs(best))[column]
+    places[column[winners]] = 1.0
+    np.minimum.at(places, column[winners], (middle[node] + half[node] * v)[winners])
+    return best, np.maximum(places, 0)
 
 
 @cache
@@ -104,9 +115,17 @@ def _doubling(size: int) -> Reals:
     )
 
 
-def squared_on_doubled_nodes(amplitude: Complexes) -> Reals:
+def _squared_on_doubled_nodes(amplitude: Complexes) -> Reals:
     """|amplitude|², whose degree is twice the amplitude's, on the 2n − 1 nodes that it needs."""
     return squared_modulus(chebyshev.transform(_doubling(len(amplitude)), amplitude))
+
+
+def summed_squares_on_doubled_nodes(amplitude: Complexes) -> Reals:
+    """The same summed over members: from (node, panel, member) to (doubled node, panel)."""
+    by_panel = np.ascontiguousarray(amplitude.swapaxes(0, 1)).view(np.float64)
+    doubling = _doubling(len(amplitude))
+    gram = by_panel @ by_panel.swapaxes(1, 2)
+    return np.asarray(((doubling @ gram) * doubling).sum(axis=2).T)
 
 
 def maxima_of_squares(
@@ -124,8 +143,8 @@ def maxima_of_squares(
     if len(panel):
         fine = sum(
             np.broadcast_to(weight, bar.shape)[member]
-            * squared_on_doubled_nodes(amplitude[:, panel, member])
+            * _squared_on_doubled_nodes(amplitude[:, panel, member])
             for weight, amplitude in terms
         )
-        values[panel, member], places[panel, member] = maxima(np.asarray(fine), tie)
+        values[panel, member], places[panel, member] = maxima(np.asarray(fine), tie, bar[member])
     return values, places

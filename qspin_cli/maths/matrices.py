@@ -26,4 +26,6 @@ def special_unitary(top: Complexes, bottom: Complexes) -> Complexes:
 
 
 def squared_modulus(values: Complexes) -> Reals:
-    return values.real**2 + values.imag**2
+    modulus = np.abs(values)
+    modulus *= modulus
+    return modulus

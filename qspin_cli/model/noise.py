@@ -85,8 +85,9 @@ class Noise:
         frequencies, odd = self.spectrum.frequencies, self.spectrum.odd
         angles = t * frequencies
         integrals = sine(angles)
-        integrals[:, odd] = 2 * sine(angles[:, odd] / 2) ** 2
-        integrals[:, frequencies == 0] = t
+        if not self.spectrum.is_white:
+            integrals[:, odd] = 2 * sine(angles[:, odd] / 2) ** 2
+            integrals[:, frequencies == 0] = t
         integrals /= np.where(frequencies, frequencies, 1)
         return integrals
 

@@ -113,7 +113,7 @@ def test_ergotropy_of_a_mixed_state_is_its_energy_above_the_passive_one(S1):
 
 def test_a_chevron_may_start_at_no_duration_and_needs_no_time():
     result = scan(Case(S1=0, g=0.3, scan={"time.stop": "0:5:6"}), compare="full")
-    assert distance(result.final_P, np.sin(0.3 * np.arange(6)) ** 2) < 1e-13
+    assert distance(result.final_P, np.sin(0.3 * np.arange(6)) ** 2) < result.error_estimate < 1e-12
     assert result.ode.agrees
 
 

@@ -20,7 +20,7 @@ from qspin_cli.solvers.exact.sweep import propagate
 # The error in max_P past which a point is flagged, and the error that the torus is solved to.
 PERIODIC_GOAL = 1e-8
 TORUS_GOAL = 1e-5
-_TORUS_ACCURACY = 2e-7
+_TORUS_ACCURACY = 1e-6
 
 # A mode that is less certain than this says nothing. A finite time is used, of this many radians.
 _HOPELESS = 0.05

@@ -3,7 +3,7 @@
 The mode is Σ c[n, m]·exp(i(n·ω0 + m·ω)t). Each step in m flips the level, so even m can stand for
 state 0 and odd m for state 1. Energies count from state 0, which puts the modulation on state 1.
 The matrix is then real and banded. All its eigenvectors are shifted copies of the two modes, so
-any one will do, and Rayleigh quotient iteration finds one in three or four banded solves.
+any one will do, and Rayleigh quotient iteration finds one with one or two banded factorisations.
 """
 
 import math
@@ -17,7 +17,7 @@ from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 
 # The largest box of harmonics, counted as the multiplications in one banded solve.
 MOST_WORK = 3e8
-_MOST_ITERATIONS = 16
+_MOST_ITERATIONS = 30
 _FIRST_BOX = (6, 4)
 
 
@@ -36,12 +36,12 @@ class TwoTones:
         columns = (tones.splitting, tones.e0, tones.omega0, tones.g, tones.omega)
         return [cls(*row) for row in np.array(columns).T.tolist()]
 
-    @property
+    @cached_property
     def scale(self) -> float:
         return abs(self.splitting) + abs(self.e0) + self.g + self.omega0 + self.omega
 
 
-@dataclass(frozen=True)
+@dataclass
 class TorusMode:
     point: TwoTones
     coefficients: Reals  # (n, m), both centered on 0; the m at the edges are even
@@ -61,20 +61,26 @@ class TorusMode:
     @cached_property
     def _main_harmonic(self) -> tuple[int, int]:
         """How often the larger of the two amplitudes winds around 0 with either phase."""
+        if (
+            2 * abs(self.coefficients.flat[self.coefficients.size // 2])
+            > np.abs(self.coefficients[:, ::2]).sum()
+            and self.polarisation >= 0
+        ):
+            return 0, 0
         level = int(self.polarisation < 0)
         larger, (rows, columns) = self.coefficients[:, level::2], self.coefficients.shape
         n, m = _winding(larger.sum(axis=1)), _winding(larger.sum(axis=0))
         return n - rows // 2, 2 * m + level - columns // 2
 
     @cached_property
-    def _main_frequency(self) -> float:
+    def main_frequency(self) -> float:
         n, m = self._main_harmonic
         return n * self.point.omega0 + m * self.point.omega
 
     @cached_property
     def dressed_splitting(self) -> float:
         """S0 − S1 as dressed by the drive. It is the same for every copy of either mode."""
-        energy = self.eigenvalue - self._main_frequency
+        energy = self.eigenvalue - self.main_frequency
         return (self.point.splitting + 2 * energy) * (-1 if self.polarisation < 0 else 1)
 
     def recentered(self) -> tuple[Reals, float]:
@@ -95,7 +101,7 @@ class TorusMode:
             2 * m + level - columns // 2
         ) * self.point.omega
         # The other mode's main part oscillates at this frequency, on the same scale.
-        other = self._main_frequency + self.dressed_splitting * (1 if level else -1)
+        other = self.main_frequency + self.dressed_splitting * (1 if level else -1)
         return float(np.diff(np.sort(np.append(harmonics, other))).min())
 
     def nearest_other(self) -> float:
@@ -112,15 +118,15 @@ class TorusMode:
 
 
 class TorusSolver:
-    """Solves one point after another. Each starts from the box that the last one needed."""
+    """Solves one point after another. Each starts from the box and the eigenvalue of the last."""
 
     def __init__(self, accuracy: float, most_work: float = MOST_WORK) -> None:
         self._accuracy, self._most_work = accuracy, most_work
-        self._box = _FIRST_BOX
+        self._box, self._shift = _FIRST_BOX, 0.0
 
     def solve(self, point: TwoTones) -> TorusMode:
         """The mode to the accuracy, or with a larger `error` if no allowed box gives it."""
-        box, guess, shift = self._box, np.ones((1, 1)), 0.0
+        box, guess, shift = self._box, np.ones((1, 1)), self._shift
         while True:
             mode, change = _eigenvector(point, box, guess, shift)
             size = np.abs(mode.coefficients)
@@ -147,9 +153,11 @@ class TorusSolver:
             self._box = (max(n, 2), m + m % 2)
         else:
             self._box = _FIRST_BOX
-        return TorusMode(
-            point, mode.coefficients, mode.eigenvalue, min(float(error), 1.0), larger == box
+        self._shift = (
+            mode.eigenvalue if mode.polarisation > 0.7 and not mode.main_frequency else 0.0
         )
+        mode.error, mode.converged = min(float(error), 1.0), larger == box
+        return mode
 
 
 @cache
@@ -181,7 +189,7 @@ def _eigenvector(
     point: TwoTones, box: tuple[int, int], guess: Reals, shift: float
 ) -> tuple[TorusMode, float]:
     """An eigenvector in the box |n| ≤ box[0], |m| ≤ box[1], and a bound on its last change."""
-    from scipy.linalg.lapack import dgbsv  # slow to import
+    from scipy.linalg.lapack import dgbtrf, dgbtrs  # slow to import
 
     n, m = (np.arange(-half, half + 1) for half in box)
     odd = m % 2
@@ -209,13 +217,15 @@ def _eigenvector(
     _middle(start, overlap_n, overlap_m)[:] = _middle(guess, overlap_n, overlap_m)
     vector = (start.T if transposed else start).ravel() / np.linalg.norm(start)
     eigenvalue, change, residual = shift, 1.0, math.inf
+    factors = None
     for _ in range(_MOST_ITERATIONS):
-        band[2 * width] = diagonal - shift
-        *_, solution, singular = dgbsv(width, width, band, vector)
-        if singular:
-            shift += 4 * ROUNDOFF * point.scale
-            continue
-        solution *= point.scale
+        if factors is None:
+            band[2 * width] = diagonal - shift
+            factors, pivots, singular = dgbtrf(band, width, width)
+            if singular:
+                factors, shift = None, shift + 4 * ROUNDOFF * point.scale
+                continue
+        solution = dgbtrs(factors, width, width, vector * point.scale, pivots)[0]
         norm = math.sqrt(solution @ solution)
         solution /= norm
         overlap = float(vector @ solution)
@@ -224,7 +234,9 @@ def _eigenvector(
         eigenvalue, residual = shift + overlap * point.scale / norm, change * point.scale / norm
         if change < 1e-7 and residual < 1e-13 * point.scale:
             break
-        # Half way between the two eigenvalues of a line, the iteration stalls unless pushed.
-        shift = eigenvalue + (residual if residual > previous / 2 else 0.0)
+        # A solve costs a fraction of a factorisation, so the shift is kept while it works well.
+        if residual > previous / 50:
+            # Half way between the two eigenvalues of a line, the iteration stalls unless pushed.
+            factors, shift = None, eigenvalue + (residual if residual > previous / 2 else 0.0)
     coefficients = vector.reshape(shape)
     return TorusMode(point, coefficients.T if transposed else coefficients, eigenvalue), change

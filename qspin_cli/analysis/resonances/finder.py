@@ -207,7 +207,7 @@ def _widths(probe: Probe, lines: list[_Line]) -> Reals:
         if not len(climbing):
             break
     ok = np.isfinite(outer)
-    outer[ok] = _roots(excess, inner[ok], outer[ok], (center[ok], reach[ok], label[ok]), 1e-4)
+    outer[ok] = _roots(excess, inner[ok], outer[ok], (center[ok], reach[ok], label[ok]), 3e-4)
     widths[wanted] = np.abs(outer * reach).reshape(-1, 2).sum(axis=1)
     return widths
 

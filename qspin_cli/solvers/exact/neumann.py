@@ -48,8 +48,8 @@ def sum_series(
 
     kernel = sample_kernel(segment, rule, edges, members)
     upper = kernel.values[:, None]
-    lower = upper.copy()
-    np.negative(lower.real, out=lower.real)
+    lower = upper.conj()
+    np.negative(lower.view(np.float64), out=lower.view(np.float64))
     action = largest(chebyshev.transform(rule.quadrature[None], np.abs(upper)))
     if hamiltonian.decay:
         damping = np.exp(-hamiltonian.decay * rule.nodes[:, None] * widths)[:, None, :, None]
@@ -70,7 +70,6 @@ def sum_series(
     orders, remainder = _orders_needed(action, limit)
     # The second column's first order is in a, so it runs one step behind the first column.
     steps = orders + columns - 1
-    nodal_a[:] = 0
     nodal_b[:, :1], nodal_b[:, 1:] = lower, 0
     np.matmul(theta, flat_slope_b, out=flat_b)
     for step in range(1, steps):
