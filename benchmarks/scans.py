@@ -14,7 +14,7 @@ PHASES = np.linspace(0, 2 * math.pi, 96)
 
 
 def one_tone() -> None:
-    """qspin finds max_P to 1e-8. The peers only compute one period at 96 times, to the same 1e-8."""
+    """qspin finds max_P to 1e-8. The peers only compute one period at 96 times, to 1e-8 too."""
     grids = PHASES[:, None] / OMEGA0
     exact = np.array(
         [

@@ -41,8 +41,17 @@ def best_times(runs: Sequence[Callable[[], object]], budget: float = 2.0) -> lis
     return [min(taken) for taken in times]
 
 
-def race(title: str, exact: ArrayLike, target: float, contenders: Iterable[Contender]) -> None:
-    """Each gets its cheapest setting that meets the target error. The first is qspin."""
+def race(
+    title: str,
+    exact: ArrayLike,
+    target: float,
+    contenders: Iterable[Contender],
+    measure: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> None:
+    """Each gets its cheapest setting that meets the target error. The first is qspin.
+
+    The error is in what `measure` makes of a result.
+    """
     print(f"\n{title}; target error {target:g}")
     entries = []
     for contender in contenders:
@@ -51,7 +60,11 @@ def race(title: str, exact: ArrayLike, target: float, contenders: Iterable[Conte
             for setting in contender.settings:
                 run = contender.build(setting)
                 found = np.asarray(run())
-                miss = found if contender.gives_error else found - np.asarray(exact)[: len(found)]
+                miss = (
+                    found
+                    if contender.gives_error
+                    else measure(found) - measure(np.asarray(exact))[: len(found)]
+                )
                 tried.append((float(np.abs(miss).max()), setting, run))
                 if tried[-1][0] <= target:
                     break

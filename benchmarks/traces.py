@@ -83,12 +83,14 @@ def compare(title: str, keys: dict) -> None:
         return partial(peers.qutip_states, peers.qutip_solver(texts_of(keys), tolerance), times)
 
     contenders = [
+        Contender("qspin", qspin, [1e-7, 1e-8, *peers.TOLERANCES]),
         Contender("qspin, default tolerance", qspin, [1e-12]),
-        Contender("heyoka", heyoka, peers.TOLERANCES[2:]),
+        Contender("heyoka", heyoka, peers.TOLERANCES[1:]),
+        Contender("heyoka, default tolerance", heyoka, [2.2e-16]),
         Contender("QuTiP vern9", qutip, peers.TOLERANCES[2:]),
-        Contender("SciPy DOP853", partial(peers.scipy_run, terms, times), [1e-12, 1e-13, 3e-14]),
+        Contender("SciPy DOP853", partial(peers.scipy_run, terms, times), [1e-12, 1e-13]),
     ]
-    race(title, reference(keys, times), 1e-11, contenders)
+    race(title, reference(keys, times), 1e-11, contenders, lambda states: np.abs(states[:, 1]) ** 2)
 
 
 def run() -> None:

@@ -15,11 +15,18 @@ from qspin_cli.spec.noise import Noise
 from support.data import ROOT
 from support.work import environment
 
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path: path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 def blocks(language):
-    found = [(path, code) for path, text in PAGES.items() for code in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)]
+    found = [
+        (path, code)
+        for path, text in PAGES.items()
+        for code in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+    ]
     return [pytest.param(code, id=path.stem) for path, code in found]
 
 
@@ -37,7 +44,9 @@ def test_commands(qspin, code):
 
 @pytest.mark.parametrize("name", command.commands)
 def test_examples_in_the_help(qspin, name):
-    run_lines(qspin, "\n".join(re.findall(r"^ +(qspin .*)", command.commands[name].help, re.MULTILINE)))
+    run_lines(
+        qspin, "\n".join(re.findall(r"^ +(qspin .*)", command.commands[name].help, re.MULTILINE))
+    )
 
 
 @pytest.mark.parametrize("code", blocks("yaml"))

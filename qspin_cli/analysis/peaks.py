@@ -6,7 +6,7 @@ import numpy as np
 
 from qspin_cli.analysis.observables import Form
 from qspin_cli.maths import chebyshev, extrema
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.arrays import Integers, Numbers, Reals
 from qspin_cli.solvers.exact.layout import Layout
 from qspin_cli.solvers.exact.stretch import Stretch
 
@@ -30,13 +30,20 @@ class Peak:
 
     def __call__(self, stretch: Stretch) -> None:
         levels = self._forms[0].levels
-        amplitudes = {level: stretch.amplitude(level, self._state) for level in levels}
+        panels: Integers | slice = slice(None)
+        if levels == [1] and len(self.value) == 1 and not stretch.hamiltonian.decay:
+            # In a long trace, most panels start too low to come near the maximum.
+            (form,), (at_starts, bounds) = self._forms, stretch.excitation_range(self._state)
+            bar = max(self.value[0], form.weights[1] * at_starts.max() ** 2)
+            panels = np.flatnonzero(form.weights[1] * bounds**2 >= bar * (1 - TIE))
+            if not len(panels):
+                return
+        amplitudes = {level: stretch.amplitude(level, self._state, panels) for level in levels}
+        starts, widths = stretch.edges[:-1][panels, None], stretch.widths[panels, None]
         for form in self._forms if levels else ():
             terms = [(form.weights[level], amplitudes[level]) for level in levels]
             values, places = extrema.maxima_of_squares(terms, self.value - form.offset, TIE)
-            self.offer(
-                values + form.offset, stretch.edges[:-1, None] + places * stretch.widths[:, None]
-            )
+            self.offer(values + form.offset, starts + places * widths)
 
     def offer(self, values: Reals, times: Reals) -> None:
         """Takes in further maxima, of shape (candidate, member) and in order of time."""

@@ -3,9 +3,11 @@
 docs/result-files.md defines each of them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import dataclass_transform
+from typing import Any, dataclass_transform
+
+import numpy as np
 
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 
@@ -18,6 +20,16 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
+
+
+def values_of(record: Record, kind: Any = object) -> dict[str, Any]:
+    """Its fields by name, or only those of some types."""
+    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
+    return {name: value for name, value in values.items() if isinstance(value, kind)}
+
+
+def arrays_of(record: Record) -> dict[str, Numbers]:
+    return values_of(record, np.ndarray)
 
 
 class OdeCheck(Record):

@@ -1,16 +1,14 @@
 """The facts about a result that the summary shows, as the JSON output has them."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.results import Record, Scan, Trace
+from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, values_of
 
 
 def _scalars(record: Record) -> dict[str, Any]:
-    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
-    return {name: value for name, value in values.items() if isinstance(value, float | int | str)}
+    return values_of(record, float | int | str)
 
 
 def digest(result: Trace | Scan) -> dict[str, Any]:
@@ -59,9 +57,7 @@ def _of_scan(scan: Scan) -> dict[str, Any]:
         "flagged_points": int(np.count_nonzero(scan.status)),
     }
     if lines := scan.resonances:
-        columns = {
-            f.name: getattr(lines, f.name).tolist() for f in fields(lines) if f.name != "cut_off"
-        }
+        columns = {name: values.tolist() for name, values in arrays_of(lines).items()}
         facts["resonances"] = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]

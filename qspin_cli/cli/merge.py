@@ -46,6 +46,7 @@ def command(
       qspin merge outputs/scan.shard-0-of-2.h5 outputs/scan.shard-1-of-2.h5 -o outputs/scan.h5
     """
     from qspin_cli.cli import progress, run
+    from qspin_cli.jobs.batch import write_results
     from qspin_cli.jobs.merge import Merge
 
     if output.resolve() in {part.resolve() for part in parts}:
@@ -57,5 +58,5 @@ def command(
     pictures = run.get_ready(merge.batch, output, plot, force)
     with progress.reporter(quiet) as reporter:
         stored = merge.results(compare, reporter)
-    previous = destination.write_results(stored, run.command_line())
+    previous = write_results(destination, stored, run.command_line())
     run.conclude(stored, output, previous, as_json, quiet, pictures)

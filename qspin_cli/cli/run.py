@@ -11,7 +11,7 @@ import click
 
 from qspin_cli.cli import failures, figures, forecast, progress, summary, terminal
 from qspin_cli.cli.options import RunOptions
-from qspin_cli.jobs.batch import Batch
+from qspin_cli.jobs.batch import Batch, write_results
 from qspin_cli.jobs.pools import Pool, process_pool
 from qspin_cli.jobs.sharding import parse_shard, shard_path
 from qspin_cli.jobs.signals import Stopped
@@ -84,7 +84,7 @@ def _run(
                 )
             else:
                 stored = batch.results(runner.part, options.compare, reporter)
-                previous = destination.write_results(stored, command_line())
+                previous = write_results(destination, stored, command_line())
     except BaseException as error:
         saved = (
             f"{checkpoint.saved:,} of {batch.chunks:,} chunks are saved; repeat the command with"

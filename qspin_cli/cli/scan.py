@@ -77,7 +77,7 @@ def command(
         draft = draft.changed(
             [Override(("name",), "scan", ""), Override(("scan",), {}, ""), *changes]
         )
-        # A scan has no use for what a trace compares itself with, and its flags may change the case.
+        # A scan has no use for what a trace is compared with, and its flags may change the case.
         draft = replace(
             draft,
             tree={

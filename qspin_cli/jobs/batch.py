@@ -11,7 +11,7 @@ from qspin_cli.jobs.noise import needs_seed
 from qspin_cli.jobs.pools import WORTH_A_POOL, Pool, granted_cores
 from qspin_cli.jobs.prepare import AnyJob, prepare
 from qspin_cli.jobs.runner import Reporter, Runner, Source, gather_results, tasks_of
-from qspin_cli.jobs.signals import signals_held
+from qspin_cli.jobs.signals import signals_held, signals_released
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile, to_yaml
 from qspin_cli.spec.problems import InputError
@@ -140,11 +140,20 @@ class Batch:
                     if reporter:
                         reporter(name, (done + fraction) / self.chunks)
 
-                progress(0.0)
-                yield task, runner.part(task, progress)
+                with signals_released():
+                    progress(0.0)
+                    part = runner.part(task, progress)
+                yield task, part
 
         header = ShardHeader(self.shard or WHOLE, self.run, compare, VERSION)
-        return write_shard(destination, header, parts(), command)
+        with signals_held():  # the HDF5 library cannot be left in the middle of a write
+            return write_shard(destination, header, parts(), command)
+
+
+def write_results(destination: Destination, stored: list[Stored], command: str) -> Path | None:
+    """All the work is done, so a stop that comes now lets the writing finish."""
+    with signals_held():
+        return destination.write_results(stored, command)
 
 
 def _derived_seed(case: Case) -> int | None:

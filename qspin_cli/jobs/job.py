@@ -7,10 +7,8 @@ work was spread.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
-
-import numpy as np
 
 from qspin_cli.analysis.results import Result
 from qspin_cli.solvers.propagator import Progress
@@ -67,8 +65,3 @@ class Job(ABC, Generic[R_co]):
 def chunk_size(seconds_each: float, most: float) -> int:
     """How many points or realizations make a chunk: a power of two."""
     return int(2 ** math.floor(math.log2(max(1.0, min(most, _SECONDS_PER_CHUNK / seconds_each)))))
-
-
-def arrays_of(record: Any) -> Part:
-    values = {f.name: getattr(record, f.name) for f in fields(record)}
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

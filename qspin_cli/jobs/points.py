@@ -10,7 +10,8 @@ from qspin_cli.analysis import finite
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.supremum import over_all_time
 from qspin_cli.analysis.floquet.tones import Tones, missing_structure
-from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_SWEEP, arrays_of
+from qspin_cli.analysis.results import arrays_of
+from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_SWEEP
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.solvers.exact.sweep import count_nodes

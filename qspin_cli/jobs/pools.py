@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from qspin_cli.jobs.signals import STOP_SIGNALS, signals_held
+from qspin_cli.jobs.signals import STOP_SIGNALS, signals_blocked, signals_held
 from qspin_cli.threads import one_thread
 
 # Starting processes takes about half a second, so shorter work than this is done without them.
@@ -65,10 +65,10 @@ def process_pool(workers: int) -> Iterator[Pool | None]:
     others = set(multiprocessing.active_children())
     executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
     try:
-        # Each task starts a process, which inherits the held signals and the thread counts.
+        # Each task starts a process, which inherits the blocked signals and the thread counts.
         with one_thread():
             for _ in range(workers):
-                with signals_held():
+                with signals_blocked():
                     executor.submit(int)
         yield Pool(executor, workers)
     finally:

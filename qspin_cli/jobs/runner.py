@@ -14,7 +14,7 @@ import numpy as np
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.jobs.pools import Pool
 from qspin_cli.jobs.prepare import AnyJob
-from qspin_cli.jobs.signals import raise_if_stopped, signals_held
+from qspin_cli.jobs.signals import raise_if_stopped, signals_blocked, signals_held
 from qspin_cli.solvers.propagator import Progress, unreported
 from qspin_cli.storage.checkpoints import Checkpoint
 from qspin_cli.storage.chunks import Part, Task
@@ -90,7 +90,7 @@ class Runner:
         """Keeps a few tasks ahead of each worker. More would only pile up in memory."""
         while len(self._running) < 4 * pool.size and (task := next(self._upcoming, None)):
             if task >= wanted and not (self._checkpoint and task in self._checkpoint):
-                with signals_held():
+                with signals_blocked():  # submitting may start a process
                     self._running[task] = pool.executor.submit(
                         _in_worker, self._pickled(task[0]), task[1]
                     )

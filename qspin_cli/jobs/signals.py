@@ -51,16 +51,34 @@ def stopping_on_signals() -> Iterator[None]:
 
 @contextmanager
 def signals_held() -> Iterator[None]:
-    """Defers a stop to the next `raise_if_stopped`. A process started within has them blocked."""
+    """Defers a stop to the next `raise_if_stopped`, for work that must not be cut short."""
     _State.held += 1
-    mask = (
-        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-        if hasattr(signal, "pthread_sigmask")
-        else None
-    )
     try:
         yield
     finally:
-        if mask is not None:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         _State.held -= 1
+
+
+@contextmanager
+def signals_blocked() -> Iterator[None]:
+    """Holds them, and a process that is started within inherits them blocked."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    with signals_held():
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@contextmanager
+def signals_released() -> Iterator[None]:
+    """Lets a stop through again, within `signals_held`."""
+    held, _State.held = _State.held, 0
+    try:
+        raise_if_stopped()
+        yield
+    finally:
+        _State.held = held

@@ -23,6 +23,8 @@ def low_ratios(ratio: Reals, most: int) -> tuple[Integers, Integers]:
             p, q = current
             hit = (np.abs(p - ratio * q) <= RATIO_TOLERANCE * p) & (np.maximum(p, q) <= most)
             found = np.where(hit & (found[1] == 0), current, found)
+            if not np.any(q <= most):
+                break
             rest = 1 / (rest - whole)
     p, q = found.astype(np.int64)
     return p, q

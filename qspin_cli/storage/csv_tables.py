@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import fields
 
 import numpy as np
 
-from qspin_cli.analysis.results import Record, Scan, Trace
+from qspin_cli.analysis.results import Scan, Trace, arrays_of
 from qspin_cli.maths.arrays import Numbers
 
 _ROWS_AT_ONCE = 10_000
@@ -27,12 +26,7 @@ def columns(result: Trace | Scan, table: str) -> dict[str, Numbers]:
         return {}
     axes = getattr(record, "axes", {})
     grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-    return {name: values.ravel() for name, values in (grids | _arrays(record)).items()}
-
-
-def _arrays(record: Record) -> dict[str, Numbers]:
-    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    return {name: values.ravel() for name, values in (grids | arrays_of(record)).items()}
 
 
 def _trace(trace: Trace) -> dict[str, Numbers]:
@@ -41,7 +35,7 @@ def _trace(trace: Trace) -> dict[str, Numbers]:
     for prefix, record in (
         parts | {f"{name}_": value for name, value in trace.approximations.items()}
     ).items():
-        for name, values in _arrays(record).items() if record else ():
+        for name, values in arrays_of(record).items() if record else ():
             # A single realization is a column like any other.
             values = (
                 values[0]
@@ -59,7 +53,7 @@ def _trace(trace: Trace) -> dict[str, Numbers]:
                         f"U{row + 1}{column + 1}_real": entry.real,
                         f"U{row + 1}{column + 1}_imag": entry.imag,
                     }
-    battery = _arrays(trace.battery)
+    battery = arrays_of(trace.battery)
     return (
         table
         | dict(zip(("bloch_x", "bloch_y", "bloch_z"), battery.pop("bloch").T, strict=True))

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from qspin_cli.analysis import results
-from qspin_cli.analysis.results import Record, Scan, Trace
+from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, values_of
 from qspin_cli.maths.arrays import Numbers
 
 _KINDS: dict[str, type[Trace | Scan]] = {"trace": Trace, "scan": Scan}
@@ -60,9 +60,8 @@ def write_result(group: h5py.Group, result: Trace | Scan) -> None:
 
 
 def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Dataset]) -> None:
-    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
+    values, arrays = values_of(record), arrays_of(record)
     axes = values.pop("axes", {})
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     named = {name: dimensions(record, name, array) for name, array in arrays.items()}
     named |= {name: _DIMENSIONS_BY_RECORD.get(type(record), (name,)) for name in axes}
     arrays = axes | arrays
@@ -132,9 +131,8 @@ def _read(group: h5py.Group, cls: Any) -> Any:
         else:
             values[name] = _read(item, kind)
     record = cls(**values)
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     lengths = {name: len(axis) for name, axis in values.get("axes", {}).items()}
-    for name, array in arrays.items():
+    for name, array in arrays_of(record).items():
         for dimension, length in zip(dimensions(record, name, array), array.shape, strict=True):
             if lengths.setdefault(dimension, length) != length:
                 raise ValueError(f"{group.name}/{name} has the wrong shape")

@@ -38,7 +38,7 @@ class ErrorAccount:
         """Books a block of panels, and returns the estimate up to its end."""
         segment, size, panels = layout.segment, layout.rule.size, len(edges) - 1
         action = segment.sampled_peak * float(edges[-1] - edges[0])
-        self._handed_on += end_weight(size) * sums.tail.sum(axis=0) + 2 * panels * sums.remainder
+        self._handed_on += end_weight(size) * sums.tail.sum(axis=0) + 2 * sums.remainder
         self._handed_on += ROUNDOFF * (_PER_PANEL * panels + _PER_ACTION * action)
         np.maximum(self._within_panel, sums.tail.max(axis=0) * (2 / size), out=self._within_panel)
         self._squared_actions += action**2 / panels

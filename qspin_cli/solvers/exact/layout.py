@@ -109,7 +109,7 @@ def _lay_out(segment: Segment, tolerance: float, action: float) -> Layout:
     best = int(np.argmin(panels * _SIZES * (20 + orders * (0.7 + 0.1 * _SIZES))))
 
     coupling = segment.strength * segment.length / float(panels[best])
-    series_limit = max(tolerance * coupling / (8 * action), ROUNDOFF * min(coupling, 1.0) / 4)
+    series_limit = max(tolerance * coupling / (5 * action), ROUNDOFF * min(coupling, 1.0) / 4)
     rule = chebyshev.rule(int(_SIZES[best]))
     return Layout(segment, rule, counts[best], float(tail_limits[best]), series_limit)
 

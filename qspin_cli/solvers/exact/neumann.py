@@ -9,6 +9,7 @@ the rule's integration matrix, so an order costs one pointwise product and one B
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,13 +32,13 @@ class PanelSums:
     b: Complexes  # (node, column, panel, member)
     drift: Reals | None  # (node, panel, member)
     tail: Reals  # (panel, member): the integrands' last Chebyshev coefficients, times the width
-    remainder: float  # a bound on the orders that were left out
+    remainder: float  # a bound on the orders that were left out, summed over the panels
 
 
 def sum_series(
     segment: Segment, rule: chebyshev.Rule, edges: Reals, members: int, limit: float
 ) -> PanelSums:
-    """Adds orders until what is left out is below `limit` on every panel."""
+    """Adds orders until what is left out is below `limit` for the average panel."""
     hamiltonian, size, widths = segment.hamiltonian, rule.size, edges[1:] - edges[:-1]
     columns = 2 if hamiltonian.decay else 1
     shape = (size, columns, len(widths), members)
@@ -50,45 +51,61 @@ def sum_series(
     upper = kernel.values[:, None]
     lower = upper.conj()
     np.negative(lower.view(np.float64), out=lower.view(np.float64))
-    action = largest(chebyshev.transform(rule.quadrature[None], np.abs(upper)))
+    actions = chebyshev.transform(rule.quadrature[None], np.abs(upper))[0, 0].max(axis=1)
     if hamiltonian.decay:
         damping = np.exp(-hamiltonian.decay * rule.nodes[:, None] * widths)[:, None, :, None]
         upper, lower = upper * damping, lower / damping
 
-    # An integrand's extra last row holds the initial values, which the extra column adds.
-    theta = rule.primitive
-    slope_a, slope_b = np.empty((2, size + 1, *shape[1:]), complex)
-    slope_a[size, 0], slope_a[size, 1:], slope_b[size, 0], slope_b[size, 1:] = 1, 0, 0, 1
-    a, b = np.empty((2, *shape), complex)
-    flat_a, flat_b = chebyshev.as_real_matrix(a), chebyshev.as_real_matrix(b)
-    flat_slope_a, flat_slope_b = (
-        chebyshev.as_real_matrix(slope_a),
-        chebyshev.as_real_matrix(slope_b),
-    )
-    nodal_a, nodal_b = slope_a[:size], slope_b[:size]
-
-    orders, remainder = _orders_needed(action, limit)
+    orders, remainder = _orders_needed(actions, limit)
     # The second column's first order is in a, so it runs one step behind the first column.
     steps = orders + columns - 1
-    nodal_b[:, :1], nodal_b[:, 1:] = lower, 0
-    np.matmul(theta, flat_slope_b, out=flat_b)
-    for step in range(1, steps):
-        if step % 2:
-            np.multiply(upper, b, out=nodal_a)
-            np.matmul(theta, flat_slope_a, out=flat_a)
-        else:
-            np.multiply(lower, a, out=nodal_b)
-            np.matmul(theta, flat_slope_b, out=flat_b)
-
-    tail = rule.tail(nodal_a).max(axis=0) + kernel.drift_tail
-    tail += rule.tail(nodal_b).max(axis=0) * (damping[-1, 0] if hamiltonian.decay else 1)
+    # The integrand's extra last row holds the initial values, which the rule's extra column adds.
+    # Each step needs only the one before, so all but the last share a buffer and stay in cache.
+    slope = np.empty((size + 1, *shape[1:]), complex)
+    integrand, flat = slope[:size], chebyshev.as_real_matrix(slope)
+    latest, last = np.empty((2, *shape), complex)
+    initial = np.eye(2)[::-1, :columns, None, None]
+    tail = np.zeros(shape[2:]) + kernel.drift_tail
+    integrand[:, :1], integrand[:, 1:] = lower, 0
+    for step in range(steps):
+        if step:
+            np.multiply(upper if step % 2 else lower, latest, out=integrand)
+        slope[size] = initial[step % 2]
+        target = last if step == steps - 1 else latest
+        np.matmul(rule.primitive, flat, out=chebyshev.as_real_matrix(target))
+        if step >= steps - 2:
+            weight = damping[-1, 0] if hamiltonian.decay and step % 2 == 0 else 1
+            tail += rule.tail(integrand).max(axis=0) * weight
+    a, b = (latest, last) if steps % 2 else (last, latest)
     return PanelSums(a, b, kernel.drift, tail, remainder)
 
 
-def _orders_needed(action: float, limit: float) -> tuple[int, float]:
-    """Order k of the series is at most action^k/k!, where the action is ∫|h|."""
+def joined_sums(parts: Sequence[PanelSums]) -> PanelSums:
+    """Those of blocks that follow each other, as one."""
+    if len(parts) == 1:
+        return parts[0]
+    drifts = [part.drift for part in parts if part.drift is not None]
+    return PanelSums(
+        np.concatenate([part.a for part in parts], axis=2),
+        np.concatenate([part.b for part in parts], axis=2),
+        np.concatenate(drifts, axis=1) if drifts else None,
+        np.concatenate([part.tail for part in parts]),
+        sum(part.remainder for part in parts),
+    )
+
+
+def _orders_needed(actions: Reals, limit: float) -> tuple[int, float]:
+    """The orders to sum, and a bound on the rest for all the panels together.
+
+    Order k of the series is at most action^k/k!, where a panel's action is ∫|h|.
+    """
+    action = largest(actions)
     orders, term = 2, action**3 / 6
-    while (remainder := term * math.exp(action / (orders + 1))) > limit:
+    while True:
+        worst = term * math.exp(action / (orders + 1))
+        if worst <= limit * min(len(actions), 16):
+            remainder = worst * float(((actions / (action or 1)) ** (orders + 1)).sum())
+            if remainder <= limit * len(actions):
+                return orders, remainder
         orders += 1
         term *= action / (orders + 1)
-    return orders, remainder

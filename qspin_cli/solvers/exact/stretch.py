@@ -14,6 +14,8 @@ from qspin_cli.solvers.exact.neumann import PanelSums
 # From this many values on each panel, a BLAS call for the panel beats gathering its nodes.
 _WORTH_A_CALL = 48
 
+_ALL = slice(None)
+
 
 def frame(hamiltonian: Hamiltonian, times: Reals) -> Complexes:
     """The diagonal of exp(−i∫diag H), without the decay and the drift. Shape (2, t, member)."""
@@ -72,21 +74,32 @@ class Stretch:
         U *= frame(self.hamiltonian, times)[:, None]
         return U
 
-    def amplitude(self, level: int, state: Numbers) -> Complexes:
+    def _at_starts(self, state: Numbers, panels: Integers | slice = _ALL) -> Complexes:
+        joined = self.joined[:, :, :-1][:, :, panels]
+        return np.asarray(joined[:, 0] * state[0] + joined[:, 1] * state[1])
+
+    def excitation_range(self, state: Numbers) -> tuple[Reals, Reals]:
+        """|φ1| at each panel's start, and a cheap bound on it within the panel. Without decay."""
+        top, bottom = np.abs(self._at_starts(state))
+        # |b| can be higher between the nodes than on them, but not by half.
+        return bottom, bottom + 1.5 * np.abs(self.sums.b[:, 0]).max(axis=0) * top
+
+    def amplitude(self, level: int, state: Numbers, panels: Integers | slice = _ALL) -> Complexes:
         """One component of U·state at the nodes, shape (node, panel, member).
 
         It is in the frame of the diagonal, which changes its phase but not its modulus.
         `state` has shape (2,) or (2, member). A single Hamiltonian may be given many states.
         """
-        top, bottom = self.joined[:, 0, :-1] * state[0] + self.joined[:, 1, :-1] * state[1]
-        row, other = (self.sums.b, self.sums.a) if level else (self.sums.a, self.sums.b)
+        top, bottom = self._at_starts(state, panels)
+        a, b = self.sums.a[:, :, panels], self.sums.b[:, :, panels]
+        row, other = (b, a) if level else (a, b)
         if self.hamiltonian.decay:
             values = row[:, 1] * bottom
         else:
             values = other[:, 0].conj() * (bottom if level else -bottom)
         values += row[:, 0] * top
         if level and self.hamiltonian.decay:
-            elapsed = self.rule.nodes[:, None, None] * self.widths[:, None]
+            elapsed = self.rule.nodes[:, None, None] * self.widths[panels, None]
             values *= np.exp(-self.hamiltonian.decay * elapsed)
         return np.asarray(values)
 

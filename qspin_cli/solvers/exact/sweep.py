@@ -9,12 +9,14 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.exact.accuracy import ErrorAccount
 from qspin_cli.solvers.exact.layout import BLOCK_VALUES, Layout, plan
-from qspin_cli.solvers.exact.neumann import PanelSums, sum_series
+from qspin_cli.solvers.exact.neumann import PanelSums, joined_sums, sum_series
 from qspin_cli.solvers.exact.stretch import Stretch, frame, local_matrices
 from qspin_cli.solvers.propagator import Progress, Propagator, unreported
 
 # A panel that fails after this many halvings is kept, and its tail shows in the error estimate.
 _MOST_HALVINGS = 6
+
+_STRETCH_VALUES = 100_000
 
 # U is read off for about this many pairs of a time and a member at once.
 _READ_AT_ONCE = 8192
@@ -38,7 +40,7 @@ def sweep(
     # The frame's phases have their own origin. Starting from its inverse makes U(start) = 1.
     carried = np.eye(2)[:, :, None] * frame(hamiltonian, np.array([start]))[:, 0].conj()
     for layout in layouts:
-        for edges, sums in _resolved_blocks(layout, members):
+        for edges, sums in _gathered(_resolved_blocks(layout, members)):
             joined = np.empty((2, 2, len(edges), members), complex)
             joined[:, :, 0] = carried
             drift = None if sums.drift is None else sums.drift[-1]
@@ -50,6 +52,20 @@ def sweep(
             yield Stretch(hamiltonian, layout.rule, edges, sums, joined, error)
             done += layout.nodes * float(edges[-1] - edges[0]) / layout.segment.length
             progress(done / total)
+
+
+def _gathered(blocks: Iterator[tuple[Reals, PanelSums]]) -> Iterator[tuple[Reals, PanelSums]]:
+    """Blocks are sized for the cache. What is done once for each panel wants many more at once."""
+    while True:
+        edges, sums, values = [], list[PanelSums](), 0
+        for block_edges, block in blocks:
+            edges.append(block_edges[1:] if sums else block_edges)
+            sums.append(block)
+            if (values := values + block.a.size) >= _STRETCH_VALUES:
+                break
+        if not sums:
+            return
+        yield np.concatenate(edges), joined_sums(sums)
 
 
 def _resolved_blocks(layout: Layout, members: int) -> Iterator[tuple[Reals, PanelSums]]:
