@@ -32,7 +32,7 @@ $(BIN)/python:
 
 # heyoka cannot be built by pip, so an older wheel is better than a newer source archive.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --prefer-binary -e ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --prefer-binary -e ".[$*]"
 	touch $@
 
 clean:

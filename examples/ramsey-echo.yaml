@@ -4,7 +4,7 @@
 defaults:
   S0: 0
   S1: 0.15            # the detuning
-  noise: {spectrum: 1/f, sigma: 0.03, low: 1e-4, high: 1, realizations: 400, seed: 1}
+  noise: {spectrum: 1/f, sigma: 0.02, low: 1e-4, high: 1, realizations: 200, seed: 1}
   time: {stop: 202}
 
 cases:
@@ -13,14 +13,14 @@ cases:
     coupling:
       - {shape: gaussian, area: pi/4, center: 0.5, sigma: 0.05}
       - {shape: gaussian, area: pi/4, center: 100, sigma: 0.05}
-    scan: {coupling.1.center: "1.5:200:100"}
+    scan: {coupling.1.center: "1.5:200:80"}
 
   # The half turn stays at t = 100.5, and the echo comes when the last pulse is as far after it as
-  # the first is before. The qubit has long forgotten its phase by then, and only the echo returns.
+  # the first is before. The Ramsey fringes have died by then, but these are still strong.
   echo:
     time: {stop: 302}
     coupling:
       - {shape: gaussian, area: pi/4, center: 0.5, sigma: 0.05}
       - {shape: gaussian, area: pi/2, center: 100.5, sigma: 0.05}
       - {shape: gaussian, area: pi/4, center: 200, sigma: 0.05}
-    scan: {coupling.2.center: "101.5:300:100"}
+    scan: {coupling.2.center: "101.5:300:80"}

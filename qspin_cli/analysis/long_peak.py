@@ -45,12 +45,20 @@ def propagate_with_peak(
             stretches, monodromy[:, :, 0, 0], state, count, direction
         )
 
-    periods = aligned(0, int(whole))
+    count = int(whole)
+    periods = aligned(0, count)
     if repeating.hamiltonian.decay:
         # The modes' shares drift, so the best time is found roughly first, and then aligned.
         best = _zoom(search, whole, sum(s.sums.a[:, 0].size for s in stretches))
         periods = np.union1d(
-            periods, np.append(aligned(best, int(whole) - best), aligned(best, best + 1, -1))
+            periods,
+            np.concatenate(
+                [
+                    aligned(best, count - best),
+                    aligned(best, best + 1, -1),
+                    aligned(count - 1, count, -1),
+                ]
+            ),
         )
     values, found = search(periods)
     peak.offer(values[:, None], found[:, None])

@@ -21,8 +21,8 @@ def command(
 
     \b
     Example:
-      qspin init cases
-      qspin check cases.yaml
+      qspin init case3
+      qspin check case3.yaml
     """
     from qspin_cli.jobs.advice import case_warnings
     from qspin_cli.jobs.batch import Batch

@@ -18,7 +18,9 @@ def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
     else:
         curve = result.refined or result
         (x_name, x), *other = curve.axes.items()
-        y, title = curve.max_delta_E, "max ΔE"
+        y, title = (
+            (curve.max_delta_E, "max ΔE") if curve.max_delta_E.any() else (curve.max_P, "max P")
+        )
     if y.ndim == 2:
         ((y_name, heights),) = other
         rows, low, high = _shaded(x, heights, y, columns), heights.min(), heights.max()

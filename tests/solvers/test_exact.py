@@ -184,10 +184,10 @@ def test_propagators_compose_and_are_unitary(S1, e0, g, first, second):
 
 def test_work_is_linear_in_the_span_and_memory_does_not_grow():
     hamiltonian, peaks = Case(**CASE2, time=[1]).hamiltonian(), []
-    for stop in (1e4, 1e5):
+    for stop in (5e4, 2e5):
         tracemalloc.start()
         propagate(hamiltonian, 0.0, np.linspace(0, stop, 201), 1e-12)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.3 * peaks[0] < 1e7
+    assert peaks[1] < 1.1 * peaks[0] < 3e7
     assert count_nodes(hamiltonian, 0, 1e7, 1e-12) <= 1000 * count_nodes(hamiltonian, 0, 1e4, 1e-12)

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qspin_cli.analysis.results import Resonances, Scan
+from qspin_cli.analysis.results import Refined, Resonances, Scan
 from qspin_cli.cli.figures.traces import BLUE, VERMILION
+from qspin_cli.maths.arrays import Reals
 
 _SYMBOLS = {
     "omega0": r"$\omega_0$",
@@ -15,7 +16,6 @@ _SYMBOLS = {
     "S1": "$S_1$",
     "S0": "$S_0$",
 }
-_ENERGY = r"$\max_t\,\Delta E$"
 _MOST_LABELS = 40
 
 
@@ -24,9 +24,7 @@ def draw(figure: Figure, scan: Scan) -> Axes:
     if len(scan.axes) == 1:
         return _curve(figure, scan)
     # A pulse's maximum hides its fringes, which are in the final P.
-    panels = [(scan.max_delta_E, _ENERGY)] + (
-        [(scan.final_P, "final $P$")] if scan.final_P is not None else []
-    )
+    panels = [_maxima(scan)] + ([(scan.final_P, "final $P$")] if scan.final_P is not None else [])
     figure.set_size_inches(1.6 + 4.0 * len(panels), 4.0)
     (x_name, x), (y_name, y) = scan.axes.items()
     across, up = np.argsort(x), np.argsort(y)
@@ -63,42 +61,38 @@ def draw(figure: Figure, scan: Scan) -> Axes:
     return first
 
 
+def _maxima(points: Scan | Refined) -> tuple[Reals, str]:
+    """Degenerate levels store no energy, so there P takes its place."""
+    if points.max_delta_E.any():
+        return points.max_delta_E, r"$\max_t\,\Delta E$"
+    return points.max_P, r"$\max_t\,P$"
+
+
 def _curve(figure: Figure, scan: Scan) -> Axes:
     ((name, grid),) = scan.axes.items()
     curve, order = scan.refined or scan, np.argsort(grid)
     lines = scan.resonances if scan.resonances and len(scan.resonances.center) else None
-    rows = figure.subplots(
-        1 + bool(lines), sharex=True, squeeze=False, height_ratios=[5, 2][: 1 + bool(lines)]
-    )[:, 0]
+    heights = [5] + [5] * (scan.final_P is not None) + [2] * bool(lines)
+    rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    figure.set_size_inches(6.4, 3.4 + 0.17 * sum(heights))
     axes: Axes = rows[0]
-    fine = np.argsort(curve.axes[name])
-    axes.plot(
-        curve.axes[name][fine],
-        curve.max_delta_E[fine],
-        color=BLUE,
-        linewidth=0.9,
-        marker="o" if len(fine) < 20 else None,
-        label=f"maximum {scan.maximum}",
-    )
-    for values, label, style in (
-        (scan.mean_max_delta_E, "mean of the maxima", "--"),
-        (scan.final_P, "final $P$", ":"),
-    ):
-        if values is not None:
-            axes.plot(
-                grid[order], values[order], color="black", linestyle=style, linewidth=1, label=label
-            )
-    if scan.status.any():
-        flagged = scan.status != 0
-        axes.plot(grid[flagged], scan.max_delta_E[flagged], "x", color=VERMILION, label="flagged")
-    axes.set_ylim(0, 1.05 * axes.dataLim.y1 or 1)
-    axes.set_ylabel(_ENERGY)
+    fine, (values, label) = np.argsort(curve.axes[name]), _maxima(curve)
+    style = {"color": BLUE, "linewidth": 0.9, "marker": "o" if len(fine) < 20 else ""}
+    axes.plot(curve.axes[name][fine], values[fine], label=f"maximum {scan.maximum}", **style)  # type: ignore[arg-type]
+    means = scan.mean_max_delta_E if scan.max_delta_E.any() else scan.mean_max_P
+    if means is not None:
+        axes.plot(grid[order], means[order], "k--", linewidth=1, label="mean of the maxima")
+    if (flagged := scan.status != 0).any():
+        axes.plot(grid[flagged], _maxima(scan)[0][flagged], "x", color=VERMILION, label="flagged")
+    axes.set(ylim=(0, 1.05 * axes.dataLim.y1 or 1), ylabel=label)
+    if scan.final_P is not None:
+        rows[1].plot(grid[order], scan.final_P[order], **style)
+        rows[1].set(ylim=(0, None), ylabel="final $P$")
+    if lines:
+        _widths(rows[-1], lines, float(np.ptp(grid)))
     for row in rows:
         row.margins(x=0.02)
     rows[-1].set_xlabel(_SYMBOLS.get(name, name))
-    if lines:
-        figure.set_size_inches(6.4, 4.6)
-        _widths(rows[-1], lines, float(np.ptp(grid)))
     figure.legend(loc="outside lower center", ncols=3, fontsize=8)
     return axes
 
