@@ -27,7 +27,11 @@ def run() -> None:
         "noise": {"gamma": 0.1, "modes": 51, "realizations": 1000, "seed": 1},
     }
     tightest = solve(Case(**keys, tolerance=1e-16))
-    amplitudes, case = WEIGHT * tightest.Z, Case(**keys)
+    amplitudes = WEIGHT * tightest.Z
+
+    def qspin(tolerance):
+        case = Case(**keys, tolerance=tolerance)
+        return lambda: solve(case).U[..., 0]
 
     def heyoka(tolerance, width=2):
         integrator = peers.heyoka_integrator(terms, tolerance, batch=width)
@@ -46,7 +50,8 @@ def run() -> None:
         tightest.U[..., 0],
         1e-11,
         [
-            Contender("qspin, default tolerance", lambda _: lambda: solve(case).U[..., 0], [1e-12]),
+            Contender("qspin", qspin, peers.TOLERANCES),
+            Contender("qspin, default tolerance", qspin, [1e-12]),
             Contender("heyoka, batch mode", heyoka, peers.TOLERANCES[2:]),
             Contender("heyoka, batch mode, its defaults", partial(heyoka, width=1), [2.2e-16]),
             Contender("QuTiP vern9", qutip, peers.TOLERANCES[3:], 25 / 1000),

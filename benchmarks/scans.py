@@ -76,13 +76,19 @@ def dense_maximum(omega0: float, cut: int) -> float:
 def two_tones() -> None:
     points = np.linspace(0.2, 1.2, 256) * (1 + math.pi * 1e-4)
     sample = points[::8]
-    case = Case(g=0.1, e0=0.2, omega=1.5, scan={"omega0": points, "resonances": False})
+
+    def qspin(tolerance):
+        request = {"omega0": points, "resonances": False}
+        case = Case(g=0.1, e0=0.2, omega=1.5, tolerance=tolerance, scan=request)
+        return lambda: scan(case).max_P[::8]
+
     race(
         "Two-tone scan, 256 points",
         [dense_maximum(w, 14) for w in sample],
         1e-5,
         [
-            Contender("qspin", lambda _: lambda: scan(case).max_P[::8], [1e-12]),
+            Contender("qspin", qspin, [5e-3, 1e-3, 1e-4, 1e-12]),
+            Contender("qspin, default tolerance", qspin, [1e-12]),
             Contender(
                 "dense Floquet matrix",
                 lambda cut: lambda: [dense_maximum(w, cut) for w in sample],

@@ -126,7 +126,7 @@ class PointSolver:
     def _solve(self, case: Case) -> Part:
         start, stop = case.start, case.stop or 0.0
         if self.all_time:
-            return arrays_of(over_all_time(case.hamiltonian(), case.state, start))
+            return arrays_of(over_all_time(case.hamiltonian(), case.state, start, case.tolerance))
         if case.noise is None:
             return arrays_of(
                 finite.over_finite_time(case.hamiltonian(), case.state, start, stop, case.tolerance)

@@ -173,3 +173,16 @@ def test_a_tone_scanned_through_frequency_zero_is_a_constant_there():
     case = Case(g=0.1, level=[{"amplitude": 0.4}], scan={"level.0.frequency": [-0.6, 0, 0.6]})
     moving = point({"g": 0.1, "e0": 0.4, "omega0": 0.6}).max_P[0]
     assert distance(scan(case).max_P, [moving, 0.04 / (0.04 + 0.36), moving]) < 1e-12
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 5e-3])
+def test_two_tones_at_a_loose_tolerance_stay_within_their_error(tolerance):
+    keys = {
+        "g": 0.1,
+        "e0": 0.2,
+        "omega": 1.5,
+        "scan": {"omega0": "sqrt(0.05):1.2:150", "resonances": False},
+    }
+    tight, loose = scan(Case(**keys)), scan(Case(**keys, tolerance=tolerance))
+    assert np.all(np.abs(loose.max_P - tight.max_P) <= loose.error + tight.error)
+    assert not loose.warnings

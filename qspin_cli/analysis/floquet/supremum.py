@@ -18,6 +18,7 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.exact.sweep import propagate
 
 # The error in max_P past which a point is flagged, and the error that the torus is solved to.
+# A looser tolerance takes their place.
 PERIODIC_GOAL = 1e-8
 TORUS_GOAL = 1e-5
 _TORUS_ACCURACY = 1e-6
@@ -27,13 +28,15 @@ _HOPELESS = 0.05
 _FALLBACK_PHASE = 1e5
 
 
-def over_all_time(hamiltonian: Hamiltonian, initial: Complexes, start: float) -> Points:
+def over_all_time(
+    hamiltonian: Hamiltonian, initial: Complexes, start: float, tolerance: float
+) -> Points:
     """sup P and sup ΔE from `start` on, for a batch that has the form of `Tones`."""
     tones = Tones.of(hamiltonian)
     initials = np.array([initial[0] * tones.gauge.conj(), np.full(len(tones), initial[1])])
     max_P, excited, error, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
     status = np.zeros(len(tones), np.int8)
-    for index, modes, goal in _modes(tones, start, need_lowest=bool(start or initial[1])):
+    for index, modes, goal in _modes(tones, start, bool(start or initial[1]), tolerance):
         share = np.abs(modes.start[0]) ** 2
         max_P[index] = _supremum(modes, GROUND)
         excited[index] = _supremum(modes, initials[:, index]) if initial[1] else max_P[index]
@@ -42,7 +45,9 @@ def over_all_time(hamiltonian: Hamiltonian, initial: Complexes, start: float) ->
         # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
         slope = 2 * np.sqrt(np.maximum(max_P[index], excited[index]))
         error[index] = np.minimum(2 * modes.error * (slope + 2 * modes.error), 1)
-        status[index] = np.where(error[index] > goal, Status.INACCURATE, Status.GOOD)
+        status[index] = np.where(
+            error[index] > max(goal, 10 * tolerance), Status.INACCURATE, Status.GOOD
+        )
         for point in index[modes.error > _HOPELESS]:
             status[point], error[point], mean_P[point] = Status.LOWER_BOUND, 1.0, math.nan
             max_P[point], excited[point] = _lower_bounds(
@@ -79,7 +84,7 @@ def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float
 
 
 def _modes(
-    tones: Tones, start: float, need_lowest: bool
+    tones: Tones, start: float, need_lowest: bool, tolerance: float
 ) -> Iterator[tuple[Integers, Modes, float]]:
     """The modes, a group of points at a time: (their indices, their modes, their goal)."""
     p, q = tones.cycles()
@@ -90,7 +95,7 @@ def _modes(
                 monodromy = periodic.Monodromy(tones[group[batch]], *pair)
                 yield group[batch], monodromy.modes(start, need_lowest), PERIODIC_GOAL
             continue
-        solver = TorusSolver(_TORUS_ACCURACY)
+        solver = TorusSolver(min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10))
         alike: defaultdict[tuple[int, ...], list[tuple[int, TorusMode]]] = defaultdict(list)
         for index, point in zip(group.tolist(), TwoTones.each(tones[group]), strict=True):
             mode = solver.solve(point)
@@ -124,5 +129,16 @@ def _on_torus(modes: tuple[TorusMode, ...], start: float, need_lowest: bool) -> 
         mean=(lesser**2).sum(axis=(1, 2)),
         error=np.array([mode.error for mode in modes]) + np.abs(norm - 1),
         quasi_energy=np.array([abs(mode.dressed_splitting) / 2 for mode in modes]),
-        beat_frequency=np.array([mode.slowest_beat() for mode in modes]),
+        beat_frequency=_slowest_beats(
+            modes, np.where((m % 2 == 0) == swapped[:, None, None], coefficients, 0), frequencies
+        ),
     )
+
+
+def _slowest_beats(modes: tuple[TorusMode, ...], lesser: Reals, frequencies: Reals) -> Reals:
+    """The least difference between the frequencies that make up the motion, for each mode."""
+    sizes = np.abs(lesser).reshape(len(modes), -1)
+    significant = sizes >= 0.03 * sizes.max(axis=1, keepdims=True)
+    present = np.where(significant, frequencies.reshape(sizes.shape), np.nan)
+    present = np.column_stack([present, [mode.partner_frequency for mode in modes]])
+    return np.asarray(np.nanmin(np.diff(np.sort(present, axis=1), axis=1), axis=1))

@@ -19,6 +19,7 @@ from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 MOST_WORK = 3e8
 _MOST_ITERATIONS = 30
 _FIRST_BOX = (6, 4)
+_STATE_0: tuple[Reals, float] = (np.ones((1, 1)), 0.0)  # as a guess at a mode and its eigenvalue
 
 
 @dataclass(frozen=True)
@@ -91,42 +92,33 @@ class TorusMode:
         moved = np.pad(self.coefficients, [(abs(k) - k, abs(k) + k) for k in (n, m)])
         return moved, self.eigenvalue - n * self.point.omega0 - m * self.point.omega
 
-    def slowest_beat(self) -> float:
-        """The least difference between the frequencies that make up the motion."""
-        level = int(self.polarisation >= 0)
-        lesser = np.abs(self.coefficients[:, level::2])
-        rows, columns = self.coefficients.shape
-        n, m = np.nonzero(lesser >= 0.03 * lesser.max())
-        harmonics = (n - rows // 2) * self.point.omega0 + (
-            2 * m + level - columns // 2
-        ) * self.point.omega
-        # The other mode's main part oscillates at this frequency, on the same scale.
-        other = self.main_frequency + self.dressed_splitting * (1 if level else -1)
-        return float(np.diff(np.sort(np.append(harmonics, other))).min())
+    @property
+    def partner_frequency(self) -> float:
+        """Of the other mode's main part, on the scale of this one's harmonics."""
+        return self.main_frequency + self.dressed_splitting * (-1 if self.polarisation < 0 else 1)
 
     def nearest_other(self) -> float:
         """The distance to the nearest other eigenvalue within twice the box."""
         rows, columns = self.coefficients.shape
         omega0, omega, splitting = self.point.omega0, self.point.omega, self.dressed_splitting
-        nearest = omega0
+        nearest, reach = omega0, (rows + 0.5) * omega0
         for m in range(-columns, columns + 1):
-            if m:
-                detuning = m * omega + (splitting if m % 2 else 0.0)
-                n = min(max(round(detuning / omega0), -rows), rows)
-                nearest = min(nearest, abs(detuning - n * omega0))
+            detuning = m * omega + splitting if m % 2 else m * omega
+            if m and -reach < detuning < reach:
+                nearest = min(nearest, abs(math.remainder(detuning, omega0)))
         return nearest
 
 
 class TorusSolver:
-    """Solves one point after another. Each starts from the box and the eigenvalue of the last."""
+    """Solves one point after another. Each starts from the box and the mode of the last."""
 
     def __init__(self, accuracy: float, most_work: float = MOST_WORK) -> None:
         self._accuracy, self._most_work = accuracy, most_work
-        self._box, self._shift = _FIRST_BOX, 0.0
+        self._box, self._guess = _FIRST_BOX, _STATE_0
 
     def solve(self, point: TwoTones) -> TorusMode:
         """The mode to the accuracy, or with a larger `error` if no allowed box gives it."""
-        box, guess, shift = self._box, np.ones((1, 1)), self._shift
+        box, (guess, shift) = self._box, self._guess
         while True:
             mode, change = _eigenvector(point, box, guess, shift)
             size = np.abs(mode.coefficients)
@@ -153,9 +145,8 @@ class TorusSolver:
             self._box = (max(n, 2), m + m % 2)
         else:
             self._box = _FIRST_BOX
-        self._shift = (
-            mode.eigenvalue if mode.polarisation > 0.7 and not mode.main_frequency else 0.0
-        )
+        near_state_0 = mode.polarisation > 0.7 and not mode.main_frequency
+        self._guess = (mode.coefficients, mode.eigenvalue) if near_state_0 else _STATE_0
         mode.error, mode.converged = min(float(error), 1.0), larger == box
         return mode
 
