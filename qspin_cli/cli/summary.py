@@ -182,8 +182,8 @@ def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:
         "shift": "shift",
         "width": "width",
         "rabi_frequency": "Rabi",
-        "leading_rate": "leading order",
-        "transfer_time": "transfer time",
+        "leading_rate": "leading" if narrow else "leading order",
+        "transfer_time": "transfer" if narrow else "transfer time",
     }
     table = terminal.table(
         "n ω0", "n ω", "center", *columns.values(), *([] if narrow else ["status"]), left=(2, 8)

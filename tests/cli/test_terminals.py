@@ -110,3 +110,12 @@ def test_imports_are_lazy(qspin):
         "scipy",
         "matplotlib",
     } == {"numpy"}
+
+
+def test_the_summary_fits_80_columns(qspin):
+    text = qspin("scan", "--omega0", "0.06:1.2:200", env={"COLUMNS": "80"}).stdout
+    assert "unresol." in text
+    assert (
+        max(len(line) for line in text.splitlines() if not line.startswith("  ") or "e-" in line)
+        <= 80
+    )
