@@ -90,7 +90,8 @@ def _check_text_heaps(raw: BinaryIO) -> None:
 
 def _groups(file: h5py.File) -> list[h5py.Group]:
     """Those of the cases. A user may have added others."""
-    return [file[name] for name in file if "spec" in file[name].attrs]
+    root = file["/"]  # older h5py iterates the file itself by name, and not in the order written
+    return [root[name] for name in root if "spec" in root[name].attrs]
 
 
 def specs_in(file: h5py.File) -> list[str]:
