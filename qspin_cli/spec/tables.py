@@ -41,7 +41,7 @@ def read_table(path: Path) -> tuple[tuple[float, ...], ...]:
         raise InputError(f"{path}{fault}") from None
 
 
-def _body(text: str) -> tuple[list[_Line], range]:
+def _body(text: str) -> tuple[list[_Line], list[int]]:
     """The lines of numbers, and the columns that hold them. What stands above is the header."""
     if text.count("\n") > limits.TABLE_ROWS + 1000:
         raise _Fault(None, f"has more than {limits.TABLE_ROWS:,} rows; resample it")
@@ -49,57 +49,51 @@ def _body(text: str) -> tuple[list[_Line], range]:
     filled = [(number, line) for number, line in stripped if line.strip(" \t,;\"'")]
     delimiter = _delimiter([line for _, line in filled[len(filled) // 2 :][:3]])
     lines = [_Line(number, _cells(line, delimiter)) for number, line in filled]
-    start = next(
-        (i for i, line in enumerate(lines) if _numbers_in(line) == _filled(line) >= 2), len(lines)
-    )
+    # A column that has no numbers further down is empty, or holds notes.
+    numeric = {index for line in lines[len(lines) // 2 :][:3] for index in _numeric(line)}
+    start = next((i for i, line in enumerate(lines) if _is_row(line, numeric)), len(lines))
     above, body = lines[start - 1] if start else None, lines[start:]
     if len(body) < 2:
         raise _Fault(None, f"has fewer than two rows of numbers; {_COLUMNS}")
 
-    # Spreadsheets keep empty columns on either side.
-    used = [index for line in body[:2] for index, cell in enumerate(line.cells) if cell]
-    columns = range(min(used), max(used) + 1)
-    if above and _numbers_in(above) and len(above.cells) >= columns.stop:
-        body.insert(0, above)  # a first row with a fault, which is reported like any other
-    elif above:
-        columns = _by_heading(above, columns)
+    columns = sorted({index for line in body[:2] for index in _numeric(line)})
+    if above and len(above.cells) > columns[-1]:
+        if _numeric(above):
+            body.insert(0, above)  # a first row with a fault, which is reported like any other
+        else:
+            columns = _by_heading(above, columns)
     if len(columns) not in (2, 3):
         hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
         raise _Fault(body[0], f"has {len(columns)} columns; {_COLUMNS}{hint}")
     return body, columns
 
 
-def _by_heading(heading: _Line, columns: range) -> range:
-    """Drops the row numbers that pandas and R write, and refuses columns of another kind."""
-    if len(heading.cells) < columns.stop:
-        return columns
-    if (
-        heading.cells[columns[0]].lower() in ("", "index", "idx", "#", "n", "no")
-        and len(columns) > 2
-    ):
+def _by_heading(heading: _Line, columns: list[int]) -> list[int]:
+    """Puts the time first, drops the row numbers of pandas and R, and checks a third column."""
+    if heading.cells[columns[0]].lower() in ("", "index", "idx", "n", "no") and len(columns) > 2:
         columns = columns[1:]
-    first, *others = (heading.cells[index] for index in columns)
-    if not _TIME_HEADING.match(first) and any(map(_TIME_HEADING.match, others)):
-        raise _Fault(heading, f"the time must be the first column; {_COLUMNS}")
-    if len(others) == 2 and others[1] and not _IMAGINARY_HEADING.search(others[1]):
+    times = [index for index in columns if _TIME_HEADING.match(heading.cells[index])][:1]
+    columns = times + [index for index in columns if index not in times]
+    last = heading.cells[columns[-1]]
+    if len(columns) == 3 and last and not _IMAGINARY_HEADING.search(last):
         raise _Fault(
             heading,
-            f"the third column would be the imaginary part, but is headed {show(others[1])}; remove"
-            " it, or head it 'imag'",
+            f"the third column would be the imaginary part, but is headed {show(last)}; remove it,"
+            " or head it 'imag'",
         )
     return columns
 
 
-def _rows(body: list[_Line], columns: range) -> tuple[tuple[float, ...], ...]:
-    cells = [cell for line in body for cell in line.cells]
+def _rows(body: list[_Line], columns: list[int]) -> tuple[tuple[float, ...], ...]:
+    cells = [line.cells[i] for line in body for i in columns if i < len(line.cells)]
     # Commas are decimal marks unless the file has points, or they all look like 1,000.
     doubtful = any("." in cell for cell in cells) or all(
         _THOUSANDS.fullmatch(cell) for cell in cells if "," in cell
     )
     rows: list[tuple[float, ...]] = []
     for line in body:
-        own = line.cells[columns.start : columns.stop]
-        if any(line.cells[columns.stop :]):
+        own = [line.cells[index] for index in columns if index < len(line.cells)]
+        if any(math.isfinite(_number(cell)) for cell in line.cells[max(columns) + 1 :]):
             raise _Fault(
                 line,
                 f"has more than the {len(columns)} columns of the first rows; remove what is extra",
@@ -130,12 +124,13 @@ def _rows(body: list[_Line], columns: range) -> tuple[tuple[float, ...], ...]:
     return tuple(rows)
 
 
-def _filled(line: _Line) -> int:
-    return sum(map(bool, line.cells))
+def _numeric(line: _Line) -> list[int]:
+    return [index for index, cell in enumerate(line.cells) if math.isfinite(_number(cell))]
 
 
-def _numbers_in(line: _Line) -> int:
-    return sum(math.isfinite(_number(cell)) for cell in line.cells)
+def _is_row(line: _Line, numeric: set[int]) -> bool:
+    own = set(_numeric(line))
+    return len(own) >= 2 and not any(line.cells[i] for i in numeric - own if i < len(line.cells))
 
 
 def _delimiter(lines: list[str]) -> str | None:

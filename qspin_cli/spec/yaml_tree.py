@@ -66,19 +66,22 @@ def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[
         raise InputError(
             f"{source}: has more than {limits.VALUES_IN_FILE:,} values or lines; split it"
         )
-    builder = _Builder(source, folder, numbered)
-    try:
-        return builder.document(yaml.parse(text.expandtabs(4), Loader=_LOADER)), builder.repeats
-    except (yaml.YAMLError, UnicodeError) as error:
-        mark = getattr(error, "problem_mark", None)
-        what = getattr(error, "problem", None) or getattr(error, "reason", "")
-        raise InputError(
-            Problem(
-                f"is not valid YAML ({what}); check the indentation, the brackets, and the space"
-                " after each colon",
-                origin=builder.origin(mark.line) if mark else source,
-            )
-        ) from None
+    # A tab stands for as many spaces as make the indentation fit.
+    for tab in (4, 2, 8) if "\t" in text else (4,):
+        builder = _Builder(source, folder, numbered)
+        try:
+            events = yaml.parse(text.expandtabs(tab), Loader=_LOADER)
+            return builder.document(events), builder.repeats
+        except (yaml.YAMLError, UnicodeError) as error:
+            mark = getattr(error, "problem_mark", None)
+            what = getattr(error, "problem", None) or getattr(error, "reason", "")
+    raise InputError(
+        Problem(
+            f"is not valid YAML ({what}); check the indentation, the brackets, and the space"
+            " after each colon",
+            origin=builder.origin(mark.line) if mark else source,
+        )
+    )
 
 
 class _Builder:

@@ -35,6 +35,7 @@ def loaded(content):
         CLEAN.replace("0.001", "1e-3").replace("e0: 10", "e0: 010"),
         CLEAN.replace("0.001", "'1.0d-3'"),
         f"---\n{CLEAN}---\n",
+        CLEAN + "\tstart: 0\n",
         CLEAN.replace("\n  stop: 60", " 0:60:601"),
         json.dumps(
             {"S0": -0.5, "g": 1e-3, "e0": 10, "omega0": "pi", "omega": None, "time": {"stop": 60}},
