@@ -30,7 +30,11 @@ def report(error: BaseException) -> int:
         case BrokenExecutor():
             text = "a worker process died, perhaps for lack of memory; try fewer --workers"
         case OSError():
-            text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            text = (
+                f"{error.filename}: {error.strerror}"
+                if error.filename
+                else error.strerror or str(error)
+            )
         case _:
             text = (
                 f"the run failed ({type(error).__name__}: {error}); this is a fault in qspin, and"

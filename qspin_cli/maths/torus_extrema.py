@@ -7,8 +7,11 @@ import numpy as np
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.matrices import squared_modulus
 
-_MOST_CANDIDATES = 6
-_NEWTON_STEPS = 5
+_MOST_CANDIDATES = 24
+_MOST_STEPS = 40
+
+# A candidate stops climbing when its next step promises less than this share of the largest |f|².
+_SETTLED = 1e-10
 
 
 def _waves(angles: Reals, count: int) -> Complexes:
@@ -37,8 +40,8 @@ def highest(coefficients: Reals, sign: float = 1.0) -> Reals:
     orders = np.arange(3)[:, None]
     along_x = (1j * cell_x * (np.arange(rows) - rows // 2)) ** orders
     along_y = (1j * cell_y * (np.arange(columns) - columns // 2)) ** orders
-    chosen = coefficients[series].astype(complex)
-    for _ in range(_NEWTON_STEPS):
+    chosen, size = coefficients[series].astype(complex), np.abs(grid).max(axis=(1, 2))
+    for _ in range(_MOST_STEPS):
         left = _waves(u * cell_x, rows)[:, None] * along_x
         right = _waves(v * cell_y, columns)[:, None] * along_y
         d = (left @ chosen @ right.swapaxes(1, 2)).transpose(1, 2, 0)  # derivatives of f
@@ -48,10 +51,14 @@ def highest(coefficients: Reals, sign: float = 1.0) -> Reals:
         vv = real[0, 2] + sign * squared_modulus(d[0, 1])
         uv = real[1, 1] + sign * (d[1, 0].conj() * d[0, 1]).real
         # Step uphill along each principal direction, by at most a cell.
-        turn = np.arctan2(2 * uv, uu - vv) / 2
+        turn, promise = np.arctan2(2 * uv, uu - vv) / 2, np.zeros(len(series))
         for cos, sin in ((np.cos(turn), np.sin(turn)), (-np.sin(turn), np.cos(turn))):
             slope = cos * real[1, 0] + sin * real[0, 1]
             curvature = cos * cos * uu + 2 * cos * sin * uv + sin * sin * vv
             step = slope / np.maximum(np.maximum(-curvature, np.abs(slope)), 1e-300)
-            u, v = u + cos * step, v + sin * step
+            u, v, promise = u + cos * step, v + sin * step, promise + slope * step
+        climbing = promise > _SETTLED * size[series]
+        if not climbing.any():
+            break
+        series, chosen, u, v = series[climbing], chosen[climbing], u[climbing], v[climbing]
     return np.asarray(best)

@@ -50,7 +50,7 @@ class Checkpoint:
         self._path = output.with_name(f"{output.name}.{identity}-{secrets.token_hex(4)}.checkpoint")
         self._places: dict[Task, tuple[Path, int]] = {}
         self._buffer, self._buffered = bytearray(), 0
-        self._last_save = time.monotonic()
+        self._last_save, self._size = time.monotonic(), 0
         self.saved = 0  # chunks that are safe on disk
         self.failure: OSError | None = None
 
@@ -97,9 +97,14 @@ class Checkpoint:
                     file.write(self._buffer)
                     file.flush()
                     os.fsync(file.fileno())
+                    self._size = file.tell()
                 self.saved += self._buffered
             except OSError as error:
                 self.failure = error
+                with suppress(OSError):  # what did not fit must not keep the disk full
+                    os.truncate(self._path, self._size)
+                    if not self._size:
+                        self._path.unlink()
         self._buffer, self._buffered, self._last_save = bytearray(), 0, time.monotonic()
 
     def discard(self) -> None:

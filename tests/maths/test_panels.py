@@ -80,3 +80,15 @@ def test_low_ratios():
 def test_closest_turns_against_trying_them_all(step, offset, count):
     misses = np.abs(np.angle(np.exp(1j * (step * np.arange(count) + offset))))
     assert misses[list(closest_turns(step, offset, count))].min() <= misses.min() + 1e-11
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_torus_extremes_do_not_depend_on_the_grid(sign):
+    """Padding refines the grid. The series have many humps, and ridges that are nearly flat."""
+    rng = np.random.default_rng(3)
+    series = rng.normal(size=(60, 9, 5)) * 10.0 ** -rng.uniform(0, 3, size=(60, 9, 1))
+    series[:, 4, 2] += 6
+    coarse, fine = (
+        torus_extrema.highest(np.pad(series, [(0, 0), (k, k), (k, k)]), sign) for k in (0, 12)
+    )
+    assert distance(coarse, fine) < 1e-9 * np.abs(fine).max()

@@ -158,9 +158,7 @@ def test_a_write_that_fails_leaves_the_old_result(solved):
     assert "too large" in run.stderr
     assert "Traceback" not in run.stderr
     assert OUT.read_bytes() == before
-    assert [path.name for path in Path("outputs").iterdir() if path.suffix != ".checkpoint"] == [
-        "case2.h5"
-    ]
+    assert list(Path("outputs").iterdir()) == [OUT]
 
 
 def test_two_runs_on_one_path_leave_one_whole_result(solved):
