@@ -78,7 +78,7 @@ def _aligned_periods(
     Diophantine approximation. The shorter ranges find the first of several equal peaks. A
     direction of −1 counts backwards. With decay the modes are only those of the nearest rotation.
     """
-    rotation = monodromy / np.sqrt(np.linalg.det(monodromy))
+    rotation = monodromy * np.exp(-0.5j * np.angle(np.linalg.det(monodromy)))
     _, modes = np.linalg.eigh(1j * (rotation - rotation.conj().T))
     eigenvalues = np.einsum("im,ij,jm->m", modes.conj(), monodromy, modes)
     parts = modes * (modes.conj().T @ state)

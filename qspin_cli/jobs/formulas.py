@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from qspin_cli.analysis import truncation
 from qspin_cli.analysis.results import Comparison
 from qspin_cli.analysis.truncation import Truncation
@@ -181,7 +183,9 @@ class Formulas:
         for name in dict.fromkeys(self._names):
             assert form is not None
             formula = APPROXIMATIONS[name]
-            P = formula.formula(form, case.start, times)
+            # Far outside its range a formula may overflow, which the comparison then reports.
+            with np.errstate(over="ignore", invalid="ignore"):
+                P = formula.formula(form, case.start, times)
             approximations[name] = compared(
                 f"the approximation {name}",
                 P,

@@ -190,6 +190,7 @@ def double_resonance(form: PaperForm, start: float, times: Reals) -> Reals:
     _CARRIER,
     _NO_PULSE,
     _NO_DECAY,
+    ("omega above a hundredth of |S1 − S0|", lambda form: _odd_multiple(form) < 100),
     (
         f"an odd multiple of omega within {_NEAR:.0%} of |S1 − S0|",
         lambda form: (

@@ -260,3 +260,14 @@ def test_all_means_those_that_apply():
 def test_one_that_does_not_apply_says_why(keys, message):
     with pytest.raises(InputError, match=message):
         solve(Case(g=0.1, time=[1], **keys))
+
+
+def test_a_formula_that_overflows_is_reported():
+    keys = {
+        "S1": 0,
+        "pulse": {"center": 5, "sigma": 1, "area": 2000},
+        "noise": {"gamma": 1, "Z": Z},
+    }
+    result = solve(Case(**keys, time=[10], approximations="pulse_area", tolerance=1e-9))
+    assert result.approximations["pulse_area"].max_difference == np.inf
+    assert "outside its range" in result.warnings[-1]

@@ -74,3 +74,13 @@ def test_peak_under_a_very_slow_decay_is_above_every_sample():
     }
     few, many = (solve(Case(**keys, time={"stop": 5.543e8, "points": n})) for n in (5, 30011))
     assert few.battery.peak_energy >= many.delta_E.max()
+
+
+def test_decay_that_empties_state_1_within_a_period(monkeypatch):
+    case = Case(S0=2, S1=1, g=0.5, e0=1, omega0=0.7, decay=100, time={"stop": 600, "points": 5})
+    fast = solve(case)
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
+    slow = solve(case)
+    assert fast.notes
+    assert distance(fast.U, slow.U) <= fast.error_estimate
+    assert fast.battery.peak_energy == pytest.approx(slow.battery.peak_energy, rel=1e-9)

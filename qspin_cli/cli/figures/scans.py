@@ -128,7 +128,7 @@ def _widths(axes: Axes, lines: Resonances, span: float) -> None:
     placed: list[tuple[float, float]] = []
     for index in np.argsort(-heights)[:_MOST_LABELS]:
         x, y = lines.center[index] / span, np.log10(heights[index]) / decades
-        if all(abs(x - u) > (0.06 if two_tones else 0.02) or abs(y - v) > 0.12 for u, v in placed):
+        if all(abs(x - u) > (0.06 if two_tones else 0.012) or abs(y - v) > 0.12 for u, v in placed):
             placed.append((x, y))
             n, m = lines.n_omega0[index], lines.n_omega[index]
             text = f"({n}, {m})".replace("-", "−") if two_tones else str(n + m)
