@@ -13,6 +13,8 @@ from qspin_cli.solvers.exact.stretch import Stretch
 # Of maxima that agree to this relative precision, as in a Rabi oscillation, the first counts.
 TIE = 1e-10
 
+_POINTS_AT_ONCE = 1024
+
 
 class Peak:
     """Watches a sweep for the largest of some forms, and when it comes, for each member."""
@@ -98,10 +100,16 @@ class PopulationSum:
         self.total = np.zeros((2, len(times)))
 
     def __call__(self, stretch: Stretch) -> None:
-        part = slice(self._done, int(np.searchsorted(self._times, stretch.edges[-1], side="right")))
-        self._done = part.stop
-        panel, places = stretch.locate(self._times[part])
-        weights = chebyshev.rule(2 * stretch.rule.size - 1).interpolation(places)
-        for level in self._levels:
-            summed = extrema.summed_squares_on_doubled_nodes(stretch.amplitude(level, self._state))
-            self.total[level, part] = (weights * summed[:, panel]).sum(axis=0)
+        reached = int(np.searchsorted(self._times, stretch.edges[-1], side="right"))
+        rule = chebyshev.rule(2 * stretch.rule.size - 1)
+        summed = {
+            level: extrema.summed_squares_on_doubled_nodes(stretch.amplitude(level, self._state))
+            for level in self._levels
+        }
+        for first in range(self._done, reached, _POINTS_AT_ONCE):
+            part = slice(first, min(first + _POINTS_AT_ONCE, reached))
+            panel, places = stretch.locate(self._times[part])
+            weights = rule.interpolation(places)
+            for level, values in summed.items():
+                self.total[level, part] = np.einsum("np,np->p", weights, values[:, panel])
+        self._done = reached

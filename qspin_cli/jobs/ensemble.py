@@ -1,7 +1,7 @@
 """A time trace under noise. A chunk is a batch of realizations, reduced to its statistics."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from qspin_cli.analysis.observables import (
     stored_energy,
     transition_probability,
 )
-from qspin_cli.analysis.peaks import MeanCurve, PopulationSum
+from qspin_cli.analysis.peaks import MeanCurve, Peak, PopulationSum
 from qspin_cli.analysis.results import Trace, WhiteNoiseLimit
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.formulas import Formulas
@@ -35,6 +35,7 @@ from qspin_cli.maths.arrays import Complexes, Numbers, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.dephasing import mean_populations
+from qspin_cli.solvers.exact.stretch import Stretch
 from qspin_cli.solvers.exact.sweep import count_nodes, propagate
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec import limits
@@ -119,7 +120,8 @@ class EnsembleJob(Job[Trace]):
 
     @cached_property
     def _curve(self) -> MeanCurve | None:
-        return self._source.mean_curve()
+        """A single realization is its own mean, and needs none."""
+        return self._source.mean_curve() if self._noise.count > 1 else None
 
     @cached_property
     def _ideal(self) -> Complexes:
@@ -135,16 +137,14 @@ class EnsembleJob(Job[Trace]):
         case, indices = self.case, self._indices(chunk)
         Z = self._source.coefficients(indices)
         hamiltonian = self._source.hamiltonian(Z)
-        summed = PopulationSum(
-            self._curve.times if self._curve else np.empty(0), case.state, energy_forms(hamiltonian)
+        forms = energy_forms(hamiltonian)
+        summed = PopulationSum(self._curve.times if self._curve else np.empty(0), case.state, forms)
+        alone = Peak(forms, case.state, case.start)
+        watchers: list[Callable[[Stretch], None]] = (
+            [summed] if self._curve else [alone] if self._noise.count == 1 else []
         )
         propagator = propagate(
-            hamiltonian,
-            case.start,
-            self._time.values(),
-            case.tolerance,
-            progress,
-            [summed] if self._curve else [],
+            hamiltonian, case.start, self._time.values(), case.tolerance, progress, watchers
         )
         U, states = propagator.U, evolve(propagator.U, case.state)
         values = np.array(
@@ -159,6 +159,7 @@ class EnsembleJob(Job[Trace]):
             "rho": summed_density(states),
             "fidelity": summed_fidelity(U, self._ideal, unitary=not case.decay),
             "curve": summed.total,
+            "own_peak": np.append(alone.value, alone.time),
         }
         if (kept := self._kept - indices.start) > 0:
             part |= {
@@ -218,6 +219,8 @@ class EnsembleJob(Job[Trace]):
                 energy_forms(quiet), case.state, case.start, tally.sums["curve"] / count
             )
             peak = float(found.value[0]), float(found.time[0])
+        elif count == 1:
+            peak = float(part["own_peak"][0]), float(part["own_peak"][1])
         else:
             peak = float(moments.mean[1].max()), float(times[moments.mean[1].argmax()])
             warnings.append(

@@ -122,8 +122,11 @@ def _squared_on_doubled_nodes(amplitude: Complexes) -> Reals:
 
 def summed_squares_on_doubled_nodes(amplitude: Complexes) -> Reals:
     """The same summed over members: from (node, panel, member) to (doubled node, panel)."""
-    by_panel = np.ascontiguousarray(amplitude.swapaxes(0, 1)).view(np.float64)
     doubling = _doubling(len(amplitude))
+    if amplitude.shape[2] < len(amplitude):
+        return np.asarray(_squared_on_doubled_nodes(amplitude).sum(axis=2))
+    # With many members it is cheaper to sum first, into a matrix for each panel.
+    by_panel = np.ascontiguousarray(amplitude.swapaxes(0, 1)).view(np.float64)
     gram = by_panel @ by_panel.swapaxes(1, 2)
     return np.asarray(((doubling @ gram) * doubling).sum(axis=2).T)
 

@@ -130,3 +130,16 @@ def test_scan_over_the_temperature():
     assert hot.final_P[0] == pytest.approx(
         solve(Case(g=0.1, noise=noise | {"gamma": 0.2}, time=[9])).P_mean[0]
     )
+
+
+@pytest.mark.parametrize("count", [1, 3, 70])
+def test_peak_of_the_mean_for_any_number_of_realizations(count):
+    keys = {
+        "g": 0.2,
+        "omega": 1,
+        "noise": {"gamma": 0.3, "modes": 12, "realizations": count, "seed": 2},
+    }
+    energy, time = densely(keys, 20, lambda result: result.delta_E_mean)
+    battery = solve(Case(**keys, time=[20])).battery
+    assert battery.peak_energy == pytest.approx(energy, abs=1e-9)
+    assert battery.peak_time == pytest.approx(time, abs=1e-4)
