@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 from qspin_cli.analysis.results import Scan, Trace
-from qspin_cli.jobs.pools import process_pool
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.jobs.runner import COMPARE_MODES, Runner, gather_results, tasks_of
+from qspin_cli.running.pools import process_pool
+from qspin_cli.running.runner import COMPARE_MODES, Runner, gather_results, tasks_of
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile
 from qspin_cli.spec.problems import InputError

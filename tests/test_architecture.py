@@ -13,6 +13,7 @@ LAYERS = [
     "__init__",
     "cli",
     "api",
+    "running",
     "jobs",
     "storage",
     "spec",
@@ -25,6 +26,7 @@ LAYERS = [
 ]
 UNKNOWN_TO = {
     "cli": {"scipy", "h5py"},
+    "running": {"click", "rich", "h5py", "yaml", "qspin_cli.solvers.exact"},
     "jobs": {"click", "rich", "h5py", "yaml"},
     "storage": {"click", "rich", "qspin_cli.solvers"},
     "spec": {"click", "rich", "h5py", "qspin_cli.solvers", "qspin_cli.analysis"},

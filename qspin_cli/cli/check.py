@@ -25,7 +25,7 @@ def command(
       qspin check case3.yaml
     """
     from qspin_cli.jobs.advice import case_warnings
-    from qspin_cli.jobs.batch import Batch
+    from qspin_cli.running.batch import Batch
 
     cases: dict[str, dict[str, Any]] = {
         job.case.name: {

@@ -5,7 +5,7 @@ import sys
 from concurrent.futures import BrokenExecutor
 
 from qspin_cli.cli.terminal import tell
-from qspin_cli.jobs.signals import Stopped
+from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.problems import InputError
 
 FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141

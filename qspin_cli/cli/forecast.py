@@ -4,7 +4,7 @@ from pathlib import Path
 
 from qspin_cli.cli import terminal
 from qspin_cli.cli.options import RunOptions
-from qspin_cli.jobs.batch import Batch
+from qspin_cli.running.batch import Batch
 from qspin_cli.spec.problems import InputError
 
 # Python with NumPy, SciPy and h5py.

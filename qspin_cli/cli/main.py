@@ -20,7 +20,7 @@ from qspin_cli.cli import (
     terminal,
     terms,
 )
-from qspin_cli.jobs.signals import Stopped, stopping_on_signals
+from qspin_cli.running.signals import Stopped, stopping_on_signals
 from qspin_cli.threads import one_thread
 from qspin_cli.version import VERSION
 

@@ -46,8 +46,8 @@ def command(
       qspin merge outputs/scan.shard-0-of-2.h5 outputs/scan.shard-1-of-2.h5 -o outputs/scan.h5
     """
     from qspin_cli.cli import progress, run
-    from qspin_cli.jobs.batch import write_results
-    from qspin_cli.jobs.merge import Merge
+    from qspin_cli.running.batch import write_results
+    from qspin_cli.running.merge import Merge
 
     if output.resolve() in {part.resolve() for part in parts}:
         raise InputError(

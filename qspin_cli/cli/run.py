@@ -11,10 +11,10 @@ import click
 
 from qspin_cli.cli import failures, figures, forecast, progress, summary, terminal
 from qspin_cli.cli.options import RunOptions
-from qspin_cli.jobs.batch import Batch, write_results
-from qspin_cli.jobs.pools import Pool, process_pool
-from qspin_cli.jobs.sharding import parse_shard, shard_path
-from qspin_cli.jobs.signals import Stopped
+from qspin_cli.running.batch import Batch, write_results
+from qspin_cli.running.pools import Pool, process_pool
+from qspin_cli.running.sharding import parse_shard, shard_path
+from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.files import CaseFile
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.checkpoints import Checkpoint, journals
@@ -31,7 +31,7 @@ def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions)
     if not options.mpi:
         _run(read, default_output, options, None)
         return
-    from qspin_cli.jobs import mpi
+    from qspin_cli.running import mpi
 
     with mpi.mpi_pool() as pool:
         try:

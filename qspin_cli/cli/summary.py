@@ -9,7 +9,7 @@ from typing import Any
 from qspin_cli.cli import terminal
 from qspin_cli.cli.digest import digest
 from qspin_cli.cli.terminal import counted, duration, say
-from qspin_cli.jobs.batch import Batch
+from qspin_cli.running.batch import Batch
 from qspin_cli.storage.files import Stored
 
 

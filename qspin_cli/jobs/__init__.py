@@ -1,1 +1,1 @@
-"""Cuts a case into chunks, runs them and gathers the result."""
+"""The physics of each kind of job: its chunks, and the result that they add up to."""

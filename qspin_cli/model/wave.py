@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,7 @@ class Wave:
     center: float = 0.0
     rotating: bool = False
     drag: Parameter = 0.0
+    mixer: bool = False  # the real part of the rotating wave
 
     @cached_property
     def members(self) -> int:
@@ -77,6 +78,8 @@ class Wave:
 
     def sample(self, instants: Instants) -> Numbers:
         values: Numbers = self.amplitude * self.envelope.sample(instants)
+        if self.mixer:
+            return replace(self, mixer=False, rotating=True).sample(instants).real
         if self.rotating or largest(self.drag):
             carrier = phasor(self._angle(instants))
             if largest(self.drag):

@@ -187,20 +187,20 @@ class Term(Section):
         values = rows[:, 1] + 1j * rows[:, 2] if rows[:, 2:].any() else rows[:, 1]
         return Table.through(np.ascontiguousarray(rows[:, 0]), values, str(self.interpolation))
 
+    def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Flat:
+        if self.sigma is not None:
+            return envelopes.Gaussian(self.center, self.sigma)
+        if self.width is not None:
+            return envelopes.Sech(self.center, self.width)
+        assert self.start is not None and self.stop is not None
+        return envelopes.Flat((self.start, self.stop))
+
     def wave(self) -> Wave:
         """The model's term. Numbers that a scan has replaced by arrays make it a batch."""
         envelope: Shape
         height: Any = self.amplitude
         if self.shape in ("gaussian", "sech", "square"):
-            envelope = pulse = (
-                envelopes.Gaussian(self.center, self.sigma)
-                if self.sigma
-                else (
-                    envelopes.Sech(self.center, self.width)
-                    if self.width
-                    else envelopes.Flat((self.start or 0.0, self.stop or 0.0))
-                )
-            )
+            envelope = pulse = self._pulse()
             height = height if self.area is None else self.area / pulse.area
         elif self.shape == "table":
             envelope = self._table

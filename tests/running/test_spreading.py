@@ -9,8 +9,8 @@ import h5py
 import pytest
 
 from qspin_cli import InputError, load, solve
-from qspin_cli.jobs import pools
-from qspin_cli.jobs.sharding import parse_shard
+from qspin_cli.running import pools
+from qspin_cli.running.sharding import parse_shard
 from qspin_cli.storage.shards import Shard
 
 from support.results import contents

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from qspin_cli.jobs.signals import STOP_SIGNALS, signals_blocked, signals_held
+from qspin_cli.running.signals import STOP_SIGNALS, signals_blocked, signals_held
 from qspin_cli.threads import one_thread
 
 # Starting processes takes about half a second, so shorter work than this is done without them.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qspin_cli.jobs.pools import Pool, leave_signals_to_the_parent
+from qspin_cli.running.pools import Pool, leave_signals_to_the_parent
 from qspin_cli.spec.problems import InputError
 
 

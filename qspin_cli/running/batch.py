@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 
 from qspin_cli.jobs.noise import needs_seed
-from qspin_cli.jobs.pools import WORTH_A_POOL, Pool, granted_cores
 from qspin_cli.jobs.prepare import AnyJob, prepare
-from qspin_cli.jobs.runner import Reporter, Runner, Source, gather_results, tasks_of
-from qspin_cli.jobs.signals import signals_held, signals_released
+from qspin_cli.running.pools import WORTH_A_POOL, Pool, granted_cores
+from qspin_cli.running.runner import Reporter, Runner, Source, gather_results, tasks_of
+from qspin_cli.running.signals import signals_held, signals_released
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile, to_yaml
 from qspin_cli.spec.problems import InputError

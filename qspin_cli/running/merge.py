@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import accumulate, groupby
 from pathlib import Path
 
-from qspin_cli.jobs.batch import Batch
-from qspin_cli.jobs.runner import Reporter
+from qspin_cli.running.batch import Batch
+from qspin_cli.running.runner import Reporter
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.files import from_yaml
 from qspin_cli.spec.problems import InputError, Problem
