@@ -1,113 +1,164 @@
 """The continuous maximum over a finite time, at each point of a scan."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.observables import (
-    EXCITED,
-    GROUND,
-    Form,
-    energy_forms,
-    transition_probability,
-)
-from qspin_cli.analysis.peaks import MeanCurve, Peak, PopulationSum
+from qspin_cli.analysis.mean_peak import curve_peaks, first_highest
+from qspin_cli.analysis.observables import GROUND, energy_probe, stored_energy
 from qspin_cli.analysis.results import Points, Status
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.engine.call import PEAK_OF_MODULUS
+from qspin_cli.engine.maps import applied, composed, populations
+from qspin_cli.engine.plan import Plan, plan
+from qspin_cli.engine.sweep import Probe, Wanted, sweep
+from qspin_cli.engine.system import System, compile_system
+from qspin_cli.maths.arrays import Complexes, Integers, Parameter, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.solvers.exact.sweep import propagate
 
 # The error in max_P past which a point is flagged, unless the tolerance is looser.
 GOAL = 1e-8
 
 
-def _quantities(
-    hamiltonian: Hamiltonian, initial: Complexes
-) -> list[tuple[Sequence[Form], Complexes]]:
+class _Run(NamedTuple):
+    """Each point's run from its start to its stop. The last axis is over the points."""
+
+    maps: Complexes  # (2, column, point)
+    peaks: Reals  # (probe, point)
+    times: Reals  # (probe, point): of the peaks
+    error: Reals
+
+
+def _probes(hamiltonian: Hamiltonian, initial: Complexes) -> list[Probe]:
     """P, and then ΔE unless that is simply |S1 − S0| times P."""
-    forms = energy_forms(hamiltonian)
-    return [([EXCITED], GROUND)] + ([(forms, initial)] if initial[1] or len(forms) > 1 else [])
+    energy = energy_probe(hamiltonian, initial)
+    differs = initial[1] or initial[0] != 1 or energy.search == PEAK_OF_MODULUS
+    return [Probe(GROUND), energy] if differs else [Probe(GROUND)]
 
 
-def _values(hamiltonian: Hamiltonian, peaks: Sequence[Peak]) -> Reals:
-    """The rows are the maxima of P and of ΔE."""
-    energy = (
-        peaks[1].value
-        if len(peaks) > 1
-        else peaks[0].value * np.abs(hamiltonian.S1 - hamiltonian.S0)
+def _energy(hamiltonian: Hamiltonian, peaks: Reals) -> Reals:
+    """The peak of ΔE, from those of `_probes`."""
+    return np.asarray(
+        peaks[1] if len(peaks) > 1 else peaks[0] * abs(hamiltonian.S1 - hamiltonian.S0)
     )
-    return np.array([peaks[0].value, energy])
+
+
+def _finals(hamiltonian: Hamiltonian, initial: Complexes, maps: Complexes) -> Reals:
+    """The rows are P, and then ρ00 and ρ11 from the initial state."""
+    from_ground, reached = (populations(maps, state) for state in (GROUND, initial))
+    return np.array([from_ground[1], *reached])
 
 
 def _points(
-    maxima: Reals,
-    time: Reals,
-    final: Reals,
-    error: Reals,
-    tolerance: float,
-    means: Reals | None = None,
+    hamiltonian: Hamiltonian, run: _Run, finals: Reals, tolerance: float, own: Reals | None = None
 ) -> Points:
+    """`own` holds the mean of the realizations' own peaks."""
+    status = np.where(run.error > max(GOAL, tolerance), Status.INACCURATE, Status.GOOD)
     return Points(
-        max_P=maxima[0],
-        max_delta_E=maxima[1],
-        t_at_max=time,
-        final_P=final,
-        error=2 * error,
-        status=np.where(error > max(GOAL, tolerance), Status.INACCURATE, Status.GOOD).astype(
-            np.int8
-        ),
-        mean_max_P=None if means is None else means[0],
-        mean_max_delta_E=None if means is None else means[1],
+        max_P=run.peaks[0],
+        max_delta_E=_energy(hamiltonian, run.peaks),
+        t_at_max=run.times[-1],
+        final_P=finals[0],
+        final_delta_E=stored_energy(hamiltonian, finals[1:]),
+        error=2 * run.error,
+        status=status.astype(np.int8),
+        mean_max_P=None if own is None else own[0],
+        mean_max_delta_E=None if own is None else _energy(hamiltonian, own),
     )
+
+
+def _to_the_end(
+    system: System, panels: Plan, probes: list[Probe], groups: int = 1
+) -> tuple[_Run, Reals]:
+    swept = sweep(system, panels, panels.knots[-1:], probes, Wanted(maps=None, groups=groups))
+    maps = swept.maps[:, 0].transpose(1, 2, 0)
+    return _Run(maps, swept.peaks, swept.peak_times, swept.error), swept.curves
 
 
 def over_finite_time(
-    hamiltonian: Hamiltonian, initial: Complexes, start: float, stop: float, tolerance: float
+    hamiltonian: Hamiltonian,
+    initial: Complexes,
+    start: Parameter,
+    stop: Parameter,
+    tolerance: float,
 ) -> Points:
     """One point for each member of the batch."""
-    peaks = [
-        Peak(*quantity, start, hamiltonian.members)
-        for quantity in _quantities(hamiltonian, initial)
-    ]
-    end = propagate(hamiltonian, start, np.array([stop]), tolerance, watchers=peaks)
-    return _points(
-        _values(hamiltonian, peaks),
-        peaks[-1].time,
-        transition_probability(end.U)[0],
-        end.error,
-        tolerance,
+    system = compile_system(hamiltonian)
+    run, _ = _to_the_end(
+        system, plan(system, start, stop, tolerance), _probes(hamiltonian, initial)
     )
+    return _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
+
+
+class SharedRuns(NamedTuple):
+    """Points that follow one of a few runs, each up to a time of its own."""
+
+    hamiltonian: Hamiltonian  # a member for each run
+    start: Parameter
+    run: Integers  # (point,): which one a point follows
+    until: Reals  # (point,)
+
+
+def along_shared_runs(
+    shared: SharedRuns,
+    hamiltonian: Hamiltonian,
+    initial: Complexes,
+    stop: Parameter,
+    tolerance: float,
+) -> Points:
+    """Reads the points off their runs. From there to `stop`, each has its own `hamiltonian`."""
+    system, (times, index) = (
+        compile_system(shared.hamiltonian),
+        np.unique(shared.until, return_inverse=True),
+    )
+    panels = plan(system, shared.start, float(times[-1]), tolerance, cuts=times)
+    wanted = Wanted(maps=None, values=None, history=True)
+    swept = sweep(system, panels, times[:, None], _probes(shared.hamiltonian, initial), wanted)
+    member = shared.run % len(swept.error)  # runs that differ in nothing are one
+    peaks, peak_times = swept.history[:, member, index].transpose(2, 0, 1)
+    begun = shared.until > panels.knots[0, member % panels.knots.shape[1]]
+    run = _Run(
+        swept.maps[member, index].transpose(1, 2, 0),
+        np.where(begun, peaks, swept.values[:, member, index]),
+        np.where(begun, peak_times, shared.until),
+        swept.error[member],
+    )
+    if np.any(shared.until < stop):
+        probes = [
+            probe._replace(state=applied(run.maps, np.asarray(probe.state)))
+            for probe in _probes(hamiltonian, initial)
+        ]
+        system = compile_system(hamiltonian)
+        rest, _ = _to_the_end(system, plan(system, shared.until, stop, tolerance), probes)
+        peaks, peak_times = first_highest(
+            np.array([run.peaks, rest.peaks]), np.array([run.times, rest.times])
+        )
+        run = _Run(composed(rest.maps, run.maps), peaks, peak_times, run.error + rest.error)
+    return _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
 
 
 def over_ensemble(
+    quiet: Hamiltonian,
     batches: Iterable[Hamiltonian],
-    curve: MeanCurve,
+    points: int,
+    panels: Plan,
     initial: Complexes,
-    start: float,
-    stop: float,
     tolerance: float,
 ) -> Points:
-    """One point: the maximum of the mean over all the members, and the mean of their maxima."""
-    count, error, final, maxima = 0, 0.0, 0.0, np.zeros(2)
-    totals = np.zeros((2, 2, len(curve.times)))
+    """For each point of `quiet`: the maximum of the mean, and the mean of the maxima.
+
+    A batch holds some realizations of the first point, then the same of the second, and so on.
+    """
+    count, error, sums = 0, np.zeros(points), list[Reals]()
     for hamiltonian in batches:
-        quantities = _quantities(hamiltonian, initial)
-        peaks = [Peak(forms, state, start, hamiltonian.members) for forms, state in quantities]
-        sums = [PopulationSum(curve.times, state, forms) for forms, state in quantities]
-        end = propagate(hamiltonian, start, np.array([stop]), tolerance, watchers=[*peaks, *sums])
-        count, error = count + hamiltonian.members, max(error, float(end.error.max()))
-        final += float(transition_probability(end.U).sum())
-        maxima += _values(hamiltonian, peaks).sum(axis=1)
-        totals[: len(sums)] += [summed.total for summed in sums]
-    peaks = [
-        curve.peak(*quantity, start, total / count)
-        for quantity, total in zip(quantities, totals, strict=False)
-    ]
-    return _points(
-        _values(hamiltonian, peaks),
-        peaks[-1].time,
-        np.array([final / count]),
-        np.array([error]),
-        tolerance,
-        maxima[:, None] / count,
-    )
+        probes = [probe._replace(curve=True) for probe in _probes(hamiltonian, initial)]
+        run, curves = _to_the_end(compile_system(hamiltonian), panels, probes, points)
+        count += len(run.error) // points
+        error = np.maximum(error, run.error.reshape(points, -1).max(axis=1))
+        each = run.peaks, _finals(hamiltonian, initial, run.maps)
+        added = [curves, *(rows.reshape(len(rows), points, -1).sum(axis=2) for rows in each)]
+        sums = [old + new for old, new in zip(sums, added, strict=True)] if sums else added
+    curves, own, finals = (total / count for total in sums)
+    edges = panels.edges()[:, ::count]
+    peaks, times = np.array([curve_peaks(edges, curve) for curve in curves]).swapaxes(0, 1)
+    return _points(quiet, _Run(run.maps, peaks, times, error), finals, tolerance, own)

@@ -1,120 +1,157 @@
-"""The peak of the stored energy over more periods than can be walked through."""
+"""The peak of the stored energy over more periods than can be walked through.
 
-from collections.abc import Callable
+From one period to the next, the two Floquet modes' relative phase α advances by the same step. The
+peak within a period depends on the period's number only through α, and under loss through a drift.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.observables import energy_forms, evolve
-from qspin_cli.analysis.peaks import Peak
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
+from qspin_cli.analysis.mean_peak import first_highest
+from qspin_cli.analysis.observables import energy_probe
+from qspin_cli.engine.maps import applied
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.propagate import Propagator
+from qspin_cli.engine.sweep import NO_TIMES, TIE, Wanted, sweep
+from qspin_cli.engine.system import UNITARY
+from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.ratios import closest_turns
-from qspin_cli.solvers.exact.stretch import Stretch
-from qspin_cli.solvers.exact.sweep import propagate
-from qspin_cli.solvers.periodic import Repeating
-from qspin_cli.solvers.propagator import Propagator
+from qspin_cli.solvers.periodic import PeriodicRun
 
-# With decay, this many periods are searched from the start, and as many again spread over the rest.
-_SEARCHED_WITH_DECAY = 128
+_TOLERANCE = 1e-13
+
+# Under loss, every period is searched until one mode is left, if that takes at most so many nodes.
+_MOST_NODES = 10_000_000
+
+# A mode has died away once it has fallen by exp(−30) ≈ 1e-13.
+_LIFETIMES = 30
+
+# The most arcs of α that are looked into at once. Only a nearly flat top has more.
+_MOST_ARCS = 128
+
+Heights = Callable[[list[int]], list[float]]
+
+
+class LongPeak(NamedTuple):
+    energy: float
+    time: float
+    sampled: bool  # whether it is only the best that a search among the periods found
 
 
 def propagate_with_peak(
-    repeating: Repeating, times: Reals, initial: Complexes
-) -> tuple[Propagator, Peak]:
+    run: PeriodicRun, times: Reals, initial: Complexes
+) -> tuple[Propagator, LongPeak]:
     """U at the times, and the peak of ΔE up to the last of them."""
-    length, forms = repeating.period.length, energy_forms(repeating.hamiltonian)
-    peak = Peak(forms, initial, repeating.start % length)
-    stretches: list[Stretch] = []
-    propagator, entry, monodromy = repeating.propagate(times, [peak], [stretches.append])
-    origin = repeating.start - repeating.start % length
-    peak.time += origin
-    (whole,), (rest,) = repeating.split(times.max(keepdims=True))
+    system, length = run.system, run.period.length
+    propagator, entry, monodromy = run.propagate(times)
+    (whole,), (rest,) = run.split(times.max(keepdims=True))
+    origin, count = run.start - run.start % length, int(whole)
+    period = plan(system, 0.0, length, _TOLERANCE)
+    found: dict[int, tuple[float, float]] = {}
 
-    def states(periods: Reals) -> Complexes:
-        return evolve(repeating.advance(entry, monodromy, periods), initial)[:, :, 0]
-
-    def search(periods: Reals) -> tuple[Reals, Reals]:
-        """The maximum within each of these periods, and its time."""
-        within = Peak(forms, states(periods), 0.0, len(periods))
-        for stretch in stretches:
-            within(stretch)
-        return within.value, origin + (periods + 1) * length + within.time
-
-    def aligned(first: int, count: int, direction: int = 1) -> Reals:
-        state = states(np.array([float(first)]))[:, 0]
-        return first + direction * _aligned_periods(
-            stretches, monodromy[:, :, 0, 0], state, count, direction
+    def search(periods: list[int], states: Complexes, start: float, stop: float) -> None:
+        panels = period if stop - start == length else plan(system, start, stop, _TOLERANCE)
+        swept = sweep(
+            system, panels, NO_TIMES, [energy_probe(system.hamiltonian, states)], Wanted()
+        )
+        when = origin + (np.array(periods, float) + 1) * length + swept.peak_times[0]
+        found.update(
+            zip(periods, zip(swept.peaks[0].tolist(), when.tolist(), strict=True), strict=True)
         )
 
-    count = int(whole)
-    periods = aligned(0, count)
-    if repeating.hamiltonian.decay:
-        # The modes' shares drift, so the best time is found roughly first, and then aligned.
-        best = _zoom(search, whole, sum(s.sums.a[:, 0].size for s in stretches))
-        periods = np.union1d(
-            periods,
-            np.concatenate(
-                [
-                    aligned(best, count - best),
-                    aligned(best, best + 1, -1),
-                    aligned(count - 1, count, -1),
-                ]
-            ),
-        )
-    values, found = search(periods)
-    peak.offer(values[:, None], found[:, None])
+    def states(periods: list[int]) -> Complexes:
+        return applied(run.advance(entry, monodromy, np.array(periods, float)), initial)[:, :, 0]
 
-    last = Peak(forms, states(np.array([whole])), 0.0)
-    propagate(repeating.hamiltonian, 0.0, np.array([rest]), ROUNDOFF, watchers=[last])
-    peak.offer(last.value[None], origin + (whole + 1) * length + last.time[None])
-    return propagator, peak
+    def heights(periods: list[int]) -> list[float]:
+        if new := sorted(set(periods) - found.keys()):
+            search(new, states(new), 0.0, length)
+        return [found[k][0] for k in periods]
+
+    search([-1], initial, run.start % length, length)
+    search([count], states([count]), 0.0, float(rest))
+    faster, slower = sorted(np.linalg.eigvals(monodromy[:, :, 0, 0]), key=abs)
+    step, sampled = float(np.angle(slower * faster.conjugate())), False
+    if system.generator == UNITARY:
+        spread = abs(float(system.hamiltonian.S1 - system.hamiltonian.S0))
+        _search_all_phases(heights, step, count, spread * _interference(monodromy, states([0])))
+    else:
+        fading = math.log(abs(slower) / abs(faster)) if faster else math.inf
+        alive = min(count, 2 + _LIFETIMES / max(fading, -math.log(abs(slower) + 1e-300), 1e-300))
+        if sampled := alive * period.nodes > _MOST_NODES:
+            _climb(heights, step, count)
+        else:  # what is left then only shrinks, so ΔE is largest in its first or its last period
+            heights([*range(int(alive)), count - 1])
+    energy, time = first_highest(*np.array(list(found.values())).T)
+    return propagator, LongPeak(float(energy), float(time), sampled)
 
 
-def _aligned_periods(
-    stretches: list[Stretch], monodromy: Complexes, state: Complexes, count: int, direction: int
-) -> Reals:
-    """The periods in which the two Floquet modes add up best, among the first 1, 4, 16, … of all.
-
-    The modes' relative phase advances by the same angle every period, so this is a problem of
-    Diophantine approximation. The shorter ranges find the first of several equal peaks. A
-    direction of −1 counts backwards. With decay the modes are only those of the nearest rotation.
-    """
-    rotation = monodromy * np.exp(-0.5j * np.angle(np.linalg.det(monodromy)))
+def _interference(monodromy: Complexes, state: Complexes) -> float:
+    """|c1·c2| for the state's shares of the two modes. P swings with α by at most that much."""
+    matrix = monodromy[:, :, 0, 0]
+    rotation = matrix * np.exp(-0.5j * np.angle(np.linalg.det(matrix)))
     _, modes = np.linalg.eigh(1j * (rotation - rotation.conj().T))
-    eigenvalues = np.einsum("im,ij,jm->m", modes.conj(), monodromy, modes)
-    parts = modes * (modes.conj().T @ state)
-
-    def excited(times: Reals) -> Complexes:
-        """Each mode's share of the amplitude of state 1, shape (t, mode)."""
-        cuts = np.searchsorted(times, [stretch.edges[-1] for stretch in stretches[:-1]], "right")
-        pairs = zip(stretches, np.split(times, cuts), strict=True)
-        return np.asarray(np.hstack([s.at(t)[1, :, :, 0] for s, t in pairs if len(t)]).T @ parts)
-
-    # Zoom in on the time within the period at which the two shares are largest together.
-    times = np.unique(
-        np.concatenate([s.edges[:-1] + s.widths * s.rule.nodes[:, None] for s in stretches], None)
-    )
-    for _ in range(4):
-        shares = excited(times)
-        best = int(np.abs(shares).sum(axis=1).argmax())
-        times = np.linspace(times[max(best - 1, 0)], times[min(best + 1, len(times) - 1)], 33)
-    step = direction * float(np.angle(eigenvalues[1] * eigenvalues[0].conj()))
-    offset = float(np.angle(shares[best, 1] * shares[best, 0].conj()))
-    ranges = {count, *(4**k for k in range(count.bit_length() // 2))}
-    # With decay, ΔE can also be largest where the modes cancel.
-    offsets = (offset, offset + np.pi) if stretches[0].hamiltonian.decay else (offset,)
-    periods = {k for limit in ranges for x in offsets for k in closest_turns(step, x, limit)}
-    return np.array(sorted(periods | {0, count - 1}), float)
+    return float(np.abs(modes.conj().T @ state).prod())
 
 
-def _zoom(search: Callable[[Reals], tuple[Reals, Reals]], count: float, nodes: int) -> int:
-    """The best of a spread of periods, and of ever closer ones around it."""
-    size = int(np.clip(400_000 // nodes, 4, _SEARCHED_WITH_DECAY))
-    periods = np.append(np.arange(min(size, count)), np.geomspace(1, count, size).round() - 1)
-    for _ in range(64):
-        periods = np.unique(np.minimum(periods, count - 1))
-        index = int(search(periods)[0].argmax())
-        best, low, high = periods[np.clip([index, index - 1, index + 1], 0, len(periods) - 1)]
-        if high - low <= 2:
+def _search_all_phases(heights: Heights, step: float, count: int, swing: float) -> None:
+    """Looks at enough periods to be sure of the highest, by branch and bound on the circle of α.
+
+    At each time within the period, ΔE is a sinusoid in α whose amplitude is at most `swing`. So on
+    an arc of the length δ it rises above both ends by at most swing·δ²/8.
+    """
+    turn = Fraction(step / math.tau)
+
+    def phase(k: int) -> float:
+        return float(k * turn % 1) * math.tau
+
+    def nearest(angle: float, among: int = count) -> tuple[int, int]:
+        return closest_turns(step, -angle, among)
+
+    periods = {0, *(k for j in range(16) for k in nearest(j * math.tau / 16))}
+    for _ in range(16):
+        ordered = sorted(periods, key=phase)
+        angles, values = np.array([phase(k) for k in ordered]), np.array(heights(ordered))
+        lengths, best = np.diff(angles, append=angles[0] + math.tau), values.max()
+        ceilings = np.maximum(values, np.roll(values, -1)) + swing * lengths**2 / 8
+        # Three ties in a row are a plateau: each of these periods holds the very top.
+        tied = values >= best * (1 - TIE / 100)
+        ceilings[tied & np.roll(tied, -1) & (np.roll(tied, 1) | np.roll(tied, -2))] = best
+        open_arcs = [i for i in np.argsort(-ceilings) if ceilings[i] > best * (1 + TIE / 100)]
+        known, arcs = len(periods), 0
+        for i in open_arcs:
+            inside = {k for j in (1, 2, 3) for k in nearest(angles[i] + j * lengths[i] / 4)}
+            arcs += not inside <= periods
+            periods |= inside
+            if arcs == _MOST_ARCS:
+                break
+        if len(periods) == known:
             break
-        periods = np.append(np.linspace(low, high, size + 1).round(), best)
-    return min(int(best), int(count) - 1)
+    # The first of several equal peaks is the nearest to this phase within some shorter range.
+    top = angles[values.argmax()]
+    heights([k for bits in range(count.bit_length()) for k in nearest(top, 2**bits)])
+
+
+def _strides(step: float, count: int) -> Iterator[int]:
+    """Numbers of periods that change α by ever less: its continued fraction's, and multiples."""
+    rest, before, stride = Fraction(abs(step) / math.tau), 0, 1
+    while stride < count:
+        whole, rest = divmod(1 / rest, 1) if rest else (count, rest)
+        yield from (stride << bits for bits in range(int(min(whole, count)).bit_length()))
+        before, stride = stride, int(whole) * stride + before
+
+
+def _climb(heights: Heights, step: float, count: int) -> None:
+    """A pattern search among the periods, from the best early, late and middle ones of a sample."""
+    moves = [sign * stride for stride in _strides(step, count) for sign in (1, -1)]
+    spread = sorted({int(k) - 1 for k in np.geomspace(1, count, 96)})
+    early, late = range(min(32, count)), range(max(count - 32, 0), count)
+    for periods in (list(early), list(late), [min(k, count - 1) for k in spread]):
+        best = -1
+        for _ in range(48):
+            if best == (best := periods[int(np.argmax(heights(periods)))]):
+                break
+            periods = [best, *(best + move for move in moves if 0 <= best + move < count)]

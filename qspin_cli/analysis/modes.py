@@ -34,22 +34,25 @@ def demand(
     frame of the carrier. Faster modes only blur the phase, which weakens the coupling by the
     fraction γ²/2πω for all above ω, so a strong noise or a long Rabi oscillation needs more.
     """
-    coupled = [s for s in hamiltonian.segments(start, stop) if s.hamiltonian.coupling]
+    levels, terms = len(hamiltonian.level), hamiltonian.terms
+    coupled = [s for s in hamiltonian.segments(start, stop) if max(s.acting, default=-1) >= levels]
     time = sum(segment.length for segment in coupled)
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     response = counter_rotating = area = 0.0
     for segment in coupled:
-        count = len(segment.hamiltonian.level)
-        swing = sum(b.peak + min(b.peak, b.bandwidth) for b in segment.bounds[:count])
+        swing = sum(
+            b.peak + min(b.peak, b.bandwidth) for i, b in segment.acting.items() if i < levels
+        )
+        couplings = [(terms[i], b) for i, b in segment.acting.items() if i >= levels]
         edges = math.pi / segment.length if segment.length < stop - start else 0.0
-        for term, bounds in zip(segment.hamiltonian.coupling, segment.bounds[count:], strict=True):
+        for term, bounds in couplings:
             assert isinstance(term, Wave)
             carrier = largest(term.frequency)
             detuning = abs(splitting) - carrier
             if term.rotating:
                 detuning = splitting - float(term.frequency)
             halved = carrier and not term.rotating
-            rabi = segment.strength * (1 if halved else 2)
+            rabi = sum(b.peak for _, b in couplings) * (1 if halved else 2)
             area += bounds.peak * (1 if halved else 2) * segment.length
             wanted = math.hypot(detuning, rabi) + swing + bounds.bandwidth - carrier + edges
             # Short pulses respond to very high frequencies, but are over before these can act.

@@ -1,10 +1,10 @@
-"""P, the state and the stored energy, from propagators of shape (2, 2, ...)."""
-
-from dataclasses import dataclass
+"""P, the state and the stored energy: as probes for the engine, and from propagators (2, 2, ...)."""
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Parameter, Reals
+from qspin_cli.engine.call import NO_PEAK, PEAK, PEAK_OF_MODULUS
+from qspin_cli.engine.sweep import Probe, State
+from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
 
@@ -20,37 +20,23 @@ def evolve(U: Complexes, initial: Complexes) -> Complexes:
     return np.asarray(U[:, 0] * initial[0] + U[:, 1] * initial[1])
 
 
-@dataclass(frozen=True)
-class Form:
-    """The quantity weights[0]·p0 + weights[1]·p1 + offset of the two populations."""
+def energy_probe(
+    hamiltonian: Hamiltonian, state: State, peak: bool = True, curve: bool = False
+) -> Probe:
+    """ΔE is the modulus of this quantity, S0·ρ00 + S1·ρ11 − S0.
 
-    weights: tuple[Parameter, Parameter]
-    offset: Parameter = 0.0
-
-    @property
-    def levels(self) -> list[int]:
-        """Those whose populations it depends on."""
-        return [level for level in (0, 1) if np.any(self.weights[level])]
-
-    def __call__(self, populations: Reals) -> Reals:
-        return np.asarray(
-            self.weights[0] * populations[0] + self.weights[1] * populations[1] + self.offset
-        )
-
-
-EXCITED = Form((0.0, 1.0))
-
-
-def energy_forms(hamiltonian: Hamiltonian) -> tuple[Form, ...]:
-    """ΔE = |S0·p0 + S1·p1 − S0| is the larger of these forms.
-
-    Without decay p0 + p1 = 1, and the form in the splitting loses no digits to a large S0.
+    Without decay ρ00 + ρ11 = 1, and the form in the splitting loses no digits to a large S0.
     """
     S0, S1 = hamiltonian.S0, hamiltonian.S1
-    if not hamiltonian.decay or not np.any(S0):
-        return (Form((0.0, np.abs(S1 - S0))),)
-    return Form((S0, S1), -S0), Form((-S0, -S1), S0)
+    if largest(hamiltonian.decay) and largest(S0):
+        return Probe(state, (S0, S1), -S0, PEAK_OF_MODULUS if peak else NO_PEAK, curve)
+    return Probe(state, (0.0, abs(S1 - S0)), 0.0, PEAK if peak else NO_PEAK, curve)
 
 
 def stored_energy(hamiltonian: Hamiltonian, populations: Reals) -> Reals:
-    return np.abs(energy_forms(hamiltonian)[0](populations))
+    """ΔE from (ρ00, ρ11)."""
+    _, (lower, upper), offset, search, _ = energy_probe(hamiltonian, GROUND)
+    energy: Reals = upper * populations[1]
+    return (
+        abs(lower * populations[0] + energy + offset) if search == PEAK_OF_MODULUS else abs(energy)
+    )

@@ -134,6 +134,7 @@ class Points(Record):
     # over a finite time
     t_at_max: Reals | None = None
     final_P: Reals | None = None
+    final_delta_E: Reals | None = None
     mean_max_P: Reals | None = None
     mean_max_delta_E: Reals | None = None
 

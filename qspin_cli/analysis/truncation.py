@@ -10,6 +10,7 @@ from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.paper import PaperForm
+from qspin_cli.model.wave import Wave
 from qspin_cli.solvers.series import literal, orders
 from qspin_cli.solvers.series.sidebands import Sidebands, expand
 
@@ -28,8 +29,8 @@ _BEAM = 20_000
 def compare(
     P: Reals, exact: Reals, times: Reals, start: float, fraction: float, description: str
 ) -> Comparison:
-    """P and `exact` have the shape (t,) or (realization, t)."""
-    P = np.broadcast_to(P, exact.shape).copy()
+    """P has the shape (t, realization or 1), and `exact` (t,) or (realization, t)."""
+    P = np.broadcast_to(P.T if exact.ndim > 1 else P[:, 0], exact.shape).copy()
     difference = (
         np.nan_to_num(np.abs(P - exact), nan=math.inf, posinf=math.inf)
         .reshape(-1, len(times))
@@ -43,6 +44,13 @@ def compare(
         valid_until=valid_until,
         description=description,
     )
+
+
+def departure(comparison: Comparison, times: Reals, fraction: float) -> str | None:
+    """In words, if the formula does not hold to the end."""
+    if comparison.valid_until >= times.max():
+        return None
+    return f"is off by over {fraction:.0%} of the largest P after t = {comparison.valid_until:g}"
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,9 @@ class Truncation:
     @property
     def hamiltonian(self) -> Hamiltonian:
         """The one whose series this is, in the frame of ε."""
-        return Hamiltonian(self.form.splitting, 0.0, (), (self.sidebands,), self.form.decay)
+        return Hamiltonian(
+            self.form.splitting, 0.0, (), (Wave(1.0, envelope=self.sidebands),), self.form.decay
+        )
 
     @property
     def _expansion(self) -> literal.Expansion:

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.analysis.observables import evolve, stored_energy, transition_probability
-from qspin_cli.analysis.peaks import TIE
+from qspin_cli.engine.propagate import propagate
+from qspin_cli.engine.sweep import TIE, Progress
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.periodicity import find_period
 from qspin_cli.solvers import ode
-from qspin_cli.solvers.exact.sweep import propagate
-from qspin_cli.solvers.propagator import Progress
 
 # Samples for each radian of the fastest motion. Between them, a maximum hides by under 1/24².
 _SAMPLES_PER_RADIAN = 24

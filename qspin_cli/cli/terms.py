@@ -38,7 +38,7 @@ def command(
       qspin init case1
       qspin terms case1.yaml --set omega0=0.5
     """
-    from qspin_cli.jobs.formulas import first_truncation
+    from qspin_cli.jobs.series import first_truncation
 
     cases, listings = read_cases(file, names, assignments), {}
     for draft, case in zip(cases.drafts, cases.build().values(), strict=True):

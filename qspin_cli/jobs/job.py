@@ -11,21 +11,21 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from qspin_cli.analysis.results import Result
-from qspin_cli.solvers.propagator import Progress
+from qspin_cli.engine import kernels
+from qspin_cli.engine.sweep import Progress
 from qspin_cli.spec.case import Case
 from qspin_cli.storage.chunks import Part
 
 R_co = TypeVar("R_co", bound=Result, covariant=True)
 
-# Rough costs on one core of a current processor. They size chunks and forecast run times.
-SECONDS_PER_NODE = 1e-7
-SECONDS_PER_OUTPUT = 2e-7
-SECONDS_PER_SWEEP = 1e-3
+# Rough costs on one core, with the compiled kernel. They forecast run times, and they size the
+# chunks on every kernel alike, so that shards from unlike machines fit together.
+SECONDS_PER_NODE = 1.5e-8
+SECONDS_PER_OUTPUT = 5e-8
+SECONDS_PER_POINT = 1.5e-6
+SECONDS_PER_SEGMENT = 1e-4
 
-# The ODE check's budget for one case under `--compare auto`: a second or two.
-ODE_STEPS = 10_000
-
-_SECONDS_PER_CHUNK = 0.5
+_SECONDS_PER_CHUNK = 0.25
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,11 @@ class Job(ABC, Generic[R_co]):
     @abstractmethod
     def check(self, result: Any, full: bool, progress: Progress) -> R_co:
         """The result with its ODE check, within the budget unless `full`."""
+
+
+def on_this_kernel(seconds: float) -> float:
+    """A forecast for the compiled kernel, as one for the kernel in use."""
+    return seconds * (kernels.NUMPY_SLOWDOWN if kernels.chosen() == kernels.NUMPY else 1)
 
 
 def chunk_size(seconds_each: float, most: float) -> int:

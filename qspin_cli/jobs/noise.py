@@ -7,20 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from qspin_cli.analysis.modes import Demand, demand
-from qspin_cli.analysis.peaks import MeanCurve
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.spectra import Spectrum, draw_coefficients
-from qspin_cli.solvers.exact.layout import plan
 from qspin_cli.spec import limits
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import AUTO
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem
 
-# Past this many nodes, the mean's continuous maximum would take too much memory.
-MOST_CURVE_NODES = 1_000_000
+# On one core: for drawing a coefficient, and for a mode at a time. Many modes go through an FFT.
+_SECONDS_PER_DRAW, _SECONDS_PER_MODE, _MODES_OF_AN_FFT = 3e-8, 1e-10, 400
 
 
 def needs_seed(case: Case) -> bool:
@@ -137,21 +135,18 @@ class Realizations:
         return replace(self.quiet, level=(*self.quiet.level, Noise(self.spectrum, Z)))
 
     @property
-    def typical(self) -> Hamiltonian:
-        """One that is as strong as the realizations are, for planning."""
-        size = (
-            1.0
-            if self._noise.Z is None
-            else max(1.0, float(np.sqrt(np.mean(np.square(self._noise.Z), axis=1).max())))
-        )
-        return self.hamiltonian(np.full((1, self.spectrum.modes), size))
+    def typical_coefficients(self) -> Reals:
+        """One row that is as strong as the realizations are, for planning."""
+        Z = self._noise.Z
+        size = 1.0 if Z is None else max(1.0, float(np.sqrt(np.mean(np.square(Z), axis=1).max())))
+        return np.full((1, self.spectrum.modes), size)
 
-    def mean_curve(self) -> MeanCurve | None:
-        """None if the run is too long for it."""
-        case = self._case
-        layouts = plan(self.typical, case.start, case.stop or 0.0, case.tolerance)
-        return (
-            MeanCurve(layouts)
-            if sum(layout.nodes for layout in layouts) <= MOST_CURVE_NODES
-            else None
-        )
+    @property
+    def typical(self) -> Hamiltonian:
+        return self.hamiltonian(self.typical_coefficients)
+
+    def seconds(self, times: float) -> float:
+        """The forecast for one realization's phase at so many times."""
+        modes = self.spectrum.modes
+        at_each = min(modes, _MODES_OF_AN_FFT) if self.spectrum.harmonic else modes
+        return _SECONDS_PER_DRAW * modes + _SECONDS_PER_MODE * at_each * times

@@ -1,8 +1,8 @@
-"""The values of a scan at any of its points."""
+"""The values of a scan at any of its points, which are solved in batches."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -10,33 +10,21 @@ from qspin_cli.analysis import finite
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.supremum import over_all_time
 from qspin_cli.analysis.floquet.tones import Tones, missing_structure
-from qspin_cli.analysis.results import arrays_of
-from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_SWEEP
+from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
+from qspin_cli.analysis.results import Points, arrays_of
+from qspin_cli.engine.propagate import count_nodes
+from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT
 from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.noisy_points import noisy_points
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.solvers.exact.sweep import count_nodes
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.storage.chunks import Part
 
-# Keys whose values the members of a batch need not share. Those that set a time must be shared.
-_BATCHED = {
-    "S0",
-    "S1",
-    "g",
-    "e0",
-    "omega0",
-    "omega",
-    "amplitude",
-    "area",
-    "frequency",
-    "phase",
-    "chirp",
-    "drag",
-}
+_SECONDS_PER_TORUS = 3e-4
 
-_REALIZATIONS_AT_ONCE = 256
-_SECONDS_PER_TORUS = 1e-3
+# A batch has a column of each term's numbers and knots for each point. This limits their memory.
+_MOST_ENTRIES = 2**21
 
 
 def joined(parts: Sequence[Part]) -> Part:
@@ -49,10 +37,8 @@ class PointSolver:
     def __init__(self, case: Case) -> None:
         assert case.scan is not None
         self._case, self.names, self._corners = case, case.scan.names, case.corners()
-        obstacles = [
-            "noise" if case.noise else missing_structure(corner.hamiltonian())
-            for corner in self._corners
-        ]
+        hamiltonians = [corner.hamiltonian() for corner in self._corners]
+        obstacles = ["noise"] if case.noise else map(missing_structure, hamiltonians)
         self.obstacle = next(filter(None, obstacles), None)
         self.all_time = (
             not self.obstacle and case.scan.t_max is None and "time.stop" not in self.names
@@ -65,7 +51,7 @@ class PointSolver:
                     ("scan",),
                 )
             )
-        if case.noise and not all(Realizations(corner).mean_curve() for corner in self._corners):
+        if case.noise and max(self._nodes) > MOST_CURVE_NODES:
             raise InputError(
                 Problem(
                     "is too long for the continuous maximum of a mean; shorten it, or take fewer"
@@ -73,70 +59,91 @@ class PointSolver:
                     ("time",),
                 )
             )
+        entries = sum(40 + len(term.knots) for term in hamiltonians[0].terms)
+        self._at_once = max(1, _MOST_ENTRIES // (1 + entries))
+        self.shared_axis = None if case.noise else self._shared_axis()
 
-    def batches(self, name: str) -> bool:
-        return self._case.noise is None and name.rpartition(".")[2] in _BATCHED
+    def _shared_axis(self) -> str | None:
+        """The axis along which each point's run is the beginning of the next one's, if any."""
+        if "time.stop" in self.names:
+            return "time.stop"
+        for name in self.names:
+            if (
+                found := re.fullmatch(r"(level|coupling)\.(\d+)\.stop", name)
+            ) and not self.all_time:
+                term = getattr(self._corners[0], found[1])[int(found[2])]
+                # With an area, the pulse's height would depend on its end.
+                if term.area is None and "time.start" not in self.names:
+                    return name
+        return None
+
+    @cached_property
+    def _nodes(self) -> list[float]:
+        """Of a finite run at each corner."""
+        return [
+            count_nodes(
+                Realizations(case).typical if case.noise else case.hamiltonian(),
+                case.start,
+                case.stop or 0.0,
+                case.tolerance,
+            )
+            for case in self._corners
+        ]
 
     @cached_property
     def seconds_each(self) -> float:
         """A forecast for one point: the mean over the grid's corners."""
-        return sum(map(self._seconds_at, self._corners)) / len(self._corners)
-
-    def _seconds_at(self, case: Case) -> float:
-        alone = SECONDS_PER_SWEEP * (1 if not any(map(self.batches, self.names)) else 0.01)
+        case, count = self._case, len(self._corners)
         if self.all_time:
-            tones = Tones.of(case.hamiltonian())
-            if tones.e0[0] and tones.omega0[0] and tones.omega[0]:
-                return _SECONDS_PER_TORUS * float(
-                    1
-                    + (tones.e0[0] / tones.omega0[0] / 4) ** 2
-                    + (3 * tones.g[0] / tones.omega[0]) ** 2
-                )
-            (p,), (q,) = tones.cycles()
-            return alone / 2 + 2 * SECONDS_PER_NODE * float(
-                periodic.phase_per_period(tones, p, q)[0]
-            )
-        hamiltonian = Realizations(case).typical if case.noise else case.hamiltonian()
-        nodes = count_nodes(hamiltonian, case.start, case.stop or 0.0, case.tolerance)
-        return alone * len(hamiltonian.terms) + 1.5 * SECONDS_PER_NODE * nodes * (
-            case.noise.count if case.noise else 1
-        )
+            return sum(map(_seconds_over_all_time, self._corners)) / count
+        nodes = sum(self._nodes) / count
+        if self.shared_axis:
+            assert case.scan is not None
+            nodes = 16 + max(self._nodes) / len(dict(case.scan.axes)[self.shared_axis])
+        seconds = SECONDS_PER_POINT + 1.5 * SECONDS_PER_NODE * nodes
+        if case.noise:
+            seconds = (seconds + Realizations(self._corners[0]).seconds(nodes)) * case.noise.count
+        return seconds
 
     def at(self, values: Sequence[Reals]) -> Part:
-        """The fields of `Points`, at points given by one array for each axis.
-
-        Neighbours that agree in the keys that cannot be batched are solved together.
-        """
-        named = dict(zip(self.names, values, strict=True))
-        shared = [name for name in named if not self.batches(name)]
-        changes = np.zeros(len(values[0]) - 1, bool)
-        for name in shared:
-            changes |= np.diff(named[name]) != 0
-        if len(shared) == len(named):
-            changes[:] = True
-        cuts, parts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(values[0])], []
-        for first, last in pairwise(cuts):
-            point = {
-                name: float(x[first]) if name in shared else x[first:last]
-                for name, x in named.items()
+        """The fields of `Points`, at points given by one array for each axis."""
+        parts = []
+        for first in range(0, len(values[0]), self._at_once):
+            named = {
+                name: x[first : first + self._at_once]
+                for name, x in zip(self.names, values, strict=True)
             }
-            parts.append(self._solve(self._case.at(**point)))
-        return joined(parts)
+            count = len(named[self.names[0]])
+            found = noisy_points(self._case, named) if self._case.noise else [self._solve(named)]
+            # A key that has no effect leaves all the points of a batch as one.
+            part = joined([arrays_of(points) for points in found])
+            parts.append({name: x.repeat(count // len(x), axis=0) for name, x in part.items()})
+        return parts[0] if len(parts) == 1 else joined(parts)
 
-    def _solve(self, case: Case) -> Part:
-        start, stop = case.start, case.stop or 0.0
+    def _solve(self, named: dict[str, Reals]) -> Points:
+        case = self._case.at(**named)
+        hamiltonian, stop = case.hamiltonian(), 0.0 if case.stop is None else case.stop
         if self.all_time:
-            return arrays_of(over_all_time(case.hamiltonian(), case.state, start, case.tolerance))
-        if case.noise is None:
-            return arrays_of(
-                finite.over_finite_time(case.hamiltonian(), case.state, start, stop, case.tolerance)
+            return over_all_time(hamiltonian, case.state, case.start, case.tolerance)
+        if self.shared_axis is None:
+            return finite.over_finite_time(
+                hamiltonian, case.state, case.start, stop, case.tolerance
             )
-        source, count = Realizations(case), case.noise.count
-        at_once = max(1, min(_REALIZATIONS_AT_ONCE, 2**20 // source.spectrum.modes))
-        groups = (range(first, min(first + at_once, count)) for first in range(0, count, at_once))
-        batches = (source.hamiltonian(source.coefficients(group)) for group in groups)
-        curve = source.mean_curve()
-        assert curve is not None
-        return arrays_of(
-            finite.over_ensemble(batches, curve, case.state, start, stop, case.tolerance)
-        )
+        until = np.clip(named[self.shared_axis], case.start, stop)
+        runs = {self.shared_axis: float(named[self.shared_axis].max())}
+        run = np.zeros(len(until), np.int64)
+        for name in named.keys() - {self.shared_axis}:
+            runs[name], run = np.unique(named[name], return_inverse=True)  # type: ignore[assignment]
+        longest = self._case.at(**runs)
+        shared = finite.SharedRuns(longest.hamiltonian(), longest.start, run, until)
+        return finite.along_shared_runs(shared, hamiltonian, case.state, stop, case.tolerance)
+
+
+def _seconds_over_all_time(case: Case) -> float:
+    tones = Tones.of(case.hamiltonian())
+    if tones.e0[0] and tones.omega0[0] and tones.omega[0]:
+        depth, strength = tones.e0[0] / tones.omega0[0], tones.g[0] / tones.omega[0]
+        return _SECONDS_PER_TORUS * float(1 + (depth / 4) ** 2 + (3 * strength) ** 2)
+    (p,), (q,) = tones.cycles()
+    phase = float(periodic.phase_per_period(tones, p, q)[0])
+    return SECONDS_PER_POINT + 2 * SECONDS_PER_NODE * phase

@@ -13,12 +13,13 @@ from qspin_cli.analysis.resonances import finder
 from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis
 from qspin_cli.analysis.resonances.theory import resonance_lines
 from qspin_cli.analysis.results import Refined, ResonanceLines, Scan, Status
+from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.advice import case_warnings
-from qspin_cli.jobs.job import Forecast, Job, chunk_size
+from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
+from qspin_cli.jobs.noisy_points import RESHAPING
 from qspin_cli.jobs.points import PointSolver, joined
 from qspin_cli.jobs.scan_check import check_scan
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.problems import InputError, Problem
@@ -34,9 +35,12 @@ class ScanJob(Job[Scan]):
         assert case.scan is not None
         self._request, self._solver = case.scan, PointSolver(case)
         names, self._count = case.scan.names, math.prod(case.scan.shape)
-        # The points run fastest along an axis that can be batched.
-        self._transposed = len(names) == 2 and not self._solver.batches(names[1])
-        self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS)
+        # The points run fastest along an axis whose points share a run, and a chunk takes many.
+        shared = self._solver.shared_axis
+        self.transposed = len(names) == 2 and (
+            names[0] == shared or (case.noise is not None and names[1] in RESHAPING)
+        )
+        self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS * (16 if shared else 1))
         has_lines = len(names) == 1 and names[0] in LINE_AXES and not self._solver.obstacle
         if case.scan.resonances and not has_lines:
             why = (
@@ -57,7 +61,9 @@ class ScanJob(Job[Scan]):
     def forecast(self) -> Forecast:
         points = self._count + (500 if self._finds_lines else 0)
         return Forecast(
-            points * self._solver.seconds_each, 1e8 + 120 * self._count, 3e4 + 49 * points
+            on_this_kernel(points * self._solver.seconds_each),
+            1e8 + 120 * self._count,
+            3e4 + 49 * points,
         )
 
     @cached_property
@@ -66,19 +72,20 @@ class ScanJob(Job[Scan]):
 
     def compute(self, chunk: int, progress: Progress) -> Part:
         flat = np.arange(chunk * self._size, min((chunk + 1) * self._size, self._count))
-        indices = np.unravel_index(flat, self._request.shape, "F" if self._transposed else "C")
+        indices = np.unravel_index(flat, self._request.shape, "F" if self.transposed else "C")
         return self._solver.at(
             [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
         )
 
     def gather(self, parts: Iterable[Part]) -> Scan:
-        case, arrays = self.case, dict[str, Numbers]()
-        for chunk, part in enumerate(parts):
+        case, arrays, done = self.case, dict[str, Numbers](), 0
+        for part in parts:
             for name, values in part.items():
                 if name not in arrays:
                     arrays[name] = np.empty(self._count, values.dtype)
-                arrays[name][chunk * self._size : (chunk + 1) * self._size] = values
-        order: Literal["C", "F"] = "F" if self._transposed else "C"
+                arrays[name][done : done + len(values)] = values
+            done += len(values)
+        order: Literal["C", "F"] = "F" if self.transposed else "C"
         arrays = {
             name: np.ascontiguousarray(a.reshape(self._request.shape, order=order))
             for name, a in arrays.items()

@@ -10,9 +10,9 @@ from qspin_cli.analysis import verification
 from qspin_cli.analysis.finite import over_finite_time
 from qspin_cli.analysis.results import Points, Scan, ScanCheck, Status
 from qspin_cli.analysis.verification import Claim, PointVerdict
+from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.job import ODE_STEPS
 from qspin_cli.jobs.noise import Realizations
-from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case
 
 _SAMPLES = 6

@@ -10,9 +10,6 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Complexes, Parameter, Reals
 
-# `reduced_product` is good to the rounding of an angle near π, plus this times |ω·t|.
-PRODUCT_ERROR = 2.0**-77
-
 
 def _leading_bits(x: Parameter) -> Parameter:
     """The first 26 bits of x (Veltkamp). The product of two such numbers is exact."""

@@ -1,14 +1,12 @@
 """The continuous maximum of a polynomial that is given on the Chebyshev nodes of a panel."""
 
-from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
 from qspin_cli.maths import chebyshev
-from qspin_cli.maths.arrays import Complexes, Parameter, Reals
-from qspin_cli.maths.matrices import squared_modulus
+from qspin_cli.maths.arrays import Reals
 
 # Between a node's two neighbours the function is refitted with this many powers of v in [−1, 1].
 _POWERS = 12
@@ -106,48 +104,3 @@ def maxima(
     places[column[winners]] = 1.0
     np.minimum.at(places, column[winners], (middle[node] + half[node] * v)[winners])
     return best, np.maximum(places, 0)
-
-
-@cache
-def _doubling(size: int) -> Reals:
-    return np.ascontiguousarray(
-        chebyshev.rule(size).interpolation(chebyshev.rule(2 * size - 1).nodes).T
-    )
-
-
-def _squared_on_doubled_nodes(amplitude: Complexes) -> Reals:
-    """|amplitude|², whose degree is twice the amplitude's, on the 2n − 1 nodes that it needs."""
-    return squared_modulus(chebyshev.transform(_doubling(len(amplitude)), amplitude))
-
-
-def summed_squares_on_doubled_nodes(amplitude: Complexes) -> Reals:
-    """The same summed over members: from (node, panel, member) to (doubled node, panel)."""
-    doubling = _doubling(len(amplitude))
-    if amplitude.shape[2] < len(amplitude):
-        return np.asarray(_squared_on_doubled_nodes(amplitude).sum(axis=2))
-    # With many members it is cheaper to sum first, into a matrix for each panel.
-    by_panel = np.ascontiguousarray(amplitude.swapaxes(0, 1)).view(np.float64)
-    gram = by_panel @ by_panel.swapaxes(1, 2)
-    return np.asarray(((doubling @ gram) * doubling).sum(axis=2).T)
-
-
-def maxima_of_squares(
-    terms: Sequence[tuple[Parameter, Complexes]], to_beat: Reals, tie: float = 0.0
-) -> tuple[Reals, Reals]:
-    """The maxima of Σ weight·|amplitude|² for amplitudes (node, panel, member), and their places.
-
-    Both have shape (panel, member). A panel that cannot beat its member's other panels, or the
-    value given for the member, is not looked at closely and gets −inf.
-    """
-    coarse = np.asarray(sum(weight * squared_modulus(amplitude) for weight, amplitude in terms))
-    bar = np.maximum(to_beat, coarse.max(axis=(0, 1)))
-    panel, member = np.nonzero(_ceilings(coarse).max(axis=0) >= bar - tie * np.abs(bar))
-    values, places = np.full(coarse.shape[1:], -np.inf), np.zeros(coarse.shape[1:])
-    if len(panel):
-        fine = sum(
-            np.broadcast_to(weight, bar.shape)[member]
-            * _squared_on_doubled_nodes(amplitude[:, panel, member])
-            for weight, amplitude in terms
-        )
-        values[panel, member], places[panel, member] = maxima(np.asarray(fine), tie, bar[member])
-    return values, places

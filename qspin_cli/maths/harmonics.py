@@ -28,7 +28,7 @@ class QuarterPeriod:
             period = fft.irfft(series / 2, 4 * self._cells, norm="forward")
             self._grid[:, member] = period[rows] + series[0].real / 2
 
-    def __call__(self, x: Reals) -> Reals:
+    def __call__(self, x: Reals, members: slice = slice(None)) -> Reals:
         """The values at the points x, shape (point, member)."""
         from scipy.sparse import csr_array
 
@@ -40,4 +40,4 @@ class QuarterPeriod:
         columns = cell[:, None] + np.arange(_STENCIL)
         starts = np.arange(len(x) + 1) * _STENCIL
         matrix = csr_array((weights.ravel(), columns.ravel(), starts), (len(x), len(self._grid)))
-        return np.asarray(matrix @ self._grid)
+        return np.asarray(matrix @ self._grid[:, members])

@@ -1,20 +1,44 @@
 """The two-level Hamiltonian, and the segments of time on which it keeps the same terms."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Numbers, Parameter, Reals, largest
-from qspin_cli.model.terms import NO_KNOTS, Bounds, LevelTerm, Term
+from qspin_cli.maths.arrays import Parameter, Reals
+from qspin_cli.maths.parameters import count_members, highest, larger
+from qspin_cli.model.noise import Noise
+from qspin_cli.model.terms import Bounds, Support
+from qspin_cli.model.wave import Wave
+
+Term: TypeAlias = Wave | Noise
 
 
-def _total(values: list[Numbers]) -> Numbers:
-    return sum(values[1:], values[0]) if values else np.zeros(1)
+class Rates(NamedTuple):
+    """Of the Lindblad equation's jumps 1 → 0 and 0 → 1, and of its pure dephasing."""
+
+    down: Parameter = 0.0
+    up: Parameter = 0.0
+    dephasing: Parameter = 0.0
+
+
+class Segment(NamedTuple):
+    """An interval of time, and the terms that act during it."""
+
+    start: Parameter
+    stop: Parameter
+    acting: dict[int, Bounds]  # by their place in `Hamiltonian.terms`
+
+    @property
+    def length(self) -> Parameter:
+        return self.stop - self.start
+
+    @property
+    def horizon(self) -> Parameter:
+        return larger(abs(self.start), abs(self.stop))
 
 
 @dataclass(frozen=True)
@@ -23,109 +47,84 @@ class Hamiltonian:
 
     S0: Parameter
     S1: Parameter
-    level: tuple[LevelTerm, ...] = ()
-    coupling: tuple[Term, ...] = ()
-    decay: float = 0.0
+    level: tuple[Term, ...] = ()
+    coupling: tuple[Wave, ...] = ()
+    decay: Parameter = 0.0
+    relaxation: Rates | None = None
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return (*self.level, *self.coupling)
 
-    @cached_property
+    @property
     def members(self) -> int:
-        return max(np.size(self.S0), np.size(self.S1), *(term.members for term in self.terms))
+        """The size of the batch, or 1."""
+        numbers = [self.S0, self.S1, self.decay, *(self.relaxation or ())]
+        for term in self.terms:
+            own = (term.amplitudes[0],) if isinstance(term, Noise) else vars(term).values()
+            numbers += (*own, *term.support)
+        return count_members(*numbers)
 
-    @cached_property
-    def _integrable(self) -> list[LevelTerm]:
-        return [term for term in self.level if term.has_primitive]
-
-    def level_primitive(self, instants: Instants) -> Reals:
-        """∫ε, up to a constant and a multiple of 2π, for the terms that have a formula for it."""
-        return _total([term.primitive(instants) for term in self._integrable])
-
-    def level_primitive_size(self, horizon: float) -> float:
-        return sum(term.primitive_size(horizon) for term in self._integrable)
-
-    def segments(self, start: float, stop: float) -> Iterator["Segment"]:
-        """Cuts [start, stop] wherever a term comes or goes, so that no pulse is stepped over."""
-        terms = self.terms
-        toggled: defaultdict[float, set[int]] = defaultdict(set, {start: set(), stop: set()})
-        for index, term in enumerate(terms):
-            first, last = max(term.support[0], start), min(term.support[1], stop)
-            if first < last:
-                toggled[first].add(index)
-                toggled[last].add(index)
-        present: set[int] = set()
-        for left, right in pairwise(sorted(toggled)):
-            present ^= toggled[left]
-            bounds = {index: terms[index].bounds(left, right) for index in sorted(present)}
-            acting = [index for index in bounds if bounds[index].peak > 0]
-            level = [index for index in acting if index < len(self.level)]
-            coupling = acting[len(level) :]
-            hamiltonian = replace(
-                self,
-                level=tuple(self.level[index] for index in level),
-                coupling=tuple(terms[index] for index in coupling),
-            )
-            yield Segment(left, right, hamiltonian, tuple(bounds[index] for index in acting))
-
-
-@dataclass(frozen=True)
-class Segment:
-    """A stretch of time, and the Hamiltonian with only the terms that act during it."""
-
-    start: float
-    stop: float
-    hamiltonian: Hamiltonian
-    bounds: tuple[Bounds, ...]  # of the Hamiltonian's terms, in their order
-
-    @property
-    def length(self) -> float:
-        return self.stop - self.start
-
-    @property
-    def horizon(self) -> float:
-        return max(abs(self.start), abs(self.stop))
-
-    @cached_property
-    def knots(self) -> Reals:
-        """The start, the terms' jumps and kinks, and the stop."""
-        inner = [
-            knots[np.searchsorted(knots, self.start, "right") : np.searchsorted(knots, self.stop)]
-            for term in self.hamiltonian.terms
-            if len(knots := term.knots)
-        ]
-        merged = np.unique(np.concatenate(inner)) if inner else NO_KNOTS
-        return np.concatenate(([self.start], merged, [self.stop]))
-
-    @cached_property
-    def strength(self) -> float:
-        """A bound on |H12|."""
-        return sum(bounds.peak for bounds in self.bounds[len(self.hamiltonian.level) :])
-
-    @cached_property
-    def sampled(self) -> list[Bounds]:
-        """The bounds of the terms that the exact solver integrates from their samples."""
-        level = self.hamiltonian.level
-        return [
-            b for i, b in enumerate(self.bounds) if i >= len(level) or not level[i].has_primitive
-        ]
-
-    @cached_property
-    def sampled_peak(self) -> float:
-        return sum(bounds.peak for bounds in self.sampled)
-
-    @cached_property
-    def rate(self) -> float:
+    def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
-        hamiltonian = self.hamiltonian
-        drives = sum(bounds.peak + bounds.bandwidth for bounds in self.bounds)
-        return largest(hamiltonian.S0 - hamiltonian.S1) + hamiltonian.decay + drives
+        drives = sum(bounds.peak + bounds.bandwidth for bounds in segment.acting.values())
+        return abs(self.S0 - self.S1) + self.decay + drives
 
-    def sample_coupling(self, instants: Instants) -> Numbers:
-        return _total([term.sample(instants) for term in self.hamiltonian.coupling])
+    def segments(self, start: Parameter, stop: Parameter) -> Iterator[Segment]:
+        """Cuts [start, stop] wherever a term comes or goes, so that no pulse is stepped over.
 
-    def sample_level(self, instants: Instants) -> Reals | None:
-        """The part of ε that `level_primitive` leaves out, if there is one."""
-        terms = [term for term in self.hamiltonian.level if not term.has_primitive]
-        return _total([term.sample(instants) for term in terms]).real if terms else None
+        In a batch, each member has its own cuts. A segment may then be empty for some members, and
+        a term has the peak 0 in those where it does not act.
+        """
+        terms = self.terms
+        supports = [term.support for term in terms]
+        shared = not any(
+            isinstance(time, np.ndarray) for pair in (*supports, (start, stop)) for time in pair
+        )
+        for left, right, present in (_cuts if shared else _batch_cuts)(supports, start, stop):
+            acting = {}
+            for index in present:
+                bounds = terms[index].bounds(left, right)
+                if not shared:
+                    first, last = supports[index]
+                    acts = (first <= left) & (right <= last) & (left < right)
+                    bounds = bounds._replace(peak=bounds.peak * acts)
+                if highest(bounds.peak) > 0:
+                    acting[index] = bounds
+            yield Segment(left, right, acting)
+
+
+_Cuts: TypeAlias = Iterator[tuple[Parameter, Parameter, Sequence[int]]]
+
+
+def _cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
+    """The intervals between the ends of the supports, and the supports that hold each."""
+    if start == stop:
+        yield start, stop, ()
+    toggled: defaultdict[Parameter, set[int]] = defaultdict(set, {start: set(), stop: set()})
+    for index, (first, last) in enumerate(supports):
+        first, last = max(first, start), min(last, stop)  # type: ignore[type-var]
+        if first < last:
+            toggled[first].add(index)
+            toggled[last].add(index)
+    present: set[int] = set()
+    for left, right in pairwise(sorted(toggled)):  # type: ignore[type-var]
+        present ^= toggled[left]
+        yield left, right, sorted(present)
+
+
+def _batch_cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
+    """The same, with each member's ends sorted by themselves."""
+    times: Reals = np.clip(
+        np.broadcast_arrays(start, *(end for pair in supports for end in pair), stop), start, stop
+    )
+    order = np.argsort(times, axis=0, kind="stable")
+    ranks = np.argsort(order, axis=0)
+    edges = np.take_along_axis(times, order, axis=0)
+    present = defaultdict(list)
+    ranges = zip(ranks[1:-1:2].min(axis=1), ranks[2:-1:2].max(axis=1), strict=True)
+    for index, (first, last) in enumerate(ranges):
+        for rank in range(first, last):
+            present[rank].append(index)
+    for rank in np.flatnonzero((edges[1:] > edges[:-1]).any(axis=1)).tolist() or [0]:
+        yield edges[rank], edges[rank + 1], present[rank]

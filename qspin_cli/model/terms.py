@@ -1,70 +1,56 @@
-"""What the solvers ask of a term of the Hamiltonian.
+"""What the engine asks of a term of the Hamiltonian, and of its envelope.
 
-A term's parameters may be arrays, with one entry for each member of a batch: the points of a scan
-or the realizations of the noise. Bounds then hold for the whole batch, and times are shared.
+Any number of a term may be an array, with one entry for each member of a batch: the points of a
+scan or the realizations of the noise. That goes for times too. Bounds are then arrays as well.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.arrays import Numbers, Parameter, Reals
 
-ALWAYS = (-math.inf, math.inf)
+Support: TypeAlias = tuple[Parameter, Parameter]
+
+ALWAYS: Support = (-math.inf, math.inf)
 NO_KNOTS: Reals = np.empty(0)
 
 
-@dataclass(frozen=True)
-class Bounds:
+def _no_growth(distance: Parameter) -> Parameter:
+    return 1.0
+
+
+class Bounds(NamedTuple):
     """How large and how smooth a function of time is, during some interval."""
 
-    peak: float
-    bandwidth: float = 0.0  # the angular frequency at which it varies
-    growth: Callable[[Reals], Reals] = np.ones_like  # of the peak, at the complex times t + iy
-    rounded_angle: float = 0.0  # the largest angle in it that suffers plain rounding
+    peak: Parameter
+    bandwidth: Parameter = 0.0  # the angular frequency at which it varies
+    growth: Callable[[Parameter], Parameter] = _no_growth  # of the peak, at the times t + iy
+    rounded_angle: Parameter = 0.0  # the largest angle in it that suffers plain rounding
+    reach: Parameter = math.inf  # `growth` holds for y up to here, short of any pole
 
 
 class Shape(Protocol):
     """A function of time that is smooth within its support, except at its knots."""
 
     @property
-    def support(self) -> tuple[float, float]:
-        """Outside these times the function is negligible, and is never evaluated."""
+    def support(self) -> Support:
+        """Outside these times the function is negligible, and is taken as 0."""
 
     @property
     def knots(self) -> Reals:
-        """Ascending times of jumps and kinks."""
+        """Ascending times of jumps and kinks, shape (knot,) or (knot, member)."""
 
-    def bounds(self, start: float, stop: float) -> Bounds: ...
+    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        """They must be finite even for a member whose support lies elsewhere."""
+
+
+@runtime_checkable
+class SampledShape(Shape, Protocol):
+    """A shape that the kernel has no formula for. It reaches the kernel as values on the nodes."""
 
     def sample(self, instants: Instants) -> Numbers:
-        """Values that broadcast against the instants, each on the piece that follows its base."""
-
-    def function(self, after: float) -> Callable[[float], complex]:
-        """The smooth piece that follows a time, in plain numbers for the ODE integrator."""
-
-
-class Term(Shape, Protocol):
-    """A contribution to ε(t) or to H12."""
-
-    @property
-    def members(self) -> int:
-        """The size of the batch, or 1."""
-
-
-class LevelTerm(Term, Protocol):
-    """A real contribution to ε(t)."""
-
-    @property
-    def has_primitive(self) -> bool:
-        """Whether `primitive` is available. If not, the solver integrates the samples."""
-
-    def primitive(self, instants: Instants) -> Reals:
-        """An integral of the term, up to a multiple of 2π."""
-
-    def primitive_size(self, horizon: float) -> float:
-        """The size of the numbers that `primitive` rounds, for |t| up to the horizon."""
+        """Values that broadcast against the instants, each on the piece that holds its base."""

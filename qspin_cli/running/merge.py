@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import accumulate, groupby
 from pathlib import Path
 
+from qspin_cli.engine.sweep import Progress
 from qspin_cli.running.batch import Batch
 from qspin_cli.running.runner import Reporter
-from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.files import from_yaml
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.storage.chunks import Part, Task

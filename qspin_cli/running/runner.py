@@ -12,10 +12,10 @@ from itertools import accumulate
 import numpy as np
 
 from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.jobs.prepare import AnyJob
 from qspin_cli.running.pools import Pool
 from qspin_cli.running.signals import raise_if_stopped, signals_blocked, signals_held
-from qspin_cli.solvers.propagator import Progress, unreported
 from qspin_cli.storage.checkpoints import Checkpoint
 from qspin_cli.storage.chunks import Part, Task
 

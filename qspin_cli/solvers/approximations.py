@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qspin_cli.engine.propagate import propagate
 from qspin_cli.maths import divided
-from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Complexes, Parameter, Reals
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.envelopes import CONSTANT, Gaussian
@@ -18,7 +18,6 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.paper import PaperForm
 from qspin_cli.model.wave import Wave
 from qspin_cli.solvers.effective import effective_series, leading_rabi_coefficient
-from qspin_cli.solvers.exact.sweep import propagate
 from qspin_cli.solvers.series import orders
 
 # A formula for a resonance applies within this fraction of the splitting from it.
@@ -90,11 +89,11 @@ def _rabi(detuning: float, coupling: Parameter, decay: float, elapsed: Reals) ->
 
 
 def _area(form: PaperForm, start: float, times: Reals) -> Complexes:
-    """∫|g|·envelope·exp(iγW) from the start, halved under a carrier, up to its conjugate."""
+    """∫|g|·envelope·exp(iγW), with both from the start, halved under a carrier, up to its conjugate."""
     coupling = Wave(abs(form.g) / (2 if form.omega else 1), envelope=form.pulse or CONSTANT)
     resonant = Hamiltonian(0.0, 0.0, (form.noise,) if form.noise else (), (coupling,))
     area = 1j * orders.amplitude(resonant, start, times, 0)[0]
-    return np.asarray(area * np.exp(1j * resonant.level_primitive(Instants.at(np.array([start])))))
+    return np.asarray(area)
 
 
 _CARRIER: Need = ("a carrier, omega", lambda form: form.omega)

@@ -13,9 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian, Segment
-from qspin_cli.solvers.propagator import Progress, unreported
 
 # The error allowed in one step. SciPy accepts nothing below 100 machine epsilons.
 _STEP_TOLERANCE = 1e-13

@@ -1,94 +1,70 @@
-"""The exact solver for a periodic H: any time at the cost of two periods.
+"""The engine for a periodic H: any time at the cost of two periods.
 
 With T the period and M = U(T, 0), U(kT + r, 0) = U(r, 0)·M^k. The error of M enters k times.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.maths import matrices
+from qspin_cli.engine.accuracy import WORST
+from qspin_cli.engine.maps import composed
+from qspin_cli.engine.plan import Plan
+from qspin_cli.engine.propagate import Propagator, propagate_system
+from qspin_cli.engine.system import UNITARY, System
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
-from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.maths.parameters import highest
 from qspin_cli.model.periodicity import Period, find_period
-from qspin_cli.solvers.exact.accuracy import WORST
-from qspin_cli.solvers.exact.stretch import Stretch
-from qspin_cli.solvers.exact.sweep import count_nodes, propagate
-from qspin_cli.solvers.propagator import Propagator
 
 # Below this many nodes, walking through all of the time takes too little to be worth avoiding.
-_WORTH_AVOIDING = 150_000
+_WORTH_AVOIDING = 500_000
 
-# The panels of one period are kept in memory, so there is a limit to them.
-_MOST_NODES = 2_000_000
+# The search for the peak goes through the period some hundred times.
+_FEWEST_PERIODS = 256
 
 
-@dataclass(frozen=True)
-class Repeating:
-    """One period of a Hamiltonian, and the lead-in from the start to the first whole period."""
+class PeriodicRun(NamedTuple):
+    """A run as a lead-in from the start to the first whole period, whole periods, and a rest."""
 
-    hamiltonian: Hamiltonian
+    system: System
     period: Period
     start: float
+    rate: float  # of the fastest motion
 
     @classmethod
-    def if_faster(
-        cls, hamiltonian: Hamiltonian, start: float, stop: float, tolerance: float
-    ) -> "Repeating | None":
-        if stop == start or (period := find_period(hamiltonian)) is None:
+    def if_faster(cls, system: System, walk: Plan) -> "PeriodicRun | None":
+        """`walk` is the plan for going through all of the time."""
+        if walk.nodes < _WORTH_AVOIDING or (period := find_period(system.hamiltonian)) is None:
             return None
-        nodes = count_nodes(hamiltonian, start, stop, tolerance)
-        if nodes < _WORTH_AVOIDING:
-            return None
+        start, stop = walk.knots[[0, -1], 0].tolist()
         if period.length == math.inf:
-            (segment,) = hamiltonian.segments(start, stop)
-            period = Period(math.tau / segment.rate)
-        periods = (stop - start) / period.length
-        return cls(hamiltonian, period, start) if periods > max(8, nodes / _MOST_NODES) else None
+            period = Period(math.tau / highest(walk.rate))
+        many = stop - start > _FEWEST_PERIODS * period.length
+        return cls(system, period, start, highest(walk.rate)) if many else None
 
     def split(self, times: Reals) -> tuple[Reals, Reals]:
         """Each time as whole periods since the lead-in (which is period −1), and the rest."""
         whole, rest = np.divmod(times, self.period.length)
         return whole - (self.start // self.period.length + 1), rest
 
-    def propagate(
-        self,
-        times: Reals,
-        lead_in_watchers: Sequence[Callable[[Stretch], None]] = (),
-        period_watchers: Sequence[Callable[[Stretch], None]] = (),
-    ) -> tuple[Propagator, Complexes, Complexes]:
+    def propagate(self, times: Reals) -> tuple[Propagator, Complexes, Complexes]:
         """U at the times, and with it U over the lead-in and over one period, each (2, 2, 1, 1)."""
-        length = self.period.length
-        counts, rests = self.split(times)
+        length, (counts, rests) = self.period.length, self.split(times)
         early = counts < 0
         # Both are worked to the last bit, because every error of the period is multiplied.
-        lead_in = propagate(
-            self.hamiltonian,
-            self.start % length,
-            np.append(rests[early], length),
-            ROUNDOFF,
-            watchers=lead_in_watchers,
+        lead_in, _ = propagate_system(
+            self.system, self.start % length, np.append(rests[early], length), ROUNDOFF
         )
-        cycle = propagate(
-            self.hamiltonian,
-            0.0,
-            np.append(rests[~early], length),
-            ROUNDOFF,
-            watchers=period_watchers,
-        )
+        cycle, each = propagate_system(self.system, 0.0, np.append(rests[~early], length), ROUNDOFF)
         entry, monodromy = lead_in.U[:, :, -1:], cycle.U[:, :, -1:]
-        U = np.empty((2, 2, len(times), 1), complex)
+        U = np.empty((*entry.shape[:2], len(times), 1), complex)
         U[:, :, early] = lead_in.U[:, :, :-1]
-        U[:, :, ~early] = matrices.multiply(
+        U[:, :, ~early] = composed(
             cycle.U[:, :, :-1], self.advance(entry, monodromy, counts[~early])
         )
-        error = (
-            lead_in.error
-            + (counts.max() + 1) * cycle.error
-            + self._timing_error(float(times.max()))
-        )
+        error = lead_in.error + cycle.error + counts.max() * each
+        error += self._timing_error(float(times.max()))
         return Propagator(U, np.fmin(error, WORST)), entry, monodromy
 
     def advance(self, entry: Complexes, monodromy: Complexes, counts: Reals) -> Complexes:
@@ -96,22 +72,22 @@ class Repeating:
         U = np.repeat(entry, len(counts), axis=2)
         while counts.any():
             counts, odd = np.divmod(counts, 2)
-            U = np.where(odd[:, None] == 1, matrices.multiply(monodromy, U), U)
-            monodromy = matrices.multiply(monodromy, monodromy)
+            U = np.where(odd[:, None] == 1, composed(monodromy, U), U)
+            monodromy = composed(monodromy, monodromy)
             # Rounding must not let the norm run away. A Newton–Schulz step restores unitarity.
-            if self.hamiltonian.decay:
-                monodromy /= max(1.0, float(np.linalg.norm(monodromy[:, :, 0, 0], 2)))
+            if self.system.generator == UNITARY:
+                gram = composed(monodromy.conj().swapaxes(0, 1), monodromy)
+                monodromy = 1.5 * monodromy - 0.5 * composed(monodromy, gram)
             else:
-                gram = matrices.multiply(monodromy.conj().swapaxes(0, 1), monodromy)
-                monodromy = 1.5 * monodromy - 0.5 * matrices.multiply(monodromy, gram)
+                monodromy /= max(1.0, float(np.linalg.norm(monodromy[:, :, 0, 0], 2)))
         return U
 
     def _timing_error(self, stop: float) -> float:
         """From the rounding of the period, and from tones that slip out of their exact ratio."""
-        (segment,) = self.hamiltonian.segments(self.start, stop)
-        rounding = 2 * ROUNDOFF * segment.rate * (segment.length + abs(self.start))
+        hamiltonian, span = self.system.hamiltonian, stop - self.start
+        rounding = 2 * ROUNDOFF * self.rate * (span + abs(self.start))
         if self.start < 0:  # its remainder modulo the period is then rounded
-            rounding += ROUNDOFF * abs(float(self.hamiltonian.S0)) * self.period.length
+            rounding += ROUNDOFF * abs(float(hamiltonian.S0)) * self.period.length
         # A tone that is out of phase by slip·t changes H by as much times its amplitude.
-        amplitudes = sum(bounds.peak for bounds in segment.bounds)
-        return rounding + self.period.slip * segment.horizon * amplitudes * segment.length
+        amplitudes = sum(highest(term.bounds(self.start, stop).peak) for term in hamiltonian.terms)
+        return rounding + self.period.slip * max(abs(self.start), abs(stop)) * amplitudes * span

@@ -9,6 +9,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Complexes
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, numbers
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.formulas import Series, read_names
@@ -271,13 +272,17 @@ class Case(Section):
     def _check_times(self, problems: Problems) -> None:
         if self.stop is None:
             return
-        for segment in self.hamiltonian().segments(self.start, self.stop):
+        hamiltonian = self.hamiltonian()
+        for segment in hamiltonian.segments(self.start, self.stop):
+            # Tones on the level are integrated by a formula, and need no panels.
+            sampled = any(
+                index >= len(hamiltonian.level) or not term.is_tone
+                for index in segment.acting
+                if isinstance(term := hamiltonian.terms[index], Wave)
+            )
+            spacing = math.ulp(segment.horizon) * limits.TIME_RESOLUTION
             late = segment.length < segment.horizon / 1e3
-            if (
-                late
-                and segment.sampled
-                and segment.rate * math.ulp(segment.horizon) * limits.TIME_RESOLUTION > 4
-            ):
+            if late and sampled and hamiltonian.rate(segment) * spacing > 4:
                 problems.add(
                     "time",
                     f"near t = {segment.horizon:g}, double precision cannot follow so fast a"

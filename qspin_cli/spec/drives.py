@@ -187,13 +187,13 @@ class Term(Section):
         values = rows[:, 1] + 1j * rows[:, 2] if rows[:, 2:].any() else rows[:, 1]
         return Table.through(np.ascontiguousarray(rows[:, 0]), values, str(self.interpolation))
 
-    def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Flat:
+    def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Square:
         if self.sigma is not None:
             return envelopes.Gaussian(self.center, self.sigma)
         if self.width is not None:
             return envelopes.Sech(self.center, self.width)
         assert self.start is not None and self.stop is not None
-        return envelopes.Flat((self.start, self.stop))
+        return envelopes.Square(self.start, self.stop)
 
     def wave(self) -> Wave:
         """The model's term. Numbers that a scan has replaced by arrays make it a batch."""

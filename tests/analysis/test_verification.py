@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, solve
+from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.model.wave import Wave
-from qspin_cli.solvers.propagator import unreported
 
 CASE2 = {"g": 0.1, "e0": 0.9, "omega0": 0.45, "omega": 2}
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qspin_cli.solvers.exact import layout
 
 from qspin_cli import Case, solve
+from qspin_cli.engine.propagate import count_nodes, propagate
 from qspin_cli.solvers import ode
-from qspin_cli.solvers.exact import layout
-from qspin_cli.solvers.exact.sweep import count_nodes, propagate
 
 from support.data import TRACES
 from support.oracles import needs_long_double, true_propagator

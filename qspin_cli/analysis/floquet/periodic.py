@@ -16,20 +16,19 @@ from dataclasses import replace
 import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Modes, Tones
-from qspin_cli.analysis.observables import evolve
-from qspin_cli.maths import extrema
-from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
-from qspin_cli.maths.matrices import squared_modulus
-from qspin_cli.solvers.exact.stretch import Stretch
-from qspin_cli.solvers.exact.sweep import propagate, sweep
+from qspin_cli.engine.call import NO_PEAK
+from qspin_cli.engine.maps import applied
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
+from qspin_cli.engine.system import compile_system
+from qspin_cli.maths.arrays import Complexes, Integers, Reals
 
-# A narrow line divides the error of U by its tiny gap, so U is worked to this whatever was asked.
-_TOLERANCE = 2e-14
+# A narrow line divides the error of the period's U by its tiny gap, so that is worked to the first
+# of these whatever was asked. The second is enough for the maximum within the period.
+_TOLERANCE, _INSIDE = 2e-14, 1e-12
 
-_MOST_POINTS = 640
-
-# A batch's panels are kept for a second look while they have at most this many nodes.
-_MOST_KEPT = 2**21
+# The radians that all the points of a batch may cover together, which limits its memory.
+_MOST_PHASE = 2**18
 
 
 def fundamental(tones: Tones, p: int, q: int) -> Reals:
@@ -52,12 +51,12 @@ def phase_per_period(tones: Tones, p: int, q: int) -> Reals:
 
 
 def batches(tones: Tones, p: int, q: int) -> Iterator[Integers]:
-    """Groups of points of like cost, since all in a batch get the panels of the hardest."""
+    """Groups of points of like cost, since the cheaper ones of a batch are padded."""
     cost = phase_per_period(tones, p, q)
     order = np.argsort(cost, kind="stable")
     while len(order):
-        ceiling = 2 * cost[order[0]] + 40
-        most = int(np.clip(_MOST_KEPT / (4 * ceiling), 1, _MOST_POINTS))
+        ceiling = 4 * cost[order[0]] + 40
+        most = max(1, int(_MOST_PHASE / ceiling))
         count = min(int(np.searchsorted(cost[order], ceiling)), most)
         yield order[:count]
         order = order[count:]
@@ -71,27 +70,20 @@ class Monodromy:
         self.frequency = fundamental(tones, p, q)
         self.halved = is_halved(p, q)
         self._window = math.pi / 2 if self.halved else math.pi
-        self._hamiltonian = tones.hamiltonian(self.frequency, float(p), float(q))
-        self._kept: list[Stretch] = []
-        keep = 2 * len(tones) * phase_per_period(tones, p, q).max() <= _MOST_KEPT
-        for stretch in self._stretches():
-            if keep:
-                self._kept.append(stretch)
-        a, b = stretch.at_end()[:, 0]
+        self._system = compile_system(tones.hamiltonian(self.frequency, float(p), float(q)))
+        self._plan = plan(self._system, 0.0, self._window, _TOLERANCE, inside=_INSIDE)
+        swept = sweep(self._system, self._plan, self._plan.knots[-1:], (), Wanted(maps=None))
+        a, b = swept.maps[:, 0, :, 0].T
         if self.halved:
             diagonal, self.x = -1j * (a * a - b * b), -2 * (a.conj() * b).real
         else:
             diagonal, self.x = a * a + b * b, -2 * (a.conj() * b).imag
         self.cosine, self.z = diagonal.real, -diagonal.imag
         self.sine = np.hypot(self.x, self.z)
-        self.error = 2 * stretch.error
+        self.error = 2 * swept.end_error
 
-    def _stretches(self) -> Iterator[Stretch]:
-        return (
-            iter(self._kept)
-            if self._kept
-            else sweep(self._hamiltonian, 0.0, self._window, _TOLERANCE)
-        )
+    def _follow(self, *probes: Probe) -> Swept:
+        return sweep(self._system, self._plan, NO_TIMES, probes, Wanted(integrals=True))
 
     @property
     def gap(self) -> Reals:
@@ -105,22 +97,18 @@ class Monodromy:
         """The angle χ of the mode (cos χ, sin χ) that is nearer to state 0 at θ = 0."""
         return np.asarray(np.arctan2(np.where(self.z < 0, -self.x, self.x), np.abs(self.z)) / 2)
 
-    def _mean_on(self, stretch: Stretch, excited: Complexes) -> Reals:
-        on_panels = np.tensordot(stretch.rule.quadrature, squared_modulus(excited), 1)
-        return np.asarray(stretch.widths @ on_panels / self._window)
-
     def mean_excitation(self, mixing: Reals) -> Reals:
         """The mean of |b|² over the period, for the state (cos χ, sin χ) at θ = 0."""
-        state = _state(mixing)
-        return np.asarray(sum(self._mean_on(s, s.amplitude(1, state)) for s in self._stretches()))
+        swept = self._follow(Probe(_state(mixing), search=NO_PEAK))
+        return np.asarray(swept.integrals[0] / self._window)
 
     def dressed_splitting(self, mixing: Reals) -> Reals:
         """S0 − S1 as dressed by the drive and not folded, from a state that stays near 0."""
-        turned = np.zeros(len(mixing))
-        for stretch in self._stretches():
-            a = stretch.amplitude(0, _state(mixing))
-            turned += np.angle(a[1:] * a[:-1].conj()).sum(axis=(0, 1))
-        return self._tones.splitting - 2 * turned * self.frequency / self._window
+        phases = np.linspace(0, self._window, 2 * self._plan.nodes)[:, None]
+        top = sweep(self._system, self._plan, phases, (), Wanted(maps=None)).maps[:, :, 0]
+        a = top[:, :, 0] * np.cos(mixing)[:, None] + top[:, :, 1] * np.sin(mixing)[:, None]
+        turned = np.angle(a[:, 1:] * a[:, :-1].conj()).sum(axis=1)
+        return np.asarray(-2 * turned * self.frequency / self._window)
 
     def modes(self, start: float, need_lowest: bool) -> Modes:
         # Where the period's propagator is ±1 to rounding, the motion repeats for as long as double
@@ -128,23 +116,18 @@ class Monodromy:
         resolved = self.sine > 4 * self.error
         mixing = np.where(resolved, self.mixing, 0.0)
         state = _state(mixing)
-        highest, negated_lowest, mean = state[1] ** 2, -(state[1] ** 2) * need_lowest, 0 * mixing
-        for stretch in self._stretches():
-            b = stretch.amplitude(1, state)
-            mean += self._mean_on(stretch, b)
-            highest = _raised(highest, 1.0, b)
-            if need_lowest:
-                negated_lowest = _raised(negated_lowest, -1.0, b)
+        swept = self._follow(Probe(state), *[Probe(state, (0.0, -1.0))] * need_lowest)
+        highest, mean = swept.peaks[0], swept.integrals[0] / self._window
+        lowest = -swept.peaks[1] if need_lowest else np.zeros(len(mean))
 
         error = np.divide(self.error, self.sine, out=np.ones_like(mean), where=resolved)
+        error += swept.error - swept.end_error
         error[self._tones.g == 0] = 0
         angle = np.arctan2(self.sine, self.cosine)
         quasi_energy = (
             (np.abs(math.pi - 2 * angle) if self.halved else angle) * self.frequency / math.tau
         )
-        modes = Modes(
-            state.astype(complex), -negated_lowest, highest, mean, error, quasi_energy, self.gap
-        )
+        modes = Modes(state.astype(complex), lowest, highest, mean, error, quasi_energy, self.gap)
         if all(self._cycles):  # folded into the long period's zone, it would not fit its neighbours
             nearer = np.where(mean > 0.5, mixing + math.pi / 2, mixing)
             modes = replace(modes, quasi_energy=np.abs(self.dressed_splitting(nearer)) / 2)
@@ -153,17 +136,10 @@ class Monodromy:
     def _advance(self, state: Reals, time: float) -> Complexes:
         """The state at that time, give or take whole periods. Each point has its own phase."""
         phase = math.tau - (-self.frequency * time) % math.tau
-        p, q = self._cycles
-        hamiltonian = self._tones.hamiltonian(self.frequency / phase, p * phase, q * phase)
-        return evolve(
-            propagate(hamiltonian, 0.0, np.ones(1), _TOLERANCE).U[:, :, 0], state.astype(complex)
-        )
+        panels = plan(self._system, 0.0, phase, _TOLERANCE)
+        swept = sweep(self._system, panels, phase[None], (), Wanted(maps=None))
+        return applied(swept.maps[:, 0].transpose(1, 2, 0), state)
 
 
 def _state(mixing: Reals) -> Reals:
     return np.array([np.cos(mixing), np.sin(mixing)])
-
-
-def _raised(so_far: Reals, sign: float, amplitude: Numbers) -> Reals:
-    values, _ = extrema.maxima_of_squares([(sign, amplitude)], so_far)
-    return np.asarray(np.maximum(so_far, values.max(axis=0)))

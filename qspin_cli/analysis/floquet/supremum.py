@@ -9,13 +9,14 @@ import numpy as np
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.tones import Modes, Tones
 from qspin_cli.analysis.floquet.torus import TorusMode, TorusSolver, TwoTones
-from qspin_cli.analysis.observables import EXCITED, GROUND
-from qspin_cli.analysis.peaks import Peak
+from qspin_cli.analysis.observables import GROUND
 from qspin_cli.analysis.results import Points, Status
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Wanted, sweep
+from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import torus_extrema
 from qspin_cli.maths.arrays import Complexes, Integers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.solvers.exact.sweep import propagate
 
 # The error in max_P past which a point is flagged, and the error that the torus is solved to.
 # A looser tolerance takes their place.
@@ -77,10 +78,10 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
 def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
     """The largest P and excitation within a finite time."""
     rate = float((point.scale + point.omega0 + point.omega)[0])
-    peaks = [Peak([EXCITED], state, start) for state in (GROUND, initial)]
-    stop = np.array([start + _FALLBACK_PHASE / rate])
-    propagate(point.hamiltonian(1.0, point.omega0, point.omega), start, stop, 1e-9, watchers=peaks)
-    return float(peaks[0].value[0]), float(peaks[1].value[0])
+    system = compile_system(point.hamiltonian(1.0, point.omega0, point.omega))
+    panels = plan(system, start, start + _FALLBACK_PHASE / rate, 1e-9)
+    peaks = sweep(system, panels, NO_TIMES, [Probe(GROUND), Probe(initial)], Wanted()).peaks
+    return float(peaks[0, 0]), float(peaks[1, 0])
 
 
 def _modes(

@@ -7,9 +7,8 @@ import numpy as np
 from qspin_cli.maths.angles import phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
-from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.hamiltonian import Hamiltonian, Term
 from qspin_cli.model.periodicity import MOST_CYCLES
-from qspin_cli.model.terms import Term
 from qspin_cli.model.wave import Wave
 
 
@@ -19,7 +18,7 @@ def _is_cosine(term: Term) -> bool:
 
 def missing_structure(hamiltonian: Hamiltonian) -> str | None:
     """Why the Hamiltonian is not of the form of `Tones`, if it is not."""
-    if hamiltonian.decay:
+    if largest(hamiltonian.decay):
         return "decay"
     for term in hamiltonian.terms:
         if not isinstance(term, Wave):

@@ -1,17 +1,21 @@
-"""U21 of the truncation, with each order carried separately across Chebyshev panels."""
+"""U21 of the truncation, with each order carried separately across the engine's panels."""
 
 import numpy as np
 
-from qspin_cli.maths import chebyshev
+from qspin_cli.engine.numpy_kernel.drive import sample_drive
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sampling import drive_arrays, runs_of
+from qspin_cli.engine.system import compile_system
+from qspin_cli.maths.angles import phasor
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
+from qspin_cli.maths.chebyshev import transform
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.solvers.exact.kernel import sample_kernel
-from qspin_cli.solvers.exact.layout import BLOCK_VALUES, plan
 
 _TOLERANCE = 1e-14
 
 # Decay is counted from each block's start. Within this many panels, exp(decay·t) cannot overflow.
 _MOST_PANELS = 128
+_MOST_VALUES = 16384
 
 
 def amplitude(
@@ -19,42 +23,43 @@ def amplitude(
 ) -> tuple[Complexes, float]:
     """The terms of U21 with up to 2·order + 1 couplings, shape (t, member), and their error.
 
-    They are in the frame of the diagonal, with its decay. All level terms must have a primitive.
+    They are in the frame of the diagonal, with its decay. Only noise may act on the level, and its
+    phase counts from the start.
     """
-    members, decay = hamiltonian.members, hamiltonian.decay
-    ascending = np.sort(times)
-    total, error = np.zeros((len(times), members), complex), 0.0
+    system, decay, ascending = compile_system(hamiltonian), hamiltonian.decay, np.sort(times)
+    panels, members = plan(system, start, float(ascending[-1]), _TOLERANCE), system.members
+    rule, error = panels.rule, 0.0
+    integration = rule.integration - rule.integration[0]
+    total = np.zeros((len(times), members), complex)
     carried = np.zeros((2 * order + 1, members), complex)  # each order's value at the block's start
-    for layout in plan(hamiltonian, start, float(ascending[-1]), _TOLERANCE):
-        rule = layout.rule
-        for edges in layout.blocks(
-            min(max(1, BLOCK_VALUES // (rule.size * members)), _MOST_PANELS)
-        ):
-            part = slice(*np.searchsorted(ascending, edges[[0, -1]], side="right"))
-            widths, elapsed = np.diff(edges), ascending[part] - edges[0]
-            if layout.segment.sampled:
-                down = sample_kernel(layout.segment, rule, edges, members).values
-                damping = np.exp(-decay * (edges[:-1] - edges[0] + rule.nodes[:, None] * widths))[
-                    :, :, None
-                ]
-                down, up = down * damping, -down.conj() / damping
-                term, odd = np.ones(1, complex), np.zeros(down.shape, complex)
-                for index in range(len(carried)):
-                    integrand = (down if index % 2 else up) * term
-                    term = chebyshev.transform(rule.integration, integrand)
-                    ends = carried[index] + np.cumsum(term[-1], axis=0)
-                    term += np.concatenate([carried[index, None], ends[:-1]])
-                    carried[index] = ends[-1]
-                    scale = 1 if index % 2 else damping[-1]
-                    noise = rule.tail(integrand) / rule.size + ROUNDOFF * np.abs(ends)
-                    error += float((noise * scale).sum(axis=0).max())
-                    if index % 2 == 0:
-                        odd += term
-                panel = np.searchsorted(edges[1:-1], ascending[part])
-                weights = rule.interpolation((ascending[part] - edges[panel]) / widths[panel])
-                total[part] = np.einsum("nt,ntm->tm", weights, odd[:, panel])
-            else:
-                total[part] = carried[::2].sum(axis=0)
-            total[part] *= np.exp(-decay * elapsed)[:, None]
-            carried[::2] *= np.exp(-decay * (edges[-1] - edges[0]))
-    return total[np.searchsorted(ascending, times)], error
+    mixed = panels.blocks(min(max(1, _MOST_VALUES // (rule.size * members)), _MOST_PANELS))
+    for block in (some.part(*run) for some in mixed for run in runs_of(some.segment)):
+        drive = sample_drive(rule, drive_arrays(system, panels, block), members)
+        edges = block.edges[:, 0]
+        part, half = slice(*ascending.searchsorted(edges[[0, -1]], "right")), np.diff(edges) / 2
+        total[part] = carried[::2].sum(axis=0)
+        if drive.coupling.any():
+            elapsed = edges[:-1] - edges[0] + half * (1 + rule.nodes[:, None])
+            damping = np.exp(-decay * elapsed)[:, :, None]
+            down = -1j * drive.coupling * phasor(drive.angle)
+            down, up = down * damping, -down.conj() / damping
+            term = np.ones((rule.size + 2, 1, 1), complex)
+            odd = np.zeros((rule.size + 2, *down.shape[1:]), complex)
+            for index in range(len(carried)):
+                integrand = (down if index % 2 else up) * term[1:-1]
+                term = transform(integration, integrand)
+                ends = carried[index] + np.cumsum(term[-1], axis=0)
+                term += np.concatenate([carried[index, None], ends[:-1]])
+                carried[index] = ends[-1]
+                noise = np.abs(transform(rule.tail, integrand)).max(axis=0) + ROUNDOFF * np.abs(
+                    ends
+                )
+                error += float((noise * (1 if index % 2 else damping[-1])).sum(axis=0).max())
+                if index % 2 == 0:
+                    odd += term
+            panel = edges[1:-1].searchsorted(ascending[part])
+            weights = rule.interpolation((ascending[part] - edges[panel]) / half[panel] - 1)
+            total[part] = np.einsum("nt,ntm->tm", weights, odd[:, panel])
+        total[part] *= np.exp(-decay * (ascending[part] - edges[0]))[:, None]
+        carried[::2] *= np.exp(-decay * (edges[-1] - edges[0]))
+    return total[ascending.searchsorted(times)], error

@@ -1,13 +1,12 @@
 """The coupling in the frame of ε, as a finite sum of exponentials."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from qspin_cli.maths.angles import Instants, phasor
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import Complexes, Integers, Parameter, Reals
 from qspin_cli.maths.fourier import gaussian_coefficients
 from qspin_cli.model.paper import PaperForm
 from qspin_cli.model.terms import ALWAYS, NO_KNOTS, Bounds
@@ -17,7 +16,7 @@ _ENTRIES_AT_ONCE = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Sidebands:
-    """H12·exp(i∫ε) ≈ Σ_j weights_j·exp(i·frequencies_j·t). It serves as a coupling term."""
+    """H12·exp(i∫ε) ≈ Σ_j weights_j·exp(i·frequencies_j·t). It serves as an envelope."""
 
     frequencies: Reals  # (j,)
     weights: Complexes  # (j, realization)
@@ -30,12 +29,12 @@ class Sidebands:
     def members(self) -> int:
         return len(self.weights.T)
 
-    def bounds(self, start: float, stop: float) -> Bounds:
+    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         sizes, speeds = np.abs(self.weights).max(axis=1), np.abs(self.frequencies)
         peak = float(sizes.sum())
         shares, speeds = sizes[sizes > 0] / (peak or 1), speeds[sizes > 0]
         return Bounds(
-            peak, float(speeds.max(initial=0)), lambda y: np.exp(y[:, None] * speeds) @ shares
+            peak, float(speeds.max(initial=0)), lambda y: float(np.exp(y * speeds) @ shares)
         )
 
     def sample(self, instants: Instants) -> Complexes:
@@ -44,9 +43,6 @@ class Sidebands:
         return np.asarray(
             sum(phasor(instants.angle(self.frequencies[j])) @ self.weights[j] for j in parts)
         )
-
-    def function(self, after: float) -> Callable[[float], complex]:
-        return lambda t: complex(np.exp(1j * self.frequencies * t) @ self.weights[:, 0])
 
 
 def count_sidebands(form: PaperForm, most: int) -> int:

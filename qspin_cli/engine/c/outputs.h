@@ -1,0 +1,149 @@
+/* Reads the lab-frame map off a vector of panels at the output times, and adds up its statistics. */
+
+/* The lab frame's factors for the top and the bottom pair. */
+INLINE State lab_frame(int generator, const Panels *p, vec time, vec further_angle) {
+    vec angle = reduced(frame_angle(p, time, 1) + further_angle);
+    if (generator == BLOCH) return (State){{splat(1), ZERO}, phasor(-angle)};
+    vec lower = reduced_product(parameter(p, LEVEL_1), time);
+    return (State){phasor(-(lower + angle)), phasor(-lower)};
+}
+
+/* The Lagrange weights of the points at x, as products from the left and from the right. */
+static void interpolation_weights(const Panels *p, vec x, vec *weights) {
+    const int count = p->nodes + 2;
+    const double *points = p->call->points.data;
+    vec left = splat(1), right = left, sum = ZERO;
+    for (int j = 0; j < count; j++) {
+        weights[j] = left * p->call->barycentric.data[j];
+        left *= x - points[j];
+    }
+    for (int j = count - 1; j >= 0; j--) {
+        sum += weights[j] *= right;
+        right *= x - points[j];
+    }
+    sum = 1.0 / sum;
+    for (int j = 0; j < count; j++) weights[j] *= sum;
+}
+
+INLINE pair interpolated(const Panels *p, const vec *weights, const pair *values) {
+    pair even = {ZERO, ZERO}, odd = even;
+    for (int j = 0; j < p->nodes + 2; j += 2) {
+        even = plus_scaled(even, values[j], weights[j]);
+        odd = plus_scaled(odd, values[j + 1], weights[j + 1]);
+    }
+    return plus(even, odd);
+}
+
+INLINE void map_at(int generator, const Panels *p, vec time, vec noise, Map *map) {
+    vec elapsed = time - p->start, weights[MOST_POINTS];
+    interpolation_weights(p, choose((bits)(elapsed > 0), elapsed / p->half, ZERO) - 1.0, weights);
+    Map local;
+    for (int c = 0; c < summed_columns(generator); c++)
+        local.column[c] = (State){interpolated(p, weights, p->series[c][0]), interpolated(p, weights, p->series[c][1])};
+    complete(generator, &local);
+    if (p->drifts) noise += interpolated(p, weights, p->drift).x;
+    State frame = lab_frame(generator, p, time, noise);
+    if (generator != UNITARY) frame.bottom = scaled(frame.bottom, exponential(-parameter(p, DAMPING) * elapsed));
+    Link top = generator == BLOCH ? relaxed(p, elapsed) : multiplying_by(frame.top);
+    /* Only at the start of the run is a time not inside its panel. There the map is exactly 1. */
+    bits later = (bits)(elapsed > 0) | (bits)(elapsed != elapsed);
+    for (int c = 0; c < columns_of(generator); c++) {
+        State s = applied(generator, &local, p->inner.column[c]), one = unit_state(generator, c);
+        s = (State){linked(top, s.top), product(frame.bottom, s.bottom)};
+        map->column[c] = (State){chosen(later, s.top, one.top), chosen(later, s.bottom, one.bottom)};
+    }
+}
+
+/* A map is stored as (top or bottom, column, x or y). */
+INLINE void store_lane(int generator, const Map *map, int lane, double *to) {
+    const int columns = columns_of(generator);
+    for (int c = 0; c < columns; c++) {
+        const State *s = &map->column[c];
+        to[2 * c] = s->top.x[lane], to[2 * c + 1] = s->top.y[lane];
+        to[2 * (columns + c)] = s->bottom.x[lane], to[2 * (columns + c) + 1] = s->bottom.y[lane];
+    }
+}
+
+INLINE void load_map(int generator, const double *const from[LANES], Map *map) {
+    const int columns = columns_of(generator);
+    for (int c = 0; c < columns; c++)
+        map->column[c] = (State){{collect(from, 2 * c), collect(from, 2 * c + 1)},
+                                 {collect(from, 2 * (columns + c)), collect(from, 2 * (columns + c) + 1)}};
+}
+
+/* The gate fidelity, averaged over states: (|Tr M|² + Tr M†M)/6 with M = ideal†·U. */
+INLINE vec fidelity(const Map *ideal, const Map *map) {
+    pair trace = {ZERO, ZERO};
+    vec norm = ZERO;
+    for (int r = 0; r < 2; r++)
+        for (int c = 0; c < 2; c++) {
+            const State *a = &ideal->column[r], *b = &map->column[c];
+            pair entry = plus(product(conjugate(a->top), b->top), product(conjugate(a->bottom), b->bottom));
+            norm += squared(entry);
+            if (r == c) trace = plus(trace, entry);
+        }
+    return (squared(trace) + norm) * (1.0 / 6);
+}
+
+/* Everything that is wanted at one output time for each lane. `at` indexes the times. */
+INLINE void record(int generator, const Panels *p, const int64_t *at, const int *wanted) {
+    const Call *call = p->call;
+    const int64_t times = call->times.shape[0], size = 4 * columns_of(generator);
+    vec noise = ZERO;
+    if (call->output_phases.data) {
+        int64_t rows[LANES];
+        EACH_LANE(i) {
+            int64_t row = at[i] - call->first_output;
+            rows[i] = row < 0 || row >= call->output_phases.shape[0] ? 0 : row;
+        }
+        noise = gather_rows(p, call->output_phases.data, rows, call->output_phases.shape[1]);
+    }
+    Map map;
+    map_at(generator, p, gather_rows(p, call->times.data, at, call->times.shape[1]), noise, &map);
+    EACH_LANE(i) if (wanted[i] && p->member[i] < call->maps.shape[0])
+        store_lane(generator, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
+
+    State s = unit_state(generator, 0);
+    for (int64_t index = 0; index < call->probes.shape[0]; index++) {
+        Probe probe = probe_of(p, index);
+        s = applied(generator, &map, probe.state);
+        vec value = magnitude(observed(generator, &probe, s));
+        EACH_LANE(i) {
+            if (!wanted[i]) continue;
+            if (p->member[i] < call->values.shape[1])
+                call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] = value[i];
+            if (!call->moments.data) continue;
+            /* Welford's update of the count, the mean and the squared deviations. */
+            double *m = call->moments.data + 3 * (at[i] * call->probes.shape[0] + index), step = value[i] - m[1];
+            m[1] += step / ++m[0];
+            m[2] += step * (value[i] - m[1]);
+        }
+    }
+    if (!call->sums.data) return;
+    pair shares = populations(generator, s);
+    pair coherence = generator == BLOCH ? s.bottom : product(s.top, conjugate(s.bottom));
+    vec sums[SUM_COLUMNS] = {shares.x, shares.y, coherence.x, coherence.y, ZERO};
+    if (call->ideal.data && generator != BLOCH) {
+        const double *places[LANES];
+        Map ideal;
+        locate(p, call->ideal.data, at, 1, size, places);
+        load_map(generator, places, &ideal);
+        sums[4] = fidelity(&ideal, &map);
+    }
+    EACH_LANE(i) for (int k = 0; k < SUM_COLUMNS && wanted[i]; k++)
+        call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];
+}
+
+/* Records the times from `first` up to `end`, which lie in each lane's panel. */
+INLINE void record_all(int generator, const Panels *p, const int64_t *first, const int64_t *end) {
+    for (int64_t round = 0;; round++) {
+        int64_t at[LANES];
+        int wanted[LANES], some = 0;
+        EACH_LANE(i) {
+            some |= wanted[i] = i < p->count && first[i] + round < end[i];
+            at[i] = wanted[i] ? first[i] + round : 0;
+        }
+        if (!some) return;
+        record(generator, p, at, wanted);
+    }
+}

@@ -1,0 +1,139 @@
+/* A vector of panels, and the linear algebra on them. Each lane is one panel of one member.
+ *
+ * A state is two pairs of reals: the amplitudes (a, b), or the populations and the coherence. A
+ * map is its columns, the images of the unit states: two under complex linearity, else four.
+ */
+
+typedef struct {
+    pair top, bottom;
+} State;
+
+typedef struct {
+    State column[4];
+} Map;
+
+/* A real 2 × 2 matrix, by its two columns. */
+typedef struct {
+    pair x, y;
+} Link;
+
+/* A matrix that is symmetric or antisymmetric under x → −x, split by parity to halve its work. */
+typedef struct {
+    double even[MOST_NODES][MOST_POINTS / 2], odd[MOST_NODES][MOST_POINTS / 2];
+} Folded;
+
+typedef struct {
+    const Call *call;
+    int nodes, count;             /* lanes from `count` on repeat the last one */
+    const int64_t *terms, *terms_end;
+    Folded integration, finer;
+    int64_t output_guess;
+
+    int64_t member[LANES], index[LANES];
+    vec start, stop, half;        /* `half` is half the width */
+
+    /* On the points, which are the nodes and the two ends. */
+    vec damping[MOST_POINTS];     /* of the bottom pair, since the start */
+    Link relaxation[MOST_POINTS]; /* of the populations, since the start */
+    pair drift[MOST_POINTS];      /* in x: the integral of the sampled level terms */
+    pair series[4][2][MOST_POINTS]; /* column, top or bottom, point */
+
+    int drifts;
+    vec action, level_action, tail, remainder;
+    Map inner;                    /* from the run's start to where the series starts */
+} Panels;
+
+INLINE int columns_of(int generator) { return generator == BLOCH ? 4 : 2; }
+
+/* How many columns the series is summed for. In SU(2), the first gives the second. */
+INLINE int summed_columns(int generator) { return generator == UNITARY ? 1 : columns_of(generator); }
+
+/* Each lane's place in a row of its own, in an array (row, each, `size`). */
+INLINE void locate(const Panels *p, const double *data, const int64_t *rows, int64_t width, int64_t size,
+                   const double *places[LANES]) {
+    EACH_LANE(i) places[i] = data + (rows[i] * width + (width > 1 ? p->member[i] : 0)) * size;
+}
+
+INLINE vec gather_rows(const Panels *p, const double *data, const int64_t *rows, int64_t width) {
+    const double *places[LANES];
+    locate(p, data, rows, width, 1, places);
+    return collect(places, 0);
+}
+
+/* One row for all lanes. */
+INLINE vec gather(const Panels *p, const double *data, int64_t row, int64_t width) {
+    static const int64_t first_row[LANES];
+    return width == 1 ? splat(data[row]) : gather_rows(p, data + row * width, first_row, width);
+}
+
+INLINE vec parameter(const Panels *p, int64_t row) {
+    return gather(p, p->call->table.data, row, p->call->table.shape[1]);
+}
+
+INLINE int is_code(const Panels *p, int64_t row, int code) {
+    return p->call->table.data[row * p->call->table.shape[1]] == code;
+}
+
+INLINE pair linked(Link link, pair a) { return plus_scaled(scaled(link.x, a.x), link.y, a.y); }
+INLINE Link multiplying_by(pair z) { return (Link){z, {-z.y, z.x}}; }
+
+INLINE State applied(int generator, const Map *map, State s) {
+    const State *c = map->column;
+    if (generator != BLOCH)
+        return (State){plus(product(c[0].top, s.top), product(c[1].top, s.bottom)),
+                       plus(product(c[0].bottom, s.top), product(c[1].bottom, s.bottom))};
+    return (State){
+        plus(linked((Link){c[0].top, c[1].top}, s.top), linked((Link){c[2].top, c[3].top}, s.bottom)),
+        plus(linked((Link){c[0].bottom, c[1].bottom}, s.top),
+             linked((Link){c[2].bottom, c[3].bottom}, s.bottom))};
+}
+
+INLINE State unit_state(int generator, int column) {
+    int place = generator == BLOCH ? column : 2 * column;
+    return (State){{splat(place == 0), splat(place == 1)}, {splat(place == 2), splat(place == 3)}};
+}
+
+INLINE void complete(int generator, Map *map) {
+    if (generator == UNITARY)
+        map->column[1] = (State){negated(conjugate(map->column[0].bottom)), conjugate(map->column[0].top)};
+}
+
+INLINE void series_at(int generator, const Panels *p, int point, Map *map) {
+    for (int c = 0; c < summed_columns(generator); c++)
+        map->column[c] = (State){p->series[c][0][point], p->series[c][1][point]};
+    complete(generator, map);
+}
+
+/* The upper half of a matrix with an even number of rows and columns. */
+static void fold(const Array *matrix, Folded *folded) {
+    int64_t rows = matrix->shape[0] / 2, inputs = matrix->shape[1] / 2;
+    for (int64_t j = 0; j < rows; j++)
+        for (int64_t k = 0; k < inputs; k++) {
+            const double *middle = matrix->data + (2 * (rows + j) + 1) * inputs;
+            folded->even[j][k] = (middle[k] + middle[-1 - k]) / 2;
+            folded->odd[j][k] = (middle[k] - middle[-1 - k]) / 2;
+        }
+}
+
+/* `count` rows from `first` on, and their mirror images, of offset + matrix·values.
+ *
+ * `even` and `odd` are the sums and differences of mirrored values, and `middle` points to the
+ * first result past x = 0. Integration changes the parity, and interpolation keeps it.
+ */
+INLINE void transform(const Folded *matrix, int first, int count, int inputs, int integrates,
+                      const pair *even, const pair *odd, pair offset, pair *middle) {
+    pair from_even[4], from_odd[4];
+    for (int j = 0; j < count; j++) from_even[j] = scaled(even[0], splat(matrix->even[first + j][0]));
+    for (int k = 1; k < inputs; k++)
+        for (int j = 0; j < count; j++)
+            from_even[j] = plus_scaled(from_even[j], even[k], splat(matrix->even[first + j][k]));
+    for (int j = 0; j < count; j++) from_odd[j] = scaled(odd[0], splat(matrix->odd[first + j][0]));
+    for (int k = 1; k < inputs; k++)
+        for (int j = 0; j < count; j++)
+            from_odd[j] = plus_scaled(from_odd[j], odd[k], splat(matrix->odd[first + j][k]));
+    for (int j = 0; j < count; j++) {
+        pair mirrored = integrates ? minus(from_odd[j], from_even[j]) : minus(from_even[j], from_odd[j]);
+        middle[first + j] = plus(offset, plus(from_even[j], from_odd[j]));
+        middle[-1 - first - j] = plus(offset, mirrored);
+    }
+}

@@ -1,0 +1,228 @@
+/* Follows each probe's quantity through a vector of panels: its peak, its integral and its curve. */
+
+enum { TRIALS = 16 };
+
+typedef struct {
+    State state;
+    vec weights[2], offset;
+} Probe;
+
+INLINE Probe probe_of(const Panels *p, int64_t index) {
+    vec row[SEARCH];
+    for (int r = 0; r < SEARCH; r++)
+        row[r] = gather(p, p->call->probes.data, index * PROBE_ROWS + r, p->call->probes.shape[2]);
+    return (Probe){{{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]}, row[OFFSET]};
+}
+
+INLINE double search_of(const Call *call, int64_t index) {
+    return call->probes.data[(index * PROBE_ROWS + SEARCH) * call->probes.shape[2]];
+}
+
+INLINE int has_curve(const Call *call, int64_t index) {
+    return call->curves.data && call->probes.data[(index * PROBE_ROWS + CURVE) * call->probes.shape[2]] != 0;
+}
+
+INLINE pair populations(int generator, State s) {
+    return generator == BLOCH ? s.top : (pair){squared(s.top), squared(s.bottom)};
+}
+
+INLINE vec observed(int generator, const Probe *probe, State s) {
+    pair shares = populations(generator, s);
+    return probe->weights[0] * shares.x + probe->weights[1] * shares.y + probe->offset;
+}
+
+INLINE double *peak_of(const Panels *p, int64_t probe, int lane) {
+    return p->call->peaks.data + (probe * p->call->peaks.shape[1] + p->member[lane]) * PEAK_COLUMNS;
+}
+
+/* Of maxima that agree to within the tie, as in a Rabi oscillation, the first gives the time. */
+INLINE void offer(double *peak, double height, double time, double tie) {
+    if (height > peak[HIGHEST]) peak[HIGHEST] = height;
+    if (height > peak[HEIGHT_THEN] + tie * fabs(peak[HEIGHT_THEN]))
+        peak[WHEN] = time, peak[HEIGHT_THEN] = height;
+}
+
+/* Σ weight·y², or Σ weight·y, for up to four real polynomials y, on the window v in [−1, 1]. */
+typedef struct {
+    int count, squares;
+    double weight[4], powers[4][POWERS];
+} Hump;
+
+static void hump_at(const Hump *hump, double v, double found[3]) {
+    found[0] = found[1] = found[2] = 0;
+    for (int c = 0; c < hump->count; c++) {
+        double y = hump->powers[c][POWERS - 1], slope = 0, bend = 0, weight = hump->weight[c];
+        for (int k = POWERS - 2; k >= 0; k--)
+            bend = bend * v + slope, slope = slope * v + y, y = y * v + hump->powers[c][k];
+        found[0] += weight * (hump->squares ? y * y : y);
+        found[1] += weight * (hump->squares ? 2 * y * slope : slope);
+        found[2] += weight * 2 * (hump->squares ? slope * slope + 2 * y * bend : bend);
+    }
+}
+
+/* The maximum on the window: the best of some trials, polished by Newton's method. */
+static double climb(const Hump *hump, double *place) {
+    double best = -HUGE_VAL;
+    *place = -1;
+    for (int first = 0; first < TRIALS; first += LANES) {
+        vec v = ZERO, height = ZERO;
+        EACH_LANE(i) v[i] = (first + i) * (2.0 / (TRIALS - 1)) - 1;
+        for (int c = 0; c < hump->count; c++) {
+            vec y = splat(hump->powers[c][POWERS - 1]);
+            for (int k = POWERS - 2; k >= 0; k--) y = y * v + hump->powers[c][k];
+            height += hump->weight[c] * (hump->squares ? y * y : y);
+        }
+        EACH_LANE(i) if (height[i] > best) best = height[i], *place = v[i];
+    }
+    double v = *place, found[3], slack = 4e-16 * fabs(best);
+    for (int step = 0; step < 8; step++) {
+        hump_at(hump, v, found);
+        if (found[0] >= best - slack) best = found[0], *place = v;
+        if (!(4 * fabs(found[1]) < -found[2])) break;
+        double next = v - found[1] / found[2];
+        next = next > 1 ? 1 : next < -1 ? -1 : next;
+        if (fabs(next - v) < 1e-9) break;
+        v = next;
+    }
+    return best;
+}
+
+/* The maximum of sign·quantity between the neighbours of one point, and its place in the panel. */
+static double refine(const Panels *p, const Probe *probe, const State *states, int lane, int point,
+                     double sign, double *place) {
+    const int last = p->nodes + 1, squares = p->call->generator != BLOCH;
+    const double *zoom = p->call->zoom.data + point * (last + 1) * POWERS, *x = p->call->points.data;
+    Hump hump;
+    hump.count = 0, hump.squares = squares;
+    for (int c = 0; c < (squares ? 4 : 2); c++) {
+        double weight = probe->weights[squares ? c / 2 : c][lane], powers[POWERS] = {0}, y[MOST_POINTS];
+        if (weight == 0) continue;
+        for (int j = 0; j <= last; j++) {
+            const pair *part = c < 2 ? &states[j].top : &states[j].bottom;
+            y[j] = c % 2 ? part->y[lane] : part->x[lane];
+        }
+        for (int j = 0; j <= last; j++)
+            for (int k = 0; k < POWERS; k++) powers[k] += zoom[j * POWERS + k] * (y[j] - y[point]);
+        powers[0] += y[point];
+        memcpy(hump.powers[hump.count], powers, sizeof powers);
+        hump.weight[hump.count++] = sign * weight;
+    }
+    double v, height = climb(&hump, &v) + sign * probe->offset[lane];
+    double left = x[point ? point - 1 : 0], right = x[point < last ? point + 1 : last];
+    *place = (left * (1 - v) + right * (1 + v)) / 2;
+    return height;
+}
+
+/* What the neighbourhood of each point could reach. Returns the most of that.
+ *
+ * The points are nearly evenly spaced in an angle, about whose two ends the values are symmetric.
+ * A sinusoid with three points to a period rises above a highest point by 0.3 of the second
+ * difference. The fourth difference allows for a second hump, hidden on a flat top.
+ */
+INLINE vec ceilings_of(const vec *heights, int last, vec *ceilings) {
+    vec bends[MOST_POINTS], most = splat(-HUGE_VAL);
+    for (int j = 0; j <= last; j++)
+        bends[j] = heights[j ? j - 1 : 1] + heights[j < last ? j + 1 : j - 1] - 2.0 * heights[j];
+    for (int j = 0; j <= last; j++) {
+        int before = j ? j - 1 : 1, after = j < last ? j + 1 : j - 1;
+        bits summit = (bits)(heights[j] >= heights[before]) & (bits)(heights[j] >= heights[after]);
+        ceilings[j] = heights[j] - only(summit, 0.5 * bends[j])
+                      + 0.125 * magnitude(bends[before] + bends[after] - 2.0 * bends[j]);
+        most = larger(most, ceilings[j]);
+    }
+    return most;
+}
+
+/* Whether a curve falls so steadily from an end that it has no hump before the next point. */
+INLINE int falls_steadily(const double *x, const vec *heights, int lane, int end, int step) {
+    double near = heights[end][lane] - heights[end + step][lane];
+    double far = heights[end + step][lane] - heights[end + 2 * step][lane];
+    return far > 0 && 2 * near * (x[2] - x[1]) > far * (x[1] - x[0]);
+}
+
+/* `after` gets each lane's peak and its time, as they stand at the end of its panel. */
+static void search_peak(const Panels *p, int64_t index, const Probe *probe, const State *states,
+                        const vec *signed_heights, pair *after) {
+    const Call *call = p->call;
+    const int last = p->nodes + 1, modulus = search_of(call, index) == PEAK_OF_MODULUS;
+    vec heights[MOST_POINTS], ceilings[MOST_POINTS], top = splat(-HUGE_VAL);
+    for (int j = 0; j <= last; j++) {
+        heights[j] = modulus ? magnitude(signed_heights[j]) : signed_heights[j];
+        top = larger(top, heights[j]);
+    }
+    vec most = ceilings_of(heights, last, ceilings);
+    if (call->peaks.shape[1] == 1 && !call->history.data) /* one member: look ahead */
+        EACH_LANE(i) top = larger(top, splat(top[i]));
+    for (int i = 0; i < p->count; i++) {
+        double *peak = peak_of(p, index, i), least = top[i] - call->tie * fabs(top[i]);
+        /* Without coupling the quantity is monotonic. A rise of 2e-14 may be rounding. */
+        if (p->action[i] == 0) offer(peak, heights[last][i], p->stop[i], call->tie);
+        else if (most[i] >= least && most[i] > peak[HIGHEST])
+            for (int j = 0; j <= last; j++) {
+                if (!(ceilings[j][i] >= least && ceilings[j][i] > peak[HIGHEST] + 2e-14 * fabs(top[i])))
+                    continue;
+                double place = call->points.data[j], height = heights[j][i];
+                if (!(j % last == 0 && falls_steadily(call->points.data, heights, i, j, j ? -1 : 1)))
+                    height = refine(p, probe, states, i, j, modulus && signed_heights[j][i] < 0 ? -1 : 1, &place);
+                offer(peak, height, place < 1 ? p->start[i] + p->half[i] * (1 + place) : p->stop[i], call->tie);
+            }
+        after->x[i] = peak[HIGHEST], after->y[i] = peak[WHEN];
+    }
+}
+
+/* Adds the quantity to its group's curve, on the finer points that a square needs. */
+INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Probe *probe,
+                         const State *states, const vec *heights) {
+    const Array *curves = &p->call->curves;
+    const int n = p->nodes, h = n / 2 + 1;
+    pair fine[2][2 * MOST_NODES];
+    for (int part = 0; part < 2; part++) {
+        if (generator == BLOCH ? part : !any((bits)(probe->weights[part] != 0))) {
+            memset(fine[part], 0, sizeof fine[part]);
+            continue;
+        }
+        pair even[MOST_POINTS / 2], odd[MOST_POINTS / 2];
+        for (int k = 0; k < h; k++) {
+            pair right = part ? states[h + k].bottom : states[h + k].top;
+            pair left = part ? states[h - 1 - k].bottom : states[h - 1 - k].top;
+            even[k] = plus(right, left), odd[k] = minus(right, left);
+        }
+        for (int j = 0; j < n; j += 4)
+            transform(&p->finer, j, 4, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
+    }
+    /* Without coupling the quantity is monotonic, and a straight line has the same peak. */
+    bits idle = (bits)(p->action == 0);
+    vec curve[2 * MOST_NODES];
+    for (int j = 0; j < 2 * n; j++) curve[j] = observed(generator, probe, (State){fine[0][j], fine[1][j]});
+    if (any(idle))
+        for (int j = 0; j < 2 * n; j++) {
+            double x = 0;
+            for (int k = 0; k < n + 2; k++) x += p->call->finer.data[j * (n + 2) + k] * p->call->points.data[k];
+            curve[j] = choose(idle, heights[0] + (1 + x) / 2 * (heights[n + 1] - heights[0]), curve[j]);
+        }
+    for (int i = 0; i < p->count; i++) {
+        int64_t group = p->member[i] / (p->call->peaks.shape[1] / curves->shape[1]);
+        double *sum = curves->data + ((index * curves->shape[1] + group) * curves->shape[2] + p->index[i]) * 2 * n;
+        for (int j = 0; j < 2 * n; j++) sum[j] += curve[j][i];
+    }
+}
+
+INLINE void follow_probe(int generator, const Panels *p, int64_t index, pair *after) {
+    const Call *call = p->call;
+    const int searches = search_of(call, index) != NO_PEAK;
+    Probe probe = probe_of(p, index);
+    State inner = applied(generator, &p->inner, probe.state), states[MOST_POINTS];
+    vec heights[MOST_POINTS], integral = ZERO;
+    for (int j = 0; j < p->nodes + 2; j++) {
+        Map local;
+        series_at(generator, p, j, &local);
+        State s = applied(generator, &local, inner);
+        if (generator == LOSSY) s.bottom = scaled(s.bottom, p->damping[j]);
+        if (generator == BLOCH) s.top = linked(p->relaxation[j], s.top);
+        states[j] = s, heights[j] = observed(generator, &probe, s);
+    }
+    for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
+    for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
+    if (searches) search_peak(p, index, &probe, states, heights, after);
+    if (has_curve(call, index)) add_to_curve(generator, p, index, &probe, states, heights);
+}

@@ -1,0 +1,261 @@
+/* Samples the drive on a vector of panels, and sums the ⋆-Neumann series there.
+ *
+ * engine/numpy_kernel/drive.py and series.py state the same in NumPy, with the equations.
+ */
+
+enum { MOST_ORDERS = 60 };
+
+/* The frame's angle φ at the given times, but for the drift and the noise. */
+static vec frame_angle(const Panels *p, vec time, int with_tones) {
+    vec angle = reduced_product(parameter(p, SPLITTING), time) + parameter(p, SPLITTING_REST) * time;
+    for (const int64_t *term = p->terms; with_tones && term < p->terms_end; term++) {
+        int64_t row = HEADER + FIELDS * *term;
+        if (!is_code(p, row + ROLE, TONE)) continue;
+        vec frequency = parameter(p, row + FREQUENCY);
+        vec sine = phasor(reduced_product(frequency, time) + parameter(p, row + PHASE)).y;
+        angle += parameter(p, row + AMPLITUDE_RE) / frequency * sine;
+    }
+    return angle;
+}
+
+/* exp(iθ) of one term on the nodes. Without a chirp, mirrored nodes share one sine and cosine. */
+static void sample_carrier(const Panels *p, int64_t row, pair *carrier) {
+    const int n = p->nodes;
+    const double *x = p->call->points.data + 1;
+    vec frequency = parameter(p, row + FREQUENCY), chirp = parameter(p, row + CHIRP);
+    vec angle = reduced_product(frequency, p->start) + frequency * p->half + parameter(p, row + PHASE);
+    if (any((bits)(chirp != 0))) {
+        vec since = (p->start - parameter(p, row + CENTER)) + p->half;
+        angle = reduced(angle + 0.5 * chirp * since * since);
+        vec slope = (frequency + chirp * since) * p->half, bend = 0.5 * chirp * p->half * p->half;
+        for (int j = 0; j < n; j++) carrier[j] = phasor(angle + (slope + bend * x[j]) * x[j]);
+        return;
+    }
+    pair middle = phasor(angle);
+    for (int j = n / 2; j < n; j++) {
+        pair turn = phasor(frequency * p->half * x[j]);
+        carrier[j] = product(middle, turn);
+        carrier[n - 1 - j] = product(middle, conjugate(turn));
+    }
+}
+
+/* Multiplies the carrier by 1 + i·drag·E′/E, and gives the envelope E. */
+static void sample_envelope(const Panels *p, int64_t row, pair *carrier, vec *envelope) {
+    const int n = p->nodes, gaussian = is_code(p, row + ENVELOPE, GAUSSIAN);
+    const double *x = p->call->points.data + 1;
+    vec since = (p->start - parameter(p, row + ORIGIN)) + p->half;
+    if (is_code(p, row + ENVELOPE, RAMP)) {
+        for (int j = 0; j < n; j++) envelope[j] = since + p->half * x[j];
+        return;
+    }
+    vec width = parameter(p, row + WIDTH), drag = parameter(p, row + DRAG) / width;
+    vec middle = since / width, half = p->half / width, slope[MOST_NODES];
+    for (int j = 0; j < n; j++) {
+        vec u = slope[j] = middle + half * x[j];
+        envelope[j] = exponential(gaussian ? -0.5 * u * u : -magnitude(u));
+    }
+    for (int j = 0; j < n && !gaussian; j++) {
+        vec e = envelope[j], inverse = 1.0 / (1.0 + e * e), tangent = (1.0 - e * e) * inverse;
+        envelope[j] = 2.0 * e * inverse;
+        slope[j] = choose((bits)(slope[j] < 0), -tangent, tangent);
+    }
+    if (any((bits)(drag != 0)))
+        for (int j = 0; j < n; j++) carrier[j] = product(carrier[j], (pair){splat(1), -drag * slope[j]});
+}
+
+/* The sum of the terms on the nodes, times half the width: H12, the sampled ε, and the angle φ. */
+static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
+    const Call *call = p->call;
+    const int n = p->nodes;
+    vec turn = parameter(p, SPLITTING) * p->half, middle = frame_angle(p, p->start, 0) + turn;
+    for (int j = 0; j < n; j++) {
+        angle[j] = middle + turn * call->points.data[j + 1];
+        coupling[j] = level[j] = (pair){ZERO, ZERO};
+    }
+    p->drifts = 0;
+    int64_t slot = 0, rows[LANES]; /* of each panel's first node */
+    EACH_LANE(i) rows[i] = p->index[i] * n;
+    for (const int64_t *term = p->terms; term < p->terms_end; term++) {
+        int64_t row = HEADER + FIELDS * *term;
+        const int sampled = is_code(p, row + ENVELOPE, SAMPLED);
+        slot += sampled;
+        if (is_code(p, row + ROLE, ELSEWHERE)) continue;
+        pair value[MOST_NODES];
+        pair amplitude = {parameter(p, row + AMPLITUDE_RE), parameter(p, row + AMPLITUDE_IM)};
+        if (is_code(p, row + CARRIER, NO_CARRIER))
+            for (int j = 0; j < n; j++) value[j] = (pair){splat(1), ZERO};
+        else
+            sample_carrier(p, row, value);
+        if (is_code(p, row + ROLE, TONE)) {
+            vec depth = amplitude.x / parameter(p, row + FREQUENCY);
+            for (int j = 0; j < n; j++) angle[j] += depth * value[j].y;
+            continue;
+        }
+        if (!sampled && !is_code(p, row + ENVELOPE, FLAT)) {
+            vec envelope[MOST_NODES];
+            sample_envelope(p, row, value, envelope);
+            for (int j = 0; j < n; j++) value[j] = scaled(value[j], envelope[j]);
+        }
+        if (is_code(p, row + CARRIER, COSINE))
+            for (int j = 0; j < n; j++) value[j].y = ZERO;
+        if (sampled) {
+            const int64_t width = call->envelopes.shape[3];
+            const double *places[LANES];
+            locate(p, call->envelopes.data + (slot - 1) * call->envelopes.shape[1] * n * width * 2, rows, width, 2, places);
+            for (int j = 0; j < n; j++)
+                value[j] = product(value[j], (pair){collect(places, 2 * j * width), collect(places, 2 * j * width + 1)});
+        }
+        /* A term may act in some lanes only, and its values in the others mean nothing. */
+        bits acts = (bits)(parameter(p, row + FIRST) <= p->start) & (bits)(p->stop <= parameter(p, row + LAST));
+        const int on_level = is_code(p, row + ROLE, LEVEL);
+        bits imaginary = acts & -(uint64_t)!(on_level || is_code(p, row + CARRIER, MIXER));
+        pair *sum = on_level ? level : coupling;
+        p->drifts |= on_level;
+        amplitude = scaled(amplitude, p->half);
+        for (int j = 0; j < n; j++) {
+            pair z = product(amplitude, value[j]);
+            sum[j] = plus(sum[j], (pair){only(acts, z.x), only(imaginary, z.y)});
+        }
+    }
+    if (!call->phases.data) return;
+    const double *places[LANES];
+    locate(p, call->phases.data, rows, call->phases.shape[2], 1, places);
+    for (int j = 0; j < n; j++) angle[j] += collect(places, j * call->phases.shape[2]);
+}
+
+/* The values on the points of offset + ∫integrand, from the middle or else from the start.
+ *
+ * The integrand comes as the sums and differences of mirrored nodes. Only a `final` integral gets
+ * the values at the ends, and adds to the tail.
+ */
+static void integrate(Panels *p, const pair *even, const pair *odd, pair offset, int from_start,
+                      int final, pair *result) {
+    const int h = p->nodes / 2;
+    pair *middle = result + h + 1;
+    if (from_start) {
+        transform(&p->integration, h, 1, h, 1, even, odd, (pair){ZERO, ZERO}, middle);
+        pair whole = minus(middle[h], result[0]), before = result[0];
+        result[0] = offset, middle[h] = plus(offset, whole);
+        offset = minus(offset, before);
+    } else if (final)
+        transform(&p->integration, h, 1, h, 1, even, odd, offset, middle);
+    for (int j = 0; j < h; j += 4) transform(&p->integration, j, 4, h, 1, even, odd, offset, middle);
+    if (!final) return;
+    const double *rows = p->call->tail.data;
+    pair a = {ZERO, ZERO}, b = a;
+    for (int k = 0; k < h; k++) {
+        a = plus_scaled(a, even[k], splat(rows[h + k]));
+        b = plus_scaled(b, odd[k], splat(rows[3 * h + k]));
+    }
+    p->tail += larger(magnitude(a.x) + magnitude(a.y), magnitude(b.x) + magnitude(b.y));
+}
+
+static void integrate_level(Panels *p, const pair *level) {
+    const int h = p->nodes / 2;
+    pair even[MOST_NODES / 2], odd[MOST_NODES / 2];
+    for (int k = 0; k < h; k++) {
+        pair right = level[h + k], left = level[h - 1 - k];
+        even[k] = plus(right, left), odd[k] = minus(right, left);
+        p->level_action += p->call->weights.data[h + k] * (magnitude(right.x) + magnitude(left.x));
+    }
+    integrate(p, even, odd, (pair){ZERO, ZERO}, 1, 1, p->drift);
+}
+
+/* exp(B·elapsed), for the constant flow B between the populations. */
+INLINE Link relaxed(const Panels *p, vec elapsed) {
+    vec gap = parameter(p, RATE_GAP), slow = exponential(-parameter(p, SLOW_RATE) * elapsed);
+    vec fast = slow * choose((bits)(gap == 0), elapsed, -exponential_minus_one(-gap * elapsed) / gap);
+    return (Link){{slow + fast * parameter(p, FLOW), fast * parameter(p, FLOW + 2)},
+                  {fast * parameter(p, FLOW + 1), slow + fast * parameter(p, FLOW + 3)}};
+}
+
+/* The links from the bottom pair to the top one, and back. Returns the action up to the farther end. */
+INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
+    const int n = p->nodes;
+    const double *x = p->call->points.data;
+    pair coupling[MOST_NODES], level[MOST_NODES];
+    vec angle[MOST_NODES], halves[2] = {ZERO, ZERO};
+    p->tail = p->level_action = ZERO;
+    sample_terms(p, coupling, level, angle);
+    if (p->drifts) {
+        integrate_level(p, level);
+        for (int j = 0; j < n; j++) angle[j] += p->drift[j + 1].x;
+    }
+    for (int j = 0; j < n + 2 && generator != UNITARY; j++) {
+        vec elapsed = p->half * (1 + x[j]);
+        p->damping[j] = exponential(-parameter(p, DAMPING) * elapsed);
+        if (generator == BLOCH) p->relaxation[j] = relaxed(p, elapsed);
+    }
+    for (int j = 0; j < n; j++) {
+        vec re = magnitude(coupling[j].x), im = magnitude(coupling[j].y);
+        vec size = 0.586 * larger(re, im) + 0.415 * (re + im); /* |coupling|, or up to 8 % more */
+        halves[j >= n / 2] += p->call->weights.data[j] * size;
+        /* Where nothing couples, a panel may be so wide that its angles and rates overflow. */
+        bits coupled = (bits)(size != 0);
+        pair h = product(coupling[j], phasor(only(coupled, angle[j]))), k = {h.y, -h.x};
+        vec damping = generator == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
+        pair up = scaled(k, damping), down = generator == UNITARY ? k : scaled(k, 1.0 / damping);
+        if (generator != BLOCH) {
+            links[0][j] = multiplying_by(up);
+            links[1][j] = multiplying_by(negated(conjugate(down)));
+            continue;
+        }
+        Link e = p->relaxation[j + 1];
+        vec twice = only(coupled, 2.0 / (e.x.x * e.y.y - e.x.y * e.y.x));
+        pair transfer = {(e.y.y + e.y.x) * twice, -(e.x.y + e.x.x) * twice};
+        links[0][j] = (Link){scaled(transfer, up.x), scaled(transfer, up.y)};
+        links[1][j] = (Link){scaled(down, e.x.y - e.x.x), scaled(down, e.y.y - e.y.x)};
+    }
+    p->action = halves[0] + halves[1];
+    return generator == BLOCH ? 2.0 * p->action : larger(halves[0], halves[1]);
+}
+
+/* One column, in Horner's form: each order integrates one pair, linked from the other. */
+static void sum_column(Panels *p, Link links[2][MOST_NODES], State initial, int source, int orders,
+                       int from_start, pair result[2][MOST_POINTS]) {
+    const int h = p->nodes / 2;
+    const pair offsets[2] = {initial.top, initial.bottom};
+    for (int j = 1; j <= 2 * h; j++) result[source][j] = offsets[source];
+    for (int order = 1; order <= orders; order++, source = !source) {
+        const Link *link = links[!source] + h;
+        const pair *from = result[source] + h + 1;
+        pair even[MOST_NODES / 2], odd[MOST_NODES / 2];
+        for (int k = 0; k < h; k++) {
+            pair right = linked(link[k], from[k]), left = linked(link[-1 - k], from[-1 - k]);
+            even[k] = plus(right, left), odd[k] = minus(right, left);
+        }
+        integrate(p, even, odd, offsets[!source], from_start, order >= orders - 1, result[!source]);
+    }
+}
+
+INLINE void sum_series(int generator, Panels *p) {
+    Link links[2][MOST_NODES];
+    vec reach = link_pairs(generator, p, links), limit = p->call->series_limit * p->action;
+    /* Order k is at most reach^k/k!. The factor covers the two halves, later orders and loss. */
+    int orders = 2;
+    p->remainder = (generator == UNITARY ? 4.0 : 16.0) / 6 * reach * reach * reach;
+    while (orders < MOST_ORDERS && any((bits)(p->remainder > limit))) {
+        orders++;
+        p->remainder *= reach * (1.0 / (orders + 1));
+    }
+    vec level_tail = p->tail, worst = ZERO;
+    for (int c = 0; c < summed_columns(generator); c++) {
+        p->tail = level_tail;
+        sum_column(p, links, unit_state(generator, c), 2 * c >= columns_of(generator), orders,
+                   generator == BLOCH, p->series[c]);
+        worst = larger(worst, p->tail);
+    }
+    p->tail = worst;
+}
+
+/* Takes a state of the series at the panel's end into the frame that the whole run shares. */
+INLINE State unframed(int generator, const Panels *p, State s) {
+    const int last = p->nodes + 1;
+    if (generator != UNITARY) s.bottom = scaled(s.bottom, p->damping[last]);
+    if (generator == BLOCH) s.top = linked(p->relaxation[last], s.top);
+    if (p->drifts) {
+        pair *turned = generator == BLOCH ? &s.bottom : &s.top;
+        *turned = product(*turned, phasor(-reduced(p->drift[last].x)));
+    }
+    return s;
+}

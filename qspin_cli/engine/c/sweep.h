@@ -1,0 +1,167 @@
+/* The kernel: walks through the panels of one call, a vector of them at a time.
+ *
+ * Each of avx512.c, avx2.c and baseline.c includes this with its own LANES and SWEEP.
+ */
+
+#include "vector.h"
+#include "panel.h"
+#include "series.h"
+#include "probes.h"
+#include "outputs.h"
+
+/* A panel's end is right to twice the order of its inside. tests/engine holds this factor to that. */
+#define END_ERROR 100.0
+
+/* The state before a member's first panel. The frame's inverse makes the lab-frame map 1 there. */
+INLINE void begin(int generator, const Panels *p) {
+    const Call *call = p->call;
+    State frame = lab_frame(generator, p, p->start, ZERO);
+    Map map;
+    for (int c = 0; c < columns_of(generator); c++) {
+        State one = unit_state(generator, c);
+        map.column[c] = (State){product(one.top, conjugate(frame.top)), product(one.bottom, conjugate(frame.bottom))};
+    }
+    for (int i = 0; i < p->count; i++)
+        if (p->index[i] == 0)
+            store_lane(generator, &map, i, call->carried.data + p->member[i] * 4 * columns_of(generator));
+    for (int64_t index = 0; index < call->probes.shape[0]; index++) {
+        Probe probe = probe_of(p, index);
+        vec height = observed(generator, &probe, probe.state);
+        if (search_of(call, index) == PEAK_OF_MODULUS) height = magnitude(height);
+        for (int i = 0; i < p->count; i++) {
+            double *peak = peak_of(p, index, i);
+            if (p->index[i] == 0) peak[HIGHEST] = peak[HEIGHT_THEN] = height[i], peak[WHEN] = p->start[i];
+        }
+    }
+}
+
+/* Carries each member's map across its panels, and sets `inner`. */
+INLINE void join(int generator, Panels *p) {
+    const int columns = columns_of(generator), last = p->nodes + 1;
+    Map back, across, end, before;
+    if (generator == BLOCH)
+        for (int c = 0; c < columns; c++) back.column[c] = unit_state(generator, c);
+    else { /* The series runs from the middle. Its determinant is 1, so its inverse is simple. */
+        series_at(generator, p, 0, &end);
+        back.column[0] = (State){end.column[1].bottom, negated(end.column[0].bottom)};
+        back.column[1] = (State){negated(end.column[1].top), end.column[0].top};
+    }
+    series_at(generator, p, last, &end);
+    for (int c = 0; c < columns; c++)
+        across.column[c] = unframed(generator, p, applied(generator, &end, back.column[c]));
+
+    /* Panels of one member follow each other. Those of different members take one step together. */
+    const int together = p->index[0] == p->index[p->count - 1];
+    const double *carried[LANES];
+    vec lane = ZERO;
+    EACH_LANE(i) carried[i] = p->call->carried.data + p->member[i] * 4 * columns, lane[i] = i;
+    before = across;
+    for (int first = 0; first < p->count; first += together ? LANES : 1) {
+        const bits waiting = (bits)(lane >= splat(first));
+        Map now;
+        load_map(generator, carried, &now);
+        for (int c = 0; c < columns; c++) {
+            State *s = &before.column[c];
+            *s = (State){chosen(waiting, now.column[c].top, s->top), chosen(waiting, now.column[c].bottom, s->bottom)};
+            now.column[c] = applied(generator, &across, now.column[c]);
+        }
+        for (int i = first; i < (together ? p->count : first + 1); i++)
+            store_lane(generator, &now, i, p->call->carried.data + p->member[i] * 4 * columns);
+    }
+    for (int c = 0; c < columns; c++) p->inner.column[c] = applied(generator, &back, before.column[c]);
+}
+
+static void book_errors(const Panels *p) {
+    const Call *call = p->call;
+    vec action = p->action + p->level_action;
+    vec share = smaller(END_ERROR * (p->tail / action + call->resolution), splat(1));
+    vec handed_on = p->tail * share + p->remainder;
+    vec excess = p->tail / (call->tail_limit + call->tail_floor * action);
+    for (int i = 0; i < p->count; i++) {
+        double *errors = call->errors.data + p->member[i] * ERROR_COLUMNS;
+        errors[HANDED_ON] += handed_on[i];
+        errors[ACTION] += action[i];
+        errors[SQUARED_ACTION] += action[i] * action[i];
+        errors[PANELS] += 1;
+        if (p->tail[i] > errors[WITHIN]) errors[WITHIN] = p->tail[i];
+        if (excess[i] > call->excess.data[p->index[i]]) call->excess.data[p->index[i]] = excess[i];
+    }
+}
+
+/* How many of a member's output times are not later than `time`. `guess` is often the answer. */
+static int64_t outputs_until(const Array *times, int64_t member, double time, int64_t guess) {
+    if (!times->data) return 0;
+    const int64_t width = times->shape[1];
+    const double *t = times->data + (width > 1 ? member : 0);
+    int64_t low = 0, high = times->shape[0];
+    if (guess > 0 && t[(guess - 1) * width] <= time) low = guess;
+    for (int64_t step = 1; low + step <= high; step *= 2) {
+        if (t[(low + step - 1) * width] <= time) low += step;
+        else high = low + step - 1;
+    }
+    while (low < high) {
+        int64_t middle = (low + high) / 2;
+        if (t[middle * width] <= time) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+INLINE void solve_panels(int generator, Panels *p) {
+    const Call *call = p->call;
+    int64_t first[LANES] = {0}, end[LANES] = {0};
+    for (int i = p->count; i < LANES; i++) p->member[i] = p->member[i - 1], p->index[i] = p->index[i - 1];
+    p->start = gather_rows(p, call->edges.data, p->index, call->edges.shape[1]);
+    p->stop = gather_rows(p, call->edges.data + call->edges.shape[1], p->index, call->edges.shape[1]);
+    p->half = 0.5 * (p->stop - p->start);
+    if (call->fresh && p->index[0] == 0) begin(generator, p);
+    sum_series(generator, p);
+    join(generator, p);
+    book_errors(p);
+
+    for (int i = 0; i < p->count; i++) {
+        if (!call->fresh || p->index[i] > 0)
+            first[i] = outputs_until(&call->times, p->member[i], p->start[i], p->output_guess);
+        end[i] = outputs_until(&call->times, p->member[i], p->stop[i], first[i]);
+        p->output_guess = first[i];
+    }
+    record_all(generator, p, first, end);
+    for (int64_t index = 0; index < call->probes.shape[0]; index++) {
+        const int searches = search_of(call, index) != NO_PEAK;
+        pair after = {ZERO, ZERO};
+        if (searches || call->integrates || has_curve(call, index)) follow_probe(generator, p, index, &after);
+        for (int i = 0; i < p->count && call->history.data; i++) {
+            double *row = call->history.data + 2 * (index * call->history.shape[1] + p->member[i]) * call->history.shape[2];
+            for (int64_t t = first[i]; t < end[i]; t++) row[2 * t] = after.x[i], row[2 * t + 1] = after.y[i];
+        }
+    }
+    p->count = 0;
+}
+
+static void solve_unitary(Panels *p) { solve_panels(UNITARY, p); }
+static void solve_lossy(Panels *p) { solve_panels(LOSSY, p); }
+static void solve_bloch(Panels *p) { solve_panels(BLOCH, p); }
+
+void SWEEP(const Call *call) {
+    void (*const solve)(Panels *) =
+        call->generator == UNITARY ? solve_unitary : call->generator == LOSSY ? solve_lossy : solve_bloch;
+    const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
+    Panels p;
+    p.call = call, p.nodes = (int)call->weights.shape[0], p.count = 0, p.output_guess = 0;
+    fold(&call->integration, &p.integration);
+    if (call->curves.data) fold(&call->finer, &p.finer);
+    for (int64_t index = 0; index < panels; index++) {
+        const double *edges = call->edges.data + index * width;
+        p.terms = call->acting + call->offsets[call->segment[index]];
+        p.terms_end = call->acting + call->offsets[call->segment[index] + 1];
+        for (int64_t member = 0; member < call->carried.shape[0]; member++) {
+            /* Panels without width pad the members that need fewer. */
+            const int64_t own = width > 1 ? member : 0;
+            if (edges[own] == edges[width + own] && !(call->fresh && index == 0)) continue;
+            p.member[p.count] = member, p.index[p.count] = index;
+            if (++p.count == LANES) solve(&p);
+        }
+        /* The lanes of a vector share their terms. */
+        if (p.count && (index + 1 == panels || call->segment[index + 1] != call->segment[index])) solve(&p);
+    }
+}

@@ -1,0 +1,80 @@
+"""The contract between the sweep and a kernel: one call, made of numbers and arrays only.
+
+A kernel takes each member through the call's panels, in order. It skips a panel of zero width,
+unless that is the first of the run. It updates the running totals in place, and fills in the
+output times that lie after the first edge and up to the last. A `fresh` call also fills those at
+the first edge, and sets the totals that do not start from zero.
+
+All arrays are C-contiguous, of doubles or of 64-bit integers. A complex number is two doubles. An
+axis called `each` has one entry for each member, or one for all. A *map* has the shape (top or
+bottom, column): see `system`. c/call.h has the same fields.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.maths.gauss import Rule
+
+# The rows of a probe: the initial state, and the quantity weight_0·ρ00 + weight_1·ρ11 + offset.
+# The last two say which peak to look for, and whether to add to `curves`.
+STATE, WEIGHT_0, WEIGHT_1, OFFSET, SEARCH, CURVE, PROBE_ROWS = 0, *range(4, 10)
+NO_PEAK, PEAK, PEAK_OF_MODULUS = range(3)
+
+# The columns of `errors`. The action is ∫|H12|, with the level terms that are sampled.
+HANDED_ON, WITHIN, ACTION, SQUARED_ACTION, PANELS, ERROR_COLUMNS = range(6)
+
+# The columns of `peaks`. The time is the first at which the quantity came within the tie of its
+# highest value, and the integral is of the quantity over time.
+HIGHEST, WHEN, HEIGHT_THEN, INTEGRAL, PEAK_COLUMNS = range(5)
+
+# The columns of `sums`: ρ00, ρ11 and ρ01 from the last probe's state, and the fidelity to `ideal`.
+SUM_COLUMNS = 5
+
+
+class Settings(NamedTuple):
+    generator: int
+    fresh: bool  # whether the first edge is the start of the run
+    integrates: bool  # whether the probes' integrals are wanted
+    first_output: int  # the time to which the first row of `output_phases` belongs
+    series_limit: float  # these four are the plan's
+    tail_limit: float
+    tail_floor: float
+    resolution: float
+    tie: float  # maxima that agree to this relative precision count as equal
+
+
+class DriveArrays(NamedTuple):
+    """What H is on the panels."""
+
+    table: Reals  # (row, each)
+    edges: Reals  # (panel + 1, each)
+    segment: Integers  # (panel,)
+    offsets: Integers  # (segment + 1,)
+    acting: Integers  # the terms of each segment
+    envelopes: Reals | None  # (slot, panel, node, each, 2): of a segment's sampled terms, in order
+    phases: Reals | None  # (panel, node, each): the noise's integral since the start of the run
+
+
+class Arrays(NamedTuple):
+    """What is asked for, and the arrays that get the answers."""
+
+    carried: Reals  # (member, 2, column, 2): the map so far, in the frame of the diagonal
+    excess: Reals  # (panel,): gets the error inside each panel, over what is allowed
+
+    times: Reals  # (time, each), ascending
+    output_phases: Reals | None  # (some times, each): the same integral
+    probes: Reals  # (probe, row, each)
+    ideal: Reals | None  # (time, 2, column, 2)
+
+    errors: Reals  # (member, column)
+    peaks: Reals  # (probe, member, column)
+    maps: Reals | None  # (first members, time, 2, column, 2): in the lab frame
+    values: Reals | None  # (probe, first members, time): the quantities' moduli
+    moments: Reals | None  # (time, probe, 3): the count, mean and squared deviations of those
+    sums: Reals | None  # (time, column): over the members
+    curves: Reals | None  # (probe, group, panel, finer point): the quantity, summed over a group
+    history: Reals | None  # (probe, member, time, 2): peak and time, at the end of a time's panel
+
+
+Kernel: TypeAlias = Callable[[Settings, Rule, DriveArrays, Arrays], None]

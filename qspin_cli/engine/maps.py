@@ -1,0 +1,44 @@
+"""Maps and states as the engine holds them: each of a state's two pairs is one complex number.
+
+A state has the shape (2, ...), and a map (2, column, ...). With two columns these are amplitudes
+and the propagator U. With four, the state is (ρ00 + i·ρ11, ρ01), and the columns are the images of
+its four real parts.
+"""
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Complexes, Numbers, Reals
+from qspin_cli.maths.matrices import squared_modulus
+
+
+def identity(columns: int) -> Complexes:
+    return np.array([[1, 1j, 0, 0], [0, 0, 1, 1j]]) if columns == 4 else np.eye(2) + 0j
+
+
+def applied(maps: Complexes, states: Numbers) -> Complexes:
+    top, bottom = states
+    parts = (top, bottom) if maps.shape[1] == 2 else (top.real, top.imag, bottom.real, bottom.imag)
+    total: Complexes = maps[:, 0] * parts[0]
+    for column in range(1, len(parts)):
+        total = total + maps[:, column] * parts[column]
+    return total
+
+
+def composed(later: Complexes, earlier: Complexes) -> Complexes:
+    return applied(later[:, :, None], earlier)
+
+
+def as_density(amplitudes: Complexes) -> Complexes:
+    """A pure state, as the state of a map with four columns."""
+    top, bottom = amplitudes
+    return np.array([abs(top) ** 2 + 1j * abs(bottom) ** 2, top * bottom.conjugate()])
+
+
+def populations_of(states: Complexes, columns: int) -> Reals:
+    """ρ00 and ρ11."""
+    return np.array([states[0].real, states[0].imag]) if columns == 4 else squared_modulus(states)
+
+
+def populations(maps: Complexes, state: Complexes) -> Reals:
+    """ρ00 and ρ11 after the maps."""
+    return populations_of(applied(maps, state), maps.shape[1])

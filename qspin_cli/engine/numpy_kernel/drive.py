@@ -1,0 +1,96 @@
+"""The terms of a system's table, as functions of time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.engine import system as rows
+from qspin_cli.engine.call import DriveArrays
+from qspin_cli.engine.sampling import runs_of
+from qspin_cli.maths.angles import Instants, phasor, sine
+from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
+from qspin_cli.maths.gauss import Rule
+
+
+class Drive(NamedTuple):
+    """On the nodes, shape (node, panel, member or 1). H is times half the panel's width."""
+
+    coupling: Complexes
+    level: Reals  # the part of ε that is integrated on the nodes
+    angle: Reals  # φ = (S0 − S1)·t + ∫ε, for the rest of ε
+
+
+def fields_of(table: Reals, term: int) -> Reals:
+    return table[rows.HEADER + rows.FIELDS * term :][: rows.FIELDS]
+
+
+def _carrier_angle(fields: Reals, instants: Instants) -> Reals:
+    angle = instants.angle(fields[rows.FREQUENCY]) + fields[rows.PHASE]
+    if fields[rows.CHIRP].any():
+        angle = angle + 0.5 * fields[rows.CHIRP] * instants.since(fields[rows.CENTER]) ** 2
+    return np.asarray(angle)
+
+
+def term_values(fields: Reals, instants: Instants, samples: Numbers | None) -> Numbers:
+    """amplitude·envelope·carrier, wherever the term acts. `samples` are a SAMPLED envelope's."""
+    code, carrier_code = fields[rows.ENVELOPE, 0], fields[rows.CARRIER, 0]
+    carrier: Numbers = np.ones(1)
+    if carrier_code != rows.NO_CARRIER:
+        carrier = phasor(_carrier_angle(fields, instants))
+    envelope: Numbers = np.ones(1) if samples is None else samples
+    if code == rows.RAMP:
+        envelope = instants.since(fields[rows.ORIGIN])
+    elif code in (rows.GAUSSIAN, rows.SECH):
+        u = instants.since(fields[rows.ORIGIN]) / fields[rows.WIDTH]
+        if code == rows.GAUSSIAN:
+            envelope, slope = np.exp(-0.5 * u * u), u
+        else:
+            envelope, slope = 1 / np.cosh(u), np.tanh(u)
+        carrier = carrier * (1 - 1j * fields[rows.DRAG] / fields[rows.WIDTH] * slope)
+    amplitude = fields[rows.AMPLITUDE_RE] + 1j * fields[rows.AMPLITUDE_IM]
+    values = amplitude * envelope * (carrier.real if carrier_code == rows.COSINE else carrier)
+    return np.asarray(values.real if carrier_code == rows.MIXER else values)
+
+
+def frame_angle(table: Reals, terms: Integers, instants: Instants) -> Reals:
+    """φ, but for the sampled level terms and the noise."""
+    angle = instants.angle(table[rows.SPLITTING]) + table[rows.SPLITTING_REST] * instants.base
+    for term in terms:
+        fields = fields_of(table, term)
+        if fields[rows.ROLE, 0] == rows.TONE:
+            depth = fields[rows.AMPLITUDE_RE] / fields[rows.FREQUENCY]
+            angle = angle + depth * sine(_carrier_angle(fields, instants))
+    return np.asarray(angle)
+
+
+def terms_of(offsets: Integers, acting: Integers, segment: int) -> Integers:
+    return acting[offsets[segment] : offsets[segment + 1]]
+
+
+def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> Drive:
+    edges, table = arrays.edges, arrays.table
+    shape = (rule.size, len(arrays.segment), members)
+    drive = Drive(np.zeros(shape, complex), np.zeros(shape), np.empty(shape))
+    for first, last in runs_of(arrays.segment):
+        start, stop, part = edges[first:last], edges[first + 1 : last + 1], slice(first, last)
+        half = (stop - start) / 2
+        instants = Instants(start, half * (1 + rule.nodes[:, None, None]))
+        terms, slot = terms_of(arrays.offsets, arrays.acting, arrays.segment[first]), 0
+        drive.angle[:, part] = frame_angle(table, terms, instants)
+        for term in terms:
+            fields, samples = fields_of(table, term), None
+            if fields[rows.ENVELOPE, 0] == rows.SAMPLED:
+                assert arrays.envelopes is not None
+                samples = arrays.envelopes[slot, part].view(complex)[..., 0].swapaxes(0, 1)
+                slot += 1
+            if fields[rows.ROLE, 0] < rows.LEVEL:
+                continue
+            acts = (fields[rows.FIRST] <= start) & (stop <= fields[rows.LAST])
+            values = np.where(acts, half * term_values(fields, instants, samples), 0)
+            if fields[rows.ROLE, 0] == rows.LEVEL:
+                drive.level[:, part] += values.real
+            else:
+                drive.coupling[:, part] += values
+    if arrays.phases is not None:
+        drive.angle[:] += arrays.phases.swapaxes(0, 1)
+    return drive

@@ -1,0 +1,69 @@
+"""The values on the nodes of what the kernel has no formula for: tables, and noise."""
+
+from itertools import pairwise
+from typing import cast
+
+import numpy as np
+
+from qspin_cli.engine.call import DriveArrays
+from qspin_cli.engine.plan import Panels, Plan
+from qspin_cli.engine.system import System
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.model.terms import SampledShape
+from qspin_cli.model.wave import Wave
+
+
+def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
+    return DriveArrays(
+        system.table,
+        *panels,
+        plan.offsets,
+        plan.acting,
+        _envelopes_on(system, plan, panels) if system.sampled else None,
+        _noise_on(system, plan, panels) if system.noises else None,
+    )
+
+
+def runs_of(segment: Integers) -> list[tuple[int, int]]:
+    """The first panel of each segment, and the one past its last."""
+    changes = np.flatnonzero(segment[1:] != segment[:-1]) + 1
+    return list(pairwise([0, *changes.tolist(), len(segment)]))
+
+
+def _nodes(plan: Plan, edges: Reals) -> Instants:
+    """Shape (panel, node, member or 1). The bases are the middles, clear of any knot."""
+    start, half = edges[:-1, None], (edges[1:, None] - edges[:-1, None]) / 2
+    middle = start + half
+    return Instants(middle, ((start - middle) + half) + half * plan.rule.nodes[:, None])
+
+
+def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals:
+    terms, sampled, found = system.hamiltonian.terms, set(system.sampled), []
+    for first, last in runs_of(panels.segment):
+        segment = panels.segment[first]
+        acting = plan.acting[plan.offsets[segment] : plan.offsets[segment + 1]].tolist()
+        for slot, index in enumerate(index for index in acting if index in sampled):
+            shape = cast(SampledShape, cast(Wave, terms[index]).envelope)
+            values = shape.sample(_nodes(plan, panels.edges[first : last + 1]))
+            found.append((slot, slice(first, last), values))
+    slots = max((slot + 1 for slot, _, _ in found), default=0)
+    width = max((values.shape[-1] for _, _, values in found), default=1)
+    envelopes = np.zeros((slots, len(panels.segment), plan.rule.size, width, 1), complex)
+    for slot, part, values in found:
+        envelopes[slot, part, :, :, 0] = values
+    return envelopes.view(float)
+
+
+def noise_at(system: System, plan: Plan, times: Reals) -> Reals:
+    """The noise's integral since the start, at times of shape (time, member or 1)."""
+    integrals = [noise.integral(times) for noise in system.noises]
+    total = sum(integrals[1:], integrals[0])
+    if plan.knots[0].any():
+        total -= sum(noise.integral(plan.knots[:1]) for noise in system.noises)
+    return total
+
+
+def _noise_on(system: System, plan: Plan, panels: Panels) -> Reals:
+    times = _nodes(plan, panels.edges).since(0.0)
+    return noise_at(system, plan, times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)

@@ -1,0 +1,239 @@
+"""Takes a system through its panels, block by block, and collects what the kernel finds."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qspin_cli.engine import call, kernels
+from qspin_cli.engine.accuracy import estimate
+from qspin_cli.engine.call import Arrays, Settings
+from qspin_cli.engine.plan import Panels, Plan
+from qspin_cli.engine.sampling import drive_arrays, noise_at
+from qspin_cli.engine.system import System, as_table
+from qspin_cli.maths import chebyshev
+from qspin_cli.maths.arrays import Complexes, ComplexParameter, Flags, Parameter, Reals
+
+# Called now and then with the fraction of the work that is done.
+Progress: TypeAlias = Callable[[float], None]
+
+# Of maxima that agree to this relative precision, as in a Rabi oscillation, the first counts.
+TIE = 1e-10
+
+# Panels times members in one call. The compiled kernel then returns every ten milliseconds or so.
+# Arrays of values on the nodes should stay in the processor's cache.
+_BLOCK, _BLOCK_WITH_VALUES = 32768, 4096
+
+# A panel that fails after this many halvings is kept, and its error shows in the estimate.
+_MOST_HALVINGS = 6
+
+State: TypeAlias = Sequence[ComplexParameter] | Complexes
+
+NO_TIMES: Reals = np.empty((0, 1))
+
+
+def unreported(fraction: float) -> None:
+    """The progress callback of a caller who does not want to know."""
+
+
+class Probe(NamedTuple):
+    """A quantity to follow: weights[0]·ρ00 + weights[1]·ρ11 + offset, from an initial state."""
+
+    state: State  # see `maps`
+    weights: tuple[Parameter, Parameter] = (0.0, 1.0)
+    offset: Parameter = 0.0
+    search: int = call.PEAK
+    curve: bool = False  # whether it is summed over the members, at all times
+
+
+class Wanted(NamedTuple):
+    """What a sweep should keep, beside the probes' peaks."""
+
+    maps: int | None = 0  # at the output times, of this many members or else of all
+    values: int | None = 0  # the same for the probes' values
+    statistics: bool = False  # moments and sums over the members, at the output times
+    ideal: Complexes | None = None  # (time, 2, column): the maps to measure the fidelity against
+    integrals: bool = False
+    groups: int = 1  # of members that follow each other; each has curves of its own
+    history: bool = False  # the peaks up to each output time, which must end a panel
+
+
+class Swept(NamedTuple):
+    """What a sweep found. `call.Arrays` has the shapes. What was not wanted is empty."""
+
+    error: Reals  # (member,): an estimate of the largest error in any entry, at any time
+    end_error: Reals  # (member,): the same at the end of the run
+    maps: Complexes  # (member, time, 2, column)
+    peaks: Reals  # (probe, member)
+    peak_times: Reals
+    integrals: Reals
+    values: Reals
+    moments: Reals
+    sums: Reals
+    curves: Reals
+    history: Reals
+
+
+def sweep(
+    system: System,
+    plan: Plan,
+    times: Reals,
+    probes: Sequence[Probe],
+    wanted: Wanted,
+    progress: Progress = unreported,
+) -> Swept:
+    """`times` ascend within the plan's span, and have the shape (time, member or 1).
+
+    Any of the system, the plan, the times and the probes may be a batch. The plan may be that of
+    another system with the same terms, such as a typical realization of a noise.
+    """
+    run = _Run(system, plan, times, probes, wanted)
+    done = 0
+    for panels in plan.blocks(run.most):
+        curves = run.advance(panels, 0)
+        if run.has_curves:
+            run.curves[:, :, done : done + len(panels.segment)] = curves
+        done += len(panels.segment)
+        progress(done / plan.panels)
+    return Swept(
+        *estimate(system, plan, run.errors),
+        run.maps.view(complex)[..., 0],
+        run.peaks[..., call.HIGHEST],
+        run.peaks[..., call.WHEN],
+        run.peaks[..., call.INTEGRAL],
+        run.values,
+        run.moments,
+        run.sums,
+        run.curves,
+        run.history,
+    )
+
+
+def _probe_table(probes: Sequence[Probe]) -> Reals:
+    rows: list[Any] = []
+    for (top, bottom), weights, offset, search, curve in probes:
+        rows += (top.real, top.imag, bottom.real, bottom.imag, *weights, offset, search, curve)
+    table = as_table(rows)
+    return table.reshape(len(probes), call.PROBE_ROWS, table.shape[1])
+
+
+class _Run:
+    """The arrays of one sweep."""
+
+    def __init__(
+        self, system: System, plan: Plan, times: Reals, probes: Sequence[Probe], wanted: Wanted
+    ) -> None:
+        self._system, self._plan, self._wanted = system, plan, wanted
+        self._times, self._probes, self._fresh = times, _probe_table(probes), True
+        self.has_curves = any(probe.curve for probe in probes)
+        name = kernels.chosen()
+        self._kernel = kernels.load(name)
+        members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
+        holds_values = system.sampled or system.noises or self.has_curves or name == kernels.NUMPY
+        self.most = max(1, (_BLOCK_WITH_VALUES if holds_values else _BLOCK) // members)
+
+        count, columns, statistics = len(times), system.columns, len(times) * wanted.statistics
+        self._carried = np.empty((members, 2, columns, 2))
+        self.errors = np.zeros((members, call.ERROR_COLUMNS))
+        self.peaks = np.zeros((len(probes), members, call.PEAK_COLUMNS))
+        self.maps = np.empty(
+            (members if wanted.maps is None else wanted.maps, count, 2, columns, 2)
+        )
+        self.values = np.empty(
+            (len(probes), members if wanted.values is None else wanted.values, count)
+        )
+        self.moments = np.zeros((statistics, len(probes), 3))
+        self.sums = np.zeros((statistics, call.SUM_COLUMNS))
+        self.curves = self.history = NO_TIMES
+        if self.has_curves:
+            self.curves = np.empty((len(probes), wanted.groups, plan.panels, 2 * plan.rule.size))
+        if wanted.history:
+            self.history = np.empty((len(probes), members, count, 2))
+        self._ideal = None
+        if wanted.ideal is not None:
+            self._ideal = np.ascontiguousarray(wanted.ideal)[..., None].view(float)
+
+    def advance(self, panels: Panels, halvings: int) -> Reals:
+        """Goes through some panels, halving those that fail. Returns the curves on them."""
+        system, plan, wanted = self._system, self._plan, self._wanted
+        outputs = self._outputs_within(panels) if wanted.statistics or system.noises else slice(0)
+        # What the kernel adds to, in case it must be taken back. A fresh run has only zeros.
+        totals = self._carried, self.errors, self.peaks, self.moments[outputs], self.sums[outputs]
+        before = [0.0 if self._fresh else total.copy() for total in totals]
+        excess, curves = np.zeros(len(panels.segment)), NO_TIMES
+        if self.has_curves:
+            curves = np.zeros((*self.curves.shape[:2], len(excess), self.curves.shape[3]))
+        self._kernel(
+            Settings(
+                system.generator,
+                self._fresh,
+                wanted.integrals,
+                outputs.start or 0,
+                plan.series_limit,
+                plan.tail_limit,
+                plan.tail_floor,
+                plan.resolution,
+                TIE,
+            ),
+            plan.rule,
+            drive_arrays(system, plan, panels),
+            Arrays(
+                self._carried,
+                excess,
+                self._times,
+                noise_at(system, plan, self._times[outputs]) if system.noises else None,
+                self._probes,
+                self._ideal,
+                self.errors,
+                self.peaks,
+                self.maps,
+                self.values,
+                self.moments if wanted.statistics else None,
+                self.sums if wanted.statistics else None,
+                curves if self.has_curves else None,
+                self.history if wanted.history else None,
+            ),
+        )
+        if halvings == _MOST_HALVINGS or not excess.max() > 1:
+            self._fresh = False
+            return curves
+        for total, saved in zip(totals, before, strict=True):
+            total[:] = saved
+        return self._advance_in_halves(panels, excess > 1, halvings + 1)
+
+    def _advance_in_halves(self, panels: Panels, failed: Flags, halvings: int) -> Reals:
+        edges, places = panels.edges, np.flatnonzero(failed)
+        middles = edges[places] + (edges[places + 1] - edges[places]) / 2
+        halved = Panels(
+            np.insert(edges, places + 1, middles, axis=0), panels.segment.repeat(1 + failed)
+        )
+        parts = [
+            self.advance(halved.part(first, first + self.most), halvings)
+            for first in range(0, len(halved.segment), self.most)
+        ]
+        if not self.has_curves:
+            return NO_TIMES
+        curves, lefts = np.concatenate(parts, axis=2), places + np.arange(len(places))
+        halves = np.concatenate([curves[:, :, lefts], curves[:, :, lefts + 1]], axis=3)
+        curves[:, :, lefts] = halves @ _joining(curves.shape[3])
+        return np.delete(curves, lefts + 1, axis=2)
+
+    def _outputs_within(self, panels: Panels) -> slice:
+        """A range of the times that holds all those of these panels."""
+        if self._times.shape[1] > 1:
+            return slice(0, None)
+        times, edges = self._times[:, 0], panels.edges
+        return slice(
+            int(times.searchsorted(edges[0].min())),
+            int(times.searchsorted(edges[-1].max(), "right")),
+        )
+
+
+@cache
+def _joining(size: int) -> Reals:
+    """Takes values on the Chebyshev points of a panel's two halves to those of the whole."""
+    rule = chebyshev.rule(size)
+    x = 2 * rule.nodes
+    left, right = rule.interpolation(np.minimum(x, 1)), rule.interpolation(np.maximum(x - 1, 0))
+    return np.vstack([left * (x < 1), right * (x >= 1)])

@@ -1,0 +1,89 @@
+"""The points of a scan under noise. A batch is some points, each with all its realizations."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qspin_cli.analysis.finite import over_ensemble
+from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
+from qspin_cli.analysis.results import Points
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.system import compile_system
+from qspin_cli.jobs.noise import Realizations
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.noise import Noise
+from qspin_cli.spec.case import Case
+
+_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
+
+# These change the noise's frequencies. Only points that agree in them can share a batch.
+RESHAPING = ("time.stop", "noise.low", "noise.high")
+
+
+def noisy_points(case: Case, named: dict[str, Reals]) -> Iterator[Points]:
+    """Those of one batch after another, at points given by one array for each axis."""
+    assert case.noise is not None
+    total, first = len(next(iter(named.values()))), 0
+    while first < total:
+        source = Realizations(_at(case, named, first))
+        members = max(1, min(_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.spectrum.modes))
+        last = min(first + max(1, members // case.noise.count), total)
+        for name in named.keys() & RESHAPING:
+            last = first + int(
+                np.argmax(np.append(named[name][first:last] != named[name][first], 1))
+            )
+        found = None
+        while found is None:
+            found = _batch(
+                case, {name: x[first:last] for name, x in named.items()}, source, members
+            )
+            last = last if found else (first + last) // 2
+        yield found
+        first = last
+
+
+def _at(case: Case, named: dict[str, Reals], point: int) -> Case:
+    return case.at(**{name: float(x[point]) for name, x in named.items()})
+
+
+def _batch(
+    case: Case, named: dict[str, Reals], source: Realizations, members: int
+) -> Points | None:
+    """None if the curves of so many points would take too much memory."""
+    assert case.noise is not None
+    points, count = len(next(iter(named.values()))), case.noise.count
+    weights = source.spectrum.weights[None]
+    if any(name.startswith("noise.") for name in named):
+        weights = np.array(
+            [Realizations(_at(case, named, i)).spectrum.weights for i in range(points)]
+        )
+    # The batch has one spectrum, with the largest weights. Each point's Z make up for that.
+    spectrum = replace(source.spectrum, weights=weights.max(axis=0))
+    shares = np.broadcast_to(weights / (spectrum.weights + 1e-300), (points, spectrum.modes))
+
+    def spread_over(each: int) -> Case:
+        return case.at(
+            **{name: x.repeat(each) if points > 1 else float(x[0]) for name, x in named.items()}
+        )
+
+    def with_noise(quiet: Hamiltonian, Z: Reals) -> Hamiltonian:
+        return replace(quiet, level=(*quiet.level, Noise(spectrum, Z)))
+
+    wide = spread_over(count)
+    quiet = wide.hamiltonian()
+    typical = compile_system(with_noise(quiet, source.typical_coefficients))
+    panels = plan(typical, wide.start, _at(case, named, 0).stop or 0.0, case.tolerance)
+    if points > 1 and points * panels.nodes > MOST_CURVE_NODES:
+        return None
+    groups = (range(first, min(first + members, count)) for first in range(0, count, members))
+    batches = (
+        with_noise(
+            quiet, (shares[:, None] * source.coefficients(group)).reshape(-1, spectrum.modes)
+        )
+        for group in groups
+    )
+    return over_ensemble(
+        spread_over(1).hamiltonian(), batches, points, panels, case.state, case.tolerance
+    )

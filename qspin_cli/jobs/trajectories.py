@@ -1,0 +1,48 @@
+"""Which of an ensemble's trajectories are stored."""
+
+from typing import NamedTuple
+
+from qspin_cli.spec import limits
+from qspin_cli.spec.noise import Noise
+from qspin_cli.spec.problems import InputError, Problem
+
+# All trajectories are stored up to this many realizations × (times + modes), and past it only the
+# first few. U is stored with them up to this many realizations × times.
+ALL_TRAJECTORIES = 5_000_000
+FIRST_TRAJECTORIES = 100
+WITH_PROPAGATORS = 1_000_000
+
+
+class Kept(NamedTuple):
+    realizations: int  # the first so many
+    with_maps: bool
+
+    @classmethod
+    def of(cls, noise: Noise, times: int, modes: int) -> "Kept":
+        """Raises InputError if `noise.keep` asks for too many."""
+        count, fitting = noise.count, max(1, ALL_TRAJECTORIES // (times + modes))
+        keep = noise.keep or (count if count <= fitting else min(fitting, FIRST_TRAJECTORIES))
+        kept = min(count, keep) if isinstance(keep, int) else count
+        if (values := kept * (times + modes)) > limits.STORED_VALUES:
+            raise InputError(
+                Problem(
+                    f"would store {values:,} values, and the limit is {limits.STORED_VALUES:,};"
+                    " keep fewer realizations, or take fewer times",
+                    ("noise", "keep"),
+                )
+            )
+        return cls(kept, kept == 1 or kept * times <= WITH_PROPAGATORS)
+
+    def notes(self, count: int) -> tuple[str, ...]:
+        """What a result of so many realizations leaves out."""
+        notes = []
+        if self.realizations < count:
+            notes.append(
+                f"the statistics cover all {count:,} realizations, and the first"
+                f" {self.realizations:,} trajectories are stored; noise.keep changes that"
+            )
+        if not self.with_maps:
+            notes.append(
+                "U is not stored for so many trajectories; a smaller noise.keep brings it back"
+            )
+        return tuple(notes)

@@ -1,0 +1,57 @@
+"""Functions of a parameter, which is one number or an array with an entry for each member.
+
+NumPy takes a microsecond for a plain number, and a short trace has only some hundred to spend.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from qspin_cli.maths.arrays import Parameter
+
+
+def larger(a: Parameter, b: Parameter) -> Parameter:
+    if isinstance(a, ndarray) or isinstance(b, ndarray):
+        return np.maximum(a, b)  # type: ignore[no-any-return]
+    return a if a > b else b
+
+
+def smaller(a: Parameter, b: Parameter) -> Parameter:
+    if isinstance(a, ndarray) or isinstance(b, ndarray):
+        return np.minimum(a, b)  # type: ignore[no-any-return]
+    return a if a < b else b
+
+
+def highest(x: Parameter) -> float:
+    return float(x.max()) if isinstance(x, ndarray) else x
+
+
+def lowest(x: Parameter) -> float:
+    return float(x.min()) if isinstance(x, ndarray) else x
+
+
+def exp(x: Parameter) -> Parameter:
+    """It stops growing at exp(100), so that products of a few do not overflow."""
+    return np.exp(np.minimum(x, 100.0)) if isinstance(x, ndarray) else math.exp(min(x, 100.0))
+
+
+def log(x: Parameter) -> Parameter:
+    return np.log(x) if isinstance(x, ndarray) else math.log(x)
+
+
+def cos(x: Parameter) -> Parameter:
+    return np.cos(x) if isinstance(x, ndarray) else math.cos(x)
+
+
+def ceil(x: Parameter) -> Parameter:
+    return np.ceil(x) if isinstance(x, ndarray) else float(math.ceil(x))
+
+
+def count_members(*parameters: object) -> int:
+    """The length of the arrays among them, or 1."""
+    count = 1
+    for parameter in parameters:
+        if isinstance(parameter, ndarray):
+            count = max(count, parameter.size)
+    return count
