@@ -15,6 +15,7 @@ LAYERS = [
     "api",
     "running",
     "jobs",
+    "check",
     "storage",
     "spec",
     "analysis",
@@ -32,7 +33,7 @@ UNKNOWN_TO = {
     "spec": {"click", "rich", "h5py", "qspin_cli.solvers", "qspin_cli.analysis"},
     **{
         layer: {"click", "rich", "h5py", "yaml", "pathlib"}
-        for layer in ("analysis", "solvers", "model", "maths")
+        for layer in ("check", "analysis", "solvers", "model", "maths")
     },
 }
 SOURCES = sorted((ROOT / "qspin_cli").rglob("*.py"))
@@ -58,17 +59,17 @@ def test_imports_run_one_way():
                 assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (path, name)
 
 
-def test_the_integrator_shares_nothing_with_the_engine():
-    ours = {
-        name.rpartition(".")[0]
-        for name in imports(ROOT / "qspin_cli/solvers/ode.py")
-        if name.startswith("qspin_cli")
-    }
-    assert ours == {
-        "qspin_cli.maths.arrays",
-        "qspin_cli.model.hamiltonian",
-        "qspin_cli.solvers.propagator",
-    }
+def test_the_check_shares_nothing_with_the_engine():
+    """It takes the keys of a case, and none of the methods that turn them into the model."""
+    allowed = ("qspin_cli.check.", "qspin_cli.spec.", "qspin_cli.maths.arrays.")
+    paths = sorted((ROOT / "qspin_cli/check").glob("*.py"))
+    assert paths
+    for path in paths:
+        for name in imports(path):
+            assert name.startswith(allowed) or not name.startswith("qspin_cli"), (path, name)
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert not used & {"hamiltonian", "wave", "expansion", "fixed_modes", "_table"}, path
 
 
 def test_public_names():

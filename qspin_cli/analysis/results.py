@@ -38,6 +38,7 @@ class OdeCheck(Record):
     allowed_difference: float
     coverage: str
     seconds: float
+    partly: bool = False  # whether the budget left some of the span out
 
 
 class TraceCheck(OdeCheck):

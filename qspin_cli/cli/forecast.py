@@ -72,9 +72,7 @@ def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
         f" {terminal.size(memory)} of memory."
     )
     if options.compare == "full":
-        terminal.say(
-            "The full ODE check comes on top, and takes hundreds of times as long as the solver."
-        )
+        terminal.say("The full ODE check comes on top, and can take far longer than the solver.")
     terminal.say(
         f"The result would be {output}. Forecasts can be off by a factor of three either way."
     )

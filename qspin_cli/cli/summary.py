@@ -97,8 +97,9 @@ def _show_overview(cases: dict[str, dict[str, Any]]) -> None:
         check = ("not run", "", "")
         if ode := facts["ode"]:
             difference = ode.get("max_difference_U", ode["max_difference"])
+            verdict = "partly checked" if ode["partly"] else "agrees"
             check = (
-                "agrees" if ode["agrees"] else "DISAGREES",
+                verdict if ode["agrees"] else "DISAGREES",
                 f"{difference:.1e}",
                 duration(ode["seconds"]),
             )

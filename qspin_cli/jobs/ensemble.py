@@ -19,9 +19,9 @@ from qspin_cli.analysis.observables import (
 from qspin_cli.analysis.peaks import MeanCurve, Peak, PopulationSum
 from qspin_cli.analysis.results import Trace, WhiteNoiseLimit
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.checking import check_trace
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
-    ODE_STEPS,
     SECONDS_PER_NODE,
     SECONDS_PER_OUTPUT,
     SECONDS_PER_SWEEP,
@@ -30,10 +30,9 @@ from qspin_cli.jobs.job import (
     chunk_size,
 )
 from qspin_cli.jobs.noise import Realizations
-from qspin_cli.jobs.trace import accuracy_warnings, check_trace
+from qspin_cli.jobs.trace import accuracy_warnings
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
-from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.dephasing import mean_populations
 from qspin_cli.solvers.exact.stretch import Stretch
 from qspin_cli.solvers.exact.sweep import count_nodes, propagate
@@ -277,17 +276,4 @@ class EnsembleJob(Job[Trace]):
         )
 
     def check(self, result: Trace, full: bool, progress: Progress) -> Trace:
-        def member(index: int) -> tuple[Hamiltonian, Complexes]:
-            hamiltonian = self._source.hamiltonian(
-                self._source.coefficients(range(index, index + 1))
-            )
-            if result.U is not None and index < len(result.U):
-                return hamiltonian, result.U[index]
-            again = propagate(hamiltonian, self.case.start, result.t, self.case.tolerance)
-            return hamiltonian, again.U[..., 0].transpose(2, 0, 1)
-
-        # A step of the integrator costs more with many modes.
-        budget = math.inf if full else ODE_STEPS / (1 + self._source.spectrum.modes / 500)
-        return check_trace(
-            result, self.case.start, result.realizations or 1, member, budget, progress
-        )
+        return check_trace(self.case, result, full, progress)

@@ -22,9 +22,6 @@ SECONDS_PER_NODE = 1e-7
 SECONDS_PER_OUTPUT = 2e-7
 SECONDS_PER_SWEEP = 1e-3
 
-# The ODE check's budget for one case under `--compare auto`: a second or two.
-ODE_STEPS = 10_000
-
 _SECONDS_PER_CHUNK = 0.5
 
 

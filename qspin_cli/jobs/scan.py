@@ -14,9 +14,9 @@ from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis
 from qspin_cli.analysis.resonances.theory import resonance_lines
 from qspin_cli.analysis.results import Refined, ResonanceLines, Scan, Status
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.checking import check_scan
 from qspin_cli.jobs.job import Forecast, Job, chunk_size
 from qspin_cli.jobs.points import PointSolver, joined
-from qspin_cli.jobs.scan_check import check_scan
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case

@@ -1,9 +1,7 @@
 """A time trace without noise, which is one chunk, and what it shares with a noisy one."""
 
 import math
-import time
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,21 +15,19 @@ from qspin_cli.analysis.observables import (
     transition_probability,
 )
 from qspin_cli.analysis.peaks import Peak
-from qspin_cli.analysis.results import Trace, TraceCheck
-from qspin_cli.analysis.verification import TraceVerdict, verify_trace
+from qspin_cli.analysis.results import Trace
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.checking import check_trace
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
-    ODE_STEPS,
     SECONDS_PER_NODE,
     SECONDS_PER_OUTPUT,
     SECONDS_PER_SWEEP,
     Forecast,
     Job,
 )
-from qspin_cli.maths.arrays import Complexes, Reals, largest
+from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.matrices import squared_modulus
-from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.exact.sweep import count_nodes, propagate
 from qspin_cli.solvers.periodic import Repeating
 from qspin_cli.solvers.propagator import Progress
@@ -51,73 +47,6 @@ def accuracy_warnings(case: Case, error: float) -> list[str]:
         f"the tolerance {case.tolerance:g} was missed: rounding in double precision leaves an error"
         f" of up to {error:.1e}; 'tolerance: 1e{math.ceil(math.log10(2 * error))}' accepts that"
     ]
-
-
-def check_trace(
-    result: Trace,
-    start: float,
-    count: int,
-    member: Callable[[int], tuple[Hamiltonian, Complexes]],
-    most_steps: float,
-    progress: Progress,
-) -> Trace:
-    """Integrates one of `count` members after another, given as (H, U), while the budget lasts."""
-    import scipy.integrate  # noqa: F401  (so that the clock does not time the import)
-
-    began, order = time.perf_counter(), np.argsort(result.t, kind="stable")
-    verdicts: list[TraceVerdict] = []
-    spent = 0
-    for index in range(count):
-        if verdicts and spent + verdicts[-1].steps > most_steps:
-            break
-        hamiltonian, U = member(index)
-
-        def report(fraction: float, index: int = index, spent: int = spent) -> None:
-            progress(
-                max(
-                    (index + fraction) / count, spent / most_steps, 0 if index else fraction / count
-                )
-            )
-
-        # Only the first may be cut short, so that all cover the same times.
-        budget = math.inf if index else most_steps
-        verdicts.append(
-            verify_trace(
-                hamiltonian, start, result.t[order], U[order], result.error_estimate, budget, report
-            )
-        )
-        spent += max(verdicts[-1].steps, 1)
-
-    covered = min(len(verdict.P) for verdict in verdicts)
-    as_asked = np.argsort(order[:covered])
-    P = np.array([verdict.P[:covered][as_asked] for verdict in verdicts])
-    chosen = np.sort(order[:covered])
-    exact = np.atleast_2d(result.P)[: len(P), chosen]
-    coverage = f"all {covered} times"
-    if covered < len(order):
-        coverage = (
-            f"t ≤ {verdicts[0].reached:.6g} of {result.t.max():.6g} ({covered} of {len(order)}"
-            " times)"
-        )
-    if result.realizations:
-        coverage += f", {len(P)} of {result.realizations:,} realizations"
-    check = TraceCheck(
-        t=result.t[chosen],
-        P=P[: len(exact)] if result.realizations else P[0],
-        agrees=all(verdict.difference <= verdict.allowed for verdict in verdicts),
-        max_difference=largest(np.append(P[: len(exact)] - exact, 0)),
-        max_difference_U=float(np.max([verdict.difference for verdict in verdicts])),
-        allowed_difference=max(verdict.allowed for verdict in verdicts),
-        coverage=coverage,
-        seconds=time.perf_counter() - began,
-    )
-    failure = (
-        f"the ODE check disagrees: U differs by {check.max_difference_U:.1e}, where the two error"
-        f" estimates allow {check.allowed_difference:.1e}; do not trust this result"
-    )
-    return replace(
-        result, ode=check, warnings=result.warnings + (() if check.agrees else (failure,))
-    )
 
 
 class TraceJob(Job[Trace]):
@@ -199,8 +128,4 @@ class TraceJob(Job[Trace]):
         )
 
     def check(self, result: Trace, full: bool, progress: Progress) -> Trace:
-        assert result.U is not None
-        member = self._hamiltonian, result.U
-        return check_trace(
-            result, self.case.start, 1, lambda _: member, math.inf if full else ODE_STEPS, progress
-        )
+        return check_trace(self.case, result, full, progress)

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qspin_cli import Case, solve
-from qspin_cli.solvers import ode
 from qspin_cli.solvers.exact import layout
 from qspin_cli.solvers.exact.sweep import count_nodes, propagate
 
@@ -81,15 +80,6 @@ def test_estimate_covers_the_true_error_and_is_not_uselessly_large():
             )
             ratios.append(result.error_estimate / error)
     assert np.median(ratios) < 50
-
-
-@needs_long_double
-@pytest.mark.parametrize("seed", range(100, 115))
-def test_integrator_estimate_covers_its_true_error(seed):
-    keys = {key: value for key, value in random_keys(seed).items() if key != "noise"}
-    case = Case(**keys)
-    run = ode.integrate(case.hamiltonian(), case.start, case.time.values())
-    assert distance(run.U, true_propagator(keys, case.time.values())) <= run.error < 1e-8
 
 
 def test_panels_that_are_too_wide_are_split(monkeypatch):

@@ -1,0 +1,116 @@
+"""The check's own reading of the terms, and of the paper's keys."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.check.envelopes import Bell, Envelope, Flat, Ramp, Table
+from qspin_cli.check.phases import turn
+from qspin_cli.maths.arrays import Numbers, Parameter, Reals
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.drives import Term
+
+_ALWAYS = Flat()
+
+
+class Size(NamedTuple):
+    """Of a contribution to H, on each of some intervals."""
+
+    peak: Parameter
+    bandwidth: Parameter  # the angular frequency at which it varies
+    rounded_angle: Parameter  # the largest angle in it that suffers plain rounding
+
+
+@dataclass(frozen=True)
+class Drive:
+    """height × envelope × carrier."""
+
+    height: complex
+    envelope: Envelope = _ALWAYS
+    frequency: float = 0.0
+    phase: float = 0.0
+    chirp: float = 0.0
+    center: float = 0.0
+    rotating: bool = False
+    drag: float = 0.0
+
+    @property
+    def is_tone(self) -> bool:
+        return self.envelope == _ALWAYS and not self.chirp
+
+    def values(self, left: Reals, offset: Reals) -> Numbers | complex:
+        """At the times left + offset."""
+        envelope = self.height * self.envelope.values(left, offset)
+        if not (self.frequency or self.phase or self.chirp or self.drag):
+            return envelope
+        angle = np.angle(turn(self.frequency, left) * cmath.exp(1j * self.phase))
+        angle = angle + self.frequency * offset
+        if self.chirp:
+            angle += self.chirp / 2 * ((left - self.center) + offset) ** 2
+        if not (self.rotating or self.drag):
+            return np.asarray(envelope * np.cos(angle))
+        carrier = np.exp(1j * angle)
+        if self.drag:
+            assert isinstance(self.envelope, Bell)
+            carrier *= 1 + 1j * self.drag * self.envelope.logarithmic_slope(left, offset)
+        return np.asarray(envelope * (carrier if self.rotating else carrier.real))
+
+    def size(self, left: Reals, right: Reals) -> Size:
+        peak, bandwidth = self.envelope.size(left, right)
+        since = np.array([left, right]) - self.center
+        return Size(
+            abs(self.height) * peak * (1 + abs(self.drag) * bandwidth),
+            bandwidth + np.abs(self.frequency + self.chirp * since).max(axis=0),
+            2 * abs(self.chirp) * (since * since).max(axis=0),
+        )
+
+
+def read_term(term: Term) -> Drive:
+    """The one place that knows what a term's keys mean."""
+    envelope: Envelope = _ALWAYS
+    area = math.nan  # of the envelope
+    if term.shape == "ramp":
+        envelope = Ramp(term.center)
+    elif term.shape in ("gaussian", "sech"):
+        envelope = bell = Bell(term.shape, term.center, term.sigma or term.width or math.nan)
+        area = bell.area
+    elif term.shape == "square":
+        assert term.start is not None and term.stop is not None
+        envelope, area = Flat(term.start, term.stop), term.stop - term.start
+    elif term.shape == "table":
+        times, real, *imaginary = np.array(term.samples).T.copy()
+        values = real + 1j * imaginary[0] if imaginary else real
+        envelope = Table(times, values, str(term.interpolation))
+    else:
+        assert term.shape == "constant", f"the ODE check cannot read the shape {term.shape}"
+    return Drive(
+        (term.amplitude or 0.0) if term.area is None else term.area / area,
+        envelope,
+        term.frequency,
+        term.phase,
+        term.chirp,
+        term.center,
+        term.rotating,
+        term.drag or 0.0,
+    )
+
+
+def read_level(case: Case) -> list[Drive]:
+    """The terms of ε(t), but for the noise."""
+    modulation = [] if case.omega0 is None else [Drive(case.e0, frequency=case.omega0)]
+    return [drive for drive in (*modulation, *map(read_term, case.level)) if drive.height]
+
+
+def read_coupling(case: Case) -> list[Drive]:
+    """The terms of H12."""
+    height: complex = case.g or 0.0
+    envelope: Envelope = _ALWAYS
+    if pulse := case.pulse:
+        envelope = bell = Bell("gaussian", pulse.center, pulse.sigma)
+        if pulse.area is not None or case.g is None:
+            height = (math.pi if pulse.area is None else pulse.area) / bell.area
+    paper = Drive(height, envelope, case.omega or 0.0)
+    return [drive for drive in (paper, *map(read_term, case.coupling)) if drive.height]

@@ -1,0 +1,124 @@
+"""The check's own envelopes.
+
+Each is asked about intervals (left, right) that lie inside its support and straddle none of its
+cuts. A time comes as left + offset, so that a late one is not rounded.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Integers, Numbers, Parameter, Reals
+
+# In widths from the center. Beyond them lies less than 1e-18 of a pulse's area.
+_REACH = {"gaussian": 9.5, "sech": 42.0}
+
+
+class Envelope(Protocol):
+    @property
+    def cuts(self) -> Reals:
+        """Ascending times that no window may straddle. The first and last bound the support."""
+
+    def values(self, left: Reals, offset: Reals) -> Numbers | float: ...
+
+    def size(self, left: Reals, right: Reals) -> tuple[Parameter, Parameter]:
+        """A bound on the modulus, and the angular frequency at which it varies."""
+
+
+@dataclass(frozen=True)
+class Flat:
+    """A constant, or a square pulse."""
+
+    start: float = -math.inf
+    stop: float = math.inf
+
+    @property
+    def cuts(self) -> Reals:
+        return np.array([self.start, self.stop])
+
+    def values(self, left: Reals, offset: Reals) -> float:
+        return 1.0
+
+    def size(self, left: Reals, right: Reals) -> tuple[float, float]:
+        return 1.0, 0.0
+
+
+@dataclass(frozen=True)
+class Ramp:
+    center: float
+
+    @property
+    def cuts(self) -> Reals:
+        return np.array([-math.inf, math.inf])
+
+    def values(self, left: Reals, offset: Reals) -> Reals:
+        return (left - self.center) + offset
+
+    def size(self, left: Reals, right: Reals) -> tuple[Reals, Reals]:
+        farthest = np.maximum(right - self.center, self.center - left)
+        return farthest, 0.5 / farthest
+
+
+@dataclass(frozen=True)
+class Bell:
+    """A Gaussian or a sech."""
+
+    shape: str
+    center: float
+    width: float
+
+    @property
+    def cuts(self) -> Reals:
+        reach = _REACH[self.shape]
+        return self.center + self.width * np.array([-reach, -4, -2, 2, 4, reach])
+
+    @property
+    def area(self) -> float:
+        return self.width * (math.pi if self.shape == "sech" else math.sqrt(math.tau))
+
+    def values(self, left: Reals, offset: Parameter) -> Reals:
+        x = ((left - self.center) + offset) / self.width
+        return np.asarray(1 / np.cosh(x) if self.shape == "sech" else np.exp(-x * x / 2))
+
+    def logarithmic_slope(self, left: Reals, offset: Reals) -> Reals:
+        x = ((left - self.center) + offset) / self.width
+        return np.asarray(-(np.tanh(x) if self.shape == "sech" else x) / self.width)
+
+    def size(self, left: Reals, right: Reals) -> tuple[Reals, float]:
+        return self.values(np.clip(self.center, left, right), 0.0), 2 / self.width
+
+
+class Table:
+    """Samples joined by steps, lines or the not-a-knot spline."""
+
+    def __init__(self, times: Reals, values: Numbers, interpolation: str) -> None:
+        self.cuts, self._lengths = times, np.diff(times)
+        # Of each piece's polynomial in the fraction of its length, lowest power first.
+        self._coefficients: Numbers = values[None, :-1]
+        if interpolation == "linear":
+            self._coefficients = np.array([values[:-1], np.diff(values)])
+        elif interpolation == "cubic":
+            from scipy.interpolate import CubicSpline  # slow to import
+
+            unit = 2.0 ** math.frexp(times[-1] - times[0])[1]  # cubes of raw times may overflow
+            scales = (self._lengths / unit) ** np.arange(4)[:, None]
+            self._coefficients = CubicSpline(times / unit, values).c[::-1] * scales
+        sizes = np.abs(self._coefficients)
+        self._peaks = sizes.sum(axis=0)
+        self._bandwidths = sizes[1:].sum(axis=0) / (self._peaks.max() or 1.0) / self._lengths
+
+    def _piece(self, left: Reals) -> Integers:
+        return np.searchsorted(self.cuts[1:-1], left, side="right")
+
+    def values(self, left: Reals, offset: Reals) -> Numbers:
+        piece = self._piece(left)
+        x = ((left - self.cuts[piece]) + offset) / self._lengths[piece]
+        return np.asarray(
+            np.polynomial.polynomial.polyval(x, self._coefficients[:, piece], tensor=False)
+        )
+
+    def size(self, left: Reals, right: Reals) -> tuple[Reals, Reals]:
+        piece = self._piece(left)
+        return self._peaks[piece], self._bandwidths[piece]

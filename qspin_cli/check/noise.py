@@ -1,0 +1,81 @@
+"""The check's own sum of the noise's modes, for given coefficients Z."""
+
+import math
+
+import numpy as np
+
+from qspin_cli.check.drives import Size
+from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.spec.noise import Noise
+
+# Summing the modes at every time would take too long, so they are summed into Taylor series about
+# the points of a grid. The fastest mode turns by at most 2 radians from a point to a window's
+# middle, and by 0.5 more to its ends, and 2.5²⁷/27! is below 1e-17.
+_REACH, _TAYLOR_TERMS = 2.0, 27
+
+_MODES_AT_ONCE = 128
+
+
+def _modes(noise: Noise, duration: float, count: int) -> tuple[Reals, Complexes]:
+    """ω and w in ε(t) = Re Σ Z_k·w_k·exp(iω_k·t). A weight is imaginary for a sine."""
+    k, sigma = np.arange(count), noise.sigma or 0.0
+    if noise.strength is not None:
+        weight = noise.strength * math.sqrt(2 / duration)
+        return (k + 0.5) * math.pi / duration, np.full(count, weight, complex)
+    if noise.tau is not None:
+        # The Fourier series of the covariance on [−𝒯, 𝒯]: a constant, then cosines and sines.
+        n, x = (k + 1) // 2, duration / noise.tau
+        ends = np.where(n % 2, 1 + math.exp(-x), -math.expm1(-x))
+        variances = np.where(n, 2, 1) * ends * x / (x * x + (math.pi * n) ** 2)
+        kinds = np.where((k % 2 == 0) & (k > 0), -1j, 1)
+        return n * math.pi / duration, sigma * np.sqrt(variances) * kinds
+    if noise.low is not None and noise.high is not None:
+        # Six Gauss–Legendre nodes of dω/ω in each band: octaves at first, and then widths of 8/𝒯.
+        low, high = noise.low, noise.high
+        knee = min(max(8 / duration, low), high)
+        edges = np.append(
+            np.geomspace(low, knee, math.ceil(math.log2(knee / low)) + 1),
+            np.linspace(knee, high, math.ceil((high - knee) * duration / 8) + 1)[1:],
+        )
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        widths = np.diff(edges)[:, None]
+        frequencies = edges[:-1, None] + widths * (nodes + 1) / 2
+        shares = (widths * weights / frequencies).ravel()
+        return frequencies.repeat(2), np.kron(sigma * np.sqrt(shares / shares.sum()), [1, -1j])
+    assert noise.spectrum == "quasi-static", f"the ODE check cannot read {noise.spectrum} noise"
+    return np.zeros(1), np.array([sigma], complex)
+
+
+class NoiseSum:
+    """ε(t) for each row of Z."""
+
+    def __init__(self, noise: Noise, duration: float, Z: Reals) -> None:
+        self.members, self.modes = Z.shape
+        self._frequencies, weights = _modes(noise, duration, self.modes)
+        self._amplitudes = (Z * weights).T  # (mode, member)
+        fastest = float(self._frequencies.max())
+        self._radius = _REACH / max(fastest, 1 / duration)
+        # Two standard deviations will do for a peak: windows that meet more are halved.
+        power = float((np.abs(self._amplitudes) ** 2).sum(axis=0).max())
+        self.size = Size(math.sqrt(2 * power), fastest, fastest * duration)
+
+    def values(self, left: Reals, offset: Reals) -> Reals:
+        """At the times left + offset (stage, window), with a last axis over the members."""
+        nearest = np.rint((left + offset.max(axis=0) / 2) / (2 * self._radius))
+        points, point_of = np.unique(nearest * (2 * self._radius), return_inverse=True)
+        x = ((left - points[point_of]) + offset).T / self._radius
+        powers = np.vander(x.ravel(), _TAYLOR_TERMS, increasing=True).reshape(*x.shape, -1)
+        return np.asarray((powers @ self._taylor(points)[point_of]).swapaxes(0, 1))
+
+    def _taylor(self, points: Reals) -> Reals:
+        """The coefficients in (t − point)/radius, shape (point, power, member)."""
+        total = np.zeros((len(points), _TAYLOR_TERMS * self.members))
+        for first in range(0, self.modes, _MODES_AT_ONCE):
+            part = slice(first, first + _MODES_AT_ONCE)
+            frequencies = self._frequencies[part]
+            factors = np.ones((len(frequencies), _TAYLOR_TERMS), complex)
+            factors[:, 1:] = 1j * self._radius * frequencies[:, None] / np.arange(1, _TAYLOR_TERMS)
+            series = factors.cumprod(axis=1)[:, :, None] * self._amplitudes[part, None]
+            phasors = np.exp(1j * np.outer(points, frequencies))
+            total += (phasors @ series.reshape(len(frequencies), -1)).real
+        return total.reshape(len(points), _TAYLOR_TERMS, self.members)

@@ -1,0 +1,147 @@
+"""H(t) as the check reads it from a case: its values, its pace and its period."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from qspin_cli.check.drives import Drive, read_coupling, read_level
+from qspin_cli.check.noise import NoiseSum
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
+from qspin_cli.spec.case import Case
+
+# Tones are commensurate if their ratio is one of whole numbers up to this, but for rounding. This
+# is the manual's definition, on which the maximum over all time depends.
+_MOST_CYCLES, _RATIO_TOLERANCE = 512, 4e-15
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What sets the size of the steps, on each of some intervals."""
+
+    rate: Reals  # the angular frequency that the steps must follow
+    coupling: Reals  # a bound on |H12|
+    carrier: Reals  # the angular frequency at which H12 varies
+    rounding: Reals  # the error of U for each unit of time, from the rounding of H
+    terms: Reals  # how many act
+
+
+@dataclass(frozen=True)
+class Period:
+    length: float
+    rate: float  # as `System.steady_rate`
+    drift: float  # H fails to repeat by up to drift·|t|, as its tones are rounded to doubles
+
+    def error(self, start: float) -> float:
+        """Of U over the period from a start, because the time of its end is rounded."""
+        return 4 * ROUNDOFF * self.rate * (self.length + abs(start))
+
+
+class _Sum:
+    """Drives, of which few may act at any one time."""
+
+    def __init__(self, drives: list[Drive]) -> None:
+        self.drives = drives
+        self._supports = np.array([drive.envelope.cuts[[0, -1]] for drive in drives]).reshape(-1, 2)
+
+    def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
+        """Each drive with the intervals in its support, which are given by ascending left ends."""
+        first, last = np.searchsorted(left, self._supports).T
+        for index in np.flatnonzero(first < last):
+            yield self.drives[index], slice(first[index], last[index])
+
+    def values(self, left: Reals, offset: Reals) -> Complexes:
+        total = np.zeros(offset.shape, complex)
+        for drive, part in self._acting(left):
+            total[:, part] += drive.values(left[part], offset[:, part])
+        return total
+
+    def size(self, left: Reals, right: Reals) -> Reals:
+        """The rows are the peak, the bandwidth, peak × rounded angle, and the number of terms."""
+        peak, bandwidth, shake, terms = total = np.zeros((4, len(left)))
+        for drive, part in self._acting(left):
+            size = drive.size(left[part], right[part])
+            peak[part] += size.peak
+            bandwidth[part] = np.maximum(bandwidth[part], size.bandwidth)
+            shake[part] += size.peak * size.rounded_angle
+            terms[part] += 1
+        return total
+
+
+class System:
+    """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z."""
+
+    def __init__(self, case: Case, Z: Reals | None = None) -> None:
+        self.S0, self.S1, self.decay = case.S0, case.S1, case.decay
+        self._level, self._coupling = _Sum(read_level(case)), _Sum(read_coupling(case))
+        self._drives = self._level.drives + self._coupling.drives
+        self.noise = None
+        if case.noise:
+            assert Z is not None
+            self.noise = NoiseSum(case.noise, case.noise_duration, Z)
+        self.members = self.noise.members if self.noise else 1
+        self._cuts = np.unique(np.concatenate([[], *(d.envelope.cuts for d in self._drives)]))
+
+    def cuts(self, start: float, stop: float) -> Reals:
+        """Where a term begins, ends, jumps or kinks."""
+        first, last = np.searchsorted(self._cuts, [start, stop])
+        return self._cuts[first:last]
+
+    def values(self, left: Reals, offset: Reals) -> tuple[Reals, Complexes]:
+        """ε and H12, shape (stage, window, member), at the times left + offset (stage, window)."""
+        level = self._level.values(left, offset).real[..., None]
+        if self.noise:
+            level = level + self.noise.values(left, offset)
+        return level, np.broadcast_to(self._coupling.values(left, offset)[..., None], level.shape)
+
+    def pace(self, left: Reals, right: Reals) -> Pace:
+        """For ascending intervals that straddle no cut."""
+        level, modulation, shake, terms = self._level.size(left, right)
+        coupling, carrier, more_shake, more_terms = self._coupling.size(left, right)
+        if self.noise:
+            size = self.noise.size
+            level, modulation = level + size.peak, np.maximum(modulation, size.bandwidth)
+            shake = shake + size.peak * size.rounded_angle
+        # Without a coupling the energies only turn phases, and just ∫ε is left to be integrated.
+        coupled, splitting = coupling > 0, abs(self.S1 - self.S0)
+        motion = (splitting + level + carrier) / 2 + coupling + self.decay
+        energy = level + coupling + coupled * (splitting + self.decay)
+        return Pace(
+            rate=modulation / 2 + coupled * motion,
+            coupling=coupling,
+            carrier=carrier,
+            rounding=ROUNDOFF * (8 * energy + shake + more_shake),
+            terms=terms + more_terms,
+        )
+
+    def splitting(self, t: Reals) -> Reals:
+        """|H22 − H11| at ascending times, without noise and decay."""
+        level: Reals = self._level.values(t, np.zeros((1, len(t))))[0].real
+        return np.abs(self.S1 - self.S0 - level)
+
+    def steady_rate(self) -> float:
+        """For a system of tones, an angular frequency that none of its motions exceeds."""
+        pace = self.pace(np.zeros(1), np.ones(1))
+        return 2 * float(pace.rate[0]) or abs(self.S1 - self.S0) or 1.0
+
+    def period(self) -> Period | None:
+        """None if H does not repeat. A constant H is given about the period of its motion."""
+        if self.noise or not all(drive.is_tone for drive in self._drives):
+            return None
+        tones = [(abs(d.height), Fraction(abs(d.frequency))) for d in self._drives if d.frequency]
+        rate = self.steady_rate()
+        if not tones:
+            return Period(math.tau / rate, rate, 0.0)
+        lowest, cycles, drift = min(frequency for _, frequency in tones), 1, 0.0
+        for height, frequency in tones:
+            ratio = (frequency / lowest).limit_denominator(_MOST_CYCLES)
+            slip, cycles = (
+                float(abs(frequency - ratio * lowest)),
+                math.lcm(cycles, ratio.denominator),
+            )
+            if slip > _RATIO_TOLERANCE * frequency or max(ratio.numerator, cycles) > _MOST_CYCLES:
+                return None
+            drift += height * slip
+        return Period(math.tau * cycles / float(lowest), rate, drift)

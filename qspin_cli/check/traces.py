@@ -1,0 +1,124 @@
+"""Holds the engine's U against the integrator's, over a whole run or over stretches of it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qspin_cli.check.integrator import Progress, Solution, integrate, joined, pick, unreported
+from qspin_cli.check.phases import free_phase
+from qspin_cli.check.products import powers, product
+from qspin_cli.check.spread import spread
+from qspin_cli.check.windows import Plan, thinned
+from qspin_cli.maths.arrays import Reals
+
+# The engine's U from the first of some ascending times to each of them.
+Engine = Callable[[Reals], Solution]
+
+# Powers of one period reach at most so many output times, and none where they would err by more.
+_MOST_POWERS, _POWERS_ERROR = 10_000, 1e-2
+
+# Every error of the period is multiplied, so its windows are short enough to leave only rounding.
+_PERIOD_ANGLE = 0.2
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The largest that was found, and what the two error estimates allow."""
+
+    found: float
+    allowed: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.found <= self.allowed
+
+
+def worst(differences: Sequence[Difference]) -> Difference:
+    """The largest of those that disagree, or else of all."""
+    return max(
+        differences,
+        key=lambda each: (not each.agrees, each.found, each.allowed),
+        default=Difference(0.0, 0.0),
+    )
+
+
+def held_to(found: Reals, allowed: Reals) -> Difference:
+    """Each of some differences is held to its own limit."""
+    if (failed := ~(found <= allowed)).any():
+        at = np.flatnonzero(failed)[found[failed].argmax()]
+        return Difference(float(found[at]), float(allowed[at]))
+    return Difference(float(found.max(initial=0)), float(allowed.max(initial=0)))
+
+
+def _compare(ours: Solution, theirs: Solution) -> Difference:
+    return held_to(np.abs(ours.U - theirs.U).max(axis=(0, 1, 3)), ours.error + theirs.error)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    difference: Difference
+    solution: Solution  # the integrator's, at those of the stored times that it was held against
+    stretches: int | None = None  # None if the run was covered whole
+    fraction: float = 1.0  # of the span
+    by_powers: bool = False  # whether stored times were reached by powers of one period
+
+
+def verify_whole(plan: Plan, stored: Solution, progress: Progress) -> Verdict:
+    """The stored times are among the plan's."""
+    ours = pick(integrate([plan], progress)[0], stored.t)
+    return Verdict(_compare(ours, stored), ours)
+
+
+def verify_partly(
+    plan: Plan, stored: Solution, engine: Engine, budget: float, progress: Progress
+) -> Verdict:
+    """Each stretch is held against the engine, run over it anew, and against the stored U."""
+    repeated = _by_powers(plan, stored.t, budget / 2)
+    stretches = spread(plan, budget / 2)  # the engine has to cover them too
+    differences, tied = [], [repeated or pick(stored, stored.t[:0])]
+    for ours in integrate(stretches, progress):
+        differences.append(_compare(ours, engine(ours.t)))
+        wanted = np.intersect1d(ours.t, stored.t)
+        if ours.t[0] == plan.times[0]:
+            tied.append(pick(ours, wanted))
+        elif len(wanted) > 1 and wanted[0] == ours.t[0]:
+            before, after = pick(stored, wanted[:1]), pick(ours, wanted[1:])
+            error = math.sqrt(2) * (before.error + after.error)
+            tied.append(Solution(after.t, product(after.U, before.U), error))
+    differences += [_compare(ours, pick(stored, ours.t)) for ours in tied]
+    together = joined(tied)
+    t, index = np.unique(together.t, return_index=True)
+    covered = sum(stretch.times[-1] - stretch.times[0] for stretch in stretches)
+    return Verdict(
+        worst(differences),
+        Solution(t, together.U[:, :, index], together.error[index]),
+        len(stretches),
+        float(covered / (plan.times[-1] - plan.times[0])),
+        repeated is not None,
+    )
+
+
+def _by_powers(plan: Plan, times: Reals, budget: float) -> Solution | None:
+    """U(start + k·T + r) = U(start + r)·U(start + T)^k, if H has a period T within the budget."""
+    system, start = plan.system, float(plan.times[0])
+    if (period := system.period()) is None:
+        return None
+    times, end = thinned(times, _MOST_POWERS), start + period.length
+    counts, rests = np.divmod(times - start, period.length)
+    first = Plan(system, np.union1d(start + rests, [start, end]), _PERIOD_ANGLE)
+    if first.work > budget:
+        return None
+    (cycle,) = integrate([first], unreported)
+    # The phase of S0 is kept out of the powers, which would multiply the rounding of T in it.
+    U = cycle.U[..., 0] * free_phase(-system.S0, start, cycle.t)
+    horizon = np.maximum(np.abs(times), abs(start))
+    error = (counts + 1) * (cycle.error[-1] + period.error(start))
+    error += period.drift * horizon * (times - start)
+    if not (near := (error < _POWERS_ERROR) & (counts > 0)).any():
+        return None
+    within = U[:, :, np.searchsorted(cycle.t, start + rests[near])]
+    U = product(within, powers(U[:, :, -1], counts[near]))
+    U *= free_phase(system.S0, start, times[near])
+    return Solution(times[near], U[..., None], error[near])

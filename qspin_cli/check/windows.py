@@ -1,0 +1,114 @@
+"""Cuts a span of time into windows, each short enough for a step or two, and counts the work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qspin_cli.check.system import System
+from qspin_cli.maths.arrays import Flags, Integers, Reals
+
+# The work that one case may take, unless all of it is asked for. The unit is one plain window of
+# one member, which takes some 4 µs.
+BUDGET = 500_000
+
+# The radians of motion in a window. Two steps of DOP853 then err by about 1e-13.
+ANGLE = 0.4
+
+# The work that a term and a mode of the noise add to a window, as measured.
+_WORK_PER_TERM, _WORK_PER_MODE = 0.15, 0.003
+
+# A long span is cut evenly into pieces of so many windows, or into so many pieces, so that the
+# windows follow a pace that changes.
+_WINDOWS_PER_PIECE, _MOST_PIECES = 256, 4096
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Ascending intervals of one system's time."""
+
+    system: System
+    left: Reals
+    right: Reals
+    coupled: Flags
+    rounding: Reals  # as in `Pace`
+
+    @property
+    def size(self) -> int:
+        return len(self.left) * self.system.members
+
+    def halves(self, chosen: Integers) -> "Windows":
+        left, right = self.left[chosen], self.right[chosen]
+        middle = left + (right - left) / 2
+        return Windows(
+            self.system,
+            np.column_stack([left, middle]).ravel(),
+            np.column_stack([middle, right]).ravel(),
+            self.coupled[chosen].repeat(2),
+            self.rounding[chosen].repeat(2),
+        )
+
+
+def thinned(times: Reals, most: int) -> Reals:
+    """At most so many of some times, evenly, with the first and the last."""
+    index: Integers = np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)
+    return times[index]
+
+
+class Plan:
+    """The windows from the first of some ascending times to the last, with an edge at each.
+
+    Only the pieces between those times and the system's cuts are kept. Each is divided evenly.
+    """
+
+    def __init__(self, system: System, times: Reals, angle: float = ANGLE) -> None:
+        self.system, self.times, self.angle = system, times, angle
+        start, stop = times[0], times[-1]
+        self._divide(np.union1d(times, system.cuts(start, stop)))
+        pieces = int(min(self._counts.sum() / _WINDOWS_PER_PIECE, _MOST_PIECES))
+        if pieces > len(self.cuts):
+            self._divide(np.union1d(self.cuts, np.linspace(start, stop, pieces)))
+
+    def _divide(self, cuts: Reals) -> None:
+        self.cuts, self.pace = cuts, self.system.pace(cuts[:-1], cuts[1:])
+        self._counts = np.maximum(np.ceil(self.pace.rate * np.diff(cuts) / self.angle), 1)
+
+    @cached_property
+    def work_until(self) -> Reals:
+        """The work for one member, from the start to each of the cuts."""
+        system = self.system
+        each = (1.5 if system.decay else 0.85) + _WORK_PER_TERM * self.pace.terms
+        work = self._counts * each
+        if system.noise:
+            turns = np.diff(self.cuts) * system.noise.size.bandwidth
+            work += self._counts + turns * system.noise.modes * _WORK_PER_MODE
+        return np.append(0.0, np.cumsum(work))
+
+    @property
+    def work(self) -> float:
+        return float(self.work_until[-1])
+
+    @property
+    def windows(self) -> float:
+        return float(self._counts.sum())
+
+    def time_after(self, work: float) -> float:
+        """How far so much work comes."""
+        return float(np.interp(work, self.work_until, self.cuts))
+
+    def blocks(self, size: int) -> Iterator[Windows]:
+        """All the windows, at most so many at a time."""
+        ends = np.cumsum(self._counts)
+        for first in range(0, int(self.windows), size):
+            index = np.arange(first, min(first + size, self.windows))
+            piece = np.searchsorted(ends, index, side="right")
+            start, stop, count = self.cuts[piece], self.cuts[piece + 1], self._counts[piece]
+            place = index - (ends[piece] - count)
+            left, right = (
+                np.where(k < count, np.minimum(start + (stop - start) * (k / count), stop), stop)
+                for k in (place, place + 1)
+            )
+            yield Windows(
+                self.system, left, right, self.pace.coupling[piece] > 0, self.pace.rounding[piece]
+            )

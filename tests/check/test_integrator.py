@@ -1,0 +1,180 @@
+"""The check's own solution is right, and its error estimate bounds its true error."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from qspin_cli import Case, solve
+from qspin_cli.check.integrator import integrate, unreported
+from qspin_cli.check.system import System
+from qspin_cli.check.windows import Plan
+
+from support.oracles import LONG, extrapolated, needs_long_double, true_propagator
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def integrated(*cases):
+    """U (t, 2, 2) and its error for each case, all side by side."""
+    plans = [
+        Plan(System(case, np.array(case.noise.Z) if case.noise else None), case.time.values())
+        for case in cases
+    ]
+    return [(s.U[..., 0].transpose(2, 0, 1), s.error) for s in integrate(plans, unreported)]
+
+
+def assert_bounded(found, exact, most=1e-9):
+    U, error = found
+    assert (np.abs(U - exact).max(axis=(1, 2)) <= error).all()
+    assert error.max() < most
+
+
+def paper_keys(rng):
+    def maybe(chance, low, high):
+        return float(10 ** rng.uniform(low, high)) * (rng.random() < chance)
+
+    keys = {name: maybe(0.7, -2, 1.3) for name in ("S0", "S1", "e0", "omega0", "omega")}
+    keys |= {"g": maybe(1, -4, 1) * np.exp(1j * maybe(0.3, 0, 0.7)), "decay": maybe(0.3, -3, 1)}
+    start, span = maybe(0.3, -1, 2), maybe(1, -0.5, 2.3) / sum(map(abs, keys.values()))
+    keys["time"] = {"start": start, "stop": start + span, "points": int(rng.integers(2, 6))}
+    if rng.random() < 0.3:
+        keys["pulse"] = {"center": start + span * rng.random(), "sigma": span * maybe(1, -1.7, 0)}
+    if rng.random() < 0.3:
+        keys["noise"] = {"gamma": maybe(1, -2, 0), "Z": rng.normal(size=(1, 9)).tolist()}
+    return keys
+
+
+@needs_long_double
+def test_the_estimate_bounds_the_true_error_of_unlike_cases_side_by_side():
+    rng = np.random.default_rng(1)
+    keys = [paper_keys(rng) for _ in range(60)]
+    for each, found in zip(keys, integrated(*(Case(**each) for each in keys)), strict=True):
+        assert_bounded(found, true_propagator(each, Case(**each).time.values()))
+
+
+@needs_long_double
+@pytest.mark.parametrize("seed", range(12))
+def test_the_estimate_bounds_the_true_error_of_sweeps_chirps_and_drag(seed):
+    S1, slope, height, frequency, phase, chirp, drag = np.random.default_rng(seed).normal(size=7)
+    pulse = {"shape": "sech", "width": 0.7, "center": 1, "amplitude": height, "drag": drag}
+    carrier = {"frequency": frequency, "phase": phase, "chirp": chirp, "rotating": seed % 2 == 1}
+    case = Case(
+        S1=S1,
+        level=[{"shape": "ramp", "amplitude": slope, "center": 2}],
+        coupling=[pulse | carrier],
+        time={"start": -5, "stop": 8, "points": 3},
+    )
+
+    def H(t):
+        x, angle = (t - 1) / 0.7, frequency * t + phase + chirp * (t - 1) ** 2 / 2
+        wave = (1 - 1j * drag * np.tanh(x) / 0.7) * np.exp(1j * angle)
+        return slope * (t - 2), height / np.cosh(x) * (wave if seed % 2 else wave.real), LONG(S1)
+
+    assert_bounded(integrated(case)[0], extrapolated(H, 60, case.time.values()))
+
+
+def test_one_bad_window_does_not_hide_among_thousands():
+    """One piece of the table swings widely. H commutes, so U is the cosine of the area."""
+    t = np.append(np.arange(4000) * 1e-3, 5)
+    values = np.append(np.full(4000, 1e-3), 0.3)
+    table = {"shape": "table", "samples": np.column_stack([t, values]).tolist()}
+    ((U, error),) = integrated(Case(S1=0, coupling=[table], time={"stop": 5, "points": 2}))
+    assert abs(U[-1, 0, 0] - np.cos(np.trapezoid(values, t))) <= error[-1] < 1e-10
+
+
+def test_windows_that_are_too_wide_are_halved():
+    case = Case(S1=0, g=1, time={"stop": 30, "points": 2})
+    (found,) = integrate([Plan(System(case), case.time.values(), angle=5)], unreported)
+    assert abs(found.U[0, 0, -1, 0] - np.cos(30)) <= found.error[-1] < 1e-10
+
+
+def test_smooth_cubic_tables_at_zero_detuning_raise_no_alarm():
+    """SciPy's own estimate of a step can vanish for them. P is sin² of the spline's integral."""
+    from scipy.interpolate import CubicSpline
+
+    rng, t = np.random.default_rng(0), np.arange(7.0)
+    shapes = [[5e-6, 0.001212, 0.033183, 0.1, 0.033183, 0.001212, 5e-6]]
+    shapes += [0.1 * np.exp(-((t - 3) ** 2) / rng.uniform(0.5, 4)) for _ in range(30)]
+    for values in shapes:
+        samples = np.column_stack([t, values]).tolist()
+        table = {"shape": "table", "interpolation": "cubic", "samples": samples}
+        check = solve(Case(S1=0, coupling=[table], time={"stop": 7}), compare="auto").ode
+        assert check.agrees
+        assert abs(check.P[-1] - np.sin(CubicSpline(t, values).integrate(0, 6)) ** 2) < 1e-13
+
+
+def random_term(rng, span, real):
+    shape = rng.choice(["constant", "ramp", "gaussian", "sech", "square", "table"])
+    first, last = np.sort(rng.uniform(*span, 2))
+    term = {"shape": shape, "center": first, "amplitude": 10 ** rng.uniform(-2, 0)}
+    if shape in ("gaussian", "sech"):
+        term["sigma" if shape == "gaussian" else "width"] = 10 ** rng.uniform(-2, 1)
+    elif shape == "square":
+        term |= {"start": first, "stop": last}
+    elif shape == "table":
+        t = first + np.cumsum(10 ** rng.uniform(-1, 0.5, rng.integers(2, 12)))
+        columns = rng.normal(size=(len(t), 1 if real else 2))
+        term["samples"] = np.column_stack([t, columns]).tolist()
+        term["interpolation"] = rng.choice(["step", "linear", "cubic"])
+    if shape in ("gaussian", "sech", "square") and rng.random() < 0.5:
+        term["area"] = 5 * term.pop("amplitude")
+    if rng.random() < 0.6:
+        term |= {"frequency": 3 * rng.normal(), "phase": rng.normal()}
+        term |= {"chirp": rng.choice([0, 0.2]), "rotating": not real and rng.random() < 0.5}
+        if shape in ("gaussian", "sech"):
+            term["drag"] = rng.choice([0, 0.3])
+    return term
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    noise = [
+        {"gamma": 0.2, "modes": 30},
+        {"spectrum": "ou", "sigma": 0.2, "tau": 3, "modes": 21},
+        {"spectrum": "1/f", "sigma": 0.2, "low": 0.01, "high": 4},
+        {"spectrum": "quasi-static", "sigma": 0.2},
+        *[None] * 6,
+    ][seed % 10]
+    start, S0 = 0 if noise else rng.choice([0, -7.3, 1e8]), rng.choice([0, 0.3, 1e9])
+    span = start, start + 20
+    return Case(
+        S0=S0,
+        S1=S0 + rng.choice([0, 1, -2.7]),
+        decay=rng.choice([0, 0, 0.1]),
+        level=[random_term(rng, span, True) for _ in range(rng.integers(3))],
+        coupling=[random_term(rng, span, False) for _ in range(rng.integers(1, 4))],
+        noise=noise and noise | {"seed": seed, "realizations": 3},
+        time={"start": start, "stop": span[1], "points": int(rng.choice([2, 9]))},
+    )
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_key_is_read_as_the_engine_reads_it(seed):
+    result = solve(random_case(seed), compare="auto")
+    assert result.ode.agrees and not result.ode.partly
+    assert result.ode.allowed_difference - result.error_estimate < 1e-9
+
+
+def test_idle_time_costs_nothing_and_no_digits():
+    pulses = [{"shape": "square", "area": "pi/4", "start": t, "stop": t + 1} for t in (0, 1e12)]
+    case = Case(S1=2**-20, coupling=pulses, time={"stop": 2e12, "points": 2})
+    assert Plan(System(case), case.time.values()).work < 20
+    U = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
+    ((found, error),) = integrated(case)
+    ramsey = U @ np.diag([1, np.exp(-1j * 2**-20 * 1e12)]) @ U
+    assert np.abs(found[-1]) == pytest.approx(np.abs(ramsey), abs=1e-5)  # S1 acts in the pulses
+    assert error[-1] < 1e-11
+
+
+def test_memory_does_not_grow_with_the_span():
+    def peak(stop):
+        tracemalloc.start()
+        integrated(Case(g=0.1, omega=1, time={"stop": stop, "points": 2}))
+        try:
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(1)
+    assert peak(30_000) < 1.2 * peak(3000)
