@@ -18,7 +18,6 @@ from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
 from qspin_cli.jobs.noisy_points import RESHAPING
 from qspin_cli.jobs.points import PointSolver, joined
-from qspin_cli.jobs.scan_check import check_scan
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
@@ -203,4 +202,6 @@ class ScanJob(Job[Scan]):
         )
 
     def check(self, result: Scan, full: bool, progress: Progress) -> Scan:
+        from qspin_cli.jobs.checking import check_scan  # many runs never need it
+
         return check_scan(self.case, result, full, progress)
