@@ -5,8 +5,9 @@ from pathlib import Path
 
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.jobs.prepare import prepare
+from qspin_cli.running.gathering import COMPARE_MODES, gather_results, run_alone
 from qspin_cli.running.pools import process_pool
-from qspin_cli.running.runner import COMPARE_MODES, Runner, gather_results, tasks_of
+from qspin_cli.running.runner import Runner, tasks_of
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile
 from qspin_cli.spec.problems import InputError
@@ -21,8 +22,7 @@ def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
     """The time trace of a case.
 
     `compare` is "none", "auto" or "full", as on the command line; the check's verdict is in
-    `result.ode`. More than one worker starts processes, so a script that asks for them needs the
-    usual `if __name__ == "__main__":`. Look at `result.warnings`.
+    `result.ode`. `workers` is the most processes to use. Look at `result.warnings`.
     """
     if isinstance(case, Case) and case.scan:
         raise InputError(
@@ -55,7 +55,9 @@ def _run(case: Case, compare: str, workers: int) -> Trace | Scan:
         raise InputError(
             f"compare: expected one of {', '.join(COMPARE_MODES)}, but found {compare!r}"
         )
-    jobs = [prepare(case)]
-    with process_pool(min(workers, jobs[0].chunks)) as pool:
-        (result,) = gather_results(jobs, Runner(jobs, tasks_of(jobs), pool).part, compare)
-    return result
+    job = prepare(case)
+    if workers <= 1:
+        return run_alone(job, compare)
+    with process_pool(workers) as pool:
+        runner = Runner([job], pool, tasks_of([job.chunks]) if job.chunks > 1 else None)
+        return gather_results([job], runner, compare)[0]

@@ -4,6 +4,8 @@
 #SBATCH --time=00:30:00
 set -euo pipefail
 
-name=$(basename -- "${1:-ensemble.yaml}")
+case=${1:-ensemble.yaml}
+name=$(basename -- "$case")
 stem=outputs/${name%.*}
-exec qspin merge "$stem".shard-*[0-9].h5 -o "$stem.h5"
+# --from, so that shards left by an earlier version of the case are never taken for this one's.
+exec qspin merge "$stem".shard-*[0-9].h5 --from "$case" -o "$stem.h5"

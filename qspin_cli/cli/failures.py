@@ -19,6 +19,8 @@ def report(error: BaseException) -> int:
         return CLOSED_PIPE
     if os.environ.get("QSPIN_TRACEBACK"):
         raise error
+    from qspin_cli.model.spectra import StreamChanged
+
     status = FAILED
     match error:
         case InputError():
@@ -27,8 +29,8 @@ def report(error: BaseException) -> int:
             status, text = error.status, f"stopped by {error}"
         case MemoryError():
             text = "out of memory; --dry-run shows what the run needs"
-        case BrokenExecutor():
-            text = "a worker process died, perhaps for lack of memory; try fewer --workers"
+        case BrokenExecutor() | StreamChanged():
+            text = str(error)
         case OSError():
             text = (
                 f"{error.filename}: {error.strerror}"

@@ -8,10 +8,14 @@ from qspin_cli.cli.options import (
     COMPARE,
     OUTPUT,
     PATH,
+    case_option,
     force_option,
     json_option,
     plot_option,
     quiet_option,
+    read_cases,
+    set_option,
+    workers_option,
 )
 from qspin_cli.spec.problems import InputError
 
@@ -21,19 +25,33 @@ from qspin_cli.spec.problems import InputError
 @click.option(
     "-o", "--output", type=OUTPUT, required=True, metavar="OUT.h5", help="The result file."
 )
+@click.option(
+    "--from",
+    "source",
+    type=PATH,
+    metavar="FILE",
+    help="Use only shards of this case file, as it is now, with any --case and --set.",
+)
+@case_option
+@set_option
 @click.option("--compare", type=COMPARE, help="The ODE check. Default: what the shards were given.")
 @json_option
 @quiet_option
 @plot_option
 @force_option
+@workers_option
 def command(
     parts: tuple[Path, ...],
     output: Path,
+    source: Path | None,
+    names: tuple[str, ...],
+    assignments: tuple[str, ...],
     compare: str | None,
     as_json: bool,
     quiet: bool,
     plot: bool,
     force: bool,
+    workers: int | None,
 ) -> None:
     """Join shards into the result that one run would have given.
 
@@ -45,18 +63,33 @@ def command(
       qspin scan --omega0 0.2:1.2:5000 --shard 1/2
       qspin merge outputs/scan.shard-0-of-2.h5 outputs/scan.shard-1-of-2.h5 -o outputs/scan.h5
     """
-    from qspin_cli.cli import progress, run
+    from qspin_cli.cli import progress, run, terminal
     from qspin_cli.running.batch import write_results
-    from qspin_cli.running.merge import Merge
+    from qspin_cli.running.merge import Expected, Merge
 
     if output.resolve() in {part.resolve() for part in parts}:
         raise InputError(
             f"{output}: is among the parts; give -o another name, or leave it out of the parts"
         )
-    merge = Merge.prepare(parts)
+    expected = None
+    if source:
+        expected = Expected(source, list(read_cases(source, names, assignments).build().values()))
+    elif names or assignments:
+        raise InputError(
+            f"{'--case' if names else '--set'}: says what the shards were given, and needs their"
+            " case file; add --from FILE"
+        )
+    merge = Merge.prepare(parts, expected)
+    if merge.left_out and not quiet:
+        more = len(merge.left_out) - 1
+        terminal.tell(
+            "note",
+            f"left out, as from another run: {merge.left_out[0]}"
+            + (f" and {more:,} more" if more else ""),
+        )
     destination = merge.batch.destination(output, force)
     pictures = run.get_ready(merge.batch, output, plot, force)
-    with progress.reporter(quiet) as reporter:
-        stored = merge.results(compare, reporter)
+    with run.local_pool(workers) as pool, progress.reporter(quiet) as reporter:
+        stored = merge.results(compare, pool, reporter)
     previous = write_results(destination, stored, run.command_line())
     run.conclude(stored, output, previous, as_json, quiet, pictures)

@@ -95,6 +95,12 @@ force_option = click.option(
 plot_option = click.option(
     "--plot", is_flag=True, help="Also draw each case, as a PNG beside the result."
 )
+workers_option = click.option(
+    "--workers",
+    type=click.IntRange(1, 4096),
+    metavar="N",
+    help="Processes. Default: the cores granted, or 1 for a small job.",
+)
 
 
 @dataclass(frozen=True)
@@ -132,12 +138,7 @@ run_options: Callable[[Any], Any] = together(
     click.option(
         "--dry-run", is_flag=True, help="Forecast the chunks, time, memory and file size, and stop."
     ),
-    click.option(
-        "--workers",
-        type=click.IntRange(1, 4096),
-        metavar="N",
-        help="Processes. Default: the cores granted, or 1 for a small job.",
-    ),
+    workers_option,
     click.option(
         "--shard",
         metavar="I/N|auto",

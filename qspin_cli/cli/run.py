@@ -4,7 +4,7 @@ import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 import click
@@ -12,18 +12,28 @@ import click
 from qspin_cli.cli import failures, figures, forecast, progress, summary, terminal
 from qspin_cli.cli.options import RunOptions
 from qspin_cli.running.batch import Batch, write_results
+from qspin_cli.running.cores import granted_cores
 from qspin_cli.running.pools import Pool, process_pool
 from qspin_cli.running.sharding import parse_shard, shard_path
 from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.files import CaseFile
 from qspin_cli.spec.problems import InputError
-from qspin_cli.storage.checkpoints import Checkpoint, journals
+from qspin_cli.storage.checkpoints import Checkpoint
 from qspin_cli.storage.files import Stored
 from qspin_cli.storage.safety import check_writable
 
 
 def command_line() -> str:
     return shlex.join(["qspin", *sys.argv[1:]])
+
+
+def _warn(text: str) -> None:
+    terminal.tell("warning", text)
+
+
+def local_pool(workers: int | None) -> AbstractContextManager[Pool | None]:
+    """It starts no process until there is work for one."""
+    return process_pool(workers or granted_cores(), _warn)
 
 
 def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions) -> None:
@@ -68,22 +78,24 @@ def _run(
         return
     forecast.refuse_if_too_long(batch, options.max_hours)
     pictures = get_ready(batch, output, options.plot, options.force)
-    checkpoint = batch.checkpoint(output, options.checkpoint_every)
+    checkpoint = batch.checkpoint(output, options.checkpoint_every, _warn)
     if options.resume:
-        _resume(checkpoint, batch, output, options.quiet)
+        _resume(checkpoint, batch, options.quiet)
 
     stored: list[Stored] = []
     try:
         with ExitStack() as stack:
-            pool = ranks or stack.enter_context(process_pool(workers))
-            runner = stack.enter_context(batch.running(pool, checkpoint))
+            pool = ranks or stack.enter_context(local_pool(options.workers))
+            runner = stack.enter_context(
+                batch.running(pool, workers > 1 or options.mpi, checkpoint)
+            )
             reporter = stack.enter_context(progress.reporter(options.quiet))
             if shard:
                 previous = batch.write_shard(
                     runner, destination, options.compare, command_line(), reporter
                 )
             else:
-                stored = batch.results(runner.part, options.compare, reporter)
+                stored = batch.results(runner, options.compare, reporter)
                 previous = write_results(destination, stored, command_line())
     except BaseException as error:
         saved = (
@@ -95,10 +107,6 @@ def _run(
             + (saved if checkpoint.saved else "No chunk was saved, so --resume would start afresh")
         )
         raise
-    if checkpoint.failure:
-        terminal.tell(
-            "warning", f"checkpoints could not be written ({checkpoint.failure.strerror})"
-        )
     if shard:
         summary.show_shard(batch, output, previous, options.as_json, options.quiet)
     else:
@@ -117,15 +125,13 @@ def get_ready(batch: Batch, output: Path, plot: bool, force: bool) -> list[Path]
     return pictures
 
 
-def _resume(checkpoint: Checkpoint, batch: Batch, output: Path, quiet: bool) -> None:
+def _resume(checkpoint: Checkpoint, batch: Batch, quiet: bool) -> None:
     checkpoint.resume()
     if checkpoint.saved and not quiet:
         terminal.tell("note", f"resuming with {checkpoint.saved:,} of {batch.chunks:,} chunks done")
-    elif not checkpoint.saved and (
-        others := set(journals(output)) - set(journals(output, batch.identity))
-    ):
-        terminal.tell(
-            "warning", f"{min(others)} is from other input, and is not used; starting afresh"
+    elif not checkpoint.saved and (others := checkpoint.foreign()):
+        _warn(
+            f"{others[0]} is from other input or another version, and is not used; starting afresh"
         )
 
 

@@ -76,6 +76,8 @@ def _paths(files: Files) -> dict[str, str | None]:
 
 
 def _kept(previous: Path) -> str:
+    if previous.stem.endswith(".damaged"):
+        return f"The file that was there could not be read, and is kept as {previous}"
     return f"The old result came from different input, and is kept as {previous}"
 
 

@@ -113,12 +113,16 @@ def tell(kind: str, text: str) -> None:
     coloured = colour and sys.stderr.isatty() and not os.environ.get("NO_COLOR")
     prefix = click.style(f"{kind}:", fg=colour, bold=True) if coloured else f"{kind}:"
     for line in text.split("\n"):
-        print(
-            prefix,
-            "".join(c if c.isprintable() else "?" for c in line),
-            file=sys.stderr,
-            flush=True,
-        )
+        try:
+            print(
+                prefix,
+                "".join(c if c.isprintable() else "?" for c in line),
+                file=sys.stderr,
+                flush=True,
+            )
+        except OSError as error:  # a log on a full disk must not end the run
+            if isinstance(error, BrokenPipeError):
+                raise
 
 
 def print_json(document: object) -> None:

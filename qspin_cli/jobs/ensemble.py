@@ -30,6 +30,7 @@ from qspin_cli.jobs.job import (
     chunk_size,
 )
 from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.trace import accuracy_warnings, check_trace
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
@@ -171,7 +172,7 @@ class EnsembleJob(Job[Trace]):
                 part["U"] = U[..., :kept].transpose(3, 2, 0, 1).copy()
         return part
 
-    def gather(self, parts: Iterable[Part]) -> Trace:
+    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
         case, quiet, times, target = (
             self.case,
             self._source.quiet,
@@ -276,7 +277,9 @@ class EnsembleJob(Job[Trace]):
             ),
         )
 
-    def check(self, result: Trace, full: bool, progress: Progress) -> Trace:
+    def check(
+        self, result: Trace, full: bool, progress: Progress, spread: Spread = serially
+    ) -> Trace:
         def member(index: int) -> tuple[Hamiltonian, Complexes]:
             hamiltonian = self._source.hamiltonian(
                 self._source.coefficients(range(index, index + 1))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from qspin_cli.analysis.results import Result
+from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case
 from qspin_cli.storage.chunks import Part
@@ -54,11 +55,11 @@ class Job(ABC, Generic[R_co]):
         """One chunk. It may run in any process, in any order."""
 
     @abstractmethod
-    def gather(self, parts: Iterable[Part]) -> R_co:
+    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> R_co:
         """The result, from the chunks in their order. It may stop reading once it has enough."""
 
     @abstractmethod
-    def check(self, result: Any, full: bool, progress: Progress) -> R_co:
+    def check(self, result: Any, full: bool, progress: Progress, spread: Spread = serially) -> R_co:
         """The result with its ODE check, within the budget unless `full`."""
 
 

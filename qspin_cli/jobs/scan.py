@@ -17,6 +17,7 @@ from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size
 from qspin_cli.jobs.points import PointSolver, joined
 from qspin_cli.jobs.scan_check import check_scan
+from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.solvers.propagator import Progress
 from qspin_cli.spec.case import Case
@@ -71,7 +72,7 @@ class ScanJob(Job[Scan]):
             [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
         )
 
-    def gather(self, parts: Iterable[Part]) -> Scan:
+    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Scan:
         case, arrays = self.case, dict[str, Numbers]()
         for chunk, part in enumerate(parts):
             for name, values in part.items():
@@ -195,5 +196,7 @@ class ScanJob(Job[Scan]):
             notes=tuple(notes),
         )
 
-    def check(self, result: Scan, full: bool, progress: Progress) -> Scan:
+    def check(
+        self, result: Scan, full: bool, progress: Progress, spread: Spread = serially
+    ) -> Scan:
         return check_scan(self.case, result, full, progress)

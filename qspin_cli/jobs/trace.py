@@ -29,6 +29,7 @@ from qspin_cli.jobs.job import (
     Forecast,
     Job,
 )
+from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -163,7 +164,7 @@ class TraceJob(Job[Trace]):
             "peak": np.append(peak.value, peak.time),
         }
 
-    def gather(self, parts: Iterable[Part]) -> Trace:
+    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
         (part,) = parts
         case, hamiltonian, times, U = self.case, self._hamiltonian, self._time.values(), part["U"]
         states, error = evolve(U, case.state), float(part["error"][0])
@@ -198,7 +199,9 @@ class TraceJob(Job[Trace]):
             notes=tuple(notes),
         )
 
-    def check(self, result: Trace, full: bool, progress: Progress) -> Trace:
+    def check(
+        self, result: Trace, full: bool, progress: Progress, spread: Spread = serially
+    ) -> Trace:
         assert result.U is not None
         member = self._hamiltonian, result.U
         return check_trace(

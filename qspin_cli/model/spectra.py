@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,10 @@ from qspin_cli.maths.arrays import Flags, Reals
 
 # Realizations are drawn in tiles of this many. Changing it changes what every seed means.
 _TILE = 64
+
+# Of the first tile of seed 1 with 1,024 modes, from NumPy 2.4: the least Z, the largest, and the
+# mean of each times its place in the stream. Fourteen of them come from the sampler's tails.
+_FINGERPRINT = (-4.103890207205193, 4.201822396236292, -467.53701749861546)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +97,36 @@ def one_over_f(sigma: float, low: float, high: float, duration: float) -> Spectr
     return Spectrum(duration, np.repeat(frequencies, 2), amplitudes, odd, harmonic=False)
 
 
+class StreamChanged(RuntimeError):
+    """NumPy turns a seed into other numbers than those that the seed stands for."""
+
+
+def _tile(seed: int, tile: int, modes: int) -> Reals:
+    stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(tile,)))
+    return np.random.Generator(stream).standard_normal((modes, _TILE))
+
+
+@cache
+def _check_stream() -> None:
+    """NumPy promises to keep PCG64's integers, but not how it makes normal numbers from them."""
+    Z = _tile(1, 0, 1024).ravel()
+    found = Z.min(), Z.max(), np.mean(Z * np.arange(Z.size))
+    if not np.allclose(found, _FINGERPRINT, rtol=1e-12, atol=0):
+        raise StreamChanged(
+            f"noise.seed: NumPy {np.__version__} draws other normal numbers than those that qspin's"
+            " seeds stand for; upgrade qspin, install 'numpy<2.5', or give noise.Z"
+        )
+
+
 def draw_coefficients(seed: int, realizations: range, modes: int) -> Reals:
     """Standard normal Z, shape (realization, mode).
 
     Z[i, k] depends on the seed, i and k alone. Each tile has a stream of its own, which is read
     mode by mode, so that asking for more modes only reads further.
     """
+    _check_stream()
     parts = []
     for tile in range(realizations.start // _TILE, (realizations.stop - 1) // _TILE + 1):
-        stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(tile,)))
         wanted = slice(max(realizations.start - tile * _TILE, 0), realizations.stop - tile * _TILE)
-        parts.append(np.random.Generator(stream).standard_normal((modes, _TILE))[:, wanted])
+        parts.append(_tile(seed, tile, modes)[:, wanted])
     return np.hstack(parts).T

@@ -1,7 +1,7 @@
 """The jobs of one command, from the case file to the result file."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +9,15 @@ from pathlib import Path
 
 from qspin_cli.jobs.noise import needs_seed
 from qspin_cli.jobs.prepare import AnyJob, prepare
-from qspin_cli.running.pools import WORTH_A_POOL, Pool, granted_cores
-from qspin_cli.running.runner import Reporter, Runner, Source, gather_results, tasks_of
+from qspin_cli.running.cores import granted_cores
+from qspin_cli.running.gathering import Reporter, Source, gather_results
+from qspin_cli.running.pools import Pool
+from qspin_cli.running.runner import WORTH_A_POOL, Runner, tasks_of
 from qspin_cli.running.signals import signals_held, signals_released
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile, to_yaml
 from qspin_cli.spec.problems import InputError
+from qspin_cli.storage import chunks
 from qspin_cli.storage.checkpoints import Checkpoint, saved_seeds
 from qspin_cli.storage.chunks import Part, Task
 from qspin_cli.storage.destination import Destination, Origin
@@ -24,9 +27,17 @@ from qspin_cli.version import VERSION
 
 WHOLE = Shard(0, 1)
 
+# How far off a forecast can be.
+_FORECAST_FACTOR = 3
+
 
 def _digest(*items: object) -> str:
     return hashlib.sha256(repr(items).encode()).hexdigest()[:16]
+
+
+def run_digest(version: str, specs: Sequence[str], counts: Sequence[int]) -> str:
+    """Shards of earlier releases are checked against this, so it must stay as it is."""
+    return _digest(version, list(specs), list(counts))
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,7 @@ class Batch:
         identity = _digest(cases, shard and (shard.index, shard.count))
         seeds = saved_seeds(resumed, identity) if resumed else None
         if shard:
-            seeds = [_derived_seed(case) for case in cases]
+            seeds = [derived_seed(case) for case in cases]
         jobs = []
         for index, (draft, case) in enumerate(built):
             try:
@@ -66,8 +77,8 @@ class Batch:
 
     @cached_property
     def run(self) -> str:
-        """Equal for two batches if and only if their chunks can be mixed."""
-        return _digest(VERSION, self.specs, [job.chunks for job in self.jobs])
+        """Equal for two batches of one chunk format if and only if their chunks can be mixed."""
+        return run_digest(VERSION, self.specs, [job.chunks for job in self.jobs])
 
     @property
     def slot(self) -> tuple[int, int] | None:
@@ -77,7 +88,7 @@ class Batch:
         return Destination(path, Origin(self.specs, self.identity, self.slot), force)
 
     def tasks(self) -> Iterator[Task]:
-        return tasks_of(self.jobs, self.slot or (0, 1))
+        return tasks_of([job.chunks for job in self.jobs], self.slot or (0, 1))
 
     @cached_property
     def chunks(self) -> int:
@@ -95,17 +106,20 @@ class Batch:
         )
 
     def workers(self, asked: int | None) -> int:
-        wanted = asked or (granted_cores() if self.seconds > WORTH_A_POOL else 1)
+        """For the chunks. Spread work may come to use more."""
+        wanted = asked or (granted_cores() if self.seconds > _FORECAST_FACTOR * WORTH_A_POOL else 1)
         return max(1, min(wanted, self.chunks))
 
-    def checkpoint(self, output: Path, interval: float) -> Checkpoint:
+    def checkpoint(self, output: Path, interval: float, warn: Callable[[str], None]) -> Checkpoint:
         seeds = [job.case.noise.seed if job.case.noise else None for job in self.jobs]
-        return Checkpoint(output, self.identity, self.run, seeds, interval)
+        return Checkpoint(output, self.identity, self.run, seeds, interval, warn)
 
     @contextmanager
-    def running(self, pool: Pool | None, checkpoint: Checkpoint) -> Iterator[Runner]:
+    def running(
+        self, pool: Pool | None, pool_chunks: bool, checkpoint: Checkpoint
+    ) -> Iterator[Runner]:
         """Saves the finished chunks if the block fails, and removes them if it succeeds."""
-        runner = Runner(self.jobs, self.tasks(), pool, checkpoint)
+        runner = Runner(self.jobs, pool, self.tasks() if pool_chunks else None, checkpoint)
         try:
             yield runner
         except BaseException:
@@ -115,8 +129,10 @@ class Batch:
             raise
         checkpoint.discard()
 
-    def results(self, source: Source, compare: str, reporter: Reporter | None) -> list[Stored]:
-        results = gather_results(self.jobs, source, compare, reporter)
+    def results(
+        self, runner: Runner, compare: str, reporter: Reporter | None, source: Source | None = None
+    ) -> list[Stored]:
+        results = gather_results(self.jobs, runner, compare, reporter, source)
         return [
             Stored(job.case.name, spec, result)
             for job, spec, result in zip(self.jobs, self.specs, results, strict=True)
@@ -137,15 +153,15 @@ class Batch:
                 name = self.jobs[task[0]].case.name
 
                 def progress(fraction: float, name: str = name, done: int = done) -> None:
+                    runner.attend()
                     if reporter:
                         reporter(name, (done + fraction) / self.chunks)
 
                 with signals_released():
-                    progress(0.0)
                     part = runner.part(task, progress)
                 yield task, part
 
-        header = ShardHeader(self.shard or WHOLE, self.run, compare, VERSION)
+        header = ShardHeader(self.shard or WHOLE, self.run, compare, VERSION, chunks.CHUNK_FORMAT)
         with signals_held():  # the HDF5 library cannot be left in the middle of a write
             return write_shard(destination, header, parts(), command)
 
@@ -156,7 +172,8 @@ def write_results(destination: Destination, stored: list[Stored], command: str) 
         return destination.write_results(stored, command)
 
 
-def _derived_seed(case: Case) -> int | None:
+def derived_seed(case: Case) -> int | None:
+    """The seed that shards give a case that needs one."""
     return (
         int(hashlib.sha256(to_yaml(case).encode()).hexdigest()[:8], 16)
         if needs_seed(case)

@@ -1,20 +1,185 @@
 """Joins the shards of one run, reading one chunk at a time."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, groupby
+from functools import cache
+from itertools import groupby
 from pathlib import Path
 
-from qspin_cli.running.batch import Batch
-from qspin_cli.running.runner import Reporter
+from qspin_cli.jobs.noise import settle
+from qspin_cli.jobs.prepare import AnyJob
+from qspin_cli.running.batch import Batch, derived_seed, run_digest
+from qspin_cli.running.gathering import COMPARE_MODES, Reporter
+from qspin_cli.running.pools import Pool
+from qspin_cli.running.runner import Runner, tasks_of
 from qspin_cli.solvers.propagator import Progress
-from qspin_cli.spec.files import from_yaml
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.files import from_yaml, to_yaml
+from qspin_cli.spec.noise import AUTO
+from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.storage.chunks import Part, Task
-from qspin_cli.storage.files import Stored, read_specs
-from qspin_cli.storage.shards import ShardHeader, read_chunk, read_header
+from qspin_cli.storage import chunks
+from qspin_cli.storage.chunks import Part
+from qspin_cli.storage.files import Stored
+from qspin_cli.storage.shards import ShardFile, ShardHeader, read_chunk, read_shard
 from qspin_cli.version import VERSION
+
+
+def _in_todays_format(job: AnyJob, parts: Iterator[Part], chunk_format: int) -> Iterator[Part]:
+    """One job's parts as its `gather` takes them. Those of an older format are converted here.
+
+    There may be any number of them, of any size. Each has its "seconds", and keeps them.
+    """
+    return parts
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The cases that the shards must come from, and the file that holds them."""
+
+    path: Path
+    cases: list[Case]
+
+    def made(self, specs: Sequence[str], by_this_version: bool) -> bool:
+        """Another version may have chosen otherwise where a case leaves seed or modes open."""
+        stored = from_yaml(specs, "a shard").build()
+        if list(stored) != [case.name for case in self.cases]:
+            return False
+        for case, other in zip(self.cases, stored.values(), strict=True):
+            seed = derived_seed(case)
+            if case.noise and other.noise and not by_this_version:
+                seed = other.noise.seed
+                if case.noise.modes == AUTO:
+                    case = with_value(case, "noise.modes", other.noise.modes)
+            if to_yaml(settle(case, seed)) != to_yaml(settle(other)):
+                return False
+        return True
+
+
+@dataclass(frozen=True)
+class Merge:
+    batch: Batch
+    shards: list[ShardFile]  # in their order
+    counts: list[int]  # of each job's chunks, as the version that wrote them cut it
+    left_out: list[Path]  # of other runs than the expected one
+
+    @classmethod
+    def prepare(cls, parts: Sequence[Path], expected: Expected | None = None) -> "Merge":
+        """Raises InputError naming every part that is missing, repeated, damaged or foreign."""
+        files: list[ShardFile] = []
+        problems: list[Problem | str] = []
+        for path in parts:
+            try:
+                files.append(read_shard(path))
+            except InputError as error:
+                problems += error.problems
+        candidates = _made_from(expected, files) if expected else files
+        if expected and files and not candidates:
+            problems.append(
+                f"{expected.path}: none of the parts comes from this input as it is now; run the"
+                " shards again, or give merge the same --case and --set as they had"
+            )
+        if not candidates:
+            raise InputError(*problems)
+
+        model = _most_complete(candidates)
+        found: dict[int, ShardFile] = {}
+        foreign = [file.path for file in files if _run_of(file) != _run_of(model)]
+        for file in files:
+            if _run_of(file) == _run_of(model):
+                first = found.setdefault(index := file.header.shard.index, file)
+                if first is not file:
+                    problems.append(
+                        f"{file.path}: repeats shard {index} of {first.path}; give each shard once"
+                    )
+        missing = [index for index in range(model.header.shard.count) if index not in found]
+        if missing or not expected:
+            problems += [
+                f"{path}: is from another run than {model.path} (other input, shard count or"
+                " version); leave it out"
+                for path in foreign
+            ]
+        if missing:
+            problems.insert(0, _how_to_repeat(missing, model.header))
+        if problems:
+            raise InputError(*problems)
+
+        shards = [found[index] for index in sorted(found)]
+        counts = _counted_chunks(shards)
+        return cls(Batch.prepare(from_yaml(model.specs, str(model.path))), shards, counts, foreign)
+
+    def results(
+        self, compare: str | None, pool: Pool | None, reporter: Reporter | None
+    ) -> list[Stored]:
+        header, jobs = self.shards[0].header, self.batch.jobs
+        holders = {task: file.path for file in self.shards for task in file.tasks}
+
+        def read(job: int, progress: Progress) -> Iterator[Part]:
+            for chunk in range(self.counts[job]):
+                progress(chunk / self.counts[job])
+                yield read_chunk(holders[job, chunk], (job, chunk))
+
+        def source(job: int, progress: Progress) -> Generator[Part, None, None]:
+            yield from _in_todays_format(jobs[job], read(job, progress), header.chunk_format)
+
+        return self.batch.results(Runner(jobs, pool), compare or header.compare, reporter, source)
+
+
+def _run_of(file: ShardFile) -> tuple[str, int, int]:
+    return file.header.run, file.header.shard.count, file.header.chunk_format
+
+
+def _made_from(expected: Expected, files: list[ShardFile]) -> list[ShardFile]:
+    made, today = cache(expected.made), (VERSION, chunks.CHUNK_FORMAT)
+    return [f for f in files if made(f.specs, (f.header.version, f.header.chunk_format) == today)]
+
+
+def _most_complete(files: list[ShardFile]) -> ShardFile:
+    """A shard of a run that is all there, or else of the run with the most shards."""
+    present = Counter(run for run, _ in {(_run_of(f), f.header.shard.index) for f in files})
+    return max(
+        files, key=lambda f: (present[_run_of(f)] == f.header.shard.count, present[_run_of(f)])
+    )
+
+
+def _counted_chunks(shards: list[ShardFile]) -> list[int]:
+    """How many each job has. The run's digest proves that they and the stored cases are right."""
+    present = Counter(job for file in shards for job, _ in file.tasks)
+    counts = [present[job] for job in range(len(shards[0].specs))]
+    digest = cache(lambda version, specs: run_digest(version, specs, counts))
+    damaged = [
+        file
+        for index, file in enumerate(shards)
+        if digest(file.header.version, file.specs) != file.header.run
+        or file.tasks != list(tasks_of(counts, (index, len(shards))))
+        or file.header.compare not in COMPARE_MODES
+    ]
+    if len(damaged) == len(shards):
+        raise InputError(
+            f"{shards[0].path}: this run's shards lack a chunk, or their stored cases were altered;"
+            " run them all again"
+        )
+    if damaged:
+        raise InputError(
+            _how_to_repeat([file.header.shard.index for file in damaged], shards[0].header),
+            *(f"{file.path}: is damaged (it does not fit its run)" for file in damaged),
+        )
+    return counts
+
+
+def _how_to_repeat(missing: list[int], header: ShardHeader) -> str:
+    shard = header.shard
+    array = _as_ranges([shard.task_id(index) for index in missing])
+    advice = (
+        f"missing: shards {_as_ranges(missing)} of {shard.count}; run each with --shard"
+        f" I/{shard.count}, or resubmit with:"
+        f" QSPIN_ARRAY={shard.first}-{shard.task_id(shard.count - 1)}:{shard.step} sbatch"
+        f" --array={array} ..."
+    )
+    if (header.version, header.chunk_format) != (VERSION, chunks.CHUNK_FORMAT):
+        advice += f" (with the qspin {header.version} that wrote the others, or else run them all)"
+    return advice
 
 
 def _as_ranges(numbers: Sequence[int]) -> str:
@@ -24,70 +189,3 @@ def _as_ranges(numbers: Sequence[int]) -> str:
         for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
     ]
     return ",".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
-
-
-@dataclass(frozen=True)
-class Merge:
-    batch: Batch
-    paths: list[Path]  # by shard
-    compare: str  # what the shards were asked for
-
-    @classmethod
-    def prepare(cls, parts: Sequence[Path]) -> "Merge":
-        """Raises InputError naming every part that is missing, repeated, damaged or foreign."""
-        headers: list[tuple[Path, ShardHeader]] = []
-        problems: list[Problem | str] = []
-        for path in parts:
-            try:
-                headers.append((path, read_header(path)))
-            except InputError as error:
-                problems += error.problems
-        if not headers:
-            raise InputError(*problems)
-        ((run, count), _), *_ = Counter((h.run, h.shard.count) for _, h in headers).most_common(1)
-        model_path, model = next(
-            (p, h) for p, h in headers if (h.run, h.shard.count) == (run, count)
-        )
-
-        found: dict[int, Path] = {}
-        for path, header in headers:
-            if (header.run, header.shard.count) != (run, count):
-                problems.append(
-                    f"{path}: is from another run than {model_path} (other input, shard count or"
-                    " version); leave it out"
-                )
-            elif header.shard.index in found:
-                problems.append(
-                    f"{path}: repeats shard {header.shard.index} of {found[header.shard.index]};"
-                    " give each shard once"
-                )
-            else:
-                found[header.shard.index] = path
-        if missing := [index for index in range(count) if index not in found]:
-            shard = model.shard
-            array = _as_ranges([shard.task_id(index) for index in missing])
-            problems.insert(
-                0,
-                f"missing: shards {_as_ranges(missing)} of {count}; run each with --shard"
-                f" I/{count}, or resubmit with:"
-                f" QSPIN_ARRAY={shard.first}-{shard.task_id(count - 1)}:{shard.step} sbatch"
-                f" --array={array} ...",
-            )
-        if problems:
-            raise InputError(*problems)
-
-        batch = Batch.prepare(from_yaml(read_specs(model_path), str(model_path)))
-        if batch.run != run:
-            raise InputError(
-                f"{model_path}: was written by qspin {model.version}, whose chunks differ from"
-                f" those of this qspin {VERSION}; merge with that version"
-            )
-        return cls(batch, [found[index] for index in range(count)], model.compare)
-
-    def results(self, compare: str | None, reporter: Reporter | None) -> list[Stored]:
-        before = list(accumulate((job.chunks for job in self.batch.jobs), initial=0))
-
-        def source(task: Task, progress: Progress) -> Part:
-            return read_chunk(self.paths[(before[task[0]] + task[1]) % len(self.paths)], task)
-
-        return self.batch.results(source, compare or self.compare, reporter)

@@ -1,78 +1,155 @@
-"""Where chunks run: in further processes, or on MPI ranks."""
+"""Worker processes on this machine.
 
-import math
-import multiprocessing
+Each has a pipe of its own, and a thread here that waits on it. They share no lock and no stream, so
+one may die at any moment without holding up the rest.
+"""
+
 import os
-import signal
+import pickle
+import subprocess
+import sys
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, Protocol
 
-from qspin_cli.running.signals import STOP_SIGNALS, signals_blocked, signals_held
-from qspin_cli.threads import one_thread
+from qspin_cli.running import worker
+from qspin_cli.running.signals import block_signals_in_this_thread, signals_held
+from qspin_cli.threads import ONE_THREAD
 
-# Starting processes takes about half a second, so shorter work than this is done without them.
-WORTH_A_POOL = 3.0
+# It imports the same qspin as this process, and nothing of the user's script.
+_PROGRAM = (
+    "import sys; sys.path[:] = sys.argv[1:]; from qspin_cli.running.worker import serve; serve()"
+)
+
+# A killed process can be stuck on a network disk, and is not waited for any longer than this.
+_SECONDS_TO_END = 5.0
 
 
-@dataclass(frozen=True)
-class Pool:
-    executor: Executor
+class Pool(Protocol):
     size: int
+    started: bool  # whether the cost of starting it has been paid
+
+    def submit(self, function: bytes, item: Any) -> Future[Any]:
+        """Has a worker call the pickled function on the item."""
 
 
-def granted_cores() -> int:
-    """The cores that the affinity mask, Slurm and the container's quota all allow."""
-    counts = [
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    ]
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    if slurm.isdecimal():
-        counts.append(int(slurm))
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        counts.append(math.ceil(int(quota) / int(period)))
-    return max(1, min(counts))
+class WorkerLost(BrokenExecutor):
+    """Two processes in a row died in the same call."""
 
 
-def leave_signals_to_the_parent() -> None:
-    """A scheduler or a terminal signals every process. The parent saves, and then ends the rest."""
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+class _Process:
+    def __init__(self) -> None:
+        self._popen = subprocess.Popen(
+            [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_THREAD,
+        )
+        self._function = b""
+
+    def ask(self, function: bytes, item: bytes) -> bytes | None:
+        """None if the process has died."""
+        calls, answers = self._popen.stdin, self._popen.stdout
+        assert calls and answers
+        with suppress(EOFError, OSError):
+            if self._function or any(line.endswith(worker.READY) for line in answers):
+                worker.send(calls, b"" if function is self._function else function, item)
+                self._function = function
+                return worker.receive(answers)
+        return None
+
+    def kill(self) -> None:
+        self._popen.kill()
+
+    def close(self) -> str:
+        """Says how it ended."""
+        with suppress(OSError), self._popen:
+            self.kill()
+        status = self._popen.returncode
+        return f"signal {-status}" if status < 0 else f"status {status}"
 
 
-def _start_worker() -> None:
-    leave_signals_to_the_parent()
+class _ProcessPool:
+    """Starts its processes as the calls come."""
 
-    def die_with_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
+    def __init__(self, size: int, warn: Callable[[str], None] | None) -> None:
+        self.size, self.started, self._warn, self._closed = size, False, warn, False
+        self._calls: SimpleQueue[tuple[bytes, bytes, Future[Any]] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+        self._processes: dict[int, _Process] = {}  # by their thread
 
-    threading.Thread(target=die_with_parent, daemon=True).start()
+    def submit(self, function: bytes, item: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._calls.put((function, pickle.dumps(item, pickle.HIGHEST_PROTOCOL), future))
+        if len(self._threads) < self.size:
+            thread = threading.Thread(target=self._serve, daemon=True)
+            thread.start()
+            self._threads.append(thread)
+            self.started = True
+        return future
+
+    def _serve(self) -> None:
+        block_signals_in_this_thread()
+        while (call := self._calls.get()) and not self._closed:
+            function, item, future = call
+            if future.set_running_or_notify_cancel():
+                try:
+                    value, where = pickle.loads(self._ask(function, item))
+                    if where:
+                        raise value from RuntimeError(f"in a worker:\n{where}")
+                except Exception as error:
+                    future.set_exception(error)
+                else:
+                    future.set_result(value)
+        self._calls.put(None)  # for the next thread
+        if process := self._processes.pop(threading.get_ident(), None):
+            process.close()
+
+    def _ask(self, function: bytes, item: bytes) -> bytes:
+        """A call whose process dies gets one more."""
+        thread = threading.get_ident()
+        for last in (False, True):
+            if thread not in self._processes:
+                self._processes[thread] = _Process()
+            answer = None
+            try:
+                answer = None if self._closed else self._processes[thread].ask(function, item)
+            finally:
+                ending = "" if answer else self._processes.pop(thread).close()
+            if answer:
+                return answer
+            if self._closed or last:
+                break
+            if self._warn:
+                self._warn(f"a worker process ended with {ending}; another repeats its work")
+        raise WorkerLost(
+            f"two worker processes died on the same work, the last with {ending}, perhaps for lack"
+            " of memory; try fewer workers"
+        )
+
+    def close(self) -> None:
+        self._closed = True
+        self._calls.put(None)
+        for process in self._processes.copy().values():
+            process.kill()
+        deadline = time.monotonic() + _SECONDS_TO_END
+        for thread in self._threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
 
 
 @contextmanager
-def process_pool(workers: int) -> Iterator[Pool | None]:
-    """None for one worker. On leaving, the workers are ended without waiting for their chunks."""
+def process_pool(workers: int, warn: Callable[[str], None] | None = None) -> Iterator[Pool | None]:
+    """None for one worker. On leaving, the workers are ended without waiting for their calls."""
     if workers <= 1:
         yield None
         return
-    others = set(multiprocessing.active_children())
-    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+    pool = _ProcessPool(workers, warn)
     try:
-        # Each task starts a process, which inherits the blocked signals and the thread counts.
-        with one_thread():
-            for _ in range(workers):
-                with signals_blocked():
-                    executor.submit(int)
-        yield Pool(executor, workers)
+        yield pool
     finally:
         with signals_held():
-            for process in set(multiprocessing.active_children()) - others:
-                process.kill()
-            executor.shutdown(wait=False, cancel_futures=True)
+            pool.close()

@@ -1,164 +1,213 @@
-"""Runs the chunks of some jobs, here or in a pool, and hands them on in their order."""
+"""Computes chunks and spread work, here or in a pool, and hands them on in their order."""
 
 import pickle
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import replace
-from functools import cache, lru_cache, partial
-from itertools import accumulate
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import lru_cache, partial
+from itertools import accumulate, takewhile
+from queue import Empty, SimpleQueue
+from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.jobs.prepare import AnyJob
+from qspin_cli.jobs.spreading import R, T
 from qspin_cli.running.pools import Pool
-from qspin_cli.running.signals import raise_if_stopped, signals_blocked, signals_held
+from qspin_cli.running.signals import raise_if_stopped, signals_held
 from qspin_cli.solvers.propagator import Progress, unreported
-from qspin_cli.storage.checkpoints import Checkpoint
-from qspin_cli.storage.chunks import Part, Task
+from qspin_cli.storage.checkpoints import Checkpoint, is_chunk, spread_task
+from qspin_cli.storage.chunks import Part, Task, is_part
 
-# Called with what is being done, and the fraction of the whole run that is finished.
-Reporter = Callable[[str, float], None]
-Source = Callable[[Task, Progress], Part]
+# Starting processes takes about half a second, so less work than this is done without them.
+WORTH_A_POOL = 1.0
 
-COMPARE_MODES = ("auto", "full", "none")
-
-# What the ODE check is taken to cost, for the progress bar: seconds, or times the solver's.
-_CHECK_SECONDS, _FULL_CHECK_FACTOR = 1.0, 300
+# Tasks in the pool for each worker. More would only pile up in memory.
+_AHEAD = 4
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
-def _timed(job: AnyJob, chunk: int, progress: Progress) -> Part:
+def tasks_of(counts: Sequence[int], shard: tuple[int, int] = (0, 1)) -> Iterator[Task]:
+    """Shard I of N takes every Nth chunk, which evens out costs that drift along a scan."""
+    for index, before in enumerate(accumulate(counts[:-1], initial=0)):
+        for chunk in range((shard[0] - before) % shard[1], counts[index], shard[1]):
+            yield index, chunk
+
+
+def _timed(job: AnyJob, chunk: int, progress: Progress = unreported) -> Part:
     began = time.perf_counter()
     part = job.compute(chunk, progress)
     return {**part, "seconds": np.array(time.perf_counter() - began)}
 
 
-@lru_cache(maxsize=2)
-def _unpickled(job: bytes) -> AnyJob:
-    return pickle.loads(job)  # type: ignore[no-any-return]
+class _Line:
+    """Tasks that will be asked for in their order, and so can go to the pool beforehand."""
 
+    def __init__(self, tasks: Iterator[Task], submit: Callable[[Task], Future[Any]]) -> None:
+        self._tasks, self._submit = tasks, submit
+        self._futures: dict[Task, Future[Any]] = {}
 
-def _in_worker(job: bytes, chunk: int) -> Part:
-    return _timed(_unpickled(job), chunk, unreported)
+    def take(self, wanted: Task, most: int, is_saved: Callable[[Task], bool]) -> Future[Any]:
+        future = self._futures.pop(wanted, None) or self._submit(wanted)
+        while len(self._futures) < most - 1 and (task := next(self._tasks, None)):
+            if task > wanted and not is_saved(task):
+                self._futures[task] = self._submit(task)
+        return future
 
-
-def tasks_of(jobs: Sequence[AnyJob], shard: tuple[int, int] = (0, 1)) -> Iterator[Task]:
-    """Shard I of N takes every Nth chunk, which evens out costs that drift along a scan."""
-    for index, before in enumerate(accumulate((job.chunks for job in jobs[:-1]), initial=0)):
-        for chunk in range((shard[0] - before) % shard[1], jobs[index].chunks, shard[1]):
-            yield index, chunk
+    def cancel(self, job: int) -> None:
+        """What is left of this job and of those before it."""
+        with signals_held():
+            for task in list(takewhile(lambda task: task[0] <= job, self._futures)):
+                self._futures.pop(task).cancel()
 
 
 class Runner:
-    """Computes each task once, unless the checkpoint has it."""
+    """Computes each task once, unless the checkpoint has it.
+
+    `pooled` are the chunks that go to the pool: all that will be asked for, or None for none.
+    """
 
     def __init__(
         self,
         jobs: Sequence[AnyJob],
-        tasks: Iterator[Task],
         pool: Pool | None = None,
+        pooled: Iterator[Task] | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        self._jobs, self._upcoming, self._pool, self._checkpoint = jobs, tasks, pool, checkpoint
-        self._pickled = cache(lambda index: pickle.dumps(jobs[index]))
-        self._running: dict[Task, Future[Part]] = {}
-        self._unsaved: deque[Task] = deque()
+        self._jobs, self._pool, self._checkpoint = jobs, pool, checkpoint
+        pickled = lru_cache(2)(lambda index: pickle.dumps(partial(_timed, jobs[index])))
+        self._chunks = (
+            _Line(pooled, lambda task: self._submit(pickled(task[0]), task[1], task))
+            if pool and pooled
+            else None
+        )
+        self._unsaved: dict[Future[Any], Task] = {}
+        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
+        self._spread_here = 0.0  # seconds
+
+    def parts(self, job: int, progress: Progress) -> Generator[Part, None, None]:
+        """All of one job's chunks. Closing this gives up the rest."""
+        count = self._jobs[job].chunks
+
+        def within(chunk: int, fraction: float) -> None:
+            progress((chunk + fraction) / count)
+
+        try:
+            for chunk in range(count):
+                yield self.part((job, chunk), partial(within, chunk))
+        finally:
+            if self._chunks:
+                self._chunks.cancel(job)
 
     def part(self, task: Task, progress: Progress) -> Part:
-        """Tasks must be asked for in their order. The rest of a job may be skipped."""
-        raise_if_stopped()
-        if self._checkpoint and (saved := self._checkpoint.load(task)) is not None:
-            return saved
-        if self._pool is None:
-            part = _timed(self._jobs[task[0]], task[1], progress)
-            self._save(task, part)
-            return part
-        for skipped in [other for other in self._running if other < task]:
-            self._running.pop(skipped).cancel()
-        while True:
-            self._submit(self._pool, task)
-            self.save_finished()
-            if self._running[task].done() and task not in self._unsaved:
-                return self._running.pop(task).result()
-            wait([self._running[other] for other in self._unsaved], 0.2, FIRST_COMPLETED)
-            raise_if_stopped()
-            progress(0.0)
+        """Tasks must be asked for in their order."""
+        progress(0.0)
+        if (part := self._load(task)) is None:
+            if self._chunks:
+                part = self._await(self._chunks, task, partial(progress, 0.0))
+            else:
+                part = _timed(self._jobs[task[0]], task[1], progress)
+                self._save(task, part)
+        return part
 
-    def _submit(self, pool: Pool, wanted: Task) -> None:
-        """Keeps a few tasks ahead of each worker. More would only pile up in memory."""
-        while len(self._running) < 4 * pool.size and (task := next(self._upcoming, None)):
-            if task >= wanted and not (self._checkpoint and task in self._checkpoint):
-                with signals_blocked():  # submitting may start a process
-                    self._running[task] = pool.executor.submit(
-                        _in_worker, self._pickled(task[0]), task[1]
-                    )
-                self._unsaved.append(task)
+    def spread(
+        self,
+        function: Callable[[T], R],
+        items: Sequence[T],
+        place: tuple[int, int] | None,
+        report: Callable[[int], None],
+    ) -> Iterator[R]:
+        """`place` is the job and the number of the call, if the results are to be checkpointed.
 
-    def save_finished(self) -> None:
-        """Hands the checkpoint every chunk that is done, in order or not."""
-        for task in list(self._unsaved):
-            future = self._running.get(task)
-            if future is None or future.done():
-                self._unsaved.remove(task)
-                if future and not future.cancelled() and future.exception() is None:
-                    self._save(task, future.result())
+        `report` is told now and then how many are done.
+        """
+        job, call = place or (-1, 0)  # no checkpoint holds anything of job −1
+        tasks = {spread_task(job, call, index): item for index, item in enumerate(items)}
+        line, timed, spent = None, 0, 0.0
 
-    def _save(self, task: Task, part: Part) -> None:
-        if self._checkpoint:
-            with signals_held():
-                self._checkpoint.add(task, part)
+        def submit(task: Task) -> Future[Any]:
+            return self._submit(pickled, tasks[task], task if place else None)
 
+        try:
+            for done, (task, item) in enumerate(tasks.items()):
+                report(done)
+                value: Any = self._load(task)
+                if value is None:
+                    if not line and self._pays(len(tasks) - done, spent / max(timed, 1)):
+                        pickled, line = pickle.dumps(function), _Line(iter(tasks), submit)
+                    if line:
+                        value = self._await(line, task, partial(report, done))
+                    else:
+                        began = time.perf_counter()
+                        value = function(item)
+                        seconds = time.perf_counter() - began
+                        timed, spent = timed + 1, spent + seconds
+                        self._spread_here += seconds
+                        self._save(task if place else None, value)
+                yield value
+        finally:
+            if line:
+                line.cancel(job)
 
-def gather_results(
-    jobs: Sequence[AnyJob], source: Source, compare: str, reporter: Reporter | None = None
-) -> list[Trace | Scan]:
-    """Each job's result from its chunks, with the ODE check that `compare` asks for."""
-    solving = [job.forecast.seconds if reporter else 1.0 for job in jobs]
-    checking = [
-        {"auto": _CHECK_SECONDS, "full": _FULL_CHECK_FACTOR * s, "none": 0.0}[compare]
-        for s in solving
-    ]
-    total, done, results = sum(solving) + sum(checking), 0.0, []
-
-    def report(label: str, before: float, weight: float, fraction: float) -> None:
-        raise_if_stopped()
-        if reporter:
-            reporter(label, (before + weight * fraction) / total)
-
-    for index, job in enumerate(jobs):
-        stream = _Stream(job, index, source, partial(report, job.case.name, done, solving[index]))
-        began = time.perf_counter()
-        result = job.gather(stream)
-        result = replace(
-            result, seconds=stream.computing + time.perf_counter() - began - stream.waiting
+    def _pays(self, left: int, seconds_each: float) -> bool:
+        """Spread work has no forecast, so it begins here, until it proves long enough."""
+        return (
+            self._pool is not None
+            and left > 1
+            and (self._pool.started or self._spread_here + left * seconds_each > WORTH_A_POOL)
         )
-        done += solving[index]
-        if compare != "none":
-            progress = partial(report, f"{job.case.name}: ODE check", done, checking[index])
-            progress(0.0)
-            result = job.check(result, compare == "full", progress)
-        done += checking[index]
-        results.append(result)
-    return results
 
+    def attend(self) -> None:
+        """To be called often: saves what is due, and raises Stopped if a signal has come."""
+        self.save_finished()
+        raise_if_stopped()
 
-class _Stream:
-    """One job's parts in order, and the time that they took wherever they were computed."""
+    def save_finished(self, patience: float = 0.0) -> None:
+        """Hands the checkpoint all that the pool has finished, in order or not."""
+        with signals_held():
+            with suppress(Empty):
+                while True:
+                    self._save_outcome(self._finished.get(timeout=patience))
+                    patience = 0.0
+            if self._checkpoint:
+                self._checkpoint.save_if_due()
 
-    def __init__(self, job: AnyJob, index: int, source: Source, progress: Progress) -> None:
-        self._job, self._index, self._source, self._progress = job, index, source, progress
-        self.computing = self.waiting = 0.0
+    def _submit(self, function: bytes, item: Any, task: Task | None) -> Future[Any]:
+        assert self._pool is not None
+        future = self._pool.submit(function, item)
+        if task:
+            self._unsaved[future] = task
+        future.add_done_callback(self._finished.put)
+        return future
 
-    def __iter__(self) -> Iterator[Part]:
-        for chunk in range(self._job.chunks):
-            progress, began = partial(self._within, chunk), time.perf_counter()
-            progress(0.0)
-            part = dict(self._source((self._index, chunk), progress))
-            self.waiting += time.perf_counter() - began
-            self.computing += float(part.pop("seconds"))
-            yield part
+    def _await(self, line: _Line, task: Task, report: Callable[[], None]) -> Any:
+        # A stop must not land inside a future's lock, which the pool's threads also take.
+        assert self._pool is not None
+        with signals_held():
+            future = line.take(task, _AHEAD * self._pool.size, self._is_saved)
+        while True:
+            with signals_held():
+                if future.done():
+                    self._save_outcome(future)
+                    return future.result()
+            self.save_finished(_SECONDS_BETWEEN_LOOKS)
+            raise_if_stopped()
+            report()
 
-    def _within(self, chunk: int, fraction: float) -> None:
-        self._progress((chunk + fraction) / self._job.chunks)
+    def _is_saved(self, task: Task) -> bool:
+        return self._checkpoint is not None and task in self._checkpoint
+
+    def _load(self, task: Task) -> Part | None:
+        self.attend()
+        return self._checkpoint.load(task) if self._checkpoint else None
+
+    def _save_outcome(self, future: Future[Any]) -> None:
+        task = self._unsaved.pop(future, None)
+        if not future.cancelled() and future.exception() is None:
+            self._save(task, future.result())
+
+    def _save(self, task: Task | None, value: Any) -> None:
+        if self._checkpoint and task and (is_chunk(task) or is_part(value)):
+            with signals_held():
+                self._checkpoint.add(task, value)

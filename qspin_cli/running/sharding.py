@@ -44,6 +44,10 @@ def _from_slurm(environment: Mapping[str, str]) -> Shard:
             " give --shard I/N"
         )
     stride = int(step or 1) or 1
+    if stride == 1 and int(size or 0) > 1:  # a list such as 1,3,5 is given the step 1
+        stride = max(1, (int(last) - int(first)) // (int(size) - 1))
+        if (int(last) - int(first)) % stride:
+            stride = 1
     (index, misfit), count = (
         divmod(int(task) - int(first), stride),
         (int(last) - int(first)) // stride + 1,

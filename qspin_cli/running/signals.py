@@ -60,20 +60,6 @@ def signals_held() -> Iterator[None]:
 
 
 @contextmanager
-def signals_blocked() -> Iterator[None]:
-    """Holds them, and a process that is started within inherits them blocked."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    with signals_held():
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-        try:
-            yield
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
-
-@contextmanager
 def signals_released() -> Iterator[None]:
     """Lets a stop through again, within `signals_held`."""
     held, _State.held = _State.held, 0
@@ -82,3 +68,15 @@ def signals_released() -> Iterator[None]:
         yield
     finally:
         _State.held = held
+
+
+def block_signals_in_this_thread() -> None:
+    """A process that the thread starts inherits that, and so is safe before it can ignore them."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+
+
+def leave_signals_to_the_parent() -> None:
+    """A scheduler or a terminal signals every process. The parent saves, and then ends the rest."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

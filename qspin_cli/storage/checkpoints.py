@@ -10,17 +10,34 @@ import json
 import os
 import secrets
 import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from qspin_cli.storage import chunks
 from qspin_cli.storage.chunks import Part, Task
+from qspin_cli.version import VERSION
 
 # Chunks wait in memory for the next save, unless they take more than this.
 _MOST_BUFFERED = 2**26
 
+# The results of a job's spread work are numbered from here on, above all of its chunks.
+_SPREAD = 2**40
 
-def journals(output: Path, identity: str = "") -> list[Path]:
+# What the first release left out of its headers.
+_UNSTATED = {"version": "0.1.0", "chunk_format": 1}
+
+
+def spread_task(job: int, call: int, item: int) -> Task:
+    return job, (call + 1) * _SPREAD + item
+
+
+def is_chunk(task: Task) -> bool:
+    return task[1] < _SPREAD
+
+
+def _journals(output: Path, identity: str = "") -> list[Path]:
     """Those of one input, or of any, oldest first."""
     found = []
     for path in output.parent.glob(f"{glob.escape(output.name)}.{identity or '*'}-*.checkpoint"):
@@ -29,40 +46,70 @@ def journals(output: Path, identity: str = "") -> list[Path]:
     return [path for _, path in sorted(found)]
 
 
+def _usable(output: Path, identity: str) -> Iterator[tuple[Path, str, list[int | None]]]:
+    """The journals that this version wrote for the input, each with its run and its seeds."""
+    for path in _journals(output, identity):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            with path.open("rb") as file:
+                header: dict[str, Any] = _UNSTATED | json.loads(file.readline())
+            if (header["version"], header["chunk_format"]) == (VERSION, chunks.CHUNK_FORMAT):
+                yield path, header["run"], list(header["seeds"])
+
+
+def _places(path: Path) -> Iterator[tuple[Task, int]]:
+    """Where each intact record starts."""
+    with suppress(OSError), path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        file.readline()
+        while record := chunks.read_record(file, size - (place := file.tell())):
+            yield record[0], place
+
+
 def saved_seeds(output: Path, identity: str) -> list[int | None] | None:
-    """The seeds that the latest run of this input used, one for each case."""
-    for path in reversed(journals(output, identity)):
-        with suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as file:
-            return list(json.loads(file.readline())["seeds"])
-    return None
+    """One for each case, from the run of this input that got furthest."""
+    runs: dict[str, tuple[list[int | None], list[Path]]] = {}
+    for path, run, seeds in _usable(output, identity):
+        runs.setdefault(run, (seeds, []))[1].append(path)
+    ranked = list(runs.values())
+    if len(ranked) > 1:
+        ranked.sort(key=lambda run: len({task for path in run[1] for task, _ in _places(path)}))
+    return ranked[-1][0] if ranked else None
 
 
 class Checkpoint:
     """`identity` stands for the input as given, and `run` for it with its seeds and chunks."""
 
     def __init__(
-        self, output: Path, identity: str, run: str, seeds: list[int | None], interval: float
+        self,
+        output: Path,
+        identity: str,
+        run: str,
+        seeds: list[int | None],
+        interval: float,
+        warn: Callable[[str], None],
     ) -> None:
-        self._output, self._identity, self._interval = output, identity, interval
-        self._header = (
-            json.dumps({"qspin": "checkpoint", "run": run, "seeds": seeds}).encode() + b"\n"
-        )
+        self._output, self._identity, self._run = output, identity, run
+        self._interval, self._warn = interval, warn
+        header = {"qspin": "checkpoint", "version": VERSION, "chunk_format": chunks.CHUNK_FORMAT}
+        self._header = json.dumps(header | {"run": run, "seeds": seeds}).encode() + b"\n"
         self._path = output.with_name(f"{output.name}.{identity}-{secrets.token_hex(4)}.checkpoint")
         self._places: dict[Task, tuple[Path, int]] = {}
-        self._buffer, self._buffered = bytearray(), 0
-        self._last_save, self._size = time.monotonic(), 0
+        self._buffer: dict[Task, bytes] = {}
+        self._buffered, self._size = 0, 0  # bytes in the buffer, and in the journal
+        self._last_save, self._failing = time.monotonic(), False
         self.saved = 0  # chunks that are safe on disk
-        self.failure: OSError | None = None
 
     def resume(self) -> None:
         """Takes in what earlier runs of the same work have saved."""
-        for path in journals(self._output, self._identity):
-            with suppress(OSError), path.open("rb") as file:
-                size = os.fstat(file.fileno()).st_size
-                if file.readline() == self._header:
-                    while record := chunks.read_record(file, size - (place := file.tell())):
-                        self._places[record[0]] = path, place
-        self.saved = len(self._places)
+        for path, run, _ in _usable(self._output, self._identity):
+            if run == self._run:
+                self._places |= {task: (path, place) for task, place in _places(path)}
+        self.saved = sum(map(is_chunk, self._places))
+
+    def foreign(self) -> list[Path]:
+        """The journals of this output that other input or another version has left."""
+        usable = {path for path, _, _ in _usable(self._output, self._identity)}
+        return [path for path in _journals(self._output) if path not in usable]
 
     def __contains__(self, task: Task) -> bool:
         return task in self._places
@@ -73,42 +120,60 @@ class Checkpoint:
             path, place = self._places[task]
             with suppress(OSError), path.open("rb") as file:
                 file.seek(place)
-                if record := chunks.read_record(file, os.fstat(file.fileno()).st_size - place):
+                record = chunks.read_record(file, os.fstat(file.fileno()).st_size - place)
+                if record and record[0] == task:
                     return chunks.decode(record[1])
             del self._places[task]
+            self.saved -= is_chunk(task)
         return None
 
     def add(self, task: Task, part: Part) -> None:
-        if self.failure is None:
-            self._buffer += chunks.encode(task, part)
-            self._buffered += 1
-            if (
-                time.monotonic() - self._last_save >= self._interval
-                or len(self._buffer) > _MOST_BUFFERED
-            ):
-                self.save()
+        """While the disk is full, what exceeds the buffer is left for --resume to repeat."""
+        if self._buffered <= _MOST_BUFFERED:
+            self._buffer[task] = record = chunks.encode(task, part)
+            self._buffered += len(record)
+        self.save_if_due()
+
+    def save_if_due(self) -> None:
+        overfull = self._buffered > _MOST_BUFFERED and not self._failing
+        if self._buffer and (overfull or time.monotonic() - self._last_save >= self._interval):
+            self.save()
 
     def save(self) -> None:
-        """A failure, such as a full disk, is kept in `failure` and does not stop the run."""
-        if self._buffer:
-            try:
-                with self._path.open("ab") as file:
-                    file.write(b"" if file.tell() else self._header)
-                    file.write(self._buffer)
-                    file.flush()
-                    os.fsync(file.fileno())
-                    self._size = file.tell()
-                self.saved += self._buffered
-            except OSError as error:
-                self.failure = error
-                with suppress(OSError):  # what did not fit must not keep the disk full
+        """A failure, such as a full disk, does not stop the run, and the next save tries again."""
+        try:
+            if self._buffer:
+                self._append()
+        except OSError as error:
+            with suppress(OSError):  # what did not fit must not keep the disk full
+                if self._size:
                     os.truncate(self._path, self._size)
-                    if not self._size:
-                        self._path.unlink()
-        self._buffer, self._buffered, self._last_save = bytearray(), 0, time.monotonic()
+                else:
+                    self._path.unlink()
+            if not self._failing:
+                self._warn(
+                    f"{self._path}: cannot be written ({error.strerror}); the run goes on and keeps"
+                    " trying, but until that succeeds a stop loses the newest chunks"
+                )
+            self._failing = True
+        else:
+            self.saved += sum(map(is_chunk, self._buffer))
+            self._buffer, self._buffered, self._failing = {}, 0, False
+        self._last_save = time.monotonic()
+
+    def _append(self) -> None:
+        with self._path.open("ab") as file:
+            if file.tell() < self._size:  # another run of this input has finished, and removed it
+                self._size = 0
+            if file.tell() > self._size:  # a failed save left a torn record
+                file.truncate(self._size)
+            file.writelines([b"" if self._size else self._header, *self._buffer.values()])
+            file.flush()
+            os.fsync(file.fileno())
+            self._size = file.tell()
 
     def discard(self) -> None:
         """Once the result is safe, removes every journal of this input."""
-        for path in journals(self._output, self._identity):
+        for path in _journals(self._output, self._identity):
             with suppress(OSError):
                 path.unlink()

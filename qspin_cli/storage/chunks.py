@@ -13,17 +13,29 @@ from qspin_cli.maths.arrays import Numbers
 Part: TypeAlias = Mapping[str, Numbers]
 Task: TypeAlias = tuple[int, int]  # which job, and which of its chunks
 
+# Raised whenever the arrays of a part change their names or meaning. Checkpoints of another format
+# are not used, and running/merge.py converts the shards of an older one.
+CHUNK_FORMAT = 1
+
 _HEAD = struct.Struct("<QQQ")  # job, chunk, bytes that follow before the checksum
 _CHECKSUM = struct.Struct("<I")
 
 
+def is_part(value: object) -> bool:
+    """Whether `encode` and `decode` would give it back as it is."""
+    return type(value) is dict and all(
+        type(name) is str and type(array) is np.ndarray and not array.dtype.hasobject
+        for name, array in value.items()
+    )
+
+
 def encode(task: Task, part: Part) -> bytes:
     """The names, and then each array, in NumPy's own format."""
-    payload = io.BytesIO()
+    file = io.BytesIO()
     for array in (np.array(list(part)), *part.values()):
-        np.lib.format.write_array(payload, array, allow_pickle=False)
-    record = _HEAD.pack(*task, payload.tell()) + payload.getvalue()
-    return record + _CHECKSUM.pack(zlib.crc32(record))
+        np.lib.format.write_array(file, array, allow_pickle=False)
+    head, payload = _HEAD.pack(*task, file.tell()), file.getvalue()
+    return b"".join((head, payload, _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))))
 
 
 def read_record(file: BinaryIO, available: int) -> tuple[Task, bytes] | None:

@@ -1,7 +1,9 @@
 """Putting a new result in place without losing anything."""
 
 import io
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -11,8 +13,11 @@ import h5py
 
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import layout, safety
-from qspin_cli.storage.files import FORMAT_VERSION, Stored, opened, specs_in
+from qspin_cli.storage.files import FORMAT_VERSION, Damaged, Stored, checksum, opened, specs_in
+from qspin_cli.storage.locks import locked
 from qspin_cli.version import VERSION
+
+DAMAGED = "damaged"
 
 
 @dataclass(frozen=True)
@@ -33,56 +38,74 @@ class Destination:
     def __init__(self, path: Path, origin: Origin, force: bool) -> None:
         """Raises InputError if a file that is not qspin's is in the way."""
         self.path, self.origin, self._force = path, origin, force
-        self.previous = path.with_name(f"{path.stem}.previous{path.suffix}")
-        self._displaces()
+        self._kept_as()
 
-    def _displaces(self) -> bool:
-        """Whether a result of other input is there, which will be kept as `previous`."""
+    def _beside(self, label: str) -> Path:
+        return self.path.with_name(f"{self.path.stem}.{label}{self.path.suffix}")
+
+    def _kept_as(self) -> Path | None:
+        """The name for the file that is there now, or None if it need not be kept."""
         old = self._origin_of(self.path)
-        if old is None or old.same_as(self.origin):
-            return False
-        self._origin_of(self.previous)
-        return True
+        if old == DAMAGED:
+            return self._beside(DAMAGED)
+        if not isinstance(old, Origin) or old.same_as(self.origin):
+            return None
+        self._origin_of(previous := self._beside("previous"))
+        return previous
 
-    def _origin_of(self, path: Path) -> Origin | None:
+    def _origin_of(self, path: Path) -> Origin | str | None:
+        """DAMAGED for what is left of a shard, which must not stop it from being run again."""
         if not path.is_file():
             return None
         try:
             with opened(path) as file:
                 shard = tuple(file.attrs["shard"].tolist()) if "shard" in file.attrs else None
                 return Origin(specs_in(file), file.attrs["input_digest"], shard)
-        except InputError:
+        except InputError as error:
             if self._force:
                 return None
+            named_by_qspin = re.search(r"\.shard-\d+-of-\d+$", self.path.stem)
+            if self.origin.shard and (named_by_qspin or isinstance(error, Damaged)):
+                return DAMAGED
             raise InputError(
                 f"{path}: is in the way, and is not a result that this qspin can read; choose"
                 " another name with -o, or replace it with --force"
             ) from None
 
     def write(self, fill: Callable[[h5py.File], None], command: str) -> Path | None:
-        """Writes the file whole or not at all. Returns where the old result was kept, if it was."""
-        with safety.replacing(self.path) as temporary:
-            with (
-                _Sink(temporary) as sink,
-                h5py.File(sink, "w", libver=("v108", "v110"), track_order=True) as file,
-            ):
-                file.attrs["format_version"] = FORMAT_VERSION
-                file.attrs["qspin_version"] = VERSION
-                for library in ("numpy", "scipy"):
-                    file.attrs[f"{library}_version"] = metadata.version(library)
-                file.attrs["command"] = command.encode(errors="replace").decode()
-                file.attrs["input_digest"] = self.origin.digest
-                fill(file)
-            # Another run may have written here in the meantime.
-            if displaces := self._displaces():
-                safety.keep_as(self.path, self.previous)
-        return self.previous if displaces else None
+        """Writes the file whole or not at all. Returns where the old one was kept, if it was."""
+        kept = None
+
+        @contextmanager
+        def making_way() -> Iterator[None]:
+            """Another run may have written here in the meantime, or be about to."""
+            nonlocal kept
+            with locked(self.path):
+                if kept := self._kept_as():
+                    safety.keep_as(self.path, kept)
+                yield
+
+        with (
+            safety.replacing(self.path, making_way) as temporary,
+            _Sink(temporary) as sink,
+            h5py.File(sink, "w", libver=("v108", "v110"), track_order=True) as file,
+        ):
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["qspin_version"] = VERSION
+            for library in ("numpy", "scipy"):
+                file.attrs[f"{library}_version"] = metadata.version(library)
+            file.attrs["command"] = command.encode(errors="replace").decode()
+            file.attrs["input_digest"] = self.origin.digest
+            fill(file)
+        return kept
 
     def write_results(self, stored: Sequence[Stored], command: str) -> Path | None:
         def fill(file: h5py.File) -> None:
             for case in stored:
                 group = file.create_group(layout.group_name(case.name))
-                group.attrs.update(name=case.name, spec=case.spec)
+                group.attrs.update(
+                    name=case.name, spec=case.spec, spec_checksum=checksum(case.spec)
+                )
                 layout.write_result(group, case.result)
 
         return self.write(fill, command)

@@ -2,6 +2,7 @@
 
 import mmap
 import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,6 +19,10 @@ FORMAT_VERSION = 1
 
 # What h5py raises for a file that is damaged.
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError)
+
+
+class Damaged(InputError):
+    """An HDF5 file that cannot be read through."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ def opened(path: Path, inspect: bool = True) -> Iterator[h5py.File]:
     except PermissionError:
         raise InputError(f"{path}: may not be read; check its permissions") from None
     except _DAMAGE as error:
-        raise InputError(
+        raise Damaged(
             f"{path}: is damaged or incomplete ({error}); copy it again, or repeat the run"
         ) from None
 
@@ -94,10 +99,26 @@ def _groups(file: h5py.File) -> list[h5py.Group]:
     return [root[name] for name in root if "spec" in root[name].attrs]
 
 
+def checksum(*specs: str) -> int:
+    """HDF5 has none for text. As a number in a group's header, this one is itself protected."""
+    return zlib.crc32("\0".join(specs).encode(errors="surrogateescape"))
+
+
+def _verified(group: h5py.Group, *specs: str) -> list[str]:
+    """The first release stored no checksum."""
+    if group.attrs.get("spec_checksum") not in (None, checksum(*specs)):
+        raise ValueError("a stored case fails its checksum")
+    return list(specs)
+
+
+def _spec(group: h5py.Group) -> str:
+    return _verified(group, _text(group, "spec"))[0]
+
+
 def specs_in(file: h5py.File) -> list[str]:
     if "shard" in file.attrs:
-        return list(file["specs"].asstr()[()])
-    return [_text(group, "spec") for group in _groups(file)]
+        return _verified(file, *file["specs"].asstr()[()])
+    return [_spec(group) for group in _groups(file)]
 
 
 def _text(group: h5py.Group, name: str) -> str:
@@ -119,4 +140,4 @@ def read_results(path: Path) -> list[Stored]:
             )
         if not (groups := _groups(file)):
             raise ValueError("it holds no case")
-        return [Stored(_text(g, "name"), _text(g, "spec"), layout.read_result(g)) for g in groups]
+        return [Stored(_text(g, "name"), _spec(g), layout.read_result(g)) for g in groups]

@@ -33,6 +33,7 @@ _DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
     results.Refined: ("refined",),
     results.ScanCheck: ("sample",),
 }
+_CHECKED = "checked_"
 _CHUNK_BYTES = 2**18
 _STORED_AS_ATTRIBUTES = (float, int, bool, str)
 
@@ -68,14 +69,14 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
     if axes:
         group.attrs["axes"] = np.array(list(axes), h5py.string_dtype())
 
-    # The ODE check covers only some of the times and realizations, so it has scales of its own.
-    scales = {} if isinstance(record, results.OdeCheck) else dict(inherited)
+    scales = dict(inherited)
+    if isinstance(record, results.OdeCheck):
+        (named, arrays), scales = _as_checked(named, arrays, inherited), {}
     for name, array in arrays.items():
         for dimension, length in zip(named[name], array.shape, strict=True):
             if dimension not in scales:
-                scales[dimension] = _create(
-                    group, dimension, arrays.get(dimension, np.arange(length))
-                )
+                ticks = arrays.get(dimension.removeprefix(_CHECKED), np.arange(length))
+                scales[dimension] = _create(group, dimension, ticks)
                 scales[dimension].make_scale(dimension)
         if name not in named[name]:
             dataset = _create(group, name, array)
@@ -93,6 +94,28 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
         elif isinstance(value, _STORED_AS_ATTRIBUTES):
             # netCDF has no booleans.
             group.attrs[name] = np.int8(value) if isinstance(value, bool) else value
+
+
+def _as_checked(
+    named: dict[str, tuple[str, ...]],
+    arrays: dict[str, Numbers],
+    inherited: Mapping[str, h5py.Dataset],
+) -> tuple[dict[str, tuple[str, ...]], dict[str, Numbers]]:
+    """Renames the dimensions that the ODE check covered in part, and keeps their ticks as arrays.
+
+    In a tree of groups, one dimension must have the same ticks all the way down.
+    """
+    partly = {
+        dimension: arrays.get(dimension, np.arange(length))
+        for name, array in arrays.items()
+        for dimension, length in zip(named[name], array.shape, strict=True)
+        if dimension in inherited and len(inherited[dimension]) != length
+    }
+    named = named | {dimension: (dimension,) for dimension in partly}
+    return {
+        name: tuple(_CHECKED + d if d in partly else d for d in dimensions)
+        for name, dimensions in named.items()
+    }, arrays | partly
 
 
 def _create(group: h5py.Group, name: str, array: Numbers) -> h5py.Dataset:

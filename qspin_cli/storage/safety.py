@@ -1,17 +1,21 @@
 """Writing a file so that its name always holds either the old file or the whole new one."""
 
+import errno
 import os
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from qspin_cli.spec.problems import InputError
 
 # A temporary file that nobody has written to for this long was left by a killed run.
 _ABANDONED_SECONDS = 24 * 3600
+
+# Windows cannot rename onto a file that is open. A virus scanner soon lets go of it.
+_PAUSES_FOR_A_READER = (0.05, 0.2, 0.5, 1.0)
 
 
 def _temporary(path: Path) -> Path:
@@ -38,22 +42,41 @@ def check_writable(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a temporary path, which takes the place of `path` if the block succeeds."""
+def replacing(
+    path: Path, guard: Callable[[], AbstractContextManager[object]] = nullcontext
+) -> Iterator[Path]:
+    """Yields a temporary path, which takes the place of `path` if the block succeeds.
+
+    The renaming alone happens within `guard()`.
+    """
     path = path.resolve()
     temporary = _temporary(path)
     try:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        with guard():
+            _rename(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()
     with suppress(OSError):
         for stale in path.parent.glob(".*.qspin-tmp"):
             if time.time() - stale.stat().st_mtime > _ABANDONED_SECONDS:
-                stale.unlink()
+                shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+
+
+def _rename(temporary: Path, path: Path) -> None:
+    for pause in (0.0, *_PAUSES_FOR_A_READER):
+        time.sleep(pause)
+        with suppress(PermissionError):
+            temporary.replace(path)
+            return
+    raise PermissionError(
+        errno.EACCES,
+        "may not be replaced; close any program that has it open, or check its permissions",
+        str(path),
+    )
 
 
 def keep_as(path: Path, copy: Path) -> None:

@@ -1,6 +1,7 @@
 """The files written with --shard: the chunks of one shard, and what is needed to join them."""
 
 import io
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import chunks
 from qspin_cli.storage.chunks import Part, Task
 from qspin_cli.storage.destination import Destination
-from qspin_cli.storage.files import opened
+from qspin_cli.storage.files import checksum, opened, specs_in
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,15 @@ class ShardHeader:
     run: str  # the same in all shards of one run
     compare: str
     version: str
+    chunk_format: int
+
+
+@dataclass(frozen=True)
+class ShardFile:
+    path: Path
+    header: ShardHeader
+    specs: tuple[str, ...]
+    tasks: list[Task]  # sorted
 
 
 def write_shard(
@@ -50,6 +60,8 @@ def write_shard(
             array=[shard.first, shard.step],
             run=header.run,
             compare=header.compare,
+            chunk_format=header.chunk_format,
+            spec_checksum=checksum(*destination.origin.specs),
         )
         file.create_dataset("specs", data=destination.origin.specs, dtype=h5py.string_dtype())
         group = file.create_group("chunks")
@@ -63,27 +75,36 @@ def _name(task: Task) -> str:
     return f"{task[0]}-{task[1]}"
 
 
-def _record(file: h5py.File, name: str) -> bytes:
+def _record(file: h5py.File, name: str) -> tuple[Task, bytes]:
     data = file["chunks"][name][()].tobytes()
     record = chunks.read_record(io.BytesIO(data), len(data))
     if record is None or _name(record[0]) != name:
         raise ValueError("a chunk fails its checksum")
-    return record[1]
+    return record
 
 
-def read_header(path: Path) -> ShardHeader:
+def read_shard(path: Path) -> ShardFile:
     """Also checks every chunk, so that all damage is found before the merging starts."""
     with opened(path) as file:
-        if "shard" not in file.attrs:
+        attrs = file.attrs
+        if "shard" not in attrs:
             raise InputError(f"{path}: is a whole result, not a shard; leave it out")
-        for name in file["chunks"]:
-            _record(file, name)
-        shard = Shard(*file.attrs["shard"].tolist(), *file.attrs["array"].tolist())
-        return ShardHeader(
-            shard, file.attrs["run"], file.attrs["compare"], file.attrs["qspin_version"]
+        if (chunk_format := int(attrs.get("chunk_format", 1))) > chunks.CHUNK_FORMAT:
+            raise InputError(
+                f"{path}: has chunks of format {chunk_format}, from qspin {attrs['qspin_version']},"
+                f" and this qspin reads up to format {chunks.CHUNK_FORMAT}; upgrade qspin"
+            )
+        shard = Shard(*attrs["shard"].tolist(), *attrs["array"].tolist())
+        return ShardFile(
+            path,
+            ShardHeader(
+                shard, attrs["run"], attrs["compare"], attrs["qspin_version"], chunk_format
+            ),
+            tuple(map(sys.intern, specs_in(file))),  # one copy for thousands of shards
+            sorted(_record(file, name)[0] for name in file["chunks"]),
         )
 
 
 def read_chunk(path: Path, task: Task) -> Part:
     with opened(path, inspect=False) as file:
-        return chunks.decode(_record(file, _name(task)))
+        return chunks.decode(_record(file, _name(task))[1])

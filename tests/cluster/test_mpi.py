@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from support import spread
+from support.data import ROOT
 from support.results import contents
 from support.work import QSPIN, environment
 
@@ -24,6 +26,16 @@ def fail(*arguments):
     {}
 
 ScanJob.compute = fail
+main()
+"""
+
+SPREADING = f"""
+import os, pathlib, sys
+sys.path.append({str(ROOT / "tests")!r})
+from qspin_cli.cli.main import main
+from support import spread
+
+spread.install(setattr, lambda *_: pathlib.Path("root.txt").write_text(str(os.getpid())))
 main()
 """
 
@@ -59,6 +71,26 @@ def test_a_failing_rank_ends_the_job(folder, failure, message):
     assert run.returncode != 0
     assert message in run.stderr
     assert not Path("outputs/scan.h5").exists()
+
+
+@needs_mpi
+def test_spread_work_goes_to_the_other_ranks(folder):
+    Path("c.yaml").write_text("g: 0.1\ntime: [1]")
+    Path("spreading.py").write_text(SPREADING)
+    run = mpiexec(2, sys.executable, "spreading.py", "solve", "c.yaml")
+    assert run.returncode == 0, run.stderr
+    root = int(Path("root.txt").read_text())
+    assert [process != root for *_, process in spread.calls()] == [True] * 18
+
+
+@needs_mpi
+@pytest.mark.parametrize("name", ["SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE"])
+def test_copies_that_are_not_one_world_are_refused(folder, name):
+    command = [*QSPIN, "scan", "--omega0", "0.2:1:9", "--mpi"]
+    run = subprocess.run(command, env=environment(**{name: "4"}), capture_output=True, text=True)
+    assert run.returncode == 2
+    assert "4 tasks were started" in run.stderr
+    assert not list(folder.iterdir())
 
 
 def test_without_mpi4py_it_says_what_to_install(qspin, monkeypatch):

@@ -128,11 +128,20 @@ def test_one_node_job_that_is_cancelled_and_resumed(slurm, submitted):
 
 
 def test_array_with_its_dependent_merge(submitted):
-    assert "Shard 2 of 3" in submitted("./submit-array.sh", "a small case.yaml", "1-5:2")
+    assert "Shard 2 of 3" in submitted("./submit-array.sh", "a small case.yaml", "1,3,5")
     assert_same_as_without_slurm("a small case")
+    Path("a small case.yaml").write_text(SMALL.replace("g: 0.1", "g: 0.2"))
+    assert "none of the parts" in submitted("sbatch", "merge.sbatch", "a small case.yaml")
 
 
 @pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py: pip install mpi4py mpich")
 def test_mpi_job(submitted):
     assert "Wrote" in submitted("sbatch", "mpi.sbatch", "a small case.yaml")
     assert_same_as_without_slurm("a small case")
+
+
+@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py: pip install mpi4py mpich")
+def test_srun_that_does_not_join_its_tasks_is_refused(submitted):
+    command = "srun --mpi=none qspin solve ensemble.yaml --mpi"
+    assert "MPI has not joined them" in submitted("sbatch", "--ntasks=2", "--wrap", command)
+    assert not Path("outputs").exists()

@@ -62,10 +62,37 @@ def test_a_coefficient_depends_on_seed_realization_and_mode_alone():
     assert abs(everything.std() - 1) < 0.05
 
 
-def test_a_seed_keeps_its_meaning():
-    """Result files store the seed in place of the realizations that they leave out."""
-    stream = np.random.default_rng(np.random.SeedSequence(1, spawn_key=(1,)))
-    assert (
-        spectra.draw_coefficients(1, range(66, 67), 3)[0].tolist()
-        == stream.standard_normal((3, 64))[:, 2].tolist()
-    )
+@pytest.mark.parametrize(
+    ("seed", "realization", "mode", "Z"),
+    [
+        (0, 0, 0, 1.4436909546981256),
+        (1, 66, 2, -0.24464701503529673),
+        (2**32 - 1, 10**6, 2, -0.8430371929329799),
+        (7, 127, 2999, -0.3581642133443505),
+        # Beyond 3.654, the sampler takes another branch, with a logarithm.
+        (7, 2, 2496, pytest.approx(-4.714044678051199, abs=1e-14)),
+        (7, 95, 475, pytest.approx(4.625647578714271, abs=1e-14)),
+    ],
+)
+def test_a_seed_keeps_its_meaning(seed, realization, mode, Z):
+    """Result files store the seed in place of what they leave out. These are qspin 0.1.0's."""
+    drawn = spectra.draw_coefficients(seed, range(realization, realization + 1), mode + 1)
+    assert drawn[0, mode] == Z
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        lambda draw, shape: draw(shape[::-1]).T,
+        lambda draw, shape: np.where(abs(Z := draw(shape)) > 3.654, Z * (1 + 1e-9), Z),
+    ],
+)
+def test_a_numpy_with_another_stream_is_refused(qspin, monkeypatch, sampler):
+    class Other(np.random.Generator):
+        def standard_normal(self, shape):
+            return sampler(super().standard_normal, shape)
+
+    qspin("init", "case3")
+    monkeypatch.setattr(np.random, "Generator", Other)
+    spectra._check_stream.cache_clear()
+    assert qspin("solve", "case3.yaml", status=1).stderr.startswith("error: noise.seed: NumPy")

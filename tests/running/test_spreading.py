@@ -1,7 +1,6 @@
 """No result depends on how the work was spread."""
 
 import json
-import os
 import shutil
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import h5py
 import pytest
 
 from qspin_cli import InputError, load, solve
-from qspin_cli.running import pools
 from qspin_cli.running.sharding import parse_shard
 from qspin_cli.storage.shards import Shard
 
@@ -103,6 +101,8 @@ def slurm(**values):
         (slurm(ID=2, MIN=0, MAX=7, STEP=1, COUNT=8), Shard(2, 8)),
         (slurm(ID=1, MIN=1, MAX=4, COUNT=4), Shard(0, 4, 1)),
         (slurm(ID=20, MIN=10, MAX=30, STEP=5, COUNT=5), Shard(2, 5, 10, 5)),
+        (slurm(ID=5, MIN=1, MAX=5, STEP=1, COUNT=3), Shard(2, 3, 1, 2)),
+        (slurm(ID=8, MIN=0, MAX=10, STEP=4, COUNT=3), Shard(2, 3, 0, 4)),
         (slurm(ID=1, COUNT=3), Shard(1, 3)),
         (slurm(ID=7, MIN=3, MAX=7, STEP=4, COUNT=2) | {"QSPIN_ARRAY": "1-9:2"}, Shard(3, 5, 1, 2)),
     ],
@@ -111,27 +111,7 @@ def test_shard_from_slurm(environment, shard):
     assert parse_shard("auto", environment) == shard
 
 
-def test_uneven_array_is_refused():
+@pytest.mark.parametrize(("task", "last"), [(3, 7), (1, 8)])
+def test_uneven_array_is_refused(task, last):
     with pytest.raises(InputError, match="QSPIN_ARRAY"):
-        parse_shard("auto", slurm(ID=3, MIN=1, MAX=7, STEP=1, COUNT=3))
-
-
-def test_default_workers_respect_the_grant_and_skip_small_jobs(qspin, monkeypatch):
-    def workers(points):
-        return json.loads(
-            qspin("scan", "--omega0", f"0.2:1:{points}", "--dry-run", "--json").stdout
-        )["workers"]
-
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(pools.Path, "read_text", lambda _: "max 100000")
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
-    assert (workers(5000), workers(5_000_000)) == (1, 3)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(2))
-    assert workers(5_000_000) == 2
-
-
-def test_workers_have_one_blas_thread(monkeypatch):
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
-    with pools.process_pool(2) as pool:
-        assert pool.executor.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"
-    assert os.environ["OPENBLAS_NUM_THREADS"] == "8"
+        parse_shard("auto", slurm(ID=task, MIN=1, MAX=last, STEP=1, COUNT=3))

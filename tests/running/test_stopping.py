@@ -7,15 +7,16 @@ import random
 import signal
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from qspin_cli.cli.main import qspin as command
 from qspin_cli.jobs.ensemble import EnsembleJob
+from qspin_cli.storage.checkpoints import Checkpoint
 
 from support.results import contents
+from support.stress import stop_and_resume, watched
 from support.work import has_checkpoint, start, wait_until
 
 pytestmark = pytest.mark.skipif(
@@ -27,15 +28,6 @@ ENDLESS = "g: 0.1\ntime: {stop: 40, points: 11}\nnoise: {gamma: 0.1, realization
 SHORT = "g: 0.1\ntime: {stop: 10, points: 101}\nnoise: {gamma: 0.1, realizations: 2000}"
 
 
-def living(group):
-    found = []
-    for path in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError):
-            state, _, its_group = path.read_text().rpartition(")")[2].split()[:3]
-            found += [int(path.parent.name)] * (int(its_group) == group and state != "Z")
-    return found
-
-
 @pytest.mark.parametrize(
     ("name", "workers", "whole_group"),
     [("SIGINT", 2, True), ("SIGTERM", 2, False), ("SIGUSR1", 1, False), ("SIGKILL", 2, False)],
@@ -43,29 +35,21 @@ def living(group):
 def test_a_signal_saves_says_how_to_go_on_and_leaves_no_orphans(folder, name, workers, whole_group):
     Path("c.yaml").write_text(ENDLESS)
     number = signal.Signals[name]
-    run = start(
-        "solve",
-        "c.yaml",
-        "--workers",
-        str(workers),
-        "--checkpoint-every",
-        "0.2",
-        start_new_session=True,
-    )
-    try:
+    with watched("solve", "c.yaml", "--workers", str(workers), "--checkpoint-every", "0.2") as run:
         wait_until(lambda: has_checkpoint("outputs"))
         (os.killpg if whole_group else os.kill)(run.pid, number)
         text = run.communicate(timeout=20)[1]
-        wait_until(lambda: not living(run.pid), 20)
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(run.pid, signal.SIGKILL)
     if name != "SIGKILL":
         assert run.returncode == 128 + number
         assert f"stopped by {name}" in text
         assert "--resume" in text
         assert all(line.startswith(("error:", "note:", "progress:")) for line in text.splitlines())
     assert not Path("outputs/c.h5").exists()
+
+
+def test_stops_at_random_moments_with_large_results(folder):
+    hits, _ = stop_and_resume(folder, 6, seed=0, target_sem=4e-4)
+    assert len(hits) == 6
 
 
 def test_killed_and_resumed_equals_one_worker(qspin, mixed):
@@ -102,6 +86,20 @@ def test_resume_keeps_the_drawn_seed_and_repeats_no_work(qspin, stopped):
     ]
     assert stopped == [2, 3]
     qspin("solve", "c.yaml", *FAST, "--set", f"noise.seed={seed}", "-o", "fresh.h5")
+    assert contents("outputs/c.h5") == contents("fresh.h5")
+
+
+def test_chunks_that_vanish_from_the_checkpoint_are_computed_again(qspin, stopped, monkeypatch):
+    resume = Checkpoint.resume
+
+    def and_another_run_finishes(self):
+        resume(self)
+        self.discard()
+
+    monkeypatch.setattr(Checkpoint, "resume", and_another_run_finishes)
+    qspin("solve", "c.yaml", *FAST, "--resume", "--workers", 2)
+    stopped.append("no further stop")
+    qspin("solve", "outputs/c.h5", *FAST, "-o", "fresh.h5")
     assert contents("outputs/c.h5") == contents("fresh.h5")
 
 

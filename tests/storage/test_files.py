@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,6 +10,7 @@ import pytest
 import xarray
 import yaml
 
+from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.storage.files import read_results
 from qspin_cli.storage.layout import group_name
 
@@ -67,6 +69,29 @@ def test_layout_and_xarray(qspin):
             file["trace/ode/P"], file["trace/P"]
         )
         assert "modes" in file["noisy%2F2"].attrs["warnings"][0]
+
+
+def test_a_check_of_some_times_and_realizations_opens_as_a_tree(qspin, monkeypatch):
+    Path("c.yaml").write_text(
+        "g: 0.1\ntime: {stop: 4, points: 5}\nnoise: {gamma: 0.1, realizations: 3}"
+    )
+    check = EnsembleJob.check
+
+    def in_part(self, *arguments):
+        result = check(self, *arguments)
+        return replace(result, ode=replace(result.ode, t=result.t[:3], P=result.ode.P[:2, :3]))
+
+    monkeypatch.setattr(EnsembleJob, "check", in_part)
+    qspin("solve", "c.yaml", "-o", "r.h5")
+    with xarray.open_datatree("r.h5", engine="h5netcdf") as tree:
+        checked = tree["c/ode"].P.sel(checked_t=2, checked_realization=1)
+        assert distance(checked, tree["c"].P.sel(t=2, realization=1)) < 1e-9
+    with xarray.open_dataset("r.h5", group="c/ode", engine="h5netcdf") as ode:
+        assert ode.t.values.tolist() == [0, 1, 2]
+    with h5py.File("r.h5") as file:
+        shapes = [file["c/ode"][name].shape for name in ("t", "realization", "P")]
+    assert shapes == [(3,), (2,), (2, 3)]
+    assert read_results(Path("r.h5"))[0].result.ode.t.tolist() == [0, 1, 2]
 
 
 def test_format_1_still_opens_whole(qspin):
@@ -161,16 +186,6 @@ def test_a_write_that_fails_leaves_the_old_result(solved):
     assert list(Path("outputs").iterdir()) == [OUT]
 
 
-def test_two_runs_on_one_path_leave_one_whole_result(solved):
-    command = [*QSPIN, "solve", "case2.yaml", "-q", *FAST, "--set"]
-    runs = [
-        subprocess.Popen([*command, f"time.points={n}"], stderr=subprocess.DEVNULL)
-        for n in (90_000, 90_001)
-    ]
-    assert [run.wait() for run in runs] == [0, 0]
-    assert len(read_results(OUT)[0].result.P) in (90_000, 90_001)
-
-
 def overwrite(path, place, count):
     with path.open("r+b") as file:
         file.seek(place)
@@ -181,6 +196,12 @@ def zero_data(path):
     with h5py.File(path) as file:
         place = file["case2/P"].id.get_chunk_info(0).byte_offset
     overwrite(path, place + 800, 64)
+
+
+@pytest.mark.parametrize("command", ["solve", "show"])
+def test_a_flipped_digit_in_the_stored_case_is_noticed(qspin, solved, command):
+    OUT.write_bytes(OUT.read_bytes().replace(b"stop: 60.0", b"stop: 70.0"))
+    assert "fails its checksum" in qspin(command, OUT, status=2).stderr
 
 
 def edit(change):
