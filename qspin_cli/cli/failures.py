@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import BrokenExecutor
 
 from qspin_cli.cli.terminal import tell
+from qspin_cli.model.errors import StreamChanged
 from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.problems import InputError
 
@@ -19,8 +20,6 @@ def report(error: BaseException) -> int:
         return CLOSED_PIPE
     if os.environ.get("QSPIN_TRACEBACK"):
         raise error
-    from qspin_cli.model.spectra import StreamChanged
-
     status = FAILED
     match error:
         case InputError():

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.model.errors import StreamChanged
 
 # Realizations are drawn in tiles of this many. Changing it changes what every seed means.
 _TILE = 64
@@ -95,10 +96,6 @@ def one_over_f(sigma: float, low: float, high: float, duration: float) -> Spectr
     amplitudes = np.repeat(sigma * np.sqrt(variances / variances.sum()), 2)
     odd = np.arange(len(amplitudes)) % 2 == 1
     return Spectrum(duration, np.repeat(frequencies, 2), amplitudes, odd, harmonic=False)
-
-
-class StreamChanged(RuntimeError):
-    """NumPy turns a seed into other numbers than those that the seed stands for."""
 
 
 def _tile(seed: int, tile: int, modes: int) -> Reals:

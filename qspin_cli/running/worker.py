@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import sys
 import threading
 import traceback
 from collections.abc import Callable
@@ -57,8 +56,10 @@ def _answer(function: bytes, item: bytes) -> bytes:
 def serve() -> None:
     """Never returns. A call is a pickled function, empty for the last one again, and an item."""
     leave_signals_to_the_parent()
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    # The pipes are moved out of reach of any library that uses the standard streams.
+    questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    for descriptor in (0, 1):
+        os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
     calls: SimpleQueue[tuple[bytes, bytes]] = SimpleQueue()
 
     def listen() -> None:
@@ -66,8 +67,8 @@ def serve() -> None:
         try:
             function = b""
             while True:
-                function = receive(sys.stdin.buffer) or function
-                calls.put((function, receive(sys.stdin.buffer)))
+                function = receive(questions) or function
+                calls.put((function, receive(questions)))
         finally:
             os._exit(1)
 
