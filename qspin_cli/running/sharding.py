@@ -43,15 +43,10 @@ def _from_slurm(environment: Mapping[str, str]) -> Shard:
             "--shard auto: this is not a task of a Slurm array; submit with sbatch --array=0-7, or"
             " give --shard I/N"
         )
-    stride = int(step or 1) or 1
-    if stride == 1 and int(size or 0) > 1:  # a list such as 1,3,5 is given the step 1
-        stride = max(1, (int(last) - int(first)) // (int(size) - 1))
-        if (int(last) - int(first)) % stride:
-            stride = 1
-    (index, misfit), count = (
-        divmod(int(task) - int(first), stride),
-        (int(last) - int(first)) // stride + 1,
-    )
+    stride, span, gaps = int(step or 1) or 1, int(last) - int(first), int(size or 1) - 1
+    if stride == 1 and 0 < gaps < span and span % gaps == 0:
+        stride = span // gaps  # Slurm gives a list such as 1,3,5 the step 1
+    (index, misfit), count = divmod(int(task) - int(first), stride), span // stride + 1
     if misfit or not 0 <= index < count or int(size or count) != count:
         raise InputError(
             f"--shard auto: the array's tasks are not evenly spaced from {first} to {last}; use a"

@@ -63,7 +63,7 @@ def replacing(
     with suppress(OSError):
         for stale in path.parent.glob(".*.qspin-tmp"):
             if time.time() - stale.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
+                (shutil.rmtree if stale.is_dir() else os.unlink)(stale)
 
 
 def _rename(temporary: Path, path: Path) -> None:

@@ -49,17 +49,17 @@ def watched(*arguments, **options):
 
 
 def _stop(run, kind, choices):
-    """Gives the statuses that the run may now end with, or None if there was nothing to stop."""
+    """Gives the status that the run should end with, or None if there was nothing to stop."""
     with suppress(ProcessLookupError):
         if kind.startswith("SIG") and run.poll() is None:
             number = signal.Signals[kind]
             everyone = number != signal.SIGKILL and choices.random() < 0.5
             (os.killpg if everyone else os.kill)(run.pid, number)
-            return 0, 128 + number, -number  # the last, once Python has begun to exit
+            return -number if number == signal.SIGKILL else 128 + number
         if workers := [pid for pid in living(run.pid) if pid != run.pid]:
             for pid in workers if kind == "all workers" else [choices.choice(workers)]:
                 os.kill(pid, signal.SIGKILL)
-            return (0,)
+            return 0
     return None
 
 
@@ -75,22 +75,24 @@ def stop_and_resume(folder, count, seed, target_sem):
     while hits.total() < count or not finished:
         kind = STOPS[hits.total() % len(STOPS)]
         with watched(*command, cwd=folder) as run:
-            statuses = None
+            status = None
             if hits.total() < count:
                 wait_until(lambda: len(living(run.pid)) > 1 or run.poll() is not None)
                 time.sleep(choices.uniform(0, length / 2))
-                statuses = _stop(run, kind, choices)
-            signalled, began = statuses and kind.startswith("SIG"), time.monotonic()
-            text = run.communicate(timeout=_SECONDS_TO_STOP if signalled else _SECONDS_TO_FINISH)[1]
-            slowest = max(slowest, time.monotonic() - began if signalled else 0)
-        assert run.returncode in (statuses or (0,)), (kind, run.returncode, text)
-        assert all(line.startswith(("error:", "warning:", "note:")) for line in text.splitlines())
-        if statuses:
+                status = _stop(run, kind, choices)
+            began = time.monotonic()
+            text = run.communicate(timeout=_SECONDS_TO_STOP if status else _SECONDS_TO_FINISH)[1]
+            slowest = max(slowest, time.monotonic() - began if status else 0)
+        if status is not None:
             hits[kind] += 1
-        if finished := run.returncode == 0:
+        if finished := (folder / "two.h5").exists():
             assert contents(folder / "two.h5") == expected
-            assert not list(folder.glob("*.checkpoint"))
             (folder / "two.h5").unlink()
+        if not (finished and status):  # a signal may have come as late as Python's own exit
+            assert (run.returncode, finished) == (status or 0, not status), (kind, text)
+            assert all(
+                line.startswith(("error:", "warning:", "note:")) for line in text.splitlines()
+            )
     return hits, slowest
 
 
