@@ -18,6 +18,7 @@ from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
 from qspin_cli.jobs.noisy_points import RESHAPING
 from qspin_cli.jobs.points import PointSolver, joined
+from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
@@ -76,7 +77,7 @@ class ScanJob(Job[Scan]):
             [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
         )
 
-    def gather(self, parts: Iterable[Part]) -> Scan:
+    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Scan:
         case, arrays, done = self.case, dict[str, Numbers](), 0
         for part in parts:
             for name, values in part.items():
@@ -201,7 +202,9 @@ class ScanJob(Job[Scan]):
             notes=tuple(notes),
         )
 
-    def check(self, result: Scan, full: bool, progress: Progress) -> Scan:
+    def check(
+        self, result: Scan, full: bool, progress: Progress, spread: Spread = serially
+    ) -> Scan:
         from qspin_cli.jobs.checking import check_scan  # many runs never need it
 
         return check_scan(self.case, result, full, progress)

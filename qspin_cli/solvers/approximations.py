@@ -89,7 +89,7 @@ def _rabi(detuning: float, coupling: Parameter, decay: float, elapsed: Reals) ->
 
 
 def _area(form: PaperForm, start: float, times: Reals) -> Complexes:
-    """∫|g|·envelope·exp(iγW), with both from the start, halved under a carrier, up to its conjugate."""
+    """∫|g|·envelope·exp(iγW), both from the start, halved under a carrier, up to its conjugate."""
     coupling = Wave(abs(form.g) / (2 if form.omega else 1), envelope=form.pulse or CONSTANT)
     resonant = Hamiltonian(0.0, 0.0, (form.noise,) if form.noise else (), (coupling,))
     area = 1j * orders.amplitude(resonant, start, times, 0)[0]

@@ -67,7 +67,7 @@ def follow_probe(
 
 
 def _offer(peaks: Reals, heights: Reals, times: Reals, tie: float) -> Reals:
-    """Of maxima that agree to within the tie, as in a Rabi oscillation, the first gives the time."""
+    """Of maxima that agree to within the tie, the first gives the time."""
     highest = np.maximum(np.maximum.accumulate(heights), peaks[:, call.HIGHEST])
     when = np.empty_like(highest)
     then, time, done = peaks[:, call.HEIGHT_THEN], peaks[:, call.WHEN], 0
