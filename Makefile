@@ -1,8 +1,10 @@
-# Each target sets up its own environment, and needs only Python 3.11 or later.
+# Each target sets up its own environment, and needs only Python 3.11 or later. With a C compiler
+# that also builds the kernel.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PARALLEL ?= -n auto --maxprocesses 4 --dist loadfile
+KERNEL = $(wildcard qspin_cli/engine/c/*)
 
 .PHONY: run test lint bench test-lowest clean
 
@@ -31,9 +33,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # heyoka cannot be built by pip, so an older wheel is better than a newer source archive.
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --prefer-binary -e ".[$*]"
 	touch $@
 
 clean:
-	rm -rf .venv .venv-lowest build dist *.egg-info
+	rm -rf .venv .venv-lowest build dist *.egg-info qspin_cli/engine/*.so

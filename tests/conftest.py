@@ -5,6 +5,7 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from qspin_cli.cli.main import qspin as command
+from qspin_cli.engine import kernels
 from qspin_cli.threads import one_thread
 
 from support.work import MIXED, QSPIN
@@ -21,6 +22,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("qspin")
+
+
+@pytest.fixture(params=kernels.available())
+def kernel(request, monkeypatch):
+    """Each kernel that this machine can run."""
+    monkeypatch.setenv("QSPIN_KERNEL", request.param)
+    return request.param
 
 
 @pytest.fixture

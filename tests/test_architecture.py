@@ -20,6 +20,7 @@ LAYERS = [
     "spec",
     "analysis",
     "solvers",
+    "engine",
     "model",
     "maths",
     "threads",
@@ -27,13 +28,20 @@ LAYERS = [
 ]
 UNKNOWN_TO = {
     "cli": {"scipy", "h5py"},
-    "running": {"click", "rich", "h5py", "yaml", "qspin_cli.solvers.exact"},
+    "running": {"click", "rich", "h5py", "yaml"},
     "jobs": {"click", "rich", "h5py", "yaml"},
     "storage": {"click", "rich", "qspin_cli.solvers"},
-    "spec": {"click", "rich", "h5py", "qspin_cli.solvers", "qspin_cli.analysis"},
+    "spec": {
+        "click",
+        "rich",
+        "h5py",
+        "qspin_cli.solvers",
+        "qspin_cli.engine",
+        "qspin_cli.analysis",
+    },
     **{
         layer: {"click", "rich", "h5py", "yaml", "pathlib"}
-        for layer in ("check", "analysis", "solvers", "model", "maths")
+        for layer in ("check", "analysis", "solvers", "engine", "model", "maths")
     },
 }
 SOURCES = sorted((ROOT / "qspin_cli").rglob("*.py"))

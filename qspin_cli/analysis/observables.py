@@ -6,6 +6,7 @@ from qspin_cli.engine.call import NO_PEAK, PEAK, PEAK_OF_MODULUS
 from qspin_cli.engine.sweep import Probe, State
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.matrices import squared_modulus
+from qspin_cli.maths.parameters import modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 GROUND: Complexes = np.array([1, 0], complex)
@@ -30,7 +31,7 @@ def energy_probe(
     S0, S1 = hamiltonian.S0, hamiltonian.S1
     if largest(hamiltonian.decay) and largest(S0):
         return Probe(state, (S0, S1), -S0, PEAK_OF_MODULUS if peak else NO_PEAK, curve)
-    return Probe(state, (0.0, abs(S1 - S0)), 0.0, PEAK if peak else NO_PEAK, curve)
+    return Probe(state, (0.0, modulus(S1 - S0)), 0.0, PEAK if peak else NO_PEAK, curve)
 
 
 def stored_energy(hamiltonian: Hamiltonian, populations: Reals) -> Reals:

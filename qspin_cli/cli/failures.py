@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import BrokenExecutor
 
 from qspin_cli.cli.terminal import tell
+from qspin_cli.engine.kernels import UnknownKernel
 from qspin_cli.model.errors import StreamChanged
 from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.problems import InputError
@@ -22,7 +23,7 @@ def report(error: BaseException) -> int:
         raise error
     status = FAILED
     match error:
-        case InputError():
+        case InputError() | UnknownKernel():
             status, text = BAD_INPUT, str(error)
         case Stopped():
             status, text = error.status, f"stopped by {error}"

@@ -20,6 +20,7 @@ from qspin_cli.cli import (
     terminal,
     terms,
 )
+from qspin_cli.engine import kernels
 from qspin_cli.running.signals import Stopped, stopping_on_signals
 from qspin_cli.threads import one_thread
 from qspin_cli.version import VERSION
@@ -40,11 +41,27 @@ class _Commands(click.Group):
                 ctx.exit(failures.report(error))
 
 
+def _show_version(ctx: click.Context, option: click.Parameter, asked: bool) -> None:
+    if asked and not ctx.resilient_parsing:
+        try:
+            click.echo(f"qspin, version {VERSION}\nkernel: {kernels.chosen()}")
+        except kernels.UnknownKernel as error:
+            ctx.exit(failures.report(error))
+        ctx.exit()
+
+
 @click.group(
     cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(VERSION, prog_name="qspin")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and the kernel, and exit.",
+)
 def qspin() -> None:
     """Exact, fast propagators and resonance scans for driven two-level systems.
 

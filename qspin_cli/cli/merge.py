@@ -88,7 +88,9 @@ def command(
             + (f" and {more:,} more" if more else ""),
         )
     destination = merge.batch.destination(output, force)
+    destination.kernels |= {shard.kernel for shard in merge.shards}
     pictures = run.get_ready(merge.batch, output, plot, force)
+    run.mention_slow_path(quiet)
     with run.local_pool(workers) as pool, progress.reporter(quiet) as reporter:
         stored = merge.results(compare, pool, reporter)
     previous = write_results(destination, stored, run.command_line())

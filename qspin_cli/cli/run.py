@@ -11,6 +11,7 @@ import click
 
 from qspin_cli.cli import failures, figures, forecast, progress, summary, terminal
 from qspin_cli.cli.options import RunOptions
+from qspin_cli.engine import kernels
 from qspin_cli.running.batch import Batch, write_results
 from qspin_cli.running.cores import granted_cores
 from qspin_cli.running.pools import Pool, process_pool
@@ -78,6 +79,7 @@ def _run(
         return
     forecast.refuse_if_too_long(batch, options.max_hours)
     pictures = get_ready(batch, output, options.plot, options.force)
+    mention_slow_path(options.quiet)
     checkpoint = batch.checkpoint(output, options.checkpoint_every, _warn)
     if options.resume:
         _resume(checkpoint, batch, options.quiet)
@@ -123,6 +125,11 @@ def get_ready(batch: Batch, output: Path, plot: bool, force: bool) -> list[Path]
         )
     check_writable(output)
     return pictures
+
+
+def mention_slow_path(quiet: bool) -> None:
+    if not quiet and (advice := kernels.slow_path_advice()):
+        terminal.tell("note", advice)
 
 
 def _resume(checkpoint: Checkpoint, batch: Batch, quiet: bool) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.system import BLOCH, System, phase_size
 from qspin_cli.maths.arrays import ROUNDOFF, Parameter, Reals
-from qspin_cli.maths.parameters import highest
+from qspin_cli.maths.parameters import highest, modulus
 
 # Rounding errors, in units of ROUNDOFF: for joining a panel, for each unit of ∫|H12|, and for
 # reading the map off at the end. The tests hold them against extended precision.
@@ -34,14 +34,14 @@ def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
     start, stop = (
         plan.knots[[0, -1]] if plan.knots.shape[1] > 1 else plan.knots[[0, -1], 0].tolist()
     )
-    horizon = max(highest(abs(start)), highest(abs(stop)))
+    horizon = max(highest(modulus(start)), highest(modulus(stop)))
     # Angles are rounded afresh at every node, so their errors add up as a random walk.
     walk = squared_action**0.5
     angles = phase_size(system, horizon) * (12 + 4 * walk) + 2 * plan.rounded_angle * walk
     # The last bit of the splitting moves the phase by this much, so no result is better.
-    splitting = abs(system.splitting) * (stop - start)
+    splitting = modulus(system.splitting) * (stop - start)
     sums = (_PER_PANEL * panels + _PER_ACTION * action) * (2 if system.generator == BLOCH else 1)
-    reduction = _PRODUCT_ERROR * (abs(system.hamiltonian.S1) + plan.rate) * horizon * (1 + walk)
+    reduction = _PRODUCT_ERROR * (modulus(system.hamiltonian.S1) + plan.rate) * horizon * (1 + walk)
     at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
     both = np.fmin((at_end + within, at_end), WORST).reshape(2, -1)
     return both[0], both[1]

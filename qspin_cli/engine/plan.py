@@ -19,7 +19,7 @@ import numpy as np
 from qspin_cli.engine.system import BLOCH, COUPLING, ELSEWHERE, LEVEL, System, phase_size
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Parameter, Reals
-from qspin_cli.maths.parameters import ceil, exp, highest, larger, log, smaller
+from qspin_cli.maths.parameters import ceil, exp, highest, larger, log, modulus, smaller
 from qspin_cli.model.hamiltonian import Segment
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.terms import NO_KNOTS
@@ -140,7 +140,7 @@ def plan(
     action = sum(peak * segment.length for peak, segment in zip(peaks, segments, strict=True))
     most_action = highest(action)
     # Past the floor that rounding sets, narrower panels would gain nothing.
-    floor = ROUNDOFF * highest(abs(system.splitting) * (stop - start) + 4 * action + 1)
+    floor = ROUNDOFF * highest(modulus(system.splitting) * (stop - start) + 4 * action + 1)
     tolerance = min(max(tolerance, floor), _LOOSEST)
     # Under a weak drive the error is relative to it, which keeps the digits of a small P.
     allowed = max(tolerance, inside) / 2 * smaller(action, 1.0)
@@ -149,9 +149,9 @@ def plan(
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
     demands, resolution = list[_Demand | None](), 0.0
-    angles = phase_size(system, max(highest(abs(start)), highest(abs(stop))))
+    angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for peak, segment in zip(peaks, segments, strict=True):
-        pace = abs(system.splitting) + system.fastest_rate + _TINY
+        pace = modulus(system.splitting) + system.fastest_rate + _TINY
         for bounds in segment.acting.values():
             pace = pace + bounds.peak + bounds.bandwidth
             rounded = larger(rounded, bounds.rounded_angle)
@@ -211,7 +211,7 @@ def _demand(
             speed = bounds.bandwidth + _TINY
             y = smaller(y, log(3 + _DEGREE * speed / (size + 1e-12 * speed)) / speed)
 
-    constant = abs(system.splitting) + system.fastest_rate
+    constant = modulus(system.splitting) + system.fastest_rate
     best: Parameter = 0.0
     for step in range(12):
         exponent, integrand = constant, 1e-3

@@ -13,7 +13,7 @@ from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sampling import drive_arrays, noise_at
 from qspin_cli.engine.system import System, as_table
 from qspin_cli.maths import chebyshev
-from qspin_cli.maths.arrays import Complexes, ComplexParameter, Flags, Parameter, Reals
+from qspin_cli.maths.arrays import Complexes, ComplexParameter, Flags, Numbers, Parameter, Reals
 
 # Called now and then with the fraction of the work that is done.
 Progress: TypeAlias = Callable[[float], None]
@@ -28,7 +28,7 @@ _BLOCK, _BLOCK_WITH_VALUES = 32768, 4096
 # A panel that fails after this many halvings is kept, and its error shows in the estimate.
 _MOST_HALVINGS = 6
 
-State: TypeAlias = Sequence[ComplexParameter] | Complexes
+State: TypeAlias = Sequence[ComplexParameter] | Numbers
 
 NO_TIMES: Reals = np.empty((0, 1))
 

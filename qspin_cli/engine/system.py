@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qspin_cli.maths.arrays import Parameter, Reals, largest
-from qspin_cli.maths.parameters import count_members, highest, larger, lowest, smaller
+from qspin_cli.maths.parameters import count_members, highest, larger, lowest, modulus, smaller
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates, Term
 from qspin_cli.model.noise import Noise
@@ -126,11 +126,11 @@ def _role_on_level(term: Term) -> int:
     if not term.is_tone or term.rotating or term.mixer:
         return LEVEL
     if largest(term.phase):
-        shallow = highest(abs(term.amplitude) - _DEEPEST_TONE * abs(term.frequency)) < 0
+        shallow = highest(modulus(term.amplitude) - _DEEPEST_TONE * modulus(term.frequency)) < 0
         return TONE if shallow else LEVEL
     if not largest(term.frequency):
         return ELSEWHERE
-    return TONE if lowest(abs(term.frequency)) > 0 else LEVEL
+    return TONE if lowest(modulus(term.frequency)) > 0 else LEVEL
 
 
 def _fields(wave: Wave, role: int) -> list[Any]:
@@ -173,9 +173,9 @@ def phase_size(system: System, horizon: float) -> Parameter:
     for role, term in zip(system.roles, system.hamiltonian.level, strict=False):
         if role == TONE:
             assert isinstance(term, Wave)
-            depth = abs(term.amplitude) / abs(term.frequency)
+            depth = modulus(term.amplitude) / modulus(term.frequency)
             if largest(term.phase):
-                size = size + depth * (1 + abs(term.phase))
+                size = size + depth * (1 + modulus(term.phase))
             else:
-                size = size + smaller(depth, abs(term.amplitude) * horizon)
+                size = size + smaller(depth, modulus(term.amplitude) * horizon)
     return size

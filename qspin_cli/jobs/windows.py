@@ -39,7 +39,7 @@ class Windows(NamedTuple):
     def _span(self, window: int) -> list[float]:
         """All windows have the same number of panels."""
         panels = [float(k * self.whole.panels // self.count) for k in (window, window + 1)]
-        return np.interp(panels, self.whole.firsts, self.whole.knots[:, 0]).tolist()  # type: ignore[no-any-return]
+        return np.interp(panels, self.whole.firsts, self.whole.knots[:, 0]).tolist()
 
     def compute(self, window: int, times: Reals, progress: Progress) -> Part:
         """U from the window's start to its ascending output times, and last to its end."""

@@ -8,7 +8,11 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from qspin_cli.maths.arrays import Parameter
+from qspin_cli.maths.arrays import ComplexParameter, Parameter
+
+
+def modulus(x: ComplexParameter) -> Parameter:
+    return abs(x)  # type: ignore[return-value]
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:

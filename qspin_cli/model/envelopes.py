@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from qspin_cli.maths.arrays import Parameter, Reals
-from qspin_cli.maths.parameters import cos, exp, larger
+from qspin_cli.maths.parameters import cos, exp, larger, modulus
 from qspin_cli.model.terms import ALWAYS, NO_KNOTS, Bounds, Support
 
 _LEVEL = Bounds(1.0)
@@ -54,7 +54,7 @@ class Ramp(_Smooth):
     center: Parameter
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        peak = larger(larger(abs(start - self.center), abs(stop - self.center)), 1e-150)
+        peak = larger(larger(modulus(start - self.center), modulus(stop - self.center)), 1e-150)
         return Bounds(peak, 1 / peak, lambda y: 1 + y / peak)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qspin_cli.maths.arrays import Parameter, Reals
-from qspin_cli.maths.parameters import count_members, highest, larger
+from qspin_cli.maths.parameters import count_members, highest, larger, modulus
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.terms import Bounds, Support
 from qspin_cli.model.wave import Wave
@@ -38,7 +38,7 @@ class Segment(NamedTuple):
 
     @property
     def horizon(self) -> Parameter:
-        return larger(abs(self.start), abs(self.stop))
+        return larger(modulus(self.start), modulus(self.stop))
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Hamiltonian:
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
         drives = sum(bounds.peak + bounds.bandwidth for bounds in segment.acting.values())
-        return abs(self.S0 - self.S1) + self.decay + drives
+        return modulus(self.S0 - self.S1) + self.decay + drives
 
     def segments(self, start: Parameter, stop: Parameter) -> Iterator[Segment]:
         """Cuts [start, stop] wherever a term comes or goes, so that no pulse is stepped over.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals, largest
-from qspin_cli.maths.parameters import exp, larger
+from qspin_cli.maths.parameters import exp, larger, modulus
 from qspin_cli.model.envelopes import CONSTANT, Constant
 from qspin_cli.model.terms import Bounds, Shape, Support
 
@@ -41,12 +41,12 @@ class Wave:
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         envelope = self.envelope.bounds(start, stop)
-        fastest, rounded = abs(self.frequency), abs(self.phase)
+        fastest, rounded = modulus(self.frequency), modulus(self.phase)
         if largest(self.chirp):
             ends = start - self.center, stop - self.center
-            fastest = larger(*(abs(self.frequency + self.chirp * end) for end in ends))
-            rounded = rounded + abs(self.chirp) * larger(*(end * end for end in ends))
-        quadrature = abs(self.drag) * envelope.bandwidth if largest(self.drag) else None
+            fastest = larger(*(modulus(self.frequency + self.chirp * end) for end in ends))
+            rounded = rounded + modulus(self.chirp) * larger(*(end * end for end in ends))
+        quadrature = modulus(self.drag) * envelope.bandwidth if largest(self.drag) else None
         has_carrier = bool(largest(fastest))
 
         def growth(y: Parameter) -> Parameter:
@@ -58,7 +58,7 @@ class Wave:
                 factor = factor * (1 + quadrature / (1 + quadrature) * envelope.bandwidth * y)
             return factor
 
-        peak = abs(self.amplitude) * envelope.peak
+        peak = modulus(self.amplitude) * envelope.peak
         return Bounds(
             peak if quadrature is None else peak * (1 + quadrature),
             fastest + envelope.bandwidth,

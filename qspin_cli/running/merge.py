@@ -9,10 +9,10 @@ from pathlib import Path
 
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.noise import settle
-from qspin_cli.jobs.prepare import AnyJob
 from qspin_cli.running.batch import Batch, derived_seed, run_digest
 from qspin_cli.running.gathering import COMPARE_MODES, Reporter
 from qspin_cli.running.pools import Pool
+from qspin_cli.running.released_chunks import from_format_1
 from qspin_cli.running.runner import Runner, tasks_of
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import from_yaml, to_yaml
@@ -24,14 +24,6 @@ from qspin_cli.storage.chunks import Part
 from qspin_cli.storage.files import Stored
 from qspin_cli.storage.shards import ShardFile, ShardHeader, read_chunk, read_shard
 from qspin_cli.version import VERSION
-
-
-def _in_todays_format(job: AnyJob, parts: Iterator[Part], chunk_format: int) -> Iterator[Part]:
-    """One job's parts as its `gather` takes them. Those of an older format are converted here.
-
-    There may be any number of them, of any size. Each has its "seconds", and keeps them.
-    """
-    return parts
 
 
 @dataclass(frozen=True)
@@ -121,7 +113,8 @@ class Merge:
                 yield read_chunk(holders[job, chunk], (job, chunk))
 
         def source(job: int, progress: Progress) -> Generator[Part, None, None]:
-            yield from _in_todays_format(jobs[job], read(job, progress), header.chunk_format)
+            parts = read(job, progress)
+            yield from from_format_1(jobs[job], parts) if header.chunk_format == 1 else parts
 
         return self.batch.results(Runner(jobs, pool), compare or header.compare, reporter, source)
 

@@ -14,8 +14,8 @@ Part: TypeAlias = Mapping[str, Numbers]
 Task: TypeAlias = tuple[int, int]  # which job, and which of its chunks
 
 # Raised whenever the arrays of a part change their names or meaning. Checkpoints of another format
-# are not used, and running/merge.py converts the shards of an older one.
-CHUNK_FORMAT = 1
+# are not used, and running/released_chunks.py converts the shards of an older one.
+CHUNK_FORMAT = 2
 
 _HEAD = struct.Struct("<QQQ")  # job, chunk, bytes that follow before the checksum
 _CHECKSUM = struct.Struct("<I")

@@ -11,6 +11,7 @@ from typing import Any
 
 import h5py
 
+from qspin_cli.engine import kernels
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import layout, safety
 from qspin_cli.storage.files import FORMAT_VERSION, Damaged, Stored, checksum, opened, specs_in
@@ -38,6 +39,7 @@ class Destination:
     def __init__(self, path: Path, origin: Origin, force: bool) -> None:
         """Raises InputError if a file that is not qspin's is in the way."""
         self.path, self.origin, self._force = path, origin, force
+        self.kernels = {kernels.chosen()}  # all that had a part in the numbers
         self._kept_as()
 
     def _beside(self, label: str) -> Path:
@@ -92,6 +94,7 @@ class Destination:
         ):
             file.attrs["format_version"] = FORMAT_VERSION
             file.attrs["qspin_version"] = VERSION
+            file.attrs["kernel"] = ", ".join(sorted(self.kernels))
             for library in ("numpy", "scipy"):
                 file.attrs[f"{library}_version"] = metadata.version(library)
             file.attrs["command"] = command.encode(errors="replace").decode()

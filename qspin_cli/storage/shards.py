@@ -44,6 +44,7 @@ class ShardFile:
     header: ShardHeader
     specs: tuple[str, ...]
     tasks: list[Task]  # sorted
+    kernel: str
 
 
 def write_shard(
@@ -102,6 +103,7 @@ def read_shard(path: Path) -> ShardFile:
             ),
             tuple(map(sys.intern, specs_in(file))),  # one copy for thousands of shards
             sorted(_record(file, name)[0] for name in file["chunks"]),
+            str(attrs.get("kernel", "numpy")),
         )
 
 

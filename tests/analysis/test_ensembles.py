@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from qspin_cli import Case, solve
-from qspin_cli.jobs import ensemble
+from qspin_cli.jobs import trajectories
 
 from support.data import TRACES
 from support.results import distance
@@ -147,7 +147,7 @@ def test_automatic_realizations_stop_at_the_target_or_say_so():
 
 def test_past_the_size_only_the_first_trajectories_are_stored(monkeypatch):
     everything = noisy(modes=30, realizations=600)
-    monkeypatch.setattr(ensemble, "ALL_TRAJECTORIES", 10_000)
+    monkeypatch.setattr(trajectories, "ALL_TRAJECTORIES", 10_000)
     result = noisy(modes=30, realizations=600)
     assert np.array_equal(result.P, everything.P[:100])
     assert np.array_equal(result.P_mean, everything.P_mean)

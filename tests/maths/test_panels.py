@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qspin_cli.maths import angles, chebyshev, extrema, matrices, torus_extrema
+from qspin_cli.maths import angles, chebyshev, extrema, gauss, torus_extrema
 from qspin_cli.maths.harmonics import QuarterPeriod
 from qspin_cli.maths.ratios import closest_turns, low_ratios
 
@@ -30,13 +30,22 @@ def test_reduced_product_keeps_the_digits_of_a_large_angle(frequency, time):
     with mpmath.workdps(50):
         exact = complex(mpmath.expj(mpmath.mpf(frequency) * time))
     found = angles.phasor(angles.reduced_product(frequency, np.array([time])))[0]
-    assert abs(found - exact) < 2e-15 + angles.PRODUCT_ERROR * abs(frequency * time)
+    assert abs(found - exact) < 2e-15 + 2.0**-77 * abs(frequency * time)
 
 
-def test_running_products_multiply_from_the_left():
-    factors = np.random.default_rng(0).normal(size=(2, 2, 11)) + 0j
-    expected = np.linalg.multi_dot(list(factors.transpose(2, 0, 1)[::-1]))
-    assert distance(matrices.running_products(factors)[:, :, -1], expected) < 1e-12
+@pytest.mark.parametrize("size", [8, 16, 24])
+def test_gauss_rule_is_exact_for_its_polynomials(size):
+    rule, x = gauss.rule(size), np.array([-1, -0.37, 0.123, 1])
+    assert rule.weights @ rule.nodes ** (2 * size - 2) == pytest.approx(
+        2 / (2 * size - 1), rel=1e-14
+    )
+    assert distance(rule.integration @ rule.nodes ** (size - 1), rule.points**size / size) < 1e-16
+    assert distance(rule.points ** (size + 1) @ rule.interpolation(x), x ** (size + 1)) < 2e-15
+    assert (
+        distance(rule.tail @ rule.nodes ** (size - 3), 0)
+        < 1e-16
+        < abs(rule.tail @ np.cos(40 * rule.nodes)).max() / 1e12
+    )
 
 
 @given(st.floats(0, 1), st.floats(1, 20))
