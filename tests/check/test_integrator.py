@@ -4,6 +4,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
+from scipy.linalg import expm
 
 from qspin_cli import Case, solve
 from qspin_cli.check.integrator import integrate, unreported
@@ -91,8 +93,6 @@ def test_windows_that_are_too_wide_are_halved():
 
 def test_smooth_cubic_tables_at_zero_detuning_raise_no_alarm():
     """SciPy's own estimate of a step can vanish for them. P is sin² of the spline's integral."""
-    from scipy.interpolate import CubicSpline
-
     rng, t = np.random.default_rng(0), np.arange(7.0)
     shapes = [[5e-6, 0.001212, 0.033183, 0.1, 0.033183, 0.001212, 5e-6]]
     shapes += [0.1 * np.exp(-((t - 3) ** 2) / rng.uniform(0.5, 4)) for _ in range(30)]
@@ -157,14 +157,12 @@ def test_every_key_is_read_as_the_engine_reads_it(seed):
 
 
 def test_idle_time_costs_nothing_and_no_digits():
-    pulses = [{"shape": "square", "area": "pi/4", "start": t, "stop": t + 1} for t in (0, 1e12)]
-    case = Case(S1=2**-20, coupling=pulses, time={"stop": 2e12, "points": 2})
+    pulses = [{"shape": "square", "amplitude": 0.7, "start": t, "stop": t + 1} for t in (0, 1e12)]
+    case = Case(coupling=pulses, time={"stop": 1e12 + 1, "points": 2})
     assert Plan(System(case), case.time.values()).work < 20
-    U = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
-    ((found, error),) = integrated(case)
-    ramsey = U @ np.diag([1, np.exp(-1j * 2**-20 * 1e12)]) @ U
-    assert np.abs(found[-1]) == pytest.approx(np.abs(ramsey), abs=1e-5)  # S1 acts in the pulses
-    assert error[-1] < 1e-11
+    U = expm(-1j * np.array([[0, 0.7], [0.7, 1]]))
+    ramsey = U @ np.diag([1, np.exp(-1j * (1e12 - 1))]) @ U
+    assert_bounded(integrated(case)[0], [np.eye(2), ramsey], most=1e-11)
 
 
 def test_memory_does_not_grow_with_the_span():
