@@ -1,12 +1,16 @@
 """qspin check"""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qspin_cli.cli import terminal
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
+
+if TYPE_CHECKING:
+    from qspin_cli.spec.drives import Term
 
 
 @click.command("check", short_help="Validate a case file without running it.")
@@ -17,7 +21,7 @@ from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, se
 def command(
     file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_json: bool
 ) -> None:
-    """Report every mistake in FILE. Nothing is solved or written.
+    """Report every mistake in FILE, and say how each table was read. Nothing is solved or written.
 
     \b
     Example:
@@ -33,6 +37,9 @@ def command(
             "case": job.case.paper_case,
             "core_seconds": job.forecast.seconds,
             "warnings": case_warnings(job.case),
+            "tables": {
+                path: _table_facts(term) for path, term in job.case.terms().items() if term.reading
+            },
         }
         for job in Batch.prepare(read_cases(file, names, assignments)).jobs
     }
@@ -44,5 +51,50 @@ def command(
                 f"{name}: a valid {facts['kind']} of case {facts['case']}, about"
                 f" {terminal.duration(facts['core_seconds'])} of work"
             )
+            for path, table in facts["tables"].items():
+                for line in _table_lines(path, table):
+                    terminal.say(f"  {line}")
         for warning in facts["warnings"]:
             terminal.tell("warning", f"{name}: {warning}")
+
+
+def _table_facts(term: "Term") -> dict[str, Any]:
+    """Times, peak and areas are those of amplitude × envelope, as the solver gets it."""
+    assert term.reading is not None
+    reading, table = term.reading, term.table()
+    height = complex(term.amplitude or 0) if term.area is None else term.area / float(table.area)
+    integral = complex(height * table.integral)
+    return {
+        "file": reading.file or None,
+        "columns": {
+            role: {"number": number, "heading": heading}
+            for role, (number, heading) in reading.columns.items()
+        },
+        "notes": list(reading.notes),
+        "rows": reading.rows,
+        "interpolation": term.interpolation,
+        "dt": term.dt,
+        "start": table.support[0],
+        "stop": table.support[1],
+        "peak": abs(height) * table.peak,
+        "area": abs(height) * table.area,
+        "integral": [integral.real, integral.imag],
+    }
+
+
+def _table_lines(path: str, facts: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"{path}: {terminal.counted(facts['rows'], 'row')} from {facts['file'] or 'the case'},"
+        f" {facts['interpolation']} interpolation"
+    )
+    roles = [f"t from dt = {facts['dt']:g}"] if facts["dt"] else []
+    for role, column in facts["columns"].items():
+        heading = f" {column['heading']!r}" if column["heading"] else ""
+        roles.append(f"{role} = column {column['number']}{heading}")
+    for line in (", ".join(roles), *facts["notes"]):
+        yield f"  {line}"
+    real, imaginary = (x if abs(x) > 1e-12 * facts["area"] else 0.0 for x in facts["integral"])
+    yield (
+        f"  t from {facts['start']:.6g} to {facts['stop']:.6g}, peak {facts['peak']:.6g}, area"
+        f" {facts['area']:.6g}, signed integral {real:.6g}" + f"{imaginary:+.6g}i" * bool(imaginary)
+    )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, values_of
+from qspin_cli.maths.arrays import Reals
 
 
 def _scalars(record: Record) -> dict[str, Any]:
@@ -16,7 +17,19 @@ def digest(result: Trace | Scan) -> dict[str, Any]:
         _of_trace(result) if isinstance(result, Trace) else _of_scan(result)
     )
     ode = _scalars(result.ode) if result.ode else None
-    return facts | {"ode": ode, "warnings": list(result.warnings), "notes": list(result.notes)}
+    notes = [*result.notes, *_one_sample(result)]
+    return facts | {"ode": ode, "warnings": list(result.warnings), "notes": notes}
+
+
+def _one_sample(result: Trace | Scan) -> list[str]:
+    if result.realizations != 1:
+        return []
+    if result.seed is None:
+        remedy = "give 'noise.Z' more rows, or leave it out and set 'noise.realizations'"
+    else:
+        count = "auto" if isinstance(result, Trace) else 200
+        remedy = f"set 'noise.realizations', as in --set noise.realizations={count}"
+    return [f"this is one random sample of the noise, not the mean; for the mean, {remedy}"]
 
 
 def _of_trace(trace: Trace) -> dict[str, Any]:
@@ -26,6 +39,8 @@ def _of_trace(trace: Trace) -> dict[str, Any]:
         "points": len(trace.t),
         "t_stop": float(trace.t[last]),
         "final_P": float(P[last]),
+        "highest_P": float(P.max()),
+        "highest_P_time": float(trace.t[P.argmax()]),
     }
     facts |= _scalars(trace.battery)
     if trace.Z is not None and trace.P_sem is not None:
@@ -44,18 +59,26 @@ def _of_trace(trace: Trace) -> dict[str, Any]:
 
 
 def _of_scan(scan: Scan) -> dict[str, Any]:
-    highest = np.unravel_index(scan.max_delta_E.argmax(), scan.max_delta_E.shape)
+    def top(values: Reals) -> dict[str, float]:
+        index = np.unravel_index(values.argmax(), values.shape)
+        return {name: float(x[i]) for (name, x), i in zip(scan.axes.items(), index, strict=True)}
+
     facts = {
         "kind": "scan",
         "axes": {name: len(values) for name, values in scan.axes.items()},
-        "max_delta_E": float(scan.max_delta_E[highest]),
+        "max_delta_E": float(scan.max_delta_E.max()),
         "max_P": float(scan.max_P.max()),
-        "highest_at": {
-            name: float(values[i])
-            for (name, values), i in zip(scan.axes.items(), highest, strict=True)
-        },
+        # Degenerate levels store no energy, so there P takes its place.
+        "highest_at": top(scan.max_delta_E if scan.max_delta_E.any() else scan.max_P),
+        "max_P_at": top(scan.max_P),
         "flagged_points": int(np.count_nonzero(scan.status)),
     }
+    if scan.final_P is not None:
+        facts |= {
+            "min_final_P": float(scan.final_P.min()),
+            "max_final_P": float(scan.final_P.max()),
+            "max_final_P_at": top(scan.final_P),
+        }
     if lines := scan.resonances:
         columns = {name: values.tolist() for name, values in arrays_of(lines).items()}
         facts["resonances"] = [

@@ -14,7 +14,7 @@ def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
     columns = max(width - _MARGIN - 2, 10)
     if isinstance(result, Trace):
         x_name, x, y = "t", result.t, result.P if result.P_mean is None else result.P_mean
-        title = "P" if result.P_mean is None else "mean P"
+        title = {None: "P", 1: "P of one realization"}.get(result.realizations, "mean P")
     else:
         curve = result.refined or result
         (x_name, x), *other = curve.axes.items()

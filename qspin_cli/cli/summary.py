@@ -89,9 +89,15 @@ def _show_files(files: Files) -> None:
         say(_kept(files.previous))
 
 
+def _energy(facts: dict[str, Any]) -> float:
+    """The largest ΔE. It is 0 if the levels are equal, and then P leads the summary."""
+    return float(facts["peak_energy" if facts["kind"] == "trace" else "max_delta_E"])
+
+
 def _show_overview(cases: dict[str, dict[str, Any]]) -> None:
+    lead = "max ΔE" if any(map(_energy, cases.values())) else "max P"
     table = terminal.table(
-        "case", "max ΔE", "error", "time", "ODE check", "difference", "ODE time", left=(0, 4)
+        "case", lead, "error", "time", "ODE check", "difference", "ODE time", left=(0, 4)
     )
     for name, facts in cases.items():
         check = ("not run", "", "")
@@ -102,11 +108,11 @@ def _show_overview(cases: dict[str, dict[str, Any]]) -> None:
                 f"{difference:.1e}",
                 duration(ode["seconds"]),
             )
-        energy = facts.get("peak_energy", facts.get("max_delta_E"))
+        P = "P = " * (lead != "max P") + f"{facts.get('highest_P', facts.get('max_P')):.6g}"
         style = "bold red" if ode and not ode["agrees"] else None
         table.add_row(
             name,
-            f"{energy:.6g}",
+            f"{_energy(facts):.6g}" if _energy(facts) else P,
             f"{facts['error_estimate']:.0e}",
             duration(facts["seconds"]),
             *check,
@@ -145,10 +151,16 @@ def _trace_lines(facts: dict[str, Any]) -> Iterator[str]:
         else f"P = {facts['final_P']:.10g}"
     )
     yield f"{counted(facts['points'], 'time')}; at t = {facts['t_stop']:g}, {final}"
-    yield (
-        f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging power"
-        f" of {facts['charging_power']:.4g}"
-    )
+    if _energy(facts):
+        yield (
+            f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging"
+            f" power of {facts['charging_power']:.4g}"
+        )
+    else:
+        yield (
+            f"the highest {'mean ' * many}P at these times is {facts['highest_P']:.6g}, at"
+            f" t = {facts['highest_P_time']:.6g}"
+        )
     if limit := facts.get("white_noise"):
         yield f"white noise ends at P = {limit['final_P']:.6g}" + (
             f", {limit['standard_errors']:.1f} standard errors from the mean" if many else ""
@@ -165,12 +177,25 @@ def _trace_lines(facts: dict[str, Any]) -> Iterator[str]:
         yield f"{name} differs by up to {formula['max_difference']:.2g}, and holds {holds}"
 
 
+def _point(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
+
+
 def _scan_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield from _noise_line(facts)
     grid = " × ".join(f"{count:,} {name}" for name, count in facts["axes"].items())
     yield f"maximum {facts['maximum']}, at {grid}"
-    where = ", ".join(f"{name} = {value:.8g}" for name, value in facts["highest_at"].items())
-    yield f"the highest grid point has ΔE = {facts['max_delta_E']:.6g}, at {where}"
+    energy, P = f"ΔE = {facts['max_delta_E']:.6g}", f"P = {facts['max_P']:.6g}"
+    together = facts["highest_at"] == facts["max_P_at"]
+    top = " and ".join([energy] * bool(_energy(facts)) + [P] * together)
+    yield f"the highest grid point has {top}, at {_point(facts['highest_at'])}"
+    if not together:
+        yield f"the highest {P} is at {_point(facts['max_P_at'])}"
+    if "max_final_P" in facts:
+        yield (
+            f"the final P runs from {facts['min_final_P']:.6g} to {facts['max_final_P']:.6g},"
+            f" which it has at {_point(facts['max_final_P_at'])}"
+        )
     if "resonances" in facts:
         count = len(facts["resonances"])
         yield f"{counted(count, 'resonance')}, of all with {facts['cut_off']}"

@@ -1,9 +1,26 @@
-"""Warnings about a case that is valid, but probably not what was meant."""
+"""Warnings about a case that is valid, but probably not what was meant.
+
+Every call of `solve` comes through here, so they are found from the keys, without a Hamiltonian.
+"""
 
 import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from qspin_cli.jobs.noise import mode_warnings
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import largest
+from qspin_cli.model.table import Table
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.drives import Pulse, Term
+
+# The share of a pulse's area that may lie beyond one end of the time span. Tails are cut on
+# purpose: a Gaussian at 2σ loses 2.3 % on each side, and a sech at 3 widths 3.2 %.
+_CUT_TAIL, _CUT_EDGE = 0.05, 0.01
+_NEGLIGIBLE = 1e-3  # of an area, or in radians
+_OTHER_UNITS = 1e-5  # a table this much shorter than the run may be in seconds, and the run in ns
+_MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not fill the screen
 
 
 def case_warnings(case: Case) -> list[str]:
@@ -12,20 +29,150 @@ def case_warnings(case: Case) -> list[str]:
     norm = math.hypot(*map(abs, case.initial))
     if abs(norm - 1) > 1e-9:
         warnings.append(f"the initial state had the norm {norm:.10g}, and was normalised")
-    corners = case.corners()
-    if case.scan and "omega0" in case.scan.names and not any(corner.e0 for corner in corners):
+    corners, scanned = (case.corners(), case.scan.names) if case.scan else ([case], ())
+    if "omega0" in scanned and not any(corner.e0 for corner in corners):
         warnings.append("omega0 is scanned, but has no effect while e0 is 0; give e0")
-    spans = [
-        [
-            term.support[0] < corner.stop and term.support[1] > corner.start
-            for term in corner.hamiltonian().terms
+    if case.pulse:
+        pulses = [corner.pulse for corner in corners if corner.pulse]
+        warnings += [f"pulse: {text}" for text in _cuts(pulses, corners, scanned)]
+    if case.level or case.coupling:
+        warnings += _term_warnings(corners, scanned)
+    return warnings + mode_warnings(case)
+
+
+def _term_warnings(corners: Sequence[Case], scanned: Sequence[str]) -> list[str]:
+    everywhere, found = [corner.terms() for corner in corners], []
+    for path in everywhere[0]:
+        terms = [named[path] for named in everywhere]
+        texts = [
+            *_idle_keys(terms, path, scanned),
+            *(_table_traps(terms, corners) if terms[0].shape == "table" else ()),
+            *(() if terms[0].shape in ("constant", "ramp") else _cuts(terms, corners, scanned)),
         ]
-        for corner in corners
+        if texts:
+            found.append((path, texts))
+    warnings = [f"{path}: {text}" for path, texts in found[:_MOST_ALIKE] for text in texts]
+    if rest := found[_MOST_ALIKE:]:
+        warnings.append(f"{len(rest)} more of the terms have warnings, from {rest[0][0]} on")
+    return warnings
+
+
+def _idle_keys(terms: Sequence[Term], path: str, scanned: Sequence[str]) -> Iterator[str]:
+    """Keys that do nothing, or not what their names suggest. `terms` is one term at each corner."""
+    term, chirped = terms[0], any(term.chirp for term in terms)
+    carried = chirped or any(term.frequency for term in terms)
+    # A phase of π flips the sign, whichever way it is read.
+    turned = f"{path}.phase" in scanned or abs(math.sin(term.phase)) > 1e-9
+    if turned and not (carried or term.rotating or term.mixer):
+        remedy = "give a 'frequency'"
+        if path.startswith("coupling"):
+            remedy = f"add 'rotating: true' to turn the axis by the phase, or {remedy}"
+        yield f"without a carrier, 'phase' only multiplies the term by cos(phase); {remedy}"
+    if term.mixer and not (carried or turned) and term.has_quadrature:
+        yield "without a carrier, 'mixer' drops the imaginary part; give a 'frequency'"
+    if carried and term.has_quadrature and not (term.rotating or term.mixer):
+        yield (
+            "a complex table on a cosine carrier gives (I + iQ)·cos θ; add 'mixer: true' for the"
+            " real signal I·cos θ − Q·sin θ, or 'rotating: true' for (I + iQ)·exp(iθ)"
+        )
+    remedies = {
+        "table": "'delay' moves a table",
+        "square": "'start' and 'stop' place a square pulse",
+        "constant": "give the term a 'shape', or shift its carrier with 'phase'",
+    }
+    if term.shape in remedies and not chirped and any(term.center for term in terms):
+        yield f"'center' has no effect here; {remedies[term.shape]}"
+
+
+def _table_traps(terms: Sequence[Term], corners: Sequence[Case]) -> Iterator[str]:
+    term, tables = terms[0], [term.table() for term in terms]
+    assert term.samples is not None
+    yield from term.reading.doubts if term.reading else ()
+    runs = [(corner.stop or 0.0) - corner.start for corner in corners]
+    if term.interpolation == "step" and term.dt is None:
+        values, table = term.samples.values(timed=True), tables[0]
+        lost = abs(values[-1]) * table.scale * (table.times[-1] - table.times[-2])
+        reached = any(t.support[1] < (c.stop or 0.0) for t, c in zip(tables, corners, strict=True))
+        # A last row of 0, or one that repeats the value before it, is there to close the table.
+        if reached and values[-1] != values[-2] and lost > _NEGLIGIBLE * table.area:
+            yield (
+                "the last row only ends a step table, and its value never acts; give the values"
+                " without times, and 'dt', so that every row holds for dt, or add a row of 0"
+            )
+    if all(
+        (length := table.support[1] - table.support[0]) < _OTHER_UNITS * run
+        and 0 < largest(each.wave().amplitude) * table.peak * length < _NEGLIGIBLE
+        for each, table, run in zip(terms, tables, runs, strict=True)
+    ):
+        first, last = tables[0].support
+        yield (
+            f"the table lasts only {last - first:.3g}, and has next to no effect; if its times are"
+            " in other units, convert them with 'time_scale'"
+        )
+
+
+def _cuts(
+    pulses: Sequence[Pulse | Term], corners: Sequence[Case], scanned: Sequence[str]
+) -> Iterator[str]:
+    """A pulse that the time span cuts or misses. A scan of the span's end cuts it on purpose."""
+    shares = [
+        _shares_outside(pulse, corner.start, corner.stop)
+        for pulse, corner in zip(pulses, corners, strict=True)
         if corner.stop is not None and corner.stop > corner.start
     ]
-    if idle := sum(not any(acts) for acts in zip(*spans, strict=True)):
-        warnings.append(
-            f"{idle} of the pulses and tables lie wholly outside the time span, and have no effect;"
-            " check their times and units"
+    shape = pulses[0].shape if isinstance(pulses[0], Term) else "gaussian"
+    allowed = _CUT_EDGE if shape in ("table", "square") else _CUT_TAIL
+    if not shares or max(map(max, shares)) <= allowed:
+        return
+    moves = {"table": "'delay' and 'time_scale'", "square": "'start' and 'stop'"}
+    move = moves.get(shape, "'center'")
+    stop = "scan.t_max" if corners[0].scan and corners[0].scan.t_max is not None else "time.stop"
+    if min(map(max, shares)) > 1 - 1e-12:
+        yield (
+            f"lies wholly outside the time span, and has no effect; check 'time.start' and"
+            f" '{stop}', or place it with {move}"
         )
-    return warnings + mode_warnings(case)
+        return
+    for side, (end, word, way) in enumerate(
+        (("time.start", "before", "earlier"), (stop, "after", "later"))
+    ):
+        least, most = min(pair[side] for pair in shares), max(pair[side] for pair in shares)
+        if most > allowed and end not in scanned:
+            where = "at an end of the scan, " * (least <= allowed)
+            yield (
+                f"{where}{100 * most:.0f} % of its area lies {word} the time span, and is dropped;"
+                f" make '{end}' {way}, or place it with {move}"
+            )
+
+
+def _shares_outside(pulse: Pulse | Term, start: float, stop: float) -> tuple[float, float]:
+    """The shares of the envelope's area before the start and after the stop."""
+    early, late = pulse.center - start, stop - pulse.center
+    if pulse.sigma is not None:
+        unit = pulse.sigma * math.sqrt(2)
+        return math.erfc(early / unit) / 2, math.erfc(late / unit) / 2
+    assert isinstance(pulse, Term)
+    if pulse.width is not None:
+        before, after = (math.tanh(x / pulse.width / 2) for x in (early, late))
+        return 0.5 - 2 / math.pi * math.atan(before), 0.5 - 2 / math.pi * math.atan(after)
+    if pulse.start is None or pulse.stop is None:
+        return _shares_of_table(pulse.table(), start, stop)
+    if (length := pulse.stop - pulse.start) <= 0:
+        return 0.0, 0.0
+    before, after = (
+        min(max(x / length, 0.0), 1.0) for x in (start - pulse.start, pulse.stop - stop)
+    )
+    return before, after
+
+
+def _shares_of_table(table: Table, start: float, stop: float) -> tuple[float, float]:
+    """By the midpoint rule, which gives them to a per cent."""
+    first, last = table.support
+    if start <= first and last <= stop:
+        return 0.0, 0.0
+    cuts = np.clip([start, stop], first, last)
+    edges = np.unique(np.concatenate((table.knots, np.linspace(first, last, 200), cuts)))
+    middles = (edges[1:] + edges[:-1]) / 2
+    areas = np.abs(table.sample(Instants.at(middles))[:, 0]) * np.diff(edges)
+    total = areas.sum() or 1.0
+    return float(areas[middles < start].sum() / total), float(areas[middles > stop].sum() / total)

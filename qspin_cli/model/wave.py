@@ -100,6 +100,8 @@ class Wave:
             carrier = cmath.exp(1j * (frequency * t + phase + 0.5 * chirp * elapsed * elapsed))
             if self.drag:
                 carrier *= complex(1, float(self._quadrature(elapsed)))
+            if self.mixer:
+                return (amplitude * envelope(t) * carrier).real
             return amplitude * envelope(t) * (carrier if self.rotating else carrier.real)
 
         return value

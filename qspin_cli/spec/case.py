@@ -140,6 +140,14 @@ class Case(Section):
         state = np.array(self.initial, complex)
         return np.asarray(state / math.hypot(*np.abs(state)))
 
+    def terms(self) -> dict[str, Term]:
+        """The entries of `level` and `coupling`, by their paths."""
+        return {
+            f"{name}.{index}": term
+            for name, terms in (("level", self.level), ("coupling", self.coupling))
+            for index, term in enumerate(terms)
+        }
+
     def hamiltonian(self) -> Hamiltonian:
         """H(t) without its noise. The paper's keys are shorthand for terms like the lists'."""
         level, coupling = list(self.level), list(self.coupling)
@@ -198,6 +206,7 @@ class Case(Section):
         if self.scan and self._scans("time.stop") and not self.time:
             last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
             self._set("time", TimeRange(stop=last if last > 0 else 1.0))
+        self._fit_tables_to_scan(problems)
         if self.case not in (None, self.paper_case):
             problems.add(
                 "case",
@@ -225,6 +234,21 @@ class Case(Section):
         if not problems.found:
             for corner in self.corners():
                 corner._check_times(problems)
+
+    def _fit_tables_to_scan(self, problems: Problems) -> None:
+        """A scanned area replaces a table's default amplitude. A dt would change what rows mean."""
+        for name, grid in self.scan.axes if self.scan else ():
+            path, _, last = name.rpartition(".")
+            term = self.terms().get(path)
+            if term is None or term.shape != "table":
+                continue
+            if last == "area" and term.amplitude == 1:
+                changed = self.at(**{f"{path}.amplitude": None, name: numbers.grid_ends(grid)[1]})
+                self._set("level", changed.level)
+                self._set("coupling", changed.coupling)
+            elif last == "dt" and term.dt is None:
+                message = "this table has times of its own; scan its 'time_scale' instead"
+                problems.found.append(Problem(message, ("scan", name)))
 
     def _check_scan(self, scan: ScanRequest, problems: Problems) -> None:
         paths = [path for path in (*numeric_paths(self), "decay") if not path.startswith("scan.")]

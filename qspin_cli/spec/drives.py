@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,7 +14,11 @@ from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, numbers
 from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
-from qspin_cli.spec.tables import read_table
+from qspin_cli.spec.tables.files import read_sheet
+from qspin_cli.spec.tables.roles import Columns
+from qspin_cli.spec.tables.samples import Samples, read_samples
+from qspin_cli.spec.tables.sheet import sheet_of
+from qspin_cli.spec.tables.waveform import Reading, read_waveform
 from qspin_cli.spec.text import Located
 
 # The keys that each shape needs, and those that it may have.
@@ -32,8 +34,20 @@ _MAY_HAVE = {
     "gaussian": ("area", "drag"),
     "sech": ("area", "drag"),
     "square": ("area",),
-    "table": ("file", "samples", "interpolation"),
+    "table": (
+        "area",
+        "file",
+        "samples",
+        "columns",
+        "degrees",
+        "interpolation",
+        "dt",
+        "time_scale",
+        "delay",
+    ),
 }
+# The stored case leaves these out while they are 0 or false.
+_UNSTATED = ("frequency", "phase", "chirp", "center", "rotating", "mixer")
 
 
 def _check_resolution(problems: Problems, name: str, width: float, center: float) -> None:
@@ -68,34 +82,8 @@ class Pulse(Section):
 def _path(value: object) -> Path:
     """A table's file, which is looked for beside the case file that names it."""
     if not isinstance(value, str | Path) or not str(value):
-        raise InputError(f"expected the name of a CSV file, but found {show(value)}")
+        raise InputError(f"expected the name of a file, but found {show(value)}")
     return (value.folder if isinstance(value, Located) else Path()) / value
-
-
-def _samples(value: object) -> tuple[tuple[float, ...], ...]:
-    rows = numbers.list_of(numbers.list_of(_sample, "[0, 0.1]"), "[[0, 0], [1, 0.1], [2, 0]]")(
-        value
-    )
-    if len(rows) < 2 or {len(row) for row in rows} not in ({2}, {3}):
-        raise InputError(
-            "needs two or more rows, all [t, value] or all [t, real part, imaginary part]"
-        )
-    for index, (before, row) in enumerate(pairwise(rows), 1):
-        if row[0] <= before[0]:
-            raise InputError(
-                f"the time of row {index}, {row[0]:g}, is not later than the one before; sort the"
-                " rows"
-            )
-    return rows
-
-
-def _sample(value: object) -> float:
-    """A waveform's tail may be far smaller than any parameter."""
-    try:
-        number = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return numbers.real(value)
-    return number if abs(number) <= limits.MAGNITUDE else numbers.real(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +94,10 @@ class Term(Section):
     HINTS = {
         "omega": "a term's carrier has a 'frequency'",
         "g": "a term has an 'amplitude'",
+        **dict.fromkeys(("t0", "shift"), "a table is moved by 'delay', and a pulse by 'center'"),
+        "sample_rate": "give its inverse, 'dt'",
     }
+    reading: ClassVar[Reading | None] = None  # no key; a table's term sets its own
 
     shape: str = key(choice(*_NEEDS), "constant")
     amplitude: complex | None = key(numbers.complex_number)
@@ -116,14 +107,20 @@ class Term(Section):
     chirp: float = key(numbers.real, 0.0)
     center: float = key(numbers.real, 0.0)
     rotating: bool = key(flag, False)
+    mixer: bool = key(flag, False)
     sigma: float | None = key(numbers.positive)
     width: float | None = key(numbers.positive)
     start: float | None = key(numbers.real)
     stop: float | None = key(numbers.real)
     drag: float | None = key(numbers.real)
     file: Path | None = key(_path)
-    samples: tuple[tuple[float, ...], ...] | None = key(_samples)
+    samples: Samples | None = key(read_samples)
     interpolation: str | None = key(choice(*INTERPOLATIONS))
+    columns: Columns | None = key(Columns.read)
+    degrees: bool | None = key(flag)
+    dt: float | None = key(numbers.positive)
+    time_scale: float | None = key(numbers.positive)
+    delay: float | None = key(numbers.real)
 
     def _check(self, problems: Problems) -> None:
         needed, optional = _NEEDS[self.shape], _MAY_HAVE.get(self.shape, ())
@@ -153,6 +150,10 @@ class Term(Section):
                 "drag",
                 "needs a carrier; give a frequency, or 'rotating: true' in the rotating frame",
             )
+        if self.mixer and self.rotating:
+            problems.add("mixer", "takes the real part of what 'rotating' gives; keep one of them")
+        if self.dt is not None and self.columns and self.columns.t is not None:
+            problems.add("dt", "and 'columns.t' both give the times; keep one of them")
         if problems.found:
             return
         length = 1.0 if self.start is None or self.stop is None else self.stop - self.start
@@ -164,28 +165,61 @@ class Term(Section):
             self._load_table(problems)
 
     def _load_table(self, problems: Problems) -> None:
-        """The samples take the file's place, so that the resolved case stands on its own."""
-        if len(self._given("file", "samples")) != 1:
+        """Plain samples take the place of the file and its columns, so that the resolved case
+        stands on its own. The keys that scale and move them stay, and can be scanned.
+        """
+        if len(given := self._given("file", "samples")) != 1:
             problems.add(
                 "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
             )
-        elif self.file is not None:
-            with problems.under("file"):
-                self._set("samples", read_table(self.file))
-                self._set("file", None)
-        self._set("interpolation", self.interpolation or INTERPOLATIONS[0])
-        self._set("amplitude", 1.0 if self.amplitude is None else self.amplitude)
+            return
+        with problems.under(*given):
+            if self.samples is not None:
+                sheet = sheet_of(self.samples.array)
+            else:
+                sheet = read_sheet(Path(self.file or ""), "put it beside the case file")
+            rows, reading = read_waveform(sheet, self.columns, self.degrees, self.dt)
+            self._set("reading", reading)
+            self._set("interpolation", self.interpolation or reading.interpolation)
+            if len(rows) < 2 and not (self.dt and self.interpolation == "step"):
+                raise sheet.source.fault("needs two or more rows; add one")
+            if self.samples is None or not np.array_equal(rows, self.samples.array):
+                self._set("samples", Samples(rows))
+        if problems.found:
+            return
+        for name in ("file", "columns", "degrees"):
+            self._set(name, None)
+        if self.area is None:
+            self._set("amplitude", 1.0 if self.amplitude is None else self.amplitude)
+        self._check_table(self.table(), problems)
+
+    def _check_table(self, table: Table, problems: Problems) -> None:
+        if self.area is not None and not abs(self.area) < limits.MAGNITUDE * table.area:
+            problems.add("area", "cannot be reached by a table of zeros; check its columns")
+        if scaling := self._given("time_scale", "dt"):
+            reach = table.scale * float(np.abs(table.times[[0, -1]]).max())
+            if not 1 / limits.MAGNITUDE <= reach <= limits.MAGNITUDE:
+                problems.add(scaling[0], f"takes the times to {reach:g}; choose other units")
+        if self.delay:
+            spacing = float(table.scale * np.diff(table.times).mean())
+            _check_resolution(problems, "delay", spacing, self.delay)
 
     @property
     def is_real(self) -> bool:
-        imaginary = any(row[2:] and row[2] for row in self.samples or ())
-        return not (imaginary or self.rotating or isinstance(self.amplitude or self.area, complex))
+        height: Any = self.amplitude if self.area is None else self.area
+        return self.mixer or not (self.has_quadrature or self.rotating or np.iscomplexobj(height))
 
-    @cached_property
-    def _table(self) -> Table:
-        rows = np.array(self.samples)
-        values = rows[:, 1] + 1j * rows[:, 2] if rows[:, 2:].any() else rows[:, 1]
-        return Table.through(np.ascontiguousarray(rows[:, 0]), values, str(self.interpolation))
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether it is a table of complex values."""
+        return self.samples is not None and np.iscomplexobj(self.table().coefficients)
+
+    def table(self) -> Table:
+        """A table's envelope, in the case's time."""
+        assert self.samples is not None and self.interpolation is not None
+        dt, time_scale = (1.0 if x is None else x for x in (self.dt, self.time_scale))
+        table = self.samples.table(self.interpolation, timed=self.dt is None)
+        return table.placed(0.0 if self.delay is None else self.delay, dt * time_scale)
 
     def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Flat:
         if self.sigma is not None:
@@ -199,30 +233,31 @@ class Term(Section):
         """The model's term. Numbers that a scan has replaced by arrays make it a batch."""
         envelope: Shape
         height: Any = self.amplitude
-        if self.shape in ("gaussian", "sech", "square"):
-            envelope = pulse = self._pulse()
-            height = height if self.area is None else self.area / pulse.area
-        elif self.shape == "table":
-            envelope = self._table
-        else:
+        if self.shape in ("constant", "ramp"):
             envelope = envelopes.Ramp(self.center) if self.shape == "ramp" else envelopes.CONSTANT
+        else:
+            envelope = pulse = self.table() if self.shape == "table" else self._pulse()
+            height = height if self.area is None else self.area / pulse.area
+        # Under a real envelope a mixer gives a plain cosine, with the amplitude's phase in its own.
+        mixer, phase = self.mixer and self.has_quadrature, self.phase
+        if self.mixer and not mixer and np.iscomplexobj(height):
+            height, phase = abs(height), phase + np.angle(height)
         drag = 0.0 if self.drag is None else self.drag
         return Wave(
             height,
             self.frequency,
             envelope,
-            self.phase,
+            phase,
             self.chirp,
             self.center,
             self.rotating,
             drag,
+            mixer,
         )
 
     def plain(self) -> Any:
         return {
-            name: value
-            for name, value in super().plain().items()
-            if name not in ("frequency", "phase", "chirp", "center", "rotating") or value
+            name: value for name, value in super().plain().items() if name not in _UNSTATED or value
         }
 
 

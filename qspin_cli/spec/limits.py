@@ -12,6 +12,8 @@ MAGNITUDE = 1e100
 
 GRID_POINTS = 10_000_000  # output times, or the points of a scan
 TABLE_ROWS = 1_000_000
+TABLE_COLUMNS = 1000
+TABLE_BYTES = 256 * 2**20
 MODES = 200_000
 REALIZATIONS = 1_000_000_000
 STORED_VALUES = 100_000_000  # realizations × (times + modes) kept in one result

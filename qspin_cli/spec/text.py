@@ -37,7 +37,13 @@ class Located(str):
         return located
 
 
-def read_text(path: Path, if_missing: str = "check its name") -> str:
+class Numeral(str):
+    """Digits that were written without quotes, and so are a number and not a name."""
+
+
+def read_text(
+    path: Path, if_missing: str = "check its name", most_bytes: int = limits.FILE_BYTES
+) -> str:
     """The file's text with plain spaces and line ends, from UTF-8, -16, -32 or Windows-1252."""
 
     def refuse(message: str) -> InputError:
@@ -45,7 +51,7 @@ def read_text(path: Path, if_missing: str = "check its name") -> str:
 
     try:
         with path.open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
+            data = file.read(most_bytes + 1)
     except FileNotFoundError:
         raise refuse(f"no such file; {if_missing}") from None
     except (OSError, ValueError) as error:
@@ -54,8 +60,8 @@ def read_text(path: Path, if_missing: str = "check its name") -> str:
         ) from None
     if data.startswith(b"\x89HDF"):
         raise refuse("is a result file; 'qspin show' reads those")
-    if len(data) > limits.FILE_BYTES:
-        raise refuse(f"is larger than {limits.FILE_BYTES >> 20} MB; split it")
+    if len(data) > most_bytes:
+        raise refuse(f"is larger than {most_bytes >> 20} MB; split it")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

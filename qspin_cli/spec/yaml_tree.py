@@ -14,11 +14,13 @@ import yaml
 
 from qspin_cli.spec import limits
 from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.spec.text import Located
+from qspin_cli.spec.text import Located, Numeral
 from qspin_cli.spec.times import spelt_out
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _DUMPER = type("Dumper", (yaml.SafeDumper,), {"ignore_aliases": lambda self, data: True})
+# A long table as `dump` writes it.
+_LONG_TABLE = re.compile(r'(?<="samples": )\[[-+.e0-9, \[\]]{10000,}\]')
 _SYMBOLS = str.maketrans({"ω": "omega", "γ": "gamma", "σ": "sigma", "τ": "tau", "₀": "0", "₁": "1"})
 _SPELLINGS = {
     "s0": "S0",
@@ -60,15 +62,36 @@ def dump(tree: dict[str, Any]) -> str:
     return "".join(lines)
 
 
+def _set_tables_aside(text: str) -> tuple[str, dict[str, Any]]:
+    """The text with a tag in place of each long table, and the tables by their tags.
+
+    The JSON parser reads them thirty times faster than YAML's events can be walked.
+    """
+    tables: dict[str, Any] = {}
+
+    def tag(found: re.Match[str]) -> str:
+        name, table = f"!table{len(tables)}", found[0]
+        if table.count(",") != table.count(", "):  # it may have decimal commas
+            return table
+        try:
+            tables[name] = json.loads(table)
+        except (ValueError, RecursionError):
+            return table
+        return f"{name} _"
+
+    return _LONG_TABLE.sub(tag, text), tables
+
+
 def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[Any, list[Problem]]:
     """The tree, and the repeated keys in it. `source` names the file or the flag in messages."""
+    text, tables = _set_tables_aside(text)
     if text.count(",") + text.count("\n") > limits.VALUES_IN_FILE:
         raise InputError(
             f"{source}: has more than {limits.VALUES_IN_FILE:,} values or lines; split it"
         )
     # A tab stands for as many spaces as make the indentation fit.
     for tab in (4, 2, 8) if "\t" in text else (4,):
-        builder = _Builder(source, folder, numbered)
+        builder = _Builder(source, folder, numbered, tables)
         try:
             events = yaml.parse(text.expandtabs(tab), Loader=_LOADER)
             return builder.document(events), builder.repeats
@@ -85,8 +108,9 @@ def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[
 
 
 class _Builder:
-    def __init__(self, source: str, folder: Path, numbered: bool) -> None:
+    def __init__(self, source: str, folder: Path, numbered: bool, tables: dict[str, Any]) -> None:
         self._source, self._folder, self._numbered = source, folder, numbered
+        self._tables = tables
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._values = self._aliased = self._mappings = 0
         self.repeats: list[Problem] = []
@@ -113,7 +137,10 @@ class _Builder:
     def _node(self, event: Any, path: tuple[str, ...]) -> Any:
         before, self._values = self._values, self._values + 1
         node: Any
-        if isinstance(event, yaml.ScalarEvent):
+        if isinstance(event, yaml.ScalarEvent) and event.tag in self._tables:
+            node = self._tables[event.tag]
+            self._values += len(node)
+        elif isinstance(event, yaml.ScalarEvent):
             node = (
                 None
                 if not event.style and event.value in ("~", "null", "Null", "NULL")
@@ -121,6 +148,8 @@ class _Builder:
             )
             if node and path[-1:] == ("file",):
                 node = Located.at(node, self._source, self._folder)
+            elif node and not event.style and node.isdecimal() and len(node) < 10:
+                node = Numeral(node)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._refuse(

@@ -9,6 +9,8 @@ from typing import Any
 
 from qspin_cli.analysis.results import Trace
 from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.files import from_yaml
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.files import Stored
 
@@ -42,7 +44,17 @@ def plan(path: Path, names: Sequence[str], force: bool) -> list[Path]:
     return paths
 
 
-def draw_all(stored: Sequence[Stored], paths: Sequence[Path]) -> None:
+def _driven(stored: Stored, drive: bool | None) -> Case | None:
+    """The case, if its drives are to be drawn."""
+    if drive is False:
+        return None
+    (case,) = from_yaml([stored.spec], stored.name).build().values()
+    shaped = case.pulse or any(term.shape != "constant" for term in case.terms().values())
+    return case if drive or shaped else None
+
+
+def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None = None) -> None:
+    """Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table."""
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -54,7 +66,7 @@ def draw_all(stored: Sequence[Stored], paths: Sequence[Path]) -> None:
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure, content = Figure((6.4, 4.0), layout="constrained"), io.BytesIO()
             if isinstance(case.result, Trace):
-                axes = traces.draw(figure, case.result)
+                axes = traces.draw(figure, case.result, _driven(case, drive))
             else:
                 axes = scans.draw(figure, case.result)
             axes.set_title(case.name, parse_math=False)

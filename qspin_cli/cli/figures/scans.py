@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qspin_cli.analysis.results import Refined, Resonances, Scan
-from qspin_cli.cli.figures.traces import BLUE, VERMILION
+from qspin_cli.cli.figures.colours import BLUE, VERMILION
 from qspin_cli.maths.arrays import Reals
 
 _SYMBOLS = {

@@ -7,17 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qspin_cli.analysis.results import Trace
+from qspin_cli.cli.figures import drives
+from qspin_cli.cli.figures.colours import BLUE, OTHERS
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.spec.case import Case
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, VERMILION = "#0072B2", "#D55E00"
-_OTHERS = (VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MOST_TRAJECTORIES = 50
 _ODE_MARKERS = 60
 
 
-def draw(figure: Figure, trace: Trace) -> Axes:
-    """Returns the main axes."""
+def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
+    """Returns the axes that take the title. The drives of a case, if one is given, go above P."""
     order = np.argsort(trace.t)
     t, exact = trace.t[order], np.atleast_2d(trace.P)[:, order]
     formulas = {}
@@ -27,10 +27,13 @@ def draw(figure: Figure, trace: Trace) -> Axes:
         name: np.atleast_2d(f.P)[:, order] for name, f in (formulas | trace.approximations).items()
     }
     has_residuals = bool(curves or (trace.ode and len(trace.ode.t) > 1))
-    rows = figure.subplots(
-        1 + has_residuals, sharex=True, squeeze=False, height_ratios=[3, 1][: 1 + has_residuals]
-    )[:, 0]
-    main: Axes = rows[0]
+    heights = [1.3] * bool(driven) + [3] + [1] * has_residuals
+    rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    top: Axes = rows[0]
+    main = rows[1] if driven else top
+    if driven:
+        figure.set_size_inches(6.4, 5.0)
+        drives.draw(top, driven.hamiltonian(), driven.start, float(t[-1]))
     many = (trace.realizations or 1) > 1
     marker = "o" if len(t) < 20 else None
 
@@ -65,7 +68,7 @@ def draw(figure: Figure, trace: Trace) -> Axes:
             color=BLUE,
             linewidth=1.2 if len(t) < 2000 else 0.6,
             marker=marker,
-            label="exact",
+            label="one realization of the noise" if trace.realizations else "exact",
         )
     if trace.white_noise:
         main.plot(
@@ -73,7 +76,7 @@ def draw(figure: Figure, trace: Trace) -> Axes:
         )
     main.set_ylim(0, 1.05 * main.dataLim.y1 or 1)  # a formula that runs away must not set the scale
 
-    for (name, P), colour in zip(curves.items(), cycle(_OTHERS)):
+    for (name, P), colour in zip(curves.items(), cycle(OTHERS)):
         main.plot(
             t, np.clip(P.mean(axis=0), 0, 10), color=colour, linestyle="--", linewidth=1, label=name
         )
@@ -109,8 +112,10 @@ def draw(figure: Figure, trace: Trace) -> Axes:
         rows[-1].set_yticks([1e-15, 1e-10, 1e-5, 1])
     main.set_ylabel(r"$P_{0\to1}$")
     rows[-1].set_xlabel("$t$")
-    figure.legend(loc="outside lower center", ncols=4, fontsize=8)
-    return main
+    figure.legend(
+        *main.get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=8
+    )
+    return top
 
 
 def _residual(axes: Axes, t: Reals, differences: Reals, colour: str) -> None:

@@ -1,0 +1,55 @@
+"""The drives of a trace against time."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qspin_cli.analysis.drive import drive_values
+from qspin_cli.cli.figures.colours import BLUE, GREEN, VERMILION
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.hamiltonian import Hamiltonian
+
+_POINTS = 20_000  # over the time span, and as many again within the pulses
+_MOST_KNOTS = 100_000  # of one table
+
+
+def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> None:
+    t = _times(hamiltonian, start, stop)
+    level, coupling = drive_values(hamiltonian, t)
+    curves = [(coupling.real, "$H_{12}$", BLUE)]
+    if np.abs(coupling.imag).max() > 1e-9 * np.abs(coupling.real).max():
+        curves = [(coupling.real, "Re $H_{12}$", BLUE), (coupling.imag, "Im $H_{12}$", VERMILION)]
+    for values, label, colour in curves:
+        axes.plot(t, values, color=colour, linewidth=0.7, alpha=0.85, label=label, rasterized=True)
+    axes.set_ylabel("$H_{12}$")
+    if len(curves) > 1:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2, fontsize=7)
+    if level.any():  # it may be far larger than the coupling, so it has a scale of its own
+        right = axes.twinx()
+        right.plot(t, level, color=GREEN, linewidth=0.7, alpha=0.85, rasterized=True)
+        right.spines.right.set_visible(True)
+        right.set_ylabel(r"$\varepsilon$", color=GREEN)
+        right.tick_params(axis="y", colors=GREEN)
+        axes.set_zorder(right.get_zorder() + 1)
+        axes.patch.set_visible(False)
+
+
+def _times(hamiltonian: Hamiltonian, start: float, stop: float) -> Reals:
+    """They resolve every short pulse and jump. They are unevenly spaced, so that a carrier too fast
+    to follow fills its envelope, and shows no false beat.
+    """
+
+    def uneven(first: float, last: float, count: int) -> Reals:
+        k = np.arange(count)
+        return np.asarray(first + (last - first) * (k + k**2 * math.sqrt(0.5) % 1) / count)
+
+    times, terms = [uneven(start, stop, _POINTS)], hamiltonian.terms
+    for term in terms:
+        first, last = np.clip(term.support, start, stop)
+        edges = np.append(term.knots[:: 1 + len(term.knots) // _MOST_KNOTS], (first, last))
+        times += [edges, np.nextafter(edges, -np.inf)]
+        if (first, last) != (start, stop):
+            times.append(uneven(first, last, max(50, _POINTS // len(terms))))
+    t = np.unique(np.concatenate(times))
+    return t[(start <= t) & (t <= stop)]

@@ -1,0 +1,200 @@
+"""Finds the rows and columns of numbers in delimited text."""
+
+import re
+from collections.abc import Sequence
+from functools import cache, partial
+from itertools import islice
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Numbers
+from qspin_cli.spec import limits
+from qspin_cli.spec.problems import show
+from qspin_cli.spec.tables import cells
+from qspin_cli.spec.tables.headings import Heading
+from qspin_cli.spec.tables.preamble import Preamble
+from qspin_cli.spec.tables.sheet import Column, Sheet, Source, check_size
+
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MOST_LINES_ABOVE = 1000
+
+
+def sheet_of_text(text: str, name: str) -> Sheet:
+    check_size(Source(name), text.count("\n") // 2 - _MOST_LINES_ABOVE, 0)
+    lines, comments = cells.split_comments(text)
+    filled = [index for index, line in enumerate(lines) if not cells.is_blank(line)]
+    # The last lines say what a row looks like, however much stands above the first.
+    last = list(islice((lines[i] for i in reversed(filled) if re.search(r"\d", lines[i])), 3))
+    delimiter = cells.find_delimiter(last[:2])
+    rows = [cells.split(lines[index], delimiter) for index in filled]
+    tail = [cells.split(line, delimiter) for line in last]
+    if len(rows) == 1 and len(rows[0]) > 3:  # a list of values on one line
+        rows = [[cell] for cell in cells.split(lines[filled[0]].rstrip(" \t,;"), delimiter)]
+        filled, tail = filled * len(rows), rows[-3:]
+    check_size(Source(name), 0, max(map(len, tail), default=0))
+    indices = _data_columns(tail)
+    start = _first_row(rows[: _MOST_LINES_ABOVE + 1], indices)
+    if start is None or len(rows) - start < 2:
+        raise Source(name).fault(
+            "has fewer than two rows of numbers; give each sample a line, such as '0.5, 0.1'"
+        )
+    check_size(Source(name), len(rows) - start, 0)
+    body, source = rows[start:], Source(name, [index + 1 for index in filled[start:]])
+    _refuse_stray_numbers(source, body, indices)
+
+    above = [lines[index] for index in filled[:start]]
+    notes = [text for index, text in comments.items() if index < filled[start]]
+    if above and _lacks_first_heading(rows[start - 1], body):
+        above[-1] = f'""{delimiter or " "}{above[-1]}'
+    preamble = Preamble(above, notes[-_MOST_LINES_ABOVE:], delimiter)
+    headings, loose = preamble.headings(indices, len(body[0]))
+    texts = [[row[index] if index < len(row) else "" for row in body] for index in indices]
+    columns = [
+        Column(index + 1, heading, cache(partial(_numbers, source, own, texts)))
+        for index, heading, own in zip(
+            indices, headings or [Heading()] * len(indices), texts, strict=True
+        )
+    ]
+    doubt = ""
+    if not headings and above and Heading(above[-1]).time_rank > 1 and ":" not in above[-1]:
+        doubt = f"the headings {show(above[-1])} do not match the columns"
+    elif not headings and delimiter == "," and _may_be_decimals(texts):
+        doubt = "its commas could be decimal marks, which need semicolons between the columns"
+    return Sheet(source, len(body), columns, preamble.settings(), [*notes, *above], loose, doubt)
+
+
+def _cell(row: Sequence[str], index: int) -> str:
+    return cells.clean(row[index]) if 0 <= index < len(row) else ""
+
+
+def _is_label(cell: str) -> bool:
+    return bool(cell) and not cells.is_meant_as_number(cell)
+
+
+def _data_columns(tail: Sequence[Sequence[str]]) -> list[int]:
+    """Those with numbers in most of these rows. Others are empty, or hold notes or settings."""
+    found = []
+    for index in range(max(map(len, tail), default=0)):
+        rows = [row for row in tail if cells.is_meant_as_number(_cell(row, index))]
+        labels = {_cell(row, index - 1) for row in rows}
+        # Tektronix writes a name, a value and a unit to the left of each of the first rows.
+        settings = (
+            all(map(_is_label, labels))
+            and all(cells.is_number(_cell(row, index + k)) for row in tail for k in (2, 3))
+            and not any(cells.is_number(_cell(row, index + 1)) for row in tail)
+        )
+        if 2 * len(rows) >= len(tail) and not settings:
+            found.append(index)
+    return found
+
+
+def _first_row(rows: Sequence[Sequence[str]], indices: Sequence[int]) -> int | None:
+    """Where the numbers start. A spoilt first row counts, so that it is reported and not lost."""
+    own = [[_cell(row, index) for index in indices] for row in rows]
+    start = next((i for i, row in enumerate(own) if row and all(map(cells.is_number, row))), None)
+    if start is None:
+        return None
+    if len(indices) == 1:  # skip the settings whose values stand in this column
+        while start < len(rows) - 1 and _is_label(_cell(rows[start], 0)) != _is_label(
+            _cell(rows[-1], 0)
+        ):
+            start += 1
+        return start - (start > 0 and cells.is_meant_as_number(own[start - 1][0]))
+    while start and _is_spoilt_row(own[start - 1], own[start - 2] if start > 1 else []):
+        start -= 1
+    return start
+
+
+def _is_spoilt_row(row: Sequence[str], above: Sequence[str]) -> bool:
+    first, *rest = row
+    if not any(rest):  # a number alone may be the count of the rows
+        return cells.is_number(first) and not (first.isdigit() and first not in "01")
+    if not first and rest == [str(k) for k in range(len(rest))]:  # the headings of pandas
+        return False
+    if cells.is_meant_as_number(first):
+        return True
+    headed = not any(map(cells.is_number, above)) and any(Heading(c).time_rank for c in above[:1])
+    return any(map(cells.is_number, rest)) and (
+        not first or headed or not re.search(r"[^\W\d]{3}|^(dt|fs|[tx]0?)$", first)
+    )
+
+
+def _lacks_first_heading(above: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """R's write.table and printed data frames leave their row numbers without a heading."""
+    counts = [_cell(row, 0) for row in body[:3]]
+    return (
+        2 <= len(above) == len(body[0]) - 1
+        and counts in (["0", "1", "2"][: len(counts)], ["1", "2", "3"][: len(counts)])
+        and Heading(cells.clean(above[0])).time_rank > 1
+        and [cells.number(_cell(row, 1)).real for row in body[:50]]
+        == sorted({cells.number(_cell(row, 1)).real for row in body[:50]})
+    )
+
+
+def _refuse_stray_numbers(
+    source: Source, body: Sequence[Sequence[str]], indices: list[int]
+) -> None:
+    """A number outside the columns is a setting if it follows a name, and otherwise a fault."""
+    width = max(map(len, body))
+    check_size(source, 0, width)
+    for index in sorted(set(range(width)) - set(indices)):
+        for number, row in enumerate(body):
+            if (
+                index < len(row)
+                and row[index]
+                and cells.is_number(row[index])
+                and not _is_label(_cell(row, index - 1))
+            ):
+                raise source.fault(
+                    f"has more than the {len(indices)} columns of the last rows; remove what is"
+                    " extra, or fill in what they lack",
+                    number,
+                )
+
+
+def _may_be_decimals(texts: Sequence[Sequence[str]]) -> bool:
+    """Whether the last two columns look like the halves of numbers such as 0,25."""
+    if len(texts) < 2:
+        return False
+    wholes, parts = texts[-2:]
+    return (
+        all(map(str.isdigit, parts))
+        and all(re.fullmatch(r"\s*[-+−]?\d", whole) for whole in wholes)
+        and len(set(wholes)) < len(wholes)
+        and any(len(part) > 1 for part in parts)
+    )
+
+
+def _numbers(source: Source, texts: Sequence[str], every: Sequence[Sequence[str]]) -> Numbers:
+    try:
+        values = np.fromiter(map(float, texts), float, len(texts))
+    except ValueError:
+        values = np.array([cells.number(text) for text in texts])
+        _refuse_doubtful_commas(source, texts, every)
+    if len(bad := np.flatnonzero(~(np.abs(values) <= limits.MAGNITUDE))):
+        row = int(bad[0])
+        if cell := cells.clean(texts[row]):
+            raise source.fault(
+                f"{show(cell)} is not a finite number; correct it, or start the line with '# '", row
+            )
+        raise source.fault("has a gap; fill it in, or remove the row", row)
+    return values
+
+
+def _refuse_doubtful_commas(
+    source: Source, texts: Sequence[str], every: Sequence[Sequence[str]]
+) -> None:
+    """Commas are decimal marks unless the file has points, or they all look like 1,000."""
+    marked = (i for i, text in enumerate(texts) if "," in text and "," in cells.clean(text))
+    row = next((i for i in marked if cells.is_number(texts[i])), None)
+    if row is None:
+        return
+    others = (cells.clean(text) for column in every for text in column if "," in text)
+    if any("." in "".join(column) for column in every) or all(
+        _THOUSANDS.fullmatch(text) for text in others if "," in text
+    ):
+        raise source.fault(
+            f"the comma in {show(cells.clean(texts[row]))} could mark decimals or thousands; use"
+            " one decimal mark throughout, and none for thousands",
+            row,
+        )

@@ -1,0 +1,52 @@
+"""The shape files of NMR spectrometers, whose formats fix the meaning of their bare columns."""
+
+from dataclasses import dataclass, replace
+
+from qspin_cli.spec.tables.headings import Heading
+from qspin_cli.spec.tables.sheet import Sheet
+
+
+@dataclass(frozen=True)
+class ShapeFormat:
+    name: str
+    headings: tuple[str, ...]
+    full_scale: float  # the amplitude that stands for 1
+
+
+_BRUKER = ShapeFormat("a Bruker shape", ("amplitude (%)", "phase (deg)"), 100.0)
+_JCAMP = replace(_BRUKER, name="a JCAMP-DX shape")
+_VARIAN = ShapeFormat("a Varian shape", ("phase (deg)", "amplitude", "duration"), 1023.0)
+_SIEMENS = ShapeFormat("a Siemens pulse", ("amplitude", "phase (rad)"), 1.0)
+
+
+def recognise(sheet: Sheet) -> tuple[Sheet, ShapeFormat | None]:
+    """The sheet with the headings that its format implies, and that format, if it is a shape."""
+    settings, fault = sheet.settings, sheet.source.fault
+    remarks = {line.split()[0] for line in sheet.remarks if line.split()}
+    if settings.keys() & {"jcampdx", "xypoints"}:
+        if "xydata" in settings or "shape" not in settings.get("datatype", "shape").lower():
+            raise fault(
+                "is JCAMP-DX, but no shape of amplitudes and phases; export two columns as text"
+            )
+        stated = settings.get("npoints", "")
+        if stated.isdecimal() and stated.lstrip("0") != str(sheet.rows):
+            raise fault(f"has {sheet.rows} rows, but its NPOINTS is {stated}; export it again")
+        shape = _JCAMP
+    elif "RFVERSION_F" in remarks:
+        shape = _BRUKER
+    elif "pulsename" in settings and settings.keys() & {"refgrad", "amplint", "ampint"}:
+        shape = _SIEMENS
+    elif sheet.source.name.endswith(".RF") or {"MODULATION", "EXCITEWIDTH"} <= remarks:
+        shape = _VARIAN
+    else:
+        return sheet, None
+    if not (shape is _VARIAN) < len(sheet.columns) <= len(shape.headings):
+        raise fault(
+            f"is {shape.name} with {len(sheet.columns)} columns; keep only these, with one sample"
+            f" on each line: {', '.join(shape.headings)}"
+        )
+    columns = [
+        replace(column, heading=Heading(name))
+        for column, name in zip(sheet.columns, shape.headings, strict=False)
+    ]
+    return replace(sheet, columns=columns, settings={}, loose_headings=False, doubt=""), shape

@@ -1,0 +1,90 @@
+"""What `check`, the summary and the figures say."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qspin_cli import Case
+from qspin_cli.analysis.drive import drive_values
+from qspin_cli.storage.files import read_results
+
+TABLE = """
+coupling:
+  - {shape: table, file: scope.csv, columns: {value: "[b]two"}, time_scale: 1e9, delay: 4, area: 3}
+time: {stop: 10}
+"""
+
+
+@pytest.fixture
+def table(folder):
+    Path("scope.csv").write_text("Time (s),one,[b]two\n-1e-9,7,0\n0,7,2\n1e-9,7,0\n2e-9,7,-2\n")
+    Path("c.yaml").write_text(TABLE)
+
+
+def said(qspin, case, *arguments):
+    Path("c.yaml").write_text(case)
+    return " ".join(qspin("solve", "c.yaml", "--compare", "none", *arguments).stdout.split())
+
+
+def test_check_says_how_a_table_was_read(qspin, table):
+    text = " ".join(qspin("check", "c.yaml").stdout.split())
+    assert "4 rows from scope.csv" in text
+    assert "t = column 1 'Time (s)', value = column 3 '[b]two'" in text
+    assert "t from 3 to 6, peak 2, area 3, signed integral 1" in text
+    document = json.loads(qspin("check", "c.yaml", "--json", "--set", "coupling.0.area=6").stdout)
+    assert document["cases"]["c"]["tables"]["coupling.0"]["integral"] == pytest.approx([2, 0])
+
+
+def test_a_long_table_replays_without_its_file(qspin):
+    np.save("p.npy", np.random.default_rng(1).normal(size=(3000, 2)))
+    said(qspin, "coupling: [{shape: table, file: p.npy, dt: 1e-3, area: 2, delay: 1}]\ntime: [5]")
+    Path("p.npy").unlink()
+    qspin("solve", "outputs/c.h5", "-o", "again.h5", "--compare", "none")
+    (first,), (again,) = read_results(Path("outputs/c.h5")), read_results(Path("again.h5"))
+    assert first.spec == again.spec
+    assert (first.result.U == again.result.U).all()
+
+
+def test_equal_levels_lead_with_P(qspin):
+    text = said(qspin, "S0: 2\nS1: 2\ng: 0.5\ntime: 0:2*pi:5")
+    assert f"highest P at these times is 1, at t = {math.pi:.6g}" in text
+    assert "ΔE" not in text
+    text = said(qspin, "S1: 0\nscan: {g: [0.1, 0.5, 0.3], t_max: 1}")
+    assert f"highest grid point has P = {math.sin(0.5) ** 2:.6g}, at g = 0.5" in text
+    assert f"final P runs from {math.sin(0.1) ** 2:.6g}" in text
+    assert "ΔE" not in text
+
+
+def test_every_scan_gives_P(qspin):
+    text = said(qspin, "g: 0.5\nscan: {S1: [0.5, 1], resonances: false}")
+    assert "has ΔE = 0.5, at S1 = 1 the highest P = 0.8 is at S1 = 0.5" in text
+
+
+@pytest.mark.parametrize("more", ["", "scan: {g: [0.1, 0.2]}"])
+def test_one_realization_is_called_a_sample(qspin, more):
+    case = "g: 0.1\ntime: {stop: 3}\nnoise: {gamma: 0.1, seed: 1}\n" + more
+    assert "one random sample" in said(qspin, case)
+    assert "sample" not in said(qspin, case, "--set", "noise.realizations=2")
+
+
+def test_drive_values():
+    case = Case(
+        e0=2,
+        omega0=3,
+        coupling=[{"shape": "table", "samples": [1j, 3], "dt": 2, "delay": 1}],
+        time=[5],
+    )
+    t = np.array([0.5, 1, 2, 4])
+    level, coupling = drive_values(case.hamiltonian(), t)
+    np.testing.assert_allclose(level, 2 * np.cos(3 * t))
+    np.testing.assert_allclose(coupling, [0, 1j, 1.5 + 0.5j, 0])
+
+
+def test_a_figure_shows_a_tables_drive_unless_told_not_to(qspin, table):
+    qspin("solve", "c.yaml", "--compare", "none")
+    for flags, shown in (((), True), (("--no-drive",), False)):
+        qspin("plot", "outputs/c.h5", "-o", "c.svg", *flags)
+        assert ("H_{12}" in Path("c.svg").read_text(encoding="utf-8")) == shown
