@@ -194,7 +194,7 @@ def _scan_lines(facts: dict[str, Any]) -> Iterator[str]:
     if "max_final_P" in facts:
         yield (
             f"the final P runs from {facts['min_final_P']:.6g} to {facts['max_final_P']:.6g},"
-            f" which it has at {_point(facts['max_final_P_at'])}"
+            f" the highest at {_point(facts['max_final_P_at'])}"
         )
     if "resonances" in facts:
         count = len(facts["resonances"])

@@ -100,7 +100,10 @@ def _first_row(rows: Sequence[Sequence[str]], indices: Sequence[int]) -> int | N
         ):
             start += 1
         return start - (start > 0 and cells.is_meant_as_number(own[start - 1][0]))
-    while start and _is_spoilt_row(own[start - 1], own[start - 2] if start > 1 else []):
+    while start and (
+        _is_spoilt_row(own[start - 1], own[start - 2] if start > 1 else [])
+        or _has_stray_word(rows[start - 1], indices)
+    ):
         start -= 1
     return start
 
@@ -116,6 +119,14 @@ def _is_spoilt_row(row: Sequence[str], above: Sequence[str]) -> bool:
     headed = not any(map(cells.is_number, above)) and any(Heading(c).time_rank for c in above[:1])
     return any(map(cells.is_number, rest)) and (
         not first or headed or not re.search(r"[^\W\d]{3}|^(dt|fs|[tx]0?)$", first)
+    )
+
+
+def _has_stray_word(row: Sequence[str], indices: Sequence[int]) -> bool:
+    """Whether it has a number for each column, and ends like a row."""
+    pieces = " ".join(row[indices[0] :]).split()
+    return cells.is_number(_cell(row, indices[-1])) and (
+        sum(map(cells.is_number, pieces)) >= len(indices)
     )
 
 

@@ -16,6 +16,8 @@ def words(text: str) -> list[str]:
     """In lower case. ReOmega, I_1 and Q(t) have two words each, and in-phase is one."""
     text = re.sub(r"(?<=[a-zω])(?=[A-ZΩ])", " ", text).lower().replace("°", " deg ")
     text = re.sub(r"(?<![a-z])(in|out)[-_ ]?(?:of[-_ ]?)?phase", r"\1phase", text)
+    text = re.sub(r"quadrature[-_ ]phase", "quadrature", text)
+    text = re.sub(r"\b(real|imag)(?:inär|inary)?(?:part|teil)\b", r"\1", text)
     return re.findall(r"[^\W\d_]+|\d+", text)
 
 

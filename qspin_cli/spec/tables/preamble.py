@@ -68,7 +68,7 @@ class Preamble:
         pairs = [pair for line in (*self.comments, *self.lines) for pair in _assignments(line)]
         pairs += [(row[0], " ".join(row[1:3])) for row in rows if row[1:] and is_number(row[1])]
         for names, values in pairwise(rows):  # Rigol puts each value below its name
-            if "Increment" in names:
+            if "increment" in map(str.lower, names):
                 pairs += zip(names, values, strict=False)
         return {"".join(words(name)): value.strip() for name, value in pairs}
 

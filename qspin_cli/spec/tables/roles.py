@@ -21,9 +21,11 @@ _PHASE = {"phase", "phases", "phi", "φ", "ϕ", "arg", "angle", "theta", "θ"}
 _LETTERS = (("i", "q"), ("x", "y"))  # too short to mean anything without their partner
 _ERROR = {"err", "error", "std", "uncertainty"}
 _COUNTER = {"index", "idx", "n", "no", "nr", "k", "row", "sample", "samples", "sequence", "point"}
-_COUNTER |= {"points", "xpos", "slot", "unnamed"}
-_NO_TIME = _REAL | _IMAGINARY | _AMPLITUDE | _PHASE | {"duration", "dt", "step", "frequency"}
-_KNOWN = _NO_TIME | _COUNTER | {"ch", "channel", "q", "y"}
+_COUNTER |= {"points", "xpos", "slot", "step", "unnamed"}
+_NO_TIME = (
+    _REAL | _IMAGINARY | _AMPLITUDE | _PHASE | {"duration", "dt", "frequency", "ch", "channel"}
+)
+_KNOWN = _NO_TIME | _COUNTER | {"q", "y"}
 
 # The names under which instruments state their sampling, and the units that need no conversion.
 _INCREMENTS = ("increment", "tinc", "xincrement", "xinc", "sampleinterval", "samplingperiod", "dt")
@@ -126,9 +128,10 @@ def assign(sheet: Sheet, chosen: Columns | None, has_dt: bool) -> Roles:
     return roles
 
 
-def _counts_rows(column: Column) -> bool:
-    values = column.values()
-    return bool(values[0].real.is_integer() and (np.diff(values) == 1).all())
+def _counts_rows(column: Column, with_gaps: bool = False) -> bool:
+    counts = column.values().real
+    steps = np.diff(counts)
+    return bool((counts % 1 == 0).all() and (steps > 0 if with_gaps else steps == 1).all())
 
 
 def _is_headed(columns: Sequence[Column]) -> bool:
@@ -146,14 +149,17 @@ def _headed_time(sheet: Sheet, free: Sequence[Column], needed: bool) -> Column |
 
 def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool) -> bool:
     first = free[0]
-    if first.number != sheet.columns[0].number:
+    if first.number != sheet.columns[0].number or _pair(free[:2]):
         return False
-    named = first.heading.words & _COUNTER or (not str(first.heading) and _is_headed(sheet.columns))
+    named = first.heading.words & _COUNTER or first.heading.name == "i"
+    named = named or (not str(first.heading) and _is_headed(sheet.columns))
     if has_time:
-        return bool(named) and bool((first.values().real % 1 == 0).all())
-    named = named or (first.heading.name == "i" and not _pair(free[:2]))
-    sampled = Sampling.of(sheet) and (_is_headed(free) or len(sheet.columns) == 2)
-    return bool(named or (sampled and not _pair(free[:2]))) and _counts_rows(first)
+        return bool(named) and _counts_rows(first, with_gaps=True)
+    # Settings that cannot be read still show that the times are not in the rows.
+    stated = sheet.settings.keys() & {*_INCREMENTS, *_RATES}
+    stated |= {"increment"} & set(words(" ".join(sheet.remarks)))
+    sampled = stated and (_is_headed(free) or len(sheet.columns) == 2)
+    return bool(named or sampled) and _counts_rows(first)
 
 
 def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> bool:
@@ -164,7 +170,7 @@ def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> boo
     first = free[0]
     if first.heading.words & _NO_TIME or (first.heading.words & {"i", "q"} and _pair(free[:2])):
         return False
-    if "counter" in roles and first.heading.words & {"ch", "channel", "x", "y"}:
+    if "counter" in roles and first.heading.words & {"x", "y"}:
         return False
     if sampling := Sampling.of(sheet):
         steps = np.diff(first.values().real)

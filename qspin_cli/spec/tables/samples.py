@@ -1,5 +1,6 @@
 """The `samples` key."""
 
+import hashlib
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from qspin_cli.spec import limits, numbers
 from qspin_cli.spec.problems import InputError
 
 _EXAMPLE = "[[0, 0], [1, 0.1], [2, 0]]"
+_MOST_SHOWN = 1000
 
 
 class Samples(tuple[Any, ...]):
@@ -28,6 +30,12 @@ class Samples(tuple[Any, ...]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Samples, (self.array,)
+
+    def __repr__(self) -> str:
+        """A run is identified by its cases' repr, so that of a long table keeps a checksum."""
+        if len(self) <= _MOST_SHOWN:
+            return super().__repr__()
+        return f"<{self.array.shape} samples, {hashlib.sha256(self.array.tobytes()).hexdigest()}>"
 
     def plain(self) -> Any:
         return self.array.tolist()

@@ -11,10 +11,11 @@ class ShapeFormat:
     name: str
     headings: tuple[str, ...]
     full_scale: float  # the amplitude that stands for 1
+    least_columns: int = 2
 
 
-_BRUKER = ShapeFormat("a Bruker shape", ("amplitude (%)", "phase (deg)"), 100.0)
-_JCAMP = replace(_BRUKER, name="a JCAMP-DX shape")
+_BRUKER = ShapeFormat("a Bruker shape", ("amplitude (%)", "phase (deg)"), 100.0, 1)
+_JCAMP = replace(_BRUKER, name="a JCAMP-DX shape", least_columns=2)
 _VARIAN = ShapeFormat("a Varian shape", ("phase (deg)", "amplitude", "duration"), 1023.0)
 _SIEMENS = ShapeFormat("a Siemens pulse", ("amplitude", "phase (rad)"), 1.0)
 
@@ -40,13 +41,18 @@ def recognise(sheet: Sheet) -> tuple[Sheet, ShapeFormat | None]:
         shape = _VARIAN
     else:
         return sheet, None
-    if not (shape is _VARIAN) < len(sheet.columns) <= len(shape.headings):
+    if not shape.least_columns <= len(sheet.columns) <= len(shape.headings):
         raise fault(
-            f"is {shape.name} with {len(sheet.columns)} columns; keep only these, with one sample"
+            f"is {shape.name} with {len(sheet.columns)} columns; it needs these, with one sample"
             f" on each line: {', '.join(shape.headings)}"
         )
     columns = [
         replace(column, heading=Heading(name))
         for column, name in zip(sheet.columns, shape.headings, strict=False)
     ]
+    if shape is _JCAMP and (sizes := abs(columns[0].values())).max() > 1.001 * shape.full_scale:
+        raise fault(
+            "the amplitude is above 100 %; a row has the amplitude first, and then the phase",
+            int(sizes.argmax()),
+        )
     return replace(sheet, columns=columns, settings={}, loose_headings=False, doubt=""), shape
