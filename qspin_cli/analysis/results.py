@@ -38,6 +38,7 @@ class OdeCheck(Record):
     allowed_difference: float
     coverage: str
     seconds: float
+    partly: bool = False  # whether the budget left some of the span out
 
 
 class TraceCheck(OdeCheck):
@@ -134,6 +135,7 @@ class Points(Record):
     # over a finite time
     t_at_max: Reals | None = None
     final_P: Reals | None = None
+    final_delta_E: Reals | None = None
     mean_max_P: Reals | None = None
     mean_max_delta_E: Reals | None = None
 

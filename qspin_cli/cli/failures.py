@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import BrokenExecutor
 
 from qspin_cli.cli.terminal import tell
+from qspin_cli.model.errors import StreamChanged
 from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.problems import InputError
 
@@ -27,8 +28,8 @@ def report(error: BaseException) -> int:
             status, text = error.status, f"stopped by {error}"
         case MemoryError():
             text = "out of memory; --dry-run shows what the run needs"
-        case BrokenExecutor():
-            text = "a worker process died, perhaps for lack of memory; try fewer --workers"
+        case BrokenExecutor() | StreamChanged():
+            text = str(error)
         case OSError():
             text = (
                 f"{error.filename}: {error.strerror}"

@@ -76,6 +76,8 @@ def _paths(files: Files) -> dict[str, str | None]:
 
 
 def _kept(previous: Path) -> str:
+    if previous.stem.endswith(".damaged"):
+        return f"The file that was there could not be read, and is kept as {previous}"
     return f"The old result came from different input, and is kept as {previous}"
 
 
@@ -103,8 +105,9 @@ def _show_overview(cases: dict[str, dict[str, Any]]) -> None:
         check = ("not run", "", "")
         if ode := facts["ode"]:
             difference = ode.get("max_difference_U", ode["max_difference"])
+            verdict = "partly checked" if ode["partly"] else "agrees"
             check = (
-                "agrees" if ode["agrees"] else "DISAGREES",
+                verdict if ode["agrees"] else "DISAGREES",
                 f"{difference:.1e}",
                 duration(ode["seconds"]),
             )

@@ -1,6 +1,5 @@
 """An envelope interpolated through measured samples."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Parameter, Reals
+from qspin_cli.maths.parameters import count_members
 from qspin_cli.model.terms import Bounds
 
 INTERPOLATIONS = ("linear", "step", "cubic")
@@ -45,6 +45,10 @@ class Table:
         return replace(self, origin=origin, scale=scale)
 
     @property
+    def members(self) -> int:
+        return count_members(self.origin, self.scale)
+
+    @property
     def support(self) -> tuple[Any, Any]:
         first, last = float(self.times[0]), float(self.times[-1])
         return self.origin + self.scale * first, self.origin + self.scale * last
@@ -79,34 +83,29 @@ class Table:
     def _length(self, piece: Numbers) -> Reals:
         return np.asarray(self.scale * (self.times[piece + 1] - self.times[piece]))
 
-    def _piece(self, after: Reals | float) -> Numbers:
+    def _piece(self, after: Parameter) -> Numbers:
         piece = np.searchsorted(self.times[1:-1], (after - self.origin) / self.scale, side="right")
         # Going back to the table's own time rounds, which must not move a time across a knot.
         piece = piece + (after >= self._knot(piece + 1)) - (after < self._knot(piece))
         return np.asarray(np.clip(piece, 0, len(self.times) - 2))
 
-    def bounds(self, start: float, stop: float) -> Bounds:
+    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        """Of the pieces that any member meets."""
         first, last = int(self._piece(start).min()), int(self._piece(stop).max()) + 1
         sizes = np.abs(self.coefficients[:, first:last])
         peak = float(sizes.sum(axis=0).max())
         if len(sizes) == 1 or peak == 0:
             return Bounds(peak)
         # A typical slope: the few steep pieces of a waveform are short, and are panels anyway.
-        length = np.min(self.scale) * np.diff(self.times[first : last + 1]).sum()
-        bandwidth = float(sizes[:-1].sum() / length) / peak
+        length = float(self.times[last] - self.times[first])
+        bandwidth = float(sizes[:-1].sum()) / length / peak / self.scale
         return Bounds(peak, bandwidth, lambda y: (1 + bandwidth * y) ** (len(sizes) - 1))
 
     def sample(self, instants: Instants) -> Numbers:
-        """Outside the support, the first or the last piece goes on."""
+        """Far outside the support, where a member of a batch may be, values only stay finite."""
         piece = self._piece(instants.base)
         x = instants.since(self._knot(piece)) / self._length(piece)
-        return _horner(self.coefficients[:, piece], x)
-
-    def function(self, after: float) -> Callable[[float], complex]:
-        piece = self._piece(after)
-        knot, length = float(self._knot(piece)), float(self._length(piece))
-        coefficients = self.coefficients[::-1, piece].tolist()
-        return lambda t: sum(c * ((t - knot) / length) ** k for k, c in enumerate(coefficients))
+        return _horner(self.coefficients[:, piece], np.clip(x, -1e3, 1e3))
 
 
 def _horner(coefficients: Numbers, x: Reals) -> Numbers:

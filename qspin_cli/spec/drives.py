@@ -221,13 +221,13 @@ class Term(Section):
         table = self.samples.table(self.interpolation, timed=self.dt is None)
         return table.placed(0.0 if self.delay is None else self.delay, dt * time_scale)
 
-    def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Flat:
+    def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Square:
         if self.sigma is not None:
             return envelopes.Gaussian(self.center, self.sigma)
         if self.width is not None:
             return envelopes.Sech(self.center, self.width)
         assert self.start is not None and self.stop is not None
-        return envelopes.Flat((self.start, self.stop))
+        return envelopes.Square(self.start, self.stop)
 
     def wave(self) -> Wave:
         """The model's term. Numbers that a scan has replaced by arrays make it a batch."""

@@ -13,6 +13,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, scan, solve
+from qspin_cli.check import envelopes
 from qspin_cli.maths.angles import Instants
 from qspin_cli.model.table import Table
 from qspin_cli.spec.files import CaseFile, to_yaml
@@ -81,6 +82,9 @@ def test_area_is_the_integral_of_the_modulus(pairs, imaginary, offset, kind):
     fine = np.linspace(0, times[-1], 400_001)
     table = Table.through(times, values, kind[0]).placed(3.0, 2.0)
     assert table.area == pytest.approx(2 * np.trapezoid(np.abs(curve(fine)), fine), rel=1e-9)
+    if values.any():
+        checked = envelopes.Table(times, values, kind[0], 3.0, 2.0)
+        assert table.area == pytest.approx(checked.area, rel=1e-13)
     signed = quad(curve, 0, times[-1], points=times, complex_func=True, epsabs=1e-10)[0]
     assert table.integral == pytest.approx(2 * signed, rel=1e-12, abs=1e-9)
 
@@ -103,11 +107,15 @@ def test_a_batch_of_placements_is_sampled_on_the_piece_after_each_knot():
 
 
 @pytest.mark.parametrize("key", ["dt", "time_scale", "delay", "area"])
-def test_a_scan_of_a_table_key_matches_single_runs_and_reads_back(key):
-    term, grid = SLOTS | {"frequency": 1, "mixer": True}, [0.3, 0.8, 1.1]
+@pytest.mark.parametrize("interpolation", ["step", "cubic"])
+def test_a_scan_of_a_table_key_matches_single_runs_and_reads_back(key, interpolation):
+    term = SLOTS | {"frequency": 1, "mixer": True, "interpolation": interpolation}
+    grid = [0.3, 0.8, 1.1, 7]
     case = Case(coupling=[term], time=[6], scan={f"coupling.0.{key}": grid})
     single = [solve(Case(coupling=[term | {key: x}], time=[6])).P[0] for x in grid]
-    np.testing.assert_allclose(scan(case).final_P, single, atol=1e-11)
+    result = scan(case, compare="full")
+    np.testing.assert_allclose(result.final_P, single, atol=1e-11)
+    assert result.ode.agrees
     assert np.ptp(single) > 1e-3
     assert CaseFile.parse(to_yaml(case), "spec", Path(), "x").build() == {"case": case}
     assert pickle.loads(pickle.dumps(case)) == case
