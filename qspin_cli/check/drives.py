@@ -36,6 +36,7 @@ class Drive:
     center: float = 0.0
     rotating: bool = False
     drag: float = 0.0
+    mixer: bool = False
 
     @property
     def is_tone(self) -> bool:
@@ -45,17 +46,19 @@ class Drive:
         """At the times left + offset."""
         envelope = self.height * self.envelope.values(left, offset)
         if not (self.frequency or self.phase or self.chirp or self.drag):
-            return envelope
+            return np.real(envelope) if self.mixer else envelope
         angle = np.angle(turn(self.frequency, left) * cmath.exp(1j * self.phase))
         angle = angle + self.frequency * offset
         if self.chirp:
             angle += self.chirp / 2 * ((left - self.center) + offset) ** 2
-        if not (self.rotating or self.drag):
+        if not (self.rotating or self.drag or self.mixer):
             return np.asarray(envelope * np.cos(angle))
         carrier = np.exp(1j * angle)
         if self.drag:
             assert isinstance(self.envelope, Bell)
             carrier *= 1 + 1j * self.drag * self.envelope.logarithmic_slope(left, offset)
+        if self.mixer:
+            return np.asarray((envelope * carrier).real)
         return np.asarray(envelope * (carrier if self.rotating else carrier.real))
 
     def size(self, left: Reals, right: Reals) -> Size:
@@ -81,9 +84,8 @@ def read_term(term: Term) -> Drive:
         assert term.start is not None and term.stop is not None
         envelope, area = Flat(term.start, term.stop), term.stop - term.start
     elif term.shape == "table":
-        times, real, *imaginary = np.array(term.samples).T.copy()
-        values = real + 1j * imaginary[0] if imaginary else real
-        envelope = Table(times, values, str(term.interpolation))
+        envelope = table = _read_table(term)
+        area = math.nan if term.area is None else table.area
     else:
         assert term.shape == "constant", f"the ODE check cannot read the shape {term.shape}"
     return Drive(
@@ -95,7 +97,19 @@ def read_term(term: Term) -> Drive:
         term.center,
         term.rotating,
         term.drag or 0.0,
+        term.mixer,
     )
+
+
+def _read_table(term: Term) -> Table:
+    assert term.samples is not None
+    columns = list(np.array(term.samples.array).reshape(len(term.samples), -1).T.copy())
+    times = columns.pop(0) if term.dt is None else np.arange(len(term.samples) + 1.0)
+    values = columns[0] + 1j * columns[1] if columns[1:] else columns[0]
+    if term.dt is not None and term.interpolation == "step":
+        values = np.append(values, 0)  # closes the last slot
+    unit = (term.dt or 1.0) * (term.time_scale or 1.0)
+    return Table(times[: len(values)], values, str(term.interpolation), term.delay or 0.0, unit)
 
 
 def read_level(case: Case) -> list[Drive]:
