@@ -148,12 +148,7 @@ class ScanJob(Job[Scan]):
 
     def _with_resonances(self, result: Scan) -> Scan:
         ((name, grid),) = self._axes.items()
-        axis = Axis(
-            name,
-            float(grid.min()),
-            float(grid.max()),
-            lambda x: self.case.at(**{name: x}).hamiltonian(),
-        )
+        axis = Axis.of(name, grid, lambda x: self.case.at(**{name: x}).hamiltonian())
         search = finder.find_resonances(
             axis, self._request.max_order, self._request.min_width or 0.0
         )

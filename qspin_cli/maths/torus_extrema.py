@@ -1,10 +1,11 @@
 """The extremes of |f|² for real double Fourier series f(x, y) = Σ c[j, k]·exp(i(jx + ky))."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.maths.arrays import Complexes, Integers, Reals
 from qspin_cli.maths.matrices import squared_modulus
 
 _MOST_CANDIDATES = 24
@@ -13,52 +14,85 @@ _MOST_STEPS = 40
 # A candidate stops climbing when its next step promises less than this share of the largest |f|².
 _SETTLED = 1e-10
 
-
-def _waves(angles: Reals, count: int) -> Complexes:
-    return np.exp(1j * angles[..., None] * (np.arange(count) - count // 2))
+# Outer harmonics that add up to less than this share of the largest are left out of the grid.
+_FAINT = 1e-7
 
 
 def highest(coefficients: Reals, sign: float = 1.0) -> Reals:
     """The maximum of sign·|f|² for each series of coefficients (series, j, k)."""
-    count, rows, columns = coefficients.shape
-    # |f|² is even in (x, y), so x need only cover [0, π], and one point beyond on either side.
-    cell_x, cell_y = math.pi / (rows + 2), math.pi / (columns + 2)
-    x, y = cell_x * np.arange(-1, rows + 4), cell_y * np.arange(-1, 2 * columns + 5)
-    padded = sign * squared_modulus(_waves(x, rows) @ coefficients @ _waves(y, columns).T)
-    grid = padded[:, 1:-1, 1:-1]
-    best = grid.max(axis=(1, 2))
-    beside = (padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:])
-    ceilings = grid + (4 * grid - sum(beside)) / 2
-    ceilings[np.maximum.reduce(beside) > grid] = -np.inf
-    ceilings = ceilings.reshape(count, -1)
-    ranked = np.argpartition(-ceilings, _MOST_CANDIDATES, axis=1)[:, :_MOST_CANDIDATES]
-    series, rank = np.nonzero(np.take_along_axis(ceilings, ranked, 1) > best[:, None])
-    row, column = np.divmod(ranked[series, rank], grid.shape[2])
+    _, rows, columns = coefficients.shape
+    grid, cell_x, cell_y = _grid(_without_faint_edges(coefficients), sign)
+    size = np.maximum(grid.max(axis=(0, 1)), -grid.min(axis=(0, 1)))
+    series, u, v = _candidates(grid)
 
-    # Newton's method, in units of cells. It starts off the grid, where a saddle cannot hold it.
-    u, v = row + 0.25, column + 0.125
+    # Newton's method, in units of cells.
     orders = np.arange(3)[:, None]
-    along_x = (1j * cell_x * (np.arange(rows) - rows // 2)) ** orders
-    along_y = (1j * cell_y * (np.arange(columns) - columns // 2)) ** orders
-    chosen, size = coefficients[series].astype(complex), np.abs(grid).max(axis=(1, 2))
+    rates_x, rates_y = (
+        1j * cell * (np.arange(count) - count // 2)
+        for cell, count in ((cell_x, rows), (cell_y, columns))
+    )
+    along_x, along_y = rates_x**orders, (rates_y**orders).T.copy()
+    best, chosen = np.full(len(size), -np.inf), coefficients[series]
     for _ in range(_MOST_STEPS):
-        left = _waves(u * cell_x, rows)[:, None] * along_x
-        right = _waves(v * cell_y, columns)[:, None] * along_y
-        d = (left @ chosen @ right.swapaxes(1, 2)).transpose(1, 2, 0)  # derivatives of f
-        np.maximum.at(best, series, sign * squared_modulus(d[0, 0]))
+        right = np.exp(v[:, None] * rates_y)[:, :, None] * along_y
+        inner = (chosen @ right.view(float)).view(complex) * np.exp(u[:, None] * rates_x)[..., None]
+        d = np.tensordot(along_x, inner, (1, 1)).swapaxes(1, 2)  # derivatives of f
         real = sign * (d[0, 0].conj() * d).real
+        np.maximum.at(best, series, real[0, 0])
         uu = real[2, 0] + sign * squared_modulus(d[1, 0])
         vv = real[0, 2] + sign * squared_modulus(d[0, 1])
         uv = real[1, 1] + sign * (d[1, 0].conj() * d[0, 1]).real
-        # Step uphill along each principal direction, by at most a cell.
-        turn, promise = np.arctan2(2 * uv, uu - vv) / 2, np.zeros(len(series))
-        for cos, sin in ((np.cos(turn), np.sin(turn)), (-np.sin(turn), np.cos(turn))):
-            slope = cos * real[1, 0] + sin * real[0, 1]
-            curvature = cos * cos * uu + 2 * cos * sin * uv + sin * sin * vv
-            step = slope / np.maximum(np.maximum(-curvature, np.abs(slope)), 1e-300)
-            u, v, promise = u + cos * step, v + sin * step, promise + slope * step
+        # Step uphill along each principal direction, by at most a cell, and off any saddle.
+        turn = np.arctan2(2 * uv, uu - vv) / 2 + [[0], [math.pi / 2]]
+        cos, sin = np.cos(turn), np.sin(turn)
+        slope = cos * real[1, 0] + sin * real[0, 1]
+        curvature = cos * cos * uu + 2 * cos * sin * uv + sin * sin * vv
+        step = slope / np.maximum(np.maximum(-curvature, np.abs(slope)), 1e-300)
+        step = np.where(curvature > np.abs(slope), np.copysign(0.4, slope), step)
+        promise = (slope * step + np.maximum(curvature, 0) * step**2).sum(axis=0)
         climbing = promise > _SETTLED * size[series]
         if not climbing.any():
             break
+        u, v = u + (cos * step).sum(axis=0), v + (sin * step).sum(axis=0)
         series, chosen, u, v = series[climbing], chosen[climbing], u[climbing], v[climbing]
-    return np.asarray(best)
+    return best
+
+
+def _without_faint_edges(coefficients: Reals) -> Reals:
+    """As (j, k, series). A shift of the harmonics does not change |f|."""
+    ordered = np.ascontiguousarray(coefficients.transpose(1, 2, 0))
+    sizes, kept = np.abs(ordered), []
+    for profile in (sizes.sum(axis=1), sizes.sum(axis=0)):
+        present = np.flatnonzero((profile >= _FAINT * profile.max(axis=0)).any(axis=1))
+        kept.append(slice(present[0], present[-1] + 1))
+    return ordered[kept[0], kept[1]]
+
+
+@lru_cache(maxsize=64)
+def _waves(count: int, half_turns: int) -> Complexes:
+    """Takes `count` harmonics to a grid over some multiple of π, and one cell beyond each end."""
+    cells = np.arange(-1, half_turns * (count + 2) + 2)
+    return np.exp(1j * math.pi / (count + 2) * np.outer(cells, np.arange(count)))
+
+
+def _grid(coefficients: Reals, sign: float) -> tuple[Reals, float, float]:
+    """sign·|f|² as (x, y, series), and the sides of a cell. It is even, so y stops at π."""
+    rows, columns, count = coefficients.shape
+    along_y = _waves(columns, 1) @ coefficients
+    values = (_waves(rows, 2) @ along_y.reshape(rows, -1)).reshape(-1, columns + 5, count)
+    return sign * squared_modulus(values), math.pi / (rows + 2), math.pi / (columns + 2)
+
+
+def _candidates(grid: Reals) -> tuple[Integers, Reals, Reals]:
+    """The series, x and y of the grid's local maxima that might rise above its highest point."""
+    middle = grid[1:-2, 1:-1]
+    beside = (grid[:-3, 1:-1], grid[2:-1, 1:-1], grid[1:-2, :-2], grid[1:-2, 2:])
+    around = np.maximum(np.maximum(beside[0], beside[1]), np.maximum(beside[2], beside[3]))
+    best = middle.max(axis=(0, 1))
+    x, y, series = at = np.nonzero((middle >= around) | (middle == best))
+    ceiling = np.maximum(3 * middle[at] - sum(side[at] for side in beside) / 2, middle[at])
+    order = np.flatnonzero(ceiling >= best[series])
+    order = order[np.lexsort((-ceiling[order], series[order]))]
+    rank = np.arange(len(order)) - np.searchsorted(series[order], series[order])
+    order = order[rank < _MOST_CANDIDATES]
+    return series[order], x[order].astype(float), y[order].astype(float)

@@ -1,14 +1,13 @@
 """The maximum over all time at each point of a scan."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.tones import Modes, Tones
-from qspin_cli.analysis.floquet.torus import TorusMode, TorusSolver, TwoTones
+from qspin_cli.analysis.floquet.torus import TorusModes, torus_modes
 from qspin_cli.analysis.observables import EXCITED, GROUND
 from qspin_cli.analysis.peaks import Peak
 from qspin_cli.analysis.results import Points, Status
@@ -95,50 +94,40 @@ def _modes(
                 monodromy = periodic.Monodromy(tones[group[batch]], *pair)
                 yield group[batch], monodromy.modes(start, need_lowest), PERIODIC_GOAL
             continue
-        solver = TorusSolver(min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10))
-        alike: defaultdict[tuple[int, ...], list[tuple[int, TorusMode]]] = defaultdict(list)
-        for index, point in zip(group.tolist(), TwoTones.each(tones[group]), strict=True):
-            mode = solver.solve(point)
-            alike[mode.coefficients.shape].append((index, mode))
-        for (rows, columns), members in alike.items():
-            at_once = max(1, 2**15 // (rows * columns))
-            for first in range(0, len(members), at_once):
-                indices, modes = zip(*members[first : first + at_once], strict=True)
-                yield np.array(indices), _on_torus(modes, start, need_lowest), TORUS_GOAL
+        accuracy = min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10)
+        for found in torus_modes(tones[group], accuracy):
+            yield group[found.index], _on_torus(found, start, need_lowest), TORUS_GOAL
 
 
-def _on_torus(modes: tuple[TorusMode, ...], start: float, need_lowest: bool) -> Modes:
-    """For modes in boxes of one shape. Of each pair, the one nearer to state 0 is taken."""
-    coefficients = np.array([mode.coefficients for mode in modes])
-    n, m = (np.arange(size) - size // 2 for size in coefficients.shape[1:])
-    omega0, omega = np.array([(mode.point.omega0, mode.point.omega) for mode in modes]).T
-    frequencies = omega0[:, None, None] * n[:, None] + omega[:, None, None] * m
-    at_start = coefficients * np.exp(1j * start * frequencies) if start else coefficients + 0j
-    a, b = at_start[:, :, ::2].sum(axis=(1, 2)), at_start[:, :, 1::2].sum(axis=(1, 2))
-
-    swapped = np.array([mode.polarisation < 0 for mode in modes])
-    lesser = coefficients[:, :, ::2] * swapped[:, None, None]
-    lesser[~swapped, :, :-1] = coefficients[~swapped, :, 1::2]
+def _on_torus(modes: TorusModes, start: float, need_lowest: bool) -> Modes:
+    """Of each pair of modes, the one nearer to state 0 is taken."""
+    coefficients, swapped = modes.coefficients, modes.polarisation < 0
+    at_start = coefficients * np.exp(1j * start * modes.frequencies) if start else coefficients
+    a, b = (at_start.reshape(len(swapped), -1)[:, level::2].sum(axis=1) + 0j for level in (0, 1))
     a, b = np.where(swapped, -b.conj(), a), np.where(swapped, a.conj(), b)
     norm = np.maximum(np.hypot(np.abs(a), np.abs(b)), 1e-100)
-    need_lowest = need_lowest or bool(np.any(np.abs(b) > np.abs(a)))
+    lesser, frequencies = (
+        np.where(swapped[:, None, None], values[:, :, ::2], values[:, :, 1::2])
+        for values in (coefficients, modes.frequencies)
+    )
+    lowest, wanted = np.zeros(len(norm)), need_lowest | (np.abs(b) > np.abs(a))
+    if wanted.any():
+        lowest[wanted] = -torus_extrema.highest(lesser[wanted], -1.0)
     return Modes(
         start=np.array([a, b]) / norm,
-        lowest=-torus_extrema.highest(lesser, -1.0) if need_lowest else np.zeros(len(modes)),
+        lowest=lowest,
         highest=torus_extrema.highest(lesser),
         mean=(lesser**2).sum(axis=(1, 2)),
-        error=np.array([mode.error for mode in modes]) + np.abs(norm - 1),
-        quasi_energy=np.array([abs(mode.dressed_splitting) / 2 for mode in modes]),
-        beat_frequency=_slowest_beats(
-            modes, np.where((m % 2 == 0) == swapped[:, None, None], coefficients, 0), frequencies
-        ),
+        error=modes.error + np.abs(norm - 1),
+        quasi_energy=np.abs(modes.dressed_splitting) / 2,
+        beat_frequency=_slowest_beats(lesser, frequencies, modes.partner_frequency),
     )
 
 
-def _slowest_beats(modes: tuple[TorusMode, ...], lesser: Reals, frequencies: Reals) -> Reals:
+def _slowest_beats(lesser: Reals, frequencies: Reals, partner: Reals) -> Reals:
     """The least difference between the frequencies that make up the motion, for each mode."""
-    sizes = np.abs(lesser).reshape(len(modes), -1)
+    sizes = np.abs(lesser).reshape(len(partner), -1)
     significant = sizes >= 0.03 * sizes.max(axis=1, keepdims=True)
     present = np.where(significant, frequencies.reshape(sizes.shape), np.nan)
-    present = np.column_stack([present, [mode.partner_frequency for mode in modes]])
-    return np.asarray(np.nanmin(np.diff(np.sort(present, axis=1), axis=1), axis=1))
+    present = np.sort(np.column_stack([present, partner]), axis=1)
+    return np.asarray(np.fmin.reduce(np.diff(present, axis=1), axis=1))

@@ -3,231 +3,258 @@
 The mode is Σ c[n, m]·exp(i(n·ω0 + m·ω)t). Each step in m flips the level, so even m can stand for
 state 0 and odd m for state 1. Energies count from state 0, which puts the modulation on state 1.
 The matrix is then real and banded. All its eigenvectors are shifted copies of the two modes, so
-any one will do, and Rayleigh quotient iteration finds one with one or two banded factorisations.
+any one will do.
+
+Each point has a box of harmonics and a guess at the eigenvalue. A pass solves the points in batches
+of like boxes, and those that fall short get a better guess and a larger box for the next.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cache, cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cache
 
 import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Tones
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
+from qspin_cli.maths.lattice import Lattices, nearest_eigenvectors
 
-# The largest box of harmonics, counted as the multiplications in one banded solve.
+# The largest box of harmonics, counted as its sites times the square of its shorter side.
 MOST_WORK = 3e8
-_MOST_ITERATIONS = 30
-_FIRST_BOX = (6, 4)
-_STATE_0: tuple[Reals, float] = (np.ones((1, 1)), 0.0)  # as a guess at a mode and its eigenvalue
+_MOST_PASSES = 30
+
+# Measured on the paper's two-tone scans: the sites of a batch that stays in the processor's cache,
+# and the sites that take as long as starting another batch.
+_SITES_PER_BATCH = 2**15
+_SITES_OF_OVERHEAD = 4000
 
 
 @dataclass(frozen=True)
-class TwoTones:
-    """One point of `Tones`, in plain floats."""
+class Guesses:
+    """Where to look for the mode of each point. The search starts from the site n = m = 0."""
 
-    splitting: float
-    e0: float
-    omega0: float
-    g: float
-    omega: float
-
-    @classmethod
-    def each(cls, tones: Tones) -> list["TwoTones"]:
-        columns = (tones.splitting, tones.e0, tones.omega0, tones.g, tones.omega)
-        return [cls(*row) for row in np.array(columns).T.tolist()]
-
-    @cached_property
-    def scale(self) -> float:
-        return abs(self.splitting) + abs(self.e0) + self.g + self.omega0 + self.omega
+    box: Integers  # (point, n or m, below or above): how far it reaches from that site
+    eigenvalue: Reals
 
 
-@dataclass
-class TorusMode:
-    point: TwoTones
-    coefficients: Reals  # (n, m), both centered on 0; the m at the edges are even
-    eigenvalue: float
-    error: float = 1.0
-    converged: bool = False  # whether the box holds it; rounding may still make the error large
+@dataclass(frozen=True)
+class TorusModes:
+    """The modes of some points, in boxes of one shape."""
 
-    @cached_property
-    def _weights(self) -> Reals:
-        return self.coefficients**2
+    index: Integers  # of the points
+    coefficients: Reals  # (point, n, m); the first column has an even m
+    frequencies: Reals  # n·ω0 + m·ω, in the same shape
+    polarisation: Reals  # ⟨σz⟩, averaged over both phases
+    dressed_splitting: Reals  # S0 − S1 as dressed by the drive; the same for every copy of a mode
+    partner_frequency: Reals  # of the other mode's main part, on the scale of `frequencies`
+    error: Reals
+    converged: Flags  # whether the box holds it; rounding may still make the error large
 
-    @cached_property
-    def polarisation(self) -> float:
-        """⟨σz⟩, averaged over both phases."""
-        return float(1 - 2 * self._weights[:, 1::2].sum())
-
-    @cached_property
-    def _main_harmonic(self) -> tuple[int, int]:
-        """How often the larger of the two amplitudes winds around 0 with either phase."""
-        if (
-            2 * abs(self.coefficients.flat[self.coefficients.size // 2])
-            > np.abs(self.coefficients[:, ::2]).sum()
-            and self.polarisation >= 0
-        ):
-            return 0, 0
-        level = int(self.polarisation < 0)
-        larger, (rows, columns) = self.coefficients[:, level::2], self.coefficients.shape
-        n, m = _winding(larger.sum(axis=1)), _winding(larger.sum(axis=0))
-        return n - rows // 2, 2 * m + level - columns // 2
-
-    @cached_property
-    def main_frequency(self) -> float:
-        n, m = self._main_harmonic
-        return n * self.point.omega0 + m * self.point.omega
-
-    @cached_property
-    def dressed_splitting(self) -> float:
-        """S0 − S1 as dressed by the drive. It is the same for every copy of either mode."""
-        energy = self.eigenvalue - self.main_frequency
-        return (self.point.splitting + 2 * energy) * (-1 if self.polarisation < 0 else 1)
-
-    def recentered(self) -> tuple[Reals, float]:
-        """The coefficients and the eigenvalue of the copy that is centered in the box."""
-        rows, columns = self.coefficients.shape
-        n = round(self._weights.sum(axis=1) @ np.arange(rows)) - rows // 2
-        m = 2 * round((self._weights.sum(axis=0) @ np.arange(columns) - columns // 2) / 2)
-        moved = np.pad(self.coefficients, [(abs(k) - k, abs(k) + k) for k in (n, m)])
-        return moved, self.eigenvalue - n * self.point.omega0 - m * self.point.omega
-
-    @property
-    def partner_frequency(self) -> float:
-        """Of the other mode's main part, on the scale of this one's harmonics."""
-        return self.main_frequency + self.dressed_splitting * (-1 if self.polarisation < 0 else 1)
-
-    def nearest_other(self) -> float:
-        """The distance to the nearest other eigenvalue within twice the box."""
-        rows, columns = self.coefficients.shape
-        omega0, omega, splitting = self.point.omega0, self.point.omega, self.dressed_splitting
-        nearest, reach = omega0, (rows + 0.5) * omega0
-        for m in range(-columns, columns + 1):
-            detuning = m * omega + splitting if m % 2 else m * omega
-            if m and -reach < detuning < reach:
-                nearest = min(nearest, abs(math.remainder(detuning, omega0)))
-        return nearest
+    def __getitem__(self, points: Flags) -> "TorusModes":
+        return replace(self, **{f.name: getattr(self, f.name)[points] for f in fields(self)})
 
 
-class TorusSolver:
-    """Solves one point after another. Each starts from the box and the mode of the last."""
+def energy_scale(tones: Tones) -> Reals:
+    """The size of the matrix's entries near its middle, which sets the rounding."""
+    return np.asarray(tones.scale - tones.g + tones.omega0 + tones.omega)
 
-    def __init__(self, accuracy: float, most_work: float = MOST_WORK) -> None:
-        self._accuracy, self._most_work = accuracy, most_work
-        self._box, self._guess = _FIRST_BOX, _STATE_0
 
-    def solve(self, point: TwoTones) -> TorusMode:
-        """The mode to the accuracy, or with a larger `error` if no allowed box gives it."""
-        box, (guess, shift) = self._box, self._guess
-        while True:
-            mode, change = _eigenvector(point, box, guess, shift)
-            size = np.abs(mode.coefficients)
-            # What the hops out of the box would carry, by the distance from its middle.
-            leaks = [
-                _folded(size.max(axis=1)) * abs(point.e0),
-                _folded(size.max(axis=0)) * point.g,
-            ]
-            distance = max(mode.nearest_other(), ROUNDOFF**2 * point.scale)
-            rounding = 4 * ROUNDOFF * point.scale
-            allowed = max(self._accuracy * distance, rounding) / 2
-            error = change + (leaks[0][-1] + leaks[1][-1] + rounding) / distance
-            grown = [
-                half if leak[-1] <= allowed else math.ceil(1.4 * half)
-                for half, leak in zip(box, leaks, strict=True)
-            ]
-            larger = (grown[0], grown[1] + grown[1] % 2)
-            rows, columns = 2 * larger[0] + 1, 2 * larger[1] + 1
-            if larger == box or rows * columns * min(rows, columns) ** 2 > self._most_work:
-                break
-            box, (guess, shift) = larger, mode.recentered()
-        if larger == box:
-            n, m = (int(np.flatnonzero(leak > allowed / 8).max(initial=0)) + 1 for leak in leaks)
-            self._box = (max(n, 2), m + m % 2)
-        else:
-            self._box = _FIRST_BOX
-        near_state_0 = mode.polarisation > 0.7 and not mode.main_frequency
-        self._guess = (mode.coefficients, mode.eigenvalue) if near_state_0 else _STATE_0
-        mode.error, mode.converged = min(float(error), 1.0), larger == box
-        return mode
+def first_guesses(tones: Tones, accuracy: float) -> Guesses:
+    """Boxes from the tails of Bessel functions, and eigenvalues from perturbation theory."""
+    depths = np.array([np.abs(tones.e0) / tones.omega0, tones.g / tones.omega]).T
+    decay = np.log(np.maximum(100 * tones.g / energy_scale(tones) / accuracy, 10))
+    # J_n(x) falls off beyond n = x, over a distance that goes as the cube root of x. The factors
+    # are such that nine in ten points of the paper's map need no second pass.
+    reach = depths + decay[:, None] * np.cbrt(depths) * (0.62, 0.7) + 1
+    box = np.ceil(np.minimum(reach, 1e6)).astype(np.int64)[:, :, None].repeat(2, axis=2)
+    return Guesses(box, _light_shifts(tones))
+
+
+def _light_shifts(tones: Tones) -> Reals:
+    """The shift of state 0, as if each sideband of state 1 were alone with it."""
+    depth = tones.e0 / tones.omega0
+    count = 2 ** math.ceil(math.log2(16 + 3 * min(np.abs(depth).max(), 300)))
+    phases = np.arange(count) * (math.tau / count)
+    bessel = np.fft.fft(np.exp(1j * depth[:, None] * np.sin(phases))).real / count
+    sidebands = tones.omega0[:, None] * np.fft.fftfreq(count, 1 / count) - tones.splitting[:, None]
+    detuning = sidebands + np.array([-tones.omega, tones.omega])[:, :, None]
+    shifts = np.hypot(detuning, tones.g[:, None] * bessel) - np.abs(detuning)
+    return np.asarray(-np.copysign(shifts, detuning).sum(axis=(0, 2)) / 2)
+
+
+def torus_modes(
+    tones: Tones, accuracy: float, guesses: Guesses | None = None, most_work: float = MOST_WORK
+) -> Iterator[TorusModes]:
+    """Each point's mode to the accuracy, or with a larger `error` if no allowed box gives it.
+
+    The guesses, if given, are improved in place.
+    """
+    guesses = guesses or first_guesses(tones, accuracy)
+    while (large := _work(guesses.box) > most_work).any():
+        guesses.box[large] = guesses.box[large] * 3 // 4 + 1
+    pending = np.arange(len(tones))
+    for passes_left in reversed(range(_MOST_PASSES)):
+        unfinished = []
+        for batch, shape in like_shapes(_shapes(guesses.box[pending])):
+            index = pending[batch]
+            tried = Guesses(_padded(guesses.box[index], shape), guesses.eigenvalue[index])
+            modes, better = _solve(tones[index], index, tried, accuracy)
+            again = ~modes.converged & (_work(better.box) <= most_work) & (passes_left > 0)
+            guesses.box[index], guesses.eigenvalue[index] = better.box, better.eigenvalue
+            unfinished.append(index[again])
+            if not again.all():
+                yield modes[~again] if again.any() else modes
+        pending = np.concatenate(unfinished)
+        if not len(pending):
+            return
+
+
+def _shapes(box: Integers) -> Integers:
+    """The rows and columns that hold each box. The columns start at an even m, and come in pairs."""
+    (below, above), (left, right) = box.transpose(1, 2, 0)
+    return np.array([below + above + 1, (left + 1) // 2 * 2 + right // 2 * 2 + 2]).T
+
+
+def _work(box: Integers) -> Reals:
+    shapes = _shapes(box).astype(float)
+    return np.asarray(shapes.prod(axis=1) * shapes.min(axis=1) ** 2)
+
+
+def _padded(box: Integers, shape: tuple[int, int]) -> Integers:
+    """The boxes, widened on both sides to one shape."""
+    below = box[:, :, 0] + (shape - _shapes(box)) // 2
+    below[:, 1] = (below[:, 1] + box[:, 1, 0] % 2) // 2 * 2
+    return np.stack([below, shape - below - 1], axis=2)
+
+
+def like_shapes(shapes: Integers) -> Iterator[tuple[Integers, tuple[int, int]]]:
+    """Batches that lose little by being padded to one shape: (their indices, that shape)."""
+    order = np.lexsort(shapes.T)
+    first, sites, rows, columns = 0, 0, 0, 0
+    for position, (height, width) in enumerate(shapes[order].tolist()):
+        padded = (position + 1 - first) * max(rows, height) * width
+        sites += height * width
+        if position > first and padded > min(sites + _SITES_OF_OVERHEAD, _SITES_PER_BATCH):
+            yield order[first:position], (rows, columns)
+            first, sites, rows = position, height * width, 0
+        rows, columns = max(rows, height), width
+    yield order[first:], (rows, columns)
+
+
+def _solve(
+    tones: Tones, index: Integers, guesses: Guesses, accuracy: float
+) -> tuple[TorusModes, Guesses]:
+    """One pass over boxes of one shape: the modes as far as they are known, and better guesses."""
+    box, scale, each = guesses.box, energy_scale(tones), np.arange(len(tones))
+    rows, columns = (box[0].sum(axis=1) + 1).tolist()
+    n, m = np.arange(rows) - box[:, 0, :1], np.arange(columns) - box[:, 1, :1]
+    frequencies = (n * tones.omega0[:, None])[:, :, None] + (m * tones.omega[:, None])[:, None]
+    origin = box[:, 0, 0] * columns + box[:, 1, 0]
+    vectors, eigenvalue, residual = _eigenvectors(tones, frequencies, guesses.eigenvalue, origin)
+    coefficients = vectors.reshape(frequencies.shape)
+
+    polarisation = 1 - 2 * np.vecdot(vectors[:, 1::2], vectors[:, 1::2])
+    sign = np.where(polarisation < 0, -1, 1)
+    main = _main_harmonics(coefficients, polarisation < 0) - box[:, :, 0].T
+    main_frequency = main[0] * tones.omega0 + main[1] * tones.omega
+    splitting = tones.splitting + 2 * (eigenvalue - main_frequency)
+    distance = np.maximum(_nearest_other(tones, sign * splitting, box), ROUNDOFF**2 * scale)
+
+    # What the hops out of the box would carry, from its edges and from two sites within them.
+    size, lines = np.abs(coefficients), [0, -1, 2, -3]
+    leaks = np.array(
+        [
+            size[:, lines].max(axis=2) * np.abs(tones.e0)[:, None],
+            size[:, :, lines].max(axis=1) * tones.g[:, None],
+        ]
+    ).swapaxes(0, 1)
+    leak, rounding = leaks[:, :, :2], 4 * ROUNDOFF * scale
+    allowed = np.maximum(accuracy * distance, rounding) / 2
+    error = (residual + leak.max(axis=2).sum(axis=1) + rounding) / distance
+    converged = (leak.max(axis=(1, 2)) <= allowed) & (
+        residual <= np.maximum(allowed / 50, rounding / 8)
+    )
+    modes = TorusModes(
+        index,
+        coefficients,
+        frequencies,
+        polarisation,
+        sign * splitting,
+        main_frequency + splitting,
+        np.minimum(error, 1),
+        converged,
+    )
+    if converged.all():
+        return modes, Guesses(box, eigenvalue)
+
+    # A side that leaks moves out until its tail, if it goes on falling as it does, is small enough.
+    leak = np.maximum(leak, 1e-100 * scale[:, None, None])
+    excess = np.log(leak / allowed[:, None, None])
+    fall = np.log(np.maximum(leaks[:, :, 2:] / leak, 1.01)) / 2
+    steps = np.minimum(1 + (excess + 2) / fall, np.array([[rows], [columns]]) / 3 + 2)
+    leaking = leak > np.maximum(allowed / 4, residual)[:, None, None]
+    box = box + np.where(leaking & ~converged[:, None, None], np.ceil(steps), 0).astype(np.int64)
+    # A copy that lies away from the start is next sought from its own largest site of state 0.
+    sizes = size.reshape(vectors.shape)
+    peak = 2 * sizes[:, ::2].argmax(axis=1)
+    peak = np.where(sizes[each, peak] > 4 * sizes[each, origin], peak, origin)
+    move = np.array([n[each, peak // columns], m[each, peak % columns]]).T
+    eigenvalue = eigenvalue - frequencies.reshape(vectors.shape)[each, peak]
+    return modes, Guesses(box + move[:, :, None] * (1, -1), eigenvalue)
+
+
+def _eigenvectors(
+    tones: Tones, frequencies: Reals, shift: Reals, origin: Integers
+) -> tuple[Reals, Reals, Reals]:
+    """The eigenvectors nearest to the shifts, their eigenvalues and their residuals."""
+    count, rows, columns = frequencies.shape
+    unit = 2 ** np.ceil(np.log2(energy_scale(tones)))
+    shift = shift + unit * ROUNDOFF / 64  # so that the inverse stays finite under the weakest g
+    diagonal, (down, right) = frequencies.copy(), np.zeros((2, count, rows * columns))
+    flat = diagonal.reshape(count, -1)
+    flat[:, 1::2] -= tones.splitting[:, None]
+    flat -= shift[:, None]
+    flat /= unit[:, None]
+    down[:, 1:-columns:2] = (-tones.e0 / (2 * unit))[:, None]
+    right[:] = (tones.g / (2 * unit))[:, None]
+    right[:, columns - 1 :: columns] = 0
+    start = np.zeros(flat.shape)
+    start[np.arange(count), origin] = 1
+    vectors, offset, residual = nearest_eigenvectors(
+        Lattices(diagonal, down.reshape(diagonal.shape), right.reshape(diagonal.shape)), start
+    )
+    return vectors, shift + offset * unit, residual * unit
+
+
+def _main_harmonics(coefficients: Reals, excited: Flags) -> Integers:
+    """How often the larger of the two amplitudes winds around 0 with either phase: (2, point)."""
+    larger = np.where(excited[:, None, None], coefficients[:, :, 1::2], coefficients[:, :, ::2])
+    _, rows, columns = larger.shape
+    n, m = _windings(larger @ np.ones(columns)), _windings(np.ones(rows) @ larger)
+    return np.array([n, 2 * m + excited])
+
+
+def _windings(coefficients: Reals) -> Integers:
+    """The winding number of Σ c_k·exp(ikθ) for each row, with k from 0 and real c."""
+    count = coefficients.shape[1]
+    values = np.fft.rfft(coefficients, 4 * count).conj() * _centering(count)
+    turns = np.angle(values[:, 1:] * values[:, :-1].conj()).sum(axis=1)
+    return np.asarray(np.rint(turns / math.pi).astype(np.int64) + count // 2)
 
 
 @cache
-def _circle(count: int) -> Complexes:
-    """Takes `count` Fourier coefficients to values on half the circle, centered to turn slowly."""
-    return np.exp(
-        1j * np.linspace(0, math.pi, 2 * count)[:, None] * (np.arange(count) - count // 2)
-    )
+def _centering(count: int) -> Complexes:
+    """On half the circle, the factor that makes a series of `count` terms turn slowly."""
+    return np.exp(-1j * (count // 2) * np.linspace(0, math.pi, 2 * count + 1))
 
 
-def _winding(coefficients: Reals) -> int:
-    """The winding number of Σ c_k·exp(ikθ), with k from 0 and real c."""
-    values = _circle(len(coefficients)) @ coefficients
-    turns = values[1:] * values[:-1].conj()
-    return round(float(np.angle(turns).sum()) / math.pi) + len(coefficients) // 2
-
-
-def _middle(array: Reals, rows: int, columns: int) -> Reals:
-    n, m = (size // 2 for size in array.shape)
-    return array[n - rows : n + rows + 1, m - columns : m + columns + 1]
-
-
-def _folded(profile: Reals) -> Reals:
-    middle = len(profile) // 2
-    return np.maximum(profile[middle:], profile[middle::-1])
-
-
-def _eigenvector(
-    point: TwoTones, box: tuple[int, int], guess: Reals, shift: float
-) -> tuple[TorusMode, float]:
-    """An eigenvector in the box |n| ≤ box[0], |m| ≤ box[1], and a bound on its last change."""
-    from scipy.linalg.lapack import dgbtrf, dgbtrs  # slow to import
-
-    n, m = (np.arange(-half, half + 1) for half in box)
-    odd = m % 2
-    entries = np.zeros((3, len(n), len(m)))  # the diagonal, and the hops to n + 1 and to m + 1
-    entries[0] = n[:, None] * point.omega0 + (m * point.omega - point.splitting * odd)
-    entries[1, :-1] = -point.e0 / 2 * odd
-    entries[2, :, :-1] = point.g / 2
-    # The shorter index runs fastest, which keeps the band narrow.
-    transposed = len(n) < len(m)
-    if transposed:
-        entries = entries[[0, 2, 1]].swapaxes(1, 2)
-    shape, width = entries.shape[1:], entries.shape[2]
-    diagonal, far, near = entries.reshape(3, -1)
-    band = np.zeros(
-        (3 * width + 1, len(diagonal)), order="F"
-    )  # LAPACK's layout, with its workspace
-    band[width, width:], band[3 * width] = far[:-width], far
-    band[2 * width - 1, 1:], band[2 * width + 1] = near[:-1], near
-
-    # The guess is laid on the middle of the box, and cut to fit.
-    overlap_n, overlap_m = (
-        min(half, size // 2) for half, size in zip(box, guess.shape, strict=True)
-    )
-    start = np.zeros((len(n), len(m)))
-    _middle(start, overlap_n, overlap_m)[:] = _middle(guess, overlap_n, overlap_m)
-    vector = (start.T if transposed else start).ravel() / np.linalg.norm(start)
-    eigenvalue, change, residual = shift, 1.0, math.inf
-    factors = None
-    for _ in range(_MOST_ITERATIONS):
-        if factors is None:
-            band[2 * width] = diagonal - shift
-            factors, pivots, singular = dgbtrf(band, width, width)
-            if singular:
-                factors, shift = None, shift + 4 * ROUNDOFF * point.scale
-                continue
-        solution = dgbtrs(factors, width, width, vector * point.scale, pivots)[0]
-        norm = math.sqrt(solution @ solution)
-        solution /= norm
-        overlap = float(vector @ solution)
-        vector -= overlap * solution
-        change, vector, previous = math.sqrt(vector @ vector), solution, residual
-        eigenvalue, residual = shift + overlap * point.scale / norm, change * point.scale / norm
-        if change < 1e-7 and residual < 1e-13 * point.scale:
-            break
-        # A solve costs a fraction of a factorisation, so the shift is kept while it works well.
-        if residual > previous / 50:
-            # Half way between the two eigenvalues of a line, the iteration stalls unless pushed.
-            factors, shift = None, eigenvalue + (residual if residual > previous / 2 else 0.0)
-    coefficients = vector.reshape(shape)
-    return TorusMode(point, coefficients.T if transposed else coefficients, eigenvalue), change
+def _nearest_other(tones: Tones, splitting: Reals, box: Integers) -> Reals:
+    """The distance to the nearest other eigenvalue within twice the box."""
+    most_n, most_m = 2 * box.max(axis=2, keepdims=True).swapaxes(0, 1) + 1
+    m = np.arange(-most_m.max(), most_m.max() + 1)
+    omega0 = tones.omega0[:, None]
+    detuning = m * tones.omega[:, None] + m % 2 * splitting[:, None]
+    n = np.rint(detuning / omega0)
+    near = (np.abs(n) <= most_n) & (np.abs(m) <= most_m) & (m != 0)
+    return np.asarray(np.where(near, np.abs(detuning - n * omega0), omega0).min(axis=1))

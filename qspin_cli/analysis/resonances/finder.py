@@ -1,7 +1,6 @@
 """From brackets to measured lines."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,11 @@ import numpy as np
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.resonances import theory
 from qspin_cli.analysis.resonances.periodic import PeriodicProbe
-from qspin_cli.analysis.resonances.probe import Axis, Brackets, Probe
+from qspin_cli.analysis.resonances.probe import Axis, Brackets, Probe, Reading
+from qspin_cli.analysis.resonances.roots import roots
 from qspin_cli.analysis.resonances.torus import TorusProbe
 from qspin_cli.analysis.results import Resonances
-from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Integers, Reals
 
 RESOLVED, OVERLAPPING, DOUBLE, UNRESOLVED = "resolved", "overlapping", "double", "unresolved"
 
@@ -25,9 +25,13 @@ _MOST_LOCKED_CYCLES = 80
 # A line is measured only if its gap and width are this many times their errors.
 _MARGIN = 100
 
-# Distances from a center at which to look for half height, and at which to trace the line, in
-# units of the half-width that the slope of the detuning suggests.
-_LADDER = 0.7 * 1.7 ** np.arange(9)
+# How near z comes to 0 at a center, and to ±1/√2 at half height, before a last secant step.
+_CENTERED = 1e-7
+_HALF_HEIGHT = 3e-4
+
+# Distances from a center, in units of the half-width that the slope of the detuning suggests: the
+# walk to half height, with the least and largest factors between steps, and the traced points.
+_FIRST_STEP, _LAST_STEP, _STRIDES = 1.05, 50.0, (1.25, 1.7)
 _PROFILE = np.sinh(np.linspace(-4.2, 4.2, 29))
 
 
@@ -105,50 +109,27 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
     return Search(table, profile[(profile >= axis.low) & (profile <= axis.high)], warnings)
 
 
-def _roots(
-    function: Callable[..., Reals],
-    left: Reals,
-    right: Reals,
-    args: tuple[Numbers, ...],
-    relative: float,
-) -> Reals:
-    """One zero in each bracket, or NaN."""
-    from scipy.optimize.elementwise import find_root  # slow to import
-
-    if not len(left):
-        return left
-    found = find_root(
-        function,
-        (left, right),
-        args=args,
-        tolerances={"xrtol": relative, "xatol": 1e-17 * float(np.min(right - left))},
-    )
-    return np.where(found.success & np.isfinite(found.f_x), found.x, np.nan)
-
-
 def _locate(
     axis: Axis, probe: Probe, brackets: Brackets, known: list[_Line]
 ) -> tuple[list[_Line], set[int]]:
     """The new lines in the brackets, and the labels of those at which the probe failed."""
-    fresh = np.ones(len(brackets.label), bool)
+    (left, right), fresh = brackets.ends, np.ones(len(brackets.label), bool)
     for line in known:
-        inside = (brackets.left <= line.center) & (line.center <= brackets.right)
-        fresh &= ~inside | (
-            (brackets.label != line.label) & (brackets.right - brackets.left > line.reach)
-        )
-    label, slope = brackets.label[fresh], np.abs(brackets.slope[fresh])
-    center = _roots(
-        lambda x, k: probe.read(x, k).detuning,
-        brackets.left[fresh],
-        brackets.right[fresh],
-        (label,),
-        4 * ROUNDOFF,
-    )
+        inside = (left <= line.center) & (line.center <= right)
+        fresh &= ~inside | ((brackets.label != line.label) & (right - left > line.reach))
+    ends, label, slope = brackets.ends[:, fresh], brackets.label[fresh], brackets.slope[fresh]
+
+    def detuning(x: Reals, which: Integers) -> tuple[Reals, Reals]:
+        reading = probe.read(x, label[which])
+        return reading.detuning, np.maximum(_CENTERED * reading.gap, reading.noise)
+
+    resolution = ROUNDOFF * np.abs(ends).max(axis=0, initial=0)
+    center = roots(detuning, ends, brackets.detunings[:, fresh], resolution)
     found = np.isfinite(center)
     lost = set(label[~found].tolist())
     if not found.any():
         return [], lost
-    center, label, slope = center[found], label[found], slope[found]
+    center, label, slope = center[found], label[found], np.abs(slope[found])
     at = probe.read(center, label)
     reach = at.gap / slope
     measurable = (at.gap > _MARGIN * at.noise) & (reach > _MARGIN * np.spacing(np.abs(center)))
@@ -192,23 +173,36 @@ def _widths(probe: Probe, lines: list[_Line]) -> Reals:
     label = np.repeat([lines[i].label for i in wanted], 2)
     reach *= np.tile([-1, 1], len(wanted))
 
-    def excess(steps: Reals, center: Reals, reach: Reals, label: Integers) -> Reals:
-        return probe.read(center + steps * reach, label).polarisation - math.sqrt(0.5)
+    def excess(reading: Reading) -> Reals:
+        """0 at half height. For a line on its own, it is the distance in half-widths less 1."""
+        z = np.minimum(reading.polarisation, 0.99)
+        return np.asarray(z / np.sqrt(1 - z**2) - 1)
 
-    inner, outer = np.zeros(len(center)), np.full(len(center), math.nan)
-    climbing, side = np.arange(len(center)), None
-    for step in _LADDER:
+    # Walk outwards, in steps that aim just past half height, until that lies between two places.
+    ends, values = np.zeros((2, len(center))), np.array([[-1.0], [math.nan]]).repeat(len(center), 1)
+    climbing, step, side = np.arange(len(center)), np.full(len(center), _FIRST_STEP), None
+    while len(climbing):
         reading = probe.read(center[climbing] + step * reach[climbing], label[climbing])
         side = np.sign(reading.detuning) if side is None else side
-        same_line = np.sign(reading.detuning) == side[climbing]
-        outer[climbing[same_line & (reading.polarisation > math.sqrt(0.5))]] = step
-        climbing = climbing[same_line & (reading.polarisation <= math.sqrt(0.5))]
-        inner[climbing] = step
-        if not len(climbing):
-            break
-    ok = np.isfinite(outer)
-    outer[ok] = _roots(excess, inner[ok], outer[ok], (center[ok], reach[ok], label[ok]), 3e-4)
-    widths[wanted] = np.abs(outer * reach).reshape(-1, 2).sum(axis=1)
+        same_line, value = np.sign(reading.detuning) == side[climbing], excess(reading)
+        beyond = (value > 0).astype(int)
+        ends[beyond, climbing] = step
+        values[beyond, climbing] = np.where(same_line, value, math.nan)
+        step = step * np.clip(1.1 / np.maximum(value + 1, 0.1), *_STRIDES)
+        going = same_line & (value <= 0) & (step < _LAST_STEP)
+        climbing, step = climbing[going], step[going]
+
+    ok = np.flatnonzero(np.isfinite(values[1]))
+    # Neither the place nor z is known to more than the noise allows.
+    grain = np.maximum(_HALF_HEIGHT, np.spacing(np.abs(center[ok])) / np.abs(reach[ok]))
+
+    def at(steps: Reals, which: Integers) -> tuple[Reals, Reals]:
+        index = ok[which]
+        return excess(probe.read(center[index] + steps * reach[index], label[index])), grain[which]
+
+    steps = np.full(len(center), math.nan)
+    steps[ok] = roots(at, ends[:, ok], values[:, ok], grain)
+    widths[wanted] = np.abs(steps * reach).reshape(-1, 2).sum(axis=1)
     return widths
 
 

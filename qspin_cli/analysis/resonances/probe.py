@@ -1,7 +1,7 @@
 """What the finder asks of a drive."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,24 +15,34 @@ LINE_AXES = ("omega0", "omega", "S1")
 
 @dataclass(frozen=True)
 class Axis:
-    """The range to search, and the Hamiltonians along it."""
+    """The range to search, and the tones along it."""
 
     name: str
     low: float
     high: float
-    hamiltonians: Callable[[Reals], Hamiltonian]
+    reference: Tones  # the one point at which the scanned frequency is 1, or S1 is 0
+
+    @classmethod
+    def of(
+        cls, name: str, grid: Reals, hamiltonian: Callable[[float], Hamiltonian]
+    ) -> "Axis":
+        reference = Tones.of(hamiltonian(0.0 if name == "S1" else 1.0))
+        return cls(name, float(grid.min()), float(grid.max()), reference)
 
     def tones(self, x: Reals) -> Tones:
-        return Tones.of(self.hamiltonians(x))
+        tones = self.reference[np.zeros(len(x), np.int64)]
+        if self.name == "S1":
+            return replace(tones, splitting=tones.splitting - x)
+        return replace(tones, **{self.name: x})
 
 
 @dataclass(frozen=True)
 class Brackets:
     """Intervals in which `Reading.detuning` changes its sign. The probe alone reads the labels."""
 
-    left: Reals
-    right: Reals
-    slope: Reals
+    ends: Reals  # (left or right, bracket)
+    detunings: Reals  # at the ends
+    slope: Reals  # of the detuning, had the line no neighbours
     label: Integers
 
 
@@ -63,9 +73,11 @@ class Probe(Protocol):
         """n_omega0 and n_omega."""
 
 
-def sign_changes(x: Reals, detunings: Reals) -> Brackets:
-    """The brackets of each row of detunings at ascending x, labelled by the row."""
-    positive = detunings > 0
+def sign_changes(x: Reals, offsets: Reals, factor: Reals | float = 1.0) -> Brackets:
+    """The brackets at ascending x, labelled by the row. The detuning is a factor times an offset."""
+    positive = offsets > 0
     label, left = np.nonzero(positive[:, 1:] != positive[:, :-1])
-    slope = (detunings[label, left + 1] - detunings[label, left]) / (x[left + 1] - x[left])
-    return Brackets(x[left], x[left + 1], slope, label)
+    both = np.array([left, left + 1])
+    ends, values = x[both], offsets[label, both]
+    slope = (values[1] - values[0]) / (ends[1] - ends[0])
+    return Brackets(ends, (offsets * factor)[label, both], slope, label)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Tones
-from qspin_cli.analysis.floquet.torus import TorusSolver, TwoTones
+from qspin_cli.analysis.floquet.torus import Guesses, energy_scale, first_guesses, torus_modes
 from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
 
@@ -16,13 +16,15 @@ _MOST_WORK = 1e7
 
 class TorusProbe:
     def __init__(self, axis: Axis, max_order: int) -> None:
-        self._axis, self._solver = axis, TorusSolver(_ACCURACY, _MOST_WORK)
+        self._axis = axis
         span = range(-max_order, max_order + 1)
         self._n, self._m = np.array(
             [(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]
         ).T
         self._in_doubt = False
-        self._known: dict[float, tuple[float, ...]] = {}
+        # Every place that has been solved, ascending, with the rows of `_modes` and its last guess.
+        self._places, self._rows = np.empty(0), np.empty((2, 0))
+        self._guesses = Guesses(np.empty((0, 2, 2), np.int64), np.empty(0))
         # The samples reach just past the ends, and are shifted off any rational ratio of the tones.
         steps = (np.arange(_SAMPLES + 1) - math.e / 100) / (_SAMPLES - math.pi / 50)
         if axis.name == "S1":
@@ -48,44 +50,48 @@ class TorusProbe:
         return []
 
     def _modes(self, x: Reals) -> Reals:
-        """The rows are |dressed splitting|, |z|, the error of the mode, ω0, ω and the scale."""
-        new = np.array(sorted(set(x.tolist()) - self._known.keys()))
-        if self._axis.name != "S1":
-            new = new[new > 0]
-        for place, point in zip(
-            new.tolist(), TwoTones.each(self._axis.tones(new)) if len(new) else (), strict=True
-        ):
-            mode = self._solver.solve(point)
-            if mode.converged:
-                row = (abs(mode.dressed_splitting), abs(mode.polarisation), mode.error)
-                self._known[place] = (*row, point.omega0, point.omega, point.scale)
-            else:
-                self._known[place] = (math.nan,) * 6
-        return (
-            np.array([self._known.get(place, (math.nan,) * 6) for place in x.tolist()])
-            .reshape(-1, 6)
-            .T
-        )
+        """The rows are |dressed splitting| and |z|, or NaN where the mode could not be found."""
+        if len(new := np.setdiff1d(x, self._places)):
+            self._solve(new)
+        return self._rows[:, np.searchsorted(self._places, x)]
+
+    def _solve(self, x: Reals) -> None:
+        rows = np.full((2, len(x)), math.nan)
+        possible = np.flatnonzero((x > 0) | (self._axis.name == "S1"))
+        if len(possible):
+            tones = self._axis.tones(x[possible])
+            guesses = self._first_guesses(x[possible], tones)
+            for modes in torus_modes(tones, _ACCURACY, guesses, _MOST_WORK):
+                found = np.abs([modes.dressed_splitting, modes.polarisation])
+                rows[:, possible[modes.index]] = np.where(modes.converged, found, math.nan)
+        at = np.searchsorted(self._places, x)
+        self._places, self._rows = np.insert(self._places, at, x), np.insert(self._rows, at, rows, 1)
+
+    def _first_guesses(self, x: Reals, tones: Tones) -> Guesses:
+        return first_guesses(tones, _ACCURACY)
 
     def _offsets(self, x: Reals, label: Integers) -> Reals:
-        splitting, _, _, omega0, omega, _ = self._modes(x)
-        return np.asarray(splitting - self._n[label] * omega0 - self._m[label] * omega)
+        tones = self._axis.tones(x)
+        bare = self._n[label] * tones.omega0 + self._m[label] * tones.omega
+        return np.asarray(self._modes(x)[0] - bare)
 
     def brackets(self, extra: Reals) -> Brackets:
         """A broad line makes the splitting jump, which can hide a narrow one at first."""
         x = np.union1d(self._samples, extra)
         x = x[np.isfinite(self._modes(x)[0])]
-        return sign_changes(x, self._offsets(x, np.arange(len(self._n))[:, None]))
+        offsets = self._offsets(x, np.arange(len(self._n))[:, None])
+        return sign_changes(x, offsets, np.maximum(self._modes(x)[1], ROUNDOFF))
 
     def read(self, x: Reals, label: Integers) -> Reading:
-        _, polarisation, _, _, _, scale = self._modes(x)
-        offset = self._offsets(x, label)
-        return Reading(polarisation * offset, polarisation, np.abs(offset), 4 * ROUNDOFF * scale)
+        offset, polarisation = self._offsets(x, label), self._modes(x)[1]
+        noise = 4 * ROUNDOFF * energy_scale(self._axis.tones(x))
+        return Reading(polarisation * offset, polarisation, np.abs(offset), noise)
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
         """Across its own line, the offset from the resonance jumps from −gap to +gap."""
         step = np.maximum(1e-3 * reach, 64 * np.spacing(np.abs(center)))
-        below, above = self._offsets(center - step, label), self._offsets(center + step, label)
+        sides = np.concatenate([center - step, center + step])
+        below, above = self._offsets(sides, np.tile(label, 2)).reshape(2, -1)
         here = self.read(center, label)
         symmetric = np.abs(below + above) <= 1e-3 * np.abs(above - below) + 100 * here.noise
         self._in_doubt |= bool(np.isnan(below + above).any())
