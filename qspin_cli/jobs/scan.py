@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Tones
-from qspin_cli.analysis.resonances import finder
-from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis
+from qspin_cli.analysis.resonances.probe import LINE_AXES
 from qspin_cli.analysis.resonances.theory import resonance_lines
-from qspin_cli.analysis.results import Refined, ResonanceLines, Scan, Status
+from qspin_cli.analysis.results import ResonanceLines, Scan, Status
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size
-from qspin_cli.jobs.points import PointSolver, joined
+from qspin_cli.jobs.points import PointSolver
+from qspin_cli.jobs.resonances import with_resonances
 from qspin_cli.jobs.scan_check import check_scan
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.solvers.propagator import Progress
@@ -107,7 +106,7 @@ class ScanJob(Job[Scan]):
                 *self._point_warnings(status, error),
             ),
         )
-        return self._with_resonances(result) if self._finds_lines else result
+        return with_resonances(result, case, self._solver) if self._finds_lines else result
 
     def _kind(self) -> str:
         if self._solver.all_time:
@@ -144,50 +143,6 @@ class ScanJob(Job[Scan]):
         (x_name, x), (y_name, y) = self._axes.items()
         return resonance_lines(
             Tones.of(self.case.corners()[0].hamiltonian()), (x_name, y_name), (x, y)
-        )
-
-    def _with_resonances(self, result: Scan) -> Scan:
-        ((name, grid),) = self._axes.items()
-        axis = Axis.of(name, grid, lambda x: self.case.at(**{name: x}).hamiltonian())
-        search = finder.find_resonances(
-            axis, self._request.max_order, self._request.min_width or 0.0
-        )
-        curve: list[Part] = [{"x": grid, "max_P": result.max_P, "max_delta_E": result.max_delta_E}]
-        for first in range(0, len(search.profile), _MOST_POINTS):
-            x = search.profile[first : first + _MOST_POINTS]
-            values = {"x": x, **self._solver.at([x])}
-            curve.append(
-                {
-                    key: array[values["status"] != Status.LOWER_BOUND]
-                    for key, array in values.items()
-                }
-            )
-        merged = joined(curve)
-        x, index = np.unique(merged["x"], return_index=True)
-        statuses, notes = search.resonances.status.tolist(), []
-        for kind, text in (
-            (
-                finder.UNRESOLVED,
-                "too narrow for double precision, or a true crossing: only the center is given",
-            ),
-            (
-                finder.OVERLAPPING,
-                "overlapping a neighbour under the strong drive, so that a width means little",
-            ),
-            (finder.DOUBLE, "part of a double resonance, whose rate is that of the common period"),
-        ):
-            if count := statuses.count(kind):
-                notes.append(f"{count} {'line is' if count == 1 else 'lines are'} {text}")
-        return replace(
-            result,
-            resonances=search.resonances,
-            refined=Refined(
-                axes={name: x},
-                max_P=merged["max_P"][index],
-                max_delta_E=merged["max_delta_E"][index],
-            ),
-            warnings=(*result.warnings, *search.warnings),
-            notes=tuple(notes),
         )
 
     def check(self, result: Scan, full: bool, progress: Progress) -> Scan:

@@ -11,18 +11,24 @@ from qspin_cli.maths.matrices import squared_modulus
 _MOST_CANDIDATES = 24
 _MOST_STEPS = 40
 
-# A candidate stops climbing when its next step promises less than this share of the largest |f|².
+# A candidate stops climbing when its next step promises less than this share of the largest |f|²,
+# or of its error.
 _SETTLED = 1e-10
+_SHARE_OF_ERROR = 1e-3
 
 # Outer harmonics that add up to less than this share of the largest are left out of the grid.
 _FAINT = 1e-7
 
 
-def highest(coefficients: Reals, sign: float = 1.0) -> Reals:
-    """The maximum of sign·|f|² for each series of coefficients (series, j, k)."""
+def highest(coefficients: Reals, sign: float = 1.0, error: Reals | float = 0.0) -> Reals:
+    """The maximum of sign·|f|² for each series of coefficients (series, j, k).
+
+    The search stops well below the relative `error` that the series has already.
+    """
     _, rows, columns = coefficients.shape
     grid, cell_x, cell_y = _grid(_without_faint_edges(coefficients), sign)
     size = np.maximum(grid.max(axis=(0, 1)), -grid.min(axis=(0, 1)))
+    settled = size * np.maximum(_SETTLED, _SHARE_OF_ERROR * error)
     series, u, v = _candidates(grid)
 
     # Newton's method, in units of cells.
@@ -50,7 +56,7 @@ def highest(coefficients: Reals, sign: float = 1.0) -> Reals:
         step = slope / np.maximum(np.maximum(-curvature, np.abs(slope)), 1e-300)
         step = np.where(curvature > np.abs(slope), np.copysign(0.4, slope), step)
         promise = (slope * step + np.maximum(curvature, 0) * step**2).sum(axis=0)
-        climbing = promise > _SETTLED * size[series]
+        climbing = promise > settled[series]
         if not climbing.any():
             break
         u, v = u + (cos * step).sum(axis=0), v + (sin * step).sum(axis=0)

@@ -7,12 +7,12 @@ import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.tones import Modes, Tones
-from qspin_cli.analysis.floquet.torus import TorusModes, torus_modes
+from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
 from qspin_cli.analysis.observables import EXCITED, GROUND
 from qspin_cli.analysis.peaks import Peak
 from qspin_cli.analysis.results import Points, Status
 from qspin_cli.maths import torus_extrema
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.solvers.exact.sweep import propagate
 
@@ -21,10 +21,13 @@ from qspin_cli.solvers.exact.sweep import propagate
 PERIODIC_GOAL = 1e-8
 TORUS_GOAL = 1e-5
 _TORUS_ACCURACY = 1e-6
+_MOST_WORK = 3e8  # a box that takes about a tenth of a second
 
 # A mode that is less certain than this says nothing. A finite time is used, of this many radians.
 _HOPELESS = 0.05
 _FALLBACK_PHASE = 1e5
+
+_PERIOD_TOLERANCE = 1e-12
 
 
 def over_all_time(
@@ -35,7 +38,8 @@ def over_all_time(
     initials = np.array([initial[0] * tones.gauge.conj(), np.full(len(tones), initial[1])])
     max_P, excited, error, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
     status = np.zeros(len(tones), np.int8)
-    for index, modes, goal in _modes(tones, start, bool(start or initial[1]), tolerance):
+    spacing = np.abs(hamiltonian.S1 - hamiltonian.S0) * np.ones(len(tones))
+    for index, modes, (p, q) in _modes(tones, start, bool(start or initial[1]), tolerance):
         share = np.abs(modes.start[0]) ** 2
         max_P[index] = _supremum(modes, GROUND)
         excited[index] = _supremum(modes, initials[:, index]) if initial[1] else max_P[index]
@@ -44,17 +48,30 @@ def over_all_time(
         # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
         slope = 2 * np.sqrt(np.maximum(max_P[index], excited[index]))
         error[index] = np.minimum(2 * modes.error * (slope + 2 * modes.error), 1)
-        status[index] = np.where(
-            error[index] > max(goal, 10 * tolerance), Status.INACCURATE, Status.GOOD
-        )
-        for point in index[modes.error > _HOPELESS]:
+        goal, hopeless = max(TORUS_GOAL if p < 0 else PERIODIC_GOAL, 10 * tolerance), _HOPELESS < modes.error
+        if (error[index] > goal).any():
+            group, degenerate = tones[index], modes.error >= 1
+            # With no splitting, an odd p and an even q, half a period swaps the levels. So the
+            # modes are equal mixtures of them, however small their gap and however poorly known.
+            swapping = (p > 0 and p % 2 == 1 and q % 2 == 0) & group.unsplit & ~degenerate
+            swapping &= (not initial[0] * initial[1]) | (spacing[index] == 0)
+            exact = index[swapping]
+            max_P[exact], excited[exact], mean_P[exact], error[exact] = 1, 1, 0.5, ROUNDOFF
+            repeating = degenerate & _may_repeat(group, p, q)
+            for point in index[repeating]:
+                max_P[point], excited[point], mean_P[point], error[point] = _over_one_period(
+                    tones[point : point + 1], (p, q), initials[:, point], start
+                )
+            hopeless &= ~(swapping | repeating)
+        status[index] = np.where(error[index] > goal, Status.INACCURATE, Status.GOOD)
+        for point in index[hopeless]:
             status[point], error[point], mean_P[point] = Status.LOWER_BOUND, 1.0, math.nan
             max_P[point], excited[point] = _lower_bounds(
                 tones[point : point + 1], initials[:, point], start
             )
     return Points(
         max_P=max_P,
-        max_delta_E=excited * np.abs(hamiltonian.S1 - hamiltonian.S0),
+        max_delta_E=excited * spacing,
         error=error,
         status=status,
         mean_P=mean_P,
@@ -73,6 +90,35 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
     )
 
 
+def _may_repeat(tones: Tones, p: int, q: int) -> Flags:
+    """Whether a period that propagates by ±1 does so by its nature, and not on a hidden line.
+
+    That is so for a constant H, and for two tones without a splitting: there the quasi-energies
+    coincide at every ratio, except for a coupling of the order p + q that symmetry may forbid.
+    """
+    return np.asarray((p > 0 and q > 0) & tones.unsplit | (q == 0) & (tones.e0 == 0))
+
+
+def _over_one_period(
+    point: Tones, cycles: tuple[int, int], initial: Complexes, start: float
+) -> tuple[float, float, float, float]:
+    """The largest P and excitation, the mean P and their error, for a motion that repeats."""
+    frequency = float(periodic.fundamental(point, *cycles)[0])
+    # The mean of a periodic function over even steps is exact once they resolve it.
+    count = 32 + math.ceil(periodic.phase_per_period(point, *cycles)[0])
+    first = math.remainder(start * frequency, math.tau)
+    peaks = [Peak([EXCITED], state, first) for state in (GROUND, initial)]
+    run = propagate(
+        point.hamiltonian(frequency, float(cycles[0]), float(cycles[1])),
+        first,
+        first + math.tau * np.arange(1, count + 1) / count,
+        _PERIOD_TOLERANCE,
+        watchers=peaks,
+    )
+    mean = float(np.mean(np.abs(run.U[1, 0]) ** 2))
+    return float(peaks[0].value[0]), float(peaks[1].value[0]), mean, 2 * float(np.max(run.error))
+
+
 def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
     """The largest P and excitation within a finite time."""
     rate = float((point.scale + point.omega0 + point.omega)[0])
@@ -84,19 +130,20 @@ def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float
 
 def _modes(
     tones: Tones, start: float, need_lowest: bool, tolerance: float
-) -> Iterator[tuple[Integers, Modes, float]]:
-    """The modes, a group of points at a time: (their indices, their modes, their goal)."""
+) -> Iterator[tuple[Integers, Modes, tuple[int, int]]]:
+    """The modes, a group of points at a time: (their indices, their modes, their `cycles`)."""
     p, q = tones.cycles()
     for pair in sorted(set(zip(p.tolist(), q.tolist(), strict=True))):
         group = np.flatnonzero((p == pair[0]) & (q == pair[1]))
         if pair[0] >= 0:
             for batch in periodic.batches(tones[group], *pair):
                 monodromy = periodic.Monodromy(tones[group[batch]], *pair)
-                yield group[batch], monodromy.modes(start, need_lowest), PERIODIC_GOAL
+                yield group[batch], monodromy.modes(start, need_lowest), pair
             continue
         accuracy = min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10)
-        for found in torus_modes(tones[group], accuracy):
-            yield group[found.index], _on_torus(found, start, need_lowest), TORUS_GOAL
+        guesses = first_guesses(tones[group], accuracy)
+        for found in torus_modes(tones[group], accuracy, guesses, _MOST_WORK):
+            yield group[found.index], _on_torus(found, start, need_lowest), pair
 
 
 def _on_torus(modes: TorusModes, start: float, need_lowest: bool) -> Modes:
@@ -112,11 +159,11 @@ def _on_torus(modes: TorusModes, start: float, need_lowest: bool) -> Modes:
     )
     lowest, wanted = np.zeros(len(norm)), need_lowest | (np.abs(b) > np.abs(a))
     if wanted.any():
-        lowest[wanted] = -torus_extrema.highest(lesser[wanted], -1.0)
+        lowest[wanted] = -torus_extrema.highest(lesser[wanted], -1.0, modes.error[wanted])
     return Modes(
         start=np.array([a, b]) / norm,
         lowest=lowest,
-        highest=torus_extrema.highest(lesser),
+        highest=torus_extrema.highest(lesser, 1.0, modes.error),
         mean=(lesser**2).sum(axis=(1, 2)),
         error=modes.error + np.abs(norm - 1),
         quasi_energy=np.abs(modes.dressed_splitting) / 2,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from qspin_cli.maths.angles import phasor
-from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals, largest
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.periodicity import MOST_CYCLES
@@ -83,6 +83,11 @@ class Tones:
     def scale(self) -> Reals:
         """A bound on the difference of the two instantaneous energies."""
         return np.asarray(np.abs(self.splitting) + np.abs(self.e0) + 2 * self.g)
+
+    @property
+    def unsplit(self) -> Flags:
+        """Whether the levels coincide, to the rounding of their energies."""
+        return np.abs(self.splitting) <= 4 * ROUNDOFF * self.scale
 
     def cycles(self) -> tuple[Integers, Integers]:
         """The cycles of omega0 and of omega in one period of H; both −1 where it has none."""

@@ -20,8 +20,6 @@ from qspin_cli.analysis.floquet.tones import Tones
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.maths.lattice import Lattices, nearest_eigenvectors
 
-# The largest box of harmonics, counted as its sites times the square of its shorter side.
-MOST_WORK = 3e8
 _MOST_PASSES = 30
 
 # Measured on the paper's two-tone scans: the sites of a batch that stays in the processor's cache,
@@ -84,19 +82,18 @@ def _light_shifts(tones: Tones) -> Reals:
 
 
 def torus_modes(
-    tones: Tones, accuracy: float, guesses: Guesses | None = None, most_work: float = MOST_WORK
+    tones: Tones, accuracy: float, guesses: Guesses, most_work: float
 ) -> Iterator[TorusModes]:
     """Each point's mode to the accuracy, or with a larger `error` if no allowed box gives it.
 
-    The guesses, if given, are improved in place.
+    The guesses are improved in place. The work of a box is its sites times its shorter side squared.
     """
-    guesses = guesses or first_guesses(tones, accuracy)
     while (large := _work(guesses.box) > most_work).any():
         guesses.box[large] = guesses.box[large] * 3 // 4 + 1
     pending = np.arange(len(tones))
     for passes_left in reversed(range(_MOST_PASSES)):
         unfinished = []
-        for batch, shape in like_shapes(_shapes(guesses.box[pending])):
+        for batch, shape in _like_shapes(_shapes(guesses.box[pending])):
             index = pending[batch]
             tried = Guesses(_padded(guesses.box[index], shape), guesses.eigenvalue[index])
             modes, better = _solve(tones[index], index, tried, accuracy)
@@ -128,7 +125,7 @@ def _padded(box: Integers, shape: tuple[int, int]) -> Integers:
     return np.stack([below, shape - below - 1], axis=2)
 
 
-def like_shapes(shapes: Integers) -> Iterator[tuple[Integers, tuple[int, int]]]:
+def _like_shapes(shapes: Integers) -> Iterator[tuple[Integers, tuple[int, int]]]:
     """Batches that lose little by being padded to one shape: (their indices, that shape)."""
     order = np.lexsort(shapes.T)
     first, sites, rows, columns = 0, 0, 0, 0

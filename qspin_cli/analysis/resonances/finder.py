@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
-from qspin_cli.analysis.resonances import theory
+from qspin_cli.analysis.resonances import omissions, theory
 from qspin_cli.analysis.resonances.periodic import PeriodicProbe
 from qspin_cli.analysis.resonances.probe import Axis, Brackets, Probe, Reading
 from qspin_cli.analysis.resonances.roots import roots
@@ -34,11 +34,14 @@ _HALF_HEIGHT = 3e-4
 _FIRST_STEP, _LAST_STEP, _STRIDES = 1.05, 50.0, (1.25, 1.7)
 _PROFILE = np.sinh(np.linspace(-4.2, 4.2, 29))
 
+_PLACES_FOR_ORDERS = 256
+
 
 @dataclass(frozen=True)
 class Search:
     resonances: Resonances
     profile: Reals  # points within the range that trace the lines
+    spans: Reals  # (from or to, line): where the lines account for a peak, narrow ones included
     warnings: list[str]
 
 
@@ -53,66 +56,108 @@ class _Line:
 
 def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Search:
     """Every line in the range whose orders |n_omega0| + |n_omega| add up to at most `max_order`."""
-    tones = axis.tones(np.array([axis.low, axis.high]))
-    modulated, carried = bool(tones.e0[0] and tones.omega0[0]), bool(tones.omega[0])
-    both = modulated and carried
-    max_order = max_order or (DEFAULT_ORDER_TWO_TONES if both else DEFAULT_ORDER_ONE_TONE)
-    cut_off = f"orders up to {max_order}" + (f", widths down to {min_width:g}" if min_width else "")
-    driven = modulated if axis.name == "omega0" else modulated or carried
-    if not (driven and tones.g[0] and tones.splitting.any() and axis.low < axis.high):
-        none = np.empty(0)
-        return Search(_table(axis, [], none, (none.astype(int),) * 2, cut_off), none, [])
+    most = max_order or (DEFAULT_ORDER_TWO_TONES if axis.has_two_tones else DEFAULT_ORDER_ONE_TONE)
+    lines, (n, m), widths, warnings = _search(axis, most)
+    center, reach = np.array([(line.center, line.reach) for line in lines]).reshape(-1, 2).T
+    status = np.array([line.status for line in lines], object)
+    nominal, order = np.where(np.isnan(widths), 2 * reach, widths), np.abs(n) + np.abs(m)
+    inside = (axis.low <= center) & (center <= axis.high)
+    kept = np.flatnonzero(inside & (order <= most) & (nominal >= min_width))
+    cut_off = f"orders up to {most}" + (f", widths down to {min_width:g}" if min_width else "")
+    table = _table(axis, [lines[i] for i in kept], widths[kept], (n[kept], m[kept]), cut_off)
 
-    (p, _), (q, _) = tones.cycles()
-    has_period = not both or (axis.name == "S1" and p > 0 and p + q <= _MOST_LOCKED_CYCLES)
+    if not max_order:
+        strong = inside & (status != UNRESOLVED) & (nominal >= min_width)
+        highest = int(order.max(where=strong, initial=0))
+        if axis.has_two_tones and axis.reference.g[0]:
+            places = np.linspace(axis.low, axis.high, _PLACES_FOR_ORDERS)
+            highest = max(highest, theory.highest_strong_order(axis.tones(places)))
+        warnings += omissions.strong_lines_beyond(most, highest)
+
+    traced = kept[status[kept] != UNRESOLVED]
+    # Next to a double line the tones nearly lock, which is slow to solve.
+    near_lock = (status[traced, None] == DOUBLE) & (np.abs(_PROFILE) < 0.5)
+    offsets = np.where(near_lock, 0, nominal[traced, None] / 2 * _PROFILE)
+    profile = np.unique(center[traced, None] + offsets)
+    wings = np.where(status == DOUBLE, reach, nominal)
+    spans = np.array([center - wings, center + wings])[:, order <= most]
+    return Search(table, profile[(profile >= axis.low) & (profile <= axis.high)], spans, warnings)
+
+
+def _search(axis: Axis, max_order: int) -> tuple[list[_Line], Integers, Reals, list[str]]:
+    """The lines in and just beyond the range, ascending: with their orders, widths and warnings."""
+    tones = axis.tones(np.array([axis.low]))
+    driven = axis.is_modulated or (axis.name != "omega0" and tones.omega[0])
+    unsplit = axis.name != "S1" and tones.unsplit[0]
+    exists = tones.g[0] and axis.low < axis.high
+    if exists and not driven and axis.name == "S1":  # a constant H has Rabi's line
+        gap = 2 * tones.g[0]
+        line = _Line(axis.reference.splitting[0], 0, gap, gap, RESOLVED)
+        return [line], np.zeros((2, 1), np.int64), np.array([2 * gap]), []
+    if not (exists and driven) or (unsplit and not axis.has_two_tones):
+        return [], np.empty((2, 0), np.int64), np.empty(0), []
+    if unsplit:
+        lines = _unsplit_lines(axis, max_order)
+        n = np.array([line.label for line in lines], np.int64)
+        return lines, np.array([n, -np.ones_like(n)]), np.full(len(n), math.nan), []
+
+    (p,), (q,) = tones.cycles()
+    locked = axis.name == "S1" and p > 0 and p + q <= _MOST_LOCKED_CYCLES
     probe: Probe = (
-        PeriodicProbe(axis, (int(p), int(q)), max_order)
-        if has_period
-        else TorusProbe(axis, max_order)
+        TorusProbe(axis, max_order)
+        if axis.has_two_tones and not locked
+        else PeriodicProbe(axis, (int(p), int(q)), max_order)
     )
-    lines, lost = _locate(axis, probe, probe.brackets(np.empty(0)), [])
+    lines, lost = _locate(probe, np.empty(0), [])
     if near := [
         line.center + line.reach * k
         for line in lines
         if line.reach > 1e-9 * abs(line.center)
         for k in (-4, -1, -0.2, 0.2, 1, 4)
     ]:
-        more, lost_again = _locate(axis, probe, probe.brackets(np.array(near)), lines)
+        more, lost_again = _locate(probe, np.array(near), lines)
         lines, lost = lines + more, lost | lost_again
-    locked = {label: _double_resonance(axis, probe, label) for label in sorted(lost)}
-    doubles = list(dict.fromkeys(line for pair in locked.values() for line in pair))
-    lost = {label for label in lost if not locked[label]} - {line.label for line in lines}
+    pairs = {label: _double_resonance(axis, probe, label) for label in sorted(lost)}
+    doubles = list(dict.fromkeys(line for pair in pairs.values() for line in pair))
+    lost = {label for label in lost if not pairs[label]} - {line.label for line in lines}
     lines = [line for line in lines if all(line.label != double.label for double in doubles)]
-    lines = sorted(
-        (line for line in lines + doubles if axis.low <= line.center <= axis.high),
-        key=lambda line: line.center,
-    )
+    lines = sorted(lines + doubles, key=lambda line: line.center)
 
-    centers, labels = (
-        np.array([line.center for line in lines]),
-        np.array([line.label for line in lines], int),
-    )
-    n, m = probe.orders(centers, labels) if lines else (labels, labels)
-    widths = _widths(probe, lines)
-    nominal = np.where(np.isnan(widths), [2 * line.reach for line in lines], widths)
-    kept = np.flatnonzero((np.abs(n) + np.abs(m) <= max_order) & (nominal >= min_width))
-    lines = [lines[index] for index in kept]
-    table = _table(axis, lines, widths[kept], (n[kept], m[kept]), cut_off)
-
-    traced = table.status != UNRESOLVED
-    profile = np.unique(table.center[traced, None] + nominal[kept][traced, None] / 2 * _PROFILE)
-    warnings = list(probe.warnings)
+    centers = np.array([line.center for line in lines])
+    labels = np.array([line.label for line in lines], np.int64)
+    orders = np.array(probe.orders(centers, labels) if lines else (labels, labels))
+    widths, warnings = _widths(probe, lines), list(probe.warnings)
     if lost:
         warnings.append(
             f"{len(lost)} expected lines lie where the tones nearly lock, and could not be located"
         )
-    return Search(table, profile[(profile >= axis.low) & (profile <= axis.high)], warnings)
+    return lines, orders, widths, warnings
 
 
-def _locate(
-    axis: Axis, probe: Probe, brackets: Brackets, known: list[_Line]
-) -> tuple[list[_Line], set[int]]:
-    """The new lines in the brackets, and the labels of those at which the probe failed."""
+def _unsplit_lines(axis: Axis, max_order: int) -> list[_Line]:
+    """Without a splitting the lines ±n coincide, unshifted, at n·ω0 = ω. The label is n."""
+    n, along_omega0 = np.arange(1, max_order), axis.name == "omega0"
+    center = axis.reference.omega / n if along_omega0 else axis.reference.omega0 * n
+    # A center that is an end of the range but for rounding counts as inside.
+    nearest = np.clip(center, axis.low, axis.high)
+    inside = np.abs(nearest - center) <= 4 * ROUNDOFF * center
+    center = np.where(inside, nearest, center)
+    rates = theory.leading_rates(axis.tones(center), n, np.ones_like(n))
+    reach = 4 * rates / (n if along_omega0 else 1)
+    lines = []
+    for i in np.argsort(center):
+        gap = math.nan
+        if inside[i]:
+            period = periodic.Monodromy(axis.tones(center[i : i + 1]), 1, int(n[i]))
+            gap = period.gap[0] if period.sine[0] > _MARGIN * period.error[0] else math.nan
+        lines.append(_Line(center[i], n[i], gap, reach[i], DOUBLE))
+    return lines
+
+
+def _locate(probe: Probe, extra: Reals, known: list[_Line]) -> tuple[list[_Line], set[int]]:
+    """The new lines that the probe brackets, and the labels of those at which it failed."""
+    if (brackets := probe.brackets(extra)) is None:
+        return [], set()
     (left, right), fresh = brackets.ends, np.ones(len(brackets.label), bool)
     for line in known:
         inside = (left <= line.center) & (line.center <= right)

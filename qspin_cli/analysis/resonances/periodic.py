@@ -18,6 +18,10 @@ _NODES = 24
 _RADIANS_PER_PANEL = 7.0
 _TRIALS_PER_PANEL = 64
 
+# Along a frequency the work goes as the square of the phase. Under a deep modulation it may be this
+# squared times that of a shallow one, which is some seconds at the default order.
+_EFFORT = 6
+
 
 class PeriodicProbe:
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
@@ -26,20 +30,24 @@ class PeriodicProbe:
         self.warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
         self._frequency = float(periodic.fundamental(ends, *cycles)[0])
-        # The variable u is the phase that the fastest motion covers in half a period.
+        # The variable u is the phase that the fastest motion along the axis covers in half a period.
+        # A line's order follows from the splitting, however deep the modulation is.
         most = math.pi * (2 * max_order + 20) * max(cycles)
         if axis.name == "S1":
-            self._origin = axis.low + float(ends.splitting[0])
-            room = most - math.pi * float(abs(ends.e0[0]) + 2 * ends.g[0]) / self._frequency
-            limits = (-room, room)
+            self._origin, limits = float(axis.reference.splitting[0]), (-most, most)
         else:
-            self._scale, limits = math.pi * float(ends.scale[0]), (0.0, most)
+            self._scale = math.pi * float(ends.scale[0])
+            depth = float(ends.scale[0] / (abs(ends.splitting[0]) + 2 * ends.g[0]))
+            limits = (0.0, min(most * depth, math.hypot(self._scale / axis.high, _EFFORT * most)))
         wanted = np.sort(self._variable(np.array([axis.low, axis.high])))
         low, high = max(wanted[0], limits[0]), min(wanted[1], limits[1])
         if (low, high) != tuple(wanted):
+            why = f"their orders there are far above {max_order}"
+            if axis.name != "S1" and high < most * depth:
+                why = "so slow and deep a modulation makes that long work"
             self.warnings.append(
-                f"part of the range was not searched for lines, as their orders there are far "
-                f"above {max_order}; raise max_order to search it"
+                f"part of the range was not searched for lines, as {why}; raise max_order to search"
+                " it"
             )
         self._edges = np.empty(0)
         if low < high:
@@ -69,16 +77,12 @@ class PeriodicProbe:
             table[:, batch] = M.cosine, M.x, M.z, along, M.error
         return table
 
-    def brackets(self, extra: Reals) -> Brackets:
-        x = np.empty(0)
-        if len(self._edges) and not len(extra):
-            count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
-            x = np.sort(
-                self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1])
-            )
-        return sign_changes(
-            x, self.read(x, np.zeros(len(x), int)).detuning[None] if len(x) else x[None]
-        )
+    def brackets(self, extra: Reals) -> Brackets | None:
+        if len(extra) or not len(self._edges):
+            return None
+        count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
+        x = np.sort(self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1]))
+        return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None])
 
     def read(self, x: Reals, label: Integers) -> Reading:
         with np.errstate(divide="ignore"):

@@ -29,6 +29,14 @@ class Axis:
         reference = Tones.of(hamiltonian(0.0 if name == "S1" else 1.0))
         return cls(name, float(grid.min()), float(grid.max()), reference)
 
+    @property
+    def is_modulated(self) -> bool:
+        return bool(self.reference.e0[0] and self.reference.omega0[0])
+
+    @property
+    def has_two_tones(self) -> bool:
+        return self.is_modulated and bool(self.reference.omega[0])
+
     def tones(self, x: Reals) -> Tones:
         tones = self.reference[np.zeros(len(x), np.int64)]
         if self.name == "S1":
@@ -61,8 +69,8 @@ class Probe(Protocol):
     def warnings(self) -> list[str]:
         """Why the list of lines may be incomplete."""
 
-    def brackets(self, extra: Reals) -> Brackets:
-        """A second call names further places to look, and need not repeat the first's answer."""
+    def brackets(self, extra: Reals) -> Brackets | None:
+        """A second call names further places to look. None if there is nothing new to try."""
 
     def read(self, x: Reals, label: Integers) -> Reading: ...
 

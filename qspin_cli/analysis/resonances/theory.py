@@ -11,12 +11,16 @@ from qspin_cli.maths.arrays import Integers, Reals
 _POINTS_PER_LINE = 201
 _MOST_PHOTONS = 10
 
+# A sideband with this share of the coupling makes a line that a fine grid shows.
+_STRONG = 1e-3
+
 
 def shifts(axis: str, tones: Tones, n: Integers, m: Integers) -> Reals:
     """How far each point is along the axis from n·ω0 + m·ω = |S1 − S0|; NaN if that is nowhere."""
     slope = {"omega0": -n, "omega": -m, "S1": -np.sign(tones.splitting)}[axis]
     excess = np.abs(tones.splitting) - n * tones.omega0 - m * tones.omega
-    return np.asarray(np.divide(excess, slope, out=np.full(len(n), math.nan), where=slope != 0))
+    shift = np.divide(excess, slope, out=np.full(len(n), math.nan), where=slope != 0)
+    return np.asarray(shift + 0.0)  # never −0
 
 
 def leading_rates(tones: Tones, n: Integers, m: Integers) -> Reals:
@@ -32,6 +36,14 @@ def leading_rates(tones: Tones, n: Integers, m: Integers) -> Reals:
     )
     rates[many] *= np.where(n[many] == 0, factor, math.nan)
     return np.asarray(rates)
+
+
+def highest_strong_order(tones: Tones) -> int:
+    """Of the lines of one carrier photon near these points to which the modulation gives weight."""
+    from scipy.special import jv  # slow to import
+
+    n = np.rint(np.abs(np.abs(tones.splitting) + [[-1], [1]] * tones.omega) / tones.omega0)
+    return int(n.max(where=np.abs(jv(n, tones.e0 / tones.omega0)) > _STRONG, initial=0)) + 1
 
 
 def resonance_lines(

@@ -5,13 +5,18 @@ import math
 import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Tones
-from qspin_cli.analysis.floquet.torus import Guesses, energy_scale, first_guesses, torus_modes
+from qspin_cli.analysis.floquet.torus import energy_scale, first_guesses, torus_modes
 from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
 
 _SAMPLES = 96
 _ACCURACY = 1e-4
 _MOST_WORK = 1e7
+
+# A place this near to a known one, as a share of the energies, starts from its mode.
+_NEAR = 1e-5
+
+_NO_MODE = np.full(2, math.nan)
 
 
 class TorusProbe:
@@ -22,9 +27,8 @@ class TorusProbe:
             [(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]
         ).T
         self._in_doubt = False
-        # Every place that has been solved, ascending, with the rows of `_modes` and its last guess.
-        self._places, self._rows = np.empty(0), np.empty((2, 0))
-        self._guesses = Guesses(np.empty((0, 2, 2), np.int64), np.empty(0))
+        # For each place that has been solved: the rows of `_modes`, the box and the eigenvalue.
+        self._known: dict[float, tuple[Reals, Integers, float]] = {}
         # The samples reach just past the ends, and are shifted off any rational ratio of the tones.
         steps = (np.arange(_SAMPLES + 1) - math.e / 100) / (_SAMPLES - math.pi / 50)
         if axis.name == "S1":
@@ -51,24 +55,28 @@ class TorusProbe:
 
     def _modes(self, x: Reals) -> Reals:
         """The rows are |dressed splitting| and |z|, or NaN where the mode could not be found."""
-        if len(new := np.setdiff1d(x, self._places)):
-            self._solve(new)
-        return self._rows[:, np.searchsorted(self._places, x)]
+        places = x.tolist()
+        if new := sorted(place for place in set(places) - self._known.keys() if self._exists(place)):
+            self._solve(np.array(new))
+        rows = [self._known[place][0] if place in self._known else _NO_MODE for place in places]
+        return np.array(rows).reshape(-1, 2).T
+
+    def _exists(self, place: float) -> bool:
+        return place > 0 or self._axis.name == "S1"
 
     def _solve(self, x: Reals) -> None:
-        rows = np.full((2, len(x)), math.nan)
-        possible = np.flatnonzero((x > 0) | (self._axis.name == "S1"))
-        if len(possible):
-            tones = self._axis.tones(x[possible])
-            guesses = self._first_guesses(x[possible], tones)
-            for modes in torus_modes(tones, _ACCURACY, guesses, _MOST_WORK):
-                found = np.abs([modes.dressed_splitting, modes.polarisation])
-                rows[:, possible[modes.index]] = np.where(modes.converged, found, math.nan)
-        at = np.searchsorted(self._places, x)
-        self._places, self._rows = np.insert(self._places, at, x), np.insert(self._rows, at, rows, 1)
-
-    def _first_guesses(self, x: Reals, tones: Tones) -> Guesses:
-        return first_guesses(tones, _ACCURACY)
+        tones, rows = self._axis.tones(x), np.empty((len(x), 2))
+        guesses = first_guesses(tones, _ACCURACY)
+        # The searches close in on the lines, where a mode needs a box that takes passes to find.
+        if known := np.sort([place for place, kept in self._known.items() if kept[0][0] >= 0]).tolist():
+            nearest = np.take(known, np.searchsorted(np.add(known[1:], known[:-1]) / 2, x))
+            for i in np.flatnonzero(np.abs(nearest - x) < _NEAR * energy_scale(tones)):
+                _, guesses.box[i], guesses.eigenvalue[i] = self._known[nearest[i]]
+        for modes in torus_modes(tones, _ACCURACY, guesses, _MOST_WORK):
+            found = np.abs([modes.dressed_splitting, modes.polarisation])
+            rows[modes.index] = np.where(modes.converged, found, math.nan).T
+        for i, place in enumerate(x.tolist()):
+            self._known[place] = (rows[i], guesses.box[i], guesses.eigenvalue[i])
 
     def _offsets(self, x: Reals, label: Integers) -> Reals:
         tones = self._axis.tones(x)
