@@ -8,13 +8,14 @@ import numpy as np
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.tones import Modes, Tones
 from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
-from qspin_cli.analysis.observables import EXCITED, GROUND
-from qspin_cli.analysis.peaks import Peak
+from qspin_cli.analysis.observables import GROUND
 from qspin_cli.analysis.results import Points, Status
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Wanted, sweep
+from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import torus_extrema
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.solvers.exact.sweep import propagate
 
 # The error in max_P past which a point is flagged, and the error that the torus is solved to.
 # A looser tolerance takes their place.
@@ -36,39 +37,36 @@ def over_all_time(
     """sup P and sup ΔE from `start` on, for a batch that has the form of `Tones`."""
     tones = Tones.of(hamiltonian)
     initials = np.array([initial[0] * tones.gauge.conj(), np.full(len(tones), initial[1])])
-    max_P, excited, error, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
-    status = np.zeros(len(tones), np.int8)
-    spacing = np.abs(hamiltonian.S1 - hamiltonian.S0) * np.ones(len(tones))
-    for index, modes, (p, q) in _modes(tones, start, bool(start or initial[1]), tolerance):
+    spacing = np.abs(hamiltonian.S1 - hamiltonian.S0)
+    max_P, excited, doubt, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
+    p, q = tones.cycles()
+    for index, modes in _modes(tones, (p, q), start, bool(start or initial[1]), tolerance):
         share = np.abs(modes.start[0]) ** 2
         max_P[index] = _supremum(modes, GROUND)
         excited[index] = _supremum(modes, initials[:, index]) if initial[1] else max_P[index]
         mean_P[index] = share * modes.mean + np.abs(modes.start[1]) ** 2 * (1 - modes.mean)
         quasi_energy[index], beat[index] = modes.quasi_energy, modes.beat_frequency
-        # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
-        slope = 2 * np.sqrt(np.maximum(max_P[index], excited[index]))
-        error[index] = np.minimum(2 * modes.error * (slope + 2 * modes.error), 1)
-        goal, hopeless = max(TORUS_GOAL if p < 0 else PERIODIC_GOAL, 10 * tolerance), _HOPELESS < modes.error
-        if (error[index] > goal).any():
-            group, degenerate = tones[index], modes.error >= 1
-            # With no splitting, an odd p and an even q, half a period swaps the levels. So the
-            # modes are equal mixtures of them, however small their gap and however poorly known.
-            swapping = (p > 0 and p % 2 == 1 and q % 2 == 0) & group.unsplit & ~degenerate
-            swapping &= (not initial[0] * initial[1]) | (spacing[index] == 0)
-            exact = index[swapping]
-            max_P[exact], excited[exact], mean_P[exact], error[exact] = 1, 1, 0.5, ROUNDOFF
-            repeating = degenerate & _may_repeat(group, p, q)
-            for point in index[repeating]:
-                max_P[point], excited[point], mean_P[point], error[point] = _over_one_period(
-                    tones[point : point + 1], (p, q), initials[:, point], start
-                )
-            hopeless &= ~(swapping | repeating)
-        status[index] = np.where(error[index] > goal, Status.INACCURATE, Status.GOOD)
-        for point in index[hopeless]:
-            status[point], error[point], mean_P[point] = Status.LOWER_BOUND, 1.0, math.nan
-            max_P[point], excited[point] = _lower_bounds(
-                tones[point : point + 1], initials[:, point], start
+        doubt[index] = modes.error
+    # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
+    slope = 2 * np.sqrt(np.maximum(max_P, excited))
+    error = np.minimum(2 * doubt * (slope + 2 * doubt), 1)
+    goal = np.maximum(np.where(p < 0, TORUS_GOAL, PERIODIC_GOAL), 10 * tolerance)
+
+    status = np.zeros(len(tones), np.int8)
+    if (flagged := (error > goal) | (doubt > _HOPELESS)).any():
+        # The stored energy of a superposition needs more of the modes than their symmetry tells.
+        known = _swaps_levels(tones, p, q) & ((initial[0] * initial[1] == 0) | (spacing == 0))
+        known &= flagged & (doubt < 1)
+        max_P[known], excited[known], mean_P[known], error[known] = 1, 1, 0.5, ROUNDOFF
+        repeating = _may_repeat(tones, p, q) & (doubt >= 1)
+        for i in np.flatnonzero(repeating):
+            max_P[i], excited[i], mean_P[i], error[i] = _over_one_period(
+                tones[i : i + 1], (p[i], q[i]), initials[:, i], start
             )
+        status[error > goal] = Status.INACCURATE
+        for i in np.flatnonzero((doubt > _HOPELESS) & ~known & ~repeating):
+            status[i], error[i], mean_P[i] = Status.LOWER_BOUND, 1.0, math.nan
+            max_P[i], excited[i] = _lower_bounds(tones[i : i + 1], initials[:, i], start)
     return Points(
         max_P=max_P,
         max_delta_E=excited * spacing,
@@ -90,13 +88,21 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
     )
 
 
-def _may_repeat(tones: Tones, p: int, q: int) -> Flags:
+def _swaps_levels(tones: Tones, p: Integers, q: Integers) -> Flags:
+    """Whether half a period exchanges the two levels.
+
+    Each mode then spends half its time in either, however small the gap that tells them apart.
+    """
+    return np.asarray(tones.unsplit & (p > 0) & (p % 2 == 1) & (q % 2 == 0))
+
+
+def _may_repeat(tones: Tones, p: Integers, q: Integers) -> Flags:
     """Whether a period that propagates by ±1 does so by its nature, and not on a hidden line.
 
-    That is so for a constant H, and for two tones without a splitting: there the quasi-energies
-    coincide at every ratio, except for a coupling of the order p + q that symmetry may forbid.
+    That is so for a constant H, and for two tones without a splitting: their quasi-energies
+    coincide at every ratio, but for a coupling of the order p + q, which is 0 if both are odd.
     """
-    return np.asarray((p > 0 and q > 0) & tones.unsplit | (q == 0) & (tones.e0 == 0))
+    return np.asarray((tones.unsplit & (p > 0) & (q > 0)) | ((tones.e0 == 0) & (q == 0)))
 
 
 def _over_one_period(
@@ -104,46 +110,47 @@ def _over_one_period(
 ) -> tuple[float, float, float, float]:
     """The largest P and excitation, the mean P and their error, for a motion that repeats."""
     frequency = float(periodic.fundamental(point, *cycles)[0])
-    # The mean of a periodic function over even steps is exact once they resolve it.
-    count = 32 + math.ceil(periodic.phase_per_period(point, *cycles)[0])
-    first = math.remainder(start * frequency, math.tau)
-    peaks = [Peak([EXCITED], state, first) for state in (GROUND, initial)]
-    run = propagate(
-        point.hamiltonian(frequency, float(cycles[0]), float(cycles[1])),
-        first,
-        first + math.tau * np.arange(1, count + 1) / count,
-        _PERIOD_TOLERANCE,
-        watchers=peaks,
+    system = compile_system(point.hamiltonian(frequency, float(cycles[0]), float(cycles[1])))
+    phase = math.remainder(start * frequency, math.tau)
+    panels = plan(system, phase, phase + math.tau, _PERIOD_TOLERANCE)
+    swept = sweep(system, panels, NO_TIMES, [Probe(GROUND), Probe(initial)], Wanted(integrals=True))
+    return (
+        swept.peaks[0, 0],
+        swept.peaks[1, 0],
+        swept.integrals[0, 0] / math.tau,
+        2 * swept.error[0],
     )
-    mean = float(np.mean(np.abs(run.U[1, 0]) ** 2))
-    return float(peaks[0].value[0]), float(peaks[1].value[0]), mean, 2 * float(np.max(run.error))
 
 
 def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
     """The largest P and excitation within a finite time."""
     rate = float((point.scale + point.omega0 + point.omega)[0])
-    peaks = [Peak([EXCITED], state, start) for state in (GROUND, initial)]
-    stop = np.array([start + _FALLBACK_PHASE / rate])
-    propagate(point.hamiltonian(1.0, point.omega0, point.omega), start, stop, 1e-9, watchers=peaks)
-    return float(peaks[0].value[0]), float(peaks[1].value[0])
+    system = compile_system(point.hamiltonian(1.0, point.omega0, point.omega))
+    panels = plan(system, start, start + _FALLBACK_PHASE / rate, 1e-9)
+    peaks = sweep(system, panels, NO_TIMES, [Probe(GROUND), Probe(initial)], Wanted()).peaks
+    return float(peaks[0, 0]), float(peaks[1, 0])
 
 
 def _modes(
-    tones: Tones, start: float, need_lowest: bool, tolerance: float
-) -> Iterator[tuple[Integers, Modes, tuple[int, int]]]:
-    """The modes, a group of points at a time: (their indices, their modes, their `cycles`)."""
-    p, q = tones.cycles()
+    tones: Tones,
+    cycles: tuple[Integers, Integers],
+    start: float,
+    need_lowest: bool,
+    tolerance: float,
+) -> Iterator[tuple[Integers, Modes]]:
+    """The modes, a group of points at a time, with their indices."""
+    p, q = cycles
     for pair in sorted(set(zip(p.tolist(), q.tolist(), strict=True))):
         group = np.flatnonzero((p == pair[0]) & (q == pair[1]))
         if pair[0] >= 0:
             for batch in periodic.batches(tones[group], *pair):
                 monodromy = periodic.Monodromy(tones[group[batch]], *pair)
-                yield group[batch], monodromy.modes(start, need_lowest), pair
+                yield group[batch], monodromy.modes(start, need_lowest)
             continue
         accuracy = min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10)
         guesses = first_guesses(tones[group], accuracy)
         for found in torus_modes(tones[group], accuracy, guesses, _MOST_WORK):
-            yield group[found.index], _on_torus(found, start, need_lowest), pair
+            yield group[found.index], _on_torus(found, start, need_lowest)
 
 
 def _on_torus(modes: TorusModes, start: float, need_lowest: bool) -> Modes:

@@ -11,7 +11,7 @@ of like boxes, and those that fall short get a better guess and a larger box for
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -50,7 +50,7 @@ class TorusModes:
     converged: Flags  # whether the box holds it; rounding may still make the error large
 
     def __getitem__(self, points: Flags) -> "TorusModes":
-        return replace(self, **{f.name: getattr(self, f.name)[points] for f in fields(self)})
+        return TorusModes(*[values[points] for values in vars(self).values()])
 
 
 def energy_scale(tones: Tones) -> Reals:

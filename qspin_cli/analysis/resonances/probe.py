@@ -23,9 +23,7 @@ class Axis:
     reference: Tones  # the one point at which the scanned frequency is 1, or S1 is 0
 
     @classmethod
-    def of(
-        cls, name: str, grid: Reals, hamiltonian: Callable[[float], Hamiltonian]
-    ) -> "Axis":
+    def of(cls, name: str, grid: Reals, hamiltonian: Callable[[float], Hamiltonian]) -> "Axis":
         reference = Tones.of(hamiltonian(0.0 if name == "S1" else 1.0))
         return cls(name, float(grid.min()), float(grid.max()), reference)
 

@@ -56,7 +56,9 @@ class TorusProbe:
     def _modes(self, x: Reals) -> Reals:
         """The rows are |dressed splitting| and |z|, or NaN where the mode could not be found."""
         places = x.tolist()
-        if new := sorted(place for place in set(places) - self._known.keys() if self._exists(place)):
+        if new := sorted(
+            place for place in set(places) - self._known.keys() if self._exists(place)
+        ):
             self._solve(np.array(new))
         rows = [self._known[place][0] if place in self._known else _NO_MODE for place in places]
         return np.array(rows).reshape(-1, 2).T
@@ -68,7 +70,9 @@ class TorusProbe:
         tones, rows = self._axis.tones(x), np.empty((len(x), 2))
         guesses = first_guesses(tones, _ACCURACY)
         # The searches close in on the lines, where a mode needs a box that takes passes to find.
-        if known := np.sort([place for place, kept in self._known.items() if kept[0][0] >= 0]).tolist():
+        if known := np.sort(
+            [place for place, kept in self._known.items() if kept[0][0] >= 0]
+        ).tolist():
             nearest = np.take(known, np.searchsorted(np.add(known[1:], known[:-1]) / 2, x))
             for i in np.flatnonzero(np.abs(nearest - x) < _NEAR * energy_scale(tones)):
                 _, guesses.box[i], guesses.eigenvalue[i] = self._known[nearest[i]]
