@@ -1,4 +1,4 @@
-"""P, the state and the stored energy: as probes for the engine, and from propagators (2, 2, ...)."""
+"""P, the state and the stored energy: as probes for the engine, and from its propagators."""
 
 import numpy as np
 

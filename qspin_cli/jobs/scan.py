@@ -17,6 +17,7 @@ from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
 from qspin_cli.jobs.noisy_points import RESHAPING
 from qspin_cli.jobs.points import PointSolver
 from qspin_cli.jobs.resonances import with_resonances
+from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
@@ -75,7 +76,7 @@ class ScanJob(Job[Scan]):
             [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
         )
 
-    def gather(self, parts: Iterable[Part]) -> Scan:
+    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Scan:
         case, arrays, done = self.case, dict[str, Numbers](), 0
         for part in parts:
             for name, values in part.items():
@@ -151,7 +152,9 @@ class ScanJob(Job[Scan]):
             Tones.of(self.case.corners()[0].hamiltonian()), (x_name, y_name), (x, y)
         )
 
-    def check(self, result: Scan, full: bool, progress: Progress) -> Scan:
+    def check(
+        self, result: Scan, full: bool, progress: Progress, spread: Spread = serially
+    ) -> Scan:
         from qspin_cli.jobs.checking import check_scan  # many runs never need it
 
         return check_scan(self.case, result, full, progress)

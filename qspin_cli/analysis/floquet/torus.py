@@ -86,7 +86,7 @@ def torus_modes(
 ) -> Iterator[TorusModes]:
     """Each point's mode to the accuracy, or with a larger `error` if no allowed box gives it.
 
-    The guesses are improved in place. The work of a box is its sites times its shorter side squared.
+    The guesses are improved in place. A box's work is its sites times its shorter side squared.
     """
     while (large := _work(guesses.box) > most_work).any():
         guesses.box[large] = guesses.box[large] * 3 // 4 + 1
@@ -108,7 +108,7 @@ def torus_modes(
 
 
 def _shapes(box: Integers) -> Integers:
-    """The rows and columns that hold each box. The columns start at an even m, and come in pairs."""
+    """The rows and columns that hold each box. Columns start at an even m, and come in pairs."""
     (below, above), (left, right) = box.transpose(1, 2, 0)
     return np.array([below + above + 1, (left + 1) // 2 * 2 + right // 2 * 2 + 2]).T
 

@@ -8,7 +8,7 @@ import numpy as np
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.resonances import omissions, theory
 from qspin_cli.analysis.resonances.periodic import PeriodicProbe
-from qspin_cli.analysis.resonances.probe import Axis, Brackets, Probe, Reading
+from qspin_cli.analysis.resonances.probe import Axis, Probe, Reading
 from qspin_cli.analysis.resonances.roots import roots
 from qspin_cli.analysis.resonances.torus import TorusProbe
 from qspin_cli.analysis.results import Resonances

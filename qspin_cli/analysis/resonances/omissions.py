@@ -11,7 +11,7 @@ _HEIGHT, _PROMINENCE = 0.25, 0.1
 
 
 def unlisted_peaks(axis: Axis, grid: Reals, mean_P: Reals, spans: Reals) -> list[str]:
-    """Of the peaks of mean_P on a scan's grid that lie in none of the `spans` (from or to, line)."""
+    """Of the peaks of mean_P on a scan's grid that lie in none of a search's `spans`."""
     x, index = np.unique(grid, return_index=True)
     y = mean_P[index]
     usable = np.isfinite(y)

@@ -22,6 +22,9 @@ _TRIALS_PER_PANEL = 64
 # squared times that of a shallow one, which is some seconds at the default order.
 _EFFORT = 6
 
+# A dressing of less than this share of the frequency cannot change a line's order.
+_SLIGHT = 0.15
+
 
 class PeriodicProbe:
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
@@ -30,7 +33,7 @@ class PeriodicProbe:
         self.warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
         self._frequency = float(periodic.fundamental(ends, *cycles)[0])
-        # The variable u is the phase that the fastest motion along the axis covers in half a period.
+        # The variable u is the phase that the motion along the axis covers in half a period.
         # A line's order follows from the splitting, however deep the modulation is.
         most = math.pi * (2 * max_order + 20) * max(cycles)
         if axis.name == "S1":
@@ -56,7 +59,8 @@ class PeriodicProbe:
             panels = math.ceil((high + math.pi - low) / _RADIANS_PER_PANEL)
             self._edges = np.linspace(low, high + math.pi, panels + 1)
             nodes = self._edges[:-1] + self._rule.nodes[:, None] * np.diff(self._edges)
-            self._table = self._tabulate(self._position(nodes.ravel())).reshape(-1, *nodes.shape)
+            table = self._tabulate(self._position(nodes.ravel())).reshape(-1, *nodes.shape)
+            self._table = table.transpose(2, 0, 1).copy()  # (panel, row, node)
 
     def _variable(self, x: Reals) -> Reals:
         if self._axis.name == "S1":
@@ -85,15 +89,13 @@ class PeriodicProbe:
         return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None])
 
     def read(self, x: Reals, label: Integers) -> Reading:
+        panels = len(self._edges) - 1
         with np.errstate(divide="ignore"):
-            u = self._variable(x)
-        inside = (u >= self._edges[0]) & (u <= self._edges[-1])
-        u = np.where(inside, u, self._edges[0])
-        panel = np.searchsorted(self._edges[1:-1], u)
-        weights = self._rule.interpolation((u - self._edges[panel]) / np.diff(self._edges)[panel])
-        cosine, axis_x, axis_z, along, error = np.where(
-            inside, (self._table[:, :, panel] * weights).sum(axis=1), np.nan
-        )
+            place = (self._variable(x) - self._edges[0]) / (self._edges[1] - self._edges[0])
+        place[(place < 0) | (place > panels)] = np.nan
+        panel = np.fmin(place, panels - 1).astype(np.int64)
+        weights = self._rule.interpolation(place - panel)
+        cosine, axis_x, axis_z, along, error = (self._table[panel] @ weights.T[:, :, None]).T[0]
         frequency = self._frequency if self._axis.name == "S1" else x
         per_radian = frequency / (math.pi / 2 if self._halved else math.pi)
         sine = np.maximum(np.hypot(axis_x, axis_z), 1e-300)
@@ -105,8 +107,14 @@ class PeriodicProbe:
 
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
         """From the dressed splitting of the state that stays nearest to state 0."""
-        tones, order = self._axis.tones(center), np.zeros(len(center))
-        for batch in periodic.batches(tones, *self._cycles):
+        tones = self._axis.tones(center)
+        frequency = periodic.fundamental(tones, *self._cycles)
+        order = np.abs(tones.splitting) / frequency
+        # To second order, the dressing is at most 2g² over the distance to the other sidebands.
+        distance = np.maximum(np.abs(tones.splitting) - np.abs(tones.e0) - tones.omega, frequency)
+        dressed = np.flatnonzero(2 * (tones.g / distance) * (tones.g / frequency) > _SLIGHT)
+        for part in periodic.batches(tones[dressed], *self._cycles):
+            batch = dressed[part]
             M = periodic.Monodromy(tones[batch], *self._cycles)
             # The mean ⟨σz⟩ is linear in the Bloch vector at the start, so two states give its axis.
             z, x = (

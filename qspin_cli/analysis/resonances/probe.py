@@ -80,7 +80,7 @@ class Probe(Protocol):
 
 
 def sign_changes(x: Reals, offsets: Reals, factor: Reals | float = 1.0) -> Brackets:
-    """The brackets at ascending x, labelled by the row. The detuning is a factor times an offset."""
+    """The brackets at ascending x, labelled by the row. A detuning is `factor` times an offset."""
     positive = offsets > 0
     label, left = np.nonzero(positive[:, 1:] != positive[:, :-1])
     both = np.array([left, left + 1])

@@ -7,7 +7,7 @@ import numpy as np
 
 from qspin_cli.engine import call
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
-from qspin_cli.engine.maps import applied, composed, identity, populations_of
+from qspin_cli.engine.maps import composed, identity
 from qspin_cli.engine.numpy_kernel.drive import sample_drive
 from qspin_cli.engine.numpy_kernel.outputs import lab_frame, record_outputs
 from qspin_cli.engine.numpy_kernel.probes import follow_probe
@@ -39,7 +39,7 @@ def run(settings: Settings, rule: Rule, drive: DriveArrays, arrays: Arrays) -> N
 def _join(
     settings: Settings, drive: DriveArrays, arrays: Arrays, series: Series, half: Reals
 ) -> Complexes:
-    """Carries the map across the panels. Returns it at the start of each, (2, column, panel, member)."""
+    """Carries the map across the panels, and returns it at the start of each."""
     generator, carried = settings.generator, arrays.carried.view(complex)[..., 0].transpose(1, 2, 0)
     if settings.fresh:  # the frame's inverse makes the lab-frame map 1 at the start
         frame = lab_frame(generator, drive, np.arange(len(arrays.carried)), drive.edges[0], 0.0)
