@@ -113,7 +113,7 @@ def _search(axis: Axis, max_order: int) -> tuple[list[_Line], Integers, Reals, l
         line.center + line.reach * k
         for line in lines
         if line.reach > 1e-9 * abs(line.center)
-        for k in (-4, -1, -0.2, 0.2, 1, 4)
+        for k in (-4, -1, -0.2, -1e-3, 1e-3, 0.2, 1, 4)
     ]:
         more, lost_again = _locate(probe, np.array(near), lines)
         lines, lost = lines + more, lost | lost_again
