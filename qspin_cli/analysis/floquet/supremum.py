@@ -1,21 +1,20 @@
 """The maximum over all time at each point of a scan."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.floquet.tones import Modes, Tones
-from qspin_cli.analysis.floquet.torus import TorusMode, TorusSolver, TwoTones
+from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
 from qspin_cli.analysis.observables import GROUND
 from qspin_cli.analysis.results import Points, Status
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import torus_extrema
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 # The error in max_P past which a point is flagged, and the error that the torus is solved to.
@@ -23,10 +22,13 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 PERIODIC_GOAL = 1e-8
 TORUS_GOAL = 1e-5
 _TORUS_ACCURACY = 1e-6
+_MOST_WORK = 3e8  # a box that takes about a tenth of a second
 
 # A mode that is less certain than this says nothing. A finite time is used, of this many radians.
 _HOPELESS = 0.05
 _FALLBACK_PHASE = 1e5
+
+_PERIOD_TOLERANCE = 1e-12
 
 
 def over_all_time(
@@ -35,28 +37,39 @@ def over_all_time(
     """sup P and sup ΔE from `start` on, for a batch that has the form of `Tones`."""
     tones = Tones.of(hamiltonian)
     initials = np.array([initial[0] * tones.gauge.conj(), np.full(len(tones), initial[1])])
-    max_P, excited, error, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
-    status = np.zeros(len(tones), np.int8)
-    for index, modes, goal in _modes(tones, start, bool(start or initial[1]), tolerance):
+    spacing = np.abs(hamiltonian.S1 - hamiltonian.S0)
+    max_P, excited, doubt, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
+    p, q = tones.cycles()
+    for index, modes in _modes(tones, (p, q), start, bool(start or initial[1]), tolerance):
         share = np.abs(modes.start[0]) ** 2
         max_P[index] = _supremum(modes, GROUND)
         excited[index] = _supremum(modes, initials[:, index]) if initial[1] else max_P[index]
         mean_P[index] = share * modes.mean + np.abs(modes.start[1]) ** 2 * (1 - modes.mean)
         quasi_energy[index], beat[index] = modes.quasi_energy, modes.beat_frequency
-        # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
-        slope = 2 * np.sqrt(np.maximum(max_P[index], excited[index]))
-        error[index] = np.minimum(2 * modes.error * (slope + 2 * modes.error), 1)
-        status[index] = np.where(
-            error[index] > max(goal, 10 * tolerance), Status.INACCURATE, Status.GOOD
-        )
-        for point in index[modes.error > _HOPELESS]:
-            status[point], error[point], mean_P[point] = Status.LOWER_BOUND, 1.0, math.nan
-            max_P[point], excited[point] = _lower_bounds(
-                tones[point : point + 1], initials[:, point], start
+        doubt[index] = modes.error
+    # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
+    slope = 2 * np.sqrt(np.maximum(max_P, excited))
+    error = np.minimum(2 * doubt * (slope + 2 * doubt), 1)
+    goal = np.maximum(np.where(p < 0, TORUS_GOAL, PERIODIC_GOAL), 10 * tolerance)
+
+    status = np.zeros(len(tones), np.int8)
+    if (flagged := (error > goal) | (doubt > _HOPELESS)).any():
+        # The stored energy of a superposition needs more of the modes than their symmetry tells.
+        known = _swaps_levels(tones, p, q) & ((initial[0] * initial[1] == 0) | (spacing == 0))
+        known &= flagged & (doubt < 1)
+        max_P[known], excited[known], mean_P[known], error[known] = 1, 1, 0.5, ROUNDOFF
+        repeating = _may_repeat(tones, p, q) & (doubt >= 1)
+        for i in np.flatnonzero(repeating):
+            max_P[i], excited[i], mean_P[i], error[i] = _over_one_period(
+                tones[i : i + 1], (p[i], q[i]), initials[:, i], start
             )
+        status[error > goal] = Status.INACCURATE
+        for i in np.flatnonzero((doubt > _HOPELESS) & ~known & ~repeating):
+            status[i], error[i], mean_P[i] = Status.LOWER_BOUND, 1.0, math.nan
+            max_P[i], excited[i] = _lower_bounds(tones[i : i + 1], initials[:, i], start)
     return Points(
         max_P=max_P,
-        max_delta_E=excited * np.abs(hamiltonian.S1 - hamiltonian.S0),
+        max_delta_E=excited * spacing,
         error=error,
         status=status,
         mean_P=mean_P,
@@ -75,6 +88,40 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
     )
 
 
+def _swaps_levels(tones: Tones, p: Integers, q: Integers) -> Flags:
+    """Whether half a period exchanges the two levels.
+
+    Each mode then spends half its time in either, however small the gap that tells them apart.
+    """
+    return np.asarray(tones.unsplit & (p > 0) & (p % 2 == 1) & (q % 2 == 0))
+
+
+def _may_repeat(tones: Tones, p: Integers, q: Integers) -> Flags:
+    """Whether a period that propagates by ±1 does so by its nature, and not on a hidden line.
+
+    That is so for a constant H, and for two tones without a splitting: their quasi-energies
+    coincide at every ratio, but for a coupling of the order p + q, which is 0 if both are odd.
+    """
+    return np.asarray((tones.unsplit & (p > 0) & (q > 0)) | ((tones.e0 == 0) & (q == 0)))
+
+
+def _over_one_period(
+    point: Tones, cycles: tuple[int, int], initial: Complexes, start: float
+) -> tuple[float, float, float, float]:
+    """The largest P and excitation, the mean P and their error, for a motion that repeats."""
+    frequency = float(periodic.fundamental(point, *cycles)[0])
+    system = compile_system(point.hamiltonian(frequency, float(cycles[0]), float(cycles[1])))
+    phase = math.remainder(start * frequency, math.tau)
+    panels = plan(system, phase, phase + math.tau, _PERIOD_TOLERANCE)
+    swept = sweep(system, panels, NO_TIMES, [Probe(GROUND), Probe(initial)], Wanted(integrals=True))
+    return (
+        swept.peaks[0, 0],
+        swept.peaks[1, 0],
+        swept.integrals[0, 0] / math.tau,
+        2 * swept.error[0],
+    )
+
+
 def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
     """The largest P and excitation within a finite time."""
     rate = float((point.scale + point.omega0 + point.omega)[0])
@@ -85,61 +132,56 @@ def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float
 
 
 def _modes(
-    tones: Tones, start: float, need_lowest: bool, tolerance: float
-) -> Iterator[tuple[Integers, Modes, float]]:
-    """The modes, a group of points at a time: (their indices, their modes, their goal)."""
-    p, q = tones.cycles()
+    tones: Tones,
+    cycles: tuple[Integers, Integers],
+    start: float,
+    need_lowest: bool,
+    tolerance: float,
+) -> Iterator[tuple[Integers, Modes]]:
+    """The modes, a group of points at a time, with their indices."""
+    p, q = cycles
     for pair in sorted(set(zip(p.tolist(), q.tolist(), strict=True))):
         group = np.flatnonzero((p == pair[0]) & (q == pair[1]))
         if pair[0] >= 0:
             for batch in periodic.batches(tones[group], *pair):
                 monodromy = periodic.Monodromy(tones[group[batch]], *pair)
-                yield group[batch], monodromy.modes(start, need_lowest), PERIODIC_GOAL
+                yield group[batch], monodromy.modes(start, need_lowest)
             continue
-        solver = TorusSolver(min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10))
-        alike: defaultdict[tuple[int, ...], list[tuple[int, TorusMode]]] = defaultdict(list)
-        for index, point in zip(group.tolist(), TwoTones.each(tones[group]), strict=True):
-            mode = solver.solve(point)
-            alike[mode.coefficients.shape].append((index, mode))
-        for (rows, columns), members in alike.items():
-            at_once = max(1, 2**15 // (rows * columns))
-            for first in range(0, len(members), at_once):
-                indices, modes = zip(*members[first : first + at_once], strict=True)
-                yield np.array(indices), _on_torus(modes, start, need_lowest), TORUS_GOAL
+        accuracy = min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10)
+        guesses = first_guesses(tones[group], accuracy)
+        for found in torus_modes(tones[group], accuracy, guesses, _MOST_WORK):
+            yield group[found.index], _on_torus(found, start, need_lowest)
 
 
-def _on_torus(modes: tuple[TorusMode, ...], start: float, need_lowest: bool) -> Modes:
-    """For modes in boxes of one shape. Of each pair, the one nearer to state 0 is taken."""
-    coefficients = np.array([mode.coefficients for mode in modes])
-    n, m = (np.arange(size) - size // 2 for size in coefficients.shape[1:])
-    omega0, omega = np.array([(mode.point.omega0, mode.point.omega) for mode in modes]).T
-    frequencies = omega0[:, None, None] * n[:, None] + omega[:, None, None] * m
-    at_start = coefficients * np.exp(1j * start * frequencies) if start else coefficients + 0j
-    a, b = at_start[:, :, ::2].sum(axis=(1, 2)), at_start[:, :, 1::2].sum(axis=(1, 2))
-
-    swapped = np.array([mode.polarisation < 0 for mode in modes])
-    lesser = coefficients[:, :, ::2] * swapped[:, None, None]
-    lesser[~swapped, :, :-1] = coefficients[~swapped, :, 1::2]
+def _on_torus(modes: TorusModes, start: float, need_lowest: bool) -> Modes:
+    """Of each pair of modes, the one nearer to state 0 is taken."""
+    coefficients, swapped = modes.coefficients, modes.polarisation < 0
+    at_start = coefficients * np.exp(1j * start * modes.frequencies) if start else coefficients
+    a, b = (at_start.reshape(len(swapped), -1)[:, level::2].sum(axis=1) + 0j for level in (0, 1))
     a, b = np.where(swapped, -b.conj(), a), np.where(swapped, a.conj(), b)
     norm = np.maximum(np.hypot(np.abs(a), np.abs(b)), 1e-100)
-    need_lowest = need_lowest or bool(np.any(np.abs(b) > np.abs(a)))
+    lesser, frequencies = (
+        np.where(swapped[:, None, None], values[:, :, ::2], values[:, :, 1::2])
+        for values in (coefficients, modes.frequencies)
+    )
+    lowest, wanted = np.zeros(len(norm)), need_lowest | (np.abs(b) > np.abs(a))
+    if wanted.any():
+        lowest[wanted] = -torus_extrema.highest(lesser[wanted], -1.0, modes.error[wanted])
     return Modes(
         start=np.array([a, b]) / norm,
-        lowest=-torus_extrema.highest(lesser, -1.0) if need_lowest else np.zeros(len(modes)),
-        highest=torus_extrema.highest(lesser),
+        lowest=lowest,
+        highest=torus_extrema.highest(lesser, 1.0, modes.error),
         mean=(lesser**2).sum(axis=(1, 2)),
-        error=np.array([mode.error for mode in modes]) + np.abs(norm - 1),
-        quasi_energy=np.array([abs(mode.dressed_splitting) / 2 for mode in modes]),
-        beat_frequency=_slowest_beats(
-            modes, np.where((m % 2 == 0) == swapped[:, None, None], coefficients, 0), frequencies
-        ),
+        error=modes.error + np.abs(norm - 1),
+        quasi_energy=np.abs(modes.dressed_splitting) / 2,
+        beat_frequency=_slowest_beats(lesser, frequencies, modes.partner_frequency),
     )
 
 
-def _slowest_beats(modes: tuple[TorusMode, ...], lesser: Reals, frequencies: Reals) -> Reals:
+def _slowest_beats(lesser: Reals, frequencies: Reals, partner: Reals) -> Reals:
     """The least difference between the frequencies that make up the motion, for each mode."""
-    sizes = np.abs(lesser).reshape(len(modes), -1)
+    sizes = np.abs(lesser).reshape(len(partner), -1)
     significant = sizes >= 0.03 * sizes.max(axis=1, keepdims=True)
     present = np.where(significant, frequencies.reshape(sizes.shape), np.nan)
-    present = np.column_stack([present, [mode.partner_frequency for mode in modes]])
-    return np.asarray(np.nanmin(np.diff(np.sort(present, axis=1), axis=1), axis=1))
+    present = np.sort(np.column_stack([present, partner]), axis=1)
+    return np.asarray(np.fmin.reduce(np.diff(present, axis=1), axis=1))

@@ -1,11 +1,11 @@
 """The Hamiltonians whose maximum over all time can be found, and what is found out about them."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from qspin_cli.maths.angles import phasor
-from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals, largest
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.hamiltonian import Hamiltonian, Term
 from qspin_cli.model.periodicity import MOST_CYCLES
@@ -76,12 +76,17 @@ class Tones:
         return len(self.g)
 
     def __getitem__(self, points: Integers | Flags | slice) -> "Tones":
-        return replace(self, **{f.name: getattr(self, f.name)[points] for f in fields(self)})
+        return Tones(*[column[points] for column in vars(self).values()])
 
     @property
     def scale(self) -> Reals:
         """A bound on the difference of the two instantaneous energies."""
         return np.asarray(np.abs(self.splitting) + np.abs(self.e0) + 2 * self.g)
+
+    @property
+    def unsplit(self) -> Flags:
+        """Whether the levels coincide, to the rounding of their energies."""
+        return np.abs(self.splitting) <= 4 * ROUNDOFF * self.scale
 
     def cycles(self) -> tuple[Integers, Integers]:
         """The cycles of omega0 and of omega in one period of H; both −1 where it has none."""

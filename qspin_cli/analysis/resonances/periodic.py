@@ -18,6 +18,13 @@ _NODES = 24
 _RADIANS_PER_PANEL = 7.0
 _TRIALS_PER_PANEL = 64
 
+# Along a frequency the work goes as the square of the phase. Under a deep modulation it may be this
+# squared times that of a shallow one, which is some seconds at the default order.
+_EFFORT = 6
+
+# A dressing of less than this share of the frequency cannot change a line's order.
+_SLIGHT = 0.15
+
 
 class PeriodicProbe:
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
@@ -26,20 +33,24 @@ class PeriodicProbe:
         self.warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
         self._frequency = float(periodic.fundamental(ends, *cycles)[0])
-        # The variable u is the phase that the fastest motion covers in half a period.
+        # The variable u is the phase that the motion along the axis covers in half a period.
+        # A line's order follows from the splitting, however deep the modulation is.
         most = math.pi * (2 * max_order + 20) * max(cycles)
         if axis.name == "S1":
-            self._origin = axis.low + float(ends.splitting[0])
-            room = most - math.pi * float(abs(ends.e0[0]) + 2 * ends.g[0]) / self._frequency
-            limits = (-room, room)
+            self._origin, limits = float(axis.reference.splitting[0]), (-most, most)
         else:
-            self._scale, limits = math.pi * float(ends.scale[0]), (0.0, most)
+            self._scale = math.pi * float(ends.scale[0])
+            depth = float(ends.scale[0] / (abs(ends.splitting[0]) + 2 * ends.g[0]))
+            limits = (0.0, min(most * depth, math.hypot(self._scale / axis.high, _EFFORT * most)))
         wanted = np.sort(self._variable(np.array([axis.low, axis.high])))
         low, high = max(wanted[0], limits[0]), min(wanted[1], limits[1])
         if (low, high) != tuple(wanted):
+            why = f"their orders there are far above {max_order}"
+            if axis.name != "S1" and high < most * depth:
+                why = "so slow and deep a modulation makes that long work"
             self.warnings.append(
-                f"part of the range was not searched for lines, as their orders there are far "
-                f"above {max_order}; raise max_order to search it"
+                f"part of the range was not searched for lines, as {why}; raise max_order to search"
+                " it"
             )
         self._edges = np.empty(0)
         if low < high:
@@ -48,7 +59,8 @@ class PeriodicProbe:
             panels = math.ceil((high + math.pi - low) / _RADIANS_PER_PANEL)
             self._edges = np.linspace(low, high + math.pi, panels + 1)
             nodes = self._edges[:-1] + self._rule.nodes[:, None] * np.diff(self._edges)
-            self._table = self._tabulate(self._position(nodes.ravel())).reshape(-1, *nodes.shape)
+            table = self._tabulate(self._position(nodes.ravel())).reshape(-1, *nodes.shape)
+            self._table = table.transpose(2, 0, 1).copy()  # (panel, row, node)
 
     def _variable(self, x: Reals) -> Reals:
         if self._axis.name == "S1":
@@ -69,27 +81,21 @@ class PeriodicProbe:
             table[:, batch] = M.cosine, M.x, M.z, along, M.error
         return table
 
-    def brackets(self, extra: Reals) -> Brackets:
-        x = np.empty(0)
-        if len(self._edges) and not len(extra):
-            count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
-            x = np.sort(
-                self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1])
-            )
-        return sign_changes(
-            x, self.read(x, np.zeros(len(x), int)).detuning[None] if len(x) else x[None]
-        )
+    def brackets(self, extra: Reals) -> Brackets | None:
+        if len(extra) or not len(self._edges):
+            return None
+        count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
+        x = np.sort(self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1]))
+        return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None])
 
     def read(self, x: Reals, label: Integers) -> Reading:
+        panels = len(self._edges) - 1
         with np.errstate(divide="ignore"):
-            u = self._variable(x)
-        inside = (u >= self._edges[0]) & (u <= self._edges[-1])
-        u = np.where(inside, u, self._edges[0])
-        panel = np.searchsorted(self._edges[1:-1], u)
-        weights = self._rule.interpolation((u - self._edges[panel]) / np.diff(self._edges)[panel])
-        cosine, axis_x, axis_z, along, error = np.where(
-            inside, (self._table[:, :, panel] * weights).sum(axis=1), np.nan
-        )
+            place = (self._variable(x) - self._edges[0]) / (self._edges[1] - self._edges[0])
+        place[(place < 0) | (place > panels)] = np.nan
+        panel = np.fmin(place, panels - 1).astype(np.int64)
+        weights = self._rule.interpolation(place - panel)
+        cosine, axis_x, axis_z, along, error = (self._table[panel] @ weights.T[:, :, None]).T[0]
         frequency = self._frequency if self._axis.name == "S1" else x
         per_radian = frequency / (math.pi / 2 if self._halved else math.pi)
         sine = np.maximum(np.hypot(axis_x, axis_z), 1e-300)
@@ -101,8 +107,14 @@ class PeriodicProbe:
 
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
         """From the dressed splitting of the state that stays nearest to state 0."""
-        tones, order = self._axis.tones(center), np.zeros(len(center))
-        for batch in periodic.batches(tones, *self._cycles):
+        tones = self._axis.tones(center)
+        frequency = periodic.fundamental(tones, *self._cycles)
+        order = np.abs(tones.splitting) / frequency
+        # To second order, the dressing is at most 2g² over the distance to the other sidebands.
+        distance = np.maximum(np.abs(tones.splitting) - np.abs(tones.e0) - tones.omega, frequency)
+        dressed = np.flatnonzero(2 * (tones.g / distance) * (tones.g / frequency) > _SLIGHT)
+        for part in periodic.batches(tones[dressed], *self._cycles):
+            batch = dressed[part]
             M = periodic.Monodromy(tones[batch], *self._cycles)
             # The mean ⟨σz⟩ is linear in the Bloch vector at the start, so two states give its axis.
             z, x = (

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Tones
-from qspin_cli.analysis.floquet.torus import TorusSolver, TwoTones
+from qspin_cli.analysis.floquet.torus import energy_scale, first_guesses, torus_modes
 from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
 
@@ -13,16 +13,22 @@ _SAMPLES = 96
 _ACCURACY = 1e-4
 _MOST_WORK = 1e7
 
+# A place this near to a known one, as a share of the energies, starts from its mode.
+_NEAR = 1e-5
+
+_NO_MODE = np.full(2, math.nan)
+
 
 class TorusProbe:
     def __init__(self, axis: Axis, max_order: int) -> None:
-        self._axis, self._solver = axis, TorusSolver(_ACCURACY, _MOST_WORK)
+        self._axis = axis
         span = range(-max_order, max_order + 1)
         self._n, self._m = np.array(
             [(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]
         ).T
         self._in_doubt = False
-        self._known: dict[float, tuple[float, ...]] = {}
+        # For each place that has been solved: the rows of `_modes`, the box and the eigenvalue.
+        self._known: dict[float, tuple[Reals, Integers, float]] = {}
         # The samples reach just past the ends, and are shifted off any rational ratio of the tones.
         steps = (np.arange(_SAMPLES + 1) - math.e / 100) / (_SAMPLES - math.pi / 50)
         if axis.name == "S1":
@@ -48,44 +54,56 @@ class TorusProbe:
         return []
 
     def _modes(self, x: Reals) -> Reals:
-        """The rows are |dressed splitting|, |z|, the error of the mode, ω0, ω and the scale."""
-        new = np.array(sorted(set(x.tolist()) - self._known.keys()))
-        if self._axis.name != "S1":
-            new = new[new > 0]
-        for place, point in zip(
-            new.tolist(), TwoTones.each(self._axis.tones(new)) if len(new) else (), strict=True
+        """The rows are |dressed splitting| and |z|, or NaN where the mode could not be found."""
+        places = x.tolist()
+        if new := sorted(
+            place for place in set(places) - self._known.keys() if self._exists(place)
         ):
-            mode = self._solver.solve(point)
-            if mode.converged:
-                row = (abs(mode.dressed_splitting), abs(mode.polarisation), mode.error)
-                self._known[place] = (*row, point.omega0, point.omega, point.scale)
-            else:
-                self._known[place] = (math.nan,) * 6
-        return (
-            np.array([self._known.get(place, (math.nan,) * 6) for place in x.tolist()])
-            .reshape(-1, 6)
-            .T
-        )
+            self._solve(np.array(new))
+        rows = [self._known[place][0] if place in self._known else _NO_MODE for place in places]
+        return np.array(rows).reshape(-1, 2).T
+
+    def _exists(self, place: float) -> bool:
+        return place > 0 or self._axis.name == "S1"
+
+    def _solve(self, x: Reals) -> None:
+        tones, rows = self._axis.tones(x), np.empty((len(x), 2))
+        guesses = first_guesses(tones, _ACCURACY)
+        # The searches close in on the lines, where a mode needs a box that takes passes to find.
+        if known := np.sort(
+            [place for place, kept in self._known.items() if kept[0][0] >= 0]
+        ).tolist():
+            nearest = np.take(known, np.searchsorted(np.add(known[1:], known[:-1]) / 2, x))
+            for i in np.flatnonzero(np.abs(nearest - x) < _NEAR * energy_scale(tones)):
+                _, guesses.box[i], guesses.eigenvalue[i] = self._known[nearest[i]]
+        for modes in torus_modes(tones, _ACCURACY, guesses, _MOST_WORK):
+            found = np.abs([modes.dressed_splitting, modes.polarisation])
+            rows[modes.index] = np.where(modes.converged, found, math.nan).T
+        for i, place in enumerate(x.tolist()):
+            self._known[place] = (rows[i], guesses.box[i], guesses.eigenvalue[i])
 
     def _offsets(self, x: Reals, label: Integers) -> Reals:
-        splitting, _, _, omega0, omega, _ = self._modes(x)
-        return np.asarray(splitting - self._n[label] * omega0 - self._m[label] * omega)
+        tones = self._axis.tones(x)
+        bare = self._n[label] * tones.omega0 + self._m[label] * tones.omega
+        return np.asarray(self._modes(x)[0] - bare)
 
     def brackets(self, extra: Reals) -> Brackets:
         """A broad line makes the splitting jump, which can hide a narrow one at first."""
         x = np.union1d(self._samples, extra)
         x = x[np.isfinite(self._modes(x)[0])]
-        return sign_changes(x, self._offsets(x, np.arange(len(self._n))[:, None]))
+        offsets = self._offsets(x, np.arange(len(self._n))[:, None])
+        return sign_changes(x, offsets, np.maximum(self._modes(x)[1], ROUNDOFF))
 
     def read(self, x: Reals, label: Integers) -> Reading:
-        _, polarisation, _, _, _, scale = self._modes(x)
-        offset = self._offsets(x, label)
-        return Reading(polarisation * offset, polarisation, np.abs(offset), 4 * ROUNDOFF * scale)
+        offset, polarisation = self._offsets(x, label), self._modes(x)[1]
+        noise = 4 * ROUNDOFF * energy_scale(self._axis.tones(x))
+        return Reading(polarisation * offset, polarisation, np.abs(offset), noise)
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
         """Across its own line, the offset from the resonance jumps from −gap to +gap."""
         step = np.maximum(1e-3 * reach, 64 * np.spacing(np.abs(center)))
-        below, above = self._offsets(center - step, label), self._offsets(center + step, label)
+        sides = np.concatenate([center - step, center + step])
+        below, above = self._offsets(sides, np.tile(label, 2)).reshape(2, -1)
         here = self.read(center, label)
         symmetric = np.abs(below + above) <= 1e-3 * np.abs(above - below) + 100 * here.noise
         self._in_doubt |= bool(np.isnan(below + above).any())
