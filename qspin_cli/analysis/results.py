@@ -80,6 +80,48 @@ class Battery(Record):
     charging_power: float
 
 
+class FilterFunction(Record):
+    """How strongly the gate responds to noise at each frequency."""
+
+    frequency: Reals
+    level: Reals
+    error_estimate: float  # of `level`, relative to the span squared, which bounds it
+    infidelity: float | None = None  # under the case's noise, to first order
+
+
+class Steady(Record):
+    """The periodic steady state. P and ΔE are means over the drive's phases."""
+
+    P: float
+    delta_E: float
+    max_P: float
+    state: Reals  # the Bloch vector at t = 0 modulo the period
+    period: float  # inf if H is constant
+    error_estimate: float
+
+
+class CoherentLines(Record):
+    frequency: Reals
+    weight: Reals
+
+
+class Emission(Record):
+    """The spectrum of the steady state's fluorescence. Its coherent lines are listed apart."""
+
+    frequency: Reals
+    spectrum: Reals
+    coherent: CoherentLines
+    error_estimate: float
+
+
+class Correlation(Record):
+    """g²(τ) of the steady state's fluorescence."""
+
+    tau: Reals
+    value: Reals
+    error_estimate: float
+
+
 class Result(Record):
     error_estimate: float
     warnings: tuple[str, ...] = ()
@@ -90,13 +132,18 @@ class Result(Record):
 
 
 class Trace(Result):
-    """P(t), ΔE(t) and U(t). With noise these have a first axis over the stored realizations."""
+    """P(t), ΔE(t) and U(t). With noise these have a first axis over the stored realizations.
+
+    With relaxation or a mixed state, `rho` and `channel` take the place of `U`.
+    """
 
     t: Reals
     P: Reals
     delta_E: Reals
     battery: Battery
     U: Complexes | None = None
+    rho: Complexes | None = None
+    channel: Reals | None = None
     Z: Reals | None = None
     P_mean: Reals | None = None
     P_std: Reals | None = None
@@ -108,6 +155,10 @@ class Trace(Result):
     purity: Reals | None = None
     fidelity_mean: Reals | None = None
     white_noise: WhiteNoiseLimit | None = None
+    filter_function: FilterFunction | None = None
+    steady: Steady | None = None
+    emission: Emission | None = None
+    g2: Correlation | None = None
     series: Comparison | None = None
     approximations: dict[str, Comparison] = field(default_factory=dict)
     ode: TraceCheck | None = None
@@ -122,7 +173,7 @@ class Status(IntEnum):
 
 
 class Points(Record):
-    """The values of a scan. All arrays have the shape of its grid."""
+    """The values of a scan. Arrays have the shape of its grid, and Bloch vectors one more axis."""
 
     max_P: Reals
     max_delta_E: Reals
@@ -136,8 +187,13 @@ class Points(Record):
     t_at_max: Reals | None = None
     final_P: Reals | None = None
     final_delta_E: Reals | None = None
+    final_bloch: Reals | None = None
     mean_max_P: Reals | None = None
     mean_max_delta_E: Reals | None = None
+    # in the steady state
+    steady_P: Reals | None = None
+    steady_delta_E: Reals | None = None
+    steady_bloch: Reals | None = None
 
 
 class OnAxes(Record):
@@ -168,6 +224,7 @@ class Resonances(Record):
 class Refined(OnAxes):
     max_P: Reals
     max_delta_E: Reals
+    steady_P: Reals | None = None
 
 
 class ResonanceLines(Record):

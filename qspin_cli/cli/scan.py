@@ -19,6 +19,7 @@ _AXES = {
     "g": "The coupling.",
     "S1": "The energy of state 1.",
 }
+_FOR_TRACES = ("series", "approximations", "filter_function", "emission", "g2", "case")
 _SCAN_KEYS = ("t_max", "resonances", "max_order", "min_width")
 
 
@@ -80,9 +81,7 @@ def command(
         # A scan has no use for what a trace is compared with, and its flags may change the case.
         draft = replace(
             draft,
-            tree={
-                k: v for k, v in draft.tree.items() if k not in ("series", "approximations", "case")
-            },
+            tree={k: v for k, v in draft.tree.items() if k not in _FOR_TRACES},
         )
         scanned = draft.tree["scan"] if isinstance(draft.tree["scan"], dict) else {}
         if (

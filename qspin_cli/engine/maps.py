@@ -12,7 +12,7 @@ from qspin_cli.maths.matrices import squared_modulus
 
 
 def identity(columns: int) -> Complexes:
-    return np.array([[1, 1j, 0, 0], [0, 0, 1, 1j]]) if columns == 4 else np.eye(2) + 0j
+    return np.array([[1, 1j, 0, 0], [0, 0, 1, 1j]] if columns == 4 else [[1, 0], [0, 1]], complex)
 
 
 def applied(maps: Complexes, states: Numbers) -> Complexes:

@@ -235,7 +235,7 @@ def _demand(
     # The series runs from the middle of a panel, or for ρ from its start.
     least = strength * (twice / 2 / _MOST_ACTION)
     if highest(strength):
-        least = larger(least, system.fastest_rate / _MOST_LOSS * (strength > 0))
+        least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
     return _Demand(found[0] / ((peak > 0) + 1e-100), found[1], digits, least)
 
 

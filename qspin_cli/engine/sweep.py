@@ -23,7 +23,7 @@ TIE = 1e-10
 
 # Panels times members in one call. The compiled kernel then returns every ten milliseconds or so.
 # Arrays of values on the nodes should stay in the processor's cache.
-_BLOCK, _BLOCK_WITH_VALUES = 32768, 4096
+_BLOCK, _BLOCK_WITH_VALUES, _BLOCK_IN_NUMPY = 32768, 4096, 1024
 
 # A panel that fails after this many halvings is kept, and its error shows in the estimate.
 _MOST_HALVINGS = 6
@@ -130,8 +130,8 @@ class _Run:
         name = kernels.chosen()
         self._kernel = kernels.load(name)
         members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
-        holds_values = system.sampled or system.noises or self.has_curves or name == kernels.NUMPY
-        self.most = max(1, (_BLOCK_WITH_VALUES if holds_values else _BLOCK) // members)
+        block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK
+        self.most = max(1, (_BLOCK_IN_NUMPY if name == kernels.NUMPY else block) // members)
 
         count, columns, statistics = len(times), system.columns, len(times) * wanted.statistics
         self._carried = np.empty((members, 2, columns, 2))

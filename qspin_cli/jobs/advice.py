@@ -26,12 +26,19 @@ _MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not
 def case_warnings(case: Case) -> list[str]:
     """For a settled case. They need no solving."""
     warnings = []
-    norm = math.hypot(*map(abs, case.initial))
+    norm = math.hypot(*map(abs, case.initial)) if isinstance(case.initial, tuple) else 1.0
     if abs(norm - 1) > 1e-9:
         warnings.append(f"the initial state had the norm {norm:.10g}, and was normalised")
     corners, scanned = (case.corners(), case.scan.names) if case.scan else ([case], ())
     if "omega0" in scanned and not any(corner.e0 for corner in corners):
         warnings.append("omega0 is scanned, but has no effect while e0 is 0; give e0")
+    if case.relaxation and any(
+        c.relaxation and c.relaxation.temperature and c.S1 <= c.S0 for c in corners
+    ):
+        warnings.append(
+            "relaxation.temperature takes S1 − S0 for the true splitting, but S1 is not above S0;"
+            " in a rotating frame, give 'down' and 'up'"
+        )
     if case.pulse:
         pulses = [corner.pulse for corner in corners if corner.pulse]
         warnings += [f"pulse: {text}" for text in _cuts(pulses, corners, scanned)]

@@ -17,13 +17,13 @@ def modulus(x: ComplexParameter) -> Parameter:
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
     if isinstance(a, ndarray) or isinstance(b, ndarray):
-        return np.maximum(a, b)  # type: ignore[no-any-return]
+        return np.maximum(a, b)
     return a if a > b else b
 
 
 def smaller(a: Parameter, b: Parameter) -> Parameter:
     if isinstance(a, ndarray) or isinstance(b, ndarray):
-        return np.minimum(a, b)  # type: ignore[no-any-return]
+        return np.minimum(a, b)
     return a if a < b else b
 
 

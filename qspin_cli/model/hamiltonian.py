@@ -88,7 +88,7 @@ class Hamiltonian:
                 if not shared:
                     first, last = supports[index]
                     acts = (first <= left) & (right <= last) & (left < right)
-                    bounds = bounds._replace(peak=bounds.peak * acts)
+                    bounds = bounds._replace(peak=np.where(acts, bounds.peak, 0.0))
                 if highest(bounds.peak) > 0:
                     acting[index] = bounds
             yield Segment(left, right, acting)
@@ -103,12 +103,12 @@ def _cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cu
         yield start, stop, ()
     toggled: defaultdict[Parameter, set[int]] = defaultdict(set, {start: set(), stop: set()})
     for index, (first, last) in enumerate(supports):
-        first, last = max(first, start), min(last, stop)  # type: ignore[type-var]
+        first, last = max(first, start), min(last, stop)
         if first < last:
             toggled[first].add(index)
             toggled[last].add(index)
     present: set[int] = set()
-    for left, right in pairwise(sorted(toggled)):  # type: ignore[type-var]
+    for left, right in pairwise(sorted(toggled)):
         present ^= toggled[left]
         yield left, right, sorted(present)
 

@@ -51,7 +51,7 @@ class PaperForm:
             complex(tone.amplitude).real,
             abs(float(tone.frequency)),
             abs(float(coupling.frequency)),
-            hamiltonian.decay,
+            float(hamiltonian.decay),
             pulse,
             noises[0] if noises else None,
         )

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 
-import numpy as np
-
 from qspin_cli.maths.arrays import Complexes
-from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, numbers
 from qspin_cli.spec.drives import Pulse, Term, read_terms
@@ -16,11 +14,16 @@ from qspin_cli.spec.formulas import Series, read_names
 from qspin_cli.spec.noise import AUTO, Noise
 from qspin_cli.spec.paths import numeric_paths, with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
+from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
+from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.times import TimeList, TimeRange, read_time
 
-_GAMMA = "the decay rate of state 1 is 'decay', and the strength of white noise is 'noise.gamma'"
+_GAMMA = (
+    "the rate of 1 → 0 is 'relaxation.down', the decay rate of state 1 is 'decay', and the strength"
+    " of white noise is 'noise.gamma'"
+)
 _CASE_KEYS = {
     1: "none of omega, noise and pulse",
     2: "omega, but no noise or pulse",
@@ -41,18 +44,6 @@ def _name(value: object) -> str:
             " a name with brackets needs quotes"
         )
     return str(value)
-
-
-def _initial(value: object) -> tuple[complex, ...]:
-    state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
-    if len(state) != 2:
-        raise InputError(
-            f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; write decimals with a"
-            " point"
-        )
-    if not any(state):
-        raise InputError("is zero, which is not a state; [1, 0] is state 0")
-    return state
 
 
 def _decay(value: object) -> float:
@@ -92,6 +83,11 @@ class Case(Section):
         **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
         **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
         "t_max": "this goes under 'scan'",
+        **dict.fromkeys(
+            (*Relaxation.key_names(), "t1", "t2"),
+            f"this goes under 'relaxation', as in 'relaxation: {Relaxation.EXAMPLE}'",
+        ),
+        "bloch": f"this goes under 'initial', as in 'initial: {BlochState.EXAMPLE}'",
     }
 
     name: str = key(_name, "case")
@@ -102,7 +98,8 @@ class Case(Section):
     omega0: float | None = key(numbers.real)
     omega: float | None = key(numbers.real)
     decay: float = key(_decay, 0.0)
-    initial: tuple[complex, complex] = key(_initial, (1.0, 0.0))
+    relaxation: Relaxation | None = key(Relaxation.read)
+    initial: Initial = key(read_initial, (1.0, 0.0))
     time: TimeRange | TimeList | None = key(read_time)
     tolerance: float = key(_tolerance, 1e-12)
     noise: Noise | None = key(Noise.read)
@@ -111,6 +108,9 @@ class Case(Section):
     coupling: tuple[Term, ...] = key(read_terms, ())
     series: Series | None = key(Series.read)
     approximations: tuple[str, ...] = key(read_names, ())
+    filter_function: numbers.Grid | None = key(numbers.grid)
+    emission: numbers.Grid | None = key(numbers.grid)
+    g2: numbers.Grid | None = key(numbers.grid)
     scan: ScanRequest | None = key(ScanRequest.read)
     case: int | None = key(numbers.whole(1, 4))
 
@@ -136,10 +136,16 @@ class Case(Section):
         return max(self.stop or 0.0, self.time.stop if self.time else 0.0) or 1.0
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether the state needs a density matrix."""
+        return self.relaxation is not None or (
+            isinstance(self.initial, BlochState) and self.initial.is_mixed
+        )
+
+    @property
     def state(self) -> Complexes:
-        """`initial`, normalised."""
-        state = np.array(self.initial, complex)
-        return np.asarray(state / math.hypot(*np.abs(state)))
+        """`initial`, normalised, as the engine holds it under `hamiltonian()`."""
+        return density_of(self.initial) if self.is_mixed else amplitudes_of(self.initial)
 
     def terms(self) -> dict[str, Term]:
         """The entries of `level` and `coupling`, by their paths."""
@@ -162,7 +168,10 @@ class Case(Section):
         elif self.g is not None:
             coupling.insert(0, _term(amplitude=self.g, frequency=carrier))
         waves = [tuple(term.wave() for term in terms) for terms in (level, coupling)]
-        return Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay)
+        rates = Rates() if self.is_mixed else None
+        if self.relaxation:
+            rates = self.relaxation.rates(self.S1 - self.S0)
+        return Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
 
     def at(self, **values: object) -> "Case":
         """The case at a point of its scan, or at a batch of points."""
@@ -200,7 +209,7 @@ class Case(Section):
                 "is missing, and e0 needs it; give the modulation's frequency, or 0 for a constant"
                 " shift",
             )
-        if self.time is None and self.scan is None:
+        if not self._given("time", "scan", "emission", "g2"):
             problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
 
     def _check(self, problems: Problems) -> None:
@@ -208,6 +217,8 @@ class Case(Section):
             last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
             self._set("time", TimeRange(stop=last if last > 0 else 1.0))
         self._fit_tables_to_scan(problems)
+        self._fit_relaxation_to_scan()
+        self._check_correlations(problems)
         if self.case not in (None, self.paper_case):
             problems.add(
                 "case",
@@ -251,6 +262,33 @@ class Case(Section):
                 message = "this table has times of its own; scan its 'time_scale' instead"
                 problems.found.append(Problem(message, ("scan", name)))
 
+    def _fit_relaxation_to_scan(self) -> None:
+        """A scanned rate or time needs no block of its own."""
+        for name, grid in self.scan.axes if self.scan and not self.relaxation else ():
+            block, _, last = name.partition(".")
+            if block == "relaxation" and last in Relaxation.key_names()[:-1]:
+                rate = with_value(Relaxation(down=0.0), "down", None)
+                self._set("relaxation", with_value(rate, last, numbers.grid_ends(grid)[1]))
+
+    def _check_correlations(self, problems: Problems) -> None:
+        """What `emission` and `g2` need of the other keys. The drive is judged with the job."""
+        for name in self._given("emission", "g2")[:1]:
+            if not self.relaxation:
+                problems.add(
+                    name,
+                    "is that of the steady state, which needs relaxation; add, for example,"
+                    " 'relaxation: {T1: 20}'",
+                )
+            elif self.decay or self.noise:
+                key, remedy = ("decay", "down") if self.decay else ("noise", "dephasing")
+                problems.add(
+                    name,
+                    f"needs a steady state, and with '{key}' there is none; use"
+                    f" 'relaxation.{remedy}' in its place",
+                )
+        if self.g2 is not None and (least := numbers.grid_ends(self.g2)[0]) < 0:
+            problems.add("g2", f"is even in the delay, so start at 0 and not at {least:g}")
+
     def _check_scan(self, scan: ScanRequest, problems: Problems) -> None:
         paths = [path for path in (*numeric_paths(self), "decay") if not path.startswith("scan.")]
         for name in scan.names:
@@ -266,7 +304,7 @@ class Case(Section):
             problems.add("scan.t_max", "would override the scanned time.stop; leave it out")
         if scan.t_max is not None and scan.t_max <= self.start:
             problems.add("scan.t_max", f"must be later than the start, {self.start:g}")
-        for name in ("series", "approximations"):
+        for name in ("series", "approximations", "filter_function", "emission", "g2"):
             if getattr(self, name):
                 problems.add(
                     name,

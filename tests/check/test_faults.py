@@ -8,7 +8,7 @@ import pytest
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.engine.sweep import unreported
-from qspin_cli.jobs import checking, ensemble
+from qspin_cli.jobs import checking, trajectories
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.model.envelopes import Gaussian
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -115,7 +115,7 @@ def test_a_stored_result_beyond_the_budget_is_tied_to_the_check(monkeypatch, key
 
 
 def test_a_stored_P_is_checked_where_U_is_not_stored(monkeypatch):
-    monkeypatch.setattr(ensemble, "WITH_PROPAGATORS", 0)
+    monkeypatch.setattr(trajectories, "WITH_PROPAGATORS", 0)
     job, result = computed(Case(g=0.1, time=[5], noise={"gamma": 0.1, "realizations": 3}))
     assert result.U is None
     assert agrees(job, result)

@@ -174,9 +174,10 @@ def test_propagators_compose_and_are_unitary(S1, e0, g, first, second):
     assert distance(whole @ whole.conj().T, np.eye(2)) < 2e-12
 
 
-def test_work_is_linear_in_the_span_and_memory_does_not_grow():
+def test_work_is_linear_in_the_span_and_memory_does_not_grow(kernel):
+    span = 6e4 if kernel == "numpy" else 2e6  # enough for some full blocks of panels
     hamiltonian, peaks = Case(**CASE2, time=[1]).hamiltonian(), []
-    for stop in (5e4, 2e5):
+    for stop in (span, 4 * span):
         tracemalloc.start()
         propagate(hamiltonian, 0.0, np.linspace(0, stop, 201), 1e-12)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.special import sici
 
-from qspin_cli.maths.angles import Instants
 from qspin_cli.model import spectra
 from qspin_cli.model.noise import Noise
 
@@ -11,14 +10,24 @@ from support.results import distance
 TIMES = np.linspace(0, 50, 21)
 
 
+def primitive(noise):
+    return noise.integral(TIMES[:, None])
+
+
+def sample(noise, step=1e-5):
+    return (
+        (noise.integral(TIMES[:, None] + step) - noise.integral(TIMES[:, None] - step)) / 2 / step
+    )
+
+
 def covariance(spectrum, of):
     """Row k of the identity is mode k alone."""
-    modes = of(Noise(spectrum, np.eye(spectrum.modes)), Instants.at(TIMES))
+    modes = of(Noise(spectrum, np.eye(spectrum.modes)))
     return modes @ modes.T
 
 
 def test_erratum_brownian_covariance_is_the_lesser_time():
-    found = covariance(spectra.white(1.0, 50, 400), Noise.primitive)
+    found = covariance(spectra.white(1.0, 50, 400), primitive)
     assert distance(found, np.minimum.outer(TIMES, TIMES)) < 0.03
 
 
@@ -27,7 +36,7 @@ def test_erratum_noise_fundamental_is_a_quarter_wave():
 
 
 def test_ornstein_uhlenbeck_covariance():
-    found = covariance(spectra.ornstein_uhlenbeck(2.0, 7.0, 50, 1001), Noise.sample)
+    found = covariance(spectra.ornstein_uhlenbeck(2.0, 7.0, 50, 1001), sample)
     assert distance(found, 4 * np.exp(-np.abs(TIMES[:, None] - TIMES) / 7)) < 0.02
 
 
@@ -35,7 +44,7 @@ def test_ornstein_uhlenbeck_covariance():
 def test_one_over_f_covariance(low, high):
     lags = np.abs(TIMES[:, None] - TIMES) + 1e-12
     exact = (sici(high * lags)[1] - sici(low * lags)[1]) / np.log(high / low)
-    assert distance(covariance(spectra.one_over_f(1.0, low, high, 50), Noise.sample), exact) < 1e-4
+    assert distance(covariance(spectra.one_over_f(1.0, low, high, 50), sample), exact) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -45,12 +54,7 @@ def test_fast_transform_equals_the_sum_of_the_modes(spectrum):
     Z, shifts = spectra.draw_coefficients(3, range(2), spectrum.modes), spectrum.odd * np.pi / 2
     half = np.outer(TIMES, spectrum.frequencies) / 2
     integrals = TIMES[:, None] * np.sinc(half / np.pi) * np.cos(half - shifts)
-    assert (
-        distance(
-            Noise(spectrum, Z).primitive(Instants.at(TIMES)), integrals @ (spectrum.weights * Z).T
-        )
-        < 1e-12
-    )
+    assert distance(primitive(Noise(spectrum, Z)), integrals @ (spectrum.weights * Z).T) < 1e-12
 
 
 def test_a_coefficient_depends_on_seed_realization_and_mode_alone():

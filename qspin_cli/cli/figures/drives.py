@@ -46,7 +46,7 @@ def _times(hamiltonian: Hamiltonian, start: float, stop: float) -> Reals:
 
     times, terms = [uneven(start, stop, _POINTS)], hamiltonian.terms
     for term in terms:
-        first, last = np.clip(term.support, start, stop)
+        first, last = np.clip(np.array(term.support), start, stop)
         edges = np.append(term.knots[:: 1 + len(term.knots) // _MOST_KNOTS], (first, last))
         times += [edges, np.nextafter(edges, -np.inf)]
         if (first, last) != (start, stop):

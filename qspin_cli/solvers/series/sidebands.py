@@ -95,6 +95,7 @@ def _slow_coefficients(form: PaperForm, n: Integers, duration: float) -> Complex
     most = (int(n.max()) + reach) // 4 + 1
     envelope = np.zeros((1, 8 * most + 1), complex)
     orders = np.arange(-most, most + 1)
-    envelope[0, ::4] = gaussian_coefficients(form.pulse.center, form.pulse.width, duration, orders)
+    center, width = float(form.pulse.center), float(form.pulse.width)
+    envelope[0, ::4] = gaussian_coefficients(center, width, duration, orders)
     product = fftconvolve(bessel, envelope, axes=1) if reach else envelope
     return np.asarray(product[:, n + reach + 4 * most])
