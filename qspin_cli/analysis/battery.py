@@ -5,23 +5,22 @@ import numpy as np
 from qspin_cli.analysis.observables import stored_energy
 from qspin_cli.analysis.results import Battery
 from qspin_cli.maths.arrays import Complexes, Reals
-from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 
 def figures_of_merit(
     hamiltonian: Hamiltonian,
-    initial: Complexes,
+    initial: Reals,
     start: float,
     times: Reals,
     populations: Reals,
     coherence: Complexes,
     peak: tuple[float, float],
 ) -> Battery:
-    """From (ρ00, ρ11) and ρ01 at the times, not renormalised, and the peak's energy and time."""
+    """From (ρ00, ρ11) at the start and at the times, ρ01, and the peak's energy and time."""
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     x, y, z = 2 * coherence.real, -2 * coherence.imag, populations[0] - populations[1]
-    at_start = float(stored_energy(hamiltonian, squared_modulus(initial)))
+    at_start = float(stored_energy(hamiltonian, initial))
     gained, elapsed = stored_energy(hamiltonian, populations) - at_start, times - start
 
     # Ergotropy is |splitting|·(r − low)/2, where r is the Bloch vector's length and `low` its

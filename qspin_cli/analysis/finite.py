@@ -6,10 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.analysis.mean_peak import curve_peaks, first_highest
-from qspin_cli.analysis.observables import GROUND, energy_probe, stored_energy
+from qspin_cli.analysis.observables import (
+    GROUND,
+    energy_probe,
+    stored_energy,
+    transition_probability,
+)
 from qspin_cli.analysis.results import Points, Status
 from qspin_cli.engine.call import PEAK_OF_MODULUS
-from qspin_cli.engine.maps import applied, composed, populations
+from qspin_cli.engine.maps import applied, bloch_of, composed, populations_of
 from qspin_cli.engine.plan import Plan, plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import System, compile_system
@@ -44,9 +49,15 @@ def _energy(hamiltonian: Hamiltonian, peaks: Reals) -> Reals:
 
 
 def _finals(hamiltonian: Hamiltonian, initial: Complexes, maps: Complexes) -> Reals:
-    """The rows are P, and then ρ00 and ρ11 from the initial state."""
-    from_ground, reached = (populations(maps, state) for state in (GROUND, initial))
-    return np.array([from_ground[1], *reached])
+    """The rows are P, and then ρ00, ρ11, x, y and z from the initial state."""
+    states, columns = applied(maps, initial), maps.shape[1]
+    return np.array(
+        [
+            transition_probability(maps),
+            *populations_of(states, columns),
+            *bloch_of(states, columns)[1:],
+        ]
+    )
 
 
 def _points(
@@ -59,7 +70,8 @@ def _points(
         max_delta_E=_energy(hamiltonian, run.peaks),
         t_at_max=run.times[-1],
         final_P=finals[0],
-        final_delta_E=stored_energy(hamiltonian, finals[1:]),
+        final_delta_E=stored_energy(hamiltonian, finals[1:3]),
+        final_bloch=np.ascontiguousarray(finals[3:].T),
         error=2 * run.error,
         status=status.astype(np.int8),
         mean_max_P=None if own is None else own[0],

@@ -13,19 +13,25 @@ import numpy as np
 
 from qspin_cli.analysis.mean_peak import first_highest
 from qspin_cli.analysis.observables import energy_probe
-from qspin_cli.engine.maps import applied
+from qspin_cli.analysis.results import Steady
+from qspin_cli.engine.maps import applied, bloch_of, channel_of
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.propagate import Propagator
 from qspin_cli.engine.sweep import NO_TIMES, TIE, Wanted, sweep
-from qspin_cli.engine.system import UNITARY
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.engine.system import BLOCH, UNITARY, System
+from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.ratios import closest_turns
 from qspin_cli.solvers.periodic import PeriodicRun
+from qspin_cli.solvers.powers import powered
 
 _TOLERANCE = 1e-13
 
 # Under loss, every period is searched until one mode is left, if that takes at most so many nodes.
-_MOST_NODES = 10_000_000
+# The periods are taken in groups that grow from the second number.
+_MOST_NODES, _FIRST_NODES = 10_000_000, 4000
+
+# Any other search takes about as long as this many periods.
+PERIODS_SEARCHED = 200
 
 # A mode has died away once it has fallen by exp(−30) ≈ 1e-13.
 _LIFETIMES = 30
@@ -43,7 +49,7 @@ class LongPeak(NamedTuple):
 
 
 def propagate_with_peak(
-    run: PeriodicRun, times: Reals, initial: Complexes
+    run: PeriodicRun, times: Reals, initial: Complexes, steady: Steady | None
 ) -> tuple[Propagator, LongPeak]:
     """U at the times, and the peak of ΔE up to the last of them."""
     system, length = run.system, run.period.length
@@ -64,7 +70,9 @@ def propagate_with_peak(
         )
 
     def states(periods: list[int]) -> Complexes:
-        return applied(run.advance(entry, monodromy, np.array(periods, float)), initial)[:, :, 0]
+        return applied(powered(system, monodromy, entry, np.array(periods, float)), initial)[
+            :, :, 0
+        ]
 
     def heights(periods: list[int]) -> list[float]:
         if new := sorted(set(periods) - found.keys()):
@@ -73,20 +81,46 @@ def propagate_with_peak(
 
     search([-1], initial, run.start % length, length)
     search([count], states([count]), 0.0, float(rest))
-    faster, slower = sorted(np.linalg.eigvals(monodromy[:, :, 0, 0]), key=abs)
-    step, sampled = float(np.angle(slower * faster.conjugate())), False
+    spread = abs(float(system.hamiltonian.S1 - system.hamiltonian.S0))
+
+    def is_past_the_peak(k: int) -> bool:
+        """A state never moves away from the steady one, which bounds ΔE from period k on."""
+        if steady is None:
+            return False
+        distance = math.dist(bloch_of(states([k]))[1:, 0], steady.state)
+        ceiling = spread * (steady.max_P + distance / 2 + 3 * steady.error_estimate)
+        return ceiling <= max(energy for energy, _ in found.values())
+
+    (step, transient), sampled = _turn_and_transient(system, monodromy[:, :, 0, 0]), False
     if system.generator == UNITARY:
-        spread = abs(float(system.hamiltonian.S1 - system.hamiltonian.S0))
         _search_all_phases(heights, step, count, spread * _interference(monodromy, states([0])))
     else:
-        fading = math.log(abs(slower) / abs(faster)) if faster else math.inf
-        alive = min(count, 2 + _LIFETIMES / max(fading, -math.log(abs(slower) + 1e-300), 1e-300))
-        if sampled := alive * period.nodes > _MOST_NODES:
+        # One mode alone moves the state along a line, so ΔE is then largest at either end of that.
+        alive, done = int(min(count, 2 + transient)), 0
+        affordable = max(_MOST_NODES // period.nodes, PERIODS_SEARCHED)
+        while done < alive and not sampled and not is_past_the_peak(done):
+            last = min(alive, 4 * done + max(1, _FIRST_NODES // period.nodes))
+            if not (sampled := (last if steady else alive) > affordable):
+                heights([*range(done, done := last)])
+        if sampled:
             _climb(heights, step, count)
-        else:  # what is left then only shrinks, so ΔE is largest in its first or its last period
-            heights([*range(int(alive)), count - 1])
+        elif done == alive:
+            heights([count - 2, count - 1])
     energy, time = first_highest(*np.array(list(found.values())).T)
     return propagator, LongPeak(float(energy), float(time), sampled)
+
+
+def _turn_and_transient(system: System, monodromy: Complexes) -> tuple[float, float]:
+    """The step of α, and the number of periods after which one mode is left."""
+    if system.generator != BLOCH:
+        faster, slower = sorted(np.linalg.eigvals(monodromy), key=abs)
+        fading = math.log(abs(slower) / abs(faster)) if faster else math.inf
+        rate = max(fading, -math.log(abs(slower) + 1e-300), 1e-300)
+        return float(np.angle(slower * faster.conjugate())), _LIFETIMES / rate
+    moving = slice(0 if largest(system.hamiltonian.decay) else 1, None)  # a kept trace does not
+    values = np.linalg.eigvals(channel_of(monodromy)[moving, moving])
+    rate = max(-math.log(np.sort(np.abs(values))[-2] + 1e-300), 1e-300)
+    return float(np.angle(values).max()), _LIFETIMES / rate
 
 
 def _interference(monodromy: Complexes, state: Complexes) -> float:

@@ -12,13 +12,9 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 GROUND: Complexes = np.array([1, 0], complex)
 
 
-def transition_probability(U: Complexes) -> Reals:
-    """P = |U21|², the probability of 0 → 1."""
-    return squared_modulus(U[1, 0])
-
-
-def evolve(U: Complexes, initial: Complexes) -> Complexes:
-    return np.asarray(U[:, 0] * initial[0] + U[:, 1] * initial[1])
+def transition_probability(maps: Complexes) -> Reals:
+    """P, which is ρ11 when starting from state 0. For a propagator that is |U21|²."""
+    return np.abs(maps[0, 0].imag) if maps.shape[1] == 4 else squared_modulus(maps[1, 0])
 
 
 def energy_probe(

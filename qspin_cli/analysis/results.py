@@ -170,6 +170,7 @@ class Status(IntEnum):
     GOOD = 0
     INACCURATE = 1  # its error is above what a scan aims for
     LOWER_BOUND = 2  # the maximum over all time could not be resolved; a finite time was used
+    NOT_UNIQUE = 3  # there is no one steady state, and the values are NaN
 
 
 class Points(Record):

@@ -25,14 +25,16 @@ def white_noise_limit(
     sample: Moments,
 ) -> WhiteNoiseLimit:
     """The limit of infinitely many modes, and how far the sample's mean P is from it."""
-    dephased = replace(quiet, relaxation=Rates(dephasing=gamma**2 / 2))
+    down, up, dephasing = quiet.relaxation or Rates()
+    dephased = replace(quiet, relaxation=Rates(down, up, dephasing + gamma**2 / 2))
+    density = as_density(initial) if quiet.relaxation is None else initial
     channel, error = propagate(dephased, start, times, _TOLERANCE)
     P = np.maximum(populations(channel[..., 0], GROUND)[1], 0)
     distance, last = sample.mean[0] - P, times.argmax()
     sem = float(sample.standard_error[0, last])
     return WhiteNoiseLimit(
         P=P,
-        delta_E=stored_energy(quiet, populations(channel[..., 0], as_density(initial))),
+        delta_E=stored_energy(quiet, populations(channel[..., 0], density)),
         error_estimate=float(error[0]),
         max_difference=largest(distance),
         standard_errors=abs(float(distance[last])) / (sem + 1e-9) if sample.count > 1 else math.nan,

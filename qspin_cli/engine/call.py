@@ -65,7 +65,7 @@ class Arrays(NamedTuple):
     times: Reals  # (time, each), ascending
     output_phases: Reals | None  # (some times, each): the same integral
     probes: Reals  # (probe, row, each)
-    ideal: Reals | None  # (time, 2, column, 2)
+    ideal: Reals | None  # (time, 2, column, 2): U, or the weight of each entry of a map of ρ
 
     errors: Reals  # (member, column)
     peaks: Reals  # (probe, member, column)

@@ -34,6 +34,37 @@ def as_density(amplitudes: Complexes) -> Complexes:
     return np.array([abs(top) ** 2 + 1j * abs(bottom) ** 2, top * bottom.conjugate()])
 
 
+def coherence_of(states: Complexes, columns: int) -> Complexes:
+    """ρ01."""
+    return np.asarray(states[1] if columns == 4 else states[0] * states[1].conj())
+
+
+def bloch_of(states: Complexes, columns: int = 4) -> Reals:
+    """(Tr ρ, x, y, z) along the first axis."""
+    (lower, upper), coherence = populations_of(states, columns), coherence_of(states, columns)
+    return np.array([lower + upper, 2 * coherence.real, -2 * coherence.imag, lower - upper])
+
+
+def from_bloch(bloch: Reals) -> Complexes:
+    """The state of a map with four columns, from (Tr ρ, x, y, z)."""
+    trace, x, y, z = bloch / 2
+    return np.array([(trace + z) + 1j * (trace - z), x - 1j * y])
+
+
+def channel_of(maps: Complexes) -> Reals:
+    """Maps with four columns as matrices that act on (Tr ρ, x, y, z), shape (..., 4, 4)."""
+    lower, upper, real, imaginary = bloch_of(maps).swapaxes(0, 1) / 2
+    return np.ascontiguousarray(
+        np.moveaxis(np.array([lower + upper, real, -imaginary, lower - upper]), (1, 0), (-2, -1))
+    )
+
+
+def density_matrix(populations: Reals, coherence: Complexes) -> Complexes:
+    """ρ, shape (..., 2, 2)."""
+    rho = np.array([[populations[0], coherence], [coherence.conj(), populations[1]]])
+    return np.ascontiguousarray(np.moveaxis(rho, (0, 1), (-2, -1)))
+
+
 def populations_of(states: Complexes, columns: int) -> Reals:
     """ρ00 and ρ11."""
     return np.array([states[0].real, states[0].imag]) if columns == 4 else squared_modulus(states)

@@ -43,6 +43,9 @@ _LOOSEST = 1e-4
 _MOST_ACTION = 2.0
 _MOST_LOSS = 2.5
 
+# Eight nodes follow exp(−rate·t) to 1e-13 over this exponent.
+_MOST_IDLE_LOSS = 0.6
+
 _TINY = 1e-290
 
 
@@ -148,6 +151,7 @@ def plan(
 
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
+    idle = system.idle_rate / _MOST_IDLE_LOSS
     demands, resolution = list[_Demand | None](), 0.0
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for peak, segment in zip(peaks, segments, strict=True):
@@ -157,7 +161,7 @@ def plan(
             rounded = larger(rounded, bounds.rounded_angle)
         rate = larger(rate, pace)
         if not highest(peak):
-            demands.append(None)
+            demands.append(_Demand(1.0, 0.0, 0.0, idle) if highest(idle) else None)
             continue
         on_panel = peak * smaller(6 / pace, segment.length) + _TINY
         wanted = smaller(_BOUND_SLACK * allowed / on_panel, coarsest)
@@ -233,7 +237,7 @@ def _demand(
             break
         best, y = larger(best, width), 0.75 * y
     # The series runs from the middle of a panel, or for ρ from its start.
-    least = strength * (twice / 2 / _MOST_ACTION)
+    least = larger(strength * (twice / 2 / _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
     if highest(strength):
         least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
     return _Demand(found[0] / ((peak > 0) + 1e-100), found[1], digits, least)

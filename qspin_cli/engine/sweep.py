@@ -53,7 +53,7 @@ class Wanted(NamedTuple):
     maps: int | None = 0  # at the output times, of this many members or else of all
     values: int | None = 0  # the same for the probes' values
     statistics: bool = False  # moments and sums over the members, at the output times
-    ideal: Complexes | None = None  # (time, 2, column): the maps to measure the fidelity against
+    ideal: Complexes | None = None  # (time, 2, column): what to measure the fidelity against
     integrals: bool = False
     groups: int = 1  # of members that follow each other; each has curves of its own
     history: bool = False  # the peaks up to each output time, which must end a panel
@@ -64,6 +64,7 @@ class Swept(NamedTuple):
 
     error: Reals  # (member,): an estimate of the largest error in any entry, at any time
     end_error: Reals  # (member,): the same at the end of the run
+    action: Reals  # (member,): ∫|H12|, with the level terms that are sampled
     maps: Complexes  # (member, time, 2, column)
     peaks: Reals  # (probe, member)
     peak_times: Reals
@@ -98,6 +99,7 @@ def sweep(
         progress(done / plan.panels)
     return Swept(
         *estimate(system, plan, run.errors),
+        run.errors[:, call.ACTION],
         run.maps.view(complex)[..., 0],
         run.peaks[..., call.HIGHEST],
         run.peaks[..., call.WHEN],

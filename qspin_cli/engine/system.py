@@ -54,6 +54,7 @@ class System(NamedTuple):
     noises: list[Noise]
     splitting: Parameter
     fastest_rate: Parameter  # of loss or relaxation
+    idle_rate: Parameter  # of populations that can rise and fall without a drive, or else 0
     members: int
 
     @property
@@ -88,16 +89,18 @@ def compile_system(hamiltonian: Hamiltonian) -> System:
             counts.append(getattr(term.envelope, "members", 1))
 
     decay, rates = hamiltonian.decay, hamiltonian.relaxation
+    idle: Parameter = 0.0
     if rates is None:
         generator, fastest = LOSSY if largest(decay) else UNITARY, decay
         loss = [decay, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     else:
         generator, loss = BLOCH, _relaxation(rates, decay)
         fastest = larger(loss[0], loss[1] + loss[2])
+        idle = (loss[1] + loss[2]) * loss[1] / (loss[1] + 1e-300)
     table = as_table([splitting, rest, hamiltonian.S1, *loss, *rows])
     members = max([table.shape[1], *(len(noise.Z) for noise in noises), *counts])
     return System(
-        hamiltonian, generator, table, roles, sampled, noises, splitting, fastest, members
+        hamiltonian, generator, table, roles, sampled, noises, splitting, fastest, idle, members
     )
 
 

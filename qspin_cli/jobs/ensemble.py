@@ -1,16 +1,19 @@
 """A time trace under noise. A chunk is a batch of realizations, reduced to its statistics."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from qspin_cli.analysis.battery import figures_of_merit
+from qspin_cli.analysis.fidelity import fidelity_weights
 from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES, curve_peaks
 from qspin_cli.analysis.observables import GROUND, energy_probe
 from qspin_cli.analysis.results import Trace, WhiteNoiseLimit
 from qspin_cli.analysis.white_noise import white_noise_limit
 from qspin_cli.engine.call import NO_PEAK
+from qspin_cli.engine.maps import applied, channel_of, density_matrix, populations_of
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.propagate import in_order, propagate
 from qspin_cli.engine.sweep import Probe, Progress, Wanted, sweep
@@ -73,17 +76,19 @@ class EnsembleJob(Job[Trace]):
             + self._noise_seconds * (self._noise.count + 50 * self.chunks)
             + SECONDS_PER_SEGMENT * 4 * len(self.plan.offsets)
         )
-        each = points * (80 if self._kept.with_maps else 16) + 8 * modes
+        each = (
+            points * (16 + (192 if self.case.is_mixed else 64) * self._kept.with_maps) + 8 * modes
+        )
         stored = self._kept.realizations * each + 260 * points
         working = self._size * (100 * points + 120 * modes) + 100 * min(nodes, MOST_CURVE_NODES)
         return Forecast(seconds + self._formulas.seconds, 2e7 + 2 * stored + working, 4e4 + stored)
 
     @cached_property
     def _ideal(self) -> Complexes:
-        """U without the noise at the ascending times, shape (t, 2, 2)."""
-        case, times = self.case, np.sort(self._times)
-        U = propagate(self._source.quiet, case.start, times, case.tolerance).U
-        return U[..., 0].transpose(2, 0, 1)
+        """U without noise and relaxation at the ascending times, as the kernel takes it."""
+        case, closed = self.case, replace(self._source.quiet, relaxation=None)
+        U = propagate(closed, case.start, np.sort(self._times), case.tolerance).U[..., 0]
+        return fidelity_weights(U) if case.is_mixed else U.transpose(2, 0, 1)
 
     def compute(self, chunk: int, progress: Progress) -> Part:
         indices = range(chunk * self._size, min((chunk + 1) * self._size, self._noise.count))
@@ -134,11 +139,19 @@ class EnsembleJob(Job[Trace]):
         if (gamma := self._noise.strength) is not None:
             limit = white_noise_limit(quiet, gamma, case.state, case.start, times, moments)
         populations = np.array([rho[0, 0].real, rho[1, 1].real])
+        at_start = populations_of(case.state, 4 if case.is_mixed else 2)
+        U, each_rho, channel = stored.get("U"), None, None
+        if U is not None and case.is_mixed:
+            maps, U = U.transpose(2, 3, 0, 1), None
+            states, channel = applied(maps, case.state), channel_of(maps)
+            each_rho = density_matrix(populations_of(states, 4), states[1])
         return Trace(
             t=times,
             P=stored["P"],
             delta_E=stored["delta_E"],
-            U=stored.get("U"),
+            U=U,
+            rho=each_rho,
+            channel=channel,
             Z=stored["Z"],
             P_mean=moments.mean[0].copy(),
             P_std=deviation[0].copy(),
@@ -151,7 +164,7 @@ class EnsembleJob(Job[Trace]):
             fidelity_mean=tally.means["fidelity"],
             white_noise=limit,
             battery=figures_of_merit(
-                quiet, case.state, case.start, times, populations, rho[0, 1], self._peak(tally)
+                quiet, at_start, case.start, times, populations, rho[0, 1], self._peak(tally)
             ),
             series=formulas.series,
             approximations=formulas.approximations,
@@ -159,7 +172,7 @@ class EnsembleJob(Job[Trace]):
             seed=self._noise.seed,
             realizations=moments.count,
             warnings=(*self._warnings(tally, limit), *formulas.warnings),
-            notes=self._kept.notes(moments.count),
+            notes=self._kept.notes(moments.count, "the channel" if case.is_mixed else "U"),
         )
 
     def _peak(self, tally: Tally) -> tuple[float, float]:

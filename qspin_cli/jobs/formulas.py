@@ -10,6 +10,7 @@ from qspin_cli.model.paper import PaperForm
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError, Problem, Problems
 
+_CLOSED = "the paper's formulas know no relaxation; leave out this key or 'relaxation'"
 _BEYOND_THE_PAPER = (
     "needs one of the paper's Hamiltonians, and this case has other terms or coloured noise; leave"
     " it out"
@@ -30,9 +31,9 @@ class Formulas:
         if not (case.series or case.approximations):
             return
         form, problems = PaperForm.of(hamiltonian), Problems()
-        if form is None:
+        if form is None or case.relaxation:
             key = "series" if case.series else "approximations"
-            raise InputError(Problem(_BEYOND_THE_PAPER, (key,)))
+            raise InputError(Problem(_CLOSED if case.relaxation else _BEYOND_THE_PAPER, (key,)))
         self._names = approximations.chosen(case, form, problems)
         self.seconds = realizations * approximations.seconds(case, hamiltonian, self._names)
         if case.series:

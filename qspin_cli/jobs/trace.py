@@ -5,14 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from qspin_cli.analysis.battery import figures_of_merit
-from qspin_cli.analysis.long_peak import propagate_with_peak
-from qspin_cli.analysis.observables import (
-    energy_probe,
-    evolve,
-    stored_energy,
-    transition_probability,
-)
+from qspin_cli.analysis.long_peak import PERIODS_SEARCHED, propagate_with_peak
+from qspin_cli.analysis.observables import energy_probe, stored_energy, transition_probability
 from qspin_cli.analysis.results import Trace
+from qspin_cli.engine.maps import (
+    applied,
+    channel_of,
+    coherence_of,
+    density_matrix,
+    populations_of,
+)
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.propagate import in_order
 from qspin_cli.engine.sweep import Progress, Wanted, sweep
@@ -29,26 +31,32 @@ from qspin_cli.jobs.job import (
     on_this_kernel,
 )
 from qspin_cli.jobs.spreading import Spread, serially
+from qspin_cli.jobs.steady import Outcome, SteadyOutputs
 from qspin_cli.jobs.windows import Windows
-from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.times import TimeList
 from qspin_cli.storage.chunks import Part
 
-# The search for the peak of a periodic run takes about as long as this many periods.
-_PERIODS_SEARCHED = 200
+# A case that only asks for `emission` or `g2` needs no times.
+_NO_TIME = TimeList((0.0,))
 
 
 class TraceJob(Job[Trace]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        assert case.time is not None
-        self._time, hamiltonian = case.time, case.hamiltonian()
+        self._time, hamiltonian = case.time or _NO_TIME, case.hamiltonian()
         self._system, self._formulas = compile_system(hamiltonian), Formulas(case, hamiltonian)
-        self._plan = plan(self._system, case.time.start, case.time.stop, case.tolerance)
+        self._plan = plan(self._system, self._time.start, self._time.stop, case.tolerance)
         self._periodic = PeriodicRun.if_faster(self._system, self._plan)
         self._windows = None if self._periodic else Windows.if_long(self._system, self._plan)
-        self._times = case.time.values()
+        self._times, self._initial = self._time.values(), case.state
+        self._steady_outputs = SteadyOutputs(case, self._system)
+        self._steady_outcome: Outcome | None = None
+
+    def _steady(self) -> Outcome:
+        self._steady_outcome = self._steady_outcome or self._steady_outputs.evaluate()
+        return self._steady_outcome
 
     @property
     def chunks(self) -> int:
@@ -59,20 +67,24 @@ class TraceJob(Job[Trace]):
         points, nodes = self._time.points, self._system.cost * self._plan.nodes
         if self._periodic:
             periods = (self._time.stop - self._time.start) / self._periodic.period.length
-            nodes *= _PERIODS_SEARCHED / periods
+            nodes *= (3 + min(periods, PERIODS_SEARCHED)) / periods
         seconds = on_this_kernel(SECONDS_PER_NODE * nodes * (2 if self._windows else 1))
         seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * len(self._plan.offsets)
-        return Forecast(seconds + self._formulas.seconds, 2e7 + 450 * points, 2e4 + 144 * points)
+        seconds += self._formulas.seconds + on_this_kernel(self._steady_outputs.seconds)
+        values = points * self._system.columns / 2
+        return Forecast(seconds, 2e7 + 450 * values, 2e4 + 144 * values)
 
     def compute(self, chunk: int, progress: Progress) -> Part:
-        case, system = self.case, self._system
+        system = self._system
         if self._windows:
             return self._windows.compute(chunk, self._times, progress)
         if self._periodic:
-            (U, error), peak = propagate_with_peak(self._periodic, self._times, case.state)
+            (U, error), peak = propagate_with_peak(
+                self._periodic, self._times, self._initial, self._steady().steady
+            )
             return {"U": U[..., 0], "error": error, "peak": np.array(peak, float)}
         ascending, as_asked = in_order(self._times)
-        probe = energy_probe(system.hamiltonian, case.state.tolist())
+        probe = energy_probe(system.hamiltonian, self._initial.tolist())
         swept = sweep(system, self._plan, ascending, [probe], Wanted(maps=1), progress)
         return {
             "U": swept.maps[0, as_asked].transpose(1, 2, 0),
@@ -82,7 +94,7 @@ class TraceJob(Job[Trace]):
 
     def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
         case, hamiltonian, times = self.case, self._system.hamiltonian, self._times
-        initial, whole = case.state, list(parts)
+        initial, whole, columns = self._initial, list(parts), self._system.columns
         part = whole[0]
         if "peak" not in part:
             assert self._windows is not None
@@ -92,8 +104,8 @@ class TraceJob(Job[Trace]):
             float(part["error"][0]),
             part["peak"].tolist(),
         )
-        states, P = evolve(U, initial), transition_probability(U)
-        populations = squared_modulus(states)
+        states, P = applied(U, initial), transition_probability(U)
+        populations, coherence = populations_of(states, columns), coherence_of(states, columns)
         delta_E, notes = stored_energy(hamiltonian, populations), []
         if self._periodic:
             notes.append(
@@ -104,20 +116,30 @@ class TraceJob(Job[Trace]):
             notes.append("with loss, the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
-        coherence = states[0] * states[1].conj()
-        formulas = self._formulas.evaluate(hamiltonian, times, P)
+        formulas, steady = self._formulas.evaluate(hamiltonian, times, P), self._steady()
+        at_start = populations_of(initial, columns)
         return Trace(
             t=times,
             P=P,
             delta_E=delta_E,
-            U=np.ascontiguousarray(U.transpose(2, 0, 1)),
+            U=np.ascontiguousarray(U.transpose(2, 0, 1)) if columns == 2 else None,
+            rho=density_matrix(populations, coherence) if columns == 4 else None,
+            channel=channel_of(U) if columns == 4 else None,
             battery=figures_of_merit(
-                hamiltonian, initial, case.start, times, populations, coherence, (energy, time)
+                hamiltonian, at_start, case.start, times, populations, coherence, (energy, time)
             ),
+            steady=steady.steady,
+            emission=steady.emission,
+            g2=steady.g2,
             series=formulas.series,
             approximations=formulas.approximations,
             error_estimate=error,
-            warnings=(*case_warnings(case), *accuracy_warnings(case, error), *formulas.warnings),
+            warnings=(
+                *case_warnings(case),
+                *accuracy_warnings(case, error),
+                *formulas.warnings,
+                *steady.warnings,
+            ),
             notes=tuple(notes),
         )
 

@@ -33,7 +33,7 @@ class Kept(NamedTuple):
             )
         return cls(kept, kept == 1 or kept * times <= WITH_PROPAGATORS)
 
-    def notes(self, count: int) -> tuple[str, ...]:
+    def notes(self, count: int, maps: str) -> tuple[str, ...]:
         """What a result of so many realizations leaves out."""
         notes = []
         if self.realizations < count:
@@ -43,6 +43,6 @@ class Kept(NamedTuple):
             )
         if not self.with_maps:
             notes.append(
-                "U is not stored for so many trajectories; a smaller noise.keep brings it back"
+                f"{maps} is not stored for so many trajectories; a smaller noise.keep brings it back"
             )
         return tuple(notes)

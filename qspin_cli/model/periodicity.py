@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from qspin_cli.maths.arrays import Integers, Parameter, Reals
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.wave import Wave
@@ -20,21 +21,56 @@ class Period:
     slip: float = 0.0  # how far the tones, as doubles, are from their exact ratio (a frequency)
 
 
+def why_never_periodic(hamiltonian: Hamiltonian) -> str | None:
+    """The kind of term that rules a period out, if there is one."""
+    for term in hamiltonian.terms:
+        if not isinstance(term, Wave):
+            return "noise"
+        if term.repeating_frequencies is None:
+            return "a pulse, sweep or table"
+    return None
+
+
+def _frequencies(hamiltonian: Hamiltonian) -> Reals:
+    """Shape (frequency, member or 1), with 0 for a term that does not act."""
+    rows: list[Parameter] = [0.0]
+    for term in hamiltonian.terms:
+        assert isinstance(term, Wave) and term.repeating_frequencies is not None
+        rows += [np.abs(f) * np.not_equal(term.amplitude, 0) for f in term.repeating_frequencies]
+    return np.array(np.broadcast_arrays(*rows), float).reshape(len(rows), -1)
+
+
+def _ratios(frequencies: Reals) -> tuple[Reals, Integers, Integers]:
+    """The lowest that is not 0, and each as p/q times that. q is 0 where there is no such ratio."""
+    lowest = frequencies.min(axis=0, where=frequencies > 0, initial=math.inf)
+    p, q = (frequencies > 0).astype(np.int64), np.ones(frequencies.shape, np.int64)
+    if (higher := frequencies > lowest).any():
+        p[higher], q[higher] = low_ratios((frequencies / lowest)[higher], MOST_CYCLES)
+    return lowest, p, q
+
+
+def periods(hamiltonian: Hamiltonian) -> Reals:
+    """Shape (member or 1,): inf where H is constant, and NaN where it never repeats."""
+    if why_never_periodic(hamiltonian):
+        return np.full(1, math.nan)
+    lowest, _, q = _ratios(_frequencies(hamiltonian))
+    cycles = np.ones(len(lowest), np.int64)
+    for row in q:
+        cycles = np.lcm(cycles, row)
+        cycles[cycles > MOST_CYCLES] = 0
+    lengths = np.where(cycles > 0, math.tau * cycles / lowest, math.nan)
+    return np.where(lowest == math.inf, math.inf, lengths)
+
+
 def find_period(hamiltonian: Hamiltonian) -> Period | None:
     """The period of a single Hamiltonian, if it has one."""
-    tones = [term for term in hamiltonian.terms if isinstance(term, Wave) and term.is_tone]
-    if len(tones) < len(hamiltonian.terms):
-        return None
-    frequencies = sorted({abs(float(t.frequency)) for t in tones if t.amplitude and t.frequency})
-    if not frequencies:
-        return Period(math.inf)
-    lowest = frequencies[0]
-    p, q = low_ratios(np.array(frequencies) / lowest, MOST_CYCLES)
-    cycles = math.lcm(*q.tolist())
-    if not 0 < cycles <= MOST_CYCLES:
-        return None
+    length = float(periods(hamiltonian)[0])
+    if not length < math.inf:
+        return None if math.isnan(length) else Period(length)
+    frequencies = _frequencies(hamiltonian)
+    (lowest,), p, q = _ratios(frequencies)
     slip = sum(
-        abs(Fraction(frequency) - Fraction(lowest) * Fraction(a, b))
-        for frequency, a, b in zip(frequencies, p.tolist(), q.tolist(), strict=True)
+        abs(Fraction(frequency) - Fraction(lowest) * Fraction(int(a), int(b)))
+        for frequency, a, b in zip(frequencies.flat, p.flat, q.flat, strict=True)
     )
-    return Period(math.tau * cycles / lowest, float(slip))
+    return Period(length, float(slip))

@@ -39,6 +39,11 @@ class Wave:
         """Whether the term repeats for ever at its one frequency."""
         return isinstance(self.envelope, Constant) and not largest(self.chirp)
 
+    @property
+    def repeating_frequencies(self) -> tuple[Parameter, ...] | None:
+        """The frequencies at which the term's factors repeat for ever, if they do."""
+        return (self.frequency,) if self.is_tone else None
+
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         envelope = self.envelope.bounds(start, stop)
         fastest, rounded = modulus(self.frequency), modulus(self.phase)

@@ -16,12 +16,14 @@ from qspin_cli.engine.system import UNITARY, System
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.maths.parameters import highest
 from qspin_cli.model.periodicity import Period, find_period
+from qspin_cli.solvers.powers import periods_remembered, powered
 
 # Below this many nodes, walking through all of the time takes too little to be worth avoiding.
 _WORTH_AVOIDING = 500_000
 
-# The search for the peak goes through the period some hundred times.
-_FEWEST_PERIODS = 256
+# The search for the peak goes through the period some hundred times. Under loss it takes each
+# period once at most, and stops when the transients have died.
+_FEWEST_PERIODS, _FEWEST_UNDER_LOSS = 256, 8
 
 
 class PeriodicRun(NamedTuple):
@@ -30,18 +32,21 @@ class PeriodicRun(NamedTuple):
     system: System
     period: Period
     start: float
-    rate: float  # of the fastest motion
+    rate: float  # of the fastest motion that does not die away
 
     @classmethod
     def if_faster(cls, system: System, walk: Plan) -> "PeriodicRun | None":
         """`walk` is the plan for going through all of the time."""
-        if walk.nodes < _WORTH_AVOIDING or (period := find_period(system.hamiltonian)) is None:
+        cheap = system.cost * walk.nodes < _WORTH_AVOIDING
+        if cheap or (period := find_period(system.hamiltonian)) is None:
             return None
         start, stop = walk.knots[[0, -1], 0].tolist()
         if period.length == math.inf:
             period = Period(math.tau / highest(walk.rate))
-        many = stop - start > _FEWEST_PERIODS * period.length
-        return cls(system, period, start, highest(walk.rate)) if many else None
+        fewest = _FEWEST_PERIODS if system.generator == UNITARY else _FEWEST_UNDER_LOSS
+        if stop - start <= fewest * period.length:
+            return None
+        return cls(system, period, start, highest(walk.rate - system.fastest_rate))
 
     def split(self, times: Reals) -> tuple[Reals, Reals]:
         """Each time as whole periods since the lead-in (which is period −1), and the rest."""
@@ -49,7 +54,7 @@ class PeriodicRun(NamedTuple):
         return whole - (self.start // self.period.length + 1), rest
 
     def propagate(self, times: Reals) -> tuple[Propagator, Complexes, Complexes]:
-        """U at the times, and with it U over the lead-in and over one period, each (2, 2, 1, 1)."""
+        """The maps at the times, and those over the lead-in and one period, each (2, column, 1, 1)."""
         length, (counts, rests) = self.period.length, self.split(times)
         early = counts < 0
         # Both are worked to the last bit, because every error of the period is multiplied.
@@ -61,26 +66,12 @@ class PeriodicRun(NamedTuple):
         U = np.empty((*entry.shape[:2], len(times), 1), complex)
         U[:, :, early] = lead_in.U[:, :, :-1]
         U[:, :, ~early] = composed(
-            cycle.U[:, :, :-1], self.advance(entry, monodromy, counts[~early])
+            cycle.U[:, :, :-1], powered(self.system, monodromy, entry, counts[~early])
         )
-        error = lead_in.error + cycle.error + counts.max() * each
+        remembered = periods_remembered(self.system, monodromy, counts.max())
+        error = lead_in.error + cycle.error + remembered * each
         error += self._timing_error(float(times.max()))
         return Propagator(U, np.fmin(error, WORST)), entry, monodromy
-
-    def advance(self, entry: Complexes, monodromy: Complexes, counts: Reals) -> Complexes:
-        """monodromy^count·entry for each of the counts, by repeated squaring."""
-        U = np.repeat(entry, len(counts), axis=2)
-        while counts.any():
-            counts, odd = np.divmod(counts, 2)
-            U = np.where(odd[:, None] == 1, composed(monodromy, U), U)
-            monodromy = composed(monodromy, monodromy)
-            # Rounding must not let the norm run away. A Newton–Schulz step restores unitarity.
-            if self.system.generator == UNITARY:
-                gram = composed(monodromy.conj().swapaxes(0, 1), monodromy)
-                monodromy = 1.5 * monodromy - 0.5 * composed(monodromy, gram)
-            else:
-                monodromy /= max(1.0, float(np.linalg.norm(monodromy[:, :, 0, 0], 2)))
-        return U
 
     def _timing_error(self, stop: float) -> float:
         """From the rounding of the period, and from tones that slip out of their exact ratio."""

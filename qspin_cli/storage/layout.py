@@ -24,7 +24,10 @@ _KINDS: dict[str, type[Trace | Scan]] = {"trace": Trace, "scan": Scan}
 _MATRIX = ("realization", "t", "row", "column")
 _DIMENSIONS_BY_NAME = {
     "U": _MATRIX,
+    "rho": _MATRIX,
     "rho_mean": _MATRIX,
+    "channel": ("realization", "t", "after", "before"),
+    "state": ("component",),
     "Z": ("realization", "mode"),
     "bloch": ("t", "component"),
 }
@@ -32,6 +35,10 @@ _DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
     results.Resonances: ("resonance",),
     results.Refined: ("refined",),
     results.ScanCheck: ("sample",),
+    results.FilterFunction: ("frequency",),
+    results.Emission: ("frequency",),
+    results.CoherentLines: ("line",),
+    results.Correlation: ("tau",),
 }
 _CHECKED = "checked_"
 _CHUNK_BYTES = 2**18
@@ -46,7 +53,7 @@ def group_name(name: str) -> str:
 
 def dimensions(record: Record, name: str, array: Numbers) -> tuple[str, ...]:
     if isinstance(record, Scan):
-        return tuple(record.axes)
+        return (*record.axes, "component")[: array.ndim]
     if isinstance(record, results.ResonanceLines):
         return ("line", "point")[: array.ndim]
     names = _DIMENSIONS_BY_NAME.get(name) or _DIMENSIONS_BY_RECORD.get(

@@ -72,9 +72,17 @@ INLINE void load_map(int generator, const double *const from[LANES], Map *map) {
 }
 
 /* The gate fidelity, averaged over states: (|Tr M|² + Tr M†M)/6 with M = ideal†·U. */
-INLINE vec fidelity(const Map *ideal, const Map *map) {
+INLINE vec fidelity(int generator, const Map *ideal, const Map *map) {
     pair trace = {ZERO, ZERO};
     vec norm = ZERO;
+    if (generator == BLOCH) { /* It is linear in a map of ρ, and `ideal` holds the weights. */
+        for (int c = 0; c < 4; c++) {
+            const State *a = &ideal->column[c], *b = &map->column[c];
+            trace = plus(trace, product(conjugate(a->top), b->top));
+            trace = plus(trace, product(conjugate(a->bottom), b->bottom));
+        }
+        return trace.x;
+    }
     for (int r = 0; r < 2; r++)
         for (int c = 0; c < 2; c++) {
             const State *a = &ideal->column[r], *b = &map->column[c];
@@ -123,12 +131,12 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
     pair shares = populations(generator, s);
     pair coherence = generator == BLOCH ? s.bottom : product(s.top, conjugate(s.bottom));
     vec sums[SUM_COLUMNS] = {shares.x, shares.y, coherence.x, coherence.y, ZERO};
-    if (call->ideal.data && generator != BLOCH) {
+    if (call->ideal.data) {
         const double *places[LANES];
         Map ideal;
         locate(p, call->ideal.data, at, 1, size, places);
         load_map(generator, places, &ideal);
-        sums[4] = fidelity(&ideal, &map);
+        sums[4] = fidelity(generator, &ideal, &map);
     }
     EACH_LANE(i) for (int k = 0; k < SUM_COLUMNS && wanted[i]; k++)
         call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];

@@ -22,6 +22,9 @@ INLINE int has_curve(const Call *call, int64_t index) {
     return call->curves.data && call->probes.data[(index * PROBE_ROWS + CURVE) * call->probes.shape[2]] != 0;
 }
 
+/* Without coupling, a quantity is monotonic unless the populations have two rates. */
+INLINE bits is_monotonic(const Panels *p) { return (bits)(p->action + parameter(p, SLOW_RATE) == 0); }
+
 INLINE pair populations(int generator, State s) {
     return generator == BLOCH ? s.top : (pair){squared(s.top), squared(s.bottom)};
 }
@@ -150,13 +153,14 @@ static void search_peak(const Panels *p, int64_t index, const Probe *probe, cons
         heights[j] = modulus ? magnitude(signed_heights[j]) : signed_heights[j];
         top = larger(top, heights[j]);
     }
+    const bits monotonic = is_monotonic(p);
     vec most = ceilings_of(heights, last, ceilings);
     if (call->peaks.shape[1] == 1 && !call->history.data) /* one member: look ahead */
         EACH_LANE(i) top = larger(top, splat(top[i]));
     for (int i = 0; i < p->count; i++) {
         double *peak = peak_of(p, index, i), least = top[i] - call->tie * fabs(top[i]);
-        /* Without coupling the quantity is monotonic. A rise of 2e-14 may be rounding. */
-        if (p->action[i] == 0) offer(peak, heights[last][i], p->stop[i], call->tie);
+        /* A rise of 2e-14 may be rounding. */
+        if (monotonic[i]) offer(peak, heights[last][i], p->stop[i], call->tie);
         else if (most[i] >= least && most[i] > peak[HIGHEST])
             for (int j = 0; j <= last; j++) {
                 if (!(ceilings[j][i] >= least && ceilings[j][i] > peak[HIGHEST] + 2e-14 * fabs(top[i])))
@@ -190,8 +194,8 @@ INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Pr
         for (int j = 0; j < n; j += 4)
             transform(&p->finer, j, 4, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
     }
-    /* Without coupling the quantity is monotonic, and a straight line has the same peak. */
-    bits idle = (bits)(p->action == 0);
+    /* A monotonic panel may be too wide for its nodes. A straight line has the same peak. */
+    bits idle = is_monotonic(p);
     vec curve[2 * MOST_NODES];
     for (int j = 0; j < 2 * n; j++) curve[j] = observed(generator, probe, (State){fine[0][j], fine[1][j]});
     if (any(idle))

@@ -4,7 +4,7 @@ import numpy as np
 
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
-from qspin_cli.engine.maps import applied, composed, identity, populations_of
+from qspin_cli.engine.maps import applied, coherence_of, composed, identity, populations_of
 from qspin_cli.engine.numpy_kernel.drive import frame_angle, terms_of
 from qspin_cli.engine.numpy_kernel.probes import initial_state, observed
 from qspin_cli.engine.numpy_kernel.series import Series, unframed
@@ -76,9 +76,10 @@ def record_outputs(
         if (phases := arrays.output_phases) is not None:
             noise = phases[time - settings.first_output, member % phases.shape[1]]
         maps *= lab_frame(generator, drive, member, t, noise)[:, None]
-        maps[:, :, t <= start] = identity(arrays.carried.shape[2])[
-            :, :, None
-        ]  # only at the start of the run
+        if generator == rows.UNITARY:  # what the series left out must not show in the norm
+            maps *= 1.5 - 0.5 * squared_modulus(maps[:, 0]).sum(axis=0)
+        at_the_start = t <= start  # of the run; any other time lies after its panel's start
+        maps[:, :, at_the_start] = identity(arrays.carried.shape[2])[:, :, None]
         _store(generator, arrays, time, member, maps)
         if arrays.history is not None:
             arrays.history[:, member, time] = after[:, :, panel, member].swapaxes(1, 2)
@@ -101,14 +102,18 @@ def _store(
             _add_moments(arrays.moments[:, index], time, values)
     if arrays.sums is None:
         return
-    coherence = states[1] if generator == rows.BLOCH else states[0] * states[1].conj()
+    coherence = coherence_of(states, maps.shape[1])
     sums = [
         *populations_of(states, maps.shape[1]),
         coherence.real,
         coherence.imag,
         0 * coherence.real,
     ]
-    if arrays.ideal is not None and generator != rows.BLOCH:
+    if arrays.ideal is not None and generator == rows.BLOCH:
+        sums[4] = np.einsum(
+            "trc,rct->t", arrays.ideal.view(complex)[time, ..., 0].conj(), maps
+        ).real
+    elif arrays.ideal is not None:
         # The gate fidelity, averaged over states: (|Tr M|² + Tr M†M)/6 with M = ideal†·U.
         M = composed(arrays.ideal.view(complex)[time, ..., 0].T.conj(), maps)
         sums[4] = (squared_modulus(M[0, 0] + M[1, 1]) + squared_modulus(M).sum(axis=(0, 1))) / 6

@@ -6,7 +6,7 @@ from qspin_cli.engine import call
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, populations_of
 from qspin_cli.engine.numpy_kernel.series import Series, unframed
-from qspin_cli.engine.system import BLOCH
+from qspin_cli.engine.system import BLOCH, SLOW_RATE
 from qspin_cli.maths import extrema
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.chebyshev import transform
@@ -40,10 +40,11 @@ def follow_probe(
     coarse = observed(generator, probe, states)
     peaks[:, call.INTEGRAL] += (half * transform(rule.weights[None], coarse[1:-1])[0]).sum(axis=0)
 
-    # Without coupling the quantity is monotonic, and a straight line has the same peak.
+    # Without coupling the quantity is monotonic, unless the populations have two rates. The panel
+    # may then be too wide for its nodes, but a straight line has the same peak.
     line = coarse[0] + (1 + rule.finer @ rule.points)[:, None, None] / 2 * (coarse[-1] - coarse[0])
     fine = observed(generator, probe, np.array([transform(rule.finer, part) for part in states]))
-    fine = np.where(series.action == 0, line, fine)
+    fine = np.where(series.action + drive.table[SLOW_RATE] == 0, line, fine)
     if arrays.curves is not None and probe[call.CURVE, 0]:
         grouped = (fine * (half != 0)).reshape(*fine.shape[:2], arrays.curves.shape[1], -1)
         arrays.curves[index] += grouped.sum(axis=3).T
