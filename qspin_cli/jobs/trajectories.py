@@ -43,6 +43,6 @@ class Kept(NamedTuple):
             )
         if not self.with_maps:
             notes.append(
-                f"{maps} is not stored for so many trajectories; a smaller noise.keep brings it back"
+                f"{maps} is not stored for so many trajectories; a smaller noise.keep restores it"
             )
         return tuple(notes)

@@ -21,6 +21,9 @@ from qspin_cli.solvers.powers import periods_remembered, powered
 # Below this many nodes, walking through all of the time takes too little to be worth avoiding.
 _WORTH_AVOIDING = 500_000
 
+# Tones that are in a ratio only to rounding cost digits. Below this, half a second, the walk wins.
+_WORTH_DIGITS = 50_000_000
+
 # The search for the peak goes through the period some hundred times. Under loss it takes each
 # period once at most, and stops when the transients have died.
 _FEWEST_PERIODS, _FEWEST_UNDER_LOSS = 256, 8
@@ -46,7 +49,9 @@ class PeriodicRun(NamedTuple):
         fewest = _FEWEST_PERIODS if system.generator == UNITARY else _FEWEST_UNDER_LOSS
         if stop - start <= fewest * period.length:
             return None
-        return cls(system, period, start, highest(walk.rate - system.fastest_rate))
+        run = cls(system, period, start, highest(walk.rate - system.fastest_rate))
+        slips = period.slip and run._slip_error(stop, stop - start) > 100 * walk.tolerance
+        return None if slips and system.cost * walk.nodes < _WORTH_DIGITS else run
 
     def split(self, times: Reals) -> tuple[Reals, Reals]:
         """Each time as whole periods since the lead-in (which is period −1), and the rest."""
@@ -54,7 +59,7 @@ class PeriodicRun(NamedTuple):
         return whole - (self.start // self.period.length + 1), rest
 
     def propagate(self, times: Reals) -> tuple[Propagator, Complexes, Complexes]:
-        """The maps at the times, and those over the lead-in and one period, each (2, column, 1, 1)."""
+        """The maps at the times, and those over the lead-in and a period, (2, column, 1, 1)."""
         length, (counts, rests) = self.period.length, self.split(times)
         early = counts < 0
         # Both are worked to the last bit, because every error of the period is multiplied.
@@ -70,15 +75,21 @@ class PeriodicRun(NamedTuple):
         )
         remembered = periods_remembered(self.system, monodromy, counts.max())
         error = lead_in.error + cycle.error + remembered * each
-        error += self._timing_error(float(times.max()))
+        stop = float(times.max())
+        error += self._timing_error(stop)
+        error += self._slip_error(stop, min(stop - self.start, (remembered + 2) * length))
         return Propagator(U, np.fmin(error, WORST)), entry, monodromy
 
     def _timing_error(self, stop: float) -> float:
-        """From the rounding of the period, and from tones that slip out of their exact ratio."""
+        """From the rounding of the period."""
         hamiltonian, span = self.system.hamiltonian, stop - self.start
         rounding = 2 * ROUNDOFF * self.rate * (span + abs(self.start))
         if self.start < 0:  # its remainder modulo the period is then rounded
             rounding += ROUNDOFF * abs(float(hamiltonian.S0)) * self.period.length
-        # A tone that is out of phase by slip·t changes H by as much times its amplitude.
-        amplitudes = sum(highest(term.bounds(self.start, stop).peak) for term in hamiltonian.terms)
-        return rounding + self.period.slip * max(abs(self.start), abs(stop)) * amplitudes * span
+        return rounding
+
+    def _slip_error(self, stop: float, duration: float) -> float:
+        """A tone that is out of phase by slip·t changes H by as much times its amplitude."""
+        terms = self.system.hamiltonian.terms
+        amplitudes = sum(highest(term.bounds(self.start, stop).peak) for term in terms)
+        return self.period.slip * max(abs(self.start), abs(stop)) * amplitudes * duration

@@ -1,0 +1,70 @@
+"""The fluorescence of the steady state."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.integrate import simpson
+
+from qspin_cli import Case, solve
+
+from support.data import ROOT
+from support.lindblad import true_channel
+from support.results import distance
+
+REFERENCE = json.loads((ROOT / "tests/data/open.json").read_text())["entries"]
+
+
+@pytest.mark.parametrize("name", ["mollow-rotating", "mollow-lab"])
+def test_reference_spectra(kernel, name):
+    result = solve(Case(**REFERENCE[name]["case"]))
+    assert distance(result.emission.spectrum, REFERENCE[name]["spectrum"]) < 1e-11
+    assert not result.warnings
+
+
+def mollow(detuning, rabi, rate):
+    """The incoherent spectrum on resonance (Mollow 1969), for the weight ⟨δσ₊δσ₋⟩."""
+    P, x = rabi**2 / (rate**2 + 2 * rabi**2), detuning**2
+    above = rate * P * rabi**2 * (x + rabi**2 / 2 + rate**2) / (2 * np.pi)
+    return above / ((x + rate**2 / 4) * ((rabi**2 + rate**2 / 2 - x) ** 2 + 9 * rate**2 * x / 4))
+
+
+@pytest.mark.parametrize("carrier", [0, 3])
+@pytest.mark.parametrize(("rabi", "T1"), [(2, 5), (0.01, 1), (3, 0.05), (0.3, 3000)])
+def test_mollows_triplet_and_antibunching(carrier, rabi, T1):
+    drive = [{"amplitude": rabi / 2, "frequency": carrier, "rotating": True}]
+    detunings, delays = rabi * np.linspace(-2, 2, 21), T1 * np.linspace(0, 6, 31)
+    keys = {"S1": carrier, "coupling": drive, "relaxation": {"T1": T1}}
+    result = solve(Case(**keys, emission=carrier + detunings, g2=delays))
+    emission, P = result.emission, result.steady.P
+    assert not result.warnings
+    assert distance(emission.spectrum, mollow(detunings, rabi, 1 / T1)) < emission.error_estimate
+    assert emission.coherent.frequency == pytest.approx([carrier])
+    assert emission.coherent.weight == pytest.approx([P * (1 - 2 * P)], rel=1e-6)
+
+    ringing, rate = np.sqrt(rabi**2 - 1 / (4 * T1) ** 2 + 0j), 3 / (4 * T1)
+    swing = np.cos(ringing * delays) + rate / ringing * np.sin(ringing * delays)
+    assert distance(result.g2.value, 1 - np.exp(-rate * delays) * swing) < result.g2.error_estimate
+
+
+def test_the_spectrum_and_its_lines_add_up_to_the_population():
+    nu = np.sinh(np.linspace(-5.5, 5.5, 1500))
+    result = solve(Case(g=0.4, e0=1.5, omega0=0.8, relaxation={"down": 0.5}, emission=nu))
+    total = simpson(result.emission.spectrum, x=nu) + result.emission.coherent.weight.sum()
+    assert total == pytest.approx(result.steady.P, abs=1e-6)
+
+
+def test_g2_in_the_lab_frame_follows_the_regression_theorem():
+    keys = {"g": 0.4, "omega": 1.1, "relaxation": {"down": 0.6, "up": 0.1, "dephasing": 0.05}}
+    period, count = 2 * np.pi / 1.1, 24
+    channels = true_channel(keys | {"time": {"stop": 1}}, np.linspace(0, period, count + 1)).astype(
+        float
+    )
+    steps = channels[1:] @ np.linalg.inv(channels[:-1])
+    steady = channels[:-1] @ np.linalg.matrix_power(channels[-1], 40)[:, 0]
+    P, states, expected = (1 - steady[:, 3]) / 2, np.tile([1.0, 0, 0, 1], (count, 1)), []
+    for delay in range(60):
+        expected.append((P * (1 - states[:, 3]) / 2).mean() / P.mean() ** 2)
+        states = np.einsum("tij,tj->ti", np.roll(steps, -delay, axis=0), states)
+    result = solve(Case(**keys, g2=np.arange(60)[::-1] * period / count))
+    assert distance(result.g2.value[::-1], expected) < 1e-11
