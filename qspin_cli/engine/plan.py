@@ -236,8 +236,8 @@ def _demand(
         elif highest(rho) < 1e4:
             break
         best, y = larger(best, width), 0.75 * y
-    # The series runs from the middle of a panel, or for ρ from its start.
-    least = larger(strength * (twice / 2 / _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
+    # The series runs from the middle of a panel.
+    least = larger(strength / (2 * _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
     if highest(strength):
         least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
     return _Demand(found[0] / ((peak > 0) + 1e-100), found[1], digits, least)

@@ -56,7 +56,7 @@ class EnsembleJob(Job[Trace]):
         )
         self._noise_seconds = self._source.seconds(self.plan.nodes + points)
         self._size = chunk_size(
-            self._kernel_seconds + self._noise_seconds, min(512, 2**19 / points, 2**20 / modes)
+            self._kernel_seconds + self._noise_seconds, min(1024, 2**19 / points, 2**20 / modes)
         )
 
     @property

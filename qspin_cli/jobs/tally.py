@@ -40,4 +40,5 @@ class Tally(NamedTuple):
                 break
         assert total is not None
         means = {name: values / total.count for name, values in sums.items()}
-        return cls(total, error, means, {name: np.concatenate(a) for name, a in stored.items()})
+        joined = {name: np.concatenate(a) if a[1:] else a[0] for name, a in stored.items()}
+        return cls(total, error, means, joined)

@@ -8,21 +8,21 @@ INLINE State lab_frame(int generator, const Panels *p, vec time, vec further_ang
     return (State){phasor(-(lower + angle)), phasor(-lower)};
 }
 
-/* The Lagrange weights of the points at x, as products from the left and from the right. */
+/* The Lagrange weights of the points at x. Mirrored points share the products over all others. */
 static void interpolation_weights(const Panels *p, vec x, vec *weights) {
-    const int count = p->nodes + 2;
-    const double *points = p->call->points.data;
-    vec left = splat(1), right = left, sum = ZERO;
-    for (int j = 0; j < count; j++) {
-        weights[j] = left * p->call->barycentric.data[j];
-        left *= x - points[j];
+    const int h = p->nodes / 2 + 1;
+    const double *points = p->call->points.data + h, *leading = p->call->barycentric.data + h;
+    vec inner[MOST_POINTS / 2], outer[MOST_POINTS / 2], inside = splat(1), outside = inside, sum = ZERO;
+    for (int j = 0, k = h - 1; j < h; j++, k--) {
+        inner[j] = inside, inside *= (x - points[j]) * (x + points[j]);
+        outer[k] = outside, outside *= (x - points[k]) * (x + points[k]);
     }
-    for (int j = count - 1; j >= 0; j--) {
-        sum += weights[j] *= right;
-        right *= x - points[j];
-    }
+    for (int j = 0; j < h; j++) sum += (inner[j] *= outer[j] * leading[j]) * (2 * points[j]);
     sum = 1.0 / sum;
-    for (int j = 0; j < count; j++) weights[j] *= sum;
+    for (int j = 0; j < h; j++) {
+        weights[h + j] = inner[j] * sum * (points[j] + x);
+        weights[h - 1 - j] = inner[j] * sum * (points[j] - x);
+    }
 }
 
 INLINE pair interpolated(const Panels *p, const vec *weights, const pair *values) {
@@ -47,8 +47,11 @@ INLINE void map_at(int generator, const Panels *p, vec time, vec noise, Map *map
     Link top = generator == BLOCH ? relaxed(p, elapsed) : multiplying_by(frame.top);
     /* Only at the start of the run is a time not inside its panel. There the map is exactly 1. */
     bits later = (bits)(elapsed > 0) | (bits)(elapsed != elapsed);
+    vec norm = splat(1); /* what the series left out must not show in it */
     for (int c = 0; c < columns_of(generator); c++) {
         State s = applied(generator, &local, p->inner.column[c]), one = unit_state(generator, c);
+        if (generator == UNITARY && c == 0) norm = 1.5 - 0.5 * (squared(s.top) + squared(s.bottom));
+        if (generator == UNITARY) s = (State){scaled(s.top, norm), scaled(s.bottom, norm)};
         s = (State){linked(top, s.top), product(frame.bottom, s.bottom)};
         map->column[c] = (State){chosen(later, s.top, one.top), chosen(later, s.bottom, one.bottom)};
     }
@@ -93,6 +96,14 @@ INLINE vec fidelity(int generator, const Map *ideal, const Map *map) {
     return (squared(trace) + norm) * (1.0 / 6);
 }
 
+/* Chan, Golub and LeVeque's update of the count, the mean and the squared deviations. */
+INLINE void add_moments(double *moments, double count, double mean, double spread) {
+    const double step = mean - moments[1], share = count / (moments[0] + count);
+    moments[2] += spread + step * step * (moments[0] * share);
+    moments[1] += step * share;
+    moments[0] += count;
+}
+
 /* Everything that is wanted at one output time for each lane. `at` indexes the times. */
 INLINE void record(int generator, const Panels *p, const int64_t *at, const int *wanted) {
     const Call *call = p->call;
@@ -111,21 +122,22 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
     EACH_LANE(i) if (wanted[i] && p->member[i] < call->maps.shape[0])
         store_lane(generator, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
 
+    /* The lanes of an ensemble mostly share their time, and are then added up as one. */
+    int together = 1;
+    EACH_LANE(i) together &= wanted[i] & (at[i] == at[0]);
     State s = unit_state(generator, 0);
-    for (int64_t index = 0; index < call->probes.shape[0]; index++) {
+    const int64_t probes = call->probes.shape[0];
+    for (int64_t index = 0; index < probes && (call->values.data || call->moments.data || call->sums.data); index++) {
         Probe probe = probe_of(p, index);
         s = applied(generator, &map, probe.state);
         vec value = magnitude(observed(generator, &probe, s));
-        EACH_LANE(i) {
-            if (!wanted[i]) continue;
-            if (p->member[i] < call->values.shape[1])
-                call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] = value[i];
-            if (!call->moments.data) continue;
-            /* Welford's update of the count, the mean and the squared deviations. */
-            double *m = call->moments.data + 3 * (at[i] * call->probes.shape[0] + index), step = value[i] - m[1];
-            m[1] += step / ++m[0];
-            m[2] += step * (value[i] - m[1]);
-        }
+        EACH_LANE(i) if (wanted[i] && p->member[i] < call->values.shape[1])
+            call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] = value[i];
+        if (call->moments.data && together) {
+            vec deviation = value - total(value) / LANES;
+            add_moments(call->moments.data + 3 * (at[0] * probes + index), LANES, total(value) / LANES, total(deviation * deviation));
+        } else if (call->moments.data)
+            EACH_LANE(i) if (wanted[i]) add_moments(call->moments.data + 3 * (at[i] * probes + index), 1, value[i], 0);
     }
     if (!call->sums.data) return;
     pair shares = populations(generator, s);
@@ -138,8 +150,9 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
         load_map(generator, places, &ideal);
         sums[4] = fidelity(generator, &ideal, &map);
     }
-    EACH_LANE(i) for (int k = 0; k < SUM_COLUMNS && wanted[i]; k++)
-        call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];
+    for (int k = 0; k < SUM_COLUMNS; k++)
+        if (together) call->sums.data[at[0] * SUM_COLUMNS + k] += total(sums[k]);
+        else EACH_LANE(i) if (wanted[i]) call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];
 }
 
 /* Records the times from `first` up to `end`, which lie in each lane's panel. */

@@ -19,7 +19,7 @@ typedef struct {
 
 /* A matrix that is symmetric or antisymmetric under x → −x, split by parity to halve its work. */
 typedef struct {
-    double even[MOST_NODES][MOST_POINTS / 2], odd[MOST_NODES][MOST_POINTS / 2];
+    double even[MOST_POINTS / 2][MOST_NODES], odd[MOST_POINTS / 2][MOST_NODES]; /* input, row */
 } Folded;
 
 typedef struct {
@@ -104,15 +104,45 @@ INLINE void series_at(int generator, const Panels *p, int point, Map *map) {
     complete(generator, map);
 }
 
+/* Of a map with four columns, by Laplace's expansion in the minors of its top and bottom rows. */
+INLINE void invert(const Map *map, Map *inverse) {
+    const State *c = map->column;
+    vec top[4][4], bottom[4][4], rows[4][4];
+    for (int i = 0; i < 4; i++)
+        for (int j = 0; j < 4; j++) {
+            top[i][j] = c[i].top.x * c[j].top.y - c[j].top.x * c[i].top.y;
+            bottom[i][j] = c[i].bottom.x * c[j].bottom.y - c[j].bottom.x * c[i].bottom.y;
+        }
+    static const int others[4][3] = {{1, 2, 3}, {0, 3, 2}, {0, 1, 3}, {0, 2, 1}};
+    for (int row = 0; row < 4; row++) {
+        const int i = others[row][0], j = others[row][1], k = others[row][2];
+        pair t = plus_scaled(plus_scaled(scaled(c[i].top, bottom[j][k]), c[j].top, bottom[k][i]), c[k].top, bottom[i][j]);
+        pair b = plus_scaled(plus_scaled(scaled(c[i].bottom, top[j][k]), c[j].bottom, top[k][i]), c[k].bottom, top[i][j]);
+        rows[row][0] = t.y, rows[row][1] = -t.x, rows[row][2] = b.y, rows[row][3] = -b.x;
+    }
+    vec scale = 1.0 / (rows[0][0] * c[0].top.x + rows[0][1] * c[0].top.y + rows[0][2] * c[0].bottom.x + rows[0][3] * c[0].bottom.y);
+    for (int j = 0; j < 4; j++)
+        inverse->column[j] = (State){{rows[0][j] * scale, rows[1][j] * scale}, {rows[2][j] * scale, rows[3][j] * scale}};
+}
+
 /* The upper half of a matrix with an even number of rows and columns. */
 static void fold(const Array *matrix, Folded *folded) {
     int64_t rows = matrix->shape[0] / 2, inputs = matrix->shape[1] / 2;
     for (int64_t j = 0; j < rows; j++)
         for (int64_t k = 0; k < inputs; k++) {
             const double *middle = matrix->data + (2 * (rows + j) + 1) * inputs;
-            folded->even[j][k] = (middle[k] + middle[-1 - k]) / 2;
-            folded->odd[j][k] = (middle[k] - middle[-1 - k]) / 2;
+            folded->even[k][j] = (middle[k] + middle[-1 - k]) / 2;
+            folded->odd[k][j] = (middle[k] - middle[-1 - k]) / 2;
         }
+}
+
+/* Up to six rows of a matrix times the values. That many sums fit in the registers. */
+INLINE void multiply(const double (*matrix)[MOST_NODES], int first, int count, int inputs,
+                     const pair *values, pair *sums) {
+    for (int j = 0; j < count; j++) sums[j] = scaled(values[0], splat(matrix[0][first + j]));
+    for (int k = 1; k < inputs; k++)
+        for (int j = 0; j < count; j++)
+            sums[j] = plus_scaled(sums[j], values[k], splat(matrix[k][first + j]));
 }
 
 /* `count` rows from `first` on, and their mirror images, of offset + matrix·values.
@@ -122,18 +152,23 @@ static void fold(const Array *matrix, Folded *folded) {
  */
 INLINE void transform(const Folded *matrix, int first, int count, int inputs, int integrates,
                       const pair *even, const pair *odd, pair offset, pair *middle) {
-    pair from_even[4], from_odd[4];
-    for (int j = 0; j < count; j++) from_even[j] = scaled(even[0], splat(matrix->even[first + j][0]));
-    for (int k = 1; k < inputs; k++)
-        for (int j = 0; j < count; j++)
-            from_even[j] = plus_scaled(from_even[j], even[k], splat(matrix->even[first + j][k]));
-    for (int j = 0; j < count; j++) from_odd[j] = scaled(odd[0], splat(matrix->odd[first + j][0]));
-    for (int k = 1; k < inputs; k++)
-        for (int j = 0; j < count; j++)
-            from_odd[j] = plus_scaled(from_odd[j], odd[k], splat(matrix->odd[first + j][k]));
+    pair sums[6];
+    multiply(integrates ? matrix->odd : matrix->even, first, count, inputs, integrates ? odd : even, sums);
+    for (int j = 0; j < count; j++) middle[first + j] = plus(offset, sums[j]);
+    __asm__ volatile("" ::: "memory"); /* or the two products are mixed, and run out of registers */
+    multiply(integrates ? matrix->even : matrix->odd, first, count, inputs, integrates ? even : odd, sums);
     for (int j = 0; j < count; j++) {
-        pair mirrored = integrates ? minus(from_odd[j], from_even[j]) : minus(from_even[j], from_odd[j]);
-        middle[first + j] = plus(offset, plus(from_even[j], from_odd[j]));
-        middle[-1 - first - j] = plus(offset, mirrored);
+        pair symmetric = middle[first + j];
+        middle[first + j] = plus(symmetric, sums[j]);
+        middle[-1 - first - j] = minus(symmetric, sums[j]);
     }
+}
+
+/* All of some rows, whose number is a multiple of four. */
+INLINE void transform_rows(const Folded *matrix, int rows, int inputs, int integrates,
+                           const pair *even, const pair *odd, pair offset, pair *middle) {
+    if (rows % 6 == 0)
+        for (int j = 0; j < rows; j += 6) transform(matrix, j, 6, inputs, integrates, even, odd, offset, middle);
+    else
+        for (int j = 0; j < rows; j += 4) transform(matrix, j, 4, inputs, integrates, even, odd, offset, middle);
 }

@@ -191,8 +191,7 @@ INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Pr
             pair left = part ? states[h - 1 - k].bottom : states[h - 1 - k].top;
             even[k] = plus(right, left), odd[k] = minus(right, left);
         }
-        for (int j = 0; j < n; j += 4)
-            transform(&p->finer, j, 4, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
+        transform_rows(&p->finer, n, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
     }
     /* A monotonic panel may be too wide for its nodes. A straight line has the same peak. */
     bits idle = is_monotonic(p);
@@ -204,10 +203,11 @@ INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Pr
             for (int k = 0; k < n + 2; k++) x += p->call->finer.data[j * (n + 2) + k] * p->call->points.data[k];
             curve[j] = choose(idle, heights[0] + (1 + x) / 2 * (heights[n + 1] - heights[0]), curve[j]);
         }
-    for (int i = 0; i < p->count; i++) {
-        int64_t group = p->member[i] / (p->call->peaks.shape[1] / curves->shape[1]);
-        double *sum = curves->data + ((index * curves->shape[1] + group) * curves->shape[2] + p->index[i]) * 2 * n;
-        for (int j = 0; j < 2 * n; j++) sum[j] += curve[j][i];
+    const int64_t size = p->call->peaks.shape[1] / curves->shape[1], last = p->count - 1;
+    const int together = last == LANES - 1 && p->index[0] == p->index[last] && p->member[0] / size == p->member[last] / size;
+    for (int i = 0; i < (together ? 1 : p->count); i++) {
+        int64_t row = (index * curves->shape[1] + p->member[i] / size) * curves->shape[2] + p->index[i];
+        for (int j = 0; j < 2 * n; j++) curves->data[row * 2 * n + j] += together ? total(curve[j]) : curve[j][i];
     }
 }
 

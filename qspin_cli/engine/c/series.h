@@ -123,31 +123,34 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
     for (int j = 0; j < n; j++) angle[j] += collect(places, j * call->phases.shape[2]);
 }
 
-/* The values on the points of offset + ∫integrand, from the middle or else from the start.
- *
- * The integrand comes as the sums and differences of mirrored nodes. Only a `final` integral gets
- * the values at the ends, and adds to the tail.
- */
-static void integrate(Panels *p, const pair *even, const pair *odd, pair offset, int from_start,
-                      int final, pair *result) {
-    const int h = p->nodes / 2;
-    pair *middle = result + h + 1;
-    if (from_start) {
-        transform(&p->integration, h, 1, h, 1, even, odd, (pair){ZERO, ZERO}, middle);
-        pair whole = minus(middle[h], result[0]), before = result[0];
-        result[0] = offset, middle[h] = plus(offset, whole);
-        offset = minus(offset, before);
-    } else if (final)
-        transform(&p->integration, h, 1, h, 1, even, odd, offset, middle);
-    for (int j = 0; j < h; j += 4) transform(&p->integration, j, 4, h, 1, even, odd, offset, middle);
-    if (!final) return;
+/* What the last Legendre terms of an integrand add to its integral. */
+INLINE vec tail_of(const Panels *p, int h, const pair *even, const pair *odd) {
     const double *rows = p->call->tail.data;
     pair a = {ZERO, ZERO}, b = a;
     for (int k = 0; k < h; k++) {
         a = plus_scaled(a, even[k], splat(rows[h + k]));
         b = plus_scaled(b, odd[k], splat(rows[3 * h + k]));
     }
-    p->tail += larger(magnitude(a.x) + magnitude(a.y), magnitude(b.x) + magnitude(b.y));
+    return larger(magnitude(a.x) + magnitude(a.y), magnitude(b.x) + magnitude(b.y));
+}
+
+/* The values on the points of offset + ∫integrand from the middle, for 2·h nodes.
+ *
+ * The integrand comes as the sums and differences of mirrored nodes. Only a `final` integral gets
+ * the values at the ends, and adds to the tail.
+ */
+INLINE void integrate(Panels *p, int h, const pair *even, const pair *odd, pair offset, int final,
+                      pair *result) {
+    pair *middle = result + h + 1;
+    transform_rows(&p->integration, h, h, 1, even, odd, offset, middle);
+    if (!final) return;
+    pair symmetric = {ZERO, ZERO}, rest = symmetric;
+    for (int k = 0; k < h; k++) {
+        symmetric = plus_scaled(symmetric, odd[k], splat(p->integration.odd[k][h]));
+        rest = plus_scaled(rest, even[k], splat(p->integration.even[k][h]));
+    }
+    middle[h] = plus(offset, plus(symmetric, rest)), result[0] = plus(offset, minus(symmetric, rest));
+    p->tail += tail_of(p, h, even, odd);
 }
 
 static void integrate_level(Panels *p, const pair *level) {
@@ -158,7 +161,8 @@ static void integrate_level(Panels *p, const pair *level) {
         even[k] = plus(right, left), odd[k] = minus(right, left);
         p->level_action += p->call->weights.data[h + k] * (magnitude(right.x) + magnitude(left.x));
     }
-    integrate(p, even, odd, (pair){ZERO, ZERO}, 1, 1, p->drift);
+    integrate(p, h, even, odd, (pair){ZERO, ZERO}, 1, p->drift);
+    for (int j = 2 * h + 1; j >= 0; j--) p->drift[j].x -= p->drift[0].x;
 }
 
 /* exp(B·elapsed), for the constant flow B between the populations. */
@@ -196,8 +200,7 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         vec damping = generator == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
         pair up = scaled(k, damping), down = generator == UNITARY ? k : scaled(k, 1.0 / damping);
         if (generator != BLOCH) {
-            links[0][j] = multiplying_by(up);
-            links[1][j] = multiplying_by(negated(conjugate(down)));
+            links[0][j].x = up, links[1][j].x = negated(conjugate(down));
             continue;
         }
         Link e = p->relaxation[j + 1];
@@ -207,13 +210,12 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         links[1][j] = (Link){scaled(down, e.x.y - e.x.x), scaled(down, e.y.y - e.y.x)};
     }
     p->action = halves[0] + halves[1];
-    return generator == BLOCH ? 2.0 * p->action : larger(halves[0], halves[1]);
+    return (generator == BLOCH ? 2.0 : 1.0) * larger(halves[0], halves[1]);
 }
 
 /* One column, in Horner's form: each order integrates one pair, linked from the other. */
-static void sum_column(Panels *p, Link links[2][MOST_NODES], State initial, int source, int orders,
-                       int from_start, pair result[2][MOST_POINTS]) {
-    const int h = p->nodes / 2;
+INLINE void sum_orders(Panels *p, int h, int complex, Link links[2][MOST_NODES], State initial,
+                       int source, int orders, pair result[2][MOST_POINTS]) {
     const pair offsets[2] = {initial.top, initial.bottom};
     for (int j = 1; j <= 2 * h; j++) result[source][j] = offsets[source];
     for (int order = 1; order <= orders; order++, source = !source) {
@@ -221,11 +223,20 @@ static void sum_column(Panels *p, Link links[2][MOST_NODES], State initial, int 
         const pair *from = result[source] + h + 1;
         pair even[MOST_NODES / 2], odd[MOST_NODES / 2];
         for (int k = 0; k < h; k++) {
-            pair right = linked(link[k], from[k]), left = linked(link[-1 - k], from[-1 - k]);
+            pair right = complex ? product(link[k].x, from[k]) : linked(link[k], from[k]);
+            pair left = complex ? product(link[-1 - k].x, from[-1 - k]) : linked(link[-1 - k], from[-1 - k]);
             even[k] = plus(right, left), odd[k] = minus(right, left);
         }
-        integrate(p, even, odd, offsets[!source], from_start, order >= orders - 1, result[!source]);
+        integrate(p, h, even, odd, offsets[!source], order >= orders - 1, result[!source]);
     }
+}
+
+/* The same, compiled for each number of nodes. A `complex` link is only its first column. */
+static void sum_column(Panels *p, int complex, Link links[2][MOST_NODES], State initial, int source,
+                       int orders, pair result[2][MOST_POINTS]) {
+    if (p->nodes == 8) sum_orders(p, 4, complex, links, initial, source, orders, result);
+    else if (p->nodes == 16) sum_orders(p, 8, complex, links, initial, source, orders, result);
+    else sum_orders(p, 12, complex, links, initial, source, orders, result);
 }
 
 INLINE void sum_series(int generator, Panels *p) {
@@ -241,8 +252,8 @@ INLINE void sum_series(int generator, Panels *p) {
     vec level_tail = p->tail, worst = ZERO;
     for (int c = 0; c < summed_columns(generator); c++) {
         p->tail = level_tail;
-        sum_column(p, links, unit_state(generator, c), 2 * c >= columns_of(generator), orders,
-                   generator == BLOCH, p->series[c]);
+        sum_column(p, generator != BLOCH, links, unit_state(generator, c),
+                   2 * c >= columns_of(generator), orders, p->series[c]);
         worst = larger(worst, p->tail);
     }
     p->tail = worst;

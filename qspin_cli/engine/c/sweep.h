@@ -39,10 +39,9 @@ INLINE void begin(int generator, const Panels *p) {
 INLINE void join(int generator, Panels *p) {
     const int columns = columns_of(generator), last = p->nodes + 1;
     Map back, across, end, before;
-    if (generator == BLOCH)
-        for (int c = 0; c < columns; c++) back.column[c] = unit_state(generator, c);
-    else { /* The series runs from the middle. Its determinant is 1, so its inverse is simple. */
-        series_at(generator, p, 0, &end);
+    series_at(generator, p, 0, &end); /* the series runs from the middle */
+    if (generator == BLOCH) invert(&end, &back);
+    else { /* its determinant is 1 */
         back.column[0] = (State){end.column[1].bottom, negated(end.column[0].bottom)};
         back.column[1] = (State){negated(end.column[1].top), end.column[0].top};
     }

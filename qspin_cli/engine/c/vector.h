@@ -3,6 +3,11 @@
  * These are GCC's and Clang's generic vectors, so one source serves every instruction set.
  */
 
+/* Unrolling the loops over a panel's nodes would triple the time to compile, and gain nothing. */
+#if !defined(__clang__)
+#pragma GCC optimize("no-peel-loops", "no-unswitch-loops", "no-tree-vectorize")
+#endif
+
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
@@ -41,6 +46,12 @@ INLINE int any(bits mask) {
     uint64_t found = 0;
     EACH_LANE(i) found |= mask[i];
     return found != 0;
+}
+
+INLINE double total(vec a) {
+    double sum = a[0];
+    for (int i = 1; i < LANES; i++) sum += a[i];
+    return sum;
 }
 
 INLINE pair chosen(bits mask, pair a, pair b) { return (pair){choose(mask, a.x, b.x), choose(mask, a.y, b.y)}; }

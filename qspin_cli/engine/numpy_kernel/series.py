@@ -81,6 +81,17 @@ def _tail(rule: Rule, integrand: Numbers) -> Reals:
     return np.asarray((np.abs(last.real) + np.abs(last.imag)).max(axis=0))
 
 
+def _inverse(maps: Complexes) -> Complexes:
+    if maps.shape[1] == 2:
+        (a, b), (c, d) = maps  # the determinant is 1
+        return np.array([[d, -b], [-c, a]])
+    matrices = np.moveaxis(np.stack([maps.real, maps.imag], 1).reshape(4, *maps.shape[1:]), (0, 1), (-2, -1))
+    sound = np.abs(np.linalg.det(matrices))[..., None, None] > 0  # not so after an overflow
+    inverse = np.where(sound, np.linalg.inv(np.where(sound, matrices, np.eye(4))), np.nan)
+    inverse = np.moveaxis(inverse, (-2, -1), (0, 1))
+    return inverse[::2] + 1j * inverse[1::2]
+
+
 def sum_series(settings: Settings, rule: Rule, table: Reals, half: Reals, drive: Drive) -> Series:
     """`half` is half of each panel's width."""
     generator, from_start = settings.generator, rule.integration - rule.integration[0]
@@ -88,17 +99,16 @@ def sum_series(settings: Settings, rule: Rule, table: Reals, half: Reals, drive:
     k = np.where(drive.coupling != 0, -1j * drive.coupling * phasor(drive.angle + drift[1:-1]), 0)
     links = _links(generator, table, k, half * (1 + rule.nodes[:, None, None]))
 
-    # Amplitudes are summed from the middle, which halves the distance. Order n is at most
+    # The series is summed from the middle, which halves the distance. Order n is at most
     # reach^n/n!, and the factor covers the two halves, the later orders and any loss.
     halves = np.add.reduceat(rule.weights[:, None, None] * np.abs(k), [0, rule.size // 2])
     action = halves.sum(axis=0)
-    reach = 2 * action if generator == rows.BLOCH else halves.max(axis=0)
+    reach = halves.max(axis=0) * (2 if generator == rows.BLOCH else 1)
     orders, remainder = 2, (4 if generator == rows.UNITARY else 16) * reach**3 / 6
     while orders < _MOST_ORDERS and (remainder > settings.series_limit * action).any():
         orders += 1
         remainder *= reach / (orders + 1)
 
-    integration = from_start if generator == rows.BLOCH else rule.integration
     units = identity(4 if generator == rows.BLOCH else 2)
     maps = np.empty((*units.shape, *drift.shape), complex)
     tail = np.zeros(action.shape)
@@ -108,15 +118,13 @@ def sum_series(settings: Settings, rule: Rule, table: Reals, half: Reals, drive:
         for order in range(1, orders + 1):
             integrand, source = links[1 - source](maps[source, column, 1:-1]), 1 - source
             np.add(
-                transform(integration, integrand), units[source, column], out=maps[source, column]
+                transform(rule.integration, integrand), units[source, column], out=maps[source, column]
             )
             if order >= orders - 1:
                 own_tail += _tail(rule, integrand)
         tail = np.maximum(tail, own_tail)
     if generator == rows.UNITARY:
         maps[:, 1] = -maps[1, 0].conj(), maps[0, 0].conj()
-    if generator != rows.BLOCH:
-        (a, b), (c, d) = maps[:, :, :1]  # the determinant is 1
-        maps = composed(maps, np.array([[d, -b], [-c, a]]))
+    maps = composed(maps, _inverse(maps[:, :, :1]))
     level_action = transform(rule.weights[None], np.abs(drive.level))[0]
     return Series(maps, drift, action, level_action, tail + _tail(rule, drive.level), remainder)
