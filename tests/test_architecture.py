@@ -77,7 +77,9 @@ def test_the_check_shares_nothing_with_the_engine():
             assert name.startswith(allowed) or not name.startswith("qspin_cli"), (path, name)
         tree = ast.parse(path.read_text(encoding="utf-8"))
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        assert not used & {"hamiltonian", "wave", "expansion", "fixed_modes", "_table"}, path
+        used |= {name.rpartition(".")[2] for name in imports(path)}
+        forbidden = {"hamiltonian", "wave", "expansion", "fixed_modes", "_table", "table"}
+        assert not used & (forbidden | {"rates", "state", "amplitudes_of", "density_of"}), path
 
 
 def test_public_names():

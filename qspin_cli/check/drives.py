@@ -46,7 +46,7 @@ class Drive:
         """At the times left + offset."""
         envelope = self.height * self.envelope.values(left, offset)
         if not (self.frequency or self.phase or self.chirp or self.drag):
-            return np.real(envelope) if self.mixer else envelope
+            return np.asarray(envelope).real if self.mixer else envelope
         angle = np.angle(turn(self.frequency, left) * cmath.exp(1j * self.phase))
         angle = angle + self.frequency * offset
         if self.chirp:

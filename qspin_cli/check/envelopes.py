@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 
 from qspin_cli.maths.arrays import Integers, Numbers, Parameter, Reals
 
@@ -122,8 +123,6 @@ class Table:
         """The integral of the modulus. Its kinks are at minima, so the pieces are parted at the
         extrema, and the tanh-sinh rule copes with what happens at the ends of a part.
         """
-        from scipy.interpolate import PPoly
-
         top = self._peaks.max()
         c, (order, count) = self._coefficients / top, self._coefficients.shape
         if order == 1:
@@ -131,14 +130,7 @@ class Table:
         square = np.zeros((2 * order - 1, count))
         for power, row in enumerate(c):
             square[power : power + order] += (row * c.conj()).real
-        # The pieces stand side by side on [0, 1], so that a root keeps all its digits.
-        slopes = PPoly(square[::-1, None], [0, 1]).derivative()
-        roots = slopes.roots(discontinuity=False, extrapolate=False)
-        edges = np.ones((2 * order - 1, count))
-        edges[0] = 0
-        for index, found in enumerate(roots):
-            edges[1 : 1 + len(found), index] = found
-        edges = np.sort(np.nan_to_num(edges), axis=0)
+        edges = _monotonic_parts(square)
         part, piece = np.nonzero(np.diff(edges, axis=0))
         left, width = edges[part, piece], edges[part + 1, piece] - edges[part, piece]
         c, means = c[:, piece], np.zeros(len(piece))
@@ -146,7 +138,7 @@ class Table:
             s = math.pi / 2 * math.sinh(u)
             x = left + width * (1 + math.tanh(s)) / 2
             weight = _TANH_SINH_STEP * math.pi / 4 * math.cosh(u) / math.cosh(s) ** 2
-            means += weight * np.abs(np.polynomial.polynomial.polyval(x, c, tensor=False))
+            means += weight * np.abs(polyval(x, c, tensor=False))
         return float(top * (means * width) @ self._lengths[piece])
 
     def _piece(self, left: Reals) -> Integers:
@@ -156,9 +148,32 @@ class Table:
         piece = self._piece(left)
         x = ((left - self.cuts[piece]) + offset) / self._lengths[piece]
         return np.asarray(
-            np.polynomial.polynomial.polyval(x, self._coefficients[:, piece], tensor=False)
+            polyval(x, self._coefficients[:, piece], tensor=False)
         )
 
     def size(self, left: Reals, right: Reals) -> tuple[Reals, Reals]:
         piece = self._piece(left)
         return self._peaks[piece], self._bandwidths[piece]
+
+
+def _monotonic_parts(polynomials: Reals) -> Reals:
+    """Ascending edges from 0 to 1, shape (edge, piece), between which each column is monotonic.
+
+    Its slope has at most one root where the slope itself is monotonic. SciPy's `PPoly.roots` will
+    not do, as it drops a root that equals the one before, though it be another column's.
+    """
+    count = polynomials.shape[1]
+    if len(polynomials) <= 2:
+        return np.array([np.zeros(count), np.ones(count)])
+    slopes = polyder(polynomials)
+    edges = _monotonic_parts(slopes)
+    rising = polyval(edges, slopes, tensor=False) > 0
+    part, piece = np.nonzero(rising[1:] != rising[:-1])
+    low, high, own = edges[part, piece], edges[part + 1, piece], slopes[:, piece]
+    for _ in range(54):
+        middle = (low + high) / 2
+        before = (polyval(middle, own, tensor=False) > 0) == rising[part, piece]
+        low, high = np.where(before, middle, low), np.where(before, high, middle)
+    roots = np.zeros((len(edges) - 1, count))
+    roots[part, piece] = low
+    return np.concatenate([edges[:1], np.sort(roots, axis=0), edges[-1:]])

@@ -13,11 +13,11 @@ from functools import cache
 
 import numpy as np
 
-from qspin_cli.check.phases import free_phase
+from qspin_cli.check.lindblad import Lindblad
 from qspin_cli.check.products import accumulate, product
 from qspin_cli.check.schroedinger import Schroedinger
 from qspin_cli.check.windows import Plan, Windows
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 
 # Called now and then with the fraction of the work that is done.
 Progress = Callable[[float], None]
@@ -34,10 +34,10 @@ _ROUNDING = 16 * ROUNDOFF
 
 @dataclass(frozen=True)
 class Solution:
-    """U from some start."""
+    """U from some start, or the channel of a system that has a dissipator."""
 
     t: Reals
-    U: Complexes  # (2, 2, t, member)
+    U: Numbers  # (row, column, t, member)
     error: Reals  # (t,): a bound on the error of every entry, for every member
 
 
@@ -46,8 +46,9 @@ def unreported(fraction: float) -> None:
 
 
 def beginning(plan: Plan) -> Solution:
-    identity = np.eye(2, dtype=complex)[:, :, None, None].repeat(plan.system.members, axis=3)
-    return Solution(plan.times[:1], identity, np.full(1, _ROUNDING))
+    identity = np.eye(2, dtype=complex) if plan.system.dissipator is None else np.eye(4)
+    maps = identity[:, :, None, None].repeat(plan.system.members, axis=3)
+    return Solution(plan.times[:1], maps, np.full(1, _ROUNDING))
 
 
 def _cross(slope: Callable[[float, Reals], Reals], state: Reals, steps: int) -> Reals:
@@ -77,10 +78,11 @@ def _stages() -> dict[float, int]:
     return asked
 
 
-def _solve_together(blocks: Sequence[Windows]) -> Iterator[tuple[Complexes, Reals]]:
+def _solve_together(blocks: Sequence[Windows]) -> Iterator[tuple[Numbers, Reals]]:
     """For each block, the maps of its windows and the errors of their steps."""
     stages = _stages()
-    equation = Schroedinger(blocks, np.array(list(stages)))
+    kind = Schroedinger if blocks[0].system.dissipator is None else Lindblad
+    equation = kind(blocks, np.array(list(stages)))
     initial = equation.initial()
 
     def slope(s: float, flat: Reals) -> Reals:
@@ -94,7 +96,7 @@ def _solve_together(blocks: Sequence[Windows]) -> Iterator[tuple[Complexes, Real
     # At order 8, two steps err by 1/255 of their difference from one. That is corrected, and
     # still given as the error.
     correction = (fine - coarse) / 255
-    final, errors = fine + correction, np.linalg.norm(correction, axis=0)
+    final, errors = fine + correction, kind.ERROR_FACTOR * np.linalg.norm(correction, axis=0)
     first = 0
     for block in blocks:
         part, first = slice(first, first + block.size), first + block.size
@@ -106,7 +108,10 @@ def _solve_together(blocks: Sequence[Windows]) -> Iterator[tuple[Complexes, Real
 def _packs(blocks: Iterable[Windows]) -> Iterator[list[Windows]]:
     pack, size = list[Windows](), 0
     for block in blocks:
-        if pack and size + block.size > _AT_ONCE:
+        if pack and (
+            size + block.size > _AT_ONCE
+            or (block.system.dissipator is None) != (pack[0].system.dissipator is None)
+        ):
             yield pack
             pack, size = [], 0
         pack.append(block)
@@ -117,7 +122,7 @@ def _packs(blocks: Iterable[Windows]) -> Iterator[list[Windows]]:
 
 def _solve(
     blocks: Iterable[Windows], halvings: int = _MOST_HALVINGS
-) -> Iterator[tuple[Windows, Complexes, Reals]]:
+) -> Iterator[tuple[Windows, Numbers, Reals]]:
     """Each block with the maps of its windows and their errors."""
     for pack in _packs(blocks):
         found, halves = [], list[Windows]()
@@ -173,12 +178,23 @@ def joined(legs: Sequence[Solution]) -> Solution:
     )
 
 
+def chained(parts: Iterable[Solution]) -> Solution:
+    """One solution from those of adjoining spans, each of which starts from the identity."""
+    legs = list[Solution]()
+    for part in parts:
+        if legs:
+            U, error = legs[-1].U[:, :, -1:], legs[-1].error[-1]
+            part = Solution(part.t[1:], product(part.U[:, :, 1:], U), error + part.error[1:])
+        legs.append(part)
+    return joined(legs)
+
+
 def integrate(plans: Sequence[Plan], progress: Progress) -> list[Solution]:
     """U at each plan's times."""
     legs: list[list[Solution]] = [[] for _ in plans]
     for index, leg in walk(plans, progress):
         plan = plans[index]
         if len((at := pick(leg, plan.times)).t):
-            phase = free_phase(plan.system.S0, plan.times[0], at.t)[:, None]
+            phase = plan.system.common_phase(plan.times[0], at.t)[:, None]
             legs[index].append(Solution(at.t, at.U * phase, at.error))
     return [pick(joined(parts), plan.times) for parts, plan in zip(legs, plans, strict=True)]

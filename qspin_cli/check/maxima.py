@@ -8,12 +8,14 @@ from itertools import groupby
 
 import numpy as np
 
-from qspin_cli.check.integrator import Progress, Solution, beginning, unreported, walk
+from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
 from qspin_cli.check.products import powers
+from qspin_cli.check.states import coordinates, density, initial_mixture, populations, probability
+from qspin_cli.check.steady import fixed_point, periodic_mean
 from qspin_cli.check.system import Period, System
 from qspin_cli.check.traces import Difference, Engine, held_to, verify_partly, worst
-from qspin_cli.check.windows import ANGLE, Plan
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.check.windows import ANGLE, BUDGET, Plan
+from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 
 # The edges of the windows are where a maximum is looked for. They lie this many radians apart, or
@@ -29,20 +31,32 @@ _TORUS_SHORTFALL = 0.6
 # Stepping through periods by matrix products stops where its error would reach this.
 _STROBOSCOPIC_ERROR = 1e-4
 
+# The mean of a steady state comes from between so many evenly spaced phases.
+_FEWEST_PHASES, _MOST_PHASES = 64, 2**16
+
+# The work of a point besides its windows, in the units of `Plan.work`.
+_WORK_PER_POINT = 1000
+
 # The engine takes peaks for equal within a tenth of this fraction.
 _TIE = 1e-9
 
 
 @dataclass(frozen=True)
 class Claim:
-    """What a scan reports for one point: the beat over all time, or else the last two."""
+    """What a scan reports for one point."""
 
     max_P: float
     max_delta_E: float
     error: float
+    # over all time
     beat_frequency: float | None = None
+    # over a finite time
     t_at_max: float | None = None
     final_P: float | None = None
+    final_bloch: Sequence[float] | None = None
+    # in the steady state
+    steady_P: float | None = None
+    steady_bloch: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -63,18 +77,22 @@ class PointVerdict:
 
 
 def verify_points(
-    points: Sequence[Point], budget: float, progress: Progress
-) -> Iterator[PointVerdict]:
-    """The points are integrated side by side, each within the budget."""
-    searches = [_search(point, budget) for point in points]
+    searches: Sequence["Search"], progress: Progress = unreported
+) -> list[PointVerdict]:
+    """They are integrated side by side."""
     legs = walk([search.plan for search in searches], progress)
-    for index, own in groupby(legs, key=lambda pair: pair[0]):
-        yield searches[index].verdict(leg for _, leg in own)
+    return [
+        searches[index].verdict(leg for _, leg in own)
+        for index, own in groupby(legs, key=lambda pair: pair[0])
+    ]
 
 
-def _search(point: Point, budget: float) -> "_Search":
-    case, system = point.case, System(point.case, point.Z)
-    start, peak = case.start, point.claim.t_at_max
+def search_for(point: Point, budget: float) -> "Search":
+    """What can be done about a point's claim within the budget."""
+    if point.claim.steady_P is not None:
+        return _steady_search(point, budget)
+    case, start, peak = point.case, point.case.start, point.claim.t_at_max
+    system = System(case, point.Z, as_U=peak is None)  # over all time, nothing relaxes
     if peak is not None:
         stop = case.stop or 0.0
         plan = Plan(system, np.unique([start, peak if start < peak < stop else start, stop]))
@@ -90,13 +108,28 @@ def _search(point: Point, budget: float) -> "_Search":
     return _Endless(point, plan, is_torus=period is None)
 
 
+def _steady_search(point: Point, budget: float) -> "Search":
+    system = System(point.case)
+    period = system.period()
+    whole = Plan(
+        system, np.array([0, period.length if period else math.tau / system.steady_rate()])
+    )
+    if period is None or whole.work > budget:
+        return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, min(budget, BUDGET))
+    fine = _sampled(whole)
+    phases = 2 * int(np.clip(fine.windows + 2, _FEWEST_PHASES, _MOST_PHASES) / 2)
+    return _Steady(
+        point, Plan(system, np.linspace(0, period.length, phases + 1), fine.angle), period
+    )
+
+
 def _sampled(plan: Plan) -> Plan:
     angle = float(np.clip(ANGLE * plan.work / _SAMPLING_WORK, _FINEST_ANGLE, ANGLE))
     return Plan(plan.system, plan.times, angle)
 
 
 @dataclass(frozen=True)
-class _Search(ABC):
+class Search(ABC):
     """For the largest P and ΔE at one point."""
 
     point: Point
@@ -106,6 +139,10 @@ class _Search(ABC):
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict: ...
 
     @property
+    def work(self) -> float:
+        return self.plan.work + _WORK_PER_POINT
+
+    @property
     def _hidden(self) -> float:
         """The fraction of a maximum that may hide between two edges."""
         return (2 * self.plan.angle) ** 2
@@ -113,11 +150,12 @@ class _Search(ABC):
     def _follow(self, legs: Iterator[Solution]) -> tuple[Reals, Solution]:
         """The largest P and ΔE, and the last leg."""
         case, met = self.point.case, np.zeros(2)
+        mixture = initial_mixture(case)
         for leg in legs:
-            p0, p1 = np.abs(np.tensordot(case.state, leg.U, (0, 1))) ** 2
+            p0, p1 = populations(leg.U, mixture)
             # ΔE = |S0·p0 + S1·p1 − S0|, which without decay need lose no digits to a large S0.
             energy = case.S0 * (p0 - 1) + case.S1 * p1 if case.decay else (case.S1 - case.S0) * p1
-            met = np.maximum(met, [np.abs(leg.U[1, 0]).max() ** 2, np.abs(energy).max()])
+            met = np.maximum(met, [probability(leg.U).max(), np.abs(energy).max()])
         return met, leg
 
     def _judge(
@@ -135,7 +173,7 @@ class _Search(ABC):
         return PointVerdict(float(met[0]), reached, shortfall is not None, held_to(found, allowed))
 
 
-class _Finite(_Search):
+class _Finite(Search):
     """It must meet the largest ΔE at the reported time, exceed it nowhere, and end at final_P."""
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
@@ -144,32 +182,92 @@ class _Finite(_Search):
         met, last = self._follow(legs)
         error = float(last.error[-1])
         # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
-        apart = case.state[1] or (case.decay and case.S0)
+        mixture, end = initial_mixture(case), last.U[:, :, -1, 0]
+        apart = mixture[:, 1].any() or (case.decay and case.S0)
         shortfall = np.array([max(self._hidden, 0.01) if apart else 0.0, 0.0])
         verdict = self._judge(met, float(last.t[-1]), error, shortfall)
-        final = float(abs(last.U[1, 0, -1, 0]) ** 2)
-        at_end = Difference(abs(final - claim.final_P), claim.error + 2 * error)
-        return replace(verdict, difference=worst([verdict.difference, at_end]))
+        differences = [
+            verdict.difference,
+            Difference(abs(float(probability(end)) - claim.final_P), claim.error + 2 * error),
+        ]
+        if claim.final_bloch is not None:
+            bloch = coordinates(density(end, mixture))[1:].real
+            differences.append(_apart(bloch, claim.final_bloch, claim.error + 2 * error))
+        return replace(verdict, difference=worst(differences))
+
+
+def _apart(ours: Reals, theirs: Sequence[float] | Reals, allowed: float) -> Difference:
+    """Of two Bloch vectors, in units of P, which is half of z."""
+    return Difference(float(np.abs(ours - theirs).max()) / 2, allowed)
 
 
 @dataclass(frozen=True)
-class _TooLong(_Search):
+class _TooLong(Search):
     """The beginning must not exceed the maxima, and the engine must be right on later stretches."""
 
     whole: Plan
     budget: float
 
+    @property
+    def work(self) -> float:
+        return super().work + self.budget / 2
+
+    def _stretches(self) -> Difference:
+        stored = beginning(self.whole)  # a scan keeps no later U
+        found = verify_partly(self.whole, stored, self.point.engine, self.budget, unreported)
+        return found.difference
+
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
         met, last = self._follow(legs)
         verdict = self._judge(met, float(last.t[-1]), float(last.error[-1]), None)
-        stored = beginning(self.whole)  # a scan keeps no later U
-        later = verify_partly(self.whole, stored, self.point.engine, self.budget, unreported)
-        difference = worst([verdict.difference, later.difference])
+        difference = worst([verdict.difference, self._stretches()])
         return replace(verdict, difference=difference, partly=True)
 
 
+class _SteadyTooLong(_TooLong):
+    """One period is beyond the budget. The engine must be right on stretches of it."""
+
+    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
+        return PointVerdict(math.nan, 0.0, False, self._stretches(), partly=True)
+
+
 @dataclass(frozen=True)
-class _Endless(_Search):
+class _Steady(Search):
+    """The state must come back after a period, and have the mean and the maximum on its way.
+
+    Slow relaxation brings back any state nearly, so it is also held against the fixed point.
+    """
+
+    period: Period
+
+    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
+        case, claim = self.point.case, self.point.claim
+        assert claim.steady_P is not None and claim.steady_bloch is not None
+        state, peak, samples = np.append(1, claim.steady_bloch), np.zeros(()), []
+
+        def excited(solution: Solution) -> Reals:
+            return np.asarray(state @ (solution.U[0, ..., 0] - solution.U[3, ..., 0]).real / 2)
+
+        for leg in legs:
+            peak = np.maximum(peak, excited(leg).max())
+            samples.append(excited(pick(leg, self.plan.times)))
+        channel, own = leg.U[:, :, -1, 0].real, float(leg.error[-1]) + self.period.error(0.0)
+        error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
+        mean, coarse = periodic_mean(np.concatenate(samples)[:-1])
+        met = peak * np.array([1, abs(case.S1 - case.S0)])
+        verdict = self._judge(met, self.period.length, error, self._hidden)
+        differences = [
+            verdict.difference,
+            _apart((channel @ state)[1:], claim.steady_bloch, claim.error + error),
+            Difference(float(abs(mean - claim.steady_P)), claim.error + error + float(coarse)),
+        ]
+        if fixed := fixed_point(channel, own):
+            differences.append(_apart(fixed[0][1:], claim.steady_bloch, claim.error + fixed[1]))
+        return replace(verdict, difference=worst(differences))
+
+
+@dataclass(frozen=True)
+class _Endless(Search):
     """Brute force must not exceed the maxima over all time, and must come near them given time."""
 
     is_torus: bool
@@ -183,7 +281,7 @@ class _Endless(_Search):
 
 
 @dataclass(frozen=True)
-class _Periodic(_Search):
+class _Periodic(Search):
     """Later periods follow by multiplying with the integrator's own propagator of the first."""
 
     period: Period
@@ -201,10 +299,14 @@ class _Periodic(_Search):
         )
         periods = stride * np.arange(count, dtype=float)
         later = powers(monodromy, periods)
-        P, excited = (
-            max(float((row.T @ states).max()) for row in rows)
-            for states in map(_density, (later[:, 0], np.tensordot(case.state, later, (0, 1))))
-        )
+        mixture = initial_mixture(case)
+
+        def highest(states: Reals) -> float:
+            return max(float((row.T @ states).max()) for row in rows)
+
+        P = excited = highest(_density(later[:, 0]))
+        if mixture[:, 1].any():
+            excited = highest(_density(np.tensordot(later, mixture, (1, 1))).sum(axis=-1))
         hole = float(np.diff(np.sort(beat * periods % math.tau), append=math.tau).max())
         return self._judge(
             np.array([P, excited * abs(case.S1 - case.S0)]),
@@ -214,7 +316,7 @@ class _Periodic(_Search):
         )
 
 
-def _density(states: Complexes) -> Reals:
+def _density(states: Numbers) -> Reals:
     """Four real numbers for each state (2, ...), such that |⟨a|b⟩|² is their dot product."""
     coherence = math.sqrt(2) * states[0] * states[1].conj()
     return np.array([*np.abs(states) ** 2, coherence.real, coherence.imag])

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.maths.arrays import Numbers, Reals
 
 
-def product(later: Complexes, earlier: Complexes) -> Complexes:
-    total: Complexes = later[:, 0, None] * earlier[0]
+def product(later: Numbers, earlier: Numbers) -> Numbers:
+    total: Numbers = later[:, 0, None] * earlier[0]
     for inner in range(1, len(earlier)):
         total += later[:, inner, None] * earlier[inner]
     return total
 
 
-def accumulate(maps: Complexes) -> Complexes:
+def accumulate(maps: Numbers) -> Numbers:
     """M_k ⋯ M_1·M_0 for every k along axis 2, by joining neighbours."""
     result = maps.copy()
     if maps.shape[2] > 1:
@@ -21,9 +21,11 @@ def accumulate(maps: Complexes) -> Complexes:
     return result
 
 
-def powers(matrix: Complexes, exponents: Reals) -> Complexes:
+def powers(matrix: Numbers, exponents: Reals) -> Numbers:
     """One matrix to each of some whole exponents, along axis 2."""
-    result = np.eye(len(matrix), dtype=complex)[:, :, None].repeat(len(exponents), axis=2)
+    result: Numbers = np.eye(len(matrix), dtype=matrix.dtype)[:, :, None].repeat(
+        len(exponents), axis=2
+    )
     while exponents.any():
         exponents, odd = np.divmod(exponents, 2)
         result = np.where(odd, product(matrix[:, :, None], result), result)

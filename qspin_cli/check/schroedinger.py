@@ -17,6 +17,8 @@ from qspin_cli.maths.arrays import Complexes, Reals
 class Schroedinger:
     """A state's rows are ∫ε, the top row of U and its bottom row. Its columns are the windows."""
 
+    ERROR_FACTOR = 1.0  # from the error of a final state to that of its map
+
     def __init__(self, blocks: Sequence[Windows], stages: Reals) -> None:
         """The slope will be asked for at these values of s."""
         self._columns = 2 if any(block.system.decay for block in blocks) else 1

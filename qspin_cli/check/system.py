@@ -8,7 +8,9 @@ from fractions import Fraction
 import numpy as np
 
 from qspin_cli.check.drives import Drive, read_coupling, read_level
+from qspin_cli.check.jumps import dissipator
 from qspin_cli.check.noise import NoiseSum
+from qspin_cli.check.phases import free_phase
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.spec.case import Case
 
@@ -71,10 +73,14 @@ class _Sum:
 
 
 class System:
-    """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z."""
+    """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z.
 
-    def __init__(self, case: Case, Z: Reals | None = None) -> None:
+    It has a dissipator, and its maps are channels, if the case is mixed and U is not asked for.
+    """
+
+    def __init__(self, case: Case, Z: Reals | None = None, as_U: bool = False) -> None:
         self.S0, self.S1, self.decay = case.S0, case.S1, case.decay
+        self.dissipator = dissipator(case) if case.is_mixed and not as_U else None
         self._level, self._coupling = _Sum(read_level(case)), _Sum(read_coupling(case))
         self._drives = self._level.drives + self._coupling.drives
         self.noise = None
@@ -83,6 +89,14 @@ class System:
             self.noise = NoiseSum(case.noise, case.noise_duration, Z)
         self.members = self.noise.members if self.noise else 1
         self._cuts = np.unique(np.concatenate([[], *(d.envelope.cuts for d in self._drives)]))
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.noise and all(d.is_tone and not d.frequency for d in self._drives)
+
+    def common_phase(self, start: float, t: Reals) -> Complexes | Reals:
+        """What S0 gives to a map, and the integrator leaves out. A channel has no such phase."""
+        return free_phase(self.S0, start, t) if self.dissipator is None else np.ones(len(t))
 
     def cuts(self, start: float, stop: float) -> Reals:
         """Where a term begins, ends, jumps or kinks."""
@@ -108,8 +122,12 @@ class System:
         coupled, splitting = coupling > 0, abs(self.S1 - self.S0)
         motion = (splitting + level + carrier) / 2 + coupling + self.decay
         energy = level + coupling + coupled * (splitting + self.decay)
+        rate = modulation / 2 + coupled * motion
+        if self.dissipator is not None:  # ρ turns twice as fast as the amplitudes
+            damping = coupled * max(-self.dissipator[::3, ::3].trace(), -self.dissipator[1, 1])
+            rate, energy = 2 * rate + damping, 2 * energy + damping
         return Pace(
-            rate=modulation / 2 + coupled * motion,
+            rate=rate,
             coupling=coupling,
             carrier=carrier,
             rounding=ROUNDOFF * (8 * energy + shake + more_shake),
@@ -124,6 +142,9 @@ class System:
     def steady_rate(self) -> float:
         """For a system of tones, an angular frequency that none of its motions exceeds."""
         pace = self.pace(np.zeros(1), np.ones(1))
+        if self.dissipator is not None:
+            still = abs(self.S1 - self.S0) + float(np.abs(self.dissipator).max())
+            return float(pace.rate[0]) or still or 1.0
         return 2 * float(pace.rate[0]) or abs(self.S1 - self.S0) or 1.0
 
     def period(self) -> Period | None:

@@ -1,4 +1,4 @@
-"""Holds the engine's U against the integrator's, over a whole run or over stretches of it."""
+"""Holds the engine's U or channel against the integrator's, over a run or over stretches of it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.check.integrator import Progress, Solution, integrate, joined, pick, unreported
-from qspin_cli.check.phases import free_phase
 from qspin_cli.check.products import powers, product
-from qspin_cli.check.spread import spread
+from qspin_cli.check.stretches import choose_stretches
 from qspin_cli.check.windows import Plan, thinned
 from qspin_cli.maths.arrays import Reals
 
@@ -65,9 +64,9 @@ class Verdict:
     by_powers: bool = False  # whether stored times were reached by powers of one period
 
 
-def verify_whole(plan: Plan, stored: Solution, progress: Progress) -> Verdict:
-    """The stored times are among the plan's."""
-    ours = pick(integrate([plan], progress)[0], stored.t)
+def verify_whole(ours: Solution, stored: Solution) -> Verdict:
+    """The stored times are among ours."""
+    ours = pick(ours, stored.t)
     return Verdict(_compare(ours, stored), ours)
 
 
@@ -76,7 +75,7 @@ def verify_partly(
 ) -> Verdict:
     """Each stretch is held against the engine, run over it anew, and against the stored U."""
     repeated = _by_powers(plan, stored.t, budget / 2)
-    stretches = spread(plan, budget / 2)  # the engine has to cover them too
+    stretches = choose_stretches(plan, budget / 2)  # the engine has to cover them too
     differences, tied = [], [repeated or pick(stored, stored.t[:0])]
     for ours in integrate(stretches, progress):
         differences.append(_compare(ours, engine(ours.t)))
@@ -85,7 +84,7 @@ def verify_partly(
             tied.append(pick(ours, wanted))
         elif len(wanted) > 1 and wanted[0] == ours.t[0]:
             before, after = pick(stored, wanted[:1]), pick(ours, wanted[1:])
-            error = math.sqrt(2) * (before.error + after.error)
+            error = math.sqrt(len(ours.U)) * (before.error + after.error)
             tied.append(Solution(after.t, product(after.U, before.U), error))
     differences += [_compare(ours, pick(stored, ours.t)) for ours in tied]
     together = joined(tied)
@@ -112,7 +111,7 @@ def _by_powers(plan: Plan, times: Reals, budget: float) -> Solution | None:
         return None
     (cycle,) = integrate([first], unreported)
     # The phase of S0 is kept out of the powers, which would multiply the rounding of T in it.
-    U = cycle.U[..., 0] * free_phase(-system.S0, start, cycle.t)
+    U = cycle.U[..., 0] * system.common_phase(start, cycle.t).conj()
     horizon = np.maximum(np.abs(times), abs(start))
     error = (counts + 1) * (cycle.error[-1] + period.error(start))
     error += period.drift * horizon * (times - start)
@@ -120,5 +119,5 @@ def _by_powers(plan: Plan, times: Reals, budget: float) -> Solution | None:
         return None
     within = U[:, :, np.searchsorted(cycle.t, start + rests[near])]
     U = product(within, powers(U[:, :, -1], counts[near]))
-    U *= free_phase(system.S0, start, times[near])
+    U *= system.common_phase(start, times[near])
     return Solution(times[near], U[..., None], error[near])

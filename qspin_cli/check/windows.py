@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qspin_cli.check.system import System
-from qspin_cli.maths.arrays import Flags, Integers, Reals
+from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals
 
 # The work that one case may take, unless all of it is asked for. The unit is one plain window of
 # one member, which takes some 4 µs.
@@ -16,8 +16,8 @@ BUDGET = 500_000
 # The radians of motion in a window. Two steps of DOP853 then err by about 1e-13.
 ANGLE = 0.4
 
-# The work that a term and a mode of the noise add to a window, as measured.
-_WORK_PER_TERM, _WORK_PER_MODE = 0.15, 0.003
+# The work for a window of a density matrix, and what a term and a noise's mode add, as measured.
+_WORK_FOR_DENSITY, _WORK_PER_TERM, _WORK_PER_MODE = 2.5, 0.15, 0.003
 
 # A long span is cut evenly into pieces of so many windows, or into so many pieces, so that the
 # windows follow a pace that changes.
@@ -50,7 +50,7 @@ class Windows:
         )
 
 
-def thinned(times: Reals, most: int) -> Reals:
+def thinned(times: Numbers, most: int) -> Numbers:
     """At most so many of some times, evenly, with the first and the last."""
     index: Integers = np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)
     return times[index]
@@ -78,8 +78,10 @@ class Plan:
     def work_until(self) -> Reals:
         """The work for one member, from the start to each of the cuts."""
         system = self.system
-        each = (1.5 if system.decay else 0.85) + _WORK_PER_TERM * self.pace.terms
-        work = self._counts * each
+        equation = (
+            _WORK_FOR_DENSITY if system.dissipator is not None else 1.5 if system.decay else 0.85
+        )
+        work = self._counts * (equation + _WORK_PER_TERM * self.pace.terms)
         if system.noise:
             turns = np.diff(self.cuts) * system.noise.size.bandwidth
             work += self._counts + turns * system.noise.modes * _WORK_PER_MODE
@@ -96,6 +98,11 @@ class Plan:
     def time_after(self, work: float) -> float:
         """How far so much work comes."""
         return float(np.interp(work, self.work_until, self.cuts))
+
+    def between(self, start: float, stop: float) -> "Plan":
+        """The plan of a part of the span."""
+        inner = self.times[(start < self.times) & (self.times < stop)]
+        return Plan(self.system, np.concatenate([[start], inner, [stop]]), self.angle)
 
     def blocks(self, size: int) -> Iterator[Windows]:
         """All the windows, at most so many at a time."""

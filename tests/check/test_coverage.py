@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.check.spread import spread
+from qspin_cli.check.stretches import choose_stretches
 from qspin_cli.check.system import System
 from qspin_cli.check.windows import Plan
 from qspin_cli.jobs import checking
@@ -49,7 +49,7 @@ def test_long_tables_many_pulses_and_many_modes_fit_the_budget():
 
 def test_stretches_reach_both_ends_and_the_crossing_within_the_budget():
     case = sweep(3e4, 0.05, center=12345)
-    stretches = spread(Plan(System(case), case.time.values()), 100_000)
+    stretches = choose_stretches(Plan(System(case), case.time.values()), 100_000)
     ends = np.array([stretch.times[[0, -1]] for stretch in stretches])
     assert (ends[0, 0], ends[-1, 1]) == (-3e4, 3e4)
     assert (np.diff(ends.ravel()) >= 0).all()

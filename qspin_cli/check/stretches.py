@@ -30,7 +30,7 @@ def _middles(plan: Plan, count: int) -> Reals:
     )
 
 
-def spread(plan: Plan, budget: float) -> list[Plan]:
+def choose_stretches(plan: Plan, budget: float) -> list[Plan]:
     """Ascending stretches, each from one of the plan's times to another where that fits."""
     times = plan.times
     work = np.interp(times, plan.cuts, plan.work_until)
@@ -50,8 +50,7 @@ def spread(plan: Plan, budget: float) -> list[Plan]:
             start, stop = times[first], times[last]
         if (start := max(start, reached)) >= stop:
             continue
-        inner = times[(start < times) & (times < stop)]
-        stretch = Plan(plan.system, np.concatenate([[start], inner, [stop]]))
+        stretch = plan.between(start, stop)
         # Very late, doubles lie too far apart to be the edges of windows.
         coarseness = stretch.pace.rate.max() * math.ulp(max(abs(start), abs(stop)))
         if coarseness < ANGLE / 4 and stretch.work < 2 * share:

@@ -1,0 +1,55 @@
+"""The check's own reading of `initial`, and the states that maps lead to.
+
+A map is U, or else the channel, which acts on the coordinates (Tr ρ, x, y, z).
+"""
+
+import math
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Complexes, Numbers, Reals
+from qspin_cli.spec.case import Case
+
+PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def coordinates(operator: Numbers) -> Complexes:
+    """Tr(σ·operator), shape (4, ...), for operators (2, 2, ...)."""
+    return np.tensordot(PAULI, operator, ((2, 1), (0, 1)))
+
+
+def operator(coordinates: Numbers) -> Complexes:
+    """The inverse of `coordinates`."""
+    return np.tensordot(PAULI / 2, coordinates, (0, 0))
+
+
+def initial_mixture(case: Case) -> Complexes:
+    """One or two rows ψ, such that ρ = Σ |ψ⟩⟨ψ|."""
+    if isinstance(case.initial, tuple):
+        return np.asarray(np.array([case.initial], complex) / math.hypot(*map(abs, case.initial)))
+    bloch = np.array(case.initial.bloch)
+    bloch = bloch if case.is_mixed else bloch / np.linalg.norm(bloch)
+    weights, states = np.linalg.eigh(operator(np.append(1, bloch)))
+    return np.asarray((states * np.sqrt(np.maximum(weights, 0))).T)
+
+
+def density(maps: Numbers, mixture: Complexes) -> Complexes:
+    """ρ, shape (2, 2, ...), after maps (row, column, ...)."""
+    if len(maps) == 4:
+        return operator(np.tensordot(coordinates(mixture.T @ mixture.conj()).real, maps, (0, 1)))
+    states = np.tensordot(mixture, maps, (1, 1))
+    return np.asarray((states[:, :, None] * states[:, None].conj()).sum(axis=0))
+
+
+def populations(maps: Numbers, mixture: Complexes) -> Reals:
+    """The diagonal of `density`."""
+    if len(maps) == 4:
+        return np.asarray(density(maps, mixture)[[0, 1], [0, 1]].real)
+    return np.asarray((np.abs(np.tensordot(mixture, maps, (1, 1))) ** 2).sum(axis=0))
+
+
+def probability(maps: Numbers) -> Reals:
+    """P, which is ρ11 from state 0."""
+    if len(maps) == 4:
+        return np.asarray((maps[0, 0] - maps[3, 0] + maps[0, 3] - maps[3, 3]).real / 2)
+    return np.asarray(np.abs(maps[1, 0]) ** 2)
