@@ -74,7 +74,7 @@ class Bell:
     @property
     def cuts(self) -> Reals:
         reach = _REACH[self.shape]
-        return self.center + self.width * np.array([-reach, -4, -2, 2, 4, reach])
+        return self.center + self.width * np.array([-reach, -4, -2, 2, 4, reach], dtype=np.float64)
 
     @property
     def area(self) -> float:
@@ -147,9 +147,7 @@ class Table:
     def values(self, left: Reals, offset: Reals) -> Numbers:
         piece = self._piece(left)
         x = ((left - self.cuts[piece]) + offset) / self._lengths[piece]
-        return np.asarray(
-            polyval(x, self._coefficients[:, piece], tensor=False)
-        )
+        return np.asarray(polyval(x, self._coefficients[:, piece], tensor=False))
 
     def size(self, left: Reals, right: Reals) -> tuple[Reals, Reals]:
         piece = self._piece(left)

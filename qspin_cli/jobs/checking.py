@@ -318,7 +318,8 @@ def check_scan(
     case: Case, result: Scan, full: bool, progress: Progress, spread: Spread = serially
 ) -> Scan:
     """Checks the highest point and some spread over the grid, or all of them."""
-    began, chosen = _clock(), np.flatnonzero(result.status != Status.LOWER_BOUND)
+    began = _clock()
+    chosen = np.flatnonzero(np.isin(result.status, (Status.GOOD, Status.INACCURATE)))
     if not len(chosen):
         return result
     if not full:

@@ -151,6 +151,24 @@ def test_a_scan_that_is_too_low_or_too_high_is_caught(keys, factor):
     assert not agrees(job, wrong)
 
 
+@pytest.mark.parametrize("key", ["dt", "time_scale", "delay", "area", "mixer"])
+def test_a_table_key_that_the_engine_misreads_is_caught(key):
+    term = {"shape": "table", "samples": [0.2, 0.5 + 0.3j, -0.4j], "frequency": 2, "mixer": True}
+    term |= {"dt": 0.5, "time_scale": 1.5, "delay": 0.3, "area": 1}
+    misread = term | {key: key != "mixer" and term[key] * (1 + 1e-8)}
+    (job, right), (_, wrong) = (computed(Case(coupling=[t], time=[3])) for t in (term, misread))
+    assert agrees(job, right)
+    assert not agrees(job, wrong)
+
+
+def test_a_fault_in_a_landau_zener_sweep_is_caught(monkeypatch):
+    ramp = {"shape": "ramp", "amplitude": 0.05}
+    job, result = computed(Case(S1=0, g=0.1, level=[ramp], time={"start": -1000, "stop": 1000}))
+    segments_end_the_coupling_early(monkeypatch)
+    assert agrees(job, result)
+    assert not agrees(*computed(job.case))
+
+
 def test_nan_does_not_pass():
     job, result = computed(Case(**CASE2, time=[1, 2]))
     assert not agrees(job, replace(result, U=result.U * np.nan))

@@ -116,18 +116,24 @@ def random_term(rng, span, real):
         t = first + np.cumsum(10 ** rng.uniform(-1, 0.5, rng.integers(2, 12)))
         columns = rng.normal(size=(len(t), 1 if real else 2))
         term["samples"] = np.column_stack([t, columns]).tolist()
+        if rng.random() < 0.5:
+            term |= {"samples": columns.tolist(), "dt": rng.uniform(0.3, 2), "delay": first}
+            term["time_scale"] = rng.choice([1, 0.7])
         term["interpolation"] = rng.choice(["step", "linear", "cubic"])
-    if shape in ("gaussian", "sech", "square") and rng.random() < 0.5:
+    if shape in ("gaussian", "sech", "square", "table") and rng.random() < 0.5:
         term["area"] = 5 * term.pop("amplitude")
     if rng.random() < 0.6:
         term |= {"frequency": 3 * rng.normal(), "phase": rng.normal()}
         term |= {"chirp": rng.choice([0, 0.2]), "rotating": not real and rng.random() < 0.5}
         if shape in ("gaussian", "sech"):
             term["drag"] = rng.choice([0, 0.3])
+        if not term["rotating"] and rng.random() < 0.4:
+            term["mixer"] = True
+            term["area" if "area" in term else "amplitude"] *= 0.6 - 0.8j
     return term
 
 
-def random_case(seed):
+def random_case(seed, **more):
     rng = np.random.default_rng(seed)
     noise = [
         {"gamma": 0.2, "modes": 30},
@@ -146,6 +152,7 @@ def random_case(seed):
         coupling=[random_term(rng, span, False) for _ in range(rng.integers(1, 4))],
         noise=noise and noise | {"seed": seed, "realizations": 3},
         time={"start": start, "stop": span[1], "points": int(rng.choice([2, 9]))},
+        **more,
     )
 
 
@@ -154,6 +161,49 @@ def test_every_key_is_read_as_the_engine_reads_it(seed):
     result = solve(random_case(seed), compare="auto")
     assert result.ode.agrees and not result.ode.partly
     assert result.ode.allowed_difference - result.error_estimate < 1e-9
+
+
+def random_mixing(seed):
+    rng = np.random.default_rng([seed, 1])
+    a, b, c = 10 ** rng.uniform(-3, 0.5, 3)
+    relaxation = [
+        {"T1": 1 / a},
+        {"T2": 1 / a},
+        {"T1": 1 / a, "T2": 1 / (a / 2 + b), "temperature": 3 * c},
+        {"down": a, "temperature": 1 + c},
+        {"down": a, "up": b, "dephasing": c},
+        {"up": a},
+        None,
+    ][seed % 7]
+    mixed = {"bloch": rng.uniform(-0.57, 0.57, 3).tolist()}
+    initial = [[1, 0], [0.6, 0.3 - 0.8j], {"bloch": [0.6, 0, -0.8]}, mixed][seed % 4]
+    return {"relaxation": relaxation, "initial": initial if relaxation else mixed}
+
+
+@pytest.mark.parametrize("seed", range(42))
+def test_every_key_is_read_as_the_engine_reads_it_for_a_density_matrix(seed):
+    result = solve(random_case(seed, **random_mixing(seed)), compare="auto")
+    assert result.U is None
+    assert result.ode.agrees and not result.ode.partly
+    assert result.ode.allowed_difference - result.error_estimate < 1e-8
+
+
+@pytest.mark.parametrize("g", [0, 0.3])
+@pytest.mark.parametrize("decay", [0, 0.02])
+def test_the_estimate_bounds_the_true_error_of_a_channel(g, decay):
+    """Against Bloch's equations for (Tr ρ, x, y, z). Without a coupling the check takes no steps."""
+    down, up, T2 = 0.05, 0.01, 1 / (0.03 + 0.1)
+    rates = {"down": down, "up": up, "dephasing": 0.1}
+    case = Case(S0=2, S1=3.5, g=g, decay=decay, relaxation=rates, time={"stop": 40, "points": 5})
+    generator = np.array(
+        [
+            [-decay, 0, 0, decay],
+            [0, -1 / T2 - decay, 1.5, 0],
+            [0, -1.5, -1 / T2 - decay, -2 * g],
+            [down - up + decay, 0, 2 * g, -down - up - decay],
+        ]
+    )
+    assert_bounded(integrated(case)[0], [expm(generator * t) for t in case.time.values()])
 
 
 def test_idle_time_costs_nothing_and_no_digits():
