@@ -1,4 +1,8 @@
-"""How many modes the noise needs, judged by the frequencies that the system responds to."""
+"""A rule of thumb for the noise's modes, from the sizes and the frequencies of the terms.
+
+It knows about strong noise, but takes each pulse alone. `shortfall` judges the whole control.
+Changing a number here changes what a case with a seed and `modes: auto` gives.
+"""
 
 import math
 from dataclasses import dataclass
@@ -36,25 +40,25 @@ def demand(
     """
     levels, terms = len(hamiltonian.level), hamiltonian.terms
     coupled = [s for s in hamiltonian.segments(start, stop) if max(s.acting, default=-1) >= levels]
-    time = sum(segment.length for segment in coupled)
+    time = float(sum(segment.length for segment in coupled))
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     response = counter_rotating = area = 0.0
     for segment in coupled:
-        swing = sum(
-            b.peak + min(b.peak, b.bandwidth) for i, b in segment.acting.items() if i < levels
-        )
-        couplings = [(terms[i], b) for i, b in segment.acting.items() if i >= levels]
-        edges = math.pi / segment.length if segment.length < stop - start else 0.0
-        for term, bounds in couplings:
+        length = float(segment.length)
+        sizes = [(i, float(b.peak), float(b.bandwidth)) for i, b in segment.acting.items()]
+        swing = sum(peak + min(peak, bandwidth) for i, peak, bandwidth in sizes if i < levels)
+        couplings = [(terms[i], peak, bandwidth) for i, peak, bandwidth in sizes if i >= levels]
+        edges = math.pi / length if length < stop - start else 0.0
+        for term, peak, bandwidth in couplings:
             assert isinstance(term, Wave)
             carrier = largest(term.frequency)
             detuning = abs(splitting) - carrier
             if term.rotating:
                 detuning = splitting - float(term.frequency)
             halved = carrier and not term.rotating
-            rabi = sum(b.peak for _, b in couplings) * (1 if halved else 2)
-            area += bounds.peak * (1 if halved else 2) * segment.length
-            wanted = math.hypot(detuning, rabi) + swing + bounds.bandwidth - carrier + edges
+            rabi = sum(size for _, size, _ in couplings) * (1 if halved else 2)
+            area += peak * (1 if halved else 2) * length
+            wanted = math.hypot(detuning, rabi) + swing + bandwidth - carrier + edges
             # Short pulses respond to very high frequencies, but are over before these can act.
             if gamma**2 * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
                 response = max(response, wanted)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qspin_cli.jobs.noise import mode_warnings
+from qspin_cli.jobs.modes import mode_warnings
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import largest
 from qspin_cli.model.table import Table
@@ -24,7 +24,7 @@ _MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not
 
 
 def case_warnings(case: Case) -> list[str]:
-    """For a settled case. They need no solving."""
+    """For a settled case. They need none of its results."""
     warnings = []
     norm = math.hypot(*map(abs, case.initial)) if isinstance(case.initial, tuple) else 1.0
     if abs(norm - 1) > 1e-9:

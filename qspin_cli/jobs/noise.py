@@ -1,12 +1,11 @@
 """Settles a case's seed and modes, and hands out its realizations."""
 
-import math
 import secrets
 from dataclasses import replace
 
 import numpy as np
 
-from qspin_cli.analysis.modes import Demand, demand
+from qspin_cli.jobs.modes import automatic_modes
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.noise import Noise
@@ -44,11 +43,7 @@ def settle(case: Case, seed: int | None = None) -> Case:
         corner.noise.fixed_modes(corner.noise_duration) for corner in case.corners() if corner.noise
     }
     if None in fixed:
-        return (
-            with_value(case, "noise.modes", min(_advice(case)[1], limits.MODES))
-            if modes == AUTO
-            else case
-        )
+        return with_value(case, "noise.modes", automatic_modes(case)) if modes == AUTO else case
     most = max(count for count in fixed if count)
     if most > limits.MODES:
         raise InputError(
@@ -67,49 +62,6 @@ def settle(case: Case, seed: int | None = None) -> Case:
             )
         )
     return case
-
-
-def _advice(case: Case) -> tuple[list[tuple[Case, Demand]], int]:
-    """What each corner of the case demands of the noise, and the modes that satisfy them all."""
-    demands, modes = [], 1
-    for corner in case.corners():
-        noise = corner.noise
-        assert noise is not None
-        gamma = (
-            (noise.sigma or 0.0) * math.sqrt(2 * noise.tau) if noise.tau else noise.strength or 0.0
-        )
-        wanted = demand(
-            corner.hamiltonian(),
-            corner.start,
-            corner.stop or 0.0,
-            gamma,
-            1 / noise.tau if noise.tau else math.inf,
-        )
-        demands.append((corner, wanted))
-        modes = max(
-            modes, wanted.modes(corner.noise_duration, 2 if noise.tau else 1) if gamma else 1
-        )
-    return demands, modes
-
-
-def mode_warnings(case: Case) -> list[str]:
-    """Says so if the truncated noise misses the frequencies that the system responds to."""
-    if (
-        case.noise is None
-        or case.noise.fixed_modes(case.noise_duration)
-        or not (case.noise.strength or case.noise.sigma)
-    ):
-        return []
-    demands, modes = _advice(case)
-    for corner, wanted in demands:
-        highest = Realizations(corner).spectrum.highest_frequency
-        if highest < 1.1 * wanted.response:
-            return [
-                f"{case.noise.modes} modes reach the frequency {highest:.3g}, but the system"
-                f" responds up to {wanted.response:.3g}, so this is not yet {case.noise.spectrum}"
-                f" noise; 'modes: {modes}' would do"
-            ]
-    return []
 
 
 class Realizations:

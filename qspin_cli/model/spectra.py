@@ -81,7 +81,9 @@ def one_over_f_modes(low: float, high: float, duration: float) -> int:
     return 2 * _NODES_PER_BAND * (octaves + bands)
 
 
-def one_over_f(sigma: float, low: float, high: float, duration: float) -> Spectrum:
+def one_over_f(
+    sigma: float, low: float, high: float, duration: float, per_band: int = _NODES_PER_BAND
+) -> Spectrum:
     """Power ∝ 1/ω between two angular frequencies, with variance σ².
 
     The frequencies are Gauss–Legendre nodes of the covariance ∫cos(ωt)·dω/ω, which they reproduce
@@ -89,7 +91,7 @@ def one_over_f(sigma: float, low: float, high: float, duration: float) -> Spectr
     """
     octaves, knee, bands = _one_over_f_bands(low, high, duration)
     edges = np.append(np.geomspace(low, knee, octaves + 1), np.linspace(knee, high, bands + 1)[1:])
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_BAND)
+    nodes, weights = np.polynomial.legendre.leggauss(per_band)
     half = np.diff(edges)[:, None] / 2
     frequencies = edges[:-1, None] + half * (1 + nodes)
     variances = half * weights / frequencies

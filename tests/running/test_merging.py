@@ -49,7 +49,7 @@ def test_released_shards_are_checked_against_a_case_whatever_is_chosen_today(
 ):
     monkeypatch.setattr(chunks, "CHUNK_FORMAT", chunks.CHUNK_FORMAT + 1)
     monkeypatch.setattr(merge, "derived_seed", lambda case: 5)
-    monkeypatch.setattr("qspin_cli.jobs.noise._advice", lambda case: ([], 999))
+    monkeypatch.setattr("qspin_cli.jobs.noise.automatic_modes", lambda case: 999)
     cases = list(load("cases.yaml").values())
     expected = merge.Expected(Path("cases.yaml"), cases)
     assert not merge.Merge.prepare(list(map(Path, PARTS)), expected).left_out

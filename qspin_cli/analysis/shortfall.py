@@ -1,0 +1,118 @@
+"""What the noise above the highest mode would do to the mean state, to second order in it.
+
+The noise turns the state by a random rotation (see `filters`). Its covariance C under the true
+spectrum is an integral over time, and the share of each mode comes from the filter function. The
+difference is what is missing. A Bloch vector n becomes r = exp(−Γ/2)·n with Γ = tr C − C, so noise
+that has already destroyed the coherence leaves little for further modes to do.
+
+Fast noise also slows the motion, by weakening the coupling, and that turns r.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.analysis.filters import rotation_covariance
+from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.maths.piecewise import Piecewise
+from qspin_cli.model.spectra import Spectrum
+
+# A smaller loss of coherence is not held to a share of itself. The manual promises 1e-4.
+_SMALLEST_LOSS = 9e-5
+
+# The mean P is judged at up to so many of the output times.
+_CHECKPOINTS = 24
+
+
+class Shortfall(NamedTuple):
+    P: float  # the error of a mean population, at the worst output time
+    share: float  # of the loss of coherence at the last time, which the modes leave out
+
+    def within(self, allowed: "Shortfall") -> bool:
+        return self.P <= allowed.P and self.share <= allowed.share
+
+
+class Response:
+    """Of one control to the spectrum γ²/(1 + ω²τ²), which `expansion` cuts off at some modes."""
+
+    def __init__(
+        self,
+        axis: Piecewise,
+        gamma: float,
+        tau: float | None,
+        expansion: Callable[[int], Spectrum],
+        initial: Reals,
+        times: Reals | None,
+    ) -> None:
+        """`initial` is a Bloch vector. Without `times`, all times count."""
+        self._axis, self._gamma, self._tau, self._expansion = axis, gamma, tau, expansion
+        self._transform: Complexes = np.empty((0, 3), complex)
+        # P starts from state 0, and ΔE from `initial`. The three axes together stand for the gate.
+        self._states = np.column_stack([initial, np.eye(3)])
+        panels = len(axis.widths)
+        self._ends_only = times is not None and times.min() == axis.edges[-1]
+        checked = np.arange(panels)
+        if times is not None:
+            after = axis.edges[1:-1].searchsorted(times)
+            checked = np.unique(after if self._ends_only else [np.maximum(after - 1, 0), after])
+        self._checked = checked[:: -math.ceil(len(checked) / _CHECKPOINTS)][::-1]
+
+        self._covariance = rotation_covariance(axis, gamma, tau).cumsum(axis=0)[self._checked]
+        self._shrunk = _shrinking(self._covariance) @ self._states
+        R = axis.values
+        self._last = R[:, -1, -1]
+        steps = np.sqrt(((R[..., 1:] - R[..., :-1]) ** 2).sum(axis=0)).sum(axis=1)
+        self._speeds = steps / (axis.widths + 1e-100)
+        # What is missing builds up where R moves.
+        self._built_up = steps.cumsum()[self._checked] / (steps.sum() + 1e-100)
+        pairs = R[..., :-1].transpose(1, 0, 2) @ R[..., 1:].transpose(1, 2, 0)
+        self._turns = (pairs - pairs.swapaxes(1, 2)).reshape(panels, 9)  # ∫R × dR, as a matrix
+
+    def shortfall(self, modes: int) -> Shortfall:
+        spectrum = self._expansion(modes)
+        captured = self._captured(spectrum)
+        lengths = np.sqrt(((_shrinking(captured) @ self._states) ** 2).sum(axis=0))
+        true = np.sqrt((self._shrunk[-1] ** 2).sum(axis=0))
+        start = np.sqrt((self._states**2).sum(axis=0))
+        losses = [(start[i] - true[i], lengths[i] - true[i]) for i in (0, 3)]
+        losses.append((1 - true[1:].mean(), (lengths - true)[1:].mean()))
+        share = max((left / loss for loss, left in losses if loss > _SMALLEST_LOSS), default=0.0)
+        return Shortfall(self._error_of_P(spectrum, self._covariance[-1] - captured), float(share))
+
+    def _captured(self, spectrum: Spectrum) -> Reals:
+        """The covariance that these modes give."""
+        period = 4 * spectrum.duration
+        harmonics = np.rint(spectrum.frequencies * (period / math.tau)).astype(np.int64)
+        if harmonics[-1] >= (known := len(self._transform)):
+            self._transform = self._axis.harmonics(period, max(int(harmonics[-1]), 3 * known))
+        waves = self._transform[harmonics]
+        rotations = spectrum.weights * np.where(spectrum.odd, waves.imag.T, waves.real.T)
+        return np.asarray(rotations @ rotations.T)
+
+    def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
+        cutoff = spectrum.highest_frequency + math.pi / (2 * spectrum.duration)
+        # The variance of the phase that all faster noise causes: ∫S/ω² dω/π.
+        blur = self._gamma**2 / (math.pi * cutoff)
+        if self._tau:
+            blur *= 1 - cutoff * self._tau * math.atan2(1, cutoff * self._tau)
+        # The blur of the last moment is a turn about the axis that is measured, and P ignores it.
+        # The series of white noise converges half as fast there.
+        last = self._last
+        at_end = min(last @ missing @ last, blur * (1 if self._tau else 2))
+        missing = missing - at_end * np.outer(last, last)
+        r = self._shrunk[..., ::3]
+        shrunk = (np.trace(missing) * r - missing @ r) * self._built_up[:, None, None]
+        slowed = blur / (1 + (self._speeds[:, None] / cutoff) ** 2)
+        turned = (self._turns * slowed).cumsum(axis=0)[self._checked].reshape(-1, 3, 3) @ r
+        if self._ends_only:
+            turned = (last @ turned)[:, None]
+        return math.sqrt(((shrunk**2).sum(axis=1) + (turned**2).sum(axis=1)).max()) / 4
+
+
+def _shrinking(covariance: Reals) -> Reals:
+    """exp(−Γ/2), for one covariance or for a list of them."""
+    variances, axes = np.linalg.eigh(covariance)
+    across = np.maximum(variances.sum(axis=-1, keepdims=True) - variances, 0)
+    return np.asarray((axes * np.exp(-across / 2)[..., None, :]) @ axes.swapaxes(-1, -2))

@@ -1,0 +1,99 @@
+"""The `filter_function` of a time trace, and the infidelity that it predicts for the noise."""
+
+import numpy as np
+
+from qspin_cli.analysis.filters import Control, filter_error, filter_function, rotation_covariance
+from qspin_cli.analysis.results import FilterFunction
+from qspin_cli.jobs.job import SECONDS_PER_SEGMENT, on_this_kernel
+from qspin_cli.jobs.modes import white_level
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.piecewise import Piecewise
+from qspin_cli.model import spectra
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.noise import Noise
+from qspin_cli.spec.numbers import grid_values
+from qspin_cli.spec.problems import InputError, Problem
+
+# R is held at all its nodes at once, which takes about 150 bytes each.
+_MOST_NODES = 4_000_000
+
+# Twice the noise's own nodes, which integrates the filter function over a band to rounding.
+_NODES_PER_BAND = 12
+
+# On one core: for R at a node, for a panel at a frequency, and for a Bessel function.
+_SECONDS_PER_NODE, _SECONDS_PER_PHASE, _SECONDS_PER_BESSEL = 2e-7, 6e-8, 3e-7
+
+
+def filter_function_of(case: Case) -> FilterFunction | None:
+    """Over the whole time span, for the unitary part of the motion. None if none is asked for."""
+    if case.filter_function is None:
+        return None
+    frequencies, control = grid_values(case.filter_function), _control(case)
+    level, error, variance = np.zeros(len(frequencies)), 0.0, 0.0
+    if _span(case):
+        axis, on_nodes = control.noise_axis(_size(control))
+        level, error = filter_function(axis, frequencies), filter_error(axis, on_nodes)
+        variance = _variance(axis, case.noise, _span(case)) if case.noise else 0.0
+    return FilterFunction(
+        frequency=frequencies,
+        level=level,
+        error_estimate=error,
+        infidelity=variance / 6 if case.noise else None,
+    )
+
+
+def filter_function_seconds(case: Case) -> float:
+    """The forecast on one core. Raises InputError if the span is too long."""
+    if case.filter_function is None:
+        return 0.0
+    control, count = _control(case), len(grid_values(case.filter_function))
+    if case.noise and _span(case):
+        count += len(_lines(case.noise, _span(case))[0])
+    plan, size = control.plan, _size(control)
+    widths = len(np.unique(np.diff(plan.edges()[:, 0])))
+    return (
+        on_this_kernel(_SECONDS_PER_NODE * plan.panels * size)
+        + SECONDS_PER_SEGMENT * (len(plan.offsets) + 2 * widths)
+        + count * (_SECONDS_PER_PHASE * plan.panels + _SECONDS_PER_BESSEL * widths * size / 2)
+    )
+
+
+def _span(case: Case) -> float:
+    return (case.stop or 0.0) - case.start
+
+
+def _size(control: Control) -> int:
+    """The nodes of a panel. R is quadratic in U, so it takes twice the engine's."""
+    return 2 * control.plan.rule.size
+
+
+def _control(case: Case) -> Control:
+    if case.stop is None:
+        message = "is that of the motion up to time.stop; add, for example, 'time: {stop: 60}'"
+        raise InputError(Problem(message, ("filter_function",)))
+    control = Control(case.hamiltonian(), case.start, case.stop, case.tolerance)
+    if (nodes := control.plan.panels * _size(control)) > _MOST_NODES:
+        message = (
+            f"needs the motion at {nodes:.2g} times, and the limit is {_MOST_NODES:.0g}; shorten"
+            " the time, give a table fewer rows, or write the drive in the rotating frame"
+        )
+        raise InputError(Problem(message, ("filter_function",)))
+    return control
+
+
+def _lines(noise: Noise, span: float) -> tuple[Reals, Reals]:
+    """Frequencies and variances that stand for a spectrum with an end. Other spectra have none."""
+    if noise.low and noise.high:
+        lines = spectra.one_over_f(noise.sigma or 0.0, noise.low, noise.high, span, _NODES_PER_BAND)
+        return lines.frequencies[::2], lines.weights[::2] ** 2
+    count = int(noise.spectrum == "quasi-static")
+    return np.zeros(count), np.full(count, (noise.sigma or 0.0) ** 2)
+
+
+def _variance(axis: Piecewise, noise: Noise, span: float) -> float:
+    """∫S·F dω/2π over all frequencies."""
+    frequencies, variances = _lines(noise, span)
+    if len(frequencies):
+        return float(variances @ filter_function(axis, frequencies))
+    covariance = rotation_covariance(axis, white_level(noise), noise.tau)
+    return max(float(np.trace(covariance.sum(axis=0))), 0.0)
