@@ -24,8 +24,8 @@ from qspin_cli.spec.states import density_of
 # The manual promises 1e-3 and 5 %. The rule's number is kept just inside that, and a new number
 # aims at half, which leaves room for the higher orders. Under white noise the error of P falls only
 # as 1/modes, and the exact limit is in the result, so there it may be twice as large.
-_KEPT, _AIMED_AT = Shortfall(9e-4, 0.045), Shortfall(5e-4, 0.025)
-_KEPT_IF_WHITE, _AIMED_AT_IF_WHITE = Shortfall(2e-3, 0.045), Shortfall(1e-3, 0.025)
+_KEPT, _AIMED_AT = Shortfall(9e-4, 0.04), Shortfall(5e-4, 0.025)
+_KEPT_IF_WHITE, _AIMED_AT_IF_WHITE = Shortfall(2e-3, 0.04), Shortfall(1e-3, 0.025)
 
 # Modes that were given are warned of past the promised share, or if the error of P could show
 # beside that of sampling. One larger than this always counts.
