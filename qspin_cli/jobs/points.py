@@ -1,15 +1,16 @@
 """The values of a scan at any of its points, which are solved in batches."""
 
+import math
 import re
 from collections.abc import Sequence
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
 from qspin_cli.analysis import finite
-from qspin_cli.analysis.floquet import periodic
-from qspin_cli.analysis.floquet.supremum import over_all_time
-from qspin_cli.analysis.floquet.tones import Tones, missing_structure
+from qspin_cli.analysis.floquet.supremum import over_all_time, why_no_modes, work_of_point
+from qspin_cli.analysis.floquet.tones import missing_structure
 from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
 from qspin_cli.analysis.results import Points, arrays_of
 from qspin_cli.engine.propagate import count_nodes
@@ -17,7 +18,9 @@ from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.noisy_points import noisy_points
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.storage.chunks import Part
 
@@ -25,6 +28,16 @@ _SECONDS_PER_TORUS = 3e-4
 
 # A batch has a column of each term's numbers and knots for each point. This limits their memory.
 _MOST_ENTRIES = 2**21
+
+# So many points of a grid are asked beforehand whether they have Floquet modes.
+_POINTS_ASKED = 4096
+
+
+class Kind(Enum):
+    """Which maximum a scan is of."""
+
+    ALL_TIME = auto()
+    FINITE = auto()
 
 
 def joined(parts: Sequence[Part]) -> Part:
@@ -38,19 +51,8 @@ class PointSolver:
         assert case.scan is not None
         self._case, self.names, self._corners = case, case.scan.names, case.corners()
         hamiltonians = [corner.hamiltonian() for corner in self._corners]
-        obstacles = ["noise"] if case.noise else map(missing_structure, hamiltonians)
-        self.obstacle = next(filter(None, obstacles), None)
-        self.all_time = (
-            not self.obstacle and case.scan.t_max is None and "time.stop" not in self.names
-        )
-        if not self.all_time and case.stop is None:
-            raise InputError(
-                Problem(
-                    f"with {self.obstacle} there is no maximum over all time; say where to stop,"
-                    " with 'time: {stop: ...}', 'scan.t_max' or --t-max",
-                    ("scan",),
-                )
-            )
+        self.obstacle = self._obstacle(hamiltonians)  # why there are no Floquet modes to use
+        self.kind = self._choose_kind()
         if case.noise and max(self._nodes) > MOST_CURVE_NODES:
             raise InputError(
                 Problem(
@@ -63,14 +65,52 @@ class PointSolver:
         self._at_once = max(1, _MOST_ENTRIES // (1 + entries))
         self.shared_axis = None if case.noise else self._shared_axis()
 
+    @property
+    def all_time(self) -> bool:
+        return self.kind is Kind.ALL_TIME
+
+    def _obstacle(self, corners: list[Hamiltonian]) -> str | None:
+        case = self._case
+        assert case.scan is not None
+        if case.noise or case.relaxation:
+            return "noise" if case.noise else "relaxation"
+        missing = next(filter(None, map(missing_structure, corners)), None)
+        # Only plain cosines are followed beyond the case's `time`.
+        if missing is None or case.stop is not None:
+            return missing
+        count = math.prod(case.scan.shape)
+        flat = np.linspace(0, count - 1, min(count, _POINTS_ASKED)).round().astype(np.int64)
+        indices = np.unravel_index(flat, case.scan.shape)
+        named = {
+            name: grid_values(grid)[index]
+            for (name, grid), index in zip(case.scan.axes, indices, strict=True)
+        }
+        return next(filter(None, map(why_no_modes, corners)), None) or why_no_modes(
+            case.at(**named).hamiltonian()
+        )
+
+    def _choose_kind(self) -> Kind:
+        case = self._case
+        assert case.scan is not None
+        if not self.obstacle and case.scan.t_max is None and "time.stop" not in self.names:
+            return Kind.ALL_TIME
+        if case.stop is not None:
+            return Kind.FINITE
+        raise InputError(
+            Problem(
+                f"with {self.obstacle} there is no maximum over all time; say where to stop,"
+                " with 'time: {stop: ...}', 'scan.t_max' or --t-max",
+                ("scan",),
+            )
+        )
+
     def _shared_axis(self) -> str | None:
         """The axis along which each point's run is the beginning of the next one's, if any."""
         if "time.stop" in self.names:
             return "time.stop"
         for name in self.names:
-            if (
-                found := re.fullmatch(r"(level|coupling)\.(\d+)\.stop", name)
-            ) and not self.all_time:
+            found = re.fullmatch(r"(level|coupling)\.(\d+)\.stop", name)
+            if found and self.kind is Kind.FINITE:
                 term = getattr(self._corners[0], found[1])[int(found[2])]
                 # With an area, the pulse's height would depend on its end.
                 if term.area is None and "time.start" not in self.names:
@@ -140,10 +180,5 @@ class PointSolver:
 
 
 def _seconds_over_all_time(case: Case) -> float:
-    tones = Tones.of(case.hamiltonian())
-    if tones.e0[0] and tones.omega0[0] and tones.omega[0]:
-        depth, strength = tones.e0[0] / tones.omega0[0], tones.g[0] / tones.omega[0]
-        return _SECONDS_PER_TORUS * float(1 + (depth / 4) ** 2 + (3 * strength) ** 2)
-    (p,), (q,) = tones.cycles()
-    phase = float(periodic.phase_per_period(tones, p, q)[0])
-    return SECONDS_PER_POINT + 2 * SECONDS_PER_NODE * phase
+    tori, radians = work_of_point(case.hamiltonian())
+    return SECONDS_PER_POINT + _SECONDS_PER_TORUS * tori + 2 * SECONDS_PER_NODE * radians

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
-from qspin_cli.analysis.floquet.tones import Modes, Tones
+from qspin_cli.analysis.floquet.tones import Modes, Tones, missing_structure
 from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
 from qspin_cli.analysis.observables import GROUND
 from qspin_cli.analysis.results import Points, Status
@@ -29,6 +29,21 @@ _HOPELESS = 0.05
 _FALLBACK_PHASE = 1e5
 
 _PERIOD_TOLERANCE = 1e-12
+
+
+def why_no_modes(hamiltonian: Hamiltonian) -> str | None:
+    """What keeps some member of a batch from having a maximum over all time that can be found."""
+    return missing_structure(hamiltonian)
+
+
+def work_of_point(hamiltonian: Hamiltonian) -> tuple[float, float]:
+    """A forecast: in tori of weak tones, and in radians of motion."""
+    tones = Tones.of(hamiltonian)
+    if tones.e0[0] and tones.omega0[0] and tones.omega[0]:
+        depth, strength = tones.e0[0] / tones.omega0[0], tones.g[0] / tones.omega[0]
+        return float(1 + (depth / 4) ** 2 + (3 * strength) ** 2), 0.0
+    (p,), (q,) = tones.cycles()
+    return 0.0, float(periodic.phase_per_period(tones, p, q)[0])
 
 
 def over_all_time(
