@@ -78,7 +78,7 @@ def _without_faint_edges(coefficients: Reals) -> Reals:
 def _waves(count: int, half_turns: int) -> Complexes:
     """Takes `count` harmonics to a grid over some multiple of π, and one cell beyond each end."""
     cells = np.arange(-1, half_turns * (count + 2) + 2)
-    return np.exp(1j * math.pi / (count + 2) * np.outer(cells, np.arange(count)))
+    return np.asarray(np.exp(1j * math.pi / (count + 2) * np.outer(cells, np.arange(count))))
 
 
 def _grid(coefficients: Reals, sign: float) -> tuple[Reals, float, float]:

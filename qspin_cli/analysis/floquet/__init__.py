@@ -1,8 +1,17 @@
-"""The maximum over all time, for one or two cosine tones, from the Floquet modes.
+"""The maximum over all time, for a periodic drive or two tones, from the Floquet modes.
 
 Let (a, b) be a normalised mode, as a function of the drive's phases; the other is (−b̄, ā). A state
 with the shares c1 and c2 of the two has the excited amplitude c1·b·e^(−iεt) + c2·ā·e^(iεt). In time
 the relative phase takes every value, so sup P is the largest (|c1|·|b| + |c2|·|a|)², and only the
-range of |b|² is needed. `periodic` finds it for one tone or two commensurate ones, `torus` for two
-incommensurate ones, and `supremum` puts it together.
+range of |b|² is needed.
+
+| Module      | Job                                                                        |
+|-------------|----------------------------------------------------------------------------|
+| `tones`     | The form of one tone on the level and one on the coupling                  |
+| `reduction` | Brings a drive to that form where it can, however the drive is written     |
+| `period`    | The modes of any periodic H, from its propagator over one period           |
+| `periodic`  | The same for one tone or two commensurate ones, whose symmetry saves work  |
+| `general`   | Batches of all other periodic drives, in which each point has its period   |
+| `torus`     | The modes of two incommensurate tones                                      |
+| `supremum`  | Puts it together                                                           |
 """

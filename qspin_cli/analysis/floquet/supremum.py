@@ -2,20 +2,33 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
-from qspin_cli.analysis.floquet.tones import Modes, Tones, missing_structure
+from qspin_cli.analysis.floquet.general import Drives, members_of
+from qspin_cli.analysis.floquet.period import state_along
+from qspin_cli.analysis.floquet.tones import Modes, Tones, reduction_of
 from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
 from qspin_cli.analysis.observables import GROUND
 from qspin_cli.analysis.results import Points, Status
 from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import NO_TIMES, Probe, Wanted, sweep
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import torus_extrema
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Complexes,
+    Flags,
+    Integers,
+    Numbers,
+    Parameter,
+    Reals,
+    largest,
+)
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.periodicity import why_never_periodic
 
 # The error in max_P past which a point is flagged, and the error that the torus is solved to.
 # A looser tolerance takes their place.
@@ -33,12 +46,22 @@ _PERIOD_TOLERANCE = 1e-12
 
 def why_no_modes(hamiltonian: Hamiltonian) -> str | None:
     """What keeps some member of a batch from having a maximum over all time that can be found."""
-    return missing_structure(hamiltonian)
+    if largest(hamiltonian.decay):
+        return "decay"
+    if obstacle := why_never_periodic(hamiltonian):
+        return obstacle
+    others = np.isnan(Tones.of(hamiltonian).splitting)
+    if others.any() and not Drives(hamiltonian, len(others)).repeats[others].all():
+        return "tones that have no common period, beyond one on the level and one on the coupling,"
+    return None
 
 
 def work_of_point(hamiltonian: Hamiltonian) -> tuple[float, float]:
     """A forecast: in tori of weak tones, and in radians of motion."""
     tones = Tones.of(hamiltonian)
+    if math.isnan(tones.splitting[0]):
+        drives = Drives(hamiltonian, 1)
+        return 0.0, float(4 * drives.rate[0] * drives.lengths[0])
     if tones.e0[0] and tones.omega0[0] and tones.omega[0]:
         depth, strength = tones.e0[0] / tones.omega0[0], tones.g[0] / tones.omega[0]
         return float(1 + (depth / 4) ** 2 + (3 * strength) ** 2), 0.0
@@ -47,44 +70,47 @@ def work_of_point(hamiltonian: Hamiltonian) -> tuple[float, float]:
 
 
 def over_all_time(
-    hamiltonian: Hamiltonian, initial: Complexes, start: float, tolerance: float
+    hamiltonian: Hamiltonian, initial: Complexes, start: Parameter, tolerance: float
 ) -> Points:
-    """sup P and sup ΔE from `start` on, for a batch that has the form of `Tones`."""
-    tones = Tones.of(hamiltonian)
-    initials = np.array([initial[0] * tones.gauge.conj(), np.full(len(tones), initial[1])])
-    spacing = np.abs(hamiltonian.S1 - hamiltonian.S0)
-    max_P, excited, doubt, mean_P, quasi_energy, beat = np.empty((6, len(tones)))
-    p, q = tones.cycles()
-    for index, modes in _modes(tones, (p, q), start, bool(start or initial[1]), tolerance):
+    """sup P and sup ΔE from `start` on, for a batch without loss or relaxation."""
+    purity = 1.0
+    if hamiltonian.relaxation is not None:  # a mixed state: a pure one, and one that never moves
+        x, z = 2 * initial[1:].conj(), initial[:1].real - initial[:1].imag
+        initial, purity = state_along(x, z)[:, 0], math.hypot(abs(x[0]), z[0])
+        hamiltonian = replace(hamiltonian, relaxation=None)
+    if isinstance(start, np.ndarray):
+        hamiltonian = replace(hamiltonian, S0=hamiltonian.S0 + 0 * start)
+    batch = _Batch(hamiltonian, start, initial)
+    max_P, excited, doubt, mean_P, quasi_energy, beat = np.zeros((6, len(batch.tones)))
+    doubt += 1  # it stays so at a point that has no period
+    for index, modes in batch.modes(tolerance):
         share = np.abs(modes.start[0]) ** 2
         max_P[index] = _supremum(modes, GROUND)
-        excited[index] = _supremum(modes, initials[:, index]) if initial[1] else max_P[index]
+        excited[index] = _supremum(modes, batch.initial(index)) if initial[1] else max_P[index]
         mean_P[index] = share * modes.mean + np.abs(modes.start[1]) ** 2 * (1 - modes.mean)
         quasi_energy[index], beat[index] = modes.quasi_energy, modes.beat_frequency
         doubt[index] = modes.error
     # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
     slope = 2 * np.sqrt(np.maximum(max_P, excited))
     error = np.minimum(2 * doubt * (slope + 2 * doubt), 1)
-    goal = np.maximum(np.where(p < 0, TORUS_GOAL, PERIODIC_GOAL), 10 * tolerance)
+    goal = np.maximum(np.where(batch.p < 0, TORUS_GOAL, PERIODIC_GOAL), 10 * tolerance)
 
-    status = np.zeros(len(tones), np.int8)
+    spacing, status = np.abs(hamiltonian.S1 - hamiltonian.S0), np.zeros(len(error), np.int8)
     if (flagged := (error > goal) | (doubt > _HOPELESS)).any():
         # The stored energy of a superposition needs more of the modes than their symmetry tells.
-        known = _swaps_levels(tones, p, q) & ((initial[0] * initial[1] == 0) | (spacing == 0))
+        known = batch.swaps_levels() & ((initial[0] * initial[1] == 0) | (spacing == 0))
         known &= flagged & (doubt < 1)
         max_P[known], excited[known], mean_P[known], error[known] = 1, 1, 0.5, ROUNDOFF
-        repeating = _may_repeat(tones, p, q) & (doubt >= 1)
-        for i in np.flatnonzero(repeating):
-            max_P[i], excited[i], mean_P[i], error[i] = _over_one_period(
-                tones[i : i + 1], (p[i], q[i]), initials[:, i], start
-            )
+        repeating = batch.may_repeat() & (doubt >= 1)
+        for i in np.flatnonzero(repeating).tolist():
+            max_P[i], excited[i], mean_P[i], error[i] = batch.over_one_period(i)
         status[error > goal] = Status.INACCURATE
-        for i in np.flatnonzero((doubt > _HOPELESS) & ~known & ~repeating):
+        for i in np.flatnonzero((doubt > _HOPELESS) & ~known & ~repeating).tolist():
             status[i], error[i], mean_P[i] = Status.LOWER_BOUND, 1.0, math.nan
-            max_P[i], excited[i] = _lower_bounds(tones[i : i + 1], initials[:, i], start)
+            max_P[i], excited[i] = batch.lower_bounds(i)
     return Points(
         max_P=max_P,
-        max_delta_E=excited * spacing,
+        max_delta_E=((1 - purity) / 2 + purity * excited) * spacing,
         error=error,
         status=status,
         mean_P=mean_P,
@@ -103,75 +129,126 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
     )
 
 
-def _swaps_levels(tones: Tones, p: Integers, q: Integers) -> Flags:
-    """Whether half a period exchanges the two levels.
+class _Batch:
+    """The points, each as `Tones` if it has that form, and otherwise as one of `Drives`."""
 
-    Each mode then spends half its time in either, however small the gap that tells them apart.
-    """
-    return np.asarray(tones.unsplit & (p > 0) & (p % 2 == 1) & (q % 2 == 0))
+    def __init__(self, hamiltonian: Hamiltonian, start: Parameter, initial: Complexes) -> None:
+        self._hamiltonian, self._initial = hamiltonian, initial
+        columns, self._gauge, self._carrier = reduction_of(hamiltonian)
+        self.tones = Tones(*columns)
+        self._start = np.full(len(self.tones), start)
+        self._others = np.isnan(self.tones.splitting)
+        self.p, self.q = self.tones.cycles()
+        self._drives = None
+        if self._others.any():
+            self._drives = Drives(hamiltonian, len(self.tones))
+            self.p[self._others] = self.q[self._others] = self._gauge[self._others] = 0
+            self._carrier[self._others] = self._drives.carrier[self._others]
+
+    def initial(self, index: Integers) -> Complexes:
+        """The initial state in the frame of each of these points."""
+        turn = np.exp(-1j * (self._gauge[index] + self._carrier[index] * self._start[index]))
+        return np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])
+
+    def modes(self, tolerance: float) -> Iterator[tuple[Integers, Modes]]:
+        """A group of points at a time, with their indices."""
+        need_lowest = bool(self._initial[1])
+        for (p, q, rotates), group in self._groups():
+            tones = self.tones[group]
+            if p < 0:
+                accuracy = min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10)
+                for found in torus_modes(
+                    tones, accuracy, first_guesses(tones, accuracy), _MOST_WORK
+                ):
+                    index = group[found.index]
+                    angles = self.tones[index].angles(self._start[index])
+                    yield index, _on_torus(found, angles, need_lowest)
+                continue
+            for batch, period in periodic.periods_of(tones, p, q):
+                index = group[batch]
+                # Folded into a long period's zone, a quasi-energy would not fit its neighbours.
+                carrier = self._carrier[index] if rotates or (p and q) else None
+                modes = period.modes(self._start[index], need_lowest, carrier)
+                if carrier is not None and not p:  # but a carrier alone has its own period
+                    energy = modes.quasi_energy
+                    modes = replace(
+                        modes, quasi_energy=abs(energy - carrier * np.rint(energy / carrier))
+                    )
+                yield index, modes
+        if drives := self._drives:
+            for unfolded in (False, True):
+                chosen = self._others & drives.repeats & (drives.unfolded() == unfolded)
+                for index, period in drives.periods(chosen):
+                    carrier = self._carrier[index] if unfolded else None
+                    yield index, period.modes(self._start[index], need_lowest, carrier)
+
+    def _groups(self) -> Iterator[tuple[tuple[int, int, bool], Integers]]:
+        """The points of `Tones` that have the same cycles, and whether their frame turns."""
+        left, rotates = ~self._others, self._carrier != 0
+        while left.any():
+            i = left.argmax()
+            same = left & (self.p == self.p[i]) & (self.q == self.q[i]) & (rotates == rotates[i])
+            yield (int(self.p[i]), int(self.q[i]), bool(rotates[i])), np.flatnonzero(same)
+            left = left & ~same
+
+    def swaps_levels(self) -> Flags:
+        """Whether half a period exchanges the two levels.
+
+        Each mode then spends half its time in either, however small the gap that tells them apart.
+        """
+        return np.asarray(self.tones.unsplit & (self.p > 0) & (self.p % 2 == 1) & (self.q % 2 == 0))
+
+    def may_repeat(self) -> Flags:
+        """Whether a period that propagates by ±1 does so by its nature, and not on a hidden line.
+
+        That is so for a constant H, and for several tones without a splitting. The quasi-energies
+        of two coincide at every ratio, but for a coupling of the order p + q, which is 0 if both
+        are odd.
+        """
+        tones, p, q = self.tones, self.p, self.q
+        natural = (tones.unsplit & (p > 0) & (q > 0)) | ((tones.e0 == 0) & (q == 0))
+        if drives := self._drives:
+            return np.where(self._others, drives.repeats & drives.unsplit(), natural)
+        return np.asarray(natural)
+
+    def over_one_period(self, i: int) -> tuple[float, float, float, float]:
+        """The largest P and excitation, the mean P and their error, for a motion that repeats."""
+        if self._drives and self._others[i]:
+            length = float(self._drives.lengths[i])
+        else:
+            point = self.tones[i : i + 1]
+            length = math.tau / float(periodic.fundamental(point, self.p[i], self.q[i])[0])
+        start = float(self._start[i])
+        start = start if self._carrier[i] else math.remainder(start, length)
+        swept = self._follow(i, start, length, _PERIOD_TOLERANCE)
+        P, excited = swept.peaks[:, 0]
+        return P, excited, swept.integrals[0, 0] / length, 2 * swept.error[0]
+
+    def lower_bounds(self, i: int) -> tuple[float, float]:
+        """The largest P and excitation within a finite time."""
+        if self._drives and self._others[i]:
+            rate = self._drives.rate[i]
+        else:
+            rate = self.tones.scale[i] + self.tones.omega0[i] + self.tones.omega[i]
+        length = _FALLBACK_PHASE / float(rate + abs(self._carrier[i]))
+        P, excited = self._follow(i, float(self._start[i]), length, 1e-9).peaks[:, 0]
+        return P, excited
+
+    def _follow(self, i: int, start: float, length: float, tolerance: float) -> Swept:
+        system = compile_system(members_of(self._hamiltonian, np.array([i])))
+        panels = plan(system, start, start + length, tolerance)
+        probes = [Probe(GROUND), Probe(self._initial)]
+        return sweep(system, panels, NO_TIMES, probes, Wanted(integrals=True))
 
 
-def _may_repeat(tones: Tones, p: Integers, q: Integers) -> Flags:
-    """Whether a period that propagates by ±1 does so by its nature, and not on a hidden line.
-
-    That is so for a constant H, and for two tones without a splitting: their quasi-energies
-    coincide at every ratio, but for a coupling of the order p + q, which is 0 if both are odd.
-    """
-    return np.asarray((tones.unsplit & (p > 0) & (q > 0)) | ((tones.e0 == 0) & (q == 0)))
-
-
-def _over_one_period(
-    point: Tones, cycles: tuple[int, int], initial: Complexes, start: float
-) -> tuple[float, float, float, float]:
-    """The largest P and excitation, the mean P and their error, for a motion that repeats."""
-    frequency = float(periodic.fundamental(point, *cycles)[0])
-    system = compile_system(point.hamiltonian(frequency, float(cycles[0]), float(cycles[1])))
-    phase = math.remainder(start * frequency, math.tau)
-    panels = plan(system, phase, phase + math.tau, _PERIOD_TOLERANCE)
-    swept = sweep(system, panels, NO_TIMES, [Probe(GROUND), Probe(initial)], Wanted(integrals=True))
-    return (
-        swept.peaks[0, 0],
-        swept.peaks[1, 0],
-        swept.integrals[0, 0] / math.tau,
-        2 * swept.error[0],
-    )
-
-
-def _lower_bounds(point: Tones, initial: Complexes, start: float) -> tuple[float, float]:
-    """The largest P and excitation within a finite time."""
-    rate = float((point.scale + point.omega0 + point.omega)[0])
-    system = compile_system(point.hamiltonian(1.0, point.omega0, point.omega))
-    panels = plan(system, start, start + _FALLBACK_PHASE / rate, 1e-9)
-    peaks = sweep(system, panels, NO_TIMES, [Probe(GROUND), Probe(initial)], Wanted()).peaks
-    return float(peaks[0, 0]), float(peaks[1, 0])
-
-
-def _modes(
-    tones: Tones,
-    cycles: tuple[Integers, Integers],
-    start: float,
-    need_lowest: bool,
-    tolerance: float,
-) -> Iterator[tuple[Integers, Modes]]:
-    """The modes, a group of points at a time, with their indices."""
-    p, q = cycles
-    for pair in sorted(set(zip(p.tolist(), q.tolist(), strict=True))):
-        group = np.flatnonzero((p == pair[0]) & (q == pair[1]))
-        if pair[0] >= 0:
-            for batch in periodic.batches(tones[group], *pair):
-                monodromy = periodic.Monodromy(tones[group[batch]], *pair)
-                yield group[batch], monodromy.modes(start, need_lowest)
-            continue
-        accuracy = min(max(_TORUS_ACCURACY, tolerance), _HOPELESS / 10)
-        guesses = first_guesses(tones[group], accuracy)
-        for found in torus_modes(tones[group], accuracy, guesses, _MOST_WORK):
-            yield group[found.index], _on_torus(found, start, need_lowest)
-
-
-def _on_torus(modes: TorusModes, start: float, need_lowest: bool) -> Modes:
-    """Of each pair of modes, the one nearer to state 0 is taken."""
+def _on_torus(modes: TorusModes, angles: Reals, need_lowest: bool) -> Modes:
+    """Of each pair of modes, the one nearer to state 0 is taken. `angles` are at the start."""
     coefficients, swapped = modes.coefficients, modes.polarisation < 0
-    at_start = coefficients * np.exp(1j * start * modes.frequencies) if start else coefficients
+    at_start: Numbers = coefficients
+    if angles.any():  # where the harmonics are counted from only changes the mode's own phase
+        n, m = (np.arange(count) for count in coefficients.shape[1:])
+        at_start = coefficients * np.exp(1j * angles[0, :, None] * n)[:, :, None]
+        at_start = at_start * np.exp(1j * angles[1, :, None] * m)[:, None]
     a, b = (at_start.reshape(len(swapped), -1)[:, level::2].sum(axis=1) + 0j for level in (0, 1))
     a, b = np.where(swapped, -b.conj(), a), np.where(swapped, a.conj(), b)
     norm = np.maximum(np.hypot(np.abs(a), np.abs(b)), 1e-100)

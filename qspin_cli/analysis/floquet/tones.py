@@ -1,11 +1,11 @@
-"""The Hamiltonians whose maximum over all time can be found, and what is found out about them."""
+"""One tone on the level and one on the coupling, and what is found out about a drive."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from qspin_cli.maths.angles import phasor
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Reals, largest
+from qspin_cli.analysis.floquet.reduction import Reduction, reduced
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.hamiltonian import Hamiltonian, Term
 from qspin_cli.model.periodicity import MOST_CYCLES
@@ -17,7 +17,7 @@ def _is_cosine(term: Term) -> bool:
 
 
 def missing_structure(hamiltonian: Hamiltonian) -> str | None:
-    """Why the Hamiltonian is not of the form of `Tones`, if it is not."""
+    """What the Hamiltonian has beyond a plain cosine on the level and one on the coupling."""
     if largest(hamiltonian.decay):
         return "decay"
     for term in hamiltonian.terms:
@@ -33,11 +33,33 @@ def missing_structure(hamiltonian: Hamiltonian) -> str | None:
     return None
 
 
+def reduction_of(hamiltonian: Hamiltonian) -> Reduction:
+    """Plain cosines are read off, which is quicker than adding up their exponentials."""
+    if missing_structure(hamiltonian):
+        return reduced(hamiltonian)
+    columns = np.zeros((9, hamiltonian.members))
+    splitting, e0, omega0, g, omega, _, _, gauge, carrier = columns
+    splitting += hamiltonian.S0 - hamiltonian.S1
+    for term in hamiltonian.level:
+        assert isinstance(term, Wave)
+        # A scan may take the level's frequency through 0, where the tone is a constant.
+        splitting += term.amplitude.real * (term.frequency == 0)
+        e0 += term.amplitude.real * (term.frequency != 0)
+        omega0 += abs(term.frequency)
+    for term in hamiltonian.coupling:
+        g[:], omega[:], gauge[:] = (
+            abs(term.amplitude),
+            abs(term.frequency),
+            np.angle(term.amplitude),
+        )
+    return Reduction(columns[:7], gauge, carrier)
+
+
 @dataclass(frozen=True)
 class Tones:
-    """H11 − H22 = splitting + e0·cos(omega0·t) and H12 = g·cos(omega·t), with one entry a point.
+    """H11 − H22 = splitting + e0·cos(omega0·t + phase0) and H12 = g·cos(omega·t + phase).
 
-    g is real and not negative. Its phase is a change of basis, which `gauge` keeps.
+    There is one entry a point. g is real and not negative: its phase is a change of basis.
     """
 
     splitting: Reals
@@ -45,32 +67,17 @@ class Tones:
     omega0: Reals
     g: Reals
     omega: Reals
-    gauge: Complexes
+    phase0: Reals
+    phase: Reals
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian) -> "Tones":
-        """For a Hamiltonian that has no `missing_structure`."""
-        splitting, level, coupling = hamiltonian.S0 - hamiltonian.S1, Wave(0.0), Wave(0.0)
-        for term in hamiltonian.level:
-            assert isinstance(term, Wave)
-            if largest(term.frequency):
-                level = term
-            else:
-                splitting = splitting + term.amplitude.real
-        for drive in hamiltonian.coupling:
-            assert isinstance(drive, Wave)
-            coupling = drive
-        g, ones = coupling.amplitude, np.ones(hamiltonian.members)
-        # A scan may take the level's frequency through 0, where the tone is a constant.
-        moving = np.not_equal(level.frequency, 0)
-        return cls(
-            splitting + level.amplitude.real * ~moving * ones,
-            level.amplitude.real * moving * ones,
-            np.abs(level.frequency) * ones,
-            np.abs(g) * ones,
-            np.abs(coupling.frequency) * ones,
-            phasor(np.angle(g) * ones),
-        )
+        """In the frame of a rotating carrier. The splitting is NaN where H has no such form."""
+        return cls(*reduction_of(hamiltonian).columns)
+
+    @property
+    def has_phases(self) -> bool:
+        return bool(np.count_nonzero(self.phase0) or np.count_nonzero(self.phase))
 
     def __len__(self) -> int:
         return len(self.g)
@@ -88,6 +95,10 @@ class Tones:
         """Whether the levels coincide, to the rounding of their energies."""
         return np.abs(self.splitting) <= 4 * ROUNDOFF * self.scale
 
+    def angles(self, time: Reals) -> Reals:
+        """Of the two tones, shape (2, point)."""
+        return np.array([self.omega0 * time + self.phase0, self.omega * time + self.phase])
+
     def cycles(self) -> tuple[Integers, Integers]:
         """The cycles of omega0 and of omega in one period of H; both −1 where it has none."""
         q = (self.omega > 0) & ((self.g > 0) | (self.omega0 == 0))
@@ -98,13 +109,12 @@ class Tones:
             cycles[:, both] = np.where(ratios > 0, ratios, -1)
         return cycles[0], cycles[1]
 
-    def hamiltonian(
-        self, unit: Reals | float, omega0: Numbers | float, omega: Numbers | float
-    ) -> Hamiltonian:
-        """H, with S0 = −S1, with energies in the given unit and with new frequencies."""
+    def hamiltonian(self, unit: Reals, p: float, q: float) -> Hamiltonian:
+        """H, with S0 = −S1, with energies in the given unit and with the frequencies p and q."""
         half = self.splitting / (2 * unit)
-        level = (Wave(self.e0 / unit, omega0),) if np.any(omega0) else ()
-        return Hamiltonian(half, -half, level, (Wave(self.g / unit, omega),))
+        phase0, phase = (self.phase0, self.phase) if self.has_phases else (0.0, 0.0)
+        level = (Wave(self.e0 / unit, p, phase=phase0),) if p else ()
+        return Hamiltonian(half, -half, level, (Wave(self.g / unit, q, phase=phase),))
 
 
 @dataclass(frozen=True)

@@ -243,7 +243,7 @@ def _windings(coefficients: Reals) -> Integers:
 @cache
 def _centering(count: int) -> Complexes:
     """On half the circle, the factor that makes a series of `count` terms turn slowly."""
-    return np.exp(-1j * (count // 2) * np.linspace(0, math.pi, 2 * count + 1))
+    return np.asarray(np.exp(-1j * (count // 2) * np.linspace(0, math.pi, 2 * count + 1)))
 
 
 def _nearest_other(tones: Tones, splitting: Reals, box: Integers) -> Reals:

@@ -1,11 +1,10 @@
 """From brackets to measured lines."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qspin_cli.analysis.floquet import periodic
 from qspin_cli.analysis.resonances import omissions, theory
 from qspin_cli.analysis.resonances.periodic import PeriodicProbe
 from qspin_cli.analysis.resonances.probe import Axis, Probe, Reading
@@ -81,7 +80,29 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
     profile = np.unique(center[traced, None] + offsets)
     wings = np.where(status == DOUBLE, reach, nominal)
     spans = np.array([center - wings, center + wings])[:, order <= most]
-    return Search(table, profile[(profile >= axis.low) & (profile <= axis.high)], spans, warnings)
+    profile = profile[(profile >= axis.low) & (profile <= axis.high)]
+    if axis.carrier or axis.mirrored:
+        table = _in_lab_frame(axis, table)
+    if axis.mirrored:
+        profile, spans = -profile, -spans[::-1]
+    return Search(table, profile, spans, warnings)
+
+
+def _in_lab_frame(axis: Axis, lines: Resonances) -> Resonances:
+    """The lines under a rotating carrier, of which each takes one photon."""
+    splitting = axis.tones(lines.center).splitting
+    carrier = -lines.center if axis.mirrored else axis.carrier
+    side = np.where(splitting > carrier, 1, -1)
+    lines = replace(
+        lines,
+        n_omega0=lines.n_omega0 * side * np.where(splitting > 0, 1, -1),
+        n_omega=side * np.where(carrier > 0, -1, 1),
+    )
+    if not axis.mirrored:
+        return lines
+    lines = replace(lines, center=0.0 - lines.center, shift=0.0 - lines.shift)
+    columns = {name: x[::-1].copy() for name, x in vars(lines).items() if name != "cut_off"}
+    return replace(lines, **columns)
 
 
 def _search(axis: Axis, max_order: int) -> tuple[list[_Line], Integers, Reals, list[str]]:
@@ -148,7 +169,7 @@ def _unsplit_lines(axis: Axis, max_order: int) -> list[_Line]:
     for i in np.argsort(center):
         gap = math.nan
         if inside[i]:
-            period = periodic.Monodromy(axis.tones(center[i : i + 1]), 1, int(n[i]))
+            ((_, period),) = axis.periods(center[i : i + 1], (1, int(n[i])))
             gap = period.gap[0] if period.sine[0] > _MARGIN * period.error[0] else math.nan
         lines.append(_Line(center[i], n[i], gap, reach[i], DOUBLE))
     return lines
@@ -196,11 +217,9 @@ def _double_resonance(axis: Axis, probe: Probe, label: int) -> list[_Line]:
     (p,), (q,) = tones.cycles()
     if p < 0:
         return []
-    monodromy = periodic.Monodromy(tones, int(p), int(q))
-    if (
-        monodromy.sine[0] < _MARGIN * monodromy.error[0]
-        or abs(monodromy.mean_excitation(monodromy.mixing)[0] - 0.5) > 0.35
-    ):
+    ((_, monodromy),) = axis.periods(center, (int(p), int(q)))
+    sine = monodromy.sine[0]
+    if sine < _MARGIN * monodromy.error[0] or abs(monodromy.polarisation[0]) > 0.7 * sine:
         return []
     place, gap = float(f"{center[0]:.15g}"), float(f"{monodromy.gap[0]:.6g}")
     return [_Line(place, k, gap, 0.0, DOUBLE) for k in probe.one_photon_labels(tones) or [label]]
@@ -261,6 +280,7 @@ def _table(
     status[(status == RESOLVED) & (np.isnan(widths) | (touching.sum(axis=0) > 1))] = OVERLAPPING
     rabi = np.where(status == UNRESOLVED, math.nan, [line.gap / 2 for line in lines])
     tones = axis.tones(center) if lines else None
+    rates = theory.leading_rates(tones, *orders) if tones else center
     return Resonances(
         center=center,
         width=widths,
@@ -269,7 +289,7 @@ def _table(
         n_omega=orders[1],
         shift=theory.shifts(axis.name, tones, *orders) if tones else center,
         transfer_time=math.pi / (2 * rabi),
-        leading_rate=theory.leading_rates(tones, *orders) if tones else center,
+        leading_rate=rates if axis.general is None else rates * math.nan,
         status=status,
         cut_off=cut_off,
     )

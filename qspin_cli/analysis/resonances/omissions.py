@@ -29,7 +29,7 @@ def unlisted_peaks(axis: Axis, grid: Reals, mean_P: Reals, spans: Reals) -> list
         return []
     peaks = "1 peak of mean_P is" if len(tops) == 1 else f"{len(tops):,} peaks of mean_P are"
     return [
-        f"{peaks} not in the list of lines (see {axis.name} = {x[tops[y[tops].argmax()]]:.8g}):"
+        f"{peaks} not in the list of lines (see {axis.key} = {x[tops[y[tops].argmax()]]:.8g}):"
         " a strong drive makes fringes, and lines that merge or lie beyond max_order"
     ]
 

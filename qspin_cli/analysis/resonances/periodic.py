@@ -1,4 +1,4 @@
-"""The lines of a periodic drive: one tone, or along S1 two tones in a low ratio.
+"""The lines of a periodic drive: one tone, or along S1 any drive with a short enough period.
 
 The period's propagator is an entire function of the period, and of S1, however sharp the lines
 are. So a few dozen propagators give it to rounding along the whole axis, as Chebyshev panels, and
@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from qspin_cli.analysis.floquet import periodic
+from qspin_cli.analysis.floquet.period import state_along
 from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Flags, Integers, Reals
@@ -29,7 +30,7 @@ _SLIGHT = 0.15
 class PeriodicProbe:
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
         self._axis, self._cycles, self._rule = axis, cycles, chebyshev.rule(_NODES)
-        self._halved = periodic.is_halved(*cycles)
+        self._halved = False
         self.warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
         self._frequency = float(periodic.fundamental(ends, *cycles)[0])
@@ -73,12 +74,11 @@ class PeriodicProbe:
         return self._scale / u
 
     def _tabulate(self, x: Reals) -> Reals:
-        """The rows are cos μ, x, z, the mean ⟨σz⟩ along (x, z) times sin μ, and their error."""
-        tones, table = self._axis.tones(x), np.empty((5, len(x)))
-        for batch in periodic.batches(tones, *self._cycles):
-            M = periodic.Monodromy(tones[batch], *self._cycles)
-            along = np.where(M.z < 0, -M.sine, M.sine) * (1 - 2 * M.mean_excitation(M.mixing))
-            table[:, batch] = M.cosine, M.x, M.z, along, M.error
+        """The rows are cos μ, x, y, z, the mean ⟨σz⟩ along them times sin μ, and their error."""
+        table = np.empty((6, len(x)))
+        for batch, M in self._axis.periods(x, self._cycles):
+            table[:, batch] = M.cosine, M.x.real, M.x.imag, M.z, M.polarisation, M.error
+            self._halved = M.halved
         return table
 
     def brackets(self, extra: Reals) -> Brackets | None:
@@ -95,10 +95,11 @@ class PeriodicProbe:
         place[(place < 0) | (place > panels)] = np.nan
         panel = np.fmin(place, panels - 1).astype(np.int64)
         weights = self._rule.interpolation(place - panel)
-        cosine, axis_x, axis_z, along, error = (self._table[panel] @ weights.T[:, :, None]).T[0]
+        rows = (self._table[panel] @ weights.T[:, :, None]).T[0]
+        cosine, along, error = rows[0], rows[4], rows[5]
         frequency = self._frequency if self._axis.name == "S1" else x
         per_radian = frequency / (math.pi / 2 if self._halved else math.pi)
-        sine = np.maximum(np.hypot(axis_x, axis_z), 1e-300)
+        sine = np.maximum(np.hypot.reduce(rows[1:4]), 1e-300)
         gap = np.arctan2(sine, np.abs(cosine)) * per_radian
         return Reading(along * per_radian, np.abs(along) / sine, gap, np.abs(error) * per_radian)
 
@@ -112,15 +113,12 @@ class PeriodicProbe:
         order = np.abs(tones.splitting) / frequency
         # To second order, the dressing is at most 2g² over the distance to the other sidebands.
         distance = np.maximum(np.abs(tones.splitting) - np.abs(tones.e0) - tones.omega, frequency)
-        dressed = np.flatnonzero(2 * (tones.g / distance) * (tones.g / frequency) > _SLIGHT)
-        for part in periodic.batches(tones[dressed], *self._cycles):
-            batch = dressed[part]
-            M = periodic.Monodromy(tones[batch], *self._cycles)
-            # The mean ⟨σz⟩ is linear in the Bloch vector at the start, so two states give its axis.
-            z, x = (
-                1 - 2 * M.mean_excitation(np.full(len(batch), angle)) for angle in (0, math.pi / 4)
-            )
-            order[batch] = np.abs(M.dressed_splitting(np.arctan2(x, z) / 2)) / M.frequency
+        dressing = 2 * (tones.g / distance) * (tones.g / frequency)
+        dressed = np.flatnonzero((dressing > _SLIGHT) | (self._axis.general is not None))
+        if len(dressed):
+            for part, M in self._axis.periods(center[dressed], self._cycles):
+                splitting = M.dressed_splitting(state_along(*M.mean_axis))
+                order[dressed[part]] = np.abs(splitting) / M.frequency
         total = (2 * np.floor(order / 2) + 1 if self._halved else np.rint(order)).astype(np.int64)
         p, q = self._cycles
         if not (p and q):

@@ -1,45 +1,99 @@
 """What the finder asks of a drive."""
 
-from collections.abc import Callable
+import math
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.tones import Tones
+from qspin_cli.analysis.floquet import periodic
+from qspin_cli.analysis.floquet.general import Drives
+from qspin_cli.analysis.floquet.period import Period
+from qspin_cli.analysis.floquet.tones import Tones, reduction_of
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 LINE_AXES = ("omega0", "omega", "S1")
 
+# A scanned frequency is tried at 1 and at this, since another tone could share either by chance.
+_FREQUENCIES = np.array([1.0, math.e])
+
+
+def line_axis(key: str) -> str | None:
+    """Which of `LINE_AXES` a key is, or stands for as the frequency of a term."""
+    if found := re.fullmatch(r"(level|coupling)\.\d+\.frequency", key):
+        return "omega0" if found[1] == "level" else "omega"
+    return key if key in LINE_AXES else None
+
 
 @dataclass(frozen=True)
 class Axis:
-    """The range to search, and the tones along it."""
+    """The range to search, and the tones along it, in the frame of a rotating carrier.
 
-    name: str
+    A periodic drive of another form is kept whole. Its `reference` is then one tone on the level
+    at its fundamental, with the sizes of all its terms.
+    """
+
+    key: str  # of the scan
+    name: str  # one of `LINE_AXES`
     low: float
     high: float
     reference: Tones  # the one point at which the scanned frequency is 1, or S1 is 0
+    carrier: float = 0.0  # at which the frame turns
+    general: Hamiltonian | None = None  # at S1 = 0, in that frame
+    # A rotating carrier's frequency only moves the frame's splitting. It is searched as S1 = −key.
+    mirrored: bool = False
 
     @classmethod
-    def of(cls, name: str, grid: Reals, hamiltonian: Callable[[float], Hamiltonian]) -> "Axis":
-        reference = Tones.of(hamiltonian(0.0 if name == "S1" else 1.0))
-        return cls(name, float(grid.min()), float(grid.max()), reference)
+    def of(cls, key: str, grid: Reals, at: Callable[[Reals], Hamiltonian]) -> "Axis | str":
+        """`at` gives H at values of the key. If no lines can be found, the result says why."""
+        name, low, high = line_axis(key), float(grid.min()), float(grid.max())
+        assert name is not None
+        hamiltonian = at(np.zeros(1) if name == "S1" else _FREQUENCIES)
+        columns, _, carrier = reduction_of(hamiltonian)
+        tones = Tones(*columns[:, :1])
+        if np.isnan(columns[0]).any():
+            if name != "S1":
+                return f"along {key} the period of this drive jumps from point to point; scan S1"
+            drives, zero = Drives(hamiltonian, 1), np.zeros(1)
+            sizes = drives.level_peak, math.tau / drives.lengths, drives.coupling_peak
+            tones = Tones(drives.mean_splitting(), *sizes, zero, zero, zero)
+            return cls(key, name, low, high, tones, drives.carrier[0], drives.hamiltonian)
+        if name == "omega" and np.array_equal(carrier, _FREQUENCIES):
+            tones = replace(tones, splitting=tones.splitting - 1)
+            return cls(key, "S1", -high, -low, tones, mirrored=True)
+        if name != "S1":
+            if low <= 0:
+                return f"the range of {key} reaches 0; keep it above"
+            if not np.array_equal(getattr(Tones(*columns), name), _FREQUENCIES):
+                tones = replace(tones, g=np.zeros(1))  # the term is 0, and so makes no lines
+        return cls(key, name, low, high, tones, carrier[0])
 
     @property
     def is_modulated(self) -> bool:
-        return bool(self.reference.e0[0] and self.reference.omega0[0])
+        reference = self.reference
+        return self.general is not None or bool(reference.e0[0] and reference.omega0[0])
 
     @property
     def has_two_tones(self) -> bool:
         return self.is_modulated and bool(self.reference.omega[0])
 
     def tones(self, x: Reals) -> Tones:
-        tones = self.reference[np.zeros(len(x), np.int64)]
+        columns = {name: row.repeat(len(x)) for name, row in vars(self.reference).items()}
         if self.name == "S1":
-            return replace(tones, splitting=tones.splitting - x)
-        return replace(tones, **{self.name: x})
+            columns["splitting"] -= x
+        else:
+            columns[self.name] = x
+        return Tones(**columns)
+
+    def periods(self, x: Reals, cycles: tuple[int, int]) -> Iterator[tuple[Integers, Period]]:
+        """The propagators with their averages, a batch at a time, and their indices."""
+        if self.general is None:
+            return periodic.periods_of(self.tones(x), *cycles, averages=True)
+        drives = Drives(replace(self.general, S1=self.general.S1 + x), len(x))
+        return drives.periods(drives.repeats, averages=True)
 
 
 @dataclass(frozen=True)

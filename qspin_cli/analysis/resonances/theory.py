@@ -42,7 +42,7 @@ def highest_strong_order(tones: Tones) -> int:
     """Of the lines of one carrier photon near these points to which the modulation gives weight."""
     from scipy.special import jv  # slow to import
 
-    n = np.rint(np.abs(np.abs(tones.splitting) + [[-1], [1]] * tones.omega) / tones.omega0)
+    n = np.rint(np.abs(np.abs(tones.splitting) + np.outer([-1, 1], tones.omega)) / tones.omega0)
     return int(n.max(where=np.abs(jv(n, tones.e0 / tones.omega0)) > _STRONG, initial=0)) + 1
 
 

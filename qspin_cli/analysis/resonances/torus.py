@@ -74,7 +74,7 @@ class TorusProbe:
             [place for place, kept in self._known.items() if kept[0][0] >= 0]
         ).tolist():
             nearest = np.take(known, np.searchsorted(np.add(known[1:], known[:-1]) / 2, x))
-            for i in np.flatnonzero(np.abs(nearest - x) < _NEAR * energy_scale(tones)):
+            for i in np.flatnonzero(np.abs(nearest - x) < _NEAR * energy_scale(tones)).tolist():
                 _, guesses.box[i], guesses.eigenvalue[i] = self._known[nearest[i]]
         for modes in torus_modes(tones, _ACCURACY, guesses, _MOST_WORK):
             found = np.abs([modes.dressed_splitting, modes.polarisation])

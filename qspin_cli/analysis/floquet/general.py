@@ -1,0 +1,101 @@
+"""Batches of periodic drives of any form, in which each point has its own period."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.analysis.floquet.period import Period, like_costs, mean_level, peak_sum
+from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
+from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.periodicity import periods
+from qspin_cli.model.wave import Wave
+
+
+def members_of(hamiltonian: Hamiltonian, index: Integers) -> Hamiltonian:
+    """Some members of a batch. The numbers that vary are vectors, in tuples and dataclasses."""
+
+    def part(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value[index] if value.ndim == 1 and len(value) > 1 else value
+        if type(value) is tuple:
+            return tuple(map(part, value))
+        if isinstance(value, dict):
+            return {name: part(item) for name, item in value.items()}
+        if is_dataclass(value) and not isinstance(value, type):
+            names = (field.name for field in fields(value) if field.init)
+            return replace(value, **{name: part(getattr(value, name)) for name in names})
+        return value
+
+    chosen: Hamiltonian = part(hamiltonian)
+    return chosen
+
+
+class Drives:
+    """A batch of `count` lossless Hamiltonians, each in a frame in which it repeats, if any does.
+
+    Rotating carriers need no common period: only their differences act on the populations.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, count: int) -> None:
+        self.carrier, lengths = np.zeros(count), periods(hamiltonian)
+        waves = hamiltonian.coupling
+        if np.isnan(lengths).any() and waves and all(w.rotating and not w.mixer for w in waves):
+            self.carrier += np.where(np.isnan(lengths), waves[0].frequency, 0.0)
+            waves = tuple(replace(w, frequency=w.frequency - self.carrier) for w in waves)
+            lengths = periods(replace(hamiltonian, coupling=waves))
+        half = (hamiltonian.S0 - hamiltonian.S1 + self.carrier) / 2
+        self.hamiltonian = Hamiltonian(half, -half, hamiltonian.level, waves)
+        self.repeats: Flags = ~np.isnan(lengths * np.ones(count))
+        span = np.where(lengths < math.inf, lengths, 1.0)
+        self.level_peak = peak_sum(hamiltonian.level, span) * np.ones(count)
+        self.coupling_peak = peak_sum(waves, span) * np.ones(count)
+        self.scale: Reals = 2 * np.abs(half) + self.level_peak + 2 * self.coupling_peak
+        # A constant H has every period. This one turns the Bloch sphere by π at most.
+        brief = math.pi / np.where(self.scale > 0, self.scale, 1.0)
+        self.lengths: Reals = np.where(lengths < math.inf, lengths, brief)
+        bandwidth = sum(term.bounds(0.0, span).bandwidth for term in self.hamiltonian.terms)
+        self.rate: Reals = self.scale + bandwidth
+
+    def mean_splitting(self) -> Reals:
+        return np.asarray(2 * self.hamiltonian.S0 + mean_level(self.hamiltonian, self.lengths))
+
+    def unsplit(self) -> Flags:
+        """Whether the levels coincide on average, to rounding."""
+        return np.asarray(np.abs(self.mean_splitting()) <= 64 * ROUNDOFF * self.scale)
+
+    def halved(self) -> Flags:
+        """Whether the level has only even harmonics, and the coupling only odd ones."""
+        halved = np.ones(len(self.lengths), bool)
+        for parity, terms in enumerate((self.hamiltonian.level, self.hamiltonian.coupling)):
+            for term in terms:
+                assert isinstance(term, Wave)
+                harmonic = np.rint(term.frequency * self.lengths / math.tau)
+                halved &= ((harmonic % 2 == parity) & term.is_tone) | (term.amplitude == 0)
+        return halved
+
+    def unfolded(self) -> Flags:
+        """Whether the quasi-energy is given as for two tones, since the period may be long."""
+        both = _oscillates(self.hamiltonian.level) & _oscillates(self.hamiltonian.coupling)
+        return np.asarray(both | (self.carrier != 0))
+
+    def periods(self, chosen: Flags, averages: bool = False) -> Iterator[tuple[Integers, Period]]:
+        """The propagators of the chosen points, a batch at a time, with their indices."""
+        halves = self.halved()
+        for halved in (False, True):
+            group = np.flatnonzero(chosen & (halves == halved))
+            for batch in like_costs((self.rate * self.lengths)[group]):
+                index = group[batch]
+                hamiltonian = members_of(self.hamiltonian, index)
+                yield index, Period(hamiltonian, self.lengths[index], halved, averages=averages)
+
+
+def _oscillates(terms: tuple[Term, ...]) -> Flags:
+    found = np.zeros(1, bool)
+    for term in terms:
+        assert isinstance(term, Wave) and term.repeating_frequencies is not None
+        for frequency in term.repeating_frequencies:
+            found = found | (np.not_equal(frequency, 0) & np.not_equal(term.amplitude, 0))
+    return found
