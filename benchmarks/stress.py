@@ -18,11 +18,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stops", type=int, default=200, help="by a signal or a killed worker")
     parser.add_argument("--pairs", type=int, default=100, help="of runs on one output")
+    parser.add_argument("--sem", type=float, default=2e-4, help="the less, the longer a run")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as stopping, tempfile.TemporaryDirectory() as racing:
         if options.stops:
-            hits, slowest = stop_and_resume(Path(stopping), options.stops, options.seed, 2e-4)
+            hits, slowest = stop_and_resume(
+                Path(stopping), options.stops, options.seed, options.sem
+            )
             print(f"{hits.total()} stops:", ", ".join(f"{n} {kind}" for kind, n in hits.items()))
             print(
                 f"  no hang, no orphan, the same bits; the slowest took {slowest:.1f} s", flush=True

@@ -1,0 +1,141 @@
+"""The compiled kernels against the NumPy one, and the halving of panels on all of them.
+
+.ci/kernel runs this file and test_calls.py under the sanitizers too.
+"""
+
+import numpy as np
+import pytest
+
+from qspin_cli.engine import sweep as sweeping
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import NO_TIMES, Wanted, sweep
+from qspin_cli.engine.system import compile_system
+from qspin_cli.maths import chebyshev, gauss
+
+from support.kernels import DRIVES, LOSSES, STOP, arguments, compiled, hamiltonian, swept_on
+from support.results import distance
+
+pytestmark = pytest.mark.parametrize("loss", LOSSES)
+
+OUTPUTS = "maps values peaks integrals moments sums curves history".split()
+
+
+def assert_alike(found, expected, within=2e-12):
+    """The third probe looks for no peak. A peak's time has half the digits of its height."""
+
+    def parts(swept):
+        history = swept.history[:2] if swept.history.size else np.empty((0, 2))
+        values = {name: getattr(swept, name) for name in OUTPUTS}
+        values |= {"peaks": swept.peaks[:2], "history": history[..., 0]}
+        return values | {"peak times": swept.peak_times[:2], "history's times": history[..., 1]}
+
+    for (name, a), b in zip(parts(found).items(), parts(expected).values(), strict=True):
+        allowed = 1e-6 if "times" in name else within
+        np.testing.assert_allclose(a, b, allowed, allowed, equal_nan=False, err_msg=name)
+
+
+@compiled
+@pytest.mark.parametrize("drive", DRIVES)
+@pytest.mark.parametrize("members", [1, 3, 9])
+def test_every_output(name, loss, drive, members):
+    asked = arguments(drive, loss, members)
+    found, expected = swept_on(name, *asked), swept_on("numpy", *asked)
+    assert all(np.any(getattr(expected, output)) for output in OUTPUTS)
+    assert_alike(found, expected)
+    assert found.error == pytest.approx(expected.error, rel=3, abs=1e-12)
+
+
+@compiled
+@pytest.mark.parametrize("members", [2, 4, 5, 7, 8, 16, 17])
+def test_members_with_spans_and_times_of_their_own(name, loss, members):
+    """The first has no time at all, and only some are kept."""
+    system, _, _, probes, _ = arguments("pulses", loss, members)
+    start, stop = np.linspace(3, -1, members), np.linspace(3, STOP, members)
+    asked = (
+        *(system, plan(system, start, stop, 1e-13), np.linspace(start, stop, members + 1)),
+        [probe._replace(curve=False) for probe in probes],
+        Wanted(maps=members - 1, values=1, statistics=True, integrals=True),
+    )
+    assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+
+
+@compiled
+@pytest.mark.parametrize("panels_at_once", [1, 2, 3, 7])
+def test_calls_of_any_length(name, loss, panels_at_once, monkeypatch):
+    asked = arguments("noise", loss, 1, stop=60.0)
+    expected = swept_on("numpy", *asked)
+    monkeypatch.setattr(sweeping, "_BLOCK_WITH_VALUES", panels_at_once)
+    assert_alike(swept_on(name, *asked), expected)
+
+
+@compiled
+def test_every_number_of_nodes(name, loss):
+    sizes = set()
+    for points in (2, 6, 12, 25, 200):
+        asked = arguments("tones", loss, 1, points=points)
+        assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+        sizes.add(asked[1].rule.size)
+    assert sizes == {8, 16, 24}
+
+
+@compiled
+def test_no_times_or_no_probes(name, loss):
+    system, panels, times, probes, _ = arguments("tones", loss, 3)
+    for rest in ((NO_TIMES, probes), (times, ()), (NO_TIMES, ())):
+        asked = system, panels, *rest, Wanted(maps=None, values=None)
+        assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+
+
+def coarsened(panels, factor):
+    counts = np.ceil(panels.counts / factor)
+    return panels._replace(counts=counts, firsts=np.append(0, counts.max(axis=1).cumsum()))
+
+
+@pytest.mark.parametrize(("drive", "members"), [("tones", 1), ("noise", 3), ("noise", 9)])
+@pytest.mark.parametrize("panels_at_once", [2, 1000])
+def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, monkeypatch):
+    """What a failed call has added to the totals is taken back, and curves keep their panels."""
+    system, panels, times, probes, wanted = arguments(drive, loss, members, 40.0, points=2)
+    times, wanted = np.linspace(0, 40, 23)[:, None], wanted._replace(history=False, ideal=None)
+    expected = sweep(system, panels, times, probes, wanted)
+    wide = coarsened(panels, 1.8)
+    for block in ("_BLOCK_WITH_VALUES", "_BLOCK_IN_NUMPY"):
+        monkeypatch.setattr(sweeping, block, panels_at_once * members)
+    found = sweep(system, wide, times, probes, wanted)
+    assert_alike(found._replace(curves=expected.curves), expected, 1e-11)
+    assert found.error.max() < 1e-11
+
+    edges, last = wide.edges(), sum(probe.curve for probe in probes) - 1
+    nodes = chebyshev.rule(found.curves.shape[3]).nodes[:, None]
+    on_curves = (edges[:-1, None] + np.diff(edges, axis=0)[:, None] * nodes).reshape(-1, 1)
+    values = sweep(system, panels, on_curves, probes, Wanted(values=None)).values[last]
+    sums = values.reshape(wanted.groups, -1, len(on_curves)).sum(axis=1)
+    assert distance(found.curves[last].reshape(sums.shape), sums) < 1e-10
+
+    monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
+    kept = sweep(system, wide, times, probes, wanted)
+    assert 1e-11 < distance(kept.maps, expected.maps) < kept.error.max()
+
+
+def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypatch):
+    """Single panels, of any width that leaves their inside wrong by 1e-7 to 1e-3.
+
+    Their ends are held against many narrow panels. The estimate must cover the error there, and
+    be far below that of the inside.
+    """
+    monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(150):
+        system = compile_system(hamiltonian(rng.choice(["tones", "chirp"]), loss, 1, rng))
+        start = rng.uniform(0, 4)
+        times = np.array([[start + rng.uniform(0.5, 8)]])
+        fine = plan(system, start, times.item(), 1e-15)
+        one = coarsened(fine, 1e9)._replace(rule=gauss.rule(rng.choice([8, 16, 24])), resolution=0.0)
+        found, exact = (sweep(system, each, times, (), Wanted(maps=1)) for each in (one, fine))
+        if 1e-7 < found.error[0] < 1e-3:
+            error = distance(found.maps, exact.maps)
+            assert error < found.end_error[0]
+            shares.append((error / found.end_error[0], found.end_error[0] / found.error[0]))
+    used, gained = np.transpose(shares)
+    print(len(used), used.max(), np.median(used), np.median(gained))
+    assert len(used) > 20 and np.median(gained) < 0.01
