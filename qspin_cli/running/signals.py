@@ -1,6 +1,7 @@
 """Turns the signals that ask a job to stop into an exception, at a moment when it can save."""
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,11 +41,14 @@ def stopping_on_signals() -> Iterator[None]:
         yield
         return
     _State.received = None
+    complain = sys.unraisablehook
+    # Python would print a traceback for a stop that lands in a destructor.
+    sys.unraisablehook = lambda lost: None if lost.exc_type is Stopped else complain(lost)
     before = {number: signal.signal(number, _handle) for number in STOP_SIGNALS}
     try:
         yield
     finally:
-        _State.received = None
+        _State.received, sys.unraisablehook = None, complain
         for number, handler in before.items():
             signal.signal(number, handler)
 

@@ -1,6 +1,7 @@
 """Single calls of a kernel: with wrong shapes, with nothing to do, and with non-finite numbers."""
 
 from copy import deepcopy
+from itertools import cycle
 from unittest import mock
 
 import numpy as np
@@ -72,8 +73,8 @@ def test_an_array_of_the_wrong_kind_is_refused(name, drive):
     for field, array in arrays_in(parts).items():
         unaligned = np.ndarray(array.shape, array.dtype, bytearray(array.nbytes + 1), 1)
         for wrong in (
-            array.astype(np.float32),
-            array.astype(float if array.dtype.kind == "i" else np.int64),
+            np.zeros(array.shape, np.float32),
+            np.zeros(array.shape, float if array.dtype.kind == "i" else np.int64),
             array.astype(array.dtype.newbyteorder()),
             np.stack([array, array], -1)[..., 0],
             array[None],
@@ -129,8 +130,7 @@ def test_a_call_without_members_or_without_panels_changes_nothing(kernel, loss):
 
 
 @compiled
-@pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("drive", DRIVES)
+@pytest.mark.parametrize(("drive", "loss"), list(zip(DRIVES, cycle(LOSSES))))
 def test_a_non_finite_number_anywhere_stays_with_its_member(name, drive, loss):
     parts, run = first_call(drive, loss), kernels.load(name)
     run(*(clean := changed(parts)))

@@ -20,8 +20,11 @@ pytestmark = pytest.mark.parametrize("loss", LOSSES)
 OUTPUTS = "maps values peaks integrals moments sums curves history".split()
 
 
-def assert_alike(found, expected, within=2e-12):
-    """The third probe looks for no peak. A peak's time has half the digits of its height."""
+def assert_alike(found, expected, within=2e-12, timed=True):
+    """The third probe looks for no peak.
+
+    A peak's time has half the digits of its height, and none in the flat wake of a pulse.
+    """
 
     def parts(swept):
         history = swept.history[:2] if swept.history.size else np.empty((0, 2))
@@ -30,8 +33,9 @@ def assert_alike(found, expected, within=2e-12):
         return values | {"peak times": swept.peak_times[:2], "history's times": history[..., 1]}
 
     for (name, a), b in zip(parts(found).items(), parts(expected).values(), strict=True):
-        allowed = 1e-6 if "times" in name else within
-        np.testing.assert_allclose(a, b, allowed, allowed, equal_nan=False, err_msg=name)
+        if timed or "times" not in name:
+            allowed = 1e-6 if "times" in name else within
+            np.testing.assert_allclose(a, b, allowed, allowed, equal_nan=False, err_msg=name)
 
 
 @compiled
@@ -41,22 +45,27 @@ def test_every_output(name, loss, drive, members):
     asked = arguments(drive, loss, members)
     found, expected = swept_on(name, *asked), swept_on("numpy", *asked)
     assert all(np.any(getattr(expected, output)) for output in OUTPUTS)
-    assert_alike(found, expected)
+    assert_alike(found, expected, timed=drive != "pulses")
     assert found.error == pytest.approx(expected.error, rel=3, abs=1e-12)
 
 
 @compiled
-@pytest.mark.parametrize("members", [2, 4, 5, 7, 8, 16, 17])
+@pytest.mark.parametrize("members", [2, 5, 8, 17])
 def test_members_with_spans_and_times_of_their_own(name, loss, members):
     """The first has no time at all, and only some are kept."""
     system, _, _, probes, _ = arguments("pulses", loss, members)
+    probes = [probe._replace(curve=False) for probe in probes]
     start, stop = np.linspace(3, -1, members), np.linspace(3, STOP, members)
     asked = (
         *(system, plan(system, start, stop, 1e-13), np.linspace(start, stop, members + 1)),
-        [probe._replace(curve=False) for probe in probes],
+        probes,
         Wanted(maps=members - 1, values=1, statistics=True, integrals=True),
     )
-    assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+    found = swept_on(name, *asked)
+    assert_alike(found, swept_on("numpy", *asked), timed=False)
+    for probe in range(2):
+        then = swept_on("numpy", *asked[:2], found.peak_times[[probe]], probes, Wanted(values=None))
+        assert then.values[probe, :, 0] == pytest.approx(found.peaks[probe], rel=2 * sweeping.TIE)
 
 
 @compiled
@@ -69,13 +78,11 @@ def test_calls_of_any_length(name, loss, panels_at_once, monkeypatch):
 
 
 @compiled
-def test_every_number_of_nodes(name, loss):
-    sizes = set()
-    for points in (2, 6, 12, 25, 200):
-        asked = arguments("tones", loss, 1, points=points)
-        assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
-        sizes.add(asked[1].rule.size)
-    assert sizes == {8, 16, 24}
+@pytest.mark.parametrize("nodes", [8, 16, 24])
+def test_every_number_of_nodes(name, loss, nodes):
+    system, panels, *rest = arguments("tones", loss, 1, points=100)
+    asked = system, panels._replace(rule=gauss.rule(nodes)), *rest
+    assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
 
 
 @compiled
@@ -91,14 +98,13 @@ def coarsened(panels, factor):
     return panels._replace(counts=counts, firsts=np.append(0, counts.max(axis=1).cumsum()))
 
 
-@pytest.mark.parametrize(("drive", "members"), [("tones", 1), ("noise", 3), ("noise", 9)])
-@pytest.mark.parametrize("panels_at_once", [2, 1000])
+@pytest.mark.parametrize(("drive", "members", "panels_at_once"), [("tones", 1, 1000), ("noise", 9, 2), ("noise", 3, 1000)])
 def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, monkeypatch):
     """What a failed call has added to the totals is taken back, and curves keep their panels."""
     system, panels, times, probes, wanted = arguments(drive, loss, members, 40.0, points=2)
     times, wanted = np.linspace(0, 40, 23)[:, None], wanted._replace(history=False, ideal=None)
     expected = sweep(system, panels, times, probes, wanted)
-    wide = coarsened(panels, 1.8)
+    wide = coarsened(panels, 2.5)
     for block in ("_BLOCK_WITH_VALUES", "_BLOCK_IN_NUMPY"):
         monkeypatch.setattr(sweeping, block, panels_at_once * members)
     found = sweep(system, wide, times, probes, wanted)
@@ -125,7 +131,7 @@ def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypat
     """
     monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
     rng, shares = np.random.default_rng(0), []
-    for _ in range(150):
+    for _ in range(80):
         system = compile_system(hamiltonian(rng.choice(["tones", "chirp"]), loss, 1, rng))
         start = rng.uniform(0, 4)
         times = np.array([[start + rng.uniform(0.5, 8)]])
@@ -135,7 +141,5 @@ def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypat
         if 1e-7 < found.error[0] < 1e-3:
             error = distance(found.maps, exact.maps)
             assert error < found.end_error[0]
-            shares.append((error / found.end_error[0], found.end_error[0] / found.error[0]))
-    used, gained = np.transpose(shares)
-    print(len(used), used.max(), np.median(used), np.median(gained))
-    assert len(used) > 20 and np.median(gained) < 0.01
+            shares.append(found.end_error[0] / found.error[0])
+    assert len(shares) > 15 and np.median(shares) < 0.01

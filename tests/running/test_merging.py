@@ -28,15 +28,17 @@ def released(folder):
     shutil.copytree(RELEASED, folder, dirs_exist_ok=True)
 
 
-def test_released_shards_merge_to_the_released_values(qspin, released):
-    qspin("merge", *PARTS, "--from", "cases.yaml", "-o", "all.h5", "--compare", "none")
+@pytest.mark.parametrize("where", [".", "pulses"])
+def test_released_shards_merge_to_the_released_values(qspin, released, monkeypatch, where):
+    monkeypatch.chdir(where)
+    qspin("merge", *Path().glob("part*.h5"), "--from", "cases.yaml", "-o", "all.h5", "--compare", "none")
     expected = json.loads(Path("merged.json").read_text())
     results = {case.name: case.result for case in read_results(Path("all.h5"))}
     assert list(results) == list(expected)
     for name, values in expected.items():
         for key, value in values.items():
             found = getattr(results[name].battery if "peak" in key else results[name], key)
-            if "max_P" in values and key != "realizations":
+            if where == "." and "max_P" in values and key != "realizations":
                 found = found.ravel()[::37]
             assert np.array(found) == pytest.approx(np.array(value), rel=1e-9, abs=1e-9), (
                 name,

@@ -90,9 +90,8 @@ def stop_and_resume(folder, count, seed, target_sem):
             (folder / "two.h5").unlink()
         if not (finished and status):  # a signal may have come as late as Python's own exit
             assert (run.returncode, finished) == (status or 0, not status), (kind, text)
-            assert all(
-                line.startswith(("error:", "warning:", "note:")) for line in text.splitlines()
-            )
+            for line in text.splitlines():
+                assert line.startswith(("error:", "warning:", "note:")), (kind, text)
     return hits, slowest
 
 
