@@ -10,7 +10,7 @@ from qspin_cli.model.paper import PaperForm
 from qspin_cli.solvers.series.literal import count_terms
 from qspin_cli.solvers.series.sidebands import count_sidebands
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.formulas import Series
+from qspin_cli.spec.comparisons import Series
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems
 

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
+from typing import Any, Self
 
 from qspin_cli.maths.arrays import Complexes
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
-from qspin_cli.spec import limits, numbers
+from qspin_cli.spec import limits, links, numbers
+from qspin_cli.spec.comparisons import Series, read_names
 from qspin_cli.spec.drives import Pulse, Term, read_terms
-from qspin_cli.spec.formulas import Series, read_names
+from qspin_cli.spec.extremes import extreme_points
 from qspin_cli.spec.noise import AUTO, Noise
-from qspin_cli.spec.paths import numeric_paths, with_value
+from qspin_cli.spec.parameters import Parameters, gathered
+from qspin_cli.spec.paths import links_in, numeric_paths, with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
 from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
@@ -30,6 +34,7 @@ _CASE_KEYS = {
     3: "noise, but no pulse",
     4: "pulse",
 }
+_MOST_CORNERS = 32
 
 
 def _name(value: object) -> str:
@@ -58,6 +63,12 @@ def _tolerance(value: object) -> float:
     if (tolerance := numbers.positive(value)) >= 1:
         raise InputError(f"must be below 1, but is {tolerance:g}; the default is 1e-12")
     return tolerance
+
+
+def _parameters(value: object) -> Parameters | None:
+    if isinstance(value, Parameters):
+        value = value.written()
+    return Parameters.read(value, Case.key_names()) or None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +102,7 @@ class Case(Section):
     }
 
     name: str = key(_name, "case")
+    parameters: Parameters | None = key(lambda read: read)  # before all others, which may use them
     S0: float = key(numbers.real, 0.0)
     S1: float = key(numbers.real, 1.0)
     g: complex | None = key(numbers.complex_number)
@@ -113,6 +125,24 @@ class Case(Section):
     g2: numbers.Grid | None = key(numbers.grid)
     scan: ScanRequest | None = key(ScanRequest.read)
     case: int | None = key(numbers.whole(1, 4))
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        if isinstance(value, Mapping) and "parameters" in value:
+            value = gathered(value, cls.key_names())
+        return super().read(value)
+
+    def __post_init__(self) -> None:
+        if self.parameters is not None:
+            problems = Problems()
+            with problems.under("parameters"):
+                self._set("parameters", _parameters(self.parameters))
+            problems.raise_any()
+        token = links.SCOPE.set(self.parameters or {})
+        try:
+            super().__post_init__()
+        finally:
+            links.SCOPE.reset(token)
 
     @property
     def paper_case(self) -> int:
@@ -173,18 +203,66 @@ class Case(Section):
             rates = self.relaxation.rates(self.S1 - self.S0)
         return Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
 
-    def at(self, **values: object) -> "Case":
-        """The case at a point of its scan, or at a batch of points."""
-        case = self
+    def at(self, /, **values: object) -> "Case":
+        """The case at a point of its scan, or at a batch of points. It is not validated.
+
+        The names are parameters, whose links follow them, or the paths of keys.
+        """
+        case, parameters = self, self.parameters
+        if parameters and (own := {n: values.pop(n) for n in list(values) if n in parameters}):
+            moved, parameters = parameters.following(own), parameters.changed(own)
+            case = self.relinked({name: parameters[name] for name in moved})
+            case._set("parameters", parameters)
+            vars(case).pop("_linked_extremes", None)
         for path, value in values.items():
             case = with_value(case, path, value)
         return case
 
     def corners(self) -> list["Case"]:
-        """The case at the extremes of its scan, or just itself."""
-        axes = dict(self.scan.axes) if self.scan else {}
-        ends = product(*(numbers.grid_ends(grid) for grid in axes.values()))
-        return [self.at(**dict(zip(axes, values, strict=True))) for values in ends]
+        """The case at the ends of its scan and where linked values are extreme, or just itself."""
+        if not self.scan:
+            return [self]
+        return [self.at(**point) for point in self._extremes()[:_MOST_CORNERS]]
+
+    def varied(self) -> tuple[str, ...]:
+        """The scan's axes, and the paths of all the keys that follow them."""
+        axes = self.scan.names if self.scan else ()
+        if not self.parameters or not (moving := self.parameters.following(axes)):
+            return axes
+        following = (path for path, link in links_in(self) if not moving.isdisjoint(link.uses))
+        return tuple(dict.fromkeys((*axes, *following)))
+
+    def unused_parameters(self) -> list[str]:
+        """Those on which no key depends."""
+        if not self.parameters:
+            return []
+        needed = self.parameters.behind(self.uses)
+        return [name for name in self.parameters if name not in needed]
+
+    def margins(self) -> list[Any]:
+        """With those of the sections that do not state their own."""
+        found = [] if self.stop is None else [self.stop - self.start]
+        if self.relaxation and self.relaxation.T1 is not None and self.relaxation.T2 is not None:
+            found.append(self.relaxation.T1 / self.relaxation.T2)
+        if self.noise and self.noise.low is not None and self.noise.high is not None:
+            found.append(self.noise.high - self.noise.low)
+        return [*found, self.S1 - self.S0, self.S0 - self.S1]
+
+    def _extremes(self) -> list[dict[str, float]]:
+        assert self.scan is not None
+        points = list(product(*(numbers.grid_ends(grid) for _, grid in self.scan.axes)))
+        if self._scans_parameters:
+            points += [point for point in self._linked_extremes if point not in points]
+        return [dict(zip(self.scan.names, point, strict=True)) for point in points]
+
+    @property
+    def _scans_parameters(self) -> bool:
+        return bool(self.scan and self.parameters and self.parameters.following(self.scan.names))
+
+    @cached_property
+    def _linked_extremes(self) -> list[tuple[float, ...]]:
+        assert self.scan is not None and self.parameters is not None
+        return extreme_points(self.scan, self.at, len(self.varied()) + len(self.parameters))
 
     def _scans(self, path: str) -> bool:
         names = self.scan.names if isinstance(self.scan, ScanRequest) else self.scan
@@ -291,6 +369,9 @@ class Case(Section):
 
     def _check_scan(self, scan: ScanRequest, problems: Problems) -> None:
         paths = [path for path in (*numeric_paths(self), "decay") if not path.startswith("scan.")]
+        if self.parameters:
+            self._check_followers(scan, paths, problems)
+            paths = [*self.parameters, *paths]
         for name in scan.names:
             if name not in paths:
                 problems.found.append(
@@ -318,18 +399,58 @@ class Case(Section):
             )
         if problems.found:
             return
-        # Every limit on a key is an interval, so a grid is valid if its corners are.
-        for corner in self.corners():
+        for values in self._extremes():
+            corner = self.at(**values)
+            point = with_value(corner, "scan", None)
+            point = with_value(point, "time", point.time or TimeRange(stop=1e-99))
+            if self._scans_parameters and not self._check_links(corner, values, problems):
+                return
             try:
-                point = with_value(corner, "scan", None)
-                point = with_value(point, "time", point.time or TimeRange(stop=1e-99))
-                for name in scan.names:
-                    value = _get(corner, name)
+                for name, value in values.items():
+                    if name in (self.parameters or ()):
+                        continue
                     if (name, value) != ("time.stop", corner.start):  # a chevron may start at 0
                         point = with_value(point, name, value, validate=True)
             except InputError as error:
                 problems.found.append(Problem(f"at an end of its range, {error}", ("scan", name)))
                 return
+
+    def _check_followers(self, scan: ScanRequest, paths: list[str], problems: Problems) -> None:
+        """Only a key that could be an axis itself can follow one."""
+        assert self.parameters is not None
+        free = {*paths, *scan.names}
+        for name in scan.names:
+            moving = self.parameters.following([name])
+            for path, link in links_in(self):
+                if path in free or isinstance(link, links.Link) or moving.isdisjoint(link.uses):
+                    continue
+                problems.add(
+                    "scan" if path == "scan.axes" else path,
+                    f"depends on the scanned '{name}', but must be the same at every point of a"
+                    " scan; give it a value of its own, or write a case for each value",
+                )
+
+    def _check_links(self, corner: "Case", values: dict[str, float], problems: Problems) -> bool:
+        """Whether the case is valid at one point of its scan."""
+        point = with_value(corner, "scan", None)
+        try:
+            start, t_max = corner.start, corner.scan.t_max if corner.scan else None
+            if isinstance(start, float) and t_max is not None and not t_max.real > start:
+                raise InputError(
+                    Problem(f"must be later than the start, {start:g}", ("scan", "t_max"))
+                )
+            # A chevron may start at 0.
+            if not point.time or (point.time.stop == start and "time.stop" in self.varied()):
+                stop = corner.stop if corner.stop and corner.stop > start else start + 1e-99
+                stop = max(stop, math.nextafter(start, math.inf))
+                point = with_value(point, "time", TimeRange(start=start, stop=stop))
+            replace(point)
+        except InputError as error:
+            problems.found += [
+                replace(problem, message=f"at {links.where(values)} in the scan, {problem.message}")
+                for problem in error.problems
+            ]
+        return not problems.found
 
     def _check_times(self, problems: Problems) -> None:
         if self.stop is None:
@@ -351,13 +472,6 @@ class Case(Section):
                     " motion; move the times nearer to 0",
                 )
                 return
-
-
-def _get(case: Case, path: str) -> object:
-    value: object = case
-    for step in path.split("."):
-        value = value[int(step)] if isinstance(value, tuple) else getattr(value, step)
-    return value
 
 
 _BLANK = Term(amplitude=0.0)

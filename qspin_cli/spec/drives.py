@@ -11,7 +11,7 @@ from qspin_cli.model import envelopes
 from qspin_cli.model.table import INTERPOLATIONS, Table
 from qspin_cli.model.terms import Shape
 from qspin_cli.model.wave import Wave
-from qspin_cli.spec import limits, numbers
+from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
 from qspin_cli.spec.tables.files import read_sheet
@@ -59,6 +59,10 @@ def _check_resolution(problems: Problems, name: str, width: float, center: float
         )
 
 
+def _resolution(width: Any, center: Any) -> Any:
+    return width / np.spacing(abs(center))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Pulse(Section):
     EXAMPLE = "{center: 300, sigma: 75, area: pi}"
@@ -78,12 +82,64 @@ class Pulse(Section):
         if not problems.found:
             _check_resolution(problems, "sigma", self.sigma, self.center)
 
+    def margins(self) -> list[Any]:
+        return [_resolution(self.sigma, self.center)]
+
 
 def _path(value: object) -> Path:
     """A table's file, which is looked for beside the case file that names it."""
     if not isinstance(value, str | Path) or not str(value):
         raise InputError(f"expected the name of a file, but found {show(value)}")
     return (value.folder if isinstance(value, Located) else Path()) / value
+
+
+class _LinkedSamples(Samples):
+    """Samples of which some are expressions."""
+
+    entries: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _linked_samples, (self.entries,)
+
+    def __repr__(self) -> str:
+        return repr(self.entries)
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return links.uses(self.entries)
+
+    def relinked(self, values: links.Values) -> Samples:
+        return _linked_samples(links.relinked(self.entries, values))
+
+    def plain(self) -> Any:
+        write = numbers.as_written
+        return [list(map(write, x)) if isinstance(x, tuple) else write(x) for x in self.entries]
+
+
+def _linked_samples(entries: tuple[Any, ...]) -> Samples:
+    samples = _LinkedSamples(read_samples(entries).array)
+    assert isinstance(samples, _LinkedSamples)
+    samples.entries = entries
+    return samples
+
+
+def _samples(value: Any) -> Samples:
+    def entry(x: Any) -> Any:
+        if numbers.is_list(x):
+            return links.tuple_of(map(entry, x))
+        try:
+            number = numbers.complex_number(x) if links.uses(x) else complex(x)
+        except ValueError:
+            number = numbers.complex_number(x)
+        return number if number.imag or links.uses(number) else number.real
+
+    if isinstance(value, _LinkedSamples):
+        return _linked_samples(entry(value.entries))
+    samples = read_samples(value)
+    if links.SCOPE.get() and isinstance(value, list | tuple) and samples is not value:
+        entries = entry(value)
+        return _linked_samples(entries) if links.uses(entries) else samples
+    return samples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +170,7 @@ class Term(Section):
     stop: float | None = key(numbers.real)
     drag: float | None = key(numbers.real)
     file: Path | None = key(_path)
-    samples: Samples | None = key(read_samples)
+    samples: Samples | None = key(_samples)
     interpolation: str | None = key(choice(*INTERPOLATIONS))
     columns: Columns | None = key(Columns.read)
     degrees: bool | None = key(flag)
@@ -164,6 +220,17 @@ class Term(Section):
         if self.shape == "table":
             self._load_table(problems)
 
+    def margins(self) -> list[Any]:
+        found = [_resolution(x, self.center) for x in (self.sigma, self.width) if x is not None]
+        if self.start is not None and self.stop is not None:
+            found.append(self.stop - self.start)
+        if self.samples is not None:
+            table = self.table()
+            found += [table.scale, -table.scale, _resolution(table.scale, table.origin)]
+        if self.drag is not None:
+            found.append(np.where(self.drag, abs(self.frequency) + abs(self.chirp), np.inf))
+        return found
+
     def _load_table(self, problems: Problems) -> None:
         """Plain samples take the place of the file and its columns, so that the resolved case
         stands on its own. The keys that scale and move them stay, and can be scanned.
@@ -184,6 +251,11 @@ class Term(Section):
             if len(rows) < 2 and not (self.dt and self.interpolation == "step"):
                 raise sheet.source.fault("needs two or more rows; add one")
             if self.samples is None or not np.array_equal(rows, self.samples.array):
+                if links.uses(self.samples):
+                    raise InputError(
+                        "can depend on parameters only as real numbers in the plain order: t unless"
+                        " there is 'dt', the value, and any imaginary part; leave 'columns' out"
+                    )
                 self._set("samples", Samples(rows))
         if problems.found:
             return

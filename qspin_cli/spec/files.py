@@ -10,6 +10,7 @@ from typing import Any
 
 from qspin_cli.spec import limits, yaml_tree
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.parameters import gathered
 from qspin_cli.spec.problems import InputError, Problem, check_case_names, show, suggest
 from qspin_cli.spec.templates import TEMPLATES
 from qspin_cli.spec.text import Located, read_text
@@ -68,6 +69,10 @@ def _without(tree: dict[Any, Any], *names: str) -> dict[Any, Any]:
     return {name: value for name, value in tree.items() if name not in names}
 
 
+def _gathered(tree: dict[Any, Any]) -> Any:
+    return gathered(tree, Case.key_names()) if "parameters" in tree else tree
+
+
 def merge(base: Any, changes: Any) -> Any:
     """Mappings are merged key by key. Anything else is replaced."""
     if not (isinstance(base, dict) and isinstance(changes, dict)):
@@ -89,13 +94,13 @@ class Draft:
     def changed(self, overrides: Sequence[Override]) -> "Draft":
         tree = self.tree
         for override in overrides:
-            name, scan = ".".join(override.path), tree.get("scan")
+            name, scan = ".".join(override.path).removeprefix("parameters."), tree.get("scan")
             if override.origin.startswith("--set") and isinstance(scan, dict) and scan.get(name):
                 raise InputError(
                     f"{override.origin}: {name} is scanned in case {self.name!r}; change its range"
                     f" with --set scan.{name}=A:B:N, or first drop the scan with --set scan=null"
                 )
-            tree = override.apply(tree)
+            tree = _gathered(override.apply(tree))
         return replace(self, tree=tree)
 
     def build(self) -> Case:
@@ -147,7 +152,7 @@ class CaseFile:
                 " init case2' writes an example"
             )
         if "cases" not in tree:
-            return cls([Draft(name, tree, source)], problems)
+            return cls([Draft(name, _gathered(tree), source)], problems)
 
         for stray in _without(tree, "cases", "defaults"):
             # A block that only holds anchors can be named x-... or .…, as in other tools.
@@ -184,7 +189,7 @@ class CaseFile:
                     )
                 )
             else:
-                merged = merge(_without(defaults, "name"), body or {})
+                merged = _gathered(merge(_gathered(_without(defaults, "name")), body or {}))
                 own = merged.get("name")
                 drafts.append(
                     Draft(own if isinstance(own, str) else str(label), merged, label.origin, True)

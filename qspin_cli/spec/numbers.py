@@ -1,62 +1,24 @@
-"""Numbers and ranges as a physicist types them. Nothing is passed to `eval`."""
+"""Numbers and ranges as a physicist types them. One that is given by parameters keeps its link."""
 
-import ast
 import cmath
 import math
 import numbers
-import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.spec import limits
+from qspin_cli.spec import limits, links
+from qspin_cli.spec.expressions import Expression, Unreadable, parse
+from qspin_cli.spec.links import Link, Linked
 from qspin_cli.spec.problems import InputError, Problems, show
 
-_CONSTANTS = {"pi": math.pi, "Pi": math.pi, "PI": math.pi, "i": 1j, "j": 1j}
-_FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan")
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-_SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "π": "pi", "^": "**"})
-_LITERAL = re.compile(
-    r"(?<![\w.])(\d[\d_]*\.?\d*|\.\d+)(?:[eEdD]([-+]?\d+))?(\s*(?:pi|[ij])\b)?", re.ASCII
-)
 
-
-def _python_literal(match: re.Match[str]) -> str:
-    """010 is ten, 1.0d-3 is Fortran's 1e-3, and 2pi is one number."""
-    digits, exponent, unit = match.groups()
-    literal = f"{digits}{'' if '.' in digits else '.'}e{exponent or 0}"
-    return f"({literal}*{unit})" if unit else f"({literal})"
-
-
-def _evaluate(node: ast.expr) -> complex:
-    match node:
-        case ast.Constant(value=float(value)):
-            return value
-        case ast.Name(id=name) if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_evaluate(operand))  # type: ignore[no-any-return]
-        case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_evaluate(left), _evaluate(right))  # type: ignore[no-any-return]
-        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
-            x = _evaluate(argument)
-            return getattr(cmath if isinstance(x, complex) else math, name)(x)  # type: ignore[no-any-return]
-    raise SyntaxError
-
-
-def _parse(text: str) -> complex:
+def _parse(text: str, has_names: bool) -> complex | Expression:
+    """A number, or an expression that needs the values of its names."""
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
             f"is over {limits.EXPRESSION_LENGTH} characters long; write a plain number"
@@ -71,33 +33,61 @@ def _parse(text: str) -> complex:
         raise InputError(
             f"{show(text)} has a comma; write decimals with a point, and no separator for thousands"
         )
-    # A power binds to the unit alone in 2pi^2, so that form is left to fail rather than be misread.
-    source = text.translate(_SIGNS).strip()
+    remedy = ""
     try:
-        if not source.isascii() or "#" in source or re.search(r"[\d.]\s*(pi|[ij])\s*\*\*", source):
-            raise SyntaxError
-        if re.search(r"/\s*[\d.]+([eEdD][-+]?\d+)?\s*(pi|[ij])", source):
-            raise InputError(
-                f"{show(text)} can be read in two ways; add brackets, as in 1/(2*pi) or (1/2)*i"
-            )
-        source = _LITERAL.sub(_python_literal, source)
-        if re.search(r"""\)\s*[\w(\[]|['"]""", source):
-            raise SyntaxError
-        return _evaluate(ast.parse(source, mode="eval").body)
-    except InputError:
-        raise
-    except (SyntaxError, MemoryError, RecursionError):
+        expression = parse(text)
+        if isinstance(expression.tree, float | complex):
+            return expression.tree
+        if has_names or "t" in expression.names:
+            return expression
+    except Unreadable as error:
+        remedy = f"; {error}" if has_names else ""
+    raise InputError(
+        f"expected a number, such as 0.1, 1e-3, 2*pi or 10*sqrt(2), but found {show(text)}{remedy}"
+    )
+
+
+def names_needed(value: object, known: Collection[str]) -> frozenset[str]:
+    """The names in a value that is yet to be read. Raises InputError for others than the known."""
+    found = value.link.expression if isinstance(value, Linked) else value
+    if isinstance(found, str):
+        found = _parse(found, True)
+    if not isinstance(found, Expression):
+        return links.NO_NAMES
+    links.check_names(found, known)
+    return found.names
+
+
+def _shown(value: object, number: complex) -> str:
+    """What the user wrote, and for a link what came of it."""
+    return f"{show(number.plain())} = {number:.12g}" if isinstance(number, Linked) else show(value)
+
+
+def as_written(number: Any) -> Any:
+    """A number or a text that reads back as this number."""
+    if isinstance(number, Linked):
+        return number.plain()
+    return f"{number.real!r}{number.imag:+}j" if isinstance(number, complex) else number
+
+
+def _follow(link: Link) -> complex:
+    number: complex = link.value()
+    if not cmath.isfinite(number):
         raise InputError(
-            f"expected a number, such as 0.1, 1e-3, 2*pi or 10*sqrt(2), but found {show(text)}"
-        ) from None
-    except (ArithmeticError, ValueError):
-        raise InputError(f"{show(text)} has no finite value; check the expression") from None
+            f"{show(link.plain())} has no finite value for {links.where(link.values)}; check the"
+            " expression"
+        )
+    return number
 
 
 def complex_number(value: object) -> complex:
     """A finite number, as a float unless it has an imaginary part."""
     if isinstance(value, str):
-        number = complex(_parse(value))
+        found = _parse(value, bool(links.SCOPE.get()))
+        number = _follow(Link.in_scope(found)) if isinstance(found, Expression) else found
+    elif isinstance(value, Linked):
+        outside = links.SCOPE.get() is None
+        number = _follow(value.link if outside else Link.in_scope(value.link.expression))
     elif isinstance(value, numbers.Complex) and not isinstance(value, bool):
         number = complex(value) if abs(value) < 1e300 else math.inf  # type: ignore[operator]
     else:
@@ -107,17 +97,17 @@ def complex_number(value: object) -> complex:
     size = max(abs(number.real), abs(number.imag))
     if size > limits.MAGNITUDE or 0 < size < 1 / limits.MAGNITUDE:
         raise InputError(
-            f"{show(value)} is outside {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g} in size;"
-            " choose other units"
+            f"{_shown(value, number)} is outside {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g}"
+            " in size; choose other units"
         )
-    return number if number.imag else number.real
+    return number if number.imag or isinstance(number, Linked) else number.real
 
 
 def real(value: object) -> float:
     number = complex_number(value)
     if number.imag:
-        raise InputError(f"must be real, but is {show(value)}")
-    return number.real
+        raise InputError(f"must be real, but is {_shown(value, number)}")
+    return number  # type: ignore[return-value]
 
 
 def positive(value: object) -> float:
@@ -135,11 +125,18 @@ def non_negative(value: object) -> float:
 def whole(least: int, most: float) -> Callable[[object], int]:
     def read(value: object) -> int:
         digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40
-        exact = digits or (isinstance(value, numbers.Integral) and not isinstance(value, bool))
-        number = int(value) if exact else real(value)  # type: ignore[call-overload]
-        if number != int(number) or not least <= number <= most:
+        exact = digits or (
+            isinstance(value, numbers.Integral) and not isinstance(value, bool | Linked)
+        )
+        number: Any = int(value) if exact else real(value)  # type: ignore[call-overload]
+        if links.uses(number) and links.is_whole(number) and least <= round(number) <= most:
+            return links.LinkedWhole.of(round(number), number.link)  # type: ignore[no-any-return]
+        # An expression is worked out in floating point.
+        top = min(most, 2**53 - 1) if isinstance(number, Linked) else most
+        if number != int(number) or not least <= number <= top:
             raise InputError(
-                f"must be a whole number from {least} to {int(most):,}, but is {show(value)}"
+                f"must be a whole number from {least} to {int(top):,}, but is"
+                f" {_shown(value, number)}"
             )
         return int(number)
 
@@ -158,7 +155,7 @@ def list_of(read: Callable[[object], Any], example: str) -> Callable[[object], t
             found = "an empty list" if is_list(values) else show(values)
             raise InputError(f"expected a list such as {example}, but found {found}")
         try:
-            return tuple(read(value) for value in values)
+            return links.tuple_of(map(read, values))
         except InputError:
             problems = Problems()
             for index, value in enumerate(values):
@@ -183,7 +180,14 @@ class Span:
         return self.count
 
     def __str__(self) -> str:
-        return f"{self.start!r}:{self.stop!r}:{self.count}"
+        return ":".join(str(links.plain(x)) for x in (self.start, self.stop, self.count))
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return links.uses(self.start) | links.uses(self.stop) | links.uses(self.count)
+
+    def relinked(self, values: links.Values) -> "Span":
+        return Span(*(links.relinked(x, values) for x in (self.start, self.stop, self.count)))
 
 
 Grid = Span | tuple[float, ...]
@@ -204,7 +208,9 @@ def grid_ends(grid: Grid) -> tuple[float, float]:
 def grid(value: object) -> Grid:
     """start:stop:count, or a list."""
     if isinstance(value, Span):
-        return value
+        if not value.uses or links.SCOPE.get() is None:
+            return value
+        value = str(value)
     if is_list(value):
         return list_of(real, "[0.2, 0.5, 1]")(value)
     parts = value.split(":") if isinstance(value, str) else []

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
-from qspin_cli.spec import numbers
+from qspin_cli.spec import links, numbers
 from qspin_cli.spec.section import Section
 
 S = TypeVar("S", bound=Section)
@@ -13,17 +13,30 @@ S = TypeVar("S", bound=Section)
 _REAL_READERS = (numbers.real, numbers.complex_number, numbers.positive, numbers.non_negative)
 
 
-def numeric_paths(value: object, prefix: str = "") -> Iterator[str]:
-    """The keys that take any real number, in a section and below it."""
+def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]]:
+    """A section and all below it, each with what its keys' paths begin with."""
     if isinstance(value, tuple) and value and isinstance(value[0], Section):
         for index, item in enumerate(value):
-            yield from numeric_paths(item, f"{prefix}{index}.")
+            yield from sections_in(item, f"{prefix}{index}.")
     elif isinstance(value, Section):
-        for f in fields(value):
-            if f.metadata["read"] in _REAL_READERS:
-                yield prefix + f.name
-            else:
-                yield from numeric_paths(getattr(value, f.name), f"{prefix}{f.name}.")
+        yield prefix, value
+        for name, item in vars(value).items():
+            if isinstance(item, tuple | Section):
+                yield from sections_in(item, f"{prefix}{name}.")
+
+
+def numeric_paths(value: object) -> Iterator[str]:
+    """The keys that take any real number, in a section and below it."""
+    for prefix, section in sections_in(value):
+        yield from (prefix + f.name for f in fields(section) if f.metadata["read"] in _REAL_READERS)
+
+
+def links_in(value: object) -> Iterator[tuple[str, Any]]:
+    """The keys that depend on names, by their paths. Sections are entered, and other lists not."""
+    for prefix, section in sections_in(value):
+        for name, link in section.linked.items():
+            if not isinstance(link[0] if isinstance(link, tuple) else link, Section):
+                yield prefix + name, link
 
 
 def with_value(section: S, path: str, value: object, validate: bool = False) -> S:
@@ -33,12 +46,13 @@ def with_value(section: S, path: str, value: object, validate: bool = False) -> 
         step, *rest = steps
         if isinstance(parent, tuple):
             index = int(step)
-            return (*parent[:index], changed(parent[index], rest), *parent[index + 1 :])
+            item = changed(parent[index], rest)
+            return links.tuple_of((*parent[:index], item, *parent[index + 1 :]))
         new = changed(getattr(parent, step), rest) if rest else value
         if validate:
             return replace(parent, **{step: new})
         duplicate = copy.copy(parent)
-        object.__setattr__(duplicate, step, new)
+        duplicate._set(step, new)
         return duplicate
 
     result: S = changed(section, path.split("."))

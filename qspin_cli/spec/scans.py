@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from qspin_cli.spec import limits, numbers
+from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.problems import Problems
 from qspin_cli.spec.section import Section, flag, key
 
@@ -13,11 +13,19 @@ from qspin_cli.spec.section import Section, flag, key
 MAIN_AXES = ("omega0", "omega", "e0", "g", "S1")
 
 
+def _axes(axes: Any) -> tuple[tuple[str, numbers.Grid], ...]:
+    """Ranges that depend on parameters are read again, for their present values."""
+    return links.tuple_of(
+        links.tuple_of((name, numbers.grid(grid) if links.uses(grid) else grid))
+        for name, grid in axes
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class ScanRequest(Section):
     EXAMPLE = "{omega0: 0.2:1.2:500}"
 
-    axes: tuple[tuple[str, numbers.Grid], ...] = key(tuple, ())
+    axes: tuple[tuple[str, numbers.Grid], ...] = key(_axes, ())
     t_max: float | None = key(numbers.real)
     resonances: bool | None = key(flag)
     max_order: int | None = key(numbers.whole(1, limits.LINE_ORDER))
@@ -37,7 +45,7 @@ class ScanRequest(Section):
         ):
             if name not in options and value[name] is not None:
                 with problems.under(str(name)):
-                    axes.append((str(name), numbers.grid(value[name])))
+                    axes.append((str(name).removeprefix("parameters."), numbers.grid(value[name])))
         problems.raise_any()
         return cls(axes=tuple(axes), **options)
 
@@ -46,6 +54,8 @@ class ScanRequest(Section):
             problems.add(
                 "", f"has no range to scan; give one, as in {self.EXAMPLE} or --omega0 0.2:1.2:500"
             )
+        elif len(set(self.names)) < len(self.names):
+            problems.add("", f"has one axis twice ({', '.join(self.names)}); keep one of them")
         elif len(self.axes) > 2:
             problems.add(
                 "",

@@ -3,11 +3,13 @@
 Text from a file and values from Python go through the same readers, so they are validated once.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
-from qspin_cli.spec.numbers import Span
+from qspin_cli.spec import links
+from qspin_cli.spec.numbers import Span, as_written
 from qspin_cli.spec.problems import InputError, Problems, show, suggest
 
 
@@ -51,6 +53,8 @@ def or_word(read: Callable[[object], Any], word: str) -> Callable[[object], Any]
 class Section:
     EXAMPLE: ClassVar[str] = ""
     HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
+    # The keys that depend on names, each with its last value that was no array. It is no key.
+    linked: ClassVar[Mapping[str, Any]] = {}
 
     @classmethod
     def key_names(cls) -> list[str]:
@@ -59,7 +63,7 @@ class Section:
     @classmethod
     def read(cls, value: object) -> Self:
         if isinstance(value, cls):
-            return value
+            return replace(value) if value.linked and links.SCOPE.get() is not None else value
         if not isinstance(value, Mapping):
             raise InputError(
                 f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
@@ -84,6 +88,8 @@ class Section:
 
     @classmethod
     def _hint(cls, name: str) -> str:
+        if name.count(")") > name.count("("):
+            return "if this is the end of an expression with a comma, put quotes around that"
         if name[:1].isdigit():
             return "if this is the end of a number with a decimal comma, write it with a point"
         if ":" in name or "=" in name:
@@ -95,7 +101,7 @@ class Section:
         for f in fields(self):
             value = getattr(self, f.name)
             if value is None or value is f.default:
-                self._set(f.name, None if f.default is MISSING else f.default)
+                object.__setattr__(self, f.name, None if f.default is MISSING else f.default)
                 continue
             with problems.under(f.name):
                 self._set(f.name, f.metadata["read"](value))
@@ -113,6 +119,32 @@ class Section:
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+        if links.uses(value):
+            object.__setattr__(self, "linked", {**self.linked, name: value})
+        elif name in self.linked:
+            others = {other: link for other, link in self.linked.items() if other != name}
+            object.__setattr__(self, "linked", others)
+
+    @property
+    def uses(self) -> frozenset[str]:
+        """The names on which its keys depend."""
+        return links.NO_NAMES.union(*map(links.uses, self.linked.values()))
+
+    def relinked(self, values: links.Values) -> Self:
+        """A copy for other values of those names, which is not validated. Arrays make a batch."""
+        section, linked = copy.copy(self), dict(self.linked)
+        for name, link in self.linked.items():
+            if not values.keys().isdisjoint(link.uses):
+                object.__setattr__(section, name, value := link.relinked(values))
+                linked[name] = value if links.uses(value) else link
+        object.__setattr__(section, "linked", linked)
+        return section
+
+    def margins(self) -> Iterable[Any]:
+        """For each rule that ties keys together, a number that is least where the rule is nearest
+        to being broken. A scan of parameters is validated at those points.
+        """
+        return ()
 
     def _given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
@@ -127,7 +159,7 @@ def _plain(value: object) -> Any:
     if hasattr(value, "plain"):
         return value.plain()
     if isinstance(value, complex):
-        return f"{value.real!r}{value.imag:+}j"
+        return as_written(value)
     if isinstance(value, Span):
         return str(value)
     if isinstance(value, Sequence) and not isinstance(value, str):

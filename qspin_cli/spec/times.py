@@ -1,9 +1,10 @@
 """The `time` key."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.spec import limits, numbers
+from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.problems import InputError, Problems
 from qspin_cli.spec.section import Section, key
 
@@ -23,6 +24,9 @@ class TimeRange(Section):
             problems.add(
                 "stop", f"must be later than the start, {self.start:g}, but is {self.stop:g}"
             )
+
+    def margins(self) -> list[float]:
+        return [self.stop - self.start]
 
     def values(self) -> Reals:
         return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
@@ -46,13 +50,22 @@ class TimeList:
     def values(self) -> Reals:
         return numbers.grid_values(self.times)
 
-    def plain(self) -> list[float]:
-        return list(self.times)
+    @property
+    def uses(self) -> frozenset[str]:
+        return links.uses(self.times)
+
+    def relinked(self, values: links.Values) -> "TimeList":
+        return TimeList(links.relinked(self.times, values))
+
+    def plain(self) -> list[Any]:
+        return [links.plain(time) for time in self.times] if self.uses else list(self.times)
 
 
 def read_time(value: object) -> TimeRange | TimeList:
     if isinstance(value, TimeList):
-        return value
+        if not value.uses:
+            return value
+        value = value.times
     if numbers.is_list(value):
         times = numbers.list_of(numbers.real, "[10, 20, 30]")(value)
         if min(times) < 0:

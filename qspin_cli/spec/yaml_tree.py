@@ -14,6 +14,7 @@ import yaml
 
 from qspin_cli.spec import limits
 from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.spec.spelling import canonical as canonical
 from qspin_cli.spec.text import Located, Numeral
 from qspin_cli.spec.times import spelt_out
 
@@ -21,24 +22,6 @@ _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _DUMPER = type("Dumper", (yaml.SafeDumper,), {"ignore_aliases": lambda self, data: True})
 # A long table as `dump` writes it.
 _LONG_TABLE = re.compile(r'(?<="samples": )\[[-+.e0-9, \[\]]{10000,}\]')
-_SYMBOLS = str.maketrans({"ω": "omega", "γ": "gamma", "σ": "sigma", "τ": "tau", "₀": "0", "₁": "1"})
-_SPELLINGS = {
-    "s0": "S0",
-    "s1": "S1",
-    "z": "Z",
-    "centre": "center",
-    "realisations": "realizations",
-    "t-max": "t_max",
-}
-
-
-def canonical(name: str) -> str:
-    """A key, or a dotted path of keys, as the manual spells it: ω0 and omega_0 are omega0."""
-    steps = (
-        re.sub(r"^(omega|[eSs])_([01])$", r"\1\2", step)
-        for step in name.translate(_SYMBOLS).split(".")
-    )
-    return ".".join(_SPELLINGS.get(step, step) for step in steps)
 
 
 def dump(tree: dict[str, Any]) -> str:

@@ -1,0 +1,103 @@
+"""Arithmetic expressions as small immutable trees, and their values.
+
+A tree is a number, a name, or a `Call` of one of the `OPERATIONS` on other trees. Whatever is
+wanted of a tree, be it a value, a bound or a derivative, is a `fold` with a rule for each of them.
+"""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    operation: str
+    arguments: tuple["Tree", ...]
+
+
+Tree: TypeAlias = float | complex | str | Call
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf  # slow to import
+
+    return erf(x)
+
+
+def _sech(x: Any) -> Any:
+    decay = np.exp(np.where(np.real(x) < 0, x, -x))
+    return 2 * decay / (1 + decay * decay)
+
+
+def _sinc(x: Any) -> Any:
+    return np.where(x == 0, 1.0, np.sin(x) / x)
+
+
+def _of_reals(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Complex numbers have no order, so the value is undefined for them."""
+
+    def checked(*arguments: Any) -> Any:
+        value = function(*(np.real(x) for x in arguments))
+        for x in filter(np.iscomplexobj, arguments):
+            value = np.where(np.imag(x) == 0, value, np.nan)
+        return value
+
+    return checked
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "sech": _sech,
+    "erf": _erf,
+    "sinc": _sinc,
+    "abs": np.abs,
+    "sign": _of_reals(np.sign),
+    "min": _of_reals(np.minimum),
+    "max": _of_reals(np.maximum),
+    "mod": _of_reals(np.mod),
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": np.divide,
+    "^": np.power,
+    "negative": operator.neg,
+    **FUNCTIONS,
+}
+
+
+def fold(tree: Tree, leaf: Callable[[Any], T], rules: Mapping[str, Callable[..., T]]) -> T:
+    """Works up from the leaves, which are the numbers and the names."""
+    if isinstance(tree, Call):
+        return rules[tree.operation](*[fold(branch, leaf, rules) for branch in tree.arguments])
+    return leaf(tree)
+
+
+def names_in(tree: Tree) -> frozenset[str]:
+    if isinstance(tree, Call):
+        return frozenset().union(*map(names_in, tree.arguments))
+    return frozenset([tree] if isinstance(tree, str) else [])
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
+    """For names that stand for numbers or arrays. Where it is undefined, the value is not finite.
+
+    Real arguments give real values, so sqrt(−1) is undefined and sqrt(−1 + 0i) is not.
+    """
+    with np.errstate(all="ignore"):
+        return fold(tree, lambda leaf: values[leaf] if isinstance(leaf, str) else leaf, OPERATIONS)
