@@ -29,7 +29,12 @@ def case_warnings(case: Case) -> list[str]:
     norm = math.hypot(*map(abs, case.initial)) if isinstance(case.initial, tuple) else 1.0
     if abs(norm - 1) > 1e-9:
         warnings.append(f"the initial state had the norm {norm:.10g}, and was normalised")
-    corners, scanned = (case.corners(), case.scan.names) if case.scan else ([case], ())
+    if unused := case.unused_parameters():
+        warnings.append(
+            f"no key depends on the parameter{'s' * (len(unused) > 1)} {', '.join(unused[:8])};"
+            f" use {'them' if len(unused) > 1 else 'it'} in an expression, or check the spelling"
+        )
+    corners, scanned = (case.corners(), case.varied()) if case.scan else ([case], ())
     if "omega0" in scanned and not any(corner.e0 for corner in corners):
         warnings.append("omega0 is scanned, but has no effect while e0 is 0; give e0")
     if case.relaxation and any(

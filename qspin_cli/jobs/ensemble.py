@@ -20,6 +20,7 @@ from qspin_cli.engine.sweep import Probe, Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.accuracy import accuracy_warnings
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
     SECONDS_PER_NODE,
@@ -55,6 +56,7 @@ class EnsembleJob(Job[Trace]):
             SECONDS_PER_NODE * self.plan.nodes + SECONDS_PER_OUTPUT * points
         )
         self._noise_seconds = self._source.seconds(self.plan.nodes + points)
+        self._filter_seconds = filter_function_seconds(case)
         self._size = chunk_size(
             self._kernel_seconds + self._noise_seconds, min(1024, 2**19 / points, 2**20 / modes)
         )
@@ -75,6 +77,7 @@ class EnsembleJob(Job[Trace]):
             on_this_kernel(self._kernel_seconds) * (self._noise.count + 8)
             + self._noise_seconds * (self._noise.count + 50 * self.chunks)
             + SECONDS_PER_SEGMENT * 4 * len(self.plan.offsets)
+            + self._filter_seconds
         )
         each = (
             points * (16 + (192 if self.case.is_mixed else 64) * self._kept.with_maps) + 8 * modes
@@ -166,6 +169,7 @@ class EnsembleJob(Job[Trace]):
             battery=figures_of_merit(
                 quiet, at_start, case.start, times, populations, rho[0, 1], self._peak(tally)
             ),
+            filter_function=filter_function_of(case),
             series=formulas.series,
             approximations=formulas.approximations,
             error_estimate=tally.error,
@@ -210,4 +214,4 @@ class EnsembleJob(Job[Trace]):
     ) -> Trace:
         from qspin_cli.jobs.checking import check_trace  # many runs never need it
 
-        return check_trace(self.case, result, full, progress)
+        return check_trace(self.case, result, full, progress, spread)

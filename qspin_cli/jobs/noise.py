@@ -30,7 +30,7 @@ def settle(case: Case, seed: int | None = None) -> Case:
     if case.noise is None:
         return case
     noise, modes = case.noise, case.noise.modes
-    if not (case.scan and any(name.startswith("noise.") for name in case.scan.names)):
+    if not (case.scan and any(name.startswith("noise.") for name in case.varied())):
         thermal = (
             replace(noise, gamma=noise.strength, e0=None, friction=None, temperature=None)
             if noise.e0 is not None

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -13,10 +14,13 @@ from qspin_cli.analysis.floquet.supremum import over_all_time, why_no_modes, wor
 from qspin_cli.analysis.floquet.tones import missing_structure
 from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
 from qspin_cli.analysis.results import Points, arrays_of
+from qspin_cli.analysis.steady import plan_period, steady_points, working_period
 from qspin_cli.engine.propagate import count_nodes
+from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.noisy_points import noisy_points
+from qspin_cli.jobs.steady import why_no_steady_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.spec.case import Case
@@ -32,12 +36,15 @@ _MOST_ENTRIES = 2**21
 # So many points of a grid are asked beforehand whether they have Floquet modes.
 _POINTS_ASKED = 4096
 
+_SAY_WHERE_TO_STOP = "say where to stop, with 'time: {stop: ...}', 'scan.t_max' or --t-max"
+
 
 class Kind(Enum):
     """Which maximum a scan is of."""
 
     ALL_TIME = auto()
     FINITE = auto()
+    STEADY = auto()  # over the phases of the periodic steady state
 
 
 def joined(parts: Sequence[Part]) -> Part:
@@ -51,6 +58,7 @@ class PointSolver:
         assert case.scan is not None
         self._case, self.names, self._corners = case, case.scan.names, case.corners()
         hamiltonians = [corner.hamiltonian() for corner in self._corners]
+        self._varied = case.varied()
         self.obstacle = self._obstacle(hamiltonians)  # why there are no Floquet modes to use
         self.kind = self._choose_kind()
         if case.noise and max(self._nodes) > MOST_CURVE_NODES:
@@ -71,43 +79,52 @@ class PointSolver:
 
     def _obstacle(self, corners: list[Hamiltonian]) -> str | None:
         case = self._case
-        assert case.scan is not None
-        if case.noise or case.relaxation:
-            return "noise" if case.noise else "relaxation"
+        if case.noise:
+            return "noise"
+        if case.relaxation and case.stop is not None:
+            return "relaxation and an end time"
+        corners = [without_relaxation(corner) for corner in corners] if case.relaxation else corners
         missing = next(filter(None, map(missing_structure, corners)), None)
         # Only plain cosines are followed beyond the case's `time`.
         if missing is None or case.stop is not None:
             return missing
-        count = math.prod(case.scan.shape)
+        return next(filter(None, map(why_no_modes, corners)), None) or why_no_modes(
+            without_relaxation(self._sample)
+        )
+
+    @cached_property
+    def _sample(self) -> Hamiltonian:
+        """A batch of points from all over the grid."""
+        scan = self._case.scan
+        assert scan is not None
+        count = math.prod(scan.shape)
         flat = np.linspace(0, count - 1, min(count, _POINTS_ASKED)).round().astype(np.int64)
-        indices = np.unravel_index(flat, case.scan.shape)
+        indices = np.unravel_index(flat, scan.shape)
         named = {
             name: grid_values(grid)[index]
-            for (name, grid), index in zip(case.scan.axes, indices, strict=True)
+            for (name, grid), index in zip(scan.axes, indices, strict=True)
         }
-        return next(filter(None, map(why_no_modes, corners)), None) or why_no_modes(
-            case.at(**named).hamiltonian()
-        )
+        return self._case.at(**named).hamiltonian()
 
     def _choose_kind(self) -> Kind:
         case = self._case
         assert case.scan is not None
-        if not self.obstacle and case.scan.t_max is None and "time.stop" not in self.names:
+        if case.relaxation and case.stop is None:
+            _require_steady_states(None if case.noise else self._sample)
+            return Kind.STEADY
+        if not self.obstacle and case.scan.t_max is None and "time.stop" not in self._varied:
             return Kind.ALL_TIME
         if case.stop is not None:
             return Kind.FINITE
-        raise InputError(
-            Problem(
-                f"with {self.obstacle} there is no maximum over all time; say where to stop,"
-                " with 'time: {stop: ...}', 'scan.t_max' or --t-max",
-                ("scan",),
-            )
-        )
+        message = f"with {self.obstacle} there is no maximum over all time; {_SAY_WHERE_TO_STOP}"
+        raise InputError(Problem(message, ("scan",)))
 
     def _shared_axis(self) -> str | None:
         """The axis along which each point's run is the beginning of the next one's, if any."""
         if "time.stop" in self.names:
             return "time.stop"
+        if self._varied != self.names:  # other keys follow the axes
+            return None
         for name in self.names:
             found = re.fullmatch(r"(level|coupling)\.(\d+)\.stop", name)
             if found and self.kind is Kind.FINITE:
@@ -136,6 +153,8 @@ class PointSolver:
         case, count = self._case, len(self._corners)
         if self.all_time:
             return sum(map(_seconds_over_all_time, self._corners)) / count
+        if self.kind is Kind.STEADY:
+            return sum(map(_seconds_of_steady_state, self._corners)) / count
         nodes = sum(self._nodes) / count
         if self.shared_axis:
             assert case.scan is not None
@@ -165,6 +184,9 @@ class PointSolver:
         hamiltonian, stop = case.hamiltonian(), 0.0 if case.stop is None else case.stop
         if self.all_time:
             return over_all_time(hamiltonian, case.state, case.start, case.tolerance)
+        if self.kind is Kind.STEADY:
+            _require_steady_states(hamiltonian)
+            return steady_points(hamiltonian, case.tolerance)
         if self.shared_axis is None:
             return finite.over_finite_time(
                 hamiltonian, case.state, case.start, stop, case.tolerance
@@ -182,3 +204,21 @@ class PointSolver:
 def _seconds_over_all_time(case: Case) -> float:
     tori, radians = work_of_point(case.hamiltonian())
     return SECONDS_PER_POINT + _SECONDS_PER_TORUS * tori + 2 * SECONDS_PER_NODE * radians
+
+
+def _seconds_of_steady_state(case: Case) -> float:
+    """One period for its map, and one more for the state's mean and peak."""
+    system = compile_system(case.hamiltonian())
+    nodes = plan_period(system, working_period(system), case.tolerance).nodes
+    return SECONDS_PER_POINT + 2 * system.cost * SECONDS_PER_NODE * nodes
+
+
+def _require_steady_states(hamiltonian: Hamiltonian | None) -> None:
+    """None stands for one with noise."""
+    if obstacle := why_no_steady_state(hamiltonian) if hamiltonian else "noise":
+        message = f"with {obstacle} there is no steady state; {_SAY_WHERE_TO_STOP}"
+        raise InputError(Problem(message, ("scan",)))
+
+
+def without_relaxation(hamiltonian: Hamiltonian) -> Hamiltonian:
+    return replace(hamiltonian, relaxation=None)

@@ -7,8 +7,8 @@ import numpy as np
 
 from qspin_cli.analysis.resonances import finder, omissions
 from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis, line_axis
-from qspin_cli.analysis.results import Refined, Scan, Status
-from qspin_cli.jobs.points import PointSolver, joined
+from qspin_cli.analysis.results import Refined, Resonances, Scan, Status, arrays_of
+from qspin_cli.jobs.points import Kind, PointSolver, joined, without_relaxation
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
@@ -49,7 +49,11 @@ def wants_resonances(case: Case, solver: PointSolver) -> bool:
 def _axis(case: Case) -> Axis | str:
     assert case.scan is not None
     ((name, grid),) = case.scan.axes
-    return Axis.of(name, np.array(grid_ends(grid)), lambda x: case.at(**{name: x}).hamiltonian())
+    return Axis.of(
+        name,
+        np.array(grid_ends(grid)),
+        lambda x: without_relaxation(case.at(**{name: x}).hamiltonian()),
+    )
 
 
 def with_resonances(
@@ -64,11 +68,14 @@ def with_resonances(
     warnings = search.warnings
     if result.mean_P is not None and not warnings:
         warnings = omissions.unlisted_peaks(axis, grid, result.mean_P, search.spans)
+    profile = search.profile
+    if solver.kind is Kind.STEADY:
+        profile = _broadened_profile(search.resonances, case, axis.name, grid)
     statuses = search.resonances.status.tolist()
     return replace(
         result,
         resonances=search.resonances,
-        refined=_refined(result, search.profile, solver, spread),
+        refined=_refined(result, profile, solver, spread),
         warnings=(*result.warnings, *warnings),
         notes=tuple(
             f"{count} {'line is' if count == 1 else 'lines are'} {text}"
@@ -78,15 +85,33 @@ def with_resonances(
     )
 
 
+def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -> Reals:
+    """Points that trace each line in the steady state, where it is a saturated Lorentzian."""
+    assert case.scan is not None
+    rates = case.at(**{case.scan.names[0]: lines.center}).hamiltonian().relaxation
+    assert rates is not None
+    longitudinal = rates.down + rates.up
+    transverse, gap = longitudinal / 2 + rates.dephasing, 2 * np.nan_to_num(lines.rabi_frequency)
+    detuning = np.sqrt(transverse**2 + gap**2 * transverse / np.maximum(longitudinal, 1e-100))
+    photons = {"omega0": lines.n_omega0, "omega": lines.n_omega}.get(along, 1)
+    half_widths = detuning / np.maximum(np.abs(photons), 1)
+    profile = np.unique(lines.center[:, None] + half_widths[:, None] * finder.PROFILE)
+    return profile[(profile >= grid.min()) & (profile <= grid.max())]
+
+
+def _curves(values: Part) -> Part:
+    return {name: values[name] for name in ("max_P", "max_delta_E", "steady_P") if name in values}
+
+
 def _traced(solver: PointSolver, x: Reals) -> Part:
     values = solver.at([x])
-    kept = values["status"] != Status.LOWER_BOUND
-    return {"x": x[kept], **{key: values[key][kept] for key in ("max_P", "max_delta_E")}}
+    kept = values["status"] <= Status.INACCURATE
+    return {name: y[kept] for name, y in {"x": x, **_curves(values)}.items()}
 
 
 def _refined(result: Scan, profile: Reals, solver: PointSolver, spread: Spread) -> Refined:
     ((name, grid),) = result.axes.items()
-    curve: list[Part] = [{"x": grid, "max_P": result.max_P, "max_delta_E": result.max_delta_E}]
+    curve: list[Part] = [{"x": grid, **_curves(arrays_of(result))}]
     # Next to a line two tones need larger boxes, which takes about three times as long.
     each = 3 * solver.seconds_each
     long = each * len(profile) >= _WORTH_SPREADING
@@ -95,6 +120,4 @@ def _refined(result: Scan, profile: Reals, solver: PointSolver, spread: Spread) 
     curve += (spread if long else serially)(partial(_traced, solver), pieces)
     merged = joined(curve)
     x, index = np.unique(merged["x"], return_index=True)
-    return Refined(
-        axes={name: x}, max_P=merged["max_P"][index], max_delta_E=merged["max_delta_E"][index]
-    )
+    return Refined(axes={name: x}, **{key: y[index] for key, y in _curves(merged).items()})

@@ -7,25 +7,33 @@ from typing import Literal
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.tones import Tones
-from qspin_cli.analysis.resonances.probe import LINE_AXES
+from qspin_cli.analysis.floquet.tones import Tones, missing_structure
 from qspin_cli.analysis.resonances.theory import resonance_lines
 from qspin_cli.analysis.results import ResonanceLines, Scan, Status
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
 from qspin_cli.jobs.noisy_points import RESHAPING
-from qspin_cli.jobs.points import PointSolver
-from qspin_cli.jobs.resonances import with_resonances
+from qspin_cli.jobs.points import Kind, PointSolver, without_relaxation
+from qspin_cli.jobs.resonances import wants_resonances, with_resonances
 from qspin_cli.jobs.spreading import Spread, serially
+from qspin_cli.jobs.steady import NOT_UNIQUE
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
-from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.scans import MAIN_AXES
 from qspin_cli.storage.chunks import Part
 
 _MOST_POINTS = 1024
+
+_FLAGGED = {
+    Status.INACCURATE: "are less accurate than a scan aims for, by up to {error:.0e}",
+    Status.LOWER_BOUND: (
+        "lie on a crossing or a line that could not be resolved, and hold a lower bound from a"
+        " finite time"
+    ),
+    Status.NOT_UNIQUE: f"have no unique steady state, and hold NaN; {NOT_UNIQUE}",
+}
 
 
 class ScanJob(Job[Scan]):
@@ -40,17 +48,7 @@ class ScanJob(Job[Scan]):
             names[0] == shared or (case.noise is not None and names[1] in RESHAPING)
         )
         self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS * (16 if shared else 1))
-        has_lines = len(names) == 1 and names[0] in LINE_AXES and not self._solver.obstacle
-        if case.scan.resonances and not has_lines:
-            why = (
-                f"with {self._solver.obstacle} there are no Floquet modes"
-                if self._solver.obstacle
-                else f"they are found along one of {', '.join(LINE_AXES)} alone"
-            )
-            raise InputError(
-                Problem(f"cannot be found: {why}; leave this out", ("scan", "resonances"))
-            )
-        self._finds_lines = has_lines and case.scan.resonances is not False
+        self._finds_lines = wants_resonances(case, self._solver)
 
     @property
     def chunks(self) -> int:
@@ -81,31 +79,27 @@ class ScanJob(Job[Scan]):
         for part in parts:
             for name, values in part.items():
                 if name not in arrays:
-                    arrays[name] = np.empty(self._count, values.dtype)
+                    arrays[name] = np.empty((self._count, *values.shape[1:]), values.dtype)
                 arrays[name][done : done + len(values)] = values
             done += len(values)
         order: Literal["C", "F"] = "F" if self.transposed else "C"
         arrays = {
-            name: np.ascontiguousarray(a.reshape(self._request.shape, order=order))
+            name: np.ascontiguousarray(a.reshape(self._request.shape + a.shape[1:], order=order))
             for name, a in arrays.items()
         }
         status, error = arrays["status"], arrays["error"]
+        known = status <= Status.INACCURATE
         result = Scan(
             **arrays,  # type: ignore[arg-type]
             axes=self._axes,
             maximum=self._kind(),
             t_max=(
-                math.inf
-                if self._solver.all_time
-                else max(corner.stop or 0.0 for corner in case.corners())
+                max(corner.stop or 0.0 for corner in case.corners())
+                if self._solver.kind is Kind.FINITE
+                else math.inf
             ),
             lines=self._map_lines(),
-            error_estimate=float(
-                error.max(
-                    where=status != Status.LOWER_BOUND,
-                    initial=float(np.all(status == Status.LOWER_BOUND)),
-                )
-            ),
+            error_estimate=float(error.max(where=known, initial=float(not known.any()))),
             seed=case.noise.seed if case.noise else None,
             realizations=case.noise.count if case.noise else None,
             warnings=(
@@ -113,34 +107,35 @@ class ScanJob(Job[Scan]):
                 *self._point_warnings(status, error),
             ),
         )
-        return with_resonances(result, case, self._solver) if self._finds_lines else result
+        if not self._finds_lines:
+            return result
+        return with_resonances(result, case, self._solver, spread)
 
     def _kind(self) -> str:
         if self._solver.all_time:
             return "over all time"
-        stop = "time.stop" if "time.stop" in self._axes else f"{self.case.stop:g}"
-        start = "time.start" if "time.start" in self._axes else f"{self.case.start:g}"
+        if self._solver.kind is Kind.STEADY:
+            return "in the steady state"
+        corners = self.case.corners()
+        starts, stops = ({getattr(corner, end) for corner in corners} for end in ("start", "stop"))
+        start = "time.start" if "time.start" in self._axes or starts - {self.case.start} else None
+        stop = "time.stop" if "time.stop" in self._axes or stops - {self.case.stop} else None
+        start, stop = start or f"{self.case.start:g}", stop or f"{self.case.stop:g}"
         return f"{'of the mean, ' if self.case.noise else ''}continuous on [{start}, {stop}]"
 
     def _point_warnings(self, status: Numbers, error: Reals) -> list[str]:
         warnings = []
-        for kind in (Status.INACCURATE, Status.LOWER_BOUND):
+        for kind, what in _FLAGGED.items():
             if count := int((status == kind).sum()):
-                worst = np.unravel_index(np.where(status == kind, error, 0).argmax(), status.shape)
+                errors = np.where(status == kind, np.nan_to_num(error, nan=1.0), -1)
+                worst = np.unravel_index(errors.argmax(), status.shape)
                 where = ", ".join(
                     f"{name} = {x[i]:.12g}"
                     for (name, x), i in zip(self._axes.items(), worst, strict=True)
                 )
-                what = (
-                    f"are less accurate than a scan aims for, by up to {error[worst]:.0e}"
-                    if kind == Status.INACCURATE
-                    else (
-                        "lie on a crossing or a line that could not be resolved, and hold a lower"
-                        " bound from a finite time"
-                    )
-                )
                 warnings.append(
-                    f"{count:,} of {status.size:,} points {what} (status {kind:d}; see {where})"
+                    f"{count:,} of {status.size:,} points {what.format(error=error[worst])}"
+                    f" (status {kind:d}; see {where})"
                 )
         return warnings
 
@@ -148,13 +143,14 @@ class ScanJob(Job[Scan]):
         if len(self._axes) != 2 or self._solver.obstacle or not set(self._axes) <= set(MAIN_AXES):
             return None
         (x_name, x), (y_name, y) = self._axes.items()
-        return resonance_lines(
-            Tones.of(self.case.corners()[0].hamiltonian()), (x_name, y_name), (x, y)
-        )
+        hamiltonian = without_relaxation(self.case.corners()[0].hamiltonian())
+        if missing_structure(hamiltonian):  # the paper's conditions are for plain cosines
+            return None
+        return resonance_lines(Tones.of(hamiltonian), (x_name, y_name), (x, y))
 
     def check(
         self, result: Scan, full: bool, progress: Progress, spread: Spread = serially
     ) -> Scan:
         from qspin_cli.jobs.checking import check_scan  # many runs never need it
 
-        return check_scan(self.case, result, full, progress)
+        return check_scan(self.case, result, full, progress, spread)

@@ -21,6 +21,7 @@ from qspin_cli.engine.sweep import Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.accuracy import accuracy_warnings
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
     SECONDS_PER_NODE,
@@ -53,6 +54,7 @@ class TraceJob(Job[Trace]):
         self._times, self._initial = self._time.values(), case.state
         self._steady_outputs = SteadyOutputs(case, self._system)
         self._steady_outcome: Outcome | None = None
+        self._filter_seconds = filter_function_seconds(case)
 
     def _steady(self) -> Outcome:
         self._steady_outcome = self._steady_outcome or self._steady_outputs.evaluate()
@@ -71,6 +73,7 @@ class TraceJob(Job[Trace]):
         seconds = on_this_kernel(SECONDS_PER_NODE * nodes * (2 if self._windows else 1))
         seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * len(self._plan.offsets)
         seconds += self._formulas.seconds + on_this_kernel(self._steady_outputs.seconds)
+        seconds += self._filter_seconds
         values = points * self._system.columns / 2
         return Forecast(seconds, 2e7 + 450 * values, 2e4 + 144 * values)
 
@@ -131,6 +134,7 @@ class TraceJob(Job[Trace]):
             steady=steady.steady,
             emission=steady.emission,
             g2=steady.g2,
+            filter_function=filter_function_of(case),
             series=formulas.series,
             approximations=formulas.approximations,
             error_estimate=error,
@@ -148,4 +152,4 @@ class TraceJob(Job[Trace]):
     ) -> Trace:
         from qspin_cli.jobs.checking import check_trace  # many runs never need it
 
-        return check_trace(self.case, result, full, progress)
+        return check_trace(self.case, result, full, progress, spread)

@@ -26,7 +26,13 @@ def columns(result: Trace | Scan, table: str) -> dict[str, Numbers]:
         return {}
     axes = getattr(record, "axes", {})
     grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-    return {name: values.ravel() for name, values in (grids | arrays_of(record)).items()}
+    found = {}
+    for name, values in (grids | arrays_of(record)).items():
+        if name.endswith("_bloch"):
+            found |= {f"{name}_{axis}": values[..., k].ravel() for k, axis in enumerate("xyz")}
+        else:
+            found[name] = values.ravel()
+    return found
 
 
 def _trace(trace: Trace) -> dict[str, Numbers]:

@@ -66,7 +66,9 @@ def test_the_warning_states_the_true_share():
 def test_an_error_of_P_is_warned_of_once_the_statistics_could_show_it():
     case = Case(g=0.1, omega=1, time={"stop": 200}, noise={"gamma": 0.1, "modes": 51})
     assert not mode_warnings(with_value(case, "noise.realizations", 1000))
-    assert "would move the mean P" in mode_warnings(with_value(case, "noise.realizations", 10**5))[0]
+    assert (
+        "would move the mean P" in mode_warnings(with_value(case, "noise.realizations", 10**5))[0]
+    )
 
 
 def test_the_released_number_stays_where_it_was_enough():

@@ -52,7 +52,9 @@ def by_integration(S1, level, coupling, period):
 
     def supremum(state):
         def height(t):
-            return (np.abs(np.linalg.solve(modes, state)) @ np.abs(modes.T @ U(t % period)[2:])) ** 2
+            return (
+                np.abs(np.linalg.solve(modes, state)) @ np.abs(modes.T @ U(t % period)[2:])
+            ) ** 2
 
         best = t[height(t).argmax()] + np.array([-t[1], t[1]])
         return -minimize_scalar(lambda t: -height(t), bounds=best, options={"xatol": 1e-8}).fun

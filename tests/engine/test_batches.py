@@ -20,8 +20,23 @@ TERMS = {
     ],
     "coupling": [
         {"shape": "square", "amplitude": 0.3, "start": 1, "stop": 5, "frequency": 1},
-        dict(shape="gaussian", area=1, center=6, sigma=0.5, frequency=1, drag=0.1, chirp=0.1),
-        dict(shape="sech", amplitude=0.4, center=9, width=0.3, frequency=1, rotating=True),
+        {
+            "shape": "gaussian",
+            "area": 1,
+            "center": 6,
+            "sigma": 0.5,
+            "frequency": 1,
+            "drag": 0.1,
+            "chirp": 0.1,
+        },
+        {
+            "shape": "sech",
+            "amplitude": 0.4,
+            "center": 9,
+            "width": 0.3,
+            "frequency": 1,
+            "rotating": True,
+        },
         {"shape": "square", "area": 0.5, "start": 8, "stop": 10},
     ],
 }
@@ -35,7 +50,9 @@ TABLES = {
 DRAWN = {"modes": 12, "realizations": 3, "seed": 1}
 WHITE = {"noise": {"gamma": 0.2, **DRAWN}}
 SLOW = {"noise": {"spectrum": "ou", "sigma": 0.2, "tau": 2, **DRAWN}}
-PINK = {"noise": dict(spectrum="1/f", sigma=0.2, low=0.05, high=2, realizations=3, seed=1)}
+PINK = {
+    "noise": {"spectrum": "1/f", "sigma": 0.2, "low": 0.05, "high": 2, "realizations": 3, "seed": 1}
+}
 
 # The ranges pass through 0, the ends of the run and other terms' ends, where the terms' order or
 # their kind changes within a batch.

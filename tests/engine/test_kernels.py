@@ -17,7 +17,7 @@ from support.results import distance
 
 pytestmark = pytest.mark.parametrize("loss", LOSSES)
 
-OUTPUTS = "maps values peaks integrals moments sums curves history".split()
+OUTPUTS = ["maps", "values", "peaks", "integrals", "moments", "sums", "curves", "history"]
 
 
 def assert_alike(found, expected, within=2e-12, timed=True):
@@ -98,7 +98,10 @@ def coarsened(panels, factor):
     return panels._replace(counts=counts, firsts=np.append(0, counts.max(axis=1).cumsum()))
 
 
-@pytest.mark.parametrize(("drive", "members", "panels_at_once"), [("tones", 1, 1000), ("noise", 9, 2), ("noise", 3, 1000)])
+@pytest.mark.parametrize(
+    ("drive", "members", "panels_at_once"),
+    [("tones", 1, 1000), ("noise", 9, 2), ("noise", 3, 1000)],
+)
 def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, monkeypatch):
     """What a failed call has added to the totals is taken back, and curves keep their panels."""
     system, panels, times, probes, wanted = arguments(drive, loss, members, 40.0, points=2)
@@ -136,7 +139,9 @@ def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypat
         start = rng.uniform(0, 4)
         times = np.array([[start + rng.uniform(0.5, 8)]])
         fine = plan(system, start, times.item(), 1e-15)
-        one = coarsened(fine, 1e9)._replace(rule=gauss.rule(rng.choice([8, 16, 24])), resolution=0.0)
+        one = coarsened(fine, 1e9)._replace(
+            rule=gauss.rule(rng.choice([8, 16, 24])), resolution=0.0
+        )
         found, exact = (sweep(system, each, times, (), Wanted(maps=1)) for each in (one, fine))
         if 1e-7 < found.error[0] < 1e-3:
             error = distance(found.maps, exact.maps)

@@ -88,7 +88,7 @@ def test_torreys_damped_rabi_oscillation_and_its_peak():
     final = rabi**2 * T1 * T2 / (1 + rabi**2 * T1 * T2) / 2
     swing = np.cos(ringing * t) + rate / ringing * np.sin(ringing * t)
     assert distance(result.P, final * (1 - np.exp(-rate * t) * swing)) < 1e-12
-    assert result.steady.P == pytest.approx(final, abs=1e-12)
+    assert pytest.approx(final, abs=1e-12) == result.steady.P
 
     drive = [{"amplitude": rabi / 2, "frequency": 2, "rotating": True}]
     for stop in (80, 1e9):

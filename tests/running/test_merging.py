@@ -31,7 +31,16 @@ def released(folder):
 @pytest.mark.parametrize("where", [".", "pulses"])
 def test_released_shards_merge_to_the_released_values(qspin, released, monkeypatch, where):
     monkeypatch.chdir(where)
-    qspin("merge", *Path().glob("part*.h5"), "--from", "cases.yaml", "-o", "all.h5", "--compare", "none")
+    qspin(
+        "merge",
+        *Path().glob("part*.h5"),
+        "--from",
+        "cases.yaml",
+        "-o",
+        "all.h5",
+        "--compare",
+        "none",
+    )
     expected = json.loads(Path("merged.json").read_text())
     results = {case.name: case.result for case in read_results(Path("all.h5"))}
     assert list(results) == list(expected)

@@ -71,4 +71,6 @@ def test_the_same_bits_from_workers_shards_and_a_resumed_run(qspin, monkeypatch)
     qspin(*run, 1, "-o", "resumed.h5", status=143)
     qspin(*run, 1, "-o", "resumed.h5", "--resume")
     assert computed[:6] == [0, 1, 2, 3, 3, 4]
-    assert all(contents(f"{name}.h5") == contents("one.h5") for name in ("two", "merged", "resumed"))
+    assert all(
+        contents(f"{name}.h5") == contents("one.h5") for name in ("two", "merged", "resumed")
+    )

@@ -44,8 +44,22 @@ DRIVES = {
         {
             "level": [{"shape": "square", "amplitude": 0.4, "start": 5, "stop": 8}],
             "coupling": [
-                dict(shape="gaussian", area=2, center=3, sigma=0.3, frequency=1, drag=0.2),
-                dict(shape="sech", amplitude=0.9j, center=9, width=0.1, frequency=2, mixer=True),
+                {
+                    "shape": "gaussian",
+                    "area": 2,
+                    "center": 3,
+                    "sigma": 0.3,
+                    "frequency": 1,
+                    "drag": 0.2,
+                },
+                {
+                    "shape": "sech",
+                    "amplitude": 0.9j,
+                    "center": 9,
+                    "width": 0.1,
+                    "frequency": 2,
+                    "mixer": True,
+                },
             ],
         },
         ["coupling.0.center", "coupling.1.width", "level.0.start"],

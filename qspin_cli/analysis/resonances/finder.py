@@ -31,7 +31,7 @@ _HALF_HEIGHT = 3e-4
 # Distances from a center, in units of the half-width that the slope of the detuning suggests: the
 # walk to half height, with the least and largest factors between steps, and the traced points.
 _FIRST_STEP, _LAST_STEP, _STRIDES = 1.05, 50.0, (1.25, 1.7)
-_PROFILE = np.sinh(np.linspace(-4.2, 4.2, 29))
+PROFILE = np.sinh(np.linspace(-4.2, 4.2, 29))
 
 _PLACES_FOR_ORDERS = 256
 
@@ -75,8 +75,8 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
 
     traced = kept[status[kept] != UNRESOLVED]
     # Next to a double line the tones nearly lock, which is slow to solve.
-    near_lock = (status[traced, None] == DOUBLE) & (np.abs(_PROFILE) < 0.5)
-    offsets = np.where(near_lock, 0, nominal[traced, None] / 2 * _PROFILE)
+    near_lock = (status[traced, None] == DOUBLE) & (np.abs(PROFILE) < 0.5)
+    offsets = np.where(near_lock, 0, nominal[traced, None] / 2 * PROFILE)
     profile = np.unique(center[traced, None] + offsets)
     wings = np.where(status == DOUBLE, reach, nominal)
     spans = np.array([center - wings, center + wings])[:, order <= most]

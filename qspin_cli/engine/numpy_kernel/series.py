@@ -85,7 +85,9 @@ def _inverse(maps: Complexes) -> Complexes:
     if maps.shape[1] == 2:
         (a, b), (c, d) = maps  # the determinant is 1
         return np.array([[d, -b], [-c, a]])
-    matrices = np.moveaxis(np.stack([maps.real, maps.imag], 1).reshape(4, *maps.shape[1:]), (0, 1), (-2, -1))
+    matrices = np.moveaxis(
+        np.stack([maps.real, maps.imag], 1).reshape(4, *maps.shape[1:]), (0, 1), (-2, -1)
+    )
     sound = np.abs(np.linalg.det(matrices))[..., None, None] > 0  # not so after an overflow
     inverse = np.where(sound, np.linalg.inv(np.where(sound, matrices, np.eye(4))), np.nan)
     inverse = np.moveaxis(inverse, (-2, -1), (0, 1))
@@ -118,7 +120,9 @@ def sum_series(settings: Settings, rule: Rule, table: Reals, half: Reals, drive:
         for order in range(1, orders + 1):
             integrand, source = links[1 - source](maps[source, column, 1:-1]), 1 - source
             np.add(
-                transform(rule.integration, integrand), units[source, column], out=maps[source, column]
+                transform(rule.integration, integrand),
+                units[source, column],
+                out=maps[source, column],
             )
             if order >= orders - 1:
                 own_tail += _tail(rule, integrand)
