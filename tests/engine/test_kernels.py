@@ -134,7 +134,7 @@ def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypat
     """
     monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
     rng, shares = np.random.default_rng(0), []
-    for _ in range(80):
+    for _ in range(120):
         system = compile_system(hamiltonian(rng.choice(["tones", "chirp"]), loss, 1, rng))
         start = rng.uniform(0, 4)
         times = np.array([[start + rng.uniform(0.5, 8)]])

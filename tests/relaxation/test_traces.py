@@ -139,7 +139,7 @@ def test_a_mixed_state_is_the_mixture_of_its_pure_ones():
     "more",
     [
         {"relaxation": {"T1": 3000, "T2": 2000}},
-        {"relaxation": {"T1": 3000}, "g": 0.002, "omega": 0.9},
+        {"relaxation": {"T1": 3000}, "g": 0.002, "omega": 1.0},
         {"relaxation": {"up": 1e-4, "dephasing": 0.3}, "g": 0.01},
         {"relaxation": {"down": 1e-3, "up": 2e-3}, "decay": 1e-4, "S0": 0.2},
         {"relaxation": {"dephasing": 1e-3}, "initial": {"bloch": [0.1, 0.5, -0.3]}},

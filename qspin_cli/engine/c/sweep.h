@@ -41,9 +41,12 @@ INLINE void join(int generator, Panels *p) {
     Map back, across, end, before;
     series_at(generator, p, 0, &end); /* the series runs from the middle */
     if (generator == BLOCH) invert(&end, &back);
-    else { /* its determinant is 1 */
-        back.column[0] = (State){end.column[1].bottom, negated(end.column[0].bottom)};
-        back.column[1] = (State){negated(end.column[1].top), end.column[0].top};
+    else { /* The determinant is 1 only to the order of the inside, which must not be handed on. */
+        const State *c = end.column;
+        pair determinant = minus(product(c[0].top, c[1].bottom), product(c[1].top, c[0].bottom));
+        pair scale = scaled(conjugate(determinant), 1.0 / squared(determinant));
+        back.column[0] = (State){product(c[1].bottom, scale), product(negated(c[0].bottom), scale)};
+        back.column[1] = (State){product(negated(c[1].top), scale), product(c[0].top, scale)};
     }
     series_at(generator, p, last, &end);
     for (int c = 0; c < columns; c++)

@@ -51,17 +51,19 @@ def follow_probe(
     if (search := probe[call.SEARCH, 0]) == call.NO_PEAK:
         return np.zeros((2, *series.action.shape))
 
-    fine = np.abs(fine) if search == call.PEAK_OF_MODULUS else fine
+    modulus = search == call.PEAK_OF_MODULUS
     if settings.fresh:
         height = observed(generator, probe, initial_state(probe))
-        height = np.abs(height) if search == call.PEAK_OF_MODULUS else height
+        height = np.abs(height) if modulus else height
         peaks[:, call.HIGHEST] = peaks[:, call.HEIGHT_THEN] = height
         peaks[:, call.WHEN] = start[0]
-    so_far = np.maximum(np.maximum.accumulate(fine.max(axis=0)), peaks[:, call.HIGHEST])
+    highest = (np.abs(fine) if modulus else fine).max(axis=0)
+    so_far = np.maximum(np.maximum.accumulate(highest), peaks[:, call.HIGHEST])
     bar = so_far if arrays.history is not None else np.broadcast_to(so_far[-1], so_far.shape)
+    maxima = extrema.maxima_of_modulus if modulus else extrema.maxima
     heights, places = (
         found.reshape(so_far.shape)
-        for found in extrema.maxima(fine.reshape(len(fine), -1), settings.tie, bar.ravel())
+        for found in maxima(fine.reshape(len(fine), -1), settings.tie, bar.ravel())
     )
     times = np.where(places < 1, start + 2 * half * places, drive.edges[1:])
     return _offer(peaks, np.where(half != 0, heights, -np.inf), times, settings.tie)

@@ -83,8 +83,8 @@ def _tail(rule: Rule, integrand: Numbers) -> Reals:
 
 def _inverse(maps: Complexes) -> Complexes:
     if maps.shape[1] == 2:
-        (a, b), (c, d) = maps  # the determinant is 1
-        return np.array([[d, -b], [-c, a]])
+        (a, b), (c, d) = maps  # the determinant is 1 only to the order of the inside
+        return np.asarray(np.array([[d, -b], [-c, a]]) / (a * d - b * c))
     matrices = np.moveaxis(
         np.stack([maps.real, maps.imag], 1).reshape(4, *maps.shape[1:]), (0, 1), (-2, -1)
     )
