@@ -188,10 +188,20 @@ def test_every_key_is_read_as_the_engine_reads_it_for_a_density_matrix(seed):
     assert result.ode.allowed_difference - result.error_estimate < 1e-8
 
 
+def exponential(matrix):
+    """By Taylor's series and squaring, in long doubles. SciPy's errs by more than the check."""
+    term = total = np.eye(len(matrix), dtype=LONG)
+    for order in range(1, 25):
+        term = term @ matrix / (128 * order)
+        total = total + term
+    return np.linalg.matrix_power(total, 128)
+
+
+@needs_long_double
 @pytest.mark.parametrize("g", [0, 0.3])
 @pytest.mark.parametrize("decay", [0, 0.02])
 def test_the_estimate_bounds_the_true_error_of_a_channel(g, decay):
-    """Against Bloch's equations for (Tr ρ, x, y, z). Without a coupling the check takes no steps."""
+    """Against Bloch's equations for (Tr ρ, x, y, z). With no coupling the check takes no steps."""
     down, up, T2 = 0.05, 0.01, 1 / (0.03 + 0.1)
     rates = {"down": down, "up": up, "dephasing": 0.1}
     case = Case(S0=2, S1=3.5, g=g, decay=decay, relaxation=rates, time={"stop": 40, "points": 5})
@@ -201,9 +211,10 @@ def test_the_estimate_bounds_the_true_error_of_a_channel(g, decay):
             [0, -1 / T2 - decay, 1.5, 0],
             [0, -1.5, -1 / T2 - decay, -2 * g],
             [down - up + decay, 0, 2 * g, -down - up - decay],
-        ]
+        ],
+        LONG,
     )
-    assert_bounded(integrated(case)[0], [expm(generator * t) for t in case.time.values()])
+    assert_bounded(integrated(case)[0], [exponential(generator * t) for t in case.time.values()])
 
 
 def test_idle_time_costs_nothing_and_no_digits():
