@@ -134,10 +134,12 @@ def _points(case: Case) -> list[_Point]:
         values = np.sort(numbers.grid_values(grid))
         places = np.linspace(0, len(values) - 1, _SAMPLES.get(len(case.scan.axes), 2))
         samples[name] = np.unique(values[np.rint(places).astype(int)]).tolist()
-    return [
-        _Point(case.at(**dict(zip(samples, values, strict=True))))
-        for values in product(*samples.values())
+    cases = [
+        case.at(**dict(zip(samples, values, strict=True))) for values in product(*samples.values())
     ]
+    # A key that follows a parameter may be at its largest between those values.
+    linked = case.corners() if case.varied() != case.scan.names else []
+    return [_Point(each) for each in (*cases, *linked)]
 
 
 def _enough(points: list[_Point]) -> int:

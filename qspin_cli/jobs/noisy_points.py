@@ -15,11 +15,29 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.noise import Noise
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.numbers import grid_values
 
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
 
-# These change the noise's frequencies. Only points that agree in them can share a batch.
+# These change the noise's frequencies.
 RESHAPING = ("time.stop", "noise.low", "noise.high")
+
+
+def reshapes_noise(case: Case, axis: str) -> bool:
+    """Whether the noise's frequencies change along this axis of the scan."""
+    assert case.scan is not None
+    values = grid_values(dict(case.scan.axes)[axis])[:_MEMBERS_AT_ONCE]
+    return case.noise is not None and _count_alike(case, {axis: values}) < len(values)
+
+
+def _count_alike(case: Case, named: dict[str, Reals]) -> int:
+    """How many of the first points agree in the noise's frequencies, and so can share a batch."""
+    batch, count = case.at(**named), len(next(iter(named.values())))
+    assert batch.noise is not None
+    differs = np.zeros(count, bool)
+    for value in (batch.stop, batch.time and batch.time.stop, batch.noise.low, batch.noise.high):
+        differs |= np.ravel(value) != np.ravel(value)[0]
+    return int(differs.argmax()) or count
 
 
 def noisy_points(case: Case, named: dict[str, Reals]) -> Iterator[Points]:
@@ -30,10 +48,7 @@ def noisy_points(case: Case, named: dict[str, Reals]) -> Iterator[Points]:
         source = Realizations(_at(case, named, first))
         members = max(1, min(_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.spectrum.modes))
         last = min(first + max(1, members // case.noise.count), total)
-        for name in named.keys() & RESHAPING:
-            last = first + int(
-                np.argmax(np.append(named[name][first:last] != named[name][first], 1))
-            )
+        last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
         found = None
         while found is None:
             found = _batch(
@@ -55,7 +70,7 @@ def _batch(
     assert case.noise is not None
     points, count = len(next(iter(named.values()))), case.noise.count
     weights = source.spectrum.weights[None]
-    if any(name.startswith("noise.") for name in named):
+    if any(name.startswith("noise.") for name in case.varied()):
         weights = np.array(
             [Realizations(_at(case, named, i)).spectrum.weights for i in range(points)]
         )

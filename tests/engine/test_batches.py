@@ -5,6 +5,8 @@ import pytest
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.engine.sweep import _Run
+from qspin_cli.jobs import advice
+from qspin_cli.jobs.noisy_points import reshapes_noise
 from qspin_cli.spec.paths import with_value
 
 TIME = {"start": 0, "stop": 12, "points": 2}
@@ -99,6 +101,16 @@ TWO_AXES = [
 ]
 
 
+def assert_equals_trace(result, index, case):
+    trace = solve(case)
+    P, energy = trace.P[-1], trace.delta_E[-1]
+    if case.noise:  # ΔE of the mean state. After decay, the realizations' may differ in sign.
+        mean = trace.rho_mean[-1].diagonal().real
+        P, energy = trace.P_mean[-1], abs(mean @ [case.S0, case.S1] - case.S0)
+    found = result.final_P[index], result.final_delta_E[index], result.max_delta_E[index]
+    assert found == pytest.approx((P, energy, trace.battery.peak_energy), abs=1e-10)
+
+
 def assert_equals_traces(monkeypatch, keys, ranges, points):
     case = Case(**keys, time=TIME)
     sweeps, begin = [], _Run.__init__
@@ -106,6 +118,7 @@ def assert_equals_traces(monkeypatch, keys, ranges, points):
     finite = {"resonances": False} | ({} if "time.stop" in axes else {"t_max": TIME["stop"]})
     with monkeypatch.context() as patch:
         patch.setattr(_Run, "__init__", lambda *given: sweeps.append(begin(*given)))
+        patch.setattr(advice, "mode_warnings", lambda case: [])  # which takes sweeps of its own
         result = scan(Case(**keys, time=TIME, scan=axes | finite))
     # Points that differ in the noise's frequencies cannot share a batch.
     apart = case.noise and {"time.stop", "noise.low", "noise.high"} & axes.keys()
@@ -114,10 +127,7 @@ def assert_equals_traces(monkeypatch, keys, ranges, points):
         point = case
         for (name, values), i in zip(result.axes.items(), index, strict=True):
             point = with_value(point, name, float(values[i]), validate=True)
-        trace = solve(point)
-        P, energy = (trace.P_mean, trace.delta_E_mean) if case.noise else (trace.P, trace.delta_E)
-        found = result.final_P[index], result.final_delta_E[index], result.max_delta_E[index]
-        assert found == pytest.approx((P[-1], energy[-1], trace.battery.peak_energy), abs=1e-10)
+        assert_equals_trace(result, index, point)
 
 
 @pytest.mark.parametrize("more", [{}, WHITE], ids=["quiet", "noisy"])
@@ -137,3 +147,31 @@ def test_the_keys_of_noise(monkeypatch, noise, key):
 @pytest.mark.parametrize(("keys", "ranges"), TWO_AXES, ids=[" ".join(row[1]) for row in TWO_AXES])
 def test_two_axes(monkeypatch, keys, ranges):
     assert_equals_traces(monkeypatch, keys, ranges, 3)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"noise": {"gamma": "a/5", **DRAWN}},
+        {"noise": {"e0": 1, "friction": 0.1, "temperature": "a", **DRAWN}},
+        {"noise": SLOW["noise"] | {"sigma": "0.3/a", "tau": "a^2"}},
+        {"noise": PINK["noise"] | {"high": "2*a"}},
+        {"noise": PINK["noise"] | {"low": "a/20", "sigma": "a/5"}},
+        WHITE | {"time": {"stop": "4*a"}},
+        PINK | {"time": {"start": "a", "stop": "a + 3*b"}},
+        SLOW | {"time": {"start": "a", "stop": 9}, "g": "a/10"},
+    ],
+)
+def test_noise_and_times_that_follow_scanned_parameters(keys):
+    keys = TONES | {"time": TIME, "S1": "b"} | keys
+    axes = {"b": [1, 1.5], "a": [0.5, 1, 2]}
+    result = scan(Case(**keys, parameters={"a": 1, "b": 1}, scan=axes))
+    for i, j in np.ndindex(2, 3):
+        point = Case(**keys, parameters={"b": axes["b"][i], "a": axes["a"][j]})
+        assert_equals_trace(result, (i, j), point)
+
+
+def test_only_some_axes_change_the_frequencies_of_the_noise():
+    keys = {"parameters": {"a": 1, "b": 1}, "time": {"stop": "4*a"}, "g": "b"}
+    case = Case(**keys | WHITE, scan={"a": [1, 2], "b": [1, 2]})
+    assert [reshapes_noise(case, axis) for axis in "ab"] == [True, False]

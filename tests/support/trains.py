@@ -1,4 +1,4 @@
-"""Random pulse trains under Ornstein–Uhlenbeck noise, and how far their modes are from the limit."""
+"""Random pulse trains under Ornstein–Uhlenbeck noise, and how far their modes fall short."""
 
 import numpy as np
 from scipy.linalg import expm
