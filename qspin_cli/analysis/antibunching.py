@@ -30,7 +30,8 @@ def second_order_correlation(
     period, P = float(steady.period), float(steady.mean_P[0])
     nodes = plan(system, 0.0, period, ROUNDOFF).nodes
     count = 1 if constant else max(1, min(nodes // NODES_PER_TIME, int(MOST_WORK / nodes / 2)))
-    value, change = _mean(system, steady, np.arange(count) * (period / count), delays) / P**2, 0.0
+    starts = np.linspace(0, period, count, endpoint=False)
+    value, change = _mean(system, steady, starts, delays) / P**2, 0.0
     from_errors = 4 * float(steady.P_error[0]) / P * (1 + value.max())
     while not constant:
         between = _mean(system, steady, (np.arange(count) + 0.5) * (period / count), delays) / P**2

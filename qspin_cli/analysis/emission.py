@@ -91,7 +91,7 @@ def _sample(system: System, steady: SteadyStates, edges: Reals, size: int) -> _P
 
 def _lowering(bloch: Reals) -> Complexes:
     """⟨σ₋⟩."""
-    return (bloch[..., 0] + 1j * bloch[..., 1]) / 2
+    return np.asarray((bloch[..., 0] + 1j * bloch[..., 1]) / 2, complex)
 
 
 def _spectrum(period: _Period, frequencies: Reals, state_error: float) -> tuple[Reals, Reals]:

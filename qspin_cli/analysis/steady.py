@@ -25,7 +25,9 @@ GOAL = 1e-8
 
 # The values of γT from which a smaller one is interpolated. Their spacing balances the rounding,
 # 1e-13 over it, against its fifth power.
-_STRONGER = 2e-3 * np.arange(1, 6)
+_STRONGER: Reals = 2e-3 * np.arange(1.0, 6.0)
+
+_MIXED = np.array([[0.5 + 0.5j], [0]])  # the completely mixed state
 
 
 class SteadyStates(NamedTuple):
@@ -44,7 +46,7 @@ def working_period(system: System) -> Parameter:
     lengths = periods(system.hamiltonian)
     if (constant := lengths == math.inf).any():
         peaks = sum(term.bounds(0.0, 1.0).peak for term in system.hamiltonian.terms)
-        rate = abs(system.splitting) + system.fastest_rate + 2 * peaks
+        rate = np.abs(system.splitting) + system.fastest_rate + 2 * peaks
         lengths = np.where(constant, 1 / np.where(rate > 0, rate, 1), lengths)
     return lengths if np.ptp(lengths) else float(lengths[0])
 
@@ -72,7 +74,7 @@ def steady_states(system: System, tolerance: float) -> SteadyStates:
     state, error, P_error = _fixed_point(cycle)
     # Dephasing alone leaves the completely mixed state as it is.
     mixed = np.broadcast_to(down + up == 0, error.shape)
-    state[:, mixed], error[mixed], P_error[mixed] = [[0.5 + 0.5j], [0]], ROUNDOFF, ROUNDOFF
+    state[:, mixed], error[mixed], P_error[mixed] = _MIXED, ROUNDOFF, ROUNDOFF
 
     weak = ~(error < max(GOAL / 10, tolerance)) & (system.fastest_rate * period < _STRONGER[-1])
     if weak.any():
@@ -82,7 +84,7 @@ def steady_states(system: System, tolerance: float) -> SteadyStates:
         P_error[weak] = doubt[weak]
 
     hopeless = ~(error < 1)
-    state[:, hopeless], error[hopeless], P_error[hopeless] = [[0.5 + 0.5j], [0]], 1, 1
+    state[:, hopeless], error[hopeless], P_error[hopeless] = _MIXED, 1, 1
     swept = sweep(system, panels, NO_TIMES, [Probe(state)], Wanted(integrals=True))
     error += swept.error
     P_error += np.minimum(1, 4 * swept.action + swept.peaks[0]) * error

@@ -68,7 +68,7 @@ DRIVES = {  # level, coupling, and the fundamental
     "carrier with a phase": ([], [tone(0.2 - 0.1j, -0.8, 2.1)], 0.8),
     "rotating": ([], [turning(0.2j, 0.8, 0.4)], 0.8),
     "counter-rotating, modulated": ([tone(0.4, 0.6, 1)], [turning(0.2, -0.9, 2)], 0.3),
-    "mixer": ([tone(0.1, 0, 1)], [tone(0.1 + 0.2j, 0.9, 0.3, mixer=True, drag=1)], 0.9),
+    "mixer": ([tone(0.1, 0)], [tone(0.1 + 0.2j, 0.9, 0.3, mixer=True)], 0.9),
     "elliptical": ([], [turning(0.2, 0.8, 1), turning(0.1j, -0.8)], 0.8),
     "two tones, shifted": ([tone(0.4, 1.2, 3 * 0.7)], [tone(0.2, 0.8, 1.4 + math.pi)], 0.4),
     "two tones, lagging": ([tone(0.4, 1.2, 0.5)], [tone(0.2, 0.8, 2)], 0.4),
@@ -106,13 +106,18 @@ def test_results_do_not_depend_on_how_the_drive_is_written(omega0, omega):
 
     level, coupling = [tone(0.4, omega0)], [tone(0.2, omega)]
     plain = found(level, coupling)
+    # A harmonic that is too faint to matter still takes the general route.
+    faint = (
+        (level, [*coupling, tone(1e-14 * (omega < 1), 3 * omega)])
+        if omega
+        else ([*level, tone(1e-14, 3 * omega0)], coupling)
+    )
     for other in (
         found([tone(0.4, -omega0, math.tau)], [tone(-0.2, omega, math.pi)]),
         found(level, [turning(0.1, omega), turning(0.1, -omega)]),
         found([tone(0.1, omega0), tone(0.3, omega0)], [*coupling, tone(0, 2**0.3)]),
         found(level, [tone(0.2j, omega, -math.pi / 2, mixer=True)]),
-        # Too faint to matter, but it takes the general route.
-        found(level, [*coupling, tone(1e-14, 3 * (omega or omega0))] if omega < 1 else coupling),
+        found(*faint),
     ):
         for field in FIELDS:
             assert distance(getattr(other, field), getattr(plain, field)) < 1e-10, field

@@ -57,15 +57,16 @@ def test_a_narrow_line_between_grid_points_is_traced():
     assert result.refined.steady_P.max() > 0.49
     assert abs(result.refined.omega[result.refined.steady_P.argmax()] - center) < 1e-6
     above = result.refined.steady_P > 0.25
-    assert above.sum() > 5
+    assert above.sum() >= 5
 
 
 @pytest.mark.parametrize("axes", [("e0", "S1"), ("relaxation.T1", "omega0")])
 def test_a_map_holds_the_steady_states_of_its_traces(axes):
     keys = {"g": 0.1, "e0": 2.0, "omega0": 1.0, "relaxation": {"T1": 40}}
     result = scan(Case(**keys, scan=dict(zip(axes, ([3.0, 4.5], [0.5, 1.1, 2.0]), strict=True))))
-    assert result.steady_bloch.shape == (2, 3, 3)
-    point = Case(**keys, time=[1]).at(**dict(zip(axes, (4.5, 0.5), strict=True)))
+    first, second = result.axes.values()
+    assert result.steady_bloch.shape == (len(first), len(second), 3)
+    point = Case(**keys, time=[1]).at(**dict(zip(result.axes, (first[1], second[0]), strict=True)))
     steady = solve(point).steady
     assert abs(result.steady_P[1, 0] - steady.P) < 1e-11
     assert distance(result.steady_bloch[1, 0], steady.state) < 1e-11

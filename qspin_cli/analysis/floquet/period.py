@@ -18,7 +18,6 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Numbers, Parameter, Reals
-from qspin_cli.maths.parameters import highest
 from qspin_cli.model.hamiltonian import Hamiltonian, Term
 from qspin_cli.model.wave import Wave
 
@@ -59,7 +58,8 @@ def state_along(x: Numbers, z: Reals) -> Numbers:
     across = np.abs(x)
     larger = np.hypot(across, z) + np.abs(z) + 1e-300
     norm = np.hypot(larger, across)
-    return np.array([np.where(z < 0, x.conj(), larger), np.where(z < 0, larger, x)]) / norm
+    top, bottom = np.where(z < 0, x.conj(), larger), np.where(z < 0, larger, x)
+    return np.array([top / norm, bottom / norm])
 
 
 def peak_sum(terms: tuple[Term, ...], length: Parameter) -> Parameter:
@@ -73,7 +73,7 @@ def mean_level(hamiltonian: Hamiltonian, length: Parameter) -> Parameter:
         return 0.0
     size = peak_sum(hamiltonian.level, length) + 1e-150 / length
     weak = tuple(
-        replace(term, amplitude=term.amplitude / (size * length))
+        replace(term, amplitude=np.divide(term.amplitude, size * length))
         for term in hamiltonian.level
         if isinstance(term, Wave)
     )
@@ -183,7 +183,7 @@ class Period:
 
     def _phase_at(self, time: Parameter) -> Parameter:
         """The angle of the fundamental."""
-        return self.frequency * time if highest(abs(time)) else 0.0
+        return self.frequency * time if np.any(time) else 0.0
 
     def _advance(self, state: Numbers, phase: Parameter) -> Complexes:
         """The state at that angle, give or take whole periods."""

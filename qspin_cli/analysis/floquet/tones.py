@@ -45,13 +45,10 @@ def reduction_of(hamiltonian: Hamiltonian) -> Reduction:
         # A scan may take the level's frequency through 0, where the tone is a constant.
         splitting += term.amplitude.real * (term.frequency == 0)
         e0 += term.amplitude.real * (term.frequency != 0)
-        omega0 += abs(term.frequency)
+        omega0 += np.abs(term.frequency)
     for term in hamiltonian.coupling:
-        g[:], omega[:], gauge[:] = (
-            abs(term.amplitude),
-            abs(term.frequency),
-            np.angle(term.amplitude),
-        )
+        g[:], gauge[:] = np.abs(term.amplitude), np.angle(term.amplitude)
+        omega[:] = np.abs(term.frequency)
     return Reduction(columns[:7], gauge, carrier)
 
 

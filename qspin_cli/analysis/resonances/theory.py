@@ -17,7 +17,7 @@ _STRONG = 1e-3
 
 def shifts(axis: str, tones: Tones, n: Integers, m: Integers) -> Reals:
     """How far each point is along the axis from n·ω0 + m·ω = |S1 − S0|; NaN if that is nowhere."""
-    slope = {"omega0": -n, "omega": -m, "S1": -np.sign(tones.splitting)}[axis]
+    slope = {"omega0": -n, "omega": -m, "S1": np.where(tones.splitting > 0, -1, 1)}[axis]
     excess = np.abs(tones.splitting) - n * tones.omega0 - m * tones.omega
     shift = np.divide(excess, slope, out=np.full(len(n), math.nan), where=slope != 0)
     return np.asarray(shift + 0.0)  # never −0
