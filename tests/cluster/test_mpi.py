@@ -14,7 +14,7 @@ from support.work import QSPIN, environment
 MPIEXEC = shutil.which("mpiexec", path=environment()["PATH"])
 needs_mpi = pytest.mark.skipif(
     not (MPIEXEC and find_spec("mpi4py")),
-    reason="needs mpiexec and mpi4py: pip install mpi4py mpich",
+    reason="needs mpi4py, and an mpiexec such as that of the package mpich",
 )
 
 FAILING = """

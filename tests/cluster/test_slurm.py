@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,6 +24,25 @@ pytestmark = pytest.mark.skipif(
     reason="needs root, and the packages slurmctld, slurmd, slurm-client and munge",
 )
 SMALL = "g: 0.1\ntime: {stop: 40, points: 21}\nnoise: {gamma: 0.1, realizations: 3000, seed: 1}"
+
+# A `qspin` that gets no further than its third chunk, however fast the machine is.
+STALLING = f"""#!{sys.executable}
+import pathlib, time
+from qspin_cli.cli.main import main
+from qspin_cli.threads import one_thread
+
+with one_thread():  # as the command would have it when it loads NumPy
+    from qspin_cli.running.runner import Runner
+
+def stalling(self, task, progress, part=Runner.part):
+    while task == (0, 2):
+        pathlib.Path("stalled").touch()
+        time.sleep(0.1)
+    return part(self, task, progress)
+
+Runner.part = stalling
+main()
+"""
 
 
 def free_port():
@@ -116,10 +136,13 @@ def assert_same_as_without_slurm(stem):
     assert contents(f"outputs/{stem}.h5") == contents("alone.h5")
 
 
-def test_one_node_job_that_is_cancelled_and_resumed(slurm, submitted):
-    job = slurm("sbatch", "--parsable", "one-node.sbatch")
-    log = Path(f"slurm-{job}.out")
-    wait_until(lambda: log.exists() and "progress:" in log.read_text())
+def test_one_node_job_that_is_cancelled_and_resumed(slurm, submitted, folder):
+    Path("bin").mkdir()
+    Path("bin/qspin").write_text(STALLING)
+    Path("bin/qspin").chmod(0o755)
+    path = f"PATH={folder / 'bin'}:{environment()['PATH']}"
+    job = slurm("env", path, "sbatch", "--parsable", "one-node.sbatch")
+    wait_until(Path("stalled").exists)
     slurm("scancel", job)
     logs = submitted("sbatch", "--dependency", f"afterany:{job}", "one-node.sbatch")
     assert "stopped by SIGTERM" in logs
@@ -134,13 +157,13 @@ def test_array_with_its_dependent_merge(submitted):
     assert "none of the parts" in submitted("sbatch", "merge.sbatch", "a small case.yaml")
 
 
-@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py: pip install mpi4py mpich")
+@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py, and the package mpich")
 def test_mpi_job(submitted):
     assert "Wrote" in submitted("sbatch", "mpi.sbatch", "a small case.yaml")
     assert_same_as_without_slurm("a small case")
 
 
-@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py: pip install mpi4py mpich")
+@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py, and the package mpich")
 def test_srun_that_does_not_join_its_tasks_is_refused(submitted):
     command = "srun --mpi=none qspin solve ensemble.yaml --mpi"
     assert "MPI has not joined them" in submitted("sbatch", "--ntasks=2", "--wrap", command)

@@ -20,7 +20,7 @@ from support.results import contents
 
 RELEASED = DATA / "shards-1"
 PARTS = [f"part{index}.h5" for index in range(3)]
-NOISY = "g: 0.1\ntime: [3]\nnoise: {gamma: 0.1, realizations: 600}"
+NOISY = "g: 0.1\ntime: [3]\nnoise: {gamma: 0.1, realizations: 2500}"
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_shards_of_two_chunk_formats_are_not_mixed(qspin, monkeypatch):
 
 
 def test_old_shards_are_not_taken_for_those_of_an_edited_case(qspin):
-    Path("c.yaml").write_text(NOISY.replace("600", "600, seed: 1"))
+    Path("c.yaml").write_text(NOISY.replace("2500", "2500, seed: 1"))
     shards(qspin, 3)
     Path("c.yaml").write_text(NOISY)
     assert "c.yaml: none of the parts" in merged(qspin, "--from", "c.yaml", status=2)

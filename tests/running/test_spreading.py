@@ -37,7 +37,7 @@ def test_seven_shards_merged(qspin, mixed):
 
 
 def test_shards_agree_on_a_seed_and_the_merge_runs_the_check(qspin):
-    Path("c.yaml").write_text("g: 0.1\ntime: [3]\nnoise: {gamma: 0.1, realizations: 600}")
+    Path("c.yaml").write_text("g: 0.1\ntime: [3]\nnoise: {gamma: 0.1, realizations: 2500}")
     runs = [
         json.loads(
             qspin("solve", "c.yaml", "--shard", f"{i}/3", "-o", f"part{i}.h5", "--json").stdout

@@ -90,6 +90,7 @@ def stopped(qspin, monkeypatch):
         return compute(self, chunk, progress)
 
     monkeypatch.setattr(EnsembleJob, "compute", counting)
+    monkeypatch.setattr("qspin_cli.jobs.ensemble.chunk_size", lambda *_: 500)
     assert "2 of 4 chunks are saved" in qspin("solve", "c.yaml", *FAST, status=143).stderr
     computed.clear()
     return computed

@@ -1,6 +1,8 @@
 """A long trace is cut into windows of time. Here they are made short."""
 
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,8 +11,10 @@ from qspin_cli import Case, solve
 from qspin_cli.jobs import windows
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.jobs.trace import TraceJob
+from qspin_cli.threads import ONE_THREAD
 
 from support.results import contents, distance
+from support.work import environment
 
 TONES = {"g": 0.1, "e0": 0.9, "omega0": "sqrt(0.2)", "omega": 2}
 CASES = {
@@ -27,6 +31,22 @@ CASES = {
         "time": {"stop": 2500},
     },
 }
+
+# Kills itself just after it has saved one more result than its first argument says.
+KILLED = """
+import os, signal, sys
+from qspin_cli.cli.main import main
+from qspin_cli.jobs import windows
+from qspin_cli.storage.checkpoints import Checkpoint
+
+def adding(self, task, part, add=Checkpoint.add, left=iter(range(int(sys.argv.pop(1))))):
+    add(self, task, part)
+    if next(left, None) is None:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+windows.NODES_PER_WINDOW, Checkpoint.add = 300, adding
+main()
+"""
 
 
 def shorten(monkeypatch):
@@ -74,3 +94,28 @@ def test_the_same_bits_from_workers_shards_and_a_resumed_run(qspin, monkeypatch)
     assert all(
         contents(f"{name}.h5") == contents("one.h5") for name in ("two", "merged", "resumed")
     )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses SIGKILL")
+def test_either_pass_resumes_after_sigkill(qspin, monkeypatch):
+    shorten(monkeypatch)
+    Path("c.yaml").write_text(str(CASES["tones"]))
+    count = prepare(Case(**CASES["tones"])).chunks
+    run = ("solve", "c.yaml", "--compare", "none", "--resume", "--checkpoint-every", "0")
+    qspin(*run, "--workers", 1, "-o", "one.h5")
+    # Three windows, and then the other windows with three of the peaks.
+    for results, workers in ((2, "2"), (count - 1, "1")):
+        command = [sys.executable, "-c", KILLED, str(results), *run, "--workers", workers]
+        killed = subprocess.run(command, env=environment(**ONE_THREAD), timeout=120)
+        assert killed.returncode == -signal.SIGKILL
+
+    peak, searched = windows._peak, []
+
+    def counting(cut, entering):
+        searched.append(entering[0])
+        return peak(cut, entering)
+
+    monkeypatch.setattr(windows, "_peak", counting)
+    assert f"{count} of {count} chunks" in qspin(*run, "--workers", 1).stderr
+    assert searched == list(range(3, count))
+    assert contents("outputs/c.h5") == contents("one.h5")
