@@ -164,6 +164,11 @@ class Trace(Result):
     ode: TraceCheck | None = None
 
 
+def is_only_steady(trace: Trace) -> bool:
+    """Whether its case asked for `emission` or `g2` and no times. Then `t` is just [0]."""
+    return bool(trace.emission or trace.g2) and len(trace.t) == 1 and bool(trace.t[0] == 0)
+
+
 class Status(IntEnum):
     """Of one point of a scan."""
 
@@ -238,7 +243,7 @@ class ResonanceLines(Record):
 
 
 class Scan(Result, Points, OnAxes):
-    """The maximum of ΔE and of P on a grid of one or two parameters."""
+    """Maxima of ΔE and P, and final or steady states, on a grid of one or two parameters."""
 
     maximum: str  # which kind of maximum it is
     t_max: float  # inf for all time

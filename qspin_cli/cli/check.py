@@ -1,5 +1,6 @@
 """qspin check"""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from qspin_cli.cli import terminal
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
 
 if TYPE_CHECKING:
+    from qspin_cli.spec.case import Case
     from qspin_cli.spec.drives import Term
 
 
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
 def command(
     file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_json: bool
 ) -> None:
-    """Report every mistake in FILE, and say how each table was read. Nothing is solved or written.
+    """Report every mistake in FILE, and say how its tables and its relaxation were read.
+
+    Nothing is solved or written.
 
     \b
     Example:
@@ -37,6 +41,8 @@ def command(
             "case": job.case.paper_case,
             "core_seconds": job.forecast.seconds,
             "warnings": case_warnings(job.case),
+            "steady": bool(job.case.relaxation) and job.case.stop is None,
+            "relaxation": _relaxation_facts(job.case),
             "tables": {
                 path: _table_facts(term) for path, term in job.case.terms().items() if term.reading
             },
@@ -48,14 +54,40 @@ def command(
     for name, facts in cases.items():
         if not as_json:
             terminal.say(
-                f"{name}: a valid {facts['kind']} of case {facts['case']}, about"
+                f"{name}: a valid {_kind(facts)} of case {facts['case']}, about"
                 f" {terminal.duration(facts['core_seconds'])} of work"
             )
+            if rates := facts["relaxation"]:
+                listed = (f"{key} = {value:.6g}" for key, value in rates.items())
+                terminal.say(f"  relaxation: {', '.join(listed)}")
             for path, table in facts["tables"].items():
                 for line in _table_lines(path, table):
                     terminal.say(f"  {line}")
         for warning in facts["warnings"]:
             terminal.tell("warning", f"{name}: {warning}")
+
+
+def _kind(facts: dict[str, Any]) -> str:
+    if facts["steady"]:
+        return "steady scan" if facts["kind"] == "scan" else "spectrum"
+    return str(facts["kind"])
+
+
+def _relaxation_facts(case: "Case") -> dict[str, float] | None:
+    """The rates as the solver gets them, and their times. None if a scan changes them."""
+    if not case.relaxation:
+        return None
+    found = {
+        corner.relaxation.rates(corner.S1 - corner.S0)
+        for corner in case.corners()
+        if corner.relaxation
+    }
+    if len(found) > 1:
+        return None
+    down, up, dephasing = map(float, found.pop())
+    inverses = {"T1": down + up, "T2": (down + up) / 2 + dephasing}
+    times = {name: 1 / rate if rate else math.inf for name, rate in inverses.items()}
+    return {"down": down, "up": up, "dephasing": dephasing} | times
 
 
 def _table_facts(term: "Term") -> dict[str, Any]:

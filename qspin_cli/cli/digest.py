@@ -1,10 +1,12 @@
 """The facts about a result that the summary shows, as the JSON output has them."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, values_of
+from qspin_cli.analysis.results import Emission, Record, Scan, Trace, arrays_of, values_of
+from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Reals
 
 
@@ -17,11 +19,12 @@ def digest(result: Trace | Scan) -> dict[str, Any]:
         _of_trace(result) if isinstance(result, Trace) else _of_scan(result)
     )
     ode = _scalars(result.ode) if result.ode else None
-    notes = [*result.notes, *_one_sample(result)]
+    notes = [*result.notes, *one_sample(result)]
     return facts | {"ode": ode, "warnings": list(result.warnings), "notes": notes}
 
 
-def _one_sample(result: Trace | Scan) -> list[str]:
+def one_sample(result: Trace | Scan) -> list[str]:
+    """The note that a single realization of the noise gets."""
     if result.realizations != 1:
         return []
     if result.seed is None:
@@ -33,12 +36,17 @@ def _one_sample(result: Trace | Scan) -> list[str]:
 
 
 def _of_trace(trace: Trace) -> dict[str, Any]:
-    P, last = trace.P if trace.P_mean is None else trace.P_mean, trace.t.argmax()
+    P, last = curves.mean_P(trace), trace.t.argmax()
+    delta_E = trace.delta_E if trace.delta_E_mean is None else trace.delta_E_mean
     facts = {
         "kind": "trace",
         "points": len(trace.t),
         "t_stop": float(trace.t[last]),
         "final_P": float(P[last]),
+        "final_rho11": float(curves.rho11(trace)[last]),
+        "final_bloch": trace.battery.bloch[last].tolist(),
+        "final_delta_E": float(delta_E[last]),
+        "final_ergotropy": float(trace.battery.ergotropy[last]),
         "highest_P": float(P.max()),
         "highest_P_time": float(trace.t[P.argmax()]),
     }
@@ -55,34 +63,88 @@ def _of_trace(trace: Trace) -> dict[str, Any]:
         facts["approximations"] = {
             name: _scalars(value) for name, value in trace.approximations.items()
         }
+    return facts | _of_spectra(trace)
+
+
+def _rows(record: Record) -> list[dict[str, Any]]:
+    columns = {name: values.tolist() for name, values in arrays_of(record).items()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _of_spectra(trace: Trace) -> dict[str, Any]:
+    """The steady state, and the curves that are not against time."""
+    facts: dict[str, Any] = {}
+    if steady := trace.steady:
+        facts["steady"] = _scalars(steady) | {"state": steady.state.tolist()}
+    if emission := trace.emission:
+        facts["emission"] = (
+            _scalars(emission)
+            | _extremes(emission.frequency, emission.spectrum)
+            | {"peaks": _peaks(emission), "coherent": _rows(emission.coherent)}
+        )
+    if g2 := trace.g2:
+        facts["g2"] = _scalars(g2) | _extremes(g2.tau, g2.value)
+    if response := trace.filter_function:
+        facts["filter_function"] = _scalars(response) | _extremes(
+            response.frequency, response.level
+        )
     return facts
 
 
+def _extremes(x: Reals, y: Reals) -> dict[str, Any]:
+    return {
+        "points": len(x),
+        "lowest": float(y.min()),
+        "lowest_at": float(x[y.argmin()]),
+        "highest": float(y.max()),
+        "highest_at": float(x[y.argmax()]),
+    }
+
+
+def _peaks(emission: Emission) -> list[dict[str, float]]:
+    """The listed frequencies that stand above both neighbours and the error, the highest first."""
+    frequency, first = np.unique(emission.frequency, return_index=True)
+    height = emission.spectrum[first]
+    above = (height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:])
+    inner = 1 + np.flatnonzero(above & (height[1:-1] > emission.error_estimate))
+    return [
+        {"frequency": float(frequency[k]), "height": float(height[k])}
+        for k in inner[np.argsort(-height[inner], kind="stable")]
+    ]
+
+
 def _of_scan(scan: Scan) -> dict[str, Any]:
+    """Points without a unique steady state hold NaN, and are passed over."""
+
     def top(values: Reals) -> dict[str, float]:
-        index = np.unravel_index(values.argmax(), values.shape)
+        if np.isnan(values).all():
+            return dict.fromkeys(scan.axes, math.nan)
+        index = np.unravel_index(np.nanargmax(values), values.shape)
         return {name: float(x[i]) for (name, x), i in zip(scan.axes.items(), index, strict=True)}
 
     facts = {
         "kind": "scan",
         "axes": {name: len(values) for name, values in scan.axes.items()},
-        "max_delta_E": float(scan.max_delta_E.max()),
-        "max_P": float(scan.max_P.max()),
-        # Degenerate levels store no energy, so there P takes its place.
-        "highest_at": top(scan.max_delta_E if scan.max_delta_E.any() else scan.max_P),
+        "max_delta_E": float(np.fmax.reduce(scan.max_delta_E, axis=None)),
+        "max_P": float(np.fmax.reduce(scan.max_P, axis=None)),
+        "highest_at": top(scan.max_delta_E if curves.stores_energy(scan) else scan.max_P),
         "max_P_at": top(scan.max_P),
         "flagged_points": int(np.count_nonzero(scan.status)),
     }
-    if scan.final_P is not None:
-        facts |= {
-            "min_final_P": float(scan.final_P.min()),
-            "max_final_P": float(scan.final_P.max()),
-            "max_final_P_at": top(scan.final_P),
-        }
+    for name, values in {
+        "final_P": scan.final_P,
+        "final_delta_E": scan.final_delta_E,
+        "final_z": None if scan.final_bloch is None else scan.final_bloch[..., 2],
+        "steady_P": scan.steady_P,
+        "steady_delta_E": scan.steady_delta_E,
+    }.items():
+        if values is not None:
+            facts |= {
+                f"min_{name}": float(np.fmin.reduce(values, axis=None)),
+                f"max_{name}": float(np.fmax.reduce(values, axis=None)),
+                f"max_{name}_at": top(values),
+            }
     if lines := scan.resonances:
-        columns = {name: values.tolist() for name, values in arrays_of(lines).items()}
-        facts["resonances"] = [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-        ]
+        facts["resonances"] = _rows(lines)
         facts["cut_off"] = lines.cut_off
     return facts

@@ -11,16 +11,25 @@ from qspin_cli.cli.options import OUTPUT, PATH, case_option, force_option, read_
 from qspin_cli.cli.terminal import say
 from qspin_cli.spec.problems import InputError
 
+_TABLES = (
+    *("main", "trajectories", "channel", "emission", "coherent", "g2", "filter_function"),
+    *("resonances", "refined"),
+)
+
 
 @click.command("export", short_help="Write a result as CSV.")
 @click.argument("result", type=PATH)
 @case_option
 @click.option(
     "--table",
-    type=click.Choice(["main", "trajectories", "resonances", "refined"]),
+    type=click.Choice(_TABLES),
     default="main",
     show_default=True,
-    help="main has a row for each time, or each point of the grid.",
+    metavar="NAME",
+    help=(
+        f"One of {', '.join(_TABLES)}. main has a row for each time or each point of the grid. In a"
+        " case without either, it is emission or g2."
+    ),
 )
 @click.option(
     "-o",
@@ -47,9 +56,9 @@ def command(
         case.name: columns for case in stored if (columns := csv_tables.columns(case.result, table))
     }
     if not tables:
+        held = [n for n in _TABLES if any(csv_tables.columns(case.result, n) for case in stored)]
         raise InputError(
-            f"{result}: has no table of {table}; trajectories come with noise, and the others with"
-            " a scan along one frequency"
+            f"{result}: has no table of {table}; give --table one of {', '.join(held)}"
         )
     if output is None or str(output) == "-":
         if len(tables) > 1:

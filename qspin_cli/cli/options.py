@@ -109,6 +109,7 @@ class RunOptions:
     compare: str
     as_json: bool
     quiet: bool
+    verbose: bool
     plot: bool
     force: bool
     dry_run: bool
@@ -133,6 +134,9 @@ run_options: Callable[[Any], Any] = together(
     ),
     json_option,
     quiet_option,
+    click.option(
+        "-v", "--verbose", is_flag=True, help="Print each case's summary, however many there are."
+    ),
     plot_option,
     force_option,
     click.option(

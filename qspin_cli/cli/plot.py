@@ -27,9 +27,25 @@ from qspin_cli.spec.problems import InputError
     default=None,
     help="Show a trace's drives, without noise, above P. Default: for pulses, sweeps and tables.",
 )
+@click.option(
+    "--bloch",
+    is_flag=True,
+    help="Draw a trace's path on the Bloch sphere instead, by default into <stem>-bloch.png.",
+)
+@click.option(
+    "--frame",
+    type=click.Choice(["drive", "lab"]),
+    help="For --bloch. Default: drive, the frame that turns with the drive's carrier.",
+)
 @force_option
 def command(
-    result: Path, names: tuple[str, ...], output: Path | None, drive: bool | None, force: bool
+    result: Path,
+    names: tuple[str, ...],
+    output: Path | None,
+    drive: bool | None,
+    bloch: bool,
+    frame: str | None,
+    force: bool,
 ) -> None:
     """Draw a figure for each case of RESULT. This needs matplotlib, but no display.
 
@@ -37,16 +53,32 @@ def command(
     Example:
       qspin scan --omega0 0.11:1.2:500
       qspin plot outputs/scan.h5 -o lines.pdf
+      qspin init case2
+      qspin solve case2.yaml
+      qspin plot outputs/case2.h5 --bloch --frame lab
     """
-    from qspin_cli.analysis.results import Trace
+    from qspin_cli.analysis.results import Trace, is_only_steady
     from qspin_cli.cli import figures
 
+    if frame and not bloch:
+        raise InputError("--frame: is that of the Bloch sphere; add --bloch, or leave it out")
+    if drive and bloch:
+        raise InputError(
+            "--drive: has no place on the Bloch sphere; leave out one of the two flags"
+        )
     stored = read_stored(result, names)
-    if drive and not any(isinstance(case.result, Trace) for case in stored):
-        raise InputError(f"--drive: is for time traces, and {result} has only scans; leave it out")
-    paths = figures.plan(
-        output or result.with_suffix(".png"), [case.name for case in stored], force
-    )
-    figures.draw_all(stored, paths, drive)
+    traces = [c for c in stored if isinstance(c.result, Trace) and not is_only_steady(c.result)]
+    if (drive or bloch) and not traces:
+        flag = "--bloch" if bloch else "--drive"
+        raise InputError(
+            f"{flag}: is for time traces, and no chosen case of {result} is one; leave it out"
+        )
+    stored = traces if bloch else stored
+    beside = result.with_name(result.stem + "-bloch" * bloch + ".png")
+    paths = figures.plan(output or beside, [case.name for case in stored], force)
+    if bloch:
+        figures.draw_spheres(stored, paths, frame or "drive")
+    else:
+        figures.draw_all(stored, paths, drive)
     for path in paths:
         say(f"Drew {path}")

@@ -112,7 +112,9 @@ def _run(
     if shard:
         summary.show_shard(batch, output, previous, options.as_json, options.quiet)
     else:
-        conclude(stored, output, previous, options.as_json, options.quiet, pictures)
+        conclude(
+            stored, output, previous, options.as_json, options.quiet, pictures, options.verbose
+        )
 
 
 def get_ready(batch: Batch, output: Path, plot: bool, force: bool) -> list[Path]:
@@ -149,10 +151,11 @@ def conclude(
     as_json: bool,
     quiet: bool,
     pictures: Sequence[Path],
+    verbose: bool = False,
 ) -> None:
     """Shows the results that were written. Exits with 1 if an ODE check disagrees."""
     if pictures:
         figures.draw_all(stored, pictures)
-    summary.show(stored, summary.Files(output, previous, pictures), as_json, quiet)
+    summary.show(stored, summary.Files(output, previous, pictures), as_json, quiet, verbose)
     if not summary.all_agree(stored):
         raise click.exceptions.Exit(failures.FAILED)

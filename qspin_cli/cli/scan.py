@@ -23,7 +23,7 @@ _FOR_TRACES = ("series", "approximations", "filter_function", "emission", "g2", 
 _SCAN_KEYS = ("t_max", "resonances", "max_order", "min_width")
 
 
-@click.command("scan", short_help="Scan the maximum of the stored energy.")
+@click.command("scan", short_help="Scan the largest stored energy, or the steady state.")
 @click.argument("file", type=PATH, required=False)
 @together(
     *(click.option(f"--{name}", name, metavar="A:B:N", help=text) for name, text in _AXES.items())
@@ -33,7 +33,7 @@ _SCAN_KEYS = ("t_max", "resonances", "max_order", "min_width")
     "axes",
     metavar="KEY=A:B:N",
     multiple=True,
-    help="Scan any other number, as in --axis pulse.area=0:2*pi:50.",
+    help="Scan a parameter or any other number, as in --axis pulse.area=0:2*pi:50.",
 )
 @click.option("--t-max", metavar="T", help="The maximum up to this time, not over all time.")
 @click.option(
@@ -61,10 +61,14 @@ def command(
     other values come from FILE, or else are S0 = 0, S1 = 1, g = 0.1, and e0 = 0.1 if there is an
     omega0.
 
+    With relaxation and no end time, the scan is of the steady state. --set time=null drops the end
+    time of FILE.
+
     \b
     Example:
       qspin scan --omega0 0.11:1.2:200
       qspin scan --omega0 0.2:1.2:100 --e0 0:1:50 -o outputs/map.h5
+      qspin scan --omega 0.25:1.2:200 --set relaxation.T1=500
     """
     from qspin_cli.cli.run import run
 

@@ -1,8 +1,11 @@
 """A small plot made of characters, for people on ssh."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.analysis.results import Scan, Trace, is_only_steady
+from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Integers, Reals
 
 _ROWS = 12
@@ -11,21 +14,43 @@ _SHADES = " .:-=+*#%@"
 
 
 def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
+    """A plot of each of the result's main curves."""
     columns = max(width - _MARGIN - 2, 10)
-    if isinstance(result, Trace):
-        x_name, x, y = "t", result.t, result.P if result.P_mean is None else result.P_mean
-        title = {None: "P", 1: "P of one realization"}.get(result.realizations, "mean P")
-    else:
-        curve = result.refined or result
-        (x_name, x), *other = curve.axes.items()
-        y, title = (
-            (curve.max_delta_E, "max ΔE") if curve.max_delta_E.any() else (curve.max_P, "max P")
-        )
+    return "\n".join(
+        _plot(f"{name}: {title}", axes, values, columns, unicode)
+        for title, axes, values in _shown(result)
+        if not np.isnan(values).all()
+    )
+
+
+def _shown(result: Trace | Scan) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
+    """The title, the axes and the values of each plot."""
+    if isinstance(result, Scan):
+        points = result.refined or result
+        values, title, _ = curves.leading(points)
+        yield title, points.axes, values
+        return
+    if not is_only_steady(result):
+        title = {None: "{}", 1: "{} of one realization"}.get(result.realizations, "mean {}")
+        yield title.format("P"), {"t": result.t}, curves.mean_P(result)
+        if curves.starts_elsewhere(result):
+            yield title.format("ρ11") + " from 'initial'", {"t": result.t}, curves.rho11(result)
+    if emission := result.emission:
+        yield "emission", {"ν": emission.frequency}, emission.spectrum
+    if g2 := result.g2:
+        yield "g2", {"τ": g2.tau}, g2.value
+    if response := result.filter_function:
+        yield "filter function", {"ω": response.frequency}, response.level
+
+
+def _plot(title: str, axes: dict[str, Reals], y: Reals, columns: int, unicode: bool) -> str:
+    (x_name, x), *other = axes.items()
     if y.ndim == 2:
-        ((y_name, heights),) = other
+        ((y_name, heights),), y = other, np.nan_to_num(y)
         rows, low, high = _shaded(x, heights, y, columns), heights.min(), heights.max()
         title += f" from ' ' = 0 to '@' = {y.max():.3g}, for {y_name}"
     else:
+        x, y = x[~np.isnan(y)], y[~np.isnan(y)]
         rows, low, high = _curve(x, y, columns, " ▄▀█" if unicode else " .':"), 0.0, y.max()
     labels = [f"{high:.3g}", *[""] * (len(rows) - 2), f"{low:.3g}"]
     first, last = f"{x.min():.6g}", f"{x.max():.6g}"
@@ -34,7 +59,7 @@ def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
         f"{'':{_MARGIN}} +{'-' * columns}",
         f"{'':{_MARGIN + 2}}{first}{last:>{max(columns - len(first), 0)}}",
     ]
-    return "\n".join([f"{name}: {title} against {x_name}", *lines, *footer, ""])
+    return "\n".join([f"{title} against {x_name}", *lines, *footer, ""])
 
 
 def _bins(values: Reals, low: float, high: float, count: int) -> Integers:

@@ -1,16 +1,21 @@
 """The summary of results, for people or as JSON."""
 
-import math
-from collections.abc import Iterator, Sequence
+import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from qspin_cli.analysis.results import Scan, Trace, is_only_steady
 from qspin_cli.cli import terminal
-from qspin_cli.cli.digest import digest
+from qspin_cli.cli.case_summary import largest_energy, show_case
+from qspin_cli.cli.digest import digest, one_sample
 from qspin_cli.cli.terminal import counted, duration, say
 from qspin_cli.running.batch import Batch
 from qspin_cli.storage.files import Stored
+
+# A run of more cases ends with their overview alone. So many summaries fill about one screen.
+MOST_IN_FULL = 5
 
 
 @dataclass(frozen=True)
@@ -25,9 +30,14 @@ def all_agree(stored: Sequence[Stored]) -> bool:
     return all(case.result.ode is None or case.result.ode.agrees for case in stored)
 
 
-def show(stored: Sequence[Stored], files: Files, as_json: bool, quiet: bool = False) -> None:
-    """Warnings come last, where they are seen, and are never silenced."""
+def show(
+    stored: Sequence[Stored], files: Files, as_json: bool, quiet: bool = False, full: bool = True
+) -> None:
+    """Unless `full`, many cases get only an overview. Warnings are never silenced."""
     cases = {case.name: digest(case.result) for case in stored}
+    brief = len(stored) > MOST_IN_FULL and not (full or as_json or quiet)
+    if brief:  # the overview counts the warnings, and has the last word
+        _warn(stored)
     try:
         if as_json:
             plots = [str(path) for path in files.pictures]
@@ -35,16 +45,23 @@ def show(stored: Sequence[Stored], files: Files, as_json: bool, quiet: bool = Fa
                 {"ok": all_agree(stored), **_paths(files), "plots": plots, "cases": cases}
             )
         elif not quiet:
-            for name, facts in cases.items():
-                _show_case(name, facts)
-            _show_overview(cases)
+            for case in () if brief else stored:
+                show_case(case.name, case.result, cases[case.name])
+            _show_overview(stored, cases, brief)
             _show_files(files)
+            if brief:
+                say(f"For the full summaries: qspin show {shlex.quote(str(files.output))}")
     finally:
-        for name, facts in cases.items():
-            for warning in facts["warnings"]:
-                terminal.tell("warning", f"{name}: {warning}")
+        if not brief:  # they come last, where they are seen
+            _warn(stored)
         if files.previous and quiet:
             terminal.tell("note", _kept(files.previous))
+
+
+def _warn(stored: Sequence[Stored]) -> None:
+    for case in stored:
+        for warning in case.result.warnings:
+            terminal.tell("warning", f"{case.name}: {warning}")
 
 
 def show_shard(
@@ -91,150 +108,69 @@ def _show_files(files: Files) -> None:
         say(_kept(files.previous))
 
 
-def _energy(facts: dict[str, Any]) -> float:
-    """The largest ΔE. It is 0 if the levels are equal, and then P leads the summary."""
-    return float(facts["peak_energy" if facts["kind"] == "trace" else "max_delta_E"])
+def _headline(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, float, float]:
+    """The one quantity that stands for a case, its value, and the case's error estimate."""
+    if isinstance(result, Trace) and result.steady and is_only_steady(result):
+        return "steady P", result.steady.P, result.steady.error_estimate
+    if "max_steady_P" in facts:
+        return "steady P", facts["max_steady_P"], result.error_estimate
+    if energy := largest_energy(facts):
+        return "max ΔE", energy, result.error_estimate
+    return "max P", facts["highest_P" if "highest_P" in facts else "max_P"], result.error_estimate
 
 
-def _show_overview(cases: dict[str, dict[str, Any]]) -> None:
-    lead = "max ΔE" if any(map(_energy, cases.values())) else "max P"
-    table = terminal.table(
-        "case", lead, "error", "time", "ODE check", "difference", "ODE time", left=(0, 4)
-    )
-    for name, facts in cases.items():
-        check = ("not run", "", "")
-        if ode := facts["ode"]:
-            difference = ode.get("max_difference_U", ode["max_difference"])
-            verdict = "partly checked" if ode["partly"] else "agrees"
-            check = (
-                verdict if ode["agrees"] else "DISAGREES",
-                f"{difference:.1e}",
-                duration(ode["seconds"]),
-            )
-        P = "P = " * (lead != "max P") + f"{facts.get('highest_P', facts.get('max_P')):.6g}"
-        style = "bold red" if ode and not ode["agrees"] else None
-        table.add_row(
-            name,
-            f"{_energy(facts):.6g}" if _energy(facts) else P,
-            f"{facts['error_estimate']:.0e}",
-            duration(facts["seconds"]),
-            *check,
-            style=style,
-        )
-    terminal.print_table(table)
+def _contents(result: Trace | Scan) -> str:
+    """What a case holds, in two or three words."""
+    if one_sample(result):
+        return "one noise sample"
+    if isinstance(result, Scan):
+        if result.resonances and len(result.resonances.center):
+            return counted(len(result.resonances.center), "resonance")
+        shape = result.status.shape
+        return counted(shape[0], "point") if len(shape) == 1 else f"{shape[0]}×{shape[1]} map"
+    if is_only_steady(result):
+        return ", ".join(name for name in ("emission", "g2") if getattr(result, name))
+    if result.realizations:
+        return f"mean of {result.realizations:,}"
+    return counted(len(result.t), "time")
 
 
-def _show_case(name: str, facts: dict[str, Any]) -> None:
-    console = terminal.console()
-    console.print(name, style="bold")
-    lines = list(_trace_lines(facts) if facts["kind"] == "trace" else _scan_lines(facts))
-    if facts["ode"]:
-        lines.append(f"the ODE check covered {facts['ode']['coverage']}")
-    for line in (*lines, *facts["notes"]):
-        say(f"  {line}")
-    if facts.get("resonances"):
-        say()
-        terminal.print_table(_resonance_table(facts["resonances"], narrow=console.width < 110))
-    say()
+def _verdict(result: Trace | Scan) -> str:
+    if result.ode is None:
+        return "not run"
+    if not result.ode.agrees:
+        return "DISAGREES"
+    return "partly checked" if result.ode.partly else "agrees"
 
 
-def _noise_line(facts: dict[str, Any]) -> Iterator[str]:
-    if count := facts.get("realizations"):
-        modes = f" of {counted(facts['modes'], 'mode')}" if "modes" in facts else ""
-        source = f"seed {facts['seed']}" if "seed" in facts else "from the given Z"
-        yield f"{counted(count, 'realization')}{modes}, {source}"
+def _check_details(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, str]:
+    """The difference from the ODE check, and the time that it took."""
+    if not (ode := facts["ode"]):
+        return "", ""
+    if isinstance(result, Trace) and is_only_steady(result):  # the difference is that of the motion
+        return "", duration(ode["seconds"])
+    return f"{ode.get('max_difference_U', ode['max_difference']):.1e}", duration(ode["seconds"])
 
 
-def _trace_lines(facts: dict[str, Any]) -> Iterator[str]:
-    yield from _noise_line(facts)
-    many = facts.get("realizations", 1) > 1
-    final = (
-        f"mean P = {facts['final_P']:.6g} ± {facts['final_P_sem']:.2g}"
-        if many
-        else f"P = {facts['final_P']:.10g}"
-    )
-    yield f"{counted(facts['points'], 'time')}; at t = {facts['t_stop']:g}, {final}"
-    if _energy(facts):
-        yield (
-            f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging"
-            f" power of {facts['charging_power']:.4g}"
-        )
+def _show_overview(stored: Sequence[Stored], cases: dict[str, dict[str, Any]], brief: bool) -> None:
+    """A row for each case. If `brief`, it stands in for the summaries, and says what they hold."""
+    headlines = [_headline(case.result, cases[case.name]) for case in stored]
+    quantities = {quantity for quantity, _, _ in headlines}
+    lead = next(name for name in ("max ΔE", "max P", "steady P") if name in quantities)
+    if brief:
+        table = terminal.table("case", "has", lead, "error", "ODE check", "", left=(0, 1, 4, 5))
     else:
-        yield (
-            f"the highest {'mean ' * many}P at these times is {facts['highest_P']:.6g}, at"
-            f" t = {facts['highest_P_time']:.6g}"
+        table = terminal.table(
+            "case", lead, "error", "time", "ODE check", "difference", "ODE time", left=(0, 4)
         )
-    if limit := facts.get("white_noise"):
-        yield f"white noise ends at P = {limit['final_P']:.6g}" + (
-            f", {limit['standard_errors']:.1f} standard errors from the mean" if many else ""
-        )
-    formulas = (
-        {f"series {facts['series']['description']}": facts["series"]} if "series" in facts else {}
-    )
-    for name, formula in (formulas | facts.get("approximations", {})).items():
-        holds = (
-            "throughout"
-            if formula["valid_until"] == facts["t_stop"]
-            else f"up to t = {formula['valid_until']:g}"
-        )
-        yield f"{name} differs by up to {formula['max_difference']:.2g}, and holds {holds}"
-
-
-def _point(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
-
-
-def _scan_lines(facts: dict[str, Any]) -> Iterator[str]:
-    yield from _noise_line(facts)
-    grid = " × ".join(f"{count:,} {name}" for name, count in facts["axes"].items())
-    yield f"maximum {facts['maximum']}, at {grid}"
-    energy, P = f"ΔE = {facts['max_delta_E']:.6g}", f"P = {facts['max_P']:.6g}"
-    together = facts["highest_at"] == facts["max_P_at"]
-    top = " and ".join([energy] * bool(_energy(facts)) + [P] * together)
-    yield f"the highest grid point has {top}, at {_point(facts['highest_at'])}"
-    if not together:
-        yield f"the highest {P} is at {_point(facts['max_P_at'])}"
-    if "max_final_P" in facts:
-        yield (
-            f"the final P runs from {facts['min_final_P']:.6g} to {facts['max_final_P']:.6g},"
-            f" the highest at {_point(facts['max_final_P_at'])}"
-        )
-    if "resonances" in facts:
-        count = len(facts["resonances"])
-        yield f"{counted(count, 'resonance')}, of all with {facts['cut_off']}"
-
-
-def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:
-    """Centers have the digits that place them within their width."""
-    columns = {
-        "shift": "shift",
-        "width": "width",
-        "rabi_frequency": "Rabi",
-        "leading_rate": "leading" if narrow else "leading order",
-        "transfer_time": "transfer" if narrow else "transfer time",
-    }
-    table = terminal.table(
-        "n ω0", "n ω", "center", *columns.values(), *([] if narrow else ["status"]), left=(2, 8)
-    )
-    for line in lines:
-        center, width = line["center"], line["width"]
-        digits = 3 + math.ceil(math.log10(abs(center) / width + 1)) if width > 0 else 12
-        cells = [
-            (
-                "-"
-                if math.isnan(line[name])
-                else f"{line[name]:.{1 if narrow and name in ('shift', 'transfer_time') else 2}e}"
-            )
-            for name in columns
-        ]
-        status = line["status"] if line["status"] != "resolved" else ""
-        if narrow and status:
-            cells[1] = status[:7] + "." if len(status) > 8 else status
-        table.add_row(
-            str(line["n_omega0"]),
-            str(line["n_omega"]),
-            f"{center:#.{min(max(digits, 6), 16)}g}",
-            *cells,
-            *([] if narrow else [status]),
-        )
-    return table
+    for case, (quantity, value, error) in zip(stored, headlines, strict=True):
+        result, verdict = case.result, _verdict(case.result)
+        prefix = "" if quantity == lead else f"{quantity.removeprefix('max ')} = "
+        cells = [f"{prefix}{value:.6g}", f"{error:.0e}"]
+        if brief:
+            warned = counted(len(result.warnings), "warning") if result.warnings else ""
+            cells = [_contents(result), *cells, verdict, warned]
+        else:
+            cells += [duration(result.seconds), verdict, *_check_details(result, cases[case.name])]
+        table.add_row(case.name, *cells, style="bold red" if verdict == "DISAGREES" else None)
+    terminal.print_table(table)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qspin_cli.analysis.results import Scan, Trace, arrays_of
+from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, is_only_steady
 from qspin_cli.maths.arrays import Numbers
 
 _ROWS_AT_ONCE = 10_000
@@ -13,14 +13,25 @@ _ROWS_AT_ONCE = 10_000
 
 def columns(result: Trace | Scan, table: str) -> dict[str, Numbers]:
     """Empty if the result has no such table."""
-    if isinstance(result, Trace):
-        return (
-            _trace(result)
-            if table == "main"
-            else _trajectories(result)
-            if table == "trajectories"
-            else {}
-        )
+    return _of_trace(result, table) if isinstance(result, Trace) else _of_scan(result, table)
+
+
+def _of_trace(trace: Trace, table: str) -> dict[str, Numbers]:
+    if table == "main" and is_only_steady(trace):
+        table = "emission" if trace.emission else "g2"
+    against_time = {"main": _trace, "trajectories": _trajectories, "channel": _channel}
+    if table in against_time:
+        return against_time[table](trace)
+    records: dict[str, Record | None] = {
+        "emission": trace.emission,
+        "coherent": trace.emission.coherent if trace.emission else None,
+        "g2": trace.g2,
+        "filter_function": trace.filter_function,
+    }
+    return arrays_of(record) if (record := records.get(table)) else {}
+
+
+def _of_scan(result: Scan, table: str) -> dict[str, Numbers]:
     record = {"main": result, "resonances": result.resonances, "refined": result.refined}.get(table)
     if record is None:
         return {}
@@ -28,7 +39,7 @@ def columns(result: Trace | Scan, table: str) -> dict[str, Numbers]:
     grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     found = {}
     for name, values in (grids | arrays_of(record)).items():
-        if name.endswith("_bloch"):
+        if name.endswith("_bloch") and name not in axes:
             found |= {f"{name}_{axis}": values[..., k].ravel() for k, axis in enumerate("xyz")}
         else:
             found[name] = values.ravel()
@@ -59,6 +70,11 @@ def _trace(trace: Trace) -> dict[str, Numbers]:
                         f"U{row + 1}{column + 1}_real": entry.real,
                         f"U{row + 1}{column + 1}_imag": entry.imag,
                     }
+    if trace.rho is not None:
+        many = (trace.realizations or 1) > 1
+        rho = trace.rho_mean if many else trace.rho
+        assert rho is not None
+        table |= _density(rho, "_mean" * many)
     battery = arrays_of(trace.battery)
     return (
         table
@@ -76,7 +92,29 @@ def _trajectories(trace: Trace) -> dict[str, Numbers]:
         "t": trace.t[time],
         "P": trace.P.ravel(),
         "delta_E": trace.delta_E.ravel(),
+    } | ({} if trace.rho is None else _density(trace.rho))
+
+
+def _density(rho: Numbers, suffix: str = "") -> dict[str, Numbers]:
+    """ρ10 is the conjugate of ρ01, and is left out."""
+    return {
+        f"rho00{suffix}": rho[..., 0, 0].real.ravel(),
+        f"rho11{suffix}": rho[..., 1, 1].real.ravel(),
+        f"rho01{suffix}_real": rho[..., 0, 1].real.ravel(),
+        f"rho01{suffix}_imag": rho[..., 0, 1].imag.ravel(),
     }
+
+
+def _channel(trace: Trace) -> dict[str, Numbers]:
+    """The column `z_from_x` is the entry that takes x at the start to z at t."""
+    if trace.channel is None:
+        return {}
+    *realization, time = np.indices(trace.channel.shape[:-2]).reshape(trace.channel.ndim - 2, -1)
+    table: dict[str, Numbers] = {"realization": index for index in realization}
+    table["t"], parts = trace.t[time], ("trace", "x", "y", "z")
+    for after, before in np.ndindex(4, 4):
+        table[f"{parts[after]}_from_{parts[before]}"] = trace.channel[..., after, before].ravel()
+    return table
 
 
 def lines(table: dict[str, Numbers]) -> Iterator[str]:

@@ -2,10 +2,11 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qspin_cli.analysis.results import Trace
 from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
@@ -13,6 +14,9 @@ from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import from_yaml
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.files import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MARK = "qspin figure"
 _METADATA = {"png": {"Software": _MARK}, "pdf": {"Creator": _MARK}, "svg": {"Creator": _MARK}}
@@ -44,31 +48,54 @@ def plan(path: Path, names: Sequence[str], force: bool) -> list[Path]:
     return paths
 
 
+def _case_of(stored: Stored) -> Case:
+    (case,) = from_yaml([stored.spec], stored.name).build().values()
+    return case
+
+
 def _driven(stored: Stored, drive: bool | None) -> Case | None:
     """The case, if its drives are to be drawn."""
     if drive is False:
         return None
-    (case,) = from_yaml([stored.spec], stored.name).build().values()
+    case = _case_of(stored)
     shaped = case.pulse or any(term.shape != "constant" for term in case.terms().values())
     return case if drive or shaped else None
 
 
 def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None = None) -> None:
     """Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
     from qspin_cli.cli.figures import scans, traces
 
     for case, path in zip(stored, paths, strict=True):
-        kind = path.suffix[1:].lower()
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure, content = Figure((6.4, 4.0), layout="constrained"), io.BytesIO()
+        with _saved_as(path) as figure:
             if isinstance(case.result, Trace):
                 axes = traces.draw(figure, case.result, _driven(case, drive))
             else:
                 axes = scans.draw(figure, case.result)
             axes.set_title(case.name, parse_math=False)
-            figure.savefig(content, format=kind, metadata=_METADATA[kind])
-        write_file(path, [content.getvalue()])
+
+
+def draw_spheres(stored: Sequence[Stored], paths: Sequence[Path], frame: str) -> None:
+    """The paths of traces on the Bloch sphere. `frame` is "lab" or "drive"."""
+    from qspin_cli.cli.figures import sphere
+
+    for case, path in zip(stored, paths, strict=True):
+        assert isinstance(case.result, Trace)
+        with _saved_as(path) as figure:
+            axes = sphere.draw(figure, case.result, _case_of(case).hamiltonian(), frame)
+            axes.set_title(case.name, parse_math=False)
+
+
+@contextmanager
+def _saved_as(path: Path) -> Iterator["Figure"]:
+    """An empty figure in the project's style, which is written once it has been drawn."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    kind, content = path.suffix[1:].lower(), io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((6.4, 4.0), layout="constrained")
+        yield figure
+        figure.savefig(content, format=kind, metadata=_METADATA[kind])
+    write_file(path, [content.getvalue()])

@@ -1,4 +1,5 @@
 """Okabe and Ito's colours, which stay apart for colour-blind readers."""
 
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
-OTHERS = (VERMILION, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
+PURPLE = "#CC79A7"
+OTHERS = (VERMILION, GREEN, "#E69F00", "#56B4E9", PURPLE)

@@ -1,10 +1,14 @@
 """A scan along one axis with its lines labelled, or a map."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qspin_cli.analysis.results import Refined, Resonances, Scan
+from qspin_cli.analysis.results import Scan
+from qspin_cli.cli import curves
+from qspin_cli.cli.figures import lines as line_panels
 from qspin_cli.cli.figures.colours import BLUE, VERMILION
 from qspin_cli.maths.arrays import Reals
 
@@ -15,16 +19,19 @@ _SYMBOLS = {
     "g": "$g$",
     "S1": "$S_1$",
     "S0": "$S_0$",
+    "relaxation.T1": "$T_1$",
+    "relaxation.T2": "$T_2$",
 }
-_MOST_LABELS = 40
+_VISIBLE = 0.01  # the relative difference at which a second curve is worth drawing
+_FINAL_Z = r"final $\langle\sigma_z\rangle$, from the initial state"
 
 
 def draw(figure: Figure, scan: Scan) -> Axes:
     """Returns the axes that take the title."""
     if len(scan.axes) == 1:
         return _curve(figure, scan)
-    # A pulse's maximum hides its fringes, which are in the final P.
-    panels = [_maxima(scan)] + ([(scan.final_P, "final $P$")] if scan.final_P is not None else [])
+    values, _, label = curves.leading(scan)
+    panels = [(values, label), *_finals(scan)]
     figure.set_size_inches(1.6 + 4.0 * len(panels), 4.0)
     (x_name, x), (y_name, y) = scan.axes.items()
     across, up = np.argsort(x), np.argsort(y)
@@ -35,8 +42,9 @@ def draw(figure: Figure, scan: Scan) -> Axes:
             y[up],
             values[np.ix_(across, up)].T,
             shading="nearest",
-            vmin=0,
-            cmap="viridis",
+            vmin=-1 if label == _FINAL_Z else 0,
+            vmax=1 if label == _FINAL_Z else None,
+            cmap="RdBu" if label == _FINAL_Z else "viridis",
             rasterized=True,
         )
         figure.colorbar(mesh, ax=axes, label=label)
@@ -44,7 +52,7 @@ def draw(figure: Figure, scan: Scan) -> Axes:
         axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     first: Axes = row[0]
     first.set_ylabel(_SYMBOLS.get(y_name, y_name))
-    if scan.lines:
+    if scan.lines and scan.steady_P is None:  # they would hide a steady map's own, broadened lines
         first.plot(
             scan.lines.x.T,
             scan.lines.y.T,
@@ -54,89 +62,57 @@ def draw(figure: Figure, scan: Scan) -> Axes:
             alpha=0.8,
         )
     figure.supxlabel(
-        f"maximum {scan.maximum}" + ("; dashed: unshifted resonances" if scan.lines else ""),
+        _caption(scan)
+        + "; dashed: unshifted resonances" * bool(scan.lines and scan.steady_P is None)
+        + "; blank: not unique" * bool(np.isnan(scan.max_P).any()),
         fontsize=8,
         color="0.3",
     )
     return first
 
 
-def _maxima(points: Scan | Refined) -> tuple[Reals, str]:
-    """Degenerate levels store no energy, so there P takes its place."""
-    if points.max_delta_E.any():
-        return points.max_delta_E, r"$\max_t\,\Delta E$"
-    return points.max_P, r"$\max_t\,P$"
+def _caption(scan: Scan) -> str:
+    return f"maximum {scan.maximum}" if scan.steady_P is None else "mean of the steady state"
+
+
+def _finals(scan: Scan) -> list[tuple[Reals, str]]:
+    """A pulse's maximum hides its fringes, which are in the final state."""
+    finals = ((scan.final_P, "final $P$"), (curves.final_z(scan), _FINAL_Z))
+    return [(values, label) for values, label in finals if values is not None]
 
 
 def _curve(figure: Figure, scan: Scan) -> Axes:
     ((name, grid),) = scan.axes.items()
-    curve, order = scan.refined or scan, np.argsort(grid)
+    curve, order, finals = scan.refined or scan, np.argsort(grid), _finals(scan)
     lines = scan.resonances if scan.resonances and len(scan.resonances.center) else None
-    heights = [5] + [5] * (scan.final_P is not None) + [2] * bool(lines)
+    heights = [5.0] * (1 + len(finals)) + (line_panels.heights(lines) if lines else [])
     rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    figure.set_size_inches(6.4, 3.4 + 0.17 * sum(heights))
+    figure.set_size_inches(6.4, 2.6 + 0.3 * sum(heights))
     axes: Axes = rows[0]
-    fine, (values, label) = np.argsort(curve.axes[name]), _maxima(curve)
-    style = {"color": BLUE, "linewidth": 0.9, "marker": "o" if len(fine) < 20 else ""}
-    axes.plot(curve.axes[name][fine], values[fine], label=f"maximum {scan.maximum}", **style)  # type: ignore[arg-type]
-    means = scan.mean_max_delta_E if scan.max_delta_E.any() else scan.mean_max_P
+    fine, (values, _, label) = np.argsort(curve.axes[name]), curves.leading(curve)
+    x = curve.axes[name][fine]
+    style: dict[str, Any] = {"color": BLUE, "linewidth": 0.9, "marker": "o" * (len(fine) < 20)}
+    axes.plot(x, values[fine], label=_caption(scan), **style)
+    if scan.steady_P is not None and (curve.max_P - values > _VISIBLE * values).any():
+        axes.plot(x, curve.max_P[fine], color="0.6", linewidth=0.6, zorder=1, label="its maximum")
+    means = scan.mean_max_delta_E if curves.stores_energy(scan) else scan.mean_max_P
     if means is not None:
         axes.plot(grid[order], means[order], "k--", linewidth=1, label="mean of the maxima")
     if (flagged := scan.status != 0).any():
-        axes.plot(grid[flagged], _maxima(scan)[0][flagged], "x", color=VERMILION, label="flagged")
+        marks = np.nan_to_num(curves.leading(scan).values[flagged])
+        axes.plot(grid[flagged], marks, "x", color=VERMILION, clip_on=False, label="flagged")
     axes.set(ylim=(0, 1.05 * axes.dataLim.y1 or 1), ylabel=label)
-    if scan.final_P is not None:
-        rows[1].plot(grid[order], scan.final_P[order], **style)
-        rows[1].set(ylim=(0, None), ylabel="final $P$")
-    if lines:
-        _widths(rows[-1], lines, float(np.ptp(grid)))
+    for row, (final, label) in zip(rows[1:], finals, strict=False):
+        row.plot(grid[order], final[order], **style)
+        if label == _FINAL_Z:
+            row.set(ylim=(-1.05, 1.05), ylabel=label.replace(", ", ",\n"))
+        else:
+            row.set(ylim=(0, None), ylabel=label)
     for row in rows:
         row.margins(x=0.02)
+    if lines:
+        rows[-3].tick_params(labelbottom=True)
+        line_panels.draw(figure, rows[-2], rows[-1], lines, broadened=scan.steady_P is not None)
     rows[-1].set_xlabel(_SYMBOLS.get(name, name))
     figure.legend(loc="outside lower center", ncols=3, fontsize=8)
     return axes
-
-
-def _widths(axes: Axes, lines: Resonances, span: float) -> None:
-    """Each line's width, labelled by its orders. Those without a width sit on the floor."""
-    measured = np.isfinite(lines.width)
-    widths = lines.width[measured] if measured.any() else np.array([span])
-    floor = widths.min() / 30
-    heights = np.where(measured, lines.width, floor)
-    two_tones = lines.n_omega0.any() and lines.n_omega.any()
-    orders = r"$(n_{\omega_0}, n_\omega)$" if two_tones else "order"
-    axes.plot(
-        lines.center[measured],
-        heights[measured],
-        "o",
-        color=VERMILION,
-        markersize=3,
-        label=f"line, with its {orders}",
-    )
-    if not measured.all():
-        axes.plot(
-            lines.center[~measured],
-            heights[~measured],
-            "v",
-            color="0.4",
-            markersize=3,
-            label="unresolved or overlapping",
-        )
-    axes.set(yscale="log", ylabel="width")
-    decades = np.log10(widths.max() / floor)
-    axes.set_ylim(floor / 10 ** (0.1 * decades), widths.max() * 10 ** (0.25 * decades))
-    placed: list[tuple[float, float]] = []
-    for index in np.argsort(-heights)[:_MOST_LABELS]:
-        x, y = lines.center[index] / span, np.log10(heights[index]) / decades
-        if all(abs(x - u) > (0.06 if two_tones else 0.012) or abs(y - v) > 0.12 for u, v in placed):
-            placed.append((x, y))
-            n, m = lines.n_omega0[index], lines.n_omega[index]
-            text = f"({n}, {m})".replace("-", "−") if two_tones else str(n + m)
-            axes.annotate(
-                text,
-                (lines.center[index], heights[index]),
-                xytext=(0, 3),
-                textcoords="offset points",
-                ha="center",
-                fontsize=6.5,
-            )

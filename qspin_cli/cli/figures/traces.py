@@ -4,20 +4,45 @@ from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
-from qspin_cli.analysis.results import Trace
-from qspin_cli.cli.figures import drives
-from qspin_cli.cli.figures.colours import BLUE, OTHERS
+from qspin_cli.analysis.results import Trace, is_only_steady
+from qspin_cli.cli.curves import rho11, starts_elsewhere
+from qspin_cli.cli.figures import drives, filters, spectra
+from qspin_cli.cli.figures.colours import BLUE, OTHERS, PURPLE
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
 
 _MOST_TRAJECTORIES = 50
 _ODE_MARKERS = 60
 
+# Heights in inches: of the panels against time, of the drives above them, and of each spectrum.
+_MOTION_HEIGHT, _DRIVE_HEIGHT, _SPECTRUM_HEIGHT = 4.0, 1.0, 2.5
+
 
 def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
     """Returns the axes that take the title. The drives of a case, if one is given, go above P."""
+    heights = [] if is_only_steady(trace) else [_MOTION_HEIGHT + _DRIVE_HEIGHT * bool(driven)]
+    heights += [_SPECTRUM_HEIGHT for x in (trace.emission, trace.g2, trace.filter_function) if x]
+    figure.set_size_inches(6.4, max(sum(heights), _MOTION_HEIGHT))
+    parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    drawn = [] if is_only_steady(trace) else [_motion(next(parts), trace, driven)]
+
+    def panel() -> Axes:
+        drawn.append(next(parts).add_subplot())
+        return drawn[-1]
+
+    if trace.emission:
+        spectra.draw_emission(panel(), trace.emission)
+    if trace.g2:
+        spectra.draw_g2(panel(), trace.g2)
+    if trace.filter_function:
+        filters.draw(panel(), trace.filter_function)
+    return drawn[0]
+
+
+def _motion(figure: SubFigure, trace: Trace, driven: Case | None) -> Axes:
+    """The panels against time. Returns the top one."""
     order = np.argsort(trace.t)
     t, exact = trace.t[order], np.atleast_2d(trace.P)[:, order]
     formulas = {}
@@ -32,7 +57,6 @@ def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
     top: Axes = rows[0]
     main = rows[1] if driven else top
     if driven:
-        figure.set_size_inches(6.4, 5.0)
         drives.draw(top, driven.hamiltonian(), driven.start, float(t[-1]))
     many = (trace.realizations or 1) > 1
     marker = "o" if len(t) < 20 else None
@@ -74,6 +98,13 @@ def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
         main.plot(
             t, trace.white_noise.P[order], color="black", linestyle=":", label="white-noise mean"
         )
+    if elsewhere := starts_elsewhere(trace):
+        label = "mean " * many + r"$\rho_{11}$ from the initial state"
+        main.plot(t, rho11(trace)[order], color=PURPLE, marker=marker, label=label)
+    if trace.steady:
+        main.plot(
+            t[[0, -1]], [trace.steady.P] * 2, "-.", color="0.4", linewidth=0.7, label="steady $P$"
+        )
     main.set_ylim(0, 1.05 * main.dataLim.y1 or 1)  # a formula that runs away must not set the scale
 
     for (name, P), colour in zip(curves.items(), cycle(OTHERS)):
@@ -110,7 +141,7 @@ def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
         rows[-1].set(yscale="log", ylabel=r"$|P - P_\mathrm{exact}|$")
         rows[-1].set_ylim(1e-17, 10)
         rows[-1].set_yticks([1e-15, 1e-10, 1e-5, 1])
-    main.set_ylabel(r"$P_{0\to1}$")
+    main.set_ylabel(r"$P_{0\to1}$" + r", $\rho_{11}$" * elsewhere)
     rows[-1].set_xlabel("$t$")
     figure.legend(
         *main.get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=8

@@ -1,0 +1,9 @@
+# A Landau-Zener-Stueckelberg interferogram: the steady P against the detuning and the drive.
+# Line n is a saturated Lorentzian at S1 = n omega0, with the Rabi frequency 2 g J_n(e0/omega0).
+#   qspin solve interferogram.yaml --plot
+g: 0.02
+omega0: 1
+relaxation: {T1: 400, T2: 30}
+scan:
+  S1: "0:6:241"
+  e0: "0:10:101"

@@ -1,0 +1,227 @@
+"""The full summary of one case, in words."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from qspin_cli.analysis.results import Scan, Trace, is_only_steady
+from qspin_cli.cli import curves, terminal
+from qspin_cli.cli.terminal import counted, say
+
+# Of a spectrum's peaks, and of its coherent lines. The JSON has them all.
+_MOST_NAMED = 3
+
+
+def largest_energy(facts: dict[str, Any]) -> float:
+    """The largest ΔE. It is 0 if the levels are equal, and then P leads the summary."""
+    return float(facts["peak_energy" if facts["kind"] == "trace" else "max_delta_E"])
+
+
+def show_case(name: str, result: Trace | Scan, facts: dict[str, Any]) -> None:
+    """`facts` is the digest of the result."""
+    console = terminal.console()
+    console.print(name, style="bold")
+    if isinstance(result, Scan):
+        lines = list(_scan_lines(result, facts))
+    else:
+        lines = [] if is_only_steady(result) else list(_trace_lines(result, facts))
+        lines += _spectrum_lines(facts)
+    if facts["ode"]:
+        lines.append(f"the ODE check covered {facts['ode']['coverage']}")
+    for line in (*lines, *facts["notes"]):
+        say(f"  {line}")
+    if facts.get("resonances"):
+        say()
+        terminal.print_table(_resonance_table(facts["resonances"], narrow=console.width < 110))
+    say()
+
+
+def _noise_line(facts: dict[str, Any]) -> Iterator[str]:
+    if count := facts.get("realizations"):
+        modes = f" of {counted(facts['modes'], 'mode')}" if "modes" in facts else ""
+        source = f"seed {facts['seed']}" if "seed" in facts else "from the given Z"
+        yield f"{counted(count, 'realization')}{modes}, {source}"
+
+
+def _trace_lines(trace: Trace, facts: dict[str, Any]) -> Iterator[str]:
+    yield from _noise_line(facts)
+    many = facts.get("realizations", 1) > 1
+    final = (
+        f"mean P = {facts['final_P']:.6g} ± {facts['final_P_sem']:.2g}"
+        if many
+        else f"P = {facts['final_P']:.10g}"
+    )
+    yield f"{counted(facts['points'], 'time')}; at t = {facts['t_stop']:g}, {final}"
+    if curves.starts_elsewhere(trace):
+        yield (
+            f"P is from state 0; from 'initial', {'the mean ' * many}ρ11 ends at"
+            f" {facts['final_rho11']:.6g}"
+        )
+    if largest_energy(facts):
+        yield (
+            f"ΔE peaks at {facts['peak_energy']:.6g} at t = {facts['peak_time']:.6g}, a charging"
+            f" power of {facts['charging_power']:.4g}"
+        )
+        if trace.channel is not None:
+            yield (
+                f"at the end ΔE = {facts['final_delta_E']:.6g}, and the ergotropy is"
+                f" {facts['final_ergotropy']:.6g}"
+            )
+    else:
+        yield (
+            f"the highest {'mean ' * many}P at these times is {facts['highest_P']:.6g}, at"
+            f" t = {facts['highest_P_time']:.6g}"
+        )
+    if limit := facts.get("white_noise"):
+        yield f"white noise ends at P = {limit['final_P']:.6g}" + (
+            f", {limit['standard_errors']:.1f} standard errors from the mean" if many else ""
+        )
+    formulas = (
+        {f"series {facts['series']['description']}": facts["series"]} if "series" in facts else {}
+    )
+    for name, formula in (formulas | facts.get("approximations", {})).items():
+        holds = (
+            "throughout"
+            if formula["valid_until"] == facts["t_stop"]
+            else f"up to t = {formula['valid_until']:g}"
+        )
+        yield f"{name} differs by up to {formula['max_difference']:.2g}, and holds {holds}"
+
+
+def _spectrum_lines(facts: dict[str, Any]) -> Iterator[str]:
+    """The steady state, and the curves that are not against time."""
+    if steady := facts.get("steady"):
+        line = f"the steady state has P = {steady['P']:.8g} (error {steady['error_estimate']:.0e})"
+        if math.isfinite(steady["period"]):
+            line += f" on average over the period {steady['period']:.6g}, and at most"
+            line += f" {steady['max_P']:.6g}"
+        yield line
+    if emission := facts.get("emission"):
+        yield from _emission_lines(emission, facts["steady"]["P"])
+    if g2 := facts.get("g2"):
+        # Perfect antibunching comes out as rounding, of either sign.
+        lowest = g2["lowest"] if abs(g2["lowest"]) > g2["error_estimate"] else 0.0
+        yield (
+            f"g2 at {counted(g2['points'], 'delay')} (error {g2['error_estimate']:.0e}) runs from"
+            f" {lowest:.4g} at τ = {g2['lowest_at']:.6g} to {g2['highest']:.4g} at"
+            f" τ = {g2['highest_at']:.6g}"
+        )
+    if response := facts.get("filter_function"):
+        yield (
+            f"the filter function at {_frequencies(response['points'])} is highest at"
+            f" ω = {response['highest_at']:.6g}, with {response['highest']:.6g}"
+        )
+        if "infidelity" in response:
+            yield f"to first order, the noise costs an infidelity of {response['infidelity']:.3g}"
+
+
+def _frequencies(count: int) -> str:
+    return f"{count:,} {'frequency' if count == 1 else 'frequencies'}"
+
+
+def _emission_lines(emission: dict[str, Any], steady_P: float) -> Iterator[str]:
+    lead = f"emission at {_frequencies(emission['points'])}"
+    lead += f" (error {emission['error_estimate']:.0e})"
+    peaks = emission["peaks"]
+    if peaks and peaks[0]["height"] == emission["highest"]:
+        named = sorted(peaks[:_MOST_NAMED], key=lambda peak: peak["frequency"])
+        listed = ", ".join(f"{p['height']:.4g} at ν = {p['frequency']:.6g}" for p in named)
+        yield f"{lead} has {counted(len(peaks), 'peak')}: {listed}" + ", …" * (
+            len(peaks) > len(named)
+        )
+    else:
+        yield f"{lead} is highest at ν = {emission['highest_at']:.6g}, with {emission['highest']:.4g}"
+    if (lines := emission["coherent"]) and steady_P > 0:
+        share = sum(line["weight"] for line in lines) / steady_P
+        strongest = max(lines, key=lambda line: line["weight"])["frequency"]
+        where = "a line" if len(lines) == 1 else f"{len(lines):,} lines, the strongest"
+        yield f"{100 * share:.3g} % of the light is coherent, in {where} at ν = {strongest:.6g}"
+
+
+def _point(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
+
+
+def _range(facts: dict[str, Any], name: str) -> str:
+    return f"runs from {facts[f'min_{name}']:.6g} to {facts[f'max_{name}']:.6g}"
+
+
+def _range_and_top(facts: dict[str, Any], name: str) -> str:
+    return f"{_range(facts, name)}, the highest at {_point(facts[f'max_{name}_at'])}"
+
+
+def _scan_lines(scan: Scan, facts: dict[str, Any]) -> Iterator[str]:
+    yield from _noise_line(facts)
+    grid = " × ".join(f"{count:,} {name}" for name, count in facts["axes"].items())
+    if scan.steady_P is None:
+        yield f"maximum {facts['maximum']}, at {grid}"
+        yield from _maximum_lines(facts)
+    else:
+        yield f"the steady state, at {grid}"
+        yield from _steady_lines(facts)
+    if scan.final_P is not None:
+        yield f"the final P {_range_and_top(facts, 'final_P')}"
+        if facts.get("max_final_delta_E"):
+            yield f"the final ΔE {_range(facts, 'final_delta_E')}"
+        if curves.final_z(scan) is not None:
+            yield f"P is from state 0; from 'initial', the final ρ00 − ρ11 {_range(facts, 'final_z')}"
+    if "resonances" in facts:
+        count = len(facts["resonances"])
+        whose = "" if scan.steady_P is None else " of H without relaxation"
+        yield f"{counted(count, 'resonance')}{whose}, of all with {facts['cut_off']}"
+
+
+def _maximum_lines(facts: dict[str, Any]) -> Iterator[str]:
+    energy, P = f"ΔE = {facts['max_delta_E']:.6g}", f"P = {facts['max_P']:.6g}"
+    together = facts["highest_at"] == facts["max_P_at"]
+    top = " and ".join([energy] * bool(largest_energy(facts)) + [P] * together)
+    yield f"the highest grid point has {top}, at {_point(facts['highest_at'])}"
+    if not together:
+        yield f"the highest {P} is at {_point(facts['max_P_at'])}"
+
+
+def _steady_lines(facts: dict[str, Any]) -> Iterator[str]:
+    if math.isnan(facts["max_steady_P"]):
+        yield "it is unique at none of these points"
+        return
+    yield f"the steady P {_range_and_top(facts, 'steady_P')}"
+    if facts["max_steady_delta_E"]:
+        yield f"the steady ΔE {_range_and_top(facts, 'steady_delta_E')}"
+    if f"{facts['max_P']:.6g}" != f"{facts['max_steady_P']:.6g}":
+        yield f"these are means over the drive's phases, within which P reaches {facts['max_P']:.6g}"
+
+
+def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:
+    """Centers have the digits that place them within their width."""
+    columns = {
+        "shift": "shift",
+        "width": "width",
+        "rabi_frequency": "Rabi",
+        "leading_rate": "leading" if narrow else "leading order",
+        "transfer_time": "transfer" if narrow else "transfer time",
+    }
+    table = terminal.table(
+        "n ω0", "n ω", "center", *columns.values(), *([] if narrow else ["status"]), left=(2, 8)
+    )
+    for line in lines:
+        center, width = line["center"], line["width"]
+        digits = 3 + math.ceil(math.log10(abs(center) / width + 1)) if width > 0 else 12
+        cells = [
+            (
+                "-"
+                if math.isnan(line[name])
+                else f"{line[name]:.{1 if narrow and name in ('shift', 'transfer_time') else 2}e}"
+            )
+            for name in columns
+        ]
+        status = line["status"] if line["status"] != "resolved" else ""
+        if narrow and status:
+            cells[1] = status[:7] + "." if len(status) > 8 else status
+        table.add_row(
+            str(line["n_omega0"]),
+            str(line["n_omega"]),
+            f"{center:#.{min(max(digits, 6), 16)}g}",
+            *cells,
+            *([] if narrow else [status]),
+        )
+    return table
