@@ -13,7 +13,7 @@ from qspin_cli.analysis.results import ResonanceLines, Scan, Status
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
-from qspin_cli.jobs.noisy_points import RESHAPING
+from qspin_cli.jobs.noisy_points import reshapes_noise
 from qspin_cli.jobs.points import Kind, PointSolver, without_relaxation
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
 from qspin_cli.jobs.spreading import Spread, serially
@@ -44,9 +44,7 @@ class ScanJob(Job[Scan]):
         names, self._count = case.scan.names, math.prod(case.scan.shape)
         # The points run fastest along an axis whose points share a run, and a chunk takes many.
         shared = self._solver.shared_axis
-        self.transposed = len(names) == 2 and (
-            names[0] == shared or (case.noise is not None and names[1] in RESHAPING)
-        )
+        self.transposed = len(names) == 2 and (names[0] == shared or reshapes_noise(case, names[1]))
         self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS * (16 if shared else 1))
         self._finds_lines = wants_resonances(case, self._solver)
 
