@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.check.envelopes import Bell, Envelope, Flat, Ramp, Table
+from qspin_cli.check.formulas import Formula
 from qspin_cli.check.phases import turn
 from qspin_cli.maths.arrays import Numbers, Parameter, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.drives import Term
 
 _ALWAYS = Flat()
+_ALL_TIME = (-math.inf, math.inf)
 
 
 class Size(NamedTuple):
@@ -42,6 +44,21 @@ class Drive:
     def is_tone(self) -> bool:
         return self.envelope == _ALWAYS and not self.chirp
 
+    @property
+    def frequencies(self) -> tuple[float, ...] | None:
+        """At which its factors repeat for ever, if they do."""
+        envelope = self.envelope
+        if isinstance(envelope, Formula) and envelope.period and not self.chirp:
+            endless = np.isinf(envelope.cuts).all()
+            return (self.frequency, math.tau / envelope.period) if endless else None
+        return (self.frequency,) if self.is_tone else None
+
+    def repeated_cuts(self, start: float, stop: float) -> Reals:
+        """Those that an envelope has too many of to list for all time."""
+        if isinstance(self.envelope, Formula):
+            return self.envelope.repeated_cuts(start, stop)
+        return np.empty(0)
+
     def values(self, left: Reals, offset: Reals) -> Numbers | complex:
         """At the times left + offset."""
         envelope = self.height * self.envelope.values(left, offset)
@@ -64,18 +81,31 @@ class Drive:
     def size(self, left: Reals, right: Reals) -> Size:
         peak, bandwidth = self.envelope.size(left, right)
         since = np.array([left, right]) - self.center
+        rounded = 2 * abs(self.chirp) * (since * since).max(axis=0)
+        if isinstance(self.envelope, Formula):
+            rounded = rounded + self.envelope.rounded_angle(left, right)
         return Size(
             abs(self.height) * peak * (1 + abs(self.drag) * bandwidth),
             bandwidth + np.abs(self.frequency + self.chirp * since).max(axis=0),
-            2 * abs(self.chirp) * (since * since).max(axis=0),
+            rounded,
         )
 
 
-def read_term(term: Term) -> Drive:
-    """The one place that knows what a term's keys mean."""
+def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
+    """The one place that knows what a term's keys mean.
+
+    A formula needs a finite span, unless it has a period, or a start and a stop.
+    """
     envelope: Envelope = _ALWAYS
     area = math.nan  # of the envelope
-    if term.shape == "ramp":
+    if link := term.link:
+        first = -math.inf if term.start is None else term.start
+        support = first, math.inf if term.stop is None else term.stop
+        envelope = formula = Formula(
+            link.expression.tree, link.values, support, span, term.delay or 0.0, term.period
+        )
+        area = math.nan if term.area is None else term.stated_area or formula.area
+    elif term.shape == "ramp":
         envelope = Ramp(term.center)
     elif term.shape in ("gaussian", "sech"):
         envelope = bell = Bell(term.shape, term.center, term.sigma or term.width or math.nan)
@@ -112,10 +142,15 @@ def _read_table(term: Term) -> Table:
     return Table(times[: len(values)], values, str(term.interpolation), term.delay or 0.0, unit)
 
 
+def _read_terms(terms: tuple[Term, ...], case: Case) -> list[Drive]:
+    span = case.start, case.start if case.stop is None else case.stop
+    return [read_term(term, span) for term in terms]
+
+
 def read_level(case: Case) -> list[Drive]:
     """The terms of ε(t), but for the noise."""
     modulation = [] if case.omega0 is None else [Drive(case.e0, frequency=case.omega0)]
-    return [drive for drive in (*modulation, *map(read_term, case.level)) if drive.height]
+    return [drive for drive in (*modulation, *_read_terms(case.level, case)) if drive.height]
 
 
 def read_coupling(case: Case) -> list[Drive]:
@@ -127,4 +162,4 @@ def read_coupling(case: Case) -> list[Drive]:
         if pulse.area is not None or case.g is None:
             height = (math.pi if pulse.area is None else pulse.area) / bell.area
     paper = Drive(height, envelope, case.omega or 0.0)
-    return [drive for drive in (paper, *map(read_term, case.coupling)) if drive.height]
+    return [drive for drive in (paper, *_read_terms(case.coupling, case)) if drive.height]

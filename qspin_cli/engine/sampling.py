@@ -1,4 +1,4 @@
-"""The values on the nodes of what the kernel has no formula for: tables, and noise."""
+"""The values on the nodes of what the kernel has no code for: tables, formulas and noise."""
 
 from itertools import pairwise
 from typing import cast
@@ -10,6 +10,7 @@ from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.system import System
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.model.formula import Formula
 from qspin_cli.model.terms import SampledShape
 from qspin_cli.model.wave import Wave
 
@@ -45,6 +46,8 @@ def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals:
         acting = plan.acting[plan.offsets[segment] : plan.offsets[segment + 1]].tolist()
         for slot, index in enumerate(index for index in acting if index in sampled):
             shape = cast(SampledShape, cast(Wave, terms[index]).envelope)
+            if isinstance(shape, Formula) and first == 0:
+                shape.require_knots(plan.knots[0], plan.knots[-1])
             values = shape.sample(_nodes(plan, panels.edges[first : last + 1]))
             found.append((slot, slice(first, last), values))
     slots = max((slot + 1 for slot, _, _ in found), default=0)

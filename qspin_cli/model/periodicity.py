@@ -8,6 +8,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Integers, Parameter, Reals
 from qspin_cli.maths.ratios import low_ratios
+from qspin_cli.model.formula import Formula
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.wave import Wave
 
@@ -26,6 +27,8 @@ def why_never_periodic(hamiltonian: Hamiltonian) -> str | None:
     for term in hamiltonian.terms:
         if not isinstance(term, Wave):
             return "noise"
+        if isinstance(term.envelope, Formula) and term.envelope.period is None:
+            return "a formula that has no 'period'"
         if term.repeating_frequencies is None:
             return "a pulse, sweep or table"
     return None

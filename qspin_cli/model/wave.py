@@ -1,10 +1,12 @@
 """The one deterministic term: an amplitude, an envelope and a carrier."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals, largest
 from qspin_cli.maths.parameters import exp, larger, modulus
 from qspin_cli.model.envelopes import CONSTANT, Constant
+from qspin_cli.model.formula import Formula, Surveyed
 from qspin_cli.model.terms import Bounds, Shape, Support
 
 
@@ -42,7 +44,25 @@ class Wave:
     @property
     def repeating_frequencies(self) -> tuple[Parameter, ...] | None:
         """The frequencies at which the term's factors repeat for ever, if they do."""
+        envelope = self.envelope
+        if isinstance(envelope, Formula) and envelope.repeats_for_ever and not largest(self.chirp):
+            assert envelope.period is not None
+            return self.frequency, math.tau / envelope.period
         return (self.frequency,) if self.is_tone else None
+
+    def during(self, start: Parameter, stop: Parameter) -> "Wave":
+        """The same wave, with `knots` and `cuts` that are complete between these times."""
+        if isinstance(self.envelope, Formula):
+            return replace(self, envelope=self.envelope.during(start, stop))
+        return self
+
+    @property
+    def cuts(self) -> list[Parameter]:
+        """Times within the support at which a new segment should begin."""
+        if not isinstance(self.envelope, Surveyed):
+            return []
+        cuts = self.envelope.cuts
+        return list(cuts) if cuts.shape[1] > 1 else cuts[:, 0].tolist()
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         envelope = self.envelope.bounds(start, stop)

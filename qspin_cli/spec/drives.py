@@ -7,13 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qspin_cli.maths.expressions import evaluate
 from qspin_cli.model import envelopes
+from qspin_cli.model.formula import Formula
 from qspin_cli.model.table import INTERPOLATIONS, Table
 from qspin_cli.model.terms import Shape
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
+from qspin_cli.spec.expressions import parse
 from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
+from qspin_cli.spec.shapes import SHAPES
 from qspin_cli.spec.tables.files import read_sheet
 from qspin_cli.spec.tables.roles import Columns
 from qspin_cli.spec.tables.samples import Samples, read_samples
@@ -21,31 +25,6 @@ from qspin_cli.spec.tables.sheet import sheet_of
 from qspin_cli.spec.tables.waveform import Reading, read_waveform
 from qspin_cli.spec.text import Located
 
-# The keys that each shape needs, and those that it may have.
-_NEEDS = {
-    "constant": (),
-    "ramp": (),
-    "gaussian": ("sigma",),
-    "sech": ("width",),
-    "square": ("start", "stop"),
-    "table": (),
-}
-_MAY_HAVE = {
-    "gaussian": ("area", "drag"),
-    "sech": ("area", "drag"),
-    "square": ("area",),
-    "table": (
-        "area",
-        "file",
-        "samples",
-        "columns",
-        "degrees",
-        "interpolation",
-        "dt",
-        "time_scale",
-        "delay",
-    ),
-}
 # The stored case leaves these out while they are 0 or false.
 _UNSTATED = ("frequency", "phase", "chirp", "center", "rotating", "mixer")
 
@@ -151,11 +130,12 @@ class Term(Section):
         "omega": "a term's carrier has a 'frequency'",
         "g": "a term has an 'amplitude'",
         **dict.fromkeys(("t0", "shift"), "a table is moved by 'delay', and a pulse by 'center'"),
+        **dict.fromkeys(("formula", "function", "f"), "a formula is the term's 'expression'"),
         "sample_rate": "give its inverse, 'dt'",
     }
     reading: ClassVar[Reading | None] = None  # no key; a table's term sets its own
 
-    shape: str = key(choice(*_NEEDS), "constant")
+    shape: str = key(lambda value: choice(*SHAPES)(value), "constant")
     amplitude: complex | None = key(numbers.complex_number)
     area: complex | None = key(numbers.complex_number)
     frequency: float = key(numbers.real, 0.0)
@@ -177,15 +157,15 @@ class Term(Section):
     dt: float | None = key(numbers.positive)
     time_scale: float | None = key(numbers.positive)
     delay: float | None = key(numbers.real)
+    expression: links.Link | None = key(numbers.formula)
+    period: float | None = key(numbers.positive)
 
     def _check(self, problems: Problems) -> None:
-        needed, optional = _NEEDS[self.shape], _MAY_HAVE.get(self.shape, ())
-        special = dict.fromkeys(
-            name for names in (*_NEEDS.values(), *_MAY_HAVE.values()) for name in names
-        )
+        needed, optional = SHAPES[self.shape].needs, SHAPES[self.shape].may_have
+        special = dict.fromkeys(name for shape in SHAPES.values() for name in shape.keys)
         for name in self._given(*special):
             if name not in needed + optional:
-                shapes = [s for s in _NEEDS if name in _NEEDS[s] + _MAY_HAVE.get(s, ())]
+                shapes = [other for other, shape in SHAPES.items() if name in shape.keys]
                 problems.add(
                     name, f"does not apply to the shape {self.shape}; it is for {', '.join(shapes)}"
                 )
@@ -195,7 +175,7 @@ class Term(Section):
         sizes = self._given("amplitude", "area")
         if len(sizes) == 2:
             problems.add("area", "and 'amplitude' both set the height; keep one of them")
-        elif not sizes and self.shape != "table":
+        elif not sizes and self.shape not in ("table", "formula"):
             problems.add(
                 "amplitude",
                 "is missing; give the term an amplitude"
@@ -210,8 +190,12 @@ class Term(Section):
             problems.add("mixer", "takes the real part of what 'rotating' gives; keep one of them")
         if self.dt is not None and self.columns and self.columns.t is not None:
             problems.add("dt", "and 'columns.t' both give the times; keep one of them")
+        if self.expression and self.area is not None and len(self._given("start", "stop")) < 2:
+            problems.add("area", "is that of a formula from 'start' to 'stop'; give both")
         if problems.found:
             return
+        if self.expression and not sizes:
+            self._set("amplitude", 1.0)
         length = 1.0 if self.start is None or self.stop is None else self.stop - self.start
         if length < 0 or (length == 0 and self.area is not None):  # a chevron may start at 0
             problems.add("stop", f"must be later than the start, {self.start:g}")
@@ -279,11 +263,15 @@ class Term(Section):
     @property
     def is_real(self) -> bool:
         height: Any = self.amplitude if self.area is None else self.area
-        return self.mixer or not (self.has_quadrature or self.rotating or np.iscomplexobj(height))
+        # Whether a formula is real depends on the time span, and is checked with the case.
+        quadrature = self.samples is not None and self.has_quadrature
+        return self.mixer or not (quadrature or self.rotating or np.iscomplexobj(height))
 
     @property
     def has_quadrature(self) -> bool:
-        """Whether it is a table of complex values."""
+        """Whether it is a table or a formula of complex values."""
+        if self.link:
+            return self.formula().is_complex
         return self.samples is not None and np.iscomplexobj(self.table().coefficients)
 
     def table(self) -> Table:
@@ -292,6 +280,37 @@ class Term(Section):
         dt, time_scale = (1.0 if x is None else x for x in (self.dt, self.time_scale))
         table = self.samples.table(self.interpolation, timed=self.dt is None)
         return table.placed(0.0 if self.delay is None else self.delay, dt * time_scale)
+
+    @property
+    def link(self) -> links.Link | None:
+        """The formula of its envelope, if it has one, with the values of the names but t."""
+        return self.expression or self._in_keys(SHAPES[self.shape].formula)
+
+    @property
+    def stated_area(self) -> Any:
+        """Of the envelope, if its shape has a formula for that."""
+        link = self._in_keys(SHAPES[self.shape].area)
+        return link and evaluate(link.expression.tree, link.values)
+
+    def _in_keys(self, text: str | None) -> links.Link | None:
+        if text is None:
+            return None
+        expression = parse(text)
+        names = sorted(expression.names - {"t"})
+        return links.Link(expression, {name: +getattr(self, name) for name in names})
+
+    def formula(self) -> Formula:
+        """A formula's envelope, in the case's time."""
+        link = self.link
+        assert link is not None
+        return Formula(
+            link.expression.tree,
+            dict(link.values),
+            -math.inf if self.start is None else +self.start,
+            math.inf if self.stop is None else +self.stop,
+            0.0 if self.delay is None else +self.delay,
+            None if self.period is None else +self.period,
+        )
 
     def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Square:
         if self.sigma is not None:
@@ -307,6 +326,10 @@ class Term(Section):
         height: Any = self.amplitude
         if self.shape in ("constant", "ramp"):
             envelope = envelopes.Ramp(self.center) if self.shape == "ramp" else envelopes.CONSTANT
+        elif self.link:
+            envelope = formula = self.formula()
+            if self.area is not None:
+                height = self.area / (formula.area if self.expression else self.stated_area)
         else:
             envelope = pulse = self.table() if self.shape == "table" else self._pulse()
             height = height if self.area is None else self.area / pulse.area

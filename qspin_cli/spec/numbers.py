@@ -103,6 +103,23 @@ def complex_number(value: object) -> complex:
     return number if number.imag or isinstance(number, Linked) else number.real
 
 
+def formula(value: object) -> Link:
+    """An expression in t and the parameters."""
+    if isinstance(value, Link):
+        return value if links.SCOPE.get() is None else Link.in_scope(value.expression, "t")
+    text = value if isinstance(value, str) else str(as_written(complex_number(value)))
+    if len(text) > limits.FORMULA_LENGTH:
+        raise InputError(
+            f"is over {limits.FORMULA_LENGTH:,} characters long; split it into several terms"
+        )
+    try:
+        return Link.in_scope(parse(text), "t")
+    except Unreadable as error:
+        raise InputError(
+            f'expected a formula in t, such as "exp(-t^2)", but found {show(text)}; {error}'
+        ) from None
+
+
 def real(value: object) -> float:
     number = complex_number(value)
     if number.imag:

@@ -1,0 +1,226 @@
+"""The check's own evaluation of a formula, and its own way of finding the features.
+
+The solver bounds a formula in the complex plane. Here each function in the tree is watched instead:
+an interval is resolved once no argument moves by more than its function's own scale. A pulse is
+narrow because an argument is fast, and that shows in any samples, wherever the pulse may be.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.spec.expressions import Call, Tree
+
+_SAMPLES = np.linspace(0, 1, 7)[:, None]
+
+# Beyond this argument exp and its kin are 0, 1 or too large for anything but a denominator.
+_SATURATED = 100.0
+
+# Dividing stops when so many intervals are in doubt. A periodic formula gives no cuts for a span
+# that has more, which is then too long to be checked whole.
+_MOST_INTERVALS = 2_000_000
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf  # slow to import
+
+    return erf(x)
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sech": lambda x: np.where(abs(np.real(x)) < 700, 1 / np.cosh(x), 0),
+    "sinc": lambda x: np.sinc(x / math.pi),
+    "erf": _erf,
+    "sign": lambda x: np.sign(np.real(x)),
+    "min": lambda a, b: np.minimum(np.real(a), np.real(b)),
+    "max": lambda a, b: np.maximum(np.real(a), np.real(b)),
+    "mod": lambda a, b: np.mod(np.real(a), np.real(b)),
+}
+
+
+class _Watch:
+    """Sees the arguments of each function on some intervals, shape (sample, interval)."""
+
+    def __init__(self, count: int) -> None:
+        self.moved = np.zeros(count)  # the most of any argument, in units of its function's scale
+        self.switches = np.zeros(count, bool)  # whether a function may change its branch
+        self.angle = np.zeros(count)  # the largest argument whose rounding is felt
+
+    def __call__(self, name: str, arguments: list[Any]) -> None:
+        x, y = arguments[0], arguments[-1]
+        if name in ("abs", "sign", "min", "max"):
+            self._switch(x - y if name in ("min", "max") else x)
+        elif name == "mod":
+            self._switch(np.sin(math.pi * x / y))
+            self.switches |= _spread(x / y) > 0.5
+        elif name in ("sin", "cos", "sinc", "tan"):
+            self._move(x, abs(np.cos(x)) / 2 if name == "tan" else 1.0)
+            self.angle = np.fmax(self.angle, abs(x).max(axis=0))
+        elif name in ("exp", "sinh", "cosh", "tanh", "sech", "erf"):
+            self._move(x, np.maximum(abs(x.real) - _SATURATED, 1.0))
+            self.angle = np.fmax(self.angle, abs(x.imag).max(axis=0))
+        elif name in ("sqrt", "log", "/"):
+            self._move(y, abs(y) / 2)
+        elif name in ("asin", "acos", "atan"):
+            point = 1j if name == "atan" else 1
+            self._move(x, np.minimum(abs(x - point), abs(x + point)) / 2)
+        elif name == "^" and np.ndim(y):
+            self._move(x, abs(x) / 2)
+            self("exp", [y * np.log(x + 0j)])
+        elif name == "^" and y not in range(9):
+            self._move(x, (abs(x) + (0.1 if y in range(10**6) else 0)) / max(2, abs(y) / 4))
+
+    def _move(self, x: Any, scale: Any) -> None:
+        if np.ndim(x):
+            least = scale.min(axis=0) if np.ndim(scale) else scale
+            spread = _spread(x)
+            # Where some samples overflow and others do not, the argument is moving fast.
+            wild = np.isfinite(x).any(axis=0) & ~np.isfinite(x).all(axis=0)
+            self.moved = np.fmax(self.moved, np.where(wild, np.inf, spread / least))
+
+    def _switch(self, x: Any) -> None:
+        self.switches |= abs(x).min(axis=0) < _spread(x) / 3
+
+
+def _spread(x: Numbers) -> Reals:
+    spread: Reals = np.ptp(x.real, axis=0)
+    return spread + np.ptp(x.imag, axis=0) if np.iscomplexobj(x) else spread
+
+
+class Formula:
+    """The tree at t − delay, within `support`. It is looked into over `span`, or one period."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        names: Mapping[str, Any],
+        support: tuple[float, float],
+        span: tuple[float, float],
+        delay: float = 0.0,
+        period: float | None = None,
+    ) -> None:
+        self._tree, self._names, self._delay, self.period = tree, names, delay, period
+        first, last = max(support[0], span[0]), min(support[1], span[1])
+        own = (0.0, period) if period else (first - delay, max(first, last) - delay)
+        # A bounded singularity is closed in on down to this width, or to a few steps of a double.
+        self._shortest = 1e-18 * (own[1] - own[0])
+        with np.errstate(all="ignore"):
+            self._edges = self._resolved(self._breaks(np.array(own)))
+            values, watch = self._look(self._edges[:-1], self._edges[1:], inside=True)
+        self._peaks = 1.2 * np.nan_to_num(abs(values), posinf=0.0).max(axis=0, initial=0.0)
+        widths = np.diff(self._edges)
+        self._peaks[self._peaks * widths < 1e-25 * (self._peaks @ widths)] = 0
+        varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (self._peaks + 1e-300)))
+        self._turns, self._angles = np.minimum(varies, 1) * (self._peaks > 0), watch.angle
+        self.cuts = np.array(support)
+        if not period:
+            inner = np.clip(self._edges[1:-1] + delay, *support)
+            self.cuts = np.concatenate([self.cuts[:1], inner, self.cuts[1:]])
+
+    def _value(self, tree: Tree, left: Reals, offset: Any, watch: _Watch | None) -> Any:
+        if not isinstance(tree, Call):
+            return left + offset if tree == "t" else self._names.get(str(tree), tree)
+        name, (first, *others) = tree
+        rest = [self._value(branch, left, offset, watch) for branch in others]
+        if first == "t" and name in ("+", "-") and not np.ndim(rest[0]):
+            return _FUNCTIONS[name](left, rest[0]) + offset  # which keeps the digits of a late time
+        arguments = [self._value(first, left, offset, watch), *rest]
+        if watch and any(map(np.ndim, arguments)):
+            watch(name, arguments)
+        return (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
+
+    def _look(self, left: Reals, right: Reals, inside: bool) -> tuple[Numbers, _Watch]:
+        """`inside` keeps clear of jumps at the ends."""
+        watch, width = _Watch(len(left)), right - left
+        margin = np.minimum(np.maximum(1e-9 * width, self._grain(left, right)), width / 2) * inside
+        offset = margin + (width - 2 * margin) * _SAMPLES
+        return self._value(self._tree, left, offset, watch) + 0 * offset, watch
+
+    def _grain(self, left: Reals, right: Reals) -> Reals:
+        return np.maximum(4 * np.spacing(np.maximum(abs(left), abs(right))), self._shortest)
+
+    def _divided(self, edges: Reals, seeks_switches: bool) -> tuple[Reals, Reals]:
+        """Halves until all is resolved. Gives all the edges, and those of switches."""
+        left, right, found, switches = edges[:-1], edges[1:], [edges], [edges]
+        while 0 < len(left) < _MOST_INTERVALS:
+            watch = self._look(left, right, inside=not seeks_switches)[1]
+            middle = left + (right - left) / 2
+            short = right - left <= self._grain(left, right) / (4 if seeks_switches else 1)
+            switches.append(middle[short & watch.switches])
+            again = ((watch.moved > 1) | (watch.switches & seeks_switches)) & ~short
+            found.append(middle[again])
+            left, right = np.append(left[again], found[-1]), np.append(found[-1], right[again])
+        return np.unique(np.concatenate(found)), np.unique(np.concatenate(switches))
+
+    def _breaks(self, ends: Reals) -> Reals:
+        return self._divided(ends, True)[1] if _can_switch(self._tree) else ends
+
+    def _resolved(self, breaks: Reals) -> Reals:
+        edges = self._divided(breaks, False)[0]
+        return edges if len(edges) > 1 else edges.repeat(2)
+
+    def repeated_cuts(self, start: float, stop: float) -> Reals:
+        """Those of a periodic formula, which are not among its `cuts`."""
+        start, stop = max(start, self.cuts[0]), min(stop, self.cuts[-1])
+        if not self.period or not 0 < (stop - start) / self.period * len(self._peaks) < _MOST_INTERVALS:
+            return np.empty(0)
+        first, last = ((t - self._delay) // self.period for t in (start, stop))
+        origins = self._delay + self.period * np.arange(first, last + 1)
+        cuts: Reals = (origins[:, None] + self._edges[:-1]).ravel()
+        return cuts[(start < cuts) & (cuts < stop)]
+
+    @property
+    def area(self) -> float:
+        """The integral of the modulus over its support."""
+        tree, support = Call("abs", (self._tree,)), (self.cuts[0], self.cuts[-1])
+        modulus = Formula(tree, self._names, support, support, self._delay)
+        nodes, weights = np.polynomial.legendre.leggauss(16)
+        left, widths = modulus.cuts[:-1], np.diff(modulus.cuts)
+        return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2
+
+    def values(self, left: Reals, offset: Reals) -> Numbers:
+        """A time on the end of its interval is moved just inside, off any jump or singularity."""
+        own, last = left - self._delay, offset.max(axis=0)
+        margin = np.minimum(self._grain(left, own + last) / 2, last / 2)
+        if self.period:
+            own = own - self.period * ((own + last / 2) // self.period)
+        with np.errstate(all="ignore"):
+            found = self._value(self._tree, own, np.clip(offset, margin, last - margin), None)
+        return np.where(np.isfinite(found), found, 0 * offset)
+
+    def _piece(self, left: Reals, right: Reals) -> Any:
+        middle = left + (right - left) / 2 - self._delay
+        own = middle % self.period if self.period else middle
+        return np.searchsorted(self._edges[1:-1], own, side="right")
+
+    def size(self, left: Reals, right: Reals) -> tuple[Reals, Reals]:
+        piece, widths = self._piece(left, right), np.diff(self._edges) + 1e-300
+        peak, bandwidth = self._peaks[piece], 2 * self._turns[piece] / widths[piece]
+        if self.period:  # an interval that spans several pieces only serves to count the work
+            whole = right - left > 1.001 * widths[piece] + self._grain(left, right)
+            peak = np.where(whole, self._peaks.max(), peak)
+            bandwidth = np.where(whole, 2 * len(widths) / self.period, bandwidth)
+        return peak, bandwidth
+
+    def rounded_angle(self, left: Reals, right: Reals) -> Reals:
+        """What rounding does to the arguments of waves, and to the times of the interval's ends."""
+        late = np.maximum(abs(left), abs(right)) + abs(self._delay)
+        ends = 8 * late / np.maximum(right - left, 1e-300) if _can_switch(self._tree) else 0.0
+        return np.asarray(2 * self._angles[self._piece(left, right)] + ends)
+
+
+def _can_switch(tree: Tree) -> bool:
+    return isinstance(tree, Call) and (
+        tree.operation in ("abs", "sign", "min", "max", "mod") or any(map(_can_switch, tree.arguments))
+    )

@@ -1,0 +1,300 @@
+"""Interval arithmetic in the complex plane: what a formula does while t ranges over a disc.
+
+A function that is analytic and moderate on a disc has no narrow feature near the disc's center
+(Cauchy's estimate). abs, sign, min, max and mod continue the branch that they have at the center,
+so their switches must be located beforehand. A bound that overflows is inf or NaN, and says nothing.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.maths.arrays import ROUNDOFF, Reals
+from qspin_cli.maths.expressions import OPERATIONS, Tree
+from qspin_cli.maths.formulas.steps import Line, Values, run, steps_of
+
+# A function that stays below this is about to underflow, and counts as constant.
+_VANISHED = 1e-300
+
+
+class Disc(NamedTuple):
+    """Holds all the values of a function on a disc of t."""
+
+    value: Any  # at the center
+    radius: Any  # the farthest that it gets from there
+    least: Any  # a lower bound on its modulus, which still tells something when the radius is huge
+    size: Any  # about what its modulus would be near the center if nothing cancelled
+    analytic: Any
+
+    @property
+    def most(self) -> Any:
+        return abs(self.value) + self.radius
+
+
+def _disc(x: Any) -> Disc:
+    return x if isinstance(x, Disc) else Disc(x, 0.0, abs(x), abs(x), np.True_)
+
+
+def _of_line(line: Line) -> Disc:
+    modulus, radius = abs(line.base), abs(line.offset)
+    return Disc(line.base, radius, np.fmax(modulus - radius, 0), modulus + radius, np.True_)
+
+
+def _made(value: Any, radius: Any, analytic: Any, least: Any = 0.0, spare: Any = 0.0) -> Disc:
+    """`spare` is the size that a function has even where it passes through 0."""
+    modulus = abs(value)
+    return Disc(value, radius, np.fmax(modulus - radius, least), modulus + spare, analytic)
+
+
+def _negative(x: Disc) -> Disc:
+    return Disc(-x.value, *x[1:])
+
+
+def _add(a: Any, b: Any) -> Disc:
+    a, b = _disc(a), _disc(b)
+    value, radius = a.value + b.value, a.radius + b.radius
+    least = np.fmax(np.fmax(a.least - b.most, b.least - a.most), np.fmax(abs(value) - radius, 0))
+    return Disc(value, radius, least, a.size + b.size, a.analytic & b.analytic)
+
+
+def _multiply(a: Any, b: Any) -> Disc:
+    if not isinstance(a, Disc):
+        a, b = b, a
+    if not isinstance(b, Disc):
+        factor = abs(b)
+        return Disc(a.value * b, a.radius * factor, a.least * factor, a.size * factor, a.analytic)
+    radius = abs(a.value) * b.radius + a.radius * b.most
+    # A factor that is 0 throughout leaves nothing of the other, however wild its bound.
+    radius = np.where((a.most == 0) | (b.most == 0), 0.0, radius)
+    least = np.fmax(a.least * b.least, 0)
+    return Disc(a.value * b.value, radius, least, a.size * b.size, a.analytic & b.analytic)
+
+
+def _held(x: Disc, result: Disc) -> Disc:
+    """A function of a constant is constant, even at a point where it is singular."""
+    fixed = x.radius == 0
+    if not np.any(fixed):
+        return result
+    radius, analytic = np.where(fixed, 0.0, result.radius), result.analytic | (fixed & x.analytic)
+    return result._replace(radius=radius, analytic=analytic)
+
+
+def _reciprocal(x: Disc) -> Disc:
+    value = 1 / x.value
+    radius = np.fmin(x.radius * abs(value) / x.least, 1 / x.least + abs(value))
+    return _held(x, _made(value, radius, x.analytic & (x.least > 0), np.fmax(1 / x.most, 0)))
+
+
+def _divide(a: Any, b: Any) -> Disc:
+    return _multiply(a, _reciprocal(b) if isinstance(b, Disc) else np.divide(1.0, b))
+
+
+def _exp(x: Disc) -> Disc:
+    most = np.exp(x.value.real + x.radius)
+    radius = np.where(most < _VANISHED, 0.0, -most * np.expm1(-x.radius))
+    value = np.exp(x.value)
+    return Disc(value, radius, np.fmax(np.exp(x.value.real - x.radius), 0), abs(value), x.analytic)
+
+
+def _off_the_cut(x: Disc) -> Any:
+    """Whether x keeps off 0, and a complex x off the negative axis too."""
+    if not np.iscomplexobj(x.value):
+        return x.least > 0
+    return np.where(x.value.real > 0, abs(x.value), abs(x.value.imag)) > x.radius
+
+
+def _log(x: Disc) -> Disc:
+    radius = -np.log1p(-x.radius / abs(x.value))
+    return _held(x, _made(np.log(x.value), radius, x.analytic & _off_the_cut(x), spare=1.0))
+
+
+def _whole_power(x: Disc, n: Any) -> Disc:
+    """For n ≥ 0."""
+    if np.ndim(n) == 0 and n == 2:
+        radius = x.radius * (2 * abs(x.value) + x.radius)
+    else:
+        radius = -(x.most**n) * np.expm1(-n * np.log1p(x.radius / abs(x.value)))
+        radius = np.where((n == 0) | (x.radius == 0), 0.0, radius)
+    return Disc(x.value**n, radius, x.least**n, x.size**n, x.analytic)
+
+
+def _other_power(x: Disc, p: Any) -> Disc:
+    value = np.power(x.value, p)
+    radius = abs(value) * np.expm1(-abs(p) * np.log1p(-x.radius / abs(x.value)))
+    least = 0.0
+    if not np.iscomplexobj(p):
+        ends = np.power(x.least, p), np.power(x.most, p)
+        radius = np.fmin(radius, np.where(p > 0, ends[1], ends[0]) + abs(value))
+        least = np.fmax(np.where(p > 0, *ends), 0)
+    return _held(x, _made(value, radius, x.analytic & _off_the_cut(x), least))
+
+
+def _either(first: Any, a: Disc, b: Disc) -> Disc:
+    return Disc(*(np.where(first, x, y) for x, y in zip(a, b, strict=True)))
+
+
+def _power(x: Any, p: Any) -> Disc:
+    if isinstance(p, Disc):
+        return _exp(_multiply(p, _log(x) if isinstance(x, Disc) else np.log(x)))
+    if isinstance(p, float) and p >= 0 and p.is_integer():
+        return _whole_power(x, p)
+    whole = p == np.round(np.real(p))
+    if not np.any(whole):
+        return _other_power(x, p)
+    raised = _whole_power(x, abs(p))
+    return _either(whole, _either(np.real(p) < 0, _reciprocal(raised), raised), _other_power(x, p))
+
+
+def _least_cosh(z: Any, radius: Any) -> Any:
+    """From |cosh(x + iy)|² = sinh²x + cos²y."""
+    across = radius
+    if np.iscomplexobj(z):
+        across = radius + abs((z.imag + math.pi / 2) % math.pi - math.pi / 2)
+    cosine = np.sin(np.fmax(math.pi / 2 - across, 0))
+    return np.hypot(np.sinh(np.fmax(abs(z.real) - radius, 0)), cosine)
+
+
+def _wave(name: str, sign: float) -> Callable[[Disc], Disc]:
+    """sin, cos, sinh or cosh. Each has f″ = ±f, and |f′|² = |f² + sign|."""
+
+    def rule(x: Disc) -> Disc:
+        value, r = OPERATIONS[name](x.value), x.radius
+        slope = np.fmin(np.sqrt(abs(value * value + sign)), abs(value) + 1)
+        radius = 2 * abs(value) * np.sinh(r / 2) ** 2 + slope * np.sinh(r)
+        least = 0.0
+        if name in ("sinh", "cosh"):
+            least = _least_cosh(x.value if name == "cosh" else x.value + 0.5j * math.pi, r)
+        return _made(value, radius, x.analytic, least, np.fmin(x.size, 1))
+
+    return rule
+
+
+def _sech(x: Disc) -> Disc:
+    value, most = OPERATIONS["sech"](x.value), 1 / _least_cosh(x.value, x.radius)
+    radius = np.fmin(x.radius * most * np.hypot(1, most), most + abs(value))
+    radius, least = np.where(most < _VANISHED, 0.0, radius), np.exp(-abs(x.value.real) - x.radius)
+    return _made(value, radius, x.analytic & (most < np.inf), np.fmax(least, 0))
+
+
+def _tangent(name: str, turn: complex) -> Callable[[Disc], Disc]:
+    """tanh z, or tan z = −i·tanh(iz)."""
+
+    def rule(x: Disc) -> Disc:
+        value, sech = OPERATIONS[name](x.value), 1 / _least_cosh(turn * x.value, x.radius)
+        radius = np.fmin(x.radius * sech * sech, np.hypot(1, sech) + abs(value))
+        return _made(value, radius, x.analytic & (sech < np.inf), spare=np.fmin(x.size, 1))
+
+    return rule
+
+
+def _inverse(name: str, turn: complex, power: float) -> Callable[[Disc], Disc]:
+    """asin, acos or atan. With z = turn·x, the slope has the modulus |1 − z²|^(−power)."""
+
+    def rule(x: Disc) -> Disc:
+        z, r = turn * x.value, x.radius
+        gaps = abs(z - 1) - r, abs(z + 1) - r
+        clear = (gaps[0] > 0) & (gaps[1] > 0)
+        if np.iscomplexobj(x.value):  # it may cross a branch cut
+            clear &= (abs(z.real) < 1) | (abs(z.imag) > r)
+        radius = r / (gaps[0] * gaps[1]) ** power
+        value, spare = OPERATIONS[name](x.value), np.fmin(x.size, 1)
+        return _held(x, _made(value, radius, x.analytic & clear, spare=spare))
+
+    return rule
+
+
+def _erf(x: Disc) -> Disc:
+    z, r = x.value, x.radius
+    steepest = np.exp((abs(z.imag) + r) ** 2 - np.fmax(abs(z.real) - r, 0) ** 2)
+    radius = 2 / math.sqrt(math.pi) * r * steepest
+    return _made(OPERATIONS["erf"](z), radius, x.analytic, spare=np.fmin(x.size, 1))
+
+
+def _sinc(x: Disc) -> Disc:
+    fading = 1 / np.fmax(x.least, 1)
+    radius = 2 * fading * x.radius * np.cosh(abs(x.value.imag) + x.radius)
+    return _made(OPERATIONS["sinc"](x.value), radius, x.analytic, spare=fading)
+
+
+def _abs(x: Disc) -> Disc:
+    if not np.iscomplexobj(x.value):
+        return Disc(abs(x.value), *x[1:])
+    # The root of x times its mirror image, which is singular where x is 0.
+    return _held(x, Disc(abs(x.value), *x[1:4], x.analytic & (x.least > 0)))
+
+
+def _sign(x: Disc) -> Disc:
+    value = OPERATIONS["sign"](x.value)
+    return Disc(value, np.zeros(np.shape(value)), abs(value), abs(value), np.True_)
+
+
+def _extreme(name: str) -> Callable[[Any, Any], Disc]:
+    def rule(a: Any, b: Any) -> Disc:
+        a, b = _disc(a), _disc(b)
+        value = OPERATIONS[name](a.value, b.value)
+        return _either(value == a.value, a, b)._replace(value=value)
+
+    return rule
+
+
+def _mod(a: Any, b: Any) -> Disc:
+    a, b = _disc(a), _disc(b)
+    value = OPERATIONS["mod"](a.value, b.value)
+    radius = a.radius + abs(np.round((a.value - value) / b.value)) * b.radius
+    return _made(value, radius, a.analytic & b.analytic, spare=np.fmin(a.size, b.size))
+
+
+_RULES: dict[str, Callable[..., Disc]] = {
+    "+": _add,
+    "-": lambda a, b: _add(a, _negative(_disc(b))),
+    "*": _multiply,
+    "/": _divide,
+    "^": _power,
+    "negative": _negative,
+    "sqrt": lambda x: _other_power(x, 0.5),
+    "exp": _exp,
+    "log": _log,
+    **{name: _wave(name, -1.0) for name in ("sin", "cos", "cosh")},
+    "sinh": _wave("sinh", 1.0),
+    "tan": _tangent("tan", 1j),
+    "tanh": _tangent("tanh", 1.0),
+    "sech": _sech,
+    "asin": _inverse("asin", 1.0, 0.5),
+    "acos": _inverse("acos", 1.0, 0.5),
+    "atan": _inverse("atan", 1j, 1.0),
+    "erf": _erf,
+    "sinc": _sinc,
+    "abs": _abs,
+    "sign": _sign,
+    "min": _extreme("min"),
+    "max": _extreme("max"),
+    "mod": _mod,
+}
+
+
+def enclosure(tree: Tree, values: Values, center: Reals, radius: Reals) -> Disc:
+    """Of the formula, for t within the radius of each center."""
+    with np.errstate(all="ignore"):
+        time = Line(center, radius)
+        found = _disc(run(steps_of(tree), values, time, _RULES, _of_line, lambda _, x, __: x))
+    if np.shape(found.radius) == np.shape(found.value) == center.shape:
+        return found
+    return Disc(*np.broadcast_arrays(*found, center)[:-1])
+
+
+def _rounded(operation: str, x: Any, arguments: list[Any]) -> Any:
+    if isinstance(x, Line):
+        inherited = reduce(np.maximum, (abs(y.offset) for y in arguments if isinstance(y, Line)))
+        carried = abs(x.offset) if operation in ("*", "/") else np.maximum(abs(x.offset), inherited)
+        return Line(x.base, carried + ROUNDOFF * abs(x.base))
+    return Disc(x.value, x.radius + ROUNDOFF * abs(x.value), *x[2:])
+
+
+def rounding_error(tree: Tree, values: Values, times: Reals) -> Reals:
+    """A bound on what rounding does to the formula's value at each time, or 0 if it gives none."""
+    with np.errstate(all="ignore"):
+        found = _disc(run(steps_of(tree), values, Line(times, 0.0), _RULES, _of_line, _rounded))
+    return np.where(np.isfinite(found.radius), found.radius, np.zeros(times.shape))

@@ -1,0 +1,93 @@
+"""Tells a harmless singularity, as of sqrt(t) or sin(t)/t at 0, from one that has no value."""
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.expressions import Tree
+from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows, values_at
+
+# In widths of a sliver. The nearest is far enough for the rounding in 0/0 to be small.
+_DISTANCES = np.array([2.0**8, 2.0**14, 2.0**20])[:, None]
+
+# A logarithm gains as much from each of those distances to the next, and a pole gains more. Gains
+# below this share of the value are rounding.
+_UNSLOWED, _FELT = 0.9, 1e-3
+
+# A value within a sliver that is this many times those around it is a spike.
+_SPIKE = 100
+
+
+class Fault(ValueError):
+    """A formula that cannot be followed. The text goes on from its name: '… is infinite at …'."""
+
+    def __init__(self, text: str, row: int = 0) -> None:
+        super().__init__(text, row)
+        self.text, self.row = text, row
+
+    def __str__(self) -> str:
+        return f"a formula {self.text}"
+
+
+def shown(time: float, span: float) -> str:
+    """A time without the digits that only tell where a search stopped."""
+    return f"t = {0.0 if abs(time) < 1e-13 * span else time:.10g}"
+
+
+def refuse_undefined(tree: Tree, values: Values, spans: Intervals, suspects: Intervals) -> None:
+    """The formula has no value in the middle of the suspects. At a single time that may pass."""
+    beside = suspects.middle + 0.382 * suspects.half
+    bad = ~np.isfinite(values_at(tree, of_rows(values, suspects.row), beside))
+    if bad.any():
+        row = int(suspects.row[bad].min())
+        raise _undefined(tree, values, spans, row, float(beside[bad & (suspects.row == row)].min()))
+
+
+def _undefined(tree: Tree, values: Values, spans: Intervals, row: int, time: float) -> Fault:
+    """Goes back from a time without a value to where that begins."""
+    own, early = of_rows(values, row), float(spans.left[row])
+    overflows = np.isinf(values_at(tree, own, np.array(time)))
+    for _ in range(10):
+        times = np.linspace(early, time, 65)
+        bad = ~np.isfinite(values_at(tree, own, times))
+        first = int(np.append(bad[:-1] & bad[1:], True).argmax())
+        early, time = times[max(first - 1, 0)], times[first]
+    where = shown(time, float(spans.right[row] - spans.left[row]))
+    return Fault(
+        f"is {'infinite' if overflows else 'undefined'} from {where}; change it, or keep it away"
+        " from there with 'start' and 'stop'",
+        row,
+    )
+
+
+def refuse_unbounded(tree: Tree, values: Values, spans: Intervals, slivers: Intervals) -> None:
+    """The slivers are too short to be halved, and may each hold a singularity."""
+    own, row = of_rows(values, slivers.row), slivers.row
+    middle, width = slivers.middle, 2 * slivers.half
+
+    def refuse(bad: Flags, text: str) -> None:
+        if bad.any():
+            index = int(bad.argmax())
+            where = shown(middle[index], float((spans.right - spans.left)[row[index]]))
+            raise Fault(text.format(where), int(row[index]))
+
+    around: Reals = np.zeros(len(row))
+    for side in (-1, 1):
+        times = middle + side * width * _DISTANCES
+        inside = (spans.left[row] < times) & (times < spans.right[row])
+        sizes = np.where(inside, abs(values_at(tree, own, times)), 0.0)
+        remedy = "; change it, or keep it away from there with 'start' and 'stop'"
+        refuse(np.isnan(sizes).any(axis=0), "is undefined at {}" + remedy)
+        refuse(np.isinf(sizes).any(axis=0), "is infinite at {}" + remedy)
+        near, between, far = sizes
+        grows = (between - far > _FELT * far) & (near - between > _UNSLOWED * (between - far))
+        refuse(grows & inside[-1], "is infinite at {}" + remedy)
+        around = np.maximum(around, sizes.max(axis=0))
+    times = np.vstack(
+        [np.linspace(slivers.left, slivers.right, 17), np.clip(0, slivers.left, slivers.right)]
+    )
+    within = np.nan_to_num(abs(values_at(tree, own, times)), posinf=0.0).max(axis=0)
+    refuse(
+        within > _SPIKE * around,
+        "has a spike at {} that is too short for double precision; widen it, or move it nearer to"
+        " t = 0",
+    )

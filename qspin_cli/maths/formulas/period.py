@@ -1,0 +1,100 @@
+"""Proves that a formula repeats with a stated period.
+
+Samples could not: a pulse may come at any late time. So t must occur only in the phases of sin, cos,
+tan and mod. Their own periods give one that the formula surely has, and over that it is compared
+with itself, since it may repeat sooner, as abs(sin(t)) does.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Parameter
+from qspin_cli.maths.expressions import Call, Tree, evaluate
+from qspin_cli.maths.formulas.faults import Fault, shown
+from qspin_cli.maths.formulas.steps import FIXED, Values, of_rows, steps_of, values_at
+from qspin_cli.maths.formulas.survey import survey
+
+_CYCLES = {"sin": math.tau, "cos": math.tau, "tan": math.pi, "exp": 1j * math.tau}
+
+# The sure period may be this many of the stated one, to the same rounding as for two tones.
+_MOST_PERIODS, _RATIO_TOLERANCE = 24, 4e-15
+
+_LOOKS = np.array([-0.93, -0.61, -0.23, 0.17, 0.57, 0.91])
+_MISMATCH = 1e-11  # of the mean size
+
+
+def _inner_frequencies(tree: Tree, values: Values) -> list[Any]:
+    """The cycles for each unit of time of every phase."""
+    steps, found = steps_of(tree), []
+    slopes: list[Any] = []  # each step is its slope times t, plus something that repeats
+
+    def fixed(index: int) -> Any:
+        return evaluate(steps[index].tree, values)
+
+    for part, kind, inputs in steps:
+        own = [slopes[index] for index in inputs]
+        still = [steps[index].kind == FIXED for index in inputs]
+        if not isinstance(part, Call) or not any(np.any(slope) for slope in own):
+            slopes.append(float(part == "t" and kind != FIXED))
+        elif (name := part.operation) in ("+", "-", "negative"):
+            slopes.append(evaluate(Call(name, tuple(own)), {}))
+        elif name == "*" and any(still):
+            slopes.append(own[still.index(False)] * fixed(inputs[still.index(True)]))
+        elif name == "/" and still[1]:
+            slopes.append(np.divide(own[0], fixed(inputs[1])))
+        else:
+            cycle = fixed(inputs[1]) if name == "mod" and still[1] else _CYCLES.get(name, math.nan)
+            frequency = np.divide(own[0], cycle)
+            found.append(np.where(np.imag(frequency) == 0, abs(frequency), math.nan))
+            slopes.append(0.0)
+    return [*found, np.where(slopes[-1] == 0, 0.0, math.nan)]
+
+
+@np.errstate(all="ignore")
+def check_period(tree: Tree, values: Values, period: Parameter) -> None:
+    """Raises Fault unless the formula repeats after this time, for every member."""
+    *rows, length = np.broadcast_arrays(*_inner_frequencies(tree, values), np.atleast_1d(period))
+    frequencies = np.array(rows)
+    if (aperiodic := np.isnan(frequencies).any(axis=0)).any():
+        raise Fault(
+            "can have a 'period' only if t is always inside sin, cos, tan, mod or exp(i*…), at a"
+            " steady rate; to repeat a pulse, write mod(t, the period) for t",
+            int(aperiodic.argmax()),
+        )
+    cycles = frequencies * length * np.arange(1.0, _MOST_PERIODS + 1)[:, None, None]
+    fits = (abs(cycles - cycles.round()) <= _RATIO_TOLERANCE * cycles).all(axis=1)
+    if not fits.any(axis=0).all():
+        row = int(fits.any(axis=0).argmin())
+        own = ", ".join(f"{1 / f:.16g}" for f in dict.fromkeys(frequencies[:, row]) if f)
+        raise Fault(
+            f"does not repeat after its 'period', {length[row]:.16g}, as its parts repeat after"
+            f" {own}; give the period exactly, as in 2*pi/w",
+            row,
+        )
+    multiples = 1 + fits.argmax(axis=0)
+    if multiples.max() > 1:
+        _compare(tree, values, length, multiples)
+
+
+def _compare(tree: Tree, values: Values, period: Any, multiples: Any) -> None:
+    """Each feature is in some piece, and is missed one period later if the period is wrong."""
+    found, which = survey(tree, values, 0.0, period * multiples)
+    member = np.zeros(1, int) if which is None else np.unique(which, return_index=True)[1]
+    pieces = found.pieces.chosen(found.pieces.half > 1e-12 * found.edges[-1, found.pieces.row])
+    row, own = pieces.row, of_rows(found.values, pieces.row)
+    times = pieces.middle + pieces.half * _LOOKS[:, None]
+    shift = period[member[row] % len(period)]
+    now, later = values_at(tree, own, times), values_at(tree, own, times + shift)
+    # The later time is rounded, which matters on a steep piece.
+    steep = 1e-14 * found.edges[-1, row] / pieces.half * abs(now).max(axis=0)
+    excess = abs(later - now) - steep - _MISMATCH * (found.mass / found.edges[-1])[row]
+    if (excess > 0).any():
+        look, piece = np.unravel_index(np.nanargmax(excess), excess.shape)
+        raise Fault(
+            f"does not repeat after its 'period', {shift[piece]:.10g}: it is {now[look, piece]:.6g}"
+            f" at {shown(times[look, piece], 0.0)}, and {later[look, piece]:.6g} one period later;"
+            " correct the period",
+            int(member[row[piece]]),
+        )

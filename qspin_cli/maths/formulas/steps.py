@@ -1,0 +1,160 @@
+"""A formula in t as a list of steps, and its values.
+
+A time comes as base + offset. The parts of a formula that are linear in t keep the two apart, so
+that a narrow pulse in t − 7000 has all its digits.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Integers, Numbers, Reals
+from qspin_cli.maths.expressions import OPERATIONS, Call, Tree
+
+Values: TypeAlias = Mapping[str, Any]
+
+# How a step depends on t. A LINE is linear, but for the jumps of mod.
+FIXED, LINE, CURVE = range(3)
+
+
+class Step(NamedTuple):
+    tree: Tree
+    kind: int
+    inputs: tuple[int, ...] = ()  # the places of the steps that give its arguments
+
+
+class Line(NamedTuple):
+    base: Any
+    offset: Any
+
+
+def _kind(operation: str, inputs: list[int]) -> int:
+    if max(inputs) != LINE:
+        return max(inputs)
+    linear = (
+        operation in ("+", "-", "negative")
+        or (operation == "*" and FIXED in inputs)
+        or (operation in ("/", "mod") and inputs[1] == FIXED)
+    )
+    return LINE if linear else CURVE
+
+
+@lru_cache(maxsize=1024)
+def steps_of(tree: Tree) -> tuple[Step, ...]:
+    """Each distinct part of the tree once, after its own parts. The last is the whole."""
+    steps: list[Step] = []
+    places: dict[Tree, int] = {}
+
+    def place(part: Tree) -> int:
+        if part not in places:
+            if isinstance(part, Call):
+                inputs = tuple(map(place, part.arguments))
+                kind = _kind(part.operation, [steps[index].kind for index in inputs])
+                steps.append(Step(part, kind, inputs))
+            else:
+                steps.append(Step(part, LINE if part == "t" else FIXED))
+            places[part] = len(steps) - 1
+        return places[part]
+
+    place(tree)
+    return tuple(steps)
+
+
+def _linear(operation: str, a: Any, b: Any = None) -> Line:
+    """The offset of a remainder is left as it is, so it may reach past the next jump."""
+    function = OPERATIONS[operation]
+    if operation == "negative":
+        return Line(-a.base, -a.offset)
+    if isinstance(a, Line) and isinstance(b, Line):
+        return Line(function(a.base, b.base), function(a.offset, b.offset))
+    if isinstance(a, Line):
+        scales = operation in ("*", "/")
+        return Line(function(a.base, b), function(a.offset, b) if scales else a.offset)
+    offset = b.offset if operation == "+" else -b.offset if operation == "-" else a * b.offset
+    return Line(function(a, b.base), offset)
+
+
+def run(
+    steps: tuple[Step, ...],
+    values: Values,
+    time: Line,
+    rules: Mapping[str, Callable[..., Any]],
+    lift: Callable[[Line], Any],
+    amend: Callable[[str, Any, list[Any]], Any],
+) -> Any:
+    """Works through the steps in any kind of number. The caller silences NumPy's warnings.
+
+    `rules` are the operations on that kind, and `lift` turns a line into it. `amend` sees each
+    result that depends on t, with its operation and arguments.
+    """
+    found: list[Any] = []
+    for tree, kind, inputs in steps:
+        if not isinstance(tree, Call):
+            found.append(time if kind else values[tree] if isinstance(tree, str) else tree)
+            continue
+        operation, arguments = tree.operation, [found[index] for index in inputs]
+        if kind == FIXED:
+            found.append(OPERATIONS[operation](*arguments))
+        elif kind == LINE:
+            found.append(amend(operation, _linear(operation, *arguments), arguments))
+        else:
+            arguments = [lift(x) if isinstance(x, Line) else x for x in arguments]
+            found.append(amend(operation, rules[operation](*arguments), arguments))
+    return lift(found[-1]) if isinstance(found[-1], Line) else found[-1]
+
+
+def _wrapped(operation: str, result: Any, arguments: list[Any]) -> Any:
+    if operation != "mod" or not isinstance(result, Line):
+        return result
+    turns = np.floor(np.real((result.base + result.offset) / arguments[1]))
+    moved = result.offset - turns * arguments[1]
+    return Line(result.base, np.where(np.imag(moved) == 0, moved, np.nan))
+
+
+def values_at(tree: Tree, values: Values, base: Any, offset: Any = 0.0) -> Numbers:
+    """At the times base + offset. Where the formula is undefined, the value is not finite."""
+    with np.errstate(all="ignore"):
+        time = Line(base, offset)
+        found = np.asarray(
+            run(steps_of(tree), values, time, OPERATIONS, lambda x: x.base + x.offset, _wrapped)
+        )
+    if steps_of(tree)[-1].kind == FIXED:
+        return np.asarray(found + np.zeros(np.broadcast(base, offset).shape))
+    return found
+
+
+class Intervals(NamedTuple):
+    """Intervals of time. Each belongs to a row, which is one member of a batch."""
+
+    row: Integers
+    left: Reals
+    right: Reals
+
+    @property
+    def half(self) -> Reals:
+        return (self.right - self.left) / 2
+
+    @property
+    def middle(self) -> Reals:
+        return self.left + self.half
+
+    def chosen(self, index: Any) -> "Intervals":
+        return Intervals(self.row[index], self.left[index], self.right[index])
+
+    def divided(self, parts: int) -> "Intervals":
+        edges = self.left + (self.right - self.left) * (np.arange(parts + 1.0) / parts)[:, None]
+        edges[-1] = self.right
+        return Intervals(self.row.repeat(parts), edges[:-1].T.ravel(), edges[1:].T.ravel())
+
+    def sampled(self, tree: Tree, values: Values, nodes: Reals) -> Numbers:
+        """On nodes from −1 to 1, shape (node, interval)."""
+        half = self.half
+        middle = self.left + half
+        offset = ((self.left - middle) + half) + half * nodes[:, None]
+        return values_at(tree, of_rows(values, self.row), middle, offset)
+
+
+def of_rows(values: Values, row: Any) -> Values:
+    return {name: x[row] if isinstance(x, np.ndarray) else x for name, x in values.items()}

@@ -1,0 +1,164 @@
+"""All that is known of a formula over a span: its smooth pieces, their peaks, and its rounding."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.maths import gauss
+from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.expressions import Tree
+from qspin_cli.maths.formulas.discs import rounding_error
+from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.maths.formulas.kinks import between_kinks, switches
+from qspin_cli.maths.formulas.pieces import smooth_pieces
+from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
+
+# Where a smooth piece is looked at for its peak: just clear of the jumps at its ends. The peak
+# between these is at most a little higher.
+_LOOKS, _OVERSHOOT = (1 - 1e-6) * -np.cos(np.linspace(0, math.pi, 9)), 1.1
+
+# The time of a jump is off by up to this many units of rounding.
+_JUMP_ROUNDING = 4
+
+# A stretch is planned apart if it is lower than the peak by a power of the first number, and if
+# that saves the second times the work which the formula needs in any case.
+_STEP_DOWN, _WORTH_A_CUT = 16.0, 8.0
+
+# Surveys of up to this many rows are remembered.
+_MOST_REMEMBERED = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Each array has a last axis over the rows. Empty pieces pad the rows that have fewer."""
+
+    tree: Tree
+    values: Values
+    pieces: Intervals
+    place: Integers  # of each of those in its row
+    edges: Reals  # (piece + 1, row)
+    peaks: Reals  # (piece, row); 0 where the formula is negligible
+    turns: Reals  # (piece, row): about the radians by which it varies
+    mass: Reals  # roughly ∫|f|
+    rounding: Reals  # the error of its values, relative to them and in units of ROUNDOFF
+    jumps: Reals  # the sum of their heights, relative to the mass
+    complex_at: Reals  # the time of the largest imaginary part, or NaN if the formula is real
+
+    @cached_property
+    def integral(self) -> Numbers:
+        rule = gauss.rule(24)
+        samples = self.pieces.sampled(self.tree, self.values, rule.nodes)
+        parts = np.zeros(self.peaks.shape, samples.dtype)
+        sums = rule.weights @ np.where(np.isfinite(samples), samples, 0)
+        parts[self.place, self.pieces.row] = sums * self.pieces.half
+        return np.asarray(parts.sum(axis=0))
+
+    @cached_property
+    def cuts(self) -> Reals:
+        """(cut, row): the ends of long stretches where the formula is low, or negligible."""
+        peaks, edges = self.peaks, self.edges
+        top, span = peaks.max(axis=0), edges[-1] - edges[0]
+        marked = _ends_of_runs(peaks == 0, edges, self.mass / (top + 1e-300))
+        live = np.diff(edges, axis=0).sum(axis=0, where=peaks > 0)
+        while (live * top > _WORTH_A_CUT * self.mass).any():
+            shortest = _WORTH_A_CUT * self.mass / (top + 1e-300)
+            top = top / _STEP_DOWN
+            marked |= _ends_of_runs((peaks <= top) & (peaks > 0), edges, shortest)
+        marked &= (edges > edges[0]) & (edges < edges[-1]) & (span > 0)
+        times = np.sort(np.where(marked, edges, edges[-1]), axis=0)
+        return times[: marked.sum(axis=0).max()]
+
+
+def _ends_of_runs(low: Flags, edges: Reals, shortest: Reals) -> Flags:
+    """Marks the edges at which a run of low pieces begins or ends, if it is long enough."""
+    marked = np.zeros(edges.shape, bool)
+    if low.any():
+        padded = np.zeros((low.shape[1], len(low) + 2), bool)
+        padded[:, 1:-1] = low.T
+        row, place = np.nonzero(padded[:, 1:] != padded[:, :-1])
+        times = edges[place, row]
+        long = (times[1::2] - times[::2] > shortest[row[::2]]).repeat(2)
+        marked[place[long], row[long]] = True
+    return marked
+
+
+def survey(
+    tree: Tree, values: Values, start: Parameter, stop: Parameter
+) -> tuple[Survey, Integers | None]:
+    """Members that are alike share a row. Also gives each member's row, if there are several.
+
+    Raises Fault, whose row is then that of a member.
+    """
+    numbers = [start, stop, *values.values()]
+    if not any(isinstance(x, np.ndarray) for x in numbers):
+        return _remembered(tree, tuple(values), tuple(numbers)), None
+    varying = [x for x in numbers if isinstance(x, np.ndarray)]
+    which, first = np.zeros(max(map(np.size, varying)), np.int64), np.zeros(1, np.int64)
+    for x in varying:
+        if (x != x.flat[0]).any():
+            code = which * len(x) + np.unique(x, return_inverse=True)[1]
+            _, first, which = np.unique(code, return_index=True, return_inverse=True)
+    rows = [
+        x if not isinstance(x, np.ndarray) else x[first] if (x != x.flat[0]).any() else x.item(0)
+        for x in numbers
+    ]
+    try:
+        if len(first) > _MOST_REMEMBERED:
+            return _survey(tree, tuple(values), rows), which
+        frozen = tuple(tuple(x.tolist()) if isinstance(x, np.ndarray) else x for x in rows)
+        return _remembered(tree, tuple(values), frozen), which if len(first) > 1 else None
+    except Fault as fault:
+        raise Fault(fault.text, int(first[fault.row])) from None
+
+
+@lru_cache(maxsize=128)
+def _remembered(tree: Tree, names: tuple[str, ...], numbers: tuple[Any, ...]) -> Survey:
+    return _survey(tree, names, [np.array(x) if isinstance(x, tuple) else x for x in numbers])
+
+
+def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
+    count = max(map(np.size, numbers))
+    spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
+    values = dict(zip(names, numbers[2:], strict=True))
+    lasting = spans.chosen(spans.left < spans.right)
+    pieces, live, turn = spans.chosen(slice(0)), np.zeros(0, bool), np.zeros(0)
+    if len(lasting.row):
+        parts = between_kinks(tree, values, spans, lasting)
+        pieces, size, turn = smooth_pieces(tree, values, spans, parts)
+        live = size != 0
+    row, width = pieces.row, pieces.right - pieces.left
+
+    def total(each: Reals) -> Reals:
+        return np.bincount(row, each, count).astype(float, copy=False)
+
+    samples = pieces.sampled(tree, values, _LOOKS)
+    samples = np.where(np.isfinite(samples), samples, 0)
+    sizes = abs(samples)
+    mass = total(sizes.mean(axis=0) * width) + 1e-300
+    errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
+    rounding, jumps = total(errors * width) / ROUNDOFF / mass, np.zeros(count)
+    if switches(tree):
+        heights = np.zeros(len(row))
+        heights[1:] = abs(samples[0, 1:] - samples[-1, :-1]) * (row[1:] == row[:-1])
+        rounding += _JUMP_ROUNDING * total(heights * abs(pieces.left)) / mass
+        jumps = _JUMP_ROUNDING * total(heights) / mass
+
+    place = np.arange(len(row)) - np.searchsorted(row, spans.row)[row]
+    edges = np.tile(spans.right, (place.max(initial=0) + 2, 1))
+    peaks, turns = np.zeros((2, len(edges) - 1, count))
+    edges[place, row], turns[place, row] = pieces.left, turn * live
+    peaks[place, row] = _OVERSHOOT * sizes.max(axis=0) * live
+    complex_at = np.full(count, math.nan)
+    if np.iscomplexobj(samples):
+        imaginary = abs(samples.imag)
+        largest = imaginary.max(axis=0)
+        felt = np.flatnonzero(largest > 1e-14 * peaks.max(axis=0)[row] + 4 * errors)
+        felt = felt[np.argsort(largest[felt])]
+        times = pieces.middle + pieces.half * _LOOKS[imaginary.argmax(axis=0)]
+        complex_at[row[felt]] = times[felt]
+    return Survey(
+        tree, values, pieces, place, edges, peaks, turns, mass, rounding, jumps, complex_at
+    )

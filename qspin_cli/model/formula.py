@@ -1,0 +1,207 @@
+"""An envelope given by a formula in t.
+
+Where it kinks, and how large it is, can only be said of a finite span. `Formula.during` surveys
+one, and gives the shape that the engine plans with.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.expressions import Call, Tree
+from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.maths.formulas.steps import values_at
+from qspin_cli.maths.formulas.survey import Survey, survey
+from qspin_cli.maths.parameters import count_members, exp, highest, larger, lowest, smaller
+from qspin_cli.model.terms import NO_KNOTS, Bounds, Support
+
+# Of a periodic formula over a span. Beyond this, only powers of one period can cover the span.
+MOST_KNOTS = 1_000_000
+
+# With more cuts than this, a periodic formula is planned for its peak throughout.
+_MOST_CUTS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """The tree's value at t − delay, from start to stop. Any of the numbers may be an array."""
+
+    tree: Tree
+    values: dict[str, Any]  # of its names but t
+    start: Parameter = -math.inf
+    stop: Parameter = math.inf
+    delay: Parameter = 0.0
+    period: Parameter | None = None  # one that has been checked
+
+    @property
+    def members(self) -> int:
+        return count_members(self.start, self.stop, self.delay, self.period, *self.values.values())
+
+    @property
+    def support(self) -> Support:
+        return self.start, self.stop
+
+    @property
+    def knots(self) -> Reals:
+        """None are known until it is surveyed."""
+        return NO_KNOTS
+
+    @property
+    def repeats_for_ever(self) -> bool:
+        endless = highest(self.start) == -math.inf and lowest(self.stop) == math.inf
+        return endless and self.period is not None
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it is worked out in complex numbers. Its values may still be real."""
+        return np.iscomplexobj(values_at(self.tree, self.values, np.zeros(1)))
+
+    @property
+    def area(self) -> Parameter:
+        """The integral of the modulus, from start to stop."""
+        modulus = replace(self, tree=Call("abs", (self.tree,)))
+        area: Parameter = modulus.integral(self.start, self.stop)
+        return area
+
+    def integral(self, start: Parameter, stop: Parameter) -> Any:
+        """The signed integral between two finite times. Raises Fault."""
+        found, which = self._survey(start, stop, exactly=True)
+        return found.integral.item() if which is None else found.integral[which]
+
+    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        return self.during(start, stop).bounds(start, stop)
+
+    def sample(self, instants: Instants) -> Numbers:
+        """It is 0 where it has no value: at single times, and outside a member's own span."""
+        base = instants.base - self.delay
+        if self.period is not None:
+            base = np.mod(base, self.period)
+        found = values_at(self.tree, self.values, base, instants.offset)
+        finite = np.isfinite(found)
+        return found if finite.all() else np.where(finite, found, 0)
+
+    def _survey(
+        self, start: Parameter, stop: Parameter, exactly: bool = False
+    ) -> tuple[Survey, Integers | None]:
+        """In the formula's own time. Unless it is `exactly` of this span, more can be shared."""
+        first, last = larger(start, self.start) - self.delay, smaller(stop, self.stop) - self.delay
+        if not exactly and np.any(self.delay):
+            # Each delay rounds the ends in its own way. No feature fits in what is dropped here.
+            grain = 4 * np.spacing(abs(self.delay) + larger(abs(first), abs(last)))
+            first, last = np.ceil(first / grain) * grain, np.floor(last / grain) * grain
+        alike = not exactly and count_members(*self.values.values()) == 1
+        if alike and highest(first) <= lowest(last):
+            first, last = lowest(first), highest(last)
+        return survey(self.tree, self.values, first, larger(first, last))
+
+    def during(self, start: Parameter, stop: Parameter) -> "Surveyed":
+        """Raises Fault if the formula has no value somewhere between these times."""
+        if self.period is not None:
+            return self._repeated(larger(start, self.start), smaller(stop, self.stop))
+        found, which = self._survey(start, stop)
+        own = slice(None) if which is None else which
+        return Surveyed(
+            self,
+            found.edges[:, own] + self.delay,
+            found.peaks[:, own],
+            found.turns[:, own],
+            found.cuts[:, own] + self.delay,
+            found.rounding[own] + found.jumps[own] * abs(self.delay),
+            found.complex_at[own] + self.delay,
+        )
+
+    def _repeated(self, start: Parameter, stop: Parameter) -> "Surveyed":
+        assert self.period is not None
+        found, which = survey(self.tree, self.values, 0.0, self.period)
+        own = slice(None) if which is None else which
+        first = np.floor((start - self.delay) / self.period)
+        count = max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
+        horizon = larger(abs(start), abs(stop)) + abs(self.delay)
+        rounding = found.rounding[own] + found.jumps[own] * (horizon - self.period).real
+        rounding = np.maximum(rounding, found.rounding[own])
+        complex_at = found.complex_at[own] + self.delay
+        peaks, turns, cuts = found.peaks[:, own], found.turns[:, own], found.cuts[:, own]
+        if count * len(peaks) > MOST_KNOTS:
+            ends = np.array(np.broadcast_arrays(start, stop, rounding)[:2])
+            turn = count * (turns + 8).sum(axis=0, keepdims=True)  # each piece takes a panel
+            top = peaks.max(axis=0, keepdims=True)
+            return Surveyed(self, ends, top, turn, ends[:0], rounding, complex_at, False)
+
+        def tiled(times: Reals) -> Reals:
+            origins = (first + np.arange(count + 1.0)[:, None, None]) * self.period
+            every = self.delay + np.minimum(origins[:-1] + times, origins[1:])
+            return np.asarray(every.reshape(-1, every.shape[2]))
+
+        edges = found.edges[:, own]
+        edges = np.concatenate([tiled(edges[:-1]), tiled(edges[-1:])[-1:]])
+        peaks, turns = np.tile(peaks, (count, 1)), np.tile(turns, (count, 1))
+        cuts = tiled(cuts) if 0 < count * len(cuts) <= _MOST_CUTS else edges[:0]
+        return Surveyed(self, edges, peaks, turns, cuts, rounding, complex_at)
+
+    def require_knots(self, start: Parameter, stop: Parameter) -> None:
+        """Raises Fault if there are too many between these times for the engine to go through."""
+        if self.period is None:
+            return
+        length = highest(smaller(stop, self.stop) - larger(start, self.start))
+        if length > 2 * lowest(self.period) and not self.during(start, stop).has_all_knots:
+            raise Fault(
+                f"has more than {MOST_KNOTS:,} smooth pieces in the time span, which is too many"
+                " unless the case is a trace without noise or filter function, and all its terms"
+                " repeat together; shorten the time"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyed:
+    """A formula during some span. The arrays have a last axis over the members, or of length 1."""
+
+    formula: Formula
+    edges: Reals  # (piece + 1, ·): of pieces on each of which it is smooth
+    peaks: Reals  # (piece, ·): 0 where it is negligible
+    turns: Reals  # (piece, ·): about the radians by which it varies
+    cuts: Reals  # (cut, ·): where its size changes so much that the plan should change too
+    rounding: Reals  # as `Bounds.rounded_angle`
+    complex_at: Reals  # a time at which it is not real, or NaN
+    has_all_knots: bool = True
+
+    @property
+    def members(self) -> int:
+        return self.formula.members
+
+    @property
+    def support(self) -> Support:
+        return self.formula.support
+
+    @property
+    def knots(self) -> Reals:
+        return self.edges[1:-1, 0] if self.edges.shape[1] == 1 else self.edges[1:-1]
+
+    def sample(self, instants: Instants) -> Numbers:
+        return self.formula.sample(instants)
+
+    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        edges, peaks, turns = self.edges, self.peaks, self.turns
+        if edges.shape[1] == 1:
+            first = int(edges[1:-1, 0].searchsorted(lowest(start), "right"))
+            last = max(int(edges[1:-1, 0].searchsorted(highest(stop))), first) + 1
+            edges, peaks, turns = edges[first : last + 1], peaks[first:last], turns[first:last]
+        peak: Any
+        bandwidth: Any
+        rounding: Any = self.rounding
+        if edges.shape[1] == 1 and not (isinstance(start, ndarray) or isinstance(stop, ndarray)):
+            peak, rounding = float(peaks.max()), float(rounding.max())
+            bandwidth = float(turns.sum() / (edges[-1, 0] - edges[0, 0] + 1e-300))
+        else:
+            met = (edges[1:] > start) & (edges[:-1] < stop) & (peaks > 0)
+            peak = (peaks * met).max(axis=0)
+            length = (np.diff(edges, axis=0) * met).sum(axis=0)
+            bandwidth = (turns * met).sum(axis=0) / (length + 1e-300)
+            peak, bandwidth, rounding = (
+                x.item() if x.size == 1 else x for x in (peak, bandwidth, rounding)
+            )
+        return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)

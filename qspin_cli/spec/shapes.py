@@ -1,0 +1,38 @@
+"""The shapes that a term may have, and the keys of each.
+
+To add a shape, add an entry with its `formula`, in t and the term's keys:
+
+    "lorentzian": Shape(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width"),
+
+It then works wherever `shape: formula` does. A key that no shape has yet also needs a line in
+`drives.Term`.
+"""
+
+from typing import NamedTuple
+
+
+class Shape(NamedTuple):
+    needs: tuple[str, ...] = ()
+    may_have: tuple[str, ...] = ()
+    formula: str | None = None  # None if the solver and the ODE check each have code for it
+    area: str | None = None  # of that formula over all time
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.needs + self.may_have
+
+
+SHAPES = {
+    "constant": Shape(),
+    "ramp": Shape(),
+    "gaussian": Shape(("sigma",), ("area", "drag")),
+    "sech": Shape(("width",), ("area", "drag")),
+    "square": Shape(("start", "stop"), ("area",)),
+    "table": Shape(
+        may_have=(
+            *("area", "file", "samples", "columns", "degrees", "interpolation"),
+            *("dt", "time_scale", "delay"),
+        )
+    ),
+    "formula": Shape(("expression",), ("area", "start", "stop", "delay", "period")),
+}
