@@ -43,5 +43,6 @@ def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
     sums = (_PER_PANEL * panels + _PER_ACTION * action) * (2 if system.generator == BLOCH else 1)
     reduction = _PRODUCT_ERROR * (modulus(system.hamiltonian.S1) + plan.rate) * horizon * (1 + walk)
     at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
+    at_end = at_end + plan.timing_error
     both = np.fmin((at_end + within, at_end), WORST).reshape(2, -1)
     return both[0], both[1]

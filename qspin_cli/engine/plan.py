@@ -22,6 +22,7 @@ from qspin_cli.maths.arrays import ROUNDOFF, Integers, Parameter, Reals
 from qspin_cli.maths.parameters import ceil, exp, highest, larger, log, modulus, smaller
 from qspin_cli.model.hamiltonian import Segment
 from qspin_cli.model.noise import Noise
+from qspin_cli.model.steps import IdealPulse, StepWave
 from qspin_cli.model.terms import NO_KNOTS
 
 # The node counts, and the compiled kernel's time for a panel of each, as measured on AVX2.
@@ -76,7 +77,8 @@ class Plan(NamedTuple):
     tail_floor: float  # ... plus this for each unit of its ∫|H12|, which is rounding
     resolution: float  # the coarsest that was aimed for, relative to the drive
     rounded_angle: Parameter  # the largest in any term
-    rate: Parameter  # of the fastest motion
+    rate: Parameter  # of the fastest motion, ideal pulses apart
+    timing_error: Parameter  # from the rounding of the times of a sequence's steps
 
     @property
     def panels(self) -> int:
@@ -152,14 +154,19 @@ def plan(
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
     idle = system.idle_rate / _MOST_IDLE_LOSS
-    demands, resolution = list[_Demand | None](), 0.0
+    demands, resolution, sizes = list[_Demand | None](), 0.0, list(_COSTS)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for peak, segment in zip(peaks, segments, strict=True):
         pace = modulus(system.splitting) + system.fastest_rate + _TINY
         for bounds in segment.acting.values():
             pace = pace + bounds.peak + bounds.bandwidth
             rounded = larger(rounded, bounds.rounded_angle)
-        rate = larger(rate, pace)
+        instant = hamiltonian.mistiming and any(
+            isinstance(hamiltonian.terms[index], IdealPulse) for index in segment.acting
+        )
+        if instant:
+            sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
+        rate = larger(rate, hamiltonian.rate(segment) + system.fastest_rate if instant else pace)
         if not highest(peak):
             demands.append(_Demand(1.0, 0.0, 0.0, idle) if highest(idle) else None)
             continue
@@ -170,7 +177,7 @@ def plan(
         demands.append(_demand(system, segment, peak, pace, -log(smaller(wanted, _COARSEST))))
 
     knots = [_knots(system, segment, cuts) for segment in segments]
-    size, counts = _cheapest(demands, segments, knots)
+    size, counts = _cheapest(demands, segments, knots, sizes)
     all_knots, all_counts, segment_of = _joined(segments, knots, counts)
     if (system.sampled or system.noises) and all_knots.shape[1] == 1:
         all_counts = all_counts.max(axis=1, keepdims=True)  # then their values can be shared
@@ -191,7 +198,20 @@ def plan(
         resolution,
         rounded,
         rate,
+        _timing_error(system, segments),
     )
+
+
+def _timing_error(system: System, segments: list[Segment]) -> Parameter:
+    mistiming, terms = system.hamiltonian.mistiming, system.hamiltonian.terms
+    if mistiming is None:
+        return 0.0
+    drives: Parameter = 0.0
+    for segment in segments:
+        others = (b.peak for k, b in segment.acting.items() if not isinstance(terms[k], StepWave))
+        drives = larger(drives, sum(others))
+    rate = modulus(system.splitting) + system.fastest_rate
+    return mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
 
 
 def _demand(
@@ -269,7 +289,10 @@ def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
 
 
 def _cheapest(
-    demands: list[_Demand | None], segments: list[Segment], knots: list[Reals | None]
+    demands: list[_Demand | None],
+    segments: list[Segment],
+    knots: list[Reals | None],
+    sizes: list[int],
 ) -> tuple[int, list[Parameter]]:
     """The number of nodes, and the panels between each segment's knots."""
     lengths = [
@@ -277,7 +300,8 @@ def _cheapest(
         for segment, inner in zip(segments, knots, strict=True)
     ]
     best: tuple[float, int, list[Parameter]] = (math.inf, 0, [])
-    for size, cost in _COSTS.items():
+    for size in sizes:
+        cost = _COSTS[size]
         counts = [
             larger(ceil(length * demand.density(size) if demand else 0.0 * length), 1.0)
             for demand, length in zip(demands, lengths, strict=True)

@@ -14,6 +14,7 @@ from qspin_cli.engine.sampling import drive_arrays, noise_at
 from qspin_cli.engine.system import System, as_table
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Complexes, ComplexParameter, Flags, Numbers, Parameter, Reals
+from qspin_cli.model.steps import Detuning, common_phase
 
 # Called now and then with the fraction of the work that is done.
 Progress: TypeAlias = Callable[[float], None]
@@ -97,10 +98,15 @@ def sweep(
             run.curves[:, :, done : done + len(panels.segment)] = curves
         done += len(panels.segment)
         progress(done / plan.panels)
+    maps = run.maps.view(complex)[..., 0]
+    if system.hamiltonian.mistiming and system.columns == 2 and maps.size:
+        if detunings := [term for term in system.hamiltonian.level if isinstance(term, Detuning)]:
+            phase = common_phase(detunings, plan.knots[0], times).T[: len(maps)]
+            maps *= np.exp(-1j * phase)[..., None, None]
     return Swept(
         *estimate(system, plan, run.errors),
         run.errors[:, call.ACTION],
-        run.maps.view(complex)[..., 0],
+        maps,
         run.peaks[..., call.HIGHEST],
         run.peaks[..., call.WHEN],
         run.peaks[..., call.INTEGRAL],

@@ -156,7 +156,7 @@ def _fields(wave: Wave, role: int) -> list[Any]:
     amplitude = wave.amplitude
     return [
         *(role, code, carrier, amplitude.real, amplitude.imag, wave.frequency, wave.phase),
-        *(wave.chirp, wave.center, origin, width, wave.drag, *envelope.support),
+        *(wave.chirp, wave.center, origin, width, wave.drag, *wave.support),
     ]
 
 

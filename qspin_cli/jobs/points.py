@@ -81,6 +81,8 @@ class PointSolver:
         case = self._case
         if case.noise:
             return "noise"
+        if case.sequence:
+            return "a sequence"
         if case.relaxation and case.stop is not None:
             return "relaxation and an end time"
         corners = [without_relaxation(corner) for corner in corners] if case.relaxation else corners

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ import numpy as np
 from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.parameters import count_members, highest, larger, modulus
 from qspin_cli.model.noise import Noise
+from qspin_cli.model.steps import Block, IdealPulse, Mistiming
 from qspin_cli.model.terms import Bounds, Support
 from qspin_cli.model.wave import Wave
 
@@ -43,7 +45,11 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """H(t) = [[S0 + Σ level, Σ coupling], [conj(Σ coupling), S1 − i·decay]], or a batch of them."""
+    """H(t) = [[S0 + Σ level, Σ coupling], [conj(Σ coupling), S1 − i·decay]], or a batch of them.
+
+    A sequence with very many repeats is not among the terms. It is in the `blocks`, which only
+    `solvers/repeats.py` can follow.
+    """
 
     S0: Parameter
     S1: Parameter
@@ -51,8 +57,10 @@ class Hamiltonian:
     coupling: tuple[Wave, ...] = ()
     decay: Parameter = 0.0
     relaxation: Rates | None = None
+    mistiming: Mistiming | None = None  # of a sequence
+    blocks: tuple[Block, ...] = ()
 
-    @property
+    @cached_property
     def terms(self) -> tuple[Term, ...]:
         return (*self.level, *self.coupling)
 
@@ -67,7 +75,12 @@ class Hamiltonian:
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
-        drives = sum(bounds.peak + bounds.bandwidth for bounds in segment.acting.values())
+        levels = len(self.level)
+        drives = sum(
+            bounds.peak + bounds.bandwidth
+            for index, bounds in segment.acting.items()
+            if index < levels or not isinstance(self.coupling[index - levels], IdealPulse)
+        )
         return modulus(self.S0 - self.S1) + self.decay + drives
 
     def segments(self, start: Parameter, stop: Parameter) -> Iterator[Segment]:
@@ -76,6 +89,7 @@ class Hamiltonian:
         In a batch, each member has its own cuts. A segment may then be empty for some members, and
         a term has the peak 0 in those where it does not act.
         """
+        assert not self.blocks
         terms = self.terms
         supports = [term.support for term in terms]
         shared = not any(
@@ -121,10 +135,20 @@ def _batch_cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) 
     order = np.argsort(times, axis=0, kind="stable")
     ranks = np.argsort(order, axis=0)
     edges = np.take_along_axis(times, order, axis=0)
-    present = defaultdict(list)
-    ranges = zip(ranks[1:-1:2].min(axis=1), ranks[2:-1:2].max(axis=1), strict=True)
+    # Equal times leave empty segments, which no term need be in.
+    rank, apart = np.arange(len(edges))[:, None], edges[1:] > edges[:-1]
+    earliest = np.maximum.accumulate(rank * np.vstack([apart[:1], apart]))
+    latest = np.minimum.accumulate(np.where(np.vstack([apart, apart[:1]]), rank, len(apart))[::-1])
+    firsts = np.take_along_axis(latest[::-1], ranks[1:-1:2], axis=0)
+    lasts = np.take_along_axis(earliest, ranks[2:-1:2], axis=0)
+    lasting, present = firsts < lasts, defaultdict(list)
+    ranges = zip(
+        firsts.min(axis=1, where=lasting, initial=len(edges)).tolist(),
+        lasts.max(axis=1, where=lasting, initial=0).tolist(),
+        strict=True,
+    )
     for index, (first, last) in enumerate(ranges):
-        for rank in range(first, last):
-            present[rank].append(index)
-    for rank in np.flatnonzero((edges[1:] > edges[:-1]).any(axis=1)).tolist() or [0]:
-        yield edges[rank], edges[rank + 1], present[rank]
+        for place in range(first, last):
+            present[place].append(index)
+    for place in np.flatnonzero(apart.any(axis=1)).tolist() or [0]:
+        yield edges[place], edges[place + 1], present[place]

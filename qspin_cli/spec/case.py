@@ -11,6 +11,7 @@ from qspin_cli.maths.arrays import Complexes
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
+from qspin_cli.spec.blocks import with_sequence
 from qspin_cli.spec.comparisons import Series, read_names
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
@@ -22,7 +23,9 @@ from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
-from qspin_cli.spec.times import TimeList, TimeRange, read_time
+from qspin_cli.spec.steps import Entry, read_sequence
+from qspin_cli.spec.timeline import end_of
+from qspin_cli.spec.times import TimeList, TimeRange, UntilTheEnd, read_time
 
 _GAMMA = (
     "the rate of 1 → 0 is 'relaxation.down', the decay rate of state 1 is 'decay', and the strength"
@@ -35,6 +38,9 @@ _CASE_KEYS = {
     4: "pulse",
 }
 _MOST_CORNERS = 32
+
+# With these keys, repeats are gone through one by one.
+_NEED_EVERY_STEP = ("noise", "filter_function")
 
 
 def _name(value: object) -> str:
@@ -118,6 +124,7 @@ class Case(Section):
     pulse: Pulse | None = key(Pulse.read)
     level: tuple[Term, ...] = key(read_terms, ())
     coupling: tuple[Term, ...] = key(read_terms, ())
+    sequence: tuple[Entry, ...] = key(read_sequence, ())
     series: Series | None = key(Series.read)
     approximations: tuple[str, ...] = key(read_names, ())
     filter_function: numbers.Grid | None = key(numbers.grid)
@@ -140,9 +147,25 @@ class Case(Section):
             problems.raise_any()
         token = links.SCOPE.set(self.parameters or {})
         try:
+            self._leave_the_stop_open()
             super().__post_init__()
         finally:
             links.SCOPE.reset(token)
+
+    def _leave_the_stop_open(self) -> None:
+        """With a sequence, `time` needs no stop."""
+        time: Any = {} if self.time is None else self.time
+        if self.sequence and isinstance(time, Mapping) and time.get("stop") is None:
+            problems = Problems()
+            with problems.under("time"):
+                self._set("time", UntilTheEnd.read(time))
+            problems.raise_any()
+        elif isinstance(time, UntilTheEnd) and not self.sequence:
+            self._set("time", time.plain())
+
+    def _follow_the_sequence(self) -> None:
+        if isinstance(self.time, UntilTheEnd):
+            self._set("time", with_value(self.time, "stop", end_of(self.sequence, self.start)))
 
     @property
     def paper_case(self) -> int:
@@ -201,7 +224,11 @@ class Case(Section):
         rates = Rates() if self.is_mixed else None
         if self.relaxation:
             rates = self.relaxation.rates(self.S1 - self.S0)
-        return Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
+        hamiltonian = Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
+        if not self.sequence:
+            return hamiltonian
+        needy = next((f"'{name}'" for name in _NEED_EVERY_STEP if getattr(self, name)), None)
+        return with_sequence(hamiltonian, self.sequence, self.start, needy)
 
     def at(self, /, **values: object) -> "Case":
         """The case at a point of its scan, or at a batch of points. It is not validated.
@@ -214,8 +241,12 @@ class Case(Section):
             case = self.relinked({name: parameters[name] for name in moved})
             case._set("parameters", parameters)
             vars(case).pop("_linked_extremes", None)
+        if "time.stop" in values and isinstance(case.time, UntilTheEnd):
+            case = with_value(case, "time", case.time.closed())
         for path, value in values.items():
             case = with_value(case, path, value)
+        if case is not self:
+            case._follow_the_sequence()
         return case
 
     def corners(self) -> list["Case"]:
@@ -227,10 +258,13 @@ class Case(Section):
     def varied(self) -> tuple[str, ...]:
         """The scan's axes, and the paths of all the keys that follow them."""
         axes = self.scan.names if self.scan else ()
-        if not self.parameters or not (moving := self.parameters.following(axes)):
-            return axes
-        following = (path for path, link in links_in(self) if not moving.isdisjoint(link.uses))
-        return tuple(dict.fromkeys((*axes, *following)))
+        if self.parameters and (moving := self.parameters.following(axes)):
+            following = (path for path, link in links_in(self) if not moving.isdisjoint(link.uses))
+            axes = tuple(dict.fromkeys((*axes, *following)))
+        lengths = (path for path in axes if path.endswith((".duration", ".wait", ".repeat")))
+        if isinstance(self.time, UntilTheEnd) and (any(lengths) or "time.start" in axes):
+            return (*axes, "time.stop")
+        return axes
 
     def unused_parameters(self) -> list[str]:
         """Those on which no key depends."""
@@ -273,7 +307,7 @@ class Case(Section):
 
     def _check_presence(self, problems: Problems) -> None:
         if not (self._has("g") or self._has("pulse")):
-            if not self.coupling:
+            if not (self.coupling or self.sequence):
                 problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
             elif self._has("omega"):
                 problems.add(
@@ -291,6 +325,10 @@ class Case(Section):
             problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
 
     def _check(self, problems: Problems) -> None:
+        if self.sequence:
+            self._check_sequence(problems)
+            if problems.found:
+                return
         if self.scan and self._scans("time.stop") and not self.time:
             last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
             self._set("time", TimeRange(stop=last if last > 0 else 1.0))
@@ -322,8 +360,23 @@ class Case(Section):
         if self.scan and not problems.found:
             self._check_scan(self.scan, problems)
         if not problems.found:
-            for corner in self.corners():
-                corner._check_times(problems)
+            with problems.under():
+                for corner in self.corners():
+                    corner._check_times(problems)
+
+    def _check_sequence(self, problems: Problems) -> None:
+        for name in ("series", "approximations", "emission", "g2"):
+            if getattr(self, name):
+                problems.add(name, "does not go with a 'sequence'; leave one of them out")
+        for name, grid in self.scan.axes if self.scan else ():
+            counts = numbers.grid_values(grid) if name.endswith(".repeat") else ()
+            if broken := [count for count in counts if count != round(count)][:1]:
+                message = f"holds {broken[0]:g}, but repeats are whole; list them, as in [1, 2, 4]"
+                problems.found.append(Problem(message, ("scan", name)))
+        with problems.under():
+            self._follow_the_sequence()
+            if self._scans("time.stop") and isinstance(self.time, UntilTheEnd):
+                self._set("time", self.time.closed())
 
     def _fit_tables_to_scan(self, problems: Problems) -> None:
         """A scanned area replaces a table's default amplitude. A dt would change what rows mean."""
@@ -456,7 +509,7 @@ class Case(Section):
         if self.stop is None:
             return
         hamiltonian = self.hamiltonian()
-        for segment in hamiltonian.segments(self.start, self.stop):
+        for segment in () if hamiltonian.blocks else hamiltonian.segments(self.start, self.stop):
             # Tones on the level are integrated by a formula, and need no panels.
             sampled = any(
                 index >= len(hamiltonian.level) or not term.is_tone

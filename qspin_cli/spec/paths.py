@@ -28,7 +28,9 @@ def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]
 def numeric_paths(value: object) -> Iterator[str]:
     """The keys that take any real number, in a section and below it."""
     for prefix, section in sections_in(value):
-        yield from (prefix + f.name for f in fields(section) if f.metadata["read"] in _REAL_READERS)
+        for f in fields(section):
+            if f.metadata["read"] in _REAL_READERS or f.metadata["is_number"]:
+                yield prefix + f.name
 
 
 def links_in(value: object) -> Iterator[tuple[str, Any]]:

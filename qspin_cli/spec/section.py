@@ -13,9 +13,12 @@ from qspin_cli.spec.numbers import Span, as_written
 from qspin_cli.spec.problems import InputError, Problems, show, suggest
 
 
-def key(read: Callable[[Any], Any], default: Any = None) -> Any:
-    """A key, and the function that reads a user's value for it or raises InputError."""
-    return field(default=default, metadata={"read": read})
+def key(read: Callable[[Any], Any], default: Any = None, is_number: bool = False) -> Any:
+    """A key, and the function that reads a user's value for it or raises InputError.
+
+    `is_number` lets a key be scanned although its reader is not one of those for plain numbers.
+    """
+    return field(default=default, metadata={"read": read, "is_number": is_number})
 
 
 def choice(*choices: str) -> Callable[[object], str]:

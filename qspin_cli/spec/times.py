@@ -32,6 +32,26 @@ class TimeRange(Section):
         return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
 
 
+@dataclass(frozen=True, kw_only=True)
+class UntilTheEnd(TimeRange):
+    """A range whose stop is the end of the case's sequence. The case keeps it up to date."""
+
+    def _check(self, problems: Problems) -> None:
+        pass
+
+    def margins(self) -> list[float]:
+        return []
+
+    def plain(self) -> Any:
+        return {name: value for name, value in super().plain().items() if name != "stop"}
+
+    def closed(self) -> TimeRange:
+        """The same range, with a stop of its own."""
+        closed = TimeRange(stop=1.0)
+        vars(closed).update(vars(self))
+        return closed
+
+
 @dataclass(frozen=True)
 class TimeList:
     """Times in any order, propagated from 0."""
@@ -66,6 +86,8 @@ def read_time(value: object) -> TimeRange | TimeList:
         if not value.uses:
             return value
         value = value.times
+    if isinstance(value, UntilTheEnd):
+        return value.read(value)
     if numbers.is_list(value):
         times = numbers.list_of(numbers.real, "[10, 20, 30]")(value)
         if min(times) < 0:

@@ -1,0 +1,37 @@
+"""The signed integral of an envelope between two times."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.model.envelopes import Gaussian, Ramp, Sech, Square
+from qspin_cli.model.table import Table
+from qspin_cli.model.terms import Shape
+
+_erf = np.vectorize(math.erf, otypes=[float])
+
+
+def integral_between(envelope: Shape, start: Any, stop: Any) -> Any:
+    if isinstance(envelope, Square):
+        return stop - start
+    if isinstance(envelope, Ramp):
+        return (stop - start) * ((start - envelope.center) + (stop - envelope.center)) / 2
+    if isinstance(envelope, Gaussian | Sech):
+        a, b = ((time - envelope.center) / envelope.width for time in (start, stop))
+        if isinstance(envelope, Gaussian):
+            return envelope.area / 2 * (_erf(b / math.sqrt(2)) - _erf(a / math.sqrt(2)))[()]
+        return 2 * envelope.width * (np.arctan(np.tanh(b / 2)) - np.arctan(np.tanh(a / 2)))
+    assert isinstance(envelope, Table)
+    return _until(envelope, stop) - _until(envelope, start)
+
+
+def _until(table: Table, time: Any) -> Any:
+    lengths, count = np.diff(table.times), len(table.coefficients)
+    own = np.clip((time - table.origin) / table.scale, table.times[0], table.times[-1])
+    piece = np.searchsorted(table.times[1:-1], own, side="right")
+    x = (own - table.times[piece]) / lengths[piece]
+    rows = table.coefficients / np.arange(count, 0, -1)[:, None]
+    before = np.append(0, np.cumsum(rows.sum(axis=0) * lengths))
+    inside = sum(row[piece] * x ** (count - k) for k, row in enumerate(rows))
+    return table.scale * (before[piece] + lengths[piece] * inside)

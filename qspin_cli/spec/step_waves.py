@@ -1,0 +1,132 @@
+"""Turns the steps of a sequence, once they are laid out, into terms of the Hamiltonian."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.maths.parameters import highest, larger, smaller
+from qspin_cli.model.envelopes import Square
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.integrals import integral_between
+from qspin_cli.model.steps import Detuning, IdealPulse, Mistiming, StepWave
+from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.spec.steps import Step
+from qspin_cli.spec.timeline import Placed, spacing
+
+# An ideal pulse is over this many steps of double precision before its time, so that an output time
+# which differs from that by rounding still comes after it.
+EARLY = 3
+
+# It takes two such steps for each so many radians, which one panel can hold.
+_RADIANS = 3.2
+
+# An integral below this share of its envelope's bound is 0 but for rounding.
+_VANISHING = 1e-12
+
+
+def _any(flags: Any) -> bool:
+    return bool(flags.any() if isinstance(flags, np.ndarray) else flags)
+
+
+def _pulse(step: Step, placed: Placed) -> StepWave:
+    start, stop = placed.start, placed.stop
+    wave = step.term(start, stop).wave()
+    amplitude: Any = wave.amplitude
+    phase, carried = wave.phase, step.has_carrier
+    if step.angle is not None:
+        lasts = stop > start
+        area = abs(integral_between(wave.envelope, start, stop))
+        if not isinstance(wave.envelope, Square):
+            bound = wave.envelope.bounds(start, stop)
+            reach = smaller(stop - start, 1 / (bound.bandwidth + 1e-300))
+            if _any(lasts & (area <= _VANISHING * bound.peak * reach)):
+                message = "cannot be given to a shape whose integral is 0; give an 'amplitude'"
+                raise InputError(Problem(message, (*placed.path, "angle")))
+        # A cosine carrier turns the state half as fast as a rotating one.
+        share = 0.5 if wave.rotating else 0.5 + 0.5 * carried
+        amplitude = share * step.angle * lasts / (area + (area == 0))
+    if not wave.rotating and _any(np.logical_not(carried)):  # a scan has taken the carrier to 0
+        amplitude, phase = amplitude * np.exp(1j * phase * ~carried), phase * carried
+    return StepWave(**vars(wave) | {"amplitude": amplitude, "phase": phase}, window=(start, stop))
+
+
+def _slots(times: list[Any], widths: list[Any], start: Any, unit: Any) -> list[Any]:
+    """The ends of ideal pulses, in units: just before their times, in order, after the start."""
+    latest, sizes = np.split(np.array(np.broadcast_arrays(*times, *widths, unit)[:-1]), 2)
+    taken = sizes.cumsum(axis=0)
+    free = np.minimum.accumulate((np.floor(latest / unit) - EARLY - taken)[::-1])[::-1]
+    ends = np.maximum(free, np.ceil(start / unit)) + taken
+    return list(ends) if ends.ndim > 1 else ends.tolist()
+
+
+def _ideal_pulses(
+    instants: list[tuple[Step, Placed, Any]], start: Any, unit: Any, strongest: Any
+) -> tuple[list[IdealPulse], Mistiming]:
+    """To move all of them alike costs nothing under a constant H, so there only differences count.
+
+    `strongest` is the size of the sequence's other terms.
+    """
+    angles: list[Any] = [step.angle * ideal for step, _, ideal in instants]
+    widths = [2 * -(-abs(angle) // _RADIANS) for angle in angles]
+    ends = _slots([placed.start for _, placed, _ in instants], widths, start, unit)
+    waves, before, changes, shifts, fastest = [], 0.0, 0.0, 0.0, 0.0
+    for (step, placed, _), angle, width, end in zip(instants, angles, widths, ends, strict=True):
+        window = (end - width) * unit, end * unit
+        waves.append(
+            IdealPulse(
+                angle / (2 * unit * larger(width, 1.0)),
+                step.frequency,
+                Square(*window),
+                step.carrier_phase,
+                rotating=True,
+                window=window,
+            )
+        )
+        shift = (placed.start - end * unit + width * unit / 2 + placed.rounding) * (width > 0)
+        changes, before = changes + abs(shift - before) * (width > 0), shift + before * (width == 0)
+        shifts, fastest = shifts + abs(shift), max(fastest, highest(abs(step.frequency)))
+    changes += abs(before) + unit
+    return waves, Mistiming(changes * fastest + 2 * shifts * strongest, changes, 2 * shifts)
+
+
+def with_steps(hamiltonian: Hamiltonian, timeline: Sequence[Placed], start: Any) -> Hamiltonian:
+    """The Hamiltonian with the steps among its terms."""
+    level, coupling, instants = list[StepWave](), list[StepWave](), []
+    own: Any = 0.0
+    moved: Any = 0.0
+    strongest: Any = 0.0
+    rounding: Any = 0.0
+    for placed in timeline:
+        step, window = placed.step, (placed.start, placed.stop)
+        edges, rounding = abs(rounding) + abs(placed.rounding), placed.rounding
+        lasts = placed.stop > placed.start
+        if step.detuning is not None and _any(lasts):
+            level.append(Detuning(-step.detuning, 0.0, Square(*window), window=window))
+            own, strongest = own + edges * abs(step.detuning), larger(strongest, abs(step.detuning))
+        if not isinstance(step, Step):
+            continue
+        if step.angle is not None and _any(ideal := (placed.stop == placed.start) & placed.acts):
+            instants.append((step, placed, ideal))
+        if _any(lasts):
+            coupling.append(wave := _pulse(step, placed))
+            bounds = wave.bounds(*window)
+            strongest = larger(strongest, bounds.peak * lasts)
+            if step.angle is None or not isinstance(wave.envelope, Square):
+                own = own + edges * bounds.peak * lasts
+            else:  # the angle is kept, so only the rest of H has acted for the wrong time
+                turn = edges * abs(step.angle)
+                own, moved = own + turn * bounds.bandwidth, moved + turn
+    mistiming = Mistiming(own, moved, moved)
+    if instants:
+        unit = spacing(start, timeline[-1].stop)
+        pulses, more = _ideal_pulses(instants, start, unit, strongest)
+        coupling += pulses
+        mistiming = Mistiming(*(a + b for a, b in zip(mistiming, more, strict=True)))
+    return replace(
+        hamiltonian,
+        level=(*hamiltonian.level, *level),
+        coupling=(*hamiltonian.coupling, *coupling),
+        mistiming=mistiming,
+    )

@@ -1,0 +1,165 @@
+"""Lays the steps of a sequence end to end. Any of their numbers may be an array, for a batch."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.maths.parameters import highest, lowest
+from qspin_cli.spec import links
+from qspin_cli.spec.problems import InputError, Problem, Problems
+from qspin_cli.spec.steps import Entry, Repeat, Step, Wait
+
+# Of those that are laid out one by one. So many take about ten seconds.
+MOST_STEPS = 100_000
+
+Path = tuple[str, ...]
+
+
+class Placed(NamedTuple):
+    """A step or a wait in its place. Members of a batch that skip it have it with no length."""
+
+    step: Step | Wait
+    path: Path
+    start: Any
+    stop: Any
+    acts: Any  # True, or a flag for each member
+    rounding: Any  # the exact sum of the durations so far, less `stop`
+
+
+def _copies(repeat: Repeat, path: Path) -> Iterator[tuple[tuple[Entry, ...], Any]]:
+    """The steps of each repeat, and the members that have it."""
+    count = repeat.repeat
+    batched = isinstance(count, np.ndarray)
+    for k in range(int(highest(count))):
+        steps = repeat.steps
+        if repeat.is_indexed:
+            assert repeat.index is not None
+            # A member that is past its last repeat must still get valid numbers.
+            own: Any = np.minimum(k, np.maximum(count - 1.0, 0)) if batched else float(k)
+            with np.errstate(all="ignore"):
+                steps = links.relinked(steps, {repeat.index: own})
+            _check_copy(steps, repeat.index, k, path)
+        yield steps, k < count
+
+
+def _check_copy(steps: Sequence[Entry], index: str, k: int, path: Path) -> None:
+    """The keys that follow an index were read for its first value only."""
+    problems = Problems()
+    for place, step in enumerate(steps):
+        for name, link in step.linked.items():
+            value = getattr(step, name)
+            if index in link.uses and isinstance(value, np.ndarray | float | complex | int):
+                read = step.__dataclass_fields__[name].metadata["read"]
+                with problems.under(*path, "steps", str(place), name):
+                    for extreme in _extremes(value):
+                        read(extreme)
+        if isinstance(step, Repeat) and index in step.uses:
+            _check_copy(step.steps, index, k, (*path, "steps", str(place)))
+    if problems.found:
+        first = problems.found[0]
+        raise InputError(Problem(f"at {index} = {k}, {first.message}", first.path))
+
+
+def _extremes(value: Any) -> list[complex]:
+    if not isinstance(value, np.ndarray):
+        return [+value]
+    return value[[value.real.argmin(), value.real.argmax(), abs(value.imag).argmax()]].tolist()
+
+
+def count_steps(entries: Sequence[Entry]) -> float:
+    """How many steps and waits there are once the repeats are written out, or more in a batch."""
+    total = 0.0
+    for entry in entries:
+        if not isinstance(entry, Repeat):
+            total += 1
+        elif entry.is_indexed and highest(entry.repeat) <= MOST_STEPS and _has_repeats(entry):
+            for steps, _ in _copies(entry, ("sequence",)):
+                if (total := total + max(count_steps(steps), 1)) > MOST_STEPS:
+                    break
+        else:
+            total += highest(entry.repeat) * max(count_steps(entry.steps), 1)
+    return total
+
+
+def _has_repeats(repeat: Repeat) -> bool:
+    return any(isinstance(step, Repeat) for step in repeat.steps)
+
+
+def too_many(count: float, reason: str) -> InputError:
+    return InputError(
+        Problem(
+            f"has {count:,.0f} steps or more, and the limit is {MOST_STEPS:,} unless H is the same"
+            f" in every repeat; {reason}",
+            ("sequence",),
+        )
+    )
+
+
+class Clock:
+    """A sum of durations that keeps what its rounding leaves out (Knuth's two-sum)."""
+
+    def __init__(self, start: Any) -> None:
+        self.now, self.rest = start, 0.0
+
+    def add(self, duration: Any) -> None:
+        total = self.now + duration
+        part = total - self.now
+        rest = self.rest + ((self.now - (total - part)) + (duration - part))
+        self.now = total + rest
+        self.rest = rest - (self.now - total)
+
+
+def length_of(entries: Sequence[Entry], path: Path = ("sequence",)) -> Any:
+    """The sum of the durations. Only repeats with an index are gone through."""
+    clock = Clock(0.0)
+    for place, entry in enumerate(entries):
+        if not isinstance(entry, Repeat):
+            clock.add(entry.duration)
+        elif not entry.is_indexed:
+            clock.add(entry.repeat * length_of(entry.steps, (*path, str(place), "steps")))
+        elif (count := count_steps([entry])) > MOST_STEPS:
+            raise too_many(count, f"these depend on the index {entry.index}, so take fewer")
+        else:
+            for steps, acts in _copies(entry, (*path, str(place))):
+                clock.add(length_of(steps, (*path, str(place), "steps")) * acts)
+    return clock.now
+
+
+def written_out(
+    entries: Sequence[Entry], path: Path = ("sequence",), acts: Any = True, first: int = 0
+) -> Iterator[tuple[Step | Wait, Path, Any]]:
+    """Every step and wait in turn, with its key and the members that have it."""
+    for place, entry in enumerate(entries, first):
+        here = (*path, str(place))
+        if isinstance(entry, Repeat):
+            for steps, has in _copies(entry, here):
+                yield from written_out(steps, (*here, "steps"), acts & has)
+        else:
+            yield entry, here, acts
+
+
+def lay_out(steps: Iterator[tuple[Step | Wait, Path, Any]], start: Any) -> list[Placed]:
+    clock, placed = Clock(start), []
+    for step, path, acts in steps:
+        before = clock.now
+        clock.add(step.duration if acts is True else step.duration * acts)
+        placed.append(Placed(step, path, before, clock.now, acts, clock.rest))
+    return placed
+
+
+def spacing(start: Any, stop: Any) -> Any:
+    """The step of double precision in a span of time. Its whole multiples there are all exact."""
+    if isinstance(start, np.ndarray) or isinstance(stop, np.ndarray):
+        return np.spacing(np.maximum(np.maximum(abs(start), abs(stop)), 1e-30) * (1 + 1e-9))
+    return math.ulp(max(abs(start), abs(stop), 1e-30) * (1 + 1e-9))
+
+
+def end_of(entries: Sequence[Entry], start: Any) -> Any:
+    """When the sequence is over. One of ideal pulses alone takes a time too short to matter."""
+    end = start + length_of(entries)
+    if lowest(end - start) > 0:
+        return end
+    least = start + 2.0**20 * spacing(start, start)
+    return np.where(end > start, end, least) if isinstance(end, np.ndarray) else least
