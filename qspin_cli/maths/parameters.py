@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from qspin_cli.maths.arrays import ComplexParameter, Parameter
+from qspin_cli.maths.dual import Dual
 
 
 def modulus(x: ComplexParameter) -> Parameter:
@@ -37,7 +38,9 @@ def lowest(x: Parameter) -> float:
 
 def exp(x: Parameter) -> Parameter:
     """It stops growing at exp(100), so that products of a few do not overflow."""
-    return np.exp(np.minimum(x, 100.0)) if isinstance(x, ndarray) else math.exp(min(x, 100.0))
+    if isinstance(x, (ndarray, Dual)):
+        return np.exp(np.minimum(x, 100.0))
+    return math.exp(min(x, 100.0))
 
 
 def log(x: Parameter) -> Parameter:

@@ -43,13 +43,13 @@ class Spectrum:
 def white(gamma: float, duration: float, modes: int) -> Spectrum:
     """γ·dW/dt, from the Karhunen–Loève series of the Brownian motion W."""
     frequencies = (np.arange(modes) + 0.5) * (math.pi / duration)
-    weights = np.full(modes, gamma * math.sqrt(2 / duration))
+    weights = np.ones(modes) * (gamma * np.sqrt(2 / duration))
     return Spectrum(duration, frequencies, weights, np.zeros(modes, bool), harmonic=True)
 
 
 def quasi_static(sigma: float, duration: float) -> Spectrum:
     """One constant for each realization."""
-    return Spectrum(duration, np.zeros(1), np.array([sigma]), np.zeros(1, bool), harmonic=False)
+    return Spectrum(duration, np.zeros(1), np.ones(1) * sigma, np.zeros(1, bool), harmonic=False)
 
 
 def ornstein_uhlenbeck(sigma: float, tau: float, duration: float, modes: int) -> Spectrum:
@@ -60,7 +60,7 @@ def ornstein_uhlenbeck(sigma: float, tau: float, duration: float, modes: int) ->
     """
     index = np.arange(modes)
     k, ratio = (index + 1) // 2, duration / tau
-    ends = np.where(k % 2, 1 + math.exp(-ratio), -math.expm1(-ratio))
+    ends = np.where(k % 2, 1 + np.exp(-ratio), -np.expm1(-ratio))
     variances = np.where(k, 2, 1) * ratio * ends / (ratio**2 + (math.pi * k) ** 2)
     odd = (index % 2 == 0) & (index > 0)
     frequencies = k.astype(float) * (math.pi / duration)
@@ -95,9 +95,9 @@ def one_over_f(
     half = np.diff(edges)[:, None] / 2
     frequencies = edges[:-1, None] + half * (1 + nodes)
     variances = half * weights / frequencies
-    amplitudes = np.repeat(sigma * np.sqrt(variances / variances.sum()), 2)
+    amplitudes = np.repeat(np.sqrt(variances / variances.sum()), 2)
     odd = np.arange(len(amplitudes)) % 2 == 1
-    return Spectrum(duration, np.repeat(frequencies, 2), amplitudes, odd, harmonic=False)
+    return Spectrum(duration, np.repeat(frequencies, 2), sigma * amplitudes, odd, harmonic=False)
 
 
 def _tile(seed: int, tile: int, modes: int) -> Reals:

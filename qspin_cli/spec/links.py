@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.maths.dual import Dual
 from qspin_cli.maths.expressions import evaluate
 from qspin_cli.spec.expressions import CONSTANTS, Expression
 from qspin_cli.spec.problems import InputError, show, suggest
@@ -92,7 +93,10 @@ class Link:
 
     def value(self) -> Any:
         """A linked number, or an array. It is real unless it has an imaginary part."""
-        value = np.asarray(evaluate(self.expression.tree, self.values))
+        value = evaluate(self.expression.tree, self.values)
+        if isinstance(value, Dual):
+            return value if np.any(value.imag.value) or np.any(value.imag.slope) else value.real
+        value = np.asarray(value)
         if value.dtype.kind != "c" or not value.imag.any():
             value = value.real.astype(float)
         if value.ndim:

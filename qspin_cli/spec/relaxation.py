@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from qspin_cli.maths.arrays import Parameter
-from qspin_cli.maths.parameters import exp, larger, modulus
+from qspin_cli.maths.dual import not_below_zero
+from qspin_cli.maths.parameters import exp, modulus
 from qspin_cli.model.hamiltonian import Rates
 from qspin_cli.spec import numbers
 from qspin_cli.spec.problems import Problems
@@ -60,7 +61,7 @@ class Relaxation(Section):
         )
         total = 0.0 if self.T1 is None else 1 / self.T1
         if self.T2 is not None:
-            dephasing = larger(1 / self.T2 - total / 2, 0.0)  # type: ignore[assignment]
+            dephasing = not_below_zero(1 / self.T2 - total / 2, 1e-15 * total)
         if self.temperature is None:
             return Rates(down + total, up, dephasing)
         x = splitting / self.temperature
