@@ -101,9 +101,9 @@ def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
     if link := term.link:
         first = -math.inf if term.start is None else term.start
         support = first, math.inf if term.stop is None else term.stop
-        envelope = formula = Formula(
-            link.expression.tree, link.values, support, span, term.delay or 0.0, term.period
-        )
+        delay = term.delay if term.delay and term.expression else 0.0
+        tree = link.expression.tree
+        envelope = formula = Formula(tree, link.values, support, span, delay, term.period)
         area = math.nan if term.area is None else term.stated_area or formula.area
     elif term.shape == "ramp":
         envelope = Ramp(term.center)

@@ -116,16 +116,21 @@ class Formula:
         # A bounded singularity is closed in on down to this width, or to a few steps of a double.
         self._shortest = 1e-18 * (own[1] - own[0])
         with np.errstate(all="ignore"):
-            self._edges = self._resolved(self._breaks(np.array(own)))
+            self._breaks = self._divided(np.array(own), True)[1] if _can_switch(tree) else None
+            edges = self._divided(np.array(own) if self._breaks is None else self._breaks, False)[0]
+            self._edges = edges if len(edges) > 1 else edges.repeat(2)
             values, watch = self._look(self._edges[:-1], self._edges[1:], inside=True)
         self._peaks = 1.2 * np.nan_to_num(abs(values), posinf=0.0).max(axis=0, initial=0.0)
         widths = np.diff(self._edges)
         self._peaks[self._peaks * widths < 1e-25 * (self._peaks @ widths)] = 0
         varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (self._peaks + 1e-300)))
         self._turns, self._angles = np.minimum(varies, 1) * (self._peaks > 0), watch.angle
+        marked = np.isin(self._edges, [] if self._breaks is None else self._breaks)
+        self._beside_break = marked[1:] | marked[:-1]
         self.cuts = np.array(support)
-        if not period:
-            inner = np.clip(self._edges[1:-1] + delay, *support)
+        if not period or np.isfinite(support).all():
+            inner = self.repeated_cuts(*support) if period else self._edges[1:-1] + delay
+            inner = np.clip(inner, *support)
             self.cuts = np.concatenate([self.cuts[:1], inner, self.cuts[1:]])
 
     def _value(self, tree: Tree, left: Reals, offset: Any, watch: _Watch | None) -> Any:
@@ -163,17 +168,11 @@ class Formula:
             left, right = np.append(left[again], found[-1]), np.append(found[-1], right[again])
         return np.unique(np.concatenate(found)), np.unique(np.concatenate(switches))
 
-    def _breaks(self, ends: Reals) -> Reals:
-        return self._divided(ends, True)[1] if _can_switch(self._tree) else ends
-
-    def _resolved(self, breaks: Reals) -> Reals:
-        edges = self._divided(breaks, False)[0]
-        return edges if len(edges) > 1 else edges.repeat(2)
-
     def repeated_cuts(self, start: float, stop: float) -> Reals:
-        """Those of a periodic formula, which are not among its `cuts`."""
+        """Those of a periodic formula, which are not among its `cuts` if it has no end."""
         start, stop = max(start, self.cuts[0]), min(stop, self.cuts[-1])
-        if not self.period or not 0 < (stop - start) / self.period * len(self._peaks) < _MOST_INTERVALS:
+        count = (stop - start) / (self.period or math.inf) * len(self._peaks)
+        if not (self.period and 0 < count < _MOST_INTERVALS):
             return np.empty(0)
         first, last = ((t - self._delay) // self.period for t in (start, stop))
         origins = self._delay + self.period * np.arange(first, last + 1)
@@ -190,14 +189,23 @@ class Formula:
         return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2
 
     def values(self, left: Reals, offset: Reals) -> Numbers:
-        """A time on the end of its interval is moved just inside, off any jump or singularity."""
+        """A time on the end of its interval is moved just inside if there may be a jump."""
         own, last = left - self._delay, offset.max(axis=0)
-        margin = np.minimum(self._grain(left, own + last) / 2, last / 2)
+        grain = self._grain(left, own + last)
         if self.period:
             own = own - self.period * ((own + last / 2) // self.period)
+        if self._breaks is not None:
+            first, second = (
+                np.minimum(grain, last / 2) * self._at_break(t, grain) for t in (own, own + last)
+            )
+            offset = np.clip(offset, first, last - second)
         with np.errstate(all="ignore"):
-            found = self._value(self._tree, own, np.clip(offset, margin, last - margin), None)
+            found = self._value(self._tree, own, offset, None)
         return np.where(np.isfinite(found), found, 0 * offset)
+
+    def _at_break(self, own: Reals, grain: Reals) -> Any:
+        assert self._breaks is not None
+        return self._breaks.searchsorted(own - grain) < self._breaks.searchsorted(own + grain)
 
     def _piece(self, left: Reals, right: Reals) -> Any:
         middle = left + (right - left) / 2 - self._delay
@@ -214,13 +222,14 @@ class Formula:
         return peak, bandwidth
 
     def rounded_angle(self, left: Reals, right: Reals) -> Reals:
-        """What rounding does to the arguments of waves, and to the times of the interval's ends."""
-        late = np.maximum(abs(left), abs(right)) + abs(self._delay)
-        ends = 8 * late / np.maximum(right - left, 1e-300) if _can_switch(self._tree) else 0.0
-        return np.asarray(2 * self._angles[self._piece(left, right)] + ends)
+        """What rounding does to the arguments of waves, and to the times of jumps."""
+        late, piece = np.maximum(abs(left), abs(right)) + abs(self._delay), self._piece(left, right)
+        widths = np.diff(self._edges)[piece] + 1e-300
+        return np.asarray(2 * self._angles[piece] + self._beside_break[piece] * 8 * late / widths)
 
 
 def _can_switch(tree: Tree) -> bool:
     return isinstance(tree, Call) and (
-        tree.operation in ("abs", "sign", "min", "max", "mod") or any(map(_can_switch, tree.arguments))
+        tree.operation in ("abs", "sign", "min", "max", "mod")
+        or any(map(_can_switch, tree.arguments))
     )

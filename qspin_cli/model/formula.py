@@ -15,6 +15,7 @@ from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.maths.formulas.period import check_period
 from qspin_cli.maths.formulas.steps import values_at
 from qspin_cli.maths.formulas.survey import Survey, survey
 from qspin_cli.maths.parameters import count_members, exp, highest, larger, lowest, smaller
@@ -36,7 +37,7 @@ class Formula:
     start: Parameter = -math.inf
     stop: Parameter = math.inf
     delay: Parameter = 0.0
-    period: Parameter | None = None  # one that has been checked
+    period: Parameter | None = None  # it is checked whenever it is used
 
     @property
     def members(self) -> int:
@@ -117,13 +118,13 @@ class Formula:
 
     def _repeated(self, start: Parameter, stop: Parameter) -> "Surveyed":
         assert self.period is not None
+        check_period(self.tree, self.values, self.period)
         found, which = survey(self.tree, self.values, 0.0, self.period)
         own = slice(None) if which is None else which
         first = np.floor((start - self.delay) / self.period)
         count = max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
         horizon = larger(abs(start), abs(stop)) + abs(self.delay)
-        rounding = found.rounding[own] + found.jumps[own] * (horizon - self.period).real
-        rounding = np.maximum(rounding, found.rounding[own])
+        rounding = found.rounding[own] + found.jumps[own] * larger(horizon - self.period, 0.0)
         complex_at = found.complex_at[own] + self.delay
         peaks, turns, cuts = found.peaks[:, own], found.turns[:, own], found.cuts[:, own]
         if count * len(peaks) > MOST_KNOTS:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals, largest
-from qspin_cli.maths.parameters import exp, larger, modulus
+from qspin_cli.maths.parameters import exp, larger, modulus, smaller
 from qspin_cli.model.envelopes import CONSTANT, Constant
 from qspin_cli.model.formula import Formula, Surveyed
 from qspin_cli.model.terms import Bounds, Shape, Support
@@ -53,7 +53,9 @@ class Wave:
     def during(self, start: Parameter, stop: Parameter) -> "Wave":
         """The same wave, with `knots` and `cuts` that are complete between these times."""
         if isinstance(self.envelope, Formula):
-            return replace(self, envelope=self.envelope.during(start, stop))
+            first, last = self.support
+            surveyed = self.envelope.during(larger(start, first), smaller(stop, last))
+            return replace(self, envelope=surveyed)
         return self
 
     @property

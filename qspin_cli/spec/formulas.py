@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qspin_cli.maths.formulas.faults import Fault, shown
-from qspin_cli.maths.formulas.period import check_period
 from qspin_cli.spec import links, numbers
 from qspin_cli.spec.drives import Term
 from qspin_cli.spec.problems import Problems
@@ -53,7 +52,9 @@ def _check_point(case: "Case", problems: Problems, in_scan: bool) -> None:
         except Fault as fault:
             own = {name: _of_member(x, fault.row) for name, x in link.values.items()}
             where = f"with {links.where(own)}, it " if own and in_scan else ""
-            problems.add(f"{path}.{'expression' if term.expression else 'shape'}", where + fault.text)
+            problems.add(
+                f"{path}.{'expression' if term.expression else 'shape'}", where + fault.text
+            )
 
 
 def _of_member(value: Any, member: int) -> Any:
@@ -62,10 +63,8 @@ def _of_member(value: Any, member: int) -> Any:
 
 def _check_term(case: "Case", term: Term, on_level: bool) -> None:
     formula, start, stop = term.formula(), case.start, case.stop
-    if formula.period is not None:
-        check_period(formula.tree, formula.values, formula.period)
-    elif stop is None:  # such a case is refused with its job, which knows what it lacks
-        return
+    if formula.period is None and stop is None:
+        return  # such a case is refused with its job, which knows what it lacks
     if term.area is not None and term.expression:
         empty = ~(abs(term.area) < 1e100 * np.atleast_1d(formula.area))
         if empty.any():

@@ -6,6 +6,7 @@ with itself, since it may repeat sooner, as abs(sin(t)) does.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,21 @@ def _inner_frequencies(tree: Tree, values: Values) -> list[Any]:
     return [*found, np.where(slopes[-1] == 0, 0.0, math.nan)]
 
 
-@np.errstate(all="ignore")
 def check_period(tree: Tree, values: Values, period: Parameter) -> None:
     """Raises Fault unless the formula repeats after this time, for every member."""
+    if any(isinstance(x, np.ndarray) for x in (period, *values.values())):
+        _check(tree, values, period)
+    else:
+        _check_once(tree, tuple(values.items()), period)
+
+
+@lru_cache(maxsize=128)
+def _check_once(tree: Tree, values: tuple[tuple[str, Any], ...], period: float) -> None:
+    _check(tree, dict(values), period)
+
+
+@np.errstate(all="ignore")
+def _check(tree: Tree, values: Values, period: Parameter) -> None:
     *rows, length = np.broadcast_arrays(*_inner_frequencies(tree, values), np.atleast_1d(period))
     frequencies = np.array(rows)
     if (aperiodic := np.isnan(frequencies).any(axis=0)).any():

@@ -59,7 +59,9 @@ def _descendants(intervals: Intervals, depth: int) -> Intervals:
         return intervals
     (row, left, right), (first, last, _) = intervals, _family(depth)
     rights = np.where(last == 1, right, left + (right - left) * last)
-    return Intervals(np.tile(row, len(last)), (left + (right - left) * first).ravel(), rights.ravel())
+    return Intervals(
+        np.tile(row, len(last)), (left + (right - left) * first).ravel(), rights.ravel()
+    )
 
 
 @np.errstate(all="ignore")
