@@ -53,6 +53,17 @@ class Drive:
             return (self.frequency, math.tau / envelope.period) if endless else None
         return (self.frequency,) if self.is_tone else None
 
+    @property
+    def has_period(self) -> bool:
+        """Whether its envelope repeats."""
+        return isinstance(self.envelope, Formula) and self.envelope.period is not None
+
+    @property
+    def swing(self) -> float:
+        """For one that repeats: how much it changes for each radian of a phase, on average."""
+        envelope = self.envelope
+        return abs(self.height) * (envelope.swing if isinstance(envelope, Formula) else 1.0)
+
     def repeated_cuts(self, start: float, stop: float) -> Reals:
         """Those that an envelope has too many of to list for all time."""
         if isinstance(self.envelope, Formula):

@@ -49,6 +49,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+_BRANCHED = ("sqrt", "log", "^", "asin", "acos", "atan")
+
+
 class _Watch:
     """Sees the arguments of each function on some intervals, shape (sample, interval)."""
 
@@ -59,6 +62,9 @@ class _Watch:
 
     def __call__(self, name: str, arguments: list[Any]) -> None:
         x, y = arguments[0], arguments[-1]
+        whole = name == "^" and not np.ndim(y) and y.imag == 0 and y.real % 1 == 0
+        if name in _BRANCHED and np.iscomplexobj(x) and np.ndim(x) and not whole:
+            self._switch(x.real if name == "atan" else x.imag)  # it may cross a branch cut
         if name in ("abs", "sign", "min", "max"):
             self._switch(x - y if name in ("min", "max") else x)
         elif name == "mod":
@@ -78,13 +84,14 @@ class _Watch:
         elif name == "^" and np.ndim(y):
             self._move(x, abs(x) / 2)
             self("exp", [y * np.log(x + 0j)])
-        elif name == "^" and y not in range(9):
-            self._move(x, (abs(x) + (0.1 if y in range(10**6) else 0)) / max(2, abs(y) / 4))
+        elif name == "^" and not (whole and 0 <= y.real <= 8):
+            self._move(x, (abs(x) + 0.1 * (whole and y.real > 0)) / max(2, abs(y) / 4))
 
     def _move(self, x: Any, scale: Any) -> None:
         if np.ndim(x):
             least = scale.min(axis=0) if np.ndim(scale) else scale
-            spread = _spread(x)
+            # An argument that only takes a step or two is down to its last bit.
+            spread = _spread(x) * ((x[1:] != x[:-1]).sum(axis=0) > 2)
             # Where some samples overflow and others do not, the argument is moving fast.
             wild = np.isfinite(x).any(axis=0) & ~np.isfinite(x).all(axis=0)
             self.moved = np.fmax(self.moved, np.where(wild, np.inf, spread / least))
@@ -116,7 +123,7 @@ class Formula:
         # A bounded singularity is closed in on down to this width, or to a few steps of a double.
         self._shortest = 1e-18 * (own[1] - own[0])
         with np.errstate(all="ignore"):
-            self._breaks = self._divided(np.array(own), True)[1] if _can_switch(tree) else None
+            self._breaks = self._divided(np.array(own), True)[1] if self._can_jump(tree) else None
             edges = self._divided(np.array(own) if self._breaks is None else self._breaks, False)[0]
             self._edges = edges if len(edges) > 1 else edges.repeat(2)
             values, watch = self._look(self._edges[:-1], self._edges[1:], inside=True)
@@ -125,6 +132,8 @@ class Formula:
         self._peaks[self._peaks * widths < 1e-25 * (self._peaks @ widths)] = 0
         varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (self._peaks + 1e-300)))
         self._turns, self._angles = np.minimum(varies, 1) * (self._peaks > 0), watch.angle
+        # Its peak, and its variation for each radian of a period.
+        self.swing = float(self._peaks.max() + self._peaks @ (self._turns + 1) / math.tau)
         marked = np.isin(self._edges, [] if self._breaks is None else self._breaks)
         self._beside_break = marked[1:] | marked[:-1]
         self.cuts = np.array(support)
@@ -151,6 +160,13 @@ class Formula:
         margin = np.minimum(np.maximum(1e-9 * width, self._grain(left, right)), width / 2) * inside
         offset = margin + (width - 2 * margin) * _SAMPLES
         return self._value(self._tree, left, offset, watch) + 0 * offset, watch
+
+    def _can_jump(self, tree: Tree) -> bool:
+        """Complex values can, at a branch cut."""
+        if not isinstance(tree, Call):
+            return isinstance(self._names.get(str(tree), tree), complex)
+        switches = tree.operation in ("abs", "sign", "min", "max", "mod")
+        return switches or any(map(self._can_jump, tree.arguments))
 
     def _grain(self, left: Reals, right: Reals) -> Reals:
         return np.maximum(4 * np.spacing(np.maximum(abs(left), abs(right))), self._shortest)
@@ -226,10 +242,3 @@ class Formula:
         late, piece = np.maximum(abs(left), abs(right)) + abs(self._delay), self._piece(left, right)
         widths = np.diff(self._edges)[piece] + 1e-300
         return np.asarray(2 * self._angles[piece] + self._beside_break[piece] * 8 * late / widths)
-
-
-def _can_switch(tree: Tree) -> bool:
-    return isinstance(tree, Call) and (
-        tree.operation in ("abs", "sign", "min", "max", "mod")
-        or any(map(_can_switch, tree.arguments))
-    )

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.period import check_period
@@ -106,13 +106,16 @@ class Formula:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
         own = slice(None) if which is None else which
+        reach = abs(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
+        shift = np.minimum(ROUNDOFF * reach, abs(self.delay))  # by which adding the delay rounds
         return Surveyed(
             self,
             found.edges[:, own] + self.delay,
             found.peaks[:, own],
             found.turns[:, own],
             found.cuts[:, own] + self.delay,
-            found.rounding[own] + found.jumps[own] * abs(self.delay),
+            found.rounding[own],
+            found.mistiming[own] + found.jumps[own] * shift,
             found.complex_at[own] + self.delay,
         )
 
@@ -124,14 +127,17 @@ class Formula:
         first = np.floor((start - self.delay) / self.period)
         count = max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
         horizon = larger(abs(start), abs(stop)) + abs(self.delay)
-        rounding = found.rounding[own] + found.jumps[own] * larger(horizon - self.period, 0.0)
+        # A period's own errors recur, and those from rounding its start add up at random.
+        jumps = found.jumps[own] + found.closing[own]
+        shift = 2 * ROUNDOFF * horizon * min(count, 3 * math.sqrt(count))
+        rounding, mistiming = found.rounding[own], count * found.mistiming[own] + jumps * shift
         complex_at = found.complex_at[own] + self.delay
         peaks, turns, cuts = found.peaks[:, own], found.turns[:, own], found.cuts[:, own]
         if count * len(peaks) > MOST_KNOTS:
             ends = np.array(np.broadcast_arrays(start, stop, rounding)[:2])
             turn = count * (turns + 8).sum(axis=0, keepdims=True)  # each piece takes a panel
             top = peaks.max(axis=0, keepdims=True)
-            return Surveyed(self, ends, top, turn, ends[:0], rounding, complex_at, False)
+            return Surveyed(self, ends, top, turn, ends[:0], rounding, mistiming, complex_at, False)
 
         def tiled(times: Reals) -> Reals:
             origins = (first + np.arange(count + 1.0)[:, None, None]) * self.period
@@ -142,7 +148,7 @@ class Formula:
         edges = np.concatenate([tiled(edges[:-1]), tiled(edges[-1:])[-1:]])
         peaks, turns = np.tile(peaks, (count, 1)), np.tile(turns, (count, 1))
         cuts = tiled(cuts) if 0 < count * len(cuts) <= _MOST_CUTS else edges[:0]
-        return Surveyed(self, edges, peaks, turns, cuts, rounding, complex_at)
+        return Surveyed(self, edges, peaks, turns, cuts, rounding, mistiming, complex_at)
 
     def require_knots(self, start: Parameter, stop: Parameter) -> None:
         """Raises Fault if there are too many between these times for the engine to go through."""
@@ -167,6 +173,7 @@ class Surveyed:
     turns: Reals  # (piece, ·): about the radians by which it varies
     cuts: Reals  # (cut, ·): where its size changes so much that the plan should change too
     rounding: Reals  # as `Bounds.rounded_angle`
+    mistiming: Reals  # the error in its integral, as the times of its jumps are rounded
     complex_at: Reals  # a time at which it is not real, or NaN
     has_all_knots: bool = True
 

@@ -66,6 +66,14 @@ class Wave:
         cuts = self.envelope.cuts
         return list(cuts) if cuts.shape[1] > 1 else cuts[:, 0].tolist()
 
+    @property
+    def timing_error(self) -> Parameter:
+        """In U, as the jumps of a formula are not found exactly."""
+        if not isinstance(self.envelope, Surveyed):
+            return 0.0
+        error = self.envelope.mistiming
+        return modulus(self.amplitude) * (error if len(error) > 1 else float(error[0]))
+
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         envelope = self.envelope.bounds(start, stop)
         fastest, rounded = modulus(self.frequency), modulus(self.phase)

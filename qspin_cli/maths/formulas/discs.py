@@ -73,9 +73,13 @@ def _multiply(a: Any, b: Any) -> Disc:
     return Disc(a.value * b.value, radius, least, a.size * b.size, a.analytic & b.analytic)
 
 
-def _held(x: Disc, result: Disc) -> Disc:
-    """A function of a constant is constant, even at a point where it is singular."""
-    fixed = x.radius == 0
+def _held(x: Disc, result: Disc, bounded: Any = False) -> Disc:
+    """A function of a constant is constant, even at a point where it is singular.
+
+    If the function is bounded there, an argument that moves by less than its rounding counts too,
+    as at the corners of asin(sin(t)).
+    """
+    fixed = x.radius <= np.where(bounded & (x.size < np.inf), ROUNDOFF * x.size, 0.0)
     if not np.any(fixed):
         return result
     radius, analytic = np.where(fixed, 0.0, result.radius), result.analytic | (fixed & x.analytic)
@@ -129,7 +133,7 @@ def _other_power(x: Disc, p: Any) -> Disc:
         ends = np.power(x.least, p), np.power(x.most, p)
         radius = np.fmin(radius, np.where(p > 0, ends[1], ends[0]) + abs(value))
         least = np.fmax(np.where(p > 0, *ends), 0)
-    return _held(x, _made(value, radius, x.analytic & _off_the_cut(x), least))
+    return _held(x, _made(value, radius, x.analytic & _off_the_cut(x), least), np.real(p) > 0)
 
 
 def _either(first: Any, a: Disc, b: Disc) -> Disc:
@@ -201,7 +205,7 @@ def _inverse(name: str, turn: complex, power: float) -> Callable[[Disc], Disc]:
             clear &= (abs(z.real) < 1) | (abs(z.imag) > r)
         radius = r / (gaps[0] * gaps[1]) ** power
         value, spare = OPERATIONS[name](x.value), np.fmin(x.size, 1)
-        return _held(x, _made(value, radius, x.analytic & clear, spare=spare))
+        return _held(x, _made(value, radius, x.analytic & clear, spare=spare), power < 1)
 
     return rule
 

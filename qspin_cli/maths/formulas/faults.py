@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows, values_at
 
 # In widths of a sliver. The nearest is far enough for the rounding in 0/0 to be small.
-_DISTANCES = np.array([2.0**8, 2.0**14, 2.0**20])[:, None]
+_DISTANCES = np.array([2.0**8, 2.0**14, 2.0**20])[:, None, None]
 
 # A logarithm gains as much from each of those distances to the next, and a pole gains more. Gains
 # below this share of the value are rounding.
@@ -15,6 +14,8 @@ _UNSLOWED, _FELT = 0.9, 1e-3
 
 # A value within a sliver that is this many times those around it is a spike.
 _SPIKE = 100
+
+_REMEDY = "; change it, or keep it away from there with 'start' and 'stop'"
 
 
 class Fault(ValueError):
@@ -52,42 +53,32 @@ def _undefined(tree: Tree, values: Values, spans: Intervals, row: int, time: flo
         first = int(np.append(bad[:-1] & bad[1:], True).argmax())
         early, time = times[max(first - 1, 0)], times[first]
     where = shown(time, float(spans.right[row] - spans.left[row]))
-    return Fault(
-        f"is {'infinite' if overflows else 'undefined'} from {where}; change it, or keep it away"
-        " from there with 'start' and 'stop'",
-        row,
-    )
+    return Fault(f"is {'infinite' if overflows else 'undefined'} from {where}{_REMEDY}", row)
 
 
 def refuse_unbounded(tree: Tree, values: Values, spans: Intervals, slivers: Intervals) -> None:
     """The slivers are too short to be halved, and may each hold a singularity."""
+    slivers = slivers.chosen(np.lexsort((slivers.left, slivers.row)))
     own, row = of_rows(values, slivers.row), slivers.row
     middle, width = slivers.middle, 2 * slivers.half
-
-    def refuse(bad: Flags, text: str) -> None:
-        if bad.any():
-            index = int(bad.argmax())
-            where = shown(middle[index], float((spans.right - spans.left)[row[index]]))
-            raise Fault(text.format(where), int(row[index]))
-
-    around: Reals = np.zeros(len(row))
-    for side in (-1, 1):
-        times = middle + side * width * _DISTANCES
-        inside = (spans.left[row] < times) & (times < spans.right[row])
-        sizes = np.where(inside, abs(values_at(tree, own, times)), 0.0)
-        remedy = "; change it, or keep it away from there with 'start' and 'stop'"
-        refuse(np.isnan(sizes).any(axis=0), "is undefined at {}" + remedy)
-        refuse(np.isinf(sizes).any(axis=0), "is infinite at {}" + remedy)
-        near, between, far = sizes
-        grows = (between - far > _FELT * far) & (near - between > _UNSLOWED * (between - far))
-        refuse(grows & inside[-1], "is infinite at {}" + remedy)
-        around = np.maximum(around, sizes.max(axis=0))
+    times = middle + width * _DISTANCES * np.array([-1, 1])[:, None]  # (distance, side, sliver)
+    inside = (spans.left[row] < times) & (times < spans.right[row])
+    near, between, far = sizes = np.where(inside, abs(values_at(tree, own, times)), 0.0)
+    grows = (between - far > _FELT * far) & (near - between > _UNSLOWED * (between - far))
     times = np.vstack(
         [np.linspace(slivers.left, slivers.right, 17), np.clip(0, slivers.left, slivers.right)]
     )
     within = np.nan_to_num(abs(values_at(tree, own, times)), posinf=0.0).max(axis=0)
-    refuse(
-        within > _SPIKE * around,
+    findings = {
+        "is undefined at {}" + _REMEDY: np.isnan(sizes).any(axis=(0, 1)),
+        "is infinite at {}" + _REMEDY: (np.isinf(sizes).any(axis=0) | grows & inside[-1]).any(
+            axis=0
+        ),
         "has a spike at {} that is too short for double precision; widen it, or move it nearer to"
-        " t = 0",
-    )
+        " t = 0": inside.any(axis=(0, 1)) & (within > _SPIKE * sizes.max(axis=(0, 1))),
+    }
+    for text, bad in findings.items():
+        if bad.any():
+            first = int(bad.argmax())
+            where = shown(middle[first], float(2 * spans.half[row[first]]))
+            raise Fault(text.format(where), int(row[first]))

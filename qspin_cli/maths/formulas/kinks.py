@@ -12,8 +12,9 @@ import numpy as np
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Reals
 from qspin_cli.maths.expressions import Call, Tree
-from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault, shown
+from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
 from qspin_cli.maths.formulas.steps import FIXED, Intervals, Values, of_rows, steps_of, values_at
 
 _NODES = 25
@@ -37,29 +38,35 @@ def switches(tree: Tree) -> tuple[Tree, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def between_kinks(tree: Tree, values: Values, spans: Intervals, parts: Intervals) -> Intervals:
-    """Some of the spans, `parts`, cut at each kink and jump."""
+def between_kinks(
+    tree: Tree, values: Values, spans: Intervals, parts: Intervals
+) -> tuple[Intervals, Reals]:
+    """Some of the spans, `parts`, cut at each kink and jump, and the error in each one's start."""
+    doubts = np.zeros(len(parts.row))
     for switch in switches(tree):
-        row, times = _roots(switch, values, spans, parts)
+        row, times, more = _roots(switch, values, spans, parts)
         inside = (spans.left[row] < times) & (times < spans.right[row])
         row, times = np.append(parts.row, row[inside]), np.append(parts.left, times[inside])
-        order = np.lexsort((times, row))
+        doubts = np.append(doubts, more[inside])
+        order = np.lexsort((doubts, times, row))
         row, times = row[order], times[order]
         last = np.append(row[1:] != row[:-1], True)
-        parts = Intervals(row, times, np.where(last, spans.right[row], np.roll(times, -1)))
-        parts = parts.chosen(last | (parts.left < parts.right))
-    return parts
+        parts = Intervals(row, times, np.where(last, spans.right[row], np.append(times[1:], 0)))
+        lasting = parts.left < parts.right
+        parts, doubts = parts.chosen(lasting), doubts[order][lasting]
+    return parts, doubts
 
 
 @np.errstate(all="ignore")
 def _roots(
     switch: Tree, values: Values, spans: Intervals, parts: Intervals
-) -> tuple[Integers, Reals]:
-    """Their rows and times. A pole, where the sign may change too, counts as a root."""
+) -> tuple[Integers, Reals, Reals]:
+    """Their rows, times and errors. A pole, where the sign may change too, counts as a root."""
     pieces = smooth_pieces(switch, values, spans, parts, for_roots=True)
     rule, degrees = chebyshev.rule(_NODES), np.arange(_NODES)[:, None]
     slivers = 2 * pieces.intervals.half <= sliver_width(spans, pieces.intervals)
-    rows, times = [pieces.intervals.row[slivers]], [pieces.intervals.middle[slivers]]
+    poles = pieces.intervals.chosen(slivers)
+    found = [(poles.row, poles.middle, poles.half)]
     doubtful = (pieces.turn > 0) & ~slivers
     tried, size, brackets = pieces.intervals.chosen(doubtful), pieces.size[doubtful], []
     while len(tried.row):
@@ -79,13 +86,25 @@ def _roots(
         tried, size = tried.chosen(again).divided(4), size[again].repeat(4)
     if brackets:
         joined = Intervals(*map(np.concatenate, zip(*brackets, strict=True)))  # type: ignore[arg-type]
-        row, time = _located(switch, values, joined)
-        rows, times = [*rows, row], [*times, time]
-    return np.concatenate(rows), np.concatenate(times)
+        which, times = _located(switch, values, joined)
+        found.append(
+            (joined.row[which], times, _doubts(switch, values, joined.chosen(which), times))
+        )
+    rows, times, doubts = map(np.concatenate, zip(*found, strict=True))
+    return rows, times, doubts
+
+
+def _doubts(switch: Tree, values: Values, brackets: Intervals, roots: Reals) -> Reals:
+    """How far the roots may be from the true ones: the switch's error there, over its slope."""
+    own, step = of_rows(values, brackets.row), 1e-6 * (brackets.middle - roots + brackets.half / 7)
+    at, near, far = values_at(switch, own, roots, step * np.arange(3.0)[:, None]).real
+    # Where the switch itself jumps at the root, the values beside it tell what it heads for.
+    left = np.fmin(abs(at), abs(2 * near - far)) + rounding_error(switch, own, roots)
+    return np.fmin(left * abs(step / (far - near)), 1e-7 * brackets.half)
 
 
 def _located(switch: Tree, values: Values, brackets: Intervals) -> tuple[Integers, Reals]:
-    """The root in each bracket across which the sign changes, by the Illinois method.
+    """Which brackets hold a root, and where, by the Illinois method.
 
     An end of a bracket may be a jump of the switch, so the signs are taken just inside it. An end
     that the switch heads for, and gets within rounding of, is taken for a root.
@@ -97,8 +116,8 @@ def _located(switch: Tree, values: Values, brackets: Intervals) -> tuple[Integer
     crossed = np.sign(fa) * np.sign(fb) < 0
     reach = 4 * step * abs(fb - fa) / (b - a)
     at_left, at_right = (~crossed & (abs(f) <= reach) & (fa != fb) for f in (fa, fb))
-    row = brackets.row[crossed]
-    own, a, b, fa, fb = of_rows(values, row), a[crossed], b[crossed], fa[crossed], fb[crossed]
+    own = of_rows(values, brackets.row[crossed])
+    a, b, fa, fb = a[crossed], b[crossed], fa[crossed], fb[crossed]
     for _ in range(100):
         moving = (fb != 0) & (abs(b - a) > np.spacing(abs(b)))
         guess = np.where(moving, b - (b - a) * (fb / (fb - fa)), b)
@@ -108,6 +127,6 @@ def _located(switch: Tree, values: Values, brackets: Intervals) -> tuple[Integer
         flipped = np.sign(value) != np.sign(fb)
         a, fa, b, fb = np.where(flipped, b, a), np.where(flipped, fb, fa / 2), guess, value
     return (
-        np.concatenate([row, brackets.row[at_left], brackets.row[at_right]]),
+        np.concatenate([np.flatnonzero(chosen) for chosen in (crossed, at_left, at_right)]),
         np.concatenate([b, brackets.left[at_left], brackets.right[at_right]]),
     )

@@ -12,16 +12,16 @@ from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.maths.formulas.kinks import between_kinks, switches
-from qspin_cli.maths.formulas.pieces import smooth_pieces
+from qspin_cli.maths.formulas.kinks import between_kinks
+from qspin_cli.maths.formulas.pieces import sliver_width, smooth_pieces
 from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
 
 # Where a smooth piece is looked at for its peak: just clear of the jumps at its ends. The peak
 # between these is at most a little higher.
 _LOOKS, _OVERSHOOT = (1 - 1e-6) * -np.cos(np.linspace(0, math.pi, 9)), 1.1
 
-# The time of a jump is off by up to this many units of rounding.
-_JUMP_ROUNDING = 4
+# Errors that add up at random stay below this many times the root of their squares' sum.
+_AT_RANDOM = 3
 
 # A stretch is planned apart if it is lower than the peak by a power of the first number, and if
 # that saves the second times the work which the formula needs in any case.
@@ -44,7 +44,8 @@ class Survey:
     turns: Reals  # (piece, row): about the radians by which it varies
     mass: Reals  # roughly ∫|f|
     rounding: Reals  # the error of its values, relative to them and in units of ROUNDOFF
-    jumps: Reals  # the sum of their heights, relative to the mass
+    jumps: Reals  # the sum of their heights
+    mistiming: Reals  # the error in ∫f from that in their times
     complex_at: Reals  # the time of the largest imaginary part, or NaN if the formula is real
 
     @cached_property
@@ -55,6 +56,13 @@ class Survey:
         sums = rule.weights @ np.where(np.isfinite(samples), samples, 0)
         parts[self.place, self.pieces.row] = sums * self.pieces.half
         return np.asarray(parts.sum(axis=0))
+
+    @cached_property
+    def closing(self) -> Reals:
+        """The jump from its end to its start, were it repeated."""
+        spans = Intervals(np.arange(self.edges.shape[1]), self.edges[0], self.edges[-1])
+        first, last = spans.sampled(self.tree, self.values, np.array([-1 + 1e-12, 1 - 1e-12]))
+        return np.nan_to_num(abs(last - first), posinf=0.0)
 
     @cached_property
     def cuts(self) -> Reals:
@@ -124,11 +132,15 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
     values = dict(zip(names, numbers[2:], strict=True))
     lasting = spans.chosen(spans.left < spans.right)
-    pieces, live, turn = spans.chosen(slice(0)), np.zeros(0, bool), np.zeros(0)
-    if len(lasting.row):
-        parts = between_kinks(tree, values, spans, lasting)
-        pieces, size, turn = smooth_pieces(tree, values, spans, parts)
-        live = size != 0
+    if not len(lasting.row):
+        none, zeros = np.zeros((1, count)), np.zeros(count)
+        edges = np.array([spans.right, spans.right])
+        return Survey(
+            tree, values, lasting, lasting.row, edges, none, none, *[zeros] * 4, zeros + math.nan
+        )
+    parts, doubts = between_kinks(tree, values, spans, lasting)
+    pieces, size, turn = smooth_pieces(tree, values, spans, parts)
+    live = size != 0
     row, width = pieces.row, pieces.right - pieces.left
 
     def total(each: Reals) -> Reals:
@@ -139,12 +151,23 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     sizes = abs(samples)
     mass = total(sizes.mean(axis=0) * width) + 1e-300
     errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
-    rounding, jumps = total(errors * width) / ROUNDOFF / mass, np.zeros(count)
-    if switches(tree):
-        heights = np.zeros(len(row))
-        heights[1:] = abs(samples[0, 1:] - samples[-1, :-1]) * (row[1:] == row[:-1])
-        rounding += _JUMP_ROUNDING * total(heights * abs(pieces.left)) / mass
-        jumps = _JUMP_ROUNDING * total(heights) / mass
+    rounding = total(errors * width) / ROUNDOFF / mass
+    # A jump that no switch marks lies somewhere within a sliver.
+    slivers = width <= sliver_width(spans, pieces)
+    heights = abs(samples[-1] - samples[0]) * slivers
+    shifts = heights * width
+    if len(doubts) > len(lasting.row):
+        # Complex numbers are sorted by their real parts first.
+        starts = np.searchsorted(row + 1j * pieces.left, parts.row + 1j * parts.left)
+        inner = parts.left > spans.left[parts.row]
+        starts = starts[inner]
+        across = abs(samples[0, starts] - samples[-1, starts - 1])
+        heights[starts] += across
+        shifts[starts] += across * doubts[inner]
+    jumps, mistiming = (
+        total(heights),
+        np.minimum(total(shifts), _AT_RANDOM * total(shifts**2) ** 0.5),
+    )
 
     place = np.arange(len(row)) - np.searchsorted(row, spans.row)[row]
     edges = np.tile(spans.right, (place.max(initial=0) + 2, 1))
@@ -160,5 +183,16 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         times = pieces.middle + pieces.half * _LOOKS[imaginary.argmax(axis=0)]
         complex_at[row[felt]] = times[felt]
     return Survey(
-        tree, values, pieces, place, edges, peaks, turns, mass, rounding, jumps, complex_at
+        tree,
+        values,
+        pieces,
+        place,
+        edges,
+        peaks,
+        turns,
+        mass,
+        rounding,
+        jumps,
+        mistiming,
+        complex_at,
     )
