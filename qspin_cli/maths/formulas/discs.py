@@ -2,12 +2,11 @@
 
 A function that is analytic and moderate on a disc has no narrow feature near the disc's center
 (Cauchy's estimate). abs, sign, min, max and mod continue the branch that they have at the center,
-so their switches must be located beforehand. A bound that overflows is inf or NaN, and says nothing.
+so their switches must be located beforehand. A bound that overflows is inf or NaN.
 """
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -291,9 +290,8 @@ def enclosure(tree: Tree, values: Values, center: Reals, radius: Reals) -> Disc:
 
 def _rounded(operation: str, x: Any, arguments: list[Any]) -> Any:
     if isinstance(x, Line):
-        inherited = reduce(np.maximum, (abs(y.offset) for y in arguments if isinstance(y, Line)))
-        carried = abs(x.offset) if operation in ("*", "/") else np.maximum(abs(x.offset), inherited)
-        return Line(x.base, carried + ROUNDOFF * abs(x.base))
+        lines = [x] if operation in ("*", "/") else [y for y in arguments if isinstance(y, Line)]
+        return Line(x.base, sum(abs(y.offset) for y in lines) + ROUNDOFF * abs(x.base))
     return Disc(x.value, x.radius + ROUNDOFF * abs(x.value), *x[2:])
 
 

@@ -151,7 +151,7 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     sizes = abs(samples)
     mass = total(sizes.mean(axis=0) * width) + 1e-300
     errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
-    rounding = total(errors * width) / ROUNDOFF / mass
+    rounding = total(errors * width * live) / ROUNDOFF / mass
     # A jump that no switch marks lies somewhere within a sliver.
     slivers = width <= sliver_width(spans, pieces)
     heights = abs(samples[-1] - samples[0]) * slivers
