@@ -22,6 +22,7 @@ from qspin_cli.maths.parameters import count_members, highest, larger, lowest, m
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates, Term
 from qspin_cli.model.noise import Noise
+from qspin_cli.model.steps import IdealPulse
 from qspin_cli.model.wave import Wave
 
 UNITARY, LOSSY, BLOCH = range(3)
@@ -37,7 +38,7 @@ CHIRP, CENTER, ORIGIN, WIDTH, DRAG, FIRST, LAST, FIELDS = range(7, 15)
 # Roles. A TONE on the level is integrated by its formula, and a LEVEL term on the nodes. Constants
 # are in the header, and noise reaches the kernel as a phase: both are ELSEWHERE.
 ELSEWHERE, TONE, LEVEL, COUPLING = range(4)
-FLAT, RAMP, GAUSSIAN, SECH, SAMPLED = range(5)
+FLAT, RAMP, GAUSSIAN, SECH, SAMPLED, INSTANT = range(6)
 NO_CARRIER, COSINE, ROTATING, MIXER = range(4)
 
 # A tone's integral is amplitude/frequency·sin θ. With a phase, past this depth it would be a large
@@ -139,7 +140,7 @@ def _role_on_level(term: Term) -> int:
 def _fields(wave: Wave, role: int) -> list[Any]:
     envelope, origin, width = wave.envelope, wave.center, 1.0
     if isinstance(envelope, Constant | Square):
-        code = FLAT
+        code = INSTANT if isinstance(wave, IdealPulse) else FLAT
     elif isinstance(envelope, Gaussian | Sech):
         code = GAUSSIAN if isinstance(envelope, Gaussian) else SECH
         origin, width = envelope.center, envelope.width  # type: ignore[assignment]

@@ -14,6 +14,10 @@ from qspin_cli.model.wave import Wave
 if TYPE_CHECKING:
     from qspin_cli.model.hamiltonian import Hamiltonian
 
+# An ideal pulse is over this many steps of double precision before its time, so that an output time
+# which differs from that by rounding still comes after it.
+EARLY = 3
+
 
 @dataclass(frozen=True)
 class StepWave(Wave):

@@ -10,16 +10,12 @@ from qspin_cli.maths.parameters import highest, larger, smaller
 from qspin_cli.model.envelopes import Square
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.integrals import integral_between
-from qspin_cli.model.steps import Detuning, IdealPulse, Mistiming, StepWave
+from qspin_cli.model.steps import EARLY, Detuning, IdealPulse, Mistiming, StepWave
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.steps import Step
 from qspin_cli.spec.timeline import Placed, spacing
 
-# An ideal pulse is over this many steps of double precision before its time, so that an output time
-# which differs from that by rounding still comes after it.
-EARLY = 3
-
-# It takes two such steps for each so many radians, which one panel can hold.
+# An ideal pulse takes two steps of double precision for each so many radians, which a panel holds.
 _RADIANS = 3.2
 
 # An integral below this share of its envelope's bound is 0 but for rounding.

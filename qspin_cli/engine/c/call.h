@@ -12,7 +12,7 @@ enum {
     ORIGIN, WIDTH, DRAG, FIRST, LAST, FIELDS
 };
 enum { ELSEWHERE, TONE, LEVEL, COUPLING };
-enum { FLAT, RAMP, GAUSSIAN, SECH, SAMPLED };
+enum { FLAT, RAMP, GAUSSIAN, SECH, SAMPLED, INSTANT };
 enum { NO_CARRIER, COSINE, ROTATING, MIXER };
 
 /* The rows of a probe and the columns of the running totals, as in engine/call.py. */

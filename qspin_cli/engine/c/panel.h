@@ -39,6 +39,7 @@ typedef struct {
     pair series[4][2][MOST_POINTS]; /* column, top or bottom, point */
 
     int drifts;
+    bits turning, unfinished;     /* in an ideal pulse, and before the last of its panels */
     vec action, level_action, tail, remainder;
     Map inner;                    /* from the run's start to where the series starts */
 } Panels;

@@ -23,7 +23,9 @@ INLINE int has_curve(const Call *call, int64_t index) {
 }
 
 /* Without coupling, a quantity is monotonic unless the populations have two rates. */
-INLINE bits is_monotonic(const Panels *p) { return (bits)(p->action + parameter(p, SLOW_RATE) == 0); }
+INLINE bits is_monotonic(const Panels *p) {
+    return (bits)(p->action + parameter(p, SLOW_RATE) == 0) | p->turning;
+}
 
 INLINE pair populations(int generator, State s) {
     return generator == BLOCH ? s.top : (pair){squared(s.top), squared(s.bottom)};
@@ -225,6 +227,9 @@ INLINE void follow_probe(int generator, const Panels *p, int64_t index, pair *af
         if (generator == BLOCH) s.top = linked(p->relaxation[j], s.top);
         states[j] = s, heights[j] = observed(generator, &probe, s);
     }
+    if (any(p->turning)) /* an instant has no inside, so only its outcome counts */
+        for (int j = 0; j < p->nodes + 2; j++)
+            heights[j] = choose(p->turning, only(~p->unfinished, heights[p->nodes + 1]), heights[j]);
     for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
     for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
     if (searches) search_peak(p, index, &probe, states, heights, after);

@@ -72,12 +72,12 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
         angle[j] = middle + turn * call->points.data[j + 1];
         coupling[j] = level[j] = (pair){ZERO, ZERO};
     }
-    p->drifts = 0;
+    p->drifts = 0, p->turning = p->unfinished = (bits)ZERO;
     int64_t slot = 0, rows[LANES]; /* of each panel's first node */
     EACH_LANE(i) rows[i] = p->index[i] * n;
     for (const int64_t *term = p->terms; term < p->terms_end; term++) {
         int64_t row = HEADER + FIELDS * *term;
-        const int sampled = is_code(p, row + ENVELOPE, SAMPLED);
+        const int sampled = is_code(p, row + ENVELOPE, SAMPLED), instant = is_code(p, row + ENVELOPE, INSTANT);
         slot += sampled;
         if (is_code(p, row + ROLE, ELSEWHERE)) continue;
         pair value[MOST_NODES];
@@ -91,7 +91,7 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
             for (int j = 0; j < n; j++) angle[j] += depth * value[j].y;
             continue;
         }
-        if (!sampled && !is_code(p, row + ENVELOPE, FLAT)) {
+        if (!sampled && !instant && !is_code(p, row + ENVELOPE, FLAT)) {
             vec envelope[MOST_NODES];
             sample_envelope(p, row, value, envelope);
             for (int j = 0; j < n; j++) value[j] = scaled(value[j], envelope[j]);
@@ -107,6 +107,7 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
         }
         /* A term may act in some lanes only, and its values in the others mean nothing. */
         bits acts = (bits)(parameter(p, row + FIRST) <= p->start) & (bits)(p->stop <= parameter(p, row + LAST));
+        if (instant) p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
         const int on_level = is_code(p, row + ROLE, LEVEL);
         bits imaginary = acts & -(uint64_t)!(on_level || is_code(p, row + CARRIER, MIXER));
         pair *sum = on_level ? level : coupling;

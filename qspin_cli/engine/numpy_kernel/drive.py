@@ -8,7 +8,7 @@ from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import DriveArrays
 from qspin_cli.engine.sampling import runs_of
 from qspin_cli.maths.angles import Instants, phasor, sine
-from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
+from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
 from qspin_cli.maths.gauss import Rule
 
 
@@ -94,3 +94,18 @@ def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> Drive:
     if arrays.phases is not None:
         drive.angle[:] += arrays.phases.swapaxes(0, 1)
     return drive
+
+
+def in_ideal_pulses(arrays: DriveArrays) -> Flags:
+    """Whether each panel is in one, and whether more of it follows. (2, panel, member or 1)."""
+    edges, table = arrays.edges, arrays.table
+    found = np.zeros((2, len(arrays.segment), max(edges.shape[1], table.shape[1])), bool)
+    if rows.INSTANT not in table[rows.HEADER + rows.ENVELOPE :: rows.FIELDS, 0]:
+        return found
+    for first, last in runs_of(arrays.segment):
+        start, stop = edges[first:last], edges[first + 1 : last + 1]
+        for term in terms_of(arrays.offsets, arrays.acting, arrays.segment[first]):
+            if (fields := fields_of(table, term))[rows.ENVELOPE, 0] == rows.INSTANT:
+                acts = (fields[rows.FIRST] <= start) & (stop <= fields[rows.LAST])
+                found[:, first:last] |= np.array([acts, acts & (stop < fields[rows.LAST])])
+    return found

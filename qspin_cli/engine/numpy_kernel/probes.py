@@ -5,6 +5,7 @@ import numpy as np
 from qspin_cli.engine import call
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, populations_of
+from qspin_cli.engine.numpy_kernel.drive import in_ideal_pulses
 from qspin_cli.engine.numpy_kernel.series import Series, unframed
 from qspin_cli.engine.system import BLOCH, SLOW_RATE
 from qspin_cli.maths import extrema
@@ -45,6 +46,8 @@ def follow_probe(
     line = coarse[0] + (1 + rule.finer @ rule.points)[:, None, None] / 2 * (coarse[-1] - coarse[0])
     fine = observed(generator, probe, np.array([transform(rule.finer, part) for part in states]))
     fine = np.where(series.action + drive.table[SLOW_RATE] == 0, line, fine)
+    turning, unfinished = in_ideal_pulses(drive)  # an instant has no inside, only an outcome
+    fine = np.where(turning, coarse[-1] * ~unfinished, fine)
     if arrays.curves is not None and probe[call.CURVE, 0]:
         grouped = (fine * (half != 0)).reshape(*fine.shape[:2], arrays.curves.shape[1], -1)
         arrays.curves[index] += grouped.sum(axis=3).T
@@ -65,7 +68,7 @@ def follow_probe(
         found.reshape(so_far.shape)
         for found in maxima(fine.reshape(len(fine), -1), settings.tie, bar.ravel())
     )
-    times = np.where(places < 1, start + 2 * half * places, drive.edges[1:])
+    times = np.where((places < 1) & ~turning, start + 2 * half * places, drive.edges[1:])
     return _offer(peaks, np.where(half != 0, heights, -np.inf), times, settings.tie)
 
 

@@ -1,0 +1,176 @@
+"""The check's own reading of a `sequence`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.check.drives import Drive, Size, read_term
+from qspin_cli.check.envelopes import Envelope, Flat
+from qspin_cli.maths.arrays import ROUNDOFF, Flags, Numbers, Parameter, Reals
+from qspin_cli.spec import links
+from qspin_cli.spec.drives import Term
+from qspin_cli.spec.paths import with_value
+from qspin_cli.spec.steps import Entry, Repeat, Step, Wait
+
+_AXES = {"x": 0.0, "y": 0.5, "-x": 1.0, "-y": 1.5}  # in units of π
+
+# An ideal pulse takes so many steps of double precision for each radian, which leaves room for its
+# windows. It ends so many before its time.
+_STEPS_PER_RADIAN, _EARLY = 16, 4
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+
+
+@dataclass(frozen=True)
+class _Inside:
+    """An envelope, within a step."""
+
+    envelope: Envelope
+    cuts: Reals
+
+    def values(self, left: Reals, offset: Reals) -> Numbers | float:
+        return self.envelope.values(left, offset)
+
+    def size(self, left: Reals, right: Reals) -> tuple[Parameter, Parameter]:
+        return self.envelope.size(left, right)
+
+
+@dataclass(frozen=True)
+class _Mistimed(Drive):
+    """A drive that is not exactly where it should be, which costs up to an angle."""
+
+    cost: float = 0.0
+
+    @property
+    def is_tone(self) -> bool:
+        return False
+
+    def size(self, left: Reals, right: Reals) -> Size:
+        size = super().size(left, right)
+        return size._replace(rounded_angle=size.rounded_angle + self.cost / ROUNDOFF)
+
+
+class Steps(NamedTuple):
+    level: list[Drive]  # the detunings, with their signs turned
+    coupling: list[Drive]
+    instants: Reals  # (pulse, 2): when the ideal pulses begin and end
+
+    def common_angle(self, start: float, times: Reals) -> Reals:
+        """A detuning of state 1 is one of state 0 with the other sign, and this phase on both."""
+        edges = np.array([drive.envelope.cuts for drive in self.level]).reshape(-1, 2)
+        if not len(edges):
+            return np.zeros(len(times))
+        turns = np.array([-drive.height.real for drive in self.level]) * np.diff(edges)[:, 0]
+        totals = np.append(0, np.cumsum(turns, dtype=np.longdouble)).astype(float).repeat(2)[1:-1]
+        return np.interp(times, edges.ravel(), totals) - np.interp(start, edges.ravel(), totals)
+
+    def within_an_instant(self, times: Reals) -> Flags:
+        first, last = self.instants.T
+        return np.asarray(first.searchsorted(times) > last.searchsorted(times, "right"))
+
+
+def in_turn(entries: Sequence[Entry]) -> Iterator[Step | Wait]:
+    for entry in entries:
+        if not isinstance(entry, Repeat):
+            yield entry
+            continue
+        for k in range(entry.repeat):
+            yield from in_turn(
+                links.relinked(entry.steps, {entry.index: float(k)}) if entry.index else entry.steps
+            )
+
+
+def _integral(envelope: _Inside) -> complex:
+    """By Gauss's rule, on parts of about a radian."""
+    cuts = envelope.cuts
+    bandwidth = envelope.size(cuts[:-1], cuts[1:])[1]
+    counts = np.ceil(1 + np.diff(cuts) * bandwidth).astype(int)
+    width = (np.diff(cuts) / counts).repeat(counts)
+    before = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    offset = (before + (1 + _NODES[:, None]) / 2) * width
+    values = envelope.values(cuts[:-1].repeat(counts), offset) + 0 * offset
+    return complex(_WEIGHTS @ values @ width / 2)
+
+
+def _phase(step: Step) -> float:
+    if step.axis is None:
+        return step.phase
+    return -(math.pi * _AXES[step.axis] if isinstance(step.axis, str) else step.axis)
+
+
+def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
+    carried = bool(step.frequency or step.chirp)
+    keys = {
+        "center": (start + stop) / 2 if step.center is None else start + step.center,
+        "phase": _phase(step),
+        "rotating": step.rotating or not carried,
+        "start": start,
+        "stop": stop,
+        "delay": start + (step.delay or 0.0),
+        "amplitude": 1.0 if step.amplitude is None else step.amplitude,
+    }
+    term: Term = step
+    for name, value in keys.items():
+        term = with_value(term, name, value)
+    drive = read_term(term)
+    cuts = np.unique(np.clip(drive.envelope.cuts, start, stop))
+    if len(cuts) < 2:
+        return None
+    inside, height = _Inside(drive.envelope, cuts), drive.height
+    if step.angle is not None:
+        height = step.angle / abs(_integral(inside)) / (2 if drive.rotating else 1)
+    return _Mistimed(**vars(drive) | {"height": height, "envelope": inside}, cost=cost)
+
+
+def _instants(
+    turns: list[tuple[Step, float]], start: float, unit: float, rate: float
+) -> list[Drive]:
+    """Back from the last, each ends before the next begins. None begins before the start."""
+    widths = [unit * math.ceil(_STEPS_PER_RADIAN * abs(step.angle or 0.0)) for step, _ in turns]
+    firsts, free = [], math.inf
+    for (_, time), width in zip(reversed(turns), reversed(widths), strict=True):
+        firsts.append(free := min(free, (time // unit - _EARLY) * unit) - width)
+    drives, free = list[Drive](), -(-start // unit) * unit
+    for (step, time), first, width in zip(turns, reversed(firsts), widths, strict=True):
+        first = max(first, free)
+        free, shift = first + width, abs(time - first) + width
+        drives.append(
+            _Mistimed(
+                (step.angle or 0.0) / (2 * width),
+                Flat(first, free),
+                step.frequency,
+                _phase(step),
+                rotating=True,
+                cost=2 * shift * (rate + abs(step.frequency)),
+            )
+        )
+    return drives
+
+
+def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
+    """`rate` bounds the size of the rest of H, which acts while a step is mistimed."""
+    level, coupling, turns, now = list[Drive](), list[Drive](), [], Fraction(start)
+    strongest = 0.0
+    for step in in_turn(entries):
+        first, now = float(now), now + Fraction(step.duration)
+        last = float(now)
+        if last == first:
+            if isinstance(step, Step) and step.angle:
+                turns.append((step, first))
+            continue
+        cost = 2 * math.ulp(max(abs(first), abs(last))) * (1 / (last - first) + rate)
+        if step.detuning:
+            level.append(_Mistimed(-step.detuning, Flat(first, last), cost=cost))
+            strongest = max(strongest, abs(step.detuning))
+        if isinstance(step, Step) and (pulse := _pulse(step, first, last, cost)) and pulse.height:
+            coupling.append(pulse)
+            cuts = pulse.envelope.cuts
+            strongest = max(strongest, float(np.max(pulse.size(cuts[:-1], cuts[1:]).peak)))
+    unit = 2 * math.ulp(max(abs(start), abs(float(now)), 1e-30))
+    ideal = _instants(turns, start, unit, rate + 2 * strongest)
+    edges = np.array([drive.envelope.cuts for drive in ideal]).reshape(-1, 2)
+    return Steps(level, coupling + ideal, edges)
