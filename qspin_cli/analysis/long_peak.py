@@ -39,6 +39,9 @@ _LIFETIMES = 30
 # The most arcs of α that are looked into at once. Only a nearly flat top has more.
 _MOST_ARCS = 128
 
+# Under loss, the peak is sampled at so many values of α, and climbed from so many of its humps.
+_PHASES, _MOST_HUMPS = 64, 4
+
 Heights = Callable[[list[int]], list[float]]
 
 
@@ -178,12 +181,22 @@ def _strides(step: float, count: int) -> Iterator[int]:
         before, stride = stride, int(whole) * stride + before
 
 
+def _humps(heights: Heights, step: float, count: int) -> list[int]:
+    """A period on each of the highest humps of the peak as a function of α."""
+    angles = np.linspace(0, math.tau, _PHASES, endpoint=False).tolist()
+    periods = list(dict.fromkeys(closest_turns(step, -angle, count)[0] for angle in angles))
+    values = np.array(heights(periods))
+    tops = np.flatnonzero((values >= np.roll(values, 1)) & (values >= np.roll(values, -1)))
+    return [periods[i] for i in tops[np.argsort(-values[tops])][:_MOST_HUMPS]]
+
+
 def _climb(heights: Heights, step: float, count: int) -> None:
-    """A pattern search among the periods, from the best early, late and middle ones of a sample."""
+    """A pattern search among the periods, from early, late and middle ones, and from each hump."""
     moves = [sign * stride for stride in _strides(step, count) for sign in (1, -1)]
-    spread = sorted({int(k) - 1 for k in np.geomspace(1, count, 96)})
+    spread = sorted({min(int(k), count) - 1 for k in np.geomspace(1, count, 96)})
     early, late = range(min(32, count)), range(max(count - 32, 0), count)
-    for periods in (list(early), list(late), [min(k, count - 1) for k in spread]):
+    humps = ([k] for k in _humps(heights, step, count))
+    for periods in (list(early), list(late), spread, *humps):
         best = -1
         for _ in range(48):
             if best == (best := periods[int(np.argmax(heights(periods)))]):
