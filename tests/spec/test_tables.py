@@ -75,6 +75,11 @@ def read(folder, content, **keys):
         "Record Length,3,,0,0.5,\nSample Interval,1,,1.5,-0.25,\nTrigger Point,0,,2,1e-3,\n",
         np.array(ROWS),
         np.array([row[::-1] for row in ROWS], [("signal", float), ("time", float)]),
+        "Time\tSignal\nns\tmV\n\ta comment\n0\t0.5\n1.5\t-0.25\n2\t0.001\n",
+        "X_Dimension\tTime\nDelta_X\t1\n***End_of_Header***\t\nX_Value\tVoltage\tComment\n"
+        "0\t0.5\n1.5\t-0.25\n2\t0.001\n",
+        "time,t (ns),v\n12:00:00,0,0.5\n12:00:01,1.5,-0.25\n12:00:02,2,0.001\n",
+        "０,０．５\n1.5,－０．２５\n2,1e-3",
         ",,\n,0,0.5\n,1.5,-0.25\n,2,0.001\n",
     ],
 )
@@ -102,6 +107,8 @@ def test_tables_as_instruments_and_spreadsheets_save_them(folder, content):
         "# Gaussian pi pulse\n",
         "# time in ns\n",
         "# dt = 0.5\n",
+        "# Time domain pulse, second try\n",
+        "# 1. prepare\n# 2. turn\n# 3. measure\n",
     ],
 )
 def test_third_column_is_the_imaginary_part(folder, heading):
@@ -124,6 +131,10 @@ def test_third_column_is_the_imaginary_part(folder, heading):
         ("about 0,1\n1,2\n2,3\n", ":1: 'about 0' is not"),
         ("Sample rate: 2 GSa/s\nX,CH1\n0,1\n1,2\n", ": has no times, as column 1"),
         (JCAMP.replace("1.0E02, 1.8E02", "180, 100"), ":9: the amplitude is above 100 %"),
+        ("time,a,b\n12:00:00,1,4\n12:00:01,2,4\n", ": has the columns 1 'time', 2 'a', 3 'b'"),
+        ("time,a\n12:00:00,1\n12:00:01,2\n", ":2: '12:00:00' is not"),
+        ("0 0 1.5,ok\n1 0.4 1.5,ok\n2 0 1.5,ok\n", ": has fewer than two rows"),
+        ('"HUnit","s"\n,0.1\n,0.2\n,0.3\n', ": has no times"),
         ("t,v\nO,1\n1,2\n2,3\n", ":2: 'O' is not"),
         ("0,1,0\n1,1,nan\n2,1,nan\n3,1,nan\n", ":2: 'nan' is not"),
         ("0,1,0\n1,1,2V\n2,1,2V\n3,1,2V\n", ":2: '2V' is not"),
@@ -173,6 +184,10 @@ def test_table_is_found_beside_its_case_file(folder):
         "# t guess optimized\n# made by me",
         "# tau, first, second",
         "t,v",
+        "t,ch1,ch2\n----------",
+        "t,ch1,ch2\n[DATA]",
+        "# column 1: time\n# column 2: channel A\n# column 3: channel B",
+        "# time guess pulse optimized pulse",
     ],
 )
 @pytest.mark.parametrize("delimiter", [",", " ", "\t", ";"])
@@ -198,6 +213,10 @@ def test_unsettled_columns_are_listed_with_a_line_that_works(folder, heading, de
         ("t,amp,phase\n0,2,90\n1,3,180\n", {"degrees": True}),
         ("0,90,2\n1,180,3\n", {"columns": {"amplitude": 3, "phase": 2}, "degrees": True}),
         ("sample_Q,sample_I,t\n2,0,0\n0,-3,1\n", {}),
+        ("# 1: time\n# 2: Q\n# 3: I\n0 2 0\n1 0 -3\n", {}),
+        ("# t amp phase (dt=1)\n0 2 90\n1 3 180\n", {"degrees": True}),
+        ("Time\tAmplitude\tPhase\nns\tmV\tdeg\n\tfit\tfit\n0\t2\t90\n1\t3\t180\n", {}),
+        ("t,Q,I\n---,---,---\nmeasured on Monday\n0,2,0\n1,0,-3\n", {}),
         ("t,Q,I\n0,2,0\n1,0,-3\n", {}),
         ("t,imag,real\n0,2,0\n1,0,-3\n", {}),
         ("t,a,b,c\n0,2,,0\n1,0,7,-3\n", {"columns": {"value": "c", "imag": "A"}}),
@@ -219,6 +238,8 @@ def test_complex_values_in_any_form(folder, content, keys):
         "X,CH1,Start,Increment,\r\nSequence,Volt,-1.0e+00,5.0e-01,\r\n0,0.0,\r\n1,0.2,\r\n2,0.4,\r\n",
         "CH1V,t0 =-1.000000e+00, tInc = 5.000000e-01,\n0,,\n0.2,,\n0.4,,\n",
         "File Format:1.10\nSample Rate:2\nStart:-1\nData Points:3\nData:\n0\n0.2\n0.4\n",
+        "X0\t-1\t\nDelta_X\t0.5\t\n***End_of_Header***\t\t\nX_Value\tVoltage\tComment\n"
+        "\t0\n\t0.2\n\t0.4\n",
         "XOrigin,-1\nXIncrement,0.5\n0\n0.2\n0.4\n",
         "# t0 = -1 s, dt = 0.5 s\n0\n0.2\n0.4\n",
         "Record Length,3,Points,-1.0,0.0\nSample Interval,0.5,s,-0.5,0.2\n,,,0.0,0.4\n",
@@ -283,6 +304,7 @@ def test_a_list_of_values_with_dt(folder, content):
         ("0\n0,25\n0,5\n0\n", {"dt": 1}, "p.csv:"),
         ("0,1,2\n1,1,2\n", {"dt": 1}, "has the columns 1, 2, 3"),
         ("# Then amplitude and phase\n0,1,2\n1,1,2\n", {}, "{t: 1, amplitude: 2, phase: 3}"),
+        ("duration,amplitude\n1,0.1\n2,0.2\n", {}, "{value: 2}"),
         ("t,I,Q,marker\n0,1,2,0\n1,1,2,0\n", {}, "{t: 1, value: 2, imag: 3}"),
         ("t,I,Q\n0,1,2\n1,1,2\n", {"degrees": True}, "no column of phases"),
         ("t,amp,phase (rad)\n0,1,2\n1,1,2\n", {"degrees": True}, "names its unit"),
@@ -309,6 +331,14 @@ def test_quotes_make_a_number_a_heading(folder, name, value):
         f"coupling: [{{shape: table, file: p.csv, columns: {{value: {name}}}}}]\ntime: [1]"
     )
     assert load("c.yaml")["c"].coupling[0].samples == ((0, value), (1, value))
+
+
+@pytest.mark.parametrize(
+    ("heading", "warned"), [("level (dBm)", True), ("dB", True), ("dB/dt", False), ("DB9", False)]
+)
+def test_decibels_are_warned_of(folder, heading, warned):
+    doubts = term(folder, f"t,{heading}\n0,-10\n1,-3\n").reading.doubts
+    assert ["decibels" in doubt for doubt in doubts] == [True] * warned
 
 
 def test_a_sheet_needs_no_waveform(folder):

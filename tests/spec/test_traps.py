@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from qspin_cli import load
+from qspin_cli import Case, load, solve
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.noise import settle
 from qspin_cli.spec.files import CaseFile
@@ -85,3 +85,12 @@ def test_the_examples_stay_quiet():
 
 def test_a_train_of_traps_does_not_fill_the_screen():
     assert len(warnings("}, {".join([f"{SQUARE}, phase: 1"] * 50))) == 4
+
+
+@pytest.mark.parametrize(
+    ("keys", "warned"), [({}, False), ({"tolerance": 1e-12}, False), ({"tolerance": 1e-13}, True)]
+)
+def test_a_microsecond_at_five_gigahertz_misses_only_a_tolerance_below_the_default(keys, warned):
+    result = solve(Case(S1="10*pi", omega="10*pi", g="pi/50", time={"stop": 1000}, **keys))
+    assert 1e-12 < result.error_estimate < 1e-9
+    assert ["was missed" in warning for warning in result.warnings] == [True] * warned

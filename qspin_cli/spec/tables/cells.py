@@ -15,11 +15,12 @@ _COMMENT = re.compile(
     re.VERBOSE,
 )
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.]+(?:[eE][-+]?\d+)?[ *]?[ijI])")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", ",": "."})
+_SIGNS = str.maketrans({"−": "-", "–": "-", "－": "-", "．": ".", "d": "e", "D": "e", ",": "."})
 _IMAGINARY_UNIT = re.compile(r"(?<=[\d.])[ *]?(?:im|[iI])(?=\)?$)")
 # Cells that stand where a number should, which must not pass for notes and be left out.
 _SPOILT = re.compile(
-    r"[-+]?(nan|inf(inity)?)|n/?a|#.*|[-+−–(\[{]*\.?\d[\d.,' ]*(e[-+]?\d+)? ?[^\d\s]{0,3}",
+    r"[-+]?(nan|inf(inity)?)|n/?a|#.*|[-+−–(\[{]*\.?\d[\d.,' ]*(e[-+]?\d+)? ?[^\d\s]{0,3}"
+    r"|[-+−–]?\d*\.\d+(e[-+]?\d+)?[,;]\w+",
     re.IGNORECASE,
 )
 

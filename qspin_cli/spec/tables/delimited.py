@@ -48,6 +48,9 @@ def sheet_of_text(text: str, name: str) -> Sheet:
         above[-1] = f'""{delimiter or " "}{above[-1]}'
     preamble = Preamble(above, notes[-_MOST_LINES_ABOVE:], delimiter)
     headings, loose = preamble.headings(indices, len(body[0]))
+    if headings and (time := _unreadable_time(rows[start - 1] if above else [], body[0], indices)):
+        # Left out as notes, it would make the next column the time.
+        indices, headings = [0, *indices], [time, *headings]
     texts = [[row[index] if index < len(row) else "" for row in body] for index in indices]
     columns = [
         Column(index + 1, heading, cache(partial(_numbers, source, own, texts)))
@@ -56,8 +59,8 @@ def sheet_of_text(text: str, name: str) -> Sheet:
         )
     ]
     doubt = ""
-    if not headings and above and Heading(above[-1]).time_rank > 1 and ":" not in above[-1]:
-        doubt = f"the headings {show(above[-1])} do not match the columns"
+    if not headings and (unmatched := preamble.unmatched_headings()):
+        doubt = f"the headings {show(unmatched)} do not match the columns"
     elif not headings and delimiter == "," and _may_be_decimals(texts):
         doubt = "its commas could be decimal marks, which need semicolons between the columns"
     return Sheet(source, len(body), columns, preamble.settings(), [*notes, *above], loose, doubt)
@@ -140,6 +143,15 @@ def _lacks_first_heading(above: Sequence[str], body: Sequence[Sequence[str]]) ->
         and [cells.number(_cell(row, 1)).real for row in body[:50]]
         == sorted({cells.number(_cell(row, 1)).real for row in body[:50]})
     )
+
+
+def _unreadable_time(
+    names: Sequence[str], row: Sequence[str], indices: Sequence[int]
+) -> Heading | None:
+    """The heading of a first column that is the only time, but holds text such as 12:00:01."""
+    first, *others = (Heading(_cell(names, index)) for index in (0, *indices))
+    only = first.time_rank > 1 and not any(heading.time_rank for heading in others)
+    return first if only and _cell(row, 0) else None
 
 
 def _refuse_stray_numbers(

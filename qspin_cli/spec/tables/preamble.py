@@ -10,6 +10,9 @@ from qspin_cli.spec.tables.headings import Heading, is_unit, words
 
 _PROSE = {"in", "of", "the", "is", "for", "by", "with", "from", "and", "vs", "="}
 _INTRODUCTION = re.compile(r"^\s*(columns?|fields|format)\s*[:=]", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?:col(?:umn)?\.? *|\$)?(\d{1,4}) *[:=.)-] *([^\W\d].*)", re.IGNORECASE)
+_ASIDE = re.compile(r"\s*[(\[][^()\[\]=]*=[^()\[\]]*[)\]]")  # such as (dt = 0.5)
+_MOST_FILLERS = 4  # lines between the headings and the numbers
 _UNIT_APART = r"(?: +(?:[(\[][^)\]]*[)\]]|/ *\S+))*"
 # Ways to part headings that spaces separate: a unit, or a channel's number, stays with its name.
 _HEADINGS = (
@@ -32,16 +35,20 @@ class Preamble:
         The columns are indices into a row of `width` cells.
         """
         rows: list[list[str]] = []
-        for line in self.lines[::-1][:2]:
+        for line in self._down_to_headings(columns, width)[::-1][:2]:
             if not (cells := self._headings_in(line, columns, width)):
                 break
             rows.insert(0, cells)
         if rows and not _is_setting(rows[-1]):
             return _joined(rows), False
+        matches = (_NUMBERED.fullmatch(comment.strip()) for comment in self.comments)
+        listed = {int(match[1]) - 1: match[2] for match in matches if match}
+        if listed.keys() >= set(columns):
+            return [Heading(listed[index]) for index in columns], True
         found = [
             (cells, text)
-            for comment in self.comments[-50:]
-            if (cells := _parted(text := _INTRODUCTION.sub("", comment), columns, width))
+            for text in self._bare_comments()
+            if (cells := _parted(text, columns, width))
             and not any(is_number(c) or c.lower() in _PROSE or c.endswith(":") for c in cells)
             and "=" not in text
         ]
@@ -53,6 +60,40 @@ class Preamble:
         if timed and not all(map(is_unit, rows[-1])):
             rows = rows[:1]
         return _joined(rows), not re.search(r"[,;\t_(\[]|  ", found[-1][1].strip())
+
+    def unmatched_headings(self) -> str | None:
+        """A line that starts like headings, for use when none were found that fit the columns."""
+        if self.lines and Heading(last := self.lines[-1]).time_rank > 1 and ":" not in last:
+            return last
+        for text in self._bare_comments()[-1:]:
+            own = text.lower().split()
+            plain = _PROSE.isdisjoint(own) and not re.search("[:=]", text)
+            if plain and len(own) > 3 and own[0] in ("t", "time") and not own[1].startswith("dom"):
+                return text
+        return None
+
+    def _bare_comments(self) -> list[str]:
+        return [
+            _ASIDE.sub("", _INTRODUCTION.sub("", text[:10_000])) for text in self.comments[-50:]
+        ]
+
+    def _down_to_headings(self, columns: Sequence[int], width: int) -> Sequence[str]:
+        """The lines, without the rules, markers and notes that follow the headings and units."""
+        lines = self.lines
+        for index in range(len(lines))[::-1][: _MOST_FILLERS + 1] if len(columns) > 1 else ():
+            names = self._headings_in(lines[index], columns, width)
+            if not _names_time(names):
+                continue
+            if not _names_time(names[:1]) or any(name[:1].isdigit() for name in names):
+                break
+            rest = lines[index + 1 :]
+            units = self._headings_in(rest[0], columns, width) if rest else []
+            if units and all(map(is_unit, units)) and Heading(units[0]).time_rank:
+                return lines[: index + 2]
+            if all(sum(map(bool, map(words, split(line, self.delimiter)))) < 2 for line in rest):
+                return lines[: index + 1]
+            break
+        return lines
 
     def _headings_in(self, line: str, columns: Sequence[int], width: int) -> list[str]:
         cells = [clean(cell) for cell in split(line, self.delimiter)]

@@ -22,15 +22,17 @@ _LETTERS = (("i", "q"), ("x", "y"))  # too short to mean anything without their 
 _ERROR = {"err", "error", "std", "uncertainty"}
 _COUNTER = {"index", "idx", "n", "no", "nr", "k", "row", "sample", "samples", "sequence", "point"}
 _COUNTER |= {"points", "xpos", "slot", "step", "unnamed"}
-_NO_TIME = (
-    _REAL | _IMAGINARY | _AMPLITUDE | _PHASE | {"duration", "dt", "frequency", "ch", "channel"}
-)
+_NO_VALUE = {"duration", "dt", "frequency"}
+_NO_TIME = _REAL | _IMAGINARY | _AMPLITUDE | _PHASE | _NO_VALUE | {"ch", "channel"}
 _KNOWN = _NO_TIME | _COUNTER | {"q", "y"}
 
 # The names under which instruments state their sampling, and the units that need no conversion.
-_INCREMENTS = ("increment", "tinc", "xincrement", "xinc", "sampleinterval", "samplingperiod", "dt")
+_INCREMENTS = (
+    *("increment", "tinc", "xincrement", "xinc", "deltax"),
+    *("sampleinterval", "samplingperiod", "dt"),
+)
 _RATES = ("samplerate", "samplingrate", "clock")
-_STARTS = ("start", "t0", "xorigin", "xorg", "xzero", "xstart")
+_STARTS = ("start", "t0", "xorigin", "xorg", "xzero", "xstart", "x0")
 _PLAIN_UNITS = ("", "s", "hz", "sa/s", "s/s")
 
 Roles = dict[str, Column]
@@ -143,8 +145,9 @@ def _headed_time(sheet: Sheet, free: Sequence[Column], needed: bool) -> Column |
     times = [column for column in free if rank and column.heading.time_rank == rank]
     if len(times) > 1 and len(sheet.columns) > 2 and needed:
         raise _unsettled(sheet, "several could be the time", {"t": times[0], "value": free[-1]})
-    # A unit alone does not make a time of a later column.
-    return times[0] if times and (rank > 1 or times[0] in free[:2][: len(free) - 1 or 1]) else None
+    # A unit alone does not make a time of a later column, or of the only one.
+    early = free[:2][: len(free) - 1 or 1] if len(sheet.columns) > 1 else []
+    return times[0] if times and (rank > 1 or times[0] in early) else None
 
 
 def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool) -> bool:
@@ -202,7 +205,8 @@ def _values(sheet: Sheet, free: Sequence[Column], roles: Roles) -> Roles:
     if not free:
         raise sheet.source.fault("has times, but no column of values; add one")
     time = {"t": roles["t"]} if "t" in roles else {}
-    guess = time | {"value": free[0]}
+    likeliest = next((c for c in free if not c.heading.words & _NO_VALUE), free[0])
+    guess = time | {"value": likeliest}
     if len(free) == 1:
         return {"value": free[0]}
     if pair := _pair(free):

@@ -1,6 +1,7 @@
 """From the columns of a sheet to the samples of a term."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -145,6 +146,12 @@ def _doubts(
     roles: Roles, chosen: Columns | None, degrees: bool | None, dt: float | None
 ) -> Iterator[str]:
     """Readings that follow the manual, but that the numbers speak against."""
+    values = roles.get("value") or roles["amplitude"]
+    if re.search(r"(?<![a-zA-Z])dB(?:[mcuV]|FS)?(?![a-zA-Z_]|/d)", str(values.heading)):
+        yield (
+            f"column {values} is in decibels, and is read as it stands; convert it to amplitudes,"
+            " or choose another with 'columns'"
+        )
     if "phase" in roles and degrees is None and not _angle_unit(roles):
         angles = roles["phase"].values().real
         largest, jump = np.abs(angles).max(), np.abs(np.diff(angles)).max(initial=0)
