@@ -100,7 +100,7 @@ class Response:
         # The blur of the last moment is a turn about the axis that is measured, and P ignores it.
         # The series of white noise converges half as fast there.
         last = self._last
-        at_end = min(last @ missing @ last, blur * (1 if self._tau else 2))
+        at_end = min(float(last @ missing @ last), blur * (1 if self._tau else 2))
         missing = missing - at_end * np.outer(last, last)
         r = self._shrunk[..., ::3]
         shrunk = (np.trace(missing) * r - missing @ r) * self._built_up[:, None, None]

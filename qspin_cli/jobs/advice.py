@@ -20,6 +20,7 @@ from qspin_cli.spec.drives import Pulse, Term
 _CUT_TAIL, _CUT_EDGE = 0.05, 0.01
 _NEGLIGIBLE = 1e-3  # of an area, or in radians
 _OTHER_UNITS = 1e-5  # a table this much shorter than the run may be in seconds, and the run in ns
+_DEGREES = {45, 90, 180, 270}
 _MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not fill the screen
 
 
@@ -80,6 +81,10 @@ def _idle_keys(terms: Sequence[Term], path: str, scanned: Sequence[str]) -> Iter
         if path.startswith("coupling"):
             remedy = f"add 'rotating: true' to turn the axis by the phase, or {remedy}"
         yield f"without a carrier, 'phase' only multiplies the term by cos(phase); {remedy}"
+    # A carrier that is shifted along with its pulse may have such a phase in earnest.
+    shifts = {abs(term.frequency * (time or 0.0)) for time in (term.center, term.start, term.delay)}
+    if all(each.phase == term.phase for each in terms) and abs(term.phase) in _DEGREES - shifts:
+        yield f"'phase' is in radians; for {term.phase:g} degrees write '{term.phase:g}*pi/180'"
     if term.mixer and not (carried or turned) and term.has_quadrature:
         yield "without a carrier, 'mixer' drops the imaginary part; give a 'frequency'"
     if carried and term.has_quadrature and not (term.rotating or term.mixer):

@@ -35,8 +35,10 @@ def _count_alike(case: Case, named: dict[str, Reals]) -> int:
     batch, count = case.at(**named), len(next(iter(named.values())))
     assert batch.noise is not None
     differs = np.zeros(count, bool)
-    for value in (batch.stop, batch.time and batch.time.stop, batch.noise.low, batch.noise.high):
-        differs |= np.ravel(value) != np.ravel(value)[0]
+    stop = batch.time.stop if batch.time else 0.0
+    for value in (stop, batch.noise.low, batch.noise.high):
+        values = np.asarray(value).ravel()
+        differs |= values != values[0]
     return int(differs.argmax()) or count
 
 

@@ -27,6 +27,7 @@ def warnings(term, more=""):
     ("term", "more", "named"),
     [
         (f"{SQUARE}, phase: pi/2", "", ["rotating"]),
+        (f"{SQUARE}, phase: -90, rotating: true", "", ["radians", "'-90*pi/180'"]),
         (SQUARE, "scan: {coupling.0.phase: 0:2*pi:9}", ["rotating"]),
         (SQUARE, "level: [{amplitude: 1, phase: 1}]", ["level.0", "frequency"]),
         (STEPS + "[[0, 0.2], [1, 0.3], [2, 0.4]]", "", ["'dt'"]),
@@ -59,6 +60,7 @@ def test_a_trap_gets_one_warning_that_names_the_key(term, more, named):
     [
         (f"{SQUARE}, phase: pi/2, rotating: true", ""),
         (f"{SQUARE}, phase: pi", ""),
+        (f"{PEAK}, frequency: 30, delay: 3, phase: -90", ""),
         (f"{SQUARE}, phase: 1", "scan: {coupling.0.frequency: 0:2:3}"),
         (f"{PEAK}, center: 1, chirp: 1", ""),
         (STEPS + "[[0, 0.2], [1, 0.3], [2, 0]]", ""),
