@@ -19,9 +19,6 @@ from qspin_cli.spec.numbers import grid_values
 
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
 
-# These change the noise's frequencies.
-RESHAPING = ("time.stop", "noise.low", "noise.high")
-
 
 def reshapes_noise(case: Case, axis: str) -> bool:
     """Whether the noise's frequencies change along this axis of the scan."""
