@@ -115,3 +115,11 @@ def test_a_stored_result_replays_with_its_own_modes(qspin, folder):
     again = qspin("solve", "first.h5", "-o", "again.h5")
     assert "of 50 modes" in again.stdout
     assert "would do" in again.stderr
+
+
+def test_instant_turns_count_like_short_pulses():
+    echo = [{"wait": 0.5}, {"angle": "pi", "axis": "y", "duration": 0}, {"wait": 0.5}]
+    quarter = {"angle": "pi/2", "duration": 0}
+    case = Case(S1=0, sequence=[quarter, {"repeat": 32, "steps": echo}, quarter], noise=FAST)
+    short = automatic_modes(train(DECOUPLING, noise=FAST))
+    assert automatic_modes(case) == pytest.approx(short, rel=0.2)

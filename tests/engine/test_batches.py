@@ -160,6 +160,7 @@ def test_two_axes(monkeypatch, keys, ranges):
         WHITE | {"time": {"stop": "4*a"}},
         PINK | {"time": {"start": "a", "stop": "a + 3*b"}},
         SLOW | {"time": {"start": "a", "stop": 9}, "g": "a/10"},
+        WHITE | {"time": None, "sequence": [{"angle": 1, "duration": "b"}, {"wait": "3*a"}]},
     ],
 )
 def test_noise_and_times_that_follow_scanned_parameters(keys):
