@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.analysis.long_peak import peak_in_blocks
 from qspin_cli.analysis.mean_peak import curve_peaks, first_highest
 from qspin_cli.analysis.observables import (
     GROUND,
@@ -20,6 +21,7 @@ from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import System, compile_system
 from qspin_cli.maths.arrays import Complexes, Integers, Parameter, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.solvers.repeats import through_blocks
 
 # The error in max_P past which a point is flagged, unless the tolerance is looser.
 GOAL = 1e-8
@@ -95,11 +97,25 @@ def over_finite_time(
     tolerance: float,
 ) -> Points:
     """One point for each member of the batch."""
+    if hamiltonian.blocks:
+        return _in_blocks(hamiltonian, initial, float(stop), tolerance)
     system = compile_system(hamiltonian)
     run, _ = _to_the_end(
         system, plan(system, start, stop, tolerance), _probes(hamiltonian, initial)
     )
     return _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
+
+
+def _in_blocks(
+    hamiltonian: Hamiltonian, initial: Complexes, stop: float, tolerance: float
+) -> Points:
+    (U, error), passages = through_blocks(hamiltonian.blocks, np.array([stop]), tolerance)
+    found = [peak_in_blocks(passages, probe) for probe in _probes(hamiltonian, initial)]
+    peaks, times, sampled = np.array(found).T[..., None]
+    run = _Run(U[:, :, 0], peaks, times, error)
+    points = _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
+    points.status[sampled.any(axis=0)] = Status.LOWER_BOUND
+    return points
 
 
 class SharedRuns(NamedTuple):

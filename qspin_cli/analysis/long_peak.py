@@ -7,6 +7,7 @@ peak within a period depends on the period's number only through α, and under l
 import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from qspin_cli.analysis.observables import energy_probe
 from qspin_cli.analysis.results import Steady
 from qspin_cli.engine.maps import applied, bloch_of, channel_of
 from qspin_cli.engine.plan import plan
-from qspin_cli.engine.propagate import Propagator
-from qspin_cli.engine.sweep import NO_TIMES, TIE, Wanted, sweep
+from qspin_cli.engine.propagate import Propagator, count_nodes
+from qspin_cli.engine.sweep import NO_TIMES, TIE, Probe, Wanted, sweep
 from qspin_cli.engine.system import BLOCH, UNITARY, System
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.ratios import closest_turns
+from qspin_cli.model.steps import Block
 from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.solvers.powers import powered
+from qspin_cli.solvers.repeats import Passage
 
 _TOLERANCE = 1e-13
 
@@ -51,6 +54,78 @@ class LongPeak(NamedTuple):
     sampled: bool  # whether it is only the best that a search among the periods found
 
 
+class PeakSearch:
+    """Looks for the peak of a probe's quantity among the repeats of one period.
+
+    Period 0 begins at `origin`. An `entry` is the map from the probe's state up to there.
+    """
+
+    def __init__(
+        self, system: System, period: Plan, origin: float, length: float, probe: Probe
+    ) -> None:
+        self._system, self._period, self._probe = system, period, probe
+        self._origin, self._length = origin, length
+        self._found: dict[int, tuple[float, float]] = {}  # the peak and its time, by period
+        self._sampled = False
+
+    def result(self) -> LongPeak:
+        height, time = first_highest(*np.array(list(self._found.values())).T)
+        return LongPeak(float(height), float(time), self._sampled)
+
+    def walk(self, periods: list[int], states: Complexes, panels: Plan | None = None) -> None:
+        """Goes through some periods from the states that enter them, or through a part of one."""
+        probes = [self._probe._replace(state=states)]
+        swept = sweep(self._system, panels or self._period, NO_TIMES, probes, Wanted())
+        when = self._origin + np.array(periods, float) * self._length + swept.peak_times[0]
+        peaks = zip(swept.peaks[0].tolist(), when.tolist(), strict=True)
+        self._found.update(zip(periods, peaks, strict=True))
+
+    def states(self, monodromy: Complexes, entry: Complexes, periods: list[int]) -> Complexes:
+        maps = powered(self._system, monodromy, entry, np.array(periods, float))
+        return applied(maps, np.asarray(self._probe.state))[:, :, 0]
+
+    def cover(
+        self, monodromy: Complexes, entry: Complexes, count: int, steady: Steady | None = None
+    ) -> None:
+        """Searches the periods from 0 to count − 1."""
+        system, found, nodes = self._system, self._found, self._period.nodes
+        states = partial(self.states, monodromy, entry)
+        spread = abs(float(self._probe.weights[1] - self._probe.weights[0]))
+
+        def heights(periods: list[int]) -> list[float]:
+            if new := sorted(set(periods) - found.keys()):
+                self.walk(new, states(new))
+            return [found[k][0] for k in periods]
+
+        def is_past_the_peak(k: int) -> bool:
+            """A state never moves away from the steady one, which bounds ΔE from period k on."""
+            if steady is None:
+                return False
+            distance = math.dist(bloch_of(states([k]))[1:, 0], steady.state)
+            ceiling = spread * (steady.max_P + distance / 2 + 3 * steady.error_estimate)
+            return ceiling <= max(energy for energy, _ in found.values())
+
+        if count <= 2:
+            heights([*range(count)])
+            return
+        step, transient = _turn_and_transient(system, monodromy[:, :, 0, 0])
+        if system.generator == UNITARY:
+            _search_all_phases(heights, step, count, spread * _interference(monodromy, states([0])))
+            return
+        # One mode alone moves the state along a line, so ΔE is then largest at either end of that.
+        alive, done = int(min(count, 2 + transient)), 0
+        affordable = max(_MOST_NODES // nodes, PERIODS_SEARCHED)
+        while done < alive and not self._sampled and not is_past_the_peak(done):
+            last = min(alive, 4 * done + max(1, _FIRST_NODES // nodes))
+            self._sampled = (last if steady else alive) > affordable
+            if not self._sampled:
+                heights([*range(done, done := last)])
+        if self._sampled:
+            _climb(heights, step, count)
+        elif done == alive:
+            heights([count - 2, count - 1])
+
+
 def propagate_with_peak(
     run: PeriodicRun, times: Reals, initial: Complexes, steady: Steady | None
 ) -> tuple[Propagator, LongPeak]:
@@ -58,59 +133,40 @@ def propagate_with_peak(
     system, length = run.system, run.period.length
     propagator, entry, monodromy = run.propagate(times)
     (whole,), (rest,) = run.split(times.max(keepdims=True))
-    origin, count = run.start - run.start % length, int(whole)
-    period = plan(system, 0.0, length, _TOLERANCE)
-    found: dict[int, tuple[float, float]] = {}
+    count, lead_in = int(whole), run.start % length
+    period, probe = plan(system, 0.0, length, _TOLERANCE), energy_probe(system.hamiltonian, initial)
+    search = PeakSearch(system, period, run.start - lead_in + length, length, probe)
+    search.walk([-1], initial, plan(system, lead_in, length, _TOLERANCE))
+    last = search.states(monodromy, entry, [count])
+    search.walk([count], last, plan(system, 0.0, float(rest), _TOLERANCE))
+    search.cover(monodromy, entry, count, steady)
+    return propagator, search.result()
 
-    def search(periods: list[int], states: Complexes, start: float, stop: float) -> None:
-        panels = period if stop - start == length else plan(system, start, stop, _TOLERANCE)
-        swept = sweep(
-            system, panels, NO_TIMES, [energy_probe(system.hamiltonian, states)], Wanted()
-        )
-        when = origin + (np.array(periods, float) + 1) * length + swept.peak_times[0]
-        found.update(
-            zip(periods, zip(swept.peaks[0].tolist(), when.tolist(), strict=True), strict=True)
-        )
 
-    def states(periods: list[int]) -> Complexes:
-        return applied(powered(system, monodromy, entry, np.array(periods, float)), initial)[
-            :, :, 0
-        ]
+def peak_in_blocks(passages: list[Passage], probe: Probe) -> LongPeak:
+    """The peak of a quantity over a sequence that comes in blocks."""
+    peaks = []
+    for block, system, panels, entry, monodromy, whole, rest in passages:
+        length = block.length if whole else 0.0  # the last block has no end
+        search = PeakSearch(system, panels, block.start, length, probe)
+        last = search.states(monodromy, entry, [whole])
+        search.walk([whole], last, plan(system, 0.0, rest, _TOLERANCE))
+        search.cover(monodromy, entry, whole)
+        peaks.append(search.result())
+    heights, times, sampled = np.array(peaks).T
+    height, time = first_highest(heights, times)
+    return LongPeak(float(height), float(time), bool(sampled.any()))
 
-    def heights(periods: list[int]) -> list[float]:
-        if new := sorted(set(periods) - found.keys()):
-            search(new, states(new), 0.0, length)
-        return [found[k][0] for k in periods]
 
-    search([-1], initial, run.start % length, length)
-    search([count], states([count]), 0.0, float(rest))
-    spread = abs(float(system.hamiltonian.S1 - system.hamiltonian.S0))
-
-    def is_past_the_peak(k: int) -> bool:
-        """A state never moves away from the steady one, which bounds ΔE from period k on."""
-        if steady is None:
-            return False
-        distance = math.dist(bloch_of(states([k]))[1:, 0], steady.state)
-        ceiling = spread * (steady.max_P + distance / 2 + 3 * steady.error_estimate)
-        return ceiling <= max(energy for energy, _ in found.values())
-
-    (step, transient), sampled = _turn_and_transient(system, monodromy[:, :, 0, 0]), False
-    if system.generator == UNITARY:
-        _search_all_phases(heights, step, count, spread * _interference(monodromy, states([0])))
-    else:
-        # One mode alone moves the state along a line, so ΔE is then largest at either end of that.
-        alive, done = int(min(count, 2 + transient)), 0
-        affordable = max(_MOST_NODES // period.nodes, PERIODS_SEARCHED)
-        while done < alive and not sampled and not is_past_the_peak(done):
-            last = min(alive, 4 * done + max(1, _FIRST_NODES // period.nodes))
-            if not (sampled := (last if steady else alive) > affordable):
-                heights([*range(done, done := last)])
-        if sampled:
-            _climb(heights, step, count)
-        elif done == alive:
-            heights([count - 2, count - 1])
-    energy, time = first_highest(*np.array(list(found.values())).T)
-    return propagator, LongPeak(float(energy), float(time), sampled)
+def work_in_blocks(blocks: tuple[Block, ...], stop: float, tolerance: float) -> tuple[float, int]:
+    """A forecast for the maps and one peak: the nodes, and the segments that are planned."""
+    nodes, segments = 0.0, 0
+    for block in blocks:
+        span = min(block.stop, max(stop - block.start, 0.0))
+        searched = min(block.count, PERIODS_SEARCHED)
+        nodes += (1 + searched) * count_nodes(block.hamiltonian, 0.0, span, tolerance)
+        segments += 4 * len(block.hamiltonian.terms) + searched
+    return nodes, segments
 
 
 def _turn_and_transient(system: System, monodromy: Complexes) -> tuple[float, float]:

@@ -21,11 +21,11 @@ def curve_peaks(edges: Reals, curves: Reals) -> tuple[Reals, Reals]:
 
     `curves` has the shape (curve, panel, point), and `edges` (panel + 1, curve or 1).
     """
-    samples = np.abs(curves).T
-    bar = np.broadcast_to(samples.max(axis=(0, 1)), samples.shape[1:]).ravel()
+    samples = curves.T
+    bar = np.broadcast_to(np.abs(samples).max(axis=(0, 1)), samples.shape[1:]).ravel()
     heights, places = (
         found.reshape(samples.shape[1:])
-        for found in extrema.maxima(samples.reshape(len(samples), -1), TIE, bar)
+        for found in extrema.maxima_of_modulus(samples.reshape(len(samples), -1), TIE, bar)
     )
     times = np.where(places < 1, edges[:-1] + places * np.diff(edges, axis=0), edges[1:])
     return first_highest(heights, times)

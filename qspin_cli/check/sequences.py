@@ -68,20 +68,34 @@ class Steps(NamedTuple):
         totals = np.append(0, np.cumsum(turns, dtype=np.longdouble)).astype(float).repeat(2)[1:-1]
         return np.interp(times, edges.ravel(), totals) - np.interp(start, edges.ravel(), totals)
 
-    def within_an_instant(self, times: Reals) -> Flags:
+    def within_an_instant(self, times: Reals, at_start: bool = False) -> Flags:
         first, last = self.instants.T
-        return np.asarray(first.searchsorted(times) > last.searchsorted(times, "right"))
+        begun = first.searchsorted(times, "right" if at_start else "left")
+        return np.asarray(begun > last.searchsorted(times, "right"))
+
+    def after_instants(self, times: Reals) -> Reals:
+        """Times that meet an ideal pulse are moved to its end."""
+        last = self.instants[:, 1]
+        while (inside := self.within_an_instant(times, at_start=True)).any():
+            times = np.where(inside, last.take(last.searchsorted(times, "right"), mode="clip"), times)
+        return times
+
+
+NO_STEPS = Steps([], [], np.empty((0, 2)))
+
+
+def copies(repeat: Repeat) -> Iterator[Sequence[Entry]]:
+    for k in range(repeat.repeat):
+        yield links.relinked(repeat.steps, {repeat.index: float(k)} if repeat.index else {})
 
 
 def in_turn(entries: Sequence[Entry]) -> Iterator[Step | Wait]:
     for entry in entries:
-        if not isinstance(entry, Repeat):
+        if isinstance(entry, Repeat):
+            for steps in copies(entry):
+                yield from in_turn(steps)
+        else:
             yield entry
-            continue
-        for k in range(entry.repeat):
-            yield from in_turn(
-                links.relinked(entry.steps, {entry.index: float(k)}) if entry.index else entry.steps
-            )
 
 
 def _integral(envelope: _Inside) -> complex:

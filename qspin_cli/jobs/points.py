@@ -2,30 +2,34 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from qspin_cli.analysis import finite
 from qspin_cli.analysis.floquet.supremum import over_all_time, why_no_modes, work_of_point
 from qspin_cli.analysis.floquet.tones import missing_structure
+from qspin_cli.analysis.long_peak import work_in_blocks
 from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
 from qspin_cli.analysis.results import Points, arrays_of
 from qspin_cli.analysis.steady import plan_period, steady_points, working_period
 from qspin_cli.engine.propagate import count_nodes
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT
+from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_SEGMENT
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.noisy_points import noisy_points
 from qspin_cli.jobs.steady import why_no_steady_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.spec.blocks import WORTH_WALKING
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.spec.timeline import count_steps
 from qspin_cli.storage.chunks import Part
 
 _SECONDS_PER_TORUS = 3e-4
@@ -59,6 +63,8 @@ class PointSolver:
         self._case, self.names, self._corners = case, case.scan.names, case.corners()
         hamiltonians = [corner.hamiltonian() for corner in self._corners]
         self._varied = case.varied()
+        self._in_blocks = any(hamiltonian.blocks for hamiltonian in hamiltonians)
+        self._hamiltonians = hamiltonians
         self.obstacle = self._obstacle(hamiltonians)  # why there are no Floquet modes to use
         self.kind = self._choose_kind()
         if case.noise and max(self._nodes) > MOST_CURVE_NODES:
@@ -69,9 +75,10 @@ class PointSolver:
                     ("time",),
                 )
             )
-        entries = sum(40 + len(term.knots) for term in hamiltonians[0].terms)
+        entries = max(sum(40 + len(term.knots) for term in h.terms) for h in hamiltonians)
+        entries = 40 * WORTH_WALKING if self._in_blocks else entries
         self._at_once = max(1, _MOST_ENTRIES // (1 + entries))
-        self.shared_axis = None if case.noise else self._shared_axis()
+        self.shared_axis = None if case.noise or self._in_blocks else self._shared_axis()
 
     @property
     def all_time(self) -> bool:
@@ -139,15 +146,15 @@ class PointSolver:
     @cached_property
     def _nodes(self) -> list[float]:
         """Of a finite run at each corner."""
-        return [
-            count_nodes(
-                Realizations(case).typical if case.noise else case.hamiltonian(),
-                case.start,
-                case.stop or 0.0,
-                case.tolerance,
-            )
-            for case in self._corners
-        ]
+        found = []
+        for case, quiet in zip(self._corners, self._hamiltonians, strict=True):
+            stop, hamiltonian = case.stop or 0.0, Realizations(case).typical if case.noise else quiet
+            if hamiltonian.blocks:
+                nodes, segments = work_in_blocks(hamiltonian.blocks, stop, case.tolerance)
+                found.append(nodes + segments * SECONDS_PER_SEGMENT / SECONDS_PER_NODE)
+            else:
+                found.append(count_nodes(hamiltonian, case.start, stop, case.tolerance))
+        return found
 
     @cached_property
     def seconds_each(self) -> float:
@@ -175,13 +182,28 @@ class PointSolver:
                 for name, x in zip(self.names, values, strict=True)
             }
             count = len(named[self.names[0]])
+            if self._in_blocks:
+                parts.append(self._long_ones_apart(named))
+                continue
             found = noisy_points(self._case, named) if self._case.noise else [self._solve(named)]
             # A key that has no effect leaves all the points of a batch as one.
             part = joined([arrays_of(points) for points in found])
             parts.append({name: x.repeat(count // len(x), axis=0) for name, x in part.items()})
         return parts[0] if len(parts) == 1 else joined(parts)
 
-    def _solve(self, named: dict[str, Reals]) -> Points:
+    def _long_ones_apart(self, named: dict[str, Reals]) -> Part:
+        """A sequence that comes in blocks is solved by itself, and the short ones in a batch."""
+        count = len(named[self.names[0]])
+        points = [{name: float(x[k]) for name, x in named.items()} for k in range(count)]
+        short = np.array([count_steps(self._case.at(**p).sequence) <= WORTH_WALKING for p in points])
+        parts = [arrays_of(self._solve(points[k])) for k in np.flatnonzero(~short)]
+        if short.any():
+            batch = arrays_of(self._solve({name: x[short] for name, x in named.items()}))
+            parts.append({n: x.repeat(short.sum() // len(x), axis=0) for n, x in batch.items()})
+        places = np.argsort(np.argsort(short, kind="stable"))
+        return {name: values[places] for name, values in joined(parts).items()}
+
+    def _solve(self, named: Mapping[str, Any]) -> Points:
         case = self._case.at(**named)
         hamiltonian, stop = case.hamiltonian(), 0.0 if case.stop is None else case.stop
         if self.all_time:

@@ -29,8 +29,8 @@ _MOST_POINTS = 1024
 _FLAGGED = {
     Status.INACCURATE: "are less accurate than a scan aims for, by up to {error:.0e}",
     Status.LOWER_BOUND: (
-        "lie on a crossing or a line that could not be resolved, and hold a lower bound from a"
-        " finite time"
+        "hold a lower bound of the maximum, as they lie on a crossing or a line that could not be"
+        " resolved, or lose too slowly over too many repeats"
     ),
     Status.NOT_UNIQUE: f"have no unique steady state, and hold NaN; {NOT_UNIQUE}",
 }

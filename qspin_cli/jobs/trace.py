@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from qspin_cli.analysis.battery import figures_of_merit
-from qspin_cli.analysis.long_peak import PERIODS_SEARCHED, propagate_with_peak
+from qspin_cli.analysis.long_peak import PERIODS_SEARCHED, peak_in_blocks, propagate_with_peak, work_in_blocks
 from qspin_cli.analysis.observables import energy_probe, stored_energy, transition_probability
 from qspin_cli.analysis.results import Trace
 from qspin_cli.engine.maps import (
@@ -35,6 +35,7 @@ from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady import Outcome, SteadyOutputs
 from qspin_cli.jobs.windows import Windows
 from qspin_cli.solvers.periodic import PeriodicRun
+from qspin_cli.solvers.repeats import through_blocks
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.times import TimeList
 from qspin_cli.storage.chunks import Part
@@ -48,9 +49,11 @@ class TraceJob(Job[Trace]):
         super().__init__(case)
         self._time, hamiltonian = case.time or _NO_TIME, case.hamiltonian()
         self._system, self._formulas = compile_system(hamiltonian), Formulas(case, hamiltonian)
-        self._plan = plan(self._system, self._time.start, self._time.stop, case.tolerance)
-        self._periodic = PeriodicRun.if_faster(self._system, self._plan)
-        self._windows = None if self._periodic else Windows.if_long(self._system, self._plan)
+        self._blocks, self._periodic, self._windows = hamiltonian.blocks, None, None
+        if not self._blocks:
+            self._plan = plan(self._system, self._time.start, self._time.stop, case.tolerance)
+            self._periodic = PeriodicRun.if_faster(self._system, self._plan)
+            self._windows = None if self._periodic else Windows.if_long(self._system, self._plan)
         self._times, self._initial = self._time.values(), case.state
         self._steady_outputs = SteadyOutputs(case, self._system)
         self._steady_outcome: Outcome | None = None
@@ -66,12 +69,16 @@ class TraceJob(Job[Trace]):
 
     @property
     def forecast(self) -> Forecast:
-        points, nodes = self._time.points, self._system.cost * self._plan.nodes
+        points = self._time.points
+        if self._blocks:
+            nodes, segments = work_in_blocks(self._blocks, self._time.stop, self.case.tolerance)
+        else:
+            nodes, segments = self._system.cost * self._plan.nodes, len(self._plan.offsets)
         if self._periodic:
             periods = (self._time.stop - self._time.start) / self._periodic.period.length
             nodes *= (3 + min(periods, PERIODS_SEARCHED)) / periods
         seconds = on_this_kernel(SECONDS_PER_NODE * nodes * (2 if self._windows else 1))
-        seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * len(self._plan.offsets)
+        seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * segments
         seconds += self._formulas.seconds + on_this_kernel(self._steady_outputs.seconds)
         seconds += self._filter_seconds
         values = points * self._system.columns / 2
@@ -81,6 +88,10 @@ class TraceJob(Job[Trace]):
         system = self._system
         if self._windows:
             return self._windows.compute(chunk, self._times, progress)
+        if self._blocks:
+            (U, error), passages = through_blocks(self._blocks, self._times, self.case.tolerance)
+            peak = peak_in_blocks(passages, energy_probe(system.hamiltonian, self._initial))
+            return {"U": U[..., 0], "error": error, "peak": np.array(peak, float)}
         if self._periodic:
             (U, error), peak = propagate_with_peak(
                 self._periodic, self._times, self._initial, self._steady().steady
@@ -115,6 +126,8 @@ class TraceJob(Job[Trace]):
                 f"H repeats every {self._periodic.period.length:.6g}, and late times come from"
                 " powers of one period"
             )
+        if self._blocks:
+            notes.append("H is the same in every repeat, so those come from powers of the first")
         if any(sampled):
             notes.append("with loss, the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample

@@ -1,0 +1,149 @@
+"""A sequence with too many repeats to be integrated: powers of the integrator's map of one.
+
+That the repeats are alike is not taken on trust. The second is integrated too, and must match.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from qspin_cli.check.integrator import Solution, beginning, integrate, joined, pick, unreported
+from qspin_cli.check.products import powers, product
+from qspin_cli.check.sequences import copies
+from qspin_cli.check.system import System
+from qspin_cli.check.windows import Plan
+from qspin_cli.maths.arrays import ROUNDOFF, Reals
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.steps import Entry, Repeat, Wait
+
+# A repeat of up to so many steps in all is integrated.
+_FEW = 200
+
+# Every error of a repeat is multiplied, so its windows are short enough to leave only rounding.
+_ANGLE = 0.2
+
+# With a larger error, agreement would mean nothing.
+_USELESS = 1e-2
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
+    """The number of steps, and their duration."""
+    steps, length = 0, Fraction()
+    for entry in entries:
+        if not isinstance(entry, Repeat):
+            steps, length = steps + 1, length + Fraction(entry.duration)
+            continue
+        alike = [(entry.steps, entry.repeat)]
+        for body, count in ((body, 1) for body in copies(entry)) if entry.is_indexed else alike:
+            more, longer = _totals(body)
+            steps, length = steps + count * more, length + count * longer
+    return steps, length
+
+
+def _after(later: Solution, earlier: Solution) -> Solution:
+    """`later` goes on from the last map of `earlier`."""
+    return Solution(later.t, product(later.U, earlier.U[:, :, -1:]), later.error + earlier.error[-1])
+
+
+class _Follower:
+    """Each method gives the maps from its start to some times, and last to its end."""
+
+    def __init__(self, case: Case, budget: float) -> None:
+        self._case, self._budget = case, budget
+
+    def integrated(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Solution:
+        first, last = float(start), float(start + _totals(entries)[1])
+        system = System(self._case, steps=(entries, first))
+        # A time counts as after an ideal pulse that it meets but for rounding.
+        asked = np.append(np.clip(times + 4 * np.spacing(np.abs(times)), first, last), last)
+        asked = system.steps.after_instants(asked)
+        plan = Plan(system, np.union1d(asked, first), _ANGLE)
+        self._budget -= plan.work
+        if self._budget < 0:
+            raise _OutOfBudget
+        found = pick(integrate([plan], unreported)[0], np.unique(asked))
+        index = found.t.searchsorted(asked)
+        pace = plan.pace.rate[~system.steps.within_an_instant(plan.cuts[:-1], at_start=True)]
+        rate = 2 * pace.max(initial=0) + abs(self._case.S0) + abs(self._case.S1)
+        error = found.error[index] + 16 * ROUNDOFF * rate * max(abs(first), abs(last))
+        return Solution(np.append(times, last), found.U[:, :, index], error)
+
+    def repeated(self, repeat: Repeat, start: Fraction, times: Reals) -> Solution | None:
+        """None unless the repeats are alike."""
+        length = _totals(repeat.steps)[1]
+        if repeat.is_indexed or repeat.repeat < 3 or not length:
+            return None
+        late = 4 * np.spacing(np.abs(times))
+        counts = np.clip((times + late - float(start)) // float(length), 0, repeat.repeat - 1)
+        rests = np.maximum(times + late - counts * float(length), float(start))
+        order = np.argsort(rests)
+        first = self.followed(repeat.steps, start, rests[order])
+        second = self.followed(repeat.steps, start + length, times[:0])
+        if not np.abs(first.U[:, :, -1] - second.U[:, :, -1]).max() <= 2 * second.error[-1]:
+            return None
+        index, counts = np.append(np.argsort(order), -1), np.append(counts, repeat.repeat - 1)
+        U = product(first.U[:, :, index], powers(first.U[:, :, -1, 0], counts)[..., None])
+        end = float(start + length * repeat.repeat)
+        return Solution(np.append(times, end), U, 2 * (counts + 1) * first.error[-1])
+
+    def legs(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Iterator[Solution]:
+        """One after the other, each from the start of the first."""
+        so_far, groups = None, list(_grouped(entries))
+        for place, group in enumerate(groups):
+            end = start + _totals(group)[1]
+            due = times + 4 * np.spacing(np.abs(times)) < float(end)
+            count = len(times) if place == len(groups) - 1 else int(due.sum())
+            own, times, long = times[:count], times[count:], group[0]
+            if len(group) > 1 or not isinstance(long, Repeat) or _totals(group)[0] <= _FEW:
+                leg = self.integrated(group, start, own)
+            else:
+                leg = self.repeated(long, start, own) or self.followed(
+                    [entry for body in copies(long) for entry in body], start, own
+                )
+            yield (so_far := _after(leg, so_far) if so_far else leg)
+            start = end
+
+    def followed(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Solution:
+        legs = list(self.legs(entries, start, times))
+        return joined([*map(_without_end, legs[:-1]), legs[-1]])
+
+
+def _without_end(leg: Solution) -> Solution:
+    return Solution(leg.t[:-1], leg.U[:, :, :-1], leg.error[:-1])
+
+
+def _grouped(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
+    """Long repeats by themselves, and what lies between them."""
+    group = list[Entry]()
+    for entry in entries:
+        if _totals([entry])[0] <= _FEW:
+            group.append(entry)
+            continue
+        yield from ([group] if group else [])
+        yield [entry]
+        group = []
+    yield from [group] if group else []
+
+
+def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:
+    """The maps at those of some ascending times that the budget and the rounding allow."""
+    start, later = Fraction(case.start), times[times > case.start]
+    free = Fraction(float(times[-1])) - start - _totals(case.sequence)[1]
+    entries = [*case.sequence, Wait(wait=float(free) if free > 1e-100 else 0.0)]
+    found = [pick(beginning(Plan(System(case, steps=((), 0.0)), np.array([case.start]))), times)]
+    try:
+        for leg in _Follower(case, budget).legs(entries, start, later):
+            found.append(_without_end(leg))
+            if leg.t[-1] > times[-1] + 8 * math.ulp(times[-1]):
+                break
+    except _OutOfBudget:
+        pass
+    whole = joined(found)
+    kept = whole.error < _USELESS
+    return Solution(whole.t[kept], whole.U[:, :, kept], whole.error[kept])
