@@ -93,8 +93,8 @@ class Drive:
         peak, bandwidth = self.envelope.size(left, right)
         since = np.array([left, right]) - self.center
         rounded = 2 * abs(self.chirp) * (since * since).max(axis=0)
-        if isinstance(self.envelope, Formula):
-            rounded = rounded + self.envelope.rounded_angle(left, right)
+        if own := getattr(self.envelope, "rounded_angle", None):
+            rounded = rounded + own(left, right)
         return Size(
             abs(self.height) * peak * (1 + abs(self.drag) * bandwidth),
             bandwidth + np.abs(self.frequency + self.chirp * since).max(axis=0),
