@@ -127,6 +127,11 @@ def _remembered(tree: Tree, names: tuple[str, ...], numbers: tuple[Any, ...]) ->
     return _survey(tree, names, [np.array(x) if isinstance(x, tuple) else x for x in numbers])
 
 
+def forget() -> None:
+    """Drops the remembered surveys, so that one can be timed."""
+    _remembered.cache_clear()
+
+
 def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     count = max(map(np.size, numbers))
     spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
