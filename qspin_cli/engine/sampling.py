@@ -14,6 +14,9 @@ from qspin_cli.model.formula import Formula
 from qspin_cli.model.terms import SampledShape
 from qspin_cli.model.wave import Wave
 
+# An envelope's temporary arrays then stay in the processor's cache.
+_VALUES_AT_ONCE = 15_000
+
 
 def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
     return DriveArrays(
@@ -33,28 +36,36 @@ def runs_of(segment: Integers) -> list[tuple[int, int]]:
 
 
 def _nodes(plan: Plan, edges: Reals) -> Instants:
-    """Shape (panel, node, member or 1). The bases are the middles, clear of any knot."""
-    start, half = edges[:-1, None], (edges[1:, None] - edges[:-1, None]) / 2
+    """Shape (node, panel, member or 1). The bases are the middles, clear of any knot."""
+    start, half = edges[None, :-1], (edges[None, 1:] - edges[None, :-1]) / 2
     middle = start + half
-    return Instants(middle, ((start - middle) + half) + half * plan.rule.nodes[:, None])
+    offset = half * plan.rule.nodes[:, None, None]
+    offset += (start - middle) + half
+    return Instants(middle, offset)
 
 
 def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals:
-    terms, sampled, found = system.hamiltonian.terms, set(system.sampled), []
+    terms, sampled, wanted = system.hamiltonian.terms, set(system.sampled), []
+    if panels.edges[0, 0] == plan.knots[0, 0]:
+        for index in sampled:
+            if isinstance(formula := cast(Wave, terms[index]).envelope, Formula):
+                formula.require_knots(plan.knots[0], plan.knots[-1])
     for first, last in runs_of(panels.segment):
         segment = panels.segment[first]
         acting = plan.acting[plan.offsets[segment] : plan.offsets[segment + 1]].tolist()
         for slot, index in enumerate(index for index in acting if index in sampled):
             shape = cast(SampledShape, cast(Wave, terms[index]).envelope)
-            if isinstance(shape, Formula) and first == 0:
-                shape.require_knots(plan.knots[0], plan.knots[-1])
-            values = shape.sample(_nodes(plan, panels.edges[first : last + 1]))
-            found.append((slot, slice(first, last), values))
-    slots = max((slot + 1 for slot, _, _ in found), default=0)
-    width = max((values.shape[-1] for _, _, values in found), default=1)
+            wanted.append((slot, first, last, shape))
+    slots = max((slot + 1 for slot, *_ in wanted), default=0)
+    width = max([panels.edges.shape[1], *(getattr(shape, "members", 1) for *_, shape in wanted)])
     envelopes = np.zeros((slots, len(panels.segment), plan.rule.size, width, 1), complex)
-    for slot, part, values in found:
-        envelopes[slot, part, :, :, 0] = values
+    step = max(1, _VALUES_AT_ONCE // (plan.rule.size * width))
+    for slot, first, last, shape in wanted:
+        for low in range(first, last, step):
+            high = min(low + step, last)
+            values = shape.sample(_nodes(plan, panels.edges[low : high + 1]))
+            part = envelopes[slot, low:high, :, :, 0].swapaxes(0, 1)
+            (part if np.iscomplexobj(values) else part.real)[...] = values
     return envelopes.view(float)
 
 
@@ -68,5 +79,5 @@ def noise_at(system: System, plan: Plan, times: Reals) -> Reals:
 
 
 def _noise_on(system: System, plan: Plan, panels: Panels) -> Reals:
-    times = _nodes(plan, panels.edges).since(0.0)
+    times = _nodes(plan, panels.edges).since(0.0).swapaxes(0, 1)
     return noise_at(system, plan, times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)

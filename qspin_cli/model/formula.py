@@ -108,24 +108,32 @@ class Formula:
         own = slice(None) if which is None else which
         reach = abs(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
         shift = np.minimum(ROUNDOFF * reach, abs(self.delay))  # by which adding the delay rounds
+        # Members that share their pieces can share their panels, and none is padded.
+        common = None if which is None or np.ndim(self.delay) else found.in_common()
+        layout, columns = (common, slice(None)) if common else (found, own)
         return Surveyed(
             self,
-            found.edges[:, own] + self.delay,
-            found.peaks[:, own],
-            found.turns[:, own],
-            found.cuts[:, own] + self.delay,
+            layout.edges[:, columns] + self.delay,
+            layout.peaks[:, columns],
+            layout.turns[:, columns],
+            layout.cuts[:, columns] + self.delay,
             found.rounding[own],
             found.mistiming[own] + found.jumps[own] * shift,
             found.complex_at[own] + self.delay,
         )
+
+    def _periods(self, start: Parameter, stop: Parameter) -> tuple[Any, int]:
+        """The number of the first that these times meet, and how many they meet at most."""
+        assert self.period is not None
+        first = np.floor((start - self.delay) / self.period)
+        return first, max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
 
     def _repeated(self, start: Parameter, stop: Parameter) -> "Surveyed":
         assert self.period is not None
         check_period(self.tree, self.values, self.period)
         found, which = survey(self.tree, self.values, 0.0, self.period)
         own = slice(None) if which is None else which
-        first = np.floor((start - self.delay) / self.period)
-        count = max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
+        first, count = self._periods(start, stop)
         horizon = larger(abs(start), abs(stop)) + abs(self.delay)
         # A period's own errors recur, and those from rounding its start add up at random.
         jumps = found.jumps[own] + found.closing[own]
@@ -137,7 +145,7 @@ class Formula:
             ends = np.array(np.broadcast_arrays(start, stop, rounding)[:2])
             turn = count * (turns + 8).sum(axis=0, keepdims=True)  # each piece takes a panel
             top = peaks.max(axis=0, keepdims=True)
-            return Surveyed(self, ends, top, turn, ends[:0], rounding, mistiming, complex_at, False)
+            return Surveyed(self, ends, top, turn, ends[:0], rounding, mistiming, complex_at)
 
         def tiled(times: Reals) -> Reals:
             origins = (first + np.arange(count + 1.0)[:, None, None]) * self.period
@@ -154,8 +162,11 @@ class Formula:
         """Raises Fault if there are too many between these times for the engine to go through."""
         if self.period is None:
             return
-        length = highest(smaller(stop, self.stop) - larger(start, self.start))
-        if length > 2 * lowest(self.period) and not self.during(start, stop).has_all_knots:
+        pieces = len(survey(self.tree, self.values, 0.0, self.period)[0].peaks)
+        if (
+            self._periods(larger(start, self.start), smaller(stop, self.stop))[1] * pieces
+            > MOST_KNOTS
+        ):
             raise Fault(
                 f"has more than {MOST_KNOTS:,} smooth pieces in the time span, which is too many"
                 " unless the case is a trace without noise or filter function, and all its terms"
@@ -175,7 +186,6 @@ class Surveyed:
     rounding: Reals  # as `Bounds.rounded_angle`
     mistiming: Reals  # the error in its integral, as the times of its jumps are rounded
     complex_at: Reals  # a time at which it is not real, or NaN
-    has_all_knots: bool = True
 
     @property
     def members(self) -> int:

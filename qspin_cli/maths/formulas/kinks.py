@@ -15,7 +15,16 @@ from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
-from qspin_cli.maths.formulas.steps import FIXED, Intervals, Values, of_rows, steps_of, values_at
+from qspin_cli.maths.formulas.steps import (
+    FIXED,
+    LINE,
+    Intervals,
+    Values,
+    of_rows,
+    steps_of,
+    tangent,
+    values_at,
+)
 
 _NODES = 25
 _MARGIN = 1.01  # for what the polynomial through the nodes leaves out
@@ -62,6 +71,13 @@ def _roots(
     switch: Tree, values: Values, spans: Intervals, parts: Intervals
 ) -> tuple[Integers, Reals, Reals]:
     """Their rows, times and errors. A pole, where the sign may change too, counts as a root."""
+    if steps_of(switch)[-1].kind == LINE and not switches(switch):
+        own = of_rows(values, spans.row)
+        value, slope = tangent(switch, own, np.zeros(len(spans.row)))
+        if not np.iscomplexobj(value + slope):
+            roots = -value / slope
+            error = abs(tangent(switch, own, roots).base) + rounding_error(switch, own, roots)
+            return spans.row, roots, error / abs(slope)
     pieces = smooth_pieces(switch, values, spans, parts, for_roots=True)
     rule, degrees = chebyshev.rule(_NODES), np.arange(_NODES)[:, None]
     slivers = 2 * pieces.intervals.half <= sliver_width(spans, pieces.intervals)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas import faults
 from qspin_cli.maths.formulas.discs import enclosure
@@ -29,7 +29,7 @@ _SLIVER_STEPS, _SLIVER_SHARE = 8, 2.0**-62
 
 # NumPy's overhead for a call is that of some hundred numbers, so a few intervals are halved several
 # times in one go. Many are taken in blocks that stay in the cache.
-_AT_ONCE, _BLOCK = 256, 16384
+_AT_ONCE, _BLOCK = 512, 8192
 
 
 class Pieces(NamedTuple):
@@ -46,12 +46,15 @@ def sliver_width(spans: Intervals, intervals: Intervals) -> Reals:
 
 
 @cache
-def _family(depth: int) -> tuple[Reals, Reals, Flags]:
-    """[0, 1] with its halves, their halves and so on: the ends, and who descends from whom."""
-    left = np.concatenate([np.arange(2**level) / 2**level for level in range(depth + 1)])
-    right = left + np.concatenate([np.full(2**level, 0.5**level) for level in range(depth + 1)])
-    within = (left[:, None] >= left) & (right[:, None] <= right)
-    return left[:, None], right[:, None], within & ~np.eye(len(left), dtype=bool)
+def _family(depth: int) -> tuple[Reals, Reals, Integers]:
+    """[0, 1], its halves, their halves and so on: the ends, and the places of the ancestors.
+
+    Where there are fewer than `depth` of those, the rest are −1.
+    """
+    number = np.arange(1, 2 ** (depth + 1))
+    width = 0.5 ** np.floor(np.log2(number))
+    left = number * width - 1
+    return left[:, None], (left + width)[:, None], (number >> np.arange(1, depth + 1)[:, None]) - 1
 
 
 def _descendants(intervals: Intervals, depth: int) -> Intervals:
@@ -102,19 +105,19 @@ def smooth_pieces(
         ended = done | (2 * half <= shortest)
         open_ = ~ended
         if depth:
-            grid = ended.reshape(-1, len(parents.row))
-            reached = (_family(depth)[2].astype(np.float32) @ grid.astype(np.float32) == 0).ravel()
+            grid = np.append(ended, np.zeros(len(parents.row), bool)).reshape(-1, len(parents.row))
+            reached = ~grid.take(_family(depth)[2], axis=0).any(axis=0).ravel()
             ended, open_ = ended & reached, open_ & reached
             open_[: (2**depth - 1) * len(parents.row)] = False
         found.append((*tried.chosen(ended), size[ended], np.where(done, turn, 0.0)[ended]))
-        if (ended & ~done).any():
+        if not for_roots and (ended & ~done).any():
             slivers.append(tried.chosen(ended & ~done))
         counts += np.bincount(row[ended], minlength=len(counts))
         if counts.max() > MOST_PIECES:
             raise _too_many(spans, tried.chosen(ended), int(counts.argmax()))
         if open_.any():
             waiting.append(tried.chosen(open_).divided(2))
-    if slivers and not for_roots:
+    if slivers:
         joined = Intervals(*map(np.concatenate, zip(*slivers, strict=True)))  # type: ignore[arg-type]
         faults.refuse_unbounded(tree, values, spans, joined)
     row, left, right, size, turn = map(np.concatenate, zip(*found, strict=True))

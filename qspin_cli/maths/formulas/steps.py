@@ -125,6 +125,12 @@ def values_at(tree: Tree, values: Values, base: Any, offset: Any = 0.0) -> Numbe
     return found
 
 
+def tangent(tree: Tree, values: Values, times: Reals) -> Line:
+    """The value and the slope of a formula that is a LINE."""
+    line: Line = run(steps_of(tree), values, Line(times, 1.0), {}, lambda x: x, lambda _, x, __: x)
+    return line
+
+
 class Intervals(NamedTuple):
     """Intervals of time. Each belongs to a row, which is one member of a batch."""
 

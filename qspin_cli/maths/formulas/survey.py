@@ -1,7 +1,7 @@
 """All that is known of a formula over a span: its smooth pieces, their peaks, and its rounding."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -26,6 +26,9 @@ _AT_RANDOM = 3
 # A stretch is planned apart if it is lower than the peak by a power of the first number, and if
 # that saves the second times the work which the formula needs in any case.
 _STEP_DOWN, _WORTH_A_CUT = 16.0, 8.0
+
+# Rows share their pieces if that makes at most this many times as many.
+_MOST_IN_COMMON = 3
 
 # Surveys of up to this many rows are remembered.
 _MOST_REMEMBERED = 64
@@ -78,6 +81,27 @@ class Survey:
         marked &= (edges > edges[0]) & (edges < edges[-1]) & (span > 0)
         times = np.sort(np.where(marked, edges, edges[-1]), axis=0)
         return times[: marked.sum(axis=0).max()]
+
+    def in_common(self) -> "Survey | None":
+        """With edges, peaks and turns that serve all rows as one, if that takes few more pieces."""
+        _, left, right = self.pieces
+        edges = np.union1d(left, self.edges[-1])
+        if not 1 < len(edges) <= _MOST_IN_COMMON * len(self.edges):
+            return None
+        first = edges.searchsorted(left)
+        counts = edges.searchsorted(right) - first
+        parts = np.arange(counts.sum()) + (first + counts - counts.cumsum()).repeat(counts)
+        own, (peaks, rates) = (self.place, self.pieces.row), np.zeros((2, len(edges) - 1))
+        np.maximum.at(peaks, parts, self.peaks[own].repeat(counts))
+        np.maximum.at(rates, parts, (self.turns[own] / (right - left + 1e-300)).repeat(counts))
+        widths = np.diff(edges)
+        return replace(
+            self,
+            edges=edges[:, None],
+            peaks=peaks[:, None],
+            turns=(rates * widths)[:, None],
+            mass=np.array([peaks @ widths + 1e-300]),
+        )
 
 
 def _ends_of_runs(low: Flags, edges: Reals, shortest: Reals) -> Flags:
