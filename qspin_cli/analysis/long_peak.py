@@ -16,7 +16,7 @@ from qspin_cli.analysis.mean_peak import first_highest
 from qspin_cli.analysis.observables import energy_probe
 from qspin_cli.analysis.results import Steady
 from qspin_cli.engine.maps import applied, bloch_of, channel_of
-from qspin_cli.engine.plan import plan
+from qspin_cli.engine.plan import Plan, plan
 from qspin_cli.engine.propagate import Propagator, count_nodes
 from qspin_cli.engine.sweep import NO_TIMES, TIE, Probe, Wanted, sweep
 from qspin_cli.engine.system import BLOCH, UNITARY, System
