@@ -14,7 +14,7 @@ from qspin_cli.check.states import coordinates, density, initial_mixture, popula
 from qspin_cli.check.steady import fixed_point, periodic_mean
 from qspin_cli.check.system import Period, System
 from qspin_cli.check.traces import Difference, Engine, held_to, verify_partly, worst
-from qspin_cli.check.windows import ANGLE, BUDGET, Plan
+from qspin_cli.check.windows import ANGLE, Plan
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 
@@ -115,7 +115,8 @@ def _steady_search(point: Point, budget: float) -> "Search":
         system, np.array([0, period.length if period else math.tau / system.steady_rate()])
     )
     if period is None or whole.work > budget:
-        return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, min(budget, BUDGET))
+        budget = min(budget, max(whole.work, _SAMPLING_WORK))
+        return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, budget)
     fine = _sampled(whole)
     phases = 2 * int(np.clip(fine.windows + 2, _FEWEST_PHASES, _MOST_PHASES) / 2)
     return _Steady(

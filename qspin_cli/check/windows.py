@@ -9,14 +9,11 @@ import numpy as np
 from qspin_cli.check.system import System
 from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals
 
-# The work that one case may take, unless all of it is asked for. The unit is one plain window of
-# one member, which takes some 4 µs.
-BUDGET = 500_000
-
 # The radians of motion in a window. Two steps of DOP853 then err by about 1e-13.
 ANGLE = 0.4
 
-# The work for a window of a density matrix, and what a term and a noise's mode add, as measured.
+# The unit of work is one plain window of one member, which takes some 4 µs. These are the work for
+# a window of a density matrix, and what a term and a noise's mode add, as measured.
 _WORK_FOR_DENSITY, _WORK_PER_TERM, _WORK_PER_MODE = 2.5, 0.15, 0.003
 
 # A long span is cut evenly into pieces of so many windows, or into so many pieces, so that the

@@ -24,7 +24,7 @@ def sweep(reach, rate, center=0, **keys):
 
 @pytest.fixture
 def small_budget(monkeypatch):
-    monkeypatch.setattr(checking, "BUDGET", 8000)
+    monkeypatch.setattr(checking.work, "BUDGET", 8000)
 
 
 def test_a_landau_zener_sweep_is_covered_whole():
@@ -44,7 +44,7 @@ def test_long_tables_many_pulses_and_many_modes_fit_the_budget():
         (Case(coupling=[pulse | {"center": 1e5 * k} for k in range(1000)], time=[1e8]), None),
         (Case(g=0.3, noise={"gamma": 0.3}, time=[10]), np.ones((1, 5000))),
     ]:
-        assert Plan(System(case, Z), np.array([case.start, case.stop])).work < checking.BUDGET
+        assert Plan(System(case, Z), np.array([case.start, case.stop])).work < checking.work.BUDGET
 
 
 def test_stretches_reach_both_ends_and_the_crossing_within_the_budget():

@@ -94,7 +94,7 @@ def test_a_fault_in_a_scan_over_all_time_is_caught(monkeypatch):
 
 @pytest.mark.parametrize(("run", "more"), [(solve, {}), (scan, {"scan": {"g": [0.1, 0.2]}})])
 def test_a_late_fault_in_a_run_beyond_the_budget_is_caught(monkeypatch, run, more):
-    monkeypatch.setattr(checking, "BUDGET", 20_000)
+    monkeypatch.setattr(checking.work, "BUDGET", 20_000)
     late = {"shape": "gaussian", "center": 4321, "sigma": 2, "area": "pi", "frequency": 1}
     keys = TORUS | more | {"coupling": [late], "time": [6000]}
     check = run(Case(**keys), compare="auto").ode
@@ -106,7 +106,7 @@ def test_a_late_fault_in_a_run_beyond_the_budget_is_caught(monkeypatch, run, mor
 @pytest.mark.parametrize(("keys", "points", "size"), [(TORUS, 301, 1e-7), (CASE2, 3, 1e-6)])
 def test_a_stored_result_beyond_the_budget_is_tied_to_the_check(monkeypatch, keys, points, size):
     """By stretches between output times, or by powers of a period. The engine itself is right."""
-    monkeypatch.setattr(checking, "BUDGET", 10_000)
+    monkeypatch.setattr(checking.work, "BUDGET", 10_000)
     job, result = computed(Case(**keys, time={"stop": 6000, "points": points}))
     assert job.check(result, False, unreported).ode.partly
     assert agrees(job, result)

@@ -118,7 +118,7 @@ def test_the_checks_own_g2_and_spectrum_are_the_closed_forms():
 
 
 def test_spectra_beyond_the_budget_are_said_not_to_be_covered(monkeypatch):
-    monkeypatch.setattr(checking, "BUDGET", 3000)
+    monkeypatch.setattr(checking.work, "BUDGET", 3000)
     check = checked(DAMPED | SPECTRA)
     assert check.agrees and check.partly
     assert check.coverage.startswith("the steady state, but not g2 or emission")
@@ -129,7 +129,7 @@ def test_spectra_beyond_the_budget_are_said_not_to_be_covered(monkeypatch):
     [{"time": {"stop": 100}}, {"scan": {"g": [0.1], "t_max": 100}}, {"scan": {"g": [0.1]}}],
 )
 def test_strong_damping_is_partly_checked(monkeypatch, kind):
-    monkeypatch.setattr(checking, "BUDGET", 20_000)
+    monkeypatch.setattr(checking.work, "BUDGET", 20_000)
     check = checked({"g": 0.1, "omega": 1, "relaxation": {"T1": 1, "T2": 1e-4}} | kind)
     assert check.agrees and check.partly
 

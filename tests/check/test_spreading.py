@@ -40,8 +40,8 @@ def test_only_long_work_is_spread_and_no_bit_changes(monkeypatch, kind):
     whole = check(case, result, True, unreported, workers).ode
     assert not workers.items
 
-    monkeypatch.setattr(checking, "_ITEM_WORK", 500)
-    monkeypatch.setattr(checking, "_WORTH_SPREADING", 2000)
+    monkeypatch.setattr(checking.work, "ITEM", 500)
+    monkeypatch.setattr(checking.work, "WORTH_SPREADING", 2000)
     here, there = (check(case, result, True, unreported, *how).ode for how in ((), (workers,)))
     assert workers.items > 1
     assert there.agrees and there.coverage == whole.coverage
