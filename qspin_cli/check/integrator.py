@@ -16,6 +16,7 @@ import numpy as np
 from qspin_cli.check.lindblad import Lindblad
 from qspin_cli.check.products import accumulate, product
 from qspin_cli.check.schroedinger import Schroedinger
+from qspin_cli.check.system import System
 from qspin_cli.check.windows import Plan, Windows
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 
@@ -198,3 +199,24 @@ def integrate(plans: Sequence[Plan], progress: Progress) -> list[Solution]:
             phase = plan.system.common_phase(plan.times[0], at.t)[:, None]
             legs[index].append(Solution(at.t, at.U * phase, at.error))
     return [pick(joined(parts), plan.times) for parts, plan in zip(legs, plans, strict=True)]
+
+
+def along_rows(system: System, edges: Reals) -> tuple[Numbers, Reals]:
+    """The maps from the first of each row of edges to the later ones, and each row's error.
+
+    The edges ascend row after row, and neighbours are the ends of a window. The system has one
+    member. The maps have shape (row, column, later edge, row of edges).
+    """
+    left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+    pace = system.pace(left, right)
+    parts = (slice(first, first + _AT_ONCE) for first in range(0, len(left), _AT_ONCE))
+    _, found, errors = zip(
+        *_solve(
+            Windows(system, left[part], right[part], pace.coupling[part] > 0, pace.rounding[part])
+            for part in parts
+        ),
+        strict=True,
+    )
+    maps = np.concatenate(found, axis=2)
+    maps = maps.reshape(*maps.shape[:2], len(edges), -1).swapaxes(2, 3)
+    return accumulate(maps), np.concatenate(errors).reshape(len(edges), -1).sum(axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
 from qspin_cli.check.products import powers
 from qspin_cli.check.states import coordinates, density, initial_mixture, populations, probability
-from qspin_cli.check.steady import fixed_point, periodic_mean
+from qspin_cli.check.steady import fixed_point, periodic_mean, periodic_peak
 from qspin_cli.check.system import Period, System
 from qspin_cli.check.traces import Difference, Engine, held_to, verify_partly, worst
 from qspin_cli.check.windows import ANGLE, Plan
@@ -254,9 +254,12 @@ class _Steady(Search):
             samples.append(excited(pick(leg, self.plan.times)))
         channel, own = leg.U[:, :, -1, 0].real, float(leg.error[-1]) + self.period.error(0.0)
         error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
-        mean, coarse = periodic_mean(np.concatenate(samples)[:-1])
-        met = peak * np.array([1, abs(case.S1 - case.S0)])
-        verdict = self._judge(met, self.period.length, error, self._hidden)
+        mean, coarse = periodic_mean(even := np.concatenate(samples)[:-1])
+        top, unsure, hidden = float(peak), 0.0, self._hidden
+        if len(even) < _MOST_PHASES:  # they then follow every motion
+            (top, unsure), hidden = periodic_peak(even), 0.0
+        met = top * np.array([1, abs(case.S1 - case.S0)])
+        verdict = self._judge(met, self.period.length, error + unsure, hidden)
         differences = [
             verdict.difference,
             _apart((channel @ state)[1:], claim.steady_bloch, claim.error + error),

@@ -55,7 +55,9 @@ class Schroedinger:
         """U·exp(i·S0·width), shape (2, 2, window, member), from the final state (row, ...)."""
         system, area, width = block.system, state[0].real, (block.right - block.left)[:, None]
         if self._columns == 1:
-            U = np.array([[state[1], -state[2].conj()], [state[2], state[1].conj()]])
+            # The steps lose a little of the norm, always with one sign, and that would add up.
+            top, bottom = state[1:] / np.linalg.norm(state[1:], axis=0)
+            U = np.array([[top, -bottom.conj()], [bottom, top.conj()]])
         else:
             U = state[1:].reshape(2, 2, *area.shape).copy()
         U *= np.exp(-0.5j * (area + (system.S1 - system.S0) * width))

@@ -31,6 +31,7 @@ def test_a_landau_zener_sweep_is_covered_whole():
     check = solve(sweep(1000, 0.05), compare="auto").ode
     assert (check.agrees, check.partly, check.coverage) == (True, False, "all 601 times")
     assert check.allowed_difference < 1e-8
+    assert check.max_difference < 5e-11  # a drift of the check's own norm would give 4e-10
     assert check.P[-1] == pytest.approx(1 - np.exp(-2 * np.pi * 0.1**2 / 0.05), abs=0.01)
 
 

@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.check import regression
+from qspin_cli.check.steady import periodic_peak
 from qspin_cli.check.system import System
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import checking
@@ -72,6 +75,13 @@ def test_a_wrong_sign_of_y_in_the_initial_state_is_caught(monkeypatch, keys):
     assert not checked(keys | MIXED).agrees
 
 
+@pytest.fixture(scope="module")
+def spectra():
+    """With times too, at which the channel is right."""
+    case = Case(**DAMPED, **SPECTRA, time=[5])
+    return case, solve(case, compare="auto")
+
+
 @pytest.mark.parametrize(
     ("record", "field", "name"),
     [
@@ -82,12 +92,15 @@ def test_a_wrong_sign_of_y_in_the_initial_state_is_caught(monkeypatch, keys):
         ("emission", "spectrum", "emission"),
     ],
 )
-def test_a_wrong_steady_state_or_spectrum_is_caught_and_named(record, field, name):
-    result = solve(case := Case(**DAMPED, **SPECTRA), compare="auto")
+@pytest.mark.parametrize("factor", [1 - 1e-7, 1 + 1e-7])
+def test_a_wrong_steady_state_or_spectrum_is_caught_and_named(spectra, record, field, name, factor):
+    case, result = spectra
     assert result.ode.agrees and name in result.ode.coverage
     right = getattr(result, record)
-    wrong = replace(right, **{field: getattr(right, field) * (1 - 1e-4)})
-    (warning,) = recheck(case, replace(result, **{record: wrong})).warnings
+    wrong = replace(right, **{field: getattr(right, field) * factor})
+    wrong = recheck(case, replace(result, **{record: wrong}))
+    assert wrong.ode.max_difference_U > wrong.ode.allowed_difference
+    (warning,) = wrong.warnings
     assert f"disagrees: {name} differs" in warning
 
 
@@ -115,6 +128,29 @@ def test_the_checks_own_g2_and_spectrum_are_the_closed_forms():
     exact = P * rate * rabi**2 * (nu**2 + rabi**2 / 2 + rate**2) / (nu**2 + rate**2 / 4) / poles
     value, error = regression.emission(system, nu, np.inf)
     assert (np.abs(value - exact / (2 * np.pi)) <= error).all() and error.max() < 1e-8
+
+
+def test_spectra_under_a_slow_modulation_are_covered_and_give_the_difference():
+    check = checked(DAMPED | SPECTRA | {"omega0": 0.1})
+    assert check.agrees and not check.partly
+    assert 0 < check.max_difference_U < 1e-10
+
+
+def test_spectra_do_not_depend_on_how_many_values_are_held_at_once(monkeypatch):
+    system, x = System(Case(**DAMPED, time=[1])), np.array([0, 0.9, 1, 77.7, 30])
+    for method in (regression.g2, regression.emission):
+        whole = method(system, x, np.inf)
+        with monkeypatch.context() as patch:
+            patch.setattr(regression, "_AT_ONCE", 1)
+            assert method(system, x, np.inf).value == pytest.approx(whole.value, abs=1e-11)
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.floats(0, 7), st.floats(0, 5), st.integers(1, 3))
+def test_a_peak_between_the_samples_is_found(phase, height, harmonic):
+    t = np.arange(128) * 2 * np.pi / 128
+    peak, error = periodic_peak(np.exp(height * (np.cos(harmonic * t - phase) - 1)))
+    assert abs(peak - 1) < 1e-11 + error and error < 1e-3
 
 
 def test_spectra_beyond_the_budget_are_said_not_to_be_covered(monkeypatch):

@@ -91,11 +91,8 @@ def _trace_verdicts(
     plan, count = maps.plan(Z), result.realizations or 1
     if not full:
         if plan.work > work.BUDGET:
-            engine = partial(engine_maps, case, Z)
-            yield (
-                range(1),
-                verify_partly(plan, maps.stored(Z, kept[:1]), engine, work.BUDGET, progress),
-            )
+            stored, engine = maps.stored(Z, kept[:1]), partial(engine_maps, case, Z)
+            yield range(1), verify_partly(plan, stored, engine, work.BUDGET, progress)
             return
         count = min(count, max(1, int(_SAMPLE_SHARE * work.BUDGET / max(plan.work, 100))))
     if count == 1:
@@ -172,6 +169,8 @@ def check_trace(
         covered[-1] += (" or " if len(covered) > 1 else " nor ").join(missed)
     partly = verdict.stretches is not None or bool(missed)
     failures = [_failure(name, found) for name, found in findings.items() if not found.agrees]
+    if not case.time or (failures and difference.agrees):  # the maps then say nothing of it
+        difference = worst(list(findings.values()))
     check = TraceCheck(
         t=result.t[chosen],
         P=P if result.realizations else P[0],
