@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -27,6 +27,10 @@ _ENDLESS_WINDOWS, _ENDLESS_ANGLE = 8000, 0.1
 
 # Three phases have to line up on a torus, which two beats do only to within this fraction.
 _TORUS_SHORTFALL = 0.6
+
+# Two beats can also be nearly in step, and then line up only late. That happened in one of 1,000
+# random scans. So a run that falls short is followed up to this many times as far, for a second.
+_PATIENCE = 128
 
 # Stepping through periods by matrix products stops where its error would reach this.
 _STROBOSCOPIC_ERROR = 1e-4
@@ -148,7 +152,7 @@ class Search(ABC):
         """The fraction of a maximum that may hide between two edges."""
         return (2 * self.plan.angle) ** 2
 
-    def _follow(self, legs: Iterator[Solution]) -> tuple[Reals, Solution]:
+    def _follow(self, legs: Iterable[Solution]) -> tuple[Reals, Solution]:
         """The largest P and ΔE, and the last leg."""
         case, met = self.point.case, np.zeros(2)
         mixture = initial_mixture(case)
@@ -281,7 +285,18 @@ class _Endless(Search):
         start, stop = self.plan.times.tolist()
         beats = (stop - start) * (self.point.claim.beat_frequency or 0.0) / math.tau
         shortfall = _TORUS_SHORTFALL if self.is_torus and beats > 2 else None
-        return self._judge(met, stop, float(last.error[-1]), shortfall)
+        error = float(last.error[-1])
+        verdict = self._judge(met, stop, error, shortfall)
+        if verdict.difference.agrees or not self._judge(met, stop, error, None).difference.agrees:
+            return verdict
+        longer = Plan(self.plan.system, np.array([start, start + _PATIENCE * (stop - start)]))
+        for _, leg in walk([longer], unreported):
+            met = np.maximum(met, self._follow([leg])[0])
+            reached = max(stop, float(leg.t[-1]))
+            verdict = self._judge(met, reached, max(error, float(leg.error[-1])), shortfall)
+            if verdict.difference.agrees:
+                break
+        return verdict
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,12 @@ def agrees(job, result):
 )
 @pytest.mark.parametrize(
     "kind",
-    [{}, {"noise": {"gamma": 0.05, "modes": 9, "realizations": 3, "seed": 1}}, {"decay": 0.01}],
+    [
+        {},
+        {"noise": {"gamma": 0.05, "modes": 9, "realizations": 3, "seed": 1}},
+        {"decay": 0.01},
+        {"relaxation": {"T1": 100}},
+    ],
 )
 def test_a_fault_in_a_trace_is_caught(monkeypatch, fault, kind):
     keys = PULSE | kind | {"time": {"stop": 80, "points": 5}}
@@ -149,6 +154,16 @@ def test_a_scan_that_is_too_low_or_too_high_is_caught(keys, factor):
     assert agrees(job, result)
     wrong = replace(result, max_P=result.max_P * factor, max_delta_E=result.max_delta_E * factor)
     assert not agrees(job, wrong)
+
+
+def test_two_beats_that_line_up_late_raise_no_alarm():
+    """P stays below 0.33 for 17 beats. A finite scan finds 0.95782 by t = 1e5."""
+    level = {"amplitude": 1.115138, "frequency": 0.471476, "phase": -0.81983}
+    coupling = {"amplitude": 0.096424, "frequency": 0.385828, "phase": 0.155089}
+    case = Case(level=[level], coupling=[coupling], scan={"S1": [0.385828], "resonances": False})
+    result = scan(case, compare="auto")
+    assert result.max_P[0] == pytest.approx(0.9578, abs=1e-3)
+    assert result.ode.agrees and "1 long enough" in result.ode.coverage
 
 
 @pytest.mark.parametrize("key", ["dt", "time_scale", "delay", "area", "mixer"])
