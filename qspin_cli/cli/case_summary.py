@@ -130,7 +130,9 @@ def _emission_lines(emission: dict[str, Any], steady_P: float) -> Iterator[str]:
             len(peaks) > len(named)
         )
     else:
-        yield f"{lead} is highest at ν = {emission['highest_at']:.6g}, with {emission['highest']:.4g}"
+        yield (
+            f"{lead} is highest at ν = {emission['highest_at']:.6g}, with {emission['highest']:.4g}"
+        )
     if (lines := emission["coherent"]) and steady_P > 0:
         share = sum(line["weight"] for line in lines) / steady_P
         strongest = max(lines, key=lambda line: line["weight"])["frequency"]
@@ -161,10 +163,11 @@ def _scan_lines(scan: Scan, facts: dict[str, Any]) -> Iterator[str]:
         yield from _steady_lines(facts)
     if scan.final_P is not None:
         yield f"the final P {_range_and_top(facts, 'final_P')}"
-        if facts.get("max_final_delta_E"):
+        if _adds_to_P(facts, "final"):
             yield f"the final ΔE {_range(facts, 'final_delta_E')}"
         if curves.final_z(scan) is not None:
-            yield f"P is from state 0; from 'initial', the final ρ00 − ρ11 {_range(facts, 'final_z')}"
+            z = _range(facts, "final_z")
+            yield f"P is from state 0; from 'initial', the final ρ00 − ρ11 {z}"
     if "resonances" in facts:
         count = len(facts["resonances"])
         whose = "" if scan.steady_P is None else " of H without relaxation"
@@ -185,10 +188,16 @@ def _steady_lines(facts: dict[str, Any]) -> Iterator[str]:
         yield "it is unique at none of these points"
         return
     yield f"the steady P {_range_and_top(facts, 'steady_P')}"
-    if facts["max_steady_delta_E"]:
-        yield f"the steady ΔE {_range_and_top(facts, 'steady_delta_E')}"
     if f"{facts['max_P']:.6g}" != f"{facts['max_steady_P']:.6g}":
-        yield f"these are means over the drive's phases, within which P reaches {facts['max_P']:.6g}"
+        yield f"that is the mean over a period, within which P reaches {facts['max_P']:.6g}"
+    if _adds_to_P(facts, "steady"):
+        yield f"the steady ΔE {_range_and_top(facts, 'steady_delta_E')}"
+
+
+def _adds_to_P(facts: dict[str, Any], kind: str) -> bool:
+    """Whether the final or the steady ΔE is worth a line: it is neither 0, nor the same as P."""
+    energy = f"{kind}_delta_E"
+    return bool(facts.get(f"max_{energy}")) and _range(facts, energy) != _range(facts, f"{kind}_P")
 
 
 def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:

@@ -7,7 +7,7 @@ import click
 
 from qspin_cli.cli import terminal
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
-from qspin_cli.spec.problems import InputError
+from qspin_cli.spec.problems import InputError, Problem
 
 
 @click.command("terms", short_help="List the largest terms of the paper's series.")
@@ -44,6 +44,9 @@ def command(
     for draft, case in zip(cases.drafts, cases.build().values(), strict=True):
         if case.time and not case.scan:
             try:
+                if case.relaxation:
+                    message = "the paper's series knows none; drop it with --set relaxation=null"
+                    raise InputError(Problem(message, ("relaxation",)))
                 truncation = first_truncation(case)
             except InputError as error:
                 raise draft.locate(error) from None
@@ -68,7 +71,7 @@ def command(
             }
     if not listings:
         raise InputError(
-            f"{file}: has only scans, and the series is for a time trace; give a case with 'time'"
+            f"{file}: has no time trace, which the series is for; give a case with 'time'"
         )
     if as_json:
         terminal.print_json({"cases": listings})

@@ -110,7 +110,7 @@ def _channel(trace: Trace) -> dict[str, Numbers]:
     if trace.channel is None:
         return {}
     *realization, time = np.indices(trace.channel.shape[:-2]).reshape(trace.channel.ndim - 2, -1)
-    table: dict[str, Numbers] = {"realization": index for index in realization}
+    table: dict[str, Numbers] = {"realization": realization[0]} if realization else {}
     table["t"], parts = trace.t[time], ("trace", "x", "y", "z")
     for after, before in np.ndindex(4, 4):
         table[f"{parts[after]}_from_{parts[before]}"] = trace.channel[..., after, before].ravel()

@@ -40,6 +40,8 @@ _DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
     results.CoherentLines: ("line",),
     results.Correlation: ("tau",),
 }
+# In a tree of groups the spectrum's `frequency` hides that of its lines, so their ticks repeat it.
+_TICKS: dict[tuple[type, str], str] = {(results.CoherentLines, "line"): "frequency"}
 _CHECKED = "checked_"
 _CHUNK_BYTES = 2**18
 _STORED_AS_ATTRIBUTES = (float, int, bool, str)
@@ -82,7 +84,8 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
     for name, array in arrays.items():
         for dimension, length in zip(named[name], array.shape, strict=True):
             if dimension not in scales:
-                ticks = arrays.get(dimension.removeprefix(_CHECKED), np.arange(length))
+                source = _TICKS.get((type(record), dimension), dimension.removeprefix(_CHECKED))
+                ticks = arrays.get(source, np.arange(length))
                 scales[dimension] = _create(group, dimension, ticks)
                 scales[dimension].make_scale(dimension)
         if name not in named[name]:
@@ -110,13 +113,14 @@ def _as_checked(
 ) -> tuple[dict[str, tuple[str, ...]], dict[str, Numbers]]:
     """Renames the dimensions that the ODE check covered in part, and keeps their ticks as arrays.
 
-    In a tree of groups, one dimension must have the same ticks all the way down.
+    In a tree of groups, one dimension must have the same ticks all the way down. A scanned
+    parameter may be called `sample`, and is then never the check's dimension of that name.
     """
     partly = {
         dimension: arrays.get(dimension, np.arange(length))
         for name, array in arrays.items()
         for dimension, length in zip(named[name], array.shape, strict=True)
-        if dimension in inherited and len(inherited[dimension]) != length
+        if dimension in inherited and (len(inherited[dimension]) != length or dimension == "sample")
     }
     named = named | {dimension: (dimension,) for dimension in partly}
     return {

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 from qspin_cli import Case
 from qspin_cli.analysis.drive import drive_values
+from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.storage.files import read_results
 
 TABLE = """
@@ -88,3 +90,45 @@ def test_a_figure_shows_a_tables_drive_unless_told_not_to(qspin, table):
     for flags, shown in (((), True), (("--no-drive",), False)):
         qspin("plot", "outputs/c.h5", "-o", "c.svg", *flags)
         assert ("H_{12}" in Path("c.svg").read_text(encoding="utf-8")) == shown
+
+
+MANY = """
+defaults: {g: 0.1, time: {stop: 3}}
+cases:
+  a: {}
+  b: {S1: 0}
+  sampled: {noise: {gamma: 0.1, seed: 1}}
+  warned: {noise: {gamma: 0.1, seed: 1, modes: 1, realizations: 2}}
+  lines: {omega: 1, scan: {omega: "0.9:1.1:5"}}
+  map: {scan: {g: [1, 2], S1: [1, 2, 3]}}
+"""
+
+
+def test_many_cases_end_with_an_overview(qspin):
+    Path("c.yaml").write_text(MANY)
+    run = qspin("solve", "c.yaml", "--compare", "none")
+    rows = {line.split()[0]: line for line in run.stdout.splitlines() if line}
+    assert len(rows) == 10
+    assert f"P = {math.sin(0.3) ** 2:.6g}" in rows["b"]
+    assert "one noise sample" in rows["sampled"]
+    assert "1 resonance" in rows["lines"] and "2×3 map" in rows["map"]
+    assert "warning" in rows["warned"] and "warning: warned:" in run.stderr
+    assert "warning" not in rows["a"]
+    assert run.stdout.endswith("qspin show outputs/c.h5\n")
+    assert "at t = 3" in qspin("show", "outputs/c.h5").stdout
+    assert "at t = 3" in said(qspin, MANY, "--verbose")
+    assert len(json.loads(said(qspin, MANY, "--json"))["cases"]) == 6
+
+
+def test_the_overview_shows_a_check_that_disagrees(qspin, monkeypatch):
+    def disagreeing(self, result, *arguments):
+        checked = check(self, result, *arguments)
+        return replace(checked, ode=replace(checked.ode, agrees=self.case.name != "c3"))
+
+    check = TraceJob.check
+    monkeypatch.setattr(TraceJob, "check", disagreeing)
+    Path("c.yaml").write_text(
+        "cases:\n" + "".join(f"  c{k}: {{g: 1, time: [1]}}\n" for k in range(6))
+    )
+    rows = qspin("solve", "c.yaml", status=1).stdout.splitlines()
+    assert [row.split()[0] for row in rows if "DISAGREES" in row] == ["c3"]

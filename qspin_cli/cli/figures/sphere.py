@@ -82,12 +82,12 @@ def draw(figure: Figure, trace: Trace, hamiltonian: Hamiltonian, frame_name: str
     axes.plot(*flat[0], "o", color="black", markerfacecolor="white", label=f"$t$ = {t[0]:g}")
     axes.plot(*flat[-1], "o", color=VERMILION, markersize=4, label=f"$t$ = {t[-1]:g}")
     axes.legend(loc="lower left", fontsize=8)
-    figure.supxlabel(_caption(trace, frame, joined), fontsize=8, color="0.3")
+    figure.supxlabel(_caption(trace, frame, frame_name, joined), fontsize=8, color="0.3")
     return axes
 
 
-def _caption(trace: Trace, frame: Frame, joined: bool) -> str:
-    text = "in the lab frame"
+def _caption(trace: Trace, frame: Frame, frame_name: str, joined: bool) -> str:
+    text = "in the lab frame" if frame_name == "lab" else "in the frame in which H is written"
     if frame.frequency or frame.chirp:
         text = f"in the frame that turns at {frame.frequency:.6g}"
         text += ", and with the chirp" * bool(frame.chirp)
