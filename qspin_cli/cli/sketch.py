@@ -29,6 +29,10 @@ def _shown(result: Trace | Scan) -> Iterator[tuple[str, dict[str, Reals], Reals]
         points = result.refined or result
         values, title, _ = curves.leading(points)
         yield title, points.axes, values
+        if result.final_P is not None:
+            yield "final P", result.axes, result.final_P
+        if (z := curves.final_z(result)) is not None:
+            yield "final (1 − z)/2 from 'initial'", result.axes, (1 - z) / 2
         return
     if not is_only_steady(result):
         title = {None: "{}", 1: "{} of one realization"}.get(result.realizations, "mean {}")

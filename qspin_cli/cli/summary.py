@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qspin_cli.analysis.results import Scan, Trace, is_only_steady
-from qspin_cli.cli import terminal
+from qspin_cli.cli import curves, terminal
 from qspin_cli.cli.case_summary import largest_energy, show_case
 from qspin_cli.cli.digest import digest, one_sample
 from qspin_cli.cli.terminal import counted, duration, say
@@ -112,11 +114,12 @@ def _headline(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, float, 
     """The one quantity that stands for a case, its value, and the case's error estimate."""
     if isinstance(result, Trace) and result.steady and is_only_steady(result):
         return "steady P", result.steady.P, result.steady.error_estimate
-    if "max_steady_P" in facts:
-        return "steady P", facts["max_steady_P"], result.error_estimate
+    if isinstance(result, Scan):  # a narrow line may lie between the points of the grid
+        values, quantity, _ = curves.leading(result.refined or result)
+        return quantity, float(np.fmax.reduce(values, axis=None)), result.error_estimate
     if energy := largest_energy(facts):
         return "max ΔE", energy, result.error_estimate
-    return "max P", facts["highest_P" if "highest_P" in facts else "max_P"], result.error_estimate
+    return "max P", facts["highest_P"], result.error_estimate
 
 
 def _contents(result: Trace | Scan) -> str:

@@ -120,6 +120,11 @@ def test_many_cases_end_with_an_overview(qspin):
     assert len(json.loads(said(qspin, MANY, "--json"))["cases"]) == 6
 
 
+def test_the_overview_counts_a_line_between_grid_points(qspin):
+    text = said(qspin, "g: 1e-4\nomega: 1\nscan: {S1: [0.5, 2]}")
+    assert " c 1 " in text.partition("ODE time")[2]
+
+
 def test_the_overview_shows_a_check_that_disagrees(qspin, monkeypatch):
     def disagreeing(self, result, *arguments):
         checked = check(self, result, *arguments)
