@@ -95,8 +95,8 @@ def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -
     detuning = np.sqrt(transverse**2 + gap**2 * transverse / np.maximum(longitudinal, 1e-100))
     photons = {"omega0": lines.n_omega0, "omega": lines.n_omega}.get(along, 1)
     half_widths = detuning / np.maximum(np.abs(photons), 1)
-    profile: Reals = np.unique(lines.center[:, None] + half_widths[:, None] * finder.PROFILE)
-    return profile[(profile >= grid.min()) & (profile <= grid.max())]
+    profile = np.unique(lines.center[:, None] + half_widths[:, None] * finder.PROFILE)
+    return np.asarray(profile[(profile >= grid.min()) & (profile <= grid.max())])
 
 
 def _curves(values: Part) -> Part:

@@ -1,11 +1,11 @@
-"""The extremes of |f|² for real double Fourier series f(x, y) = Σ c[j, k]·exp(i(jx + ky))."""
+"""The extremes of |f|² for double Fourier series f(x, y) = Σ c[j, k]·exp(i(jx + ky))."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 from qspin_cli.maths.matrices import squared_modulus
 
 _MOST_CANDIDATES = 24
@@ -20,7 +20,7 @@ _SHARE_OF_ERROR = 1e-3
 _FAINT = 1e-7
 
 
-def highest(coefficients: Reals, sign: float = 1.0, error: Reals | float = 0.0) -> Reals:
+def highest(coefficients: Numbers, sign: float = 1.0, error: Reals | float = 0.0) -> Reals:
     """The maximum of sign·|f|² for each series of coefficients (series, j, k).
 
     The search stops well below the relative `error` that the series has already.
@@ -41,7 +41,8 @@ def highest(coefficients: Reals, sign: float = 1.0, error: Reals | float = 0.0) 
     best, chosen = np.full(len(size), -np.inf), coefficients[series]
     for _ in range(_MOST_STEPS):
         right = np.exp(v[:, None] * rates_y)[:, :, None] * along_y
-        inner = (chosen @ right.view(float)).view(complex) * np.exp(u[:, None] * rates_x)[..., None]
+        inner = (chosen @ right.view(chosen.dtype)).view(complex)
+        inner *= np.exp(u[:, None] * rates_x)[..., None]
         d = np.tensordot(along_x, inner, (1, 1)).swapaxes(1, 2)  # derivatives of f
         real = sign * (d[0, 0].conj() * d).real
         np.maximum.at(best, series, real[0, 0])
@@ -64,7 +65,7 @@ def highest(coefficients: Reals, sign: float = 1.0, error: Reals | float = 0.0) 
     return best
 
 
-def _without_faint_edges(coefficients: Reals) -> Reals:
+def _without_faint_edges(coefficients: Numbers) -> Numbers:
     """As (j, k, series). A shift of the harmonics does not change |f|."""
     ordered = np.ascontiguousarray(coefficients.transpose(1, 2, 0))
     sizes, kept = np.abs(ordered), []
@@ -81,11 +82,11 @@ def _waves(count: int, half_turns: int) -> Complexes:
     return np.asarray(np.exp(1j * math.pi / (count + 2) * np.outer(cells, np.arange(count))))
 
 
-def _grid(coefficients: Reals, sign: float) -> tuple[Reals, float, float]:
-    """sign·|f|² as (x, y, series), and the sides of a cell. It is even, so y stops at π."""
+def _grid(coefficients: Numbers, sign: float) -> tuple[Reals, float, float]:
+    """sign·|f|² as (x, y, series), and the sides of a cell. y stops at π if c is real."""
     rows, columns, count = coefficients.shape
-    along_y = _waves(columns, 1) @ coefficients
-    values = (_waves(rows, 2) @ along_y.reshape(rows, -1)).reshape(-1, columns + 5, count)
+    along_y = _waves(columns, 1 + np.iscomplexobj(coefficients)) @ coefficients
+    values = (_waves(rows, 2) @ along_y.reshape(rows, -1)).reshape(-1, *along_y.shape[1:])
     return sign * squared_modulus(values), math.pi / (rows + 2), math.pi / (columns + 2)
 
 

@@ -13,5 +13,6 @@ range of |b|² is needed.
 | `periodic`  | The same for one tone or two commensurate ones, whose symmetry saves work  |
 | `general`   | Batches of all other periodic drives, in which each point has its period   |
 | `torus`     | The modes of two incommensurate tones                                      |
+| `unsplit`   | Their maximum where the levels coincide, and the relative phase is fixed   |
 | `supremum`  | Puts it together                                                           |
 """

@@ -63,8 +63,15 @@ class Drives:
         return np.asarray(2 * self.hamiltonian.S0 + mean_level(self.hamiltonian, self.lengths))
 
     def unsplit(self) -> Flags:
-        """Whether the levels coincide on average, to rounding."""
-        return np.asarray(np.abs(self.mean_splitting()) <= 64 * ROUNDOFF * self.scale)
+        """Whether the levels coincide on average, or do so in the frame amid the carriers."""
+        splitting, lowest, highest = self.mean_splitting(), *np.full((2, len(self.scale)), math.nan)
+        for term in self.hamiltonian.coupling:
+            assert isinstance(term, Wave)
+            ahead = np.where(np.equal(term.amplitude, 0), math.nan, term.frequency)
+            for frequency in (ahead, ahead if term.rotating and not term.mixer else -ahead):
+                lowest, highest = np.fmin(lowest, frequency), np.fmax(highest, frequency)
+        nearest = np.fmin(np.abs(splitting), np.abs(splitting + (lowest + highest) / 2))
+        return np.asarray(nearest <= 64 * ROUNDOFF * (self.scale + np.abs(self.carrier)))
 
     def halved(self) -> Flags:
         """Whether the level has only even harmonics, and the coupling only odd ones."""

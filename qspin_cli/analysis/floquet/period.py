@@ -179,7 +179,8 @@ class Period:
             )
             energy = np.abs(splitting - carrier) / 2
         at_start = self._advance(state, phase) if later else state.astype(complex)
-        return Modes(at_start, lowest, swept.peaks[0], mean, error, energy, self.gap)
+        repeats = ~resolved | (np.abs(self.cosine) <= 4 * self.error)
+        return Modes(at_start, lowest, swept.peaks[0], mean, error, energy, self.gap, repeats)
 
     def _phase_at(self, time: Parameter) -> Parameter:
         """The angle of the fundamental."""

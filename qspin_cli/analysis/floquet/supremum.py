@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from qspin_cli.analysis.floquet import periodic
+from qspin_cli.analysis.floquet import periodic, unsplit
 from qspin_cli.analysis.floquet.general import Drives, members_of
-from qspin_cli.analysis.floquet.period import state_along
+from qspin_cli.analysis.floquet.period import like_costs, state_along
 from qspin_cli.analysis.floquet.tones import Modes, Tones, reduction_of
 from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
 from qspin_cli.analysis.observables import GROUND
@@ -83,13 +83,16 @@ def over_all_time(
     batch = _Batch(hamiltonian, start, initial)
     max_P, excited, doubt, mean_P, quasi_energy, beat = np.zeros((6, len(batch.tones)))
     doubt += 1  # it stays so at a point that has no period
-    for index, modes in batch.modes(tolerance):
+    repeating = np.zeros(len(doubt), bool)
+    for index, modes, maxima in batch.modes(tolerance):
         share = np.abs(modes.start[0]) ** 2
-        max_P[index] = _supremum(modes, GROUND)
-        excited[index] = _supremum(modes, batch.initial(index)) if initial[1] else max_P[index]
+        max_P[index], excited[index], repeating[index] = maxima[0], maxima[-1], modes.repeats
         mean_P[index] = share * modes.mean + np.abs(modes.start[1]) ** 2 * (1 - modes.mean)
         quasi_energy[index], beat[index] = modes.quasi_energy, modes.beat_frequency
         doubt[index] = modes.error
+    if repeating.any():
+        repeating &= batch.may_repeat() & ((batch.q > 0) | batch.others)
+        doubt[repeating] = 1
     # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
     slope = 2 * np.sqrt(np.maximum(max_P, excited))
     error = np.minimum(2 * doubt * (slope + 2 * doubt), 1)
@@ -101,11 +104,11 @@ def over_all_time(
         known = batch.swaps_levels() & ((initial[0] * initial[1] == 0) | (spacing == 0))
         known &= flagged & (doubt < 1)
         max_P[known], excited[known], mean_P[known], error[known] = 1, 1, 0.5, ROUNDOFF
-        repeating = batch.may_repeat() & (doubt >= 1)
-        for i in np.flatnonzero(repeating).tolist():
-            max_P[i], excited[i], mean_P[i], error[i] = batch.over_one_period(i)
+        repeating |= batch.may_repeat() & (doubt >= 1)
+        if len(i := np.flatnonzero(repeating)):
+            max_P[i], excited[i], mean_P[i], error[i] = batch.over_two_periods(i)
         status[error > goal] = Status.INACCURATE
-        for i in np.flatnonzero((doubt > _HOPELESS) & ~known & ~repeating).tolist():
+        if len(i := np.flatnonzero((doubt > _HOPELESS) & ~known & ~repeating)):
             status[i], error[i], mean_P[i] = Status.LOWER_BOUND, 1.0, math.nan
             max_P[i], excited[i] = batch.lower_bounds(i)
     return Points(
@@ -137,21 +140,39 @@ class _Batch:
         columns, self._gauge, self._carrier = reduction_of(hamiltonian)
         self.tones = Tones(*columns)
         self._start = np.full(len(self.tones), start)
-        self._others = np.isnan(self.tones.splitting)
+        self.others = np.isnan(self.tones.splitting)
         self.p, self.q = self.tones.cycles()
         self._drives = None
-        if self._others.any():
+        if self.others.any():
             self._drives = Drives(hamiltonian, len(self.tones))
-            self.p[self._others] = self.q[self._others] = self._gauge[self._others] = 0
-            self._carrier[self._others] = self._drives.carrier[self._others]
+            self.p[self.others] = self.q[self.others] = self._gauge[self.others] = 0
+            self._carrier[self.others] = self._drives.carrier[self.others]
 
-    def initial(self, index: Integers) -> Complexes:
-        """The initial state in the frame of each of these points."""
+    def _states(self, index: Integers) -> list[Complexes]:
+        """State 0 and, if that is another, the initial state in the frame of each point."""
+        if not self._initial[1]:
+            return [GROUND]
         turn = np.exp(-1j * (self._gauge[index] + self._carrier[index] * self._start[index]))
-        return np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])
+        return [GROUND, np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])]
 
-    def modes(self, tolerance: float) -> Iterator[tuple[Integers, Modes]]:
-        """A group of points at a time, with their indices."""
+    def _suprema(self, index: Integers, modes: Modes) -> list[Reals]:
+        return [_supremum(modes, state) for state in self._states(index)]
+
+    def _from_torus(self, index: Integers, found: TorusModes) -> tuple[Modes, list[Reals]]:
+        tones = self.tones[index]
+        angles = tones.angles(self._start[index])
+        modes = _on_torus(found, angles, bool(self._initial[1]))
+        maxima = self._suprema(index, modes)
+        if (fixed := tones.unsplit & (modes.error <= _HOPELESS)).any():
+            depth = (tones.e0 / tones.omega0)[fixed]
+            for maximum, state in zip(maxima, self._states(index[fixed]), strict=True):
+                maximum[fixed] = unsplit.highest_excitation(
+                    found[fixed], depth, angles[:, fixed], state
+                )
+        return modes, maxima
+
+    def modes(self, tolerance: float) -> Iterator[tuple[Integers, Modes, list[Reals]]]:
+        """A group of points at a time: their indices, modes, and maxima from `_states`."""
         need_lowest = bool(self._initial[1])
         for (p, q, rotates), group in self._groups():
             tones = self.tones[group]
@@ -161,8 +182,7 @@ class _Batch:
                     tones, accuracy, first_guesses(tones, accuracy), _MOST_WORK
                 ):
                     index = group[found.index]
-                    angles = self.tones[index].angles(self._start[index])
-                    yield index, _on_torus(found, angles, need_lowest)
+                    yield index, *self._from_torus(index, found)
                 continue
             for batch, period in periodic.periods_of(tones, p, q):
                 index = group[batch]
@@ -174,17 +194,18 @@ class _Batch:
                     modes = replace(
                         modes, quasi_energy=abs(energy - carrier * np.rint(energy / carrier))
                     )
-                yield index, modes
+                yield index, modes, self._suprema(index, modes)
         if drives := self._drives:
             for unfolded in (False, True):
-                chosen = self._others & drives.repeats & (drives.unfolded() == unfolded)
+                chosen = self.others & drives.repeats & (drives.unfolded() == unfolded)
                 for index, period in drives.periods(chosen):
                     carrier = self._carrier[index] if unfolded else None
-                    yield index, period.modes(self._start[index], need_lowest, carrier)
+                    modes = period.modes(self._start[index], need_lowest, carrier)
+                    yield index, modes, self._suprema(index, modes)
 
     def _groups(self) -> Iterator[tuple[tuple[int, int, bool], Integers]]:
         """The points of `Tones` that have the same cycles, and whether their frame turns."""
-        left, rotates = ~self._others, self._carrier != 0
+        left, rotates = ~self.others, self._carrier != 0
         while left.any():
             i = left.argmax()
             same = left & (self.p == self.p[i]) & (self.q == self.q[i]) & (rotates == rotates[i])
@@ -199,43 +220,49 @@ class _Batch:
         return np.asarray(self.tones.unsplit & (self.p > 0) & (self.p % 2 == 1) & (self.q % 2 == 0))
 
     def may_repeat(self) -> Flags:
-        """Whether a period that propagates by ±1 does so by its nature, and not on a hidden line.
+        """Whether a motion that seems to repeat does so by its nature, and not on a hidden line.
 
-        That is so for a constant H, and for several tones without a splitting. The quasi-energies
-        of two coincide at every ratio, but for a coupling of the order p + q, which is 0 if both
-        are odd.
+        That is so for a constant H, and for a carrier without a splitting. With a second tone the
+        quasi-energies coincide at every ratio, but for a term of the order p + q, which is 0 if
+        both are odd.
         """
-        tones, p, q = self.tones, self.p, self.q
-        natural = (tones.unsplit & (p > 0) & (q > 0)) | ((tones.e0 == 0) & (q == 0))
+        tones, q = self.tones, self.q
+        natural = (tones.unsplit & (q > 0)) | ((tones.e0 == 0) & (q == 0))
         if drives := self._drives:
-            return np.where(self._others, drives.repeats & drives.unsplit(), natural)
+            return np.where(self.others, drives.repeats & drives.unsplit(), natural)
         return np.asarray(natural)
 
-    def over_one_period(self, i: int) -> tuple[float, float, float, float]:
+    def over_two_periods(self, index: Integers) -> Reals:
         """The largest P and excitation, the mean P and their error, for a motion that repeats."""
-        if self._drives and self._others[i]:
-            length = float(self._drives.lengths[i])
-        else:
-            point = self.tones[i : i + 1]
-            length = math.tau / float(periodic.fundamental(point, self.p[i], self.q[i])[0])
-        start = float(self._start[i])
-        start = start if self._carrier[i] else math.remainder(start, length)
-        swept = self._follow(i, start, length, _PERIOD_TOLERANCE)
-        P, excited = swept.peaks[:, 0]
-        return P, excited, swept.integrals[0, 0] / length, 2 * swept.error[0]
+        tones, p, q = self.tones[index], self.p[index], self.q[index]
+        frequency = np.where(
+            q > 0, tones.omega / np.maximum(q, 1), periodic.fundamental(tones, 0, 0)
+        )
+        length = 2 * math.tau / np.where((q == 0) & (p > 0), tones.omega0, frequency)
+        if self._drives:
+            length = np.where(self.others[index], 2 * self._drives.lengths[index], length)
+        start = self._start[index]
+        start = np.where(self._carrier[index], start, np.fmod(start, length))
+        found = np.empty((4, len(index)))
+        for part in like_costs(self._rates()[index] * length):
+            swept = self._follow(index[part], start[part], length[part], _PERIOD_TOLERANCE)
+            found[:, part] = *swept.peaks, swept.integrals[0] / length[part], 2 * swept.error
+        return found
 
-    def lower_bounds(self, i: int) -> tuple[float, float]:
+    def lower_bounds(self, index: Integers) -> Reals:
         """The largest P and excitation within a finite time."""
-        if self._drives and self._others[i]:
-            rate = self._drives.rate[i]
-        else:
-            rate = self.tones.scale[i] + self.tones.omega0[i] + self.tones.omega[i]
-        length = _FALLBACK_PHASE / float(rate + abs(self._carrier[i]))
-        P, excited = self._follow(i, float(self._start[i]), length, 1e-9).peaks[:, 0]
-        return P, excited
+        length = _FALLBACK_PHASE / self._rates()[index]
+        return self._follow(index, self._start[index], length, 1e-9).peaks
 
-    def _follow(self, i: int, start: float, length: float, tolerance: float) -> Swept:
-        system = compile_system(members_of(self._hamiltonian, np.array([i])))
+    def _rates(self) -> Reals:
+        """Of the fastest motion in the lab frame."""
+        rates = self.tones.scale + self.tones.omega0 + self.tones.omega
+        if self._drives:
+            rates = np.where(self.others, self._drives.rate, rates)
+        return np.asarray(rates + np.abs(self._carrier))
+
+    def _follow(self, index: Integers, start: Reals, length: Reals, tolerance: float) -> Swept:
+        system = compile_system(members_of(self._hamiltonian, index))
         panels = plan(system, start, start + length, tolerance)
         probes = [Probe(GROUND), Probe(self._initial)]
         return sweep(system, panels, NO_TIMES, probes, Wanted(integrals=True))

@@ -125,3 +125,5 @@ class Modes:
     error: Reals  # of the mode's direction; 1 where it could not be found
     quasi_energy: Reals
     beat_frequency: Reals
+    # Whether the motion repeats after one or two periods, as far as double precision can tell.
+    repeats: Flags | bool = False

@@ -63,6 +63,7 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
     inside = (axis.low <= center) & (center <= axis.high)
     kept = np.flatnonzero(inside & (order <= most) & (nominal >= min_width))
     cut_off = f"orders up to {most}" + (f", widths down to {min_width:g}" if min_width else "")
+    cut_off += ", of one carrier photon" * (axis.is_unsplit and axis.has_two_tones)
     table = _table(axis, [lines[i] for i in kept], widths[kept], (n[kept], m[kept]), cut_off)
 
     if not max_order:
@@ -109,15 +110,14 @@ def _search(axis: Axis, max_order: int) -> tuple[list[_Line], Integers, Reals, l
     """The lines in and just beyond the range, ascending: with their orders, widths and warnings."""
     tones = axis.tones(np.array([axis.low]))
     driven = axis.is_modulated or (axis.name != "omega0" and tones.omega[0])
-    unsplit = axis.name != "S1" and tones.unsplit[0]
     exists = tones.g[0] and axis.low < axis.high
     if exists and not driven and axis.name == "S1":  # a constant H has Rabi's line
         gap = 2 * tones.g[0]
         line = _Line(axis.reference.splitting[0], 0, gap, gap, RESOLVED)
         return [line], np.zeros((2, 1), np.int64), np.array([2 * gap]), []
-    if not (exists and driven) or (unsplit and not axis.has_two_tones):
+    if not (exists and driven) or (axis.is_unsplit and not axis.has_two_tones):
         return [], np.empty((2, 0), np.int64), np.empty(0), []
-    if unsplit:
+    if axis.is_unsplit:
         lines = _unsplit_lines(axis, max_order)
         n = np.array([line.label for line in lines], np.int64)
         return lines, np.array([n, -np.ones_like(n)]), np.full(len(n), math.nan), []

@@ -80,6 +80,11 @@ class Axis:
     def has_two_tones(self) -> bool:
         return self.is_modulated and bool(self.reference.omega[0])
 
+    @property
+    def is_unsplit(self) -> bool:
+        """Whether the levels coincide all along the axis."""
+        return self.name != "S1" and bool(self.reference.unsplit[0])
+
     def tones(self, x: Reals) -> Tones:
         columns = {name: row.repeat(len(x)) for name, row in vars(self.reference).items()}
         if self.name == "S1":
