@@ -21,7 +21,7 @@ ORDER = np.random.default_rng(0).permutation(SIDE * SIDE)
 POINTS = np.array([E0[ORDER // SIDE], S1[ORDER % SIDE]])
 QUTIP_POINTS = 20
 
-TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13)
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13)
 
 
 def by_harmonics(count: int = 45) -> np.ndarray:
@@ -148,7 +148,7 @@ def memory() -> None:
     axes = ["--e0", "0:10:500", "--S1=-5:5:500", "--omega0", 1, "--g", G]
     rates = ["--set", f"relaxation={{down: {DOWN}, dephasing: {DEPHASING}}}"]
     with tempfile.TemporaryDirectory() as folder:
-        seconds, megabytes = process([*QSPIN, "scan", *axes, *rates, "-j", 1], Path(folder))
+        seconds, megabytes = process([*QSPIN, "scan", *axes, *rates, "--workers", 1], Path(folder))
     print(f"\nThe same map at 500 x 500, as a command: {seconds:.2f} s and {megabytes:.0f} MB")
 
 

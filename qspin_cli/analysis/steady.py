@@ -27,6 +27,10 @@ GOAL = 1e-8
 # 1e-13 over it, against its fifth power.
 _STRONGER: Reals = 2e-3 * np.arange(1.0, 6.0)
 
+# What is enough inside the panels: of the run that only gives the period's map, and of the one that
+# finds the largest P. The error that turns up is part of the estimate.
+_INSIDE_FOR_MAP, _INSIDE_FOR_PEAK = 1e-4, GOAL / 100
+
 _MIXED = np.array([[0.5 + 0.5j], [0]])  # the completely mixed state
 
 
@@ -62,15 +66,14 @@ def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
     """The period's end is worked to the tolerance times γT."""
     down, up, _ = system.hamiltonian.relaxation or Rates()
     forgotten = min(1.0, float(np.min((down + up) * period)))
-    return plan(system, 0.0, period, tolerance * forgotten / 4, inside=tolerance)
+    return plan(system, 0.0, period, tolerance * forgotten / 4, inside=_INSIDE_FOR_MAP)
 
 
 def steady_states(system: System, tolerance: float) -> SteadyStates:
     """For a periodic system with relaxation and without decay."""
     period = working_period(system)
-    panels = plan_period(system, period, tolerance)
     down, up, _ = system.hamiltonian.relaxation or Rates()
-    cycle = _over_the_period(system, panels)
+    cycle = _over_the_period(system, plan_period(system, period, tolerance))
     state, error, P_error = _fixed_point(cycle)
     # Dephasing alone leaves the completely mixed state as it is.
     mixed = np.broadcast_to(down + up == 0, error.shape)
@@ -85,6 +88,7 @@ def steady_states(system: System, tolerance: float) -> SteadyStates:
 
     hopeless = ~(error < 1)
     state[:, hopeless], error[hopeless], P_error[hopeless] = _MIXED, 1, 1
+    panels = plan(system, 0.0, period, tolerance, inside=_INSIDE_FOR_PEAK)
     swept = sweep(system, panels, NO_TIMES, [Probe(state)], Wanted(integrals=True))
     error += swept.error
     P_error += np.minimum(1, 4 * swept.action + swept.peaks[0]) * error
