@@ -23,13 +23,12 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as stopping, tempfile.TemporaryDirectory() as racing:
         if options.stops:
-            hits, slowest = stop_and_resume(
+            hits, compared, slowest = stop_and_resume(
                 Path(stopping), options.stops, options.seed, options.sem
             )
             print(f"{hits.total()} stops:", ", ".join(f"{n} {kind}" for kind, n in hits.items()))
-            print(
-                f"  no hang, no orphan, the same bits; the slowest took {slowest:.1f} s", flush=True
-            )
+            print(f"  no hang and no orphan; the slowest stop by a signal took {slowest:.1f} s")
+            print(f"  all {compared} finished runs have the bits of an undisturbed one", flush=True)
         race(Path(racing), options.pairs)
         print(f"{options.pairs} pairs of runs on one output: none lost")
 

@@ -49,7 +49,7 @@ def test_a_signal_saves_says_how_to_go_on_and_leaves_no_orphans(folder, name, wo
 
 
 def test_stops_at_random_moments_with_large_results(folder):
-    hits, _ = stop_and_resume(folder, 6, seed=0, target_sem=6e-4)
+    hits, *_ = stop_and_resume(folder, 6, seed=0)
     assert len(hits) == 6
 
 

@@ -19,6 +19,7 @@ LARGE = (
     "g: 0.1\ntime: {{stop: 4, points: 8001}}\nnoise: {{gamma: 0.1, seed: 1, keep: 2, realizations:"
     " auto, target_sem: {target}, max_realizations: 1e6}}"
 )
+_BYTES_PER_RESULT = 800_000
 STOPS = ("SIGTERM", "SIGINT", "SIGUSR1", "SIGKILL", "worker", "all workers")
 
 # Anything slower is taken for a hang.
@@ -63,36 +64,60 @@ def _stop(run, kind, choices):
     return None
 
 
-def stop_and_resume(folder, count, seed, target_sem):
-    """Stops runs until `count` stops have hit. Every run is resumed to its end, and compared."""
+def _saved(folder):
+    """Bytes in all checkpoints."""
+    total = 0
+    for path in folder.glob("*.checkpoint"):
+        with suppress(OSError):
+            total += path.stat().st_size
+    return total
+
+
+def _await_moment(run, folder, choices):
+    """Counted in results, so that it does not depend on the machine's speed.
+
+    One moment in five is in the workers' start-up, and the others are while results come in.
+    """
+    enough = _saved(folder) + choices.randrange(5) * _BYTES_PER_RESULT
+    wait_until(lambda: len(living(run.pid)) > 1 or run.poll() is not None, _SECONDS_TO_FINISH)
+    wait_until(lambda: _saved(folder) >= enough or run.poll() is not None, _SECONDS_TO_FINISH)
+    time.sleep(choices.uniform(0, 0.1))
+
+
+def stop_and_resume(folder, count, seed, target_sem=2e-4):
+    """Stops runs until `count` stops have cut work short. Each is resumed to its end, and compared.
+
+    Gives the number of stops of each kind, the number of results compared, and the longest stop.
+    """
     (folder / "large.yaml").write_text(LARGE.format(target=target_sem))
     command = ["solve", "large.yaml", "--compare", "none", "--quiet", "--resume"]
-    began = time.monotonic()
     subprocess.run([*QSPIN, *command, "-o", "one.h5", "--workers", "1"], cwd=folder, check=True)
-    length, expected = time.monotonic() - began, contents(folder / "one.h5")
-    command += ["-o", "two.h5", "--workers", "2", "--checkpoint-every", "0.1"]
+    expected = contents(folder / "one.h5")
+    command += ["-o", "two.h5", "--workers", "2", "--checkpoint-every", "0"]
     choices, hits, slowest, finished = random.Random(seed), Counter(), 0.0, False
+    compared = 0
     while hits.total() < count or not finished:
+        assert compared < 10 * count, "the runs end before they can be stopped"
         kind = STOPS[hits.total() % len(STOPS)]
         with watched(*command, cwd=folder) as run:
             status = None
             if hits.total() < count:
-                wait_until(lambda: len(living(run.pid)) > 1 or run.poll() is not None)
-                time.sleep(choices.uniform(0, length / 2))
+                _await_moment(run, folder, choices)
                 status = _stop(run, kind, choices)
             began = time.monotonic()
             text = run.communicate(timeout=_SECONDS_TO_STOP if status else _SECONDS_TO_FINISH)[1]
             slowest = max(slowest, time.monotonic() - began if status else 0)
-        if status is not None:
-            hits[kind] += 1
         if finished := (folder / "two.h5").exists():
             assert contents(folder / "two.h5") == expected
             (folder / "two.h5").unlink()
+            compared += 1
         if not (finished and status):  # a signal may have come as late as Python's own exit
             assert (run.returncode, finished) == (status or 0, not status), (kind, text)
             for line in text.splitlines():
                 assert line.startswith(("error:", "warning:", "note:")), (kind, text)
-    return hits, slowest
+        if not finished or "repeats its work" in text:
+            hits[kind] += 1
+    return hits, compared, slowest
 
 
 def race(folder, count):
