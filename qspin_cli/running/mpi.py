@@ -20,11 +20,16 @@ _COPIES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 def _modules() -> tuple[Any, Any]:
     try:
         from mpi4py import MPI, futures
+    except ModuleNotFoundError:
+        raise InputError(
+            '--mpi: needs mpi4py; in qspin\'s folder, run: pip install ".[mpi]"'
+        ) from None
     except (ImportError, RuntimeError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
-            f"--mpi: needs mpi4py and an MPI library ({reason}); in qspin's folder, run: pip"
-            ' install ".[mpi]"'
+            f"--mpi: mpi4py finds no MPI library that it can use ({reason}); load the cluster's MPI"
+            " module, or build mpi4py with that library's mpicc: pip install --force-reinstall"
+            " --no-binary mpi4py mpi4py"
         ) from None
     return MPI, futures
 

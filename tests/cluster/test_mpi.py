@@ -96,3 +96,12 @@ def test_copies_that_are_not_one_world_are_refused(folder, name):
 def test_without_mpi4py_it_says_what_to_install(qspin, monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert ".[mpi]" in qspin("scan", "--omega0", "0.2:1:9", "--mpi", status=2).stderr
+
+
+@pytest.mark.parametrize("error", ["RuntimeError", "ImportError"])
+def test_without_an_mpi_library_it_does_not_ask_for_mpi4py_again(qspin, folder, monkeypatch, error):
+    Path("mpi4py.py").write_text(f"raise {error}('cannot load MPI library')")
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.delitem(sys.modules, "mpi4py", raising=False)
+    text = qspin("scan", "--omega0", "0.2:1:9", "--mpi", status=2).stderr
+    assert "MPI module" in text and ".[mpi]" not in text
