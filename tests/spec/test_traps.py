@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from qspin_cli import load
+from qspin_cli import Case, load, solve
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.noise import settle
 from qspin_cli.spec.files import CaseFile
@@ -27,6 +27,7 @@ def warnings(term, more=""):
     ("term", "more", "named"),
     [
         (f"{SQUARE}, phase: pi/2", "", ["rotating"]),
+        (f"{SQUARE}, phase: -90, rotating: true", "", ["radians", "'-90*pi/180'"]),
         (SQUARE, "scan: {coupling.0.phase: 0:2*pi:9}", ["rotating"]),
         (SQUARE, "level: [{amplitude: 1, phase: 1}]", ["level.0", "frequency"]),
         (STEPS + "[[0, 0.2], [1, 0.3], [2, 0.4]]", "", ["'dt'"]),
@@ -59,6 +60,7 @@ def test_a_trap_gets_one_warning_that_names_the_key(term, more, named):
     [
         (f"{SQUARE}, phase: pi/2, rotating: true", ""),
         (f"{SQUARE}, phase: pi", ""),
+        (f"{PEAK}, frequency: 30, delay: 3, phase: -90", ""),
         (f"{SQUARE}, phase: 1", "scan: {coupling.0.frequency: 0:2:3}"),
         (f"{PEAK}, center: 1, chirp: 1", ""),
         (STEPS + "[[0, 0.2], [1, 0.3], [2, 0]]", ""),
@@ -85,3 +87,12 @@ def test_the_examples_stay_quiet():
 
 def test_a_train_of_traps_does_not_fill_the_screen():
     assert len(warnings("}, {".join([f"{SQUARE}, phase: 1"] * 50))) == 4
+
+
+@pytest.mark.parametrize(
+    ("keys", "warned"), [({}, False), ({"tolerance": 1e-12}, False), ({"tolerance": 1e-13}, True)]
+)
+def test_a_microsecond_at_five_gigahertz_misses_only_a_tolerance_below_the_default(keys, warned):
+    result = solve(Case(S1="10*pi", omega="10*pi", g="pi/50", time={"stop": 1000}, **keys))
+    assert 1e-12 < result.error_estimate < 1e-9
+    assert ["was missed" in warning for warning in result.warnings] == [True] * warned
