@@ -83,6 +83,7 @@ class System:
         self.dissipator = dissipator(case) if case.is_mixed and not as_U else None
         self._level, self._coupling = _Sum(read_level(case)), _Sum(read_coupling(case))
         self._drives = self._level.drives + self._coupling.drives
+        self._repeating = [drive for drive in self._drives if drive.has_period]
         self.noise = None
         if case.noise:
             assert Z is not None
@@ -101,7 +102,8 @@ class System:
     def cuts(self, start: float, stop: float) -> Reals:
         """Where a term begins, ends, jumps or kinks."""
         first, last = np.searchsorted(self._cuts, [start, stop])
-        return self._cuts[first:last]
+        repeated = [drive.repeated_cuts(start, stop) for drive in self._repeating]
+        return np.unique(np.hstack([self._cuts[first:last], *repeated]))
 
     def values(self, left: Reals, offset: Reals) -> tuple[Reals, Complexes]:
         """ε and H12, shape (stage, window, member), at the times left + offset (stage, window)."""
@@ -141,7 +143,7 @@ class System:
 
     def steady_rate(self) -> float:
         """For a system of tones, an angular frequency that none of its motions exceeds."""
-        pace = self.pace(np.zeros(1), np.ones(1))
+        pace = self.pace(np.zeros(1), np.full(1, 1e30 if self._repeating else 1.0))
         if self.dissipator is not None:
             still = abs(self.S1 - self.S0) + float(np.abs(self.dissipator).max())
             return float(pace.rate[0]) or still or 1.0
@@ -149,9 +151,14 @@ class System:
 
     def period(self) -> Period | None:
         """None if H does not repeat. A constant H is given about the period of its motion."""
-        if self.noise or not all(drive.is_tone for drive in self._drives):
+        if self.noise or not all(drive.frequencies for drive in self._drives):
             return None
-        tones = [(abs(d.height), Fraction(abs(d.frequency))) for d in self._drives if d.frequency]
+        tones = [
+            (drive.swing, Fraction(abs(frequency)))
+            for drive in self._drives
+            for frequency in drive.frequencies or ()
+            if frequency
+        ]
         rate = self.steady_rate()
         if not tones:
             return Period(math.tau / rate, rate, 0.0)

@@ -12,7 +12,7 @@ right to twice as many digits, and next to nothing is handed on from one panel t
 import math
 from collections.abc import Iterator
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from qspin_cli.model.hamiltonian import Segment
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.steps import IdealPulse, StepWave
 from qspin_cli.model.terms import NO_KNOTS
+from qspin_cli.model.wave import Wave
 
 # The node counts, and the compiled kernel's time for a panel of each, as measured on AVX2.
 _COSTS = {24: 5.0, 16: 3.0, 8: 1.5}
@@ -78,7 +79,9 @@ class Plan(NamedTuple):
     resolution: float  # the coarsest that was aimed for, relative to the drive
     rounded_angle: Parameter  # the largest in any term
     rate: Parameter  # of the fastest motion, ideal pulses apart
-    timing_error: Parameter  # from the rounding of the times of a sequence's steps
+    timing_error: (
+        Parameter  # from the rounding of the times of a sequence's steps and a formula's jumps
+    )
 
     @property
     def panels(self) -> int:
@@ -136,6 +139,8 @@ def plan(
     Each of the ascending `cuts` is the end of one. `inside` is a looser tolerance for all times but
     the ends of panels.
     """
+    if system.sampled:
+        system = system._replace(hamiltonian=system.hamiltonian.during(start, stop))
     hamiltonian, roles = system.hamiltonian, system.roles
     segments = list(hamiltonian.segments(start, stop))
     peaks = [
@@ -176,6 +181,7 @@ def plan(
         resolution = max(resolution, highest(wanted))
         demands.append(_demand(system, segment, peak, pace, -log(smaller(wanted, _COARSEST))))
 
+    formulas = (cast(Wave, hamiltonian.terms[index]) for index in system.sampled)
     knots = [_knots(system, segment, cuts) for segment in segments]
     size, counts = _cheapest(demands, segments, knots, sizes)
     all_knots, all_counts, segment_of = _joined(segments, knots, counts)
@@ -198,7 +204,7 @@ def plan(
         resolution,
         rounded,
         rate,
-        _timing_error(system, segments),
+        _timing_error(system, segments) + sum(w.timing_error for w in formulas),
     )
 
 

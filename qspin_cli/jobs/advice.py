@@ -89,11 +89,12 @@ def _idle_keys(terms: Sequence[Term], path: str, scanned: Sequence[str]) -> Iter
         yield "without a carrier, 'mixer' drops the imaginary part; give a 'frequency'"
     if carried and term.has_quadrature and not (term.rotating or term.mixer):
         yield (
-            "a complex table on a cosine carrier gives (I + iQ)·cos θ; add 'mixer: true' for the"
+            "a complex envelope on a cosine carrier gives (I + iQ)·cos θ; add 'mixer: true' for the"
             " real signal I·cos θ − Q·sin θ, or 'rotating: true' for (I + iQ)·exp(iθ)"
         )
     remedies = {
         "table": "'delay' moves a table",
+        "formula": "'delay' moves a formula",
         "square": "'start' and 'stop' place a square pulse",
         "constant": "give the term a 'shape', or shift its carrier with 'phase'",
     }
@@ -141,7 +142,8 @@ def _cuts(
     allowed = _CUT_EDGE if shape in ("table", "square") else _CUT_TAIL
     if not shares or max(map(max, shares)) <= allowed:
         return
-    moves = {"table": "'delay' and 'time_scale'", "square": "'start' and 'stop'"}
+    moves = dict.fromkeys(("square", "formula"), "'start' and 'stop'")
+    moves["table"] = "'delay' and 'time_scale'"
     move = moves.get(shape, "'center'")
     stop = "scan.t_max" if corners[0].scan and corners[0].scan.t_max is not None else "time.stop"
     if min(map(max, shares)) > 1 - 1e-12:
@@ -164,6 +166,9 @@ def _cuts(
 
 def _shares_outside(pulse: Pulse | Term, start: float, stop: float) -> tuple[float, float]:
     """The shares of the envelope's area before the start and after the stop."""
+    if isinstance(pulse, Term) and pulse.link:  # a formula need not be a pulse at all
+        first, last = pulse.formula().support
+        return float(last <= start), float(first >= stop)
     early, late = pulse.center - start, stop - pulse.center
     if pulse.sigma is not None:
         unit = pulse.sigma * math.sqrt(2)

@@ -24,9 +24,11 @@ from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.noisy_points import noisy_points
 from qspin_cli.jobs.steady import why_no_steady_state
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.spec.blocks import WORTH_WALKING
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.formulas import require_formulas
 from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.timeline import count_steps
@@ -75,7 +77,11 @@ class PointSolver:
                     ("time",),
                 )
             )
-        entries = max(sum(40 + len(term.knots) for term in h.terms) for h in hamiltonians)
+        surveyed = (
+            h.during(corner.start, corner.stop or corner.start)
+            for h, corner in zip(hamiltonians, self._corners, strict=True)
+        )
+        entries = max(sum(40 + len(term.knots) for term in h.terms) for h in surveyed)
         entries = 40 * WORTH_WALKING if self._in_blocks else entries
         self._at_once = max(1, _MOST_ENTRIES // (1 + entries))
         self.shared_axis = None if case.noise or self._in_blocks else self._shared_axis()
@@ -148,7 +154,10 @@ class PointSolver:
         """Of a finite run at each corner."""
         found = []
         for case, quiet in zip(self._corners, self._hamiltonians, strict=True):
-            stop, hamiltonian = case.stop or 0.0, Realizations(case).typical if case.noise else quiet
+            stop, hamiltonian = (
+                case.stop or 0.0,
+                Realizations(case).typical if case.noise else quiet,
+            )
             if hamiltonian.blocks:
                 nodes, segments = work_in_blocks(hamiltonian.blocks, stop, case.tolerance)
                 found.append(nodes + segments * SECONDS_PER_SEGMENT / SECONDS_PER_NODE)
@@ -185,7 +194,12 @@ class PointSolver:
             if self._in_blocks:
                 parts.append(self._long_ones_apart(named))
                 continue
-            found = noisy_points(self._case, named) if self._case.noise else [self._solve(named)]
+            try:
+                noisy = self._case.noise
+                found = noisy_points(self._case, named) if noisy else [self._solve(named)]
+            except Fault:
+                require_formulas(self._case.at(**named))  # which names the key and the point
+                raise
             # A key that has no effect leaves all the points of a batch as one.
             part = joined([arrays_of(points) for points in found])
             parts.append({name: x.repeat(count // len(x), axis=0) for name, x in part.items()})
@@ -195,7 +209,9 @@ class PointSolver:
         """A sequence that comes in blocks is solved by itself, and the short ones in a batch."""
         count = len(named[self.names[0]])
         points = [{name: float(x[k]) for name, x in named.items()} for k in range(count)]
-        short = np.array([count_steps(self._case.at(**p).sequence) <= WORTH_WALKING for p in points])
+        short = np.array(
+            [count_steps(self._case.at(**p).sequence) <= WORTH_WALKING for p in points]
+        )
         parts = [arrays_of(self._solve(points[k])) for k in np.flatnonzero(~short)]
         if short.any():
             batch = arrays_of(self._solve({name: x[short] for name, x in named.items()}))

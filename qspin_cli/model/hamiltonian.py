@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -11,6 +11,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.parameters import count_members, highest, larger, modulus
+from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.steps import Block, IdealPulse, Mistiming
 from qspin_cli.model.terms import Bounds, Support
@@ -83,6 +84,14 @@ class Hamiltonian:
         )
         return modulus(self.S0 - self.S1) + self.decay + drives
 
+    def during(self, start: Parameter, stop: Parameter) -> "Hamiltonian":
+        """The same, with the knots of its formulas found between these times."""
+        if not any(isinstance(getattr(term, "envelope", None), Formula) for term in self.terms):
+            return self
+        level = tuple(t.during(start, stop) if isinstance(t, Wave) else t for t in self.level)
+        coupling = tuple(wave.during(start, stop) for wave in self.coupling)
+        return replace(self, level=level, coupling=coupling)
+
     def segments(self, start: Parameter, stop: Parameter) -> Iterator[Segment]:
         """Cuts [start, stop] wherever a term comes or goes, so that no pulse is stepped over.
 
@@ -90,8 +99,10 @@ class Hamiltonian:
         a term has the peak 0 in those where it does not act.
         """
         assert not self.blocks
-        terms = self.terms
+        terms = self.during(start, stop).terms
         supports = [term.support for term in terms]
+        # A formula's cuts are empty supports, which no segment is in.
+        supports += [(t, t) for term in terms if isinstance(term, Wave) for t in term.cuts]
         shared = not any(
             isinstance(time, np.ndarray) for pair in (*supports, (start, stop)) for time in pair
         )
@@ -121,6 +132,8 @@ def _cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cu
         if first < last:
             toggled[first].add(index)
             toggled[last].add(index)
+        elif first == last:
+            toggled.setdefault(first, set())
     present: set[int] = set()
     for left, right in pairwise(sorted(toggled)):
         present ^= toggled[left]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.model.envelopes import Gaussian, Ramp, Sech, Square
+from qspin_cli.model.formula import Formula
 from qspin_cli.model.table import Table
 from qspin_cli.model.terms import Shape
 
@@ -22,6 +23,8 @@ def integral_between(envelope: Shape, start: Any, stop: Any) -> Any:
         if isinstance(envelope, Gaussian):
             return envelope.area / 2 * (_erf(b / math.sqrt(2)) - _erf(a / math.sqrt(2)))[()]
         return 2 * envelope.width * (np.arctan(np.tanh(b / 2)) - np.arctan(np.tanh(a / 2)))
+    if isinstance(envelope, Formula):
+        return envelope.integral(start, stop)
     assert isinstance(envelope, Table)
     return _until(envelope, stop) - _until(envelope, start)
 

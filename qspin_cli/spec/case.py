@@ -15,6 +15,7 @@ from qspin_cli.spec.blocks import with_sequence
 from qspin_cli.spec.comparisons import Series, read_names
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
+from qspin_cli.spec.formulas import check_formulas
 from qspin_cli.spec.noise import AUTO, Noise
 from qspin_cli.spec.parameters import Parameters, gathered
 from qspin_cli.spec.paths import links_in, numeric_paths, with_value
@@ -359,6 +360,8 @@ class Case(Section):
             )
         if self.scan and not problems.found:
             self._check_scan(self.scan, problems)
+        if not problems.found:
+            check_formulas(self, problems)
         if not problems.found:
             with problems.under():
                 for corner in self.corners():

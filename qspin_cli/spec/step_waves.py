@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.parameters import highest, larger, smaller
 from qspin_cli.model.envelopes import Square
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -106,8 +107,11 @@ def with_steps(hamiltonian: Hamiltonian, timeline: Sequence[Placed], start: Any)
         if step.angle is not None and _any(ideal := (placed.stop == placed.start) & placed.acts):
             instants.append((step, placed, ideal))
         if _any(lasts):
-            coupling.append(wave := _pulse(step, placed))
-            bounds = wave.bounds(*window)
+            try:
+                coupling.append(wave := _pulse(step, placed))
+                bounds = wave.bounds(*window)
+            except Fault as fault:
+                raise InputError(Problem(fault.text, (*placed.path, "expression"))) from None
             strongest = larger(strongest, bounds.peak * lasts)
             if step.angle is None or not isinstance(wave.envelope, Square):
                 own = own + edges * bounds.peak * lasts

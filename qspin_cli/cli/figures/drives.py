@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from qspin_cli.analysis.drive import drive_values
 from qspin_cli.cli.figures.colours import BLUE, GREEN, VERMILION
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 _POINTS = 20_000  # over the time span, and as many again within the pulses
@@ -44,11 +45,13 @@ def _times(hamiltonian: Hamiltonian, start: float, stop: float) -> Reals:
         k = np.arange(count)
         return np.asarray(first + (last - first) * (k + k**2 * math.sqrt(0.5) % 1) / count)
 
-    times, terms = [uneven(start, stop, _POINTS)], hamiltonian.terms
+    times, terms = [uneven(start, stop, _POINTS)], hamiltonian.during(start, stop).terms
     for term in terms:
         first, last = np.clip(np.array(term.support), start, stop)
         edges = np.append(term.knots[:: 1 + len(term.knots) // _MOST_KNOTS], (first, last))
         times += [edges, np.nextafter(edges, -np.inf)]
+        if isinstance(getattr(term, "envelope", None), Surveyed):  # its pieces are curved
+            times.append(np.linspace(np.sort(edges)[:-1], np.sort(edges)[1:], 12).ravel())
         if (first, last) != (start, stop):
             times.append(uneven(first, last, max(50, _POINTS // len(terms))))
     t = np.unique(np.concatenate(times))
