@@ -10,6 +10,7 @@ import numpy as np
 
 from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
 from qspin_cli.check.products import powers
+from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import coordinates, density, initial_mixture, populations, probability
 from qspin_cli.check.steady import fixed_point, periodic_mean, periodic_peak
 from qspin_cli.check.system import Period, System
@@ -69,6 +70,7 @@ class Point:
     claim: Claim
     engine: Engine
     Z: Reals | None = None
+    by_powers: bool = False  # whether its sequence has too many repeats to be integrated
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ def search_for(point: Point, budget: float) -> "Search":
     if point.claim.steady_P is not None:
         return _steady_search(point, budget)
     case, start, peak = point.case, point.case.start, point.claim.t_at_max
+    if point.by_powers:
+        return _Repeated(point, Plan(System(case, steps=((), 0.0)), np.array([start])), budget)
     system = System(case, point.Z, as_U=peak is None)  # over all time, nothing relaxes
     if peak is not None:
         stop = case.stop or 0.0
@@ -157,10 +161,11 @@ class Search(ABC):
         case, met = self.point.case, np.zeros(2)
         mixture = initial_mixture(case)
         for leg in legs:
-            p0, p1 = populations(leg.U, mixture)
+            U = leg.U[:, :, ~self.plan.system.steps.within_an_instant(leg.t)]
+            p0, p1 = populations(U, mixture)
             # ΔE = |S0·p0 + S1·p1 − S0|, which without decay need lose no digits to a large S0.
             energy = case.S0 * (p0 - 1) + case.S1 * p1 if case.decay else (case.S1 - case.S0) * p1
-            met = np.maximum(met, [probability(leg.U).max(), np.abs(energy).max()])
+            met = np.maximum(met, [probability(U).max(initial=0), np.abs(energy).max(initial=0)])
         return met, leg
 
     def _judge(
@@ -182,23 +187,40 @@ class _Finite(Search):
     """It must meet the largest ΔE at the reported time, exceed it nowhere, and end at final_P."""
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        case, claim = self.point.case, self.point.claim
-        assert claim.final_P is not None
+        case = self.point.case
         met, last = self._follow(legs)
-        error = float(last.error[-1])
         # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
-        mixture, end = initial_mixture(case), last.U[:, :, -1, 0]
-        apart = mixture[:, 1].any() or (case.decay and case.S0)
+        apart = initial_mixture(case)[:, 1].any() or (case.decay and case.S0)
         shortfall = np.array([max(self._hidden, 0.01) if apart else 0.0, 0.0])
+        return self._with_the_end(met, last, shortfall)
+
+    def _with_the_end(self, met: Reals, last: Solution, shortfall: Reals | None) -> PointVerdict:
+        claim, error, end = self.point.claim, float(last.error[-1]), last.U[:, :, -1, 0]
+        assert claim.final_P is not None
         verdict = self._judge(met, float(last.t[-1]), error, shortfall)
         differences = [
             verdict.difference,
             Difference(abs(float(probability(end)) - claim.final_P), claim.error + 2 * error),
         ]
         if claim.final_bloch is not None:
-            bloch = coordinates(density(end, mixture))[1:].real
+            bloch = coordinates(density(end, initial_mixture(self.point.case)))[1:].real
             differences.append(_apart(bloch, claim.final_bloch, claim.error + 2 * error))
         return replace(verdict, difference=worst(differences))
+
+
+@dataclass(frozen=True)
+class _Repeated(_Finite):
+    """A long sequence must end at final_P, and not exceed the maxima at a sample of times."""
+
+    budget: float
+
+    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
+        case = self.point.case
+        times = np.linspace(case.start, case.stop or 0.0, 257)
+        met, last = self._follow(iter([integrate_repeats(case, times, self.budget)]))
+        if last.t[-1] == times[-1]:
+            return self._with_the_end(met, last, None)
+        return replace(self._judge(met, float(last.t[-1]), last.error[-1], None), partly=True)
 
 
 def _apart(ours: Reals, theirs: Sequence[float] | Reals, allowed: float) -> Difference:

@@ -39,7 +39,7 @@ def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
         if not isinstance(entry, Repeat):
             steps, length = steps + 1, length + Fraction(entry.duration)
             continue
-        alike = [(entry.steps, entry.repeat)]
+        alike = [(entry.steps, int(entry.repeat))]
         for body, count in ((body, 1) for body in copies(entry)) if entry.is_indexed else alike:
             more, longer = _totals(body)
             steps, length = steps + count * more, length + count * longer
@@ -89,7 +89,7 @@ class _Follower:
             return None
         index, counts = np.append(np.argsort(order), -1), np.append(counts, repeat.repeat - 1)
         U = product(first.U[:, :, index], powers(first.U[:, :, -1, 0], counts)[..., None])
-        end = float(start + length * repeat.repeat)
+        end = float(start + length * int(repeat.repeat))
         return Solution(np.append(times, end), U, 2 * (counts + 1) * first.error[-1])
 
     def legs(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Iterator[Solution]:
@@ -136,7 +136,8 @@ def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:
     start, later = Fraction(case.start), times[times > case.start]
     free = Fraction(float(times[-1])) - start - _totals(case.sequence)[1]
     entries = [*case.sequence, Wait(wait=float(free) if free > 1e-100 else 0.0)]
-    found = [pick(beginning(Plan(System(case, steps=((), 0.0)), np.array([case.start]))), times)]
+    nothing = Plan(System(case, steps=((), 0.0)), np.array([case.start]))
+    found = [pick(beginning(nothing), times)]
     try:
         for leg in _Follower(case, budget).legs(entries, start, later):
             found.append(_without_end(leg))

@@ -10,7 +10,7 @@ import numpy as np
 
 from qspin_cli.check.drives import Drive, Size, read_term
 from qspin_cli.check.envelopes import Envelope, Flat
-from qspin_cli.maths.arrays import ROUNDOFF, Flags, Numbers, Parameter, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Flags, Reals
 from qspin_cli.spec import links
 from qspin_cli.spec.drives import Term
 from qspin_cli.spec.paths import with_value
@@ -25,33 +25,24 @@ _STEPS_PER_RADIAN, _EARLY = 16, 4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
-@dataclass(frozen=True)
-class _Inside:
-    """An envelope, within a step."""
+@dataclass(frozen=True, kw_only=True)
+class StepDrive(Drive):
+    """A drive that acts only in its step."""
 
-    envelope: Envelope
-    cuts: Reals
-
-    def values(self, left: Reals, offset: Reals) -> Numbers | float:
-        return self.envelope.values(left, offset)
-
-    def size(self, left: Reals, right: Reals) -> tuple[Parameter, Parameter]:
-        return self.envelope.size(left, right)
-
-
-@dataclass(frozen=True)
-class _Mistimed(Drive):
-    """A drive that is not exactly where it should be, which costs up to an angle."""
-
-    cost: float = 0.0
+    cuts: Reals  # those of its envelope within the step, and the step's ends
+    cost: float  # the angle that is lost because it is not exactly where it should be
 
     @property
-    def is_tone(self) -> bool:
-        return False
+    def frequencies(self) -> None:
+        return None
 
     def size(self, left: Reals, right: Reals) -> Size:
         size = super().size(left, right)
         return size._replace(rounded_angle=size.rounded_angle + self.cost / ROUNDOFF)
+
+
+def cuts_of(drive: Drive) -> Reals:
+    return drive.cuts if isinstance(drive, StepDrive) else drive.envelope.cuts
 
 
 class Steps(NamedTuple):
@@ -85,7 +76,7 @@ NO_STEPS = Steps([], [], np.empty((0, 2)))
 
 
 def copies(repeat: Repeat) -> Iterator[Sequence[Entry]]:
-    for k in range(repeat.repeat):
+    for k in range(int(repeat.repeat)):
         yield links.relinked(repeat.steps, {repeat.index: float(k)} if repeat.index else {})
 
 
@@ -98,9 +89,8 @@ def in_turn(entries: Sequence[Entry]) -> Iterator[Step | Wait]:
             yield entry
 
 
-def _integral(envelope: _Inside) -> complex:
+def _integral(envelope: Envelope, cuts: Reals) -> complex:
     """By Gauss's rule, on parts of about a radian."""
-    cuts = envelope.cuts
     bandwidth = envelope.size(cuts[:-1], cuts[1:])[1]
     counts = np.ceil(1 + np.diff(cuts) * bandwidth).astype(int)
     width = (np.diff(cuts) / counts).repeat(counts)
@@ -134,10 +124,10 @@ def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
     cuts = np.unique(np.clip(drive.envelope.cuts, start, stop))
     if len(cuts) < 2:
         return None
-    inside, height = _Inside(drive.envelope, cuts), drive.height
+    height = drive.height
     if step.angle is not None:
-        height = step.angle / abs(_integral(inside)) / (2 if drive.rotating else 1)
-    return _Mistimed(**vars(drive) | {"height": height, "envelope": inside}, cost=cost)
+        height = step.angle / abs(_integral(drive.envelope, cuts)) / (2 if drive.rotating else 1)
+    return StepDrive(**vars(drive) | {"height": height}, cuts=cuts, cost=cost)
 
 
 def _instants(
@@ -153,12 +143,13 @@ def _instants(
         first = max(first, free)
         free, shift = first + width, abs(time - first) + width
         drives.append(
-            _Mistimed(
+            StepDrive(
                 (step.angle or 0.0) / (2 * width),
                 Flat(first, free),
                 step.frequency,
                 _phase(step),
                 rotating=True,
+                cuts=np.array([first, free]),
                 cost=2 * shift * (rate + abs(step.frequency)),
             )
         )
@@ -178,11 +169,12 @@ def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
             continue
         cost = 2 * math.ulp(max(abs(first), abs(last))) * (1 / (last - first) + rate)
         if step.detuning:
-            level.append(_Mistimed(-step.detuning, Flat(first, last), cost=cost))
+            flat = Flat(first, last)
+            level.append(StepDrive(-step.detuning, flat, cuts=flat.cuts, cost=cost))
             strongest = max(strongest, abs(step.detuning))
         if isinstance(step, Step) and (pulse := _pulse(step, first, last, cost)) and pulse.height:
             coupling.append(pulse)
-            cuts = pulse.envelope.cuts
+            cuts = cuts_of(pulse)
             strongest = max(strongest, float(np.max(pulse.size(cuts[:-1], cuts[1:]).peak)))
     unit = 2 * math.ulp(max(abs(start), abs(float(now)), 1e-30))
     ideal = _instants(turns, start, unit, rate + 2 * strongest)

@@ -1,7 +1,7 @@
 """H(t) as the check reads it from a case: its values, its pace and its period."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -11,8 +11,10 @@ from qspin_cli.check.drives import Drive, read_coupling, read_level
 from qspin_cli.check.jumps import dissipator
 from qspin_cli.check.noise import NoiseSum
 from qspin_cli.check.phases import free_phase
+from qspin_cli.check.sequences import NO_STEPS, cuts_of, read_steps
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.steps import Entry
 
 # Tones are commensurate if their ratio is one of whole numbers up to this, but for rounding. This
 # is the manual's definition, on which the maximum over all time depends.
@@ -46,7 +48,7 @@ class _Sum:
 
     def __init__(self, drives: list[Drive]) -> None:
         self.drives = drives
-        self._supports = np.array([drive.envelope.cuts[[0, -1]] for drive in drives]).reshape(-1, 2)
+        self._supports = np.array([cuts_of(drive)[[0, -1]] for drive in drives]).reshape(-1, 2)
 
     def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
         """Each drive with the intervals in its support, which are given by ascending left ends."""
@@ -76,28 +78,52 @@ class System:
     """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z.
 
     It has a dissipator, and its maps are channels, if the case is mixed and U is not asked for.
+    `steps` are some entries of a sequence and their start, in place of the case's own.
     """
 
-    def __init__(self, case: Case, Z: Reals | None = None, as_U: bool = False) -> None:
+    def __init__(
+        self,
+        case: Case,
+        Z: Reals | None = None,
+        as_U: bool = False,
+        steps: tuple[Sequence[Entry], float] | None = None,
+    ) -> None:
         self.S0, self.S1, self.decay = case.S0, case.S1, case.decay
         self.dissipator = dissipator(case) if case.is_mixed and not as_U else None
-        self._level, self._coupling = _Sum(read_level(case)), _Sum(read_coupling(case))
-        self._drives = self._level.drives + self._coupling.drives
-        self._repeating = [drive for drive in self._drives if drive.has_period]
+        level, coupling, self.steps = read_level(case), read_coupling(case), NO_STEPS
         self.noise = None
         if case.noise:
             assert Z is not None
             self.noise = NoiseSum(case.noise, case.noise_duration, Z)
+        if case.sequence:
+            rate = self._rate_beside_steps(case, _Sum(level + coupling))
+            self.steps = read_steps(*(steps or (case.sequence, case.start)), rate)
+        self._level = _Sum(level + self.steps.level)
+        self._coupling = _Sum(coupling + self.steps.coupling)
+        self._drives = self._level.drives + self._coupling.drives
+        self._repeating = [drive for drive in self._drives if drive.has_period]
         self.members = self.noise.members if self.noise else 1
-        self._cuts = np.unique(np.concatenate([[], *(d.envelope.cuts for d in self._drives)]))
+        self._cuts = np.unique(np.concatenate([[], *map(cuts_of, self._drives)]))
+
+    def _rate_beside_steps(self, case: Case, others: _Sum) -> float:
+        """A bound on the rest of the generator."""
+        span = case.start, case.stop or case.start
+        cuts = np.unique(np.clip(np.hstack([span, *map(cuts_of, others.drives)]), *span))
+        drives = others.size(cuts[:-1], cuts[1:])[0].max(initial=0)
+        noise = np.max(self.noise.size.peak) if self.noise else 0.0
+        loss = self.decay if self.dissipator is None else np.abs(self.dissipator).max()
+        return float(abs(self.S1 - self.S0) + loss + 2 * (drives + noise))
 
     @property
     def is_constant(self) -> bool:
-        return not self.noise and all(d.is_tone and not d.frequency for d in self._drives)
+        return not self.noise and all(d.is_tone and d.frequencies == (0,) for d in self._drives)
 
     def common_phase(self, start: float, t: Reals) -> Complexes | Reals:
-        """What S0 gives to a map, and the integrator leaves out. A channel has no such phase."""
-        return free_phase(self.S0, start, t) if self.dissipator is None else np.ones(len(t))
+        """What both levels give to a map, and the integrator leaves out. A channel has none."""
+        if self.dissipator is not None:
+            return np.ones(len(t))
+        phase = free_phase(self.S0, start, t)
+        return phase * np.exp(-1j * self.steps.common_angle(start, t)) if self.steps.level else phase
 
     def cuts(self, start: float, stop: float) -> Reals:
         """Where a term begins, ends, jumps or kinks."""

@@ -266,7 +266,7 @@ def _demand(
     least = larger(strength / (2 * _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
     if highest(strength):
         least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
-    return _Demand(found[0] / ((peak > 0) + 1e-100), found[1], digits, least)
+    return _Demand(smaller(found[0], 1e200) / ((peak > 0) + 1e-100), found[1], digits, least)
 
 
 def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:

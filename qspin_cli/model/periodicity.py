@@ -24,6 +24,8 @@ class Period:
 
 def why_never_periodic(hamiltonian: Hamiltonian) -> str | None:
     """The kind of term that rules a period out, if there is one."""
+    if hamiltonian.mistiming or hamiltonian.blocks:
+        return "a sequence"
     for term in hamiltonian.terms:
         if not isinstance(term, Wave):
             return "noise"

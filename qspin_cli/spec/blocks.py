@@ -123,7 +123,7 @@ def _parts(entries: Sequence[Entry], path: Path, tones: list[Any]) -> Iterator[_
                 yield _Part(entry.steps, inside, int(entry.repeat))
                 continue
             if not entry.is_indexed and walked < count_steps([entry]):  # it holds a block
-                yield from list(_parts(entry.steps, inside, tones)) * entry.repeat
+                yield from list(_parts(entry.steps, inside, tones)) * int(entry.repeat)
                 continue
         yield _Part([entry], path, 1, place)
 

@@ -60,7 +60,7 @@ def echo(width):
 @given(steps, st.sampled_from([0, 0.1]))
 def test_U_is_the_product_of_exponentials(sequence, decay):
     case = Case(**LEVELS, decay=decay, sequence=sequence, time={"points": 5})
-    result = solve(case, compare="full")
+    result = solve(case, compare="auto")
     times = [*result.t[:-1], np.inf] if result.t[-1] > 1e-20 else [0, *[np.inf] * 4]
     exact = [product(sequence, t, **LEVELS, decay=decay) for t in times]
     assert distance(result.U, exact) < result.error_estimate + 2e-14 < 1e-10
@@ -165,7 +165,7 @@ def test_a_scan_equals_its_traces(width, axes):
 
 
 def test_an_index_counts_from_zero():
-    inner = {"repeat": "k + 1", "index": "j", "steps": [{"wait": "0.1*j", "detuning": "k"}]}
+    inner = {"repeat": "k + 1", "index": "m", "steps": [{"wait": "0.1*m", "detuning": "k"}]}
     pulse = {"angle": "1/(n - k)", "axis": "k", "duration": 0.2}
     sequence = [{"repeat": "n", "index": "k", "steps": [inner, pulse]}]
     result = scan(
@@ -288,7 +288,7 @@ PULSE = {"angle": 1, "duration": 1}
         ),
         (
             {"parameters": {"a": 1}, "sequence": [{"wait": "sin(a)"}], "scan": {"a": "1:7:7"}},
-            "at a = 5 in the scan, must be 0 or more",
+            "at a = 4 in the scan, must be 0 or more",
         ),
         (
             {"parameters": {"tau": 1, "n": 1}, "sequence": echo(0), "scan": {"n": "1:4:3"}},

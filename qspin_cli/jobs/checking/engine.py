@@ -19,6 +19,11 @@ def hamiltonian(case: Case, Z: Reals | None) -> Hamiltonian:
     return case.hamiltonian() if Z is None else Realizations(case).hamiltonian(Z)
 
 
+def takes_powers(case: Case) -> bool:
+    """Whether the engine found a sequence too long to go through. The check then does too."""
+    return bool(case.sequence and case.hamiltonian().blocks)
+
+
 def engine_maps(case: Case, Z: Reals | None, times: Reals, start: float | None = None) -> Solution:
     """The engine's U or channel, by default from the first of the times."""
     start = float(times[0]) if start is None else start

@@ -15,7 +15,7 @@ from qspin_cli.check.maxima import Claim, Point, PointVerdict, Search, search_fo
 from qspin_cli.check.traces import worst
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.engine import coefficients, engine_maps, hamiltonian
+from qspin_cli.jobs.checking.engine import coefficients, engine_maps, hamiltonian, takes_powers
 from qspin_cli.jobs.checking.work import PARTLY, clock, if_worth, share
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.spec.case import Case
@@ -38,7 +38,7 @@ def _point(case: Case, result: Scan, flat: int) -> Point:
         for name, values in arrays_of(points).items()
         if name in Claim.__annotations__
     }
-    return Point(case, Claim(**claimed), partial(engine_maps, case, Z), Z)
+    return Point(case, Claim(**claimed), partial(engine_maps, case, Z), Z, takes_powers(case))
 
 
 def _items(searches: Iterable[Search]) -> Iterator[list[Search]]:

@@ -1,5 +1,6 @@
 """The ODE check of a trace or an ensemble."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,14 +10,15 @@ from itertools import pairwise
 import numpy as np
 
 from qspin_cli.analysis.results import Trace, TraceCheck
-from qspin_cli.check.integrator import Solution, chained, integrate, unreported
+from qspin_cli.check.integrator import Solution, chained, integrate, pick, unreported
+from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import density, initial_mixture, probability
 from qspin_cli.check.system import System
 from qspin_cli.check.traces import Difference, Verdict, held_to, verify_partly, verify_whole, worst
 from qspin_cli.check.windows import Plan, thinned
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.engine import coefficients, engine_maps
+from qspin_cli.jobs.checking.engine import coefficients, engine_maps, takes_powers
 from qspin_cli.jobs.checking.steady import steady_findings
 from qspin_cli.jobs.checking.work import PARTLY, clock, if_worth, share
 from qspin_cli.jobs.spreading import Spread, serially
@@ -88,6 +90,13 @@ def _trace_verdicts(
     maps, Z = _Maps(case, result, full), coefficients(case, range(1))
     found = result.channel if case.is_mixed else result.U
     kept = np.empty(0) if found is None else found.reshape(-1, *found.shape[-3:])
+    if takes_powers(case):
+        stored = maps.stored(Z, kept)
+        ours = integrate_repeats(case, stored.t, math.inf if full else work.BUDGET)
+        verdict = verify_whole(ours, pick(stored, ours.t))
+        whole = len(ours.t) == len(stored.t)
+        yield range(1), replace(verdict, stretches=None if whole else 0, by_powers=True)
+        return
     plan, count = maps.plan(Z), result.realizations or 1
     if not full:
         if plan.work > work.BUDGET:
@@ -116,6 +125,8 @@ def _trace_verdicts(
 
 def _trace_coverage(verdict: Verdict, covered: int, times: int) -> str:
     text = f"all {times} times" if covered == times else f"{covered} of {times} times"
+    if verdict.by_powers and not verdict.stretches:
+        return f"{text}, through powers of one repeat"
     if verdict.stretches is None:
         return text if covered == times else f"the whole span, at {text}"
     stretches = f"{verdict.stretches} stretch" + "es" * (verdict.stretches != 1)
