@@ -137,9 +137,13 @@ class Section:
         """A copy for other values of those names, which is not validated. Arrays make a batch."""
         section, linked = copy.copy(self), dict(self.linked)
         for name, link in self.linked.items():
-            if not values.keys().isdisjoint(link.uses):
-                object.__setattr__(section, name, value := link.relinked(values))
-                linked[name] = value if links.uses(value) else link
+            if values.keys().isdisjoint(link.uses) or (value := link.relinked(values)) is link:
+                continue
+            object.__setattr__(section, name, value)
+            if links.uses(value):
+                linked[name] = value
+            elif isinstance(link, links.Linked):  # an array, which may yet follow other names
+                linked[name] = link.of(link, link.link.relinked(values))  # type: ignore[arg-type]
         object.__setattr__(section, "linked", linked)
         return section
 

@@ -68,18 +68,19 @@ def _extremes(value: Any) -> list[complex]:
     return value[[value.real.argmin(), value.real.argmax(), abs(value.imag).argmax()]].tolist()
 
 
-def count_steps(entries: Sequence[Entry]) -> float:
+def count_steps(entries: Sequence[Entry], path: Path = ("sequence",), first: int = 0) -> float:
     """How many steps and waits there are once the repeats are written out, or more in a batch."""
     total = 0.0
-    for entry in entries:
+    for place, entry in enumerate(entries, first):
+        inside = (*path, str(place), "steps")
         if not isinstance(entry, Repeat):
             total += 1
         elif entry.is_indexed and highest(entry.repeat) <= MOST_STEPS and _has_repeats(entry):
-            for steps, _ in _copies(entry, ("sequence",)):
-                if (total := total + max(count_steps(steps), 1)) > MOST_STEPS:
+            for steps, _ in _copies(entry, inside[:-1]):
+                if (total := total + max(count_steps(steps, inside), 1)) > MOST_STEPS:
                     break
         else:
-            total += highest(entry.repeat) * max(count_steps(entry.steps), 1)
+            total += highest(entry.repeat) * max(count_steps(entry.steps, inside), 1)
     return total
 
 
@@ -119,7 +120,7 @@ def length_of(entries: Sequence[Entry], path: Path = ("sequence",)) -> Any:
             clock.add(entry.duration)
         elif not entry.is_indexed:
             clock.add(entry.repeat * length_of(entry.steps, (*path, str(place), "steps")))
-        elif (count := count_steps([entry])) > MOST_STEPS:
+        elif (count := count_steps([entry], path, place)) > MOST_STEPS:
             raise too_many(count, f"these depend on the index {entry.index}, so take fewer")
         else:
             for steps, acts in _copies(entry, (*path, str(place))):

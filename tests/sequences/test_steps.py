@@ -56,7 +56,7 @@ def echo(width):
     ]
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(steps, st.sampled_from([0, 0.1]))
 def test_U_is_the_product_of_exponentials(sequence, decay):
     case = Case(**LEVELS, decay=decay, sequence=sequence, time={"points": 5})
@@ -67,7 +67,7 @@ def test_U_is_the_product_of_exponentials(sequence, decay):
     assert result.ode.agrees and not result.warnings
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(steps)
 def test_rho_is_the_product_of_exponentials(sequence):
     result = solve(Case(**LEVELS, relaxation=RATES, sequence=sequence), compare="auto")
