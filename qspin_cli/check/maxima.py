@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -10,11 +10,12 @@ import numpy as np
 
 from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
 from qspin_cli.check.products import powers
+from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import coordinates, density, initial_mixture, populations, probability
-from qspin_cli.check.steady import fixed_point, periodic_mean
+from qspin_cli.check.steady import fixed_point, periodic_mean, periodic_peak
 from qspin_cli.check.system import Period, System
 from qspin_cli.check.traces import Difference, Engine, held_to, verify_partly, worst
-from qspin_cli.check.windows import ANGLE, BUDGET, Plan
+from qspin_cli.check.windows import ANGLE, Plan
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 
@@ -27,6 +28,10 @@ _ENDLESS_WINDOWS, _ENDLESS_ANGLE = 8000, 0.1
 
 # Three phases have to line up on a torus, which two beats do only to within this fraction.
 _TORUS_SHORTFALL = 0.6
+
+# Two beats can also be nearly in step, and then line up only late. That happened in one of 1,000
+# random scans. So a run that falls short is followed up to this many times as far, for a second.
+_PATIENCE = 128
 
 # Stepping through periods by matrix products stops where its error would reach this.
 _STROBOSCOPIC_ERROR = 1e-4
@@ -65,6 +70,7 @@ class Point:
     claim: Claim
     engine: Engine
     Z: Reals | None = None
+    by_powers: bool = False  # whether its sequence has too many repeats to be integrated
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,8 @@ def search_for(point: Point, budget: float) -> "Search":
     if point.claim.steady_P is not None:
         return _steady_search(point, budget)
     case, start, peak = point.case, point.case.start, point.claim.t_at_max
+    if point.by_powers:
+        return _Repeated(point, Plan(System(case, steps=((), 0.0)), np.array([start])), budget)
     system = System(case, point.Z, as_U=peak is None)  # over all time, nothing relaxes
     if peak is not None:
         stop = case.stop or 0.0
@@ -115,7 +123,8 @@ def _steady_search(point: Point, budget: float) -> "Search":
         system, np.array([0, period.length if period else math.tau / system.steady_rate()])
     )
     if period is None or whole.work > budget:
-        return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, min(budget, BUDGET))
+        budget = min(budget, max(whole.work, _SAMPLING_WORK))
+        return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, budget)
     fine = _sampled(whole)
     phases = 2 * int(np.clip(fine.windows + 2, _FEWEST_PHASES, _MOST_PHASES) / 2)
     return _Steady(
@@ -147,15 +156,16 @@ class Search(ABC):
         """The fraction of a maximum that may hide between two edges."""
         return (2 * self.plan.angle) ** 2
 
-    def _follow(self, legs: Iterator[Solution]) -> tuple[Reals, Solution]:
+    def _follow(self, legs: Iterable[Solution]) -> tuple[Reals, Solution]:
         """The largest P and ΔE, and the last leg."""
         case, met = self.point.case, np.zeros(2)
         mixture = initial_mixture(case)
         for leg in legs:
-            p0, p1 = populations(leg.U, mixture)
+            U = leg.U[:, :, ~self.plan.system.steps.within_an_instant(leg.t)]
+            p0, p1 = populations(U, mixture)
             # ΔE = |S0·p0 + S1·p1 − S0|, which without decay need lose no digits to a large S0.
             energy = case.S0 * (p0 - 1) + case.S1 * p1 if case.decay else (case.S1 - case.S0) * p1
-            met = np.maximum(met, [probability(leg.U).max(), np.abs(energy).max()])
+            met = np.maximum(met, [probability(U).max(initial=0), np.abs(energy).max(initial=0)])
         return met, leg
 
     def _judge(
@@ -177,23 +187,40 @@ class _Finite(Search):
     """It must meet the largest ΔE at the reported time, exceed it nowhere, and end at final_P."""
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        case, claim = self.point.case, self.point.claim
-        assert claim.final_P is not None
+        case = self.point.case
         met, last = self._follow(legs)
-        error = float(last.error[-1])
         # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
-        mixture, end = initial_mixture(case), last.U[:, :, -1, 0]
-        apart = mixture[:, 1].any() or (case.decay and case.S0)
+        apart = initial_mixture(case)[:, 1].any() or (case.decay and case.S0)
         shortfall = np.array([max(self._hidden, 0.01) if apart else 0.0, 0.0])
+        return self._with_the_end(met, last, shortfall)
+
+    def _with_the_end(self, met: Reals, last: Solution, shortfall: Reals | None) -> PointVerdict:
+        claim, error, end = self.point.claim, float(last.error[-1]), last.U[:, :, -1, 0]
+        assert claim.final_P is not None
         verdict = self._judge(met, float(last.t[-1]), error, shortfall)
         differences = [
             verdict.difference,
             Difference(abs(float(probability(end)) - claim.final_P), claim.error + 2 * error),
         ]
         if claim.final_bloch is not None:
-            bloch = coordinates(density(end, mixture))[1:].real
+            bloch = coordinates(density(end, initial_mixture(self.point.case)))[1:].real
             differences.append(_apart(bloch, claim.final_bloch, claim.error + 2 * error))
         return replace(verdict, difference=worst(differences))
+
+
+@dataclass(frozen=True)
+class _Repeated(_Finite):
+    """A long sequence must end at final_P, and not exceed the maxima at a sample of times."""
+
+    budget: float
+
+    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
+        case = self.point.case
+        times = np.linspace(case.start, case.stop or 0.0, 257)
+        met, last = self._follow(iter([integrate_repeats(case, times, self.budget)]))
+        if last.t[-1] == times[-1]:
+            return self._with_the_end(met, last, None)
+        return replace(self._judge(met, float(last.t[-1]), last.error[-1], None), partly=True)
 
 
 def _apart(ours: Reals, theirs: Sequence[float] | Reals, allowed: float) -> Difference:
@@ -253,9 +280,12 @@ class _Steady(Search):
             samples.append(excited(pick(leg, self.plan.times)))
         channel, own = leg.U[:, :, -1, 0].real, float(leg.error[-1]) + self.period.error(0.0)
         error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
-        mean, coarse = periodic_mean(np.concatenate(samples)[:-1])
-        met = peak * np.array([1, abs(case.S1 - case.S0)])
-        verdict = self._judge(met, self.period.length, error, self._hidden)
+        mean, coarse = periodic_mean(even := np.concatenate(samples)[:-1])
+        top, unsure, hidden = float(peak), 0.0, self._hidden
+        if len(even) < _MOST_PHASES:  # they then follow every motion
+            (top, unsure), hidden = periodic_peak(even), 0.0
+        met = top * np.array([1, abs(case.S1 - case.S0)])
+        verdict = self._judge(met, self.period.length, error + unsure, hidden)
         differences = [
             verdict.difference,
             _apart((channel @ state)[1:], claim.steady_bloch, claim.error + error),
@@ -277,7 +307,18 @@ class _Endless(Search):
         start, stop = self.plan.times.tolist()
         beats = (stop - start) * (self.point.claim.beat_frequency or 0.0) / math.tau
         shortfall = _TORUS_SHORTFALL if self.is_torus and beats > 2 else None
-        return self._judge(met, stop, float(last.error[-1]), shortfall)
+        error = float(last.error[-1])
+        verdict = self._judge(met, stop, error, shortfall)
+        if verdict.difference.agrees or not self._judge(met, stop, error, None).difference.agrees:
+            return verdict
+        longer = Plan(self.plan.system, np.array([start, start + _PATIENCE * (stop - start)]))
+        for _, leg in walk([longer], unreported):
+            met = np.maximum(met, self._follow([leg])[0])
+            reached = max(stop, float(leg.t[-1]))
+            verdict = self._judge(met, reached, max(error, float(leg.error[-1])), shortfall)
+            if verdict.difference.agrees:
+                break
+        return verdict
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,12 @@ def agrees(job, result):
 )
 @pytest.mark.parametrize(
     "kind",
-    [{}, {"noise": {"gamma": 0.05, "modes": 9, "realizations": 3, "seed": 1}}, {"decay": 0.01}],
+    [
+        {},
+        {"noise": {"gamma": 0.05, "modes": 9, "realizations": 3, "seed": 1}},
+        {"decay": 0.01},
+        {"relaxation": {"T1": 100}},
+    ],
 )
 def test_a_fault_in_a_trace_is_caught(monkeypatch, fault, kind):
     keys = PULSE | kind | {"time": {"stop": 80, "points": 5}}
@@ -94,7 +99,7 @@ def test_a_fault_in_a_scan_over_all_time_is_caught(monkeypatch):
 
 @pytest.mark.parametrize(("run", "more"), [(solve, {}), (scan, {"scan": {"g": [0.1, 0.2]}})])
 def test_a_late_fault_in_a_run_beyond_the_budget_is_caught(monkeypatch, run, more):
-    monkeypatch.setattr(checking, "BUDGET", 20_000)
+    monkeypatch.setattr(checking.work, "BUDGET", 20_000)
     late = {"shape": "gaussian", "center": 4321, "sigma": 2, "area": "pi", "frequency": 1}
     keys = TORUS | more | {"coupling": [late], "time": [6000]}
     check = run(Case(**keys), compare="auto").ode
@@ -106,7 +111,7 @@ def test_a_late_fault_in_a_run_beyond_the_budget_is_caught(monkeypatch, run, mor
 @pytest.mark.parametrize(("keys", "points", "size"), [(TORUS, 301, 1e-7), (CASE2, 3, 1e-6)])
 def test_a_stored_result_beyond_the_budget_is_tied_to_the_check(monkeypatch, keys, points, size):
     """By stretches between output times, or by powers of a period. The engine itself is right."""
-    monkeypatch.setattr(checking, "BUDGET", 10_000)
+    monkeypatch.setattr(checking.work, "BUDGET", 10_000)
     job, result = computed(Case(**keys, time={"stop": 6000, "points": points}))
     assert job.check(result, False, unreported).ode.partly
     assert agrees(job, result)
@@ -149,6 +154,16 @@ def test_a_scan_that_is_too_low_or_too_high_is_caught(keys, factor):
     assert agrees(job, result)
     wrong = replace(result, max_P=result.max_P * factor, max_delta_E=result.max_delta_E * factor)
     assert not agrees(job, wrong)
+
+
+def test_two_beats_that_line_up_late_raise_no_alarm():
+    """P stays below 0.33 for 17 beats. A finite scan finds 0.95782 by t = 1e5."""
+    level = {"amplitude": 1.115138, "frequency": 0.471476, "phase": -0.81983}
+    coupling = {"amplitude": 0.096424, "frequency": 0.385828, "phase": 0.155089}
+    case = Case(level=[level], coupling=[coupling], scan={"S1": [0.385828], "resonances": False})
+    result = scan(case, compare="auto")
+    assert result.max_P[0] == pytest.approx(0.9578, abs=1e-3)
+    assert result.ode.agrees and "1 long enough" in result.ode.coverage
 
 
 @pytest.mark.parametrize("key", ["dt", "time_scale", "delay", "area", "mixer"])
