@@ -69,7 +69,7 @@ class _Watch:
             self._switch(x - y if name in ("min", "max") else x)
         elif name == "mod":
             self._switch(np.sin(math.pi * x / y))
-            self.switches |= _spread(x / y) > 0.5
+            self.switches |= _spread(np.real(x) // np.real(y)) > 0
         elif name in ("sin", "cos", "sinc", "tan"):
             self._move(x, abs(np.cos(x)) / 2 if name == "tan" else 1.0)
             self.angle = np.fmax(self.angle, abs(x).max(axis=0))
@@ -98,6 +98,7 @@ class _Watch:
 
     def _switch(self, x: Any) -> None:
         self.switches |= abs(x).min(axis=0) < _spread(x) / 3
+        self.switches |= (x.real.min(axis=0) < 0) & (x.real.max(axis=0) > 0)
 
 
 def _spread(x: Numbers) -> Reals:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qspin_cli.maths.formulas.faults import Fault, shown
+from qspin_cli.model.periodicity import find_period
 from qspin_cli.spec import links, numbers
 from qspin_cli.spec.drives import Term
 from qspin_cli.spec.problems import Problems
@@ -78,5 +79,15 @@ def _check_term(case: "Case", term: Term, on_level: bool) -> None:
             " are for 'coupling'",
             member,
         )
-    if stop is not None and (case.scan or case.noise or case.filter_function is not None):
+    if stop is not None and formula.period is not None and not _goes_by_periods(case):
         formula.require_knots(start, stop)
+
+
+def _goes_by_periods(case: "Case") -> bool:
+    """Whether a long span is covered by powers of one period."""
+    if case.scan or case.noise or case.sequence or case.filter_function is not None:
+        return False
+    terms = case.terms().values()
+    if any(term.link and term.period is None for term in terms):
+        return False
+    return find_period(case.hamiltonian()) is not None

@@ -73,7 +73,7 @@ def smooth_pieces(
 ) -> Pieces:
     """`parts` are the spans, cut at the formula's kinks. Raises Fault.
 
-    If the pieces are `for_roots`, none is negligible, and one that has no root needs no closer look.
+    Of pieces `for_roots` none is negligible, and one that has no root needs no closer look.
     """
     area, counts = np.zeros(len(spans.row)), np.zeros(len(spans.row))  # a lower bound on ∫|f|/2
     waiting, found, slivers = [parts], [], []
