@@ -129,8 +129,9 @@ def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
         area = math.nan if term.area is None else table.area
     else:
         assert term.shape == "constant", f"the ODE check cannot read the shape {term.shape}"
+    amplitude = 1.0 if term.amplitude is None else term.amplitude
     return Drive(
-        (term.amplitude or 0.0) if term.area is None else term.area / area,
+        amplitude if term.area is None else term.area / area,
         envelope,
         term.frequency,
         term.phase,

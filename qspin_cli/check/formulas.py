@@ -106,6 +106,12 @@ def _spread(x: Numbers) -> Reals:
     return spread + np.ptp(x.imag, axis=0) if np.iscomplexobj(x) else spread
 
 
+def _has_branch_cuts(tree: Tree) -> bool:
+    return isinstance(tree, Call) and (
+        tree.operation in _BRANCHED or any(map(_has_branch_cuts, tree.arguments))
+    )
+
+
 class Formula:
     """The tree at t − delay, within `support`. It is looked into over `span`, or one period."""
 
@@ -129,6 +135,7 @@ class Formula:
             self._edges = edges if len(edges) > 1 else edges.repeat(2)
             values, watch = self._look(self._edges[:-1], self._edges[1:], inside=True)
         self._peaks = 1.2 * np.nan_to_num(abs(values), posinf=0.0).max(axis=0, initial=0.0)
+        self._may_cross_cuts = np.iscomplexobj(values) and _has_branch_cuts(tree)
         widths = np.diff(self._edges)
         self._peaks[self._peaks * widths < 1e-25 * (self._peaks @ widths)] = 0
         varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (self._peaks + 1e-300)))
@@ -144,6 +151,7 @@ class Formula:
             self.cuts = np.concatenate([self.cuts[:1], inner, self.cuts[1:]])
 
     def _value(self, tree: Tree, left: Reals, offset: Any, watch: _Watch | None) -> Any:
+        """Without a watch, what can jump keeps the branch that it has at the last offset."""
         if not isinstance(tree, Call):
             return left + offset if tree == "t" else self._names.get(str(tree), tree)
         name, (first, *others) = tree
@@ -153,12 +161,18 @@ class Formula:
         arguments = [self._value(first, left, offset, watch), *rest]
         if watch and any(map(np.ndim, arguments)):
             watch(name, arguments)
+        elif name in ("sign", "mod") and any(map(np.ndim, arguments)):
+            x, y = np.real(arguments[0]), np.real(arguments[-1])
+            return np.sign(x[-1]) + 0 * offset if name == "sign" else x - y * (x // y)[-1]
         return (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
 
     def _look(self, left: Reals, right: Reals, inside: bool) -> tuple[Numbers, _Watch]:
-        """`inside` keeps clear of jumps at the ends."""
+        """`inside` keeps clear of jumps at the ends. Without it, neighbours share their ends."""
         watch, width = _Watch(len(left)), right - left
-        margin = np.minimum(np.maximum(1e-9 * width, self._grain(left, right)), width / 2) * inside
+        if not inside:
+            times = np.vstack([left + width * _SAMPLES[:-1], right])
+            return self._value(self._tree, times, 0.0, watch), watch
+        margin = np.minimum(np.maximum(1e-9 * width, self._grain(left, right)), width / 2)
         offset = margin + (width - 2 * margin) * _SAMPLES
         return self._value(self._tree, left, offset, watch) + 0 * offset, watch
 
@@ -170,7 +184,8 @@ class Formula:
         return switches or any(map(self._can_jump, tree.arguments))
 
     def _grain(self, left: Reals, right: Reals) -> Reals:
-        return np.maximum(4 * np.spacing(np.maximum(abs(left), abs(right))), self._shortest)
+        steps: Reals = 4 * np.spacing(np.maximum(abs(left), abs(right)))
+        return np.maximum(steps, self._shortest)
 
     def _divided(self, edges: Reals, seeks_switches: bool) -> tuple[Reals, Reals]:
         """Halves until all is resolved. Gives all the edges, and those of switches."""
@@ -206,23 +221,23 @@ class Formula:
         return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2
 
     def values(self, left: Reals, offset: Reals) -> Numbers:
-        """A time on the end of its interval is moved just inside if there may be a jump."""
+        """On the end of an interval, they are the limits from inside it."""
         own, last = left - self._delay, offset.max(axis=0)
-        grain = self._grain(left, own + last)
+        middle = (offset.min(axis=0) + last) / 2
         if self.period:
-            own = own - self.period * ((own + last / 2) // self.period)
-        if self._breaks is not None:
-            first, second = (
-                np.minimum(grain, last / 2) * self._at_break(t, grain) for t in (own, own + last)
+            own = own - self.period * ((own + middle) // self.period)
+        if self._may_cross_cuts and self._breaks is not None:  # a branch cut may be at an end
+            grain = 4 * self._grain(left, own + last)
+            near = (
+                self._breaks.searchsorted(t - grain) < self._breaks.searchsorted(t + grain)
+                for t in (own, own + last)
             )
+            first, second = (np.minimum(grain, last / 2) * flag for flag in near)
             offset = np.clip(offset, first, last - second)
         with np.errstate(all="ignore"):
-            found = self._value(self._tree, own, offset, None)
+            found = self._value(self._tree, own, np.vstack([offset, middle]), None)
+        found = found[:-1] if np.ndim(found) else found
         return np.where(np.isfinite(found), found, 0 * offset)
-
-    def _at_break(self, own: Reals, grain: Reals) -> Any:
-        assert self._breaks is not None
-        return self._breaks.searchsorted(own - grain) < self._breaks.searchsorted(own + grain)
 
     def _piece(self, left: Reals, right: Reals) -> Any:
         middle = left + (right - left) / 2 - self._delay

@@ -18,7 +18,7 @@ from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.period import check_period
 from qspin_cli.maths.formulas.steps import values_at
 from qspin_cli.maths.formulas.survey import Survey, survey
-from qspin_cli.maths.parameters import count_members, exp, highest, larger, lowest, smaller
+from qspin_cli.maths.parameters import count_members, exp, highest, larger, lowest, modulus, smaller
 from qspin_cli.model.terms import NO_KNOTS, Bounds, Support
 
 # Of a periodic formula over a span. Beyond this, only powers of one period can cover the span.
@@ -93,7 +93,7 @@ class Formula:
         first, last = larger(start, self.start) - self.delay, smaller(stop, self.stop) - self.delay
         if not exactly and np.any(self.delay):
             # Each delay rounds the ends in its own way. No feature fits in what is dropped here.
-            grain = 4 * np.spacing(abs(self.delay) + larger(abs(first), abs(last)))
+            grain = 4 * np.spacing(modulus(self.delay) + larger(modulus(first), modulus(last)))
             first, last = np.ceil(first / grain) * grain, np.floor(last / grain) * grain
         alike = not exactly and count_members(*self.values.values()) == 1
         if alike and highest(first) <= lowest(last):
@@ -106,8 +106,10 @@ class Formula:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
         own = slice(None) if which is None else which
-        reach = abs(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
-        shift = np.minimum(ROUNDOFF * reach, abs(self.delay))  # by which adding the delay rounds
+        reach = modulus(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
+        shift = np.minimum(
+            ROUNDOFF * reach, modulus(self.delay)
+        )  # by which adding the delay rounds
         # Members that share their pieces can share their panels, and none is padded.
         common = None if which is None or np.ndim(self.delay) else found.in_common()
         layout, columns = (common, slice(None)) if common else (found, own)
@@ -134,7 +136,7 @@ class Formula:
         found, which = survey(self.tree, self.values, 0.0, self.period)
         own = slice(None) if which is None else which
         first, count = self._periods(start, stop)
-        horizon = larger(abs(start), abs(stop)) + abs(self.delay)
+        horizon = larger(modulus(start), modulus(stop)) + modulus(self.delay)
         # A period's own errors recur, and those from rounding its start add up at random.
         jumps = found.jumps[own] + found.closing[own]
         shift = 2 * ROUNDOFF * horizon * min(count, 3 * math.sqrt(count))

@@ -194,8 +194,6 @@ class Term(Section):
             problems.add("area", "is that of a formula from 'start' to 'stop'; give both")
         if problems.found:
             return
-        if self.expression and not sizes:
-            self._set("amplitude", 1.0)
         length = 1.0 if self.start is None or self.stop is None else self.stop - self.start
         if length < 0 or (length == 0 and self.area is not None):  # a chevron may start at 0
             problems.add("stop", f"must be later than the start, {self.start:g}")
@@ -323,7 +321,7 @@ class Term(Section):
     def wave(self) -> Wave:
         """The model's term. Numbers that a scan has replaced by arrays make it a batch."""
         envelope: Shape
-        height: Any = self.amplitude
+        height: Any = 1.0 if self.amplitude is None else self.amplitude
         if self.shape in ("constant", "ramp"):
             envelope = envelopes.Ramp(self.center) if self.shape == "ramp" else envelopes.CONSTANT
         elif self.link:

@@ -37,10 +37,17 @@ def test_a_batch_is_its_points(axes):
     case = Case(**PULSE, scan=axes)
     result = scan(case, compare="full")
     for index in np.ndindex(result.final_P.shape):
-        point = case.at(**{name: float(axes[name][k]) for name, k in zip(axes, index, strict=True)})
+        named = zip(case.scan.names, index, strict=True)
+        point = case.at(**{name: float(axes[name][k]) for name, k in named})
         single = solve(Case.read(point.plain() | {"scan": None}))
         assert result.final_P[index] == pytest.approx(single.P[-1], abs=1e-11)
     assert result.ode.agrees
+
+
+def test_a_scanned_area_takes_the_place_of_the_default_amplitude():
+    pulse = term("t*(2 - t)", start=0, stop=2)
+    result = scan(Case(S1=0, coupling=[pulse], time=[3], scan={"coupling.0.area": [0.5, 1, 2]}))
+    assert distance(result.final_P, np.sin([0.5, 1, 2]) ** 2) < 1e-12
 
 
 def with_tone(is_formula, **keys):

@@ -101,7 +101,7 @@ def _roots(
         again = ~(clear | monotonic | ended)
         tried, size = tried.chosen(again).divided(4), size[again].repeat(4)
     if brackets:
-        joined = Intervals(*map(np.concatenate, zip(*brackets, strict=True)))  # type: ignore[arg-type]
+        joined = Intervals(*map(np.concatenate, zip(*brackets, strict=True)))
         which, times = _located(switch, values, joined)
         found.append(
             (joined.row[which], times, _doubts(switch, values, joined.chosen(which), times))
@@ -116,7 +116,7 @@ def _doubts(switch: Tree, values: Values, brackets: Intervals, roots: Reals) -> 
     at, near, far = values_at(switch, own, roots, step * np.arange(3.0)[:, None]).real
     # Where the switch itself jumps at the root, the values beside it tell what it heads for.
     left = np.fmin(abs(at), abs(2 * near - far)) + rounding_error(switch, own, roots)
-    return np.fmin(left * abs(step / (far - near)), 1e-7 * brackets.half)
+    return np.asarray(np.fmin(left * abs(step / (far - near)), 1e-7 * brackets.half))
 
 
 def _located(switch: Tree, values: Values, brackets: Intervals) -> tuple[Integers, Reals]:

@@ -58,7 +58,7 @@ def check_period(tree: Tree, values: Values, period: Parameter) -> None:
     if any(isinstance(x, np.ndarray) for x in (period, *values.values())):
         _check(tree, values, period)
     else:
-        _check_once(tree, tuple(values.items()), period)
+        _check_once(tree, tuple(values.items()), float(period))
 
 
 @lru_cache(maxsize=128)

@@ -1,7 +1,7 @@
 """Halves intervals until a formula is provably smooth, or negligible, on each.
 
 A piece is smooth if the formula is analytic, and at most `_GROWTH` times its size, on the disc of
-twice the piece's length. That disc holds the Bernstein ellipse ρ = 3.7, so that a polynomial through
+twice the piece's length. That disc holds the Bernstein ellipse ρ = 3.7, so the polynomial through
 24 nodes misses nothing above 1e-10 of that size, and their quadrature nothing above rounding.
 """
 
@@ -14,9 +14,10 @@ from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas import faults
 from qspin_cli.maths.formulas.discs import enclosure
-from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
+from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows, steps_of
 
-MOST_PIECES = 500_000  # of one row
+# Of one row, and of those times the steps of the formula. Either takes a second or two.
+MOST_PIECES, _MOST_WORK = 500_000, 10_000_000
 
 # With this, a piece of a sine is about as long as a panel that the engine would choose for it.
 _GROWTH = 500.0
@@ -42,7 +43,7 @@ class Pieces(NamedTuple):
 
 def sliver_width(spans: Intervals, intervals: Intervals) -> Reals:
     steps = _SLIVER_STEPS * np.spacing(np.maximum(abs(intervals.left), abs(intervals.right)))
-    return np.maximum(steps, _SLIVER_SHARE * (spans.right - spans.left)[intervals.row])
+    return np.asarray(np.maximum(steps, _SLIVER_SHARE * (spans.right - spans.left)[intervals.row]))
 
 
 @cache
@@ -77,6 +78,7 @@ def smooth_pieces(
     """
     area, counts = np.zeros(len(spans.row)), np.zeros(len(spans.row))  # a lower bound on ∫|f|/2
     waiting, found, slivers = [parts], [], []
+    most = min(MOST_PIECES, _MOST_WORK // len(steps_of(tree)))
     while waiting:
         if len((parents := waiting.pop()).row) > _BLOCK:
             waiting.append(parents.chosen(slice(_BLOCK, None)))
@@ -113,12 +115,12 @@ def smooth_pieces(
         if not for_roots and (ended & ~done).any():
             slivers.append(tried.chosen(ended & ~done))
         counts += np.bincount(row[ended], minlength=len(counts))
-        if counts.max() > MOST_PIECES:
-            raise _too_many(spans, tried.chosen(ended), int(counts.argmax()))
+        if counts.max() > most:
+            raise _too_many(spans, tried.chosen(ended), int(counts.argmax()), most)
         if open_.any():
             waiting.append(tried.chosen(open_).divided(2))
     if slivers:
-        joined = Intervals(*map(np.concatenate, zip(*slivers, strict=True)))  # type: ignore[arg-type]
+        joined = Intervals(*map(np.concatenate, zip(*slivers, strict=True)))
         faults.refuse_unbounded(tree, values, spans, joined)
     row, left, right, size, turn = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((right, left, row))
@@ -133,11 +135,11 @@ def _undefined(tree: Tree, values: Values, intervals: Intervals) -> Flags:
     return np.asarray(np.isnan(ends).all(axis=0))
 
 
-def _too_many(spans: Intervals, latest: Intervals, row: int) -> faults.Fault:
+def _too_many(spans: Intervals, latest: Intervals, row: int, most: int) -> faults.Fault:
     own = latest.chosen(latest.row == row)
     where = faults.shown(own.middle[own.half.argmin()], float(2 * spans.half[row]))
     return faults.Fault(
-        f"needs more than {MOST_PIECES:,} smooth pieces, the shortest near {where}; shorten the"
+        f"needs more than {most:,} smooth pieces, the shortest near {where}; shorten the"
         " time, give its 'period', or give a fast carrier as the term's 'frequency'",
         row,
     )

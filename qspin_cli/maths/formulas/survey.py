@@ -65,7 +65,7 @@ class Survey:
         """The jump from its end to its start, were it repeated."""
         spans = Intervals(np.arange(self.edges.shape[1]), self.edges[0], self.edges[-1])
         first, last = spans.sampled(self.tree, self.values, np.array([-1 + 1e-12, 1 - 1e-12]))
-        return np.nan_to_num(abs(last - first), posinf=0.0)
+        return np.asarray(np.nan_to_num(abs(last - first), posinf=0.0))
 
     @cached_property
     def cuts(self) -> Reals:
@@ -124,7 +124,7 @@ def survey(
 
     Raises Fault, whose row is then that of a member.
     """
-    numbers = [start, stop, *values.values()]
+    numbers: list[Any] = [start, stop, *values.values()]
     if not any(isinstance(x, np.ndarray) for x in numbers):
         return _remembered(tree, tuple(values), tuple(numbers)), None
     varying = [x for x in numbers if isinstance(x, np.ndarray)]
@@ -162,10 +162,10 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     values = dict(zip(names, numbers[2:], strict=True))
     lasting = spans.chosen(spans.left < spans.right)
     if not len(lasting.row):
-        none, zeros = np.zeros((1, count)), np.zeros(count)
-        edges = np.array([spans.right, spans.right])
+        none, zero = np.zeros((1, count)), np.zeros(count)
+        edges, place = np.array([spans.right, spans.right]), lasting.row
         return Survey(
-            tree, values, lasting, lasting.row, edges, none, none, *[zeros] * 4, zeros + math.nan
+            tree, values, lasting, place, edges, none, none, zero, zero, zero, zero, zero + math.nan
         )
     parts, doubts = between_kinks(tree, values, spans, lasting)
     pieces, size, turn = smooth_pieces(tree, values, spans, parts)
