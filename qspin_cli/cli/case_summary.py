@@ -123,7 +123,9 @@ def _emission_lines(emission: dict[str, Any], steady_P: float) -> Iterator[str]:
     lead = f"emission at {_frequencies(emission['points'])}"
     lead += f" (error {emission['error_estimate']:.0e})"
     peaks = emission["peaks"]
-    if peaks and peaks[0]["height"] == emission["highest"]:
+    if emission["highest"] <= emission["error_estimate"]:
+        yield f"{lead} is 0 within that error"
+    elif peaks and peaks[0]["height"] == emission["highest"]:
         named = sorted(peaks[:_MOST_NAMED], key=lambda peak: peak["frequency"])
         listed = ", ".join(f"{p['height']:.4g} at ν = {p['frequency']:.6g}" for p in named)
         yield f"{lead} has {counted(len(peaks), 'peak')}: {listed}" + ", …" * (

@@ -25,7 +25,7 @@ from qspin_cli.spec.problems import InputError
 @click.option(
     "--drive/--no-drive",
     default=None,
-    help="Show a trace's drives, without noise, above P. Default: for pulses, sweeps and tables.",
+    help="Show a trace's drives, without noise, above P. Default: unless all are plain tones.",
 )
 @click.option(
     "--bloch",

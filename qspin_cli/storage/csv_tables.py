@@ -37,7 +37,7 @@ def _of_scan(result: Scan, table: str) -> dict[str, Numbers]:
         return {}
     axes = getattr(record, "axes", {})
     grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-    found = {}
+    found: dict[str, Numbers] = {}
     for name, values in (grids | arrays_of(record)).items():
         if name.endswith("_bloch") and name not in axes:
             found |= {f"{name}_{axis}": values[..., k].ravel() for k, axis in enumerate("xyz")}

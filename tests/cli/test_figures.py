@@ -93,3 +93,20 @@ def test_every_resonance_has_a_label_of_its_own(count, two_tones):
     boxes = [text.get_window_extent() for text in labels]
     assert all(left.x1 <= right.x0 for left, right in pairwise(boxes))
     assert boxes[0].x0 >= 0 and boxes[-1].x1 <= figure.bbox.x1
+
+
+def test_a_sequence_is_drawn_with_its_ideal_pulses_marked(qspin):
+    Path("c.yaml").write_text(
+        "parameters: {n: 2}\nS1: 2*pi\ntime: {points: 41}\nsequence:\n- repeat: n\n  steps:\n"
+        "  - {angle: pi, duration: 0, frequency: 2*pi}\n"
+        "  - {angle: 1, duration: 1, frequency: 2*pi}"
+    )
+    for repeats, drawn in ((2, True), (100_000, False)):
+        qspin("solve", "c.yaml", "--compare", "none", "--set", f"n={repeats}")
+        qspin("plot", "outputs/c.h5", "-o", "c.svg")
+        assert ("ideal pulse" in Path("c.svg").read_text(encoding="utf-8")) == drawn
+        qspin("plot", "outputs/c.h5", "--bloch", "-o", "c.svg")
+        text = Path("c.svg").read_text(encoding="utf-8")
+        assert "turns at 6.28319" in text
+        assert not drawn or "too far apart" not in text
+    assert "too many steps" in qspin("plot", "outputs/c.h5", "--drive", status=2).stderr

@@ -58,7 +58,18 @@ def _driven(stored: Stored, drive: bool | None) -> Case | None:
     if drive is False:
         return None
     case = _case_of(stored)
-    shaped = case.pulse or any(term.shape != "constant" for term in case.terms().values())
+    if case.hamiltonian().blocks:  # the repeats of a long sequence are never written out
+        if drive:
+            raise InputError(
+                f"--drive: the sequence of case {stored.name!r} has too many steps to draw; leave"
+                " the flag out, or solve it with fewer repeats"
+            )
+        return None
+    shaped = (
+        case.pulse
+        or case.sequence
+        or any(term.shape != "constant" for term in case.terms().values())
+    )
     return case if drive or shaped else None
 
 

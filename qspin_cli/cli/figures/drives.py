@@ -1,6 +1,7 @@
 """The drives of a trace against time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +11,17 @@ from qspin_cli.cli.figures.colours import BLUE, GREEN, VERMILION
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.steps import IdealPulse
 
 _POINTS = 20_000  # over the time span, and as many again within the pulses
 _MOST_KNOTS = 100_000  # of one table
 
 
 def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> None:
+    """An ideal pulse has no height to draw, so a line marks its time."""
+    instants = [term.window[1] for term in hamiltonian.coupling if isinstance(term, IdealPulse)]
+    lasting = tuple(term for term in hamiltonian.coupling if not isinstance(term, IdealPulse))
+    hamiltonian = replace(hamiltonian, coupling=lasting)
     t = _times(hamiltonian, start, stop)
     level, coupling = drive_values(hamiltonian, t)
     curves = [(coupling.real, "$H_{12}$", BLUE)]
@@ -24,8 +30,20 @@ def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> Non
     for values, label, colour in curves:
         axes.plot(t, values, color=colour, linewidth=0.7, alpha=0.85, label=label, rasterized=True)
     axes.set_ylabel("$H_{12}$")
-    if len(curves) > 1:
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2, fontsize=7)
+    if marks := [float(time) for time in instants if time <= stop]:
+        full_height = axes.get_xaxis_transform()
+        axes.vlines(
+            marks,
+            0,
+            1,
+            "black",
+            linewidth=1,
+            label="ideal pulse",
+            transform=full_height,
+            clip_on=False,
+        )
+    if len(curves) > 1 or marks:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=3, fontsize=7)
     if level.any():  # it may be far larger than the coupling, so it has a scale of its own
         right = axes.twinx()
         right.plot(t, level, color=GREEN, linewidth=0.7, alpha=0.85, rasterized=True)

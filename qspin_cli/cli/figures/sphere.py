@@ -13,6 +13,7 @@ from qspin_cli.analysis.results import Trace
 from qspin_cli.cli.figures.colours import VERMILION
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.steps import IdealPulse
 from qspin_cli.model.wave import Wave
 
 # Where the viewer stands, in radians from the x axis and above the equator.
@@ -46,7 +47,8 @@ def drive_frame(hamiltonian: Hamiltonian) -> Frame:
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     frames = [
         Frame(sense * float(wave.frequency), sense * float(wave.chirp), float(wave.center))
-        for wave in hamiltonian.coupling
+        for part in (hamiltonian, *(block.hamiltonian for block in hamiltonian.blocks))
+        for wave in part.coupling
         for sense in ((1,) if wave.rotating else (1, -1))
         if wave.frequency or wave.chirp
     ] or [
@@ -69,11 +71,15 @@ def draw(figure: Figure, trace: Trace, hamiltonian: Hamiltonian, frame_name: str
 
     flat, times = _projected(path)[:, :2], Normalize(t[0], t[-1])
     precession = np.diff(float(hamiltonian.S1 - hamiltonian.S0) * t - frame.angle(t))
-    steps = np.append(np.linalg.norm(np.diff(path, axis=0), axis=1), np.abs(precession))
-    joined = len(t) > 1 and steps.max() <= _LONGEST_STEP
+    steps = np.maximum(np.linalg.norm(np.diff(path, axis=0), axis=1), np.abs(precession))
+    jumps = sorted(float(w.window[1]) for w in hamiltonian.coupling if isinstance(w, IdealPulse))
+    smooth = np.diff(np.searchsorted(jumps, t)) == 0  # an ideal pulse leaves a gap in the path
+    joined = bool(smooth.any() and steps[smooth].max() <= _LONGEST_STEP)
     if joined:
-        pieces = list(np.stack([flat[:-1], flat[1:]], axis=1))
-        line = LineCollection(pieces, array=t[1:], norm=times, linewidths=1.1, capstyle="round")
+        pieces = list(np.stack([flat[:-1], flat[1:]], axis=1)[smooth])
+        line = LineCollection(
+            pieces, array=t[1:][smooth], norm=times, linewidths=1.1, capstyle="round"
+        )
         line.set_rasterized(len(t) > 5000)
         figure.colorbar(axes.add_collection(line), ax=axes, label="$t$", shrink=0.6)
     else:
