@@ -8,12 +8,24 @@ import h5py
 import pytest
 
 from qspin_cli import InputError, load, solve
+from qspin_cli.jobs import resonances
+from qspin_cli.running import runner
 from qspin_cli.running.sharding import parse_shard
 from qspin_cli.storage.shards import Shard
 
 from support.results import contents
 
 RUN = ("solve", "mixed.yaml", "--compare", "none")
+
+KINDS = """
+defaults: {g: 0.1, relaxation: {T1: 50, T2: 40}}
+cases:
+  steady: {e0: 0.1, scan: {omega0: "0.4:1.2:9"}}
+  finite: {time: [5], scan: {S1: "0:1:9"}}
+  noise: {time: [3], noise: {gamma: 0.1, realizations: 9, seed: 1}}
+  noisy scan: {time: [3], noise: {gamma: 0.1, realizations: 9, seed: 1}, scan: {S1: "0:1:9"}}
+  torus: {relaxation: null, e0: 0.2, omega: 1.5, scan: {omega0: "sqrt(0.3):1:9", resonances: false}}
+"""
 
 
 def test_two_workers(qspin, mixed):
@@ -34,6 +46,38 @@ def test_seven_shards_merged(qspin, mixed):
     assert len(parts) == 7
     qspin("merge", *parts, "-o", "whole.h5")
     assert contents("whole.h5") == mixed
+
+
+def test_relaxation_noisy_scans_and_two_tones_in_small_chunks(qspin, monkeypatch):
+    for job in ("scan", "ensemble"):
+        monkeypatch.setattr(f"qspin_cli.jobs.{job}.chunk_size", lambda *_: 4)
+    Path("c.yaml").write_text(KINDS)
+    run = ("solve", "c.yaml", "--compare", "none", "--workers")
+    forecast = json.loads(qspin(*run, 1, "--dry-run", "--json").stdout)
+    assert min(case["chunks"] for case in forecast["cases"].values()) > 1
+    qspin(*run, 1, "-o", "one.h5")
+    qspin(*run, 2, "-o", "two.h5")
+    for index in range(2):
+        qspin(*run, 1, "--shard", f"{index}/2", "-o", f"part{index}.h5")
+    qspin("merge", "part0.h5", "part1.h5", "-o", "merged.h5")
+    assert contents("two.h5") == contents("one.h5") == contents("merged.h5")
+
+
+def test_lines_are_traced_on_the_workers(qspin, monkeypatch):
+    submit, sent = runner.Runner._submit, []
+
+    def counting(self, function, item, task):
+        sent.append(task)
+        return submit(self, function, item, task)
+
+    monkeypatch.setattr(runner.Runner, "_submit", counting)
+    monkeypatch.setattr(runner, "WORTH_A_POOL", 0.0)
+    monkeypatch.setattr(resonances, "_WORTH_SPREADING", 1e-4)
+    run = ("scan", "--omega0", "0.4:1.2:20", "--compare", "none", "--workers")
+    qspin(*run, 1, "-o", "one.h5")
+    qspin(*run, 2, "-o", "two.h5")
+    assert len(sent) > 1
+    assert contents("two.h5") == contents("one.h5")
 
 
 def test_shards_agree_on_a_seed_and_the_merge_runs_the_check(qspin):
