@@ -107,9 +107,7 @@ class Formula:
         found, which = self._survey(start, stop)
         own = slice(None) if which is None else which
         reach = modulus(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
-        shift = np.minimum(
-            ROUNDOFF * reach, modulus(self.delay)
-        )  # by which adding the delay rounds
+        shift = np.minimum(ROUNDOFF * reach, modulus(self.delay))  # the rounding of a delay
         # Members that share their pieces can share their panels, and none is padded.
         common = None if which is None or np.ndim(self.delay) else found.in_common()
         layout, columns = (common, slice(None)) if common else (found, own)

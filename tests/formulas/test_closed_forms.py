@@ -171,21 +171,29 @@ def test_area_is_that_of_the_modulus():
     assert result.ode.agrees
 
 
+IN_LONG_DOUBLES = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs")},
+    **{"sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "sech": lambda x: 1 / np.cosh(x)},
+    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
+    **{"min": np.minimum, "max": np.maximum},
+    "sinc": lambda x: np.sin(x + (x == 0) * 1e-30) / (x + (x == 0) * 1e-30),
+}
+
+
 @needs_long_double
-@pytest.mark.parametrize("seed", range(12))
-def test_the_estimate_bounds_the_error_of_random_smooth_formulas(seed):
-    draw = random.Random(seed)
-    texts = [random_formula(draw, 3, rough=False) for _ in range(2)]
-    while "erf" in "".join(texts):  # which has no long doubles
-        texts = [random_formula(draw, 3, rough=False) for _ in range(2)]
-    names = {name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt")}
-    names |= {"sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "sech": lambda x: 1 / np.cosh(x)}
-    names |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
-    names["sinc"] = lambda x: np.sin(x + (x == 0) * 1e-30) / (x + (x == 0) * 1e-30)
-    level, coupling = (eval(f"lambda t: {text.replace('^', '**')}", names) for text in texts)
+@pytest.mark.parametrize("seed", range(16))
+def test_the_estimate_bounds_the_error_of_random_formulas(seed):
+    """The oracle samples the ends of its steps, so it takes kinks but no jumps."""
+    draw, texts = random.Random(seed), ["erf"]
+    while any(name in text for name in ("erf", "sign", "mod") for text in texts):
+        texts = [random_formula(draw, 3) for _ in range(2)]
+    sources = (f"lambda t: {text.replace('^', '**')}" for text in texts)
+    level, coupling = (eval(source, dict(IN_LONG_DOUBLES)) for source in sources)
     case = Case(level=[term(texts[0])], coupling=[term(texts[1])], time={"stop": 6, "points": 4})
     result = solve(case)
-    exact = extrapolated(lambda t: (level(t), coupling(t), 1), 60, result.t)
+    kinks = (wave.knots for wave in case.hamiltonian().during(0.0, 6.0).terms)
+    edges = np.unique(np.concatenate([np.arange(49) / 8, *kinks]))
+    exact = extrapolated(lambda t: (level(t), coupling(t), 1), 40, edges)[np.isin(edges, result.t)]
     assert distance(result.U, exact) <= result.error_estimate < 1e-11
 
 

@@ -4,6 +4,7 @@ import random
 
 import numpy as np
 import pytest
+from scipy.special import sici
 
 from qspin_cli import Case, InputError, scan, solve
 from qspin_cli.maths.expressions import FUNCTIONS
@@ -52,8 +53,17 @@ def test_a_fault_outside_the_span_or_the_support_does_no_harm():
 
 def test_a_formula_that_never_settles_is_refused(monkeypatch):
     monkeypatch.setattr(pieces, "MOST_PIECES", 20_000)
-    with pytest.raises(InputError, match="more than 20,000 smooth pieces"):
+    with pytest.raises(InputError, match="cannot be resolved near t = "):
         driven("sin(1/t)")
+    with pytest.raises(InputError, match="more than 20,000 smooth pieces"):
+        driven("sin(t)", 1e6)
+
+
+def test_digits_that_a_formula_cancels_are_reported_lost():
+    result = solve(driven("(1 - cos(t))/t^2"))
+    exact = sici(10)[0] - (1 - np.cos(10)) / 10
+    assert abs(result.U[-1, 0, 0] - np.cos(exact)) <= result.error_estimate < 1e-6
+    assert result.warnings
 
 
 def test_the_level_must_be_real():

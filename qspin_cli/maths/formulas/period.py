@@ -1,8 +1,8 @@
 """Proves that a formula repeats with a stated period.
 
-Samples could not: a pulse may come at any late time. So t must occur only in the phases of sin, cos,
-tan and mod. Their own periods give one that the formula surely has, and over that it is compared
-with itself, since it may repeat sooner, as abs(sin(t)) does.
+Samples could not: a pulse may come at any late time. So t must occur only in the phases of sin,
+cos, tan and mod. Their own periods give one that the formula surely has, and over that it is
+compared with itself, since it may repeat sooner, as abs(sin(t)) does.
 """
 
 import math

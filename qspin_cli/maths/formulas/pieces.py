@@ -28,6 +28,9 @@ _NEGLIGIBLE = 2.0**-60
 # Halving stops at this many steps of a double, or near t = 0 at this share of the span.
 _SLIVER_STEPS, _SLIVER_SHARE = 8, 2.0**-62
 
+# Too many pieces that are shorter than this share of the span are a matter of one place in it.
+_BRIEF = 1e-10
+
 # NumPy's overhead for a call is that of some hundred numbers, so a few intervals are halved several
 # times in one go. Many are taken in blocks that stay in the cache.
 _AT_ONCE, _BLOCK = 512, 8192
@@ -138,8 +141,14 @@ def _undefined(tree: Tree, values: Values, intervals: Intervals) -> Flags:
 def _too_many(spans: Intervals, latest: Intervals, row: int, most: int) -> faults.Fault:
     own = latest.chosen(latest.row == row)
     where = faults.shown(own.middle[own.half.argmin()], float(2 * spans.half[row]))
+    if own.half.min() < _BRIEF * spans.half[row]:
+        return faults.Fault(
+            f"cannot be resolved near {where}, where it oscillates ever faster, cancels down to"
+            " rounding or runs along a branch cut; write it in another way",
+            row,
+        )
     return faults.Fault(
-        f"needs more than {most:,} smooth pieces, the shortest near {where}; shorten the"
+        f"needs more than {most:,} smooth pieces; shorten the"
         " time, give its 'period', or give a fast carrier as the term's 'frequency'",
         row,
     )

@@ -180,6 +180,9 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     sizes = abs(samples)
     mass = total(sizes.mean(axis=0) * width) + 1e-300
     errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
+    highest = np.zeros(count)
+    np.maximum.at(highest, row, sizes.max(axis=0))
+    errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
     rounding = total(errors * width * live) / ROUNDOFF / mass
     # A jump that no switch marks lies somewhere within a sliver.
     slivers = width <= sliver_width(spans, pieces)
@@ -207,7 +210,7 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     if np.iscomplexobj(samples):
         imaginary = abs(samples.imag)
         largest = imaginary.max(axis=0)
-        felt = np.flatnonzero(largest > 1e-14 * peaks.max(axis=0)[row] + 4 * errors)
+        felt = np.flatnonzero(largest > 1e-14 * highest[row] + 4 * errors)
         felt = felt[np.argsort(largest[felt])]
         times = pieces.middle + pieces.half * _LOOKS[imaginary.argmax(axis=0)]
         complex_at[row[felt]] = times[felt]
