@@ -48,7 +48,9 @@ def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
 
 def _after(later: Solution, earlier: Solution) -> Solution:
     """`later` goes on from the last map of `earlier`."""
-    return Solution(later.t, product(later.U, earlier.U[:, :, -1:]), later.error + earlier.error[-1])
+    return Solution(
+        later.t, product(later.U, earlier.U[:, :, -1:]), later.error + earlier.error[-1]
+    )
 
 
 class _Follower:

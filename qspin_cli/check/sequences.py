@@ -68,7 +68,9 @@ class Steps(NamedTuple):
         """Times that meet an ideal pulse are moved to its end."""
         last = self.instants[:, 1]
         while (inside := self.within_an_instant(times, at_start=True)).any():
-            times = np.where(inside, last.take(last.searchsorted(times, "right"), mode="clip"), times)
+            times = np.where(
+                inside, last.take(last.searchsorted(times, "right"), mode="clip"), times
+            )
         return times
 
 

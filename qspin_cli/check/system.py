@@ -123,7 +123,9 @@ class System:
         if self.dissipator is not None:
             return np.ones(len(t))
         phase = free_phase(self.S0, start, t)
-        return phase * np.exp(-1j * self.steps.common_angle(start, t)) if self.steps.level else phase
+        return (
+            phase * np.exp(-1j * self.steps.common_angle(start, t)) if self.steps.level else phase
+        )
 
     def cuts(self, start: float, stop: float) -> Reals:
         """Where a term begins, ends, jumps or kinks."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def command(
     file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_json: bool
 ) -> None:
-    """Report every mistake in FILE, and say how its tables and its relaxation were read.
+    """Report every mistake in FILE, and say how tables, relaxation and sequences were read.
 
     Nothing is solved or written.
 
@@ -32,6 +32,7 @@ def command(
       qspin init case3
       qspin check case3.yaml
     """
+    from qspin_cli.cli.timeline import timeline_lines, timeline_of
     from qspin_cli.jobs.advice import case_warnings
     from qspin_cli.running.batch import Batch
 
@@ -43,6 +44,7 @@ def command(
             "warnings": case_warnings(job.case),
             "steady": bool(job.case.relaxation) and job.case.stop is None,
             "relaxation": _relaxation_facts(job.case),
+            "sequence": timeline_of(job.case),
             "tables": {
                 path: _table_facts(term) for path, term in job.case.terms().items() if term.reading
             },
@@ -60,6 +62,10 @@ def command(
             if rates := facts["relaxation"]:
                 listed = (f"{key} = {value:.6g}" for key, value in rates.items())
                 terminal.say(f"  relaxation: {', '.join(listed)}")
+            if rows := facts["sequence"]:
+                terminal.say("  sequence" + ", before the scan" * (facts["kind"] == "scan") + ":")
+                for line in timeline_lines(rows):
+                    terminal.say(f"    {line}")
             for path, table in facts["tables"].items():
                 for line in _table_lines(path, table):
                     terminal.say(f"  {line}")

@@ -79,9 +79,7 @@ class Plan(NamedTuple):
     resolution: float  # the coarsest that was aimed for, relative to the drive
     rounded_angle: Parameter  # the largest in any term
     rate: Parameter  # of the fastest motion, ideal pulses apart
-    timing_error: (
-        Parameter  # from the rounding of the times of a sequence's steps and a formula's jumps
-    )
+    timing_error: Parameter  # because the edges of steps and a formula's jumps are doubles
 
     @property
     def panels(self) -> int:
@@ -251,6 +249,10 @@ def _demand(
             exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
             integrand = integrand + share * factor  # type: ignore[assignment]
         growth_here = exponent * y + log(integrand)
+        if system.generator == BLOCH:
+            # A coherence also turns twice as fast as the frame, weakened by the coupling's share.
+            share_of_pace = smaller(strength / pace, 1.0) + _TINY
+            growth_here = growth_here + larger(exponent * y + log(share_of_pace), 0.0)
         rho = exp((growth_here + digits) / _DEGREE)
         width = y / (rho - 1 / rho + _TINY)
         if step == 0:

@@ -247,10 +247,10 @@ def _seconds_over_all_time(case: Case) -> float:
 
 
 def _seconds_of_steady_state(case: Case) -> float:
-    """One period for its map, and one more for the state's mean and peak."""
+    """One period for its map, and a finer one for the state's mean and peak."""
     system = compile_system(case.hamiltonian())
     nodes = plan_period(system, working_period(system), case.tolerance).nodes
-    return SECONDS_PER_POINT + 2 * system.cost * SECONDS_PER_NODE * nodes
+    return SECONDS_PER_POINT + 3 * system.cost * SECONDS_PER_NODE * nodes
 
 
 def _require_steady_states(hamiltonian: Hamiltonian | None) -> None:

@@ -24,7 +24,7 @@ from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.scans import MAIN_AXES
 from qspin_cli.storage.chunks import Part
 
-_MOST_POINTS = 1024
+_MOST_POINTS = 4096
 
 _FLAGGED = {
     Status.INACCURATE: "are less accurate than a scan aims for, by up to {error:.0e}",
@@ -45,7 +45,7 @@ class ScanJob(Job[Scan]):
         # The points run fastest along an axis whose points share a run, and a chunk takes many.
         shared = self._solver.shared_axis
         self.transposed = len(names) == 2 and (names[0] == shared or reshapes_noise(case, names[1]))
-        self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS * (16 if shared else 1))
+        self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS * (4 if shared else 1))
         self._finds_lines = wants_resonances(case, self._solver)
 
     @property

@@ -5,7 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from qspin_cli.analysis.battery import figures_of_merit
-from qspin_cli.analysis.long_peak import PERIODS_SEARCHED, peak_in_blocks, propagate_with_peak, work_in_blocks
+from qspin_cli.analysis.long_peak import (
+    PERIODS_SEARCHED,
+    peak_in_blocks,
+    propagate_with_peak,
+    work_in_blocks,
+)
 from qspin_cli.analysis.observables import energy_probe, stored_energy, transition_probability
 from qspin_cli.analysis.results import Trace
 from qspin_cli.engine.maps import (

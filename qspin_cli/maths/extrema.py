@@ -110,6 +110,8 @@ def maxima_of_modulus(samples: Reals, tie: float, to_beat: Reals) -> tuple[Reals
     """The same for |samples|. No polynomial follows its kinks, so each sign is searched apart."""
     if not (samples < 0).any():
         return maxima(samples, tie, to_beat)
-    heights, places = np.array([maxima(x, tie, to_beat) for x in (samples, -samples)]).swapaxes(0, 1)
+    heights, places = np.array([maxima(x, tie, to_beat) for x in (samples, -samples)]).swapaxes(
+        0, 1
+    )
     best = heights.max(axis=0)
     return best, places.min(axis=0, where=heights >= best * (1 - tie), initial=1.0)

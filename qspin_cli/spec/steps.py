@@ -25,7 +25,9 @@ def _axis(value: object) -> str | float:
     if word in AXES:
         return word
     if word in ("z", "-z"):
-        raise InputError("a pulse turns about an axis in the x–y plane; for z, wait with 'detuning'")
+        raise InputError(
+            "a pulse turns about an axis in the x–y plane; for z, wait with 'detuning'"
+        )
     try:
         return numbers.real(value)
     except InputError as error:
@@ -121,10 +123,9 @@ _BLANK, _TERM_KEYS = Term(amplitude=0.0), [f.name for f in fields(Term)]
 @dataclass(frozen=True, kw_only=True)
 class Wait(Section):
     EXAMPLE = "{wait: 5}"
-    HINTS = {
-        name: "a wait has only 'wait' and 'detuning'; make the pulse a step of its own"
-        for name in Step.key_names()
-    }
+    HINTS = dict.fromkeys(
+        Step.key_names(), "a wait has only 'wait' and 'detuning'; make the pulse a step of its own"
+    )
 
     wait: float = key(numbers.non_negative)
     detuning: float | None = key(numbers.real)

@@ -16,7 +16,9 @@ def coherence(noise, T, flips):
     signs, lengths = (-1.0) ** np.arange(len(edges) - 1), np.diff(edges)
     weights, gaps = -signs * np.expm1(-lengths), edges[:-1, None] - edges[1:]
     across = weights @ np.tril(np.exp(-np.abs(gaps)), -1) @ weights
-    return np.exp(-((noise.sigma * noise.tau) ** 2) * (np.sum(lengths + np.expm1(-lengths)) + across))
+    return np.exp(
+        -((noise.sigma * noise.tau) ** 2) * (np.sum(lengths + np.expm1(-lengths)) + across)
+    )
 
 
 def even(n):
@@ -49,7 +51,7 @@ def test_coherence_is_that_of_a_gaussian_phase(file, name, axis, known):
         W = coherence(case.noise, T, flips)
         variance = (1 + (2 * fringe**2 - 1) * W**4) / 2 - (fringe * W) ** 2
         error = np.sqrt(variance / case.noise.realizations) / 2
-        assert P == pytest.approx((1 + fringe * W) / 2, abs=4 * error + 1e-3)
+        assert pytest.approx((1 + fringe * W) / 2, abs=4 * error + 1e-3) == P
 
 
 def test_bb1_cancels_an_amplitude_error_to_the_sixth_order():
@@ -58,3 +60,10 @@ def test_bb1_cancels_an_amplitude_error_to_the_sixth_order():
     assert plain.final_P == pytest.approx(1 - c**2, abs=1e-13)
     near = np.abs(c) < 0.05
     assert 1 - bb1.final_P[near] == pytest.approx(5 / 8 * c[near] ** 6, rel=0.01, abs=1e-14)
+
+
+def test_check_prints_the_timeline(qspin):
+    path = ROOT / "examples/decoupling.yaml"
+    lines = [" ".join(x.split()) for x in qspin("check", path, "--case", "cpmg").stdout.split("\n")]
+    assert "0 to 60 repeat × 8; the first:" in lines
+    assert "3.75 to 3.75 ideal pulse, angle 3.14159, axis y" in lines

@@ -136,7 +136,7 @@ def test_area_and_amplitude_keep_their_meaning():
     inside = quad(lambda t: 1 / np.cosh(t / 0.7), -1, 1)[0]
     for size, height in (({"amplitude": 0.4}, 0.4), ({"area": 1.5}, 1.5 / (0.7 * np.pi))):
         P = solve(Case(S1=0, sequence=[shape | size])).P[-1]
-        assert P == pytest.approx(np.sin(height * inside) ** 2, abs=1e-13)
+        assert pytest.approx(np.sin(height * inside) ** 2, abs=1e-13) == P
 
 
 @pytest.mark.parametrize("width", [0, 0.05, "w"])
@@ -180,7 +180,7 @@ def test_an_index_counts_from_zero():
                 {"angle": 1 / (n - k), "axis": k, "duration": 0.2},
             )
         ]
-        assert P == pytest.approx(abs(product(by_hand, S1=0.3)[1, 0]) ** 2, abs=1e-13)
+        assert pytest.approx(abs(product(by_hand, S1=0.3)[1, 0]) ** 2, abs=1e-13) == P
     assert result.ode.agrees
 
 
