@@ -51,7 +51,7 @@ def qspin(tolerance):
     relaxation = {"down": DOWN, "dephasing": DEPHASING}
     keys = {"S1": DETUNING, "relaxation": relaxation, "tolerance": tolerance}
     case = Case(**keys, parameters={"tau": 1}, sequence=xy8(8), scan={"tau": DELAYS})
-    return lambda: scan(case).final_P
+    return lambda: scan(case).final_P[::10]
 
 
 def mesolve(tolerance):
@@ -118,13 +118,12 @@ def growth() -> None:
 
 
 def run() -> None:
-    sample = slice(None, None, 10)
     race(
         "200 delays of XY8 with 64 pulses and relaxation",
-        [exact(delay) for delay in DELAYS[sample]],
+        [exact(delay) for delay in DELAYS[::10]],
         1e-8,
         [
-            Contender("qspin", lambda tol: lambda run=qspin(tol): run()[sample], [1e-6, 1e-8]),
+            Contender("qspin", qspin, [1e-6, 1e-8]),
             Contender("QuTiP mesolve", mesolve_whole, [1e-10, 1e-12, 1e-13], 0.1),
             Contender("QuTiP, a solver for each piece", mesolve, [1e-7, 1e-8, 1e-9, 1e-10], 0.1),
         ],

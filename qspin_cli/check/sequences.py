@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -57,7 +57,8 @@ class Steps(NamedTuple):
             return np.zeros(len(times))
         turns = np.array([-drive.height.real for drive in self.level]) * np.diff(edges)[:, 0]
         totals = np.append(0, np.cumsum(turns, dtype=np.longdouble)).astype(float).repeat(2)[1:-1]
-        return np.interp(times, edges.ravel(), totals) - np.interp(start, edges.ravel(), totals)
+        angles = np.interp(np.append(start, times), edges.ravel(), totals)
+        return np.asarray(angles[1:] - angles[0])
 
     def within_an_instant(self, times: Reals, at_start: bool = False) -> Flags:
         first, last = self.instants.T
@@ -129,7 +130,7 @@ def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
     height = drive.height
     if step.angle is not None:
         height = step.angle / abs(_integral(drive.envelope, cuts)) / (2 if drive.rotating else 1)
-    return StepDrive(**vars(drive) | {"height": height}, cuts=cuts, cost=cost)
+    return StepDrive(**vars(replace(drive, height=height)), cuts=cuts, cost=cost)
 
 
 def _instants(

@@ -100,9 +100,7 @@ def sweep(
         progress(done / plan.panels)
     maps = run.maps.view(complex)[..., 0]
     if system.hamiltonian.mistiming and system.columns == 2 and maps.size:
-        if detunings := [term for term in system.hamiltonian.level if isinstance(term, Detuning)]:
-            phase = common_phase(detunings, plan.knots[0], times).T[: len(maps)]
-            maps *= np.exp(-1j * phase)[..., None, None]
+        _turn_by_detunings(system, plan, times, maps)
     return Swept(
         *estimate(system, plan, run.errors),
         run.errors[:, call.ACTION],
@@ -116,6 +114,13 @@ def sweep(
         run.curves,
         run.history,
     )
+
+
+def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes) -> None:
+    """The kernel knows a detuning only as a term on the level, which leaves out a common phase."""
+    if detunings := [term for term in system.hamiltonian.level if isinstance(term, Detuning)]:
+        phase = common_phase(detunings, plan.knots[0], times).T[: len(maps)]
+        maps *= np.exp(-1j * phase)[..., None, None]
 
 
 def _probe_table(probes: Sequence[Probe]) -> Reals:

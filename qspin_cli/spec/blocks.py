@@ -66,7 +66,7 @@ def with_sequence(
                 steps,
                 f"with {obstacle} it is not, so take fewer"
                 if obstacle
-                else "take fewer, or let every carrier make whole cycles in a repeat, with no index",
+                else "that needs no index, and carriers that make whole cycles in a repeat",
             )
     return with_steps(hamiltonian, lay_out(written_out(entries), start), start)
 
@@ -159,7 +159,7 @@ def _blocks(hamiltonian: Hamiltonian, parts: list[_Part], start: float) -> Itera
         slip = 0.0
         for wave in own.terms if count > 1 else ():
             assert isinstance(wave, Wave)
-            first, last = np.clip(wave.support, 0.0, length)
+            first, last = np.clip(np.array(wave.support), 0.0, length)
             action = highest(wave.bounds(0.0, length).peak) * (last - first)
             slip += _slip(wave.frequency, length) * action
         stop = length or end_of((), 0.0)

@@ -72,6 +72,6 @@ def density_of(initial: Initial) -> Complexes:
     """(ρ00 + i·ρ11, ρ01), which is how the engine holds a density matrix."""
     if isinstance(initial, BlochState):
         x, y, z = initial.bloch
-        return np.array([complex(1 + z, 1 - z), complex(x, -y)]) / 2
+        return np.asarray(np.array([complex(1 + z, 1 - z), complex(x, -y)]) / 2)
     top, bottom = amplitudes_of(initial)
     return np.array([abs(top) ** 2 + 1j * abs(bottom) ** 2, top * bottom.conjugate()])

@@ -46,7 +46,8 @@ def _pulse(step: Step, placed: Placed) -> StepWave:
         amplitude = share * step.angle * lasts / (area + (area == 0))
     if not wave.rotating and _any(np.logical_not(carried)):  # a scan has taken the carrier to 0
         amplitude, phase = amplitude * np.exp(1j * phase * ~carried), phase * carried
-    return StepWave(**vars(wave) | {"amplitude": amplitude, "phase": phase}, window=(start, stop))
+    keys: dict[str, Any] = vars(wave) | {"amplitude": amplitude, "phase": phase}
+    return StepWave(**keys, window=(start, stop))
 
 
 def _slots(times: list[Any], widths: list[Any], start: Any, unit: Any) -> list[Any]:

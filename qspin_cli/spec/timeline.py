@@ -65,7 +65,7 @@ def _check_copy(steps: Sequence[Entry], index: str, k: int, path: Path) -> None:
 def _extremes(value: Any) -> list[complex]:
     if not isinstance(value, np.ndarray):
         return [+value]
-    return value[[value.real.argmin(), value.real.argmax(), abs(value.imag).argmax()]].tolist()
+    return [value.item(k.argmax()) for k in (value.real, -value.real, abs(value.imag))]
 
 
 def count_steps(entries: Sequence[Entry], path: Path = ("sequence",), first: int = 0) -> float:
