@@ -25,6 +25,7 @@ LOSSES = {
     "unitary": {},
     "lossy": {"decay": 0.05},
     "bloch": {"decay": 0.02, "relaxation": Rates(0.06, 0.02, 0.03)},
+    "trace kept": {"relaxation": Rates(0.06, 0.02, 0.03)},
 }
 
 _SAMPLES = [[1, 0], [2.5, 0.5], [4, 0.2], [7, 0.4], [9, 0]]

@@ -240,6 +240,53 @@ static void sum_column(Panels *p, int complex, Link links[2][MOST_NODES], State 
     else sum_orders(p, 12, complex, links, initial, source, orders, result);
 }
 
+/* Two columns of a map of ρ that keeps the trace, which begin in the same pair.
+ *
+ * What ρ00 gains, ρ11 loses, so one integral carries the gains of both columns.
+ */
+INLINE void sum_orders_of_two(Panels *p, int h, Link links[2][MOST_NODES], int source, int orders) {
+    pair (*result)[2][MOST_POINTS] = p->series + 2 * source, gains[MOST_POINTS], slope[MOST_NODES];
+    const State initial[2] = {unit_state(BLOCH, 2 * source), unit_state(BLOCH, 2 * source + 1)};
+    const pair none = {ZERO, ZERO};
+    const int from_populations = !source;
+    for (int j = 0; j < 2 * h; j++) {
+        gains[j + 1] = none, slope[j] = minus(links[1][j].x, links[1][j].y);
+        for (int c = 0; c < 2; c++) result[c][1][j + 1] = initial[c].bottom;
+    }
+    for (int order = 1; order <= orders; order++, source = !source)
+        for (int c = 0; c < (source ? 1 : 2); c++) {
+            pair even[MOST_NODES / 2], odd[MOST_NODES / 2], side[2];
+            for (int k = 0; k < h; k++) {
+                for (int right = 0; right < 2; right++) {
+                    const int j = right ? h + k : h - 1 - k;
+                    const pair a = result[0][1][j + 1], b = result[1][1][j + 1];
+                    const vec x = links[0][j].x.x, y = links[0][j].y.x;
+                    const pair own = !from_populations ? none : c ? links[1][j].y : links[1][j].x;
+                    side[right] = source ? (pair){x * a.x + y * a.y, x * b.x + y * b.y}
+                                         : plus_scaled(own, slope[j], c ? gains[j + 1].y : gains[j + 1].x);
+                }
+                even[k] = plus(side[1], side[0]), odd[k] = minus(side[1], side[0]);
+            }
+            integrate(p, h, even, odd, source ? none : initial[c].bottom, order >= orders - 1,
+                      source ? gains : result[c][1]);
+        }
+    for (int j = 0; j < 2 * h + 2; j++) {
+        result[0][0][j] = plus(initial[0].top, (pair){gains[j].x, -gains[j].x});
+        result[1][0][j] = plus(initial[1].top, (pair){gains[j].y, -gains[j].y});
+    }
+}
+
+static void sum_two_columns(Panels *p, Link links[2][MOST_NODES], int source, int orders) {
+    if (p->nodes == 24) sum_orders_of_two(p, 12, links, source, orders);
+    else sum_orders_of_two(p, p->nodes / 2, links, source, orders);
+}
+
+INLINE int keeps_the_trace(const Panels *p) {
+    vec lost = magnitude(parameter(p, FLOW) + parameter(p, FLOW + 2)) + parameter(p, SLOW_RATE)
+               + magnitude(parameter(p, FLOW + 1) + parameter(p, FLOW + 3));
+    return !any((bits)(lost != 0));
+}
+
 INLINE void sum_series(int generator, Panels *p) {
     Link links[2][MOST_NODES];
     vec reach = link_pairs(generator, p, links), limit = p->call->series_limit * p->action;
@@ -251,10 +298,12 @@ INLINE void sum_series(int generator, Panels *p) {
         p->remainder *= reach * (1.0 / (orders + 1));
     }
     vec level_tail = p->tail, worst = ZERO;
-    for (int c = 0; c < summed_columns(generator); c++) {
+    const int in_twos = generator == BLOCH && keeps_the_trace(p);
+    for (int c = 0; c < summed_columns(generator); c += 1 + in_twos) {
+        const int source = 2 * c >= columns_of(generator);
         p->tail = level_tail;
-        sum_column(p, generator != BLOCH, links, unit_state(generator, c),
-                   2 * c >= columns_of(generator), orders, p->series[c]);
+        if (in_twos) sum_two_columns(p, links, source, orders);
+        else sum_column(p, generator != BLOCH, links, unit_state(generator, c), source, orders, p->series[c]);
         worst = larger(worst, p->tail);
     }
     p->tail = worst;
