@@ -10,6 +10,7 @@ from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis, line_axis
 from qspin_cli.analysis.results import Refined, Resonances, Scan, Status, arrays_of
 from qspin_cli.jobs.points import Kind, PointSolver, joined, without_relaxation
 from qspin_cli.jobs.spreading import Spread, serially
+from qspin_cli.jobs.steady import why_no_steady_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_ends
@@ -68,20 +69,27 @@ def with_resonances(
     warnings = search.warnings
     if result.mean_P is not None and not warnings:
         warnings = omissions.unlisted_peaks(axis, grid, result.mean_P, search.spans)
-    profile = search.profile
+    profile, notes = search.profile, list(result.notes)
     if solver.kind is Kind.STEADY:
         profile = _broadened_profile(search.resonances, case, axis.name, grid)
+        if len(profile) and why_no_steady_state(case.at(**{axis.key: profile}).hamiltonian()):
+            profile = profile[:0]
+            notes.append(
+                "the lines are not traced: between the grid's points the tones have no common"
+                " period, and so no steady state"
+            )
     statuses = search.resonances.status.tolist()
+    notes += [
+        f"{count} {'line is' if count == 1 else 'lines are'} {text}"
+        for kind, text in _NOTES.items()
+        if (count := statuses.count(kind))
+    ]
     return replace(
         result,
         resonances=search.resonances,
         refined=_refined(result, profile, solver, spread),
         warnings=(*result.warnings, *warnings),
-        notes=tuple(
-            f"{count} {'line is' if count == 1 else 'lines are'} {text}"
-            for kind, text in _NOTES.items()
-            if (count := statuses.count(kind))
-        ),
+        notes=tuple(notes),
     )
 
 

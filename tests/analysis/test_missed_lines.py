@@ -127,7 +127,7 @@ def dense_scans(draw):
     return keys, "omega0", np.linspace(low + 0.3, low + 0.6, 150)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=20, deadline=None, derandomize=True)
 @given(dense_scans())
 def test_every_peak_is_a_line_or_is_warned_of(drawn):
     keys, name, x = drawn

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
-from qspin_cli import Case, InputError, scan
+from qspin_cli import Case, InputError, scan, solve
 from qspin_cli.jobs.points import PointSolver
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
 
@@ -175,6 +177,33 @@ def test_commuting_terms_repeat_exactly():
     result = along_S1([0], coupling=[tone(0.3, 1), tone(0.3, 2)])
     assert result.max_P[0] == pytest.approx(math.sin(0.3 * 0.75 * 3**0.5) ** 2, abs=1e-11)
     assert not result.warnings
+
+
+def round_tones(amplitudes, kinds):
+    return st.builds(
+        lambda size, frequency, phase, kind: tone(size, frequency, phase, **kind),
+        *map(st.sampled_from, (amplitudes, [0.5, 1, 1.5, 2, -1], [0, math.pi / 2, 1], kinds)),
+    )
+
+
+@settings(max_examples=16, deadline=None, derandomize=True)
+@given(
+    st.sampled_from([0, 0.5, 1]),
+    st.lists(round_tones([0.3, 0.5, 1], [{}]), max_size=2),
+    st.lists(
+        round_tones([0.25, 0.5, 0.1j], [{}, {"rotating": True}, {"mixer": True}]),
+        min_size=1,
+        max_size=2,
+    ),
+)
+def test_round_numbers_reach_their_maxima_and_no_more(S1, level, coupling):
+    """They make periods degenerate, where the modes' relative phase does not take every value."""
+    keys = {"level": level, "coupling": coupling, "initial": INITIAL}
+    result, times = along_S1([S1], **keys), np.random.default_rng(0).uniform(0, 2e6, 30000)
+    trace = solve(Case(S1=S1, **keys, time=np.sort(times), tolerance=1e-7))
+    assert -1e-6 < result.max_P[0] - trace.P.max() < 6e-3
+    assert -1e-6 < result.max_delta_E[0] - trace.delta_E.max() < 6e-3
+    assert result.mean_P[0] == pytest.approx(trace.P.mean(), abs=0.01)
 
 
 def test_a_mixed_state_is_a_mixture_of_two_pure_ones():

@@ -9,7 +9,7 @@ from scipy.integrate import simpson
 from qspin_cli import Case, solve
 
 from support.data import ROOT
-from support.lindblad import true_channel
+from support.lindblad import generators, true_channel
 from support.results import distance
 
 REFERENCE = json.loads((ROOT / "tests/data/open.json").read_text())["entries"]
@@ -45,6 +45,34 @@ def test_mollows_triplet_and_antibunching(carrier, rabi, T1):
     ringing, rate = np.sqrt(rabi**2 - 1 / (4 * T1) ** 2 + 0j), 3 / (4 * T1)
     swing = np.cos(ringing * delays) + rate / ringing * np.sin(ringing * delays)
     assert distance(result.g2.value, 1 - np.exp(-rate * delays) * swing) < result.g2.error_estimate
+
+
+def by_resolvent(keys, frequency, nu, most=24):
+    """The mean P and the spectrum, from the Bloch equations in the harmonics of the drive."""
+    n, phases = np.arange(-most, most + 1), np.linspace(0, 2 * np.pi, 128, endpoint=False)
+    samples = generators(keys | {"time": {"stop": 1}}, phases / frequency).astype(float)
+    blocks = np.fft.fft(samples, axis=0, norm="forward")[n[:, None] - n]
+    L = blocks[:, :, 1:, 1:].swapaxes(1, 2).reshape(3 * len(n), -1)
+    L -= np.diag(1j * frequency * n.repeat(3))
+    waves = np.exp(1j * np.outer(phases, n))
+    bloch = (waves @ np.linalg.solve(L, -blocks[:, most, 1:, 0].ravel()).reshape(-1, 3)).real
+    lowering, P = (bloch[:, 0] + 1j * bloch[:, 1]) / 2, (1 - bloch[:, 2]) / 2
+    X = waves.conj().T @ (np.column_stack([P, 1j * P, lowering]) - lowering[:, None] * bloch) / 128
+    w = np.array([np.linalg.solve(1j * x * np.eye(len(L)) - L, X.ravel()) for x in nu])
+    return P.mean(), (w[:, 3 * most] - 1j * w[:, 3 * most + 1]).real / (2 * np.pi)
+
+
+@pytest.mark.parametrize("T1", [0.05, 12, 3000])
+@pytest.mark.parametrize(
+    "drive", [{"omega": 0.9}, {"e0": 2.5, "omega0": 0.9}, {"e0": 1, "omega0": 0.9, "omega": 1.8}]
+)
+def test_lab_frame_spectra_against_the_resolvent(drive, T1):
+    rates = {"down": 0.9 / T1, "up": 0.1 / T1, "dephasing": 0.4 / T1}
+    keys, nu = {"g": 0.3, "relaxation": rates, **drive}, [-1, 0, 0.3, 0.9, 1, 1.8, 5]
+    result, (P, spectrum) = solve(Case(**keys, emission=nu)), by_resolvent(keys, 0.9, nu)
+    assert abs(result.steady.P - P) <= result.steady.error_estimate < 1e-8
+    assert distance(result.emission.spectrum, spectrum) < min(result.emission.error_estimate, 1e-8)
+    assert not result.warnings
 
 
 def test_the_spectrum_and_its_lines_add_up_to_the_population():

@@ -49,6 +49,25 @@ def test_a_lifetime_of_very_many_periods(kernel, periods):
         assert found <= result.error[index] < 1e-6
 
 
+@pytest.mark.parametrize("g", [1e-9, 1e-6, 1e-3])
+def test_a_weak_drive_and_a_lifetime_of_very_many_periods(g):
+    """At these frequencies a period all but leaves every state as it is."""
+    rates = {"down": 1 / 6.3e9}
+    result = scan(Case(g=g, relaxation=rates, scan={"omega": [0.5, 1, 1 + 1e-9]}))
+    for index, omega in enumerate(result.omega):
+        P, bloch = harmonic_steady_state({"g": g, "omega": omega, "relaxation": rates}, 8)
+        found = max(abs(result.steady_P[index] - P), distance(result.steady_bloch[index], bloch))
+        assert found <= min(result.error[index], 1e-6)
+
+
+def test_lines_between_locked_tones_are_listed_but_not_traced():
+    keys = {"g": 0.01, "e0": 0.1, "omega": 1.5, "relaxation": {"T1": 100}}
+    result = scan(Case(**keys, scan={"omega0": [0.45, 0.5, 0.6], "max_order": 2}))
+    assert len(result.resonances.center) == 1
+    assert np.array_equal(result.refined.steady_P, result.steady_P)
+    assert "not traced" in result.notes[0]
+
+
 def test_a_narrow_line_between_grid_points_is_traced():
     keys = {"g": 0.05, "relaxation": {"T1": 1e6}}
     result = scan(Case(**keys, scan={"omega": "0.3:0.4:11"}))
