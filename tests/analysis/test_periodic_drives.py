@@ -169,6 +169,30 @@ def test_each_point_has_its_own_period():
     assert result.ode.agrees
 
 
+def formula(expression, period):
+    return {"shape": "formula", "expression": expression, "period": period}
+
+
+def test_a_periodic_formula_is_the_tone_that_it_spells():
+    keys = {"g": 0.03, "parameters": {"w": 0.7, "a": 0.5}}
+    spelled = [formula("a*sin(w*t)", "2*pi/w")], [tone("a", "w", -math.pi / 2)]
+    for axis in ({"w": [0.4, 0.7, 1.1]}, {"a": [0.2, 0.9]}, {"S1": [0.3, 1.2]}):
+        one, other = (scan(Case(**keys, level=level, scan=axis)) for level in spelled)
+        for field in FIELDS:
+            assert distance(getattr(one, field), getattr(other, field)) < 1e-10, field
+        one, other = (
+            scan(Case(**keys, level=level, relaxation={"T1": 50}, scan=axis)) for level in spelled
+        )
+        assert distance(one.steady_bloch, other.steady_bloch) < 1e-10
+
+
+@pytest.mark.parametrize("grid", [[0, 1], [-1, 0]])
+@pytest.mark.parametrize("level", [tone(0.5, 0.7), formula("0.5*sign(sin(0.7*t))", "2*pi/0.7")])
+def test_a_line_at_an_end_of_the_range_is_listed(level, grid):
+    lines = scan(Case(g=0.03, level=[level], scan={"S1": grid})).resonances
+    assert sorted(lines.n_omega0) == [0, 1]
+
+
 def test_commuting_terms_repeat_exactly():
     """P = sin²(∫g), and that integral is largest at t = π/2."""
     coupling = [tone(0.3, 1), tone(-0.3, 3)]

@@ -41,6 +41,8 @@ def reduced(hamiltonian: Hamiltonian) -> Reduction:
     """For any Hamiltonian without loss."""
     count = hamiltonian.members
     if not all(isinstance(term, Wave) and term.is_tone for term in hamiltonian.terms):
+        envelopes = (term.envelope for term in hamiltonian.terms if isinstance(term, Wave))
+        count = max(count, *(getattr(envelope, "members", 1) for envelope in envelopes), 1)
         columns = np.zeros((7, count))
         columns[0] = math.nan
         return Reduction(columns, np.zeros(count), np.zeros(count))

@@ -57,6 +57,7 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
     """Every line in the range whose orders |n_omega0| + |n_omega| add up to at most `max_order`."""
     most = max_order or (DEFAULT_ORDER_TWO_TONES if axis.has_two_tones else DEFAULT_ORDER_ONE_TONE)
     lines, (n, m), widths, warnings = _search(axis, most)
+    lines = [_within_range(axis, line) for line in lines]
     center, reach = np.array([(line.center, line.reach) for line in lines]).reshape(-1, 2).T
     status = np.array([line.status for line in lines], object)
     nominal, order = np.where(np.isnan(widths), 2 * reach, widths), np.abs(n) + np.abs(m)
@@ -87,6 +88,14 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
     if axis.mirrored:
         profile, spans = -profile, -spans[::-1]
     return Search(table, profile, spans, warnings)
+
+
+def _within_range(axis: Axis, line: _Line) -> _Line:
+    """A line at an end of the range, such as S1 = S0, must not be lost to its center's error."""
+    nearest = min(max(line.center, axis.low), axis.high)
+    if 0 < abs(nearest - line.center) <= _CENTERED * line.reach:
+        return replace(line, center=nearest)
+    return line
 
 
 def _in_lab_frame(axis: Axis, lines: Resonances) -> Resonances:
