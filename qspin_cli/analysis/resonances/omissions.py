@@ -3,7 +3,7 @@
 import numpy as np
 
 from qspin_cli.analysis.resonances.probe import Axis
-from qspin_cli.maths.arrays import Flags, Integers, Reals
+from qspin_cli.maths.arrays import Flags, Reals
 
 # A line takes mean_P to ½. What stays below this height, or rises less than this over its
 # surroundings, is the ripple of the background.
