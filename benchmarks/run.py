@@ -9,7 +9,10 @@ from importlib import import_module, metadata
 
 from qspin_cli.threads import one_thread
 
-SUITES = ("traces", "scans", "ensembles", "formulas", "scaling", "cluster")
+SUITES = (
+    *("traces", "scans", "steady", "ensembles", "sequences", "shapes", "formulas"),
+    *("scaling", "cluster"),
+)
 
 
 def main() -> None:

@@ -62,6 +62,12 @@ class Comparison(Record):
     description: str
 
 
+class NoiseSource(Record):
+    """An entry of a `noise` list after the first, whose coefficients are the trace's own Z."""
+
+    Z: Reals
+
+
 class WhiteNoiseLimit(Record):
     P: Reals
     delta_E: Reals
@@ -85,7 +91,11 @@ class FilterFunction(Record):
 
     frequency: Reals
     level: Reals
+    amplitude: Reals | None = None
+    phase: Reals | None = None
     error_estimate: float  # of `level`, relative to the span squared, which bounds it
+    amplitude_error: float | None = None  # these two are absolute
+    phase_error: float | None = None
     infidelity: float | None = None  # under the case's noise, to first order
 
 
@@ -154,6 +164,7 @@ class Trace(Result):
     rho_mean: Complexes | None = None
     purity: Reals | None = None
     fidelity_mean: Reals | None = None
+    noise: dict[str, NoiseSource] = field(default_factory=dict)  # by their places in the list
     white_noise: WhiteNoiseLimit | None = None
     filter_function: FilterFunction | None = None
     steady: Steady | None = None

@@ -39,6 +39,8 @@ def show_case(name: str, result: Trace | Scan, facts: dict[str, Any]) -> None:
 def _noise_line(facts: dict[str, Any]) -> Iterator[str]:
     if count := facts.get("realizations"):
         modes = f" of {counted(facts['modes'], 'mode')}" if "modes" in facts else ""
+        if "modes_by_source" in facts:
+            modes = f" of {' + '.join(map(str, facts['modes_by_source']))} modes"
         source = f"seed {facts['seed']}" if "seed" in facts else "from the given Z"
         yield f"{counted(count, 'realization')}{modes}, {source}"
 

@@ -53,6 +53,9 @@ def _of_trace(trace: Trace) -> dict[str, Any]:
     facts |= _scalars(trace.battery)
     if trace.Z is not None and trace.P_sem is not None:
         facts |= {"modes": trace.Z.shape[1], "final_P_sem": float(trace.P_sem[last])}
+        if trace.noise:
+            later = (trace.noise[place].Z.shape[1] for place in sorted(trace.noise, key=int))
+            facts["modes_by_source"] = [trace.Z.shape[1], *later]
     if trace.white_noise:
         facts["white_noise"] = _scalars(trace.white_noise) | {
             "final_P": float(trace.white_noise.P[last])

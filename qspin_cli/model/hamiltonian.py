@@ -72,7 +72,8 @@ class Hamiltonian:
         for term in self.terms:
             own = (term.amplitudes[0],) if isinstance(term, Noise) else vars(term).values()
             numbers += (*own, *term.support)
-        return count_members(*numbers)
+        waves = (term for term in self.terms if isinstance(term, Wave))
+        return max([count_members(*numbers), *(getattr(w.envelope, "members", 1) for w in waves)])
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""

@@ -58,6 +58,8 @@ def dimensions(record: Record, name: str, array: Numbers) -> tuple[str, ...]:
         return (*record.axes, "component")[: array.ndim]
     if isinstance(record, results.ResonanceLines):
         return ("line", "point")[: array.ndim]
+    if isinstance(record, results.NoiseSource):
+        return ("realization", "source_mode")
     names = _DIMENSIONS_BY_NAME.get(name) or _DIMENSIONS_BY_RECORD.get(
         type(record), ("realization", "t")
     )
