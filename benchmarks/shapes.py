@@ -31,9 +31,12 @@ RUNS: list[tuple[str, tuple[str, dict[str, Any]], dict[str, float], dict[str, An
     ("Gaussian 0.01 wide in 1e4", GAUSSIAN, NARROW, {"time": {"stop": 1e4}}),
     ("long Gaussian", GAUSSIAN, {"c": 5e4, "w": 5e3, "a": 0.01}, {"time": {"stop": 1e5}}),
     ("tone to 3e4", TONE, {"w": 1.1, "a": 0.05}, {"time": {"stop": 3e4}}),
+    ("sequence of 200 Gaussians", GAUSSIAN, {"c": 4, "w": 1, "a": 0.5}, {"repeat": 200}),
     ("500 detunings", GAUSSIAN, PULSE, {"scan": {"S1": "0.9:1.1:500", "t_max": 600}}),
     ("500 amplitudes", GAUSSIAN, PULSE, {"scan": {"a": "0.01:0.1:500", "t_max": 600}}),
     ("500 widths", GAUSSIAN, PULSE, {"scan": {"w": "10:50:500", "t_max": 600}}),
+    ("500 centers", GAUSSIAN, PULSE, {"scan": {"c": "200:400:500", "t_max": 600}}),
+    ("500 centers, 0.01 wide", GAUSSIAN, NARROW, {"scan": {"c": "1:9999:500", "t_max": 1e4}}),
     ("500 widths of a sech", SECH, PULSE, {"scan": {"w": "10:50:500", "t_max": 600}}),
     ("500 widths of a square", SQUARE, PULSE, {"scan": {"w": "10:50:500", "t_max": 600}}),
 ]
@@ -43,6 +46,9 @@ def runner(term: dict[str, Any], keys: dict[str, Any], forgets: bool) -> Callabl
     def run() -> Any:
         if forgets:
             survey.forget()
+        if "repeat" in keys:
+            train = [{"repeat": keys["repeat"], "steps": [term | {"duration": "2*c"}, {"wait": 1}]}]
+            return solve(Case(parameters=keys["parameters"], sequence=train)).P
         case = Case(coupling=[term], **keys)
         return scan(case, workers=1).final_P if case.scan else solve(case).P
 

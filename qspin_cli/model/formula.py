@@ -12,13 +12,22 @@ import numpy as np
 from numpy import ndarray
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals, largest
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.period import check_period
 from qspin_cli.maths.formulas.steps import values_at
 from qspin_cli.maths.formulas.survey import Survey, survey
-from qspin_cli.maths.parameters import count_members, exp, highest, larger, lowest, modulus, smaller
+from qspin_cli.maths.parameters import (
+    ceil,
+    count_members,
+    exp,
+    highest,
+    larger,
+    lowest,
+    modulus,
+    smaller,
+)
 from qspin_cli.model.terms import NO_KNOTS, Bounds, Support
 
 # Of a periodic formula over a span. Beyond this, only powers of one period can cover the span.
@@ -75,6 +84,8 @@ class Formula:
         return found.integral.item() if which is None else found.integral[which]
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        if self.period is None and count_members(start, stop) == self.members == 1:
+            return _bounds(*self._survey(start, stop)[0].overall)
         return self.during(start, stop).bounds(start, stop)
 
     def sample(self, instants: Instants) -> Numbers:
@@ -91,10 +102,11 @@ class Formula:
     ) -> tuple[Survey, Integers | None]:
         """In the formula's own time. Unless it is `exactly` of this span, more can be shared."""
         first, last = larger(start, self.start) - self.delay, smaller(stop, self.stop) - self.delay
-        if not exactly and np.any(self.delay):
+        if not exactly and largest(self.delay):
             # Each delay rounds the ends in its own way. No feature fits in what is dropped here.
-            grain = 4 * np.spacing(modulus(self.delay) + larger(modulus(first), modulus(last)))
-            first, last = np.ceil(first / grain) * grain, np.floor(last / grain) * grain
+            reach = modulus(self.delay) + larger(modulus(first), modulus(last))
+            grain = 4 * (np.spacing(reach) if isinstance(reach, ndarray) else math.ulp(reach))
+            first, last = ceil(first / grain) * grain, -ceil(-last / grain) * grain
         alike = not exactly and count_members(*self.values.values()) == 1
         if alike and highest(first) <= lowest(last):
             first, last = lowest(first), highest(last)
@@ -106,8 +118,11 @@ class Formula:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
         own = slice(None) if which is None else which
-        reach = modulus(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
-        shift = np.minimum(ROUNDOFF * reach, modulus(self.delay))  # the rounding of a delay
+        mistiming = found.mistiming[own]
+        if found.jumps.any():  # adding the delay rounds their times
+            reach = modulus(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
+            shift = np.minimum(ROUNDOFF * reach, modulus(self.delay))
+            mistiming = mistiming + found.jumps[own] * shift
         # Members that share their pieces can share their panels, and none is padded.
         common = None if which is None or np.ndim(self.delay) else found.in_common()
         layout, columns = (common, slice(None)) if common else (found, own)
@@ -118,7 +133,7 @@ class Formula:
             layout.turns[:, columns],
             layout.cuts[:, columns] + self.delay,
             found.rounding[own],
-            found.mistiming[own] + found.jumps[own] * shift,
+            mistiming,
             found.complex_at[own] + self.delay,
         )
 
@@ -222,4 +237,9 @@ class Surveyed:
             peak, bandwidth, rounding = (
                 x.item() if x.size == 1 else x for x in (peak, bandwidth, rounding)
             )
-        return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)
+        return _bounds(peak, bandwidth, rounding)
+
+
+def _bounds(peak: Parameter, bandwidth: Parameter, rounding: Parameter) -> Bounds:
+    """The knots see to it that the formula is resolved, so this growth is only a forecast."""
+    return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)

@@ -105,8 +105,13 @@ def smooth_pieces(
         else:
             np.fmax.at(area, row, np.where(bounded, disc.least * half, 0.0))
             share = disc.most * half / (area[row] + 1e-300)
-            done |= bounded & (share <= _GROWTH)
-            size = np.where(bounded & (share <= _NEGLIGIBLE), 0.0, disc.most)
+            negligible = bounded & (share <= _NEGLIGIBLE)
+            # The tail of a pulse need only be moderate beside the whole. Where it has died away,
+            # halving goes on, to show that it is negligible.
+            felt = share * abs(disc.value) > _NEGLIGIBLE * disc.most
+            tail = bounded & ~done & felt & (share <= _GROWTH)
+            done |= negligible | tail
+            size, turn = np.where(negligible, 0.0, disc.most), np.where(tail, 1.0, turn)
         ended = done | (2 * half <= shortest)
         open_ = ~ended
         if depth:

@@ -115,12 +115,13 @@ def _wrapped(operation: str, result: Any, arguments: list[Any]) -> Any:
 
 def values_at(tree: Tree, values: Values, base: Any, offset: Any = 0.0) -> Numbers:
     """At the times base + offset. Where the formula is undefined, the value is not finite."""
+    steps = steps_of(tree)
     with np.errstate(all="ignore"):
         time = Line(base, offset)
         found = np.asarray(
-            run(steps_of(tree), values, time, OPERATIONS, lambda x: x.base + x.offset, _wrapped)
+            run(steps, values, time, OPERATIONS, lambda x: x.base + x.offset, _wrapped)
         )
-    if steps_of(tree)[-1].kind == FIXED:
+    if steps[-1].kind == FIXED:
         return np.asarray(found + np.zeros(np.broadcast(base, offset).shape))
     return found
 

@@ -61,6 +61,12 @@ class Survey:
         return np.asarray(parts.sum(axis=0))
 
     @cached_property
+    def overall(self) -> tuple[float, float, float]:
+        """The peak, the mean rate of turning and the rounding, of a survey that has one row."""
+        rate = self.turns.sum() / (np.diff(self.edges, axis=0).sum(where=self.peaks > 0) + 1e-300)
+        return float(self.peaks.max()), float(rate), float(self.rounding[0])
+
+    @cached_property
     def closing(self) -> Reals:
         """The jump from its end to its start, were it repeated."""
         spans = Intervals(np.arange(self.edges.shape[1]), self.edges[0], self.edges[-1])
@@ -156,6 +162,17 @@ def forget() -> None:
     _remembered.cache_clear()
 
 
+def _idle_ones_joined(
+    pieces: Intervals, live: Flags, turn: Reals
+) -> tuple[Intervals, Flags, Reals]:
+    if live.all():
+        return pieces, live, turn
+    row, left, right = pieces
+    apart = live[1:] | live[:-1] | (row[1:] != row[:-1])
+    first, last = np.append(True, apart), np.append(apart, True)
+    return Intervals(row[first], left[first], right[last]), live[first], turn[first]
+
+
 def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     count = max(map(np.size, numbers))
     spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
@@ -169,7 +186,7 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         )
     parts, doubts = between_kinks(tree, values, spans, lasting)
     pieces, size, turn = smooth_pieces(tree, values, spans, parts)
-    live = size != 0
+    pieces, live, turn = _idle_ones_joined(pieces, size != 0, turn)
     row, width = pieces.row, pieces.right - pieces.left
 
     def total(each: Reals) -> Reals:
@@ -191,7 +208,8 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     if len(doubts) > len(lasting.row):
         # Complex numbers are sorted by their real parts first.
         starts = np.searchsorted(row + 1j * pieces.left, parts.row + 1j * parts.left)
-        inner = parts.left > spans.left[parts.row]
+        starts = np.minimum(starts, len(row) - 1)
+        inner = (parts.left > spans.left[parts.row]) & (parts.left == pieces.left[starts])
         starts = starts[inner]
         across = abs(samples[0, starts] - samples[-1, starts - 1])
         heights[starts] += across
