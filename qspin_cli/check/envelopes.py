@@ -163,7 +163,7 @@ def _monotonic_parts(polynomials: Reals) -> Reals:
     count = polynomials.shape[1]
     if len(polynomials) <= 2:
         return np.array([np.zeros(count), np.ones(count)])
-    slopes = polyder(polynomials)
+    slopes = np.asarray(polyder(polynomials), np.float64)
     edges = _monotonic_parts(slopes)
     rising = polyval(edges, slopes, tensor=False) > 0
     part, piece = np.nonzero(rising[1:] != rising[:-1])

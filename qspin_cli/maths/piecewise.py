@@ -33,7 +33,7 @@ class _Rule(NamedTuple):
 @cache
 def _rule(size: int) -> _Rule:
     nodes, weights = legendre.leggauss(size)
-    analysis = np.linalg.inv(legendre.legvander(nodes, size - 1)).T
+    analysis = np.asarray(np.linalg.inv(legendre.legvander(nodes, size - 1)).T, np.float64)
     halves = analysis @ legendre.legvander(np.append(nodes - 1, nodes + 1) / 2, size - 1).T
     return _Rule(nodes, weights, analysis, halves)
 
