@@ -6,12 +6,17 @@ from qspin_cli.jobs.job import Job
 from qspin_cli.jobs.noise import settle
 from qspin_cli.jobs.scan import ScanJob
 from qspin_cli.jobs.trace import TraceJob
+from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.problems import InputError, Problem
 
 AnyJob = Job[Trace | Scan]
 
 
 def prepare(case: Case, seed: int | None = None) -> AnyJob:
     """Does no real work. Raises InputError if the case asks for what cannot be done."""
-    case = settle(case, seed)
-    return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)
+    try:
+        case = settle(case, seed)
+        return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)
+    except Fault as fault:  # a limit that shows only once the route through time is chosen
+        raise InputError(Problem(str(fault), ("time",))) from None

@@ -84,7 +84,7 @@ def _waves(count: int, half_turns: int) -> Complexes:
 
 def _grid(coefficients: Numbers, sign: float) -> tuple[Reals, float, float]:
     """sign·|f|² as (x, y, series), and the sides of a cell. y stops at π if c is real."""
-    rows, columns, count = coefficients.shape
+    rows, columns, _ = coefficients.shape
     along_y = _waves(columns, 1 + np.iscomplexobj(coefficients)) @ coefficients
     values = (_waves(rows, 2) @ along_y.reshape(rows, -1)).reshape(-1, *along_y.shape[1:])
     return sign * squared_modulus(values), math.pi / (rows + 2), math.pi / (columns + 2)

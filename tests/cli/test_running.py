@@ -186,7 +186,7 @@ def test_dry_run_forecasts_and_writes_nothing(qspin, folder):
 
 def test_a_log_gets_plain_progress_lines(qspin, monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_GAP", 0.0)
-    lines = qspin("scan", "--omega0", "0.2:1.2:3000", *FAST).stderr.splitlines()
+    lines = qspin("scan", "--omega0", "0.2:1.2:9000", *FAST).stderr.splitlines()
     assert lines
     assert all(
         line.startswith("progress: ") and "to go" in line and line.isprintable() for line in lines
