@@ -7,6 +7,8 @@ from qspin_cli.analysis.results import Battery
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 
+_TINY = 1e-300
+
 
 def figures_of_merit(
     hamiltonian: Hamiltonian,
@@ -19,22 +21,23 @@ def figures_of_merit(
 ) -> Battery:
     """From (ρ00, ρ11) at the start and at the times, ρ01, and the peak's energy and time."""
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
-    x, y, z = 2 * coherence.real, -2 * coherence.imag, populations[0] - populations[1]
+    x, y, z = 2.0 * coherence.real, -2.0 * coherence.imag, populations[0] - populations[1]
     at_start = float(stored_energy(hamiltonian, initial))
     gained, elapsed = stored_energy(hamiltonian, populations) - at_start, times - start
+    elapsed[elapsed == 0.0] = np.inf  # no time has passed, and the power is 0
 
     # Ergotropy is |splitting|·(r − low)/2, where r is the Bloch vector's length and `low` its
-    # component towards the lower level. The second form keeps its digits near the ground state.
-    transverse, low = x * x + y * y, z if splitting >= 0 else -z
-    length = np.sqrt(transverse + z * z)
-    excess = np.divide(transverse, length + low, out=length - low, where=low > 0)
+    # component towards the lower level. This form keeps its digits near the ground state.
+    transverse, height = x * x + y * y, np.abs(z)
+    excess = transverse / (np.sqrt(transverse + z * z) + height + _TINY)
+    excess += height - z if splitting >= 0 else height + z
 
     bloch = np.empty((len(times), 3))
     bloch[:, 0], bloch[:, 1], bloch[:, 2] = x, y, z
     peak_energy, peak_time = peak
     return Battery(
         bloch=bloch,
-        power=np.divide(gained, elapsed, out=np.zeros(len(times)), where=elapsed > 0),
+        power=gained / elapsed,
         fluctuation=abs(splitting) * np.sqrt(np.abs(populations[0] * populations[1])),
         ergotropy=abs(splitting) / 2 * excess,
         peak_energy=peak_energy,

@@ -32,7 +32,9 @@ def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
         errors[0].tolist() if len(errors) == 1 else errors.T
     )
     start, stop = (
-        plan.knots[[0, -1]] if plan.knots.shape[1] > 1 else plan.knots[[0, -1], 0].tolist()
+        plan.knots[[0, -1]]
+        if plan.knots.shape[1] > 1
+        else (plan.knots.item(0), plan.knots.item(-1))
     )
     horizon = max(highest(modulus(start)), highest(modulus(stop)))
     # Angles are rounded afresh at every node, so their errors add up as a random walk.
@@ -44,5 +46,6 @@ def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
     reduction = _PRODUCT_ERROR * (modulus(system.hamiltonian.S1) + plan.rate) * horizon * (1 + walk)
     at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
     at_end = at_end + plan.timing_error
-    both = np.fmin((at_end + within, at_end), WORST).reshape(2, -1)
+    both = np.array((at_end + within, at_end)).reshape(2, -1)
+    np.fmin(both, WORST, out=both)
     return both[0], both[1]

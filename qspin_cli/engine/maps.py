@@ -17,6 +17,8 @@ def identity(columns: int) -> Complexes:
 
 def applied(maps: Complexes, states: Numbers) -> Complexes:
     top, bottom = states
+    if isinstance(top, complex) and top == 1 and bottom == 0:  # state 0, where most runs begin
+        return maps[:, 0].copy()
     parts = (top, bottom) if maps.shape[1] == 2 else (top.real, top.imag, bottom.real, bottom.imag)
     total: Complexes = maps[:, 0] * parts[0]
     for column in range(1, len(parts)):

@@ -179,7 +179,6 @@ def plan(
         resolution = max(resolution, highest(wanted))
         demands.append(_demand(system, segment, peak, pace, -log(smaller(wanted, _COARSEST))))
 
-    formulas = (cast(Wave, hamiltonian.terms[index]) for index in system.sampled)
     knots = [_knots(system, segment, cuts) for segment in segments]
     size, counts = _cheapest(demands, segments, knots, sizes)
     all_knots, all_counts, segment_of = _joined(segments, knots, counts)
@@ -202,20 +201,23 @@ def plan(
         resolution,
         rounded,
         rate,
-        _timing_error(system, segments) + sum(w.timing_error for w in formulas),
+        _timing_error(system, segments),
     )
 
 
 def _timing_error(system: System, segments: list[Segment]) -> Parameter:
     mistiming, terms = system.hamiltonian.mistiming, system.hamiltonian.terms
+    error: Parameter = 0.0
+    for index in system.sampled:
+        error = error + cast(Wave, terms[index]).timing_error
     if mistiming is None:
-        return 0.0
+        return error
     drives: Parameter = 0.0
     for segment in segments:
         others = (b.peak for k, b in segment.acting.items() if not isinstance(terms[k], StepWave))
         drives = larger(drives, sum(others))
     rate = modulus(system.splitting) + system.fastest_rate
-    return mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
+    return error + mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
 
 
 def _demand(

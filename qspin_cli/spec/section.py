@@ -114,6 +114,12 @@ class Section:
             self._check(problems)
         problems.raise_any()
 
+    def __copy__(self) -> Self:
+        """Several times quicker than the general way, and every short run makes some."""
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
     def _check_presence(self, problems: Problems) -> None:
         """Checks which keys are given. Their values may not have been readable."""
 
