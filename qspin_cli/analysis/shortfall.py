@@ -10,11 +10,12 @@ Fast noise also slows the motion, by weakening the coupling, and that turns r.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.filters import rotation_covariance
+from qspin_cli.analysis.filters import lengths_of, rotation_covariance
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.piecewise import Piecewise
 from qspin_cli.model.spectra import Spectrum
@@ -24,6 +25,10 @@ _SMALLEST_LOSS = 9e-5
 
 # The mean P is judged at up to so many of the output times.
 _CHECKPOINTS = 24
+
+# A large, slow phase only turns the drive's axis, where a small rotation's covariance would have it
+# destroy the coherence. So noise on the phase is judged at this σ at most, and then scaled up.
+_MOST_PHASE = 0.3
 
 
 class Shortfall(NamedTuple):
@@ -59,7 +64,8 @@ class Response:
             checked = np.unique(after if self._ends_only else [np.maximum(after - 1, 0), after])
         self._checked = checked[:: -math.ceil(len(checked) / _CHECKPOINTS)][::-1]
 
-        self._covariance = rotation_covariance(axis, gamma, tau).cumsum(axis=0)[self._checked]
+        self._until = rotation_covariance(axis, gamma, tau).cumsum(axis=0)  # each panel's end
+        self._covariance = self._until[self._checked]
         self._shrunk = _shrinking(self._covariance) @ self._states
         R = axis.values
         self._last = R[:, -1, -1]
@@ -91,12 +97,17 @@ class Response:
         rotations = spectrum.weights * np.where(spectrum.odd, waves.imag.T, waves.real.T)
         return np.asarray(rotations @ rotations.T)
 
-    def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
+    def _beyond(self, spectrum: Spectrum) -> tuple[float, float]:
+        """The cut-off, and the variance of the phase that all faster noise causes: ∫S/ω² dω/π."""
         cutoff = spectrum.highest_frequency + math.pi / (2 * spectrum.duration)
-        # The variance of the phase that all faster noise causes: ∫S/ω² dω/π.
         blur = self._gamma**2 / (math.pi * cutoff)
         if self._tau:
-            blur *= 1 - cutoff * self._tau * math.atan2(1, cutoff * self._tau)
+            x = cutoff * self._tau
+            blur *= 1 - x * math.atan2(1, x) if x < 1e4 else 1 / (3 * x * x)
+        return cutoff, blur
+
+    def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
+        cutoff, blur = self._beyond(spectrum)
         # The blur of the last moment is a turn about the axis that is measured, and P ignores it.
         # The series of white noise converges half as fast there.
         last = self._last
@@ -109,6 +120,69 @@ class Response:
         if self._ends_only:
             turned = (last @ turned)[:, None]
         return math.sqrt(((shrunk**2).sum(axis=1) + (turned**2).sum(axis=1)).max()) / 4
+
+
+class CouplingResponse(Response):
+    """The same for noise on the coupling, whose R is as long as the Rabi frequency.
+
+    It turns the state across the axis that is measured, so an output time within a pulse feels all
+    of the blur. Fast noise of variance V on the phase also weakens the coupling by V/2.
+    """
+
+    def __init__(
+        self,
+        axis: Piecewise,
+        gamma: float,
+        tau: float | None,
+        expansion: Callable[[int], Spectrum],
+        initial: Reals,
+        times: Reals | None,
+        weakened: Piecewise | None,
+    ) -> None:
+        """For noise on the phase, `weakened` is R for noise on the amplitude."""
+        scale = min(1.0, _MOST_PHASE * math.sqrt(2 * tau) / gamma) if weakened and tau else 1.0
+
+        def scaled(modes: int) -> Spectrum:
+            spectrum = expansion(modes)
+            return replace(spectrum, weights=scale * spectrum.weights)
+
+        super().__init__(axis, scale * gamma, tau, scaled, initial, times)
+        self._scale = scale
+        self._lengths = lengths_of(axis)
+        self._speeds = self._speeds / (self._lengths + 1e-100)
+        # ∫|R| over the pulse that each panel is part of.
+        pulse = np.cumsum(self._lengths == 0)
+        self._areas = np.bincount(pulse, self._lengths * axis.widths)[pulse]
+        self._watched = np.arange(len(pulse))  # the panels with output times inside
+        if times is not None:
+            within = times[(axis.edges[0] < times) & (times < axis.edges[-1])]
+            self._watched = np.unique(axis.edges[1:-1].searchsorted(within))
+        before = self._until[self._watched - 1] * (self._watched > 0)[:, None, None]
+        r = _shrinking(before) @ self._states[:, ::3]
+        self._coherence = np.sqrt((r**2).sum(axis=1)).max(axis=1)  # as they begin
+        self._action = np.zeros((len(self._checked), 3))
+        if weakened:
+            weights = np.polynomial.legendre.leggauss(axis.size)[1]
+            self._action = (weakened.values @ weights * axis.widths / 2).T.cumsum(axis=0)
+            self._action = self._action[self._checked]
+        # Between the checked times, a panel's own action counts too.
+        self._swings = bool(weakened) * self._lengths * axis.widths
+
+    def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
+        (cutoff, blur), tau = self._beyond(spectrum), self._tau
+        variance = self._gamma**2 * math.atan2(1, cutoff * tau) / (math.pi * tau) if tau else 0.0
+        r = self._shrunk[..., ::3]
+        shrunk = np.trace(missing) * r - missing @ r
+        blurs = np.full(len(self._areas), blur)
+        if tau:  # a pulse that is shorter than the missing periods only feels their variance
+            blurs = np.minimum(blurs, variance * (self._areas / (self._lengths + 1e-100)) ** 2)
+        slowed = np.minimum(blurs, blur / (1 + (self._speeds / cutoff) ** 2))[:, None]
+        turned = (self._turns * slowed).cumsum(axis=0)[self._checked].reshape(-1, 3, 3) @ r
+        weakened = variance * np.cross(self._action[..., None], r, axis=1)
+        sizes = sum(np.sqrt((x**2).sum(axis=1)) for x in (turned, weakened))
+        within = (2 * blurs * self._lengths**2 + variance * self._swings)[self._watched]
+        at_ends = np.sqrt((shrunk**2).sum(axis=1) + sizes**2)
+        return float(np.append(at_ends, within * self._coherence).max()) / 4 / self._scale**2
 
 
 def _shrinking(covariance: Reals) -> Reals:

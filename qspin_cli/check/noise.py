@@ -6,7 +6,7 @@ import numpy as np
 
 from qspin_cli.check.drives import Size
 from qspin_cli.maths.arrays import Complexes, Reals
-from qspin_cli.spec.noise import Noise
+from qspin_cli.spec.noise import AMPLITUDE, LEVEL, PHASE, Noise, Source, Sources, sources_of
 
 # Summing the modes at every time would take too long, so they are summed into Taylor series about
 # the points of a grid. The fastest mode turns by at most 2 radians from a point to a window's
@@ -16,8 +16,9 @@ _REACH, _TAYLOR_TERMS = 2.0, 27
 _MODES_AT_ONCE = 128
 
 
-def _modes(noise: Noise, duration: float, count: int) -> tuple[Reals, Complexes]:
-    """ω and w in ε(t) = Re Σ Z_k·w_k·exp(iω_k·t). A weight is imaginary for a sine."""
+def _modes(noise: Source, duration: float) -> tuple[Reals, Complexes]:
+    """ω and w in ξ(t) = Re Σ Z_k·w_k·exp(iω_k·t). A weight is imaginary for a sine."""
+    count = noise.modes if isinstance(noise.modes, int) else 0  # or the spectrum sets it
     k, sigma = np.arange(count), noise.sigma or 0.0
     if noise.strength is not None:
         weight = noise.strength * math.sqrt(2 / duration)
@@ -47,11 +48,11 @@ def _modes(noise: Noise, duration: float, count: int) -> tuple[Reals, Complexes]
 
 
 class NoiseSum:
-    """ε(t) for each row of Z."""
+    """ξ(t) of one source, for each row of Z."""
 
-    def __init__(self, noise: Noise, duration: float, Z: Reals) -> None:
+    def __init__(self, frequencies: Reals, weights: Complexes, duration: float, Z: Reals) -> None:
         self.members, self.modes = Z.shape
-        self._frequencies, weights = _modes(noise, duration, self.modes)
+        self._frequencies = frequencies
         self._amplitudes = (Z * weights).T  # (mode, member)
         fastest = float(self._frequencies.max())
         self._radius = _REACH / max(fastest, 1 / duration)
@@ -79,3 +80,60 @@ class NoiseSum:
             phasors = np.exp(1j * np.outer(points, frequencies))
             total += (phasors @ series.reshape(len(frequencies), -1)).real
         return total.reshape(len(points), _TAYLOR_TERMS, self.members)
+
+
+class Noises:
+    """All sources, by what they act on. A row of Z has their modes side by side."""
+
+    def __init__(self, noise: Noise | Sources, duration: float, Z: Reals) -> None:
+        self.members, first = len(Z), 0
+        self._on: dict[str, list[NoiseSum]] = {LEVEL: [], AMPLITUDE: [], PHASE: []}
+        for source in sources_of(noise).values():
+            frequencies, weights = _modes(source, duration)
+            own, first = Z[:, first : first + len(weights)], first + len(weights)
+            self._on[source.acts_on].append(NoiseSum(frequencies, weights, duration, own))
+        assert first == Z.shape[1]
+        self.all = [total for sums in self._on.values() for total in sums]
+        self.on_phase = bool(self._on[PHASE])
+
+    def level(self, left: Reals, offset: Reals) -> Reals:
+        """What is added to ε. Shapes are those of `NoiseSum.values`."""
+        return self._sum(LEVEL, left, offset)
+
+    def phase(self, left: Reals, offset: Reals) -> Reals:
+        return self._sum(PHASE, left, offset)
+
+    def _sum(self, target: str, left: Reals, offset: Reals) -> Reals:
+        zero = np.zeros((*offset.shape, self.members))
+        return sum((total.values(left, offset) for total in self._on[target]), zero)
+
+    def scaled(self, coupling: Complexes, left: Reals, offset: Reals) -> Complexes:
+        """The coupling under the noise on its amplitude."""
+        for total in self._on[AMPLITUDE]:
+            coupling = coupling * (1 + total.values(left, offset))
+        return coupling
+
+    @property
+    def level_size(self) -> Size:
+        """Its last entry is the peak times the rounded angle."""
+        sizes = np.array([(0, 0, 0), *(total.size for total in self._on[LEVEL])])
+        peaks, bandwidths, angles = sizes.T
+        return Size(peaks.sum(), bandwidths.max(), peaks @ angles)
+
+    @property
+    def factor_size(self) -> Size:
+        """Of what multiplies the coupling."""
+        peak, bandwidth, rounded = 1.0, 0.0, 0.0
+        for target in (AMPLITUDE, PHASE):
+            for size in (total.size for total in self._on[target]):
+                height, fastest, angle = map(float, size)
+                peak *= 1 + height * (target == AMPLITUDE)
+                bandwidth = max(bandwidth, fastest * (1 + min(height, 1.0) * (target == PHASE)))
+                rounded += height * (1 + angle)
+        return Size(peak, bandwidth, rounded)
+
+    @property
+    def slope(self) -> float:
+        """A bound on how fast that factor changes."""
+        sizes = (total.size for total in (*self._on[AMPLITUDE], *self._on[PHASE]))
+        return float(sum(size.peak * size.bandwidth for size in sizes))

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from qspin_cli.check.drives import Drive, read_coupling, read_level
 from qspin_cli.check.jumps import dissipator
-from qspin_cli.check.noise import NoiseSum
+from qspin_cli.check.noise import Noises
 from qspin_cli.check.phases import free_phase
 from qspin_cli.check.sequences import NO_STEPS, cuts_of, read_steps
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
@@ -94,7 +95,7 @@ class System:
         self.noise = None
         if case.noise:
             assert Z is not None
-            self.noise = NoiseSum(case.noise, case.noise_duration, Z)
+            self.noise = Noises(case.noise, case.noise_duration, Z)
         if case.sequence:
             rate = self._rate_beside_steps(case, _Sum(level + coupling))
             self.steps = read_steps(*(steps or (case.sequence, case.start)), rate)
@@ -110,7 +111,10 @@ class System:
         span = case.start, case.stop or case.start
         cuts = np.unique(np.clip(np.hstack([span, *map(cuts_of, others.drives)]), *span))
         drives = others.size(cuts[:-1], cuts[1:])[0].max(initial=0)
-        noise = np.max(self.noise.size.peak) if self.noise else 0.0
+        noise = 0.0
+        if self.noise:
+            drives = drives * self.noise.factor_size.peak
+            noise = float(self.noise.level_size.peak) + self.noise.slope
         loss = self.decay if self.dissipator is None else np.abs(self.dissipator).max()
         return float(abs(self.S1 - self.S0) + loss + 2 * (drives + noise))
 
@@ -136,18 +140,35 @@ class System:
     def values(self, left: Reals, offset: Reals) -> tuple[Reals, Complexes]:
         """ε and H12, shape (stage, window, member), at the times left + offset (stage, window)."""
         level = self._level.values(left, offset).real[..., None]
+        if self.noise and self.noise.on_phase:
+            now, later, bare = (part.values(left, offset)[..., None] for part in self._by_carrier)
+            shift = self.noise.phase(left, offset)
+            coupling = (now + bare) * np.cos(shift) + (later + 1j * bare) * np.sin(shift)
+        else:
+            coupling = self._coupling.values(left, offset)[..., None]
         if self.noise:
-            level = level + self.noise.values(left, offset)
-        return level, np.broadcast_to(self._coupling.values(left, offset)[..., None], level.shape)
+            level = level + self.noise.level(left, offset)
+            coupling = self.noise.scaled(coupling, left, offset)
+        return level, np.broadcast_to(coupling, level.shape)
+
+    @cached_property
+    def _by_carrier(self) -> tuple[_Sum, _Sum, _Sum]:
+        """The coupling's drives with a carrier, the same with θ + π/2, and those without."""
+        drives = self._coupling.drives
+        carried = [drive for drive in drives if drive.frequency or drive.chirp]
+        later = [replace(drive, phase=drive.phase + math.pi / 2) for drive in carried]
+        return _Sum(carried), _Sum(later), _Sum([d for d in drives if not (d.frequency or d.chirp)])
 
     def pace(self, left: Reals, right: Reals) -> Pace:
         """For ascending intervals that straddle no cut."""
         level, modulation, shake, terms = self._level.size(left, right)
         coupling, carrier, more_shake, more_terms = self._coupling.size(left, right)
         if self.noise:
-            size = self.noise.size
+            size, factor = self.noise.level_size, self.noise.factor_size
             level, modulation = level + size.peak, np.maximum(modulation, size.bandwidth)
-            shake = shake + size.peak * size.rounded_angle
+            shake = shake + size.rounded_angle
+            more_shake = factor.peak * (more_shake + coupling * factor.rounded_angle)
+            coupling, carrier = coupling * factor.peak, carrier + factor.bandwidth
         # Without a coupling the energies only turn phases, and just ∫ε is left to be integrated.
         coupled, splitting = coupling > 0, abs(self.S1 - self.S0)
         motion = (splitting + level + carrier) / 2 + coupling + self.decay

@@ -79,9 +79,9 @@ class Plan:
             _WORK_FOR_DENSITY if system.dissipator is not None else 1.5 if system.decay else 0.85
         )
         work = self._counts * (equation + _WORK_PER_TERM * self.pace.terms)
-        if system.noise:
-            turns = np.diff(self.cuts) * system.noise.size.bandwidth
-            work += self._counts + turns * system.noise.modes * _WORK_PER_MODE
+        for source in system.noise.all if system.noise else ():
+            turns = np.diff(self.cuts) * source.size.bandwidth
+            work += self._counts + turns * source.modes * _WORK_PER_MODE
         return np.append(0.0, np.cumsum(work))
 
     @property

@@ -1,5 +1,6 @@
 """The values on the nodes of what the kernel has no code for: tables, formulas and noise."""
 
+from bisect import bisect_left
 from itertools import pairwise
 from typing import cast
 
@@ -19,7 +20,7 @@ _VALUES_AT_ONCE = 15_000
 
 
 def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
-    return DriveArrays(
+    arrays = DriveArrays(
         system.table,
         *panels,
         plan.offsets,
@@ -27,6 +28,11 @@ def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
         _envelopes_on(system, plan, panels) if system.sampled else None,
         _noise_on(system, plan, panels) if system.noises else None,
     )
+    if system.hamiltonian.coupling_noise is None:
+        return arrays
+    from qspin_cli.engine.coupling import with_noisy_coupling  # few runs need it
+
+    return with_noisy_coupling(system, plan, arrays)
 
 
 def runs_of(segment: Integers) -> list[tuple[int, int]]:
@@ -35,25 +41,30 @@ def runs_of(segment: Integers) -> list[tuple[int, int]]:
     return list(pairwise([0, *changes.tolist(), len(segment)]))
 
 
-def _nodes(plan: Plan, edges: Reals) -> Instants:
+def instants_of(edges: Reals, nodes: Reals) -> Instants:
     """Shape (node, panel, member or 1). The bases are the middles, clear of any knot."""
     start, half = edges[None, :-1], (edges[None, 1:] - edges[None, :-1]) / 2
     middle = start + half
-    offset = half * plan.rule.nodes[:, None, None]
+    offset = half * nodes[:, None, None]
     offset += (start - middle) + half
     return Instants(middle, offset)
 
 
-def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals:
-    terms, sampled, wanted = system.hamiltonian.terms, set(system.sampled), []
+def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
+    terms, sampled, wanted = system.hamiltonian.terms, system.sampled, []
     if panels.edges[0, 0] == plan.knots[0, 0]:
         for index in sampled:
             if isinstance(formula := cast(Wave, terms[index]).envelope, Formula):
                 formula.require_knots(plan.knots[0], plan.knots[-1])
+    if system.hamiltonian.coupling_noise:  # the coupling is then sampled as a whole
+        sampled = sampled[: bisect_left(sampled, len(system.hamiltonian.level))]
+        if not sampled:
+            return None
+    is_sampled = set(sampled).__contains__
     for first, last in runs_of(panels.segment):
         segment = panels.segment[first]
         acting = plan.acting[plan.offsets[segment] : plan.offsets[segment + 1]].tolist()
-        for slot, index in enumerate(index for index in acting if index in sampled):
+        for slot, index in enumerate(filter(is_sampled, acting)):
             shape = cast(SampledShape, cast(Wave, terms[index]).envelope)
             wanted.append((slot, first, last, shape))
     slots = max((slot + 1 for slot, *_ in wanted), default=0)
@@ -63,7 +74,7 @@ def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals:
     for slot, first, last, shape in wanted:
         for low in range(first, last, step):
             high = min(low + step, last)
-            values = shape.sample(_nodes(plan, panels.edges[low : high + 1]))
+            values = shape.sample(instants_of(panels.edges[low : high + 1], plan.rule.nodes))
             part = envelopes[slot, low:high, :, :, 0].swapaxes(0, 1)
             (part if np.iscomplexobj(values) else part.real)[...] = values
     return envelopes.view(float)
@@ -79,5 +90,5 @@ def noise_at(system: System, plan: Plan, times: Reals) -> Reals:
 
 
 def _noise_on(system: System, plan: Plan, panels: Panels) -> Reals:
-    times = _nodes(plan, panels.edges).since(0.0).swapaxes(0, 1)
+    times = instants_of(panels.edges, plan.rule.nodes).since(0.0).swapaxes(0, 1)
     return noise_at(system, plan, times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)

@@ -11,6 +11,7 @@ and the rest of the generator is removed exactly by a frame, so one series serve
 
 The table has a row for each number and a column for each member of the batch, or one column for
 all. Its header is followed by the same `FIELDS` rows for each term. c/call.h has the same codes.
+With noise on the coupling there is one more term, which stands for all of it: see `coupling`.
 """
 
 from typing import Any, NamedTuple
@@ -45,14 +46,16 @@ NO_CARRIER, COSINE, ROTATING, MIXER = range(4)
 # constant that drowns the rest.
 _DEEPEST_TONE = 100
 
+_NOISY_COUPLING = [COUPLING, SAMPLED, NO_CARRIER, 1.0, *[0.0] * 6, 1.0, 0.0, -np.inf, np.inf]
+
 
 class System(NamedTuple):
     hamiltonian: Hamiltonian
     generator: int
     table: Reals  # (row, member or 1)
     roles: list[int]  # of the Hamiltonian's terms
-    sampled: list[int]  # the terms whose envelopes reach the kernel as values
-    noises: list[Noise]
+    sampled: list[int]  # the terms that reach the kernel as values
+    noises: list[Noise]  # on the level
     splitting: Parameter
     fastest_rate: Parameter  # of loss or relaxation
     idle_rate: Parameter  # of populations that can rise and fall without a drive, or else 0
@@ -88,6 +91,10 @@ def compile_system(hamiltonian: Hamiltonian) -> System:
         if rows[ENVELOPE - FIELDS] == SAMPLED:
             sampled.append(index)
             counts.append(getattr(term.envelope, "members", 1))
+    if hamiltonian.coupling_noise:
+        rows += _NOISY_COUPLING
+        sampled = sorted({*sampled, *range(len(hamiltonian.level), len(roles))})
+        counts.append(hamiltonian.coupling_noise.members)
 
     decay, rates = hamiltonian.decay, hamiltonian.relaxation
     idle: Parameter = 0.0

@@ -14,6 +14,7 @@ from qspin_cli.maths.arrays import largest
 from qspin_cli.model.table import Table
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.drives import Pulse, Term
+from qspin_cli.spec.noise import AMPLITUDE, sources_of
 
 # The share of a pulse's area that may lie beyond one end of the time span. Tails are cut on
 # purpose: a Gaussian at 2σ loses 2.3 % on each side, and a sech at 3 widths 3.2 %.
@@ -50,7 +51,18 @@ def case_warnings(case: Case) -> list[str]:
         warnings += [f"pulse: {text}" for text in _cuts(pulses, corners, scanned)]
     if case.level or case.coupling:
         warnings += _term_warnings(corners, scanned)
-    return warnings + mode_warnings(case)
+    return [*warnings, *_noise_traps(corners), *mode_warnings(case)] if case.noise else warnings
+
+
+def _noise_traps(corners: Sequence[Case]) -> Iterator[str]:
+    everywhere = [sources_of(corner.noise) for corner in corners]
+    for path, source in everywhere[0].items():
+        least = min(sources[path].sigma or 0.0 for sources in everywhere)
+        if source.acts_on == AMPLITUDE and least >= 1:
+            yield (
+                f"{path}: noise on the amplitude is relative, so a sigma of {least:g} often turns"
+                f" the coupling's sign; for {least:g} % write {least / 100:g}"
+            )
 
 
 def _term_warnings(corners: Sequence[Case], scanned: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ from qspin_cli.analysis.battery import figures_of_merit
 from qspin_cli.analysis.fidelity import fidelity_weights
 from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES, curve_peaks
 from qspin_cli.analysis.observables import GROUND, energy_probe
-from qspin_cli.analysis.results import Trace, WhiteNoiseLimit
+from qspin_cli.analysis.results import NoiseSource, Trace, WhiteNoiseLimit
 from qspin_cli.analysis.white_noise import white_noise_limit
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied, channel_of, density_matrix, populations_of
@@ -46,7 +46,7 @@ class EnsembleJob(Job[Trace]):
         super().__init__(case)
         assert case.time is not None and case.noise is not None
         self._times, self._noise, self._source = case.time.values(), case.noise, Realizations(case)
-        points, modes, typical = case.time.points, self._source.spectrum.modes, self._source.typical
+        points, modes, typical = case.time.points, self._source.modes, self._source.typical
         self._kept = Kept.of(case.noise, points, modes)
         self._formulas = Formulas(case, typical, self._kept.realizations)
         # All realizations share these panels, so that their curves can be added up.
@@ -72,7 +72,7 @@ class EnsembleJob(Job[Trace]):
 
     @property
     def forecast(self) -> Forecast:
-        points, modes, nodes = len(self._times), self._source.spectrum.modes, self.plan.nodes
+        points, modes, nodes = len(self._times), self._source.modes, self.plan.nodes
         seconds = (
             on_this_kernel(self._kernel_seconds) * (self._noise.count + 8)
             + self._noise_seconds * (self._noise.count + 50 * self.chunks)
@@ -139,7 +139,7 @@ class EnsembleJob(Job[Trace]):
             self._source.hamiltonian(stored["Z"]), times, stored["P"]
         )
         limit = None
-        if (gamma := self._noise.strength) is not None:
+        if (gamma := self._source.white_strength) is not None:
             limit = white_noise_limit(quiet, gamma, case.state, case.start, times, moments)
         populations = np.array([rho[0, 0].real, rho[1, 1].real])
         at_start = populations_of(case.state, 4 if case.is_mixed else 2)
@@ -148,6 +148,7 @@ class EnsembleJob(Job[Trace]):
             maps, U = U.transpose(2, 3, 0, 1), None
             states, channel = applied(maps, case.state), channel_of(maps)
             each_rho = density_matrix(populations_of(states, 4), states[1])
+        Z, *later = map(np.ascontiguousarray, self._source.by_source(stored["Z"]))
         return Trace(
             t=times,
             P=stored["P"],
@@ -155,7 +156,8 @@ class EnsembleJob(Job[Trace]):
             U=U,
             rho=each_rho,
             channel=channel,
-            Z=stored["Z"],
+            Z=Z,
+            noise={str(place): NoiseSource(Z=own) for place, own in enumerate(later, 1)},
             P_mean=moments.mean[0].copy(),
             P_std=deviation[0].copy(),
             P_sem=sem[0].copy(),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qspin_cli.analysis.filters import Control, filter_error, filter_function, rotation_covariance
+from qspin_cli.analysis.filters import Control, filter_error, filter_functions, rotation_covariance
 from qspin_cli.analysis.results import FilterFunction
 from qspin_cli.jobs.job import SECONDS_PER_SEGMENT, on_this_kernel
 from qspin_cli.jobs.modes import white_level
@@ -10,11 +10,11 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.piecewise import Piecewise
 from qspin_cli.model import spectra
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.noise import Noise
+from qspin_cli.spec.noise import TARGETS, Source, sources_of
 from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.problems import InputError, Problem
 
-# R is held at all its nodes at once, which takes about 150 bytes each.
+# R is held at all its nodes at once, which takes about 300 bytes each.
 _MOST_NODES = 4_000_000
 
 # Twice the noise's own nodes, which integrates the filter function over a band to rounding.
@@ -29,15 +29,23 @@ def filter_function_of(case: Case) -> FilterFunction | None:
     if case.filter_function is None:
         return None
     frequencies, control = grid_values(case.filter_function), _control(case)
-    level, error, variance = np.zeros(len(frequencies)), 0.0, 0.0
-    if _span(case):
-        axis, on_nodes = control.noise_axis(_size(control))
-        level, error = filter_function(axis, frequencies), filter_error(axis, on_nodes)
-        variance = _variance(axis, case.noise, _span(case)) if case.noise else 0.0
+    curves, errors, variance = np.zeros((3, len(frequencies))), [0.0] * 3, 0.0
+    if span := _span(case):
+        axes = control.axes(_size(control))
+        fastest = float(np.abs(frequencies).max() + control.plan.rate)
+        by_target = {target: getattr(axes, target) for target in TARGETS}
+        curves = filter_functions(list(by_target.values()), frequencies)
+        errors = [filter_error(axis, axes.error, fastest) for axis in by_target.values()]
+        for source in sources_of(case.noise).values():
+            variance += _variance(by_target[source.acts_on], source, span)
     return FilterFunction(
         frequency=frequencies,
-        level=level,
-        error_estimate=error,
+        level=curves[0].copy(),
+        amplitude=curves[1].copy(),
+        phase=curves[2].copy(),
+        error_estimate=errors[0] / (span or 1.0) ** 2,
+        amplitude_error=errors[1],
+        phase_error=errors[2],
         infidelity=variance / 6 if case.noise else None,
     )
 
@@ -47,8 +55,8 @@ def filter_function_seconds(case: Case) -> float:
     if case.filter_function is None:
         return 0.0
     control, count = _control(case), len(grid_values(case.filter_function))
-    if case.noise and _span(case):
-        count += len(_lines(case.noise, _span(case))[0])
+    for source in sources_of(case.noise).values() if _span(case) else ():
+        count += len(_lines(source, _span(case))[0])
     plan, size = control.plan, _size(control)
     widths = len(np.unique(np.diff(plan.edges()[:, 0])))
     return (
@@ -81,7 +89,7 @@ def _control(case: Case) -> Control:
     return control
 
 
-def _lines(noise: Noise, span: float) -> tuple[Reals, Reals]:
+def _lines(noise: Source, span: float) -> tuple[Reals, Reals]:
     """Frequencies and variances that stand for a spectrum with an end. Other spectra have none."""
     if noise.low and noise.high:
         lines = spectra.one_over_f(noise.sigma or 0.0, noise.low, noise.high, span, _NODES_PER_BAND)
@@ -90,10 +98,10 @@ def _lines(noise: Noise, span: float) -> tuple[Reals, Reals]:
     return np.zeros(count), np.full(count, (noise.sigma or 0.0) ** 2)
 
 
-def _variance(axis: Piecewise, noise: Noise, span: float) -> float:
+def _variance(axis: Piecewise, noise: Source, span: float) -> float:
     """∫S·F dω/2π over all frequencies."""
     frequencies, variances = _lines(noise, span)
     if len(frequencies):
-        return float(variances @ filter_function(axis, frequencies))
+        return float(variances @ filter_functions([axis], frequencies)[0])
     covariance = rotation_covariance(axis, white_level(noise), noise.tau)
     return max(float(np.trace(covariance.sum(axis=0))), 0.0)

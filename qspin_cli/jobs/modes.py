@@ -4,6 +4,9 @@ A rule of thumb (`analysis.modes`) gives the first number. It is kept if the con
 function (`analysis.shortfall`) finds it enough, because another number would change what a case
 with a seed gives. Only white and Ornstein–Uhlenbeck noise are cut off: the modes of the other
 spectra cover all their frequencies.
+
+Each source is judged as if it were alone. The rule is for the level, so a source on the coupling
+starts from the fewest modes and is left to its filter function.
 """
 
 import math
@@ -13,17 +16,17 @@ from itertools import product
 import numpy as np
 
 from qspin_cli.analysis.filters import Control
-from qspin_cli.analysis.modes import demand
-from qspin_cli.analysis.shortfall import Response, Shortfall
+from qspin_cli.analysis.modes import Demand, demand
+from qspin_cli.analysis.shortfall import CouplingResponse, Response, Shortfall
 from qspin_cli.model import spectra
 from qspin_cli.spec import limits, numbers
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.noise import Noise
+from qspin_cli.spec.noise import LEVEL, PHASE, Source, sources_of
 from qspin_cli.spec.states import density_of
 
 # The manual promises 1e-3 and 5 %. The rule's number is kept just inside that, and a new number
-# aims at half, which leaves room for the higher orders. Under white noise the error of P falls only
-# as 1/modes, and the exact limit is in the result, so there it may be twice as large.
+# aims at half, which leaves room for the higher orders. Under white noise on the level the error of
+# P falls only as 1/modes, and the exact limit is in the result, so there it may be twice as large.
 _KEPT, _AIMED_AT = Shortfall(9e-4, 0.04), Shortfall(5e-4, 0.025)
 _KEPT_IF_WHITE, _AIMED_AT_IF_WHITE = Shortfall(2e-3, 0.04), Shortfall(1e-3, 0.025)
 
@@ -43,29 +46,30 @@ _MOST_NODES, _MOST_NODES_IF_PLAIN, _PLAIN_PIECES = 2_000_000, 30_000, 8
 _SAMPLES = {1: 5, 2: 3}
 
 
-def white_level(noise: Noise) -> float:
+def white_level(noise: Source) -> float:
     """γ in the spectrum γ²/(1 + ω²τ²), of white or Ornstein–Uhlenbeck noise."""
     return (noise.sigma or 0.0) * math.sqrt(2 * noise.tau) if noise.tau else noise.strength or 0.0
 
 
 class _Point:
-    """What a trace, or one point of a scan, needs of the noise."""
+    """What a trace, or one point of a scan, needs of the source with this path."""
 
-    def __init__(self, case: Case) -> None:
-        noise, self._case, self._hamiltonian = case.noise, case, case.hamiltonian()
-        assert noise is not None
+    def __init__(self, case: Case, path: str) -> None:
+        noise, self._case = sources_of(case.noise)[path], case
         self._noise, self._stop, tau = noise, case.stop or 0.0, noise.tau
-        self._gamma = white_level(noise)
-        self._demand = demand(
-            self._hamiltonian, case.start, self._stop, self._gamma, 1 / tau if tau else math.inf
-        )
+        self._hamiltonian, self._gamma = case.hamiltonian(), white_level(noise)
+        self._on_level, self._demand = noise.acts_on == LEVEL, Demand(0.0, 0.0)
+        if self._on_level:
+            corner = 1 / tau if tau else math.inf
+            self._demand = demand(self._hamiltonian, case.start, self._stop, self._gamma, corner)
         self._expansion = (
             partial(spectra.ornstein_uhlenbeck, noise.sigma or 0.0, tau, case.noise_duration)
             if tau
             else partial(spectra.white, self._gamma, case.noise_duration)
         )
-        self._kept = _KEPT if tau else _KEPT_IF_WHITE
-        self._aimed_at = _AIMED_AT if tau else _AIMED_AT_IF_WHITE
+        has_limit = self._on_level and not tau
+        self._kept = _KEPT_IF_WHITE if has_limit else _KEPT
+        self._aimed_at = _AIMED_AT_IF_WHITE if has_limit else _AIMED_AT
         self.too_long = False
 
     @property
@@ -79,19 +83,24 @@ class _Point:
         if not self._gamma or self._stop <= case.start:
             return None
         control = Control(self._hamiltonian, case.start, self._stop, _TOLERANCE)
-        plain = len(control.plan.counts) <= _PLAIN_PIECES
+        plain = self._on_level and len(control.plan.counts) <= _PLAIN_PIECES
         if control.plan.nodes > (_MOST_NODES_IF_PLAIN if plain else _MOST_NODES):
             self.too_long = not plain
             return None
         populations, coherence = 2 * density_of(case.initial)
-        return Response(
-            control.noise_axis(control.plan.rule.size)[0],
+        rest = (
             self._gamma,
             self._noise.tau,
             self._expansion,
             np.array([coherence.real, -coherence.imag, (populations.real - populations.imag) / 2]),
             case.time.values() if case.time and not case.scan else None,
         )
+        if self._on_level:
+            return Response(control.level_axis(control.plan.rule.size), *rest)
+        axes = control.axes(control.plan.rule.size)
+        if self._noise.acts_on == PHASE:
+            return CouplingResponse(axes.phase, *rest, axes.amplitude)
+        return CouplingResponse(axes.amplitude, *rest, None)
 
     def enough(self, modes: int) -> int:
         """`modes` if they will do, and else more. Past the limit, they have not been tried."""
@@ -115,7 +124,9 @@ class _Point:
         if not self._response:
             return None
         # No P has a larger standard deviation than ½.
-        sem = max(self._noise.target_sem or 0.0, 0.5 / math.sqrt(self._noise.count))
+        ensemble = self._case.noise
+        assert ensemble is not None
+        sem = max(ensemble.target_sem or 0.0, 0.5 / math.sqrt(ensemble.count))
         allowed = Shortfall(min(max(2 * sem, 1.1 * self._kept.P), _GROSS_ERROR), _PROMISED_SHARE)
         # Fewer modes are quicker to judge, and if they will do, so will more.
         for count in sorted({min(modes, 4 * self.rule_of_thumb), modes}):
@@ -123,12 +134,12 @@ class _Point:
                 return None
         if shortfall.share > allowed.share:
             return f"{reach} faster noise causes {100 * shortfall.share:.0f} % of the decoherence"
-        return f"{reach} faster noise would move the mean P by up to {shortfall.P:.2g}"
+        return f"{reach} faster noise would move the mean P by up to {min(shortfall.P, 1):.2g}"
 
 
-def _points(case: Case) -> list[_Point]:
+def _points(case: Case, path: str) -> list[_Point]:
     if not case.scan:
-        return [_Point(case)]
+        return [_Point(case, path)]
     samples = {}
     for name, grid in case.scan.axes:
         values = np.sort(numbers.grid_values(grid))
@@ -139,7 +150,7 @@ def _points(case: Case) -> list[_Point]:
     ]
     # A key that follows a parameter may be at its largest between those values.
     linked = case.corners() if case.varied() != case.scan.names else []
-    return [_Point(each) for each in (*cases, *linked)]
+    return [_Point(each, path) for each in (*cases, *linked)]
 
 
 def _enough(points: list[_Point]) -> int:
@@ -149,25 +160,31 @@ def _enough(points: list[_Point]) -> int:
     return modes
 
 
-def automatic_modes(case: Case) -> int:
-    """What `modes: auto` stands for."""
-    return min(_enough(_points(case)), limits.MODES)
+def automatic_modes(case: Case, path: str = "noise") -> int:
+    """What `modes: auto` stands for, in the source with this path."""
+    return min(_enough(_points(case, path)), limits.MODES)
 
 
 def mode_warnings(case: Case) -> list[str]:
     """Says so if the modes of a settled case leave out noise that matters."""
-    if case.noise is None or case.noise.fixed_modes(case.noise_duration):
-        return []
-    points = _points(case)
+    return [
+        text if path == "noise" else f"{path}: {text}"
+        for path, source in sources_of(case.noise).items()
+        if not source.fixed_modes(case.noise_duration)
+        and (text := _mode_warning(_points(case, path), source))
+    ]
+
+
+def _mode_warning(points: list[_Point], source: Source) -> str | None:
     if complaint := next(filter(None, (point.complaint() for point in points)), None):
         modes = _enough(points)
         remedy = f"'modes: {modes}' would do"
         if modes > limits.MODES:
             remedy = f"it may take more than the limit of {limits.MODES:,}, so shorten the time"
-        return [f"{complaint}, so this is not yet {case.noise.spectrum} noise; {remedy}"]
+        return f"{complaint}, so this is not yet {source.spectrum} noise; {remedy}"
     if any(point.too_long for point in points):
-        return [
-            f"the drive is too long to tell whether {case.noise.modes} modes cover all that it"
+        return (
+            f"the drive is too long to tell whether {source.modes} modes cover all that it"
             " responds to; compare with a run that has the same seed and four times the 'modes'"
-        ]
-    return []
+        )
+    return None

@@ -1,7 +1,6 @@
 """The points of a scan under noise. A batch is some points, each with all its realizations."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +11,8 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.noise import Noise
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.noise import sources_of
 from qspin_cli.spec.numbers import grid_values
 
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
@@ -30,10 +28,10 @@ def reshapes_noise(case: Case, axis: str) -> bool:
 def _count_alike(case: Case, named: dict[str, Reals]) -> int:
     """How many of the first points agree in the noise's frequencies, and so can share a batch."""
     batch, count = case.at(**named), len(next(iter(named.values())))
-    assert batch.noise is not None
     differs = np.zeros(count, bool)
     stop = batch.time.stop if batch.time else 0.0
-    for value in (stop, batch.noise.low, batch.noise.high):
+    cutoffs = (x for source in sources_of(batch.noise).values() for x in (source.low, source.high))
+    for value in (stop, *cutoffs):
         values = np.asarray(value).ravel()
         differs |= values != values[0]
     return int(differs.argmax()) or count
@@ -45,7 +43,7 @@ def noisy_points(case: Case, named: dict[str, Reals]) -> Iterator[Points]:
     total, first = len(next(iter(named.values()))), 0
     while first < total:
         source = Realizations(_at(case, named, first))
-        members = max(1, min(_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.spectrum.modes))
+        members = max(1, min(_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.modes))
         last = min(first + max(1, members // case.noise.count), total)
         last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
         found = None
@@ -68,34 +66,27 @@ def _batch(
     """None if the curves of so many points would take too much memory."""
     assert case.noise is not None
     points, count = len(next(iter(named.values()))), case.noise.count
-    weights = source.spectrum.weights[None]
+    weights = source.weights[None]
     if any(name.startswith("noise.") for name in case.varied()):
-        weights = np.array(
-            [Realizations(_at(case, named, i)).spectrum.weights for i in range(points)]
-        )
-    # The batch has one spectrum, with the largest weights. Each point's Z make up for that.
-    spectrum = replace(source.spectrum, weights=weights.max(axis=0))
-    shares = np.broadcast_to(weights / (spectrum.weights + 1e-300), (points, spectrum.modes))
+        weights = np.array([Realizations(_at(case, named, i)).weights for i in range(points)])
+    # The batch has one set of spectra, with the largest weights. Each point's Z make up for that.
+    largest = weights.max(axis=0)
+    shares = np.broadcast_to(weights / (largest + 1e-300), (points, source.modes))
 
     def spread_over(each: int) -> Case:
         return case.at(
             **{name: x.repeat(each) if points > 1 else float(x[0]) for name, x in named.items()}
         )
 
-    def with_noise(quiet: Hamiltonian, Z: Reals) -> Hamiltonian:
-        return replace(quiet, level=(*quiet.level, Noise(spectrum, Z)))
-
     wide = spread_over(count)
-    quiet = wide.hamiltonian()
-    typical = compile_system(with_noise(quiet, source.typical_coefficients))
+    source = source.changed(wide.hamiltonian(), largest)
+    typical = compile_system(source.typical)
     panels = plan(typical, wide.start, _at(case, named, 0).stop or 0.0, case.tolerance)
     if points > 1 and points * panels.nodes > MOST_CURVE_NODES:
         return None
     groups = (range(first, min(first + members, count)) for first in range(0, count, members))
     batches = (
-        with_noise(
-            quiet, (shares[:, None] * source.coefficients(group)).reshape(-1, spectrum.modes)
-        )
+        source.hamiltonian((shares[:, None] * source.coefficients(group)).reshape(-1, source.modes))
         for group in groups
     )
     return over_ensemble(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from qspin_cli.spec import limits
-from qspin_cli.spec.noise import Noise
+from qspin_cli.spec.noise import Noise, Sources, sources_of
 from qspin_cli.spec.problems import InputError, Problem
 
 # All trajectories are stored up to this many realizations × (times + modes), and past it only the
@@ -18,7 +18,7 @@ class Kept(NamedTuple):
     with_maps: bool
 
     @classmethod
-    def of(cls, noise: Noise, times: int, modes: int) -> "Kept":
+    def of(cls, noise: Noise | Sources, times: int, modes: int) -> "Kept":
         """Raises InputError if `noise.keep` asks for too many."""
         count, fitting = noise.count, max(1, ALL_TRAJECTORIES // (times + modes))
         keep = noise.keep or (count if count <= fitting else min(fitting, FIRST_TRAJECTORIES))
@@ -28,7 +28,7 @@ class Kept(NamedTuple):
                 Problem(
                     f"would store {values:,} values, and the limit is {limits.STORED_VALUES:,};"
                     " keep fewer realizations, or take fewer times",
-                    ("noise", "keep"),
+                    (*next(iter(sources_of(noise))).split("."), "keep"),
                 )
             )
         return cls(kept, kept == 1 or kept * times <= WITH_PROPAGATORS)

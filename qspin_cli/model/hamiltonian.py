@@ -11,6 +11,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.parameters import count_members, highest, larger, modulus
+from qspin_cli.model.coupling_noise import CouplingNoise
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.steps import Block, IdealPulse, Mistiming
@@ -60,6 +61,7 @@ class Hamiltonian:
     relaxation: Rates | None = None
     mistiming: Mistiming | None = None  # of a sequence
     blocks: tuple[Block, ...] = ()
+    coupling_noise: CouplingNoise | None = None  # acts on all terms of the coupling
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -72,8 +74,8 @@ class Hamiltonian:
         for term in self.terms:
             own = (term.amplitudes[0],) if isinstance(term, Noise) else vars(term).values()
             numbers += (*own, *term.support)
-        waves = (term for term in self.terms if isinstance(term, Wave))
-        return max([count_members(*numbers), *(getattr(w.envelope, "members", 1) for w in waves)])
+        batches = [getattr(term, "envelope", None) for term in self.terms] + [self.coupling_noise]
+        return max(count_members(*numbers), *(getattr(x, "members", 1) for x in batches))
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
@@ -111,6 +113,10 @@ class Hamiltonian:
             acting = {}
             for index in present:
                 bounds = terms[index].bounds(left, right)
+                if self.coupling_noise and index >= len(self.level):
+                    bounds = self.coupling_noise.widened(
+                        bounds, isinstance(terms[index], IdealPulse)
+                    )
                 if not shared:
                     first, last = supports[index]
                     acts = (first <= left) & (right <= last) & (left < right)

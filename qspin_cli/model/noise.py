@@ -1,14 +1,15 @@
-"""Realizations of a noise spectrum, as a level term."""
+"""Realizations of a noise spectrum. They serve as a term of the level, or act on the coupling."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from qspin_cli.maths.angles import sine
-from qspin_cli.maths.arrays import Parameter, Reals
+from qspin_cli.maths.angles import cosine, sine
+from qspin_cli.maths.arrays import Integers, Parameter, Reals
 from qspin_cli.maths.harmonics import QuarterPeriod
 from qspin_cli.model.spectra import Spectrum
 from qspin_cli.model.terms import ALWAYS, NO_KNOTS, Bounds
@@ -22,7 +23,7 @@ _ENTRIES_AT_ONCE = 2**17
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """ε(t) for each row of Z. Its bounds are three standard deviations, which guides the panels."""
+    """ξ(t) for each row of Z. Its bounds are three standard deviations, which guides the panels."""
 
     spectrum: Spectrum
     Z: Reals  # (member, mode)
@@ -41,6 +42,11 @@ class Noise:
         return math.sqrt(float((self.amplitudes**2).sum(axis=0).max()) / 2)
 
     @cached_property
+    def slope(self) -> float:
+        """The same of ξ′."""
+        return math.sqrt(float((self.spectrum.frequencies**2 @ self.amplitudes**2).max()) / 2)
+
+    @cached_property
     def _bounds(self) -> Bounds:
         # The spectrum in up to 32 bands, each at its highest frequency.
         firsts = np.unique(np.linspace(0, self.spectrum.modes, 32, endpoint=False).astype(int))
@@ -57,26 +63,42 @@ class Noise:
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         return self._bounds
 
+    def values(self, times: Reals) -> Reals:
+        """Shape (time, member), for times of shape (time, 1) or (time, member)."""
+        return _by_groups(self._values, times)
+
     def integral(self, times: Reals) -> Reals:
-        """∫ε from 0, shape (time, member), for times of shape (time, 1) or (time, member)."""
-        if times.shape[1] == 1:
-            return self._integral(times[:, 0], slice(None))
-        # The realizations of one point of a scan lie side by side, and share their times.
-        firsts = np.flatnonzero((times[:, 1:] != times[:, :-1]).any(axis=0)) + 1
-        groups = pairwise([0, *firsts.tolist(), times.shape[1]])
-        return np.hstack([self._integral(times[:, a], slice(a, b)) for a, b in groups])
+        """∫ξ from 0, with the same shapes."""
+        return _by_groups(self._integral, times)
+
+    @property
+    def _takes_an_fft(self) -> bool:
+        return self.spectrum.modes >= _FAST_FROM and self.spectrum.harmonic
+
+    def _values(self, times: Reals, members: slice) -> Reals:
+        if self._takes_an_fft:
+            return self._transformed_values(times / self.spectrum.duration, members)
+        return self._summed(self._mode_values, times, members)
 
     def _integral(self, times: Reals, members: slice) -> Reals:
-        spectrum, amplitudes = self.spectrum, self.amplitudes[:, members]
-        if spectrum.modes >= _FAST_FROM and spectrum.harmonic:
-            values = self._transformed(times / spectrum.duration, members)
-            return values if spectrum.frequencies[0] else values + times[:, None] * amplitudes[0]
+        if not self._takes_an_fft:
+            return self._summed(self._mode_integrals, times, members)
+        values = self._transformed(times / self.spectrum.duration, members)
+        if self.spectrum.frequencies[0]:
+            return values
+        return values + times[:, None] * self.amplitudes[0, members]
+
+    def _summed(self, modes_at: Callable[[Reals], Reals], times: Reals, members: slice) -> Reals:
+        amplitudes = self.amplitudes[:, members]
         result = np.empty((len(times), amplitudes.shape[1]))
-        rows = max(1, _ENTRIES_AT_ONCE // spectrum.modes)
+        rows = max(1, _ENTRIES_AT_ONCE // self.spectrum.modes)
         for first in range(0, len(times), rows):
             part = slice(first, first + rows)
-            np.matmul(self._mode_integrals(times[part, None]), amplitudes, out=result[part])
+            np.matmul(modes_at(times[part, None]), amplitudes, out=result[part])
         return result
+
+    def _mode_values(self, t: Reals) -> Reals:
+        return cosine(t * self.spectrum.frequencies - math.pi / 2 * self.spectrum.odd)
 
     def _mode_integrals(self, t: Reals) -> Reals:
         frequencies, odd = self.spectrum.frequencies, self.spectrum.odd
@@ -91,11 +113,23 @@ class Noise:
         integrals /= np.where(frequencies, frequencies, 1)
         return integrals
 
+    @property
+    def _harmonics(self) -> Integers:
+        spectrum = self.spectrum
+        return np.rint(spectrum.frequencies * (2 * spectrum.duration / math.pi)).astype(np.int64)
+
+    @cached_property
+    def _transformed_values(self) -> QuarterPeriod:
+        harmonics, odd = self._harmonics, self.spectrum.odd
+        series = np.zeros((len(self.Z), harmonics[-1] + 1), complex)
+        series.real[:, harmonics[~odd]] = self.amplitudes[~odd].T
+        series.imag[:, harmonics[odd]] = -self.amplitudes[odd].T
+        return QuarterPeriod(series)
+
     @cached_property
     def _transformed(self) -> QuarterPeriod:
         """The integral from 0 of the modes that oscillate."""
-        spectrum = self.spectrum
-        harmonics = np.rint(spectrum.frequencies * (2 * spectrum.duration / math.pi)).astype(int)
+        spectrum, harmonics = self.spectrum, self._harmonics
         series = np.zeros((len(self.Z), harmonics[-1] + 1), complex)
         for part, modes in (
             (series.imag, ~spectrum.odd & (harmonics > 0)),
@@ -104,3 +138,12 @@ class Noise:
             part[:, harmonics[modes]] = -self.amplitudes[modes].T / spectrum.frequencies[modes]
         series[:, 0] = -series.real.sum(axis=1)
         return QuarterPeriod(series)
+
+
+def _by_groups(function: Callable[[Reals, slice], Reals], times: Reals) -> Reals:
+    """The realizations of one point of a scan lie side by side, and share their times."""
+    if times.shape[1] == 1:
+        return function(times[:, 0], slice(None))
+    firsts = np.flatnonzero((times[:, 1:] != times[:, :-1]).any(axis=0)) + 1
+    groups = pairwise([0, *firsts.tolist(), times.shape[1]])
+    return np.hstack([function(times[:, a], slice(a, b)) for a, b in groups])

@@ -19,7 +19,7 @@ _FINGERPRINT = (-4.103890207205193, 4.201822396236292, -467.53701749861546)
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """ε(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with a sine in place of the cosine if odd."""
+    """ξ(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with a sine in place of the cosine if odd."""
 
     duration: float
     frequencies: Reals
@@ -100,8 +100,9 @@ def one_over_f(
     return Spectrum(duration, np.repeat(frequencies, 2), sigma * amplitudes, odd, harmonic=False)
 
 
-def _tile(seed: int, tile: int, modes: int) -> Reals:
-    stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(tile,)))
+def _tile(seed: int, tile: int, modes: int, source: int = 0) -> Reals:
+    key = (tile, source) if source else (tile,)
+    stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
     return np.random.Generator(stream).standard_normal((modes, _TILE))
 
 
@@ -117,15 +118,15 @@ def _check_stream() -> None:
         )
 
 
-def draw_coefficients(seed: int, realizations: range, modes: int) -> Reals:
+def draw_coefficients(seed: int, realizations: range, modes: int, source: int = 0) -> Reals:
     """Standard normal Z, shape (realization, mode).
 
-    Z[i, k] depends on the seed, i and k alone. Each tile has a stream of its own, which is read
-    mode by mode, so that asking for more modes only reads further.
+    Z[i, k] depends on the seed, the source's place in its list, i and k alone. Each tile has a
+    stream of its own, which is read mode by mode, so that more modes only read further.
     """
     _check_stream()
     parts = []
     for tile in range(realizations.start // _TILE, (realizations.stop - 1) // _TILE + 1):
         wanted = slice(max(realizations.start - tile * _TILE, 0), realizations.stop - tile * _TILE)
-        parts.append(_tile(seed, tile, modes)[:, wanted])
+        parts.append(_tile(seed, tile, modes, source)[:, wanted])
     return np.hstack(parts).T

@@ -16,7 +16,7 @@ from qspin_cli.spec.comparisons import Series, read_names
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
 from qspin_cli.spec.formulas import check_formulas
-from qspin_cli.spec.noise import AUTO, Noise
+from qspin_cli.spec.noise import AUTO, Noise, Sources, read_noise
 from qspin_cli.spec.parameters import Parameters, gathered
 from qspin_cli.spec.paths import links_in, numeric_paths, with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
@@ -121,7 +121,7 @@ class Case(Section):
     initial: Initial = key(read_initial, (1.0, 0.0))
     time: TimeRange | TimeList | None = key(read_time)
     tolerance: float = key(_tolerance, 1e-12)
-    noise: Noise | None = key(Noise.read)
+    noise: Noise | Sources | None = key(read_noise)
     pulse: Pulse | None = key(Pulse.read)
     level: tuple[Term, ...] = key(read_terms, ())
     coupling: tuple[Term, ...] = key(read_terms, ())
@@ -279,8 +279,6 @@ class Case(Section):
         found = [] if self.stop is None else [self.stop - self.start]
         if self.relaxation and self.relaxation.T1 is not None and self.relaxation.T2 is not None:
             found.append(self.relaxation.T1 / self.relaxation.T2)
-        if self.noise and self.noise.low is not None and self.noise.high is not None:
-            found.append(self.noise.high - self.noise.low)
         return [*found, self.S1 - self.S0, self.S0 - self.S1]
 
     def _extremes(self) -> list[dict[str, float]]:

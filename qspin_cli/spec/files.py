@@ -10,6 +10,7 @@ from typing import Any
 
 from qspin_cli.spec import limits, yaml_tree
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.noise import ENSEMBLE_KEYS, is_for_the_ensemble
 from qspin_cli.spec.parameters import gathered
 from qspin_cli.spec.problems import InputError, Problem, check_case_names, show, suggest
 from qspin_cli.spec.templates import TEMPLATES
@@ -41,6 +42,8 @@ class Override:
         return cls(tuple(path), spelt_out(value) if path == ["time"] else value, origin)
 
     def apply(self, tree: Any, depth: int = 0) -> Any:
+        if self.path[:depth] == ("noise",) and (meant := self._for_noise(tree)) is not self:
+            return meant.apply(tree, depth)
         if depth == len(self.path):
             return merge(tree, self.value)
         step = self.path[depth]
@@ -64,6 +67,23 @@ class Override:
         new = self.apply(old.get(step), depth + 1)
         return old | {name: new} if name is step else _without(old, step) | {name: new}
 
+    def _for_noise(self, noise: Any) -> "Override":
+        """The keys of the ensemble go to a list's first entry, and a lone source is entry 0."""
+        _, *rest = self.path
+        if isinstance(noise, dict) and rest[:1] == ["0"]:
+            return replace(self, path=("noise", *rest[1:]))
+        if isinstance(noise, dict) and rest and rest[0].isdecimal():
+            raise InputError(f"{self.origin}: this noise has one source; for more, write a list")
+        if not isinstance(noise, list) or not noise or (rest and rest[0].isdecimal()):
+            return self
+        if rest and rest[0] in ENSEMBLE_KEYS:
+            return replace(self, path=("noise", "0", *rest))
+        if rest:
+            raise InputError(
+                f"{self.origin}: this noise is a list; say which source, as in noise.0.{rest[0]}"
+            )
+        return self
+
 
 def _without(tree: dict[Any, Any], *names: str) -> dict[Any, Any]:
     return {name: value for name, value in tree.items() if name not in names}
@@ -75,6 +95,8 @@ def _gathered(tree: dict[Any, Any]) -> Any:
 
 def merge(base: Any, changes: Any) -> Any:
     """Mappings are merged key by key. Anything else is replaced."""
+    if isinstance(base, list) and base and is_for_the_ensemble(changes):  # a list of noise sources
+        return [merge(base[0], changes), *base[1:]]
     if not (isinstance(base, dict) and isinstance(changes, dict)):
         return changes
     return _without(base, *changes) | {

@@ -1,14 +1,23 @@
-"""The `noise` key."""
+"""The `noise` key: one source, or a list of independent ones."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from qspin_cli.model import spectra
-from qspin_cli.spec import limits, numbers
+from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.problems import InputError, Problems
 from qspin_cli.spec.section import Section, choice, key, or_word
 
 AUTO = "auto"
+LEVEL, AMPLITUDE, PHASE = TARGETS = ("level", "amplitude", "phase")
+
+# These concern all sources together, and stand on the first.
+ENSEMBLE_KEYS = ("realizations", "target_sem", "max_realizations", "keep", "seed", "first")
+
+MOST_SOURCES = 32
 
 _PARAMETERS = {
     "white": ("gamma",),
@@ -30,6 +39,15 @@ def _spectrum(value: object) -> str:
     return choice(*_PARAMETERS)(_ALIASES.get(word, word))
 
 
+def _target(value: object) -> str:
+    word = str(value).lower()
+    if word in ("coupling", "drive"):
+        raise InputError("say whether it is the coupling's 'amplitude' or its 'phase'")
+    if word in ("frequency", "detuning"):
+        raise InputError("for noise on the detuning, write 'level'")
+    return choice(*TARGETS)(value)
+
+
 def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
     example = "[[0.3, -1.2], [0.5, 0.1]], with a row for each realization"
     if numbers.is_list(value) and not any(map(numbers.is_list, value)) and len(value):  # type: ignore[arg-type, call-overload]
@@ -45,13 +63,18 @@ def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Noise(Section):
-    EXAMPLE = "{gamma: 0.1, realizations: 10, seed: 1}"
+class Source(Section):
+    """One random process, and what it acts on."""
+
+    EXAMPLE = "{acts_on: amplitude, spectrum: quasi-static, sigma: 0.02}"
     HINTS = {
         "K": "the paper's K + 1 is 'modes'",
         "T": "write 'temperature', as k_B·T",
+        **dict.fromkeys(("on", "target", "type", "kind"), "write 'acts_on', or 'spectrum'"),
+        **dict.fromkeys(ENSEMBLE_KEYS, "this concerns all sources, and goes on the first entry"),
     }
 
+    acts_on: str = key(_target, LEVEL)
     spectrum: str = key(_spectrum, "white")
     gamma: float | None = key(numbers.non_negative)
     e0: float | None = key(numbers.non_negative)
@@ -62,38 +85,36 @@ class Noise(Section):
     low: float | None = key(numbers.positive)
     high: float | None = key(numbers.positive)
     modes: int | str = key(or_word(numbers.whole(1, limits.MODES), AUTO), AUTO)
-    realizations: int | str | None = key(or_word(numbers.whole(1, limits.REALIZATIONS), AUTO))
-    target_sem: float | None = key(numbers.positive)
-    max_realizations: int | None = key(numbers.whole(2, limits.REALIZATIONS))
-    keep: int | str | None = key(or_word(numbers.whole(1, limits.REALIZATIONS), "all"))
-    seed: int | None = key(numbers.whole(0, 2**63 - 1))
-    first: int | None = key(numbers.whole(0, limits.REALIZATIONS))
     Z: tuple[tuple[float, ...], ...] | None = key(_coefficients)
 
     def _check(self, problems: Problems) -> None:
+        if self.acts_on == PHASE and self.spectrum == "white":
+            problems.add(
+                "spectrum",
+                "white noise on the phase has no limit; give another 'spectrum', such as"
+                " ornstein-uhlenbeck, or for a phase that diffuses, put white noise on the level",
+            )
+            return
         self._check_strength(problems)
         if self.Z is not None:
-            for name, count, what in (
-                ("modes", len(self.Z[0]), "columns"),
-                ("realizations", len(self.Z), "rows"),
-            ):
-                if getattr(self, name) not in (None, count, AUTO if name == "modes" else None):
-                    problems.add(
-                        name,
-                        f"is {getattr(self, name)}, but Z has {count} {what}; leave '{name}' out",
-                    )
-                self._set(name, count)
-            for name in self._given("seed", "first"):
-                problems.add(name, "has no effect when Z is given; keep one of them")
-        if self.realizations == AUTO:
-            self._set("target_sem", self.target_sem or 1e-3)
-            self._set("max_realizations", self.max_realizations or 1_000_000)
-        else:
-            self._set("realizations", self.realizations or 1)
-            for name in self._given("target_sem", "max_realizations"):
-                problems.add(
-                    name, "only applies with 'realizations: auto'; set that, or leave this out"
-                )
+            self._take_from_Z(problems, "modes", len(self.Z[0]), "columns")
+
+    def _take_from_Z(self, problems: Problems, name: str, count: int, what: str) -> None:
+        if getattr(self, name) not in (None, count, AUTO if name == "modes" else None):
+            problems.add(
+                name, f"is {getattr(self, name)}, but Z has {count} {what}; leave '{name}' out"
+            )
+        self._set(name, count)
+
+    def margins(self) -> list[Any]:
+        return [] if self.low is None or self.high is None else [self.high - self.low]
+
+    def plain(self) -> Any:
+        """Seeds are derived from this text, so one source on the level keeps its form."""
+        keys = super().plain()
+        if self.acts_on == LEVEL:
+            del keys["acts_on"]
+        return dict(sorted(keys.items(), key=lambda item: item[0] == "Z"))
 
     def _check_strength(self, problems: Problems) -> None:
         if thermal := self._given(*_THERMAL):
@@ -124,12 +145,7 @@ class Noise(Section):
         """γ, however it was given. None if the noise is not white."""
         if self.e0 is None or self.friction is None or self.temperature is None:
             return self.gamma
-        return self.e0 * math.sqrt(self.friction * self.temperature)
-
-    @property
-    def count(self) -> int:
-        """The number of realizations, or the most there may be."""
-        return int(self.max_realizations or self.realizations or 1)
+        return self.e0 * np.sqrt(self.friction * self.temperature)  # type: ignore[no-any-return]
 
     def fixed_modes(self, duration: float) -> int | None:
         """The number of modes, for a spectrum that leaves no choice."""
@@ -147,3 +163,113 @@ class Noise(Section):
         if self.low and self.high:
             return spectra.one_over_f(sigma, self.low, self.high, duration)
         return spectra.quasi_static(sigma, duration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Source):
+    """The first source or the only one, with the keys of the whole ensemble."""
+
+    EXAMPLE = "{gamma: 0.1, realizations: 10, seed: 1}"
+
+    realizations: int | str | None = key(or_word(numbers.whole(1, limits.REALIZATIONS), AUTO))
+    target_sem: float | None = key(numbers.positive)
+    max_realizations: int | None = key(numbers.whole(2, limits.REALIZATIONS))
+    keep: int | str | None = key(or_word(numbers.whole(1, limits.REALIZATIONS), "all"))
+    seed: int | None = key(numbers.whole(0, 2**63 - 1))
+    first: int | None = key(numbers.whole(0, limits.REALIZATIONS))
+
+    def _check(self, problems: Problems) -> None:
+        super()._check(problems)
+        if self.Z is not None:
+            self._take_from_Z(problems, "realizations", len(self.Z), "rows")
+            for name in self._given("seed", "first"):
+                problems.add(name, "has no effect when Z is given; keep one of them")
+        if self.realizations == AUTO:
+            self._set("target_sem", self.target_sem or 1e-3)
+            self._set("max_realizations", self.max_realizations or 1_000_000)
+        else:
+            self._set("realizations", self.realizations or 1)
+            for name in self._given("target_sem", "max_realizations"):
+                problems.add(
+                    name, "only applies with 'realizations: auto'; set that, or leave this out"
+                )
+
+    @property
+    def count(self) -> int:
+        """The number of realizations, or the most there may be."""
+        return int(self.max_realizations or self.realizations or 1)
+
+
+class Sources(tuple[Source, ...]):
+    """A list of sources. It has the attributes of its first entry too, as `Noise` does."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self[0], name)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return int(self.__getattr__("count"))
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return links.NO_NAMES.union(*map(links.uses, self))
+
+    def relinked(self, values: links.Values) -> "Sources":
+        return Sources(links.relinked(source, values) for source in self)
+
+    def plain(self) -> Any:
+        return [source.plain() for source in self]
+
+
+def sources_of(noise: Noise | Sources | None) -> dict[str, Source]:
+    """By their paths in the case."""
+    if isinstance(noise, Sources):
+        return {f"noise.{index}": source for index, source in enumerate(noise)}
+    return {"noise": noise} if noise else {}
+
+
+def read_noise(value: Any) -> Noise | Sources | None:
+    if not isinstance(value, list | tuple):
+        return Noise.read(value)
+    if len(value) > MOST_SOURCES:
+        raise InputError(f"has {len(value)} sources, and the limit is {MOST_SOURCES}; take fewer")
+    problems, sources = Problems(), []
+    for index, entry in enumerate(value):
+        kind = Source if index else Noise
+        if isinstance(entry, Source) and type(entry) is not kind:  # it had another place
+            entry = entry.plain()
+            if entry.get("realizations") in (1, len(entry.get("Z", ()))):
+                del entry["realizations"]
+        with problems.under(str(index)):
+            sources.append(kind.read(entry))
+    problems.raise_any()
+    _check_together(sources, problems)
+    problems.raise_any()
+    return Sources(sources) or None
+
+
+def _check_together(sources: list[Source], problems: Problems) -> None:
+    rows = [len(source.Z or ()) for source in sources]
+    for index, count in enumerate(rows):
+        if bool(count) != any(rows):
+            problems.add(f"{index}.Z", "is missing; give every source its Z, or none of them")
+        elif rows[0] and count != rows[0]:
+            problems.add(
+                f"{index}.Z",
+                f"has {count} rows, but the first entry's has {rows[0]}; give each source a row for"
+                " each realization",
+            )
+    white = [i for i, s in enumerate(sources) if (s.acts_on, s.spectrum) == (AMPLITUDE, "white")]
+    if white[1:]:
+        problems.add(
+            str(white[1]),
+            "is a second white noise on the amplitude, and their product has no limit; give one,"
+            " with the root of the sum of their gamma²",
+        )
+
+
+def is_for_the_ensemble(changes: object) -> bool:
+    """Whether it is a mapping of ensemble keys alone, which can be merged into a list."""
+    return isinstance(changes, Mapping) and bool(changes) and set(changes) <= set(ENSEMBLE_KEYS)

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from qspin_cli.spec import links, numbers
+from qspin_cli.spec.noise import Sources
 from qspin_cli.spec.section import Section
 
 S = TypeVar("S", bound=Section)
@@ -46,10 +47,13 @@ def with_value(section: S, path: str, value: object, validate: bool = False) -> 
 
     def changed(parent: Any, steps: list[str]) -> Any:
         step, *rest = steps
+        if isinstance(parent, Sources) and not step.isdecimal():  # such as noise.seed
+            step, rest = "0", steps
         if isinstance(parent, tuple):
             index = int(step)
-            item = changed(parent[index], rest)
-            return links.tuple_of((*parent[:index], item, *parent[index + 1 :]))
+            item = changed(parent[index], rest) if rest else value
+            items: tuple[Any, ...] = (*parent[:index], item, *parent[index + 1 :])
+            return Sources(items) if isinstance(parent, Sources) else links.tuple_of(items)
         new = changed(getattr(parent, step), rest) if rest else value
         if validate:
             return replace(parent, **{step: new})

@@ -107,7 +107,7 @@ def test_infidelity_under_one_over_f_noise_and_that_its_modes_never_fall_short(h
     )
     variance = 0.01 * band[0] / np.log(high / 1e-4)
     assert filter_function_of(case).infidelity == pytest.approx(variance / 6, rel=1e-7, abs=0)
-    modes = Realizations(settle(case)).spectrum
+    modes = Realizations(settle(case)).spectra[0]
     captured = modes.weights**2 @ exact_for_half_turns(modes.frequencies, pulses, 10) / 2
     assert captured == pytest.approx(variance, rel=1e-3)
 

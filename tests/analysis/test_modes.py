@@ -110,7 +110,7 @@ def test_what_cannot_be_judged_or_reached_is_said(monkeypatch):
 def test_a_stored_result_replays_with_its_own_modes(qspin, folder):
     (folder / "train.yaml").write_text(to_yaml(train(DECOUPLING, noise=FAST)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qspin_cli.jobs.noise.automatic_modes", lambda case: 50)
+        patch.setattr("qspin_cli.jobs.noise.automatic_modes", lambda case, path: 50)
         qspin("solve", "train.yaml", "-o", "first.h5")
     again = qspin("solve", "first.h5", "-o", "again.h5")
     assert "of 50 modes" in again.stdout

@@ -1,0 +1,81 @@
+"""Noise on the amplitude and the phase of the coupling."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Parameter
+from qspin_cli.maths.parameters import exp, modulus, smaller
+from qspin_cli.model.noise import Noise
+from qspin_cli.model.terms import Bounds
+
+# Off the real axis, exp(iξ) grows as the exponential of an exponential. Panels are planned within
+# the distance at which it has grown by exp of this, as the best one is always nearer.
+_MOST_EXPONENT = 12.0
+
+# An ideal pulse meets the noise some steps of double precision before its time.
+_EARLY_PULSES = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class CouplingNoise:
+    """Each `amplitude` multiplies H12 by 1 + ξ(t), and each `phase` adds ξ(t) to its carriers' θ.
+
+    A term with neither a frequency nor a chirp has no carrier, and is multiplied by exp(iξ).
+    """
+
+    amplitude: tuple[Noise, ...] = ()
+    phase: tuple[Noise, ...] = ()
+
+    @property
+    def sources(self) -> tuple[Noise, ...]:
+        return (*self.amplitude, *self.phase)
+
+    @property
+    def members(self) -> int:
+        return max(len(noise.Z) for noise in self.sources)
+
+    def _growth(self, y: Parameter) -> Parameter:
+        factor: Parameter = 1.0
+        for noise in self.amplitude:
+            own = noise.bounds(0.0, 0.0)
+            factor = factor * (1 + own.peak * own.growth(y)) / (1 + own.peak)
+        return factor * exp(self._imaginary_phase(y))
+
+    def _imaginary_phase(self, y: Parameter) -> Parameter:
+        """A bound on |Im ξ(t + iy)|, which has sinh where `growth` has cosh."""
+        bounds = (noise.bounds(0.0, 0.0) for noise in self.phase)
+        return sum(own.peak * modulus(own.growth(y) ** 2 - 1) ** 0.5 for own in bounds)
+
+    @cached_property
+    def _factor(self) -> Bounds:
+        """Of what the coupling is multiplied by."""
+        fastest = max(noise.spectrum.highest_frequency for noise in self.sources)
+        reach = 40 / fastest if fastest else math.inf  # beyond that, squares could overflow
+        if any(noise.slope for noise in self.phase):
+            distances = np.geomspace(1e-8 * reach, reach, 200)
+            near = distances[self._imaginary_phase(distances) < _MOST_EXPONENT]
+            reach = float(near.max(initial=distances[0]))
+        return Bounds(
+            math.prod(1 + noise.bounds(0.0, 0.0).peak for noise in self.amplitude),
+            fastest + sum(3 * noise.slope for noise in self.phase),
+            self._growth,
+            sum(
+                3 * noise.deviation + noise.slope * noise.spectrum.duration
+                for noise in self.sources
+            ),
+            reach,
+        )
+
+    def widened(self, quiet: Bounds, is_ideal: bool) -> Bounds:
+        """The bounds of a term of the coupling under this noise, which guide the panels."""
+        factor = self._factor
+        return Bounds(
+            quiet.peak * factor.peak,
+            quiet.bandwidth + factor.bandwidth,
+            lambda y: quiet.growth(y) * factor.growth(y),
+            quiet.rounded_angle + factor.rounded_angle * (_EARLY_PULSES if is_ideal else 1.0),
+            smaller(quiet.reach, factor.reach),
+        )
