@@ -50,7 +50,7 @@ def run() -> None:
         tightest.U[..., 0],
         1e-11,
         [
-            Contender("qspin", qspin, peers.TOLERANCES),
+            Contender("qspin", qspin, [1e-7, 1e-8, *peers.TOLERANCES]),
             Contender("qspin, default tolerance", qspin, [1e-12]),
             Contender("heyoka, batch mode", heyoka, peers.TOLERANCES[2:]),
             Contender("heyoka, batch mode, its defaults", partial(heyoka, width=1), [2.2e-16]),

@@ -10,8 +10,8 @@ from importlib import import_module, metadata
 from qspin_cli.threads import one_thread
 
 SUITES = (
-    *("traces", "scans", "steady", "ensembles", "sequences", "shapes", "formulas"),
-    *("scaling", "cluster"),
+    *("traces", "scans", "relaxation", "steady", "ensembles", "sequences", "shapes"),
+    *("formulas", "scaling", "cluster"),
 )
 
 

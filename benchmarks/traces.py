@@ -83,7 +83,7 @@ def compare(title: str, keys: dict) -> None:
         return partial(peers.qutip_states, peers.qutip_solver(texts_of(keys), tolerance), times)
 
     contenders = [
-        Contender("qspin", qspin, [1e-7, 1e-8, *peers.TOLERANCES]),
+        Contender("qspin", qspin, [1e-6, 1e-7, 1e-8, *peers.TOLERANCES]),
         Contender("qspin, default tolerance", qspin, [1e-12]),
         Contender("heyoka", heyoka, peers.TOLERANCES[1:]),
         Contender("heyoka, default tolerance", heyoka, [2.2e-16]),

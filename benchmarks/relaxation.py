@@ -1,0 +1,81 @@
+"""The long trace with relaxation. The peers follow one state, and qspin the whole channel."""
+
+import io
+import math
+import warnings
+from contextlib import redirect_stderr, redirect_stdout
+
+import numpy as np
+
+from qspin_cli import Case, solve
+
+import peers
+from timing import Contender, race
+from traces import LONG, terms_of, texts_of
+
+DOWN, DEPHASING = 2e-4, 3e-4
+KEYS = LONG | {"relaxation": {"down": DOWN, "dephasing": DEPHASING}}
+TIMES = Case(**KEYS).time.values()
+
+
+def qspin(tolerance):
+    case = Case(**KEYS, tolerance=tolerance)
+    return lambda: solve(case).P
+
+
+def bloch_vector(tolerance, kind=float):
+    import heyoka
+
+    x, y, z = heyoka.make_vars("x", "y", "z")
+    top, coupling, bottom = terms_of(LONG)(heyoka.time, heyoka)
+    splitting, across = top - bottom, DOWN / 2 + DEPHASING
+    system = [
+        (x, -splitting * y - across * x),
+        (y, splitting * x - across * y - 2 * coupling * z),
+        (z, 2 * coupling * y + DOWN * (1 - z)),
+    ]
+    options = {"fast_math": True} if kind is float else {"fp_type": kind, "compact_mode": True}
+    integrator = heyoka.taylor_adaptive(system, np.zeros(3, kind), tol=kind(tolerance), **options)
+    times = TIMES.astype(kind)
+
+    def run():
+        integrator.time, integrator.state[:] = kind(0), (0, 0, 1)
+        return (1 - integrator.propagate_grid(times)[-1][:, 2]) / 2
+
+    return run
+
+
+def mesolve(tolerance):
+    import Cython  # noqa: F401  (without it, QuTiP would silently interpret the coefficients)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import qutip
+
+    lower, upper, flip = (
+        op.to("dense") for op in (qutip.fock_dm(2, 0), qutip.num(2), qutip.sigmax())
+    )
+    jumps = [math.sqrt(DOWN) * qutip.destroy(2), math.sqrt(DEPHASING / 2) * qutip.sigmaz()]
+    level, coupling, _ = texts_of(LONG)
+    options = {"method": "vern9", "atol": tolerance, "rtol": tolerance, "nsteps": 10**9}
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # the compiler's chatter
+        H = qutip.QobjEvo([upper, [lower, level], [flip, coupling]])
+    solver = qutip.MESolver(
+        H, [jump.to("dense") for jump in jumps], options=options | {"normalize_output": False}
+    )
+    return lambda: solver.run(lower, TIMES, e_ops=[upper]).expect[0]
+
+
+def run() -> None:
+    try:
+        exact = bloch_vector(1e-19, np.longdouble)()
+    except ImportError:
+        print("\nWithout heyoka, errors are measured against qspin at its tightest tolerance.")
+        exact = qspin(1e-16)()
+    contenders = [
+        Contender("qspin", qspin, [1e-6, 1e-7, 1e-8, *peers.TOLERANCES]),
+        Contender("qspin, default tolerance", qspin, [1e-12]),
+        Contender("heyoka", bloch_vector, peers.TOLERANCES),
+        Contender("QuTiP mesolve, vern9", mesolve, peers.TOLERANCES[1:]),
+    ]
+    race("Long trace with relaxation", exact, 1e-11, contenders)
