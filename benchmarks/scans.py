@@ -1,13 +1,14 @@
 """Scans: one tone, two tones, and a chevron."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from qspin_cli import Case, scan, solve
 
 import peers
-from timing import Contender, race
+from timing import Contender, best_times, race
 
 OMEGA0 = np.linspace(0.2, 1.2, 2000)
 PHASES = np.linspace(0, 2 * math.pi, 96)
@@ -100,7 +101,7 @@ def two_tones() -> None:
 
 
 def chevron() -> None:
-    """Each point is a run of its own for both, as it must be for any pulse but a square one."""
+    """qspin reads the durations of each detuning off one run, and so may QuTiP."""
     detunings, durations = np.linspace(-0.5, 0.5, 200), np.linspace(1, 100, 200)
     S1, stop = (grid.ravel() for grid in np.meshgrid(detunings, durations, indexing="ij"))
     order = np.random.default_rng(0).permutation(len(S1))
@@ -178,8 +179,25 @@ def pulse_chevron() -> None:
     )
 
 
+def keys_alike() -> None:
+    """Every key is scanned in batches, so none should cost much more than another."""
+    keys = {"omega": 1, "pulse": {"center": 150, "sigma": 20}, "time": {"stop": 300}}
+    axes = {
+        "pulse.area": "0.1:6:2000",
+        "pulse.sigma": "10:30:2000",
+        "pulse.center": "100:200:2000",
+        "decay": "0:0.02:2000",
+    }
+    cases = [Case(**keys, scan={name: grid}) for name, grid in axes.items()]
+    times = best_times([partial(scan, case) for case in cases])
+    print("\n2,000 points of a pulse, along each of four keys")
+    for name, seconds in zip(axes, times, strict=True):
+        print(f"  {name:<34}{seconds:>10.4g} s {seconds / times[0]:>8.3g}x")
+
+
 def run() -> None:
     one_tone()
     two_tones()
     pulse_chevron()
     chevron()
+    keys_alike()
