@@ -6,6 +6,7 @@ import numbers
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -140,24 +141,22 @@ def non_negative(value: object) -> float:
 
 
 def whole(least: int, most: float) -> Callable[[object], int]:
-    def read(value: object) -> int:
-        digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40
-        exact = digits or (
-            isinstance(value, numbers.Integral) and not isinstance(value, bool | Linked)
-        )
-        number: Any = int(value) if exact else real(value)  # type: ignore[call-overload]
-        if links.uses(number) and links.is_whole(number) and least <= round(number) <= most:
-            return links.LinkedWhole.of(round(number), number.link)  # type: ignore[no-any-return]
-        # An expression is worked out in floating point.
-        top = min(most, 2**53 - 1) if isinstance(number, Linked) else most
-        if number != int(number) or not least <= number <= top:
-            raise InputError(
-                f"must be a whole number from {least} to {int(top):,}, but is"
-                f" {_shown(value, number)}"
-            )
-        return int(number)
+    return partial(read_whole, least=least, most=most)
 
-    return read
+
+def read_whole(value: object, least: int, most: float) -> int:
+    digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40
+    exact = digits or (isinstance(value, numbers.Integral) and not isinstance(value, bool | Linked))
+    number: Any = int(value) if exact else real(value)  # type: ignore[call-overload]
+    if links.uses(number) and links.is_whole(number) and least <= round(number) <= most:
+        return links.LinkedWhole.of(round(number), number.link)  # type: ignore[no-any-return]
+    # An expression is worked out in floating point.
+    top = min(most, 2**53 - 1) if isinstance(number, Linked) else most
+    if number != int(number) or not least <= number <= top:
+        raise InputError(
+            f"must be a whole number from {least} to {int(top):,}, but is {_shown(value, number)}"
+        )
+    return int(number)
 
 
 def is_list(value: object) -> bool:
@@ -167,22 +166,23 @@ def is_list(value: object) -> bool:
 
 
 def list_of(read: Callable[[object], Any], example: str) -> Callable[[object], tuple[Any, ...]]:
-    def read_all(values: Any) -> tuple[Any, ...]:
-        if not is_list(values) or not len(values):
-            found = "an empty list" if is_list(values) else show(values)
-            raise InputError(f"expected a list such as {example}, but found {found}")
-        try:
-            return links.tuple_of(map(read, values))
-        except InputError:
-            problems = Problems()
-            for index, value in enumerate(values):
-                with problems.under(str(index)):
-                    read(value)
-                if len(problems.found) > 5:
-                    break
-            raise InputError(*problems.found) from None
+    return partial(read_list, read=read, example=example)
 
-    return read_all
+
+def read_list(values: Any, read: Callable[[object], Any], example: str) -> tuple[Any, ...]:
+    if not is_list(values) or not len(values):
+        found = "an empty list" if is_list(values) else show(values)
+        raise InputError(f"expected a list such as {example}, but found {found}")
+    try:
+        return links.tuple_of(map(read, values))
+    except InputError:
+        problems = Problems()
+        for index, value in enumerate(values):
+            with problems.under(str(index)):
+                read(value)
+            if len(problems.found) > 5:
+                break
+        raise InputError(*problems.found) from None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ Text from a file and values from Python go through the same readers, so they are
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 from qspin_cli.spec import links
@@ -22,13 +23,14 @@ def key(read: Callable[[Any], Any], default: Any = None, is_number: bool = False
 
 
 def choice(*choices: str) -> Callable[[object], str]:
-    def read(value: object) -> str:
-        word = str(value).strip().lower()
-        if not isinstance(value, str) or word not in choices:
-            raise InputError(f"{show(value)} is not known; {suggest(word, choices)}")
-        return word
+    return partial(read_choice, choices=choices)
 
-    return read
+
+def read_choice(value: object, choices: Sequence[str]) -> str:
+    word = str(value).strip().lower()
+    if not isinstance(value, str) or word not in choices:
+        raise InputError(f"{show(value)} is not known; {suggest(word, choices)}")
+    return word
 
 
 def flag(value: object) -> bool:
@@ -40,16 +42,16 @@ def flag(value: object) -> bool:
 
 def or_word(read: Callable[[object], Any], word: str) -> Callable[[object], Any]:
     """A reader that also takes one word, such as `auto`."""
+    return partial(read_either, read=read, word=word)
 
-    def read_either(value: object) -> Any:
-        if isinstance(value, str) and value.lower() == word:
-            return word
-        try:
-            return read(value)
-        except InputError as error:
-            raise InputError(f"{error} (or write {word})") from None
 
-    return read_either
+def read_either(value: object, read: Callable[[object], Any], word: str) -> Any:
+    if isinstance(value, str) and value.lower() == word:
+        return word
+    try:
+        return read(value)
+    except InputError as error:
+        raise InputError(f"{error} (or write {word})") from None
 
 
 @dataclass(frozen=True, kw_only=True)

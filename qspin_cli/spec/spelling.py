@@ -20,3 +20,12 @@ def canonical(name: str) -> str:
         for step in name.translate(_SYMBOLS).split(".")
     )
     return ".".join(_SPELLINGS.get(step, step) for step in steps)
+
+
+def other_spellings(key: str) -> list[str]:
+    """All else that `canonical` turns into this key."""
+    found = {key, *(other for other, meant in _SPELLINGS.items() if meant == key)}
+    found |= {f"{name[:-1]}_{name[-1]}" for name in found}
+    for symbol, letters in _SYMBOLS.items():
+        found |= {name.replace(str(letters), chr(symbol)) for name in found}
+    return sorted(name for name in found - {key} if canonical(name) == key)
