@@ -57,6 +57,7 @@ def command(
 
 def _only_realization(file: "CaseFile", index: int) -> "CaseFile":
     from qspin_cli.spec.files import Override
+    from qspin_cli.spec.noise import sources_of
 
     drafts = []
     for draft, case in zip(file.drafts, file.build().values(), strict=True):
@@ -74,6 +75,11 @@ def _only_realization(file: "CaseFile", index: int) -> "CaseFile":
         change: dict[str, Any] = dict.fromkeys(
             ("realizations", "target_sem", "max_realizations", "keep")
         )
-        change |= {"Z": [noise.Z[index]]} if noise.Z else {"first": (noise.first or 0) + index}
-        drafts.append(draft.changed([Override(("noise",), change, "--realization")]))
+        change |= {} if noise.Z else {"first": (noise.first or 0) + index}
+        rows = [
+            Override((*path.split("."), "Z"), [source.Z[index]], "--realization")
+            for path, source in sources_of(noise).items()
+            if source.Z
+        ]
+        drafts.append(draft.changed([Override(("noise",), change, "--realization"), *rows]))
     return replace(file, drafts=drafts)

@@ -12,8 +12,8 @@ from qspin_cli.spec.problems import InputError, Problem, Problems
 
 _CLOSED = "the paper's formulas know no relaxation; leave out this key or 'relaxation'"
 _BEYOND_THE_PAPER = (
-    "needs one of the paper's Hamiltonians, and this case has other terms or coloured noise; leave"
-    " it out"
+    "needs one of the paper's Hamiltonians, and this case has other terms, or other noise than one"
+    " white source on the level; leave it out"
 )
 
 

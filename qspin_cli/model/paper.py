@@ -30,6 +30,8 @@ class PaperForm:
         """None if it has terms that the paper does not."""
         noises = [term for term in hamiltonian.level if isinstance(term, Noise)]
         waves = [term for term in hamiltonian.terms if isinstance(term, Wave)]
+        if len(noises) > 1 or hamiltonian.coupling_noise:
+            return None
         if len(hamiltonian.coupling) != 1 or any(
             w.phase or w.chirp or w.drag or w.rotating for w in waves
         ):

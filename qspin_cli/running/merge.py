@@ -16,7 +16,7 @@ from qspin_cli.running.released_chunks import from_format_1
 from qspin_cli.running.runner import Runner, tasks_of
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import from_yaml, to_yaml
-from qspin_cli.spec.noise import AUTO
+from qspin_cli.spec.noise import AUTO, sources_of
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.storage import chunks
@@ -42,8 +42,10 @@ class Expected:
             seed = derived_seed(case)
             if case.noise and other.noise and not by_this_version:
                 seed = other.noise.seed
-                if case.noise.modes == AUTO:
-                    case = with_value(case, "noise.modes", other.noise.modes)
+                theirs = sources_of(other.noise)
+                for path, source in sources_of(case.noise).items():
+                    if source.modes == AUTO and path in theirs:
+                        case = with_value(case, f"{path}.modes", theirs[path].modes)
             if to_yaml(settle(case, seed)) != to_yaml(settle(other)):
                 return False
         return True
