@@ -136,13 +136,17 @@ class Realizations:
         return other
 
     @property
-    def typical(self) -> Hamiltonian:
-        """One member that is as strong as the realizations are, for planning."""
+    def typical_coefficients(self) -> Reals:
+        """One row that is as strong as the realizations are, for planning."""
         sizes = [
             max(1.0, np.sqrt(np.mean(np.square(source.Z), axis=1).max())) if source.Z else 1.0
             for source in self._sources
         ]
-        return self.hamiltonian(np.repeat(sizes, [s.modes for s in self.spectra])[None])
+        return np.repeat(sizes, [spectrum.modes for spectrum in self.spectra])[None]
+
+    @property
+    def typical(self) -> Hamiltonian:
+        return self.hamiltonian(self.typical_coefficients)
 
     @property
     def white_strength(self) -> float | None:
