@@ -116,12 +116,7 @@ class Realizations:
         on: dict[str, tuple[Noise, ...]] = dict.fromkeys(TARGETS, ())
         for source, *own in zip(self._sources, self.spectra, self.by_source(Z), strict=True):
             on[source.acts_on] += (Noise(*own),)  # type: ignore[arg-type]
-        on_coupling = CouplingNoise(on[AMPLITUDE], on[PHASE])
-        return replace(
-            self.quiet,
-            level=(*self.quiet.level, *on[LEVEL]),
-            coupling_noise=on_coupling if on_coupling.sources else None,
-        )
+        return self.quiet.with_noise(on[LEVEL], CouplingNoise(on[AMPLITUDE], on[PHASE]))
 
     @property
     def weights(self) -> Reals:

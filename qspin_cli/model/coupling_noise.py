@@ -7,16 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from qspin_cli.maths.arrays import Parameter
-from qspin_cli.maths.parameters import exp, modulus, smaller
+from qspin_cli.maths.parameters import exp, larger, modulus, smaller
 from qspin_cli.model.noise import Noise
+from qspin_cli.model.steps import IdealPulse, Mistiming
 from qspin_cli.model.terms import Bounds
+from qspin_cli.model.wave import Wave
 
 # Off the real axis, exp(iξ) grows as the exponential of an exponential. Panels are planned within
 # the distance at which it has grown by exp of this, as the best one is always nearer.
 _MOST_EXPONENT = 12.0
-
-# An ideal pulse meets the noise some steps of double precision before its time.
-_EARLY_PULSES = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +68,26 @@ class CouplingNoise:
             reach,
         )
 
-    def widened(self, quiet: Bounds, is_ideal: bool) -> Bounds:
+    def widened(self, quiet: Bounds) -> Bounds:
         """The bounds of a term of the coupling under this noise, which guide the panels."""
         factor = self._factor
         return Bounds(
             quiet.peak * factor.peak,
             quiet.bandwidth + factor.bandwidth,
             lambda y: quiet.growth(y) * factor.growth(y),
-            quiet.rounded_angle + factor.rounded_angle * (_EARLY_PULSES if is_ideal else 1.0),
+            quiet.rounded_angle + factor.rounded_angle,
             smaller(quiet.reach, factor.reach),
         )
+
+    def mistiming(self, quiet: Mistiming, coupling: tuple[Wave, ...]) -> Mistiming:
+        """That of a sequence under this noise, which a step that is early or late meets changed.
+
+        Ideal pulses are all early, so their errors add up. `per_drive` is twice the sum of shifts.
+        """
+        action: Parameter = 2.0
+        for wave in coupling:
+            if isinstance(wave, IdealPulse):
+                action = larger(action, modulus(wave.amplitude) * (wave.window[1] - wave.window[0]))
+        slope = sum(3 * noise.slope for noise in self.sources)
+        own = quiet.own + quiet.per_drive / 2 * action * slope
+        return Mistiming(*(self._factor.peak * x for x in quiet._replace(own=own)))

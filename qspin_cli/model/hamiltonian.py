@@ -87,6 +87,14 @@ class Hamiltonian:
         )
         return modulus(self.S0 - self.S1) + self.decay + drives
 
+    def with_noise(self, level: tuple[Noise, ...], on_coupling: CouplingNoise) -> "Hamiltonian":
+        """A batch, with a member for each realization."""
+        noisy = replace(self, level=(*self.level, *level))
+        if not on_coupling.sources:
+            return noisy
+        mistiming = self.mistiming and on_coupling.mistiming(self.mistiming, self.coupling)
+        return replace(noisy, coupling_noise=on_coupling, mistiming=mistiming)
+
     def during(self, start: Parameter, stop: Parameter) -> "Hamiltonian":
         """The same, with the knots of its formulas found between these times."""
         if not any(isinstance(getattr(term, "envelope", None), Formula) for term in self.terms):
@@ -114,9 +122,7 @@ class Hamiltonian:
             for index in present:
                 bounds = terms[index].bounds(left, right)
                 if self.coupling_noise and index >= len(self.level):
-                    bounds = self.coupling_noise.widened(
-                        bounds, isinstance(terms[index], IdealPulse)
-                    )
+                    bounds = self.coupling_noise.widened(bounds)
                 if not shared:
                     first, last = supports[index]
                     acts = (first <= left) & (right <= last) & (left < right)

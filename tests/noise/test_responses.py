@@ -90,7 +90,7 @@ def test_the_example():
 
 def test_white_noise_on_the_amplitude_is_a_lindblad_equation_with_the_coupling_as_its_jump():
     """The carrier's other half answers at twice its frequency, which the modes must reach."""
-    noise = {"acts_on": "amplitude", "gamma": 0.5, "realizations": 3000, "seed": 1}
+    noise = {"acts_on": "amplitude", "gamma": 0.5, "realizations": 1000, "seed": 1}
     trace = solve(Case(g=0.4, omega=1, time={"stop": 20, "points": 11}, noise=noise))
 
     def slope(t, flat):

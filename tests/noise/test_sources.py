@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, load, solve
+from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.spec.files import to_yaml
 
 from support.noisy import ou, rabi_case, static
@@ -94,6 +95,24 @@ def test_shards_a_replay_and_one_realization_agree_with_the_run(qspin, folder):
     with h5py.File("whole.h5") as whole, h5py.File("one.h5") as one:
         assert distance(one["a/P"][0], whole["a/P"][1050]) < 1e-12
         assert np.array_equal(one["a/noise/2/Z"][0], whole["a/noise/2/Z"][1050])
+
+
+def test_a_stopped_run_resumes_with_the_seed_that_it_drew(qspin, folder, monkeypatch):
+    (folder / "a.yaml").write_text(FILE)
+    options, compute, done = ["--compare", "none", "--workers", 1], EnsembleJob.compute, []
+
+    def failing_once(job, chunk, progress):
+        done.append(chunk)
+        if done == [0, 1]:
+            raise MemoryError
+        return compute(job, chunk, progress)
+
+    monkeypatch.setattr(EnsembleJob, "compute", failing_once)
+    qspin("solve", "a.yaml", "-o", "r.h5", "--checkpoint-every", 0, *options, status=1)
+    qspin("solve", "a.yaml", "-o", "r.h5", "--resume", *options)
+    assert done == [0, 1, 1]
+    qspin("solve", "r.h5", "-o", "again.h5", *options)
+    assert contents("r.h5") == contents("again.h5")
 
 
 def test_one_realization_of_given_coefficients(qspin, folder):
