@@ -1,5 +1,5 @@
-# The eight figures of Warnock, Neto, Giscard, Faizy and Joachim,
-# "Exactly solved Schroedinger equations with time-dependent Hamiltonians".
+# The eight figures of Warnock, Neto, Giscard, Faizy and Joachim.
+# The paper is "Exactly solved Schroedinger equations with time-dependent Hamiltonians".
 #
 #   qspin solve cases.yaml --plot
 #   qspin solve cases.yaml --case fig2-weak
@@ -58,7 +58,7 @@ cases:
   # Figure 5: the resonances of two tones, with the double ones at omega0 = 1/2 and 1/4.
   fig5-map:
     e0: 0.2
-    scan: {omega0: "0.2:1.2:81", omega: "sqrt(0.1):2:81"}
+    scan: {omega0: "0.2:1.2:161", omega: "sqrt(0.1):2:241"}
   fig5-strong: {e0: 0.2, omega: 1.5, scan: {omega0: "0.2:1.2:600"}}
   fig5-weak: {e0: 0.2, omega: 1.5, g: 0.001, scan: {omega0: "0.2:1.2:600"}}
 

@@ -1,4 +1,4 @@
-# A Rabi chevron: the final P of a square pulse, against its duration and the qubit's frequency.
+# A Rabi chevron: a square pulse, against its duration and the qubit's frequency.
 #   qspin solve chevron.yaml --plot
 S0: 0
 omega: 1

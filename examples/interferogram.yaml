@@ -1,4 +1,4 @@
-# A Landau-Zener-Stueckelberg interferogram: the steady P against the detuning and the drive.
+# A Landau-Zener-Stueckelberg interferogram of the steady state, with relaxation.
 # Line n is a saturated Lorentzian at S1 = n omega0, with the Rabi frequency 2 g J_n(e0/omega0).
 #   qspin solve interferogram.yaml --plot
 g: 0.02

@@ -1,4 +1,4 @@
-# A Landau-Zener sweep: the level of state 0 rises through that of state 1 at t = 0.
+# A Landau-Zener sweep: the level of state 0 rises through that of state 1.
 # P tends to 1 - exp(-2 pi g^2 / rate) = 0.7154.
 #   qspin solve landau-zener.yaml --plot
 S0: 0

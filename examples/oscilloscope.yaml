@@ -1,4 +1,4 @@
-# I and Q from an oscilloscope, mixed onto a 5 GHz carrier and scaled to a pi pulse. Times are in ns.
+# I and Q from an oscilloscope, mixed onto a 5 GHz carrier as a pi pulse. Times are in ns.
 #   qspin check oscilloscope.yaml
 #   qspin solve oscilloscope.yaml --plot
 S1: 2*pi*5

@@ -1,4 +1,4 @@
-# Ramsey fringes beside a Hahn echo, under slow noise, in the frame that rotates with the qubit.
+# Ramsey fringes beside a Hahn echo, under slow noise. The frame rotates with the drive.
 #   qspin solve ramsey-echo.yaml --plot
 defaults:
   parameters: {tau: 10}

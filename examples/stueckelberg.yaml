@@ -1,4 +1,4 @@
-# A Landau-Zener-Stueckelberg map: the maximum over all time, against the drive and the detuning.
+# A Landau-Zener-Stueckelberg map of the maximum over all time, without relaxation.
 # The lines at S1 = n omega0 pinch off at the zeros of the Bessel functions J_n(e0/omega0).
 #   qspin solve stueckelberg.yaml --plot
 S0: 0
