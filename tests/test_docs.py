@@ -25,6 +25,7 @@ def blocks(language):
     found = [
         (path, code)
         for path, text in PAGES.items()
+        if path.stem != "tutorial"  # its steps share files, and test_tutorial.py runs them
         for code in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
     ]
     return [pytest.param(code, id=path.stem) for path, code in found]

@@ -1,38 +1,117 @@
 """qspin init"""
 
+import hashlib
+import json
 from pathlib import Path
 
 import click
 
-from qspin_cli.cli.files import check_replaceable, write_file
-from qspin_cli.cli.terminal import say
+from qspin_cli.cli.files import write_file
+from qspin_cli.cli.terminal import say, tell
 from qspin_cli.spec.problems import InputError, suggest
-from qspin_cli.spec.templates import TEMPLATES, template
+from qspin_cli.spec.templates import TEMPLATES, commands, data_files, description, template
+from qspin_cli.storage.safety import check_writable
+
+SCHEMA = Path("qspin.schema.json")
+# Editors that use yaml-language-server look for this path beside the case file.
+MODELINE = f"# yaml-language-server: $schema={SCHEMA}\n"
 
 
-@click.command("init", short_help="Write a commented case file to start from.")
+@click.command("init", short_help="Write an example to start from, or list them.")
 @click.argument(
-    "name", shell_complete=lambda ctx, param, text: [n for n in TEMPLATES if n.startswith(text)]
+    "name",
+    required=False,
+    shell_complete=lambda ctx, param, text: [n for n in TEMPLATES if n.startswith(text)],
 )
-@click.option("--force", is_flag=True, help="Replace a file of that name.")
-def command(name: str, force: bool) -> None:
-    """Write NAME.yaml into the current folder.
+@click.option("--list", "listing", is_flag=True, help="Say what each example shows.")
+@click.option("--schema", is_flag=True, help=f"Write only {SCHEMA}, for files of your own.")
+@click.option("--force", is_flag=True, help="Replace files of the example's names.")
+def command(name: str | None, listing: bool, schema: bool, force: bool) -> None:
+    """Write the example NAME.yaml, and any data that it needs, into the current folder.
 
-    \b
-    case1   a modulated level          case3   white noise
-    case2   two tones                  case4   noise under a Gaussian pulse
-    cases   all the figures of the paper
+    Beside it goes qspin.schema.json, with which an editor completes and checks the keys.
 
     \b
     Example:
+      qspin init --list
       qspin init case2
     """
-    name = name.removesuffix(".yaml")
+    if (name is not None) + listing + schema != 1:
+        raise InputError(
+            "give one of NAME, --list and --schema, as in 'qspin init case2'; 'qspin init --list'"
+            " shows the names"
+        )
+    if name is not None:
+        _write_example(name.removesuffix(".yaml"), force)
+    elif listing:
+        width = max(map(len, TEMPLATES))
+        for example in TEMPLATES:
+            say(f"{example:{width}}  {description(example)}")
+    else:
+        _write_schema(force)
+        say(f"Wrote {SCHEMA}. Start a case file beside it with this line:\n{MODELINE.strip()}")
+
+
+def _write_example(name: str, force: bool) -> None:
     if name not in TEMPLATES:
         raise InputError(
             f"there is no example called {name!r}; {suggest(name, TEMPLATES, 'examples')}"
         )
-    path, content = Path(f"{name}.yaml"), template(name).encode()
-    check_replaceable(path, force, is_ours=content.__eq__)
-    write_file(path, [content])
-    say(f"Wrote {path}. Run it with: qspin solve {path}")
+    path, text = Path(f"{name}.yaml"), template(name).encode()
+    files = {path: MODELINE.encode() + text}
+    files |= {Path(data.name): data.read_bytes() for data in data_files(name)}
+    for target in files:
+        _check_writable(target)
+    # The example without its first line is as good. In a clone, it may be the original.
+    if _holds(path, text):
+        files[path] = text
+    changed = [target for target, content in files.items() if not _holds(target, content)]
+    if not force and (theirs := [target for target in changed if target.exists()]):
+        raise InputError(*map(_in_the_way, theirs))
+    for target in changed:
+        write_file(target, [files[target]])
+    if files[path] != text:
+        try:
+            _write_schema(force=False)
+        except InputError:
+            tell("note", f"kept your {SCHEMA}; 'qspin init --schema --force' renews it")
+    first = commands(name)[:1] or [f"qspin solve {path}"]
+    say(f"Wrote {' and '.join(map(str, files))}. Run it with: {first[0]}")
+
+
+def _check_writable(path: Path) -> None:
+    try:
+        check_writable(path)
+    except InputError as error:  # its remedy is a flag that this command does not have
+        raise InputError(f"{str(error).rpartition(';')[0]}; run this in another folder") from None
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    return path.exists() and path.stat().st_size == len(content) and path.read_bytes() == content
+
+
+def _in_the_way(path: Path) -> str:
+    return (
+        f"{path}: exists, and has something in it that qspin would not write; move it away, or"
+        " replace it with --force"
+    )
+
+
+def _write_schema(force: bool) -> None:
+    """It replaces one that any version wrote, unless that has been edited."""
+    from qspin_cli.solvers.approximations import APPROXIMATIONS
+    from qspin_cli.spec.schema import case_file_schema
+
+    _check_writable(SCHEMA)
+    if SCHEMA.exists() and not force:
+        old = SCHEMA.read_bytes()
+        if old != _signed(old.partition(b"\n")[2]):
+            raise InputError(_in_the_way(SCHEMA))
+    text = json.dumps(case_file_schema(list(APPROXIMATIONS)), indent=1) + "\n"
+    write_file(SCHEMA, [_signed(text.removeprefix("{\n").encode())])
+
+
+def _signed(rest: bytes) -> bytes:
+    """A JSON object, from all but its first line. That line gets a checksum of the rest."""
+    checksum = hashlib.sha256(rest).hexdigest()[:16]
+    return f'{{"$comment": "Written by qspin init, checksum {checksum}",\n'.encode() + rest
