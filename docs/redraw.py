@@ -77,9 +77,9 @@ def commands_to_draw(name: str) -> list[str]:
     """From the example's own comments."""
     if name in ONLY_CASE:
         return [f"qspin init {name}", f"qspin solve {name}.yaml --case {ONLY_CASE[name]} --plot"]
-    lines = [line for line in commands(name) if not line.startswith("qspin check")]
+    lines = commands(name)
     if not any("plot" in line for line in lines):
-        lines = [f"{lines[0] if lines else f'qspin solve {name}.yaml'} --plot"]
+        lines = [f"{lines[0]} --plot"]
     return [f"qspin init {name}", *lines]
 
 

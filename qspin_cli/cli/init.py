@@ -75,11 +75,12 @@ def _write_example(name: str, force: bool) -> None:
             _write_schema(force=False)
         except InputError:
             tell("note", f"kept your {SCHEMA}; 'qspin init --schema --force' renews it")
-    first = commands(name)[:1] or [f"qspin solve {path}"]
-    say(f"Wrote {' and '.join(map(str, files))}. Run it with: {first[0]}")
+    say(f"Wrote {' and '.join(map(str, files))}. Run it with: {commands(name)[0]}")
 
 
 def _check_writable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: is a folder or a device; run this in another folder")
     try:
         check_writable(path)
     except InputError as error:  # its remedy is a flag that this command does not have

@@ -235,6 +235,10 @@ def case_file_schema(approximations: Sequence[str]) -> Schema:
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "A case file of qspin",
         "type": "object",
+        "properties": {
+            "defaults": {"description": "The keys that all of 'cases' inherit"},
+            "cases": {"description": "Many cases, by their names"},
+        },
         "if": {"anyOf": [{"required": ["cases"]}, {"required": ["defaults"]}]},
         "then": many,
         "else": {"allOf": [_ref("Case"), _ref("KnownKeys")]},

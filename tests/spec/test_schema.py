@@ -7,6 +7,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qspin_cli.jobs.prepare import prepare
 from qspin_cli.solvers.approximations import APPROXIMATIONS
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.files import CaseFile, to_yaml
@@ -28,10 +29,6 @@ TEXTS = {name: template(name) for name in TEMPLATES} | {
     for index, code in enumerate(re.findall(r"```yaml\n(.*?)```", page.read_text("utf-8"), re.S))
 }
 BASE = "g: 0.1\ntime: {stop: 9}\n"
-
-
-def is_valid(text):
-    return VALIDATOR.is_valid(yaml.safe_load(text))
 
 
 def cases_in(text):
@@ -117,8 +114,9 @@ def test_what_qspin_accepts_is_valid(text):
 )
 def test_mistakes_are_found(text):
     with pytest.raises(InputError):
-        cases_in(text)
-    assert not is_valid(text)
+        for case in cases_in(text).values():
+            prepare(case)
+    assert not VALIDATOR.is_valid(yaml.safe_load(text))
 
 
 def keys_in(tree, path=()):

@@ -41,4 +41,5 @@ def data_files(name: str) -> list[Path]:
 
 def commands(name: str) -> list[str]:
     """Those that an example's comments give for running it."""
-    return re.findall(r"^#(?: Run it with:)? +(qspin .*)", template(name), re.MULTILINE)
+    found = re.findall(r"^#(?: Run it with:)? +(qspin (?!check).*)", template(name), re.MULTILINE)
+    return found or [f"qspin solve {name}.yaml"]
