@@ -18,8 +18,8 @@ from qspin_cli.spec.templates import TEMPLATES, commands, description
 
 DOCS = Path(__file__).resolve().parent
 
-# With these, a picture is legible and stays under about 40 kB.
-WIDTH_ALONE, WIDTH_IN_A_ROW, COLOURS = 640, 480, 64
+# Figures are still legible at these sizes. A picture gets as many colours as fit in its bytes.
+SCALE_ALONE, WIDTH_IN_A_ROW, MOST_BYTES = 0.5, 480, 36_000
 
 # The paper's figures are too many to show.
 ONLY_CASE = {"cases": "fig5-map"}
@@ -27,8 +27,8 @@ ONLY_CASE = {"cases": "fig5-map"}
 INTRODUCTION = """\
 # Gallery
 
-These examples come with qspin. `qspin init --list` names them, and `qspin init NAME` writes one into the
-current folder. Its comments say more. `python docs/redraw.py` makes this page.
+These examples come with qspin. `qspin init --list` names them, and `qspin init NAME` writes one
+into the current folder. Its comments say more. `python docs/redraw.py` makes this page.
 """
 
 
@@ -59,7 +59,7 @@ def keep_pictures(name: str) -> None:
     figures = []
     for path in paths:
         with Image.open(path) as image:
-            width = WIDTH_IN_A_ROW if len(paths) > 1 else WIDTH_ALONE * image.width // 1280
+            width = WIDTH_IN_A_ROW if len(paths) > 1 else round(SCALE_ALONE * image.width)
             size = width, image.height * width // image.width
             figures.append(image.convert("RGB").resize(size, Image.Resampling.LANCZOS))
         path.unlink()
@@ -68,9 +68,12 @@ def keep_pictures(name: str) -> None:
     sheet = Image.new("RGB", (columns * width, rows * height), "white")
     for index, figure in enumerate(figures):
         sheet.paste(figure, (index % 2 * width, index // 2 * height))
-    small = sheet.quantize(COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)
-    (DOCS / "pictures").mkdir(exist_ok=True)
-    small.save(DOCS / "pictures" / f"{name}.png", optimize=True)
+    picture = DOCS / "pictures" / f"{name}.png"
+    for colours in (192, 96, 48, 24):
+        small = sheet.quantize(colours, Image.Quantize.MAXCOVERAGE, 1, dither=Image.Dither.NONE)
+        small.save(picture, optimize=True)
+        if picture.stat().st_size <= MOST_BYTES:
+            break
 
 
 def commands_to_draw(name: str) -> list[str]:

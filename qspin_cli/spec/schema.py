@@ -90,6 +90,8 @@ def _ref(name: str) -> Schema:
     return {"$ref": f"#/definitions/{name}"}
 
 
+# Keys that take a block among other things.
+_BLOCKS = {"time": TimeRange, "noise": noise.Noise}
 _GRID = _any_of(_RANGE, _list(_NUMBER))
 _COMMON: dict[Any, Schema] = {
     numbers.real: _NUMBER,
@@ -178,6 +180,11 @@ class Builder:
                 return _list(_any_of(_NUMBER, _list(_NUMBER)))
             case "Step", "axis":
                 return _any_of({"enum": list(steps.AXES)}, _NUMBER)
+            case "Case", "noise":  # the keys of the ensemble stand on the first source
+                first, later = self.section(noise.Noise), self.section(noise.Source)
+                return _any_of(first, {"type": "array", "items": [first], "additionalItems": later})
+            case "Noise" | "Source", "acts_on":
+                return _words(noise.TARGETS)
             case "Noise" | "Source", "spectrum":
                 return _words(noise._PARAMETERS, noise._ALIASES)
             case "Noise" | "Source", "Z":
@@ -201,7 +208,7 @@ def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
     plain = (numbers.real, numbers.complex_number, numbers.positive, numbers.non_negative)
     for field in fields(kind):
         read = field.metadata["read"]
-        owner = TimeRange if field.name == "time" else getattr(read, "__self__", None)
+        owner = _BLOCKS.get(field.name) or getattr(read, "__self__", None)
         if read in plain or field.metadata["is_number"] or field.name == "decay":
             yield prefix + field.name
         elif isinstance(owner, type) and owner is not ScanRequest:

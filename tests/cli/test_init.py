@@ -57,7 +57,9 @@ def test_nothing_is_written_while_a_users_file_is_in_the_way(qspin, mine):
     assert re.findall(r"error: (\S+): exists", refusal) == mine
     assert files_here() == dict.fromkeys(mine, b"mine")
     qspin("init", "oscilloscope", "--force")
-    assert Path("oscilloscope.csv").read_bytes() == (ROOT / "examples/oscilloscope.csv").read_bytes()
+    assert (
+        Path("oscilloscope.csv").read_bytes() == (ROOT / "examples/oscilloscope.csv").read_bytes()
+    )
     qspin("check", "oscilloscope.yaml")
 
 

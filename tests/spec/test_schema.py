@@ -97,6 +97,8 @@ def test_what_qspin_accepts_is_valid(text):
         BASE + "relaxation: {T1: 0}",
         BASE + "initial: [1, 0, 0]",
         BASE + "noise: {gamma: 1, realizations: 2.5}",
+        BASE + "noise: [{gamma: 1}, {gamma: 1, seed: 1}]",
+        BASE + "noise: [{gamma: 1, acts_on: drive}]",
         BASE + "noise: {spectrum: brown, sigma: 1}",
         BASE + "coupling: [{shape: gauss, amplitude: 1, sigma: 1}]",
         BASE + "coupling: [{amplitude: 1, rotating: maybe}]",
