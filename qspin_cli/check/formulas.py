@@ -11,10 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 from qspin_cli.spec.expressions import Call, Tree
 
 _SAMPLES = np.linspace(0, 1, 7)[:, None]
+
+# Where an interval is looked at for its rounding: Gauss's two nodes.
+_PROBES = np.array([[0.211], [0.789]])
+
+# Rounding below this share of the peak is no reason to integrate where the formula is 0.
+_FELT = 64 * ROUNDOFF
 
 # Beyond this argument exp and its kin are 0, 1 or too large for anything but a denominator.
 _SATURATED = 100.0
@@ -138,6 +144,9 @@ class Formula:
         self._may_cross_cuts = np.iscomplexobj(values) and _has_branch_cuts(tree)
         widths = np.diff(self._edges)
         self._peaks[self._peaks * widths < 1e-25 * (self._peaks @ widths)] = 0
+        errors = np.minimum(self._errors(), 2 * (top := self._peaks.max()))
+        self._peaks = np.maximum(self._peaks, errors * (errors > _FELT * top))
+        self._rounding = errors / ROUNDOFF / np.where(self._peaks, self._peaks, np.inf)
         varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (self._peaks + 1e-300)))
         self._turns, self._angles = np.minimum(varies, 1) * (self._peaks > 0), watch.angle
         # Its peak, and its variation for each radian of a period.
@@ -165,6 +174,32 @@ class Formula:
             x, y = np.real(arguments[0]), np.real(arguments[-1])
             return np.sign(x[-1]) + 0 * offset if name == "sign" else x - y * (x // y)[-1]
         return (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
+
+    def _errors(self) -> Reals:
+        """What rounding does to the values on each interval, however much of them cancels."""
+        left, offset = self._edges[:-1], np.diff(self._edges) * _PROBES
+
+        def shaken(tree: Tree) -> tuple[Any, Any]:
+            """The value and its error, from moving each argument in turn by its own error."""
+            if not isinstance(tree, Call):
+                return self._value(tree, left, offset, None), 0.0
+            function = _FUNCTIONS.get(tree.operation) or getattr(np, tree.operation)
+            arguments, errors = zip(*map(shaken, tree.arguments), strict=True)
+            if not np.ndim(value := function(*arguments)):
+                return value, 0.0
+            total = 2 * ROUNDOFF * abs(value)
+            for k, (x, error) in enumerate(zip(arguments, errors, strict=True)):
+                if np.ndim(error):
+                    step = error * np.exp(1j * np.angle(x)) if np.iscomplexobj(x) else error
+                    up, down = (
+                        abs(function(*arguments[:k], y, *arguments[k + 1 :]) - value)
+                        for y in (x + step, x - step)
+                    )
+                    total = total + np.nan_to_num(np.fmax(up, down))
+            return value, np.where(np.isfinite(value), total, 0.0)
+
+        with np.errstate(all="ignore"):
+            return np.asarray((shaken(self._tree)[1] + 0 * offset).mean(axis=0))
 
     def _look(self, left: Reals, right: Reals, inside: bool) -> tuple[Numbers, _Watch]:
         """`inside` keeps clear of jumps at the ends. Without it, neighbours share their ends."""
@@ -221,16 +256,18 @@ class Formula:
         return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2
 
     def values(self, left: Reals, offset: Reals) -> Numbers:
-        """On the end of an interval, they are the limits from inside it."""
+        """On the end of an interval, they are the limits from inside it.
+
+        A period only says where the cuts are. The values are those of the time itself.
+        """
         own, last = left - self._delay, offset.max(axis=0)
         middle = (offset.min(axis=0) + last) / 2
-        if self.period:
-            own = own - self.period * ((own + middle) // self.period)
         if self._may_cross_cuts and self._breaks is not None:  # a branch cut may be at an end
             grain = 4 * self._grain(left, own + last)
+            early = own - self.period * ((own + middle) // self.period) if self.period else own
             near = (
                 self._breaks.searchsorted(t - grain) < self._breaks.searchsorted(t + grain)
-                for t in (own, own + last)
+                for t in (early, early + last)
             )
             first, second = (np.minimum(grain, last / 2) * flag for flag in near)
             offset = np.clip(offset, first, last - second)
@@ -254,7 +291,14 @@ class Formula:
         return peak, bandwidth
 
     def rounded_angle(self, left: Reals, right: Reals) -> Reals:
-        """What rounding does to the arguments of waves, and to the times of jumps."""
+        """What rounding does to the values, to the arguments of waves and to the times of jumps."""
         late, piece = np.maximum(abs(left), abs(right)) + abs(self._delay), self._piece(left, right)
         widths = np.diff(self._edges)[piece] + 1e-300
-        return np.asarray(2 * self._angles[piece] + self._beside_break[piece] * 8 * late / widths)
+        rounded = np.maximum(2 * self._angles[piece], self._rounding[piece])
+        if self.period:  # they were found in the first period, and a later time is coarser
+            own = np.maximum(self._edges[1:][piece], self.period / 4)
+            rounded = np.maximum(rounded, 2 * self._angles[piece] * late / own)
+            rounded = rounded + 2 * late * self._turns[piece] / widths
+        elif self._delay:
+            rounded = rounded + late * self._turns[piece] / widths
+        return np.asarray(rounded + self._beside_break[piece] * 8 * late / widths)

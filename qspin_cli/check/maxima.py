@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
+from qspin_cli.check.panels import Panels, polynomial_peak
 from qspin_cli.check.products import powers
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import coordinates, density, initial_mixture, populations, probability
@@ -122,9 +123,13 @@ def _steady_search(point: Point, budget: float) -> "Search":
     whole = Plan(
         system, np.array([0, period.length if period else math.tau / system.steady_rate()])
     )
-    if period is None or whole.work > budget:
+    # Even samples converge fast only if H is smooth throughout.
+    panels = Panels(system, period) if period and len(system.cuts(0, period.length)) else None
+    if period is None or (panels or whole).work > budget:
         budget = min(budget, max(whole.work, _SAMPLING_WORK))
         return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, budget)
+    if panels:
+        return _Steady(point, Plan(system, np.unique(panels.times)), period, panels)
     fine = _sampled(whole)
     phases = 2 * int(np.clip(fine.windows + 2, _FEWEST_PHASES, _MOST_PHASES) / 2)
     return _Steady(
@@ -266,30 +271,35 @@ class _Steady(Search):
     """
 
     period: Period
+    panels: Panels | None = None  # whose nodes are the plan's times, which are otherwise even
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
         case, claim = self.point.case, self.point.claim
         assert claim.steady_P is not None and claim.steady_bloch is not None
-        state, peak, samples = np.append(1, claim.steady_bloch), np.zeros(()), []
+        state, highest, samples = np.append(1, claim.steady_bloch), np.zeros(()), []
 
         def excited(solution: Solution) -> Reals:
             return np.asarray(state @ (solution.U[0, ..., 0] - solution.U[3, ..., 0]).real / 2)
 
         for leg in legs:
-            peak = np.maximum(peak, excited(leg).max())
+            highest = np.maximum(highest, excited(leg).max())
             samples.append(excited(pick(leg, self.plan.times)))
         channel, own = leg.U[:, :, -1, 0].real, float(leg.error[-1]) + self.period.error(0.0)
         error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
-        mean, coarse = periodic_mean(even := np.concatenate(samples)[:-1])
-        top, unsure, hidden = float(peak), 0.0, self._hidden
-        if len(even) < _MOST_PHASES:  # they then follow every motion
-            (top, unsure), hidden = periodic_peak(even), 0.0
+        P, top, unsure, hidden = np.concatenate(samples), float(highest), 0.0, self._hidden
+        if self.panels:
+            P = P[self.plan.times.searchsorted(self.panels.times)]
+            (mean, coarse), (top, unsure), hidden = self.panels.mean(P), polynomial_peak(P), 0.0
+        else:
+            mean, coarse = map(float, periodic_mean(P[:-1]))
+            if len(P) <= _MOST_PHASES:  # they then follow every motion
+                (top, unsure), hidden = periodic_peak(P[:-1]), 0.0
         met = top * np.array([1, abs(case.S1 - case.S0)])
         verdict = self._judge(met, self.period.length, error + unsure, hidden)
         differences = [
             verdict.difference,
             _apart((channel @ state)[1:], claim.steady_bloch, claim.error + error),
-            Difference(float(abs(mean - claim.steady_P)), claim.error + error + float(coarse)),
+            Difference(abs(mean - claim.steady_P), claim.error + error + coarse),
         ]
         if fixed := fixed_point(channel, own):
             differences.append(_apart(fixed[0][1:], claim.steady_bloch, claim.error + fixed[1]))

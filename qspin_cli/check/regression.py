@@ -1,7 +1,8 @@
 """g² and the emission spectrum of the steady state, by the quantum regression theorem.
 
-One period is cut at evenly spaced phases, and the check integrates the channel from each to the
-next. Every Λ(t + τ, t) is a product of those, and for the spectrum they sum to a geometric series.
+One period is cut into panels, and the check integrates the channel from the start of each to its
+nodes. Every Λ(t + τ, t) is a product of those and of one inverse, which a short panel makes
+harmless. For the spectrum they sum to a geometric series.
 """
 
 import math
@@ -11,20 +12,18 @@ import numpy as np
 
 from qspin_cli.check.integrator import along_rows
 from qspin_cli.check.jumps import LOWERING
-from qspin_cli.check.products import accumulate, product
+from qspin_cli.check.panels import COARSE, FINE, Panels, Rule
+from qspin_cli.check.products import accumulate
 from qspin_cli.check.states import coordinates, operator
-from qspin_cli.check.steady import fixed_point, periodic_mean
-from qspin_cli.check.system import Period, System
-from qspin_cli.check.windows import Plan
+from qspin_cli.check.steady import fixed_point
+from qspin_cli.check.system import System
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 
-_FEWEST_PHASES = 16
+# Panels × values of a curve that are held at once.
+_AT_ONCE = 4000
 
-# Gauss–Legendre's rule on so many nodes integrates so many radians to rounding.
-_NODES, _PANEL_ANGLE = 12, 5.0
-
-# Phases × values of a curve that are held at once.
-_AT_ONCE = 100_000
+# What each delay of g² adds to the work of reaching the nodes.
+_WORK_PER_DELAY = 0.2
 
 
 class Values(NamedTuple):
@@ -33,123 +32,150 @@ class Values(NamedTuple):
 
 
 class _Orbit(NamedTuple):
-    """The steady state at each phase, and the channels from there."""
+    """The steady state on the nodes, and the channels between them."""
 
-    rho: Reals  # (coordinate, phase), of Tr ρ, x, y and z
+    panels: Panels
+    rho: Reals  # (panel, node, coordinate), of Tr ρ, x, y and z
     rho_error: float
-    within: Reals  # (row, column, delay, phase), to the delays that were asked for
-    onward: Reals  # (row, column, phase), to the next phase
-    cycle: Reals  # over the whole period from the first phase
+    within: Reals  # (panel, node, row, column), from the start of the panel
+    back: Reals  # the inverses of those
+    onward: Reals  # (panel, row, column), to the next panel
+    cycle: Reals  # over the whole period
     error: float  # of any channel over a period or less
 
-
-class _Phases:
-    """Even in number, and no further apart than a window is wide."""
-
-    def __init__(self, system: System, period: Period) -> None:
-        plan = Plan(system, np.array([0, period.length]))
-        self._system, self._period = system, period
-        self.count = max(_FEWEST_PHASES, 2 * math.ceil(plan.windows / 2))
-        self.step = period.length / self.count
-        self._work = self.count * plan.work / plan.windows
-
-    def work(self, delays: int) -> float:
-        return self._work * (delays + 1)
-
     def parts(self, values: Reals) -> list[Reals]:
-        return np.array_split(values, min(len(values), 1 + len(values) * self.count // _AT_ONCE))
-
-    def orbit(self, delays: Reals) -> _Orbit | None:
-        """For ascending delays within a step. None without a fixed point."""
-        ends = np.linspace(0, self._period.length, self.count + 1)[:, None]
-        starts, stops = ends[:-1], ends[1:]
-        maps, errors = along_rows(self._system, np.hstack([starts, stops]))
-        onward, error = maps[:, :, 0].real, float(errors.sum()) + self._period.error(0.0)
-        so_far = accumulate(onward).real
-        if (fixed := fixed_point(so_far[..., -1], error)) is None:
-            return None
-        rho = np.roll(np.tensordot(fixed[0], so_far, (0, 1)), 1, axis=1)
-        edges = np.hstack([starts, np.minimum(starts + delays, stops)])
-        within, errors = along_rows(self._system, edges)
-        error += float(errors.max())
-        return _Orbit(rho, fixed[1] + error, within.real, onward, so_far[..., -1], error)
+        count = 1 + len(values) * len(self.onward) // _AT_ONCE
+        return np.array_split(values, min(len(values), count))
 
 
-def _joined(parts: list[Values | None]) -> Values | None:
-    found = [part for part in parts if part is not None]
-    return Values(*np.concatenate(found, axis=1)) if len(found) == len(parts) else None
+def _orbit(panels: Panels) -> _Orbit | None:
+    """None without a fixed point."""
+    maps, errors = along_rows(panels.system, panels.times[:, :: FINE.degree // 2])
+    onward, error = maps[:, :, -1].real, float(errors.sum()) + panels.period.error(0.0)
+    so_far = accumulate(onward).real
+    if (fixed := fixed_point(so_far[..., -1], error)) is None:
+        return None
+    starts = np.roll(np.tensordot(fixed[0], so_far, (0, 1)), 1, axis=1).T
+    maps, errors = along_rows(panels.system, panels.times)
+    within = np.insert(maps.real.transpose(3, 2, 0, 1), 0, np.eye(4), axis=1)
+    error += 3 * float(errors.max())  # one for where Λ ends, and two for the inverse
+    return _Orbit(
+        panels,
+        np.einsum("pnij,pj->pni", within, starts),
+        fixed[1] + error,
+        within,
+        np.linalg.inv(within),
+        onward.transpose(2, 0, 1),
+        so_far[..., -1],
+        error,
+    )
 
 
 def g2(system: System, delays: Reals, budget: float) -> Values | None:
-    """None beyond the budget, or where the steady state is too uncertain."""
+    """None beyond the budget, or where the steady state is too uncertain.
+
+    After a photon the state is 0, so g² is the mean of ρ11(t)·P(t + τ, t), over ⟨ρ11⟩².
+    """
     if (period := system.period()) is None:
         return None
-    if (phases := _Phases(system, period)).work(len(delays)) > budget:
+    panels = Panels(system, period)
+    if panels.work * (1 + _WORK_PER_DELAY * len(delays)) > budget or not (orbit := _orbit(panels)):
         return None
-    return _joined([_g2(phases, period, part) for part in phases.parts(delays)])
-
-
-def _g2(phases: _Phases, period: Period, delays: Reals) -> Values | None:
-    """After a photon the state is 0, so g² is the mean of ρ11(t)·P(t + τ, t), over ⟨ρ11⟩²."""
-    steps, rests = np.divmod(delays, phases.step)
-    rests, index = np.unique(rests, return_inverse=True)
-    if (orbit := phases.orbit(rests)) is None:
-        return None
-    # The row that gives P is carried back through the steps, by their binary digits.
-    rows = (orbit.within[:1, :, index] - orbit.within[3:, :, index]) / 2
-    excited, leap, stride = (1 - orbit.rho[3]) / 2, orbit.onward, 1
-    while steps.any():
-        steps, odd = np.divmod(steps, 2)
-        rows[:, :, odd > 0] = product(np.roll(rows[:, :, odd > 0], -stride, 3), leap[:, :, None])
-        leap, stride = product(np.roll(leap, -stride, 2), leap).real, 2 * stride % phases.count
-    again = (rows[0, 0] + rows[0, 3]).T
-    (pairs, coarse), (P, P_error) = periodic_mean(excited[:, None] * again), periodic_mean(excited)
+    excited = (1 - orbit.rho[..., 3]) / 2
+    P, P_error = panels.mean(excited)
     if not 100 * (P_error := P_error + orbit.rho_error) < P:
         return None
+    pairs, coarse, again = np.hstack([_pairs(orbit, part) for part in orbit.parts(delays)])
     errors = (delays / period.length + 1) * orbit.error + period.drift * delays**2
-    value = np.asarray(pairs.real / P.real**2)
-    absolute = coarse + orbit.rho_error * again.max(axis=0) + excited.max() * errors
-    return Values(value, absolute / P.real**2 + 3 * value * P_error / P.real)
+    absolute = coarse + orbit.rho_error * again + excited.max() * errors
+    return Values(pairs / P**2, (absolute + 3 * abs(pairs) * P_error / P) / P**2)
+
+
+def _pairs(orbit: _Orbit, delays: Reals) -> Reals:
+    """The rows are the mean of ρ11(t)·P(t + τ, t), its quadrature's error, and the largest P.
+
+    It is taken over stretches in which neither t nor t + τ leaves its panel.
+    """
+    edges, widths, length = orbit.panels.edges, orbit.panels.widths, orbit.panels.period.length
+    count, (periods, rests) = len(widths), np.divmod(delays[:, None], length)
+    cuts = np.sort(np.hstack([edges + 0 * rests, (edges[:-1] - rests) % length]))
+    left, width = cuts[:, :-1], np.diff(cuts)  # (delay, stretch)
+    wraps, later = np.divmod(left + width / 2 + rests, length)
+    first, last = (edges[1:-1].searchsorted(t, "right") for t in (left + width / 2, later))
+
+    def along(values: Reals, panel: Reals, start: Reals) -> Reals:
+        """From the nodes of the panels to those of the stretches."""
+        since = (start - edges[panel])[..., None] + width[..., None] * (1 + FINE.nodes) / 2
+        x = np.clip(2 * since / widths[panel][..., None] - 1, -1, 1)
+        return np.asarray(FINE.at(x) @ values[panel])
+
+    # The state 0 at t is taken back to the start of its panel, and on to that of t + τ.
+    states = along(orbit.back[..., 0] + orbit.back[..., 3], first, left)
+    wraps, steps = np.divmod(wraps * count + last - first, count)
+    across, leap, place, stride = np.zeros((*first.shape, 4, 4)) + np.eye(4), orbit.onward, first, 1
+    cycles = np.zeros(leap.shape) + np.eye(4)  # over a period from each panel
+    for digit in range(count.bit_length()):
+        odd = steps.astype(int) >> digit & 1 > 0
+        across[odd] = leap[place[odd]] @ across[odd]
+        place = (place + stride * odd) % count
+        if count >> digit & 1:
+            cycles = np.roll(leap, -(count % stride), 0) @ cycles
+        leap, stride = np.roll(leap, -stride, 0) @ leap, 2 * stride
+    periods = periods + wraps
+    while (periods > 0).any():
+        periods, odd = np.divmod(periods, 2)
+        across[odd > 0] = cycles[last[odd > 0]] @ across[odd > 0]
+        cycles = cycles @ cycles
+    rows = along((orbit.within[:, :, 0] - orbit.within[:, :, 3]) / 2, last, later - width / 2)
+    again = ((rows @ across) * states).sum(axis=-1)
+    both = again * along((1 - orbit.rho[..., 3:]) / 2, first, left)[..., 0]
+    fine, coarse = (both[..., r.chosen] @ r.weights * width / length for r in (FINE, COARSE))
+    return np.array([fine.sum(axis=1), abs(fine - coarse).sum(axis=1), again.max(axis=(1, 2))])
 
 
 def emission(system: System, frequencies: Reals, budget: float) -> Values | None:
     """The incoherent spectrum. None beyond the budget, or without a fixed point."""
     if (period := system.period()) is None:
         return None
-    phases = _Phases(system, period)
-    panels = math.ceil((period.rate + np.abs(frequencies).max()) * phases.step / _PANEL_ANGLE)
-    if phases.work(panels * _NODES) > budget:
+    panels = Panels(system, period, float(np.abs(frequencies).max()))
+    if panels.work > budget or not (orbit := _orbit(panels)):
         return None
-    (nodes, weights), width = np.polynomial.legendre.leggauss(_NODES), phases.step / panels
-    delays = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() * width
-    if (orbit := phases.orbit(delays)) is None:
-        return None
-    rule = delays, np.tile(weights * width / 2, panels)
-    return _joined([_emission(orbit, period, rule, part) for part in phases.parts(frequencies)])
+    turns = np.exp(-1j * frequencies * period.length)[:, None, None]
+    series = np.linalg.inv(np.eye(3) - turns * orbit.cycle[1:, 1:])
+    parts = orbit.parts(np.arange(len(frequencies)))
+    spectrum, coarse = (
+        np.hstack([_spectrum(orbit, rule, frequencies[part], series[part]) for part in parts])
+        for rule in (FINE, COARSE)
+    )
+    gain = 1 + np.linalg.norm(series, 2, axis=(1, 2))
+    error = orbit.error + 4 * ROUNDOFF * np.abs(frequencies) * period.length
+    error = period.length * gain * (orbit.rho_error + gain * error)
+    return Values(spectrum, abs(spectrum - coarse) + error)
 
 
-def _emission(orbit: _Orbit, period: Period, rule: tuple[Reals, Reals], nu: Reals) -> Values:
+def _spectrum(orbit: _Orbit, rule: Rule, nu: Reals, series: Reals) -> Reals:
     """(1/π)·Re ∫ Tr[σ₊·Λ(t + τ, t)(δσ₋·ρ(t))]·exp(−iντ) dτ, averaged over t.
 
-    δσ₋·ρ has no trace, so only (x, y, z) take part. At each phase the integral is a row that acts
-    on them: that over one step, and then the next phase's row.
+    δσ₋·ρ has no trace, so only (x, y, z) take part. From the start of a panel the integral is a
+    row that acts on them: that over the panel, and then the next panel's row. From a node it is
+    the same, less the part before the node.
     """
-    (delays, weights), count, length = rule, orbit.rho.shape[1], period.length
+    widths, nodes = orbit.panels.widths[:, None, None], rule.chosen
     raising = coordinates(LOWERING.T)[1:] / 2  # Tr(σ₊·X) is its product with X's (x, y, z)
-    seen = np.tensordot(raising, orbit.within[1:, 1:], (0, 0)).T
-    first = (weights * np.exp(-1j * np.outer(nu, delays))) @ seen  # (phase, ν, coordinate)
-    rho = operator(orbit.rho)
+    seen = raising @ orbit.within[:, nodes, 1:, 1:]  # (panel, node, coordinate)
+    rho = operator(orbit.rho[:, nodes].transpose(2, 0, 1))
     lowered = np.tensordot(LOWERING, rho, (1, 0))
     source = coordinates(lowered - np.trace(lowered) * rho)[1:]
-    turn, turns = (np.exp(-1j * nu * t)[:, None] for t in (length / count, length))
-    series = np.linalg.inv(np.eye(3) - turns[..., None] * orbit.cycle[1:, 1:])
-    row, spectra = np.zeros_like(first[0]), np.empty((count, len(nu)))
+    source = np.einsum("pnij,jpn->pni", orbit.back[:, nodes, 1:, 1:], source)
+    turns = np.exp(-0.5j * widths * np.outer(nu, 1 + rule.nodes))  # (panel, ν, node)
+    whole = widths * (turns * rule.weights) @ seen
+    row, rows = np.zeros_like(whole[0]), np.empty_like(whole)
     for _ in range(2):  # the first time round gives one period, which the series makes all time
         row = (row[:, None] @ series)[:, 0]
-        for phase in reversed(range(count)):
-            row = first[phase] + turn * (row @ orbit.onward[1:, 1:, phase])
-            spectra[phase] = (row @ source[:, phase]).real / math.pi
-    spectrum, coarse = periodic_mean(spectra)
-    gain = 1 + np.linalg.norm(series, 2, axis=(1, 2))
-    error = orbit.error + 4 * ROUNDOFF * np.abs(nu) * length
-    return Values(spectrum.real, coarse + length * gain * (orbit.rho_error + gain * error))
+        for panel in reversed(range(len(rows))):
+            onward = turns[panel, :, -1:] * (row @ orbit.onward[panel, 1:, 1:])
+            row = rows[panel] = whole[panel] + onward
+    before = turns @ (widths * rule.integrals.T * (seen @ source.swapaxes(1, 2)))
+    at_nodes = (rows @ source.swapaxes(1, 2) - before) * turns.conj()
+    total = (widths * at_nodes.real).sum(axis=0) @ rule.weights
+    return np.asarray(total / (math.pi * orbit.panels.period.length))

@@ -6,6 +6,7 @@ one, and gives the shape that the engine plans with.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals, largest
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.maths.formulas.period import check_period
+from qspin_cli.maths.formulas.period import check_period, period_excess
 from qspin_cli.maths.formulas.steps import values_at
 from qspin_cli.maths.formulas.survey import Survey, survey
 from qspin_cli.maths.parameters import (
@@ -66,6 +67,13 @@ class Formula:
         endless = highest(self.start) == -math.inf and lowest(self.stop) == math.inf
         return endless and self.period is not None
 
+    @cached_property
+    def excess(self) -> Reals:
+        """Of the true period over the stated one, and its spread, as in `period_excess`."""
+        assert self.period is not None
+        check_period(self.tree, self.values, self.period)
+        return period_excess(self.tree, self.values, self.period)
+
     @property
     def is_complex(self) -> bool:
         """Whether it is worked out in complex numbers. Its values may still be real."""
@@ -90,12 +98,23 @@ class Formula:
 
     def sample(self, instants: Instants) -> Numbers:
         """It is 0 where it has no value: at single times, and outside a member's own span."""
-        base = instants.base - self.delay
-        if self.period is not None:
-            base = np.mod(base, self.period)
-        found = values_at(self.tree, self.values, base, instants.offset)
+        found = values_at(self.tree, self.values, *self._own_time(instants))
         finite = np.isfinite(found)
         return found if finite.all() else np.where(finite, found, 0)
+
+    def _own_time(self, instants: Instants) -> tuple[Reals, Reals]:
+        """Less the delay and whole true periods, as a base and an offset that lose no digits."""
+        base, offset = instants.base - self.delay, instants.offset
+        if self.period is not None and (abs(base) > self.period).any():
+            (count, rest), (skipped, delay) = (
+                np.divmod(t, self.period) for t in (instants.base, self.delay)
+            )
+            excess, spread = self.excess
+            # Phases that drift apart have no true period, and are taken as they are.
+            return np.where(spread, base, (rest - delay) - (count - skipped) * excess), offset
+        if largest(self.delay) and (lost := (instants.base - base) - self.delay).any():
+            offset = offset + lost
+        return base, offset
 
     def _survey(
         self, start: Parameter, stop: Parameter, exactly: bool = False
@@ -118,11 +137,11 @@ class Formula:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
         own = slice(None) if which is None else which
-        mistiming = found.mistiming[own]
+        bias = found.bias[own]
         if found.jumps.any():  # adding the delay rounds their times
             reach = modulus(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
             shift = np.minimum(ROUNDOFF * reach, modulus(self.delay))
-            mistiming = mistiming + found.jumps[own] * shift
+            bias = bias + found.jumps[own] * shift
         # Members that share their pieces can share their panels, and none is padded.
         common = None if which is None or np.ndim(self.delay) else found.in_common()
         layout, columns = (common, slice(None)) if common else (found, own)
@@ -133,7 +152,7 @@ class Formula:
             layout.turns[:, columns],
             layout.cuts[:, columns] + self.delay,
             found.rounding[own],
-            mistiming,
+            bias,
             found.complex_at[own] + self.delay,
         )
 
@@ -153,25 +172,34 @@ class Formula:
         # A period's own errors recur, and those from rounding its start add up at random.
         jumps = found.jumps[own] + found.closing[own]
         shift = 2 * ROUNDOFF * horizon * min(count, 3 * math.sqrt(count))
-        rounding, mistiming = found.rounding[own], count * found.mistiming[own] + jumps * shift
+        excess, spread = self.excess if np.any(horizon > self.period) else np.zeros((2, 1))
+        late = horizon / self.period
+        rounding = found.rounding[own] * np.where(spread, 1 + 2 * late, 1)
+        bias = count * found.bias[own] + jumps * (shift + count * late * spread)
         complex_at = found.complex_at[own] + self.delay
         peaks, turns, cuts = found.peaks[:, own], found.turns[:, own], found.cuts[:, own]
         if count * len(peaks) > MOST_KNOTS:
             ends = np.array(np.broadcast_arrays(start, stop, rounding)[:2])
             turn = count * (turns + 8).sum(axis=0, keepdims=True)  # each piece takes a panel
             top = peaks.max(axis=0, keepdims=True)
-            return Surveyed(self, ends, top, turn, ends[:0], rounding, mistiming, complex_at)
+            return Surveyed(self, ends, top, turn, ends[:0], rounding, bias, complex_at)
+
+        numbers = first + np.arange(count + 1.0)[:, None, None]
+        origins, moved = numbers * self.period, self.delay + numbers * excess
 
         def tiled(times: Reals) -> Reals:
-            origins = (first + np.arange(count + 1.0)[:, None, None]) * self.period
-            every = self.delay + np.minimum(origins[:-1] + times, origins[1:])
+            every = np.minimum(origins[:-1] + (moved[:-1] + times), (origins + moved)[1:])
             return np.asarray(every.reshape(-1, every.shape[2]))
 
         edges = found.edges[:, own]
+        if count > 1 and jumps.any():  # a jump at 7k + 0.1 is rounded alike in every period
+            within = moved[:-1] + edges[:-1]
+            lost = ((origins[:-1] + within) - origins[:-1]) - within
+            bias = bias + jumps * abs(lost.cumsum(axis=0)).max(axis=(0, 1))
         edges = np.concatenate([tiled(edges[:-1]), tiled(edges[-1:])[-1:]])
         peaks, turns = np.tile(peaks, (count, 1)), np.tile(turns, (count, 1))
         cuts = tiled(cuts) if 0 < count * len(cuts) <= _MOST_CUTS else edges[:0]
-        return Surveyed(self, edges, peaks, turns, cuts, rounding, mistiming, complex_at)
+        return Surveyed(self, edges, peaks, turns, cuts, rounding, bias, complex_at)
 
     def require_knots(self, start: Parameter, stop: Parameter) -> None:
         """Raises Fault if there are too many between these times for the engine to go through."""
@@ -199,7 +227,7 @@ class Surveyed:
     turns: Reals  # (piece, ·): about the radians by which it varies
     cuts: Reals  # (cut, ·): where its size changes so much that the plan should change too
     rounding: Reals  # as `Bounds.rounded_angle`
-    mistiming: Reals  # the error in its integral, as the times of its jumps are rounded
+    mistiming: Reals  # the error in its integral, from the times of its jumps and cancellation
     complex_at: Reals  # a time at which it is not real, or NaN
 
     @property

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from qspin_cli.maths.arrays import Integers, Parameter, Reals
+from qspin_cli.maths.formulas.period import TAU
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -74,8 +75,28 @@ def find_period(hamiltonian: Hamiltonian) -> Period | None:
         return None if math.isnan(length) else Period(length)
     frequencies = _frequencies(hamiltonian)
     (lowest,), p, q = _ratios(frequencies)
-    slip = sum(
-        abs(Fraction(frequency) - Fraction(lowest) * Fraction(int(a), int(b)))
-        for frequency, a, b in zip(frequencies.flat, p.flat, q.flat, strict=True)
-    )
-    return Period(length, float(slip))
+    exact, slip = _exact_frequencies(hamiltonian)
+    base = exact[int((frequencies == lowest).argmax())]
+    for frequency, a, b in zip(exact, p.flat, q.flat, strict=True):
+        slip += float(abs(frequency - base * Fraction(int(a), int(b))))
+    if base != lowest:
+        length = float(TAU * math.lcm(*q.ravel().tolist()) / base)
+    return Period(length, slip)
+
+
+def _exact_frequencies(hamiltonian: Hamiltonian) -> tuple[list[Fraction], float]:
+    """The `_frequencies` of one Hamiltonian, with those of its formulas' true periods.
+
+    Also gives the slip of the phases within those formulas.
+    """
+    exact, slip, last = [Fraction(f) for f in _frequencies(hamiltonian).flat], 0.0, 0
+    for term in hamiltonian.terms:
+        assert isinstance(term, Wave) and term.repeating_frequencies is not None
+        last += len(term.repeating_frequencies)
+        if isinstance(formula := term.envelope, Formula) and exact[last]:
+            period, (excess, spread) = np.asarray(formula.period).item(0), formula.excess[:, 0]
+            exact[last] = TAU / (Fraction(period) + Fraction(excess))
+            if spread:  # it counts for each radian by which the formula varies
+                rate = float(np.max(formula.bounds(0.0, period).bandwidth))
+                slip += float(spread / period * max(rate, math.tau / period))
+    return exact, slip

@@ -61,7 +61,7 @@ def test_a_disc_holds_random_formulas(seed):
 
 
 def test_every_operation_has_a_rule():
-    assert discs._RULES.keys() == OPERATIONS.keys()
+    assert discs.RULES.keys() == OPERATIONS.keys()
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -7,6 +7,7 @@
 | `pieces` | Halves a span until those bounds show each piece to be smooth            |
 | `kinks`  | Locates the kinks and jumps of abs, sign, min, max and mod               |
 | `faults` | Tells a harmless singularity from one where the formula has no value     |
+| `rounding` | Bounds what rounding does to its values, also where they cancel      |
 | `survey` | Puts it together, for each member of a batch                             |
 | `period` | Proves that a formula repeats                                            |
 """

@@ -33,7 +33,7 @@ class Disc(NamedTuple):
         return abs(self.value) + self.radius
 
 
-def _disc(x: Any) -> Disc:
+def as_disc(x: Any) -> Disc:
     return x if isinstance(x, Disc) else Disc(x, 0.0, abs(x), abs(x), np.True_)
 
 
@@ -53,7 +53,7 @@ def _negative(x: Disc) -> Disc:
 
 
 def _add(a: Any, b: Any) -> Disc:
-    a, b = _disc(a), _disc(b)
+    a, b = as_disc(a), as_disc(b)
     value, radius = a.value + b.value, a.radius + b.radius
     least = np.fmax(np.fmax(a.least - b.most, b.least - a.most), np.fmax(abs(value) - radius, 0))
     return Disc(value, radius, least, a.size + b.size, a.analytic & b.analytic)
@@ -236,7 +236,7 @@ def _sign(x: Disc) -> Disc:
 
 def _extreme(name: str) -> Callable[[Any, Any], Disc]:
     def rule(a: Any, b: Any) -> Disc:
-        a, b = _disc(a), _disc(b)
+        a, b = as_disc(a), as_disc(b)
         value = OPERATIONS[name](a.value, b.value)
         return _either(value == a.value, a, b)._replace(value=value)
 
@@ -244,15 +244,15 @@ def _extreme(name: str) -> Callable[[Any, Any], Disc]:
 
 
 def _mod(a: Any, b: Any) -> Disc:
-    a, b = _disc(a), _disc(b)
+    a, b = as_disc(a), as_disc(b)
     value = OPERATIONS["mod"](a.value, b.value)
     radius = a.radius + abs(np.round((a.value - value) / b.value)) * b.radius
     return _made(value, radius, a.analytic & b.analytic, spare=np.fmin(a.size, b.size))
 
 
-_RULES: dict[str, Callable[..., Disc]] = {
+RULES: dict[str, Callable[..., Disc]] = {
     "+": _add,
-    "-": lambda a, b: _add(a, _negative(_disc(b))),
+    "-": lambda a, b: _add(a, _negative(as_disc(b))),
     "*": _multiply,
     "/": _divide,
     "^": _power,
@@ -282,21 +282,7 @@ def enclosure(tree: Tree, values: Values, center: Reals, radius: Reals) -> Disc:
     """Of the formula, for t within the radius of each center."""
     with np.errstate(all="ignore"):
         time = Line(center, radius)
-        found = _disc(run(steps_of(tree), values, time, _RULES, _of_line, lambda _, x, __: x))
+        found = as_disc(run(steps_of(tree), values, time, RULES, _of_line, lambda _, x, __: x))
     if np.shape(found.radius) == np.shape(found.value) == center.shape:
         return found
     return Disc(*np.broadcast_arrays(*found, center)[:-1])
-
-
-def _rounded(operation: str, x: Any, arguments: list[Any]) -> Any:
-    if isinstance(x, Line):
-        lines = [x] if operation in ("*", "/") else [y for y in arguments if isinstance(y, Line)]
-        return Line(x.base, sum(abs(y.offset) for y in lines) + ROUNDOFF * abs(x.base))
-    return Disc(x.value, x.radius + ROUNDOFF * abs(x.value), *x[2:])
-
-
-def rounding_error(tree: Tree, values: Values, times: Reals) -> Reals:
-    """A bound on what rounding does to the formula's value at each time, or 0 if it gives none."""
-    with np.errstate(all="ignore"):
-        found = _disc(run(steps_of(tree), values, Line(times, 0.0), _RULES, _of_line, _rounded))
-    return np.where(np.isfinite(found.radius), found.radius, np.zeros(times.shape))

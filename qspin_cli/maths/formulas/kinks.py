@@ -12,9 +12,9 @@ import numpy as np
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Reals
 from qspin_cli.maths.expressions import Call, Tree
-from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.rounding import rounding_error
 from qspin_cli.maths.formulas.steps import (
     FIXED,
     LINE,
@@ -112,7 +112,8 @@ def _roots(
 
 def _doubts(switch: Tree, values: Values, brackets: Intervals, roots: Reals) -> Reals:
     """How far the roots may be from the true ones: the switch's error there, over its slope."""
-    own, step = of_rows(values, brackets.row), 1e-6 * (brackets.middle - roots + brackets.half / 7)
+    own = of_rows(values, brackets.row)
+    step = np.copysign(1e-6 * brackets.half, brackets.middle - roots)  # into the bracket
     at, near, far = values_at(switch, own, roots, step * np.arange(3.0)[:, None]).real
     # Where the switch itself jumps at the root, the values beside it tell what it heads for.
     left = np.fmin(abs(at), abs(2 * near - far)) + rounding_error(switch, own, roots)

@@ -6,16 +6,20 @@ compared with itself, since it may repeat sooner, as abs(sin(t)) does.
 """
 
 import math
+from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Parameter
-from qspin_cli.maths.expressions import Call, Tree, evaluate
+from qspin_cli.maths.arrays import Parameter, Reals
+from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.steps import FIXED, Values, of_rows, steps_of, values_at
 from qspin_cli.maths.formulas.survey import survey
+
+# 2π to 32 digits, as sin(π − x) = x.
+TAU = Fraction(math.tau) + 2 * Fraction(math.sin(math.pi))
 
 _CYCLES = {"sin": math.tau, "cos": math.tau, "tan": math.pi, "exp": 1j * math.tau}
 
@@ -51,6 +55,53 @@ def _inner_frequencies(tree: Tree, values: Values) -> list[Any]:
             found.append(np.where(np.imag(frequency) == 0, abs(frequency), math.nan))
             slopes.append(0.0)
     return [*found, np.where(slopes[-1] == 0, 0.0, math.nan)]
+
+
+def _exact_frequencies(tree: Tree, values: Values) -> list[Fraction]:
+    """As `_inner_frequencies` without rounding, for one member of a formula that repeats."""
+    steps, found = steps_of(tree), []
+    slopes: list[Any] = []  # pairs of a real and an imaginary part
+
+    def times(slope: Any, index: int, power: int) -> Any:
+        number = complex(evaluate(steps[index].tree, values))
+        a, b = Fraction(number.real), power * Fraction(number.imag)
+        scale = (a * a + b * b or 1) if power < 0 else 1
+        return (slope[0] * a - slope[1] * b) / scale, (slope[0] * b + slope[1] * a) / scale
+
+    for part, kind, inputs in steps:
+        own = [slopes[index] for index in inputs]
+        if not isinstance(part, Call) or not any(map(any, own)):
+            slopes.append((Fraction(part == "t" and kind != FIXED), Fraction()))
+        elif (name := part.operation) in ("+", "-", "negative"):
+            slopes.append(tuple(OPERATIONS[name](*parts) for parts in zip(*own, strict=True)))
+        elif name in ("*", "/"):
+            moving = int(not any(own[0]))
+            slopes.append(times(own[moving], inputs[1 - moving], 1 if name == "*" else -1))
+        else:
+            cycles = times(own[0], inputs[1], -1) if name == "mod" else [x / TAU for x in own[0]]
+            found.append(max(map(abs, cycles)) * (2 if name == "tan" else 1))
+            slopes.append((Fraction(), Fraction()))
+    return found
+
+
+def period_excess(tree: Tree, values: Values, period: Parameter) -> Reals:
+    """By how much the true period exceeds the stated one, which is a double. It has been checked.
+
+    The phases may each have their own, as 0.3 is not three times 0.1 in doubles. The two rows are
+    the middle of their range and half its width, for each member or for all.
+    """
+    columns = (x.tolist() for x in np.broadcast_arrays(np.atleast_1d(period), *values.values()))
+    return np.array([_excess(tree, tuple(values), *row) for row in zip(*columns, strict=True)]).T
+
+
+@lru_cache(maxsize=4096)
+def _excess(tree: Tree, names: tuple[str, ...], period: float, *row: Any) -> tuple[float, float]:
+    stated, excesses = Fraction(period), []
+    for frequency in _exact_frequencies(tree, dict(zip(names, row, strict=True))):
+        if cycles := (frequency * stated).limit_denominator(_MOST_PERIODS):
+            excesses.append(float(cycles / frequency - stated))
+    least, most = min(excesses, default=0.0), max(excesses, default=0.0)
+    return (least + most) / 2, (most - least) / 2
 
 
 def check_period(tree: Tree, values: Values, period: Parameter) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.expressions import Tree
-from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.kinks import between_kinks
 from qspin_cli.maths.formulas.pieces import sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.rounding import cancelled, rounding_error
 from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
 
 # Where a smooth piece is looked at for its peak: just clear of the jumps at its ends. The peak
@@ -48,7 +48,7 @@ class Survey:
     mass: Reals  # roughly ∫|f|
     rounding: Reals  # the error of its values, relative to them and in units of ROUNDOFF
     jumps: Reals  # the sum of their heights
-    mistiming: Reals  # the error in ∫f from that in their times
+    bias: Reals  # the error in ∫f from that in their times, and from cancellation
     complex_at: Reals  # the time of the largest imaginary part, or NaN if the formula is real
 
     @cached_property
@@ -198,7 +198,8 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     mass = total(sizes.mean(axis=0) * width) + 1e-300
     errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
     highest = np.zeros(count)
-    np.maximum.at(highest, row, sizes.max(axis=0))
+    np.maximum.at(highest, row, tops := sizes.max(axis=0))
+    lost = cancelled(tree, values, spans, pieces, errors, highest, tops * turn * live)
     errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
     rounding = total(errors * width * live) / ROUNDOFF / mass
     # A jump that no switch marks lies somewhere within a sliver.
@@ -223,7 +224,7 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     edges = np.tile(spans.right, (place.max(initial=0) + 2, 1))
     peaks, turns = np.zeros((2, len(edges) - 1, count))
     edges[place, row], turns[place, row] = pieces.left, turn * live
-    peaks[place, row] = _OVERSHOOT * sizes.max(axis=0) * live
+    peaks[place, row] = _OVERSHOOT * tops * live
     complex_at = np.full(count, math.nan)
     if np.iscomplexobj(samples):
         imaginary = abs(samples.imag)
@@ -243,6 +244,6 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         mass,
         rounding,
         jumps,
-        mistiming,
+        mistiming + lost,
         complex_at,
     )
