@@ -173,7 +173,11 @@ class Formula:
         elif name in ("sign", "mod") and any(map(np.ndim, arguments)):
             x, y = np.real(arguments[0]), np.real(arguments[-1])
             return np.sign(x[-1]) + 0 * offset if name == "sign" else x - y * (x // y)[-1]
-        return (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
+        value = (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
+        if not watch and name in ("min", "max") and np.ndim(value):
+            for x in arguments:  # a root would magnify the rounding at the end of a flat stretch
+                value = value if np.ndim(x) else np.where(value[-1] == x, x, value)
+        return value
 
     def _errors(self) -> Reals:
         """What rounding does to the values on each interval, however much of them cancels."""

@@ -23,6 +23,9 @@ _LOOKS, _OVERSHOOT = (1 - 1e-6) * -np.cos(np.linspace(0, math.pi, 9)), 1.1
 # Errors that add up at random stay below this many times the root of their squares' sum.
 _AT_RANDOM = 3
 
+# A double's last bits, after so many, are too many to be the same by chance.
+_LEADING_BITS = 32
+
 # A stretch is planned apart if it is lower than the peak by a power of the first number, and if
 # that saves the second times the work which the formula needs in any case.
 _STEP_DOWN, _WORTH_A_CUT = 16.0, 8.0
@@ -173,6 +176,18 @@ def _idle_ones_joined(
     return Intervals(row[first], left[first], right[last]), live[first], turn[first]
 
 
+def _rounded_alike(after: Intervals, shifts: Numbers, count: int) -> Reals:
+    """For each row, the sum of those errors of jumps that do not add up at random.
+
+    Times that end in the same bits, as 7k + 0.1 do, were rounded in the same way.
+    """
+    mantissa, exponent = np.frexp(after.left)
+    keys = (after.row * 4096.0 + exponent) + 1j * np.mod(mantissa * 2.0**_LEADING_BITS, 1)
+    _, first, group, sizes = np.unique(keys, True, True, True)
+    sums = np.hypot(np.bincount(group, shifts.real), np.bincount(group, shifts.imag))
+    return np.bincount(after.row[first], sums * (sizes > 1), count).astype(float)
+
+
 def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     count = max(map(np.size, numbers))
     spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
@@ -212,9 +227,11 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         starts = np.minimum(starts, len(row) - 1)
         inner = (parts.left > spans.left[parts.row]) & (parts.left == pieces.left[starts])
         starts = starts[inner]
-        across = abs(samples[0, starts] - samples[-1, starts - 1])
-        heights[starts] += across
-        shifts[starts] += across * doubts[inner]
+        across = samples[0, starts] - samples[-1, starts - 1]
+        heights[starts] += abs(across)
+        shifts[starts] += abs(across) * doubts[inner]
+        if len(starts) > 2 * count:
+            lost = lost + _rounded_alike(pieces.chosen(starts), across * doubts[inner], count)
     jumps, mistiming = (
         total(heights),
         np.minimum(total(shifts), _AT_RANDOM * total(shifts**2) ** 0.5),
