@@ -1,5 +1,7 @@
 """The figures of merit of a quantum battery, whose own Hamiltonian is diag(S0, S1)."""
 
+import math
+
 import numpy as np
 
 from qspin_cli.analysis.observables import stored_energy
@@ -8,6 +10,9 @@ from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 
 _TINY = 1e-300
+
+# Of the largest time. Ideal pulses are far shorter, and others far longer.
+_INSTANT = 1e-12
 
 
 def figures_of_merit(
@@ -35,6 +40,9 @@ def figures_of_merit(
     bloch = np.empty((len(times), 3))
     bloch[:, 0], bloch[:, 1], bloch[:, 2] = x, y, z
     peak_energy, peak_time = peak
+    power = (peak_energy - at_start) / (peak_time - start) if peak_time > start else 0.0
+    if hamiltonian.mistiming and 0 < peak_time - start < _INSTANT * max(abs(start), times.max(), 1e-24):
+        peak_time, power = start, math.inf  # an ideal pulse at the start
     return Battery(
         bloch=bloch,
         power=gained / elapsed,
@@ -42,5 +50,5 @@ def figures_of_merit(
         ergotropy=abs(splitting) / 2 * excess,
         peak_energy=peak_energy,
         peak_time=peak_time,
-        charging_power=(peak_energy - at_start) / (peak_time - start) if peak_time > start else 0.0,
+        charging_power=power,
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from qspin_cli.maths.arrays import largest
 from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.steps import IdealPulse
 from qspin_cli.model.wave import Wave
 
 _LEAST_MODES = 16
@@ -39,7 +40,13 @@ def demand(
     fraction γ²/2πω for all above ω, so a strong noise or a long Rabi oscillation needs more.
     """
     levels, terms = len(hamiltonian.level), hamiltonian.terms
-    coupled = [s for s in hamiltonian.segments(start, stop) if max(s.acting, default=-1) >= levels]
+    coupled = [
+        segment
+        for segment in hamiltonian.segments(start, stop)
+        if max(segment.acting, default=-1) >= levels
+        # An ideal pulse is over before any noise can act.
+        and not any(isinstance(terms[index], IdealPulse) for index in segment.acting)
+    ]
     time = float(sum(segment.length for segment in coupled))
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     response = counter_rotating = area = 0.0

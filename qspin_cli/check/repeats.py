@@ -37,7 +37,7 @@ def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
     steps, length = 0, Fraction()
     for entry in entries:
         if not isinstance(entry, Repeat):
-            steps, length = steps + 1, length + Fraction(entry.duration)
+            steps, length = steps + 1, length + Fraction(max(entry.duration, 0))
             continue
         alike = [(entry.steps, int(entry.repeat))]
         for body, count in ((body, 1) for body in copies(entry)) if entry.is_indexed else alike:

@@ -49,6 +49,7 @@ class Steps(NamedTuple):
     level: list[Drive]  # the detunings, with their signs turned
     coupling: list[Drive]
     instants: Reals  # (pulse, 2): when the ideal pulses begin and end
+    due: Reals  # (pulse,): the times that they stand for
 
     def common_angle(self, start: float, times: Reals) -> Reals:
         """A detuning of state 1 is one of state 0 with the other sign, and this phase on both."""
@@ -66,16 +67,14 @@ class Steps(NamedTuple):
         return np.asarray(begun > last.searchsorted(times, "right"))
 
     def after_instants(self, times: Reals) -> Reals:
-        """Times that meet an ideal pulse are moved to its end."""
-        last = self.instants[:, 1]
-        while (inside := self.within_an_instant(times, at_start=True)).any():
-            times = np.where(
-                inside, last.take(last.searchsorted(times, "right"), mode="clip"), times
-            )
-        return times
+        """Moves each time past the ideal pulses that are due by then, and out of any other."""
+        first, last = self.instants.T
+        ends = np.append(-math.inf, last)
+        times = np.maximum(times, ends[self.due.searchsorted(times, "right")])
+        return np.asarray(np.maximum(times, ends[first.searchsorted(times)]))
 
 
-NO_STEPS = Steps([], [], np.empty((0, 2)))
+NO_STEPS = Steps([], [], np.empty((0, 2)), np.empty(0))
 
 
 def copies(repeat: Repeat) -> Iterator[Sequence[Entry]]:
@@ -105,7 +104,7 @@ def _integral(envelope: Envelope, cuts: Reals) -> complex:
 
 def _phase(step: Step) -> float:
     if step.axis is None:
-        return step.phase
+        return step.phase or 0.0
     return -(math.pi * _AXES[step.axis] if isinstance(step.axis, str) else step.axis)
 
 
@@ -164,7 +163,7 @@ def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
     level, coupling, turns, now = list[Drive](), list[Drive](), [], Fraction(start)
     strongest = 0.0
     for step in in_turn(entries):
-        first, now = float(now), now + Fraction(step.duration)
+        first, now = float(now), now + Fraction(max(step.duration, 0))
         last = float(now)
         if last == first:
             if isinstance(step, Step) and step.angle:
@@ -182,4 +181,4 @@ def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
     unit = 2 * math.ulp(max(abs(start), abs(float(now)), 1e-30))
     ideal = _instants(turns, start, unit, rate + 2 * strongest)
     edges = np.array([drive.envelope.cuts for drive in ideal]).reshape(-1, 2)
-    return Steps(level, coupling + ideal, edges)
+    return Steps(level, coupling + ideal, edges, np.array([time for _, time in turns]))

@@ -12,9 +12,9 @@ import numpy as np
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.parameters import highest
 from qspin_cli.model.hamiltonian import Hamiltonian, Term
-from qspin_cli.model.steps import Block
+from qspin_cli.model.steps import Block, Mistiming
 from qspin_cli.model.wave import Wave
-from qspin_cli.spec.paths import sections_in
+from qspin_cli.spec.paths import sections_in, with_value
 from qspin_cli.spec.step_waves import with_steps
 from qspin_cli.spec.steps import Entry, Repeat, Step
 from qspin_cli.spec.timeline import (
@@ -22,9 +22,9 @@ from qspin_cli.spec.timeline import (
     Clock,
     Path,
     count_steps,
-    end_of,
     lay_out,
     length_of,
+    shortest_span,
     too_many,
     written_out,
 )
@@ -37,6 +37,11 @@ _STEPS_PER_BLOCK = 300
 
 # A carrier repeats if it makes a whole number of cycles, to this relative precision.
 _WHOLE_CYCLES = 4e-15
+
+_NEEDS = (
+    "that needs no index, carriers that make whole cycles in a repeat, and a repeat that has fewer"
+    " steps than that itself"
+)
 
 
 class _Part(NamedTuple):
@@ -66,9 +71,16 @@ def with_sequence(
                 steps,
                 f"with {obstacle} it is not, so take fewer"
                 if obstacle
-                else "that needs no index, and carriers that make whole cycles in a repeat",
+                else _NEEDS,
             )
-    return with_steps(hamiltonian, lay_out(written_out(entries), start), start)
+    timeline = lay_out(written_out(entries), start)
+    hamiltonian = with_steps(hamiltonian, timeline, start)
+    if np.any(instant := (timeline[-1].stop if timeline else start) == start):
+        assert hamiltonian.mistiming is not None
+        (own, per_rate, per_drive), span = hamiltonian.mistiming, shortest_span(entries, start)
+        spare = Mistiming(own, per_rate + span * instant, per_drive + 2 * span * instant)
+        return replace(hamiltonian, mistiming=spare)
+    return hamiltonian
 
 
 def _why_no_blocks(hamiltonian: Hamiltonian, entries: Sequence[Entry], start: Any) -> str | None:
@@ -102,8 +114,19 @@ def _follows_an_index(repeat: Repeat, step: Step) -> bool:
     return not indices.isdisjoint(step.linked["frequency"].uses)
 
 
+def _merged(repeat: Repeat) -> Repeat:
+    """A repeat that holds nothing but another is one, with the product of their counts."""
+    while not repeat.is_indexed and len(repeat.steps) == 1:
+        inner = repeat.steps[0]
+        if not isinstance(inner, Repeat) or inner.is_indexed:
+            break
+        repeat = with_value(inner, "repeat", int(inner.repeat) * int(repeat.repeat))
+    return repeat
+
+
 def _costs(repeat: Repeat, tones: list[Any]) -> tuple[float, float]:
     """In steps: of going through the repeats, and of taking powers of the first."""
+    repeat = _merged(repeat)
     if repeat.is_indexed:
         return count_steps([repeat]), math.inf
     same = repeat.repeat > 1 and _is_the_same_each_time(repeat, tones)
@@ -118,6 +141,7 @@ def _cost(entries: Sequence[Entry], tones: list[Any]) -> float:
 def _parts(entries: Sequence[Entry], path: Path, tones: list[Any]) -> Iterator[_Part]:
     for place, entry in enumerate(entries):
         if isinstance(entry, Repeat):
+            entry = _merged(entry)
             inside, (walked, as_block) = (*path, str(place), "steps"), _costs(entry, tones)
             if as_block < walked:
                 yield _Part(entry.steps, inside, int(entry.repeat))
@@ -162,7 +186,7 @@ def _blocks(hamiltonian: Hamiltonian, parts: list[_Part], start: float) -> Itera
             first, last = np.clip(np.array(wave.support), 0.0, length)
             action = highest(wave.bounds(0.0, length).peak) * (last - first)
             slip += _slip(wave.frequency, length) * action
-        stop = length or end_of((), 0.0)
+        stop = length or shortest_span([e for part in group for e in part.entries], 0.0)
         yield Block(clock.now, length, count, own, stop, slip)
         if group:
             whole = count * length

@@ -1,5 +1,6 @@
 """One case: its keys, and how they must fit together."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from itertools import product
 from typing import Any, Self
 
 from qspin_cli.maths.arrays import Complexes
+from qspin_cli.maths.parameters import highest
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
@@ -25,7 +27,7 @@ from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.steps import Entry, read_sequence
-from qspin_cli.spec.timeline import end_of
+from qspin_cli.spec.timeline import end_of, length_of
 from qspin_cli.spec.times import TimeList, TimeRange, UntilTheEnd, read_time
 
 _GAMMA = (
@@ -166,7 +168,10 @@ class Case(Section):
 
     def _follow_the_sequence(self) -> None:
         if isinstance(self.time, UntilTheEnd):
-            self._set("time", with_value(self.time, "stop", end_of(self.sequence, self.start)))
+            length = length_of(self.sequence)
+            time = with_value(self.time, "stop", end_of(self.sequence, self.start, length))
+            time._set("is_instant", not highest(length))
+            self._set("time", time)
 
     @property
     def paper_case(self) -> int:
@@ -363,6 +368,7 @@ class Case(Section):
         if not problems.found:
             with problems.under():
                 for corner in self.corners():
+                    corner._check_temperature(problems)
                     corner._check_times(problems)
 
     def _check_sequence(self, problems: Problems) -> None:
@@ -427,7 +433,10 @@ class Case(Section):
             self._check_followers(scan, paths, problems)
             paths = [*self.parameters, *paths]
         for name in scan.names:
-            if name not in paths:
+            if name not in paths and name in Relaxation.key_names():
+                message = f"is a key of 'relaxation'; scan 'relaxation.{name}'"
+                problems.found.append(Problem(message, ("scan", name)))
+            elif name not in paths:
                 problems.found.append(
                     Problem(
                         "is not a number in this case;"
@@ -506,6 +515,14 @@ class Case(Section):
             ]
         return not problems.found
 
+    def _check_temperature(self, problems: Problems) -> None:
+        keys = self.relaxation
+        if keys and keys.down and keys.temperature and self.S0 - self.S1 > 100 * keys.temperature:
+            problems.add(
+                "relaxation.temperature",
+                "would make 'up' over 1e43 times 'down', as S1 lies below S0; give 'down' and 'up'",
+            )
+
     def _check_times(self, problems: Problems) -> None:
         if self.stop is None:
             return
@@ -532,7 +549,7 @@ _BLANK = Term(amplitude=0.0)
 
 
 def _term(**values: object) -> Term:
-    term = _BLANK
-    for name, value in values.items():
-        term = with_value(term, name, value)
+    """It is not validated, and its values may be arrays."""
+    term = copy.copy(_BLANK)
+    vars(term).update(values)
     return term

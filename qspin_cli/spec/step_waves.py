@@ -50,6 +50,15 @@ def _pulse(step: Step, placed: Placed) -> StepWave:
     return StepWave(**keys, window=(start, stop))
 
 
+def _is_lost(step: Step, placed: Placed) -> bool:
+    """Whether a step that would turn the state has been rounded to no length."""
+    if not _any(empty := placed.stop == placed.start):
+        return False
+    height = 1.0 if step.amplitude is None else step.amplitude
+    area = height * step.duration if step.area is None else step.area
+    return _any(empty & placed.acts & (abs(area) > 1e-13))
+
+
 def _slots(times: list[Any], widths: list[Any], start: Any, unit: Any) -> list[Any]:
     """The ends of ideal pulses, in units: just before their times, in order, after the start."""
     latest, sizes = np.split(np.array(np.broadcast_arrays(*times, *widths, unit)[:-1]), 2)
@@ -107,6 +116,9 @@ def with_steps(hamiltonian: Hamiltonian, timeline: Sequence[Placed], start: Any)
             continue
         if step.angle is not None and _any(ideal := (placed.stop == placed.start) & placed.acts):
             instants.append((step, placed, ideal))
+        if step.angle is None and _is_lost(step, placed):
+            message = "is too short for double precision at its time; give an 'angle' and 0"
+            raise InputError(Problem(message, (*placed.path, "duration")))
         if _any(lasts):
             try:
                 coupling.append(wave := _pulse(step, placed))

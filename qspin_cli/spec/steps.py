@@ -34,6 +34,16 @@ def _axis(value: object) -> str | float:
         raise InputError(f"{error} (or write x, y, -x or -y)") from None
 
 
+def _duration(value: object) -> float:
+    """An expression such as T − 3·w may miss 0 by rounding."""
+    number = numbers.real(value)
+    if isinstance(number, links.Linked) and number < 0:
+        scale = max(map(abs, number.link.values.values()), default=0.0)
+        if -number <= 4 * math.ulp(scale):
+            return number
+    return numbers.non_negative(number)
+
+
 def _shape(value: object) -> str:
     shape: str = Term.__dataclass_fields__["shape"].metadata["read"](value)
     return "square" if shape == "constant" else shape
@@ -53,7 +63,8 @@ class Step(Term):
 
     shape: str = key(_shape, "square")
     center: float | None = key(numbers.real)  # type: ignore[assignment]
-    duration: float = key(numbers.non_negative)
+    phase: float | None = key(numbers.real)  # type: ignore[assignment]
+    duration: float = key(_duration, is_number=True)
     angle: float | None = key(numbers.real)
     axis: str | float | None = key(_axis, is_number=True)
     detuning: float | None = key(numbers.real)
@@ -68,16 +79,16 @@ class Step(Term):
             problems.add(sizes[1], f"and '{sizes[0]}' both set the height; keep one of them")
         elif not sizes and self.shape not in ("table", "formula"):
             problems.add("angle", "is missing; give an angle or an amplitude, or write 'wait'")
-        if self.axis is not None and (self.phase or "phase" in self.linked):
+        if len(self._given("axis", "phase")) == 2:
             problems.add("phase", "and 'axis' both set the phase; keep one of them")
         if self.mixer and not (self.frequency or self.chirp):
             problems.add("mixer", "needs a carrier; give a 'frequency'")
-        if self.duration == 0 and self.area is not None:
+        if self.duration is not None and self.duration <= 0 and self.area is not None:
             problems.add("area", "needs a duration above 0; an ideal pulse takes an 'angle'")
         if problems.found:
             return
         with problems.under():
-            term = self.term(0.0, self.duration or 1.0)
+            term = self.term(0.0, self.duration if self.duration > 0 else 1.0)
             term = Term(**{name: getattr(term, name) for name in Term.key_names()})
             for name in ("file", "samples", "interpolation", "columns", "degrees", "reading"):
                 self._set(name, getattr(term, name))
@@ -93,7 +104,7 @@ class Step(Term):
     def carrier_phase(self) -> Any:
         """−φ, for an axis at the angle φ from x."""
         if self.axis is None:
-            return self.phase
+            return 0.0 if self.phase is None else self.phase
         return -(AXES[self.axis] if isinstance(self.axis, str) else self.axis)
 
     def term(self, start: Any, stop: Any) -> Term:
@@ -127,7 +138,7 @@ class Wait(Section):
         Step.key_names(), "a wait has only 'wait' and 'detuning'; make the pulse a step of its own"
     )
 
-    wait: float = key(numbers.non_negative)
+    wait: float = key(_duration, is_number=True)
     detuning: float | None = key(numbers.real)
 
     def _check(self, problems: Problems) -> None:

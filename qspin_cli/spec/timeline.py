@@ -14,6 +14,9 @@ from qspin_cli.spec.steps import Entry, Repeat, Step, Wait
 # Of those that are laid out one by one. So many take about ten seconds.
 MOST_STEPS = 100_000
 
+# The steps of double precision that ideal pulses need, in the ODE check too.
+_STEPS_PER_RADIAN = 64
+
 Path = tuple[str, ...]
 
 
@@ -112,12 +115,18 @@ class Clock:
         self.rest = rest - (self.now - total)
 
 
+def _duration(step: Step | Wait) -> Any:
+    """Rounding may have taken it just below 0."""
+    duration = step.duration
+    return duration * (duration >= 0)
+
+
 def length_of(entries: Sequence[Entry], path: Path = ("sequence",)) -> Any:
     """The sum of the durations. Only repeats with an index are gone through."""
     clock = Clock(0.0)
     for place, entry in enumerate(entries):
         if not isinstance(entry, Repeat):
-            clock.add(entry.duration)
+            clock.add(_duration(entry))
         elif not entry.is_indexed:
             clock.add(entry.repeat * length_of(entry.steps, (*path, str(place), "steps")))
         elif (count := count_steps([entry], path, place)) > MOST_STEPS:
@@ -145,7 +154,7 @@ def lay_out(steps: Iterator[tuple[Step | Wait, Path, Any]], start: Any) -> list[
     clock, placed = Clock(start), []
     for step, path, acts in steps:
         before = clock.now
-        clock.add(step.duration if acts is True else step.duration * acts)
+        clock.add(_duration(step) if acts is True else _duration(step) * acts)
         placed.append(Placed(step, path, before, clock.now, acts, clock.rest))
     return placed
 
@@ -157,10 +166,26 @@ def spacing(start: Any, stop: Any) -> Any:
     return math.ulp(max(abs(start), abs(stop), 1e-30) * (1 + 1e-9))
 
 
-def end_of(entries: Sequence[Entry], start: Any) -> Any:
-    """When the sequence is over. One of ideal pulses alone takes a time too short to matter."""
-    end = start + length_of(entries)
+def _turning(entries: Sequence[Entry]) -> float:
+    """About the sum of all angles, and at least 1."""
+    return 1.0 + sum(
+        highest(entry.repeat) * _turning(entry.steps)
+        if isinstance(entry, Repeat)
+        else highest(4 + abs(angle))
+        for entry in entries
+        if (angle := getattr(entry, "angle", None)) is not None or isinstance(entry, Repeat)
+    )
+
+
+def shortest_span(entries: Sequence[Entry], start: Any) -> Any:
+    """The time that is given to a sequence of no length, to leave room for its ideal pulses."""
+    return _STEPS_PER_RADIAN * min(_turning(entries), 1e6) * spacing(start, start)
+
+
+def end_of(entries: Sequence[Entry], start: Any, length: Any) -> Any:
+    """When a sequence of this length is over."""
+    end = start + length
     if lowest(end - start) > 0:
         return end
-    least = start + 2.0**20 * spacing(start, start)
+    least = start + shortest_span(entries, start)
     return np.where(end > start, end, least) if isinstance(end, np.ndarray) else least

@@ -1,7 +1,7 @@
 """The `time` key."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec import limits, links, numbers
@@ -36,11 +36,20 @@ class TimeRange(Section):
 class UntilTheEnd(TimeRange):
     """A range whose stop is the end of the case's sequence. The case keeps it up to date."""
 
+    is_instant: ClassVar[bool] = False  # no key; whether the sequence has no length
+
     def _check(self, problems: Problems) -> None:
         pass
 
     def margins(self) -> list[float]:
         return []
+
+    def values(self) -> Reals:
+        """A sequence of ideal pulses alone has only a before and an after."""
+        values = super().values()
+        if self.is_instant:
+            values[1:] = self.stop
+        return values
 
     def plain(self) -> Any:
         return {name: value for name, value in super().plain().items() if name != "stop"}

@@ -34,6 +34,8 @@ def check_writable(path: Path) -> None:
         finally:
             with suppress(OSError):
                 probe.unlink()
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path}: cannot be written ({getattr(error, 'strerror', None) or error}); choose"

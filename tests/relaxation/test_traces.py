@@ -225,3 +225,8 @@ def test_bad_input_gets_one_message(keys, message):
 def test_a_temperature_in_a_rotating_frame_is_warned_of():
     (warning,) = solve(Case(S1=0, g=1, relaxation={"T1": 1, "temperature": 1}, time=[1])).warnings
     assert "give 'down' and 'up'" in warning
+
+
+def test_a_temperature_that_would_overflow_is_refused():
+    with pytest.raises(InputError, match=r"relaxation\.temperature: .* give 'down' and 'up'"):
+        Case(g=0.1, S1=-1, time=[5], relaxation={"down": 0.1, "temperature": 1e-3})

@@ -251,6 +251,53 @@ def test_an_echo_undoes_static_noise_and_a_wait_does_not():
         assert distance(points.final_P, P.mean()) < 1e-12 and points.ode.agrees
 
 
+def test_an_ideal_pulse_asks_for_no_modes():
+    def modes(width):
+        pulses = [{"angle": "pi/2", "duration": width}, {"wait": 3}, {"angle": 1, "duration": 0.1}]
+        result = solve(Case(S1=0.1, noise={"gamma": 0.1, "seed": 3}, sequence=pulses))
+        assert not result.warnings
+        return result.Z.shape[1]
+
+    assert modes(0) < 2 * modes(0.1)
+
+
+@pytest.mark.parametrize("wait", [1.1, 0.7, 1 / 3])
+def test_a_long_train_may_end_in_an_ideal_pulse(wait):
+    half, flip = {"angle": "pi/2", "duration": 0}, {"angle": "pi", "axis": "y", "duration": 0}
+    train = {"repeat": 3000, "steps": [{"wait": wait}, flip, {"wait": wait}]}
+    result = solve(Case(S1=0.3, sequence=[half, train, half]), compare="auto")
+    assert result.ode.agrees and result.P[-1] == pytest.approx(1, abs=1e-10)
+
+
+@pytest.mark.parametrize("start", [0, 100.1])
+def test_ideal_pulses_alone_take_no_time(start):
+    sequence = [{"repeat": "n", "steps": [{"angle": 1, "duration": 0}]}]
+    keys = {"parameters": {"n": 21}, "sequence": sequence, "time": {"start": start}}
+    result = solve(Case(**keys), compare="full")
+    assert abs(result.P[1:] - np.sin(10.5) ** 2).max() < result.error_estimate + 1e-15 < 1e-9
+    assert result.ode.agrees and result.battery.charging_power == np.inf
+    points = scan(Case(**keys, initial=[0.6, 0.8], scan={"n": [0, 2]}), compare="full")
+    assert distance(points.final_bloch[0], [0.96, 0, -0.28]) < points.error[0] < 1e-9
+    assert points.ode.agrees
+
+
+def test_a_wait_may_miss_zero_by_rounding():
+    keys = {"parameters": {"T": 0.3, "w": 0.1}, "S1": 0}
+    sequence = [{"angle": 1, "duration": "w"}, {"wait": "T - 3*w"}]
+    assert solve(Case(**keys, sequence=sequence), compare="full").ode.agrees
+    points = scan(Case(**keys, sequence=sequence, scan={"T": [0.3, 1]}))
+    assert points.final_P == pytest.approx(np.sin(0.5) ** 2, abs=1e-14)
+
+
+def test_repeats_of_repeats_are_one():
+    steps = [{"angle": 1e-9, "duration": 1}]
+    for _ in range(3):
+        steps = [{"repeat": 1000, "steps": steps}]
+    result = solve(Case(S1=0, sequence=steps), compare="auto")
+    assert abs(result.P[-1] - np.sin(0.5) ** 2) < result.error_estimate < 1e-4
+    assert result.ode.agrees
+
+
 def nested(depth):
     return [{"repeat": 1, "steps": nested(depth - 1)}] if depth else [{"wait": 1}]
 
@@ -264,12 +311,13 @@ PULSE = {"angle": 1, "duration": 1}
         ({"sequence": [{"angle": 1}]}, "sequence.0.duration: is missing"),
         ({"sequence": [{"duration": 1}]}, "sequence.0.angle: is missing"),
         ({"sequence": [PULSE | {"amplitude": 1}]}, "both set the height"),
-        ({"sequence": [PULSE | {"axis": "y", "phase": 1}]}, "sequence.0.phase: and 'axis'"),
+        ({"sequence": [PULSE | {"axis": "y", "phase": 0}]}, "sequence.0.phase: and 'axis'"),
         ({"sequence": [PULSE | {"axis": "z"}]}, "'detuning'"),
         ({"sequence": [PULSE | {"start": 1}]}, "sequence.0.start"),
         ({"sequence": [PULSE | {"shape": "gaussian"}]}, "sequence.0.sigma: is missing"),
         ({"sequence": [PULSE | {"shape": "ramp"}]}, "sequence.0.angle: .* integral is 0"),
         ({"sequence": [PULSE | {"wait": 1}]}, "a step of its own"),
+        ({"sequence": [{"wait": 1e3}, {"area": 1, "duration": 1e-14}]}, "1.duration: is too short"),
         ({"sequence": [{"wait": -1}]}, "sequence.0.wait: must be 0 or more"),
         ({"sequence": [{"repeat": 2.5, "steps": [PULSE]}]}, "sequence.0.repeat: .* whole"),
         ({"sequence": [{"repeat": 2}]}, "sequence.0.steps: is missing"),
