@@ -11,8 +11,10 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 
 _TINY = 1e-300
 
-# Of the largest time. Ideal pulses are far shorter, and others far longer.
-_INSTANT = 1e-12
+
+def _instant(start: float, times: Reals) -> float:
+    """Ideal pulses are far shorter than this, and others far longer."""
+    return 1e-12 * max(abs(start), float(times.max()), 1e-24)
 
 
 def figures_of_merit(
@@ -41,7 +43,7 @@ def figures_of_merit(
     bloch[:, 0], bloch[:, 1], bloch[:, 2] = x, y, z
     peak_energy, peak_time = peak
     power = (peak_energy - at_start) / (peak_time - start) if peak_time > start else 0.0
-    if hamiltonian.mistiming and 0 < peak_time - start < _INSTANT * max(abs(start), times.max(), 1e-24):
+    if hamiltonian.mistiming and 0 < peak_time - start < _instant(start, times):
         peak_time, power = start, math.inf  # an ideal pulse at the start
     return Battery(
         bloch=bloch,

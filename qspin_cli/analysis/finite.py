@@ -70,7 +70,7 @@ def _points(
     return Points(
         max_P=run.peaks[0],
         max_delta_E=_energy(hamiltonian, run.peaks),
-        t_at_max=run.times[-1],
+        t_at_max=np.where(run.peaks[-1] == 0, run.times[0], run.times[-1]),  # ΔE may be 0 always
         final_P=finals[0],
         final_delta_E=stored_energy(hamiltonian, finals[1:3]),
         final_bloch=np.ascontiguousarray(finals[3:].T),

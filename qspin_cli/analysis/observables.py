@@ -26,7 +26,9 @@ def energy_probe(
     """
     S0, S1 = hamiltonian.S0, hamiltonian.S1
     if largest(hamiltonian.decay) and largest(S0):
-        return Probe(state, (S0, S1), -S0, PEAK_OF_MODULUS if peak else NO_PEAK, curve)
+        lossy = (hamiltonian.decay != 0) & (S0 != 0)
+        weights = S0 * lossy, S1 * lossy + modulus(S1 - S0) * (1 - lossy)
+        return Probe(state, weights, -S0 * lossy, PEAK_OF_MODULUS if peak else NO_PEAK, curve)
     return Probe(state, (0.0, modulus(S1 - S0)), 0.0, PEAK if peak else NO_PEAK, curve)
 
 

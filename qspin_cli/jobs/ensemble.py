@@ -32,12 +32,14 @@ from qspin_cli.jobs.job import (
     on_this_kernel,
 )
 from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.released_panels import realizations_between_stops
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.tally import ENOUGH_FOR_STATISTICS, Tally
 from qspin_cli.jobs.trajectories import Kept
 from qspin_cli.maths.arrays import Complexes, Numbers
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.noise import AUTO
 from qspin_cli.storage.chunks import Part
 
 
@@ -60,6 +62,8 @@ class EnsembleJob(Job[Trace]):
         self._size = chunk_size(
             self._kernel_seconds + self._noise_seconds, min(1024, 2**19 / points, 2**20 / modes)
         )
+        if case.noise.realizations == AUTO:
+            self._size = realizations_between_stops(case, points, modes)
 
     @property
     def chunks(self) -> int:

@@ -69,9 +69,7 @@ def with_sequence(
         if steps > MOST_STEPS:
             raise too_many(
                 steps,
-                f"with {obstacle} it is not, so take fewer"
-                if obstacle
-                else _NEEDS,
+                f"with {obstacle} it is not, so take fewer" if obstacle else _NEEDS,
             )
     timeline = lay_out(written_out(entries), start)
     hamiltonian = with_steps(hamiltonian, timeline, start)

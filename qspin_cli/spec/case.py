@@ -517,7 +517,7 @@ class Case(Section):
 
     def _check_temperature(self, problems: Problems) -> None:
         keys = self.relaxation
-        if keys and keys.down and keys.temperature and self.S0 - self.S1 > 100 * keys.temperature:
+        if keys and keys.down and keys.temperature and 100 * keys.temperature < self.S0 - self.S1:
             problems.add(
                 "relaxation.temperature",
                 "would make 'up' over 1e43 times 'down', as S1 lies below S0; give 'down' and 'up'",

@@ -98,6 +98,7 @@ _COMMON: dict[Any, Schema] = {
     numbers.complex_number: _NUMBER | {"description": "A number, which may be complex: 0.1+0.05j"},
     numbers.positive: _NUMBER | {"exclusiveMinimum": 0},
     numbers.non_negative: _NUMBER | {"minimum": 0},
+    steps.read_duration: _NUMBER | {"minimum": 0},
     numbers.formula: _TEXT | {"description": "A formula in t and the parameters"},
     numbers.grid: _GRID,
     section.flag: _any_of(

@@ -34,7 +34,7 @@ def _axis(value: object) -> str | float:
         raise InputError(f"{error} (or write x, y, -x or -y)") from None
 
 
-def _duration(value: object) -> float:
+def read_duration(value: object) -> float:
     """An expression such as T − 3·w may miss 0 by rounding."""
     number = numbers.real(value)
     if isinstance(number, links.Linked) and number < 0:
@@ -64,7 +64,7 @@ class Step(Term):
     shape: str = key(_shape, "square")
     center: float | None = key(numbers.real)  # type: ignore[assignment]
     phase: float | None = key(numbers.real)  # type: ignore[assignment]
-    duration: float = key(_duration, is_number=True)
+    duration: float = key(read_duration, is_number=True)
     angle: float | None = key(numbers.real)
     axis: str | float | None = key(_axis, is_number=True)
     detuning: float | None = key(numbers.real)
@@ -138,7 +138,7 @@ class Wait(Section):
         Step.key_names(), "a wait has only 'wait' and 'detuning'; make the pulse a step of its own"
     )
 
-    wait: float = key(_duration, is_number=True)
+    wait: float = key(read_duration, is_number=True)
     detuning: float | None = key(numbers.real)
 
     def _check(self, problems: Problems) -> None:

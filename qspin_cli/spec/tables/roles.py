@@ -14,7 +14,7 @@ from qspin_cli.spec.tables.sheet import Column, Sheet
 from qspin_cli.spec.text import Numeral
 
 _REAL = {"re", "real", "inphase"}
-_IMAGINARY = {"im", "imag", "imaginary", "quad", "quadrature", "outphase"}
+_IMAGINARY = {"im", "imag", "imaginary", "quad", "quadrature", "outphase", "imaginär"}
 _AMPLITUDE = {"amplitude", "amplitudes", "amp", "ampl", "magnitude", "mag", "abs", "modulus"}
 _AMPLITUDE |= {"envelope", "rabi", "r"}
 _PHASE = {"phase", "phases", "phi", "φ", "ϕ", "arg", "angle", "theta", "θ"}
@@ -32,6 +32,7 @@ _INCREMENTS = (
     *("sampleinterval", "samplingperiod", "dt"),
 )
 _RATES = ("samplerate", "samplingrate", "clock")
+_IN_COMMENTS = {"dt", *_RATES}  # as people note them above a table that has its own times
 _STARTS = ("start", "t0", "xorigin", "xorg", "xzero", "xstart", "x0")
 _PLAIN_UNITS = ("", "s", "hz", "sa/s", "s/s")
 
@@ -119,7 +120,9 @@ def assign(sheet: Sheet, chosen: Columns | None, has_dt: bool) -> Roles:
     if "t" not in roles and (time := _headed_time(sheet, free, needed=not has_dt)):
         roles["t"] = time
         free.remove(time)
-    if len(free) > (not has_values) and _is_counter(sheet, free, "t" in roles):
+    if len(free) > (not has_values) and _is_counter(
+        sheet, free, "t" in roles, has_dt or has_values
+    ):
         roles["counter"] = free.pop(0)
     if "t" not in roles and not has_dt and _starts_with_time(sheet, free, roles):
         roles["t"] = free.pop(0)
@@ -128,6 +131,14 @@ def assign(sheet: Sheet, chosen: Columns | None, has_dt: bool) -> Roles:
     if has_dt:
         roles.pop("t", None)
     return roles
+
+
+def may_count_rows(sheet: Sheet, time: Column) -> bool:
+    """Whether a column that was taken for the time may only number the rows."""
+    if time.heading.time_rank or not _counts_rows(time):
+        return False
+    sampling = Sampling.of(sheet)
+    return bool(time.heading.words & _COUNTER or (sampling and sampling.increment != 1))
 
 
 def _counts_rows(column: Column, with_gaps: bool = False) -> bool:
@@ -150,7 +161,8 @@ def _headed_time(sheet: Sheet, free: Sequence[Column], needed: bool) -> Column |
     return times[0] if times and (rank > 1 or times[0] in early) else None
 
 
-def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool) -> bool:
+def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool, told: bool) -> bool:
+    """Unless the case has `told` more, two columns of whole numbers and values are t and value."""
     first = free[0]
     if first.number != sheet.columns[0].number or _pair(free[:2]):
         return False
@@ -161,6 +173,9 @@ def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool) -> bool:
     # Settings that cannot be read still show that the times are not in the rows.
     stated = sheet.settings.keys() & {*_INCREMENTS, *_RATES}
     stated |= {"increment"} & set(words(" ".join(sheet.remarks)))
+    if not told and len(sheet.columns) == 2 and not stated - _IN_COMMENTS:
+        by_an_instrument = (named or first.heading.name == "X") and sheet.settings
+        return bool(by_an_instrument) and _counts_rows(first)
     sampled = stated and (_is_headed(free) or len(sheet.columns) == 2)
     return bool(named or sampled) and _counts_rows(first)
 
@@ -175,6 +190,8 @@ def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> boo
         return False
     if "counter" in roles and first.heading.words & {"x", "y"}:
         return False
+    if len(sheet.columns) == 2 and not values and _counts_rows(first):
+        return True
     if sampling := Sampling.of(sheet):
         steps = np.diff(first.values().real)
         return bool(steps.mean() > 0 and np.isclose(steps.mean(), sampling.increment, 0.01, 0)) or (

@@ -9,7 +9,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec import limits
-from qspin_cli.spec.tables.roles import Columns, Roles, Sampling, assign
+from qspin_cli.spec.tables.roles import Columns, Roles, Sampling, assign, may_count_rows
 from qspin_cli.spec.tables.shapes import recognise
 from qspin_cli.spec.tables.sheet import Sheet
 
@@ -66,6 +66,11 @@ def read_waveform(
         for role, column in sorted(roles.items(), key=lambda item: item[1].number)
     }
     doubts = tuple(_doubts(roles, chosen, degrees, dt))
+    if "t" in roles and not (chosen and chosen.t) and may_count_rows(sheet, roles["t"]):
+        doubts += (
+            f"column {roles['t']} is read as the time, but may only count the rows; if so, add"
+            " 'dt' and 'columns: {value: 2}', and if not, 'columns: {t: 1}'",
+        )
     interpolation = "step" if shape else "linear"
     reading = Reading(sheet.source.name, sheet.rows, columns, tuple(notes), doubts, interpolation)
     return np.column_stack(parts) if parts[1:] else parts[0], reading
