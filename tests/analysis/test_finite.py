@@ -72,6 +72,16 @@ def test_chevron(duration):
     assert distance(result.final_P, rabi(result.axes[duration], result.S1[:, None], 0.2)) < 1e-12
 
 
+@pytest.mark.parametrize("duration", ["time.stop", "coupling.0.stop"])
+def test_points_that_share_a_run_share_its_error(duration):
+    pulse = {"shape": "square", "amplitude": 0.2, "start": 0, "stop": 500}
+    keys = {"S1": 0.3, "coupling": [pulse], "time": {"stop": 500}, "tolerance": 1e-6}
+    result = scan(Case(**keys, scan={duration: "100:490:9"}))
+    errors = abs(result.final_P - rabi(result.axes[duration], 0.3, 0.2))
+    assert errors.max() > 1e-11
+    assert (errors < result.error).all()
+
+
 def test_scan_over_a_pulses_area_and_width():
     pulse = {"center": 50, "sigma": 1}
     result = scan(

@@ -72,6 +72,7 @@ def test_lines_along_the_splitting():
     lines = scan(Case(g=0.001, e0=1, omega0=1, scan={"S1": "-2.5:2.5:11"})).resonances
     assert lines.n_omega0.tolist() == [2, 1, 0, 1, 2]
     assert np.allclose(lines.center, [-2, -1, 0, 1, 2], atol=1e-5)
+    assert lines.shift == pytest.approx(lines.center - [-2, -1, 0, 1, 2], abs=1e-15)
     assert np.allclose(lines.rabi_frequency, lines.leading_rate, rtol=1e-4)
     assert np.allclose(lines.width, 4 * lines.rabi_frequency, rtol=1e-3)
 

@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -6,11 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qspin_cli import Case, solve
-from qspin_cli.engine import plan
+from qspin_cli.engine import plan, sweep
 from qspin_cli.engine.propagate import count_nodes, propagate
+from qspin_cli.engine.system import compile_system
 
 from support.data import TRACES
-from support.oracles import needs_long_double, true_propagator
+from support.oracles import extrapolated, needs_long_double, true_propagator
 from support.results import distance
 from support.systems import SYSTEMS
 
@@ -37,6 +39,25 @@ def test_solvable_systems_with_both_solvers(name):
     assert distance(result.ode.P, exact(result.t)) < 1e-9
     assert result.ode.agrees
     assert np.isfinite(result.U).all()
+
+
+@pytest.mark.parametrize("rotating", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "envelope"),
+    [
+        ({"shape": "gaussian", "sigma": 0.7}, lambda u: np.exp(-u * u / 2) * np.array([u**0, -u])),
+        ({"shape": "sech", "width": 0.7}, lambda u: np.array([u**0, -np.tanh(u)]) / np.cosh(u)),
+    ],
+)
+def test_drag_adds_the_slope_of_each_envelope(shape, envelope, rotating):
+    def H(t):
+        height, slope = envelope((t - 3) / 0.7)
+        wave = 0.8 * (height + 0.4j * slope / 0.7) * np.exp(1j * (1.1 * t + 0.1 * (t - 3) ** 2))
+        return 0, wave if rotating else wave.real, 1
+
+    keys = {"amplitude": 0.8, "center": 3, "frequency": 1.1, "chirp": 0.2, "drag": 0.4}
+    result = solve(Case(coupling=[shape | keys | {"rotating": rotating}], time="0:7:4"))
+    assert distance(result.U, extrapolated(H, 7, result.t)) < 1e-12
 
 
 def random_keys(seed):
@@ -67,12 +88,17 @@ def random_keys(seed):
     return keys
 
 
+@cache  # for all the kernels
+def random_case(seed):
+    keys = random_keys(seed)
+    return keys, true_propagator(keys, Case(**keys).time.values())
+
+
 @needs_long_double
 def test_estimate_covers_the_true_error_and_is_not_uselessly_large():
     ratios = []
     for seed in range(80):
-        keys = random_keys(seed)
-        exact = true_propagator(keys, Case(**keys).time.values())
+        keys, exact = random_case(seed)
         for tolerance in (1e-15, 1e-12, 1e-8, 1e-4):
             result = solve(Case(**keys, tolerance=tolerance))
             error = distance(result.U, exact)
@@ -175,12 +201,17 @@ def test_propagators_compose_and_are_unitary(S1, e0, g, first, second):
 
 
 def test_work_is_linear_in_the_span_and_memory_does_not_grow(kernel):
-    span = 6e4 if kernel == "numpy" else 2e6  # enough for some full blocks of panels
-    hamiltonian, peaks = Case(**CASE2, time=[1]).hamiltonian(), []
-    for stop in (span, 4 * span):
+    """Two full blocks of panels against ten."""
+    block = sweep._BLOCK_IN_NUMPY if kernel == "numpy" else sweep._BLOCK
+    hamiltonian, span, peaks = Case(**CASE2, time=[1]).hamiltonian(), 1e4, []
+    system = compile_system(hamiltonian)
+    propagate(hamiltonian, 0.0, np.linspace(0, 100, 201), 1e-12)  # fills the caches
+    for blocks in (2, 10):
+        for _ in range(4):  # the panels' width depends a little on the span
+            span *= blocks * (block - 2) / plan.plan(system, 0.0, span, 1e-12).panels
         tracemalloc.start()
-        propagate(hamiltonian, 0.0, np.linspace(0, stop, 201), 1e-12)
+        propagate(hamiltonian, 0.0, np.linspace(0, span, 201), 1e-12)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.1 * peaks[0] < 3e7
+    assert peaks[1] < 1.01 * peaks[0] < 3e7
     assert count_nodes(hamiltonian, 0, 1e7, 1e-12) <= 1000 * count_nodes(hamiltonian, 0, 1e4, 1e-12)

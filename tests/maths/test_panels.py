@@ -56,6 +56,14 @@ def test_maximum_between_nodes(place, rate):
     assert found[0] == pytest.approx(place, abs=1e-6)
 
 
+@given(st.floats(0, 1), st.floats(10, 40))
+def test_the_highest_hump_need_not_hold_the_highest_sample(place, rate):
+    x = chebyshev.rule(63).nodes
+    value, found = extrema.maxima((np.cos(rate * (x - place)) - 1e-5 * (x - place) ** 2)[:, None])
+    assert value[0] == pytest.approx(1, abs=1e-10)
+    assert found[0] == pytest.approx(place, abs=1e-6)
+
+
 def test_first_of_equal_maxima():
     samples = np.sin(16 * chebyshev.rule(63).nodes)[:, None]
     assert extrema.maxima(samples, tie=1e-10)[1][0] == pytest.approx(np.pi / 32)

@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import simpson
 
 from qspin_cli import Case, solve
+from qspin_cli.analysis import antibunching
 
 from support.data import ROOT
 from support.lindblad import generators, true_channel
@@ -82,8 +83,9 @@ def test_the_spectrum_and_its_lines_add_up_to_the_population():
     assert total == pytest.approx(result.steady.P, abs=1e-6)
 
 
-def test_g2_in_the_lab_frame_follows_the_regression_theorem():
-    keys = {"g": 0.4, "omega": 1.1, "relaxation": {"down": 0.6, "up": 0.1, "dephasing": 0.05}}
+@pytest.mark.parametrize("drive", [{"omega": 1.1}, {"e0": 0.5, "omega0": 1.1}])
+def test_g2_in_the_lab_frame_follows_the_regression_theorem(monkeypatch, drive):
+    keys = {"g": 0.4, **drive, "relaxation": {"down": 0.6, "up": 0.1, "dephasing": 0.05}}
     period, count = 2 * np.pi / 1.1, 24
     channels = true_channel(keys | {"time": {"stop": 1}}, np.linspace(0, period, count + 1)).astype(
         float
@@ -94,5 +96,8 @@ def test_g2_in_the_lab_frame_follows_the_regression_theorem():
     for delay in range(60):
         expected.append((P * (1 - states[:, 3]) / 2).mean() / P.mean() ** 2)
         states = np.einsum("tij,tj->ti", np.roll(steps, -delay, axis=0), states)
-    result = solve(Case(**keys, g2=np.arange(60)[::-1] * period / count))
-    assert distance(result.g2.value[::-1], expected) < 1e-11
+    case = Case(**keys, g2=np.arange(60)[::-1] * period / count)
+    assert distance(solve(case).g2.value[::-1], expected) < 1e-11
+    if "e0" in drive:  # the coarsest grid of times must be refined to the same mean
+        monkeypatch.setattr(antibunching, "NODES_PER_TIME", 10**9)
+        assert distance(solve(case).g2.value[::-1], expected) < 1e-11

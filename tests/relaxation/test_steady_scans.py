@@ -17,7 +17,10 @@ REFERENCE = json.loads((ROOT / "tests/data/open.json").read_text())["entries"]
 @pytest.mark.parametrize("name", ["steady-lzsm", "steady-carrier"])
 def test_reference_values(kernel, name):
     result = scan(Case(**REFERENCE[name]["case"]), compare="auto")
-    assert distance(result.steady_P, REFERENCE[name]["steady_P"]) < 1e-10
+    P, spacing = np.array(REFERENCE[name]["steady_P"]), np.abs(result.axes.get("S1", 1))
+    assert distance(result.steady_P, P) < 1e-10
+    assert distance(result.steady_delta_E, P * spacing) < 1e-9
+    assert distance(result.max_delta_E, result.max_P * spacing) < 1e-15
     assert result.ode.agrees
     assert not result.warnings
 

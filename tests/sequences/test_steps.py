@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from qspin_cli import Case, InputError, scan, solve
+from qspin_cli.engine.propagate import propagate
 from qspin_cli.spec import blocks
 
 from support.results import distance
@@ -131,6 +132,28 @@ def test_ideal_pulses_in_the_lab_frame_turn_as_in_the_rotating_one():
     assert lab.ode.agrees
 
 
+@pytest.mark.parametrize("size", [{"angle": 1.2}, {"amplitude": 0.4}])
+def test_a_scan_of_the_carrier_keeps_the_axis_where_it_passes_zero(size):
+    pulse = {"axis": 0.7, "duration": 2, **size}
+    axis = {"sequence.0.frequency": [0, 1], "resonances": False}
+    result = scan(Case(**LEVELS, sequence=[pulse | {"frequency": 1}], scan=axis))
+    top, bottom = product([pulse], **LEVELS)[:, 0]
+    x, y, _ = result.final_bloch[0]
+    assert abs(x + 1j * y - 2 * top.conjugate() * bottom) < 1e-12
+
+
+def test_a_run_that_begins_within_a_sequence_counts_detunings_from_there():
+    sequence = [{"wait": 1, "detuning": 0.4}, {"angle": 1, "duration": 2, "detuning": -0.9}]
+    hamiltonian = Case(**LEVELS, sequence=sequence).hamiltonian()
+    U = propagate(hamiltonian, 1.5, np.array([2.5]), 1e-13).U[:, :, 0, 0]
+    assert distance(U @ product(sequence, 1.5, **LEVELS), product(sequence, 2.5, **LEVELS)) < 1e-12
+
+
+def test_the_estimate_covers_the_rounded_edges_of_a_late_pulse():
+    result = solve(Case(S1=0, sequence=[{"wait": 1e9}, {"amplitude": 3, "duration": 0.1}]))
+    assert 1e-9 < abs(result.U[-1, 1, 0] + 1j * np.sin(0.3)) < result.error_estimate < 1e-5
+
+
 def test_area_and_amplitude_keep_their_meaning():
     shape = {"shape": "sech", "width": 0.7, "duration": 2}
     inside = quad(lambda t: 1 / np.cosh(t / 0.7), -1, 1)[0]
@@ -237,6 +260,14 @@ def test_repeats_under_a_carrier_are_the_same_only_if_it_makes_whole_cycles(monk
     powers = solve(case("4*pi", 400), compare="auto")
     assert powers.notes and not solve(case(12.5, 400)).notes and powers.ode.agrees
     assert distance(powers.U, walk.U) < powers.error_estimate + walk.error_estimate < 1e-9
+
+
+def test_the_estimate_covers_a_carrier_that_misses_whole_cycles_by_a_rounding():
+    frequency, count = 20 * np.pi * (1 + 3e-15), 2**13
+    pulse = {"angle": 2**-10, "duration": 1, "frequency": frequency, "rotating": True}
+    result = solve(Case(S1=frequency, sequence=[{"repeat": count, "steps": [pulse]}]))
+    exact = -1j * np.sin(4) * np.exp(-1j * frequency * count)
+    assert 1e-10 < abs(result.U[-1, 1, 0] - exact) < result.error_estimate < 1e-7
 
 
 def test_an_echo_undoes_static_noise_and_a_wait_does_not():

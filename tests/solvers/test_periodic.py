@@ -47,6 +47,41 @@ def test_estimate_is_honest_at_huge_times(stop):
     assert result.battery.peak_time == pytest.approx(np.pi / 2 / float(rate), rel=1e-5)
 
 
+@pytest.mark.parametrize("loss", [{}, {"relaxation": {"T1": 2e4}}])
+def test_the_error_of_one_period_is_counted_as_often_as_it_enters(monkeypatch, loss):
+    """The period is worked coarsely here, so that its error is all that matters."""
+    case = Case(g=0.3, e0=0.4, omega0=0.8, **loss, time={"stop": 3e4, "points": 5})
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
+    walk, precise = solve(case), periodic.propagate_system
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
+    monkeypatch.setattr(periodic, "propagate_system", lambda *given: precise(*given[:3], 1e-7))
+    powers = solve(case)
+    error = distance(*(result.channel if loss else result.U for result in (walk, powers)))
+    assert walk.error_estimate < error < powers.error_estimate
+
+
+def test_the_estimate_covers_tones_that_drift_out_of_their_ratio(monkeypatch):
+    """The tone on the level does nothing but set the period. The other one is resonant."""
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
+    monkeypatch.setattr(periodic, "_WORTH_DIGITS", 0)
+    frequency, stop = 30 + 2.0**-44 * 1.75, 2.0**13
+    drive = {"amplitude": 0.25, "frequency": frequency, "rotating": True}
+    result = solve(Case(S1=frequency, e0=1e-30, omega0=1, coupling=[drive], time=[stop]))
+    exact = -1j * np.sin(0.25 * stop) * np.exp(-1j * frequency * stop)
+    assert 1e-10 < abs(result.U[0, 1, 0] - exact) < result.error_estimate < 1e-5
+
+
+@pytest.mark.parametrize("rest", [0.1, 2, 4])
+def test_a_peak_that_grows_to_the_end_may_lie_in_the_last_whole_period(monkeypatch, rest):
+    """ΔE ripples, and rises slowly as the qubit is lost."""
+    keys = {"S0": 0.01, "S1": -1, "g": 0.02, "omega0": 1, "e0": 1, "decay": 1}
+    case = Case(**keys, time={"stop": 200 * np.pi + rest, "points": 20001})
+    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
+    result = solve(case)
+    assert result.notes
+    assert result.battery.peak_energy == pytest.approx(result.delta_E.max(), rel=1e-4)
+
+
 def test_a_ninth_order_transfer_can_be_watched():
     line = SCANS["case1-lines"]["resonances"][-1]
     case = Case(g=0.1, e0=0.1, omega0=line["center"], time={"stop": 2e10, "points": 201})

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, solve
+from qspin_cli.solvers.series import orders
 
 from support.data import TRACES
 from support.results import distance
@@ -45,6 +46,16 @@ def test_literal_sum_equals_the_panels(name, start):
         for m in ("literal", "panels")
     )
     assert literal.max() > 1e-4
+    assert distance(literal, panels) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["case 2", "decay"])
+def test_each_order_is_carried_from_one_block_of_panels_to_the_next(monkeypatch, name):
+    monkeypatch.setattr(orders, "_MOST_PANELS", 1)
+    literal, panels = (
+        series(VARIANTS[name], order=1, sidebands=1, method=m).series.P
+        for m in ("literal", "panels")
+    )
     assert distance(literal, panels) < 1e-12
 
 
