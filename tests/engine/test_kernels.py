@@ -3,6 +3,8 @@
 .ci/kernel runs this file and test_calls.py under the sanitizers too.
 """
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -126,6 +128,19 @@ def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, 
     assert 1e-11 < distance(kept.maps, expected.maps) < kept.error.max()
 
 
+@cache  # for all the kernels
+def single_panels(loss):
+    """Random systems, each with a span's fine plan and the same span as one panel."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(120):
+        system = compile_system(hamiltonian(rng.choice(["tones", "chirp"]), loss, 1, rng))
+        start = rng.uniform(0, 4)
+        fine = plan(system, start, start + rng.uniform(0.5, 8), 1e-15)
+        rule = gauss.rule(rng.choice([8, 16, 24]))
+        found.append((system, fine, coarsened(fine, 1e9)._replace(rule=rule, resolution=0.0)))
+    return found
+
+
 def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypatch):
     """Single panels, of any width that leaves their inside wrong by 1e-7 to 1e-3.
 
@@ -133,18 +148,12 @@ def test_the_end_of_a_panel_is_as_good_as_END_ERROR_says(kernel, loss, monkeypat
     be far below that of the inside.
     """
     monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
-    rng, shares = np.random.default_rng(0), []
-    for _ in range(120):
-        system = compile_system(hamiltonian(rng.choice(["tones", "chirp"]), loss, 1, rng))
-        start = rng.uniform(0, 4)
-        times = np.array([[start + rng.uniform(0.5, 8)]])
-        fine = plan(system, start, times.item(), 1e-15)
-        one = coarsened(fine, 1e9)._replace(
-            rule=gauss.rule(rng.choice([8, 16, 24])), resolution=0.0
-        )
-        found, exact = (sweep(system, each, times, (), Wanted(maps=1)) for each in (one, fine))
+    shares = []
+    for system, fine, one in single_panels(loss):
+        asked = fine.knots[-1:], (), Wanted(maps=1)
+        found = sweep(system, one, *asked)
         if 1e-7 < found.error[0] < 1e-3:
-            error = distance(found.maps, exact.maps)
+            error = distance(found.maps, sweep(system, fine, *asked).maps)
             assert error < found.end_error[0]
             shares.append(found.end_error[0] / found.error[0])
     assert len(shares) > 15 and np.median(shares) < 0.01

@@ -56,12 +56,13 @@ def test_maximum_between_nodes(place, rate):
     assert found[0] == pytest.approx(place, abs=1e-6)
 
 
-@given(st.floats(0, 1), st.floats(10, 40))
-def test_the_highest_hump_need_not_hold_the_highest_sample(place, rate):
-    x = chebyshev.rule(63).nodes
-    value, found = extrema.maxima((np.cos(rate * (x - place)) - 1e-5 * (x - place) ** 2)[:, None])
-    assert value[0] == pytest.approx(1, abs=1e-10)
-    assert found[0] == pytest.approx(place, abs=1e-6)
+@pytest.mark.parametrize("height", [-3, 0, 1])
+def test_the_highest_hump_need_not_hold_the_highest_sample(height):
+    place, rate = np.random.default_rng(0).uniform([0, 10], [1, 40], (300, 2)).T
+    x = chebyshev.rule(63).nodes[:, None] - place
+    values, found = extrema.maxima(height - 1 + np.cos(rate * x) - 1e-5 * x**2)
+    assert distance(values, height) < 1e-10
+    assert distance(found, place) < 1e-6
 
 
 def test_first_of_equal_maxima():

@@ -65,9 +65,9 @@ def test_the_estimate_covers_tones_that_drift_out_of_their_ratio(monkeypatch):
     monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
     monkeypatch.setattr(periodic, "_WORTH_DIGITS", 0)
     frequency, stop = 30 + 2.0**-44 * 1.75, 2.0**13
-    drive = {"amplitude": 0.25, "frequency": frequency, "rotating": True}
+    drive = {"amplitude": np.pi / 2 / stop, "frequency": frequency, "rotating": True}
     result = solve(Case(S1=frequency, e0=1e-30, omega0=1, coupling=[drive], time=[stop]))
-    exact = -1j * np.sin(0.25 * stop) * np.exp(-1j * frequency * stop)
+    exact = -1j * np.exp(-1j * frequency * stop)
     assert 1e-10 < abs(result.U[0, 1, 0] - exact) < result.error_estimate < 1e-5
 
 

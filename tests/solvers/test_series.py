@@ -61,7 +61,9 @@ def test_each_order_is_carried_from_one_block_of_panels_to_the_next(monkeypatch,
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_truncation_converges_to_the_exact_result(name):
-    results = [series(VARIANTS[name], order=K, sidebands=L) for K, L in ((0, 1), (3, 20), (14, 70))]
+    most = 70 if "pulse" in VARIANTS[name] else 30  # a Gaussian has only every fourth harmonic
+    truncations = (0, 1), (3, most // 4), (14, most)
+    results = [series(VARIANTS[name], order=K, sidebands=L) for K, L in truncations]
     differences = [result.series.max_difference for result in results]
     assert differences[0] > differences[1] > differences[2]
     assert differences[2] < 1e-9
