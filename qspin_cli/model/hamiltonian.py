@@ -11,6 +11,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.parameters import count_members, highest, larger, modulus
+from qspin_cli.model.coupling_noise import CouplingNoise
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import Noise
 from qspin_cli.model.steps import Block, IdealPulse, Mistiming
@@ -60,6 +61,7 @@ class Hamiltonian:
     relaxation: Rates | None = None
     mistiming: Mistiming | None = None  # of a sequence
     blocks: tuple[Block, ...] = ()
+    coupling_noise: CouplingNoise | None = None  # acts on all terms of the coupling
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -72,8 +74,8 @@ class Hamiltonian:
         for term in self.terms:
             own = (term.amplitudes[0],) if isinstance(term, Noise) else vars(term).values()
             numbers += (*own, *term.support)
-        waves = (term for term in self.terms if isinstance(term, Wave))
-        return max([count_members(*numbers), *(getattr(w.envelope, "members", 1) for w in waves)])
+        batches = [getattr(term, "envelope", None) for term in self.terms] + [self.coupling_noise]
+        return max(count_members(*numbers), *(getattr(x, "members", 1) for x in batches))
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
@@ -84,6 +86,14 @@ class Hamiltonian:
             if index < levels or not isinstance(self.coupling[index - levels], IdealPulse)
         )
         return modulus(self.S0 - self.S1) + self.decay + drives
+
+    def with_noise(self, level: tuple[Noise, ...], on_coupling: CouplingNoise) -> "Hamiltonian":
+        """A batch, with a member for each realization."""
+        noisy = replace(self, level=(*self.level, *level))
+        if not on_coupling.sources:
+            return noisy
+        mistiming = self.mistiming and on_coupling.mistiming(self.mistiming, self.coupling)
+        return replace(noisy, coupling_noise=on_coupling, mistiming=mistiming)
 
     def during(self, start: Parameter, stop: Parameter) -> "Hamiltonian":
         """The same, with the knots of its formulas found between these times."""
@@ -111,6 +121,8 @@ class Hamiltonian:
             acting = {}
             for index in present:
                 bounds = terms[index].bounds(left, right)
+                if self.coupling_noise and index >= len(self.level):
+                    bounds = self.coupling_noise.widened(bounds)
                 if not shared:
                     first, last = supports[index]
                     acts = (first <= left) & (right <= last) & (left < right)

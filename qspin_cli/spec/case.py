@@ -1,5 +1,6 @@
 """One case: its keys, and how they must fit together."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from itertools import product
 from typing import Any, Self
 
 from qspin_cli.maths.arrays import Complexes
+from qspin_cli.maths.parameters import highest
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
@@ -16,7 +18,7 @@ from qspin_cli.spec.comparisons import Series, read_names
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
 from qspin_cli.spec.formulas import check_formulas
-from qspin_cli.spec.noise import AUTO, Noise
+from qspin_cli.spec.noise import AUTO, Noise, Sources, read_noise
 from qspin_cli.spec.parameters import Parameters, gathered
 from qspin_cli.spec.paths import links_in, numeric_paths, with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
@@ -25,7 +27,7 @@ from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.steps import Entry, read_sequence
-from qspin_cli.spec.timeline import end_of
+from qspin_cli.spec.timeline import end_of, length_of
 from qspin_cli.spec.times import TimeList, TimeRange, UntilTheEnd, read_time
 
 _GAMMA = (
@@ -121,7 +123,7 @@ class Case(Section):
     initial: Initial = key(read_initial, (1.0, 0.0))
     time: TimeRange | TimeList | None = key(read_time)
     tolerance: float = key(_tolerance, 1e-12)
-    noise: Noise | None = key(Noise.read)
+    noise: Noise | Sources | None = key(read_noise)
     pulse: Pulse | None = key(Pulse.read)
     level: tuple[Term, ...] = key(read_terms, ())
     coupling: tuple[Term, ...] = key(read_terms, ())
@@ -166,7 +168,10 @@ class Case(Section):
 
     def _follow_the_sequence(self) -> None:
         if isinstance(self.time, UntilTheEnd):
-            self._set("time", with_value(self.time, "stop", end_of(self.sequence, self.start)))
+            length = length_of(self.sequence)
+            time = with_value(self.time, "stop", end_of(self.sequence, self.start, length))
+            time._set("is_instant", not highest(length))
+            self._set("time", time)
 
     @property
     def paper_case(self) -> int:
@@ -279,8 +284,6 @@ class Case(Section):
         found = [] if self.stop is None else [self.stop - self.start]
         if self.relaxation and self.relaxation.T1 is not None and self.relaxation.T2 is not None:
             found.append(self.relaxation.T1 / self.relaxation.T2)
-        if self.noise and self.noise.low is not None and self.noise.high is not None:
-            found.append(self.noise.high - self.noise.low)
         return [*found, self.S1 - self.S0, self.S0 - self.S1]
 
     def _extremes(self) -> list[dict[str, float]]:
@@ -365,6 +368,7 @@ class Case(Section):
         if not problems.found:
             with problems.under():
                 for corner in self.corners():
+                    corner._check_temperature(problems)
                     corner._check_times(problems)
 
     def _check_sequence(self, problems: Problems) -> None:
@@ -429,7 +433,10 @@ class Case(Section):
             self._check_followers(scan, paths, problems)
             paths = [*self.parameters, *paths]
         for name in scan.names:
-            if name not in paths:
+            if name not in paths and name in Relaxation.key_names():
+                message = f"is a key of 'relaxation'; scan 'relaxation.{name}'"
+                problems.found.append(Problem(message, ("scan", name)))
+            elif name not in paths:
                 problems.found.append(
                     Problem(
                         "is not a number in this case;"
@@ -508,6 +515,14 @@ class Case(Section):
             ]
         return not problems.found
 
+    def _check_temperature(self, problems: Problems) -> None:
+        keys = self.relaxation
+        if keys and keys.down and keys.temperature and self.S0 - self.S1 > 100 * keys.temperature:
+            problems.add(
+                "relaxation.temperature",
+                "would make 'up' over 1e43 times 'down', as S1 lies below S0; give 'down' and 'up'",
+            )
+
     def _check_times(self, problems: Problems) -> None:
         if self.stop is None:
             return
@@ -534,7 +549,7 @@ _BLANK = Term(amplitude=0.0)
 
 
 def _term(**values: object) -> Term:
-    term = _BLANK
-    for name, value in values.items():
-        term = with_value(term, name, value)
+    """It is not validated, and its values may be arrays."""
+    term = copy.copy(_BLANK)
+    vars(term).update(values)
     return term
