@@ -11,6 +11,8 @@ from qspin_cli.threads import one_thread
 from support.work import MIXED, QSPIN
 
 with one_thread():  # as the command would have it when it loads NumPy
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
+
     from support.results import contents
 
 settings.register_profile(

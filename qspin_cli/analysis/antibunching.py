@@ -29,7 +29,10 @@ def second_order_correlation(
     """`constant` says that H is, so that one time is enough."""
     period, P = float(steady.period), float(steady.mean_P[0])
     nodes = plan(system, 0.0, period, ROUNDOFF).nodes
-    count = 1 if constant else max(1, min(nodes // NODES_PER_TIME, int(MOST_WORK / nodes / 2)))
+    # A power of two: P may repeat twice in a period, as under a carrier. The times between an odd
+    # number of others would then give the same mean, however wrong it is.
+    most = max(2, min(nodes // NODES_PER_TIME, int(MOST_WORK / nodes / 2)))
+    count = 1 if constant else 2 ** (most.bit_length() - 1)
     starts = np.linspace(0, period, count, endpoint=False)
     value, change = _mean(system, steady, starts, delays) / P**2, 0.0
     from_errors = 4 * float(steady.P_error[0]) / P * (1 + value.max())

@@ -101,3 +101,12 @@ def test_g2_in_the_lab_frame_follows_the_regression_theorem(monkeypatch, drive):
     if "e0" in drive:  # the coarsest grid of times must be refined to the same mean
         monkeypatch.setattr(antibunching, "NODES_PER_TIME", 10**9)
         assert distance(solve(case).g2.value[::-1], expected) < 1e-11
+
+
+@pytest.mark.parametrize("work", [300, 600, 900, 1200, 1500, 2100])
+def test_g2_on_a_grid_that_the_work_limits_has_an_honest_estimate(monkeypatch, work):
+    case = Case(g=0.4, omega=1.1, relaxation={"down": 0.6}, g2=[1, 3])
+    converged = solve(case).g2.value
+    monkeypatch.setattr(antibunching, "MOST_WORK", work)
+    limited = solve(case).g2
+    assert distance(limited.value, converged) < limited.error_estimate
