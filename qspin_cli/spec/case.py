@@ -12,6 +12,7 @@ from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.comparisons import Series, read_names
+from qspin_cli.spec.design import Optimize, Target, check_design, read_derivatives
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
 from qspin_cli.spec.noise import AUTO, Noise
@@ -123,6 +124,9 @@ class Case(Section):
     filter_function: numbers.Grid | None = key(numbers.grid)
     emission: numbers.Grid | None = key(numbers.grid)
     g2: numbers.Grid | None = key(numbers.grid)
+    derivatives: tuple[str, ...] = key(read_derivatives, ())
+    target: Target | None = key(Target.read)
+    optimize: Optimize | None = key(Optimize.read)
     scan: ScanRequest | None = key(ScanRequest.read)
     case: int | None = key(numbers.whole(1, 4))
 
@@ -324,6 +328,8 @@ class Case(Section):
         if not problems.found:
             for corner in self.corners():
                 corner._check_times(problems)
+        if not problems.found and (self.derivatives or self.target or self.optimize):
+            check_design(self, problems)
 
     def _fit_tables_to_scan(self, problems: Problems) -> None:
         """A scanned area replaces a table's default amplitude. A dt would change what rows mean."""

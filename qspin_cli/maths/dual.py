@@ -1,0 +1,192 @@
+"""Numbers that carry their derivative along, through ordinary arithmetic and NumPy's functions.
+
+A `Dual` is put in the place of a key, and comes out in every number that depends on that key. It
+cannot be turned into a float or an array, so no derivative is dropped unnoticed.
+
+Where a function has a kink, the slope is the one for a growing key.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+class NoDerivative(Exception):
+    """A `Dual` met an operation that has no rule for its slope."""
+
+
+class Dual(NDArrayOperatorsMixin):
+    """A value and its slope, which broadcast against each other.
+
+    The slope may have one more axis in front, over several keys. It is then indexed as `x[..., i]`.
+    """
+
+    __slots__ = ("slope", "value")
+
+    def __init__(self, value: Any, slope: Any = 1.0) -> None:
+        self.value, self.slope = value, slope
+
+    def __repr__(self) -> str:
+        return f"Dual({self.value!r}, {self.slope!r})"
+
+    def __bool__(self) -> bool:
+        """A number that is zero only for now must not be left out."""
+        return True
+
+    def __float__(self) -> NoReturn:
+        raise NoDerivative("float")
+
+    def __array__(self, *args: object, **options: object) -> NoReturn:
+        raise NoDerivative("array")
+
+    def __getitem__(self, index: Any) -> "Dual":
+        return linearly(lambda array: array[index], self)  # type: ignore[no-any-return]
+
+    @property
+    def real(self) -> "Dual":
+        return Dual(np.real(self.value), np.real(self.slope))
+
+    @property
+    def imag(self) -> "Dual":
+        return Dual(np.imag(self.value), np.imag(self.slope))
+
+    def conjugate(self) -> "Dual":
+        return Dual(np.conj(self.value), np.conj(self.slope))
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        name, values = ufunc.__name__, [value_of(x) for x in inputs]
+        # `x += y` gives a new number, as it does for a float.
+        in_place = set(options) == {"out"} and options["out"][0] is inputs[0]
+        if method != "__call__" or (options and not in_place):
+            raise NoDerivative(name)
+        result = ufunc(*values)
+        if name in _STEPWISE:
+            return result
+        if name in ("maximum", "minimum"):
+            a, b = map(slope_of, inputs)
+            chosen = np.where(result == values[0], a, b)
+            return Dual(result, np.where(values[0] == values[1], ufunc(a, b), chosen)[()])
+        if name not in _RULES:
+            raise NoDerivative(name)
+        slopes = [
+            rule(x.slope, result, *values)
+            for rule, x in zip(_RULES[name], inputs, strict=True)
+            if isinstance(x, Dual)
+        ]
+        return Dual(result, slopes[0] + slopes[1] if slopes[1:] else slopes[0])
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+        if options or function.__name__ not in _FUNCTIONS:
+            raise NoDerivative(function.__name__)
+        return _FUNCTIONS[function.__name__](*inputs)
+
+
+def value_of(x: Any) -> Any:
+    return x.value if isinstance(x, Dual) else x
+
+
+def slope_of(x: Any) -> Any:
+    return x.slope if isinstance(x, Dual) else 0.0
+
+
+def moves(item: object) -> bool:
+    """Whether it is a `Dual`, or a dataclass, tuple or mapping with one anywhere inside."""
+    if isinstance(item, float | int | np.ndarray | str):
+        return False
+    if isinstance(item, tuple | list | Mapping):
+        return any(map(moves, item.values() if isinstance(item, Mapping) else item))
+    if is_dataclass(item):
+        return any(moves(getattr(item, f.name)) for f in fields(item))
+    return isinstance(item, Dual)
+
+
+def linearly(function: Callable[[Any], Any], x: Any) -> Any:
+    """A linear function of an array, of a plain one or a `Dual`."""
+    if not isinstance(x, Dual):
+        return function(x)
+    value, slope = np.asarray(x.value), np.asarray(x.slope)
+    if slope.shape[slope.ndim - value.ndim :] != value.shape or slope.ndim < value.ndim:
+        slope = np.broadcast_to(slope, np.broadcast_shapes(value.shape, slope.shape))
+    return Dual(function(value), function(slope))
+
+
+def stacked(items: Sequence[Any], axis: int = 0) -> Any:
+    """Numbers or arrays, broadcast and joined along a new axis."""
+    values = np.stack(np.broadcast_arrays(*map(value_of, items)), axis)
+    if not any(isinstance(x, Dual) for x in items):
+        return values
+    shape = np.broadcast_shapes(*(np.shape(value_of(x)) for x in items))
+    return Dual(values, np.stack([np.broadcast_to(slope_of(x), shape) for x in items], axis))
+
+
+def not_below_zero(x: Any, rounding: Any) -> Any:
+    """max(x, 0). Where x is 0 within rounding, it has the slope of the side on which x > 0."""
+    value = np.maximum(value_of(x), 0.0)
+    value = value if value.ndim else float(value)
+    return Dual(value, x.slope * (x.value >= -value_of(rounding))) if isinstance(x, Dual) else value
+
+
+def _of_modulus(slope: Any, modulus: Any, x: Any) -> Any:
+    along = np.real(np.conj(x) * slope) / np.where(modulus == 0, 1, modulus)
+    return np.where(modulus == 0, np.abs(slope), along)[()]
+
+
+def _of_base(slope: Any, power: Any, base: Any, exponent: Any) -> Any:
+    return slope * exponent * np.power(base, np.where(exponent == 0, 0.0, exponent - 1.0))
+
+
+def _of_exponent(slope: Any, power: Any, base: Any, exponent: Any) -> Any:
+    base = np.where(base == 0, 1.0, base)
+    return slope * power * np.log(base + 0j if np.iscomplexobj(power) else base)
+
+
+# For each argument of a function: what its slope s adds, given the result y and the arguments.
+_RULES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "add": (lambda s, y, a, b: s, lambda s, y, a, b: s),
+    "subtract": (lambda s, y, a, b: s, lambda s, y, a, b: -s),
+    "multiply": (lambda s, y, a, b: s * b, lambda s, y, a, b: a * s),
+    "matmul": (lambda s, y, a, b: s @ b, lambda s, y, a, b: a @ s),
+    "divide": (lambda s, y, a, b: np.divide(s, b), lambda s, y, a, b: -s * y / b),
+    "remainder": (lambda s, y, a, b: s, lambda s, y, a, b: -s * np.round((a - y) / b)),
+    "power": (_of_base, _of_exponent),
+    "positive": (lambda s, y, x: s,),
+    "negative": (lambda s, y, x: -s,),
+    "conjugate": (lambda s, y, x: np.conj(s),),
+    "absolute": (_of_modulus,),
+    "sqrt": (lambda s, y, x: s / (2 * y),),
+    "exp": (lambda s, y, x: s * y,),
+    "expm1": (lambda s, y, x: s * np.exp(x),),
+    "log": (lambda s, y, x: np.divide(s, x),),
+    "sin": (lambda s, y, x: s * np.cos(x),),
+    "cos": (lambda s, y, x: -s * np.sin(x),),
+    "tan": (lambda s, y, x: s * (1 + y * y),),
+    "arcsin": (lambda s, y, x: s / np.cos(y),),
+    "arccos": (lambda s, y, x: -s / np.sin(y),),
+    "arctan": (lambda s, y, x: s / (1 + x * x),),
+    "sinh": (lambda s, y, x: s * np.cosh(x),),
+    "cosh": (lambda s, y, x: s * np.sinh(x),),
+    "tanh": (lambda s, y, x: s * (1 - y * y),),
+    "erf": (lambda s, y, x: s * np.exp(-x * x) * (2 / math.sqrt(math.pi)),),
+}
+# Their results are constant between their steps, and are plain numbers.
+_STEPWISE = frozenset(
+    ("sign", "floor", "ceil", "isfinite", "isnan", "equal", "not_equal")
+) | frozenset(("less", "less_equal", "greater", "greater_equal"))
+
+
+def _where(condition: Any, a: Any, b: Any) -> Dual:
+    return Dual(*(np.where(condition, part(a), part(b)) for part in (value_of, slope_of)))
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "where": _where,
+    "real": lambda x: x.real,
+    "imag": lambda x: x.imag,
+    "ndim": lambda x: np.ndim(x.value),
+    "shape": lambda x: np.shape(x.value),
+    "iscomplexobj": lambda x: np.iscomplexobj(x.value) or np.iscomplexobj(x.slope),
+}

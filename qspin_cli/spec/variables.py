@@ -1,0 +1,172 @@
+"""The keys that can be varied continuously: by `derivatives`, `optimize` and `fit`."""
+
+import math
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Flags
+from qspin_cli.spec import links, numbers
+from qspin_cli.spec.paths import links_in, numeric_paths, sections_in, with_value
+from qspin_cli.spec.problems import InputError, show, suggest
+from qspin_cli.spec.section import Section
+from qspin_cli.spec.spelling import canonical
+
+if TYPE_CHECKING:
+    from qspin_cli.spec.case import Case
+
+# What these keys are worth while they are left out.
+_UNSTATED = dict.fromkeys(("drag", "delay", "down", "up", "dephasing"), 0.0) | {"time_scale": 1.0}
+_NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem")
+_THERMAL = ("noise.e0", "noise.friction", "noise.temperature")
+
+
+class Bounds(NamedTuple):
+    low: float = -math.inf
+    high: float = math.inf
+
+    @classmethod
+    def read(cls, value: Any) -> "Bounds":
+        """[low, high] or low:high. Null, or nothing, leaves a side open."""
+        ends = [x.strip() or None for x in value.split(":")] if isinstance(value, str) else value
+        if ends is None:
+            return cls()
+        if not numbers.is_list(ends) or len(ends) != 2:
+            raise InputError(f"expected two bounds, such as [-1, 1], but found {show(value)}")
+        low, high = (
+            side if end is None or end == side else +numbers.real(end)
+            for end, side in zip(ends, cls(), strict=True)
+        )
+        if not low < high:
+            raise InputError(f"the lower bound, {low:g}, must be below the upper one, {high:g}")
+        return cls(low, high)
+
+    def plain(self) -> list[float | None] | None:
+        return None if self == Bounds() else [x if math.isfinite(x) else None for x in self]
+
+    def __str__(self) -> str:
+        return f"{self.low:g} to {self.high:g}"
+
+
+def key_name(text: object) -> str:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"expected a key, such as g or coupling.0.sigma, but found {show(text)}")
+    return canonical(text.strip()).removeprefix("parameters.")
+
+
+def is_samples(name: str) -> bool:
+    return name.endswith(".samples")
+
+
+def owner(case: "Case", name: str) -> tuple[Any, str]:
+    """The section that holds a key, and the key's name there."""
+    *path, last = name.split(".")
+    section: Any = case
+    for step in path:
+        section = section[int(step)] if isinstance(section, tuple) else getattr(section, step)
+    return section, last
+
+
+def value_at(case: "Case", name: str) -> Any:
+    """Of a key or a parameter."""
+    if case.parameters and name in case.parameters:
+        return case.parameters[name]
+    section, last = owner(case, name)
+    value = getattr(section, last)
+    return _UNSTATED.get(last) if value is None else value
+
+
+def followers(case: "Case", name: str) -> dict[str, Any]:
+    """The keys that depend on a parameter, by their paths."""
+    moving = case.parameters.following([name]) if case.parameters else set()
+    return {path: x for path, x in links_in(case) if not moving.isdisjoint(x.uses)} if moving else {}
+
+
+def check_variable(case: "Case", name: str, whole: bool = False) -> None:
+    """Raises InputError unless the key has a value that can change by any small amount.
+
+    With `whole`, it may also be a parameter that counts something.
+    """
+    if case.parameters and name in case.parameters:
+        for path, link in followers(case, name).items():
+            if isinstance(link, links.LinkedWhole) and not whole:
+                raise InputError(f"sets '{path}', a whole number, and so cannot vary; scan it")
+            _refuse_thermal(path)
+        return
+    paths = [p for p in (*numeric_paths(case), "decay") if not p.startswith(_NOT_OF_THE_MODEL)]
+    every = {
+        prefix + key: value
+        for prefix, section in sections_in(case)
+        for key, value in vars(section).items()
+    }
+    paths += [path for path, value in every.items() if is_samples(path) and value is not None]
+    if name not in paths:
+        raise InputError(_why_not(case, name, every.get(name), paths))
+    _refuse_thermal(name)
+    section, last = owner(case, name)
+    if getattr(section, last) is None:
+        try:
+            with_value(section, last, _UNSTATED[last], validate=True)
+        except (KeyError, InputError):
+            raise InputError("has no value in this case; give it one to start from") from None
+
+
+def _refuse_thermal(path: str) -> None:
+    if path in _THERMAL:
+        raise InputError(f"'{path}' only serves to work out 'noise.gamma'; give and vary that")
+
+
+def _why_not(case: "Case", name: str, value: object, paths: list[str]) -> str:
+    if isinstance(value, int) and not isinstance(value, bool):
+        return "is a whole number, and so cannot vary continuously; choose another key"
+    if name.startswith("relaxation.") and not case.relaxation:
+        return "needs a 'relaxation' block to start from, such as 'relaxation: {T2: 100}'"
+    given = [path for path in paths if value_at(case, path) is not None]
+    return f"is not a number in this case; {suggest(name, [*(case.parameters or ()), *given], 'keys')}"
+
+
+def _reader(section: Section, name: str) -> Any:
+    if name == "decay":
+        return numbers.non_negative
+    return next(f.metadata["read"] for f in fields(section) if f.name == name)
+
+
+def own_bounds(case: "Case", name: str) -> Bounds:
+    """What the key itself allows. One that must be positive may shrink a million times."""
+    if case.parameters and name in case.parameters:
+        return Bounds()
+    reader = _reader(*owner(case, name))
+    if reader is numbers.positive:
+        return Bounds(1e-6 * value_at(case, name))
+    return Bounds(0.0) if reader is numbers.non_negative else Bounds()
+
+
+def may_be_complex(case: "Case", name: str) -> bool:
+    """Whether it is the height or the samples of a coupling, or of anything under a mixer."""
+    if case.parameters and name in case.parameters:
+        return False
+    section, last = owner(case, name)
+    if name.startswith("level.") and not section.mixer:
+        return False
+    return is_samples(name) or _reader(section, last) is numbers.complex_number
+
+
+def admissible(case: "Case") -> Flags:
+    """For each member of a batch, whether its numbers have their signs and its times their order.
+
+    This is far quicker than validating the case, and catches what a search runs into.
+    """
+    fine = np.ones(1, bool)
+    for _, section in sections_in(case):
+        for f in fields(section):
+            value = getattr(section, f.name)
+            if isinstance(value, float | complex | np.ndarray):
+                reader = numbers.non_negative if f.name == "decay" else f.metadata["read"]
+                fine = fine & np.isfinite(value)
+                if reader in (numbers.positive, numbers.non_negative):
+                    fine = fine & (np.real(value) > 0 if reader is numbers.positive else value >= 0)
+        start, stop = getattr(section, "start", None), getattr(section, "stop", None)
+        if start is not None and stop is not None:
+            fine = fine & (stop >= start)
+    return fine
