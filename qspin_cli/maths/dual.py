@@ -8,7 +8,7 @@ Where a function has a kink, the slope is the one for a growing key.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +17,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 class NoDerivative(Exception):
     """A `Dual` met an operation that has no rule for its slope."""
+
+    def __init__(self, operation: str = "", what: str = "a number that changes in steps") -> None:
+        super().__init__(operation, what)
+        self.what = what  # for the user: what the key moves that cannot be followed
 
 
 class Dual(NDArrayOperatorsMixin):
@@ -102,6 +106,17 @@ def moves(item: object) -> bool:
     if is_dataclass(item):
         return any(moves(getattr(item, f.name)) for f in fields(item))
     return isinstance(item, Dual)
+
+
+def frozen(item: Any) -> Any:
+    """The same, with each `Dual` inside it replaced by its value."""
+    if isinstance(item, Dual) or not moves(item):
+        return value_of(item)
+    if isinstance(item, Mapping):
+        return {name: frozen(x) for name, x in item.items()}
+    if isinstance(item, tuple | list):
+        return getattr(item, "_make", tuple)(map(frozen, item))
+    return replace(item, **{f.name: frozen(getattr(item, f.name)) for f in fields(item)})
 
 
 def linearly(function: Callable[[Any], Any], x: Any) -> Any:

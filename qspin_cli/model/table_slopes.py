@@ -1,13 +1,13 @@
-"""How a table and its area depend on its samples."""
+"""How a table and its integrals depend on its samples. Any of its numbers may be a `Dual`."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Numbers, Reals
-from qspin_cli.maths.dual import Dual, slope_of, value_of
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
+from qspin_cli.maths.dual import Dual, frozen, slope_of, stacked, value_of
 from qspin_cli.model.table import Table, _mean_modulus
 
 # The tanh-sinh rule on [0, 1]. It crowds the ends, where the table may pass close to 0.
@@ -17,43 +17,53 @@ _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_ARGUMENTS)))
 _WEIGHTS = _STEP * np.pi * np.cosh(_ARGUMENTS) * _NODES * _NODES[::-1]
 
 
-@dataclass(frozen=True, eq=False)
-class FreeTable(Table):
-    """A table whose samples are all variables.
+def knots_of(table: Table) -> Any:
+    """Shape (knot, member or 1)."""
+    return table.origin + table.scale * table.times[:, None]
 
-    It is linear in them, but for a term that is scaled to an area. So its own `area` is a `Dual`
-    with the slope 1, which shows what such a term makes of it.
-    """
 
-    count: int = 0  # of the samples
-    imaginary: bool = False  # whether their imaginary parts are variables too
+def place_in(table: Table, instants: Instants) -> tuple[Integers, Any]:
+    """The piece that holds each base, and how far along it each instant is, from 0 to 1."""
+    piece, times = frozen(table)._piece(instants.base), table.times
+    since = instants.since(table.origin + table.scale * times[piece])
+    return piece, since / (table.scale * (times[piece + 1] - times[piece]))
 
-    @classmethod
-    def of(cls, table: Table, count: int, imaginary: bool) -> "FreeTable":
-        coefficients = table.coefficients.astype(complex) if imaginary else table.coefficients
-        return cls(table.times, coefficients, 0.0, 1.0, table._shared, count, imaginary)
 
-    @property
-    def area(self) -> Any:
-        return Dual(super().area, self.scale)
+def moments_between(table: Table, start: Any, stop: Any) -> Any:
+    """What each coefficient adds to the integral between two times, (power, piece, member or 1)."""
+    knots = knots_of(table)
+    left, lengths = knots[:-1], knots[1:] - knots[:-1]
+    a, b = ((np.minimum(np.maximum(t, left), knots[1:]) - left) / lengths for t in (start, stop))
+    powers = range(np.shape(table.coefficients)[0], 0, -1)
+    return stacked([lengths * (b**power - a**power) / power for power in powers])
 
-    def by_sample(self, by_coefficient: Numbers) -> Numbers:
-        """Derivatives by the coefficients, (power, piece, ...), as those by the samples."""
-        powers, pieces, *rest = by_coefficient.shape
-        if powers == 4:
-            return np.tensordot(_spline_matrix(self.times.tobytes()), by_coefficient, 2)
-        if powers == 1 and pieces == self.count:
-            return np.asarray(by_coefficient[0])
-        found = np.zeros((self.count, *rest), by_coefficient.dtype)
-        found[:-1] = by_coefficient[-1]
-        if powers == 2:
-            found[:-1] -= by_coefficient[0]
-            found[1:] += by_coefficient[0]
-        return found
 
-    def area_slopes(self) -> Complexes:
-        """Of the area in the table's own time: by each real part, plus i times by each imaginary."""
-        return self.by_sample(_sign_moments(self.coefficients) * np.diff(self.times))
+def by_sample(table: Table, count: int, by_coefficient: Numbers) -> Numbers:
+    """Derivatives by the coefficients, (power, piece, ...), as those by the `count` samples."""
+    powers, pieces, *rest = by_coefficient.shape
+    if powers == 4:
+        return np.tensordot(_spline_matrix(table.times.tobytes()), by_coefficient, 2)
+    if pieces == count:
+        return np.asarray(by_coefficient[0])
+    found = np.zeros((count, *rest), by_coefficient.dtype)
+    found[:-1] = by_coefficient[-1]
+    if powers == 2:
+        found[:-1] -= by_coefficient[0]
+        found[1:] += by_coefficient[0]
+    return found
+
+
+def area_gradient(table: Table, count: int) -> Complexes:
+    """Of log ∫|table|: by each sample's real part, plus i times by its imaginary part."""
+    moments = _sign_moments(table.coefficients) * np.diff(table.times)
+    return np.asarray(by_sample(table, count, moments)[:, None] * (table.scale / table.area))
+
+
+def integral_gradient(table: Table, count: int, start: Any, stop: Any) -> Complexes:
+    """The same for log |∫table| between two times."""
+    moments = moments_between(table, start, stop)
+    integral = (table.coefficients[..., None] * moments).sum(axis=(0, 1))
+    return np.asarray(by_sample(table, count, moments) / np.conj(integral + (integral == 0) + 0j))
 
 
 @lru_cache(maxsize=4)

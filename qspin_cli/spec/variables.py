@@ -12,12 +12,14 @@ from qspin_cli.spec.paths import links_in, numeric_paths, sections_in, with_valu
 from qspin_cli.spec.problems import InputError, show, suggest
 from qspin_cli.spec.section import Section
 from qspin_cli.spec.spelling import canonical
+from qspin_cli.spec.steps import Step
 
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
 
 # What these keys are worth while they are left out.
-_UNSTATED = dict.fromkeys(("drag", "delay", "down", "up", "dephasing"), 0.0) | {"time_scale": 1.0}
+_UNSTATED = dict.fromkeys(("drag", "delay", "detuning", "down", "up", "dephasing"), 0.0)
+_UNSTATED["time_scale"] = 1.0
 _NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem")
 _THERMAL = ("noise.e0", "noise.friction", "noise.temperature")
 
@@ -74,6 +76,8 @@ def value_at(case: "Case", name: str) -> Any:
         return case.parameters[name]
     section, last = owner(case, name)
     value = getattr(section, last)
+    if last == "axis" and isinstance(section, Step):
+        return -section.carrier_phase + 0.0 if value is not None else None
     return _UNSTATED.get(last) if value is None else value
 
 
@@ -101,10 +105,12 @@ def check_variable(case: "Case", name: str, whole: bool = False) -> None:
         for key, value in vars(section).items()
     }
     paths += [path for path, value in every.items() if is_samples(path) and value is not None]
-    if name not in paths:
+    if name not in paths or (name.endswith(".repeat") and not whole):
         raise InputError(_why_not(case, name, every.get(name), paths))
     _refuse_thermal(name)
     section, last = owner(case, name)
+    if last == "phase" and getattr(section, "axis", None) is not None:
+        raise InputError("is set by the step's 'axis'; vary that")
     if getattr(section, last) is None:
         try:
             with_value(section, last, _UNSTATED[last], validate=True)

@@ -1,4 +1,4 @@
-"""A table's samples while a derivative is taken with respect to them, or to a name in them."""
+"""A table's samples as they change: in a search, or with a parameter that they depend on."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative
 from qspin_cli.model.table import Table
-from qspin_cli.model.table_slopes import FreeTable, area_slope
+from qspin_cli.model.table_slopes import area_slope
 from qspin_cli.spec.tables.samples import Samples
 
 
@@ -17,23 +17,6 @@ def with_values(samples: Samples, values: Numbers, timed: bool) -> Samples:
     columns = [samples.array[:, 0]] if timed else []
     columns += [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return Samples(np.column_stack(columns) if columns[1:] else columns[0])
-
-
-class FreeSamples(Samples):
-    """Each of them is a variable of its own, and with `imaginary` two."""
-
-    imaginary: bool
-    _table: FreeTable
-
-    @classmethod
-    def of(cls, samples: Samples, interpolation: str, timed: bool, imaginary: bool) -> "FreeSamples":
-        free = tuple.__new__(cls, samples)
-        free.array = samples.array
-        free._table = FreeTable.of(samples.table(interpolation, timed), len(samples), imaginary)
-        return free
-
-    def table(self, interpolation: str, timed: bool) -> FreeTable:
-        return self._table
 
 
 class MovingSamples(Samples):
@@ -56,7 +39,7 @@ class MovingSamples(Samples):
         times: Any = table.times
         if timed and self.slopes[:, 0].any():
             if interpolation == "cubic":
-                raise NoDerivative("the times of a cubic table")
+                raise NoDerivative(what="the times of a cubic table")
             times = Dual(times, self.slopes[:, 0])
         coefficients: Any = Dual(table.coefficients, slopes)
         area: Any = Dual(table.area, area_slope(coefficients, times))

@@ -1,0 +1,166 @@
+"""What moving times add to a derivative: δ-functions in ∂A, and a term at each output time.
+
+A jump Δ of A whose time moves at the speed v adds −v·Δ there. An ideal pulse R that moves adds
+v·(R·A − A·R), a moving start −v·A, and a moving output time v·A. Where several of these fall
+together, they take the order into which a growing key would pull them.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.analysis.derivatives.generators import GENERATORS, IMAGINARY, LOWER, REAL, constants
+from qspin_cli.analysis.derivatives.motion import Motion
+from qspin_cli.analysis.derivatives.terms import Acting, before
+from qspin_cli.maths.arrays import Flags, Integers, Reals
+from qspin_cli.maths.columns import joined, located
+from qspin_cli.maths.dual import moves, slope_of, stacked, value_of
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.steps import IdealPulse
+
+# An output time within so many steps of double precision of a sequence's end is meant to be there.
+_SAME_TIME = 8
+
+
+class Edges(NamedTuple):
+    """The arrays of coefficients have the shape (generator, ·, member)."""
+
+    times: Reals  # (kick, member or 1), within the run
+    kicks: Reals  # the weights of the δ-functions at those times
+    at_outputs: Reals | None  # of a matrix that multiplies Y at each output time
+
+
+class _Moving(NamedTuple):
+    times: Reals  # (·, member or 1)
+    speeds: Reals
+
+    @classmethod
+    def of(cls, times: Any, members: int) -> "_Moving":
+        values = np.atleast_2d(value_of(times))
+        return cls(values, np.broadcast_to(slope_of(times), (len(values), members)))
+
+
+def edges_of(motion: Motion, terms: list[Acting], actual: Hamiltonian, members: int) -> Edges | None:
+    """None if no time moves. `actual` is the Hamiltonian that the engine follows."""
+    start, outputs = _Moving.of(motion.start, members), _Moving.of(motion.times, members)
+    clocked = moves((motion.start, motion.times, motion.turns))
+    jumps, heights = _jumps([t for t in terms if clocked or moves(t.term)], members)
+    if not (clocked or jumps.speeds.any()):
+        return None
+    stop, places = outputs.times[-1:], jumps.times
+    if motion.end is not None:
+        end = value_of(motion.end)
+        meant = abs(outputs.times - end) <= _SAME_TIME * np.spacing(abs(end))
+        outputs = outputs._replace(times=np.where(meant, end, outputs.times))
+        places = np.where(places == outputs.times[-1:], stop, places)
+    faster = np.maximum(jumps.speeds, start.speeds)
+    jumps = jumps._replace(speeds=np.where(jumps.times == start.times, faster, jumps.speeds))
+
+    def generator(times: Reals) -> Reals:
+        return _just_before(times, motion.hamiltonian, terms, members)
+
+    times, kicks = [], []
+    if motion.turns:
+        turns = _Moving.of(_rows([turn.time for turn in motion.turns]), members)
+        windows = [wave.window for wave in actual.coupling if isinstance(wave, IdealPulse)]
+        begins, ends = (_rows(list(side)) for side in zip(*windows, strict=True))
+        around = generator(turns.times)
+        places = np.array(np.broadcast_to(places, jumps.speeds.shape))
+        ahead = np.zeros(places.shape, bool)  # of an earlier one of those pulses
+        for row, member, turn in _coincidences(jumps.times, turns.times, members):
+            earlier = jumps.speeds[row, member] < turns.speeds[turn, member]
+            own = [np.broadcast_to(x, turns.speeds.shape)[turn, member] for x in (begins, ends)]
+            places[row, member] = np.where(
+                ahead[row, member], places[row, member], np.where(earlier, *own)
+            )
+            ahead[row, member] |= earlier
+            np.add.at(around, (slice(None), turn, member), heights[:, row, member] * earlier)
+        times += [begins, ends]
+        kicks += _of_turns(motion, around * turns.speeds)
+    times += [places, start.times]
+    kicks += [-jumps.speeds * heights, -start.speeds * generator(start.times)]
+
+    at_outputs = np.zeros((GENERATORS, *outputs.speeds.shape))
+    if outputs.speeds.any():
+        at_outputs = outputs.speeds * generator(outputs.times)
+    for row, member, time in _coincidences(jumps.times, outputs.times, members):
+        speeds = np.maximum(jumps.speeds[row, member], outputs.speeds[time, member])
+        np.add.at(at_outputs, (slice(None), time, member), heights[:, row, member] * speeds)
+
+    every = joined(times)
+    weights = joined(kicks) * ((start.times <= every) & (every <= stop))
+    felt = weights.any(axis=(0, 2))
+    every = np.clip(every[felt], start.times, stop)
+    return Edges(every, weights[:, felt], at_outputs if at_outputs.any() else None)
+
+
+def unmoved_outputs(motion: Motion, members: int) -> Flags:
+    """(time, member): those that stay at the start of the run, where Y is 1."""
+    start, outputs = _Moving.of(motion.start, members), _Moving.of(motion.times, members)
+    return np.asarray((outputs.times == start.times) & (outputs.speeds == start.speeds))
+
+
+def _rows(numbers: list[Any]) -> Any:
+    rows = stacked(numbers)
+    return rows[:, None] if np.ndim(rows) == 1 else rows
+
+
+def _of_turns(motion: Motion, moved: Reals) -> list[Reals]:
+    """The kicks before and after the ideal pulses. A pulse's phase is a turn about z around it."""
+    angles, phases = (_rows([getattr(t, name) for t in motion.turns]) for name in ("angle", "phase"))
+    moved[LOWER] += slope_of(phases)
+    further = 0.5 * slope_of(angles) * np.exp(1j * value_of(phases))
+    afterwards = -moved
+    afterwards[REAL] += further.real
+    afterwards[IMAGINARY] += further.imag
+    return [moved, afterwards]
+
+
+def _jumps(terms: list[Acting], members: int) -> tuple[_Moving, Reals]:
+    """Their times, and their heights as coefficients."""
+    times, speeds = [np.empty((0, 1))], [np.empty((0, members))]
+    heights = [np.empty((GENERATORS, 0, members))]
+    for term in terms:
+        for jumps in term.jumps():
+            times.append(jumps.times)
+            speeds.append(jumps.speeds)
+            heights.append(np.zeros((GENERATORS, len(jumps.times), members)))
+            for generator, values in term.coefficients(jumps.heights):
+                heights[-1][generator] = values
+    return _Moving(joined(times), joined(speeds)), joined(heights)
+
+
+def _just_before(times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], members: int) -> Reals:
+    """The coefficients of A, as ascending times are approached from below."""
+    found = np.zeros((GENERATORS, len(times), members))
+    for generator, value in constants(hamiltonian).items():
+        found[generator] = value_of(value)
+    earliest, latest = times.min(axis=1), times.max(axis=1)
+    for term in terms:
+        first, last = value_of(term.first), value_of(term.last)
+        rows = slice(
+            latest.searchsorted(np.min(first), "right"), earliest.searchsorted(np.max(last), "right")
+        )
+        if len(own := times[rows]):
+            values = np.where((first < own) & (own <= last), value_of(term.values(before(own))), 0)
+            for generator, part in term.coefficients(values):
+                found[generator, rows] += part
+    return found
+
+
+def _coincidences(
+    times: Reals, ascending: Reals, members: int
+) -> Iterator[tuple[Integers, Integers, Integers]]:
+    """(row of times, member, row of ascending) wherever the two are equal.
+
+    Where several of the ascending ones are equal too, they come one after another.
+    """
+    if not len(times):
+        return
+    first = located(ascending, times)
+    counts = located(ascending, times, "right") - first
+    first, counts = (np.broadcast_to(x, (len(times), members)) for x in (first, counts))
+    for offset in range(int(counts.max())):
+        row, member = np.nonzero(counts > offset)
+        yield row, member, first[row, member] + offset

@@ -1,0 +1,198 @@
+"""The values and the jumps of terms whose numbers may be `Dual`s."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.analysis.derivatives.generators import IMAGINARY, LOWER, REAL, UPPER
+from qspin_cli.maths.angles import Instants, phasor
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.dual import Dual, NoDerivative, frozen, linearly, moves, slope_of, value_of
+from qspin_cli.maths.expressions import FUNCTIONS
+from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
+from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.integrals import integral_between
+from qspin_cli.model.noise import Noise
+from qspin_cli.model.steps import Detuning, StepWave
+from qspin_cli.model.table import Table
+from qspin_cli.model.table_slopes import knots_of, moments_between, place_in
+from qspin_cli.model.terms import Shape, Support
+from qspin_cli.model.wave import Wave
+
+# The most entries of a (times × modes) matrix that exist at once.
+_ENTRIES_AT_ONCE = 2**18
+
+
+class Jumps(NamedTuple):
+    """Each array has the shape (jump, member or 1)."""
+
+    times: Reals
+    speeds: Reals  # the slopes of the times
+    heights: Numbers
+
+
+class Acting(NamedTuple):
+    """A term, with its place in H and the times between which it acts."""
+
+    term: Term
+    on_level: bool
+    first: Any
+    last: Any
+
+    @classmethod
+    def of(cls, term: Term, on_level: bool) -> "Acting":
+        return cls(term, on_level, *_support(term))
+
+    def coefficients(self, values: Any) -> Iterator[tuple[int, Any]]:
+        """The generators that these values of the term multiply."""
+        if isinstance(self.term, Detuning):
+            yield UPPER, -np.real(values)
+        else:
+            yield LOWER if self.on_level else REAL, np.real(values)
+            if not self.on_level and np.iscomplexobj(values):
+                yield IMAGINARY, np.imag(values)
+
+    def values(self, instants: Instants) -> Any:
+        """Also outside the support, where they mean nothing."""
+        term = self.term
+        if isinstance(term, Noise):
+            return _noise_values(term, instants.since(0.0))
+        return carried(term, instants, _envelope_values(term.envelope, instants))
+
+    def jumps(self) -> Iterator[Jumps]:
+        wave = self.term
+        if isinstance(wave, Noise):
+            return
+        first, last = value_of(self.first), value_of(self.last)
+        if isinstance(wave, StepWave) or not isinstance(wave.envelope, Gaussian | Sech):
+            still = Acting(frozen(wave), self.on_level, first, last)
+            lasts = (first < last) | (slope_of(self.first) < slope_of(self.last))
+            for time, sign, side in ((self.first, 1, after), (self.last, -1, before)):
+                if np.isfinite(value_of(time)).all():
+                    at, speed = np.atleast_2d(value_of(time), slope_of(time))
+                    yield Jumps(at, speed, sign * lasts * still.values(side(at)))
+            for times, speeds, steps in _envelope_jumps(wave.envelope):
+                heights = carried(frozen(wave), after(times), steps)
+                yield Jumps(times, speeds, heights * ((first < times) & (times < last)))
+
+
+def acting_in(hamiltonian: Hamiltonian) -> list[Acting]:
+    levels = len(hamiltonian.level)
+    return [Acting.of(term, index < levels) for index, term in enumerate(hamiltonian.terms)]
+
+
+def before(times: Reals) -> Instants:
+    """The times, on the pieces that end there."""
+    base = np.nextafter(times, -np.inf)
+    return Instants(base, times - base)
+
+
+def after(times: Reals) -> Instants:
+    return Instants(times, np.zeros_like(times))
+
+
+def _support(term: Term) -> Support:
+    if isinstance(term, Noise) or not moves(term):
+        return term.support
+    if isinstance(term.envelope, Table):
+        knots = knots_of(term.envelope)
+        first, last = (linearly(np.squeeze, knots[end]) for end in (0, -1))
+    else:
+        first, last = term.envelope.support
+    if not isinstance(term, StepWave):
+        return first, last
+    start, stop = term.window
+    first = np.minimum(np.maximum(first, start), stop)
+    return first, np.maximum(np.minimum(last, stop), first)
+
+
+def turned(frequency: Any, instants: Instants) -> Any:
+    """frequency·t, less a multiple of 2π."""
+    angle = instants.angle(value_of(frequency))
+    return Dual(angle, frequency.slope * instants.since(0.0)) if moves(frequency) else angle
+
+
+def _is_there(number: Any) -> bool:
+    return bool(number.any() if isinstance(number, np.ndarray) else number)
+
+
+def carried(wave: Wave, instants: Instants, envelope: Any) -> Any:
+    """The wave's values, for these values of its envelope."""
+    carrier: Any = 1.0
+    if any(map(_is_there, (wave.frequency, wave.phase, wave.chirp))):
+        angle = turned(wave.frequency, instants) + wave.phase
+        if _is_there(wave.chirp):
+            since = instants.since(wave.center)
+            angle = angle + 0.5 * wave.chirp * since * since
+        carrier = phasor(value_of(angle))
+        carrier = Dual(carrier, 1j * angle.slope * carrier) if moves(angle) else carrier
+    if _is_there(wave.drag) and isinstance(pulse := wave.envelope, Gaussian | Sech):
+        u = instants.since(pulse.center) / pulse.width
+        falling = u if isinstance(pulse, Gaussian) else np.tanh(u)
+        carrier = carrier * (1 - 1j * wave.drag / pulse.width * falling)
+    values = wave.amplitude * envelope
+    if wave.mixer:
+        return np.real(values * carrier)
+    return values * (carrier if wave.rotating else np.real(carrier))
+
+
+def _envelope_values(envelope: Shape, instants: Instants) -> Any:
+    if isinstance(envelope, Constant | Square):
+        return np.ones(instants.offset.shape)
+    if isinstance(envelope, Ramp):
+        return instants.since(envelope.center)
+    if isinstance(envelope, Gaussian | Sech):
+        u = instants.since(envelope.center) / envelope.width
+        return np.exp(-0.5 * u * u) if isinstance(envelope, Gaussian) else FUNCTIONS["sech"](u)
+    if isinstance(envelope, Table):
+        piece, x = place_in(envelope, instants)
+        values = envelope.coefficients[0][piece]
+        for power in range(1, np.shape(envelope.coefficients)[0]):
+            values = values * x + envelope.coefficients[power][piece]
+        return values * np.ones(instants.offset.shape)
+    raise NoDerivative(what="a kind of term that has none")
+
+
+def _envelope_jumps(envelope: Shape) -> Iterator[Jumps]:
+    """Those between the ends of its support."""
+    if isinstance(envelope, Table) and len(levels := value_of(envelope.coefficients)) == 1:
+        knots = knots_of(envelope)[1:-1]
+        speeds = np.broadcast_to(slope_of(knots), value_of(knots).shape)
+        yield Jumps(value_of(knots), speeds, np.diff(levels[0])[:, None])
+
+
+def knots_to_cut(term: Term) -> Iterator[Reals]:
+    """The times, (·, member or 1), between which the slope of a term is smooth."""
+    if isinstance(term, Wave) and isinstance(term.envelope, Table):
+        yield value_of(knots_of(term.envelope))
+
+
+def envelope_integral(envelope: Shape, start: Any, stop: Any) -> Any:
+    """`integral_between`, for numbers that move."""
+    if isinstance(envelope, Gaussian):
+        a, b = (
+            FUNCTIONS["erf"]((time - envelope.center) / envelope.width / 2**0.5)
+            for time in (start, stop)
+        )
+        return envelope.area / 2 * (b - a)
+    if isinstance(envelope, Table):
+        parts = envelope.coefficients[..., None] * moments_between(envelope, start, stop)
+        return linearly(lambda x: x.sum(axis=(0, 1)), parts)
+    return integral_between(envelope, start, stop)
+
+
+def _noise_values(noise: Noise, times: Reals) -> Any:
+    """For times that all realizations share."""
+    spectrum, flat = noise.spectrum, times.reshape(-1, 1)
+    amplitudes, rows = spectrum.weights[:, None] * noise.Z.T, 1 + _ENTRIES_AT_ONCE // len(noise.Z.T)
+    parts = [
+        np.cos(flat[first : first + rows] * spectrum.frequencies - np.pi / 2 * spectrum.odd)
+        @ amplitudes
+        for first in range(0, len(flat), rows)
+    ]
+
+    def whole(part: Any) -> Reals:
+        return np.concatenate([part(x) for x in parts]).reshape(*times.shape[:-1], -1)
+
+    return Dual(whole(value_of), whole(slope_of)) if moves(parts[0]) else whole(value_of)

@@ -1,0 +1,204 @@
+"""Follows a key of a case into all that it moves, by putting a `Dual` in its place."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
+from qspin_cli.analysis.derivatives.propagate import differentiate
+from qspin_cli.analysis.derivatives.terms import after, envelope_integral, turned
+from qspin_cli.engine.sweep import Progress, unreported
+from qspin_cli.jobs.noise import Realizations
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.dual import Dual, NoDerivative, linearly, moves, slope_of, value_of
+from qspin_cli.model.envelopes import Square
+from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.steps import Detuning, StepWave
+from qspin_cli.model.table import Table
+from qspin_cli.model.table_slopes import area_gradient, integral_gradient
+from qspin_cli.model.wave import Wave
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.paths import with_value
+from qspin_cli.spec.problems import InputError, show
+from qspin_cli.spec.step_waves import with_steps
+from qspin_cli.spec.steps import Step
+from qspin_cli.spec.timeline import (
+    MOST_STEPS,
+    Placed,
+    count_steps,
+    lay_out,
+    too_many,
+    written_out,
+)
+from qspin_cli.spec.variables import is_samples, owner, value_at
+
+
+class Variable(NamedTuple):
+    """A key or a parameter. With `imaginary`, its imaginary part follows its real part."""
+
+    name: str
+    imaginary: bool = False
+
+
+class Derivatives(NamedTuple):
+    """A *key* is one real number: a part of a variable, or of one of its samples."""
+
+    maps: Dual  # U or the channel, (time, member, ·, ·). The slope has a first axis over the keys.
+    moved: dict[int, Case]  # by key, unless it is a sample: the case with its `Dual`s
+    directions: dict[int, tuple[str, complex]]  # the same: its name, and its slope of 1 or i
+    places: list[slice]  # of each variable among the keys
+    error: Reals  # (variable,): of any entry of a derivative
+    scale: Reals  # (variable,): ∫‖∂A‖, the radians by which a unit of it can turn the state
+
+
+def derivatives_of(
+    case: Case,
+    variables: Sequence[Variable],
+    times: Any,
+    Z: Reals | None = None,
+    progress: Progress = unreported,
+) -> Derivatives:
+    """For a case or a batch, or for some realizations of its noise.
+
+    `times(case)` ascend, and have the shape (time, member or 1).
+    """
+    motions, moved, places, firsts = list[Motion | FreeSamples](), dict[int, Case](), [], []
+    key, outputs, directions = 0, times(case), dict[int, tuple[str, complex]]()
+    with np.errstate(all="ignore"):
+        for name, imaginary in variables:
+            first = key
+            firsts.append(len(motions))
+            if is_samples(name):
+                motions.append(samples := _free_samples(case, name, imaginary))
+                key += samples.keys
+            for unit in () if is_samples(name) else (1.0, 1j)[: 1 + imaginary]:
+                with _refusing(name):
+                    moved[key] = case.at(**{name: Dual(+value_at(case, name), unit)})
+                    motions.append(_motion(moved[key], case, times, outputs, Z))
+                directions[key] = name, unit
+                key += 1
+            places.append(slice(first, key))
+        with _refusing(*(name for name, _ in variables)):
+            found = differentiate(
+                walked(case, Z), case.start, outputs, motions, case.tolerance, progress
+            )
+    error, scale = (np.maximum.reduceat(x, firsts) for x in (found.error, found.scale))
+    return Derivatives(found.maps, moved, directions, places, error, scale)
+
+
+@contextmanager
+def _refusing(*names: str) -> Iterator[None]:
+    try:
+        yield
+    except NoDerivative as error:
+        raise InputError(
+            f"{' or '.join(map(show, names))} has no derivative here, as it moves"
+            f" {error.what}; scan it instead"
+        ) from None
+
+
+def at_the_end(case: Case) -> Any:
+    """The last time of a case or a batch, as `derivatives_of` takes it."""
+    return linearly(np.atleast_2d, np.multiply(case.stop, 1.0))
+
+
+def walked(case: Case, Z: Reals | None = None) -> Hamiltonian:
+    """The Hamiltonian with every step of its sequence among its terms."""
+    if not case.sequence:
+        return _without_steps(case, Z)
+    if Z is not None:
+        return Realizations(case).hamiltonian(Z)
+    if (count := count_steps(case.sequence)) > MOST_STEPS:
+        raise too_many(count, "a derivative goes through them all, so take fewer")
+    return with_steps(_without_steps(case, None), _timeline(case), case.start)
+
+
+def _without_steps(case: Case, Z: Reals | None) -> Hamiltonian:
+    case = with_value(case, "sequence", ()) if case.sequence else case
+    return case.hamiltonian() if Z is None else Realizations(case).hamiltonian(Z)
+
+
+def _timeline(case: Case) -> list[Placed]:
+    return lay_out(written_out(case.sequence), case.start) if case.sequence else []
+
+
+def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None) -> Motion:
+    # Whether a state is mixed is not a question for a moving one.
+    hamiltonian, turns = _without_steps(with_value(moved, "initial", case.initial), Z), []
+    level, coupling, timeline = list(hamiltonian.level), list(hamiltonian.coupling), _timeline(moved)
+    for placed in timeline:
+        step, window = placed.step, (placed.start, placed.stop)
+        instant, grows = placed.stop == placed.start, slope_of(step.duration) != 0
+        if step.detuning is not None:
+            level.append(Detuning(-step.detuning, 0.0, Square(*window), window=window))
+        if not isinstance(step, Step):
+            continue
+        if step.angle is not None and np.any(ideal := instant & placed.acts):
+            if np.any(ideal & grows):
+                raise NoDerivative(what="the duration of an ideal pulse")
+            phase = turned(step.frequency, after(np.asarray(value_of(placed.start), float)))
+            phase = phase + step.carrier_phase + value_of(step.frequency) * _from_rest(placed.start)
+            turns.append(Turn(placed.start, step.angle * ideal, phase))
+        if not np.all(instant) or np.any(grows):
+            coupling.append(_pulse(step, placed))
+    hamiltonian = replace(hamiltonian, level=tuple(level), coupling=tuple(coupling))
+    own = times(moved)
+    own = Dual(outputs, own.slope) if moves(own) else outputs
+    return Motion(hamiltonian, turns, moved.start, own, timeline[-1].stop if timeline else None)
+
+
+def _from_rest(x: Any) -> Any:
+    """0, with the slope of x."""
+    return x - value_of(x)
+
+
+def _pulse(step: Step, placed: Placed) -> StepWave:
+    """As in `spec/step_waves.py`, for numbers that move."""
+    start, stop = placed.start, placed.stop
+    wave, carried = step.term(start, stop).wave(), step.has_carrier
+    if moves((step.frequency, step.chirp)) and not (step.rotating or np.all(carried)):
+        raise NoDerivative(what="a step's carrier away from 0, where it is no cosine")
+    amplitude: Any = wave.amplitude
+    phase = wave.phase
+    if step.angle is not None:
+        area = abs(envelope_integral(wave.envelope, start, stop))
+        share = 0.5 if wave.rotating else 0.5 + 0.5 * carried
+        amplitude = share * step.angle * (stop > start) / (area + (area == 0))
+    if not wave.rotating and not np.all(carried):
+        amplitude, phase = amplitude * np.exp(1j * phase * ~carried), phase * carried
+    return StepWave(**vars(wave) | {"amplitude": amplitude, "phase": phase}, window=(start, stop))
+
+
+def _free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
+    term, path = owner(case, name)[0], tuple(name.split(".")[:-1])
+    count, found = len(term.samples), []
+    waves: list[Wave] = (
+        [_pulse(p.step, p) for p in _timeline(case) if p.path == path and isinstance(p.step, Step)]
+        if isinstance(term, Step)
+        else [term.wave()]
+    )
+    for wave in waves:
+        table, norm = wave.envelope, None
+        assert isinstance(table, Table)
+        if term.area is not None:
+            norm = area_gradient(table, count)
+        elif isinstance(wave, StepWave) and term.angle is not None:
+            norm = integral_gradient(table, count, *wave.window)
+        # Under a real table a mixer is a plain cosine, but not for the imaginary parts.
+        found.append(FreeWave(replace(wave, mixer=term.mixer), path[0] == "level", norm))
+    return FreeSamples(found, count, imaginary)
+
+
+def by_keys(found: Derivatives, quantity: Any, case: Case) -> Any:
+    """`quantity(case)`, an array of shape (time or 1, member or 1, ...), with its derivatives."""
+    value = quantity(case)
+    slopes = {key: x.slope for key, moved in found.moved.items() if moves(x := quantity(moved))}
+    if not slopes:
+        return value
+    slope = np.zeros((len(found.maps.slope), *value.shape), value.dtype)
+    for key, own in slopes.items():
+        slope[key] = own
+    return Dual(value, slope)
