@@ -1,4 +1,4 @@
-"""The `derivatives` of a trace, and its infidelity. With noise they are those of the mean."""
+"""The `derivatives` of a trace. With noise they are those of the mean."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,14 +7,15 @@ import numpy as np
 
 from qspin_cli.analysis.derivatives.propagate import MOST_LOSS
 from qspin_cli.analysis.results import Derivative
-from qspin_cli.analysis.targets import Aim, miss, population
-from qspin_cli.engine.plan import Plan
+from qspin_cli.analysis.targets import population
+from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.engine.system import System
-from qspin_cli.jobs.motions import Derivatives, Variable, by_keys, derivatives_of
-from qspin_cli.jobs.targets import ideal, initial_state, is_unitary
-from qspin_cli.maths.arrays import Numbers, Reals, largest
-from qspin_cli.maths.dual import Dual, linearly, moves, slope_of, stacked, value_of
+from qspin_cli.engine.system import compile_system
+from qspin_cli.jobs.figures_of_merit import distance, energy
+from qspin_cli.jobs.job import Forecast
+from qspin_cli.jobs.motions import Variable, derivatives_of, walked
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.dual import moves, slope_of, stacked
 from qspin_cli.maths.parameters import highest
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError, Problem
@@ -44,63 +45,24 @@ def output_times(case: Case) -> Any:
     return time.start + (time.stop - time.start) * np.linspace(0, 1, time.points)[:, None]
 
 
-def as_array(name: str) -> Any:
-    """The function that gives a key of a case the shape (1, member or 1)."""
-    return lambda case: linearly(np.atleast_2d, np.multiply(getattr(case, name), 1.0))
-
-
-def energy(found: Derivatives, case: Case) -> Any:
-    """ΔE with its derivatives, shape (time, member)."""
-    S0, S1 = (by_keys(found, as_array(name), case) for name in ("S0", "S1"))
-    state = by_keys(found, initial_state, case)
-    stored = (S1 - S0) * population(found.maps, state, 1)
-    if largest(case.decay) or any(moves(moved.decay) for moved in found.moved.values()):
-        lost = 1 - population(found.maps, state, 0) - population(found.maps, state, 1)
-        stored = stored - S0 * Dual(lost.value * (case.decay > 0), lost.slope)
-    # Where it is 0, the sign is the one that it takes as the population grows.
-    sign = np.where(stored.value == 0, np.sign(value_of(S1 - S0)), np.sign(stored.value))
-    return abs(stored) if not sign.all() else sign * stored
-
-
-def distance(found: Derivatives, case: Case, nominal: Case, times: Any) -> tuple[Any, Any]:
-    """`miss` with its derivatives. `case` may be a batch around the `nominal` one."""
-    assert case.target is not None
-    splitting = nominal.S0 - nominal.S1
-
-    def aimed(moved: Case) -> Any:
-        own = moved.S0 - moved.S1
-        if nominal is not case and moves(own):  # the frame follows the nominal levels alone
-            key = next(key for key, other in found.moved.items() if other is moved)
-            name, unit = found.directions[key]
-            level = nominal.at(**{name: Dual(+value_at(nominal, name), unit)})
-            own = level.S0 - level.S1
-        return ideal(moved, own if moves(own) else splitting, times(moved))
-
-    initial = None if case.target.state is None else by_keys(found, initial_state, case)
-    unitary = is_unitary(case) and not any(moves(moved.decay) for moved in found.moved.values())
-    return miss(found.maps, Aim(by_keys(found, aimed, case), initial, unitary))
-
-
 def _count_keys(case: Case) -> int:
     return sum(len(value_at(case, name)) if is_samples(name) else 1 for name in case.derivatives)
 
 
-def derivative_seconds(case: Case, system: System, plan: Plan) -> float:
-    """A forecast, for one realization."""
+def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
+    """The seconds are for one realization, of which `Z` is a typical one."""
     if not case.derivatives or not case.time:
-        return 0.0
-    points, keys = case.time.points, len(case.derivatives)
-    nodes = plan.nodes + 8 * points
-    windows = len(plan.offsets) + highest(system.fastest_rate) * (case.time.stop - case.start) / MOST_LOSS
-    each = nodes * (_SECONDS_PER_NODE + keys * _SECONDS_PER_KEY)
-    each += _SECONDS_PER_VALUE * points * _count_keys(case)
-    return system.cost * each + _SECONDS_PER_WINDOW * windows * (1 + keys) / (64 if case.noise else 1)
-
-
-def derivative_values(case: Case) -> int:
-    """How many doubles are stored."""
-    each = 3 + (0 if case.noise else 16 if case.is_mixed else 8)
-    return each * _count_keys(case) * (case.time.points if case.time else 0)
+        return Forecast(0.0, 0.0, 0.0)
+    system, span = compile_system(walked(case, Z)), case.time.stop - case.start
+    panels = plan(system, case.start, case.time.stop, case.tolerance)
+    losses, keys = highest(system.fastest_rate) * span / MOST_LOSS, len(case.derivatives)
+    nodes = panels.nodes + 8 * (case.time.points + losses)
+    values = case.time.points * _count_keys(case)
+    seconds = nodes * (_SECONDS_PER_NODE + keys * _SECONDS_PER_KEY) + _SECONDS_PER_VALUE * values
+    windows = (len(panels.offsets) + losses) / (case.noise.count if case.noise else 1)
+    stored = 8 * values * (3 + (0 if case.noise else 4 * system.columns))
+    seconds = system.cost * seconds + _SECONDS_PER_WINDOW * windows * (1 + keys)
+    return Forecast(seconds, 3e7 + 8 * stored, stored)
 
 
 def derivative_part(case: Case, Z: Reals | None = None, progress: Progress = unreported) -> Part:
@@ -122,13 +84,13 @@ def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> 
         return output_times(own)[order]
 
     try:
-        found = derivatives_of(case, [Variable(name) for name in case.derivatives], times, Z, progress)
+        found = derivatives_of(case, {}, [Variable(name) for name in case.derivatives], times, Z, progress)
     except InputError as error:
         raise InputError(*(Problem(p.message, p.path or ("derivatives",)) for p in error.problems)) from None
     with np.errstate(all="ignore"):
-        curves = {"P": population(found.maps, GROUND, 1), "delta_E": energy(found, case)}
+        curves = {"P": population(found.maps, GROUND, 1), "delta_E": energy(found)}
         if case.target:
-            curves["infidelity"] = distance(found, case, case, times)[0]
+            curves["infidelity"] = distance(found, case, times)[0]
     if Z is None:
         curves["maps"] = found.maps
     members, as_asked = found.maps.value.shape[1], np.argsort(order)

@@ -1,6 +1,6 @@
 """Follows a key of a case into all that it moves, by putting a `Dual` in its place."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
 from qspin_cli.analysis.derivatives.propagate import differentiate
-from qspin_cli.analysis.derivatives.terms import after, envelope_integral, turned
+from qspin_cli.analysis.derivatives.terms import envelope_integral, instants_at, turned
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.maths.arrays import Reals
@@ -46,6 +46,7 @@ class Variable(NamedTuple):
 class Derivatives(NamedTuple):
     """A *key* is one real number: a part of a variable, or of one of its samples."""
 
+    case: Case  # at the point
     maps: Dual  # U or the channel, (time, member, ·, ·). The slope has a first axis over the keys.
     moved: dict[int, Case]  # by key, unless it is a sample: the case with its `Dual`s
     directions: dict[int, tuple[str, complex]]  # the same: its name, and its slope of 1 or i
@@ -55,17 +56,19 @@ class Derivatives(NamedTuple):
 
 
 def derivatives_of(
-    case: Case,
+    nominal: Case,
+    point: Mapping[str, Any],
     variables: Sequence[Variable],
     times: Any,
     Z: Reals | None = None,
     progress: Progress = unreported,
 ) -> Derivatives:
-    """For a case or a batch, or for some realizations of its noise.
+    """At `nominal.at(**point)`, which may be a batch, or for some realizations of its noise.
 
     `times(case)` ascend, and have the shape (time, member or 1).
     """
     motions, moved, places, firsts = list[Motion | FreeSamples](), dict[int, Case](), [], []
+    case = nominal.at(**point)
     key, outputs, directions = 0, times(case), dict[int, tuple[str, complex]]()
     with np.errstate(all="ignore"):
         for name, imaginary in variables:
@@ -76,7 +79,7 @@ def derivatives_of(
                 key += samples.keys
             for unit in () if is_samples(name) else (1.0, 1j)[: 1 + imaginary]:
                 with _refusing(name):
-                    moved[key] = case.at(**{name: Dual(+value_at(case, name), unit)})
+                    moved[key] = nominal.at(**{**point, name: Dual(+value_at(case, name), unit)})
                     motions.append(_motion(moved[key], case, times, outputs, Z))
                 directions[key] = name, unit
                 key += 1
@@ -86,7 +89,7 @@ def derivatives_of(
                 walked(case, Z), case.start, outputs, motions, case.tolerance, progress
             )
     error, scale = (np.maximum.reduceat(x, firsts) for x in (found.error, found.scale))
-    return Derivatives(found.maps, moved, directions, places, error, scale)
+    return Derivatives(case, found.maps, moved, directions, places, error, scale)
 
 
 @contextmanager
@@ -139,7 +142,7 @@ def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None
         if step.angle is not None and np.any(ideal := instant & placed.acts):
             if np.any(ideal & grows):
                 raise NoDerivative(what="the duration of an ideal pulse")
-            phase = turned(step.frequency, after(np.asarray(value_of(placed.start), float)))
+            phase = turned(step.frequency, instants_at(np.asarray(value_of(placed.start), float)))
             phase = phase + step.carrier_phase + value_of(step.frequency) * _from_rest(placed.start)
             turns.append(Turn(placed.start, step.angle * ideal, phase))
         if not np.all(instant) or np.any(grows):
@@ -147,7 +150,7 @@ def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None
     hamiltonian = replace(hamiltonian, level=tuple(level), coupling=tuple(coupling))
     own = times(moved)
     own = Dual(outputs, own.slope) if moves(own) else outputs
-    return Motion(hamiltonian, turns, moved.start, own, timeline[-1].stop if timeline else None)
+    return Motion(hamiltonian, turns, moved.start, own)
 
 
 def _from_rest(x: Any) -> Any:
@@ -192,9 +195,9 @@ def _free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
     return FreeSamples(found, count, imaginary)
 
 
-def by_keys(found: Derivatives, quantity: Any, case: Case) -> Any:
+def by_keys(found: Derivatives, quantity: Any) -> Any:
     """`quantity(case)`, an array of shape (time or 1, member or 1, ...), with its derivatives."""
-    value = quantity(case)
+    value = quantity(found.case)
     slopes = {key: x.slope for key, moved in found.moved.items() if moves(x := quantity(moved))}
     if not slopes:
         return value

@@ -3,6 +3,7 @@
 Any number of the case may be an array, for a batch, or a `Dual`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,15 @@ def aim_of(case: Case, splitting: float, times: Reals) -> Aim:
     return Aim(ideal(case, splitting, times), initial, is_unitary(case))
 
 
+def final_infidelity(batch: Case, nominal: Case) -> Callable[[Complexes], Reals] | None:
+    """What measures the maps (2, column, member) at the end of some points of a scan."""
+    if not batch.target:
+        return None
+    times = np.atleast_2d(np.asarray(batch.stop, float))
+    return lambda maps: infidelities(batch, nominal.S0 - nominal.S1, times, maps[:, :, None])[0]
+
+
 def infidelities(case: Case, splitting: float, times: Reals, maps: Complexes) -> Reals:
-    """Shape (time, member), from a sweep's maps (member, time, 2, column)."""
-    own = stack_of(np.ascontiguousarray(maps)).transpose(2, 3, 0, 1)
+    """Shape (time, member), from the engine's maps (2, column, time, member)."""
+    own = stack_of(np.ascontiguousarray(maps.transpose(3, 2, 0, 1))).transpose(2, 3, 0, 1)
     return np.asarray(np.maximum(miss(own, aim_of(case, splitting, times))[0], 0.0))

@@ -1,6 +1,7 @@
 """The keys that can be varied continuously: by `derivatives`, `optimize` and `fit`."""
 
 import math
+from collections.abc import Collection
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -138,11 +139,28 @@ def _reader(section: Section, name: str) -> Any:
     return next(f.metadata["read"] for f in fields(section) if f.name == name)
 
 
-def own_bounds(case: "Case", name: str) -> Bounds:
+def varies_both_times(varied: Collection[str]) -> bool:
+    """T2 ≤ 2·T1 is then no bound on either."""
+    return "relaxation.T1" in varied and "relaxation.T2" in varied
+
+
+def can_be_batched(case: "Case", name: str) -> bool:
+    """Whether the key may be an array, with all that follows it."""
+    paths = {*numeric_paths(case), "decay"}
+    moved = followers(case, name) if case.parameters and name in case.parameters else {name: None}
+    return all(path in paths or isinstance(link, links.Link) for path, link in moved.items())
+
+
+def own_bounds(case: "Case", name: str, varied: Collection[str]) -> Bounds:
     """What the key itself allows. One that must be positive may shrink a million times."""
     if case.parameters and name in case.parameters:
         return Bounds()
-    reader = _reader(*owner(case, name))
+    reader, rates = _reader(*owner(case, name)), case.relaxation
+    if rates and rates.T1 and rates.T2 and not varies_both_times(varied):
+        if name == "relaxation.T1":
+            return Bounds(rates.T2 / 2)
+        if name == "relaxation.T2":
+            return Bounds(1e-6 * rates.T2, 2 * rates.T1)
     if reader is numbers.positive:
         return Bounds(1e-6 * value_at(case, name))
     return Bounds(0.0) if reader is numbers.non_negative else Bounds()
@@ -158,12 +176,14 @@ def may_be_complex(case: "Case", name: str) -> bool:
     return is_samples(name) or _reader(section, last) is numbers.complex_number
 
 
-def admissible(case: "Case") -> Flags:
+def admissible(case: "Case", any_T2: bool = False) -> Flags:
     """For each member of a batch, whether its numbers have their signs and its times their order.
 
     This is far quicker than validating the case, and catches what a search runs into.
     """
-    fine = np.ones(1, bool)
+    fine, rates = np.ones(1, bool), case.relaxation
+    if rates and rates.T1 is not None and rates.T2 is not None and not any_T2:
+        fine = fine & (rates.T2 <= 2 * rates.T1)
     for _, section in sections_in(case):
         for f in fields(section):
             value = getattr(section, f.name)
@@ -171,7 +191,7 @@ def admissible(case: "Case") -> Flags:
                 reader = numbers.non_negative if f.name == "decay" else f.metadata["read"]
                 fine = fine & np.isfinite(value)
                 if reader in (numbers.positive, numbers.non_negative):
-                    fine = fine & (np.real(value) > 0 if reader is numbers.positive else value >= 0)
+                    fine = fine & (np.greater if reader is numbers.positive else np.greater_equal)(value.real, 0)
         start, stop = getattr(section, "start", None), getattr(section, "stop", None)
         if start is not None and stop is not None:
             fine = fine & (stop >= start)

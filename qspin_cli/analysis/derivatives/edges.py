@@ -12,15 +12,12 @@ import numpy as np
 
 from qspin_cli.analysis.derivatives.generators import GENERATORS, IMAGINARY, LOWER, REAL, constants
 from qspin_cli.analysis.derivatives.motion import Motion
-from qspin_cli.analysis.derivatives.terms import Acting, before
+from qspin_cli.analysis.derivatives.terms import Acting, Run, instants_at
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.columns import joined, located
 from qspin_cli.maths.dual import moves, slope_of, stacked, value_of
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.steps import IdealPulse
-
-# An output time within so many steps of double precision of a sequence's end is meant to be there.
-_SAME_TIME = 8
 
 
 class Edges(NamedTuple):
@@ -41,24 +38,32 @@ class _Moving(NamedTuple):
         return cls(values, np.broadcast_to(slope_of(times), (len(values), members)))
 
 
-def edges_of(motion: Motion, terms: list[Acting], actual: Hamiltonian, members: int) -> Edges | None:
+def edges_of(motion: Motion, terms: list[Acting], actual: Hamiltonian, run: Run, members: int) -> Edges | None:
     """None if no time moves. `actual` is the Hamiltonian that the engine follows."""
     start, outputs = _Moving.of(motion.start, members), _Moving.of(motion.times, members)
     clocked = moves((motion.start, motion.times, motion.turns))
-    jumps, heights = _jumps([t for t in terms if clocked or moves(t.term)], members)
+    jumps, heights = _jumps([t for t in terms if clocked or moves(t.term)], run, members)
     if not (clocked or jumps.speeds.any()):
         return None
-    stop, places = outputs.times[-1:], jumps.times
-    if motion.end is not None:
-        end = value_of(motion.end)
-        meant = abs(outputs.times - end) <= _SAME_TIME * np.spacing(abs(end))
-        outputs = outputs._replace(times=np.where(meant, end, outputs.times))
-        places = np.where(places == outputs.times[-1:], stop, places)
+    stop, grain = outputs.times[-1:], run.grain
+    opening = abs(jumps.times - start.times) <= grain
     faster = np.maximum(jumps.speeds, start.speeds)
-    jumps = jumps._replace(speeds=np.where(jumps.times == start.times, faster, jumps.speeds))
+    jumps = jumps._replace(speeds=np.where(opening, faster, jumps.speeds))
+    places = np.where(opening, start.times, jumps.times)
+    places = np.array(np.broadcast_to(places, jumps.speeds.shape))
 
     def generator(times: Reals) -> Reals:
-        return _just_before(times, motion.hamiltonian, terms, members)
+        """Just before the times."""
+        return _coefficients(times - grain, motion.hamiltonian, terms, members)
+
+    at_outputs = np.zeros((GENERATORS, *outputs.speeds.shape))
+    if outputs.speeds.any():
+        at_outputs = outputs.speeds * generator(outputs.times)
+    for row, member, time in _coincidences(jumps.times, outputs.times, grain, members):
+        speeds = np.maximum(jumps.speeds[row, member], outputs.speeds[time, member])
+        np.add.at(at_outputs, (slice(None), time, member), heights[:, row, member] * speeds)
+        at = np.broadcast_to(outputs.times, outputs.speeds.shape)[time, member]
+        places[row, member] = np.minimum(places[row, member], at)
 
     times, kicks = [], []
     if motion.turns:
@@ -66,9 +71,8 @@ def edges_of(motion: Motion, terms: list[Acting], actual: Hamiltonian, members: 
         windows = [wave.window for wave in actual.coupling if isinstance(wave, IdealPulse)]
         begins, ends = (_rows(list(side)) for side in zip(*windows, strict=True))
         around = generator(turns.times)
-        places = np.array(np.broadcast_to(places, jumps.speeds.shape))
         ahead = np.zeros(places.shape, bool)  # of an earlier one of those pulses
-        for row, member, turn in _coincidences(jumps.times, turns.times, members):
+        for row, member, turn in _coincidences(jumps.times, turns.times, grain, members):
             earlier = jumps.speeds[row, member] < turns.speeds[turn, member]
             own = [np.broadcast_to(x, turns.speeds.shape)[turn, member] for x in (begins, ends)]
             places[row, member] = np.where(
@@ -78,15 +82,12 @@ def edges_of(motion: Motion, terms: list[Acting], actual: Hamiltonian, members: 
             np.add.at(around, (slice(None), turn, member), heights[:, row, member] * earlier)
         times += [begins, ends]
         kicks += _of_turns(motion, around * turns.speeds)
-    times += [places, start.times]
-    kicks += [-jumps.speeds * heights, -start.speeds * generator(start.times)]
-
-    at_outputs = np.zeros((GENERATORS, *outputs.speeds.shape))
-    if outputs.speeds.any():
-        at_outputs = outputs.speeds * generator(outputs.times)
-    for row, member, time in _coincidences(jumps.times, outputs.times, members):
-        speeds = np.maximum(jumps.speeds[row, member], outputs.speeds[time, member])
-        np.add.at(at_outputs, (slice(None), time, member), heights[:, row, member] * speeds)
+    times.append(places)
+    kicks.append(-jumps.speeds * heights)
+    if start.speeds.any():  # a formula need have no value before the start
+        at_start = generator(start.times + 2 * grain) - (heights * opening).sum(axis=1)[:, None]
+        times.append(start.times)
+        kicks.append(-start.speeds * at_start)
 
     every = joined(times)
     weights = joined(kicks) * ((start.times <= every) & (every <= stop))
@@ -117,12 +118,12 @@ def _of_turns(motion: Motion, moved: Reals) -> list[Reals]:
     return [moved, afterwards]
 
 
-def _jumps(terms: list[Acting], members: int) -> tuple[_Moving, Reals]:
+def _jumps(terms: list[Acting], run: Run, members: int) -> tuple[_Moving, Reals]:
     """Their times, and their heights as coefficients."""
     times, speeds = [np.empty((0, 1))], [np.empty((0, members))]
     heights = [np.empty((GENERATORS, 0, members))]
     for term in terms:
-        for jumps in term.jumps():
+        for jumps in term.jumps(run):
             times.append(jumps.times)
             speeds.append(jumps.speeds)
             heights.append(np.zeros((GENERATORS, len(jumps.times), members)))
@@ -131,8 +132,8 @@ def _jumps(terms: list[Acting], members: int) -> tuple[_Moving, Reals]:
     return _Moving(joined(times), joined(speeds)), joined(heights)
 
 
-def _just_before(times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], members: int) -> Reals:
-    """The coefficients of A, as ascending times are approached from below."""
+def _coefficients(times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], members: int) -> Reals:
+    """The coefficients of A at ascending times."""
     found = np.zeros((GENERATORS, len(times), members))
     for generator, value in constants(hamiltonian).items():
         found[generator] = value_of(value)
@@ -143,23 +144,23 @@ def _just_before(times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], me
             latest.searchsorted(np.min(first), "right"), earliest.searchsorted(np.max(last), "right")
         )
         if len(own := times[rows]):
-            values = np.where((first < own) & (own <= last), value_of(term.values(before(own))), 0)
+            values = np.where((first < own) & (own <= last), value_of(term.values(instants_at(own))), 0)
             for generator, part in term.coefficients(values):
                 found[generator, rows] += part
     return found
 
 
 def _coincidences(
-    times: Reals, ascending: Reals, members: int
+    times: Reals, ascending: Reals, grain: Any, members: int
 ) -> Iterator[tuple[Integers, Integers, Integers]]:
-    """(row of times, member, row of ascending) wherever the two are equal.
+    """(row of times, member, row of ascending) wherever the two are within the grain.
 
-    Where several of the ascending ones are equal too, they come one after another.
+    Where several of the ascending ones are, they come one after another.
     """
     if not len(times):
         return
-    first = located(ascending, times)
-    counts = located(ascending, times, "right") - first
+    first = located(ascending, times - grain)
+    counts = located(ascending, times + grain, "right") - first
     first, counts = (np.broadcast_to(x, (len(times), members)) for x in (first, counts))
     for offset in range(int(counts.max())):
         row, member = np.nonzero(counts > offset)

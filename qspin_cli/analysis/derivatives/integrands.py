@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.analysis.derivatives.edges import edges_of
 from qspin_cli.analysis.derivatives.generators import constants
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion
-from qspin_cli.analysis.derivatives.terms import Acting, acting_in, carried, knots_to_cut
+from qspin_cli.analysis.derivatives.terms import Acting, Run, acting_in, carried
 from qspin_cli.analysis.derivatives.window import Window
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
 from qspin_cli.maths.columns import taken
@@ -53,17 +53,17 @@ def _summed(integrals: Numbers) -> Numbers:
 class OneKey:
     keys = 1
 
-    def __init__(self, motion: Motion, actual: Hamiltonian, members: int) -> None:
+    def __init__(self, motion: Motion, actual: Hamiltonian, run: Run, members: int) -> None:
         every = acting_in(motion.hamiltonian)
         self._terms = [term for term in every if moves(term.term)]
-        self._spans, self.edges = _spans(self._terms), edges_of(motion, every, actual, members)
+        self._spans, self.edges = _spans(self._terms), edges_of(motion, every, actual, run, members)
         self._constants = {
             generator: x.slope for generator, x in constants(motion.hamiltonian).items() if moves(x)
         }
 
-    def cuts(self) -> list[Reals]:
+    def cuts(self, run: Run) -> list[Reals]:
         """The times that must be edges of panels. The engine passes over a term that is zero."""
-        found = [knots for term in self._terms for knots in knots_to_cut(term.term)]
+        found = [knots for term in self._terms for knots in term.knots(run)]
         return [*found, self.edges.times] if self.edges else found
 
     def on(self, window: Window) -> Integrated:
@@ -103,8 +103,8 @@ class AllSamples:
         self._terms = [Acting.of(free.wave, free.on_level) for free in samples.waves]
         self._spans = _spans(self._terms)
 
-    def cuts(self) -> list[Reals]:
-        return [knots for term in self._terms for knots in knots_to_cut(term.term)]
+    def cuts(self, run: Run) -> list[Reals]:
+        return [knots for term in self._terms for knots in term.knots(run)]
 
     def on(self, window: Window) -> Integrated:
         tails, actions = np.zeros((2, window.panels))

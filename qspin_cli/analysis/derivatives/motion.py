@@ -22,7 +22,6 @@ class Motion(NamedTuple):
     turns: list[Turn]  # ... which are these, in the same order
     start: Any
     times: Any  # (time, member or 1), ascending
-    end: Any = None  # of the sequence, if there is one
 
 
 class FreeWave(NamedTuple):

@@ -11,6 +11,7 @@ from qspin_cli.analysis.derivatives.edges import unmoved_outputs
 from qspin_cli.analysis.derivatives.generators import combined, product
 from qspin_cli.analysis.derivatives.integrands import AllSamples, Integrated, OneKey
 from qspin_cli.analysis.derivatives.motion import FreeSamples, Motion
+from qspin_cli.analysis.derivatives.terms import Run
 from qspin_cli.analysis.derivatives.window import Window
 from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported
@@ -56,13 +57,13 @@ def differentiate(
     """`times` ascend, and have the shape (time, member or 1)."""
     system = compile_system(hamiltonian)
     members = max(system.members, times.shape[1], count_members(start))
+    span = Run(start, times[-1] if times.shape[1] > 1 else float(times[-1, 0]))
     sources = [
-        OneKey(motion, hamiltonian, members) if isinstance(motion, Motion) else AllSamples(motion)
+        OneKey(motion, hamiltonian, span, members) if isinstance(motion, Motion) else AllSamples(motion)
         for motion in motions
     ]
-    stop = times[-1] if times.shape[1] > 1 else float(times[-1, 0])
-    cuts = [times[:-1], *(cut for source in sources for cut in source.cuts())]
-    panels = _planned(system, start, stop, tolerance, [cut for cut in cuts if len(cut)])
+    cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
+    panels = _planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
     run, done = _Run(system, panels, times, sources, members), 0
     for block in panels.blocks(run.most):
         run.advance(block, 0)
@@ -77,9 +78,8 @@ def differentiate(
                 slopes[:, :, key] += product(combined(moved, len(maps)), maps)
                 scale[index] += np.abs(moved).sum(axis=0).max()
             slopes[:, :, key, unmoved_outputs(motion, members)] = 0
-    # A node's time is rounded, and the integrand turns at up to twice the fastest rate.
-    horizon = max(np.abs(times[-1]).max(), np.abs(start).max())
-    relative = 4 * run.map_error + 2 * ROUNDOFF * horizon * highest(panels.rate)
+    # The times of nodes and jumps are rounded, while the integrand turns at the fastest rate.
+    relative = 4 * run.map_error + float(np.max(span.grain * panels.rate))
     return Sensitivity(
         Dual(maps.transpose(2, 3, 0, 1), slopes.transpose(2, 3, 4, 0, 1)),
         run.error + relative * scale,

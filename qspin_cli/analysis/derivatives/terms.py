@@ -11,6 +11,8 @@ from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, linearly, moves, slope_of, value_of
 from qspin_cli.maths.expressions import FUNCTIONS
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
+from qspin_cli.model.formula import Formula
+from qspin_cli.model.formula_slopes import GRAIN, MovingFormula, edges_of, formula_values, jumps_of
 from qspin_cli.model.hamiltonian import Hamiltonian, Term
 from qspin_cli.model.integrals import integral_between
 from qspin_cli.model.noise import Noise
@@ -22,6 +24,16 @@ from qspin_cli.model.wave import Wave
 
 # The most entries of a (times × modes) matrix that exist at once.
 _ENTRIES_AT_ONCE = 2**18
+
+
+class Run(NamedTuple):
+    start: Any
+    stop: Any
+
+    @property
+    def grain(self) -> Any:
+        """Times that are closer than this are meant to be the same."""
+        return GRAIN * np.spacing(np.maximum(np.maximum(abs(self.start), abs(self.stop)), 1e-200))
 
 
 class Jumps(NamedTuple):
@@ -60,7 +72,20 @@ class Acting(NamedTuple):
             return _noise_values(term, instants.since(0.0))
         return carried(term, instants, _envelope_values(term.envelope, instants))
 
-    def jumps(self) -> Iterator[Jumps]:
+    def within(self, run: Run) -> tuple[Any, Any]:
+        """The part of its support that lies in the run."""
+        first = np.minimum(np.maximum(value_of(self.first), run.start), run.stop)
+        return first, np.maximum(np.minimum(value_of(self.last), run.stop), first)
+
+    def knots(self, run: Run) -> Iterator[Reals]:
+        """Times, (·, member or 1), between which its slope is smooth."""
+        envelope = getattr(self.term, "envelope", None)
+        if isinstance(envelope, Table):
+            yield value_of(knots_of(envelope))
+        elif isinstance(envelope, Formula):
+            yield edges_of(envelope, *self.within(run))
+
+    def jumps(self, run: Run) -> Iterator[Jumps]:
         wave = self.term
         if isinstance(wave, Noise):
             return
@@ -68,12 +93,13 @@ class Acting(NamedTuple):
         if isinstance(wave, StepWave) or not isinstance(wave.envelope, Gaussian | Sech):
             still = Acting(frozen(wave), self.on_level, first, last)
             lasts = (first < last) | (slope_of(self.first) < slope_of(self.last))
-            for time, sign, side in ((self.first, 1, after), (self.last, -1, before)):
+            for time, sign in ((self.first, 1), (self.last, -1)):
                 if np.isfinite(value_of(time)).all():
                     at, speed = np.atleast_2d(value_of(time), slope_of(time))
-                    yield Jumps(at, speed, sign * lasts * still.values(side(at)))
-            for times, speeds, steps in _envelope_jumps(wave.envelope):
-                heights = carried(frozen(wave), after(times), steps)
+                    inside = still.values(instants_at(at + sign * run.grain))
+                    yield Jumps(at, speed, np.where(lasts, sign * inside, 0))
+            for times, speeds, steps in _envelope_jumps(wave.envelope, *self.within(run)):
+                heights = carried(frozen(wave), instants_at(times), steps)
                 yield Jumps(times, speeds, heights * ((first < times) & (times < last)))
 
 
@@ -82,13 +108,7 @@ def acting_in(hamiltonian: Hamiltonian) -> list[Acting]:
     return [Acting.of(term, index < levels) for index, term in enumerate(hamiltonian.terms)]
 
 
-def before(times: Reals) -> Instants:
-    """The times, on the pieces that end there."""
-    base = np.nextafter(times, -np.inf)
-    return Instants(base, times - base)
-
-
-def after(times: Reals) -> Instants:
+def instants_at(times: Reals) -> Instants:
     return Instants(times, np.zeros_like(times))
 
 
@@ -151,21 +171,19 @@ def _envelope_values(envelope: Shape, instants: Instants) -> Any:
         for power in range(1, np.shape(envelope.coefficients)[0]):
             values = values * x + envelope.coefficients[power][piece]
         return values * np.ones(instants.offset.shape)
+    if isinstance(envelope, Formula):
+        return formula_values(envelope, instants.since(0.0))
     raise NoDerivative(what="a kind of term that has none")
 
 
-def _envelope_jumps(envelope: Shape) -> Iterator[Jumps]:
+def _envelope_jumps(envelope: Shape, start: Any, stop: Any) -> Iterator[Jumps]:
     """Those between the ends of its support."""
     if isinstance(envelope, Table) and len(levels := value_of(envelope.coefficients)) == 1:
         knots = knots_of(envelope)[1:-1]
         speeds = np.broadcast_to(slope_of(knots), value_of(knots).shape)
         yield Jumps(value_of(knots), speeds, np.diff(levels[0])[:, None])
-
-
-def knots_to_cut(term: Term) -> Iterator[Reals]:
-    """The times, (·, member or 1), between which the slope of a term is smooth."""
-    if isinstance(term, Wave) and isinstance(term.envelope, Table):
-        yield value_of(knots_of(term.envelope))
+    elif isinstance(envelope, Formula):
+        yield from (Jumps(*jumps) for jumps in jumps_of(envelope, start, stop))
 
 
 def envelope_integral(envelope: Shape, start: Any, stop: Any) -> Any:
@@ -179,6 +197,8 @@ def envelope_integral(envelope: Shape, start: Any, stop: Any) -> Any:
     if isinstance(envelope, Table):
         parts = envelope.coefficients[..., None] * moments_between(envelope, start, stop)
         return linearly(lambda x: x.sum(axis=(0, 1)), parts)
+    if isinstance(envelope, Formula):
+        return MovingFormula(**vars(envelope)).integral(start, stop)
     return integral_between(envelope, start, stop)
 
 

@@ -1,14 +1,16 @@
 """A table's samples as they change: in a search, or with a parameter that they depend on."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.maths.dual import Dual, NoDerivative
+from qspin_cli.maths.dual import Dual, NoDerivative, slope_of, value_of
 from qspin_cli.model.table import Table
 from qspin_cli.model.table_slopes import area_slope
+from qspin_cli.spec.links import Values
 from qspin_cli.spec.tables.samples import Samples
 
 
@@ -23,11 +25,20 @@ class MovingSamples(Samples):
     """They all change together, at the rates in `slopes`."""
 
     slopes: Reals
+    uses: frozenset[str]
+    relinked: Callable[[Values], Samples]  # they may yet follow the index of a repeat
 
     @classmethod
-    def of(cls, array: Reals, slopes: Reals) -> "MovingSamples":
-        moving = tuple.__new__(cls, Samples(array))
-        moving.array, moving.slopes = array, slopes
+    def of(cls, linked: Any, values: Values, entries: tuple[Any, ...]) -> "MovingSamples":
+        """`entries` are those of the linked samples for these values, of which some move."""
+
+        def array(part: Callable[[Any], Any]) -> Reals:
+            rows = [list(map(part, x)) if isinstance(x, tuple) else part(x) for x in entries]
+            return np.array(rows, float)
+
+        moving = tuple.__new__(cls, entries)
+        moving.array, moving.slopes, moving.uses = array(value_of), array(slope_of), linked.uses
+        moving.relinked = lambda more: linked.relinked({**values, **more})
         return moving
 
     def table(self, interpolation: str, timed: bool) -> Table:

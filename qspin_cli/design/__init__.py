@@ -1,0 +1,14 @@
+"""Searches over the keys of a case, on exact derivatives: `optimize` and `fit`.
+
+| Module       | Job                                                             |
+|--------------|-----------------------------------------------------------------|
+| `unknowns`   | The varied keys as one vector of reals                          |
+| `batches`    | Points of a case and realizations of its noise, batch by batch  |
+| `objective`  | What `optimize` minimises, with its gradient                    |
+| `descent`    | One search from one start                                       |
+| `optimizing` | Restarts, and the fresh solves of the best                      |
+| `prediction` | The model of a fit at its data, and its Jacobian                |
+| `scouting`   | Looks through the bounds of a fit for places to start from      |
+| `inference`  | Standard errors, and what is doubtful about a fit               |
+| `fitting`    | Least squares                                                   |
+"""

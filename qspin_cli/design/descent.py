@@ -1,0 +1,184 @@
+"""One search for a minimum, from one start.
+
+A target that can be reached is a set of equations, far fewer than the unknowns. Damped Gauss–Newton
+steps of least norm (Levenberg–Marquardt) solve those in a few iterations. Whatever is left, such as
+the least loss under relaxation, is for SciPy's L-BFGS-B.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.design.objective import Evaluation, Objective
+from qspin_cli.maths.arrays import Reals
+
+# The infidelity at which a search ends unless it has a `goal`. U itself is then right to 1e-6.
+DEFAULT_GOAL = 1e-12
+
+# A search has converged if so many iterations gain less than this share of the value, or rounding.
+_PATIENCE, _LEAST_GAIN, _ROUNDING = 20, 1e-4, 1e-15
+
+# Gauss–Newton hands over once so many of its tries gain less than this share.
+_NEWTON_PATIENCE, _NEWTON_GAIN = 12, 0.05
+
+# The damping is a factor times the value (Yamashita and Fukushima), which keeps the convergence
+# quadratic. The factor starts here, and falls and rises by these after a good and a bad step.
+_DAMPING, _EASING, _STIFFENING = 0.02, 3.0, 6.0
+
+# A symmetric guess can end on a saddle. It is pushed off by this many radians, up to so many times.
+_PUSH, _MOST_PUSHES = 0.3, 3
+
+
+class Outcome(NamedTuple):
+    x: Reals
+    value: float
+    penalty: float
+    history: list[float]  # the best figure at the start, and after each iteration
+    converged: bool
+    reached: bool  # the goal
+
+
+class _Finished(Exception):
+    """The goal is reached, or the iterations are used up."""
+
+
+class Descent:
+    """`outcome` is the best so far at any moment. `report` is told of each iteration."""
+
+    def __init__(self, objective: Objective, x: Reals, first: Evaluation, steps: Reals) -> None:
+        self._objective, self._steps, request = objective, steps, objective.request
+        self._low, self._high = objective.unknowns.low, objective.unknowns.high
+        self._x, self._best, self._history, self._converged = x, first, [first.figure], False
+        self.goal = request.goal
+        if self.goal is None:
+            self.goal = math.inf if request.maximize else DEFAULT_GOAL
+        self._report: Callable[[Descent], None] = lambda descent: None
+
+    @property
+    def outcome(self) -> Outcome:
+        best = self._best
+        return Outcome(
+            self._x, best.value, best.penalty, self._history, self._converged, self._reached
+        )
+
+    @property
+    def _reached(self) -> bool:
+        assert self.goal is not None
+        return self._objective.reaches(self._best, self.goal)
+
+    def run(self, seed: list[int], report: Callable[["Descent"], None] | None = None) -> Outcome:
+        self._report, random = report or self._report, None
+        x, found, before = self._x, self._best, math.inf
+        try:
+            for _ in range(1 + _MOST_PUSHES):
+                if self._reached:
+                    break
+                self._quasi_newton(*self._gauss_newton(x, found))
+                self._converged = True
+                if not self._is_well_below(before):
+                    break
+                random, before = random or np.random.default_rng(seed), self._best.value
+                push = random.normal(size=len(x))
+                x = self._within(self._x + _PUSH * self._steps * push / np.linalg.norm(push))
+                if (pushed := self._objective.tried(x)) is None:
+                    break
+                found = pushed
+        except _Finished:  # perhaps on its way down from a saddle
+            self._converged &= not self._is_well_below(before)
+        self._converged |= self._reached
+        return self.outcome
+
+    def _is_well_below(self, value: float) -> bool:
+        gain = value - self._best.value
+        return gain > max(100 * _LEAST_GAIN * abs(self._best.value), _ROUNDING)
+
+    def _within(self, x: Reals) -> Reals:
+        return np.minimum(np.maximum(x, self._low), self._high)
+
+    def _tried(self, x: Reals) -> Evaluation | None:
+        found = self._objective.tried(x)
+        if found and found.value < self._best.value:
+            self._x, self._best = x, found
+        return found
+
+    def _count(self) -> None:
+        """After each iteration."""
+        self._history.append(self._best.figure)
+        self._report(self)
+        if self._reached or len(self._history) > self._objective.request.iterations:
+            raise _Finished
+
+    def _gauss_newton(self, x: Reals, found: Evaluation) -> tuple[Reals, Evaluation]:
+        damping, values = _DAMPING, [found.value]
+        while found.residuals is not None:
+            moved = self._newton_step(x, found, damping * max(found.value, 0.0))
+            if np.abs((moved - x) / self._steps).max() < 1e-12:
+                break
+            trial = self._tried(moved)
+            if trial and trial.value < found.value:
+                x, found, damping = moved, trial, damping / _EASING
+            else:
+                damping *= _STIFFENING
+            self._count()
+            values.append(found.value)
+            assert found.residuals is not None
+            # Where relaxation makes up the value, the residuals no longer tell of it.
+            if found.residuals @ found.residuals < 0.5 * found.value:
+                break
+            if len(values) > _NEWTON_PATIENCE and values[-1] > (1 - _NEWTON_GAIN) * values[-1 - _NEWTON_PATIENCE]:
+                break
+        return x, found
+
+    def _newton_step(self, x: Reals, found: Evaluation, damping: float) -> Reals:
+        """Unknowns that would cross a bound are held there, and the others make up for it."""
+        assert found.jacobian is not None and found.residuals is not None
+        jacobian, step = found.jacobian * self._steps[:, None], np.zeros(len(x))
+        least, most = (self._low - x) / self._steps, (self._high - x) / self._steps
+        free = ((least < 0) | (found.gradient < 0)) & ((most > 0) | (found.gradient > 0))
+        free &= least < most
+        while free.any():
+            own, left = jacobian[free], found.residuals + (step * ~free) @ jacobian
+            gram = own.T @ own if own.shape[1] < len(own) else own @ own.T
+            gram.flat[:: len(gram) + 1] += damping + 1e-13 * gram.trace() + 1e-300
+            if own.shape[1] < len(own):
+                step[free] = -own @ np.linalg.solve(gram, left)
+            else:
+                step[free] = -np.linalg.solve(gram, own @ left)
+            if not (crossing := (step < least) | (step > most)).any():
+                break
+            step, free = np.clip(step, least, most), free & ~crossing
+        return self._within(x + step * self._steps)
+
+    def _quasi_newton(self, x: Reals, found: Evaluation) -> None:
+        from scipy.optimize import Bounds, minimize  # slow to import
+
+        # L-BFGS-B's first step has the length 1, or that of the gradient if all are bounded.
+        unit = max(abs(found.value), 1e-300)
+        steps = self._steps * min(1.0, math.sqrt(unit))
+        values, worst = [found.value], found.value + abs(found.value) + 1e-12
+
+        def function(u: Reals) -> tuple[float, Reals]:
+            trial = self._tried(self._within(x + u * steps)) if u.any() else found
+            if trial is None:
+                return worst / unit, np.zeros(len(u))
+            return trial.value / unit, trial.gradient * steps / unit
+
+        def after_iteration(intermediate_result: object) -> None:
+            self._count()
+            values.append(unit * intermediate_result.fun)  # type: ignore[attr-defined]
+            gain = values[max(0, len(values) - 1 - _PATIENCE)] - values[-1]
+            settled = len(values) > _PATIENCE and gain < _LEAST_GAIN * abs(values[-1])
+            if settled or values[-2] - values[-1] < _ROUNDING * min(1.0, math.sqrt(abs(values[-1]))):
+                raise StopIteration
+
+        minimize(
+            function,
+            np.zeros(len(x)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds((self._low - x) / steps, (self._high - x) / steps),
+            callback=after_iteration,
+            options={"ftol": 1e-13, "gtol": 1e-10, "maxiter": 10**8, "maxfun": 10**9, "maxcor": 30},
+        )

@@ -1,0 +1,166 @@
+"""What `optimize` minimises, with its gradient: the mean over all robust values and realizations."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.analysis.targets import evolved
+from qspin_cli.design.batches import Batch, batches
+from qspin_cli.design.unknowns import Unknowns, as_point
+from qspin_cli.jobs.figures_of_merit import distance, energy, number
+from qspin_cli.jobs.motions import Derivatives, at_the_end, by_keys, derivatives_of
+from qspin_cli.jobs.targets import initial_state
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.dual import Dual, linearly, value_of
+from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.problems import InputError
+from qspin_cli.spec.variables import admissible, is_samples
+
+# Residuals are kept while their Jacobian has up to so many entries, and so many rows or columns.
+_MOST_ENTRIES, _MOST_RANK = 2**23, 500
+
+# Half a turn from the target, a residual does not say which way to go. It is stretched this far.
+_MOST_STRETCH = 1e3
+
+
+class Evaluation(NamedTuple):
+    value: float  # what is minimised, with the penalty
+    figure: float  # the infidelity, or the quantity that is maximised
+    penalty: float
+    gradient: Reals
+    residuals: Reals | None  # a step that brings these to 0 reaches the target
+    jacobian: Reals | None  # (unknown, residual)
+    scales: Reals  # of the variables, as in `Derivatives`
+
+
+class Objective:
+    """Raises InputError, under `optimize`, for what cannot be optimised."""
+
+    def __init__(self, case: Case, unknowns: Unknowns) -> None:
+        assert case.optimize is not None
+        self.case, self.request, self.unknowns = case, case.optimize, unknowns
+        grids = np.meshgrid(*(values for _, values in self.request.robust), indexing="ij")
+        self.points = {n: x.ravel() for (n, _), x in zip(self.request.robust, grids, strict=True)}
+        self._count = grids[0].size if grids else 1
+        self._only_samples = all(map(is_samples, unknowns.names))
+        self._unit = abs(case.S1 - case.S0)  # the most that can be stored
+        if self.request.maximize == "power":
+            self._unit /= (case.stop or 0.0) - case.start
+        rows = 9 * self._count * (case.noise.count if case.noise else 1)
+        size = len(unknowns.guess)
+        rows += 2 * size * bool(self.request.penalty)
+        self.has_residuals = not self.request.maximize and (
+            rows * size <= _MOST_ENTRIES and min(rows, size) <= _MOST_RANK
+        )
+
+    def reaches(self, found: Evaluation, goal: float) -> bool:
+        if self.request.maximize:
+            return found.figure >= goal
+        return found.figure + found.penalty <= goal
+
+    def tried(self, x: Reals) -> Evaluation | None:
+        """None where the case is not valid."""
+        try:
+            found = self.at(x)
+        except (InputError, Fault):
+            return None
+        return found if math.isfinite(found.value + found.gradient.sum()) else None
+
+    @np.errstate(all="ignore")
+    def at(self, x: Reals) -> Evaluation:
+        nominal = self.case.at(**as_point(self.case, self.unknowns.values(x)))
+        figure: Any = 0.0
+        residuals, scales = list[Dual](), np.zeros(len(self.unknowns.names))
+        for batch in batches(nominal, self.points):
+            if not (self._only_samples or admissible(nominal.at(**batch.point)).all()):
+                raise InputError("gives a key a value that it cannot have; narrow the bounds")
+            total, scale = self._of_batch(nominal, batch, residuals)
+            figure, scales = figure + total * (batch.size / self._count), np.maximum(scales, scale)
+        value = figure
+        if self.request.maximize:
+            value = (self.request.maximize != "power") - figure / self._unit
+        penalty, slopes = self._penalty(x, residuals)
+        return Evaluation(
+            float(value.value) + penalty,
+            float(figure.value),
+            penalty,
+            value.slope + slopes,
+            np.concatenate([r.value for r in residuals]) if self.has_residuals else None,
+            np.hstack([r.slope for r in residuals]) if self.has_residuals else None,
+            scales,
+        )
+
+    def _of_batch(self, nominal: Case, batch: Batch, residuals: list[Dual]) -> tuple[Any, Reals]:
+        """The mean figure, and the scales. It adds to the residuals."""
+        mean: Any = 0.0
+        for Z in batch.groups:
+            found = derivatives_of(nominal, batch.point, self.unknowns.variables, at_the_end, Z)
+            share = 1.0 if Z is None or not nominal.noise else len(Z) / nominal.noise.count
+            if self.request.maximize == "ergotropy":  # under noise it is that of the mean state
+                each = evolved(found.maps, by_keys(found, initial_state))
+                mean = mean + share * (each if Z is None else linearly(_over_realizations, each))
+                continue
+            if self.request.maximize:
+                each = _charge(found, self.request.maximize)
+            else:
+                each, own = distance(found, nominal, at_the_end)
+                if self.has_residuals:
+                    weight = share * batch.size / self._count / own.value.shape[1]
+                    residuals.append(_along_arcs(own, weight))
+            mean = mean + share * linearly(_over_members, each)
+        if self.request.maximize == "ergotropy":
+            mean = linearly(_over_members, _ergotropy(found, mean))
+        return mean, found.scale
+
+    def _penalty(self, x: Reals, residuals: list[Dual]) -> tuple[float, Reals]:
+        """Its value and gradient. It adds to the residuals."""
+        total, gradient, weights = 0.0, np.zeros(len(x)), self.request.penalty
+        for name, imaginary in self.unknowns.variables if weights else ():
+            if not weights or not is_samples(name):
+                continue
+            place = self.unknowns.places[name]
+            for own in np.arange(place.start, place.stop).reshape(1 + imaginary, -1):
+                steps, power = np.diff(x[own]), weights.power / len(own)
+                total += power * float(x[own] @ x[own]) + weights.roughness * float(steps @ steps)
+                gradient[own] += 2 * power * x[own]
+                gradient[own] -= 2 * weights.roughness * np.diff(steps, prepend=0.0, append=0.0)
+                if self.has_residuals:
+                    unit = np.eye(len(x))[:, own]
+                    rows = np.hstack([power**0.5 * unit, weights.roughness**0.5 * np.diff(unit)])
+                    residuals.append(Dual(x @ rows, rows))
+        return total, gradient
+
+
+def _over_members(x: Reals) -> Reals:
+    return np.asarray(x.sum(axis=(-2, -1)) / x.shape[-1])
+
+
+def _over_realizations(states: Reals) -> Reals:
+    return np.asarray(states.mean(axis=-2, keepdims=True))
+
+
+def _along_arcs(residuals: Dual, weight: float) -> Dual:
+    """The residuals are chords. Stretched to their arcs, one Newton step goes all the way."""
+    chords, is_gate = residuals.value, residuals.value.shape[-1] == 9
+    squared = np.minimum((chords * chords).sum(axis=-1, keepdims=True) * (1.5 if is_gate else 1), 1)
+    stretch = 1 / np.maximum(np.sinc(2 / math.pi * np.arcsin(np.sqrt(squared))), 1 / _MOST_STRETCH)
+    slopes = residuals.slope.reshape(len(residuals.slope), -1)
+    return Dual((chords * stretch).ravel() * weight**0.5, slopes * weight**0.5)
+
+
+def _charge(found: Derivatives, quantity: str) -> Any:
+    """ΔE, or the mean power with which it has risen."""
+    if quantity == "energy":
+        return energy(found)
+    unit = np.broadcast_to(np.eye(found.maps.value.shape[-1]), found.maps.value.shape)
+    at_start = energy(found._replace(maps=Dual(unit, np.zeros(found.maps.slope.shape))))
+    return (energy(found) - at_start) / number(found, lambda case: case.stop - case.start)  # type: ignore[operator]
+
+
+def _ergotropy(found: Derivatives, state: Any) -> Any:
+    splitting = number(found, lambda case: case.S1 - case.S0)
+    x, y, z = (state[..., k] for k in (1, 2, 3))
+    length = np.sqrt(x * x + y * y + z * z + 1e-300)
+    return abs(splitting) / 2 * (length - np.sign(value_of(splitting)) * z)

@@ -1,0 +1,127 @@
+"""The varied keys of a case as one vector of reals, in the order of their derivatives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.jobs.motions import Variable
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.paths import with_value
+from qspin_cli.spec.problems import InputError, Problems
+from qspin_cli.spec.tables.moving import with_values
+from qspin_cli.spec.variables import (
+    Bounds,
+    is_samples,
+    may_be_complex,
+    own_bounds,
+    owner,
+    value_at,
+)
+
+
+def _present(case: Case, name: str) -> Numbers:
+    if not is_samples(name):
+        return np.array([+value_at(case, name)])
+    term = owner(case, name)[0]
+    return np.array(term.samples.values(timed=term.dt is None))
+
+
+def as_point(case: Case, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by key, as `Case.at` takes them."""
+    point = dict(values)
+    for name in filter(is_samples, values):
+        term = owner(case, name)[0]
+        point[name] = with_values(term.samples, values[name], timed=term.dt is None)
+    return point
+
+
+def validated(case: Case, values: Mapping[str, Any]) -> Case:
+    """The case with these values. Raises InputError if it is not valid."""
+    point = as_point(case, values)
+    case, inner = case.at(**point), [name for name in point if "." in name]
+    for name in inner:
+        case = with_value(case, name, point[name], validate=True)
+    return case if inner else replace(case)
+
+
+class Unknowns:
+    """Raises InputError, under the key's name, for a first guess outside its bounds."""
+
+    def __init__(
+        self,
+        case: Case,
+        vary: Sequence[tuple[str, Bounds]],
+        complex: bool = False,
+        pin_ends: bool = False,
+    ) -> None:
+        self.names = [name for name, _ in vary]
+        self.variables = [Variable(n, complex and may_be_complex(case, n)) for n in self.names]
+        self._first = {name: _present(case, name) for name in self.names}
+        self.places, problems, parts = dict[str, slice](), Problems(), list[Reals]()
+        for (name, bounds), (_, imaginary) in zip(vary, self.variables, strict=True):
+            first, own = self._first[name], own_bounds(case, name, self.names)
+            rows = np.empty((3, 1 + imaginary, len(first)))  # the guess, and its two bounds
+            rows[0] = [first.real, first.imag][: 1 + imaginary]
+            rows[1], rows[2] = max(bounds.low, own.low), min(bounds.high, own.high)
+            if pin_ends and is_samples(name):
+                term = owner(case, name)[0]
+                unused = term.interpolation == "step" and term.dt is None  # it only ends the table
+                rows[:, :, [0, -1, -1 - unused]] = 0
+            with problems.under(name):
+                _check_guess(rows, bounds, is_samples(name))
+            begin = sum(part.shape[1] for part in parts)
+            parts.append(rows.reshape(3, -1))
+            self.places[name] = slice(begin, begin + parts[-1].shape[1])
+        problems.raise_any()
+        self.guess, self.low, self.high = np.hstack(parts)
+
+    def values(self, x: Reals) -> dict[str, Any]:
+        """By key. An imaginary part that is not varied stays as it is."""
+        found = {}
+        for name, imaginary in self.variables:
+            own, first = x[self.places[name]], self._first[name]
+            rest = own[len(first) :] if imaginary else first.imag
+            value = own[: len(first)] + 1j * rest if rest.any() else own[: len(first)].copy()
+            found[name] = value if is_samples(name) else value.item()
+        return found
+
+    def by_key(self, x: Reals) -> dict[str, Any]:
+        """The same for a vector that is not of values, such as their errors."""
+        return {n: x[at].copy() if is_samples(n) else x[at].item() for n, at in self.places.items()}
+
+    def columns(self, xs: Reals) -> dict[str, Numbers]:
+        """Many vectors, (vector, unknown), as an array for each key. None may be samples."""
+        return {
+            name: xs[:, at.start] + (1j * first.imag if np.iscomplexobj(first) else 0.0)
+            for (name, at), first in zip(self.places.items(), self._first.values(), strict=True)
+        }
+
+    def steps(self, scales: Reals) -> Reals:
+        """For each unknown, the change that turns the state by about a radian.
+
+        `scales` are the variables' ∫‖∂A‖. Samples do so together, in steps of that Euclidean length.
+        """
+        steps = np.empty(len(self.guess))
+        for (_, imaginary), at, scale in zip(self.variables, self.places.values(), scales, strict=True):
+            count, parts = at.stop - at.start, 1 + imaginary
+            natural = np.sqrt(count * parts) / scale if scale > 0 and count > parts else 0.0
+            natural = natural or (1 / scale if scale > 0 else np.abs(self.guess[at]).max() or 1.0)
+            width = (self.high[at] - self.low[at]).max() * np.sqrt(count)
+            steps[at] = min(natural, width or natural)
+        return steps
+
+
+def _check_guess(rows: Reals, bounds: Bounds, samples: bool) -> None:
+    guess, low, high = rows
+    if len(outside := np.argwhere((guess < low) | (guess > high))):
+        part, index = outside[0]
+        what = f"sample {index} of the first guess" if samples else "the first guess"
+        raise InputError(
+            f"{'the imaginary part of ' * part}{what} is {guess[part, index]:g}, outside the bounds"
+            f" {bounds}; widen them, or change the value in the case"
+        )
+    if not (low < high).any():
+        raise InputError("has no room to vary; widen its bounds, or give the table more samples")
