@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 from qspin_cli.version import VERSION
 
 if TYPE_CHECKING:
+    from qspin_cli.analysis.designs import Fit, Optimum
     from qspin_cli.analysis.results import Scan, Trace
-    from qspin_cli.api import load, scan, solve
+    from qspin_cli.api import fit, load, optimize, scan, solve
     from qspin_cli.spec.case import Case
     from qspin_cli.spec.problems import InputError
 
-__all__ = ["Case", "InputError", "Scan", "Trace", "load", "scan", "solve"]
+__all__ = ["Case", "Fit", "InputError", "Optimum", "Scan", "Trace", "fit", "load", "optimize", "scan", "solve"]
 __version__ = VERSION
 
 

@@ -13,6 +13,7 @@ LAYERS = [
     "__init__",
     "cli",
     "api",
+    "design",
     "running",
     "jobs",
     "check",
@@ -28,6 +29,7 @@ LAYERS = [
 ]
 UNKNOWN_TO = {
     "cli": {"scipy", "h5py"},
+    "design": {"click", "rich", "h5py", "yaml"},
     "running": {"click", "rich", "h5py", "yaml"},
     "jobs": {"click", "rich", "h5py", "yaml"},
     "storage": {"click", "rich", "qspin_cli.solvers"},
@@ -85,10 +87,14 @@ def test_the_check_shares_nothing_with_the_engine():
 def test_public_names():
     assert sorted(qspin_cli.__all__) == [
         "Case",
+        "Fit",
         "InputError",
+        "Optimum",
         "Scan",
         "Trace",
+        "fit",
         "load",
+        "optimize",
         "scan",
         "solve",
     ]

@@ -1,7 +1,7 @@
 """The continuous maximum over a finite time, at each point of a scan."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from qspin_cli.solvers.repeats import through_blocks
 
 # The error in max_P past which a point is flagged, unless the tolerance is looser.
 GOAL = 1e-8
+
+# Gives the infidelity of each of the maps (2, column, member), if the case has a target.
+Measure: TypeAlias = Callable[[Complexes], Reals] | None
 
 
 class _Run(NamedTuple):
@@ -50,16 +53,12 @@ def _energy(hamiltonian: Hamiltonian, peaks: Reals) -> Reals:
     )
 
 
-def _finals(hamiltonian: Hamiltonian, initial: Complexes, maps: Complexes) -> Reals:
-    """The rows are P, and then ρ00, ρ11, x, y and z from the initial state."""
+def _finals(initial: Complexes, maps: Complexes, measure: Measure) -> Reals:
+    """The rows are P, and then ρ00, ρ11, x, y and z from the initial state, and any infidelity."""
     states, columns = applied(maps, initial), maps.shape[1]
-    return np.array(
-        [
-            transition_probability(maps),
-            *populations_of(states, columns),
-            *bloch_of(states, columns)[1:],
-        ]
-    )
+    rows = [transition_probability(maps), *populations_of(states, columns)]
+    rows += [*bloch_of(states, columns)[1:], *([measure(maps)] if measure else [])]
+    return np.array(np.broadcast_arrays(*rows))
 
 
 def _points(
@@ -73,7 +72,8 @@ def _points(
         t_at_max=run.times[-1],
         final_P=finals[0],
         final_delta_E=stored_energy(hamiltonian, finals[1:3]),
-        final_bloch=np.ascontiguousarray(finals[3:].T),
+        final_bloch=np.ascontiguousarray(finals[3:6].T),
+        final_infidelity=finals[6] if len(finals) > 6 else None,
         error=2 * run.error,
         status=status.astype(np.int8),
         mean_max_P=None if own is None else own[0],
@@ -95,25 +95,26 @@ def over_finite_time(
     start: Parameter,
     stop: Parameter,
     tolerance: float,
+    measure: Measure = None,
 ) -> Points:
     """One point for each member of the batch."""
     if hamiltonian.blocks:
-        return _in_blocks(hamiltonian, initial, float(stop), tolerance)
+        return _in_blocks(hamiltonian, initial, float(stop), tolerance, measure)
     system = compile_system(hamiltonian)
     run, _ = _to_the_end(
         system, plan(system, start, stop, tolerance), _probes(hamiltonian, initial)
     )
-    return _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
+    return _points(hamiltonian, run, _finals(initial, run.maps, measure), tolerance)
 
 
 def _in_blocks(
-    hamiltonian: Hamiltonian, initial: Complexes, stop: float, tolerance: float
+    hamiltonian: Hamiltonian, initial: Complexes, stop: float, tolerance: float, measure: Measure
 ) -> Points:
     (U, error), passages = through_blocks(hamiltonian.blocks, np.array([stop]), tolerance)
     found = [peak_in_blocks(passages, probe) for probe in _probes(hamiltonian, initial)]
     peaks, times, sampled = np.array(found).T[..., None]
     run = _Run(U[:, :, 0], peaks, times, error)
-    points = _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
+    points = _points(hamiltonian, run, _finals(initial, run.maps, measure), tolerance)
     points.status[sampled.any(axis=0)] = Status.LOWER_BOUND
     return points
 
@@ -133,6 +134,7 @@ def along_shared_runs(
     initial: Complexes,
     stop: Parameter,
     tolerance: float,
+    measure: Measure = None,
 ) -> Points:
     """Reads the points off their runs. From there to `stop`, each has its own `hamiltonian`."""
     system, (times, index) = (
@@ -162,7 +164,7 @@ def along_shared_runs(
             np.array([run.peaks, rest.peaks]), np.array([run.times, rest.times])
         )
         run = _Run(composed(rest.maps, run.maps), peaks, peak_times, run.error + rest.error)
-    return _points(hamiltonian, run, _finals(hamiltonian, initial, run.maps), tolerance)
+    return _points(hamiltonian, run, _finals(initial, run.maps, measure), tolerance)
 
 
 def over_ensemble(
@@ -172,6 +174,7 @@ def over_ensemble(
     panels: Plan,
     initial: Complexes,
     tolerance: float,
+    measure: Measure = None,
 ) -> Points:
     """For each point of `quiet`: the maximum of the mean, and the mean of the maxima.
 
@@ -183,7 +186,7 @@ def over_ensemble(
         run, curves = _to_the_end(compile_system(hamiltonian), panels, probes, points)
         count += len(run.error) // points
         error = np.maximum(error, run.error.reshape(points, -1).max(axis=1))
-        each = run.peaks, _finals(hamiltonian, initial, run.maps)
+        each = run.peaks, _finals(initial, run.maps, measure)
         added = [curves, *(rows.reshape(len(rows), points, -1).sum(axis=2) for rows in each)]
         sums = [old + new for old, new in zip(sums, added, strict=True)] if sums else added
     curves, own, finals = (total / count for total in sums)

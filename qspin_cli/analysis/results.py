@@ -122,6 +122,17 @@ class Correlation(Record):
     error_estimate: float
 
 
+class Derivative(Record):
+    """Of a trace's arrays by one key, or with noise of their means. `samples` add a last axis."""
+
+    P: Reals
+    delta_E: Reals
+    U: Complexes | None = None
+    channel: Reals | None = None
+    infidelity: Reals | None = None
+    error_estimate: float  # of an entry of U or the channel
+
+
 class Result(Record):
     error_estimate: float
     warnings: tuple[str, ...] = ()
@@ -159,6 +170,8 @@ class Trace(Result):
     steady: Steady | None = None
     emission: Emission | None = None
     g2: Correlation | None = None
+    infidelity: Reals | None = None
+    derivatives: dict[str, Derivative] = field(default_factory=dict)
     series: Comparison | None = None
     approximations: dict[str, Comparison] = field(default_factory=dict)
     ode: TraceCheck | None = None
@@ -194,6 +207,7 @@ class Points(Record):
     final_P: Reals | None = None
     final_delta_E: Reals | None = None
     final_bloch: Reals | None = None
+    final_infidelity: Reals | None = None
     mean_max_P: Reals | None = None
     mean_max_delta_E: Reals | None = None
     # in the steady state

@@ -6,7 +6,8 @@
 | `batches`    | Points of a case and realizations of its noise, batch by batch  |
 | `objective`  | What `optimize` minimises, with its gradient                    |
 | `descent`    | One search from one start                                       |
-| `optimizing` | Restarts, and the fresh solves of the best                      |
+| `optimizing` | Restarts, and the result                                        |
+| `verifying`  | Fresh solves of what was found                                  |
 | `prediction` | The model of a fit at its data, and its Jacobian                |
 | `scouting`   | Looks through the bounds of a fit for places to start from      |
 | `inference`  | Standard errors, and what is doubtful about a fit               |

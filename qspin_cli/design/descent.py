@@ -152,6 +152,8 @@ class Descent:
         return self._within(x + step * self._steps)
 
     def _quasi_newton(self, x: Reals, found: Evaluation) -> None:
+        if not np.abs(found.gradient * self._steps).max() > _ROUNDING:
+            return
         from scipy.optimize import Bounds, minimize  # slow to import
 
         # L-BFGS-B's first step has the length 1, or that of the gradient if all are bounded.

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.targets import evolved
+from qspin_cli.analysis.targets import Aim, evolved, miss
 from qspin_cli.design.batches import Batch, batches
 from qspin_cli.design.unknowns import Unknowns, as_point
-from qspin_cli.jobs.figures_of_merit import distance, energy, number
+from qspin_cli.jobs.figures_of_merit import energy, moving_aim, number
 from qspin_cli.jobs.motions import Derivatives, at_the_end, by_keys, derivatives_of
 from qspin_cli.jobs.targets import initial_state
 from qspin_cli.maths.arrays import Reals
@@ -45,6 +45,7 @@ class Objective:
         self.points = {n: x.ravel() for (n, _), x in zip(self.request.robust, grids, strict=True)}
         self._count = grids[0].size if grids else 1
         self._only_samples = all(map(is_samples, unknowns.names))
+        self._aims: dict[int, Aim] = {}
         self._unit = abs(case.S1 - case.S0)  # the most that can be stored
         if self.request.maximize == "power":
             self._unit /= (case.stop or 0.0) - case.start
@@ -105,7 +106,7 @@ class Objective:
             if self.request.maximize:
                 each = _charge(found, self.request.maximize)
             else:
-                each, own = distance(found, nominal, at_the_end)
+                each, own = miss(found.maps, self._aim(found, nominal, batch))
                 if self.has_residuals:
                     weight = share * batch.size / self._count / own.value.shape[1]
                     residuals.append(_along_arcs(own, weight))
@@ -113,6 +114,12 @@ class Objective:
         if self.request.maximize == "ergotropy":
             mean = linearly(_over_members, _ergotropy(found, mean))
         return mean, found.scale
+
+    def _aim(self, found: Derivatives, nominal: Case, batch: Batch) -> Aim:
+        """Samples do not move it."""
+        if not self._only_samples or batch.rows.start not in self._aims:
+            self._aims[batch.rows.start] = moving_aim(found, nominal, at_the_end)
+        return self._aims[batch.rows.start]
 
     def _penalty(self, x: Reals, residuals: list[Dual]) -> tuple[float, Reals]:
         """Its value and gradient. It adds to the residuals."""

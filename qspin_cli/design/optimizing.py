@@ -17,7 +17,7 @@ from qspin_cli.design.batches import settled
 from qspin_cli.design.descent import Descent, Outcome
 from qspin_cli.design.objective import Objective
 from qspin_cli.design.unknowns import Unknowns, validated
-from qspin_cli.jobs.prepare import prepare
+from qspin_cli.design.verifying import final, solved, solved_at, worst_check
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.running.gathering import Reporter, run_alone
@@ -37,11 +37,9 @@ from qspin_cli.spec.variables import is_samples
 # A restart draws so many values along a table, and joins them by lines. More would average out.
 _DRAWN_SAMPLES = 6
 
-# What a solve at one of the robust values can do without.
-_EXTRAS = {
-    **dict.fromkeys(("series", "filter_function", "emission", "g2", "optimize")),
-    **dict.fromkeys(("derivatives", "approximations"), ()),
-}
+# Without loss, noise or penalty, a table can mostly reach its target. An infidelity above this is
+# then more likely a trap than the best there is, and is given so many restarts unasked.
+_TRAPPED, _RESTARTS_UNASKED = 1e-6, 4
 
 
 class Optimizer:
@@ -81,25 +79,27 @@ class Optimizer:
     def _search(self, pool: Pool | None, reporter: Reporter | None) -> None:
         """The starts count in their order, so that the result does not depend on the workers."""
         request, began = self._request, time.perf_counter()
+        unasked = request.restarts is None and _may_be_exact(self.case)
+        restarts = _RESTARTS_UNASKED if unasked else request.restarts or 0
 
         def report(start: int, descent: Descent) -> None:
             raise_if_stopped()
             spent = time.perf_counter() - began
-            if pool and not self._futures and spent * (request.restarts - start) > WORTH_A_POOL * (start + 1):
+            if pool and not (self._futures or unasked) and spent * (restarts - start) > WORTH_A_POOL * (start + 1):
                 function = pickle.dumps(partial(_restarted, self._objective, self._steps))
                 with signals_held():
-                    later = range(start + 1, request.restarts + 1)
+                    later = range(start + 1, restarts + 1)
                     self._futures = {index: pool.submit(function, index) for index in later}
             if reporter:
                 history = descent.outcome.history
                 best = min([*self._outcomes, descent.outcome], key=lambda found: found.value)
                 label = f"{self.case.name}: {request.maximize or 'infidelity'} {best.history[-1]:.3g}"
-                label += f", start {start + 1} of {request.restarts + 1}" * bool(request.restarts)
-                done = (start + len(history) / (request.iterations + 2)) / (request.restarts + 1)
+                label += f", start {start + 1} of {restarts + 1}" * bool(start)
+                done = (start + len(history) / (request.iterations + 2)) / (restarts + 1)
                 reporter(f"{label}, iteration {len(history) - 1}", done)
 
         try:
-            for start in range(request.restarts + 1):
+            for start in range(restarts + 1):
                 found: Outcome | None = None
                 if start in self._futures:
                     found = _awaited(self._futures[start], partial(report, start, self._descent))
@@ -107,7 +107,7 @@ class Optimizer:
                     self._descent = descent
                     found = descent.run([request.seed, start, 1], partial(report, start))
                 self._outcomes += [found] if found else []
-                if found and found.reached:
+                if found and (found.reached or (unasked and found.value < _TRAPPED)):
                     break
         finally:
             with signals_held():
@@ -129,14 +129,14 @@ class Optimizer:
 
         others = [dict(zip(points, row, strict=True)) for row in zip(*(x.tolist() for x in points.values()), strict=True)]
         report(0)
-        traces = [_solved(case, compare)]
+        traces = [solved(case, compare)]
         if others:
-            function = partial(_solved_at, case, compare)
+            function = partial(solved_at, case, compare)
             traces += Runner([], pool).spread(function, others, None, report)
         counted = traces[1:] or traces
 
         def finals(name: str) -> Reals:
-            return np.array([_final(trace, name) for trace in counted])
+            return np.array([final(trace, name) for trace in counted])
 
         each = finals(request.maximize or "infidelity")
         checks = [trace.ode for trace in traces if trace.ode]
@@ -182,6 +182,14 @@ def _checked(case: Case) -> Optimize:
         problems.add("optimize.maximize", "needs levels that can store energy; set S0 and S1 apart")
     problems.raise_any()
     return request
+
+
+def _may_be_exact(case: Case) -> bool:
+    request = case.optimize
+    assert request is not None
+    if case.is_mixed or case.decay or case.noise or request.maximize or request.penalty:
+        return False
+    return any(is_samples(name) for name, _ in request.vary)
 
 
 def _check_robust(case: Case, name: str, values: tuple[float, ...]) -> None:
@@ -233,50 +241,6 @@ def _awaited(future: Future[Any], report: Any) -> Any:
             except TimeoutError:
                 pass
         report()
-
-
-def _solved(case: Case, compare: str) -> Trace:
-    trace = run_alone(prepare(case), compare)
-    assert isinstance(trace, Trace)
-    return trace
-
-
-def _solved_at(nominal: Case, compare: str, point: dict[str, float]) -> Trace:
-    """At some robust values, with the target moved into the lab frame by the nominal levels."""
-    case = nominal.at(**point)
-    for name, nothing in _EXTRAS.items():
-        case = with_value(case, name, nothing)
-    if isinstance(case.time, TimeRange):
-        case = with_value(case, "time.points", 2)
-    if (target := case.target) and target.frame != "lab":
-        elapsed = np.array((case.stop or 0.0) - case.start)
-        free = np.exp([0, 1j * reduced_product(nominal.S0 - nominal.S1, elapsed)])
-        if target.state is None:
-            target = Target(gate=(free[:, None] * target.matrix()).tolist(), frame="lab")
-        else:
-            target = Target(state=(free * amplitudes_of(target.state)).tolist(), frame="lab")
-        case = with_value(case, "target", target)
-    return _solved(validated(case, {}), compare)
-
-
-def _final(trace: Trace, name: str) -> float:
-    energy = trace.delta_E if trace.delta_E_mean is None else trace.delta_E_mean
-    curves = {"infidelity": trace.infidelity, "energy": energy, **values_of(trace.battery)}
-    return float(curves[name][trace.t.argmax()])
-
-
-def worst_check(checks: list[Any], prefix: str) -> OdeCheck | None:
-    if not checks:
-        return None
-    worst = max(checks, key=lambda check: (not check.agrees, check.max_difference_U))
-    return OdeCheck(
-        agrees=worst.agrees,
-        max_difference=worst.max_difference_U,
-        allowed_difference=worst.allowed_difference,
-        coverage=prefix + checks[0].coverage,
-        seconds=sum(check.seconds for check in checks),
-        partly=any(check.partly for check in checks),
-    )
 
 
 def _doubts(request: Optimize, best: Outcome, stop: str | None) -> Iterator[str]:

@@ -77,6 +77,7 @@ class Unknowns:
             self.places[name] = slice(begin, begin + parts[-1].shape[1])
         problems.raise_any()
         self.guess, self.low, self.high = np.hstack(parts)
+        self.given = np.array([bounds for _, bounds in vary]).T  # by key, as the user has them
 
     def values(self, x: Reals) -> dict[str, Any]:
         """By key. An imaginary part that is not varied stays as it is."""

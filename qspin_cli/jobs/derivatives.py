@@ -7,11 +7,11 @@ import numpy as np
 
 from qspin_cli.analysis.derivatives.propagate import MOST_LOSS
 from qspin_cli.analysis.results import Derivative
-from qspin_cli.analysis.targets import population
+from qspin_cli.analysis.targets import miss, population
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.figures_of_merit import distance, energy
+from qspin_cli.jobs.figures_of_merit import energy, moving_aim
 from qspin_cli.jobs.job import Forecast
 from qspin_cli.jobs.motions import Variable, derivatives_of, walked
 from qspin_cli.maths.arrays import Numbers, Reals
@@ -90,7 +90,7 @@ def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> 
     with np.errstate(all="ignore"):
         curves = {"P": population(found.maps, GROUND, 1), "delta_E": energy(found)}
         if case.target:
-            curves["infidelity"] = distance(found, case, times)[0]
+            curves["infidelity"] = miss(found.maps, moving_aim(found, case, times))[0]
     if Z is None:
         curves["maps"] = found.maps
     members, as_asked = found.maps.value.shape[1], np.argsort(order)

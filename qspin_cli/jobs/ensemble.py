@@ -20,6 +20,7 @@ from qspin_cli.engine.sweep import Probe, Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.accuracy import accuracy_warnings
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
 from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
@@ -34,6 +35,7 @@ from qspin_cli.jobs.job import (
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.tally import ENOUGH_FOR_STATISTICS, Tally
+from qspin_cli.jobs.targets import infidelities
 from qspin_cli.jobs.trajectories import Kept
 from qspin_cli.maths.arrays import Complexes, Numbers
 from qspin_cli.maths.matrices import squared_modulus
@@ -55,6 +57,7 @@ class EnsembleJob(Job[Trace]):
         self._kernel_seconds = system.cost * (
             SECONDS_PER_NODE * self.plan.nodes + SECONDS_PER_OUTPUT * points
         )
+        self._kernel_seconds += derivative_forecast(case, self._source.typical_coefficients).seconds
         self._noise_seconds = self._source.seconds(self.plan.nodes + points)
         self._filter_seconds = filter_function_seconds(case)
         self._size = chunk_size(
@@ -97,7 +100,8 @@ class EnsembleJob(Job[Trace]):
         indices = range(chunk * self._size, min((chunk + 1) * self._size, self._noise.count))
         kept = min(max(self._kept.realizations - indices.start, 0), len(indices))
         Z, (ascending, as_asked) = self._source.coefficients(indices), in_order(self._times)
-        alone = self._noise.count == 1
+        alone, case = self._noise.count == 1, self.case
+        with_maps = None if case.target else kept * self._kept.with_maps
         swept = sweep(
             compile_system(self._source.hamiltonian(Z)),
             self.plan,
@@ -106,7 +110,7 @@ class EnsembleJob(Job[Trace]):
                 Probe(GROUND, search=NO_PEAK),
                 energy_probe(self._source.quiet, self.case.state, alone, curve=self.has_curve),
             ],
-            Wanted(kept * self._kept.with_maps, kept, statistics=True, ideal=self._ideal),
+            Wanted(with_maps, kept, statistics=True, ideal=self._ideal),
             progress,
         )
         _, mean, spread = swept.moments[as_asked].T
@@ -127,8 +131,11 @@ class EnsembleJob(Job[Trace]):
             P, delta_E = swept.values[:, :, as_asked]
             part |= {"P": P, "delta_E": delta_E, "Z": Z[:kept].copy()}
             if self._kept.with_maps:
-                part["U"] = swept.maps[:, as_asked]
-        return part
+                part["U"] = swept.maps[:kept, as_asked].copy()
+        if case.target:
+            each = infidelities(case, case.S0 - case.S1, ascending, swept.maps.transpose(2, 3, 1, 0))
+            part["infidelity"] = each.sum(axis=1)[as_asked]
+        return {**part, **derivative_part(case, Z)}
 
     def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
         case, quiet, times = self.case, self._source.quiet, self._times
@@ -148,6 +155,7 @@ class EnsembleJob(Job[Trace]):
             maps, U = U.transpose(2, 3, 0, 1), None
             states, channel = applied(maps, case.state), channel_of(maps)
             each_rho = density_matrix(populations_of(states, 4), states[1])
+        derivatives, doubts = gathered_derivatives(case, tally.means)
         return Trace(
             t=times,
             P=stored["P"],
@@ -170,12 +178,14 @@ class EnsembleJob(Job[Trace]):
                 quiet, at_start, case.start, times, populations, rho[0, 1], self._peak(tally)
             ),
             filter_function=filter_function_of(case),
+            infidelity=tally.means.get("infidelity"),
+            derivatives=derivatives,
             series=formulas.series,
             approximations=formulas.approximations,
             error_estimate=tally.error,
             seed=self._noise.seed,
             realizations=moments.count,
-            warnings=(*self._warnings(tally, limit), *formulas.warnings),
+            warnings=(*self._warnings(tally, limit), *formulas.warnings, *doubts),
             notes=self._kept.notes(moments.count, "the channel" if case.is_mixed else "U"),
         )
 

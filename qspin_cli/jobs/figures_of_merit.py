@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.targets import Aim, miss, population
+from qspin_cli.analysis.targets import Aim, population
 from qspin_cli.jobs.motions import Derivatives, by_keys
 from qspin_cli.jobs.targets import ideal, initial_state, is_unitary
 from qspin_cli.maths.arrays import largest
@@ -39,8 +39,8 @@ def energy(found: Derivatives) -> Any:
     return abs(stored)
 
 
-def distance(found: Derivatives, nominal: Case, times: Callable[[Case], Any]) -> tuple[Any, Any]:
-    """The infidelity and its residuals. The frame follows the levels of the `nominal` case."""
+def moving_aim(found: Derivatives, nominal: Case, times: Callable[[Case], Any]) -> Aim:
+    """The target, for `miss`. Its frame follows the levels of the `nominal` case."""
     assert nominal.target is not None
     frames = {id(found.case): nominal}
     for key, (name, unit) in found.directions.items():
@@ -55,4 +55,4 @@ def distance(found: Derivatives, nominal: Case, times: Callable[[Case], Any]) ->
 
     initial = None if nominal.target.state is None else by_keys(found, initial_state)
     unitary = is_unitary(found.case) and not _loses(found)
-    return miss(found.maps, Aim(by_keys(found, aimed), initial, unitary))
+    return Aim(by_keys(found, aimed), initial, unitary)

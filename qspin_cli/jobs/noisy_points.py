@@ -11,6 +11,7 @@ from qspin_cli.analysis.results import Points
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.targets import final_infidelity
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.noise import Noise
@@ -98,6 +99,7 @@ def _batch(
         )
         for group in groups
     )
+    measure = final_infidelity(wide, case)
     return over_ensemble(
-        spread_over(1).hamiltonian(), batches, points, panels, case.state, case.tolerance
+        spread_over(1).hamiltonian(), batches, points, panels, case.state, case.tolerance, measure
     )

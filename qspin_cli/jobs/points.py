@@ -23,6 +23,7 @@ from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.noisy_points import noisy_points
 from qspin_cli.jobs.steady import why_no_steady_state
+from qspin_cli.jobs.targets import final_infidelity
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -98,6 +99,8 @@ class PointSolver:
             return "a sequence"
         if case.relaxation and case.stop is not None:
             return "relaxation and an end time"
+        if case.target:
+            return "a target"
         corners = [without_relaxation(corner) for corner in corners] if case.relaxation else corners
         missing = next(filter(None, map(missing_structure, corners)), None)
         # Only plain cosines are followed beyond the case's `time`.
@@ -227,9 +230,10 @@ class PointSolver:
         if self.kind is Kind.STEADY:
             _require_steady_states(hamiltonian)
             return steady_points(hamiltonian, case.tolerance)
+        measure = final_infidelity(case, self._case)
         if self.shared_axis is None:
             return finite.over_finite_time(
-                hamiltonian, case.state, case.start, stop, case.tolerance
+                hamiltonian, case.state, case.start, stop, case.tolerance, measure
             )
         until = np.clip(named[self.shared_axis], case.start, stop)
         runs = {self.shared_axis: float(named[self.shared_axis].max())}
@@ -238,7 +242,7 @@ class PointSolver:
             runs[name], run = np.unique(named[name], return_inverse=True)  # type: ignore[assignment]
         longest = self._case.at(**runs)
         shared = finite.SharedRuns(longest.hamiltonian(), longest.start, run, until)
-        return finite.along_shared_runs(shared, hamiltonian, case.state, stop, case.tolerance)
+        return finite.along_shared_runs(shared, hamiltonian, case.state, stop, case.tolerance, measure)
 
 
 def _seconds_over_all_time(case: Case) -> float:

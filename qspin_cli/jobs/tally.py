@@ -12,8 +12,13 @@ from qspin_cli.storage.chunks import Part
 # A standard error from fewer realizations than this is not trusted.
 ENOUGH_FOR_STATISTICS = 100
 
-_SUMS = ("rho", "fidelity", "energy_curve", "own_peak")
+_SUMS = ("rho", "fidelity", "energy_curve", "own_peak", "infidelity")
 _TRAJECTORIES = ("P", "delta_E", "U", "Z")
+
+
+def _is_sum(name: str) -> bool:
+    """The names of the derivatives begin with d_."""
+    return name in _SUMS or name.startswith("d_")
 
 
 class Tally(NamedTuple):
@@ -31,7 +36,7 @@ class Tally(NamedTuple):
             moments = Moments(int(part["count"]), part["mean"], part["spread"])
             total = total.merged(moments) if total else moments
             error = max(error, float(part["error"]))
-            sums = {name: sums.get(name, 0) + part[name] for name in _SUMS if name in part}
+            sums = {name: sums.get(name, 0) + part[name] for name in part if _is_sum(name)}
             for name in _TRAJECTORIES:
                 if name in part:
                     stored.setdefault(name, []).append(part[name])

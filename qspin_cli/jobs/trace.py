@@ -21,6 +21,7 @@ from qspin_cli.engine.sweep import Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.accuracy import accuracy_warnings
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
 from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.formulas import Formulas
 from qspin_cli.jobs.job import (
@@ -33,6 +34,7 @@ from qspin_cli.jobs.job import (
 )
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady import Outcome, SteadyOutputs
+from qspin_cli.jobs.targets import infidelities
 from qspin_cli.jobs.windows import Windows
 from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.solvers.repeats import through_blocks
@@ -65,7 +67,8 @@ class TraceJob(Job[Trace]):
 
     @property
     def chunks(self) -> int:
-        return self._windows.count if self._windows else 1
+        """Any derivatives are the last."""
+        return (self._windows.count if self._windows else 1) + bool(self.case.derivatives)
 
     @property
     def forecast(self) -> Forecast:
@@ -82,10 +85,17 @@ class TraceJob(Job[Trace]):
         seconds += self._formulas.seconds + on_this_kernel(self._steady_outputs.seconds)
         seconds += self._filter_seconds
         values = points * self._system.columns / 2
-        return Forecast(seconds, 2e7 + 450 * values, 2e4 + 144 * values)
+        more = derivative_forecast(self.case)
+        return Forecast(
+            seconds + more.seconds,
+            2e7 + 450 * values + more.memory,
+            2e4 + 144 * values + more.file_size,
+        )
 
     def compute(self, chunk: int, progress: Progress) -> Part:
         system = self._system
+        if self.case.derivatives and chunk == self.chunks - 1:
+            return derivative_part(self.case, progress=progress)
         if self._windows:
             return self._windows.compute(chunk, self._times, progress)
         if self._blocks:
@@ -109,6 +119,7 @@ class TraceJob(Job[Trace]):
     def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
         case, hamiltonian, times = self.case, self._system.hamiltonian, self._times
         initial, whole, columns = self._initial, list(parts), self._system.columns
+        derivatives, doubts = gathered_derivatives(case, whole.pop() if case.derivatives else {})
         part = whole[0]
         if "peak" not in part:
             assert self._windows is not None
@@ -134,6 +145,9 @@ class TraceJob(Job[Trace]):
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
         formulas, steady = self._formulas.evaluate(hamiltonian, times, P), self._steady()
         at_start = populations_of(initial, columns)
+        infidelity = None
+        if case.target:
+            infidelity = infidelities(case, case.S0 - case.S1, times[:, None], U[..., None])[:, 0]
         return Trace(
             t=times,
             P=P,
@@ -148,6 +162,8 @@ class TraceJob(Job[Trace]):
             emission=steady.emission,
             g2=steady.g2,
             filter_function=filter_function_of(case),
+            infidelity=infidelity,
+            derivatives=derivatives,
             series=formulas.series,
             approximations=formulas.approximations,
             error_estimate=error,
@@ -156,6 +172,7 @@ class TraceJob(Job[Trace]):
                 *accuracy_warnings(case, error),
                 *formulas.warnings,
                 *steady.warnings,
+                *doubts,
             ),
             notes=tuple(notes),
         )

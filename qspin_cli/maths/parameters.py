@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from qspin_cli.maths.arrays import ComplexParameter, Parameter
-from qspin_cli.maths.dual import Dual
+from qspin_cli.maths.dual import Dual, value_of
 
 
 def modulus(x: ComplexParameter) -> Parameter:
@@ -33,6 +33,8 @@ def highest(x: Parameter) -> float:
 
 
 def lowest(x: Parameter) -> float:
+    if isinstance(x, Dual):
+        return lowest(value_of(x))
     return float(x.min()) if isinstance(x, ndarray) else x
 
 

@@ -98,7 +98,7 @@ class Optimize(Section):
     pin_ends: bool = key(flag, False)
     goal: float | None = key(numbers.non_negative)
     iterations: int = key(numbers.whole(1, 10**7), 2000)
-    restarts: int = key(numbers.whole(0, 100_000), 0)
+    restarts: int | None = key(numbers.whole(0, 100_000))
     seed: int = key(numbers.whole(0, 2**63 - 1), 0)
 
     def _check(self, problems: Problems) -> None:

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qspin_cli.maths.dual import moves
 from qspin_cli.maths.expressions import evaluate
 from qspin_cli.model import envelopes
 from qspin_cli.model.formula import Formula
+from qspin_cli.model.formula_slopes import MovingFormula
 from qspin_cli.model.table import INTERPOLATIONS, Table
 from qspin_cli.model.terms import Shape
 from qspin_cli.model.wave import Wave
@@ -19,6 +21,7 @@ from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
 from qspin_cli.spec.shapes import SHAPES
 from qspin_cli.spec.tables.files import read_sheet
+from qspin_cli.spec.tables.moving import MovingSamples
 from qspin_cli.spec.tables.roles import Columns
 from qspin_cli.spec.tables.samples import Samples, read_samples
 from qspin_cli.spec.tables.sheet import sheet_of
@@ -88,7 +91,8 @@ class _LinkedSamples(Samples):
         return links.uses(self.entries)
 
     def relinked(self, values: links.Values) -> Samples:
-        return _linked_samples(links.relinked(self.entries, values))
+        entries = links.relinked(self.entries, values)
+        return MovingSamples.of(self, values, entries) if moves(entries) else _linked_samples(entries)
 
     def plain(self) -> Any:
         write = numbers.as_written
@@ -303,7 +307,7 @@ class Term(Section):
         """A formula's envelope, in the case's time."""
         link = self.link
         assert link is not None
-        return Formula(
+        formula = Formula(
             link.expression.tree,
             dict(link.values),
             -math.inf if self.start is None else +self.start,
@@ -311,6 +315,7 @@ class Term(Section):
             0.0 if self.delay is None else +self.delay,
             None if self.period is None else +self.period,
         )
+        return MovingFormula(**vars(formula)) if moves(formula) else formula
 
     def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Square:
         if self.sigma is not None:
@@ -334,7 +339,7 @@ class Term(Section):
             envelope = pulse = self.table() if self.shape == "table" else self._pulse()
             height = height if self.area is None else self.area / pulse.area
         # Under a real envelope a mixer gives a plain cosine, with the amplitude's phase in its own.
-        mixer, phase = self.mixer and self.has_quadrature, self.phase
+        mixer, phase = self.mixer and (self.has_quadrature or moves(height)), self.phase
         if self.mixer and not mixer and np.iscomplexobj(height):
             height, phase = abs(height), phase + np.angle(height)
         drag = 0.0 if self.drag is None else self.drag

@@ -100,7 +100,7 @@ class AllSamples:
 
     def __init__(self, samples: FreeSamples) -> None:
         self._samples, self.keys = samples, samples.keys
-        self._terms = [Acting.of(free.wave, free.on_level) for free in samples.waves]
+        self._terms = [Acting(wave, on_level, *wave.support) for wave, on_level, _ in samples.waves]
         self._spans = _spans(self._terms)
 
     def cuts(self, run: Run) -> list[Reals]:

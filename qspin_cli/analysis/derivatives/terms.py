@@ -81,7 +81,10 @@ class Acting(NamedTuple):
         """Times, (·, member or 1), between which its slope is smooth."""
         envelope = getattr(self.term, "envelope", None)
         if isinstance(envelope, Table):
-            yield value_of(knots_of(envelope))
+            # The engine has those of a table that is nowhere zero.
+            height = value_of(self.term.amplitude)  # type: ignore[union-attr]
+            if not (np.all(height) and value_of(envelope.coefficients).any(axis=0).all()):
+                yield value_of(knots_of(envelope))
         elif isinstance(envelope, Formula):
             yield edges_of(envelope, *self.within(run))
 

@@ -1,0 +1,347 @@
+"""`fit`: least squares on exact derivatives, from the best places that a search has found."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.analysis.designs import Fit
+from qspin_cli.analysis.results import OdeCheck
+from qspin_cli.design import inference
+from qspin_cli.design.prediction import Model
+from qspin_cli.design.scouting import Scout
+from qspin_cli.design.unknowns import Unknowns, validated
+from qspin_cli.design.verifying import solved, worst_check
+from qspin_cli.jobs.accuracy import accuracy_warnings
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.running.gathering import Reporter
+from qspin_cli.running.signals import raise_if_stopped
+from qspin_cli.spec import links
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.design import check_differentiable
+from qspin_cli.spec.measurements import Measurements
+from qspin_cli.spec.paths import with_value
+from qspin_cli.spec.problems import InputError, Problem, Problems
+from qspin_cli.spec.times import TimeRange
+from qspin_cli.spec.variables import Bounds, is_samples, varies_both_times
+
+CONTRAST = ("offset", "scale")
+
+# A look through the bounds takes about so many nodes, which is some seconds.
+_NODES_PER_LOOK = 2e8
+
+# So many valleys are refined after the first look, and after a second one if the fit is bad.
+_VALLEYS = (3, 8)
+
+_MOST_EVALUATIONS = 200
+
+# Another minimum fits as well if its χ² is higher by less than this, which is two sigma.
+_AS_GOOD = 4.0
+
+# The model is drawn through so many points along an axis.
+_CURVE_POINTS = 1200
+
+
+class _Minimum(NamedTuple):
+    x: Reals  # the unknowns, and then any offset and scale
+    chi2: float
+    converged: bool
+
+
+class Fitter:
+    """Raises InputError. What is wrong with a varied key is under the path `vary`."""
+
+    def __init__(
+        self, case: Case, data: Measurements, vary: Sequence[tuple[str, Bounds]], contrast: bool
+    ) -> None:
+        self._began, self._original = time.perf_counter(), case
+        self._data, self._contrast, problems = data, contrast, Problems()
+        self._model = Model(case, data)
+        if not vary:
+            problems.add("vary", "is missing; name a key to fit, such as g")
+        for name, _ in vary:
+            with problems.under("vary", name):
+                if name in self._model.points or (name == "time.stop" and "t" in data.axes):
+                    raise InputError("is a column of the data; vary other keys")
+                if contrast and name in CONTRAST:
+                    raise InputError("is also the name of a part of the contrast; rename it")
+                check_differentiable(self._model.case, name)
+        problems.raise_any()
+        with problems.under("vary"):
+            self._unknowns = Unknowns(self._model.case, vary)
+        problems.raise_any()
+        self._count = len(self._unknowns.guess)
+        if len(data.P) < (total := self._count + 2 * contrast):
+            raise data.source.fault(
+                f"has {len(data.P)} rows, which is fewer than the {total} parameters; vary fewer,"
+                " or add data"
+            )
+        self._weights = np.ones(len(data.P)) if data.sigma is None else 1 / data.sigma
+        self._order = np.lexsort(list(data.axes.values()))
+        self._report: Reporter = lambda label, fraction: None
+
+    def run(self, compare: str, search: bool = True, reporter: Reporter | None = None) -> Fit:
+        self._report, unknowns = reporter or self._report, self._unknowns
+        if not np.isfinite(self._model.values(unknowns, unknowns.guess)).all():
+            raise InputError("the case has no value at some rows of the data; check its first guess")
+        minima, scout = [self._refined(unknowns.guess, 0.1)], None
+        if search and not any(map(is_samples, unknowns.names)):
+            scales = self._model.jacobian(unknowns, unknowns.guess)[1]
+            most = int(_NODES_PER_LOOK / self._model.nodes())
+            scout, tried = Scout(unknowns, scales, self._costs, most), [unknowns.guess]
+            for look, valleys in enumerate(_VALLEYS):
+                self._tell("searching the bounds", 0.2 + 0.4 * look)
+                for place in scout.look(valleys):
+                    if all(scout.are_apart(place, x[: self._count]) for x in tried) or (
+                        self._costs(place[None])[0] < min(found.chi2 for found in minima)
+                    ):
+                        minima.append(self._refined(place, 0.4 + 0.4 * look))
+                        tried += [place, minima[-1].x]
+                if not self._rejection(min(minima, key=lambda found: found.chi2)):
+                    break
+        return self._concluded(minima, scout, compare)
+
+    def _tell(self, what: str, fraction: float) -> None:
+        raise_if_stopped()
+        self._report(f"{self._original.name}: {what}", fraction)
+
+    def _line(self, P: Reals) -> tuple[Reals, Reals]:
+        """The best offset and scale for each row of P. They enter linearly, so need no search."""
+        weights, measured = self._weights**2 / (self._weights**2).sum(), self._data.P
+        mean = P @ weights
+        centered = P - mean[:, None]
+        variance = centered**2 @ weights
+        scale = centered * measured @ weights / np.where(variance > 1e-20, variance, np.inf)
+        return measured @ weights - scale * mean, scale
+
+    def _costs(self, places: Reals) -> Reals:
+        raise_if_stopped()
+        P = self._model.many(self._unknowns, places)
+        if self._contrast:
+            offset, scale = self._line(P)
+            P = offset[:, None] + scale[:, None] * P
+        return np.asarray((((P - self._data.P) * self._weights) ** 2).sum(axis=1))
+
+    def _predicted(self, x: Reals, model: Model | None = None) -> Reals:
+        P = (model or self._model).values(self._unknowns, x[: self._count])
+        return x[-2] + x[-1] * P if self._contrast else P
+
+    def _jacobian(self, x: Reals) -> tuple[Reals, Reals]:
+        """Of the weighted residuals, and for each unknown the most that its entries could be."""
+        own = x[: self._count]
+        jacobian, scales = self._model.jacobian(self._unknowns, own)
+        counts = [place.stop - place.start for place in self._unknowns.places.values()]
+        scales = (scales / counts).repeat(counts)
+        if not np.isfinite(jacobian).all():
+            message = "has a key whose derivative is not finite; start it from another value"
+            raise InputError(Problem(message, ("vary",)))
+        if self._contrast:
+            P = self._model.values(self._unknowns, own)
+            jacobian = np.column_stack([x[-1] * jacobian, np.ones(len(P)), P])
+            scales = np.append(scales * abs(x[-1]), (1.0, 1.0))
+        return jacobian * self._weights[:, None], scales
+
+    def _refined(self, start: Reals, fraction: float) -> _Minimum:
+        from scipy.optimize import least_squares  # slow to import
+
+        unknowns, extra = self._unknowns, 2 * self._contrast
+        if self._contrast:
+            offset, scale = self._line(self._model.values(unknowns, start)[None])
+            start = np.append(start, (offset, scale) if scale else (0.0, 1.0))
+        low, high = np.append(unknowns.low, [-np.inf] * extra), np.append(unknowns.high, [np.inf] * extra)
+        first, scales = self._jacobian(start)
+        # In these units the first trust region is about a radian, whatever the size of the values.
+        steps = np.minimum(1 / (scales + 1e-300), high - low)
+        steps = np.where(steps < 1e200, steps, np.abs(start) + 1)
+        x = start
+        for _ in range(2):
+            origin = x - steps / math.sqrt(len(x))
+
+            def residuals(u: Reals, origin: Reals = origin) -> Reals:
+                self._tell("refining", fraction)
+                return (self._predicted(origin + steps * u) - self._data.P) * self._weights
+
+            def jacobian(u: Reals, origin: Reals = origin) -> Reals:
+                x = origin + steps * u
+                return (first if np.allclose(x, start, 1e-14, 0) else self._jacobian(x)[0]) * steps
+
+            bounds = (low - origin) / steps, (high - origin) / steps
+            found = least_squares(
+                residuals,
+                np.clip((x - origin) / steps, *bounds),
+                jacobian,
+                bounds,
+                ftol=1e-10,
+                xtol=1e-11,
+                gtol=1e-15,
+                max_nfev=_MOST_EVALUATIONS,
+            )
+            x = np.clip(origin + steps * found.x, low, high)
+            if not self._limit_T2(x):
+                break
+        return _Minimum(x, 2 * float(found.cost), found.status > 0)
+
+    def _limit_T2(self, x: Reals) -> bool:
+        """Beyond 2·T1 it acts as that, and has no slope to come back by. Says if it was moved."""
+        if not varies_both_times(self._unknowns.names):
+            return False
+        T1, T2 = (self._unknowns.places[f"relaxation.{name}"].start for name in ("T1", "T2"))
+        beyond, x[T2] = x[T2] > 2 * x[T1], min(x[T2], 2 * x[T1])
+        return bool(beyond)
+
+    def _rejection(self, found: _Minimum) -> str | None:
+        dof = len(self._weights) - len(found.x)
+        if self._data.sigma is not None:
+            chance = inference.chance(found.chi2, dof)
+            if chance is None or chance >= inference.REJECTED:
+                return None
+            return (
+                f"χ² rejects the model: it is {found.chi2:.4g} for {dof} degrees of freedom (p ="
+                f" {chance:.1g}), so the errors mean little; check the model, the bounds and sigma"
+            )
+        if not inference.has_pattern((self._data.P - self._predicted(found.x))[self._order]):
+            return None
+        return (
+            "the residuals have a pattern, which rejects the model, so the errors mean little; check"
+            " the model and the bounds"
+        )
+
+    def _named(self, x: Reals, as_values: bool) -> dict[str, Any]:
+        own = (self._unknowns.values if as_values else self._unknowns.by_key)(x[: self._count])
+        return own | dict(zip(CONTRAST, x[self._count :].tolist(), strict=False))
+
+    def _concluded(self, minima: list[_Minimum], scout: Scout | None, compare: str) -> Fit:
+        data, unknowns = self._data, self._unknowns
+        lowest, dof = min(found.chi2 for found in minima), len(data.P) - len(minima[0].x)
+        variance = 1.0 if data.sigma is not None else lowest / dof if dof else math.nan
+        unit = variance if data.sigma is not None else max(np.nan_to_num(variance), inference.EXACT**2)
+        # Of minima that differ only by rounding, such as ±detuning, it takes the nearest the guess.
+        jacobian, scales = self._jacobian(minima[0].x)
+        best = min(
+            (found for found in minima if found.chi2 <= lowest + 1e-4 * unit),
+            key=lambda found: (np.abs(found.x[: self._count] - unknowns.guess) * scales[: self._count]).sum().round(3),
+        )
+        if best is not minima[0]:
+            jacobian, scales = self._jacobian(best.x)
+        spread = inference.spread_of(jacobian, scales * np.linalg.norm(self._weights), variance)
+        errors, model = np.sqrt(spread.covariance.diagonal()), self._predicted(best.x)
+        error, values = self._model.error, self._named(best.x, True)
+        case = self._fitted({name: values[name] for name in unknowns.names})
+        rivals = [
+            found
+            for found in minima
+            if scout
+            and found.chi2 < best.chi2 + _AS_GOOD * unit
+            and scout.are_apart(found.x[: self._count], best.x[: self._count])
+            and (np.abs(found.x - best.x) > 3 * errors).any()
+        ]
+        self._tell("checking the result", 0.95)
+        check, complaints = self._checked(best.x, compare)
+        return Fit(
+            values=values,
+            errors=self._named(errors, False),
+            covariance=spread.covariance,
+            chi2=best.chi2,
+            dof=dof,
+            p_value=None if data.sigma is None else inference.chance(best.chi2, dof),
+            converged=best.converged,
+            data=data.columns(),
+            model=model,
+            residuals=data.P - model,
+            curve=self._curve(best.x),
+            ode=check,
+            case=case,
+            error_estimate=error,
+            warnings=(
+                *self._doubts(best, errors, scales, rivals),
+                *inference.doubts_about(self._labels(), spread),
+                *accuracy_warnings(case, error),
+                *complaints,
+            ),
+            seconds=time.perf_counter() - self._began,
+            seed=case.noise.seed if case.noise else None,
+            realizations=case.noise.count if case.noise else None,
+        )
+
+    def _fitted(self, values: dict[str, Any]) -> Case:
+        """The user's case with the fitted values, and with the noise that the fit has used."""
+        case, used = self._original, self._model.case
+        if case.noise:
+            case = with_value(with_value(case, "noise", used.noise), "time", used.time)
+        try:
+            return validated(case, values)
+        except InputError as error:
+            shown = links.where({n: x for n, x in values.items() if not is_samples(n)})
+            message = f"ended at {shown}, where the case is not valid ({error}); narrow the bounds"
+            raise InputError(Problem(message, ("vary",))) from None
+
+    def _labels(self) -> list[str]:
+        labels = []
+        for name, place in self._unknowns.places.items():
+            count = place.stop - place.start
+            labels += [f"{name}[{k}]" for k in range(count)] if is_samples(name) else [name]
+        return labels + list(CONTRAST) * self._contrast
+
+    def _doubts(
+        self, best: _Minimum, errors: Reals, scales: Reals, rivals: list[_Minimum]
+    ) -> Iterator[str]:
+        unknowns, labels = self._unknowns, self._labels()
+        if not best.converged:
+            yield (
+                f"the fit did not converge in {_MOST_EVALUATIONS} steps, and this is its best; start"
+                " from the fitted case, or vary fewer keys"
+            )
+        if rejection := self._rejection(best):
+            yield rejection
+        if self._data.sigma is None and len(best.x) == len(self._weights):
+            yield "no residuals are left to give the errors; add data, or a column sigma"
+        for k, x in enumerate(best.x[: self._count]):
+            for bound in filter(math.isfinite, (unknowns.low[k], unknowns.high[k])):
+                near = min(1e-3 * np.nan_to_num(errors[k], posinf=0.0), 1e-3 * abs(bound or np.inf))
+                if abs(x - bound) <= max(near, 1e-8 / (scales[k] + 1e-300) * (scales[k] > 0)):
+                    yield (
+                        f"{labels[k]} ends on its bound, {bound:g}, so its error means little;"
+                        " widen the bounds, or hold it fixed"
+                    )
+        values = self._named(best.x, True)
+        if varies_both_times(values) and values["relaxation.T2"] >= 2 * values["relaxation.T1"] * (1 - 1e-8):
+            yield "relaxation.T2 ends on its bound, 2·T1, so the errors mean little; leave T2 out"
+        for rival in rivals[:1]:
+            own = self._named(rival.x, True)
+            yield (
+                f"the data cannot tell this from another fit, with {links.where({n: float(f'{x.real:.6g}') for n, x in own.items()})};"
+                " choose one with bounds"
+            )
+
+    def _curve(self, x: Reals) -> dict[str, Reals]:
+        """The model between the data, if they have one axis that can be drawn through."""
+        data, case = self._data, self._model.case
+        (name, axis), *others = data.axes.items()
+        whole = name != "t" and not (axis % 1).any()
+        if others or whole or (name != "t" and self._model.nodes() / len(axis) > _NODES_PER_LOOK / _CURVE_POINTS):
+            return {}
+        grid = np.linspace(axis.min(), axis.max(), _CURVE_POINTS if name == "t" or not case.noise else 100)
+        fine = Model(case, data._replace(axes={name: grid}, P=grid))
+        return {name: grid, "P": self._predicted(x, fine)}
+
+    def _checked(self, x: Reals, compare: str) -> tuple[OdeCheck | None, tuple[str, ...]]:
+        """The ODE check of the fitted case: at the data's times, or at their last point."""
+        if compare == "none":
+            return None, ()
+        model = self._model
+        point = {name: float(values[self._order[-1]]) for name, values in model.points.items()}
+        case = model.case.at(**point)
+        if model.times is not None:
+            stop = float(model.times.max())
+        else:  # with relaxation, a trace has its steady state checked too
+            stop = case.stop if case.stop and case.stop > case.start else case.start + 1.0
+        case = with_value(case, "scan", None)
+        if not case.noise or case.time is None:
+            span = {"start": case.start, "stop": stop, "points": 101}
+            case = with_value(case, "time", TimeRange.read(span))
+        trace = solved(validated(case, self._unknowns.values(x[: self._count])), compare)
+        where = f"at {links.where(point)}: " if point else ""
+        failed = trace.ode is not None and not trace.ode.agrees
+        return worst_check([trace.ode] if trace.ode else [], where), trace.warnings[-1:] * failed

@@ -1,0 +1,68 @@
+"""Fresh solves of what a search has found, by the ordinary route and with the ODE check."""
+
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.analysis.results import OdeCheck, Trace, values_of
+from qspin_cli.design.unknowns import validated
+from qspin_cli.jobs.prepare import prepare
+from qspin_cli.maths.angles import reduced_product
+from qspin_cli.running.gathering import run_alone
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.paths import with_value
+from qspin_cli.spec.states import amplitudes_of
+from qspin_cli.spec.targets import Target
+from qspin_cli.spec.times import TimeRange
+
+# What a solve at one of the robust values can do without.
+_EXTRAS = {
+    **dict.fromkeys(("series", "filter_function", "emission", "g2", "optimize")),
+    **dict.fromkeys(("derivatives", "approximations"), ()),
+}
+
+
+def solved(case: Case, compare: str) -> Trace:
+    trace = run_alone(prepare(case), compare)
+    assert isinstance(trace, Trace)
+    return trace
+
+
+def solved_at(nominal: Case, compare: str, point: dict[str, float]) -> Trace:
+    """At some robust values, with the target moved into the lab frame by the nominal levels."""
+    case = nominal.at(**point)
+    for name, nothing in _EXTRAS.items():
+        case = with_value(case, name, nothing)
+    if isinstance(case.time, TimeRange):
+        case = with_value(case, "time.points", 2)
+    if (target := case.target) and target.frame != "lab":
+        elapsed = np.array((case.stop or 0.0) - case.start)
+        free = np.exp([0, 1j * reduced_product(nominal.S0 - nominal.S1, elapsed)])
+        if target.state is None:
+            target = Target(gate=(free[:, None] * target.matrix()).tolist(), frame="lab")
+        else:
+            target = Target(state=(free * amplitudes_of(target.state)).tolist(), frame="lab")
+        case = with_value(case, "target", target)
+    return solved(validated(case, {}), compare)
+
+
+def final(trace: Trace, name: str) -> float:
+    energy = trace.delta_E if trace.delta_E_mean is None else trace.delta_E_mean
+    curves = {"infidelity": trace.infidelity, "energy": energy, **values_of(trace.battery)}
+    return float(curves[name][trace.t.argmax()])
+
+
+def worst_check(checks: list[Any], prefix: str) -> OdeCheck | None:
+    if not checks:
+        return None
+    worst = max(checks, key=lambda check: (not check.agrees, check.max_difference_U))
+    return OdeCheck(
+        agrees=worst.agrees,
+        max_difference=worst.max_difference_U,
+        allowed_difference=worst.allowed_difference,
+        coverage=prefix + checks[0].coverage,
+        seconds=sum(check.seconds for check in checks),
+        partly=any(check.partly for check in checks),
+    )
+
+

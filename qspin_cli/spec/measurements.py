@@ -1,0 +1,106 @@
+"""The data of a fit: P, perhaps its standard errors, and the times or keys at which it was taken."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.problems import InputError
+from qspin_cli.spec.spelling import canonical
+from qspin_cli.spec.tables.files import read_sheet
+from qspin_cli.spec.tables.headings import Heading
+from qspin_cli.spec.tables.sheet import Column, Sheet, Source, sheet_of
+
+# In the order of preference.
+_QUANTITIES = ("P", "final_P", "steady_P", "P_mean")
+_HOW = "head the columns t (or a key), P and perhaps sigma"
+
+
+class Measurements(NamedTuple):
+    source: Source
+    axes: dict[str, Reals]  # t, keys of the case, or both
+    quantity: str  # its heading
+    P: Reals
+    sigma: Reals | None
+
+    def columns(self) -> dict[str, Reals]:
+        return self.axes | {"P": self.P} | ({} if self.sigma is None else {"sigma": self.sigma})
+
+
+def sheet_of_data(data: Any) -> Sheet:
+    """From a file, from columns by name such as a data frame's, or from bare columns."""
+    if isinstance(data, Sheet):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_sheet(Path(data))
+    named = hasattr(data, "keys")
+    try:
+        if not named and not isinstance(data, tuple):
+            return sheet_of(np.asarray(data), "data")
+        names = list(data.keys()) if named else [""] * len(data)
+        arrays = np.broadcast_arrays(*(map(data.__getitem__, names) if named else data))
+        if not arrays or arrays[0].ndim != 1:
+            raise ValueError
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        raise InputError(
+            "data: expected a file, or columns of one length, such as {'t': t, 'P': P}"
+        ) from None
+    columns = [
+        Column(number, Heading(str(name)), sheet_of(array, "data").columns[0].values)
+        for number, (name, array) in enumerate(zip(names, arrays, strict=True), 1)
+        if array.dtype.kind in "iufc"
+    ]
+    return Sheet(Source("data"), len(arrays[0]), columns)
+
+
+def _name(column: Column) -> str:
+    return canonical(column.heading.stem).removeprefix("parameters.")
+
+
+def read_measurements(sheet: Sheet, parameters: Collection[str]) -> Measurements:
+    """Raises InputError, with the line of a gap or a NaN."""
+
+    def is_key(name: str) -> bool:
+        return name in parameters or name.startswith("time.") or name.partition(".")[0] in keys
+
+    keys = set(Case.key_names()) - {"time", "name", "case"}
+    source, columns = sheet.source, list(sheet.columns)
+    if sheet.doubt:
+        raise source.fault(f"{sheet.doubt}; {_HOW}")
+    named = {_name(column): column for column in reversed(columns)}
+    folded = {name.casefold(): column for name, column in named.items() if not is_key(name)}
+    quantity = next((q for q in _QUANTITIES if q in named or q.casefold() in folded), None)
+    bare = sheet.loose_headings or not any(named)
+    if quantity is None and bare and len(columns) in (2, 3):
+        quantity, named = "P", dict(zip(("t", "P", "sigma"), columns, strict=False))
+    if quantity is None:
+        raise source.fault(f"has no column P, but only {sheet.listing()}; {_HOW}")
+    measured = named.get(quantity) or folded[quantity.casefold()]
+    axes = {name: named[name] for name in reversed(named) if is_key(name) and name != "sigma"}
+    errors = named.get("sigma") or folded.get("sigma") or folded.get("σ")
+    others = [c for c in columns if c not in (measured, errors, *axes.values())]
+    time = named.get("t") or max(others, key=lambda c: c.heading.time_rank, default=None)
+    # A scan's export has t_at_max, which is no axis.
+    if time and ("t" in named or (time.heading.time_rank and not axes)):
+        axes = {"t": time} | axes
+    if not axes and errors and is_key("sigma"):
+        axes, errors = {"sigma": errors}, None
+    if not axes:
+        raise source.fault(
+            f"has no column t, and none named after a key of the case, but only {sheet.listing()};"
+            f" {_HOW}"
+        )
+    sigma = sheet.reals(errors) if errors else None
+    if sigma is not None and len(bad := np.flatnonzero(sigma <= 0)):
+        raise source.fault(
+            f"sigma must be above 0, but is {sigma[bad[0]]:g}; for no counts in N shots take 1/N",
+            int(bad[0]),
+        )
+    values = {name: sheet.reals(column) for name, column in axes.items()}
+    return Measurements(source, values, quantity, sheet.reals(measured), sigma)
