@@ -39,6 +39,8 @@ def show_case(name: str, result: Trace | Scan, facts: dict[str, Any]) -> None:
 def _noise_line(facts: dict[str, Any]) -> Iterator[str]:
     if count := facts.get("realizations"):
         modes = f" of {counted(facts['modes'], 'mode')}" if "modes" in facts else ""
+        if "modes_by_source" in facts:
+            modes = f" of {' + '.join(map(str, facts['modes_by_source']))} modes"
         source = f"seed {facts['seed']}" if "seed" in facts else "from the given Z"
         yield f"{counted(count, 'realization')}{modes}, {source}"
 
@@ -123,7 +125,9 @@ def _emission_lines(emission: dict[str, Any], steady_P: float) -> Iterator[str]:
     lead = f"emission at {_frequencies(emission['points'])}"
     lead += f" (error {emission['error_estimate']:.0e})"
     peaks = emission["peaks"]
-    if peaks and peaks[0]["height"] == emission["highest"]:
+    if emission["highest"] <= emission["error_estimate"]:
+        yield f"{lead} is 0 within that error"
+    elif peaks and peaks[0]["height"] == emission["highest"]:
         named = sorted(peaks[:_MOST_NAMED], key=lambda peak: peak["frequency"])
         listed = ", ".join(f"{p['height']:.4g} at ν = {p['frequency']:.6g}" for p in named)
         yield f"{lead} has {counted(len(peaks), 'peak')}: {listed}" + ", …" * (

@@ -12,13 +12,22 @@ import numpy as np
 from numpy import ndarray
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals, largest
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.period import check_period
 from qspin_cli.maths.formulas.steps import values_at
 from qspin_cli.maths.formulas.survey import Survey, survey
-from qspin_cli.maths.parameters import count_members, exp, highest, larger, lowest, smaller
+from qspin_cli.maths.parameters import (
+    ceil,
+    count_members,
+    exp,
+    highest,
+    larger,
+    lowest,
+    modulus,
+    smaller,
+)
 from qspin_cli.model.terms import NO_KNOTS, Bounds, Support
 
 # Of a periodic formula over a span. Beyond this, only powers of one period can cover the span.
@@ -75,6 +84,8 @@ class Formula:
         return found.integral.item() if which is None else found.integral[which]
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        if self.period is None and count_members(start, stop) == self.members == 1:
+            return _bounds(*self._survey(start, stop)[0].overall)
         return self.during(start, stop).bounds(start, stop)
 
     def sample(self, instants: Instants) -> Numbers:
@@ -91,10 +102,11 @@ class Formula:
     ) -> tuple[Survey, Integers | None]:
         """In the formula's own time. Unless it is `exactly` of this span, more can be shared."""
         first, last = larger(start, self.start) - self.delay, smaller(stop, self.stop) - self.delay
-        if not exactly and np.any(self.delay):
+        if not exactly and largest(self.delay):
             # Each delay rounds the ends in its own way. No feature fits in what is dropped here.
-            grain = 4 * np.spacing(abs(self.delay) + larger(abs(first), abs(last)))
-            first, last = np.ceil(first / grain) * grain, np.floor(last / grain) * grain
+            reach = modulus(self.delay) + larger(modulus(first), modulus(last))
+            grain = 4 * (np.spacing(reach) if isinstance(reach, ndarray) else math.ulp(reach))
+            first, last = ceil(first / grain) * grain, -ceil(-last / grain) * grain
         alike = not exactly and count_members(*self.values.values()) == 1
         if alike and highest(first) <= lowest(last):
             first, last = lowest(first), highest(last)
@@ -106,27 +118,38 @@ class Formula:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
         own = slice(None) if which is None else which
-        reach = abs(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
-        shift = np.minimum(ROUNDOFF * reach, abs(self.delay))  # by which adding the delay rounds
+        mistiming = found.mistiming[own]
+        if found.jumps.any():  # adding the delay rounds their times
+            reach = modulus(self.delay) + abs(found.edges[[0, -1]]).max(axis=0)[own]
+            shift = np.minimum(ROUNDOFF * reach, modulus(self.delay))
+            mistiming = mistiming + found.jumps[own] * shift
+        # Members that share their pieces can share their panels, and none is padded.
+        common = None if which is None or np.ndim(self.delay) else found.in_common()
+        layout, columns = (common, slice(None)) if common else (found, own)
         return Surveyed(
             self,
-            found.edges[:, own] + self.delay,
-            found.peaks[:, own],
-            found.turns[:, own],
-            found.cuts[:, own] + self.delay,
+            layout.edges[:, columns] + self.delay,
+            layout.peaks[:, columns],
+            layout.turns[:, columns],
+            layout.cuts[:, columns] + self.delay,
             found.rounding[own],
-            found.mistiming[own] + found.jumps[own] * shift,
+            mistiming,
             found.complex_at[own] + self.delay,
         )
+
+    def _periods(self, start: Parameter, stop: Parameter) -> tuple[Any, int]:
+        """The number of the first that these times meet, and how many they meet at most."""
+        assert self.period is not None
+        first = np.floor((start - self.delay) / self.period)
+        return first, max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
 
     def _repeated(self, start: Parameter, stop: Parameter) -> "Surveyed":
         assert self.period is not None
         check_period(self.tree, self.values, self.period)
         found, which = survey(self.tree, self.values, 0.0, self.period)
         own = slice(None) if which is None else which
-        first = np.floor((start - self.delay) / self.period)
-        count = max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
-        horizon = larger(abs(start), abs(stop)) + abs(self.delay)
+        first, count = self._periods(start, stop)
+        horizon = larger(modulus(start), modulus(stop)) + modulus(self.delay)
         # A period's own errors recur, and those from rounding its start add up at random.
         jumps = found.jumps[own] + found.closing[own]
         shift = 2 * ROUNDOFF * horizon * min(count, 3 * math.sqrt(count))
@@ -137,7 +160,7 @@ class Formula:
             ends = np.array(np.broadcast_arrays(start, stop, rounding)[:2])
             turn = count * (turns + 8).sum(axis=0, keepdims=True)  # each piece takes a panel
             top = peaks.max(axis=0, keepdims=True)
-            return Surveyed(self, ends, top, turn, ends[:0], rounding, mistiming, complex_at, False)
+            return Surveyed(self, ends, top, turn, ends[:0], rounding, mistiming, complex_at)
 
         def tiled(times: Reals) -> Reals:
             origins = (first + np.arange(count + 1.0)[:, None, None]) * self.period
@@ -154,8 +177,11 @@ class Formula:
         """Raises Fault if there are too many between these times for the engine to go through."""
         if self.period is None:
             return
-        length = highest(smaller(stop, self.stop) - larger(start, self.start))
-        if length > 2 * lowest(self.period) and not self.during(start, stop).has_all_knots:
+        pieces = len(survey(self.tree, self.values, 0.0, self.period)[0].peaks)
+        if (
+            self._periods(larger(start, self.start), smaller(stop, self.stop))[1] * pieces
+            > MOST_KNOTS
+        ):
             raise Fault(
                 f"has more than {MOST_KNOTS:,} smooth pieces in the time span, which is too many"
                 " unless the case is a trace without noise or filter function, and all its terms"
@@ -175,7 +201,6 @@ class Surveyed:
     rounding: Reals  # as `Bounds.rounded_angle`
     mistiming: Reals  # the error in its integral, as the times of its jumps are rounded
     complex_at: Reals  # a time at which it is not real, or NaN
-    has_all_knots: bool = True
 
     @property
     def members(self) -> int:
@@ -212,4 +237,9 @@ class Surveyed:
             peak, bandwidth, rounding = (
                 x.item() if x.size == 1 else x for x in (peak, bandwidth, rounding)
             )
-        return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)
+        return _bounds(peak, bandwidth, rounding)
+
+
+def _bounds(peak: Parameter, bandwidth: Parameter, rounding: Parameter) -> Bounds:
+    """The knots see to it that the formula is resolved, so this growth is only a forecast."""
+    return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)

@@ -15,7 +15,16 @@ from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
-from qspin_cli.maths.formulas.steps import FIXED, Intervals, Values, of_rows, steps_of, values_at
+from qspin_cli.maths.formulas.steps import (
+    FIXED,
+    LINE,
+    Intervals,
+    Values,
+    of_rows,
+    steps_of,
+    tangent,
+    values_at,
+)
 
 _NODES = 25
 _MARGIN = 1.01  # for what the polynomial through the nodes leaves out
@@ -62,6 +71,13 @@ def _roots(
     switch: Tree, values: Values, spans: Intervals, parts: Intervals
 ) -> tuple[Integers, Reals, Reals]:
     """Their rows, times and errors. A pole, where the sign may change too, counts as a root."""
+    if steps_of(switch)[-1].kind == LINE and not switches(switch):
+        own = of_rows(values, spans.row)
+        value, slope = tangent(switch, own, np.zeros(len(spans.row)))
+        if not np.iscomplexobj(value + slope):
+            roots = -value / slope
+            error = abs(tangent(switch, own, roots).base) + rounding_error(switch, own, roots)
+            return spans.row, roots, error / abs(slope)
     pieces = smooth_pieces(switch, values, spans, parts, for_roots=True)
     rule, degrees = chebyshev.rule(_NODES), np.arange(_NODES)[:, None]
     slivers = 2 * pieces.intervals.half <= sliver_width(spans, pieces.intervals)
@@ -85,7 +101,7 @@ def _roots(
         again = ~(clear | monotonic | ended)
         tried, size = tried.chosen(again).divided(4), size[again].repeat(4)
     if brackets:
-        joined = Intervals(*map(np.concatenate, zip(*brackets, strict=True)))  # type: ignore[arg-type]
+        joined = Intervals(*map(np.concatenate, zip(*brackets, strict=True)))
         which, times = _located(switch, values, joined)
         found.append(
             (joined.row[which], times, _doubts(switch, values, joined.chosen(which), times))
@@ -100,7 +116,7 @@ def _doubts(switch: Tree, values: Values, brackets: Intervals, roots: Reals) -> 
     at, near, far = values_at(switch, own, roots, step * np.arange(3.0)[:, None]).real
     # Where the switch itself jumps at the root, the values beside it tell what it heads for.
     left = np.fmin(abs(at), abs(2 * near - far)) + rounding_error(switch, own, roots)
-    return np.fmin(left * abs(step / (far - near)), 1e-7 * brackets.half)
+    return np.asarray(np.fmin(left * abs(step / (far - near)), 1e-7 * brackets.half))
 
 
 def _located(switch: Tree, values: Values, brackets: Intervals) -> tuple[Integers, Reals]:

@@ -1,8 +1,8 @@
 """Proves that a formula repeats with a stated period.
 
-Samples could not: a pulse may come at any late time. So t must occur only in the phases of sin, cos,
-tan and mod. Their own periods give one that the formula surely has, and over that it is compared
-with itself, since it may repeat sooner, as abs(sin(t)) does.
+Samples could not: a pulse may come at any late time. So t must occur only in the phases of sin,
+cos, tan and mod. Their own periods give one that the formula surely has, and over that it is
+compared with itself, since it may repeat sooner, as abs(sin(t)) does.
 """
 
 import math
@@ -58,7 +58,7 @@ def check_period(tree: Tree, values: Values, period: Parameter) -> None:
     if any(isinstance(x, np.ndarray) for x in (period, *values.values())):
         _check(tree, values, period)
     else:
-        _check_once(tree, tuple(values.items()), period)
+        _check_once(tree, tuple(values.items()), float(period))
 
 
 @lru_cache(maxsize=128)

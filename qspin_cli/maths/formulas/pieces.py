@@ -1,7 +1,7 @@
 """Halves intervals until a formula is provably smooth, or negligible, on each.
 
 A piece is smooth if the formula is analytic, and at most `_GROWTH` times its size, on the disc of
-twice the piece's length. That disc holds the Bernstein ellipse ρ = 3.7, so that a polynomial through
+twice the piece's length. That disc holds the Bernstein ellipse ρ = 3.7, so the polynomial through
 24 nodes misses nothing above 1e-10 of that size, and their quadrature nothing above rounding.
 """
 
@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas import faults
 from qspin_cli.maths.formulas.discs import enclosure
-from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
+from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows, steps_of
 
-MOST_PIECES = 500_000  # of one row
+# Of one row, and of those times the steps of the formula. Either takes a second or two.
+MOST_PIECES, _MOST_WORK = 500_000, 10_000_000
 
 # With this, a piece of a sine is about as long as a panel that the engine would choose for it.
 _GROWTH = 500.0
@@ -27,9 +28,12 @@ _NEGLIGIBLE = 2.0**-60
 # Halving stops at this many steps of a double, or near t = 0 at this share of the span.
 _SLIVER_STEPS, _SLIVER_SHARE = 8, 2.0**-62
 
+# Too many pieces that are shorter than this share of the span are a matter of one place in it.
+_BRIEF = 1e-10
+
 # NumPy's overhead for a call is that of some hundred numbers, so a few intervals are halved several
 # times in one go. Many are taken in blocks that stay in the cache.
-_AT_ONCE, _BLOCK = 256, 16384
+_AT_ONCE, _BLOCK = 512, 8192
 
 
 class Pieces(NamedTuple):
@@ -42,16 +46,19 @@ class Pieces(NamedTuple):
 
 def sliver_width(spans: Intervals, intervals: Intervals) -> Reals:
     steps = _SLIVER_STEPS * np.spacing(np.maximum(abs(intervals.left), abs(intervals.right)))
-    return np.maximum(steps, _SLIVER_SHARE * (spans.right - spans.left)[intervals.row])
+    return np.asarray(np.maximum(steps, _SLIVER_SHARE * (spans.right - spans.left)[intervals.row]))
 
 
 @cache
-def _family(depth: int) -> tuple[Reals, Reals, Flags]:
-    """[0, 1] with its halves, their halves and so on: the ends, and who descends from whom."""
-    left = np.concatenate([np.arange(2**level) / 2**level for level in range(depth + 1)])
-    right = left + np.concatenate([np.full(2**level, 0.5**level) for level in range(depth + 1)])
-    within = (left[:, None] >= left) & (right[:, None] <= right)
-    return left[:, None], right[:, None], within & ~np.eye(len(left), dtype=bool)
+def _family(depth: int) -> tuple[Reals, Reals, Integers]:
+    """[0, 1], its halves, their halves and so on: the ends, and the places of the ancestors.
+
+    Where there are fewer than `depth` of those, the rest are −1.
+    """
+    number = np.arange(1, 2 ** (depth + 1))
+    width = 0.5 ** np.floor(np.log2(number))
+    left = number * width - 1
+    return left[:, None], (left + width)[:, None], (number >> np.arange(1, depth + 1)[:, None]) - 1
 
 
 def _descendants(intervals: Intervals, depth: int) -> Intervals:
@@ -70,10 +77,11 @@ def smooth_pieces(
 ) -> Pieces:
     """`parts` are the spans, cut at the formula's kinks. Raises Fault.
 
-    If the pieces are `for_roots`, none is negligible, and one that has no root needs no closer look.
+    Of pieces `for_roots` none is negligible, and one that has no root needs no closer look.
     """
     area, counts = np.zeros(len(spans.row)), np.zeros(len(spans.row))  # a lower bound on ∫|f|/2
     waiting, found, slivers = [parts], [], []
+    most = min(MOST_PIECES, _MOST_WORK // len(steps_of(tree)))
     while waiting:
         if len((parents := waiting.pop()).row) > _BLOCK:
             waiting.append(parents.chosen(slice(_BLOCK, None)))
@@ -97,25 +105,30 @@ def smooth_pieces(
         else:
             np.fmax.at(area, row, np.where(bounded, disc.least * half, 0.0))
             share = disc.most * half / (area[row] + 1e-300)
-            done |= bounded & (share <= _GROWTH)
-            size = np.where(bounded & (share <= _NEGLIGIBLE), 0.0, disc.most)
+            negligible = bounded & (share <= _NEGLIGIBLE)
+            # The tail of a pulse need only be moderate beside the whole. Where it has died away,
+            # halving goes on, to show that it is negligible.
+            felt = share * abs(disc.value) > _NEGLIGIBLE * disc.most
+            tail = bounded & ~done & felt & (share <= _GROWTH)
+            done |= negligible | tail
+            size, turn = np.where(negligible, 0.0, disc.most), np.where(tail, 1.0, turn)
         ended = done | (2 * half <= shortest)
         open_ = ~ended
         if depth:
-            grid = ended.reshape(-1, len(parents.row))
-            reached = (_family(depth)[2].astype(np.float32) @ grid.astype(np.float32) == 0).ravel()
+            grid = np.append(ended, np.zeros(len(parents.row), bool)).reshape(-1, len(parents.row))
+            reached = ~grid.take(_family(depth)[2], axis=0).any(axis=0).ravel()
             ended, open_ = ended & reached, open_ & reached
             open_[: (2**depth - 1) * len(parents.row)] = False
         found.append((*tried.chosen(ended), size[ended], np.where(done, turn, 0.0)[ended]))
-        if (ended & ~done).any():
+        if not for_roots and (ended & ~done).any():
             slivers.append(tried.chosen(ended & ~done))
         counts += np.bincount(row[ended], minlength=len(counts))
-        if counts.max() > MOST_PIECES:
-            raise _too_many(spans, tried.chosen(ended), int(counts.argmax()))
+        if counts.max() > most:
+            raise _too_many(spans, tried.chosen(ended), int(counts.argmax()), most)
         if open_.any():
             waiting.append(tried.chosen(open_).divided(2))
-    if slivers and not for_roots:
-        joined = Intervals(*map(np.concatenate, zip(*slivers, strict=True)))  # type: ignore[arg-type]
+    if slivers:
+        joined = Intervals(*map(np.concatenate, zip(*slivers, strict=True)))
         faults.refuse_unbounded(tree, values, spans, joined)
     row, left, right, size, turn = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((right, left, row))
@@ -130,11 +143,17 @@ def _undefined(tree: Tree, values: Values, intervals: Intervals) -> Flags:
     return np.asarray(np.isnan(ends).all(axis=0))
 
 
-def _too_many(spans: Intervals, latest: Intervals, row: int) -> faults.Fault:
+def _too_many(spans: Intervals, latest: Intervals, row: int, most: int) -> faults.Fault:
     own = latest.chosen(latest.row == row)
     where = faults.shown(own.middle[own.half.argmin()], float(2 * spans.half[row]))
+    if own.half.min() < _BRIEF * spans.half[row]:
+        return faults.Fault(
+            f"cannot be resolved near {where}, where it oscillates ever faster, cancels down to"
+            " rounding or runs along a branch cut; write it in another way",
+            row,
+        )
     return faults.Fault(
-        f"needs more than {MOST_PIECES:,} smooth pieces, the shortest near {where}; shorten the"
+        f"needs more than {most:,} smooth pieces; shorten the"
         " time, give its 'period', or give a fast carrier as the term's 'frequency'",
         row,
     )

@@ -1,7 +1,7 @@
 """All that is known of a formula over a span: its smooth pieces, their peaks, and its rounding."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -26,6 +26,9 @@ _AT_RANDOM = 3
 # A stretch is planned apart if it is lower than the peak by a power of the first number, and if
 # that saves the second times the work which the formula needs in any case.
 _STEP_DOWN, _WORTH_A_CUT = 16.0, 8.0
+
+# Rows share their pieces if that makes at most this many times as many.
+_MOST_IN_COMMON = 3
 
 # Surveys of up to this many rows are remembered.
 _MOST_REMEMBERED = 64
@@ -58,11 +61,17 @@ class Survey:
         return np.asarray(parts.sum(axis=0))
 
     @cached_property
+    def overall(self) -> tuple[float, float, float]:
+        """The peak, the mean rate of turning and the rounding, of a survey that has one row."""
+        rate = self.turns.sum() / (np.diff(self.edges, axis=0).sum(where=self.peaks > 0) + 1e-300)
+        return float(self.peaks.max()), float(rate), float(self.rounding[0])
+
+    @cached_property
     def closing(self) -> Reals:
         """The jump from its end to its start, were it repeated."""
         spans = Intervals(np.arange(self.edges.shape[1]), self.edges[0], self.edges[-1])
         first, last = spans.sampled(self.tree, self.values, np.array([-1 + 1e-12, 1 - 1e-12]))
-        return np.nan_to_num(abs(last - first), posinf=0.0)
+        return np.asarray(np.nan_to_num(abs(last - first), posinf=0.0))
 
     @cached_property
     def cuts(self) -> Reals:
@@ -78,6 +87,27 @@ class Survey:
         marked &= (edges > edges[0]) & (edges < edges[-1]) & (span > 0)
         times = np.sort(np.where(marked, edges, edges[-1]), axis=0)
         return times[: marked.sum(axis=0).max()]
+
+    def in_common(self) -> "Survey | None":
+        """With edges, peaks and turns that serve all rows as one, if that takes few more pieces."""
+        _, left, right = self.pieces
+        edges = np.union1d(left, self.edges[-1])
+        if not 1 < len(edges) <= _MOST_IN_COMMON * len(self.edges):
+            return None
+        first = edges.searchsorted(left)
+        counts = edges.searchsorted(right) - first
+        parts = np.arange(counts.sum()) + (first + counts - counts.cumsum()).repeat(counts)
+        own, (peaks, rates) = (self.place, self.pieces.row), np.zeros((2, len(edges) - 1))
+        np.maximum.at(peaks, parts, self.peaks[own].repeat(counts))
+        np.maximum.at(rates, parts, (self.turns[own] / (right - left + 1e-300)).repeat(counts))
+        widths = np.diff(edges)
+        return replace(
+            self,
+            edges=edges[:, None],
+            peaks=peaks[:, None],
+            turns=(rates * widths)[:, None],
+            mass=np.array([peaks @ widths + 1e-300]),
+        )
 
 
 def _ends_of_runs(low: Flags, edges: Reals, shortest: Reals) -> Flags:
@@ -100,7 +130,7 @@ def survey(
 
     Raises Fault, whose row is then that of a member.
     """
-    numbers = [start, stop, *values.values()]
+    numbers: list[Any] = [start, stop, *values.values()]
     if not any(isinstance(x, np.ndarray) for x in numbers):
         return _remembered(tree, tuple(values), tuple(numbers)), None
     varying = [x for x in numbers if isinstance(x, np.ndarray)]
@@ -132,20 +162,31 @@ def forget() -> None:
     _remembered.cache_clear()
 
 
+def _idle_ones_joined(
+    pieces: Intervals, live: Flags, turn: Reals
+) -> tuple[Intervals, Flags, Reals]:
+    if live.all():
+        return pieces, live, turn
+    row, left, right = pieces
+    apart = live[1:] | live[:-1] | (row[1:] != row[:-1])
+    first, last = np.append(True, apart), np.append(apart, True)
+    return Intervals(row[first], left[first], right[last]), live[first], turn[first]
+
+
 def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     count = max(map(np.size, numbers))
     spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
     values = dict(zip(names, numbers[2:], strict=True))
     lasting = spans.chosen(spans.left < spans.right)
     if not len(lasting.row):
-        none, zeros = np.zeros((1, count)), np.zeros(count)
-        edges = np.array([spans.right, spans.right])
+        none, zero = np.zeros((1, count)), np.zeros(count)
+        edges, place = np.array([spans.right, spans.right]), lasting.row
         return Survey(
-            tree, values, lasting, lasting.row, edges, none, none, *[zeros] * 4, zeros + math.nan
+            tree, values, lasting, place, edges, none, none, zero, zero, zero, zero, zero + math.nan
         )
     parts, doubts = between_kinks(tree, values, spans, lasting)
     pieces, size, turn = smooth_pieces(tree, values, spans, parts)
-    live = size != 0
+    pieces, live, turn = _idle_ones_joined(pieces, size != 0, turn)
     row, width = pieces.row, pieces.right - pieces.left
 
     def total(each: Reals) -> Reals:
@@ -156,6 +197,9 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     sizes = abs(samples)
     mass = total(sizes.mean(axis=0) * width) + 1e-300
     errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
+    highest = np.zeros(count)
+    np.maximum.at(highest, row, sizes.max(axis=0))
+    errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
     rounding = total(errors * width * live) / ROUNDOFF / mass
     # A jump that no switch marks lies somewhere within a sliver.
     slivers = width <= sliver_width(spans, pieces)
@@ -164,7 +208,8 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     if len(doubts) > len(lasting.row):
         # Complex numbers are sorted by their real parts first.
         starts = np.searchsorted(row + 1j * pieces.left, parts.row + 1j * parts.left)
-        inner = parts.left > spans.left[parts.row]
+        starts = np.minimum(starts, len(row) - 1)
+        inner = (parts.left > spans.left[parts.row]) & (parts.left == pieces.left[starts])
         starts = starts[inner]
         across = abs(samples[0, starts] - samples[-1, starts - 1])
         heights[starts] += across
@@ -183,7 +228,7 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     if np.iscomplexobj(samples):
         imaginary = abs(samples.imag)
         largest = imaginary.max(axis=0)
-        felt = np.flatnonzero(largest > 1e-14 * peaks.max(axis=0)[row] + 4 * errors)
+        felt = np.flatnonzero(largest > 1e-14 * highest[row] + 4 * errors)
         felt = felt[np.argsort(largest[felt])]
         times = pieces.middle + pieces.half * _LOOKS[imaginary.argmax(axis=0)]
         complex_at[row[felt]] = times[felt]
