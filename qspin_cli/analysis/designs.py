@@ -1,9 +1,9 @@
 """What `optimize` and `fit` return. As in `results`, the fields are what the file holds."""
 
 from dataclasses import field
-from typing import Any
+from typing import Any, TypeAlias
 
-from qspin_cli.analysis.results import OdeCheck, Result, Trace
+from qspin_cli.analysis.results import OdeCheck, Result, Scan, Trace
 from qspin_cli.maths.arrays import Reals
 
 
@@ -49,3 +49,6 @@ class Fit(Result):
     curve: dict[str, Any] = field(default_factory=dict)  # the model on a fine grid of one axis
     ode: OdeCheck | None = None
     case: Any = None  # the fitted Case
+
+
+AnyResult: TypeAlias = Trace | Scan | Optimum | Fit

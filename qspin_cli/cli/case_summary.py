@@ -74,6 +74,12 @@ def _trace_lines(trace: Trace, facts: dict[str, Any]) -> Iterator[str]:
             f"the highest {'mean ' * many}P at these times is {facts['highest_P']:.6g}, at"
             f" t = {facts['highest_P_time']:.6g}"
         )
+    if "final_infidelity" in facts:
+        yield f"the {'mean ' * many}infidelity ends at {facts['final_infidelity']:.6g}"
+    for key, found in facts.get("derivatives", {}).items():
+        slope, error = found["final_P"], f"(error {2 * found['error_estimate']:.0e})"
+        value = f"from {min(slope):.6g} to {max(slope):.6g}" if isinstance(slope, list) else f"{slope:.10g}"
+        yield f"at the end, the derivative of {'the mean ' * many}P by {key} is {value} {error}"
     if limit := facts.get("white_noise"):
         yield f"white noise ends at P = {limit['final_P']:.6g}" + (
             f", {limit['standard_errors']:.1f} standard errors from the mean" if many else ""
@@ -172,6 +178,9 @@ def _scan_lines(scan: Scan, facts: dict[str, Any]) -> Iterator[str]:
         if curves.final_z(scan) is not None:
             z = _range(facts, "final_z")
             yield f"P is from state 0; from 'initial', the final ρ00 − ρ11 {z}"
+    if scan.final_infidelity is not None:
+        where = _point(facts["min_final_infidelity_at"])
+        yield f"the final infidelity {_range(facts, 'final_infidelity')}, the lowest at {where}"
     if "resonances" in facts:
         count = len(facts["resonances"])
         whose = "" if scan.steady_P is None else " of H without relaxation"

@@ -9,10 +9,12 @@ import click
 
 from qspin_cli.cli import terminal
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
+from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
     from qspin_cli.spec.drives import Term
+    from qspin_cli.spec.files import CaseFile
 
 
 @click.command("check", short_help="Validate a case file without running it.")
@@ -36,6 +38,9 @@ def command(
     from qspin_cli.jobs.advice import case_warnings
     from qspin_cli.running.batch import Batch
 
+    read = read_cases(file, names, assignments)
+    jobs = Batch.prepare(read).jobs
+    _check_searches(read)
     cases: dict[str, dict[str, Any]] = {
         job.case.name: {
             "kind": "scan" if job.case.scan else "trace",
@@ -49,7 +54,7 @@ def command(
                 path: _table_facts(term) for path, term in job.case.terms().items() if term.reading
             },
         }
-        for job in Batch.prepare(read_cases(file, names, assignments)).jobs
+        for job in jobs
     }
     if as_json:
         terminal.print_json({"ok": True, "cases": cases})
@@ -71,6 +76,21 @@ def command(
                     terminal.say(f"  {line}")
         for warning in facts["warnings"]:
             terminal.tell("warning", f"{name}: {warning}")
+
+
+def _check_searches(file: "CaseFile") -> None:
+    """What only `qspin optimize` would object to, such as a guess outside its bounds."""
+    problems = []
+    for draft, case in file.valid()[0]:
+        if case.optimize and not case.scan:
+            from qspin_cli.design.optimizing import checked_unknowns
+
+            try:
+                checked_unknowns(case)
+            except InputError as error:
+                problems += draft.locate(error).problems
+    if problems:
+        raise InputError(*problems)
 
 
 def _kind(facts: dict[str, Any]) -> str:

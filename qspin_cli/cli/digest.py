@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.results import Emission, Record, Scan, Trace, arrays_of, values_of
+from qspin_cli.analysis.results import Emission, Record, Result, Scan, Trace, arrays_of, values_of
 from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Reals
 
@@ -23,7 +23,7 @@ def digest(result: Trace | Scan) -> dict[str, Any]:
     return facts | {"ode": ode, "warnings": list(result.warnings), "notes": notes}
 
 
-def one_sample(result: Trace | Scan) -> list[str]:
+def one_sample(result: Result) -> list[str]:
     """The note that a single realization of the noise gets."""
     if result.realizations != 1:
         return []
@@ -59,6 +59,14 @@ def _of_trace(trace: Trace) -> dict[str, Any]:
     if trace.white_noise:
         facts["white_noise"] = _scalars(trace.white_noise) | {
             "final_P": float(trace.white_noise.P[last])
+        }
+    if trace.infidelity is not None:
+        facts["final_infidelity"] = float(trace.infidelity[last])
+    if trace.derivatives:
+        facts["derivatives"] = {
+            key: _scalars(found)
+            | {f"final_{n}": x[last].tolist() for n, x in arrays_of(found).items() if x.ndim < 3}
+            for key, found in sorted(trace.derivatives.items())
         }
     if trace.series:
         facts["series"] = _scalars(trace.series)
@@ -138,6 +146,7 @@ def _of_scan(scan: Scan) -> dict[str, Any]:
         "final_P": scan.final_P,
         "final_delta_E": scan.final_delta_E,
         "final_z": None if scan.final_bloch is None else scan.final_bloch[..., 2],
+        "final_infidelity": scan.final_infidelity,
         "steady_P": scan.steady_P,
         "steady_delta_E": scan.steady_delta_E,
     }.items():
@@ -147,6 +156,8 @@ def _of_scan(scan: Scan) -> dict[str, Any]:
                 f"max_{name}": float(np.fmax.reduce(values, axis=None)),
                 f"max_{name}_at": top(values),
             }
+    if scan.final_infidelity is not None:
+        facts["min_final_infidelity_at"] = top(-scan.final_infidelity)
     if lines := scan.resonances:
         facts["resonances"] = _rows(lines)
         facts["cut_off"] = lines.cut_off

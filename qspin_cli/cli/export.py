@@ -13,7 +13,7 @@ from qspin_cli.spec.problems import InputError
 
 _TABLES = (
     *("main", "trajectories", "channel", "emission", "coherent", "g2", "filter_function"),
-    *("resonances", "refined"),
+    *("derivatives", "resonances", "refined", "samples", "history", "robust", "curve"),
 )
 
 

@@ -9,10 +9,12 @@ from qspin_cli.cli import (
     check,
     export,
     failures,
+    fit,
     gate,
     heff,
     init,
     merge,
+    optimize,
     plot,
     scan,
     show,
@@ -75,7 +77,7 @@ def qspin() -> None:
     """
 
 
-for _module in (init, solve, scan, check, show, plot, export, merge, terms, heff, gate):
+for _module in (init, solve, scan, optimize, fit, check, show, plot, export, merge, terms, heff, gate):
     qspin.add_command(_module.command)
 
 

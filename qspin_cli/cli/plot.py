@@ -1,5 +1,6 @@
 """qspin plot"""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -57,6 +58,7 @@ def command(
       qspin solve case2.yaml
       qspin plot outputs/case2.h5 --bloch --frame lab
     """
+    from qspin_cli.analysis.designs import Optimum
     from qspin_cli.analysis.results import Trace, is_only_steady
     from qspin_cli.cli import figures
 
@@ -67,6 +69,8 @@ def command(
             "--drive: has no place on the Bloch sphere; leave out one of the two flags"
         )
     stored = read_stored(result, names)
+    if bloch:
+        stored = [replace(c, result=c.result.trace) if isinstance(c.result, Optimum) else c for c in stored]
     traces = [c for c in stored if isinstance(c.result, Trace) and not is_only_steady(c.result)]
     if (drive or bloch) and not traces:
         flag = "--bloch" if bloch else "--drive"

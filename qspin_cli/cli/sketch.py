@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qspin_cli.analysis.results import Scan, Trace, is_only_steady
+from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
+from qspin_cli.analysis.results import Scan, is_only_steady
 from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Integers, Reals
 
@@ -13,7 +14,7 @@ _MARGIN = 10
 _SHADES = " .:-=+*#%@"
 
 
-def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
+def draw(name: str, result: AnyResult, width: int, unicode: bool) -> str:
     """A plot of each of the result's main curves."""
     columns = max(width - _MARGIN - 2, 10)
     return "\n".join(
@@ -23,14 +24,26 @@ def draw(name: str, result: Trace | Scan, width: int, unicode: bool) -> str:
     )
 
 
-def _shown(result: Trace | Scan) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
+def _shown(result: AnyResult) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
     """The title, the axes and the values of each plot."""
+    if isinstance(result, Fit):
+        (name, x), measured = next(iter(result.data.items())), result.data["P"]
+        yield "the data", {name: x}, measured
+        yield "the size of the residuals", {name: x}, np.abs(result.residuals)
+        return
+    if isinstance(result, Optimum):
+        for key, values in result.values.items():
+            if isinstance(values, np.ndarray):
+                yield f"the size of {key}", {"sample": np.arange(len(values), dtype=float)}, np.abs(values)
+        result = result.trace
     if isinstance(result, Scan):
         points = result.refined or result
         values, title, _ = curves.leading(points)
         yield title, points.axes, values
         if result.final_P is not None:
             yield "final P", result.axes, result.final_P
+        if result.final_infidelity is not None:
+            yield "final infidelity", result.axes, result.final_infidelity
         if (z := curves.final_z(result)) is not None:
             yield "final (1 − z)/2 from 'initial'", result.axes, (1 - z) / 2
         return
@@ -39,6 +52,8 @@ def _shown(result: Trace | Scan) -> Iterator[tuple[str, dict[str, Reals], Reals]
         yield title.format("P"), {"t": result.t}, curves.mean_P(result)
         if curves.starts_elsewhere(result):
             yield title.format("ρ11") + " from 'initial'", {"t": result.t}, curves.rho11(result)
+        if result.infidelity is not None:
+            yield title.format("infidelity"), {"t": result.t}, result.infidelity
     if emission := result.emission:
         yield "emission", {"ν": emission.frequency}, emission.spectrum
     if g2 := result.g2:

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.analysis.designs import Fit, Optimum
 from qspin_cli.analysis.results import Scan, Trace, is_only_steady
 from qspin_cli.cli import curves, terminal
 from qspin_cli.cli.case_summary import largest_energy, show_case
+from qspin_cli.cli.design_summary import design_digest, show_design
 from qspin_cli.cli.digest import digest, one_sample
 from qspin_cli.cli.terminal import counted, duration, say
 from qspin_cli.running.batch import Batch
@@ -26,6 +28,7 @@ class Files:
     previous: Path | None = None
     pictures: Sequence[Path] = ()
     written: bool = True
+    case_file: Path | None = None  # of an optimised or fitted case
 
 
 def all_agree(stored: Sequence[Stored]) -> bool:
@@ -36,20 +39,27 @@ def show(
     stored: Sequence[Stored], files: Files, as_json: bool, quiet: bool = False, full: bool = True
 ) -> None:
     """Unless `full`, many cases get only an overview. Warnings are never silenced."""
-    cases = {case.name: digest(case.result) for case in stored}
-    brief = len(stored) > MOST_IN_FULL and not (full or as_json or quiet)
+    solved = {c.name: c.result for c in stored if isinstance(c.result, Trace | Scan)}
+    sought = {c.name: c.result for c in stored if isinstance(c.result, Optimum | Fit)}
+    cases = {name: digest(result) for name, result in solved.items()}
+    cases |= {name: design_digest(result) for name, result in sought.items()}
+    brief = len(solved) > MOST_IN_FULL and not (full or as_json or quiet)
     if brief:  # the overview counts the warnings, and has the last word
         _warn(stored)
     try:
         if as_json:
             plots = [str(path) for path in files.pictures]
-            terminal.print_json(
-                {"ok": all_agree(stored), **_paths(files), "plots": plots, "cases": cases}
-            )
+            document = {"ok": all_agree(stored), **_paths(files), "plots": plots}
+            for facts in (facts for facts in cases.values() if facts["kind"] == "fit"):
+                document |= {name: facts[name] for name in ("values", "errors", "chi2", "dof")}
+            terminal.print_json(document | {"cases": cases})
         elif not quiet:
-            for case in () if brief else stored:
-                show_case(case.name, case.result, cases[case.name])
-            _show_overview(stored, cases, brief)
+            for name, result in () if brief else solved.items():
+                show_case(name, result, cases[name])
+            for name, found in sought.items():
+                show_design(name, found, cases[name])
+            if solved:
+                _show_overview(solved, cases, brief)
             _show_files(files)
             if brief:
                 say(f"For the full summaries: qspin show {shlex.quote(str(files.output))}")
@@ -91,7 +101,7 @@ def _paths(files: Files) -> dict[str, str | None]:
     return {
         "output": str(files.output),
         "previous": str(files.previous) if files.previous else None,
-    }
+    } | ({"case_file": str(files.case_file)} if files.case_file else {})
 
 
 def _kept(previous: Path) -> str:
@@ -102,7 +112,7 @@ def _kept(previous: Path) -> str:
 
 def _show_files(files: Files) -> None:
     if files.written:
-        say(f"\nWrote {files.output}")
+        say(f"\nWrote {files.output}" + (f" and {files.case_file}" if files.case_file else ""))
     if files.pictures:
         more = len(files.pictures) - 1
         say(f"Drew {files.pictures[0]}" + (f" and {more} more" if more else ""))
@@ -155,9 +165,9 @@ def _check_details(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, st
     return f"{ode.get('max_difference_U', ode['max_difference']):.1e}", duration(ode["seconds"])
 
 
-def _show_overview(stored: Sequence[Stored], cases: dict[str, dict[str, Any]], brief: bool) -> None:
+def _show_overview(results: dict[str, Trace | Scan], cases: dict[str, dict[str, Any]], brief: bool) -> None:
     """A row for each case. If `brief`, it stands in for the summaries, and says what they hold."""
-    headlines = [_headline(case.result, cases[case.name]) for case in stored]
+    headlines = [_headline(result, cases[name]) for name, result in results.items()]
     quantities = {quantity for quantity, _, _ in headlines}
     lead = next(name for name in ("max ΔE", "max P", "steady P") if name in quantities)
     if brief:
@@ -166,14 +176,14 @@ def _show_overview(stored: Sequence[Stored], cases: dict[str, dict[str, Any]], b
         table = terminal.table(
             "case", lead, "error", "time", "ODE check", "difference", "ODE time", left=(0, 4)
         )
-    for case, (quantity, value, error) in zip(stored, headlines, strict=True):
-        result, verdict = case.result, _verdict(case.result)
+    for (name, result), (quantity, value, error) in zip(results.items(), headlines, strict=True):
+        verdict = _verdict(result)
         prefix = "" if quantity == lead else f"{quantity.removeprefix('max ')} = "
         cells = [f"{prefix}{value:.6g}", f"{error:.0e}"]
         if brief:
             warned = counted(len(result.warnings), "warning") if result.warnings else ""
             cells = [_contents(result), *cells, verdict, warned]
         else:
-            cells += [duration(result.seconds), verdict, *_check_details(result, cases[case.name])]
-        table.add_row(case.name, *cells, style="bold red" if verdict == "DISAGREES" else None)
+            cells += [duration(result.seconds), verdict, *_check_details(result, cases[name])]
+        table.add_row(name, *cells, style="bold red" if verdict == "DISAGREES" else None)
     terminal.print_table(table)

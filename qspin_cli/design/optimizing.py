@@ -46,14 +46,9 @@ class Optimizer:
     """Raises InputError if the case cannot be optimised."""
 
     def __init__(self, case: Case) -> None:
-        self._began, request = time.perf_counter(), _checked(case)
-        self.case, self._request, problems = settled(case), request, Problems()
-        with problems.under("optimize", "vary"):
-            unknowns = Unknowns(self.case, request.vary, request.complex, request.pin_ends)
-        for name, values in request.robust:
-            with problems.under("optimize", "robust", name):
-                _check_robust(self.case, name, values)
-        problems.raise_any()
+        self._began, unknowns, problems = time.perf_counter(), checked_unknowns(case), Problems()
+        assert case.optimize is not None
+        self.case, self._request = settled(case), case.optimize
         self._objective = Objective(self.case, unknowns)
         with problems.under("optimize", "vary"):
             first = self._objective.at(unknowns.guess)
@@ -166,7 +161,8 @@ class Optimizer:
         )
 
 
-def _checked(case: Case) -> Optimize:
+def checked_unknowns(case: Case) -> Unknowns:
+    """Raises InputError if the case cannot be optimised. Nothing is solved."""
     problems, request = Problems(), case.optimize
     if request is None:
         raise InputError(Problem(f"is missing; add 'optimize: {Optimize.EXAMPLE}'", ("optimize",)))
@@ -181,7 +177,13 @@ def _checked(case: Case) -> Optimize:
     if request.maximize and case.S0 == case.S1:
         problems.add("optimize.maximize", "needs levels that can store energy; set S0 and S1 apart")
     problems.raise_any()
-    return request
+    with problems.under("optimize", "vary"):
+        unknowns = Unknowns(case, request.vary, request.complex, request.pin_ends)
+    for name, values in request.robust:
+        with problems.under("optimize", "robust", name):
+            _check_robust(case, name, values)
+    problems.raise_any()
+    return unknowns
 
 
 def _may_be_exact(case: Case) -> bool:

@@ -24,6 +24,7 @@ from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
 from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
+from qspin_cli.spec.slots import fill_slots
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.steps import Entry, read_sequence
 from qspin_cli.spec.timeline import end_of
@@ -337,6 +338,7 @@ class Case(Section):
         if self.scan and self._scans("time.stop") and not self.time:
             last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
             self._set("time", TimeRange(stop=last if last > 0 else 1.0))
+        fill_slots(self, problems)
         self._fit_tables_to_scan(problems)
         self._fit_relaxation_to_scan()
         self._check_correlations(problems)

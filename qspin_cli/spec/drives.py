@@ -163,6 +163,7 @@ class Term(Section):
     delay: float | None = key(numbers.real)
     expression: links.Link | None = key(numbers.formula)
     period: float | None = key(numbers.positive)
+    slots: int | None = key(numbers.whole(1, limits.TABLE_ROWS))  # see `slots.py`
 
     def _check(self, problems: Problems) -> None:
         needed, optional = SHAPES[self.shape].needs, SHAPES[self.shape].may_have

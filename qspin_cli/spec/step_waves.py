@@ -27,7 +27,7 @@ def _any(flags: Any) -> bool:
     return bool(flags.any() if isinstance(flags, np.ndarray) else flags)
 
 
-def _pulse(step: Step, placed: Placed) -> StepWave:
+def pulse_of(step: Step, placed: Placed) -> StepWave:
     start, stop = placed.start, placed.stop
     wave = step.term(start, stop).wave()
     amplitude: Any = wave.amplitude
@@ -109,7 +109,7 @@ def with_steps(hamiltonian: Hamiltonian, timeline: Sequence[Placed], start: Any)
             instants.append((step, placed, ideal))
         if _any(lasts):
             try:
-                coupling.append(wave := _pulse(step, placed))
+                coupling.append(wave := pulse_of(step, placed))
                 bounds = wave.bounds(*window)
             except Fault as fault:
                 raise InputError(Problem(fault.text, (*placed.path, "expression"))) from None

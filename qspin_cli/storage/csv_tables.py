@@ -1,25 +1,60 @@
-"""Results as tables of columns, for CSV. No user's text is in them, so nothing needs quoting."""
+"""Results as tables of columns, for CSV. No text but the names of keys is in them, so nothing needs quoting."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
 from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, is_only_steady
 from qspin_cli.maths.arrays import Numbers
 
 _ROWS_AT_ONCE = 10_000
 
 
-def columns(result: Trace | Scan, table: str) -> dict[str, Numbers]:
+def columns(result: AnyResult, table: str) -> dict[str, Numbers]:
     """Empty if the result has no such table."""
+    if isinstance(result, Optimum):
+        return _of_optimum(result, table)
+    if isinstance(result, Fit):
+        rows = result.data | {"fit": result.model, "residual": result.residuals}
+        return {"main": rows, "curve": result.curve}.get(table, {})
     return _of_trace(result, table) if isinstance(result, Trace) else _of_scan(result, table)
+
+
+def _of_optimum(best: Optimum, table: str) -> dict[str, Numbers]:
+    quantity = best.maximized or "infidelity"
+    if table == "history":
+        return {"iteration": np.arange(len(best.history)), quantity: best.history}
+    if table == "robust":
+        return {} if best.each is None else best.robust | {quantity: best.each}
+    if table != "samples":
+        return _of_trace(best.trace, table)
+    tables = {name: x for name, x in best.values.items() if isinstance(x, np.ndarray)}
+    rows, found = max(map(len, tables.values()), default=0), dict[str, Numbers]()
+    for name, x in tables.items():
+        parts = {"_real": x.real, "_imag": x.imag} if np.iscomplexobj(x) else {"": x}
+        for suffix, part in parts.items():  # a shorter table ends in NaN
+            found[name + suffix] = np.append(part, np.full(rows - len(x), np.nan))
+    return found
+
+
+def _derivatives(trace: Trace) -> dict[str, Numbers]:
+    """A table's samples have a column each, such as dP/dcoupling.0.samples.7."""
+    table: dict[str, Numbers] = {}
+    for key, found in trace.derivatives.items():
+        for name, x in arrays_of(found).items():
+            if name not in ("U", "channel"):
+                each = {"": x} if x.ndim == 1 else {f".{k}": own for k, own in enumerate(x.T)}
+                table |= {f"d{name}/d{key}{suffix}": own for suffix, own in each.items()}
+    return {"t": trace.t} | table if table else {}
 
 
 def _of_trace(trace: Trace, table: str) -> dict[str, Numbers]:
     if table == "main" and is_only_steady(trace):
         table = "emission" if trace.emission else "g2"
     against_time = {"main": _trace, "trajectories": _trajectories, "channel": _channel}
+    against_time["derivatives"] = _derivatives
     if table in against_time:
         return against_time[table](trace)
     records: dict[str, Record | None] = {

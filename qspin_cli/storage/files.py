@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import h5py
 
-from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.analysis.designs import AnyResult
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import layout
 
@@ -31,7 +31,7 @@ class Stored:
 
     name: str
     spec: str
-    result: Trace | Scan
+    result: AnyResult
 
 
 @contextmanager

@@ -15,10 +15,11 @@ import h5py
 import numpy as np
 
 from qspin_cli.analysis import results
+from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
 from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, values_of
 from qspin_cli.maths.arrays import Numbers
 
-_KINDS: dict[str, type[Trace | Scan]] = {"trace": Trace, "scan": Scan}
+_KINDS: dict[str, type[AnyResult]] = {"trace": Trace, "scan": Scan, "optimum": Optimum, "fit": Fit}
 
 # An array with fewer axes than its entry takes the last ones.
 _MATRIX = ("realization", "t", "row", "column")
@@ -30,6 +31,11 @@ _DIMENSIONS_BY_NAME = {
     "state": ("component",),
     "Z": ("realization", "mode"),
     "bloch": ("t", "component"),
+    "history": ("iteration",),
+    "starts": ("start",),
+    "each": ("robust.index",),
+    "covariance": ("unknown", "other_unknown"),
+    **dict.fromkeys(("model", "residuals"), ("data.index",)),
 }
 _DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
     results.Resonances: ("resonance",),
@@ -58,6 +64,9 @@ def dimensions(record: Record, name: str, array: Numbers) -> tuple[str, ...]:
         return (*record.axes, "component")[: array.ndim]
     if isinstance(record, results.ResonanceLines):
         return ("line", "point")[: array.ndim]
+    if isinstance(record, results.Derivative):
+        own = _DIMENSIONS_BY_NAME.get(name, ("", "t"))[1:]
+        return (*own, "sample")[: array.ndim]
     if isinstance(record, results.NoiseSource):
         return ("realization", "source_mode")
     names = _DIMENSIONS_BY_NAME.get(name) or _DIMENSIONS_BY_RECORD.get(
@@ -66,7 +75,7 @@ def dimensions(record: Record, name: str, array: Numbers) -> tuple[str, ...]:
     return names[-array.ndim :]
 
 
-def write_result(group: h5py.Group, result: Trace | Scan) -> None:
+def write_result(group: h5py.Group, result: AnyResult) -> None:
     group.attrs["kind"] = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
     _write(group, result, {})
 
@@ -98,6 +107,8 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
     for name, value in values.items():
         if isinstance(value, Record):
             _write(group.create_group(name), value, scales)
+        elif isinstance(value, dict) and value and not isinstance(next(iter(value.values())), Record):
+            _write_by_key(group, name, value, scales)
         elif isinstance(value, dict):
             for key, inner in value.items():
                 _write(group.require_group(name).create_group(key), inner, scales)
@@ -106,6 +117,23 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
         elif isinstance(value, _STORED_AS_ATTRIBUTES):
             # netCDF has no booleans.
             group.attrs[name] = np.int8(value) if isinstance(value, bool) else value
+
+
+def _write_by_key(
+    parent: h5py.Group, name: str, values: dict[str, Any], inherited: Mapping[str, h5py.Dataset]
+) -> None:
+    """Numbers and arrays under the names of keys. The dimensions have names that no key can have."""
+    group, scales = parent.create_group(name), dict(inherited)
+    group.attrs["keys"] = np.array(list(values), h5py.string_dtype())
+    for key, value in values.items():
+        if not isinstance(value, np.ndarray):
+            group[key] = value
+            continue
+        dimension = f"{key if key.endswith('.samples') else name}.index"
+        if dimension not in scales:
+            scales[dimension] = _create(group, dimension, np.arange(len(value)))
+            scales[dimension].make_scale(dimension)
+        _create(group, key, value).dims[0].attach_scale(scales[dimension])
 
 
 def _as_checked(
@@ -141,8 +169,8 @@ def _create(group: h5py.Group, name: str, array: Numbers) -> h5py.Dataset:
     return group.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
 
 
-def read_result(group: h5py.Group) -> Trace | Scan:
-    result: Trace | Scan = _read(group, _KINDS[group.attrs["kind"]])
+def read_result(group: h5py.Group) -> AnyResult:
+    result: AnyResult = _read(group, _KINDS[group.attrs["kind"]])
     return result
 
 
@@ -160,6 +188,9 @@ def _read(group: h5py.Group, cls: Any) -> Any:
                 raise KeyError(f"{group.name}/{name} is missing")
         elif isinstance(item := group[name], h5py.Dataset):
             values[name] = item.asstr()[()] if item.dtype == object else item[()]
+        elif typing.get_origin(kind) is dict and "keys" in item.attrs:
+            found = {key: item[key][()] for key in item.attrs["keys"]}
+            values[name] = {key: x if x.ndim else x.item() for key, x in found.items()}
         elif typing.get_origin(kind) is dict:
             values[name] = {
                 key: _read(inner, typing.get_args(kind)[1]) for key, inner in item.items()

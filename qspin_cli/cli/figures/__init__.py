@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qspin_cli.analysis.designs import Fit, Optimum
 from qspin_cli.analysis.results import Trace
 from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
 from qspin_cli.spec.case import Case
@@ -75,12 +76,16 @@ def _driven(stored: Stored, drive: bool | None) -> Case | None:
 
 def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None = None) -> None:
     """Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table."""
-    from qspin_cli.cli.figures import scans, traces
+    from qspin_cli.cli.figures import design, scans, traces
 
     for case, path in zip(stored, paths, strict=True):
         with _saved_as(path) as figure:
             if isinstance(case.result, Trace):
                 axes = traces.draw(figure, case.result, _driven(case, drive))
+            elif isinstance(case.result, Optimum):
+                axes = design.draw_optimum(figure, case.result, _case_of(case))
+            elif isinstance(case.result, Fit):
+                axes = design.draw_fit(figure, case.result)
             else:
                 axes = scans.draw(figure, case.result)
             axes.set_title(case.name, parse_math=False)

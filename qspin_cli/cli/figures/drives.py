@@ -22,7 +22,7 @@ def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> Non
     instants = [term.window[1] for term in hamiltonian.coupling if isinstance(term, IdealPulse)]
     lasting = tuple(term for term in hamiltonian.coupling if not isinstance(term, IdealPulse))
     hamiltonian = replace(hamiltonian, coupling=lasting)
-    t = _times(hamiltonian, start, stop)
+    t = times_to_draw(hamiltonian, start, stop)
     level, coupling = drive_values(hamiltonian, t)
     curves = [(coupling.real, "$H_{12}$", BLUE)]
     if np.abs(coupling.imag).max() > 1e-9 * np.abs(coupling.real).max():
@@ -54,7 +54,7 @@ def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> Non
         axes.patch.set_visible(False)
 
 
-def _times(hamiltonian: Hamiltonian, start: float, stop: float) -> Reals:
+def times_to_draw(hamiltonian: Hamiltonian, start: float, stop: float) -> Reals:
     """They resolve every short pulse and jump. They are unevenly spaced, so that a carrier too fast
     to follow fills its envelope, and shows no false beat.
     """

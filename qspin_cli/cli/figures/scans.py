@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from qspin_cli.analysis.results import Scan
@@ -24,6 +25,10 @@ _SYMBOLS = {
 }
 _VISIBLE = 0.01  # the relative difference at which a second curve is worth drawing
 _FINAL_Z = r"final $\langle\sigma_z\rangle$, from the initial state"
+_INFIDELITY = "final infidelity"
+
+# On a logarithmic scale, smaller infidelities would only hide the range that matters.
+_LEAST_INFIDELITY = 1e-8
 
 
 def draw(figure: Figure, scan: Scan) -> Axes:
@@ -37,13 +42,13 @@ def draw(figure: Figure, scan: Scan) -> Axes:
     across, up = np.argsort(x), np.argsort(y)
     row = figure.subplots(1, len(panels), squeeze=False, sharey=True)[0]
     for axes, (values, label) in zip(row, panels, strict=True):
+        norm = Normalize(-1, 1) if label == _FINAL_Z else Normalize(0)
         mesh = axes.pcolormesh(
             x[across],
             y[up],
             values[np.ix_(across, up)].T,
             shading="nearest",
-            vmin=-1 if label == _FINAL_Z else 0,
-            vmax=1 if label == _FINAL_Z else None,
+            norm=LogNorm() if label == _INFIDELITY else norm,
             cmap="RdBu" if label == _FINAL_Z else "viridis",
             rasterized=True,
         )
@@ -77,7 +82,10 @@ def _caption(scan: Scan) -> str:
 
 def _finals(scan: Scan) -> list[tuple[Reals, str]]:
     """A pulse's maximum hides its fringes, which are in the final state."""
-    finals = ((scan.final_P, "final $P$"), (curves.final_z(scan), _FINAL_Z))
+    finals = [(scan.final_P, "final $P$"), (curves.final_z(scan), _FINAL_Z)]
+    if scan.final_infidelity is not None:
+        least = min(_LEAST_INFIDELITY, max(1e-4 * scan.final_infidelity.max(), 1e-16))
+        finals.append((np.maximum(scan.final_infidelity, least), _INFIDELITY))
     return [(values, label) for values, label in finals if values is not None]
 
 
@@ -106,6 +114,8 @@ def _curve(figure: Figure, scan: Scan) -> Axes:
         row.plot(grid[order], final[order], **style)
         if label == _FINAL_Z:
             row.set(ylim=(-1.05, 1.05), ylabel=label.replace(", ", ",\n"))
+        elif label == _INFIDELITY:
+            row.set(yscale="log", ylabel=label)
         else:
             row.set(ylim=(0, None), ylabel=label)
     for row in rows:

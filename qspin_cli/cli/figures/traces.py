@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from qspin_cli.analysis.results import Trace, is_only_steady
 from qspin_cli.cli.curves import rho11, starts_elsewhere
-from qspin_cli.cli.figures import drives, filters, spectra
+from qspin_cli.cli.figures import design, drives, filters, spectra
 from qspin_cli.cli.figures.colours import BLUE, OTHERS, PURPLE
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
@@ -23,7 +23,8 @@ _MOTION_HEIGHT, _DRIVE_HEIGHT, _SPECTRUM_HEIGHT = 4.0, 1.0, 2.5
 def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
     """Returns the axes that take the title. The drives of a case, if one is given, go above P."""
     heights = [] if is_only_steady(trace) else [_MOTION_HEIGHT + _DRIVE_HEIGHT * bool(driven)]
-    heights += [_SPECTRUM_HEIGHT for x in (trace.emission, trace.g2, trace.filter_function) if x]
+    more = (trace.emission, trace.g2, trace.filter_function, trace.derivatives)
+    heights += [_SPECTRUM_HEIGHT for x in (*more, trace.infidelity is not None) if x]
     figure.set_size_inches(6.4, max(sum(heights), _MOTION_HEIGHT))
     parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     drawn = [] if is_only_steady(trace) else [_motion(next(parts), trace, driven)]
@@ -32,6 +33,10 @@ def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
         drawn.append(next(parts).add_subplot())
         return drawn[-1]
 
+    if trace.infidelity is not None:
+        design.draw_infidelity(panel(), trace)
+    if trace.derivatives:
+        design.draw_derivatives(panel(), trace)
     if trace.emission:
         spectra.draw_emission(panel(), trace.emission)
     if trace.g2:

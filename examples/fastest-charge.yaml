@@ -1,0 +1,18 @@
+# Charging a battery under relaxation, with a real drive that is bounded by 0.1. The search is free
+# to shape the drive and to choose when to stop.
+#   qspin optimize fastest-charge.yaml --plot
+defaults:
+  parameters: {T: 20}
+  relaxation: {T1: 60, T2: 40}
+  coupling:
+    - {shape: formula, expression: "0.08*cos(t)", slots: 48}
+  time: {stop: T}
+  optimize:
+    vary: {coupling.0.samples: [-0.1, 0.1], T: [5, 40]}
+
+cases:
+  # The highest mean power. It stops well before the battery is full.
+  fastest: {optimize: {maximize: power}}
+
+  # The most work that can be drawn afterwards. Relaxation makes a longer charge no better.
+  fullest: {optimize: {maximize: ergotropy}}
