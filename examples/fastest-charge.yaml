@@ -1,5 +1,5 @@
 # Charging a battery under relaxation, with a real drive that is bounded by 0.1. The search is free
-# to shape the drive and to choose when to stop.
+# to shape the drive and to choose when to stop, and finds a square wave.
 #   qspin optimize fastest-charge.yaml --plot
 defaults:
   parameters: {T: 20}
@@ -11,8 +11,8 @@ defaults:
     vary: {coupling.0.samples: [-0.1, 0.1], T: [5, 40]}
 
 cases:
-  # The highest mean power. It stops well before the battery is full.
+  # The highest mean power. It stops with the battery 72 % full.
   fastest: {optimize: {maximize: power}}
 
-  # The most work that can be drawn afterwards. Relaxation makes a longer charge no better.
+  # The most work that can be drawn afterwards.
   fullest: {optimize: {maximize: ergotropy}}

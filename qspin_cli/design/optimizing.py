@@ -91,7 +91,7 @@ class Optimizer:
                 label = f"{self.case.name}: {request.maximize or 'infidelity'} {best.history[-1]:.3g}"
                 label += f", start {start + 1} of {restarts + 1}" * bool(start)
                 done = (start + len(history) / (request.iterations + 2)) / (restarts + 1)
-                reporter(f"{label}, iteration {len(history) - 1}", done)
+                reporter(f"{label}, iteration {len(history) - 1} of at most {request.iterations:,}", done)
 
         try:
             for start in range(restarts + 1):

@@ -55,7 +55,7 @@ def check(keys, names, stencil=CENTRAL, step=2e-3):
                 return +value + h
 
         expected = differences(keys, name, change, stencil, step)
-        assert max(np.abs(x).max() for x in expected.values()) > 1e-4, name
+        assert max(np.abs(x).max() for x in expected.values()) > 1e-6, name
         for field, x in expected.items():
             ours = getattr(found, field) if direction is None else getattr(found, field) @ direction
             assert np.abs(ours - x).max() < 1e-8 * max(1, np.abs(x).max()), (name, field)
@@ -66,6 +66,7 @@ SURROUNDINGS = {
     "closed": {},
     "lossy": {"decay": 0.04, "S0": 0.2},
     "open": {"relaxation": {"T1": 9, "T2": 7, "temperature": 0.8}, "initial": [0.6, "0.8j"]},
+    "damped": {"relaxation": {"T1": 3, "T2": 0.5}, "initial": [0.6, "0.8j"], "time": {"start": 0.1, "stop": 100, "points": 41}},
     "leaking": {"relaxation": {"down": 0.1, "up": 0.03, "dephasing": 0.2}, "decay": 0.05, "S0": -0.3},
 }
 TIME = {"time": {"start": 0.1, "stop": 8, "points": 6}}
@@ -162,11 +163,11 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("surroundings", ["closed", "open"])
+@pytest.mark.parametrize("surroundings", ["closed", "open", "damped"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_key(kind, surroundings):
     keys, names = KINDS[kind]
-    check(TIME | SURROUNDINGS[surroundings] | keys, names)
+    check(TIME | SURROUNDINGS[surroundings] | keys, names, step=4e-4 if surroundings == "damped" else 2e-3)
 
 
 @pytest.mark.parametrize(
