@@ -36,7 +36,12 @@ def cpu_times(runs: list[Callable[[], object]], rounds: int) -> list[float]:
 
 def case_of(samples: Any, down: float, **more: Any) -> Case:
     table = {"shape": "table", "interpolation": "step", "dt": DURATION / len(samples)}
-    keys = {"S0": 0.5, "S1": -0.5, "time": {"stop": DURATION}, "coupling": [table | {"samples": samples}]}
+    keys = {
+        "S0": 0.5,
+        "S1": -0.5,
+        "time": {"stop": DURATION},
+        "coupling": [table | {"samples": samples}],
+    }
     return Case(**keys | more, relaxation={"down": down} if down else None)
 
 
@@ -47,7 +52,9 @@ def infidelity(controls: Any, down: float) -> float:
     total = np.eye(4)
     for x, y in controls:
         H = Z / 2 + x * X + y * Y
-        total = expm((damping - 1j * (np.kron(H, one) - np.kron(one, H.T))) * DURATION / SLOTS) @ total
+        total = (
+            expm((damping - 1j * (np.kron(H, one) - np.kron(one, H.T))) * DURATION / SLOTS) @ total
+        )
     return float(2 / 3 * (1 - np.trace(np.kron(HADAMARD, HADAMARD) @ total).real / 4))
 
 
@@ -55,8 +62,15 @@ def grape(guess: Any, down: float, iterations: int) -> Callable[[], Any]:
     import qutip
     from qutip_qtrl.pulseoptim import create_pulse_optimizer
 
-    drift, controls, gate = qutip.Qobj(Z / 2), [qutip.sigmax(), qutip.sigmay()], qutip.Qobj(HADAMARD)
-    problem, kind = (drift, controls, qutip.qeye(2), gate), {"dyn_type": "UNIT", "fid_params": {"phase_option": "PSU"}}
+    drift, controls, gate = (
+        qutip.Qobj(Z / 2),
+        [qutip.sigmax(), qutip.sigmay()],
+        qutip.Qobj(HADAMARD),
+    )
+    problem, kind = (
+        (drift, controls, qutip.qeye(2), gate),
+        {"dyn_type": "UNIT", "fid_params": {"phase_option": "PSU"}},
+    )
     if down:
         liouvillian = qutip.liouvillian(drift, [qutip.Qobj(np.sqrt(down) * LOWERING)])
         start, goal = qutip.to_super(qutip.qeye(2)), qutip.to_super(gate)
@@ -107,9 +121,17 @@ def gradient(down: float) -> None:
     samples = np.random.default_rng(0).uniform(-1, 1, 200)
     plain = case_of(samples, down)
     case = replace(plain, target={"gate": "H"}, optimize=VARY)
-    objective, at_end = Objective(case, checked_unknowns(case)), case_of(samples, down, time=[DURATION])
+    objective, at_end = (
+        Objective(case, checked_unknowns(case)),
+        case_of(samples, down, time=[DURATION]),
+    )
     stored = replace(at_end, derivatives=["coupling.0.samples"])
-    runs = [lambda: solve(plain), lambda: objective.at(samples), lambda: solve(at_end), lambda: solve(stored)]
+    runs = [
+        lambda: solve(plain),
+        lambda: objective.at(samples),
+        lambda: solve(at_end),
+        lambda: solve(stored),
+    ]
     trace, slope, last, both = cpu_times(runs, 40)
     print(
         f"  {'damped' if down else 'closed'}: infidelity and gradient {1e3 * slope:.2f} ms, or"

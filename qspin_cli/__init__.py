@@ -16,7 +16,19 @@ if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
     from qspin_cli.spec.problems import InputError
 
-__all__ = ["Case", "Fit", "InputError", "Optimum", "Scan", "Trace", "fit", "load", "optimize", "scan", "solve"]
+__all__ = [
+    "Case",
+    "Fit",
+    "InputError",
+    "Optimum",
+    "Scan",
+    "Trace",
+    "fit",
+    "load",
+    "optimize",
+    "scan",
+    "solve",
+]
 __version__ = VERSION
 
 

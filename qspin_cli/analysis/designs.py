@@ -21,7 +21,9 @@ class Optimum(Result):
     penalty: float = 0.0
     iterations: int
     converged: bool
-    history: Reals  # (iteration,): the infidelity or the maximised quantity, from the first guess on
+    history: (
+        Reals  # (iteration,): the infidelity or the maximised quantity, from the first guess on
+    )
     starts: Reals  # (start,): the same at the end of the first search and of each restart
     robust: dict[str, Any] = field(default_factory=dict)  # by key: its value in each combination
     each: Reals | None = None  # (combination,): the infidelity or the maximised quantity

@@ -78,7 +78,11 @@ def _trace_lines(trace: Trace, facts: dict[str, Any]) -> Iterator[str]:
         yield f"the {'mean ' * many}infidelity ends at {facts['final_infidelity']:.6g}"
     for key, found in facts.get("derivatives", {}).items():
         slope, error = found["final_P"], f"(error {2 * found['error_estimate']:.0e})"
-        value = f"from {min(slope):.6g} to {max(slope):.6g}" if isinstance(slope, list) else f"{slope:.10g}"
+        value = (
+            f"from {min(slope):.6g} to {max(slope):.6g}"
+            if isinstance(slope, list)
+            else f"{slope:.10g}"
+        )
         yield f"at the end, the derivative of {'the mean ' * many}P by {key} is {value} {error}"
     if limit := facts.get("white_noise"):
         yield f"white noise ends at P = {limit['final_P']:.6g}" + (

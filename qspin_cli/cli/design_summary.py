@@ -49,7 +49,9 @@ def show_design(name: str, result: Optimum | Fit, facts: dict[str, Any]) -> None
         lines.append(f"the mean is over {counted(result.realizations, 'realization')}{seed}")
     if ode := result.ode:
         verdict = "agrees" if ode.agrees else "DISAGREES"
-        lines.append(f"the ODE check {verdict}, by {ode.max_difference:.1e}; it covered {ode.coverage}")
+        lines.append(
+            f"the ODE check {verdict}, by {ode.max_difference:.1e}; it covered {ode.coverage}"
+        )
     for line in (*lines, *facts["notes"]):
         say(f"  {line}")
 

@@ -63,9 +63,13 @@ def command(
     cases = read_cases(file, names, assignments)
     if len(cases.drafts) > 1:
         listed = ", ".join(draft.name for draft in cases.drafts[:8])
-        raise InputError(f"{file}: has {len(cases.drafts)} cases ({listed}); choose one with --case")
+        raise InputError(
+            f"{file}: has {len(cases.drafts)} cases ({listed}); choose one with --case"
+        )
     parameters = cases.drafts[0].tree.get("parameters")
-    measured = read_measurements(sheet_of_data(data), parameters if isinstance(parameters, dict) else ())
+    measured = read_measurements(
+        sheet_of_data(data), parameters if isinstance(parameters, dict) else ()
+    )
     draft = _with_a_span(cases.drafts[0], measured)
     (case,) = replace(cases, drafts=[draft]).build().values()
     output = options.output or Path("outputs") / f"{file.stem}.fit.h5"
@@ -115,4 +119,8 @@ def _with_a_span(draft: "Draft", measured: "Measurements") -> "Draft":
 def _located(problem: Problem, draft: "Draft") -> Problem:
     if problem.path[:1] == ("vary",):
         return Problem(problem.message, origin=" ".join(("--vary", *problem.path[1:])))
-    return problem if problem.origin or not problem.path else draft.locate(InputError(problem)).problems[0]
+    return (
+        problem
+        if problem.origin or not problem.path
+        else draft.locate(InputError(problem)).problems[0]
+    )

@@ -77,7 +77,21 @@ def qspin() -> None:
     """
 
 
-for _module in (init, solve, scan, optimize, fit, check, show, plot, export, merge, terms, heff, gate):
+for _module in (
+    init,
+    solve,
+    scan,
+    optimize,
+    fit,
+    check,
+    show,
+    plot,
+    export,
+    merge,
+    terms,
+    heff,
+    gate,
+):
     qspin.add_command(_module.command)
 
 

@@ -15,7 +15,11 @@ from qspin_cli.spec.problems import InputError
 @search_options
 @workers_option
 def command(
-    file: Path, names: tuple[str, ...], assignments: tuple[str, ...], workers: int | None, **rest: Any
+    file: Path,
+    names: tuple[str, ...],
+    assignments: tuple[str, ...],
+    workers: int | None,
+    **rest: Any,
 ) -> None:
     """Optimise each case of FILE that has an 'optimize' block.
 

@@ -70,7 +70,10 @@ def command(
         )
     stored = read_stored(result, names)
     if bloch:
-        stored = [replace(c, result=c.result.trace) if isinstance(c.result, Optimum) else c for c in stored]
+        stored = [
+            replace(c, result=c.result.trace) if isinstance(c.result, Optimum) else c
+            for c in stored
+        ]
     traces = [c for c in stored if isinstance(c.result, Trace) and not is_only_steady(c.result)]
     if (drive or bloch) and not traces:
         flag = "--bloch" if bloch else "--drive"

@@ -56,7 +56,9 @@ class Outputs:
         self._how, self._case_file = how, case_file
         digest = hashlib.sha256(repr(given).encode()).hexdigest()[:16]
         self._destination = Destination(output, Origin([], digest), how.force)
-        self._pictures = figures.plan(output.with_suffix(".png"), names, how.force) if how.plot else []
+        self._pictures = (
+            figures.plan(output.with_suffix(".png"), names, how.force) if how.plot else []
+        )
         if output in self._pictures:
             raise InputError(
                 f"{output}: is also the name of the picture; give -o a name that ends in .h5"

@@ -34,7 +34,11 @@ def _shown(result: AnyResult) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
     if isinstance(result, Optimum):
         for key, values in result.values.items():
             if isinstance(values, np.ndarray):
-                yield f"the size of {key}", {"sample": np.arange(len(values), dtype=float)}, np.abs(values)
+                yield (
+                    f"the size of {key}",
+                    {"sample": np.arange(len(values), dtype=float)},
+                    np.abs(values),
+                )
         result = result.trace
     if isinstance(result, Scan):
         points = result.refined or result

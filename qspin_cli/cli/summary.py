@@ -165,7 +165,9 @@ def _check_details(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, st
     return f"{ode.get('max_difference_U', ode['max_difference']):.1e}", duration(ode["seconds"])
 
 
-def _show_overview(results: dict[str, Trace | Scan], cases: dict[str, dict[str, Any]], brief: bool) -> None:
+def _show_overview(
+    results: dict[str, Trace | Scan], cases: dict[str, dict[str, Any]], brief: bool
+) -> None:
     """A row for each case. If `brief`, it stands in for the summaries, and says what they hold."""
     headlines = [_headline(result, cases[name]) for name, result in results.items()]
     quantities = {quantity for quantity, _, _ in headlines}

@@ -33,7 +33,9 @@ def settled(case: Case) -> Case:
     return settle(case)
 
 
-def batches(case: Case, points: Mapping[str, Numbers], most: int = _MOST_MEMBERS) -> Iterator[Batch]:
+def batches(
+    case: Case, points: Mapping[str, Numbers], most: int = _MOST_MEMBERS
+) -> Iterator[Batch]:
     """`points` has an array for each key, or is empty for the case itself."""
     count = len(next(iter(points.values()), [0]))
     if count > 1 and not case.noise and all(can_be_batched(case, name) for name in points):
@@ -46,6 +48,8 @@ def batches(case: Case, points: Mapping[str, Numbers], most: int = _MOST_MEMBERS
         groups: list[Reals | None] = [None]
         if case.noise:
             source, total = Realizations(case.at(**point)), case.noise.count
-            ranges = (range(k, min(k + _MOST_MEMBERS, total)) for k in range(0, total, _MOST_MEMBERS))
+            ranges = (
+                range(k, min(k + _MOST_MEMBERS, total)) for k in range(0, total, _MOST_MEMBERS)
+            )
             groups = [source.coefficients(indices) for indices in ranges]
         yield Batch(slice(index, index + 1), point, groups)

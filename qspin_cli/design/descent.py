@@ -27,6 +27,9 @@ _NEWTON_PATIENCE, _NEWTON_GAIN = 12, 0.05
 # quadratic. The factor starts here, and falls and rises by these after a good and a bad step.
 _DAMPING, _EASING, _STIFFENING = 0.02, 3.0, 6.0
 
+# Below this value, and while each step leaves less than this share of it, one Jacobian will do.
+_CLOSE, _CLOSING = 0.02, 0.05
+
 # A symmetric guess can end on a saddle. It is pushed off by this many radians, up to so many times.
 _PUSH, _MOST_PUSHES = 0.3, 3
 
@@ -97,8 +100,8 @@ class Descent:
     def _within(self, x: Reals) -> Reals:
         return np.minimum(np.maximum(x, self._low), self._high)
 
-    def _tried(self, x: Reals) -> Evaluation | None:
-        found = self._objective.tried(x)
+    def _tried(self, x: Reals, nearby: Evaluation | None = None) -> Evaluation | None:
+        found = self._objective.glanced(x, nearby) if nearby else self._objective.tried(x)
         if found and found.value < self._best.value:
             self._x, self._best = x, found
         return found
@@ -116,20 +119,27 @@ class Descent:
             moved = self._newton_step(x, found, damping * max(found.value, 0.0))
             if np.abs((moved - x) / self._steps).max() < 1e-12:
                 break
-            trial = self._tried(moved)
+            last = values[max(len(values) - 2, 0)]
+            closing = found.value < min(_CLOSE, _CLOSING * last)
+            trial = self._tried(moved, found if closing else None)
             if trial and trial.value < found.value:
                 x, found, damping = moved, trial, damping / _EASING
             else:
                 damping *= _STIFFENING
             self._count()
             values.append(found.value)
+            if not found.exact and found.value > _CLOSING * values[-2]:
+                found = self._objective.at(x)
             assert found.residuals is not None
             # Where relaxation makes up the value, the residuals no longer tell of it.
             if found.residuals @ found.residuals < 0.5 * found.value:
                 break
-            if len(values) > _NEWTON_PATIENCE and values[-1] > (1 - _NEWTON_GAIN) * values[-1 - _NEWTON_PATIENCE]:
+            if (
+                len(values) > _NEWTON_PATIENCE
+                and values[-1] > (1 - _NEWTON_GAIN) * values[-1 - _NEWTON_PATIENCE]
+            ):
                 break
-        return x, found
+        return x, found if found.exact else self._objective.at(x)
 
     def _newton_step(self, x: Reals, found: Evaluation, damping: float) -> Reals:
         """Unknowns that would cross a bound are held there, and the others make up for it."""
@@ -172,7 +182,9 @@ class Descent:
             values.append(unit * intermediate_result.fun)  # type: ignore[attr-defined]
             gain = values[max(0, len(values) - 1 - _PATIENCE)] - values[-1]
             settled = len(values) > _PATIENCE and gain < _LEAST_GAIN * abs(values[-1])
-            if settled or values[-2] - values[-1] < _ROUNDING * min(1.0, math.sqrt(abs(values[-1]))):
+            if settled or values[-2] - values[-1] < _ROUNDING * min(
+                1.0, math.sqrt(abs(values[-1]))
+            ):
                 raise StopIteration
 
         minimize(

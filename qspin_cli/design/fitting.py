@@ -85,7 +85,9 @@ class Fitter:
     def run(self, compare: str, search: bool = True, reporter: Reporter | None = None) -> Fit:
         self._report, unknowns = reporter or self._report, self._unknowns
         if not np.isfinite(self._model.values(unknowns, unknowns.guess)).all():
-            raise InputError("the case has no value at some rows of the data; check its first guess")
+            raise InputError(
+                "the case has no value at some rows of the data; check its first guess"
+            )
         minima, scout = [self._refined(unknowns.guess, 0.1)], None
         if search and not any(map(is_samples, unknowns.names)):
             scales = self._model.jacobian(unknowns, unknowns.guess)[1]
@@ -150,7 +152,10 @@ class Fitter:
         if self._contrast:
             offset, scale = self._line(self._model.values(unknowns, start)[None])
             start = np.append(start, (offset, scale) if scale else (0.0, 1.0))
-        low, high = np.append(unknowns.low, [-np.inf] * extra), np.append(unknowns.high, [np.inf] * extra)
+        low, high = (
+            np.append(unknowns.low, [-np.inf] * extra),
+            np.append(unknowns.high, [np.inf] * extra),
+        )
         first, scales = self._jacobian(start)
         # In these units the first trust region is about a radian, whatever the size of the values.
         steps = np.minimum(1 / (scales + 1e-300), high - low)
@@ -216,12 +221,18 @@ class Fitter:
         data, unknowns = self._data, self._unknowns
         lowest, dof = min(found.chi2 for found in minima), len(data.P) - len(minima[0].x)
         variance = 1.0 if data.sigma is not None else lowest / dof if dof else math.nan
-        unit = variance if data.sigma is not None else max(np.nan_to_num(variance), inference.EXACT**2)
+        unit = (
+            variance if data.sigma is not None else max(np.nan_to_num(variance), inference.EXACT**2)
+        )
         # Of minima that differ only by rounding, such as ±detuning, it takes the nearest the guess.
         jacobian, scales = self._jacobian(minima[0].x)
         best = min(
             (found for found in minima if found.chi2 <= lowest + 1e-4 * unit),
-            key=lambda found: (np.abs(found.x[: self._count] - unknowns.guess) * scales[: self._count]).sum().round(3),
+            key=lambda found: (
+                (np.abs(found.x[: self._count] - unknowns.guess) * scales[: self._count])
+                .sum()
+                .round(3)
+            ),
         )
         if best is not minima[0]:
             jacobian, scales = self._jacobian(best.x)
@@ -306,7 +317,9 @@ class Fitter:
                         " widen the bounds, or hold it fixed"
                     )
         values = self._named(best.x, True)
-        if varies_both_times(values) and values["relaxation.T2"] >= 2 * values["relaxation.T1"] * (1 - 1e-8):
+        if varies_both_times(values) and values["relaxation.T2"] >= 2 * values["relaxation.T1"] * (
+            1 - 1e-8
+        ):
             yield "relaxation.T2 ends on its bound, 2·T1, so the errors mean little; leave T2 out"
         for rival in rivals[:1]:
             own = self._named(rival.x, True)
@@ -320,9 +333,15 @@ class Fitter:
         data, case = self._data, self._model.case
         (name, axis), *others = data.axes.items()
         whole = name != "t" and not (axis % 1).any()
-        if others or whole or (name != "t" and self._model.nodes() / len(axis) > _NODES_PER_LOOK / _CURVE_POINTS):
+        if (
+            others
+            or whole
+            or (name != "t" and self._model.nodes() / len(axis) > _NODES_PER_LOOK / _CURVE_POINTS)
+        ):
             return {}
-        grid = np.linspace(axis.min(), axis.max(), _CURVE_POINTS if name == "t" or not case.noise else 100)
+        grid = np.linspace(
+            axis.min(), axis.max(), _CURVE_POINTS if name == "t" or not case.noise else 100
+        )
         fine = Model(case, data._replace(axes={name: grid}, P=grid))
         return {name: grid, "P": self._predicted(x, fine)}
 

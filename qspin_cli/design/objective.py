@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qspin_cli.analysis.derivatives.generators import stack_of
+from qspin_cli.analysis.derivatives.propagate import planned
 from qspin_cli.analysis.targets import Aim, evolved, miss
 from qspin_cli.design.batches import Batch, batches
-from qspin_cli.design.unknowns import Unknowns, as_point
+from qspin_cli.design.unknowns import Unknowns, as_point, is_normalised
+from qspin_cli.engine.plan import Plan
+from qspin_cli.engine.sweep import Wanted, sweep
+from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.figures_of_merit import energy, moving_aim, number
-from qspin_cli.jobs.motions import Derivatives, at_the_end, by_keys, derivatives_of
+from qspin_cli.jobs.motions import Derivatives, at_the_end, by_keys, derivatives_of, walked
 from qspin_cli.jobs.targets import initial_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual, linearly, value_of
@@ -33,11 +38,10 @@ class Evaluation(NamedTuple):
     residuals: Reals | None  # a step that brings these to 0 reaches the target
     jacobian: Reals | None  # (unknown, residual)
     scales: Reals  # of the variables, as in `Derivatives`
+    exact: bool = True  # or else the gradient and the Jacobian are those of a point nearby
 
 
 class Objective:
-    """Raises InputError, under `optimize`, for what cannot be optimised."""
-
     def __init__(self, case: Case, unknowns: Unknowns) -> None:
         assert case.optimize is not None
         self.case, self.request, self.unknowns = case, case.optimize, unknowns
@@ -46,6 +50,10 @@ class Objective:
         self._count = grids[0].size if grids else 1
         self._only_samples = all(map(is_samples, unknowns.names))
         self._aims: dict[int, Aim] = {}
+        self._plans: dict[tuple[int, ...], Plan] = {}
+        self._is_linear = self._only_samples and not (
+            case.noise or any(is_normalised(case, name) for name in unknowns.names)
+        )
         self._unit = abs(case.S1 - case.S0)  # the most that can be stored
         if self.request.maximize == "power":
             self._unit /= (case.stop or 0.0) - case.start
@@ -77,7 +85,7 @@ class Objective:
         for batch in batches(nominal, self.points):
             if not (self._only_samples or admissible(nominal.at(**batch.point)).all()):
                 raise InputError("gives a key a value that it cannot have; narrow the bounds")
-            total, scale = self._of_batch(nominal, batch, residuals)
+            total, scale = self._of_batch(nominal, batch, x, residuals)
             figure, scales = figure + total * (batch.size / self._count), np.maximum(scales, scale)
         value = figure
         if self.request.maximize:
@@ -93,11 +101,20 @@ class Objective:
             scales,
         )
 
-    def _of_batch(self, nominal: Case, batch: Batch, residuals: list[Dual]) -> tuple[Any, Reals]:
+    def _of_batch(
+        self, nominal: Case, batch: Batch, x: Reals, residuals: list[Dual]
+    ) -> tuple[Any, Reals]:
         """The mean figure, and the scales. It adds to the residuals."""
         mean: Any = 0.0
         for Z in batch.groups:
-            found = derivatives_of(nominal, batch.point, self.unknowns.variables, at_the_end, Z)
+            found = derivatives_of(
+                nominal,
+                batch.point,
+                self.unknowns.variables,
+                at_the_end,
+                Z,
+                panels=self._plan(batch, x),
+            )
             share = 1.0 if Z is None or not nominal.noise else len(Z) / nominal.noise.count
             if self.request.maximize == "ergotropy":  # under noise it is that of the mean state
                 each = evolved(found.maps, by_keys(found, initial_state))
@@ -109,11 +126,44 @@ class Objective:
                 each, own = miss(found.maps, self._aim(found, nominal, batch))
                 if self.has_residuals:
                     weight = share * batch.size / self._count / own.value.shape[1]
-                    residuals.append(_along_arcs(own, weight))
+                    slopes = own.slope.reshape(len(own.slope), -1)
+                    residuals.append(Dual(_arcs(own.value), slopes) * weight**0.5)
             mean = mean + share * linearly(_over_members, each)
         if self.request.maximize == "ergotropy":
             mean = linearly(_over_members, _ergotropy(found, mean))
         return mean, found.scale
+
+    def _plan(self, batch: Batch, x: Reals) -> Plan | None:
+        """If H is linear in the unknowns, the panels for flat tables at least as high will do."""
+        if not self._is_linear:
+            return None
+        values = self.unknowns.values(x)
+        powers = [math.frexp(float(np.abs(own).max()) or 1.0)[1] for own in values.values()]
+        if (key := (batch.rows.start, *powers)) not in self._plans:
+            flat = {n: np.full(len(values[n]), 2.0**p) for n, p in zip(values, powers, strict=True)}
+            case = self.case.at(**as_point(self.case, flat)).at(**batch.point)
+            span: Any = case.start, case.stop
+            self._plans[key] = planned(compile_system(walked(case)), *span, case.tolerance, [])
+        return self._plans[key]
+
+    def glanced(self, x: Reals, nearby: Evaluation) -> Evaluation | None:
+        """The value and the residuals alone, at a third of the cost, where that is possible."""
+        if not (self._is_linear and self.has_residuals) or self.request.penalty:
+            return self.tried(x)
+        nominal = self.case.at(**as_point(self.case, self.unknowns.values(x)))
+        figure, residuals = 0.0, []
+        for batch in batches(nominal, self.points):
+            panels = self._plan(batch, x)
+            assert panels is not None
+            system = compile_system(walked(nominal.at(**batch.point)))
+            maps = sweep(system, panels, panels.knots[-1:], (), Wanted(maps=None)).maps
+            each, own = miss(stack_of(maps).transpose(2, 3, 0, 1), self._aims[batch.rows.start])
+            weight = batch.size / self._count / own.shape[1]
+            figure += weight * float(each.sum())
+            residuals.append(_arcs(own) * weight**0.5)
+        return nearby._replace(
+            value=figure, figure=figure, residuals=np.concatenate(residuals), exact=False
+        )
 
     def _aim(self, found: Derivatives, nominal: Case, batch: Batch) -> Aim:
         """Samples do not move it."""
@@ -148,13 +198,12 @@ def _over_realizations(states: Reals) -> Reals:
     return np.asarray(states.mean(axis=-2, keepdims=True))
 
 
-def _along_arcs(residuals: Dual, weight: float) -> Dual:
+def _arcs(chords: Reals) -> Reals:
     """The residuals are chords. Stretched to their arcs, one Newton step goes all the way."""
-    chords, is_gate = residuals.value, residuals.value.shape[-1] == 9
+    is_gate = chords.shape[-1] == 9
     squared = np.minimum((chords * chords).sum(axis=-1, keepdims=True) * (1.5 if is_gate else 1), 1)
     stretch = 1 / np.maximum(np.sinc(2 / math.pi * np.arcsin(np.sqrt(squared))), 1 / _MOST_STRETCH)
-    slopes = residuals.slope.reshape(len(residuals.slope), -1)
-    return Dual((chords * stretch).ravel() * weight**0.5, slopes * weight**0.5)
+    return np.asarray(chords * stretch).ravel()
 
 
 def _charge(found: Derivatives, quantity: str) -> Any:

@@ -5,22 +5,19 @@ import pickle
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qspin_cli.analysis.designs import Optimum
-from qspin_cli.analysis.results import OdeCheck, Trace, values_of
 from qspin_cli.design.batches import settled
 from qspin_cli.design.descent import Descent, Outcome
 from qspin_cli.design.objective import Objective
 from qspin_cli.design.unknowns import Unknowns, validated
 from qspin_cli.design.verifying import final, solved, solved_at, worst_check
-from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.running.gathering import Reporter, run_alone
+from qspin_cli.running.gathering import Reporter
 from qspin_cli.running.pools import Pool
 from qspin_cli.running.runner import WORTH_A_POOL, Runner
 from qspin_cli.running.signals import Stopped, raise_if_stopped, signals_held
@@ -29,9 +26,6 @@ from qspin_cli.spec.case import Case
 from qspin_cli.spec.design import Optimize
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems
-from qspin_cli.spec.states import amplitudes_of
-from qspin_cli.spec.targets import Target
-from qspin_cli.spec.times import TimeRange
 from qspin_cli.spec.variables import is_samples
 
 # A restart draws so many values along a table, and joins them by lines. More would average out.
@@ -59,7 +53,9 @@ class Optimizer:
         self._descent = Descent(self._objective, unknowns.guess, first, self._steps)
         self._outcomes, self._futures = list[Outcome](), dict[int, Future[Any]]()
 
-    def run(self, compare: str, pool: Pool | None = None, reporter: Reporter | None = None) -> Optimum:
+    def run(
+        self, compare: str, pool: Pool | None = None, reporter: Reporter | None = None
+    ) -> Optimum:
         """If it is stopped, it gives the best so far, and leaves the ODE check out."""
         try:
             self._search(pool, reporter)
@@ -80,7 +76,11 @@ class Optimizer:
         def report(start: int, descent: Descent) -> None:
             raise_if_stopped()
             spent = time.perf_counter() - began
-            if pool and not (self._futures or unasked) and spent * (restarts - start) > WORTH_A_POOL * (start + 1):
+            if (
+                pool
+                and not (self._futures or unasked)
+                and spent * (restarts - start) > WORTH_A_POOL * (start + 1)
+            ):
                 function = pickle.dumps(partial(_restarted, self._objective, self._steps))
                 with signals_held():
                     later = range(start + 1, restarts + 1)
@@ -88,17 +88,25 @@ class Optimizer:
             if reporter:
                 history = descent.outcome.history
                 best = min([*self._outcomes, descent.outcome], key=lambda found: found.value)
-                label = f"{self.case.name}: {request.maximize or 'infidelity'} {best.history[-1]:.3g}"
+                label = (
+                    f"{self.case.name}: {request.maximize or 'infidelity'} {best.history[-1]:.3g}"
+                )
                 label += f", start {start + 1} of {restarts + 1}" * bool(start)
                 done = (start + len(history) / (request.iterations + 2)) / (restarts + 1)
-                reporter(f"{label}, iteration {len(history) - 1} of at most {request.iterations:,}", done)
+                reporter(
+                    f"{label}, iteration {len(history) - 1} of at most {request.iterations:,}", done
+                )
 
         try:
             for start in range(restarts + 1):
                 found: Outcome | None = None
                 if start in self._futures:
                     found = _awaited(self._futures[start], partial(report, start, self._descent))
-                elif descent := _restart(self._objective, self._steps, start) if start else self._descent:
+                elif (
+                    descent := _restart(self._objective, self._steps, start)
+                    if start
+                    else self._descent
+                ):
                     self._descent = descent
                     found = descent.run([request.seed, start, 1], partial(report, start))
                 self._outcomes += [found] if found else []
@@ -122,7 +130,10 @@ class Optimizer:
             if reporter:
                 reporter(f"{case.name}: solving the result, {done + 1} of {len(others) + 1}", 1.0)
 
-        others = [dict(zip(points, row, strict=True)) for row in zip(*(x.tolist() for x in points.values()), strict=True)]
+        others = [
+            dict(zip(points, row, strict=True))
+            for row in zip(*(x.tolist() for x in points.values()), strict=True)
+        ]
         report(0)
         traces = [solved(case, compare)]
         if others:

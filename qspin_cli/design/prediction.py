@@ -68,11 +68,16 @@ class Model:
             )
         self.case = settled(self._scanning(case, data))
         if self.times is not None:
-            self.points, (self._ascending, self._row) = {}, np.unique(self.times, return_inverse=True)
+            self.points, (self._ascending, self._row) = (
+                {},
+                np.unique(self.times, return_inverse=True),
+            )
         elif self.steady:
             obstacle = "noise" if case.noise else None
             if obstacle := obstacle or why_no_steady_state(self.case.corners()[0].hamiltonian()):
-                raise InputError(f"with {obstacle} there is no steady state; fit final_P at a 'time'")
+                raise InputError(
+                    f"with {obstacle} there is no steady state; fit final_P at a 'time'"
+                )
         self.rows, self.error = len(data.P), 0.0
 
     def _scanning(self, case: Case, data: Measurements) -> Case:
@@ -85,12 +90,16 @@ class Model:
         if self.times is not None:
             return replace(case)
         try:
-            ends = {name: sorted({float(x.min()), float(x.max())}) for name, x in self.points.items()}
+            ends = {
+                name: sorted({float(x.min()), float(x.max())}) for name, x in self.points.items()
+            }
             return replace(case, scan=ScanRequest.read(ends | {"t_max": t_max}))
         except InputError as error:
             raise InputError(
                 *(
-                    Problem(p.message, (f"column {'.'.join(p.path[1:])}".strip(),), data.source.name)
+                    Problem(
+                        p.message, (f"column {'.'.join(p.path[1:])}".strip(),), data.source.name
+                    )
                     if p.path[:1] == ("scan",)
                     else p
                     for p in error.problems
@@ -175,7 +184,10 @@ class Model:
         stop = times[-1] if times.shape[1] > 1 else float(times[-1, 0])
         for Z in batch.groups:
             system = compile_system(walked(case, Z))
-            panels, probe = plan(system, case.start, stop, case.tolerance), Probe(case.state, search=NO_PEAK)
+            panels, probe = (
+                plan(system, case.start, stop, case.tolerance),
+                Probe(case.state, search=NO_PEAK),
+            )
             swept = sweep(system, panels, times, [probe], Wanted(values=None))
             self.error = max(self.error, 2 * float(swept.error.max()))
             total.append(swept.values[0])
@@ -186,7 +198,9 @@ class Model:
         nominal = self.case.at(**as_point(self.case, unknowns.values(x)))
         found = np.zeros((len(x), self.rows if self.points else len(self._ascending)))
         scales = np.zeros(len(unknowns.names))
-        for batch in batches(nominal, self.points, 32 if any(map(is_samples, unknowns.names)) else 256):
+        for batch in batches(
+            nominal, self.points, 32 if any(map(is_samples, unknowns.names)) else 256
+        ):
             for Z in batch.groups:
                 slopes, scale = self._slopes(nominal, batch, unknowns, Z)
                 scales = np.maximum(scales, scale)

@@ -49,8 +49,9 @@ class Scout:
         near = np.sort([guess / _FACTOR, guess * _FACTOR], axis=0)
         near = np.array([np.minimum(near[0], guess - reach), np.maximum(near[1], guess + reach)])
         # It keeps its sign, as the other one is mostly as good.
-        near[0], near[1] = np.where(guess > 0, np.maximum(near[0], guess / 16), near[0]), np.where(
-            guess < 0, np.minimum(near[1], guess / 16), near[1]
+        near[0], near[1] = (
+            np.where(guess > 0, np.maximum(near[0], guess / 16), near[0]),
+            np.where(guess < 0, np.minimum(near[1], guess / 16), near[1]),
         )
         ends = np.where(np.isfinite(unknowns.given), unknowns.given, near)
         self._low, self._high = np.clip(ends, unknowns.low, unknowns.high)
@@ -109,4 +110,6 @@ def _scattered(count: int, keys: int, offset: int) -> Reals:
     ratio = 2.0
     for _ in range(30):
         ratio = (1 + ratio) ** (1 / (keys + 1))
-    return (0.37 * offset + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, keys + 1)) % 1
+    return (
+        0.37 * offset + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, keys + 1)
+    ) % 1

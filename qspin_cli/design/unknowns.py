@@ -38,10 +38,18 @@ def as_point(case: Case, values: Mapping[str, Any]) -> dict[str, Any]:
     return point
 
 
+def is_normalised(case: Case, samples: str) -> bool:
+    """Whether a table is scaled to an area or an angle."""
+    term = owner(case, samples)[0]
+    return term.area is not None or getattr(term, "angle", None) is not None
+
+
 def validated(case: Case, values: Mapping[str, Any]) -> Case:
     """The case with these values. Raises InputError if it is not valid."""
     point = as_point(case, values)
     case, inner = case.at(**point), [name for name in point if "." in name]
+    if point and all(is_samples(name) and not is_normalised(case, name) for name in point):
+        return case  # any finite samples will do
     for name in inner:
         case = with_value(case, name, point[name], validate=True)
     return case if inner else replace(case)
@@ -106,7 +114,9 @@ class Unknowns:
         `scales` are the variables' ∫‖∂A‖. Samples do so together, in steps of that Euclidean length.
         """
         steps = np.empty(len(self.guess))
-        for (_, imaginary), at, scale in zip(self.variables, self.places.values(), scales, strict=True):
+        for (_, imaginary), at, scale in zip(
+            self.variables, self.places.values(), scales, strict=True
+        ):
             count, parts = at.stop - at.start, 1 + imaginary
             natural = np.sqrt(count * parts) / scale if scale > 0 and count > parts else 0.0
             natural = natural or (1 / scale if scale > 0 else np.abs(self.guess[at]).max() or 1.0)

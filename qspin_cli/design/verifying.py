@@ -64,5 +64,3 @@ def worst_check(checks: list[Any], prefix: str) -> OdeCheck | None:
         seconds=sum(check.seconds for check in checks),
         partly=any(check.partly for check in checks),
     )
-
-

@@ -29,7 +29,12 @@ GROUND: Reals = np.array([[[1.0, 0, 0, 1]]])
 _GOAL = 1e-8
 
 # On one core, for U: a node, a node for each key, a window for each key, and a stored number.
-_SECONDS_PER_NODE, _SECONDS_PER_KEY, _SECONDS_PER_WINDOW, _SECONDS_PER_VALUE = 2e-7, 1e-7, 3e-4, 2e-7
+_SECONDS_PER_NODE, _SECONDS_PER_KEY, _SECONDS_PER_WINDOW, _SECONDS_PER_VALUE = (
+    2e-7,
+    1e-7,
+    3e-4,
+    2e-7,
+)
 
 # The derivatives of so many realizations, times and keys are in memory at once.
 _VALUES_AT_ONCE = 2**19
@@ -84,9 +89,13 @@ def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> 
         return output_times(own)[order]
 
     try:
-        found = derivatives_of(case, {}, [Variable(name) for name in case.derivatives], times, Z, progress)
+        found = derivatives_of(
+            case, {}, [Variable(name) for name in case.derivatives], times, Z, progress
+        )
     except InputError as error:
-        raise InputError(*(Problem(p.message, p.path or ("derivatives",)) for p in error.problems)) from None
+        raise InputError(
+            *(Problem(p.message, p.path or ("derivatives",)) for p in error.problems)
+        ) from None
     with np.errstate(all="ignore"):
         curves = {"P": population(found.maps, GROUND, 1), "delta_E": energy(found)}
         if case.target:

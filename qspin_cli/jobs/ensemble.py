@@ -133,7 +133,9 @@ class EnsembleJob(Job[Trace]):
             if self._kept.with_maps:
                 part["U"] = swept.maps[:kept, as_asked].copy()
         if case.target:
-            each = infidelities(case, case.S0 - case.S1, ascending, swept.maps.transpose(2, 3, 1, 0))
+            each = infidelities(
+                case, case.S0 - case.S1, ascending, swept.maps.transpose(2, 3, 1, 0)
+            )
             part["infidelity"] = each.sum(axis=1)[as_asked]
         return {**part, **derivative_part(case, Z)}
 

@@ -10,6 +10,7 @@ import numpy as np
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
 from qspin_cli.analysis.derivatives.propagate import differentiate
 from qspin_cli.analysis.derivatives.terms import envelope_integral, instants_at, turned
+from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.jobs.noise import Realizations
 from qspin_cli.maths.arrays import Reals
@@ -62,6 +63,7 @@ def derivatives_of(
     times: Any,
     Z: Reals | None = None,
     progress: Progress = unreported,
+    panels: Plan | None = None,
 ) -> Derivatives:
     """At `nominal.at(**point)`, which may be a batch, or for some realizations of its noise.
 
@@ -86,7 +88,7 @@ def derivatives_of(
             places.append(slice(first, key))
         with _refusing(*(name for name, _ in variables)):
             found = differentiate(
-                walked(case, Z), case.start, outputs, motions, case.tolerance, progress
+                walked(case, Z), case.start, outputs, motions, case.tolerance, progress, panels
             )
     error, scale = (np.maximum.reduceat(x, firsts) for x in (found.error, found.scale))
     return Derivatives(case, found.maps, moved, directions, places, error, scale)
@@ -131,7 +133,11 @@ def _timeline(case: Case) -> list[Placed]:
 def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None) -> Motion:
     # Whether a state is mixed is not a question for a moving one.
     hamiltonian, turns = _without_steps(with_value(moved, "initial", case.initial), Z), []
-    level, coupling, timeline = list(hamiltonian.level), list(hamiltonian.coupling), _timeline(moved)
+    level, coupling, timeline = (
+        list(hamiltonian.level),
+        list(hamiltonian.coupling),
+        _timeline(moved),
+    )
     for placed in timeline:
         step, window = placed.step, (placed.start, placed.stop)
         instant, grows = placed.stop == placed.start, slope_of(step.duration) != 0
@@ -191,7 +197,9 @@ def _free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
         elif isinstance(wave, StepWave) and term.angle is not None:
             norm = integral_gradient(table, count, *wave.window)
         # Under a real table a mixer is a plain cosine, but not for the imaginary parts.
-        found.append(FreeWave(replace(wave, mixer=term.mixer), path[0] == "level", norm))
+        found.append(
+            FreeWave(replace(wave, mixer=True) if term.mixer else wave, path[0] == "level", norm)
+        )
     return FreeSamples(found, count, imaginary)
 
 

@@ -242,7 +242,9 @@ class PointSolver:
             runs[name], run = np.unique(named[name], return_inverse=True)  # type: ignore[assignment]
         longest = self._case.at(**runs)
         shared = finite.SharedRuns(longest.hamiltonian(), longest.start, run, until)
-        return finite.along_shared_runs(shared, hamiltonian, case.state, stop, case.tolerance, measure)
+        return finite.along_shared_runs(
+            shared, hamiltonian, case.state, stop, case.tolerance, measure
+        )
 
 
 def _seconds_over_all_time(case: Case) -> float:

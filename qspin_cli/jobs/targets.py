@@ -23,7 +23,9 @@ def _bloch(state: Initial) -> list[Any]:
     top, bottom = state
     lower, upper = (np.real(x * np.conj(x)) for x in state)
     coherence = 2 * np.conj(top) * bottom
-    return [part / (lower + upper) for part in (np.real(coherence), np.imag(coherence), lower - upper)]
+    return [
+        part / (lower + upper) for part in (np.real(coherence), np.imag(coherence), lower - upper)
+    ]
 
 
 def _with_axes(x: Any) -> Any:
@@ -42,9 +44,10 @@ def ideal(case: Case, splitting: Any, times: Any) -> Any:
     """
     target, elapsed = case.target, times - case.start
     assert target is not None
-    splitting = splitting if target.frame == "rotating" else 0.0
-    exact = reduced_product(float(value_of(splitting)), value_of(elapsed))
-    angle = exact + ((rough := splitting * elapsed) - value_of(rough))
+    angle: Any = np.zeros((1, 1))
+    if target.frame == "rotating" and splitting:
+        exact = reduced_product(float(value_of(splitting)), value_of(elapsed))
+        angle = exact + ((rough := splitting * elapsed) - value_of(rough))
     if target.state is not None:
         return stacked(turned_about_z(angle, *_bloch(target.state)), -1)
     return flattened(stacked(turned_about_z(angle[..., None], *rotation_of(target.matrix())), -2))

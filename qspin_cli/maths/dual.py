@@ -47,6 +47,9 @@ class Dual(NDArrayOperatorsMixin):
     def __array__(self, *args: object, **options: object) -> NoReturn:
         raise NoDerivative("array")
 
+    def __len__(self) -> int:
+        return len(self.value)
+
     def __getitem__(self, index: Any) -> "Dual":
         return linearly(lambda array: array[index], self)  # type: ignore[no-any-return]
 

@@ -106,7 +106,9 @@ def jumps_of(formula: Formula, start: Any, stop: Any) -> Iterator[tuple[Reals, R
         before = dict.fromkeys(switches, -grain)
         level, rates = _on_sides(steps, still.values, Dual(own, 1.0), before)
         moved = _on_sides(steps, formula.values, times - formula.delay, before, rates)[1]
-        speeds = np.array([-moved[k] / rates[k] + 0 * own for k in switches]).reshape(len(switches), *own.shape)
+        speeds = np.array([-moved[k] / rates[k] + 0 * own for k in switches]).reshape(
+            len(switches), *own.shape
+        )
         speeds = np.where(np.isfinite(speeds), speeds, 0.0)
         # Switches that act at one time do so in the order into which a growing key pulls them.
         ranks, unexplained = speeds.argsort(axis=0).argsort(axis=0), heights
@@ -141,6 +143,8 @@ def _on_sides(
         slopes[index] = slope_of(switch)
         off = value_of(switch) + sides[index] * (rates or slopes)[index]
         found.append(
-            np.sign(off) if tree.operation == "sign" else arguments[0] - arguments[1] * np.floor(off)
+            np.sign(off)
+            if tree.operation == "sign"
+            else arguments[0] - arguments[1] * np.floor(off)
         )
     return value_of(found[-1]), slopes

@@ -108,7 +108,9 @@ class Optimize(Section):
         if not any(is_samples(name) for name, _ in self.vary):
             for name in ("penalty", "pin_ends"):
                 if getattr(self, name):
-                    problems.add(name, "is for a table's samples, and none are varied; leave it out")
+                    problems.add(
+                        name, "is for a table's samples, and none are varied; leave it out"
+                    )
         for name in dict(self.robust).keys() & dict(self.vary).keys():
             problems.add("robust", f"lists values of '{name}', which is also varied; keep one")
         if (count := math.prod(len(grid) for _, grid in self.robust)) > _MOST_COMBINATIONS:

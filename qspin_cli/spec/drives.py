@@ -92,7 +92,9 @@ class _LinkedSamples(Samples):
 
     def relinked(self, values: links.Values) -> Samples:
         entries = links.relinked(self.entries, values)
-        return MovingSamples.of(self, values, entries) if moves(entries) else _linked_samples(entries)
+        return (
+            MovingSamples.of(self, values, entries) if moves(entries) else _linked_samples(entries)
+        )
 
     def plain(self) -> Any:
         write = numbers.as_written

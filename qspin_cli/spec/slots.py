@@ -27,7 +27,16 @@ from qspin_cli.spec.timeline import Placed
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
 
-_OF_THE_CARRIER = ("frequency", "phase", "chirp", "rotating", "mixer", "axis", "detuning", "duration")
+_OF_THE_CARRIER = (
+    "frequency",
+    "phase",
+    "chirp",
+    "rotating",
+    "mixer",
+    "axis",
+    "detuning",
+    "duration",
+)
 _OF_THE_TABLE = ("amplitude", "samples", "dt", "delay", "time_scale")
 
 
@@ -47,13 +56,17 @@ def fill_slots(case: "Case", problems: Problems) -> None:
 def _moving_names(case: "Case") -> Iterator[str]:
     yield from case.scan.names if case.scan else ()
     yield from case.derivatives
-    yield from (name for name, _ in (*case.optimize.vary, *case.optimize.robust)) if case.optimize else ()
+    yield from (
+        (name for name, _ in (*case.optimize.vary, *case.optimize.robust)) if case.optimize else ()
+    )
 
 
 def _refuse_what_would_freeze(case: "Case", prefix: str, term: Term) -> None:
     names, kept = list(_moving_names(case)), (*_OF_THE_CARRIER, *["center"] * bool(term.chirp))
     used = links.NO_NAMES.union(*(x.uses for key, x in term.linked.items() if key not in kept))
-    fixed = set(case.parameters or ()) - (case.parameters.following(names) if case.parameters else set())
+    fixed = set(case.parameters or ()) - (
+        case.parameters.following(names) if case.parameters else set()
+    )
     own = (name for name in names if name.startswith(prefix))
     frozen = [name for name in own if name.removeprefix(prefix) not in (*kept, *_OF_THE_TABLE)]
     for name in (*sorted(used - fixed), *frozen)[:1]:
@@ -78,8 +91,12 @@ def _as_table(case: "Case", term: Term, count: int) -> Term:
         wave.during(+first, +last)
     except Fault as fault:
         raise InputError(Problem(fault.text, ("expression",))) from None
-    values = wave.amplitude * _envelope(wave, first + (last - first) * (np.arange(count) + 0.5) / count)
-    keys: dict[str, Any] = {key: getattr(term, key) for key in _OF_THE_CARRIER if hasattr(term, key)}
+    values = wave.amplitude * _envelope(
+        wave, first + (last - first) * (np.arange(count) + 0.5) / count
+    )
+    keys: dict[str, Any] = {
+        key: getattr(term, key) for key in _OF_THE_CARRIER if hasattr(term, key)
+    }
     if term.chirp:
         keys["center"] = term.center
     if term.drag and not (term.rotating or term.mixer):
@@ -88,7 +105,9 @@ def _as_table(case: "Case", term: Term, count: int) -> Term:
         keys["mixer"] = True
     # The slots stretch with a span that follows parameters.
     length = f"(({links.plain(last)}) - ({links.plain(first)}))"
-    keys["dt"] = f"{length}/{count}" if links.uses(first) or links.uses(last) else (last - first) / count
+    keys["dt"] = (
+        f"{length}/{count}" if links.uses(first) or links.uses(last) else (last - first) / count
+    )
     keys["delay"] = first if first or links.uses(first) else None
     rows = np.column_stack([values.real, values.imag]) if values.imag.any() else values.real
     columns = {"value": 1, "imag": 2} if rows.ndim == 2 else None
@@ -113,8 +132,12 @@ def _envelope(wave: Wave, times: Reals) -> Numbers:
         u = (times - shape.center) / shape.width
         gaussian = isinstance(shape, Gaussian)
         values = np.exp(-u * u / 2) if gaussian else FUNCTIONS["sech"](u)
-        return np.asarray(values * (1 - 1j * wave.drag / shape.width * (u if gaussian else np.tanh(u))))
+        return np.asarray(
+            values * (1 - 1j * wave.drag / shape.width * (u if gaussian else np.tanh(u)))
+        )
     if isinstance(shape, SampledShape):
         first, last = shape.support
-        return np.asarray(shape.sample(Instants.at(times))[:, 0] * ((first <= times) & (times <= last)))
+        return np.asarray(
+            shape.sample(Instants.at(times))[:, 0] * ((first <= times) & (times <= last))
+        )
     return times - shape.center if isinstance(shape, Ramp) else np.ones(len(times))

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 # What these keys are worth while they are left out.
 _UNSTATED = dict.fromkeys(("drag", "delay", "detuning", "down", "up", "dephasing"), 0.0)
 _UNSTATED["time_scale"] = 1.0
-_NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem")
-_THERMAL = ("noise.e0", "noise.friction", "noise.temperature")
+_NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem", "noise.0.target_sem")
+_THERMAL = (".e0", ".friction", ".temperature")
 
 
 class Bounds(NamedTuple):
@@ -85,7 +85,9 @@ def value_at(case: "Case", name: str) -> Any:
 def followers(case: "Case", name: str) -> dict[str, Any]:
     """The keys that depend on a parameter, by their paths."""
     moving = case.parameters.following([name]) if case.parameters else set()
-    return {path: x for path, x in links_in(case) if not moving.isdisjoint(x.uses)} if moving else {}
+    return (
+        {path: x for path, x in links_in(case) if not moving.isdisjoint(x.uses)} if moving else {}
+    )
 
 
 def check_variable(case: "Case", name: str, whole: bool = False) -> None:
@@ -120,7 +122,7 @@ def check_variable(case: "Case", name: str, whole: bool = False) -> None:
 
 
 def _refuse_thermal(path: str) -> None:
-    if path in _THERMAL:
+    if path.startswith("noise.") and path.endswith(_THERMAL):
         raise InputError(f"'{path}' only serves to work out 'noise.gamma'; give and vary that")
 
 
@@ -130,7 +132,9 @@ def _why_not(case: "Case", name: str, value: object, paths: list[str]) -> str:
     if name.startswith("relaxation.") and not case.relaxation:
         return "needs a 'relaxation' block to start from, such as 'relaxation: {T2: 100}'"
     given = [path for path in paths if value_at(case, path) is not None]
-    return f"is not a number in this case; {suggest(name, [*(case.parameters or ()), *given], 'keys')}"
+    return (
+        f"is not a number in this case; {suggest(name, [*(case.parameters or ()), *given], 'keys')}"
+    )
 
 
 def _reader(section: Section, name: str) -> Any:
@@ -191,7 +195,9 @@ def admissible(case: "Case", any_T2: bool = False) -> Flags:
                 reader = numbers.non_negative if f.name == "decay" else f.metadata["read"]
                 fine = fine & np.isfinite(value)
                 if reader in (numbers.positive, numbers.non_negative):
-                    fine = fine & (np.greater if reader is numbers.positive else np.greater_equal)(value.real, 0)
+                    fine = fine & (np.greater if reader is numbers.positive else np.greater_equal)(
+                        value.real, 0
+                    )
         start, stop = getattr(section, "start", None), getattr(section, "stop", None)
         if start is not None and stop is not None:
             fine = fine & (stop >= start)

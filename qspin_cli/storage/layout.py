@@ -107,7 +107,9 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
     for name, value in values.items():
         if isinstance(value, Record):
             _write(group.create_group(name), value, scales)
-        elif isinstance(value, dict) and value and not isinstance(next(iter(value.values())), Record):
+        elif (
+            isinstance(value, dict) and value and not isinstance(next(iter(value.values())), Record)
+        ):
             _write_by_key(group, name, value, scales)
         elif isinstance(value, dict):
             for key, inner in value.items():

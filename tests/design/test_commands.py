@@ -106,7 +106,8 @@ def test_derivatives_in_files_and_shards(qspin):
 
 
 @pytest.mark.parametrize(
-    "span", ["time: {stop: 20, points: 41}", "scan: {S1: '-1:1:15', t_max: 4}", "scan: {S1: '-1:1:15'}"]
+    "span",
+    ["time: {stop: 20, points: 41}", "scan: {S1: '-1:1:15', t_max: 4}", "scan: {S1: '-1:1:15'}"],
 )
 def test_an_export_can_be_fitted(qspin, span):
     """The case that is fitted needs no times of its own."""
@@ -124,7 +125,14 @@ def test_an_export_can_be_fitted(qspin, span):
 def test_the_ramsey_example(qspin):
     for path in ROOT.glob("examples/ramsey-fit.*"):
         shutil.copy(path, ".")
-    arguments = ["ramsey-fit.yaml", "ramsey-fit.csv", "--vary", "S1=0.1:2", "--vary", "relaxation.T2=1:200"]
+    arguments = [
+        "ramsey-fit.yaml",
+        "ramsey-fit.csv",
+        "--vary",
+        "S1=0.1:2",
+        "--vary",
+        "relaxation.T2=1:200",
+    ]
     run = qspin("fit", *arguments, "--contrast", "--json")
     written = json.loads(run.stdout)
     for key, truth in {"S1": 0.83, "relaxation.T2": 24, "offset": 0.06, "scale": 0.87}.items():
@@ -132,7 +140,11 @@ def test_the_ramsey_example(qspin):
     assert written["dof"] == 77 and 50 < written["chi2"] < 110 and "warning" not in run.stderr
     opens_everywhere(qspin, written["output"], written)
     assert qspin("export", written["output"]).stdout.startswith("tau,P,sigma,fit,residual\n")
-    for vary, message in {"S1=1:2": "--vary S1: the first guess", "S1=1": "LOW:HIGH", "S": "--vary S: "}.items():
+    for vary, message in {
+        "S1=1:2": "--vary S1: the first guess",
+        "S1=1": "LOW:HIGH",
+        "S": "--vary S: ",
+    }.items():
         assert message in qspin("fit", *arguments[:3], vary, status=2).stderr
 
 

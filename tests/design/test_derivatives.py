@@ -13,7 +13,12 @@ from qspin_cli.spec.files import Override
 from qspin_cli.spec.variables import value_at
 
 # Of eighth order: on both sides, and for a growing key alone.
-CENTRAL = {k: s * w for i, w in enumerate((4 / 5, -1 / 5, 4 / 105, -1 / 280), 1) for s in (1, -1) for k in [s * i]}
+CENTRAL = {
+    k: s * w
+    for i, w in enumerate((4 / 5, -1 / 5, 4 / 105, -1 / 280), 1)
+    for s in (1, -1)
+    for k in [s * i]
+}
 FORWARD = {0: -761 / 280, **{k: (-1) ** (k + 1) * math.comb(8, k) / k for k in range(1, 9)}}
 
 
@@ -66,8 +71,16 @@ SURROUNDINGS = {
     "closed": {},
     "lossy": {"decay": 0.04, "S0": 0.2},
     "open": {"relaxation": {"T1": 9, "T2": 7, "temperature": 0.8}, "initial": [0.6, "0.8j"]},
-    "damped": {"relaxation": {"T1": 3, "T2": 0.5}, "initial": [0.6, "0.8j"], "time": {"start": 0.1, "stop": 100, "points": 41}},
-    "leaking": {"relaxation": {"down": 0.1, "up": 0.03, "dephasing": 0.2}, "decay": 0.05, "S0": -0.3},
+    "damped": {
+        "relaxation": {"T1": 3, "T2": 0.5},
+        "initial": [0.6, "0.8j"],
+        "time": {"stop": 100, "points": 38, "start": 0.13},
+    },
+    "leaking": {
+        "relaxation": {"down": 0.1, "up": 0.03, "dephasing": 0.2},
+        "decay": 0.05,
+        "S0": -0.3,
+    },
 }
 TIME = {"time": {"start": 0.1, "stop": 8, "points": 6}}
 SAMPLES = [0.1, 0.5, -0.3, 0.2, 0.4]
@@ -83,11 +96,46 @@ KINDS = {
         {"g": "0.3+0.1j", "e0": 0.5, "omega0": 0.7, "omega": 1.1},
         ["g", "e0", "omega0", "omega", "S0", "S1", "time.start", "time.stop"],
     ),
-    "pulse": ({"pulse": {"center": 4, "sigma": 1.2, "area": 2}}, ["pulse.center", "pulse.sigma", "pulse.area"]),
+    "pulse": (
+        {"pulse": {"center": 4, "sigma": 1.2, "area": 2}},
+        ["pulse.center", "pulse.sigma", "pulse.area"],
+    ),
     "shapes": terms(
-        ({"shape": "gaussian", "area": 1, "center": 3, "sigma": 1, "frequency": 1, "drag": 0.4, "chirp": 0.1}, "sigma center drag chirp"),
-        ({"shape": "sech", "amplitude": "0.2j", "center": 5, "width": 0.7, "frequency": 2, "mixer": True, "drag": 0.2}, "width amplitude phase"),
-        ({"shape": "square", "area": 0.8, "start": 1, "stop": 5.5, "frequency": 1, "rotating": True}, "start stop frequency"),
+        (
+            {
+                "shape": "gaussian",
+                "area": 1,
+                "center": 3,
+                "sigma": 1,
+                "frequency": 1,
+                "drag": 0.4,
+                "chirp": 0.1,
+            },
+            "sigma center drag chirp",
+        ),
+        (
+            {
+                "shape": "sech",
+                "amplitude": "0.2j",
+                "center": 5,
+                "width": 0.7,
+                "frequency": 2,
+                "mixer": True,
+                "drag": 0.2,
+            },
+            "width amplitude phase",
+        ),
+        (
+            {
+                "shape": "square",
+                "area": 0.8,
+                "start": 1,
+                "stop": 5.5,
+                "frequency": 1,
+                "rotating": True,
+            },
+            "start stop frequency",
+        ),
     ),
     "level": terms(
         ({"shape": "ramp", "amplitude": 0.2, "center": 4}, "amplitude center"),
@@ -100,20 +148,49 @@ KINDS = {
         ({"amplitude": 0, "frequency": 9}, "amplitude"),
         ({"shape": "gaussian", "amplitude": 0, "center": 2.9, "sigma": 0.01}, "amplitude"),
         ({"shape": "table", "interpolation": "step", "dt": 1.3, "samples": [0, 0, 0]}, "samples"),
-        ({"shape": "sech", "amplitude": 0.3, "center": 7, "width": 0.03, "rotating": True}, "drag frequency"),
+        (
+            {"shape": "sech", "amplitude": 0.3, "center": 7, "width": 0.03, "rotating": True},
+            "drag frequency",
+        ),
         initial=[1, 1],
     ),
     "tables": terms(
-        ({"shape": "table", "interpolation": "step", "dt": 1.3, "samples": SAMPLES, "area": 1}, "samples dt delay"),
-        ({"shape": "table", "samples": [[1, 0.2, 0.1], [2.2, -0.3, 0.2], [6, 0.1, 0]], "area": 1, "frequency": 1, "mixer": True}, "samples time_scale"),
-        ({"shape": "table", "interpolation": "cubic", "dt": 1.5, "samples": SAMPLES, "area": 1, "delay": 0.4}, "samples delay"),
+        (
+            {"shape": "table", "interpolation": "step", "dt": 1.3, "samples": SAMPLES, "area": 1},
+            "samples dt delay",
+        ),
+        (
+            {
+                "shape": "table",
+                "samples": [[1, 0.2, 0.1], [2.2, -0.3, 0.2], [6, 0.1, 0]],
+                "area": 1,
+                "frequency": 1,
+                "mixer": True,
+            },
+            "samples time_scale",
+        ),
+        (
+            {
+                "shape": "table",
+                "interpolation": "cubic",
+                "dt": 1.5,
+                "samples": SAMPLES,
+                "area": 1,
+                "delay": 0.4,
+            },
+            "samples delay",
+        ),
     ),
     "parameters": (
         {
             "parameters": {"a": 0.3, "b": "2*a", "c": 2.1, "d": 0.6},
             "coupling": [
                 {"shape": "table", "area": 1, "samples": [[0.5, "a"], ["c", "-b^2"], [7, "0.1"]]},
-                {"shape": "table", "interpolation": "step", "samples": [[0, "b"], ["2*c", "0.2"], [7, 0]]},
+                {
+                    "shape": "table",
+                    "interpolation": "step",
+                    "samples": [[0, "b"], ["2*c", "0.2"], [7, 0]],
+                },
             ],
             "S1": "1 + sin(b)",
             "initial": ["cos(d)", "sin(d)*exp(i*a)"],
@@ -125,10 +202,26 @@ KINDS = {
     "formulas": (
         {
             "parameters": {"a": 0.3, "w": 1.7, "s": 3.1, "q": 0},
-            "level": [{"shape": "formula", "expression": "a*sign(mod(t, 2*w) - w) + q*exp(-((t - 5)/0.01)^2)"}],
+            "level": [
+                {
+                    "shape": "formula",
+                    "expression": "a*sign(mod(t, 2*w) - w) + q*exp(-((t - 5)/0.01)^2)",
+                    "stop": 9,
+                }
+            ],
             "coupling": [
-                {"shape": "formula", "expression": "abs(sin(t/w))*exp(i*a*t) + (t - s)*erf(t - s)", "start": 0.5, "stop": "2*s", "area": 2},
-                {"shape": "formula", "expression": "0.1*sign(t - s) + min(a, sech(t - s))", "delay": 0.7},
+                {
+                    "shape": "formula",
+                    "expression": "abs(sin(t/w))*exp(i*a*t) + (t - s)*erf(t - s)",
+                    "start": 0.5,
+                    "stop": "2*s",
+                    "area": 2,
+                },
+                {
+                    "shape": "formula",
+                    "expression": "0.1*sign(t - s) + min(a, sech(t - s))",
+                    "delay": 0.7,
+                },
             ],
         },
         ["a", "w", "s", "q", "coupling.1.delay", "coupling.0.start"],
@@ -144,8 +237,20 @@ KINDS = {
                     "steps": [
                         {"wait": "tau*(1 + k/2)", "detuning": "phi"},
                         {"angle": "pi", "duration": 0, "frequency": 1.2, "axis": "y"},
-                        {"angle": "angle", "duration": "w", "shape": "gaussian", "sigma": 0.2, "frequency": 3},
-                        {"angle": 1, "duration": "2*w", "shape": "table", "dt": 0.23, "samples": SAMPLES},
+                        {
+                            "angle": "angle",
+                            "duration": "w",
+                            "shape": "gaussian",
+                            "sigma": 0.2,
+                            "frequency": 3,
+                        },
+                        {
+                            "angle": 1,
+                            "duration": "2*w",
+                            "shape": "table",
+                            "dt": 0.23,
+                            "samples": SAMPLES,
+                        },
                     ],
                 },
                 {"angle": 2, "duration": "w", "shape": "formula", "expression": "sin(t/w)^2 + phi"},
@@ -167,7 +272,11 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_key(kind, surroundings):
     keys, names = KINDS[kind]
-    check(TIME | SURROUNDINGS[surroundings] | keys, names, step=4e-4 if surroundings == "damped" else 2e-3)
+    check(
+        TIME | SURROUNDINGS[surroundings] | keys,
+        names,
+        step=4e-4 if surroundings == "damped" else 2e-3,
+    )
 
 
 @pytest.mark.parametrize(
@@ -175,11 +284,16 @@ def test_every_kind_of_key(kind, surroundings):
     [
         ("lossy", ["decay", "S0", "S1", "g", "time.stop"]),
         ("open", ["relaxation.T1", "relaxation.T2", "relaxation.temperature"]),
-        ("leaking", ["relaxation.down", "relaxation.up", "relaxation.dephasing", "decay", "S0", "g"]),
+        (
+            "leaking",
+            ["relaxation.down", "relaxation.up", "relaxation.dephasing", "decay", "S0", "g"],
+        ),
     ],
 )
 def test_rates(surroundings, names, kernel):
-    check(TIME | SURROUNDINGS[surroundings] | {"g": 0.3, "omega": 1, "target": {"gate": "H"}}, names)
+    check(
+        TIME | SURROUNDINGS[surroundings] | {"g": 0.3, "omega": 1, "target": {"gate": "H"}}, names
+    )
 
 
 def test_strong_damping():
@@ -197,7 +311,16 @@ def test_strong_damping():
         ],
         "time": {"stop": 100, "points": 5},
     }
-    names = ["g", "omega", "S1", "w", "relaxation.T1", "relaxation.T2", "time.stop", "coupling.0.stop"]
+    names = [
+        "g",
+        "omega",
+        "S1",
+        "w",
+        "relaxation.T1",
+        "relaxation.T2",
+        "time.stop",
+        "coupling.0.stop",
+    ]
     check(keys, [*names, "coupling.1.sigma", "coupling.2.samples", "coupling.2.dt"], step=5e-4)
 
 
@@ -205,7 +328,10 @@ def test_strong_damping():
     ("keys", "names"),
     [
         ({"g": 0.3, "S0": -0.4, **TIME}, ["decay"]),
-        ({"g": 0.3, "relaxation": {"dephasing": 0}, **TIME}, ["relaxation.down", "relaxation.up", "relaxation.dephasing"]),
+        (
+            {"g": 0.3, "relaxation": {"dephasing": 0}, **TIME},
+            ["relaxation.down", "relaxation.up", "relaxation.dephasing"],
+        ),
         ({"g": 0.3, "relaxation": {"T1": 3, "T2": 6}, **TIME}, ["relaxation.T1"]),
         (  # edges on the start, on an output time and on each other
             {
@@ -221,7 +347,12 @@ def test_strong_damping():
         (  # boxes back to back, and a jump that moves with an output time
             {
                 "parameters": {"s": 2, "T": 6},
-                "coupling": [{"shape": "formula", "expression": "0.2*sign(t - s)*(2 + sign(t - 2)) + 0.1*sign(t - T/2)"}],
+                "coupling": [
+                    {
+                        "shape": "formula",
+                        "expression": "0.2*sign(t - s)*(2 + sign(t - 2)) + 0.1*sign(t - T/2)",
+                    }
+                ],
                 "time": {"stop": "T", "points": 3},
             },
             ["s", "T"],
@@ -255,13 +386,55 @@ def test_at_a_limit_or_a_kink_it_is_that_for_a_growing_key(keys, names):
     ("noise", "names"),
     [
         ({"gamma": 0.2, "modes": 6}, ["g", "noise.gamma", "time.stop"]),
-        ({"spectrum": "ou", "sigma": 0.3, "tau": 2, "modes": 7}, ["noise.sigma", "noise.tau", "time.stop"]),
+        (
+            {"spectrum": "ou", "sigma": 0.3, "tau": 2, "modes": 7},
+            ["noise.sigma", "noise.tau", "time.stop"],
+        ),
         ({"spectrum": "1/f", "sigma": 0.3, "low": 0.1, "high": 1}, ["noise.sigma"]),
     ],
 )
 def test_the_mean_over_a_noise(noise, names):
     noise = noise | {"realizations": 3, "seed": 1}
     check({"g": 0.3, "noise": noise, "target": {"gate": "X"}, **TIME}, names)
+
+
+def test_noise_on_the_amplitude_and_the_phase():
+    source = {"spectrum": "ou", "sigma": 0.3, "tau": 2, "modes": 4}
+    keys = {
+        "parameters": {"tau": 1.1},
+        "noise": [
+            source | {"acts_on": "amplitude", "realizations": 2, "seed": 1},
+            source | {"acts_on": "phase"},
+        ],
+        "coupling": [
+            {
+                "shape": "table",
+                "dt": 0.45,
+                "samples": SAMPLES,
+                "interpolation": "step",
+                "delay": 0.1,
+            }
+        ],
+        "sequence": [
+            {"wait": "tau"},
+            {"angle": 1, "duration": 0},
+            {"angle": 2, "duration": "tau", "frequency": 2},
+            {"angle": 1, "duration": 0, "axis": "y"},
+        ],
+        "time": {"points": 4},
+        "target": {"gate": "X"},
+    }
+    check(
+        keys,
+        [
+            "tau",
+            "noise.0.sigma",
+            "noise.1.tau",
+            "coupling.0.samples",
+            "coupling.0.dt",
+            "sequence.1.angle",
+        ],
+    )
 
 
 @settings(max_examples=15)
@@ -280,7 +453,7 @@ def test_each_sample_has_its_own_derivative():
     table = {"shape": "table", "interpolation": "step", "dt": 2, "samples": [0.1, 0.2, 0.15]}
     found = solve(Case(S1=0, coupling=[table], time=[3, 6], derivatives="coupling.0.samples"))
     expected = [np.sin(0.8) * np.array([2, 1, 0]), np.sin(1.8) * np.array([2, 2, 2])]
-    assert found.derivatives["coupling.0.samples"].P == pytest.approx(np.array(expected), abs=1e-13)
+    assert pytest.approx(np.array(expected), abs=1e-13) == found.derivatives["coupling.0.samples"].P
     assert found.derivatives["coupling.0.samples"].U.shape == (2, 2, 2, 3)
 
 
@@ -297,15 +470,34 @@ def test_an_infinite_derivative_is_warned_of():
         ({}, "omega", "has no value in this case"),
         ({}, "relaxation.T2", "needs a 'relaxation' block"),
         ({"scan": {"omega": [1, 2]}}, "g", "for a time trace"),
-        ({"parameters": {"n": 2}, "sequence": [{"repeat": "n", "steps": [{"wait": 1}]}]}, "n", "whole number"),
-        ({"sequence": [{"repeat": 2, "steps": [{"wait": 1}]}]}, "sequence.0.repeat", "whole number"),
+        (
+            {"parameters": {"n": 2}, "sequence": [{"repeat": "n", "steps": [{"wait": 1}]}]},
+            "n",
+            "whole number",
+        ),
+        (
+            {"sequence": [{"repeat": 2, "steps": [{"wait": 1}]}]},
+            "sequence.0.repeat",
+            "whole number",
+        ),
         ({"sequence": [{"angle": 1, "duration": 0}]}, "sequence.0.duration", "an ideal pulse"),
-        ({"sequence": [{"angle": 1, "duration": 1}]}, "sequence.0.frequency", "carrier away from 0"),
+        (
+            {"sequence": [{"angle": 1, "duration": 1}]},
+            "sequence.0.frequency",
+            "carrier away from 0",
+        ),
         ({"sequence": [{"angle": 1, "duration": 1, "axis": "y"}]}, "sequence.0.phase", "'axis'"),
         ({"noise": {"e0": 1, "friction": 1, "temperature": 0.1}}, "noise.friction", "noise.gamma"),
-        ({"noise": {"spectrum": "1/f", "sigma": 1, "low": 0.1, "high": 1}}, "noise.low", "no derivative"),
         (
-            {"parameters": {"s": 1}, "level": [{"shape": "formula", "expression": "atan(1/(t - s))"}]},
+            {"noise": {"spectrum": "1/f", "sigma": 1, "low": 0.1, "high": 1}},
+            "noise.low",
+            "no derivative",
+        ),
+        (
+            {
+                "parameters": {"s": 1},
+                "level": [{"shape": "formula", "expression": "atan(1/(t - s))"}],
+            },
             "s",
             "not written with sign or mod",
         ),

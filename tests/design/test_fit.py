@@ -24,7 +24,9 @@ def rabi(t, g=0.5, splitting=0.6):
 
 def damped_rabi(t, g, T2):
     """On resonance, y and z obey two linear equations."""
-    return np.array([(1 - expm(np.array([[-1 / T2, -2 * g], [2 * g, 0]]) * x)[1, 1]) / 2 for x in t])
+    return np.array(
+        [(1 - expm(np.array([[-1 / T2, -2 * g], [2 * g, 0]]) * x)[1, 1]) / 2 for x in t]
+    )
 
 
 def noisy(P, sigma, seed=0):
@@ -80,7 +82,9 @@ def test_a_ramsey_scan_with_ideal_pulses():
     tau = np.linspace(0, 30, 60)
     P = (1 + np.exp(-tau / 14) * np.cos(0.9 * tau)) / 2
     turn = {"angle": "pi/2", "duration": 0}
-    case = Case(parameters={"tau": 1}, S1=1.2, relaxation={"T2": 9}, sequence=[turn, {"wait": "tau"}, turn])
+    case = Case(
+        parameters={"tau": 1}, S1=1.2, relaxation={"T2": 9}, sequence=[turn, {"wait": "tau"}, turn]
+    )
     found = fit(case, {"tau": tau, "final_P": P}, ["S1", "relaxation.T2"], compare="auto")
     assert found.values == pytest.approx({"S1": 0.9, "relaxation.T2": 14}, rel=1e-8)
     assert found.ode.agrees and not found.warnings
@@ -113,7 +117,14 @@ def test_a_chevron_in_long_form_and_a_noise():
     ("keys", "axis", "names"),
     [
         (  # a steady state in the lab frame, whose period moves
-            {"parameters": {"w": 1.1}, "g": 0.3, "omega": "w", "e0": 0.2, "omega0": "2*w", "relaxation": {"T1": 8}},
+            {
+                "parameters": {"w": 1.1},
+                "g": 0.3,
+                "omega": "w",
+                "e0": 0.2,
+                "omega0": "2*w",
+                "relaxation": {"T1": 8},
+            },
             {"S1": [0.7, 1, 1.3]},
             ["w", "g", "relaxation.T1"],
         ),
@@ -123,8 +134,21 @@ def test_a_chevron_in_long_form_and_a_noise():
                 "level": [{"shape": "formula", "expression": "a*sign(t - tau - a)"}],
                 "relaxation": {"T2": 1.5},
                 "sequence": [
-                    {"repeat": "n", "steps": [{"angle": "3*a", "duration": 0}, {"wait": "a*tau", "detuning": 0.3}]},
-                    {"angle": 1, "duration": "1 + a", "shape": "table", "dt": "0.3 + a*tau/9", "interpolation": "step", "samples": [1, 2, 1.5]},
+                    {
+                        "repeat": "n",
+                        "steps": [
+                            {"angle": "3*a", "duration": 0},
+                            {"wait": "a*tau", "detuning": 0.3},
+                        ],
+                    },
+                    {
+                        "angle": 1,
+                        "duration": "1 + a",
+                        "shape": "table",
+                        "dt": "0.3 + a*tau/9",
+                        "interpolation": "step",
+                        "samples": [1, 2, 1.5],
+                    },
                 ],
             },
             {"tau": [0.1, 1, 2.3], "n": [1, 3]},
@@ -134,13 +158,17 @@ def test_a_chevron_in_long_form_and_a_noise():
 )
 def test_the_jacobian_of_a_scan_against_differences(keys, axis, names):
     case = Case(**keys, scan=axis)
-    grid = dict(zip(axis, (x.ravel() for x in np.meshgrid(*axis.values(), indexing="ij")), strict=True))
+    grid = dict(
+        zip(axis, (x.ravel() for x in np.meshgrid(*axis.values(), indexing="ij")), strict=True)
+    )
     model = Model(case, read_measurements(sheet_of_data(grid | {"P": 0.0}), case.parameters))
     unknowns = Unknowns(model.case, read_vary(names))
     result = scan(case)
     stored = result.steady_P if model.steady else result.final_P
     assert model.values(unknowns, unknowns.guess) == pytest.approx(stored.ravel(), abs=1e-10)
-    for step, column in zip(1e-3 * np.eye(len(names)), model.jacobian(unknowns, unknowns.guess)[0].T, strict=True):
+    for step, column in zip(
+        1e-3 * np.eye(len(names)), model.jacobian(unknowns, unknowns.guess)[0].T, strict=True
+    ):
         a, b, c, d = model.many(unknowns, unknowns.guess + np.outer([-2, -1, 1, 2], step))
         assert column == pytest.approx((a - 8 * b + 8 * c - d) / 12e-3, abs=2e-7)
 
@@ -175,7 +203,9 @@ def test_T2_stays_within_twice_T1():
     keys = {"g": 0.2, "S1": 1.5, "initial": [1, 2], "time": t}
     P = solve(Case(**keys, relaxation={"T1": 10})).rho[:, 1, 1].real
     P += 0.01 * (P - solve(Case(**keys, relaxation={"T1": 10, "T2": 10})).rho[:, 1, 1].real)
-    found = fit(Case(**keys, relaxation={"T1": 8, "T2": 9}), (t, P), ["relaxation.T1", "relaxation.T2"])
+    found = fit(
+        Case(**keys, relaxation={"T1": 8, "T2": 9}), (t, P), ["relaxation.T1", "relaxation.T2"]
+    )
     assert found.values["relaxation.T2"] == pytest.approx(2 * found.values["relaxation.T1"])
     assert any("ends on its bound, 2·T1" in warning for warning in found.warnings)
 
@@ -191,7 +221,9 @@ def test_T2_stays_within_twice_T1():
 def test_files_are_read_tolerantly(folder, text):
     head, _, row = text.rstrip("\n").rpartition("\n")
     rows = [row.format(t=t, P=P) for t, P in zip(T, rabi(T), strict=True)]
-    (folder / "data.csv").write_text("\n".join([head, *rows]).replace(".", "," if ";" in row else "."))
+    (folder / "data.csv").write_text(
+        "\n".join([head, *rows]).replace(".", "," if ";" in row else ".")
+    )
     assert fit(RABI, "data.csv", "g", search=False).values["g"] == pytest.approx(0.5, rel=1e-9)
 
 
@@ -210,7 +242,11 @@ def test_files_are_read_tolerantly(folder, text):
         ("t,P\n1,0.1\n2,0.3\n", ["g", "S1", "decay"], "2 rows, which is fewer than the 3"),
         ("t,P\n1,0.1\n2,0.3\n", "gg", "vary.gg: is not a number in this case; did you mean 'g'"),
         ("t,P\n1,0.1\n2,0.3\n", "time.points", "whole number"),
-        ("t,P\n1,0.1\n2,0.3\n", {"g": (1, 2)}, "the first guess is 0.48, outside the bounds 1 to 2"),
+        (
+            "t,P\n1,0.1\n2,0.3\n",
+            {"g": (1, 2)},
+            "the first guess is 0.48, outside the bounds 1 to 2",
+        ),
         ("t,P\n1,0.1\n2,0.3\n", {"g": (2, 1)}, "must be below the upper one"),
         ("t,P\n1,0.1\n2,0.3\n", [], "vary: is missing"),
     ],

@@ -66,7 +66,12 @@ def test_a_hadamard_gate_over_five_detunings():
 
 
 def test_robust_values_share_the_nominal_frame():
-    request = {"complex": True, "robust": {"S1": [0.9, 1.2], "coupling.0.amplitude": [0.9, 1]}, "iterations": 2, "restarts": 0}
+    request = {
+        "complex": True,
+        "robust": {"S1": [0.9, 1.2], "coupling.0.amplitude": [0.9, 1]},
+        "iterations": 2,
+        "restarts": 0,
+    }
     best = optimize(slots(8, 3, target={"gate": "X"}, request=request))
     V = np.diag([1, np.exp(-3j)]) @ [[0, 1], [1, 0]]
     pairs = zip(*best.robust.values(), strict=True)
@@ -79,21 +84,33 @@ def test_robust_values_share_the_nominal_frame():
 def test_the_least_power_is_a_flat_pulse_and_smoothness_pins_a_parabola():
     def samples(request):
         case = slots(11, 11, target={"state": [0, 1]}, request=request, S1=0)
-        return optimize(with_value(case, KEY, np.linspace(0.05, 0.2, 11), validate=True)).values[KEY]
+        return optimize(with_value(case, KEY, np.linspace(0.05, 0.2, 11), validate=True)).values[
+            KEY
+        ]
 
     assert samples({"penalty": {"power": 1e-3}}) == pytest.approx([math.pi / 22] * 11, rel=1e-3)
     k = np.arange(11)
     parabola = math.pi / 2 * k * (10 - k) / (k * (10 - k)).sum()
-    assert samples({"penalty": {"roughness": 1e-3}, "pin_ends": True}) == pytest.approx(parabola, rel=1e-3)
+    assert samples({"penalty": {"roughness": 1e-3}, "pin_ends": True}) == pytest.approx(
+        parabola, rel=1e-3
+    )
 
 
 def test_the_best_time_to_stop_charging():
     """P = sin²(g·T), so the mean power peaks where tan(g·T) = 2·g·T. Ergotropy peaks with P."""
     keys = {"coupling": [{"amplitude": 0.1, "frequency": 1, "rotating": True}], "time": {"stop": 9}}
-    for quantity, stop in (("power", 11.655611852), ("ergotropy", 5 * math.pi), ("energy", 5 * math.pi)):
-        best = optimize(Case(**keys, optimize={"vary": {"time.stop": [1, 25]}, "maximize": quantity}))
+    for quantity, stop in (
+        ("power", 11.655611852),
+        ("ergotropy", 5 * math.pi),
+        ("energy", 5 * math.pi),
+    ):
+        best = optimize(
+            Case(**keys, optimize={"vary": {"time.stop": [1, 25]}, "maximize": quantity})
+        )
         assert best.values["time.stop"] == pytest.approx(stop, rel=1e-6)
-        assert best.maximum == pytest.approx(math.sin(stop / 10) ** 2 / (stop if quantity == "power" else 1))
+        assert best.maximum == pytest.approx(
+            math.sin(stop / 10) ** 2 / (stop if quantity == "power" else 1)
+        )
 
 
 NOISE = {"spectrum": "ou", "sigma": 0.2, "tau": 3, "modes": 5, "realizations": 3, "seed": 1}
@@ -102,15 +119,34 @@ NOISE = {"spectrum": "ou", "sigma": 0.2, "tau": 3, "modes": 5, "realizations": 3
 @pytest.mark.parametrize(
     "keys",
     [
-        {"target": {"gate": {"angle": "a", "axis": [1, 0, 1]}}, "relaxation": {"T1": 9}, "request": {"robust": {"b": [0.9, 1.2]}}},
-        {"target": {"state": [1, "1j"]}, "noise": NOISE, "request": {"penalty": {"power": 0.1, "roughness": 0.2}}},
-        {"noise": NOISE, "decay": 0.1, "request": {"maximize": "ergotropy", "robust": {"b": [0.9, 1.2]}}},
+        {
+            "target": {"gate": {"angle": "a", "axis": [1, 0, 1]}},
+            "relaxation": {"T1": 9},
+            "request": {"robust": {"b": [0.9, 1.2]}},
+        },
+        {
+            "target": {"state": [1, "1j"]},
+            "noise": NOISE,
+            "request": {"penalty": {"power": 0.1, "roughness": 0.2}},
+        },
+        {
+            "noise": NOISE,
+            "decay": 0.1,
+            "request": {"maximize": "ergotropy", "robust": {"b": [0.9, 1.2]}},
+        },
         {"relaxation": {"T1": 9}, "initial": [1, "a"], "request": {"maximize": "power"}},
     ],
 )
 def test_the_objective_against_fresh_solves_and_differences(keys):
     """Imaginary parts, a mixer, an area, and a parameter that shares an expression with a robust one."""
-    table = {"shape": "table", "dt": 1, "samples": [0.1, 0.4, 0.2, 0.3], "area": 1, "frequency": 1, "mixer": True}
+    table = {
+        "shape": "table",
+        "dt": 1,
+        "samples": [0.1, 0.4, 0.2, 0.3],
+        "area": 1,
+        "frequency": 1,
+        "mixer": True,
+    }
     vary = [KEY, "a", "time.stop", "coupling.1.amplitude"]
     case = Case(
         parameters={"a": 0.8, "b": 1},
@@ -148,7 +184,9 @@ def test_restarts_leave_a_local_minimum_and_do_not_depend_on_workers(monkeypatch
     assert optimize(case).infidelity > 0.5
     case = replace(case, optimize=replace(case.optimize, restarts=12))
     alone = optimize(case)
-    assert alone.values["coupling.0.frequency"] == pytest.approx(1, abs=1e-5) and len(alone.starts) > 1
+    assert (
+        alone.values["coupling.0.frequency"] == pytest.approx(1, abs=1e-5) and len(alone.starts) > 1
+    )
     monkeypatch.setattr(optimizing, "WORTH_A_POOL", 0.0)
     spread = optimize(case, workers=2)
     assert spread.values == alone.values and spread.starts.tolist() == alone.starts.tolist()
@@ -157,7 +195,14 @@ def test_restarts_leave_a_local_minimum_and_do_not_depend_on_workers(monkeypatch
 def test_a_search_stays_where_the_case_is_valid():
     """The width would have to be negative."""
     pulse = {"shape": "square", "amplitude": 1, "start": 1, "stop": "1 + w"}
-    case = Case(parameters={"w": 0.3}, S1=0, coupling=[pulse], time=[3], target={"gate": {"angle": -0.4}}, optimize={"vary": "w"})
+    case = Case(
+        parameters={"w": 0.3},
+        S1=0,
+        coupling=[pulse],
+        time=[3],
+        target={"gate": {"angle": -0.4}},
+        optimize={"vary": "w"},
+    )
     assert 0 <= optimize(case).values["w"] < 1e-3
 
 
@@ -175,7 +220,10 @@ def test_a_missed_goal_is_not_convergence():
         ({"scan": {"S1": [1, 2]}}, "optimize.robust"),
         ({"optimize": {"vary": ["gg"]}}, "optimize.vary.gg: is not a number in this case"),
         ({"optimize": {"vary": ["time.points"]}}, "whole number"),
-        ({"optimize": {"vary": {"g": [0.2, 1]}}}, "the first guess is 0.1, outside the bounds 0.2 to 1"),
+        (
+            {"optimize": {"vary": {"g": [0.2, 1]}}},
+            "the first guess is 0.1, outside the bounds 0.2 to 1",
+        ),
         ({"optimize": {"vary": {"g": [1]}}}, "expected two bounds"),
         ({"optimize": {"vary": ["g"], "pin_ends": True}}, "is for a table's samples"),
         ({"optimize": {"vary": ["S1"], "complex": True}}, "needs a coupling's"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from qspin_cli.analysis.derivatives.generators import GENERATORS, IMAGINARY, LOWER, REAL, constants
 from qspin_cli.analysis.derivatives.motion import Motion
-from qspin_cli.analysis.derivatives.terms import Acting, Run, instants_at
+from qspin_cli.analysis.derivatives.terms import Acting, Run, gain_and_turn, instants_at
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.columns import joined, located
 from qspin_cli.maths.dual import moves, slope_of, stacked, value_of
@@ -38,11 +38,14 @@ class _Moving(NamedTuple):
         return cls(values, np.broadcast_to(slope_of(times), (len(values), members)))
 
 
-def edges_of(motion: Motion, terms: list[Acting], actual: Hamiltonian, run: Run, members: int) -> Edges | None:
+def edges_of(
+    motion: Motion, terms: list[Acting], actual: Hamiltonian, run: Run, members: int
+) -> Edges | None:
     """None if no time moves. `actual` is the Hamiltonian that the engine follows."""
     start, outputs = _Moving.of(motion.start, members), _Moving.of(motion.times, members)
-    clocked = moves((motion.start, motion.times, motion.turns))
-    jumps, heights = _jumps([t for t in terms if clocked or moves(t.term)], run, members)
+    noisy_turns = motion.hamiltonian.coupling_noise if motion.turns else None
+    clocked = moves((motion.start, motion.times, motion.turns, noisy_turns))
+    jumps, heights = _jumps([t for t in terms if clocked or t.moves], run, members)
     if not (clocked or jumps.speeds.any()):
         return None
     stop, grain = outputs.times[-1:], run.grain
@@ -109,7 +112,12 @@ def _rows(numbers: list[Any]) -> Any:
 
 def _of_turns(motion: Motion, moved: Reals) -> list[Reals]:
     """The kicks before and after the ideal pulses. A pulse's phase is a turn about z around it."""
-    angles, phases = (_rows([getattr(t, name) for t in motion.turns]) for name in ("angle", "phase"))
+    angles, phases = (
+        _rows([getattr(t, name) for t in motion.turns]) for name in ("angle", "phase")
+    )
+    if noise := motion.hamiltonian.coupling_noise:
+        gain, turn = gain_and_turn(noise, _rows([turn.time for turn in motion.turns]))
+        angles, phases = angles * gain, phases + turn
     moved[LOWER] += slope_of(phases)
     further = 0.5 * slope_of(angles) * np.exp(1j * value_of(phases))
     afterwards = -moved
@@ -132,7 +140,9 @@ def _jumps(terms: list[Acting], run: Run, members: int) -> tuple[_Moving, Reals]
     return _Moving(joined(times), joined(speeds)), joined(heights)
 
 
-def _coefficients(times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], members: int) -> Reals:
+def _coefficients(
+    times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], members: int
+) -> Reals:
     """The coefficients of A at ascending times."""
     found = np.zeros((GENERATORS, len(times), members))
     for generator, value in constants(hamiltonian).items():
@@ -141,10 +151,13 @@ def _coefficients(times: Reals, hamiltonian: Hamiltonian, terms: list[Acting], m
     for term in terms:
         first, last = value_of(term.first), value_of(term.last)
         rows = slice(
-            latest.searchsorted(np.min(first), "right"), earliest.searchsorted(np.max(last), "right")
+            latest.searchsorted(np.min(first), "right"),
+            earliest.searchsorted(np.max(last), "right"),
         )
         if len(own := times[rows]):
-            values = np.where((first < own) & (own <= last), value_of(term.values(instants_at(own))), 0)
+            values = np.where(
+                (first < own) & (own <= last), value_of(term.values(instants_at(own))), 0
+            )
             for generator, part in term.coefficients(values):
                 found[generator, rows] += part
     return found

@@ -17,7 +17,9 @@ from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 # Their coefficients are H11, H22, the two parts of H12, `decay`, and the rates of relaxation.
 LOWER, UPPER, REAL, IMAGINARY, DECAY, DOWN, UP, DEPHASING, GENERATORS = range(9)
 
-PAULI: Complexes = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+PAULI: Complexes = np.array(
+    [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+)
 
 
 @cache
@@ -60,19 +62,9 @@ def product(a: Numbers, b: Numbers) -> Numbers:
     return total
 
 
-def conjugated(generator: int, maps: Numbers, inverse: Numbers) -> Numbers:
-    """Y⁻¹·G·Y, for a G with few entries."""
-    first, *rest = (
-        (entry * inverse[:, row, None]) * maps[column]
-        for row, column, entry in _entries(generator, len(maps))
-    )
-    for part in rest:
-        first += part
-    return np.asarray(first)
-
-
 @cache
-def _entries(generator: int, size: int) -> list[tuple[int, int, Any]]:
+def entries(generator: int, size: int) -> list[tuple[int, int, Any]]:
+    """The row, the column and the value of those that are not 0."""
     matrix = matrices(size)[generator]
     return [(row, column, matrix[row, column]) for row, column in np.argwhere(matrix).tolist()]
 

@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.analysis.derivatives.edges import edges_of
 from qspin_cli.analysis.derivatives.generators import constants
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion
-from qspin_cli.analysis.derivatives.terms import Acting, Run, acting_in, carried
+from qspin_cli.analysis.derivatives.terms import Acting, Run, acting_in
 from qspin_cli.analysis.derivatives.window import Window
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
 from qspin_cli.maths.columns import taken
@@ -55,7 +55,7 @@ class OneKey:
 
     def __init__(self, motion: Motion, actual: Hamiltonian, run: Run, members: int) -> None:
         every = acting_in(motion.hamiltonian)
-        self._terms = [term for term in every if moves(term.term)]
+        self._terms = [term for term in every if term.moves]
         self._spans, self.edges = _spans(self._terms), edges_of(motion, every, actual, run, members)
         self._constants = {
             generator: x.slope for generator, x in constants(motion.hamiltonian).items() if moves(x)
@@ -78,7 +78,7 @@ class OneKey:
                         slopes[generator] = np.zeros(shape)
                     slopes[generator][:, part] += slope
         slopes = slopes or {0: np.zeros(shape)}
-        integrals, tails = window.integrals(window.integrand(slopes, _ALL), _ALL)
+        integrals, tails = window.integrals(slopes, _ALL)
         sums, kicks = _summed(integrals), 0.0
         if self.edges and (held := window.holds(self.edges.times)).any():
             rows = held.any(axis=1)
@@ -98,9 +98,12 @@ class AllSamples:
 
     edges = None
 
-    def __init__(self, samples: FreeSamples) -> None:
+    def __init__(self, samples: FreeSamples, actual: Hamiltonian) -> None:
         self._samples, self.keys = samples, samples.keys
-        self._terms = [Acting(wave, on_level, *wave.support) for wave, on_level, _ in samples.waves]
+        self._terms = [
+            Acting(wave, on_level, *wave.support, None if on_level else actual.coupling_noise)
+            for wave, on_level, _ in samples.waves
+        ]
         self._spans = _spans(self._terms)
 
     def cuts(self, run: Run) -> list[Reals]:
@@ -131,33 +134,33 @@ class AllSamples:
         powers, count = len(table.coefficients), self._samples.count
         x = place_in(table, instants)[1] if powers > 1 else None
 
-        def integrand(values: Numbers) -> tuple[dict[int, Any], Numbers]:
+        def felt(values: Numbers) -> dict[int, Any]:
             each = dict(term.coefficients(values))
-            each = {generator: v for generator, v in each.items() if v.any()} or each
-            return each, window.integrand(each, part)
+            return {generator: v for generator, v in each.items() if v.any()} or each
 
         by_part = []
         for unit in (1.0, 1j)[: 1 + self._samples.imaginary]:
-            coefficients, values = integrand(carried(free.wave, instants, unit * inside))
-            by_power = []
+            values, by_power = term.carrying(instants, unit * inside), []
+            actions[part] += window.action(felt(values), part)
             for power in range(powers):
                 values = values * x if power else values
-                integrals, tail = window.integrals(values, part)
+                integrals, tail = window.integrals(felt(values), part)
                 by_power.append(integrals)
             by_part.append(by_power[::-1])
             tails[part] += tail
-            actions[part] += window.action(coefficients, part)
         sums = _summed(np.array(by_part))  # (part, power, ·, ·, edge, member)
         length = part.stop - part.start
         knots = np.clip(window.edge_at(knots_of(table)) - part.start, 0, length)
         if free.norm is not None:
-            whole = _summed(window.integrals(integrand(term.values(instants) * inside)[1], part)[0])
+            whole = _summed(window.integrals(felt(term.values(instants) * inside), part)[0])
 
         def until(edge: Integers) -> Numbers:
             own = np.clip(edge - part.start, 0, length)
             by_piece = np.diff(taken(sums, np.minimum(knots[:, None], own)), axis=4)
             each = by_sample(table, count, by_piece.transpose(1, 4, 2, 3, 0, 5, 6))
-            each = each.transpose(1, 2, 3, 0, 4, 5).reshape(window.size, window.size, self.keys, len(own), -1)
+            each = each.transpose(1, 2, 3, 0, 4, 5).reshape(
+                window.size, window.size, self.keys, len(own), -1
+            )
             if free.norm is None:
                 return each
             norm = np.concatenate([free.norm.real, free.norm.imag])[: self.keys, None]

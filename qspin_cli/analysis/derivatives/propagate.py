@@ -53,17 +53,24 @@ def differentiate(
     motions: Sequence[Motion | FreeSamples],
     tolerance: float,
     progress: Progress = unreported,
+    panels: Plan | None = None,
 ) -> Sensitivity:
-    """`times` ascend, and have the shape (time, member or 1)."""
+    """`times` ascend, and have the shape (time, member or 1).
+
+    `panels` may be those of `planned` for a like Hamiltonian, if only samples move.
+    """
     system = compile_system(hamiltonian)
     members = max(system.members, times.shape[1], count_members(start))
     span = Run(start, times[-1] if times.shape[1] > 1 else float(times[-1, 0]))
     sources = [
-        OneKey(motion, hamiltonian, span, members) if isinstance(motion, Motion) else AllSamples(motion)
+        OneKey(motion, hamiltonian, span, members)
+        if isinstance(motion, Motion)
+        else AllSamples(motion, hamiltonian)
         for motion in motions
     ]
-    cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
-    panels = _planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
+    if panels is None:
+        cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
+        panels = planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
     run, done = _Run(system, panels, times, sources, members), 0
     for block in panels.blocks(run.most):
         run.advance(block, 0)
@@ -87,7 +94,7 @@ def differentiate(
     )
 
 
-def _planned(
+def planned(
     system: System, start: Parameter, stop: Parameter, tolerance: float, cuts: list[Reals]
 ) -> Plan:
     """The engine's panels, with these cuts, and equally many for each member between any two."""
@@ -115,7 +122,10 @@ class _Run:
         members: int,
     ) -> None:
         self._system, self._plan, self._times, self._sources = system, panels, times, sources
-        self._loss, self._spare = highest(system.fastest_rate), _MOST_NEW_PANELS + 20 * panels.panels
+        self._loss, self._spare = (
+            highest(system.fastest_rate),
+            _MOST_NEW_PANELS + 20 * panels.panels,
+        )
         self._earliest, self._latest = times.min(axis=1), times.max(axis=1)
         self._so_far: tuple[Numbers, Numbers] | None = None
         size, keys = system.columns, sum(source.keys for source in sources)
@@ -152,7 +162,9 @@ class _Run:
         tails = np.array([part.tails for part in found])
         actions = np.array([part.actions for part in found]) + 1e-300
         errors = tails * np.minimum(1, _SQUARED_TAIL * tails / actions)
-        share = actions + actions.mean(axis=1, keepdims=True) + self.scale[:, None] / self._plan.panels
+        share = (
+            actions + actions.mean(axis=1, keepdims=True) + self.scale[:, None] / self._plan.panels
+        )
         excess = (errors / share).max(axis=0) / max(self._plan.tolerance, 16 * ROUNDOFF)
         pieces = np.ones(len(excess), np.int64)
         if (failed := excess > 1).any():

@@ -1,6 +1,8 @@
 """The values and the jumps of terms whose numbers may be `Dual`s."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, linearly, moves, slope_of, value_of
 from qspin_cli.maths.expressions import FUNCTIONS
+from qspin_cli.model.coupling_noise import CouplingNoise
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.formula_slopes import GRAIN, MovingFormula, edges_of, formula_values, jumps_of
@@ -51,10 +54,24 @@ class Acting(NamedTuple):
     on_level: bool
     first: Any
     last: Any
+    noise: CouplingNoise | None = None
 
-    @classmethod
-    def of(cls, term: Term, on_level: bool) -> "Acting":
-        return cls(term, on_level, *_support(term))
+    @property
+    def moves(self) -> bool:
+        return moves((self.term, self.noise))
+
+    def carrying(self, instants: Instants, envelope: Any) -> Any:
+        """A wave's values, for these values of its envelope."""
+        wave = self.term
+        assert isinstance(wave, Wave)
+        if self.noise is None or not instants.offset.size:
+            return _carried(wave, instants, envelope)
+        gain, turn = gain_and_turn(self.noise, instants.since(0.0))
+        if wave.rotating or wave.frequency != 0 or wave.chirp != 0:
+            return gain * _carried(replace(wave, phase=wave.phase + turn), instants, envelope)
+        if self.noise.phase and moves((wave.frequency, wave.chirp)):
+            raise NoDerivative(what="a carrier away from 0, where phase noise acts otherwise")
+        return gain * np.exp(1j * turn) * _carried(wave, instants, envelope)
 
     def coefficients(self, values: Any) -> Iterator[tuple[int, Any]]:
         """The generators that these values of the term multiply."""
@@ -69,8 +86,8 @@ class Acting(NamedTuple):
         """Also outside the support, where they mean nothing."""
         term = self.term
         if isinstance(term, Noise):
-            return _noise_values(term, instants.since(0.0))
-        return carried(term, instants, _envelope_values(term.envelope, instants))
+            return noise_values(term, instants.since(0.0))
+        return self.carrying(instants, _envelope_values(term.envelope, instants))
 
     def within(self, run: Run) -> tuple[Any, Any]:
         """The part of its support that lies in the run."""
@@ -94,7 +111,7 @@ class Acting(NamedTuple):
             return
         first, last = value_of(self.first), value_of(self.last)
         if isinstance(wave, StepWave) or not isinstance(wave.envelope, Gaussian | Sech):
-            still = Acting(frozen(wave), self.on_level, first, last)
+            still = Acting(frozen(wave), self.on_level, first, last, frozen(self.noise))
             lasts = (first < last) | (slope_of(self.first) < slope_of(self.last))
             for time, sign in ((self.first, 1), (self.last, -1)):
                 if np.isfinite(value_of(time)).all():
@@ -102,13 +119,14 @@ class Acting(NamedTuple):
                     inside = still.values(instants_at(at + sign * run.grain))
                     yield Jumps(at, speed, np.where(lasts, sign * inside, 0))
             for times, speeds, steps in _envelope_jumps(wave.envelope, *self.within(run)):
-                heights = carried(frozen(wave), instants_at(times), steps)
+                heights = still.carrying(instants_at(times), steps)
                 yield Jumps(times, speeds, heights * ((first < times) & (times < last)))
 
 
 def acting_in(hamiltonian: Hamiltonian) -> list[Acting]:
-    levels = len(hamiltonian.level)
-    return [Acting.of(term, index < levels) for index, term in enumerate(hamiltonian.terms)]
+    level = [Acting(term, True, *_support(term)) for term in hamiltonian.level]
+    noise = hamiltonian.coupling_noise
+    return level + [Acting(wave, False, *_support(wave), noise) for wave in hamiltonian.coupling]
 
 
 def instants_at(times: Reals) -> Instants:
@@ -140,8 +158,7 @@ def _is_there(number: Any) -> bool:
     return bool(number.any() if isinstance(number, np.ndarray) else number)
 
 
-def carried(wave: Wave, instants: Instants, envelope: Any) -> Any:
-    """The wave's values, for these values of its envelope."""
+def _carried(wave: Wave, instants: Instants, envelope: Any) -> Any:
     carrier: Any = 1.0
     if any(map(_is_there, (wave.frequency, wave.phase, wave.chirp))):
         angle = turned(wave.frequency, instants) + wave.phase
@@ -205,17 +222,24 @@ def envelope_integral(envelope: Shape, start: Any, stop: Any) -> Any:
     return integral_between(envelope, start, stop)
 
 
-def _noise_values(noise: Noise, times: Reals) -> Any:
-    """For times that all realizations share."""
-    spectrum, flat = noise.spectrum, times.reshape(-1, 1)
+def noise_values(noise: Noise, times: Any) -> Any:
+    """For times that all realizations share, whose last axis has the length 1."""
+    spectrum, shape = noise.spectrum, (*np.shape(times)[:-1], -1)
+    flat = linearly(lambda t: t.reshape(-1, 1), times)
+    if not moves((spectrum, times)):
+        return noise.values(flat).reshape(shape)
     amplitudes, rows = spectrum.weights[:, None] * noise.Z.T, 1 + _ENTRIES_AT_ONCE // len(noise.Z.T)
     parts = [
         np.cos(flat[first : first + rows] * spectrum.frequencies - np.pi / 2 * spectrum.odd)
         @ amplitudes
-        for first in range(0, len(flat), rows)
+        for first in range(0, np.shape(flat)[0], rows)
     ]
+    return Dual(
+        *(np.concatenate(list(map(part, parts))).reshape(shape) for part in (value_of, slope_of))
+    )
 
-    def whole(part: Any) -> Reals:
-        return np.concatenate([part(x) for x in parts]).reshape(*times.shape[:-1], -1)
 
-    return Dual(whole(value_of), whole(slope_of)) if moves(parts[0]) else whole(value_of)
+def gain_and_turn(noise: CouplingNoise, times: Any) -> tuple[Any, Any]:
+    """What noise multiplies the coupling by, and what it adds to its phase."""
+    gain = math.prod(1 + noise_values(source, times) for source in noise.amplitude)
+    return gain, sum(noise_values(source, times) for source in noise.phase)

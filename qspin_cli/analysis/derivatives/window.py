@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from qspin_cli.analysis.derivatives.generators import (
     combined,
-    conjugated,
+    entries,
     inverted,
     product,
     stack_of,
@@ -29,7 +29,8 @@ class Window:
     """Arrays on the nodes have the shape (node, panel, member or 1)."""
 
     def __init__(self, system: System, plan: Plan, panels: Panels, opens_the_run: bool) -> None:
-        self._system, self._opens, self._conjugated = system, opens_the_run, dict[int, Numbers]()
+        self._system, self._opens = system, opens_the_run
+        self._outers, self._sums = (dict[tuple[int, int], Numbers]() for _ in range(2))
         self.edges, self.panels, nodes = panels.edges, len(panels.segment), plan.rule.size
         left, right, self.nodes = self.edges[:-1], self.edges[1:], nodes
         self.half = (right - left) / 2
@@ -70,24 +71,40 @@ class Window:
         part = slice(int(found[0]), int(found[-1]) + 1)
         return part, Instants(self._middle[part], self._offsets[:, part]), inside[part]
 
-    def integrand(self, coefficients: dict[int, Any], part: slice) -> Numbers:
-        """Y⁻¹·A·Y, for the A with these coefficients."""
-        total: Any = None
-        for generator, values in coefficients.items():
-            if generator not in self._conjugated:
-                self._conjugated[generator] = conjugated(generator, self._maps, self._inverse)
-            term = values * self._conjugated[generator][:, :, :, part]
-            total = term if total is None else np.add(total, term, out=total)
-        return np.asarray(total)
+    def integrals(self, coefficients: dict[int, Any], part: slice) -> tuple[Numbers, Reals]:
+        """Of Y⁻¹·A·Y over each panel, for the A with these coefficients.
 
-    def integrals(self, integrand: Numbers, part: slice) -> tuple[Numbers, Reals]:
-        """Over each panel, and the size of the integrand's last two Legendre terms there."""
-        nodes, panels = integrand.shape[2:4]
-        flat = np.ascontiguousarray(integrand).reshape(self.size**2, nodes, -1).view(float)
-        sums = self._rows @ flat
-        tails = np.abs(sums[:, 1:]).max(axis=(0, 1)).reshape(panels, -1).max(axis=1)
-        means = sums[:, 0].view(integrand.dtype).reshape(self.size, self.size, panels, -1)
-        return means * self.half[part], 2 * tails * self.half[part].max(axis=1)
+        Also gives the size of the integrand's last two Legendre terms there.
+        """
+        by_entry: dict[tuple[int, int], Any] = {}
+        for generator, values in coefficients.items():
+            for row, column, entry in entries(generator, self.size):
+                by_entry[row, column] = by_entry.get((row, column), 0.0) + entry * values
+        sums: Any = 0.0
+        for (row, column), values in by_entry.items():
+            if np.ndim(values) == 3:
+                sums = sums + self._summed(values * self._outer(row, column)[:, :, :, part])
+                continue
+            # It is the same on all nodes of a panel, so other such integrals share the sums.
+            if (row, column) not in self._sums:
+                self._sums[row, column] = self._summed(self._outer(row, column))
+            sums = sums + values * self._sums[row, column][:, :, :, part]
+        half = self.half[part]
+        tails = np.abs(sums[:, :, 1:].view(float)).reshape(2 * self.size**2, len(half), -1)
+        return sums[:, :, 0] * half, 2 * tails.max(axis=0).max(axis=1) * half.max(axis=1)
+
+    def _outer(self, row: int, column: int) -> Numbers:
+        """Y⁻¹·E·Y, for the matrix E that has a 1 there."""
+        if (row, column) not in self._outers:
+            self._outers[row, column] = self._inverse[:, row, None] * self._maps[column]
+        return self._outers[row, column]
+
+    def _summed(self, stack: Numbers) -> Numbers:
+        """The axis of the nodes becomes that of the rows of `_quadrature`."""
+        flat = np.ascontiguousarray(stack).reshape(self.size**2, self.nodes, -1).view(float)
+        return (
+            (self._rows @ flat).view(stack.dtype).reshape(self.size, self.size, 3, *stack.shape[3:])
+        )
 
     def action(self, coefficients: dict[int, Any], part: slice) -> Reals:
         """About ∫‖A‖ over each panel, for the member that has the most."""
@@ -107,4 +124,6 @@ def _quadrature(nodes: int) -> Reals:
     """From values on the nodes to the integral, and to the last two Legendre coefficients."""
     rule = gauss.rule(nodes)
     last = legendre.legvander(rule.nodes, nodes - 1).T[-2:]
-    return np.vstack([rule.weights, (np.arange(nodes - 2, nodes)[:, None] + 0.5) * last * rule.weights])
+    return np.vstack(
+        [rule.weights, (np.arange(nodes - 2, nodes)[:, None] + 0.5) * last * rule.weights]
+    )
