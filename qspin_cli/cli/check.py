@@ -9,7 +9,7 @@ import click
 
 from qspin_cli.cli import terminal
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
-from qspin_cli.spec.problems import InputError
+from qspin_cli.spec.problems import InputError, Problem
 
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
@@ -80,7 +80,7 @@ def command(
 
 def _check_searches(file: "CaseFile") -> None:
     """What only `qspin optimize` would object to, such as a guess outside its bounds."""
-    problems = []
+    problems: list[Problem] = []
     for draft, case in file.valid()[0]:
         if case.optimize and not case.scan:
             from qspin_cli.design.optimizing import checked_unknowns

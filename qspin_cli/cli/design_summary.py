@@ -95,7 +95,8 @@ def with_error(value: float, error: float) -> str:
 def _fit_lines(fit: Fit) -> Iterator[str]:
     for name, x in fit.values.items():
         if isinstance(x, np.ndarray):
-            yield f"{name}: {counted(len(x), 'value')}, with errors up to {fit.errors[name].max():.2g}"
+            worst = fit.errors[name].max()
+            yield f"{name}: {counted(len(x), 'value')}, with errors up to {worst:.2g}"
         else:
             yield f"{name} = {with_error(x.real, fit.errors[name])}"
     rows = counted(len(fit.model), "point")
@@ -104,4 +105,4 @@ def _fit_lines(fit: Fit) -> Iterator[str]:
         yield f"χ² = {fit.chi2:.5g} for {fit.dof:,} degrees of freedom{chance}, from {rows}"
     else:
         scatter = math.sqrt(fit.chi2 / max(fit.dof, 1))
-        yield f"the {rows} scatter by {scatter:.2g}; without a column sigma, the errors rest on that"
+        yield f"the {rows} scatter by {scatter:.2g}; for lack of sigma, the errors rest on that"

@@ -88,7 +88,8 @@ class Outputs:
 
 
 def _heading(text: bytes) -> bytes:
-    return f"# Written by qspin, which replaces it unless it is edited ({zlib.crc32(text):08x}).\n".encode()
+    checksum = zlib.crc32(text)
+    return f"# Written by qspin, which replaces it unless it is edited ({checksum:08x}).\n".encode()
 
 
 def _is_unedited(old: bytes) -> bool:

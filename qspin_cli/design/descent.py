@@ -98,7 +98,7 @@ class Descent:
         return gain > max(100 * _LEAST_GAIN * abs(self._best.value), _ROUNDING)
 
     def _within(self, x: Reals) -> Reals:
-        return np.minimum(np.maximum(x, self._low), self._high)
+        return np.asarray(np.minimum(np.maximum(x, self._low), self._high))
 
     def _tried(self, x: Reals, nearby: Evaluation | None = None) -> Evaluation | None:
         found = self._objective.glanced(x, nearby) if nearby else self._objective.tried(x)

@@ -209,8 +209,8 @@ class Fitter:
         if not inference.has_pattern((self._data.P - self._predicted(found.x))[self._order]):
             return None
         return (
-            "the residuals have a pattern, which rejects the model, so the errors mean little; check"
-            " the model and the bounds"
+            "the residuals have a pattern, which rejects the model, so the errors mean little;"
+            " check the model and the bounds"
         )
 
     def _named(self, x: Reals, as_values: bool) -> dict[str, Any]:
@@ -322,9 +322,9 @@ class Fitter:
         ):
             yield "relaxation.T2 ends on its bound, 2·T1, so the errors mean little; leave T2 out"
         for rival in rivals[:1]:
-            own = self._named(rival.x, True)
+            own = ", ".join(f"{n} = {x:.6g}" for n, x in self._named(rival.x, True).items())
             yield (
-                f"the data cannot tell this from another fit, with {links.where({n: float(f'{x.real:.6g}') for n, x in own.items()})};"
+                f"the data cannot tell this from another fit, with {own};"
                 " choose one with bounds"
             )
 

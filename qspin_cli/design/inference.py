@@ -67,7 +67,7 @@ def doubts_about(labels: list[str], spread: Spread) -> Iterator[str]:
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
     if spread.idle.any():
-        yield f"the model does not depend on {listed(spread.idle)} here, so the data cannot fix that"
+        yield f"the model does not depend on {listed(spread.idle)} here, so no data can fix that"
     if (mixed := spread.unfixed & ~spread.idle).any():
         yield (
             f"{listed(mixed)} cannot be told apart, as only a combination of them enters the model;"

@@ -1,4 +1,4 @@
-"""What `optimize` minimises, with its gradient: the mean over all robust values and realizations."""
+"""What `optimize` minimises, with its gradient: a mean over robust values and realizations."""
 
 import math
 from typing import Any, NamedTuple
@@ -142,8 +142,8 @@ class Objective:
         if (key := (batch.rows.start, *powers)) not in self._plans:
             flat = {n: np.full(len(values[n]), 2.0**p) for n, p in zip(values, powers, strict=True)}
             case = self.case.at(**as_point(self.case, flat)).at(**batch.point)
-            span: Any = case.start, case.stop
-            self._plans[key] = planned(compile_system(walked(case)), *span, case.tolerance, [])
+            stop: Any = case.stop
+            self._plans[key] = planned(compile_system(walked(case)), case.start, stop, case.tolerance, [])
         return self._plans[key]
 
     def glanced(self, x: Reals, nearby: Evaluation) -> Evaluation | None:

@@ -275,7 +275,8 @@ def _remarks(case: Case, unknowns: Unknowns, best: Outcome) -> Iterator[str]:
     held = ((best.x <= unknowns.low) | (best.x >= unknowns.high)) & (unknowns.low < unknowns.high)
     for name, place in unknowns.places.items() if not best.reached else ():
         if count := int(held[place].sum()):
-            yield f"{f'{count} values of {name} end' if is_samples(name) else f'{name} ends'} on a bound"
+            which = f"{count} values of {name} end" if is_samples(name) else f"{name} ends"
+            yield f"{which} on a bound"
     if case.noise:
         yield (
             "the pulse is fitted to these realizations; solve the optimised case with another"

@@ -139,7 +139,7 @@ class Model:
         if not self.is_valid(unknowns, point, loosely=True).all():
             return np.full(self.rows, math.nan)
         self.error = 0.0
-        return self._predicted(self.case.at(**point), self.points, 1)[0]
+        return self._predicted(self.case.at(**point), self.points, 1).ravel()
 
     def many(self, unknowns: Unknowns, xs: Reals) -> Reals:
         """The same for vectors of unknowns that hold no samples, shape (vector, row)."""

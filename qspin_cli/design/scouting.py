@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qspin_cli.design.unknowns import Unknowns
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Numbers, Reals
 
 # Points along one key: for each radian, at least, and at most.
 _PER_RADIAN, _FEWEST, _MOST = 1.5, 12, 1024
@@ -59,7 +59,7 @@ class Scout:
         self._places, self._found = guess[None], self._judged(guess[None])
 
     def _judged(self, places: Reals) -> Reals:
-        return np.nan_to_num(self._costs(places), nan=np.inf)
+        return np.asarray(np.nan_to_num(self._costs(places), nan=np.inf))
 
     def _at(self, shares: Reals) -> Reals:
         with np.errstate(all="ignore"):
@@ -84,7 +84,7 @@ class Scout:
             self._try(np.where(np.arange(len(best)) == key, line[:, None], best))
 
     def look(self, count: int) -> list[Reals]:
-        """The best places in so many different valleys. A second look is eight times as thorough."""
+        """The best places in so many different valleys. A second look is more thorough."""
         keys = len(self._scales)
         self._looks += 1
         most = max(self._most // (3 * keys), 4)
@@ -105,7 +105,7 @@ class Scout:
         return bool((np.abs(a - b) * self._scales).max() > _APART)
 
 
-def _scattered(count: int, keys: int, offset: int) -> Reals:
+def _scattered(count: int, keys: int, offset: int) -> Numbers:
     """Roberts's sequence, which fills a cube of any dimension evenly."""
     ratio = 2.0
     for _ in range(30):

@@ -111,7 +111,7 @@ class Unknowns:
     def steps(self, scales: Reals) -> Reals:
         """For each unknown, the change that turns the state by about a radian.
 
-        `scales` are the variables' ∫‖∂A‖. Samples do so together, in steps of that Euclidean length.
+        `scales` are the variables' ∫‖∂A‖. For samples, it is the length of their joint step.
         """
         steps = np.empty(len(self.guess))
         for (_, imaginary), at, scale in zip(

@@ -37,7 +37,7 @@ def solved_at(nominal: Case, compare: str, point: dict[str, float]) -> Trace:
         case = with_value(case, "time.points", 2)
     if (target := case.target) and target.frame != "lab":
         elapsed = np.array((case.stop or 0.0) - case.start)
-        free = np.exp([0, 1j * reduced_product(nominal.S0 - nominal.S1, elapsed)])
+        free = np.exp(np.array([0, 1j]) * reduced_product(nominal.S0 - nominal.S1, elapsed))
         if target.state is None:
             target = Target(gate=(free[:, None] * target.matrix()).tolist(), frame="lab")
         else:

@@ -107,7 +107,8 @@ def _refusing(*names: str) -> Iterator[None]:
 
 def at_the_end(case: Case) -> Any:
     """The last time of a case or a batch, as `derivatives_of` takes it."""
-    return linearly(np.atleast_2d, np.multiply(case.stop, 1.0))
+    stop: Any = case.stop
+    return linearly(np.atleast_2d, stop * 1.0)
 
 
 def walked(case: Case, Z: Reals | None = None) -> Hamiltonian:
@@ -171,7 +172,7 @@ def _pulse(step: Step, placed: Placed) -> StepWave:
     if moves((step.frequency, step.chirp)) and not (step.rotating or np.all(carried)):
         raise NoDerivative(what="a step's carrier away from 0, where it is no cosine")
     amplitude: Any = wave.amplitude
-    phase = wave.phase
+    phase: Any = wave.phase
     if step.angle is not None:
         area = abs(envelope_integral(wave.envelope, start, stop))
         share = 0.5 if wave.rotating else 0.5 + 0.5 * carried

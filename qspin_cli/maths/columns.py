@@ -1,6 +1,6 @@
 """Look-ups in arrays whose last axis has a column for each member of a batch, or one for all."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,6 +26,12 @@ def taken(array: Numbers, index: Integers) -> Numbers:
     if index.shape[-1] == 1:
         return array.take(index[..., 0], axis=-2)
     return np.asarray(array[..., index, np.arange(array.shape[-1])])
+
+
+def add_at(array: Numbers, row: Integers, member: Integers, values: Numbers) -> None:
+    """array[..., row, member] += values, where an index may occur many times."""
+    index: Any = (..., row, member)
+    np.add.at(array, index, values)
 
 
 def joined(parts: list[Numbers]) -> Numbers:

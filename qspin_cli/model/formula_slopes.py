@@ -15,7 +15,7 @@ from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.steps import FIXED, steps_of
 from qspin_cli.model.formula import Formula
 
-# A jump is looked at from so many steps of double precision away. It is located to within half that.
+# A jump is looked at from so many steps of double precision away. It is located to half that.
 GRAIN = 8
 
 # A change across an edge is a jump if it exceeds this share of the formula's peak.
@@ -71,7 +71,7 @@ def edges_of(formula: Formula, start: Any, stop: Any) -> Reals:
             more = replace(frozen(formula), values=nudged).during(start, stop).edges
             width = max(edges.shape[1], more.shape[1])
             return np.vstack([np.broadcast_to(x, (len(x), width)) for x in (edges, more)])
-    return edges
+    return np.asarray(edges)
 
 
 def jumps_of(formula: Formula, start: Any, stop: Any) -> Iterator[tuple[Reals, Reals, Numbers]]:

@@ -1,4 +1,4 @@
-"""The data of a fit: P, perhaps its standard errors, and the times or keys at which it was taken."""
+"""The data of a fit: P, perhaps its errors, and the times or keys that it was taken at."""
 
 import os
 from collections.abc import Collection

@@ -79,6 +79,7 @@ def _refuse_what_would_freeze(case: "Case", prefix: str, term: Term) -> None:
 
 def _as_table(case: "Case", term: Term, count: int) -> Term:
     plain = with_value(term, "mixer", False)  # a mixer would take the height's phase for its own
+    wave: Wave
     try:
         if isinstance(plain, Step):
             wave = pulse_of(plain, Placed(plain, (), 0.0, plain.duration, True, 0.0))
@@ -111,7 +112,8 @@ def _as_table(case: "Case", term: Term, count: int) -> Term:
     keys["delay"] = first if first or links.uses(first) else None
     rows = np.column_stack([values.real, values.imag]) if values.imag.any() else values.real
     columns = {"value": 1, "imag": 2} if rows.ndim == 2 else None
-    return type(term)(shape="table", interpolation="step", samples=rows, columns=columns, **keys)
+    keys |= {"samples": rows, "columns": columns}
+    return type(term)(shape="table", interpolation="step", **keys)
 
 
 def _span(case: "Case", term: Term, wave: Wave) -> tuple[Any, Any]:

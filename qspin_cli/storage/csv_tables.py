@@ -1,4 +1,4 @@
-"""Results as tables of columns, for CSV. No text but the names of keys is in them, so nothing needs quoting."""
+"""Results as tables of columns, for CSV. Their only text is names, which need no quoting."""
 
 import re
 from collections.abc import Iterator

@@ -124,7 +124,7 @@ def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Datas
 def _write_by_key(
     parent: h5py.Group, name: str, values: dict[str, Any], inherited: Mapping[str, h5py.Dataset]
 ) -> None:
-    """Numbers and arrays under the names of keys. The dimensions have names that no key can have."""
+    """Numbers and arrays under the names of keys. No key can have a dimension's name."""
     group, scales = parent.create_group(name), dict(inherited)
     group.attrs["keys"] = np.array(list(values), h5py.string_dtype())
     for key, value in values.items():

@@ -17,7 +17,7 @@ from support.data import ROOT
 
 GATE = """
 S1: 0
-coupling: [{shape: table, interpolation: step, dt: 0.5, samples: [0.1, 0.1, 0.1, 0.1, 0.1, 0.1, 0.1, 0.1]}]
+coupling: [{amplitude: 0.1, slots: 8}]
 time: {stop: 4, points: 21}
 target: {gate: {angle: pi, axis: x}}
 optimize:

@@ -128,7 +128,7 @@ def test_a_chevron_in_long_form_and_a_noise():
             {"S1": [0.7, 1, 1.3]},
             ["w", "g", "relaxation.T1"],
         ),
-        (  # a batch in which edges, tables, formulas and ideal pulses lie differently in each member
+        (  # a batch whose edges, tables, formulas and ideal pulses lie differently in each member
             {
                 "parameters": {"tau": 1, "a": 0.4, "n": 2},
                 "level": [{"shape": "formula", "expression": "a*sign(t - tau - a)"}],

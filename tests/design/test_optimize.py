@@ -138,7 +138,7 @@ NOISE = {"spectrum": "ou", "sigma": 0.2, "tau": 3, "modes": 5, "realizations": 3
     ],
 )
 def test_the_objective_against_fresh_solves_and_differences(keys):
-    """Imaginary parts, a mixer, an area, and a parameter that shares an expression with a robust one."""
+    """Imaginary parts, a mixer, an area, and an expression of a varied and a robust name."""
     table = {
         "shape": "table",
         "dt": 1,

@@ -14,7 +14,7 @@ from qspin_cli.analysis.derivatives.generators import GENERATORS, IMAGINARY, LOW
 from qspin_cli.analysis.derivatives.motion import Motion
 from qspin_cli.analysis.derivatives.terms import Acting, Run, gain_and_turn, instants_at
 from qspin_cli.maths.arrays import Flags, Integers, Reals
-from qspin_cli.maths.columns import joined, located
+from qspin_cli.maths.columns import add_at, joined, located
 from qspin_cli.maths.dual import moves, slope_of, stacked, value_of
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.steps import IdealPulse
@@ -64,7 +64,7 @@ def edges_of(
         at_outputs = outputs.speeds * generator(outputs.times)
     for row, member, time in _coincidences(jumps.times, outputs.times, grain, members):
         speeds = np.maximum(jumps.speeds[row, member], outputs.speeds[time, member])
-        np.add.at(at_outputs, (slice(None), time, member), heights[:, row, member] * speeds)
+        add_at(at_outputs, time, member, heights[:, row, member] * speeds)
         at = np.broadcast_to(outputs.times, outputs.speeds.shape)[time, member]
         places[row, member] = np.minimum(places[row, member], at)
 
@@ -82,7 +82,7 @@ def edges_of(
                 ahead[row, member], places[row, member], np.where(earlier, *own)
             )
             ahead[row, member] |= earlier
-            np.add.at(around, (slice(None), turn, member), heights[:, row, member] * earlier)
+            add_at(around, turn, member, heights[:, row, member] * earlier)
         times += [begins, ends]
         kicks += _of_turns(motion, around * turns.speeds)
     times.append(places)
@@ -96,6 +96,7 @@ def edges_of(
     weights = joined(kicks) * ((start.times <= every) & (every <= stop))
     felt = weights.any(axis=(0, 2))
     every = np.clip(every[felt], start.times, stop)
+    every = every[:, :1] if (every == every[:, :1]).all() else every
     return Edges(every, weights[:, felt], at_outputs if at_outputs.any() else None)
 
 

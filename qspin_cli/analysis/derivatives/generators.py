@@ -93,7 +93,7 @@ def stack_of(maps: Complexes) -> Numbers:
     if maps.shape[3] == 2:
         return maps.transpose(2, 3, 1, 0)
     channels = _to_channel() @ maps.view(float).reshape(-1, 16).T
-    return channels.reshape(4, 4, *maps.shape[:2]).swapaxes(2, 3)
+    return np.reshape(channels, (4, 4, *maps.shape[:2])).swapaxes(2, 3)
 
 
 @cache

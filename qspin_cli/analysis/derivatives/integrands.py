@@ -12,7 +12,7 @@ from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion
 from qspin_cli.analysis.derivatives.terms import Acting, Run, acting_in
 from qspin_cli.analysis.derivatives.window import Window
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
-from qspin_cli.maths.columns import taken
+from qspin_cli.maths.columns import add_at, taken
 from qspin_cli.maths.dual import moves, slope_of, value_of
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.table import Table
@@ -84,8 +84,7 @@ class OneKey:
             rows = held.any(axis=1)
             edge, weights = window.edge_at(self.edges.times[rows]), self.edges.kicks[:, rows]
             weights, steps = weights * held[rows], np.zeros_like(sums)
-            place = (_ALL, _ALL, edge, np.arange(window.members))
-            np.add.at(steps, place, window.kicked(weights, edge))
+            add_at(steps, edge, np.arange(window.members), window.kicked(weights, edge))
             sums += steps.cumsum(axis=2)
             kicks = float(np.abs(weights).sum(axis=(0, 1)).max())
         return Integrated(

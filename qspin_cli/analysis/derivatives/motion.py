@@ -29,8 +29,8 @@ class FreeWave(NamedTuple):
 
     wave: Wave
     on_level: bool
-    # If its height is scaled to an area or an angle, the gradient of the logarithm of what it is
-    # divided by: by each real part, plus i times by each imaginary part. Shape (sample, member or 1).
+    # If it is divided by its area or its integral, the gradient of the logarithm of that: by each
+    # real part, plus i times by each imaginary part. Shape (sample, member or 1).
     norm: Complexes | None
 
 
