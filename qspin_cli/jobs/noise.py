@@ -116,12 +116,7 @@ class Realizations:
         on: dict[str, tuple[Noise, ...]] = dict.fromkeys(TARGETS, ())
         for source, *own in zip(self._sources, self.spectra, self.by_source(Z), strict=True):
             on[source.acts_on] += (Noise(*own),)  # type: ignore[arg-type]
-        on_coupling = CouplingNoise(on[AMPLITUDE], on[PHASE])
-        return replace(
-            self.quiet,
-            level=(*self.quiet.level, *on[LEVEL]),
-            coupling_noise=on_coupling if on_coupling.sources else None,
-        )
+        return self.quiet.with_noise(on[LEVEL], CouplingNoise(on[AMPLITUDE], on[PHASE]))
 
     @property
     def weights(self) -> Reals:
@@ -136,13 +131,17 @@ class Realizations:
         return other
 
     @property
-    def typical(self) -> Hamiltonian:
-        """One member that is as strong as the realizations are, for planning."""
+    def typical_coefficients(self) -> Reals:
+        """One row that is as strong as the realizations are, for planning."""
         sizes = [
             max(1.0, np.sqrt(np.mean(np.square(source.Z), axis=1).max())) if source.Z else 1.0
             for source in self._sources
         ]
-        return self.hamiltonian(np.repeat(sizes, [s.modes for s in self.spectra])[None])
+        return np.repeat(sizes, [spectrum.modes for spectrum in self.spectra])[None]
+
+    @property
+    def typical(self) -> Hamiltonian:
+        return self.hamiltonian(self.typical_coefficients)
 
     @property
     def white_strength(self) -> float | None:
