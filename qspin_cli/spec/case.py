@@ -15,6 +15,7 @@ from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.blocks import with_sequence
 from qspin_cli.spec.comparisons import Series, read_names
+from qspin_cli.spec.design import Optimize, Target, check_design, read_derivatives
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
 from qspin_cli.spec.formulas import check_formulas
@@ -25,6 +26,7 @@ from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
 from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
+from qspin_cli.spec.slots import fill_slots
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.steps import Entry, read_sequence
 from qspin_cli.spec.timeline import end_of, length_of
@@ -133,6 +135,9 @@ class Case(Section):
     filter_function: numbers.Grid | None = key(numbers.grid)
     emission: numbers.Grid | None = key(numbers.grid)
     g2: numbers.Grid | None = key(numbers.grid)
+    derivatives: tuple[str, ...] = key(read_derivatives, ())
+    target: Target | None = key(Target.read)
+    optimize: Optimize | None = key(Optimize.read)
     scan: ScanRequest | None = key(ScanRequest.read)
     case: int | None = key(numbers.whole(1, 4))
 
@@ -336,6 +341,7 @@ class Case(Section):
         if self.scan and self._scans("time.stop") and not self.time:
             last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
             self._set("time", TimeRange(stop=last if last > 0 else 1.0))
+        fill_slots(self, problems)
         self._fit_tables_to_scan(problems)
         self._fit_relaxation_to_scan()
         self._check_correlations(problems)
@@ -370,6 +376,8 @@ class Case(Section):
                 for corner in self.corners():
                     corner._check_temperature(problems)
                     corner._check_times(problems)
+        if not problems.found and (self.derivatives or self.target or self.optimize):
+            check_design(self, problems)
 
     def _check_sequence(self, problems: Problems) -> None:
         for name in ("series", "approximations", "emission", "g2"):

@@ -27,7 +27,7 @@ def _any(flags: Any) -> bool:
     return bool(flags.any() if isinstance(flags, np.ndarray) else flags)
 
 
-def _pulse(step: Step, placed: Placed) -> StepWave:
+def pulse_of(step: Step, placed: Placed) -> StepWave:
     start, stop = placed.start, placed.stop
     wave = step.term(start, stop).wave()
     amplitude: Any = wave.amplitude
@@ -121,7 +121,7 @@ def with_steps(hamiltonian: Hamiltonian, timeline: Sequence[Placed], start: Any)
             raise InputError(Problem(message, (*placed.path, "duration")))
         if _any(lasts):
             try:
-                coupling.append(wave := _pulse(step, placed))
+                coupling.append(wave := pulse_of(step, placed))
                 bounds = wave.bounds(*window)
             except Fault as fault:
                 raise InputError(Problem(fault.text, (*placed.path, "expression"))) from None
