@@ -28,7 +28,8 @@ def figures_of_merit(
 ) -> Battery:
     """From (ρ00, ρ11) at the start and at the times, ρ01, and the peak's energy and time."""
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
-    x, y, z = 2.0 * coherence.real, -2.0 * coherence.imag, populations[0] - populations[1]
+    lower, upper = populations[0], populations[1]
+    x, y, z = 2.0 * coherence.real, -2.0 * coherence.imag, lower - upper
     at_start = float(stored_energy(hamiltonian, initial))
     gained, elapsed = stored_energy(hamiltonian, populations) - at_start, times - start
     elapsed[elapsed == 0.0] = np.inf  # no time has passed, and the power is 0
@@ -48,7 +49,7 @@ def figures_of_merit(
     return Battery(
         bloch=bloch,
         power=gained / elapsed,
-        fluctuation=abs(splitting) * np.sqrt(np.abs(populations[0] * populations[1])),
+        fluctuation=abs(splitting) * np.sqrt(np.abs(lower * upper)),
         ergotropy=abs(splitting) / 2 * excess,
         peak_energy=peak_energy,
         peak_time=peak_time,

@@ -114,9 +114,9 @@ def compile_system(hamiltonian: Hamiltonian) -> System:
 
 def as_table(rows: list[Any]) -> Reals:
     """Parameters as rows, shape (row, member or 1)."""
-    varying = [index for index, row in enumerate(rows) if isinstance(row, np.ndarray)]
-    if not varying:
+    if np.ndarray not in map(type, rows):
         return np.array(rows, float)[:, None]
+    varying = [index for index, row in enumerate(rows) if isinstance(row, np.ndarray)]
     table = np.empty((len(rows), count_members(*(rows[index] for index in varying))))
     table.T[:] = [0.0 if isinstance(row, np.ndarray) else row for row in rows]
     for index in varying:

@@ -20,4 +20,6 @@ ROUNDOFF = 2.0**-53
 
 def largest(values: ComplexParameter) -> float:
     """The largest magnitude in a parameter."""
+    if type(values) is float:
+        return abs(values)
     return float(np.abs(values).max() if isinstance(values, np.ndarray) else abs(values))

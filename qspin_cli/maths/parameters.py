@@ -4,6 +4,8 @@ NumPy takes a microsecond for a plain number, and a short trace has only some hu
 """
 
 import math
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from numpy import ndarray
@@ -12,8 +14,7 @@ from qspin_cli.maths.arrays import ComplexParameter, Parameter
 from qspin_cli.maths.dual import Dual, value_of
 
 
-def modulus(x: ComplexParameter) -> Parameter:
-    return abs(x)  # type: ignore[return-value]
+modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
