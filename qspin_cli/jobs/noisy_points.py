@@ -10,6 +10,7 @@ from qspin_cli.analysis.results import Points
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.targets import final_infidelity
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import sources_of
@@ -89,6 +90,7 @@ def _batch(
         source.hamiltonian((shares[:, None] * source.coefficients(group)).reshape(-1, source.modes))
         for group in groups
     )
+    measure = final_infidelity(wide, case)
     return over_ensemble(
-        spread_over(1).hamiltonian(), batches, points, panels, case.state, case.tolerance
+        spread_over(1).hamiltonian(), batches, points, panels, case.state, case.tolerance, measure
     )

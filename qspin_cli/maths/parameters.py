@@ -4,16 +4,17 @@ NumPy takes a microsecond for a plain number, and a short trace has only some hu
 """
 
 import math
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from numpy import ndarray
 
 from qspin_cli.maths.arrays import ComplexParameter, Parameter
-from qspin_cli.maths.dual import Dual
+from qspin_cli.maths.dual import Dual, value_of
 
 
-def modulus(x: ComplexParameter) -> Parameter:
-    return abs(x)  # type: ignore[return-value]
+modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
@@ -33,6 +34,8 @@ def highest(x: Parameter) -> float:
 
 
 def lowest(x: Parameter) -> float:
+    if isinstance(x, Dual):
+        return lowest(value_of(x))
     return float(x.min()) if isinstance(x, ndarray) else x
 
 

@@ -1,5 +1,6 @@
 """One case: its keys, and how they must fit together."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,11 +9,13 @@ from itertools import product
 from typing import Any, Self
 
 from qspin_cli.maths.arrays import Complexes
+from qspin_cli.maths.parameters import highest
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.blocks import with_sequence
 from qspin_cli.spec.comparisons import Series, read_names
+from qspin_cli.spec.design import Optimize, Target, check_design, read_derivatives
 from qspin_cli.spec.drives import Pulse, Term, read_terms
 from qspin_cli.spec.extremes import extreme_points
 from qspin_cli.spec.formulas import check_formulas
@@ -23,9 +26,10 @@ from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
 from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
+from qspin_cli.spec.slots import fill_slots
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.steps import Entry, read_sequence
-from qspin_cli.spec.timeline import end_of
+from qspin_cli.spec.timeline import end_of, length_of
 from qspin_cli.spec.times import TimeList, TimeRange, UntilTheEnd, read_time
 
 _GAMMA = (
@@ -131,6 +135,9 @@ class Case(Section):
     filter_function: numbers.Grid | None = key(numbers.grid)
     emission: numbers.Grid | None = key(numbers.grid)
     g2: numbers.Grid | None = key(numbers.grid)
+    derivatives: tuple[str, ...] = key(read_derivatives, ())
+    target: Target | None = key(Target.read)
+    optimize: Optimize | None = key(Optimize.read)
     scan: ScanRequest | None = key(ScanRequest.read)
     case: int | None = key(numbers.whole(1, 4))
 
@@ -166,7 +173,10 @@ class Case(Section):
 
     def _follow_the_sequence(self) -> None:
         if isinstance(self.time, UntilTheEnd):
-            self._set("time", with_value(self.time, "stop", end_of(self.sequence, self.start)))
+            length = length_of(self.sequence)
+            time = with_value(self.time, "stop", end_of(self.sequence, self.start, length))
+            time._set("is_instant", not highest(length))
+            self._set("time", time)
 
     @property
     def paper_case(self) -> int:
@@ -331,6 +341,7 @@ class Case(Section):
         if self.scan and self._scans("time.stop") and not self.time:
             last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
             self._set("time", TimeRange(stop=last if last > 0 else 1.0))
+        fill_slots(self, problems)
         self._fit_tables_to_scan(problems)
         self._fit_relaxation_to_scan()
         self._check_correlations(problems)
@@ -363,7 +374,10 @@ class Case(Section):
         if not problems.found:
             with problems.under():
                 for corner in self.corners():
+                    corner._check_temperature(problems)
                     corner._check_times(problems)
+        if not problems.found and (self.derivatives or self.target or self.optimize):
+            check_design(self, problems)
 
     def _check_sequence(self, problems: Problems) -> None:
         for name in ("series", "approximations", "emission", "g2"):
@@ -427,7 +441,10 @@ class Case(Section):
             self._check_followers(scan, paths, problems)
             paths = [*self.parameters, *paths]
         for name in scan.names:
-            if name not in paths:
+            if name not in paths and name in Relaxation.key_names():
+                message = f"is a key of 'relaxation'; scan 'relaxation.{name}'"
+                problems.found.append(Problem(message, ("scan", name)))
+            elif name not in paths:
                 problems.found.append(
                     Problem(
                         "is not a number in this case;"
@@ -506,6 +523,14 @@ class Case(Section):
             ]
         return not problems.found
 
+    def _check_temperature(self, problems: Problems) -> None:
+        keys = self.relaxation
+        if keys and keys.down and keys.temperature and 100 * keys.temperature < self.S0 - self.S1:
+            problems.add(
+                "relaxation.temperature",
+                "would make 'up' over 1e43 times 'down', as S1 lies below S0; give 'down' and 'up'",
+            )
+
     def _check_times(self, problems: Problems) -> None:
         if self.stop is None:
             return
@@ -532,7 +557,7 @@ _BLANK = Term(amplitude=0.0)
 
 
 def _term(**values: object) -> Term:
-    term = _BLANK
-    for name, value in values.items():
-        term = with_value(term, name, value)
+    """It is not validated, and its values may be arrays."""
+    term = copy.copy(_BLANK)
+    vars(term).update(values)
     return term

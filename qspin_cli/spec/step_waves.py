@@ -27,7 +27,7 @@ def _any(flags: Any) -> bool:
     return bool(flags.any() if isinstance(flags, np.ndarray) else flags)
 
 
-def _pulse(step: Step, placed: Placed) -> StepWave:
+def pulse_of(step: Step, placed: Placed) -> StepWave:
     start, stop = placed.start, placed.stop
     wave = step.term(start, stop).wave()
     amplitude: Any = wave.amplitude
@@ -48,6 +48,15 @@ def _pulse(step: Step, placed: Placed) -> StepWave:
         amplitude, phase = amplitude * np.exp(1j * phase * ~carried), phase * carried
     keys: dict[str, Any] = vars(wave) | {"amplitude": amplitude, "phase": phase}
     return StepWave(**keys, window=(start, stop))
+
+
+def _is_lost(step: Step, placed: Placed) -> bool:
+    """Whether a step that would turn the state has been rounded to no length."""
+    if not _any(empty := placed.stop == placed.start):
+        return False
+    height = 1.0 if step.amplitude is None else step.amplitude
+    area = height * step.duration if step.area is None else step.area
+    return _any(empty & placed.acts & (abs(area) > 1e-13))
 
 
 def _slots(times: list[Any], widths: list[Any], start: Any, unit: Any) -> list[Any]:
@@ -107,9 +116,12 @@ def with_steps(hamiltonian: Hamiltonian, timeline: Sequence[Placed], start: Any)
             continue
         if step.angle is not None and _any(ideal := (placed.stop == placed.start) & placed.acts):
             instants.append((step, placed, ideal))
+        if step.angle is None and _is_lost(step, placed):
+            message = "is too short for double precision at its time; give an 'angle' and 0"
+            raise InputError(Problem(message, (*placed.path, "duration")))
         if _any(lasts):
             try:
-                coupling.append(wave := _pulse(step, placed))
+                coupling.append(wave := pulse_of(step, placed))
                 bounds = wave.bounds(*window)
             except Fault as fault:
                 raise InputError(Problem(fault.text, (*placed.path, "expression"))) from None

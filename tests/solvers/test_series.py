@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, solve
+from qspin_cli.solvers.series import orders
 
 from support.data import TRACES
 from support.results import distance
@@ -48,9 +49,21 @@ def test_literal_sum_equals_the_panels(name, start):
     assert distance(literal, panels) < 1e-12
 
 
+@pytest.mark.parametrize("name", ["case 2", "decay"])
+def test_each_order_is_carried_from_one_block_of_panels_to_the_next(monkeypatch, name):
+    monkeypatch.setattr(orders, "_MOST_PANELS", 1)
+    literal, panels = (
+        series(VARIANTS[name], order=1, sidebands=1, method=m).series.P
+        for m in ("literal", "panels")
+    )
+    assert distance(literal, panels) < 1e-12
+
+
 @pytest.mark.parametrize("name", VARIANTS)
 def test_truncation_converges_to_the_exact_result(name):
-    results = [series(VARIANTS[name], order=K, sidebands=L) for K, L in ((0, 1), (3, 20), (14, 70))]
+    most = 70 if "pulse" in VARIANTS[name] else 30  # a Gaussian has only every fourth harmonic
+    truncations = (0, 1), (3, most // 4), (14, most)
+    results = [series(VARIANTS[name], order=K, sidebands=L) for K, L in truncations]
     differences = [result.series.max_difference for result in results]
     assert differences[0] > differences[1] > differences[2]
     assert differences[2] < 1e-9

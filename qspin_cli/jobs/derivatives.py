@@ -1,0 +1,139 @@
+"""The `derivatives` of a trace. With noise they are those of the mean."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.analysis.derivatives.propagate import MOST_LOSS
+from qspin_cli.analysis.results import Derivative
+from qspin_cli.analysis.targets import miss, population
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import Progress, unreported
+from qspin_cli.engine.system import compile_system
+from qspin_cli.jobs.figures_of_merit import energy, moving_aim
+from qspin_cli.jobs.job import Forecast
+from qspin_cli.jobs.motions import Variable, derivatives_of, walked
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.dual import moves, slope_of, stacked
+from qspin_cli.maths.parameters import highest
+from qspin_cli.spec.case import Case
+from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.spec.times import TimeList
+from qspin_cli.spec.variables import is_samples, value_at
+from qspin_cli.storage.chunks import Part
+
+GROUND: Reals = np.array([[[1.0, 0, 0, 1]]])
+
+# The error, relative to the size that a derivative can have, past which it is warned of.
+_GOAL = 1e-8
+
+# On one core, for U: a node, a node for each key, a window for each key, and a stored number.
+_SECONDS_PER_NODE, _SECONDS_PER_KEY, _SECONDS_PER_WINDOW, _SECONDS_PER_VALUE = (
+    2e-7,
+    1e-7,
+    3e-4,
+    2e-7,
+)
+
+# The derivatives of so many realizations, times and keys are in memory at once.
+_VALUES_AT_ONCE = 2**19
+
+
+def output_times(case: Case) -> Any:
+    """Shape (time, 1), in the order asked."""
+    time: Any = case.time
+    if isinstance(time, TimeList):
+        return stacked(time.times)[:, None]
+    if not moves((time.start, time.stop)):
+        return time.values()[:, None]
+    return time.start + (time.stop - time.start) * np.linspace(0, 1, time.points)[:, None]
+
+
+def _count_keys(case: Case) -> int:
+    return sum(len(value_at(case, name)) if is_samples(name) else 1 for name in case.derivatives)
+
+
+def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
+    """The seconds are for one realization, of which `Z` is a typical one."""
+    if not case.derivatives or not case.time:
+        return Forecast(0.0, 0.0, 0.0)
+    system, span = compile_system(walked(case, Z)), case.time.stop - case.start
+    panels = plan(system, case.start, case.time.stop, case.tolerance)
+    losses, keys = highest(system.fastest_rate) * span / MOST_LOSS, len(case.derivatives)
+    nodes = panels.nodes + 8 * (case.time.points + losses)
+    values = case.time.points * _count_keys(case)
+    seconds = nodes * (_SECONDS_PER_NODE + keys * _SECONDS_PER_KEY) + _SECONDS_PER_VALUE * values
+    windows = (len(panels.offsets) + losses) / (case.noise.count if case.noise else 1)
+    stored = 8 * values * (3 + (0 if case.noise else 4 * system.columns))
+    seconds = system.cost * seconds + _SECONDS_PER_WINDOW * windows * (1 + keys)
+    return Forecast(seconds, 3e7 + 8 * stored, stored)
+
+
+def derivative_part(case: Case, Z: Reals | None = None, progress: Progress = unreported) -> Part:
+    """The derivatives, summed over the realizations, with the shape (key, time, ...)."""
+    if not case.derivatives:
+        return {}
+    order = np.argsort(output_times(case)[:, 0], kind="stable")
+    at_once = max(1, _VALUES_AT_ONCE // (_count_keys(case) * len(order)))
+    groups = [None] if Z is None else np.split(Z, range(at_once, len(Z), at_once))
+    total: dict[str, Numbers] = {}
+    for group in groups:
+        for name, x in _summed(case, order, group, progress).items():
+            total[f"d_{name}"] = total[f"d_{name}"] + x if f"d_{name}" in total else x
+    return total
+
+
+def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> Part:
+    def times(own: Case) -> Any:
+        return output_times(own)[order]
+
+    try:
+        found = derivatives_of(
+            case, {}, [Variable(name) for name in case.derivatives], times, Z, progress
+        )
+    except InputError as error:
+        raise InputError(
+            *(Problem(p.message, p.path or ("derivatives",)) for p in error.problems)
+        ) from None
+    with np.errstate(all="ignore"):
+        curves = {"P": population(found.maps, GROUND, 1), "delta_E": energy(found)}
+        if case.target:
+            curves["infidelity"] = miss(found.maps, moving_aim(found, case, times))[0]
+    if Z is None:
+        curves["maps"] = found.maps
+    members, as_asked = found.maps.value.shape[1], np.argsort(order)
+    part = {name: slope_of(x).sum(axis=2)[:, as_asked] for name, x in curves.items()}
+    return part | {"error": found.error * members, "scale": found.scale * members}
+
+
+def gathered_derivatives(
+    case: Case, part: Mapping[str, Numbers]
+) -> tuple[dict[str, Derivative], list[str]]:
+    """The records by key, from a part or the mean of many, and any warnings."""
+    records, warnings, first = {}, [], 0
+    for index, name in enumerate(case.derivatives):
+        count = len(value_at(case, name)) if is_samples(name) else 1
+        arrays: dict[str, Any] = {}
+        for field in ("P", "delta_E", "infidelity", "maps"):
+            if (values := part.get(f"d_{field}")) is not None:
+                own = values[first : first + count]
+                stored = ("channel" if case.is_mixed else "U") if field == "maps" else field
+                arrays[stored] = np.ascontiguousarray(
+                    np.moveaxis(own, 0, -1) if is_samples(name) else own[0]
+                )
+        first += count
+        error, scale = float(part["d_error"][index]), float(part["d_scale"][index])
+        if not all(np.isfinite(x).all() for x in (error, *arrays.values())):
+            error = np.inf
+            warnings.append(
+                f"the derivative by {name} is not finite, as that of sqrt(x) is not at 0; move the"
+                " key off that point"
+            )
+        elif error > max(_GOAL, 100 * case.tolerance) * scale:
+            warnings.append(
+                f"the derivative by {name} is less accurate than the {_GOAL:g} of its scale that it"
+                f" aims for: its error may be {error:.0e}"
+            )
+        records[name] = Derivative(**arrays, error_estimate=error)
+    return records, warnings

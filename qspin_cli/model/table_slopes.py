@@ -1,0 +1,109 @@
+"""How a table and its integrals depend on its samples. Any of its numbers may be a `Dual`."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
+from qspin_cli.maths.dual import Dual, frozen, slope_of, stacked, value_of
+from qspin_cli.model.table import Table, _mean_modulus
+
+# The tanh-sinh rule on [0, 1]. It crowds the ends, where the table may pass close to 0.
+_STEP = 1 / 12
+_ARGUMENTS = np.arange(-38, 39) * _STEP
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_ARGUMENTS)))
+_WEIGHTS = _STEP * np.pi * np.cosh(_ARGUMENTS) * _NODES * _NODES[::-1]
+
+
+def knots_of(table: Table) -> Any:
+    """Shape (knot, member or 1)."""
+    return table.origin + table.scale * table.times[:, None]
+
+
+def place_in(table: Table, instants: Instants) -> tuple[Integers, Any]:
+    """The piece that holds each base, and how far along it each instant is, from 0 to 1."""
+    piece, times = frozen(table)._piece(instants.base), table.times
+    since = instants.since(table.origin + table.scale * times[piece])
+    return piece, since / (table.scale * (times[piece + 1] - times[piece]))
+
+
+def moments_between(table: Table, start: Any, stop: Any) -> Any:
+    """What each coefficient adds to the integral between two times, (power, piece, member or 1)."""
+    knots = knots_of(table)
+    left, lengths = knots[:-1], knots[1:] - knots[:-1]
+    a, b = ((np.minimum(np.maximum(t, left), knots[1:]) - left) / lengths for t in (start, stop))
+    powers = range(np.shape(table.coefficients)[0], 0, -1)
+    return stacked([lengths * (b**power - a**power) / power for power in powers])
+
+
+def by_sample(table: Table, count: int, by_coefficient: Numbers) -> Numbers:
+    """Derivatives by the coefficients, (power, piece, ...), as those by the `count` samples."""
+    powers, pieces, *rest = by_coefficient.shape
+    if powers == 4:
+        return np.tensordot(_spline_matrix(table.times.tobytes()), by_coefficient, 2)
+    if pieces == count:
+        return np.asarray(by_coefficient[0])
+    found = np.zeros((count, *rest), by_coefficient.dtype)
+    found[:-1] = by_coefficient[-1]
+    if powers == 2:
+        found[:-1] -= by_coefficient[0]
+        found[1:] += by_coefficient[0]
+    return found
+
+
+def area_gradient(table: Table, count: int) -> Complexes:
+    """Of log ∫|table|: by each sample's real part, plus i times by its imaginary part."""
+    moments = _sign_moments(table.coefficients) * np.diff(table.times)
+    return np.asarray(by_sample(table, count, moments)[:, None] * (table.scale / table.area))
+
+
+def integral_gradient(table: Table, count: int, start: Any, stop: Any) -> Complexes:
+    """The same for log |∫table| between two times."""
+    moments = moments_between(table, start, stop)
+    integral = (table.coefficients[..., None] * moments).sum(axis=(0, 1))
+    return np.asarray(by_sample(table, count, moments) / np.conj(integral + (integral == 0) + 0j))
+
+
+@lru_cache(maxsize=4)
+def _spline_matrix(times: bytes) -> Reals:
+    """Shape (sample, power, piece)."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    knots = np.frombuffer(times)
+    scaled = (knots - knots[0]) / (knots[-1] - knots[0])
+    powers = np.diff(scaled) ** np.arange(3, -1, -1)[:, None]
+    return np.asarray(np.moveaxis(CubicSpline(scaled, np.eye(len(knots))).c, 2, 0) * powers)
+
+
+def area_slope(coefficients: Dual, times: Any) -> float:
+    """Of ∫|table| as its coefficients and times move."""
+    lengths = times[1:] - times[:-1]
+    along = (_sign_moments(coefficients.value).conj() * coefficients.slope).real.sum(axis=0)
+    stretch = _mean_modulus(coefficients.value) * slope_of(lengths)
+    return float((along * value_of(lengths) + stretch).sum())
+
+
+def _sign_moments(coefficients: Numbers) -> Complexes:
+    """∫ x^power·E/|E| dx over each piece E, shape (power, piece).
+
+    A piece that is zero throughout gets the value for a growing real part.
+    """
+    degree, pieces = len(coefficients) - 1, coefficients.shape[1]
+    if not degree:
+        return _sign(coefficients)
+    cuts = np.zeros((pieces, degree + 2))
+    cuts[:, -1] = 1
+    for piece, polynomial in enumerate(coefficients.T):
+        roots = np.roots(polynomial).real
+        cuts[piece, 1 : 1 + len(roots)] = np.clip(roots, 0, 1)
+    cuts.sort(axis=1)
+    widths = np.diff(cuts)[..., None]
+    x = cuts[:, :-1, None] + widths * _NODES
+    signs = _sign(np.polyval(coefficients[..., None, None], x)) * widths * _WEIGHTS
+    return np.array([(signs * x**power).sum(axis=(1, 2)) for power in range(degree, -1, -1)])
+
+
+def _sign(values: Numbers) -> Complexes:
+    return np.asarray(np.sign(np.where(values == 0, 1, values).astype(complex)))
