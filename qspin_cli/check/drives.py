@@ -102,6 +102,17 @@ class Drive:
         )
 
 
+def formula_drift(drives: list[Drive]) -> float:
+    """As `Period.drift`, if the formulas' phases are off their stated periods by a share of 1.
+
+    A phase that is alone only changes the length of the period.
+    """
+    formulas = [(d.swing, d.envelope) for d in drives if isinstance(d.envelope, Formula)]
+    if sum(f.phases for _, f in formulas) + sum(bool(d.frequency) for d in drives) < 2:
+        return 0.0
+    return sum(swing * math.tau / (formula.period or math.inf) for swing, formula in formulas)
+
+
 def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
     """The one place that knows what a term's keys mean.
 

@@ -118,6 +118,16 @@ def _has_branch_cuts(tree: Tree) -> bool:
     )
 
 
+def _phases(tree: Tree) -> set[Any]:
+    """The arguments with t of the innermost functions that repeat, each with what it repeats by."""
+    if not isinstance(tree, Call):
+        return {tree} if tree == "t" else set()
+    inner = set().union(*map(_phases, tree.arguments))
+    if "t" in inner and tree.operation in ("sin", "cos", "tan", "exp", "mod"):
+        return inner - {"t"} | {tree.arguments}
+    return inner
+
+
 class Formula:
     """The tree at t − delay, within `support`. It is looked into over `span`, or one period."""
 
@@ -249,6 +259,11 @@ class Formula:
         origins = self._delay + self.period * np.arange(first, last + 1)
         cuts: Reals = (origins[:, None] + self._edges[:-1]).ravel()
         return cuts[(start < cuts) & (cuts < stop)]
+
+    @property
+    def phases(self) -> int:
+        """How many a periodic formula has. Each keeps to the period only to rounding."""
+        return len(_phases(self._tree))
 
     @property
     def area(self) -> float:

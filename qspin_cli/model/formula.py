@@ -37,6 +37,9 @@ MOST_KNOTS = 1_000_000
 # With more cuts than this, a periodic formula is planned for its peak throughout.
 _MOST_CUTS = 20_000
 
+# Members with different spans share one survey, and its error, unless that is above this share.
+_SHARED = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Formula:
@@ -136,6 +139,8 @@ class Formula:
         if self.period is not None:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
+        if which is None and count_members(start, stop) > 1 and found.bias > _SHARED * found.mass:
+            found, which = self._survey(start, stop, exactly=True)
         own = slice(None) if which is None else which
         bias = found.bias[own]
         if found.jumps.any():  # adding the delay rounds their times
