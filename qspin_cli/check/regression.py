@@ -17,7 +17,7 @@ from qspin_cli.check.products import accumulate
 from qspin_cli.check.states import coordinates, operator
 from qspin_cli.check.steady import fixed_point
 from qspin_cli.check.system import System
-from qspin_cli.maths.arrays import ROUNDOFF, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Reals
 
 # Panels × values of a curve that are held at once.
 _AT_ONCE = 4000
@@ -43,9 +43,10 @@ class _Orbit(NamedTuple):
     cycle: Reals  # over the whole period
     error: float  # of any channel over a period or less
 
-    def parts(self, values: Reals) -> list[Reals]:
-        count = 1 + len(values) * len(self.onward) // _AT_ONCE
-        return np.array_split(values, min(len(values), count))
+    def parts(self, values: int) -> list[Integers]:
+        """The places of so many values of a curve, in groups."""
+        count = 1 + values * len(self.onward) // _AT_ONCE
+        return np.array_split(np.arange(values), min(values, count))
 
 
 def _orbit(panels: Panels) -> _Orbit | None:
@@ -85,7 +86,8 @@ def g2(system: System, delays: Reals, budget: float) -> Values | None:
     P, P_error = panels.mean(excited)
     if not 100 * (P_error := P_error + orbit.rho_error) < P:
         return None
-    pairs, coarse, again = np.hstack([_pairs(orbit, part) for part in orbit.parts(delays)])
+    parts = orbit.parts(len(delays))
+    pairs, coarse, again = np.hstack([_pairs(orbit, delays[part]) for part in parts])
     errors = (delays / period.length + 1) * orbit.error + period.drift * delays**2
     absolute = coarse + orbit.rho_error * again + excited.max() * errors
     return Values(pairs / P**2, (absolute + 3 * abs(pairs) * P_error / P) / P**2)
@@ -103,7 +105,7 @@ def _pairs(orbit: _Orbit, delays: Reals) -> Reals:
     wraps, later = np.divmod(left + width / 2 + rests, length)
     first, last = (edges[1:-1].searchsorted(t, "right") for t in (left + width / 2, later))
 
-    def along(values: Reals, panel: Reals, start: Reals) -> Reals:
+    def along(values: Reals, panel: Integers, start: Reals) -> Reals:
         """From the nodes of the panels to those of the stretches."""
         since = (start - edges[panel])[..., None] + width[..., None] * (1 + FINE.nodes) / 2
         x = np.clip(2 * since / widths[panel][..., None] - 1, -1, 1)
@@ -142,7 +144,7 @@ def emission(system: System, frequencies: Reals, budget: float) -> Values | None
         return None
     turns = np.exp(-1j * frequencies * period.length)[:, None, None]
     series = np.linalg.inv(np.eye(3) - turns * orbit.cycle[1:, 1:])
-    parts = orbit.parts(np.arange(len(frequencies)))
+    parts = orbit.parts(len(frequencies))
     spectrum, coarse = (
         np.hstack([_spectrum(orbit, rule, frequencies[part], series[part]) for part in parts])
         for rule in (FINE, COARSE)
@@ -153,7 +155,7 @@ def emission(system: System, frequencies: Reals, budget: float) -> Values | None
     return Values(spectrum, abs(spectrum - coarse) + error)
 
 
-def _spectrum(orbit: _Orbit, rule: Rule, nu: Reals, series: Reals) -> Reals:
+def _spectrum(orbit: _Orbit, rule: Rule, nu: Reals, series: Numbers) -> Reals:
     """(1/π)·Re ∫ Tr[σ₊·Λ(t + τ, t)(δσ₋·ρ(t))]·exp(−iντ) dτ, averaged over t.
 
     δσ₋·ρ has no trace, so only (x, y, z) take part. From the start of a panel the integral is a

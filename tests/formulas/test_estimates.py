@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
+from qspin_cli.jobs import checking
 
 from support.formulas import driven, term
 from support.results import distance
@@ -48,8 +49,8 @@ def test_cancellation_is_in_the_estimate(expression, start, stop, area, most):
 
 def test_each_point_of_a_scan_has_its_own_cancellation():
     keys = {"S1": 0, "coupling": [term("0.25*sqrt(1 - tanh(t)^2)")], "time": {"stop": 1}}
-    result = scan(Case(**keys, scan={"time.stop": [2, 30]}))
-    exact = np.sin(np.arctan(np.tanh([1, 15])) / 2) ** 2
+    result = scan(Case(**keys, scan={"time.start": [-2, -30], "t_max": 2}))
+    exact = np.sin((np.arctan(np.tanh([1, 15])) + math.atan(math.tanh(1))) / 2) ** 2
     assert (abs(result.final_P - exact) <= result.error).all()
     assert result.error[0] < 1e-11
 
@@ -107,3 +108,11 @@ def test_jumps_that_are_rounded_alike_add_up(keys):
 def test_a_jump_is_sharp_wherever_it_lies_in_the_period(width):
     result = solve(driven(f"sign({width} - mod(t, 7)) + 1", 21, period=7))
     assert error_of(result, 6 * width) <= result.error_estimate < 1e-12
+
+
+def test_the_checks_powers_allow_for_a_formula_that_drifts_from_a_tone(monkeypatch):
+    """1/3 is rounded, and t/3 is not."""
+    monkeypatch.setattr(checking.work, "BUDGET", 20_000)
+    level = [term("cos(t/3)", period="6*pi"), {"amplitude": 1, "frequency": "1/3", "phase": 1}]
+    result = solve(Case(g=0.4, level=level, time={"stop": 2e5, "points": 5}), compare="auto")
+    assert result.ode.agrees and not result.warnings

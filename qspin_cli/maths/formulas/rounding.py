@@ -54,7 +54,7 @@ def _inverse(name: str) -> Callable[[Disc], Disc]:
     return rule
 
 
-_RULES = {
+_RULES: dict[str, Callable[..., Disc]] = {
     **RULES,
     "sign": _sign,
     **{name: _extreme(name) for name in ("min", "max")},
@@ -120,7 +120,8 @@ def cancelled(
     most = np.where(width < _BRIEF * (spans.right - spans.left)[row], 2 * top, np.inf)
 
     def capped(found: Reals, chosen: Any) -> Reals:
-        return np.where(found < np.inf, np.minimum(found, most[chosen]), 2 * top[chosen])
+        bounded = np.minimum(found, most[chosen])
+        return np.asarray(np.where(found < np.inf, bounded, 2 * top[chosen]))
 
     errors = capped(errors, slice(None))
     closer = np.flatnonzero(signed | ((variation == 0) & np.isin(row, row[beyond])))
