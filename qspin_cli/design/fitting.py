@@ -79,6 +79,7 @@ class Fitter:
                 " or add data"
             )
         self._weights = np.ones(len(data.P)) if data.sigma is None else 1 / data.sigma
+        self._last: tuple[Reals, tuple[Reals, Reals]] | None = None
         self._order = np.lexsort(list(data.axes.values()))
         self._report: Reporter = lambda label, fraction: None
 
@@ -90,7 +91,7 @@ class Fitter:
             )
         minima, scout = [self._refined(unknowns.guess, 0.1)], None
         if search and not any(map(is_samples, unknowns.names)):
-            scales = self._model.jacobian(unknowns, unknowns.guess)[1]
+            scales = self._slopes(unknowns.guess)[1]
             most = int(_NODES_PER_LOOK / self._model.nodes())
             scout, tried = Scout(unknowns, scales, self._costs, most), [unknowns.guess]
             for look, valleys in enumerate(_VALLEYS):
@@ -130,10 +131,16 @@ class Fitter:
         P = (model or self._model).values(self._unknowns, x[: self._count])
         return x[-2] + x[-1] * P if self._contrast else P
 
+    def _slopes(self, x: Reals) -> tuple[Reals, Reals]:
+        """The model's Jacobian and scales. A refinement begins and ends by asking twice."""
+        if self._last is None or not np.allclose(x, self._last[0], 1e-15, 0):
+            self._last = x.copy(), self._model.jacobian(self._unknowns, x)
+        return self._last[1]
+
     def _jacobian(self, x: Reals) -> tuple[Reals, Reals]:
         """Of the weighted residuals, and for each unknown the most that its entries could be."""
         own = x[: self._count]
-        jacobian, scales = self._model.jacobian(self._unknowns, own)
+        jacobian, scales = self._slopes(own)
         counts = [place.stop - place.start for place in self._unknowns.places.values()]
         scales = (scales / counts).repeat(counts)
         if not np.isfinite(jacobian).all():
@@ -156,7 +163,7 @@ class Fitter:
             np.append(unknowns.low, [-np.inf] * extra),
             np.append(unknowns.high, [np.inf] * extra),
         )
-        first, scales = self._jacobian(start)
+        scales = self._jacobian(start)[1]
         # In these units the first trust region is about a radian, whatever the size of the values.
         steps = np.minimum(1 / (scales + 1e-300), high - low)
         steps = np.where(steps < 1e200, steps, np.abs(start) + 1)
@@ -169,8 +176,7 @@ class Fitter:
                 return (self._predicted(origin + steps * u) - self._data.P) * self._weights
 
             def jacobian(u: Reals, origin: Reals = origin) -> Reals:
-                x = origin + steps * u
-                return (first if np.allclose(x, start, 1e-14, 0) else self._jacobian(x)[0]) * steps
+                return self._jacobian(origin + steps * u)[0] * steps
 
             bounds = (low - origin) / steps, (high - origin) / steps
             found = least_squares(
@@ -178,7 +184,7 @@ class Fitter:
                 np.clip((x - origin) / steps, *bounds),
                 jacobian,
                 bounds,
-                ftol=1e-10,
+                ftol=1e-8,
                 xtol=1e-11,
                 gtol=1e-15,
                 max_nfev=_MOST_EVALUATIONS,
@@ -236,9 +242,11 @@ class Fitter:
         )
         if best is not minima[0]:
             jacobian, scales = self._jacobian(best.x)
+        model, error = self._predicted(best.x), self._model.error
+        if data.sigma is None:  # exact data are fitted no better than they are solved
+            variance = float(np.maximum(variance, error**2))
         spread = inference.spread_of(jacobian, scales * np.linalg.norm(self._weights), variance)
-        errors, model = np.sqrt(spread.covariance.diagonal()), self._predicted(best.x)
-        error, values = self._model.error, self._named(best.x, True)
+        errors, values = np.sqrt(spread.covariance.diagonal()), self._named(best.x, True)
         case = self._fitted({name: values[name] for name in unknowns.names})
         rivals = [
             found
@@ -301,8 +309,8 @@ class Fitter:
         unknowns, labels = self._unknowns, self._labels()
         if not best.converged:
             yield (
-                f"the fit did not converge in {_MOST_EVALUATIONS} steps, and this is its best; start"
-                " from the fitted case, or vary fewer keys"
+                f"the fit did not converge in {_MOST_EVALUATIONS} steps, and this is its best;"
+                " start from the fitted case, or vary fewer keys"
             )
         if rejection := self._rejection(best):
             yield rejection

@@ -50,6 +50,11 @@ class Optimizer:
                 raise InputError("has a key whose derivative is not finite; start from elsewhere")
         problems.raise_any()
         self._steps = unknowns.steps(first.scales)
+        self._idle = [
+            name
+            for (name, place), scale in zip(unknowns.places.items(), first.scales, strict=True)
+            if not (scale or first.gradient[place].any())
+        ]
         self._descent = Descent(self._objective, unknowns.guess, first, self._steps)
         self._outcomes, self._futures = list[Outcome](), dict[int, Future[Any]]()
 
@@ -117,6 +122,12 @@ class Optimizer:
                 for future in self._futures.values():
                     future.cancel()
 
+    def _has_no_effect(self, name: str, x: Reals) -> bool:
+        """At the end too. The phase of a pulse has none while its amplitude is 0."""
+        found, unknowns = self._objective.at(x), self._objective.unknowns
+        scale = found.scales[unknowns.names.index(name)]
+        return not (scale or found.gradient[unknowns.places[name]].any())
+
     def _concluded(
         self, compare: str, pool: Pool | None, reporter: Reporter | None, stop: str | None
     ) -> Optimum:
@@ -145,6 +156,11 @@ class Optimizer:
             return np.array([final(trace, name) for trace in counted])
 
         each = finals(request.maximize or "infidelity")
+        idle = [
+            f"{name} has no effect; check that it is the key that was meant"
+            for name in self._idle
+            if self._has_no_effect(name, best.x)
+        ]
         checks = [trace.ode for trace in traces if trace.ode]
         warnings = dict.fromkeys(text for trace in traces for text in trace.warnings)
         return Optimum(
@@ -164,7 +180,7 @@ class Optimizer:
             ode=worst_check(checks, f"the case and {len(others):,} robust values; " * bool(others)),
             case=case,
             error_estimate=max(trace.error_estimate for trace in traces),
-            warnings=(*_doubts(request, best, stop), *list(warnings)[:5]),
+            warnings=(*_doubts(request, best, stop), *idle, *list(warnings)[:5]),
             notes=(*_remarks(self.case, unknowns, best), *traces[0].notes),
             seconds=time.perf_counter() - self._began,
             seed=traces[0].seed,

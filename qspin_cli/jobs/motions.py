@@ -26,15 +26,8 @@ from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, show
 from qspin_cli.spec.step_waves import with_steps
 from qspin_cli.spec.steps import Step
-from qspin_cli.spec.timeline import (
-    MOST_STEPS,
-    Placed,
-    count_steps,
-    lay_out,
-    too_many,
-    written_out,
-)
-from qspin_cli.spec.variables import is_samples, owner, value_at
+from qspin_cli.spec.timeline import Placed, lay_out, written_out
+from qspin_cli.spec.variables import is_samples, owner, require_few_steps, value_at
 
 
 class Variable(NamedTuple):
@@ -117,8 +110,6 @@ def walked(case: Case, Z: Reals | None = None) -> Hamiltonian:
         return _without_steps(case, Z)
     if Z is not None:
         return Realizations(case).hamiltonian(Z)
-    if (count := count_steps(case.sequence)) > MOST_STEPS:
-        raise too_many(count, "a derivative goes through them all, so take fewer")
     return with_steps(_without_steps(case, None), _timeline(case), case.start)
 
 
@@ -128,6 +119,7 @@ def _without_steps(case: Case, Z: Reals | None) -> Hamiltonian:
 
 
 def _timeline(case: Case) -> list[Placed]:
+    require_few_steps(case)
     return lay_out(written_out(case.sequence), case.start) if case.sequence else []
 
 

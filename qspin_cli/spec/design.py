@@ -15,6 +15,7 @@ from qspin_cli.spec.variables import (
     is_samples,
     key_name,
     may_be_complex,
+    require_few_steps,
     value_at,
 )
 
@@ -138,6 +139,7 @@ def check_design(case: "Case", problems: Problems) -> None:
 def check_differentiable(case: "Case", name: str) -> int:
     """Raises InputError if the key has no derivative. Returns how many numbers it stands for."""
     check_variable(case, name)
+    require_few_steps(case)
     if not is_samples(name):
         return 1
     count, interpolation = len(value_at(case, name)), name.removesuffix("samples") + "interpolation"

@@ -15,8 +15,8 @@ from qspin_cli.spec.tables.files import read_sheet
 from qspin_cli.spec.tables.headings import Heading
 from qspin_cli.spec.tables.sheet import Column, Sheet, Source, sheet_of
 
-# In the order of preference.
-_QUANTITIES = ("P", "final_P", "steady_P", "P_mean")
+# In the order of preference. An export's P is from state 0, and its rho11 from `initial`.
+_QUANTITIES = ("rho11", "rho11_mean", "P", "final_P", "steady_P", "P_mean")
 _HOW = "head the columns t (or a key), P and perhaps sigma"
 
 

@@ -14,7 +14,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from qspin_cli.spec import noise, numbers, section, steps
+from qspin_cli.spec import noise, numbers, section, steps, targets
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.drives import Term
 from qspin_cli.spec.scans import ScanRequest
@@ -29,6 +29,7 @@ Schema = dict[str, Any]
 _NULL: Schema = {"type": "null"}  # drops an inherited key
 _TEXT: Schema = {"type": ["string", "number"]}
 _NUMBER: Schema = {"type": ["number", "string"], "description": "A number, or an expression"}
+_KEY: Schema = {"type": "string", "description": "A key or a parameter, such as coupling.0.sigma"}
 _RANGE: Schema = {
     "type": "string",
     "pattern": "^[^:]+:[^:]+:[^:]+$",
@@ -189,6 +190,20 @@ class Builder:
                 return _words(noise._PARAMETERS, noise._ALIASES)
             case "Noise" | "Source", "Z":
                 return _list(_any_of(_NUMBER, _list(_NUMBER)))
+            case "Case", "derivatives":
+                return _any_of(_KEY, _list(_KEY))
+            case "Target", "gate":
+                named = _words(targets.GATES, targets.OTHER_NAMES)
+                return _any_of(named, self.section(targets.Rotation), _list(_list(_NUMBER, 2), 2))
+            case "Target", "state":
+                return self._special(Case, "initial")
+            case "Rotation", "axis":
+                return _any_of({"enum": list(targets.AXES)}, _NUMBER, _list(_NUMBER, 3))
+            case "Optimize", "vary":
+                bounds = _any_of(_list(_any_of(_NUMBER, _NULL), 2), {"type": ["string", "object"]})
+                return _any_of(_KEY, _list(_KEY), _named(bounds))
+            case "Optimize", "robust":
+                return _named(_any_of(_GRID, {"type": "object"}))
             case "ScanRequest", "axes":  # they stand beside the options, and `scan` adds them
                 return _GRID
         return None

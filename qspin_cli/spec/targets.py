@@ -26,16 +26,16 @@ GATES: dict[str, Matrix] = {
     "T": ((1, 0), (0, cmath.exp(0.25j * math.pi))),
     "SX": ((_ROOT, -1j * _ROOT), (-1j * _ROOT, _ROOT)),
 }
-_OTHER_NAMES = {"HADAMARD": "H", "NOT": "X", "IDENTITY": "I"}
-_AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
-_AXES |= {f"-{name}": (-x, -y, -z) for name, (x, y, z) in _AXES.items()}
+OTHER_NAMES = {"HADAMARD": "H", "NOT": "X", "IDENTITY": "I"}
+AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
+AXES |= {f"-{name}": (-x, -y, -z) for name, (x, y, z) in AXES.items()}
 
 # A matrix that is further from unitary than this would show in an infidelity.
 _UNITARY_WITHIN = 1e-9
 
 
 def _axis(value: object) -> str | float | tuple[float, ...]:
-    if isinstance(value, str) and (name := value.strip().lower().replace("−", "-")) in _AXES:
+    if isinstance(value, str) and (name := value.strip().lower().replace("−", "-")) in AXES:
         return name
     if numbers.is_list(value):
         vector = numbers.list_of(numbers.real, "[1, 0, 1]")(value)
@@ -46,7 +46,7 @@ def _axis(value: object) -> str | float | tuple[float, ...]:
         return numbers.real(value)
     except InputError:
         raise InputError(
-            f"expected {', '.join(_AXES)}, an angle from x or a vector, but found {show(value)}"
+            f"expected {', '.join(AXES)}, an angle from x or a vector, but found {show(value)}"
         ) from None
 
 
@@ -64,7 +64,7 @@ class Rotation(Section):
             problems.add("angle", f"is missing; write the gate as {self.EXAMPLE}")
 
     def matrix(self) -> Matrix:
-        axis: Any = _AXES[self.axis] if isinstance(self.axis, str) else self.axis
+        axis: Any = AXES[self.axis] if isinstance(self.axis, str) else self.axis
         x, y, z = axis if isinstance(axis, tuple) else (np.cos(axis), np.sin(axis), 0.0)
         c, s = np.cos(self.angle / 2), -1j * np.sin(self.angle / 2) / np.sqrt(x * x + y * y + z * z)
         return (c + s * z, s * (x - 1j * y)), (s * (x + 1j * y), c - s * z)
@@ -75,12 +75,12 @@ def _gate(value: object) -> str | Rotation | Matrix:
         return Rotation.read(value)
     if not numbers.is_list(value):
         name = str(value).strip().upper()
-        if _OTHER_NAMES.get(name, name) not in GATES:
+        if OTHER_NAMES.get(name, name) not in GATES:
             raise InputError(
                 f"{show(value)} is not known; {suggest(name, GATES, 'gates')}, and any other is"
                 f" written {Rotation.EXAMPLE} or as a matrix"
             )
-        return _OTHER_NAMES.get(name, name)
+        return OTHER_NAMES.get(name, name)
     example = "[[0, 1], [1, 0]]"
     rows = numbers.list_of(numbers.list_of(numbers.complex_number, "[0, 1]"), example)(value)
     if [len(row) for row in rows] != [2, 2]:

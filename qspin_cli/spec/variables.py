@@ -14,6 +14,7 @@ from qspin_cli.spec.problems import InputError, show, suggest
 from qspin_cli.spec.section import Section
 from qspin_cli.spec.spelling import canonical
 from qspin_cli.spec.steps import Step
+from qspin_cli.spec.timeline import MOST_STEPS, count_steps
 
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
@@ -119,6 +120,15 @@ def check_variable(case: "Case", name: str, whole: bool = False) -> None:
             with_value(section, last, _UNSTATED[last], validate=True)
         except (KeyError, InputError):
             raise InputError("has no value in this case; give it one to start from") from None
+
+
+def require_few_steps(case: "Case") -> None:
+    """Powers of a repeat give no derivatives."""
+    if (count := count_steps(case.sequence)) > MOST_STEPS:
+        raise InputError(
+            f"needs every step of the sequence, which has {count:,.0f}, and the limit is"
+            f" {MOST_STEPS:,}; take fewer repeats"
+        )
 
 
 def _refuse_thermal(path: str) -> None:

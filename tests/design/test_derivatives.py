@@ -480,6 +480,7 @@ def test_an_infinite_derivative_is_warned_of():
             "sequence.0.repeat",
             "whole number",
         ),
+        ({"sequence": [{"repeat": 1e7, "steps": [{"wait": 1}]}]}, "g", "needs every step"),
         ({"sequence": [{"angle": 1, "duration": 0}]}, "sequence.0.duration", "an ideal pulse"),
         (
             {"sequence": [{"angle": 1, "duration": 1}]},

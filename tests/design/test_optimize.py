@@ -206,6 +206,14 @@ def test_a_search_stays_where_the_case_is_valid():
     assert 0 <= optimize(case).values["w"] < 1e-3
 
 
+def test_a_key_without_effect_is_warned_of():
+    vary = {"vary": ["coupling.0.amplitude", "coupling.0.phase", "coupling.0.center"]}
+    wave = {"amplitude": 0, "rotating": True}
+    best = optimize(Case(S1=0, coupling=[wave], time=[4], target={"gate": "Y"}, optimize=vary))
+    assert best.infidelity < 1e-12
+    assert [text.partition(";")[0] for text in best.warnings] == ["coupling.0.center has no effect"]
+
+
 def test_a_missed_goal_is_not_convergence():
     best = optimize(slots(4, 1, target={"gate": "X"}, request={"goal": 1e-9}, S1=0))
     assert not best.converged and "its goal of 1e-09" in best.warnings[0]

@@ -102,9 +102,8 @@ class Window:
     def _summed(self, stack: Numbers) -> Numbers:
         """The axis of the nodes becomes that of the rows of `_quadrature`."""
         flat = np.ascontiguousarray(stack).reshape(self.size**2, self.nodes, -1).view(float)
-        return (
-            (self._rows @ flat).view(stack.dtype).reshape(self.size, self.size, 3, *stack.shape[3:])
-        )
+        sums: Numbers = (self._rows @ flat).view(stack.dtype)
+        return sums.reshape(self.size, self.size, 3, *stack.shape[3:])
 
     def action(self, coefficients: dict[int, Any], part: slice) -> Reals:
         """About ∫‖A‖ over each panel, for the member that has the most."""
