@@ -11,8 +11,10 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 
 _TINY = 1e-300
 
-# Of the largest time. Ideal pulses are far shorter, and others far longer.
-_INSTANT = 1e-12
+
+def _instant(start: float, times: Reals) -> float:
+    """Ideal pulses are far shorter than this, and others far longer."""
+    return 1e-12 * max(abs(start), float(times.max()), 1e-24)
 
 
 def figures_of_merit(
@@ -26,7 +28,8 @@ def figures_of_merit(
 ) -> Battery:
     """From (ρ00, ρ11) at the start and at the times, ρ01, and the peak's energy and time."""
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
-    x, y, z = 2.0 * coherence.real, -2.0 * coherence.imag, populations[0] - populations[1]
+    lower, upper = populations[0], populations[1]
+    x, y, z = 2.0 * coherence.real, -2.0 * coherence.imag, lower - upper
     at_start = float(stored_energy(hamiltonian, initial))
     gained, elapsed = stored_energy(hamiltonian, populations) - at_start, times - start
     elapsed[elapsed == 0.0] = np.inf  # no time has passed, and the power is 0
@@ -41,12 +44,12 @@ def figures_of_merit(
     bloch[:, 0], bloch[:, 1], bloch[:, 2] = x, y, z
     peak_energy, peak_time = peak
     power = (peak_energy - at_start) / (peak_time - start) if peak_time > start else 0.0
-    if hamiltonian.mistiming and 0 < peak_time - start < _INSTANT * max(abs(start), times.max(), 1e-24):
+    if hamiltonian.mistiming and 0 < peak_time - start < _instant(start, times):
         peak_time, power = start, math.inf  # an ideal pulse at the start
     return Battery(
         bloch=bloch,
         power=gained / elapsed,
-        fluctuation=abs(splitting) * np.sqrt(np.abs(populations[0] * populations[1])),
+        fluctuation=abs(splitting) * np.sqrt(np.abs(lower * upper)),
         ergotropy=abs(splitting) / 2 * excess,
         peak_energy=peak_energy,
         peak_time=peak_time,
