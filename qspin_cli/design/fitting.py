@@ -332,8 +332,7 @@ class Fitter:
         for rival in rivals[:1]:
             own = ", ".join(f"{n} = {x:.6g}" for n, x in self._named(rival.x, True).items())
             yield (
-                f"the data cannot tell this from another fit, with {own};"
-                " choose one with bounds"
+                f"the data cannot tell this from another fit, with {own}; choose one with bounds"
             )
 
     def _curve(self, x: Reals) -> dict[str, Reals]:

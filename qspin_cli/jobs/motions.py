@@ -202,7 +202,8 @@ def by_keys(found: Derivatives, quantity: Any) -> Any:
     slopes = {key: x.slope for key, moved in found.moved.items() if moves(x := quantity(moved))}
     if not slopes:
         return value
-    slope = np.zeros((len(found.maps.slope), *value.shape), value.dtype)
+    shape = np.broadcast_shapes(value.shape, *map(np.shape, slopes.values()))
+    slope = np.zeros((len(found.maps.slope), *shape), value.dtype)
     for key, own in slopes.items():
         slope[key] = own
     return Dual(value, slope)

@@ -328,6 +328,7 @@ def test_strong_damping():
     ("keys", "names"),
     [
         ({"g": 0.3, "S0": -0.4, **TIME}, ["decay"]),
+        ({"g": 0.3, "S1": 0, "target": {"gate": "H"}, **TIME}, ["S1"]),
         (
             {"g": 0.3, "relaxation": {"dephasing": 0}, **TIME},
             ["relaxation.down", "relaxation.up", "relaxation.dephasing"],
@@ -409,7 +410,7 @@ def test_noise_on_the_amplitude_and_the_phase():
         "coupling": [
             {
                 "shape": "table",
-                "dt": 0.45,
+                "dt": 0.43,
                 "samples": SAMPLES,
                 "interpolation": "step",
                 "delay": 0.1,

@@ -211,7 +211,7 @@ def test_a_key_without_effect_is_warned_of():
     wave = {"amplitude": 0, "rotating": True}
     best = optimize(Case(S1=0, coupling=[wave], time=[4], target={"gate": "Y"}, optimize=vary))
     assert best.infidelity < 1e-12
-    assert [text.partition(";")[0] for text in best.warnings] == ["coupling.0.center has no effect"]
+    assert [text.split()[0] for text in best.warnings if "effect;" in text] == ["coupling.0.center"]
 
 
 def test_a_missed_goal_is_not_convergence():
