@@ -58,8 +58,8 @@ def test_case_files(qspin, code):
 
 @pytest.mark.parametrize("code", blocks("python"))
 def test_scripts(folder, monkeypatch, code):
-    if "import qutip" in code:
-        pytest.importorskip("qutip", reason="QuTiP comes with the extra 'bench'")
+    for peer in re.findall(r"(?m)^(?:import|from) (qutip\w*)", code):
+        pytest.importorskip(peer, reason="it comes with the extra 'bench'")
     monkeypatch.setenv("PATH", environment()["PATH"])
     exec(code, {})
 
