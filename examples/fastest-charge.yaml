@@ -1,5 +1,5 @@
-# Charging a battery under relaxation, with a real drive that is bounded by 0.1. The search is free
-# to shape the drive and to choose when to stop, and finds a square wave.
+# Optimising the charging of a battery under relaxation, with a bounded real drive.
+# The search is free to shape the drive and to choose when to stop, and finds a square wave.
 #   qspin optimize fastest-charge.yaml --plot
 defaults:
   parameters: {T: 20}

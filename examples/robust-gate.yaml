@@ -1,5 +1,6 @@
-# A Hadamard gate that tolerates a detuning of ±0.12, from 60 slots of a bounded complex drive in
-# the rotating frame. The mean infidelity over the five detunings falls below 1e-6.
+# Optimising a Hadamard gate, so that it tolerates a detuning of ±0.12.
+# It has 60 slots of a bounded complex drive, in the rotating frame. The mean infidelity over the
+# five detunings falls below 1e-6.
 #   qspin optimize robust-gate.yaml --plot
 #   qspin solve outputs/robust-gate.optimized.yaml --set scan.S1=-0.2:0.2:201 -o outputs/map.h5 --plot
 S1: 0

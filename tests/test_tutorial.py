@@ -8,7 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
+from scipy.optimize import curve_fit
 
+from qspin_cli import load
 from qspin_cli.spec.templates import TEMPLATES
 from qspin_cli.storage.files import read_results
 
@@ -58,7 +61,42 @@ def check_coherence():
     says(f"After {tau[-1] / 1e3:.0f} µs its P is still {echo.final_P[-1]:.2f},")
 
 
-CHECKS = [check_rabi, check_resonance, check_decay, check_coherence]
+def check_pulse():
+    def miss(samples):
+        """Without relaxation, which adds some 2e-4."""
+        misses = []
+        for detuning in np.linspace(-1, 1, 5) * math.tau * 0.01:
+            state = np.array([1, 0])
+            for height in samples:
+                state = expm(-1j * np.array([[0, height], [height, detuning]])) @ state
+            misses.append(abs(state[0]) ** 2)
+        return np.mean(misses)
+
+    (best,) = results("pulse")
+    (case,) = load("outputs/pulse.optimized.yaml").values()
+    samples = np.array(case.coupling[0].samples)
+    assert best.infidelity - 3e-4 < miss(samples) < best.infidelity < 5e-4
+    assert max(samples[0], samples[-1]) < 0 < samples[10]
+    says(f"by {100 * miss([np.pi / 40] * 20):.1f} % on average, and the new one by less than 0.05")
+
+
+def check_fringes():
+    def fringes(tau, f_kHz, T2_us, offset, scale):
+        tau = tau + 0.04 / np.pi  # the phase that the two pulses gather
+        return offset + scale * (1 + np.cos(math.tau * f_kHz * tau / 1e3) / np.exp(tau / T2_us)) / 2
+
+    (found,) = results("fringes.fit")
+    truth = [170, 12, 0.05, 0.9]
+    values, covariance = curve_fit(fringes, found.data["tau"], found.data["P"], truth)
+    errors = np.sqrt(np.diag(covariance))
+    assert (np.abs(values - truth) < 3 * errors).all()
+    for index, (name, unit) in enumerate((("f_kHz", "kHz"), ("T2_us", "µs"))):
+        assert abs(found.values[name] - values[index]) < 0.05 * errors[index]
+        assert found.errors[name] == pytest.approx(errors[index], rel=0.02)
+        says(f"{found.values[name]:.1f} ± {found.errors[name]:.1f} {unit}")
+
+
+CHECKS = [check_rabi, check_resonance, check_decay, check_coherence, check_pulse, check_fringes]
 
 
 def test_the_tutorial(qspin):

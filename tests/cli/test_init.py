@@ -33,7 +33,7 @@ def test_the_list_has_a_line_for_each_example_and_nothing_else(qspin):
 
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_an_example_is_written_with_all_that_it_needs(qspin, name):
-    assert re.match(r"# [^\n]+\.\n", template(name)), "the first line is a whole sentence"
+    assert re.match(r"# .+\.\n", template(name)), "the first line ends a sentence"
     said = qspin("init", name).stdout
     assert Path(f"{name}.yaml").read_text(encoding="utf-8") == MODELINE + template(name)
     assert repr(load(f"{name}.yaml")) == repr(load(TEMPLATES[name]))
