@@ -10,10 +10,10 @@ import numpy as np
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.expressions import Tree
-from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.kinks import between_kinks
 from qspin_cli.maths.formulas.pieces import sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.rounding import cancelled, rounding_error
 from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
 
 # Where a smooth piece is looked at for its peak: just clear of the jumps at its ends. The peak
@@ -22,6 +22,9 @@ _LOOKS, _OVERSHOOT = (1 - 1e-6) * -np.cos(np.linspace(0, math.pi, 9)), 1.1
 
 # Errors that add up at random stay below this many times the root of their squares' sum.
 _AT_RANDOM = 3
+
+# A double's last bits, after so many, are too many to be the same by chance.
+_LEADING_BITS = 32
 
 # A stretch is planned apart if it is lower than the peak by a power of the first number, and if
 # that saves the second times the work which the formula needs in any case.
@@ -48,7 +51,7 @@ class Survey:
     mass: Reals  # roughly ∫|f|
     rounding: Reals  # the error of its values, relative to them and in units of ROUNDOFF
     jumps: Reals  # the sum of their heights
-    mistiming: Reals  # the error in ∫f from that in their times
+    bias: Reals  # the error in ∫f from that in their times, and from cancellation
     complex_at: Reals  # the time of the largest imaginary part, or NaN if the formula is real
 
     @cached_property
@@ -173,6 +176,18 @@ def _idle_ones_joined(
     return Intervals(row[first], left[first], right[last]), live[first], turn[first]
 
 
+def _rounded_alike(after: Intervals, shifts: Numbers, count: int) -> Reals:
+    """For each row, the sum of those errors of jumps that do not add up at random.
+
+    Times that end in the same bits, as 7k + 0.1 do, were rounded in the same way.
+    """
+    mantissa, exponent = np.frexp(after.left)
+    keys = (after.row * 4096.0 + exponent) + 1j * np.mod(mantissa * 2.0**_LEADING_BITS, 1)
+    _, first, group, sizes = np.unique(keys, True, True, True)
+    sums = np.hypot(np.bincount(group, shifts.real), np.bincount(group, shifts.imag))
+    return np.bincount(after.row[first], sums * (sizes > 1), count).astype(float)
+
+
 def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     count = max(map(np.size, numbers))
     spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
@@ -198,7 +213,8 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     mass = total(sizes.mean(axis=0) * width) + 1e-300
     errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
     highest = np.zeros(count)
-    np.maximum.at(highest, row, sizes.max(axis=0))
+    np.maximum.at(highest, row, tops := sizes.max(axis=0))
+    lost = cancelled(tree, values, spans, pieces, errors, highest, tops * turn * live)
     errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
     rounding = total(errors * width * live) / ROUNDOFF / mass
     # A jump that no switch marks lies somewhere within a sliver.
@@ -211,9 +227,11 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         starts = np.minimum(starts, len(row) - 1)
         inner = (parts.left > spans.left[parts.row]) & (parts.left == pieces.left[starts])
         starts = starts[inner]
-        across = abs(samples[0, starts] - samples[-1, starts - 1])
-        heights[starts] += across
-        shifts[starts] += across * doubts[inner]
+        across = samples[0, starts] - samples[-1, starts - 1]
+        heights[starts] += abs(across)
+        shifts[starts] += abs(across) * doubts[inner]
+        if len(starts) > 2 * count:
+            lost = lost + _rounded_alike(pieces.chosen(starts), across * doubts[inner], count)
     jumps, mistiming = (
         total(heights),
         np.minimum(total(shifts), _AT_RANDOM * total(shifts**2) ** 0.5),
@@ -223,7 +241,7 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     edges = np.tile(spans.right, (place.max(initial=0) + 2, 1))
     peaks, turns = np.zeros((2, len(edges) - 1, count))
     edges[place, row], turns[place, row] = pieces.left, turn * live
-    peaks[place, row] = _OVERSHOOT * sizes.max(axis=0) * live
+    peaks[place, row] = _OVERSHOOT * tops * live
     complex_at = np.full(count, math.nan)
     if np.iscomplexobj(samples):
         imaginary = abs(samples.imag)
@@ -243,6 +261,6 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         mass,
         rounding,
         jumps,
-        mistiming,
+        mistiming + lost,
         complex_at,
     )
