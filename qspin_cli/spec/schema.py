@@ -227,7 +227,7 @@ def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
         owner = _BLOCKS.get(field.name) or getattr(read, "__self__", None)
         if read in plain or field.metadata["is_number"] or field.name == "decay":
             yield prefix + field.name
-        elif isinstance(owner, type) and owner is not ScanRequest:
+        elif isinstance(owner, type) and field.name not in ("scan", "optimize"):
             yield from _numeric_keys(owner, f"{prefix}{field.name}.")
 
 
