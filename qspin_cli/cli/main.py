@@ -69,6 +69,7 @@ def qspin() -> None:
 
     \b
     Example:
+      qspin init --list
       qspin init case2
       qspin solve case2.yaml
       qspin scan --omega0 0.2:1.2:500

@@ -34,6 +34,11 @@ def _parse(text: str, has_names: bool) -> complex | Expression:
         raise InputError(
             f"{show(text)} has a comma; write decimals with a point, and no separator for thousands"
         )
+    if unit := re.fullmatch(r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*([kMGT]?Hz|[munpµμ]?s)\s*", text):
+        angular = ", and frequencies are angular, so 5 GHz is 2*pi*5" * unit[1].endswith("Hz")
+        raise InputError(
+            f"{show(text)} has a unit; give all numbers in one unit of time, such as ns{angular}"
+        )
     remedy = ""
     try:
         expression = parse(text)

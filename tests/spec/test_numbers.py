@@ -108,3 +108,10 @@ def test_ranges_include_both_ends():
 def test_bad_ranges(text):
     with pytest.raises(InputError):
         numbers.grid(text)
+
+
+@pytest.mark.parametrize(("text", "remedy"), [("5 GHz", "2*pi*5"), ("50us", "one unit of time")])
+def test_a_unit_is_refused_with_a_remedy(text, remedy):
+    with pytest.raises(InputError) as raised:
+        numbers.real(text)
+    assert remedy in str(raised.value)
