@@ -6,7 +6,8 @@
 | `batches`    | Points of a case and realizations of its noise, batch by batch  |
 | `objective`  | What `optimize` minimises, with its gradient                    |
 | `descent`    | One search from one start                                       |
-| `optimizing` | Restarts, and the result                                        |
+| `starts`     | That search and its restarts, here and on the workers           |
+| `optimizing` | From a case to its optimum                                      |
 | `verifying`  | Fresh solves of what was found                                  |
 | `prediction` | The model of a fit at its data, and its Jacobian                |
 | `scouting`   | Looks through the bounds of a fit for places to start from      |

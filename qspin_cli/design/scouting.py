@@ -27,6 +27,7 @@ _WIDE = 20.0
 # Two places are in different valleys if some key differs by so many radians.
 _APART = 1.5
 
+# These keys make no fringes.
 _SMOOTH = ("relaxation.", "noise.", "decay")
 
 
@@ -43,18 +44,7 @@ class Scout:
         guess, self._costs, self._most, self._looks = unknowns.guess, costs, most, 0
         self._smooth = np.array([name.startswith(_SMOOTH) for name in unknowns.names])
         self._scales = np.where(self._smooth, 0.0, scales)
-        # A key that must be positive has a bound of its own, which is no guide.
-        signed = np.isinf(unknowns.given[0]) & np.isinf(unknowns.low)
-        reach = np.where(signed & (scales > 0), _RADIANS / (scales + 1e-300), 0.0)
-        near = np.sort([guess / _FACTOR, guess * _FACTOR], axis=0)
-        near = np.array([np.minimum(near[0], guess - reach), np.maximum(near[1], guess + reach)])
-        # It keeps its sign, as the other one is mostly as good.
-        near[0], near[1] = (
-            np.where(guess > 0, np.maximum(near[0], guess / 16), near[0]),
-            np.where(guess < 0, np.minimum(near[1], guess / 16), near[1]),
-        )
-        ends = np.where(np.isfinite(unknowns.given), unknowns.given, near)
-        self._low, self._high = np.clip(ends, unknowns.low, unknowns.high)
+        self._low, self._high = _ranges(unknowns, scales)
         self._logarithmic = self._smooth & (self._low > 0) & (self._high > _WIDE * self._low)
         self._places, self._found = guess[None], self._judged(guess[None])
 
@@ -64,7 +54,8 @@ class Scout:
     def _at(self, shares: Reals) -> Reals:
         with np.errstate(all="ignore"):
             geometric = self._low * (self._high / self._low) ** shares
-        return np.where(self._logarithmic, geometric, self._low + (self._high - self._low) * shares)
+        linear = self._low + (self._high - self._low) * shares
+        return np.asarray(np.where(self._logarithmic, geometric, linear))
 
     def _try(self, places: Reals) -> None:
         places = np.clip(places, self._low, self._high)
@@ -103,6 +94,20 @@ class Scout:
 
     def are_apart(self, a: Reals, b: Reals) -> bool:
         return bool((np.abs(a - b) * self._scales).max() > _APART)
+
+
+def _ranges(unknowns: Unknowns, scales: Reals) -> Reals:
+    """(low or high, key): the user's bounds, and where there are none a range around the guess."""
+    guess, size = unknowns.guess, np.abs(unknowns.guess)
+    reach = np.where(
+        (scales > 0) & ((unknowns.low < 0) | (guess == 0)), _RADIANS / (scales + 1e-300), 0.0
+    )
+    # A guess keeps its sign, as the other one mostly fits as well.
+    least = np.maximum(np.minimum(size / _FACTOR, size - reach), size / _FACTOR**4)
+    most = np.maximum(size * _FACTOR, size + reach)
+    around = np.where(guess > 0, [least, most], np.where(guess < 0, [-most, -least], [-most, most]))
+    ends = np.where(np.isfinite(unknowns.given), unknowns.given, around)
+    return np.asarray(np.clip(ends, unknowns.low, unknowns.high))
 
 
 def _scattered(count: int, keys: int, offset: int) -> Numbers:

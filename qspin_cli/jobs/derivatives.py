@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.derivatives.propagate import MOST_LOSS
 from qspin_cli.analysis.results import Derivative
 from qspin_cli.analysis.targets import miss, population
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.figures_of_merit import energy, moving_aim
 from qspin_cli.jobs.job import Forecast
-from qspin_cli.jobs.motions import Variable, derivatives_of, walked
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import moves, slope_of, stacked
 from qspin_cli.maths.parameters import highest
@@ -58,6 +55,9 @@ def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
     """The seconds are for one realization, of which `Z` is a typical one."""
     if not case.derivatives or not case.time:
         return Forecast(0.0, 0.0, 0.0)
+    from qspin_cli.analysis.derivatives.propagate import MOST_LOSS  # most runs never need these
+    from qspin_cli.jobs.motions import walked
+
     system, span = compile_system(walked(case, Z)), case.time.stop - case.start
     panels = plan(system, case.start, case.time.stop, case.tolerance)
     losses, keys = highest(system.fastest_rate) * span / MOST_LOSS, len(case.derivatives)
@@ -85,6 +85,9 @@ def derivative_part(case: Case, Z: Reals | None = None, progress: Progress = unr
 
 
 def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> Part:
+    from qspin_cli.jobs.figures_of_merit import energy, moving_aim
+    from qspin_cli.jobs.motions import Variable, derivatives_of
+
     def times(own: Case) -> Any:
         return output_times(own)[order]
 

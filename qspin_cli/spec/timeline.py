@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qspin_cli.maths.dual import value_of
 from qspin_cli.maths.parameters import highest, lowest
 from qspin_cli.spec import links
 from qspin_cli.spec.problems import InputError, Problem, Problems
@@ -168,18 +169,19 @@ def spacing(start: Any, stop: Any) -> Any:
 
 def _turning(entries: Sequence[Entry]) -> float:
     """About the sum of all angles, and at least 1."""
-    return 1.0 + sum(
-        highest(entry.repeat) * _turning(entry.steps)
-        if isinstance(entry, Repeat)
-        else highest(4 + abs(angle))
-        for entry in entries
-        if (angle := getattr(entry, "angle", None)) is not None or isinstance(entry, Repeat)
-    )
+    total = 1.0
+    for entry in entries:
+        if isinstance(entry, Repeat):
+            total += highest(entry.repeat) * _turning(entry.steps)
+        elif isinstance(entry, Step) and entry.angle is not None:
+            total += highest(4 + abs(value_of(entry.angle)))
+    return total
 
 
 def shortest_span(entries: Sequence[Entry], start: Any) -> Any:
     """The time that is given to a sequence of no length, to leave room for its ideal pulses."""
-    return _STEPS_PER_RADIAN * min(_turning(entries), 1e6) * spacing(start, start)
+    at = value_of(start)
+    return _STEPS_PER_RADIAN * min(_turning(entries), 1e6) * spacing(at, at)
 
 
 def end_of(entries: Sequence[Entry], start: Any, length: Any) -> Any:

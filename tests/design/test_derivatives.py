@@ -296,6 +296,11 @@ def test_rates(surroundings, names, kernel):
     )
 
 
+def test_a_sequence_of_ideal_pulses_alone():
+    steps = [{"angle": "a", "duration": 0}, {"angle": "2*a", "axis": "a", "duration": 0}]
+    check({"parameters": {"a": 0.7}, "sequence": steps, "time": {"points": 2}}, ["a"])
+
+
 def test_strong_damping():
     """Y⁻¹ would reach exp(200) over this run."""
     keys = {

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, optimize, solve
 from qspin_cli.analysis.derivatives import window
-from qspin_cli.design import optimizing
+from qspin_cli.design import optimizing, starts
 from qspin_cli.design.objective import Objective
 from qspin_cli.spec.paths import with_value
 
@@ -187,7 +187,7 @@ def test_restarts_leave_a_local_minimum_and_do_not_depend_on_workers(monkeypatch
     assert (
         alone.values["coupling.0.frequency"] == pytest.approx(1, abs=1e-5) and len(alone.starts) > 1
     )
-    monkeypatch.setattr(optimizing, "WORTH_A_POOL", 0.0)
+    monkeypatch.setattr(starts, "WORTH_A_POOL", 0.0)
     spread = optimize(case, workers=2)
     assert spread.values == alone.values and spread.starts.tolist() == alone.starts.tolist()
 
@@ -204,6 +204,21 @@ def test_a_search_stays_where_the_case_is_valid():
         optimize={"vary": "w"},
     )
     assert 0 <= optimize(case).values["w"] < 1e-3
+
+
+def test_it_finds_the_phases_of_bb1():
+    """Ideal pulses alone, whose angles are both varied and robust."""
+    turns = [("a", 0), ("pi", "p"), ("2*pi", "q"), ("pi", "p")]
+    case = Case(
+        parameters={"gain": 1, "a": 3, "p": 1.7, "q": 5.3},
+        sequence=[{"angle": f"gain*{angle}", "axis": axis, "duration": 0} for angle, axis in turns],
+        target={"gate": "X"},
+        optimize={"vary": ["a", "p", "q"], "robust": {"gain": [0.98, 1.02]}},
+    )
+    phase = math.acos(-1 / 4)
+    assert optimize(case).values == pytest.approx(
+        {"a": math.pi, "p": phase, "q": 3 * phase}, abs=2e-3
+    )
 
 
 def test_a_key_without_effect_is_warned_of():
