@@ -143,7 +143,9 @@ class Objective:
             flat = {n: np.full(len(values[n]), 2.0**p) for n, p in zip(values, powers, strict=True)}
             case = self.case.at(**as_point(self.case, flat)).at(**batch.point)
             stop: Any = case.stop
-            self._plans[key] = planned(compile_system(walked(case)), case.start, stop, case.tolerance, [])
+            self._plans[key] = planned(
+                compile_system(walked(case)), case.start, stop, case.tolerance, []
+            )
         return self._plans[key]
 
     def glanced(self, x: Reals, nearby: Evaluation) -> Evaluation | None:
