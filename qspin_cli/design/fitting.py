@@ -25,7 +25,7 @@ from qspin_cli.spec.measurements import Measurements
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems
 from qspin_cli.spec.times import TimeRange
-from qspin_cli.spec.variables import Bounds, is_samples, varies_both_times
+from qspin_cli.spec.variables import Bounds, followers, is_samples, varies_both_times
 
 CONTRAST = ("offset", "scale")
 
@@ -339,7 +339,8 @@ class Fitter:
         """The model between the data, if they have one axis that can be drawn through."""
         data, case = self._data, self._model.case
         (name, axis), *others = data.axes.items()
-        whole = name != "t" and not (axis % 1).any()
+        linked = followers(case, name).values()
+        whole = name.endswith(".repeat") or any(isinstance(x, links.LinkedWhole) for x in linked)
         if (
             others
             or whole

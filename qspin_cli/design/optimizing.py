@@ -174,7 +174,8 @@ def _doubts(request: Optimize, best: Outcome, stop: str | None) -> Iterator[str]
     elif not best.converged:
         yield (
             f"the search did not converge in {request.iterations:,} iterations, and this is its"
-            " best; raise optimize.iterations, or go on from the optimised case"
+            " best; raise optimize.iterations, set an optimize.goal that is enough, or go on from"
+            " the optimised case"
         )
     elif request.goal is not None and not best.reached:
         yield (

@@ -44,6 +44,7 @@ def draw_optimum(figure: Figure, best: Optimum, case: Case) -> Axes:
         panels["r"].plot(x, np.maximum(best.each, floor), "o", color=BLUE, markersize=3)
         panels["r"].set(yscale=scale, xmargin=0.05)
         panels["r"].set_xlabel(name, parse_math=False)
+        panels["r"].xaxis.set_major_locator(MaxNLocator(nbins=4))
     return panels["d"]
 
 
