@@ -12,7 +12,7 @@ from qspin_cli.running.gathering import COMPARE_MODES, gather_results, run_alone
 from qspin_cli.running.pools import process_pool
 from qspin_cli.running.runner import Runner, tasks_of
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.files import CaseFile
+from qspin_cli.spec.case_files import CaseFile
 from qspin_cli.spec.problems import InputError, Problems
 
 

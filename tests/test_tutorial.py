@@ -13,7 +13,7 @@ from scipy.optimize import curve_fit
 
 from qspin_cli import load
 from qspin_cli.spec.templates import TEMPLATES
-from qspin_cli.storage.files import read_results
+from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.periodic import Monodromy
+from qspin_cli.analysis.floquet.symmetric import SymmetricPeriodMap
 from qspin_cli.analysis.floquet.tones import Tones
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -36,7 +36,9 @@ class Gate:
     @classmethod
     def of(cls, g: float, omega: float, splitting: float) -> "Gate":
         """From the logarithm of the exact propagator of half a period, whose square is the gate."""
-        half = Monodromy(Tones.of(Hamiltonian(splitting, 0.0, (), (Wave(g, omega),))), 0, 1)
+        half = SymmetricPeriodMap(
+            Tones.of(Hamiltonian(splitting, 0.0, (), (Wave(g, omega),))), 0, 1
+        )
         sign, sine = -math.copysign(1, splitting), float(half.sine[0])
         rate = math.atan2(sine, sign * half.cosine[0]) * omega / math.pi
         scale = sign * rate / sine if sine else 0.0

@@ -22,7 +22,7 @@ from qspin_cli.engine.sweep import NO_TIMES, TIE, Probe, Wanted, sweep
 from qspin_cli.engine.system import BLOCH, UNITARY, System
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.ratios import closest_turns
-from qspin_cli.model.steps import Block
+from qspin_cli.model.sequence_terms import Block
 from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.solvers.powers import powered
 from qspin_cli.solvers.repeats import Passage

@@ -7,14 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.check.envelopes import Bell, Envelope, Flat, Ramp, Table
-from qspin_cli.check.formulas import Formula
+from qspin_cli.check.envelopes import (
+    BellEnvelope,
+    Envelope,
+    FlatEnvelope,
+    RampEnvelope,
+    TableEnvelope,
+)
+from qspin_cli.check.formulas import FormulaEnvelope
 from qspin_cli.check.phases import turn
 from qspin_cli.maths.arrays import Numbers, Parameter, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.drives import Term
 
-_ALWAYS = Flat()
+_ALWAYS = FlatEnvelope()
 _ALL_TIME = (-math.inf, math.inf)
 
 
@@ -48,7 +54,7 @@ class Drive:
     def frequencies(self) -> tuple[float, ...] | None:
         """At which its factors repeat for ever, if they do."""
         envelope = self.envelope
-        if isinstance(envelope, Formula) and envelope.period and not self.chirp:
+        if isinstance(envelope, FormulaEnvelope) and envelope.period and not self.chirp:
             endless = np.isinf(envelope.cuts).all()
             return (self.frequency, math.tau / envelope.period) if endless else None
         return (self.frequency,) if self.is_tone else None
@@ -56,17 +62,17 @@ class Drive:
     @property
     def has_period(self) -> bool:
         """Whether its envelope repeats."""
-        return isinstance(self.envelope, Formula) and self.envelope.period is not None
+        return isinstance(self.envelope, FormulaEnvelope) and self.envelope.period is not None
 
     @property
     def swing(self) -> float:
         """For one that repeats: how much it changes for each radian of a phase, on average."""
         envelope = self.envelope
-        return abs(self.height) * (envelope.swing if isinstance(envelope, Formula) else 1.0)
+        return abs(self.height) * (envelope.swing if isinstance(envelope, FormulaEnvelope) else 1.0)
 
     def repeated_cuts(self, start: float, stop: float) -> Reals:
         """Those that an envelope has too many of to list for all time."""
-        if isinstance(self.envelope, Formula):
+        if isinstance(self.envelope, FormulaEnvelope):
             return self.envelope.repeated_cuts(start, stop)
         return np.empty(0)
 
@@ -83,7 +89,7 @@ class Drive:
             return np.asarray(envelope * np.cos(angle))
         carrier = np.exp(1j * angle)
         if self.drag:
-            assert isinstance(self.envelope, Bell)
+            assert isinstance(self.envelope, BellEnvelope)
             carrier *= 1 + 1j * self.drag * self.envelope.logarithmic_slope(left, offset)
         if self.mixer:
             return np.asarray((envelope * carrier).real)
@@ -107,7 +113,7 @@ def formula_drift(drives: list[Drive]) -> float:
 
     A phase that is alone only changes the length of the period.
     """
-    formulas = [(d.swing, d.envelope) for d in drives if isinstance(d.envelope, Formula)]
+    formulas = [(d.swing, d.envelope) for d in drives if isinstance(d.envelope, FormulaEnvelope)]
     if sum(f.phases for _, f in formulas) + sum(bool(d.frequency) for d in drives) < 2:
         return 0.0
     return sum(swing * math.tau / (formula.period or math.inf) for swing, formula in formulas)
@@ -125,16 +131,18 @@ def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
         support = first, math.inf if term.stop is None else term.stop
         delay = term.delay if term.delay and term.expression else 0.0
         tree = link.expression.tree
-        envelope = formula = Formula(tree, link.values, support, span, delay, term.period)
+        envelope = formula = FormulaEnvelope(tree, link.values, support, span, delay, term.period)
         area = math.nan if term.area is None else term.stated_area or formula.area
     elif term.shape == "ramp":
-        envelope = Ramp(term.center)
+        envelope = RampEnvelope(term.center)
     elif term.shape in ("gaussian", "sech"):
-        envelope = bell = Bell(term.shape, term.center, term.sigma or term.width or math.nan)
+        envelope = bell = BellEnvelope(
+            term.shape, term.center, term.sigma or term.width or math.nan
+        )
         area = bell.area
     elif term.shape == "square":
         assert term.start is not None and term.stop is not None
-        envelope, area = Flat(term.start, term.stop), term.stop - term.start
+        envelope, area = FlatEnvelope(term.start, term.stop), term.stop - term.start
     elif term.shape == "table":
         envelope = table = _read_table(term)
         area = math.nan if term.area is None else table.area
@@ -154,7 +162,7 @@ def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
     )
 
 
-def _read_table(term: Term) -> Table:
+def _read_table(term: Term) -> TableEnvelope:
     assert term.samples is not None
     columns = list(np.array(term.samples.array).reshape(len(term.samples), -1).T.copy())
     times = columns.pop(0) if term.dt is None else np.arange(len(term.samples) + 1.0)
@@ -162,7 +170,9 @@ def _read_table(term: Term) -> Table:
     if term.dt is not None and term.interpolation == "step":
         values = np.append(values, 0)  # closes the last slot
     unit = (term.dt or 1.0) * (term.time_scale or 1.0)
-    return Table(times[: len(values)], values, str(term.interpolation), term.delay or 0.0, unit)
+    return TableEnvelope(
+        times[: len(values)], values, str(term.interpolation), term.delay or 0.0, unit
+    )
 
 
 def _read_terms(terms: tuple[Term, ...], case: Case) -> list[Drive]:
@@ -181,7 +191,7 @@ def read_coupling(case: Case) -> list[Drive]:
     height: complex = case.g or 0.0
     envelope: Envelope = _ALWAYS
     if pulse := case.pulse:
-        envelope = bell = Bell("gaussian", pulse.center, pulse.sigma)
+        envelope = bell = BellEnvelope("gaussian", pulse.center, pulse.sigma)
         if pulse.area is not None or case.g is None:
             height = (math.pi if pulse.area is None else pulse.area) / bell.area
     paper = Drive(height, envelope, case.omega or 0.0)

@@ -30,7 +30,7 @@ class Envelope(Protocol):
 
 
 @dataclass(frozen=True)
-class Flat:
+class FlatEnvelope:
     """A constant, or a square pulse."""
 
     start: float = -math.inf
@@ -48,7 +48,7 @@ class Flat:
 
 
 @dataclass(frozen=True)
-class Ramp:
+class RampEnvelope:
     center: float
 
     @property
@@ -64,7 +64,7 @@ class Ramp:
 
 
 @dataclass(frozen=True)
-class Bell:
+class BellEnvelope:
     """A Gaussian or a sech."""
 
     shape: str
@@ -92,7 +92,7 @@ class Bell:
         return self.values(np.clip(self.center, left, right), 0.0), 2 / self.width
 
 
-class Table:
+class TableEnvelope:
     """Samples joined by steps, lines or the not-a-knot spline, at delay + stretch·times."""
 
     def __init__(

@@ -128,7 +128,7 @@ def _phases(tree: Tree) -> set[Any]:
     return inner
 
 
-class Formula:
+class FormulaEnvelope:
     """The tree at t − delay, within `support`. It is looked into over `span`, or one period."""
 
     def __init__(
@@ -269,7 +269,7 @@ class Formula:
     def area(self) -> float:
         """The integral of the modulus over its support."""
         tree, support = Call("abs", (self._tree,)), (self.cuts[0], self.cuts[-1])
-        modulus = Formula(tree, self._names, support, support, self._delay)
+        modulus = FormulaEnvelope(tree, self._names, support, support, self._delay)
         nodes, weights = np.polynomial.legendre.leggauss(16)
         left, widths = modulus.cuts[:-1], np.diff(modulus.cuts)
         return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2

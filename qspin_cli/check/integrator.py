@@ -16,8 +16,8 @@ import numpy as np
 from qspin_cli.check.lindblad import Lindblad
 from qspin_cli.check.products import accumulate, product
 from qspin_cli.check.schroedinger import Schroedinger
-from qspin_cli.check.system import System
-from qspin_cli.check.windows import Plan, Windows
+from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.windows import WindowPlan, Windows
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 
 # Called now and then with the fraction of the work that is done.
@@ -46,7 +46,7 @@ def unreported(fraction: float) -> None:
     """The progress of work that is too short to matter."""
 
 
-def beginning(plan: Plan) -> Solution:
+def beginning(plan: WindowPlan) -> Solution:
     identity = np.eye(2, dtype=complex) if plan.system.dissipator is None else np.eye(4)
     maps = identity[:, :, None, None].repeat(plan.system.members, axis=3)
     return Solution(plan.times[:1], maps, np.full(1, _ROUNDING))
@@ -145,7 +145,7 @@ def _solve(
             yield block, maps, error
 
 
-def walk(plans: Sequence[Plan], progress: Progress) -> Iterator[tuple[int, Solution]]:
+def walk(plans: Sequence[WindowPlan], progress: Progress) -> Iterator[tuple[int, Solution]]:
     """U·exp(i·S0·(t − start)) at every edge, in legs that come with the index of their plan."""
     solved = _solve(
         block for plan in plans for block in plan.blocks(max(1, _AT_ONCE // plan.system.members))
@@ -190,7 +190,7 @@ def chained(parts: Iterable[Solution]) -> Solution:
     return joined(legs)
 
 
-def integrate(plans: Sequence[Plan], progress: Progress) -> list[Solution]:
+def integrate(plans: Sequence[WindowPlan], progress: Progress) -> list[Solution]:
     """U at each plan's times."""
     legs: list[list[Solution]] = [[] for _ in plans]
     for index, leg in walk(plans, progress):
@@ -201,7 +201,7 @@ def integrate(plans: Sequence[Plan], progress: Progress) -> list[Solution]:
     return [pick(joined(parts), plan.times) for parts, plan in zip(legs, plans, strict=True)]
 
 
-def along_rows(system: System, edges: Reals) -> tuple[Numbers, Reals]:
+def along_rows(system: CheckedSystem, edges: Reals) -> tuple[Numbers, Reals]:
     """The maps from the first of each row of edges to the later ones, and each row's error.
 
     The edges ascend row after row, and neighbours are the ends of a window. The system has one

@@ -8,15 +8,15 @@ from itertools import groupby
 
 import numpy as np
 
+from qspin_cli.check.fixed_point import fixed_point, periodic_mean, periodic_peak
 from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
 from qspin_cli.check.panels import Panels, polynomial_peak
 from qspin_cli.check.products import powers
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import coordinates, density, initial_mixture, populations, probability
-from qspin_cli.check.steady import fixed_point, periodic_mean, periodic_peak
-from qspin_cli.check.system import Period, System
+from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.traces import Difference, Engine, held_to, verify_partly, worst
-from qspin_cli.check.windows import ANGLE, Plan
+from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 
@@ -40,7 +40,7 @@ _STROBOSCOPIC_ERROR = 1e-4
 # The mean of a steady state comes from between so many evenly spaced phases.
 _FEWEST_PHASES, _MOST_PHASES = 64, 2**16
 
-# The work of a point besides its windows, in the units of `Plan.work`.
+# The work of a point besides its windows, in the units of `WindowPlan.work`.
 _WORK_PER_POINT = 1000
 
 # The engine takes peaks for equal within a tenth of this fraction.
@@ -84,7 +84,7 @@ class PointVerdict:
 
 
 def verify_points(
-    searches: Sequence["Search"], progress: Progress = unreported
+    searches: Sequence["MaximumSearch"], progress: Progress = unreported
 ) -> list[PointVerdict]:
     """They are integrated side by side."""
     legs = walk([search.plan for search in searches], progress)
@@ -94,60 +94,65 @@ def verify_points(
     ]
 
 
-def search_for(point: Point, budget: float) -> "Search":
+def search_for(point: Point, budget: float) -> "MaximumSearch":
     """What can be done about a point's claim within the budget."""
     if point.claim.steady_P is not None:
         return _steady_search(point, budget)
     case, start, peak = point.case, point.case.start, point.claim.t_at_max
     if point.by_powers:
-        return _Repeated(point, Plan(System(case, steps=((), 0.0)), np.array([start])), budget)
-    system = System(case, point.Z, as_U=peak is None)  # over all time, nothing relaxes
+        return _Repeated(
+            point, WindowPlan(CheckedSystem(case, steps=((), 0.0)), np.array([start])), budget
+        )
+    system = CheckedSystem(case, point.Z, as_U=peak is None)  # over all time, nothing relaxes
     if peak is not None:
         stop = case.stop or 0.0
-        plan = Plan(system, np.unique([start, peak if start < peak < stop else start, stop]))
+        plan = WindowPlan(system, np.unique([start, peak if start < peak < stop else start, stop]))
         if plan.work <= budget:
             return _Finite(point, _sampled(plan))
-        head = Plan(system, np.unique([start, plan.time_after(budget / 2)]))
+        head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
         return _TooLong(point, head, plan, budget)
     period = system.period()
-    if period and (plan := Plan(system, np.array([start, start + period.length]))).work <= budget:
+    if (
+        period
+        and (plan := WindowPlan(system, np.array([start, start + period.length]))).work <= budget
+    ):
         return _Periodic(point, _sampled(plan), period)
     length = 2 * _ENDLESS_WINDOWS * _ENDLESS_ANGLE / system.steady_rate()
-    plan = Plan(system, np.array([start, start + length]), _ENDLESS_ANGLE)
+    plan = WindowPlan(system, np.array([start, start + length]), _ENDLESS_ANGLE)
     return _Endless(point, plan, is_torus=period is None)
 
 
-def _steady_search(point: Point, budget: float) -> "Search":
-    system = System(point.case)
+def _steady_search(point: Point, budget: float) -> "MaximumSearch":
+    system = CheckedSystem(point.case)
     period = system.period()
-    whole = Plan(
+    whole = WindowPlan(
         system, np.array([0, period.length if period else math.tau / system.steady_rate()])
     )
     # Even samples converge fast only if H is smooth throughout.
     panels = Panels(system, period) if period and len(system.cuts(0, period.length)) else None
     if period is None or (panels or whole).work > budget:
         budget = min(budget, max(whole.work, _SAMPLING_WORK))
-        return _SteadyTooLong(point, Plan(system, whole.times[:1]), whole, budget)
+        return _SteadyTooLong(point, WindowPlan(system, whole.times[:1]), whole, budget)
     if panels:
-        return _Steady(point, Plan(system, np.unique(panels.times)), period, panels)
+        return _Steady(point, WindowPlan(system, np.unique(panels.times)), period, panels)
     fine = _sampled(whole)
     phases = 2 * int(np.clip(fine.windows + 2, _FEWEST_PHASES, _MOST_PHASES) / 2)
     return _Steady(
-        point, Plan(system, np.linspace(0, period.length, phases + 1), fine.angle), period
+        point, WindowPlan(system, np.linspace(0, period.length, phases + 1), fine.angle), period
     )
 
 
-def _sampled(plan: Plan) -> Plan:
+def _sampled(plan: WindowPlan) -> WindowPlan:
     angle = float(np.clip(ANGLE * plan.work / _SAMPLING_WORK, _FINEST_ANGLE, ANGLE))
-    return Plan(plan.system, plan.times, angle)
+    return WindowPlan(plan.system, plan.times, angle)
 
 
 @dataclass(frozen=True)
-class Search(ABC):
+class MaximumSearch(ABC):
     """For the largest P and ΔE at one point."""
 
     point: Point
-    plan: Plan
+    plan: WindowPlan
 
     @abstractmethod
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict: ...
@@ -188,7 +193,7 @@ class Search(ABC):
         return PointVerdict(float(met[0]), reached, shortfall is not None, held_to(found, allowed))
 
 
-class _Finite(Search):
+class _Finite(MaximumSearch):
     """It must meet the largest ΔE at the reported time, exceed it nowhere, and end at final_P."""
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
@@ -234,10 +239,10 @@ def _apart(ours: Reals, theirs: Sequence[float] | Reals, allowed: float) -> Diff
 
 
 @dataclass(frozen=True)
-class _TooLong(Search):
+class _TooLong(MaximumSearch):
     """The beginning must not exceed the maxima, and the engine must be right on later stretches."""
 
-    whole: Plan
+    whole: WindowPlan
     budget: float
 
     @property
@@ -264,13 +269,13 @@ class _SteadyTooLong(_TooLong):
 
 
 @dataclass(frozen=True)
-class _Steady(Search):
+class _Steady(MaximumSearch):
     """The state must come back after a period, and have the mean and the maximum on its way.
 
     Slow relaxation brings back any state nearly, so it is also held against the fixed point.
     """
 
-    period: Period
+    period: CommonPeriod
     panels: Panels | None = None  # whose nodes are the plan's times, which are otherwise even
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
@@ -307,7 +312,7 @@ class _Steady(Search):
 
 
 @dataclass(frozen=True)
-class _Endless(Search):
+class _Endless(MaximumSearch):
     """Brute force must not exceed the maxima over all time, and must come near them given time."""
 
     is_torus: bool
@@ -321,7 +326,7 @@ class _Endless(Search):
         verdict = self._judge(met, stop, error, shortfall)
         if verdict.difference.agrees or not self._judge(met, stop, error, None).difference.agrees:
             return verdict
-        longer = Plan(self.plan.system, np.array([start, start + _PATIENCE * (stop - start)]))
+        longer = WindowPlan(self.plan.system, np.array([start, start + _PATIENCE * (stop - start)]))
         for _, leg in walk([longer], unreported):
             met = np.maximum(met, self._follow([leg])[0])
             reached = max(stop, float(leg.t[-1]))
@@ -332,10 +337,10 @@ class _Endless(Search):
 
 
 @dataclass(frozen=True)
-class _Periodic(Search):
+class _Periodic(MaximumSearch):
     """Later periods follow by multiplying with the integrator's own propagator of the first."""
 
-    period: Period
+    period: CommonPeriod
 
     def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
         case, rows = self.point.case, []

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebint, chebval, chebvander
 
-from qspin_cli.check.system import Period, System
-from qspin_cli.check.windows import ANGLE, Plan
+from qspin_cli.check.system import CheckedSystem, CommonPeriod
+from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import Reals
 
 # A panel is two windows wide, and holds at most so many radians of a spectrum's frequency. The
@@ -44,10 +44,10 @@ FINE, COARSE = Rule(16, 1), Rule(8, 2)
 class Panels:
     """`frequency` is the highest at which a spectrum is wanted."""
 
-    def __init__(self, system: System, period: Period, frequency: float = 0.0) -> None:
+    def __init__(self, system: CheckedSystem, period: CommonPeriod, frequency: float = 0.0) -> None:
         assert system.dissipator is not None
         self.system, self.period = system, period
-        plan = Plan(system, np.array([0, period.length]))
+        plan = WindowPlan(system, np.array([0, period.length]))
         # The state also turns and relaxes where there is no coupling, which windows leave out.
         turning = system.splitting((plan.cuts[:-1] + plan.cuts[1:]) / 2).max()
         rate = max(period.rate, turning + np.abs(system.dissipator).max())
@@ -58,7 +58,9 @@ class Panels:
 
     @cached_property
     def edges(self) -> Reals:
-        plan = Plan(self.system, np.linspace(0, self.period.length, self._even + 1), _PANEL_ANGLE)
+        plan = WindowPlan(
+            self.system, np.linspace(0, self.period.length, self._even + 1), _PANEL_ANGLE
+        )
         return np.unique(np.append(0.0, next(plan.blocks(int(plan.windows))).right))
 
     @property

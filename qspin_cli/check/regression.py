@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.check.fixed_point import fixed_point
 from qspin_cli.check.integrator import along_rows
 from qspin_cli.check.jumps import LOWERING
 from qspin_cli.check.panels import COARSE, FINE, Panels, Rule
 from qspin_cli.check.products import accumulate
 from qspin_cli.check.states import coordinates, operator
-from qspin_cli.check.steady import fixed_point
-from qspin_cli.check.system import System
+from qspin_cli.check.system import CheckedSystem
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 
 # Panels × values of a curve that are held at once.
@@ -71,7 +71,7 @@ def _orbit(panels: Panels) -> _Orbit | None:
     )
 
 
-def g2(system: System, delays: Reals, budget: float) -> Values | None:
+def g2(system: CheckedSystem, delays: Reals, budget: float) -> Values | None:
     """None beyond the budget, or where the steady state is too uncertain.
 
     After a photon the state is 0, so g² is the mean of ρ11(t)·P(t + τ, t), over ⟨ρ11⟩².
@@ -133,7 +133,7 @@ def _pairs(orbit: _Orbit, delays: Reals) -> Reals:
     return np.array([fine.sum(axis=1), abs(fine - coarse).sum(axis=1), again.max(axis=(1, 2))])
 
 
-def emission(system: System, frequencies: Reals, budget: float) -> Values | None:
+def emission(system: CheckedSystem, frequencies: Reals, budget: float) -> Values | None:
     """The incoherent spectrum. None beyond the budget, or without a fixed point."""
     if (period := system.period()) is None:
         return None

@@ -12,8 +12,8 @@ import numpy as np
 from qspin_cli.check.integrator import Solution, beginning, integrate, joined, pick, unreported
 from qspin_cli.check.products import powers, product
 from qspin_cli.check.sequences import copies
-from qspin_cli.check.system import System
-from qspin_cli.check.windows import Plan
+from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.windows import WindowPlan
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.steps import Entry, Repeat, Wait
@@ -61,11 +61,11 @@ class _Follower:
 
     def integrated(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Solution:
         first, last = float(start), float(start + _totals(entries)[1])
-        system = System(self._case, steps=(entries, first))
+        system = CheckedSystem(self._case, steps=(entries, first))
         # A time counts as after an ideal pulse that it meets but for rounding.
         asked = np.append(np.clip(times + 4 * np.spacing(np.abs(times)), first, last), last)
         asked = system.steps.after_instants(asked)
-        plan = Plan(system, np.union1d(asked, first), _ANGLE)
+        plan = WindowPlan(system, np.union1d(asked, first), _ANGLE)
         self._budget -= plan.work
         if self._budget < 0:
             raise _OutOfBudget
@@ -138,7 +138,7 @@ def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:
     start, later = Fraction(case.start), times[times > case.start]
     free = Fraction(float(times[-1])) - start - _totals(case.sequence)[1]
     entries = [*case.sequence, Wait(wait=float(free) if free > 1e-100 else 0.0)]
-    nothing = Plan(System(case, steps=((), 0.0)), np.array([case.start]))
+    nothing = WindowPlan(CheckedSystem(case, steps=((), 0.0)), np.array([case.start]))
     found = [pick(beginning(nothing), times)]
     try:
         for leg in _Follower(case, budget).legs(entries, start, later):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.check.drives import Drive, Size, read_term
-from qspin_cli.check.envelopes import Envelope, Flat
+from qspin_cli.check.envelopes import Envelope, FlatEnvelope
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Reals
 from qspin_cli.spec import links
 from qspin_cli.spec.drives import Term
@@ -147,7 +147,7 @@ def _instants(
         drives.append(
             StepDrive(
                 (step.angle or 0.0) / (2 * width),
-                Flat(first, free),
+                FlatEnvelope(first, free),
                 step.frequency,
                 _phase(step),
                 rotating=True,
@@ -171,7 +171,7 @@ def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
             continue
         cost = 2 * math.ulp(max(abs(first), abs(last))) * (1 / (last - first) + rate)
         if step.detuning:
-            flat = Flat(first, last)
+            flat = FlatEnvelope(first, last)
             level.append(StepDrive(-step.detuning, flat, cuts=flat.cuts, cost=cost))
             strongest = max(strongest, abs(step.detuning))
         if isinstance(step, Step) and (pulse := _pulse(step, first, last, cost)) and pulse.height:

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from qspin_cli.check.windows import ANGLE, Plan
+from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import Reals
 
 # There are fewer than the most if each can then reach from one output time to the next.
 _FEWEST, _MOST = 6, 32
 
 
-def _middles(plan: Plan, count: int) -> Reals:
+def _middles(plan: WindowPlan, count: int) -> Reals:
     """Half spread evenly from the start to the end, and half to where the coupling acts."""
     cuts, coupling = plan.cuts, plan.pace.coupling
     if not coupling.any():
@@ -30,7 +30,7 @@ def _middles(plan: Plan, count: int) -> Reals:
     )
 
 
-def choose_stretches(plan: Plan, budget: float) -> list[Plan]:
+def choose_stretches(plan: WindowPlan, budget: float) -> list[WindowPlan]:
     """Ascending stretches, each from one of the plan's times to another where that fits."""
     times = plan.times
     work = np.interp(times, plan.cuts, plan.work_until)

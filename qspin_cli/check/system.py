@@ -10,7 +10,7 @@ import numpy as np
 
 from qspin_cli.check.drives import Drive, read_coupling, read_level
 from qspin_cli.check.jumps import dissipator
-from qspin_cli.check.noise import Noises
+from qspin_cli.check.noise_sum import Noises
 from qspin_cli.check.phases import free_phase
 from qspin_cli.check.sequences import NO_STEPS, cuts_of, read_steps
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
@@ -34,9 +34,9 @@ class Pace:
 
 
 @dataclass(frozen=True)
-class Period:
+class CommonPeriod:
     length: float
-    rate: float  # as `System.steady_rate`
+    rate: float  # as `CheckedSystem.steady_rate`
     drift: float  # H fails to repeat by up to drift·|t|, as its tones are rounded to doubles
 
     def error(self, start: float) -> float:
@@ -75,7 +75,7 @@ class _Sum:
         return total
 
 
-class System:
+class CheckedSystem:
     """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z.
 
     It has a dissipator, and its maps are channels, if the case is mixed and U is not asked for.
@@ -198,7 +198,7 @@ class System:
             return float(pace.rate[0]) or still or 1.0
         return 2 * float(pace.rate[0]) or abs(self.S1 - self.S0) or 1.0
 
-    def period(self) -> Period | None:
+    def period(self) -> CommonPeriod | None:
         """None if H does not repeat. A constant H is given about the period of its motion."""
         if self.noise or not all(drive.frequencies for drive in self._drives):
             return None
@@ -210,7 +210,7 @@ class System:
         ]
         rate = self.steady_rate()
         if not tones:
-            return Period(math.tau / rate, rate, 0.0)
+            return CommonPeriod(math.tau / rate, rate, 0.0)
         lowest, cycles, drift = min(frequency for _, frequency in tones), 1, 0.0
         for height, frequency in tones:
             ratio = (frequency / lowest).limit_denominator(_MOST_CYCLES)
@@ -221,4 +221,4 @@ class System:
             if slip > _RATIO_TOLERANCE * frequency or max(ratio.numerator, cycles) > _MOST_CYCLES:
                 return None
             drift += height * slip
-        return Period(math.tau * cycles / float(lowest), rate, drift)
+        return CommonPeriod(math.tau * cycles / float(lowest), rate, drift)

@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.check.integrator import Progress, Solution, integrate, joined, pick, unreported
 from qspin_cli.check.products import powers, product
 from qspin_cli.check.stretches import choose_stretches
-from qspin_cli.check.windows import Plan, thinned
+from qspin_cli.check.windows import WindowPlan, thinned
 from qspin_cli.maths.arrays import Reals
 
 # The engine's U from the first of some ascending times to each of them.
@@ -71,7 +71,7 @@ def verify_whole(ours: Solution, stored: Solution) -> Verdict:
 
 
 def verify_partly(
-    plan: Plan, stored: Solution, engine: Engine, budget: float, progress: Progress
+    plan: WindowPlan, stored: Solution, engine: Engine, budget: float, progress: Progress
 ) -> Verdict:
     """Each stretch is held against the engine, run over it anew, and against the stored U."""
     repeated = _by_powers(plan, stored.t, budget / 2)
@@ -99,14 +99,14 @@ def verify_partly(
     )
 
 
-def _by_powers(plan: Plan, times: Reals, budget: float) -> Solution | None:
+def _by_powers(plan: WindowPlan, times: Reals, budget: float) -> Solution | None:
     """U(start + k·T + r) = U(start + r)·U(start + T)^k, if H has a period T within the budget."""
     system, start = plan.system, float(plan.times[0])
     if (period := system.period()) is None:
         return None
     times, end = thinned(times, _MOST_POWERS), start + period.length
     counts, rests = np.divmod(times - start, period.length)
-    first = Plan(system, np.union1d(start + rests, [start, end]), _PERIOD_ANGLE)
+    first = WindowPlan(system, np.union1d(start + rests, [start, end]), _PERIOD_ANGLE)
     if first.work > budget:
         return None
     (cycle,) = integrate([first], unreported)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qspin_cli.check.system import System
+from qspin_cli.check.system import CheckedSystem
 from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals
 
 # The radians of motion in a window. Two steps of DOP853 then err by about 1e-13.
@@ -25,7 +25,7 @@ _WINDOWS_PER_PIECE, _MOST_PIECES = 256, 4096
 class Windows:
     """Ascending intervals of one system's time."""
 
-    system: System
+    system: CheckedSystem
     left: Reals
     right: Reals
     coupled: Flags
@@ -53,13 +53,13 @@ def thinned(times: Numbers, most: int) -> Numbers:
     return times[index]
 
 
-class Plan:
+class WindowPlan:
     """The windows from the first of some ascending times to the last, with an edge at each.
 
     Only the pieces between those times and the system's cuts are kept. Each is divided evenly.
     """
 
-    def __init__(self, system: System, times: Reals, angle: float = ANGLE) -> None:
+    def __init__(self, system: CheckedSystem, times: Reals, angle: float = ANGLE) -> None:
         self.system, self.times, self.angle = system, times, angle
         start, stop = times[0], times[-1]
         self._divide(np.union1d(times, system.cuts(start, stop)))
@@ -96,10 +96,10 @@ class Plan:
         """How far so much work comes."""
         return float(np.interp(work, self.work_until, self.cuts))
 
-    def between(self, start: float, stop: float) -> "Plan":
+    def between(self, start: float, stop: float) -> "WindowPlan":
         """The plan of a part of the span."""
         inner = self.times[(start < self.times) & (self.times < stop)]
-        return Plan(self.system, np.concatenate([[start], inner, [stop]]), self.angle)
+        return WindowPlan(self.system, np.concatenate([[start], inner, [stop]]), self.angle)
 
     def blocks(self, size: int) -> Iterator[Windows]:
         """All the windows, at most so many at a time."""

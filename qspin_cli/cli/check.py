@@ -13,8 +13,8 @@ from qspin_cli.spec.problems import InputError, Problem
 
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
+    from qspin_cli.spec.case_files import CaseFile
     from qspin_cli.spec.drives import Term
-    from qspin_cli.spec.files import CaseFile
 
 
 @click.command("check", short_help="Validate a case file without running it.")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
 from qspin_cli.cli.options import OUTPUT, PATH, case_option, force_option, read_stored
+from qspin_cli.cli.side_files import check_replaceable, one_per_case, write_file
 from qspin_cli.cli.terminal import say
 from qspin_cli.spec.problems import InputError
 

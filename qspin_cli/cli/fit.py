@@ -11,9 +11,8 @@ from qspin_cli.cli.searches import Outputs, SearchOptions, search_options
 from qspin_cli.spec.problems import InputError, Problem
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.files import Draft
+    from qspin_cli.spec.case_files import Draft
     from qspin_cli.spec.measurements import Measurements
-    from qspin_cli.spec.variables import Bounds
 
 
 @click.command("fit", short_help="Fit keys of a case to measured data.")
@@ -86,8 +85,8 @@ def command(
     outputs.write([result])
 
 
-def _varied(texts: tuple[str, ...]) -> list[tuple[str, "Bounds"]]:
-    from qspin_cli.spec.variables import Bounds, key_name
+def _varied(texts: tuple[str, ...]) -> list[tuple[str, "AllowedRange"]]:
+    from qspin_cli.spec.variables import AllowedRange, key_name
 
     if not texts:
         raise InputError("--vary: is missing; name a key to fit, as in --vary g or --vary g=0:1")
@@ -95,7 +94,7 @@ def _varied(texts: tuple[str, ...]) -> list[tuple[str, "Bounds"]]:
     for text in texts:
         name, equals, bounds = text.partition("=")
         try:
-            found[key_name(name)] = Bounds.read(bounds if equals else None)
+            found[key_name(name)] = AllowedRange.read(bounds if equals else None)
         except InputError as error:
             remedy = "; they are written LOW:HIGH, and a first guess is set with --set" * (
                 ":" not in bounds and bool(equals)

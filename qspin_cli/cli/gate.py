@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qspin_cli.cli import terminal
-from qspin_cli.cli.files import check_replaceable, write_file
 from qspin_cli.cli.options import OUTPUT, Number, force_option, json_option, together
+from qspin_cli.cli.side_files import check_replaceable, write_file
 from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:

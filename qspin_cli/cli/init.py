@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from qspin_cli.cli.files import write_file
+from qspin_cli.cli.side_files import write_file
 from qspin_cli.cli.terminal import say, tell
 from qspin_cli.spec.problems import InputError, suggest
 from qspin_cli.spec.templates import TEMPLATES, commands, data_files, description, template

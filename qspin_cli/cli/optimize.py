@@ -35,7 +35,7 @@ def command(
     from qspin_cli.cli.run import local_pool, mention_slow_path
     from qspin_cli.design.optimizing import Optimizer
     from qspin_cli.running.signals import Stopped, raise_if_stopped
-    from qspin_cli.storage.files import is_hdf5
+    from qspin_cli.storage.result_files import is_hdf5
 
     options = SearchOptions(**rest)
     built, problems = read_cases(file, names, assignments).valid()

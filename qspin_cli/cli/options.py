@@ -11,8 +11,8 @@ import click
 from qspin_cli.spec.problems import InputError, check_case_names
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.files import CaseFile
-    from qspin_cli.storage.files import Stored
+    from qspin_cli.spec.case_files import CaseFile
+    from qspin_cli.storage.result_files import Stored
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -173,8 +173,8 @@ run_options: Callable[[Any], Any] = together(
 
 def read_cases(path: Path, names: tuple[str, ...], assignments: tuple[str, ...]) -> "CaseFile":
     """The chosen cases of a case file, or those stored in a result file, with --set applied."""
-    from qspin_cli.spec.files import CaseFile, Override, from_yaml
-    from qspin_cli.storage.files import is_hdf5, read_specs
+    from qspin_cli.spec.case_files import CaseFile, Override, from_yaml
+    from qspin_cli.storage.result_files import is_hdf5, read_specs
 
     file = from_yaml(read_specs(path), str(path)) if is_hdf5(path) else CaseFile.read(path)
     return file.select(names).changed([Override.parse(text) for text in assignments])
@@ -182,7 +182,7 @@ def read_cases(path: Path, names: tuple[str, ...], assignments: tuple[str, ...])
 
 def read_stored(path: Path, names: tuple[str, ...]) -> list["Stored"]:
     """The chosen cases of a result file."""
-    from qspin_cli.storage.files import read_results
+    from qspin_cli.storage.result_files import read_results
 
     stored = read_results(path)
     check_case_names(names, [case.name for case in stored])

@@ -17,10 +17,10 @@ from qspin_cli.running.cores import granted_cores
 from qspin_cli.running.pools import Pool, process_pool
 from qspin_cli.running.sharding import parse_shard, shard_path
 from qspin_cli.running.signals import Stopped
-from qspin_cli.spec.files import CaseFile
+from qspin_cli.spec.case_files import CaseFile
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.checkpoints import Checkpoint
-from qspin_cli.storage.files import Stored
+from qspin_cli.storage.result_files import Stored
 from qspin_cli.storage.safety import check_writable
 
 

@@ -10,7 +10,7 @@ from qspin_cli.cli.options import PATH, RunOptions, read_cases, run_options, tog
 from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.files import CaseFile, Draft, Override
+    from qspin_cli.spec.case_files import CaseFile, Draft, Override
 
 _AXES = {
     "omega0": "The level's modulation frequency.",
@@ -75,7 +75,7 @@ def command(
     flags = {name: options.pop(name) for name in (*_AXES, *_SCAN_KEYS)}
 
     def read() -> "CaseFile":
-        from qspin_cli.spec.files import CaseFile, Override
+        from qspin_cli.spec.case_files import CaseFile, Override
 
         draft = _draft_of_file(file, names) if file else _default_draft(names)
         changes = [Override.parse(text) for text in assignments] + _overrides(flags, axes)
@@ -102,7 +102,7 @@ def command(
 
 
 def _default_draft(names: tuple[str, ...]) -> "Draft":
-    from qspin_cli.spec.files import Draft
+    from qspin_cli.spec.case_files import Draft
 
     if names:
         raise InputError(
@@ -125,7 +125,7 @@ def _draft_of_file(file: Path, names: tuple[str, ...]) -> "Draft":
 
 
 def _overrides(flags: dict[str, Any], axes: tuple[str, ...]) -> list["Override"]:
-    from qspin_cli.spec.files import Override
+    from qspin_cli.spec.case_files import Override
     from qspin_cli.spec.yaml_tree import canonical
 
     given = [(name, flags[name], f"--{name}") for name in _AXES if flags[name] is not None]

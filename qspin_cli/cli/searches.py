@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qspin_cli.cli import options
-from qspin_cli.cli.files import check_replaceable, write_file
+from qspin_cli.cli.side_files import check_replaceable, write_file
 from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
@@ -70,8 +70,8 @@ class Outputs:
         from qspin_cli.cli import failures, figures, summary
         from qspin_cli.cli.run import command_line
         from qspin_cli.running.signals import signals_held
-        from qspin_cli.spec.files import as_one_file, to_yaml
-        from qspin_cli.storage.files import Stored
+        from qspin_cli.spec.case_files import as_one_file, to_yaml
+        from qspin_cli.storage.result_files import Stored
 
         stored = [Stored(result.case.name, to_yaml(result.case), result) for result in results]
         text = as_one_file({case.name: case.spec for case in stored}).encode()

@@ -22,7 +22,7 @@ def command(result: Path, names: tuple[str, ...], spec: bool, as_json: bool) -> 
       qspin show outputs/scan.h5
     """
     from qspin_cli.cli import sketch, summary
-    from qspin_cli.spec.files import as_one_file
+    from qspin_cli.spec.case_files import as_one_file
 
     stored = read_stored(result, names)
     if spec:

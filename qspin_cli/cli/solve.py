@@ -10,7 +10,7 @@ from qspin_cli.cli.options import PATH, RunOptions, read_cases, run_options
 from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.files import CaseFile
+    from qspin_cli.spec.case_files import CaseFile
 
 
 @click.command("solve", short_help="Solve the cases of a file.")
@@ -39,7 +39,7 @@ def command(
       qspin solve case2.yaml --set time.stop=200
     """
     from qspin_cli.cli.run import run
-    from qspin_cli.storage.files import is_hdf5
+    from qspin_cli.storage.result_files import is_hdf5
 
     def read() -> "CaseFile":
         cases = read_cases(file, names, assignments)
@@ -56,7 +56,7 @@ def command(
 
 
 def _only_realization(file: "CaseFile", index: int) -> "CaseFile":
-    from qspin_cli.spec.files import Override
+    from qspin_cli.spec.case_files import Override
     from qspin_cli.spec.noise import sources_of
 
     drafts = []

@@ -16,7 +16,7 @@ from qspin_cli.cli.design_summary import design_digest, show_design
 from qspin_cli.cli.digest import digest, one_sample
 from qspin_cli.cli.terminal import counted, duration, say
 from qspin_cli.running.batch import Batch
-from qspin_cli.storage.files import Stored
+from qspin_cli.storage.result_files import Stored
 
 # A run of more cases ends with their overview alone. So many summaries fill about one screen.
 MOST_IN_FULL = 5

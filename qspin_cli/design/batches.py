@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from qspin_cli.jobs.noise import Realizations, settle
+from qspin_cli.jobs.realizations import Realizations, with_seed_and_modes
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import AUTO
@@ -13,7 +13,7 @@ from qspin_cli.spec.variables import can_be_batched
 _MOST_MEMBERS = 256
 
 
-class Batch(NamedTuple):
+class PointBatch(NamedTuple):
     """Some points without noise, or one point with all its realizations in groups."""
 
     rows: slice  # of the points
@@ -30,18 +30,18 @@ def settled(case: Case) -> Case:
     if case.noise and case.noise.realizations == AUTO:
         message = "cannot be auto in a search, which uses the same ones throughout; give a number"
         raise InputError(Problem(message, ("noise", "realizations")))
-    return settle(case)
+    return with_seed_and_modes(case)
 
 
 def batches(
     case: Case, points: Mapping[str, Numbers], most: int = _MOST_MEMBERS
-) -> Iterator[Batch]:
+) -> Iterator[PointBatch]:
     """`points` has an array for each key, or is empty for the case itself."""
     count = len(next(iter(points.values()), [0]))
     if count > 1 and not case.noise and all(can_be_batched(case, name) for name in points):
         for first in range(0, count, most):
             rows = slice(first, min(first + most, count))
-            yield Batch(rows, {name: x[rows] for name, x in points.items()}, [None])
+            yield PointBatch(rows, {name: x[rows] for name, x in points.items()}, [None])
         return
     for index in range(count):
         point = {name: x[index].item() for name, x in points.items()}
@@ -52,4 +52,4 @@ def batches(
                 range(k, min(k + _MOST_MEMBERS, total)) for k in range(0, total, _MOST_MEMBERS)
             )
             groups = [source.coefficients(indices) for indices in ranges]
-        yield Batch(slice(index, index + 1), point, groups)
+        yield PointBatch(slice(index, index + 1), point, groups)

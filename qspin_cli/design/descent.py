@@ -34,7 +34,7 @@ _CLOSE, _CLOSING = 0.02, 0.05
 _PUSH, _MOST_PUSHES = 0.3, 3
 
 
-class Outcome(NamedTuple):
+class DescentOutcome(NamedTuple):
     x: Reals
     value: float
     penalty: float
@@ -60,9 +60,9 @@ class Descent:
         self._report: Callable[[Descent], None] = lambda descent: None
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> DescentOutcome:
         best = self._best
-        return Outcome(
+        return DescentOutcome(
             self._x, best.value, best.penalty, self._history, self._converged, self._reached
         )
 
@@ -71,7 +71,9 @@ class Descent:
         assert self.goal is not None
         return self._objective.reaches(self._best, self.goal)
 
-    def run(self, seed: list[int], report: Callable[["Descent"], None] | None = None) -> Outcome:
+    def run(
+        self, seed: list[int], report: Callable[["Descent"], None] | None = None
+    ) -> DescentOutcome:
         self._report, random = report or self._report, None
         x, found, before = self._x, self._best, math.inf
         try:

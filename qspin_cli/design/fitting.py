@@ -14,7 +14,7 @@ from qspin_cli.design.prediction import Model
 from qspin_cli.design.scouting import Scout
 from qspin_cli.design.unknowns import Unknowns, validated
 from qspin_cli.design.verifying import solved, worst_check
-from qspin_cli.jobs.accuracy import accuracy_warnings
+from qspin_cli.jobs.missed_tolerance import accuracy_warnings
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.running.gathering import Reporter
 from qspin_cli.running.signals import raise_if_stopped
@@ -25,7 +25,7 @@ from qspin_cli.spec.measurements import Measurements
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems
 from qspin_cli.spec.times import TimeRange
-from qspin_cli.spec.variables import Bounds, followers, is_samples, varies_both_times
+from qspin_cli.spec.variables import AllowedRange, followers, is_samples, varies_both_times
 
 CONTRAST = ("offset", "scale")
 
@@ -54,7 +54,11 @@ class Fitter:
     """Raises InputError. What is wrong with a varied key is under the path `vary`."""
 
     def __init__(
-        self, case: Case, data: Measurements, vary: Sequence[tuple[str, Bounds]], contrast: bool
+        self,
+        case: Case,
+        data: Measurements,
+        vary: Sequence[tuple[str, AllowedRange]],
+        contrast: bool,
     ) -> None:
         self._began, self._original = time.perf_counter(), case
         self._data, self._contrast, problems = data, contrast, Problems()

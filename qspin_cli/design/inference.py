@@ -24,13 +24,13 @@ _PATTERN = 5.0
 EXACT = 1e-7
 
 
-class Spread(NamedTuple):
+class Uncertainty(NamedTuple):
     covariance: Reals  # NaN in the rows of unfixed keys, but inf on the diagonal
     unfixed: Flags
     idle: Flags  # the unfixed keys on which the model does not depend at all
 
 
-def spread_of(jacobian: Reals, reach: Reals, variance: float) -> Spread:
+def spread_of(jacobian: Reals, reach: Reals, variance: float) -> Uncertainty:
     """`jacobian` is of the weighted residuals, and `reach` the norm that each column could have."""
     norms = np.linalg.norm(jacobian, axis=0)
     idle = norms <= _UNFIXED * 1e-2 * reach
@@ -41,7 +41,7 @@ def spread_of(jacobian: Reals, reach: Reals, variance: float) -> Spread:
     root = directions[fixed] / sizes[fixed, None] / norms
     covariance = np.where(unfixed | unfixed[:, None], math.nan, root.T @ root * variance)
     covariance[unfixed, unfixed] = math.inf
-    return Spread(covariance, unfixed, idle)
+    return Uncertainty(covariance, unfixed, idle)
 
 
 def chance(chi2: float, dof: int) -> float | None:
@@ -58,7 +58,7 @@ def has_pattern(residuals: Reals) -> bool:
     return bool(correlation * math.sqrt(len(residuals)) > _PATTERN)
 
 
-def doubts_about(labels: list[str], spread: Spread) -> Iterator[str]:
+def doubts_about(labels: list[str], spread: Uncertainty) -> Iterator[str]:
     """`labels` name the unknowns."""
 
     def listed(flags: Flags) -> str:

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qspin_cli.analysis.derivatives.generators import stack_of
-from qspin_cli.analysis.derivatives.propagate import planned
-from qspin_cli.analysis.targets import Aim, evolved, miss
-from qspin_cli.design.batches import Batch, batches
+from qspin_cli.analysis.derivatives.walk import planned
+from qspin_cli.analysis.infidelity import Aim, evolved, miss
+from qspin_cli.design.batches import PointBatch, batches
 from qspin_cli.design.unknowns import Unknowns, as_point, is_normalised
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.figures_of_merit import energy, moving_aim, number
 from qspin_cli.jobs.motions import Derivatives, at_the_end, by_keys, derivatives_of, walked
-from qspin_cli.jobs.targets import initial_state
+from qspin_cli.jobs.target_arrays import initial_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual, linearly, value_of
 from qspin_cli.maths.formulas.faults import Fault
@@ -102,7 +102,7 @@ class Objective:
         )
 
     def _of_batch(
-        self, nominal: Case, batch: Batch, x: Reals, residuals: list[Dual]
+        self, nominal: Case, batch: PointBatch, x: Reals, residuals: list[Dual]
     ) -> tuple[Any, Reals]:
         """The mean figure, and the scales. It adds to the residuals."""
         mean: Any = 0.0
@@ -133,7 +133,7 @@ class Objective:
             mean = linearly(_over_members, _ergotropy(found, mean))
         return mean, found.scale
 
-    def _plan(self, batch: Batch, x: Reals) -> Plan | None:
+    def _plan(self, batch: PointBatch, x: Reals) -> Plan | None:
         """If H is linear in the unknowns, the panels for flat tables at least as high will do."""
         if not self._is_linear:
             return None
@@ -167,7 +167,7 @@ class Objective:
             value=figure, figure=figure, residuals=np.concatenate(residuals), exact=False
         )
 
-    def _aim(self, found: Derivatives, nominal: Case, batch: Batch) -> Aim:
+    def _aim(self, found: Derivatives, nominal: Case, batch: PointBatch) -> Aim:
         """Samples do not move it."""
         if not self._only_samples or batch.rows.start not in self._aims:
             self._aims[batch.rows.start] = moving_aim(found, nominal, at_the_end)

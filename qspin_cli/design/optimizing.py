@@ -10,7 +10,7 @@ import numpy as np
 
 from qspin_cli.analysis.designs import Optimum
 from qspin_cli.design.batches import settled
-from qspin_cli.design.descent import Outcome
+from qspin_cli.design.descent import DescentOutcome
 from qspin_cli.design.objective import Objective
 from qspin_cli.design.starts import Starts
 from qspin_cli.design.unknowns import Unknowns, validated
@@ -168,7 +168,7 @@ def _optimized(case: Case, values: dict[str, Any]) -> Case:
         raise InputError(Problem(message, ("optimize", "vary"))) from None
 
 
-def _doubts(request: Optimize, best: Outcome, stop: str | None) -> Iterator[str]:
+def _doubts(request: Optimize, best: DescentOutcome, stop: str | None) -> Iterator[str]:
     if stop:
         yield f"the search was stopped by {stop}; this is its best so far, without the ODE check"
     elif not best.converged:
@@ -184,7 +184,7 @@ def _doubts(request: Optimize, best: Outcome, stop: str | None) -> Iterator[str]
         )
 
 
-def _remarks(case: Case, unknowns: Unknowns, best: Outcome) -> Iterator[str]:
+def _remarks(case: Case, unknowns: Unknowns, best: DescentOutcome) -> Iterator[str]:
     held = ((best.x <= unknowns.low) | (best.x >= unknowns.high)) & (unknowns.low < unknowns.high)
     for name, place in unknowns.places.items() if not best.reached else ():
         if count := int(held[place].sum()):

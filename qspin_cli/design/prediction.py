@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.analysis.infidelity import population
 from qspin_cli.analysis.steady import plan_period, steady_states, working_period
-from qspin_cli.analysis.targets import population
-from qspin_cli.design.batches import Batch, batches, settled
+from qspin_cli.design.batches import PointBatch, batches, settled
 from qspin_cli.design.unknowns import Unknowns, as_point
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.plan import plan
@@ -17,7 +17,7 @@ from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.figures_of_merit import upper_population
 from qspin_cli.jobs.motions import at_the_end, derivatives_of, walked
-from qspin_cli.jobs.steady import NOT_UNIQUE, why_no_steady_state
+from qspin_cli.jobs.steady_outputs import NOT_UNIQUE, why_no_steady_state
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, slope_of, value_of
 from qspin_cli.maths.formulas.faults import Fault
@@ -162,7 +162,7 @@ class Model:
             self._fill(found, case, batch)
         return found.reshape(count, -1) if self.times is None else found[:, self._row]
 
-    def _fill(self, found: Reals, nominal: Case, batch: Batch) -> None:
+    def _fill(self, found: Reals, nominal: Case, batch: PointBatch) -> None:
         """A point at which a formula has no value stays NaN, and spoils no other."""
         try:
             found[batch.rows] = self._solved(nominal.at(**batch.point), batch)
@@ -170,9 +170,9 @@ class Model:
             for part in (slice(batch.size // 2), slice(batch.size // 2, None)) * (batch.size > 1):
                 rows = range(batch.rows.start, batch.rows.stop)[part]
                 point = {name: x[part] for name, x in batch.point.items()}
-                self._fill(found, nominal, Batch(slice(rows.start, rows.stop), point, [None]))
+                self._fill(found, nominal, PointBatch(slice(rows.start, rows.stop), point, [None]))
 
-    def _solved(self, case: Case, batch: Batch) -> Reals:
+    def _solved(self, case: Case, batch: PointBatch) -> Reals:
         """Shape (member or 1, time)."""
         if self.steady:
             if why_no_steady_state(hamiltonian := case.hamiltonian()):
@@ -210,7 +210,7 @@ class Model:
         return (found if self.points else found[:, self._row]).T, scales
 
     def _slopes(
-        self, nominal: Case, batch: Batch, unknowns: Unknowns, Z: Reals | None
+        self, nominal: Case, batch: PointBatch, unknowns: Unknowns, Z: Reals | None
     ) -> tuple[Reals, Reals]:
         """Shape (unknown, time, member)."""
         if not self.steady:

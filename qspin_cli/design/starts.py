@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.design.descent import Descent, Outcome
+from qspin_cli.design.descent import Descent, DescentOutcome
 from qspin_cli.design.objective import Evaluation, Objective
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.running.gathering import Reporter
@@ -36,11 +36,11 @@ class Starts:
         self._unasked = self._request.restarts is None and _may_be_exact(objective.case)
         self._last = _RESTARTS_UNASKED if self._unasked else self._request.restarts or 0
         self._descent = Descent(objective, objective.unknowns.guess, first, self._steps)
-        self._finished, self._futures = dict[int, Outcome](), dict[int, Future[Any]]()
+        self._finished, self._futures = dict[int, DescentOutcome](), dict[int, Future[Any]]()
         self._running = 0  # the start that `_descent` is from
 
     @property
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[DescentOutcome]:
         """So far, with that of the search that is under way."""
         found = {self._running: self._descent.outcome} | self._finished
         return [found[start] for start in sorted(found)]
@@ -73,9 +73,9 @@ class Starts:
                 for future in self._futures.values():
                     future.cancel()
 
-    def _outcome_of(self, start: int, attend: Any) -> Outcome | None:
+    def _outcome_of(self, start: int, attend: Any) -> DescentOutcome | None:
         if start in self._futures:
-            found: Outcome | None = _awaited(self._futures[start], attend)
+            found: DescentOutcome | None = _awaited(self._futures[start], attend)
             return found
         if start:
             if not (descent := _restart(self._objective, self._steps, start)):
@@ -129,7 +129,7 @@ def _restart(objective: Objective, steps: Reals, start: int) -> Descent | None:
     return None
 
 
-def _restarted(objective: Objective, steps: Reals, start: int) -> Outcome | None:
+def _restarted(objective: Objective, steps: Reals, start: int) -> DescentOutcome | None:
     descent = _restart(objective, steps, start)
     return descent.run([objective.request.seed, start, 1]) if descent else None
 

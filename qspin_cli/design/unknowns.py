@@ -13,7 +13,7 @@ from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problems
 from qspin_cli.spec.tables.moving import with_values
 from qspin_cli.spec.variables import (
-    Bounds,
+    AllowedRange,
     is_samples,
     may_be_complex,
     own_bounds,
@@ -61,7 +61,7 @@ class Unknowns:
     def __init__(
         self,
         case: Case,
-        vary: Sequence[tuple[str, Bounds]],
+        vary: Sequence[tuple[str, AllowedRange]],
         complex: bool = False,
         pin_ends: bool = False,
     ) -> None:
@@ -125,7 +125,7 @@ class Unknowns:
         return steps
 
 
-def _check_guess(rows: Reals, bounds: Bounds, samples: bool) -> None:
+def _check_guess(rows: Reals, bounds: AllowedRange, samples: bool) -> None:
     guess, low, high = rows
     if len(outside := np.argwhere((guess < low) | (guess > high))):
         part, index = outside[0]

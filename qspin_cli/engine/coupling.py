@@ -17,7 +17,7 @@ from qspin_cli.engine.sampling import instants_of, runs_of
 from qspin_cli.engine.system import System
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Numbers, Reals
-from qspin_cli.model.noise import Noise
+from qspin_cli.model.noise_realizations import NoiseRealizations
 from qspin_cli.model.terms import SampledShape
 from qspin_cli.model.wave import Wave
 
@@ -86,7 +86,7 @@ def _noisy_coupling(system: System, plan: Plan, panels: Panels) -> Complexes:
     coupled = slice(None) if quiet.acts.all() else quiet.acts
     times = instants_of(panels.edges, nodes).since(0.0).swapaxes(0, 1)[coupled]
 
-    def on_nodes(source: Noise) -> Reals:
+    def on_nodes(source: NoiseRealizations) -> Reals:
         if not source.spectrum.highest_frequency:
             return source.values(np.zeros((1, 1)))[None]
         return source.values(times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)

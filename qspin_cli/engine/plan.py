@@ -21,8 +21,8 @@ from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Parameter, Reals
 from qspin_cli.maths.parameters import ceil, exp, highest, larger, log, modulus, smaller
 from qspin_cli.model.hamiltonian import Segment
-from qspin_cli.model.noise import Noise
-from qspin_cli.model.steps import IdealPulse, StepWave
+from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.sequence_terms import IdealPulse, StepWave
 from qspin_cli.model.terms import NO_KNOTS
 from qspin_cli.model.wave import Wave
 
@@ -110,7 +110,7 @@ class Plan(NamedTuple):
             yield Panels(edges, self.segment_of[interval[:-1]])
 
 
-class _Demand(NamedTuple):
+class _PanelDensity(NamedTuple):
     """What a segment asks of its panels."""
 
     distance: Parameter  # y, for the most nodes
@@ -157,7 +157,7 @@ def plan(
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
     idle = system.idle_rate / _MOST_IDLE_LOSS
-    demands, resolution, sizes = list[_Demand | None](), 0.0, list(_COSTS)
+    demands, resolution, sizes = list[_PanelDensity | None](), 0.0, list(_COSTS)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for peak, segment in zip(peaks, segments, strict=True):
         pace = modulus(system.splitting) + system.fastest_rate + _TINY
@@ -171,13 +171,15 @@ def plan(
             sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
         rate = larger(rate, hamiltonian.rate(segment) + system.fastest_rate if instant else pace)
         if not highest(peak):
-            demands.append(_Demand(1.0, 0.0, 0.0, idle) if highest(idle) else None)
+            demands.append(_PanelDensity(1.0, 0.0, 0.0, idle) if highest(idle) else None)
             continue
         on_panel = peak * smaller(6 / pace, segment.length) + _TINY
         wanted = smaller(_BOUND_SLACK * allowed / on_panel, coarsest)
         wanted = larger(wanted, ROUNDOFF * (24 + 4 * (angles + rounded)))
         resolution = max(resolution, highest(wanted))
-        demands.append(_demand(system, segment, peak, pace, -log(smaller(wanted, _COARSEST))))
+        demands.append(
+            _panel_density(system, segment, peak, pace, -log(smaller(wanted, _COARSEST)))
+        )
 
     knots = [_knots(system, segment, cuts) for segment in segments]
     size, counts = _cheapest(demands, segments, knots, sizes)
@@ -220,9 +222,9 @@ def _timing_error(system: System, segments: list[Segment]) -> Parameter:
     return error + mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
 
 
-def _demand(
+def _panel_density(
     system: System, segment: Segment, peak: Parameter, pace: Parameter, digits: Parameter
-) -> _Demand:
+) -> _PanelDensity:
     """Walks towards the real axis from the farthest y that could be best, while that helps."""
     roles, terms = system.roles, system.hamiltonian.terms
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
@@ -231,7 +233,7 @@ def _demand(
     y = _DEGREE / pace
     drives = []
     for index, bounds in segment.acting.items():
-        if roles[index] == ELSEWHERE and not isinstance(terms[index], Noise):
+        if roles[index] == ELSEWHERE and not isinstance(terms[index], NoiseRealizations):
             continue
         size = bounds.peak * twice if roles[index] == COUPLING else bounds.peak
         strength = strength + size if roles[index] == COUPLING else strength
@@ -270,7 +272,7 @@ def _demand(
     least = larger(strength / (2 * _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
     if highest(strength):
         least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
-    return _Demand(smaller(found[0], 1e200) / ((peak > 0) + 1e-100), found[1], digits, least)
+    return _PanelDensity(smaller(found[0], 1e200) / ((peak > 0) + 1e-100), found[1], digits, least)
 
 
 def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
@@ -299,7 +301,7 @@ def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
 
 
 def _cheapest(
-    demands: list[_Demand | None],
+    demands: list[_PanelDensity | None],
     segments: list[Segment],
     knots: list[Reals | None],
     sizes: list[int],

@@ -14,7 +14,7 @@ from qspin_cli.engine.sampling import drive_arrays, noise_at
 from qspin_cli.engine.system import System, as_table
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Complexes, ComplexParameter, Flags, Numbers, Parameter, Reals
-from qspin_cli.model.steps import Detuning, common_phase
+from qspin_cli.model.sequence_terms import Detuning, common_phase
 
 # Called now and then with the fraction of the work that is done.
 Progress: TypeAlias = Callable[[float], None]

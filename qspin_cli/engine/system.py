@@ -21,9 +21,9 @@ import numpy as np
 from qspin_cli.maths.arrays import Parameter, Reals, largest
 from qspin_cli.maths.parameters import count_members, highest, larger, lowest, modulus, smaller
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
-from qspin_cli.model.hamiltonian import Hamiltonian, Rates, Term
-from qspin_cli.model.noise import Noise
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm, Rates
+from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.model.wave import Wave
 
 UNITARY, LOSSY, BLOCH = range(3)
@@ -55,7 +55,7 @@ class System(NamedTuple):
     table: Reals  # (row, member or 1)
     roles: list[int]  # of the Hamiltonian's terms
     sampled: list[int]  # the terms that reach the kernel as values
-    noises: list[Noise]  # on the level
+    noises: list[NoiseRealizations]  # on the level
     splitting: Parameter
     fastest_rate: Parameter  # of loss or relaxation
     idle_rate: Parameter  # of populations that can rise and fall without a drive, or else 0
@@ -80,7 +80,7 @@ def compile_system(hamiltonian: Hamiltonian) -> System:
     for index, term in enumerate(hamiltonian.terms):
         role = COUPLING if index >= len(hamiltonian.level) else _role_on_level(term)
         roles.append(role)
-        if isinstance(term, Noise):
+        if isinstance(term, NoiseRealizations):
             noises.append(term)
             rows += [0.0] * FIELDS
             continue
@@ -131,8 +131,8 @@ def _exact_sum(a: Parameter, b: Parameter) -> tuple[Parameter, Parameter]:
     return total, (a - (total - part)) + (b - part)
 
 
-def _role_on_level(term: Term) -> int:
-    if isinstance(term, Noise):
+def _role_on_level(term: HamiltonianTerm) -> int:
+    if isinstance(term, NoiseRealizations):
         return ELSEWHERE
     if not term.is_tone or term.rotating or term.mixer:
         return LEVEL

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qspin_cli.jobs.modes import mode_warnings
+from qspin_cli.jobs.choosing_modes import mode_warnings
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import largest
 from qspin_cli.model.table import Table

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.analysis.infidelity import miss, population
 from qspin_cli.analysis.results import Derivative
-from qspin_cli.analysis.targets import miss, population
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import compile_system
@@ -55,7 +55,7 @@ def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
     """The seconds are for one realization, of which `Z` is a typical one."""
     if not case.derivatives or not case.time:
         return Forecast(0.0, 0.0, 0.0)
-    from qspin_cli.analysis.derivatives.propagate import MOST_LOSS  # most runs never need these
+    from qspin_cli.analysis.derivatives.walk import MOST_LOSS  # most runs never need these
     from qspin_cli.jobs.motions import walked
 
     system, span = compile_system(walked(case, Z)), case.time.stop - case.start

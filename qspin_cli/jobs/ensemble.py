@@ -18,11 +18,9 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.propagate import in_order, propagate
 from qspin_cli.engine.sweep import Probe, Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.accuracy import accuracy_warnings
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
-from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
-from qspin_cli.jobs.formulas import Formulas
+from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.job import (
     SECONDS_PER_NODE,
     SECONDS_PER_OUTPUT,
@@ -32,11 +30,13 @@ from qspin_cli.jobs.job import (
     chunk_size,
     on_this_kernel,
 )
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.missed_tolerance import accuracy_warnings
+from qspin_cli.jobs.paper_formulas import PaperFormulas
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.jobs.released_panels import realizations_between_stops
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.tally import ENOUGH_FOR_STATISTICS, Tally
-from qspin_cli.jobs.targets import infidelities
+from qspin_cli.jobs.target_arrays import infidelities
 from qspin_cli.jobs.trajectories import Kept
 from qspin_cli.maths.arrays import Complexes, Numbers
 from qspin_cli.maths.matrices import squared_modulus
@@ -52,7 +52,7 @@ class EnsembleJob(Job[Trace]):
         self._times, self._noise, self._source = case.time.values(), case.noise, Realizations(case)
         points, modes, typical = case.time.points, self._source.modes, self._source.typical
         self._kept = Kept.of(case.noise, points, modes)
-        self._formulas = Formulas(case, typical, self._kept.realizations)
+        self._formulas = PaperFormulas(case, typical, self._kept.realizations)
         # All realizations share these panels, so that their curves can be added up.
         system = compile_system(typical)
         self.plan = plan(system, case.start, case.time.stop, case.tolerance)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.targets import Aim, population
+from qspin_cli.analysis.infidelity import Aim, population
 from qspin_cli.jobs.motions import Derivatives, by_keys
-from qspin_cli.jobs.targets import ideal, initial_state, is_unitary
+from qspin_cli.jobs.target_arrays import ideal, initial_state, is_unitary
 from qspin_cli.maths.arrays import largest
 from qspin_cli.maths.dual import Dual, linearly, moves
 from qspin_cli.spec.case import Case

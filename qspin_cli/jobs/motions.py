@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
-from qspin_cli.analysis.derivatives.propagate import differentiate
-from qspin_cli.analysis.derivatives.terms import envelope_integral, instants_at, turned
+from qspin_cli.analysis.derivatives.term_slopes import envelope_integral, instants_at, turned
+from qspin_cli.analysis.derivatives.walk import differentiate
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, linearly, moves, slope_of, value_of
 from qspin_cli.model.envelopes import Square
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.steps import Detuning, StepWave
+from qspin_cli.model.sequence_terms import Detuning, StepWave
 from qspin_cli.model.table import Table
 from qspin_cli.model.table_slopes import area_gradient, integral_gradient
 from qspin_cli.model.wave import Wave

@@ -9,8 +9,8 @@ from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
 from qspin_cli.analysis.results import Points
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.noise import Realizations
-from qspin_cli.jobs.targets import final_infidelity
+from qspin_cli.jobs.realizations import Realizations
+from qspin_cli.jobs.target_arrays import final_infidelity
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import sources_of

@@ -20,10 +20,10 @@ from qspin_cli.analysis.steady import plan_period, steady_points, working_period
 from qspin_cli.engine.propagate import count_nodes
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_SEGMENT
-from qspin_cli.jobs.noise import Realizations
 from qspin_cli.jobs.noisy_points import noisy_points
-from qspin_cli.jobs.steady import why_no_steady_state
-from qspin_cli.jobs.targets import final_infidelity
+from qspin_cli.jobs.realizations import Realizations
+from qspin_cli.jobs.steady_outputs import why_no_steady_state
+from qspin_cli.jobs.target_arrays import final_infidelity
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.hamiltonian import Hamiltonian

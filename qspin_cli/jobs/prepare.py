@@ -3,7 +3,7 @@
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.jobs.job import Job
-from qspin_cli.jobs.noise import settle
+from qspin_cli.jobs.realizations import with_seed_and_modes
 from qspin_cli.jobs.scan import ScanJob
 from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.maths.formulas.faults import Fault
@@ -16,7 +16,7 @@ AnyJob = Job[Trace | Scan]
 def prepare(case: Case, seed: int | None = None) -> AnyJob:
     """Does no real work. Raises InputError if the case asks for what cannot be done."""
     try:
-        case = settle(case, seed)
+        case = with_seed_and_modes(case, seed)
         return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)
     except Fault as fault:  # a limit that shows only once the route through time is chosen
         raise InputError(Problem(str(fault), ("time",))) from None

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from qspin_cli.engine.system import COUPLING, LEVEL, System, compile_system, phase_size
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 from qspin_cli.model.envelopes import Sech
 from qspin_cli.model.hamiltonian import Segment

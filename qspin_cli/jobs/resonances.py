@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from qspin_cli.analysis.resonances import finder, omissions
-from qspin_cli.analysis.resonances.probe import LINE_AXES, Axis, line_axis
+from qspin_cli.analysis.resonances.detector import LINE_AXES, Axis, line_axis
 from qspin_cli.analysis.results import Refined, Resonances, Scan, Status, arrays_of
 from qspin_cli.jobs.points import Kind, PointSolver, joined, without_relaxation
 from qspin_cli.jobs.spreading import Spread, serially
-from qspin_cli.jobs.steady import why_no_steady_state
+from qspin_cli.jobs.steady_outputs import why_no_steady_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_ends

@@ -17,7 +17,7 @@ from qspin_cli.jobs.noisy_points import reshapes_noise
 from qspin_cli.jobs.points import Kind, PointSolver, without_relaxation
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
 from qspin_cli.jobs.spreading import Spread, serially
-from qspin_cli.jobs.steady import NOT_UNIQUE
+from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values

@@ -4,7 +4,7 @@ from qspin_cli.analysis import truncation
 from qspin_cli.analysis.results import Comparison
 from qspin_cli.analysis.truncation import Truncation
 from qspin_cli.engine.propagate import count_nodes
-from qspin_cli.jobs.noise import Realizations, settle
+from qspin_cli.jobs.realizations import Realizations, with_seed_and_modes
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.paper import PaperForm
 from qspin_cli.solvers.series.literal import count_terms
@@ -29,7 +29,7 @@ def _truncation(case: Case, form: PaperForm) -> Truncation:
 def first_truncation(case: Case) -> Truncation:
     """For listing terms: the case's own series or a short one, on its first realization."""
     series = case.series or Series(order=1, sidebands=4)
-    case = with_value(settle(case), "series", series)
+    case = with_value(with_seed_and_modes(case), "series", series)
     hamiltonian = case.hamiltonian()
     if case.noise:
         source = Realizations(case)

@@ -24,11 +24,9 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.propagate import in_order
 from qspin_cli.engine.sweep import Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.accuracy import accuracy_warnings
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
-from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
-from qspin_cli.jobs.formulas import Formulas
+from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.job import (
     SECONDS_PER_NODE,
     SECONDS_PER_OUTPUT,
@@ -37,10 +35,12 @@ from qspin_cli.jobs.job import (
     Job,
     on_this_kernel,
 )
+from qspin_cli.jobs.missed_tolerance import accuracy_warnings
+from qspin_cli.jobs.paper_formulas import PaperFormulas
 from qspin_cli.jobs.spreading import Spread, serially
-from qspin_cli.jobs.steady import Outcome, SteadyOutputs
-from qspin_cli.jobs.targets import infidelities
-from qspin_cli.jobs.windows import Windows
+from qspin_cli.jobs.steady_outputs import SteadyOutcome, SteadyOutputs
+from qspin_cli.jobs.target_arrays import infidelities
+from qspin_cli.jobs.trace_windows import TraceWindows
 from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.solvers.repeats import through_blocks
 from qspin_cli.spec.case import Case
@@ -55,18 +55,20 @@ class TraceJob(Job[Trace]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._time, hamiltonian = case.time or _NO_TIME, case.hamiltonian()
-        self._system, self._formulas = compile_system(hamiltonian), Formulas(case, hamiltonian)
+        self._system, self._formulas = compile_system(hamiltonian), PaperFormulas(case, hamiltonian)
         self._blocks, self._periodic, self._windows = hamiltonian.blocks, None, None
         if not self._blocks:
             self._plan = plan(self._system, self._time.start, self._time.stop, case.tolerance)
             self._periodic = PeriodicRun.if_faster(self._system, self._plan)
-            self._windows = None if self._periodic else Windows.if_long(self._system, self._plan)
+            self._windows = (
+                None if self._periodic else TraceWindows.if_long(self._system, self._plan)
+            )
         self._times, self._initial = self._time.values(), case.state
         self._steady_outputs = SteadyOutputs(case, self._system)
-        self._steady_outcome: Outcome | None = None
+        self._steady_outcome: SteadyOutcome | None = None
         self._filter_seconds = filter_function_seconds(case)
 
-    def _steady(self) -> Outcome:
+    def _steady(self) -> SteadyOutcome:
         self._steady_outcome = self._steady_outcome or self._steady_outputs.evaluate()
         return self._steady_outcome
 

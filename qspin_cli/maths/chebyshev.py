@@ -9,7 +9,7 @@ from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 
 
 @dataclass(frozen=True)
-class Rule:
+class ChebyshevRule:
     """The linear maps of one node count. Each acts on values at the nodes."""
 
     nodes: Reals  # (n,), ascending from 0 to 1
@@ -48,7 +48,7 @@ class Rule:
 
 
 @cache
-def rule(size: int) -> Rule:
+def rule(size: int) -> ChebyshevRule:
     """The rule with `size` nodes.
 
     Any error in these matrices is repeated on every panel, so they are built in the widest
@@ -69,7 +69,7 @@ def rule(size: int) -> Rule:
     integrals[:, 2:] -= polynomials[:, 1:degree] / (2 * index[1:degree])
     integration = (integrals - integrals[0]) @ analysis / 2
     nodes = np.sin(pi * index[:size] / (2 * degree)) ** 2
-    return Rule(nodes.astype(float), analysis.astype(float), integration.astype(float))
+    return ChebyshevRule(nodes.astype(float), analysis.astype(float), integration.astype(float))
 
 
 def as_real_matrix(values: Complexes) -> Reals:

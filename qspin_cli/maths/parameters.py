@@ -13,7 +13,6 @@ from numpy import ndarray
 from qspin_cli.maths.arrays import ComplexParameter, Parameter
 from qspin_cli.maths.dual import Dual, value_of
 
-
 modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Parameter
 from qspin_cli.maths.parameters import exp, larger, modulus, smaller
-from qspin_cli.model.noise import Noise
-from qspin_cli.model.steps import IdealPulse, Mistiming
+from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.sequence_terms import IdealPulse, Mistiming
 from qspin_cli.model.terms import Bounds
 from qspin_cli.model.wave import Wave
 
@@ -25,11 +25,11 @@ class CouplingNoise:
     A term with neither a frequency nor a chirp has no carrier, and is multiplied by exp(iξ).
     """
 
-    amplitude: tuple[Noise, ...] = ()
-    phase: tuple[Noise, ...] = ()
+    amplitude: tuple[NoiseRealizations, ...] = ()
+    phase: tuple[NoiseRealizations, ...] = ()
 
     @property
-    def sources(self) -> tuple[Noise, ...]:
+    def sources(self) -> tuple[NoiseRealizations, ...]:
         return (*self.amplitude, *self.phase)
 
     @property

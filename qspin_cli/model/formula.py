@@ -16,8 +16,8 @@ from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Parameter, Reals, largest
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.maths.formulas.operations import values_at
 from qspin_cli.maths.formulas.period import check_period, period_excess
-from qspin_cli.maths.formulas.steps import values_at
 from qspin_cli.maths.formulas.survey import Survey, survey
 from qspin_cli.maths.parameters import (
     ceil,

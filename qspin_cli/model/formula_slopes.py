@@ -12,7 +12,7 @@ from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, moves, slope_of, value_of
 from qspin_cli.maths.expressions import OPERATIONS, Call, evaluate
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.maths.formulas.steps import FIXED, steps_of
+from qspin_cli.maths.formulas.operations import FIXED, steps_of
 from qspin_cli.model.formula import Formula
 
 # A jump is looked at from so many steps of double precision away. It is located to half that.

@@ -13,12 +13,12 @@ from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.parameters import count_members, highest, larger, modulus
 from qspin_cli.model.coupling_noise import CouplingNoise
 from qspin_cli.model.formula import Formula
-from qspin_cli.model.noise import Noise
-from qspin_cli.model.steps import Block, IdealPulse, Mistiming
+from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.sequence_terms import Block, IdealPulse, Mistiming
 from qspin_cli.model.terms import Bounds, Support
 from qspin_cli.model.wave import Wave
 
-Term: TypeAlias = Wave | Noise
+HamiltonianTerm: TypeAlias = Wave | NoiseRealizations
 
 
 class Rates(NamedTuple):
@@ -55,7 +55,7 @@ class Hamiltonian:
 
     S0: Parameter
     S1: Parameter
-    level: tuple[Term, ...] = ()
+    level: tuple[HamiltonianTerm, ...] = ()
     coupling: tuple[Wave, ...] = ()
     decay: Parameter = 0.0
     relaxation: Rates | None = None
@@ -64,7 +64,7 @@ class Hamiltonian:
     coupling_noise: CouplingNoise | None = None  # acts on all terms of the coupling
 
     @cached_property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[HamiltonianTerm, ...]:
         return (*self.level, *self.coupling)
 
     @property
@@ -72,7 +72,11 @@ class Hamiltonian:
         """The size of the batch, or 1."""
         numbers = [self.S0, self.S1, self.decay, *(self.relaxation or ())]
         for term in self.terms:
-            own = (term.amplitudes[0],) if isinstance(term, Noise) else vars(term).values()
+            own = (
+                (term.amplitudes[0],)
+                if isinstance(term, NoiseRealizations)
+                else vars(term).values()
+            )
             numbers += (*own, *term.support)
         batches = [getattr(term, "envelope", None) for term in self.terms] + [self.coupling_noise]
         return max(count_members(*numbers), *(getattr(x, "members", 1) for x in batches))
@@ -87,7 +91,9 @@ class Hamiltonian:
         )
         return modulus(self.S0 - self.S1) + self.decay + drives
 
-    def with_noise(self, level: tuple[Noise, ...], on_coupling: CouplingNoise) -> "Hamiltonian":
+    def with_noise(
+        self, level: tuple[NoiseRealizations, ...], on_coupling: CouplingNoise
+    ) -> "Hamiltonian":
         """A batch, with a member for each realization."""
         noisy = replace(self, level=(*self.level, *level))
         if not on_coupling.sources:

@@ -8,7 +8,7 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.fourier import generalized_bessel
 from qspin_cli.model.envelopes import CONSTANT, Gaussian
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.noise import Noise
+from qspin_cli.model.noise_realizations import NoiseRealizations
 from qspin_cli.model.wave import Wave
 
 
@@ -23,12 +23,12 @@ class PaperForm:
     omega: float
     decay: float
     pulse: Gaussian | None
-    noise: Noise | None
+    noise: NoiseRealizations | None
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian) -> "PaperForm | None":
         """None if it has terms that the paper does not."""
-        noises = [term for term in hamiltonian.level if isinstance(term, Noise)]
+        noises = [term for term in hamiltonian.level if isinstance(term, NoiseRealizations)]
         waves = [term for term in hamiltonian.terms if isinstance(term, Wave)]
         if len(noises) > 1 or hamiltonian.coupling_noise:
             return None

@@ -8,20 +8,20 @@ from itertools import groupby
 from pathlib import Path
 
 from qspin_cli.engine.sweep import Progress
-from qspin_cli.jobs.noise import settle
+from qspin_cli.jobs.realizations import with_seed_and_modes
 from qspin_cli.running.batch import Batch, derived_seed, run_digest
 from qspin_cli.running.gathering import COMPARE_MODES, Reporter
 from qspin_cli.running.pools import Pool
 from qspin_cli.running.released_chunks import from_format_1
 from qspin_cli.running.runner import Runner, tasks_of
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.files import from_yaml, to_yaml
+from qspin_cli.spec.case_files import from_yaml, to_yaml
 from qspin_cli.spec.noise import AUTO, sources_of
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.storage import chunks
 from qspin_cli.storage.chunks import Part
-from qspin_cli.storage.files import Stored
+from qspin_cli.storage.result_files import Stored
 from qspin_cli.storage.shards import ShardFile, ShardHeader, read_chunk, read_shard
 from qspin_cli.version import VERSION
 
@@ -46,7 +46,7 @@ class Expected:
                 for path, source in sources_of(case.noise).items():
                     if source.modes == AUTO and path in theirs:
                         case = with_value(case, f"{path}.modes", theirs[path].modes)
-            if to_yaml(settle(case, seed)) != to_yaml(settle(other)):
+            if to_yaml(with_seed_and_modes(case, seed)) != to_yaml(with_seed_and_modes(other)):
                 return False
         return True
 

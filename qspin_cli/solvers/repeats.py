@@ -16,7 +16,7 @@ from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import System, compile_system
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.maths.parameters import highest
-from qspin_cli.model.steps import EARLY, Block, IdealPulse
+from qspin_cli.model.sequence_terms import EARLY, Block, IdealPulse
 from qspin_cli.solvers.powers import periods_remembered, powered
 
 

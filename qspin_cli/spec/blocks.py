@@ -11,8 +11,8 @@ import numpy as np
 
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.parameters import highest
-from qspin_cli.model.hamiltonian import Hamiltonian, Term
-from qspin_cli.model.steps import Block, Mistiming
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
+from qspin_cli.model.sequence_terms import Block, Mistiming
 from qspin_cli.model.wave import Wave
 from qspin_cli.spec.paths import sections_in, with_value
 from qspin_cli.spec.step_waves import with_steps
@@ -150,7 +150,7 @@ def _parts(entries: Sequence[Entry], path: Path, tones: list[Any]) -> Iterator[_
         yield _Part([entry], path, 1, place)
 
 
-def _from(term: Term, start: float, rest: float) -> Wave:
+def _from(term: HamiltonianTerm, start: float, rest: float) -> Wave:
     """The same carrier, for a time that counts from start + rest."""
     assert isinstance(term, Wave)
     if not term.frequency:

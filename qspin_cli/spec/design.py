@@ -10,7 +10,7 @@ from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
 from qspin_cli.spec.targets import Target
 from qspin_cli.spec.variables import (
-    Bounds,
+    AllowedRange,
     check_variable,
     is_samples,
     key_name,
@@ -58,12 +58,12 @@ def _by_key(value: Any, read: Any, example: str) -> tuple[tuple[str, Any], ...]:
     return tuple(found.items())
 
 
-def read_vary(value: Any) -> tuple[tuple[str, Bounds], ...]:
+def read_vary(value: Any) -> tuple[tuple[str, AllowedRange], ...]:
     """Keys with their bounds, or a list of keys that have none."""
     value = [value] if isinstance(value, str) else value
     if numbers.is_list(value) and all(isinstance(name, str) for name in value):
         value = dict.fromkeys(value)
-    return _by_key(value, Bounds.read, "{g: [0, 1], omega: null}")
+    return _by_key(value, AllowedRange.read, "{g: [0, 1], omega: null}")
 
 
 def _robust(value: object) -> tuple[tuple[str, numbers.Grid], ...]:
@@ -91,7 +91,7 @@ class Optimize(Section):
         "slots": "this goes in the term whose samples are varied",
     }
 
-    vary: tuple[tuple[str, Bounds], ...] = key(read_vary, ())
+    vary: tuple[tuple[str, AllowedRange], ...] = key(read_vary, ())
     robust: tuple[tuple[str, tuple[float, ...]], ...] = key(_robust, ())
     complex: bool = key(flag, False)
     maximize: str | None = key(choice("energy", "ergotropy", "power"))

@@ -20,8 +20,8 @@ from qspin_cli.spec.expressions import parse
 from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
 from qspin_cli.spec.shapes import SHAPES
-from qspin_cli.spec.tables.files import read_sheet
 from qspin_cli.spec.tables.moving import MovingSamples
+from qspin_cli.spec.tables.opening import read_sheet
 from qspin_cli.spec.tables.roles import Columns
 from qspin_cli.spec.tables.samples import Samples, read_samples
 from qspin_cli.spec.tables.sheet import sheet_of

@@ -11,9 +11,9 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError
 from qspin_cli.spec.spelling import canonical
-from qspin_cli.spec.tables.files import read_sheet
 from qspin_cli.spec.tables.headings import Heading
-from qspin_cli.spec.tables.sheet import Column, Sheet, Source, sheet_of
+from qspin_cli.spec.tables.opening import read_sheet
+from qspin_cli.spec.tables.sheet import Column, Sheet, SheetOrigin, sheet_of
 
 # In the order of preference. An export's P is from state 0, and its rho11 from `initial`.
 _QUANTITIES = ("rho11", "rho11_mean", "P", "final_P", "steady_P", "P_mean")
@@ -21,7 +21,7 @@ _HOW = "head the columns t (or a key), P and perhaps sigma"
 
 
 class Measurements(NamedTuple):
-    source: Source
+    source: SheetOrigin
     axes: dict[str, Reals]  # t, keys of the case, or both
     quantity: str  # its heading
     P: Reals
@@ -56,7 +56,7 @@ def sheet_of_data(data: Any) -> Sheet:
         for number, (name, array) in enumerate(zip(names, arrays, strict=True), 1)
         if array.dtype.kind in "iufc"
     ]
-    return Sheet(Source("data"), len(arrays[0]), columns)
+    return Sheet(SheetOrigin("data"), len(arrays[0]), columns)
 
 
 def _name(column: Column) -> str:

@@ -11,7 +11,7 @@ It then works wherever `shape: formula` does. A key that no shape has yet also n
 from typing import NamedTuple
 
 
-class Shape(NamedTuple):
+class ShapeKeys(NamedTuple):
     needs: tuple[str, ...] = ()
     may_have: tuple[str, ...] = ()
     formula: str | None = None  # None if the solver and the ODE check each have code for it
@@ -23,16 +23,16 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "constant": Shape(),
-    "ramp": Shape(),
-    "gaussian": Shape(("sigma",), ("area", "drag")),
-    "sech": Shape(("width",), ("area", "drag")),
-    "square": Shape(("start", "stop"), ("area",)),
-    "table": Shape(
+    "constant": ShapeKeys(),
+    "ramp": ShapeKeys(),
+    "gaussian": ShapeKeys(("sigma",), ("area", "drag")),
+    "sech": ShapeKeys(("width",), ("area", "drag")),
+    "square": ShapeKeys(("start", "stop"), ("area",)),
+    "table": ShapeKeys(
         may_have=(
             *("area", "file", "samples", "columns", "degrees", "interpolation"),
             *("dt", "time_scale", "delay"),
         )
     ),
-    "formula": Shape(("expression",), ("area", "start", "stop", "delay", "period")),
+    "formula": ShapeKeys(("expression",), ("area", "start", "stop", "delay", "period")),
 }

@@ -11,7 +11,7 @@ from qspin_cli.maths.parameters import highest, larger, smaller
 from qspin_cli.model.envelopes import Square
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.integrals import integral_between
-from qspin_cli.model.steps import EARLY, Detuning, IdealPulse, Mistiming, StepWave
+from qspin_cli.model.sequence_terms import EARLY, Detuning, IdealPulse, Mistiming, StepWave
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.steps import Step
 from qspin_cli.spec.timeline import Placed, spacing

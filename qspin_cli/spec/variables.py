@@ -26,12 +26,12 @@ _NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem", "noise.0.target_s
 _THERMAL = (".e0", ".friction", ".temperature")
 
 
-class Bounds(NamedTuple):
+class AllowedRange(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
 
     @classmethod
-    def read(cls, value: Any) -> "Bounds":
+    def read(cls, value: Any) -> "AllowedRange":
         """[low, high] or low:high. Null, or nothing, leaves a side open."""
         ends = [x.strip() or None for x in value.split(":")] if isinstance(value, str) else value
         if ends is None:
@@ -47,7 +47,7 @@ class Bounds(NamedTuple):
         return cls(low, high)
 
     def plain(self) -> list[float | None] | None:
-        return None if self == Bounds() else [x if math.isfinite(x) else None for x in self]
+        return None if self == AllowedRange() else [x if math.isfinite(x) else None for x in self]
 
     def __str__(self) -> str:
         return f"{self.low:g} to {self.high:g}"
@@ -165,19 +165,19 @@ def can_be_batched(case: "Case", name: str) -> bool:
     return all(path in paths or isinstance(link, links.Link) for path, link in moved.items())
 
 
-def own_bounds(case: "Case", name: str, varied: Collection[str]) -> Bounds:
+def own_bounds(case: "Case", name: str, varied: Collection[str]) -> AllowedRange:
     """What the key itself allows. One that must be positive may shrink a million times."""
     if case.parameters and name in case.parameters:
-        return Bounds()
+        return AllowedRange()
     reader, rates = _reader(*owner(case, name)), case.relaxation
     if rates and rates.T1 and rates.T2 and not varies_both_times(varied):
         if name == "relaxation.T1":
-            return Bounds(rates.T2 / 2)
+            return AllowedRange(rates.T2 / 2)
         if name == "relaxation.T2":
-            return Bounds(1e-6 * rates.T2, 2 * rates.T1)
+            return AllowedRange(1e-6 * rates.T2, 2 * rates.T1)
     if reader is numbers.positive:
-        return Bounds(1e-6 * value_at(case, name))
-    return Bounds(0.0) if reader is numbers.non_negative else Bounds()
+        return AllowedRange(1e-6 * value_at(case, name))
+    return AllowedRange(0.0) if reader is numbers.non_negative else AllowedRange()
 
 
 def may_be_complex(case: "Case", name: str) -> bool:

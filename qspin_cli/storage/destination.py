@@ -14,8 +14,15 @@ import h5py
 from qspin_cli.engine import kernels
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import layout, safety
-from qspin_cli.storage.files import FORMAT_VERSION, Damaged, Stored, checksum, opened, specs_in
 from qspin_cli.storage.locks import locked
+from qspin_cli.storage.result_files import (
+    FORMAT_VERSION,
+    Damaged,
+    Stored,
+    checksum,
+    opened,
+    specs_in,
+)
 from qspin_cli.version import VERSION
 
 DAMAGED = "damaged"

@@ -13,7 +13,7 @@ from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import chunks
 from qspin_cli.storage.chunks import Part, Task
 from qspin_cli.storage.destination import Destination
-from qspin_cli.storage.files import checksum, opened, specs_in
+from qspin_cli.storage.result_files import checksum, opened, specs_in
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from scipy.integrate import quad, solve_ivp
 
 from qspin_cli import Case, InputError, solve
 from qspin_cli.cli.figures.filters import draw
-from qspin_cli.jobs.filters import filter_function_of, filter_function_seconds
-from qspin_cli.jobs.noise import Realizations, settle
+from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
+from qspin_cli.jobs.realizations import Realizations, with_seed_and_modes
 from qspin_cli.maths.piecewise import Piecewise, nodes_of
 
 from support.trains import cpmg, echoes, train
@@ -107,7 +107,7 @@ def test_infidelity_under_one_over_f_noise_and_that_its_modes_never_fall_short(h
     )
     variance = 0.01 * band[0] / np.log(high / 1e-4)
     assert filter_function_of(case).infidelity == pytest.approx(variance / 6, rel=1e-7, abs=0)
-    modes = Realizations(settle(case)).spectra[0]
+    modes = Realizations(with_seed_and_modes(case)).spectra[0]
     captured = modes.weights**2 @ exact_for_half_turns(modes.frequencies, pulses, 10) / 2
     assert captured == pytest.approx(variance, rel=1e-3)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, load, solve
-from qspin_cli.jobs import modes as chooser
-from qspin_cli.jobs.modes import automatic_modes, mode_warnings
-from qspin_cli.jobs.noise import settle
-from qspin_cli.spec.files import to_yaml
+from qspin_cli.jobs import choosing_modes as chooser
+from qspin_cli.jobs.choosing_modes import automatic_modes, mode_warnings
+from qspin_cli.jobs.realizations import with_seed_and_modes
+from qspin_cli.spec.case_files import to_yaml
 from qspin_cli.spec.paths import with_value
 
 from support.data import ROOT
@@ -35,7 +35,7 @@ def test_automatic_modes_keep_their_promise_on_random_trains(seed):
     bias, _ = left_out(case, modes, 500, 128)
     assert abs(bias[2]) / 2 < 1e-3
     assert np.linalg.norm(exact + bias) - np.linalg.norm(exact) < 0.05 * (1 - np.linalg.norm(exact))
-    assert not mode_warnings(settle(case))
+    assert not mode_warnings(with_seed_and_modes(case))
 
 
 def test_a_long_rabi_oscillation_is_not_slowed_by_the_modes_left_out():
@@ -102,15 +102,15 @@ def test_a_superposition_needs_no_quarter_turn_to_count():
 def test_what_cannot_be_judged_or_reached_is_said(monkeypatch):
     case = train(DECOUPLING, noise=FAST)
     monkeypatch.setattr(chooser.limits, "MODES", 100)
-    assert "more than the limit of 100" in mode_warnings(settle(case))[0]
+    assert "more than the limit of 100" in mode_warnings(with_seed_and_modes(case))[0]
     monkeypatch.setattr(chooser, "_MOST_NODES", 100)
-    assert "too long to tell" in mode_warnings(settle(case))[0]
+    assert "too long to tell" in mode_warnings(with_seed_and_modes(case))[0]
 
 
 def test_a_stored_result_replays_with_its_own_modes(qspin, folder):
     (folder / "train.yaml").write_text(to_yaml(train(DECOUPLING, noise=FAST)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qspin_cli.jobs.noise.automatic_modes", lambda case, path: 50)
+        patch.setattr("qspin_cli.jobs.realizations.automatic_modes", lambda case, path: 50)
         qspin("solve", "train.yaml", "-o", "first.h5")
     again = qspin("solve", "first.h5", "-o", "again.h5")
     assert "of 50 modes" in again.stdout

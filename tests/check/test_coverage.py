@@ -8,8 +8,8 @@ import pytest
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.check.stretches import choose_stretches
-from qspin_cli.check.system import System
-from qspin_cli.check.windows import Plan
+from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.windows import WindowPlan
 from qspin_cli.jobs import checking
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,12 +45,15 @@ def test_long_tables_many_pulses_and_many_modes_fit_the_budget():
         (Case(coupling=[pulse | {"center": 1e5 * k} for k in range(1000)], time=[1e8]), None),
         (Case(g=0.3, noise={"gamma": 0.3}, time=[10]), np.ones((1, 5000))),
     ]:
-        assert Plan(System(case, Z), np.array([case.start, case.stop])).work < checking.work.BUDGET
+        assert (
+            WindowPlan(CheckedSystem(case, Z), np.array([case.start, case.stop])).work
+            < checking.work.BUDGET
+        )
 
 
 def test_stretches_reach_both_ends_and_the_crossing_within_the_budget():
     case = sweep(3e4, 0.05, center=12345)
-    stretches = choose_stretches(Plan(System(case), case.time.values()), 100_000)
+    stretches = choose_stretches(WindowPlan(CheckedSystem(case), case.time.values()), 100_000)
     ends = np.array([stretch.times[[0, -1]] for stretch in stretches])
     assert (ends[0, 0], ends[-1, 1]) == (-3e4, 3e4)
     assert (np.diff(ends.ravel()) >= 0).all()

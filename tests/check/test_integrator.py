@@ -9,8 +9,8 @@ from scipy.linalg import expm
 
 from qspin_cli import Case, solve
 from qspin_cli.check.integrator import integrate, unreported
-from qspin_cli.check.system import System
-from qspin_cli.check.windows import Plan
+from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.windows import WindowPlan
 
 from support.oracles import LONG, extrapolated, needs_long_double, true_propagator
 
@@ -20,7 +20,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 def integrated(*cases):
     """U (t, 2, 2) and its error for each case, all side by side."""
     plans = [
-        Plan(System(case, np.array(case.noise.Z) if case.noise else None), case.time.values())
+        WindowPlan(
+            CheckedSystem(case, np.array(case.noise.Z) if case.noise else None), case.time.values()
+        )
         for case in cases
     ]
     return [(s.U[..., 0].transpose(2, 0, 1), s.error) for s in integrate(plans, unreported)]
@@ -87,7 +89,7 @@ def test_one_bad_window_does_not_hide_among_thousands():
 
 def test_windows_that_are_too_wide_are_halved():
     case = Case(S1=0, g=1, time={"stop": 30, "points": 2})
-    (found,) = integrate([Plan(System(case), case.time.values(), angle=5)], unreported)
+    (found,) = integrate([WindowPlan(CheckedSystem(case), case.time.values(), angle=5)], unreported)
     assert abs(found.U[0, 0, -1, 0] - np.cos(30)) <= found.error[-1] < 1e-10
 
 
@@ -220,7 +222,7 @@ def test_the_estimate_bounds_the_true_error_of_a_channel(g, decay):
 def test_idle_time_costs_nothing_and_no_digits():
     pulses = [{"shape": "square", "amplitude": 0.7, "start": t, "stop": t + 1} for t in (0, 1e12)]
     case = Case(coupling=pulses, time={"stop": 1e12 + 1, "points": 2})
-    assert Plan(System(case), case.time.values()).work < 20
+    assert WindowPlan(CheckedSystem(case), case.time.values()).work < 20
     U = expm(-1j * np.array([[0, 0.7], [0.7, 1]]))
     ramsey = U @ np.diag([1, np.exp(-1j * (1e12 - 1))]) @ U
     assert_bounded(integrated(case)[0], [np.eye(2), ramsey], most=1e-11)

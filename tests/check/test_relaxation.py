@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.check import regression
-from qspin_cli.check.steady import periodic_peak
-from qspin_cli.check.system import System
+from qspin_cli.check.fixed_point import periodic_peak
+from qspin_cli.check.system import CheckedSystem
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import checking
 from qspin_cli.spec import case as case_module
@@ -115,7 +115,7 @@ def test_a_wrong_state_that_slow_relaxation_nearly_brings_back_is_caught():
 def test_the_checks_own_g2_and_spectrum_are_the_closed_forms():
     """On resonance: Carmichael and Walls's antibunching, and Mollow's triplet."""
     rabi, rate = 0.8, 0.3
-    system = System(Case(S1=0, g=rabi / 2, relaxation={"down": rate}, time=[1]))
+    system = CheckedSystem(Case(S1=0, g=rabi / 2, relaxation={"down": rate}, time=[1]))
     tau, mu = np.linspace(0, 40, 9), np.sqrt(rabi**2 - rate**2 / 16)
     exact = 1 - np.exp(-0.75 * rate * tau) * (
         np.cos(mu * tau) + 0.75 * rate / mu * np.sin(mu * tau)
@@ -137,7 +137,7 @@ def test_spectra_under_a_slow_modulation_are_covered_and_give_the_difference():
 
 
 def test_spectra_do_not_depend_on_how_many_values_are_held_at_once(monkeypatch):
-    system, x = System(Case(**DAMPED, time=[1])), np.array([0, 0.9, 1, 77.7, 30])
+    system, x = CheckedSystem(Case(**DAMPED, time=[1])), np.array([0, 0.9, 1, 77.7, 30])
     for method in (regression.g2, regression.emission):
         whole = method(system, x, np.inf)
         with monkeypatch.context() as patch:

@@ -13,7 +13,7 @@ from qspin_cli import Case, solve
 from qspin_cli.analysis.results import arrays_of
 from qspin_cli.cli.figures import scans
 from qspin_cli.cli.figures.sphere import drive_frame
-from qspin_cli.storage.files import read_results
+from qspin_cli.storage.result_files import read_results
 
 from support.data import DATA
 from support.results import distance

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from qspin_cli import load
-from qspin_cli.storage.files import read_results
+from qspin_cli.storage.result_files import read_results
 
 from support.data import DATA
 

@@ -11,7 +11,7 @@ import pytest
 from qspin_cli import load
 from qspin_cli.cli import progress
 from qspin_cli.spec.templates import template
-from qspin_cli.storage.files import read_results
+from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT, SCANS, TRACES
 from support.results import distance

@@ -11,7 +11,7 @@ import pytest
 from qspin_cli import Case
 from qspin_cli.analysis.drive import drive_values
 from qspin_cli.jobs.trace import TraceJob
-from qspin_cli.storage.files import read_results
+from qspin_cli.storage.result_files import read_results
 
 TABLE = """
 coupling:

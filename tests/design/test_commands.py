@@ -11,7 +11,7 @@ import pytest
 
 from qspin_cli import load, optimize, solve
 from qspin_cli.design.descent import Descent
-from qspin_cli.storage.files import read_results
+from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT
 

@@ -7,7 +7,7 @@ import pytest
 
 from qspin_cli.maths.expressions import OPERATIONS, evaluate
 from qspin_cli.maths.formulas import discs, survey
-from qspin_cli.maths.formulas.steps import values_at
+from qspin_cli.maths.formulas.operations import values_at
 from qspin_cli.model.formula import Formula
 from qspin_cli.spec.expressions import parse
 

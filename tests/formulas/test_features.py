@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, load, scan, solve
-from qspin_cli.spec.shapes import SHAPES, Shape
+from qspin_cli.spec.shapes import SHAPES, ShapeKeys
 
 from support.formulas import term
 from support.results import distance
@@ -133,7 +133,7 @@ def test_shards_merge_and_the_stored_spec_replays(qspin):
 
 
 def test_a_new_shape_is_one_entry(monkeypatch):
-    lorentzian = Shape(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width")
+    lorentzian = ShapeKeys(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width")
     monkeypatch.setitem(SHAPES, "lorentzian", lorentzian)
     pulse = {"shape": "lorentzian", "center": 50, "width": 0.1, "area": 1}
     keys = {"S1": 0, "coupling": [pulse], "time": [100]}

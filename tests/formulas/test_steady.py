@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from qspin_cli import Case, scan, solve
 from qspin_cli.analysis import antibunching
 from qspin_cli.check import regression
-from qspin_cli.check.system import System
+from qspin_cli.check.system import CheckedSystem
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import checking
 
@@ -87,6 +87,6 @@ def test_the_checks_own_g2_is_that_of_matrix_exponentials():
         return shares @ (P * again) / (shares @ P) ** 2
 
     delays = np.array([0.03, 3, 7, 20.95])
-    value, error = regression.g2(System(Case(**PULSES, time=[1])), delays, np.inf)
+    value, error = regression.g2(CheckedSystem(Case(**PULSES, time=[1])), delays, np.inf)
     assert distance(value, [g2(tau) for tau in delays]) < 1e-11
     assert error.max() < 1e-7

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import sici
 
 from qspin_cli.model import spectra
-from qspin_cli.model.noise import Noise
+from qspin_cli.model.noise_realizations import NoiseRealizations
 
 from support.results import distance
 
@@ -22,7 +22,7 @@ def sample(noise, step=1e-5):
 
 def covariance(spectrum, of):
     """Row k of the identity is mode k alone."""
-    modes = of(Noise(spectrum, np.eye(spectrum.modes)))
+    modes = of(NoiseRealizations(spectrum, np.eye(spectrum.modes)))
     return modes @ modes.T
 
 
@@ -54,7 +54,10 @@ def test_fast_transform_equals_the_sum_of_the_modes(spectrum):
     Z, shifts = spectra.draw_coefficients(3, range(2), spectrum.modes), spectrum.odd * np.pi / 2
     half = np.outer(TIMES, spectrum.frequencies) / 2
     integrals = TIMES[:, None] * np.sinc(half / np.pi) * np.cos(half - shifts)
-    assert distance(primitive(Noise(spectrum, Z)), integrals @ (spectrum.weights * Z).T) < 1e-12
+    assert (
+        distance(primitive(NoiseRealizations(spectrum, Z)), integrals @ (spectrum.weights * Z).T)
+        < 1e-12
+    )
 
 
 def test_a_coefficient_depends_on_seed_realization_and_mode_alone():

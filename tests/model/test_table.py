@@ -16,7 +16,7 @@ from qspin_cli import Case, InputError, scan, solve
 from qspin_cli.check import envelopes
 from qspin_cli.maths.angles import Instants
 from qspin_cli.model.table import Table
-from qspin_cli.spec.files import CaseFile, to_yaml
+from qspin_cli.spec.case_files import CaseFile, to_yaml
 
 VALUES = [0.2, 0.5 + 0.3j, -0.4j, 0.1]
 SLOTS = {"shape": "table", "interpolation": "step", "dt": 0.5, "samples": VALUES}
@@ -83,7 +83,7 @@ def test_area_is_the_integral_of_the_modulus(pairs, imaginary, offset, kind):
     table = Table.through(times, values, kind[0]).placed(3.0, 2.0)
     assert table.area == pytest.approx(2 * np.trapezoid(np.abs(curve(fine)), fine), rel=1e-9)
     if values.any():
-        checked = envelopes.Table(times, values, kind[0], 3.0, 2.0)
+        checked = envelopes.TableEnvelope(times, values, kind[0], 3.0, 2.0)
         assert table.area == pytest.approx(checked.area, rel=1e-13)
     signed = quad(curve, 0, times[-1], points=times, complex_func=True, epsabs=1e-10)[0]
     assert table.integral == pytest.approx(2 * signed, rel=1e-12, abs=1e-9)

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.engine.propagate import propagate
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.model.coupling_noise import CouplingNoise
 
 from support.noisy import BB1, harmonics, ou, process, processes, rabi_case, static, turns

@@ -7,9 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from qspin_cli import Case, load, solve
-from qspin_cli.jobs.filters import filter_function_of
-from qspin_cli.jobs.modes import mode_warnings
-from qspin_cli.jobs.noise import settle
+from qspin_cli.jobs.choosing_modes import mode_warnings
+from qspin_cli.jobs.filter_function import filter_function_of
+from qspin_cli.jobs.realizations import with_seed_and_modes
 
 from support.data import ROOT
 from support.noisy import BB1, left_out, ou, rabi_case, random_drive, static, turns
@@ -105,22 +105,22 @@ def test_white_noise_on_the_amplitude_is_a_lindblad_equation_with_the_coupling_a
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 6, 7, 8])
 def test_automatic_modes_keep_the_mean_within_its_promise(seed):
-    case = settle(random_drive(seed))
+    case = with_seed_and_modes(random_drive(seed))
     change, error = left_out(case, 4, 60)
     assert (abs(change) < 1e-3 + 3 * error).all()
     assert not mode_warnings(case)
 
 
 def test_a_large_slow_phase_does_not_hide_the_fast_noise():
-    case = settle(rabi_case(1, 40, noise=ou("phase", 2, 3000, seed=1)))
+    case = with_seed_and_modes(rabi_case(1, 40, noise=ou("phase", 2, 3000, seed=1)))
     change, error = left_out(case, 4, 40)
     assert (abs(change) < 1e-3 + 3 * error).all()
 
 
 def test_too_few_modes_are_warned_of_by_their_source():
     sources = [static("level", 0.01, realizations=100), ou("phase", 0.1, 0.2, modes=8)]
-    case = settle(rabi_case(6, 10, noise=sources))
+    case = with_seed_and_modes(rabi_case(6, 10, noise=sources))
     (warning,) = mode_warnings(case)
     assert warning.startswith("noise.1: 8 modes reach the frequency 1.26, but faster noise causes")
-    enough = settle(case.at(**{"noise.1.modes": "auto"})).noise[1].modes
+    enough = with_seed_and_modes(case.at(**{"noise.1.modes": "auto"})).noise[1].modes
     assert enough * np.pi / 20 > 6 and f"'modes: {enough}' would do" in warning

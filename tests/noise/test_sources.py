@@ -10,7 +10,7 @@ import pytest
 
 from qspin_cli import Case, InputError, load, solve
 from qspin_cli.jobs.ensemble import EnsembleJob
-from qspin_cli.spec.files import to_yaml
+from qspin_cli.spec.case_files import to_yaml
 
 from support.noisy import ou, rabi_case, static
 from support.results import contents, distance

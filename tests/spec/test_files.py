@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from qspin_cli import Case, InputError, load, solve
-from qspin_cli.spec.files import CaseFile, Override, to_yaml
+from qspin_cli.spec.case_files import CaseFile, Override, to_yaml
 
 from support.data import ROOT
 

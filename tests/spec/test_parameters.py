@@ -8,8 +8,8 @@ import pytest
 
 from qspin_cli import Case, InputError, Scan, scan, solve
 from qspin_cli.spec import links, numbers
+from qspin_cli.spec.case_files import CaseFile, Override, from_yaml, to_yaml
 from qspin_cli.spec.drives import Term
-from qspin_cli.spec.files import CaseFile, Override, from_yaml, to_yaml
 
 ECHO = """
 parameters: {tau: 5, w: 0.5, total: 2*τ + 2*w, n: 4, lambda: 0.1}

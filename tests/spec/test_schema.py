@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.solvers.approximations import APPROXIMATIONS
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.files import CaseFile, to_yaml
+from qspin_cli.spec.case_files import CaseFile, to_yaml
 from qspin_cli.spec.problems import InputError
 from qspin_cli.spec.schema import Builder, case_file_schema
 from qspin_cli.spec.section import Section

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from qspin_cli import InputError, load
 from qspin_cli.spec.drives import Term
-from qspin_cli.spec.tables.files import read_sheet
+from qspin_cli.spec.tables.opening import read_sheet
 
 ROWS = ((0, 0.5), (1.5, -0.25), (2, 1e-3))
 JCAMP = """##TITLE= rising

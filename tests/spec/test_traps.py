@@ -6,8 +6,8 @@ import pytest
 
 from qspin_cli import Case, load, solve
 from qspin_cli.jobs.advice import case_warnings
-from qspin_cli.jobs.noise import settle
-from qspin_cli.spec.files import CaseFile
+from qspin_cli.jobs.realizations import with_seed_and_modes
+from qspin_cli.spec.case_files import CaseFile
 
 from support.data import ROOT
 
@@ -82,7 +82,7 @@ def test_an_ordinary_case_stays_quiet(term, more):
 def test_the_examples_stay_quiet():
     cases = [c for path in ROOT.glob("examples/*.yaml") for c in load(path).values()]
     assert len(cases) > 5
-    assert [w for case in cases for w in case_warnings(settle(case))] == []
+    assert [w for case in cases for w in case_warnings(with_seed_and_modes(case))] == []
 
 
 def test_a_train_of_traps_does_not_fill_the_screen():

@@ -11,8 +11,8 @@ import xarray
 import yaml
 
 from qspin_cli.jobs.ensemble import EnsembleJob
-from qspin_cli.storage.files import read_results
 from qspin_cli.storage.layout import group_name
+from qspin_cli.storage.result_files import read_results
 
 from support.data import DATA, SCANS, TRACES
 from support.results import contents, distance

@@ -13,7 +13,7 @@ from qspin_cli.engine.maps import as_density
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.model.hamiltonian import Rates
 
 compiled = pytest.mark.parametrize("name", kernels.available()[:-1])

@@ -4,7 +4,7 @@ import numpy as np
 
 from qspin_cli import Case
 from qspin_cli.engine.propagate import propagate
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 
 PHI = np.arccos(-1 / 4)
 BB1 = [(np.pi, 0.0), (np.pi, PHI), (2 * np.pi, 3 * PHI), (np.pi, PHI)]

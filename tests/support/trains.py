@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 from qspin_cli import Case
 from qspin_cli.engine.propagate import propagate
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.spec.paths import with_value
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from qspin_cli.analysis.derivatives.generators import GENERATORS, IMAGINARY, LOWER, REAL, constants
 from qspin_cli.analysis.derivatives.motion import Motion
-from qspin_cli.analysis.derivatives.terms import Acting, Run, gain_and_turn, instants_at
+from qspin_cli.analysis.derivatives.term_slopes import Acting, Run, gain_and_turn, instants_at
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.columns import add_at, joined, located
 from qspin_cli.maths.dual import moves, slope_of, stacked, value_of
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.sequence_terms import IdealPulse
 
 
 class Edges(NamedTuple):

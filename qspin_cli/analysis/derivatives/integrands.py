@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.analysis.derivatives.edges import edges_of
 from qspin_cli.analysis.derivatives.generators import constants
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion
-from qspin_cli.analysis.derivatives.terms import Acting, Run, acting_in
+from qspin_cli.analysis.derivatives.term_slopes import Acting, Run, acting_in
 from qspin_cli.analysis.derivatives.window import Window
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
 from qspin_cli.maths.columns import add_at, taken

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.period import Period, like_costs, mean_level, peak_sum
+from qspin_cli.analysis.floquet.period_map import PeriodMap, like_costs, mean_level, peak_sum
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
-from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.periodicity import periods
 from qspin_cli.model.wave import Wave
 
@@ -88,7 +88,9 @@ class Drives:
         both = _oscillates(self.hamiltonian.level) & _oscillates(self.hamiltonian.coupling)
         return np.asarray(both | (self.carrier != 0))
 
-    def periods(self, chosen: Flags, averages: bool = False) -> Iterator[tuple[Integers, Period]]:
+    def periods(
+        self, chosen: Flags, averages: bool = False
+    ) -> Iterator[tuple[Integers, PeriodMap]]:
         """The propagators of the chosen points, a batch at a time, with their indices."""
         halves = self.halved()
         for halved in (False, True):
@@ -96,10 +98,10 @@ class Drives:
             for batch in like_costs((self.rate * self.lengths)[group]):
                 index = group[batch]
                 hamiltonian = members_of(self.hamiltonian, index)
-                yield index, Period(hamiltonian, self.lengths[index], halved, averages=averages)
+                yield index, PeriodMap(hamiltonian, self.lengths[index], halved, averages=averages)
 
 
-def _oscillates(terms: tuple[Term, ...]) -> Flags:
+def _oscillates(terms: tuple[HamiltonianTerm, ...]) -> Flags:
     found = np.zeros(1, bool)
     for term in terms:
         assert isinstance(term, Wave) and term.repeating_frequencies is not None

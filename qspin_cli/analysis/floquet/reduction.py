@@ -12,7 +12,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Reals
 from qspin_cli.maths.ratios import RATIO_TOLERANCE
-from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.wave import Wave
 
 # A part that is this share of the terms it was added up from is their rounding.
@@ -75,7 +75,7 @@ def reduced(hamiltonian: Hamiltonian) -> Reduction:
     return Reduction(columns, gauge, carrier)
 
 
-def _side(terms: Sequence[Term], count: int, real: bool) -> _Side:
+def _side(terms: Sequence[HamiltonianTerm], count: int, real: bool) -> _Side:
     """The frequency is that of the strongest term that oscillates."""
     frequencies = np.zeros((2 * len(terms) + 1, count))
     amplitudes = np.zeros(frequencies.shape, complex)

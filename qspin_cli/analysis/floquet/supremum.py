@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from qspin_cli.analysis.floquet import periodic, unsplit
+from qspin_cli.analysis.floquet import symmetric, unsplit
 from qspin_cli.analysis.floquet.general import Drives, members_of
-from qspin_cli.analysis.floquet.period import like_costs, state_along
+from qspin_cli.analysis.floquet.period_map import like_costs, state_along
 from qspin_cli.analysis.floquet.tones import Modes, Tones, reduction_of
 from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
 from qspin_cli.analysis.observables import GROUND
@@ -66,7 +66,7 @@ def work_of_point(hamiltonian: Hamiltonian) -> tuple[float, float]:
         depth, strength = tones.e0[0] / tones.omega0[0], tones.g[0] / tones.omega[0]
         return float(1 + (depth / 4) ** 2 + (3 * strength) ** 2), 0.0
     (p,), (q,) = tones.cycles()
-    return 0.0, float(periodic.phase_per_period(tones, p, q)[0])
+    return 0.0, float(symmetric.phase_per_period(tones, p, q)[0])
 
 
 def over_all_time(
@@ -184,7 +184,7 @@ class _Batch:
                     index = group[found.index]
                     yield index, *self._from_torus(index, found)
                 continue
-            for batch, period in periodic.periods_of(tones, p, q):
+            for batch, period in symmetric.periods_of(tones, p, q):
                 index = group[batch]
                 # Folded into a long period's zone, a quasi-energy would not fit its neighbours.
                 carrier = self._carrier[index] if rotates or (p and q) else None
@@ -236,7 +236,7 @@ class _Batch:
         """The largest P and excitation, the mean P and their error, for a motion that repeats."""
         tones, p, q = self.tones[index], self.p[index], self.q[index]
         frequency = np.where(
-            q > 0, tones.omega / np.maximum(q, 1), periodic.fundamental(tones, 0, 0)
+            q > 0, tones.omega / np.maximum(q, 1), symmetric.fundamental(tones, 0, 0)
         )
         length = 2 * math.tau / np.where((q == 0) & (p > 0), tones.omega0, frequency)
         if self._drives:

@@ -7,12 +7,12 @@ import numpy as np
 from qspin_cli.analysis.floquet.reduction import Reduction, reduced
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
-from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.periodicity import MOST_CYCLES
 from qspin_cli.model.wave import Wave
 
 
-def _is_cosine(term: Term) -> bool:
+def _is_cosine(term: HamiltonianTerm) -> bool:
     return isinstance(term, Wave) and term.is_tone and not (term.rotating or largest(term.phase))
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qspin_cli.analysis.resonances import omissions, theory
-from qspin_cli.analysis.resonances.periodic import PeriodicProbe
-from qspin_cli.analysis.resonances.probe import Axis, Probe, Reading
+from qspin_cli.analysis.resonances.detector import Axis, Detector, DetectorReading
+from qspin_cli.analysis.resonances.one_period import PeriodicDetector
 from qspin_cli.analysis.resonances.roots import roots
-from qspin_cli.analysis.resonances.torus import TorusProbe
+from qspin_cli.analysis.resonances.two_tones import TwoToneDetector
 from qspin_cli.analysis.results import Resonances
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Reals
 
@@ -37,7 +37,7 @@ _PLACES_FOR_ORDERS = 256
 
 
 @dataclass(frozen=True)
-class Search:
+class FoundLines:
     resonances: Resonances
     profile: Reals  # points within the range that trace the lines
     spans: Reals  # (from or to, line): where the lines account for a peak, narrow ones included
@@ -53,7 +53,7 @@ class _Line:
     status: str
 
 
-def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Search:
+def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> FoundLines:
     """Every line in the range whose orders |n_omega0| + |n_omega| add up to at most `max_order`."""
     most = max_order or (DEFAULT_ORDER_TWO_TONES if axis.has_two_tones else DEFAULT_ORDER_ONE_TONE)
     lines, (n, m), widths, warnings = _search(axis, most)
@@ -87,7 +87,7 @@ def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> Sear
         table = _in_lab_frame(axis, table)
     if axis.mirrored:
         profile, spans = -profile, -spans[::-1]
-    return Search(table, profile, spans, warnings)
+    return FoundLines(table, profile, spans, warnings)
 
 
 def _within_range(axis: Axis, line: _Line) -> _Line:
@@ -133,10 +133,10 @@ def _search(axis: Axis, max_order: int) -> tuple[list[_Line], Integers, Reals, l
 
     (p,), (q,) = tones.cycles()
     locked = axis.name == "S1" and p > 0 and p + q <= _MOST_LOCKED_CYCLES
-    probe: Probe = (
-        TorusProbe(axis, max_order)
+    probe: Detector = (
+        TwoToneDetector(axis, max_order)
         if axis.has_two_tones and not locked
-        else PeriodicProbe(axis, (int(p), int(q)), max_order)
+        else PeriodicDetector(axis, (int(p), int(q)), max_order)
     )
     lines, lost = _locate(probe, np.empty(0), [])
     if near := [
@@ -184,7 +184,7 @@ def _unsplit_lines(axis: Axis, max_order: int) -> list[_Line]:
     return lines
 
 
-def _locate(probe: Probe, extra: Reals, known: list[_Line]) -> tuple[list[_Line], set[int]]:
+def _locate(probe: Detector, extra: Reals, known: list[_Line]) -> tuple[list[_Line], set[int]]:
     """The new lines that the probe brackets, and the labels of those at which it failed."""
     if (brackets := probe.brackets(extra)) is None:
         return [], set()
@@ -214,13 +214,13 @@ def _locate(probe: Probe, extra: Reals, known: list[_Line]) -> tuple[list[_Line]
     ], lost
 
 
-def _double_resonance(axis: Axis, probe: Probe, label: int) -> list[_Line]:
+def _double_resonance(axis: Axis, probe: Detector, label: int) -> list[_Line]:
     """Two lines that coincide where the tones are in a low ratio act as one, with a period."""
     middle = np.array([(axis.low + axis.high) / 2])
     center = middle - theory.shifts(
         axis.name, axis.tones(middle), *probe.orders(middle, np.array([label]))
     )
-    if not (isinstance(probe, TorusProbe) and axis.low <= center[0] <= axis.high):
+    if not (isinstance(probe, TwoToneDetector) and axis.low <= center[0] <= axis.high):
         return []
     tones = axis.tones(center)
     (p,), (q,) = tones.cycles()
@@ -234,7 +234,7 @@ def _double_resonance(axis: Axis, probe: Probe, label: int) -> list[_Line]:
     return [_Line(place, k, gap, 0.0, DOUBLE) for k in probe.one_photon_labels(tones) or [label]]
 
 
-def _widths(probe: Probe, lines: list[_Line]) -> Reals:
+def _widths(probe: Detector, lines: list[_Line]) -> Reals:
     """NaN where |z| does not get back to 1/√2 on both sides before the next line of its kind."""
     widths = np.full(len(lines), math.nan)
     wanted = [index for index, line in enumerate(lines) if line.status == RESOLVED]
@@ -246,7 +246,7 @@ def _widths(probe: Probe, lines: list[_Line]) -> Reals:
     label = np.repeat([lines[i].label for i in wanted], 2)
     reach *= np.tile([-1, 1], len(wanted))
 
-    def excess(reading: Reading) -> Reals:
+    def excess(reading: DetectorReading) -> Reals:
         """0 at half height. For a line on its own, it is the distance in half-widths less 1."""
         z = np.minimum(reading.polarisation, 0.99)
         return np.asarray(z / np.sqrt(1 - z**2) - 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qspin_cli.analysis.resonances.probe import Axis
+from qspin_cli.analysis.resonances.detector import Axis
 from qspin_cli.maths.arrays import Flags, Reals
 
 # A line takes mean_P to ½. What stays below this height, or rises less than this over its

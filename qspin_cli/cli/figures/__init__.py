@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from qspin_cli.analysis.designs import Fit, Optimum
 from qspin_cli.analysis.results import Trace
-from qspin_cli.cli.files import check_replaceable, one_per_case, write_file
+from qspin_cli.cli.side_files import check_replaceable, one_per_case, write_file
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.files import from_yaml
+from qspin_cli.spec.case_files import from_yaml
 from qspin_cli.spec.problems import InputError
-from qspin_cli.storage.files import Stored
+from qspin_cli.storage.result_files import Stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

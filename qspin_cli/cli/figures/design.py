@@ -15,7 +15,7 @@ from qspin_cli.cli.design_summary import with_error
 from qspin_cli.cli.figures import drives
 from qspin_cli.cli.figures.colours import BLUE, GREEN, OTHERS, VERMILION
 from qspin_cli.design.unknowns import as_point
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.spec.case import Case
 
 # A logarithmic axis ends here, where rounding begins.

@@ -11,7 +11,7 @@ from qspin_cli.cli.figures.colours import BLUE, GREEN, VERMILION
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.sequence_terms import IdealPulse
 
 _POINTS = 20_000  # over the time span, and as many again within the pulses
 _MOST_KNOTS = 100_000  # of one table

@@ -13,7 +13,7 @@ from qspin_cli.analysis.results import Trace
 from qspin_cli.cli.figures.colours import VERMILION
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.model.wave import Wave
 
 # Where the viewer stands, in radians from the x axis and above the equator.

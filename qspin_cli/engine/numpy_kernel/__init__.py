@@ -11,7 +11,7 @@ from qspin_cli.engine.maps import composed, identity
 from qspin_cli.engine.numpy_kernel.drive import sample_drive
 from qspin_cli.engine.numpy_kernel.outputs import lab_frame, record_outputs
 from qspin_cli.engine.numpy_kernel.probes import follow_probe
-from qspin_cli.engine.numpy_kernel.series import Series, sum_series, unframed
+from qspin_cli.engine.numpy_kernel.series import PanelMaps, sum_series, unframed
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.gauss import Rule
 
@@ -37,7 +37,7 @@ def run(settings: Settings, rule: Rule, drive: DriveArrays, arrays: Arrays) -> N
 
 
 def _join(
-    settings: Settings, drive: DriveArrays, arrays: Arrays, series: Series, half: Reals
+    settings: Settings, drive: DriveArrays, arrays: Arrays, series: PanelMaps, half: Reals
 ) -> Complexes:
     """Carries the map across the panels, and returns it at the start of each."""
     generator, carried = settings.generator, arrays.carried.view(complex)[..., 0].transpose(1, 2, 0)
@@ -54,7 +54,7 @@ def _join(
     return joined[:, :, :-1]
 
 
-def _book_errors(settings: Settings, arrays: Arrays, series: Series, half: Reals) -> None:
+def _book_errors(settings: Settings, arrays: Arrays, series: PanelMaps, half: Reals) -> None:
     action, tail, errors = series.action + series.level_action, series.tail, arrays.errors
     share = np.fmin(_END_ERROR * (tail / action + settings.resolution), 1)
     errors[:, call.HANDED_ON] += (tail * share + series.remainder).sum(axis=0)

@@ -12,7 +12,7 @@ from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
 from qspin_cli.maths.gauss import Rule
 
 
-class Drive(NamedTuple):
+class DriveOnNodes(NamedTuple):
     """On the nodes, shape (node, panel, member or 1). H is times half the panel's width."""
 
     coupling: Complexes
@@ -67,10 +67,10 @@ def terms_of(offsets: Integers, acting: Integers, segment: int) -> Integers:
     return acting[offsets[segment] : offsets[segment + 1]]
 
 
-def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> Drive:
+def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
     edges, table = arrays.edges, arrays.table
     shape = (rule.size, len(arrays.segment), members)
-    drive = Drive(np.zeros(shape, complex), np.zeros(shape), np.empty(shape))
+    drive = DriveOnNodes(np.zeros(shape, complex), np.zeros(shape), np.empty(shape))
     for first, last in runs_of(arrays.segment):
         start, stop, part = edges[first:last], edges[first + 1 : last + 1], slice(first, last)
         half = (stop - start) / 2

@@ -7,7 +7,7 @@ from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, coherence_of, composed, identity, populations_of
 from qspin_cli.engine.numpy_kernel.drive import frame_angle, terms_of
 from qspin_cli.engine.numpy_kernel.probes import initial_state, observed
-from qspin_cli.engine.numpy_kernel.series import Series, unframed
+from qspin_cli.engine.numpy_kernel.series import PanelMaps, unframed
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Integers, Reals
 from qspin_cli.maths.gauss import Rule
@@ -57,7 +57,7 @@ def record_outputs(
     rule: Rule,
     drive: DriveArrays,
     arrays: Arrays,
-    series: Series,
+    series: PanelMaps,
     before: Complexes,
     after: Reals,
 ) -> None:

@@ -6,7 +6,7 @@ from qspin_cli.engine import call
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, populations_of
 from qspin_cli.engine.numpy_kernel.drive import in_ideal_pulses
-from qspin_cli.engine.numpy_kernel.series import Series, unframed
+from qspin_cli.engine.numpy_kernel.series import PanelMaps, unframed
 from qspin_cli.engine.system import BLOCH, SLOW_RATE
 from qspin_cli.maths import extrema
 from qspin_cli.maths.arrays import Complexes, Reals
@@ -28,7 +28,7 @@ def follow_probe(
     rule: Rule,
     drive: DriveArrays,
     arrays: Arrays,
-    series: Series,
+    series: PanelMaps,
     before: Complexes,
     index: int,
 ) -> Reals:

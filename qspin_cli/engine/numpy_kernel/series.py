@@ -19,7 +19,7 @@ import numpy as np
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import Settings
 from qspin_cli.engine.maps import composed, identity
-from qspin_cli.engine.numpy_kernel.drive import Drive
+from qspin_cli.engine.numpy_kernel.drive import DriveOnNodes
 from qspin_cli.maths.angles import phasor
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 from qspin_cli.maths.chebyshev import transform
@@ -30,7 +30,7 @@ _MOST_ORDERS = 60
 Link = Callable[[Complexes], Complexes]
 
 
-class Series(NamedTuple):
+class PanelMaps(NamedTuple):
     """The map from each panel's start to its points, before the drift and the loss are put back."""
 
     maps: Complexes  # (2, column, point, panel, member)
@@ -94,7 +94,9 @@ def _inverse(maps: Complexes) -> Complexes:
     return inverse[::2] + 1j * inverse[1::2]
 
 
-def sum_series(settings: Settings, rule: Rule, table: Reals, half: Reals, drive: Drive) -> Series:
+def sum_series(
+    settings: Settings, rule: Rule, table: Reals, half: Reals, drive: DriveOnNodes
+) -> PanelMaps:
     """`half` is half of each panel's width."""
     generator, from_start = settings.generator, rule.integration - rule.integration[0]
     drift = transform(from_start, drive.level)
@@ -131,4 +133,4 @@ def sum_series(settings: Settings, rule: Rule, table: Reals, half: Reals, drive:
         maps[:, 1] = -maps[1, 0].conj(), maps[0, 0].conj()
     maps = composed(maps, _inverse(maps[:, :, :1]))
     level_action = transform(rule.weights[None], np.abs(drive.level))[0]
-    return Series(maps, drift, action, level_action, tail + _tail(rule, drive.level), remainder)
+    return PanelMaps(maps, drift, action, level_action, tail + _tail(rule, drive.level), remainder)

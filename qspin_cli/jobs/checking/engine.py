@@ -5,7 +5,7 @@ import numpy as np
 from qspin_cli.check.integrator import Solution
 from qspin_cli.check.states import coordinates
 from qspin_cli.engine.propagate import propagate
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.spec.case import Case

@@ -11,7 +11,14 @@ import numpy as np
 
 from qspin_cli.analysis.finite import over_finite_time
 from qspin_cli.analysis.results import Points, Scan, ScanCheck, Status, arrays_of
-from qspin_cli.check.maxima import Claim, Point, PointVerdict, Search, search_for, verify_points
+from qspin_cli.check.maxima import (
+    Claim,
+    MaximumSearch,
+    Point,
+    PointVerdict,
+    search_for,
+    verify_points,
+)
 from qspin_cli.check.traces import worst
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.checking import work
@@ -41,8 +48,8 @@ def _point(case: Case, result: Scan, flat: int) -> Point:
     return Point(case, Claim(**claimed), partial(engine_maps, case, Z), Z, takes_powers(case))
 
 
-def _items(searches: Iterable[Search]) -> Iterator[list[Search]]:
-    item, amount = list[Search](), 0.0
+def _items(searches: Iterable[MaximumSearch]) -> Iterator[list[MaximumSearch]]:
+    item, amount = list[MaximumSearch](), 0.0
     for search in searches:
         if item and amount + search.work > work.ITEM:
             yield item
@@ -53,7 +60,7 @@ def _items(searches: Iterable[Search]) -> Iterator[list[Search]]:
 
 
 def _point_verdicts(
-    searches: Iterable[Search], count: int, progress: Progress, spread: Spread
+    searches: Iterable[MaximumSearch], count: int, progress: Progress, spread: Spread
 ) -> list[PointVerdict]:
     verdicts, waiting, amount = list[PointVerdict](), _items(searches), 0.0
     while items := list(islice(waiting, _ITEMS_AT_ONCE)):

@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.analysis.results import Trace
 from qspin_cli.check import regression
 from qspin_cli.check.maxima import Claim, Point, search_for, verify_points
-from qspin_cli.check.system import System
+from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.traces import Difference, held_to
 from qspin_cli.check.windows import thinned
 from qspin_cli.jobs.checking import work
@@ -52,6 +52,6 @@ def steady_findings(
         index = np.arange(len(x))
         if not full:
             index = np.union1d(thinned(index, _SAMPLE_VALUES), y.argmax())
-        ours = method(System(case), x[index], budget)
+        ours = method(CheckedSystem(case), x[index], budget)
         difference = ours and held_to(np.abs(ours.value - y[index]), ours.error + error)
         yield name, difference or None, f"{len(index):,} of {len(x):,} values of {name}"

@@ -13,9 +13,9 @@ from qspin_cli.analysis.results import Trace, TraceCheck
 from qspin_cli.check.integrator import Solution, chained, integrate, pick, unreported
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import density, initial_mixture, probability
-from qspin_cli.check.system import System
+from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.traces import Difference, Verdict, held_to, verify_partly, verify_whole, worst
-from qspin_cli.check.windows import Plan, thinned
+from qspin_cli.check.windows import WindowPlan, thinned
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.checking import work
 from qspin_cli.jobs.checking.engine import coefficients, engine_maps, takes_powers
@@ -33,11 +33,11 @@ _MOST_TIMES, _SAMPLE_SHARE = 200_000, 0.1
 _MEMBERS_AT_ONCE, _VALUES_AT_ONCE, _MOST_ITEMS = 32, 200_000, 100_000
 
 
-def _integrate_part(plan: Plan, ends: tuple[float, float]) -> Solution:
+def _integrate_part(plan: WindowPlan, ends: tuple[float, float]) -> Solution:
     return integrate([plan.between(*ends)], unreported)[0]
 
 
-def _integrate(plan: Plan, progress: Progress, spread: Spread) -> Solution:
+def _integrate(plan: WindowPlan, progress: Progress, spread: Spread) -> Solution:
     """A long span is integrated in parts."""
     amount = plan.work * plan.system.members
     if (count := int(min(amount / work.ITEM, _MOST_ITEMS))) < 2:
@@ -62,8 +62,8 @@ class _Maps:
         self._times = distinct if full else thinned(distinct, _MOST_TIMES)
         self._rows = rows[np.searchsorted(distinct, self._times)]
 
-    def plan(self, Z: Reals | None) -> Plan:
-        return Plan(System(self._case, Z), np.union1d(self._case.start, self._times))
+    def plan(self, Z: Reals | None) -> WindowPlan:
+        return WindowPlan(CheckedSystem(self._case, Z), np.union1d(self._case.start, self._times))
 
     def stored(self, Z: Reals | None, kept: Numbers) -> Solution:
         """From the maps (realization, t, row, column). If none were kept, the engine runs anew."""

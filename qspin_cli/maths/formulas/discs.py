@@ -13,7 +13,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 from qspin_cli.maths.expressions import OPERATIONS, Tree
-from qspin_cli.maths.formulas.steps import Line, Values, run, steps_of
+from qspin_cli.maths.formulas.operations import Line, Values, run, steps_of
 
 # A function that stays below this is about to underflow, and counts as constant.
 _VANISHED = 1e-300

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qspin_cli.maths.expressions import Tree
-from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows, values_at
+from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows, values_at
 
 # In widths of a sliver. The nearest is far enough for the rounding in 0/0 to be small.
 _DISTANCES = np.array([2.0**8, 2.0**14, 2.0**20])[:, None, None]

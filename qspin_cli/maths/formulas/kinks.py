@@ -13,9 +13,7 @@ from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Reals
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.faults import Fault, shown
-from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
-from qspin_cli.maths.formulas.rounding import rounding_error
-from qspin_cli.maths.formulas.steps import (
+from qspin_cli.maths.formulas.operations import (
     FIXED,
     LINE,
     Intervals,
@@ -25,6 +23,8 @@ from qspin_cli.maths.formulas.steps import (
     tangent,
     values_at,
 )
+from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.rounding import rounding_error
 
 _NODES = 25
 _MARGIN = 1.01  # for what the polynomial through the nodes leaves out

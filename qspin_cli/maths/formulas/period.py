@@ -15,7 +15,7 @@ import numpy as np
 from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate
 from qspin_cli.maths.formulas.faults import Fault, shown
-from qspin_cli.maths.formulas.steps import FIXED, Values, of_rows, steps_of, values_at
+from qspin_cli.maths.formulas.operations import FIXED, Values, of_rows, steps_of, values_at
 from qspin_cli.maths.formulas.survey import survey
 
 # 2π to 32 digits, as sin(π − x) = x.

@@ -14,7 +14,7 @@ from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas import faults
 from qspin_cli.maths.formulas.discs import enclosure
-from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows, steps_of
+from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows, steps_of
 
 # Of one row, and of those times the steps of the formula. Either takes a second or two.
 MOST_PIECES, _MOST_WORK = 500_000, 10_000_000

@@ -14,7 +14,15 @@ import numpy as np
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas.discs import RULES, Disc, as_disc
-from qspin_cli.maths.formulas.steps import CURVE, Intervals, Line, Values, of_rows, run, steps_of
+from qspin_cli.maths.formulas.operations import (
+    CURVE,
+    Intervals,
+    Line,
+    Values,
+    of_rows,
+    run,
+    steps_of,
+)
 
 _EXACT = ("negative", "abs", "sign", "min", "max")
 

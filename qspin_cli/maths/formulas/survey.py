@@ -12,9 +12,9 @@ from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.kinks import between_kinks
+from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows
 from qspin_cli.maths.formulas.pieces import sliver_width, smooth_pieces
 from qspin_cli.maths.formulas.rounding import cancelled, rounding_error
-from qspin_cli.maths.formulas.steps import Intervals, Values, of_rows
 
 # Where a smooth piece is looked at for its peak: just clear of the jumps at its ends. The peak
 # between these is at most a little higher.

@@ -13,14 +13,14 @@ from qspin_cli.spec.problems import show
 from qspin_cli.spec.tables import cells
 from qspin_cli.spec.tables.headings import Heading
 from qspin_cli.spec.tables.preamble import Preamble
-from qspin_cli.spec.tables.sheet import Column, Sheet, Source, check_size
+from qspin_cli.spec.tables.sheet import Column, Sheet, SheetOrigin, check_size
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _MOST_LINES_ABOVE = 1000
 
 
 def sheet_of_text(text: str, name: str) -> Sheet:
-    check_size(Source(name), text.count("\n") // 2 - _MOST_LINES_ABOVE, 0)
+    check_size(SheetOrigin(name), text.count("\n") // 2 - _MOST_LINES_ABOVE, 0)
     lines, comments = cells.split_comments(text)
     filled = [index for index, line in enumerate(lines) if not cells.is_blank(line)]
     # The last lines say what a row looks like, however much stands above the first.
@@ -31,15 +31,15 @@ def sheet_of_text(text: str, name: str) -> Sheet:
     if len(rows) == 1 and len(rows[0]) > 3:  # a list of values on one line
         rows = [[cell] for cell in cells.split(lines[filled[0]].rstrip(" \t,;"), delimiter)]
         filled, tail = filled * len(rows), rows[-3:]
-    check_size(Source(name), 0, max(map(len, tail), default=0))
+    check_size(SheetOrigin(name), 0, max(map(len, tail), default=0))
     indices = _data_columns(tail)
     start = _first_row(rows[: _MOST_LINES_ABOVE + 1], indices)
     if start is None or len(rows) - start < 2:
-        raise Source(name).fault(
+        raise SheetOrigin(name).fault(
             "has fewer than two rows of numbers; give each sample a line, such as '0.5, 0.1'"
         )
-    check_size(Source(name), len(rows) - start, 0)
-    body, source = rows[start:], Source(name, [index + 1 for index in filled[start:]])
+    check_size(SheetOrigin(name), len(rows) - start, 0)
+    body, source = rows[start:], SheetOrigin(name, [index + 1 for index in filled[start:]])
     _refuse_stray_numbers(source, body, indices)
 
     above = [lines[index] for index in filled[:start]]
@@ -155,7 +155,7 @@ def _unreadable_time(
 
 
 def _refuse_stray_numbers(
-    source: Source, body: Sequence[Sequence[str]], indices: list[int]
+    source: SheetOrigin, body: Sequence[Sequence[str]], indices: list[int]
 ) -> None:
     """A number outside the columns is a setting if it follows a name, and otherwise a fault."""
     width = max(map(len, body))
@@ -188,7 +188,7 @@ def _may_be_decimals(texts: Sequence[Sequence[str]]) -> bool:
     )
 
 
-def _numbers(source: Source, texts: Sequence[str], every: Sequence[Sequence[str]]) -> Numbers:
+def _numbers(source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence[str]]) -> Numbers:
     try:
         values = np.fromiter(map(float, texts), float, len(texts))
     except ValueError:
@@ -205,7 +205,7 @@ def _numbers(source: Source, texts: Sequence[str], every: Sequence[Sequence[str]
 
 
 def _refuse_doubtful_commas(
-    source: Source, texts: Sequence[str], every: Sequence[Sequence[str]]
+    source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence[str]]
 ) -> None:
     """Commas are decimal marks unless the file has points, or they all look like 1,000."""
     marked = (i for i, text in enumerate(texts) if "," in text and "," in cells.clean(text))

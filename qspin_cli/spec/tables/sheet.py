@@ -15,7 +15,7 @@ _MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
-class Source:
+class SheetOrigin:
     """Where rows come from, for messages."""
 
     name: str = ""  # of the file
@@ -42,7 +42,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Sheet:
-    source: Source
+    source: SheetOrigin
     rows: int
     columns: Sequence[Column]
     settings: Mapping[str, str] = field(default_factory=dict)  # see `Preamble.settings`
@@ -89,7 +89,7 @@ class Sheet:
 
 def sheet_of(array: Numbers, name: str = "") -> Sheet:
     """From a flat array, one of rows, or one with named fields."""
-    source, names = Source(name), array.dtype.names
+    source, names = SheetOrigin(name), array.dtype.names
     if not names and array.ndim == 2 and len(array) == 1 and array.size > 3:
         array = array[0]
     if array.ndim not in ((1,) if names else (1, 2)) or not array.size:
@@ -106,14 +106,14 @@ def sheet_of(array: Numbers, name: str = "") -> Sheet:
     return Sheet(source, len(array), columns)
 
 
-def check_size(source: Source, rows: int, columns: int) -> None:
+def check_size(source: SheetOrigin, rows: int, columns: int) -> None:
     if rows > limits.TABLE_ROWS:
         raise source.fault(f"has more than {limits.TABLE_ROWS:,} rows; resample it")
     if columns > limits.TABLE_COLUMNS:
         raise source.fault(f"has {columns:,} columns; transpose it, so that each sample is a row")
 
 
-def _finite(source: Source, part: Numbers) -> Numbers:
+def _finite(source: SheetOrigin, part: Numbers) -> Numbers:
     with np.errstate(all="ignore"):
         values = np.array(part, complex if part.dtype.kind == "c" else float)
         bad = np.flatnonzero(~(np.abs(values) <= limits.MAGNITUDE))

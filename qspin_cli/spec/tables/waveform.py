@@ -9,8 +9,8 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec import limits
+from qspin_cli.spec.tables.nmr import recognise
 from qspin_cli.spec.tables.roles import Columns, Roles, Sampling, assign, may_count_rows
-from qspin_cli.spec.tables.shapes import recognise
 from qspin_cli.spec.tables.sheet import Sheet
 
 _DEGREE = math.pi / 180

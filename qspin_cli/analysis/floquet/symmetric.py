@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.period import Period, like_costs
+from qspin_cli.analysis.floquet.period_map import PeriodMap, like_costs
 from qspin_cli.analysis.floquet.tones import Tones
 from qspin_cli.engine.sweep import Swept
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals
@@ -44,22 +44,22 @@ def phase_per_period(tones: Tones, p: int, q: int) -> Reals:
 
 def periods_of(
     tones: Tones, p: int, q: int, averages: bool = False
-) -> Iterator[tuple[Integers, Period]]:
+) -> Iterator[tuple[Integers, PeriodMap]]:
     """The points' propagators, a batch at a time, with their indices."""
     cost = phase_per_period(tones, p, q)
     if not (p and q and tones.has_phases):
         for batch in like_costs(cost):
-            yield batch, Monodromy(tones[batch], p, q, averages)
+            yield batch, SymmetricPeriodMap(tones[batch], p, q, averages)
         return
     even = _is_even(tones, p, q)
     for batch in like_costs(cost[even]):
         index = np.flatnonzero(even)[batch]
-        yield index, Monodromy(tones[index], p, q, averages)
+        yield index, SymmetricPeriodMap(tones[index], p, q, averages)
     for batch in like_costs(cost[~even]):
         index = np.flatnonzero(~even)[batch]
         unit = fundamental(tones[index], p, q)
         hamiltonian = tones[index].hamiltonian(unit, float(p), float(q))
-        yield index, Period(hamiltonian, math.tau, is_halved(p, q), unit, averages)
+        yield index, PeriodMap(hamiltonian, math.tau, is_halved(p, q), unit, averages)
 
 
 def _is_even(tones: Tones, p: int, q: int) -> Flags:
@@ -68,7 +68,7 @@ def _is_even(tones: Tones, p: int, q: int) -> Flags:
     return np.asarray(np.abs(misfit) <= _PHASE_ROUNDING * (p + q))
 
 
-class Monodromy(Period):
+class SymmetricPeriodMap(PeriodMap):
     """For tones that have an extreme at the same time, which is taken for θ = 0."""
 
     _IS_REAL = True

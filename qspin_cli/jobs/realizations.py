@@ -7,13 +7,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from qspin_cli.jobs.modes import automatic_modes
+from qspin_cli.jobs.choosing_modes import automatic_modes
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.coupling_noise import CouplingNoise
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.noise import Noise
+from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.model.spectra import draw_coefficients
-from qspin_cli.model.steps import IdealPulse
 from qspin_cli.spec import limits
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import AMPLITUDE, AUTO, LEVEL, PHASE, TARGETS, sources_of
@@ -31,7 +31,7 @@ def needs_seed(case: Case) -> bool:
     return case.noise is not None and case.noise.seed is None and case.noise.Z is None
 
 
-def settle(case: Case, seed: int | None = None) -> Case:
+def with_seed_and_modes(case: Case, seed: int | None = None) -> Case:
     """The case with nothing left open. Without `seed`, one is drawn if it is needed."""
     case = with_value(case, "case", case.paper_case)
     if case.noise is None:
@@ -113,9 +113,9 @@ class Realizations:
         return np.hstack(drawn) if self._ends else drawn[0]
 
     def hamiltonian(self, Z: Reals) -> Hamiltonian:
-        on: dict[str, tuple[Noise, ...]] = dict.fromkeys(TARGETS, ())
+        on: dict[str, tuple[NoiseRealizations, ...]] = dict.fromkeys(TARGETS, ())
         for source, *own in zip(self._sources, self.spectra, self.by_source(Z), strict=True):
-            on[source.acts_on] += (Noise(*own),)  # type: ignore[arg-type]
+            on[source.acts_on] += (NoiseRealizations(*own),)  # type: ignore[arg-type]
         return self.quiet.with_noise(on[LEVEL], CouplingNoise(on[AMPLITUDE], on[PHASE]))
 
     @property

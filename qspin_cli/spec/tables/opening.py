@@ -7,7 +7,7 @@ import numpy as np
 from qspin_cli.spec import limits
 from qspin_cli.spec.problems import InputError
 from qspin_cli.spec.tables.delimited import sheet_of_text
-from qspin_cli.spec.tables.sheet import Sheet, Source, sheet_of
+from qspin_cli.spec.tables.sheet import Sheet, SheetOrigin, sheet_of
 from qspin_cli.spec.text import read_text
 
 
@@ -35,7 +35,7 @@ def _read_npy(path: Path) -> Sheet:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception:  # NumPy's parser of the header raises errors of many kinds
-        raise Source(str(path)).fault(
+        raise SheetOrigin(str(path)).fault(
             "is cut short, or holds Python objects; save an array of numbers with numpy.save"
         ) from None
     return sheet_of(array, str(path))

@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from qspin_cli.analysis.floquet import periodic
+from qspin_cli.analysis.floquet import symmetric
 from qspin_cli.analysis.floquet.general import Drives
-from qspin_cli.analysis.floquet.period import Period
+from qspin_cli.analysis.floquet.period_map import PeriodMap
 from qspin_cli.analysis.floquet.tones import Tones, reduction_of
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
@@ -93,17 +93,17 @@ class Axis:
             columns[self.name] = x
         return Tones(**columns)
 
-    def periods(self, x: Reals, cycles: tuple[int, int]) -> Iterator[tuple[Integers, Period]]:
+    def periods(self, x: Reals, cycles: tuple[int, int]) -> Iterator[tuple[Integers, PeriodMap]]:
         """The propagators with their averages, a batch at a time, and their indices."""
         if self.general is None:
-            return periodic.periods_of(self.tones(x), *cycles, averages=True)
+            return symmetric.periods_of(self.tones(x), *cycles, averages=True)
         drives = Drives(replace(self.general, S1=self.general.S1 + x), len(x))
         return drives.periods(drives.repeats, averages=True)
 
 
 @dataclass(frozen=True)
 class Brackets:
-    """Intervals in which `Reading.detuning` changes its sign. The probe alone reads the labels."""
+    """Intervals in which `DetectorReading.detuning` changes its sign. The probe alone reads the labels."""
 
     ends: Reals  # (left or right, bracket)
     detunings: Reals  # at the ends
@@ -112,7 +112,7 @@ class Brackets:
 
 
 @dataclass(frozen=True)
-class Reading:
+class DetectorReading:
     """All are NaN where the modes could not be found."""
 
     detuning: Reals  # z times a gap: smooth, and 0 at the line's center
@@ -121,7 +121,7 @@ class Reading:
     noise: Reals  # the error of the gap
 
 
-class Probe(Protocol):
+class Detector(Protocol):
     @property
     def warnings(self) -> list[str]:
         """Why the list of lines may be incomplete."""
@@ -129,7 +129,7 @@ class Probe(Protocol):
     def brackets(self, extra: Reals) -> Brackets | None:
         """A second call names further places to look. None if there is nothing new to try."""
 
-    def read(self, x: Reals, label: Integers) -> Reading: ...
+    def read(self, x: Reals, label: Integers) -> DetectorReading: ...
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
         """Whether each zero is the labelled line's own. `reach` is about half its width."""

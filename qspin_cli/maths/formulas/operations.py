@@ -19,7 +19,7 @@ Values: TypeAlias = Mapping[str, Any]
 FIXED, LINE, CURVE = range(3)
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     tree: Tree
     kind: int
     inputs: tuple[int, ...] = ()  # the places of the steps that give its arguments
@@ -42,9 +42,9 @@ def _kind(operation: str, inputs: list[int]) -> int:
 
 
 @lru_cache(maxsize=1024)
-def steps_of(tree: Tree) -> tuple[Step, ...]:
+def steps_of(tree: Tree) -> tuple[Operation, ...]:
     """Each distinct part of the tree once, after its own parts. The last is the whole."""
-    steps: list[Step] = []
+    steps: list[Operation] = []
     places: dict[Tree, int] = {}
 
     def place(part: Tree) -> int:
@@ -52,9 +52,9 @@ def steps_of(tree: Tree) -> tuple[Step, ...]:
             if isinstance(part, Call):
                 inputs = tuple(map(place, part.arguments))
                 kind = _kind(part.operation, [steps[index].kind for index in inputs])
-                steps.append(Step(part, kind, inputs))
+                steps.append(Operation(part, kind, inputs))
             else:
-                steps.append(Step(part, LINE if part == "t" else FIXED))
+                steps.append(Operation(part, LINE if part == "t" else FIXED))
             places[part] = len(steps) - 1
         return places[part]
 
@@ -77,7 +77,7 @@ def _linear(operation: str, a: Any, b: Any = None) -> Line:
 
 
 def run(
-    steps: tuple[Step, ...],
+    steps: tuple[Operation, ...],
     values: Values,
     time: Line,
     rules: Mapping[str, Callable[..., Any]],

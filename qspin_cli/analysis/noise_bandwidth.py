@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from qspin_cli.maths.arrays import largest
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.model.wave import Wave
 
 _LEAST_MODES = 16
@@ -17,22 +17,29 @@ _LEAST_MODES = 16
 # Noise whose power at the response frequency, times the time under drive, is less, is harmless.
 _NEGLIGIBLE = 1e-3
 
+# The modes above ω weaken the coupling by the fraction γ²/2πω, which is 1e-3 at ω = 150·γ². Over a
+# long Rabi oscillation that shifts the phase, in proportion to the area. The second number is
+# empirical: tests/analysis/test_ensembles.py holds the result to the white-noise limit.
+_PER_POWER, _PER_AREA = 150, 30
+
 
 @dataclass(frozen=True)
-class Demand:
-    """Angular frequencies."""
+class NoiseBandwidth:
+    """How far up in angular frequency the modes of a noise must reach."""
 
     response: float  # noise must reach this far to act on the system at all as it should
-    ample: float  # with noise up to here, the mean P is within about 1e-3 of its limit
+    sufficient: float  # with noise up to here, the mean P is within about 1e-3 of its limit
 
     def modes(self, duration: float, per_frequency: int = 1) -> int:
         """`per_frequency` is 2 for a spectrum with both a cosine and a sine."""
-        return per_frequency * max(_LEAST_MODES, math.ceil(self.ample * duration / math.pi + 0.5))
+        return per_frequency * max(
+            _LEAST_MODES, math.ceil(self.sufficient * duration / math.pi + 0.5)
+        )
 
 
-def demand(
+def bandwidth_needed(
     hamiltonian: Hamiltonian, start: float, stop: float, gamma: float, corner: float = math.inf
-) -> Demand:
+) -> NoiseBandwidth:
     """For noise whose power is that of white noise of strength γ, up to a corner frequency.
 
     Level noise drives transitions at the dressed splitting: the generalised Rabi frequency in the
@@ -71,8 +78,8 @@ def demand(
                 response = max(response, wanted)
                 if halved and rabi > 0.01 * (abs(splitting) + carrier):
                     counter_rotating = max(counter_rotating, abs(splitting) + carrier)
-    blur = 150 * gamma**2 + 30 * area * min(gamma**2, 4 / time if time else 0.0)
+    blur = _PER_POWER * gamma**2 + _PER_AREA * area * min(gamma**2, 4 / time if time else 0.0)
     # Past the corner the power falls as 1/ω², and what is left out as 1/ω³.
     blur = min(blur, (blur * corner**2) ** (1 / 3)) if blur else 0.0
     response += min(gamma**2 / 2, corner)
-    return Demand(response, max(4 * response, 1.5 * counter_rotating, blur))
+    return NoiseBandwidth(response, max(4 * response, 1.5 * counter_rotating, blur))

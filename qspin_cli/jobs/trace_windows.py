@@ -26,13 +26,13 @@ NODES_PER_WINDOW = 2**25
 _FEWEST = 8
 
 
-class Windows(NamedTuple):
+class TraceWindows(NamedTuple):
     system: System
     whole: Plan
     count: int  # type: ignore[assignment]
 
     @classmethod
-    def if_long(cls, system: System, whole: Plan) -> "Windows | None":
+    def if_long(cls, system: System, whole: Plan) -> "TraceWindows | None":
         count = int(system.cost * whole.nodes // NODES_PER_WINDOW)
         return cls(system, whole, count) if count >= _FEWEST else None
 
@@ -72,7 +72,7 @@ class Windows(NamedTuple):
         }
 
 
-def _peak(windows: Windows, entering: tuple[int, Complexes]) -> Part:
+def _peak(windows: TraceWindows, entering: tuple[int, Complexes]) -> Part:
     system, (window, state) = windows.system, entering
     start, stop = windows._span(window)
     panels = plan(system, start, stop, windows.whole.tolerance)

@@ -22,7 +22,7 @@ _ENTRIES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class NoiseRealizations:
     """ξ(t) for each row of Z. Its bounds are three standard deviations, which guides the panels."""
 
     spectrum: Spectrum

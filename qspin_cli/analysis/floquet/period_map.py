@@ -18,7 +18,7 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Numbers, Parameter, Reals
-from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.wave import Wave
 
 # A narrow line divides the error of the period's U by its tiny gap, so that is worked to the first
@@ -62,7 +62,7 @@ def state_along(x: Numbers, z: Reals) -> Numbers:
     return np.array([top / norm, bottom / norm])
 
 
-def peak_sum(terms: tuple[Term, ...], length: Parameter) -> Parameter:
+def peak_sum(terms: tuple[HamiltonianTerm, ...], length: Parameter) -> Parameter:
     """A bound on the size of some terms together, from t = 0 to `length`."""
     return sum((term.bounds(0.0, length).peak for term in terms), 0.0)
 
@@ -83,7 +83,7 @@ def mean_level(hamiltonian: Hamiltonian, length: Parameter) -> Parameter:
     return np.asarray(-np.angle(swept.maps[:, 0, 0, 0]) * size)
 
 
-class Period:
+class PeriodMap:
     """The period's traceless propagator, cos μ − i·(x·σx + y·σy + z·σz), for a batch of points.
 
     The Hamiltonian's energies are in the given `unit`, and the period's `length` in its inverse.

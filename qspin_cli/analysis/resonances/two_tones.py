@@ -6,7 +6,7 @@ import numpy as np
 
 from qspin_cli.analysis.floquet.tones import Tones
 from qspin_cli.analysis.floquet.torus import energy_scale, first_guesses, torus_modes
-from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
+from qspin_cli.analysis.resonances.detector import Axis, Brackets, DetectorReading, sign_changes
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
 
 _SAMPLES = 96
@@ -19,7 +19,7 @@ _NEAR = 1e-5
 _NO_MODE = np.full(2, math.nan)
 
 
-class TorusProbe:
+class TwoToneDetector:
     def __init__(self, axis: Axis, max_order: int) -> None:
         self._axis = axis
         span = range(-max_order, max_order + 1)
@@ -94,10 +94,10 @@ class TorusProbe:
         offsets = self._offsets(x, np.arange(len(self._n))[:, None])
         return sign_changes(x, offsets, np.maximum(self._modes(x)[1], ROUNDOFF))
 
-    def read(self, x: Reals, label: Integers) -> Reading:
+    def read(self, x: Reals, label: Integers) -> DetectorReading:
         offset, polarisation = self._offsets(x, label), self._modes(x)[1]
         noise = 4 * ROUNDOFF * energy_scale(self._axis.tones(x))
-        return Reading(polarisation * offset, polarisation, np.abs(offset), noise)
+        return DetectorReading(polarisation * offset, polarisation, np.abs(offset), noise)
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
         """Across its own line, the offset from the resonance jumps from −gap to +gap."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from qspin_cli.analysis.filters import Control, filter_error, filter_functions, rotation_covariance
 from qspin_cli.analysis.results import FilterFunction
+from qspin_cli.jobs.choosing_modes import white_level
 from qspin_cli.jobs.job import SECONDS_PER_SEGMENT, on_this_kernel
-from qspin_cli.jobs.modes import white_level
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.piecewise import Piecewise
 from qspin_cli.model import spectra

@@ -16,7 +16,7 @@ from itertools import product
 import numpy as np
 
 from qspin_cli.analysis.filters import Control
-from qspin_cli.analysis.modes import Demand, demand
+from qspin_cli.analysis.noise_bandwidth import NoiseBandwidth, bandwidth_needed
 from qspin_cli.analysis.shortfall import CouplingResponse, Response, Shortfall
 from qspin_cli.model import spectra
 from qspin_cli.spec import limits, numbers
@@ -58,10 +58,12 @@ class _Point:
         noise, self._case = sources_of(case.noise)[path], case
         self._noise, self._stop, tau = noise, case.stop or 0.0, noise.tau
         self._hamiltonian, self._gamma = case.hamiltonian(), white_level(noise)
-        self._on_level, self._demand = noise.acts_on == LEVEL, Demand(0.0, 0.0)
+        self._on_level, self._demand = noise.acts_on == LEVEL, NoiseBandwidth(0.0, 0.0)
         if self._on_level:
             corner = 1 / tau if tau else math.inf
-            self._demand = demand(self._hamiltonian, case.start, self._stop, self._gamma, corner)
+            self._demand = bandwidth_needed(
+                self._hamiltonian, case.start, self._stop, self._gamma, corner
+            )
         self._expansion = (
             partial(spectra.ornstein_uhlenbeck, noise.sigma or 0.0, tau, case.noise_duration)
             if tau

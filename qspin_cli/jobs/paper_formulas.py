@@ -17,13 +17,13 @@ _BEYOND_THE_PAPER = (
 )
 
 
-class Outcome(NamedTuple):
+class Comparisons(NamedTuple):
     series: Comparison | None
     approximations: dict[str, Comparison]
     warnings: list[str]
 
 
-class Formulas:
+class PaperFormulas:
     """Raises InputError for a formula that does not apply, or is too large to finish."""
 
     def __init__(self, case: Case, hamiltonian: Hamiltonian, realizations: int = 1) -> None:
@@ -40,14 +40,14 @@ class Formulas:
             self.seconds += series.seconds(case, form, realizations, problems)
         problems.raise_any()
 
-    def evaluate(self, hamiltonian: Hamiltonian, times: Reals, exact: Reals) -> Outcome:
+    def evaluate(self, hamiltonian: Hamiltonian, times: Reals, exact: Reals) -> Comparisons:
         """`exact` is P, with the shape (t,) or (member, t)."""
         case, warnings = self._case, list[str]()
         if not (case.series or self._names) or (form := PaperForm.of(hamiltonian)) is None:
-            return Outcome(None, {}, warnings)
+            return Comparisons(None, {}, warnings)
         truncation = series.compared(case, form, times, exact, warnings) if case.series else None
         closed_forms = {
             name: approximations.compared(name, case, form, times, exact, warnings)
             for name in self._names
         }
-        return Outcome(truncation, closed_forms, warnings)
+        return Comparisons(truncation, closed_forms, warnings)

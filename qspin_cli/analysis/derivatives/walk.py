@@ -11,7 +11,7 @@ from qspin_cli.analysis.derivatives.edges import unmoved_outputs
 from qspin_cli.analysis.derivatives.generators import combined, product
 from qspin_cli.analysis.derivatives.integrands import AllSamples, Integrated, OneKey
 from qspin_cli.analysis.derivatives.motion import FreeSamples, Motion
-from qspin_cli.analysis.derivatives.terms import Run
+from qspin_cli.analysis.derivatives.term_slopes import Run
 from qspin_cli.analysis.derivatives.window import Window
 from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported

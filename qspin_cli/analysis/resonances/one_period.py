@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from qspin_cli.analysis.floquet import periodic
-from qspin_cli.analysis.floquet.period import state_along
-from qspin_cli.analysis.resonances.probe import Axis, Brackets, Reading, sign_changes
+from qspin_cli.analysis.floquet import symmetric
+from qspin_cli.analysis.floquet.period_map import state_along
+from qspin_cli.analysis.resonances.detector import Axis, Brackets, DetectorReading, sign_changes
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 
@@ -27,13 +27,13 @@ _EFFORT = 6
 _SLIGHT = 0.15
 
 
-class PeriodicProbe:
+class PeriodicDetector:
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
         self._axis, self._cycles, self._rule = axis, cycles, chebyshev.rule(_NODES)
         self._halved = False
         self.warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
-        self._frequency = float(periodic.fundamental(ends, *cycles)[0])
+        self._frequency = float(symmetric.fundamental(ends, *cycles)[0])
         # The variable u is the phase that the motion along the axis covers in half a period.
         # A line's order follows from the splitting, however deep the modulation is.
         most = math.pi * (2 * max_order + 20) * max(cycles)
@@ -88,7 +88,7 @@ class PeriodicProbe:
         x = np.sort(self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1]))
         return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None])
 
-    def read(self, x: Reals, label: Integers) -> Reading:
+    def read(self, x: Reals, label: Integers) -> DetectorReading:
         panels = len(self._edges) - 1
         with np.errstate(divide="ignore"):
             place = (self._variable(x) - self._edges[0]) / (self._edges[1] - self._edges[0])
@@ -101,7 +101,9 @@ class PeriodicProbe:
         per_radian = frequency / (math.pi / 2 if self._halved else math.pi)
         sine = np.maximum(np.hypot.reduce(rows[1:4]), 1e-300)
         gap = np.arctan2(sine, np.abs(cosine)) * per_radian
-        return Reading(along * per_radian, np.abs(along) / sine, gap, np.abs(error) * per_radian)
+        return DetectorReading(
+            along * per_radian, np.abs(along) / sine, gap, np.abs(error) * per_radian
+        )
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
         return np.ones(len(center), bool)
@@ -109,7 +111,7 @@ class PeriodicProbe:
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
         """From the dressed splitting of the state that stays nearest to state 0."""
         tones = self._axis.tones(center)
-        frequency = periodic.fundamental(tones, *self._cycles)
+        frequency = symmetric.fundamental(tones, *self._cycles)
         order = np.abs(tones.splitting) / frequency
         # To second order, the dressing is at most 2g² over the distance to the other sidebands.
         distance = np.maximum(np.abs(tones.splitting) - np.abs(tones.e0) - tones.omega, frequency)

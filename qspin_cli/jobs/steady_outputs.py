@@ -40,7 +40,7 @@ def why_no_steady_state(hamiltonian: Hamiltonian) -> str | None:
     return None
 
 
-class Outcome(NamedTuple):
+class SteadyOutcome(NamedTuple):
     steady: Steady | None = None
     emission: Emission | None = None
     g2: Correlation | None = None
@@ -92,9 +92,9 @@ class SteadyOutputs:
             seconds += times * (each + _SECONDS_PER_DELAY * len(case.g2))
         return seconds
 
-    def evaluate(self) -> Outcome:
+    def evaluate(self) -> SteadyOutcome:
         if not self._wanted:
-            return Outcome()
+            return SteadyOutcome()
         case, system, hamiltonian = self._case, self._system, self._system.hamiltonian
         found, period = steady_states(system, case.tolerance), float(periods(hamiltonian)[0])
         steady = Steady(
@@ -119,11 +119,11 @@ class SteadyOutputs:
             shares["g2"] = g2.error_estimate
         goal = max(GOAL, 10 * case.tolerance)
         if not (shares or steady.error_estimate <= goal):
-            return Outcome()  # nobody asked for it
+            return SteadyOutcome()  # nobody asked for it
         warnings = [
             f"{name} is less accurate than the {goal:g} that it aims for: its error may be"
             f" {share:.0e} of its scale"
             for name, share in {"the steady state": steady.error_estimate, **shares}.items()
             if not share <= goal
         ]
-        return Outcome(steady, emission, g2, tuple(warnings))
+        return SteadyOutcome(steady, emission, g2, tuple(warnings))

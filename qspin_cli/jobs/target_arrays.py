@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.analysis.derivatives.generators import stack_of
-from qspin_cli.analysis.targets import Aim, flattened, miss, rotation_of, turned_about_z
+from qspin_cli.analysis.infidelity import Aim, flattened, miss, rotation_of, turned_about_z
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.dual import linearly, stacked, value_of

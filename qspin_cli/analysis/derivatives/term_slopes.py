@@ -16,10 +16,10 @@ from qspin_cli.model.coupling_noise import CouplingNoise
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.formula_slopes import GRAIN, MovingFormula, edges_of, formula_values, jumps_of
-from qspin_cli.model.hamiltonian import Hamiltonian, Term
+from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.integrals import integral_between
-from qspin_cli.model.noise import Noise
-from qspin_cli.model.steps import Detuning, StepWave
+from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.sequence_terms import Detuning, StepWave
 from qspin_cli.model.table import Table
 from qspin_cli.model.table_slopes import knots_of, moments_between, place_in
 from qspin_cli.model.terms import Shape, Support
@@ -50,7 +50,7 @@ class Jumps(NamedTuple):
 class Acting(NamedTuple):
     """A term, with its place in H and the times between which it acts."""
 
-    term: Term
+    term: HamiltonianTerm
     on_level: bool
     first: Any
     last: Any
@@ -85,7 +85,7 @@ class Acting(NamedTuple):
     def values(self, instants: Instants) -> Any:
         """Also outside the support, where they mean nothing."""
         term = self.term
-        if isinstance(term, Noise):
+        if isinstance(term, NoiseRealizations):
             return noise_values(term, instants.since(0.0))
         return self.carrying(instants, _envelope_values(term.envelope, instants))
 
@@ -107,7 +107,7 @@ class Acting(NamedTuple):
 
     def jumps(self, run: Run) -> Iterator[Jumps]:
         wave = self.term
-        if isinstance(wave, Noise):
+        if isinstance(wave, NoiseRealizations):
             return
         first, last = value_of(self.first), value_of(self.last)
         if isinstance(wave, StepWave) or not isinstance(wave.envelope, Gaussian | Sech):
@@ -133,8 +133,8 @@ def instants_at(times: Reals) -> Instants:
     return Instants(times, np.zeros_like(times))
 
 
-def _support(term: Term) -> Support:
-    if isinstance(term, Noise) or not moves(term):
+def _support(term: HamiltonianTerm) -> Support:
+    if isinstance(term, NoiseRealizations) or not moves(term):
         return term.support
     if isinstance(term.envelope, Table):
         knots = knots_of(term.envelope)
@@ -222,7 +222,7 @@ def envelope_integral(envelope: Shape, start: Any, stop: Any) -> Any:
     return integral_between(envelope, start, stop)
 
 
-def noise_values(noise: Noise, times: Any) -> Any:
+def noise_values(noise: NoiseRealizations, times: Any) -> Any:
     """For times that all realizations share, whose last axis has the length 1."""
     spectrum, shape = noise.spectrum, (*np.shape(times)[:-1], -1)
     flat = linearly(lambda t: t.reshape(-1, 1), times)
