@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
-from qspin_cli.analysis.derivatives.propagate import differentiate
-from qspin_cli.analysis.derivatives.terms import envelope_integral, instants_at, turned
+from qspin_cli.analysis.derivatives.term_slopes import envelope_integral, instants_at, turned
+from qspin_cli.analysis.derivatives.walk import differentiate
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.jobs.noise import Realizations
+from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, linearly, moves, slope_of, value_of
 from qspin_cli.model.envelopes import Square
 from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.steps import Detuning, StepWave
+from qspin_cli.model.sequence_terms import Detuning, StepWave
 from qspin_cli.model.table import Table
 from qspin_cli.model.table_slopes import area_gradient, integral_gradient
 from qspin_cli.model.wave import Wave
@@ -26,15 +26,8 @@ from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, show
 from qspin_cli.spec.step_waves import with_steps
 from qspin_cli.spec.steps import Step
-from qspin_cli.spec.timeline import (
-    MOST_STEPS,
-    Placed,
-    count_steps,
-    lay_out,
-    too_many,
-    written_out,
-)
-from qspin_cli.spec.variables import is_samples, owner, value_at
+from qspin_cli.spec.timeline import Placed, lay_out, written_out
+from qspin_cli.spec.variables import is_samples, owner, require_few_steps, value_at
 
 
 class Variable(NamedTuple):
@@ -117,8 +110,6 @@ def walked(case: Case, Z: Reals | None = None) -> Hamiltonian:
         return _without_steps(case, Z)
     if Z is not None:
         return Realizations(case).hamiltonian(Z)
-    if (count := count_steps(case.sequence)) > MOST_STEPS:
-        raise too_many(count, "a derivative goes through them all, so take fewer")
     return with_steps(_without_steps(case, None), _timeline(case), case.start)
 
 
@@ -128,6 +119,7 @@ def _without_steps(case: Case, Z: Reals | None) -> Hamiltonian:
 
 
 def _timeline(case: Case) -> list[Placed]:
+    require_few_steps(case)
     return lay_out(written_out(case.sequence), case.start) if case.sequence else []
 
 
@@ -210,7 +202,8 @@ def by_keys(found: Derivatives, quantity: Any) -> Any:
     slopes = {key: x.slope for key, moved in found.moved.items() if moves(x := quantity(moved))}
     if not slopes:
         return value
-    slope = np.zeros((len(found.maps.slope), *value.shape), value.dtype)
+    shape = np.broadcast_shapes(value.shape, *map(np.shape, slopes.values()))
+    slope = np.zeros((len(found.maps.slope), *shape), value.dtype)
     for key, own in slopes.items():
         slope[key] = own
     return Dual(value, slope)

@@ -10,11 +10,12 @@ from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, choice, flag, key
 from qspin_cli.spec.targets import Target
 from qspin_cli.spec.variables import (
-    Bounds,
+    AllowedRange,
     check_variable,
     is_samples,
     key_name,
     may_be_complex,
+    require_few_steps,
     value_at,
 )
 
@@ -57,12 +58,12 @@ def _by_key(value: Any, read: Any, example: str) -> tuple[tuple[str, Any], ...]:
     return tuple(found.items())
 
 
-def read_vary(value: Any) -> tuple[tuple[str, Bounds], ...]:
+def read_vary(value: Any) -> tuple[tuple[str, AllowedRange], ...]:
     """Keys with their bounds, or a list of keys that have none."""
     value = [value] if isinstance(value, str) else value
     if numbers.is_list(value) and all(isinstance(name, str) for name in value):
         value = dict.fromkeys(value)
-    return _by_key(value, Bounds.read, "{g: [0, 1], omega: null}")
+    return _by_key(value, AllowedRange.read, "{g: [0, 1], omega: null}")
 
 
 def _robust(value: object) -> tuple[tuple[str, numbers.Grid], ...]:
@@ -90,7 +91,7 @@ class Optimize(Section):
         "slots": "this goes in the term whose samples are varied",
     }
 
-    vary: tuple[tuple[str, Bounds], ...] = key(read_vary, ())
+    vary: tuple[tuple[str, AllowedRange], ...] = key(read_vary, ())
     robust: tuple[tuple[str, tuple[float, ...]], ...] = key(_robust, ())
     complex: bool = key(flag, False)
     maximize: str | None = key(choice("energy", "ergotropy", "power"))
@@ -138,6 +139,7 @@ def check_design(case: "Case", problems: Problems) -> None:
 def check_differentiable(case: "Case", name: str) -> int:
     """Raises InputError if the key has no derivative. Returns how many numbers it stands for."""
     check_variable(case, name)
+    require_few_steps(case)
     if not is_samples(name):
         return 1
     count, interpolation = len(value_at(case, name)), name.removesuffix("samples") + "interpolation"

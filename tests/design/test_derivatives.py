@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qspin_cli import Case, InputError, solve
-from qspin_cli.spec.files import Override
+from qspin_cli.spec.case_files import Override
 from qspin_cli.spec.variables import value_at
 
 # Of eighth order: on both sides, and for a growing key alone.
@@ -296,6 +296,11 @@ def test_rates(surroundings, names, kernel):
     )
 
 
+def test_a_sequence_of_ideal_pulses_alone():
+    steps = [{"angle": "a", "duration": 0}, {"angle": "2*a", "axis": "a", "duration": 0}]
+    check({"parameters": {"a": 0.7}, "sequence": steps, "time": {"points": 2}}, ["a"])
+
+
 def test_strong_damping():
     """Y⁻¹ would reach exp(200) over this run."""
     keys = {
@@ -328,6 +333,7 @@ def test_strong_damping():
     ("keys", "names"),
     [
         ({"g": 0.3, "S0": -0.4, **TIME}, ["decay"]),
+        ({"g": 0.3, "S1": 0, "target": {"gate": "H"}, **TIME}, ["S1"]),
         (
             {"g": 0.3, "relaxation": {"dephasing": 0}, **TIME},
             ["relaxation.down", "relaxation.up", "relaxation.dephasing"],
@@ -409,7 +415,7 @@ def test_noise_on_the_amplitude_and_the_phase():
         "coupling": [
             {
                 "shape": "table",
-                "dt": 0.45,
+                "dt": 0.43,
                 "samples": SAMPLES,
                 "interpolation": "step",
                 "delay": 0.1,
@@ -480,6 +486,7 @@ def test_an_infinite_derivative_is_warned_of():
             "sequence.0.repeat",
             "whole number",
         ),
+        ({"sequence": [{"repeat": 1e7, "steps": [{"wait": 1}]}]}, "g", "needs every step"),
         ({"sequence": [{"angle": 1, "duration": 0}]}, "sequence.0.duration", "an ideal pulse"),
         (
             {"sequence": [{"angle": 1, "duration": 1}]},

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.solvers.approximations import APPROXIMATIONS
 from qspin_cli.spec.case import Case
-from qspin_cli.spec.files import CaseFile, to_yaml
+from qspin_cli.spec.case_files import CaseFile, to_yaml
 from qspin_cli.spec.problems import InputError
 from qspin_cli.spec.schema import Builder, case_file_schema
 from qspin_cli.spec.section import Section
@@ -75,6 +75,9 @@ def test_stored_cases_are_valid(name):
         BASE + "coupling: [{shape: Gaussian, area: 1+2j, sigma: 1, rotating: 'Yes'}]",
         BASE + "approximations: Bloch-Siegert\ninitial: {bloch: [0, 0, 1/2]}",
         BASE + "parameters: {tau: 1}\ntau: 2*pi",
+        BASE + "target: {gate: hadamard}\noptimize: {vary: g}\nderivatives: S1",
+        BASE + "target: {gate: {angle: pi, axis: -z}}\noptimize: {vary: {g: '0:1', S1: [0, ~]}}",
+        BASE + "target: {state: {bloch: [1, 0, 0]}}\noptimize: {vary: [g], robust: {S1: [1, 2]}}",
         "g: 1\ntime: '0:10:11'\nlevel: []",
         "g: 1\nscan: {omega_0: [1, 2], relaxation.T1: '1:9:3', t-max: 5}",
         "parameters: {a: 1}\ng: a\nscan: {parameters.a: [1, 2]}",
@@ -105,6 +108,9 @@ def test_what_qspin_accepts_is_valid(text):
         BASE + "coupling: {amplitude: 1}",
         BASE + "approximations: [rwaa]",
         BASE + "parameters: {a: 1}\nrelaxaton: {T1: 1}",
+        BASE + "target: {gate: Q}",
+        BASE + "target: {gate: [[1, 0]]}",
+        BASE + "target: {gate: H}\noptimize: {vary: {g: [0, 1, 2]}}",
         "sequence: [{wait: 1, angle: pi}]",
         "g: 1\nscan: {omega: '1:2'}",
         "g: 1\nscan: {omgea: [1, 2]}",

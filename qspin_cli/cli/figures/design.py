@@ -15,7 +15,7 @@ from qspin_cli.cli.design_summary import with_error
 from qspin_cli.cli.figures import drives
 from qspin_cli.cli.figures.colours import BLUE, GREEN, OTHERS, VERMILION
 from qspin_cli.design.unknowns import as_point
-from qspin_cli.model.steps import IdealPulse
+from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.spec.case import Case
 
 # A logarithmic axis ends here, where rounding begins.
@@ -44,6 +44,7 @@ def draw_optimum(figure: Figure, best: Optimum, case: Case) -> Axes:
         panels["r"].plot(x, np.maximum(best.each, floor), "o", color=BLUE, markersize=3)
         panels["r"].set(yscale=scale, xmargin=0.05)
         panels["r"].set_xlabel(name, parse_math=False)
+        panels["r"].xaxis.set_major_locator(MaxNLocator(nbins=4))
     return panels["d"]
 
 
