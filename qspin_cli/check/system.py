@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qspin_cli.check.drives import Drive, read_coupling, read_level
+from qspin_cli.check.drives import Drive, formula_drift, read_coupling, read_level
 from qspin_cli.check.jumps import dissipator
 from qspin_cli.check.noise_sum import Noises
 from qspin_cli.check.phases import free_phase
@@ -211,7 +211,8 @@ class CheckedSystem:
         rate = self.steady_rate()
         if not tones:
             return CommonPeriod(math.tau / rate, rate, 0.0)
-        lowest, cycles, drift = min(frequency for _, frequency in tones), 1, 0.0
+        lowest, cycles = min(frequency for _, frequency in tones), 1
+        drift = _RATIO_TOLERANCE * formula_drift(self._drives)
         for height, frequency in tones:
             ratio = (frequency / lowest).limit_denominator(_MOST_CYCLES)
             slip, cycles = (

@@ -139,7 +139,8 @@ def test_thousands_of_modes_pass_the_ode_check():
 def test_automatic_realizations_stop_at_the_target_or_say_so():
     result = noisy(realizations="auto", target_sem=3e-4)
     assert 2e-4 < result.P_sem.max() <= 3e-4
-    assert np.array_equal(result.P_mean, noisy(realizations=result.realizations).P_mean)
+    fixed = noisy(realizations=result.realizations)  # whose chunks add up in another order
+    assert result.P_mean == pytest.approx(fixed.P_mean, rel=1e-14)
     capped = noisy(realizations="auto", target_sem=1e-6, max_realizations=200)
     assert capped.realizations == 200
     assert "target standard error" in capped.warnings[0]

@@ -43,7 +43,7 @@ def test_long_tables_many_pulses_and_many_modes_fit_the_budget():
         (sweep(400, 1), None),
         (Case(coupling=[table], time=[1000]), None),
         (Case(coupling=[pulse | {"center": 1e5 * k} for k in range(1000)], time=[1e8]), None),
-        (Case(g=0.3, noise={"gamma": 0.3}, time=[10]), np.ones((1, 5000))),
+        (Case(g=0.3, noise={"gamma": 0.3, "modes": 5000}, time=[10]), np.ones((1, 5000))),
     ]:
         assert (
             WindowPlan(CheckedSystem(case, Z), np.array([case.start, case.stop])).work

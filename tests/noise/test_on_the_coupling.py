@@ -276,7 +276,10 @@ def test_the_estimate_holds_for_late_ideal_pulses_under_fast_noise(acts_on, mode
     [
         ("engine.coupling._quadrature", lambda fields, instants, samples, values: 1j * values),
         ("engine.coupling.phasor", lambda angle: np.exp(-1j * angle)),
-        ("jobs.noise.CouplingNoise", lambda amplitude, phase: CouplingNoise(amplitude[:1], phase)),
+        (
+            "jobs.realizations.CouplingNoise",
+            lambda amplitude, phase: CouplingNoise(amplitude[:1], phase),
+        ),
     ],
     ids=["a cosine taken as rotating", "the sign of the phase", "a dropped source"],
 )

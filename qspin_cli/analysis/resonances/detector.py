@@ -103,7 +103,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Brackets:
-    """Intervals in which `DetectorReading.detuning` changes its sign. The probe alone reads the labels."""
+    """Intervals in which the detuning changes its sign. The detector alone reads the labels."""
 
     ends: Reals  # (left or right, bracket)
     detunings: Reals  # at the ends
