@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Numbers, Reals
+from qspin_cli.maths.arrays import Numbers, Reals
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,6 @@ def rule(size: int) -> ChebyshevRule:
     integration = (integrals - integrals[0]) @ analysis / 2
     nodes = np.sin(pi * index[:size] / (2 * degree)) ** 2
     return ChebyshevRule(nodes.astype(float), analysis.astype(float), integration.astype(float))
-
-
-def as_real_matrix(values: Complexes) -> Reals:
-    """A contiguous complex array viewed as a real matrix, with the same first axis."""
-    return values.reshape(len(values), -1).view(np.float64)
 
 
 def transform(matrix: Reals, values: Numbers) -> Numbers:

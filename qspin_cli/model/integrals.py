@@ -26,15 +26,4 @@ def integral_between(envelope: Shape, start: Any, stop: Any) -> Any:
     if isinstance(envelope, Formula):
         return envelope.integral(start, stop)
     assert isinstance(envelope, Table)
-    return _until(envelope, stop) - _until(envelope, start)
-
-
-def _until(table: Table, time: Any) -> Any:
-    lengths, count = np.diff(table.times), len(table.coefficients)
-    own = np.clip((time - table.origin) / table.scale, table.times[0], table.times[-1])
-    piece = np.searchsorted(table.times[1:-1], own, side="right")
-    x = (own - table.times[piece]) / lengths[piece]
-    rows = table.coefficients / np.arange(count, 0, -1)[:, None]
-    before = np.append(0, np.cumsum(rows.sum(axis=0) * lengths))
-    inside = sum(row[piece] * x ** (count - k) for k, row in enumerate(rows))
-    return table.scale * (before[piece] + lengths[piece] * inside)
+    return envelope.integral_until(stop) - envelope.integral_until(start)

@@ -1,4 +1,7 @@
-"""An envelope interpolated through measured samples."""
+"""An envelope interpolated through measured samples.
+
+Not SciPy's `PPoly`: that is slow to import, and takes neither knots for each member nor `Instants`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Parameter, Reals
+from qspin_cli.maths.arrays import Numbers, Parameter, Reals
 from qspin_cli.maths.parameters import count_members
+from qspin_cli.maths.polynomials import horner, mean_modulus
 from qspin_cli.model.terms import Bounds
 
 INTERPOLATIONS = ("linear", "step", "cubic")
@@ -35,11 +39,7 @@ class Table:
             return cls(times, values[None, :-1])
         if interpolation == "linear":
             return cls(times, np.array([np.diff(values), values[:-1]]))
-        from scipy.interpolate import CubicSpline  # slow to import
-
-        scaled = (times - times[0]) / (times[-1] - times[0])
-        powers = np.diff(scaled) ** np.arange(3, -1, -1)[:, None]
-        return cls(times, CubicSpline(scaled, values).c * powers)
+        return cls(times, spline_coefficients(times, values))
 
     def placed(self, origin: Parameter, scale: Parameter) -> "Table":
         return replace(self, origin=origin, scale=scale)
@@ -63,13 +63,23 @@ class Table:
     def area(self) -> Parameter:
         """The integral of the modulus."""
         if "area" not in self._shared:
-            self._shared["area"] = float(_mean_modulus(self.coefficients) @ np.diff(self.times))
+            self._shared["area"] = float(mean_modulus(self.coefficients) @ np.diff(self.times))
         return self.scale * self._shared["area"]
 
     @property
     def integral(self) -> Any:
         means = (1 / np.arange(len(self.coefficients), 0, -1)) @ self.coefficients
         return self.scale * (means @ np.diff(self.times))
+
+    def integral_until(self, time: Any) -> Any:
+        lengths, count = np.diff(self.times), len(self.coefficients)
+        own = np.clip((time - self.origin) / self.scale, self.times[0], self.times[-1])
+        piece = np.searchsorted(self.times[1:-1], own, side="right")
+        x = (own - self.times[piece]) / lengths[piece]
+        rows = self.coefficients / np.arange(count, 0, -1)[:, None]
+        before = np.append(0, np.cumsum(rows.sum(axis=0) * lengths))
+        inside = sum(row[piece] * x ** (count - k) for k, row in enumerate(rows))
+        return self.scale * (before[piece] + lengths[piece] * inside)
 
     @property
     def peak(self) -> float:
@@ -105,60 +115,13 @@ class Table:
         """Far outside the support, where a member of a batch may be, values only stay finite."""
         piece = self._piece(instants.base)
         x = instants.since(self._knot(piece)) / self._length(piece)
-        return _horner(self.coefficients[:, piece], np.clip(x, -1e3, 1e3))
+        return horner(self.coefficients[:, piece], np.clip(x, -1e3, 1e3))
 
 
-def _horner(coefficients: Numbers, x: Reals) -> Numbers:
-    values: Numbers = coefficients[0]
-    for coefficient in coefficients[1:]:
-        values = values * x + coefficient
-    return values
+def spline_coefficients(times: Reals, values: Numbers) -> Numbers:
+    """The not-a-knot spline through each column of values, shape (any column, power, piece)."""
+    from scipy.interpolate import CubicSpline  # slow to import
 
-
-def _mean_modulus(coefficients: Numbers) -> Reals:
-    """Of each piece, for x from 0 to 1."""
-    size = float(np.abs(coefficients).max())
-    if len(coefficients) == 1 or size < np.finfo(float).tiny:
-        return np.asarray(np.abs(coefficients[-1]))
-    if len(coefficients) == 2:
-        return size * _mean_along_lines(*coefficients / size)
-    blocks = np.array_split(coefficients / size, 1 + coefficients.shape[1] // 4096, axis=1)
-    return size * np.concatenate([_mean_by_bisection(block) for block in blocks])
-
-
-def _mean_along_lines(slope: Numbers, start: Numbers) -> Reals:
-    """∫√(s² + h²) ds over the length, for a line that passes 0 at the distance h, in a form that
-    does not cancel when the line is short.
-    """
-    tiny = 1e-150  # keeps 0/0 away, and its square is still a double
-    length = np.maximum(np.abs(slope), tiny)
-    ends = np.maximum(np.abs(start) + np.abs(start + slope), tiny)
-    middle = (start + slope / 2) * np.conj(slope / length + (np.abs(slope) < tiny))  # s + ih
-    logarithm = np.arctanh(np.minimum(length / ends, 1 - 2 * ROUNDOFF))
-    return np.asarray(ends / 4 + middle.real**2 / ends + middle.imag**2 * logarithm / length)
-
-
-def _mean_by_bisection(coefficients: Numbers) -> Reals:
-    """Halves the intervals on which the modulus has a kink, until Lobatto's rule settles.
-
-    That rule samples the ends, so no kink hides beside them.
-    """
-    inner = np.polynomial.Legendre.basis(6)
-    nodes = np.concatenate(([-1.0], inner.deriv().roots(), [1.0]))
-    weights, nodes = 1 / (42 * inner(nodes) ** 2), (nodes[:, None] + 1) / 2
-
-    def rule(piece: Numbers, left: Reals, width: float) -> Reals:
-        values = _horner(coefficients[:, piece], left + width * nodes)
-        return np.asarray(width * (weights @ np.abs(values)))
-
-    count = coefficients.shape[1]
-    piece, left, width, total = np.arange(count), np.zeros(count), 1.0, np.zeros(count)
-    whole, tolerance = rule(piece, left, width), 1e-14 * np.abs(coefficients).sum(axis=0) + 1e-300
-    while len(piece):
-        width /= 2
-        halves = np.array([rule(piece, left, width), rule(piece, left + width, width)])
-        rough = np.abs(halves.sum(axis=0) - whole) > tolerance[piece]
-        np.add.at(total, piece[~rough], halves.sum(axis=0)[~rough])
-        piece, whole = np.tile(piece[rough], 2), halves[:, rough].ravel()
-        left = np.concatenate((left[rough], left[rough] + width))
-    return total
+    scaled = (times - times[0]) / (times[-1] - times[0])
+    powers = np.diff(scaled) ** np.arange(3, -1, -1)[:, None]
+    return np.asarray(np.moveaxis(CubicSpline(scaled, values).c, (0, 1), (-2, -1)) * powers)

@@ -8,13 +8,8 @@ import numpy as np
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 from qspin_cli.maths.dual import Dual, frozen, slope_of, stacked, value_of
-from qspin_cli.model.table import Table, _mean_modulus
-
-# The tanh-sinh rule on [0, 1]. It crowds the ends, where the table may pass close to 0.
-_STEP = 1 / 12
-_ARGUMENTS = np.arange(-38, 39) * _STEP
-_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_ARGUMENTS)))
-_WEIGHTS = _STEP * np.pi * np.cosh(_ARGUMENTS) * _NODES * _NODES[::-1]
+from qspin_cli.maths.polynomials import mean_modulus, sign_moments
+from qspin_cli.model.table import Table, spline_coefficients
 
 
 def knots_of(table: Table) -> Any:
@@ -55,7 +50,7 @@ def by_sample(table: Table, count: int, by_coefficient: Numbers) -> Numbers:
 
 def area_gradient(table: Table, count: int) -> Complexes:
     """Of log ∫|table|: by each sample's real part, plus i times by its imaginary part."""
-    moments = _sign_moments(table.coefficients) * np.diff(table.times)
+    moments = sign_moments(table.coefficients) * np.diff(table.times)
     return np.asarray(by_sample(table, count, moments)[:, None] * (table.scale / table.area))
 
 
@@ -69,41 +64,13 @@ def integral_gradient(table: Table, count: int, start: Any, stop: Any) -> Comple
 @lru_cache(maxsize=4)
 def _spline_matrix(times: bytes) -> Reals:
     """Shape (sample, power, piece)."""
-    from scipy.interpolate import CubicSpline  # slow to import
-
     knots = np.frombuffer(times)
-    scaled = (knots - knots[0]) / (knots[-1] - knots[0])
-    powers = np.diff(scaled) ** np.arange(3, -1, -1)[:, None]
-    return np.asarray(np.moveaxis(CubicSpline(scaled, np.eye(len(knots))).c, 2, 0) * powers)
+    return spline_coefficients(knots, np.eye(len(knots)))
 
 
 def area_slope(coefficients: Dual, times: Any) -> float:
     """Of ∫|table| as its coefficients and times move."""
     lengths = times[1:] - times[:-1]
-    along = (_sign_moments(coefficients.value).conj() * coefficients.slope).real.sum(axis=0)
-    stretch = _mean_modulus(coefficients.value) * slope_of(lengths)
+    along = (sign_moments(coefficients.value).conj() * coefficients.slope).real.sum(axis=0)
+    stretch = mean_modulus(coefficients.value) * slope_of(lengths)
     return float((along * value_of(lengths) + stretch).sum())
-
-
-def _sign_moments(coefficients: Numbers) -> Complexes:
-    """∫ x^power·E/|E| dx over each piece E, shape (power, piece).
-
-    A piece that is zero throughout gets the value for a growing real part.
-    """
-    degree, pieces = len(coefficients) - 1, coefficients.shape[1]
-    if not degree:
-        return _sign(coefficients)
-    cuts = np.zeros((pieces, degree + 2))
-    cuts[:, -1] = 1
-    for piece, polynomial in enumerate(coefficients.T):
-        roots = np.roots(polynomial).real
-        cuts[piece, 1 : 1 + len(roots)] = np.clip(roots, 0, 1)
-    cuts.sort(axis=1)
-    widths = np.diff(cuts)[..., None]
-    x = cuts[:, :-1, None] + widths * _NODES
-    signs = _sign(np.polyval(coefficients[..., None, None], x)) * widths * _WEIGHTS
-    return np.array([(signs * x**power).sum(axis=(1, 2)) for power in range(degree, -1, -1)])
-
-
-def _sign(values: Numbers) -> Complexes:
-    return np.asarray(np.sign(np.where(values == 0, 1, values).astype(complex)))

@@ -1,9 +1,11 @@
-"""One case: its keys, and how they must fit together."""
+"""One case: its keys, and the Hamiltonian that they stand for.
 
-import copy
+The rules that tie the keys together are in `case_rules.py`, and those of a scan in `scan_rules.py`.
+"""
+
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Any, Self
@@ -11,22 +13,20 @@ from typing import Any, Self
 from qspin_cli.maths.arrays import Complexes
 from qspin_cli.maths.parameters import highest
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
-from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.blocks import with_sequence
+from qspin_cli.spec.case_rules import check_case, check_presence
 from qspin_cli.spec.comparisons import Series, read_names
-from qspin_cli.spec.design import Optimize, Target, check_design, read_derivatives
-from qspin_cli.spec.drives import Pulse, Term, read_terms
+from qspin_cli.spec.design import Optimize, Target, read_derivatives
+from qspin_cli.spec.drives import Pulse, Term, read_terms, unchecked_term
 from qspin_cli.spec.extremes import extreme_points
-from qspin_cli.spec.formulas import check_formulas
-from qspin_cli.spec.noise import AUTO, Noise, Sources, read_noise
+from qspin_cli.spec.noise import Noise, Sources, read_noise
 from qspin_cli.spec.parameters import Parameters, gathered
-from qspin_cli.spec.paths import links_in, numeric_paths, with_value
-from qspin_cli.spec.problems import InputError, Problem, Problems, show, suggest
+from qspin_cli.spec.paths import links_in, with_value
+from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.relaxation import Relaxation
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section, key
-from qspin_cli.spec.slots import fill_slots
 from qspin_cli.spec.states import BlochState, Initial, amplitudes_of, density_of, read_initial
 from qspin_cli.spec.steps import Entry, read_sequence
 from qspin_cli.spec.timeline import end_of, length_of
@@ -36,12 +36,8 @@ _GAMMA = (
     "the rate of 1 → 0 is 'relaxation.down', the decay rate of state 1 is 'decay', and the strength"
     " of white noise is 'noise.gamma'"
 )
-_CASE_KEYS = {
-    1: "none of omega, noise and pulse",
-    2: "omega, but no noise or pulse",
-    3: "noise, but no pulse",
-    4: "pulse",
-}
+
+# The most points of a scan that `corners` gives (empirical).
 _MOST_CORNERS = 32
 
 # With these keys, repeats are gone through one by one.
@@ -86,7 +82,37 @@ def _parameters(value: object) -> Parameters | None:
 class Case(Section):
     """One problem to solve. The arguments are the keys of a case file, and take the same values.
 
-        Case(g=0.1, e0=0.9, omega0=0.45, omega=2, time={"stop": 60})
+    With ħ = 1 and angular frequencies, the Hamiltonian in the states (0, 1) is
+
+        H(t) = [[S0 + ε(t),  c(t)        ],
+                [conj c(t),  S1 − i·decay]]
+
+        ε(t) = e0·cos(omega0·t) + the terms in `level` + noise
+        c(t) = g·cos(omega·t)   + the terms in `coupling`
+
+    This is the paper's Eq. (HamForm), with Γ = −decay. Without `omega`, the coupling g is constant.
+
+    The main keys:
+        S0, S1: the energies of the two states, by default 0 and 1.
+        g, omega: the coupling, which may be complex, and the frequency of its carrier.
+        e0, omega0: the amplitude and the frequency of the modulation of state 0.
+        pulse: a Gaussian envelope on g, such as {"center": 300, "sigma": 75}.
+        level, coupling: lists of further terms: tones, pulses, sweeps, tables and formulas.
+        sequence: pulses and waits in a row, such as [{"angle": "pi", "duration": 0}, {"wait": 5}].
+        relaxation: Lindblad rates, or times such as {"T1": 200, "T2": 150}.
+        noise: random noise to average over, such as {"gamma": 0.1, "realizations": 100}.
+        initial: two amplitudes, by default [1, 0], or {"bloch": [x, y, z]}.
+        time: {"start": 0, "stop": 60, "points": 601}, or a list of times.
+        scan: one or two keys with their ranges, such as {"omega0": "0.2:1.2:500"}.
+        parameters: named numbers, of which any other number may be an expression.
+        tolerance: the error to aim for, by default 1e-12.
+
+    Example, a Rabi oscillation on resonance, whose P(t) is sin²(g·t):
+
+        >>> from qspin_cli import Case, solve
+        >>> case = Case(S1=0, g=0.1, time={"stop": "5*pi", "points": 3})
+        >>> solve(case).P.round(6).tolist()
+        [0.0, 0.5, 1.0]
 
     Raises InputError if a value is invalid. `dataclasses.replace` makes a changed copy.
     """
@@ -223,14 +249,16 @@ class Case(Section):
         """H(t) without its noise. The paper's keys are shorthand for terms like the lists'."""
         level, coupling = list(self.level), list(self.coupling)
         if self.omega0 is not None:
-            level.insert(0, _term(amplitude=self.e0, frequency=self.omega0))
+            level.insert(0, unchecked_term(amplitude=self.e0, frequency=self.omega0))
         carrier = 0.0 if self.omega is None else self.omega
         if pulse := self.pulse:
             area = math.pi if self.g is None and pulse.area is None else pulse.area
             shape = {"shape": "gaussian", "center": pulse.center, "sigma": pulse.sigma}
-            coupling.insert(0, _term(amplitude=self.g, area=area, frequency=carrier, **shape))
+            coupling.insert(
+                0, unchecked_term(amplitude=self.g, area=area, frequency=carrier, **shape)
+            )
         elif self.g is not None:
-            coupling.insert(0, _term(amplitude=self.g, frequency=carrier))
+            coupling.insert(0, unchecked_term(amplitude=self.g, frequency=carrier))
         waves = [tuple(term.wave() for term in terms) for terms in (level, coupling)]
         rates = Rates() if self.is_mixed else None
         if self.relaxation:
@@ -238,8 +266,8 @@ class Case(Section):
         hamiltonian = Hamiltonian(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
         if not self.sequence:
             return hamiltonian
-        needy = next((f"'{name}'" for name in _NEED_EVERY_STEP if getattr(self, name)), None)
-        return with_sequence(hamiltonian, self.sequence, self.start, needy)
+        obstacle = next((f"'{name}'" for name in _NEED_EVERY_STEP if getattr(self, name)), None)
+        return with_sequence(hamiltonian, self.sequence, self.start, obstacle)
 
     def at(self, /, **values: object) -> "Case":
         """The case at a point of its scan, or at a batch of points. It is not validated.
@@ -247,7 +275,8 @@ class Case(Section):
         The names are parameters, whose links follow them, or the paths of keys.
         """
         case, parameters = self, self.parameters
-        if parameters and (own := {n: values.pop(n) for n in list(values) if n in parameters}):
+        own = {n: values.pop(n) for n in list(values) if n in parameters} if parameters else None
+        if parameters and own:
             moved, parameters = parameters.following(own), parameters.changed(own)
             case = self.relinked({name: parameters[name] for name in moved})
             case._set("parameters", parameters)
@@ -315,249 +344,7 @@ class Case(Section):
         return getattr(self, path) is not None or self._scans(path)
 
     def _check_presence(self, problems: Problems) -> None:
-        if not (self._has("g") or self._has("pulse")):
-            if not (self.coupling or self.sequence):
-                problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
-            elif self._has("omega"):
-                problems.add(
-                    "omega",
-                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier"
-                    " is its 'frequency'",
-                )
-        if (self.e0 or self._scans("e0")) and not self._has("omega0"):
-            problems.add(
-                "omega0",
-                "is missing, and e0 needs it; give the modulation's frequency, or 0 for a constant"
-                " shift",
-            )
-        if not self._given("time", "scan", "emission", "g2"):
-            problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
+        check_presence(self, problems)
 
     def _check(self, problems: Problems) -> None:
-        if self.sequence:
-            self._check_sequence(problems)
-            if problems.found:
-                return
-        if self.scan and self._scans("time.stop") and not self.time:
-            last = numbers.grid_ends(dict(self.scan.axes)["time.stop"])[1]
-            self._set("time", TimeRange(stop=last if last > 0 else 1.0))
-        fill_slots(self, problems)
-        self._fit_tables_to_scan(problems)
-        self._fit_relaxation_to_scan()
-        self._check_correlations(problems)
-        if self.case not in (None, self.paper_case):
-            problems.add(
-                "case",
-                f"is {self.case}, which has {_CASE_KEYS[self.case]}, but the keys give case"
-                f" {self.paper_case}; correct either, or leave 'case' out",
-            )
-        if self.pulse and self.pulse.area is not None and self._has("g"):
-            problems.add(
-                "pulse.area",
-                "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)",
-            )
-        for index, term in enumerate(self.level):
-            if not term.is_real:
-                problems.add(
-                    f"level.{index}",
-                    "must be real; complex values and 'rotating' are for 'coupling'",
-                )
-        if self.noise and self.start < 0:
-            problems.add(
-                "time.start",
-                "must be 0 or more, because the noise lives on [0, time.stop]; shift the times",
-            )
-        if self.scan and not problems.found:
-            self._check_scan(self.scan, problems)
-        if not problems.found:
-            check_formulas(self, problems)
-        if not problems.found:
-            with problems.under():
-                for corner in self.corners():
-                    corner._check_temperature(problems)
-                    corner._check_times(problems)
-        if not problems.found and (self.derivatives or self.target or self.optimize):
-            check_design(self, problems)
-
-    def _check_sequence(self, problems: Problems) -> None:
-        for name in ("series", "approximations", "emission", "g2"):
-            if getattr(self, name):
-                problems.add(name, "does not go with a 'sequence'; leave one of them out")
-        for name, grid in self.scan.axes if self.scan else ():
-            counts = numbers.grid_values(grid) if name.endswith(".repeat") else ()
-            if broken := [count for count in counts if count != round(count)][:1]:
-                message = f"holds {broken[0]:g}, but repeats are whole; list them, as in [1, 2, 4]"
-                problems.found.append(Problem(message, ("scan", name)))
-        with problems.under():
-            self._follow_the_sequence()
-            if self._scans("time.stop") and isinstance(self.time, UntilTheEnd):
-                self._set("time", self.time.closed())
-
-    def _fit_tables_to_scan(self, problems: Problems) -> None:
-        """A scanned area replaces a table's default amplitude. A dt would change what rows mean."""
-        for name, grid in self.scan.axes if self.scan else ():
-            path, _, last = name.rpartition(".")
-            term = self.terms().get(path)
-            if term is None or term.shape != "table":
-                continue
-            if last == "area" and term.amplitude == 1:
-                changed = self.at(**{f"{path}.amplitude": None, name: numbers.grid_ends(grid)[1]})
-                self._set("level", changed.level)
-                self._set("coupling", changed.coupling)
-            elif last == "dt" and term.dt is None:
-                message = "this table has times of its own; scan its 'time_scale' instead"
-                problems.found.append(Problem(message, ("scan", name)))
-
-    def _fit_relaxation_to_scan(self) -> None:
-        """A scanned rate or time needs no block of its own."""
-        for name, grid in self.scan.axes if self.scan and not self.relaxation else ():
-            block, _, last = name.partition(".")
-            if block == "relaxation" and last in Relaxation.key_names()[:-1]:
-                rate = with_value(Relaxation(down=0.0), "down", None)
-                self._set("relaxation", with_value(rate, last, numbers.grid_ends(grid)[1]))
-
-    def _check_correlations(self, problems: Problems) -> None:
-        """What `emission` and `g2` need of the other keys. The drive is judged with the job."""
-        for name in self._given("emission", "g2")[:1]:
-            if not self.relaxation:
-                problems.add(
-                    name,
-                    "is that of the steady state, which needs relaxation; add, for example,"
-                    " 'relaxation: {T1: 20}'",
-                )
-            elif self.decay or self.noise:
-                key, remedy = ("decay", "down") if self.decay else ("noise", "dephasing")
-                problems.add(
-                    name,
-                    f"needs a steady state, and with '{key}' there is none; use"
-                    f" 'relaxation.{remedy}' in its place",
-                )
-        if self.g2 is not None and (least := numbers.grid_ends(self.g2)[0]) < 0:
-            problems.add("g2", f"is even in the delay, so start at 0 and not at {least:g}")
-
-    def _check_scan(self, scan: ScanRequest, problems: Problems) -> None:
-        paths = [path for path in (*numeric_paths(self), "decay") if not path.startswith("scan.")]
-        if self.parameters:
-            self._check_followers(scan, paths, problems)
-            paths = [*self.parameters, *paths]
-        for name in scan.names:
-            if name not in paths and name in Relaxation.key_names():
-                message = f"is a key of 'relaxation'; scan 'relaxation.{name}'"
-                problems.found.append(Problem(message, ("scan", name)))
-            elif name not in paths:
-                problems.found.append(
-                    Problem(
-                        "is not a number in this case;"
-                        f" {suggest(name, [*paths, *scan.key_names()[1:]], 'keys to scan')}",
-                        ("scan", name),
-                    )
-                )
-        if scan.t_max is not None and "time.stop" in scan.names:
-            problems.add("scan.t_max", "would override the scanned time.stop; leave it out")
-        if scan.t_max is not None and scan.t_max <= self.start:
-            problems.add("scan.t_max", f"must be later than the start, {self.start:g}")
-        for name in ("series", "approximations", "filter_function", "emission", "g2"):
-            if getattr(self, name):
-                problems.add(
-                    name,
-                    f"is for a time trace, and this case is a scan; leave it out, or write '{name}:"
-                    " null'",
-                )
-        if self.noise and self.noise.realizations == AUTO:
-            problems.add(
-                "noise.realizations",
-                "cannot be auto in a scan, which uses the same ones at every point; give a number",
-            )
-        if problems.found:
-            return
-        for values in self._extremes():
-            corner = self.at(**values)
-            point = with_value(corner, "scan", None)
-            point = with_value(point, "time", point.time or TimeRange(stop=1e-99))
-            if self._scans_parameters and not self._check_links(corner, values, problems):
-                return
-            try:
-                for name, value in values.items():
-                    if name in (self.parameters or ()):
-                        continue
-                    if (name, value) != ("time.stop", corner.start):  # a chevron may start at 0
-                        point = with_value(point, name, value, validate=True)
-            except InputError as error:
-                problems.found.append(Problem(f"at an end of its range, {error}", ("scan", name)))
-                return
-
-    def _check_followers(self, scan: ScanRequest, paths: list[str], problems: Problems) -> None:
-        """Only a key that could be an axis itself can follow one."""
-        assert self.parameters is not None
-        free = {*paths, *scan.names}
-        for name in scan.names:
-            moving = self.parameters.following([name])
-            for path, link in links_in(self):
-                if path in free or isinstance(link, links.Link) or moving.isdisjoint(link.uses):
-                    continue
-                problems.add(
-                    "scan" if path == "scan.axes" else path,
-                    f"depends on the scanned '{name}', but must be the same at every point of a"
-                    " scan; give it a value of its own, or write a case for each value",
-                )
-
-    def _check_links(self, corner: "Case", values: dict[str, float], problems: Problems) -> bool:
-        """Whether the case is valid at one point of its scan."""
-        point = with_value(corner, "scan", None)
-        try:
-            start, t_max = corner.start, corner.scan.t_max if corner.scan else None
-            if isinstance(start, float) and t_max is not None and not t_max.real > start:
-                raise InputError(
-                    Problem(f"must be later than the start, {start:g}", ("scan", "t_max"))
-                )
-            # A chevron may start at 0.
-            if not point.time or (point.time.stop == start and "time.stop" in self.varied()):
-                stop = corner.stop if corner.stop and corner.stop > start else start + 1e-99
-                stop = max(stop, math.nextafter(start, math.inf))
-                point = with_value(point, "time", TimeRange(start=start, stop=stop))
-            replace(point)
-        except InputError as error:
-            problems.found += [
-                replace(problem, message=f"at {links.where(values)} in the scan, {problem.message}")
-                for problem in error.problems
-            ]
-        return not problems.found
-
-    def _check_temperature(self, problems: Problems) -> None:
-        keys = self.relaxation
-        if keys and keys.down and keys.temperature and 100 * keys.temperature < self.S0 - self.S1:
-            problems.add(
-                "relaxation.temperature",
-                "would make 'up' over 1e43 times 'down', as S1 lies below S0; give 'down' and 'up'",
-            )
-
-    def _check_times(self, problems: Problems) -> None:
-        if self.stop is None:
-            return
-        hamiltonian = self.hamiltonian()
-        for segment in () if hamiltonian.blocks else hamiltonian.segments(self.start, self.stop):
-            # Tones on the level are integrated by a formula, and need no panels.
-            sampled = any(
-                index >= len(hamiltonian.level) or not term.is_tone
-                for index in segment.acting
-                if isinstance(term := hamiltonian.terms[index], Wave)
-            )
-            spacing = math.ulp(segment.horizon) * limits.TIME_RESOLUTION
-            late = segment.length < segment.horizon / 1e3
-            if late and sampled and hamiltonian.rate(segment) * spacing > 4:
-                problems.add(
-                    "time",
-                    f"near t = {segment.horizon:g}, double precision cannot follow so fast a"
-                    " motion; move the times nearer to 0",
-                )
-                return
-
-
-_BLANK = Term(amplitude=0.0)
-
-
-def _term(**values: object) -> Term:
-    """It is not validated, and its values may be arrays."""
-    term = copy.copy(_BLANK)
-    vars(term).update(values)
-    return term
+        check_case(self, problems)

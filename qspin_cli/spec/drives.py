@@ -1,5 +1,6 @@
 """The `pulse` key, and the terms of the `level` and `coupling` lists."""
 
+import copy
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,31 +19,18 @@ from qspin_cli.model.wave import Wave
 from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.expressions import parse
 from qspin_cli.spec.problems import InputError, Problems, show
+from qspin_cli.spec.resolution import check_resolution, steps_across
 from qspin_cli.spec.section import Section, choice, flag, key
 from qspin_cli.spec.shapes import SHAPES
-from qspin_cli.spec.tables.moving import MovingSamples
-from qspin_cli.spec.tables.opening import read_sheet
+from qspin_cli.spec.tables.linked import read_linked_samples
+from qspin_cli.spec.tables.loading import load_table
 from qspin_cli.spec.tables.roles import Columns
-from qspin_cli.spec.tables.samples import Samples, read_samples
-from qspin_cli.spec.tables.sheet import sheet_of
-from qspin_cli.spec.tables.waveform import Reading, read_waveform
+from qspin_cli.spec.tables.samples import Samples
+from qspin_cli.spec.tables.waveform import Reading
 from qspin_cli.spec.text import Located
 
 # The stored case leaves these out while they are 0 or false.
 _UNSTATED = ("frequency", "phase", "chirp", "center", "rotating", "mixer")
-
-
-def _check_resolution(problems: Problems, name: str, width: float, center: float) -> None:
-    if width < limits.TIME_RESOLUTION * math.ulp(center):
-        problems.add(
-            name,
-            f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer"
-            " to t = 0",
-        )
-
-
-def _resolution(width: Any, center: Any) -> Any:
-    return width / np.spacing(abs(center))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,10 +50,10 @@ class Pulse(Section):
         for name in sorted({"center", "sigma"} - set(self._given("center", "sigma"))):
             problems.add(name, f"is missing; write the pulse as {self.EXAMPLE}")
         if not problems.found:
-            _check_resolution(problems, "sigma", self.sigma, self.center)
+            check_resolution(problems, "sigma", self.sigma, self.center)
 
     def margins(self) -> list[Any]:
-        return [_resolution(self.sigma, self.center)]
+        return [steps_across(self.sigma, self.center)]
 
 
 def _path(value: object) -> Path:
@@ -75,61 +63,14 @@ def _path(value: object) -> Path:
     return (value.folder if isinstance(value, Located) else Path()) / value
 
 
-class _LinkedSamples(Samples):
-    """Samples of which some are expressions."""
-
-    entries: tuple[Any, ...]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _linked_samples, (self.entries,)
-
-    def __repr__(self) -> str:
-        return repr(self.entries)
-
-    @property
-    def uses(self) -> frozenset[str]:
-        return links.uses(self.entries)
-
-    def relinked(self, values: links.Values) -> Samples:
-        entries = links.relinked(self.entries, values)
-        return (
-            MovingSamples.of(self, values, entries) if moves(entries) else _linked_samples(entries)
-        )
-
-    def plain(self) -> Any:
-        write = numbers.as_written
-        return [list(map(write, x)) if isinstance(x, tuple) else write(x) for x in self.entries]
-
-
-def _linked_samples(entries: tuple[Any, ...]) -> Samples:
-    samples = _LinkedSamples(read_samples(entries).array)
-    assert isinstance(samples, _LinkedSamples)
-    samples.entries = entries
-    return samples
-
-
-def _samples(value: Any) -> Samples:
-    def entry(x: Any) -> Any:
-        if numbers.is_list(x):
-            return links.tuple_of(map(entry, x))
-        try:
-            number = numbers.complex_number(x) if links.uses(x) else complex(x)
-        except ValueError:
-            number = numbers.complex_number(x)
-        return number if number.imag or links.uses(number) else number.real
-
-    if isinstance(value, _LinkedSamples):
-        return _linked_samples(entry(value.entries))
-    samples = read_samples(value)
-    if links.SCOPE.get() and isinstance(value, list | tuple) and samples is not value:
-        entries = entry(value)
-        return _linked_samples(entries) if links.uses(entries) else samples
-    return samples
-
-
 @dataclass(frozen=True, kw_only=True)
 class Term(Section):
-    """amplitude × envelope × carrier."""
+    """One entry of `level` or `coupling`: amplitude × envelope × carrier.
+
+    `shape` picks the envelope, and `shapes.SHAPES` says which keys go with it. `area` may set the
+    height in place of `amplitude`. The carrier is cos θ, or exp(iθ) if `rotating`, with
+    θ = frequency·t + phase + ½·chirp·(t − center)². A `mixer` takes the real part of the latter.
+    """
 
     EXAMPLE = "{shape: gaussian, amplitude: 0.1, center: 20, sigma: 3}"
     HINTS = {
@@ -156,7 +97,7 @@ class Term(Section):
     stop: float | None = key(numbers.real)
     drag: float | None = key(numbers.real)
     file: Path | None = key(_path)
-    samples: Samples | None = key(_samples)
+    samples: Samples | None = key(read_linked_samples)
     interpolation: str | None = key(choice(*INTERPOLATIONS))
     columns: Columns | None = key(Columns.read)
     degrees: bool | None = key(flag)
@@ -169,8 +110,8 @@ class Term(Section):
 
     def _check(self, problems: Problems) -> None:
         needed, optional = SHAPES[self.shape].needs, SHAPES[self.shape].may_have
-        special = dict.fromkeys(name for shape in SHAPES.values() for name in shape.keys)
-        for name in self._given(*special):
+        shape_keys = dict.fromkeys(name for shape in SHAPES.values() for name in shape.keys)
+        for name in self._given(*shape_keys):
             if name not in needed + optional:
                 shapes = [other for other, shape in SHAPES.items() if name in shape.keys]
                 problems.add(
@@ -205,65 +146,20 @@ class Term(Section):
         if length < 0 or (length == 0 and self.area is not None):  # a chevron may start at 0
             problems.add("stop", f"must be later than the start, {self.start:g}")
         for name in self._given("sigma", "width"):
-            _check_resolution(problems, name, getattr(self, name), self.center)
+            check_resolution(problems, name, getattr(self, name), self.center)
         if self.shape == "table":
-            self._load_table(problems)
+            load_table(self, problems)
 
     def margins(self) -> list[Any]:
-        found = [_resolution(x, self.center) for x in (self.sigma, self.width) if x is not None]
+        found = [steps_across(x, self.center) for x in (self.sigma, self.width) if x is not None]
         if self.start is not None and self.stop is not None:
             found.append(self.stop - self.start)
         if self.samples is not None:
             table = self.table()
-            found += [table.scale, -table.scale, _resolution(table.scale, table.origin)]
+            found += [table.scale, -table.scale, steps_across(table.scale, table.origin)]
         if self.drag is not None:
             found.append(np.where(self.drag, abs(self.frequency) + abs(self.chirp), np.inf))
         return found
-
-    def _load_table(self, problems: Problems) -> None:
-        """Plain samples take the place of the file and its columns, so that the resolved case
-        stands on its own. The keys that scale and move them stay, and can be scanned.
-        """
-        if len(given := self._given("file", "samples")) != 1:
-            problems.add(
-                "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
-            )
-            return
-        with problems.under(*given):
-            if self.samples is not None:
-                sheet = sheet_of(self.samples.array)
-            else:
-                sheet = read_sheet(Path(self.file or ""), "put it beside the case file")
-            rows, reading = read_waveform(sheet, self.columns, self.degrees, self.dt)
-            self._set("reading", reading)
-            self._set("interpolation", self.interpolation or reading.interpolation)
-            if len(rows) < 2 and not (self.dt and self.interpolation == "step"):
-                raise sheet.source.fault("needs two or more rows; add one")
-            if self.samples is None or not np.array_equal(rows, self.samples.array):
-                if links.uses(self.samples):
-                    raise InputError(
-                        "can depend on parameters only as real numbers in the plain order: t unless"
-                        " there is 'dt', the value, and any imaginary part; leave 'columns' out"
-                    )
-                self._set("samples", Samples(rows))
-        if problems.found:
-            return
-        for name in ("file", "columns", "degrees"):
-            self._set(name, None)
-        if self.area is None:
-            self._set("amplitude", 1.0 if self.amplitude is None else self.amplitude)
-        self._check_table(self.table(), problems)
-
-    def _check_table(self, table: Table, problems: Problems) -> None:
-        if self.area is not None and not abs(self.area) < limits.MAGNITUDE * table.area:
-            problems.add("area", "cannot be reached by a table of zeros; check its columns")
-        if scaling := self._given("time_scale", "dt"):
-            reach = table.scale * float(np.abs(table.times[[0, -1]]).max())
-            if not 1 / limits.MAGNITUDE <= reach <= limits.MAGNITUDE:
-                problems.add(scaling[0], f"takes the times to {reach:g}; choose other units")
-        if self.delay:
-            spacing = float(table.scale * np.diff(table.times).mean())
-            _check_resolution(problems, "delay", spacing, self.delay)
 
     @property
     def is_real(self) -> bool:
@@ -340,7 +236,8 @@ class Term(Section):
             envelope = pulse = self.table() if self.shape == "table" else self._pulse()
             height = height if self.area is None else self.area / pulse.area
         # Under a real envelope a mixer gives a plain cosine, with the amplitude's phase in its own.
-        mixer, phase = self.mixer and (self.has_quadrature or moves(height)), self.phase
+        mixer = self.mixer and (self.has_quadrature or moves(height))
+        phase = self.phase
         if self.mixer and not mixer and np.iscomplexobj(height):
             height, phase = abs(height), phase + np.angle(height)
         drag = 0.0 if self.drag is None else self.drag
@@ -360,6 +257,16 @@ class Term(Section):
         return {
             name: value for name, value in super().plain().items() if name not in _UNSTATED or value
         }
+
+
+_BLANK = Term(amplitude=0.0)
+
+
+def unchecked_term(**values: object) -> Term:
+    """A term that skips validation, which is quick and lets its values be arrays."""
+    term = copy.copy(_BLANK)
+    vars(term).update(values)
+    return term
 
 
 def read_terms(value: object) -> tuple[Term, ...]:

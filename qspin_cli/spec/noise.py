@@ -19,14 +19,18 @@ ENSEMBLE_KEYS = ("realizations", "target_sem", "max_realizations", "keep", "seed
 
 MOST_SOURCES = 32
 
-_PARAMETERS = {
+# `realizations: auto` stops at this standard error of the mean, or else at this many.
+_DEFAULT_TARGET_SEM, _DEFAULT_MAX_REALIZATIONS = 1e-3, 1_000_000
+
+# The keys that each spectrum needs. White noise may have the thermal ones in place of gamma.
+SPECTRUM_KEYS = {
     "white": ("gamma",),
     "ornstein-uhlenbeck": ("sigma", "tau"),
     "1/f": ("sigma", "low", "high"),
     "quasi-static": ("sigma",),
 }
 _THERMAL = ("e0", "friction", "temperature")
-_ALIASES = {
+OTHER_NAMES = {
     "ou": "ornstein-uhlenbeck",
     "pink": "1/f",
     "static": "quasi-static",
@@ -36,10 +40,10 @@ _ALIASES = {
 
 def _spectrum(value: object) -> str:
     word = str(value).lower().replace("–", "-").replace("_", "-").replace(" ", "-")
-    return choice(*_PARAMETERS)(_ALIASES.get(word, word))
+    return choice(*SPECTRUM_KEYS)(OTHER_NAMES.get(word, word))
 
 
-def _target(value: object) -> str:
+def _acts_on(value: object) -> str:
     word = str(value).lower()
     if word in ("coupling", "drive"):
         raise InputError("say whether it is the coupling's 'amplitude' or its 'phase'")
@@ -74,7 +78,7 @@ class Source(Section):
         **dict.fromkeys(ENSEMBLE_KEYS, "this concerns all sources, and goes on the first entry"),
     }
 
-    acts_on: str = key(_target, LEVEL)
+    acts_on: str = key(_acts_on, LEVEL)
     spectrum: str = key(_spectrum, "white")
     gamma: float | None = key(numbers.non_negative)
     e0: float | None = key(numbers.non_negative)
@@ -100,7 +104,8 @@ class Source(Section):
             self._take_from_Z(problems, "modes", len(self.Z[0]), "columns")
 
     def _take_from_Z(self, problems: Problems, name: str, count: int, what: str) -> None:
-        if getattr(self, name) not in (None, count, AUTO if name == "modes" else None):
+        unset = AUTO if name == "modes" else None
+        if getattr(self, name) not in (None, unset, count):
             problems.add(
                 name, f"is {getattr(self, name)}, but Z has {count} {what}; leave '{name}' out"
             )
@@ -129,13 +134,13 @@ class Source(Section):
                 )
             if problems.found:
                 return
-        needed = () if thermal else _PARAMETERS[self.spectrum]
+        needed = () if thermal else SPECTRUM_KEYS[self.spectrum]
         for name in ("gamma", "sigma", "tau", "low", "high"):
             if bool(self._given(name)) != (name in needed):
                 fault = "is missing" if name in needed else "does not apply"
                 problems.add(
                     name,
-                    f"{fault}; {self.spectrum} noise takes {', '.join(_PARAMETERS[self.spectrum])}",
+                    f"{fault}; {self.spectrum} noise takes {', '.join(SPECTRUM_KEYS[self.spectrum])}",
                 )
         if self.low and self.high and self.low >= self.high:
             problems.add("high", f"must be above the low cut-off, {self.low:g}")
@@ -185,8 +190,8 @@ class Noise(Source):
             for name in self._given("seed", "first"):
                 problems.add(name, "has no effect when Z is given; keep one of them")
         if self.realizations == AUTO:
-            self._set("target_sem", self.target_sem or 1e-3)
-            self._set("max_realizations", self.max_realizations or 1_000_000)
+            self._set("target_sem", self.target_sem or _DEFAULT_TARGET_SEM)
+            self._set("max_realizations", self.max_realizations or _DEFAULT_MAX_REALIZATIONS)
         else:
             self._set("realizations", self.realizations or 1)
             for name in self._given("target_sem", "max_realizations"):
@@ -262,7 +267,7 @@ def _check_together(sources: list[Source], problems: Problems) -> None:
                 " each realization",
             )
     white = [i for i, s in enumerate(sources) if (s.acts_on, s.spectrum) == (AMPLITUDE, "white")]
-    if white[1:]:
+    if len(white) > 1:
         problems.add(
             str(white[1]),
             "is a second white noise on the amplitude, and their product has no limit; give one,"

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import Field, fields, replace
 from typing import Any, TypeVar
 
 from qspin_cli.spec import links, numbers
@@ -26,11 +26,16 @@ def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]
                 yield from sections_in(item, f"{prefix}{name}.")
 
 
+def takes_any_number(key: Field[Any]) -> bool:
+    """Whether a key holds one number that can be scanned."""
+    return key.metadata["read"] in _REAL_READERS or bool(key.metadata["is_number"])
+
+
 def numeric_paths(value: object) -> Iterator[str]:
     """The keys that take any real number, in a section and below it."""
     for prefix, section in sections_in(value):
         for f in fields(section):
-            if f.metadata["read"] in _REAL_READERS or f.metadata["is_number"]:
+            if takes_any_number(f):
                 yield prefix + f.name
 
 

@@ -17,6 +17,7 @@ from typing import Any
 from qspin_cli.spec import noise, numbers, section, steps, targets
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.drives import Term
+from qspin_cli.spec.paths import takes_any_number
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section
 from qspin_cli.spec.shapes import SHAPES
@@ -188,7 +189,7 @@ class Builder:
             case "Noise" | "Source", "acts_on":
                 return _words(noise.TARGETS)
             case "Noise" | "Source", "spectrum":
-                return _words(noise._PARAMETERS, noise._ALIASES)
+                return _words(noise.SPECTRUM_KEYS, noise.OTHER_NAMES)
             case "Noise" | "Source", "Z":
                 return _list(_any_of(_NUMBER, _list(_NUMBER)))
             case "Case", "derivatives":
@@ -221,11 +222,10 @@ class Builder:
 
 def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
     """The axes that are offered: the numbers of a case and of its blocks."""
-    plain = (numbers.real, numbers.complex_number, numbers.positive, numbers.non_negative)
     for field in fields(kind):
         read = field.metadata["read"]
         owner = _BLOCKS.get(field.name) or getattr(read, "__self__", None)
-        if read in plain or field.metadata["is_number"] or field.name == "decay":
+        if takes_any_number(field) or field.name == "decay":
             yield prefix + field.name
         elif isinstance(owner, type) and field.name not in ("scan", "optimize"):
             yield from _numeric_keys(owner, f"{prefix}{field.name}.")

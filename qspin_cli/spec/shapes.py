@@ -2,7 +2,7 @@
 
 To add a shape, add an entry with its `formula`, in t and the term's keys:
 
-    "lorentzian": Shape(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width"),
+    "lorentzian": ShapeKeys(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width"),
 
 It then works wherever `shape: formula` does. A key that no shape has yet also needs a line in
 `drives.Term`.

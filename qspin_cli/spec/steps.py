@@ -1,16 +1,15 @@
 """The `sequence` key: pulses, waits and repeats. `timeline` lays them out in time."""
 
-import copy
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from qspin_cli.spec import links, numbers
-from qspin_cli.spec.drives import Term
+from qspin_cli.spec.drives import Term, unchecked_term
 from qspin_cli.spec.parameters import check_name
 from qspin_cli.spec.problems import InputError, Problems, show
 from qspin_cli.spec.section import Section, key
@@ -109,7 +108,7 @@ class Step(Term):
 
     def term(self, start: Any, stop: Any) -> Term:
         """The term between two times, which is not validated. With an angle, its height is 1."""
-        term, carried = copy.copy(_BLANK), self.has_carrier
+        term, carried = unchecked_term(), self.has_carrier
         placed = vars(term)
         placed.update((name, getattr(self, name)) for name in _TERM_KEYS)
         placed["center"] = (start + stop) / 2 if self.center is None else start + self.center
@@ -128,7 +127,7 @@ class Step(Term):
         return super().plain() | ({"center": links.plain(self.center)} if self.center == 0 else {})
 
 
-_BLANK, _TERM_KEYS = Term(amplitude=0.0), [f.name for f in fields(Term)]
+_TERM_KEYS = Term.key_names()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -132,9 +132,13 @@ def test_shards_merge_and_the_stored_spec_replays(qspin):
     assert np.array_equal(scan(*load("again.yaml").values()).final_P, whole.final_P)
 
 
-def test_a_new_shape_is_one_entry(monkeypatch):
-    lorentzian = ShapeKeys(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width")
-    monkeypatch.setitem(SHAPES, "lorentzian", lorentzian)
+@pytest.fixture
+def lorentzian(monkeypatch):
+    entry = ShapeKeys(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width")
+    monkeypatch.setitem(SHAPES, "lorentzian", entry)
+
+
+def test_a_new_shape_is_one_entry(lorentzian):
     pulse = {"shape": "lorentzian", "center": 50, "width": 0.1, "area": 1}
     keys = {"S1": 0, "coupling": [pulse], "time": [100]}
     widths = np.array([0.1, 1, 3])
@@ -148,3 +152,27 @@ def test_a_new_shape_is_one_entry(monkeypatch):
     result = solve(Case(S1=0, sequence=[{"wait": 5}, step]), compare="full")
     assert result.P[-1] == pytest.approx(0.5, abs=1e-12)
     assert result.ode.agrees
+
+
+def test_a_new_shape_has_derivatives(lorentzian):
+    """With S1 = 0, P = sin²θ, where θ is the integral of the pulse from 0 to t."""
+    area, width, center, t = 1.1, 0.7, 3.0, np.array([2.5, 4.0, 9.0])
+    pulse = {"shape": "lorentzian", "center": center, "width": width, "area": area}
+    ends = np.array([t - center, 0 * t - center])
+    theta = area / math.pi * np.subtract(*np.arctan(ends / width))
+    slopes = {
+        "coupling.0.area": theta / area,
+        "coupling.0.width": -area / math.pi * np.subtract(*(ends / (width**2 + ends**2))),
+        "coupling.0.center": -area / math.pi * np.subtract(*(width / (width**2 + ends**2))),
+    }
+    result = solve(Case(S1=0, coupling=[pulse], time=t, derivatives=list(slopes)))
+    assert not result.warnings
+    for name, slope in slopes.items():
+        assert distance(result.derivatives[name].P, np.sin(2 * theta) * slope) < 1e-10, name
+
+    # A step of a sequence that lasts 2 holds the pulse from −1 to 1.
+    step = {"shape": "lorentzian", "width": width, "area": area, "duration": 2}
+    result = solve(Case(S1=0, sequence=[{"wait": 5}, step], derivatives="sequence.1.width"))
+    theta, slope = 2 * area / math.pi * math.atan(1 / width), -2 * area / math.pi / (1 + width**2)
+    found = result.derivatives["sequence.1.width"].P[-1]
+    assert found == pytest.approx(math.sin(2 * theta) * slope, abs=1e-10)
