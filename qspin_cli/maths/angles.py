@@ -40,6 +40,7 @@ class Instants:
 
     @classmethod
     def at(cls, times: Reals) -> "Instants":
+        """Plain times, with no offset."""
         return cls(times[:, None], np.zeros((1, 1)))
 
     def angle(self, frequency: Parameter) -> Reals:
@@ -47,6 +48,7 @@ class Instants:
         return reduced_product(frequency, self.base) + frequency * self.offset
 
     def since(self, origin: Parameter) -> Reals:
+        """t − origin, without losing the digits of the offset."""
         return (self.base - origin) + self.offset
 
 

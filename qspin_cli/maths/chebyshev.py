@@ -10,7 +10,7 @@ from qspin_cli.maths.arrays import Numbers, Reals
 
 @dataclass(frozen=True)
 class ChebyshevRule:
-    """The linear maps of one node count. Each acts on values at the nodes."""
+    """The matrices that integrate and analyse a function, given its values at the nodes."""
 
     nodes: Reals  # (n,), ascending from 0 to 1
     analysis: Reals  # (n, n): to Chebyshev coefficients
@@ -31,7 +31,10 @@ class ChebyshevRule:
         return np.hstack([self.integration, np.ones((self.size, 1))])
 
     def tail(self, values: Numbers) -> Reals:
-        """The larger of the last two coefficients, since a symmetric function lacks one of them."""
+        """The size of the last Chebyshev coefficients, which says how well a function is resolved.
+
+        The larger of the last two coefficients, since a symmetric function lacks one of them.
+        """
         return np.asarray(np.abs(transform(self.analysis[-2:], values)).max(axis=0))
 
     def interpolation(self, x: Reals) -> Reals:

@@ -35,6 +35,6 @@ def add_at(array: Numbers, row: Integers, member: Integers, values: Numbers) -> 
 
 
 def joined(parts: list[Numbers]) -> Numbers:
-    """Along the axis before the members'."""
+    """Concatenates along the axis before the members', broadcasting parts that have one column."""
     width = max(part.shape[-1] for part in parts)
     return np.concatenate([np.broadcast_to(x, (*x.shape[:-1], width)) for x in parts], axis=-2)

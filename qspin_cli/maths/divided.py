@@ -1,4 +1,7 @@
-"""Divided differences of the exponential, for complex, close and repeated nodes."""
+"""Divided differences of the exponential, for complex, close and repeated nodes.
+
+The paper defines them in Eq. (expdivideddifference), and for equal nodes in Eq. (ddrepeat).
+"""
 
 import math
 

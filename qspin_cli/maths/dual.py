@@ -24,7 +24,7 @@ class NoDerivative(Exception):
 
 
 class Dual(NDArrayOperatorsMixin):
-    """A value and its slope, which broadcast against each other.
+    """A value and its slope (its derivative by some key), which broadcast against each other.
 
     The slope may have one more axis in front, over several keys. It is then indexed as `x[..., i]`.
     """
@@ -93,10 +93,12 @@ class Dual(NDArrayOperatorsMixin):
 
 
 def value_of(x: Any) -> Any:
+    """The value of a `Dual`, or a plain number as it is."""
     return x.value if isinstance(x, Dual) else x
 
 
 def slope_of(x: Any) -> Any:
+    """The slope of a `Dual`, or 0 for a plain number."""
     return x.slope if isinstance(x, Dual) else 0.0
 
 
@@ -112,7 +114,7 @@ def moves(item: object) -> bool:
 
 
 def frozen(item: Any) -> Any:
-    """The same, with each `Dual` inside it replaced by its value."""
+    """A copy of a number, tuple, mapping or dataclass, with each `Dual` replaced by its value."""
     if isinstance(item, Dual) or not moves(item):
         return value_of(item)
     if isinstance(item, Mapping):
@@ -123,7 +125,7 @@ def frozen(item: Any) -> Any:
 
 
 def linearly(function: Callable[[Any], Any], x: Any) -> Any:
-    """A linear function of an array, of a plain one or a `Dual`."""
+    """Applies a linear function to an array, or to both the value and the slope of a `Dual`."""
     if not isinstance(x, Dual):
         return function(x)
     value, slope = np.asarray(x.value), np.asarray(x.slope)
@@ -149,15 +151,18 @@ def not_below_zero(x: Any, rounding: Any) -> Any:
 
 
 def _of_modulus(slope: Any, modulus: Any, x: Any) -> Any:
+    """The slope of |x|."""
     along = np.real(np.conj(x) * slope) / np.where(modulus == 0, 1, modulus)
     return np.where(modulus == 0, np.abs(slope), along)[()]
 
 
 def _of_base(slope: Any, power: Any, base: Any, exponent: Any) -> Any:
+    """The slope of a power as its base moves."""
     return slope * exponent * np.power(base, np.where(exponent == 0, 0.0, exponent - 1.0))
 
 
 def _of_exponent(slope: Any, power: Any, base: Any, exponent: Any) -> Any:
+    """The slope of a power as its exponent moves."""
     base = np.where(base == 0, 1.0, base)
     return slope * power * np.log(base + 0j if np.iscomplexobj(power) else base)
 

@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 
 class Call(NamedTuple):
+    """An operation and its arguments: an inner node of a tree."""
+
     operation: str
     arguments: tuple["Tree", ...]
 
@@ -37,7 +39,7 @@ def _sinc(x: Any) -> Any:
 
 
 def _of_reals(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Complex numbers have no order, so the value is undefined for them."""
+    """The function, but undefined for complex numbers, which have no order."""
 
     def checked(*arguments: Any) -> Any:
         value = function(*(np.real(x) for x in arguments))
@@ -82,7 +84,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def fold(tree: Tree, leaf: Callable[[Any], T], rules: Mapping[str, Callable[..., T]]) -> T:
-    """Works up from the leaves, which are the numbers and the names."""
+    """Reduces a tree from its leaves up: `leaf` takes numbers and names, and `rules` the calls."""
     if isinstance(tree, Call):
         return rules[tree.operation](*[fold(branch, leaf, rules) for branch in tree.arguments])
     return leaf(tree)
@@ -95,7 +97,7 @@ def names_in(tree: Tree) -> frozenset[str]:
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
-    """For names that stand for numbers or arrays. Where it is undefined, the value is not finite.
+    """A tree's value, for names that stand for numbers or arrays. It is not finite if undefined.
 
     Real arguments give real values, so sqrt(−1) is undefined and sqrt(−1 + 0i) is not.
     """

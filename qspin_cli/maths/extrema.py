@@ -8,7 +8,8 @@ import numpy as np
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Reals
 
-# Between a node's two neighbours the function is refitted with this many powers of v in [−1, 1].
+# Between a node's two neighbours the function is refitted with this many powers of v in [−1, 1],
+# and first tried at so many values of v. Both are empirical.
 _POWERS = 12
 _ORDERS = np.arange(_POWERS)[:, None]
 _TRIALS = np.linspace(-1, 1, 17)
@@ -107,11 +108,10 @@ def maxima(
 
 
 def maxima_of_modulus(samples: Reals, tie: float, to_beat: Reals) -> tuple[Reals, Reals]:
-    """The same for |samples|. No polynomial follows its kinks, so each sign is searched apart."""
+    """`maxima` of |samples|. No polynomial follows its kinks, so each sign is searched apart."""
     if not (samples < 0).any():
         return maxima(samples, tie, to_beat)
-    heights, places = np.array([maxima(x, tie, to_beat) for x in (samples, -samples)]).swapaxes(
-        0, 1
-    )
+    by_sign = np.array([maxima(x, tie, to_beat) for x in (samples, -samples)])
+    heights, places = by_sign.swapaxes(0, 1)
     best = heights.max(axis=0)
     return best, places.min(axis=0, where=heights >= best * (1 - tie), initial=1.0)

@@ -1,4 +1,4 @@
-"""The Fourier coefficients that the paper's series are made of."""
+"""The Fourier coefficients in the paper's series, Eqs. (SolutionCase3) and (ExactCase4Sol)."""
 
 import math
 
@@ -8,7 +8,9 @@ from qspin_cli.maths.arrays import Complexes, Integers, Reals
 
 
 def generalized_bessel(harmonics: Integers, arguments: Reals) -> Reals:
-    """𝒥_n in exp(i·Σ_k z_k·sin(harmonics_k·θ)) = Σ_n 𝒥_n·exp(inθ), for z of shape (set, k).
+    """The generalized Bessel functions 𝒥_n of Eq. (GeneralizedJacoAng).
+
+    exp(i·Σ_k z_k·sin(harmonics_k·θ)) = Σ_n 𝒥_n·exp(inθ), for `arguments` z of shape (set, k).
 
     The result has shape (set, 2N + 1) for n from −N to N, and all beyond N are below 1e-15.
     """
@@ -27,10 +29,12 @@ def generalized_bessel(harmonics: Integers, arguments: Reals) -> Reals:
 def gaussian_coefficients(
     center: float, sigma: float, duration: float, orders: Integers
 ) -> Complexes:
-    """c_l in exp(−(t − center)²/2σ²) = Σ_l c_l·exp(2πi·l·t/duration) on [0, duration].
+    """The Fourier coefficients of a Gaussian pulse.
 
-    These are the paper's differences of complex error functions, written with the Faddeeva
-    function so that their huge and tiny factors cancel before they are formed.
+    c_l in exp(−(t − center)²/2σ²) = Σ_l c_l·exp(2πi·l·t/duration) on [0, duration].
+
+    These are the differences of complex error functions in Eq. (ExactCase4Sol), written with the
+    Faddeeva function so that their huge and tiny factors cancel before they are formed.
     """
     from scipy.special import wofz  # slow to import
 

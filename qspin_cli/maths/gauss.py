@@ -9,12 +9,15 @@ from numpy.polynomial import legendre
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Numbers, Reals
 
-# Between a point's two neighbours, a function is refitted with this many powers.
+# Between a point's two neighbours, a function is refitted with this many powers (empirical).
 POWERS = 12
 
 
 class Rule(NamedTuple):
-    """The linear maps of one node count. The *points* are the nodes and the panel's two ends."""
+    """The matrices that integrate and interpolate a function, given its values at the nodes.
+
+    The *points* are the nodes and the panel's two ends.
+    """
 
     weights: Reals  # (node,)
     points: Reals  # (point,)

@@ -15,7 +15,10 @@ _BARYCENTRIC = np.array([(-1.0) ** j * math.comb(_STENCIL - 1, j) for j in range
 
 
 class QuarterPeriod:
-    """f(x) = Re Σ_n c_n·exp(iπnx/2), for 0 ≤ x ≤ 1 and for many sets of coefficients at once."""
+    """A Fourier series that can be evaluated anywhere in the first quarter of its period.
+
+    f(x) = Re Σ_n c_n·exp(iπnx/2), for 0 ≤ x ≤ 1 and for many sets of coefficients at once.
+    """
 
     def __init__(self, coefficients: Complexes) -> None:
         """The coefficients have shape (member, n), with n counting from 0."""

@@ -19,7 +19,7 @@ _LANCZOS_STEPS = 2
 
 @dataclass(frozen=True)
 class Lattices:
-    """Matrices whose entries are of order 1 at most. All arrays are (matrix, row, column).
+    """A batch of matrices whose entries are of order 1 at most. Arrays are (matrix, row, column).
 
     The columns are even in number, and all links between them are alike. Only the odd ones are
     linked from row to row.
@@ -68,7 +68,10 @@ def _normalise(vectors: Reals) -> Reals:
 
 
 def _inverse(matrices: Lattices) -> Solver:
-    """Eliminates the even columns first, wherever that makes no entry larger than 1."""
+    """A solver for the matrices, which eliminates the even columns first wherever that is safe.
+
+    It is safe if it makes no entry larger than 1.
+    """
     pivots = np.abs(matrices.diagonal.ravel()[::2]).reshape(len(matrices.diagonal), -1)
     safe = pivots.min(axis=1) > matrices.right[:, 0, 0] ** 2
     if safe.all():
@@ -86,7 +89,7 @@ def _inverse(matrices: Lattices) -> Solver:
 
 
 def _by_elimination(matrices: Lattices) -> Solver:
-    """What is left for the odd columns has half the size and half the bandwidth."""
+    """A solver that eliminates the even columns, which halves the size and the bandwidth."""
     diagonal, right = matrices.diagonal.ravel(), matrices.right.ravel()
     inverse, inward, outward = 1 / diagonal[::2], right[::2], right[1:-1:2]
     before, after = inward * inverse, outward * inverse[1:]
@@ -113,6 +116,7 @@ def _by_elimination(matrices: Lattices) -> Solver:
 
 
 def _by_factorisation(matrices: Lattices) -> Solver:
+    """A solver that uses LAPACK's banded LU factorisation, with pivoting."""
     from scipy.linalg.lapack import dgbtrf, dgbtrs  # slow to import
 
     shape = count, rows, width = matrices.diagonal.shape

@@ -17,29 +17,33 @@ modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
+    """The larger of the two, member by member."""
     if isinstance(a, ndarray) or isinstance(b, ndarray):
         return np.maximum(a, b)
     return a if a > b else b
 
 
 def smaller(a: Parameter, b: Parameter) -> Parameter:
+    """The smaller of the two, member by member."""
     if isinstance(a, ndarray) or isinstance(b, ndarray):
         return np.minimum(a, b)
     return a if a < b else b
 
 
 def highest(x: Parameter) -> float:
+    """The greatest value of any member."""
     return float(x.max()) if isinstance(x, ndarray) else x
 
 
 def lowest(x: Parameter) -> float:
+    """The least value of any member."""
     if isinstance(x, Dual):
         return lowest(value_of(x))
     return float(x.min()) if isinstance(x, ndarray) else x
 
 
 def exp(x: Parameter) -> Parameter:
-    """It stops growing at exp(100), so that products of a few do not overflow."""
+    """exp(x), which stops growing at exp(100), so that products of a few do not overflow."""
     if isinstance(x, (ndarray, Dual)):
         return np.exp(np.minimum(x, 100.0))
     return math.exp(min(x, 100.0))

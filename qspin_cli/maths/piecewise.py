@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 
+# The most entries of a temporary array, which bounds the memory.
 _ENTRIES_AT_ONCE = 2**19
 
 # `harmonics` spreads each node over this many points of a grid, with the kernel and the sharpness
@@ -67,7 +68,7 @@ def nodes_of(edges: Reals, size: int) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """f(t), by its values on `nodes_of(edges, size)`."""
+    """A function f(t) that is a polynomial on each panel, by its values on `nodes_of`."""
 
     edges: Reals
     values: Reals  # (component, panel, node)
@@ -118,12 +119,14 @@ class Piecewise:
         times, masses = self._quadrature(math.tau * highest / period)
         cells = 2 ** math.ceil(math.log2(4 * highest + 2 * _SPREAD))
         grids, offsets = np.zeros((len(masses) + 1, cells)), np.arange(_SPREAD) - (_SPREAD // 2 - 1)
-        for first in range(0, len(times), rows := _ENTRIES_AT_ONCE // _SPREAD):
+        rows = _ENTRIES_AT_ONCE // _SPREAD
+        for first in range(0, len(times), rows):
             places = times[first : first + rows, None] * (cells / period)
             points = np.floor(places).astype(np.int64) + offsets
             kernel, points = _kernel(points - places), points.ravel() & (cells - 1)
             for grid, mass in zip(grids[1:], masses[:, first : first + rows, None], strict=True):
                 grid += np.bincount(points, (kernel * mass).ravel(), cells)
+        # Row 0 holds the kernel alone, whose spectrum is divided out.
         grids[0, offsets] = _kernel(offsets.astype(float))
         spectra = np.fft.rfft(grids)[:, : highest + 1]
         return np.asarray((spectra[1:] / spectra[0].real).conj().T)
@@ -156,7 +159,8 @@ class Piecewise:
         within = np.empty((len(series), len(self.values), len(self.values)))
         # f weighted by its distance from a panel's start, and by that from its end.
         early, late = np.empty((2, *series.shape[:2]))
-        for first in range(0, len(series), rows := _ENTRIES_AT_ONCE // size**2):
+        rows = _ENTRIES_AT_ONCE // size**2
+        for first in range(0, len(series), rows):
             part = slice(first, first + rows)
             distinct, which = np.unique(widths[part], return_inverse=True)
             moments, terms = _decay_moments(distinct / (2 * tau), 2 * size), series[part]
@@ -174,5 +178,6 @@ class Piecewise:
 
 
 def _kernel(distance: Reals) -> Reals:
+    """The 'exponential of a semicircle', which spreads a node over the grid."""
     semicircle = np.sqrt(np.abs((_SPREAD / 2) ** 2 - distance**2))
     return np.asarray(np.exp(_SHARPNESS * (2 * semicircle - _SPREAD)))

@@ -18,6 +18,7 @@ _WEIGHTS = _STEP * np.pi * np.cosh(_ARGUMENTS) * _NODES * _NODES[::-1]
 
 
 def horner(coefficients: Numbers, x: Reals) -> Numbers:
+    """The polynomials' values at x, by Horner's rule."""
     values: Numbers = coefficients[0]
     for coefficient in coefficients[1:]:
         values = values * x + coefficient
@@ -25,7 +26,7 @@ def horner(coefficients: Numbers, x: Reals) -> Numbers:
 
 
 def mean_modulus(coefficients: Numbers) -> Reals:
-    """Of each piece, for x from 0 to 1."""
+    """The mean of |polynomial| over each piece."""
     size = float(np.abs(coefficients).max())
     if len(coefficients) == 1 or size < np.finfo(float).tiny:
         return np.asarray(np.abs(coefficients[-1]))
@@ -38,8 +39,9 @@ def mean_modulus(coefficients: Numbers) -> Reals:
 
 
 def _mean_along_lines(slope: Numbers, start: Numbers) -> Reals:
-    """∫√(s² + h²) ds over the length, for a line that passes 0 at the distance h, in a form that
-    does not cancel when the line is short.
+    """The mean of |start + slope·x|, in a form that does not cancel when the line is short.
+
+    It is that of √(s² + h²), for a line that passes 0 at the distance h.
     """
     tiny = 1e-150  # keeps 0/0 away, and its square is still a double
     length = np.maximum(np.abs(slope), tiny)
@@ -50,7 +52,7 @@ def _mean_along_lines(slope: Numbers, start: Numbers) -> Reals:
 
 
 def _mean_by_bisection(coefficients: Numbers) -> Reals:
-    """Halves the intervals on which the modulus has a kink, until Lobatto's rule settles.
+    """The mean modulus by Lobatto's rule, on intervals that are halved until it settles.
 
     That rule samples the ends, so no kink hides beside them.
     """

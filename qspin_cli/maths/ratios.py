@@ -13,6 +13,7 @@ RATIO_TOLERANCE = 4e-15
 def low_ratios(ratio: Reals, most: int) -> tuple[Integers, Integers]:
     """Coprime p and q, at most `most`, with p/q = ratio to rounding. Both are 0 if none exist."""
     found = np.zeros((2, len(ratio)))
+    # The convergents p/q of the continued fraction start from 0/1 and 1/0.
     previous, current = np.eye(2)[::-1, :, None] * np.ones(len(ratio))
     rest = ratio
     # The convergents of the continued fraction outgrow `most` as fast as Fibonacci numbers do.

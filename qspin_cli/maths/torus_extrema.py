@@ -8,6 +8,7 @@ import numpy as np
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 from qspin_cli.maths.matrices import squared_modulus
 
+# The constants here are empirical. So many of a grid's local maxima climb, for so many steps.
 _MOST_CANDIDATES = 24
 _MOST_STEPS = 40
 
@@ -85,7 +86,7 @@ def _waves(count: int, half_turns: int) -> Complexes:
 def _grid(coefficients: Numbers, sign: float) -> tuple[Reals, float, float]:
     """sign·|f|² as (x, y, series), and the sides of a cell. y stops at π if c is real."""
     rows, columns, _ = coefficients.shape
-    along_y = _waves(columns, 1 + np.iscomplexobj(coefficients)) @ coefficients
+    along_y = _waves(columns, 2 if np.iscomplexobj(coefficients) else 1) @ coefficients
     values = (_waves(rows, 2) @ along_y.reshape(rows, -1)).reshape(-1, *along_y.shape[1:])
     return sign * squared_modulus(values), math.pi / (rows + 2), math.pi / (columns + 2)
 

@@ -7,10 +7,12 @@ from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.parameters import cos, exp, larger, modulus
 from qspin_cli.model.terms import ALWAYS, NO_KNOTS, Bounds, Support
 
-_LEVEL = Bounds(1.0)
+_FLAT = Bounds(1.0)
 
 
 class _Smooth:
+    """The defaults of an envelope: no knots, no end, and a peak of 1."""
+
     @property
     def knots(self) -> Reals:
         return NO_KNOTS
@@ -20,7 +22,7 @@ class _Smooth:
         return ALWAYS
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        return _LEVEL
+        return _FLAT
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Ramp(_Smooth):
 
 @dataclass(frozen=True)
 class Gaussian(_Smooth):
-    """exp(−(t − center)²/2·width²)."""
+    """exp(−(t − center)²/(2·width²))."""
 
     center: Parameter
     width: Parameter
@@ -75,8 +77,9 @@ class Gaussian(_Smooth):
         return self.center - 9 * self.width, self.center + 9 * self.width
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        """Its bounds. It has no pole, so their reach of five widths is empirical."""
         width = self.width
-        return Bounds(1.0, 1 / width, lambda y: exp(0.5 * (y / width) ** 2), 0.0, 5 * width)
+        return Bounds(1.0, 1 / width, lambda y: exp(0.5 * (y / width) ** 2), reach=5 * width)
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,6 @@ class Sech(_Smooth):
         return self.center - 43 * self.width, self.center + 43 * self.width
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        """There is a pole at y = π·width/2."""
+        """Its bounds, which hold short of the pole at t = center + iπ·width/2."""
         width = self.width
-        return Bounds(1.0, 1 / width, lambda y: 1 / cos(y / width), 0.0, 1.5 * width)
+        return Bounds(1.0, 1 / width, lambda y: 1 / cos(y / width), reach=1.5 * width)

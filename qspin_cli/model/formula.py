@@ -31,19 +31,23 @@ from qspin_cli.maths.parameters import (
 )
 from qspin_cli.model.terms import NO_KNOTS, Bounds, Support
 
-# Of a periodic formula over a span. Beyond this, only powers of one period can cover the span.
+# The most knots of a periodic formula in a span. Beyond it, only powers of a period cover the span.
 MOST_KNOTS = 1_000_000
 
-# With more cuts than this, a periodic formula is planned for its peak throughout.
+# With more cuts than this, a periodic formula is planned for its peak throughout (empirical).
 _MOST_CUTS = 20_000
 
-# Members with different spans share one survey, and its error, unless that is above this share.
+# Members with different spans share one survey, and its error, unless that is above this share
+# of the formula's area (empirical).
 _SHARED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """The tree's value at t − delay, from start to stop. Any of the numbers may be an array."""
+    """An envelope: the tree's value at t − delay from start to stop, and 0 outside.
+
+    Any of the numbers may be an array, with an entry for each member of a batch.
+    """
 
     tree: Tree
     values: dict[str, Any]  # of its names but t
@@ -62,7 +66,7 @@ class Formula:
 
     @property
     def knots(self) -> Reals:
-        """None are known until it is surveyed."""
+        """No knots: they are known only once `during` has surveyed a span."""
         return NO_KNOTS
 
     @property
@@ -72,7 +76,7 @@ class Formula:
 
     @cached_property
     def excess(self) -> Reals:
-        """Of the true period over the stated one, and its spread, as in `period_excess`."""
+        """The true period less the stated one, and its spread, as in `period_excess`."""
         assert self.period is not None
         check_period(self.tree, self.values, self.period)
         return period_excess(self.tree, self.values, self.period)
@@ -100,13 +104,13 @@ class Formula:
         return self.during(start, stop).bounds(start, stop)
 
     def sample(self, instants: Instants) -> Numbers:
-        """It is 0 where it has no value: at single times, and outside a member's own span."""
+        """The values, with 0 where there is none: at single times, and outside a member's span."""
         found = values_at(self.tree, self.values, *self._own_time(instants))
         finite = np.isfinite(found)
         return found if finite.all() else np.where(finite, found, 0)
 
     def _own_time(self, instants: Instants) -> tuple[Reals, Reals]:
-        """Less the delay and whole true periods, as a base and an offset that lose no digits."""
+        """The times less the delay and whole periods, as base and offset to keep their digits."""
         base, offset = instants.base - self.delay, instants.offset
         if self.period is not None and (abs(base) > self.period).any():
             (count, rest), (skipped, delay) = (
@@ -122,7 +126,10 @@ class Formula:
     def _survey(
         self, start: Parameter, stop: Parameter, exactly: bool = False
     ) -> tuple[Survey, Integers | None]:
-        """In the formula's own time. Unless it is `exactly` of this span, more can be shared."""
+        """Surveys a span in the formula's own time. Also gives each member's row of the survey.
+
+        Unless it must be `exactly` this span, members with like spans share a row.
+        """
         first, last = larger(start, self.start) - self.delay, smaller(stop, self.stop) - self.delay
         if not exactly and largest(self.delay):
             # Each delay rounds the ends in its own way. No feature fits in what is dropped here.
@@ -135,7 +142,10 @@ class Formula:
         return survey(self.tree, self.values, first, larger(first, last))
 
     def during(self, start: Parameter, stop: Parameter) -> "Surveyed":
-        """Raises Fault if the formula has no value somewhere between these times."""
+        """The formula with its knots and bounds between these times.
+
+        Raises Fault if it has no value somewhere between them.
+        """
         if self.period is not None:
             return self._repeated(larger(start, self.start), smaller(stop, self.stop))
         found, which = self._survey(start, stop)
@@ -162,12 +172,13 @@ class Formula:
         )
 
     def _periods(self, start: Parameter, stop: Parameter) -> tuple[Any, int]:
-        """The number of the first that these times meet, and how many they meet at most."""
+        """The index of the first period that these times meet, and how many they meet at most."""
         assert self.period is not None
         first = np.floor((start - self.delay) / self.period)
         return first, max(int(np.max(np.ceil((stop - self.delay) / self.period) - first)), 1)
 
     def _repeated(self, start: Parameter, stop: Parameter) -> "Surveyed":
+        """`during` for a periodic formula: surveys one period, and lays its copies end to end."""
         assert self.period is not None
         check_period(self.tree, self.values, self.period)
         found, which = survey(self.tree, self.values, 0.0, self.period)
@@ -207,7 +218,7 @@ class Formula:
         return Surveyed(self, edges, peaks, turns, cuts, rounding, bias, complex_at)
 
     def require_knots(self, start: Parameter, stop: Parameter) -> None:
-        """Raises Fault if there are too many between these times for the engine to go through."""
+        """Raises Fault if a periodic formula has too many knots between these times."""
         if self.period is None:
             return
         pieces = len(survey(self.tree, self.values, 0.0, self.period)[0].peaks)
@@ -274,5 +285,5 @@ class Surveyed:
 
 
 def _bounds(peak: Parameter, bandwidth: Parameter, rounding: Parameter) -> Bounds:
-    """The knots see to it that the formula is resolved, so this growth is only a forecast."""
+    """A formula's bounds. Its growth is only a forecast, as the knots see that it is resolved."""
     return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)

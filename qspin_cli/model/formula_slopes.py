@@ -1,4 +1,7 @@
-"""A formula whose numbers may be `Dual`s: its values, its jumps and its integral."""
+"""A formula whose numbers may be `Dual`s: its values, its jumps and its integral.
+
+Adding `0 * times` gives a number the shape of the times. `np.broadcast_to` cannot take a `Dual`.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,31 +16,35 @@ from qspin_cli.maths.dual import Dual, NoDerivative, frozen, moves, slope_of, va
 from qspin_cli.maths.expressions import OPERATIONS, Call, evaluate
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.formulas.operations import FIXED, steps_of
+from qspin_cli.maths.formulas.pieces import NODES
 from qspin_cli.model.formula import Formula
 
 # A jump is looked at from so many steps of double precision away. It is located to half that.
 GRAIN = 8
 
-# A change across an edge is a jump if it exceeds this share of the formula's peak.
+# A change across an edge is a jump if it exceeds this share of the formula's peak (empirical).
 _JUMP = 1e-7
 
-# What is 0 for now is surveyed at this distance from it.
+# A factor that is 0 only at the present value of a key is surveyed this far from it (empirical).
 _NUDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class MovingFormula(Formula):
+    """A formula of which some number is a `Dual`, and so carries a derivative."""
+
     @property
     def is_complex(self) -> bool:
         return np.iscomplexobj(formula_values(self, np.zeros(1)))
 
     def integral(self, start: Any, stop: Any) -> Any:
-        """By Leibniz's rule."""
+        """The integral and its slope, by Leibniz's rule: from inside, the jumps and the ends."""
         still, first, last = Formula(**vars(frozen(self))), value_of(start), value_of(stop)
         value = still.integral(first, last)
         if not moves((self, start, stop)):
             return value
-        edges, rule = np.sort(np.clip(edges_of(self, first, last), first, last), 0), gauss.rule(24)
+        edges = np.sort(np.clip(edges_of(self, first, last), first, last), 0)
+        rule = gauss.rule(NODES)
         half = np.diff(edges, axis=0) / 2
         times = edges[:-1] + half * (1 + rule.nodes[:, None, None])
         inside = np.where(half > 0, slope_of(formula_values(self, times)), 0.0) + 0 * times
@@ -52,7 +59,10 @@ class MovingFormula(Formula):
 
 
 def formula_values(formula: Formula, times: Reals) -> Any:
-    """They are 0 where it has none, as is a slope that overflows on its way to 0."""
+    """The formula's values at these times, as a `Dual` if it moves.
+
+    They are 0 where it has none, as is a slope that overflows on its way to 0.
+    """
     with np.errstate(all="ignore"):
         found = evaluate(formula.tree, formula.values | {"t": times - formula.delay}) + 0 * times
     value = np.where(np.isfinite(value_of(found)), value_of(found), 0)
@@ -75,7 +85,7 @@ def edges_of(formula: Formula, start: Any, stop: Any) -> Reals:
 
 
 def jumps_of(formula: Formula, start: Any, stop: Any) -> Iterator[tuple[Reals, Reals, Numbers]]:
-    """Between two times: their times, the slopes of those, and their heights."""
+    """Yields the jumps between two times: their times, how fast those move, and their heights."""
     still = frozen(formula)
     surveyed = still.during(start, stop)
     times, peak = surveyed.edges, surveyed.peaks.max(axis=0)

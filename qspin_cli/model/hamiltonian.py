@@ -22,7 +22,7 @@ HamiltonianTerm: TypeAlias = Wave | NoiseRealizations
 
 
 class Rates(NamedTuple):
-    """Of the Lindblad equation's jumps 1 → 0 and 0 → 1, and of its pure dephasing."""
+    """The Lindblad equation's rates: of the jumps 1 → 0 and 0 → 1, and of pure dephasing."""
 
     down: Parameter = 0.0
     up: Parameter = 0.0
@@ -42,12 +42,15 @@ class Segment(NamedTuple):
 
     @property
     def horizon(self) -> Parameter:
+        """The largest |t| in it, which sets the rounding of its times."""
         return larger(modulus(self.start), modulus(self.stop))
 
 
 @dataclass(frozen=True)
 class Hamiltonian:
     """H(t) = [[S0 + Σ level, Σ coupling], [conj(Σ coupling), S1 − i·decay]], or a batch of them.
+
+    This is the paper's Eq. (HamForm), with ε(t) and g·f(t) as sums of terms, and Γ = −decay.
 
     A sequence with very many repeats is not among the terms. It is in the `blocks`, which only
     `solvers/repeats.py` can follow.
@@ -94,7 +97,7 @@ class Hamiltonian:
     def with_noise(
         self, level: tuple[NoiseRealizations, ...], on_coupling: CouplingNoise
     ) -> "Hamiltonian":
-        """A batch, with a member for each realization."""
+        """The same H with noise added: a batch, with a member for each realization."""
         noisy = replace(self, level=(*self.level, *level))
         if not on_coupling.sources:
             return noisy
@@ -160,7 +163,7 @@ def _cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cu
 
 
 def _batch_cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
-    """The same, with each member's ends sorted by themselves."""
+    """`_cuts` for a batch, in which each member's ends are sorted by themselves."""
     times: Reals = np.clip(
         np.broadcast_arrays(start, *(end for pair in supports for end in pair), stop), start, stop
     )
@@ -168,6 +171,7 @@ def _batch_cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) 
     ranks = np.argsort(order, axis=0)
     edges = np.take_along_axis(times, order, axis=0)
     # Equal times leave empty segments, which no term need be in.
+    # So a support runs from the last of the edges equal to its start to the first equal to its end.
     rank, apart = np.arange(len(edges))[:, None], edges[1:] > edges[:-1]
     earliest = np.maximum.accumulate(rank * np.vstack([apart[:1], apart]))
     latest = np.minimum.accumulate(np.where(np.vstack([apart, apart[:1]]), rank, len(apart))[::-1])

@@ -14,6 +14,7 @@ _erf = np.vectorize(math.erf, otypes=[float])
 
 
 def integral_between(envelope: Shape, start: Any, stop: Any) -> Any:
+    """∫envelope dt from start to stop. A square envelope must cover that whole interval."""
     if isinstance(envelope, Square):
         return stop - start
     if isinstance(envelope, Ramp):

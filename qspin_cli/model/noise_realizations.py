@@ -14,7 +14,13 @@ from qspin_cli.maths.harmonics import QuarterPeriod
 from qspin_cli.model.spectra import Spectrum
 from qspin_cli.model.terms import ALWAYS, NO_KNOTS, Bounds
 
-# Past this many modes an FFT beats the matrix product.
+# A noise is planned for as if it stayed within so many standard deviations.
+DEVIATIONS = 3
+
+# For its bounds, the spectrum is taken in up to so many bands, each at its highest frequency.
+_BANDS = 32
+
+# Past this many modes an FFT beats the matrix product (empirical).
 _FAST_FROM = 512
 
 # The most entries of a (times × modes) matrix that exist at once.
@@ -23,7 +29,10 @@ _ENTRIES_AT_ONCE = 2**17
 
 @dataclass(frozen=True, eq=False)
 class NoiseRealizations:
-    """ξ(t) for each row of Z. Its bounds are three standard deviations, which guides the panels."""
+    """Realizations of a noise: ξ(t) for each row of the normal numbers Z.
+
+    Its bounds are three standard deviations. They only guide the choice of panels.
+    """
 
     spectrum: Spectrum
     Z: Reals  # (member, mode)
@@ -33,7 +42,7 @@ class NoiseRealizations:
 
     @cached_property
     def amplitudes(self) -> Reals:
-        """Shape (mode, member)."""
+        """The amplitude of each harmonic, shape (mode, member)."""
         return np.ascontiguousarray((self.spectrum.weights * self.Z).T)
 
     @cached_property
@@ -43,13 +52,12 @@ class NoiseRealizations:
 
     @cached_property
     def slope(self) -> float:
-        """The same of ξ′."""
+        """The root mean square of dξ/dt, in the member where it is largest."""
         return math.sqrt(float((self.spectrum.frequencies**2 @ self.amplitudes**2).max()) / 2)
 
     @cached_property
     def _bounds(self) -> Bounds:
-        # The spectrum in up to 32 bands, each at its highest frequency.
-        firsts = np.unique(np.linspace(0, self.spectrum.modes, 32, endpoint=False).astype(int))
+        firsts = np.unique(np.linspace(0, self.spectrum.modes, _BANDS, endpoint=False).astype(int))
         power = np.add.reduceat(self.spectrum.weights**2, firsts)
         frequencies = np.maximum.reduceat(self.spectrum.frequencies, firsts)[power > 0]
         shares = power[power > 0] / (power.sum() or 1)
@@ -58,13 +66,13 @@ class NoiseRealizations:
             factor = np.sqrt(np.cosh(np.multiply.outer(y, frequencies)) ** 2 @ shares)
             return factor if factor.ndim else float(factor)
 
-        return Bounds(3 * self.deviation, self.spectrum.highest_frequency, growth)
+        return Bounds(DEVIATIONS * self.deviation, self.spectrum.highest_frequency, growth)
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         return self._bounds
 
     def values(self, times: Reals) -> Reals:
-        """Shape (time, member), for times of shape (time, 1) or (time, member)."""
+        """ξ, shape (time, member), for times of shape (time, 1) or (time, member)."""
         return _by_groups(self._values, times)
 
     def integral(self, times: Reals) -> Reals:
@@ -83,7 +91,7 @@ class NoiseRealizations:
     def _integral(self, times: Reals, members: slice) -> Reals:
         if not self._takes_an_fft:
             return self._summed(self._mode_integrals, times, members)
-        values = self._transformed(times / self.spectrum.duration, members)
+        values = self._transformed_integral(times / self.spectrum.duration, members)
         if self.spectrum.frequencies[0]:
             return values
         return values + times[:, None] * self.amplitudes[0, members]
@@ -106,6 +114,7 @@ class NoiseRealizations:
         if self.spectrum.is_white:
             integrals = sine(angles)
         else:
+            # A sine integrates to 1 − cos x = 2·sin²(x/2), which does not cancel.
             angles[:, odd] /= 2
             integrals = sine(angles)
             integrals[:, odd] = 2 * integrals[:, odd] ** 2
@@ -115,6 +124,7 @@ class NoiseRealizations:
 
     @property
     def _harmonics(self) -> Integers:
+        """The frequencies as multiples of π/2𝒯."""
         spectrum = self.spectrum
         return np.rint(spectrum.frequencies * (2 * spectrum.duration / math.pi)).astype(np.int64)
 
@@ -127,7 +137,7 @@ class NoiseRealizations:
         return QuarterPeriod(series)
 
     @cached_property
-    def _transformed(self) -> QuarterPeriod:
+    def _transformed_integral(self) -> QuarterPeriod:
         """The integral from 0 of the modes that oscillate."""
         spectrum, harmonics = self.spectrum, self._harmonics
         series = np.zeros((len(self.Z), harmonics[-1] + 1), complex)
@@ -141,7 +151,10 @@ class NoiseRealizations:
 
 
 def _by_groups(function: Callable[[Reals, slice], Reals], times: Reals) -> Reals:
-    """The realizations of one point of a scan lie side by side, and share their times."""
+    """Evaluates a function once for each group of members that share their times.
+
+    The realizations of one point of a scan lie side by side, and are such a group.
+    """
     if times.shape[1] == 1:
         return function(times[:, 0], slice(None))
     firsts = np.flatnonzero((times[:, 1:] != times[:, :-1]).any(axis=0)) + 1

@@ -1,4 +1,4 @@
-"""A Hamiltonian in the paper's own symbols, for the formulas that are stated in them."""
+"""A Hamiltonian in the symbols of the paper's Eq. (HamForm), for formulas stated in them."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,12 @@ from qspin_cli.model.wave import Wave
 
 @dataclass(frozen=True)
 class PaperForm:
-    """H11 − H22 = splitting + e0·cos ω0t + white noise + i·decay, H12 = g·pulse·cos ωt."""
+    """The numbers of a Hamiltonian that is one of the paper's four cases.
 
-    splitting: float  # the paper's ε0
+    H11 − H22 = splitting + e0·cos ω0t + white noise + i·decay, H12 = g·pulse·cos ωt.
+    """
+
+    splitting: float  # S0 − S1 and any constant shift, the ε0 of Eq. (U11Case1)
     g: complex
     e0: float  # 0 if there is no modulation
     omega0: float
@@ -27,7 +30,7 @@ class PaperForm:
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian) -> "PaperForm | None":
-        """None if it has terms that the paper does not."""
+        """The Hamiltonian's numbers, or None if it has terms that none of the four cases has."""
         noises = [term for term in hamiltonian.level if isinstance(term, NoiseRealizations)]
         waves = [term for term in hamiltonian.terms if isinstance(term, Wave)]
         if len(noises) > 1 or hamiltonian.coupling_noise:
@@ -64,7 +67,10 @@ class PaperForm:
         return self.e0 / self.omega0 if self.e0 else 0.0
 
     def noise_coefficients(self) -> Reals:
-        """𝒥_n of exp(iγW) at the frequencies n·π/2𝒯, shape (realization, n), centered on n = 0."""
+        """𝒥_n of exp(iγW) at the frequencies n·π/2𝒯, as in Eq. (H12H21Case3).
+
+        The shape is (realization, n), centered on n = 0.
+        """
         if self.noise is None:
             return np.ones((1, 1))
         spectrum = self.noise.spectrum

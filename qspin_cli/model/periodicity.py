@@ -19,6 +19,8 @@ MOST_CYCLES = 512
 
 @dataclass(frozen=True)
 class Period:
+    """The time after which a Hamiltonian repeats, and how exactly it does so."""
+
     length: float  # inf if H is constant
     slip: float = 0.0  # how far the tones, as doubles, are from their exact ratio (a frequency)
 
@@ -38,7 +40,7 @@ def why_never_periodic(hamiltonian: Hamiltonian) -> str | None:
 
 
 def _frequencies(hamiltonian: Hamiltonian) -> Reals:
-    """Shape (frequency, member or 1), with 0 for a term that does not act."""
+    """The terms' frequencies, shape (frequency, member or 1). One that does not act has 0."""
     rows: list[Parameter] = [0.0]
     for term in hamiltonian.terms:
         assert isinstance(term, Wave) and term.repeating_frequencies is not None
@@ -47,7 +49,7 @@ def _frequencies(hamiltonian: Hamiltonian) -> Reals:
 
 
 def _ratios(frequencies: Reals) -> tuple[Reals, Integers, Integers]:
-    """The lowest that is not 0, and each as p/q times that. q is 0 where there is no such ratio."""
+    """The lowest frequency above 0, and each as p/q times that. q is 0 if there is no ratio."""
     lowest = frequencies.min(axis=0, where=frequencies > 0, initial=math.inf)
     p, q = (frequencies > 0).astype(np.int64), np.ones(frequencies.shape, np.int64)
     if (higher := frequencies > lowest).any():
@@ -56,7 +58,7 @@ def _ratios(frequencies: Reals) -> tuple[Reals, Integers, Integers]:
 
 
 def periods(hamiltonian: Hamiltonian) -> Reals:
-    """Shape (member or 1,): inf where H is constant, and NaN where it never repeats."""
+    """Each member's period, shape (member or 1,): inf if H is constant, NaN if it has none."""
     if why_never_periodic(hamiltonian):
         return np.full(1, math.nan)
     lowest, _, q = _ratios(_frequencies(hamiltonian))

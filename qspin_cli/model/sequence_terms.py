@@ -47,7 +47,11 @@ class IdealPulse(StepWave):
 
 @dataclass(frozen=True)
 class Detuning(StepWave):
-    """δ on S1. That is −δ on the level, which is this wave, and δ on both, which turns a phase."""
+    """A shift δ of S1 during one step.
+
+    That is −δ on the level of state 0, which is this wave, and δ on both states, which only turns
+    the `common_phase`.
+    """
 
 
 def common_phase(detunings: list[Detuning], start: Parameter, times: Reals) -> Reals:
@@ -69,7 +73,7 @@ def common_phase(detunings: list[Detuning], start: Parameter, times: Reals) -> R
 
 
 class Mistiming(NamedTuple):
-    """What it costs that the edges of steps are doubles. The error in U is the sum of three."""
+    """The error in U because the edges of steps are doubles. It is the sum of three parts."""
 
     own: Parameter = 0.0
     per_rate: Parameter = 0.0  # times the splitting and the rates of loss

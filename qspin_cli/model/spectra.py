@@ -16,10 +16,17 @@ _TILE = 64
 # mean of each times its place in the stream. Fourteen of them come from the sampler's tails.
 _FINGERPRINT = (-4.103890207205193, 4.201822396236292, -467.53701749861546)
 
+# 1/f noise has so many frequencies in each band, and ω·𝒯 grows by at most so many radians over one.
+# Together they give the accuracy that `one_over_f` states. Changing them changes what a seed means.
+_NODES_PER_BAND, _RADIANS_PER_BAND = 6, 8
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """ξ(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with a sine in place of the cosine if odd."""
+    """A noise on [0, duration], as the frequencies and weights of its harmonics.
+
+    ξ(t) = Σ weights_k·Z_k·cos(frequencies_k·t), with a sine in place of the cosine if odd.
+    """
 
     duration: float
     frequencies: Reals
@@ -41,7 +48,10 @@ class Spectrum:
 
 
 def white(gamma: float, duration: float, modes: int) -> Spectrum:
-    """γ·dW/dt, from the Karhunen–Loève series of the Brownian motion W."""
+    """White noise γ·dW/dt, from the Karhunen–Loève series of the Brownian motion W.
+
+    The paper gives the series just before Eq. (H12H21Case3).
+    """
     frequencies = (np.arange(modes) + 0.5) * (math.pi / duration)
     weights = np.ones(modes) * (gamma * np.sqrt(2 / duration))
     return Spectrum(duration, frequencies, weights, np.zeros(modes, bool), harmonic=True)
@@ -68,15 +78,14 @@ def ornstein_uhlenbeck(sigma: float, tau: float, duration: float, modes: int) ->
 
 
 def _one_over_f_bands(low: float, high: float, duration: float) -> tuple[int, float, int]:
-    """Octaves up to a knee, then bands over which ω·𝒯 grows by at most 8: (count, knee, count)."""
-    knee = min(max(8 / duration, low), high)
-    return math.ceil(math.log2(knee / low)), knee, math.ceil((high - knee) * duration / 8)
-
-
-_NODES_PER_BAND = 6
+    """The number of octaves up to a knee, that knee, and the number of equal bands above it."""
+    knee = min(max(_RADIANS_PER_BAND / duration, low), high)
+    octaves = math.ceil(math.log2(knee / low))
+    return octaves, knee, math.ceil((high - knee) * duration / _RADIANS_PER_BAND)
 
 
 def one_over_f_modes(low: float, high: float, duration: float) -> int:
+    """How many modes `one_over_f` gives."""
     octaves, _, bands = _one_over_f_bands(low, high, duration)
     return 2 * _NODES_PER_BAND * (octaves + bands)
 
@@ -101,6 +110,7 @@ def one_over_f(
 
 
 def _tile(seed: int, tile: int, modes: int, source: int = 0) -> Reals:
+    """The normal numbers of one tile of realizations, shape (mode, realization)."""
     key = (tile, source) if source else (tile,)
     stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
     return np.random.Generator(stream).standard_normal((modes, _TILE))
@@ -108,7 +118,10 @@ def _tile(seed: int, tile: int, modes: int, source: int = 0) -> Reals:
 
 @cache
 def _check_stream() -> None:
-    """NumPy promises to keep PCG64's integers, but not how it makes normal numbers from them."""
+    """Raises StreamChanged if this NumPy draws other numbers from a seed.
+
+    NumPy promises to keep PCG64's integers, but not how it makes normal numbers from them.
+    """
     Z = _tile(1, 0, 1024).ravel()
     found = Z.min(), Z.max(), np.mean(Z * np.arange(Z.size))
     if not np.allclose(found, _FINGERPRINT, rtol=1e-12, atol=0):

@@ -34,7 +34,10 @@ class Table:
 
     @classmethod
     def through(cls, times: Reals, values: Numbers, interpolation: str) -> "Table":
-        """`step` holds each value until the next time; `cubic` is the not-a-knot spline."""
+        """The table that interpolates these samples.
+
+        `step` holds each value until the next time, and `cubic` is the not-a-knot spline.
+        """
         if interpolation == "step":
             return cls(times, values[None, :-1])
         if interpolation == "linear":
@@ -42,6 +45,7 @@ class Table:
         return cls(times, spline_coefficients(times, values))
 
     def placed(self, origin: Parameter, scale: Parameter) -> "Table":
+        """The same table with its knots at origin + scale·times."""
         return replace(self, origin=origin, scale=scale)
 
     @property
@@ -55,7 +59,7 @@ class Table:
 
     @cached_property
     def knots(self) -> Reals:
-        """(knot,), or (knot, member) in a batch."""
+        """The times of the samples, shape (knot,), or (knot, member) in a batch."""
         batched = np.ndim(self.origin) or np.ndim(self.scale)
         return self.origin + self.scale * (self.times[:, None] if batched else self.times)
 
@@ -68,10 +72,12 @@ class Table:
 
     @property
     def integral(self) -> Any:
+        """The signed integral of the whole table."""
         means = (1 / np.arange(len(self.coefficients), 0, -1)) @ self.coefficients
         return self.scale * (means @ np.diff(self.times))
 
     def integral_until(self, time: Any) -> Any:
+        """The signed integral up to a time, or up to each of an array of times."""
         lengths, count = np.diff(self.times), len(self.coefficients)
         own = np.clip((time - self.origin) / self.scale, self.times[0], self.times[-1])
         piece = np.searchsorted(self.times[1:-1], own, side="right")
@@ -94,13 +100,15 @@ class Table:
         return np.asarray(self.scale * (self.times[piece + 1] - self.times[piece]))
 
     def _piece(self, after: Parameter) -> Numbers:
+        """The index of the piece that goes on from a time, or of the nearest one."""
         piece = np.searchsorted(self.times[1:-1], (after - self.origin) / self.scale, side="right")
         # Going back to the table's own time rounds, which must not move a time across a knot.
+        # So the piece goes up or down by one where the true knots say so.
         piece = piece + (after >= self._knot(piece + 1)) - (after < self._knot(piece))
         return np.asarray(np.clip(piece, 0, len(self.times) - 2))
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        """Of the pieces that any member meets."""
+        """The bounds of the pieces that any member meets between these times."""
         first, last = int(self._piece(start).min()), int(self._piece(stop).max()) + 1
         sizes = np.abs(self.coefficients[:, first:last])
         peak = float(sizes.sum(axis=0).max())
@@ -112,7 +120,7 @@ class Table:
         return Bounds(peak, bandwidth, lambda y: (1 + bandwidth * y) ** (len(sizes) - 1))
 
     def sample(self, instants: Instants) -> Numbers:
-        """Far outside the support, where a member of a batch may be, values only stay finite."""
+        """The values. Far outside the support, where a member may be, they only stay finite."""
         piece = self._piece(instants.base)
         x = instants.since(self._knot(piece)) / self._length(piece)
         return horner(self.coefficients[:, piece], np.clip(x, -1e3, 1e3))

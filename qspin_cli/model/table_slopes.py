@@ -13,7 +13,7 @@ from qspin_cli.model.table import Table, spline_coefficients
 
 
 def knots_of(table: Table) -> Any:
-    """Shape (knot, member or 1)."""
+    """The times of the samples, shape (knot, member or 1)."""
     return table.origin + table.scale * table.times[:, None]
 
 
@@ -36,40 +36,41 @@ def moments_between(table: Table, start: Any, stop: Any) -> Any:
 def by_sample(table: Table, count: int, by_coefficient: Numbers) -> Numbers:
     """Derivatives by the coefficients, (power, piece, ...), as those by the `count` samples."""
     powers, pieces, *rest = by_coefficient.shape
-    if powers == 4:
+    if powers == 4:  # a spline
         return np.tensordot(_spline_matrix(table.times.tobytes()), by_coefficient, 2)
-    if pieces == count:
+    if pieces == count:  # steps, one for each sample
         return np.asarray(by_coefficient[0])
     found = np.zeros((count, *rest), by_coefficient.dtype)
     found[:-1] = by_coefficient[-1]
-    if powers == 2:
+    if powers == 2:  # lines
         found[:-1] -= by_coefficient[0]
         found[1:] += by_coefficient[0]
     return found
 
 
 def area_gradient(table: Table, count: int) -> Complexes:
-    """Of log ∫|table|: by each sample's real part, plus i times by its imaginary part."""
+    """The gradient of log ∫|table|: by each sample's real part, plus i times by its imaginary."""
     moments = sign_moments(table.coefficients) * np.diff(table.times)
     return np.asarray(by_sample(table, count, moments)[:, None] * (table.scale / table.area))
 
 
 def integral_gradient(table: Table, count: int, start: Any, stop: Any) -> Complexes:
-    """The same for log |∫table| between two times."""
+    """The gradient of log |∫table| between two times, in the form of `area_gradient`."""
     moments = moments_between(table, start, stop)
     integral = (table.coefficients[..., None] * moments).sum(axis=(0, 1))
-    return np.asarray(by_sample(table, count, moments) / np.conj(integral + (integral == 0) + 0j))
+    divisor = integral + (integral == 0) + 0j  # 1 in place of 0
+    return np.asarray(by_sample(table, count, moments) / np.conj(divisor))
 
 
 @lru_cache(maxsize=4)
 def _spline_matrix(times: bytes) -> Reals:
-    """Shape (sample, power, piece)."""
+    """The linear map from samples to a spline's coefficients, shape (sample, power, piece)."""
     knots = np.frombuffer(times)
     return spline_coefficients(knots, np.eye(len(knots)))
 
 
 def area_slope(coefficients: Dual, times: Any) -> float:
-    """Of ∫|table| as its coefficients and times move."""
+    """The derivative of ∫|table| as its coefficients and times move."""
     lengths = times[1:] - times[:-1]
     along = (sign_moments(coefficients.value).conj() * coefficients.slope).real.sum(axis=0)
     stretch = mean_modulus(coefficients.value) * slope_of(lengths)

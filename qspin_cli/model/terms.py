@@ -45,7 +45,7 @@ class Shape(Protocol):
         """Ascending times of jumps and kinks, shape (knot,) or (knot, member)."""
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        """They must be finite even for a member whose support lies elsewhere."""
+        """Its bounds between two times, which must be finite even outside its support."""
 
 
 @runtime_checkable

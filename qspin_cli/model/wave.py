@@ -68,13 +68,14 @@ class Wave:
 
     @property
     def timing_error(self) -> Parameter:
-        """In U, as the jumps of a formula are not found exactly."""
+        """The error in U because the jumps of a formula are not found exactly."""
         if not isinstance(self.envelope, Surveyed):
             return 0.0
         error = self.envelope.mistiming
         return modulus(self.amplitude) * (error if len(error) > 1 else float(error[0]))
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
+        """The bounds of the whole product between two times."""
         envelope = self.envelope.bounds(start, stop)
         fastest, rounded = modulus(self.frequency), modulus(self.phase)
         if largest(self.chirp):

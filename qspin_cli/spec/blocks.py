@@ -11,6 +11,7 @@ import numpy as np
 
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.parameters import highest
+from qspin_cli.maths.ratios import RATIO_TOLERANCE
 from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.sequence_terms import Block, Mistiming
 from qspin_cli.model.wave import Wave
@@ -32,13 +33,11 @@ from qspin_cli.spec.timeline import (
 # A sequence of up to so many steps is walked through, which takes a fifth of a second.
 WORTH_WALKING = 2000
 
-# The powers of a repeat, and the search for its peak, take about as long as so many steps.
-_STEPS_PER_BLOCK = 300
+# The powers of a repeat, and the search for its peak, take about as long as so many steps, and
+# so many walks through one repeat (empirical).
+_STEPS_PER_BLOCK, _WALKS_PER_BLOCK = 300, 3
 
-# A carrier repeats if it makes a whole number of cycles, to this relative precision.
-_WHOLE_CYCLES = 4e-15
-
-_NEEDS = (
+_WHAT_BLOCKS_NEED = (
     "that needs no index, carriers that make whole cycles in a repeat, and a repeat that has fewer"
     " steps than that itself"
 )
@@ -56,32 +55,41 @@ class _Part(NamedTuple):
 def with_sequence(
     hamiltonian: Hamiltonian, entries: Sequence[Entry], start: Any, obstacle: str | None
 ) -> Hamiltonian:
-    """`obstacle` names a key of the case that needs every step among the terms."""
+    """The Hamiltonian with a sequence that begins at `start`: as terms, or as blocks.
+
+    `obstacle` names a key of the case that rules blocks out, because it needs every step.
+    """
     steps = count_steps(entries)
     if steps > WORTH_WALKING:
         obstacle = obstacle or _why_no_blocks(hamiltonian, entries, start)
         if not obstacle:
             tones = [term.frequency for term in hamiltonian.terms if isinstance(term, Wave)]
-            if (steps := _cost(entries, tones)) <= MOST_STEPS:
+            steps = _cost(entries, tones)
+            if steps <= MOST_STEPS:
                 parts = list(_parts(entries, ("sequence",), tones))
                 if any(part.count > 1 for part in parts):
                     return replace(hamiltonian, blocks=tuple(_blocks(hamiltonian, parts, start)))
         if steps > MOST_STEPS:
             raise too_many(
                 steps,
-                f"with {obstacle} it is not, so take fewer" if obstacle else _NEEDS,
+                f"with {obstacle} it is not, so take fewer" if obstacle else _WHAT_BLOCKS_NEED,
             )
     timeline = lay_out(written_out(entries), start)
     hamiltonian = with_steps(hamiltonian, timeline, start)
-    if np.any(instant := (timeline[-1].stop if timeline else start) == start):
+    end = timeline[-1].stop if timeline else start
+    instant = end == start  # in a batch, a flag for each member
+    if np.any(instant):
+        # A sequence of no length is given a short span, in which the rest of H acts as well.
         assert hamiltonian.mistiming is not None
-        (own, per_rate, per_drive), span = hamiltonian.mistiming, shortest_span(entries, start)
-        spare = Mistiming(own, per_rate + span * instant, per_drive + 2 * span * instant)
+        own, per_rate, per_drive = hamiltonian.mistiming
+        span = shortest_span(entries, start) * instant
+        spare = Mistiming(own, per_rate + span, per_drive + 2 * span)
         return replace(hamiltonian, mistiming=spare)
     return hamiltonian
 
 
 def _why_no_blocks(hamiltonian: Hamiltonian, entries: Sequence[Entry], start: Any) -> str | None:
+    """What keeps H from being the same in every repeat, in words, or None."""
     if not all(isinstance(term, Wave) and term.is_tone for term in hamiltonian.terms):
         return "a pulse, sweep, table or formula outside the sequence"
     values = chain([start], *(vars(entry).values() for _, entry in sections_in(tuple(entries))))
@@ -96,13 +104,17 @@ def _slip(frequency: Any, length: float) -> float:
 
 
 def _is_the_same_each_time(repeat: Repeat, tones: list[Any]) -> bool:
-    if repeat.is_indexed or not (length := length_of(repeat.steps)) > 0:
+    """Whether H is the same in every repeat: each carrier makes a whole number of cycles in one."""
+    if repeat.is_indexed:
+        return False
+    length = length_of(repeat.steps)
+    if not length > 0:
         return False
     steps = [step for _, step in sections_in(repeat.steps) if isinstance(step, Step)]
     if any("frequency" in step.linked and _follows_an_index(repeat, step) for step in steps):
         return False
     return all(
-        _slip(frequency, length) <= _WHOLE_CYCLES * abs(frequency) * length
+        _slip(frequency, length) <= RATIO_TOLERANCE * abs(frequency) * length
         for frequency in (*tones, *(step.frequency for step in steps))
     )
 
@@ -123,20 +135,22 @@ def _merged(repeat: Repeat) -> Repeat:
 
 
 def _costs(repeat: Repeat, tones: list[Any]) -> tuple[float, float]:
-    """In steps: of going through the repeats, and of taking powers of the first."""
+    """The work of walking through a repeat and of taking its powers, each counted in steps."""
     repeat = _merged(repeat)
     if repeat.is_indexed:
         return count_steps([repeat]), math.inf
     same = repeat.repeat > 1 and _is_the_same_each_time(repeat, tones)
-    as_block = _STEPS_PER_BLOCK + 3 * count_steps(repeat.steps) if same else math.inf
+    as_block = _STEPS_PER_BLOCK + _WALKS_PER_BLOCK * count_steps(repeat.steps) if same else math.inf
     return repeat.repeat * max(_cost(repeat.steps, tones), 1), as_block
 
 
 def _cost(entries: Sequence[Entry], tones: list[Any]) -> float:
+    """The work for these entries, in steps, if each repeat is done in the cheaper way."""
     return sum(min(_costs(entry, tones)) if isinstance(entry, Repeat) else 1 for entry in entries)
 
 
 def _parts(entries: Sequence[Entry], path: Path, tones: list[Any]) -> Iterator[_Part]:
+    """The entries in order, with each repeat that is cheaper by powers as one part."""
     for place, entry in enumerate(entries):
         if isinstance(entry, Repeat):
             entry = _merged(entry)
@@ -150,7 +164,7 @@ def _parts(entries: Sequence[Entry], path: Path, tones: list[Any]) -> Iterator[_
         yield _Part([entry], path, 1, place)
 
 
-def _from(term: HamiltonianTerm, start: float, rest: float) -> Wave:
+def _counted_from(term: HamiltonianTerm, start: float, rest: float) -> Wave:
     """The same carrier, for a time that counts from start + rest."""
     assert isinstance(term, Wave)
     if not term.frequency:
@@ -160,7 +174,7 @@ def _from(term: HamiltonianTerm, start: float, rest: float) -> Wave:
 
 
 def _blocks(hamiltonian: Hamiltonian, parts: list[_Part], start: float) -> Iterator[Block]:
-    """Parts that run once are joined. A last block without steps has no end."""
+    """The model's blocks. Parts that run once are joined, and an endless wait comes last."""
     groups = list[list[_Part]]()
     for part in parts:
         if groups and part.count == groups[-1][0].count == 1:
@@ -170,14 +184,16 @@ def _blocks(hamiltonian: Hamiltonian, parts: list[_Part], start: float) -> Itera
     clock = Clock(+start)
     for group in (*groups, []):
         steps = (written_out(part.entries, part.path, first=part.first) for part in group)
-        timeline, count = lay_out(chain(*steps), 0.0), group[0].count if group else 1
+        timeline = lay_out(chain(*steps), 0.0)
+        count = group[0].count if group else 1
         own = with_steps(hamiltonian, timeline, 0.0)
         own = replace(
             own,
-            level=tuple(_from(term, clock.now, clock.rest) for term in own.level),
-            coupling=tuple(_from(term, clock.now, clock.rest) for term in own.coupling),
+            level=tuple(_counted_from(term, clock.now, clock.rest) for term in own.level),
+            coupling=tuple(_counted_from(term, clock.now, clock.rest) for term in own.coupling),
         )
-        length = timeline[-1].stop if timeline else 0.0 if group else math.inf
+        without_steps = 0.0 if group else math.inf
+        length = timeline[-1].stop if timeline else without_steps
         slip = 0.0
         for wave in own.terms if count > 1 else ():
             assert isinstance(wave, Wave)
@@ -189,4 +205,4 @@ def _blocks(hamiltonian: Hamiltonian, parts: list[_Part], start: float) -> Itera
         if group:
             whole = count * length
             clock.add(whole)
-            clock.add(float(Fraction(length) * count - Fraction(whole)))
+            clock.add(float(Fraction(length) * count - Fraction(whole)))  # the product's rounding

@@ -187,7 +187,7 @@ class Case(Section):
             links.SCOPE.reset(token)
 
     def _leave_the_stop_open(self) -> None:
-        """With a sequence, `time` needs no stop."""
+        """Lets `time` run until the end of the sequence, if there is one and no stop is given."""
         time: Any = {} if self.time is None else self.time
         if self.sequence and isinstance(time, Mapping) and time.get("stop") is None:
             problems = Problems()
@@ -198,6 +198,7 @@ class Case(Section):
             self._set("time", time.plain())
 
     def _follow_the_sequence(self) -> None:
+        """Moves an open `time.stop` to the end of the sequence."""
         if isinstance(self.time, UntilTheEnd):
             length = length_of(self.sequence)
             time = with_value(self.time, "stop", end_of(self.sequence, self.start, length))
@@ -206,11 +207,15 @@ class Case(Section):
 
     @property
     def paper_case(self) -> int:
-        """Which of the paper's four Hamiltonians the keys select."""
+        """Which of the paper's four cases the keys select.
+
+        1 is Eq. (Hfirstcase). Case 2 adds a carrier, 3 has noise, and 4 a Gaussian pulse.
+        """
         return 4 if self.pulse else 3 if self.noise else 2 if self._has("omega") else 1
 
     @property
     def start(self) -> float:
+        """The time at which the state is `initial`."""
         return self.time.start if self.time else 0.0
 
     @property
@@ -246,7 +251,10 @@ class Case(Section):
         }
 
     def hamiltonian(self) -> Hamiltonian:
-        """H(t) without its noise. The paper's keys are shorthand for terms like the lists'."""
+        """H(t) without its noise.
+
+        `e0`, `g` and `pulse` are shorthand for a first term of `level` and of `coupling`.
+        """
         level, coupling = list(self.level), list(self.coupling)
         if self.omega0 is not None:
             level.insert(0, unchecked_term(amplitude=self.e0, frequency=self.omega0))
@@ -290,7 +298,10 @@ class Case(Section):
         return case
 
     def corners(self) -> list["Case"]:
-        """The case at the ends of its scan and where linked values are extreme, or just itself."""
+        """The case at the extreme points of its scan, or just itself if it has none.
+
+        These are the ends of the axes, and the points where a key that follows them is extreme.
+        """
         if not self.scan:
             return [self]
         return [self.at(**point) for point in self._extremes()[:_MOST_CORNERS]]
@@ -307,20 +318,21 @@ class Case(Section):
         return axes
 
     def unused_parameters(self) -> list[str]:
-        """Those on which no key depends."""
+        """The parameters on which no key depends."""
         if not self.parameters:
             return []
         needed = self.parameters.behind(self.uses)
         return [name for name in self.parameters if name not in needed]
 
     def margins(self) -> list[Any]:
-        """With those of the sections that do not state their own."""
+        """As `Section.margins`: for the time span, T2 ≤ 2·T1, and the splitting's two signs."""
         found = [] if self.stop is None else [self.stop - self.start]
         if self.relaxation and self.relaxation.T1 is not None and self.relaxation.T2 is not None:
             found.append(self.relaxation.T1 / self.relaxation.T2)
         return [*found, self.S1 - self.S0, self.S0 - self.S1]
 
     def _extremes(self) -> list[dict[str, float]]:
+        """The values of the scan's axes at each of its `corners`."""
         assert self.scan is not None
         points = list(product(*(numbers.grid_ends(grid) for _, grid in self.scan.axes)))
         if self._scans_parameters:
@@ -333,14 +345,17 @@ class Case(Section):
 
     @cached_property
     def _linked_extremes(self) -> list[tuple[float, ...]]:
+        """The points of the scan at which a key that follows a parameter is extreme."""
         assert self.scan is not None and self.parameters is not None
         return extreme_points(self.scan, self.at, len(self.varied()) + len(self.parameters))
 
     def _scans(self, path: str) -> bool:
+        """Whether the key is an axis of the scan, which may not have been read yet."""
         names = self.scan.names if isinstance(self.scan, ScanRequest) else self.scan
         return isinstance(names, tuple | Mapping) and path in names
 
     def _has(self, path: str) -> bool:
+        """Whether the key is given or scanned."""
         return getattr(self, path) is not None or self._scans(path)
 
     def _check_presence(self, problems: Problems) -> None:

@@ -28,7 +28,7 @@ class Override:
 
     @classmethod
     def parse(cls, assignment: str) -> "Override":
-        """From key=value, where the key may be dotted and the value is YAML."""
+        """Reads key=value, where the key may be dotted and the value is YAML."""
         name, equals, text = assignment.partition("=")
         origin = f"--set {assignment if len(assignment) < 60 else name}"
         if not equals or not all(name.strip().split(".")):
@@ -42,6 +42,7 @@ class Override:
         return cls(tuple(path), spelt_out(value) if path == ["time"] else value, origin)
 
     def apply(self, tree: Any, depth: int = 0) -> Any:
+        """A copy of a case's tree with this change. `depth` steps of the path lie above it."""
         if self.path[:depth] == ("noise",) and (meant := self._for_noise(tree)) is not self:
             return meant.apply(tree, depth)
         if depth == len(self.path):
@@ -68,7 +69,10 @@ class Override:
         return old | {name: new} if name is step else _without(old, step) | {name: new}
 
     def _for_noise(self, noise: Any) -> "Override":
-        """The keys of the ensemble go to a list's first entry, and a lone source is entry 0."""
+        """The same change, with its path fitted to one source or to a list of them.
+
+        The keys of the ensemble go to a list's first entry, and a lone source is entry 0.
+        """
         _, *rest = self.path
         if isinstance(noise, dict) and rest[:1] == ["0"]:
             return replace(self, path=("noise", *rest[1:]))
@@ -94,7 +98,7 @@ def _gathered(tree: dict[Any, Any]) -> Any:
 
 
 def merge(base: Any, changes: Any) -> Any:
-    """Mappings are merged key by key. Anything else is replaced."""
+    """`base` with the changes: mappings are merged key by key, and anything else is replaced."""
     if isinstance(base, list) and base and is_for_the_ensemble(changes):  # a list of noise sources
         return [merge(base[0], changes), *base[1:]]
     if not (isinstance(base, dict) and isinstance(changes, dict)):
@@ -126,6 +130,7 @@ class Draft:
         return replace(self, tree=tree)
 
     def build(self) -> Case:
+        """The validated case. Raises InputError, with the file and line of each problem."""
         try:
             return Case.read({"name": self.name} | self.tree)
         except InputError as error:
@@ -154,6 +159,8 @@ class Draft:
 
 @dataclass(frozen=True)
 class CaseFile:
+    """The cases of one file, with `defaults` merged in, before they are validated."""
+
     drafts: list[Draft]
     problems: list[Problem]  # of the file as a whole; they are reported along with the cases' own
 
@@ -167,6 +174,10 @@ class CaseFile:
 
     @classmethod
     def parse(cls, text: str, source: str, folder: Path, name: str) -> "CaseFile":
+        """Reads YAML text. Messages cite `source`, and tables are looked for in `folder`.
+
+        `name` is for a lone case that gives none.
+        """
         tree, problems = yaml_tree.parse(text, source, folder)
         if not isinstance(tree, dict):
             raise InputError(

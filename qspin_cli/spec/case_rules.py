@@ -41,6 +41,7 @@ _LATE, _MOST_RADIANS = 1e3, 4
 
 
 def check_presence(case: "Case", problems: Problems) -> None:
+    """Checks that the keys which a case needs are given. Their values may be unreadable."""
     if not (case._has("g") or case._has("pulse")):
         if not (case.coupling or case.sequence):
             problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
@@ -61,6 +62,7 @@ def check_presence(case: "Case", problems: Problems) -> None:
 
 
 def check_case(case: "Case", problems: Problems) -> None:
+    """Checks the keys against each other. Later rules run only if the earlier ones hold."""
     if case.sequence:
         _check_sequence(case, problems)
         if problems.found:
@@ -105,6 +107,7 @@ def check_case(case: "Case", problems: Problems) -> None:
 
 
 def _check_sequence(case: "Case", problems: Problems) -> None:
+    """Checks what goes with a sequence, and sets the end of the run from its length."""
     for name in ("series", "approximations", "emission", "g2"):
         if getattr(case, name):
             problems.add(name, "does not go with a 'sequence'; leave one of them out")
@@ -116,7 +119,7 @@ def _check_sequence(case: "Case", problems: Problems) -> None:
 
 
 def _check_correlations(case: "Case", problems: Problems) -> None:
-    """What `emission` and `g2` need of the other keys. The drive is judged with the job."""
+    """Checks what `emission` and `g2` need of the other keys. The job judges the drive."""
     for name in case._given("emission", "g2")[:1]:
         if not case.relaxation:
             problems.add(
@@ -150,6 +153,7 @@ def _check_temperature(case: "Case", problems: Problems) -> None:
 
 
 def _check_times(case: "Case", problems: Problems) -> None:
+    """Refuses a fast motion so far from t = 0 that doubles cannot tell its times apart."""
     if case.stop is None:
         return
     hamiltonian = case.hamiltonian()

@@ -1,4 +1,8 @@
-"""The keys that ask for the paper's formulas: `series` and `approximations`."""
+"""The keys `series` and `approximations`, which ask for the paper's formulas.
+
+The series is Eq. (U11Case1) and its like for the other cases. Eq. (PopResCase1) is one of the
+approximations.
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +13,11 @@ from qspin_cli.spec.section import Section, choice, key
 
 @dataclass(frozen=True, kw_only=True)
 class Series(Section):
+    """The `series` key: where to cut off the series.
+
+    `order` is the highest k in Eq. (U11Case1), and `sidebands` bounds its Bessel indices.
+    """
+
     EXAMPLE = "{order: 3, sidebands: 4}"
     HINTS = {"K": "the paper's K is 'order'", "L": "the paper's L is 'sidebands'"}
 
@@ -23,7 +32,7 @@ class Series(Section):
 
 
 def read_names(value: object) -> tuple[str, ...]:
-    """A list of names, or one name."""
+    """Reads a list of names, or one name."""
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
         raise InputError(f"expected names, such as [rwa, j0], or all, but found {show(value)}")

@@ -24,12 +24,18 @@ if TYPE_CHECKING:
 
 __all__ = ["Optimize", "Target", "check_design", "read_derivatives"]
 
+# The most combinations of the values under `robust`. Each is solved at every step of a search.
 _MOST_COMBINATIONS = 10_000
-# Each sample of a spline reaches every piece of it.
+
+# Each sample of a spline reaches every piece of it, so the work grows as the square of their count.
 _MOST_SPLINE_SAMPLES = 2000
+
+# About how many reals a derivative has at each time: of P and ΔE, and of U or the channel.
+_VALUES_IF_PURE, _VALUES_IF_MIXED = 10, 20
 
 
 def read_derivatives(value: object) -> tuple[str, ...]:
+    """Reads the `derivatives` key: a list of keys, or one key."""
     if isinstance(value, list | tuple) and not value:
         return ()
     names = [value] if isinstance(value, str) else value
@@ -37,7 +43,7 @@ def read_derivatives(value: object) -> tuple[str, ...]:
 
 
 def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """--set spells a dotted key as mappings inside each other."""
+    """The values by their dotted keys, which --set spells as mappings inside each other."""
     for name, value in tree.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{name}.")
@@ -46,6 +52,7 @@ def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def _by_key(value: Any, read: Any, example: str) -> tuple[tuple[str, Any], ...]:
+    """Reads a mapping from dotted keys to values, as pairs."""
     if isinstance(value, tuple) and all(isinstance(pair, tuple) for pair in value):
         value = dict(value)
     if not isinstance(value, Mapping):
@@ -59,7 +66,7 @@ def _by_key(value: Any, read: Any, example: str) -> tuple[tuple[str, Any], ...]:
 
 
 def read_vary(value: Any) -> tuple[tuple[str, AllowedRange], ...]:
-    """Keys with their bounds, or a list of keys that have none."""
+    """Reads keys with their bounds, or a list of keys that have none."""
     value = [value] if isinstance(value, str) else value
     if numbers.is_list(value) and all(isinstance(name, str) for name in value):
         value = dict.fromkeys(value)
@@ -83,6 +90,8 @@ class Penalty(Section):
 
 @dataclass(frozen=True, kw_only=True)
 class Optimize(Section):
+    """The `optimize` key: what may vary, within which bounds, and how long to search."""
+
     EXAMPLE = "{vary: {coupling.0.samples: [-1, 1]}}"
     HINTS = {
         "target": "'target' goes beside 'optimize', not inside it",
@@ -127,6 +136,7 @@ class Optimize(Section):
 
 
 def check_design(case: "Case", problems: Problems) -> None:
+    """Checks `derivatives`, `target` and `optimize` against the rest of the case."""
     if case.derivatives:
         _check_derivatives(case, problems)
     if case.target and case.stop is None:
@@ -137,7 +147,7 @@ def check_design(case: "Case", problems: Problems) -> None:
 
 
 def check_differentiable(case: "Case", name: str) -> int:
-    """Raises InputError if the key has no derivative. Returns how many numbers it stands for."""
+    """How many numbers the key stands for. Raises InputError if it has no derivative."""
     check_variable(case, name)
     require_few_steps(case)
     if not is_samples(name):
@@ -165,7 +175,8 @@ def _check_derivatives(case: "Case", problems: Problems) -> None:
             count += check_differentiable(case, name)
         except InputError as error:
             problems.add("derivatives", f"{show(name)} {error}")
-    if (values := count * case.time.points * (20 if case.is_mixed else 10)) > limits.STORED_VALUES:
+    values = count * case.time.points * (_VALUES_IF_MIXED if case.is_mixed else _VALUES_IF_PURE)
+    if values > limits.STORED_VALUES:
         problems.add(
             "derivatives",
             f"would be {values:,} numbers, and the limit is {limits.STORED_VALUES:,}; lower"

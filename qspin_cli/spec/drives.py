@@ -35,6 +35,11 @@ _UNSTATED = ("frequency", "phase", "chirp", "center", "rotating", "mixer")
 
 @dataclass(frozen=True, kw_only=True)
 class Pulse(Section):
+    """The `pulse` key: a Gaussian envelope on g, as in the paper's case 4, Eq. (ExactCase4Sol).
+
+    Its height is set by `g` or by `area`. With neither, the area is π.
+    """
+
     EXAMPLE = "{center: 300, sigma: 75, area: pi}"
     HINTS = {
         "width": "a Gaussian's width is 'sigma'",
@@ -163,6 +168,7 @@ class Term(Section):
 
     @property
     def is_real(self) -> bool:
+        """Whether the term is real at all times, as one of the `level` must be."""
         height: Any = self.amplitude if self.area is None else self.area
         # Whether a formula is real depends on the time span, and is checked with the case.
         quadrature = self.samples is not None and self.has_quadrature
@@ -189,11 +195,12 @@ class Term(Section):
 
     @property
     def stated_area(self) -> Any:
-        """Of the envelope, if its shape has a formula for that."""
+        """The envelope's area, if its entry in `SHAPES` has a formula for that."""
         link = self._in_keys(SHAPES[self.shape].area)
         return link and evaluate(link.expression.tree, link.values)
 
     def _in_keys(self, text: str | None) -> links.Link | None:
+        """A formula from `SHAPES`, with this term's keys as the values of its names."""
         if text is None:
             return None
         expression = parse(text)
@@ -215,6 +222,7 @@ class Term(Section):
         return MovingFormula(**vars(formula)) if moves(formula) else formula
 
     def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Square:
+        """The envelope of a gaussian, a sech or a square, each of which has keys of its own."""
         if self.sigma is not None:
             return envelopes.Gaussian(self.center, self.sigma)
         if self.width is not None:
@@ -254,6 +262,7 @@ class Term(Section):
         )
 
     def plain(self) -> Any:
+        """The keys as they are stored, without those that are 0 or false by default."""
         return {
             name: value for name, value in super().plain().items() if name not in _UNSTATED or value
         }
@@ -270,6 +279,7 @@ def unchecked_term(**values: object) -> Term:
 
 
 def read_terms(value: object) -> tuple[Term, ...]:
+    """Reads the `level` or the `coupling` key."""
     if isinstance(value, list | tuple) and not value:
         return ()
     return numbers.list_of(Term.read, f"[{Term.EXAMPLE}]")(value)

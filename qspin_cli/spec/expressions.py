@@ -30,6 +30,8 @@ _LITERAL = re.compile(
 
 
 class Expression(NamedTuple):
+    """An expression as it was written, its tree, and the names that it uses."""
+
     text: str
     tree: Tree
     names: frozenset[str]
@@ -40,13 +42,14 @@ class Unreadable(InputError):
 
 
 def _python_literal(match: re.Match[str]) -> str:
-    """010 is ten, 1.0d-3 is Fortran's 1e-3, and 2pi is one number."""
+    """A number in Python's spelling: 010 is ten, 1.0d-3 is 1e-3, and 2pi is one number."""
     digits, exponent, unit = match.groups()
     literal = f"{digits}{'' if '.' in digits else '.'}e{exponent or 0}"
     return f"({literal}*{unit})" if unit else f"({literal})"
 
 
 def _call(operation: str, *arguments: Tree) -> Tree:
+    """The tree of an operation, or its value at once if no argument has a name in it."""
     if any(isinstance(x, str | Call) for x in arguments):
         return Call(operation, arguments)
     value: Any
@@ -76,6 +79,7 @@ def _function(name: str, arguments: list[Tree]) -> Tree:
 
 
 def _tree(node: ast.expr, names: dict[str, str], depth: int = 0) -> Tree:
+    """Turns Python's syntax tree into ours. Raises SyntaxError for anything but arithmetic."""
     if depth > limits.EXPRESSION_DEPTH:
         raise InputError(
             f"has more than {limits.EXPRESSION_DEPTH} operations inside or after each other; split"
@@ -101,7 +105,7 @@ def _tree(node: ast.expr, names: dict[str, str], depth: int = 0) -> Tree:
 
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
-    """Raises InputError. The caller limits the length, and knows which names there are."""
+    """Reads an expression, or raises InputError. The caller checks its length and its names."""
     names: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:

@@ -14,13 +14,17 @@ from qspin_cli.spec.paths import sections_in
 from qspin_cli.spec.scans import ScanRequest
 from qspin_cli.spec.section import Section
 
+# The scan is gone through in batches of about so many numbers, which bounds the memory.
 _VALUES_AT_ONCE = 2**22
 
 
 def extreme_points(
     scan: ScanRequest, at: Callable[..., Section], entries: int
 ) -> list[tuple[float, ...]]:
-    """Each has a value for each axis. `at` gives the case there, with `entries` linked values."""
+    """The points, each a value for every axis, at which some linked value is extreme.
+
+    `at` gives the case at a batch of points. It has about `entries` linked values.
+    """
     axes = [numbers.grid_values(grid) for _, grid in scan.axes]
     total, at_once = int(np.prod(scan.shape)), max(1000, _VALUES_AT_ONCE // entries)
     best: dict[object, tuple[float, tuple[float, ...]]] = {}

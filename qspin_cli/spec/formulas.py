@@ -6,7 +6,7 @@ import numpy as np
 
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.model.periodicity import find_period
-from qspin_cli.spec import links, numbers
+from qspin_cli.spec import limits, links, numbers
 from qspin_cli.spec.drives import Term
 from qspin_cli.spec.problems import Problems
 
@@ -14,12 +14,15 @@ if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
 
 # So many points of a scan are checked beforehand, beside its corners. A fault that only others
-# have is found when they are solved.
+# have is found when they are solved. The number is empirical.
 _POINTS_ASKED = 32
 
 
 def check_formulas(case: "Case", problems: Problems) -> None:
-    """For a case whose keys fit together. It comes before anything that asks for its H."""
+    """Reports formulas that are undefined or infinite somewhere, or complex on the level.
+
+    The case's keys must fit together already. This comes before anything that asks for its H.
+    """
     if not any(term.link for term in case.terms().values()):
         return
     for corner in case.corners():
@@ -67,7 +70,7 @@ def _check_term(case: "Case", term: Term, on_level: bool) -> None:
     if formula.period is None and stop is None:
         return  # such a case is refused with its job, which knows what it lacks
     if term.area is not None and term.expression:
-        empty = ~(abs(term.area) < 1e100 * np.atleast_1d(formula.area))
+        empty = ~(abs(term.area) < limits.MAGNITUDE * np.atleast_1d(formula.area))
         if empty.any():
             message = "is 0 from 'start' to 'stop', and cannot reach an 'area'; check them"
             raise Fault(message, int(empty.argmax()))

@@ -40,10 +40,12 @@ def also_named(values: Values) -> Iterator[None]:
 
 
 def uses(value: object) -> frozenset[str]:
+    """The names on which a value depends. A plain one has none."""
     return getattr(value, "uses", NO_NAMES)
 
 
 def relinked(value: Any, values: Values) -> Any:
+    """The value for other values of its names, or itself if it has none."""
     return value.relinked(values) if uses(value) else value
 
 
@@ -58,6 +60,7 @@ def where(values: Values) -> str:
 
 
 def check_names(expression: Expression, known: Iterable[str]) -> None:
+    """Raises InputError, with a suggestion, if the expression uses an unknown name."""
     for name in sorted(expression.names.difference(known)):
         if name == "t":
             hint = "only the 'expression' of a term with 'shape: formula' may depend on the time"
@@ -77,6 +80,7 @@ class Link:
 
     @classmethod
     def in_scope(cls, expression: Expression, *free: str) -> "Link":
+        """Links an expression to the names of the case being read. `free` ones get no value."""
         scope = SCOPE.get() or {}
         if not all(name in scope or name in free for name in expression.names):
             check_names(expression, [*free, *scope])
@@ -92,7 +96,7 @@ class Link:
         return Link(self.expression, {n: +values.get(n, own) for n, own in self.values.items()})
 
     def value(self) -> Any:
-        """A linked number, or an array. It is real unless it has an imaginary part."""
+        """The expression's value: a linked number or an array, real unless it has to be complex."""
         value = evaluate(self.expression.tree, self.values)
         if isinstance(value, Dual):
             return value if np.any(value.imag.value) or np.any(value.imag.slope) else value.real
@@ -111,7 +115,10 @@ class Link:
 
 
 class Linked:
-    """A number that an expression gave."""
+    """A number that remembers the expression which gave it.
+
+    `+x` is the bare number without its link. That is what a unary plus means throughout `spec`.
+    """
 
     link: Link
 
@@ -140,14 +147,16 @@ class Linked:
 
 
 class LinkedReal(Linked, float):
-    pass
+    """A float with a link."""
 
 
 class LinkedComplex(Linked, complex):
-    pass
+    """A complex number with a link."""
 
 
 class LinkedWhole(Linked, int):
+    """An int with a link."""
+
     def relinked(self, values: Values) -> Any:
         """A value that is not whole stays as it is, for the key's reader to refuse."""
         value = super().relinked(values)
@@ -158,7 +167,7 @@ class LinkedWhole(Linked, int):
 
 
 def is_whole(value: Any) -> Any:
-    """But for the rounding in an expression such as 0.3/0.1."""
+    """Whether a number is whole, but for the rounding in an expression such as 0.3/0.1."""
     with np.errstate(invalid="ignore"):
         return (abs(value - np.round(value)) <= 1e-15 * abs(value)) & (abs(value) < 2**53)
 
@@ -175,7 +184,7 @@ class LinkedTuple(tuple[Any, ...]):
 
 
 def tuple_of(items: Iterable[Any]) -> tuple[Any, ...]:
-    """A plain tuple, unless it holds links."""
+    """A tuple of the items, which is a `LinkedTuple` if any of them has a link."""
     found = tuple(items)
     if any(hasattr(kind, "uses") for kind in set(map(type, found))) and any(map(uses, found)):
         return LinkedTuple(found)

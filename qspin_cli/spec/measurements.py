@@ -21,6 +21,8 @@ _HOW = "head the columns t (or a key), P and perhaps sigma"
 
 
 class Measurements(NamedTuple):
+    """The data of a fit, with one entry in each array for each measured point."""
+
     source: SheetOrigin
     axes: dict[str, Reals]  # t, keys of the case, or both
     quantity: str  # its heading
@@ -32,7 +34,7 @@ class Measurements(NamedTuple):
 
 
 def sheet_of_data(data: Any) -> Sheet:
-    """From a file, from columns by name such as a data frame's, or from bare columns."""
+    """The data as a sheet: from a file, named columns such as a data frame's, or bare ones."""
     if isinstance(data, Sheet):
         return data
     if isinstance(data, str | os.PathLike):
@@ -64,7 +66,10 @@ def _name(column: Column) -> str:
 
 
 def read_measurements(sheet: Sheet, parameters: Collection[str]) -> Measurements:
-    """Raises InputError, with the line of a gap or a NaN."""
+    """Finds P, its errors and its axes among the columns, by their headings.
+
+    Raises InputError, with the line of a gap or a NaN.
+    """
 
     def is_key(name: str) -> bool:
         return name in parameters or name.startswith("time.") or name.partition(".")[0] in keys
@@ -73,7 +78,7 @@ def read_measurements(sheet: Sheet, parameters: Collection[str]) -> Measurements
     source, columns = sheet.source, list(sheet.columns)
     if sheet.doubt:
         raise source.fault(f"{sheet.doubt}; {_HOW}")
-    named = {_name(column): column for column in reversed(columns)}
+    named = {_name(column): column for column in reversed(columns)}  # the first of a name wins
     folded = {name.casefold(): column for name, column in named.items() if not is_key(name)}
     quantity = next((q for q in _QUANTITIES if q in named or q.casefold() in folded), None)
     bare = sheet.loose_headings or not any(named)
@@ -89,7 +94,7 @@ def read_measurements(sheet: Sheet, parameters: Collection[str]) -> Measurements
     # A scan's export has t_at_max, which is no axis.
     if time and ("t" in named or (time.heading.time_rank and not axes)):
         axes = {"t": time} | axes
-    if not axes and errors and is_key("sigma"):
+    if not axes and errors and is_key("sigma"):  # it is a parameter then, and not the errors
         axes, errors = {"sigma": errors}, None
     if not axes:
         raise source.fault(

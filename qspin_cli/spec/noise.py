@@ -1,4 +1,8 @@
-"""The `noise` key: one source, or a list of independent ones."""
+"""The `noise` key: one source, or a list of independent ones.
+
+A `Source` is one random process. `Noise` is the first source, which also holds the keys of the
+whole ensemble, such as `seed`. `Sources` is a list. `model/spectra.py` has the mathematics.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -53,6 +57,7 @@ def _acts_on(value: object) -> str:
 
 
 def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
+    """Reads `Z`: rows of normal numbers, or one row."""
     example = "[[0.3, -1.2], [0.5, 0.1]], with a row for each realization"
     if numbers.is_list(value) and not any(map(numbers.is_list, value)) and len(value):  # type: ignore[arg-type, call-overload]
         value = [value]
@@ -104,6 +109,7 @@ class Source(Section):
             self._take_from_Z(problems, "modes", len(self.Z[0]), "columns")
 
     def _take_from_Z(self, problems: Problems, name: str, count: int, what: str) -> None:
+        """Sets `modes` or `realizations` from the shape of Z, and reports one that differs."""
         unset = AUTO if name == "modes" else None
         if getattr(self, name) not in (None, unset, count):
             problems.add(
@@ -115,13 +121,17 @@ class Source(Section):
         return [] if self.low is None or self.high is None else [self.high - self.low]
 
     def plain(self) -> Any:
-        """Seeds are derived from this text, so one source on the level keeps its form."""
+        """The keys as they are stored.
+
+        Seeds are derived from this text, so one source on the level keeps its form.
+        """
         keys = super().plain()
         if self.acts_on == LEVEL:
             del keys["acts_on"]
         return dict(sorted(keys.items(), key=lambda item: item[0] == "Z"))
 
     def _check_strength(self, problems: Problems) -> None:
+        """Checks that the keys which the spectrum needs are given, and no others."""
         if thermal := self._given(*_THERMAL):
             if self.gamma is not None or self.spectrum != "white":
                 problems.add(
@@ -138,10 +148,8 @@ class Source(Section):
         for name in ("gamma", "sigma", "tau", "low", "high"):
             if bool(self._given(name)) != (name in needed):
                 fault = "is missing" if name in needed else "does not apply"
-                problems.add(
-                    name,
-                    f"{fault}; {self.spectrum} noise takes {', '.join(SPECTRUM_KEYS[self.spectrum])}",
-                )
+                takes = ", ".join(SPECTRUM_KEYS[self.spectrum])
+                problems.add(name, f"{fault}; {self.spectrum} noise takes {takes}")
         if self.low and self.high and self.low >= self.high:
             problems.add("high", f"must be above the low cut-off, {self.low:g}")
 
@@ -159,7 +167,7 @@ class Source(Section):
         return 1 if self.spectrum == "quasi-static" else None
 
     def expansion(self, duration: float) -> spectra.Spectrum:
-        """Once `modes` is a number."""
+        """The noise on [0, duration] as a sum of harmonics. `modes` must no longer be auto."""
         sigma = self.sigma or 0.0
         if self.strength is not None:
             return spectra.white(self.strength, duration, int(self.modes))
@@ -229,13 +237,14 @@ class Sources(tuple[Source, ...]):
 
 
 def sources_of(noise: Noise | Sources | None) -> dict[str, Source]:
-    """By their paths in the case."""
+    """The sources of a case's `noise`, by their paths, such as noise.1."""
     if isinstance(noise, Sources):
         return {f"noise.{index}": source for index, source in enumerate(noise)}
     return {"noise": noise} if noise else {}
 
 
 def read_noise(value: Any) -> Noise | Sources | None:
+    """Reads the `noise` key: one block, or a list of them."""
     if not isinstance(value, list | tuple):
         return Noise.read(value)
     if len(value) > MOST_SOURCES:
@@ -256,6 +265,7 @@ def read_noise(value: Any) -> Noise | Sources | None:
 
 
 def _check_together(sources: list[Source], problems: Problems) -> None:
+    """Checks the rules that tie the sources of a list to each other."""
     rows = [len(source.Z or ()) for source in sources]
     for index, count in enumerate(rows):
         if bool(count) != any(rows):

@@ -35,7 +35,8 @@ def _parse(text: str, has_names: bool) -> complex | Expression:
             f"{show(text)} has a comma; write decimals with a point, and no separator for thousands"
         )
     if unit := re.fullmatch(r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*([kMGT]?Hz|[munpµμ]?s)\s*", text):
-        angular = ", and frequencies are angular, so 5 GHz is 2*pi*5" * unit[1].endswith("Hz")
+        is_frequency = unit[1].endswith("Hz")
+        angular = ", and frequencies are angular, so 5 GHz is 2*pi*5" if is_frequency else ""
         raise InputError(
             f"{show(text)} has a unit; give all numbers in one unit of time, such as ns{angular}"
         )
@@ -77,6 +78,7 @@ def as_written(number: Any) -> Any:
 
 
 def _follow(link: Link) -> complex:
+    """The value of a link. Raises InputError unless it is finite."""
     number: complex = link.value()
     if not cmath.isfinite(number):
         raise InputError(
@@ -87,7 +89,7 @@ def _follow(link: Link) -> complex:
 
 
 def complex_number(value: object) -> complex:
-    """A finite number, as a float unless it has an imaginary part."""
+    """Reads a finite number. It is a float unless it has an imaginary part."""
     if isinstance(value, str):
         found = _parse(value, bool(links.SCOPE.get()))
         number = _follow(Link.in_scope(found)) if isinstance(found, Expression) else found
@@ -110,7 +112,7 @@ def complex_number(value: object) -> complex:
 
 
 def formula(value: object) -> Link:
-    """An expression in t and the parameters."""
+    """Reads an expression in t and the parameters."""
     if isinstance(value, Link):
         return value if links.SCOPE.get() is None else Link.in_scope(value.expression, "t")
     text = value if isinstance(value, str) else str(as_written(complex_number(value)))
@@ -127,6 +129,7 @@ def formula(value: object) -> Link:
 
 
 def real(value: object) -> float:
+    """Reads a finite real number."""
     number = complex_number(value)
     if number.imag:
         raise InputError(f"must be real, but is {_shown(value, number)}")
@@ -134,18 +137,21 @@ def real(value: object) -> float:
 
 
 def positive(value: object) -> float:
+    """Reads a number above 0."""
     if (number := real(value)) <= 0:
         raise InputError(f"must be greater than 0, but is {number:g}")
     return number
 
 
 def non_negative(value: object) -> float:
+    """Reads a number that is 0 or more."""
     if (number := real(value)) < 0:
         raise InputError(f"must be 0 or more, but is {number:g}")
     return number
 
 
 def whole(least: int, most: float) -> Callable[[object], int]:
+    """A reader of whole numbers from `least` to `most`."""
     return partial(read_whole, least=least, most=most)
 
 
@@ -165,12 +171,14 @@ def read_whole(value: object, least: int, most: float) -> int:
 
 
 def is_list(value: object) -> bool:
+    """Whether it is a list, a tuple, a range or an array, and not text or a mapping."""
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim > 0
     )
 
 
 def list_of(read: Callable[[object], Any], example: str) -> Callable[[object], tuple[Any, ...]]:
+    """A reader of lists that are not empty, whose entries `read` takes."""
     return partial(read_list, read=read, example=example)
 
 
@@ -216,6 +224,7 @@ Grid = Span | tuple[float, ...]
 
 
 def grid_values(grid: Grid) -> Reals:
+    """All the values of a range or a list, as an array."""
     if not isinstance(grid, Span):
         return np.array(grid)
     # The same bits as np.linspace, which takes five times as long for a short trace.
@@ -233,7 +242,7 @@ def grid_ends(grid: Grid) -> tuple[float, float]:
 
 
 def grid(value: object) -> Grid:
-    """start:stop:count, or a list."""
+    """Reads a range start:stop:count, or a list of numbers."""
     if isinstance(value, Span):
         if not value.uses or links.SCOPE.get() is None:
             return value

@@ -39,13 +39,14 @@ def check_name(name: str, keys: Collection[str]) -> None:
 
 
 class Parameters(Mapping[str, Any]):
-    """The values by name. Each comes after those of which it is an expression."""
+    """A case's parameters, by name. Each comes after those that it depends on."""
 
     def __init__(self, values: dict[str, Any], linked: dict[str, Any]) -> None:
         self._values, self._linked = values, linked
 
     @classmethod
     def read(cls, given: object, keys: Collection[str]) -> "Parameters":
+        """Reads the key, in the order of its dependencies. `keys` are names that are taken."""
         if not isinstance(given, Mapping):
             raise InputError(
                 f"expected names and values, such as {{tau: 5, n: 8}}, but found {show(given)}"
@@ -100,14 +101,14 @@ class Parameters(Mapping[str, Any]):
         return self.written() | dict(changes)
 
     def written(self) -> dict[str, Any]:
-        """With the expressions in place of their values."""
+        """The parameters as the user wrote them, with expressions in place of their values."""
         return {name: links.plain(self._linked.get(name, x)) for name, x in self._values.items()}
 
     def plain(self) -> dict[str, Any]:
         return {name: numbers.as_written(value) for name, value in self.written().items()}
 
     def changed(self, changes: links.Values) -> "Parameters":
-        """Some are given values, which may be arrays, and the others follow."""
+        """A copy in which some have new values, which may be arrays, and the others follow."""
         values = self._values | {name: 1.0 * value for name, value in changes.items()}
         linked = {name: link for name, link in self._linked.items() if name not in changes}
         for name, link in linked.items():
@@ -116,7 +117,7 @@ class Parameters(Mapping[str, Any]):
         return Parameters(values, linked)
 
     def following(self, names: Collection[str]) -> set[str]:
-        """Those among the names, and all that depend on them."""
+        """The parameters among these names, and all that depend on them."""
         found = {name for name in names if name in self}
         for name, link in self._linked.items():
             if not found.isdisjoint(link.uses):
@@ -133,7 +134,10 @@ class Parameters(Mapping[str, Any]):
 
 
 def gathered(tree: Mapping[Any, Any], keys: Collection[str]) -> Any:
-    """A parameter is a key like any other, so a value for it may stand beside `parameters`."""
+    """A case's keys, with any value for a parameter moved under `parameters`.
+
+    A parameter is a key like any other, so its value may stand beside that block.
+    """
     parameters = tree.get("parameters")
     if not isinstance(parameters, dict):
         return tree

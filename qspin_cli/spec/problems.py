@@ -10,6 +10,8 @@ _MOST_SHOWN = 20
 
 @dataclass(frozen=True)
 class Problem:
+    """One fault in the input, shown as 'file:line: key: message'."""
+
     message: str  # says what is wrong and what to do
     path: tuple[str, ...] = ()  # the key
     origin: str = ""  # the file and line, or the flag
@@ -41,6 +43,7 @@ class Problems:
         self.found: list[Problem] = []
 
     def add(self, key: str, message: str) -> None:
+        """Notes a problem of a dotted key, or of the whole block if the key is ''."""
         self.found.append(Problem(message, tuple(key.split(".")) if key else ()))
 
     @contextmanager
@@ -80,6 +83,7 @@ def suggest(word: str, choices: Iterable[str], what: str = "choices") -> str:
 
 
 def check_case_names(asked: Iterable[str], known: list[str]) -> None:
+    """Raises InputError if --case asks for a name that the file does not have."""
     for name in asked:
         if name not in known:
             raise InputError(

@@ -12,9 +12,18 @@ from qspin_cli.spec.section import Section, key
 
 _TIMES, _RATES = ("T1", "T2"), ("down", "up", "dephasing")
 
+# T2 may exceed 2·T1 by this share, which is a few roundings.
+_ROUNDING = 1e-15
+
 
 @dataclass(frozen=True, kw_only=True)
 class Relaxation(Section):
+    """The `relaxation` key: T1 and T2, or the rates `down`, `up` and `dephasing`.
+
+    1/T1 = down + up, and 1/T2 = 1/(2·T1) + dephasing. A `temperature`, as k_B·T, sets up/down =
+    exp(−(S1 − S0)/temperature).
+    """
+
     EXAMPLE = "{T1: 200, T2: 150}"
     HINTS = {
         "T": "write 'temperature', as k_B·T",
@@ -47,7 +56,7 @@ class Relaxation(Section):
             problems.add("temperature", "sets the ratio up/down, so it needs 'T1' or 'down'")
         elif not (times or rates):
             problems.add("", f"is empty; write it as {self.EXAMPLE}, or leave it out")
-        elif self.T1 and self.T2 and self.T2 > 2 * self.T1 * (1 + 1e-15):
+        elif self.T1 and self.T2 and self.T2 > 2 * self.T1 * (1 + _ROUNDING):
             problems.add(
                 "T2",
                 f"is {self.T2:g}, but no qubit's can exceed 2·T1 = {2 * self.T1:g}; lower it, or"
@@ -55,17 +64,18 @@ class Relaxation(Section):
             )
 
     def rates(self, splitting: Parameter) -> Rates:
-        """`splitting` is S1 − S0. Numbers that a scan has replaced by arrays make a batch."""
+        """The Lindblad rates for the splitting S1 − S0. In a scan they may be arrays."""
         down, up, dephasing = (
             0.0 if x is None else x for x in (self.down, self.up, self.dephasing)
         )
         total = 0.0 if self.T1 is None else 1 / self.T1
         if self.T2 is not None:
-            dephasing = not_below_zero(1 / self.T2 - total / 2, 1e-15 * total)
+            dephasing = not_below_zero(1 / self.T2 - total / 2, _ROUNDING * total)
         if self.temperature is None:
             return Rates(down + total, up, dephasing)
         x = splitting / self.temperature
         if self.T1 is None:
             return Rates(down, down * exp(-x), dephasing)
+        # The Boltzmann weights of states 0 and 1, scaled so that the larger is 1.
         lower, upper = exp((x - modulus(x)) / 2), exp((-x - modulus(x)) / 2)
         return Rates(total * lower / (lower + upper), total * upper / (lower + upper), dephasing)

@@ -10,6 +10,7 @@ from qspin_cli.spec.problems import Problems
 
 
 def check_resolution(problems: Problems, name: str, width: float, center: float) -> None:
+    """Reports the key `name` if this width is too short to be resolved at t = center."""
     if width < limits.TIME_RESOLUTION * math.ulp(center):
         problems.add(
             name,
@@ -19,4 +20,5 @@ def check_resolution(problems: Problems, name: str, width: float, center: float)
 
 
 def steps_across(width: Any, center: Any) -> Any:
+    """How many steps of double precision a width spans at t = center."""
     return width / np.spacing(abs(center))

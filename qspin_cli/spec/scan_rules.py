@@ -48,7 +48,10 @@ def check_scanned_repeats(case: "Case", problems: Problems) -> None:
 
 
 def _fit_tables(case: "Case", problems: Problems) -> None:
-    """A scanned area replaces a table's default amplitude. A dt would change what rows mean."""
+    """Lets a scanned area replace a table's default amplitude.
+
+    Refuses to scan the `dt` of a table that has times, since that would change what its rows mean.
+    """
     for name, grid in case.scan.axes if case.scan else ():
         path, _, last = name.rpartition(".")
         term = case.terms().get(path)
@@ -64,7 +67,7 @@ def _fit_tables(case: "Case", problems: Problems) -> None:
 
 
 def _fit_relaxation(case: "Case") -> None:
-    """A scanned rate or time needs no block of its own."""
+    """Gives a `relaxation` block to a case that has none but scans a rate or a time."""
     for name, grid in case.scan.axes if case.scan and not case.relaxation else ():
         block, _, last = name.partition(".")
         if block == "relaxation" and last in Relaxation.key_names() and last != "temperature":
@@ -73,6 +76,7 @@ def _fit_relaxation(case: "Case") -> None:
 
 
 def check_scan(case: "Case", scan: ScanRequest, problems: Problems) -> None:
+    """Checks that each axis is a number of the case, and that the case is valid all along it."""
     paths = [path for path in (*numeric_paths(case), "decay") if not path.startswith("scan.")]
     if case.parameters:
         _check_followers(case, scan, paths, problems)
@@ -129,7 +133,7 @@ def _check_extremes(case: "Case", problems: Problems) -> None:
 
 
 def _check_followers(case: "Case", scan: ScanRequest, paths: list[str], problems: Problems) -> None:
-    """Only a key that could be an axis itself can follow one."""
+    """Refuses a key that depends on a scanned parameter, but could not be an axis itself."""
     assert case.parameters is not None
     free = {*paths, *scan.names}
     for name in scan.names:

@@ -23,6 +23,8 @@ def _axes(axes: Any) -> tuple[tuple[str, numbers.Grid], ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class ScanRequest(Section):
+    """The `scan` key: the keys to scan with their values, and the scan's options."""
+
     EXAMPLE = "{omega0: 0.2:1.2:500}"
 
     axes: tuple[tuple[str, numbers.Grid], ...] = key(_axes, ())
@@ -33,7 +35,7 @@ class ScanRequest(Section):
 
     @classmethod
     def read(cls, value: object) -> Self:
-        """Every key that is not an option is an axis. The case checks that it exists."""
+        """Reads the block, in which any key but an option is an axis. `scan_rules` checks them."""
         if not isinstance(value, Mapping):
             return super().read(value)
         options = {

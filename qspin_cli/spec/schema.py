@@ -136,6 +136,7 @@ class Builder:
         return found
 
     def _common(self, read: Any) -> Schema | None:
+        """The schema for a reader that many keys share, or None if it is not one of those."""
         if read in _COMMON:
             return _COMMON[read]
         if isinstance(owner := getattr(read, "__self__", None), type):  # such as Pulse.read
@@ -232,7 +233,7 @@ def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
 
 
 def case_file_schema(approximations: Sequence[str]) -> Schema:
-    """`approximations` are the names that the key of that name may list."""
+    """The whole schema. `approximations` are the names that the key of that name may list."""
     builder = Builder(approximations)
     keys = builder.keys(Case)
     # A parameter may stand as a key, and a schema cannot look its name up. So a case may have any

@@ -23,6 +23,7 @@ def key(read: Callable[[Any], Any], default: Any = None, is_number: bool = False
 
 
 def choice(*choices: str) -> Callable[[object], str]:
+    """A reader that takes one of these words, in any case of letters."""
     return partial(read_choice, choices=choices)
 
 
@@ -34,6 +35,7 @@ def read_choice(value: object, choices: Sequence[str]) -> str:
 
 
 def flag(value: object) -> bool:
+    """Reads true or false, also spelt yes, no, on and off."""
     word = str(value).lower()
     if word not in ("true", "yes", "on", "false", "no", "off"):
         raise InputError(f"expected true or false, but found {show(value)}")
@@ -46,6 +48,7 @@ def or_word(read: Callable[[object], Any], word: str) -> Callable[[object], Any]
 
 
 def read_either(value: object, read: Callable[[object], Any], word: str) -> Any:
+    """Reads the word itself, or whatever `read` takes."""
     if isinstance(value, str) and value.lower() == word:
         return word
     try:
@@ -56,6 +59,13 @@ def read_either(value: object, read: Callable[[object], Any], word: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Section:
+    """A block of keys. A subclass declares each as `name: type = key(reader, default)`.
+
+    Making one reads every value, runs `_check_presence` and `_check`, and raises InputError with
+    all that is wrong. The methods with an underscore are for all of `spec`; they have it to stay
+    out of the public `Case`.
+    """
+
     EXAMPLE: ClassVar[str] = ""
     HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
     # The keys that depend on names, each with its last value that was no array. It is no key.
@@ -67,6 +77,7 @@ class Section:
 
     @classmethod
     def read(cls, value: object) -> Self:
+        """The section for a user's mapping. Unknown keys are reported with a suggestion."""
         if isinstance(value, cls):
             return replace(value) if value.linked and links.SCOPE.get() is not None else value
         if not isinstance(value, Mapping):
@@ -117,7 +128,7 @@ class Section:
         problems.raise_any()
 
     def __copy__(self) -> Self:
-        """Several times quicker than the general way, and every short run makes some."""
+        """A shallow copy, several times quicker than the general one. Every run makes some."""
         duplicate = object.__new__(type(self))
         vars(duplicate).update(vars(self))
         return duplicate
@@ -129,6 +140,7 @@ class Section:
         """Checks the keys against each other, once each has been read."""
 
     def _set(self, name: str, value: object) -> None:
+        """Sets a key of the frozen section without validating it, and keeps track of its link."""
         object.__setattr__(self, name, value)
         if links.uses(value):
             object.__setattr__(self, "linked", {**self.linked, name: value})
@@ -156,12 +168,15 @@ class Section:
         return section
 
     def margins(self) -> Iterable[Any]:
-        """For each rule that ties keys together, a number that is least where the rule is nearest
-        to being broken. A scan of parameters is validated at those points.
+        """How near the section is to breaking each rule that ties its keys together.
+
+        Each number is least where its rule is nearest to being broken. A scan of parameters is
+        validated at those points.
         """
         return ()
 
     def _given(self, *names: str) -> list[str]:
+        """Those of the keys that have a value."""
         return [name for name in names if getattr(self, name) is not None]
 
     def plain(self) -> Any:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 
 class ShapeKeys(NamedTuple):
+    """The keys that a shape needs and allows, and its envelope if that is a formula."""
+
     needs: tuple[str, ...] = ()
     may_have: tuple[str, ...] = ()
     formula: str | None = None  # None if the solver and the ODE check each have code for it

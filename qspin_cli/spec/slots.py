@@ -27,6 +27,7 @@ from qspin_cli.spec.timeline import Placed
 if TYPE_CHECKING:
     from qspin_cli.spec.case import Case
 
+# The keys that the table takes over from the term, and those that it has of its own.
 _OF_THE_CARRIER = (
     "frequency",
     "phase",
@@ -54,22 +55,24 @@ def fill_slots(case: "Case", problems: Problems) -> None:
 
 
 def _moving_names(case: "Case") -> Iterator[str]:
+    """The keys and parameters that are scanned, differentiated or optimised."""
     yield from case.scan.names if case.scan else ()
     yield from case.derivatives
-    yield from (
-        (name for name, _ in (*case.optimize.vary, *case.optimize.robust)) if case.optimize else ()
-    )
+    if case.optimize:
+        yield from (name for name, _ in (*case.optimize.vary, *case.optimize.robust))
 
 
 def _refuse_what_would_freeze(case: "Case", prefix: str, term: Term) -> None:
-    names, kept = list(_moving_names(case)), (*_OF_THE_CARRIER, *["center"] * bool(term.chirp))
+    """Raises InputError if the samples, which are taken once, would have to follow a key."""
+    names = list(_moving_names(case))
+    kept = (*_OF_THE_CARRIER, "center") if term.chirp else _OF_THE_CARRIER
     used = links.NO_NAMES.union(*(x.uses for key, x in term.linked.items() if key not in kept))
-    fixed = set(case.parameters or ()) - (
-        case.parameters.following(names) if case.parameters else set()
-    )
+    fixed = set(case.parameters) - case.parameters.following(names) if case.parameters else set()
     own = (name for name in names if name.startswith(prefix))
-    frozen = [name for name in own if name.removeprefix(prefix) not in (*kept, *_OF_THE_TABLE)]
-    for name in (*sorted(used - fixed), *frozen)[:1]:
+    frozen = sorted(used - fixed)
+    frozen += [name for name in own if name.removeprefix(prefix) not in (*kept, *_OF_THE_TABLE)]
+    if frozen:
+        name = frozen[0]
         message = (
             f"fixes the term's samples once, so they cannot follow '{name}'; leave 'slots' out, or"
             f" use '{prefix}amplitude', which scales them"
@@ -78,6 +81,7 @@ def _refuse_what_would_freeze(case: "Case", prefix: str, term: Term) -> None:
 
 
 def _as_table(case: "Case", term: Term, count: int) -> Term:
+    """The term as a step table of `count` samples, with the same carrier."""
     plain = with_value(term, "mixer", False)  # a mixer would take the height's phase for its own
     wave: Wave
     try:
@@ -92,9 +96,8 @@ def _as_table(case: "Case", term: Term, count: int) -> Term:
         wave.during(+first, +last)
     except Fault as fault:
         raise InputError(Problem(fault.text, ("expression",))) from None
-    values = wave.amplitude * _envelope(
-        wave, first + (last - first) * (np.arange(count) + 0.5) / count
-    )
+    middles = first + (last - first) * (np.arange(count) + 0.5) / count
+    values = wave.amplitude * _envelope(wave, middles)
     keys: dict[str, Any] = {
         key: getattr(term, key) for key in _OF_THE_CARRIER if hasattr(term, key)
     }
@@ -117,7 +120,7 @@ def _as_table(case: "Case", term: Term, count: int) -> Term:
 
 
 def _span(case: "Case", term: Term, wave: Wave) -> tuple[Any, Any]:
-    """They keep their links."""
+    """The first and the last time that the slots cover. Both keep their links."""
     first, last = wave.support
     stop: Any = np.inf if case.stop is None else case.stop
     first = max(case.start, float(first) if term.start is None else term.start)
@@ -128,7 +131,7 @@ def _span(case: "Case", term: Term, wave: Wave) -> tuple[Any, Any]:
 
 
 def _envelope(wave: Wave, times: Reals) -> Numbers:
-    """With the quadrature of its DRAG."""
+    """The wave's envelope at these times, with the quadrature of its DRAG."""
     shape = wave.envelope
     if isinstance(shape, Gaussian | Sech):
         u = (times - shape.center) / shape.width

@@ -17,6 +17,8 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, kw_only=True)
 class BlochState(Section):
+    """A state given by its Bloch vector. z = 1 is state 0, and a shorter vector is mixed."""
+
     EXAMPLE = "{bloch: [0.3, 0, -0.5]}"
 
     bloch: tuple[float, float, float] = key(numbers.list_of(numbers.real, "[0.3, 0, -0.5]"))
@@ -46,6 +48,7 @@ Initial = tuple[complex, complex] | BlochState
 
 
 def read_initial(value: object) -> tuple[complex, ...] | BlochState:
+    """Reads two amplitudes, which need not be normalised, or a Bloch vector."""
     if isinstance(value, Mapping | BlochState):
         return BlochState.read(value)
     state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
@@ -60,7 +63,7 @@ def read_initial(value: object) -> tuple[complex, ...] | BlochState:
 
 
 def amplitudes_of(initial: Initial) -> Complexes:
-    """Normalised. For a mixed state, those of the pure one in its direction."""
+    """The two normalised amplitudes. A mixed state gives the pure one in its direction."""
     if isinstance(initial, BlochState):
         (x, y, z), r = initial.bloch, initial.length
         initial = (r + z or 1.0, complex(x, y)) if z >= 0 else (complex(x, -y), r - z)
@@ -69,7 +72,7 @@ def amplitudes_of(initial: Initial) -> Complexes:
 
 
 def density_of(initial: Initial) -> Complexes:
-    """(ρ00 + i·ρ11, ρ01), which is how the engine holds a density matrix."""
+    """The density matrix as (ρ00 + i·ρ11, ρ01), which is how the engine holds it."""
     if isinstance(initial, BlochState):
         x, y, z = initial.bloch
         return np.asarray(np.array([complex(1 + z, 1 - z), complex(x, -y)]) / 2)

@@ -34,7 +34,7 @@ def _axis(value: object) -> str | float:
 
 
 def read_duration(value: object) -> float:
-    """An expression such as T − 3·w may miss 0 by rounding."""
+    """Reads a duration, which is 0 or more. One such as T − 3·w may miss 0 by rounding."""
     number = numbers.real(value)
     if isinstance(number, links.Linked) and number < 0:
         scale = max(map(abs, number.link.values.values()), default=0.0)
@@ -97,11 +97,12 @@ class Step(Term):
 
     @property
     def has_carrier(self) -> Any:
+        """Whether it has a frequency or a chirp. In a batch, a flag for each member."""
         return (self.frequency != 0) | (self.chirp != 0)
 
     @property
     def carrier_phase(self) -> Any:
-        """−φ, for an axis at the angle φ from x."""
+        """The phase of the carrier, which is −φ for an axis at the angle φ from x."""
         if self.axis is None:
             return 0.0 if self.phase is None else self.phase
         return -(AXES[self.axis] if isinstance(self.axis, str) else self.axis)
@@ -123,7 +124,7 @@ class Step(Term):
         return term
 
     def plain(self) -> Any:
-        """A center of 0 is not the default here."""
+        """The keys as they are stored. A center of 0 stays, as it is not a step's default."""
         return super().plain() | ({"center": links.plain(self.center)} if self.center == 0 else {})
 
 
@@ -132,6 +133,8 @@ _TERM_KEYS = Term.key_names()
 
 @dataclass(frozen=True, kw_only=True)
 class Wait(Section):
+    """A time in a sequence without a pulse. A `detuning` is added to S1 meanwhile."""
+
     EXAMPLE = "{wait: 5}"
     HINTS = dict.fromkeys(
         Step.key_names(), "a wait has only 'wait' and 'detuning'; make the pulse a step of its own"
@@ -157,6 +160,7 @@ def _index(value: object) -> str:
 
 
 def read_sequence(value: object) -> "tuple[Entry, ...]":
+    """Reads a list of pulses, waits and repeats."""
     if isinstance(value, list | tuple) and not value:
         return ()
     return numbers.list_of(_read_entry, f"[{Step.EXAMPLE}, {Wait.EXAMPLE}]")(value)
@@ -164,6 +168,8 @@ def read_sequence(value: object) -> "tuple[Entry, ...]":
 
 @dataclass(frozen=True, kw_only=True)
 class Repeat(Section):
+    """Steps that are run `repeat` times in a row. They may depend on its `index`."""
+
     EXAMPLE = "{repeat: 8, steps: [{wait: 1}, {angle: pi, duration: 0}]}"
 
     repeat: int = key(numbers.whole(0, MOST_REPEATS), is_number=True)
@@ -196,6 +202,7 @@ class Repeat(Section):
 
     @property
     def depth(self) -> int:
+        """How many repeats are nested here, this one included."""
         return 1 + max((step.depth for step in self.steps if isinstance(step, Repeat)), default=0)
 
     @property
@@ -215,4 +222,6 @@ def _read_entry(value: object) -> Entry:
     if isinstance(value, Step | Wait | Repeat):
         return value.read(value)
     keys = value if isinstance(value, Mapping) else ()
-    return (Repeat if "repeat" in keys else Wait if "wait" in keys else Step).read(value)
+    if "repeat" in keys:
+        return Repeat.read(value)
+    return Wait.read(value) if "wait" in keys else Step.read(value)

@@ -52,7 +52,7 @@ def _axis(value: object) -> str | float | tuple[float, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class Rotation(Section):
-    """exp(−i·angle·n·σ/2)."""
+    """The gate exp(−i·angle·n·σ/2), which turns the state about the axis n."""
 
     EXAMPLE = "{angle: pi, axis: x}"
 
@@ -96,6 +96,8 @@ def _gate(value: object) -> str | Rotation | Matrix:
 
 @dataclass(frozen=True, kw_only=True)
 class Target(Section):
+    """The `target` key: a gate or a pure state, and the frame in which it is meant."""
+
     EXAMPLE = "{gate: H}, {gate: {angle: pi, axis: x}} or {state: [0, 1]}"
     HINTS = {
         **dict.fromkeys(("angle", "axis"), f"this goes under 'gate', as in {Rotation.EXAMPLE}"),
@@ -117,7 +119,7 @@ class Target(Section):
             )
 
     def matrix(self) -> Matrix:
-        """Of a gate. Its entries are arrays if the case is a batch."""
+        """The matrix of the gate. Its entries are arrays if the case is a batch."""
         assert self.gate is not None
         if isinstance(self.gate, Rotation):
             return self.gate.matrix()

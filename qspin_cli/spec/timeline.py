@@ -1,4 +1,8 @@
-"""Lays the steps of a sequence end to end. Any of their numbers may be an array, for a batch."""
+"""Lays the steps of a sequence end to end.
+
+Any of their numbers may be an array, with an entry for each member of a batch. A number is then
+multiplied by a flag, such as `acts`, to make it 0 for the members where the flag is false.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,11 +16,12 @@ from qspin_cli.spec import links
 from qspin_cli.spec.problems import InputError, Problem, Problems
 from qspin_cli.spec.steps import Entry, Repeat, Step, Wait
 
-# Of those that are laid out one by one. So many take about ten seconds.
+# The most steps that are laid out one by one. So many take about ten seconds.
 MOST_STEPS = 100_000
 
-# The steps of double precision that ideal pulses need, in the ODE check too.
-_STEPS_PER_RADIAN = 64
+# The steps of double precision that ideal pulses need, in the ODE check too, and the most radians
+# for which they get room (empirical).
+_STEPS_PER_RADIAN, _MOST_RADIANS = 64, 1e6
 
 Path = tuple[str, ...]
 
@@ -49,7 +54,7 @@ def _copies(repeat: Repeat, path: Path) -> Iterator[tuple[tuple[Entry, ...], Any
 
 
 def _check_copy(steps: Sequence[Entry], index: str, k: int, path: Path) -> None:
-    """The keys that follow an index were read for its first value only."""
+    """Validates the keys that follow an index, at its value k. They were read for 0 only."""
     problems = Problems()
     for place, step in enumerate(steps):
         for name, link in step.linked.items():
@@ -67,6 +72,7 @@ def _check_copy(steps: Sequence[Entry], index: str, k: int, path: Path) -> None:
 
 
 def _extremes(value: Any) -> list[complex]:
+    """The least, the greatest and the most imaginary of the values in a batch."""
     if not isinstance(value, np.ndarray):
         return [+value]
     return [value.item(k.argmax()) for k in (value.real, -value.real, abs(value.imag))]
@@ -81,7 +87,8 @@ def count_steps(entries: Sequence[Entry], path: Path = ("sequence",), first: int
             total += 1
         elif entry.is_indexed and highest(entry.repeat) <= MOST_STEPS and _has_repeats(entry):
             for steps, _ in _copies(entry, inside[:-1]):
-                if (total := total + max(count_steps(steps, inside), 1)) > MOST_STEPS:
+                total += max(count_steps(steps, inside), 1)
+                if total > MOST_STEPS:
                     break
         else:
             total += highest(entry.repeat) * max(count_steps(entry.steps, inside), 1)
@@ -93,6 +100,7 @@ def _has_repeats(repeat: Repeat) -> bool:
 
 
 def too_many(count: float, reason: str) -> InputError:
+    """The error for a sequence that has more steps than can be laid out."""
     return InputError(
         Problem(
             f"has {count:,.0f} steps or more, and the limit is {MOST_STEPS:,} unless H is the same"
@@ -117,7 +125,7 @@ class Clock:
 
 
 def _duration(step: Step | Wait) -> Any:
-    """Rounding may have taken it just below 0."""
+    """The step's duration, or 0 if rounding has taken it just below."""
     duration = step.duration
     return duration * (duration >= 0)
 
@@ -152,6 +160,7 @@ def written_out(
 
 
 def lay_out(steps: Iterator[tuple[Step | Wait, Path, Any]], start: Any) -> list[Placed]:
+    """Gives each of the steps from `written_out` its start and its stop."""
     clock, placed = Clock(start), []
     for step, path, acts in steps:
         before = clock.now
@@ -181,7 +190,7 @@ def _turning(entries: Sequence[Entry]) -> float:
 def shortest_span(entries: Sequence[Entry], start: Any) -> Any:
     """The time that is given to a sequence of no length, to leave room for its ideal pulses."""
     at = value_of(start)
-    return _STEPS_PER_RADIAN * min(_turning(entries), 1e6) * spacing(at, at)
+    return _STEPS_PER_RADIAN * min(_turning(entries), _MOST_RADIANS) * spacing(at, at)
 
 
 def end_of(entries: Sequence[Entry], start: Any, length: Any) -> Any:

@@ -11,6 +11,8 @@ from qspin_cli.spec.section import Section, key
 
 @dataclass(frozen=True, kw_only=True)
 class TimeRange(Section):
+    """Evenly spaced output times, with both ends included. The run begins at `start`."""
+
     EXAMPLE = "{start: 0, stop: 60, points: 601}, or a list of times"
 
     start: float = key(numbers.real, 0.0)
@@ -91,6 +93,7 @@ class TimeList:
 
 
 def read_time(value: object) -> TimeRange | TimeList:
+    """Reads the `time` key: a block, start:stop:points, or a list of times."""
     if isinstance(value, TimeList):
         if not value.uses:
             return value

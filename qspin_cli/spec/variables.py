@@ -25,14 +25,19 @@ _UNSTATED["time_scale"] = 1.0
 _NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem", "noise.0.target_sem")
 _THERMAL = (".e0", ".friction", ".temperature")
 
+# A key that must be positive may shrink to this share of its starting value (empirical).
+_LEAST_SHARE = 1e-6
+
 
 class AllowedRange(NamedTuple):
+    """The bounds within which a key may be varied."""
+
     low: float = -math.inf
     high: float = math.inf
 
     @classmethod
     def read(cls, value: Any) -> "AllowedRange":
-        """[low, high] or low:high. Null, or nothing, leaves a side open."""
+        """Reads [low, high] or low:high. Null, or nothing, leaves a side open."""
         ends = [x.strip() or None for x in value.split(":")] if isinstance(value, str) else value
         if ends is None:
             return cls()
@@ -54,12 +59,14 @@ class AllowedRange(NamedTuple):
 
 
 def key_name(text: object) -> str:
+    """Reads the name of a key or a parameter, in the manual's spelling."""
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"expected a key, such as g or coupling.0.sigma, but found {show(text)}")
     return canonical(text.strip()).removeprefix("parameters.")
 
 
 def is_samples(name: str) -> bool:
+    """Whether the key is a table's samples, and so stands for many numbers."""
     return name.endswith(".samples")
 
 
@@ -73,13 +80,13 @@ def owner(case: "Case", name: str) -> tuple[Any, str]:
 
 
 def value_at(case: "Case", name: str) -> Any:
-    """Of a key or a parameter."""
+    """The value of a key or a parameter, or what it is worth while it is left out."""
     if case.parameters and name in case.parameters:
         return case.parameters[name]
     section, last = owner(case, name)
     value = getattr(section, last)
     if last == "axis" and isinstance(section, Step):
-        return -section.carrier_phase + 0.0 if value is not None else None
+        return -section.carrier_phase + 0.0 if value is not None else None  # never −0.0
     return _UNSTATED.get(last) if value is None else value
 
 
@@ -123,7 +130,7 @@ def check_variable(case: "Case", name: str, whole: bool = False) -> None:
 
 
 def require_few_steps(case: "Case") -> None:
-    """Powers of a repeat give no derivatives."""
+    """Raises InputError if the sequence is too long to walk through, as derivatives must."""
     if (count := count_steps(case.sequence)) > MOST_STEPS:
         raise InputError(
             f"needs every step of the sequence, which has {count:,.0f}, and the limit is"
@@ -154,7 +161,7 @@ def _reader(section: Section, name: str) -> Any:
 
 
 def varies_both_times(varied: Collection[str]) -> bool:
-    """T2 ≤ 2·T1 is then no bound on either."""
+    """Whether T1 and T2 both vary, so that T2 ≤ 2·T1 is no fixed bound on either."""
     return "relaxation.T1" in varied and "relaxation.T2" in varied
 
 
@@ -166,7 +173,7 @@ def can_be_batched(case: "Case", name: str) -> bool:
 
 
 def own_bounds(case: "Case", name: str, varied: Collection[str]) -> AllowedRange:
-    """What the key itself allows. One that must be positive may shrink a million times."""
+    """The bounds that a key has by its nature. A positive one may shrink a million times."""
     if case.parameters and name in case.parameters:
         return AllowedRange()
     reader, rates = _reader(*owner(case, name)), case.relaxation
@@ -174,9 +181,9 @@ def own_bounds(case: "Case", name: str, varied: Collection[str]) -> AllowedRange
         if name == "relaxation.T1":
             return AllowedRange(rates.T2 / 2)
         if name == "relaxation.T2":
-            return AllowedRange(1e-6 * rates.T2, 2 * rates.T1)
+            return AllowedRange(_LEAST_SHARE * rates.T2, 2 * rates.T1)
     if reader is numbers.positive:
-        return AllowedRange(1e-6 * value_at(case, name))
+        return AllowedRange(_LEAST_SHARE * value_at(case, name))
     return AllowedRange(0.0) if reader is numbers.non_negative else AllowedRange()
 
 
@@ -204,10 +211,10 @@ def admissible(case: "Case", any_T2: bool = False) -> Flags:
             if isinstance(value, float | complex | np.ndarray):
                 reader = numbers.non_negative if f.name == "decay" else f.metadata["read"]
                 fine = fine & np.isfinite(value)
-                if reader in (numbers.positive, numbers.non_negative):
-                    fine = fine & (np.greater if reader is numbers.positive else np.greater_equal)(
-                        value.real, 0
-                    )
+                if reader is numbers.positive:
+                    fine = fine & (value.real > 0)
+                elif reader is numbers.non_negative:
+                    fine = fine & (value.real >= 0)
         start, stop = getattr(section, "start", None), getattr(section, "stop", None)
         if start is not None and stop is not None:
             fine = fine & (stop >= start)

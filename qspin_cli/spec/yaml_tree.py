@@ -25,7 +25,7 @@ _LONG_TABLE = re.compile(r'(?<="samples": )\[[-+.e0-9, \[\]]{10000,}\]')
 
 
 def dump(tree: dict[str, Any]) -> str:
-    """Each key on a line, or in a block of its own."""
+    """YAML text with each key on a line, or in a block of its own."""
     lines = []
     for name, value in tree.items():
         # JSON is YAML too, and is written a hundred times faster for a long table.
@@ -91,6 +91,8 @@ def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[
 
 
 class _Builder:
+    """Builds the tree from the parser's events, within the limits on its size."""
+
     def __init__(self, source: str, folder: Path, numbered: bool, tables: dict[str, Any]) -> None:
         self._source, self._folder, self._numbered = source, folder, numbered
         self._tables = tables
@@ -169,8 +171,10 @@ class _Builder:
         return node
 
     def _sequence(self, path: tuple[str, ...]) -> list[Any]:
+        """A list. One such as [1,5, 2], which may have decimal commas, is refused."""
         before: Any = None
-        items, tight, spaced = [], None, False
+        items = []
+        tight, spaced = None, False  # a pair such as 1,5, and whether any comma has a space
         while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
             items.append(self._node(event, path))
             if isinstance(event, yaml.ScalarEvent):

@@ -20,7 +20,7 @@ _VANISHED = 1e-300
 
 
 class Disc(NamedTuple):
-    """Holds all the values of a function on a disc of t."""
+    """A disc in the complex plane that holds all the values of a function on a disc of t."""
 
     value: Any  # at the center
     radius: Any  # the farthest that it gets from there
@@ -34,6 +34,7 @@ class Disc(NamedTuple):
 
 
 def as_disc(x: Any) -> Disc:
+    """A disc as it is, or a plain number as a disc of radius 0."""
     return x if isinstance(x, Disc) else Disc(x, 0.0, abs(x), abs(x), np.True_)
 
 
@@ -43,7 +44,7 @@ def _of_line(line: Line) -> Disc:
 
 
 def _made(value: Any, radius: Any, analytic: Any, least: Any = 0.0, spare: Any = 0.0) -> Disc:
-    """`spare` is the size that a function has even where it passes through 0."""
+    """A disc about a value. `spare` is the size that the function has even where it is 0."""
     modulus = abs(value)
     return Disc(value, radius, np.fmax(modulus - radius, least), modulus + spare, analytic)
 
@@ -73,7 +74,7 @@ def _multiply(a: Any, b: Any) -> Disc:
 
 
 def _held(x: Disc, result: Disc, bounded: Any = False) -> Disc:
-    """A function of a constant is constant, even at a point where it is singular.
+    """The result, made constant where its argument x is, even if it is singular there.
 
     If the function is bounded there, an argument that moves by less than its rounding counts too,
     as at the corners of asin(sin(t)).
@@ -115,7 +116,7 @@ def _log(x: Disc) -> Disc:
 
 
 def _whole_power(x: Disc, n: Any) -> Disc:
-    """For n ≥ 0."""
+    """x^n, for a whole n ≥ 0."""
     if np.ndim(n) == 0 and n == 2:
         radius = x.radius * (2 * abs(x.value) + x.radius)
     else:
@@ -152,7 +153,7 @@ def _power(x: Any, p: Any) -> Disc:
 
 
 def _least_cosh(z: Any, radius: Any) -> Any:
-    """From |cosh(x + iy)|² = sinh²x + cos²y."""
+    """A lower bound on |cosh| near z, from |cosh(x + iy)|² = sinh²x + cos²y."""
     across = radius
     if np.iscomplexobj(z):
         across = radius + abs((z.imag + math.pi / 2) % math.pi - math.pi / 2)
@@ -161,7 +162,7 @@ def _least_cosh(z: Any, radius: Any) -> Any:
 
 
 def _wave(name: str, sign: float) -> Callable[[Disc], Disc]:
-    """sin, cos, sinh or cosh. Each has f″ = ±f, and |f′|² = |f² + sign|."""
+    """The rule for sin, cos, sinh or cosh. Each has f″ = ±f, and |f′|² = |f² + sign|."""
 
     def rule(x: Disc) -> Disc:
         value, r = OPERATIONS[name](x.value), x.radius
@@ -183,7 +184,7 @@ def _sech(x: Disc) -> Disc:
 
 
 def _tangent(name: str, turn: complex) -> Callable[[Disc], Disc]:
-    """tanh z, or tan z = −i·tanh(iz)."""
+    """The rule for tanh z, or for tan z = −i·tanh(iz)."""
 
     def rule(x: Disc) -> Disc:
         value, sech = OPERATIONS[name](x.value), 1 / _least_cosh(turn * x.value, x.radius)
@@ -194,7 +195,7 @@ def _tangent(name: str, turn: complex) -> Callable[[Disc], Disc]:
 
 
 def _inverse(name: str, turn: complex, power: float) -> Callable[[Disc], Disc]:
-    """asin, acos or atan. With z = turn·x, the slope has the modulus |1 − z²|^(−power)."""
+    """The rule for asin, acos or atan. With z = turn·x, the slope is |1 − z²|^(−power) in size."""
 
     def rule(x: Disc) -> Disc:
         z, r = turn * x.value, x.radius
@@ -279,7 +280,7 @@ RULES: dict[str, Callable[..., Disc]] = {
 
 
 def enclosure(tree: Tree, values: Values, center: Reals, radius: Reals) -> Disc:
-    """Of the formula, for t within the radius of each center."""
+    """Discs that hold the formula's values, for t within the radius of each center."""
     with np.errstate(all="ignore"):
         time = Line(center, radius)
         found = as_disc(run(steps_of(tree), values, time, RULES, _of_line, lambda _, x, __: x))

@@ -5,7 +5,12 @@ import numpy as np
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows, values_at
 
-# In widths of a sliver. The nearest is far enough for the rounding in 0/0 to be small.
+# Where a formula is sampled in an interval, as a share of it. This is the golden section, which is
+# unlikely to meet a singularity at a round time.
+OFF_CENTER = 0.382
+
+# The next three settings are empirical. A singularity is looked at from these distances, in widths
+# of its sliver. The nearest is far enough for the rounding in 0/0 to be small.
 _DISTANCES = np.array([2.0**8, 2.0**14, 2.0**20])[:, None, None]
 
 # A logarithm gains as much from each of those distances to the next, and a pole gains more. Gains
@@ -35,8 +40,11 @@ def shown(time: float, span: float) -> str:
 
 
 def refuse_undefined(tree: Tree, values: Values, spans: Intervals, suspects: Intervals) -> None:
-    """The formula has no value in the middle of the suspects. At a single time that may pass."""
-    beside = suspects.middle + 0.382 * suspects.half
+    """Raises Fault if the formula has no value over a stretch of time.
+
+    It has none in the middle of the `suspects`. If that is so at a single time only, it passes.
+    """
+    beside = suspects.middle + OFF_CENTER * suspects.half
     bad = ~np.isfinite(values_at(tree, of_rows(values, suspects.row), beside))
     if bad.any():
         row = int(suspects.row[bad].min())
@@ -47,7 +55,7 @@ def _undefined(tree: Tree, values: Values, spans: Intervals, row: int, time: flo
     """Goes back from a time without a value to where that begins."""
     own, early = of_rows(values, row), float(spans.left[row])
     overflows = np.isinf(values_at(tree, own, np.array(time)))
-    for _ in range(10):
+    for _ in range(10):  # each pass gains 6 bits
         times = np.linspace(early, time, 65)
         bad = ~np.isfinite(values_at(tree, own, times))
         first = int(np.append(bad[:-1] & bad[1:], True).argmax())
@@ -57,7 +65,10 @@ def _undefined(tree: Tree, values: Values, spans: Intervals, row: int, time: flo
 
 
 def refuse_unbounded(tree: Tree, values: Values, spans: Intervals, slivers: Intervals) -> None:
-    """The slivers are too short to be halved, and may each hold a singularity."""
+    """Raises Fault if a sliver holds a pole, a logarithm or a spike.
+
+    A sliver is an interval that is too short to be halved.
+    """
     slivers = slivers.chosen(np.lexsort((slivers.left, slivers.row)))
     own, row = of_rows(values, slivers.row), slivers.row
     middle, width = slivers.middle, 2 * slivers.half
@@ -69,11 +80,10 @@ def refuse_unbounded(tree: Tree, values: Values, spans: Intervals, slivers: Inte
         [np.linspace(slivers.left, slivers.right, 17), np.clip(0, slivers.left, slivers.right)]
     )
     within = np.nan_to_num(abs(values_at(tree, own, times)), posinf=0.0).max(axis=0)
+    infinite = np.isinf(sizes).any(axis=0) | (grows & inside[-1])
     findings = {
         "is undefined at {}" + _REMEDY: np.isnan(sizes).any(axis=(0, 1)),
-        "is infinite at {}" + _REMEDY: (np.isinf(sizes).any(axis=0) | grows & inside[-1]).any(
-            axis=0
-        ),
+        "is infinite at {}" + _REMEDY: infinite.any(axis=0),
         "has a spike at {} that is too short for double precision; widen it, or move it nearer to"
         " t = 0": inside.any(axis=(0, 1)) & (within > _SPIKE * sizes.max(axis=(0, 1))),
     }

@@ -26,6 +26,7 @@ from qspin_cli.maths.formulas.operations import (
 from qspin_cli.maths.formulas.pieces import MOST_PIECES, sliver_width, smooth_pieces
 from qspin_cli.maths.formulas.rounding import rounding_error
 
+# Empirical: the Chebyshev nodes on which a switch is sampled, and two allowances.
 _NODES = 25
 _MARGIN = 1.01  # for what the polynomial through the nodes leaves out
 _NOISE = 64 * ROUNDOFF  # of the sum of the coefficients, for each unit of the switch's size
@@ -33,7 +34,7 @@ _NOISE = 64 * ROUNDOFF  # of the sum of the coefficients, for each unit of the s
 
 @lru_cache(maxsize=1024)
 def switches(tree: Tree) -> tuple[Tree, ...]:
-    """Each comes after those inside it."""
+    """The formulas at whose roots the tree changes branch, each after those inside it."""
     found: list[Tree] = []
     for part, kind, _ in steps_of(tree):
         if kind == FIXED or not isinstance(part, Call):
@@ -50,7 +51,7 @@ def switches(tree: Tree) -> tuple[Tree, ...]:
 def between_kinks(
     tree: Tree, values: Values, spans: Intervals, parts: Intervals
 ) -> tuple[Intervals, Reals]:
-    """Some of the spans, `parts`, cut at each kink and jump, and the error in each one's start."""
+    """Cuts `parts` of the spans at each kink and jump. Also gives the error in each start."""
     doubts = np.zeros(len(parts.row))
     for switch in switches(tree):
         row, times, more = _roots(switch, values, spans, parts)
@@ -70,7 +71,7 @@ def between_kinks(
 def _roots(
     switch: Tree, values: Values, spans: Intervals, parts: Intervals
 ) -> tuple[Integers, Reals, Reals]:
-    """Their rows, times and errors. A pole, where the sign may change too, counts as a root."""
+    """A switch's roots: their rows, times and errors. A pole counts too, as the sign may flip."""
     if steps_of(switch)[-1].kind == LINE and not switches(switch):
         own = of_rows(values, spans.row)
         value, slope = tangent(switch, own, np.zeros(len(spans.row)))

@@ -20,12 +20,16 @@ FIXED, LINE, CURVE = range(3)
 
 
 class Operation(NamedTuple):
+    """One step in working out a formula: a part of its tree, and how that depends on t."""
+
     tree: Tree
     kind: int
     inputs: tuple[int, ...] = ()  # the places of the steps that give its arguments
 
 
 class Line(NamedTuple):
+    """The value base + offset of a step that is linear in t, with the two kept apart."""
+
     base: Any
     offset: Any
 
@@ -63,7 +67,7 @@ def steps_of(tree: Tree) -> tuple[Operation, ...]:
 
 
 def _linear(operation: str, a: Any, b: Any = None) -> Line:
-    """The offset of a remainder is left as it is, so it may reach past the next jump."""
+    """An operation on lines. The offset of a remainder is kept, and may reach past a jump."""
     function = OPERATIONS[operation]
     if operation == "negative":
         return Line(-a.base, -a.offset)
@@ -72,8 +76,9 @@ def _linear(operation: str, a: Any, b: Any = None) -> Line:
     if isinstance(a, Line):
         scales = operation in ("*", "/")
         return Line(function(a.base, b), function(a.offset, b) if scales else a.offset)
-    offset = b.offset if operation == "+" else -b.offset if operation == "-" else a * b.offset
-    return Line(function(a, b.base), offset)
+    if operation == "*":
+        return Line(a * b.base, a * b.offset)
+    return Line(function(a, b.base), b.offset if operation == "+" else -b.offset)
 
 
 def run(
@@ -106,6 +111,7 @@ def run(
 
 
 def _wrapped(operation: str, result: Any, arguments: list[Any]) -> Any:
+    """Brings the remainder of a line back into its range, if its offset has left that."""
     if operation != "mod" or not isinstance(result, Line):
         return result
     turns = np.floor(np.real((result.base + result.offset) / arguments[1]))
@@ -114,7 +120,7 @@ def _wrapped(operation: str, result: Any, arguments: list[Any]) -> Any:
 
 
 def values_at(tree: Tree, values: Values, base: Any, offset: Any = 0.0) -> Numbers:
-    """At the times base + offset. Where the formula is undefined, the value is not finite."""
+    """A formula's values at the times base + offset. They are not finite where undefined."""
     steps = steps_of(tree)
     with np.errstate(all="ignore"):
         time = Line(base, offset)
@@ -156,7 +162,7 @@ class Intervals(NamedTuple):
         return Intervals(self.row.repeat(parts), edges[:-1].T.ravel(), edges[1:].T.ravel())
 
     def sampled(self, tree: Tree, values: Values, nodes: Reals) -> Numbers:
-        """On nodes from −1 to 1, shape (node, interval)."""
+        """A formula's values on nodes from −1 to 1 in each, shape (node, interval)."""
         half = self.half
         middle = self.left + half
         offset = ((self.left - middle) + half) + half * nodes[:, None]
@@ -164,4 +170,5 @@ class Intervals(NamedTuple):
 
 
 def of_rows(values: Values, row: Any) -> Values:
+    """The values of a formula's names, for these rows of a batch."""
     return {name: x[row] if isinstance(x, np.ndarray) else x for name, x in values.items()}

@@ -17,17 +17,20 @@ from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.operations import FIXED, Values, of_rows, steps_of, values_at
 from qspin_cli.maths.formulas.survey import survey
+from qspin_cli.maths.ratios import RATIO_TOLERANCE
 
 # 2π to 32 digits, as sin(π − x) = x.
 TAU = Fraction(math.tau) + 2 * Fraction(math.sin(math.pi))
 
+# The period of each function that has one.
 _CYCLES = {"sin": math.tau, "cos": math.tau, "tan": math.pi, "exp": 1j * math.tau}
 
-# The sure period may be this many of the stated one, to the same rounding as for two tones.
-_MOST_PERIODS, _RATIO_TOLERANCE = 24, 4e-15
+# The rest are empirical. The sure period may be this many of the stated one.
+_MOST_PERIODS = 24
 
+# The formula is compared with itself at these uneven places in each piece, from −1 to 1.
 _LOOKS = np.array([-0.93, -0.61, -0.23, 0.17, 0.57, 0.91])
-_MISMATCH = 1e-11  # of the mean size
+_MISMATCH = 1e-11  # the difference that is allowed, as a share of the mean size
 
 
 def _inner_frequencies(tree: Tree, values: Values) -> list[Any]:
@@ -58,7 +61,7 @@ def _inner_frequencies(tree: Tree, values: Values) -> list[Any]:
 
 
 def _exact_frequencies(tree: Tree, values: Values) -> list[Fraction]:
-    """As `_inner_frequencies` without rounding, for one member of a formula that repeats."""
+    """`_inner_frequencies` without rounding, for one member of a formula that repeats."""
     steps, found = steps_of(tree), []
     slopes: list[Any] = []  # pairs of a real and an imaginary part
 
@@ -128,7 +131,7 @@ def _check(tree: Tree, values: Values, period: Parameter) -> None:
             int(aperiodic.argmax()),
         )
     cycles = frequencies * length * np.arange(1.0, _MOST_PERIODS + 1)[:, None, None]
-    fits = (abs(cycles - cycles.round()) <= _RATIO_TOLERANCE * cycles).all(axis=1)
+    fits = (abs(cycles - cycles.round()) <= RATIO_TOLERANCE * cycles).all(axis=1)
     if not fits.any(axis=0).all():
         row = int(fits.any(axis=0).argmin())
         own = ", ".join(f"{1 / f:.16g}" for f in dict.fromkeys(frequencies[:, row]) if f)
@@ -143,7 +146,10 @@ def _check(tree: Tree, values: Values, period: Parameter) -> None:
 
 
 def _compare(tree: Tree, values: Values, period: Any, multiples: Any) -> None:
-    """Each feature is in some piece, and is missed one period later if the period is wrong."""
+    """Raises Fault if the formula differs from itself one stated period later.
+
+    Each feature is in some piece, and is missed one period later if the period is wrong.
+    """
     found, which = survey(tree, values, 0.0, period * multiples)
     member = np.zeros(1, int) if which is None else np.unique(which, return_index=True)[1]
     pieces = found.pieces.chosen(found.pieces.half > 1e-12 * found.edges[-1, found.pieces.row])

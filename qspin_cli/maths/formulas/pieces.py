@@ -16,7 +16,11 @@ from qspin_cli.maths.formulas import faults
 from qspin_cli.maths.formulas.discs import enclosure
 from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows, steps_of
 
-# Of one row, and of those times the steps of the formula. Either takes a second or two.
+# The Gauss nodes that integrate a smooth piece to rounding, as the bound above shows.
+NODES = 24
+
+# The rest are empirical. The most pieces of one row, and the most of pieces × steps of the formula.
+# Either takes a second or two.
 MOST_PIECES, _MOST_WORK = 500_000, 10_000_000
 
 # With this, a piece of a sine is about as long as a panel that the engine would choose for it.
@@ -37,7 +41,7 @@ _AT_ONCE, _BLOCK = 512, 8192
 
 
 class Pieces(NamedTuple):
-    """In order of row and time."""
+    """Intervals on each of which a formula is smooth, in order of row and time."""
 
     intervals: Intervals
     size: Reals  # as in `Disc`; 0 if the piece is negligible
@@ -45,6 +49,7 @@ class Pieces(NamedTuple):
 
 
 def sliver_width(spans: Intervals, intervals: Intervals) -> Reals:
+    """The width at which halving stops. An interval as short as that is called a sliver."""
     steps = _SLIVER_STEPS * np.spacing(np.maximum(abs(intervals.left), abs(intervals.right)))
     return np.asarray(np.maximum(steps, _SLIVER_SHARE * (spans.right - spans.left)[intervals.row]))
 
@@ -75,7 +80,9 @@ def _descendants(intervals: Intervals, depth: int) -> Intervals:
 def smooth_pieces(
     tree: Tree, values: Values, spans: Intervals, parts: Intervals, for_roots: bool = False
 ) -> Pieces:
-    """`parts` are the spans, cut at the formula's kinks. Raises Fault.
+    """Halves the parts until the formula is smooth on each, or raises Fault.
+
+    `parts` are the spans, cut at the formula's kinks.
 
     Of pieces `for_roots` none is negligible, and one that has no root needs no closer look.
     """
@@ -83,7 +90,8 @@ def smooth_pieces(
     waiting, found, slivers = [parts], [], []
     most = min(MOST_PIECES, _MOST_WORK // len(steps_of(tree)))
     while waiting:
-        if len((parents := waiting.pop()).row) > _BLOCK:
+        parents = waiting.pop()
+        if len(parents.row) > _BLOCK:
             waiting.append(parents.chosen(slice(_BLOCK, None)))
             parents = parents.chosen(slice(_BLOCK))
         depth = max((_AT_ONCE // len(parents.row)).bit_length() - 2, 0)
@@ -114,7 +122,7 @@ def smooth_pieces(
             size, turn = np.where(negligible, 0.0, disc.most), np.where(tail, 1.0, turn)
         ended = done | (2 * half <= shortest)
         open_ = ~ended
-        if depth:
+        if depth:  # drop the descendants of those that ended, and go on only from the youngest
             grid = np.append(ended, np.zeros(len(parents.row), bool)).reshape(-1, len(parents.row))
             reached = ~grid.take(_family(depth)[2], axis=0).any(axis=0).ravel()
             ended, open_ = ended & reached, open_ & reached

@@ -24,9 +24,11 @@ from qspin_cli.maths.formulas.operations import (
     steps_of,
 )
 
+# These operations do not round.
 _EXACT = ("negative", "abs", "sign", "min", "max")
 
 # Rounding is ordinary up to what so many roundings of the peak, and of the time, would do.
+# This and the next are empirical.
 _ORDINARY = 16
 
 # A piece below this share of the span may hold a 0/0, whose limit is like the values around it.
@@ -53,7 +55,7 @@ def _extreme(name: str) -> Callable[[Any, Any], Disc]:
 
 
 def _inverse(name: str) -> Callable[[Disc], Disc]:
-    """asin and acos are steepest at ±1, where they move as a root does."""
+    """The rule for asin or acos, which are steepest at ±1, where they move as a root does."""
 
     def rule(x: Disc) -> Disc:
         found = RULES[name](x)
@@ -71,14 +73,17 @@ _RULES: dict[str, Callable[..., Disc]] = {
 
 
 def _of_line(line: Line) -> Disc:
-    """Adding its offset to its base rounds even t itself."""
+    """A line's rounding, as a disc. Adding its offset to its base rounds even t itself."""
     modulus = abs(line.base)
     radius = np.maximum(abs(line.offset), ROUNDOFF * modulus)
     return Disc(line.base, radius, np.fmax(modulus - radius, 0), 0.0, np.True_)
 
 
 def _rounded(operation: str, x: Any, arguments: list[Any]) -> Any:
-    """A disc gets the size 0, so that no rule takes its radius for too small to matter."""
+    """Adds an operation's own rounding to its result.
+
+    A disc gets the size 0, so that no rule takes its radius for too small to matter.
+    """
     if isinstance(x, Line):
         lines = [x] if operation in ("*", "/") else [y for y in arguments if isinstance(y, Line)]
         return Line(x.base, sum(abs(y.offset) for y in lines) + ROUNDOFF * abs(x.base))
@@ -89,7 +94,7 @@ def _rounded(operation: str, x: Any, arguments: list[Any]) -> Any:
 
 
 def rounding_error(tree: Tree, values: Values, times: Reals) -> Reals:
-    """A bound at each time. It is inf if no digit is left, and 0 where there is no value."""
+    """A bound on a formula's rounding at each time: inf if no digit is left, 0 if undefined."""
     with np.errstate(all="ignore"):
         found = as_disc(run(steps_of(tree), values, Line(times, 0.0), _RULES, _of_line, _rounded))
     return np.asarray(found.radius + np.zeros(times.shape))
@@ -97,7 +102,10 @@ def rounding_error(tree: Tree, values: Values, times: Reals) -> Reals:
 
 @lru_cache(maxsize=1024)
 def _has_sign_of_curve(tree: Tree) -> bool:
-    """Its argument may sink into rounding anywhere in a piece, with nothing to show for it."""
+    """Whether the formula takes the sign of something that is not linear in t.
+
+    Its argument may sink into rounding anywhere in a piece, with nothing to show for it.
+    """
     steps = steps_of(tree)
     return any(
         isinstance(part, Call) and part.operation == "sign" and steps[inputs[0]].kind == CURVE
@@ -119,7 +127,8 @@ def cancelled(
     `errors` are from one look at each piece, and `highest` is each row's peak. `variation` is about
     how far the formula moves on a piece, and 0 on the long ones where it is constant or negligible.
     """
-    row, width, signed = pieces.row, pieces.right - pieces.left, _has_sign_of_curve(tree)
+    row, width = pieces.row, pieces.right - pieces.left
+    signed = _has_sign_of_curve(tree)  # a sign may flip the whole peak
     top, horizon = highest[row], np.maximum(-spans.left, spans.right)[row]
     ordinary = _ORDINARY * ROUNDOFF * (top * width + horizon * (variation + signed * top))
     beyond = errors * width > ordinary

@@ -10,11 +10,13 @@ import numpy as np
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.expressions import Tree
-from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.maths.formulas.faults import OFF_CENTER, Fault
 from qspin_cli.maths.formulas.kinks import between_kinks
 from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows
-from qspin_cli.maths.formulas.pieces import sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.pieces import NODES, sliver_width, smooth_pieces
 from qspin_cli.maths.formulas.rounding import cancelled, rounding_error
+
+# The constants here are empirical.
 
 # Where a smooth piece is looked at for its peak: just clear of the jumps at its ends. The peak
 # between these is at most a little higher.
@@ -39,7 +41,11 @@ _MOST_REMEMBERED = 64
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Each array has a last axis over the rows. Empty pieces pad the rows that have fewer."""
+    """A formula's smooth pieces over a span, with their peaks and errors.
+
+    A row stands for the members of a batch that are alike. Each array has a last axis over the
+    rows, and empty pieces pad those that have fewer.
+    """
 
     tree: Tree
     values: Values
@@ -56,7 +62,8 @@ class Survey:
 
     @cached_property
     def integral(self) -> Numbers:
-        rule = gauss.rule(24)
+        """The signed integral over the span, for each row."""
+        rule = gauss.rule(NODES)
         samples = self.pieces.sampled(self.tree, self.values, rule.nodes)
         parts = np.zeros(self.peaks.shape, samples.dtype)
         sums = rule.weights @ np.where(np.isfinite(samples), samples, 0)
@@ -78,7 +85,7 @@ class Survey:
 
     @cached_property
     def cuts(self) -> Reals:
-        """(cut, row): the ends of long stretches where the formula is low, or negligible."""
+        """The ends of long stretches where the formula is low or negligible, shape (cut, row)."""
         peaks, edges = self.peaks, self.edges
         top, span = peaks.max(axis=0), edges[-1] - edges[0]
         marked = _ends_of_runs(peaks == 0, edges, self.mass / (top + 1e-300))
@@ -92,7 +99,7 @@ class Survey:
         return times[: marked.sum(axis=0).max()]
 
     def in_common(self) -> "Survey | None":
-        """With edges, peaks and turns that serve all rows as one, if that takes few more pieces."""
+        """A survey with one row of pieces for all, or None if that takes many more of them."""
         _, left, right = self.pieces
         edges = np.union1d(left, self.edges[-1])
         if not 1 < len(edges) <= _MOST_IN_COMMON * len(self.edges):
@@ -129,7 +136,9 @@ def _ends_of_runs(low: Flags, edges: Reals, shortest: Reals) -> Flags:
 def survey(
     tree: Tree, values: Values, start: Parameter, stop: Parameter
 ) -> tuple[Survey, Integers | None]:
-    """Members that are alike share a row. Also gives each member's row, if there are several.
+    """Surveys a formula between two times. Also gives each member's row, if there are several.
+
+    Members that are alike share a row.
 
     Raises Fault, whose row is then that of a member.
     """
@@ -168,6 +177,7 @@ def forget() -> None:
 def _idle_ones_joined(
     pieces: Intervals, live: Flags, turn: Reals
 ) -> tuple[Intervals, Flags, Reals]:
+    """Joins neighbouring pieces on which the formula is negligible, that is, not `live`."""
     if live.all():
         return pieces, live, turn
     row, left, right = pieces
@@ -182,8 +192,11 @@ def _rounded_alike(after: Intervals, shifts: Numbers, count: int) -> Reals:
     Times that end in the same bits, as 7k + 0.1 do, were rounded in the same way.
     """
     mantissa, exponent = np.frexp(after.left)
+    # One number for each row, exponent and last bits, so that they can be grouped in one go.
     keys = (after.row * 4096.0 + exponent) + 1j * np.mod(mantissa * 2.0**_LEADING_BITS, 1)
-    _, first, group, sizes = np.unique(keys, True, True, True)
+    _, first, group, sizes = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
     sums = np.hypot(np.bincount(group, shifts.real), np.bincount(group, shifts.imag))
     return np.bincount(after.row[first], sums * (sizes > 1), count).astype(float)
 
@@ -211,9 +224,10 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     samples = np.where(np.isfinite(samples), samples, 0)
     sizes = abs(samples)
     mass = total(sizes.mean(axis=0) * width) + 1e-300
-    errors = rounding_error(tree, of_rows(values, row), pieces.left + 0.382 * width)
+    errors = rounding_error(tree, of_rows(values, row), pieces.left + OFF_CENTER * width)
     highest = np.zeros(count)
-    np.maximum.at(highest, row, tops := sizes.max(axis=0))
+    tops = sizes.max(axis=0)
+    np.maximum.at(highest, row, tops)
     lost = cancelled(tree, values, spans, pieces, errors, highest, tops * turn * live)
     errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
     rounding = total(errors * width * live) / ROUNDOFF / mass
@@ -232,10 +246,8 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
         shifts[starts] += abs(across) * doubts[inner]
         if len(starts) > 2 * count:
             lost = lost + _rounded_alike(pieces.chosen(starts), across * doubts[inner], count)
-    jumps, mistiming = (
-        total(heights),
-        np.minimum(total(shifts), _AT_RANDOM * total(shifts**2) ** 0.5),
-    )
+    jumps = total(heights)
+    mistiming = np.minimum(total(shifts), _AT_RANDOM * total(shifts**2) ** 0.5)
 
     place = np.arange(len(row)) - np.searchsorted(row, spans.row)[row]
     edges = np.tile(spans.right, (place.max(initial=0) + 2, 1))

@@ -32,7 +32,8 @@ def split_comments(text: str) -> tuple[list[str], dict[int, str]]:
     lines, comments = text.split("\n"), {}
     marks = [mark for mark in ("#", "%", "//", "!", "$$", "; (", ";(") if mark in text]
     for index in sorted({i for mark in marks for i, line in enumerate(lines) if mark in line}):
-        if found := _COMMENT.search(line := lines[index]):
+        line = lines[index]
+        if found := _COMMENT.search(line):
             lines[index] = line[: found.start()]
             if is_blank(lines[index]):
                 comments[index] = line[found.end() :].lstrip("#%/! \t")
@@ -40,11 +41,12 @@ def split_comments(text: str) -> tuple[list[str], dict[int, str]]:
 
 
 def is_blank(line: str) -> bool:
+    """Whether a line has nothing but separators and quotes."""
     return not line.strip(" \t,;\"'")
 
 
 def find_delimiter(rows: Sequence[str]) -> str | None:
-    """From a few rows of numbers. None stands for any run of spaces and tabs."""
+    """What separates the cells, judged by a few rows. None is any run of spaces and tabs."""
     rows = [re.sub(r'"[^"]*"', "0", row) for row in rows]
     for delimiter in ";|":
         if 2 * sum(delimiter in row for row in rows) > len(rows):
@@ -58,7 +60,7 @@ def find_delimiter(rows: Sequence[str]) -> str | None:
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
-    """The cells, which `clean` has yet to trim."""
+    """The cells of a line, which `clean` has yet to trim."""
     if '"' not in line:
         return line.split(delimiter)
     if delimiter is None:
@@ -70,11 +72,15 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def clean(cell: str) -> str:
+    """A cell without the spaces and quotes around it, or a comma after it."""
     return cell.strip(" \t'\"").removesuffix(",")
 
 
 def number(cell: str) -> complex:
-    """NaN if there is none. Complex numbers may be NumPy's, MATLAB's, Julia's or Mathematica's."""
+    """The number in a cell, or NaN.
+
+    Complex numbers may be NumPy's, MATLAB's, Julia's or Mathematica's.
+    """
     try:
         return float(cell)
     except ValueError:
@@ -95,4 +101,5 @@ def is_number(cell: str) -> bool:
 
 
 def is_meant_as_number(cell: str) -> bool:
+    """Whether a cell is a number or a spoilt one, such as NaN or #REF!, and not a note."""
     return is_number(cell) or bool(_SPOILT.fullmatch(clean(cell)))

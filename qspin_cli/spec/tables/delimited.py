@@ -16,10 +16,11 @@ from qspin_cli.spec.tables.preamble import Preamble
 from qspin_cli.spec.tables.sheet import Column, Sheet, SheetOrigin, check_size
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_MOST_LINES_ABOVE = 1000
+_MOST_LINES_ABOVE = 1000  # of headings and settings, before the first row of numbers
 
 
 def sheet_of_text(text: str, name: str) -> Sheet:
+    """The columns of numbers in a file's text. Raises InputError, which cites `name`."""
     check_size(SheetOrigin(name), text.count("\n") // 2 - _MOST_LINES_ABOVE, 0)
     lines, comments = cells.split_comments(text)
     filled = [index for index, line in enumerate(lines) if not cells.is_blank(line)]
@@ -75,7 +76,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _data_columns(tail: Sequence[Sequence[str]]) -> list[int]:
-    """Those with numbers in most of these rows. Others are empty, or hold notes or settings."""
+    """The columns with numbers in most of these rows. Others are empty, notes or settings."""
     found = []
     for index in range(max(map(len, tail), default=0)):
         rows = [row for row in tail if cells.is_meant_as_number(_cell(row, index))]
@@ -98,11 +99,11 @@ def _first_row(rows: Sequence[Sequence[str]], indices: Sequence[int]) -> int | N
     if start is None:
         return None
     if len(indices) == 1:  # skip the settings whose values stand in this column
-        while start < len(rows) - 1 and _is_label(_cell(rows[start], 0)) != _is_label(
-            _cell(rows[-1], 0)
-        ):
+        labelled = _is_label(_cell(rows[-1], 0))
+        while start < len(rows) - 1 and _is_label(_cell(rows[start], 0)) != labelled:
             start += 1
-        return start - (start > 0 and cells.is_meant_as_number(own[start - 1][0]))
+        spoilt_above = start > 0 and cells.is_meant_as_number(own[start - 1][0])
+        return start - 1 if spoilt_above else start
     while start and (
         _is_spoilt_row(own[start - 1], own[start - 2] if start > 1 else [])
         or _has_stray_word(rows[start - 1], indices)
@@ -112,6 +113,7 @@ def _first_row(rows: Sequence[Sequence[str]], indices: Sequence[int]) -> int | N
 
 
 def _is_spoilt_row(row: Sequence[str], above: Sequence[str]) -> bool:
+    """Whether a line above the numbers is a row with a bad cell, and not headings."""
     first, *rest = row
     if not any(rest):  # a number alone may be the count of the rows
         return cells.is_number(first) and not (first.isdigit() and first not in "01")
@@ -134,7 +136,10 @@ def _has_stray_word(row: Sequence[str], indices: Sequence[int]) -> bool:
 
 
 def _lacks_first_heading(above: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
-    """R's write.table and printed data frames leave their row numbers without a heading."""
+    """Whether the first column numbers the rows, and has no cell among the headings.
+
+    R's write.table and printed data frames leave their row numbers without a heading.
+    """
     counts = [_cell(row, 0) for row in body[:3]]
     return (
         2 <= len(above) == len(body[0]) - 1
@@ -157,7 +162,7 @@ def _unreadable_time(
 def _refuse_stray_numbers(
     source: SheetOrigin, body: Sequence[Sequence[str]], indices: list[int]
 ) -> None:
-    """A number outside the columns is a setting if it follows a name, and otherwise a fault."""
+    """Raises InputError for a number outside the columns, unless it is a named setting."""
     width = max(map(len, body))
     check_size(source, 0, width)
     for index in sorted(set(range(width)) - set(indices)):
@@ -189,6 +194,7 @@ def _may_be_decimals(texts: Sequence[Sequence[str]]) -> bool:
 
 
 def _numbers(source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence[str]]) -> Numbers:
+    """The values of one column. `every` has the cells of all columns, to judge commas by."""
     try:
         values = np.fromiter(map(float, texts), float, len(texts))
     except ValueError:
@@ -207,7 +213,10 @@ def _numbers(source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence
 def _refuse_doubtful_commas(
     source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence[str]]
 ) -> None:
-    """Commas are decimal marks unless the file has points, or they all look like 1,000."""
+    """Raises InputError if the commas in a column may not be decimal marks.
+
+    Commas are decimal marks unless the file has points, or they all look like 1,000.
+    """
     marked = (i for i, text in enumerate(texts) if "," in text and "," in cells.clean(text))
     row = next((i for i in marked if cells.is_number(texts[i])), None)
     if row is None:

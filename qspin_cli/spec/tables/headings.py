@@ -13,7 +13,7 @@ _UNIT = re.compile(
 
 
 def words(text: str) -> list[str]:
-    """In lower case. ReOmega, I_1 and Q(t) have two words each, and in-phase is one."""
+    """The words in lower case. ReOmega, I_1 and Q(t) have two each, and in-phase is one."""
     text = re.sub(r"(?<=[a-zω])(?=[A-ZΩ])", " ", text).lower().replace("°", " deg ")
     text = re.sub(r"(?<![a-z])(in|out)[-_ ]?(?:of[-_ ]?)?phase", r"\1phase", text)
     text = re.sub(r"quadrature[-_ ]phase", "quadrature", text)
@@ -22,11 +22,14 @@ def words(text: str) -> list[str]:
 
 
 def is_unit(cell: str) -> bool:
+    """Whether a cell could stand in a row of units, as ns, (V) or an empty one could."""
     return cell != "t" and bool(_UNIT.fullmatch(cell))
 
 
 @dataclass(frozen=True)
 class Heading:
+    """What stands above a column: its name, and perhaps its unit."""
+
     name: str = ""
     unit: str = ""  # from a row of its own
 

@@ -35,6 +35,7 @@ class _LinkedSamples(Samples):
 
 
 def _linked_samples(entries: tuple[Any, ...]) -> Samples:
+    """Samples that keep their entries, in which the expressions are."""
     samples = _LinkedSamples(read_samples(entries).array)
     assert isinstance(samples, _LinkedSamples)
     samples.entries = entries
@@ -42,6 +43,8 @@ def _linked_samples(entries: tuple[Any, ...]) -> Samples:
 
 
 def read_linked_samples(value: Any) -> Samples:
+    """Reads the `samples` key, and keeps the links of entries that depend on parameters."""
+
     def entry(x: Any) -> Any:
         if numbers.is_list(x):
             return links.tuple_of(map(entry, x))

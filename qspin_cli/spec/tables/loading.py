@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 
 
 def load_table(term: "Term", problems: Problems) -> None:
-    """Plain samples take the place of the file and its columns, so that the resolved case
-    stands on its own. The keys that scale and move them stay, and can be scanned.
+    """Puts plain samples in the place of the term's file and its columns.
+
+    The resolved case then stands on its own. The keys that scale and move the samples stay, and can
+    be scanned.
     """
     if len(given := term._given("file", "samples")) != 1:
         problems.add(

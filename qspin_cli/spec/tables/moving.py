@@ -15,14 +15,14 @@ from qspin_cli.spec.tables.samples import Samples
 
 
 def with_values(samples: Samples, values: Numbers, timed: bool) -> Samples:
-    """The same times with other values."""
+    """Samples with the same times and other values."""
     columns = [samples.array[:, 0]] if timed else []
     columns += [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return Samples(np.column_stack(columns) if columns[1:] else columns[0])
 
 
 class MovingSamples(Samples):
-    """They all change together, at the rates in `slopes`."""
+    """Samples that carry a derivative: all change together, at the rates in `slopes`."""
 
     slopes: Reals
     uses: frozenset[str]
@@ -30,7 +30,7 @@ class MovingSamples(Samples):
 
     @classmethod
     def of(cls, linked: Any, values: Values, entries: tuple[Any, ...]) -> "MovingSamples":
-        """`entries` are those of the linked samples for these values, of which some move."""
+        """Makes them from linked samples, and their `entries` at these values, some `Dual`s."""
 
         def array(part: Callable[[Any], Any]) -> Reals:
             rows = [list(map(part, x)) if isinstance(x, tuple) else part(x) for x in entries]

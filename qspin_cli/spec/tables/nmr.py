@@ -8,6 +8,8 @@ from qspin_cli.spec.tables.sheet import Sheet
 
 @dataclass(frozen=True)
 class ShapeFormat:
+    """What the columns of one maker's shape files mean."""
+
     name: str
     headings: tuple[str, ...]
     full_scale: float  # the amplitude that stands for 1

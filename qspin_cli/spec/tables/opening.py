@@ -12,7 +12,7 @@ from qspin_cli.spec.text import read_text
 
 
 def read_sheet(path: Path, if_missing: str = "check its name") -> Sheet:
-    """From delimited text, or from NumPy's .npy. Raises InputError, which names the file."""
+    """Reads delimited text or NumPy's .npy. Raises InputError, which names the file."""
     try:
         if _is_npy(path):
             return _read_npy(path)

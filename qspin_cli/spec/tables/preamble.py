@@ -25,12 +25,14 @@ _HEADINGS = (
 
 @dataclass(frozen=True)
 class Preamble:
+    """The lines and comments above the first row of numbers."""
+
     lines: Sequence[str]  # that are not comments
     comments: Sequence[str]
     delimiter: str | None
 
     def headings(self, columns: Sequence[int], width: int) -> tuple[list[Heading], bool]:
-        """One for each column, or none, and whether they could as well be a remark's words.
+        """A heading for each column, or none, and whether they could be a remark's words.
 
         The columns are indices into a row of `width` cells.
         """
@@ -103,7 +105,7 @@ class Preamble:
         return own if any(own) else []
 
     def settings(self) -> dict[str, str]:
-        """Values with their units, by names in lower-case letters and digits alone."""
+        """An instrument's settings with their units, by names in lower-case letters and digits."""
         marks = (next((m for m in ";\t" if m in line), ",") for line in self.lines)
         rows = [list(map(clean, split(*pair))) for pair in zip(self.lines, marks, strict=True)]
         pairs = [pair for line in (*self.comments, *self.lines) for pair in _assignments(line)]
@@ -135,13 +137,16 @@ def _names_time(cells: Sequence[str]) -> bool:
 
 
 def _is_setting(cells: Sequence[str]) -> bool:
-    """Channels may be headed by their numbers, but only beside the time or a row counter."""
+    """Whether a row is a setting with its value, and not headings.
+
+    Channels may be headed by their numbers, but only beside the time or a row counter.
+    """
     numbered = any(map(is_number, cells)) and cells[0] and not Heading(cells[0]).time_rank
     return bool(numbered) or cells[0].endswith(":")
 
 
 def _joined(rows: Sequence[Sequence[str]]) -> list[Heading]:
-    """From the last row, or from the last two if the lower one has the units."""
+    """The headings from the last row, or from the last two if the lower one has the units."""
     names, units = rows[0], rows[-1]
     below_names = _names_time(names) and not _names_time(units) and Heading(units[0]).time_rank
     if len(rows) == 2 and not _is_setting(names) and (below_names or all(map(is_unit, units))):

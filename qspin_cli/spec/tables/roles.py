@@ -13,6 +13,7 @@ from qspin_cli.spec.tables.headings import Heading, words
 from qspin_cli.spec.tables.sheet import Column, Sheet
 from qspin_cli.spec.text import Numeral
 
+# The words in a heading that speak for each role.
 _REAL = {"re", "real", "inphase"}
 _IMAGINARY = {"im", "imag", "imaginary", "quad", "quadrature", "outphase", "imaginär"}
 _AMPLITUDE = {"amplitude", "amplitudes", "amp", "ampl", "magnitude", "mag", "abs", "modulus"}
@@ -54,7 +55,7 @@ def _column(value: object) -> int | str:
 
 @dataclass(frozen=True, kw_only=True)
 class Columns(Section):
-    """The `columns` key."""
+    """The `columns` key: which column has which role, by its heading or its number from 1."""
 
     EXAMPLE = '{t: 1, value: "Channel 2 (V)"}'
     HINTS = {
@@ -102,8 +103,10 @@ class Sampling:
 
 
 def assign(sheet: Sheet, chosen: Columns | None, has_dt: bool) -> Roles:
-    """The columns by their roles. Without `t` the rows are evenly spaced, and `counter` may number
-    them. Raises InputError, with the line to add, if neither `chosen` nor the sheet settles it.
+    """The columns by their roles: t, counter, value, imag, amplitude and phase.
+
+    Without `t` the rows are evenly spaced, and `counter` may number them. Raises InputError, with
+    the line to add, if neither `chosen` nor the sheet settles it.
     """
     names = {f.name: getattr(chosen, f.name) for f in fields(chosen)} if chosen else {}
     roles = {role: sheet.column(name) for role, name in names.items() if name is not None}
@@ -120,9 +123,8 @@ def assign(sheet: Sheet, chosen: Columns | None, has_dt: bool) -> Roles:
     if "t" not in roles and (time := _headed_time(sheet, free, needed=not has_dt)):
         roles["t"] = time
         free.remove(time)
-    if len(free) > (not has_values) and _is_counter(
-        sheet, free, "t" in roles, has_dt or has_values
-    ):
+    spare = len(free) if has_values else len(free) - 1  # one must be left for the values
+    if spare > 0 and _is_counter(sheet, free, "t" in roles, has_dt or has_values):
         roles["counter"] = free.pop(0)
     if "t" not in roles and not has_dt and _starts_with_time(sheet, free, roles):
         roles["t"] = free.pop(0)
@@ -152,6 +154,7 @@ def _is_headed(columns: Sequence[Column]) -> bool:
 
 
 def _headed_time(sheet: Sheet, free: Sequence[Column], needed: bool) -> Column | None:
+    """The free column whose heading marks it as the time, if there is one."""
     rank = max((column.heading.time_rank for column in free), default=0)
     times = [column for column in free if rank and column.heading.time_rank == rank]
     if len(times) > 1 and len(sheet.columns) > 2 and needed:
@@ -162,7 +165,10 @@ def _headed_time(sheet: Sheet, free: Sequence[Column], needed: bool) -> Column |
 
 
 def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool, told: bool) -> bool:
-    """Unless the case has `told` more, two columns of whole numbers and values are t and value."""
+    """Whether the first free column only numbers the rows.
+
+    Unless the case has `told` more, two columns of whole numbers and values are t and value.
+    """
     first = free[0]
     if first.number != sheet.columns[0].number or _pair(free[:2]):
         return False
@@ -194,9 +200,9 @@ def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> boo
         return True
     if sampling := Sampling.of(sheet):
         steps = np.diff(first.values().real)
-        return bool(steps.mean() > 0 and np.isclose(steps.mean(), sampling.increment, 0.01, 0)) or (
-            not _is_headed(free) and bool((steps > 0).all())
-        )
+        if steps.mean() > 0 and np.isclose(steps.mean(), sampling.increment, rtol=0.01, atol=0):
+            return True
+        return not _is_headed(free) and bool((steps > 0).all())
     return True
 
 
@@ -219,6 +225,7 @@ def _pair(columns: Sequence[Column]) -> Roles:
 
 
 def _values(sheet: Sheet, free: Sequence[Column], roles: Roles) -> Roles:
+    """The roles of the columns that are left for the values, or an InputError if in doubt."""
     if not free:
         raise sheet.source.fault("has times, but no column of values; add one")
     time = {"t": roles["t"]} if "t" in roles else {}
@@ -230,7 +237,8 @@ def _values(sheet: Sheet, free: Sequence[Column], roles: Roles) -> Roles:
         return pair
     if len(free) > 2 or _is_headed(free):
         pairs = (_pair(free[i : i + 2]) for i in range(len(free) - 1))
-        hint = "; if each sample is a column, transpose it" * (len(free) > max(sheet.rows, 2))
+        wide = len(free) > max(sheet.rows, 2)
+        hint = "; if each sample is a column, transpose it" if wide else ""
         reason = sheet.doubt or f"nothing says which make the waveform{hint}"
         raise _unsettled(sheet, reason, time | next(filter(None, pairs), guess))
     said = {word for line in sheet.remarks if "=" not in line for word in words(line)}

@@ -16,8 +16,10 @@ _MOST_SHOWN = 1000
 
 
 class Samples(tuple[Any, ...]):
-    """A tuple of rows or of values. It keeps its array and its interpolants, so that the many
-    copies of a term that a scan makes share them.
+    """A table's samples, as a tuple of rows or of values.
+
+    It keeps its array and its interpolants, so that the many copies of a term that a scan makes
+    share them.
     """
 
     array: Numbers
@@ -45,12 +47,12 @@ class Samples(tuple[Any, ...]):
         return {}
 
     def values(self, timed: bool) -> Numbers:
-        """Real unless one has an imaginary part. If the rows are timed, they start with t."""
+        """The values, real unless one has an imaginary part. `timed` rows start with t."""
         parts = self.array.reshape(len(self), -1)[:, int(timed) :]
         return parts[:, 0] + 1j * parts[:, 1] if parts[:, 1:].any() else parts[:, 0]
 
     def table(self, interpolation: str, timed: bool) -> Table:
-        """Rows without times are at 0, 1, 2 and so on, and each step then lasts 1."""
+        """The interpolant. Rows without times are at 0, 1, 2 and so on, and each step lasts 1."""
         if (interpolation, timed) not in self._tables:
             values = self.values(timed)
             if interpolation == "step" and not timed:
@@ -61,6 +63,7 @@ class Samples(tuple[Any, ...]):
 
 
 def read_samples(value: Any) -> Samples:
+    """Reads a list of values or of rows."""
     if isinstance(value, Samples):
         return value
     try:
@@ -82,7 +85,7 @@ def read_samples(value: Any) -> Samples:
 
 
 def _sample(value: object) -> complex:
-    """A waveform's tail may be far smaller than any parameter."""
+    """Reads one sample. A waveform's tail may be far smaller than any other key may be."""
     try:
         number = complex(value)  # type: ignore[call-overload]
         if abs(number) <= limits.MAGNITUDE:

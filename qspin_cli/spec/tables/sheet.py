@@ -22,6 +22,7 @@ class SheetOrigin:
     lines: Sequence[int] = ()  # of the rows, in a text file
 
     def fault(self, message: str, row: int | None = None) -> InputError:
+        """An InputError that names the file, and the line of a row if one is given."""
         if row is None:
             places = [self.name]
         else:
@@ -31,6 +32,8 @@ class SheetOrigin:
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of numbers, which are parsed only when they are asked for."""
+
     number: int  # from 1, counting every cell of a row
     heading: Heading
     # Finite, real or complex. A gap or stray text raises InputError, so only a used column's does.
@@ -42,6 +45,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table as it stands in a file: its columns of numbers, and what is written above them."""
+
     source: SheetOrigin
     rows: int
     columns: Sequence[Column]
@@ -51,11 +56,12 @@ class Sheet:
     doubt: str = ""  # why the columns may not be what they seem
 
     def listing(self) -> str:
+        """The columns' numbers and headings, for a message."""
         listed = ", ".join(map(str, self.columns[:_MOST_LISTED]))
-        return listed + ", ..." * (len(self.columns) > _MOST_LISTED)
+        return f"{listed}, ..." if len(self.columns) > _MOST_LISTED else listed
 
     def column(self, name: int | str) -> Column:
-        """By its number or its heading. Text is a number only if no heading is spelt that way."""
+        """A column by its heading or its number. Text is a number only if no heading matches."""
         spellings = [column.heading.spellings() for column in self.columns]
         for way in zip(*spellings, strict=True) if isinstance(name, str) else ():
             found = [c for c, text in zip(self.columns, way, strict=True) if text == name] or [
@@ -78,6 +84,7 @@ class Sheet:
         )
 
     def reals(self, column: Column) -> Reals:
+        """A column's values. Raises InputError if they are complex."""
         values = column.values()
         if np.iscomplexobj(values) and values.imag.any():
             row = int(np.flatnonzero(values.imag)[0])
@@ -88,7 +95,7 @@ class Sheet:
 
 
 def sheet_of(array: Numbers, name: str = "") -> Sheet:
-    """From a flat array, one of rows, or one with named fields."""
+    """The sheet of an array: a flat one, one of rows, or one with named fields."""
     source, names = SheetOrigin(name), array.dtype.names
     if not names and array.ndim == 2 and len(array) == 1 and array.size > 3:
         array = array[0]
@@ -107,6 +114,7 @@ def sheet_of(array: Numbers, name: str = "") -> Sheet:
 
 
 def check_size(source: SheetOrigin, rows: int, columns: int) -> None:
+    """Raises InputError if a table has too many rows or columns."""
     if rows > limits.TABLE_ROWS:
         raise source.fault(f"has more than {limits.TABLE_ROWS:,} rows; resample it")
     if columns > limits.TABLE_COLUMNS:

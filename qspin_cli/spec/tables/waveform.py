@@ -14,6 +14,7 @@ from qspin_cli.spec.tables.roles import Columns, Roles, Sampling, assign, may_co
 from qspin_cli.spec.tables.sheet import Sheet
 
 _DEGREE = math.pi / 180
+_OVER_A_TURN = 7  # radians; 2π, with room for rounded phases
 # Radians in the unit that a phase's heading names.
 _ANGLE_UNITS = {
     **dict.fromkeys(("deg", "degs", "degree", "degrees"), _DEGREE),
@@ -40,7 +41,9 @@ class Reading:
 def read_waveform(
     sheet: Sheet, chosen: Columns | None, degrees: bool | None, dt: float | None
 ) -> tuple[Reals, Reading]:
-    """Rows of t, the value and perhaps its imaginary part. With `dt` they have no t, and real
+    """The samples in a sheet, and a record of how it was read.
+
+    They are rows of t, the value and perhaps its imaginary part. With `dt` they have no t, and real
     values are a flat array.
     """
     sheet, shape = recognise(sheet)
@@ -77,7 +80,7 @@ def read_waveform(
 
 
 def _lengths(sheet: Sheet) -> Numbers:
-    """Varian's third column counts how often a row repeats."""
+    """How often each row repeats, from the third column of a Varian shape."""
     lengths = sheet.reals(sheet.columns[2])
     if len(bad := np.flatnonzero((lengths < 0) | (lengths % 1 != 0))):
         raise sheet.source.fault("the duration must be a whole number; correct it", int(bad[0]))
@@ -133,15 +136,16 @@ def _times(sheet: Sheet, roles: Roles, notes: list[str]) -> Reals:
         notes.append(f"times from its settings: start {start:g}, increment {sampling.increment:g}")
     else:
         counter = f", as column {roles['counter']} counts the rows" if "counter" in roles else ""
-        other = ", or name the time's column in 'columns'" * (len(sheet.columns) > 1)
+        other = ", or name the time's column in 'columns'" if len(sheet.columns) > 1 else ""
         raise sheet.source.fault(f"has no times{counter}; {_GIVE_DT}{other}")
     if len(bad := np.flatnonzero(np.diff(times) <= 0) + 1):
         row = int(bad[0])
         fault = "is repeated" if times[row] == times[row - 1] else "is earlier than the one before"
         guessed = "t" in roles and not roles["t"].heading.time_rank
+        other = f". If no column is the time, {_GIVE_DT}" if guessed else ""
         raise sheet.source.fault(
             f"the time {times[row]:.15g} {fault}; times must rise, and 'interpolation: step' gives"
-            " jumps" + f". If no column is the time, {_GIVE_DT}" * guessed,
+            f" jumps{other}",
             row,
         )
     return times
@@ -161,14 +165,14 @@ def _doubts(
         angles = roles["phase"].values().real
         largest, jump = np.abs(angles).max(), np.abs(np.diff(angles)).max(initial=0)
         # Radians stay within a turn, or else are unwrapped and change by little from row to row.
-        if largest > 7 and (jump > 7 or largest % 45 == 0):
+        if largest > _OVER_A_TURN and (jump > _OVER_A_TURN or largest % 45 == 0):
             yield (
                 f"the phase reaches {largest:g}, and is read in radians; write 'degrees: true' if"
                 " it is in degrees, and 'degrees: false' if not"
             )
     if dt and "imag" in roles and not chosen and roles["value"].heading.name.lower() in ("", "x"):
         steps = np.diff(roles["value"].values().real)
-        even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], 1e-3, 0)
+        even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
         if even and (len(steps) > 3 or math.isclose(steps[0], dt) or steps[0] == 1):
             yield (
                 "with 'dt', two columns are the real and the imaginary part, but the first rises"
