@@ -32,12 +32,16 @@ def clock(run: Callable[[], object]) -> float:
 
 
 def best_times(runs: Sequence[Callable[[], object]], budget: float = 2.0) -> list[float]:
-    """The runs take turns, so that a slow spell of the machine falls on all of them."""
+    """The runs take turns, so that a slow spell of the machine falls on all of them.
+
+    A turn is three runs in a row, as the first finds the caches full of the contender before it.
+    """
     times = [[clock(run)] for run in runs]
-    for _ in range(40):
+    for _ in range(20):
         for run, taken in zip(runs, times, strict=True):
-            if sum(taken) < budget:
-                taken.append(clock(run))
+            for _ in range(3):
+                if sum(taken) < budget:
+                    taken.append(clock(run))
     return [min(taken) for taken in times]
 
 
