@@ -48,6 +48,12 @@ _MOST_LOSS = 2.5
 # Eight nodes follow exp(−rate·t) to 1e-13 over this exponent.
 _MOST_IDLE_LOSS = 0.6
 
+# A panel spans about so many radians of the fastest motion.
+_RADIANS_PER_PANEL = 6
+
+# The search for the best y shrinks it by this factor, so often at most, while that gains 2 %.
+_SHRINKING, _MOST_TRIALS, _WORTHWHILE = 0.75, 12, 1.02
+
 _TINY = 1e-290
 
 
@@ -118,7 +124,7 @@ class _PanelDensity(NamedTuple):
     digits: Parameter  # −log of the resolution
     least: Parameter  # panels for each unit of time, however many nodes they have
 
-    def density(self, size: int) -> Parameter:
+    def of(self, size: int) -> Parameter:
         """Panels for each unit of time. log M is convex in y, so fewer nodes can scale y down."""
         rho = exp(self.growth / _DEGREE + self.digits / (size - 2))
         return larger((rho - 1 / rho) / self.distance * (_DEGREE / 4 / (size - 2)), self.least)
@@ -152,12 +158,13 @@ def plan(
     tolerance = min(max(tolerance, floor), _LOOSEST)
     # Under a weak drive the error is relative to it, which keeps the digits of a small P.
     allowed = max(tolerance, inside) / 2 * smaller(action, 1.0)
+    # Each panel hands on about the square of its resolution, and those must add up to little.
     coarsest = min(_COARSEST, math.sqrt(tolerance / (40 * most_action + _TINY)))
 
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
     idle = system.idle_rate / _MOST_IDLE_LOSS
-    demands, resolution, sizes = list[_PanelDensity | None](), 0.0, list(_COSTS)
+    densities, resolution, sizes = list[_PanelDensity | None](), 0.0, list(_COSTS)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for peak, segment in zip(peaks, segments, strict=True):
         pace = modulus(system.splitting) + system.fastest_rate + _TINY
@@ -171,39 +178,40 @@ def plan(
             sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
         rate = larger(rate, hamiltonian.rate(segment) + system.fastest_rate if instant else pace)
         if not highest(peak):
-            demands.append(_PanelDensity(1.0, 0.0, 0.0, idle) if highest(idle) else None)
+            densities.append(_PanelDensity(1.0, 0.0, 0.0, idle) if highest(idle) else None)
             continue
-        on_panel = peak * smaller(6 / pace, segment.length) + _TINY
+        on_panel = peak * smaller(_RADIANS_PER_PANEL / pace, segment.length) + _TINY
         wanted = smaller(_BOUND_SLACK * allowed / on_panel, coarsest)
+        # The values on the nodes are only as good as their angles.
         wanted = larger(wanted, ROUNDOFF * (24 + 4 * (angles + rounded)))
         resolution = max(resolution, highest(wanted))
-        demands.append(
+        densities.append(
             _panel_density(system, segment, peak, pace, -log(smaller(wanted, _COARSEST)))
         )
 
     knots = [_knots(system, segment, cuts) for segment in segments]
-    size, counts = _cheapest(demands, segments, knots, sizes)
+    size, counts = _cheapest(densities, segments, knots, sizes)
     all_knots, all_counts, segment_of = _joined(segments, knots, counts)
     if (system.sampled or system.noises) and all_knots.shape[1] == 1:
         all_counts = all_counts.max(axis=1, keepdims=True)  # then their values can be shared
     firsts = np.zeros(len(all_knots))
     (all_counts.max(axis=1) if all_counts.shape[1] > 1 else all_counts[:, 0]).cumsum(out=firsts[1:])
     return Plan(
-        gauss.rule(size),
-        all_knots,
-        all_counts,
-        firsts,
-        segment_of,
-        np.array([0, *accumulate(len(segment.acting) for segment in segments)], np.int64),
-        np.array([index for segment in segments for index in segment.acting], np.int64),
-        tolerance,
-        max(tolerance / (4 * max(most_action, 1.0)), ROUNDOFF / 4),
-        highest(allowed) + _TINY,
-        ROUNDOFF * (2 + highest(angles + rounded) / 2),
-        resolution,
-        rounded,
-        rate,
-        _timing_error(system, segments),
+        rule=gauss.rule(size),
+        knots=all_knots,
+        counts=all_counts,
+        firsts=firsts,
+        segment_of=segment_of,
+        offsets=np.array([0, *accumulate(len(segment.acting) for segment in segments)], np.int64),
+        acting=np.array([index for segment in segments for index in segment.acting], np.int64),
+        tolerance=tolerance,
+        series_limit=max(tolerance / (4 * max(most_action, 1.0)), ROUNDOFF / 4),
+        tail_limit=highest(allowed) + _TINY,
+        tail_floor=ROUNDOFF * (2 + highest(angles + rounded) / 2),
+        resolution=resolution,
+        rounded_angle=rounded,
+        rate=rate,
+        timing_error=_timing_error(system, segments),
     )
 
 
@@ -225,7 +233,10 @@ def _timing_error(system: System, segments: list[Segment]) -> Parameter:
 def _panel_density(
     system: System, segment: Segment, peak: Parameter, pace: Parameter, digits: Parameter
 ) -> _PanelDensity:
-    """Walks towards the real axis from the farthest y that could be best, while that helps."""
+    """How narrow a segment's panels must be, from the distance y that allows the widest.
+
+    It walks towards the real axis from the farthest y that could be best, while that helps.
+    """
     roles, terms = system.roles, system.hamiltonian.terms
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
     twice = 2.0 if system.generator == BLOCH else 1.0
@@ -245,7 +256,7 @@ def _panel_density(
 
     constant = modulus(system.splitting) + system.fastest_rate
     best: Parameter = 0.0
-    for step in range(12):
+    for step in range(_MOST_TRIALS):
         exponent, integrand = constant, 1e-3
         for size, growth, share in drives:
             factor = growth(y)
@@ -261,18 +272,20 @@ def _panel_density(
         width = y / (rho - 1 / rho + _TINY)
         if step == 0:
             found = y, growth_here
-        elif isinstance(better := width > 1.02 * best, np.ndarray) and better.any():
+        elif isinstance(better := width > _WORTHWHILE * best, np.ndarray) and better.any():
             found = np.where(better, y, found[0]), np.where(better, growth_here, found[1])
         elif better is True:
             found = y, growth_here
         elif highest(rho) < 1e4:
             break
-        best, y = larger(best, width), 0.75 * y
+        best, y = larger(best, width), _SHRINKING * y
     # The series runs from the middle of a panel.
     least = larger(strength / (2 * _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
     if highest(strength):
         least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
-    return _PanelDensity(smaller(found[0], 1e200) / ((peak > 0) + 1e-100), found[1], digits, least)
+    # A member in which nothing acts may have panels of any width.
+    distance = smaller(found[0], 1e200) / ((peak > 0) + 1e-100)
+    return _PanelDensity(distance, found[1], digits, least)
 
 
 def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
@@ -301,7 +314,7 @@ def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
 
 
 def _cheapest(
-    demands: list[_PanelDensity | None],
+    densities: list[_PanelDensity | None],
     segments: list[Segment],
     knots: list[Reals | None],
     sizes: list[int],
@@ -315,8 +328,8 @@ def _cheapest(
     for size in sizes:
         cost = _COSTS[size]
         counts = [
-            larger(ceil(length * demand.density(size) if demand else 0.0 * length), 1.0)
-            for demand, length in zip(demands, lengths, strict=True)
+            larger(ceil(length * density.of(size) if density else 0.0 * length), 1.0)
+            for density, length in zip(densities, lengths, strict=True)
         ]
         panels = sum(count if isinstance(count, float) else count.sum() for count in counts)
         if panels * cost >= best[0]:

@@ -62,22 +62,27 @@ static Array take(Reader *reader, const char *name, int flags, int axes, const i
     }
     reader->held++;
     const char *types = flags & WHOLE_NUMBERS ? "lq" : "d";
-    require(reader, view->itemsize == 8 && strlen(view->format) == 1 && strchr(types, view->format[0])
-                        && (uintptr_t)view->buf % 8 == 0, name, "has the wrong type");
+    require(reader,
+            view->itemsize == 8 && strlen(view->format) == 1 && strchr(types, view->format[0])
+                && (uintptr_t)view->buf % 8 == 0,
+            name, "has the wrong type");
     require(reader, view->ndim == axes, name, "has the wrong number of axes");
     for (int axis = 0; axis < axes && !reader->failed; axis++) {
         int64_t length = array.shape[axis] = view->shape[axis], expected = shape[axis];
-        require(reader, expected == EACH ? length == 1 || length == reader->members
-                        : expected == SOME ? length <= reader->members
-                        : expected == ANY || length == expected, name, "has the wrong shape");
+        require(reader,
+                expected == EACH   ? length == 1 || length == reader->members
+                : expected == SOME ? length <= reader->members
+                                   : expected == ANY || length == expected,
+                name, "has the wrong shape");
     }
     if (reader->failed) return (Array){0};
     array.data = view->len ? view->buf : NULL;
     return array;
 }
 
-#define TAKE(name, flags, ...) \
-    take(r, #name, flags, sizeof((int64_t[]){__VA_ARGS__}) / sizeof(int64_t), (int64_t[]){__VA_ARGS__})
+#define TAKE(name, flags, ...)                                                                     \
+    take(r, #name, flags, sizeof((int64_t[]){__VA_ARGS__}) / sizeof(int64_t),                      \
+         (int64_t[]){__VA_ARGS__})
 
 /* That every index leads to a segment, a term and a slot that exists. */
 static void check_indices(Reader *r, const Call *c, int64_t segments, int64_t acting) {
@@ -92,7 +97,9 @@ static void check_indices(Reader *r, const Call *c, int64_t segments, int64_t ac
         for (; first < end && !r->failed; first++) {
             const int64_t term = c->acting[first];
             require(r, 0 <= term && term < terms, "acting", "is out of range");
-            if (!r->failed) slots += c->table.data[(HEADER + FIELDS * term + ENVELOPE) * c->table.shape[1]] == SAMPLED;
+            if (!r->failed)
+                slots += c->table.data[(HEADER + FIELDS * term + ENVELOPE) * c->table.shape[1]]
+                         == SAMPLED;
         }
         require(r, slots <= c->envelopes.shape[0], "envelopes", "has too few slots");
     }
@@ -104,7 +111,8 @@ static void read_arrays(Reader *r, Call *c) {
     const int64_t columns = c->generator == BLOCH ? 4 : 2;
     c->weights = TAKE(weights, 0, ANY);
     const int64_t nodes = c->weights.shape[0], points = nodes + 2;
-    require(r, nodes > 0 && nodes <= MOST_NODES && nodes % 8 == 0, "weights", "must be 8, 16 or 24");
+    require(r, nodes > 0 && nodes <= MOST_NODES && nodes % 8 == 0, "weights",
+            "must be 8, 16 or 24");
     c->points = TAKE(points, 0, points);
     c->barycentric = TAKE(barycentric, 0, points);
     c->integration = TAKE(integration, 0, points, nodes);
@@ -153,7 +161,8 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     long long first_output;
     if (!PyArg_ParseTuple(arguments, "s(ippLddddd)O!", &name, &call.generator, &call.fresh,
                           &call.integrates, &first_output, &call.series_limit, &call.tail_limit,
-                          &call.tail_floor, &call.resolution, &call.tie, &PyTuple_Type, &reader.objects))
+                          &call.tail_floor, &call.resolution, &call.tie, &PyTuple_Type,
+                          &reader.objects))
         return NULL;
     call.first_output = first_output;
     reader.next = reader.held = reader.failed = 0, reader.members = 0;
@@ -164,8 +173,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 28 arrays");
     read_arrays(&reader, &call);
     if (!reader.failed && reader.members) {
-        Py_BEGIN_ALLOW_THREADS
-        variants[chosen].sweep(&call);
+        Py_BEGIN_ALLOW_THREADS variants[chosen].sweep(&call);
         Py_END_ALLOW_THREADS
     }
     while (reader.held) PyBuffer_Release(&reader.views[--reader.held]);
@@ -182,7 +190,8 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
 
 static PyMethodDef methods[] = {
     {"sweep", sweep, METH_VARARGS, "sweep(variant, settings, arrays): see engine/call.py."},
-    {"variants", variants, METH_NOARGS, "The instruction sets that this processor has, fastest first."},
+    {"variants", variants, METH_NOARGS,
+     "The instruction sets that this processor has, fastest first."},
     {NULL, NULL, 0, NULL},
 };
 

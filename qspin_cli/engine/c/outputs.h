@@ -1,4 +1,5 @@
-/* Reads the lab-frame map off a vector of panels at the output times, and adds up its statistics. */
+/* Reads the lab-frame map off a vector of panels at the output times, and adds up its statistics.
+ */
 
 /* The lab frame's factors for the top and the bottom pair. */
 INLINE State lab_frame(int generator, const Panels *p, vec time, vec further_angle) {
@@ -12,7 +13,8 @@ INLINE State lab_frame(int generator, const Panels *p, vec time, vec further_ang
 static void interpolation_weights(const Panels *p, vec x, vec *weights) {
     const int h = p->nodes / 2 + 1;
     const double *points = p->call->points.data + h, *leading = p->call->barycentric.data + h;
-    vec inner[MOST_POINTS / 2], outer[MOST_POINTS / 2], inside = splat(1), outside = inside, sum = ZERO;
+    vec inner[MOST_POINTS / 2], outer[MOST_POINTS / 2], inside = splat(1), outside = inside,
+                                                        sum = ZERO;
     for (int j = 0, k = h - 1; j < h; j++, k--) {
         inner[j] = inside, inside *= (x - points[j]) * (x + points[j]);
         outer[k] = outside, outside *= (x - points[k]) * (x + points[k]);
@@ -39,11 +41,13 @@ INLINE void map_at(int generator, const Panels *p, vec time, vec noise, Map *map
     interpolation_weights(p, choose((bits)(elapsed > 0), elapsed / p->half, ZERO) - 1.0, weights);
     Map local;
     for (int c = 0; c < summed_columns(generator); c++)
-        local.column[c] = (State){interpolated(p, weights, p->series[c][0]), interpolated(p, weights, p->series[c][1])};
+        local.column[c] = (State){interpolated(p, weights, p->series[c][0]),
+                                  interpolated(p, weights, p->series[c][1])};
     complete(generator, &local);
     if (p->drifts) noise += interpolated(p, weights, p->drift).x;
     State frame = lab_frame(generator, p, time, noise);
-    if (generator != UNITARY) frame.bottom = scaled(frame.bottom, exponential(-parameter(p, DAMPING) * elapsed));
+    if (generator != UNITARY)
+        frame.bottom = scaled(frame.bottom, exponential(-parameter(p, DAMPING) * elapsed));
     Link top = generator == BLOCH ? relaxed(p, elapsed) : multiplying_by(frame.top);
     /* Only at the start of the run is a time not inside its panel. There the map is exactly 1. */
     bits later = (bits)(elapsed > 0) | (bits)(elapsed != elapsed);
@@ -53,7 +57,8 @@ INLINE void map_at(int generator, const Panels *p, vec time, vec noise, Map *map
         if (generator == UNITARY && c == 0) norm = 1.5 - 0.5 * (squared(s.top) + squared(s.bottom));
         if (generator == UNITARY) s = (State){scaled(s.top, norm), scaled(s.bottom, norm)};
         s = (State){linked(top, s.top), product(frame.bottom, s.bottom)};
-        map->column[c] = (State){chosen(later, s.top, one.top), chosen(later, s.bottom, one.bottom)};
+        map->column[c] =
+            (State){chosen(later, s.top, one.top), chosen(later, s.bottom, one.bottom)};
     }
 }
 
@@ -70,8 +75,9 @@ INLINE void store_lane(int generator, const Map *map, int lane, double *to) {
 INLINE void load_map(int generator, const double *const from[LANES], Map *map) {
     const int columns = columns_of(generator);
     for (int c = 0; c < columns; c++)
-        map->column[c] = (State){{collect(from, 2 * c), collect(from, 2 * c + 1)},
-                                 {collect(from, 2 * (columns + c)), collect(from, 2 * (columns + c) + 1)}};
+        map->column[c] =
+            (State){{collect(from, 2 * c), collect(from, 2 * c + 1)},
+                    {collect(from, 2 * (columns + c)), collect(from, 2 * (columns + c) + 1)}};
 }
 
 /* The gate fidelity, averaged over states: (|Tr M|² + Tr M†M)/6 with M = ideal†·U. */
@@ -89,7 +95,8 @@ INLINE vec fidelity(int generator, const Map *ideal, const Map *map) {
     for (int r = 0; r < 2; r++)
         for (int c = 0; c < 2; c++) {
             const State *a = &ideal->column[r], *b = &map->column[c];
-            pair entry = plus(product(conjugate(a->top), b->top), product(conjugate(a->bottom), b->bottom));
+            pair entry =
+                plus(product(conjugate(a->top), b->top), product(conjugate(a->bottom), b->bottom));
             norm += squared(entry);
             if (r == c) trace = plus(trace, entry);
         }
@@ -119,25 +126,32 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
     }
     Map map;
     map_at(generator, p, gather_rows(p, call->times.data, at, call->times.shape[1]), noise, &map);
-    EACH_LANE(i) if (wanted[i] && p->member[i] < call->maps.shape[0])
-        store_lane(generator, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
+    EACH_LANE(i)
+        if (wanted[i] && p->member[i] < call->maps.shape[0])
+            store_lane(generator, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
 
     /* The lanes of an ensemble mostly share their time, and are then added up as one. */
     int together = 1;
     EACH_LANE(i) together &= wanted[i] & (at[i] == at[0]);
     State s = unit_state(generator, 0);
     const int64_t probes = call->probes.shape[0];
-    for (int64_t index = 0; index < probes && (call->values.data || call->moments.data || call->sums.data); index++) {
+    for (int64_t index = 0;
+         index < probes && (call->values.data || call->moments.data || call->sums.data); index++) {
         Probe probe = probe_of(p, index);
         s = applied(generator, &map, probe.state);
         vec value = magnitude(observed(generator, &probe, s));
-        EACH_LANE(i) if (wanted[i] && p->member[i] < call->values.shape[1])
-            call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] = value[i];
+        EACH_LANE(i)
+            if (wanted[i] && p->member[i] < call->values.shape[1])
+                call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] =
+                    value[i];
         if (call->moments.data && together) {
             vec deviation = value - total(value) / LANES;
-            add_moments(call->moments.data + 3 * (at[0] * probes + index), LANES, total(value) / LANES, total(deviation * deviation));
+            add_moments(call->moments.data + 3 * (at[0] * probes + index), LANES,
+                        total(value) / LANES, total(deviation * deviation));
         } else if (call->moments.data)
-            EACH_LANE(i) if (wanted[i]) add_moments(call->moments.data + 3 * (at[i] * probes + index), 1, value[i], 0);
+            EACH_LANE(i)
+                if (wanted[i])
+                    add_moments(call->moments.data + 3 * (at[i] * probes + index), 1, value[i], 0);
     }
     if (!call->sums.data) return;
     pair shares = populations(generator, s);
@@ -152,7 +166,9 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
     }
     for (int k = 0; k < SUM_COLUMNS; k++)
         if (together) call->sums.data[at[0] * SUM_COLUMNS + k] += total(sums[k]);
-        else EACH_LANE(i) if (wanted[i]) call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];
+        else
+            EACH_LANE(i)
+                if (wanted[i]) call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];
 }
 
 /* Records the times from `first` up to `end`, which lie in each lane's panel. */

@@ -24,34 +24,36 @@ typedef struct {
 
 typedef struct {
     const Call *call;
-    int nodes, count;             /* lanes from `count` on repeat the last one */
+    int nodes, count; /* lanes from `count` on repeat the last one */
     const int64_t *terms, *terms_end;
     Folded integration, finer;
     int64_t output_guess;
 
     int64_t member[LANES], index[LANES];
-    vec start, stop, half;        /* `half` is half the width */
+    vec start, stop, half; /* `half` is half the width */
 
     /* On the points, which are the nodes and the two ends. */
-    vec damping[MOST_POINTS];     /* of the bottom pair, since the start */
-    Link relaxation[MOST_POINTS]; /* of the populations, since the start */
-    pair drift[MOST_POINTS];      /* in x: the integral of the sampled level terms */
+    vec damping[MOST_POINTS];       /* of the bottom pair, since the start */
+    Link relaxation[MOST_POINTS];   /* of the populations, since the start */
+    pair drift[MOST_POINTS];        /* in x: the integral of the sampled level terms */
     pair series[4][2][MOST_POINTS]; /* column, top or bottom, point */
 
     int drifts;
-    bits turning, unfinished;     /* in an ideal pulse, and before the last of its panels */
+    bits turning, unfinished; /* in an ideal pulse, and before the last of its panels */
     vec action, level_action, tail, remainder;
-    Map inner;                    /* from the run's start to where the series starts */
+    Map inner; /* from the run's start to where the series starts */
 } Panels;
 
 INLINE int columns_of(int generator) { return generator == BLOCH ? 4 : 2; }
 
 /* How many columns the series is summed for. In SU(2), the first gives the second. */
-INLINE int summed_columns(int generator) { return generator == UNITARY ? 1 : columns_of(generator); }
+INLINE int summed_columns(int generator) {
+    return generator == UNITARY ? 1 : columns_of(generator);
+}
 
 /* Each lane's place in a row of its own, in an array (row, each, `size`). */
-INLINE void locate(const Panels *p, const double *data, const int64_t *rows, int64_t width, int64_t size,
-                   const double *places[LANES]) {
+INLINE void locate(const Panels *p, const double *data, const int64_t *rows, int64_t width,
+                   int64_t size, const double *places[LANES]) {
     EACH_LANE(i) places[i] = data + (rows[i] * width + (width > 1 ? p->member[i] : 0)) * size;
 }
 
@@ -83,10 +85,10 @@ INLINE State applied(int generator, const Map *map, State s) {
     if (generator != BLOCH)
         return (State){plus(product(c[0].top, s.top), product(c[1].top, s.bottom)),
                        plus(product(c[0].bottom, s.top), product(c[1].bottom, s.bottom))};
-    return (State){
-        plus(linked((Link){c[0].top, c[1].top}, s.top), linked((Link){c[2].top, c[3].top}, s.bottom)),
-        plus(linked((Link){c[0].bottom, c[1].bottom}, s.top),
-             linked((Link){c[2].bottom, c[3].bottom}, s.bottom))};
+    return (State){plus(linked((Link){c[0].top, c[1].top}, s.top),
+                        linked((Link){c[2].top, c[3].top}, s.bottom)),
+                   plus(linked((Link){c[0].bottom, c[1].bottom}, s.top),
+                        linked((Link){c[2].bottom, c[3].bottom}, s.bottom))};
 }
 
 INLINE State unit_state(int generator, int column) {
@@ -96,7 +98,8 @@ INLINE State unit_state(int generator, int column) {
 
 INLINE void complete(int generator, Map *map) {
     if (generator == UNITARY)
-        map->column[1] = (State){negated(conjugate(map->column[0].bottom)), conjugate(map->column[0].top)};
+        map->column[1] =
+            (State){negated(conjugate(map->column[0].bottom)), conjugate(map->column[0].top)};
 }
 
 INLINE void series_at(int generator, const Panels *p, int point, Map *map) {
@@ -117,13 +120,18 @@ INLINE void invert(const Map *map, Map *inverse) {
     static const int others[4][3] = {{1, 2, 3}, {0, 3, 2}, {0, 1, 3}, {0, 2, 1}};
     for (int row = 0; row < 4; row++) {
         const int i = others[row][0], j = others[row][1], k = others[row][2];
-        pair t = plus_scaled(plus_scaled(scaled(c[i].top, bottom[j][k]), c[j].top, bottom[k][i]), c[k].top, bottom[i][j]);
-        pair b = plus_scaled(plus_scaled(scaled(c[i].bottom, top[j][k]), c[j].bottom, top[k][i]), c[k].bottom, top[i][j]);
+        pair t = plus_scaled(plus_scaled(scaled(c[i].top, bottom[j][k]), c[j].top, bottom[k][i]),
+                             c[k].top, bottom[i][j]);
+        pair b = plus_scaled(plus_scaled(scaled(c[i].bottom, top[j][k]), c[j].bottom, top[k][i]),
+                             c[k].bottom, top[i][j]);
         rows[row][0] = t.y, rows[row][1] = -t.x, rows[row][2] = b.y, rows[row][3] = -b.x;
     }
-    vec scale = 1.0 / (rows[0][0] * c[0].top.x + rows[0][1] * c[0].top.y + rows[0][2] * c[0].bottom.x + rows[0][3] * c[0].bottom.y);
+    vec scale = 1.0
+                / (rows[0][0] * c[0].top.x + rows[0][1] * c[0].top.y + rows[0][2] * c[0].bottom.x
+                   + rows[0][3] * c[0].bottom.y);
     for (int j = 0; j < 4; j++)
-        inverse->column[j] = (State){{rows[0][j] * scale, rows[1][j] * scale}, {rows[2][j] * scale, rows[3][j] * scale}};
+        inverse->column[j] = (State){{rows[0][j] * scale, rows[1][j] * scale},
+                                     {rows[2][j] * scale, rows[3][j] * scale}};
 }
 
 /* The upper half of a matrix with an even number of rows and columns. */
@@ -154,10 +162,12 @@ INLINE void multiply(const double (*matrix)[MOST_NODES], int first, int count, i
 INLINE void transform(const Folded *matrix, int first, int count, int inputs, int integrates,
                       const pair *even, const pair *odd, pair offset, pair *middle) {
     pair sums[6];
-    multiply(integrates ? matrix->odd : matrix->even, first, count, inputs, integrates ? odd : even, sums);
+    multiply(integrates ? matrix->odd : matrix->even, first, count, inputs, integrates ? odd : even,
+             sums);
     for (int j = 0; j < count; j++) middle[first + j] = plus(offset, sums[j]);
     __asm__ volatile("" ::: "memory"); /* or the two products are mixed, and run out of registers */
-    multiply(integrates ? matrix->even : matrix->odd, first, count, inputs, integrates ? even : odd, sums);
+    multiply(integrates ? matrix->even : matrix->odd, first, count, inputs, integrates ? even : odd,
+             sums);
     for (int j = 0; j < count; j++) {
         pair symmetric = middle[first + j];
         middle[first + j] = plus(symmetric, sums[j]);
@@ -169,7 +179,9 @@ INLINE void transform(const Folded *matrix, int first, int count, int inputs, in
 INLINE void transform_rows(const Folded *matrix, int rows, int inputs, int integrates,
                            const pair *even, const pair *odd, pair offset, pair *middle) {
     if (rows % 6 == 0)
-        for (int j = 0; j < rows; j += 6) transform(matrix, j, 6, inputs, integrates, even, odd, offset, middle);
+        for (int j = 0; j < rows; j += 6)
+            transform(matrix, j, 6, inputs, integrates, even, odd, offset, middle);
     else
-        for (int j = 0; j < rows; j += 4) transform(matrix, j, 4, inputs, integrates, even, odd, offset, middle);
+        for (int j = 0; j < rows; j += 4)
+            transform(matrix, j, 4, inputs, integrates, even, odd, offset, middle);
 }

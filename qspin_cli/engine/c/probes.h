@@ -1,4 +1,5 @@
-/* Follows each probe's quantity through a vector of panels: its peak, its integral and its curve. */
+/* Follows each probe's quantity through a vector of panels: its peak, its integral and its curve.
+ */
 
 enum { TRIALS = 16 };
 
@@ -11,7 +12,8 @@ INLINE Probe probe_of(const Panels *p, int64_t index) {
     vec row[SEARCH];
     for (int r = 0; r < SEARCH; r++)
         row[r] = gather(p, p->call->probes.data, index * PROBE_ROWS + r, p->call->probes.shape[2]);
-    return (Probe){{{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]}, row[OFFSET]};
+    return (Probe){
+        {{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]}, row[OFFSET]};
 }
 
 INLINE double search_of(const Call *call, int64_t index) {
@@ -19,7 +21,8 @@ INLINE double search_of(const Call *call, int64_t index) {
 }
 
 INLINE int has_curve(const Call *call, int64_t index) {
-    return call->curves.data && call->probes.data[(index * PROBE_ROWS + CURVE) * call->probes.shape[2]] != 0;
+    return call->curves.data
+           && call->probes.data[(index * PROBE_ROWS + CURVE) * call->probes.shape[2]] != 0;
 }
 
 /* Without coupling, a quantity is monotonic unless the populations have two rates. */
@@ -77,7 +80,8 @@ static double climb(const Hump *hump, double *place) {
             for (int k = POWERS - 2; k >= 0; k--) y = y * v + hump->powers[c][k];
             height += hump->weight[c] * (hump->squares ? y * y : y);
         }
-        EACH_LANE(i) if (height[i] > best) best = height[i], *place = v[i];
+        EACH_LANE(i)
+            if (height[i] > best) best = height[i], *place = v[i];
     }
     double v = *place, found[3], slack = 4e-16 * fabs(best);
     for (int step = 0; step < 8; step++) {
@@ -96,11 +100,13 @@ static double climb(const Hump *hump, double *place) {
 static double refine(const Panels *p, const Probe *probe, const State *states, int lane, int point,
                      double sign, double *place) {
     const int last = p->nodes + 1, squares = p->call->generator != BLOCH;
-    const double *zoom = p->call->zoom.data + point * (last + 1) * POWERS, *x = p->call->points.data;
+    const double *zoom = p->call->zoom.data + point * (last + 1) * POWERS,
+                 *x = p->call->points.data;
     Hump hump;
     hump.count = 0, hump.squares = squares;
     for (int c = 0; c < (squares ? 4 : 2); c++) {
-        double weight = probe->weights[squares ? c / 2 : c][lane], powers[POWERS] = {0}, y[MOST_POINTS];
+        double weight = probe->weights[squares ? c / 2 : c][lane], powers[POWERS] = {0},
+               y[MOST_POINTS];
         if (weight == 0) continue;
         for (int j = 0; j <= last; j++) {
             const pair *part = c < 2 ? &states[j].top : &states[j].bottom;
@@ -165,12 +171,16 @@ static void search_peak(const Panels *p, int64_t index, const Probe *probe, cons
         if (monotonic[i]) offer(peak, heights[last][i], p->stop[i], call->tie);
         else if (most[i] >= least && most[i] > peak[HIGHEST])
             for (int j = 0; j <= last; j++) {
-                if (!(ceilings[j][i] >= least && ceilings[j][i] > peak[HIGHEST] + 2e-14 * fabs(top[i])))
+                if (!(ceilings[j][i] >= least
+                      && ceilings[j][i] > peak[HIGHEST] + 2e-14 * fabs(top[i])))
                     continue;
                 double place = call->points.data[j], height = heights[j][i];
-                if (!(j % last == 0 && falls_steadily(call->points.data, heights, i, j, j ? -1 : 1)))
-                    height = refine(p, probe, states, i, j, modulus && signed_heights[j][i] < 0 ? -1 : 1, &place);
-                offer(peak, height, place < 1 ? p->start[i] + p->half[i] * (1 + place) : p->stop[i], call->tie);
+                if (!(j % last == 0
+                      && falls_steadily(call->points.data, heights, i, j, j ? -1 : 1)))
+                    height = refine(p, probe, states, i, j,
+                                    modulus && signed_heights[j][i] < 0 ? -1 : 1, &place);
+                offer(peak, height, place < 1 ? p->start[i] + p->half[i] * (1 + place) : p->stop[i],
+                      call->tie);
             }
         after->x[i] = peak[HIGHEST], after->y[i] = peak[WHEN];
     }
@@ -198,18 +208,24 @@ INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Pr
     /* A monotonic panel may be too wide for its nodes. A straight line has the same peak. */
     bits idle = is_monotonic(p);
     vec curve[2 * MOST_NODES];
-    for (int j = 0; j < 2 * n; j++) curve[j] = observed(generator, probe, (State){fine[0][j], fine[1][j]});
+    for (int j = 0; j < 2 * n; j++)
+        curve[j] = observed(generator, probe, (State){fine[0][j], fine[1][j]});
     if (any(idle))
         for (int j = 0; j < 2 * n; j++) {
             double x = 0;
-            for (int k = 0; k < n + 2; k++) x += p->call->finer.data[j * (n + 2) + k] * p->call->points.data[k];
-            curve[j] = choose(idle, heights[0] + (1 + x) / 2 * (heights[n + 1] - heights[0]), curve[j]);
+            for (int k = 0; k < n + 2; k++)
+                x += p->call->finer.data[j * (n + 2) + k] * p->call->points.data[k];
+            curve[j] =
+                choose(idle, heights[0] + (1 + x) / 2 * (heights[n + 1] - heights[0]), curve[j]);
         }
     const int64_t size = p->call->peaks.shape[1] / curves->shape[1], last = p->count - 1;
-    const int together = last == LANES - 1 && p->index[0] == p->index[last] && p->member[0] / size == p->member[last] / size;
+    const int together = last == LANES - 1 && p->index[0] == p->index[last]
+                         && p->member[0] / size == p->member[last] / size;
     for (int i = 0; i < (together ? 1 : p->count); i++) {
-        int64_t row = (index * curves->shape[1] + p->member[i] / size) * curves->shape[2] + p->index[i];
-        for (int j = 0; j < 2 * n; j++) curves->data[row * 2 * n + j] += together ? total(curve[j]) : curve[j][i];
+        int64_t row =
+            (index * curves->shape[1] + p->member[i] / size) * curves->shape[2] + p->index[i];
+        for (int j = 0; j < 2 * n; j++)
+            curves->data[row * 2 * n + j] += together ? total(curve[j]) : curve[j][i];
     }
 }
 
@@ -229,7 +245,8 @@ INLINE void follow_probe(int generator, const Panels *p, int64_t index, pair *af
     }
     if (any(p->turning)) /* an instant has no inside, so only its outcome counts */
         for (int j = 0; j < p->nodes + 2; j++)
-            heights[j] = choose(p->turning, only(~p->unfinished, heights[p->nodes + 1]), heights[j]);
+            heights[j] =
+                choose(p->turning, only(~p->unfinished, heights[p->nodes + 1]), heights[j]);
     for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
     for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
     if (searches) search_peak(p, index, &probe, states, heights, after);

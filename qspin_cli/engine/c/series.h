@@ -7,7 +7,8 @@ enum { MOST_ORDERS = 60 };
 
 /* The frame's angle φ at the given times, but for the drift and the noise. */
 static vec frame_angle(const Panels *p, vec time, int with_tones) {
-    vec angle = reduced_product(parameter(p, SPLITTING), time) + parameter(p, SPLITTING_REST) * time;
+    vec angle =
+        reduced_product(parameter(p, SPLITTING), time) + parameter(p, SPLITTING_REST) * time;
     for (const int64_t *term = p->terms; with_tones && term < p->terms_end; term++) {
         int64_t row = HEADER + FIELDS * *term;
         if (!is_code(p, row + ROLE, TONE)) continue;
@@ -23,7 +24,8 @@ static void sample_carrier(const Panels *p, int64_t row, pair *carrier) {
     const int n = p->nodes;
     const double *x = p->call->points.data + 1;
     vec frequency = parameter(p, row + FREQUENCY), chirp = parameter(p, row + CHIRP);
-    vec angle = reduced_product(frequency, p->start) + frequency * p->half + parameter(p, row + PHASE);
+    vec angle =
+        reduced_product(frequency, p->start) + frequency * p->half + parameter(p, row + PHASE);
     if (any((bits)(chirp != 0))) {
         vec since = (p->start - parameter(p, row + CENTER)) + p->half;
         angle = reduced(angle + 0.5 * chirp * since * since);
@@ -60,7 +62,8 @@ static void sample_envelope(const Panels *p, int64_t row, pair *carrier, vec *en
         slope[j] = choose((bits)(slope[j] < 0), -tangent, tangent);
     }
     if (any((bits)(drag != 0)))
-        for (int j = 0; j < n; j++) carrier[j] = product(carrier[j], (pair){splat(1), -drag * slope[j]});
+        for (int j = 0; j < n; j++)
+            carrier[j] = product(carrier[j], (pair){splat(1), -drag * slope[j]});
 }
 
 /* The sum of the terms on the nodes, times half the width: H12, the sampled ε, and the angle φ. */
@@ -77,15 +80,15 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
     EACH_LANE(i) rows[i] = p->index[i] * n;
     for (const int64_t *term = p->terms; term < p->terms_end; term++) {
         int64_t row = HEADER + FIELDS * *term;
-        const int sampled = is_code(p, row + ENVELOPE, SAMPLED), instant = is_code(p, row + ENVELOPE, INSTANT);
+        const int sampled = is_code(p, row + ENVELOPE, SAMPLED),
+                  instant = is_code(p, row + ENVELOPE, INSTANT);
         slot += sampled;
         if (is_code(p, row + ROLE, ELSEWHERE)) continue;
         pair value[MOST_NODES];
         pair amplitude = {parameter(p, row + AMPLITUDE_RE), parameter(p, row + AMPLITUDE_IM)};
         if (is_code(p, row + CARRIER, NO_CARRIER))
             for (int j = 0; j < n; j++) value[j] = (pair){splat(1), ZERO};
-        else
-            sample_carrier(p, row, value);
+        else sample_carrier(p, row, value);
         if (is_code(p, row + ROLE, TONE)) {
             vec depth = amplitude.x / parameter(p, row + FREQUENCY);
             for (int j = 0; j < n; j++) angle[j] += depth * value[j].y;
@@ -101,15 +104,19 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
         if (sampled) {
             const int64_t width = call->envelopes.shape[3];
             const double *places[LANES];
-            locate(p, call->envelopes.data + (slot - 1) * call->envelopes.shape[1] * n * width * 2, rows, width, 2, places);
+            locate(p, call->envelopes.data + (slot - 1) * call->envelopes.shape[1] * n * width * 2,
+                   rows, width, 2, places);
             for (int j = 0; j < n; j++)
-                value[j] = product(value[j], (pair){collect(places, 2 * j * width), collect(places, 2 * j * width + 1)});
+                value[j] = product(value[j], (pair){collect(places, 2 * j * width),
+                                                    collect(places, 2 * j * width + 1)});
         }
         /* A term may act in some lanes only, and its values in the others mean nothing. */
-        bits acts = (bits)(parameter(p, row + FIRST) <= p->start) & (bits)(p->stop <= parameter(p, row + LAST));
-        if (instant) p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
+        bits acts = (bits)(parameter(p, row + FIRST) <= p->start)
+                    & (bits)(p->stop <= parameter(p, row + LAST));
+        if (instant)
+            p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
         const int on_level = is_code(p, row + ROLE, LEVEL);
-        bits imaginary = acts & -(uint64_t)!(on_level || is_code(p, row + CARRIER, MIXER));
+        bits imaginary = acts & -(uint64_t) !(on_level || is_code(p, row + CARRIER, MIXER));
         pair *sum = on_level ? level : coupling;
         p->drifts |= on_level;
         amplitude = scaled(amplitude, p->half);
@@ -150,7 +157,8 @@ INLINE void integrate(Panels *p, int h, const pair *even, const pair *odd, pair 
         symmetric = plus_scaled(symmetric, odd[k], splat(p->integration.odd[k][h]));
         rest = plus_scaled(rest, even[k], splat(p->integration.even[k][h]));
     }
-    middle[h] = plus(offset, plus(symmetric, rest)), result[0] = plus(offset, minus(symmetric, rest));
+    middle[h] = plus(offset, plus(symmetric, rest)),
+    result[0] = plus(offset, minus(symmetric, rest));
     p->tail += tail_of(p, h, even, odd);
 }
 
@@ -169,12 +177,14 @@ static void integrate_level(Panels *p, const pair *level) {
 /* exp(B·elapsed), for the constant flow B between the populations. */
 INLINE Link relaxed(const Panels *p, vec elapsed) {
     vec gap = parameter(p, RATE_GAP), slow = exponential(-parameter(p, SLOW_RATE) * elapsed);
-    vec fast = slow * choose((bits)(gap == 0), elapsed, -exponential_minus_one(-gap * elapsed) / gap);
+    vec fast =
+        slow * choose((bits)(gap == 0), elapsed, -exponential_minus_one(-gap * elapsed) / gap);
     return (Link){{slow + fast * parameter(p, FLOW), fast * parameter(p, FLOW + 2)},
                   {fast * parameter(p, FLOW + 1), slow + fast * parameter(p, FLOW + 3)}};
 }
 
-/* The links from the bottom pair to the top one, and back. Returns the action up to the farther end. */
+/* The links from the bottom pair to the top one, and back. Returns the action up to the farther
+ * end. */
 INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
     const int n = p->nodes;
     const double *x = p->call->points.data;
@@ -198,7 +208,8 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         /* Where nothing couples, a panel may be so wide that its angles and rates overflow. */
         bits coupled = (bits)(size != 0);
         pair h = product(coupling[j], phasor(only(coupled, angle[j]))), k = {h.y, -h.x};
-        vec damping = generator == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
+        vec damping =
+            generator == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
         pair up = scaled(k, damping), down = generator == UNITARY ? k : scaled(k, 1.0 / damping);
         if (generator != BLOCH) {
             links[0][j].x = up, links[1][j].x = negated(conjugate(down));
@@ -225,7 +236,8 @@ INLINE void sum_orders(Panels *p, int h, int complex, Link links[2][MOST_NODES],
         pair even[MOST_NODES / 2], odd[MOST_NODES / 2];
         for (int k = 0; k < h; k++) {
             pair right = complex ? product(link[k].x, from[k]) : linked(link[k], from[k]);
-            pair left = complex ? product(link[-1 - k].x, from[-1 - k]) : linked(link[-1 - k], from[-1 - k]);
+            pair left = complex ? product(link[-1 - k].x, from[-1 - k])
+                                : linked(link[-1 - k], from[-1 - k]);
             even[k] = plus(right, left), odd[k] = minus(right, left);
         }
         integrate(p, h, even, odd, offsets[!source], order >= orders - 1, result[!source]);
@@ -245,7 +257,7 @@ static void sum_column(Panels *p, int complex, Link links[2][MOST_NODES], State 
  * What ρ00 gains, ρ11 loses, so one integral carries the gains of both columns.
  */
 INLINE void sum_orders_of_two(Panels *p, int h, Link links[2][MOST_NODES], int source, int orders) {
-    pair (*result)[2][MOST_POINTS] = p->series + 2 * source, gains[MOST_POINTS], slope[MOST_NODES];
+    pair(*result)[2][MOST_POINTS] = p->series + 2 * source, gains[MOST_POINTS], slope[MOST_NODES];
     const State initial[2] = {unit_state(BLOCH, 2 * source), unit_state(BLOCH, 2 * source + 1)};
     const pair none = {ZERO, ZERO};
     const int from_populations = !source;
@@ -262,8 +274,9 @@ INLINE void sum_orders_of_two(Panels *p, int h, Link links[2][MOST_NODES], int s
                     const pair a = result[0][1][j + 1], b = result[1][1][j + 1];
                     const vec x = links[0][j].x.x, y = links[0][j].y.x;
                     const pair own = !from_populations ? none : c ? links[1][j].y : links[1][j].x;
-                    side[right] = source ? (pair){x * a.x + y * a.y, x * b.x + y * b.y}
-                                         : plus_scaled(own, slope[j], c ? gains[j + 1].y : gains[j + 1].x);
+                    side[right] =
+                        source ? (pair){x * a.x + y * a.y, x * b.x + y * b.y}
+                               : plus_scaled(own, slope[j], c ? gains[j + 1].y : gains[j + 1].x);
                 }
                 even[k] = plus(side[1], side[0]), odd[k] = minus(side[1], side[0]);
             }
@@ -303,7 +316,9 @@ INLINE void sum_series(int generator, Panels *p) {
         const int source = 2 * c >= columns_of(generator);
         p->tail = level_tail;
         if (in_twos) sum_two_columns(p, links, source, orders);
-        else sum_column(p, generator != BLOCH, links, unit_state(generator, c), source, orders, p->series[c]);
+        else
+            sum_column(p, generator != BLOCH, links, unit_state(generator, c), source, orders,
+                       p->series[c]);
         worst = larger(worst, p->tail);
     }
     p->tail = worst;

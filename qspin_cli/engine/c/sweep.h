@@ -9,7 +9,8 @@
 #include "probes.h"
 #include "outputs.h"
 
-/* A panel's end is right to twice the order of its inside. tests/engine holds this factor to that. */
+/* A panel's end is right to twice the order of its inside. tests/engine holds this factor to that.
+ */
 #define END_ERROR 100.0
 
 /* The state before a member's first panel. The frame's inverse makes the lab-frame map 1 there. */
@@ -19,18 +20,21 @@ INLINE void begin(int generator, const Panels *p) {
     Map map;
     for (int c = 0; c < columns_of(generator); c++) {
         State one = unit_state(generator, c);
-        map.column[c] = (State){product(one.top, conjugate(frame.top)), product(one.bottom, conjugate(frame.bottom))};
+        map.column[c] = (State){product(one.top, conjugate(frame.top)),
+                                product(one.bottom, conjugate(frame.bottom))};
     }
     for (int i = 0; i < p->count; i++)
         if (p->index[i] == 0)
-            store_lane(generator, &map, i, call->carried.data + p->member[i] * 4 * columns_of(generator));
+            store_lane(generator, &map, i,
+                       call->carried.data + p->member[i] * 4 * columns_of(generator));
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         Probe probe = probe_of(p, index);
         vec height = observed(generator, &probe, probe.state);
         if (search_of(call, index) == PEAK_OF_MODULUS) height = magnitude(height);
         for (int i = 0; i < p->count; i++) {
             double *peak = peak_of(p, index, i);
-            if (p->index[i] == 0) peak[HIGHEST] = peak[HEIGHT_THEN] = height[i], peak[WHEN] = p->start[i];
+            if (p->index[i] == 0)
+                peak[HIGHEST] = peak[HEIGHT_THEN] = height[i], peak[WHEN] = p->start[i];
         }
     }
 }
@@ -64,13 +68,15 @@ INLINE void join(int generator, Panels *p) {
         load_map(generator, carried, &now);
         for (int c = 0; c < columns; c++) {
             State *s = &before.column[c];
-            *s = (State){chosen(waiting, now.column[c].top, s->top), chosen(waiting, now.column[c].bottom, s->bottom)};
+            *s = (State){chosen(waiting, now.column[c].top, s->top),
+                         chosen(waiting, now.column[c].bottom, s->bottom)};
             now.column[c] = applied(generator, &across, now.column[c]);
         }
         for (int i = first; i < (together ? p->count : first + 1); i++)
             store_lane(generator, &now, i, p->call->carried.data + p->member[i] * 4 * columns);
     }
-    for (int c = 0; c < columns; c++) p->inner.column[c] = applied(generator, &back, before.column[c]);
+    for (int c = 0; c < columns; c++)
+        p->inner.column[c] = applied(generator, &back, before.column[c]);
 }
 
 static void book_errors(const Panels *p) {
@@ -112,9 +118,11 @@ static int64_t outputs_until(const Array *times, int64_t member, double time, in
 INLINE void solve_panels(int generator, Panels *p) {
     const Call *call = p->call;
     int64_t first[LANES] = {0}, end[LANES] = {0};
-    for (int i = p->count; i < LANES; i++) p->member[i] = p->member[i - 1], p->index[i] = p->index[i - 1];
+    for (int i = p->count; i < LANES; i++)
+        p->member[i] = p->member[i - 1], p->index[i] = p->index[i - 1];
     p->start = gather_rows(p, call->edges.data, p->index, call->edges.shape[1]);
-    p->stop = gather_rows(p, call->edges.data + call->edges.shape[1], p->index, call->edges.shape[1]);
+    p->stop =
+        gather_rows(p, call->edges.data + call->edges.shape[1], p->index, call->edges.shape[1]);
     p->half = 0.5 * (p->stop - p->start);
     if (call->fresh && p->index[0] == 0) begin(generator, p);
     sum_series(generator, p);
@@ -131,10 +139,14 @@ INLINE void solve_panels(int generator, Panels *p) {
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         const int searches = search_of(call, index) != NO_PEAK;
         pair after = {ZERO, ZERO};
-        if (searches || call->integrates || has_curve(call, index)) follow_probe(generator, p, index, &after);
+        if (searches || call->integrates || has_curve(call, index))
+            follow_probe(generator, p, index, &after);
         for (int i = 0; i < p->count && call->history.data; i++) {
-            double *row = call->history.data + 2 * (index * call->history.shape[1] + p->member[i]) * call->history.shape[2];
-            for (int64_t t = first[i]; t < end[i]; t++) row[2 * t] = after.x[i], row[2 * t + 1] = after.y[i];
+            double *row =
+                call->history.data
+                + 2 * (index * call->history.shape[1] + p->member[i]) * call->history.shape[2];
+            for (int64_t t = first[i]; t < end[i]; t++)
+                row[2 * t] = after.x[i], row[2 * t + 1] = after.y[i];
         }
     }
     p->count = 0;
@@ -145,8 +157,9 @@ static void solve_lossy(Panels *p) { solve_panels(LOSSY, p); }
 static void solve_bloch(Panels *p) { solve_panels(BLOCH, p); }
 
 void SWEEP(const Call *call) {
-    void (*const solve)(Panels *) =
-        call->generator == UNITARY ? solve_unitary : call->generator == LOSSY ? solve_lossy : solve_bloch;
+    void (*const solve)(Panels *) = call->generator == UNITARY ? solve_unitary
+                                    : call->generator == LOSSY ? solve_lossy
+                                                               : solve_bloch;
     const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
     Panels p;
     p.call = call, p.nodes = (int)call->weights.shape[0], p.count = 0, p.output_guess = 0;
@@ -164,6 +177,7 @@ void SWEEP(const Call *call) {
             if (++p.count == LANES) solve(&p);
         }
         /* The lanes of a vector share their terms. */
-        if (p.count && (index + 1 == panels || call->segment[index + 1] != call->segment[index])) solve(&p);
+        if (p.count && (index + 1 == panels || call->segment[index + 1] != call->segment[index]))
+            solve(&p);
     }
 }

@@ -54,7 +54,9 @@ INLINE double total(vec a) {
     return sum;
 }
 
-INLINE pair chosen(bits mask, pair a, pair b) { return (pair){choose(mask, a.x, b.x), choose(mask, a.y, b.y)}; }
+INLINE pair chosen(bits mask, pair a, pair b) {
+    return (pair){choose(mask, a.x, b.x), choose(mask, a.y, b.y)};
+}
 INLINE pair plus(pair a, pair b) { return (pair){a.x + b.x, a.y + b.y}; }
 INLINE pair minus(pair a, pair b) { return (pair){a.x - b.x, a.y - b.y}; }
 INLINE pair negated(pair a) { return (pair){-a.x, -a.y}; }
@@ -62,9 +64,7 @@ INLINE pair scaled(pair a, vec factor) { return (pair){a.x * factor, a.y * facto
 INLINE pair conjugate(pair a) { return (pair){a.x, -a.y}; }
 INLINE vec squared(pair a) { return a.x * a.x + a.y * a.y; }
 
-INLINE pair product(pair a, pair b) {
-    return (pair){a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x};
-}
+INLINE pair product(pair a, pair b) { return (pair){a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x}; }
 
 INLINE pair plus_scaled(pair sum, pair a, vec factor) {
     return (pair){sum.x + a.x * factor, sum.y + a.y * factor};

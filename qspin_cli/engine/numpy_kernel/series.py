@@ -7,8 +7,9 @@ with k = −i·H12·exp(iφ) and without loss, the drive links each pair to the 
     ρ:            (ρ00, ρ11)′ = 2·Re(k̄·ρ01)·(1, −1),  ρ01′ = k·(ρ11 − ρ00)
 
 Loss is taken out by a frame that restarts on each panel, and only multiplies these links. Putting
-each equation's integral into the other adds one ⋆-power: this is the paper's series in Horner's
-form. Θ⋆ is the rule's integration matrix, so an order is one pointwise and one matrix product.
+each equation's integral into the other adds one ⋆-power: this is the paper's series (`U_ii`) in
+Horner's form. Θ⋆ is the rule's integration matrix, so an order is one pointwise and one matrix
+product.
 """
 
 from collections.abc import Callable
