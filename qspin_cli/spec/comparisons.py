@@ -15,7 +15,7 @@ from qspin_cli.spec.section import Section, choice, key
 class Series(Section):
     """The `series` key: where to cut off the series.
 
-    `order` is the highest k in Eq. (U11Case1), and `sidebands` bounds its Bessel indices.
+    `order` is the highest k in Eq. (U12Case1), and `sidebands` the highest harmonic |n|.
     """
 
     EXAMPLE = "{order: 3, sidebands: 4}"

@@ -86,13 +86,9 @@ def check_scan(case: "Case", scan: ScanRequest, problems: Problems) -> None:
             message = f"is a key of 'relaxation'; scan 'relaxation.{name}'"
             problems.found.append(Problem(message, ("scan", name)))
         elif name not in paths:
-            problems.found.append(
-                Problem(
-                    "is not a number in this case;"
-                    f" {suggest(name, [*paths, *scan.key_names()[1:]], 'keys to scan')}",
-                    ("scan", name),
-                )
-            )
+            options = [option for option in scan.key_names() if option != "axes"]
+            hint = suggest(name, [*paths, *options], "keys to scan")
+            problems.found.append(Problem(f"is not a number in this case; {hint}", ("scan", name)))
     if scan.t_max is not None and "time.stop" in scan.names:
         problems.add("scan.t_max", "would override the scanned time.stop; leave it out")
     if scan.t_max is not None and scan.t_max <= case.start:
