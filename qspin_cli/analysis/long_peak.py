@@ -2,11 +2,10 @@
 
 From one period to the next, the two Floquet modes' relative phase α advances by the same step. The
 peak within a period depends on the period's number only through α, and under loss through a drift.
+`phase_search` chooses the periods to look at, and this module goes through them.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
@@ -14,14 +13,14 @@ import numpy as np
 
 from qspin_cli.analysis.mean_peak import first_highest
 from qspin_cli.analysis.observables import energy_probe
+from qspin_cli.analysis.phase_search import climb, search_all_phases
 from qspin_cli.analysis.results import Steady
 from qspin_cli.engine.maps import applied, bloch_of, channel_of
 from qspin_cli.engine.plan import Plan, plan
 from qspin_cli.engine.propagate import Propagator, count_nodes
-from qspin_cli.engine.sweep import NO_TIMES, TIE, Probe, Wanted, sweep
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Wanted, sweep
 from qspin_cli.engine.system import BLOCH, UNITARY, System
 from qspin_cli.maths.arrays import Complexes, Reals, largest
-from qspin_cli.maths.ratios import closest_turns
 from qspin_cli.model.sequence_terms import Block
 from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.solvers.powers import powered
@@ -30,7 +29,7 @@ from qspin_cli.solvers.repeats import Passage
 _TOLERANCE = 1e-13
 
 # Under loss, every period is searched until one mode is left, if that takes at most so many nodes.
-# The periods are taken in groups that grow from the second number.
+# The periods are taken in groups that grow from the second number. Both are empirical.
 _MOST_NODES, _FIRST_NODES = 10_000_000, 4000
 
 # Any other search takes about as long as this many periods.
@@ -39,16 +38,10 @@ PERIODS_SEARCHED = 200
 # A mode has died away once it has fallen by exp(−30) ≈ 1e-13.
 _LIFETIMES = 30
 
-# The most arcs of α that are looked into at once. Only a nearly flat top has more.
-_MOST_ARCS = 128
-
-# Under loss, the peak is sampled at so many values of α, and climbed from so many of its humps.
-_PHASES, _MOST_HUMPS = 64, 4
-
-Heights = Callable[[list[int]], list[float]]
-
 
 class LongPeak(NamedTuple):
+    """The highest value of a quantity over many periods, and when it is first reached."""
+
     energy: float
     time: float
     sampled: bool  # whether it is only the best that a search among the periods found
@@ -69,6 +62,7 @@ class PeakSearch:
         self._sampled = False
 
     def result(self) -> LongPeak:
+        """The highest peak among the periods that have been walked through."""
         height, time = first_highest(*np.array(list(self._found.values())).T)
         return LongPeak(float(height), float(time), self._sampled)
 
@@ -81,6 +75,7 @@ class PeakSearch:
         self._found.update(zip(periods, peaks, strict=True))
 
     def states(self, monodromy: Complexes, entry: Complexes, periods: list[int]) -> Complexes:
+        """The probe's state as it enters each of the periods. `monodromy` is one period's map."""
         maps = powered(self._system, monodromy, entry, np.array(periods, float))
         return applied(maps, np.asarray(self._probe.state))[:, :, 0]
 
@@ -90,6 +85,7 @@ class PeakSearch:
         """Searches the periods from 0 to count − 1."""
         system, found, nodes = self._system, self._found, self._period.nodes
         states = partial(self.states, monodromy, entry)
+        # The range of the probe's quantity, which turns a bound on P into one on it.
         spread = abs(float(self._probe.weights[1] - self._probe.weights[0]))
 
         def heights(periods: list[int]) -> list[float]:
@@ -110,7 +106,7 @@ class PeakSearch:
             return
         step, transient = _turn_and_transient(system, monodromy[:, :, 0, 0])
         if system.generator == UNITARY:
-            _search_all_phases(heights, step, count, spread * _interference(monodromy, states([0])))
+            search_all_phases(heights, step, count, spread * _interference(monodromy, states([0])))
             return
         # One mode alone moves the state along a line, so ΔE is then largest at either end of that.
         alive, done = int(min(count, 2 + transient)), 0
@@ -119,9 +115,10 @@ class PeakSearch:
             last = min(alive, 4 * done + max(1, _FIRST_NODES // nodes))
             self._sampled = (last if steady else alive) > affordable
             if not self._sampled:
-                heights([*range(done, done := last)])
+                heights([*range(done, last)])
+                done = last
         if self._sampled:
-            _climb(heights, step, count)
+            climb(heights, step, count)
         elif done == alive:
             heights([count - 2, count - 1])
 
@@ -188,73 +185,3 @@ def _interference(monodromy: Complexes, state: Complexes) -> float:
     rotation = matrix * np.exp(-0.5j * np.angle(np.linalg.det(matrix)))
     _, modes = np.linalg.eigh(1j * (rotation - rotation.conj().T))
     return float(np.abs(modes.conj().T @ state).prod())
-
-
-def _search_all_phases(heights: Heights, step: float, count: int, swing: float) -> None:
-    """Looks at enough periods to be sure of the highest, by branch and bound on the circle of α.
-
-    At each time within the period, ΔE is a sinusoid in α whose amplitude is at most `swing`. So on
-    an arc of the length δ it rises above both ends by at most swing·δ²/8.
-    """
-    turn = Fraction(step / math.tau)
-
-    def phase(k: int) -> float:
-        return float(k * turn % 1) * math.tau
-
-    def nearest(angle: float, among: int = count) -> tuple[int, int]:
-        return closest_turns(step, -angle, among)
-
-    periods = {0, *(k for j in range(16) for k in nearest(j * math.tau / 16))}
-    for _ in range(16):
-        ordered = sorted(periods, key=phase)
-        angles, values = np.array([phase(k) for k in ordered]), np.array(heights(ordered))
-        lengths, best = np.diff(angles, append=angles[0] + math.tau), values.max()
-        ceilings = np.maximum(values, np.roll(values, -1)) + swing * lengths**2 / 8
-        # Three ties in a row are a plateau: each of these periods holds the very top.
-        tied = values >= best * (1 - TIE / 100)
-        ceilings[tied & np.roll(tied, -1) & (np.roll(tied, 1) | np.roll(tied, -2))] = best
-        open_arcs = [i for i in np.argsort(-ceilings) if ceilings[i] > best * (1 + TIE / 100)]
-        known, arcs = len(periods), 0
-        for i in open_arcs:
-            inside = {k for j in (1, 2, 3) for k in nearest(angles[i] + j * lengths[i] / 4)}
-            arcs += not inside <= periods
-            periods |= inside
-            if arcs == _MOST_ARCS:
-                break
-        if len(periods) == known:
-            break
-    # The first of several equal peaks is the nearest to this phase within some shorter range.
-    top = angles[values.argmax()]
-    heights([k for bits in range(count.bit_length()) for k in nearest(top, 2**bits)])
-
-
-def _strides(step: float, count: int) -> Iterator[int]:
-    """Numbers of periods that change α by ever less: its continued fraction's, and multiples."""
-    rest, before, stride = Fraction(abs(step) / math.tau), 0, 1
-    while stride < count:
-        whole, rest = divmod(1 / rest, 1) if rest else (count, rest)
-        yield from (stride << bits for bits in range(int(min(whole, count)).bit_length()))
-        before, stride = stride, int(whole) * stride + before
-
-
-def _humps(heights: Heights, step: float, count: int) -> list[int]:
-    """A period on each of the highest humps of the peak as a function of α."""
-    angles = np.linspace(0, math.tau, _PHASES, endpoint=False).tolist()
-    periods = list(dict.fromkeys(closest_turns(step, -angle, count)[0] for angle in angles))
-    values = np.array(heights(periods))
-    tops = np.flatnonzero((values >= np.roll(values, 1)) & (values >= np.roll(values, -1)))
-    return [periods[i] for i in tops[np.argsort(-values[tops])][:_MOST_HUMPS]]
-
-
-def _climb(heights: Heights, step: float, count: int) -> None:
-    """A pattern search among the periods, from early, late and middle ones, and from each hump."""
-    moves = [sign * stride for stride in _strides(step, count) for sign in (1, -1)]
-    spread = sorted({min(int(k), count) - 1 for k in np.geomspace(1, count, 96)})
-    early, late = range(min(32, count)), range(max(count - 32, 0), count)
-    humps = ([k] for k in _humps(heights, step, count))
-    for periods in (list(early), list(late), spread, *humps):
-        best = -1
-        for _ in range(48):
-            if best == (best := periods[int(np.argmax(heights(periods)))]):
-                break
-            periods = [best, *(best + move for move in moves if 0 <= best + move < count)]

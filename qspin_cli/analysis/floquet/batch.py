@@ -1,0 +1,191 @@
+"""The Floquet modes of a batch of points, each by the method that suits its drive.
+
+A point with one tone on the level and one on the coupling has p and q cycles of them in a period
+(`symmetric`), or has no period, and p = q = −1 (`torus`). The `others` are periodic drives of any
+form (`general`).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qspin_cli.analysis.floquet import symmetric, unsplit
+from qspin_cli.analysis.floquet.general import Drives, members_of
+from qspin_cli.analysis.floquet.period_map import like_costs
+from qspin_cli.analysis.floquet.tones import Modes, Tones, reduction_of
+from qspin_cli.analysis.floquet.torus import TorusModes, first_guesses, torus_modes
+from qspin_cli.analysis.floquet.torus_summary import summarised
+from qspin_cli.analysis.observables import GROUND
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
+from qspin_cli.engine.system import compile_system
+from qspin_cli.maths.arrays import (
+    Complexes,
+    Flags,
+    Integers,
+    Parameter,
+    Reals,
+)
+from qspin_cli.model.hamiltonian import Hamiltonian
+
+# The error that the modes of two tones are solved to, unless the tolerance is looser.
+_TORUS_ACCURACY = 1e-6
+# The largest box of harmonics, in the units of `torus_modes`: about a tenth of a second.
+_MOST_WORK = 3e8
+# A mode whose direction is less certain than this says nothing (empirical).
+HOPELESS = 0.05
+# A finite time is then used, of this many radians, and worked to this tolerance.
+_FALLBACK_PHASE, _FALLBACK_TOLERANCE = 1e5, 1e-9
+# The tolerance of a motion that repeats, and so is followed through two periods.
+_PERIOD_TOLERANCE = 1e-12
+
+
+class PointBatch:
+    """The points, each as `Tones` if it has that form, and otherwise as one of `Drives`."""
+
+    def __init__(self, hamiltonian: Hamiltonian, start: Parameter, initial: Complexes) -> None:
+        self._hamiltonian, self._initial = hamiltonian, initial
+        columns, self._gauge, self._carrier = reduction_of(hamiltonian)
+        self.tones = Tones(*columns)
+        self._start = np.full(len(self.tones), start)
+        self.others = np.isnan(self.tones.splitting)
+        self.p, self.q = self.tones.cycles()
+        self._drives = None
+        if self.others.any():
+            self._drives = Drives(hamiltonian, len(self.tones))
+            self.p[self.others] = self.q[self.others] = self._gauge[self.others] = 0
+            self._carrier[self.others] = self._drives.carrier[self.others]
+
+    def _states(self, index: Integers) -> list[Complexes]:
+        """State 0 and, if that is another, the initial state in the frame of each point."""
+        if not self._initial[1]:
+            return [GROUND]
+        turn = np.exp(-1j * (self._gauge[index] + self._carrier[index] * self._start[index]))
+        return [GROUND, np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])]
+
+    def _suprema(self, index: Integers, modes: Modes) -> list[Reals]:
+        return [_supremum(modes, state) for state in self._states(index)]
+
+    def _from_torus(self, index: Integers, found: TorusModes) -> tuple[Modes, list[Reals]]:
+        """The modes and the maxima of points with incommensurate tones."""
+        tones = self.tones[index]
+        angles = tones.angles(self._start[index])
+        modes = summarised(found, angles, bool(self._initial[1]))
+        maxima = self._suprema(index, modes)
+        if (fixed := tones.unsplit & (modes.error <= HOPELESS)).any():
+            depth = (tones.e0 / tones.omega0)[fixed]
+            for maximum, state in zip(maxima, self._states(index[fixed]), strict=True):
+                maximum[fixed] = unsplit.highest_excitation(
+                    found[fixed], depth, angles[:, fixed], state
+                )
+        return modes, maxima
+
+    def modes(self, tolerance: float) -> Iterator[tuple[Integers, Modes, list[Reals]]]:
+        """A group of points at a time: their indices, modes, and maxima from `_states`."""
+        need_lowest = bool(self._initial[1])
+        for (p, q, rotates), group in self._groups():
+            tones = self.tones[group]
+            if p < 0:
+                accuracy = min(max(_TORUS_ACCURACY, tolerance), HOPELESS / 10)
+                for found in torus_modes(
+                    tones, accuracy, first_guesses(tones, accuracy), _MOST_WORK
+                ):
+                    index = group[found.index]
+                    yield index, *self._from_torus(index, found)
+                continue
+            for batch, period in symmetric.periods_of(tones, p, q):
+                index = group[batch]
+                # Folded into a long period's zone, a quasi-energy would not fit its neighbours.
+                carrier = self._carrier[index] if rotates or (p and q) else None
+                modes = period.modes(self._start[index], need_lowest, carrier)
+                if carrier is not None and not p:  # but a carrier alone has its own period
+                    energy = modes.quasi_energy
+                    modes = replace(
+                        modes, quasi_energy=abs(energy - carrier * np.rint(energy / carrier))
+                    )
+                yield index, modes, self._suprema(index, modes)
+        if drives := self._drives:
+            for unfolded in (False, True):
+                chosen = self.others & drives.repeats & (drives.unfolded() == unfolded)
+                for index, period in drives.periods(chosen):
+                    carrier = self._carrier[index] if unfolded else None
+                    modes = period.modes(self._start[index], need_lowest, carrier)
+                    yield index, modes, self._suprema(index, modes)
+
+    def _groups(self) -> Iterator[tuple[tuple[int, int, bool], Integers]]:
+        """The points of `Tones` that have the same cycles, and whether their frame turns."""
+        left, rotates = ~self.others, self._carrier != 0
+        while left.any():
+            i = left.argmax()
+            same = left & (self.p == self.p[i]) & (self.q == self.q[i]) & (rotates == rotates[i])
+            yield (int(self.p[i]), int(self.q[i]), bool(rotates[i])), np.flatnonzero(same)
+            left = left & ~same
+
+    def swaps_levels(self) -> Flags:
+        """Whether half a period exchanges the two levels.
+
+        Each mode then spends half its time in either, however small the gap that tells them apart.
+        """
+        return np.asarray(self.tones.unsplit & (self.p > 0) & (self.p % 2 == 1) & (self.q % 2 == 0))
+
+    def may_repeat(self) -> Flags:
+        """Whether a motion that seems to repeat does so by its nature, and not on a hidden line.
+
+        That is so for a constant H, and for a carrier without a splitting. With a second tone the
+        quasi-energies coincide at every ratio, but for a term of the order p + q, which is 0 if
+        both are odd.
+        """
+        tones, q = self.tones, self.q
+        natural = (tones.unsplit & (q > 0)) | ((tones.e0 == 0) & (q == 0))
+        if drives := self._drives:
+            return np.where(self.others, drives.repeats & drives.unsplit(), natural)
+        return np.asarray(natural)
+
+    def over_two_periods(self, index: Integers) -> Reals:
+        """The largest P and excitation, the mean P and their error, for a motion that repeats."""
+        tones, p, q = self.tones[index], self.p[index], self.q[index]
+        frequency = np.where(
+            q > 0, tones.omega / np.maximum(q, 1), symmetric.fundamental(tones, 0, 0)
+        )
+        length = 2 * math.tau / np.where((q == 0) & (p > 0), tones.omega0, frequency)
+        if self._drives:
+            length = np.where(self.others[index], 2 * self._drives.lengths[index], length)
+        start = self._start[index]
+        start = np.where(self._carrier[index], start, np.fmod(start, length))
+        found = np.empty((4, len(index)))
+        for part in like_costs(self._rates()[index] * length):
+            swept = self._follow(index[part], start[part], length[part], _PERIOD_TOLERANCE)
+            found[:, part] = *swept.peaks, swept.integrals[0] / length[part], 2 * swept.error
+        return found
+
+    def lower_bounds(self, index: Integers) -> Reals:
+        """The largest P and excitation within a finite time."""
+        length = _FALLBACK_PHASE / self._rates()[index]
+        return self._follow(index, self._start[index], length, _FALLBACK_TOLERANCE).peaks
+
+    def _rates(self) -> Reals:
+        """The angular frequency of each point's fastest motion in the lab frame."""
+        rates = self.tones.scale + self.tones.omega0 + self.tones.omega
+        if self._drives:
+            rates = np.where(self.others, self._drives.rate, rates)
+        return np.asarray(rates + np.abs(self._carrier))
+
+    def _follow(self, index: Integers, start: Reals, length: Reals, tolerance: float) -> Swept:
+        """Propagates some points over a finite time, from state 0 and from the initial state."""
+        system = compile_system(members_of(self._hamiltonian, index))
+        panels = plan(system, start, start + length, tolerance)
+        probes = [Probe(GROUND), Probe(self._initial)]
+        return sweep(system, panels, NO_TIMES, probes, Wanted(integrals=True))
+
+
+def _supremum(modes: Modes, state: Complexes) -> Reals:
+    """The largest ρ11 that a state ever reaches, from its shares of the two modes."""
+    (a, b), (top, bottom) = modes.start, state
+    first, second = np.abs(a.conj() * top + b.conj() * bottom), np.abs(a * bottom - b * top)
+    # first·|b| + second·|a| is largest at |b| = first, or as near to that as the mode comes.
+    nearest = np.clip(first**2, np.maximum(modes.lowest, 0), np.minimum(modes.highest, 1))
+    return np.asarray(
+        np.minimum((first * np.sqrt(nearest) + second * np.sqrt(1 - nearest)) ** 2, 1)
+    )
