@@ -17,12 +17,15 @@ def largest_energy(facts: dict[str, Any]) -> float:
     return float(facts["peak_energy" if facts["kind"] == "trace" else "max_delta_E"])
 
 
-def show_case(name: str, result: Trace | Scan, facts: dict[str, Any]) -> None:
-    """`facts` is the digest of the result."""
+def show_case(name: str, result: Trace | Scan, facts: dict[str, Any], final_first: bool) -> None:
+    """Prints the summary, from the result and its `digest`.
+
+    With `final_first`, a scan's final values come before its maxima.
+    """
     console = terminal.console()
     console.print(name, style="bold")
     if isinstance(result, Scan):
-        lines = list(_scan_lines(result, facts))
+        lines = list(_scan_lines(result, facts, final_first))
     else:
         lines = [] if is_only_steady(result) else list(_trace_lines(result, facts))
         lines += _spectrum_lines(facts)
@@ -166,15 +169,28 @@ def _range_and_top(facts: dict[str, Any], name: str) -> str:
     return f"{_range(facts, name)}, the highest at {_point(facts[f'max_{name}_at'])}"
 
 
-def _scan_lines(scan: Scan, facts: dict[str, Any]) -> Iterator[str]:
+def _scan_lines(scan: Scan, facts: dict[str, Any], final_first: bool) -> Iterator[str]:
     yield from _noise_line(facts)
     grid = " × ".join(f"{count:,} {name}" for name, count in facts["axes"].items())
-    if scan.steady_P is None:
+    if final_first:
+        yield f"the end of the run, at {grid}"
+        yield from _final_lines(scan, facts)
+        yield f"maximum {facts['maximum']}"
+        yield from _maximum_lines(facts)
+    elif scan.steady_P is None:
         yield f"maximum {facts['maximum']}, at {grid}"
         yield from _maximum_lines(facts)
+        yield from _final_lines(scan, facts)
     else:
         yield f"the steady state, at {grid}"
         yield from _steady_lines(facts)
+    if "resonances" in facts:
+        count = len(facts["resonances"])
+        whose = "" if scan.steady_P is None else " of H without relaxation"
+        yield f"{counted(count, 'resonance')}{whose}, of all with {facts['cut_off']}"
+
+
+def _final_lines(scan: Scan, facts: dict[str, Any]) -> Iterator[str]:
     if scan.final_P is not None:
         yield f"the final P {_range_and_top(facts, 'final_P')}"
         if _adds_to_P(facts, "final"):
@@ -185,16 +201,13 @@ def _scan_lines(scan: Scan, facts: dict[str, Any]) -> Iterator[str]:
     if scan.final_infidelity is not None:
         where = _point(facts["min_final_infidelity_at"])
         yield f"the final infidelity {_range(facts, 'final_infidelity')}, the lowest at {where}"
-    if "resonances" in facts:
-        count = len(facts["resonances"])
-        whose = "" if scan.steady_P is None else " of H without relaxation"
-        yield f"{counted(count, 'resonance')}{whose}, of all with {facts['cut_off']}"
 
 
 def _maximum_lines(facts: dict[str, Any]) -> Iterator[str]:
     energy, P = f"ΔE = {facts['max_delta_E']:.6g}", f"P = {facts['max_P']:.6g}"
     together = facts["highest_at"] == facts["max_P_at"]
-    top = " and ".join([energy] * bool(largest_energy(facts)) + [P] * together)
+    named = [text for text, shown in ((energy, largest_energy(facts)), (P, together)) if shown]
+    top = " and ".join(named)
     yield f"the highest grid point has {top}, at {_point(facts['highest_at'])}"
     if not together:
         yield f"the highest {P} is at {_point(facts['max_P_at'])}"
@@ -218,7 +231,7 @@ def _adds_to_P(facts: dict[str, Any], kind: str) -> bool:
 
 
 def _resonance_table(lines: list[dict[str, Any]], narrow: bool) -> Any:
-    """Centers have the digits that place them within their width."""
+    """The table of lines. Centers have the digits that place them within their width."""
     columns = {
         "shift": "shift",
         "width": "width",

@@ -6,18 +6,23 @@ import numpy as np
 
 from qspin_cli.analysis.results import Refined, Scan, Trace
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.spec.case_files import from_yaml
+from qspin_cli.storage.result_files import Stored
 
 # Two probabilities that differ by less than this look alike, in a figure or to six digits.
 _ALIKE = 1e-6
 
 
 class Curve(NamedTuple):
+    """Some values to show, and what they are called."""
+
     values: Reals
     name: str  # for the terminal
     label: str  # for a figure
 
 
 def mean_P(trace: Trace) -> Reals:
+    """P against time. Under noise it is the mean."""
     return trace.P if trace.P_mean is None else trace.P_mean
 
 
@@ -44,14 +49,26 @@ def final_z(scan: Scan) -> Reals | None:
 
 
 def stores_energy(points: Scan | Refined) -> bool:
-    """Equal levels store none, and then P takes the place of ΔE."""
+    """Whether ΔE is ever above 0. Equal levels store none, and then P takes its place."""
     return bool((points.max_delta_E > 0).any())
 
 
-def leading(points: Scan | Refined) -> Curve:
-    """What a scan is mainly of."""
+def main_curve(points: Scan | Refined) -> Curve:
+    """What every scan has: its steady P, or else its largest ΔE, or else its largest P."""
     if points.steady_P is not None:
         return Curve(points.steady_P, "steady P", "steady $P$")
     if stores_energy(points):
         return Curve(points.max_delta_E, "max ΔE", r"$\max_t\,\Delta E$")
     return Curve(points.max_P, "max P", r"$\max_t\,P$")
+
+
+def final_P_leads(stored: Stored) -> bool:
+    """Whether the case is a finite scan of a sequence, whose final P is then shown first.
+
+    A sequence is mostly written in a rotating frame, where the stored energy means little.
+    """
+    if not isinstance(stored.result, Scan) or stored.result.final_P is None:
+        return False
+    if "sequence" not in stored.spec:  # which saves reading the case
+        return False
+    return any(draft.tree.get("sequence") for draft in from_yaml([stored.spec], stored.name).drafts)

@@ -30,9 +30,5 @@ def command(result: Path, names: tuple[str, ...], spec: bool, as_json: bool) -> 
         return
     console = terminal.console()
     for case in () if as_json else stored:
-        terminal.say(
-            sketch.draw(
-                case.name, case.result, min(console.width, 100), console.encoding.startswith("utf")
-            )
-        )
+        terminal.say(sketch.draw(case, min(console.width, 100), console.encoding.startswith("utf")))
     summary.show(stored, summary.Files(result, written=False), as_json)

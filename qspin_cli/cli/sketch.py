@@ -8,23 +8,24 @@ from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
 from qspin_cli.analysis.results import Scan, is_only_steady
 from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.storage.result_files import Stored
 
 _ROWS = 12
 _MARGIN = 10
 _SHADES = " .:-=+*#%@"
 
 
-def draw(name: str, result: AnyResult, width: int, unicode: bool) -> str:
+def draw(case: Stored, width: int, unicode: bool) -> str:
     """A plot of each of the result's main curves."""
     columns = max(width - _MARGIN - 2, 10)
     return "\n".join(
-        _plot(f"{name}: {title}", axes, values, columns, unicode)
-        for title, axes, values in _shown(result)
+        _plot(f"{case.name}: {title}", axes, values, columns, unicode)
+        for title, axes, values in _shown(case.result, curves.final_P_leads(case))
         if not np.isnan(values).all()
     )
 
 
-def _shown(result: AnyResult) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
+def _shown(result: AnyResult, final_first: bool) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
     """The title, the axes and the values of each plot."""
     if isinstance(result, Fit):
         (name, x), measured = next(iter(result.data.items())), result.data["P"]
@@ -42,14 +43,17 @@ def _shown(result: AnyResult) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
         result = result.trace
     if isinstance(result, Scan):
         points = result.refined or result
-        values, title, _ = curves.leading(points)
-        yield title, points.axes, values
+        values, title, _ = curves.main_curve(points)
+        if not final_first:
+            yield title, points.axes, values
         if result.final_P is not None:
             yield "final P", result.axes, result.final_P
         if result.final_infidelity is not None:
             yield "final infidelity", result.axes, result.final_infidelity
         if (z := curves.final_z(result)) is not None:
             yield "final (1 − z)/2 from 'initial'", result.axes, (1 - z) / 2
+        if final_first:
+            yield title, points.axes, values
         return
     if not is_only_steady(result):
         title = {None: "{}", 1: "{} of one realization"}.get(result.realizations, "mean {}")

@@ -43,6 +43,7 @@ def show(
     sought = {c.name: c.result for c in stored if isinstance(c.result, Optimum | Fit)}
     cases = {name: digest(result) for name, result in solved.items()}
     cases |= {name: design_digest(result) for name, result in sought.items()}
+    final_first = {case.name for case in stored if curves.final_P_leads(case)}
     brief = len(solved) > MOST_IN_FULL and not (full or as_json or quiet)
     if brief:  # the overview counts the warnings, and has the last word
         _warn(stored)
@@ -55,11 +56,11 @@ def show(
             terminal.print_json(document | {"cases": cases})
         elif not quiet:
             for name, result in () if brief else solved.items():
-                show_case(name, result, cases[name])
+                show_case(name, result, cases[name], name in final_first)
             for name, found in sought.items():
                 show_design(name, found, cases[name])
             if solved:
-                _show_overview(solved, cases, brief)
+                _show_overview(solved, cases, final_first, brief)
             _show_files(files)
             if brief:
                 say(f"For the full summaries: qspin show {shlex.quote(str(files.output))}")
@@ -120,12 +121,19 @@ def _show_files(files: Files) -> None:
         say(_kept(files.previous))
 
 
-def _headline(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, float, float]:
-    """The one quantity that stands for a case, its value, and the case's error estimate."""
+def _headline(
+    result: Trace | Scan, facts: dict[str, Any], final_first: bool
+) -> tuple[str, float, float]:
+    """The one quantity that stands for a case, its value, and the case's error estimate.
+
+    For a scan, the value is the highest of all its points.
+    """
     if isinstance(result, Trace) and result.steady and is_only_steady(result):
         return "steady P", result.steady.P, result.steady.error_estimate
+    if final_first:
+        return "final P", facts["max_final_P"], result.error_estimate
     if isinstance(result, Scan):  # a narrow line may lie between the points of the grid
-        values, quantity, _ = curves.leading(result.refined or result)
+        values, quantity, _ = curves.main_curve(result.refined or result)
         return quantity, float(np.fmax.reduce(values, axis=None)), result.error_estimate
     if energy := largest_energy(facts):
         return "max ΔE", energy, result.error_estimate
@@ -166,12 +174,17 @@ def _check_details(result: Trace | Scan, facts: dict[str, Any]) -> tuple[str, st
 
 
 def _show_overview(
-    results: dict[str, Trace | Scan], cases: dict[str, dict[str, Any]], brief: bool
+    results: dict[str, Trace | Scan],
+    cases: dict[str, dict[str, Any]],
+    final_first: set[str],
+    brief: bool,
 ) -> None:
     """A row for each case. If `brief`, it stands in for the summaries, and says what they hold."""
-    headlines = [_headline(result, cases[name]) for name, result in results.items()]
+    headlines = [
+        _headline(result, cases[name], name in final_first) for name, result in results.items()
+    ]
     quantities = {quantity for quantity, _, _ in headlines}
-    lead = next(name for name in ("max ΔE", "max P", "steady P") if name in quantities)
+    lead = next(name for name in ("max ΔE", "max P", "steady P", "final P") if name in quantities)
     if brief:
         table = terminal.table("case", "has", lead, "error", "ODE check", "", left=(0, 1, 4, 5))
     else:

@@ -137,3 +137,23 @@ def test_the_overview_shows_a_check_that_disagrees(qspin, monkeypatch):
     )
     rows = qspin("solve", "c.yaml", status=1).stdout.splitlines()
     assert [row.split()[0] for row in rows if "DISAGREES" in row] == ["c3"]
+
+
+@pytest.mark.parametrize("axes", ["a: [0, 1, 4]", "a: [0, 1, 4], S1: [0, 1e-9]"])
+def test_a_scan_of_a_sequence_leads_with_the_final_P(qspin, axes):
+    def order(text, final, maximum):
+        return text.index(final) < text.index(maximum)
+
+    # A turn by 4 passes through P = 1 and ends at sin²2. The word alone makes no sequence.
+    scan = f"S1: 1e-9\nparameters: {{a: 1}}\nscan: {{{axes}}}\n"
+    for drive, leads in (
+        ("sequence: [{angle: a, duration: 1}]", True),
+        ("name: sequence\ng: a/2\ntime: {stop: 1}", False),
+    ):
+        text = said(qspin, scan + drive)
+        assert order(text, "the final P runs", "highest grid point") == leads
+        assert ("case final P" in text) == leads
+        assert (f"c {math.sin(2) ** 2:.6g} " in text) == leads
+        assert order(qspin("show", "outputs/c.h5").stdout, ": final P", ": max ΔE") == leads
+        qspin("plot", "outputs/c.h5", "-o", "c.svg")
+        assert order(Path("c.svg").read_text(encoding="utf-8"), "final $P$", "max_t") == leads

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from qspin_cli.analysis.designs import Fit, Optimum
 from qspin_cli.analysis.results import Trace
+from qspin_cli.cli.curves import final_P_leads
 from qspin_cli.cli.side_files import check_replaceable, one_per_case, write_file
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.case_files import from_yaml
@@ -87,7 +88,7 @@ def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None
             elif isinstance(case.result, Fit):
                 axes = design.draw_fit(figure, case.result)
             else:
-                axes = scans.draw(figure, case.result)
+                axes = scans.draw(figure, case.result, final_P_leads(case))
             axes.set_title(case.name, parse_math=False)
 
 

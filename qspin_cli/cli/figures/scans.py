@@ -31,12 +31,20 @@ _INFIDELITY = "final infidelity"
 _LEAST_INFIDELITY = 1e-8
 
 
-def draw(figure: Figure, scan: Scan) -> Axes:
-    """Returns the axes that take the title."""
+def draw(figure: Figure, scan: Scan, final_first: bool = False) -> Axes:
+    """Draws a panel for each of a scan's curves, and returns the axes that take the title.
+
+    With `final_first`, the final values come before the maximum.
+    """
     if len(scan.axes) == 1:
-        return _curve(figure, scan)
-    values, _, label = curves.leading(scan)
-    panels = [(values, label), *_finals(scan)]
+        return _curve(figure, scan, final_first)
+    return _map(figure, scan, final_first)
+
+
+def _map(figure: Figure, scan: Scan, final_first: bool) -> Axes:
+    values, _, label = curves.main_curve(scan)
+    panels = _finals(scan)
+    panels.insert(len(panels) if final_first else 0, (values, label))
     figure.set_size_inches(1.6 + 4.0 * len(panels), 4.0)
     (x_name, x), (y_name, y) = scan.axes.items()
     across, up = np.argsort(x), np.argsort(y)
@@ -81,7 +89,7 @@ def _caption(scan: Scan) -> str:
 
 
 def _finals(scan: Scan) -> list[tuple[Reals, str]]:
-    """A pulse's maximum hides its fringes, which are in the final state."""
+    """The curves of the final state, with their labels. They show fringes that a maximum hides."""
     finals = [(scan.final_P, "final $P$"), (curves.final_z(scan), _FINAL_Z)]
     if scan.final_infidelity is not None:
         least = min(_LEAST_INFIDELITY, max(1e-4 * scan.final_infidelity.max(), 1e-16))
@@ -89,15 +97,16 @@ def _finals(scan: Scan) -> list[tuple[Reals, str]]:
     return [(values, label) for values, label in finals if values is not None]
 
 
-def _curve(figure: Figure, scan: Scan) -> Axes:
+def _curve(figure: Figure, scan: Scan, final_first: bool) -> Axes:
     ((name, grid),) = scan.axes.items()
     curve, order, finals = scan.refined or scan, np.argsort(grid), _finals(scan)
     lines = scan.resonances if scan.resonances and len(scan.resonances.center) else None
     heights = [5.0] * (1 + len(finals)) + (line_panels.heights(lines) if lines else [])
     rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     figure.set_size_inches(6.4, 2.6 + 0.3 * sum(heights))
-    axes: Axes = rows[0]
-    fine, (values, _, label) = np.argsort(curve.axes[name]), curves.leading(curve)
+    final_rows = list(rows[: 1 + len(finals)])
+    axes: Axes = final_rows.pop(-1 if final_first else 0)
+    fine, (values, _, label) = np.argsort(curve.axes[name]), curves.main_curve(curve)
     x = curve.axes[name][fine]
     style: dict[str, Any] = {"color": BLUE, "linewidth": 0.9, "marker": "o" * (len(fine) < 20)}
     axes.plot(x, values[fine], label=_caption(scan), **style)
@@ -107,10 +116,10 @@ def _curve(figure: Figure, scan: Scan) -> Axes:
     if means is not None:
         axes.plot(grid[order], means[order], "k--", linewidth=1, label="mean of the maxima")
     if (flagged := scan.status != 0).any():
-        marks = np.nan_to_num(curves.leading(scan).values[flagged])
+        marks = np.nan_to_num(curves.main_curve(scan).values[flagged])
         axes.plot(grid[flagged], marks, "x", color=VERMILION, clip_on=False, label="flagged")
     axes.set(ylim=(0, 1.05 * axes.dataLim.y1 or 1), ylabel=label)
-    for row, (final, label) in zip(rows[1:], finals, strict=False):
+    for row, (final, label) in zip(final_rows, finals, strict=True):
         row.plot(grid[order], final[order], **style)
         if label == _FINAL_Z:
             row.set(ylim=(-1.05, 1.05), ylabel=label.replace(", ", ",\n"))
@@ -125,4 +134,5 @@ def _curve(figure: Figure, scan: Scan) -> Axes:
         line_panels.draw(figure, rows[-2], rows[-1], lines, broadened=scan.steady_P is not None)
     rows[-1].set_xlabel(_SYMBOLS.get(name, name))
     figure.legend(loc="outside lower center", ncols=3, fontsize=8)
-    return axes
+    top: Axes = rows[0]
+    return top
