@@ -11,6 +11,7 @@ phase has twice the derivative of V by the phase.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,11 @@ class Control:
     def __init__(self, hamiltonian: Hamiltonian, start: float, stop: float, tolerance: float):
         self._system = compile_system(replace(hamiltonian, decay=0.0, relaxation=None))
         self.plan = plan(self._system, start, stop, tolerance)
-        self._edges = self.plan.edges()[:, 0]
+
+    @cached_property
+    def _edges(self) -> Reals:
+        """Listed only when needed, so that a plan of too many panels can be refused first."""
+        return self.plan.edges()[:, 0]
 
     def _times(self, size: int) -> Reals:
         # Rounding must not take a node of a very narrow panel past the next.
@@ -66,11 +71,11 @@ class Control:
         return Piecewise(self._edges, 2 * R)
 
     def level_axis(self, size: int) -> Piecewise:
-        """R from so many nodes in each of the engine's panels."""
+        """R for noise on the level, from so many nodes in each of the engine's panels."""
         return self._on_level(*self._motion(self._times(size))[:2])
 
     def axes(self, size: int) -> Axes:
-        """The same for all three kinds of noise."""
+        """R for all three kinds of noise, from so many nodes in each of the engine's panels."""
         from qspin_cli.engine.coupling import coupling_on  # few runs need it
 
         edges, nodes = self._edges, nodes_of(np.array([-1.0, 1.0]), size)[0]
@@ -84,8 +89,8 @@ class Control:
         step = H12 * ((edges[:-1, None] - times) + np.diff(edges)[:, None] / 2 * (1 + nodes))
         cosine, sine = np.cos(abs(step)), -1j * step * np.sinc(abs(step) / math.pi)
         a, c = cosine * a + sine * c, cosine * c - sine.conj() * a
-        on_coupling = (self._on_coupling(a, c, values) for values in (H12, quadrature))
-        return Axes(self._on_level(a, c), next(on_coupling), next(on_coupling), error)
+        amplitude, phase = self._on_coupling(a, c, H12), self._on_coupling(a, c, quadrature)
+        return Axes(self._on_level(a, c), amplitude, phase, error)
 
 
 def lengths_of(axis: Piecewise) -> Reals:
@@ -94,7 +99,7 @@ def lengths_of(axis: Piecewise) -> Reals:
 
 
 def filter_functions(axes: Sequence[Piecewise], frequencies: Reals) -> Reals:
-    """Shape (axis, frequency), for axes on the same panels."""
+    """|∫R·exp(iωt) dt|², shape (axis, frequency), for axes on the same panels."""
     edges, omega, step = axes[0].edges, np.abs(frequencies), _NODES_AT_ONCE // axes[0].size
     # The transform drops what is rounding beside 1, so each R gets that length on average.
     scales = np.array([lengths_of(axis) @ axis.widths / axis.widths.sum() or 1.0 for axis in axes])
@@ -108,7 +113,7 @@ def filter_functions(axes: Sequence[Piecewise], frequencies: Reals) -> Reals:
 
 
 def filter_error(axis: Piecewise, error: float, fastest: float) -> float:
-    """Of a filter function, given the error of R on the nodes.
+    """A bound on the error of a filter function, given the error of R on the nodes.
 
     `fastest` is the highest of its frequencies plus the rate of the motion, ideal pulses apart.
     """
@@ -123,5 +128,8 @@ def filter_error(axis: Piecewise, error: float, fastest: float) -> float:
 
 
 def rotation_covariance(axis: Piecewise, gamma: float, tau: float | None) -> Reals:
-    """What each panel adds to that of ∫ξ·R dt, for the spectrum γ²/(1 + ω²τ²): (panel, 3, 3)."""
+    """What each panel adds to the covariance of ∫ξ·R dt, shape (panel, 3, 3).
+
+    The noise has the spectrum γ²/(1 + ω²τ²), and is white if there is no τ.
+    """
     return gamma**2 * (axis.correlations(tau) / (2 * tau) if tau else axis.products())

@@ -142,9 +142,10 @@ def test_harmonics_agree_with_the_closed_form():
 def test_no_time_and_too_much():
     found = filter_function_of(Case(g=1, time=[0], noise={"gamma": 1}, filter_function=[0, 1]))
     assert (*found.level, found.infidelity) == (0, 0, 0)
+    # The panels of so long a time fit in no memory, so it must be refused before they are listed.
     for call in (filter_function_seconds, filter_function_of):
         with pytest.raises(InputError, match=r"filter_function: .* shorten the time"):
-            call(Case(g=1, omega=1, time=[1e8], filter_function=[1]))
+            call(Case(g=1, omega=1, time=[1e13], filter_function=[1]))
 
 
 def test_figure():
