@@ -26,7 +26,7 @@ _OUTPUTS_AT_ONCE = 2**16
 def second_order_correlation(
     system: System, steady: SteadyStates, delays: Reals, constant: bool, tolerance: float
 ) -> Correlation:
-    """`constant` says that H is, so that one time is enough."""
+    """g² at the delays. `constant` says that H is, so that one time is enough."""
     period, P = float(steady.period), float(steady.mean_P[0])
     nodes = plan(system, 0.0, period, ROUNDOFF).nodes
     # A power of two: P may repeat twice in a period, as under a carrier. The times between an odd
@@ -38,7 +38,8 @@ def second_order_correlation(
     from_errors = 4 * float(steady.P_error[0]) / P * (1 + value.max())
     while not constant:
         between = _mean(system, steady, (np.arange(count) + 0.5) * (period / count), delays) / P**2
-        value, change, count = (value + between) / 2, np.abs(between - value).max() / 2, 2 * count
+        change = np.abs(between - value).max() / 2
+        value, count = (value + between) / 2, 2 * count
         if change <= max(tolerance, from_errors) or count * (nodes + len(delays)) > MOST_WORK:
             break
     return Correlation(tau=delays, value=value, error_estimate=float(change + from_errors))
@@ -56,10 +57,8 @@ def _mean(system: System, steady: SteadyStates, starts: Reals, delays: Reals) ->
     total, size = np.zeros(len(delays)), max(1, _OUTPUTS_AT_ONCE // len(delays))
     for first in range(0, len(starts), size):
         start = starts[first : first + size]
-        panels, times = (
-            plan(system, start, start + period, ROUNDOFF),
-            start + np.append(rests, period)[:, None],
-        )
+        panels = plan(system, start, start + period, ROUNDOFF)
+        times = start + np.append(rests, period)[:, None]
         maps = sweep(system, panels, times, (), Wanted(maps=None)).maps.transpose(2, 3, 1, 0)
         ground = np.broadcast_to(identity(4)[:, :1, None, None], (2, 1, 1, len(start)))
         later = composed(maps[:, :, :-1], powered(system, maps[:, :, -1:], ground, counts))

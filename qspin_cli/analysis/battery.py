@@ -9,11 +9,12 @@ from qspin_cli.analysis.results import Battery
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 
+# Keeps 0/0 from arising for the completely mixed state.
 _TINY = 1e-300
 
 
 def _instant(start: float, times: Reals) -> float:
-    """Ideal pulses are far shorter than this, and others far longer."""
+    """A duration that ideal pulses are far shorter than, and other pulses far longer."""
     return 1e-12 * max(abs(start), float(times.max()), 1e-24)
 
 
@@ -26,7 +27,11 @@ def figures_of_merit(
     coherence: Complexes,
     peak: tuple[float, float],
 ) -> Battery:
-    """From (ρ00, ρ11) at the start and at the times, ρ01, and the peak's energy and time."""
+    """The Bloch vector, power, fluctuation and ergotropy at the times, and the charging power.
+
+    `initial` and `populations` are (ρ00, ρ11) at the start and at the times, `coherence` is ρ01,
+    and `peak` is the largest ΔE with its time.
+    """
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     lower, upper = populations[0], populations[1]
     x, y, z = 2.0 * coherence.real, -2.0 * coherence.imag, lower - upper

@@ -33,6 +33,8 @@ _FREQUENCIES_AT_ONCE = 4096
 
 # Coherent lines are listed down to this share of the strongest, if they stand above the error.
 _FAINTEST_LINE = 1e-12
+# The nodes resolve about so many radians on a panel.
+_RESOLVED_PHASE = 20
 
 _RAISING = np.array([0.5, -0.5j, 0])  # Tr(σ₊·X), from X's Bloch components
 
@@ -57,6 +59,7 @@ def count_panels(system: System, period: float, frequency: float) -> Reals:
 
 
 def emission_spectrum(system: System, steady: SteadyStates, frequencies: Reals) -> Emission:
+    """The incoherent spectrum at the frequencies, and the coherent lines, of a single system."""
     period = float(steady.period)
     cuts = np.append(0, count_panels(system, period, np.abs(frequencies).max()).cumsum())
     coarse = plan(system, 0.0, period, ROUNDOFF).edges()[:, 0]
@@ -77,7 +80,7 @@ def emission_spectrum(system: System, steady: SteadyStates, frequencies: Reals) 
 
 
 def _sample(system: System, steady: SteadyStates, edges: Reals, size: int) -> _Period:
-    """Each panel is a member of one batch."""
+    """The period on `size` nodes between each pair of edges. Each panel is a member of a batch."""
     rule, start, stop = gauss.rule(size), edges[:-1], edges[1:]
     times = np.vstack([start + (stop - start) * (1 + rule.nodes[:, None]) / 2, stop])
     swept = sweep(system, plan(system, start, stop, ROUNDOFF), times, (), Wanted(maps=None))
@@ -127,12 +130,14 @@ def _spectrum(period: _Period, frequencies: Reals, state_error: float) -> tuple[
 
 
 def _coherent_lines(period: _Period, state_error: float) -> CoherentLines:
-    """⟨σ₋⟩ = Σ c_n·exp(−inΩt) gives a line of the weight |c_n|² at each harmonic nΩ."""
+    """The lines of the light that is scattered elastically.
+
+    ⟨σ₋⟩ = Σ c_n·exp(−inΩt) gives a line of the weight |c_n|² at each harmonic nΩ.
+    """
     half, length = np.diff(period.edges)[:, None] / 2, period.edges[-1]
     times = (period.edges[:-1, None] + half * (1 + period.rule.nodes)).ravel()
     weighted = (_lowering(period.bloch) * half * period.rule.weights).ravel() / length
-    # The nodes resolve about twenty radians on a panel.
-    most = int(20 / (2 * half.max()) * length / math.tau)
+    most = int(_RESOLVED_PHASE / (2 * half.max()) * length / math.tau)
     frequencies = np.arange(-most, most + 1) * (math.tau / length)
     turn, weights = np.exp(1j * times * (math.tau / length)), np.empty(len(frequencies))
     weighted *= np.exp(1j * frequencies[0] * times)

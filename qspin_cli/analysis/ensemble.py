@@ -9,14 +9,18 @@ from qspin_cli.maths.arrays import Reals
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean, and the sum of the squared deviations from it, which merge without cancellation."""
+    """The count, mean and spread of a sample.
+
+    The spread is the sum of the squared deviations from the mean, which merges without
+    cancellation.
+    """
 
     count: int
     mean: Reals
     spread: Reals
 
     def merged(self, other: "Moments") -> "Moments":
-        """Chan, Golub and LeVeque's update."""
+        """The moments of both samples together, by Chan, Golub and LeVeque's update."""
         count, step = self.count + other.count, other.mean - self.mean
         spread = self.spread + other.spread + step**2 * (self.count * other.count / count)
         return Moments(count, self.mean + step * (other.count / count), spread)

@@ -40,7 +40,7 @@ class _Run(NamedTuple):
 
 
 def _probes(hamiltonian: Hamiltonian, initial: Complexes) -> list[Probe]:
-    """P, and then ΔE unless that is simply |S1 − S0| times P."""
+    """What the engine is to watch: P, and then ΔE unless that is simply |S1 − S0| times P."""
     energy = energy_probe(hamiltonian, initial)
     differs = initial[1] or initial[0] != 1 or energy.search == PEAK_OF_MODULUS
     return [Probe(GROUND), energy] if differs else [Probe(GROUND)]
@@ -54,7 +54,10 @@ def _energy(hamiltonian: Hamiltonian, peaks: Reals) -> Reals:
 
 
 def _finals(initial: Complexes, maps: Complexes, measure: Measure) -> Reals:
-    """The rows are P, and then ρ00, ρ11, x, y and z from the initial state, and any infidelity."""
+    """The values at the end, as rows.
+
+    They are P, and then ρ00, ρ11, x, y and z from the initial state, and any infidelity.
+    """
     states, columns = applied(maps, initial), maps.shape[1]
     rows = [transition_probability(maps), *populations_of(states, columns)]
     rows += [*bloch_of(states, columns)[1:], *([measure(maps)] if measure else [])]
@@ -64,7 +67,7 @@ def _finals(initial: Complexes, maps: Complexes, measure: Measure) -> Reals:
 def _points(
     hamiltonian: Hamiltonian, run: _Run, finals: Reals, tolerance: float, own: Reals | None = None
 ) -> Points:
-    """`own` holds the mean of the realizations' own peaks."""
+    """The scan's record of a run. Under noise, `own` is the mean of the realizations' peaks."""
     status = np.where(run.error > max(GOAL, tolerance), Status.INACCURATE, Status.GOOD)
     return Points(
         max_P=run.peaks[0],
@@ -84,6 +87,7 @@ def _points(
 def _to_the_end(
     system: System, panels: Plan, probes: list[Probe], groups: int = 1
 ) -> tuple[_Run, Reals]:
+    """The run through all the panels, and the probes' curves summed over each of the groups."""
     swept = sweep(system, panels, panels.knots[-1:], probes, Wanted(maps=None, groups=groups))
     maps = swept.maps[:, 0].transpose(1, 2, 0)
     return _Run(maps, swept.peaks, swept.peak_times, swept.error), swept.curves
@@ -97,7 +101,7 @@ def over_finite_time(
     tolerance: float,
     measure: Measure = None,
 ) -> Points:
-    """One point for each member of the batch."""
+    """The maxima and final values from `start` to `stop`, at a point for each member of H."""
     if hamiltonian.blocks:
         return _in_blocks(hamiltonian, initial, float(stop), tolerance, measure)
     system = compile_system(hamiltonian)
@@ -110,6 +114,7 @@ def over_finite_time(
 def _in_blocks(
     hamiltonian: Hamiltonian, initial: Complexes, stop: float, tolerance: float, measure: Measure
 ) -> Points:
+    """The same for a single long sequence, whose repeats are not written out."""
     (U, error), passages = through_blocks(hamiltonian.blocks, np.array([stop]), tolerance)
     found = [peak_in_blocks(passages, probe) for probe in _probes(hamiltonian, initial)]
     peaks, times, sampled = np.array(found).T[..., None]
@@ -137,10 +142,8 @@ def along_shared_runs(
     measure: Measure = None,
 ) -> Points:
     """Reads the points off their runs. From there to `stop`, each has its own `hamiltonian`."""
-    system, (times, index) = (
-        compile_system(shared.hamiltonian),
-        np.unique(shared.until, return_inverse=True),
-    )
+    system = compile_system(shared.hamiltonian)
+    times, index = np.unique(shared.until, return_inverse=True)
     panels = plan(system, shared.start, float(times[-1]), tolerance, cuts=times)
     wanted = Wanted(maps=None, values=None, history=True)
     swept = sweep(system, panels, times[:, None], _probes(shared.hamiltonian, initial), wanted)
@@ -180,7 +183,8 @@ def over_ensemble(
 
     A batch holds some realizations of the first point, then the same of the second, and so on.
     """
-    count, error, sums = 0, np.zeros(points), list[Reals]()
+    count, error = 0, np.zeros(points)
+    sums: list[Reals] = []  # over the realizations: of the curves, peaks and final values
     for hamiltonian in batches:
         probes = [probe._replace(curve=True) for probe in _probes(hamiltonian, initial)]
         run, curves = _to_the_end(compile_system(hamiltonian), panels, probes, points)

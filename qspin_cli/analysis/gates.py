@@ -15,6 +15,7 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.wave import Wave
 
+# By how much a designed drive may miss c_x and c_z, in units of ω.
 _DESIGN_TOLERANCE = 1e-12
 
 
@@ -24,7 +25,7 @@ class OutOfReach(Exception):
 
 @dataclass(frozen=True)
 class Gate:
-    """exp(−i·(c_x·σx + c_z·σz)·T), with T = 2π/ω."""
+    """The gate exp(−i·(c_x·σx + c_z·σz)·T), with T = 2π/ω (Eq. HeffGate)."""
 
     g: float
     omega: float
@@ -35,7 +36,11 @@ class Gate:
 
     @classmethod
     def of(cls, g: float, omega: float, splitting: float) -> "Gate":
-        """From the logarithm of the exact propagator of half a period, whose square is the gate."""
+        """The gate of a drive.
+
+        It comes from the logarithm of the exact propagator of half a period, whose square is the
+        gate.
+        """
         half = SymmetricPeriodMap(
             Tones.of(Hamiltonian(splitting, 0.0, (), (Wave(g, omega),))), 0, 1
         )
@@ -62,11 +67,12 @@ class Gate:
 
     @property
     def angle(self) -> float:
-        """On the Bloch sphere."""
+        """The angle by which it turns the Bloch sphere."""
         return 2 * self.Omega_eff * self.period
 
     @property
     def _rotating_wave(self) -> tuple[float, float]:
+        """c_x and c_z in the rotating-wave approximation."""
         return self.g / 2, (self.splitting - math.copysign(self.omega, self.splitting)) / 2
 
     @property
@@ -98,7 +104,7 @@ class Gate:
 
 
 def design(splitting: float, per_omega: Reals, fixed: Reals) -> Gate:
-    """The drive whose (c_x, c_z) is per_omega·ω + fixed."""
+    """The gate of the drive whose (c_x, c_z) is per_omega·ω + fixed. Raises OutOfReach."""
     from scipy.optimize import root  # slow to import
 
     if splitting == 0:

@@ -14,7 +14,7 @@ from qspin_cli.maths.dual import Dual, linearly, stacked, value_of
 
 
 def summed(x: Any) -> Any:
-    """Over the last axis."""
+    """The sum over the last axis, of an array or a `Dual`."""
     return linearly(lambda array: array.sum(axis=-1), x)
 
 
@@ -30,6 +30,7 @@ def _to_channel() -> Complexes:
 
 
 def channels(maps: Any) -> Any:
+    """The maps as channels, shape (..., 4, 4), whether they were that or U."""
     if np.shape(maps)[-1] == 4:
         return maps
     conjugate = value_of(maps).conj()[..., None, None, :, :]
@@ -44,7 +45,7 @@ def channels(maps: Any) -> Any:
 
 
 def evolved(maps: Any, state: Any) -> Any:
-    """(Tr ρ, x, y, z) along the last axis, from the same at the start."""
+    """The state after the maps. Both states are (Tr ρ, x, y, z) along the last axis."""
     return summed(channels(maps) * state[..., None, :])
 
 
@@ -84,6 +85,7 @@ def miss(maps: Any, aim: Aim) -> tuple[Any, Any]:
 
 
 def turned_about_z(angle: Any, x: Any, y: Any, z: Any) -> list[Any]:
+    """The components of a vector after a rotation by the angle about z."""
     cosine, sine = np.cos(angle), np.sin(angle)
     return [cosine * x - sine * y, sine * x + cosine * y, z]
 

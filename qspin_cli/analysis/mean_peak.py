@@ -22,6 +22,7 @@ def curve_peaks(edges: Reals, curves: Reals) -> tuple[Reals, Reals]:
     `curves` has the shape (curve, panel, point), and `edges` (panel + 1, curve or 1).
     """
     samples = curves.T
+    # A panel that stays below its curve's highest sample need not be searched.
     bar = np.broadcast_to(np.abs(samples).max(axis=(0, 1)), samples.shape[1:]).ravel()
     heights, places = (
         found.reshape(samples.shape[1:])

@@ -12,6 +12,7 @@ from qspin_cli.model.hamiltonian import Hamiltonian
 from qspin_cli.model.sequence_terms import IdealPulse
 from qspin_cli.model.wave import Wave
 
+# However slow the motion, a noise gets so many frequencies (empirical).
 _LEAST_MODES = 16
 
 # Noise whose power at the response frequency, times the time under drive, is less, is harmless.
@@ -21,6 +22,9 @@ _NEGLIGIBLE = 1e-3
 # long Rabi oscillation that shifts the phase, in proportion to the area. The second number is
 # empirical: tests/analysis/test_ensembles.py holds the result to the white-noise limit.
 _PER_POWER, _PER_AREA = 150, 30
+# The modes reach so many times the response frequency. They also reach so many times a cosine's
+# counter-rotating frequency, if the Rabi frequency is above that share of it (all empirical).
+_PAST_RESPONSE, _PAST_COUNTER_ROTATING, _STRONG_DRIVE = 4, 1.5, 0.01
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,10 @@ class NoiseBandwidth:
     sufficient: float  # with noise up to here, the mean P is within about 1e-3 of its limit
 
     def modes(self, duration: float, per_frequency: int = 1) -> int:
-        """`per_frequency` is 2 for a spectrum with both a cosine and a sine."""
+        """The number of modes that reach far enough, for a noise of this duration.
+
+        `per_frequency` is 2 for a spectrum with both a cosine and a sine.
+        """
         return per_frequency * max(
             _LEAST_MODES, math.ceil(self.sufficient * duration / math.pi + 0.5)
         )
@@ -40,7 +47,7 @@ class NoiseBandwidth:
 def bandwidth_needed(
     hamiltonian: Hamiltonian, start: float, stop: float, gamma: float, corner: float = math.inf
 ) -> NoiseBandwidth:
-    """For noise whose power is that of white noise of strength γ, up to a corner frequency.
+    """The bandwidth of a noise that is white with the strength γ, up to a corner frequency.
 
     Level noise drives transitions at the dressed splitting: the generalised Rabi frequency in the
     frame of the carrier. Faster modes only blur the phase, which weakens the coupling by the
@@ -76,10 +83,11 @@ def bandwidth_needed(
             # Short pulses respond to very high frequencies, but are over before these can act.
             if gamma**2 * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
                 response = max(response, wanted)
-                if halved and rabi > 0.01 * (abs(splitting) + carrier):
+                if halved and rabi > _STRONG_DRIVE * (abs(splitting) + carrier):
                     counter_rotating = max(counter_rotating, abs(splitting) + carrier)
     blur = _PER_POWER * gamma**2 + _PER_AREA * area * min(gamma**2, 4 / time if time else 0.0)
     # Past the corner the power falls as 1/ω², and what is left out as 1/ω³.
     blur = min(blur, (blur * corner**2) ** (1 / 3)) if blur else 0.0
     response += min(gamma**2 / 2, corner)
-    return NoiseBandwidth(response, max(4 * response, 1.5 * counter_rotating, blur))
+    sufficient = max(_PAST_RESPONSE * response, _PAST_COUNTER_ROTATING * counter_rotating, blur)
+    return NoiseBandwidth(response, sufficient)

@@ -20,7 +20,7 @@ def transition_probability(maps: Complexes) -> Reals:
 def energy_probe(
     hamiltonian: Hamiltonian, state: State, peak: bool = True, curve: bool = False
 ) -> Probe:
-    """ΔE is the modulus of this quantity, S0·ρ00 + S1·ρ11 − S0.
+    """The probe for S0·ρ00 + S1·ρ11 − S0, whose modulus is ΔE (Eq. eq:Energy_Stored_Large).
 
     Without decay ρ00 + ρ11 = 1, and the form in the splitting loses no digits to a large S0.
     """

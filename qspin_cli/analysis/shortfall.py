@@ -32,6 +32,8 @@ _MOST_PHASE = 0.3
 
 
 class Shortfall(NamedTuple):
+    """What is lost by cutting the noise off at some number of modes."""
+
     P: float  # the error of a mean population, at the worst output time
     share: float  # of the loss of coherence at the last time, which the modes leave out
 
@@ -40,7 +42,7 @@ class Shortfall(NamedTuple):
 
 
 class Response:
-    """Of one control to the spectrum γ²/(1 + ω²τ²), which `expansion` cuts off at some modes."""
+    """How one control responds to the spectrum γ²/(1 + ω²τ²), and to its first modes alone."""
 
     def __init__(
         self,
@@ -51,10 +53,14 @@ class Response:
         initial: Reals,
         times: Reals | None,
     ) -> None:
-        """`initial` is a Bloch vector. Without `times`, all times count."""
+        """`axis` is the control's R (see `filters`), and `expansion` gives so many modes.
+
+        `initial` is a Bloch vector. Without `times`, all times count.
+        """
         self._axis, self._gamma, self._tau, self._expansion = axis, gamma, tau, expansion
         self._transform: Complexes = np.empty((0, 3), complex)
         # P starts from state 0, and ΔE from `initial`. The three axes together stand for the gate.
+        # So the columns are `initial`, x, y and z, and [::3] picks `initial` and state 0.
         self._states = np.column_stack([initial, np.eye(3)])
         panels = len(axis.widths)
         self._ends_only = times is not None and times.min() == axis.edges[-1]
@@ -62,6 +68,7 @@ class Response:
         if times is not None:
             after = axis.edges[1:-1].searchsorted(times)
             checked = np.unique(after if self._ends_only else [np.maximum(after - 1, 0), after])
+        # The panels at whose ends P is judged: thinned out evenly, and always with the last.
         self._checked = checked[:: -math.ceil(len(checked) / _CHECKPOINTS)][::-1]
 
         self._until = rotation_covariance(axis, gamma, tau).cumsum(axis=0)  # each panel's end
@@ -77,6 +84,7 @@ class Response:
         self._turns = (pairs - pairs.swapaxes(1, 2)).reshape(panels, 9)  # ∫R × dR, as a matrix
 
     def shortfall(self, modes: int) -> Shortfall:
+        """What so many modes leave out."""
         spectrum = self._expansion(modes)
         captured = self._captured(spectrum)
         lengths = np.sqrt(((_shrinking(captured) @ self._states) ** 2).sum(axis=0))
@@ -107,6 +115,7 @@ class Response:
         return cutoff, blur
 
     def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
+        """The error of a mean population, given the covariance that is `missing` at the end."""
         cutoff, blur = self._beyond(spectrum)
         # The blur of the last moment is a turn about the axis that is measured, and P ignores it.
         # The series of white noise converges half as fast there.
@@ -123,7 +132,7 @@ class Response:
 
 
 class CouplingResponse(Response):
-    """The same for noise on the coupling, whose R is as long as the Rabi frequency.
+    """The response to noise on the coupling, whose R is as long as the Rabi frequency.
 
     It turns the state across the axis that is measured, so an output time within a pulse feels all
     of the blur. Fast noise of variance V on the phase also weakens the coupling by V/2.

@@ -35,7 +35,10 @@ _MIXED = np.array([[0.5 + 0.5j], [0]])  # the completely mixed state
 
 
 class SteadyStates(NamedTuple):
-    """The last axis is over the members. All but `period` are NaN where the state is not unique."""
+    """The steady state of each member of a batch.
+
+    The last axis is over the members. All but `period` are NaN where the state is not unique.
+    """
 
     state: Complexes  # at t = 0 modulo the period, as in `engine.maps`
     mean_P: Reals
@@ -46,7 +49,7 @@ class SteadyStates(NamedTuple):
 
 
 def working_period(system: System) -> Parameter:
-    """Of a periodic system. A constant H has every period, and gets one of about a radian."""
+    """The period of each member. A constant H has every period, and gets one of about a radian."""
     lengths = periods(system.hamiltonian)
     if (constant := lengths == math.inf).any():
         peaks = sum(term.bounds(0.0, 1.0).peak for term in system.hamiltonian.terms)
@@ -56,21 +59,24 @@ def working_period(system: System) -> Parameter:
 
 
 def is_unique(hamiltonian: Hamiltonian, period: Parameter) -> Flags:
-    """Jumps make every state forget its past. Dephasing does only with the help of a coupling."""
+    """Whether each member has only one steady state.
+
+    Jumps make every state forget its past. Dephasing does only with the help of a coupling.
+    """
     down, up, dephasing = hamiltonian.relaxation or Rates()
     coupling = sum(term.bounds(0.0, period).peak for term in hamiltonian.coupling)
     return np.atleast_1d((down + up > 0) | ((dephasing > 0) & (coupling > 0)))
 
 
 def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
-    """The period's end is worked to the tolerance times γT."""
+    """The panels of one period, whose end is worked to the tolerance times γT."""
     down, up, _ = system.hamiltonian.relaxation or Rates()
     forgotten = min(1.0, float(np.min((down + up) * period)))
     return plan(system, 0.0, period, tolerance * forgotten / 4, inside=_INSIDE_FOR_MAP)
 
 
 def steady_states(system: System, tolerance: float) -> SteadyStates:
-    """For a periodic system with relaxation and without decay."""
+    """The steady states of a periodic system with relaxation and without decay."""
     period = working_period(system)
     down, up, _ = system.hamiltonian.relaxation or Rates()
     cycle = _over_the_period(system, plan_period(system, period, tolerance))

@@ -1,4 +1,4 @@
-"""The paper's truncation and closed forms, set beside the exact result."""
+"""The paper's truncated series (Eq. U12Case1 and its kin) and closed forms, against the exact P."""
 
 import math
 from dataclasses import dataclass
@@ -29,7 +29,10 @@ _BEAM = 20_000
 def compare(
     P: Reals, exact: Reals, times: Reals, start: float, fraction: float, description: str
 ) -> Comparison:
-    """P has the shape (t, realization or 1), and `exact` (t,) or (realization, t)."""
+    """How far a formula's P is from the exact one, and until when within a `fraction` of its top.
+
+    P has the shape (t, realization or 1), and `exact` (t,) or (realization, t).
+    """
     P = np.broadcast_to(P.T if exact.ndim > 1 else P[:, 0], exact.shape).copy()
     difference = (
         np.nan_to_num(np.abs(P - exact), nan=math.inf, posinf=math.inf)
@@ -47,7 +50,7 @@ def compare(
 
 
 def departure(comparison: Comparison, times: Reals, fraction: float) -> str | None:
-    """In words, if the formula does not hold to the end."""
+    """Where the formula fails, in words, or None if it holds to the end."""
     if comparison.valid_until >= times.max():
         return None
     return f"is off by over {fraction:.0%} of the largest P after t = {comparison.valid_until:g}"
@@ -55,7 +58,7 @@ def departure(comparison: Comparison, times: Reals, fraction: float) -> str | No
 
 @dataclass(frozen=True)
 class Truncation:
-    """U^(order, sidebands) of one case."""
+    """The truncated series U^(order, sidebands) of one case."""
 
     form: PaperForm
     order: int
@@ -70,11 +73,12 @@ class Truncation:
 
     @property
     def terms(self) -> int:
+        """How many terms the literal sum has."""
         return literal.count_terms(len(self.sidebands.frequencies), self.order)
 
     @property
     def hamiltonian(self) -> Hamiltonian:
-        """The one whose series this is, in the frame of ε."""
+        """The Hamiltonian whose series this is, in the frame of ε."""
         return Hamiltonian(
             self.form.splitting, 0.0, (), (Wave(1.0, envelope=self.sidebands),), self.form.decay
         )
@@ -100,6 +104,7 @@ class Truncation:
         Where there are too many, only the largest chains of each length are made longer.
         """
         span, width = stop - self.start, len(self.sidebands.frequencies)
+        # A term is sized at the end and at three times in golden ratios, which no beat can match.
         elapsed = span * (np.arange(1, 5) * (math.sqrt(5) - 1) / 2 % 1).round(12) ** 0.5
         elapsed[0] = span
         expansion, found, complete = self._expansion, [], True
@@ -134,7 +139,7 @@ class Truncation:
 
 @dataclass(frozen=True)
 class SeriesTerm:
-    """weight·e^([i·nodes]t)."""
+    """One term of U21: weight·e^([i·nodes]t), a divided difference (Eq. expdivideddifference)."""
 
     indices: dict[str, list[int]]
     weight: complex

@@ -1,4 +1,4 @@
-"""The check's own reading of the terms, and of the paper's keys."""
+"""The check's own reading of the terms, and of the keys g, omega, pulse, e0 and omega0."""
 
 import cmath
 import math
@@ -25,7 +25,7 @@ _ALL_TIME = (-math.inf, math.inf)
 
 
 class Size(NamedTuple):
-    """Of a contribution to H, on each of some intervals."""
+    """How large and how fast a contribution to H is, on each of some intervals."""
 
     peak: Parameter
     bandwidth: Parameter  # the angular frequency at which it varies
@@ -34,7 +34,10 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True)
 class Drive:
-    """height × envelope × carrier."""
+    """One term of ε or of H12: height × envelope × carrier.
+
+    The carrier's angle is frequency·t + phase + ½·chirp·(t − center)².
+    """
 
     height: complex
     envelope: Envelope = _ALWAYS
@@ -52,7 +55,7 @@ class Drive:
 
     @property
     def frequencies(self) -> tuple[float, ...] | None:
-        """At which its factors repeat for ever, if they do."""
+        """The frequencies at which its factors repeat for ever, or None if they do not."""
         envelope = self.envelope
         if isinstance(envelope, FormulaEnvelope) and envelope.period and not self.chirp:
             endless = np.isinf(envelope.cuts).all()
@@ -71,13 +74,13 @@ class Drive:
         return abs(self.height) * (envelope.swing if isinstance(envelope, FormulaEnvelope) else 1.0)
 
     def repeated_cuts(self, start: float, stop: float) -> Reals:
-        """Those that an envelope has too many of to list for all time."""
+        """The cuts of a periodic formula within a span. It has too many to list for all time."""
         if isinstance(self.envelope, FormulaEnvelope):
             return self.envelope.repeated_cuts(start, stop)
         return np.empty(0)
 
     def values(self, left: Reals, offset: Reals) -> Numbers | complex:
-        """At the times left + offset."""
+        """Its values at the times left + offset."""
         envelope = self.height * self.envelope.values(left, offset)
         if not (self.frequency or self.phase or self.chirp or self.drag):
             return np.asarray(envelope).real if self.mixer else envelope
@@ -109,7 +112,7 @@ class Drive:
 
 
 def formula_drift(drives: list[Drive]) -> float:
-    """As `Period.drift`, if the formulas' phases are off their stated periods by a share of 1.
+    """What formulas add to `CommonPeriod.drift`, for each unit of relative error in a period.
 
     A phase that is alone only changes the length of the period.
     """
@@ -120,7 +123,7 @@ def formula_drift(drives: list[Drive]) -> float:
 
 
 def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
-    """The one place that knows what a term's keys mean.
+    """The drive that a term's keys describe. No other part of the check reads them.
 
     A formula needs a finite span, unless it has a period, or a start and a stop.
     """

@@ -15,15 +15,19 @@ from qspin_cli.maths.arrays import Integers, Numbers, Parameter, Reals
 
 # In widths from the center. Beyond them lies less than 1e-18 of a pulse's area.
 _REACH = {"gaussian": 9.5, "sech": 42.0}
-_TANH_SINH_STEP = 1 / 16  # 52 steps each way leave less than 1e-17 of an interval
+# So many steps of this size each way leave less than 1e-17 of an interval.
+_TANH_SINH_STEPS, _TANH_SINH_STEP = 52, 1 / 16
 
 
 class Envelope(Protocol):
+    """The shape of a drive in time, without its height and its carrier."""
+
     @property
     def cuts(self) -> Reals:
         """Ascending times that no window may straddle. The first and last bound the support."""
 
-    def values(self, left: Reals, offset: Reals) -> Numbers | float: ...
+    def values(self, left: Reals, offset: Reals) -> Numbers | float:
+        """Its values at the times left + offset."""
 
     def size(self, left: Reals, right: Reals) -> tuple[Parameter, Parameter]:
         """A bound on the modulus, and the angular frequency at which it varies."""
@@ -49,6 +53,8 @@ class FlatEnvelope:
 
 @dataclass(frozen=True)
 class RampEnvelope:
+    """The straight line t − center."""
+
     center: float
 
     @property
@@ -120,8 +126,10 @@ class TableEnvelope:
 
     @property
     def area(self) -> float:
-        """The integral of the modulus. Its kinks are at minima, so the pieces are parted at the
-        extrema, and the tanh-sinh rule copes with what happens at the ends of a part.
+        """The integral of the modulus.
+
+        Its kinks are at minima, so the pieces are parted at the extrema, and the tanh-sinh rule
+        copes with what happens at the ends of a part.
         """
         top = self._peaks.max()
         c, (order, count) = self._coefficients / top, self._coefficients.shape
@@ -134,7 +142,7 @@ class TableEnvelope:
         part, piece = np.nonzero(np.diff(edges, axis=0))
         left, width = edges[part, piece], edges[part + 1, piece] - edges[part, piece]
         c, means = c[:, piece], np.zeros(len(piece))
-        for u in _TANH_SINH_STEP * np.arange(-52, 53):
+        for u in _TANH_SINH_STEP * np.arange(-_TANH_SINH_STEPS, _TANH_SINH_STEPS + 1):
             s = math.pi / 2 * math.sinh(u)
             x = left + width * (1 + math.tanh(s)) / 2
             weight = _TANH_SINH_STEP * math.pi / 4 * math.cosh(u) / math.cosh(s) ** 2
@@ -168,7 +176,7 @@ def _monotonic_parts(polynomials: Reals) -> Reals:
     rising = polyval(edges, slopes, tensor=False) > 0
     part, piece = np.nonzero(rising[1:] != rising[:-1])
     low, high, own = edges[part, piece], edges[part + 1, piece], slopes[:, piece]
-    for _ in range(54):
+    for _ in range(54):  # bisection, down to the last bit
         middle = (low + high) / 2
         before = (polyval(middle, own, tensor=False) > 0) == rising[part, piece]
         low, high = np.where(before, middle, low), np.where(before, high, middle)

@@ -14,7 +14,7 @@ _TAYLOR_TERMS, _NEWTON_STEPS = 24, 6
 
 
 def fixed_point(channel: Numbers, error: float) -> tuple[Reals, float] | None:
-    """(1, x, y, z) and the error of the Bloch vector, or None if that would be too large."""
+    """The state (1, x, y, z) that a channel keeps, and its error. None if that is too large."""
     loss = np.eye(3) - channel[1:, 1:].real
     if not np.isfinite(loss).all():
         return None
@@ -24,13 +24,16 @@ def fixed_point(channel: Numbers, error: float) -> tuple[Reals, float] | None:
 
 
 def periodic_mean(samples: Numbers) -> tuple[Numbers, Reals]:
-    """Along axis 0, of an even number of samples over a period. Half of them give its error."""
+    """The mean along axis 0 of an even number of samples over a period, and its error.
+
+    The error is the difference from the mean of every other sample.
+    """
     mean = samples.mean(axis=0)
     return mean, np.abs(mean - samples[::2].mean(axis=0))
 
 
 def periodic_peak(samples: Reals) -> tuple[float, float]:
-    """The maximum of their Fourier series, and its error from half of them, as in the mean."""
+    """The maximum of the samples' Fourier series, and its error from every other sample."""
     peak = _peak(samples)
     return peak, abs(peak - _peak(samples[::2]))
 

@@ -14,6 +14,7 @@ import numpy as np
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 from qspin_cli.spec.expressions import Call, Tree
 
+# Where an interval is looked at, as shares of its width.
 _SAMPLES = np.linspace(0, 1, 7)[:, None]
 
 # Where an interval is looked at for its rounding: Gauss's two nodes.
@@ -55,6 +56,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+# The functions that have branch cuts in the complex plane.
 _BRANCHED = ("sqrt", "log", "^", "asin", "acos", "atan")
 
 
@@ -94,6 +96,7 @@ class _Watch:
             self._move(x, (abs(x) + 0.1 * (whole and y.real > 0)) / max(2, abs(y) / 4))
 
     def _move(self, x: Any, scale: Any) -> None:
+        """Notes how far an argument moves on each interval, in units of its function's scale."""
         if np.ndim(x):
             least = scale.min(axis=0) if np.ndim(scale) else scale
             # An argument that only takes a step or two is down to its last bit.
@@ -103,6 +106,7 @@ class _Watch:
             self.moved = np.fmax(self.moved, np.where(wild, np.inf, spread / least))
 
     def _switch(self, x: Any) -> None:
+        """Notes the intervals on which x may pass through 0."""
         self.switches |= abs(x).min(axis=0) < _spread(x) / 3
         self.switches |= (x.real.min(axis=0) < 0) & (x.real.max(axis=0) > 0)
 
@@ -129,7 +133,10 @@ def _phases(tree: Tree) -> set[Any]:
 
 
 class FormulaEnvelope:
-    """The tree at t − delay, within `support`. It is looked into over `span`, or one period."""
+    """A formula as an envelope: its tree at t − delay, within `support`.
+
+    It is divided into pieces on which it is smooth, over `span` or over one period.
+    """
 
     def __init__(
         self,
@@ -170,7 +177,10 @@ class FormulaEnvelope:
             self.cuts = np.concatenate([self.cuts[:1], inner, self.cuts[1:]])
 
     def _value(self, tree: Tree, left: Reals, offset: Any, watch: _Watch | None) -> Any:
-        """Without a watch, what can jump keeps the branch that it has at the last offset."""
+        """The tree at the times left + offset.
+
+        Without a watch, what can jump keeps the branch that it has at the last offset.
+        """
         if not isinstance(tree, Call):
             return left + offset if tree == "t" else self._names.get(str(tree), tree)
         name, (first, *others) = tree
@@ -216,7 +226,10 @@ class FormulaEnvelope:
             return np.asarray((shaken(self._tree)[1] + 0 * offset).mean(axis=0))
 
     def _look(self, left: Reals, right: Reals, inside: bool) -> tuple[Numbers, _Watch]:
-        """`inside` keeps clear of jumps at the ends. Without it, neighbours share their ends."""
+        """The values at samples of some intervals, and what a watch sees there.
+
+        `inside` keeps clear of jumps at the ends. Without it, neighbours share their ends.
+        """
         watch, width = _Watch(len(left)), right - left
         if not inside:
             times = np.vstack([left + width * _SAMPLES[:-1], right])
@@ -226,13 +239,14 @@ class FormulaEnvelope:
         return self._value(self._tree, left, offset, watch) + 0 * offset, watch
 
     def _can_jump(self, tree: Tree) -> bool:
-        """Complex values can, at a branch cut."""
+        """Whether the tree may jump or kink. Complex values can, at a branch cut."""
         if not isinstance(tree, Call):
             return isinstance(self._names.get(str(tree), tree), complex)
         switches = tree.operation in ("abs", "sign", "min", "max", "mod")
         return switches or any(map(self._can_jump, tree.arguments))
 
     def _grain(self, left: Reals, right: Reals) -> Reals:
+        """The width below which an interval is not divided."""
         steps: Reals = 4 * np.spacing(np.maximum(abs(left), abs(right)))
         return np.maximum(steps, self._shortest)
 
@@ -250,7 +264,7 @@ class FormulaEnvelope:
         return np.unique(np.concatenate(found)), np.unique(np.concatenate(switches))
 
     def repeated_cuts(self, start: float, stop: float) -> Reals:
-        """Those of a periodic formula, which are not among its `cuts` if it has no end."""
+        """The cuts of a periodic formula in a span. They are not in `cuts` if it has no end."""
         start, stop = max(start, self.cuts[0]), min(stop, self.cuts[-1])
         count = (stop - start) / (self.period or math.inf) * len(self._peaks)
         if not (self.period and 0 < count < _MOST_INTERVALS):
@@ -262,7 +276,7 @@ class FormulaEnvelope:
 
     @property
     def phases(self) -> int:
-        """How many a periodic formula has. Each keeps to the period only to rounding."""
+        """How many phases a periodic formula has. Each keeps to the period only to rounding."""
         return len(_phases(self._tree))
 
     @property
@@ -275,7 +289,7 @@ class FormulaEnvelope:
         return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2
 
     def values(self, left: Reals, offset: Reals) -> Numbers:
-        """On the end of an interval, they are the limits from inside it.
+        """The values at the times left + offset. At an interval's end, the limits from inside.
 
         A period only says where the cuts are. The values are those of the time itself.
         """

@@ -47,13 +47,14 @@ def unreported(fraction: float) -> None:
 
 
 def beginning(plan: WindowPlan) -> Solution:
+    """The solution at a plan's first time, which is the identity."""
     identity = np.eye(2, dtype=complex) if plan.system.dissipator is None else np.eye(4)
     maps = identity[:, :, None, None].repeat(plan.system.members, axis=3)
     return Solution(plan.times[:1], maps, np.full(1, _ROUNDING))
 
 
 def _cross(slope: Callable[[float, Reals], Reals], state: Reals, steps: int) -> Reals:
-    """From s = 0 to 1 in equal steps."""
+    """The state at s = 1, from that at s = 0, by so many equal steps of DOP853."""
     from scipy.integrate import DOP853  # slow to import, and many runs never need it
 
     step = 1 / steps
@@ -107,6 +108,7 @@ def _solve_together(blocks: Sequence[Windows]) -> Iterator[tuple[Numbers, Reals]
 
 
 def _packs(blocks: Iterable[Windows]) -> Iterator[list[Windows]]:
+    """The blocks in groups that are solved as one system: of one equation, and not too large."""
     pack, size = list[Windows](), 0
     for block in blocks:
         if pack and (
@@ -165,13 +167,14 @@ def walk(plans: Sequence[WindowPlan], progress: Progress) -> Iterator[tuple[int,
 
 
 def pick(leg: Solution, times: Reals) -> Solution:
-    """At those of some ascending times that are edges of a leg."""
+    """The solution at those of some ascending times that are edges of a leg."""
     times = times[np.searchsorted(times, leg.t[0]) : np.searchsorted(times, leg.t[-1], "right")]
     edge = np.searchsorted(leg.t, times)
     return Solution(times, leg.U[:, :, edge], leg.error[edge])
 
 
 def joined(legs: Sequence[Solution]) -> Solution:
+    """Consecutive legs of one solution, as one."""
     return Solution(
         np.concatenate([leg.t for leg in legs]),
         np.concatenate([leg.U for leg in legs], axis=2),

@@ -16,6 +16,7 @@ def _jumps(case: Case) -> list[tuple[float, Reals]]:
     if (keys := case.relaxation) is None:
         return []
     down, up, dephasing = keys.down or 0.0, keys.up or 0.0, keys.dephasing or 0.0
+    # A thermal bath excites exp(−coldness) times as often as it relaxes.
     coldness = (case.S1 - case.S0) / keys.temperature if keys.temperature else math.inf
     if keys.T1:
         rare = math.exp(-abs(coldness))

@@ -15,7 +15,10 @@ from qspin_cli.maths.arrays import Complexes, Reals
 
 
 class Lindblad:
-    """A state's rows are ∫ε, and then ρ00, ρ01, ρ10 and ρ11, each for the two beginnings."""
+    """The equation on some blocks of windows, in the form that `integrator` asks for.
+
+    A state's rows are ∫ε, and then ρ00, ρ01, ρ10 and ρ11, each for the two beginnings.
+    """
 
     # The error of a final state, times this, bounds that of any density matrix in the trace norm.
     # No later map stretches that norm, and it bounds every entry of the channel.
@@ -41,10 +44,12 @@ class Lindblad:
         self._damping = [(i, j, dissipator[i, j]) for i, j in np.argwhere(dissipator.any(axis=2))]
 
     def initial(self) -> Complexes:
+        """The state at s = 0."""
         rows = np.array([0, 1, 0, 0, 1, 0, 0, 1j, 0])
         return rows[:, None].repeat(self._level.shape[1], axis=1)
 
     def slope(self, stage: int, state: Complexes) -> Complexes:
+        """The state's derivative by s, at the value of s that has this place among the stages."""
         turning, upper, slope = self._turning[stage], self._upper[stage], np.empty_like(state)
         rho, change, lower = state[1:].reshape(4, 2, -1), slope[1:].reshape(4, 2, -1), upper.conj()
         slope[0], inversion = self._level[stage], rho[3] - rho[0]

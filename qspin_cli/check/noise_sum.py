@@ -61,7 +61,7 @@ class NoiseSum:
         self.size = Size(math.sqrt(2 * power), fastest, fastest * duration)
 
     def values(self, left: Reals, offset: Reals) -> Reals:
-        """At the times left + offset (stage, window), with a last axis over the members."""
+        """ξ at the times left + offset (stage, window), with a last axis over the members."""
         nearest = np.rint((left + offset.max(axis=0) / 2) / (2 * self._radius))
         points, point_of = np.unique(nearest * (2 * self._radius), return_inverse=True)
         x = ((left - points[point_of]) + offset).T / self._radius
@@ -101,6 +101,7 @@ class Noises:
         return self._sum(LEVEL, left, offset)
 
     def phase(self, left: Reals, offset: Reals) -> Reals:
+        """What is added to the phase of the coupling."""
         return self._sum(PHASE, left, offset)
 
     def _sum(self, target: str, left: Reals, offset: Reals) -> Reals:
@@ -115,14 +116,14 @@ class Noises:
 
     @property
     def level_size(self) -> Size:
-        """Its last entry is the peak times the rounded angle."""
+        """The size of the noise on the level. Its last entry is peak × rounded angle."""
         sizes = np.array([(0, 0, 0), *(total.size for total in self._on[LEVEL])])
         peaks, bandwidths, angles = sizes.T
         return Size(peaks.sum(), bandwidths.max(), peaks @ angles)
 
     @property
     def factor_size(self) -> Size:
-        """Of what multiplies the coupling."""
+        """The size of the factor by which noise multiplies the coupling."""
         peak, bandwidth, rounded = 1.0, 0.0, 0.0
         for target in (AMPLITUDE, PHASE):
             for size in (total.size for total in self._on[target]):

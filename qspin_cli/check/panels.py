@@ -42,7 +42,7 @@ FINE, COARSE = Rule(16, 1), Rule(8, 2)
 
 
 class Panels:
-    """`frequency` is the highest at which a spectrum is wanted."""
+    """The panels of one period. `frequency` is the highest at which a spectrum is wanted."""
 
     def __init__(self, system: CheckedSystem, period: CommonPeriod, frequency: float = 0.0) -> None:
         assert system.dissipator is not None
@@ -69,13 +69,13 @@ class Panels:
 
     @cached_property
     def times(self) -> Reals:
-        """Shape (panel, node)."""
+        """The times of the nodes, shape (panel, node)."""
         times: Reals = self.edges[:-1, None] + np.outer(self.widths, (1 + FINE.nodes) / 2)
         times[:, -1] = self.edges[1:]
         return np.minimum(times, self.edges[1:, None])
 
     def mean(self, values: Reals) -> tuple[float, float]:
-        """Of the values at the `times`, and its error."""
+        """The mean over the period of the values at the `times`, and its error."""
         fine, coarse = (values[:, rule.chosen] @ rule.weights for rule in (FINE, COARSE))
         shares = self.widths / self.period.length
         return float(shares @ fine), float(shares @ np.abs(fine - coarse))

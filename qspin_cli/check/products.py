@@ -6,6 +6,7 @@ from qspin_cli.maths.arrays import Numbers, Reals
 
 
 def product(later: Numbers, earlier: Numbers) -> Numbers:
+    """later·earlier, for each pair along the stack."""
     total: Numbers = later[:, 0, None] * earlier[0]
     for inner in range(1, len(earlier)):
         total += later[:, inner, None] * earlier[inner]

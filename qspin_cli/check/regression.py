@@ -27,6 +27,8 @@ _WORK_PER_DELAY = 0.2
 
 
 class Values(NamedTuple):
+    """A curve, and the error of each of its values."""
+
     value: Reals
     error: Reals
 
@@ -50,7 +52,7 @@ class _Orbit(NamedTuple):
 
 
 def _orbit(panels: Panels) -> _Orbit | None:
-    """None without a fixed point."""
+    """The steady state's way through the period, or None without a fixed point."""
     maps, errors = along_rows(panels.system, panels.times[:, :: FINE.degree // 2])
     onward, error = maps[:, :, -1].real, float(errors.sum()) + panels.period.error(0.0)
     so_far = accumulate(onward).real
@@ -73,7 +75,7 @@ def _orbit(panels: Panels) -> _Orbit | None:
 
 
 def g2(system: CheckedSystem, delays: Reals, budget: float) -> Values | None:
-    """None beyond the budget, or where the steady state is too uncertain.
+    """g² at the delays. None beyond the budget, or where the steady state is too uncertain.
 
     After a photon the state is 0, so g² is the mean of ρ11(t)·P(t + τ, t), over ⟨ρ11⟩².
     """
@@ -114,10 +116,12 @@ def _pairs(orbit: _Orbit, delays: Reals) -> Reals:
     # The state 0 at t is taken back to the start of its panel, and on to that of t + τ.
     states = along(orbit.back[..., 0] + orbit.back[..., 3], first, left)
     wraps, steps = np.divmod(wraps * count + last - first, count)
-    across, leap, place, stride = np.zeros((*first.shape, 4, 4)) + np.eye(4), orbit.onward, first, 1
+    across = np.zeros((*first.shape, 4, 4)) + np.eye(4)
+    leap, place, stride = orbit.onward, first, 1
     cycles = np.zeros(leap.shape) + np.eye(4)  # over a period from each panel
+    # By binary digits: `leap` is the channel over `stride` panels from each panel.
     for digit in range(count.bit_length()):
-        odd = steps.astype(int) >> digit & 1 > 0
+        odd = ((steps.astype(int) >> digit) & 1) > 0
         across[odd] = leap[place[odd]] @ across[odd]
         place = (place + stride * odd) % count
         if count >> digit & 1:

@@ -39,8 +39,11 @@ def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
         if not isinstance(entry, Repeat):
             steps, length = steps + 1, length + Fraction(max(entry.duration, 0))
             continue
-        alike = [(entry.steps, int(entry.repeat))]
-        for body, count in ((body, 1) for body in copies(entry)) if entry.is_indexed else alike:
+        # With an index each copy may differ. Otherwise one stands for all.
+        bodies, count = (
+            (copies(entry), 1) if entry.is_indexed else ([entry.steps], int(entry.repeat))
+        )
+        for body in bodies:
             more, longer = _totals(body)
             steps, length = steps + count * more, length + count * longer
     return steps, length
@@ -54,12 +57,16 @@ def _after(later: Solution, earlier: Solution) -> Solution:
 
 
 class _Follower:
-    """Each method gives the maps from its start to some times, and last to its end."""
+    """Follows the entries of a sequence, until the budget is spent.
+
+    Each method gives the maps from its start to some times, and last to its end.
+    """
 
     def __init__(self, case: Case, budget: float) -> None:
         self._case, self._budget = case, budget
 
     def integrated(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Solution:
+        """By integrating every step."""
         first, last = float(start), float(start + _totals(entries)[1])
         system = CheckedSystem(self._case, steps=(entries, first))
         # A time counts as after an ideal pulse that it meets but for rounding.
@@ -77,7 +84,7 @@ class _Follower:
         return Solution(np.append(times, last), found.U[:, :, index], error)
 
     def repeated(self, repeat: Repeat, start: Fraction, times: Reals) -> Solution | None:
-        """None unless the repeats are alike."""
+        """By powers of the first repeat's map, or None unless the repeats are alike."""
         length = _totals(repeat.steps)[1]
         if repeat.is_indexed or repeat.repeat < 3 or not length:
             return None
@@ -95,7 +102,7 @@ class _Follower:
         return Solution(np.append(times, end), U, 2 * (counts + 1) * first.error[-1])
 
     def legs(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Iterator[Solution]:
-        """One after the other, each from the start of the first."""
+        """A leg for each long repeat and for what lies between, all from the first one's start."""
         so_far, groups = None, list(_grouped(entries))
         for place, group in enumerate(groups):
             end = start + _totals(group)[1]
@@ -127,10 +134,12 @@ def _grouped(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
         if _totals([entry])[0] <= _FEW:
             group.append(entry)
             continue
-        yield from ([group] if group else [])
+        if group:
+            yield group
         yield [entry]
         group = []
-    yield from [group] if group else []
+    if group:
+        yield group
 
 
 def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:

@@ -15,7 +15,10 @@ from qspin_cli.maths.arrays import Complexes, Reals
 
 
 class Schroedinger:
-    """A state's rows are ∫ε, the top row of U and its bottom row. Its columns are the windows."""
+    """The equation on some blocks of windows, in the form that `integrator` asks for.
+
+    A state's rows are ∫ε, the top row of U and its bottom row. Its columns are the windows.
+    """
 
     ERROR_FACTOR = 1.0  # from the error of a final state to that of its map
 
@@ -39,10 +42,12 @@ class Schroedinger:
             self._loss[part] = (system.decay * moving).repeat(system.members)
 
     def initial(self) -> Complexes:
+        """The state at s = 0."""
         rows = [0, 1, 0] if self._columns == 1 else [0, 1, 0, 0, 1]
         return np.array(rows, complex)[:, None].repeat(len(self._loss), axis=1)
 
     def slope(self, stage: int, state: Complexes) -> Complexes:
+        """The state's derivative by s, at the value of s that has this place among the stages."""
         diagonal, upper, split = self._diagonal[stage], self._upper[stage], 1 + self._columns
         top, bottom, slope = state[1:split], state[split:], np.empty_like(state)
         slope[0] = self._level[stage]

@@ -42,17 +42,23 @@ class StepDrive(Drive):
 
 
 def cuts_of(drive: Drive) -> Reals:
+    """The times that no window may straddle. The first and last bound the drive's support."""
     return drive.cuts if isinstance(drive, StepDrive) else drive.envelope.cuts
 
 
 class Steps(NamedTuple):
+    """A sequence as drives. An ideal pulse is a very short one, called an instant."""
+
     level: list[Drive]  # the detunings, with their signs turned
     coupling: list[Drive]
     instants: Reals  # (pulse, 2): when the ideal pulses begin and end
     due: Reals  # (pulse,): the times that they stand for
 
     def common_angle(self, start: float, times: Reals) -> Reals:
-        """A detuning of state 1 is one of state 0 with the other sign, and this phase on both."""
+        """The phase that the detunings give to both states, from the start to the times.
+
+        A detuning of state 1 is one of state 0 with the other sign, and this phase on both.
+        """
         edges = np.array([drive.envelope.cuts for drive in self.level]).reshape(-1, 2)
         if not len(edges):
             return np.zeros(len(times))
@@ -62,6 +68,7 @@ class Steps(NamedTuple):
         return np.asarray(angles[1:] - angles[0])
 
     def within_an_instant(self, times: Reals, at_start: bool = False) -> Flags:
+        """Whether each time is inside an ideal pulse, or with `at_start` also at its start."""
         first, last = self.instants.T
         begun = first.searchsorted(times, "right" if at_start else "left")
         return np.asarray(begun > last.searchsorted(times, "right"))
@@ -78,11 +85,13 @@ NO_STEPS = Steps([], [], np.empty((0, 2)), np.empty(0))
 
 
 def copies(repeat: Repeat) -> Iterator[Sequence[Entry]]:
+    """The steps of each pass through a repeat, with its index filled in."""
     for k in range(int(repeat.repeat)):
         yield links.relinked(repeat.steps, {repeat.index: float(k)} if repeat.index else {})
 
 
 def in_turn(entries: Sequence[Entry]) -> Iterator[Step | Wait]:
+    """Every step and wait in order, with the repeats written out."""
     for entry in entries:
         if isinstance(entry, Repeat):
             for steps in copies(entry):
@@ -92,7 +101,7 @@ def in_turn(entries: Sequence[Entry]) -> Iterator[Step | Wait]:
 
 
 def _integral(envelope: Envelope, cuts: Reals) -> complex:
-    """By Gauss's rule, on parts of about a radian."""
+    """The envelope's integral between the outer cuts, by Gauss's rule on parts of a radian."""
     bandwidth = envelope.size(cuts[:-1], cuts[1:])[1]
     counts = np.ceil(1 + np.diff(cuts) * bandwidth).astype(int)
     width = (np.diff(cuts) / counts).repeat(counts)
@@ -109,6 +118,7 @@ def _phase(step: Step) -> float:
 
 
 def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
+    """The drive of a step that has a duration, or None if its envelope lies outside it."""
     carried = bool(step.frequency or step.chirp)
     keys = {
         "center": (start + stop) / 2 if step.center is None else start + step.center,
@@ -135,12 +145,16 @@ def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
 def _instants(
     turns: list[tuple[Step, float]], start: float, unit: float, rate: float
 ) -> list[Drive]:
-    """Back from the last, each ends before the next begins. None begins before the start."""
+    """The ideal pulses, as square pulses of a few `unit`s, each just before its time.
+
+    Back from the last, each ends before the next begins. None begins before the start.
+    """
     widths = [unit * math.ceil(_STEPS_PER_RADIAN * abs(step.angle or 0.0)) for step, _ in turns]
     firsts, free = [], math.inf
     for (_, time), width in zip(reversed(turns), reversed(widths), strict=True):
-        firsts.append(free := min(free, (time // unit - _EARLY) * unit) - width)
-    drives, free = list[Drive](), -(-start // unit) * unit
+        free = min(free, (time // unit - _EARLY) * unit) - width
+        firsts.append(free)
+    drives, free = list[Drive](), -(-start // unit) * unit  # the start, rounded up
     for (step, time), first, width in zip(turns, reversed(firsts), widths, strict=True):
         first = max(first, free)
         free, shift = first + width, abs(time - first) + width
@@ -159,7 +173,10 @@ def _instants(
 
 
 def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
-    """`rate` bounds the size of the rest of H, which acts while a step is mistimed."""
+    """The drives of a sequence that begins at `start`.
+
+    `rate` bounds the size of the rest of H, which acts while a step is mistimed.
+    """
     level, coupling, turns, now = list[Drive](), list[Drive](), [], Fraction(start)
     strongest = 0.0
     for step in in_turn(entries):

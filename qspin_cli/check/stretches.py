@@ -7,12 +7,13 @@ import numpy as np
 from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import Reals
 
-# There are fewer than the most if each can then reach from one output time to the next.
+# The number of stretches. There are fewer than the most if each can then reach from one output time
+# to the next.
 _FEWEST, _MOST = 6, 32
 
 
 def _middles(plan: WindowPlan, count: int) -> Reals:
-    """Half spread evenly from the start to the end, and half to where the coupling acts."""
+    """The stretches' middles: half spread evenly over the run, and half where the coupling acts."""
     cuts, coupling = plan.cuts, plan.pace.coupling
     if not coupling.any():
         return np.linspace(cuts[0], cuts[-1], count)

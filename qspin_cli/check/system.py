@@ -35,12 +35,14 @@ class Pace:
 
 @dataclass(frozen=True)
 class CommonPeriod:
+    """The period after which all the drives repeat."""
+
     length: float
     rate: float  # as `CheckedSystem.steady_rate`
     drift: float  # H fails to repeat by up to drift·|t|, as its tones are rounded to doubles
 
     def error(self, start: float) -> float:
-        """Of U over the period from a start, because the time of its end is rounded."""
+        """The error of U over the period from a start, because the time of its end is rounded."""
         return 4 * ROUNDOFF * self.rate * (self.length + abs(start))
 
 
@@ -118,10 +120,6 @@ class CheckedSystem:
         loss = self.decay if self.dissipator is None else np.abs(self.dissipator).max()
         return float(abs(self.S1 - self.S0) + loss + 2 * (drives + noise))
 
-    @property
-    def is_constant(self) -> bool:
-        return not self.noise and all(d.is_tone and d.frequencies == (0,) for d in self._drives)
-
     def common_phase(self, start: float, t: Reals) -> Complexes | Reals:
         """What both levels give to a map, and the integrator leaves out. A channel has none."""
         if self.dissipator is not None:
@@ -160,7 +158,7 @@ class CheckedSystem:
         return _Sum(carried), _Sum(later), _Sum([d for d in drives if not (d.frequency or d.chirp)])
 
     def pace(self, left: Reals, right: Reals) -> Pace:
-        """For ascending intervals that straddle no cut."""
+        """How fast the motion is on some ascending intervals that straddle no cut."""
         level, modulation, shake, terms = self._level.size(left, right)
         coupling, carrier, more_shake, more_terms = self._coupling.size(left, right)
         if self.noise:
@@ -199,7 +197,7 @@ class CheckedSystem:
         return 2 * float(pace.rate[0]) or abs(self.S1 - self.S0) or 1.0
 
     def period(self) -> CommonPeriod | None:
-        """None if H does not repeat. A constant H is given about the period of its motion."""
+        """The period of H, or None if it has none. A constant H gets about that of its motion."""
         if self.noise or not all(drive.frequencies for drive in self._drives):
             return None
         tones = [
@@ -215,10 +213,8 @@ class CheckedSystem:
         drift = _RATIO_TOLERANCE * formula_drift(self._drives)
         for height, frequency in tones:
             ratio = (frequency / lowest).limit_denominator(_MOST_CYCLES)
-            slip, cycles = (
-                float(abs(frequency - ratio * lowest)),
-                math.lcm(cycles, ratio.denominator),
-            )
+            slip = float(abs(frequency - ratio * lowest))
+            cycles = math.lcm(cycles, ratio.denominator)
             if slip > _RATIO_TOLERANCE * frequency or max(ratio.numerator, cycles) > _MOST_CYCLES:
                 return None
             drift += height * slip

@@ -24,7 +24,7 @@ _PERIOD_ANGLE = 0.2
 
 @dataclass(frozen=True)
 class Difference:
-    """The largest that was found, and what the two error estimates allow."""
+    """The largest difference between two solutions, and what their error estimates allow."""
 
     found: float
     allowed: float
@@ -44,7 +44,7 @@ def worst(differences: Sequence[Difference]) -> Difference:
 
 
 def held_to(found: Reals, allowed: Reals) -> Difference:
-    """Each of some differences is held to its own limit."""
+    """The worst of some differences, each of which is held to its own limit."""
     if (failed := ~(found <= allowed)).any():
         at = np.flatnonzero(failed)[found[failed].argmax()]
         return Difference(float(found[at]), float(allowed[at]))
@@ -57,6 +57,8 @@ def _compare(ours: Solution, theirs: Solution) -> Difference:
 
 @dataclass(frozen=True)
 class Verdict:
+    """What the check found for one trace."""
+
     difference: Difference
     solution: Solution  # the integrator's, at those of the stored times that it was held against
     stretches: int | None = None  # None if the run was covered whole
@@ -65,7 +67,7 @@ class Verdict:
 
 
 def verify_whole(ours: Solution, stored: Solution) -> Verdict:
-    """The stored times are among ours."""
+    """Holds the stored solution against the integrator's, whose times include the stored ones."""
     ours = pick(ours, stored.t)
     return Verdict(_compare(ours, stored), ours)
 
@@ -73,7 +75,10 @@ def verify_whole(ours: Solution, stored: Solution) -> Verdict:
 def verify_partly(
     plan: WindowPlan, stored: Solution, engine: Engine, budget: float, progress: Progress
 ) -> Verdict:
-    """Each stretch is held against the engine, run over it anew, and against the stored U."""
+    """Checks a run that is beyond the budget, on stretches and by powers of any period.
+
+    Each stretch is held against the engine, run over it anew, and against the stored U.
+    """
     repeated = _by_powers(plan, stored.t, budget / 2)
     stretches = choose_stretches(plan, budget / 2)  # the engine has to cover them too
     differences, tied = [], [repeated or pick(stored, stored.t[:0])]

@@ -15,6 +15,8 @@ ANGLE = 0.4
 # The unit of work is one plain window of one member, which takes some 4 µs. These are the work for
 # a window of a density matrix, and what a term and a noise's mode add, as measured.
 _WORK_FOR_DENSITY, _WORK_PER_TERM, _WORK_PER_MODE = 2.5, 0.15, 0.003
+# The same for a window of U, without its terms: with decay, and without (empirical).
+_WORK_WITH_DECAY, _WORK_WITHOUT_DECAY = 1.5, 0.85
 
 # A long span is cut evenly into pieces of so many windows, or into so many pieces, so that the
 # windows follow a pace that changes.
@@ -36,6 +38,7 @@ class Windows:
         return len(self.left) * self.system.members
 
     def halves(self, chosen: Integers) -> "Windows":
+        """The chosen windows, each cut in two."""
         left, right = self.left[chosen], self.right[chosen]
         middle = left + (right - left) / 2
         return Windows(
@@ -75,9 +78,10 @@ class WindowPlan:
     def work_until(self) -> Reals:
         """The work for one member, from the start to each of the cuts."""
         system = self.system
-        equation = (
-            _WORK_FOR_DENSITY if system.dissipator is not None else 1.5 if system.decay else 0.85
-        )
+        if system.dissipator is not None:
+            equation = _WORK_FOR_DENSITY
+        else:
+            equation = _WORK_WITH_DECAY if system.decay else _WORK_WITHOUT_DECAY
         work = self._counts * (equation + _WORK_PER_TERM * self.pace.terms)
         for source in system.noise.all if system.noise else ():
             turns = np.diff(self.cuts) * source.size.bandwidth

@@ -1,4 +1,4 @@
-"""qspin check"""
+"""`qspin check`: validates a case file, and says how it was read."""
 
 import math
 from collections.abc import Iterator

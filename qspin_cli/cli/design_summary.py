@@ -26,6 +26,7 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def design_digest(result: Optimum | Fit) -> dict[str, Any]:
+    """The facts about an optimum or a fit, as the JSON output has them."""
     facts = values_of(result, float | int | str) | {"values": _plain(result.values)}
     if isinstance(result, Optimum):
         facts = {"kind": "optimum", "infidelity": None} | facts
@@ -42,6 +43,7 @@ def design_digest(result: Optimum | Fit) -> dict[str, Any]:
 
 
 def show_design(name: str, result: Optimum | Fit, facts: dict[str, Any]) -> None:
+    """Prints the summary, from the result and its `design_digest`."""
     terminal.console().print(name, style="bold")
     lines = list(_optimum_lines(result) if isinstance(result, Optimum) else _fit_lines(result))
     if result.realizations:
@@ -85,7 +87,7 @@ def _optimum_lines(best: Optimum) -> Iterator[str]:
 
 
 def with_error(value: float, error: float) -> str:
-    """Two digits of the error, and the value to the same place."""
+    """The text "value ± error", with two digits of the error and the value to the same place."""
     if not 0 < error < math.inf:
         return f"{value:.8g} ± {error:g}"
     digits = 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error))

@@ -15,6 +15,7 @@ def _scalars(record: Record) -> dict[str, Any]:
 
 
 def digest(result: Trace | Scan) -> dict[str, Any]:
+    """The facts about a trace or a scan. Its keys are part of the JSON output, and must stay."""
     facts = _scalars(result) | (
         _of_trace(result) if isinstance(result, Trace) else _of_scan(result)
     )
@@ -125,7 +126,7 @@ def _peaks(emission: Emission) -> list[dict[str, float]]:
 
 
 def _of_scan(scan: Scan) -> dict[str, Any]:
-    """Points without a unique steady state hold NaN, and are passed over."""
+    """The ranges of a scan's curves, and where they peak. Points that hold NaN are passed over."""
 
     def top(values: Reals) -> dict[str, float]:
         if np.isnan(values).all():

@@ -1,4 +1,4 @@
-"""qspin export"""
+"""`qspin export`: writes one table of a result as CSV."""
 
 import sys
 from functools import partial

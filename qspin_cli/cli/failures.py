@@ -10,6 +10,7 @@ from qspin_cli.model.errors import StreamChanged
 from qspin_cli.running.signals import Stopped
 from qspin_cli.spec.problems import InputError
 
+# Exit statuses. The last is the shell's for SIGPIPE, 128 + 13.
 FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141
 
 

@@ -1,4 +1,4 @@
-"""--dry-run, and the limit on forecast work."""
+"""The forecast of a run: what --dry-run prints, and the limit that --max-hours sets."""
 
 from pathlib import Path
 
@@ -7,8 +7,9 @@ from qspin_cli.cli.options import RunOptions
 from qspin_cli.running.batch import Batch
 from qspin_cli.spec.problems import InputError
 
-# Python with NumPy, SciPy and h5py.
-_BYTES_PER_PROCESS = 1.1e8
+# The memory of Python with NumPy, SciPy and h5py, and the most that a worker adds (empirical).
+_BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
+# The time of one case's ODE check within its budget (empirical).
 _SECONDS_PER_CHECK = 1.5
 
 
@@ -24,6 +25,7 @@ def refuse_if_too_long(batch: Batch, max_hours: float) -> None:
 
 
 def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
+    """Prints the chunks, time, memory and file size that the run is forecast to take."""
     forecasts = {job.case.name: (job.chunks, job.forecast) for job in batch.jobs}
     checking = (
         _SECONDS_PER_CHECK * len(batch.jobs)
@@ -38,7 +40,7 @@ def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
         size
         + _BYTES_PER_PROCESS
         + working
-        + (workers > 1) * workers * (_BYTES_PER_PROCESS + min(working, 2e8))
+        + (workers > 1) * workers * (_BYTES_PER_PROCESS + min(working, _MOST_BYTES_PER_WORKER))
     )
     if options.as_json:
         cases = {

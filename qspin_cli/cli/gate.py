@@ -1,4 +1,4 @@
-"""qspin gate"""
+"""`qspin gate`: the gate of a cosine drive, or the drive for a gate (Eq. HeffGate)."""
 
 import math
 import re
@@ -17,6 +17,7 @@ from qspin_cli.spec.problems import InputError
 if TYPE_CHECKING:
     from qspin_cli.analysis.gates import Gate
 
+# The axes that have names, as (x, z).
 _AXES = {
     "x": (1.0, 0.0),
     "+x": (1.0, 0.0),
@@ -100,19 +101,22 @@ def command(
       qspin gate --angle pi --periods 3 --write not.yaml
       qspin gate --c-x 0.05 --c-z 0.01
     """
-    kinds = [(g, omega) != (None, None), (angle, axis) != (None, None), (c_x, c_z) != (None, None)]
-    if sum(kinds) != 1 or (axis and angle is None):
+    by_drive = (g, omega) != (None, None)
+    by_angle = (angle, axis) != (None, None)
+    by_coefficients = (c_x, c_z) != (None, None)
+    if by_drive + by_angle + by_coefficients != 1 or (axis and angle is None):
         raise InputError(
             "give --g and --omega, or --angle, or --c-x and --c-z; 'qspin gate --help' has examples"
         )
-    if kinds[0]:
+    if by_drive:
         gate = of_drive(g, omega, S0, S1)
     else:
         x, z = _direction(axis or "x")
         share = (angle or 0.0) / (2 * math.tau * periods)
         gate = _design(_splitting(S0, S1), (share * x, share * z), (c_x or 0.0, c_z or 0.0))
-    lower = S0 if S0 is not None else 0.0 if not kinds[0] or S1 is not None else gate.omega
-    levels = {"S0": lower, "S1": S1 if S1 is not None else lower - gate.splitting}
+    default_S0 = gate.omega if by_drive and S1 is None else 0.0
+    level_0 = default_S0 if S0 is None else S0
+    levels = {"S0": level_0, "S1": S1 if S1 is not None else level_0 - gate.splitting}
     duration = periods * gate.period
     if path:
         from qspin_cli.spec.yaml_tree import dump
@@ -135,6 +139,7 @@ def _splitting(S0: float | None, S1: float | None) -> float:
 
 
 def of_drive(g: float | None, omega: float | None, S0: float | None, S1: float | None) -> "Gate":
+    """The gate of the drive that the flags give. Without levels, the drive is resonant."""
     from qspin_cli.analysis.gates import Gate
 
     if g is None or omega is None:
@@ -179,6 +184,7 @@ def _design(splitting: float, per_omega: tuple[float, float], fixed: tuple[float
 
 
 def show(gate: "Gate", more: dict[str, Any], as_json: bool) -> None:
+    """Prints the gate's numbers, followed by `more`, and its warnings."""
     facts = {name: getattr(gate, name) for name in _FACTS} | more
     if as_json:
         terminal.print_json(facts | {"warnings": gate.warnings})

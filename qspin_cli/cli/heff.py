@@ -1,4 +1,4 @@
-"""qspin heff"""
+"""`qspin heff`: prints the Bloch–Siegert effective Hamiltonian (Eq. ExactHeff)."""
 
 from fractions import Fraction
 

@@ -1,4 +1,4 @@
-"""qspin init"""
+"""`qspin init`: writes an example and the schema of case files, or lists the examples."""
 
 import hashlib
 import json

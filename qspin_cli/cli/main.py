@@ -29,6 +29,8 @@ from qspin_cli.version import VERSION
 
 
 class _Commands(click.Group):
+    """Lists the commands in the order of use, and turns their failures into messages."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 

@@ -55,6 +55,8 @@ OUTPUT = _Output(path_type=Path, readable=False)
 
 
 def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    """One decorator that does what these do when written one above the other."""
+
     def apply(function: F) -> F:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -66,7 +68,7 @@ def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
 def _as_typed(
     ctx: click.Context, param: click.Parameter, names: tuple[str, ...]
 ) -> tuple[str, ...]:
-    """In an ASCII locale, a name typed in UTF-8 arrives as escaped bytes."""
+    """The names as they were typed. In an ASCII locale, UTF-8 arrives as escaped bytes."""
     return tuple(name.encode(errors="surrogateescape").decode(errors="replace") for name in names)
 
 
@@ -105,6 +107,8 @@ workers_option = click.option(
 
 @dataclass(frozen=True)
 class RunOptions:
+    """The values of `run_options`, but for --case and --set, which go into reading the file."""
+
     output: Path | None
     compare: str
     as_json: bool

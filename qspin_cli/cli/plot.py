@@ -1,4 +1,4 @@
-"""qspin plot"""
+"""`qspin plot`: draws the cases of a result file, by way of `figures`."""
 
 from dataclasses import replace
 from pathlib import Path

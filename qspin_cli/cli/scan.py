@@ -1,4 +1,4 @@
-"""qspin scan"""
+"""`qspin scan`: turns its flags into a case with a scan, and runs that."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +19,9 @@ _AXES = {
     "g": "The coupling.",
     "S1": "The energy of state 1.",
 }
+# The keys of a case that a scan drops.
 _FOR_TRACES = ("series", "approximations", "filter_function", "emission", "g2", "case")
+# The flags that set the key of their name under `scan`.
 _SCAN_KEYS = ("t_max", "resonances", "max_order", "min_width")
 
 
@@ -125,6 +127,7 @@ def _draft_of_file(file: Path, names: tuple[str, ...]) -> "Draft":
 
 
 def _overrides(flags: dict[str, Any], axes: tuple[str, ...]) -> list["Override"]:
+    """The changes to the case that the flags ask for. Each gives a list, a range or one value."""
     from qspin_cli.spec.case_files import Override
     from qspin_cli.spec.yaml_tree import canonical
 

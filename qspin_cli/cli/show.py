@@ -1,4 +1,4 @@
-"""qspin show"""
+"""`qspin show`: prints the summary of a result file, with plots made of characters."""
 
 from pathlib import Path
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import safety
 
+# So many bytes of an old file are read, to tell whether qspin wrote it.
 _LOOKED_AT = 2**26
 
 
@@ -24,7 +25,7 @@ def check_replaceable(path: Path, force: bool, is_ours: Callable[[bytes], object
 
 
 def write_file(path: Path, content: Iterable[bytes]) -> None:
-    """Whole or not at all."""
+    """Writes the file whole or not at all."""
     with safety.replacing(path) as temporary, temporary.open("wb") as file:
         file.writelines(content)
 

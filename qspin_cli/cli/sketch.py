@@ -10,6 +10,7 @@ from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Integers, Reals
 from qspin_cli.storage.result_files import Stored
 
+# In characters: the height of a curve's plot, and the width of its labels.
 _ROWS = 12
 _MARGIN = 10
 _SHADES = " .:-=+*#%@"
@@ -94,7 +95,10 @@ def _bins(values: Reals, low: float, high: float, count: int) -> Integers:
 
 
 def _curve(x: Reals, y: Reals, columns: int, marks: str) -> list[str]:
-    """Each column spans all the values within it, so that no narrow peak is lost."""
+    """The rows of a curve's plot, in `marks` for neither, the lower, the upper and both halves.
+
+    Each column spans all the values within it, so that no narrow peak is lost.
+    """
     order = np.argsort(x)
     edges = np.linspace(x.min(), x.max(), columns + 1)
     at_edges = np.interp(edges, x[order], y[order])
@@ -110,7 +114,7 @@ def _curve(x: Reals, y: Reals, columns: int, marks: str) -> list[str]:
 
 
 def _shaded(x: Reals, y: Reals, values: Reals, columns: int) -> list[str]:
-    """Each cell shows the nearest point of the grid."""
+    """The rows of a map. Each cell shows the nearest point of the grid."""
     across, up = (
         np.abs(np.linspace(v.min(), v.max(), n)[:, None] - v).argmin(axis=1)
         for v, n in ((x, columns), (y, 2 * _ROWS))

@@ -1,4 +1,4 @@
-"""qspin solve"""
+"""`qspin solve`: solves the cases of a file, or replays one realization of their noise."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -45,17 +45,15 @@ def command(
         cases = read_cases(file, names, assignments)
         return cases if realization is None else _only_realization(cases, realization)
 
-    suffix = (
-        f".realization-{realization}"
-        if realization is not None
-        else ".again"
-        if is_hdf5(file)
-        else ""
-    )
+    if realization is not None:
+        suffix = f".realization-{realization}"
+    else:
+        suffix = ".again" if is_hdf5(file) else ""
     run(read, Path("outputs") / f"{file.stem}{suffix}.h5", RunOptions(**options))
 
 
 def _only_realization(file: "CaseFile", index: int) -> "CaseFile":
+    """The cases with their noise cut down to that one realization."""
     from qspin_cli.spec.case_files import Override
     from qspin_cli.spec.noise import sources_of
 

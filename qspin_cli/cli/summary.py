@@ -24,21 +24,27 @@ MOST_IN_FULL = 5
 
 @dataclass(frozen=True)
 class Files:
+    """The files that a summary names."""
+
     output: Path
-    previous: Path | None = None
+    previous: Path | None = None  # where the file that was at `output` is kept
     pictures: Sequence[Path] = ()
     written: bool = True
     case_file: Path | None = None  # of an optimised or fitted case
 
 
 def all_agree(stored: Sequence[Stored]) -> bool:
+    """Whether no case's ODE check disagrees."""
     return all(case.result.ode is None or case.result.ode.agrees for case in stored)
 
 
 def show(
     stored: Sequence[Stored], files: Files, as_json: bool, quiet: bool = False, full: bool = True
 ) -> None:
-    """Unless `full`, many cases get only an overview. Warnings are never silenced."""
+    """Prints the summary of the cases.
+
+    Unless `full`, many cases get only an overview. Warnings are never silenced.
+    """
     solved = {c.name: c.result for c in stored if isinstance(c.result, Trace | Scan)}
     sought = {c.name: c.result for c in stored if isinstance(c.result, Optimum | Fit)}
     cases = {name: digest(result) for name, result in solved.items()}
@@ -80,6 +86,7 @@ def _warn(stored: Sequence[Stored]) -> None:
 def show_shard(
     batch: Batch, output: Path, previous: Path | None, as_json: bool, quiet: bool
 ) -> None:
+    """Prints the summary of one shard, which has no results of its own to show."""
     assert batch.shard is not None
     seeds = {job.case.name: job.case.noise.seed for job in batch.jobs if job.case.noise}
     if as_json:

@@ -49,7 +49,7 @@ codecs.register_error("qspin", _transliterate)
 
 
 def prepare_streams() -> None:
-    """In a locale without Greek letters, they are spelt out."""
+    """Makes both streams safe to print to. In a locale without Greek letters, they are spelt."""
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # it was closed before the start
             setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
@@ -59,6 +59,7 @@ def prepare_streams() -> None:
 
 
 def console(stderr: bool = False) -> "Console":
+    """A rich console that prints text as it is."""
     from rich.console import Console
 
     class Plain(Console):
@@ -71,7 +72,7 @@ def console(stderr: bool = False) -> "Console":
 
 
 def table(*headers: str, left: tuple[int, ...] = (0,)) -> "Table":
-    """Numbers are right-aligned."""
+    """An empty table. Its columns are right-aligned, but for those whose places are in `left`."""
     from rich import box
     from rich.table import Table
 
@@ -85,7 +86,10 @@ def table(*headers: str, left: tuple[int, ...] = (0,)) -> "Table":
 
 
 def print_table(grid: "Table") -> None:
-    """Headings may wrap. If that is not enough the lines run over, since no number may be cut."""
+    """Prints a table without cutting any number.
+
+    Headings may wrap. If that is not enough, the lines run over.
+    """
     output = console()
     least = output.measure(grid, options=output.options.update_width(10**6))
     if least.maximum > output.width:
@@ -100,10 +104,12 @@ def print_table(grid: "Table") -> None:
 
 
 def counted(count: int, noun: str) -> str:
+    """As in "1 point" and "2,000 points"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def say(text: str = "") -> None:
+    """Prints a line on standard output."""
     print(text)
 
 
@@ -126,7 +132,7 @@ def tell(kind: str, text: str) -> None:
 
 
 def print_json(document: object) -> None:
-    """JSON has no NaN and no infinity, so they become null."""
+    """Prints a document as JSON, in which NaN and infinity become null."""
 
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
@@ -139,6 +145,7 @@ def print_json(document: object) -> None:
 
 
 def duration(seconds: float) -> str:
+    """A time in a fitting unit, as in "35 ms" and "2.5 h"."""
     for limit, unit, size in (
         (1, "ms", 1e-3),
         (100, "s", 1),
@@ -151,5 +158,6 @@ def duration(seconds: float) -> str:
 
 
 def size(count: float) -> str:
+    """A number of bytes in a fitting unit, as in "1.5 MB"."""
     power = min(max(int(math.log10(max(count, 1)) // 3), 1), 4)
     return f"{count / 1000**power:.3g} {'kMGT'[power - 1]}B"

@@ -1,4 +1,4 @@
-"""qspin terms"""
+"""`qspin terms`: lists the largest terms of the paper's series (Eq. U12Case1 and its kin)."""
 
 from pathlib import Path
 from typing import Any

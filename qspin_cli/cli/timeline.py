@@ -11,7 +11,7 @@ _MOST_LINES = 40
 
 
 def timeline_of(case: Case) -> list[dict[str, Any]]:
-    """With the values that the case itself holds, whatever its scan does to them."""
+    """A row for each entry, with the values that the case holds before any scan changes them."""
     return list(_rows(case.sequence, "sequence", case.start))
 
 
@@ -39,6 +39,7 @@ def _described(entry: Entry) -> str:
 
 
 def timeline_lines(rows: list[dict[str, Any]]) -> Iterator[str]:
+    """The rows of `timeline_of` as text. The middle of a long list is left out."""
     shown = rows if len(rows) <= _MOST_LINES else rows[: _MOST_LINES - 1] + rows[-1:]
     spans = [f"{row['start']:.8g} to {row['stop']:.8g}" for row in shown]
     for row, span in zip(shown, spans, strict=True):

@@ -1,6 +1,8 @@
 """The paper's closed forms for P(t). Each says what it needs, and where it is good.
 
 They return shape (t, realization). Where the paper has a misprint they follow docs/errata.md.
+`_needs` enters each in `APPROXIMATIONS` under its own name. The first line of its docstring is
+stored in results as its description. Labels such as Eq. ResLoc are those of the paper's source.
 """
 
 import math
@@ -23,12 +25,16 @@ from qspin_cli.solvers.series import orders
 # A formula for a resonance applies within this fraction of the splitting from it.
 _NEAR = 0.1
 
+# Takes the case, its start and the times.
 Formula = Callable[[PaperForm, float, Reals], Reals]
+# In words for a message, and as a test.
 Need = tuple[str, Callable[[PaperForm], object]]
 
 
 @dataclass(frozen=True)
 class Approximation:
+    """A closed form, and what a case must be like for it to apply."""
+
     formula: Formula
     needs: tuple[Need, ...]
 
@@ -45,6 +51,8 @@ APPROXIMATIONS: dict[str, Approximation] = {}
 
 
 def _needs(*needs: Need) -> Callable[[Formula], Formula]:
+    """A decorator that enters a formula in `APPROXIMATIONS`."""
+
     def register(formula: Formula) -> Formula:
         APPROXIMATIONS[formula.__name__] = Approximation(formula, needs)
         return formula
@@ -73,6 +81,7 @@ def _sideband_orders(form: PaperForm) -> dict[int, float]:
 
 
 def _odd_multiple(form: PaperForm) -> int:
+    """The odd multiple of ω that is nearest to the splitting."""
     return 2 * math.floor(abs(form.splitting) / form.omega / 2) + 1
 
 
@@ -129,7 +138,7 @@ def rwa(form: PaperForm, start: float, times: Reals) -> Reals:
 def j0(form: PaperForm, start: float, times: Reals) -> Reals:
     """U^(∞,0): Rabi's formula with g rescaled by J0(e0/ω0), or by the noise's 𝒥0.
 
-    For a fast or a weak modulation.
+    For a fast or a weak modulation: Eqs. eq:Case1_approx and eq:Case3_approx.
     """
     return _rabi(form.splitting, _rescaled_g(form), form.decay, times - start)
 
@@ -138,8 +147,9 @@ def j0(form: PaperForm, start: float, times: Reals) -> Reals:
 def diagonal(form: PaperForm, start: float, times: Reals) -> Reals:
     """The resummation of the kernel's diagonal terms A_nn, for n = −1, 0 and 1.
 
-    That kernel is a convolution, and is the one of state 0 coupled to a copy of state 1 for each
-    sideband. Its eigenvalues are the roots of the paper's quartic. For small e0/ω0.
+    That kernel (Eq. Amn) is a convolution, and is the one of state 0 coupled to a copy of state 1
+    for each sideband. Its eigenvalues are the roots of the quartic in the paper's appendix Approx.
+    For small e0/ω0.
     """
     from scipy.linalg import expm  # slow to import
 
@@ -148,16 +158,15 @@ def diagonal(form: PaperForm, start: float, times: Reals) -> Reals:
     star = np.diag(np.append(0, -frequencies - 1j * form.decay))
     star[0, 1:] = star[1:, 0] = abs(form.g) * _bessel(n, form)
     copies = expm(-1j * (times - start)[:, None, None] * star)[:, 1:, 0]
-    return squared_modulus((copies * np.exp(-1j * n * form.omega0 * times[:, None])).sum(axis=1))[
-        :, None
-    ]
+    amplitude = (copies * np.exp(-1j * n * form.omega0 * times[:, None])).sum(axis=1)
+    return squared_modulus(amplitude)[:, None]
 
 
 @_needs(_MODULATED, _NO_PULSE, _NO_NOISE, _NO_DECAY, _ON_SIDEBAND)
 def resonant(form: PaperForm, start: float, times: Reals) -> Reals:
     """sin²(|g|·J_n·t) on the nearest sideband resonance, with g/2 under a carrier.
 
-    For weak g, at the line's center.
+    For weak g, at the line's center: Eq. PopResCase1.
     """
     detunings = _sideband_orders(form)
     rate = abs(form.g) * _bessel(min(detunings, key=detunings.__getitem__), form)
@@ -203,7 +212,7 @@ def bloch_siegert(form: PaperForm, start: float, times: Reals) -> Reals:
 
     At ω = |S1 − S0| it is (c_x/Ω_eff)²·sin²(Ω_eff·t) with the series to g^9, which holds at whole
     periods. At a higher odd multiple it is sin²(Ω·t) with the leading term of the rate, which holds
-    at the line's shifted center.
+    at the line's shifted center. See Eqs. Carrier3Res and Carrier3ResJ0.
     """
     ratio, multiple = _rescaled_g(form) / form.omega, _odd_multiple(form)
     turns = form.omega * (times - start)[:, None]
@@ -234,7 +243,8 @@ def rescaled(form: PaperForm, start: float, times: Reals) -> Reals:
 def self_commuting(form: PaperForm, start: float, times: Reals) -> Reals:
     """The self-commuting form, with its incomplete elliptic integral of the second kind.
 
-    It holds while ω·t is small, and not on resonance: see the errata.
+    It holds while ω·t is small, and not on resonance: see the errata, and the paper's appendix
+    ChapterToulouse.
     """
     from scipy.special import ellipeinc  # slow to import
 
@@ -262,7 +272,8 @@ def noise_area(form: PaperForm, start: float, times: Reals) -> Reals:
 def pulse_area(form: PaperForm, start: float, times: Reals) -> Reals:
     """|sin(θ/2)|², where θ is the pulse's area so far, weighted by exp(iγW) under noise.
 
-    For a pulse that spans many cycles of its carrier. Without one, it is |sin θ|².
+    For a pulse that spans many cycles of its carrier. Without one, it is |sin θ|². See
+    Eq. sin_envelope.
     """
     return squared_modulus(np.sin(_area(form, start, times)))
 
@@ -272,6 +283,7 @@ def effective(form: PaperForm, start: float, times: Reals) -> Reals:
     """The time-dependent effective Hamiltonian of a pulse, to order 1/ω².
 
     With the envelope G: (G/2 − G³/32ω² + G″/8ω²)·σx + G′/4ω·σy − G²/8ω·σz, at whole periods.
+    See the paper's appendix AppTDHeff.
     """
     assert form.pulse is not None
     peak, omega, center, sigma = abs(form.g), form.omega, form.pulse.center, form.pulse.width

@@ -6,7 +6,8 @@ P periodic and P(0) = 1, so i·P′ = H·P − P·H_eff, which is solved order b
 and has real Fourier coefficients. Its first column has the even orders on top and the odd ones
 below, so one Fourier series for each order is enough.
 
-The coefficient of g^n carries ω^(1 − n). With S1 > S0 the sign of c_z flips.
+The coefficient of g^n carries ω^(1 − n). With S1 > S0 the sign of c_z flips. The paper has the
+same H_eff as a sum of divided differences, in Eq. ExactHeff.
 """
 
 import math
@@ -15,11 +16,14 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 
+# From a power of g to its coefficient.
 PowerSeries = dict[int, Fraction]
 
 
 @dataclass(frozen=True)
 class EffectiveSeries:
+    """The two coefficients of H_eff, and its length √(c_x² + c_z²)."""
+
     c_x: PowerSeries
     c_z: PowerSeries
     Omega_eff: PowerSeries
@@ -27,8 +31,8 @@ class EffectiveSeries:
 
 @cache
 def effective_series(order: int, multiple: int = 1) -> EffectiveSeries:
-    """Up to g^order, at S0 − S1 = multiple·ω."""
-    P: list[dict[int, Fraction]] = [{0: Fraction(1)}]
+    """The series up to g^order, at S0 − S1 = multiple·ω."""
+    P: list[dict[int, Fraction]] = [{0: Fraction(1)}]  # by order, and then by harmonic
     c = [Fraction(0)]  # c_x at odd orders, c_z at even ones
     for n in range(1, order + 1):
         source: defaultdict[int, Fraction] = defaultdict(Fraction)

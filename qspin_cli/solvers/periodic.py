@@ -21,7 +21,8 @@ from qspin_cli.solvers.powers import periods_remembered, powered
 # Below this many nodes, walking through all of the time takes too little to be worth avoiding.
 _WORTH_AVOIDING = 500_000
 
-# Tones that are in a ratio only to rounding cost digits. Below this, half a second, the walk wins.
+# Tones that are in a ratio only to rounding cost digits. Below this many nodes, which take half a
+# second, the walk is preferred to that.
 _WORTH_DIGITS = 50_000_000
 
 # The search for the peak goes through the period some hundred times. Under loss it takes each
@@ -39,7 +40,10 @@ class PeriodicRun(NamedTuple):
 
     @classmethod
     def if_faster(cls, system: System, walk: Plan) -> "PeriodicRun | None":
-        """`walk` is the plan for going through all of the time."""
+        """The run by periods, or None if H has none or it is as well to walk through the time.
+
+        `walk` is the plan for going through all of the time.
+        """
         cheap = system.cost * walk.nodes < _WORTH_AVOIDING
         if cheap or (period := find_period(system.hamiltonian)) is None:
             return None
@@ -81,7 +85,7 @@ class PeriodicRun(NamedTuple):
         return Propagator(U, np.fmin(error, WORST)), entry, monodromy
 
     def _timing_error(self, stop: float) -> float:
-        """From the rounding of the period."""
+        """The error of U from the rounding of the period."""
         hamiltonian, span = self.system.hamiltonian, stop - self.start
         rounding = 2 * ROUNDOFF * self.rate * (span + abs(self.start))
         if self.start < 0:  # its remainder modulo the period is then rounded
@@ -89,7 +93,10 @@ class PeriodicRun(NamedTuple):
         return rounding
 
     def _slip_error(self, stop: float, duration: float) -> float:
-        """A tone that is out of phase by slip·t changes H by as much times its amplitude."""
+        """The error of U because the tones are in a ratio only to rounding.
+
+        A tone that is out of phase by slip·t changes H by as much times its amplitude.
+        """
         terms = self.system.hamiltonian.terms
         amplitudes = sum(highest(term.bounds(self.start, stop).peak) for term in terms)
         return self.period.slip * max(abs(self.start), abs(stop)) * amplitudes * duration

@@ -28,8 +28,8 @@ class Passage(NamedTuple):
     panels: Plan  # of one repeat
     entry: Complexes  # (2, column, 1, 1): the map up to the block
     monodromy: Complexes  # the same shape: the map of one repeat
-    whole: int
-    rest: float
+    whole: int  # the number of whole repeats
+    rest: float  # the time spent in the one after them
 
 
 def _split(block: Block, times: Reals, slack: Reals) -> tuple[Reals, Reals]:
@@ -48,7 +48,7 @@ def _split(block: Block, times: Reals, slack: Reals) -> tuple[Reals, Reals]:
 def through_blocks(
     blocks: tuple[Block, ...], times: Reals, tolerance: float
 ) -> tuple[Propagator, list[Passage]]:
-    """The maps from the start of the first block to the times."""
+    """The maps from the start of the first block to the times, and the way through each block."""
     starts, last = np.array([block.start for block in blocks]), float(times.max())
     slack = EARLY * np.spacing(np.maximum(np.abs(times), abs(starts[0])))
     owner = np.where(times > starts[0], starts.searchsorted(times + slack, "right") - 1, -1)

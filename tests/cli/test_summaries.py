@@ -145,15 +145,15 @@ def test_a_scan_of_a_sequence_leads_with_the_final_P(qspin, axes):
         return text.index(final) < text.index(maximum)
 
     # A turn by 4 passes through P = 1 and ends at sin²2. The word alone makes no sequence.
-    scan = f"S1: 1e-9\nparameters: {{a: 1}}\nscan: {{{axes}}}\n"
+    scan = f"S1: 1e-9\nparameters: {{a: 1}}\nscan: {{{axes}, t_max: 1}}\n"
     for drive, leads in (
         ("sequence: [{angle: a, duration: 1}]", True),
-        ("name: sequence\ng: a/2\ntime: {stop: 1}", False),
+        ("name: sequence\ng: a/2", False),
     ):
         text = said(qspin, scan + drive)
         assert order(text, "the final P runs", "highest grid point") == leads
         assert ("case final P" in text) == leads
-        assert (f"c {math.sin(2) ** 2:.6g} " in text) == leads
+        assert (f" c {math.sin(2) ** 2:.6g} " in text) == leads
         assert order(qspin("show", "outputs/c.h5").stdout, ": final P", ": max ΔE") == leads
         qspin("plot", "outputs/c.h5", "-o", "c.svg")
         assert order(Path("c.svg").read_text(encoding="utf-8"), "final $P$", "max_t") == leads

@@ -15,7 +15,10 @@ from qspin_cli.model.wave import Wave
 
 
 def members_of(hamiltonian: Hamiltonian, index: Integers) -> Hamiltonian:
-    """Some members of a batch. The numbers that vary are vectors, in tuples and dataclasses."""
+    """The Hamiltonian of some members of a batch.
+
+    The numbers that vary are vectors, which are found within tuples, dicts and dataclasses.
+    """
 
     def part(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -60,11 +63,13 @@ class Drives:
         self.rate: Reals = self.scale + bandwidth
 
     def mean_splitting(self) -> Reals:
+        """H11 − H22 in that frame, averaged over the period."""
         return np.asarray(2 * self.hamiltonian.S0 + mean_level(self.hamiltonian, self.lengths))
 
     def unsplit(self) -> Flags:
         """Whether the levels coincide on average, or do so in the frame amid the carriers."""
-        splitting, lowest, highest = self.mean_splitting(), *np.full((2, len(self.scale)), math.nan)
+        splitting = self.mean_splitting()
+        lowest, highest = np.full((2, len(self.scale)), math.nan)  # of the carriers
         for term in self.hamiltonian.coupling:
             assert isinstance(term, Wave)
             ahead = np.where(np.equal(term.amplitude, 0), math.nan, term.frequency)
@@ -84,7 +89,7 @@ class Drives:
         return halved
 
     def unfolded(self) -> Flags:
-        """Whether the quasi-energy is given as for two tones, since the period may be long."""
+        """Whether the period may be long, so that the quasi-energy is not folded into its zone."""
         both = _oscillates(self.hamiltonian.level) & _oscillates(self.hamiltonian.coupling)
         return np.asarray(both | (self.carrier != 0))
 
@@ -102,6 +107,7 @@ class Drives:
 
 
 def _oscillates(terms: tuple[HamiltonianTerm, ...]) -> Flags:
+    """For each member, whether some term has both an amplitude and a frequency."""
     found = np.zeros(1, bool)
     for term in terms:
         assert isinstance(term, Wave) and term.repeating_frequencies is not None

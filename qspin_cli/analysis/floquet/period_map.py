@@ -30,6 +30,8 @@ _MOST_PHASE = 2**18
 
 # A mode whose mean |b|² is this near to ½ belongs to neither level.
 _TIED = 1e-9
+# A batch takes points up to this many times the radians of its cheapest, plus so many (empirical).
+_LIKE_FACTOR, _LIKE_RADIANS = 4, 40
 
 # The states whose Bloch vectors point along z, x and y.
 _BASIS = [
@@ -41,12 +43,14 @@ _BASIS = [
 def like_costs(radians: Reals) -> Iterator[Integers]:
     """Groups of points that cover like angles, since the cheaper ones of a batch are padded."""
     most = radians.max(initial=0)
-    if most and most < min(4 * radians.min() + 40, _MOST_PHASE / len(radians)):
+    if most and most < min(
+        _LIKE_FACTOR * radians.min() + _LIKE_RADIANS, _MOST_PHASE / len(radians)
+    ):
         yield np.arange(len(radians))
         return
     order = np.argsort(radians, kind="stable")
     while len(order):
-        ceiling = 4 * radians[order[0]] + 40
+        ceiling = _LIKE_FACTOR * radians[order[0]] + _LIKE_RADIANS
         fitting = max(1, int(_MOST_PHASE / ceiling))
         count = min(int(np.searchsorted(radians[order], ceiling)), fitting)
         yield order[:count]
@@ -68,7 +72,10 @@ def peak_sum(terms: tuple[HamiltonianTerm, ...], length: Parameter) -> Parameter
 
 
 def mean_level(hamiltonian: Hamiltonian, length: Parameter) -> Parameter:
-    """Of the level's terms, from the phase that they give when too weak to turn it by a radian."""
+    """The mean of ε(t) from t = 0 to `length`.
+
+    It comes from the phase that the terms give when scaled down to turn it by a radian at most.
+    """
     if not hamiltonian.level:
         return 0.0
     size = peak_sum(hamiltonian.level, length) + 1e-150 / length
@@ -87,7 +94,8 @@ class PeriodMap:
     """The period's traceless propagator, cos μ − i·(x·σx + y·σy + z·σz), for a batch of points.
 
     The Hamiltonian's energies are in the given `unit`, and the period's `length` in its inverse.
-    With `averages`, `mean_axis` is known too.
+    With `averages`, `mean_axis` is known too. If `halved`, the map is that of half a period, as
+    described above. The attribute `x` holds x + iy, and `cosine` and `sine` are those of μ.
     """
 
     _IS_REAL = False  # whether y is 0 by symmetry
@@ -102,6 +110,7 @@ class PeriodMap:
     ) -> None:
         self.frequency, self.halved = unit * (math.tau / length), halved
         self._length, self._unit = length, unit
+        # What is propagated: each of the two symmetries halves it.
         self._window = length / ((1 + halved) * (1 + self._IS_REAL))
         self._system = compile_system(hamiltonian)
         self._plan = plan(self._system, 0.0, self._window, _TOLERANCE, inside=_INSIDE)
@@ -109,7 +118,7 @@ class PeriodMap:
         wanted = Wanted(maps=None, integrals=averages)
         swept = sweep(self._system, self._plan, self._plan.knots[-1:], probes, wanted)
         self._integrals = swept.integrals
-        self._trace: Parameter = 0.0  # its mean
+        self._trace: Parameter = 0.0  # the mean of Tr H
         # x holds x + iy.
         diagonal, self.x, self.error = self._propagator(swept)
         self.cosine, self.z = diagonal.real, -diagonal.imag
@@ -133,7 +142,10 @@ class PeriodMap:
 
     @property
     def mean_axis(self) -> tuple[Numbers, Reals]:
-        """As x + iy and z. Its product with a Bloch vector at t = 0 is that state's mean ⟨σz⟩."""
+        """The vector whose product with a Bloch vector at t = 0 is that state's mean ⟨σz⟩.
+
+        It comes as x + iy and z.
+        """
         z, x, *y = self._integrals / self._window
         return (x + 1j * y[0] if y else x), z
 
@@ -152,14 +164,19 @@ class PeriodMap:
         return np.asarray((-2 * turned / self._window - self._trace) * self._unit)
 
     def modes(self, start: Parameter, need_lowest: bool, carrier: Reals | None = None) -> Modes:
-        """Given the `carrier` at which the frame turns, or 0, the quasi-energy is not folded."""
+        """The mode nearer to state 0 at each point, with its value at the time `start`.
+
+        Given the `carrier` at which the frame turns, or 0, the quasi-energy is not folded.
+        """
         # Where the period's propagator is ±1 to rounding, the motion repeats for as long as double
         # precision can tell. Following state 0 itself then gives the maximum over one period.
         resolved = self.sine > 4 * self.error
         state = state_along(self.x * np.copysign(resolved, self.z), np.abs(self.z))
         phase = self._phase_at(start)
         later = bool(np.any(phase))
-        probes = [Probe(state), *[Probe(state, (0.0, -1.0))] * (need_lowest or later)]
+        probes = [Probe(state)]
+        if need_lowest or later:
+            probes.append(Probe(state, (0.0, -1.0)))  # the peak of −|b|²
         swept = sweep(self._system, self._plan, NO_TIMES, probes, Wanted(integrals=True))
         mean = swept.integrals[0] / self._window
         lowest = -swept.peaks[1] if len(probes) > 1 else np.zeros(len(mean))
@@ -183,7 +200,7 @@ class PeriodMap:
         return Modes(at_start, lowest, swept.peaks[0], mean, error, energy, self.gap, repeats)
 
     def _phase_at(self, time: Parameter) -> Parameter:
-        """The angle of the fundamental."""
+        """The angle of the fundamental at that time."""
         return self.frequency * time if np.any(time) else 0.0
 
     def _advance(self, state: Numbers, phase: Parameter) -> Complexes:

@@ -38,7 +38,7 @@ class _Side(NamedTuple):
 
 
 def reduced(hamiltonian: Hamiltonian) -> Reduction:
-    """For any Hamiltonian without loss."""
+    """Brings a Hamiltonian without loss to the form of `Tones`, at the points where it has it."""
     count = hamiltonian.members
     if not all(isinstance(term, Wave) and term.is_tone for term in hamiltonian.terms):
         envelopes = (term.envelope for term in hamiltonian.terms if isinstance(term, Wave))
@@ -76,7 +76,10 @@ def reduced(hamiltonian: Hamiltonian) -> Reduction:
 
 
 def _side(terms: Sequence[HamiltonianTerm], count: int, real: bool) -> _Side:
-    """The frequency is that of the strongest term that oscillates."""
+    """Adds up the terms of the level, which is `real`, or of the coupling.
+
+    The frequency is that of the strongest term that oscillates.
+    """
     frequencies = np.zeros((2 * len(terms) + 1, count))
     amplitudes = np.zeros(frequencies.shape, complex)
     for row, term in zip(range(0, 2 * len(terms), 2), terms, strict=True):

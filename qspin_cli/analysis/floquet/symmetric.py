@@ -69,7 +69,7 @@ def _is_even(tones: Tones, p: int, q: int) -> Flags:
 
 
 class SymmetricPeriodMap(PeriodMap):
-    """For tones that have an extreme at the same time, which is taken for θ = 0."""
+    """The period's propagator for tones that have an extreme at the same time, taken for θ = 0."""
 
     _IS_REAL = True
 

@@ -1,4 +1,4 @@
-"""One tone on the level and one on the coupling, and what is found out about a drive."""
+"""`Tones`, a drive of one tone on the level and one on the coupling, and any drive's `Modes`."""
 
 from dataclasses import dataclass
 
@@ -34,7 +34,10 @@ def missing_structure(hamiltonian: Hamiltonian) -> str | None:
 
 
 def reduction_of(hamiltonian: Hamiltonian) -> Reduction:
-    """Plain cosines are read off, which is quicker than adding up their exponentials."""
+    """The Hamiltonian in the form of `Tones`, at the points where it has it.
+
+    Plain cosines are read off, which is quicker than adding up their exponentials.
+    """
     if missing_structure(hamiltonian):
         return reduced(hamiltonian)
     columns = np.zeros((9, hamiltonian.members))
@@ -69,7 +72,10 @@ class Tones:
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian) -> "Tones":
-        """In the frame of a rotating carrier. The splitting is NaN where H has no such form."""
+        """The tones of a Hamiltonian, in the frame of its rotating carrier if it has one.
+
+        The splitting is NaN where H has no such form.
+        """
         return cls(*reduction_of(hamiltonian).columns)
 
     @property
@@ -93,11 +99,12 @@ class Tones:
         return np.abs(self.splitting) <= 4 * ROUNDOFF * self.scale
 
     def angles(self, time: Reals) -> Reals:
-        """Of the two tones, shape (2, point)."""
+        """The phases of the two tones at a time, shape (2, point)."""
         return np.array([self.omega0 * time + self.phase0, self.omega * time + self.phase])
 
     def cycles(self) -> tuple[Integers, Integers]:
         """The cycles of omega0 and of omega in one period of H; both −1 where it has none."""
+        # A tone counts if it acts, or if the other one gives no period.
         q = (self.omega > 0) & ((self.g > 0) | (self.omega0 == 0))
         p = (self.omega0 > 0) & ((self.e0 != 0) | ~q)
         cycles, both = np.array([p, q], np.int64), p & q

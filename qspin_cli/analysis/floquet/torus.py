@@ -20,12 +20,16 @@ from qspin_cli.analysis.floquet.tones import Tones
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.maths.lattice import Lattices, nearest_eigenvectors
 
+# A point that is still short of the accuracy after so many passes keeps its error (empirical).
 _MOST_PASSES = 30
 
-# Measured on the paper's two-tone scans: the sites of a batch that stays in the processor's cache,
-# and the sites that take as long as starting another batch.
+# The sites of a batch that stays in the processor's cache, as measured on the paper's scans of
+# Eq. ResLoc, and the sites that take as long as starting another batch.
 _SITES_PER_BATCH = 2**15
 _SITES_OF_OVERHEAD = 4000
+# J_n(x) falls off beyond n = x, over a distance that goes as the cube root of x. These factors, for
+# n and for m, are such that nine in ten points of the map of fig:DeltaECase2 need no second pass.
+_TAIL_FACTORS = (0.62, 0.7)
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,7 @@ def first_guesses(tones: Tones, accuracy: float) -> Guesses:
     """Boxes from the tails of Bessel functions, and eigenvalues from perturbation theory."""
     depths = np.array([np.abs(tones.e0) / tones.omega0, tones.g / tones.omega]).T
     decay = np.log(np.maximum(100 * tones.g / energy_scale(tones) / accuracy, 10))
-    # J_n(x) falls off beyond n = x, over a distance that goes as the cube root of x. The factors
-    # are such that nine in ten points of the paper's map need no second pass.
-    reach = depths + decay[:, None] * np.cbrt(depths) * (0.62, 0.7) + 1
+    reach = depths + decay[:, None] * np.cbrt(depths) * _TAIL_FACTORS + 1
     box = np.ceil(np.minimum(reach, 1e6)).astype(np.int64)[:, :, None].repeat(2, axis=2)
     return Guesses(box, _light_shifts(tones))
 

@@ -15,7 +15,11 @@ from qspin_cli.maths.arrays import Complexes, Reals
 
 
 def highest_excitation(modes: TorusModes, depth: Reals, angles: Reals, state: Complexes) -> Reals:
-    """From a `state` (2, point) at the tones' `angles` (2, point). `depth` is e0/omega0."""
+    """The largest ρ11 over all time, at each point.
+
+    The motion starts from a `state` (2, point) at the tones' `angles` (2, point). `depth` is
+    e0/omega0.
+    """
     first = _traceless(modes.coefficients, depth)
     n, m = (np.arange(count) for count in first.shape[1:])
     second = first * (-1.0) ** n[:, None]  # here the even columns are of state 1
@@ -31,7 +35,7 @@ def highest_excitation(modes: TorusModes, depth: Reals, angles: Reals, state: Co
 
 
 def _traceless(coefficients: Reals, depth: Reals) -> Reals:
-    """With the modulation shared between the levels: times exp(−i·depth/2·sin θ0)."""
+    """A mode with the modulation shared between the levels: times exp(−i·depth/2·sin θ0)."""
     half = float(np.abs(depth).max()) / 2
     reach = math.ceil(half + 8 * half ** (1 / 3) + 3)  # beyond which J_n(half) is below 1e-10
     padded = np.pad(coefficients, ((0, 0), (reach, reach), (0, 0)))

@@ -1,4 +1,7 @@
-"""What the finder asks of a drive."""
+"""The axis along which lines are sought, and the `Detector` that senses them for one drive.
+
+z is a Floquet mode's mean ⟨σz⟩, which passes through 0 at a line's center.
+"""
 
 import math
 import re
@@ -48,7 +51,10 @@ class Axis:
 
     @classmethod
     def of(cls, key: str, grid: Reals, at: Callable[[Reals], Hamiltonian]) -> "Axis | str":
-        """`at` gives H at values of the key. If no lines can be found, the result says why."""
+        """The axis of a scan, or else the reason why no lines can be found along it.
+
+        `at` gives H at values of the key.
+        """
         name, low, high = line_axis(key), float(grid.min()), float(grid.max())
         assert name is not None
         hamiltonian = at(np.zeros(1) if name == "S1" else _FREQUENCIES)
@@ -86,6 +92,7 @@ class Axis:
         return self.name != "S1" and bool(self.reference.unsplit[0])
 
     def tones(self, x: Reals) -> Tones:
+        """The tones at some places on the axis."""
         columns = {name: row.repeat(len(x)) for name, row in vars(self.reference).items()}
         if self.name == "S1":
             columns["splitting"] -= x
@@ -113,7 +120,7 @@ class Brackets:
 
 @dataclass(frozen=True)
 class DetectorReading:
-    """All are NaN where the modes could not be found."""
+    """What a detector finds at some places. All are NaN where the modes could not be found."""
 
     detuning: Reals  # z times a gap: smooth, and 0 at the line's center
     polarisation: Reals  # |z|
@@ -122,20 +129,26 @@ class DetectorReading:
 
 
 class Detector(Protocol):
+    """Gives, for one kind of drive, a smooth detuning that has a zero at each line."""
+
     @property
     def warnings(self) -> list[str]:
         """Why the list of lines may be incomplete."""
 
     def brackets(self, extra: Reals) -> Brackets | None:
-        """A second call names further places to look. None if there is nothing new to try."""
+        """Intervals that hold a line each, or None if there is nothing new to try.
 
-    def read(self, x: Reals, label: Integers) -> DetectorReading: ...
+        A second call names `extra` places to look.
+        """
+
+    def read(self, x: Reals, label: Integers) -> DetectorReading:
+        """The detuning from each labelled line, at a place for each."""
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
         """Whether each zero is the labelled line's own. `reach` is about half its width."""
 
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
-        """n_omega0 and n_omega."""
+        """The photons that each line takes from the two tones: n_omega0 and n_omega."""
 
 
 def sign_changes(x: Reals, offsets: Reals, factor: Reals | float = 1.0) -> Brackets:

@@ -6,7 +6,7 @@ from qspin_cli.analysis.resonances.detector import Axis
 from qspin_cli.maths.arrays import Flags, Reals
 
 # A line takes mean_P to ½. What stays below this height, or rises less than this over its
-# surroundings, is the ripple of the background.
+# surroundings, is the ripple of the background. Both are empirical.
 _HEIGHT, _PROMINENCE = 0.2, 0.05
 
 # Without a splitting, lines of so many carrier photons are wide enough for a grid to touch. They
@@ -15,7 +15,7 @@ _PHOTONS, _SHOULDER = np.array([3, 5]), 0.01
 
 
 def unlisted_peaks(axis: Axis, grid: Reals, mean_P: Reals, spans: Reals) -> list[str]:
-    """Of the peaks of mean_P on a scan's grid that the lines' `spans` do not account for."""
+    """A warning, if mean_P has peaks on a scan's grid that no line's span accounts for."""
     x, index = np.unique(grid, return_index=True)
     y = mean_P[index]
     usable = np.isfinite(y)
@@ -59,7 +59,7 @@ def _holds_a_line(axis: Axis, left: Reals, right: Reals) -> Flags:
 
 
 def strong_lines_beyond(max_order: int, highest: int) -> list[str]:
-    """Of the orders past the cut-off, if the `highest` of a strong line is one."""
+    """A warning, if the `highest` order of a strong line is past the cut-off."""
     if highest <= max_order:
         return []
     return [

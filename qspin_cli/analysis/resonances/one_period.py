@@ -15,6 +15,8 @@ from qspin_cli.analysis.resonances.detector import Axis, Brackets, DetectorReadi
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Flags, Integers, Reals
 
+# A Chebyshev panel's nodes, the phase that it spans, and the places on it where the detuning's sign
+# is looked at (empirical).
 _NODES = 24
 _RADIANS_PER_PANEL = 7.0
 _TRIALS_PER_PANEL = 64
@@ -23,11 +25,16 @@ _TRIALS_PER_PANEL = 64
 # squared times that of a shallow one, which is some seconds at the default order.
 _EFFORT = 6
 
-# A dressing of less than this share of the frequency cannot change a line's order.
+# A dressing of less than this share of the frequency cannot change a line's order (empirical).
 _SLIGHT = 0.15
 
 
 class PeriodicDetector:
+    """The `Detector` of a periodic drive. `cycles` are those of omega0 and omega in a period.
+
+    One detuning serves all the lines, so every label is 0.
+    """
+
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
         self._axis, self._cycles, self._rule = axis, cycles, chebyshev.rule(_NODES)
         self._halved = False
@@ -64,11 +71,13 @@ class PeriodicDetector:
             self._table = table.transpose(2, 0, 1).copy()  # (panel, row, node)
 
     def _variable(self, x: Reals) -> Reals:
+        """The variable u in which the panels are even, at places x on the axis."""
         if self._axis.name == "S1":
             return math.pi * (x - self._origin) / self._frequency
         return self._scale / x
 
     def _position(self, u: Reals) -> Reals:
+        """The inverse of `_variable`."""
         if self._axis.name == "S1":
             return self._origin + u * self._frequency / math.pi
         return self._scale / u
@@ -76,9 +85,16 @@ class PeriodicDetector:
     def _tabulate(self, x: Reals) -> Reals:
         """The rows are cos μ, x, y, z, the mean ⟨σz⟩ along them times sin μ, and their error."""
         table = np.empty((6, len(x)))
-        for batch, M in self._axis.periods(x, self._cycles):
-            table[:, batch] = M.cosine, M.x.real, M.x.imag, M.z, M.polarisation, M.error
-            self._halved = M.halved
+        for batch, period in self._axis.periods(x, self._cycles):
+            table[:, batch] = (
+                period.cosine,
+                period.x.real,
+                period.x.imag,
+                period.z,
+                period.polarisation,
+                period.error,
+            )
+            self._halved = period.halved
         return table
 
     def brackets(self, extra: Reals) -> Brackets | None:
@@ -109,7 +125,7 @@ class PeriodicDetector:
         return np.ones(len(center), bool)
 
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
-        """From the dressed splitting of the state that stays nearest to state 0."""
+        """The orders, from the dressed splitting of the state that stays nearest to state 0."""
         tones = self._axis.tones(center)
         frequency = symmetric.fundamental(tones, *self._cycles)
         order = np.abs(tones.splitting) / frequency
@@ -118,9 +134,9 @@ class PeriodicDetector:
         dressing = 2 * (tones.g / distance) * (tones.g / frequency)
         dressed = np.flatnonzero((dressing > _SLIGHT) | (self._axis.general is not None))
         if len(dressed):
-            for part, M in self._axis.periods(center[dressed], self._cycles):
-                splitting = M.dressed_splitting(state_along(*M.mean_axis))
-                order[dressed[part]] = np.abs(splitting) / M.frequency
+            for part, period in self._axis.periods(center[dressed], self._cycles):
+                splitting = period.dressed_splitting(state_along(*period.mean_axis))
+                order[dressed[part]] = np.abs(splitting) / period.frequency
         total = (2 * np.floor(order / 2) + 1 if self._halved else np.rint(order)).astype(np.int64)
         p, q = self._cycles
         if not (p and q):

@@ -1,7 +1,7 @@
 """Zeros of nearly linear functions, many at once and in few calls.
 
 SciPy's `find_root` narrows both ends of a bracket, which takes twice the calls, and its own work
-for one call is more than that of reading a probe.
+for one call is more than that of reading a detector.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Where the paper expects the resonances, and their rates to leading order."""
+"""Where the paper expects the resonances (Eq. ResLoc), and their rates to leading order."""
 
 import math
 
@@ -8,10 +8,11 @@ from qspin_cli.analysis.floquet.tones import Tones
 from qspin_cli.analysis.results import ResonanceLines
 from qspin_cli.maths.arrays import Integers, Reals
 
+# For the lines drawn across a map: the points on each, and the most photons of either tone.
 _POINTS_PER_LINE = 201
 _MOST_PHOTONS = 10
 
-# A sideband with this share of the coupling makes a line that a fine grid shows.
+# A sideband with this share of the coupling makes a line that a fine grid shows (empirical).
 _STRONG = 1e-3
 
 
@@ -24,7 +25,11 @@ def shifts(axis: str, tones: Tones, n: Integers, m: Integers) -> Reals:
 
 
 def leading_rates(tones: Tones, n: Integers, m: Integers) -> Reals:
-    """|g·J_n|, halved under a carrier, or Shirley's rate of |m| carrier photons. Otherwise NaN."""
+    """Each line's Rabi frequency to leading order in g, or NaN where there is no formula.
+
+    It is |g·J_n| (Eq. PopResCase1), halved under a carrier, or Shirley's rate of |m| carrier
+    photons.
+    """
     from scipy.special import gammaln, jv  # slow to import
 
     index = np.divide(tones.e0, tones.omega0, out=np.zeros(len(n)), where=tones.omega0 > 0)
@@ -39,7 +44,10 @@ def leading_rates(tones: Tones, n: Integers, m: Integers) -> Reals:
 
 
 def highest_strong_order(tones: Tones) -> int:
-    """Of the lines of one carrier photon near these points to which the modulation gives weight."""
+    """The highest order of a strong line of one carrier photon near these points.
+
+    A line is strong if the modulation gives weight to its sideband.
+    """
     from scipy.special import jv  # slow to import
 
     n = np.rint(np.abs(np.abs(tones.splitting) + np.outer([-1, 1], tones.omega)) / tones.omega0)

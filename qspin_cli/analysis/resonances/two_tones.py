@@ -9,6 +9,8 @@ from qspin_cli.analysis.floquet.torus import energy_scale, first_guesses, torus_
 from qspin_cli.analysis.resonances.detector import Axis, Brackets, DetectorReading, sign_changes
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
 
+# The places along the axis that are tried first, the error of their modes, and the largest box of
+# harmonics in the units of `torus_modes` (empirical).
 _SAMPLES = 96
 _ACCURACY = 1e-4
 _MOST_WORK = 1e7
@@ -16,10 +18,14 @@ _MOST_WORK = 1e7
 # A place this near to a known one, as a share of the energies, starts from its mode.
 _NEAR = 1e-5
 
+# Where the mode's |z| is below this, the drive counts as mixing the levels (empirical).
+_MIXED = 0.75
 _NO_MODE = np.full(2, math.nan)
 
 
 class TwoToneDetector:
+    """The `Detector` of two tones. A label is the place of a pair (n, m) among all pairs."""
+
     def __init__(self, axis: Axis, max_order: int) -> None:
         self._axis = axis
         span = range(-max_order, max_order + 1)
@@ -46,7 +52,7 @@ class TwoToneDetector:
             ]
         if self._in_doubt:
             return ["a line where the tones nearly lock could not be confirmed, and is left out"]
-        if np.mean(polarisation > 0.75) < 0.5:
+        if np.mean(polarisation > _MIXED) < 0.5:
             return [
                 "the drive mixes the levels along most of the range, so lines overlap and some may"
                 " be missing"
@@ -83,12 +89,16 @@ class TwoToneDetector:
             self._known[place] = (rows[i], guesses.box[i], guesses.eigenvalue[i])
 
     def _offsets(self, x: Reals, label: Integers) -> Reals:
+        """The dressed splitting less n·ω0 + m·ω of the labelled lines."""
         tones = self._axis.tones(x)
         bare = self._n[label] * tones.omega0 + self._m[label] * tones.omega
         return np.asarray(self._modes(x)[0] - bare)
 
     def brackets(self, extra: Reals) -> Brackets:
-        """A broad line makes the splitting jump, which can hide a narrow one at first."""
+        """The sign changes of every label's offset.
+
+        A broad line makes the splitting jump, which can hide a narrow one at first.
+        """
         x = np.union1d(self._samples, extra)
         x = x[np.isfinite(self._modes(x)[0])]
         offsets = self._offsets(x, np.arange(len(self._n))[:, None])
@@ -100,7 +110,11 @@ class TwoToneDetector:
         return DetectorReading(polarisation * offset, polarisation, np.abs(offset), noise)
 
     def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
-        """Across its own line, the offset from the resonance jumps from −gap to +gap."""
+        """Whether each zero is the labelled line's own.
+
+        Across its own line, the offset from the resonance jumps from −gap to +gap. The thresholds
+        are empirical.
+        """
         step = np.maximum(1e-3 * reach, 64 * np.spacing(np.abs(center)))
         sides = np.concatenate([center - step, center + step])
         below, above = self._offsets(sides, np.tile(label, 2)).reshape(2, -1)

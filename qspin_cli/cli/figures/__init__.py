@@ -76,7 +76,10 @@ def _driven(stored: Stored, drive: bool | None) -> Case | None:
 
 
 def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None = None) -> None:
-    """Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table."""
+    """Draws each case into its file.
+
+    Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table.
+    """
     from qspin_cli.cli.figures import design, scans, traces
 
     for case, path in zip(stored, paths, strict=True):

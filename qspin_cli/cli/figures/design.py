@@ -24,7 +24,7 @@ _MOST_LISTED = 6
 
 
 def draw_optimum(figure: Figure, best: Optimum, case: Case) -> Axes:
-    """Returns the axes that take the title."""
+    """Draws the pulse, the motion and the search. Returns the axes that take the title."""
     figure.set_size_inches(6.4, 6.4)
     last = "hr" if best.each is not None else "hh"
     panels = figure.subplot_mosaic(f"dd;pp;{last}", height_ratios=[3, 2, 2.4])
@@ -77,6 +77,7 @@ def _pulses(axes: Axes, before: Case, after: Case) -> None:
 
 
 def draw_fit(figure: Figure, fit: Fit) -> Axes:
+    """Draws the data, the fit and the residuals. Returns the axes that take the title."""
     figure.set_size_inches(6.4, 4.6)
     top, below = figure.subplots(2, sharex=True, height_ratios=[3, 1.2])
     name, x = next(iter(fit.data.items()))
@@ -109,7 +110,10 @@ def draw_infidelity(axes: Axes, trace: Trace) -> None:
 
 
 def draw_derivatives(axes: Axes, trace: Trace) -> None:
-    """A table's samples are a band, from the least of their derivatives to the greatest."""
+    """Draws P's derivative by each key against time.
+
+    A table's samples are a band, from the least of their derivatives to the greatest.
+    """
     order = np.argsort(trace.t)
     for (name, found), colour in zip(trace.derivatives.items(), (BLUE, *OTHERS), strict=False):
         t, slope = trace.t[order], found.P[order]

@@ -18,7 +18,7 @@ _MOST_KNOTS = 100_000  # of one table
 
 
 def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> None:
-    """An ideal pulse has no height to draw, so a line marks its time."""
+    """Draws H12 and ε. An ideal pulse has no height to draw, so a line marks its time."""
     instants = [term.window[1] for term in hamiltonian.coupling if isinstance(term, IdealPulse)]
     lasting = tuple(term for term in hamiltonian.coupling if not isinstance(term, IdealPulse))
     hamiltonian = replace(hamiltonian, coupling=lasting)
@@ -55,8 +55,10 @@ def draw(axes: Axes, hamiltonian: Hamiltonian, start: float, stop: float) -> Non
 
 
 def times_to_draw(hamiltonian: Hamiltonian, start: float, stop: float) -> Reals:
-    """They resolve every short pulse and jump. They are unevenly spaced, so that a carrier too fast
-    to follow fills its envelope, and shows no false beat.
+    """Times that resolve every short pulse and jump.
+
+    They are unevenly spaced, so that a carrier too fast to follow fills its envelope, and shows no
+    false beat.
     """
 
     def uneven(first: float, last: float, count: int) -> Reals:

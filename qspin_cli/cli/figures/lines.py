@@ -25,12 +25,15 @@ def _has_two_tones(lines: Resonances) -> bool:
 
 
 def heights(lines: Resonances) -> list[float]:
-    """Of the panels for the labels and for the widths, where the scan's own has 5."""
+    """The heights of the panels for the labels and for the widths, where the scan's own has 5."""
     return [1.7 if _has_two_tones(lines) else 0.6, 2.2]
 
 
 def draw(figure: Figure, labels: Axes, widths: Axes, lines: Resonances, broadened: bool) -> None:
-    """Lines without a width sit on the floor. A `broadened` scan is one with relaxation."""
+    """Draws the lines' widths and their labels, each into its own axes.
+
+    Lines without a width sit on the floor. A `broadened` scan is one with relaxation.
+    """
     left, right = widths.get_xlim()
     measured = np.isfinite(lines.width)
     known = lines.width[measured] if measured.any() else np.array([right - left])

@@ -24,7 +24,7 @@ _LONGEST_STEP = 0.8
 
 
 class Frame(NamedTuple):
-    """It turns about z, by the angle frequency·t + ½·chirp·(t − center)²."""
+    """A frame that turns about z, by the angle frequency·t + ½·chirp·(t − center)²."""
 
     frequency: float = 0.0
     chirp: float = 0.0
@@ -40,9 +40,10 @@ class Frame(NamedTuple):
 
 
 def drive_frame(hamiltonian: Hamiltonian) -> Frame:
-    """That of the coupling's carrier nearest to resonance. A cosine holds both senses of turning.
+    """The frame of the coupling's carrier that is nearest to resonance.
 
-    If the coupling has no carrier, it is that of the nearest harmonic of a tone on the level.
+    A cosine holds both senses of turning. If the coupling has no carrier, the frame is that of the
+    nearest harmonic of a tone on the level.
     """
     splitting = float(hamiltonian.S1 - hamiltonian.S0)
     frames = [
@@ -60,7 +61,7 @@ def drive_frame(hamiltonian: Hamiltonian) -> Frame:
 
 
 def draw(figure: Figure, trace: Trace, hamiltonian: Hamiltonian, frame_name: str) -> Axes:
-    """`frame_name` is "lab" or "drive". Returns the axes that take the title."""
+    """Draws the path in the "lab" or the "drive" frame. Returns the axes that take the title."""
     frame = drive_frame(hamiltonian) if frame_name == "drive" else Frame()
     order = np.argsort(trace.t)
     t = trace.t[order]
@@ -105,7 +106,7 @@ def _caption(trace: Trace, frame: Frame, frame_name: str, joined: bool) -> str:
 
 
 def _projected(points: Reals) -> Reals:
-    """To the right, upwards and towards the viewer."""
+    """The points' coordinates to the right, upwards and towards the viewer."""
     outwards = np.array([math.cos(_AZIMUTH), math.sin(_AZIMUTH), 0])
     towards = math.cos(_ELEVATION) * outwards + [0, 0, math.sin(_ELEVATION)]
     right = np.array([-math.sin(_AZIMUTH), math.cos(_AZIMUTH), 0])

@@ -21,7 +21,10 @@ _MOTION_HEIGHT, _DRIVE_HEIGHT, _SPECTRUM_HEIGHT = 4.0, 1.0, 2.5
 
 
 def draw(figure: Figure, trace: Trace, driven: Case | None) -> Axes:
-    """Returns the axes that take the title. The drives of a case, if one is given, go above P."""
+    """Draws a panel for each curve of a trace, and returns the axes that take the title.
+
+    The drives of a case, if one is given, go above P.
+    """
     heights = [] if is_only_steady(trace) else [_MOTION_HEIGHT + _DRIVE_HEIGHT * bool(driven)]
     more = (trace.emission, trace.g2, trace.filter_function, trace.derivatives)
     heights += [_SPECTRUM_HEIGHT for x in (*more, trace.infidelity is not None) if x]

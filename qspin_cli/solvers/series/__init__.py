@@ -4,4 +4,6 @@
 to 2K + 1 couplings. `literal` sums them as divided-difference exponentials, as the paper writes
 them, at a cost that grows as (number of exponentials)^(2K + 1). `orders` gets the same sum from
 Chebyshev panels at a cost linear in K and in L.
+
+The series are Eqs. U12Case1, U12Case2, U12Case3 and Case4Sols.
 """

@@ -3,6 +3,7 @@
 Write −i·h̄ = Σ_j w̄_j·exp(−i·f_j·t)/i for a step up, and −i·h likewise for a step down. A chain of
 steps with the exponents a_1 (the last in time), a_2, … integrates to the divided difference at the
 nodes 0, a_1, a_1 + a_2, …. U21 sums the chains that go up, down, up, … an odd number of times.
+See Eq. U12Case1 for the sum, and Eq. expdivideddifference for the divided difference.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ _ENTRIES_AT_ONCE = 2**18
 
 
 def count_terms(sidebands: int, order: int) -> int:
+    """The number of chains with up to 2·order + 1 steps, among so many exponentials."""
     return sum(sidebands ** (2 * k + 1) for k in range(order + 1))
 
 
@@ -46,6 +48,7 @@ class Expansion:
     start: float
 
     def root(self) -> Chains:
+        """The one chain of no steps."""
         ones = np.ones((1, self.sidebands.members), complex)
         return Chains(np.empty((1, 0), np.int64), ones, np.array([[1j * self.decay]]))
 

@@ -15,6 +15,7 @@ _TOLERANCE = 1e-14
 
 # Decay is counted from each block's start. Within this many panels, exp(decay·t) cannot overflow.
 _MOST_PANELS = 128
+# Nodes × members in one block, which limits its memory.
 _MOST_VALUES = 16384
 
 
@@ -45,15 +46,15 @@ def amplitude(
             down, up = down * damping, -down.conj() / damping
             term = np.ones((rule.size + 2, 1, 1), complex)
             odd = np.zeros((rule.size + 2, *down.shape[1:]), complex)
+            # Each term is the integral of the one before, times a step up or down in turn.
             for index in range(len(carried)):
                 integrand = (down if index % 2 else up) * term[1:-1]
                 term = transform(integration, integrand)
                 ends = carried[index] + np.cumsum(term[-1], axis=0)
                 term += np.concatenate([carried[index, None], ends[:-1]])
                 carried[index] = ends[-1]
-                noise = np.abs(transform(rule.tail, integrand)).max(axis=0) + ROUNDOFF * np.abs(
-                    ends
-                )
+                tail = np.abs(transform(rule.tail, integrand)).max(axis=0)
+                noise = tail + ROUNDOFF * np.abs(ends)
                 error += float((noise * (1 if index % 2 else damping[-1])).sum(axis=0).max())
                 if index % 2 == 0:
                     odd += term

@@ -20,7 +20,7 @@ class Sidebands:
 
     frequencies: Reals  # (j,)
     weights: Complexes  # (j, realization)
-    indices: dict[str, Integers]  # the paper's names for what tells the j apart
+    indices: dict[str, Integers]  # each j's harmonics: n of ω0, n_eta of π/2𝒯, alpha of ω
 
     support = ALWAYS
     knots = NO_KNOTS
@@ -52,9 +52,10 @@ def count_sidebands(form: PaperForm, most: int) -> int:
 
 
 def expand(form: PaperForm, most: int, duration: float) -> Sidebands:
-    """Keeps |n| ≤ most, of the modulation's harmonics and of those of π/2𝒯 alike.
+    """The sidebands with |n| ≤ most, of the modulation's harmonics and of those of π/2𝒯 alike.
 
-    The second kind are the Fourier series of exp(iγW), times a pulse's on [0, 𝒯 = duration].
+    The second kind are the Fourier series of exp(iγW) (Eq. GeneralizedJacoAng), times a pulse's on
+    [0, 𝒯 = duration] (as in Eq. Case4Kernel).
     """
     from scipy.special import jv  # slow to import
 
