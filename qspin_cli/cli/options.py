@@ -41,6 +41,8 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
 
 
 class _Output(click.Path):
+    """The path of a file to be written. A folder is refused."""
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if (
             str(value).endswith(("/", os.sep))
@@ -55,6 +57,8 @@ OUTPUT = _Output(path_type=Path, readable=False)
 
 
 def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    """One decorator that does what these do when written one above the other."""
+
     def apply(function: F) -> F:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -66,7 +70,7 @@ def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
 def _as_typed(
     ctx: click.Context, param: click.Parameter, names: tuple[str, ...]
 ) -> tuple[str, ...]:
-    """In an ASCII locale, a name typed in UTF-8 arrives as escaped bytes."""
+    """The names as they were typed. In an ASCII locale, UTF-8 arrives as escaped bytes."""
     return tuple(name.encode(errors="surrogateescape").decode(errors="replace") for name in names)
 
 
@@ -105,6 +109,8 @@ workers_option = click.option(
 
 @dataclass(frozen=True)
 class RunOptions:
+    """The values of `run_options`, but for --case and --set, which go into reading the file."""
+
     output: Path | None
     compare: str
     as_json: bool

@@ -8,23 +8,25 @@ from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
 from qspin_cli.analysis.results import Scan, is_only_steady
 from qspin_cli.cli import curves
 from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.storage.result_files import Stored
 
+# In characters: the height of a curve's plot, and the width of its labels.
 _ROWS = 12
 _MARGIN = 10
 _SHADES = " .:-=+*#%@"
 
 
-def draw(name: str, result: AnyResult, width: int, unicode: bool) -> str:
+def draw(case: Stored, width: int, unicode: bool) -> str:
     """A plot of each of the result's main curves."""
     columns = max(width - _MARGIN - 2, 10)
     return "\n".join(
-        _plot(f"{name}: {title}", axes, values, columns, unicode)
-        for title, axes, values in _shown(result)
+        _plot(f"{case.name}: {title}", axes, values, columns, unicode)
+        for title, axes, values in _shown(case.result, curves.final_P_leads(case))
         if not np.isnan(values).all()
     )
 
 
-def _shown(result: AnyResult) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
+def _shown(result: AnyResult, final_first: bool) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
     """The title, the axes and the values of each plot."""
     if isinstance(result, Fit):
         (name, x), measured = next(iter(result.data.items())), result.data["P"]
@@ -42,14 +44,17 @@ def _shown(result: AnyResult) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
         result = result.trace
     if isinstance(result, Scan):
         points = result.refined or result
-        values, title, _ = curves.leading(points)
-        yield title, points.axes, values
+        values, title, _ = curves.main_curve(points)
+        if not final_first:
+            yield title, points.axes, values
         if result.final_P is not None:
             yield "final P", result.axes, result.final_P
         if result.final_infidelity is not None:
             yield "final infidelity", result.axes, result.final_infidelity
         if (z := curves.final_z(result)) is not None:
             yield "final (1 − z)/2 from 'initial'", result.axes, (1 - z) / 2
+        if final_first:
+            yield title, points.axes, values
         return
     if not is_only_steady(result):
         title = {None: "{}", 1: "{} of one realization"}.get(result.realizations, "mean {}")
@@ -90,7 +95,10 @@ def _bins(values: Reals, low: float, high: float, count: int) -> Integers:
 
 
 def _curve(x: Reals, y: Reals, columns: int, marks: str) -> list[str]:
-    """Each column spans all the values within it, so that no narrow peak is lost."""
+    """The rows of a curve's plot, in `marks` for neither, the lower, the upper and both halves.
+
+    Each column spans all the values within it, so that no narrow peak is lost.
+    """
     order = np.argsort(x)
     edges = np.linspace(x.min(), x.max(), columns + 1)
     at_edges = np.interp(edges, x[order], y[order])
@@ -106,7 +114,7 @@ def _curve(x: Reals, y: Reals, columns: int, marks: str) -> list[str]:
 
 
 def _shaded(x: Reals, y: Reals, values: Reals, columns: int) -> list[str]:
-    """Each cell shows the nearest point of the grid."""
+    """The rows of a map. Each cell shows the nearest point of the grid."""
     across, up = (
         np.abs(np.linspace(v.min(), v.max(), n)[:, None] - v).argmin(axis=1)
         for v, n in ((x, columns), (y, 2 * _ROWS))
