@@ -41,6 +41,8 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
 
 
 class _Output(click.Path):
+    """The path of a file to be written. A folder is refused."""
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if (
             str(value).endswith(("/", os.sep))

@@ -13,6 +13,7 @@ _STYLES = {"level": (BLUE, "-"), "amplitude": ("black", "--"), "phase": ("grey",
 
 
 def draw(axes: Axes, filter_function: FilterFunction) -> None:
+    """Draws the curves for noise on the level, the amplitude and the phase."""
     order = np.argsort(filter_function.frequency)
     frequency, marker = filter_function.frequency[order], "o" if len(order) < 20 else None
     ranges = []

@@ -109,7 +109,9 @@ def _curve(figure: Figure, scan: Scan, final_first: bool) -> Axes:
     fine, (values, _, label) = np.argsort(curve.axes[name]), curves.main_curve(curve)
     x = curve.axes[name][fine]
     style: dict[str, Any] = {"color": BLUE, "linewidth": 0.9, "marker": "o" * (len(fine) < 20)}
-    axes.plot(x, values[fine], label=_caption(scan), **style)
+    # Blue is for the curve that leads, which the legend must not call a maximum.
+    main_style: dict[str, Any] = style | {"color": "0.4" if final_first else BLUE}
+    axes.plot(x, values[fine], label=_caption(scan), **main_style)
     if scan.steady_P is not None and (curve.max_P - values > _VISIBLE * values).any():
         axes.plot(x, curve.max_P[fine], color="0.6", linewidth=0.6, zorder=1, label="its maximum")
     means = scan.mean_max_delta_E if curves.stores_energy(scan) else scan.mean_max_P
