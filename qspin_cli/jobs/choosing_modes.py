@@ -1,8 +1,8 @@
 """Chooses the noise's modes, and warns of too few.
 
-A rule of thumb (`analysis.modes`) gives the first number. It is kept if the control's filter
-function (`analysis.shortfall`) finds it enough, because another number would change what a case
-with a seed gives. Only white and Ornstein–Uhlenbeck noise are cut off: the modes of the other
+A rule of thumb (`analysis.noise_bandwidth`) gives the first number. It is kept if the control's
+filter function (`analysis.shortfall`) finds it enough, because another number would change what a
+case with a seed gives. Only white and Ornstein–Uhlenbeck noise are cut off: the modes of the other
 spectra cover all their frequencies.
 
 Each source is judged as if it were alone. The rule is for the level, so a source on the coupling
@@ -18,6 +18,7 @@ import numpy as np
 from qspin_cli.analysis.filters import Control
 from qspin_cli.analysis.noise_bandwidth import NoiseBandwidth, bandwidth_needed
 from qspin_cli.analysis.shortfall import CouplingResponse, Response, Shortfall
+from qspin_cli.jobs.tally import LARGEST_DEVIATION
 from qspin_cli.model import spectra
 from qspin_cli.spec import limits, numbers
 from qspin_cli.spec.case import Case
@@ -125,10 +126,9 @@ class _Point:
             return f"{reach} the system responds up to {self._demand.response:.3g}"
         if not self._response:
             return None
-        # No P has a larger standard deviation than ½.
         ensemble = self._case.noise
         assert ensemble is not None
-        sem = max(ensemble.target_sem or 0.0, 0.5 / math.sqrt(ensemble.count))
+        sem = max(ensemble.target_sem or 0.0, LARGEST_DEVIATION / math.sqrt(ensemble.count))
         allowed = Shortfall(min(max(2 * sem, 1.1 * self._kept.P), _GROSS_ERROR), _PROMISED_SHARE)
         # Fewer modes are quicker to judge, and if they will do, so will more.
         for count in sorted({min(modes, 4 * self.rule_of_thumb), modes}):

@@ -1,7 +1,6 @@
 """The `derivatives` of a trace. With noise they are those of the mean."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.job import Forecast
+from qspin_cli.jobs.parts import DerivativePart
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import moves, slope_of, stacked
 from qspin_cli.maths.parameters import highest
@@ -70,7 +70,9 @@ def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
     return Forecast(seconds, 3e7 + 8 * stored, stored)
 
 
-def derivative_part(case: Case, Z: Reals | None = None, progress: Progress = unreported) -> Part:
+def derivative_part(
+    case: Case, Z: Reals | None = None, progress: Progress = unreported
+) -> DerivativePart:
     """The derivatives, summed over the realizations, with the shape (key, time, ...)."""
     if not case.derivatives:
         return {}
@@ -79,12 +81,12 @@ def derivative_part(case: Case, Z: Reals | None = None, progress: Progress = unr
     groups = [None] if Z is None else np.split(Z, range(at_once, len(Z), at_once))
     total: dict[str, Numbers] = {}
     for group in groups:
-        for name, x in _summed(case, order, group, progress).items():
-            total[f"d_{name}"] = total[f"d_{name}"] + x if f"d_{name}" in total else x
-    return total
+        for name, x in cast("Part", _summed(case, order, group, progress)).items():
+            total[name] = total[name] + x if name in total else x
+    return cast("DerivativePart", total)
 
 
-def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> Part:
+def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> DerivativePart:
     from qspin_cli.jobs.figures_of_merit import energy, moving_aim
     from qspin_cli.jobs.motions import Variable, derivatives_of
 
@@ -99,30 +101,41 @@ def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> 
         raise InputError(
             *(Problem(p.message, p.path or ("derivatives",)) for p in error.problems)
         ) from None
-    with np.errstate(all="ignore"):
-        curves = {"P": population(found.maps, GROUND, 1), "delta_E": energy(found)}
-        if case.target:
-            curves["infidelity"] = miss(found.maps, moving_aim(found, case, times))[0]
-    if Z is None:
-        curves["maps"] = found.maps
     members, as_asked = found.maps.value.shape[1], np.argsort(order)
-    part = {name: slope_of(x).sum(axis=2)[:, as_asked] for name, x in curves.items()}
-    return part | {"error": found.error * members, "scale": found.scale * members}
+
+    def summed(curve: Any) -> Any:
+        return slope_of(curve).sum(axis=2)[:, as_asked]
+
+    with np.errstate(all="ignore"):
+        P, delta_E = population(found.maps, GROUND, 1), energy(found)
+        missed = miss(found.maps, moving_aim(found, case, times))[0] if case.target else None
+    part: DerivativePart = {"d_P": summed(P), "d_delta_E": summed(delta_E)}
+    if case.target:
+        part["d_infidelity"] = summed(missed)
+    if Z is None:
+        part["d_maps"] = summed(found.maps)
+    part["d_error"], part["d_scale"] = found.error * members, found.scale * members
+    return part
 
 
 def gathered_derivatives(
-    case: Case, part: Mapping[str, Numbers]
+    case: Case, part: DerivativePart
 ) -> tuple[dict[str, Derivative], list[str]]:
     """The records by key, from a part or the mean of many, and any warnings."""
     records, warnings, first = {}, [], 0
     for index, name in enumerate(case.derivatives):
         count = len(value_at(case, name)) if is_samples(name) else 1
         arrays: dict[str, Any] = {}
-        for field in ("P", "delta_E", "infidelity", "maps"):
-            if (values := part.get(f"d_{field}")) is not None:
+        curves: dict[str, Numbers | None] = {
+            "P": part["d_P"],
+            "delta_E": part["d_delta_E"],
+            "infidelity": part.get("d_infidelity"),
+            "channel" if case.is_mixed else "U": part.get("d_maps"),
+        }
+        for field, values in curves.items():
+            if values is not None:
                 own = values[first : first + count]
-                stored = ("channel" if case.is_mixed else "U") if field == "maps" else field
-                arrays[stored] = np.ascontiguousarray(
+                arrays[field] = np.ascontiguousarray(
                     np.moveaxis(own, 0, -1) if is_samples(name) else own[0]
                 )
         first += count

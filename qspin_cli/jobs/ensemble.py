@@ -1,5 +1,6 @@
 """A time trace under noise. A chunk is a batch of realizations, reduced to its statistics."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -32,20 +33,31 @@ from qspin_cli.jobs.job import (
 )
 from qspin_cli.jobs.missed_tolerance import accuracy_warnings
 from qspin_cli.jobs.paper_formulas import PaperFormulas
+from qspin_cli.jobs.parts import EnsemblePart
 from qspin_cli.jobs.realizations import Realizations
 from qspin_cli.jobs.released_panels import realizations_between_stops
 from qspin_cli.jobs.spreading import Spread, serially
-from qspin_cli.jobs.tally import ENOUGH_FOR_STATISTICS, Tally
+from qspin_cli.jobs.tally import (
+    ENOUGH_FOR_STATISTICS,
+    LARGEST_DEVIATION,
+    Tally,
+    realizations_needed,
+)
 from qspin_cli.jobs.target_arrays import infidelities
 from qspin_cli.jobs.trajectories import Kept
-from qspin_cli.maths.arrays import Complexes, Numbers
+from qspin_cli.maths.arrays import Complexes
 from qspin_cli.maths.matrices import squared_modulus
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import AUTO
-from qspin_cli.storage.chunks import Part
+
+# Of one chunk, to bound its memory: realizations, and those times the outputs and times the modes.
+_MOST_REALIZATIONS, _MOST_VALUES, _MOST_COEFFICIENTS = 1024, 2**19, 2**20
+
+# Standard errors. A normal mean strays so far less than once in a million runs.
+_BEYOND_CHANCE = 5
 
 
-class EnsembleJob(Job[Trace]):
+class EnsembleJob(Job[EnsemblePart, Trace]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         assert case.time is not None and case.noise is not None
@@ -62,11 +74,16 @@ class EnsembleJob(Job[Trace]):
         self._kernel_seconds += derivative_forecast(case, np.ones((1, self._source.modes))).seconds
         self._noise_seconds = self._source.seconds(self.plan.nodes + points)
         self._filter_seconds = filter_function_seconds(case)
-        self._size = chunk_size(
-            self._kernel_seconds + self._noise_seconds, min(1024, 2**19 / points, 2**20 / modes)
-        )
+        most = min(_MOST_REALIZATIONS, _MOST_VALUES / points, _MOST_COEFFICIENTS / modes)
+        self._size = chunk_size(self._kernel_seconds + self._noise_seconds, most)
         if case.noise.realizations == AUTO:
             self._size = realizations_between_stops(case, points, modes)
+        if case.noise.target_sem:
+            self._expect(realizations_needed(LARGEST_DEVIATION, case.noise.target_sem))
+
+    def _expect(self, realizations: float) -> None:
+        needed = math.ceil(min(self._noise.count, realizations) / self._size)
+        self.expected_share = needed / self.chunks
 
     @property
     def chunks(self) -> int:
@@ -100,7 +117,7 @@ class EnsembleJob(Job[Trace]):
         U = propagate(closed, case.start, np.sort(self._times), case.tolerance).U[..., 0]
         return fidelity_weights(U) if case.is_mixed else U.transpose(2, 0, 1)
 
-    def compute(self, chunk: int, progress: Progress) -> Part:
+    def compute(self, chunk: int, progress: Progress) -> EnsemblePart:
         indices = range(chunk * self._size, min((chunk + 1) * self._size, self._noise.count))
         kept = min(max(self._kept.realizations - indices.start, 0), len(indices))
         Z, (ascending, as_asked) = self._source.coefficients(indices), in_order(self._times)
@@ -119,7 +136,7 @@ class EnsembleJob(Job[Trace]):
         )
         _, mean, spread = swept.moments[as_asked].T
         lower, upper, real, imaginary, fidelity = swept.sums[as_asked].T
-        part: dict[str, Numbers] = {
+        part: EnsemblePart = {
             "count": np.array(len(indices)),
             "mean": mean,
             "spread": spread,
@@ -143,9 +160,9 @@ class EnsembleJob(Job[Trace]):
             part["infidelity"] = each.sum(axis=1)[as_asked]
         return {**part, **derivative_part(case, Z)}
 
-    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
+    def gather(self, parts: Iterable[EnsemblePart], spread: Spread = serially) -> Trace:
         case, quiet, times = self.case, self._source.quiet, self._times
-        tally = Tally.of(parts, self._noise.target_sem)
+        tally = Tally.of(parts, self._noise.target_sem, self._expect)
         moments, stored, rho = tally.moments, tally.trajectories, tally.means["rho"]
         deviation, sem = moments.deviation, moments.standard_error
         formulas = self._formulas.evaluate(
@@ -215,7 +232,7 @@ class EnsembleJob(Job[Trace]):
                 f"the target standard error {target:g} was missed: it is {sem:.2g} after the"
                 f" {count:,} realizations allowed; raise max_realizations"
             )
-        if limit and count >= ENOUGH_FOR_STATISTICS and limit.standard_errors > 5:
+        if limit and count >= ENOUGH_FOR_STATISTICS and limit.standard_errors > _BEYOND_CHANCE:
             warnings.append(
                 f"the mean ends {limit.standard_errors:.0f} standard errors from the white-noise"
                 " limit; raise 'modes' to approach it"

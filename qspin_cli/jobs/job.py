@@ -1,4 +1,4 @@
-"""All work is a list of independent chunks, whose boundaries depend on the case alone.
+"""A job: the work of one case, as independent chunks whose boundaries depend on the case alone.
 
 Progress, workers, shards and resuming are then one mechanism, and no result depends on how the
 work was spread.
@@ -15,8 +15,8 @@ from qspin_cli.engine import kernels
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.spec.case import Case
-from qspin_cli.storage.chunks import Part
 
+P = TypeVar("P")  # what one chunk gives: a type from jobs/parts.py
 R_co = TypeVar("R_co", bound=Result, covariant=True)
 
 # Rough costs on one core, with the compiled kernel. They forecast run times, and they size the
@@ -26,6 +26,7 @@ SECONDS_PER_OUTPUT = 5e-8
 SECONDS_PER_POINT = 1.5e-6
 SECONDS_PER_SEGMENT = 1e-4
 
+# Long beside the cost of sending a chunk to a worker, and short enough that a stop loses little.
 _SECONDS_PER_CHUNK = 0.25
 
 
@@ -36,8 +37,12 @@ class Forecast:
     file_size: float  # bytes
 
 
-class Job(ABC, Generic[R_co]):
+class Job(ABC, Generic[P, R_co]):
     """The work of one case, whose seed and modes have been settled."""
+
+    # The share of the chunks that `gather` is expected to read, which it revises as it goes. Only
+    # the report of progress depends on it.
+    expected_share = 1.0
 
     def __init__(self, case: Case) -> None:
         self.case = case
@@ -51,11 +56,11 @@ class Job(ABC, Generic[R_co]):
     def forecast(self) -> Forecast: ...
 
     @abstractmethod
-    def compute(self, chunk: int, progress: Progress) -> Part:
+    def compute(self, chunk: int, progress: Progress) -> P:
         """One chunk. It may run in any process, in any order."""
 
     @abstractmethod
-    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> R_co:
+    def gather(self, parts: Iterable[P], spread: Spread = serially) -> R_co:
         """The result, from the chunks in their order. It may stop reading once it has enough."""
 
     @abstractmethod

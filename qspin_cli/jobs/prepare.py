@@ -1,5 +1,7 @@
 """From a case to its job."""
 
+from typing import Any
+
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.jobs.job import Job
@@ -10,7 +12,7 @@ from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError, Problem
 
-AnyJob = Job[Trace | Scan]
+AnyJob = Job[Any, Trace | Scan]
 
 
 def prepare(case: Case, seed: int | None = None) -> AnyJob:

@@ -7,15 +7,16 @@ import numpy as np
 
 from qspin_cli.analysis.resonances import finder, omissions
 from qspin_cli.analysis.resonances.detector import LINE_AXES, Axis, line_axis
-from qspin_cli.analysis.results import Refined, Resonances, Scan, Status, arrays_of
-from qspin_cli.jobs.points import Kind, PointSolver, joined, without_relaxation
+from qspin_cli.analysis.results import Points, Refined, Resonances, Scan, Status
+from qspin_cli.jobs.parts import CurvePart
+from qspin_cli.jobs.points import PointSolver
+from qspin_cli.jobs.scan_kinds import Kind, without_relaxation
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady_outputs import why_no_steady_state
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_ends
 from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.storage.chunks import Part
 
 # Work that is forecast to take this many seconds goes to the workers, in pieces of a quarter.
 _WORTH_SPREADING = 1.0
@@ -107,25 +108,36 @@ def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -
     return np.asarray(profile[(profile >= grid.min()) & (profile <= grid.max())])
 
 
-def _curves(values: Part) -> Part:
-    return {name: values[name] for name in ("max_P", "max_delta_E", "steady_P") if name in values}
+def _curve(x: Reals, points: Points, kept: Flags | slice = slice(None)) -> CurvePart:
+    part: CurvePart = {
+        "x": x[kept],
+        "max_P": points.max_P[kept],
+        "max_delta_E": points.max_delta_E[kept],
+    }
+    if points.steady_P is not None:
+        part["steady_P"] = points.steady_P[kept]
+    return part
 
 
-def _traced(solver: PointSolver, x: Reals) -> Part:
-    values = solver.at([x])
-    kept = values["status"] <= Status.INACCURATE
-    return {name: y[kept] for name, y in {"x": x, **_curves(values)}.items()}
+def _traced(solver: PointSolver, x: Reals) -> CurvePart:
+    points = solver.at([x])
+    return _curve(x, points, points.status <= Status.INACCURATE)
 
 
 def _refined(result: Scan, profile: Reals, solver: PointSolver, spread: Spread) -> Refined:
     ((name, grid),) = result.axes.items()
-    curve: list[Part] = [{"x": grid, **_curves(arrays_of(result))}]
+    curve = [_curve(grid, result)]
     # Next to a line two tones need larger boxes, which takes about three times as long.
     each = 3 * solver.seconds_each
     long = each * len(profile) >= _WORTH_SPREADING
     size = min(max(1, int(_WORTH_SPREADING / 4 / each)), _MOST_POINTS) if long else _MOST_POINTS
     pieces = [profile[first : first + size] for first in range(0, len(profile), size)]
     curve += (spread if long else serially)(partial(_traced, solver), pieces)
-    merged = joined(curve)
-    x, index = np.unique(merged["x"], return_index=True)
-    return Refined(axes={name: x}, **{key: y[index] for key, y in _curves(merged).items()})
+    x, index = np.unique(np.concatenate([part["x"] for part in curve]), return_index=True)
+    steady = [part["steady_P"] for part in curve if "steady_P" in part]
+    return Refined(
+        axes={name: x},
+        max_P=np.concatenate([part["max_P"] for part in curve])[index],
+        max_delta_E=np.concatenate([part["max_delta_E"] for part in curve])[index],
+        steady_P=np.concatenate(steady)[index] if steady else None,
+    )

@@ -14,17 +14,22 @@ from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
 from qspin_cli.jobs.noisy_points import reshapes_noise
-from qspin_cli.jobs.points import Kind, PointSolver, without_relaxation
+from qspin_cli.jobs.parts import PointsPart, packed, unpacked
+from qspin_cli.jobs.points import PointSolver
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
+from qspin_cli.jobs.scan_kinds import Kind, without_relaxation
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.numbers import grid_values
 from qspin_cli.spec.scans import MAIN_AXES
-from qspin_cli.storage.chunks import Part
 
+# Of one chunk, to bound its memory. Points that share a run need less, and may be 4 times as many.
 _MOST_POINTS = 4096
+
+# About so many more points trace the lines of a scan, for the forecast.
+_POINTS_ON_LINES = 500
 
 _FLAGGED = {
     Status.INACCURATE: "are less accurate than a scan aims for, by up to {error:.0e}",
@@ -36,7 +41,7 @@ _FLAGGED = {
 }
 
 
-class ScanJob(Job[Scan]):
+class ScanJob(Job[PointsPart, Scan]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         assert case.scan is not None
@@ -54,7 +59,7 @@ class ScanJob(Job[Scan]):
 
     @property
     def forecast(self) -> Forecast:
-        points = self._count + (500 if self._finds_lines else 0)
+        points = self._count + (_POINTS_ON_LINES if self._finds_lines else 0)
         return Forecast(
             on_this_kernel(points * self._solver.seconds_each),
             1e8 + 120 * self._count,
@@ -65,14 +70,13 @@ class ScanJob(Job[Scan]):
     def _axes(self) -> dict[str, Reals]:
         return {name: grid_values(grid) for name, grid in self._request.axes}
 
-    def compute(self, chunk: int, progress: Progress) -> Part:
+    def compute(self, chunk: int, progress: Progress) -> PointsPart:
         flat = np.arange(chunk * self._size, min((chunk + 1) * self._size, self._count))
         indices = np.unravel_index(flat, self._request.shape, "F" if self.transposed else "C")
-        return self._solver.at(
-            [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
-        )
+        where = [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
+        return packed(self._solver.at(where))
 
-    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Scan:
+    def gather(self, parts: Iterable[PointsPart], spread: Spread = serially) -> Scan:
         case, arrays, done = self.case, dict[str, Numbers](), 0
         for part in parts:
             for name, values in part.items():
@@ -85,7 +89,8 @@ class ScanJob(Job[Scan]):
             name: np.ascontiguousarray(a.reshape(self._request.shape + a.shape[1:], order=order))
             for name, a in arrays.items()
         }
-        status, error = arrays["status"], arrays["error"]
+        points = unpacked(arrays)
+        status, error = points.status, points.error
         known = status <= Status.INACCURATE
         result = Scan(
             **arrays,  # type: ignore[arg-type]
@@ -142,7 +147,7 @@ class ScanJob(Job[Scan]):
             return None
         (x_name, x), (y_name, y) = self._axes.items()
         hamiltonian = without_relaxation(self.case.corners()[0].hamiltonian())
-        if missing_structure(hamiltonian):  # the paper's conditions are for plain cosines
+        if missing_structure(hamiltonian):  # the paper's Eq. ResLoc is for plain cosines
             return None
         return resonance_lines(Tones.of(hamiltonian), (x_name, y_name), (x, y))
 

@@ -1,49 +1,63 @@
 """Adds up the chunks of an ensemble."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from qspin_cli.analysis.ensemble import Moments
+from qspin_cli.jobs.parts import EnsemblePart, Sums, Trajectories
 from qspin_cli.maths.arrays import Numbers
 from qspin_cli.storage.chunks import Part
 
 # A standard error from fewer realizations than this is not trusted.
 ENOUGH_FOR_STATISTICS = 100
 
-_SUMS = ("rho", "fidelity", "energy_curve", "own_peak", "infidelity")
-_TRAJECTORIES = ("P", "delta_E", "U", "Z")
+# P lies between 0 and 1, so its standard deviation is at most this.
+LARGEST_DEVIATION = 0.5
 
 
-def _is_sum(name: str) -> bool:
-    """The names of the derivatives begin with d_."""
-    return name in _SUMS or name.startswith("d_")
+def realizations_needed(deviation: float, target_sem: float) -> float:
+    """How many bring the standard error to its target, if P has this standard deviation."""
+    ratio = deviation / target_sem
+    return max(ratio * ratio, ENOUGH_FOR_STATISTICS)
 
 
 class Tally(NamedTuple):
+    """All the realizations of an ensemble together."""
+
     moments: Moments  # of (P, ΔE), shape (2, t)
     error: float
-    means: dict[str, Numbers]
-    trajectories: dict[str, Numbers]
+    means: Sums  # each divided by the number of realizations
+    trajectories: Trajectories
 
     @classmethod
-    def of(cls, parts: Iterable[Part], target_sem: float | None) -> "Tally":
-        """Stops reading once the standard error of P has reached the target."""
+    def of(
+        cls,
+        parts: Iterable[EnsemblePart],
+        target_sem: float | None,
+        expect: Callable[[float], None],
+    ) -> "Tally":
+        """Reads the parts, and stops once the standard error of P has reached any target.
+
+        On the way to a target, `expect` is told how many realizations it seems to take.
+        """
         total, error = None, 0.0
         sums, stored = dict[str, Numbers](), dict[str, list[Numbers]]()
         for part in parts:
             moments = Moments(int(part["count"]), part["mean"], part["spread"])
             total = total.merged(moments) if total else moments
             error = max(error, float(part["error"]))
-            sums = {name: sums.get(name, 0) + part[name] for name in part if _is_sum(name)}
-            for name in _TRAJECTORIES:
-                if name in part:
-                    stored.setdefault(name, []).append(part[name])
-            trusted = target_sem and total.count >= ENOUGH_FOR_STATISTICS
-            if trusted and total.standard_error[0].max() <= target_sem:
-                break
+            arrays = cast("Part", part)
+            sums = {n: sums.get(n, 0) + x for n, x in arrays.items() if n in Sums.__annotations__}
+            for name in Trajectories.__annotations__.keys() & arrays.keys():
+                stored.setdefault(name, []).append(arrays[name])
+            if target_sem and total.count > 1:
+                expect(realizations_needed(float(total.deviation[0].max()), target_sem))
+                trusted = total.count >= ENOUGH_FOR_STATISTICS
+                if trusted and total.standard_error[0].max() <= target_sem:
+                    break
         assert total is not None
         means = {name: values / total.count for name, values in sums.items()}
         joined = {name: np.concatenate(a) if a[1:] else a[0] for name, a in stored.items()}
-        return cls(total, error, means, joined)
+        return cls(total, error, cast("Sums", means), cast("Trajectories", joined))

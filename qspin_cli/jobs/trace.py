@@ -1,6 +1,7 @@
 """A time trace without noise. It is one chunk, unless it is long enough to be cut into windows."""
 
 from collections.abc import Iterable
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -37,6 +38,7 @@ from qspin_cli.jobs.job import (
 )
 from qspin_cli.jobs.missed_tolerance import accuracy_warnings
 from qspin_cli.jobs.paper_formulas import PaperFormulas
+from qspin_cli.jobs.parts import DerivativePart, TracePart, WindowPart
 from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady_outputs import SteadyOutcome, SteadyOutputs
 from qspin_cli.jobs.target_arrays import infidelities
@@ -45,13 +47,16 @@ from qspin_cli.solvers.periodic import PeriodicRun
 from qspin_cli.solvers.repeats import through_blocks
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.times import TimeList
-from qspin_cli.storage.chunks import Part
 
 # A case that only asks for `emission` or `g2` needs no times.
 _NO_TIME = TimeList((0.0,))
 
 
-class TraceJob(Job[Trace]):
+# One `TracePart` or many `WindowPart`s, and last a `DerivativePart` if the case asks for it.
+_Part: TypeAlias = TracePart | WindowPart | DerivativePart
+
+
+class TraceJob(Job[_Part, Trace]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._time, hamiltonian = case.time or _NO_TIME, case.hamiltonian()
@@ -99,7 +104,7 @@ class TraceJob(Job[Trace]):
             2e4 + 144 * values + more.file_size,
         )
 
-    def compute(self, chunk: int, progress: Progress) -> Part:
+    def compute(self, chunk: int, progress: Progress) -> _Part:
         system = self._system
         if self.case.derivatives and chunk == self.chunks - 1:
             return derivative_part(self.case, progress=progress)
@@ -123,14 +128,16 @@ class TraceJob(Job[Trace]):
             "peak": np.array([swept.peaks[0, 0], swept.peak_times[0, 0]]),
         }
 
-    def gather(self, parts: Iterable[Part], spread: Spread = serially) -> Trace:
+    def gather(self, parts: Iterable[_Part], spread: Spread = serially) -> Trace:
         case, hamiltonian, times = self.case, self._system.hamiltonian, self._times
         initial, whole, columns = self._initial, list(parts), self._system.columns
-        derivatives, doubts = gathered_derivatives(case, whole.pop() if case.derivatives else {})
-        part = whole[0]
-        if "peak" not in part:
+        slopes = cast("DerivativePart", whole.pop() if case.derivatives else {})
+        derivatives, doubts = gathered_derivatives(case, slopes)
+        if "peak" in whole[0]:  # as in any shard of qspin 0.1.0, however long the trace
+            part = cast("TracePart", whole[0])
+        else:
             assert self._windows is not None
-            part = self._windows.joined(whole, times, initial, spread)
+            part = self._windows.joined(cast("list[WindowPart]", whole), times, initial, spread)
         U, error, (energy, time, *sampled) = (
             part["U"],
             float(part["error"][0]),

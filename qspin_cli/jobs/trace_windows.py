@@ -17,9 +17,9 @@ from qspin_cli.engine.maps import applied, composed, identity
 from qspin_cli.engine.plan import Plan, plan
 from qspin_cli.engine.sweep import NO_TIMES, Progress, Wanted, sweep
 from qspin_cli.engine.system import System
+from qspin_cli.jobs.parts import TracePart, WindowPart, WindowPeak
 from qspin_cli.jobs.spreading import Spread
 from qspin_cli.maths.arrays import Complexes, Reals
-from qspin_cli.storage.chunks import Part
 
 # A window takes about a third of a second. Fewer than this many would not repay the second pass.
 NODES_PER_WINDOW = 2**25
@@ -41,7 +41,7 @@ class TraceWindows(NamedTuple):
         panels = [float(k * self.whole.panels // self.count) for k in (window, window + 1)]
         return np.interp(panels, self.whole.firsts, self.whole.knots[:, 0]).tolist()
 
-    def compute(self, window: int, times: Reals, progress: Progress) -> Part:
+    def compute(self, window: int, times: Reals, progress: Progress) -> WindowPart:
         """U from the window's start to its ascending output times, and last to its end."""
         (start, stop), tolerance = self._span(window), self.whole.tolerance
         within = times[(times <= stop) & (times > start if window else True)]
@@ -54,8 +54,8 @@ class TraceWindows(NamedTuple):
         }
 
     def joined(
-        self, parts: Sequence[Part], times: Reals, initial: Complexes, spread: Spread
-    ) -> Part:
+        self, parts: Sequence[WindowPart], times: Reals, initial: Complexes, spread: Spread
+    ) -> TracePart:
         """What a single chunk for the whole run would have held."""
         so_far, pieces, entering = identity(self.system.columns), [], []
         for window, part in enumerate(parts):
@@ -72,7 +72,7 @@ class TraceWindows(NamedTuple):
         }
 
 
-def _peak(windows: TraceWindows, entering: tuple[int, Complexes]) -> Part:
+def _peak(windows: TraceWindows, entering: tuple[int, Complexes]) -> WindowPeak:
     system, (window, state) = windows.system, entering
     start, stop = windows._span(window)
     panels = plan(system, start, stop, windows.whole.tolerance)

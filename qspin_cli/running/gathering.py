@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
-from itertools import count
+from itertools import accumulate, count
 
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.engine.sweep import Progress, unreported
@@ -44,53 +44,72 @@ def gather_results(
     source: Source | None = None,
 ) -> list[Trace | Scan]:
     """Each job's result. The chunks come from the runner, unless there is another `source`."""
-    solving = [job.forecast.seconds if reporter else 1.0 for job in jobs]
-    checking = [
-        {"auto": _CHECK_SECONDS, "full": _FULL_CHECK_FACTOR * s, "none": 0.0}[compare]
-        for s in solving
-    ]
-    total, done, results = sum(solving) + sum(checking), 0.0, []
-
-    def stage(label: str, weight: float, job: int | None) -> _Stage:
-        nonlocal done
-        done += weight
-        return _Stage(runner, reporter, label, (done - weight) / total, weight / total, job)
-
+    overall, results = _Overall(jobs, compare, reporter) if reporter else None, []
     for index, job in enumerate(jobs):
-        now = stage(job.case.name, solving[index], index)
+        now = _Stage(runner, overall.solving if overall else None, job.case.name, index)
         began = time.perf_counter()
         with closing((source or runner.parts)(index, now.progress)) as parts:
             stream = _Stream(parts)
             result = job.gather(stream, now.spread)
         _set_seconds(result, stream.computing + time.perf_counter() - began - stream.waiting)
         if compare != "none":
-            now = stage(f"{job.case.name}: ODE check", checking[index], None)
+            label = f"{job.case.name}: ODE check"
+            now = _Stage(runner, overall.checking if overall else None, label, None)
             now.progress(0.0)
             result = job.check(result, compare == "full", now.progress, now.spread)
         results.append(result)
+        if overall:
+            overall.next_job()
     return results
+
+
+class _Overall:
+    """Reports the progress within one job as a fraction of the whole run, by their forecasts."""
+
+    def __init__(self, jobs: Sequence[AnyJob], compare: str, reporter: Reporter) -> None:
+        self._jobs, self._compare, self._reporter = jobs, compare, reporter
+        self._forecasts = [job.forecast.seconds for job in jobs]
+        seconds = [sum(self._seconds(index)) for index in range(len(jobs))]
+        self._after = list(accumulate(seconds[:0:-1], initial=0.0))[::-1]  # each job
+        self._index, self._before = 0, 0.0
+
+    def _seconds(self, index: int) -> tuple[float, float]:
+        """For a job's solving and its check, as they are now expected."""
+        solving = self._forecasts[index] * self._jobs[index].expected_share
+        checks = {"auto": _CHECK_SECONDS, "full": _FULL_CHECK_FACTOR * solving, "none": 0.0}
+        return solving, checks[self._compare]
+
+    def _report(self, label: str, solved: float, checked: float) -> None:
+        solving, checking = self._seconds(self._index)
+        total = self._before + solving + checking + self._after[self._index]
+        self._reporter(label, (self._before + solving * solved + checking * checked) / total)
+
+    def solving(self, label: str, fraction: float) -> None:
+        """The `fraction` is of all the job's chunks, which it may not need."""
+        self._report(label, min(fraction / self._jobs[self._index].expected_share, 1.0), 0.0)
+
+    def checking(self, label: str, fraction: float) -> None:
+        self._report(label, 1.0, fraction)
+
+    def next_job(self) -> None:
+        self._before += sum(self._seconds(self._index))
+        self._index += 1
 
 
 class _Stage:
     """One job's gathering or its check. Only the first names the `job`, and is checkpointed."""
 
     def __init__(
-        self,
-        runner: Runner,
-        reporter: Reporter | None,
-        label: str,
-        start: float,
-        share: float,
-        job: int | None,
+        self, runner: Runner, reporter: Reporter | None, label: str, job: int | None
     ) -> None:
         self._runner, self._reporter, self._label, self._job = runner, reporter, label, job
-        self._start, self._share, self._fraction, self._calls = start, share, 0.0, count()
+        self._fraction, self._calls = 0.0, count()
 
     def progress(self, fraction: float, detail: str = "") -> None:
         self._fraction = fraction
         self._runner.attend()
         if self._reporter:
-            self._reporter(self._label + detail, self._start + self._share * fraction)
+            self._reporter(self._label + detail, fraction)
 
     def spread(self, function: Callable[[T], R], items: Sequence[T], /) -> Iterator[R]:
         def report(done: int) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Numbers
 
+# A chunk's arrays by name, for code that only carries them. jobs/parts.py says what they are.
 Part: TypeAlias = Mapping[str, Numbers]
 Task: TypeAlias = tuple[int, int]  # which job, and which of its chunks
 
