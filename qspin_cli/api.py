@@ -17,15 +17,31 @@ from qspin_cli.spec.problems import InputError, Problems
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Case]:
-    """The cases of a case file, by name. Raises InputError with all that is wrong in it."""
+    """The cases of a case file, by name. Raises InputError with all that is wrong in it.
+
+    >>> from pathlib import Path
+    >>> _ = Path("rabi.yaml").write_text("{g: 0.1, omega: 1, time: {stop: 60}}")
+    >>> load("rabi.yaml")["rabi"].g
+    0.1
+    """
     return CaseFile.read(Path(path)).build()
 
 
 def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
-    """The time trace of a case.
+    """Solves i·dU/dt = H(t)·U for a case, and returns its `Trace`.
+
+    H is the paper's Eq. HamForm, with the terms that `Case` describes. The trace has P = |U21|² and
+    ΔE with the shape (t,), and U with (t, 2, 2). Noise adds a first axis over the realizations, and
+    with relaxation ρ takes the place of U.
 
     `compare` is "none", "auto" or "full", as on the command line; the check's verdict is in
     `result.ode`. `workers` is the most processes to use. Look at `result.warnings`.
+
+    Between equal levels, P = sin²(g·t):
+
+    >>> trace = solve(Case(S1=0, g=0.1, time=[0, 5, 10]), compare="auto")
+    >>> trace.P.round(4).tolist(), trace.ode.agrees, trace.warnings
+    ([0.0, 0.2298, 0.7081], True, ())
     """
     if isinstance(case, Case) and case.scan:
         raise InputError(
@@ -38,7 +54,17 @@ def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
 
 
 def scan(case: Case, *, compare: str = "none", workers: int = 1) -> Scan:
-    """The scan of a case. The options are those of `solve`."""
+    """Finds the largest P and ΔE at each point of a case's `scan`, and returns the `Scan`.
+
+    The maximum is over all time, up to an end time, or in the steady state, as `result.maximum`
+    says. The arrays have one axis for each scanned key. The options are those of `solve`.
+
+    Under a constant coupling, the largest P is g²/(g² + (S1 − S0)²/4):
+
+    >>> result = scan(Case(g=0.1, scan={"S1": [0, 0.2, 0.4]}))
+    >>> result.S1.tolist(), result.max_P.round(4).tolist()
+    ([0.0, 0.2, 0.4], [1.0, 0.5, 0.2])
+    """
     if isinstance(case, Case) and not case.scan:
         raise InputError(
             f"case {case.name!r} has no scan; give it one, as in scan={{'omega0': '0.2:1.2:500'}}"
@@ -49,15 +75,20 @@ def scan(case: Case, *, compare: str = "none", workers: int = 1) -> Scan:
 
 
 def optimize(case: Case, *, compare: str = "none", workers: int = 1) -> Optimum:
-    """Varies the keys under the case's `optimize`, to reach its `target` at the last time.
+    """Varies the keys under the case's `optimize`, and returns the `Optimum`.
 
-        table = {"shape": "table", "interpolation": "step", "dt": 0.5, "samples": [0.1] * 10}
-        case = Case(coupling=[table], time={"stop": 5}, target={"state": [0, 1]},
-                    optimize={"vary": {"coupling.0.samples": [-1, 1]}})
-        best = optimize(case)  # best.infidelity, best.values, best.case, best.trace
+    It minimises the infidelity to the case's `target` at the last time, which for a state is
+    1 − ⟨target|ρ|target⟩, unless `maximize` names a figure of the battery. Each of `result.values`
+    is a number, or a table's samples with the shape (sample,).
 
     The options are those of `solve`; restarts use the workers. After Ctrl-C it returns the best so
     far. Look at `result.converged` and `result.warnings`.
+
+    >>> table = {"shape": "table", "interpolation": "step", "dt": 0.5, "samples": [0.1] * 10}
+    >>> best = optimize(Case(coupling=[table], time={"stop": 5}, target={"state": [0, 1]},
+    ...                      optimize={"vary": {"coupling.0.samples": [-1, 1]}}))
+    >>> best.infidelity < 1e-9, best.values["coupling.0.samples"].shape
+    (True, (10,))
     """
     from qspin_cli.design.optimizing import Optimizer
 
@@ -75,14 +106,17 @@ def fit(
     search: bool = True,
     compare: str = "none",
 ) -> Fit:
-    """Fits ρ11 to data by least squares. The case holds the first guess.
+    """Fits ρ11 to data, and returns the `Fit`. The case holds the first guess.
 
-        found = fit(case, {"t": t, "P": P, "sigma": 0.02}, vary={"g": None, "S1": (0.9, 1.1)})
-        found.values["g"], found.errors["g"], found.chi2, found.dof
+    It minimises χ² = Σ ((P − ρ11)/sigma)². `data` is a file, or columns of the shape (row,) by
+    name: `t` or a key, `P`, and optionally `sigma`, which may be one number. `vary` lists keys, or
+    maps them to their bounds. `contrast` also fits offset + scale·ρ11. Without `search` it only
+    refines the guess. Look at `result.warnings`.
 
-    `data` is a file, or columns by name: `t` or a key, `P`, and optionally `sigma`. `vary` lists
-    keys, or maps them to their bounds. `contrast` also fits offset + scale·ρ11. Without `search`
-    it only refines the guess. Look at `result.warnings`.
+    >>> data = {"t": [2, 4, 6, 8], "P": [0.04, 0.15, 0.32, 0.51], "sigma": 0.01}
+    >>> found = fit(Case(S1=0, g=0.09, time=[8]), data, vary={"g": (0, 0.2)})
+    >>> round(found.values["g"], 3), round(found.errors["g"], 3)
+    (0.1, 0.001)
     """
     from qspin_cli.design.fitting import Fitter
     from qspin_cli.spec.design import read_vary

@@ -14,7 +14,7 @@ ONE_THREAD = dict.fromkeys(
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For a NumPy that is loaded within the block."""
+    """Sets the environment so that a NumPy which is loaded within the block has one thread."""
     before = {name: os.environ.get(name) for name in ONE_THREAD}
     os.environ.update(ONE_THREAD)
     try:

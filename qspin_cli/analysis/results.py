@@ -1,6 +1,10 @@
 """What `solve` and `scan` return. The fields are the datasets, groups and attributes of the file.
 
-docs/result-files.md defines each of them.
+docs/result-files.md defines each of them. A record with fields that do not always apply lists them
+in its docstring, by when they are present and with their shapes. Otherwise they are None, or an
+empty dictionary. tests/storage/test_result_rules.py holds every kind of result to those lists.
+
+The order of the fields is that of the file's datasets and of the columns of a CSV table.
 """
 
 from dataclasses import dataclass, field, fields
@@ -16,14 +20,14 @@ from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
     frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field,)
 )
 class Record:
-    """Makes each subclass a frozen dataclass with keyword-only fields."""
+    """A frozen dataclass with keyword-only fields. Each subclass becomes one by itself."""
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
 
 def values_of(record: Record, kind: Any = object) -> dict[str, Any]:
-    """Its fields by name, or only those of some types."""
+    """A record's fields by name, or only those of some types."""
     values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
     return {name: value for name, value in values.items() if isinstance(value, kind)}
 
@@ -33,70 +37,91 @@ def arrays_of(record: Record) -> dict[str, Numbers]:
 
 
 class OdeCheck(Record):
+    """The verdict of the independent ODE integrator on a result."""
+
     agrees: bool
     max_difference: float
     allowed_difference: float
-    coverage: str
+    coverage: str  # in words, what was checked
     seconds: float
     partly: bool = False  # whether the budget left some of the span out
 
 
 class TraceCheck(OdeCheck):
-    t: Reals
-    P: Reals
+    """The ODE check of a trace, with the integrator's own P at the times that it covered."""
+
+    t: Reals  # (checked t,)
+    P: Reals  # (checked t,), after any axis over the checked realizations
     max_difference_U: float
 
 
 class ScanCheck(OdeCheck):
-    index: Integers
-    max_P: Reals
-    t_stop: Reals
+    """The ODE check of some points of a scan. The arrays are (sample,)."""
+
+    index: Integers  # in the flattened grid
+    max_P: Reals  # the largest that the integrator met
+    t_stop: Reals  # how far it went
 
 
 class Comparison(Record):
     """Another way to P, and how far it is from the exact result."""
 
-    P: Reals
+    P: Reals  # with the shape of the trace's P
     max_difference: float
     valid_until: float
     description: str
 
 
 class NoiseSource(Record):
-    """An entry of a `noise` list after the first, whose coefficients are the trace's own Z."""
+    """A source of noise after the first, whose own coefficients are the trace's Z."""
 
-    Z: Reals
+    Z: Reals  # (realization, mode)
 
 
 class WhiteNoiseLimit(Record):
+    """The mean state under white noise with infinitely many modes. The arrays are (t,)."""
+
     P: Reals
     delta_E: Reals
     error_estimate: float
-    max_difference: float
-    standard_errors: float
+    max_difference: float  # from the trace's P_mean
+    standard_errors: float  # the same at the last time, in units of P_sem
 
 
 class Battery(Record):
-    bloch: Reals
-    power: Reals
-    fluctuation: Reals
-    ergotropy: Reals
-    peak_energy: float
+    """The figures of merit of the qubit as a battery, or with noise of its mean state."""
+
+    bloch: Reals  # (t, 3), in the lab frame
+    power: Reals  # (t,): the gain in ΔE since the start, over the time since then
+    fluctuation: Reals  # (t,): the standard deviation of the energy
+    ergotropy: Reals  # (t,): the most work that a unitary can extract
+    peak_energy: float  # the continuous maximum of ΔE, not that of the output times
     peak_time: float
-    charging_power: float
+    charging_power: float  # `power` at the peak
 
 
 class FilterFunction(Record):
-    """How strongly the gate responds to noise at each frequency."""
+    """How strongly the gate responds to noise at each frequency.
+
+    Always:
+        frequency        (frequency,)
+        level            (frequency,)  to noise on the level
+        error_estimate   of `level`, relative to the span squared, which bounds it
+    Unless it is read from a file that lacks them:
+        amplitude, phase              (frequency,)  to noise on the coupling
+        amplitude_error, phase_error  absolute
+    With noise:
+        infidelity       of the gate, to first order
+    """
 
     frequency: Reals
     level: Reals
     amplitude: Reals | None = None
     phase: Reals | None = None
-    error_estimate: float  # of `level`, relative to the span squared, which bounds it
-    amplitude_error: float | None = None  # these two are absolute
+    error_estimate: float
+    amplitude_error: float | None = None
     phase_error: float | None = None
-    infidelity: float | None = None  # under the case's noise, to first order
+    infidelity: float | None = None
 
 
 class Steady(Record):
@@ -105,12 +130,14 @@ class Steady(Record):
     P: float
     delta_E: float
     max_P: float
-    state: Reals  # the Bloch vector at t = 0 modulo the period
+    state: Reals  # (3,): the Bloch vector at t = 0 modulo the period
     period: float  # inf if H is constant
     error_estimate: float
 
 
 class CoherentLines(Record):
+    """The δ peaks of an emission spectrum. The arrays are (line,)."""
+
     frequency: Reals
     weight: Reals
 
@@ -118,14 +145,14 @@ class CoherentLines(Record):
 class Emission(Record):
     """The spectrum of the steady state's fluorescence. Its coherent lines are listed apart."""
 
-    frequency: Reals
-    spectrum: Reals
+    frequency: Reals  # (frequency,)
+    spectrum: Reals  # (frequency,)
     coherent: CoherentLines
     error_estimate: float
 
 
 class Correlation(Record):
-    """g²(τ) of the steady state's fluorescence."""
+    """g²(τ) of the steady state's fluorescence. The arrays are (tau,)."""
 
     tau: Reals
     value: Reals
@@ -133,17 +160,43 @@ class Correlation(Record):
 
 
 class Derivative(Record):
-    """Of a trace's arrays by one key, or with noise of their means. `samples` add a last axis."""
+    """The derivatives of a trace's arrays by one key, or with noise those of their means.
+
+    Only a table's `samples` have the axis [sample].
+
+    Always:
+        P, delta_E      (t, [sample])
+        error_estimate  of an entry of U or the channel
+    Without noise, for a pure state:
+        U               (t, 2, 2, [sample])
+    Without noise, with relaxation or a mixed state:
+        channel         (t, 4, 4, [sample])
+    With a target:
+        infidelity      (t, [sample])
+    """
 
     P: Reals
     delta_E: Reals
     U: Complexes | None = None
     channel: Reals | None = None
     infidelity: Reals | None = None
-    error_estimate: float  # of an entry of U or the channel
+    error_estimate: float
 
 
 class Result(Record):
+    """What every result says about itself.
+
+    Always:
+        error_estimate  each kind of result says of what
+        warnings        texts on what may be wrong
+        notes           texts that need no action
+        seconds         the time that it took
+    With noise:
+        realizations    how many the statistics cover
+    With noise, unless its coefficients Z were given:
+        seed            which repeats the run
+    """
+
     error_estimate: float
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -153,9 +206,53 @@ class Result(Record):
 
 
 class Trace(Result):
-    """P(t), ΔE(t) and U(t). With noise these have a first axis over the stored realizations.
+    """The motion of a qubit against time, as `solve` returns it.
 
-    With relaxation or a mixed state, `rho` and `channel` take the place of `U`.
+    U solves i·dU/dt = H(t)·U from U = 1 at the start, P = |U21|², and ΔE is the paper's
+    Eq. eq:Energy_Stored_Large. Only with noise is there the axis [realization], over those that
+    are stored. A field that does not apply is None, or an empty dictionary.
+
+    Always:
+        t                (t,)  the times, as asked
+        P                ([realization], t)  the probability of 0 → 1
+        delta_E          ([realization], t)  the stored energy, from `initial`
+        battery          its Bloch vector, power and peak
+        error_estimate   of any entry of U or the channel
+        warnings, notes  tuples of text
+        seconds          the time that it took
+    For a pure state, unless too many trajectories are stored:
+        U                ([realization], t, 2, 2)
+    With relaxation or a mixed state, unless too many trajectories are stored:
+        rho              ([realization], t, 2, 2)
+        channel          ([realization], t, 4, 4)  takes (Tr ρ, x, y, z) from the start to t
+    With noise:
+        Z                (realization, mode)  the coefficients of the first source
+        P_mean, P_std, P_sem                    (t,)  over all realizations, stored or not
+        delta_E_mean, delta_E_std, delta_E_sem  (t,)
+        rho_mean         (t, 2, 2)
+        purity           (t,)  of rho_mean
+        fidelity_mean    (t,)  to the gate without noise and relaxation
+        realizations     how many there were
+    With noise, unless its coefficients Z were given:
+        seed             which repeats the run
+    With several sources of noise:
+        noise            the later ones, by their places in the list
+    If all noise is white and on the level:
+        white_noise      the limit of infinitely many modes
+    With relaxation and no noise, if there is one steady state and it is cheap or asked for:
+        steady           its means, peak and Bloch vector
+    With a target:
+        infidelity       (t,)  with noise, the mean
+    If the case has the key of that name:
+        filter_function, emission, g2, series
+        derivatives, approximations  dictionaries, by key or name
+    Unless compare is "none":
+        ode              the verdict of the ODE check
+
+    >>> from qspin_cli import Case, solve
+    >>> trace = solve(Case(g=0.1, time={"stop": 10, "points": 5}))
+    >>> trace.P.shape, trace.U.shape, trace.P_mean
+    ((5,), (5, 2, 2), None)
     """
 
     t: Reals
@@ -175,7 +272,7 @@ class Trace(Result):
     rho_mean: Complexes | None = None
     purity: Reals | None = None
     fidelity_mean: Reals | None = None
-    noise: dict[str, NoiseSource] = field(default_factory=dict)  # by their places in the list
+    noise: dict[str, NoiseSource] = field(default_factory=dict)
     white_noise: WhiteNoiseLimit | None = None
     filter_function: FilterFunction | None = None
     steady: Steady | None = None
@@ -194,7 +291,7 @@ def is_only_steady(trace: Trace) -> bool:
 
 
 class Status(IntEnum):
-    """Of one point of a scan."""
+    """How far one point of a scan can be trusted."""
 
     GOOD = 0
     INACCURATE = 1  # its error is above what a scan aims for
@@ -203,7 +300,7 @@ class Status(IntEnum):
 
 
 class Points(Record):
-    """The values of a scan. Arrays have the shape of its grid, and Bloch vectors one more axis."""
+    """The values at some points of a scan. `Scan` says when each is present."""
 
     max_P: Reals
     max_delta_E: Reals
@@ -228,7 +325,7 @@ class Points(Record):
 
 
 class OnAxes(Record):
-    """Has arrays named after the scanned keys, such as `omega0`, which are also attributes."""
+    """A record on a grid, whose axes are also attributes named after their keys: `omega0`."""
 
     axes: dict[str, Reals]
 
@@ -240,6 +337,8 @@ class OnAxes(Record):
 
 
 class Resonances(Record):
+    """The lines along a scan's axis, sorted by center. The arrays are (resonance,)."""
+
     center: Reals
     width: Reals
     rabi_frequency: Reals
@@ -253,25 +352,75 @@ class Resonances(Record):
 
 
 class Refined(OnAxes):
+    """A scan's curve on its grid and on further points that trace each line.
+
+    Always:
+        axes                the one scanned key
+        max_P, max_delta_E  (refined,)
+    In the steady state:
+        steady_P            (refined,)
+    """
+
     max_P: Reals
     max_delta_E: Reals
     steady_P: Reals | None = None
 
 
 class ResonanceLines(Record):
-    """Where the paper puts the resonances of a map. Each line is a row, NaN where it is outside."""
+    """The lines n_omega0·ω0 + n_omega·ω = |S1 − S0| on a map, as in the paper's Eq. ResLoc."""
 
-    x: Reals
-    y: Reals
-    n_omega0: Integers
-    n_omega: Integers
+    x: Reals  # (line, point), and NaN outside the map
+    y: Reals  # (line, point)
+    n_omega0: Integers  # (line,)
+    n_omega: Integers  # (line,)
 
 
 class Scan(Result, Points, OnAxes):
-    """Maxima of ΔE and P, and final or steady states, on a grid of one or two parameters."""
+    """Maxima of P and ΔE on a grid of one or two keys, as `scan` returns them.
 
-    maximum: str  # which kind of maximum it is
-    t_max: float  # inf for all time
+    *grid stands for the lengths of the axes. A field that does not apply is None.
+
+    Always:
+        axes                the values of each scanned key, which are also attributes
+        max_P, max_delta_E  (*grid,)
+        error               (*grid,)  in units of P
+        status              (*grid,)  0 good, 1 inaccurate, 2 a lower bound, 3 no one steady state
+        maximum             in words, which maximum it is
+        t_max               the end time, or inf
+        error_estimate      of max_P
+        warnings, notes     tuples of text
+        seconds             the time that it took
+    Over all time:
+        mean_P, quasi_energy, beat_frequency  (*grid,)
+    Over a finite time:
+        t_at_max, final_P, final_delta_E      (*grid,)
+        final_bloch                           (*grid, 3)
+    With a target:
+        final_infidelity                      (*grid,)
+    In the steady state:
+        steady_P, steady_delta_E              (*grid,)  means over the period
+        steady_bloch                          (*grid, 3)
+    With noise:
+        mean_max_P, mean_max_delta_E          (*grid,)  means of the realizations' own maxima
+        realizations        at each point
+    With noise, unless its coefficients Z were given:
+        seed                which repeats the run
+    Along one axis on which lines can be found, unless `resonances` is false:
+        resonances          their centers and widths
+        refined             the curve with points that trace them
+    On a map of plain cosines, over two of omega0, omega, e0, g and S1:
+        lines               where resonances are expected
+    Unless compare is "none":
+        ode                 the verdict of the ODE check
+
+    >>> from qspin_cli import Case, scan
+    >>> result = scan(Case(g=0.1, scan={"omega": "0.8:1.2:5", "g": [0.05, 0.1]}))
+    >>> result.omega.shape, result.max_P.shape, result.maximum, result.final_P
+    ((5,), (5, 2), 'over all time', None)
+    """
+
+    maximum: str
+    t_max: float
     resonances: Resonances | None = None
     refined: Refined | None = None
     lines: ResonanceLines | None = None

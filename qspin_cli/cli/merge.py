@@ -1,4 +1,4 @@
-"""qspin merge"""
+"""`qspin merge`: joins the shards of a run into its result."""
 
 from pathlib import Path
 

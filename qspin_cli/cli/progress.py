@@ -13,6 +13,7 @@ _FIRST_GAP, _LONGEST_GAP = 2.0, 300.0
 
 @contextmanager
 def reporter(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
+    """What shows a label and the fraction that is done, or None if `quiet`."""
     if quiet:
         yield None
     elif not sys.stderr.isatty() or (console := terminal.console(stderr=True)).is_dumb_terminal:
@@ -38,6 +39,8 @@ def reporter(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
 
 
 class _LogLines:
+    """Progress for a log: single lines, at gaps that grow."""
+
     def __init__(self) -> None:
         self._began, self._gap, self._due = time.monotonic(), _FIRST_GAP, _FIRST_GAP
 

@@ -33,12 +33,15 @@ def _warn(text: str) -> None:
 
 
 def local_pool(workers: int | None) -> AbstractContextManager[Pool | None]:
-    """It starts no process until there is work for one."""
+    """A pool on this machine's cores. It starts no process until there is work for one."""
     return process_pool(workers or granted_cores(), _warn)
 
 
 def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions) -> None:
-    """`read` is put off, so that under MPI only one rank reads the input and complains of it."""
+    """Runs a case file to its result or shard, and shows the outcome.
+
+    `read` is put off, so that under MPI only one rank reads the input and complains of it.
+    """
     if not options.mpi:
         _run(read, default_output, options, None)
         return

@@ -21,12 +21,13 @@ from qspin_cli.spec.noise import AMPLITUDE, sources_of
 _CUT_TAIL, _CUT_EDGE = 0.05, 0.01
 _NEGLIGIBLE = 1e-3  # of an area, or in radians
 _OTHER_UNITS = 1e-5  # a table this much shorter than the run may be in seconds, and the run in ns
-_DEGREES = {45, 90, 180, 270}
+_DEGREES = {45, 90, 180, 270}  # phases that were hardly meant in radians
+_TABLE_SAMPLES = 200  # beside a table's own knots, for the shares of its area to a per cent
 _MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not fill the screen
 
 
 def case_warnings(case: Case) -> list[str]:
-    """For a settled case. They need none of its results."""
+    """The warnings that a case earns by its keys alone, once its seed and modes are settled."""
     warnings = []
     norm = math.hypot(*map(abs, case.initial)) if isinstance(case.initial, tuple) else 1.0
     if abs(norm - 1) > 1e-9:
@@ -55,6 +56,7 @@ def case_warnings(case: Case) -> list[str]:
 
 
 def _noise_traps(corners: Sequence[Case]) -> Iterator[str]:
+    """Warnings of noise on the amplitude that was probably meant in per cent."""
     everywhere = [sources_of(corner.noise) for corner in corners]
     for path, source in everywhere[0].items():
         least = min(sources[path].sigma or 0.0 for sources in everywhere)
@@ -66,6 +68,7 @@ def _noise_traps(corners: Sequence[Case]) -> Iterator[str]:
 
 
 def _term_warnings(corners: Sequence[Case], scanned: Sequence[str]) -> list[str]:
+    """The warnings about the terms of `level` and `coupling`, each under its term's path."""
     everywhere, found = [corner.terms() for corner in corners], []
     for path in everywhere[0]:
         terms = [named[path] for named in everywhere]
@@ -115,6 +118,7 @@ def _idle_keys(terms: Sequence[Term], path: str, scanned: Sequence[str]) -> Iter
 
 
 def _table_traps(terms: Sequence[Term], corners: Sequence[Case]) -> Iterator[str]:
+    """Warnings of a table that is misread, loses its last row, or has times in other units."""
     term, tables = terms[0], [term.table() for term in terms]
     assert term.samples is not None
     yield from term.reading.doubts if term.reading else ()
@@ -200,12 +204,12 @@ def _shares_outside(pulse: Pulse | Term, start: float, stop: float) -> tuple[flo
 
 
 def _shares_of_table(table: Table, start: float, stop: float) -> tuple[float, float]:
-    """By the midpoint rule, which gives them to a per cent."""
+    """The same shares for a table, by the midpoint rule, which gives them to a per cent."""
     first, last = table.support
     if start <= first and last <= stop:
         return 0.0, 0.0
     cuts = np.clip([start, stop], first, last)
-    edges = np.unique(np.concatenate((table.knots, np.linspace(first, last, 200), cuts)))
+    edges = np.unique(np.concatenate((table.knots, np.linspace(first, last, _TABLE_SAMPLES), cuts)))
     middles = (edges[1:] + edges[:-1]) / 2
     areas = np.abs(table.sample(Instants.at(middles))[:, 0]) * np.diff(edges)
     total = areas.sum() or 1.0

@@ -1,4 +1,7 @@
-"""A case's `approximations`: which of the paper's closed forms apply, and how well they hold."""
+"""A case's `approximations`: which closed forms apply, and how well they hold.
+
+They are those of `solvers/approximations.py`, such as the paper's Eq. eq:Case1_approx.
+"""
 
 import numpy as np
 
@@ -13,10 +16,13 @@ from qspin_cli.solvers.approximations import APPROXIMATIONS
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import Problems, suggest
 
+# These integrate over the time span, at about this many times the engine's cost for each node.
+_COST_ON_PANELS = 4
 _ON_PANELS = {"rescaled", "effective", "noise_area", "pulse_area"}
 
 
 def chosen(case: Case, form: PaperForm, problems: Problems) -> list[str]:
+    """The names of the closed forms to evaluate. One that does not apply is a problem."""
     applying = [name for name, formula in APPROXIMATIONS.items() if not formula.obstacle(form)]
     names = []
     for name in case.approximations:
@@ -37,15 +43,17 @@ def chosen(case: Case, form: PaperForm, problems: Problems) -> list[str]:
 
 
 def seconds(case: Case, hamiltonian: Hamiltonian, names: list[str]) -> float:
-    """The forecast for one realization."""
+    """The forecast for the closed forms of one realization."""
     if not _ON_PANELS & set(names):
         return 0.0
-    return 4 * SECONDS_PER_NODE * count_nodes(hamiltonian, case.start, case.stop or 0.0, 1e-12)
+    nodes = count_nodes(hamiltonian, case.start, case.stop or 0.0, 1e-12)
+    return _COST_ON_PANELS * SECONDS_PER_NODE * nodes
 
 
 def compared(
     name: str, case: Case, form: PaperForm, times: Reals, exact: Reals, warnings: list[str]
 ) -> Comparison:
+    """One closed form beside the exact P. It adds to `warnings` if it does not hold."""
     formula, holds = APPROXIMATIONS[name], truncation.APPROXIMATION_HOLDS
     # Far outside its range a formula may overflow, which the comparison then reports.
     with np.errstate(over="ignore", invalid="ignore"):

@@ -106,7 +106,7 @@ class _Point:
         return CouplingResponse(axes.amplitude, *rest, None)
 
     def enough(self, modes: int) -> int:
-        """`modes` if they will do, and else more. Past the limit, they have not been tried."""
+        """`modes` if they will do, and else more. A number past the limit has not been tried."""
         if modes > limits.MODES or not self._response:
             return modes
         if not self._response.shortfall(modes).within(self._kept):
@@ -140,6 +140,7 @@ class _Point:
 
 
 def _points(case: Case, path: str) -> list[_Point]:
+    """Where a source is judged: the trace, or a sample of the scan's points."""
     if not case.scan:
         return [_Point(case, path)]
     samples = {}

@@ -38,7 +38,7 @@ _VALUES_AT_ONCE = 2**19
 
 
 def output_times(case: Case) -> Any:
-    """Shape (time, 1), in the order asked."""
+    """The trace's times in the order asked, shape (time, 1). They move with the case's keys."""
     time: Any = case.time
     if isinstance(time, TimeList):
         return stacked(time.times)[:, None]
@@ -52,7 +52,7 @@ def _count_keys(case: Case) -> int:
 
 
 def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
-    """The seconds are for one realization, of which `Z` is a typical one."""
+    """The cost of the derivatives. The seconds are for one realization, such as `Z`."""
     if not case.derivatives or not case.time:
         return Forecast(0.0, 0.0, 0.0)
     from qspin_cli.analysis.derivatives.walk import MOST_LOSS  # most runs never need these
@@ -73,7 +73,7 @@ def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
 def derivative_part(
     case: Case, Z: Reals | None = None, progress: Progress = unreported
 ) -> DerivativePart:
-    """The derivatives, summed over the realizations, with the shape (key, time, ...)."""
+    """The derivatives, summed over the realizations whose coefficients are `Z`."""
     if not case.derivatives:
         return {}
     order = np.argsort(output_times(case)[:, 0], kind="stable")
@@ -87,6 +87,7 @@ def derivative_part(
 
 
 def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> DerivativePart:
+    """The part for realizations that fit in memory together. `order` sorts the times."""
     from qspin_cli.jobs.figures_of_merit import energy, moving_aim
     from qspin_cli.jobs.motions import Variable, derivatives_of
 

@@ -56,8 +56,19 @@ _MOST_REALIZATIONS, _MOST_VALUES, _MOST_COEFFICIENTS = 1024, 2**19, 2**20
 # Standard errors. A normal mean strays so far less than once in a million runs.
 _BEYOND_CHANCE = 5
 
+# For the forecast. Setting up takes the kernel as long as so many realizations, and for each chunk
+# the noise's tables take as long as so many.
+_KERNEL_SET_UP, _NOISE_SET_UP = 8, 50
+
+# Rough bytes. In memory: for any ensemble, for a time and a mode of a realization in a chunk, and
+# for a node of the curve. In the file: for any ensemble, and for the statistics at a time.
+_MEMORY, _MEMORY_PER_TIME, _MEMORY_PER_MODE, _MEMORY_PER_NODE = 2e7, 100, 120, 100
+_FILE, _FILE_PER_TIME = 4e4, 260
+
 
 class EnsembleJob(Job[EnsemblePart, Trace]):
+    """The job of a case with `noise` and no `scan`."""
+
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         assert case.time is not None and case.noise is not None
@@ -82,6 +93,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             self._expect(realizations_needed(LARGEST_DEVIATION, case.noise.target_sem))
 
     def _expect(self, realizations: float) -> None:
+        """Notes how many realizations the target standard error seems to take."""
         needed = math.ceil(min(self._noise.count, realizations) / self._size)
         self.expected_share = needed / self.chunks
 
@@ -98,17 +110,21 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
     def forecast(self) -> Forecast:
         points, modes, nodes = len(self._times), self._source.modes, self.plan.nodes
         seconds = (
-            on_this_kernel(self._kernel_seconds) * (self._noise.count + 8)
-            + self._noise_seconds * (self._noise.count + 50 * self.chunks)
+            on_this_kernel(self._kernel_seconds) * (self._noise.count + _KERNEL_SET_UP)
+            + self._noise_seconds * (self._noise.count + _NOISE_SET_UP * self.chunks)
             + SECONDS_PER_SEGMENT * 4 * len(self.plan.offsets)
             + self._filter_seconds
         )
+        # The bytes of a stored trajectory: P and ΔE, then ρ and the channel or U, and Z.
         each = (
             points * (16 + (192 if self.case.is_mixed else 64) * self._kept.with_maps) + 8 * modes
         )
-        stored = self._kept.realizations * each + 260 * points
-        working = self._size * (100 * points + 120 * modes) + 100 * min(nodes, MOST_CURVE_NODES)
-        return Forecast(seconds + self._formulas.seconds, 2e7 + 2 * stored + working, 4e4 + stored)
+        stored = self._kept.realizations * each + _FILE_PER_TIME * points
+        working = self._size * (_MEMORY_PER_TIME * points + _MEMORY_PER_MODE * modes)
+        working += _MEMORY_PER_NODE * min(nodes, MOST_CURVE_NODES)
+        return Forecast(
+            seconds + self._formulas.seconds, _MEMORY + 2 * stored + working, _FILE + stored
+        )
 
     @cached_property
     def _ideal(self) -> Complexes:
@@ -215,7 +231,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         )
 
     def _peak(self, tally: Tally) -> tuple[float, float]:
-        """Of the mean ΔE."""
+        """The largest mean ΔE, and its time."""
         if self._noise.count == 1:
             energy, time = tally.means["own_peak"]
         elif "energy_curve" in tally.means:

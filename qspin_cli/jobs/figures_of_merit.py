@@ -24,12 +24,12 @@ def _loses(found: Derivatives) -> bool:
 
 
 def upper_population(found: Derivatives) -> Any:
-    """ρ11, from `initial`."""
+    """The population ρ11 of the upper state, from `initial`."""
     return population(found.maps, by_keys(found, initial_state), 1)
 
 
 def energy(found: Derivatives) -> Any:
-    """ΔE."""
+    """The stored energy ΔE, the paper's Eq. eq:Energy_Stored_Large."""
     upper = upper_population(found)
     stored = number(found, lambda case: case.S1 - case.S0) * upper
     if _loses(found):

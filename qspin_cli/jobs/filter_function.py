@@ -25,7 +25,7 @@ _SECONDS_PER_NODE, _SECONDS_PER_PHASE, _SECONDS_PER_BESSEL = 2e-7, 6e-8, 3e-7
 
 
 def filter_function_of(case: Case) -> FilterFunction | None:
-    """Over the whole time span, for the unitary part of the motion. None if none is asked for."""
+    """The filter functions of the unitary motion over the whole span, if they are asked for."""
     if case.filter_function is None:
         return None
     frequencies, control = grid_values(case.filter_function), _control(case)
@@ -51,7 +51,7 @@ def filter_function_of(case: Case) -> FilterFunction | None:
 
 
 def filter_function_seconds(case: Case) -> float:
-    """The forecast on one core. Raises InputError if the span is too long."""
+    """Their forecast on one core. Raises InputError if the span is too long."""
     if case.filter_function is None:
         return 0.0
     control, count = _control(case), len(grid_values(case.filter_function))
@@ -76,6 +76,7 @@ def _size(control: Control) -> int:
 
 
 def _control(case: Case) -> Control:
+    """The noiseless motion. Raises InputError if it has no end, or too many nodes."""
     if case.stop is None:
         message = "is that of the motion up to time.stop; add, for example, 'time: {stop: 60}'"
         raise InputError(Problem(message, ("filter_function",)))
@@ -99,7 +100,7 @@ def _lines(noise: Source, span: float) -> tuple[Reals, Reals]:
 
 
 def _variance(axis: Piecewise, noise: Source, span: float) -> float:
-    """∫S·F dω/2π over all frequencies."""
+    """The variance of the rotation that one source causes: ∫S·F dω/2π over all frequencies."""
     frequencies, variances = _lines(noise, span)
     if len(frequencies):
         return float(variances @ filter_functions([axis], frequencies)[0])

@@ -32,6 +32,8 @@ _SECONDS_PER_CHUNK = 0.25
 
 @dataclass(frozen=True)
 class Forecast:
+    """What a job is expected to cost."""
+
     seconds: float  # on one core, without the ODE check
     memory: float  # bytes, beyond what Python and its libraries take
     file_size: float  # bytes

@@ -10,6 +10,7 @@ _HARMLESS_AT_THE_DEFAULT = 1e-9
 
 
 def accuracy_warnings(case: Case, error: float) -> list[str]:
+    """One warning if this error estimate misses the case's tolerance, and else none."""
     if error <= (_HARMLESS_AT_THE_DEFAULT if case.tolerance == Case.tolerance else case.tolerance):
         return []
     if not error < 0.1:

@@ -38,7 +38,10 @@ class Variable(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """A *key* is one real number: a part of a variable, or of one of its samples."""
+    """The maps of a run, with their derivatives by each key.
+
+    Here a *key* is one real number: a part of a variable, or of one of its samples.
+    """
 
     case: Case  # at the point
     maps: Dual  # U or the channel, (time, member, ·, ·). The slope has a first axis over the keys.
@@ -58,8 +61,9 @@ def derivatives_of(
     progress: Progress = unreported,
     panels: Plan | None = None,
 ) -> Derivatives:
-    """At `nominal.at(**point)`, which may be a batch, or for some realizations of its noise.
+    """Solves a case together with its derivatives by the variables.
 
+    The case is `nominal.at(**point)`, which may be a batch. `Z` gives realizations of its noise.
     `times(case)` ascend, and have the shape (time, member or 1).
     """
     motions, moved, places, firsts = list[Motion | FreeSamples](), dict[int, Case](), [], []
@@ -89,6 +93,7 @@ def derivatives_of(
 
 @contextmanager
 def _refusing(*names: str) -> Iterator[None]:
+    """Turns a missing derivative into an InputError that names the keys."""
     try:
         yield
     except NoDerivative as error:
@@ -124,6 +129,7 @@ def _timeline(case: Case) -> list[Placed]:
 
 
 def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None) -> Motion:
+    """How H, the ideal pulses and the times move with the one `Dual` of the `moved` case."""
     # Whether a state is mixed is not a question for a moving one.
     hamiltonian, turns = _without_steps(with_value(moved, "initial", case.initial), Z), []
     level, coupling, timeline = (
@@ -158,7 +164,7 @@ def _from_rest(x: Any) -> Any:
 
 
 def _pulse(step: Step, placed: Placed) -> StepWave:
-    """As in `spec/step_waves.py`, for numbers that move."""
+    """A step's wave, as `spec/step_waves.py` builds it, but for numbers that move."""
     start, stop = placed.start, placed.stop
     wave, carried = step.term(start, stop).wave(), step.has_carrier
     if moves((step.frequency, step.chirp)) and not (step.rotating or np.all(carried)):
@@ -175,6 +181,7 @@ def _pulse(step: Step, placed: Placed) -> StepWave:
 
 
 def _free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
+    """A table's samples as keys, with every wave that is made from them."""
     term, path = owner(case, name)[0], tuple(name.split(".")[:-1])
     count, found = len(term.samples), []
     waves: list[Wave] = (

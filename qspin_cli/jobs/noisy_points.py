@@ -16,6 +16,7 @@ from qspin_cli.spec.case import Case
 from qspin_cli.spec.noise import sources_of
 from qspin_cli.spec.numbers import grid_values
 
+# Of one batch, to bound its memory: points × realizations, and that times the modes (8 MB).
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
 
 
@@ -39,7 +40,7 @@ def _count_alike(case: Case, named: dict[str, Reals]) -> int:
 
 
 def noisy_points(case: Case, named: dict[str, Reals]) -> Iterator[Points]:
-    """Those of one batch after another, at points given by one array for each axis."""
+    """A noisy scan's values, batch by batch, at points given by one array for each axis."""
     assert case.noise is not None
     total, first = len(next(iter(named.values()))), 0
     while first < total:
@@ -64,7 +65,7 @@ def _at(case: Case, named: dict[str, Reals], point: int) -> Case:
 def _batch(
     case: Case, named: dict[str, Reals], source: Realizations, members: int
 ) -> Points | None:
-    """None if the curves of so many points would take too much memory."""
+    """The values at points that share their modes, or None if their curves need too much memory."""
     assert case.noise is not None
     points, count = len(next(iter(named.values()))), case.noise.count
     weights = source.weights[None]

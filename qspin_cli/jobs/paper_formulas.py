@@ -1,4 +1,4 @@
-"""The paper's formulas that a case asks for, set beside its exact P."""
+"""The paper's series (Eq. U12Case1) and closed forms that a case asks for, beside its exact P."""
 
 from typing import NamedTuple
 
@@ -18,13 +18,18 @@ _BEYOND_THE_PAPER = (
 
 
 class Comparisons(NamedTuple):
+    """The formulas' results, and the warnings of those that do not hold."""
+
     series: Comparison | None
     approximations: dict[str, Comparison]
     warnings: list[str]
 
 
 class PaperFormulas:
-    """Raises InputError for a formula that does not apply, or is too large to finish."""
+    """The `series` and the `approximations` of one case.
+
+    Raises InputError for a formula that does not apply, or is too large to finish.
+    """
 
     def __init__(self, case: Case, hamiltonian: Hamiltonian, realizations: int = 1) -> None:
         self._case, self._names, self.seconds = case, list[str](), 0.0
@@ -41,7 +46,7 @@ class PaperFormulas:
         problems.raise_any()
 
     def evaluate(self, hamiltonian: Hamiltonian, times: Reals, exact: Reals) -> Comparisons:
-        """`exact` is P, with the shape (t,) or (member, t)."""
+        """Sets each formula beside the `exact` P, of the shape (t,) or (member, t)."""
         case, warnings = self._case, list[str]()
         if not (case.series or self._names) or (form := PaperForm.of(hamiltonian)) is None:
             return Comparisons(None, {}, warnings)

@@ -134,6 +134,7 @@ class PointSolver:
         return unpacked({name: x[places] for name, x in packed(_joined(parts)).items()})
 
     def _solve(self, named: Mapping[str, Any]) -> Points:
+        """The values of one batch without noise."""
         case = self._case.at(**named)
         hamiltonian, stop = case.hamiltonian(), 0.0 if case.stop is None else case.stop
         if self.all_time:

@@ -16,7 +16,7 @@ AnyJob = Job[Any, Trace | Scan]
 
 
 def prepare(case: Case, seed: int | None = None) -> AnyJob:
-    """Does no real work. Raises InputError if the case asks for what cannot be done."""
+    """The job of a case, with no real work done. Raises InputError if it cannot be done."""
     try:
         case = with_seed_and_modes(case, seed)
         return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)

@@ -28,6 +28,7 @@ _SECONDS_TO_APPLY = {LEVEL: 0.0, AMPLITUDE: 8e-9, PHASE: 3e-8}
 
 
 def needs_seed(case: Case) -> bool:
+    """Whether the case has noise to draw, and no seed to draw it with."""
     return case.noise is not None and case.noise.seed is None and case.noise.Z is None
 
 
@@ -60,7 +61,7 @@ def _require_finite_pulses(case: Case, path: str) -> None:
 
 
 def _with_modes(case: Case, path: str) -> Case:
-    """Settles those of one source."""
+    """The case with the number of one source's modes settled."""
     modes = sources_of(case.noise)[path].modes
     fixed = {sources_of(c.noise)[path].fixed_modes(c.noise_duration) for c in case.corners()}
     if None in fixed:
@@ -98,9 +99,11 @@ class Realizations:
         *self._ends, self.modes = accumulate(spectrum.modes for spectrum in self.spectra)
 
     def by_source(self, Z: Reals) -> list[Reals]:
+        """Splits the last axis of Z into each source's modes."""
         return np.split(Z, self._ends, axis=-1) if self._ends else [Z]
 
     def coefficients(self, indices: range) -> Reals:
+        """Z of these realizations, given or drawn, with the shape (realization, mode)."""
         if self._noise.Z is not None:
             rows = slice(indices.start, indices.stop)
             return np.hstack([(source.Z or ())[rows] for source in self._sources])
@@ -113,6 +116,7 @@ class Realizations:
         return np.hstack(drawn) if self._ends else drawn[0]
 
     def hamiltonian(self, Z: Reals) -> Hamiltonian:
+        """A batch with one member for each row of Z."""
         on: dict[str, tuple[NoiseRealizations, ...]] = dict.fromkeys(TARGETS, ())
         for source, *own in zip(self._sources, self.spectra, self.by_source(Z), strict=True):
             on[source.acts_on] += (NoiseRealizations(*own),)  # type: ignore[arg-type]
@@ -120,7 +124,7 @@ class Realizations:
 
     @property
     def weights(self) -> Reals:
-        """Of all modes, as in a row of Z."""
+        """The weights of all modes, in the order of a row of Z."""
         return np.concatenate([spectrum.weights for spectrum in self.spectra])
 
     def changed(self, quiet: Hamiltonian, weights: Reals) -> "Realizations":

@@ -19,7 +19,7 @@ _SIZES = np.array([8.0, 12, 16, 20, 24, 28, 32, 40, 48])
 
 
 def realizations_between_stops(case: Case, points: int, modes: int) -> int:
-    """For `realizations: auto`: a power of two, which took that version up to half a second."""
+    """The size of a chunk under `realizations: auto`: a power of two, as 0.1.0 chose it."""
     typical, nodes = Realizations(case).typical, 0.0
     formulas = any(term.link for term in case.terms().values())
     if not (case.sequence or case.is_mixed or typical.coupling_noise or formulas):  # new since
@@ -31,7 +31,7 @@ def realizations_between_stops(case: Case, points: int, modes: int) -> int:
 
 
 def old_panels(case: Case) -> list[tuple[int, Reals]]:
-    """For each segment: the Chebyshev points on each of its panels, and the panels' edges."""
+    """The panels of 0.1.0, for each segment: the Chebyshev points on each, and their edges."""
     found = []
     for size, knots, counts in _layouts(case, compile_system(Realizations(case).typical)):
         edges = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), knots)

@@ -20,7 +20,10 @@ from qspin_cli.spec.problems import InputError, Problem
 
 # Work that is forecast to take this many seconds goes to the workers, in pieces of a quarter.
 _WORTH_SPREADING = 1.0
-_MOST_POINTS = 1024
+_MOST_POINTS = 1024  # of one piece, to bound its memory
+
+# Next to a line two tones need larger boxes, so a point takes about so many times as long.
+_SLOWER_ON_A_LINE = 3
 
 _NOTES = {
     finder.UNRESOLVED: (
@@ -49,6 +52,7 @@ def wants_resonances(case: Case, solver: PointSolver) -> bool:
 
 
 def _axis(case: Case) -> Axis | str:
+    """The scan's axis as the finder takes it, or else why it has no lines."""
     assert case.scan is not None
     ((name, grid),) = case.scan.axes
     return Axis.of(
@@ -61,7 +65,7 @@ def _axis(case: Case) -> Axis | str:
 def with_resonances(
     result: Scan, case: Case, solver: PointSolver, spread: Spread = serially
 ) -> Scan:
-    """For a scan along one key that has a `line_axis`. If there can be none, a note says why."""
+    """The scan with the lines along its one axis. If there can be none, a note says why."""
     assert case.scan is not None
     (grid,) = result.axes.values()
     if isinstance(axis := _axis(case), str):
@@ -125,10 +129,10 @@ def _traced(solver: PointSolver, x: Reals) -> CurvePart:
 
 
 def _refined(result: Scan, profile: Reals, solver: PointSolver, spread: Spread) -> Refined:
+    """The scan's curve on its grid and at the points of the `profile`, in ascending order."""
     ((name, grid),) = result.axes.items()
     curve = [_curve(grid, result)]
-    # Next to a line two tones need larger boxes, which takes about three times as long.
-    each = 3 * solver.seconds_each
+    each = _SLOWER_ON_A_LINE * solver.seconds_each
     long = each * len(profile) >= _WORTH_SPREADING
     size = min(max(1, int(_WORTH_SPREADING / 4 / each)), _MOST_POINTS) if long else _MOST_POINTS
     pieces = [profile[first : first + size] for first in range(0, len(profile), size)]

@@ -31,6 +31,9 @@ _MOST_POINTS = 4096
 # About so many more points trace the lines of a scan, for the forecast.
 _POINTS_ON_LINES = 500
 
+# Rough bytes for the forecast, in memory and in the file: for any scan, and for each point.
+_MEMORY, _MEMORY_PER_POINT, _FILE, _FILE_PER_POINT = 1e8, 120, 3e4, 49
+
 _FLAGGED = {
     Status.INACCURATE: "are less accurate than a scan aims for, by up to {error:.0e}",
     Status.LOWER_BOUND: (
@@ -42,6 +45,8 @@ _FLAGGED = {
 
 
 class ScanJob(Job[PointsPart, Scan]):
+    """The job of a case with a `scan`."""
+
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         assert case.scan is not None
@@ -62,8 +67,8 @@ class ScanJob(Job[PointsPart, Scan]):
         points = self._count + (_POINTS_ON_LINES if self._finds_lines else 0)
         return Forecast(
             on_this_kernel(points * self._solver.seconds_each),
-            1e8 + 120 * self._count,
-            3e4 + 49 * points,
+            _MEMORY + _MEMORY_PER_POINT * self._count,
+            _FILE + _FILE_PER_POINT * points,
         )
 
     @cached_property
@@ -115,6 +120,7 @@ class ScanJob(Job[PointsPart, Scan]):
         return with_resonances(result, case, self._solver, spread)
 
     def _kind(self) -> str:
+        """Which maximum it is, in the words of `Scan.maximum`."""
         if self._solver.all_time:
             return "over all time"
         if self._solver.kind is Kind.STEADY:

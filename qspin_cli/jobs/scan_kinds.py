@@ -41,6 +41,7 @@ class KindOfScan:
         self.kind = self._choose_kind()
 
     def _obstacle(self, corners: list[Hamiltonian]) -> str | None:
+        """What in the case rules out Floquet modes, in words for a message."""
         case = self._case
         if case.noise:
             return "noise"
@@ -95,4 +96,5 @@ def require_steady_states(hamiltonian: Hamiltonian | None) -> None:
 
 
 def without_relaxation(hamiltonian: Hamiltonian) -> Hamiltonian:
+    """The closed system, whose Floquet modes say where the lines are."""
     return replace(hamiltonian, relaxation=None)

@@ -1,4 +1,4 @@
-"""A case's `series`, the paper's truncation: whether it can be finished, and how well it holds."""
+"""A case's `series`, the paper's Eq. U12Case1 cut short: its cost, and how well it holds."""
 
 from qspin_cli.analysis import truncation
 from qspin_cli.analysis.results import Comparison
@@ -14,9 +14,17 @@ from qspin_cli.spec.comparisons import Series
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems
 
-_MOST_SIDEBANDS = 250_000
-_MOST_SECONDS = 600
+# A series is one step with no checkpoint, so one past these limits is refused.
+_MOST_SIDEBANDS, _MOST_SECONDS = 250_000, 600
+
+# The number of terms grows as a power of the sidebands, so they are listed only up to these.
 _LISTED_ORDER, _LISTED_SIDEBANDS = 6, 2000
+
+# Roughly, on one core and for each node: an exponential, its share in a realization, and an order.
+_SECONDS_PER_SIDEBAND, _SECONDS_PER_WEIGHT, _SECONDS_PER_ORDER = 1e-8, 1e-9, 3e-8
+
+# Rounding is warned of past this, as it is for the exact result at the default tolerance.
+_HARMLESS_ROUNDING = 1e-9
 
 
 def _truncation(case: Case, form: PaperForm) -> Truncation:
@@ -27,7 +35,7 @@ def _truncation(case: Case, form: PaperForm) -> Truncation:
 
 
 def first_truncation(case: Case) -> Truncation:
-    """For listing terms: the case's own series or a short one, on its first realization."""
+    """The series whose terms are listed: the case's or a short one, on its first realization."""
     series = case.series or Series(order=1, sidebands=4)
     case = with_value(with_seed_and_modes(case), "series", series)
     hamiltonian = case.hamiltonian()
@@ -50,7 +58,7 @@ def first_truncation(case: Case) -> Truncation:
 
 
 def seconds(case: Case, form: PaperForm, realizations: int, problems: Problems) -> float:
-    """The forecast. A series that cannot be finished is a problem."""
+    """The forecast for the series. One that cannot be finished is a problem."""
     assert case.series is not None and case.time is not None
     sidebands = count_sidebands(form, case.series.sidebands)
     if form.pulse and case.start < 0:
@@ -75,9 +83,8 @@ def seconds(case: Case, form: PaperForm, realizations: int, problems: Problems) 
             )
     else:
         nodes = count_nodes(_truncation(case, form).hamiltonian, case.start, case.time.stop, 1e-14)
-        needed = nodes * (
-            1e-8 * sidebands + realizations * (1e-9 * sidebands + 3e-8 * (case.series.order + 1))
-        )
+        each = _SECONDS_PER_WEIGHT * sidebands + _SECONDS_PER_ORDER * (case.series.order + 1)
+        needed = nodes * (_SECONDS_PER_SIDEBAND * sidebands + realizations * each)
         if needed > _MOST_SECONDS:
             problems.add(
                 "series",
@@ -91,13 +98,14 @@ def seconds(case: Case, form: PaperForm, realizations: int, problems: Problems) 
 def compared(
     case: Case, form: PaperForm, times: Reals, exact: Reals, warnings: list[str]
 ) -> Comparison:
+    """The series beside the exact P. It adds to `warnings` if it does not hold."""
     assert case.series is not None
     P, error = _truncation(case, form).probability(times, case.series.method)
     label, holds = f"U^({case.series.order},{case.series.sidebands})", truncation.SERIES_HOLDS
     comparison = truncation.compare(P, exact, times, case.start, holds, label)
     if fault := truncation.departure(comparison, times, holds):
         warnings.append(f"the series {label} {fault}; raise its order or sidebands to converge")
-    if not error <= 1e-9:
+    if not error <= _HARMLESS_ROUNDING:
         warnings.append(
             f"the terms of {label} cancel, and leave a rounding error of {error:.0e}; shorten the"
             " time"

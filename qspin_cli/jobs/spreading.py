@@ -14,7 +14,7 @@ class Spread(Protocol):
     worker once, so what the items share belongs in it, as in a `functools.partial`. An item should
     take up to about a second.
 
-    In `gather`, results that are dictionaries of arrays are checkpointed. They are known by their
+    In `gather`, results that are parts (see `parts.py`) are checkpointed. They are known by their
     position, so the calls and their items must depend on the case alone.
     """
 

@@ -41,6 +41,8 @@ def why_no_steady_state(hamiltonian: Hamiltonian) -> str | None:
 
 
 class SteadyOutcome(NamedTuple):
+    """The steady state and its spectra. Each is None unless it is to be reported."""
+
     steady: Steady | None = None
     emission: Emission | None = None
     g2: Correlation | None = None
@@ -48,7 +50,10 @@ class SteadyOutcome(NamedTuple):
 
 
 class SteadyOutputs:
-    """Raises InputError if the case asks for `emission` or `g2`, and cannot have them."""
+    """The steady state, `emission` and `g2` of one trace, and their forecast `seconds`.
+
+    Raises InputError if the case asks for `emission` or `g2`, and cannot have them.
+    """
 
     def __init__(self, case: Case, system: System) -> None:
         self._case, self._system, self._wanted, self.seconds = case, system, False, 0.0

@@ -33,7 +33,7 @@ def _with_axes(x: Any) -> Any:
 
 
 def initial_state(case: Case) -> Any:
-    """(Tr ρ, x, y, z)."""
+    """The state at the start, as (Tr ρ, x, y, z) on the last axis."""
     return _with_axes(stacked([1.0, *_bloch(case.initial)], -1))
 
 
@@ -54,7 +54,7 @@ def ideal(case: Case, splitting: Any, times: Any) -> Any:
 
 
 def is_unitary(case: Case) -> bool:
-    """Whether the motion is, and for a target state whether it starts from a pure one."""
+    """Whether the motion is unitary, and for a target state also starts from a pure one."""
     assert case.target is not None
     if case.relaxation or largest(case.decay):
         return False
@@ -76,6 +76,6 @@ def final_infidelity(batch: Case, nominal: Case) -> Callable[[Complexes], Reals]
 
 
 def infidelities(case: Case, splitting: float, times: Reals, maps: Complexes) -> Reals:
-    """Shape (time, member), from the engine's maps (2, column, time, member)."""
+    """The infidelity (time, member) of the engine's maps (2, column, time, member)."""
     own = stack_of(np.ascontiguousarray(maps.transpose(3, 2, 0, 1))).transpose(2, 3, 0, 1)
     return np.asarray(np.maximum(miss(own, aim_of(case, splitting, times))[0], 0.0))

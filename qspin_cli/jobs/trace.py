@@ -51,12 +51,17 @@ from qspin_cli.spec.times import TimeList
 # A case that only asks for `emission` or `g2` needs no times.
 _NO_TIME = TimeList((0.0,))
 
+# Rough bytes for the forecast, in memory and in the file: for any trace, and for each time of U.
+_MEMORY, _MEMORY_PER_TIME, _FILE, _FILE_PER_TIME = 2e7, 450, 2e4, 144
+
 
 # One `TracePart` or many `WindowPart`s, and last a `DerivativePart` if the case asks for it.
 _Part: TypeAlias = TracePart | WindowPart | DerivativePart
 
 
 class TraceJob(Job[_Part, Trace]):
+    """The job of a case with neither `noise` nor a `scan`."""
+
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self._time, hamiltonian = case.time or _NO_TIME, case.hamiltonian()
@@ -79,7 +84,7 @@ class TraceJob(Job[_Part, Trace]):
 
     @property
     def chunks(self) -> int:
-        """Any derivatives are the last."""
+        """One, or one for each window, and then one for any derivatives."""
         return (self._windows.count if self._windows else 1) + bool(self.case.derivatives)
 
     @property
@@ -100,8 +105,8 @@ class TraceJob(Job[_Part, Trace]):
         more = derivative_forecast(self.case)
         return Forecast(
             seconds + more.seconds,
-            2e7 + 450 * values + more.memory,
-            2e4 + 144 * values + more.file_size,
+            _MEMORY + _MEMORY_PER_TIME * values + more.memory,
+            _FILE + _FILE_PER_TIME * values + more.file_size,
         )
 
     def compute(self, chunk: int, progress: Progress) -> _Part:

@@ -27,6 +27,8 @@ _FEWEST = 8
 
 
 class TraceWindows(NamedTuple):
+    """The panels of a `whole` run, cut into `count` windows."""
+
     system: System
     whole: Plan
     count: int  # type: ignore[assignment]
@@ -37,7 +39,7 @@ class TraceWindows(NamedTuple):
         return cls(system, whole, count) if count >= _FEWEST else None
 
     def _span(self, window: int) -> list[float]:
-        """All windows have the same number of panels."""
+        """A window's start and stop. All windows have the same number of panels."""
         panels = [float(k * self.whole.panels // self.count) for k in (window, window + 1)]
         return np.interp(panels, self.whole.firsts, self.whole.knots[:, 0]).tolist()
 
@@ -73,6 +75,7 @@ class TraceWindows(NamedTuple):
 
 
 def _peak(windows: TraceWindows, entering: tuple[int, Complexes]) -> WindowPeak:
+    """The peak of ΔE in one window, given its number and the state that enters it."""
     system, (window, state) = windows.system, entering
     start, stop = windows._span(window)
     panels = plan(system, start, stop, windows.whole.tolerance)

@@ -14,12 +14,14 @@ WITH_PROPAGATORS = 1_000_000
 
 
 class Kept(NamedTuple):
+    """How many trajectories are stored, and whether with their U or channel."""
+
     realizations: int  # the first so many
     with_maps: bool
 
     @classmethod
     def of(cls, noise: Noise | Sources, times: int, modes: int) -> "Kept":
-        """Raises InputError if `noise.keep` asks for too many."""
+        """What fits, or what `noise.keep` asks for. Raises InputError if that is too many."""
         count, fitting = noise.count, max(1, ALL_TRAJECTORIES // (times + modes))
         keep = noise.keep or (count if count <= fitting else min(fitting, FIRST_TRAJECTORIES))
         kept = min(count, keep) if isinstance(keep, int) else count

@@ -27,7 +27,7 @@ from qspin_cli.version import VERSION
 
 WHOLE = Shard(0, 1)
 
-# How far off a forecast can be.
+# The factor by which a forecast can be off, as --dry-run states it.
 _FORECAST_FACTOR = 3
 
 
@@ -36,12 +36,14 @@ def _digest(*items: object) -> str:
 
 
 def run_digest(version: str, specs: Sequence[str], counts: Sequence[int]) -> str:
-    """Shards of earlier releases are checked against this, so it must stay as it is."""
+    """The name of a run. Shards of earlier releases are checked against it, so it must stay."""
     return _digest(version, list(specs), list(counts))
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The jobs of one command, or one shard's share of them."""
+
     jobs: list[AnyJob]
     shard: Shard | None
     identity: str  # of the input as it was given, before any seed was drawn
@@ -50,7 +52,7 @@ class Batch:
     def prepare(
         cls, file: CaseFile, shard: Shard | None = None, resumed: Path | None = None
     ) -> "Batch":
-        """Raises InputError with every problem of every case.
+        """The batch of a case file. Raises InputError with every problem of every case.
 
         A missing seed is taken from the checkpoint of the `resumed` output. Shards cannot agree on
         a drawn one, so they derive it from the case.
@@ -77,7 +79,7 @@ class Batch:
 
     @cached_property
     def run(self) -> str:
-        """Equal for two batches of one chunk format if and only if their chunks can be mixed."""
+        """A digest that two batches of one chunk format share just if their chunks can mix."""
         return run_digest(VERSION, self.specs, [job.chunks for job in self.jobs])
 
     @property
@@ -92,7 +94,7 @@ class Batch:
 
     @cached_property
     def chunks(self) -> int:
-        """Of this shard."""
+        """How many chunks this shard has."""
         shard = self.shard or WHOLE
         return len(range(shard.index, sum(job.chunks for job in self.jobs), shard.count))
 
@@ -106,7 +108,7 @@ class Batch:
         )
 
     def workers(self, asked: int | None) -> int:
-        """For the chunks. Spread work may come to use more."""
+        """How many workers the chunks get. Spread work may come to use more."""
         wanted = asked or (granted_cores() if self.seconds > _FORECAST_FACTOR * WORTH_A_POOL else 1)
         return max(1, min(wanted, self.chunks))
 
@@ -118,7 +120,7 @@ class Batch:
     def running(
         self, pool: Pool | None, pool_chunks: bool, checkpoint: Checkpoint
     ) -> Iterator[Runner]:
-        """Saves the finished chunks if the block fails, and removes them if it succeeds."""
+        """A runner whose finished chunks are saved if the block fails, and else removed."""
         runner = Runner(self.jobs, pool, self.tasks() if pool_chunks else None, checkpoint)
         try:
             yield runner
@@ -146,7 +148,7 @@ class Batch:
         command: str,
         reporter: Reporter | None,
     ) -> Path | None:
-        """The ODE check waits for the merge, which is told what was asked."""
+        """Computes and writes this shard. The ODE check waits for the merge."""
 
         def parts() -> Iterator[tuple[Task, Part]]:
             for done, task in enumerate(self.tasks()):
@@ -167,7 +169,7 @@ class Batch:
 
 
 def write_results(destination: Destination, stored: list[Stored], command: str) -> Path | None:
-    """All the work is done, so a stop that comes now lets the writing finish."""
+    """Writes the result file. All the work is done, so a stop lets the writing finish."""
     with signals_held():
         return destination.write_results(stored, command)
 

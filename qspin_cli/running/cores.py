@@ -42,7 +42,7 @@ def _control_groups() -> Iterator[Path]:
 
 
 def _quota(group: Path) -> int | None:
-    """In cores. No limit is written 'max' in version 2 of the control groups, and -1 in 1."""
+    """A group's limit in cores. None is written 'max' in version 2 of the groups, and -1 in 1."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):
             quota, period = map(int, " ".join((group / n).read_text() for n in names).split())

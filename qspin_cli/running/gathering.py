@@ -24,7 +24,7 @@ _CHECK_SECONDS, _FULL_CHECK_FACTOR = 1.0, 300
 
 
 def run_alone(job: AnyJob, compare: str) -> Trace | Scan:
-    """Without workers, checkpoints or progress, which a short call from Python would feel."""
+    """A job's result without workers, checkpoints or progress, which a short call would feel."""
     began = time.perf_counter()
     result = job.gather(job.compute(chunk, unreported) for chunk in range(job.chunks))
     _set_seconds(result, time.perf_counter() - began)
@@ -32,7 +32,7 @@ def run_alone(job: AnyJob, compare: str) -> Trace | Scan:
 
 
 def _set_seconds(result: Trace | Scan, seconds: float) -> None:
-    """Nobody else has the result yet, and a copy would cost more than the rest of `run_alone`."""
+    """Writes into a new, frozen result, as a copy would cost more than all of `run_alone`."""
     object.__setattr__(result, "seconds", seconds)
 
 

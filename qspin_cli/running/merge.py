@@ -34,7 +34,10 @@ class Expected:
     cases: list[Case]
 
     def made(self, specs: Sequence[str], by_this_version: bool) -> bool:
-        """Another version may have chosen otherwise where a case leaves seed or modes open."""
+        """Whether these stored cases are the expected ones.
+
+        Another version may have chosen otherwise where a case leaves seed or modes open.
+        """
         stored = from_yaml(specs, "a shard").build()
         if list(stored) != [case.name for case in self.cases]:
             return False
@@ -53,6 +56,8 @@ class Expected:
 
 @dataclass(frozen=True)
 class Merge:
+    """A complete set of shards, and the batch that they add up to."""
+
     batch: Batch
     shards: list[ShardFile]  # in their order
     counts: list[int]  # of each job's chunks, as the version that wrote them cut it
@@ -60,7 +65,7 @@ class Merge:
 
     @classmethod
     def prepare(cls, parts: Sequence[Path], expected: Expected | None = None) -> "Merge":
-        """Raises InputError naming every part that is missing, repeated, damaged or foreign."""
+        """Checks the parts. Raises InputError for each missing, repeated, broken or foreign one."""
         files: list[ShardFile] = []
         problems: list[Problem | str] = []
         for path in parts:
@@ -139,7 +144,7 @@ def _most_complete(files: list[ShardFile]) -> ShardFile:
 
 
 def _counted_chunks(shards: list[ShardFile]) -> list[int]:
-    """How many each job has. The run's digest proves that they and the stored cases are right."""
+    """How many chunks each job has. The run's digest proves them and the stored cases right."""
     present = Counter(job for file in shards for job, _ in file.tasks)
     counts = [present[job] for job in range(len(shards[0].specs))]
     digest = cache(lambda version, specs: run_digest(version, specs, counts))
@@ -178,7 +183,7 @@ def _how_to_repeat(missing: list[int], header: ShardHeader) -> str:
 
 
 def _as_ranges(numbers: Sequence[int]) -> str:
-    """0,2-4, as sbatch --array takes them."""
+    """Ascending numbers as sbatch --array takes them, such as 0,2-4."""
     runs = [
         [n for _, n in run]
         for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])

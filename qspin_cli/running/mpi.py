@@ -35,7 +35,7 @@ def _modules() -> tuple[Any, Any]:
 
 
 def _refuse_separate_worlds(ranks: int) -> None:
-    """A launcher that the MPI library does not understand leaves each copy alone in its world."""
+    """Raises InputError if the launcher has left each copy alone in an MPI world of its own."""
     copies = next((os.environ[name] for name in _COPIES if name in os.environ), "")
     if ranks == 1 and copies.isdecimal() and int(copies) > 1:
         raise InputError(
@@ -46,6 +46,8 @@ def _refuse_separate_worlds(ranks: int) -> None:
 
 
 class _Ranks:
+    """The other MPI ranks, as a `Pool`."""
+
     def __init__(self, executor: Any, size: int) -> None:
         self._executor, self.size, self.started = executor, size, True
 
@@ -56,7 +58,7 @@ class _Ranks:
 
 @contextmanager
 def mpi_pool() -> Iterator[Pool | None]:
-    """The other ranks, on rank 0. They serve until it leaves the block, and then get None."""
+    """On rank 0, a pool of the other ranks. They serve until it leaves, and then get None."""
     MPI, futures = _modules()
     _refuse_separate_worlds(MPI.COMM_WORLD.size)
     if MPI.COMM_WORLD.rank:

@@ -30,6 +30,8 @@ _SECONDS_TO_END = 5.0
 
 
 class Pool(Protocol):
+    """Workers that take calls: processes here, or MPI ranks."""
+
     size: int
     started: bool  # whether the cost of starting it has been paid
 
@@ -42,6 +44,8 @@ class WorkerLost(BrokenExecutor):
 
 
 class _Process:
+    """One worker process, with its pipes."""
+
     def __init__(self) -> None:
         self._popen = subprocess.Popen(
             [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
@@ -52,7 +56,7 @@ class _Process:
         self._function = b""
 
     def ask(self, function: bytes, item: bytes) -> bytes | None:
-        """None if the process has died."""
+        """The pickled answer to one call, or None if the process has died."""
         calls, answers = self._popen.stdin, self._popen.stdout
         assert calls and answers
         with suppress(EOFError, OSError):
@@ -66,7 +70,7 @@ class _Process:
         self._popen.kill()
 
     def close(self) -> str:
-        """Says how it ended."""
+        """Ends the process, and says how it ended."""
         with suppress(OSError), self._popen:
             self.kill()
         status = self._popen.returncode
@@ -74,7 +78,7 @@ class _Process:
 
 
 class _ProcessPool:
-    """Starts its processes as the calls come."""
+    """A `Pool` that starts its processes as the calls come."""
 
     def __init__(self, size: int, warn: Callable[[str], None] | None) -> None:
         self.size, self.started, self._warn, self._closed = size, False, warn, False
@@ -110,7 +114,7 @@ class _ProcessPool:
             process.close()
 
     def _ask(self, function: bytes, item: bytes) -> bytes:
-        """A call whose process dies gets one more."""
+        """The answer of this thread's process. If that dies, a new one gets one more try."""
         thread = threading.get_ident()
         for last in (False, True):
             if thread not in self._processes:
@@ -143,7 +147,7 @@ class _ProcessPool:
 
 @contextmanager
 def process_pool(workers: int, warn: Callable[[str], None] | None = None) -> Iterator[Pool | None]:
-    """None for one worker. On leaving, the workers are ended without waiting for their calls."""
+    """A pool of processes, or None for one worker. Leaving ends them, even within a call."""
     if workers <= 1:
         yield None
         return

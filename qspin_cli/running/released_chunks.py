@@ -18,16 +18,19 @@ from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.storage.chunks import Part
 
+# The last words of the keys along which qspin 0.1.0 could solve many points at once.
 _BATCHED = "S0 S1 g e0 omega0 omega amplitude area frequency phase chirp drag"
 
 
 def from_format_1(job: AnyJob, parts: Iterator[Part]) -> Iterator[Part]:
+    """A job's parts as today's `gather` takes them."""
     if isinstance(job, ScanJob):
         return _reordered(job, parts)
     return _resampled(job, parts) if isinstance(job, EnsembleJob) else parts
 
 
 def _reordered(job: ScanJob, parts: Iterator[Part]) -> Iterator[Part]:
+    """A map's points in today's order, which may take joining them into one part."""
     scan = job.case.scan
     assert scan is not None
     batched = job.case.noise is None and scan.names[-1].rpartition(".")[2] in _BATCHED.split()
@@ -57,14 +60,14 @@ def _resampled(job: EnsembleJob, parts: Iterator[Part]) -> Iterator[Part]:
 
 
 def _interpolated(pieces: list[tuple[int, Reals]], values: Reals, job: EnsembleJob) -> Reals:
+    """A curve on the old panels, at the nodes of today's: shape (panel, node)."""
     new, done = job.plan.edges(), 0
     times = new[:-1] + np.diff(new, axis=0) * chebyshev.rule(2 * job.plan.rule.size).nodes
     middles, result = (new[1:, 0] + new[:-1, 0]) / 2, np.zeros(times.shape)
     for points, edges in pieces:
         own = values[done : (done := done + points * (len(edges) - 1))].reshape(-1, points)
-        within = slice(
-            *middles.searchsorted(edges[[0, -1]])
-        )  # both cut time into the same segments
+        # Both cut time into the same segments.
+        within = slice(*middles.searchsorted(edges[[0, -1]]))
         t = times[within].ravel()
         panel = edges[1:-1].searchsorted(t)
         places = np.clip((t - edges[panel]) / np.diff(edges)[panel], 0, 1)

@@ -25,17 +25,23 @@ WORTH_A_POOL = 1.0
 
 # Tasks in the pool for each worker. More would only pile up in memory.
 _AHEAD = 4
+
+# While waiting for the pool: often enough that a stop and the progress seem immediate.
 _SECONDS_BETWEEN_LOOKS = 0.1
 
 
 def tasks_of(counts: Sequence[int], shard: tuple[int, int] = (0, 1)) -> Iterator[Task]:
-    """Shard I of N takes every Nth chunk, which evens out costs that drift along a scan."""
+    """The chunks of one shard, for jobs with these numbers of chunks.
+
+    Shard I of N takes every Nth chunk, which evens out costs that drift along a scan.
+    """
     for index, before in enumerate(accumulate(counts[:-1], initial=0)):
         for chunk in range((shard[0] - before) % shard[1], counts[index], shard[1]):
             yield index, chunk
 
 
 def _timed(job: AnyJob, chunk: int, progress: Progress = unreported) -> Part:
+    """A chunk's part with one more array, its `seconds`, which gathering takes out again."""
     began = time.perf_counter()
     part = job.compute(chunk, progress)
     return {**part, "seconds": np.array(time.perf_counter() - began)}
@@ -56,7 +62,7 @@ class _Line:
         return future
 
     def cancel(self, job: int) -> None:
-        """What is left of this job and of those before it."""
+        """Gives up what is left of this job and of those before it."""
         with signals_held():
             for task in list(takewhile(lambda task: task[0] <= job, self._futures)):
                 self._futures.pop(task).cancel()
@@ -101,7 +107,7 @@ class Runner:
                 self._chunks.cancel(job)
 
     def part(self, task: Task, progress: Progress) -> Part:
-        """Tasks must be asked for in their order."""
+        """One chunk, from the checkpoint, the pool or this process. Ask for them in order."""
         progress(0.0)
         if (part := self._load(task)) is None:
             if self._chunks:
@@ -118,8 +124,9 @@ class Runner:
         place: tuple[int, int] | None,
         report: Callable[[int], None],
     ) -> Iterator[R]:
-        """`place` is the job and the number of the call, if the results are to be checkpointed.
+        """Like `map`, but on the pool once that pays.
 
+        `place` is the job and the number of the call, if the results are to be checkpointed.
         `report` is told now and then how many are done.
         """
         job, call = place or (-1, 0)  # no checkpoint holds anything of job −1
@@ -151,7 +158,7 @@ class Runner:
                 line.cancel(job)
 
     def _pays(self, left: int, seconds_each: float) -> bool:
-        """Spread work has no forecast, so it begins here, until it proves long enough."""
+        """Whether spread work should move to the pool. It has no forecast, so it begins here."""
         return (
             self._pool is not None
             and left > 1

@@ -7,10 +7,11 @@ from pathlib import Path
 from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.shards import Shard
 
-_MOST_SHARDS = 1_000_000
+_MOST_SHARDS = 1_000_000  # a larger N is taken for a slip
 
 
 def parse_shard(text: str, environment: Mapping[str, str]) -> Shard:
+    """The shard that I/N or auto stands for."""
     if text == "auto":
         return _from_slurm(environment)
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text.strip(), re.ASCII)
@@ -22,7 +23,7 @@ def parse_shard(text: str, environment: Mapping[str, str]) -> Shard:
 
 
 def _from_slurm(environment: Mapping[str, str]) -> Shard:
-    """QSPIN_ARRAY names the whole array, for when only some of its tasks are resubmitted."""
+    """This task's shard. QSPIN_ARRAY names the whole array if only a part is resubmitted."""
     task, first, last, step, size = (
         environment.get(f"SLURM_ARRAY_TASK_{name}", "")
         for name in ("ID", "MIN", "MAX", "STEP", "COUNT")
@@ -57,7 +58,7 @@ def _from_slurm(environment: Mapping[str, str]) -> Shard:
 
 
 def shard_path(output: Path, shard: Shard, named_by_hand: bool) -> Path:
-    """A name given by hand that already holds the shard's number is kept. Any other gets it."""
+    """A shard's file: the output with the shard's number, unless a user's name has it already."""
     if named_by_hand and shard.index in map(int, re.findall(r"\d+", output.stem)):
         return output
     return output.with_name(f"{output.stem}.shard-{shard.index}-of-{shard.count}{output.suffix}")

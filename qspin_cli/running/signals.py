@@ -13,6 +13,8 @@ STOP_SIGNALS = tuple(
 
 
 class Stopped(BaseException):
+    """A signal has asked the run to stop. `status` is what the process should exit with."""
+
     def __init__(self, number: int) -> None:
         super().__init__(signal.Signals(number).name)
         self.status = 128 + number
@@ -24,7 +26,10 @@ class _State:
 
 
 def raise_if_stopped() -> None:
-    """An exception from a handler is lost if it lands in a destructor, so loops ask again."""
+    """Raises Stopped if a signal has come and is not held.
+
+    An exception from a handler is lost if it lands in a destructor, so loops ask again.
+    """
     if _State.received is not None and not _State.held:
         raise Stopped(_State.received)
 
@@ -37,6 +42,7 @@ def _handle(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
+    """Within the block, SIGINT, SIGTERM and SIGUSR1 raise Stopped."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -75,12 +81,12 @@ def signals_released() -> Iterator[None]:
 
 
 def block_signals_in_this_thread() -> None:
-    """A process that the thread starts inherits that, and so is safe before it can ignore them."""
+    """Blocks the stop signals. A process started from here is then safe until it ignores them."""
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
 
 
 def leave_signals_to_the_parent() -> None:
-    """A scheduler or a terminal signals every process. The parent saves, and then ends the rest."""
+    """Ignores the stop signals, which reach every process. The parent saves, and ends the rest."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

@@ -17,6 +17,7 @@ READY = b"qspin worker ready\n"
 
 
 def send(pipe: IO[bytes], *messages: bytes) -> None:
+    """Writes each message after its length."""
     for message in messages:
         pipe.write(len(message).to_bytes(8))
         pipe.write(message)
@@ -24,7 +25,7 @@ def send(pipe: IO[bytes], *messages: bytes) -> None:
 
 
 def receive(pipe: IO[bytes]) -> bytes:
-    """Raises EOFError if the other process has ended, even half way through a message."""
+    """The next message. Raises EOFError if the other process has ended, even half way through."""
     head = pipe.read(8)
     message = pipe.read(length := int.from_bytes(head))
     if len(head) < 8 or len(message) < length:
@@ -34,7 +35,7 @@ def receive(pipe: IO[bytes]) -> bytes:
 
 @lru_cache(maxsize=3)
 def _unpickled(function: bytes) -> Callable[[Any], Any]:
-    """Kept, so that a job does its set-up once in each process."""
+    """The function, which is kept so that a job does its set-up once in each process."""
     return pickle.loads(function)  # type: ignore[no-any-return]
 
 
@@ -54,7 +55,7 @@ def _answer(function: bytes, item: bytes) -> bytes:
 
 
 def serve() -> None:
-    """Never returns. A call is a pickled function, empty for the last one again, and an item."""
+    """Answers calls for ever. Each is a pickled function (empty for the last one) and an item."""
     leave_signals_to_the_parent()
     # The pipes are moved out of reach of any library that uses the standard streams.
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")

@@ -19,7 +19,7 @@ from qspin_cli.storage import chunks
 from qspin_cli.storage.chunks import Part, Task
 from qspin_cli.version import VERSION
 
-# Chunks wait in memory for the next save, unless they take more than this.
+# Chunks wait in memory for the next save, unless they take more bytes than this.
 _MOST_BUFFERED = 2**26
 
 # The results of a job's spread work are numbered from here on, above all of its chunks.
@@ -30,6 +30,7 @@ _UNSTATED = {"version": "0.1.0", "chunk_format": 1}
 
 
 def spread_task(job: int, call: int, item: int) -> Task:
+    """The number under which an item of a job's spread work is saved."""
     return job, (call + 1) * _SPREAD + item
 
 
@@ -38,7 +39,7 @@ def is_chunk(task: Task) -> bool:
 
 
 def _journals(output: Path, identity: str = "") -> list[Path]:
-    """Those of one input, or of any, oldest first."""
+    """The output's journals, of one input or of any, oldest first."""
     found = []
     for path in output.parent.glob(f"{glob.escape(output.name)}.{identity or '*'}-*.checkpoint"):
         with suppress(OSError):
@@ -66,7 +67,7 @@ def _places(path: Path) -> Iterator[tuple[Task, int]]:
 
 
 def saved_seeds(output: Path, identity: str) -> list[int | None] | None:
-    """One for each case, from the run of this input that got furthest."""
+    """The seed of each case, from the run of this input that got furthest."""
     runs: dict[str, tuple[list[int | None], list[Path]]] = {}
     for path, run, seeds in _usable(output, identity):
         runs.setdefault(run, (seeds, []))[1].append(path)
@@ -77,7 +78,10 @@ def saved_seeds(output: Path, identity: str) -> list[int | None] | None:
 
 
 class Checkpoint:
-    """`identity` stands for the input as given, and `run` for it with its seeds and chunks."""
+    """The finished chunks of one run, which are saved every `interval` seconds.
+
+    `identity` stands for the input as given, and `run` for it with its seeds and chunks.
+    """
 
     def __init__(
         self,
@@ -115,7 +119,7 @@ class Checkpoint:
         return task in self._places
 
     def load(self, task: Task) -> Part | None:
-        """None if it was not saved, or if another run has since finished and removed it."""
+        """A saved part. None if there is none, or another run has finished and removed it."""
         if task in self._places:
             path, place = self._places[task]
             with suppress(OSError), path.open("rb") as file:
@@ -128,7 +132,7 @@ class Checkpoint:
         return None
 
     def add(self, task: Task, part: Part) -> None:
-        """While the disk is full, what exceeds the buffer is left for --resume to repeat."""
+        """Holds a part for the next save. On a full disk, one past the buffer is dropped."""
         if self._buffered <= _MOST_BUFFERED:
             self._buffer[task] = record = chunks.encode(task, part)
             self._buffered += len(record)
@@ -140,7 +144,7 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        """A failure, such as a full disk, does not stop the run, and the next save tries again."""
+        """Writes what is held. A failure does not stop the run, and the next save tries again."""
         try:
             if self._buffer:
                 self._append()

@@ -31,7 +31,7 @@ def is_part(value: object) -> bool:
 
 
 def encode(task: Task, part: Part) -> bytes:
-    """The names, and then each array, in NumPy's own format."""
+    """One record: a head, the names and then each array in NumPy's format, and a checksum."""
     file = io.BytesIO()
     for array in (np.array(list(part)), *part.values()):
         np.lib.format.write_array(file, array, allow_pickle=False)
@@ -53,5 +53,6 @@ def read_record(file: BinaryIO, available: int) -> tuple[Task, bytes] | None:
 
 
 def decode(payload: bytes) -> Part:
+    """The part in a record's payload."""
     file = io.BytesIO(payload)
     return {str(name): np.lib.format.read_array(file) for name in np.lib.format.read_array(file)}

@@ -9,11 +9,11 @@ from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
 from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, is_only_steady
 from qspin_cli.maths.arrays import Numbers
 
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE = 10_000  # as text, so that a long table is never in memory as a whole
 
 
 def columns(result: AnyResult, table: str) -> dict[str, Numbers]:
-    """Empty if the result has no such table."""
+    """One of a result's tables, as columns by name. Empty if it has no such table."""
     if isinstance(result, Optimum):
         return _of_optimum(result, table)
     if isinstance(result, Fit):
@@ -40,7 +40,7 @@ def _of_optimum(best: Optimum, table: str) -> dict[str, Numbers]:
 
 
 def _derivatives(trace: Trace) -> dict[str, Numbers]:
-    """A table's samples have a column each, such as dP/dcoupling.0.samples.7."""
+    """The derivatives. A table's samples have a column each, such as dP/dcoupling.0.samples.7."""
     table: dict[str, Numbers] = {}
     for key, found in trace.derivatives.items():
         for name, x in arrays_of(found).items():
@@ -131,7 +131,7 @@ def _trajectories(trace: Trace) -> dict[str, Numbers]:
 
 
 def _density(rho: Numbers, suffix: str = "") -> dict[str, Numbers]:
-    """ρ10 is the conjugate of ρ01, and is left out."""
+    """The columns of ρ. ρ10 is the conjugate of ρ01, and is left out."""
     return {
         f"rho00{suffix}": rho[..., 0, 0].real.ravel(),
         f"rho11{suffix}": rho[..., 1, 1].real.ravel(),
@@ -141,7 +141,7 @@ def _density(rho: Numbers, suffix: str = "") -> dict[str, Numbers]:
 
 
 def _channel(trace: Trace) -> dict[str, Numbers]:
-    """The column `z_from_x` is the entry that takes x at the start to z at t."""
+    """The channel's columns. `z_from_x` is the entry that takes x at the start to z at t."""
     if trace.channel is None:
         return {}
     *realization, time = np.indices(trace.channel.shape[:-2]).reshape(trace.channel.ndim - 2, -1)

@@ -41,10 +41,9 @@ class Origin:
 
 
 class Destination:
-    """Where a run will write."""
+    """Where a run will write. Raises InputError if a file that is not qspin's is in the way."""
 
     def __init__(self, path: Path, origin: Origin, force: bool) -> None:
-        """Raises InputError if a file that is not qspin's is in the way."""
         self.path, self.origin, self._force = path, origin, force
         self.kernels = {kernels.chosen()}  # all that had a part in the numbers
         self._kept_as()
@@ -63,7 +62,7 @@ class Destination:
         return previous
 
     def _origin_of(self, path: Path) -> Origin | str | None:
-        """DAMAGED for what is left of a shard, which must not stop it from being run again."""
+        """The input of any file at this path, or DAMAGED for a broken shard that may be rerun."""
         if not path.is_file():
             return None
         try:

@@ -49,7 +49,7 @@ _DIMENSIONS_BY_RECORD: dict[type, tuple[str, ...]] = {
 # In a tree of groups the spectrum's `frequency` hides that of its lines, so their ticks repeat it.
 _TICKS: dict[tuple[type, str], str] = {(results.CoherentLines, "line"): "frequency"}
 _CHECKED = "checked_"
-_CHUNK_BYTES = 2**18
+_CHUNK_BYTES = 2**18  # of a dataset's blocks, so that several fit in HDF5's cache of 1 MiB
 _STORED_AS_ATTRIBUTES = (float, int, bool, str)
 
 
@@ -60,6 +60,7 @@ def group_name(name: str) -> str:
 
 
 def dimensions(record: Record, name: str, array: Numbers) -> tuple[str, ...]:
+    """The names of the axes of one of a record's arrays."""
     if isinstance(record, Scan):
         return (*record.axes, "component")[: array.ndim]
     if isinstance(record, results.ResonanceLines):
@@ -81,6 +82,7 @@ def write_result(group: h5py.Group, result: AnyResult) -> None:
 
 
 def _write(group: h5py.Group, record: Record, inherited: Mapping[str, h5py.Dataset]) -> None:
+    """Writes a record and those within it. `inherited` are the dimensions of the groups above."""
     values, arrays = values_of(record), arrays_of(record)
     axes = values.pop("axes", {})
     named = {name: dimensions(record, name, array) for name, array in arrays.items()}
@@ -162,7 +164,7 @@ def _as_checked(
 
 
 def _create(group: h5py.Group, name: str, array: Numbers) -> h5py.Dataset:
-    """Numbers get a checksum, which HDF5 verifies whenever they are read."""
+    """A dataset. Numbers get a checksum, which HDF5 verifies whenever they are read."""
     if array.dtype == object:
         return group.create_dataset(name, data=array, dtype=h5py.string_dtype())
     if not array.size:
@@ -177,6 +179,7 @@ def read_result(group: h5py.Group) -> AnyResult:
 
 
 def _read(group: h5py.Group, cls: Any) -> Any:
+    """A record of this class. Raises KeyError or ValueError if the group does not fit it."""
     values: dict[str, Any] = {}
     for f in fields(cls):
         name, kind = f.name, _without_none(f.type)

@@ -22,7 +22,7 @@ _SECONDS_BETWEEN_TRIES = 0.02
 
 
 def _machine() -> str:
-    """Equal for two processes if their process numbers mean the same."""
+    """A name that two processes share if their process numbers mean the same."""
     name = socket.gethostname()
     with suppress(OSError):  # containers may share a host name
         name += str(Path("/proc/self/ns/pid").readlink())
@@ -48,6 +48,7 @@ def _release(lock: Path, owners: list[str]) -> None:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
+    """Holds the lock of an output, after waiting for any other owner."""
     path = path.resolve()
     lock = path.with_name(f".{path.name[:50]}.qspin-lock")
     me = f"{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"

@@ -80,7 +80,7 @@ def is_hdf5(path: Path) -> bool:
 
 
 def _check_text_heaps(raw: BinaryIO) -> None:
-    """HDF5 keeps text in heaps without a checksum, and loops for ever on an entry of length 0."""
+    """Raises ValueError for garbled text, on which HDF5 may loop for ever: it has no checksum."""
     with mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
         start = -1
         while (start := data.find(b"GCOL\x01\0\0\0", start + 1)) >= 0:
@@ -94,18 +94,18 @@ def _check_text_heaps(raw: BinaryIO) -> None:
 
 
 def _groups(file: h5py.File) -> list[h5py.Group]:
-    """Those of the cases. A user may have added others."""
+    """The groups of the cases. A user may have added others."""
     root = file["/"]  # older h5py iterates the file itself by name, and not in the order written
     return [root[name] for name in root if "spec" in root[name].attrs]
 
 
 def checksum(*specs: str) -> int:
-    """HDF5 has none for text. As a number in a group's header, this one is itself protected."""
+    """The CRC-32 of stored cases. HDF5 has none for text, but protects this as a number."""
     return zlib.crc32("\0".join(specs).encode(errors="surrogateescape"))
 
 
 def _verified(group: h5py.Group, *specs: str) -> list[str]:
-    """The first release stored no checksum."""
+    """The stored cases, if they fit their checksum. The first release stored none."""
     if group.attrs.get("spec_checksum") not in (None, checksum(*specs)):
         raise ValueError("a stored case fails its checksum")
     return list(specs)

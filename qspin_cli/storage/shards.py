@@ -31,6 +31,8 @@ class Shard:
 
 @dataclass(frozen=True)
 class ShardHeader:
+    """What a shard's file says about the run that it belongs to."""
+
     shard: Shard
     run: str  # the same in all shards of one run
     compare: str
@@ -40,6 +42,8 @@ class ShardHeader:
 
 @dataclass(frozen=True)
 class ShardFile:
+    """A shard's file as a merge first reads it: all but the chunks' arrays."""
+
     path: Path
     header: ShardHeader
     specs: tuple[str, ...]
@@ -85,7 +89,7 @@ def _record(file: h5py.File, name: str) -> tuple[Task, bytes]:
 
 
 def read_shard(path: Path) -> ShardFile:
-    """Also checks every chunk, so that all damage is found before the merging starts."""
+    """What a shard holds. It checks every chunk, so that damage shows before merging starts."""
     with opened(path) as file:
         attrs = file.attrs
         if "shard" not in attrs:

@@ -11,9 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from support.bytecode import compiled_environment
 from support.data import ROOT
 from support.results import contents
-from support.work import QSPIN, environment, wait_until
+from support.work import environment, wait_until
 
 DAEMONS = {
     name: shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
@@ -80,14 +81,15 @@ def configuration(home):
 
 
 @pytest.fixture(scope="module")
-def slurm():
+def slurm(tmp_path_factory):
     """Runs a Slurm command and gives its output."""
     # Not under pytest's folder, because the path of a socket must be short.
     with tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True) as home:
         Path(home, "slurm.conf").write_text(configuration(home))
         Path(home, "munge.key").touch(0o600)
         Path(home, "munge.key").write_bytes(os.urandom(1024))
-        variables, daemons = environment(SLURM_CONF=f"{home}/slurm.conf"), []
+        compiled = compiled_environment(tmp_path_factory.getbasetemp())
+        variables, daemons = environment(SLURM_CONF=f"{home}/slurm.conf", **compiled), []
 
         def launch(name, *options):
             with Path(home, f"{name}.log").open("w") as log:
@@ -131,12 +133,21 @@ def submitted(slurm, folder):
     return submit
 
 
-def assert_same_as_without_slurm(stem):
-    subprocess.run([*QSPIN, "solve", f"{stem}.yaml", "-q", "-o", "alone.h5"], check=True)
-    assert contents(f"outputs/{stem}.h5") == contents("alone.h5")
+@pytest.fixture
+def assert_same_as_without_slurm(qspin):
+    def compare(stem):
+        qspin("solve", f"{stem}.yaml", "-q", "--workers", 1, "-o", "alone.h5")
+        assert contents(f"outputs/{stem}.h5") == contents("alone.h5")
+
+    return compare
 
 
-def test_one_node_job_that_is_cancelled_and_resumed(slurm, submitted, folder):
+def test_one_node_job_that_is_cancelled_and_resumed(
+    slurm, submitted, folder, assert_same_as_without_slurm
+):
+    example = Path("ensemble.yaml").read_text()
+    assert "realizations: 60000" in example
+    Path("ensemble.yaml").write_text(example.replace("60000", "6000"))  # in six chunks
     Path("bin").mkdir()
     Path("bin/qspin").write_text(STALLING)
     Path("bin/qspin").chmod(0o755)
@@ -150,7 +161,7 @@ def test_one_node_job_that_is_cancelled_and_resumed(slurm, submitted, folder):
     assert_same_as_without_slurm("ensemble")
 
 
-def test_array_with_its_dependent_merge(submitted):
+def test_array_with_its_dependent_merge(submitted, assert_same_as_without_slurm):
     assert "Shard 2 of 3" in submitted("./submit-array.sh", "a small case.yaml", "1,3,5")
     assert_same_as_without_slurm("a small case")
     Path("a small case.yaml").write_text(SMALL.replace("g: 0.1", "g: 0.2"))
@@ -158,7 +169,7 @@ def test_array_with_its_dependent_merge(submitted):
 
 
 @pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py, and the package mpich")
-def test_mpi_job(submitted):
+def test_mpi_job(submitted, assert_same_as_without_slurm):
     assert "Wrote" in submitted("sbatch", "mpi.sbatch", "a small case.yaml")
     assert_same_as_without_slurm("a small case")
 

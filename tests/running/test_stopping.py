@@ -16,6 +16,7 @@ from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.running.signals import Stopped, raise_if_stopped, stopping_on_signals
 from qspin_cli.storage.checkpoints import Checkpoint
 
+from support.bytecode import compiled_environment
 from support.results import contents
 from support.stress import stop_and_resume, watched
 from support.work import has_checkpoint, start, wait_until
@@ -27,6 +28,12 @@ pytestmark = pytest.mark.skipif(
 FAST = ("--compare", "none")
 ENDLESS = "g: 0.1\ntime: {stop: 40, points: 11}\nnoise: {gamma: 0.1, realizations: 1e8}"
 SHORT = "g: 0.1\ntime: {stop: 10, points: 101}\nnoise: {gamma: 0.1, realizations: 2000}"
+
+
+@pytest.fixture(autouse=True)
+def _quick_starts(monkeypatch, tmp_path_factory):
+    for name, value in compiled_environment(tmp_path_factory.getbasetemp()).items():
+        monkeypatch.setenv(name, value)
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,12 @@ from qspin_cli.spec.case import Case
 
 
 def coefficients(case: Case, realizations: range) -> Reals | None:
+    """Z of these realizations, or None without noise."""
     return Realizations(case).coefficients(realizations) if case.noise else None
 
 
 def hamiltonian(case: Case, Z: Reals | None) -> Hamiltonian:
+    """The case's Hamiltonian, as a batch over any realizations."""
     return case.hamiltonian() if Z is None else Realizations(case).hamiltonian(Z)
 
 

@@ -32,7 +32,7 @@ _SAMPLE_POINTS, _ITEMS_AT_ONCE = 6, 64
 
 
 def _point(case: Case, result: Scan, flat: int) -> Point:
-    """With noise, the engine is asked anew about the first realization alone."""
+    """What a scan claims at one point. With noise, that is of the first realization alone."""
     index = np.unravel_index(flat, result.max_P.shape)
     axes = zip(result.axes.items(), index, strict=True)
     case = case.at(**{name: float(values[i]) for (name, values), i in axes})
@@ -49,6 +49,7 @@ def _point(case: Case, result: Scan, flat: int) -> Point:
 
 
 def _items(searches: Iterable[MaximumSearch]) -> Iterator[list[MaximumSearch]]:
+    """The searches in groups, each of which is one item for a worker."""
     item, amount = list[MaximumSearch](), 0.0
     for search in searches:
         if item and amount + search.work > work.ITEM:
@@ -79,7 +80,7 @@ def _point_verdicts(
 def check_scan(
     case: Case, result: Scan, full: bool, progress: Progress, spread: Spread = serially
 ) -> Scan:
-    """Checks the highest point and some spread over the grid, or all of them."""
+    """The scan with its check, of the highest point and some others, or of all of them."""
     began = clock()
     chosen = np.flatnonzero(np.isin(result.status, (Status.GOOD, Status.INACCURATE)))
     if not len(chosen):

@@ -24,8 +24,10 @@ _SAMPLE_VALUES = 33
 def steady_findings(
     case: Case, result: Trace, full: bool
 ) -> Iterator[tuple[str, Difference | None, str]]:
-    """Of the steady state and its spectra: a name, the difference, and the words for what was
-    covered. The difference is None where the check could say nothing.
+    """Checks the steady state and its spectra.
+
+    Each gives its name, the difference, and the words for what was covered. The difference is None
+    where the check could say nothing.
     """
     budget = math.inf if full else work.BUDGET / 3
     if steady := result.steady:

@@ -38,7 +38,7 @@ def _integrate_part(plan: WindowPlan, ends: tuple[float, float]) -> Solution:
 
 
 def _integrate(plan: WindowPlan, progress: Progress, spread: Spread) -> Solution:
-    """A long span is integrated in parts."""
+    """The integrator's solution. A long span is integrated in parts."""
     amount = plan.work * plan.system.members
     if (count := int(min(amount / work.ITEM, _MOST_ITEMS))) < 2:
         return integrate([plan], progress)[0]
@@ -66,7 +66,7 @@ class _Maps:
         return WindowPlan(CheckedSystem(self._case, Z), np.union1d(self._case.start, self._times))
 
     def stored(self, Z: Reals | None, kept: Numbers) -> Solution:
-        """From the maps (realization, t, row, column). If none were kept, the engine runs anew."""
+        """The result's maps (realization, t, row, column), or new ones if none were kept."""
         if not len(kept):
             return engine_maps(self._case, Z, self._times, self._case.start)
         maps = kept[:, self._rows].transpose(2, 3, 1, 0)
@@ -78,7 +78,7 @@ class _Maps:
         progress: Progress = unreported,
         spread: Spread = serially,
     ) -> Verdict:
-        """Some realizations, with those of their maps that were kept."""
+        """The verdict on some realizations, given with those of their maps that were kept."""
         Z = coefficients(self._case, item[0])
         return verify_whole(_integrate(self.plan(Z), progress, spread), self.stored(Z, item[1]))
 
@@ -86,7 +86,7 @@ class _Maps:
 def _trace_verdicts(
     case: Case, result: Trace, full: bool, progress: Progress, spread: Spread
 ) -> Iterator[tuple[range, Verdict]]:
-    """For one group of realizations after another."""
+    """The verdicts on a trace's maps, for one group of realizations after another."""
     maps, Z = _Maps(case, result, full), coefficients(case, range(1))
     found = result.channel if case.is_mixed else result.U
     kept = np.empty(0) if found is None else found.reshape(-1, *found.shape[-3:])
@@ -144,7 +144,7 @@ def _failure(what: str, difference: Difference) -> str:
 def check_trace(
     case: Case, result: Trace, full: bool, progress: Progress, spread: Spread = serially
 ) -> Trace:
-    """With noise, it checks the first realizations, or all of them."""
+    """The trace with its check. With noise, that covers the first realizations, or all."""
     began, exact = clock(), np.atleast_2d(result.P)
     rho = np.empty(0) if result.rho is None else result.rho.reshape(-1, len(result.t), 2, 2)
     of_maps, of_P, of_rho, curves = [], [], [], []
