@@ -1,5 +1,7 @@
 """From a case to its job."""
 
+from typing import Any
+
 from qspin_cli.analysis.results import Scan, Trace
 from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.jobs.job import Job
@@ -10,11 +12,11 @@ from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.problems import InputError, Problem
 
-AnyJob = Job[Trace | Scan]
+AnyJob = Job[Any, Trace | Scan]
 
 
 def prepare(case: Case, seed: int | None = None) -> AnyJob:
-    """Does no real work. Raises InputError if the case asks for what cannot be done."""
+    """The job of a case, with no real work done. Raises InputError if it cannot be done."""
     try:
         case = with_seed_and_modes(case, seed)
         return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)
