@@ -21,7 +21,15 @@ class Problem:
 
 
 class InputError(ValueError):
-    """A case, a file or an option that cannot be used. The text has one line for each problem."""
+    """A case, a file or an option that cannot be used. The text has one line for each problem.
+
+    >>> from qspin_cli import Case
+    >>> try:
+    ...     Case(g=0.1)
+    ... except InputError as error:
+    ...     print(error)
+    time: is missing; add 'time: {stop: 60}' for a trace, or a 'scan'
+    """
 
     def __init__(self, *problems: Problem | str) -> None:
         super().__init__(*problems)
