@@ -20,7 +20,7 @@ cases:
 
   # The axes are x y x y y x y x, so that errors of the pulses cancel for any state.
   xy8:
-    sequence:
+    sequence: &xy8
       - {angle: pi/2, duration: 0}
       - repeat: n/8
         steps:
@@ -32,8 +32,12 @@ cases:
               - {wait: T/(2*n)}
       - {angle: pi/2, duration: 0}
 
+  xy8-by-number:
+    sequence: *xy8
+    scan: {T: null, n: [8, 16, 24]}
+
   # Pulse k, from 1, comes at T·sin²(kπ/(2n + 2)).
-  uhrig:
+  uhrig: &uhrig
     parameters: {a: pi/(2*n + 2)}
     sequence:
       - {angle: pi/2, duration: 0}
@@ -42,3 +46,7 @@ cases:
         steps: [{wait: T*sin(a)*sin(a*(2*k + 1))}, {angle: pi, axis: y, duration: 0}]
       - {wait: T*sin(a)^2}
       - {angle: pi/2, duration: 0}
+
+  uhrig-by-number:
+    <<: *uhrig
+    scan: {T: null, n: "1:10:10"}

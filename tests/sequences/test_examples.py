@@ -38,8 +38,8 @@ def uhrig(n):
         ("decoupling", "xy8", {"T": [40, 120]}, lambda T: (1, T, even(8))),
         ("decoupling", "uhrig", {"T": [40, 120]}, lambda T: (1, T, uhrig(8))),
         ("decoupling", "cpmg-by-number", {"n": [1, 4, 7]}, lambda n: (1, 60, even(n))),
-        ("decoupling", "xy8", {"n": [8, 16]}, lambda n: (1, 60, even(n))),
-        ("decoupling", "uhrig", {"n": [3, 6]}, lambda n: (1, 60, uhrig(n))),
+        ("decoupling", "xy8-by-number", {"n": [8, 16]}, lambda n: (1, 60, even(n))),
+        ("decoupling", "uhrig-by-number", {"n": [3, 6]}, lambda n: (1, 60, uhrig(n))),
     ],
 )
 def test_coherence_is_that_of_a_gaussian_phase(file, name, axis, known):
