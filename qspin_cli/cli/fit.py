@@ -13,6 +13,7 @@ from qspin_cli.spec.problems import InputError, Problem
 if TYPE_CHECKING:
     from qspin_cli.spec.case_files import Draft
     from qspin_cli.spec.measurements import Measurements
+    from qspin_cli.spec.variables import AllowedRange
 
 
 @click.command("fit", short_help="Fit keys of a case to measured data.")
