@@ -112,8 +112,8 @@ def test_estimate_covers_the_true_error_and_is_not_uselessly_large():
 
 def test_panels_that_are_too_wide_are_split(monkeypatch):
     good = solve(Case(**CASE2, time={"stop": 200}))
-    density = plan._PanelDensity.density
-    monkeypatch.setattr(plan._PanelDensity, "density", lambda *arguments: density(*arguments) / 9)
+    density = plan._PanelDensity.of
+    monkeypatch.setattr(plan._PanelDensity, "of", lambda *arguments: density(*arguments) / 9)
     assert distance(solve(Case(**CASE2, time={"stop": 200})).U, good.U) < 1e-12
 
 
