@@ -3,6 +3,8 @@
 A target that can be reached is a set of equations, far fewer than the unknowns. Damped Gauss–Newton
 steps of least norm (Levenberg–Marquardt) solve those in a few iterations. Whatever is left, such as
 the least loss under relaxation, is for SciPy's L-BFGS-B.
+
+The constants are empirical, from the problems of benchmarks/design.py and of the tests.
 """
 
 import math
@@ -33,14 +35,25 @@ _CLOSE, _CLOSING = 0.02, 0.05
 # A symmetric guess can end on a saddle. It is pushed off by this many radians, up to so many times.
 _PUSH, _MOST_PUSHES = 0.3, 3
 
+# Keys that multiply, such as a height and a duration, turn the state further than a linear step
+# foresees. A step is halved while it turns by more than so many radians and this many times what
+# was foreseen. A quarter turn of U takes the state from pole to pole.
+_LEAP, _UNFORESEEN = math.pi / 2, 1.3
+
+# A search is blocked if the case is not valid this many radians further downhill (empirical).
+_AHEAD = 0.01
+
 
 class DescentOutcome(NamedTuple):
+    """Where a search has got to."""
+
     x: Reals
     value: float
     penalty: float
     history: list[float]  # the best figure at the start, and after each iteration
     converged: bool
     reached: bool  # the goal
+    blocked: bool  # on its way downhill, by values at which the case is not valid
 
 
 class _Finished(Exception):
@@ -48,12 +61,13 @@ class _Finished(Exception):
 
 
 class Descent:
-    """`outcome` is the best so far at any moment. `report` is told of each iteration."""
+    """A search from one start. `outcome` is its best so far at any moment."""
 
     def __init__(self, objective: Objective, x: Reals, first: Evaluation, steps: Reals) -> None:
         self._objective, self._steps, request = objective, steps, objective.request
         self._low, self._high = objective.unknowns.low, objective.unknowns.high
         self._x, self._best, self._history, self._converged = x, first, [first.figure], False
+        self._start, self._met_invalid, self._blocked = x, False, False
         self.goal = request.goal
         if self.goal is None:
             self.goal = math.inf if request.maximize else DEFAULT_GOAL
@@ -61,10 +75,8 @@ class Descent:
 
     @property
     def outcome(self) -> DescentOutcome:
-        best = self._best
-        return DescentOutcome(
-            self._x, best.value, best.penalty, self._history, self._converged, self._reached
-        )
+        best, ending = self._best, (self._converged, self._reached, self._blocked)
+        return DescentOutcome(self._x, best.value, best.penalty, self._history, *ending)
 
     @property
     def _reached(self) -> bool:
@@ -74,6 +86,7 @@ class Descent:
     def run(
         self, seed: list[int], report: Callable[["Descent"], None] | None = None
     ) -> DescentOutcome:
+        """Searches, and tells `report` of each iteration."""
         self._report, random = report or self._report, None
         x, found, before = self._x, self._best, math.inf
         try:
@@ -81,6 +94,9 @@ class Descent:
                 if self._reached:
                     break
                 self._quasi_newton(*self._gauss_newton(x, found))
+                while self._leaves_an_edge():
+                    self._count()
+                    self._quasi_newton(*self._gauss_newton(self._x, self._best))
                 self._converged = True
                 if not self._is_well_below(before):
                     break
@@ -93,7 +109,32 @@ class Descent:
         except _Finished:  # perhaps on its way down from a saddle
             self._converged &= not self._is_well_below(before)
         self._converged |= self._reached
+        self._blocked = self._met_invalid and not self._reached and self._is_blocked()
         return self.outcome
+
+    def _leaves_an_edge(self) -> bool:
+        """Whether the best point has moved, as it was better to shrink a key that sat on an edge.
+
+        Derivatives there are for a growing key. Only a first guess or a bound sits exactly on one.
+        """
+        x, value, unknowns = self._x, self._best.value, self._objective.unknowns
+        sitting = ((x == self._start) | (x == self._high)) & (x > self._low) & unknowns.is_number
+        for k in np.flatnonzero(sitting):
+            lower = unknowns.lowered(x, np.arange(len(x)) == k)
+            found = self._objective.tried(lower)
+            if found is None or found.value >= value:
+                continue
+            if found.gradient[k] * self._steps[k] > _LEAST_GAIN * abs(value):
+                self._x, self._best = lower, found
+                return True
+        return False
+
+    def _is_blocked(self) -> bool:
+        x, slopes = self._x, self._best.gradient * self._steps
+        slopes = slopes * np.where(slopes > 0, x > self._low, x < self._high)
+        if (size := float(np.linalg.norm(slopes))) <= _LEAST_GAIN * abs(self._best.value):
+            return False
+        return not self._objective.tried(self._within(x - _AHEAD * self._steps * slopes / size))
 
     def _is_well_below(self, value: float) -> bool:
         gain = value - self._best.value
@@ -106,10 +147,18 @@ class Descent:
         found = self._objective.glanced(x, nearby) if nearby else self._objective.tried(x)
         if found and found.value < self._best.value:
             self._x, self._best = x, found
+        self._met_invalid |= found is None
         return found
 
+    def _leaps(self, change: Reals, before: Evaluation, after: Evaluation | None) -> bool:
+        """Whether a step may have passed over the nearest minimum."""
+        if after is None or self._objective.only_samples:
+            return False
+        foreseen, turn = (self._objective.unknowns.turn(change, x.scales) for x in (before, after))
+        return turn > max(_LEAP, _UNFORESEEN * foreseen)
+
     def _count(self) -> None:
-        """After each iteration."""
+        """Records an iteration, and ends the search if it was the last."""
         self._history.append(self._best.figure)
         self._report(self)
         if self._reached or len(self._history) > self._objective.request.iterations:
@@ -124,6 +173,8 @@ class Descent:
             last = values[max(len(values) - 2, 0)]
             closing = found.value < min(_CLOSE, _CLOSING * last)
             trial = self._tried(moved, found if closing else None)
+            while self._leaps(moved - x, found, trial):
+                trial = self._tried(moved := (x + moved) / 2)
             if trial and trial.value < found.value:
                 x, found, damping = moved, trial, damping / _EASING
             else:
@@ -144,7 +195,7 @@ class Descent:
         return x, found if found.exact else self._objective.at(x)
 
     def _newton_step(self, x: Reals, found: Evaluation, damping: float) -> Reals:
-        """Unknowns that would cross a bound are held there, and the others make up for it."""
+        """The next point. Unknowns that would cross a bound stay on it, and others make up."""
         assert found.jacobian is not None and found.residuals is not None
         jacobian, step = found.jacobian * self._steps[:, None], np.zeros(len(x))
         least, most = (self._low - x) / self._steps, (self._high - x) / self._steps

@@ -3,19 +3,20 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qspin_cli.analysis.designs import Fit
-from qspin_cli.analysis.results import OdeCheck
-from qspin_cli.design import inference
-from qspin_cli.design.prediction import Model
+from qspin_cli.design import fit_warnings, inference
+from qspin_cli.design.prediction import Model, matched
 from qspin_cli.design.scouting import Scout
 from qspin_cli.design.unknowns import Unknowns, validated
-from qspin_cli.design.verifying import solved, worst_check
+from qspin_cli.design.validity import check_not_following
+from qspin_cli.design.verifying import check_of_fit
 from qspin_cli.jobs.missed_tolerance import accuracy_warnings
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.running.gathering import Reporter
 from qspin_cli.running.signals import raise_if_stopped
 from qspin_cli.spec import links
@@ -24,7 +25,6 @@ from qspin_cli.spec.design import check_differentiable
 from qspin_cli.spec.measurements import Measurements
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem, Problems
-from qspin_cli.spec.times import TimeRange
 from qspin_cli.spec.variables import AllowedRange, followers, is_samples, varies_both_times
 
 CONTRAST = ("offset", "scale")
@@ -35,6 +35,7 @@ _NODES_PER_LOOK = 2e8
 # So many valleys are refined after the first look, and after a second one if the fit is bad.
 _VALLEYS = (3, 8)
 
+# A refinement that has not converged after so many steps is given up (empirical).
 _MOST_EVALUATIONS = 200
 
 # Another minimum fits as well if its χ² is higher by less than this, which is two sigma.
@@ -51,7 +52,7 @@ class _Minimum(NamedTuple):
 
 
 class Fitter:
-    """Raises InputError. What is wrong with a varied key is under the path `vary`."""
+    """One fit. Raises InputError, under the path `vary` for what is wrong with a varied key."""
 
     def __init__(
         self,
@@ -61,6 +62,7 @@ class Fitter:
         contrast: bool,
     ) -> None:
         self._began, self._original = time.perf_counter(), case
+        case, data = matched(case, data, [name for name, _ in vary])
         self._data, self._contrast, problems = data, contrast, Problems()
         self._model = Model(case, data)
         if not vary:
@@ -72,9 +74,10 @@ class Fitter:
                 if contrast and name in CONTRAST:
                     raise InputError("is also the name of a part of the contrast; rename it")
                 check_differentiable(self._model.case, name)
+                check_not_following(case, name, self._model.points, "a column of the data")
         problems.raise_any()
         with problems.under("vary"):
-            self._unknowns = Unknowns(self._model.case, vary)
+            self._unknowns = Unknowns(self._model.case, vary, points=self._model.points)
         problems.raise_any()
         self._count = len(self._unknowns.guess)
         if len(data.P) < (total := self._count + 2 * contrast):
@@ -84,7 +87,6 @@ class Fitter:
             )
         self._weights = np.ones(len(data.P)) if data.sigma is None else 1 / data.sigma
         self._last: tuple[Reals, tuple[Reals, Reals]] | None = None
-        self._order = np.lexsort(list(data.axes.values()))
         self._report: Reporter = lambda label, fraction: None
 
     def run(self, compare: str, search: bool = True, reporter: Reporter | None = None) -> Fit:
@@ -93,14 +95,42 @@ class Fitter:
             raise InputError(
                 "the case has no value at some rows of the data; check its first guess"
             )
-        minima, scout = [self._refined(unknowns.guess, 0.1)], None
+        minima, scout = self._minima(search)
+        if not all(self._is_valid(found.x) for found in minima):
+            self._model.is_strict = True  # it has broken a rule that the quick checks miss
+            minima, scout = self._minima(search)
+        return self._concluded(minima, scout, compare)
+
+    def _is_valid(self, x: Reals) -> bool:
+        try:
+            validated(self._model.case, self._unknowns.values(x[: self._count]))
+        except InputError:
+            return False
+        return True
+
+    def _off_edges(self) -> Reals:
+        """The first guess. A key that changes nothing as it grows is moved to its other side."""
+        unknowns = self._unknowns
+        idle = unknowns.spread_out(self._slopes(unknowns.guess)[1] == 0)
+        lower = unknowns.lowered(unknowns.guess, idle)
+        if not idle.any() or not self._model.is_valid(unknowns, lower):
+            return unknowns.guess
+        acting: Flags = unknowns.spread_out(self._slopes(lower)[1] > 0)
+        return np.where(acting, lower, unknowns.guess)
+
+    def _minima(self, search: bool) -> tuple[list[_Minimum], Scout | None]:
+        """The refined first guess, and the refined best places of a search through the bounds."""
+        unknowns, first = self._unknowns, self._off_edges()
+        minima, scout = [self._refined(first, 0.1)], None
         if search and not any(map(is_samples, unknowns.names)):
-            scales = self._slopes(unknowns.guess)[1]
+            scales = self._slopes(first)[1]
             most = int(_NODES_PER_LOOK / self._model.nodes())
             scout, tried = Scout(unknowns, scales, self._costs, most), [unknowns.guess]
             for look, valleys in enumerate(_VALLEYS):
                 self._tell("searching the bounds", 0.2 + 0.4 * look)
                 for place in scout.look(valleys):
+                    if self._model.is_strict and not self._model.is_valid(unknowns, place):
+                        continue
                     if all(scout.are_apart(place, x[: self._count]) for x in tried) or (
                         self._costs(place[None])[0] < min(found.chi2 for found in minima)
                     ):
@@ -108,7 +138,7 @@ class Fitter:
                         tried += [place, minima[-1].x]
                 if not self._rejection(min(minima, key=lambda found: found.chi2)):
                     break
-        return self._concluded(minima, scout, compare)
+        return minima, scout
 
     def _tell(self, what: str, fraction: float) -> None:
         raise_if_stopped()
@@ -142,7 +172,7 @@ class Fitter:
         return self._last[1]
 
     def _jacobian(self, x: Reals) -> tuple[Reals, Reals]:
-        """Of the weighted residuals, and for each unknown the most that its entries could be."""
+        """The weighted residuals' Jacobian, and for each unknown the most its entries could be."""
         own = x[: self._count]
         jacobian, scales = self._slopes(own)
         counts = [place.stop - place.start for place in self._unknowns.places.values()]
@@ -156,6 +186,7 @@ class Fitter:
             scales = np.append(scales * abs(x[-1]), (1.0, 1.0))
         return jacobian * self._weights[:, None], scales
 
+    @np.errstate(all="ignore")  # SciPy shrinks its step to nothing where the case is not valid
     def _refined(self, start: Reals, fraction: float) -> _Minimum:
         from scipy.optimize import least_squares  # slow to import
 
@@ -199,7 +230,7 @@ class Fitter:
         return _Minimum(x, 2 * float(found.cost), found.status > 0)
 
     def _limit_T2(self, x: Reals) -> bool:
-        """Beyond 2·T1 it acts as that, and has no slope to come back by. Says if it was moved."""
+        """Moves T2 back to 2·T1 from beyond, where it has no slope. Says whether it did."""
         if not varies_both_times(self._unknowns.names):
             return False
         T1, T2 = (self._unknowns.places[f"relaxation.{name}"].start for name in ("T1", "T2"))
@@ -209,19 +240,8 @@ class Fitter:
     def _rejection(self, found: _Minimum) -> str | None:
         dof = len(self._weights) - len(found.x)
         if self._data.sigma is not None:
-            chance = inference.chance(found.chi2, dof)
-            if chance is None or chance >= inference.REJECTED:
-                return None
-            return (
-                f"χ² rejects the model: it is {found.chi2:.4g} for {dof} degrees of freedom (p ="
-                f" {chance:.1g}), so the errors mean little; check the model, the bounds and sigma"
-            )
-        if not inference.has_pattern((self._data.P - self._predicted(found.x))[self._order]):
-            return None
-        return (
-            "the residuals have a pattern, which rejects the model, so the errors mean little;"
-            " check the model and the bounds"
-        )
+            return fit_warnings.about_chi2(found.chi2, dof)
+        return fit_warnings.about_residuals(self._data, self._data.P - self._predicted(found.x))
 
     def _named(self, x: Reals, as_values: bool) -> dict[str, Any]:
         own = (self._unknowns.values if as_values else self._unknowns.by_key)(x[: self._count])
@@ -261,7 +281,9 @@ class Fitter:
             and (np.abs(found.x - best.x) > 3 * errors).any()
         ]
         self._tell("checking the result", 0.95)
-        check, complaints = self._checked(best.x, compare)
+        check, complaints = check_of_fit(
+            self._model, data, unknowns.values(best.x[: self._count]), compare
+        )
         return Fit(
             values=values,
             errors=self._named(errors, False),
@@ -279,7 +301,7 @@ class Fitter:
             error_estimate=error,
             warnings=(
                 *self._doubts(best, errors, scales, rivals),
-                *inference.doubts_about(self._labels(), spread),
+                *inference.doubts_about(unknowns.labels() + [*CONTRAST] * self._contrast, spread),
                 *accuracy_warnings(case, error),
                 *complaints,
             ),
@@ -293,24 +315,13 @@ class Fitter:
         case, used = self._original, self._model.case
         if case.noise:
             case = with_value(with_value(case, "noise", used.noise), "time", used.time)
-        try:
-            return validated(case, values)
-        except InputError as error:
-            shown = links.where({n: x for n, x in values.items() if not is_samples(n)})
-            message = f"ended at {shown}, where the case is not valid ({error}); narrow the bounds"
-            raise InputError(Problem(message, ("vary",))) from None
-
-    def _labels(self) -> list[str]:
-        labels = []
-        for name, place in self._unknowns.places.items():
-            count = place.stop - place.start
-            labels += [f"{name}[{k}]" for k in range(count)] if is_samples(name) else [name]
-        return labels + list(CONTRAST) * self._contrast
+        return validated(case, values)
 
     def _doubts(
         self, best: _Minimum, errors: Reals, scales: Reals, rivals: list[_Minimum]
     ) -> Iterator[str]:
-        unknowns, labels = self._unknowns, self._labels()
+        if not self._contrast:
+            yield from fit_warnings.about_data(self._data)
         if not best.converged:
             yield (
                 f"the fit did not converge in {_MOST_EVALUATIONS} steps, and this is its best;"
@@ -320,19 +331,10 @@ class Fitter:
             yield rejection
         if self._data.sigma is None and len(best.x) == len(self._weights):
             yield "no residuals are left to give the errors; add data, or a column sigma"
-        for k, x in enumerate(best.x[: self._count]):
-            for bound in filter(math.isfinite, (unknowns.low[k], unknowns.high[k])):
-                near = min(1e-3 * np.nan_to_num(errors[k], posinf=0.0), 1e-3 * abs(bound or np.inf))
-                if abs(x - bound) <= max(near, 1e-8 / (scales[k] + 1e-300) * (scales[k] > 0)):
-                    yield (
-                        f"{labels[k]} ends on its bound, {bound:g}, so its error means little;"
-                        " widen the bounds, or hold it fixed"
-                    )
-        values = self._named(best.x, True)
-        if varies_both_times(values) and values["relaxation.T2"] >= 2 * values["relaxation.T1"] * (
-            1 - 1e-8
-        ):
-            yield "relaxation.T2 ends on its bound, 2·T1, so the errors mean little; leave T2 out"
+        is_valid = partial(self._model.is_valid, self._unknowns)
+        yield from fit_warnings.about_limits(
+            self._unknowns, best.x[: self._count], errors, scales, is_valid
+        )
         for rival in rivals[:1]:
             own = ", ".join(f"{n} = {x:.6g}" for n, x in self._named(rival.x, True).items())
             yield (
@@ -356,23 +358,3 @@ class Fitter:
         )
         fine = Model(case, data._replace(axes={name: grid}, P=grid))
         return {name: grid, "P": self._predicted(x, fine)}
-
-    def _checked(self, x: Reals, compare: str) -> tuple[OdeCheck | None, tuple[str, ...]]:
-        """The ODE check of the fitted case: at the data's times, or at their last point."""
-        if compare == "none":
-            return None, ()
-        model = self._model
-        point = {name: float(values[self._order[-1]]) for name, values in model.points.items()}
-        case = model.case.at(**point)
-        if model.times is not None:
-            stop = float(model.times.max())
-        else:  # with relaxation, a trace has its steady state checked too
-            stop = case.stop if case.stop and case.stop > case.start else case.start + 1.0
-        case = with_value(case, "scan", None)
-        if not case.noise or case.time is None:
-            span = {"start": case.start, "stop": stop, "points": 101}
-            case = with_value(case, "time", TimeRange.read(span))
-        trace = solved(validated(case, self._unknowns.values(x[: self._count])), compare)
-        where = f"at {links.where(point)}: " if point else ""
-        failed = trace.ode is not None and not trace.ode.agrees
-        return worst_check([trace.ode] if trace.ode else [], where), trace.warnings[-1:] * failed

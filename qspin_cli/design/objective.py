@@ -9,7 +9,8 @@ from qspin_cli.analysis.derivatives.generators import stack_of
 from qspin_cli.analysis.derivatives.walk import planned
 from qspin_cli.analysis.infidelity import Aim, evolved, miss
 from qspin_cli.design.batches import PointBatch, batches
-from qspin_cli.design.unknowns import Unknowns, as_point, is_normalised
+from qspin_cli.design.unknowns import Unknowns, as_point, is_normalised, validated
+from qspin_cli.design.validity import ends_of
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import compile_system
@@ -20,6 +21,7 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual, linearly, value_of
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError
 from qspin_cli.spec.variables import admissible, is_samples
 
@@ -31,6 +33,8 @@ _MOST_STRETCH = 1e3
 
 
 class Evaluation(NamedTuple):
+    """The objective and its derivatives at one vector of unknowns."""
+
     value: float  # what is minimised, with the penalty
     figure: float  # the infidelity, or the quantity that is maximised
     penalty: float
@@ -42,16 +46,22 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
+    """The function that a search minimises.
+
+    It makes only the quick checks of a point, unless it `is_strict` and validates each in full.
+    """
+
     def __init__(self, case: Case, unknowns: Unknowns) -> None:
         assert case.optimize is not None
         self.case, self.request, self.unknowns = case, case.optimize, unknowns
         grids = np.meshgrid(*(values for _, values in self.request.robust), indexing="ij")
         self.points = {n: x.ravel() for (n, _), x in zip(self.request.robust, grids, strict=True)}
         self._count = grids[0].size if grids else 1
-        self._only_samples = all(map(is_samples, unknowns.names))
+        self.only_samples = all(map(is_samples, unknowns.names))
+        self.is_strict = False
         self._aims: dict[int, Aim] = {}
         self._plans: dict[tuple[int, ...], Plan] = {}
-        self._is_linear = self._only_samples and not (
+        self.is_linear = self.only_samples and not (
             case.noise or any(is_normalised(case, name) for name in unknowns.names)
         )
         self._unit = abs(case.S1 - case.S0)  # the most that can be stored
@@ -69,8 +79,20 @@ class Objective:
             return found.figure >= goal
         return found.figure + found.penalty <= goal
 
+    def is_valid(self, x: Reals) -> bool:
+        """Whether the case passes every check, also at the ends of its robust values."""
+        try:
+            case = validated(self.case, self.unknowns.values(x))
+            for point in ends_of(self.points) if self.points and not self.is_linear else ():
+                validated(with_value(case, "optimize", None), point)
+        except InputError:
+            return False
+        return True
+
     def tried(self, x: Reals) -> Evaluation | None:
-        """None where the case is not valid."""
+        """The evaluation, or None where the case is not valid."""
+        if self.is_strict and not self.is_valid(x):
+            return None
         try:
             found = self.at(x)
         except (InputError, Fault):
@@ -83,7 +105,7 @@ class Objective:
         figure: Any = 0.0
         residuals, scales = list[Dual](), np.zeros(len(self.unknowns.names))
         for batch in batches(nominal, self.points):
-            if not (self._only_samples or admissible(nominal.at(**batch.point)).all()):
+            if not (self.only_samples or admissible(nominal.at(**batch.point)).all()):
                 raise InputError("gives a key a value that it cannot have; narrow the bounds")
             total, scale = self._of_batch(nominal, batch, x, residuals)
             figure, scales = figure + total * (batch.size / self._count), np.maximum(scales, scale)
@@ -134,8 +156,8 @@ class Objective:
         return mean, found.scale
 
     def _plan(self, batch: PointBatch, x: Reals) -> Plan | None:
-        """If H is linear in the unknowns, the panels for flat tables at least as high will do."""
-        if not self._is_linear:
+        """Panels to reuse if H is linear in the unknowns: those of flat tables at least as high."""
+        if not self.is_linear:
             return None
         values = self.unknowns.values(x)
         powers = [math.frexp(float(np.abs(own).max()) or 1.0)[1] for own in values.values()]
@@ -150,7 +172,7 @@ class Objective:
 
     def glanced(self, x: Reals, nearby: Evaluation) -> Evaluation | None:
         """The value and the residuals alone, at a third of the cost, where that is possible."""
-        if not (self._is_linear and self.has_residuals) or self.request.penalty:
+        if not (self.is_linear and self.has_residuals) or self.request.penalty:
             return self.tried(x)
         nominal = self.case.at(**as_point(self.case, self.unknowns.values(x)))
         figure, residuals = 0.0, []
@@ -168,13 +190,13 @@ class Objective:
         )
 
     def _aim(self, found: Derivatives, nominal: Case, batch: PointBatch) -> Aim:
-        """Samples do not move it."""
-        if not self._only_samples or batch.rows.start not in self._aims:
+        """The target in the lab frame. Samples do not move it, so it is then found once."""
+        if not self.only_samples or batch.rows.start not in self._aims:
             self._aims[batch.rows.start] = moving_aim(found, nominal, at_the_end)
         return self._aims[batch.rows.start]
 
     def _penalty(self, x: Reals, residuals: list[Dual]) -> tuple[float, Reals]:
-        """Its value and gradient. It adds to the residuals."""
+        """The penalty and its gradient. It adds to the residuals."""
         total, gradient, weights = 0.0, np.zeros(len(x)), self.request.penalty
         for name, imaginary in self.unknowns.variables if weights else ():
             if not weights or not is_samples(name):
@@ -201,7 +223,7 @@ def _over_realizations(states: Reals) -> Reals:
 
 
 def _arcs(chords: Reals) -> Reals:
-    """The residuals are chords. Stretched to their arcs, one Newton step goes all the way."""
+    """The residuals stretched from chords to arcs, so that one Newton step goes all the way."""
     is_gate = chords.shape[-1] == 9
     squared = np.minimum((chords * chords).sum(axis=-1, keepdims=True) * (1.5 if is_gate else 1), 1)
     stretch = 1 / np.maximum(np.sinc(2 / math.pi * np.arcsin(np.sqrt(squared))), 1 / _MOST_STRETCH)

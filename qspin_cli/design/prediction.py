@@ -1,7 +1,7 @@
 """The model of a fit: ρ11 at each row of the data, and its derivatives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from qspin_cli.analysis.infidelity import population
 from qspin_cli.analysis.steady import plan_period, steady_states, working_period
 from qspin_cli.design.batches import PointBatch, batches, settled
-from qspin_cli.design.unknowns import Unknowns, as_point
+from qspin_cli.design.unknowns import Unknowns, as_point, validated
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
@@ -22,6 +22,7 @@ from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, slope_of, value_of
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.maths.parameters import highest
+from qspin_cli.spec import links
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.measurements import Measurements
 from qspin_cli.spec.paths import with_value
@@ -33,12 +34,28 @@ from qspin_cli.spec.variables import admissible, is_samples, varies_both_times
 # The derivative of a mean over a period takes so many times, and more for each radian in it.
 _TIMES_IN_A_PERIOD, _TIMES_PER_RADIAN, _MOST_TIMES = 32, 3, 2048
 
+# A batch has at most so many members, and so many values of ρ11, which take 16 MB.
 _MEMBERS_AT_ONCE, _VALUES_AT_ONCE = 2048, 2**21
 
 
-class Model:
-    """Rows of the data are times of one run, or points of the case that each have a run.
+def matched(case: Case, data: Measurements, varied: Collection[str]) -> tuple[Case, Measurements]:
+    """The case and the data, so that both start from the same state.
 
+    An export's P is from state 0, and its Bloch vector from `initial`. That vector is needed only
+    to learn about `initial`, and it gives ρ11 only while Tr ρ is 1.
+    """
+    if data.bloch_z is None:
+        return case, data
+    decays = case.decay or links.uses(case.decay) or "decay" in (*varied, *data.axes)
+    if links.uses(case.initial) and not decays:
+        return case, data._replace(P=(1 - data.bloch_z) / 2)
+    return with_value(case, "initial", (1.0, 0.0)), data
+
+
+class Model:
+    """ρ11 at the rows of the data: times of one run, or points of the case that each have a run.
+
+    It makes only the quick checks of a point, unless it `is_strict` and validates each in full.
     Raises InputError if the case cannot give what the data hold.
     """
 
@@ -78,7 +95,7 @@ class Model:
                 raise InputError(
                     f"with {obstacle} there is no steady state; fit final_P at a 'time'"
                 )
-        self.rows, self.error = len(data.P), 0.0
+        self.rows, self.error, self.is_strict = len(data.P), 0.0, False
 
     def _scanning(self, case: Case, data: Measurements) -> Case:
         """The case with a scan over the data's keys, which validates them."""
@@ -122,8 +139,18 @@ class Model:
     def _outputs(self, case: Case) -> Any:
         return at_the_end(case) if self.times is None else self._ascending[:, None]
 
-    def is_valid(self, unknowns: Unknowns, values: Mapping[str, Any], loosely: bool = False) -> Any:
-        """For each of a batch of values. T2 may `loosely` be above 2·T1, and then acts as that."""
+    def is_valid(self, unknowns: Unknowns, x: Reals) -> bool:
+        """Whether the case has a value here. T2 may be above 2·T1, and then acts as that."""
+        values = unknowns.values(x)
+        try:
+            if self.is_strict:
+                validated(self.case, values)
+            return bool(self._admits(unknowns, as_point(self.case, values), loosely=True).all())
+        except InputError:
+            return False
+
+    def _admits(self, unknowns: Unknowns, values: Mapping[str, Any], loosely: bool = False) -> Any:
+        """The quick checks, for each of a batch of values. T2 may `loosely` be above 2·T1."""
         loosely = loosely and varies_both_times(unknowns.names)
         fine: Any = True
         for ends in (np.min, np.max) if self.points else (np.min,):
@@ -134,20 +161,19 @@ class Model:
         return fine
 
     def values(self, unknowns: Unknowns, x: Reals) -> Reals:
-        """Shape (row,). They are NaN if the case is not valid there."""
-        point = as_point(self.case, unknowns.values(x))
-        if not self.is_valid(unknowns, point, loosely=True).all():
+        """ρ11 at each row, or NaN if the case is not valid there."""
+        if not self.is_valid(unknowns, x):
             return np.full(self.rows, math.nan)
-        self.error = 0.0
+        point, self.error = as_point(self.case, unknowns.values(x)), 0.0
         return self._predicted(self.case.at(**point), self.points, 1).ravel()
 
     def many(self, unknowns: Unknowns, xs: Reals) -> Reals:
-        """The same for vectors of unknowns that hold no samples, shape (vector, row)."""
+        """ρ11 for many vectors of unknowns that hold no samples, shape (vector, row)."""
         found, columns = np.full((len(xs), self.rows), math.nan), unknowns.columns(xs)
         with np.errstate(all="ignore"):
             valid = np.zeros(len(xs), bool)
             for batch in batches(with_value(self.case, "noise", None), columns, len(xs)):
-                valid[batch.rows] = self.is_valid(unknowns, batch.point)
+                valid[batch.rows] = self._admits(unknowns, batch.point)
         if count := int(valid.sum()):
             each = self.rows if self.points else 1
             points = {name: np.tile(x, count) for name, x in self.points.items()}
@@ -163,7 +189,7 @@ class Model:
         return found.reshape(count, -1) if self.times is None else found[:, self._row]
 
     def _fill(self, found: Reals, nominal: Case, batch: PointBatch) -> None:
-        """A point at which a formula has no value stays NaN, and spoils no other."""
+        """Solves a batch. A point where a formula has no value stays NaN, and spoils no other."""
         try:
             found[batch.rows] = self._solved(nominal.at(**batch.point), batch)
         except (Fault, InputError):
@@ -173,7 +199,7 @@ class Model:
                 self._fill(found, nominal, PointBatch(slice(rows.start, rows.stop), point, [None]))
 
     def _solved(self, case: Case, batch: PointBatch) -> Reals:
-        """Shape (member or 1, time)."""
+        """ρ11, shape (member or 1, time)."""
         if self.steady:
             if why_no_steady_state(hamiltonian := case.hamiltonian()):
                 raise InputError(NOT_UNIQUE)
@@ -194,7 +220,7 @@ class Model:
         return np.concatenate(total).mean(axis=0, keepdims=True) if case.noise else total[0]
 
     def jacobian(self, unknowns: Unknowns, x: Reals) -> tuple[Reals, Reals]:
-        """Shape (row, unknown), and the scales of the variables."""
+        """The derivatives of ρ11, shape (row, unknown), and the scales of the variables."""
         nominal = self.case.at(**as_point(self.case, unknowns.values(x)))
         found = np.zeros((len(x), self.rows if self.points else len(self._ascending)))
         scales = np.zeros(len(unknowns.names))
@@ -212,7 +238,7 @@ class Model:
     def _slopes(
         self, nominal: Case, batch: PointBatch, unknowns: Unknowns, Z: Reals | None
     ) -> tuple[Reals, Reals]:
-        """Shape (unknown, time, member)."""
+        """The derivatives of one batch, shape (unknown, time, member), and the scales."""
         if not self.steady:
             found = derivatives_of(nominal, batch.point, unknowns.variables, self._outputs, Z)
             return upper_population(found).slope, found.scale
@@ -239,7 +265,7 @@ class Model:
 
 
 def _moving_period(case: Case, period: Any) -> Any:
-    """All that repeats must be stretched alike."""
+    """The drive's period with its slope. All that repeats must be stretched alike."""
     stretch, known = np.zeros(1), np.zeros(1, bool)
     for wave in case.hamiltonian().terms:
         own = getattr(getattr(wave, "envelope", None), "period", None)

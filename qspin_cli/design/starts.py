@@ -22,13 +22,16 @@ from qspin_cli.spec.variables import is_samples
 # A restart draws so many values along a table, and joins them by lines. More would average out.
 _DRAWN_SAMPLES = 6
 
+# A restart is left out if the case is not valid at so many random points (empirical).
+_MOST_DRAWS = 20
+
 # Without loss, noise or penalty, a table can mostly reach its target. An infidelity above this is
 # then more likely a trap than the best there is, and is given so many restarts unasked.
 _TRAPPED, _RESTARTS_UNASKED = 1e-6, 4
 
 
 class Starts:
-    """They count in their order, so that the result does not depend on the workers."""
+    """All the searches of a case. They count in their order, whichever worker ends first."""
 
     def __init__(self, objective: Objective, first: Evaluation) -> None:
         self._objective, self._request = objective, objective.request
@@ -41,12 +44,12 @@ class Starts:
 
     @property
     def outcomes(self) -> list[DescentOutcome]:
-        """So far, with that of the search that is under way."""
+        """The outcomes so far, with that of the search that is under way."""
         found = {self._running: self._descent.outcome} | self._finished
         return [found[start] for start in sorted(found)]
 
     def run(self, pool: Pool | None, reporter: Reporter | None) -> None:
-        """Until one reaches the goal. If it is stopped, what the workers have finished counts."""
+        """Searches until one reaches the goal. After a stop, the workers' finished ones count."""
         began = time.perf_counter()
 
         def attend(start: int, *_: object) -> None:
@@ -112,10 +115,10 @@ def _may_be_exact(case: Case) -> bool:
 
 
 def _restart(objective: Objective, steps: Reals, start: int) -> Descent | None:
-    """From anywhere within the bounds, or without any from some turns around the first guess."""
+    """A search from a random point within the bounds, or without any near the first guess."""
     unknowns, random = objective.unknowns, np.random.default_rng([objective.request.seed, start])
     shares, reach = np.empty(len(steps)), np.empty(len(steps))
-    for _ in range(20):
+    for _ in range(_MOST_DRAWS):
         for (_, imaginary), place in zip(unknowns.variables, unknowns.places.values(), strict=True):
             count = (place.stop - place.start) // (1 + imaginary)
             drawn = random.random((1 + imaginary, min(count, _DRAWN_SAMPLES)))

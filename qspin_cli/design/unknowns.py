@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.design.validity import allowed_range
 from qspin_cli.jobs.motions import Variable
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.arrays import Flags, Numbers, Reals
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problems
@@ -16,10 +17,13 @@ from qspin_cli.spec.variables import (
     AllowedRange,
     is_samples,
     may_be_complex,
-    own_bounds,
     owner,
     value_at,
 )
+
+# A key is moved off an edge by this share of its value: too little to matter, yet far above the
+# grain within which two times count as the same.
+_NUDGE = 1e-6
 
 
 def _present(case: Case, name: str) -> Numbers:
@@ -56,7 +60,11 @@ def validated(case: Case, values: Mapping[str, Any]) -> Case:
 
 
 class Unknowns:
-    """Raises InputError, under the key's name, for a first guess outside its bounds."""
+    """The vector of a search, with its first guess and its bounds.
+
+    `points` are the robust values or the data's axes. Raises InputError, under the key's name, for
+    a first guess outside its bounds.
+    """
 
     def __init__(
         self,
@@ -64,16 +72,17 @@ class Unknowns:
         vary: Sequence[tuple[str, AllowedRange]],
         complex: bool = False,
         pin_ends: bool = False,
+        points: Mapping[str, Reals] | None = None,
     ) -> None:
         self.names = [name for name, _ in vary]
         self.variables = [Variable(n, complex and may_be_complex(case, n)) for n in self.names]
         self._first = {name: _present(case, name) for name in self.names}
         self.places, problems, parts = dict[str, slice](), Problems(), list[Reals]()
         for (name, bounds), (_, imaginary) in zip(vary, self.variables, strict=True):
-            first, own = self._first[name], own_bounds(case, name, self.names)
+            first = self._first[name]
             rows = np.empty((3, 1 + imaginary, len(first)))  # the guess, and its two bounds
             rows[0] = [first.real, first.imag][: 1 + imaginary]
-            rows[1], rows[2] = max(bounds.low, own.low), min(bounds.high, own.high)
+            rows[1], rows[2] = allowed_range(case, name, bounds, self.names, points or {})
             if pin_ends and is_samples(name):
                 term = owner(case, name)[0]
                 unused = term.interpolation == "step" and term.dt is None  # it only ends the table
@@ -86,9 +95,32 @@ class Unknowns:
         problems.raise_any()
         self.guess, self.low, self.high = np.hstack(parts)
         self.given = np.array([bounds for _, bounds in vary]).T  # by key, as the user has them
+        self.is_number = self.spread_out(np.array([not is_samples(n) for n in self.names]))
+
+    def spread_out(self, by_key: Any) -> Any:
+        """An array with an entry for each key, as one with an entry for each unknown."""
+        return by_key.repeat([place.stop - place.start for place in self.places.values()])
+
+    def labels(self) -> list[str]:
+        """A name for each unknown."""
+        return [
+            f"{name}[{k}]" if is_samples(name) else name
+            for name, place in self.places.items()
+            for k in range(place.stop - place.start)
+        ]
+
+    def lowered(self, x: Reals, which: Flags) -> Reals:
+        """The vector with some numbers a hair lower, for derivatives on the shrinking side."""
+        lower = np.maximum(x - _NUDGE * np.where(x, np.abs(x), 1.0), self.low)
+        return np.where(which & self.is_number, lower, x)
+
+    def turn(self, change: Reals, scales: Reals) -> float:
+        """About the most radians by which a change of the vector turns the state."""
+        sizes = [np.abs(change[place]).mean() for place in self.places.values()]
+        return float(scales @ sizes)
 
     def values(self, x: Reals) -> dict[str, Any]:
-        """By key. An imaginary part that is not varied stays as it is."""
+        """The values by key. An imaginary part that is not varied stays as it is."""
         found = {}
         for name, imaginary in self.variables:
             own, first = x[self.places[name]], self._first[name]
@@ -98,7 +130,7 @@ class Unknowns:
         return found
 
     def by_key(self, x: Reals) -> dict[str, Any]:
-        """The same for a vector that is not of values, such as their errors."""
+        """The parts by key of a vector that is not of values, such as their errors."""
         return {n: x[at].copy() if is_samples(n) else x[at].item() for n, at in self.places.items()}
 
     def columns(self, xs: Reals) -> dict[str, Numbers]:

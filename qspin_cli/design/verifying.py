@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.analysis.results import OdeCheck, Trace, values_of
+from qspin_cli.design.prediction import Model
 from qspin_cli.design.unknowns import validated
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.running.gathering import run_alone
+from qspin_cli.spec import links
 from qspin_cli.spec.case import Case
+from qspin_cli.spec.measurements import Measurements
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.states import amplitudes_of
 from qspin_cli.spec.targets import Target
@@ -29,7 +32,7 @@ def solved(case: Case, compare: str) -> Trace:
 
 
 def solved_at(nominal: Case, compare: str, point: dict[str, float]) -> Trace:
-    """At some robust values, with the target moved into the lab frame by the nominal levels."""
+    """The trace at some robust values, with the target in the frame of the nominal levels."""
     case = nominal.at(**point)
     for name, nothing in _EXTRAS.items():
         case = with_value(case, name, nothing)
@@ -64,3 +67,26 @@ def worst_check(checks: list[Any], prefix: str) -> OdeCheck | None:
         seconds=sum(check.seconds for check in checks),
         partly=any(check.partly for check in checks),
     )
+
+
+def check_of_fit(
+    model: Model, data: Measurements, values: dict[str, Any], compare: str
+) -> tuple[OdeCheck | None, tuple[str, ...]]:
+    """The ODE check of a fitted case, at the data's times or their last point, and its warning."""
+    if compare == "none":
+        return None, ()
+    last = np.lexsort(list(data.axes.values()))[-1]
+    point = {name: float(axis[last]) for name, axis in model.points.items()}
+    case = model.case.at(**point)
+    if model.times is not None:
+        stop = float(model.times.max())
+    else:  # with relaxation, a trace has its steady state checked too
+        stop = case.stop if case.stop and case.stop > case.start else case.start + 1.0
+    case = with_value(case, "scan", None)
+    if not case.noise or case.time is None:
+        span = {"start": case.start, "stop": stop, "points": 101}
+        case = with_value(case, "time", TimeRange.read(span))
+    trace = solved(validated(case, values), compare)
+    where = f"at {links.where(point)}: " if point else ""
+    failed = trace.ode is not None and not trace.ode.agrees
+    return worst_check([trace.ode] if trace.ode else [], where), trace.warnings[-1:] * failed

@@ -17,6 +17,8 @@ from qspin_cli.spec.tables.sheet import Column, Sheet, SheetOrigin, sheet_of
 
 # In the order of preference. An export's P is from state 0, and its rho11 from `initial`.
 _QUANTITIES = ("rho11", "rho11_mean", "P", "final_P", "steady_P", "P_mean")
+# The column by which such an export is known.
+_BLOCH_BESIDE = {"P": "bloch_z", "P_mean": "bloch_z", "final_P": "final_bloch_z"}
 _HOW = "head the columns t (or a key), P and perhaps sigma"
 
 
@@ -25,9 +27,11 @@ class Measurements(NamedTuple):
 
     source: SheetOrigin
     axes: dict[str, Reals]  # t, keys of the case, or both
-    quantity: str  # its heading
+    quantity: str  # the manual's name for what was measured
+    heading: str  # of that column, as the data have it
     P: Reals
     sigma: Reals | None
+    bloch_z: Reals | None  # from `initial`, where the data are an export whose P is from state 0
 
     def columns(self) -> dict[str, Reals]:
         return self.axes | {"P": self.P} | ({} if self.sigma is None else {"sigma": self.sigma})
@@ -108,4 +112,6 @@ def read_measurements(sheet: Sheet, parameters: Collection[str]) -> Measurements
             int(bad[0]),
         )
     values = {name: sheet.reals(column) for name, column in axes.items()}
-    return Measurements(source, values, quantity, sheet.reals(measured), sigma)
+    bloch = named.get(_BLOCH_BESIDE[quantity]) if quantity in _BLOCH_BESIDE else None
+    P, z = sheet.reals(measured), sheet.reals(bloch) if bloch else None
+    return Measurements(source, values, quantity, str(measured.heading), P, sigma, z)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class BlochState(Section):
             problems.add("bloch", f"is missing; write the state as {self.EXAMPLE}, or as [1, 0]")
         elif len(self.bloch) != 3:
             problems.add("bloch", f"needs x, y and z, but has {len(self.bloch)} numbers")
-        elif self.length > 1 + _ROUNDING:
+        elif not self.is_a_state:
             problems.add(
                 "bloch",
                 f"has the length {self.length:.15g}, and no state's exceeds 1; scale it down, or"
@@ -38,6 +39,12 @@ class BlochState(Section):
     @property
     def length(self) -> float:
         return math.hypot(*self.bloch)
+
+    @property
+    def is_a_state(self) -> Any:
+        """Whether its length is at most 1. In a batch, a flag for each member."""
+        x, y, z = self.bloch
+        return np.hypot(np.hypot(x, y), z) <= 1 + _ROUNDING
 
     @property
     def is_mixed(self) -> bool:

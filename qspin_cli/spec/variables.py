@@ -13,7 +13,8 @@ from qspin_cli.spec.paths import links_in, numeric_paths, sections_in, with_valu
 from qspin_cli.spec.problems import InputError, show, suggest
 from qspin_cli.spec.section import Section
 from qspin_cli.spec.spelling import canonical
-from qspin_cli.spec.steps import Step
+from qspin_cli.spec.states import BlochState
+from qspin_cli.spec.steps import Step, read_duration
 from qspin_cli.spec.timeline import MOST_STEPS, count_steps
 
 if TYPE_CHECKING:
@@ -177,6 +178,8 @@ def own_bounds(case: "Case", name: str, varied: Collection[str]) -> AllowedRange
     if case.parameters and name in case.parameters:
         return AllowedRange()
     reader, rates = _reader(*owner(case, name)), case.relaxation
+    if reader is read_duration:  # a pulse of no duration is an ideal one, without this derivative
+        reader = numbers.non_negative if name.endswith(".wait") else numbers.positive
     if rates and rates.T1 and rates.T2 and not varies_both_times(varied):
         if name == "relaxation.T1":
             return AllowedRange(rates.T2 / 2)
@@ -197,6 +200,13 @@ def may_be_complex(case: "Case", name: str) -> bool:
     return is_samples(name) or _reader(section, last) is numbers.complex_number
 
 
+def _is_duration(value: Any) -> Any:
+    """Whether it is 0 or more, but for rounding."""
+    link = getattr(value, "link", None)
+    scale = max(map(abs, link.values.values()), default=0.0) if link else np.abs(value).max()
+    return value.real >= -4 * math.ulp(scale)
+
+
 def admissible(case: "Case", any_T2: bool = False) -> Flags:
     """For each member of a batch, whether its numbers have their signs and its times their order.
 
@@ -205,6 +215,8 @@ def admissible(case: "Case", any_T2: bool = False) -> Flags:
     fine, rates = np.ones(1, bool), case.relaxation
     if rates and rates.T1 is not None and rates.T2 is not None and not any_T2:
         fine = fine & (rates.T2 <= 2 * rates.T1)
+    if isinstance(case.initial, BlochState):
+        fine = fine & case.initial.is_a_state
     for _, section in sections_in(case):
         for f in fields(section):
             value = getattr(section, f.name)
@@ -215,6 +227,8 @@ def admissible(case: "Case", any_T2: bool = False) -> Flags:
                     fine = fine & (value.real > 0)
                 elif reader is numbers.non_negative:
                     fine = fine & (value.real >= 0)
+                elif reader is read_duration:
+                    fine = fine & _is_duration(value)
         start, stop = getattr(section, "start", None), getattr(section, "stop", None)
         if start is not None and stop is not None:
             fine = fine & (stop >= start)

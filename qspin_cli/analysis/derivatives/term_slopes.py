@@ -83,7 +83,7 @@ class Acting(NamedTuple):
                 yield IMAGINARY, np.imag(values)
 
     def values(self, instants: Instants) -> Any:
-        """Also outside the support, where they mean nothing."""
+        """The term's values. Outside its support they mean nothing."""
         term = self.term
         if isinstance(term, NoiseRealizations):
             return noise_values(term, instants.since(0.0))
@@ -197,7 +197,7 @@ def _envelope_values(envelope: Shape, instants: Instants) -> Any:
 
 
 def _envelope_jumps(envelope: Shape, start: Any, stop: Any) -> Iterator[Jumps]:
-    """Those between the ends of its support."""
+    """The jumps of an envelope between the ends of its support."""
     if isinstance(envelope, Table) and len(levels := value_of(envelope.coefficients)) == 1:
         knots = knots_of(envelope)[1:-1]
         speeds = np.broadcast_to(slope_of(knots), value_of(knots).shape)
@@ -223,7 +223,7 @@ def envelope_integral(envelope: Shape, start: Any, stop: Any) -> Any:
 
 
 def noise_values(noise: NoiseRealizations, times: Any) -> Any:
-    """For times that all realizations share, whose last axis has the length 1."""
+    """ξ of each realization, at times that all share and whose last axis has the length 1."""
     spectrum, shape = noise.spectrum, (*np.shape(times)[:-1], -1)
     flat = linearly(lambda t: t.reshape(-1, 1), times)
     if not moves((spectrum, times)):
@@ -234,9 +234,10 @@ def noise_values(noise: NoiseRealizations, times: Any) -> Any:
         @ amplitudes
         for first in range(0, np.shape(flat)[0], rows)
     ]
-    return Dual(
-        *(np.concatenate(list(map(part, parts))).reshape(shape) for part in (value_of, slope_of))
-    )
+    # A quasi-static spectrum stays as it is when its duration moves, and then has a slope of 0.
+    values = [value_of(part) for part in parts]
+    slopes = [np.broadcast_to(slope_of(part), np.shape(part)) for part in parts]
+    return Dual(np.concatenate(values).reshape(shape), np.concatenate(slopes).reshape(shape))
 
 
 def gain_and_turn(noise: CouplingNoise, times: Any) -> tuple[Any, Any]:

@@ -80,7 +80,8 @@ def draw_fit(figure: Figure, fit: Fit) -> Axes:
     """Draws the data, the fit and the residuals. Returns the axes that take the title."""
     figure.set_size_inches(6.4, 4.6)
     top, below = figure.subplots(2, sharex=True, height_ratios=[3, 1.2])
-    name, x = next(iter(fit.data.items()))
+    axes = {name: x for name, x in fit.data.items() if name not in ("P", "sigma")} or fit.data
+    name, x = max(axes.items(), key=lambda axis: len(np.unique(axis[1])))
     sigma = fit.data.get("sigma")
     dots = {"markersize": 2.5, "color": "black", "zorder": 1}
     top.errorbar(x, fit.data["P"], sigma, fmt="o", elinewidth=0.5, label="data", **dots)
