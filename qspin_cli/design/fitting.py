@@ -16,7 +16,7 @@ from qspin_cli.design.unknowns import Unknowns, validated
 from qspin_cli.design.validity import check_not_following
 from qspin_cli.design.verifying import check_of_fit
 from qspin_cli.jobs.missed_tolerance import accuracy_warnings
-from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.arrays import Reals
 from qspin_cli.running.gathering import Reporter
 from qspin_cli.running.signals import raise_if_stopped
 from qspin_cli.spec import links
@@ -115,8 +115,9 @@ class Fitter:
         lower = unknowns.lowered(unknowns.guess, idle)
         if not idle.any() or not self._model.is_valid(unknowns, lower):
             return unknowns.guess
-        acting: Flags = unknowns.spread_out(self._slopes(lower)[1] > 0)
-        return np.where(acting, lower, unknowns.guess)
+        return unknowns.lowered(
+            unknowns.guess, idle & unknowns.spread_out(self._slopes(lower)[1] > 0)
+        )
 
     def _minima(self, search: bool) -> tuple[list[_Minimum], Scout | None]:
         """The refined first guess, and the refined best places of a search through the bounds."""
