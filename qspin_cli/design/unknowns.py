@@ -93,6 +93,7 @@ class Unknowns:
             parts.append(rows.reshape(3, -1))
             self.places[name] = slice(begin, begin + parts[-1].shape[1])
         problems.raise_any()
+        self.guess: Reals
         self.guess, self.low, self.high = np.hstack(parts)
         self.given = np.array([bounds for _, bounds in vary]).T  # by key, as the user has them
         self.is_number = self.spread_out(np.array([not is_samples(n) for n in self.names]))
