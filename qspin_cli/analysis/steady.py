@@ -14,7 +14,7 @@ import numpy as np
 from qspin_cli.analysis.results import Points, Status
 from qspin_cli.engine.maps import bloch_of, channel_of, from_bloch
 from qspin_cli.engine.plan import Plan, plan
-from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
+from qspin_cli.engine.sweep import Probe, Swept, Wanted, follow_again, sweep
 from qspin_cli.engine.system import System, compile_system
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian, Rates
@@ -27,9 +27,8 @@ GOAL = 1e-8
 # 1e-13 over it, against its fifth power.
 _STRONGER: Reals = 2e-3 * np.arange(1.0, 6.0)
 
-# What is enough inside the panels: of the run that only gives the period's map, and of the one that
-# finds the largest P. The error that turns up is part of the estimate.
-_INSIDE_FOR_MAP, _INSIDE_FOR_PEAK = 1e-4, GOAL / 100
+# What is enough inside the panels. The error that turns up is part of the estimate.
+_INSIDE = GOAL / 100
 
 _MIXED = np.array([[0.5 + 0.5j], [0]])  # the completely mixed state
 
@@ -72,14 +71,15 @@ def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
     """The panels of one period, whose end is worked to the tolerance times γT."""
     down, up, _ = system.hamiltonian.relaxation or Rates()
     forgotten = min(1.0, float(np.min((down + up) * period)))
-    return plan(system, 0.0, period, tolerance * forgotten / 4, inside=_INSIDE_FOR_MAP)
+    return plan(system, 0.0, period, tolerance * forgotten / 4, inside=max(tolerance, _INSIDE))
 
 
 def steady_states(system: System, tolerance: float) -> SteadyStates:
     """The steady states of a periodic system with relaxation and without decay."""
     period = working_period(system)
     down, up, _ = system.hamiltonian.relaxation or Rates()
-    cycle = _over_the_period(system, plan_period(system, period, tolerance))
+    panels = plan_period(system, period, tolerance)
+    cycle = _over_the_period(system, panels, records=True)
     state, error, P_error = _fixed_point(cycle)
     # Dephasing alone leaves the completely mixed state as it is.
     mixed = np.broadcast_to(down + up == 0, error.shape)
@@ -94,15 +94,14 @@ def steady_states(system: System, tolerance: float) -> SteadyStates:
 
     hopeless = ~(error < 1)
     state[:, hopeless], error[hopeless], P_error[hopeless] = _MIXED, 1, 1
-    panels = plan(system, 0.0, period, tolerance, inside=_INSIDE_FOR_PEAK)
-    swept = sweep(system, panels, NO_TIMES, [Probe(state)], Wanted(integrals=True))
-    error += swept.error
-    P_error += np.minimum(1, 4 * swept.action + swept.peaks[0]) * error
+    (peak,), (integral,) = follow_again(system, panels, cycle, [Probe(state)])
+    error += cycle.error
+    P_error += np.minimum(1, 4 * cycle.action + peak) * error
     defined = np.where(is_unique(system.hamiltonian, period), 1.0, math.nan)
     return SteadyStates(
         state * defined,
-        swept.integrals[0] / period * defined,
-        swept.peaks[0] * defined,
+        integral / period * defined,
+        peak * defined,
         error * defined,
         np.minimum(P_error, error) * defined,
         period,
@@ -125,8 +124,8 @@ def steady_points(hamiltonian: Hamiltonian, tolerance: float) -> Points:
     )
 
 
-def _over_the_period(system: System, panels: Plan) -> Swept:
-    return sweep(system, panels, panels.knots[-1:], (), Wanted(maps=None))
+def _over_the_period(system: System, panels: Plan, records: bool = False) -> Swept:
+    return sweep(system, panels, panels.knots[-1:], (), Wanted(maps=None, records=records))
 
 
 @np.errstate(all="ignore")  # a singular member gets NaN, and spoils no other

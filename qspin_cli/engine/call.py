@@ -31,11 +31,14 @@ HIGHEST, WHEN, HEIGHT_THEN, INTEGRAL, PEAK_COLUMNS = range(5)
 # The columns of `sums`: ρ00, ρ11 and ρ01 from the last probe's state, and the fidelity to `ideal`.
 SUM_COLUMNS = 5
 
+_MOST_LANES, _RECORDED_BESIDE = 8, 19
+
 
 class Settings(NamedTuple):
     generator: int
     fresh: bool  # whether the first edge is the start of the run
     integrates: bool  # whether the probes' integrals are wanted
+    replays: bool  # whether to follow the probes through what an earlier call has `recorded`
     first_output: int  # the time to which the first row of `output_phases` belongs
     series_limit: float  # these four are the plan's
     tail_limit: float
@@ -75,6 +78,12 @@ class Arrays(NamedTuple):
     sums: Reals | None  # (time, column): over the members
     curves: Reals | None  # (probe, group, panel, finer point): the quantity, summed over a group
     history: Reals | None  # (probe, member, time, 2): peak and time, at the end of a time's panel
+    recorded: Reals | None  # `recorded_shape`: for the compiled kernel alone
+
+
+def recorded_shape(members: int, panels: int, nodes: int) -> tuple[int, int]:
+    """A row for each member's panel, and some to fill up vectors. See c/replay.h."""
+    return (members + _MOST_LANES) * panels, 4 * (nodes + 2) + _RECORDED_BESIDE
 
 
 Kernel: TypeAlias = Callable[[Settings, Rule, DriveArrays, Arrays], None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qspin_cli.engine import call, kernels
 from qspin_cli.engine.accuracy import estimate
-from qspin_cli.engine.call import Arrays, Settings
+from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sampling import drive_arrays, noise_at
 from qspin_cli.engine.system import System, as_table
@@ -26,10 +26,16 @@ TIE = 1e-10
 # Arrays of values on the nodes should stay in the processor's cache.
 _BLOCK, _BLOCK_WITH_VALUES, _BLOCK_IN_NUMPY = 32768, 4096, 1024
 
+# Panels times members that may be recorded, at 1 kB each.
+_MOST_RECORDED = 50_000
+
 # A panel that fails after this many halvings is kept, and its error shows in the estimate.
 _MOST_HALVINGS = 6
 
 State: TypeAlias = Sequence[ComplexParameter] | Numbers
+
+# What the compiled kernel has recorded, call by call.
+Records: TypeAlias = list[tuple[DriveArrays, Reals]]
 
 NO_TIMES: Reals = np.empty((0, 1))
 
@@ -58,6 +64,7 @@ class Wanted(NamedTuple):
     integrals: bool = False
     groups: int = 1  # of members that follow each other; each has curves of its own
     history: bool = False  # the peaks up to each output time, which must end a panel
+    records: bool = False  # for `follow_again`
 
 
 class Swept(NamedTuple):
@@ -75,6 +82,7 @@ class Swept(NamedTuple):
     sums: Reals
     curves: Reals
     history: Reals
+    records: Records | None = None  # if they were wanted, are small enough, and the kernel is C
 
 
 def sweep(
@@ -113,7 +121,25 @@ def sweep(
         run.sums,
         run.curves,
         run.history,
+        run.records,
     )
+
+
+def follow_again(
+    system: System, plan: Plan, first: Swept, probes: Sequence[Probe]
+) -> tuple[Reals, Reals]:
+    """The peaks and integrals of ρ11, from states that are known only after a `first` sweep.
+
+    Its records spare summing the series again. They hold nothing of ρ00, whose weight must be 0.
+    """
+    assert not any(probe.weights[0] for probe in probes)
+    run = _Run(system, plan, NO_TIMES, probes, Wanted(integrals=True))
+    if first.records is not None and len(run.errors) == len(first.error):
+        run.replay(first.records)
+    else:
+        for panels in plan.blocks(run.most):
+            run.advance(panels, 0)
+    return run.peaks[..., call.HIGHEST], run.peaks[..., call.INTEGRAL]
 
 
 def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes) -> None:
@@ -146,6 +172,11 @@ class _Run:
         block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK
         self.most = max(1, (_BLOCK_IN_NUMPY if name == kernels.NUMPY else block) // members)
 
+        is_small = call.recorded_shape(members, plan.panels, 0)[0] <= _MOST_RECORDED
+        self.records: Records | None = None
+        if wanted.records and is_small and name != kernels.NUMPY:
+            self.records = []
+
         count, columns, statistics = len(times), system.columns, len(times) * wanted.statistics
         self._carried = np.empty((members, 2, columns, 2))
         self.errors = np.zeros((members, call.ERROR_COLUMNS))
@@ -177,11 +208,41 @@ class _Run:
         excess, curves = np.zeros(len(panels.segment)), NO_TIMES
         if self.has_curves:
             curves = np.zeros((*self.curves.shape[:2], len(excess), self.curves.shape[3]))
+        drive, recorded = drive_arrays(system, plan, panels), None
+        if self.records is not None:
+            recorded = np.empty(call.recorded_shape(len(self.errors), len(excess), plan.rule.size))
+        self._call(drive, excess, outputs, curves, recorded)
+        if halvings == _MOST_HALVINGS or not excess.max() > 1:
+            self._fresh = False
+            if self.records is not None and recorded is not None:
+                self.records.append((drive, recorded))
+            return curves
+        for total, saved in zip(totals, before, strict=True):
+            total[:] = saved
+        return self._advance_in_halves(panels, excess > 1, halvings + 1)
+
+    def replay(self, records: Records) -> None:
+        """Follows the probes through what another run has recorded."""
+        for drive, recorded in records:
+            self._call(drive, np.zeros(len(drive.segment)), slice(0), NO_TIMES, recorded, True)
+            self._fresh = False
+
+    def _call(
+        self,
+        drive: DriveArrays,
+        excess: Reals,
+        outputs: slice,
+        curves: Reals,
+        recorded: Reals | None,
+        replays: bool = False,
+    ) -> None:
+        system, plan, wanted = self._system, self._plan, self._wanted
         self._kernel(
             Settings(
                 system.generator,
                 self._fresh,
                 wanted.integrals,
+                replays,
                 outputs.start or 0,
                 plan.series_limit,
                 plan.tail_limit,
@@ -190,7 +251,7 @@ class _Run:
                 TIE,
             ),
             plan.rule,
-            drive_arrays(system, plan, panels),
+            drive,
             Arrays(
                 self._carried,
                 excess,
@@ -206,14 +267,9 @@ class _Run:
                 self.sums if wanted.statistics else None,
                 curves if self.has_curves else None,
                 self.history if wanted.history else None,
+                recorded,
             ),
         )
-        if halvings == _MOST_HALVINGS or not excess.max() > 1:
-            self._fresh = False
-            return curves
-        for total, saved in zip(totals, before, strict=True):
-            total[:] = saved
-        return self._advance_in_halves(panels, excess > 1, halvings + 1)
 
     def _advance_in_halves(self, panels: Panels, failed: Flags, halvings: int) -> Reals:
         edges, places = panels.edges, np.flatnonzero(failed)

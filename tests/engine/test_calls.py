@@ -21,7 +21,8 @@ def first_call(drive, loss="unitary"):
     """The settings, the rule, the drive and the arrays, as the sweep hands them over."""
     calls = []
     with mock.patch.object(kernels, "load", lambda name: lambda *parts: calls.append(parts)):
-        sweep(*arguments(drive, loss, MEMBERS))
+        *asked, wanted = arguments(drive, loss, MEMBERS)
+        sweep(*asked, wanted._replace(records=True))
     return calls[0]
 
 
@@ -103,6 +104,9 @@ def test_an_index_out_of_range_is_refused(name):
     for field, value in (("generator", 9), ("first_output", -1), ("envelopes", None)):
         with pytest.raises(ValueError, match=field):
             run(*changed(parts, **{field: value}))
+    for lacking in ({}, {"recorded": None}):
+        with pytest.raises(ValueError, match="a replay needs"):
+            run(*changed(parts, replays=True, **lacking))
     with pytest.raises(ValueError, match="cannot run on this processor"):
         kernels.load("abacus")(*parts)
 
@@ -110,7 +114,8 @@ def test_an_index_out_of_range_is_refused(name):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_call_without_members_or_without_panels_changes_nothing(kernel, loss):
     parts = first_call("noise", loss)
-    for array in parts[3]:
+    parts = changed(parts, recorded=None)
+    for array in parts[3][:-1]:
         array[...] = 0.5
     old = arrays_in(parts)
     no_members = {
@@ -126,7 +131,7 @@ def test_a_call_without_members_or_without_panels_changes_nothing(kernel, loss):
     for values in (no_members, no_panels):
         empty = changed(parts, **values)
         kernels.load(kernel)(*empty)
-        assert all((array == 0.5).all() for array in empty[3])
+        assert all((array == 0.5).all() for array in empty[3][:-1])
 
 
 @compiled

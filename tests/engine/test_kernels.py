@@ -10,7 +10,7 @@ import pytest
 
 from qspin_cli.engine import sweep as sweeping
 from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import NO_TIMES, Wanted, sweep
+from qspin_cli.engine.sweep import NO_TIMES, Wanted, follow_again, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import chebyshev, gauss
 
@@ -126,6 +126,26 @@ def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, 
     monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
     kept = sweep(system, wide, times, probes, wanted)
     assert 1e-11 < distance(kept.maps, expected.maps) < kept.error.max()
+
+
+@pytest.mark.parametrize(
+    ("drive", "members", "widening"), [("tones", 1, 1), ("pulses", 9, 1), ("noise", 3, 2.5)]
+)
+def test_following_again_is_as_good_as_a_sweep(kernel, loss, drive, members, widening, monkeypatch):
+    """Through the records of several calls, halved panels among them."""
+    system, panels, times, probes, _ = arguments(drive, loss, members, 40.0, points=2)
+    probes = [sweeping.Probe(probes[1].state, (0.0, sign)) for sign in (1.0, -1.0)]
+    expected = swept_on("numpy", system, panels, NO_TIMES, probes, Wanted(integrals=True))
+    for block in ("_BLOCK", "_BLOCK_WITH_VALUES"):
+        monkeypatch.setattr(sweeping, block, 3 * members)
+    wide = coarsened(panels, widening)
+    first = sweep(system, wide, times, (), Wanted(records=True))
+    assert first.records is None if kernel == "numpy" else len(first.records) > 1
+    peaks, integrals = follow_again(system, wide, first, probes)
+    assert distance(peaks, expected.peaks) < 1e-11
+    assert distance(integrals, expected.integrals) < 1e-11
+    monkeypatch.setattr(sweeping, "_MOST_RECORDED", 1)
+    assert sweep(system, wide, times, (), Wanted(records=True)).records is None
 
 
 @cache  # for all the kernels

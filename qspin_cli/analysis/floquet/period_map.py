@@ -15,7 +15,7 @@ from qspin_cli.analysis.floquet.tones import Modes
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
+from qspin_cli.engine.sweep import Probe, Swept, Wanted, follow_again, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Numbers, Parameter, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
@@ -115,9 +115,9 @@ class PeriodMap:
         self._system = compile_system(hamiltonian)
         self._plan = plan(self._system, 0.0, self._window, _TOLERANCE, inside=_INSIDE)
         probes = _BASIS[: 3 - self._IS_REAL] if averages else ()
-        wanted = Wanted(maps=None, integrals=averages)
+        wanted = Wanted(maps=None, integrals=averages, records=not averages)
         swept = sweep(self._system, self._plan, self._plan.knots[-1:], probes, wanted)
-        self._integrals = swept.integrals
+        self._swept = swept
         self._trace: Parameter = 0.0  # the mean of Tr H
         # x holds x + iy.
         diagonal, self.x, self.error = self._propagator(swept)
@@ -146,7 +146,7 @@ class PeriodMap:
 
         It comes as x + iy and z.
         """
-        z, x, *y = self._integrals / self._window
+        z, x, *y = self._swept.integrals / self._window
         return (x + 1j * y[0] if y else x), z
 
     @property
@@ -177,12 +177,12 @@ class PeriodMap:
         probes = [Probe(state)]
         if need_lowest or later:
             probes.append(Probe(state, (0.0, -1.0)))  # the peak of −|b|²
-        swept = sweep(self._system, self._plan, NO_TIMES, probes, Wanted(integrals=True))
-        mean = swept.integrals[0] / self._window
-        lowest = -swept.peaks[1] if len(probes) > 1 else np.zeros(len(mean))
+        peaks, integrals = follow_again(self._system, self._plan, self._swept, probes)
+        mean = integrals[0] / self._window
+        lowest = -peaks[1] if len(probes) > 1 else np.zeros(len(mean))
 
         error = np.divide(self.error, self.sine, out=np.ones_like(mean), where=resolved)
-        error += swept.error - swept.end_error
+        error += self._swept.error - self._swept.end_error
         error *= peak_sum(self._system.hamiltonian.coupling, self._length) > 0
         if carrier is None:
             angle = np.arctan2(self.sine, self.cosine)
@@ -197,7 +197,7 @@ class PeriodMap:
             energy = np.abs(splitting - carrier) / 2
         at_start = self._advance(state, phase) if later else state.astype(complex)
         repeats = ~resolved | (np.abs(self.cosine) <= 4 * self.error)
-        return Modes(at_start, lowest, swept.peaks[0], mean, error, energy, self.gap, repeats)
+        return Modes(at_start, lowest, peaks[0], mean, error, energy, self.gap, repeats)
 
     def _phase_at(self, time: Parameter) -> Parameter:
         """The angle of the fundamental at that time."""

@@ -22,6 +22,7 @@ enum { HANDED_ON, WITHIN, ACTION, SQUARED_ACTION, PANELS, ERROR_COLUMNS };
 enum { HIGHEST, WHEN, HEIGHT_THEN, INTEGRAL, PEAK_COLUMNS };
 
 enum { MOST_NODES = 24, MOST_POINTS = MOST_NODES + 2, POWERS = 12, SUM_COLUMNS = 5 };
+enum { MOST_LANES = 8, RECORDED_BESIDE = 19 };
 
 /* A C-contiguous array. `data` is null if it was left out. */
 typedef struct {
@@ -31,7 +32,7 @@ typedef struct {
 
 /* In the shapes, "each" is an axis with an entry for each member, or one entry for all of them. */
 typedef struct {
-    int generator, fresh, integrates;
+    int generator, fresh, integrates, replays;
     int64_t first_output;
     double series_limit, tail_limit, tail_floor, resolution, tie;
 
@@ -65,6 +66,7 @@ typedef struct {
     Array sums;          /* (time, SUM_COLUMNS), optional */
     Array curves;        /* (probe, group, panel, 2·node), optional */
     Array history;       /* (probe, member, time, 2), optional */
+    Array recorded;      /* ((member + MOST_LANES)·panel, 4·(node + 2) + RECORDED_BESIDE), optional */
 } Call;
 
 #if defined(__x86_64__)

@@ -28,7 +28,7 @@ static int find_variants(Variant *found) {
     return count;
 }
 
-enum { ARRAYS = 28 };
+enum { ARRAYS = 29 };
 enum { WRITTEN = 1, OPTIONAL = 2, WHOLE_NUMBERS = 4 };
 
 /* In an expected shape: any length; one or the number of members; at most that number. */
@@ -150,6 +150,10 @@ static void read_arrays(Reader *r, Call *c) {
     c->curves = TAKE(curves, WRITTEN | OPTIONAL, probes, ANY, panels, 2 * nodes);
     require(r, !c->curves.data || members % c->curves.shape[1] == 0, "curves", "has uneven groups");
     c->history = TAKE(history, WRITTEN | OPTIONAL, probes, members, times, 2);
+    c->recorded = TAKE(recorded, WRITTEN | OPTIONAL, (members + MOST_LANES) * panels,
+                       4 * points + RECORDED_BESIDE);
+    require(r, !c->replays || (c->recorded.data && !times), "a replay",
+            "needs a record and no times");
     if (members) check_indices(r, c, offsets.shape[0] - 1, acting.shape[0]);
 }
 
@@ -159,10 +163,10 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     Reader reader;
     const char *name;
     long long first_output;
-    if (!PyArg_ParseTuple(arguments, "s(ippLddddd)O!", &name, &call.generator, &call.fresh,
-                          &call.integrates, &first_output, &call.series_limit, &call.tail_limit,
-                          &call.tail_floor, &call.resolution, &call.tie, &PyTuple_Type,
-                          &reader.objects))
+    if (!PyArg_ParseTuple(arguments, "s(ipppLddddd)O!", &name, &call.generator, &call.fresh,
+                          &call.integrates, &call.replays, &first_output, &call.series_limit,
+                          &call.tail_limit, &call.tail_floor, &call.resolution, &call.tie,
+                          &PyTuple_Type, &reader.objects))
         return NULL;
     call.first_output = first_output;
     reader.next = reader.held = reader.failed = 0, reader.members = 0;
@@ -170,7 +174,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     int chosen = find_variants(variants) - 1;
     while (chosen >= 0 && strcmp(variants[chosen].name, name)) chosen--;
     require(&reader, chosen >= 0, name, "cannot run on this processor");
-    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 28 arrays");
+    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 29 arrays");
     read_arrays(&reader, &call);
     if (!reader.failed && reader.members) {
         Py_BEGIN_ALLOW_THREADS variants[chosen].sweep(&call);

@@ -28,6 +28,7 @@ typedef struct {
     const int64_t *terms, *terms_end;
     Folded integration, finer;
     int64_t output_guess;
+    double *record; /* this vector's place in the call's `recorded` */
 
     int64_t member[LANES], index[LANES];
     vec start, stop, half; /* `half` is half the width */

@@ -50,6 +50,8 @@ INLINE void offer(double *peak, double height, double time, double tie) {
         peak[WHEN] = time, peak[HEIGHT_THEN] = height;
 }
 
+typedef double quartet __attribute__((vector_size(32), aligned(8), may_alias));
+
 /* Σ weight·y², or Σ weight·y, for up to four real polynomials y, on the window v in [−1, 1]. */
 typedef struct {
     int count, squares;
@@ -105,16 +107,17 @@ static double refine(const Panels *p, const Probe *probe, const State *states, i
     Hump hump;
     hump.count = 0, hump.squares = squares;
     for (int c = 0; c < (squares ? 4 : 2); c++) {
-        double weight = probe->weights[squares ? c / 2 : c][lane], powers[POWERS] = {0},
-               y[MOST_POINTS];
+        double weight = probe->weights[squares ? c / 2 : c][lane], y[MOST_POINTS];
         if (weight == 0) continue;
         for (int j = 0; j <= last; j++) {
             const pair *part = c < 2 ? &states[j].top : &states[j].bottom;
             y[j] = c % 2 ? part->y[lane] : part->x[lane];
         }
+        quartet powers[POWERS / 4] = {{0}};
         for (int j = 0; j <= last; j++)
-            for (int k = 0; k < POWERS; k++) powers[k] += zoom[j * POWERS + k] * (y[j] - y[point]);
-        powers[0] += y[point];
+            for (int k = 0; k < POWERS / 4; k++)
+                powers[k] += ((const quartet *)(zoom + j * POWERS))[k] * (y[j] - y[point]);
+        powers[0][0] += y[point];
         memcpy(hump.powers[hump.count], powers, sizeof powers);
         hump.weight[hump.count++] = sign * weight;
     }
@@ -235,7 +238,11 @@ INLINE void follow_probe(int generator, const Panels *p, int64_t index, pair *af
     Probe probe = probe_of(p, index);
     State inner = applied(generator, &p->inner, probe.state), states[MOST_POINTS];
     vec heights[MOST_POINTS], integral = ZERO;
-    for (int j = 0; j < p->nodes + 2; j++) {
+    for (int j = 0; j < p->nodes + 2 && call->replays; j++) {
+        states[j] = replayed(generator, p, j, inner);
+        heights[j] = observed(generator, &probe, states[j]);
+    }
+    for (int j = 0; j < p->nodes + 2 && !call->replays; j++) {
         Map local;
         series_at(generator, p, j, &local);
         State s = applied(generator, &local, inner);

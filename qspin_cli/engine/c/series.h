@@ -176,7 +176,8 @@ static void integrate_level(Panels *p, const pair *level) {
 
 /* exp(B·elapsed), for the constant flow B between the populations. */
 INLINE Link relaxed(const Panels *p, vec elapsed) {
-    vec gap = parameter(p, RATE_GAP), slow = exponential(-parameter(p, SLOW_RATE) * elapsed);
+    vec gap = parameter(p, RATE_GAP), rate = parameter(p, SLOW_RATE);
+    vec slow = any((bits)(rate != 0)) ? exponential(-rate * elapsed) : splat(1);
     vec fast =
         slow * choose((bits)(gap == 0), elapsed, -exponential_minus_one(-gap * elapsed) / gap);
     return (Link){{slow + fast * parameter(p, FLOW), fast * parameter(p, FLOW + 2)},

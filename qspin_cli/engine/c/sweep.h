@@ -6,6 +6,7 @@
 #include "vector.h"
 #include "panel.h"
 #include "series.h"
+#include "replay.h"
 #include "probes.h"
 #include "outputs.h"
 
@@ -125,9 +126,13 @@ INLINE void solve_panels(int generator, Panels *p) {
         gather_rows(p, call->edges.data + call->edges.shape[1], p->index, call->edges.shape[1]);
     p->half = 0.5 * (p->stop - p->start);
     if (call->fresh && p->index[0] == 0) begin(generator, p);
-    sum_series(generator, p);
-    join(generator, p);
-    book_errors(p);
+    if (call->replays) read_record(generator, p);
+    else {
+        sum_series(generator, p);
+        join(generator, p);
+        book_errors(p);
+        if (p->record) keep_record(generator, p);
+    }
 
     for (int i = 0; i < p->count; i++) {
         if (!call->fresh || p->index[i] > 0)
@@ -150,6 +155,7 @@ INLINE void solve_panels(int generator, Panels *p) {
         }
     }
     p->count = 0;
+    if (p->record) p->record += LANES * call->recorded.shape[1];
 }
 
 static void solve_unitary(Panels *p) { solve_panels(UNITARY, p); }
@@ -163,6 +169,7 @@ void SWEEP(const Call *call) {
     const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
     Panels p;
     p.call = call, p.nodes = (int)call->weights.shape[0], p.count = 0, p.output_guess = 0;
+    p.record = call->recorded.data;
     fold(&call->integration, &p.integration);
     if (call->curves.data) fold(&call->finer, &p.finer);
     for (int64_t index = 0; index < panels; index++) {
