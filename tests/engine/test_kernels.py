@@ -13,6 +13,7 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Wanted, follow_again, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import chebyshev, gauss
+from qspin_cli.model.hamiltonian import Rates
 
 from support.kernels import DRIVES, LOSSES, STOP, arguments, compiled, hamiltonian, swept_on
 from support.results import distance
@@ -85,6 +86,19 @@ def test_every_number_of_nodes(name, loss, nodes):
     system, panels, *rest = arguments("tones", loss, 1, points=100)
     asked = system, panels._replace(rule=gauss.rule(nodes)), *rest
     assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+
+
+@compiled
+@pytest.mark.parametrize("factor", [1e-6, 0.1, 0.3])
+def test_weak_loss(name, loss, factor, monkeypatch):
+    """The C has a short cut for it, and these factors are on both sides of its limit."""
+    weak = {
+        key: rates * factor if key == "decay" else Rates(*(rate * factor for rate in rates))
+        for key, rates in LOSSES[loss].items()
+    }
+    monkeypatch.setitem(LOSSES, loss, weak)
+    asked = arguments("tones", loss, 3)
+    assert_alike(swept_on(name, *asked), swept_on("numpy", *asked), 1e-13)
 
 
 @compiled

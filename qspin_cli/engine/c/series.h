@@ -184,11 +184,31 @@ INLINE Link relaxed(const Panels *p, vec elapsed) {
                   {fast * parameter(p, FLOW + 1), slow + fast * parameter(p, FLOW + 3)}};
 }
 
+/* The loss on the points. Weak loss, which is the usual kind, needs only a short polynomial. */
+INLINE void sample_loss(int generator, Panels *p) {
+    const vec damping = parameter(p, DAMPING), gap = parameter(p, RATE_GAP);
+    const bits gentle = (bits)((damping + gap) * p->half <= GENTLE / 2);
+    const int weak = !any(~gentle | (bits)(parameter(p, SLOW_RATE) != 0));
+    const Link flow = {{parameter(p, FLOW), parameter(p, FLOW + 2)},
+                       {parameter(p, FLOW + 1), parameter(p, FLOW + 3)}};
+    for (int j = 0; j < p->nodes + 2; j++) {
+        const vec elapsed = p->half * (1 + p->call->points.data[j]), lost = -damping * elapsed;
+        p->damping[j] = weak ? 1.0 + lost * gentle_growth(lost) : exponential(lost);
+        if (generator != BLOCH) continue;
+        if (!weak) {
+            p->relaxation[j] = relaxed(p, elapsed);
+            continue;
+        }
+        const vec fast = elapsed * gentle_growth(-gap * elapsed);
+        p->relaxation[j] = (Link){{1.0 + fast * flow.x.x, fast * flow.x.y},
+                                  {fast * flow.y.x, 1.0 + fast * flow.y.y}};
+    }
+}
+
 /* The links from the bottom pair to the top one, and back. Returns the action up to the farther
  * end. */
 INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
     const int n = p->nodes;
-    const double *x = p->call->points.data;
     pair coupling[MOST_NODES], level[MOST_NODES];
     vec angle[MOST_NODES], halves[2] = {ZERO, ZERO};
     p->tail = p->level_action = ZERO;
@@ -197,11 +217,7 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         integrate_level(p, level);
         for (int j = 0; j < n; j++) angle[j] += p->drift[j + 1].x;
     }
-    for (int j = 0; j < n + 2 && generator != UNITARY; j++) {
-        vec elapsed = p->half * (1 + x[j]);
-        p->damping[j] = exponential(-parameter(p, DAMPING) * elapsed);
-        if (generator == BLOCH) p->relaxation[j] = relaxed(p, elapsed);
-    }
+    if (generator != UNITARY) sample_loss(generator, p);
     for (int j = 0; j < n; j++) {
         vec re = magnitude(coupling[j].x), im = magnitude(coupling[j].y);
         vec size = 0.586 * larger(re, im) + 0.415 * (re + im); /* |coupling|, or up to 8 % more */
@@ -253,6 +269,13 @@ static void sum_column(Panels *p, int complex, Link links[2][MOST_NODES], State 
     else sum_orders(p, 12, complex, links, initial, source, orders, result);
 }
 
+/* How fast ρ00 grows at node j, in two columns. */
+INLINE pair gain_rates(const Link *links, pair columns[2][2][MOST_POINTS], int j) {
+    const pair a = columns[0][1][j + 1], b = columns[1][1][j + 1];
+    const vec x = links[j].x.x, y = links[j].y.x;
+    return (pair){x * a.x + y * a.y, x * b.x + y * b.y};
+}
+
 /* Two columns of a map of ρ that keeps the trace, which begin in the same pair.
  *
  * What ρ00 gains, ρ11 loses, so one integral carries the gains of both columns.
@@ -266,24 +289,28 @@ INLINE void sum_orders_of_two(Panels *p, int h, Link links[2][MOST_NODES], int s
         gains[j + 1] = none, slope[j] = minus(links[1][j].x, links[1][j].y);
         for (int c = 0; c < 2; c++) result[c][1][j + 1] = initial[c].bottom;
     }
-    for (int order = 1; order <= orders; order++, source = !source)
-        for (int c = 0; c < (source ? 1 : 2); c++) {
-            pair even[MOST_NODES / 2], odd[MOST_NODES / 2], side[2];
-            for (int k = 0; k < h; k++) {
-                for (int right = 0; right < 2; right++) {
-                    const int j = right ? h + k : h - 1 - k;
-                    const pair a = result[0][1][j + 1], b = result[1][1][j + 1];
-                    const vec x = links[0][j].x.x, y = links[0][j].y.x;
-                    const pair own = !from_populations ? none : c ? links[1][j].y : links[1][j].x;
-                    side[right] =
-                        source ? (pair){x * a.x + y * a.y, x * b.x + y * b.y}
-                               : plus_scaled(own, slope[j], c ? gains[j + 1].y : gains[j + 1].x);
-                }
-                even[k] = plus(side[1], side[0]), odd[k] = minus(side[1], side[0]);
-            }
-            integrate(p, h, even, odd, source ? none : initial[c].bottom, order >= orders - 1,
-                      source ? gains : result[c][1]);
+    for (int order = 1; order <= orders; order++, source = !source) {
+        pair even[2][MOST_NODES / 2], odd[2][MOST_NODES / 2];
+        for (int k = 0; k < h && source; k++) {
+            const pair right = gain_rates(links[0], result, h + k);
+            const pair left = gain_rates(links[0], result, h - 1 - k);
+            even[0][k] = plus(right, left), odd[0][k] = minus(right, left);
         }
+        for (int k = 0; k < h && !source; k++) {
+            const int r = h + k, l = h - 1 - k;
+            Link right = {scaled(slope[r], gains[r + 1].x), scaled(slope[r], gains[r + 1].y)};
+            Link left = {scaled(slope[l], gains[l + 1].x), scaled(slope[l], gains[l + 1].y)};
+            if (from_populations) {
+                right = (Link){plus(right.x, links[1][r].x), plus(right.y, links[1][r].y)};
+                left = (Link){plus(left.x, links[1][l].x), plus(left.y, links[1][l].y)};
+            }
+            even[0][k] = plus(right.x, left.x), odd[0][k] = minus(right.x, left.x);
+            even[1][k] = plus(right.y, left.y), odd[1][k] = minus(right.y, left.y);
+        }
+        for (int c = 0; c < (source ? 1 : 2); c++)
+            integrate(p, h, even[c], odd[c], source ? none : initial[c].bottom, order >= orders - 1,
+                      source ? gains : result[c][1]);
+    }
     for (int j = 0; j < 2 * h + 2; j++) {
         result[0][0][j] = plus(initial[0].top, (pair){gains[j].x, -gains[j].x});
         result[1][0][j] = plus(initial[1].top, (pair){gains[j].y, -gains[j].y});

@@ -129,3 +129,12 @@ INLINE vec exponential_minus_one(vec x) {
     vec power, excess = exponential_parts(x, &power);
     return (power - 1.0) + power * excess;
 }
+
+/* (exp(x) − 1)/x, for |x| up to GENTLE. */
+#define GENTLE 0.0625
+INLINE vec gentle_growth(vec x) {
+    vec u = x * x, odd = u * (1.0 / 362880) + 1.0 / 5040, even = u * (1.0 / 40320) + 1.0 / 720;
+    odd = odd * u + 1.0 / 120, even = even * u + 1.0 / 24;
+    odd = odd * u + 1.0 / 6, even = even * u + 0.5;
+    return 1.0 + x * (even + x * odd);
+}
