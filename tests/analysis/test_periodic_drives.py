@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -303,3 +304,30 @@ def test_it_is_said_where_no_lines_can_be_found():
     case = Case(**keys, scan=grid | {"resonances": True})
     with pytest.raises(InputError, match="period of this drive jumps"):
         wants_resonances(case, PointSolver(case))
+
+
+@pytest.mark.parametrize(("level", "exact"), [(0.0, True), (0.7 * 0.5**0.5, True), (2.1, False)])
+def test_a_late_start_is_a_phase(level, exact):
+    """The phase of a common period is rounded, and the error then says so."""
+
+    def scanned(start, phase_of):
+        def tone(amplitude, frequency):
+            return {"amplitude": amplitude, "frequency": frequency, "phase": phase_of(frequency)}
+
+        return scan(
+            Case(
+                level=[tone(0.5, level)] if level else [],
+                coupling=[tone(0.4, 0.7)],
+                initial=[0.6, 0.8],
+                time={"start": start, "stop": start + 1} if start else None,
+                scan={"S1": [1.3], "resonances": False},
+            )
+        )
+
+    with mpmath.workdps(40):
+        early = scanned(0, lambda frequency: float(mpmath.mpf(frequency) * 1e11 % (2 * mpmath.pi)))
+    late = scanned(1e11, lambda frequency: 0.0)
+    assert (late.status[0] == 0) == exact
+    for name in ("max_P", "mean_P", "max_delta_E"):
+        difference = abs(getattr(late, name) - getattr(early, name))
+        assert difference <= min(2 * (late.error + early.error), 1e-11 if exact else 1)

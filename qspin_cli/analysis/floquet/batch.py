@@ -21,7 +21,9 @@ from qspin_cli.analysis.observables import GROUND
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
 from qspin_cli.engine.system import compile_system
+from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import (
+    ROUNDOFF,
     Complexes,
     Flags,
     Integers,
@@ -62,7 +64,8 @@ class PointBatch:
         """State 0 and, if that is another, the initial state in the frame of each point."""
         if not self._initial[1]:
             return [GROUND]
-        turn = np.exp(-1j * (self._gauge[index] + self._carrier[index] * self._start[index]))
+        turned = reduced_product(self._carrier[index], self._start[index])
+        turn = np.exp(-1j * (self._gauge[index] + turned))
         return [GROUND, np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])]
 
     def _suprema(self, index: Integers, modes: Modes) -> list[Reals]:
@@ -122,6 +125,17 @@ class PointBatch:
             same = left & (self.p == self.p[i]) & (self.q == self.q[i]) & (rotates == rotates[i])
             yield (int(self.p[i]), int(self.q[i]), bool(rotates[i])), np.flatnonzero(same)
             left = left & ~same
+
+    def mistiming(self, repeating: Flags) -> Reals:
+        """The error of each point's state because the drive's phase at a late start is rounded.
+
+        The phase of a given frequency is exact. That of a common period or of a beat is not.
+        """
+        if not self._start.any():
+            return np.zeros(len(self._start))
+        beats = (self._carrier != 0) & (self.tones.omega != 0)
+        rounded = self.others | ((self.p > 0) & (self.q > 0)) | beats | repeating
+        return np.asarray(4 * ROUNDOFF * self._rates() * np.abs(self._start) * rounded)
 
     def swaps_levels(self) -> Flags:
         """Whether half a period exchanges the two levels.

@@ -17,6 +17,7 @@ from qspin_cli.engine.maps import applied
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Swept, Wanted, follow_again, sweep
 from qspin_cli.engine.system import compile_system
+from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Numbers, Parameter, Reals
 from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
 from qspin_cli.model.wave import Wave
@@ -201,7 +202,7 @@ class PeriodMap:
 
     def _phase_at(self, time: Parameter) -> Parameter:
         """The angle of the fundamental at that time."""
-        return self.frequency * time if np.any(time) else 0.0
+        return reduced_product(self.frequency, np.asarray(time)) if np.any(time) else 0.0
 
     def _advance(self, state: Numbers, phase: Parameter) -> Complexes:
         """The state at that angle, give or take whole periods."""

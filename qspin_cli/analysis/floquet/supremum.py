@@ -82,6 +82,7 @@ def over_all_time(
     if repeating.any():
         repeating &= batch.may_repeat() & ((batch.q > 0) | batch.others)
         doubt[repeating] = 1
+    doubt += batch.mistiming(np.zeros_like(repeating))
     # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
     slope = 2 * np.sqrt(np.maximum(max_P, excited))
     error = np.minimum(2 * doubt * (slope + 2 * doubt), 1)
@@ -97,6 +98,7 @@ def over_all_time(
         repeating |= batch.may_repeat() & (doubt >= 1)
         if len(i := np.flatnonzero(repeating)):
             max_P[i], excited[i], mean_P[i], error[i] = batch.over_two_periods(i)
+            error[i] = np.minimum(error[i] + 2 * batch.mistiming(repeating)[i], 1)
         status[error > goal] = Status.INACCURATE
         if len(i := np.flatnonzero((doubt > HOPELESS) & ~known & ~repeating)):
             status[i], error[i], mean_P[i] = Status.LOWER_BOUND, 1.0, math.nan

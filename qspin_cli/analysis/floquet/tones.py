@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.analysis.floquet.reduction import Reduction, reduced
+from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals, largest
 from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm
@@ -100,7 +101,8 @@ class Tones:
 
     def angles(self, time: Reals) -> Reals:
         """The phases of the two tones at a time, shape (2, point)."""
-        return np.array([self.omega0 * time + self.phase0, self.omega * time + self.phase])
+        turned = reduced_product(self.omega0, time), reduced_product(self.omega, time)
+        return np.array([turned[0] + self.phase0, turned[1] + self.phase])
 
     def cycles(self) -> tuple[Integers, Integers]:
         """The cycles of omega0 and of omega in one period of H; both −1 where it has none."""
