@@ -40,8 +40,10 @@ _PUSH, _MOST_PUSHES = 0.3, 3
 # was foreseen. A quarter turn of U takes the state from pole to pole.
 _LEAP, _UNFORESEEN = math.pi / 2, 1.3
 
-# A search is blocked if the case is not valid this many radians further downhill (empirical).
-_AHEAD = 0.01
+# A search is blocked if, so many radians further downhill, the case is not valid, or the value has
+# risen this many times more than its slopes can explain.
+_AHEAD, _JUMP = (1e-5, 1e-2), 10
+_SOLVED_TO = 1e-6  # a smaller jump may be the solver's error at a loose tolerance
 
 
 class DescentOutcome(NamedTuple):
@@ -53,7 +55,7 @@ class DescentOutcome(NamedTuple):
     history: list[float]  # the best figure at the start, and after each iteration
     converged: bool
     reached: bool  # the goal
-    blocked: bool  # on its way downhill, by values at which the case is not valid
+    blocked: bool  # on its way downhill, by a jump or by values at which the case is not valid
 
 
 class _Finished(Exception):
@@ -109,7 +111,8 @@ class Descent:
         except _Finished:  # perhaps on its way down from a saddle
             self._converged &= not self._is_well_below(before)
         self._converged |= self._reached
-        self._blocked = self._met_invalid and not self._reached and self._is_blocked()
+        may_be_blocked = self._met_invalid or not self._objective.only_samples
+        self._blocked = may_be_blocked and not self._reached and self._is_blocked()
         return self.outcome
 
     def _leaves_an_edge(self) -> bool:
@@ -134,7 +137,14 @@ class Descent:
         slopes = slopes * np.where(slopes > 0, x > self._low, x < self._high)
         if (size := float(np.linalg.norm(slopes))) <= _LEAST_GAIN * abs(self._best.value):
             return False
-        return not self._objective.tried(self._within(x - _AHEAD * self._steps * slopes / size))
+        for distance in _AHEAD:
+            ahead = self._objective.tried(self._within(x - distance * self._steps * slopes / size))
+            if ahead is None:
+                return True
+            steepest = max(size, float(np.linalg.norm(ahead.gradient * self._steps)))
+            if ahead.value - self._best.value > _JUMP * steepest * distance + _SOLVED_TO:
+                return True
+        return False
 
     def _is_well_below(self, value: float) -> bool:
         gain = value - self._best.value

@@ -71,9 +71,10 @@ def about_limits(
         reached = [b for b in bounds if abs(x[k] - b) <= min(near, _NEAR * abs(b or math.inf))]
         step = min(near, _NEAR * abs(x[k] or math.inf)) * (np.arange(len(x)) == k)
         if reached:
+            given = reached[0] in (unknowns.spread_out(side)[k] for side in unknowns.given)
             yield (
-                f"{label} ends on its bound, {reached[0]:g}, so its error means little; widen the"
-                " bounds, or hold it fixed"
+                f"{label} ends on its bound, {reached[0]:g}, so its error means little;"
+                f" {'widen the bounds, or ' * given}hold it fixed"
             )
         elif label in ("relaxation.T1", "relaxation.T2") and x[k] < errors[k] < math.inf:
             yield (

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,12 @@ _VALLEYS = (3, 8)
 
 # A refinement that has not converged after so many steps is given up (empirical).
 _MOST_EVALUATIONS = 200
+
+# `modes: auto` is chosen again at the result, and the fit repeated, at most so often.
+_MOST_CHOICES_OF_MODES = 3
+
+# A start on the limit of the valid cases is moved inside by so many radians.
+_INWARD = 1e-7
 
 # Another minimum fits as well if its χ² is higher by less than this, which is two sigma.
 _AS_GOOD = 4.0
@@ -75,6 +82,9 @@ class Fitter:
                     raise InputError("is also the name of a part of the contrast; rename it")
                 check_differentiable(self._model.case, name)
                 check_not_following(case, name, self._model.points, "a column of the data")
+        for column in self._model.points.keys() - {"time.stop"}:
+            with problems.under(f"column {column}"):
+                check_not_following(case, column, dict(vary), "which is varied")
         problems.raise_any()
         with problems.under("vary"):
             self._unknowns = Unknowns(self._model.case, vary, points=self._model.points)
@@ -98,6 +108,12 @@ class Fitter:
         minima, scout = self._minima(search)
         if not all(self._is_valid(found.x) for found in minima):
             self._model.is_strict = True  # it has broken a rule that the quick checks miss
+            minima, scout = self._minima(search)
+        for _ in range(_MOST_CHOICES_OF_MODES):
+            best = min(minima, key=lambda found: found.chi2).x[: self._count]
+            if not self._model.takes_more_modes(unknowns.values(best)):
+                break
+            self._last = None
             minima, scout = self._minima(search)
         return self._concluded(minima, scout, compare)
 
@@ -206,6 +222,7 @@ class Fitter:
         x = start
         for _ in range(2):
             origin = x - steps / math.sqrt(len(x))
+            bounds = (low - origin) / steps, (high - origin) / steps
 
             def residuals(u: Reals, origin: Reals = origin) -> Reals:
                 self._tell("refining", fraction)
@@ -214,10 +231,15 @@ class Fitter:
             def jacobian(u: Reals, origin: Reals = origin) -> Reals:
                 return self._jacobian(origin + steps * u)[0] * steps
 
-            bounds = (low - origin) / steps, (high - origin) / steps
+            is_valid = partial(self._model.is_valid, unknowns)
+            nearby = _around((x - origin) / steps, *bounds)
+            first = next((u for u in nearby if is_valid((origin + steps * u)[: self._count])), None)
+            if first is None:
+                misses = (self._predicted(x) - self._data.P) * self._weights
+                return _Minimum(x, float(misses @ misses), False)
             found = least_squares(
                 residuals,
-                np.clip((x - origin) / steps, *bounds),
+                first,
                 jacobian,
                 bounds,
                 ftol=1e-8,
@@ -304,6 +326,7 @@ class Fitter:
                 *self._doubts(best, errors, scales, rivals),
                 *inference.doubts_about(unknowns.labels() + [*CONTRAST] * self._contrast, spread),
                 *accuracy_warnings(case, error),
+                *self._model.mode_warnings(unknowns.values(best.x[: self._count])),
                 *complaints,
             ),
             seconds=time.perf_counter() - self._began,
@@ -359,3 +382,11 @@ class Fitter:
         )
         fine = Model(case, data._replace(axes={name: grid}, P=grid))
         return {name: grid, "P": self._predicted(x, fine)}
+
+
+def _around(u: Reals, low: Reals, high: Reals) -> Iterator[Reals]:
+    """A point and its neighbours, clear of the bounds, so that SciPy leaves them where they are."""
+    margin = np.minimum(_INWARD / 100, (high - low) / 4)
+    yield np.clip(u, low + margin, high - margin)
+    for k, shift in product(range(len(u)), (_INWARD, -_INWARD)):
+        yield np.clip(u + shift * (np.arange(len(u)) == k), low + margin, high - margin)

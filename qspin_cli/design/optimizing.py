@@ -183,6 +183,7 @@ def checked_unknowns(case: Case) -> Unknowns:
                 check_not_following(case, name, robust, "which has robust values")
     for name, values in request.robust:
         with problems.under("optimize", "robust", name):
+            check_not_following(case, name, dict(request.vary), "which is varied")
             _check_robust(case, name, values)
     problems.raise_any()
     return unknowns
@@ -207,8 +208,9 @@ def _doubts(request: Optimize, best: DescentOutcome, stop: str | None) -> Iterat
         yield f"the search was stopped by {stop}; this is its best so far, without the ODE check"
     elif best.blocked:
         yield (
-            "the search did not converge, but ended where the case stops being valid, and this is"
-            " its best; narrow the bounds, or vary keys whose limits do not depend on each other"
+            "the search did not converge, but ended where the case stops being valid or an ideal"
+            " pulse leaves the run, and this is its best; narrow the bounds, or vary keys whose"
+            " limits do not depend on each other"
         )
     elif not best.converged:
         yield (

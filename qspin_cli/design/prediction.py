@@ -15,6 +15,7 @@ from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
+from qspin_cli.jobs.choosing_modes import mode_warnings
 from qspin_cli.jobs.figures_of_merit import upper_population
 from qspin_cli.jobs.motions import at_the_end, derivatives_of, walked
 from qspin_cli.jobs.steady_outputs import NOT_UNIQUE, why_no_steady_state
@@ -25,6 +26,7 @@ from qspin_cli.maths.parameters import highest
 from qspin_cli.spec import links
 from qspin_cli.spec.case import Case
 from qspin_cli.spec.measurements import Measurements
+from qspin_cli.spec.noise import AUTO, Source, sources_of
 from qspin_cli.spec.paths import with_value
 from qspin_cli.spec.problems import InputError, Problem
 from qspin_cli.spec.scans import ScanRequest
@@ -83,6 +85,9 @@ class Model:
                 + ("a case with 'relaxation', and a key in place of t" if ends else "an end time")
                 + f"; add {'that' if ends else repr('time: {stop: ...}')} to the case"
             )
+        self._automatic = [
+            p for p, source in sources_of(case.noise).items() if source.modes == AUTO
+        ]
         self.case = settled(self._scanning(case, data))
         if self.times is not None:
             self.points, (self._ascending, self._row) = (
@@ -122,6 +127,23 @@ class Model:
                     for p in error.problems
                 )
             ) from None
+
+    def takes_more_modes(self, values: Mapping[str, Any]) -> bool:
+        """Raises any automatic number of modes to what these values need. Says whether it did."""
+        if not self._automatic:
+            return False
+        case = validated(self.case, values)
+        for path in self._automatic:
+            case = with_value(case, f"{path}.modes", AUTO)
+        needed, used = sources_of(settled(case).noise), sources_of(self.case.noise)
+        more = [path for path in self._automatic if _count(needed[path]) > _count(used[path])]
+        for path in more:
+            self.case = with_value(self.case, f"{path}.modes", needed[path].modes)
+        return bool(more)
+
+    def mode_warnings(self, values: Mapping[str, Any]) -> list[str]:
+        """Says so if, at these values, the modes leave out noise that matters."""
+        return mode_warnings(validated(self.case, values)) if self.case.noise else []
 
     def nodes(self) -> float:
         """The work of one prediction."""
@@ -262,6 +284,11 @@ class Model:
         # A key acts for as long as the state remembers it.
         memory = np.abs(inverse).sum(axis=2).max()
         return slopes.mean(axis=1, keepdims=True), found.scale * memory
+
+
+def _count(source: Source) -> int:
+    """Its modes, or 0 if its spectrum sets them."""
+    return source.modes if isinstance(source.modes, int) else 0
 
 
 def _moving_period(case: Case, period: Any) -> Any:

@@ -43,7 +43,10 @@ def allowed_range(
 
     `points` are the robust values or the data's axes, at all of which the case must be valid.
     """
-    own = own_bounds(case, name, varied)
+    lows, highs = zip(
+        *(own_bounds(case.at(**x), name, varied) for x in ends_of(points)), strict=True
+    )
+    own = AllowedRange(max(lows), min(highs))
     if following := followers(case, name):
         # A pulse of no duration is an ideal one, whose duration has no derivative.
         open_ended = any(path.endswith(".duration") for path in following)

@@ -131,3 +131,47 @@ def test_data_that_are_no_probabilities(heading, message):
     assert message in fit(case, data, "g", search=False).warnings[0]
     scaled = fit(case, data, "g", contrast=True, search=False)
     assert scaled.values["scale"] == pytest.approx(100) and not scaled.warnings
+
+
+@pytest.mark.parametrize("bounds", [None, (80, 90)])
+def test_a_fit_from_a_limit_that_two_keys_share(bounds):
+    def case(a, b):
+        return Case(parameters={"a": a, "b": b}, g=0.2, relaxation={"T1": "a", "T2": "b"}, time=T)
+
+    found = fit(case(40, 80), (T, solve(case(60, 85)).P), {"a": None, "b": bounds}, search=False)
+    assert found.values == pytest.approx({"a": 60, "b": 85}, rel=1e-5)
+
+
+def test_a_fit_chooses_the_modes_again_at_its_result():
+    def case(gamma, **modes):
+        return Case(g=0.2, time=T, noise={"gamma": gamma, "realizations": 8, "seed": 1, **modes})
+
+    data = {"t": T, "P": solve(case(0.15)).P_mean, "sigma": 0.02}
+    found = fit(case(0), data, {"noise.gamma": (0, 1)}, search=False)
+    assert found.values["noise.gamma"] == pytest.approx(0.15, abs=1e-3) and not found.warnings
+    few = fit(case(0.1, modes=1), data, {"noise.gamma": (0, 1)}, search=False)
+    assert any("not yet white noise" in warning for warning in few.warnings)
+
+
+def test_a_search_that_meets_a_jump_has_not_converged():
+    sequence = [{"amplitude": 0.4, "duration": "b"}, {"wait": "a"}, {"angle": 1, "duration": 0}]
+    keys = {"parameters": {"a": 1.2, "b": 1.8}, "S1": -0.2, "time": {"stop": 3}}
+    request = {"vary": ["a", "b"]}
+    best = optimize(Case(**keys, sequence=sequence, target={"gate": "H"}, optimize=request))
+    assert not best.converged and "an ideal pulse leaves the run" in best.warnings[0]
+
+
+def test_robust_values_or_a_column_may_not_cut_a_link_to_a_varied_key():
+    keys = {"parameters": {"a": 1}, "g": "a/2", "S1": "a", "time": {"stop": 3}}
+    request = {"vary": ["a"], "robust": {"S1": [0.9, 1.1]}}
+    with pytest.raises(InputError, match=r"robust\.S1: depends on 'a', which is varied"):
+        optimize(Case(**keys, target=FLIP, optimize=request))
+    with pytest.raises(InputError, match="column S1: depends on 'a', which is varied"):
+        fit(Case(**keys), {"S1": [0.9, 1, 1.1], "P": [0.1, 0.2, 0.3]}, "a")
+
+
+def test_T2_is_bounded_by_the_least_robust_T1():
+    keys = {"g": 0.2, "S1": 0, "relaxation": {"T1": 20, "T2": 10}, "time": {"stop": 7}}
+    request = {"vary": ["relaxation.T2", "g"], "robust": {"relaxation.T1": [10, 30]}}
+    best = optimize(Case(**keys, target=FLIP, optimize=request))
+    assert best.values["relaxation.T2"] == 20 and best.converged
