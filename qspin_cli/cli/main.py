@@ -1,5 +1,7 @@
 """The `qspin` command."""
 
+import atexit
+import gc
 import sys
 from typing import Any
 
@@ -99,5 +101,7 @@ for _module in (
 
 
 def main() -> None:
+    # Searching all that was imported for cycles, at the exit, takes a tenth of a short run.
+    atexit.register(gc.freeze)
     terminal.prepare_streams()
     qspin(prog_name="qspin")

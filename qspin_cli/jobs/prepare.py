@@ -3,10 +3,8 @@
 from typing import Any
 
 from qspin_cli.analysis.results import Scan, Trace
-from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.jobs.job import Job
 from qspin_cli.jobs.realizations import with_seed_and_modes
-from qspin_cli.jobs.scan import ScanJob
 from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.spec.case import Case
@@ -19,6 +17,15 @@ def prepare(case: Case, seed: int | None = None) -> AnyJob:
     """The job of a case, with no real work done. Raises InputError if it cannot be done."""
     try:
         case = with_seed_and_modes(case, seed)
-        return ScanJob(case) if case.scan else EnsembleJob(case) if case.noise else TraceJob(case)
+        # A trace starts sooner without these imports.
+        if case.scan:
+            from qspin_cli.jobs.scan import ScanJob
+
+            return ScanJob(case)
+        if case.noise:
+            from qspin_cli.jobs.ensemble import EnsembleJob
+
+            return EnsembleJob(case)
+        return TraceJob(case)
     except Fault as fault:  # a limit that shows only once the route through time is chosen
         raise InputError(Problem(str(fault), ("time",))) from None

@@ -9,7 +9,6 @@ from qspin_cli.model.table import Table
 from qspin_cli.spec import limits, links
 from qspin_cli.spec.problems import InputError, Problems
 from qspin_cli.spec.resolution import check_resolution
-from qspin_cli.spec.tables.opening import read_sheet
 from qspin_cli.spec.tables.samples import Samples
 from qspin_cli.spec.tables.sheet import sheet_of
 from qspin_cli.spec.tables.waveform import read_waveform
@@ -33,6 +32,8 @@ def load_table(term: "Term", problems: Problems) -> None:
         if term.samples is not None:
             sheet = sheet_of(term.samples.array)
         else:
+            from qspin_cli.spec.tables.opening import read_sheet  # few cases have a file
+
             sheet = read_sheet(Path(term.file or ""), "put it beside the case file")
         rows, reading = read_waveform(sheet, term.columns, term.degrees, term.dt)
         term._set("reading", reading)
