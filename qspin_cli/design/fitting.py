@@ -294,7 +294,8 @@ class Fitter:
             variance = float(np.maximum(variance, error**2))
         spread = inference.spread_of(jacobian, scales * np.linalg.norm(self._weights), variance)
         errors, values = np.sqrt(spread.covariance.diagonal()), self._named(best.x, True)
-        case = self._fitted({name: values[name] for name in unknowns.names})
+        keys = {name: values[name] for name in unknowns.names}  # without the contrast
+        case = self._fitted(keys)
         rivals = [
             found
             for found in minima
@@ -304,9 +305,7 @@ class Fitter:
             and (np.abs(found.x - best.x) > 3 * errors).any()
         ]
         self._tell("checking the result", 0.95)
-        check, complaints = check_of_fit(
-            self._model, data, unknowns.values(best.x[: self._count]), compare
-        )
+        check, complaints = check_of_fit(self._model, data, keys, compare)
         return Fit(
             values=values,
             errors=self._named(errors, False),
@@ -326,7 +325,7 @@ class Fitter:
                 *self._doubts(best, errors, scales, rivals),
                 *inference.doubts_about(unknowns.labels() + [*CONTRAST] * self._contrast, spread),
                 *accuracy_warnings(case, error),
-                *self._model.mode_warnings(unknowns.values(best.x[: self._count])),
+                *self._model.mode_warnings(keys),
                 *complaints,
             ),
             seconds=time.perf_counter() - self._began,

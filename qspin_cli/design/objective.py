@@ -81,9 +81,11 @@ class Objective:
 
     def is_valid(self, x: Reals) -> bool:
         """Whether the case passes every check, also at the ends of its robust values."""
+        if self.is_linear:  # any finite samples will do
+            return True
         try:
             case = validated(self.case, self.unknowns.values(x))
-            for point in ends_of(self.points) if self.points and not self.is_linear else ():
+            for point in ends_of(self.points) if self.points else ():
                 validated(with_value(case, "optimize", None), point)
         except InputError:
             return False

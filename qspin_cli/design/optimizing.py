@@ -52,7 +52,7 @@ class Optimizer:
         """The optimum. If it is stopped, the best so far, without the ODE check."""
         try:
             self._starts.run(pool, reporter)
-            if not (self._objective.is_linear or self._objective.is_valid(self._ranked()[0].x)):
+            if not self._objective.is_valid(self._ranked()[0].x):
                 self._objective.is_strict = True  # it has broken a rule that the quick checks miss
                 self._starts = Starts(self._objective, self._first)
                 self._starts.run(pool, reporter)
@@ -67,7 +67,7 @@ class Optimizer:
     def _best_valid(self) -> DescentOutcome:
         """The best outcome. A search that was stopped may have none but its first guess."""
         for found in self._ranked():
-            if self._objective.is_linear or self._objective.is_valid(found.x):
+            if self._objective.is_valid(found.x):
                 return found
         return Starts(self._objective, self._first).outcomes[0]
 

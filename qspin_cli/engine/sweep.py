@@ -172,10 +172,10 @@ class _Run:
         block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK
         self.most = max(1, (_BLOCK_IN_NUMPY if name == kernels.NUMPY else block) // members)
 
-        is_small = call.recorded_shape(members, plan.panels, 0)[0] <= _MOST_RECORDED
         self.records: Records | None = None
-        if wanted.records and is_small and name != kernels.NUMPY:
-            self.records = []
+        if wanted.records and name != kernels.NUMPY:
+            rows, _ = call.recorded_shape(members, plan.panels, plan.rule.size)
+            self.records = [] if rows <= _MOST_RECORDED else None
 
         count, columns, statistics = len(times), system.columns, len(times) * wanted.statistics
         self._carried = np.empty((members, 2, columns, 2))

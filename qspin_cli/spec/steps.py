@@ -33,13 +33,18 @@ def _axis(value: object) -> str | float:
         raise InputError(f"{error} (or write x, y, -x or -y)") from None
 
 
+def is_duration(value: Any) -> Any:
+    """Whether it is 0 or more, member by member. One such as T − 3·w may miss 0 by rounding."""
+    link = getattr(value, "link", None)
+    scale = max(map(abs, link.values.values()), default=0.0) if link else np.abs(value).max()
+    return value.real >= -4 * math.ulp(scale)
+
+
 def read_duration(value: object) -> float:
-    """Reads a duration, which is 0 or more. One such as T − 3·w may miss 0 by rounding."""
+    """Reads a duration. Only an expression can be below 0 by rounding."""
     number = numbers.real(value)
-    if isinstance(number, links.Linked) and number < 0:
-        scale = max(map(abs, number.link.values.values()), default=0.0)
-        if -number <= 4 * math.ulp(scale):
-            return number
+    if isinstance(number, links.Linked) and number < 0 and is_duration(number):
+        return number
     return numbers.non_negative(number)
 
 

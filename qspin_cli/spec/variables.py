@@ -14,7 +14,7 @@ from qspin_cli.spec.problems import InputError, show, suggest
 from qspin_cli.spec.section import Section
 from qspin_cli.spec.spelling import canonical
 from qspin_cli.spec.states import BlochState
-from qspin_cli.spec.steps import Step, read_duration
+from qspin_cli.spec.steps import Step, is_duration, read_duration
 from qspin_cli.spec.timeline import MOST_STEPS, count_steps
 
 if TYPE_CHECKING:
@@ -200,13 +200,6 @@ def may_be_complex(case: "Case", name: str) -> bool:
     return is_samples(name) or _reader(section, last) is numbers.complex_number
 
 
-def _is_duration(value: Any) -> Any:
-    """Whether it is 0 or more, but for rounding."""
-    link = getattr(value, "link", None)
-    scale = max(map(abs, link.values.values()), default=0.0) if link else np.abs(value).max()
-    return value.real >= -4 * math.ulp(scale)
-
-
 def admissible(case: "Case", any_T2: bool = False) -> Flags:
     """For each member of a batch, whether its numbers have their signs and its times their order.
 
@@ -228,7 +221,7 @@ def admissible(case: "Case", any_T2: bool = False) -> Flags:
                 elif reader is numbers.non_negative:
                     fine = fine & (value.real >= 0)
                 elif reader is read_duration:
-                    fine = fine & _is_duration(value)
+                    fine = fine & is_duration(value)
         start, stop = getattr(section, "start", None), getattr(section, "stop", None)
         if start is not None and stop is not None:
             fine = fine & (stop >= start)

@@ -126,7 +126,7 @@ class PointBatch:
             yield (int(self.p[i]), int(self.q[i]), bool(rotates[i])), np.flatnonzero(same)
             left = left & ~same
 
-    def mistiming(self, repeating: Flags) -> Reals:
+    def mistiming(self, repeating: Flags | bool = False) -> Reals:
         """The error of each point's state because the drive's phase at a late start is rounded.
 
         The phase of a given frequency is exact. That of a common period or of a beat is not.

@@ -82,7 +82,7 @@ def over_all_time(
     if repeating.any():
         repeating &= batch.may_repeat() & ((batch.q > 0) | batch.others)
         doubt[repeating] = 1
-    doubt += batch.mistiming(np.zeros_like(repeating))
+    doubt += batch.mistiming()
     # sup P is the squared sine of an angle that is uncertain by twice the mode's direction.
     slope = 2 * np.sqrt(np.maximum(max_P, excited))
     error = np.minimum(2 * doubt * (slope + 2 * doubt), 1)
