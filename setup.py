@@ -12,11 +12,11 @@ from setuptools.command.build_py import build_py
 class BuildWithExamples(build_py):
     def run(self) -> None:
         super().run()
-        if self.editable_mode:  # qspin_cli.spec.templates then finds them in the source tree
+        if self.editable_mode:  # qspin_cli.case.templates then finds them in the source tree
             return
         for path in [Path("cases.yaml"), *Path("examples").iterdir()]:
             if path.is_file():
-                self.copy_file(str(path), str(Path(self.build_lib, "qspin_cli/spec/templates")))
+                self.copy_file(str(path), str(Path(self.build_lib, "qspin_cli/case/templates")))
 
 
 setup(cmdclass={"build_py": BuildWithExamples})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qspin_cli import Case, solve
-from qspin_cli.solvers.effective import effective_series
+from qspin_cli.paper.gates import effective_series
 
 import peers
 from timing import best_times, clock

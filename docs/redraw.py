@@ -13,8 +13,8 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from qspin_cli.case.templates import TEMPLATES, commands, description
 from qspin_cli.cli.main import qspin
-from qspin_cli.spec.templates import TEMPLATES, commands, description
 
 DOCS = Path(__file__).resolve().parent
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from qspin_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from qspin_cli.analysis.designs import Fit, Optimum
-    from qspin_cli.analysis.results import Scan, Trace
     from qspin_cli.api import fit, load, optimize, scan, solve
-    from qspin_cli.spec.case import Case
-    from qspin_cli.spec.problems import InputError
+    from qspin_cli.case.case import Case
+    from qspin_cli.case.problems import InputError
+    from qspin_cli.observe.results import Scan, Trace
+    from qspin_cli.observe.searches import Fit, Optimum
 
 __all__ = [
     "Case",

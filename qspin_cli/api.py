@@ -5,15 +5,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qspin_cli.analysis.designs import Fit, Optimum
-from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.case.case import Case
+from qspin_cli.case.files import CaseFile
+from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.running.gathering import COMPARE_MODES, gather_results, run_alone
+from qspin_cli.observe.results import Scan, Trace
+from qspin_cli.observe.searches import Fit, Optimum
 from qspin_cli.running.pools import process_pool
-from qspin_cli.running.runner import Runner, tasks_of
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.case_files import CaseFile
-from qspin_cli.spec.problems import InputError, Problems
+from qspin_cli.running.runner import COMPARE_MODES, Runner, gather_results, run_alone, tasks_of
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Case]:
@@ -118,9 +117,9 @@ def fit(
     >>> round(found.values["g"], 3), round(found.errors["g"], 3)
     (0.1, 0.001)
     """
+    from qspin_cli.case.design import read_vary
+    from qspin_cli.case.measurements import read_measurements, sheet_of_data
     from qspin_cli.design.fitting import Fitter
-    from qspin_cli.spec.design import read_vary
-    from qspin_cli.spec.measurements import read_measurements, sheet_of_data
 
     _check_arguments(case, compare)
     problems = Problems()

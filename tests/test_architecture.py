@@ -13,14 +13,19 @@ LAYERS = [
     "__init__",
     "cli",
     "api",
+    "report",
     "design",
     "running",
+    "compat",
     "jobs",
+    "noise",
     "check",
     "storage",
-    "spec",
-    "analysis",
-    "solvers",
+    "case",
+    "paper",
+    "floquet",
+    "evolution",
+    "observe",
     "engine",
     "model",
     "maths",
@@ -32,18 +37,27 @@ UNKNOWN_TO = {
     "design": {"click", "rich", "h5py", "yaml"},
     "running": {"click", "rich", "h5py", "yaml"},
     "jobs": {"click", "rich", "h5py", "yaml"},
-    "storage": {"click", "rich", "qspin_cli.solvers"},
-    "spec": {
+    "storage": {"click", "rich", "qspin_cli.evolution"},
+    "case": {
         "click",
         "rich",
         "h5py",
-        "qspin_cli.solvers",
+        "qspin_cli.evolution",
         "qspin_cli.engine",
-        "qspin_cli.analysis",
     },
     **{
         layer: {"click", "rich", "h5py", "yaml", "pathlib"}
-        for layer in ("check", "analysis", "solvers", "engine", "model", "maths")
+        for layer in (
+            "check",
+            "noise",
+            "paper",
+            "floquet",
+            "evolution",
+            "observe",
+            "engine",
+            "model",
+            "maths",
+        )
     },
 }
 SOURCES = sorted((ROOT / "qspin_cli").rglob("*.py"))
@@ -71,7 +85,7 @@ def test_imports_run_one_way():
 
 def test_the_check_shares_nothing_with_the_engine():
     """It takes the keys of a case, and none of the methods that turn them into the model."""
-    allowed = ("qspin_cli.check.", "qspin_cli.spec.", "qspin_cli.maths.arrays.")
+    allowed = ("qspin_cli.check.", "qspin_cli.case.", "qspin_cli.maths.arrays.")
     paths = sorted((ROOT / "qspin_cli/check").glob("*.py"))
     assert paths
     for path in paths:
@@ -80,7 +94,15 @@ def test_the_check_shares_nothing_with_the_engine():
         tree = ast.parse(path.read_text(encoding="utf-8"))
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         used |= {name.rpartition(".")[2] for name in imports(path)}
-        forbidden = {"hamiltonian", "wave", "expansion", "fixed_modes", "_table", "table"}
+        forbidden = {
+            "hamiltonian",
+            "generator",
+            "wave",
+            "expansion",
+            "fixed_modes",
+            "_table",
+            "table",
+        }
         assert not used & (forbidden | {"rates", "state", "amplitudes_of", "density_of"}), path
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from qspin_cli.case.case import Case
+from qspin_cli.case.drives import Term
+from qspin_cli.case.noise import Noise
 from qspin_cli.cli.main import qspin as command
-from qspin_cli.solvers.approximations import APPROXIMATIONS
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.drives import Term
-from qspin_cli.spec.noise import Noise
+from qspin_cli.paper.approximations import APPROXIMATIONS
 
 from support.data import ROOT
 from support.work import environment

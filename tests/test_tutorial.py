@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.optimize import curve_fit
 
 from qspin_cli import load
-from qspin_cli.spec.templates import TEMPLATES
+from qspin_cli.case.templates import TEMPLATES
 from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.case.expressions import Call, Tree
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
-from qspin_cli.spec.expressions import Call, Tree
 
 # Where an interval is looked at, as shares of its width.
 _SAMPLES = np.linspace(0, 1, 7)[:, None]

@@ -13,9 +13,8 @@ from functools import cache
 
 import numpy as np
 
-from qspin_cli.check.lindblad import Lindblad
-from qspin_cli.check.products import accumulate, product
-from qspin_cli.check.schroedinger import Schroedinger
+from qspin_cli.check.equations import Lindblad, Schroedinger
+from qspin_cli.check.states import accumulate, product
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import WindowPlan, Windows
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from qspin_cli.case.noise import AMPLITUDE, LEVEL, PHASE, Noise, Source, Sources, sources_of
 from qspin_cli.check.drives import Size
 from qspin_cli.maths.arrays import Complexes, Reals
-from qspin_cli.spec.noise import AMPLITUDE, LEVEL, PHASE, Noise, Source, Sources, sources_of
 
 # Summing the modes at every time would take too long, so they are summed into Taylor series about
 # the points of a grid. The fastest mode turns by at most 2 radians from a point to a window's

@@ -9,14 +9,14 @@ from fractions import Fraction
 
 import numpy as np
 
+from qspin_cli.case.case import Case
+from qspin_cli.case.steps import Entry, Repeat, Wait
 from qspin_cli.check.integrator import Solution, beginning, integrate, joined, pick, unreported
-from qspin_cli.check.products import powers, product
 from qspin_cli.check.sequences import copies
+from qspin_cli.check.states import powers, product
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import WindowPlan
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.steps import Entry, Repeat, Wait
 
 # A repeat of up to so many steps in all is integrated.
 _FEW = 200

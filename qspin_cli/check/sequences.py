@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.check.drives import Drive, Size, read_term
-from qspin_cli.check.envelopes import Envelope, FlatEnvelope
+from qspin_cli.case import expressions as links
+from qspin_cli.case.drives import Term
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.steps import Entry, Repeat, Step, Wait
+from qspin_cli.check.drives import Drive, Envelope, FlatEnvelope, Size, read_term
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Reals
-from qspin_cli.spec import links
-from qspin_cli.spec.drives import Term
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.steps import Entry, Repeat, Step, Wait
 
 _AXES = {"x": 0.0, "y": 0.5, "-x": 1.0, "-y": 1.5}  # in units of π
 

@@ -8,14 +8,45 @@ from functools import cached_property
 
 import numpy as np
 
-from qspin_cli.check.drives import Drive, formula_drift, read_coupling, read_level
-from qspin_cli.check.jumps import dissipator
+from qspin_cli.case.case import Case
+from qspin_cli.case.steps import Entry
+from qspin_cli.check.drives import Drive, formula_drift, free_phase, read_coupling, read_level
 from qspin_cli.check.noise_sum import Noises
-from qspin_cli.check.phases import free_phase
 from qspin_cli.check.sequences import NO_STEPS, cuts_of, read_steps
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.steps import Entry
+
+# The check's own reading of `relaxation`, as jump operators.
+
+LOWERING = np.array([[0.0, 1], [0, 0]])  # |0⟩⟨1|
+_SIGMA_Z = np.diag([1.0, -1])
+
+
+def _jumps(case: Case) -> list[tuple[float, Reals]]:
+    """Each rate with its operator."""
+    if (keys := case.relaxation) is None:
+        return []
+    down, up, dephasing = keys.down or 0.0, keys.up or 0.0, keys.dephasing or 0.0
+    # A thermal bath excites exp(−coldness) times as often as it relaxes.
+    coldness = (case.S1 - case.S0) / keys.temperature if keys.temperature else math.inf
+    if keys.T1:
+        rare = math.exp(-abs(coldness))
+        often = 1 / keys.T1 / (1 + rare)
+        down, up = (often, often * rare) if coldness > 0 else (often * rare, often)
+    elif keys.temperature and down:
+        up = down * math.exp(-coldness)
+    if keys.T2:
+        dephasing = max(1 / keys.T2 - (down + up) / 2, 0.0)
+    return [(down, LOWERING), (up, LOWERING.T), (dephasing / 2, _SIGMA_Z)]
+
+
+def dissipator(case: Case) -> Reals:
+    """Σ rate·(JρJ† − ½{J†J, ρ}), less what `decay` takes, acting on (ρ00, ρ01, ρ10, ρ11)."""
+    total, leaving = np.zeros((4, 4)), np.diag([0.0, case.decay])
+    for rate, jump in _jumps(case):
+        total += rate * np.kron(jump, jump)
+        leaving += rate / 2 * jump.T @ jump
+    return np.asarray(total - np.kron(leaving, np.eye(2)) - np.kron(np.eye(2), leaving.T))
+
 
 # Tones are commensurate if their ratio is one of whole numbers up to this, but for rounding. This
 # is the manual's definition, on which the maximum over all time depends.

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qspin_cli.cli import terminal
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.report import terminal
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.case import Case
-    from qspin_cli.spec.case_files import CaseFile
-    from qspin_cli.spec.drives import Term
+    from qspin_cli.case.case import Case
+    from qspin_cli.case.drives import Term
+    from qspin_cli.case.files import CaseFile
 
 
 @click.command("check", short_help="Validate a case file without running it.")
@@ -34,8 +34,8 @@ def command(
       qspin init case3
       qspin check case3.yaml
     """
-    from qspin_cli.cli.timeline import timeline_lines, timeline_of
     from qspin_cli.jobs.advice import case_warnings
+    from qspin_cli.report.timeline import timeline_lines, timeline_of
     from qspin_cli.running.batch import Batch
 
     read = read_cases(file, names, assignments)

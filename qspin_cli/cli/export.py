@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import OUTPUT, PATH, case_option, force_option, read_stored
-from qspin_cli.cli.side_files import check_replaceable, one_per_case, write_file
-from qspin_cli.cli.terminal import say
-from qspin_cli.spec.problems import InputError
+from qspin_cli.report.side_files import check_replaceable, one_per_case, write_file
+from qspin_cli.report.terminal import say
 
 _TABLES = (
     *("main", "trajectories", "channel", "emission", "coherent", "g2", "filter_function"),
@@ -49,7 +49,7 @@ def command(
       qspin scan --omega0 0.2:1.2:500
       qspin export outputs/scan.h5 --table resonances -o lines.csv
     """
-    from qspin_cli.storage import csv_tables
+    from qspin_cli.report import tables as csv_tables
 
     stored = read_stored(result, names)
     tables = {

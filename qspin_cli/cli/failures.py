@@ -4,11 +4,11 @@ import os
 import sys
 from concurrent.futures import BrokenExecutor
 
-from qspin_cli.cli.terminal import tell
+from qspin_cli.case.problems import InputError
 from qspin_cli.engine.kernels import UnknownKernel
 from qspin_cli.model.errors import StreamChanged
+from qspin_cli.report.terminal import tell
 from qspin_cli.running.signals import Stopped
-from qspin_cli.spec.problems import InputError
 
 # Exit statuses. The last is the shell's for SIGPIPE, 128 + 13.
 FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.cli.options import PATH, read_cases
 from qspin_cli.cli.searches import Outputs, SearchOptions, search_options
-from qspin_cli.spec.problems import InputError, Problem
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.case_files import Draft
-    from qspin_cli.spec.measurements import Measurements
-    from qspin_cli.spec.variables import AllowedRange
+    from qspin_cli.case.files import Draft
+    from qspin_cli.case.measurements import Measurements
+    from qspin_cli.case.variables import AllowedRange
 
 
 @click.command("fit", short_help="Fit keys of a case to measured data.")
@@ -54,10 +54,10 @@ def command(
       qspin export outputs/case1.h5 -o data.csv
       qspin fit case1.yaml data.csv --vary g=0:1
     """
-    from qspin_cli.cli import progress
+    from qspin_cli.case.measurements import read_measurements, sheet_of_data
+    from qspin_cli.cli import run as progress
     from qspin_cli.cli.run import mention_slow_path
     from qspin_cli.design.fitting import Fitter
-    from qspin_cli.spec.measurements import read_measurements, sheet_of_data
 
     options, keys = SearchOptions(**rest), _varied(vary)
     cases = read_cases(file, names, assignments)
@@ -79,7 +79,7 @@ def command(
         fitter = Fitter(case, measured, keys, contrast)
         outputs = Outputs(output, case_file, [case.name], given, options)
         mention_slow_path(options.quiet)
-        with progress.reporter(options.quiet) as reporter:
+        with progress.progress_reporter(options.quiet) as reporter:
             result = fitter.run(options.compare, search, reporter)
     except InputError as error:
         raise InputError(*(_located(problem, draft) for problem in error.problems)) from None
@@ -87,7 +87,7 @@ def command(
 
 
 def _varied(texts: tuple[str, ...]) -> list[tuple[str, "AllowedRange"]]:
-    from qspin_cli.spec.variables import AllowedRange, key_name
+    from qspin_cli.case.variables import AllowedRange, key_name
 
     if not texts:
         raise InputError("--vary: is missing; name a key to fit, as in --vary g or --vary g=0:1")

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qspin_cli.cli import terminal
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import OUTPUT, Number, force_option, json_option, together
-from qspin_cli.cli.side_files import check_replaceable, write_file
-from qspin_cli.spec.problems import InputError
+from qspin_cli.report import terminal
+from qspin_cli.report.side_files import check_replaceable, write_file
 
 if TYPE_CHECKING:
-    from qspin_cli.analysis.gates import Gate
+    from qspin_cli.paper.gates import Gate
 
 # The axes that have names, as (x, z).
 _AXES = {
@@ -119,7 +119,7 @@ def command(
     levels = {"S0": level_0, "S1": S1 if S1 is not None else level_0 - gate.splitting}
     duration = periods * gate.period
     if path:
-        from qspin_cli.spec.yaml_tree import dump
+        from qspin_cli.case.yaml_tree import dump
 
         keys = {**levels, "g": gate.g, "omega": gate.omega, "time": {"stop": duration}}
         content = (_HEADING + dump(keys)).encode()
@@ -140,7 +140,7 @@ def _splitting(S0: float | None, S1: float | None) -> float:
 
 def of_drive(g: float | None, omega: float | None, S0: float | None, S1: float | None) -> "Gate":
     """The gate of the drive that the flags give. Without levels, the drive is resonant."""
-    from qspin_cli.analysis.gates import Gate
+    from qspin_cli.paper.gates import Gate
 
     if g is None or omega is None:
         raise InputError("--g and --omega: a drive needs both, as in --g 0.1 --omega 1")
@@ -154,7 +154,7 @@ def of_drive(g: float | None, omega: float | None, S0: float | None, S1: float |
 
 
 def _direction(axis: str) -> tuple[float, float]:
-    from qspin_cli.spec.numbers import real
+    from qspin_cli.case.numbers import real
 
     if axis.lower() in _AXES:
         return _AXES[axis.lower()]
@@ -175,7 +175,7 @@ def _direction(axis: str) -> tuple[float, float]:
 def _design(splitting: float, per_omega: tuple[float, float], fixed: tuple[float, float]) -> "Gate":
     import numpy as np
 
-    from qspin_cli.analysis.gates import OutOfReach, design
+    from qspin_cli.paper.gates import OutOfReach, design
 
     try:
         return design(splitting, np.array(per_omega), np.array(fixed))

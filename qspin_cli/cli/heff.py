@@ -4,10 +4,11 @@ from fractions import Fraction
 
 import click
 
-from qspin_cli.cli import gate, terminal
+from qspin_cli.case import limits
+from qspin_cli.case.problems import InputError
+from qspin_cli.cli import gate
 from qspin_cli.cli.options import json_option
-from qspin_cli.spec import limits
-from qspin_cli.spec.problems import InputError
+from qspin_cli.report import terminal
 
 _DEFAULT_ORDER = 9
 _LATEX_NAMES = {"c_x": "c_x", "c_z": "c_z", "Omega_eff": r"\Omega_\mathrm{eff}"}
@@ -50,7 +51,7 @@ def command(
       qspin heff --order 11
       qspin heff --g 0.2 --omega 0.9 --S0 0 --S1 1
     """
-    from qspin_cli.solvers.effective import effective_series, leading_rabi_coefficient
+    from qspin_cli.paper.gates import effective_series, leading_rabi_coefficient
 
     if (g, omega, S0, S1) != (None,) * 4:
         if order or multiple or latex:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from qspin_cli.cli.side_files import write_file
-from qspin_cli.cli.terminal import say, tell
-from qspin_cli.spec.problems import InputError, suggest
-from qspin_cli.spec.templates import TEMPLATES, commands, data_files, description, template
+from qspin_cli.case.problems import InputError, suggest
+from qspin_cli.case.templates import TEMPLATES, commands, data_files, description, template
+from qspin_cli.report.side_files import write_file
+from qspin_cli.report.terminal import say, tell
 from qspin_cli.storage.safety import check_writable
 
 SCHEMA = Path("qspin.schema.json")
@@ -100,8 +100,8 @@ def _in_the_way(path: Path) -> str:
 
 def _write_schema(force: bool) -> None:
     """It replaces one that any version wrote, unless that has been edited."""
-    from qspin_cli.solvers.approximations import APPROXIMATIONS
-    from qspin_cli.spec.schema import case_file_schema
+    from qspin_cli.case.schema import case_file_schema
+    from qspin_cli.paper.approximations import APPROXIMATIONS
 
     _check_writable(SCHEMA)
     if SCHEMA.exists() and not force:

@@ -21,10 +21,10 @@ from qspin_cli.cli import (
     scan,
     show,
     solve,
-    terminal,
     terms,
 )
 from qspin_cli.engine import kernels
+from qspin_cli.report import terminal
 from qspin_cli.running.signals import Stopped, stopping_on_signals
 from qspin_cli.threads import one_thread
 from qspin_cli.version import VERSION

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import (
     COMPARE,
     OUTPUT,
@@ -17,7 +18,6 @@ from qspin_cli.cli.options import (
     set_option,
     workers_option,
 )
-from qspin_cli.spec.problems import InputError
 
 
 @click.command("merge", short_help="Join the files written with --shard.")
@@ -63,7 +63,9 @@ def command(
       qspin scan --omega0 0.2:1.2:5000 --shard 1/2
       qspin merge outputs/scan.shard-0-of-2.h5 outputs/scan.shard-1-of-2.h5 -o outputs/scan.h5
     """
-    from qspin_cli.cli import progress, run, terminal
+    from qspin_cli.cli import run
+    from qspin_cli.cli import run as progress
+    from qspin_cli.report import terminal
     from qspin_cli.running.batch import write_results
     from qspin_cli.running.merge import Expected, Merge
 
@@ -91,7 +93,7 @@ def command(
     destination.kernels |= {shard.kernel for shard in merge.shards}
     pictures = run.get_ready(merge.batch, output, plot, force)
     run.mention_slow_path(quiet)
-    with run.local_pool(workers) as pool, progress.reporter(quiet) as reporter:
+    with run.local_pool(workers) as pool, progress.progress_reporter(quiet) as reporter:
         stored = merge.results(compare, pool, reporter)
     previous = write_results(destination, stored, run.command_line())
     run.conclude(stored, output, previous, as_json, quiet, pictures)

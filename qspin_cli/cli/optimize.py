@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import PATH, read_cases, workers_option
 from qspin_cli.cli.searches import Outputs, SearchOptions, search_options
-from qspin_cli.spec.problems import InputError
 
 
 @click.command("optimize", short_help="Vary a pulse until it reaches its target.")
@@ -31,9 +31,10 @@ def command(
       qspin init case4
       qspin optimize case4.yaml --set "target={state: [0, 1]}" --set "optimize={vary: [pulse.area]}"
     """
-    from qspin_cli.cli import progress, terminal
+    from qspin_cli.cli import run as progress
     from qspin_cli.cli.run import local_pool, mention_slow_path
     from qspin_cli.design.optimizing import Optimizer
+    from qspin_cli.report import terminal
     from qspin_cli.running.signals import Stopped, raise_if_stopped
     from qspin_cli.storage.result_files import is_hdf5
 
@@ -56,7 +57,7 @@ def command(
         terminal.tell("note", f"left out, for lack of an 'optimize' block: {', '.join(left)}")
 
     results = []
-    with local_pool(workers) as pool, progress.reporter(options.quiet) as reporter:
+    with local_pool(workers) as pool, progress.progress_reporter(options.quiet) as reporter:
         try:
             for (draft, _), optimizer in zip(chosen, optimizers, strict=True):
                 try:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from qspin_cli.spec.problems import InputError, check_case_names
+from qspin_cli.case.problems import InputError, check_case_names
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.case_files import CaseFile
+    from qspin_cli.case.files import CaseFile
     from qspin_cli.storage.result_files import Stored
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,7 +32,7 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
         self._reader = reader
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        from qspin_cli.spec import numbers
+        from qspin_cli.case import numbers
 
         try:
             return getattr(numbers, self._reader)(value)
@@ -179,7 +179,7 @@ run_options: Callable[[Any], Any] = together(
 
 def read_cases(path: Path, names: tuple[str, ...], assignments: tuple[str, ...]) -> "CaseFile":
     """The chosen cases of a case file, or those stored in a result file, with --set applied."""
-    from qspin_cli.spec.case_files import CaseFile, Override, from_yaml
+    from qspin_cli.case.files import CaseFile, Override, from_yaml
     from qspin_cli.storage.result_files import is_hdf5, read_specs
 
     file = from_yaml(read_specs(path), str(path)) if is_hdf5(path) else CaseFile.read(path)

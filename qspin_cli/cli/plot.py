@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import OUTPUT, PATH, case_option, force_option, read_stored
-from qspin_cli.cli.terminal import say
-from qspin_cli.spec.problems import InputError
+from qspin_cli.report.terminal import say
 
 
 @click.command("plot", short_help="Draw the cases of a result file.")
@@ -58,9 +58,9 @@ def command(
       qspin solve case2.yaml
       qspin plot outputs/case2.h5 --bloch --frame lab
     """
-    from qspin_cli.analysis.designs import Optimum
-    from qspin_cli.analysis.results import Trace, is_only_steady
-    from qspin_cli.cli import figures
+    from qspin_cli.observe.results import Trace, is_only_steady
+    from qspin_cli.observe.searches import Optimum
+    from qspin_cli.report import figures
 
     if frame and not bloch:
         raise InputError("--frame: is that of the Bloch sphere; add --bloch, or leave it out")

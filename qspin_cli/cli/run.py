@@ -3,25 +3,151 @@
 import os
 import shlex
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 import click
 
-from qspin_cli.cli import failures, figures, forecast, progress, summary, terminal
+from qspin_cli.case.files import CaseFile
+from qspin_cli.case.problems import InputError
+from qspin_cli.cli import failures
 from qspin_cli.cli.options import RunOptions
 from qspin_cli.engine import kernels
+from qspin_cli.report import figures, summary, terminal
 from qspin_cli.running.batch import Batch, write_results
-from qspin_cli.running.cores import granted_cores
 from qspin_cli.running.pools import Pool, process_pool
-from qspin_cli.running.sharding import parse_shard, shard_path
+from qspin_cli.running.resources import granted_cores, parse_shard, shard_path
 from qspin_cli.running.signals import Stopped
-from qspin_cli.spec.case_files import CaseFile
-from qspin_cli.spec.problems import InputError
 from qspin_cli.storage.checkpoints import Checkpoint
 from qspin_cli.storage.result_files import Stored
 from qspin_cli.storage.safety import check_writable
+
+# The forecast of a run: what --dry-run prints, and the limit that --max-hours sets.
+
+# The memory of Python with NumPy, SciPy and h5py, and the most that a worker adds (empirical).
+_BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
+# The time of one case's ODE check within its budget (empirical).
+_SECONDS_PER_CHECK = 1.5
+
+
+def refuse_if_too_long(batch: Batch, max_hours: float) -> None:
+    if batch.seconds > 3600 * max_hours:
+        longest = max(batch.jobs, key=lambda job: job.forecast.seconds)
+        raise InputError(
+            f"case {longest.case.name!r}: the run is forecast to take"
+            f" {terminal.duration(batch.seconds)} on one core, and the limit is {max_hours:g}"
+            " hours; check the units of time.stop and the frequencies, use fewer points or"
+            " realizations, split it with --shard, or raise --max-hours"
+        )
+
+
+def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
+    """Prints the chunks, time, memory and file size that the run is forecast to take."""
+    forecasts = {job.case.name: (job.chunks, job.forecast) for job in batch.jobs}
+    checking = (
+        _SECONDS_PER_CHECK * len(batch.jobs)
+        if options.compare == "auto" and not batch.shard
+        else 0.0
+    )
+    longest_chunk = max(f.seconds / chunks for chunks, f in forecasts.values())
+    wall = max(batch.seconds / workers, longest_chunk) + checking
+    size = sum(f.file_size for _, f in forecasts.values())
+    working = max(f.memory for _, f in forecasts.values())
+    memory = (
+        size
+        + _BYTES_PER_PROCESS
+        + working
+        + (workers > 1) * workers * (_BYTES_PER_PROCESS + min(working, _MOST_BYTES_PER_WORKER))
+    )
+    if options.as_json:
+        cases = {
+            name: {"chunks": chunks, "core_seconds": f.seconds, "file_bytes": round(f.file_size)}
+            for name, (chunks, f) in forecasts.items()
+        }
+        totals = {
+            "chunks": batch.chunks,
+            "workers": workers,
+            "core_seconds": batch.seconds,
+            "wall_seconds": wall,
+        }
+        terminal.print_json(
+            {
+                "output": str(output),
+                **totals,
+                "memory_bytes": round(memory),
+                "file_bytes": round(size),
+                "cases": cases,
+            }
+        )
+        return
+    table = terminal.table("case", "chunks", "time on one core", "file size")
+    for name, (chunks, f) in forecasts.items():
+        table.add_row(name, f"{chunks:,}", terminal.duration(f.seconds), terminal.size(f.file_size))
+    terminal.print_table(table)
+    whose = "This shard's " if batch.shard else ""
+    terminal.say(
+        f"\n{whose}{terminal.counted(batch.chunks, 'chunk')} on"
+        f" {terminal.counted(workers, 'worker')}: about {terminal.duration(wall)} and"
+        f" {terminal.size(memory)} of memory."
+    )
+    if options.compare == "full":
+        terminal.say("The full ODE check comes on top, and can take far longer than the solver.")
+    terminal.say(
+        f"The result would be {output}. Forecasts can be off by a factor of three either way."
+    )
+
+
+# A progress bar on a terminal, and a plain line now and then in a log.
+
+# The first line of a log comes after this many seconds. The gaps then double, up to the longest.
+_FIRST_GAP, _LONGEST_GAP = 2.0, 300.0
+
+
+@contextmanager
+def progress_reporter(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
+    """What shows a label and the fraction that is done, or None if `quiet`."""
+    if quiet:
+        yield None
+    elif not sys.stderr.isatty() or (console := terminal.console(stderr=True)).is_dumb_terminal:
+        yield _LogLines()
+    else:
+        from rich import progress
+
+        bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("ETA"),
+            progress.TimeRemainingColumn(),
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        with bar:
+            task = bar.add_task("starting", total=1.0)
+            yield lambda label, fraction: bar.update(task, description=label, completed=fraction)
+
+
+class _LogLines:
+    """Progress for a log: single lines, at gaps that grow."""
+
+    def __init__(self) -> None:
+        self._began, self._gap, self._due = time.monotonic(), _FIRST_GAP, _FIRST_GAP
+
+    def __call__(self, label: str, fraction: float) -> None:
+        elapsed = time.monotonic() - self._began
+        if elapsed >= self._due and fraction > 0:
+            self._gap = min(2 * self._gap, _LONGEST_GAP)
+            self._due = elapsed + self._gap
+            left = terminal.duration(max(elapsed * (1 - fraction) / fraction, 0))
+            terminal.tell(
+                "progress",
+                f"{fraction:.0%} after {terminal.duration(elapsed)}, about {left} to go ({label})",
+            )
 
 
 def command_line() -> str:
@@ -78,9 +204,9 @@ def _run(
     workers = ranks.size if ranks else batch.workers(options.workers)
     destination = batch.destination(output, options.force)
     if options.dry_run:
-        forecast.show(batch, workers, output, options)
+        show(batch, workers, output, options)
         return
-    forecast.refuse_if_too_long(batch, options.max_hours)
+    refuse_if_too_long(batch, options.max_hours)
     pictures = get_ready(batch, output, options.plot, options.force)
     mention_slow_path(options.quiet)
     checkpoint = batch.checkpoint(output, options.checkpoint_every, _warn)
@@ -94,7 +220,7 @@ def _run(
             runner = stack.enter_context(
                 batch.running(pool, workers > 1 or options.mpi, checkpoint)
             )
-            reporter = stack.enter_context(progress.reporter(options.quiet))
+            reporter = stack.enter_context(progress_reporter(options.quiet))
             if shard:
                 previous = batch.write_shard(
                     runner, destination, options.compare, command_line(), reporter

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import PATH, RunOptions, read_cases, run_options, together
-from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.case_files import CaseFile, Draft, Override
+    from qspin_cli.case.files import CaseFile, Draft, Override
 
 _AXES = {
     "omega0": "The level's modulation frequency.",
@@ -77,7 +77,7 @@ def command(
     flags = {name: options.pop(name) for name in (*_AXES, *_SCAN_KEYS)}
 
     def read() -> "CaseFile":
-        from qspin_cli.spec.case_files import CaseFile, Override
+        from qspin_cli.case.files import CaseFile, Override
 
         draft = _draft_of_file(file, names) if file else _default_draft(names)
         changes = [Override.parse(text) for text in assignments] + _overrides(flags, axes)
@@ -104,7 +104,7 @@ def command(
 
 
 def _default_draft(names: tuple[str, ...]) -> "Draft":
-    from qspin_cli.spec.case_files import Draft
+    from qspin_cli.case.files import Draft
 
     if names:
         raise InputError(
@@ -128,8 +128,8 @@ def _draft_of_file(file: Path, names: tuple[str, ...]) -> "Draft":
 
 def _overrides(flags: dict[str, Any], axes: tuple[str, ...]) -> list["Override"]:
     """The changes to the case that the flags ask for. Each gives a list, a range or one value."""
-    from qspin_cli.spec.case_files import Override
-    from qspin_cli.spec.yaml_tree import canonical
+    from qspin_cli.case.files import Override
+    from qspin_cli.case.yaml_tree import canonical
 
     given = [(name, flags[name], f"--{name}") for name in _AXES if flags[name] is not None]
     for text in axes:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli import options
-from qspin_cli.cli.side_files import check_replaceable, write_file
-from qspin_cli.spec.problems import InputError
+from qspin_cli.report.side_files import check_replaceable, write_file
 
 if TYPE_CHECKING:
-    from qspin_cli.analysis.designs import Fit, Optimum
+    from qspin_cli.observe.searches import Fit, Optimum
 
 search_options: Callable[[Any], Any] = options.together(
     options.case_option,
@@ -50,7 +50,7 @@ class Outputs:
     def __init__(
         self, output: Path, case_file: Path, names: Sequence[str], given: object, how: SearchOptions
     ) -> None:
-        from qspin_cli.cli import figures
+        from qspin_cli.report import figures
         from qspin_cli.storage.destination import Destination, Origin
 
         self._how, self._case_file = how, case_file
@@ -67,10 +67,11 @@ class Outputs:
 
     def write(self, results: Sequence["Optimum | Fit"]) -> None:
         """Shows them too. Exits with 1 if an ODE check disagrees."""
-        from qspin_cli.cli import failures, figures, summary
+        from qspin_cli.case.files import as_one_file, to_yaml
+        from qspin_cli.cli import failures
         from qspin_cli.cli.run import command_line
+        from qspin_cli.report import figures, summary
         from qspin_cli.running.signals import signals_held
-        from qspin_cli.spec.case_files import as_one_file, to_yaml
         from qspin_cli.storage.result_files import Stored
 
         stored = [Stored(result.case.name, to_yaml(result.case), result) for result in results]

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from qspin_cli.cli import terminal
 from qspin_cli.cli.options import PATH, case_option, json_option, read_stored
+from qspin_cli.report import terminal
 
 
 @click.command("show", short_help="Summarise a result file, with a plot in the terminal.")
@@ -21,8 +21,8 @@ def command(result: Path, names: tuple[str, ...], spec: bool, as_json: bool) -> 
       qspin scan --omega0 0.2:1.2:500
       qspin show outputs/scan.h5
     """
-    from qspin_cli.cli import sketch, summary
-    from qspin_cli.spec.case_files import as_one_file
+    from qspin_cli.case.files import as_one_file
+    from qspin_cli.report import sketch, summary
 
     stored = read_stored(result, names)
     if spec:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import PATH, RunOptions, read_cases, run_options
-from qspin_cli.spec.problems import InputError
 
 if TYPE_CHECKING:
-    from qspin_cli.spec.case_files import CaseFile
+    from qspin_cli.case.files import CaseFile
 
 
 @click.command("solve", short_help="Solve the cases of a file.")
@@ -54,8 +54,8 @@ def command(
 
 def _only_realization(file: "CaseFile", index: int) -> "CaseFile":
     """The cases with their noise cut down to that one realization."""
-    from qspin_cli.spec.case_files import Override
-    from qspin_cli.spec.noise import sources_of
+    from qspin_cli.case.files import Override
+    from qspin_cli.case.noise import sources_of
 
     drafts = []
     for draft, case in zip(file.drafts, file.build().values(), strict=True):

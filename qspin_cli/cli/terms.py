@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from qspin_cli.cli import terminal
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.report import terminal
 
 
 @click.command("terms", short_help="List the largest terms of the paper's series.")
@@ -38,7 +38,7 @@ def command(
       qspin init case1
       qspin terms case1.yaml --set omega0=0.5
     """
-    from qspin_cli.jobs.series import first_truncation
+    from qspin_cli.jobs.paper_formulas import first_truncation
 
     cases, listings = read_cases(file, names, assignments), {}
     for draft, case in zip(cases.drafts, cases.build().values(), strict=True):

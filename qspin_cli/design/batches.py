@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from qspin_cli.jobs.realizations import Realizations, with_seed_and_modes
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import AUTO
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.case.variables import can_be_batched
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.noise import AUTO
-from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.spec.variables import can_be_batched
+from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
 
 _MOST_MEMBERS = 256
 

@@ -9,24 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.designs import Fit
-from qspin_cli.design import fit_warnings, inference
-from qspin_cli.design.prediction import Model, matched
-from qspin_cli.design.scouting import Scout
-from qspin_cli.design.unknowns import Unknowns, validated
-from qspin_cli.design.validity import check_not_following
+from qspin_cli.case import expressions as links
+from qspin_cli.case.case import Case
+from qspin_cli.case.design import check_differentiable
+from qspin_cli.case.measurements import Measurements
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.problems import InputError, Problem, Problems
+from qspin_cli.case.variables import AllowedRange, followers, is_samples, varies_both_times
+from qspin_cli.design import inference
+from qspin_cli.design import inference as fit_warnings
+from qspin_cli.design.prediction import Model, Scout, matched
+from qspin_cli.design.unknowns import Unknowns, check_not_following, validated
 from qspin_cli.design.verifying import check_of_fit
-from qspin_cli.jobs.missed_tolerance import accuracy_warnings
+from qspin_cli.jobs.job import accuracy_warnings
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.running.gathering import Reporter
+from qspin_cli.observe.searches import Fit
+from qspin_cli.running.runner import Reporter
 from qspin_cli.running.signals import raise_if_stopped
-from qspin_cli.spec import links
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.design import check_differentiable
-from qspin_cli.spec.measurements import Measurements
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.problems import InputError, Problem, Problems
-from qspin_cli.spec.variables import AllowedRange, followers, is_samples, varies_both_times
 
 CONTRAST = ("offset", "scale")
 

@@ -5,25 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.derivatives.generators import stack_of
-from qspin_cli.analysis.derivatives.walk import planned
-from qspin_cli.analysis.infidelity import Aim, evolved, miss
+from qspin_cli.case.case import Case
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.problems import InputError
+from qspin_cli.case.variables import admissible, is_samples
 from qspin_cli.design.batches import PointBatch, batches
-from qspin_cli.design.unknowns import Unknowns, as_point, is_normalised, validated
-from qspin_cli.design.validity import ends_of
+from qspin_cli.design.unknowns import Unknowns, as_point, ends_of, is_normalised, validated
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import compile_system
+from qspin_cli.evolution.derivatives.generators import stack_of
+from qspin_cli.evolution.derivatives.walk import planned
 from qspin_cli.jobs.figures_of_merit import energy, moving_aim, number
 from qspin_cli.jobs.motions import Derivatives, at_the_end, by_keys, derivatives_of, walked
 from qspin_cli.jobs.target_arrays import initial_state
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual, linearly, value_of
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.problems import InputError
-from qspin_cli.spec.variables import admissible, is_samples
+from qspin_cli.observe.infidelity import Aim, evolved, miss
 
 # Residuals are kept while their Jacobian has up to so many entries, and so many rows or columns.
 _MOST_ENTRIES, _MOST_RANK = 2**23, 500

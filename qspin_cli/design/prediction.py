@@ -1,37 +1,36 @@
 """The model of a fit: ρ11 at each row of the data, and its derivatives."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.infidelity import population
-from qspin_cli.analysis.steady import plan_period, steady_states, working_period
+from qspin_cli.case import expressions as links
+from qspin_cli.case.case import Case
+from qspin_cli.case.measurements import Measurements
+from qspin_cli.case.noise import AUTO, Source, sources_of
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.case.scans import ScanRequest
+from qspin_cli.case.times import TimeRange, UntilTheEnd
+from qspin_cli.case.variables import admissible, is_samples, varies_both_times
 from qspin_cli.design.batches import PointBatch, batches, settled
 from qspin_cli.design.unknowns import Unknowns, as_point, validated
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.choosing_modes import mode_warnings
+from qspin_cli.floquet.steady import plan_period, steady_states, working_period
 from qspin_cli.jobs.figures_of_merit import upper_population
 from qspin_cli.jobs.motions import at_the_end, derivatives_of, walked
 from qspin_cli.jobs.steady_outputs import NOT_UNIQUE, why_no_steady_state
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.arrays import Numbers, Reals, highest
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, slope_of, value_of
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.maths.parameters import highest
-from qspin_cli.spec import links
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.measurements import Measurements
-from qspin_cli.spec.noise import AUTO, Source, sources_of
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.spec.scans import ScanRequest
-from qspin_cli.spec.times import TimeRange, UntilTheEnd
-from qspin_cli.spec.variables import admissible, is_samples, varies_both_times
+from qspin_cli.noise.modes import mode_warnings
+from qspin_cli.observe.infidelity import population
 
 # The derivative of a mean over a period takes so many times, and more for each radian in it.
 _TIMES_IN_A_PERIOD, _TIMES_PER_RADIAN, _MOST_TIMES = 32, 3, 2048
@@ -96,7 +95,7 @@ class Model:
             )
         elif self.steady:
             obstacle = "noise" if case.noise else None
-            if obstacle := obstacle or why_no_steady_state(self.case.corners()[0].hamiltonian()):
+            if obstacle := obstacle or why_no_steady_state(self.case.corners()[0].generator()):
                 raise InputError(
                     f"with {obstacle} there is no steady state; fit final_P at a 'time'"
                 )
@@ -223,9 +222,9 @@ class Model:
     def _solved(self, case: Case, batch: PointBatch) -> Reals:
         """ρ11, shape (member or 1, time)."""
         if self.steady:
-            if why_no_steady_state(hamiltonian := case.hamiltonian()):
+            if why_no_steady_state(generator := case.generator()):
                 raise InputError(NOT_UNIQUE)
-            states = steady_states(compile_system(hamiltonian), case.tolerance)
+            states = steady_states(compile_system(generator), case.tolerance)
             self.error = max(self.error, float(np.nan_to_num(states.P_error).max()))
             return states.mean_P[:, None]
         times, total = np.array(self._outputs(case), float), list[Reals]()
@@ -264,7 +263,7 @@ class Model:
         if not self.steady:
             found = derivatives_of(nominal, batch.point, unknowns.variables, self._outputs, Z)
             return upper_population(found).slope, found.scale
-        system = compile_system(nominal.at(**batch.point).hamiltonian())
+        system = compile_system(nominal.at(**batch.point).generator())
         period = working_period(system)
         radians = highest(plan_period(system, period, nominal.tolerance).rate * period)
         count = min(_TIMES_IN_A_PERIOD + int(_TIMES_PER_RADIAN * radians), _MOST_TIMES)
@@ -294,7 +293,7 @@ def _count(source: Source) -> int:
 def _moving_period(case: Case, period: Any) -> Any:
     """The drive's period with its slope. All that repeats must be stretched alike."""
     stretch, known = np.zeros(1), np.zeros(1, bool)
-    for wave in case.hamiltonian().terms:
+    for wave in case.generator().terms:
         own = getattr(getattr(wave, "envelope", None), "period", None)
         for frequency in (getattr(wave, "frequency", 0.0), 0.0 if own is None else 1 / own):
             counts = (value_of(frequency) != 0) & np.not_equal(frozen(wave).amplitude, 0)
@@ -303,3 +302,117 @@ def _moving_period(case: Case, period: Any) -> Any:
                 raise NoDerivative(what="one tone against another, which leaves no steady state")
             stretch, known = np.where(counts, rate, stretch), known | counts
     return Dual(period, period * stretch) if stretch.any() else period
+
+
+# Looks through the bounds of a fit for places to start from.
+#
+# Oscillating data have a local minimum for about each radian by which a key can turn the state. So
+# each key is swept at a finer spacing than that, and all together are tried at scattered points.
+
+# Points along one key: for each radian, at least, and at most.
+_PER_RADIAN, _FEWEST, _MOST = 1.5, 12, 1024
+
+# Scattered points for each key.
+_SCATTERED = 96
+
+# A key without bounds is sought within this factor of its guess, or within so many radians.
+_FACTOR, _RADIANS = 2.0, 16.0
+
+# Bounds that are further apart than this factor are searched on a logarithmic scale, unless the key
+# makes fringes.
+_WIDE = 20.0
+
+# Two places are in different valleys if some key differs by so many radians.
+_APART = 1.5
+
+# These keys make no fringes.
+_SMOOTH = ("relaxation.", "noise.", "decay")
+
+
+class Scout:
+    """`costs` gives χ² for vectors of unknowns. It is asked about `most` of them in each look."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        scales: Reals,
+        costs: Callable[[Reals], Reals],
+        most: int,
+    ) -> None:
+        guess, self._costs, self._most, self._looks = unknowns.guess, costs, most, 0
+        self._smooth = np.array([name.startswith(_SMOOTH) for name in unknowns.names])
+        self._scales = np.where(self._smooth, 0.0, scales)
+        self._low, self._high = _ranges(unknowns, scales)
+        self._logarithmic = self._smooth & (self._low > 0) & (self._high > _WIDE * self._low)
+        self._places, self._found = guess[None], self._judged(guess[None])
+
+    def _judged(self, places: Reals) -> Reals:
+        return np.asarray(np.nan_to_num(self._costs(places), nan=np.inf))
+
+    def _at(self, shares: Reals) -> Reals:
+        with np.errstate(all="ignore"):
+            geometric = self._low * (self._high / self._low) ** shares
+        linear = self._low + (self._high - self._low) * shares
+        return np.asarray(np.where(self._logarithmic, geometric, linear))
+
+    def _try(self, places: Reals) -> None:
+        places = np.clip(places, self._low, self._high)
+        self._found = np.append(self._found, self._judged(places))
+        self._places = np.vstack([self._places, places])
+
+    def _sweep(self, most: int) -> None:
+        """Each key in turn from the best place so far, the one with the most fringes first."""
+        radians = self._scales * (self._high - self._low)
+        for key in np.argsort(-radians):
+            wanted = max(int(_PER_RADIAN * radians[key]), _FEWEST)
+            count, best = min(wanted, _MOST, most), self._places[self._found.argmin()]
+            line = self._at(np.linspace(0, 1, count)[:, None])[:, key]
+            if count < wanted and self._scales[key]:  # then near the best it is done properly
+                steps = np.arange(-(count // 4), count // 4 + 1) / _PER_RADIAN
+                line = np.append(line[::2], best[key] + steps / self._scales[key])
+            self._try(np.where(np.arange(len(best)) == key, line[:, None], best))
+
+    def look(self, count: int) -> list[Reals]:
+        """The best places in so many different valleys. A second look is more thorough."""
+        keys = len(self._scales)
+        self._looks += 1
+        most = max(self._most // (3 * keys), 4)
+        self._sweep(most)
+        if keys > 1:
+            points = min(_SCATTERED * keys * 8 ** (self._looks - 1), most * keys)
+            self._try(self._at(_scattered(points, keys, self._looks)))
+            self._sweep(most)
+        chosen: list[Reals] = []
+        for place in self._places[np.argsort(self._found)[: np.isfinite(self._found).sum()]]:
+            if all(self.are_apart(place, other) for other in chosen):
+                chosen.append(place)
+                if len(chosen) == count:
+                    break
+        return chosen
+
+    def are_apart(self, a: Reals, b: Reals) -> bool:
+        return bool((np.abs(a - b) * self._scales).max() > _APART)
+
+
+def _ranges(unknowns: Unknowns, scales: Reals) -> Reals:
+    """(low or high, key): the user's bounds, and where there are none a range around the guess."""
+    guess, size = unknowns.guess, np.abs(unknowns.guess)
+    reach = np.where(
+        (scales > 0) & ((unknowns.low < 0) | (guess == 0)), _RADIANS / (scales + 1e-300), 0.0
+    )
+    # A guess keeps its sign, as the other one mostly fits as well.
+    least = np.maximum(np.minimum(size / _FACTOR, size - reach), size / _FACTOR**4)
+    most = np.maximum(size * _FACTOR, size + reach)
+    around = np.where(guess > 0, [least, most], np.where(guess < 0, [-most, -least], [-most, most]))
+    ends = np.where(np.isfinite(unknowns.given), unknowns.given, around)
+    return np.asarray(np.clip(ends, unknowns.low, unknowns.high))
+
+
+def _scattered(count: int, keys: int, offset: int) -> Numbers:
+    """Roberts's sequence, which fills a cube of any dimension evenly."""
+    ratio = 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (keys + 1))
+    return (
+        0.37 * offset + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, keys + 1)
+    ) % 1

@@ -4,19 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.results import OdeCheck, Trace, values_of
+from qspin_cli.case import expressions as links
+from qspin_cli.case.case import Case
+from qspin_cli.case.measurements import Measurements
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.states import Target, amplitudes_of
+from qspin_cli.case.times import TimeRange
 from qspin_cli.design.prediction import Model
 from qspin_cli.design.unknowns import validated
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.maths.angles import reduced_product
-from qspin_cli.running.gathering import run_alone
-from qspin_cli.spec import links
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.measurements import Measurements
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.states import amplitudes_of
-from qspin_cli.spec.targets import Target
-from qspin_cli.spec.times import TimeRange
+from qspin_cli.observe.results import OdeCheck, Trace, values_of
+from qspin_cli.running.runner import run_alone
 
 # What a solve at one of the robust values can do without.
 _EXTRAS = {

@@ -35,7 +35,7 @@ _MOST_LANES, _RECORDED_BESIDE = 8, 19
 
 
 class Settings(NamedTuple):
-    generator: int
+    mode: int
     fresh: bool  # whether the first edge is the start of the run
     integrates: bool  # whether the probes' integrals are wanted
     replays: bool  # whether to follow the probes through what an earlier call has `recorded`

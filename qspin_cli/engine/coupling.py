@@ -17,8 +17,8 @@ from qspin_cli.engine.sampling import instants_of, runs_of
 from qspin_cli.engine.system import System
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Numbers, Reals
-from qspin_cli.model.noise_realizations import NoiseRealizations
-from qspin_cli.model.terms import SampledShape
+from qspin_cli.model.envelopes import SampledShape
+from qspin_cli.model.noise import NoiseRealizations
 from qspin_cli.model.wave import Wave
 
 
@@ -35,7 +35,7 @@ def coupling_on(
     system: System, plan: Plan, panels: Panels, nodes: Reals, with_quadrature: bool
 ) -> Coupling:
     """At these nodes of [−1, 1] in each panel."""
-    terms, edges, parts = system.hamiltonian.terms, panels.edges, []
+    terms, edges, parts = system.generator.terms, panels.edges, []
     for first, last in runs_of(panels.segment):
         acting = terms_of(plan.offsets, plan.acting, panels.segment[first]).tolist()
         if not (acting := [index for index in acting if system.roles[index] == rows.COUPLING]):
@@ -78,7 +78,7 @@ def _quadrature(
 
 def _noisy_coupling(system: System, plan: Plan, panels: Panels) -> Complexes:
     """Shape (panel, node, member). The kernel adds the ideal pulses, so they are taken off."""
-    noise, nodes = system.hamiltonian.coupling_noise, plan.rule.nodes
+    noise, nodes = system.generator.coupling_noise, plan.rule.nodes
     assert noise is not None
     quiet = coupling_on(system, plan, panels, nodes, bool(noise.phase))
     if not quiet.acts.any():

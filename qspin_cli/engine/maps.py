@@ -7,8 +7,7 @@ its four real parts.
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Numbers, Reals
-from qspin_cli.maths.matrices import squared_modulus
+from qspin_cli.maths.arrays import Complexes, Numbers, Reals, squared_modulus
 
 
 def identity(columns: int) -> Complexes:

@@ -18,13 +18,23 @@ import numpy as np
 
 from qspin_cli.engine.system import BLOCH, COUPLING, ELSEWHERE, LEVEL, System, phase_size
 from qspin_cli.maths import gauss
-from qspin_cli.maths.arrays import ROUNDOFF, Integers, Parameter, Reals
-from qspin_cli.maths.parameters import ceil, exp, highest, larger, log, modulus, smaller
-from qspin_cli.model.hamiltonian import Segment
-from qspin_cli.model.noise_realizations import NoiseRealizations
-from qspin_cli.model.sequence_terms import IdealPulse, StepWave
-from qspin_cli.model.terms import NO_KNOTS
-from qspin_cli.model.wave import Wave
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Integers,
+    Parameter,
+    Reals,
+    ceil,
+    exp,
+    highest,
+    larger,
+    log,
+    modulus,
+    smaller,
+)
+from qspin_cli.model.envelopes import NO_KNOTS
+from qspin_cli.model.generator import Segment
+from qspin_cli.model.noise import NoiseRealizations
+from qspin_cli.model.wave import IdealPulse, StepWave, Wave
 
 # The node counts, and the compiled kernel's time for a panel of each, as measured on AVX2.
 _COSTS = {24: 5.0, 16: 3.0, 8: 1.5}
@@ -144,9 +154,9 @@ def plan(
     the ends of panels.
     """
     if system.sampled:
-        system = system._replace(hamiltonian=system.hamiltonian.during(start, stop))
-    hamiltonian, roles = system.hamiltonian, system.roles
-    segments = list(hamiltonian.segments(start, stop))
+        system = system._replace(generator=system.generator.during(start, stop))
+    generator, roles = system.generator, system.roles
+    segments = list(generator.segments(start, stop))
     peaks = [
         sum(bounds.peak for index, bounds in segment.acting.items() if roles[index] >= LEVEL)
         for segment in segments
@@ -171,12 +181,12 @@ def plan(
         for bounds in segment.acting.values():
             pace = pace + bounds.peak + bounds.bandwidth
             rounded = larger(rounded, bounds.rounded_angle)
-        instant = hamiltonian.mistiming and any(
-            isinstance(hamiltonian.terms[index], IdealPulse) for index in segment.acting
+        instant = generator.mistiming and any(
+            isinstance(generator.terms[index], IdealPulse) for index in segment.acting
         )
         if instant:
             sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
-        rate = larger(rate, hamiltonian.rate(segment) + system.fastest_rate if instant else pace)
+        rate = larger(rate, generator.rate(segment) + system.fastest_rate if instant else pace)
         if not highest(peak):
             densities.append(_PanelDensity(1.0, 0.0, 0.0, idle) if highest(idle) else None)
             continue
@@ -216,7 +226,7 @@ def plan(
 
 
 def _timing_error(system: System, segments: list[Segment]) -> Parameter:
-    mistiming, terms = system.hamiltonian.mistiming, system.hamiltonian.terms
+    mistiming, terms = system.generator.mistiming, system.generator.terms
     error: Parameter = 0.0
     for index in system.sampled:
         error = error + cast(Wave, terms[index]).timing_error
@@ -237,9 +247,9 @@ def _panel_density(
 
     It walks towards the real axis from the farthest y that could be best, while that helps.
     """
-    roles, terms = system.roles, system.hamiltonian.terms
+    roles, terms = system.roles, system.generator.terms
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
-    twice = 2.0 if system.generator == BLOCH else 1.0
+    twice = 2.0 if system.mode == BLOCH else 1.0
     strength: Parameter = 0.0
     y = _DEGREE / pace
     drives = []
@@ -264,7 +274,7 @@ def _panel_density(
             exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
             integrand = integrand + share * factor  # type: ignore[assignment]
         growth_here = exponent * y + log(integrand)
-        if system.generator == BLOCH:
+        if system.mode == BLOCH:
             # A coherence also turns twice as fast as the frame, weakened by the coupling's share.
             share_of_pace = smaller(strength / pace, 1.0) + _TINY
             growth_here = growth_here + larger(exponent * y + log(share_of_pace), 0.0)
@@ -292,7 +302,7 @@ def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
     """The segment's ends with the jumps, kinks and cuts between them, or None if there are none."""
     if not (system.sampled or len(cuts)):
         return None
-    terms, (start, stop, acting) = system.hamiltonian.terms, segment
+    terms, (start, stop, acting) = system.generator.terms, segment
     low, high = np.min(start), np.max(stop)
     inner = []
     for knots in (cuts, *(terms[index].knots for index in acting)):

@@ -8,7 +8,7 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, Wanted, sweep, unreported
 from qspin_cli.engine.system import System, compile_system
 from qspin_cli.maths.arrays import Complexes, Integers, Reals
-from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.generator import Generator
 
 
 class Propagator(NamedTuple):
@@ -27,14 +27,14 @@ def in_order(times: Reals) -> tuple[Reals, Integers | slice]:
 
 
 def propagate(
-    hamiltonian: Hamiltonian,
+    generator: Generator,
     start: float,
     times: Reals,
     tolerance: float,
     progress: Progress = unreported,
 ) -> Propagator:
     """U from `start` to each of the times, which may come in any order but not before `start`."""
-    return propagate_system(compile_system(hamiltonian), start, times, tolerance, progress)[0]
+    return propagate_system(compile_system(generator), start, times, tolerance, progress)[0]
 
 
 def propagate_system(
@@ -47,7 +47,7 @@ def propagate_system(
     return Propagator(swept.maps[:, as_asked].transpose(2, 3, 1, 0), swept.error), swept.end_error
 
 
-def count_nodes(hamiltonian: Hamiltonian, start: float, stop: float, tolerance: float) -> float:
+def count_nodes(generator: Generator, start: float, stop: float, tolerance: float) -> float:
     """The forecast work for each member of the batch. Loss makes a node count for more."""
-    system = compile_system(hamiltonian)
+    system = compile_system(generator)
     return system.cost * plan(system, start, stop, tolerance).nodes

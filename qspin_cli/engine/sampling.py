@@ -11,8 +11,8 @@ from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.system import System
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.model.envelopes import SampledShape
 from qspin_cli.model.formula import Formula
-from qspin_cli.model.terms import SampledShape
 from qspin_cli.model.wave import Wave
 
 # An envelope's temporary arrays then stay in the processor's cache.
@@ -28,7 +28,7 @@ def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
         _envelopes_on(system, plan, panels) if system.sampled else None,
         _noise_on(system, plan, panels) if system.noises else None,
     )
-    if system.hamiltonian.coupling_noise is None:
+    if system.generator.coupling_noise is None:
         return arrays
     from qspin_cli.engine.coupling import with_noisy_coupling  # few runs need it
 
@@ -51,13 +51,13 @@ def instants_of(edges: Reals, nodes: Reals) -> Instants:
 
 
 def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
-    terms, sampled, wanted = system.hamiltonian.terms, system.sampled, []
+    terms, sampled, wanted = system.generator.terms, system.sampled, []
     if panels.edges[0, 0] == plan.knots[0, 0]:
         for index in sampled:
             if isinstance(formula := cast(Wave, terms[index]).envelope, Formula):
                 formula.require_knots(plan.knots[0], plan.knots[-1])
-    if system.hamiltonian.coupling_noise:  # the coupling is then sampled as a whole
-        sampled = sampled[: bisect_left(sampled, len(system.hamiltonian.level))]
+    if system.generator.coupling_noise:  # the coupling is then sampled as a whole
+        sampled = sampled[: bisect_left(sampled, len(system.generator.level))]
         if not sampled:
             return None
     is_sampled = set(sampled).__contains__

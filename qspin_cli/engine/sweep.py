@@ -7,14 +7,68 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qspin_cli.engine import call, kernels
-from qspin_cli.engine.accuracy import estimate
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sampling import drive_arrays, noise_at
-from qspin_cli.engine.system import System, as_table
+from qspin_cli.engine.system import BLOCH, System, as_table, phase_size
 from qspin_cli.maths import chebyshev
-from qspin_cli.maths.arrays import Complexes, ComplexParameter, Flags, Numbers, Parameter, Reals
-from qspin_cli.model.sequence_terms import Detuning, common_phase
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Complexes,
+    ComplexParameter,
+    Flags,
+    Numbers,
+    Parameter,
+    Reals,
+    highest,
+    modulus,
+)
+from qspin_cli.model.wave import Detuning, common_phase
+
+# The engine's error estimate.
+#
+# A map is unitary or contracts, so the errors of the panels add up at worst. Under a constant or
+# periodic H they really do, so they are summed and not left to cancel.
+
+# Rounding errors, in units of ROUNDOFF: for joining a panel, for each unit of ∫|H12|, and for
+# reading the map off at the end. The tests hold them against extended precision.
+_PER_PANEL = 3.0
+_PER_ACTION = 6.0
+_READOUT = 32.0
+
+# The kernels reduce an angle ω·t to the rounding of one near π, plus this times |ω·t|.
+_PRODUCT_ERROR = 2.0**-75
+
+# No entry of a map exceeds 1, so a larger error says nothing more.
+WORST = 2.0
+
+
+def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
+    """Each member's error at any time of the run, and at its end, from the kernel's totals."""
+    start: Parameter
+    stop: Parameter
+    handed_on, within, action, squared_action, panels = (
+        errors[0].tolist() if len(errors) == 1 else errors.T
+    )
+    start, stop = (
+        plan.knots[[0, -1]]
+        if plan.knots.shape[1] > 1
+        else (plan.knots.item(0), plan.knots.item(-1))
+    )
+    horizon = max(highest(modulus(start)), highest(modulus(stop)))
+    # Angles are rounded afresh at every node, so their errors add up as a random walk.
+    walk = squared_action**0.5
+    angles = phase_size(system, horizon) * (12 + 4 * walk) + 2 * plan.rounded_angle * walk
+    # The last bit of the splitting moves the phase by this much, so no result is better.
+    splitting = modulus(system.splitting) * (stop - start)
+    sums = (_PER_PANEL * panels + _PER_ACTION * action) * (2 if system.mode == BLOCH else 1)
+    reduction = _PRODUCT_ERROR * (modulus(system.generator.S1) + plan.rate) * horizon * (1 + walk)
+    at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
+    at_end = at_end + plan.timing_error
+    both = np.array((at_end + within, at_end)).reshape(2, -1)
+    np.fmin(both, WORST, out=both)
+    return both[0], both[1]
+
 
 # Called now and then with the fraction of the work that is done.
 Progress: TypeAlias = Callable[[float], None]
@@ -107,7 +161,7 @@ def sweep(
         done += len(panels.segment)
         progress(done / plan.panels)
     maps = run.maps.view(complex)[..., 0]
-    if system.hamiltonian.mistiming and system.columns == 2 and maps.size:
+    if system.generator.mistiming and system.columns == 2 and maps.size:
         _turn_by_detunings(system, plan, times, maps)
     return Swept(
         *estimate(system, plan, run.errors),
@@ -144,7 +198,7 @@ def follow_again(
 
 def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes) -> None:
     """The kernel knows a detuning only as a term on the level, which leaves out a common phase."""
-    if detunings := [term for term in system.hamiltonian.level if isinstance(term, Detuning)]:
+    if detunings := [term for term in system.generator.level if isinstance(term, Detuning)]:
         phase = common_phase(detunings, plan.knots[0], times).T[: len(maps)]
         maps *= np.exp(-1j * phase)[..., None, None]
 
@@ -239,7 +293,7 @@ class _Run:
         system, plan, wanted = self._system, self._plan, self._wanted
         self._kernel(
             Settings(
-                system.generator,
+                system.mode,
                 self._fresh,
                 wanted.integrals,
                 replays,

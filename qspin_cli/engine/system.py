@@ -18,13 +18,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Parameter, Reals, largest
-from qspin_cli.maths.parameters import count_members, highest, larger, lowest, modulus, smaller
+from qspin_cli.maths.arrays import (
+    Parameter,
+    Reals,
+    count_members,
+    highest,
+    larger,
+    largest,
+    lowest,
+    modulus,
+    smaller,
+)
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
-from qspin_cli.model.hamiltonian import Hamiltonian, HamiltonianTerm, Rates
-from qspin_cli.model.noise_realizations import NoiseRealizations
-from qspin_cli.model.sequence_terms import IdealPulse
-from qspin_cli.model.wave import Wave
+from qspin_cli.model.generator import Generator, GeneratorTerm, Rates
+from qspin_cli.model.noise import NoiseRealizations
+from qspin_cli.model.wave import IdealPulse, Wave
 
 UNITARY, LOSSY, BLOCH = range(3)
 
@@ -50,8 +58,8 @@ _NOISY_COUPLING = [COUPLING, SAMPLED, NO_CARRIER, 1.0, *[0.0] * 6, 1.0, 0.0, -np
 
 
 class System(NamedTuple):
-    hamiltonian: Hamiltonian
-    generator: int
+    generator: Generator
+    mode: int
     table: Reals  # (row, member or 1)
     roles: list[int]  # of the Hamiltonian's terms
     sampled: list[int]  # the terms that reach the kernel as values
@@ -64,21 +72,21 @@ class System(NamedTuple):
     @property
     def columns(self) -> int:
         """Of a map. A complex-linear one has two."""
-        return 4 if self.generator == BLOCH else 2
+        return 4 if self.mode == BLOCH else 2
 
     @property
     def cost(self) -> float:
         """Of a panel, against one without loss."""
-        return (1.0, 1.7, 4.0)[self.generator]
+        return (1.0, 1.7, 4.0)[self.mode]
 
 
-def compile_system(hamiltonian: Hamiltonian) -> System:
+def compile_system(generator: Generator) -> System:
     """The Schrödinger equation, or with relaxation the Bloch equations."""
-    splitting, rest = _exact_sum(hamiltonian.S0, -hamiltonian.S1)
+    splitting, rest = _exact_sum(generator.S0, -generator.S1)
     rows: list[Any] = []
     roles, sampled, noises, counts = [], [], [], []
-    for index, term in enumerate(hamiltonian.terms):
-        role = COUPLING if index >= len(hamiltonian.level) else _role_on_level(term)
+    for index, term in enumerate(generator.terms):
+        role = COUPLING if index >= len(generator.level) else _role_on_level(term)
         roles.append(role)
         if isinstance(term, NoiseRealizations):
             noises.append(term)
@@ -91,25 +99,23 @@ def compile_system(hamiltonian: Hamiltonian) -> System:
         if rows[ENVELOPE - FIELDS] == SAMPLED:
             sampled.append(index)
             counts.append(getattr(term.envelope, "members", 1))
-    if hamiltonian.coupling_noise:
+    if generator.coupling_noise:
         rows += _NOISY_COUPLING
-        sampled = sorted({*sampled, *range(len(hamiltonian.level), len(roles))})
-        counts.append(hamiltonian.coupling_noise.members)
+        sampled = sorted({*sampled, *range(len(generator.level), len(roles))})
+        counts.append(generator.coupling_noise.members)
 
-    decay, rates = hamiltonian.decay, hamiltonian.relaxation
+    decay, rates = generator.decay, generator.relaxation
     idle: Parameter = 0.0
     if rates is None:
-        generator, fastest = LOSSY if largest(decay) else UNITARY, decay
+        mode, fastest = LOSSY if largest(decay) else UNITARY, decay
         loss = [decay, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     else:
-        generator, loss = BLOCH, _relaxation(rates, decay)
+        mode, loss = BLOCH, _relaxation(rates, decay)
         fastest = larger(loss[0], loss[1] + loss[2])
         idle = (loss[1] + loss[2]) * loss[1] / (loss[1] + 1e-300)
-    table = as_table([splitting, rest, hamiltonian.S1, *loss, *rows])
+    table = as_table([splitting, rest, generator.S1, *loss, *rows])
     members = max([table.shape[1], *(len(noise.Z) for noise in noises), *counts])
-    return System(
-        hamiltonian, generator, table, roles, sampled, noises, splitting, fastest, idle, members
-    )
+    return System(generator, mode, table, roles, sampled, noises, splitting, fastest, idle, members)
 
 
 def as_table(rows: list[Any]) -> Reals:
@@ -131,7 +137,7 @@ def _exact_sum(a: Parameter, b: Parameter) -> tuple[Parameter, Parameter]:
     return total, (a - (total - part)) + (b - part)
 
 
-def _role_on_level(term: HamiltonianTerm) -> int:
+def _role_on_level(term: GeneratorTerm) -> int:
     if isinstance(term, NoiseRealizations):
         return ELSEWHERE
     if not term.is_tone or term.rotating or term.mixer:
@@ -181,7 +187,7 @@ def phase_size(system: System, horizon: float) -> Parameter:
     """The size of the numbers that the tones' and the noise's integrals round, up to a time."""
     # Mode k of a noise rounds its angle ω_k·t, which its amplitude a_k/ω_k turns into about a_k·t.
     size: Parameter = sum(noise.deviation * horizon / 2 for noise in system.noises)
-    for role, term in zip(system.roles, system.hamiltonian.level, strict=False):
+    for role, term in zip(system.roles, system.generator.level, strict=False):
         if role == TONE:
             assert isinstance(term, Wave)
             depth = modulus(term.amplitude) / modulus(term.frequency)

@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qspin_cli.jobs.choosing_modes import mode_warnings
+from qspin_cli.case.case import Case
+from qspin_cli.case.drives import Pulse, Term
+from qspin_cli.case.noise import AMPLITUDE, sources_of
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import largest
 from qspin_cli.model.table import Table
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.drives import Pulse, Term
-from qspin_cli.spec.noise import AMPLITUDE, sources_of
+from qspin_cli.noise.modes import mode_warnings
 
 # The share of a pulse's area that may lie beyond one end of the time span. Tails are cut on
 # purpose: a Gaussian at 2σ loses 2.3 % on each side, and a sech at 3 widths 3.2 %.

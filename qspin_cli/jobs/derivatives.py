@@ -4,21 +4,20 @@ from typing import Any, cast
 
 import numpy as np
 
-from qspin_cli.analysis.infidelity import miss, population
-from qspin_cli.analysis.results import Derivative
+from qspin_cli.case.case import Case
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.case.times import TimeList
+from qspin_cli.case.variables import is_samples, value_at
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import compile_system
 from qspin_cli.jobs.job import Forecast
 from qspin_cli.jobs.parts import DerivativePart
-from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.maths.dual import moves, slope_of, stacked
-from qspin_cli.maths.parameters import highest
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.spec.times import TimeList
-from qspin_cli.spec.variables import is_samples, value_at
-from qspin_cli.storage.chunks import Part
+from qspin_cli.maths.arrays import Numbers, Reals, highest
+from qspin_cli.maths.dual import holds_dual, slope_of, stacked
+from qspin_cli.observe.infidelity import miss, population
+from qspin_cli.observe.results import Derivative
+from qspin_cli.storage.checkpoints import Part
 
 GROUND: Reals = np.array([[[1.0, 0, 0, 1]]])
 
@@ -42,7 +41,7 @@ def output_times(case: Case) -> Any:
     time: Any = case.time
     if isinstance(time, TimeList):
         return stacked(time.times)[:, None]
-    if not moves((time.start, time.stop)):
+    if not holds_dual((time.start, time.stop)):
         return time.values()[:, None]
     return time.start + (time.stop - time.start) * np.linspace(0, 1, time.points)[:, None]
 
@@ -55,7 +54,7 @@ def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
     """The cost of the derivatives. The seconds are for one realization, such as `Z`."""
     if not case.derivatives or not case.time:
         return Forecast(0.0, 0.0, 0.0)
-    from qspin_cli.analysis.derivatives.walk import MOST_LOSS  # most runs never need these
+    from qspin_cli.evolution.derivatives.walk import MOST_LOSS  # most runs never need these
     from qspin_cli.jobs.motions import walked
 
     system, span = compile_system(walked(case, Z)), case.time.stop - case.start

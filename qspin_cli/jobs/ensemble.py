@@ -4,21 +4,28 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.battery import figures_of_merit
-from qspin_cli.analysis.fidelity import fidelity_weights
-from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES, curve_peaks
-from qspin_cli.analysis.observables import GROUND, energy_probe
-from qspin_cli.analysis.results import NoiseSource, Trace, WhiteNoiseLimit
-from qspin_cli.analysis.white_noise import white_noise_limit
+from qspin_cli.case import limits
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import AUTO, Noise, Sources, sources_of
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.engine.call import NO_PEAK
-from qspin_cli.engine.maps import applied, channel_of, density_matrix, populations_of
+from qspin_cli.engine.maps import (
+    applied,
+    as_density,
+    channel_of,
+    density_matrix,
+    populations,
+    populations_of,
+)
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.propagate import in_order, propagate
 from qspin_cli.engine.sweep import Probe, Progress, Wanted, sweep
 from qspin_cli.engine.system import compile_system
+from qspin_cli.evolution.mean_peak import MOST_CURVE_NODES, curve_peaks
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
@@ -28,27 +35,106 @@ from qspin_cli.jobs.job import (
     SECONDS_PER_SEGMENT,
     Forecast,
     Job,
+    Spread,
+    accuracy_warnings,
     chunk_size,
     on_this_kernel,
+    serially,
 )
-from qspin_cli.jobs.missed_tolerance import accuracy_warnings
 from qspin_cli.jobs.paper_formulas import PaperFormulas
 from qspin_cli.jobs.parts import EnsemblePart
-from qspin_cli.jobs.realizations import Realizations
-from qspin_cli.jobs.released_panels import realizations_between_stops
-from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.tally import (
     ENOUGH_FOR_STATISTICS,
-    LARGEST_DEVIATION,
+    Moments,
     Tally,
     realizations_needed,
 )
 from qspin_cli.jobs.target_arrays import infidelities
-from qspin_cli.jobs.trajectories import Kept
-from qspin_cli.maths.arrays import Complexes
-from qspin_cli.maths.matrices import squared_modulus
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.noise import AUTO
+from qspin_cli.maths.arrays import Complexes, Reals, largest, squared_modulus
+from qspin_cli.model.generator import Generator, Rates
+from qspin_cli.noise.modes import LARGEST_DEVIATION
+from qspin_cli.noise.realizations import Realizations
+from qspin_cli.noise.released_panels import realizations_between_stops
+from qspin_cli.observe.battery import figures_of_merit
+from qspin_cli.observe.fidelity import fidelity_weights
+from qspin_cli.observe.observables import GROUND, energy_probe, stored_energy
+from qspin_cli.observe.results import NoiseSource, Trace, WhiteNoiseLimit
+
+# The mean over true white noise, which is pure dephasing at the rate γ²/2.
+
+_TOLERANCE = 1e-12
+
+
+def white_noise_limit(
+    quiet: Generator,
+    gamma: float,
+    initial: Complexes,
+    start: float,
+    times: Reals,
+    sample: Moments,
+) -> WhiteNoiseLimit:
+    """The limit of infinitely many modes, and how far the sample's mean P is from it."""
+    down, up, dephasing = quiet.relaxation or Rates()
+    dephased = replace(quiet, relaxation=Rates(down, up, dephasing + gamma**2 / 2))
+    density = as_density(initial) if quiet.relaxation is None else initial
+    channel, error = propagate(dephased, start, times, _TOLERANCE)
+    P = np.maximum(populations(channel[..., 0], GROUND)[1], 0)
+    distance, last = sample.mean[0] - P, times.argmax()
+    sem = float(sample.standard_error[0, last])
+    return WhiteNoiseLimit(
+        P=P,
+        delta_E=stored_energy(quiet, populations(channel[..., 0], density)),
+        error_estimate=float(error[0]),
+        max_difference=largest(distance),
+        standard_errors=abs(float(distance[last])) / (sem + 1e-9) if sample.count > 1 else math.nan,
+    )
+
+
+# Which of an ensemble's trajectories are stored.
+
+# All trajectories are stored up to this many realizations × (times + modes), and past it only the
+# first few. U is stored with them up to this many realizations × times.
+ALL_TRAJECTORIES = 5_000_000
+FIRST_TRAJECTORIES = 100
+WITH_PROPAGATORS = 1_000_000
+
+
+class Kept(NamedTuple):
+    """How many trajectories are stored, and whether with their U or channel."""
+
+    realizations: int  # the first so many
+    with_maps: bool
+
+    @classmethod
+    def of(cls, noise: Noise | Sources, times: int, modes: int) -> "Kept":
+        """What fits, or what `noise.keep` asks for. Raises InputError if that is too many."""
+        count, fitting = noise.count, max(1, ALL_TRAJECTORIES // (times + modes))
+        keep = noise.keep or (count if count <= fitting else min(fitting, FIRST_TRAJECTORIES))
+        kept = min(count, keep) if isinstance(keep, int) else count
+        if (values := kept * (times + modes)) > limits.STORED_VALUES:
+            raise InputError(
+                Problem(
+                    f"would store {values:,} values, and the limit is {limits.STORED_VALUES:,};"
+                    " keep fewer realizations, or take fewer times",
+                    (*next(iter(sources_of(noise))).split("."), "keep"),
+                )
+            )
+        return cls(kept, kept == 1 or kept * times <= WITH_PROPAGATORS)
+
+    def notes(self, count: int, maps: str) -> tuple[str, ...]:
+        """What a result of so many realizations leaves out."""
+        notes = []
+        if self.realizations < count:
+            notes.append(
+                f"the statistics cover all {count:,} realizations, and the first"
+                f" {self.realizations:,} trajectories are stored; noise.keep changes that"
+            )
+        if not self.with_maps:
+            notes.append(
+                f"{maps} is not stored for so many trajectories; a smaller noise.keep restores it"
+            )
+        return tuple(notes)
+
 
 # Of one chunk, to bound its memory: realizations, and those times the outputs and times the modes.
 _MOST_REALIZATIONS, _MOST_VALUES, _MOST_COEFFICIENTS = 1024, 2**19, 2**20
@@ -140,7 +226,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         alone, case = self._noise.count == 1, self.case
         with_maps = None if case.target else kept * self._kept.with_maps
         swept = sweep(
-            compile_system(self._source.hamiltonian(Z)),
+            compile_system(self._source.generator(Z)),
             self.plan,
             ascending,
             [
@@ -181,9 +267,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         tally = Tally.of(parts, self._noise.target_sem, self._expect)
         moments, stored, rho = tally.moments, tally.trajectories, tally.means["rho"]
         deviation, sem = moments.deviation, moments.standard_error
-        formulas = self._formulas.evaluate(
-            self._source.hamiltonian(stored["Z"]), times, stored["P"]
-        )
+        formulas = self._formulas.evaluate(self._source.generator(stored["Z"]), times, stored["P"])
         limit = None
         if (gamma := self._source.white_strength) is not None:
             limit = white_noise_limit(quiet, gamma, case.state, case.start, times, moments)

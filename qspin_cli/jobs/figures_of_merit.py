@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.infidelity import Aim, population
+from qspin_cli.case.case import Case
+from qspin_cli.case.variables import value_at
 from qspin_cli.jobs.motions import Derivatives, by_keys
 from qspin_cli.jobs.target_arrays import ideal, initial_state, is_unitary
 from qspin_cli.maths.arrays import largest
-from qspin_cli.maths.dual import Dual, linearly, moves
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.variables import value_at
+from qspin_cli.maths.dual import Dual, holds_dual, linearly
+from qspin_cli.observe.infidelity import Aim, population
 
 
 def number(found: Derivatives, of_case: Callable[[Case], Any]) -> Any:
@@ -20,7 +20,7 @@ def number(found: Derivatives, of_case: Callable[[Case], Any]) -> Any:
 
 
 def _loses(found: Derivatives) -> bool:
-    return bool(largest(found.case.decay)) or any(moves(x.decay) for x in found.moved.values())
+    return bool(largest(found.case.decay)) or any(holds_dual(x.decay) for x in found.moved.values())
 
 
 def upper_population(found: Derivatives) -> Any:
@@ -45,7 +45,7 @@ def moving_aim(found: Derivatives, nominal: Case, times: Callable[[Case], Any]) 
     frames = {id(found.case): nominal}
     for key, (name, unit) in found.directions.items():
         moved = found.moved[key]
-        follows = moves((moved.S0, moved.S1))
+        follows = holds_dual((moved.S0, moved.S1))
         change = {name: Dual(+value_at(nominal, name), unit)} if follows else {}
         frames[id(moved)] = nominal.at(**change)
 

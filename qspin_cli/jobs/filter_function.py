@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from qspin_cli.analysis.filters import Control, filter_error, filter_functions, rotation_covariance
-from qspin_cli.analysis.results import FilterFunction
-from qspin_cli.jobs.choosing_modes import white_level
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import TARGETS, Source, sources_of
+from qspin_cli.case.numbers import grid_values
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.jobs.job import SECONDS_PER_SEGMENT, on_this_kernel
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.maths.piecewise import Piecewise
 from qspin_cli.model import spectra
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.noise import TARGETS, Source, sources_of
-from qspin_cli.spec.numbers import grid_values
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.noise.filters import Control, filter_error, filter_functions, rotation_covariance
+from qspin_cli.noise.modes import white_level
+from qspin_cli.noise.piecewise import Piecewise
+from qspin_cli.observe.results import FilterFunction
 
 # R is held at all its nodes at once, which takes about 300 bytes each.
 _MOST_NODES = 4_000_000
@@ -80,7 +80,7 @@ def _control(case: Case) -> Control:
     if case.stop is None:
         message = "is that of the motion up to time.stop; add, for example, 'time: {stop: 60}'"
         raise InputError(Problem(message, ("filter_function",)))
-    control = Control(case.hamiltonian(), case.start, case.stop, case.tolerance)
+    control = Control(case.generator(), case.start, case.stop, case.tolerance)
     if (nodes := control.plan.panels * _size(control)) > _MOST_NODES:
         message = (
             f"needs the motion at {nodes:.2g} times, and the limit is {_MOST_NODES:.0g}; shorten"

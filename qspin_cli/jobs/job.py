@@ -6,15 +6,61 @@ work was spread.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
-from qspin_cli.analysis.results import Result
+from qspin_cli.case.case import Case
 from qspin_cli.engine import kernels
 from qspin_cli.engine.sweep import Progress
-from qspin_cli.jobs.spreading import Spread, serially
-from qspin_cli.spec.case import Case
+from qspin_cli.observe.results import Result
+
+# How a job's `gather` and `check` hand further work to the workers.
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Spread(Protocol):
+    """Like `map`: the results come in order, and the caller may stop reading them.
+
+    The function must be pure, and it, the items and the results picklable. It is sent to each
+    worker once, so what the items share belongs in it, as in a `functools.partial`. An item should
+    take up to about a second.
+
+    In `gather`, results that are parts (see `parts.py`) are checkpointed. They are known by their
+    position, so the calls and their items must depend on the case alone.
+    """
+
+    def __call__(self, function: Callable[[T], R], items: Sequence[T], /) -> Iterator[R]: ...
+
+
+def serially(function: Callable[[T], R], items: Sequence[T], /) -> Iterator[R]:
+    """The `Spread` of a run without workers."""
+    return map(function, items)
+
+
+# The warning that a trace missed its tolerance.
+
+# Rounding alone takes an ordinary experiment past the default tolerance, which is only an aim. Such
+# an error is stated, and not warned of below this.
+_HARMLESS_AT_THE_DEFAULT = 1e-9
+
+
+def accuracy_warnings(case: Case, error: float) -> list[str]:
+    """One warning if this error estimate misses the case's tolerance, and else none."""
+    if error <= (_HARMLESS_AT_THE_DEFAULT if case.tolerance == Case.tolerance else case.tolerance):
+        return []
+    if not error < 0.1:
+        return [
+            f"the error estimate is {error:.1e}, so late values have no correct digit; shorten the"
+            " time"
+        ]
+    return [
+        f"the tolerance {case.tolerance:g} was missed: rounding in double precision leaves an error"
+        f" of up to {error:.1e}; 'tolerance: 1e{math.ceil(math.log10(2 * error))}' accepts that"
+    ]
+
 
 P = TypeVar("P")  # what one chunk gives: a type from jobs/parts.py
 R_co = TypeVar("R_co", bound=Result, covariant=True)

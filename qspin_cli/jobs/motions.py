@@ -7,27 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
-from qspin_cli.analysis.derivatives.term_slopes import envelope_integral, instants_at, turned
-from qspin_cli.analysis.derivatives.walk import differentiate
+from qspin_cli.case.case import Case
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.problems import InputError, show
+from qspin_cli.case.step_waves import with_steps
+from qspin_cli.case.steps import Step
+from qspin_cli.case.timeline import Placed, lay_out, written_out
+from qspin_cli.case.variables import is_samples, owner, require_few_steps, value_at
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.jobs.realizations import Realizations
+from qspin_cli.evolution.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
+from qspin_cli.evolution.derivatives.term_slopes import envelope_integral, instants_at, turned
+from qspin_cli.evolution.derivatives.walk import differentiate
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.maths.dual import Dual, NoDerivative, linearly, moves, slope_of, value_of
+from qspin_cli.maths.dual import Dual, NoDerivative, holds_dual, linearly, slope_of, value_of
 from qspin_cli.model.envelopes import Square
-from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.model.sequence_terms import Detuning, StepWave
-from qspin_cli.model.table import Table
-from qspin_cli.model.table_slopes import area_gradient, integral_gradient
-from qspin_cli.model.wave import Wave
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.problems import InputError, show
-from qspin_cli.spec.step_waves import with_steps
-from qspin_cli.spec.steps import Step
-from qspin_cli.spec.timeline import Placed, lay_out, written_out
-from qspin_cli.spec.variables import is_samples, owner, require_few_steps, value_at
+from qspin_cli.model.generator import Generator
+from qspin_cli.model.table import Table, area_gradient, integral_gradient
+from qspin_cli.model.wave import Detuning, StepWave, Wave
+from qspin_cli.noise.realizations import Realizations
 
 
 class Variable(NamedTuple):
@@ -109,18 +107,18 @@ def at_the_end(case: Case) -> Any:
     return linearly(np.atleast_2d, stop * 1.0)
 
 
-def walked(case: Case, Z: Reals | None = None) -> Hamiltonian:
+def walked(case: Case, Z: Reals | None = None) -> Generator:
     """The Hamiltonian with every step of its sequence among its terms."""
     if not case.sequence:
         return _without_steps(case, Z)
     if Z is not None:
-        return Realizations(case).hamiltonian(Z)
+        return Realizations(case).generator(Z)
     return with_steps(_without_steps(case, None), _timeline(case), case.start)
 
 
-def _without_steps(case: Case, Z: Reals | None) -> Hamiltonian:
+def _without_steps(case: Case, Z: Reals | None) -> Generator:
     case = with_value(case, "sequence", ()) if case.sequence else case
-    return case.hamiltonian() if Z is None else Realizations(case).hamiltonian(Z)
+    return case.generator() if Z is None else Realizations(case).generator(Z)
 
 
 def _timeline(case: Case) -> list[Placed]:
@@ -131,10 +129,10 @@ def _timeline(case: Case) -> list[Placed]:
 def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None) -> Motion:
     """How H, the ideal pulses and the times move with the one `Dual` of the `moved` case."""
     # Whether a state is mixed is not a question for a moving one.
-    hamiltonian, turns = _without_steps(with_value(moved, "initial", case.initial), Z), []
+    generator, turns = _without_steps(with_value(moved, "initial", case.initial), Z), []
     level, coupling, timeline = (
-        list(hamiltonian.level),
-        list(hamiltonian.coupling),
+        list(generator.level),
+        list(generator.coupling),
         _timeline(moved),
     )
     for placed in timeline:
@@ -152,10 +150,10 @@ def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None
             turns.append(Turn(placed.start, step.angle * ideal, phase))
         if not np.all(instant) or np.any(grows):
             coupling.append(_pulse(step, placed))
-    hamiltonian = replace(hamiltonian, level=tuple(level), coupling=tuple(coupling))
+    generator = replace(generator, level=tuple(level), coupling=tuple(coupling))
     own = times(moved)
-    own = Dual(outputs, own.slope) if moves(own) else outputs
-    return Motion(hamiltonian, turns, moved.start, own)
+    own = Dual(outputs, own.slope) if holds_dual(own) else outputs
+    return Motion(generator, turns, moved.start, own)
 
 
 def _from_rest(x: Any) -> Any:
@@ -167,7 +165,7 @@ def _pulse(step: Step, placed: Placed) -> StepWave:
     """A step's wave, as `spec/step_waves.py` builds it, but for numbers that move."""
     start, stop = placed.start, placed.stop
     wave, carried = step.term(start, stop).wave(), step.has_carrier
-    if moves((step.frequency, step.chirp)) and not (step.rotating or np.all(carried)):
+    if holds_dual((step.frequency, step.chirp)) and not (step.rotating or np.all(carried)):
         raise NoDerivative(what="a step's carrier away from 0, where it is no cosine")
     amplitude: Any = wave.amplitude
     phase: Any = wave.phase
@@ -206,7 +204,9 @@ def _free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
 def by_keys(found: Derivatives, quantity: Any) -> Any:
     """`quantity(case)`, an array of shape (time or 1, member or 1, ...), with its derivatives."""
     value = quantity(found.case)
-    slopes = {key: x.slope for key, moved in found.moved.items() if moves(x := quantity(moved))}
+    slopes = {
+        key: x.slope for key, moved in found.moved.items() if holds_dual(x := quantity(moved))
+    }
     if not slopes:
         return value
     shape = np.broadcast_shapes(value.shape, *map(np.shape, slopes.values()))

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qspin_cli.analysis.finite import over_ensemble
-from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
-from qspin_cli.analysis.results import Points
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import sources_of
+from qspin_cli.case.numbers import grid_values
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.realizations import Realizations
+from qspin_cli.evolution.mean_peak import MOST_CURVE_NODES
+from qspin_cli.jobs.finite import over_ensemble
 from qspin_cli.jobs.target_arrays import final_infidelity
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.noise import sources_of
-from qspin_cli.spec.numbers import grid_values
+from qspin_cli.noise.realizations import Realizations
+from qspin_cli.observe.results import Points
 
 # Of one batch, to bound its memory: points × realizations, and that times the modes (8 MB).
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
@@ -81,17 +81,17 @@ def _batch(
         )
 
     wide = spread_over(count)
-    source = source.changed(wide.hamiltonian(), largest)
+    source = source.changed(wide.generator(), largest)
     typical = compile_system(source.typical)
     panels = plan(typical, wide.start, _at(case, named, 0).stop or 0.0, case.tolerance)
     if points > 1 and points * panels.nodes > MOST_CURVE_NODES:
         return None
     groups = (range(first, min(first + members, count)) for first in range(0, count, members))
     batches = (
-        source.hamiltonian((shares[:, None] * source.coefficients(group)).reshape(-1, source.modes))
+        source.generator((shares[:, None] * source.coefficients(group)).reshape(-1, source.modes))
         for group in groups
     )
     measure = final_infidelity(wide, case)
     return over_ensemble(
-        spread_over(1).hamiltonian(), batches, points, panels, case.state, case.tolerance, measure
+        spread_over(1).generator(), batches, points, panels, case.state, case.tolerance, measure
     )

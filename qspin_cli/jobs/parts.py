@@ -7,8 +7,8 @@ Checkpoints and shards store these names and arrays as they are, so a change to 
 from collections.abc import Mapping
 from typing import NewType, NotRequired, TypedDict
 
-from qspin_cli.analysis.results import Points, arrays_of
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
+from qspin_cli.observe.results import Points, arrays_of
 
 
 class TracePart(TypedDict):

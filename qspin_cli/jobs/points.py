@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis import finite
-from qspin_cli.analysis.floquet.supremum import over_all_time
-from qspin_cli.analysis.mean_peak import MOST_CURVE_NODES
-from qspin_cli.analysis.results import Points
-from qspin_cli.analysis.steady import steady_points
+from qspin_cli.case.case import Case
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.case.rules import require_formulas
+from qspin_cli.case.step_waves import WORTH_WALKING
+from qspin_cli.case.timeline import count_steps
+from qspin_cli.evolution.mean_peak import MOST_CURVE_NODES
+from qspin_cli.floquet.steady import steady_points
+from qspin_cli.floquet.supremum import over_all_time
+from qspin_cli.jobs import finite
 from qspin_cli.jobs.noisy_points import noisy_points
 from qspin_cli.jobs.parts import packed, unpacked
 from qspin_cli.jobs.point_costs import PointCosts
@@ -19,11 +23,7 @@ from qspin_cli.jobs.scan_kinds import Kind, KindOfScan, require_steady_states
 from qspin_cli.jobs.target_arrays import final_infidelity
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.spec.blocks import WORTH_WALKING
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.formulas import require_formulas
-from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.spec.timeline import count_steps
+from qspin_cli.observe.results import Points
 
 # A batch has a column of each term's numbers and knots for each point. This limits their memory.
 _MOST_ENTRIES = 2**21
@@ -49,12 +49,12 @@ class PointSolver:
     def __init__(self, case: Case) -> None:
         assert case.scan is not None
         self._case, self.names, self._corners = case, case.scan.names, case.corners()
-        hamiltonians = [corner.hamiltonian() for corner in self._corners]
+        generators = [corner.generator() for corner in self._corners]
         self._varied = case.varied()
-        self._in_blocks = any(hamiltonian.blocks for hamiltonian in hamiltonians)
-        choice = KindOfScan(case, hamiltonians)
+        self._in_blocks = any(generator.blocks for generator in generators)
+        choice = KindOfScan(case, generators)
         self.kind, self.obstacle = choice.kind, choice.obstacle
-        self._costs = PointCosts(case, self._corners, hamiltonians)
+        self._costs = PointCosts(case, self._corners, generators)
         if case.noise and max(self._costs.nodes) > MOST_CURVE_NODES:
             raise InputError(
                 Problem(
@@ -65,7 +65,7 @@ class PointSolver:
             )
         surveyed = (
             h.during(corner.start, corner.stop or corner.start)
-            for h, corner in zip(hamiltonians, self._corners, strict=True)
+            for h, corner in zip(generators, self._corners, strict=True)
         )
         entries = max(
             sum(_ENTRIES_PER_TERM + len(term.knots) for term in h.terms) for h in surveyed
@@ -136,16 +136,16 @@ class PointSolver:
     def _solve(self, named: Mapping[str, Any]) -> Points:
         """The values of one batch without noise."""
         case = self._case.at(**named)
-        hamiltonian, stop = case.hamiltonian(), 0.0 if case.stop is None else case.stop
+        generator, stop = case.generator(), 0.0 if case.stop is None else case.stop
         if self.all_time:
-            return over_all_time(hamiltonian, case.state, case.start, case.tolerance)
+            return over_all_time(generator, case.state, case.start, case.tolerance)
         if self.kind is Kind.STEADY:
-            require_steady_states(hamiltonian)
-            return steady_points(hamiltonian, case.tolerance)
+            require_steady_states(generator)
+            return steady_points(generator, case.tolerance)
         measure = final_infidelity(case, self._case)
         if self.shared_axis is None:
             return finite.over_finite_time(
-                hamiltonian, case.state, case.start, stop, case.tolerance, measure
+                generator, case.state, case.start, stop, case.tolerance, measure
             )
         until = np.clip(named[self.shared_axis], case.start, stop)
         runs = {self.shared_axis: float(named[self.shared_axis].max())}
@@ -153,7 +153,7 @@ class PointSolver:
         for name in named.keys() - {self.shared_axis}:
             runs[name], run = np.unique(named[name], return_inverse=True)  # type: ignore[assignment]
         longest = self._case.at(**runs)
-        shared = finite.SharedRuns(longest.hamiltonian(), longest.start, run, until)
+        shared = finite.SharedRuns(longest.generator(), longest.start, run, until)
         return finite.along_shared_runs(
-            shared, hamiltonian, case.state, stop, case.tolerance, measure
+            shared, generator, case.state, stop, case.tolerance, measure
         )

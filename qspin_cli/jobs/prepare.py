@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from qspin_cli.analysis.results import Scan, Trace
+from qspin_cli.case.case import Case
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.jobs.job import Job
-from qspin_cli.jobs.realizations import with_seed_and_modes
 from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.noise.realizations import with_seed_and_modes
+from qspin_cli.observe.results import Scan, Trace
 
 AnyJob = Job[Any, Trace | Scan]
 

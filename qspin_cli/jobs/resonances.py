@@ -5,18 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from qspin_cli.analysis.resonances import finder, omissions
-from qspin_cli.analysis.resonances.detector import LINE_AXES, Axis, line_axis
-from qspin_cli.analysis.results import Points, Refined, Resonances, Scan, Status
+from qspin_cli.case.case import Case
+from qspin_cli.case.numbers import grid_ends
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.floquet.resonances import finder
+from qspin_cli.floquet.resonances import finder as omissions
+from qspin_cli.floquet.resonances.detector import LINE_AXES, Axis, line_axis
+from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.jobs.parts import CurvePart
 from qspin_cli.jobs.points import PointSolver
 from qspin_cli.jobs.scan_kinds import Kind, without_relaxation
-from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady_outputs import why_no_steady_state
 from qspin_cli.maths.arrays import Flags, Reals
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.numbers import grid_ends
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.observe.results import Points, Refined, Resonances, Scan, Status
 
 # Work that is forecast to take this many seconds goes to the workers, in pieces of a quarter.
 _WORTH_SPREADING = 1.0
@@ -58,7 +59,7 @@ def _axis(case: Case) -> Axis | str:
     return Axis.of(
         name,
         np.array(grid_ends(grid)),
-        lambda x: without_relaxation(case.at(**{name: x}).hamiltonian()),
+        lambda x: without_relaxation(case.at(**{name: x}).generator()),
     )
 
 
@@ -77,7 +78,7 @@ def with_resonances(
     profile, notes = search.profile, list(result.notes)
     if solver.kind is Kind.STEADY:
         profile = _broadened_profile(search.resonances, case, axis.name, grid)
-        if len(profile) and why_no_steady_state(case.at(**{axis.key: profile}).hamiltonian()):
+        if len(profile) and why_no_steady_state(case.at(**{axis.key: profile}).generator()):
             profile = profile[:0]
             notes.append(
                 "the lines are not traced: between the grid's points the tones have no common"
@@ -101,7 +102,7 @@ def with_resonances(
 def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -> Reals:
     """Points that trace each line in the steady state, where it is a saturated Lorentzian."""
     assert case.scan is not None
-    rates = case.at(**{case.scan.names[0]: lines.center}).hamiltonian().relaxation
+    rates = case.at(**{case.scan.names[0]: lines.center}).generator().relaxation
     assert rates is not None
     longitudinal = rates.down + rates.up
     transverse, gap = longitudinal / 2 + rates.dephasing, 2 * np.nan_to_num(lines.rabi_frequency)

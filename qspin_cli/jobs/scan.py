@@ -7,23 +7,22 @@ from typing import Literal
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.tones import Tones, missing_structure
-from qspin_cli.analysis.resonances.theory import resonance_lines
-from qspin_cli.analysis.results import ResonanceLines, Scan, Status
+from qspin_cli.case.case import Case
+from qspin_cli.case.numbers import grid_values
+from qspin_cli.case.scans import MAIN_AXES
 from qspin_cli.engine.sweep import Progress
+from qspin_cli.floquet.resonances.theory import resonance_lines
+from qspin_cli.floquet.tones import Tones, missing_structure
 from qspin_cli.jobs.advice import case_warnings
-from qspin_cli.jobs.job import Forecast, Job, chunk_size, on_this_kernel
+from qspin_cli.jobs.job import Forecast, Job, Spread, chunk_size, on_this_kernel, serially
 from qspin_cli.jobs.noisy_points import reshapes_noise
 from qspin_cli.jobs.parts import PointsPart, packed, unpacked
 from qspin_cli.jobs.points import PointSolver
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
 from qspin_cli.jobs.scan_kinds import Kind, without_relaxation
-from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.numbers import grid_values
-from qspin_cli.spec.scans import MAIN_AXES
+from qspin_cli.observe.results import ResonanceLines, Scan, Status
 
 # Of one chunk, to bound its memory. Points that share a run need less, and may be 4 times as many.
 _MOST_POINTS = 4096
@@ -152,10 +151,10 @@ class ScanJob(Job[PointsPart, Scan]):
         if len(self._axes) != 2 or self._solver.obstacle or not set(self._axes) <= set(MAIN_AXES):
             return None
         (x_name, x), (y_name, y) = self._axes.items()
-        hamiltonian = without_relaxation(self.case.corners()[0].hamiltonian())
-        if missing_structure(hamiltonian):  # the paper's Eq. ResLoc is for plain cosines
+        generator = without_relaxation(self.case.corners()[0].generator())
+        if missing_structure(generator):  # the paper's Eq. ResLoc is for plain cosines
             return None
-        return resonance_lines(Tones.of(hamiltonian), (x_name, y_name), (x, y))
+        return resonance_lines(Tones.of(generator), (x_name, y_name), (x, y))
 
     def check(
         self, result: Scan, full: bool, progress: Progress, spread: Spread = serially

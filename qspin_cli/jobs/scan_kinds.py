@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qspin_cli.analysis.floquet.supremum import why_no_modes
-from qspin_cli.analysis.floquet.tones import missing_structure
+from qspin_cli.case.case import Case
+from qspin_cli.case.numbers import grid_values
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.floquet.supremum import why_no_modes
+from qspin_cli.floquet.tones import missing_structure
 from qspin_cli.jobs.steady_outputs import why_no_steady_state
-from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.numbers import grid_values
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.model.generator import Generator
 
 # So many points of a grid are asked beforehand whether they have Floquet modes.
 _POINTS_ASKED = 4096
@@ -35,12 +35,12 @@ class KindOfScan:
     Raises InputError if the case does not say which maximum it wants.
     """
 
-    def __init__(self, case: Case, corners: list[Hamiltonian]) -> None:
+    def __init__(self, case: Case, corners: list[Generator]) -> None:
         self._case = case
         self.obstacle = self._obstacle(corners)  # why there are no Floquet modes to use
         self.kind = self._choose_kind()
 
-    def _obstacle(self, corners: list[Hamiltonian]) -> str | None:
+    def _obstacle(self, corners: list[Generator]) -> str | None:
         """What in the case rules out Floquet modes, in words for a message."""
         case = self._case
         if case.noise:
@@ -61,7 +61,7 @@ class KindOfScan:
         )
 
     @cached_property
-    def _sample(self) -> Hamiltonian:
+    def _sample(self) -> Generator:
         """A batch of points from all over the grid."""
         scan = self._case.scan
         assert scan is not None
@@ -72,7 +72,7 @@ class KindOfScan:
             name: grid_values(grid)[index]
             for (name, grid), index in zip(scan.axes, indices, strict=True)
         }
-        return self._case.at(**named).hamiltonian()
+        return self._case.at(**named).generator()
 
     def _choose_kind(self) -> Kind:
         case = self._case
@@ -88,13 +88,13 @@ class KindOfScan:
         raise InputError(Problem(message, ("scan",)))
 
 
-def require_steady_states(hamiltonian: Hamiltonian | None) -> None:
+def require_steady_states(generator: Generator | None) -> None:
     """Raises InputError unless each member has a steady state. None stands for noise."""
-    if obstacle := why_no_steady_state(hamiltonian) if hamiltonian else "noise":
+    if obstacle := why_no_steady_state(generator) if generator else "noise":
         message = f"with {obstacle} there is no steady state; {_SAY_WHERE_TO_STOP}"
         raise InputError(Problem(message, ("scan",)))
 
 
-def without_relaxation(hamiltonian: Hamiltonian) -> Hamiltonian:
+def without_relaxation(generator: Generator) -> Generator:
     """The closed system, whose Floquet modes say where the lines are."""
-    return replace(hamiltonian, relaxation=None)
+    return replace(generator, relaxation=None)

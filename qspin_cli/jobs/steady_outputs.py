@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis import antibunching
-from qspin_cli.analysis.emission import count_panels, emission_spectrum
-from qspin_cli.analysis.results import Correlation, Emission, Steady
-from qspin_cli.analysis.steady import GOAL, is_unique, plan_period, steady_states, working_period
+from qspin_cli.case.case import Case
+from qspin_cli.case.numbers import grid_ends, grid_values
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.engine.maps import bloch_of
 from qspin_cli.engine.system import System
+from qspin_cli.floquet import fluorescence as antibunching
+from qspin_cli.floquet.fluorescence import count_panels, emission_spectrum
+from qspin_cli.floquet.steady import GOAL, is_unique, plan_period, steady_states, working_period
 from qspin_cli.jobs.job import SECONDS_PER_NODE
 from qspin_cli.maths.arrays import largest
-from qspin_cli.model.hamiltonian import Hamiltonian, Rates
+from qspin_cli.model.generator import Generator, Rates
 from qspin_cli.model.periodicity import periods, why_never_periodic
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.numbers import grid_ends, grid_values
-from qspin_cli.spec.problems import InputError, Problem
+from qspin_cli.observe.results import Correlation, Emission, Steady
 
 NOT_UNIQUE = "it takes 'down', 'up' or 'T1', or dephasing together with a coupling"
 
@@ -31,12 +31,12 @@ _SECONDS_PER_PANEL, _SECONDS_PER_FREQUENCY, _SECONDS_PER_DELAY = 2e-4, 3e-6, 2e-
 _NODES_UNASKED = 20_000
 
 
-def why_no_steady_state(hamiltonian: Hamiltonian) -> str | None:
+def why_no_steady_state(generator: Generator) -> str | None:
     """What rules a periodic steady state out at some member of a batch."""
-    if largest(hamiltonian.decay):
+    if largest(generator.decay):
         return "decay"
-    if np.isnan(periods(hamiltonian)).any():
-        return why_never_periodic(hamiltonian) or "two tones that have no common period"
+    if np.isnan(periods(generator)).any():
+        return why_never_periodic(generator) or "two tones that have no common period"
     return None
 
 
@@ -60,9 +60,9 @@ class SteadyOutputs:
         if not case.relaxation:
             return
         asked = "emission" if case.emission is not None else "g2" if case.g2 is not None else None
-        if obstacle := why_no_steady_state(system.hamiltonian):
+        if obstacle := why_no_steady_state(system.generator):
             lack = f"with {obstacle} there is none; leave it out, or make the drive periodic"
-        elif is_unique(system.hamiltonian, period := float(working_period(system)))[0]:
+        elif is_unique(system.generator, period := float(working_period(system)))[0]:
             nodes = plan_period(system, period, case.tolerance).nodes
             self._wanted = bool(asked) or nodes <= _NODES_UNASKED
             self.seconds = self._forecast(period, nodes) if self._wanted else 0.0
@@ -87,8 +87,8 @@ class SteadyOutputs:
                 raise InputError(Problem(message, ("emission",)))
             seconds += panels * (_SECONDS_PER_PANEL + _SECONDS_PER_FREQUENCY * len(case.emission))
         if case.g2 is not None:
-            _, up, _ = system.hamiltonian.relaxation or Rates()
-            if not (up or any(t.bounds(0.0, period).peak for t in system.hamiltonian.coupling)):
+            _, up, _ = system.generator.relaxation or Rates()
+            if not (up or any(t.bounds(0.0, period).peak for t in system.generator.coupling)):
                 message = "is undefined for a qubit that never emits; give it a coupling"
                 raise InputError(Problem(message, ("g2",)))
             times = max(
@@ -100,8 +100,8 @@ class SteadyOutputs:
     def evaluate(self) -> SteadyOutcome:
         if not self._wanted:
             return SteadyOutcome()
-        case, system, hamiltonian = self._case, self._system, self._system.hamiltonian
-        found, period = steady_states(system, case.tolerance), float(periods(hamiltonian)[0])
+        case, system, generator = self._case, self._system, self._system.generator
+        found, period = steady_states(system, case.tolerance), float(periods(generator)[0])
         steady = Steady(
             P=float(found.mean_P[0]),
             delta_E=float(found.mean_P[0]) * abs(case.S1 - case.S0),
@@ -113,7 +113,7 @@ class SteadyOutputs:
         emission, g2, shares = None, None, {}
         if case.emission is not None:
             emission = emission_spectrum(system, found, grid_values(case.emission))
-            down, up, dephasing = hamiltonian.relaxation or Rates()
+            down, up, dephasing = generator.relaxation or Rates()
             # No line is higher than about the longest lifetime.
             shares["emission"] = emission.error_estimate * float(down + up or dephasing)
         if case.g2 is not None:

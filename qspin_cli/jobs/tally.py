@@ -1,20 +1,48 @@
 """Adds up the chunks of an ensemble."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from qspin_cli.analysis.ensemble import Moments
 from qspin_cli.jobs.parts import EnsemblePart, Sums, Trajectories
-from qspin_cli.maths.arrays import Numbers
-from qspin_cli.storage.chunks import Part
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.storage.checkpoints import Part
+
+# Statistics over realizations, gathered batch by batch.
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The count, mean and spread of a sample.
+
+    The spread is the sum of the squared deviations from the mean, which merges without
+    cancellation.
+    """
+
+    count: int
+    mean: Reals
+    spread: Reals
+
+    def merged(self, other: "Moments") -> "Moments":
+        """The moments of both samples together, by Chan, Golub and LeVeque's update."""
+        count, step = self.count + other.count, other.mean - self.mean
+        spread = self.spread + other.spread + step**2 * (self.count * other.count / count)
+        return Moments(count, self.mean + step * (other.count / count), spread)
+
+    @property
+    def deviation(self) -> Reals:
+        """The sample standard deviation. One realization has none, and gets 0."""
+        return np.sqrt(self.spread / max(self.count - 1, 1))
+
+    @property
+    def standard_error(self) -> Reals:
+        return self.deviation / float(np.sqrt(self.count))
+
 
 # A standard error from fewer realizations than this is not trusted.
 ENOUGH_FOR_STATISTICS = 100
-
-# P lies between 0 and 1, so its standard deviation is at most this.
-LARGEST_DEVIATION = 0.5
 
 
 def realizations_needed(deviation: float, target_sem: float) -> float:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.analysis.derivatives.generators import stack_of
-from qspin_cli.analysis.infidelity import Aim, flattened, miss, rotation_of, turned_about_z
+from qspin_cli.case.case import Case
+from qspin_cli.case.states import BlochState, Initial
+from qspin_cli.evolution.derivatives.generators import stack_of
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.maths.dual import linearly, stacked, value_of
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.states import BlochState, Initial
+from qspin_cli.observe.infidelity import Aim, flattened, miss, rotation_of, turned_about_z
 
 
 def _bloch(state: Initial) -> list[Any]:

@@ -5,26 +5,21 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from qspin_cli.analysis.battery import figures_of_merit
-from qspin_cli.analysis.long_peak import (
+from qspin_cli.case.case import Case
+from qspin_cli.case.times import TimeList
+from qspin_cli.engine.maps import applied, channel_of, coherence_of, density_matrix, populations_of
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.propagate import in_order
+from qspin_cli.engine.sweep import Progress, Wanted, sweep
+from qspin_cli.engine.system import compile_system
+from qspin_cli.evolution.long_peak import (
     PERIODS_SEARCHED,
     peak_in_blocks,
     propagate_with_peak,
     work_in_blocks,
 )
-from qspin_cli.analysis.observables import energy_probe, stored_energy, transition_probability
-from qspin_cli.analysis.results import Trace
-from qspin_cli.engine.maps import (
-    applied,
-    channel_of,
-    coherence_of,
-    density_matrix,
-    populations_of,
-)
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.propagate import in_order
-from qspin_cli.engine.sweep import Progress, Wanted, sweep
-from qspin_cli.engine.system import compile_system
+from qspin_cli.evolution.periodic import PeriodicRun
+from qspin_cli.evolution.repeats import through_blocks
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
@@ -34,19 +29,19 @@ from qspin_cli.jobs.job import (
     SECONDS_PER_SEGMENT,
     Forecast,
     Job,
+    Spread,
+    accuracy_warnings,
     on_this_kernel,
+    serially,
 )
-from qspin_cli.jobs.missed_tolerance import accuracy_warnings
 from qspin_cli.jobs.paper_formulas import PaperFormulas
 from qspin_cli.jobs.parts import DerivativePart, TracePart, WindowPart
-from qspin_cli.jobs.spreading import Spread, serially
 from qspin_cli.jobs.steady_outputs import SteadyOutcome, SteadyOutputs
 from qspin_cli.jobs.target_arrays import infidelities
 from qspin_cli.jobs.trace_windows import TraceWindows
-from qspin_cli.solvers.periodic import PeriodicRun
-from qspin_cli.solvers.repeats import through_blocks
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.times import TimeList
+from qspin_cli.observe.battery import figures_of_merit
+from qspin_cli.observe.observables import energy_probe, stored_energy, transition_probability
+from qspin_cli.observe.results import Trace
 
 # A case that only asks for `emission` or `g2` needs no times.
 _NO_TIME = TimeList((0.0,))
@@ -64,9 +59,9 @@ class TraceJob(Job[_Part, Trace]):
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self._time, hamiltonian = case.time or _NO_TIME, case.hamiltonian()
-        self._system, self._formulas = compile_system(hamiltonian), PaperFormulas(case, hamiltonian)
-        self._blocks, self._periodic, self._windows = hamiltonian.blocks, None, None
+        self._time, generator = case.time or _NO_TIME, case.generator()
+        self._system, self._formulas = compile_system(generator), PaperFormulas(case, generator)
+        self._blocks, self._periodic, self._windows = generator.blocks, None, None
         if not self._blocks:
             self._plan = plan(self._system, self._time.start, self._time.stop, case.tolerance)
             self._periodic = PeriodicRun.if_faster(self._system, self._plan)
@@ -117,7 +112,7 @@ class TraceJob(Job[_Part, Trace]):
             return self._windows.compute(chunk, self._times, progress)
         if self._blocks:
             (U, error), passages = through_blocks(self._blocks, self._times, self.case.tolerance)
-            peak = peak_in_blocks(passages, energy_probe(system.hamiltonian, self._initial))
+            peak = peak_in_blocks(passages, energy_probe(system.generator, self._initial))
             return {"U": U[..., 0], "error": error, "peak": np.array(peak, float)}
         if self._periodic:
             (U, error), peak = propagate_with_peak(
@@ -125,7 +120,7 @@ class TraceJob(Job[_Part, Trace]):
             )
             return {"U": U[..., 0], "error": error, "peak": np.array(peak, float)}
         ascending, as_asked = in_order(self._times)
-        probe = energy_probe(system.hamiltonian, self._initial.tolist())
+        probe = energy_probe(system.generator, self._initial.tolist())
         swept = sweep(system, self._plan, ascending, [probe], Wanted(maps=1), progress)
         return {
             "U": swept.maps[0, as_asked].transpose(1, 2, 0),
@@ -134,7 +129,7 @@ class TraceJob(Job[_Part, Trace]):
         }
 
     def gather(self, parts: Iterable[_Part], spread: Spread = serially) -> Trace:
-        case, hamiltonian, times = self.case, self._system.hamiltonian, self._times
+        case, generator, times = self.case, self._system.generator, self._times
         initial, whole, columns = self._initial, list(parts), self._system.columns
         slopes = cast("DerivativePart", whole.pop() if case.derivatives else {})
         derivatives, doubts = gathered_derivatives(case, slopes)
@@ -150,7 +145,7 @@ class TraceJob(Job[_Part, Trace]):
         )
         states, P = applied(U, initial), transition_probability(U)
         populations, coherence = populations_of(states, columns), coherence_of(states, columns)
-        delta_E, notes = stored_energy(hamiltonian, populations), []
+        delta_E, notes = stored_energy(generator, populations), []
         if self._periodic:
             notes.append(
                 f"H repeats every {self._periodic.period.length:.6g}, and late times come from"
@@ -162,7 +157,7 @@ class TraceJob(Job[_Part, Trace]):
             notes.append("with loss, the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
-        formulas, steady = self._formulas.evaluate(hamiltonian, times, P), self._steady()
+        formulas, steady = self._formulas.evaluate(generator, times, P), self._steady()
         at_start = populations_of(initial, columns)
         infidelity = None
         if case.target:
@@ -175,7 +170,7 @@ class TraceJob(Job[_Part, Trace]):
             rho=density_matrix(populations, coherence) if columns == 4 else None,
             channel=channel_of(U) if columns == 4 else None,
             battery=figures_of_merit(
-                hamiltonian, at_start, case.start, times, populations, coherence, (energy, time)
+                generator, at_start, case.start, times, populations, coherence, (energy, time)
             ),
             steady=steady.steady,
             emission=steady.emission,

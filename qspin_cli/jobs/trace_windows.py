@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.analysis.mean_peak import first_highest
-from qspin_cli.analysis.observables import energy_probe
-from qspin_cli.engine.accuracy import WORST
 from qspin_cli.engine.maps import applied, composed, identity
 from qspin_cli.engine.plan import Plan, plan
-from qspin_cli.engine.sweep import NO_TIMES, Progress, Wanted, sweep
+from qspin_cli.engine.sweep import NO_TIMES, WORST, Progress, Wanted, sweep
 from qspin_cli.engine.system import System
+from qspin_cli.evolution.mean_peak import first_highest
+from qspin_cli.jobs.job import Spread
 from qspin_cli.jobs.parts import TracePart, WindowPart, WindowPeak
-from qspin_cli.jobs.spreading import Spread
 from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.observe.observables import energy_probe
 
 # A window takes about a third of a second. Fewer than this many would not repay the second pass.
 NODES_PER_WINDOW = 2**25
@@ -79,5 +78,5 @@ def _peak(windows: TraceWindows, entering: tuple[int, Complexes]) -> WindowPeak:
     system, (window, state) = windows.system, entering
     start, stop = windows._span(window)
     panels = plan(system, start, stop, windows.whole.tolerance)
-    swept = sweep(system, panels, NO_TIMES, [energy_probe(system.hamiltonian, state)], Wanted())
+    swept = sweep(system, panels, NO_TIMES, [energy_probe(system.generator, state)], Wanted())
     return {"peak": np.append(swept.peaks, swept.peak_times)}

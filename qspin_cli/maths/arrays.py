@@ -1,9 +1,14 @@
 """Names for array types, and the unit of rounding."""
 
-from typing import Any, TypeAlias
+import math
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import NDArray
+
+from qspin_cli.maths.dual import Dual, value_of
 
 Reals: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
@@ -23,3 +28,108 @@ def largest(values: ComplexParameter) -> float:
     if type(values) is float:
         return abs(values)
     return float(np.abs(values).max() if isinstance(values, np.ndarray) else abs(values))
+
+
+# The squared modulus of complex arrays.
+
+
+def squared_modulus(values: Complexes) -> Reals:
+    real, imaginary = values.real, values.imag
+    return real * real + imaginary * imaginary
+
+
+# Functions of a parameter, which is one number or an array with an entry for each member.
+#
+# NumPy takes a microsecond for a plain number, and a short trace has only some hundred to spend.
+
+modulus = cast(Callable[[ComplexParameter], Parameter], abs)
+
+
+def larger(a: Parameter, b: Parameter) -> Parameter:
+    """The larger of the two, member by member."""
+    if isinstance(a, ndarray) or isinstance(b, ndarray):
+        return np.maximum(a, b)
+    return a if a > b else b
+
+
+def smaller(a: Parameter, b: Parameter) -> Parameter:
+    """The smaller of the two, member by member."""
+    if isinstance(a, ndarray) or isinstance(b, ndarray):
+        return np.minimum(a, b)
+    return a if a < b else b
+
+
+def highest(x: Parameter) -> float:
+    """The greatest value of any member."""
+    return float(x.max()) if isinstance(x, ndarray) else x
+
+
+def lowest(x: Parameter) -> float:
+    """The least value of any member."""
+    if isinstance(x, Dual):
+        return lowest(value_of(x))
+    return float(x.min()) if isinstance(x, ndarray) else x
+
+
+def exp(x: Parameter) -> Parameter:
+    """exp(x), which stops growing at exp(100), so that products of a few do not overflow."""
+    if isinstance(x, (ndarray, Dual)):
+        return np.exp(np.minimum(x, 100.0))
+    return math.exp(min(x, 100.0))
+
+
+def log(x: Parameter) -> Parameter:
+    return np.log(x) if isinstance(x, ndarray) else math.log(x)
+
+
+def cos(x: Parameter) -> Parameter:
+    return np.cos(x) if isinstance(x, ndarray) else math.cos(x)
+
+
+def ceil(x: Parameter) -> Parameter:
+    return np.ceil(x) if isinstance(x, ndarray) else float(math.ceil(x))
+
+
+def count_members(*parameters: object) -> int:
+    """The length of the arrays among them, or 1."""
+    count = 1
+    for parameter in parameters:
+        if isinstance(parameter, ndarray):
+            count = max(count, parameter.size)
+    return count
+
+
+# Look-ups in arrays whose last axis has a column for each member of a batch, or one for all.
+
+# Up to so many rows, to compare with all of them is quicker than to search column by column.
+_FEW_ROWS = 64
+
+
+def located(ascending: Reals, x: Reals, side: Literal["left", "right"] = "left") -> Integers:
+    """`searchsorted`, for arrays of the shape (row, member or 1)."""
+    if ascending.shape[1] == 1:
+        return ascending[:, 0].searchsorted(x, side)
+    if min(len(ascending), len(x)) <= _FEW_ROWS:
+        before = np.less if side == "left" else np.less_equal
+        return np.asarray(before(ascending[:, None], x).sum(axis=0))
+    columns = np.broadcast_to(x, (len(x), ascending.shape[1])).T
+    return np.array([a.searchsorted(b, side) for a, b in zip(ascending.T, columns, strict=True)]).T
+
+
+def taken(array: Numbers, index: Integers) -> Numbers:
+    """array[..., index[i, m], m]. The index may have further axes in front."""
+    if index.shape[-1] == 1:
+        return array.take(index[..., 0], axis=-2)
+    return np.asarray(array[..., index, np.arange(array.shape[-1])])
+
+
+def add_at(array: Numbers, row: Integers, member: Integers, values: Numbers) -> None:
+    """array[..., row, member] += values, where an index may occur many times."""
+    index: Any = (..., row, member)
+    np.add.at(array, index, values)
+
+
+def joined(parts: list[Numbers]) -> Numbers:
+    """Concatenates along the axis before the members', broadcasting parts that have one column."""
+    width = max(part.shape[-1] for part in parts)
+    return np.concatenate([np.broadcast_to(x, (*x.shape[:-1], width)) for x in parts], axis=-2)

@@ -102,20 +102,20 @@ def slope_of(x: Any) -> Any:
     return x.slope if isinstance(x, Dual) else 0.0
 
 
-def moves(item: object) -> bool:
+def holds_dual(item: object) -> bool:
     """Whether it is a `Dual`, or a dataclass, tuple or mapping with one anywhere inside."""
     if isinstance(item, float | int | np.ndarray | str):
         return False
     if isinstance(item, tuple | list | Mapping):
-        return any(map(moves, item.values() if isinstance(item, Mapping) else item))
+        return any(map(holds_dual, item.values() if isinstance(item, Mapping) else item))
     if is_dataclass(item):
-        return any(moves(getattr(item, f.name)) for f in fields(item))
+        return any(holds_dual(getattr(item, f.name)) for f in fields(item))
     return isinstance(item, Dual)
 
 
 def frozen(item: Any) -> Any:
     """A copy of a number, tuple, mapping or dataclass, with each `Dual` replaced by its value."""
-    if isinstance(item, Dual) or not moves(item):
+    if isinstance(item, Dual) or not holds_dual(item):
         return value_of(item)
     if isinstance(item, Mapping):
         return {name: frozen(x) for name, x in item.items()}

@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from qspin_cli.maths.angles import low_ratios
 from qspin_cli.maths.arrays import Integers, Parameter, Reals
 from qspin_cli.maths.formulas.period import TAU
-from qspin_cli.maths.ratios import low_ratios
 from qspin_cli.model.formula import Formula
-from qspin_cli.model.hamiltonian import Hamiltonian
+from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import Wave
 
 # Two tones count as commensurate if their common period holds at most this many cycles of each.
@@ -25,11 +25,11 @@ class Period:
     slip: float = 0.0  # how far the tones, as doubles, are from their exact ratio (a frequency)
 
 
-def why_never_periodic(hamiltonian: Hamiltonian) -> str | None:
+def why_never_periodic(generator: Generator) -> str | None:
     """The kind of term that rules a period out, if there is one."""
-    if hamiltonian.mistiming or hamiltonian.blocks:
+    if generator.mistiming or generator.blocks:
         return "a sequence"
-    for term in hamiltonian.terms:
+    for term in generator.terms:
         if not isinstance(term, Wave):
             return "noise"
         if isinstance(term.envelope, Formula) and term.envelope.period is None:
@@ -39,10 +39,10 @@ def why_never_periodic(hamiltonian: Hamiltonian) -> str | None:
     return None
 
 
-def _frequencies(hamiltonian: Hamiltonian) -> Reals:
+def _frequencies(generator: Generator) -> Reals:
     """The terms' frequencies, shape (frequency, member or 1). One that does not act has 0."""
     rows: list[Parameter] = [0.0]
-    for term in hamiltonian.terms:
+    for term in generator.terms:
         assert isinstance(term, Wave) and term.repeating_frequencies is not None
         rows += [np.abs(f) * np.not_equal(term.amplitude, 0) for f in term.repeating_frequencies]
     return np.array(np.broadcast_arrays(*rows), float).reshape(len(rows), -1)
@@ -57,11 +57,11 @@ def _ratios(frequencies: Reals) -> tuple[Reals, Integers, Integers]:
     return lowest, p, q
 
 
-def periods(hamiltonian: Hamiltonian) -> Reals:
+def periods(generator: Generator) -> Reals:
     """Each member's period, shape (member or 1,): inf if H is constant, NaN if it has none."""
-    if why_never_periodic(hamiltonian):
+    if why_never_periodic(generator):
         return np.full(1, math.nan)
-    lowest, _, q = _ratios(_frequencies(hamiltonian))
+    lowest, _, q = _ratios(_frequencies(generator))
     cycles = np.ones(len(lowest), np.int64)
     for row in q:
         cycles = np.lcm(cycles, row)
@@ -70,14 +70,14 @@ def periods(hamiltonian: Hamiltonian) -> Reals:
     return np.where(lowest == math.inf, math.inf, lengths)
 
 
-def find_period(hamiltonian: Hamiltonian) -> Period | None:
+def find_period(generator: Generator) -> Period | None:
     """The period of a single Hamiltonian, if it has one."""
-    length = float(periods(hamiltonian)[0])
+    length = float(periods(generator)[0])
     if not length < math.inf:
         return None if math.isnan(length) else Period(length)
-    frequencies = _frequencies(hamiltonian)
+    frequencies = _frequencies(generator)
     (lowest,), p, q = _ratios(frequencies)
-    exact, slip = _exact_frequencies(hamiltonian)
+    exact, slip = _exact_frequencies(generator)
     base = exact[int((frequencies == lowest).argmax())]
     for frequency, a, b in zip(exact, p.flat, q.flat, strict=True):
         slip += float(abs(frequency - base * Fraction(int(a), int(b))))
@@ -86,13 +86,13 @@ def find_period(hamiltonian: Hamiltonian) -> Period | None:
     return Period(length, slip)
 
 
-def _exact_frequencies(hamiltonian: Hamiltonian) -> tuple[list[Fraction], float]:
+def _exact_frequencies(generator: Generator) -> tuple[list[Fraction], float]:
     """The `_frequencies` of one Hamiltonian, with those of its formulas' true periods.
 
     Also gives the slip of the phases within those formulas.
     """
-    exact, slip, last = [Fraction(f) for f in _frequencies(hamiltonian).flat], 0.0, 0
-    for term in hamiltonian.terms:
+    exact, slip, last = [Fraction(f) for f in _frequencies(generator).flat], 0.0, 0
+    for term in generator.terms:
         assert isinstance(term, Wave) and term.repeating_frequencies is not None
         last += len(term.repeating_frequencies)
         if isinstance(formula := term.envelope, Formula) and exact[last]:

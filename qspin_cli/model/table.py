@@ -4,16 +4,121 @@ Not SciPy's `PPoly`: that is slow to import, and takes neither knots for each me
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Numbers, Parameter, Reals
-from qspin_cli.maths.parameters import count_members
-from qspin_cli.maths.polynomials import horner, mean_modulus
-from qspin_cli.model.terms import Bounds
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Complexes,
+    Integers,
+    Numbers,
+    Parameter,
+    Reals,
+    count_members,
+)
+from qspin_cli.maths.dual import Dual, frozen, slope_of, stacked, value_of
+from qspin_cli.model.envelopes import Bounds
+
+# Many short polynomials on 0 ≤ x ≤ 1: their values, and integrals of their modulus and sign.
+#
+# The coefficients have the shape (power, piece), with the highest power first, and may be complex.
+
+# Bisection works on so many pieces at a time, which bounds its memory (empirical).
+_PIECES_AT_ONCE = 4096
+
+# The tanh-sinh rule on [0, 1]. It crowds the ends, where the table may pass close to 0.
+_STEP = 1 / 12
+_ARGUMENTS = np.arange(-38, 39) * _STEP
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_ARGUMENTS)))
+_WEIGHTS = _STEP * np.pi * np.cosh(_ARGUMENTS) * _NODES * _NODES[::-1]
+
+
+def horner(coefficients: Numbers, x: Reals) -> Numbers:
+    """The polynomials' values at x, by Horner's rule."""
+    values: Numbers = coefficients[0]
+    for coefficient in coefficients[1:]:
+        values = values * x + coefficient
+    return values
+
+
+def mean_modulus(coefficients: Numbers) -> Reals:
+    """The mean of |polynomial| over each piece."""
+    size = float(np.abs(coefficients).max())
+    if len(coefficients) == 1 or size < np.finfo(float).tiny:
+        return np.asarray(np.abs(coefficients[-1]))
+    if len(coefficients) == 2:
+        return size * _mean_along_lines(*coefficients / size)
+    blocks = np.array_split(
+        coefficients / size, 1 + coefficients.shape[1] // _PIECES_AT_ONCE, axis=1
+    )
+    return size * np.concatenate([_mean_by_bisection(block) for block in blocks])
+
+
+def _mean_along_lines(slope: Numbers, start: Numbers) -> Reals:
+    """The mean of |start + slope·x|, in a form that does not cancel when the line is short.
+
+    It is that of √(s² + h²), for a line that passes 0 at the distance h.
+    """
+    tiny = 1e-150  # keeps 0/0 away, and its square is still a double
+    length = np.maximum(np.abs(slope), tiny)
+    ends = np.maximum(np.abs(start) + np.abs(start + slope), tiny)
+    middle = (start + slope / 2) * np.conj(slope / length + (np.abs(slope) < tiny))  # s + ih
+    logarithm = np.arctanh(np.minimum(length / ends, 1 - 2 * ROUNDOFF))
+    return np.asarray(ends / 4 + middle.real**2 / ends + middle.imag**2 * logarithm / length)
+
+
+def _mean_by_bisection(coefficients: Numbers) -> Reals:
+    """The mean modulus by Lobatto's rule, on intervals that are halved until it settles.
+
+    That rule samples the ends, so no kink hides beside them.
+    """
+    inner = np.polynomial.Legendre.basis(6)
+    nodes = np.concatenate(([-1.0], inner.deriv().roots(), [1.0]))
+    weights, nodes = 1 / (42 * inner(nodes) ** 2), (nodes[:, None] + 1) / 2
+
+    def rule(piece: Numbers, left: Reals, width: float) -> Reals:
+        values = horner(coefficients[:, piece], left + width * nodes)
+        return np.asarray(width * (weights @ np.abs(values)))
+
+    count = coefficients.shape[1]
+    piece, left, width, total = np.arange(count), np.zeros(count), 1.0, np.zeros(count)
+    whole, tolerance = rule(piece, left, width), 1e-14 * np.abs(coefficients).sum(axis=0) + 1e-300
+    while len(piece):
+        width /= 2
+        halves = np.array([rule(piece, left, width), rule(piece, left + width, width)])
+        rough = np.abs(halves.sum(axis=0) - whole) > tolerance[piece]
+        np.add.at(total, piece[~rough], halves.sum(axis=0)[~rough])
+        piece, whole = np.tile(piece[rough], 2), halves[:, rough].ravel()
+        left = np.concatenate((left[rough], left[rough] + width))
+    return total
+
+
+def sign_moments(coefficients: Numbers) -> Complexes:
+    """∫ x^power·E/|E| dx over each piece E, shape (power, piece).
+
+    A piece that is zero throughout gets the value for a growing real part.
+    """
+    degree, pieces = len(coefficients) - 1, coefficients.shape[1]
+    if not degree:
+        return _sign(coefficients)
+    cuts = np.zeros((pieces, degree + 2))
+    cuts[:, -1] = 1
+    for piece, polynomial in enumerate(coefficients.T):
+        roots = np.roots(polynomial).real
+        cuts[piece, 1 : 1 + len(roots)] = np.clip(roots, 0, 1)
+    cuts.sort(axis=1)
+    widths = np.diff(cuts)[..., None]
+    x = cuts[:, :-1, None] + widths * _NODES
+    signs = _sign(np.polyval(coefficients[..., None, None], x)) * widths * _WEIGHTS
+    return np.array([(signs * x**power).sum(axis=(1, 2)) for power in range(degree, -1, -1)])
+
+
+def _sign(values: Numbers) -> Complexes:
+    return np.asarray(np.sign(np.where(values == 0, 1, values).astype(complex)))
+
 
 INTERPOLATIONS = ("linear", "step", "cubic")
 
@@ -133,3 +238,71 @@ def spline_coefficients(times: Reals, values: Numbers) -> Numbers:
     scaled = (times - times[0]) / (times[-1] - times[0])
     powers = np.diff(scaled) ** np.arange(3, -1, -1)[:, None]
     return np.asarray(np.moveaxis(CubicSpline(scaled, values).c, (0, 1), (-2, -1)) * powers)
+
+
+# How a table and its integrals depend on its samples. Any of its numbers may be a `Dual`.
+
+
+def knots_of(table: Table) -> Any:
+    """The times of the samples, shape (knot, member or 1)."""
+    return table.origin + table.scale * table.times[:, None]
+
+
+def place_in(table: Table, instants: Instants) -> tuple[Integers, Any]:
+    """The piece that holds each base, and how far along it each instant is, from 0 to 1."""
+    piece, times = frozen(table)._piece(instants.base), table.times
+    since = instants.since(table.origin + table.scale * times[piece])
+    return piece, since / (table.scale * (times[piece + 1] - times[piece]))
+
+
+def moments_between(table: Table, start: Any, stop: Any) -> Any:
+    """What each coefficient adds to the integral between two times, (power, piece, member or 1)."""
+    knots = knots_of(table)
+    left, lengths = knots[:-1], knots[1:] - knots[:-1]
+    a, b = ((np.minimum(np.maximum(t, left), knots[1:]) - left) / lengths for t in (start, stop))
+    powers = range(np.shape(table.coefficients)[0], 0, -1)
+    return stacked([lengths * (b**power - a**power) / power for power in powers])
+
+
+def by_sample(table: Table, count: int, by_coefficient: Numbers) -> Numbers:
+    """Derivatives by the coefficients, (power, piece, ...), as those by the `count` samples."""
+    powers, pieces, *rest = by_coefficient.shape
+    if powers == 4:  # a spline
+        return np.tensordot(_spline_matrix(table.times.tobytes()), by_coefficient, 2)
+    if pieces == count:  # steps, one for each sample
+        return np.asarray(by_coefficient[0])
+    found = np.zeros((count, *rest), by_coefficient.dtype)
+    found[:-1] = by_coefficient[-1]
+    if powers == 2:  # lines
+        found[:-1] -= by_coefficient[0]
+        found[1:] += by_coefficient[0]
+    return found
+
+
+def area_gradient(table: Table, count: int) -> Complexes:
+    """The gradient of log ∫|table|: by each sample's real part, plus i times by its imaginary."""
+    moments = sign_moments(table.coefficients) * np.diff(table.times)
+    return np.asarray(by_sample(table, count, moments)[:, None] * (table.scale / table.area))
+
+
+def integral_gradient(table: Table, count: int, start: Any, stop: Any) -> Complexes:
+    """The gradient of log |∫table| between two times, in the form of `area_gradient`."""
+    moments = moments_between(table, start, stop)
+    integral = (table.coefficients[..., None] * moments).sum(axis=(0, 1))
+    divisor = integral + (integral == 0) + 0j  # 1 in place of 0
+    return np.asarray(by_sample(table, count, moments) / np.conj(divisor))
+
+
+@lru_cache(maxsize=4)
+def _spline_matrix(times: bytes) -> Reals:
+    """The linear map from samples to a spline's coefficients, shape (sample, power, piece)."""
+    knots = np.frombuffer(times)
+    return spline_coefficients(knots, np.eye(len(knots)))
+
+
+def area_slope(coefficients: Dual, times: Any) -> float:
+    """The derivative of ∫|table| as its coefficients and times move."""
+    lengths = times[1:] - times[:-1]
+    along = (sign_moments(coefficients.value).conj() * coefficients.slope).real.sum(axis=0)
+    stretch = mean_modulus(coefficients.value) * slope_of(lengths)
+    return float((along * value_of(lengths) + stretch).sum())

@@ -2,12 +2,36 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals, largest
-from qspin_cli.maths.parameters import exp, larger, modulus, smaller
-from qspin_cli.model.envelopes import CONSTANT, Constant
+import numpy as np
+
+from qspin_cli.maths.arrays import (
+    ComplexParameter,
+    Parameter,
+    Reals,
+    exp,
+    larger,
+    largest,
+    modulus,
+    smaller,
+)
+from qspin_cli.model.envelopes import (
+    CONSTANT,
+    Bounds,
+    Constant,
+    Gaussian,
+    Ramp,
+    Sech,
+    Shape,
+    Square,
+    Support,
+)
 from qspin_cli.model.formula import Formula, Surveyed
-from qspin_cli.model.terms import Bounds, Shape, Support
+from qspin_cli.model.table import Table
+
+if TYPE_CHECKING:
+    from qspin_cli.model.generator import Generator
 
 
 @dataclass(frozen=True)
@@ -102,3 +126,104 @@ class Wave:
             rounded + envelope.rounded_angle,
             envelope.reach,
         )
+
+
+# The signed integral of an envelope between two times.
+
+_erf = np.vectorize(math.erf, otypes=[float])
+
+
+def integral_between(envelope: Shape, start: Any, stop: Any) -> Any:
+    """∫envelope dt from start to stop. A square envelope must cover that whole interval."""
+    if isinstance(envelope, Square):
+        return stop - start
+    if isinstance(envelope, Ramp):
+        return (stop - start) * ((start - envelope.center) + (stop - envelope.center)) / 2
+    if isinstance(envelope, Gaussian | Sech):
+        a, b = ((time - envelope.center) / envelope.width for time in (start, stop))
+        if isinstance(envelope, Gaussian):
+            return envelope.area / 2 * (_erf(b / math.sqrt(2)) - _erf(a / math.sqrt(2)))[()]
+        return 2 * envelope.width * (np.arctan(np.tanh(b / 2)) - np.arctan(np.tanh(a / 2)))
+    if isinstance(envelope, Formula):
+        return envelope.integral(start, stop)
+    assert isinstance(envelope, Table)
+    return envelope.integral_until(stop) - envelope.integral_until(start)
+
+
+# What a pulse sequence adds to the model: waves that last for one step, and repeats.
+
+# An ideal pulse is over this many steps of double precision before its time, so that an output time
+# which differs from that by rounding still comes after it.
+EARLY = 3
+
+
+@dataclass(frozen=True)
+class StepWave(Wave):
+    """A wave that is 0 outside its step."""
+
+    window: Support = (-math.inf, math.inf)
+
+    @property
+    def support(self) -> Support:
+        (first, last), (start, stop) = self.envelope.support, self.window
+        first = smaller(larger(first, start), stop)
+        return first, larger(smaller(last, stop), first)
+
+    @property
+    def is_tone(self) -> bool:
+        return False
+
+    @property
+    def repeating_frequencies(self) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class IdealPulse(StepWave):
+    """An instant turn, as a square pulse that is only a few steps of double precision wide."""
+
+
+@dataclass(frozen=True)
+class Detuning(StepWave):
+    """A shift δ of S1 during one step.
+
+    That is −δ on the level of state 0, which is this wave, and δ on both states, which only turns
+    the `common_phase`.
+    """
+
+
+def common_phase(detunings: list[Detuning], start: Parameter, times: Reals) -> Reals:
+    """∫δ from the start to the times (time, member or 1). The detunings follow each other."""
+    rows = [(wave.amplitude.real, *wave.window) for wave in detunings]
+    if not any(isinstance(x, np.ndarray) for row in rows for x in row):
+        height, first, last = np.array(rows).T
+        totals = np.cumsum(height * (last - first), dtype=np.longdouble).astype(float)
+
+        def until(t: Parameter) -> Reals:
+            k = np.minimum(last.searchsorted(t), len(last) - 1)
+            return np.asarray(totals[k] - height[k] * (last[k] - np.clip(t, first[k], last[k])))
+
+        return until(start) - until(times)
+    total = np.zeros((1, 1))
+    for amplitude, begins, ends in rows:
+        total = total - amplitude * (np.clip(times, begins, ends) - np.clip(start, begins, ends))
+    return total
+
+
+class Mistiming(NamedTuple):
+    """The error in U because the edges of steps are doubles. It is the sum of three parts."""
+
+    own: Parameter = 0.0
+    per_rate: Parameter = 0.0  # times the splitting and the rates of loss
+    per_drive: Parameter = 0.0  # times the size of the terms that are not steps
+
+
+class Block(NamedTuple):
+    """A part of a sequence, which runs `count` times in a row. Its own time starts at 0."""
+
+    start: float
+    length: float
+    count: int  # type: ignore[assignment]
+    generator: "Generator"
+    stop: float  # of one repeat in its own time: `length`, but above 0 if it has ideal pulses
+    slip: float  # the error in U of a repeat, for each one before it, as the carriers drift

@@ -7,19 +7,24 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from qspin_cli.case.case import Case
+from qspin_cli.case.files import CaseFile, to_yaml
+from qspin_cli.case.problems import InputError
 from qspin_cli.jobs.prepare import AnyJob, prepare
-from qspin_cli.jobs.realizations import needs_seed
-from qspin_cli.running.cores import granted_cores
-from qspin_cli.running.gathering import Reporter, Source, gather_results
+from qspin_cli.noise.realizations import needs_seed
 from qspin_cli.running.pools import Pool
-from qspin_cli.running.runner import WORTH_A_POOL, Runner, tasks_of
+from qspin_cli.running.resources import granted_cores
+from qspin_cli.running.runner import (
+    WORTH_A_POOL,
+    Reporter,
+    Runner,
+    Source,
+    gather_results,
+    tasks_of,
+)
 from qspin_cli.running.signals import signals_held, signals_released
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.case_files import CaseFile, to_yaml
-from qspin_cli.spec.problems import InputError
-from qspin_cli.storage import chunks
-from qspin_cli.storage.checkpoints import Checkpoint, saved_seeds
-from qspin_cli.storage.chunks import Part, Task
+from qspin_cli.storage import checkpoints as chunks
+from qspin_cli.storage.checkpoints import Checkpoint, Part, Task, saved_seeds
 from qspin_cli.storage.destination import Destination, Origin
 from qspin_cli.storage.result_files import Stored
 from qspin_cli.storage.shards import Shard, ShardHeader, write_shard

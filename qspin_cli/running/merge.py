@@ -7,20 +7,19 @@ from functools import cache
 from itertools import groupby
 from pathlib import Path
 
+from qspin_cli.case.case import Case
+from qspin_cli.case.files import from_yaml, to_yaml
+from qspin_cli.case.noise import AUTO, sources_of
+from qspin_cli.case.paths import with_value
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.compat.chunks import from_format_1
 from qspin_cli.engine.sweep import Progress
-from qspin_cli.jobs.realizations import with_seed_and_modes
+from qspin_cli.noise.realizations import with_seed_and_modes
 from qspin_cli.running.batch import Batch, derived_seed, run_digest
-from qspin_cli.running.gathering import COMPARE_MODES, Reporter
 from qspin_cli.running.pools import Pool
-from qspin_cli.running.released_chunks import from_format_1
-from qspin_cli.running.runner import Runner, tasks_of
-from qspin_cli.spec.case import Case
-from qspin_cli.spec.case_files import from_yaml, to_yaml
-from qspin_cli.spec.noise import AUTO, sources_of
-from qspin_cli.spec.paths import with_value
-from qspin_cli.spec.problems import InputError, Problem
-from qspin_cli.storage import chunks
-from qspin_cli.storage.chunks import Part
+from qspin_cli.running.runner import COMPARE_MODES, Reporter, Runner, tasks_of
+from qspin_cli.storage import checkpoints as chunks
+from qspin_cli.storage.checkpoints import Part
 from qspin_cli.storage.result_files import Stored
 from qspin_cli.storage.shards import ShardFile, ShardHeader, read_chunk, read_shard
 from qspin_cli.version import VERSION

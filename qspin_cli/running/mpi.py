@@ -7,10 +7,10 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.running import worker
 from qspin_cli.running.pools import Pool
 from qspin_cli.running.signals import leave_signals_to_the_parent
-from qspin_cli.spec.problems import InputError
 
 # How many copies were started, as Open MPI, MPICH and srun say it. Their mpiexec may itself use
 # srun, for one helper on each node, so the first that is set counts.

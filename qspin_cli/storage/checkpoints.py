@@ -6,18 +6,72 @@ nothing needs a lock.
 """
 
 import glob
+import io
 import json
 import os
 import secrets
+import struct
 import time
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TypeAlias
 
-from qspin_cli.storage import chunks
-from qspin_cli.storage.chunks import Part, Task
+import numpy as np
+
+from qspin_cli.maths.arrays import Numbers
 from qspin_cli.version import VERSION
+
+# The result of one chunk, as bytes that show whether they were damaged.
+
+# A chunk's arrays by name, for code that only carries them. jobs/parts.py says what they are.
+Part: TypeAlias = Mapping[str, Numbers]
+Task: TypeAlias = tuple[int, int]  # which job, and which of its chunks
+
+# Raised whenever the arrays of a part change their names or meaning. Checkpoints of another format
+# are not used, and running/released_chunks.py converts the shards of an older one.
+CHUNK_FORMAT = 2
+
+_HEAD = struct.Struct("<QQQ")  # job, chunk, bytes that follow before the checksum
+_CHECKSUM = struct.Struct("<I")
+
+
+def is_part(value: object) -> bool:
+    """Whether `encode` and `decode` would give it back as it is."""
+    return type(value) is dict and all(
+        type(name) is str and type(array) is np.ndarray and not array.dtype.hasobject
+        for name, array in value.items()
+    )
+
+
+def encode(task: Task, part: Part) -> bytes:
+    """One record: a head, the names and then each array in NumPy's format, and a checksum."""
+    file = io.BytesIO()
+    for array in (np.array(list(part)), *part.values()):
+        np.lib.format.write_array(file, array, allow_pickle=False)
+    head, payload = _HEAD.pack(*task, file.tell()), file.getvalue()
+    return b"".join((head, payload, _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))))
+
+
+def read_record(file: BinaryIO, available: int) -> tuple[Task, bytes] | None:
+    """The next record's task and payload, or None if it is cut short or damaged."""
+    head = file.read(_HEAD.size)
+    if len(head) < _HEAD.size:
+        return None
+    job, chunk, length = _HEAD.unpack(head)
+    if _HEAD.size + length + _CHECKSUM.size > available:
+        return None
+    payload = file.read(length)
+    intact = file.read(_CHECKSUM.size) == _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))
+    return ((job, chunk), payload) if intact else None
+
+
+def decode(payload: bytes) -> Part:
+    """The part in a record's payload."""
+    file = io.BytesIO(payload)
+    return {str(name): np.lib.format.read_array(file) for name in np.lib.format.read_array(file)}
+
 
 # Chunks wait in memory for the next save, unless they take more bytes than this.
 _MOST_BUFFERED = 2**26
@@ -53,7 +107,7 @@ def _usable(output: Path, identity: str) -> Iterator[tuple[Path, str, list[int |
         with suppress(OSError, ValueError, KeyError, TypeError):
             with path.open("rb") as file:
                 header: dict[str, Any] = _UNSTATED | json.loads(file.readline())
-            if (header["version"], header["chunk_format"]) == (VERSION, chunks.CHUNK_FORMAT):
+            if (header["version"], header["chunk_format"]) == (VERSION, CHUNK_FORMAT):
                 yield path, header["run"], list(header["seeds"])
 
 
@@ -62,7 +116,7 @@ def _places(path: Path) -> Iterator[tuple[Task, int]]:
     with suppress(OSError), path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         file.readline()
-        while record := chunks.read_record(file, size - (place := file.tell())):
+        while record := read_record(file, size - (place := file.tell())):
             yield record[0], place
 
 
@@ -94,7 +148,7 @@ class Checkpoint:
     ) -> None:
         self._output, self._identity, self._run = output, identity, run
         self._interval, self._warn = interval, warn
-        header = {"qspin": "checkpoint", "version": VERSION, "chunk_format": chunks.CHUNK_FORMAT}
+        header = {"qspin": "checkpoint", "version": VERSION, "chunk_format": CHUNK_FORMAT}
         self._header = json.dumps(header | {"run": run, "seeds": seeds}).encode() + b"\n"
         self._path = output.with_name(f"{output.name}.{identity}-{secrets.token_hex(4)}.checkpoint")
         self._places: dict[Task, tuple[Path, int]] = {}
@@ -124,9 +178,9 @@ class Checkpoint:
             path, place = self._places[task]
             with suppress(OSError), path.open("rb") as file:
                 file.seek(place)
-                record = chunks.read_record(file, os.fstat(file.fileno()).st_size - place)
+                record = read_record(file, os.fstat(file.fileno()).st_size - place)
                 if record and record[0] == task:
-                    return chunks.decode(record[1])
+                    return decode(record[1])
             del self._places[task]
             self.saved -= is_chunk(task)
         return None
@@ -134,7 +188,7 @@ class Checkpoint:
     def add(self, task: Task, part: Part) -> None:
         """Holds a part for the next save. On a full disk, one past the buffer is dropped."""
         if self._buffered <= _MOST_BUFFERED:
-            self._buffer[task] = record = chunks.encode(task, part)
+            self._buffer[task] = record = encode(task, part)
             self._buffered += len(record)
         self.save_if_due()
 

@@ -11,10 +11,9 @@ from typing import Any
 
 import h5py
 
+from qspin_cli.case.problems import InputError
 from qspin_cli.engine import kernels
-from qspin_cli.spec.problems import InputError
 from qspin_cli.storage import layout, safety
-from qspin_cli.storage.locks import locked
 from qspin_cli.storage.result_files import (
     FORMAT_VERSION,
     Damaged,
@@ -23,6 +22,7 @@ from qspin_cli.storage.result_files import (
     opened,
     specs_in,
 )
+from qspin_cli.storage.safety import locked
 from qspin_cli.version import VERSION
 
 DAMAGED = "damaged"

@@ -14,10 +14,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qspin_cli.analysis import results
-from qspin_cli.analysis.designs import AnyResult, Fit, Optimum
-from qspin_cli.analysis.results import Record, Scan, Trace, arrays_of, values_of
 from qspin_cli.maths.arrays import Numbers
+from qspin_cli.observe import results
+from qspin_cli.observe.results import Record, Scan, Trace, arrays_of, values_of
+from qspin_cli.observe.searches import AnyResult, Fit, Optimum
 
 _KINDS: dict[str, type[AnyResult]] = {"trace": Trace, "scan": Scan, "optimum": Optimum, "fit": Fit}
 

@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 import h5py
 
-from qspin_cli.analysis.designs import AnyResult
-from qspin_cli.spec.problems import InputError
+from qspin_cli.case.problems import InputError
+from qspin_cli.observe.searches import AnyResult
 from qspin_cli.storage import layout
 
 FORMAT_VERSION = 1

@@ -9,9 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from qspin_cli.spec.problems import InputError
-from qspin_cli.storage import chunks
-from qspin_cli.storage.chunks import Part, Task
+from qspin_cli.case.problems import InputError
+from qspin_cli.storage import checkpoints as chunks
+from qspin_cli.storage.checkpoints import Part, Task
 from qspin_cli.storage.destination import Destination
 from qspin_cli.storage.result_files import checksum, opened, specs_in
 

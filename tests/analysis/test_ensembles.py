@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from qspin_cli import Case, solve
-from qspin_cli.jobs import trajectories
+from qspin_cli.jobs import ensemble as trajectories
 
 from support.data import TRACES
 from support.results import distance

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from scipy.integrate import quad, solve_ivp
 
 from qspin_cli import Case, InputError, solve
-from qspin_cli.cli.figures.filters import draw
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
-from qspin_cli.jobs.realizations import Realizations, with_seed_and_modes
-from qspin_cli.maths.piecewise import Piecewise, nodes_of
+from qspin_cli.noise.piecewise import Piecewise, nodes_of
+from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
+from qspin_cli.report.figures.filters import draw
 
 from support.trains import cpmg, echoes, train
 

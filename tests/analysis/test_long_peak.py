@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, solve
-from qspin_cli.analysis import long_peak
-from qspin_cli.solvers import periodic
+from qspin_cli.evolution import long_peak, periodic
 
 
 @pytest.mark.parametrize("omega", ["3*0.329", 0.987])

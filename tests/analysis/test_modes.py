@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, load, solve
-from qspin_cli.jobs import choosing_modes as chooser
-from qspin_cli.jobs.choosing_modes import automatic_modes, mode_warnings
-from qspin_cli.jobs.realizations import with_seed_and_modes
-from qspin_cli.spec.case_files import to_yaml
-from qspin_cli.spec.paths import with_value
+from qspin_cli.case.files import to_yaml
+from qspin_cli.case.paths import with_value
+from qspin_cli.noise import modes as chooser
+from qspin_cli.noise.modes import automatic_modes, mode_warnings
+from qspin_cli.noise.realizations import with_seed_and_modes
 
 from support.data import ROOT
 from support.trains import cpmg, echoes, left_out, limit, random_train, train
@@ -110,7 +110,7 @@ def test_what_cannot_be_judged_or_reached_is_said(monkeypatch):
 def test_a_stored_result_replays_with_its_own_modes(qspin, folder):
     (folder / "train.yaml").write_text(to_yaml(train(DECOUPLING, noise=FAST)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qspin_cli.jobs.realizations.automatic_modes", lambda case, path: 50)
+        patch.setattr("qspin_cli.noise.realizations.automatic_modes", lambda case, path: 50)
         qspin("solve", "train.yaml", "-o", "first.h5")
     again = qspin("solve", "first.h5", "-o", "again.h5")
     assert "of 50 modes" in again.stdout

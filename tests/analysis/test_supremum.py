@@ -4,7 +4,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import jn_zeros
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.analysis.floquet import batch
+from qspin_cli.floquet import supremum as batch
 
 from support.data import SCANS
 from support.oracles import floquet_supremum

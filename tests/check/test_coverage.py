@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.check.stretches import choose_stretches
 from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.traces import choose_stretches
 from qspin_cli.check.windows import WindowPlan
 from qspin_cli.jobs import checking
 

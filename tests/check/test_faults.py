@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
+from qspin_cli.case.drives import Term
 from qspin_cli.engine.sweep import unreported
-from qspin_cli.jobs import checking, trajectories
+from qspin_cli.jobs import checking
+from qspin_cli.jobs import ensemble as trajectories
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.model.envelopes import Gaussian
-from qspin_cli.model.hamiltonian import Hamiltonian
-from qspin_cli.spec.drives import Term
+from qspin_cli.model.generator import Generator
 
 CASE2 = {"g": 0.1, "e0": 0.9, "omega0": 0.45, "omega": 2}
 TORUS = CASE2 | {"omega0": 0.5**0.5}
@@ -34,11 +35,11 @@ def wrong_sign(monkeypatch):
     def flipped(H):
         return replace(H, level=tuple(replace(w, amplitude=-w.amplitude) for w in H.level))
 
-    alter(monkeypatch, Case, "hamiltonian", flipped)
+    alter(monkeypatch, Case, "generator", flipped)
 
 
 def dropped_term(monkeypatch):
-    alter(monkeypatch, Case, "hamiltonian", lambda H: replace(H, level=()))
+    alter(monkeypatch, Case, "generator", lambda H: replace(H, level=()))
 
 
 def slightly_strong(monkeypatch):
@@ -46,13 +47,13 @@ def slightly_strong(monkeypatch):
 
 
 def segments_end_the_coupling_early(monkeypatch):
-    segments = Hamiltonian.segments
+    segments = Generator.segments
 
     def faulty(self, start, stop):
         yield from segments(self, start, (start + stop) / 2)
         yield from segments(replace(self, coupling=()), (start + stop) / 2, stop)
 
-    monkeypatch.setattr(Hamiltonian, "segments", faulty)
+    monkeypatch.setattr(Generator, "segments", faulty)
 
 
 def computed(case):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qspin_cli.check.fixed_point import fixed_point
-from qspin_cli.check.phases import free_phase
+from qspin_cli.check.drives import free_phase
+from qspin_cli.check.steady import fixed_point
 
 
 @given(st.floats(0.1, 1e5), st.floats(-1e9, 1e9), st.floats(0, 1e9))

@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.check import regression
-from qspin_cli.check.fixed_point import periodic_peak
+from qspin_cli.case import case as case_module
+from qspin_cli.case.relaxation import Relaxation
+from qspin_cli.check import steady as regression
+from qspin_cli.check.steady import periodic_peak
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import checking
-from qspin_cli.spec import case as case_module
-from qspin_cli.spec.relaxation import Relaxation
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,9 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from qspin_cli import Case, solve
-from qspin_cli.analysis.results import arrays_of
-from qspin_cli.cli.figures import scans
-from qspin_cli.cli.figures.sphere import drive_frame
+from qspin_cli.observe.results import arrays_of
+from qspin_cli.report.figures import scans
+from qspin_cli.report.figures.sphere import drive_frame
 from qspin_cli.storage.result_files import read_results
 
 from support.data import DATA
@@ -40,14 +40,14 @@ from support.results import distance
 )
 def test_in_its_own_frame_a_resonant_drive_turns_the_state_about_x(keys, error):
     case = Case(time="0:20:41", **keys)
-    trace, frame = solve(case), drive_frame(case.hamiltonian())
+    trace, frame = solve(case), drive_frame(case.generator())
     angle = 0.2 * trace.t
     circle = np.column_stack([0 * angle, -np.sin(angle), np.cos(angle)])
     assert distance(frame.view(trace.t, trace.battery.bloch), circle) < error
 
 
 def test_without_a_carrier_the_frame_is_that_of_the_nearest_harmonic():
-    assert drive_frame(Case(g=0.1, e0=1, omega0=0.51, time=[1]).hamiltonian()).frequency == 1.02
+    assert drive_frame(Case(g=0.1, e0=1, omega0=0.51, time=[1]).generator()).frequency == 1.02
 
 
 def test_the_sphere_says_its_frame_and_joins_only_close_times(qspin):

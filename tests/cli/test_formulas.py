@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.special import jv
 
 from qspin_cli import Case, load, solve
-from qspin_cli.maths import divided
+from qspin_cli.maths import special as divided
 
 from support.results import distance
 

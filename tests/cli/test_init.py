@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from qspin_cli import load
+from qspin_cli.case.templates import TEMPLATES, commands, data_files, template
 from qspin_cli.cli.init import MODELINE, SCHEMA
-from qspin_cli.spec.templates import TEMPLATES, commands, data_files, template
 
 from support.data import ROOT
 
@@ -73,7 +73,7 @@ def test_an_example_without_the_modeline_is_left_as_it_is(qspin):
 
 def test_the_schema_is_renewed_unless_it_was_edited(qspin, monkeypatch):
     with monkeypatch.context() as older:
-        older.setattr("qspin_cli.spec.schema.case_file_schema", lambda names: {"title": "old"})
+        older.setattr("qspin_cli.case.schema.case_file_schema", lambda names: {"title": "old"})
         qspin("init", "--schema")
     assert json.loads(SCHEMA.read_text())["title"] == "old"
     assert not qspin("init", "case1").stderr
@@ -111,7 +111,7 @@ def test_a_built_package_holds_every_example(folder):
     for name in ("setup.py", "pyproject.toml", "cases.yaml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, name)
     subprocess.run([sys.executable, "setup.py", "-q", "build_py", "-d", "site/lib"], check=True)
-    built = folder / "site/lib/qspin_cli/spec/templates"
+    built = folder / "site/lib/qspin_cli/case/templates"
     for name, path in TEMPLATES.items():
         for source in (path, *data_files(name)):
             assert (built / source.name).read_bytes() == source.read_bytes()

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from qspin_cli import load
-from qspin_cli.cli import progress
-from qspin_cli.spec.templates import template
+from qspin_cli.case.templates import template
+from qspin_cli.cli import run as progress
 from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT, SCANS, TRACES

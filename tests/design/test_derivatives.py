@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qspin_cli import Case, InputError, solve
-from qspin_cli.spec.case_files import Override
-from qspin_cli.spec.variables import value_at
+from qspin_cli.case.files import Override
+from qspin_cli.case.variables import value_at
 
 # Of eighth order: on both sides, and for a growing key alone.
 CENTRAL = {

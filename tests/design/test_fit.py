@@ -8,10 +8,10 @@ from scipy.linalg import expm
 from scipy.optimize import curve_fit
 
 from qspin_cli import Case, InputError, fit, scan, solve
+from qspin_cli.case.design import read_vary
+from qspin_cli.case.measurements import read_measurements, sheet_of_data
 from qspin_cli.design.prediction import Model
 from qspin_cli.design.unknowns import Unknowns
-from qspin_cli.spec.design import read_vary
-from qspin_cli.spec.measurements import read_measurements, sheet_of_data
 
 T = np.linspace(0.2, 12, 30)
 RABI = Case(g=0.48, S1=0.6, time={"stop": 12})

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, fit, optimize, scan, solve
-from qspin_cli.storage.csv_tables import columns
+from qspin_cli.report.tables import columns
 
 FLIP = {"state": [0, 1]}
 QUARTER = {"angle": "pi/2", "duration": 0}

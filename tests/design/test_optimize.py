@@ -8,10 +8,11 @@ import pytest
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, optimize, solve
-from qspin_cli.analysis.derivatives import window
-from qspin_cli.design import optimizing, starts
+from qspin_cli.case.paths import with_value
+from qspin_cli.design import optimizing
+from qspin_cli.design import optimizing as starts
 from qspin_cli.design.objective import Objective
-from qspin_cli.spec.paths import with_value
+from qspin_cli.evolution.derivatives import integrands as window
 
 KEY = "coupling.0.samples"
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, scan, solve
-from qspin_cli.spec.case_files import from_yaml, to_yaml
+from qspin_cli.case.files import from_yaml, to_yaml
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SIX = [np.linalg.eigh(sigma)[1][:, k] for sigma in (X, Y, Z) for k in (0, 1)]

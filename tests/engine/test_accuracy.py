@@ -145,7 +145,7 @@ def test_units_change_neither_the_result_nor_the_cost(unit):
     plain, scaled = (solve(case) for case in cases)
     assert distance(scaled.P, plain.P) < 2 * plain.error_estimate
     assert distance(scaled.delta_E / unit, plain.delta_E) < 2 * plain.error_estimate
-    costs = [count_nodes(case.hamiltonian(), 0, case.stop, case.tolerance) for case in cases]
+    costs = [count_nodes(case.generator(), 0, case.stop, case.tolerance) for case in cases]
     assert costs[1] == pytest.approx(costs[0], rel=1e-3)
 
 
@@ -203,7 +203,7 @@ def test_propagators_compose_and_are_unitary(S1, e0, g, first, second):
 def test_work_is_linear_in_the_span_and_memory_does_not_grow(kernel):
     """Two full blocks of panels against ten."""
     block = sweep._BLOCK_IN_NUMPY if kernel == "numpy" else sweep._BLOCK
-    hamiltonian, span, peaks = Case(**CASE2, time=[1]).hamiltonian(), 1e4, []
+    hamiltonian, span, peaks = Case(**CASE2, time=[1]).generator(), 1e4, []
     system = compile_system(hamiltonian)
     propagate(hamiltonian, 0.0, np.linspace(0, 100, 201), 1e-12)  # fills the caches
     for blocks in (2, 10):

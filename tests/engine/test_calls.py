@@ -9,8 +9,7 @@ import pytest
 
 from qspin_cli.engine import kernels
 from qspin_cli.engine import system as rows
-from qspin_cli.engine.accuracy import WORST
-from qspin_cli.engine.sweep import sweep
+from qspin_cli.engine.sweep import WORST, sweep
 
 from support.kernels import DRIVES, LOSSES, arguments, compiled
 
@@ -101,7 +100,7 @@ def test_an_index_out_of_range_is_refused(name):
         for shift in (-100, 100):
             with pytest.raises(ValueError, match=f"{field} is out of range"):
                 run(*changed(parts, **{field: arrays_in(parts)[field] + shift}))
-    for field, value in (("generator", 9), ("first_output", -1), ("envelopes", None)):
+    for field, value in (("mode", 9), ("first_output", -1), ("envelopes", None)):
         with pytest.raises(ValueError, match=field):
             run(*changed(parts, **{field: value}))
     for lacking in ({}, {"recorded": None}):

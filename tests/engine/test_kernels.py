@@ -13,7 +13,7 @@ from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Wanted, follow_again, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import chebyshev, gauss
-from qspin_cli.model.hamiltonian import Rates
+from qspin_cli.model.generator import Rates
 
 from support.kernels import DRIVES, LOSSES, STOP, arguments, compiled, hamiltonian, swept_on
 from support.results import distance

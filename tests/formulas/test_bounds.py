@@ -5,11 +5,11 @@ import random
 import numpy as np
 import pytest
 
+from qspin_cli.case.expressions import parse
 from qspin_cli.maths.expressions import OPERATIONS, evaluate
 from qspin_cli.maths.formulas import discs, survey
 from qspin_cli.maths.formulas.operations import values_at
 from qspin_cli.model.formula import Formula
-from qspin_cli.spec.expressions import parse
 
 from support.formulas import random_formula
 

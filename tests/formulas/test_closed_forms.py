@@ -191,7 +191,7 @@ def test_the_estimate_bounds_the_error_of_random_formulas(seed):
     level, coupling = (eval(source, dict(IN_LONG_DOUBLES)) for source in sources)
     case = Case(level=[term(texts[0])], coupling=[term(texts[1])], time={"stop": 6, "points": 4})
     result = solve(case)
-    kinks = (wave.knots for wave in case.hamiltonian().during(0.0, 6.0).terms)
+    kinks = (wave.knots for wave in case.generator().during(0.0, 6.0).terms)
     edges = np.unique(np.concatenate([np.arange(49) / 8, *kinks]))
     exact = extrapolated(lambda t: (level(t), coupling(t), 1), 40, edges)[np.isin(edges, result.t)]
     assert distance(result.U, exact) <= result.error_estimate < 1e-11

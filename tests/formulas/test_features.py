@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, load, scan, solve
-from qspin_cli.spec.shapes import SHAPES, ShapeKeys
+from qspin_cli.case.drives import SHAPES, ShapeKeys
 
 from support.formulas import term
 from support.results import distance

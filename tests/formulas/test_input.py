@@ -7,9 +7,9 @@ import pytest
 from scipy.special import sici
 
 from qspin_cli import Case, InputError, scan, solve
+from qspin_cli.case import limits
 from qspin_cli.maths.expressions import FUNCTIONS
 from qspin_cli.maths.formulas import pieces
-from qspin_cli.spec import limits
 
 from support.formulas import driven, term
 
@@ -152,5 +152,5 @@ def test_any_text_gives_a_formula_or_a_refusal():
                 assert str(error).startswith(("coupling.0.expression: ", "time: ")), text
             else:
                 accepted += 1
-                assert np.isfinite(case.hamiltonian().terms[0].bounds(0.0, 3.0).peak), text
+                assert np.isfinite(case.generator().terms[0].bounds(0.0, 3.0).peak), text
     assert 100 < accepted < 300

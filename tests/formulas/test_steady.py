@@ -7,10 +7,10 @@ import pytest
 from scipy.linalg import expm
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.analysis import antibunching
-from qspin_cli.check import regression
+from qspin_cli.check import steady as regression
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.engine.sweep import unreported
+from qspin_cli.floquet import fluorescence as antibunching
 from qspin_cli.jobs import checking
 
 from support.formulas import term

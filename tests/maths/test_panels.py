@@ -4,9 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qspin_cli.maths import angles, chebyshev, extrema, gauss, torus_extrema
-from qspin_cli.maths.harmonics import QuarterPeriod
-from qspin_cli.maths.ratios import closest_turns, low_ratios
+from qspin_cli.maths import angles, chebyshev, extrema, gauss
+from qspin_cli.maths import extrema as torus_extrema
+from qspin_cli.maths.angles import closest_turns, low_ratios
+from qspin_cli.model.noise import QuarterPeriod
 
 from support.results import distance
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import jv
 
-from qspin_cli.maths import divided
-from qspin_cli.maths.fourier import gaussian_coefficients, generalized_bessel
+from qspin_cli.maths import special as divided
+from qspin_cli.maths.special import gaussian_coefficients, generalized_bessel
 
 from support.results import distance
 

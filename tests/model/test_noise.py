@@ -3,7 +3,7 @@ import pytest
 from scipy.special import sici
 
 from qspin_cli.model import spectra
-from qspin_cli.model.noise_realizations import NoiseRealizations
+from qspin_cli.model.noise import NoiseRealizations
 
 from support.results import distance
 

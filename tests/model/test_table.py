@@ -13,10 +13,10 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, scan, solve
-from qspin_cli.check import envelopes
+from qspin_cli.case.files import CaseFile, to_yaml
+from qspin_cli.check import drives as envelopes
 from qspin_cli.maths.angles import Instants
 from qspin_cli.model.table import Table
-from qspin_cli.spec.case_files import CaseFile, to_yaml
 
 VALUES = [0.2, 0.5 + 0.3j, -0.4j, 0.1]
 SLOTS = {"shape": "table", "interpolation": "step", "dt": 0.5, "samples": VALUES}

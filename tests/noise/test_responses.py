@@ -7,9 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from qspin_cli import Case, load, solve
-from qspin_cli.jobs.choosing_modes import mode_warnings
 from qspin_cli.jobs.filter_function import filter_function_of
-from qspin_cli.jobs.realizations import with_seed_and_modes
+from qspin_cli.noise.modes import mode_warnings
+from qspin_cli.noise.realizations import with_seed_and_modes
 
 from support.data import ROOT
 from support.noisy import BB1, left_out, ou, rabi_case, random_drive, static, turns

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, load, solve
+from qspin_cli.case.files import to_yaml
 from qspin_cli.jobs.ensemble import EnsembleJob
-from qspin_cli.spec.case_files import to_yaml
 
 from support.noisy import ou, rabi_case, static
 from support.results import contents, distance

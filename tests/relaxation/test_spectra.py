@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import simpson
 
 from qspin_cli import Case, solve
-from qspin_cli.analysis import antibunching
+from qspin_cli.floquet import fluorescence as antibunching
 
 from support.data import ROOT
 from support.lindblad import generators, true_channel

@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, solve
 from qspin_cli.engine import kernels
+from qspin_cli.evolution import periodic
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.solvers import periodic
 
 from support.data import ROOT
 from support.lindblad import PAULI, generators, true_channel

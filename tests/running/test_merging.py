@@ -12,7 +12,7 @@ import pytest
 from qspin_cli import load
 from qspin_cli.jobs import ensemble
 from qspin_cli.running import merge
-from qspin_cli.storage import chunks
+from qspin_cli.storage import checkpoints as chunks
 from qspin_cli.storage.result_files import read_results
 
 from support.data import DATA
@@ -60,7 +60,7 @@ def test_released_shards_are_checked_against_a_case_whatever_is_chosen_today(
 ):
     monkeypatch.setattr(chunks, "CHUNK_FORMAT", chunks.CHUNK_FORMAT + 1)
     monkeypatch.setattr(merge, "derived_seed", lambda case: 5)
-    monkeypatch.setattr("qspin_cli.jobs.realizations.automatic_modes", lambda case: 999)
+    monkeypatch.setattr("qspin_cli.noise.realizations.automatic_modes", lambda case: 999)
     cases = list(load("cases.yaml").values())
     expected = merge.Expected(Path("cases.yaml"), cases)
     assert not merge.Merge.prepare(list(map(Path, PARTS)), expected).left_out

@@ -6,9 +6,8 @@ from qspin_cli import Case
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import parts, trace_windows
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.running.gathering import gather_results
-from qspin_cli.running.runner import Runner
-from qspin_cli.storage import chunks
+from qspin_cli.running.runner import Runner, gather_results
+from qspin_cli.storage import checkpoints as chunks
 
 TIME = {"g": 0.1, "time": {"stop": 4, "points": 7}}
 SLOPES = {"derivatives": ["g", "S1", "S0"], "target": {"state": [0, 1]}}

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from qspin_cli import InputError
-from qspin_cli.running import cores
+from qspin_cli.case.numbers import real
+from qspin_cli.running import resources as cores
 from qspin_cli.running.pools import WorkerLost, process_pool
-from qspin_cli.spec.numbers import real
 
 # Makes a worker die half way through its next answer.
 TEARING = """

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import j0, jv
 
 from qspin_cli import Case, InputError, scan, solve
-from qspin_cli.solvers.approximations import APPROXIMATIONS
+from qspin_cli.paper.approximations import APPROXIMATIONS
 
 from support.results import distance
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.solvers.effective import effective_series, leading_rabi_coefficient
+from qspin_cli.paper.gates import effective_series, leading_rabi_coefficient
 
 from support.results import distance
 

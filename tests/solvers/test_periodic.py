@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, solve
+from qspin_cli.evolution import periodic
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.solvers import periodic
 
 from support.data import SCANS
 from support.results import distance

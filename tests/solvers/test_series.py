@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, solve
-from qspin_cli.solvers.series import orders
+from qspin_cli.paper import series as orders
 
 from support.data import TRACES
 from support.results import distance

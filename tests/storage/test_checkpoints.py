@@ -13,8 +13,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qspin_cli.cli import terminal
-from qspin_cli.storage import checkpoints, chunks
+from qspin_cli.report import terminal
+from qspin_cli.storage import checkpoints
+from qspin_cli.storage import checkpoints as chunks
 from qspin_cli.storage.checkpoints import Checkpoint, saved_seeds
 
 FULL = OSError(errno.ENOSPC, "No space left on device")

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, Fit, Optimum, Scan, Trace, fit, optimize, scan, solve
-from qspin_cli.analysis import results
-from qspin_cli.analysis.results import Record, values_of
-from qspin_cli.spec.noise import sources_of
+from qspin_cli.case.noise import sources_of
+from qspin_cli.observe import results
+from qspin_cli.observe.results import Record, values_of
 from qspin_cli.storage import layout
 
 TIME = {"time": {"stop": 4, "points": 7}}

@@ -12,7 +12,8 @@ from pathlib import Path
 import h5py
 import pytest
 
-from qspin_cli.storage import locks, safety
+from qspin_cli.storage import safety
+from qspin_cli.storage import safety as locks
 from qspin_cli.storage.destination import Destination, Origin
 
 from support.stress import race
@@ -52,7 +53,7 @@ def test_two_writers_that_would_rename_at_once_take_turns(folder, monkeypatch, o
 @pytest.mark.parametrize("same_machine", [True, False])
 def test_the_lock_of_a_killed_run_is_broken(folder, monkeypatch, same_machine):
     program = (
-        "import os, pathlib; from qspin_cli.storage.locks import locked\n"
+        "import os, pathlib; from qspin_cli.storage.safety import locked\n"
         "with locked(pathlib.Path('r.h5')): os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -13,8 +13,8 @@ from qspin_cli.engine.maps import as_density
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
-from qspin_cli.jobs.realizations import Realizations
-from qspin_cli.model.hamiltonian import Rates
+from qspin_cli.model.generator import Rates
+from qspin_cli.noise.realizations import Realizations
 
 compiled = pytest.mark.parametrize("name", kernels.available()[:-1])
 
@@ -89,8 +89,8 @@ def hamiltonian(drive, loss, members, rng, stop=STOP):
         case = case.at(**{path: value * (factors if members > 1 else factors.item())})
     if case.noise:
         Z = rng.normal(size=(members, case.noise.modes))
-        return replace(Realizations(case).hamiltonian(Z), **LOSSES[loss])
-    return replace(case.hamiltonian(), **LOSSES[loss])
+        return replace(Realizations(case).generator(Z), **LOSSES[loss])
+    return replace(case.generator(), **LOSSES[loss])
 
 
 def arguments(drive, loss, members, stop=STOP, points=6):

@@ -4,7 +4,7 @@ import numpy as np
 
 from qspin_cli import Case
 from qspin_cli.engine.propagate import propagate
-from qspin_cli.jobs.realizations import Realizations
+from qspin_cli.noise.realizations import Realizations
 
 PHI = np.arccos(-1 / 4)
 BB1 = [(np.pi, 0.0), (np.pi, PHI), (2 * np.pi, 3 * PHI), (np.pi, PHI)]
@@ -85,7 +85,7 @@ def left_out(case, factor, realizations):
     modes = case.noise.modes
     source = Realizations(case.at(**{"noise.modes": factor * modes}))
     Z, high = source.coefficients(range(realizations)), np.arange(factor * modes) >= modes
-    batch = source.hamiltonian(np.vstack([Z * np.where(high, sign, 1) for sign in (0, 1, -1)]))
+    batch = source.generator(np.vstack([Z * np.where(high, sign, 1) for sign in (0, 1, -1)]))
     P = abs(propagate(batch, 0.0, case.time.values(), 1e-6).U[1, 0]) ** 2
     differences = np.array([1, -0.5, -0.5]) @ P.reshape(len(P), 3, -1)
     return differences.mean(axis=1), differences.std(axis=1) / np.sqrt(realizations)

@@ -32,7 +32,7 @@ typedef struct {
 
 /* In the shapes, "each" is an axis with an entry for each member, or one entry for all of them. */
 typedef struct {
-    int generator, fresh, integrates, replays;
+    int mode, fresh, integrates, replays;
     int64_t first_output;
     double series_limit, tail_limit, tail_floor, resolution, tie;
 

@@ -106,9 +106,9 @@ static void check_indices(Reader *r, const Call *c, int64_t segments, int64_t ac
 }
 
 static void read_arrays(Reader *r, Call *c) {
-    require(r, c->generator >= UNITARY && c->generator <= BLOCH, "generator", "is not known");
+    require(r, c->mode >= UNITARY && c->mode <= BLOCH, "mode", "is not known");
     require(r, c->first_output >= 0, "first_output", "is negative");
-    const int64_t columns = c->generator == BLOCH ? 4 : 2;
+    const int64_t columns = c->mode == BLOCH ? 4 : 2;
     c->weights = TAKE(weights, 0, ANY);
     const int64_t nodes = c->weights.shape[0], points = nodes + 2;
     require(r, nodes > 0 && nodes <= MOST_NODES && nodes % 8 == 0, "weights",
@@ -163,7 +163,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     Reader reader;
     const char *name;
     long long first_output;
-    if (!PyArg_ParseTuple(arguments, "s(ipppLddddd)O!", &name, &call.generator, &call.fresh,
+    if (!PyArg_ParseTuple(arguments, "s(ipppLddddd)O!", &name, &call.mode, &call.fresh,
                           &call.integrates, &call.replays, &first_output, &call.series_limit,
                           &call.tail_limit, &call.tail_floor, &call.resolution, &call.tie,
                           &PyTuple_Type, &reader.objects))

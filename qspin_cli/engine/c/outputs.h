@@ -2,9 +2,9 @@
  */
 
 /* The lab frame's factors for the top and the bottom pair. */
-INLINE State lab_frame(int generator, const Panels *p, vec time, vec further_angle) {
+INLINE State lab_frame(int mode, const Panels *p, vec time, vec further_angle) {
     vec angle = reduced(frame_angle(p, time, 1) + further_angle);
-    if (generator == BLOCH) return (State){{splat(1), ZERO}, phasor(-angle)};
+    if (mode == BLOCH) return (State){{splat(1), ZERO}, phasor(-angle)};
     vec lower = reduced_product(parameter(p, LEVEL_1), time);
     return (State){phasor(-(lower + angle)), phasor(-lower)};
 }
@@ -36,26 +36,26 @@ INLINE pair interpolated(const Panels *p, const vec *weights, const pair *values
     return plus(even, odd);
 }
 
-INLINE void map_at(int generator, const Panels *p, vec time, vec noise, Map *map) {
+INLINE void map_at(int mode, const Panels *p, vec time, vec noise, Map *map) {
     vec elapsed = time - p->start, weights[MOST_POINTS];
     interpolation_weights(p, choose((bits)(elapsed > 0), elapsed / p->half, ZERO) - 1.0, weights);
     Map local;
-    for (int c = 0; c < summed_columns(generator); c++)
+    for (int c = 0; c < summed_columns(mode); c++)
         local.column[c] = (State){interpolated(p, weights, p->series[c][0]),
                                   interpolated(p, weights, p->series[c][1])};
-    complete(generator, &local);
+    complete(mode, &local);
     if (p->drifts) noise += interpolated(p, weights, p->drift).x;
-    State frame = lab_frame(generator, p, time, noise);
-    if (generator != UNITARY)
+    State frame = lab_frame(mode, p, time, noise);
+    if (mode != UNITARY)
         frame.bottom = scaled(frame.bottom, exponential(-parameter(p, DAMPING) * elapsed));
-    Link top = generator == BLOCH ? relaxed(p, elapsed) : multiplying_by(frame.top);
+    Link top = mode == BLOCH ? relaxed(p, elapsed) : multiplying_by(frame.top);
     /* Only at the start of the run is a time not inside its panel. There the map is exactly 1. */
     bits later = (bits)(elapsed > 0) | (bits)(elapsed != elapsed);
     vec norm = splat(1); /* what the series left out must not show in it */
-    for (int c = 0; c < columns_of(generator); c++) {
-        State s = applied(generator, &local, p->inner.column[c]), one = unit_state(generator, c);
-        if (generator == UNITARY && c == 0) norm = 1.5 - 0.5 * (squared(s.top) + squared(s.bottom));
-        if (generator == UNITARY) s = (State){scaled(s.top, norm), scaled(s.bottom, norm)};
+    for (int c = 0; c < columns_of(mode); c++) {
+        State s = applied(mode, &local, p->inner.column[c]), one = unit_state(mode, c);
+        if (mode == UNITARY && c == 0) norm = 1.5 - 0.5 * (squared(s.top) + squared(s.bottom));
+        if (mode == UNITARY) s = (State){scaled(s.top, norm), scaled(s.bottom, norm)};
         s = (State){linked(top, s.top), product(frame.bottom, s.bottom)};
         map->column[c] =
             (State){chosen(later, s.top, one.top), chosen(later, s.bottom, one.bottom)};
@@ -63,8 +63,8 @@ INLINE void map_at(int generator, const Panels *p, vec time, vec noise, Map *map
 }
 
 /* A map is stored as (top or bottom, column, x or y). */
-INLINE void store_lane(int generator, const Map *map, int lane, double *to) {
-    const int columns = columns_of(generator);
+INLINE void store_lane(int mode, const Map *map, int lane, double *to) {
+    const int columns = columns_of(mode);
     for (int c = 0; c < columns; c++) {
         const State *s = &map->column[c];
         to[2 * c] = s->top.x[lane], to[2 * c + 1] = s->top.y[lane];
@@ -72,8 +72,8 @@ INLINE void store_lane(int generator, const Map *map, int lane, double *to) {
     }
 }
 
-INLINE void load_map(int generator, const double *const from[LANES], Map *map) {
-    const int columns = columns_of(generator);
+INLINE void load_map(int mode, const double *const from[LANES], Map *map) {
+    const int columns = columns_of(mode);
     for (int c = 0; c < columns; c++)
         map->column[c] =
             (State){{collect(from, 2 * c), collect(from, 2 * c + 1)},
@@ -81,10 +81,10 @@ INLINE void load_map(int generator, const double *const from[LANES], Map *map) {
 }
 
 /* The gate fidelity, averaged over states: (|Tr M|² + Tr M†M)/6 with M = ideal†·U. */
-INLINE vec fidelity(int generator, const Map *ideal, const Map *map) {
+INLINE vec fidelity(int mode, const Map *ideal, const Map *map) {
     pair trace = {ZERO, ZERO};
     vec norm = ZERO;
-    if (generator == BLOCH) { /* It is linear in a map of ρ, and `ideal` holds the weights. */
+    if (mode == BLOCH) { /* It is linear in a map of ρ, and `ideal` holds the weights. */
         for (int c = 0; c < 4; c++) {
             const State *a = &ideal->column[c], *b = &map->column[c];
             trace = plus(trace, product(conjugate(a->top), b->top));
@@ -112,9 +112,9 @@ INLINE void add_moments(double *moments, double count, double mean, double sprea
 }
 
 /* Everything that is wanted at one output time for each lane. `at` indexes the times. */
-INLINE void record(int generator, const Panels *p, const int64_t *at, const int *wanted) {
+INLINE void record(int mode, const Panels *p, const int64_t *at, const int *wanted) {
     const Call *call = p->call;
-    const int64_t times = call->times.shape[0], size = 4 * columns_of(generator);
+    const int64_t times = call->times.shape[0], size = 4 * columns_of(mode);
     vec noise = ZERO;
     if (call->output_phases.data) {
         int64_t rows[LANES];
@@ -125,21 +125,21 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
         noise = gather_rows(p, call->output_phases.data, rows, call->output_phases.shape[1]);
     }
     Map map;
-    map_at(generator, p, gather_rows(p, call->times.data, at, call->times.shape[1]), noise, &map);
+    map_at(mode, p, gather_rows(p, call->times.data, at, call->times.shape[1]), noise, &map);
     EACH_LANE(i)
         if (wanted[i] && p->member[i] < call->maps.shape[0])
-            store_lane(generator, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
+            store_lane(mode, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
 
     /* The lanes of an ensemble mostly share their time, and are then added up as one. */
     int together = 1;
     EACH_LANE(i) together &= wanted[i] & (at[i] == at[0]);
-    State s = unit_state(generator, 0);
+    State s = unit_state(mode, 0);
     const int64_t probes = call->probes.shape[0];
     for (int64_t index = 0;
          index < probes && (call->values.data || call->moments.data || call->sums.data); index++) {
         Probe probe = probe_of(p, index);
-        s = applied(generator, &map, probe.state);
-        vec value = magnitude(observed(generator, &probe, s));
+        s = applied(mode, &map, probe.state);
+        vec value = magnitude(observed(mode, &probe, s));
         EACH_LANE(i)
             if (wanted[i] && p->member[i] < call->values.shape[1])
                 call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] =
@@ -154,15 +154,15 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
                     add_moments(call->moments.data + 3 * (at[i] * probes + index), 1, value[i], 0);
     }
     if (!call->sums.data) return;
-    pair shares = populations(generator, s);
-    pair coherence = generator == BLOCH ? s.bottom : product(s.top, conjugate(s.bottom));
+    pair shares = populations(mode, s);
+    pair coherence = mode == BLOCH ? s.bottom : product(s.top, conjugate(s.bottom));
     vec sums[SUM_COLUMNS] = {shares.x, shares.y, coherence.x, coherence.y, ZERO};
     if (call->ideal.data) {
         const double *places[LANES];
         Map ideal;
         locate(p, call->ideal.data, at, 1, size, places);
-        load_map(generator, places, &ideal);
-        sums[4] = fidelity(generator, &ideal, &map);
+        load_map(mode, places, &ideal);
+        sums[4] = fidelity(mode, &ideal, &map);
     }
     for (int k = 0; k < SUM_COLUMNS; k++)
         if (together) call->sums.data[at[0] * SUM_COLUMNS + k] += total(sums[k]);
@@ -172,7 +172,7 @@ INLINE void record(int generator, const Panels *p, const int64_t *at, const int 
 }
 
 /* Records the times from `first` up to `end`, which lie in each lane's panel. */
-INLINE void record_all(int generator, const Panels *p, const int64_t *first, const int64_t *end) {
+INLINE void record_all(int mode, const Panels *p, const int64_t *first, const int64_t *end) {
     for (int64_t round = 0;; round++) {
         int64_t at[LANES];
         int wanted[LANES], some = 0;
@@ -181,6 +181,6 @@ INLINE void record_all(int generator, const Panels *p, const int64_t *first, con
             at[i] = wanted[i] ? first[i] + round : 0;
         }
         if (!some) return;
-        record(generator, p, at, wanted);
+        record(mode, p, at, wanted);
     }
 }

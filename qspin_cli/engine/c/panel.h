@@ -45,11 +45,11 @@ typedef struct {
     Map inner; /* from the run's start to where the series starts */
 } Panels;
 
-INLINE int columns_of(int generator) { return generator == BLOCH ? 4 : 2; }
+INLINE int columns_of(int mode) { return mode == BLOCH ? 4 : 2; }
 
 /* How many columns the series is summed for. In SU(2), the first gives the second. */
-INLINE int summed_columns(int generator) {
-    return generator == UNITARY ? 1 : columns_of(generator);
+INLINE int summed_columns(int mode) {
+    return mode == UNITARY ? 1 : columns_of(mode);
 }
 
 /* Each lane's place in a row of its own, in an array (row, each, `size`). */
@@ -81,9 +81,9 @@ INLINE int is_code(const Panels *p, int64_t row, int code) {
 INLINE pair linked(Link link, pair a) { return plus_scaled(scaled(link.x, a.x), link.y, a.y); }
 INLINE Link multiplying_by(pair z) { return (Link){z, {-z.y, z.x}}; }
 
-INLINE State applied(int generator, const Map *map, State s) {
+INLINE State applied(int mode, const Map *map, State s) {
     const State *c = map->column;
-    if (generator != BLOCH)
+    if (mode != BLOCH)
         return (State){plus(product(c[0].top, s.top), product(c[1].top, s.bottom)),
                        plus(product(c[0].bottom, s.top), product(c[1].bottom, s.bottom))};
     return (State){plus(linked((Link){c[0].top, c[1].top}, s.top),
@@ -92,21 +92,21 @@ INLINE State applied(int generator, const Map *map, State s) {
                         linked((Link){c[2].bottom, c[3].bottom}, s.bottom))};
 }
 
-INLINE State unit_state(int generator, int column) {
-    int place = generator == BLOCH ? column : 2 * column;
+INLINE State unit_state(int mode, int column) {
+    int place = mode == BLOCH ? column : 2 * column;
     return (State){{splat(place == 0), splat(place == 1)}, {splat(place == 2), splat(place == 3)}};
 }
 
-INLINE void complete(int generator, Map *map) {
-    if (generator == UNITARY)
+INLINE void complete(int mode, Map *map) {
+    if (mode == UNITARY)
         map->column[1] =
             (State){negated(conjugate(map->column[0].bottom)), conjugate(map->column[0].top)};
 }
 
-INLINE void series_at(int generator, const Panels *p, int point, Map *map) {
-    for (int c = 0; c < summed_columns(generator); c++)
+INLINE void series_at(int mode, const Panels *p, int point, Map *map) {
+    for (int c = 0; c < summed_columns(mode); c++)
         map->column[c] = (State){p->series[c][0][point], p->series[c][1][point]};
-    complete(generator, map);
+    complete(mode, map);
 }
 
 /* Of a map with four columns, by Laplace's expansion in the minors of its top and bottom rows. */

@@ -30,12 +30,12 @@ INLINE bits is_monotonic(const Panels *p) {
     return (bits)(p->action + parameter(p, SLOW_RATE) == 0) | p->turning;
 }
 
-INLINE pair populations(int generator, State s) {
-    return generator == BLOCH ? s.top : (pair){squared(s.top), squared(s.bottom)};
+INLINE pair populations(int mode, State s) {
+    return mode == BLOCH ? s.top : (pair){squared(s.top), squared(s.bottom)};
 }
 
-INLINE vec observed(int generator, const Probe *probe, State s) {
-    pair shares = populations(generator, s);
+INLINE vec observed(int mode, const Probe *probe, State s) {
+    pair shares = populations(mode, s);
     return probe->weights[0] * shares.x + probe->weights[1] * shares.y + probe->offset;
 }
 
@@ -101,7 +101,7 @@ static double climb(const Hump *hump, double *place) {
 /* The maximum of sign·quantity between the neighbours of one point, and its place in the panel. */
 static double refine(const Panels *p, const Probe *probe, const State *states, int lane, int point,
                      double sign, double *place) {
-    const int last = p->nodes + 1, squares = p->call->generator != BLOCH;
+    const int last = p->nodes + 1, squares = p->call->mode != BLOCH;
     const double *zoom = p->call->zoom.data + point * (last + 1) * POWERS,
                  *x = p->call->points.data;
     Hump hump;
@@ -190,13 +190,13 @@ static void search_peak(const Panels *p, int64_t index, const Probe *probe, cons
 }
 
 /* Adds the quantity to its group's curve, on the finer points that a square needs. */
-INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Probe *probe,
+INLINE void add_to_curve(int mode, const Panels *p, int64_t index, const Probe *probe,
                          const State *states, const vec *heights) {
     const Array *curves = &p->call->curves;
     const int n = p->nodes, h = n / 2 + 1;
     pair fine[2][2 * MOST_NODES];
     for (int part = 0; part < 2; part++) {
-        if (generator == BLOCH ? part : !any((bits)(probe->weights[part] != 0))) {
+        if (mode == BLOCH ? part : !any((bits)(probe->weights[part] != 0))) {
             memset(fine[part], 0, sizeof fine[part]);
             continue;
         }
@@ -212,7 +212,7 @@ INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Pr
     bits idle = is_monotonic(p);
     vec curve[2 * MOST_NODES];
     for (int j = 0; j < 2 * n; j++)
-        curve[j] = observed(generator, probe, (State){fine[0][j], fine[1][j]});
+        curve[j] = observed(mode, probe, (State){fine[0][j], fine[1][j]});
     if (any(idle))
         for (int j = 0; j < 2 * n; j++) {
             double x = 0;
@@ -232,23 +232,23 @@ INLINE void add_to_curve(int generator, const Panels *p, int64_t index, const Pr
     }
 }
 
-INLINE void follow_probe(int generator, const Panels *p, int64_t index, pair *after) {
+INLINE void follow_probe(int mode, const Panels *p, int64_t index, pair *after) {
     const Call *call = p->call;
     const int searches = search_of(call, index) != NO_PEAK;
     Probe probe = probe_of(p, index);
-    State inner = applied(generator, &p->inner, probe.state), states[MOST_POINTS];
+    State inner = applied(mode, &p->inner, probe.state), states[MOST_POINTS];
     vec heights[MOST_POINTS], integral = ZERO;
     for (int j = 0; j < p->nodes + 2 && call->replays; j++) {
-        states[j] = replayed(generator, p, j, inner);
-        heights[j] = observed(generator, &probe, states[j]);
+        states[j] = replayed(mode, p, j, inner);
+        heights[j] = observed(mode, &probe, states[j]);
     }
     for (int j = 0; j < p->nodes + 2 && !call->replays; j++) {
         Map local;
-        series_at(generator, p, j, &local);
-        State s = applied(generator, &local, inner);
-        if (generator == LOSSY) s.bottom = scaled(s.bottom, p->damping[j]);
-        if (generator == BLOCH) s.top = linked(p->relaxation[j], s.top);
-        states[j] = s, heights[j] = observed(generator, &probe, s);
+        series_at(mode, p, j, &local);
+        State s = applied(mode, &local, inner);
+        if (mode == LOSSY) s.bottom = scaled(s.bottom, p->damping[j]);
+        if (mode == BLOCH) s.top = linked(p->relaxation[j], s.top);
+        states[j] = s, heights[j] = observed(mode, &probe, s);
     }
     if (any(p->turning)) /* an instant has no inside, so only its outcome counts */
         for (int j = 0; j < p->nodes + 2; j++)
@@ -257,5 +257,5 @@ INLINE void follow_probe(int generator, const Panels *p, int64_t index, pair *af
     for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
     for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
     if (searches) search_peak(p, index, &probe, states, heights, after);
-    if (has_curve(call, index)) add_to_curve(generator, p, index, &probe, states, heights);
+    if (has_curve(call, index)) add_to_curve(mode, p, index, &probe, states, heights);
 }

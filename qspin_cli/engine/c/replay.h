@@ -22,19 +22,19 @@ INLINE State got_state(const double *record, int place) {
                    {got(record, place + 2), got(record, place + 3)}};
 }
 
-INLINE void keep_record(int generator, const Panels *p) {
+INLINE void keep_record(int mode, const Panels *p) {
     put(p->record, 0, p->action);
     put(p->record, 1, (vec)p->turning), put(p->record, 2, (vec)p->unfinished);
-    for (int c = 0; c < columns_of(generator); c++)
+    for (int c = 0; c < columns_of(mode); c++)
         put_state(p->record, 3 + 4 * c, p->inner.column[c]);
     for (int j = 0; j < p->nodes + 2; j++) {
         Map local;
-        series_at(generator, p, j, &local);
+        series_at(mode, p, j, &local);
         const State *c = local.column;
         State row = {c[0].bottom, c[1].bottom};
-        if (generator == LOSSY)
+        if (mode == LOSSY)
             row = (State){scaled(row.top, p->damping[j]), scaled(row.bottom, p->damping[j])};
-        if (generator == BLOCH) {
+        if (mode == BLOCH) {
             const Link e = p->relaxation[j];
             row = (State){{linked(e, c[0].top).y, linked(e, c[1].top).y},
                           {linked(e, c[2].top).y, linked(e, c[3].top).y}};
@@ -43,18 +43,18 @@ INLINE void keep_record(int generator, const Panels *p) {
     }
 }
 
-INLINE void read_record(int generator, Panels *p) {
+INLINE void read_record(int mode, Panels *p) {
     p->action = got(p->record, 0);
     p->turning = (bits)got(p->record, 1), p->unfinished = (bits)got(p->record, 2);
-    for (int c = 0; c < columns_of(generator); c++)
+    for (int c = 0; c < columns_of(mode); c++)
         p->inner.column[c] = got_state(p->record, 3 + 4 * c);
 }
 
 /* The state at a point, from that at the middle of the panel. Only what gives ρ11 is filled in. */
-INLINE State replayed(int generator, const Panels *p, int point, State middle) {
+INLINE State replayed(int mode, const Panels *p, int point, State middle) {
     const State row = got_state(p->record, RECORDED_BESIDE + 4 * point);
     const pair none = {ZERO, ZERO};
-    if (generator != BLOCH)
+    if (mode != BLOCH)
         return (State){none,
                        plus(product(row.top, middle.top), product(row.bottom, middle.bottom))};
     vec upper = row.top.x * middle.top.x + row.top.y * middle.top.y + row.bottom.x * middle.bottom.x

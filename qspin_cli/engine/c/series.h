@@ -185,7 +185,7 @@ INLINE Link relaxed(const Panels *p, vec elapsed) {
 }
 
 /* The loss on the points. Weak loss, which is the usual kind, needs only a short polynomial. */
-INLINE void sample_loss(int generator, Panels *p) {
+INLINE void sample_loss(int mode, Panels *p) {
     const vec damping = parameter(p, DAMPING), gap = parameter(p, RATE_GAP);
     const bits gentle = (bits)((damping + gap) * p->half <= GENTLE / 2);
     const int weak = !any(~gentle | (bits)(parameter(p, SLOW_RATE) != 0));
@@ -194,7 +194,7 @@ INLINE void sample_loss(int generator, Panels *p) {
     for (int j = 0; j < p->nodes + 2; j++) {
         const vec elapsed = p->half * (1 + p->call->points.data[j]), lost = -damping * elapsed;
         p->damping[j] = weak ? 1.0 + lost * gentle_growth(lost) : exponential(lost);
-        if (generator != BLOCH) continue;
+        if (mode != BLOCH) continue;
         if (!weak) {
             p->relaxation[j] = relaxed(p, elapsed);
             continue;
@@ -207,7 +207,7 @@ INLINE void sample_loss(int generator, Panels *p) {
 
 /* The links from the bottom pair to the top one, and back. Returns the action up to the farther
  * end. */
-INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
+INLINE vec link_pairs(int mode, Panels *p, Link links[2][MOST_NODES]) {
     const int n = p->nodes;
     pair coupling[MOST_NODES], level[MOST_NODES];
     vec angle[MOST_NODES], halves[2] = {ZERO, ZERO};
@@ -217,7 +217,7 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         integrate_level(p, level);
         for (int j = 0; j < n; j++) angle[j] += p->drift[j + 1].x;
     }
-    if (generator != UNITARY) sample_loss(generator, p);
+    if (mode != UNITARY) sample_loss(mode, p);
     for (int j = 0; j < n; j++) {
         vec re = magnitude(coupling[j].x), im = magnitude(coupling[j].y);
         vec size = 0.586 * larger(re, im) + 0.415 * (re + im); /* |coupling|, or up to 8 % more */
@@ -226,9 +226,9 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         bits coupled = (bits)(size != 0);
         pair h = product(coupling[j], phasor(only(coupled, angle[j]))), k = {h.y, -h.x};
         vec damping =
-            generator == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
-        pair up = scaled(k, damping), down = generator == UNITARY ? k : scaled(k, 1.0 / damping);
-        if (generator != BLOCH) {
+            mode == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
+        pair up = scaled(k, damping), down = mode == UNITARY ? k : scaled(k, 1.0 / damping);
+        if (mode != BLOCH) {
             links[0][j].x = up, links[1][j].x = negated(conjugate(down));
             continue;
         }
@@ -239,7 +239,7 @@ INLINE vec link_pairs(int generator, Panels *p, Link links[2][MOST_NODES]) {
         links[1][j] = (Link){scaled(down, e.x.y - e.x.x), scaled(down, e.y.y - e.y.x)};
     }
     p->action = halves[0] + halves[1];
-    return (generator == BLOCH ? 2.0 : 1.0) * larger(halves[0], halves[1]);
+    return (mode == BLOCH ? 2.0 : 1.0) * larger(halves[0], halves[1]);
 }
 
 /* One column, in Horner's form: each order integrates one pair, linked from the other. */
@@ -328,24 +328,24 @@ INLINE int keeps_the_trace(const Panels *p) {
     return !any((bits)(lost != 0));
 }
 
-INLINE void sum_series(int generator, Panels *p) {
+INLINE void sum_series(int mode, Panels *p) {
     Link links[2][MOST_NODES];
-    vec reach = link_pairs(generator, p, links), limit = p->call->series_limit * p->action;
+    vec reach = link_pairs(mode, p, links), limit = p->call->series_limit * p->action;
     /* Order k is at most reach^k/k!. The factor covers the two halves, later orders and loss. */
     int orders = 2;
-    p->remainder = (generator == UNITARY ? 4.0 : 16.0) / 6 * reach * reach * reach;
+    p->remainder = (mode == UNITARY ? 4.0 : 16.0) / 6 * reach * reach * reach;
     while (orders < MOST_ORDERS && any((bits)(p->remainder > limit))) {
         orders++;
         p->remainder *= reach * (1.0 / (orders + 1));
     }
     vec level_tail = p->tail, worst = ZERO;
-    const int in_twos = generator == BLOCH && keeps_the_trace(p);
-    for (int c = 0; c < summed_columns(generator); c += 1 + in_twos) {
-        const int source = 2 * c >= columns_of(generator);
+    const int in_twos = mode == BLOCH && keeps_the_trace(p);
+    for (int c = 0; c < summed_columns(mode); c += 1 + in_twos) {
+        const int source = 2 * c >= columns_of(mode);
         p->tail = level_tail;
         if (in_twos) sum_two_columns(p, links, source, orders);
         else
-            sum_column(p, generator != BLOCH, links, unit_state(generator, c), source, orders,
+            sum_column(p, mode != BLOCH, links, unit_state(mode, c), source, orders,
                        p->series[c]);
         worst = larger(worst, p->tail);
     }
@@ -353,12 +353,12 @@ INLINE void sum_series(int generator, Panels *p) {
 }
 
 /* Takes a state of the series at the panel's end into the frame that the whole run shares. */
-INLINE State unframed(int generator, const Panels *p, State s) {
+INLINE State unframed(int mode, const Panels *p, State s) {
     const int last = p->nodes + 1;
-    if (generator != UNITARY) s.bottom = scaled(s.bottom, p->damping[last]);
-    if (generator == BLOCH) s.top = linked(p->relaxation[last], s.top);
+    if (mode != UNITARY) s.bottom = scaled(s.bottom, p->damping[last]);
+    if (mode == BLOCH) s.top = linked(p->relaxation[last], s.top);
     if (p->drifts) {
-        pair *turned = generator == BLOCH ? &s.bottom : &s.top;
+        pair *turned = mode == BLOCH ? &s.bottom : &s.top;
         *turned = product(*turned, phasor(-reduced(p->drift[last].x)));
     }
     return s;

@@ -15,22 +15,22 @@
 #define END_ERROR 100.0
 
 /* The state before a member's first panel. The frame's inverse makes the lab-frame map 1 there. */
-INLINE void begin(int generator, const Panels *p) {
+INLINE void begin(int mode, const Panels *p) {
     const Call *call = p->call;
-    State frame = lab_frame(generator, p, p->start, ZERO);
+    State frame = lab_frame(mode, p, p->start, ZERO);
     Map map;
-    for (int c = 0; c < columns_of(generator); c++) {
-        State one = unit_state(generator, c);
+    for (int c = 0; c < columns_of(mode); c++) {
+        State one = unit_state(mode, c);
         map.column[c] = (State){product(one.top, conjugate(frame.top)),
                                 product(one.bottom, conjugate(frame.bottom))};
     }
     for (int i = 0; i < p->count; i++)
         if (p->index[i] == 0)
-            store_lane(generator, &map, i,
-                       call->carried.data + p->member[i] * 4 * columns_of(generator));
+            store_lane(mode, &map, i,
+                       call->carried.data + p->member[i] * 4 * columns_of(mode));
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         Probe probe = probe_of(p, index);
-        vec height = observed(generator, &probe, probe.state);
+        vec height = observed(mode, &probe, probe.state);
         if (search_of(call, index) == PEAK_OF_MODULUS) height = magnitude(height);
         for (int i = 0; i < p->count; i++) {
             double *peak = peak_of(p, index, i);
@@ -41,11 +41,11 @@ INLINE void begin(int generator, const Panels *p) {
 }
 
 /* Carries each member's map across its panels, and sets `inner`. */
-INLINE void join(int generator, Panels *p) {
-    const int columns = columns_of(generator), last = p->nodes + 1;
+INLINE void join(int mode, Panels *p) {
+    const int columns = columns_of(mode), last = p->nodes + 1;
     Map back, across, end, before;
-    series_at(generator, p, 0, &end); /* the series runs from the middle */
-    if (generator == BLOCH) invert(&end, &back);
+    series_at(mode, p, 0, &end); /* the series runs from the middle */
+    if (mode == BLOCH) invert(&end, &back);
     else { /* The determinant is 1 only to the order of the inside, which must not be handed on. */
         const State *c = end.column;
         pair determinant = minus(product(c[0].top, c[1].bottom), product(c[1].top, c[0].bottom));
@@ -53,9 +53,9 @@ INLINE void join(int generator, Panels *p) {
         back.column[0] = (State){product(c[1].bottom, scale), product(negated(c[0].bottom), scale)};
         back.column[1] = (State){product(negated(c[1].top), scale), product(c[0].top, scale)};
     }
-    series_at(generator, p, last, &end);
+    series_at(mode, p, last, &end);
     for (int c = 0; c < columns; c++)
-        across.column[c] = unframed(generator, p, applied(generator, &end, back.column[c]));
+        across.column[c] = unframed(mode, p, applied(mode, &end, back.column[c]));
 
     /* Panels of one member follow each other. Those of different members take one step together. */
     const int together = p->index[0] == p->index[p->count - 1];
@@ -66,18 +66,18 @@ INLINE void join(int generator, Panels *p) {
     for (int first = 0; first < p->count; first += together ? LANES : 1) {
         const bits waiting = (bits)(lane >= splat(first));
         Map now;
-        load_map(generator, carried, &now);
+        load_map(mode, carried, &now);
         for (int c = 0; c < columns; c++) {
             State *s = &before.column[c];
             *s = (State){chosen(waiting, now.column[c].top, s->top),
                          chosen(waiting, now.column[c].bottom, s->bottom)};
-            now.column[c] = applied(generator, &across, now.column[c]);
+            now.column[c] = applied(mode, &across, now.column[c]);
         }
         for (int i = first; i < (together ? p->count : first + 1); i++)
-            store_lane(generator, &now, i, p->call->carried.data + p->member[i] * 4 * columns);
+            store_lane(mode, &now, i, p->call->carried.data + p->member[i] * 4 * columns);
     }
     for (int c = 0; c < columns; c++)
-        p->inner.column[c] = applied(generator, &back, before.column[c]);
+        p->inner.column[c] = applied(mode, &back, before.column[c]);
 }
 
 static void book_errors(const Panels *p) {
@@ -116,7 +116,7 @@ static int64_t outputs_until(const Array *times, int64_t member, double time, in
     return low;
 }
 
-INLINE void solve_panels(int generator, Panels *p) {
+INLINE void solve_panels(int mode, Panels *p) {
     const Call *call = p->call;
     int64_t first[LANES] = {0}, end[LANES] = {0};
     for (int i = p->count; i < LANES; i++)
@@ -125,13 +125,13 @@ INLINE void solve_panels(int generator, Panels *p) {
     p->stop =
         gather_rows(p, call->edges.data + call->edges.shape[1], p->index, call->edges.shape[1]);
     p->half = 0.5 * (p->stop - p->start);
-    if (call->fresh && p->index[0] == 0) begin(generator, p);
-    if (call->replays) read_record(generator, p);
+    if (call->fresh && p->index[0] == 0) begin(mode, p);
+    if (call->replays) read_record(mode, p);
     else {
-        sum_series(generator, p);
-        join(generator, p);
+        sum_series(mode, p);
+        join(mode, p);
         book_errors(p);
-        if (p->record) keep_record(generator, p);
+        if (p->record) keep_record(mode, p);
     }
 
     for (int i = 0; i < p->count; i++) {
@@ -140,12 +140,12 @@ INLINE void solve_panels(int generator, Panels *p) {
         end[i] = outputs_until(&call->times, p->member[i], p->stop[i], first[i]);
         p->output_guess = first[i];
     }
-    record_all(generator, p, first, end);
+    record_all(mode, p, first, end);
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         const int searches = search_of(call, index) != NO_PEAK;
         pair after = {ZERO, ZERO};
         if (searches || call->integrates || has_curve(call, index))
-            follow_probe(generator, p, index, &after);
+            follow_probe(mode, p, index, &after);
         for (int i = 0; i < p->count && call->history.data; i++) {
             double *row =
                 call->history.data
@@ -163,8 +163,8 @@ static void solve_lossy(Panels *p) { solve_panels(LOSSY, p); }
 static void solve_bloch(Panels *p) { solve_panels(BLOCH, p); }
 
 void SWEEP(const Call *call) {
-    void (*const solve)(Panels *) = call->generator == UNITARY ? solve_unitary
-                                    : call->generator == LOSSY ? solve_lossy
+    void (*const solve)(Panels *) = call->mode == UNITARY ? solve_unitary
+                                    : call->mode == LOSSY ? solve_lossy
                                                                : solve_bloch;
     const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
     Panels p;

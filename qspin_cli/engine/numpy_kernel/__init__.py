@@ -9,8 +9,7 @@ from qspin_cli.engine import call
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import composed, identity
 from qspin_cli.engine.numpy_kernel.drive import sample_drive
-from qspin_cli.engine.numpy_kernel.outputs import lab_frame, record_outputs
-from qspin_cli.engine.numpy_kernel.probes import follow_probe
+from qspin_cli.engine.numpy_kernel.outputs import follow_probe, lab_frame, record_outputs
 from qspin_cli.engine.numpy_kernel.series import PanelMaps, sum_series, unframed
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.gauss import Rule
@@ -40,11 +39,11 @@ def _join(
     settings: Settings, drive: DriveArrays, arrays: Arrays, series: PanelMaps, half: Reals
 ) -> Complexes:
     """Carries the map across the panels, and returns it at the start of each."""
-    generator, carried = settings.generator, arrays.carried.view(complex)[..., 0].transpose(1, 2, 0)
+    mode, carried = settings.mode, arrays.carried.view(complex)[..., 0].transpose(1, 2, 0)
     if settings.fresh:  # the frame's inverse makes the lab-frame map 1 at the start
-        frame = lab_frame(generator, drive, np.arange(len(arrays.carried)), drive.edges[0], 0.0)
+        frame = lab_frame(mode, drive, np.arange(len(arrays.carried)), drive.edges[0], 0.0)
         carried[:] = identity(arrays.carried.shape[2])[:, :, None] * frame[:, None].conj()
-    across = unframed(generator, drive.table, series.maps[:, :, -1], 2 * half, series.drift[-1])
+    across = unframed(mode, drive.table, series.maps[:, :, -1], 2 * half, series.drift[-1])
     joined = np.concatenate([carried[:, :, None], across], axis=2)
     step = 1
     while step < joined.shape[2]:  # running products, in log₂ of the length steps

@@ -2,16 +2,92 @@
 
 import numpy as np
 
+from qspin_cli.engine import call
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, coherence_of, composed, identity, populations_of
-from qspin_cli.engine.numpy_kernel.drive import frame_angle, terms_of
-from qspin_cli.engine.numpy_kernel.probes import initial_state, observed
+from qspin_cli.engine.numpy_kernel.drive import frame_angle, in_ideal_pulses, terms_of
 from qspin_cli.engine.numpy_kernel.series import PanelMaps, unframed
+from qspin_cli.engine.system import BLOCH, SLOW_RATE
+from qspin_cli.maths import extrema
 from qspin_cli.maths.angles import Instants, phasor
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import Complexes, Integers, Reals, squared_modulus
+from qspin_cli.maths.chebyshev import transform
 from qspin_cli.maths.gauss import Rule
-from qspin_cli.maths.matrices import squared_modulus
+
+# Follows each probe's quantity through the panels: its peak, its integral and its curve.
+
+
+def initial_state(probe: Reals) -> Complexes:
+    return np.asarray(probe[0:4:2] + 1j * probe[1:4:2])
+
+
+def observed(mode: int, probe: Reals, states: Complexes) -> Reals:
+    p0, p1 = populations_of(states, 4 if mode == BLOCH else 2)
+    return np.asarray(probe[call.WEIGHT_0] * p0 + probe[call.WEIGHT_1] * p1 + probe[call.OFFSET])
+
+
+def follow_probe(
+    settings: Settings,
+    rule: Rule,
+    drive: DriveArrays,
+    arrays: Arrays,
+    series: PanelMaps,
+    before: Complexes,
+    index: int,
+) -> Reals:
+    """`before` holds the maps up to each panel. Returns the peak and its time after each panel."""
+    mode, probe, peaks = settings.mode, arrays.probes[index], arrays.peaks[index]
+    start, half = drive.edges[:-1], np.diff(drive.edges, axis=0) / 2
+    states = applied(series.maps, applied(before, initial_state(probe)[:, None]))
+    elapsed = half * (1 + rule.points[:, None, None])
+    states = unframed(mode, drive.table, states, elapsed, np.zeros(1))
+    coarse = observed(mode, probe, states)
+    peaks[:, call.INTEGRAL] += (half * transform(rule.weights[None], coarse[1:-1])[0]).sum(axis=0)
+
+    # Without coupling the quantity is monotonic, unless the populations have two rates. The panel
+    # may then be too wide for its nodes, but a straight line has the same peak.
+    line = coarse[0] + (1 + rule.finer @ rule.points)[:, None, None] / 2 * (coarse[-1] - coarse[0])
+    fine = observed(mode, probe, np.array([transform(rule.finer, part) for part in states]))
+    fine = np.where(series.action + drive.table[SLOW_RATE] == 0, line, fine)
+    turning, unfinished = in_ideal_pulses(drive)  # an instant has no inside, only an outcome
+    fine = np.where(turning, coarse[-1] * ~unfinished, fine)
+    if arrays.curves is not None and probe[call.CURVE, 0]:
+        grouped = (fine * (half != 0)).reshape(*fine.shape[:2], arrays.curves.shape[1], -1)
+        arrays.curves[index] += grouped.sum(axis=3).T
+    if (search := probe[call.SEARCH, 0]) == call.NO_PEAK:
+        return np.zeros((2, *series.action.shape))
+
+    modulus = search == call.PEAK_OF_MODULUS
+    if settings.fresh:
+        height = observed(mode, probe, initial_state(probe))
+        height = np.abs(height) if modulus else height
+        peaks[:, call.HIGHEST] = peaks[:, call.HEIGHT_THEN] = height
+        peaks[:, call.WHEN] = start[0]
+    highest = (np.abs(fine) if modulus else fine).max(axis=0)
+    so_far = np.maximum(np.maximum.accumulate(highest), peaks[:, call.HIGHEST])
+    bar = so_far if arrays.history is not None else np.broadcast_to(so_far[-1], so_far.shape)
+    maxima = extrema.maxima_of_modulus if modulus else extrema.maxima
+    heights, places = (
+        found.reshape(so_far.shape)
+        for found in maxima(fine.reshape(len(fine), -1), settings.tie, bar.ravel())
+    )
+    times = np.where((places < 1) & ~turning, start + 2 * half * places, drive.edges[1:])
+    return _offer(peaks, np.where(half != 0, heights, -np.inf), times, settings.tie)
+
+
+def _offer(peaks: Reals, heights: Reals, times: Reals, tie: float) -> Reals:
+    """Of maxima that agree to within the tie, the first gives the time."""
+    highest = np.maximum(np.maximum.accumulate(heights), peaks[:, call.HIGHEST])
+    when = np.empty_like(highest)
+    then, time, done = peaks[:, call.HEIGHT_THEN], peaks[:, call.WHEN], 0
+    for panel in np.flatnonzero((heights >= highest).any(axis=1)).tolist():
+        when[done:panel], done = time, panel
+        higher = heights[panel] > then + tie * np.abs(then)
+        then[higher], time[higher] = heights[panel, higher], times[panel, higher]
+    when[done:], peaks[:, call.HIGHEST] = time, highest[-1]
+    return np.array([highest, when])
+
 
 _AT_ONCE = 4096
 
@@ -22,13 +98,13 @@ def of_members(array: Reals, member: Integers) -> Reals:
 
 
 def lab_frame(
-    generator: int, drive: DriveArrays, member: Integers, times: Reals, noise: Reals | float
+    mode: int, drive: DriveArrays, member: Integers, times: Reals, noise: Reals | float
 ) -> Complexes:
     """The lab frame's factors for the two pairs. Every segment has the same tones."""
     table, instants = of_members(drive.table, member), Instants(times, np.zeros(1))
     terms = terms_of(drive.offsets, drive.acting, drive.segment[0])
     angle = frame_angle(table, terms, instants) + noise
-    if generator == rows.BLOCH:
+    if mode == rows.BLOCH:
         return phasor(np.array([0 * angle, -angle]))
     lower = instants.angle(table[rows.LEVEL_1]) + 0 * angle
     return phasor(-np.array([lower + angle, lower]))
@@ -62,7 +138,7 @@ def record_outputs(
     after: Reals,
 ) -> None:
     """`before` holds the maps up to each panel, and `after` each probe's peak after each."""
-    generator, located = settings.generator, _locate(settings, drive, arrays)
+    mode, located = settings.mode, _locate(settings, drive, arrays)
     for first in range(0, len(located[0]), _AT_ONCE):
         time, member, panel = (index[first : first + _AT_ONCE] for index in located)
         t = arrays.times[time, member % arrays.times.shape[1]]
@@ -71,30 +147,28 @@ def record_outputs(
         maps = np.einsum("rcpi,pi->rci", series.maps[..., panel, member], weights)
         drift = np.einsum("pi,pi->i", series.drift[:, panel, member], weights)
         maps = composed(maps, before[:, :, panel, member])
-        maps = unframed(generator, of_members(drive.table, member), maps, t - start, drift)
+        maps = unframed(mode, of_members(drive.table, member), maps, t - start, drift)
         noise: Reals | float = 0.0
         if (phases := arrays.output_phases) is not None:
             noise = phases[time - settings.first_output, member % phases.shape[1]]
-        maps *= lab_frame(generator, drive, member, t, noise)[:, None]
-        if generator == rows.UNITARY:  # what the series left out must not show in the norm
+        maps *= lab_frame(mode, drive, member, t, noise)[:, None]
+        if mode == rows.UNITARY:  # what the series left out must not show in the norm
             maps *= 1.5 - 0.5 * squared_modulus(maps[:, 0]).sum(axis=0)
         at_the_start = t <= start  # of the run; any other time lies after its panel's start
         maps[:, :, at_the_start] = identity(arrays.carried.shape[2])[:, :, None]
-        _store(generator, arrays, time, member, maps)
+        _store(mode, arrays, time, member, maps)
         if arrays.history is not None:
             arrays.history[:, member, time] = after[:, :, panel, member].swapaxes(1, 2)
 
 
-def _store(
-    generator: int, arrays: Arrays, time: Integers, member: Integers, maps: Complexes
-) -> None:
+def _store(mode: int, arrays: Arrays, time: Integers, member: Integers, maps: Complexes) -> None:
     if arrays.maps is not None:
         kept = member < len(arrays.maps)
         arrays.maps.view(complex)[member[kept], time[kept], ..., 0] = maps.transpose(2, 0, 1)[kept]
     states = maps[:, 0]
     for index, probe in enumerate(of_members(arrays.probes, member)):
         states = applied(maps, initial_state(probe))
-        values = np.abs(observed(generator, probe, states))
+        values = np.abs(observed(mode, probe, states))
         if arrays.values is not None:
             kept = member < arrays.values.shape[1]
             arrays.values[index, member[kept], time[kept]] = values[kept]
@@ -109,7 +183,7 @@ def _store(
         coherence.imag,
         0 * coherence.real,
     ]
-    if arrays.ideal is not None and generator == rows.BLOCH:
+    if arrays.ideal is not None and mode == rows.BLOCH:
         sums[4] = np.einsum(
             "trc,rct->t", arrays.ideal.view(complex)[time, ..., 0].conj(), maps
         ).real

@@ -50,22 +50,20 @@ def relaxed(table: Reals, populations: Complexes, elapsed: Reals) -> Complexes:
     return np.asarray(np.exp(-table[rows.SLOW_RATE] * elapsed) * (populations + fast * flow))
 
 
-def unframed(
-    generator: int, table: Reals, states: Complexes, elapsed: Reals, drift: Reals
-) -> Complexes:
+def unframed(mode: int, table: Reals, states: Complexes, elapsed: Reals, drift: Reals) -> Complexes:
     """States (2, ...) of the series, in the frame that the whole run shares."""
     top, bottom = states[0], states[1] * np.exp(-table[rows.DAMPING] * elapsed)
-    if generator == rows.BLOCH:
+    if mode == rows.BLOCH:
         return np.array([relaxed(table, top, elapsed), bottom * phasor(-drift)])
     return np.array([top * phasor(-drift), bottom])
 
 
-def _links(generator: int, table: Reals, k: Complexes, elapsed: Reals) -> tuple[Link, Link]:
+def _links(mode: int, table: Reals, k: Complexes, elapsed: Reals) -> tuple[Link, Link]:
     """To the top pair and to the bottom one, on the nodes."""
     elapsed = np.where(k != 0, elapsed, 0)  # where nothing couples, a panel may be very wide
     damping = np.exp(-table[rows.DAMPING] * elapsed)
     up, down = k * damping, k / damping
-    if generator != rows.BLOCH:
+    if mode != rows.BLOCH:
         back = -down.conj()
         return lambda bottom: up * bottom, lambda top: back * top
     transfer = relaxed(table, np.array(2 - 2j), -elapsed)
@@ -99,25 +97,25 @@ def sum_series(
     settings: Settings, rule: Rule, table: Reals, half: Reals, drive: DriveOnNodes
 ) -> PanelMaps:
     """`half` is half of each panel's width."""
-    generator, from_start = settings.generator, rule.integration - rule.integration[0]
+    mode, from_start = settings.mode, rule.integration - rule.integration[0]
     drift = transform(from_start, drive.level)
     k = np.where(drive.coupling != 0, -1j * drive.coupling * phasor(drive.angle + drift[1:-1]), 0)
-    links = _links(generator, table, k, half * (1 + rule.nodes[:, None, None]))
+    links = _links(mode, table, k, half * (1 + rule.nodes[:, None, None]))
 
     # The series is summed from the middle, which halves the distance. Order n is at most
     # reach^n/n!, and the factor covers the two halves, the later orders and any loss.
     halves = np.add.reduceat(rule.weights[:, None, None] * np.abs(k), [0, rule.size // 2])
     action = halves.sum(axis=0)
-    reach = halves.max(axis=0) * (2 if generator == rows.BLOCH else 1)
-    orders, remainder = 2, (4 if generator == rows.UNITARY else 16) * reach**3 / 6
+    reach = halves.max(axis=0) * (2 if mode == rows.BLOCH else 1)
+    orders, remainder = 2, (4 if mode == rows.UNITARY else 16) * reach**3 / 6
     while orders < _MOST_ORDERS and (remainder > settings.series_limit * action).any():
         orders += 1
         remainder *= reach / (orders + 1)
 
-    units = identity(4 if generator == rows.BLOCH else 2)
+    units = identity(4 if mode == rows.BLOCH else 2)
     maps = np.empty((*units.shape, *drift.shape), complex)
     tail = np.zeros(action.shape)
-    for column in range(1 if generator == rows.UNITARY else units.shape[1]):
+    for column in range(1 if mode == rows.UNITARY else units.shape[1]):
         source, own_tail = int(units[0, column] == 0), np.zeros(action.shape)
         maps[source, column] = units[source, column]
         for order in range(1, orders + 1):
@@ -130,7 +128,7 @@ def sum_series(
             if order >= orders - 1:
                 own_tail += _tail(rule, integrand)
         tail = np.maximum(tail, own_tail)
-    if generator == rows.UNITARY:
+    if mode == rows.UNITARY:
         maps[:, 1] = -maps[1, 0].conj(), maps[0, 0].conj()
     maps = composed(maps, _inverse(maps[:, :, :1]))
     level_action = transform(rule.weights[None], np.abs(drive.level))[0]

@@ -9,8 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from qspin_cli.analysis.finite import over_finite_time
-from qspin_cli.analysis.results import Points, Scan, ScanCheck, Status, arrays_of
+from qspin_cli.case.case import Case
 from qspin_cli.check.maxima import (
     Claim,
     MaximumSearch,
@@ -22,10 +21,19 @@ from qspin_cli.check.maxima import (
 from qspin_cli.check.traces import worst
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.engine import coefficients, engine_maps, hamiltonian, takes_powers
-from qspin_cli.jobs.checking.work import PARTLY, clock, if_worth, share
-from qspin_cli.jobs.spreading import Spread, serially
-from qspin_cli.spec.case import Case
+from qspin_cli.jobs.checking.work import (
+    PARTLY,
+    clock,
+    coefficients,
+    engine_maps,
+    generator,
+    if_worth,
+    share,
+    takes_powers,
+)
+from qspin_cli.jobs.finite import over_finite_time
+from qspin_cli.jobs.job import Spread, serially
+from qspin_cli.observe.results import Points, Scan, ScanCheck, Status, arrays_of
 
 # The points that are checked unless everything is asked for, and the items handed out at once.
 _SAMPLE_POINTS, _ITEMS_AT_ONCE = 6, 64
@@ -39,7 +47,7 @@ def _point(case: Case, result: Scan, flat: int) -> Point:
     points: Points = result
     if (Z := coefficients(case, range(1))) is not None:
         span, index = (case.start, case.stop or 0.0), (np.intp(0),)
-        points = over_finite_time(hamiltonian(case, Z), case.state, *span, case.tolerance)
+        points = over_finite_time(generator(case, Z), case.state, *span, case.tolerance)
     claimed = {
         name: values[index].tolist()
         for name, values in arrays_of(points).items()

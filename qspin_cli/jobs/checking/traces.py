@@ -2,15 +2,17 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from qspin_cli.analysis.results import Trace, TraceCheck
+from qspin_cli.case.case import Case
+from qspin_cli.check import steady as regression
 from qspin_cli.check.integrator import Solution, chained, integrate, pick, unreported
+from qspin_cli.check.maxima import Claim, Point, search_for, verify_points
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import density, initial_mixture, probability
 from qspin_cli.check.system import CheckedSystem
@@ -18,12 +20,62 @@ from qspin_cli.check.traces import Difference, Verdict, held_to, verify_partly, 
 from qspin_cli.check.windows import WindowPlan, thinned
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.engine import coefficients, engine_maps, takes_powers
-from qspin_cli.jobs.checking.steady import steady_findings
-from qspin_cli.jobs.checking.work import PARTLY, clock, if_worth, share
-from qspin_cli.jobs.spreading import Spread, serially
+from qspin_cli.jobs.checking.work import (
+    PARTLY,
+    clock,
+    coefficients,
+    engine_maps,
+    if_worth,
+    share,
+    takes_powers,
+)
+from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.maths.arrays import Numbers, Reals, largest
-from qspin_cli.spec.case import Case
+from qspin_cli.observe.results import Trace, TraceCheck
+
+# The ODE check of a trace's steady state, g² and emission spectrum.
+
+# The values of a curve that are checked, beside its highest, unless everything is asked for.
+_SAMPLE_VALUES = 33
+
+
+def steady_findings(
+    case: Case, result: Trace, full: bool
+) -> Iterator[tuple[str, Difference | None, str]]:
+    """Checks the steady state and its spectra.
+
+    Each gives its name, the difference, and the words for what was covered. The difference is None
+    where the check could say nothing.
+    """
+    budget = math.inf if full else work.BUDGET / 3
+    if steady := result.steady:
+        claim = Claim(
+            steady.max_P,
+            steady.max_P * abs(case.S1 - case.S0),
+            steady.error_estimate,
+            steady_P=steady.P,
+            steady_bloch=steady.state.tolist(),
+        )
+        quiet = case.at(noise=None)
+        point = Point(quiet, claim, partial(engine_maps, quiet, None))
+        (verdict,) = verify_points([search_for(point, budget)])
+        known = not (verdict.partly and verdict.difference.agrees)
+        yield "the steady state", verdict.difference if known else None, "the steady state"
+    curves = list[tuple[str, Callable[..., regression.Values | None], Reals, Reals, float]]()
+    if g2 := result.g2:
+        curves.append(("g2", regression.g2, g2.tau, g2.value, g2.error_estimate))
+    if light := result.emission:
+        curves.append(
+            ("emission", regression.emission, light.frequency, light.spectrum, light.error_estimate)
+        )
+    for name, method, x, y, error in curves:
+        index = np.arange(len(x))
+        if not full:
+            index = np.union1d(thinned(index, _SAMPLE_VALUES), y.argmax())
+        ours = method(CheckedSystem(case), x[index], budget)
+        difference = ours and held_to(np.abs(ours.value - y[index]), ours.error + error)
+        yield name, difference or None, f"{len(index):,} of {len(x):,} values of {name}"
+
 
 # Unless everything is asked for: the most output times, and the part of the budget for a sample of
 # an ensemble's realizations. The first of them may take all of it.

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from qspin_cli.maths.angles import RATIO_TOLERANCE
 from qspin_cli.maths.arrays import Parameter, Reals
 from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.operations import FIXED, Values, of_rows, steps_of, values_at
 from qspin_cli.maths.formulas.survey import survey
-from qspin_cli.maths.ratios import RATIO_TOLERANCE
 
 # 2π to 32 digits, as sin(π − x) = x.
 TAU = Fraction(math.tau) + 2 * Fraction(math.sin(math.pi))

@@ -11,9 +11,8 @@ from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.maths.formulas.faults import OFF_CENTER, Fault
-from qspin_cli.maths.formulas.kinks import between_kinks
 from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows
-from qspin_cli.maths.formulas.pieces import NODES, sliver_width, smooth_pieces
+from qspin_cli.maths.formulas.pieces import NODES, between_kinks, sliver_width, smooth_pieces
 from qspin_cli.maths.formulas.rounding import cancelled, rounding_error
 
 # The constants here are empirical.

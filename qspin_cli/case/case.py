@@ -1,0 +1,366 @@
+"""One case: its keys, and the Hamiltonian that they stand for.
+
+The rules that tie the keys together are in `case_rules.py`, and those of a scan in `scan_rules.py`.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, Self
+
+from qspin_cli.case import expressions as links
+from qspin_cli.case import limits, numbers
+from qspin_cli.case.comparisons import Series, read_names
+from qspin_cli.case.design import Optimize, Target, read_derivatives
+from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
+from qspin_cli.case.noise import Noise, Sources, read_noise
+from qspin_cli.case.parameters import Parameters, gathered
+from qspin_cli.case.paths import links_in, with_value
+from qspin_cli.case.problems import InputError, Problems, show
+from qspin_cli.case.relaxation import Relaxation
+from qspin_cli.case.rules import check_case, check_presence
+from qspin_cli.case.scans import ScanRequest, extreme_points
+from qspin_cli.case.section import Section, key
+from qspin_cli.case.states import BlochState, Initial, amplitudes_of, density_of, read_initial
+from qspin_cli.case.step_waves import with_sequence
+from qspin_cli.case.steps import Entry, read_sequence
+from qspin_cli.case.timeline import end_of, length_of
+from qspin_cli.case.times import TimeList, TimeRange, UntilTheEnd, read_time
+from qspin_cli.maths.arrays import Complexes, highest
+from qspin_cli.model.generator import Generator, Rates
+
+_GAMMA = (
+    "the rate of 1 → 0 is 'relaxation.down', the decay rate of state 1 is 'decay', and the strength"
+    " of white noise is 'noise.gamma'"
+)
+
+# The most points of a scan that `corners` gives (empirical).
+_MOST_CORNERS = 32
+
+# With these keys, repeats are gone through one by one.
+_NEED_EVERY_STEP = ("noise", "filter_function")
+
+
+def _name(value: object) -> str:
+    if (
+        not isinstance(value, str)
+        or not value.strip()
+        or not value.isprintable()
+        or len(value) > limits.NAME_LENGTH
+    ):
+        raise InputError(
+            f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)};"
+            " a name with brackets needs quotes"
+        )
+    return str(value)
+
+
+def _decay(value: object) -> float:
+    if (rate := numbers.real(value)) < 0:
+        raise InputError(
+            f"must be 0 or more, but is {rate:g}; it is a rate of loss, the paper's −Γ"
+        )
+    return rate
+
+
+def _tolerance(value: object) -> float:
+    if (tolerance := numbers.positive(value)) >= 1:
+        raise InputError(f"must be below 1, but is {tolerance:g}; the default is 1e-12")
+    return tolerance
+
+
+def _parameters(value: object) -> Parameters | None:
+    if isinstance(value, Parameters):
+        value = value.written()
+    return Parameters.read(value, Case.key_names()) or None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case(Section):
+    """One problem to solve. The arguments are the keys of a case file, and take the same values.
+
+    With ħ = 1 and angular frequencies, the Hamiltonian in the states (0, 1) is
+
+        H(t) = [[S0 + ε(t),  c(t)        ],
+                [conj c(t),  S1 − i·decay]]
+
+        ε(t) = e0·cos(omega0·t) + the terms in `level` + noise
+        c(t) = g·cos(omega·t)   + the terms in `coupling`
+
+    This is the paper's Eq. (HamForm), with Γ = −decay. Without `omega`, the coupling g is constant.
+
+    The main keys:
+        S0, S1: the energies of the two states, by default 0 and 1.
+        g, omega: the coupling, which may be complex, and the frequency of its carrier.
+        e0, omega0: the amplitude and the frequency of the modulation of state 0.
+        pulse: a Gaussian envelope on g, such as {"center": 300, "sigma": 75}.
+        level, coupling: lists of further terms: tones, pulses, sweeps, tables and formulas.
+        sequence: pulses and waits in a row, such as [{"angle": "pi", "duration": 0}, {"wait": 5}].
+        relaxation: Lindblad rates, or times such as {"T1": 200, "T2": 150}.
+        noise: random noise to average over, such as {"gamma": 0.1, "realizations": 100}.
+        initial: two amplitudes, by default [1, 0], or {"bloch": [x, y, z]}.
+        time: {"start": 0, "stop": 60, "points": 601}, or a list of times.
+        scan: one or two keys with their ranges, such as {"omega0": "0.2:1.2:500"}.
+        parameters: named numbers, of which any other number may be an expression.
+        tolerance: the error to aim for, by default 1e-12.
+
+    Example, a Rabi oscillation on resonance, whose P(t) is sin²(g·t):
+
+        >>> from qspin_cli import Case, solve
+        >>> case = Case(S1=0, g=0.1, time={"stop": "5*pi", "points": 3})
+        >>> solve(case).P.round(6).tolist()
+        [0.0, 0.5, 1.0]
+
+    Raises InputError if a value is invalid. `dataclasses.replace` makes a changed copy.
+    """
+
+    EXAMPLE = "{g: 0.1, time: {stop: 60}}"
+    HINTS = {
+        "gamma": _GAMMA,
+        "Gamma": _GAMMA,
+        "Γ": _GAMMA,
+        "E0": "the energy of state 0 is 'S0', and the amplitude of its modulation is 'e0'",
+        "defaults": "'defaults' goes at the top of a file, beside 'cases'",
+        **dict.fromkeys(
+            ("start", "stop", "points", "t", "times", "T"),
+            "times go under 'time', as in 'time: {stop: 60}'",
+        ),
+        **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
+        **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
+        "t_max": "this goes under 'scan'",
+        **dict.fromkeys(
+            (*Relaxation.key_names(), "t1", "t2"),
+            f"this goes under 'relaxation', as in 'relaxation: {Relaxation.EXAMPLE}'",
+        ),
+        "bloch": f"this goes under 'initial', as in 'initial: {BlochState.EXAMPLE}'",
+    }
+
+    name: str = key(_name, "case")
+    parameters: Parameters | None = key(lambda read: read)  # before all others, which may use them
+    S0: float = key(numbers.real, 0.0)
+    S1: float = key(numbers.real, 1.0)
+    g: complex | None = key(numbers.complex_number)
+    e0: float = key(numbers.real, 0.0)
+    omega0: float | None = key(numbers.real)
+    omega: float | None = key(numbers.real)
+    decay: float = key(_decay, 0.0)
+    relaxation: Relaxation | None = key(Relaxation.read)
+    initial: Initial = key(read_initial, (1.0, 0.0))
+    time: TimeRange | TimeList | None = key(read_time)
+    tolerance: float = key(_tolerance, 1e-12)
+    noise: Noise | Sources | None = key(read_noise)
+    pulse: Pulse | None = key(Pulse.read)
+    level: tuple[Term, ...] = key(read_terms, ())
+    coupling: tuple[Term, ...] = key(read_terms, ())
+    sequence: tuple[Entry, ...] = key(read_sequence, ())
+    series: Series | None = key(Series.read)
+    approximations: tuple[str, ...] = key(read_names, ())
+    filter_function: numbers.Grid | None = key(numbers.grid)
+    emission: numbers.Grid | None = key(numbers.grid)
+    g2: numbers.Grid | None = key(numbers.grid)
+    derivatives: tuple[str, ...] = key(read_derivatives, ())
+    target: Target | None = key(Target.read)
+    optimize: Optimize | None = key(Optimize.read)
+    scan: ScanRequest | None = key(ScanRequest.read)
+    case: int | None = key(numbers.whole(1, 4))
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        if isinstance(value, Mapping) and "parameters" in value:
+            value = gathered(value, cls.key_names())
+        return super().read(value)
+
+    def __post_init__(self) -> None:
+        if self.parameters is not None:
+            problems = Problems()
+            with problems.under("parameters"):
+                self._set("parameters", _parameters(self.parameters))
+            problems.raise_any()
+        token = links.SCOPE.set(self.parameters or {})
+        try:
+            self._leave_the_stop_open()
+            super().__post_init__()
+        finally:
+            links.SCOPE.reset(token)
+
+    def _leave_the_stop_open(self) -> None:
+        """Lets `time` run until the end of the sequence, if there is one and no stop is given."""
+        time: Any = {} if self.time is None else self.time
+        if self.sequence and isinstance(time, Mapping) and time.get("stop") is None:
+            problems = Problems()
+            with problems.under("time"):
+                self._set("time", UntilTheEnd.read(time))
+            problems.raise_any()
+        elif isinstance(time, UntilTheEnd) and not self.sequence:
+            self._set("time", time.plain())
+
+    def _follow_the_sequence(self) -> None:
+        """Moves an open `time.stop` to the end of the sequence."""
+        if isinstance(self.time, UntilTheEnd):
+            length = length_of(self.sequence)
+            time = with_value(self.time, "stop", end_of(self.sequence, self.start, length))
+            time._set("is_instant", not highest(length))
+            self._set("time", time)
+
+    @property
+    def paper_case(self) -> int:
+        """Which of the paper's four cases the keys select.
+
+        1 is Eq. (Hfirstcase). Case 2 adds a carrier, 3 has noise, and 4 a Gaussian pulse.
+        """
+        return 4 if self.pulse else 3 if self.noise else 2 if self._has("omega") else 1
+
+    @property
+    def start(self) -> float:
+        """The time at which the state is `initial`."""
+        return self.time.start if self.time else 0.0
+
+    @property
+    def stop(self) -> float | None:
+        """The last time that matters, if the case names one."""
+        if self.scan and self.scan.t_max is not None:
+            return self.scan.t_max
+        return self.time.stop if self.time else None
+
+    @property
+    def noise_duration(self) -> float:
+        """𝒯, the end of the interval on which the noise is expanded."""
+        return max(self.stop or 0.0, self.time.stop if self.time else 0.0) or 1.0
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the state needs a density matrix."""
+        return self.relaxation is not None or (
+            isinstance(self.initial, BlochState) and self.initial.is_mixed
+        )
+
+    @property
+    def state(self) -> Complexes:
+        """`initial`, normalised, as the engine holds it under `generator()`."""
+        return density_of(self.initial) if self.is_mixed else amplitudes_of(self.initial)
+
+    def terms(self) -> dict[str, Term]:
+        """The entries of `level` and `coupling`, by their paths."""
+        return {
+            f"{name}.{index}": term
+            for name, terms in (("level", self.level), ("coupling", self.coupling))
+            for index, term in enumerate(terms)
+        }
+
+    def generator(self) -> Generator:
+        """H(t) without its noise.
+
+        `e0`, `g` and `pulse` are shorthand for a first term of `level` and of `coupling`.
+        """
+        level, coupling = list(self.level), list(self.coupling)
+        if self.omega0 is not None:
+            level.insert(0, unchecked_term(amplitude=self.e0, frequency=self.omega0))
+        carrier = 0.0 if self.omega is None else self.omega
+        if pulse := self.pulse:
+            area = math.pi if self.g is None and pulse.area is None else pulse.area
+            shape = {"shape": "gaussian", "center": pulse.center, "sigma": pulse.sigma}
+            coupling.insert(
+                0, unchecked_term(amplitude=self.g, area=area, frequency=carrier, **shape)
+            )
+        elif self.g is not None:
+            coupling.insert(0, unchecked_term(amplitude=self.g, frequency=carrier))
+        waves = [tuple(term.wave() for term in terms) for terms in (level, coupling)]
+        rates = Rates() if self.is_mixed else None
+        if self.relaxation:
+            rates = self.relaxation.rates(self.S1 - self.S0)
+        generator = Generator(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
+        if not self.sequence:
+            return generator
+        obstacle = next((f"'{name}'" for name in _NEED_EVERY_STEP if getattr(self, name)), None)
+        return with_sequence(generator, self.sequence, self.start, obstacle)
+
+    hamiltonian = generator  # its name in earlier releases
+
+    def at(self, /, **values: object) -> "Case":
+        """The case at a point of its scan, or at a batch of points. It is not validated.
+
+        The names are parameters, whose links follow them, or the paths of keys.
+        """
+        case, parameters = self, self.parameters
+        own = {n: values.pop(n) for n in list(values) if n in parameters} if parameters else None
+        if parameters and own:
+            moved, parameters = parameters.following(own), parameters.changed(own)
+            case = self.relinked({name: parameters[name] for name in moved})
+            case._set("parameters", parameters)
+            vars(case).pop("_linked_extremes", None)
+        if "time.stop" in values and isinstance(case.time, UntilTheEnd):
+            case = with_value(case, "time", case.time.closed())
+        for path, value in values.items():
+            case = with_value(case, path, value)
+        if case is not self:
+            case._follow_the_sequence()
+        return case
+
+    def corners(self) -> list["Case"]:
+        """The case at the extreme points of its scan, or just itself if it has none.
+
+        These are the ends of the axes, and the points where a key that follows them is extreme.
+        """
+        if not self.scan:
+            return [self]
+        return [self.at(**point) for point in self._extremes()[:_MOST_CORNERS]]
+
+    def varied(self) -> tuple[str, ...]:
+        """The scan's axes, and the paths of all the keys that follow them."""
+        axes = self.scan.names if self.scan else ()
+        if self.parameters and (moving := self.parameters.following(axes)):
+            following = (path for path, link in links_in(self) if not moving.isdisjoint(link.uses))
+            axes = tuple(dict.fromkeys((*axes, *following)))
+        lengths = (path for path in axes if path.endswith((".duration", ".wait", ".repeat")))
+        if isinstance(self.time, UntilTheEnd) and (any(lengths) or "time.start" in axes):
+            return (*axes, "time.stop")
+        return axes
+
+    def unused_parameters(self) -> list[str]:
+        """The parameters on which no key depends."""
+        if not self.parameters:
+            return []
+        needed = self.parameters.behind(self.uses)
+        return [name for name in self.parameters if name not in needed]
+
+    def margins(self) -> list[Any]:
+        """As `Section.margins`: for the time span, T2 ≤ 2·T1, and the splitting's two signs."""
+        found = [] if self.stop is None else [self.stop - self.start]
+        if self.relaxation and self.relaxation.T1 is not None and self.relaxation.T2 is not None:
+            found.append(self.relaxation.T1 / self.relaxation.T2)
+        return [*found, self.S1 - self.S0, self.S0 - self.S1]
+
+    def _extremes(self) -> list[dict[str, float]]:
+        """The values of the scan's axes at each of its `corners`."""
+        assert self.scan is not None
+        points = list(product(*(numbers.grid_ends(grid) for _, grid in self.scan.axes)))
+        if self._scans_parameters:
+            points += [point for point in self._linked_extremes if point not in points]
+        return [dict(zip(self.scan.names, point, strict=True)) for point in points]
+
+    @property
+    def _scans_parameters(self) -> bool:
+        return bool(self.scan and self.parameters and self.parameters.following(self.scan.names))
+
+    @cached_property
+    def _linked_extremes(self) -> list[tuple[float, ...]]:
+        """The points of the scan at which a key that follows a parameter is extreme."""
+        assert self.scan is not None and self.parameters is not None
+        return extreme_points(self.scan, self.at, len(self.varied()) + len(self.parameters))
+
+    def _scans(self, path: str) -> bool:
+        """Whether the key is an axis of the scan, which may not have been read yet."""
+        names = self.scan.names if isinstance(self.scan, ScanRequest) else self.scan
+        return isinstance(names, tuple | Mapping) and path in names
+
+    def _has(self, path: str) -> bool:
+        """Whether the key is given or scanned."""
+        return getattr(self, path) is not None or self._scans(path)
+
+    def _check_presence(self, problems: Problems) -> None:
+        check_presence(self, problems)
+
+    def _check(self, problems: Problems) -> None:
+        check_case(self, problems)

@@ -1,0 +1,276 @@
+"""The JSON Schema of case files, with which editors complete and check keys.
+
+It is made from the sections' own fields. A key with a common reader, such as `numbers.positive` or
+a `choice`, needs nothing here. One with a reader of its own needs a line in `_special`, and a test
+asks for that line. Rules that tie keys together are left to `qspin check`: any key may be
+inherited, and a schema cannot work out an expression.
+
+It is in draft 7, which yaml-language-server reads.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+from qspin_cli.case import noise, numbers, section, steps
+from qspin_cli.case import states as targets
+from qspin_cli.case.case import Case
+from qspin_cli.case.drives import SHAPES, Term
+from qspin_cli.case.paths import takes_any_number
+from qspin_cli.case.problems import other_spellings
+from qspin_cli.case.scans import ScanRequest
+from qspin_cli.case.section import Section
+from qspin_cli.case.states import BlochState
+from qspin_cli.case.times import TimeRange
+
+Schema = dict[str, Any]
+
+_NULL: Schema = {"type": "null"}  # drops an inherited key
+_TEXT: Schema = {"type": ["string", "number"]}
+_NUMBER: Schema = {"type": ["number", "string"], "description": "A number, or an expression"}
+_KEY: Schema = {"type": "string", "description": "A key or a parameter, such as coupling.0.sigma"}
+_RANGE: Schema = {
+    "type": "string",
+    "pattern": "^[^:]+:[^:]+:[^:]+$",
+    "patternErrorMessage": "Expected a range start:stop:count, such as 0.2:1.2:500",
+}
+
+
+def _any_of(*options: Schema) -> Schema:
+    """Nested alternatives are flattened, because editors then give clearer messages."""
+    return {"anyOf": [one for option in options for one in option.get("anyOf", [option])]}
+
+
+def _list(items: Schema, length: int | None = None) -> Schema:
+    sized = {} if length is None else {"minItems": length, "maxItems": length}
+    return {"type": "array", "items": items, **sized}
+
+
+def _named(values: Schema) -> Schema:
+    """A mapping whose keys the user chooses."""
+    return {"type": "object", "additionalProperties": _any_of(values, _NULL)}
+
+
+def _words(words: Iterable[str], aliases: Iterable[str] = ()) -> Schema:
+    """The words are offered. They and their aliases are accepted in capitals too."""
+
+    def loosely(character: str) -> str:
+        if character in "-_":
+            return "[-_ –−]"
+        return f"[{character.lower()}{character.upper()}]" if character.isalpha() else character
+
+    offered = list(words)
+    pattern = "|".join("".join(map(loosely, word)) for word in (*offered, *aliases))
+    return _any_of(
+        {"enum": offered},
+        {
+            "type": "string",
+            "pattern": f"^({pattern})$",
+            "patternErrorMessage": f"Expected one of {', '.join(offered)}",
+        },
+    )
+
+
+def _mapping(keys: dict[str, Any], others: Any = False) -> Schema:
+    """Other spellings, such as ω0, are accepted but not offered."""
+    spelt = {
+        f"^({'|'.join(map(re.escape, spellings))})$".replace(r"\-", "-"): schema
+        for name, schema in keys.items()
+        if (spellings := other_spellings(name))
+    }
+    return {
+        "type": "object",
+        "properties": keys,
+        "patternProperties": spelt,
+        "additionalProperties": others,
+    }
+
+
+def _ref(name: str) -> Schema:
+    return {"$ref": f"#/definitions/{name}"}
+
+
+# Keys that take a block among other things.
+_BLOCKS = {"time": TimeRange, "noise": noise.Noise}
+_GRID = _any_of(_RANGE, _list(_NUMBER))
+_COMMON: dict[Any, Schema] = {
+    numbers.real: _NUMBER,
+    numbers.complex_number: _NUMBER | {"description": "A number, which may be complex: 0.1+0.05j"},
+    numbers.positive: _NUMBER | {"exclusiveMinimum": 0},
+    numbers.non_negative: _NUMBER | {"minimum": 0},
+    steps.read_duration: _NUMBER | {"minimum": 0},
+    numbers.formula: _TEXT | {"description": "A formula in t and the parameters"},
+    numbers.grid: _GRID,
+    section.flag: _any_of(
+        {"type": "boolean"}, _words(("true", "false", "yes", "no", "on", "off"))["anyOf"][1]
+    ),
+}
+
+
+class Builder:
+    """Makes the schemas of sections, each once."""
+
+    def __init__(self, approximations: Sequence[str]) -> None:
+        self.definitions: dict[str, Schema] = {}
+        self.undescribed: list[str] = []  # keys that the schema lets take any value
+        self._approximations = approximations
+
+    def section(self, kind: type[Section]) -> Schema:
+        if kind.__name__ not in self.definitions:
+            self.definitions[kind.__name__] = {}  # a repeat holds repeats
+            described = {"description": f"Such as {kind.EXAMPLE}"}
+            self.definitions[kind.__name__] = _mapping(self.keys(kind)) | described
+        return _ref(kind.__name__)
+
+    def keys(self, kind: type[Section]) -> dict[str, Schema]:
+        found = {}
+        for field in fields(kind):
+            value = self._common(field.metadata["read"]) or self._special(kind, field.name)
+            if value is None:
+                self.undescribed.append(f"{kind.__name__}.{field.name}")
+            found[field.name] = _any_of(value or {}, _NULL)
+            if isinstance(field.default, str | int | float):
+                found[field.name]["default"] = field.default
+        return found
+
+    def _common(self, read: Any) -> Schema | None:
+        """The schema for a reader that many keys share, or None if it is not one of those."""
+        if read in _COMMON:
+            return _COMMON[read]
+        if isinstance(owner := getattr(read, "__self__", None), type):  # such as Pulse.read
+            return _ref("Scan") if owner is ScanRequest else self.section(owner)
+        if not isinstance(read, partial):
+            return None
+        given = read.keywords
+        if read.func is section.read_choice:
+            return _words(given["choices"])
+        if read.func is numbers.read_whole:
+            whole = {"type": ["integer", "string"], "description": "A whole number"}
+            return whole | {"minimum": given["least"], "maximum": given["most"]}
+        inner = self._common(given.get("read"))
+        if inner and read.func is section.read_either:
+            return _any_of({"enum": [given["word"]]}, inner)
+        return _list(inner) if inner and read.func is numbers.read_list else None
+
+    def _special(self, kind: type[Section], name: str) -> Schema | None:
+        """What a key takes that has a reader of its own."""
+        match kind.__name__, name:
+            case ("Case", "name") | ("Repeat", "index") | ("Term" | "Step", "file"):
+                return _TEXT
+            case "Columns", _:
+                return _TEXT | {"description": "A column's heading, or its number from 1"}
+            case "Case", "parameters":
+                return _named(_NUMBER)
+            case "Case", "decay":
+                return _COMMON[numbers.non_negative]
+            case "Case", "tolerance":
+                return _COMMON[numbers.positive] | {"exclusiveMaximum": 1}
+            case "Case", "initial":
+                return _any_of(_list(_NUMBER, 2), self.section(BlochState))
+            case "Case", "time":
+                return _any_of(self.section(TimeRange), _GRID)
+            case "Case", "level" | "coupling":
+                return _list(self.section(Term))
+            case ("Case", "sequence") | ("Repeat", "steps"):
+                return _list(_any_of(*map(self.section, (steps.Step, steps.Wait, steps.Repeat))))
+            case "Case", "approximations":
+                names = _words([*self._approximations, "all"])
+                return _any_of(names, _list(names))
+            case "Term" | "Step", "shape":
+                return _words(SHAPES)
+            case "Term" | "Step", "samples":
+                return _list(_any_of(_NUMBER, _list(_NUMBER)))
+            case "Step", "axis":
+                return _any_of({"enum": list(steps.AXES)}, _NUMBER)
+            case "Case", "noise":  # the keys of the ensemble stand on the first source
+                first, later = self.section(noise.Noise), self.section(noise.Source)
+                return _any_of(first, {"type": "array", "items": [first], "additionalItems": later})
+            case "Noise" | "Source", "acts_on":
+                return _words(noise.TARGETS)
+            case "Noise" | "Source", "spectrum":
+                return _words(noise.SPECTRUM_KEYS, noise.OTHER_NAMES)
+            case "Noise" | "Source", "Z":
+                return _list(_any_of(_NUMBER, _list(_NUMBER)))
+            case "Case", "derivatives":
+                return _any_of(_KEY, _list(_KEY))
+            case "Target", "gate":
+                named = _words(targets.GATES, targets.OTHER_NAMES)
+                return _any_of(named, self.section(targets.Rotation), _list(_list(_NUMBER, 2), 2))
+            case "Target", "state":
+                return self._special(Case, "initial")
+            case "Rotation", "axis":
+                return _any_of({"enum": list(targets.AXES)}, _NUMBER, _list(_NUMBER, 3))
+            case "Optimize", "vary":
+                bounds = _any_of(_list(_any_of(_NUMBER, _NULL), 2), {"type": ["string", "object"]})
+                return _any_of(_KEY, _list(_KEY), _named(bounds))
+            case "Optimize", "robust":
+                return _named(_any_of(_GRID, {"type": "object"}))
+            case "ScanRequest", "axes":  # they stand beside the options, and `scan` adds them
+                return _GRID
+        return None
+
+    def scan(self, with_parameters: bool) -> Schema:
+        """Its options and its axes. A dotted axis has at least to start with a key."""
+        keys = self.keys(ScanRequest)
+        axis = keys.pop("axes")
+        keys |= dict.fromkeys(_numeric_keys(Case, ""), axis)
+        schema = _mapping(keys, axis if with_parameters else False)
+        schema["patternProperties"][f"^({'|'.join(Case.key_names())})\\."] = axis
+        return schema
+
+
+def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
+    """The axes that are offered: the numbers of a case and of its blocks."""
+    for field in fields(kind):
+        read = field.metadata["read"]
+        owner = _BLOCKS.get(field.name) or getattr(read, "__self__", None)
+        if takes_any_number(field) or field.name == "decay":
+            yield prefix + field.name
+        elif isinstance(owner, type) and field.name not in ("scan", "optimize"):
+            yield from _numeric_keys(owner, f"{prefix}{field.name}.")
+
+
+def case_file_schema(approximations: Sequence[str]) -> Schema:
+    """The whole schema. `approximations` are the names that the key of that name may list."""
+    builder = Builder(approximations)
+    keys = builder.keys(Case)
+    # A parameter may stand as a key, and a schema cannot look its name up. So a case may have any
+    # other key that holds a number, but only if it has parameters or inherits some.
+    case = _mapping(keys, _any_of(_NUMBER, _NULL))
+    closed = _mapping(dict.fromkeys(keys, True) | {"scan": _any_of(_ref("ScanOfKeys"), _NULL)})
+    closed["type"] = ["object", "null"]
+    has_parameters = {"type": "object", "required": ["parameters"]}
+    inherits_parameters = {"required": ["defaults"], "properties": {"defaults": has_parameters}}
+    any_case_has_some = {"cases": {"not": {"additionalProperties": {"not": has_parameters}}}}
+    many = {
+        "properties": {"defaults": _any_of(_ref("Case"), _NULL), "cases": _named(_ref("Case"))},
+        "patternProperties": {"^(x-|[._])": True},  # these hold anchors
+        "additionalProperties": False,
+        "if": inherits_parameters,
+        "else": {
+            "properties": {"cases": {"additionalProperties": _ref("KnownKeys")}},
+            "if": {"required": ["cases"], "properties": any_case_has_some},
+            "else": {"properties": {"defaults": _ref("KnownKeys")}},
+        },
+    }
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "A case file of qspin",
+        "type": "object",
+        "properties": {
+            "defaults": {"description": "The keys that all of 'cases' inherit"},
+            "cases": {"description": "Many cases, by their names"},
+        },
+        "if": {"anyOf": [{"required": ["cases"]}, {"required": ["defaults"]}]},
+        "then": many,
+        "else": {"allOf": [_ref("Case"), _ref("KnownKeys")]},
+        "definitions": {
+            "Case": case,
+            "KnownKeys": {"if": has_parameters, "else": closed},
+            "Scan": builder.scan(with_parameters=True),
+            "ScanOfKeys": builder.scan(with_parameters=False),
+            **builder.definitions,
+        },
+    }

@@ -1,0 +1,197 @@
+"""The base of every block of a case file: a frozen dataclass that reads and checks its own keys.
+
+Text from a file and values from Python go through the same readers, so they are validated once.
+"""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+from qspin_cli.case import expressions as links
+from qspin_cli.case.numbers import Span, as_written
+from qspin_cli.case.problems import InputError, Problems, show, suggest
+
+
+def key(read: Callable[[Any], Any], default: Any = None, is_number: bool = False) -> Any:
+    """A key, and the function that reads a user's value for it or raises InputError.
+
+    `is_number` lets a key be scanned although its reader is not one of those for plain numbers.
+    """
+    return field(default=default, metadata={"read": read, "is_number": is_number})
+
+
+def choice(*choices: str) -> Callable[[object], str]:
+    """A reader that takes one of these words, in any case of letters."""
+    return partial(read_choice, choices=choices)
+
+
+def read_choice(value: object, choices: Sequence[str]) -> str:
+    word = str(value).strip().lower()
+    if not isinstance(value, str) or word not in choices:
+        raise InputError(f"{show(value)} is not known; {suggest(word, choices)}")
+    return word
+
+
+def flag(value: object) -> bool:
+    """Reads true or false, also spelt yes, no, on and off."""
+    word = str(value).lower()
+    if word not in ("true", "yes", "on", "false", "no", "off"):
+        raise InputError(f"expected true or false, but found {show(value)}")
+    return word in ("true", "yes", "on")
+
+
+def or_word(read: Callable[[object], Any], word: str) -> Callable[[object], Any]:
+    """A reader that also takes one word, such as `auto`."""
+    return partial(read_either, read=read, word=word)
+
+
+def read_either(value: object, read: Callable[[object], Any], word: str) -> Any:
+    """Reads the word itself, or whatever `read` takes."""
+    if isinstance(value, str) and value.lower() == word:
+        return word
+    try:
+        return read(value)
+    except InputError as error:
+        raise InputError(f"{error} (or write {word})") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    """A block of keys. A subclass declares each as `name: type = key(reader, default)`.
+
+    Making one reads every value, runs `_check_presence` and `_check`, and raises InputError with
+    all that is wrong. The methods with an underscore are for all of `spec`; they have it to stay
+    out of the public `Case`.
+    """
+
+    EXAMPLE: ClassVar[str] = ""
+    HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
+    # The keys that depend on names, each with its last value that was no array. It is no key.
+    linked: ClassVar[Mapping[str, Any]] = {}
+
+    @classmethod
+    def key_names(cls) -> list[str]:
+        return [f.name for f in fields(cls)]
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        """The section for a user's mapping. Unknown keys are reported with a suggestion."""
+        if isinstance(value, cls):
+            return replace(value) if value.linked and links.SCOPE.get() is not None else value
+        if not isinstance(value, Mapping):
+            raise InputError(
+                f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
+            )
+        problems, known = Problems(), cls.key_names()
+        for name in value:
+            if name not in known:
+                with problems.under(str(name)):
+                    raise InputError(f"unknown key; {cls._hint(str(name))}")
+        # A misspelt key explains why the right one is missing.
+        explained = " ".join(problem.message for problem in problems.found)
+        try:
+            section = cls(**{str(name): item for name, item in value.items() if name in known})
+        except InputError as error:
+            problems.found += [
+                p
+                for p in error.problems
+                if not (p.message.startswith("is missing") and f"'{p.path[0]}'" in explained)
+            ]
+        problems.raise_any()
+        return section
+
+    @classmethod
+    def _hint(cls, name: str) -> str:
+        if name.count(")") > name.count("("):
+            return "if this is the end of an expression with a comma, put quotes around that"
+        if name[:1].isdigit():
+            return "if this is the end of a number with a decimal comma, write it with a point"
+        if ":" in name or "=" in name:
+            return "write a key, a colon, a space and the value, as in 'g: 0.1'"
+        return cls.HINTS.get(name) or suggest(name, cls.key_names(), "keys here")
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        for f in fields(self):
+            value = getattr(self, f.name)
+            if value is None or value is f.default:
+                object.__setattr__(self, f.name, None if f.default is MISSING else f.default)
+                continue
+            with problems.under(f.name):
+                self._set(f.name, f.metadata["read"](value))
+        readable = not problems.found
+        self._check_presence(problems)
+        if readable:
+            self._check(problems)
+        problems.raise_any()
+
+    def __copy__(self) -> Self:
+        """A shallow copy, several times quicker than the general one. Every run makes some."""
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    def _check_presence(self, problems: Problems) -> None:
+        """Checks which keys are given. Their values may not have been readable."""
+
+    def _check(self, problems: Problems) -> None:
+        """Checks the keys against each other, once each has been read."""
+
+    def _set(self, name: str, value: object) -> None:
+        """Sets a key of the frozen section without validating it, and keeps track of its link."""
+        object.__setattr__(self, name, value)
+        if links.uses(value):
+            object.__setattr__(self, "linked", {**self.linked, name: value})
+        elif name in self.linked:
+            others = {other: link for other, link in self.linked.items() if other != name}
+            object.__setattr__(self, "linked", others)
+
+    @property
+    def uses(self) -> frozenset[str]:
+        """The names on which its keys depend."""
+        return links.NO_NAMES.union(*map(links.uses, self.linked.values()))
+
+    def relinked(self, values: links.Values) -> Self:
+        """A copy for other values of those names, which is not validated. Arrays make a batch."""
+        section, linked = copy.copy(self), dict(self.linked)
+        for name, link in self.linked.items():
+            if values.keys().isdisjoint(link.uses) or (value := link.relinked(values)) is link:
+                continue
+            object.__setattr__(section, name, value)
+            if links.uses(value):
+                linked[name] = value
+            elif isinstance(link, links.Linked):  # an array, which may yet follow other names
+                linked[name] = link.of(link, link.link.relinked(values))  # type: ignore[arg-type]
+        object.__setattr__(section, "linked", linked)
+        return section
+
+    def margins(self) -> Iterable[Any]:
+        """How near the section is to breaking each rule that ties its keys together.
+
+        Each number is least where its rule is nearest to being broken. A scan of parameters is
+        validated at those points.
+        """
+        return ()
+
+    def _given(self, *names: str) -> list[str]:
+        """Those of the keys that have a value."""
+        return [name for name in names if getattr(self, name) is not None]
+
+    def plain(self) -> Any:
+        """Dictionaries, lists, numbers and text that read back as this section."""
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {name: _plain(value) for name, value in values.items() if value not in (None, ())}
+
+
+def _plain(value: object) -> Any:
+    if hasattr(value, "plain"):
+        return value.plain()
+    if isinstance(value, complex):
+        return as_written(value)
+    if isinstance(value, Span):
+        return str(value)
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, str) else value

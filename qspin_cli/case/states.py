@@ -1,0 +1,203 @@
+"""The `initial` key: two amplitudes, or a Bloch vector."""
+
+import cmath
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from qspin_cli.case import numbers
+from qspin_cli.case.problems import InputError, Problems, show, suggest
+from qspin_cli.case.section import Section, choice, key
+from qspin_cli.maths.arrays import Complexes
+
+# A vector whose length is this near to 1, such as one of rounded square roots, is a pure state.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlochState(Section):
+    """A state given by its Bloch vector. z = 1 is state 0, and a shorter vector is mixed."""
+
+    EXAMPLE = "{bloch: [0.3, 0, -0.5]}"
+
+    bloch: tuple[float, float, float] = key(numbers.list_of(numbers.real, "[0.3, 0, -0.5]"))
+
+    def _check(self, problems: Problems) -> None:
+        if not self._given("bloch"):
+            problems.add("bloch", f"is missing; write the state as {self.EXAMPLE}, or as [1, 0]")
+        elif len(self.bloch) != 3:
+            problems.add("bloch", f"needs x, y and z, but has {len(self.bloch)} numbers")
+        elif not self.is_a_state:
+            problems.add(
+                "bloch",
+                f"has the length {self.length:.15g}, and no state's exceeds 1; scale it down, or"
+                " write exact values such as 1/sqrt(2)",
+            )
+
+    @property
+    def length(self) -> float:
+        return math.hypot(*self.bloch)
+
+    @property
+    def is_a_state(self) -> Any:
+        """Whether its length is at most 1. In a batch, a flag for each member."""
+        x, y, z = self.bloch
+        return np.hypot(np.hypot(x, y), z) <= 1 + _ROUNDING
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.length < 1 - _ROUNDING
+
+
+Initial = tuple[complex, complex] | BlochState
+
+
+def read_initial(value: object) -> tuple[complex, ...] | BlochState:
+    """Reads two amplitudes, which need not be normalised, or a Bloch vector."""
+    if isinstance(value, Mapping | BlochState):
+        return BlochState.read(value)
+    state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
+    if len(state) != 2:
+        remedy = "write decimals with a point"
+        if len(state) == 3:
+            remedy = f"a Bloch vector is written {BlochState.EXAMPLE}, and decimals with a point"
+        raise InputError(f"needs two amplitudes, as in [0.6, 0.8], but has {len(state)}; {remedy}")
+    if not any(state):
+        raise InputError("is zero, which is not a state; [1, 0] is state 0")
+    return state
+
+
+def amplitudes_of(initial: Initial) -> Complexes:
+    """The two normalised amplitudes. A mixed state gives the pure one in its direction."""
+    if isinstance(initial, BlochState):
+        (x, y, z), r = initial.bloch, initial.length
+        initial = (r + z or 1.0, complex(x, y)) if z >= 0 else (complex(x, -y), r - z)
+    norm = math.hypot(*map(abs, initial))
+    return np.array([initial[0] / norm, initial[1] / norm], complex)
+
+
+def density_of(initial: Initial) -> Complexes:
+    """The density matrix as (ρ00 + i·ρ11, ρ01), which is how the engine holds it."""
+    if isinstance(initial, BlochState):
+        x, y, z = initial.bloch
+        return np.asarray(np.array([complex(1 + z, 1 - z), complex(x, -y)]) / 2)
+    top, bottom = amplitudes_of(initial)
+    return np.array([abs(top) ** 2 + 1j * abs(bottom) ** 2, top * bottom.conjugate()])
+
+
+# The `target` key: the gate or the state that a run should end in.
+
+Matrix: TypeAlias = tuple[tuple[Any, Any], tuple[Any, Any]]
+
+_ROOT = math.sqrt(0.5)
+GATES: dict[str, Matrix] = {
+    "I": ((1, 0), (0, 1)),
+    "X": ((0, 1), (1, 0)),
+    "Y": ((0, -1j), (1j, 0)),
+    "Z": ((1, 0), (0, -1)),
+    "H": ((_ROOT, _ROOT), (_ROOT, -_ROOT)),
+    "S": ((1, 0), (0, 1j)),
+    "T": ((1, 0), (0, cmath.exp(0.25j * math.pi))),
+    "SX": ((_ROOT, -1j * _ROOT), (-1j * _ROOT, _ROOT)),
+}
+OTHER_NAMES = {"HADAMARD": "H", "NOT": "X", "IDENTITY": "I"}
+AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
+AXES |= {f"-{name}": (-x, -y, -z) for name, (x, y, z) in AXES.items()}
+
+# A matrix that is further from unitary than this would show in an infidelity.
+_UNITARY_WITHIN = 1e-9
+
+
+def _axis(value: object) -> str | float | tuple[float, ...]:
+    if isinstance(value, str) and (name := value.strip().lower().replace("−", "-")) in AXES:
+        return name
+    if numbers.is_list(value):
+        vector = numbers.list_of(numbers.real, "[1, 0, 1]")(value)
+        if len(vector) != 3 or not any(vector):
+            raise InputError("as a vector it needs x, y and z, not all zero, as in [1, 0, 1]")
+        return vector
+    try:
+        return numbers.real(value)
+    except InputError:
+        raise InputError(
+            f"expected {', '.join(AXES)}, an angle from x or a vector, but found {show(value)}"
+        ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rotation(Section):
+    """The gate exp(−i·angle·n·σ/2), which turns the state about the axis n."""
+
+    EXAMPLE = "{angle: pi, axis: x}"
+
+    angle: float = key(numbers.real)
+    axis: str | float | tuple[float, ...] = key(_axis, "x")
+
+    def _check(self, problems: Problems) -> None:
+        if not self._given("angle"):
+            problems.add("angle", f"is missing; write the gate as {self.EXAMPLE}")
+
+    def matrix(self) -> Matrix:
+        axis: Any = AXES[self.axis] if isinstance(self.axis, str) else self.axis
+        x, y, z = axis if isinstance(axis, tuple) else (np.cos(axis), np.sin(axis), 0.0)
+        c, s = np.cos(self.angle / 2), -1j * np.sin(self.angle / 2) / np.sqrt(x * x + y * y + z * z)
+        return (c + s * z, s * (x - 1j * y)), (s * (x + 1j * y), c - s * z)
+
+
+def _gate(value: object) -> str | Rotation | Matrix:
+    if isinstance(value, Mapping | Rotation):
+        return Rotation.read(value)
+    if not numbers.is_list(value):
+        name = str(value).strip().upper()
+        if OTHER_NAMES.get(name, name) not in GATES:
+            raise InputError(
+                f"{show(value)} is not known; {suggest(name, GATES, 'gates')}, and any other is"
+                f" written {Rotation.EXAMPLE} or as a matrix"
+            )
+        return OTHER_NAMES.get(name, name)
+    example = "[[0, 1], [1, 0]]"
+    rows = numbers.list_of(numbers.list_of(numbers.complex_number, "[0, 1]"), example)(value)
+    if [len(row) for row in rows] != [2, 2]:
+        raise InputError(f"needs two rows of two numbers, as in {example}")
+    matrix = np.array(rows, complex)
+    if (miss := np.abs(matrix.conj().T @ matrix - np.eye(2)).max()) > _UNITARY_WITHIN:
+        raise InputError(
+            f"is not unitary: U†·U differs from 1 by {miss:.2g}; correct it, with exact values such"
+            " as 1/sqrt(2)"
+        )
+    return rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target(Section):
+    """The `target` key: a gate or a pure state, and the frame in which it is meant."""
+
+    EXAMPLE = "{gate: H}, {gate: {angle: pi, axis: x}} or {state: [0, 1]}"
+    HINTS = {
+        **dict.fromkeys(("angle", "axis"), f"this goes under 'gate', as in {Rotation.EXAMPLE}"),
+        "bloch": "this goes under 'state', as in 'state: {bloch: [1, 0, 0]}'",
+    }
+
+    gate: str | Rotation | Matrix | None = key(_gate)
+    state: Initial | None = key(read_initial)
+    frame: str = key(choice("rotating", "lab"), "rotating")
+
+    def _check(self, problems: Problems) -> None:
+        if len(self._given("gate", "state")) != 1:
+            problems.add("", f"needs either a 'gate' or a 'state', as in {self.EXAMPLE}")
+        elif isinstance(self.state, BlochState) and self.state.is_mixed:
+            problems.add(
+                "state",
+                f"must be pure, but its Bloch vector has the length {self.state.length:.15g}; make"
+                " that 1, with exact values such as 1/sqrt(2)",
+            )
+
+    def matrix(self) -> Matrix:
+        """The matrix of the gate. Its entries are arrays if the case is a batch."""
+        assert self.gate is not None
+        if isinstance(self.gate, Rotation):
+            return self.gate.matrix()
+        return GATES[self.gate] if isinstance(self.gate, str) else self.gate

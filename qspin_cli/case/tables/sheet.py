@@ -1,0 +1,304 @@
+"""The columns of numbers in a file, with their headings. Nothing here knows what they mean."""
+
+import cmath
+import csv
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+
+import numpy as np
+
+from qspin_cli.case import limits
+from qspin_cli.case.problems import InputError, show, suggest
+from qspin_cli.maths.arrays import Numbers, Reals
+
+# The heading of a column, and the whole words that it is made of.
+
+_BRACKETS = re.compile(r"\s*[(\[].*?[)\]]")
+_TIME_UNIT = r"[munpfµμ]?s|[munp]?sec|(milli|micro|nano|pico)?seconds?"
+_UNIT = re.compile(
+    rf"|[(\[].*[)\]]|{_TIME_UNIT}|[mukµμ]?(v|volts?|a|w)|[kmg]?hz|m?t|m?rad(ians?)?|deg(rees?)?|°|%"
+    r"|-|a\.? ?u\.?|arb.*|\w+/\w+|value|sequence",
+    re.IGNORECASE,
+)
+
+
+def words(text: str) -> list[str]:
+    """The words in lower case. ReOmega, I_1 and Q(t) have two each, and in-phase is one."""
+    text = re.sub(r"(?<=[a-zω])(?=[A-ZΩ])", " ", text).lower().replace("°", " deg ")
+    text = re.sub(r"(?<![a-z])(in|out)[-_ ]?(?:of[-_ ]?)?phase", r"\1phase", text)
+    text = re.sub(r"quadrature[-_ ]phase", "quadrature", text)
+    text = re.sub(r"\b(real|imag)(?:inär|inary)?(?:part|teil)\b", r"\1", text)
+    return re.findall(r"[^\W\d_]+|\d+", text)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell could stand in a row of units, as ns, (V) or an empty one could."""
+    return cell != "t" and bool(_UNIT.fullmatch(cell))
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What stands above a column: its name, and perhaps its unit."""
+
+    name: str = ""
+    unit: str = ""  # from a row of its own
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.unit.strip('()[]')})".strip() if self.unit else self.name
+
+    @property
+    def words(self) -> set[str]:
+        return set(words(str(self)))
+
+    @property
+    def stem(self) -> str:
+        """The name without what it has in brackets."""
+        return _BRACKETS.sub("", self.name).strip()
+
+    @property
+    def time_rank(self) -> int:
+        """How surely this heads the time, from 0 to 3. B (T), V(t) and time step do not."""
+        own = words(self.stem)
+        if {"step", "delta"} & set(own):
+            return 0
+        if {"time", "times", "tlist", "zeit", "temps"} & set(own):
+            return 3
+        if own[:1] == ["t"]:
+            return 2
+        units = (self.stem, self.unit.strip("()[]").lower(), *_bracketed(self.name))
+        return int(
+            own in (["x", "axis"], ["second"], ["seconds"])
+            or any(re.fullmatch(_TIME_UNIT, unit) for unit in units)
+        )
+
+    def spellings(self) -> tuple[str, ...]:
+        """What a user may call it, the most exact first."""
+        folded = (text.casefold() for text in (str(self), self.name, self.stem, self.unit))
+        return (str(self), self.name, *folded)
+
+
+def _bracketed(name: str) -> list[str]:
+    return [found.strip(" ()[]") for found in _BRACKETS.findall(name)]
+
+
+# The lines of a text table, the cells of a line, and the number in a cell.
+
+_COMMENT = re.compile(
+    r"""\#(?!N/A|[A-Z/0]+[!?]|\#\#+[,;\t])  # a spreadsheet's #N/A and #REF! are cells
+    | ^[\s"']*(?:%|//|!)
+    | \$\$                # JCAMP-DX
+    | ;\s*(?=\(\d+\)\s*$) # the row numbers of a Siemens pulse
+    """,
+    re.VERBOSE,
+)
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.]+(?:[eE][-+]?\d+)?[ *]?[ijI])")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "－": "-", "．": ".", "d": "e", "D": "e", ",": "."})
+_IMAGINARY_UNIT = re.compile(r"(?<=[\d.])[ *]?(?:im|[iI])(?=\)?$)")
+# Cells that stand where a number should, which must not pass for notes and be left out.
+_SPOILT = re.compile(
+    r"[-+]?(nan|inf(inity)?)|n/?a|#.*|[-+−–(\[{]*\.?\d[\d.,' ]*(e[-+]?\d+)? ?[^\d\s]{0,3}"
+    r"|[-+−–]?\d*\.\d+(e[-+]?\d+)?[,;]\w+",
+    re.IGNORECASE,
+)
+
+
+def split_comments(text: str) -> tuple[list[str], dict[int, str]]:
+    """Every line without its comment, and the comments that fill a line, by its index."""
+    if " + " in text or " - " in text:
+        text = _SPACED_COMPLEX.sub(r"\1", text)
+    lines, comments = text.split("\n"), {}
+    marks = [mark for mark in ("#", "%", "//", "!", "$$", "; (", ";(") if mark in text]
+    for index in sorted({i for mark in marks for i, line in enumerate(lines) if mark in line}):
+        line = lines[index]
+        if found := _COMMENT.search(line):
+            lines[index] = line[: found.start()]
+            if is_blank(lines[index]):
+                comments[index] = line[found.end() :].lstrip("#%/! \t")
+    return lines, comments
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line has nothing but separators and quotes."""
+    return not line.strip(" \t,;\"'")
+
+
+def find_delimiter(rows: Sequence[str]) -> str | None:
+    """What separates the cells, judged by a few rows. None is any run of spaces and tabs."""
+    rows = [re.sub(r'"[^"]*"', "0", row) for row in rows]
+    for delimiter in ";|":
+        if 2 * sum(delimiter in row for row in rows) > len(rows):
+            return delimiter
+    if all("\t" in row.strip() for row in rows):
+        aligned = all(re.search(r"^\s*[^\t]+\t\t[^\t]+(\t\t[^\t]+)?$", row) for row in rows)
+        return None if aligned else "\t"
+    # In "0,5 1,25" the commas are decimal marks; in "0.5, 1.25" they separate.
+    separated = any("," in row and not re.search(r"[\d.]\s+[-+−–.\d]", row) for row in rows)
+    return "," if separated else None
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line, which `clean` has yet to trim."""
+    if '"' not in line:
+        return line.split(delimiter)
+    if delimiter is None:
+        return re.findall(r'"[^"]*"|\S+', line)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def clean(cell: str) -> str:
+    """A cell without the spaces and quotes around it, or a comma after it."""
+    return cell.strip(" \t'\"").removesuffix(",")
+
+
+def number(cell: str) -> complex:
+    """The number in a cell, or NaN.
+
+    Complex numbers may be NumPy's, MATLAB's, Julia's or Mathematica's.
+    """
+    try:
+        return float(cell)
+    except ValueError:
+        text = clean(cell).translate(_SIGNS)
+    try:
+        return float(text)
+    except ValueError:
+        text = _IMAGINARY_UNIT.sub("j", text).replace("+-", "-")
+    try:
+        # Brackets around a real number are an accountant's minus sign.
+        return complex(text) if re.search(r"[\d.]j", text) else math.nan
+    except ValueError:
+        return math.nan
+
+
+def is_number(cell: str) -> bool:
+    return cmath.isfinite(number(cell))
+
+
+def is_meant_as_number(cell: str) -> bool:
+    """Whether a cell is a number or a spoilt one, such as NaN or #REF!, and not a note."""
+    return is_number(cell) or bool(_SPOILT.fullmatch(clean(cell)))
+
+
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class SheetOrigin:
+    """Where rows come from, for messages."""
+
+    name: str = ""  # of the file
+    lines: Sequence[int] = ()  # of the rows, in a text file
+
+    def fault(self, message: str, row: int | None = None) -> InputError:
+        """An InputError that names the file, and the line of a row if one is given."""
+        if row is None:
+            places = [self.name]
+        else:
+            places = [f"{self.name}:{self.lines[row]}"] if self.lines else [self.name, f"row {row}"]
+        return InputError(": ".join([*filter(None, places), message]))
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column of numbers, which are parsed only when they are asked for."""
+
+    number: int  # from 1, counting every cell of a row
+    heading: Heading
+    # Finite, real or complex. A gap or stray text raises InputError, so only a used column's does.
+    values: Callable[[], Numbers]
+
+    def __str__(self) -> str:
+        return f"{self.number} {show(self.heading)}" if str(self.heading) else str(self.number)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table as it stands in a file: its columns of numbers, and what is written above them."""
+
+    source: SheetOrigin
+    rows: int
+    columns: Sequence[Column]
+    settings: Mapping[str, str] = field(default_factory=dict)  # see `Preamble.settings`
+    remarks: Sequence[str] = ()  # the comments and other lines above the numbers
+    loose_headings: bool = False  # they are the words of a comment, and may be no headings at all
+    doubt: str = ""  # why the columns may not be what they seem
+
+    def listing(self) -> str:
+        """The columns' numbers and headings, for a message."""
+        listed = ", ".join(map(str, self.columns[:_MOST_LISTED]))
+        return f"{listed}, ..." if len(self.columns) > _MOST_LISTED else listed
+
+    def column(self, name: int | str) -> Column:
+        """A column by its heading or its number. Text is a number only if no heading matches."""
+        spellings = [column.heading.spellings() for column in self.columns]
+        for way in zip(*spellings, strict=True) if isinstance(name, str) else ():
+            found = [c for c, text in zip(self.columns, way, strict=True) if text == name] or [
+                c for c, text in zip(self.columns, way, strict=True) if text == str(name).casefold()
+            ]
+            if len(found) > 1:
+                raise self.source.fault(
+                    f"several columns are headed {show(name)}; give the number of one:"
+                    f" {self.listing()}"
+                )
+            if found:
+                return found[0]
+        for column in self.columns:
+            if str(column.number) == str(name):
+                return column
+        close = suggest(str(name), [str(column.heading) for column in self.columns])
+        hint = f"; {close}" if close.endswith("?") and isinstance(name, str) else ""
+        raise self.source.fault(
+            f"has no column {show(name)}; its columns of numbers are {self.listing()}{hint}"
+        )
+
+    def reals(self, column: Column) -> Reals:
+        """A column's values. Raises InputError if they are complex."""
+        values = column.values()
+        if np.iscomplexobj(values) and values.imag.any():
+            row = int(np.flatnonzero(values.imag)[0])
+            raise self.source.fault(
+                f"column {column} must be real here, but has {values[row]:g}; check 'columns'", row
+            )
+        return np.asarray(values.real)
+
+
+def sheet_of(array: Numbers, name: str = "") -> Sheet:
+    """The sheet of an array: a flat one, one of rows, or one with named fields."""
+    source, names = SheetOrigin(name), array.dtype.names
+    if not names and array.ndim == 2 and len(array) == 1 and array.size > 3:
+        array = array[0]
+    if array.ndim not in ((1,) if names else (1, 2)) or not array.size:
+        raise source.fault(f"has the shape {array.shape}; save a list of values, or one of rows")
+    check_size(source, len(array), array.size // len(array))
+    parts = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
+    columns = [
+        Column(i + 1, Heading(names[i] if names else ""), cache(partial(_finite, source, part)))
+        for i, part in enumerate(parts)
+        if part.dtype.kind in "iufc" and part.ndim == 1
+    ]
+    if not columns:
+        raise source.fault(f"holds {array.dtype}, not numbers; save an array of floats")
+    return Sheet(source, len(array), columns)
+
+
+def check_size(source: SheetOrigin, rows: int, columns: int) -> None:
+    """Raises InputError if a table has too many rows or columns."""
+    if rows > limits.TABLE_ROWS:
+        raise source.fault(f"has more than {limits.TABLE_ROWS:,} rows; resample it")
+    if columns > limits.TABLE_COLUMNS:
+        raise source.fault(f"has {columns:,} columns; transpose it, so that each sample is a row")
+
+
+def _finite(source: SheetOrigin, part: Numbers) -> Numbers:
+    with np.errstate(all="ignore"):
+        values = np.array(part, complex if part.dtype.kind == "c" else float)
+        bad = np.flatnonzero(~(np.abs(values) <= limits.MAGNITUDE))
+    if len(bad):
+        raise source.fault(f"{show(part[bad[0]])} is not a finite number; correct it", int(bad[0]))
+    return values

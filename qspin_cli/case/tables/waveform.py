@@ -1,0 +1,244 @@
+"""From the columns of a sheet to the samples of a term."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qspin_cli.case import expressions as links
+from qspin_cli.case import limits
+from qspin_cli.case.problems import InputError, Problems
+from qspin_cli.case.tables.opening import recognise
+from qspin_cli.case.tables.roles import Columns, Roles, Sampling, assign, may_count_rows
+from qspin_cli.case.tables.samples import Samples
+from qspin_cli.case.tables.sheet import Sheet, sheet_of
+from qspin_cli.case.times import check_resolution
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.model.table import Table
+
+if TYPE_CHECKING:
+    from qspin_cli.case.drives import Term
+
+_DEGREE = math.pi / 180
+_OVER_A_TURN = 7  # radians; 2π, with room for rounded phases
+# Radians in the unit that a phase's heading names.
+_ANGLE_UNITS = {
+    **dict.fromkeys(("deg", "degs", "degree", "degrees"), _DEGREE),
+    **dict.fromkeys(("turn", "turns", "cycle", "cycles"), math.tau),
+    **dict.fromkeys(("pi", "π"), math.pi),
+    **dict.fromkeys(("rad", "radian", "radians"), 1.0),
+    "mrad": 1e-3,
+}
+_GIVE_DT = "give the time from one row to the next, as in 'dt: 0.5'"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a table was read."""
+
+    file: str  # empty for samples in the case itself
+    rows: int
+    columns: dict[str, tuple[int, str]]  # the number and the heading, by role
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # warnings
+    interpolation: str  # unless the term names one
+
+
+def read_waveform(
+    sheet: Sheet, chosen: Columns | None, degrees: bool | None, dt: float | None
+) -> tuple[Reals, Reading]:
+    """The samples in a sheet, and a record of how it was read.
+
+    They are rows of t, the value and perhaps its imaginary part. With `dt` they have no t, and real
+    values are a flat array.
+    """
+    sheet, shape = recognise(sheet)
+    notes, lengths = [], None
+    if shape:
+        if dt is None:
+            raise sheet.source.fault(f"is {shape.name}, which has no times; {_GIVE_DT}")
+        notes.append(f"{shape.name}, in which {shape.full_scale:g} stands for 1")
+        if sheet.columns[2:]:
+            sheet, lengths = replace(sheet, columns=sheet.columns[:2]), _lengths(sheet)
+            notes.append("each row lasts as many times dt as column 3 says")
+    roles = assign(sheet, chosen, dt is not None)
+    times = [_times(sheet, roles, notes)] if dt is None else []
+    parts = _parts(sheet, roles, degrees, notes)
+    if shape:
+        parts = [np.repeat(p / shape.full_scale, 1 if lengths is None else lengths) for p in parts]
+    parts = times + parts
+    used = {column.number for column in roles.values()}
+    if unused := [column for column in sheet.columns if column.number not in used]:
+        notes.append(f"not used: column {replace(sheet, columns=unused).listing()}")
+    columns = {
+        role: (column.number, str(column.heading))
+        for role, column in sorted(roles.items(), key=lambda item: item[1].number)
+    }
+    doubts = tuple(_doubts(roles, chosen, degrees, dt))
+    if "t" in roles and not (chosen and chosen.t) and may_count_rows(sheet, roles["t"]):
+        doubts += (
+            f"column {roles['t']} is read as the time, but may only count the rows; if so, add"
+            " 'dt' and 'columns: {value: 2}', and if not, 'columns: {t: 1}'",
+        )
+    interpolation = "step" if shape else "linear"
+    reading = Reading(sheet.source.name, sheet.rows, columns, tuple(notes), doubts, interpolation)
+    return np.column_stack(parts) if parts[1:] else parts[0], reading
+
+
+def _lengths(sheet: Sheet) -> Numbers:
+    """How often each row repeats, from the third column of a Varian shape."""
+    lengths = sheet.reals(sheet.columns[2])
+    if len(bad := np.flatnonzero((lengths < 0) | (lengths % 1 != 0))):
+        raise sheet.source.fault("the duration must be a whole number; correct it", int(bad[0]))
+    if not 2 <= lengths.sum() <= limits.TABLE_ROWS:
+        raise sheet.source.fault(f"its durations must add up to 2 to {limits.TABLE_ROWS:,}")
+    return lengths.astype(np.int64)
+
+
+def _parts(sheet: Sheet, roles: Roles, degrees: bool | None, notes: list[str]) -> list[Reals]:
+    """The values, or their real and imaginary parts."""
+    if "phase" in roles:
+        unit = _angle_unit(roles)
+        if unit and degrees is not None and degrees != (unit == _DEGREE):
+            raise sheet.source.fault(
+                f"column {roles['phase']} names its unit, and 'degrees' says otherwise; leave"
+                " 'degrees' out"
+            )
+        unit = unit or (_DEGREE if degrees else 1.0)
+        name = {_DEGREE: "degrees", 1.0: "radians"}.get(unit, f"units of {unit:g} radians")
+        notes.append(f"the phase is in {name}")
+        angles, amplitudes = sheet.reals(roles["phase"]), sheet.reals(roles["amplitude"])
+        phasors = np.exp(1j * unit * angles)
+        if unit == _DEGREE:  # 180° must leave a real waveform real
+            phasors = np.where(angles % 90 == 0, phasors.round(), phasors)
+        return [amplitudes * phasors.real, amplitudes * phasors.imag]
+    if degrees:
+        raise sheet.source.fault(
+            "has no column of phases for 'degrees'; name one, as in 'columns: {t: 1, amplitude: 2,"
+            " phase: 3}', or leave 'degrees' out"
+        )
+    if "imag" in roles:
+        return [sheet.reals(roles["value"]), sheet.reals(roles["imag"])]
+    values = (roles.get("value") or roles["amplitude"]).values()
+    return [values.real, values.imag] if np.iscomplexobj(values) else [values]
+
+
+def _angle_unit(roles: Roles) -> float | None:
+    words = roles["phase"].heading.words
+    unit = next((unit for word, unit in _ANGLE_UNITS.items() if word in words), None)
+    return math.tau if unit == math.pi and "2" in words else unit
+
+
+def _times(sheet: Sheet, roles: Roles, notes: list[str]) -> Reals:
+    if "t" in roles:
+        times = sheet.reals(roles["t"])
+    elif sampling := Sampling.of(sheet):
+        start, counts = sampling.start or 0.0, np.arange(sheet.rows, dtype=float)
+        if "counter" in roles and sampling.start is not None:
+            counts = sheet.reals(roles["counter"])
+        if not abs(start) + sampling.increment * float(np.abs(counts).max()) <= limits.MAGNITUDE:
+            raise sheet.source.fault(f"its settings give times that are too large; {_GIVE_DT}")
+        times = start + sampling.increment * counts
+        notes.append(f"times from its settings: start {start:g}, increment {sampling.increment:g}")
+    else:
+        counter = f", as column {roles['counter']} counts the rows" if "counter" in roles else ""
+        other = ", or name the time's column in 'columns'" if len(sheet.columns) > 1 else ""
+        raise sheet.source.fault(f"has no times{counter}; {_GIVE_DT}{other}")
+    if len(bad := np.flatnonzero(np.diff(times) <= 0) + 1):
+        row = int(bad[0])
+        fault = "is repeated" if times[row] == times[row - 1] else "is earlier than the one before"
+        guessed = "t" in roles and not roles["t"].heading.time_rank
+        other = f". If no column is the time, {_GIVE_DT}" if guessed else ""
+        raise sheet.source.fault(
+            f"the time {times[row]:.15g} {fault}; times must rise, and 'interpolation: step' gives"
+            f" jumps{other}",
+            row,
+        )
+    return times
+
+
+def _doubts(
+    roles: Roles, chosen: Columns | None, degrees: bool | None, dt: float | None
+) -> Iterator[str]:
+    """Readings that follow the manual, but that the numbers speak against."""
+    values = roles.get("value") or roles["amplitude"]
+    if re.search(r"(?<![a-zA-Z])dB(?:[mcuV]|FS)?(?![a-zA-Z_]|/d)", str(values.heading)):
+        yield (
+            f"column {values} is in decibels, and is read as it stands; convert it to amplitudes,"
+            " or choose another with 'columns'"
+        )
+    if "phase" in roles and degrees is None and not _angle_unit(roles):
+        angles = roles["phase"].values().real
+        largest, jump = np.abs(angles).max(), np.abs(np.diff(angles)).max(initial=0)
+        # Radians stay within a turn, or else are unwrapped and change by little from row to row.
+        if largest > _OVER_A_TURN and (jump > _OVER_A_TURN or largest % 45 == 0):
+            yield (
+                f"the phase reaches {largest:g}, and is read in radians; write 'degrees: true' if"
+                " it is in degrees, and 'degrees: false' if not"
+            )
+    if dt and "imag" in roles and not chosen and roles["value"].heading.name.lower() in ("", "x"):
+        steps = np.diff(roles["value"].values().real)
+        even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+        if even and (len(steps) > 3 or math.isclose(steps[0], dt) or steps[0] == 1):
+            yield (
+                "with 'dt', two columns are the real and the imaginary part, but the first rises"
+                " like times; if it holds times, add 'columns: {value: 2}'"
+            )
+
+
+# Completes a term of `shape: table`: reads its file or its samples, and checks the result.
+
+
+def load_table(term: "Term", problems: Problems) -> None:
+    """Puts plain samples in the place of the term's file and its columns.
+
+    The resolved case then stands on its own. The keys that scale and move the samples stay, and can
+    be scanned.
+    """
+    if len(given := term._given("file", "samples")) != 1:
+        problems.add(
+            "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
+        )
+        return
+    with problems.under(*given):
+        if term.samples is not None:
+            sheet = sheet_of(term.samples.array)
+        else:
+            from qspin_cli.case.tables.opening import read_sheet  # few cases have a file
+
+            sheet = read_sheet(Path(term.file or ""), "put it beside the case file")
+        rows, reading = read_waveform(sheet, term.columns, term.degrees, term.dt)
+        term._set("reading", reading)
+        term._set("interpolation", term.interpolation or reading.interpolation)
+        if len(rows) < 2 and not (term.dt and term.interpolation == "step"):
+            raise sheet.source.fault("needs two or more rows; add one")
+        if term.samples is None or not np.array_equal(rows, term.samples.array):
+            if links.uses(term.samples):
+                raise InputError(
+                    "can depend on parameters only as real numbers in the plain order: t unless"
+                    " there is 'dt', the value, and any imaginary part; leave 'columns' out"
+                )
+            term._set("samples", Samples(rows))
+    if problems.found:
+        return
+    for name in ("file", "columns", "degrees"):
+        term._set(name, None)
+    if term.area is None:
+        term._set("amplitude", 1.0 if term.amplitude is None else term.amplitude)
+    _check_table(term, term.table(), problems)
+
+
+def _check_table(term: "Term", table: Table, problems: Problems) -> None:
+    if term.area is not None and not abs(term.area) < limits.MAGNITUDE * table.area:
+        problems.add("area", "cannot be reached by a table of zeros; check its columns")
+    if scaling := term._given("time_scale", "dt"):
+        reach = table.scale * float(np.abs(table.times[[0, -1]]).max())
+        if not 1 / limits.MAGNITUDE <= reach <= limits.MAGNITUDE:
+            problems.add(scaling[0], f"takes the times to {reach:g}; choose other units")
+    if term.delay:
+        spacing = float(table.scale * np.diff(table.times).mean())
+        check_resolution(problems, "delay", spacing, term.delay)

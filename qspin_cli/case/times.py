@@ -1,0 +1,140 @@
+"""The `time` key."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qspin_cli.case import expressions as links
+from qspin_cli.case import limits, numbers
+from qspin_cli.case.problems import InputError, Problems
+from qspin_cli.case.section import Section, key
+from qspin_cli.maths.arrays import Reals
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeRange(Section):
+    """Evenly spaced output times, with both ends included. The run begins at `start`."""
+
+    EXAMPLE = "{start: 0, stop: 60, points: 601}, or a list of times"
+
+    start: float = key(numbers.real, 0.0)
+    stop: float = key(numbers.real)
+    points: int = key(numbers.whole(2, limits.GRID_POINTS), 601)
+
+    def _check(self, problems: Problems) -> None:
+        if not self._given("stop"):
+            problems.add("stop", "is missing; say when the run ends, as in 'time: {stop: 60}'")
+        elif self.stop <= self.start:
+            problems.add(
+                "stop", f"must be later than the start, {self.start:g}, but is {self.stop:g}"
+            )
+
+    def margins(self) -> list[float]:
+        return [self.stop - self.start]
+
+    def values(self) -> Reals:
+        return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
+
+
+@dataclass(frozen=True, kw_only=True)
+class UntilTheEnd(TimeRange):
+    """A range whose stop is the end of the case's sequence. The case keeps it up to date."""
+
+    is_instant: ClassVar[bool] = False  # no key; whether the sequence has no length
+
+    def _check(self, problems: Problems) -> None:
+        pass
+
+    def margins(self) -> list[float]:
+        return []
+
+    def values(self) -> Reals:
+        """A sequence of ideal pulses alone has only a before and an after."""
+        values = super().values()
+        if self.is_instant:
+            values[1:] = self.stop
+        return values
+
+    def plain(self) -> Any:
+        return {name: value for name, value in super().plain().items() if name != "stop"}
+
+    def closed(self) -> TimeRange:
+        """The same range, with a stop of its own."""
+        closed = TimeRange(stop=1.0)
+        vars(closed).update(vars(self))
+        return closed
+
+
+@dataclass(frozen=True)
+class TimeList:
+    """Times in any order, propagated from 0."""
+
+    times: tuple[float, ...]
+    start = 0.0
+
+    @property
+    def stop(self) -> float:
+        return max(self.times)
+
+    @property
+    def points(self) -> int:
+        return len(self.times)
+
+    def values(self) -> Reals:
+        return numbers.grid_values(self.times)
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return links.uses(self.times)
+
+    def relinked(self, values: links.Values) -> "TimeList":
+        return TimeList(links.relinked(self.times, values))
+
+    def plain(self) -> list[Any]:
+        return [links.plain(time) for time in self.times] if self.uses else list(self.times)
+
+
+def read_time(value: object) -> TimeRange | TimeList:
+    """Reads the `time` key: a block, start:stop:points, or a list of times."""
+    if isinstance(value, TimeList):
+        if not value.uses:
+            return value
+        value = value.times
+    if isinstance(value, UntilTheEnd):
+        return value.read(value)
+    if numbers.is_list(value):
+        times = numbers.list_of(numbers.real, "[10, 20, 30]")(value)
+        if min(times) < 0:
+            raise InputError(
+                f"a list of times is propagated from 0, so it cannot hold {min(times):g}; "
+                "for another start write {start: ..., stop: ..., points: ...}"
+            )
+        return TimeList(times)
+    return TimeRange.read(spelt_out(value))
+
+
+def spelt_out(value: object) -> object:
+    """start:stop:points as the mapping that it is short for. Anything else is left as it is."""
+    if isinstance(value, str) and value.count(":") == 2:
+        return dict(zip(("start", "stop", "points"), map(str.strip, value.split(":")), strict=True))
+    return value
+
+
+# Whether double precision can resolve a short pulse at the time where it lies.
+
+
+def check_resolution(problems: Problems, name: str, width: float, center: float) -> None:
+    """Reports the key `name` if this width is too short to be resolved at t = center."""
+    if width < limits.TIME_RESOLUTION * math.ulp(center):
+        problems.add(
+            name,
+            f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer"
+            " to t = 0",
+        )
+
+
+def steps_across(width: Any, center: Any) -> Any:
+    """How many steps of double precision a width spans at t = center."""
+    return width / np.spacing(abs(center))

@@ -1,0 +1,1 @@
+"""What only the files and the seeds of earlier releases need."""

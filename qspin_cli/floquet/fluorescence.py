@@ -1,0 +1,205 @@
+"""The spectrum of the steady state's fluorescence, by the quantum regression theorem.
+
+X(t) = δσ₋·ρ(t) has no trace, so it moves as a difference of Bloch vectors does: by Y(t, s), the
+3 × 3 block of the channel. The sum over all earlier times,
+
+    w(t) = ∫ Y(t, s)·X(s)·exp(−iν(t − s)) ds,
+
+is periodic, and the spectrum is the mean of Re Tr(σ₊·w)/π. One period's quadrature and one 3 × 3
+system give it, however narrow the lines are.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.engine.maps import applied, bloch_of, channel_of, composed, identity
+from qspin_cli.engine.plan import plan
+from qspin_cli.engine.sweep import Wanted, sweep
+from qspin_cli.engine.system import System
+from qspin_cli.evolution.powers import powered
+from qspin_cli.floquet.steady import SteadyStates
+from qspin_cli.maths import gauss
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
+from qspin_cli.observe.results import CoherentLines, Correlation, Emission
+
+# The quadrature's nodes, and those of the coarser one that shows its error.
+_NODES, _FEWER_NODES = 24, 20
+
+# On one panel: the most radians of ν, and the most damping, which limits the inverse of Y.
+_MOST_PHASE, _MOST_DAMPING = 6.0, 2.0
+
+_FREQUENCIES_AT_ONCE = 4096
+
+# Coherent lines are listed down to this share of the strongest, if they stand above the error.
+_FAINTEST_LINE = 1e-12
+# The nodes resolve about so many radians on a panel.
+_RESOLVED_PHASE = 20
+
+_RAISING = np.array([0.5, -0.5j, 0])  # Tr(σ₊·X), from X's Bloch components
+
+
+class _Period(NamedTuple):
+    """One period on a quadrature's nodes. The first two axes are (panel, node)."""
+
+    rule: gauss.Rule
+    edges: Reals
+    maps: Reals  # Y from the panel's start, with the panel's end as a last node
+    bloch: Reals  # of the steady state
+    error: float  # of the map over the whole period
+
+
+def count_panels(system: System, period: float, frequency: float) -> Reals:
+    """Into how many each of the engine's panels is cut, for frequencies up to this one.
+
+    The integrands are products of two solutions, so they take twice the panels.
+    """
+    widths = np.diff(plan(system, 0.0, period, ROUNDOFF).edges()[:, 0])
+    return 2 + np.floor(widths * (frequency / _MOST_PHASE + system.fastest_rate / _MOST_DAMPING))
+
+
+def emission_spectrum(system: System, steady: SteadyStates, frequencies: Reals) -> Emission:
+    """The incoherent spectrum at the frequencies, and the coherent lines, of a single system."""
+    period = float(steady.period)
+    cuts = np.append(0, count_panels(system, period, np.abs(frequencies).max()).cumsum())
+    coarse = plan(system, 0.0, period, ROUNDOFF).edges()[:, 0]
+    edges = np.interp(np.arange(cuts[-1] + 1), cuts, coarse)
+    fine, rough = (_sample(system, steady, edges, size) for size in (_NODES, _FEWER_NODES))
+    values, errors = [], []
+    for first in range(0, len(frequencies), _FREQUENCIES_AT_ONCE):
+        some = frequencies[first : first + _FREQUENCIES_AT_ONCE]
+        spectrum, error = _spectrum(fine, some, float(steady.error[0]))
+        values.append(spectrum)
+        errors.append((error + np.abs(_spectrum(rough, some, 0.0)[0] - spectrum)).max())
+    return Emission(
+        frequency=frequencies,
+        spectrum=np.concatenate(values),
+        coherent=_coherent_lines(fine, float(steady.error[0])),
+        error_estimate=float(max(errors)),
+    )
+
+
+def _sample(system: System, steady: SteadyStates, edges: Reals, size: int) -> _Period:
+    """The period on `size` nodes between each pair of edges. Each panel is a member of a batch."""
+    rule, start, stop = gauss.rule(size), edges[:-1], edges[1:]
+    times = np.vstack([start + (stop - start) * (1 + rule.nodes[:, None]) / 2, stop])
+    swept = sweep(system, plan(system, start, stop, ROUNDOFF), times, (), Wanted(maps=None))
+    channels = channel_of(swept.maps.transpose(2, 3, 0, 1))
+    bloch, state = np.empty((len(start), size, 3)), bloch_of(steady.state)[:, 0]
+    for panel, channel in enumerate(channels):
+        states = channel @ state
+        bloch[panel], state = states[:-1, 1:], states[-1]
+    return _Period(rule, edges, channels[:, :, 1:, 1:], bloch, 2 * float(swept.end_error.sum()))
+
+
+def _lowering(bloch: Reals) -> Complexes:
+    """⟨σ₋⟩."""
+    return np.asarray((bloch[..., 0] + 1j * bloch[..., 1]) / 2, complex)
+
+
+def _spectrum(period: _Period, frequencies: Reals, state_error: float) -> tuple[Reals, Reals]:
+    """The spectrum, and what the errors of the map and of the state do to it."""
+    rule, length, maps = period.rule, period.edges[-1], period.maps
+    mean, P = _lowering(period.bloch), (1 - period.bloch[..., 2]) / 2
+    X = np.stack([P, 1j * P, mean], axis=-1) - mean[..., None] * period.bloch
+    sources = np.linalg.solve(maps[:, :-1], X[..., None])[..., 0]
+    readouts = _RAISING @ maps[:, :-1] * rule.weights[:, None]
+    integration = (rule.integration - rule.integration[0])[1:-1]
+
+    # So far, w is `carried`·exp(−iνt)·w(0) + `driven`, and ∫Tr(σ₊·w) is `reading`·w(0) + `total`.
+    carried, total = np.eye(3), np.zeros(len(frequencies), complex)
+    driven, reading = np.zeros((2, len(frequencies), 3), complex)
+    for panel, half in enumerate(np.diff(period.edges) / 2):
+        source, readout, across = half * sources[panel], half * readouts[panel], maps[panel, -1]
+        phases = np.exp(1j * np.outer(frequencies, half * (1 + rule.nodes)))
+        within = phases @ (readout @ source.T * integration).T
+        outward = phases.conj() @ readout
+        total += (phases.conj() * within).sum(axis=1) + (outward * driven).sum(axis=1)
+        reading += np.exp(-1j * frequencies * period.edges[panel])[:, None] * (outward @ carried)
+        driven = (driven + (phases * rule.weights) @ source) @ across.T
+        driven *= np.exp(-2j * frequencies * half)[:, None]
+        carried = across @ carried
+    inverse = np.linalg.inv(np.eye(3) - np.exp(-1j * frequencies * length)[:, None, None] * carried)
+    w = (inverse @ driven[..., None])[..., 0]
+    spectrum = (total + (reading * w).sum(axis=1)).real / (math.pi * length)
+
+    gain = 1 + np.linalg.norm(inverse, axis=(1, 2))
+    map_error = period.error + ROUNDOFF * length * np.abs(frequencies)
+    error = gain * (map_error * np.linalg.norm(w, axis=1) + (map_error + 2 * state_error) * length)
+    return spectrum, error / math.pi
+
+
+def _coherent_lines(period: _Period, state_error: float) -> CoherentLines:
+    """The lines of the light that is scattered elastically.
+
+    ⟨σ₋⟩ = Σ c_n·exp(−inΩt) gives a line of the weight |c_n|² at each harmonic nΩ.
+    """
+    half, length = np.diff(period.edges)[:, None] / 2, period.edges[-1]
+    times = (period.edges[:-1, None] + half * (1 + period.rule.nodes)).ravel()
+    weighted = (_lowering(period.bloch) * half * period.rule.weights).ravel() / length
+    most = int(_RESOLVED_PHASE / (2 * half.max()) * length / math.tau)
+    frequencies = np.arange(-most, most + 1) * (math.tau / length)
+    turn, weights = np.exp(1j * times * (math.tau / length)), np.empty(len(frequencies))
+    weighted *= np.exp(1j * frequencies[0] * times)
+    for index in range(len(frequencies)):
+        weights[index] = abs(weighted.sum()) ** 2
+        weighted *= turn
+    listed = weights > max(_FAINTEST_LINE * weights.max(), (10 * state_error) ** 2)
+    return CoherentLines(frequency=frequencies[listed], weight=weights[listed])
+
+
+# g²(τ) of the steady state's fluorescence.
+#
+# A photon at the time t leaves the qubit in state 0. So ⟨σ₊(t)σ₊σ₋(t + τ)σ₋(t)⟩ is the steady P(t),
+# times the P that state 0 reaches from t to t + τ. That is averaged over t on an even grid, which
+# is doubled until the mean settles.
+
+# The first grid has a time for every few nodes of the period. It is doubled while the nodes and
+# delays of all its runs stay below the second number, which is some seconds of work.
+NODES_PER_TIME, MOST_WORK = 4, 2e7
+
+_OUTPUTS_AT_ONCE = 2**16
+
+
+def second_order_correlation(
+    system: System, steady: SteadyStates, delays: Reals, constant: bool, tolerance: float
+) -> Correlation:
+    """g² at the delays. `constant` says that H is, so that one time is enough."""
+    period, P = float(steady.period), float(steady.mean_P[0])
+    nodes = plan(system, 0.0, period, ROUNDOFF).nodes
+    # A power of two: P may repeat twice in a period, as under a carrier. The times between an odd
+    # number of others would then give the same mean, however wrong it is.
+    most = max(2, min(nodes // NODES_PER_TIME, int(MOST_WORK / nodes / 2)))
+    count = 1 if constant else 2 ** (most.bit_length() - 1)
+    starts = np.linspace(0, period, count, endpoint=False)
+    value, change = _mean(system, steady, starts, delays) / P**2, 0.0
+    from_errors = 4 * float(steady.P_error[0]) / P * (1 + value.max())
+    while not constant:
+        between = _mean(system, steady, (np.arange(count) + 0.5) * (period / count), delays) / P**2
+        change = np.abs(between - value).max() / 2
+        value, count = (value + between) / 2, 2 * count
+        if change <= max(tolerance, from_errors) or count * (nodes + len(delays)) > MOST_WORK:
+            break
+    return Correlation(tau=delays, value=value, error_estimate=float(change + from_errors))
+
+
+def _mean(system: System, steady: SteadyStates, starts: Reals, delays: Reals) -> Reals:
+    """The correlation at each delay, averaged over some ascending times of the first photon."""
+    period = float(steady.period)
+    lead_in = sweep(
+        system, plan(system, 0.0, period, ROUNDOFF), starts[:, None], (), Wanted(maps=1)
+    )
+    P = applied(lead_in.maps[0].transpose(1, 2, 0), steady.state)[0].imag
+    order = np.argsort(delays % period)
+    counts, rests = np.divmod(delays[order], period)
+    total, size = np.zeros(len(delays)), max(1, _OUTPUTS_AT_ONCE // len(delays))
+    for first in range(0, len(starts), size):
+        start = starts[first : first + size]
+        panels = plan(system, start, start + period, ROUNDOFF)
+        times = start + np.append(rests, period)[:, None]
+        maps = sweep(system, panels, times, (), Wanted(maps=None)).maps.transpose(2, 3, 1, 0)
+        ground = np.broadcast_to(identity(4)[:, :1, None, None], (2, 1, 1, len(start)))
+        later = composed(maps[:, :, :-1], powered(system, maps[:, :, -1:], ground, counts))
+        total[order] += np.abs(later[0, 0].imag) @ P[first : first + size]
+    return total / len(starts)

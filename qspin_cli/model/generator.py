@@ -1,0 +1,227 @@
+"""The two-level Hamiltonian, and the segments of time on which it keeps the same terms."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from qspin_cli.maths.arrays import (
+    ComplexParameter,
+    Parameter,
+    Reals,
+    count_members,
+    highest,
+    larger,
+    largest,
+    modulus,
+)
+from qspin_cli.model.envelopes import Bounds, Support
+from qspin_cli.model.formula import Formula
+from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
+from qspin_cli.model.wave import Block, IdealPulse, Mistiming, Wave
+
+GeneratorTerm: TypeAlias = Wave | NoiseRealizations
+
+
+class Rates(NamedTuple):
+    """The Lindblad equation's rates: of the jumps 1 → 0 and 0 → 1, and of pure dephasing."""
+
+    down: Parameter = 0.0
+    up: Parameter = 0.0
+    dephasing: Parameter = 0.0
+
+
+# The rows of a 2 × 2 matrix. Any entry may be a batch or a `Dual`.
+Operator: TypeAlias = tuple[
+    tuple[ComplexParameter, ComplexParameter], tuple[ComplexParameter, ComplexParameter]
+]
+
+
+class Loss(NamedTuple):
+    """One term of a rate, and the process that has this rate.
+
+    With an operator L it adds rate(t)·(L·ρ·L† − ½{L†L, ρ}) to dρ/dt. Without one it adds
+    −i·rate(t) to H22, as `decay` does, and a pure state stays pure. A rate that is a sum of terms
+    is one `Loss` for each of them, so a single one may be negative.
+    """
+
+    rate: Wave  # real
+    operator: Operator | None
+
+
+class Segment(NamedTuple):
+    """An interval of time, and the terms that act during it."""
+
+    start: Parameter
+    stop: Parameter
+    acting: dict[int, Bounds]  # by their place in `Generator.terms`
+
+    @property
+    def length(self) -> Parameter:
+        return self.stop - self.start
+
+    @property
+    def horizon(self) -> Parameter:
+        """The largest |t| in it, which sets the rounding of its times."""
+        return larger(modulus(self.start), modulus(self.stop))
+
+
+@dataclass(frozen=True)
+class Generator:
+    """H(t) = [[S0 + Σ level, Σ coupling], [conj(Σ coupling), S1 − i·decay]], or a batch of them.
+
+    This is the paper's Eq. (HamForm), with ε(t) and g·f(t) as sums of terms, and Γ = −decay.
+
+    A sequence with very many repeats is not among the terms. It is in the `blocks`, which only
+    `solvers/repeats.py` can follow.
+    """
+
+    S0: Parameter
+    S1: Parameter
+    level: tuple[GeneratorTerm, ...] = ()
+    coupling: tuple[Wave, ...] = ()
+    decay: Parameter = 0.0
+    relaxation: Rates | None = None
+    mistiming: Mistiming | None = None  # of a sequence
+    blocks: tuple[Block, ...] = ()
+    coupling_noise: CouplingNoise | None = None  # acts on all terms of the coupling
+    losses: tuple[Loss, ...] = ()  # `relaxation` is not None if any has an operator
+
+    @cached_property
+    def terms(self) -> tuple[GeneratorTerm, ...]:
+        """All that depends on time: the level, the coupling, and then the rates of the losses."""
+        return (*self.level, *self.coupling, *(loss.rate for loss in self.losses))
+
+    @property
+    def columns(self) -> int:
+        """Of a map: 2 while a pure state stays pure, and 4 for a map of ρ."""
+        return 2 if self.relaxation is None else 4
+
+    @property
+    def decays(self) -> bool:
+        """Whether some member loses the qubit, so that Tr ρ falls below 1."""
+        return bool(largest(self.decay)) or any(loss.operator is None for loss in self.losses)
+
+    @property
+    def members(self) -> int:
+        """The size of the batch, or 1."""
+        numbers: list[ComplexParameter] = [self.S0, self.S1, self.decay, *(self.relaxation or ())]
+        numbers += (x for loss in self.losses for row in loss.operator or () for x in row)
+        for term in self.terms:
+            own = (
+                (term.amplitudes[0],)
+                if isinstance(term, NoiseRealizations)
+                else vars(term).values()
+            )
+            numbers += (*own, *term.support)
+        batches = [getattr(term, "envelope", None) for term in self.terms] + [self.coupling_noise]
+        return max(count_members(*numbers), *(getattr(x, "members", 1) for x in batches))
+
+    def rate(self, segment: Segment) -> Parameter:
+        """The sum of all that sets the pace of the motion, as an angular frequency."""
+        drives = sum(
+            bounds.peak + bounds.bandwidth
+            for index, bounds in segment.acting.items()
+            if not isinstance(self.terms[index], IdealPulse)
+        )
+        return modulus(self.S0 - self.S1) + self.decay + drives
+
+    def with_noise(
+        self, level: tuple[NoiseRealizations, ...], on_coupling: CouplingNoise
+    ) -> "Generator":
+        """The same H with noise added: a batch, with a member for each realization."""
+        noisy = replace(self, level=(*self.level, *level))
+        if not on_coupling.sources:
+            return noisy
+        mistiming = self.mistiming and on_coupling.mistiming(self.mistiming, self.coupling)
+        return replace(noisy, coupling_noise=on_coupling, mistiming=mistiming)
+
+    def during(self, start: Parameter, stop: Parameter) -> "Generator":
+        """The same, with the knots of its formulas found between these times."""
+        if not any(isinstance(getattr(term, "envelope", None), Formula) for term in self.terms):
+            return self
+        level = tuple(t.during(start, stop) if isinstance(t, Wave) else t for t in self.level)
+        coupling = tuple(wave.during(start, stop) for wave in self.coupling)
+        losses = tuple(Loss(rate.during(start, stop), operator) for rate, operator in self.losses)
+        return replace(self, level=level, coupling=coupling, losses=losses)
+
+    def segments(self, start: Parameter, stop: Parameter) -> Iterator[Segment]:
+        """Cuts [start, stop] wherever a term comes or goes, so that no pulse is stepped over.
+
+        In a batch, each member has its own cuts. A segment may then be empty for some members, and
+        a term has the peak 0 in those where it does not act.
+        """
+        assert not self.blocks
+        terms = self.during(start, stop).terms
+        supports = [term.support for term in terms]
+        # A formula's cuts are empty supports, which no segment is in.
+        supports += [(t, t) for term in terms if isinstance(term, Wave) for t in term.cuts]
+        shared = not any(
+            isinstance(time, np.ndarray) for pair in (*supports, (start, stop)) for time in pair
+        )
+        for left, right, present in (_cuts if shared else _batch_cuts)(supports, start, stop):
+            acting = {}
+            for index in present:
+                bounds = terms[index].bounds(left, right)
+                if self.coupling_noise and 0 <= index - len(self.level) < len(self.coupling):
+                    bounds = self.coupling_noise.widened(bounds)
+                if not shared:
+                    first, last = supports[index]
+                    acts = (first <= left) & (right <= last) & (left < right)
+                    bounds = bounds._replace(peak=np.where(acts, bounds.peak, 0.0))
+                if highest(bounds.peak) > 0:
+                    acting[index] = bounds
+            yield Segment(left, right, acting)
+
+
+_Cuts: TypeAlias = Iterator[tuple[Parameter, Parameter, Sequence[int]]]
+
+
+def _cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
+    """The intervals between the ends of the supports, and the supports that hold each."""
+    if start == stop:
+        yield start, stop, ()
+    toggled: defaultdict[Parameter, set[int]] = defaultdict(set, {start: set(), stop: set()})
+    for index, (first, last) in enumerate(supports):
+        first, last = max(first, start), min(last, stop)
+        if first < last:
+            toggled[first].add(index)
+            toggled[last].add(index)
+        elif first == last:
+            toggled.setdefault(first, set())
+    present: set[int] = set()
+    for left, right in pairwise(sorted(toggled)):
+        present ^= toggled[left]
+        yield left, right, sorted(present)
+
+
+def _batch_cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
+    """`_cuts` for a batch, in which each member's ends are sorted by themselves."""
+    times: Reals = np.clip(
+        np.broadcast_arrays(start, *(end for pair in supports for end in pair), stop), start, stop
+    )
+    order = np.argsort(times, axis=0, kind="stable")
+    ranks = np.argsort(order, axis=0)
+    edges = np.take_along_axis(times, order, axis=0)
+    # Equal times leave empty segments, which no term need be in.
+    # So a support runs from the last of the edges equal to its start to the first equal to its end.
+    rank, apart = np.arange(len(edges))[:, None], edges[1:] > edges[:-1]
+    earliest = np.maximum.accumulate(rank * np.vstack([apart[:1], apart]))
+    latest = np.minimum.accumulate(np.where(np.vstack([apart, apart[:1]]), rank, len(apart))[::-1])
+    firsts = np.take_along_axis(latest[::-1], ranks[1:-1:2], axis=0)
+    lasts = np.take_along_axis(earliest, ranks[2:-1:2], axis=0)
+    lasting, present = firsts < lasts, defaultdict(list)
+    ranges = zip(
+        firsts.min(axis=1, where=lasting, initial=len(edges)).tolist(),
+        lasts.max(axis=1, where=lasting, initial=0).tolist(),
+        strict=True,
+    )
+    for index, (first, last) in enumerate(ranges):
+        for place in range(first, last):
+            present[place].append(index)
+    for place in np.flatnonzero(apart.any(axis=1)).tolist() or [0]:
+        yield edges[place], edges[place + 1], present[place]

@@ -1,0 +1,1 @@
+"""Noise: its realizations, its modes and the filter functions."""

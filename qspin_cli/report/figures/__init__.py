@@ -1,0 +1,122 @@
+"""Figures of results. matplotlib is an optional extra, and is imported only to draw."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qspin_cli.case.case import Case
+from qspin_cli.case.files import from_yaml
+from qspin_cli.case.problems import InputError
+from qspin_cli.observe.results import Trace
+from qspin_cli.observe.searches import Fit, Optimum
+from qspin_cli.report.digest import final_P_leads
+from qspin_cli.report.side_files import check_replaceable, one_per_case, write_file
+from qspin_cli.storage.result_files import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MARK = "qspin figure"
+_METADATA = {"png": {"Software": _MARK}, "pdf": {"Creator": _MARK}, "svg": {"Creator": _MARK}}
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 5),
+    "axes.xmargin": 0,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+
+
+def plan(path: Path, names: Sequence[str], force: bool) -> list[Path]:
+    """A file for each case. Raises InputError if they cannot be drawn, or one is someone else's."""
+    if find_spec("matplotlib") is None:
+        raise InputError("plots need matplotlib; install it with: pip install matplotlib")
+    if path.suffix[1:].lower() not in _METADATA:
+        raise InputError(f"{path}: the ending says which format to draw; use .png, .pdf or .svg")
+    paths = one_per_case(path, names)
+    for target in paths:
+        check_replaceable(target, force, is_ours=lambda old: _MARK.encode() in old)
+    return paths
+
+
+def _case_of(stored: Stored) -> Case:
+    (case,) = from_yaml([stored.spec], stored.name).build().values()
+    return case
+
+
+def _driven(stored: Stored, drive: bool | None) -> Case | None:
+    """The case, if its drives are to be drawn."""
+    if drive is False:
+        return None
+    case = _case_of(stored)
+    if case.generator().blocks:  # the repeats of a long sequence are never written out
+        if drive:
+            raise InputError(
+                f"--drive: the sequence of case {stored.name!r} has too many steps to draw; leave"
+                " the flag out, or solve it with fewer repeats"
+            )
+        return None
+    shaped = (
+        case.pulse
+        or case.sequence
+        or any(term.shape != "constant" for term in case.terms().values())
+    )
+    return case if drive or shaped else None
+
+
+def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None = None) -> None:
+    """Draws each case into its file.
+
+    Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table.
+    """
+    from qspin_cli.report.figures import scans, traces
+    from qspin_cli.report.figures import searches as design
+
+    for case, path in zip(stored, paths, strict=True):
+        with _saved_as(path) as figure:
+            if isinstance(case.result, Trace):
+                axes = traces.draw(figure, case.result, _driven(case, drive))
+            elif isinstance(case.result, Optimum):
+                axes = design.draw_optimum(figure, case.result, _case_of(case))
+            elif isinstance(case.result, Fit):
+                axes = design.draw_fit(figure, case.result)
+            else:
+                axes = scans.draw(figure, case.result, final_P_leads(case))
+            axes.set_title(case.name, parse_math=False)
+
+
+def draw_spheres(stored: Sequence[Stored], paths: Sequence[Path], frame: str) -> None:
+    """The paths of traces on the Bloch sphere. `frame` is "lab" or "drive"."""
+    from qspin_cli.report.figures import sphere
+
+    for case, path in zip(stored, paths, strict=True):
+        assert isinstance(case.result, Trace)
+        with _saved_as(path) as figure:
+            axes = sphere.draw(figure, case.result, _case_of(case).generator(), frame)
+            axes.set_title(case.name, parse_math=False)
+
+
+@contextmanager
+def _saved_as(path: Path) -> Iterator["Figure"]:
+    """An empty figure in the project's style, which is written once it has been drawn."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    kind, content = path.suffix[1:].lower(), io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((6.4, 4.0), layout="constrained")
+        yield figure
+        figure.savefig(content, format=kind, metadata=_METADATA[kind])
+    write_file(path, [content.getvalue()])
