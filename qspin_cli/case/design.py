@@ -32,6 +32,8 @@ _MOST_SPLINE_SAMPLES = 2000
 
 # About how many reals a derivative has at each time: of P and ΔE, and of U or the channel.
 _VALUES_IF_PURE, _VALUES_IF_MIXED = 10, 20
+# And at each point of a scan: of the final P and ΔE, and of what is observed.
+_VALUES_IN_A_SCAN = 4
 
 
 def read_derivatives(value: object) -> tuple[str, ...]:
@@ -162,12 +164,8 @@ def check_differentiable(case: "Case", name: str) -> int:
 
 
 def _check_derivatives(case: "Case", problems: Problems) -> None:
-    if case.scan or not case.time:
-        problems.add(
-            "derivatives",
-            "are for a time trace; give the case a 'time' and no 'scan', or write 'derivatives:"
-            " null'",
-        )
+    if not (case.time or case.scan):
+        problems.add("derivatives", "need a run; add 'time: {stop: ...}', or 'derivatives: null'")
         return
     count = 0
     for name in case.derivatives:
@@ -175,12 +173,16 @@ def _check_derivatives(case: "Case", problems: Problems) -> None:
             count += check_differentiable(case, name)
         except InputError as error:
             problems.add("derivatives", f"{show(name)} {error}")
-    values = count * case.time.points * (_VALUES_IF_MIXED if case.is_mixed else _VALUES_IF_PURE)
-    if values > limits.STORED_VALUES:
+    if case.scan:
+        each, remedy = math.prod(case.scan.shape) * _VALUES_IN_A_SCAN, "use a coarser grid"
+    else:
+        assert case.time is not None
+        each = case.time.points * (_VALUES_IF_MIXED if case.is_mixed else _VALUES_IF_PURE)
+        remedy = "lower time.points"
+    if (values := count * each) > limits.STORED_VALUES:
         problems.add(
             "derivatives",
-            f"would be {values:,} numbers, and the limit is {limits.STORED_VALUES:,}; lower"
-            " time.points",
+            f"would be {values:,} numbers, and the limit is {limits.STORED_VALUES:,}; {remedy}",
         )
 
 
