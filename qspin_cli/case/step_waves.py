@@ -365,6 +365,10 @@ def _blocks(generator: Generator, parts: list[_Part], start: float) -> Iterator[
             own,
             level=tuple(_counted_from(term, clock.now, clock.rest) for term in own.level),
             coupling=tuple(_counted_from(term, clock.now, clock.rest) for term in own.coupling),
+            losses=tuple(
+                loss._replace(rate=_counted_from(loss.rate, clock.now, clock.rest))
+                for loss in own.losses
+            ),
         )
         without_steps = 0.0 if group else math.inf
         length = timeline[-1].stop if timeline else without_steps

@@ -22,6 +22,11 @@ ComplexParameter: TypeAlias = complex | Reals | Complexes
 
 ROUNDOFF = 2.0**-53
 
+# The identity, σx, σy and σz.
+PAULI: Complexes = np.array(
+    [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
+)
+
 
 def largest(values: ComplexParameter) -> float:
     """The largest magnitude in a parameter."""

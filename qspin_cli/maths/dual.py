@@ -9,10 +9,11 @@ Where a function has a kink, the slope is the one for a growing key.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import NDArray
 
 
 class NoDerivative(Exception):
@@ -90,6 +91,12 @@ class Dual(NDArrayOperatorsMixin):
         if options or function.__name__ not in _FUNCTIONS:
             raise NoDerivative(function.__name__)
         return _FUNCTIONS[function.__name__](*inputs)
+
+
+# What a key, or anything that follows from keys, can be: one number, a batch of them, or a `Dual`.
+RealOrDual: TypeAlias = float | NDArray[np.float64] | Dual
+NumberOrDual: TypeAlias = complex | NDArray[Any] | Dual  # real or complex
+ArrayOrDual: TypeAlias = NDArray[Any] | Dual  # has a shape, and can be indexed
 
 
 def value_of(x: Any) -> Any:

@@ -52,6 +52,13 @@ class Loss(NamedTuple):
     rate: Wave  # real
     operator: Operator | None
 
+    @property
+    def strength(self) -> Parameter:
+        """Tr L†L, or 1 for `decay`. Times the rate, it says how fast the state is changed."""
+        if self.operator is None:
+            return 1.0
+        return sum(modulus(entry) ** 2 for row in self.operator for entry in row)
+
 
 class Segment(NamedTuple):
     """An interval of time, and the terms that act during it."""
@@ -123,8 +130,10 @@ class Generator:
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
+        first_loss = len(self.level) + len(self.coupling)
         drives = sum(
-            bounds.peak + bounds.bandwidth
+            bounds.peak * (self.losses[index - first_loss].strength if index >= first_loss else 1)
+            + bounds.bandwidth
             for index, bounds in segment.acting.items()
             if not isinstance(self.terms[index], IdealPulse)
         )

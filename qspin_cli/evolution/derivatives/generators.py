@@ -11,15 +11,12 @@ import numpy as np
 
 from qspin_cli.engine.maps import channel_of
 from qspin_cli.engine.system import BLOCH, UNITARY, System
+from qspin_cli.maths.arrays import PAULI as PAULI
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals, largest
 from qspin_cli.model.generator import Generator, Rates
 
 # Their coefficients are H11, H22, the two parts of H12, `decay`, and the rates of relaxation.
 LOWER, UPPER, REAL, IMAGINARY, DECAY, DOWN, UP, DEPHASING, GENERATORS = range(9)
-
-PAULI: Complexes = np.array(
-    [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]
-)
 
 
 @cache
