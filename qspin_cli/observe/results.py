@@ -7,9 +7,13 @@ empty dictionary. tests/storage/test_result_rules.py holds every kind of result 
 The order of the fields is that of the file's datasets and of the columns of a CSV table.
 """
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import Any, dataclass_transform
+from types import UnionType
+from typing import Any, TypeVar, Union, dataclass_transform, get_args, get_origin
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -29,11 +33,54 @@ class Record:
 def values_of(record: Record, kind: Any = object) -> dict[str, Any]:
     """A record's fields by name, or only those of some types."""
     values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
+    values |= values.pop("displaced", {})
     return {name: value for name, value in values.items() if isinstance(value, kind)}
 
 
 def arrays_of(record: Record) -> dict[str, Numbers]:
     return values_of(record, np.ndarray)
+
+
+def flattened(record: Record | Mapping[str, object]) -> dict[str, Numbers]:
+    """The arrays and floats of a record and of those within it, by paths such as "observed/x".
+
+    A float becomes an array without axes. Text and whole numbers are left out.
+    """
+    flat: dict[str, Numbers] = {}
+    for name, value in (values_of(record) if isinstance(record, Record) else record).items():
+        step = re.sub("[%/]", lambda found: f"%{ord(found[0]):X}", name)
+        if isinstance(value, Record | Mapping):
+            flat |= {f"{step}/{path}": array for path, array in flattened(value).items()}
+        elif isinstance(value, np.ndarray | float):
+            flat[step] = np.asarray(value)
+    return flat
+
+
+R = TypeVar("R", bound=Record)
+
+
+def unflattened(cls: type[R], flat: Mapping[str, Numbers], **others: object) -> R:
+    """The record whose `flattened` this is. `others` are further fields, such as its text."""
+    kinds = {f.name: f.type for f in fields(cls)}  # type: ignore[arg-type]
+    found = {name: _rebuilt(kinds[name], part) for name, part in _by_first_step(flat).items()}
+    return cls(**(found | others))
+
+
+def _by_first_step(flat: Mapping[str, Numbers]) -> dict[str, dict[str, Numbers]]:
+    parts: dict[str, dict[str, Numbers]] = {}
+    for path, array in flat.items():
+        step, _, rest = path.partition("/")
+        parts.setdefault(unquote(step), {})[rest] = array
+    return parts
+
+
+def _rebuilt(kind: Any, flat: Mapping[str, Numbers]) -> object:
+    if "" in flat:
+        return flat[""] if flat[""].ndim else flat[""].item()
+    kind = get_args(kind)[0] if get_origin(kind) in (Union, UnionType) else kind
+    if get_origin(kind) is dict:
+        return {key: _rebuilt(get_args(kind)[1], x) for key, x in _by_first_step(flat).items()}
+    return unflattened(kind, flat)
 
 
 class OdeCheck(Record):
@@ -112,6 +159,9 @@ class FilterFunction(Record):
         amplitude_error, phase_error  absolute
     With noise:
         infidelity       of the gate, to first order
+
+    In a scan the curves are (*grid, frequency), `infidelity` is (*grid,), and each error is the
+    worst of all points.
     """
 
     frequency: Reals
@@ -121,7 +171,7 @@ class FilterFunction(Record):
     error_estimate: float
     amplitude_error: float | None = None
     phase_error: float | None = None
-    infidelity: float | None = None
+    infidelity: float | Reals | None = None
 
 
 class Steady(Record):
@@ -136,7 +186,10 @@ class Steady(Record):
 
 
 class CoherentLines(Record):
-    """The δ peaks of an emission spectrum. The arrays are (line,)."""
+    """The δ peaks of an emission spectrum. The arrays are (*grid, line).
+
+    In a scan, a point with fewer lines than others is padded with the weight 0.
+    """
 
     frequency: Reals
     weight: Reals
@@ -146,16 +199,16 @@ class Emission(Record):
     """The spectrum of the steady state's fluorescence. Its coherent lines are listed apart."""
 
     frequency: Reals  # (frequency,)
-    spectrum: Reals  # (frequency,)
+    spectrum: Reals  # (*grid, frequency)
     coherent: CoherentLines
     error_estimate: float
 
 
 class Correlation(Record):
-    """g²(τ) of the steady state's fluorescence. The arrays are (tau,)."""
+    """g²(τ) of the steady state's fluorescence."""
 
-    tau: Reals
-    value: Reals
+    tau: Reals  # (tau,)
+    value: Reals  # (*grid, tau)
     error_estimate: float
 
 
@@ -173,6 +226,8 @@ class Derivative(Record):
         channel         (t, 4, 4, [sample])
     With a target:
         infidelity      (t, [sample])
+    With `observe`:
+        observed        by name, each like P
     """
 
     P: Reals
@@ -180,7 +235,20 @@ class Derivative(Record):
     U: Complexes | None = None
     channel: Reals | None = None
     infidelity: Reals | None = None
+    observed: dict[str, Reals] = field(default_factory=dict)
     error_estimate: float
+
+
+class ScanDerivative(Record):
+    """The derivatives of a finite scan's final values by one key, or with noise of their means.
+
+    The arrays are (*grid,), and by a table's `samples` they are (*grid, sample).
+    """
+
+    final_P: Reals
+    final_delta_E: Reals
+    observed: dict[str, Reals] = field(default_factory=dict)
+    error_estimate: float  # of an entry of U or the channel, at the worst point
 
 
 class Result(Record):
@@ -243,6 +311,8 @@ class Trace(Result):
         steady           its means, peak and Bloch vector
     With a target:
         infidelity       (t,)  with noise, the mean
+    With `observe`:
+        observed         by name, each against t; with noise, of the mean state
     If the case has the key of that name:
         filter_function, emission, g2, series
         derivatives, approximations  dictionaries, by key or name
@@ -279,6 +349,7 @@ class Trace(Result):
     emission: Emission | None = None
     g2: Correlation | None = None
     infidelity: Reals | None = None
+    observed: dict[str, Reals] = field(default_factory=dict)
     derivatives: dict[str, Derivative] = field(default_factory=dict)
     series: Comparison | None = None
     approximations: dict[str, Comparison] = field(default_factory=dict)
@@ -322,12 +393,27 @@ class Points(Record):
     steady_P: Reals | None = None
     steady_delta_E: Reals | None = None
     steady_bloch: Reals | None = None
+    # later additions come last, so that the columns of a table keep their places
+    final_P_sem: Reals | None = None
+    observed: dict[str, Reals] | Any = field(default_factory=dict)
 
 
 class OnAxes(Record):
-    """A record on a grid, whose axes are also attributes named after their keys: `omega0`."""
+    """A record on a grid, whose axes are also attributes named after their keys: `omega0`.
+
+    An axis wins over a field of its name. That field's value is then in `displaced`, where
+    `values_of` and `flattened` find it.
+    """
 
     axes: dict[str, Reals]
+    displaced: dict[str, object] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        own = vars(self)
+        for name, axis in self.axes.items():
+            if own.get(name, axis) is not axis:
+                own["displaced"] = self.displaced | {name: own[name]}
+                own[name] = axis
 
     def __getattr__(self, name: str) -> Reals:
         try:
@@ -402,7 +488,13 @@ class Scan(Result, Points, OnAxes):
         steady_bloch                          (*grid, 3)
     With noise:
         mean_max_P, mean_max_delta_E          (*grid,)  means of the realizations' own maxima
+        final_P_sem                           (*grid,)  the standard error of final_P
         realizations        at each point
+    With `observe`:
+        observed            by name, each on the grid: at the end, or the steady state's mean
+    If the case has the key of that name:
+        filter_function, emission, g2  as in a trace, with the grid's dimensions first
+        derivatives         a dictionary, by key
     With noise, unless its coefficients Z were given:
         seed                which repeats the run
     Along one axis on which lines can be found, unless `resonances` is false:
@@ -424,4 +516,8 @@ class Scan(Result, Points, OnAxes):
     resonances: Resonances | None = None
     refined: Refined | None = None
     lines: ResonanceLines | None = None
+    filter_function: FilterFunction | None = None
+    emission: Emission | None = None
+    g2: Correlation | None = None
+    derivatives: dict[str, ScanDerivative] = field(default_factory=dict)
     ode: ScanCheck | None = None
