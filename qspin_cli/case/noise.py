@@ -5,7 +5,8 @@ whole ensemble, such as `seed`. `Sources` is a list. `model/spectra.py` has the 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.case.section import Section, choice, key, or_word
-from qspin_cli.model import spectra
+from qspin_cli.model.spectra import SPECTRA, Process, Spectrum
 
 AUTO = "auto"
 LEVEL, AMPLITUDE, PHASE = TARGETS = ("level", "amplitude", "phase")
@@ -28,19 +29,9 @@ MOST_SOURCES = 32
 _DEFAULT_TARGET_SEM, _DEFAULT_MAX_REALIZATIONS = 1e-3, 1_000_000
 
 # The keys that each spectrum needs. White noise may have the thermal ones in place of gamma.
-SPECTRUM_KEYS = {
-    "white": ("gamma",),
-    "ornstein-uhlenbeck": ("sigma", "tau"),
-    "1/f": ("sigma", "low", "high"),
-    "quasi-static": ("sigma",),
-}
+SPECTRUM_KEYS = {name: tuple(f.name for f in fields(kind)) for name, kind in SPECTRA.items()}
 _THERMAL = ("e0", "friction", "temperature")
-OTHER_NAMES = {
-    "ou": "ornstein-uhlenbeck",
-    "pink": "1/f",
-    "static": "quasi-static",
-    "quasistatic": "quasi-static",
-}
+OTHER_NAMES = {other: name for name, kind in SPECTRA.items() for other in kind.OTHER_NAMES}
 
 
 def _spectrum(value: object) -> str:
@@ -146,7 +137,7 @@ class Source(Section):
             if problems.found:
                 return
         needed = () if thermal else SPECTRUM_KEYS[self.spectrum]
-        for name in ("gamma", "sigma", "tau", "low", "high"):
+        for name in dict.fromkeys(chain(*SPECTRUM_KEYS.values())):
             if bool(self._given(name)) != (name in needed):
                 fault = "is missing" if name in needed else "does not apply"
                 takes = ", ".join(SPECTRUM_KEYS[self.spectrum])
@@ -161,22 +152,18 @@ class Source(Section):
             return self.gamma
         return self.e0 * np.sqrt(self.friction * self.temperature)  # type: ignore[no-any-return]
 
-    def fixed_modes(self, duration: float) -> int | None:
-        """The number of modes, for a spectrum that leaves no choice."""
-        if self.low and self.high:
-            return spectra.one_over_f_modes(self.low, self.high, duration)
-        return 1 if self.spectrum == "quasi-static" else None
+    @property
+    def process(self) -> Process:
+        """The random process that `spectrum` names, with the values of its keys."""
+        values = vars(self) | {"gamma": self.strength}
+        return SPECTRA[self.spectrum](*(values[name] for name in SPECTRUM_KEYS[self.spectrum]))
 
-    def expansion(self, duration: float) -> spectra.Spectrum:
-        """The noise on [0, duration] as a sum of harmonics. `modes` must no longer be auto."""
-        sigma = self.sigma or 0.0
-        if self.strength is not None:
-            return spectra.white(self.strength, duration, int(self.modes))
-        if self.tau:
-            return spectra.ornstein_uhlenbeck(sigma, self.tau, duration, int(self.modes))
-        if self.low and self.high:
-            return spectra.one_over_f(sigma, self.low, self.high, duration)
-        return spectra.quasi_static(sigma, duration)
+    def expansion(self, duration: float) -> Spectrum:
+        """The noise on [0, duration] as a sum of harmonics.
+
+        `modes` must no longer be auto, unless the spectrum leaves no choice.
+        """
+        return self.process.expansion(duration, 0 if self.modes == AUTO else int(self.modes))
 
 
 @dataclass(frozen=True, kw_only=True)

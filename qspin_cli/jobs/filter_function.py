@@ -3,22 +3,16 @@
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.noise import TARGETS, Source, sources_of
+from qspin_cli.case.noise import TARGETS, sources_of
 from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.jobs.job import SECONDS_PER_SEGMENT, on_this_kernel
-from qspin_cli.maths.arrays import Reals
-from qspin_cli.model import spectra
-from qspin_cli.noise.filters import Control, filter_error, filter_functions, rotation_covariance
-from qspin_cli.noise.modes import white_level
-from qspin_cli.noise.piecewise import Piecewise
+from qspin_cli.model.spectra import Lines
+from qspin_cli.noise.filters import Control, filter_error, filter_functions, rotation_variance
 from qspin_cli.observe.results import FilterFunction
 
 # R is held at all its nodes at once, which takes about 300 bytes each.
 _MOST_NODES = 4_000_000
-
-# Twice the noise's own nodes, which integrates the filter function over a band to rounding.
-_NODES_PER_BAND = 12
 
 # On one core: for R at a node, for a panel at a frequency, and for a Bessel function.
 _SECONDS_PER_NODE, _SECONDS_PER_PHASE, _SECONDS_PER_BESSEL = 2e-7, 6e-8, 3e-7
@@ -37,7 +31,7 @@ def filter_function_of(case: Case) -> FilterFunction | None:
         curves = filter_functions(list(by_target.values()), frequencies)
         errors = [filter_error(axis, axes.error, fastest) for axis in by_target.values()]
         for source in sources_of(case.noise).values():
-            variance += _variance(by_target[source.acts_on], source, span)
+            variance += rotation_variance(by_target[source.acts_on], source.process.power(span))
     return FilterFunction(
         frequency=frequencies,
         level=curves[0].copy(),
@@ -56,7 +50,8 @@ def filter_function_seconds(case: Case) -> float:
         return 0.0
     control, count = _control(case), len(grid_values(case.filter_function))
     for source in sources_of(case.noise).values() if _span(case) else ():
-        count += len(_lines(source, _span(case))[0])
+        if isinstance(power := source.process.power(_span(case)), Lines):
+            count += len(power.frequencies)
     plan, size = control.plan, _size(control)
     widths = len(np.unique(np.diff(plan.edges()[:, 0])))
     return (
@@ -88,21 +83,3 @@ def _control(case: Case) -> Control:
         )
         raise InputError(Problem(message, ("filter_function",)))
     return control
-
-
-def _lines(noise: Source, span: float) -> tuple[Reals, Reals]:
-    """Frequencies and variances that stand for a spectrum with an end. Other spectra have none."""
-    if noise.low and noise.high:
-        lines = spectra.one_over_f(noise.sigma or 0.0, noise.low, noise.high, span, _NODES_PER_BAND)
-        return lines.frequencies[::2], lines.weights[::2] ** 2
-    count = int(noise.spectrum == "quasi-static")
-    return np.zeros(count), np.full(count, (noise.sigma or 0.0) ** 2)
-
-
-def _variance(axis: Piecewise, noise: Source, span: float) -> float:
-    """The variance of the rotation that one source causes: ∫S·F dω/2π over all frequencies."""
-    frequencies, variances = _lines(noise, span)
-    if len(frequencies):
-        return float(variances @ filter_functions([axis], frequencies)[0])
-    covariance = rotation_covariance(axis, white_level(noise), noise.tau)
-    return max(float(np.trace(covariance.sum(axis=0))), 0.0)

@@ -1,12 +1,21 @@
-"""Gaussian noise on [0, 𝒯] as a sum of harmonics with independent standard normal coefficients."""
+"""The spectra of noise, each as a sum of harmonics with independent standard normal coefficients.
+
+`SPECTRA` is the table. Its entries are `Process`es, whose fields are the keys of a case. A new
+spectrum is a class here, a line in that table, and any new key in `case/noise.py`. One whose
+density S(ω) ends, or falls off quickly, is a `Band` and need only describe that density.
+
+S is two-sided throughout, so that the variance is (1/π)·∫S dω over ω > 0.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.arrays import Flags, Parameter, Reals
 from qspin_cli.model.errors import StreamChanged
 
 # Realizations are drawn in tiles of this many. Changing it changes what every seed means.
@@ -16,9 +25,9 @@ _TILE = 64
 # mean of each times its place in the stream. Fourteen of them come from the sampler's tails.
 _FINGERPRINT = (-4.103890207205193, 4.201822396236292, -467.53701749861546)
 
-# 1/f noise has so many frequencies in each band, and ω·𝒯 grows by at most so many radians over one.
-# Together they give the accuracy that `one_over_f` states. Changing them changes what a seed means.
-_NODES_PER_BAND, _RADIANS_PER_BAND = 6, 8
+# A `Band` has so many frequencies in each of its parts, and ω·𝒯 grows by at most so many radians
+# over one. Together they give the accuracy that it states. Changing them changes what a seed means.
+_NODES_PER_PART, _RADIANS_PER_PART = 6, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,66 +56,211 @@ class Spectrum:
         return float(self.frequencies[-1])
 
 
-def white(gamma: float, duration: float, modes: int) -> Spectrum:
+class Lines(NamedTuple):
+    """A spectrum as sharp lines: the covariance is Σ variances·cos(frequencies·t)."""
+
+    frequencies: Reals
+    variances: Reals
+
+
+class Lorentzian(NamedTuple):
+    """The density S(ω) = γ²/(1 + ω²τ²), which is white if τ is 0.
+
+    It has no end, so its modes stop somewhere, and `noise/modes.py` judges what they leave out.
+    """
+
+    gamma: float
+    tau: float = 0.0
+
+    @property
+    def corner(self) -> float:
+        """The frequency at which S has fallen to a half."""
+        return 1 / self.tau if self.tau else math.inf
+
+    def variance_above(self, cutoff: float) -> float:
+        """∫S dω/π from the cut-off on, which is infinite for white noise."""
+        tau = self.tau
+        return self.gamma**2 * math.atan2(1, cutoff * tau) / (math.pi * tau) if tau else math.inf
+
+    def blur_above(self, cutoff: float) -> float:
+        """∫S/ω² dω/π from the cut-off on: the variance of the phase that this noise causes."""
+        x = cutoff * self.tau
+        share = 1 - x * math.atan2(1, x) if x < 1e4 else 1 / (3 * x * x)
+        return self.gamma**2 / (math.pi * cutoff) * share
+
+
+@dataclass(frozen=True)
+class Process(ABC):
+    """A stationary Gaussian process of mean 0. Its fields are the keys that a case must give.
+
+    For derivatives a field may be a `Dual`, on which the weights of the `expansion` then depend.
+    """
+
+    OTHER_NAMES: ClassVar[tuple[str, ...]] = ()  # by which a case may ask for it
+    MODES_PER_FREQUENCY: ClassVar[int] = 2  # a cosine and a sine
+
+    @abstractmethod
+    def expansion(self, duration: float, modes: int) -> Spectrum:
+        """The noise on [0, duration]. A process with `fixed_modes` ignores `modes`."""
+
+    @abstractmethod
+    def power(self, span: float) -> Lines | Lorentzian:
+        """The true spectrum, in a form that gives the covariance for lags up to `span`."""
+
+    def fixed_modes(self, duration: float) -> int | None:
+        """The modes that cover all its frequencies. None if its `power` is a `Lorentzian`."""
+        return None
+
+    @property
+    def frequency_keys(self) -> list[Parameter]:
+        """The values that move its frequencies. Points of a scan share modes if these agree."""
+        return []
+
+
+@dataclass(frozen=True)
+class White(Process):
     """White noise γ·dW/dt, from the Karhunen–Loève series of the Brownian motion W.
 
     The paper gives the series just before Eq. (H12H21Case3).
     """
-    frequencies = (np.arange(modes) + 0.5) * (math.pi / duration)
-    weights = np.ones(modes) * (gamma * np.sqrt(2 / duration))
-    return Spectrum(duration, frequencies, weights, np.zeros(modes, bool), harmonic=True)
+
+    MODES_PER_FREQUENCY = 1
+
+    gamma: float
+
+    def expansion(self, duration: float, modes: int) -> Spectrum:
+        frequencies = (np.arange(modes) + 0.5) * (math.pi / duration)
+        weights = np.ones(modes) * (self.gamma * np.sqrt(2 / duration))
+        return Spectrum(duration, frequencies, weights, np.zeros(modes, bool), harmonic=True)
+
+    def power(self, span: float) -> Lorentzian:
+        return Lorentzian(self.gamma)
 
 
-def quasi_static(sigma: float, duration: float) -> Spectrum:
-    """One constant for each realization."""
-    return Spectrum(duration, np.zeros(1), np.ones(1) * sigma, np.zeros(1, bool), harmonic=False)
-
-
-def ornstein_uhlenbeck(sigma: float, tau: float, duration: float, modes: int) -> Spectrum:
+@dataclass(frozen=True)
+class OrnsteinUhlenbeck(Process):
     """The covariance σ²·exp(−|t|/τ), through its Fourier series on [−𝒯, 𝒯].
 
     The coefficients are positive, so they can serve as variances, and the series is exact for
     every lag that occurs. Mode 0 is the constant; then cosines and sines alternate.
     """
-    index = np.arange(modes)
-    k, ratio = (index + 1) // 2, duration / tau
-    ends = np.where(k % 2, 1 + np.exp(-ratio), -np.expm1(-ratio))
-    variances = np.where(k, 2, 1) * ratio * ends / (ratio**2 + (math.pi * k) ** 2)
-    odd = (index % 2 == 0) & (index > 0)
-    frequencies = k.astype(float) * (math.pi / duration)
-    return Spectrum(duration, frequencies, sigma * np.sqrt(variances), odd, harmonic=True)
+
+    OTHER_NAMES = ("ou",)
+
+    sigma: float
+    tau: float
+
+    def expansion(self, duration: float, modes: int) -> Spectrum:
+        index = np.arange(modes)
+        k, ratio = (index + 1) // 2, duration / self.tau
+        ends = np.where(k % 2, 1 + np.exp(-ratio), -np.expm1(-ratio))
+        variances = np.where(k, 2, 1) * ratio * ends / (ratio**2 + (math.pi * k) ** 2)
+        odd = (index % 2 == 0) & (index > 0)
+        frequencies = k.astype(float) * (math.pi / duration)
+        return Spectrum(duration, frequencies, self.sigma * np.sqrt(variances), odd, harmonic=True)
+
+    def power(self, span: float) -> Lorentzian:
+        return Lorentzian(self.sigma * math.sqrt(2 * self.tau), self.tau)
 
 
-def _one_over_f_bands(low: float, high: float, duration: float) -> tuple[int, float, int]:
-    """The number of octaves up to a knee, that knee, and the number of equal bands above it."""
-    knee = min(max(_RADIANS_PER_BAND / duration, low), high)
-    octaves = math.ceil(math.log2(knee / low))
-    return octaves, knee, math.ceil((high - knee) * duration / _RADIANS_PER_BAND)
+@dataclass(frozen=True)
+class QuasiStatic(Process):
+    """One constant for each realization, with the variance σ²."""
+
+    OTHER_NAMES = ("static", "quasistatic")
+
+    sigma: float
+
+    def expansion(self, duration: float, modes: int) -> Spectrum:
+        weights = np.ones(1) * self.sigma
+        return Spectrum(duration, np.zeros(1), weights, np.zeros(1, bool), harmonic=False)
+
+    def power(self, span: float) -> Lines:
+        return Lines(np.zeros(1), np.full(1, self.sigma**2))
+
+    def fixed_modes(self, duration: float) -> int:
+        return 1
 
 
-def one_over_f_modes(low: float, high: float, duration: float) -> int:
-    """How many modes `one_over_f` gives."""
-    octaves, _, bands = _one_over_f_bands(low, high, duration)
-    return 2 * _NODES_PER_BAND * (octaves + bands)
+class Band(Process):
+    """Any density between two frequencies, as the Gauss–Legendre nodes of ∫S·cos(ωt) dω/π.
 
-
-def one_over_f(
-    sigma: float, low: float, high: float, duration: float, per_band: int = _NODES_PER_BAND
-) -> Spectrum:
-    """Power ∝ 1/ω between two angular frequencies, with variance σ².
-
-    The frequencies are Gauss–Legendre nodes of the covariance ∫cos(ωt)·dω/ω, which they reproduce
-    to 1e-5·σ² for every lag up to 𝒯. Each carries a cosine and a sine.
+    Each node carries a cosine and a sine. They give the covariance to 1e-5 of the variance for
+    every lag up to 𝒯, if S is smooth between each two `breaks`.
     """
-    octaves, knee, bands = _one_over_f_bands(low, high, duration)
-    edges = np.append(np.geomspace(low, knee, octaves + 1), np.linspace(knee, high, bands + 1)[1:])
-    nodes, weights = np.polynomial.legendre.leggauss(per_band)
-    half = np.diff(edges)[:, None] / 2
-    frequencies = edges[:-1, None] + half * (1 + nodes)
-    variances = half * weights / frequencies
-    amplitudes = np.repeat(np.sqrt(variances / variances.sum()), 2)
-    odd = np.arange(len(amplitudes)) % 2 == 1
-    return Spectrum(duration, np.repeat(frequencies, 2), sigma * amplitudes, odd, harmonic=False)
+
+    @abstractmethod
+    def breaks(self, widest: float) -> Reals:
+        """Ascending frequencies from the band's start to its end, between which S is smooth.
+
+        A part that is wider than `widest` is then cut evenly, so it need be smooth only on that
+        scale.
+        """
+
+    @abstractmethod
+    def amplitudes(self, frequencies: Reals, widths: Reals) -> Reals:
+        """√(S·widths/π) at the frequencies: the deviation of what each node stands for."""
+
+    def _parts(self, duration: float) -> tuple[Reals, list[int]]:
+        """The breaks, and into how many parts the interval after each is cut."""
+        breaks = self.breaks(_RADIANS_PER_PART / duration)
+        return breaks, [math.ceil(x * duration / _RADIANS_PER_PART) for x in np.diff(breaks)]
+
+    def _nodes(self, duration: float, per_part: int) -> tuple[Reals, Reals]:
+        """The frequencies and their amplitudes."""
+        breaks, counts = self._parts(duration)
+        edges = np.interp(np.arange(sum(counts) + 1), np.cumsum([0, *counts]), breaks)
+        nodes, weights = np.polynomial.legendre.leggauss(per_part)
+        half = np.diff(edges)[:, None] / 2
+        frequencies = (edges[:-1, None] + half * (1 + nodes)).ravel()
+        return frequencies, self.amplitudes(frequencies, (half * weights).ravel())
+
+    def expansion(self, duration: float, modes: int) -> Spectrum:
+        frequencies, amplitudes = self._nodes(duration, _NODES_PER_PART)
+        node, odd = np.divmod(np.arange(2 * len(frequencies)), 2)
+        return Spectrum(duration, frequencies[node], amplitudes[node], odd == 1, harmonic=False)
+
+    def power(self, span: float) -> Lines:
+        """Twice the expansion's nodes, which integrate a filter function to rounding."""
+        frequencies, amplitudes = self._nodes(span, 2 * _NODES_PER_PART)
+        return Lines(frequencies, amplitudes**2)
+
+    def fixed_modes(self, duration: float) -> int:
+        return 2 * _NODES_PER_PART * sum(self._parts(duration)[1])
+
+    @property
+    def frequency_keys(self) -> list[Parameter]:
+        return [value for name, value in vars(self).items() if name != "sigma"]
+
+
+@dataclass(frozen=True)
+class OneOverF(Band):
+    """Power ∝ 1/ω between two angular frequencies, with the variance σ²."""
+
+    OTHER_NAMES = ("pink",)
+
+    sigma: float
+    low: float
+    high: float
+
+    def breaks(self, widest: float) -> Reals:
+        """Octaves, up to the frequency at which they would be too wide."""
+        knee = min(max(widest, self.low), self.high)
+        octaves = math.ceil(math.log2(knee / self.low))
+        return np.unique(np.append(np.geomspace(self.low, knee, octaves + 1), self.high))
+
+    def amplitudes(self, frequencies: Reals, widths: Reals) -> Reals:
+        variances = widths / frequencies
+        amplitudes: Reals = self.sigma * np.sqrt(variances / variances.sum())
+        return amplitudes
+
+
+SPECTRA: dict[str, type[Process]] = {
+    "white": White,
+    "ornstein-uhlenbeck": OrnsteinUhlenbeck,
+    "1/f": OneOverF,
+    "quasi-static": QuasiStatic,
+}
 
 
 def _tile(seed: int, tile: int, modes: int, source: int = 0) -> Reals:

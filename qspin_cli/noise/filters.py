@@ -21,6 +21,7 @@ from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals, squared_modulus
 from qspin_cli.model.generator import Generator
+from qspin_cli.model.spectra import Lines, Lorentzian
 from qspin_cli.noise.piecewise import Piecewise, nodes_of
 
 # The transforms take so many nodes at a time, which limits their memory.
@@ -40,7 +41,7 @@ class Control:
     """The unitary part of a noiseless Hamiltonian, over a span. Making one only plans the work."""
 
     def __init__(self, generator: Generator, start: float, stop: float, tolerance: float):
-        self._system = compile_system(replace(generator, decay=0.0, relaxation=None))
+        self._system = compile_system(replace(generator, decay=0.0, relaxation=None, losses=()))
         self.plan = plan(self._system, start, stop, tolerance)
 
     @cached_property
@@ -126,9 +127,14 @@ def filter_error(axis: Piecewise, error: float, fastest: float) -> float:
     return float(min(missed * (2 * bound + missed), bound**2))
 
 
-def rotation_covariance(axis: Piecewise, gamma: float, tau: float | None) -> Reals:
-    """What each panel adds to the covariance of ∫ξ·R dt, shape (panel, 3, 3).
-
-    The noise has the spectrum γ²/(1 + ω²τ²), and is white if there is no τ.
-    """
+def rotation_covariance(axis: Piecewise, density: Lorentzian) -> Reals:
+    """What each panel adds to the covariance of ∫ξ·R dt, shape (panel, 3, 3)."""
+    gamma, tau = density
     return gamma**2 * (axis.correlations(tau) / (2 * tau) if tau else axis.products())
+
+
+def rotation_variance(axis: Piecewise, power: Lines | Lorentzian) -> float:
+    """The variance of the rotation ∫ξ·R dt, which is ∫S·F dω/2π over all frequencies."""
+    if isinstance(power, Lines):
+        return float(power.variances @ filter_functions([axis], power.frequencies)[0])
+    return max(float(np.trace(rotation_covariance(axis, power).sum(axis=0))), 0.0)

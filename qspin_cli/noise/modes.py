@@ -1,17 +1,19 @@
 """Chooses the noise's modes, and warns of too few.
 
-A rule of thumb (`analysis.noise_bandwidth`) gives the first number. It is kept if the control's
-filter function (`analysis.shortfall`) finds it enough, because another number would change what a
-case with a seed gives. Only white and Ornstein–Uhlenbeck noise are cut off: the modes of the other
-spectra cover all their frequencies.
+A rule of thumb (`bandwidth_needed`) gives the first number. It is kept if the control's filter
+function (`shortfall.py`) finds it enough, because another number would change what a case with a
+seed gives. So would a change to any constant here. Only a spectrum without an end is cut off: the
+modes of the others cover all their frequencies.
 
 Each source is judged as if it were alone. The rule is for the level, so a source on the coupling
 starts from the fewest modes and is left to its filter function.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +21,16 @@ from qspin_cli.case import limits, numbers
 from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE, Source, sources_of
 from qspin_cli.case.states import density_of
-from qspin_cli.model import spectra
+from qspin_cli.maths.arrays import largest
+from qspin_cli.model.generator import Generator
+from qspin_cli.model.spectra import Lorentzian
+from qspin_cli.model.wave import IdealPulse, Wave
 from qspin_cli.noise.filters import Control
 from qspin_cli.noise.shortfall import (
     CouplingResponse,
-    NoiseBandwidth,
     Response,
     Shortfall,
-    bandwidth_needed,
+    Watched,
 )
 
 # P lies between 0 and 1, so its standard deviation is at most this.
@@ -53,43 +57,134 @@ _MOST_NODES, _MOST_NODES_IF_PLAIN, _PLAIN_PIECES = 2_000_000, 30_000, 8
 _SAMPLES = {1: 5, 2: 3}
 
 
-def white_level(noise: Source) -> float:
-    """γ in the spectrum γ²/(1 + ω²τ²), of white or Ornstein–Uhlenbeck noise."""
-    return (noise.sigma or 0.0) * math.sqrt(2 * noise.tau) if noise.tau else noise.strength or 0.0
+# The rule of thumb. However slow the motion, a noise gets so many frequencies (empirical).
+_LEAST_FREQUENCIES = 16
+
+# Noise whose power at the response frequency, times the time under drive, is less, is harmless.
+_NEGLIGIBLE = 1e-3
+
+# The modes above ω weaken the coupling by the fraction γ²/2πω, which is 1e-3 at ω = 150·γ². Over a
+# long Rabi oscillation that shifts the phase, in proportion to the area. The second number is
+# empirical: tests/analysis/test_ensembles.py holds the result to the white-noise limit.
+_PER_POWER, _PER_AREA = 150, 30
+# The modes reach so many times the response frequency. They also reach so many times a cosine's
+# counter-rotating frequency, if the Rabi frequency is above that share of it (all empirical).
+_PAST_RESPONSE, _PAST_COUNTER_ROTATING, _STRONG_DRIVE = 4, 1.5, 0.01
+
+
+class Bandwidth(NamedTuple):
+    """How far up in angular frequency the modes of a noise must reach."""
+
+    response: float = 0.0  # noise must reach this far to act on the system at all as it should
+    sufficient: float = 0.0  # with noise up to here, the mean P is within about 1e-3 of its limit
+
+
+def bandwidth_needed(
+    generator: Generator, start: float, stop: float, density: Lorentzian
+) -> Bandwidth:
+    """A rule of thumb for noise on the level, from the sizes and the frequencies of the terms.
+
+    The noise drives transitions at the dressed splitting: the generalised Rabi frequency in the
+    frame of the carrier. Faster modes only blur the phase, which weakens the coupling by the
+    fraction γ²/2πω for all above ω, so a strong noise or a long Rabi oscillation needs more. The
+    rule knows about strong noise, but takes each pulse alone.
+    """
+    levels, terms = len(generator.level), generator.terms
+    power, corner = density.gamma**2, density.corner
+    coupled = [
+        segment
+        for segment in replace(generator, losses=()).segments(start, stop)
+        if max(segment.acting, default=-1) >= levels
+        # An ideal pulse is over before any noise can act.
+        and not any(isinstance(terms[index], IdealPulse) for index in segment.acting)
+    ]
+    time = float(sum(segment.length for segment in coupled))
+    splitting = float(generator.S1 - generator.S0)
+    mixing, switching = _pace_of_losses(generator, start, stop)
+    response = counter_rotating = area = 0.0
+    if mixing:  # like a coupling without a carrier, which also links ρ01 to ρ10
+        response = mixing + switching
+        if mixing > _STRONG_DRIVE * abs(splitting):
+            counter_rotating = 2 * abs(splitting) + response
+    for segment in coupled:
+        length = float(segment.length)
+        sizes = [(i, float(b.peak), float(b.bandwidth)) for i, b in segment.acting.items()]
+        swing = sum(peak + min(peak, bandwidth) for i, peak, bandwidth in sizes if i < levels)
+        couplings = [(terms[i], peak, bandwidth) for i, peak, bandwidth in sizes if i >= levels]
+        edges = math.pi / length if length < stop - start else 0.0
+        for term, peak, bandwidth in couplings:
+            assert isinstance(term, Wave)
+            carrier = largest(term.frequency)
+            detuning = abs(splitting) - carrier
+            if term.rotating:
+                detuning = splitting - float(term.frequency)
+            halved = carrier and not term.rotating
+            rabi = sum(size for _, size, _ in couplings) * (1 if halved else 2)
+            area += peak * (1 if halved else 2) * length
+            wanted = math.hypot(detuning, rabi) + swing + bandwidth - carrier + edges
+            wanted += mixing + switching
+            # Short pulses respond to very high frequencies, but are over before these can act.
+            if power * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
+                response = max(response, wanted)
+                if halved and rabi > _STRONG_DRIVE * (abs(splitting) + carrier):
+                    counter_rotating = max(counter_rotating, abs(splitting) + carrier)
+    blur = _PER_POWER * power + _PER_AREA * area * min(power, 4 / time if time else 0.0)
+    # Past the corner the power falls as 1/ω², and what is left out as 1/ω³.
+    blur = min(blur, (blur * corner**2) ** (1 / 3)) if blur else 0.0
+    response += min(power / 2, corner)
+    sufficient = max(_PAST_RESPONSE * response, _PAST_COUNTER_ROTATING * counter_rotating, blur)
+    return Bandwidth(response, sufficient)
+
+
+def _pace_of_losses(generator: Generator, start: float, stop: float) -> tuple[float, float]:
+    """The rate of the jumps that feel the phase of ρ01, and the highest frequency of any rate.
+
+    A jump that only lowers, raises or dephases commutes with noise on the level. At a constant rate
+    it counts for nothing here, just as `down`, `up` and `dephasing` do.
+    """
+    mixing = switching = 0.0
+    for rate, operator in generator.losses:
+        first, last = max(start, float(rate.support[0])), min(stop, float(rate.support[1]))
+        if first >= last:
+            continue
+        bounds = rate.during(start, stop).bounds(first, last)
+        switching = max(switching, float(bounds.bandwidth) if bounds.peak else 0.0)
+        sizes = np.abs(np.array(operator or np.eye(2), complex))
+        if np.count_nonzero([sizes.trace(), sizes[0, 1], sizes[1, 0]]) > 1:
+            mixing += float(bounds.peak * (sizes**2).sum())
+    return mixing, switching
 
 
 class _Point:
     """What a trace, or one point of a scan, needs of the source with this path."""
 
     def __init__(self, case: Case, path: str) -> None:
-        noise, self._case = sources_of(case.noise)[path], case
-        self._noise, self._stop, tau = noise, case.stop or 0.0, noise.tau
-        self._generator, self._gamma = case.generator(), white_level(noise)
-        self._on_level, self._demand = noise.acts_on == LEVEL, NoiseBandwidth(0.0, 0.0)
+        self._case, self._source = case, sources_of(case.noise)[path]
+        self._stop, self._generator = case.stop or 0.0, case.generator()
+        density = self._source.process.power(case.noise_duration)
+        assert isinstance(density, Lorentzian)
+        self._density, self._on_level = density, self._source.acts_on == LEVEL
+        self._expansion = partial(self._source.process.expansion, case.noise_duration)
+        self._demand = Bandwidth()
         if self._on_level:
-            corner = 1 / tau if tau else math.inf
-            self._demand = bandwidth_needed(
-                self._generator, case.start, self._stop, self._gamma, corner
-            )
-        self._expansion = (
-            partial(spectra.ornstein_uhlenbeck, noise.sigma or 0.0, tau, case.noise_duration)
-            if tau
-            else partial(spectra.white, self._gamma, case.noise_duration)
-        )
-        has_limit = self._on_level and not tau
+            self._demand = bandwidth_needed(self._generator, case.start, self._stop, density)
+        has_limit = self._on_level and not density.tau
         self._kept = _KEPT_IF_WHITE if has_limit else _KEPT
         self._aimed_at = _AIMED_AT_IF_WHITE if has_limit else _AIMED_AT
         self.too_long = False
 
     @property
     def rule_of_thumb(self) -> int:
-        per_frequency = 2 if self._noise.tau else 1
-        return self._demand.modes(self._case.noise_duration, per_frequency) if self._gamma else 1
+        """The number of modes that reach the sufficient bandwidth."""
+        if not self._density.gamma:
+            return 1
+        count = math.ceil(self._demand.sufficient * self._case.noise_duration / math.pi + 0.5)
+        return self._source.process.MODES_PER_FREQUENCY * max(_LEAST_FREQUENCIES, count)
 
     @cached_property
     def _response(self) -> Response | None:
         case = self._case
-        if not self._gamma or self._stop <= case.start:
+        if not self._density.gamma or self._stop <= case.start:
             return None
         control = Control(self._generator, case.start, self._stop, _TOLERANCE)
         plain = self._on_level and len(control.plan.counts) <= _PLAIN_PIECES
@@ -97,38 +192,35 @@ class _Point:
             self.too_long = not plain
             return None
         populations, coherence = 2 * density_of(case.initial)
-        rest = (
-            self._gamma,
-            self._noise.tau,
-            self._expansion,
+        watched = Watched(
             np.array([coherence.real, -coherence.imag, (populations.real - populations.imag) / 2]),
             case.time.values() if case.time and not case.scan else None,
         )
         if self._on_level:
-            return Response(control.level_axis(control.plan.rule.size), *rest)
+            return Response(control.level_axis(control.plan.rule.size), self._density, watched)
         axes = control.axes(control.plan.rule.size)
-        if self._noise.acts_on == PHASE:
-            return CouplingResponse(axes.phase, *rest, axes.amplitude)
-        return CouplingResponse(axes.amplitude, *rest, None)
+        if self._source.acts_on == PHASE:
+            return CouplingResponse(axes.phase, self._density, watched, axes.amplitude)
+        return CouplingResponse(axes.amplitude, self._density, watched, None)
 
     def enough(self, modes: int) -> int:
         """`modes` if they will do, and else more. A number past the limit has not been tried."""
         if modes > limits.MODES or not self._response:
             return modes
-        if not self._response.shortfall(modes).within(self._kept):
+        if not self._response.shortfall(self._expansion(modes)).within(self._kept):
             while modes < limits.MODES:
                 modes = min(math.ceil(modes * _STEP), limits.MODES)
-                if self._response.shortfall(modes).within(self._aimed_at):
+                if self._response.shortfall(self._expansion(modes)).within(self._aimed_at):
                     return modes
             return modes + 1
         return modes
 
     def complaint(self) -> str | None:
         """What is wrong with the case's own modes."""
-        modes = int(self._noise.modes)
+        modes = int(self._source.modes)
         highest = self._expansion(modes).highest_frequency
         reach = f"{modes} modes reach the frequency {highest:.3g}, but"
-        if self._gamma and highest < 1.1 * self._demand.response:
+        if self._density.gamma and highest < 1.1 * self._demand.response:
             return f"{reach} the system responds up to {self._demand.response:.3g}"
         if not self._response:
             return None
@@ -138,7 +230,8 @@ class _Point:
         allowed = Shortfall(min(max(2 * sem, 1.1 * self._kept.P), _GROSS_ERROR), _PROMISED_SHARE)
         # Fewer modes are quicker to judge, and if they will do, so will more.
         for count in sorted({min(modes, 4 * self.rule_of_thumb), modes}):
-            if (shortfall := self._response.shortfall(count)).within(allowed):
+            shortfall = self._response.shortfall(self._expansion(count))
+            if shortfall.within(allowed):
                 return None
         if shortfall.share > allowed.share:
             return f"{reach} faster noise causes {100 * shortfall.share:.0f} % of the decoherence"
@@ -179,7 +272,7 @@ def mode_warnings(case: Case) -> list[str]:
     return [
         text if path == "noise" else f"{path}: {text}"
         for path, source in sources_of(case.noise).items()
-        if not source.fixed_modes(case.noise_duration)
+        if not source.process.fixed_modes(case.noise_duration)
         and (text := _mode_warning(_points(case, path), source))
     ]
 

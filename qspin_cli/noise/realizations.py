@@ -62,7 +62,9 @@ def _require_finite_pulses(case: Case, path: str) -> None:
 def _with_modes(case: Case, path: str) -> Case:
     """The case with the number of one source's modes settled."""
     modes = sources_of(case.noise)[path].modes
-    fixed = {sources_of(c.noise)[path].fixed_modes(c.noise_duration) for c in case.corners()}
+    fixed = {
+        sources_of(c.noise)[path].process.fixed_modes(c.noise_duration) for c in case.corners()
+    }
     if None in fixed:
         if modes != AUTO:
             return case

@@ -9,16 +9,13 @@ Fast noise also slows the motion, by weakening the coupling, and that turns r.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Complexes, Reals, largest
-from qspin_cli.model.generator import Generator
-from qspin_cli.model.spectra import Spectrum
-from qspin_cli.model.wave import IdealPulse, Wave
+from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.model.spectra import Lorentzian, Spectrum
 from qspin_cli.noise.filters import lengths_of, rotation_covariance
 from qspin_cli.noise.piecewise import Piecewise
 
@@ -43,23 +40,19 @@ class Shortfall(NamedTuple):
         return self.P <= allowed.P and self.share <= allowed.share
 
 
+class Watched(NamedTuple):
+    """What of the mean state is judged."""
+
+    initial: Reals  # the Bloch vector from which ΔE starts
+    times: Reals | None  # the output times, or None if all times count
+
+
 class Response:
-    """How one control responds to the spectrum γ²/(1 + ω²τ²), and to its first modes alone."""
+    """How one control responds to a noise on the level, and to its first modes alone."""
 
-    def __init__(
-        self,
-        axis: Piecewise,
-        gamma: float,
-        tau: float | None,
-        expansion: Callable[[int], Spectrum],
-        initial: Reals,
-        times: Reals | None,
-    ) -> None:
-        """`axis` is the control's R (see `filters`), and `expansion` gives so many modes.
-
-        `initial` is a Bloch vector. Without `times`, all times count.
-        """
-        self._axis, self._gamma, self._tau, self._expansion = axis, gamma, tau, expansion
+    def __init__(self, axis: Piecewise, density: Lorentzian, watched: Watched) -> None:
+        """`axis` is the control's R, as in `filters`."""
+        self._axis, self._density, (initial, times) = axis, density, watched
         self._transform: Complexes = np.empty((0, 3), complex)
         # P starts from state 0, and ΔE from `initial`. The three axes together stand for the gate.
         # So the columns are `initial`, x, y and z, and [::3] picks `initial` and state 0.
@@ -73,7 +66,7 @@ class Response:
         # The panels at whose ends P is judged: thinned out evenly, and always with the last.
         self._checked = checked[:: -math.ceil(len(checked) / _CHECKPOINTS)][::-1]
 
-        self._until = rotation_covariance(axis, gamma, tau).cumsum(axis=0)  # each panel's end
+        self._until = rotation_covariance(axis, density).cumsum(axis=0)  # each panel's end
         self._covariance = self._until[self._checked]
         self._shrunk = _shrinking(self._covariance) @ self._states
         R = axis.values
@@ -85,9 +78,8 @@ class Response:
         pairs = R[..., :-1].transpose(1, 0, 2) @ R[..., 1:].transpose(1, 2, 0)
         self._turns = (pairs - pairs.swapaxes(1, 2)).reshape(panels, 9)  # ∫R × dR, as a matrix
 
-    def shortfall(self, modes: int) -> Shortfall:
-        """What so many modes leave out."""
-        spectrum = self._expansion(modes)
+    def shortfall(self, spectrum: Spectrum) -> Shortfall:
+        """What these modes leave out. Their frequencies are multiples of π/2𝒯."""
         captured = self._captured(spectrum)
         lengths = np.sqrt(((_shrinking(captured) @ self._states) ** 2).sum(axis=0))
         true = np.sqrt((self._shrunk[-1] ** 2).sum(axis=0))
@@ -95,7 +87,8 @@ class Response:
         losses = [(start[i] - true[i], lengths[i] - true[i]) for i in (0, 3)]
         losses.append((1 - true[1:].mean(), (lengths - true)[1:].mean()))
         share = max((left / loss for loss, left in losses if loss > _SMALLEST_LOSS), default=0.0)
-        return Shortfall(self._error_of_P(spectrum, self._covariance[-1] - captured), float(share))
+        cutoff = spectrum.highest_frequency + math.pi / (2 * spectrum.duration)
+        return Shortfall(self._error_of_P(cutoff, self._covariance[-1] - captured), float(share))
 
     def _captured(self, spectrum: Spectrum) -> Reals:
         """The covariance that these modes give."""
@@ -107,22 +100,13 @@ class Response:
         rotations = spectrum.weights * np.where(spectrum.odd, waves.imag.T, waves.real.T)
         return np.asarray(rotations @ rotations.T)
 
-    def _beyond(self, spectrum: Spectrum) -> tuple[float, float]:
-        """The cut-off, and the variance of the phase that all faster noise causes: ∫S/ω² dω/π."""
-        cutoff = spectrum.highest_frequency + math.pi / (2 * spectrum.duration)
-        blur = self._gamma**2 / (math.pi * cutoff)
-        if self._tau:
-            x = cutoff * self._tau
-            blur *= 1 - x * math.atan2(1, x) if x < 1e4 else 1 / (3 * x * x)
-        return cutoff, blur
-
-    def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
-        """The error of a mean population, given the covariance that is `missing` at the end."""
-        cutoff, blur = self._beyond(spectrum)
+    def _error_of_P(self, cutoff: float, missing: Reals) -> float:
+        """The error of a mean population. `missing` is the last covariance's part past `cutoff`."""
+        blur = self._density.blur_above(cutoff)
         # The blur of the last moment is a turn about the axis that is measured, and P ignores it.
         # The series of white noise converges half as fast there.
         last = self._last
-        at_end = min(float(last @ missing @ last), blur * (1 if self._tau else 2))
+        at_end = min(float(last @ missing @ last), blur * (1 if self._density.tau else 2))
         missing = missing - at_end * np.outer(last, last)
         r = self._shrunk[..., ::3]
         shrunk = (np.trace(missing) * r - missing @ r) * self._built_up[:, None, None]
@@ -141,24 +125,12 @@ class CouplingResponse(Response):
     """
 
     def __init__(
-        self,
-        axis: Piecewise,
-        gamma: float,
-        tau: float | None,
-        expansion: Callable[[int], Spectrum],
-        initial: Reals,
-        times: Reals | None,
-        weakened: Piecewise | None,
+        self, axis: Piecewise, density: Lorentzian, watched: Watched, weakened: Piecewise | None
     ) -> None:
         """For noise on the phase, `weakened` is R for noise on the amplitude."""
-        scale = min(1.0, _MOST_PHASE * math.sqrt(2 * tau) / gamma) if weakened and tau else 1.0
-
-        def scaled(modes: int) -> Spectrum:
-            spectrum = expansion(modes)
-            return replace(spectrum, weights=scale * spectrum.weights)
-
-        super().__init__(axis, scale * gamma, tau, scaled, initial, times)
-        self._scale = scale
+        (gamma, tau), times = density, watched.times
+        self._scale = min(1.0, _MOST_PHASE * math.sqrt(2 * tau) / gamma) if weakened else 1.0
+        super().__init__(axis, Lorentzian(self._scale * gamma, tau), watched)
         self._lengths = lengths_of(axis)
         self._speeds = self._speeds / (self._lengths + 1e-100)
         # ∫|R| over the pulse that each panel is part of.
@@ -179,9 +151,12 @@ class CouplingResponse(Response):
         # Between the checked times, a panel's own action counts too.
         self._swings = bool(weakened) * self._lengths * axis.widths
 
-    def _error_of_P(self, spectrum: Spectrum, missing: Reals) -> float:
-        (cutoff, blur), tau = self._beyond(spectrum), self._tau
-        variance = self._gamma**2 * math.atan2(1, cutoff * tau) / (math.pi * tau) if tau else 0.0
+    def shortfall(self, spectrum: Spectrum) -> Shortfall:
+        return super().shortfall(replace(spectrum, weights=self._scale * spectrum.weights))
+
+    def _error_of_P(self, cutoff: float, missing: Reals) -> float:
+        blur, tau = self._density.blur_above(cutoff), self._density.tau
+        variance = self._density.variance_above(cutoff) if tau else 0.0
         r = self._shrunk[..., ::3]
         shrunk = np.trace(missing) * r - missing @ r
         blurs = np.full(len(self._areas), blur)
@@ -201,89 +176,3 @@ def _shrinking(covariance: Reals) -> Reals:
     variances, axes = np.linalg.eigh(covariance)
     across = np.maximum(variances.sum(axis=-1, keepdims=True) - variances, 0)
     return np.asarray((axes * np.exp(-across / 2)[..., None, :]) @ axes.swapaxes(-1, -2))
-
-
-# A rule of thumb for the noise's modes, from the sizes and the frequencies of the terms.
-#
-# It knows about strong noise, but takes each pulse alone. `shortfall` judges the whole control.
-# Changing a number here changes what a case with a seed and `modes: auto` gives.
-
-# However slow the motion, a noise gets so many frequencies (empirical).
-_LEAST_MODES = 16
-
-# Noise whose power at the response frequency, times the time under drive, is less, is harmless.
-_NEGLIGIBLE = 1e-3
-
-# The modes above ω weaken the coupling by the fraction γ²/2πω, which is 1e-3 at ω = 150·γ². Over a
-# long Rabi oscillation that shifts the phase, in proportion to the area. The second number is
-# empirical: tests/analysis/test_ensembles.py holds the result to the white-noise limit.
-_PER_POWER, _PER_AREA = 150, 30
-# The modes reach so many times the response frequency. They also reach so many times a cosine's
-# counter-rotating frequency, if the Rabi frequency is above that share of it (all empirical).
-_PAST_RESPONSE, _PAST_COUNTER_ROTATING, _STRONG_DRIVE = 4, 1.5, 0.01
-
-
-@dataclass(frozen=True)
-class NoiseBandwidth:
-    """How far up in angular frequency the modes of a noise must reach."""
-
-    response: float  # noise must reach this far to act on the system at all as it should
-    sufficient: float  # with noise up to here, the mean P is within about 1e-3 of its limit
-
-    def modes(self, duration: float, per_frequency: int = 1) -> int:
-        """The number of modes that reach far enough, for a noise of this duration.
-
-        `per_frequency` is 2 for a spectrum with both a cosine and a sine.
-        """
-        return per_frequency * max(
-            _LEAST_MODES, math.ceil(self.sufficient * duration / math.pi + 0.5)
-        )
-
-
-def bandwidth_needed(
-    generator: Generator, start: float, stop: float, gamma: float, corner: float = math.inf
-) -> NoiseBandwidth:
-    """The bandwidth of a noise that is white with the strength γ, up to a corner frequency.
-
-    Level noise drives transitions at the dressed splitting: the generalised Rabi frequency in the
-    frame of the carrier. Faster modes only blur the phase, which weakens the coupling by the
-    fraction γ²/2πω for all above ω, so a strong noise or a long Rabi oscillation needs more.
-    """
-    levels, terms = len(generator.level), generator.terms
-    coupled = [
-        segment
-        for segment in generator.segments(start, stop)
-        if max(segment.acting, default=-1) >= levels
-        # An ideal pulse is over before any noise can act.
-        and not any(isinstance(terms[index], IdealPulse) for index in segment.acting)
-    ]
-    time = float(sum(segment.length for segment in coupled))
-    splitting = float(generator.S1 - generator.S0)
-    response = counter_rotating = area = 0.0
-    for segment in coupled:
-        length = float(segment.length)
-        sizes = [(i, float(b.peak), float(b.bandwidth)) for i, b in segment.acting.items()]
-        swing = sum(peak + min(peak, bandwidth) for i, peak, bandwidth in sizes if i < levels)
-        couplings = [(terms[i], peak, bandwidth) for i, peak, bandwidth in sizes if i >= levels]
-        edges = math.pi / length if length < stop - start else 0.0
-        for term, peak, bandwidth in couplings:
-            assert isinstance(term, Wave)
-            carrier = largest(term.frequency)
-            detuning = abs(splitting) - carrier
-            if term.rotating:
-                detuning = splitting - float(term.frequency)
-            halved = carrier and not term.rotating
-            rabi = sum(size for _, size, _ in couplings) * (1 if halved else 2)
-            area += peak * (1 if halved else 2) * length
-            wanted = math.hypot(detuning, rabi) + swing + bandwidth - carrier + edges
-            # Short pulses respond to very high frequencies, but are over before these can act.
-            if gamma**2 * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
-                response = max(response, wanted)
-                if halved and rabi > _STRONG_DRIVE * (abs(splitting) + carrier):
-                    counter_rotating = max(counter_rotating, abs(splitting) + carrier)
-    blur = _PER_POWER * gamma**2 + _PER_AREA * area * min(gamma**2, 4 / time if time else 0.0)
-    # Past the corner the power falls as 1/ω², and what is left out as 1/ω³.
-    blur = min(blur, (blur * corner**2) ** (1 / 3)) if blur else 0.0
-    response += min(gamma**2 / 2, corner)
-    sufficient = max(_PAST_RESPONSE * response, _PAST_COUNTER_ROTATING * counter_rotating, blur)
-    return NoiseBandwidth(response, sufficient)

@@ -27,16 +27,16 @@ def covariance(spectrum, of):
 
 
 def test_erratum_brownian_covariance_is_the_lesser_time():
-    found = covariance(spectra.white(1.0, 50, 400), primitive)
+    found = covariance(spectra.White(1.0).expansion(50, 400), primitive)
     assert distance(found, np.minimum.outer(TIMES, TIMES)) < 0.03
 
 
 def test_erratum_noise_fundamental_is_a_quarter_wave():
-    assert spectra.white(1.0, 40, 11).frequencies[0] == np.pi / 80
+    assert spectra.White(1.0).expansion(40, 11).frequencies[0] == np.pi / 80
 
 
 def test_ornstein_uhlenbeck_covariance():
-    found = covariance(spectra.ornstein_uhlenbeck(2.0, 7.0, 50, 1001), sample)
+    found = covariance(spectra.OrnsteinUhlenbeck(2.0, 7.0).expansion(50, 1001), sample)
     assert distance(found, 4 * np.exp(-np.abs(TIMES[:, None] - TIMES) / 7)) < 0.02
 
 
@@ -44,11 +44,18 @@ def test_ornstein_uhlenbeck_covariance():
 def test_one_over_f_covariance(low, high):
     lags = np.abs(TIMES[:, None] - TIMES) + 1e-12
     exact = (sici(high * lags)[1] - sici(low * lags)[1]) / np.log(high / low)
-    assert distance(covariance(spectra.one_over_f(1.0, low, high, 50), sample), exact) < 1e-4
+    assert (
+        distance(covariance(spectra.OneOverF(1.0, low, high).expansion(50, 0), sample), exact)
+        < 1e-4
+    )
 
 
 @pytest.mark.parametrize(
-    "spectrum", [spectra.white(0.3, 50, 2000), spectra.ornstein_uhlenbeck(1.0, 2.0, 50, 1500)]
+    "spectrum",
+    [
+        spectra.White(0.3).expansion(50, 2000),
+        spectra.OrnsteinUhlenbeck(1.0, 2.0).expansion(50, 1500),
+    ],
 )
 def test_fast_transform_equals_the_sum_of_the_modes(spectrum):
     Z, shifts = spectra.draw_coefficients(3, range(2), spectrum.modes), spectrum.odd * np.pi / 2
