@@ -5,7 +5,7 @@ The rules that tie the keys together are in `case_rules.py`, and those of a scan
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import product
 from typing import Any, Self
@@ -16,10 +16,11 @@ from qspin_cli.case.comparisons import Series, read_names
 from qspin_cli.case.design import Optimize, Target, read_derivatives
 from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
 from qspin_cli.case.noise import Noise, Sources, read_noise
-from qspin_cli.case.parameters import Parameters, gathered
-from qspin_cli.case.paths import links_in, with_value
+from qspin_cli.case.observe import Observe, read_observe
+from qspin_cli.case.parameters import RESERVED, Parameters, gathered
+from qspin_cli.case.paths import links_in, sections_in, with_value
 from qspin_cli.case.problems import InputError, Problems, show
-from qspin_cli.case.relaxation import Relaxation
+from qspin_cli.case.relaxation import Rate, Relaxation, constant_part, read_rate, varying_part
 from qspin_cli.case.rules import check_case, check_presence
 from qspin_cli.case.scans import ScanRequest, extreme_points
 from qspin_cli.case.section import Section, key
@@ -29,6 +30,7 @@ from qspin_cli.case.steps import Entry, read_sequence
 from qspin_cli.case.timeline import end_of, length_of
 from qspin_cli.case.times import TimeList, TimeRange, UntilTheEnd, read_time
 from qspin_cli.maths.arrays import Complexes, highest
+from qspin_cli.maths.expressions import Tree
 from qspin_cli.model.generator import Generator, Rates
 
 _GAMMA = (
@@ -57,24 +59,18 @@ def _name(value: object) -> str:
     return str(value)
 
 
-def _decay(value: object) -> float:
-    if (rate := numbers.real(value)) < 0:
+def _decay(value: object) -> Rate:
+    if not isinstance(value, list | tuple | dict | Term) and (rate := numbers.real(value)) < 0:
         raise InputError(
             f"must be 0 or more, but is {rate:g}; it is a rate of loss, the paper's −Γ"
         )
-    return rate
+    return read_rate(value)
 
 
 def _tolerance(value: object) -> float:
     if (tolerance := numbers.positive(value)) >= 1:
         raise InputError(f"must be below 1, but is {tolerance:g}; the default is 1e-12")
     return tolerance
-
-
-def _parameters(value: object) -> Parameters | None:
-    if isinstance(value, Parameters):
-        value = value.written()
-    return Parameters.read(value, Case.key_names()) or None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +94,8 @@ class Case(Section):
         pulse: a Gaussian envelope on g, such as {"center": 300, "sigma": 75}.
         level, coupling: lists of further terms: tones, pulses, sweeps, tables and formulas.
         sequence: pulses and waits in a row, such as [{"angle": "pi", "duration": 0}, {"wait": 5}].
-        relaxation: Lindblad rates, or times such as {"T1": 200, "T2": 150}.
+        relaxation: Lindblad rates, or times such as {"T1": 200, "T2": 150}, and any `jumps`.
+        observe: what to store beside P, such as ["x", "ergotropy"] or {"signal": "abs(z)"}.
         noise: random noise to average over, such as {"gamma": 0.1, "realizations": 100}.
         initial: two amplitudes, by default [1, 0], or {"bloch": [x, y, z]}.
         time: {"start": 0, "stop": 60, "points": 601}, or a list of times.
@@ -129,6 +126,8 @@ class Case(Section):
         ),
         **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
         **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
+        "e_ops": "observables go under 'observe', as in 'observe: [x, z]'",
+        "c_ops": "jump operators go under 'relaxation.jumps'",
         "t_max": "this goes under 'scan'",
         **dict.fromkeys(
             (*Relaxation.key_names(), "t1", "t2"),
@@ -145,7 +144,7 @@ class Case(Section):
     e0: float = key(numbers.real, 0.0)
     omega0: float | None = key(numbers.real)
     omega: float | None = key(numbers.real)
-    decay: float = key(_decay, 0.0)
+    decay: Rate = key(_decay, 0.0, is_number=True)
     relaxation: Relaxation | None = key(Relaxation.read)
     initial: Initial = key(read_initial, (1.0, 0.0))
     time: TimeRange | TimeList | None = key(read_time)
@@ -160,6 +159,7 @@ class Case(Section):
     filter_function: numbers.Grid | None = key(numbers.grid)
     emission: numbers.Grid | None = key(numbers.grid)
     g2: numbers.Grid | None = key(numbers.grid)
+    observe: Observe | None = key(read_observe)
     derivatives: tuple[str, ...] = key(read_derivatives, ())
     target: Target | None = key(Target.read)
     optimize: Optimize | None = key(Optimize.read)
@@ -168,22 +168,34 @@ class Case(Section):
 
     @classmethod
     def read(cls, value: object) -> Self:
-        if isinstance(value, Mapping) and "parameters" in value:
-            value = gathered(value, cls.key_names())
-        return super().read(value)
+        return super().read(gathered(value) if isinstance(value, Mapping) else value)
 
     def __post_init__(self) -> None:
         if self.parameters is not None:
-            problems = Problems()
-            with problems.under("parameters"):
-                self._set("parameters", _parameters(self.parameters))
-            problems.raise_any()
+            self._read_parameters()
         token = links.SCOPE.set(self.parameters or {})
         try:
             self._leave_the_stop_open()
             super().__post_init__()
         finally:
             links.SCOPE.reset(token)
+
+    def _read_parameters(self) -> None:
+        """Reads `parameters`. One that has the name of a newer key takes that key's value."""
+        given = (
+            self.parameters.written()
+            if isinstance(self.parameters, Parameters)
+            else self.parameters
+        )
+        for f in fields(self) if isinstance(given, Mapping) else ():
+            value = getattr(self, f.name)
+            if given and f.name in given and f.name not in RESERVED and value is not f.default:
+                given = {**given, f.name: value}
+                self._set(f.name, f.default)
+        problems = Problems()
+        with problems.under("parameters"):
+            self._set("parameters", Parameters.read(given) or None)
+        problems.raise_any()
 
     def _leave_the_stop_open(self) -> None:
         """Lets `time` run until the end of the sequence, if there is one and no stop is given."""
@@ -242,15 +254,24 @@ class Case(Section):
         return density_of(self.initial) if self.is_mixed else amplitudes_of(self.initial)
 
     def terms(self) -> dict[str, Term]:
-        """The entries of `level` and `coupling`, by their paths."""
+        """The entries of `level` and `coupling`, and the terms of the rates, by their paths."""
         return {
-            f"{name}.{index}": term
-            for name, terms in (("level", self.level), ("coupling", self.coupling))
-            for index, term in enumerate(terms)
+            prefix.removesuffix("."): term
+            for name in ("level", "coupling", "decay", "relaxation")
+            for prefix, term in sections_in(getattr(self, name), f"{name}.")
+            if isinstance(term, Term)
         }
 
+    def observed(self) -> dict[str, Tree]:
+        """The expressions of `observe`, by the names under which they are stored.
+
+        Their leaves name parameters or else observables.
+        """
+        expressions = self.observe.expressions if self.observe else ()
+        return {name: link.expression.tree for name, link in expressions}
+
     def generator(self) -> Generator:
-        """H(t) without its noise.
+        """H(t) without its noise, and all loss.
 
         `e0`, `g` and `pulse` are shorthand for a first term of `level` and of `coupling`.
         """
@@ -267,10 +288,19 @@ class Case(Section):
         elif self.g is not None:
             coupling.insert(0, unchecked_term(amplitude=self.g, frequency=carrier))
         waves = [tuple(term.wave() for term in terms) for terms in (level, coupling)]
-        rates = Rates() if self.is_mixed else None
+        rates, losses = Rates() if self.is_mixed else None, varying_part(self.decay, None)
         if self.relaxation:
             rates = self.relaxation.rates(self.S1 - self.S0)
-        generator = Generator(self.S0, self.S1, waves[0], waves[1], self.decay, rates)
+            losses += self.relaxation.losses(self.S1 - self.S0)
+        generator = Generator(
+            self.S0,
+            self.S1,
+            waves[0],
+            waves[1],
+            constant_part(self.decay),
+            rates,
+            losses=tuple(losses),
+        )
         if not self.sequence:
             return generator
         obstacle = next((f"'{name}'" for name in _NEED_EVERY_STEP if getattr(self, name)), None)

@@ -117,7 +117,8 @@ def parse(text: str) -> Expression:
         """Python's parser sees no name of the user's, so lambda and Δ are as good as any."""
         if match[0] in CONSTANTS:
             return match[0]
-        names[f"_{len(names)}"] = canonical(match[0])
+        # As a key, z is the noise's Z. In an expression it is the observable.
+        names[f"_{len(names)}"] = "z" if match[0] == "z" else canonical(match[0])
         return f"_{len(names) - 1}"
 
     source = _NAME.sub(stand_in, " ".join(text.translate(_SIGNS).split()))

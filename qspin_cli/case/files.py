@@ -34,9 +34,11 @@ class Override:
         if not equals or not all(name.strip().split(".")):
             raise InputError(f"{origin}: expected key=value, as in --set time.stop=100")
         path = yaml_tree.canonical(name.strip()).split(".")
+        if path[0] == "observe":  # the names below it are the user's, and stay as they are
+            path = name.strip().split(".", 1)
         if path[0] == "scan" and len(path) > 2:  # an axis has dots of its own
             path = ["scan", ".".join(path[1:])]
-        value, repeats = yaml_tree.parse(text, origin, Path(), numbered=False)
+        value, repeats = yaml_tree.parse(text, origin, Path(), below=path[0])
         if repeats:
             raise InputError(*repeats)
         return cls(tuple(path), spelt_out(value) if path == ["time"] else value, origin)
@@ -93,10 +95,6 @@ def _without(tree: dict[Any, Any], *names: str) -> dict[Any, Any]:
     return {name: value for name, value in tree.items() if name not in names}
 
 
-def _gathered(tree: dict[Any, Any]) -> Any:
-    return gathered(tree, Case.key_names()) if "parameters" in tree else tree
-
-
 def merge(base: Any, changes: Any) -> Any:
     """`base` with the changes: mappings are merged key by key, and anything else is replaced."""
     if isinstance(base, list) and base and is_for_the_ensemble(changes):  # a list of noise sources
@@ -126,7 +124,7 @@ class Draft:
                     f"{override.origin}: {name} is scanned in case {self.name!r}; change its range"
                     f" with --set scan.{name}=A:B:N, or first drop the scan with --set scan=null"
                 )
-            tree = _gathered(override.apply(tree))
+            tree = gathered(override.apply(tree))
         return replace(self, tree=tree)
 
     def build(self) -> Case:
@@ -185,7 +183,7 @@ class CaseFile:
                 " init case2' writes an example"
             )
         if "cases" not in tree:
-            return cls([Draft(name, _gathered(tree), source)], problems)
+            return cls([Draft(name, gathered(tree), source)], problems)
 
         for stray in _without(tree, "cases", "defaults"):
             # A block that only holds anchors can be named x-... or .…, as in other tools.
@@ -222,7 +220,7 @@ class CaseFile:
                     )
                 )
             else:
-                merged = _gathered(merge(_gathered(_without(defaults, "name")), body or {}))
+                merged = gathered(merge(gathered(_without(defaults, "name")), body or {}))
                 own = merged.get("name")
                 drafts.append(
                     Draft(own if isinstance(own, str) else str(label), merged, label.origin, True)

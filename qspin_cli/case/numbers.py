@@ -4,10 +4,10 @@ import cmath
 import math
 import numbers
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from qspin_cli.case import limits
 from qspin_cli.case.expressions import Expression, Link, Linked, Unreadable, parse
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.generator import Operator
 
 
 def _parse(text: str, has_names: bool) -> complex | Expression:
@@ -111,15 +112,21 @@ def complex_number(value: object) -> complex:
     return number if number.imag or isinstance(number, Linked) else number.real
 
 
-def formula(value: object) -> Link:
-    """Reads an expression in t and the parameters."""
-    if isinstance(value, Link):
-        return value if links.SCOPE.get() is None else Link.in_scope(value.expression, "t")
+def expression_text(value: object) -> str:
+    """The text of a formula, which may have been given as a number."""
     text = value if isinstance(value, str) else str(as_written(complex_number(value)))
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
             f"is over {limits.FORMULA_LENGTH:,} characters long; split it into several terms"
         )
+    return text
+
+
+def formula(value: object) -> Link:
+    """Reads an expression in t and the parameters."""
+    if isinstance(value, Link):
+        return value if links.SCOPE.get() is None else Link.in_scope(value.expression, "t")
+    text = expression_text(value)
     try:
         return Link.in_scope(parse(text), "t")
     except Unreadable as error:
@@ -196,6 +203,15 @@ def read_list(values: Any, read: Callable[[object], Any], example: str) -> tuple
             if len(problems.found) > 5:
                 break
         raise InputError(*problems.found) from None
+
+
+def matrix(value: object) -> Operator:
+    """Reads the two rows of a 2 × 2 matrix."""
+    example = "[[0, 1], [1, 0]]"
+    rows = cast(Sequence[Sized], value) if is_list(value) else ()
+    if len(rows) != 2 or not all(is_list(row) and len(row) == 2 for row in rows):
+        raise InputError(f"is no 2 × 2 matrix; it needs two rows of two numbers, as in {example}")
+    return list_of(list_of(complex_number, "[0, 1]"), example)(value)
 
 
 @dataclass(frozen=True)

@@ -7,34 +7,39 @@ from typing import Any
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
-from qspin_cli.case.expressions import CONSTANTS, FUNCTIONS
 from qspin_cli.case.problems import InputError, Problem, Problems, canonical, show
-from qspin_cli.case.scans import ScanRequest
 
-# A scanned parameter is stored under its name, beside these.
-SCAN_DATASETS = (
-    *("max_P", "max_delta_E", "mean_P", "mean_max_P", "mean_max_delta_E", "t_at_max", "error"),
-    *("final_P", "final_delta_E", "final_bloch", "final_infidelity", "status", "quasi_energy"),
-    *("steady_P", "steady_delta_E", "steady_bloch", "beat_frequency", "component"),
-    *("lines", "refined", "ode", "maximum", "warnings"),
-)
-_RESERVED = {
-    **dict.fromkeys(FUNCTIONS, "a function"),
-    **dict.fromkeys(CONSTANTS, "a constant"),
-    **dict.fromkeys(("x", "y", "Z"), "an axis"),
-    **dict.fromkeys(SCAN_DATASETS, "one of a scan's results"),
-    **dict.fromkeys(ScanRequest.key_names(), "an option of 'scan'"),
-    **dict.fromkeys(("cases", "defaults"), "a key"),
-    **dict.fromkeys(("inf", "infinity", "nan", "auto", "all", "null"), "a value"),
-    "t": "the time",
+# The names that a parameter may not have, by what they stand for. The list is frozen, since a
+# longer one would refuse valid case files. Any newer name gives way to a parameter that has it.
+_TAKEN = {
+    "a key": (
+        "name parameters S0 S1 g e0 omega0 omega decay relaxation initial time tolerance noise"
+        " pulse level coupling sequence series approximations filter_function emission g2"
+        " derivatives target optimize scan case"
+    ),
+    "a key of the file": "cases defaults",
+    "a function": (
+        "sqrt exp log sin cos tan asin acos atan sinh cosh tanh sech erf sinc abs sign min max mod"
+    ),
+    "a constant": "pi Pi PI i j",
+    "an axis": "x y Z",
+    "one of a scan's results": (
+        "max_P max_delta_E mean_P mean_max_P mean_max_delta_E t_at_max error final_P final_delta_E"
+        " final_bloch final_infidelity status quasi_energy steady_P steady_delta_E steady_bloch"
+        " beat_frequency component lines refined ode maximum warnings"
+    ),
+    "an option of 'scan'": "axes t_max resonances max_order min_width",
+    "a value": "inf infinity nan auto all null",
+    "the time": "t",
 }
+RESERVED = {name: meaning for meaning, names in _TAKEN.items() for name in names.split()}
 
 
-def check_name(name: str, keys: Collection[str]) -> None:
-    """Raises InputError unless a parameter may be called so. `keys` are those of a case."""
+def check_name(name: str, is_index: bool = False) -> None:
+    """Raises InputError unless a parameter may be called so. An index may be called as a key is."""
     if not re.fullmatch(r"[^\W\d]\w{0,39}", name) or "π" in name:
         raise InputError("is not a name; use up to 40 letters, digits and _, and no digit first")
-    if taken := "a key" if name in keys else _RESERVED.get(name):
+    if (taken := RESERVED.get(name)) and not (is_index and taken == "a key"):
         raise InputError(f"is already the name of {taken}; choose another, such as '{name}_a'")
 
 
@@ -45,8 +50,8 @@ class Parameters(Mapping[str, Any]):
         self._values, self._linked = values, linked
 
     @classmethod
-    def read(cls, given: object, keys: Collection[str]) -> "Parameters":
-        """Reads the key, in the order of its dependencies. `keys` are names that are taken."""
+    def read(cls, given: object) -> "Parameters":
+        """Reads the key, in the order of its dependencies."""
         if not isinstance(given, Mapping):
             raise InputError(
                 f"expected names and values, such as {{tau: 5, n: 8}}, but found {show(given)}"
@@ -59,7 +64,12 @@ class Parameters(Mapping[str, Any]):
         problems, needs = Problems(), {}
         for name, value in written.items():
             with problems.under(name):
-                check_name(name, keys)
+                check_name(name)
+                if isinstance(value, Mapping) or numbers.is_list(value):
+                    raise InputError(
+                        f"expected one number, but found {show(value)}; '{name}' is a parameter"
+                        " here, so to use a key of that name, rename the parameter"
+                    )
                 needs[name] = sorted(numbers.names_needed(value, written))
         problems.raise_any()
         try:
@@ -133,7 +143,7 @@ class Parameters(Mapping[str, Any]):
         return found
 
 
-def gathered(tree: Mapping[Any, Any], keys: Collection[str]) -> Any:
+def gathered(tree: Mapping[Any, Any]) -> Any:
     """A case's keys, with any value for a parameter moved under `parameters`.
 
     A parameter is a key like any other, so its value may stand beside that block.
@@ -141,6 +151,6 @@ def gathered(tree: Mapping[Any, Any], keys: Collection[str]) -> Any:
     parameters = tree.get("parameters")
     if not isinstance(parameters, dict):
         return tree
-    loose = {name: x for name, x in tree.items() if name in parameters and name not in keys}
+    loose = {name: x for name, x in tree.items() if name in parameters and name not in RESERVED}
     kept = {name: x for name, x in parameters.items() if name not in loose}
     return {name: x for name, x in tree.items() if name not in loose} | {"parameters": kept | loose}

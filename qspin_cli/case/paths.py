@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from dataclasses import Field, fields, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
 from qspin_cli.case.noise import Sources
+from qspin_cli.case.observe import Observe
 from qspin_cli.case.section import Section
 
 S = TypeVar("S", bound=Section)
@@ -32,11 +35,19 @@ def takes_any_number(key: Field[Any]) -> bool:
     return key.metadata["read"] in _REAL_READERS or bool(key.metadata["is_number"])
 
 
+def _entries(path: str, matrix: Any) -> Iterator[tuple[str, Any]]:
+    """The entries of a matrix by their paths, or none if it is given by its name."""
+    for row, column in np.ndindex(2, 2) if isinstance(matrix, tuple) else ():
+        yield f"{path}.{row}.{column}", matrix[row][column]
+
+
 def numeric_paths(value: object) -> Iterator[str]:
     """The keys that take any real number, in a section and below it."""
     for prefix, section in sections_in(value):
         for f in fields(section):
-            if takes_any_number(f):
+            if f.metadata["is_matrix"]:
+                yield from (path for path, _ in _entries(prefix + f.name, getattr(section, f.name)))
+            elif takes_any_number(f) and not isinstance(getattr(section, f.name), tuple):
                 yield prefix + f.name
 
 
@@ -44,7 +55,13 @@ def links_in(value: object) -> Iterator[tuple[str, Any]]:
     """The keys that depend on names, by their paths. Sections are entered, and other lists not."""
     for prefix, section in sections_in(value):
         for name, link in section.linked.items():
-            if not isinstance(link[0] if isinstance(link, tuple) else link, Section):
+            if section.__dataclass_fields__[name].metadata["is_matrix"]:
+                yield from (
+                    entry for entry in _entries(prefix + name, link) if links.uses(entry[1])
+                )
+            elif isinstance(link, Observe):
+                yield from ((f"{name}.{label}", x) for label, x in link.expressions if x.uses)
+            elif not isinstance(link[0] if isinstance(link, tuple) else link, Section):
                 yield prefix + name, link
 
 

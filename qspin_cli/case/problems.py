@@ -82,13 +82,15 @@ def show(value: object) -> str:
     )
 
 
-def suggest(word: str, choices: Iterable[str], what: str = "choices") -> str:
-    """'did you mean …?', or the list of choices."""
+def suggest(word: str, choices: Iterable[str], what: str = "choices", nearest: bool = False) -> str:
+    """'did you mean …?', or the list of choices. With `nearest`, a far one is offered too."""
     folded = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(word[:100].lower(), folded, n=1)
     if close:
         return f"did you mean {folded[close[0]]!r}?"
-    return f"the {what} are {', '.join(folded.values())}"
+    listing = f"the {what} are {', '.join(folded.values())}"
+    far = nearest and difflib.get_close_matches(word[:100].lower(), folded, n=1, cutoff=0.3)
+    return f"the nearest is {folded[far[0]]!r}, and {listing}" if far else listing
 
 
 def check_case_names(asked: Iterable[str], known: list[str]) -> None:

@@ -1,13 +1,34 @@
-"""The `relaxation` key: the Lindblad equation's rates, given as such or by T1 and T2."""
+"""The keys `relaxation` and `decay`: the Lindblad equation's jumps, and the rates of all loss.
 
+A rate is a number, or a list of real terms as on the `level`. Constant `down`, `up`, `dephasing`
+and `decay` have fast modes in the kernel. Every other process reaches it as a `Loss`.
+"""
+
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from qspin_cli.case import numbers
-from qspin_cli.case.problems import Problems
+from qspin_cli.case.drives import Term, read_terms
+from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.case.section import Section, key
 from qspin_cli.maths.arrays import Parameter, exp, modulus
 from qspin_cli.maths.dual import not_below_zero
-from qspin_cli.model.generator import Rates
+from qspin_cli.model.generator import Loss, Operator, Rates
+from qspin_cli.model.wave import Wave
+
+Rate: TypeAlias = Any  # a float, or a tuple of terms
+
+OPERATORS: dict[str, Operator] = {
+    "x": ((0.0, 1.0), (1.0, 0.0)),
+    "y": ((0.0, -1j), (1j, 0.0)),
+    "z": ((1.0, 0.0), (0.0, -1.0)),
+    "lower": ((0.0, 1.0), (0.0, 0.0)),  # |0⟩⟨1|
+    "raise": ((0.0, 0.0), (1.0, 0.0)),
+}
+# σz/√2, under which the coherence decays at the jump's own rate.
+_DEPHASING: Operator = ((math.sqrt(0.5), 0.0), (0.0, -math.sqrt(0.5)))
 
 _TIMES, _RATES = ("T1", "T2"), ("down", "up", "dephasing")
 
@@ -15,9 +36,66 @@ _TIMES, _RATES = ("T1", "T2"), ("down", "up", "dephasing")
 _ROUNDING = 1e-15
 
 
+def read_rate(value: object) -> Rate:
+    """Reads a number that is 0 or more, or a list of terms, whose sum the case checks."""
+    if isinstance(value, list | tuple):
+        return read_terms(value) or 0.0
+    if isinstance(value, dict | Term):
+        raise InputError(f"expected a number or a list of terms; write [{Term.EXAMPLE}]")
+    return numbers.non_negative(value)
+
+
+def constant_part(rate: Rate | None) -> float:
+    """The rate if it is a number, and otherwise 0."""
+    return 0.0 if rate is None or isinstance(rate, tuple) else rate
+
+
+def varying_part(rate: Rate | None, operator: Operator | None) -> list[Loss]:
+    """A loss for each term of the rate. A number has none."""
+    return [Loss(term.wave(), operator) for term in rate] if isinstance(rate, tuple) else []
+
+
+def _operator(value: object) -> str | Operator:
+    if not isinstance(value, str):
+        return numbers.matrix(value)
+    if (name := value.strip().lower()) not in OPERATORS:
+        hint = suggest(name, OPERATORS, "named operators")
+        raise InputError(f"{show(value)} is not known; {hint} (any other is a 2 × 2 matrix)")
+    return name
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jump(Section):
+    """One entry of `relaxation.jumps`: the jump operator √rate·operator."""
+
+    EXAMPLE = "{operator: x, rate: 0.05}"
+    HINTS = {"gamma": "a jump has a 'rate'", "matrix": "a jump's matrix is its 'operator'"}
+
+    operator: str | Operator = key(_operator, is_matrix=True)
+    rate: Rate = key(read_rate, is_number=True)
+
+    def _check(self, problems: Problems) -> None:
+        if not self._given("operator"):
+            problems.add("operator", f"is missing; write the jump as {self.EXAMPLE}")
+        if not self._given("rate"):
+            problems.add("rate", "is missing; give it, or 'rate: 1' if the matrix includes √rate")
+
+    def losses(self) -> list[Loss]:
+        operator = OPERATORS[self.operator] if isinstance(self.operator, str) else self.operator
+        if isinstance(self.rate, tuple):
+            return varying_part(self.rate, operator)
+        return [Loss(Wave(self.rate), operator)]
+
+
+def _jumps(value: object) -> tuple[Jump, ...]:
+    if isinstance(value, list | tuple) and not value:
+        return ()
+    return numbers.list_of(Jump.read, f"[{Jump.EXAMPLE}]")(value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Relaxation(Section):
-    """The `relaxation` key: T1 and T2, or the rates `down`, `up` and `dephasing`.
+    """The `relaxation` key: T1 and T2, or the rates `down`, `up` and `dephasing`; and any `jumps`.
 
     1/T1 = down + up, and 1/T2 = 1/(2·T1) + dephasing. A `temperature`, as k_B·T, sets up/down =
     exp(−(S1 − S0)/temperature).
@@ -32,14 +110,16 @@ class Relaxation(Section):
             ("T2*", "T2star"), "T2* comes from slow 'noise'; here give the echo's 'T2'"
         ),
         "decay": "the rate of 1 → 0 is 'down'; 'decay', beside 'relaxation', loses the qubit",
+        **dict.fromkeys(("operator", "rate", "c_ops"), f"write 'jumps: [{Jump.EXAMPLE}]'"),
     }
 
     T1: float | None = key(numbers.positive)
     T2: float | None = key(numbers.positive)
-    down: float | None = key(numbers.non_negative)
-    up: float | None = key(numbers.non_negative)
-    dephasing: float | None = key(numbers.non_negative)
+    down: Rate | None = key(read_rate, is_number=True)
+    up: Rate | None = key(read_rate, is_number=True)
+    dephasing: Rate | None = key(read_rate, is_number=True)
     temperature: float | None = key(numbers.positive)
+    jumps: tuple[Jump, ...] = key(_jumps, ())
 
     def _check(self, problems: Problems) -> None:
         times, rates = self._given(*_TIMES), self._given(*_RATES)
@@ -53,7 +133,7 @@ class Relaxation(Section):
             problems.add("temperature", "and 'up' both set the rate of 0 → 1; keep one of them")
         elif self.temperature is not None and not self._given("T1", "down"):
             problems.add("temperature", "sets the ratio up/down, so it needs 'T1' or 'down'")
-        elif not (times or rates):
+        elif not (times or rates or self.jumps):
             problems.add("", f"is empty; write it as {self.EXAMPLE}, or leave it out")
         elif self.T1 and self.T2 and self.T2 > 2 * self.T1 * (1 + _ROUNDING):
             problems.add(
@@ -63,10 +143,8 @@ class Relaxation(Section):
             )
 
     def rates(self, splitting: Parameter) -> Rates:
-        """The Lindblad rates for the splitting S1 − S0. In a scan they may be arrays."""
-        down, up, dephasing = (
-            0.0 if x is None else x for x in (self.down, self.up, self.dephasing)
-        )
+        """The constant rates, for the splitting S1 − S0. In a scan they may be arrays."""
+        down, up, dephasing = map(constant_part, (self.down, self.up, self.dephasing))
         total = 0.0 if self.T1 is None else 1 / self.T1
         if self.T2 is not None:
             dephasing = not_below_zero(1 / self.T2 - total / 2, _ROUNDING * total)
@@ -78,3 +156,14 @@ class Relaxation(Section):
         # The Boltzmann weights of states 0 and 1, scaled so that the larger is 1.
         lower, upper = exp((x - modulus(x)) / 2), exp((-x - modulus(x)) / 2)
         return Rates(total * lower / (lower + upper), total * upper / (lower + upper), dephasing)
+
+    def losses(self, splitting: Parameter) -> Iterator[Loss]:
+        """All that `rates` leaves out: the jumps, and the rates that depend on time."""
+        yield from varying_part(self.down, OPERATORS["lower"])
+        yield from varying_part(self.up, OPERATORS["raise"])
+        yield from varying_part(self.dephasing, _DEPHASING)
+        if self.temperature is not None and isinstance(self.down, tuple):
+            root_of_ratio = exp(-splitting / (2 * self.temperature))  # √(up/down)
+            yield from varying_part(self.down, ((0.0, 0.0), (root_of_ratio, 0.0)))
+        for jump in self.jumps:
+            yield from jump.losses()

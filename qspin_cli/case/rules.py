@@ -73,8 +73,8 @@ def _fit_tables(case: "Case", problems: Problems) -> None:
             continue
         if last == "area" and term.amplitude == 1:
             changed = case.at(**{f"{path}.amplitude": None, name: numbers.grid_ends(grid)[1]})
-            case._set("level", changed.level)
-            case._set("coupling", changed.coupling)
+            top = path.partition(".")[0]
+            case._set(top, getattr(changed, top))
         elif last == "dt" and term.dt is None:
             message = "this table has times of its own; scan its 'time_scale' instead"
             problems.found.append(Problem(message, ("scan", name)))
@@ -84,14 +84,18 @@ def _fit_relaxation(case: "Case") -> None:
     """Gives a `relaxation` block to a case that has none but scans a rate or a time."""
     for name, grid in case.scan.axes if case.scan and not case.relaxation else ():
         block, _, last = name.partition(".")
-        if block == "relaxation" and last in Relaxation.key_names() and last != "temperature":
+        if (
+            block == "relaxation"
+            and last in Relaxation.key_names()
+            and last not in ("temperature", "jumps")
+        ):
             empty = with_value(Relaxation(down=0.0), "down", None)
             case._set("relaxation", with_value(empty, last, numbers.grid_ends(grid)[1]))
 
 
 def check_scan(case: "Case", scan: ScanRequest, problems: Problems) -> None:
     """Checks that each axis is a number of the case, and that the case is valid all along it."""
-    paths = [path for path in (*numeric_paths(case), "decay") if not path.startswith("scan.")]
+    paths = [path for path in numeric_paths(case) if not path.startswith("scan.")]
     if case.parameters:
         _check_followers(case, scan, paths, problems)
         paths = [*case.parameters, *paths]
@@ -107,7 +111,7 @@ def check_scan(case: "Case", scan: ScanRequest, problems: Problems) -> None:
         problems.add("scan.t_max", "would override the scanned time.stop; leave it out")
     if scan.t_max is not None and scan.t_max <= case.start:
         problems.add("scan.t_max", f"must be later than the start, {case.start:g}")
-    for name in ("series", "approximations", "filter_function", "emission", "g2"):
+    for name in ("series", "approximations"):
         if getattr(case, name):
             problems.add(
                 name,
@@ -222,7 +226,7 @@ def _check_point(case: "Case", problems: Problems, in_scan: bool) -> None:
         if (link := term.link) is None:
             continue
         try:
-            _check_term(case, term, path.startswith("level"))
+            _check_term(case, term, path)
         except Fault as fault:
             own = {name: _of_member(x, fault.row) for name, x in link.values.items()}
             where = f"with {links.where(own)}, it " if own and in_scan else ""
@@ -235,7 +239,7 @@ def _of_member(value: Any, member: int) -> Any:
     return value[member % len(value)] if isinstance(value, np.ndarray) else value
 
 
-def _check_term(case: "Case", term: Term, on_level: bool) -> None:
+def _check_term(case: "Case", term: Term, path: str) -> None:
     formula, start, stop = term.formula(), case.start, case.stop
     if formula.period is None and stop is None:
         return  # such a case is refused with its job, which knows what it lacks
@@ -245,10 +249,11 @@ def _check_term(case: "Case", term: Term, on_level: bool) -> None:
             message = "is 0 from 'start' to 'stop', and cannot reach an 'area'; check them"
             raise Fault(message, int(empty.argmax()))
     times = formula.during(start, start if stop is None else stop).complex_at
-    if on_level and not term.mixer and not np.isnan(times).all():
+    if not path.startswith("coupling") and not term.mixer and not np.isnan(times).all():
         member = int(np.isnan(times).argmin())
+        what = "the level" if path.startswith("level") else "a rate"
         raise Fault(
-            f"is complex at {shown(times[member], 0.0)}, but the level must be real; complex values"
+            f"is complex at {shown(times[member], 0.0)}, but {what} must be real; complex values"
             " are for 'coupling'",
             member,
         )
@@ -324,10 +329,11 @@ def check_case(case: "Case", problems: Problems) -> None:
             "pulse.area",
             "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)",
         )
-    for index, term in enumerate(case.level):
-        if not term.is_real:
+    _check_observed(case, problems)
+    for path, term in case.terms().items():
+        if not path.startswith("coupling") and not term.is_real:
             problems.add(
-                f"level.{index}",
+                path,
                 "must be real; complex values and 'rotating' are for 'coupling'",
             )
     if case.noise and case.start < 0:
@@ -378,6 +384,20 @@ def _check_correlations(case: "Case", problems: Problems) -> None:
             )
     if case.g2 is not None and (least := numbers.grid_ends(case.g2)[0]) < 0:
         problems.add("g2", f"is even in the delay, so start at 0 and not at {least:g}")
+
+
+def _check_observed(case: "Case", problems: Problems) -> None:
+    """Checks what `observe` needs of the other keys. A scan's job knows what it can give."""
+    for name, link in case.observe.expressions if case.observe else ():
+        if "infidelity" in link.expression.names - link.uses and not case.target:
+            problems.found.append(
+                Problem("needs a 'target'; add one, such as 'target: {gate: X}'", ("observe", name))
+            )
+    if case.observe and case._scans("observed"):
+        problems.add(
+            "scan.observed",
+            "is also where the results of 'observe' are stored; rename the parameter",
+        )
 
 
 def _check_temperature(case: "Case", problems: Problems) -> None:

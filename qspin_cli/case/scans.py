@@ -133,7 +133,7 @@ def _measures(batch: Section) -> Iterator[tuple[object, Any]]:
     for prefix, section in sections_in(batch):
         named = {name: getattr(section, name) for name in section.linked}
         for name, value in (named | dict(getattr(section, "parameters", None) or {})).items():
-            if not isinstance(value, np.ndarray):
+            if not isinstance(value, np.ndarray) or not value.ndim:
                 continue
             size = abs(value)
             yield (prefix, name, "least"), value.real
@@ -145,5 +145,5 @@ def _measures(batch: Section) -> Iterator[tuple[object, Any]]:
             if isinstance(section.linked.get(name), links.LinkedWhole):
                 yield (prefix, name, "whole"), links.is_whole(value)
         for index, margin in enumerate(section.margins()):
-            if isinstance(margin, np.ndarray):
+            if np.ndim(margin):
                 yield (prefix, index), margin.real

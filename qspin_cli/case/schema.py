@@ -18,12 +18,15 @@ from qspin_cli.case import noise, numbers, section, steps
 from qspin_cli.case import states as targets
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import SHAPES, Term
+from qspin_cli.case.parameters import RESERVED
 from qspin_cli.case.paths import takes_any_number
 from qspin_cli.case.problems import other_spellings
+from qspin_cli.case.relaxation import OPERATORS, Jump
 from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.section import Section
 from qspin_cli.case.states import BlochState
 from qspin_cli.case.times import TimeRange
+from qspin_cli.case.observe import OBSERVABLES
 
 Schema = dict[str, Any]
 
@@ -163,8 +166,15 @@ class Builder:
                 return _TEXT | {"description": "A column's heading, or its number from 1"}
             case "Case", "parameters":
                 return _named(_NUMBER)
-            case "Case", "decay":
-                return _COMMON[numbers.non_negative]
+            case ("Case", "decay") | ("Jump", "rate") | ("Relaxation", "down" | "up" | "dephasing"):
+                return _any_of(_COMMON[numbers.non_negative], _list(self.section(Term)))
+            case "Relaxation", "jumps":
+                return _list(self.section(Jump))
+            case "Jump", "operator":
+                return _any_of(_words(OPERATORS), _list(_list(_NUMBER, 2), 2))
+            case "Case", "observe":
+                one = _any_of({"enum": list(OBSERVABLES)}, {"type": "string"})
+                return _any_of(one, _list(one), _named(one))
             case "Case", "tolerance":
                 return _COMMON[numbers.positive] | {"exclusiveMaximum": 1}
             case "Case", "initial":
@@ -226,7 +236,7 @@ def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
     for field in fields(kind):
         read = field.metadata["read"]
         owner = _BLOCKS.get(field.name) or getattr(read, "__self__", None)
-        if takes_any_number(field) or field.name == "decay":
+        if takes_any_number(field):
             yield prefix + field.name
         elif isinstance(owner, type) and field.name not in ("scan", "optimize"):
             yield from _numeric_keys(owner, f"{prefix}{field.name}.")
@@ -236,6 +246,7 @@ def case_file_schema(approximations: Sequence[str]) -> Schema:
     """The whole schema. `approximations` are the names that the key of that name may list."""
     builder = Builder(approximations)
     keys = builder.keys(Case)
+    keys |= {name: _any_of(keys[name], _NUMBER) for name in keys if name not in RESERVED}
     # A parameter may stand as a key, and a schema cannot look its name up. So a case may have any
     # other key that holds a number, but only if it has parameters or inherits some.
     case = _mapping(keys, _any_of(_NUMBER, _NULL))

@@ -14,12 +14,19 @@ from qspin_cli.case.numbers import Span, as_written
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 
 
-def key(read: Callable[[Any], Any], default: Any = None, is_number: bool = False) -> Any:
+def key(
+    read: Callable[[Any], Any],
+    default: Any = None,
+    is_number: bool = False,
+    is_matrix: bool = False,
+) -> Any:
     """A key, and the function that reads a user's value for it or raises InputError.
 
     `is_number` lets a key be scanned although its reader is not one of those for plain numbers.
+    `is_matrix` does so for its entries, such as `operator.0.1`.
     """
-    return field(default=default, metadata={"read": read, "is_number": is_number})
+    metadata = {"read": read, "is_number": is_number, "is_matrix": is_matrix}
+    return field(default=default, metadata=metadata)
 
 
 def choice(*choices: str) -> Callable[[object], str]:

@@ -158,10 +158,7 @@ def _gate(value: object) -> str | Rotation | Matrix:
                 f" written {Rotation.EXAMPLE} or as a matrix"
             )
         return OTHER_NAMES.get(name, name)
-    example = "[[0, 1], [1, 0]]"
-    rows = numbers.list_of(numbers.list_of(numbers.complex_number, "[0, 1]"), example)(value)
-    if [len(row) for row in rows] != [2, 2]:
-        raise InputError(f"needs two rows of two numbers, as in {example}")
+    rows = numbers.matrix(value)
     matrix = np.array(rows, complex)
     if (miss := np.abs(matrix.conj().T @ matrix - np.eye(2)).max()) > _UNITARY_WITHIN:
         raise InputError(

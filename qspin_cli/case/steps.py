@@ -161,7 +161,7 @@ class Wait(Section):
 def _index(value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"expected a name, such as k, but found {show(value)}")
-    check_name(value, ())
+    check_name(value, is_index=True)
     return str(value)
 
 

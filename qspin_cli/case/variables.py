@@ -9,6 +9,7 @@ import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
+from qspin_cli.case.drives import Term
 from qspin_cli.case.paths import links_in, numeric_paths, sections_in, with_value
 from qspin_cli.case.problems import InputError, canonical, show, suggest
 from qspin_cli.case.section import Section
@@ -73,11 +74,14 @@ def is_samples(name: str) -> bool:
 
 def owner(case: "Case", name: str) -> tuple[Any, str]:
     """The section that holds a key, and the key's name there."""
-    *path, last = name.split(".")
-    section: Any = case
+    *path, last = name.rstrip("01.").split(".") if ".operator." in name else name.split(".")
+    return _at(case, path), last
+
+
+def _at(value: Any, path: list[str]) -> Any:
     for step in path:
-        section = section[int(step)] if isinstance(section, tuple) else getattr(section, step)
-    return section, last
+        value = value[int(step)] if isinstance(value, tuple) else getattr(value, step)
+    return value
 
 
 def value_at(case: "Case", name: str) -> Any:
@@ -85,7 +89,7 @@ def value_at(case: "Case", name: str) -> Any:
     if case.parameters and name in case.parameters:
         return case.parameters[name]
     section, last = owner(case, name)
-    value = getattr(section, last)
+    value = _at(case, name.split("."))
     if last == "axis" and isinstance(section, Step):
         return -section.carrier_phase + 0.0 if value is not None else None  # never −0.0
     return _UNSTATED.get(last) if value is None else value
@@ -110,7 +114,7 @@ def check_variable(case: "Case", name: str, whole: bool = False) -> None:
                 raise InputError(f"sets '{path}', a whole number, and so cannot vary; scan it")
             _refuse_thermal(path)
         return
-    paths = [p for p in (*numeric_paths(case), "decay") if not p.startswith(_NOT_OF_THE_MODEL)]
+    paths = [p for p in numeric_paths(case) if not p.startswith(_NOT_OF_THE_MODEL)]
     every = {
         prefix + key: value
         for prefix, section in sections_in(case)
@@ -156,8 +160,10 @@ def _why_not(case: "Case", name: str, value: object, paths: list[str]) -> str:
 
 
 def _reader(section: Section, name: str) -> Any:
-    if name == "decay":
+    if name in ("decay", "rate", "down", "up", "dephasing"):
         return numbers.non_negative
+    if name == "operator":
+        return numbers.complex_number
     return next(f.metadata["read"] for f in fields(section) if f.name == name)
 
 
@@ -168,7 +174,7 @@ def varies_both_times(varied: Collection[str]) -> bool:
 
 def can_be_batched(case: "Case", name: str) -> bool:
     """Whether the key may be an array, with all that follows it."""
-    paths = {*numeric_paths(case), "decay"}
+    paths = set(numeric_paths(case))
     moved = followers(case, name) if case.parameters and name in case.parameters else {name: None}
     return all(path in paths or isinstance(link, links.Link) for path, link in moved.items())
 
@@ -195,7 +201,11 @@ def may_be_complex(case: "Case", name: str) -> bool:
     if case.parameters and name in case.parameters:
         return False
     section, last = owner(case, name)
-    if name.startswith("level.") and not section.mixer:
+    if (
+        isinstance(section, Term)
+        and not name.startswith(("coupling.", "sequence."))
+        and not section.mixer
+    ):
         return False
     return is_samples(name) or _reader(section, last) is numbers.complex_number
 
@@ -214,7 +224,7 @@ def admissible(case: "Case", any_T2: bool = False) -> Flags:
         for f in fields(section):
             value = getattr(section, f.name)
             if isinstance(value, float | complex | np.ndarray):
-                reader = numbers.non_negative if f.name == "decay" else f.metadata["read"]
+                reader = _reader(section, f.name)
                 fine = fine & np.isfinite(value)
                 if reader is numbers.positive:
                     fine = fine & (value.real > 0)

@@ -65,8 +65,11 @@ def _set_tables_aside(text: str) -> tuple[str, dict[str, Any]]:
     return _LONG_TABLE.sub(tag, text), tables
 
 
-def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[Any, list[Problem]]:
-    """The tree, and the repeated keys in it. `source` names the file or the flag in messages."""
+def parse(text: str, source: str, folder: Path, below: str = "") -> tuple[Any, list[Problem]]:
+    """The tree, and the repeated keys in it. `source` names the file or the flag in messages.
+
+    The text of a flag has no lines, and is the value of a key `below` that of a case.
+    """
     text, tables = _set_tables_aside(text)
     if text.count(",") + text.count("\n") > limits.VALUES_IN_FILE:
         raise InputError(
@@ -74,7 +77,7 @@ def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[
         )
     # A tab stands for as many spaces as make the indentation fit.
     for tab in (4, 2, 8) if "\t" in text else (4,):
-        builder = _Builder(source, folder, numbered, tables)
+        builder = _Builder(source, folder, below, tables)
         try:
             events = yaml.parse(text.expandtabs(tab), Loader=_LOADER)
             return builder.document(events), builder.repeats
@@ -93,15 +96,15 @@ def parse(text: str, source: str, folder: Path, numbered: bool = True) -> tuple[
 class _Builder:
     """Builds the tree from the parser's events, within the limits on its size."""
 
-    def __init__(self, source: str, folder: Path, numbered: bool, tables: dict[str, Any]) -> None:
-        self._source, self._folder, self._numbered = source, folder, numbered
+    def __init__(self, source: str, folder: Path, below: str, tables: dict[str, Any]) -> None:
+        self._source, self._folder, self._below = source, folder, below
         self._tables = tables
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._values = self._aliased = self._mappings = 0
         self.repeats: list[Problem] = []
 
     def origin(self, line: int) -> str:
-        return f"{self._source}:{line + 1}" if self._numbered else self._source
+        return self._source if self._below else f"{self._source}:{line + 1}"
 
     def _refuse(self, event: Any, message: str) -> InputError:
         return InputError(Problem(message, origin=self.origin(event.start_mark.line)))
@@ -110,7 +113,7 @@ class _Builder:
         self._events, tree = events, ""
         for event in events:
             if isinstance(event, yaml.DocumentStartEvent):
-                found = self._node(next(events), ())
+                found = self._node(next(events), (self._below,) if self._below else ())
                 if tree != "" and found != "":
                     raise self._refuse(
                         event,
@@ -201,15 +204,17 @@ class _Builder:
         own: dict[Located, Any] = {}
         merged: dict[Located, Any] = {}
         lines: dict[str, int] = {}
+        # The names of cases, and of what is observed, are the user's own.
+        has_keys = path != ("cases",) and (path[-1:] != ("observe",) or path[:-1] == ("cases",))
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._refuse(
                     event, "a key must be plain text; put quotes around a name with brackets"
                 )
             line = event.start_mark.line  # type: ignore[union-attr]
-            name = event.value if path == ("cases",) else canonical(event.value)
+            name = canonical(event.value) if has_keys else event.value
             value = self._node(next(self._events), (*path, name))
-            value = spelt_out(value) if name == "time" and path != ("cases",) else value
+            value = spelt_out(value) if name == "time" and has_keys else value
             if name == "<<" and not event.style:
                 for inherited in value if isinstance(value, list) else [value]:
                     if not isinstance(inherited, dict):
