@@ -1,12 +1,12 @@
 import math
 import pickle
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from qspin_cli import Case, InputError, Scan, scan, solve
+from qspin_cli import Case, InputError, scan, solve
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
 from qspin_cli.case.drives import Term
@@ -145,11 +145,18 @@ def test_bad_input(keys, message):
         Case(**{"parameters": {"tau": 2}, "g": 0.1, "time": [1]} | keys)
 
 
-def test_no_parameter_can_hide_a_result_of_a_scan():
-    for field in fields(Scan):
-        if "Reals" in str(field.type) or "ndarray" in str(field.type):
-            with pytest.raises(InputError, match="is already"):
-                Case(parameters={field.name: 1}, g=1, time=[1])
+@pytest.mark.parametrize(
+    "name", ["observe", "jumps", "gap", "data", "baths", "ns", "purity", "observed", "final_P_sem"]
+)
+def test_a_newer_name_gives_way_to_a_parameter(name):
+    keys = {"parameters": {name: 1}, "g": f"0.1*{name}", "time": [1]}
+    assert Case.read(keys | {name: 3}).g == pytest.approx(0.3)
+    assert Case(**keys).at(**{name: 2}).g == 0.2
+    assert Case(**keys, scan={name: [1, 2]}).varied() == (name, "g")
+    with pytest.raises(InputError, match="rename the parameter"):
+        Case.read(keys | {name: ["x"]})
+    if name in Case.key_names():
+        assert replace(Case(**keys), **{name: 2}).g == 0.2
 
 
 def test_unused_parameters():
