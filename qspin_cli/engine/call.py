@@ -57,6 +57,7 @@ class DriveArrays(NamedTuple):
     acting: Integers  # the terms of each segment
     envelopes: Reals | None  # (slot, panel, node, each, 2): of a segment's sampled terms, in order
     phases: Reals | None  # (panel, node, each): the noise's integral since the start of the run
+    dissipators: Reals | None  # (dissipator, 4, 4, each): the GENERAL mode's; the first is constant
 
 
 class Arrays(NamedTuple):

@@ -16,7 +16,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from qspin_cli.engine.system import BLOCH, COUPLING, ELSEWHERE, LEVEL, System, phase_size
+from qspin_cli.engine.system import COUPLING, ELSEWHERE, GENERAL, LEVEL, System, phase_size
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -157,8 +157,12 @@ def plan(
         system = system._replace(generator=system.generator.during(start, stop))
     generator, roles = system.generator, system.roles
     segments = list(generator.segments(start, stop))
+    if system.generator.losses:
+        segments = [_weighted(system, segment) for segment in segments]
+    constant_loss = system.losses.constant.rate
+    summed_loss = constant_loss if system.mode == GENERAL else 0
     peaks = [
-        sum(bounds.peak for index, bounds in segment.acting.items() if roles[index] >= LEVEL)
+        sum((b.peak for k, b in segment.acting.items() if roles[k] >= LEVEL), summed_loss)
         for segment in segments
     ]
     action = sum(peak * segment.length for peak, segment in zip(peaks, segments, strict=True))
@@ -173,11 +177,11 @@ def plan(
 
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
-    idle = system.idle_rate / _MOST_IDLE_LOSS
+    idle = system.losses.idle_rate / _MOST_IDLE_LOSS
     densities, resolution, sizes = list[_PanelDensity | None](), 0.0, list(_COSTS)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for peak, segment in zip(peaks, segments, strict=True):
-        pace = modulus(system.splitting) + system.fastest_rate + _TINY
+        pace = modulus(system.splitting) + constant_loss + _TINY
         for bounds in segment.acting.values():
             pace = pace + bounds.peak + bounds.bandwidth
             rounded = larger(rounded, bounds.rounded_angle)
@@ -186,7 +190,7 @@ def plan(
         )
         if instant:
             sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
-        rate = larger(rate, generator.rate(segment) + system.fastest_rate if instant else pace)
+        rate = larger(rate, generator.rate(segment) + constant_loss if instant else pace)
         if not highest(peak):
             densities.append(_PanelDensity(1.0, 0.0, 0.0, idle) if highest(idle) else None)
             continue
@@ -225,18 +229,32 @@ def plan(
     )
 
 
+def _weighted(system: System, segment: Segment) -> Segment:
+    """Each rate's peak is times the strength of its dissipator. Constant rates are left out."""
+    strengths, first_rate = (
+        system.losses.strengths,
+        len(system.roles) - len(system.generator.losses),
+    )
+    acting = {index: bounds for index, bounds in segment.acting.items() if index < first_rate}
+    for index, bounds in segment.acting.items():
+        if index in strengths:
+            acting[index] = bounds._replace(peak=bounds.peak * strengths[index].rate)
+    return segment._replace(acting=acting)
+
+
 def _timing_error(system: System, segments: list[Segment]) -> Parameter:
     mistiming, terms = system.generator.mistiming, system.generator.terms
     error: Parameter = 0.0
     for index in system.sampled:
-        error = error + cast(Wave, terms[index]).timing_error
+        unit = system.losses.strengths.get(index)
+        error = error + cast(Wave, terms[index]).timing_error * (unit.rate if unit else 1.0)
     if mistiming is None:
         return error
     drives: Parameter = 0.0
     for segment in segments:
         others = (b.peak for k, b in segment.acting.items() if not isinstance(terms[k], StepWave))
         drives = larger(drives, sum(others))
-    rate = modulus(system.splitting) + system.fastest_rate
+    rate = modulus(system.splitting) + system.losses.constant.rate
     return error + mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
 
 
@@ -249,8 +267,19 @@ def _panel_density(
     """
     roles, terms = system.roles, system.generator.terms
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
-    twice = 2.0 if system.mode == BLOCH else 1.0
+    twice = system.columns / 2
     strength: Parameter = 0.0
+    loss, mixing = system.losses.constant
+    for index, unit in system.losses.strengths.items():
+        if index in segment.acting:
+            loss = loss + segment.acting[index].peak
+            mixing = mixing + segment.acting[index].peak * unit.mixing / (unit.rate + _TINY)
+    splitting = modulus(system.splitting)
+    on_nodes = system.mode == GENERAL or bool(system.losses.strengths)
+    if on_nodes and not highest(mixing) and all(roles[k] != COUPLING for k in segment.acting):
+        # Nothing links the two pairs, so the frame's rotation never shows.
+        splitting = 0.0
+        pace = sum((b.peak + b.bandwidth for b in segment.acting.values()), loss + _TINY)
     y = _DEGREE / pace
     drives = []
     for index, bounds in segment.acting.items():
@@ -264,19 +293,22 @@ def _panel_density(
             speed = bounds.bandwidth + _TINY
             y = smaller(y, log(3 + _DEGREE * speed / (size + 1e-12 * speed)) / speed)
 
-    constant = modulus(system.splitting) + system.fastest_rate
+    constant = splitting + system.losses.constant.rate
+    least_integrand: Parameter = 1e-3
+    if system.mode == GENERAL:
+        least_integrand = 1e-3 + system.losses.constant.rate / (peak + _TINY)
     best: Parameter = 0.0
     for step in range(_MOST_TRIALS):
-        exponent, integrand = constant, 1e-3
+        exponent, integrand = constant, least_integrand
         for size, growth, share in drives:
             factor = growth(y)
             # The mean of the size along the imaginary axis, if it grows exponentially.
             exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
-            integrand = integrand + share * factor  # type: ignore[assignment]
+            integrand = integrand + share * factor
         growth_here = exponent * y + log(integrand)
-        if system.mode == BLOCH:
+        if system.columns == 4:
             # A coherence also turns twice as fast as the frame, weakened by the coupling's share.
-            share_of_pace = smaller(strength / pace, 1.0) + _TINY
+            share_of_pace = smaller(strength / pace + mixing / (peak + _TINY), 1.0) + _TINY
             growth_here = growth_here + larger(exponent * y + log(share_of_pace), 0.0)
         rho = exp((growth_here + digits) / _DEGREE)
         width = y / (rho - 1 / rho + _TINY)
@@ -290,9 +322,11 @@ def _panel_density(
             break
         best, y = larger(best, width), _SHRINKING * y
     # The series runs from the middle of a panel.
-    least = larger(strength / (2 * _MOST_ACTION), system.idle_rate / _MOST_IDLE_LOSS)
-    if highest(strength):
-        least = larger(least, system.fastest_rate / _MOST_LOSS * strength / (strength + _TINY))
+    least = larger(strength / (2 * _MOST_ACTION), system.losses.idle_rate / _MOST_IDLE_LOSS)
+    if on_nodes:
+        least = larger(least, loss / _MOST_LOSS)
+    elif highest(strength):
+        least = larger(least, loss / _MOST_LOSS * strength / (strength + _TINY))
     # A member in which nothing acts may have panels of any width.
     distance = smaller(found[0], 1e200) / ((peak > 0) + 1e-100)
     return _PanelDensity(distance, found[1], digits, least)

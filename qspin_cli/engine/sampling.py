@@ -1,6 +1,5 @@
 """The values on the nodes of what the kernel has no code for: tables, formulas and noise."""
 
-from bisect import bisect_left
 from itertools import pairwise
 from typing import cast
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from qspin_cli.engine.call import DriveArrays
 from qspin_cli.engine.plan import Panels, Plan
-from qspin_cli.engine.system import System
+from qspin_cli.engine.system import COUPLING, System
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Integers, Reals
 from qspin_cli.model.envelopes import SampledShape
@@ -27,6 +26,7 @@ def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
         plan.acting,
         _envelopes_on(system, plan, panels) if system.sampled else None,
         _noise_on(system, plan, panels) if system.noises else None,
+        system.losses.dissipators,
     )
     if system.generator.coupling_noise is None:
         return arrays
@@ -57,7 +57,7 @@ def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
             if isinstance(formula := cast(Wave, terms[index]).envelope, Formula):
                 formula.require_knots(plan.knots[0], plan.knots[-1])
     if system.generator.coupling_noise:  # the coupling is then sampled as a whole
-        sampled = sampled[: bisect_left(sampled, len(system.generator.level))]
+        sampled = [index for index in sampled if system.roles[index] != COUPLING]
         if not sampled:
             return None
     is_sampled = set(sampled).__contains__

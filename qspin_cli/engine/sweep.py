@@ -10,7 +10,7 @@ from qspin_cli.engine import call, kernels
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sampling import drive_arrays, noise_at
-from qspin_cli.engine.system import BLOCH, System, as_table, phase_size
+from qspin_cli.engine.system import GENERAL, System, as_table, phase_size
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -61,7 +61,7 @@ def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
     angles = phase_size(system, horizon) * (12 + 4 * walk) + 2 * plan.rounded_angle * walk
     # The last bit of the splitting moves the phase by this much, so no result is better.
     splitting = modulus(system.splitting) * (stop - start)
-    sums = (_PER_PANEL * panels + _PER_ACTION * action) * (2 if system.mode == BLOCH else 1)
+    sums = (_PER_PANEL * panels + _PER_ACTION * action) * (system.columns // 2)
     reduction = _PRODUCT_ERROR * (modulus(system.generator.S1) + plan.rate) * horizon * (1 + walk)
     at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
     at_end = at_end + plan.timing_error
@@ -221,6 +221,8 @@ class _Run:
         self._times, self._probes, self._fresh = times, _probe_table(probes), True
         self.has_curves = any(probe.curve for probe in probes)
         name = kernels.chosen()
+        if system.mode == GENERAL or system.losses.strengths:
+            name = kernels.NUMPY
         self._kernel = kernels.load(name)
         members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
         block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK

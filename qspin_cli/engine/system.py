@@ -1,23 +1,35 @@
-"""Compiles a Hamiltonian into a linear system: a generator, and a table of its parameters.
+"""Compiles a `Generator` into what a kernel takes: a mode, and a table of parameters.
 
-The state is two pairs of reals, `top` and `bottom`. The drive only links each pair to the other,
-and the rest of the generator is removed exactly by a frame, so one series serves all three:
+The state is two pairs of reals, `top` and `bottom`. The mode is the fastest that can hold the loss:
 
-| Generator | top             | bottom            |
-|-----------|-----------------|-------------------|
-| UNITARY   | amplitude of 0  | amplitude of 1    |
-| LOSSY     | the same, with decay                |
-| BLOCH     | (ρ00, ρ11)      | the coherence ρ01 |
+| Mode    | top            | bottom         | Loss                                          |
+|---------|----------------|----------------|-----------------------------------------------|
+| UNITARY | amplitude of 0 | amplitude of 1 | none                                          |
+| LOSSY   | amplitude of 0 | amplitude of 1 | `decay`, which may depend on time             |
+| BLOCH   | (ρ00, ρ11)     | ρ01            | constant `down`, `up`, dephasing and `decay`  |
+| GENERAL | (ρ00, ρ11)     | ρ01            | D_0 + Σ rate_k(t)·D_k, for any 4 × 4 matrices |
+
+In the first three, a frame takes out the loss exactly, and the drive only links each pair to the
+other. In the fourth, the loss is summed in the series. A dissipator that varies as a whole is a sum
+of the same kind, with a sampled rate for each entry: the kernel skips the entries that are 0.
 
 The table has a row for each number and a column for each member of the batch, or one column for
 all. Its header is followed by the same `FIELDS` rows for each term. c/call.h has the same codes.
-With noise on the coupling there is one more term, which stands for all of it: see `coupling`.
+With noise on the coupling there is one more term, which stands for all of it: see `sampling`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.dissipators import (
+    Strength,
+    as_rates,
+    dissipator_of,
+    dissipator_of_rates,
+    strength_of,
+)
 from qspin_cli.maths.arrays import (
     Parameter,
     Reals,
@@ -30,11 +42,11 @@ from qspin_cli.maths.arrays import (
     smaller,
 )
 from qspin_cli.model.envelopes import Constant, Gaussian, Ramp, Sech, Square
-from qspin_cli.model.generator import Generator, GeneratorTerm, Rates
+from qspin_cli.model.generator import Generator, GeneratorTerm, Rates, Segment
 from qspin_cli.model.noise import NoiseRealizations
 from qspin_cli.model.wave import IdealPulse, Wave
 
-UNITARY, LOSSY, BLOCH = range(3)
+UNITARY, LOSSY, BLOCH, GENERAL = range(4)
 
 # The header. S0 − S1, with any constant level terms, is the sum of its first two rows. The
 # populations obey p′ = (FLOW − SLOW_RATE)·p, where the 2 × 2 FLOW has the eigenvalues 0, −RATE_GAP.
@@ -45,8 +57,9 @@ ROLE, ENVELOPE, CARRIER, AMPLITUDE_RE, AMPLITUDE_IM, FREQUENCY, PHASE = range(7)
 CHIRP, CENTER, ORIGIN, WIDTH, DRAG, FIRST, LAST, FIELDS = range(7, 15)
 
 # Roles. A TONE on the level is integrated by its formula, and a LEVEL term on the nodes. Constants
-# are in the header, and noise reaches the kernel as a phase: both are ELSEWHERE.
-ELSEWHERE, TONE, LEVEL, COUPLING = range(4)
+# are in the header or in D_0, and noise reaches the kernel as a phase: both are ELSEWHERE.
+# A DECAY term is on the level of state 1, times −i. The role RATE + k is a rate of dissipator k.
+ELSEWHERE, TONE, LEVEL, COUPLING, DECAY, RATE = range(6)
 FLAT, RAMP, GAUSSIAN, SECH, SAMPLED, INSTANT = range(6)
 NO_CARRIER, COSINE, ROTATING, MIXER = range(4)
 
@@ -54,45 +67,99 @@ NO_CARRIER, COSINE, ROTATING, MIXER = range(4)
 # constant that drowns the rest.
 _DEEPEST_TONE = 100
 
+_NO_LOSS: list[Parameter] = [0.0] * (HEADER - DAMPING)
 _NOISY_COUPLING = [COUPLING, SAMPLED, NO_CARRIER, 1.0, *[0.0] * 6, 1.0, 0.0, -np.inf, np.inf]
 
 
-class System(NamedTuple):
-    generator: Generator
+class Losses(NamedTuple):
+    """A generator's loss, split into what is constant and the terms that depend on time."""
+
     mode: int
+    header: list[Parameter]  # the table's, from DAMPING on
+    constant: Strength
+    idle_rate: Parameter = 0.0  # of populations that can rise and fall without a drive
+    strengths: dict[int, Strength] = {}  # of each such term at the rate 1, by its place in `terms`
+    dissipators: Reals | None = None  # (1 + such terms, 4, 4, member or 1), in the GENERAL mode
+
+    def during(self, segment: Segment) -> Strength:
+        """Bounds on the whole loss."""
+        rate, mixing = self.constant
+        for index, bounds in segment.acting.items():
+            if unit := self.strengths.get(index):
+                rate, mixing = rate + bounds.peak * unit.rate, mixing + bounds.peak * unit.mixing
+        return Strength(rate, mixing)
+
+
+class System(NamedTuple):
+    """A generator, and what the planner and the kernels need to know of it."""
+
+    generator: Generator
     table: Reals  # (row, member or 1)
-    roles: list[int]  # of the Hamiltonian's terms
+    roles: list[int]  # of the generator's terms
     sampled: list[int]  # the terms that reach the kernel as values
     noises: list[NoiseRealizations]  # on the level
-    splitting: Parameter
-    fastest_rate: Parameter  # of loss or relaxation
-    idle_rate: Parameter  # of populations that can rise and fall without a drive, or else 0
+    splitting: Parameter  # S0 − S1, with the constant terms of the level
+    losses: Losses
     members: int
 
     @property
+    def mode(self) -> int:
+        return self.losses.mode
+
+    @property
     def columns(self) -> int:
-        """Of a map. A complex-linear one has two."""
-        return 4 if self.mode == BLOCH else 2
+        return columns_of(self.mode)
 
     @property
     def cost(self) -> float:
         """Of a panel, against one without loss."""
-        return (1.0, 1.7, 4.0)[self.mode]
+        return (1.0, 1.7, 4.0, 7.0)[self.mode]
+
+    @property
+    def fastest_rate(self) -> Parameter:
+        """A bound on the loss that is constant or repeats for ever, as all does in a period.
+
+        Other rates may grow without end, so they need `fastest_rate_during`.
+        """
+        fastest = self.losses.constant.rate
+        for index, unit in self.losses.strengths.items():
+            wave = self.generator.terms[index]
+            if isinstance(wave, Wave) and (frequencies := wave.repeating_frequencies):
+                period = math.tau / frequencies[1] if frequencies[1:] else 0.0  # of the envelope
+                fastest = fastest + unit.rate * wave.bounds(0.0, period).peak
+        return fastest
+
+    def fastest_rate_during(self, start: Parameter, stop: Parameter) -> Parameter:
+        """A bound on all loss between two times."""
+        fastest = self.losses.constant.rate
+        for segment in self.generator.segments(start, stop) if self.losses.strengths else ():
+            fastest = larger(fastest, self.losses.during(segment).rate)
+        return fastest
+
+
+def columns_of(mode: int) -> int:
+    """Of a map: U has two, and a map of ρ four."""
+    return 4 if mode >= BLOCH else 2
 
 
 def compile_system(generator: Generator) -> System:
-    """The Schrödinger equation, or with relaxation the Bloch equations."""
+    """The Schrödinger equation, or with relaxation the Lindblad equation."""
+    losses = _split_losses(generator)
+    roles = [*map(_role_on_level, generator.level), *[COUPLING] * len(generator.coupling)]
+    roles += [ELSEWHERE] * len(generator.losses)
+    for place, index in enumerate(losses.strengths, 1):
+        roles[index] = RATE + place if losses.mode == GENERAL else DECAY
+
     splitting, rest = _exact_sum(generator.S0, -generator.S1)
-    rows: list[Any] = []
-    roles, sampled, noises, counts = [], [], [], []
-    for index, term in enumerate(generator.terms):
-        role = COUPLING if index >= len(generator.level) else _role_on_level(term)
-        roles.append(role)
+    rows: list[Parameter] = []
+    sampled, noises, counts = [], [], []
+    for index, (role, term) in enumerate(zip(roles, generator.terms, strict=True)):
         if isinstance(term, NoiseRealizations):
             noises.append(term)
+            counts.append(len(term.Z))
             rows += [0.0] * FIELDS
             continue
-        if role == ELSEWHERE:
+        if role == ELSEWHERE and index < len(generator.level):
             splitting, more = _exact_sum(splitting, term.amplitude.real)
             rest = rest + more
         rows += _fields(term, role)
@@ -101,21 +168,60 @@ def compile_system(generator: Generator) -> System:
             counts.append(getattr(term.envelope, "members", 1))
     if generator.coupling_noise:
         rows += _NOISY_COUPLING
-        sampled = sorted({*sampled, *range(len(generator.level), len(roles))})
+        sampled = sorted({*sampled, *(k for k, role in enumerate(roles) if role == COUPLING)})
         counts.append(generator.coupling_noise.members)
+    if losses.dissipators is not None:
+        counts.append(losses.dissipators.shape[-1])
 
+    table = as_table([splitting, rest, generator.S1, *losses.header, *rows])
+    members = max([table.shape[1], *counts])
+    return System(generator, table, roles, sampled, noises, splitting, losses, members)
+
+
+def _split_losses(generator: Generator) -> Losses:
+    """Adds up the constant loss, and picks the mode."""
     decay, rates = generator.decay, generator.relaxation
-    idle: Parameter = 0.0
-    if rates is None:
-        mode, fastest = LOSSY if largest(decay) else UNITARY, decay
-        loss = [decay, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
-    else:
-        mode, loss = BLOCH, _relaxation(rates, decay)
-        fastest = larger(loss[0], loss[1] + loss[2])
-        idle = (loss[1] + loss[2]) * loss[1] / (loss[1] + 1e-300)
-    table = as_table([splitting, rest, generator.S1, *loss, *rows])
-    members = max([table.shape[1], *(len(noise.Z) for noise in noises), *counts])
-    return System(generator, mode, table, roles, sampled, noises, splitting, fastest, idle, members)
+    jumps: list[Reals] = []
+    varying: dict[int, Reals] = {}
+    first = len(generator.level) + len(generator.coupling)
+    for index, (rate, operator) in enumerate(generator.losses, first):
+        if _role_on_level(rate) != ELSEWHERE:
+            varying[index] = dissipator_of(operator)
+        elif operator is None:
+            decay = decay + rate.amplitude.real
+        else:
+            jumps.append(rate.amplitude.real * dissipator_of(operator))
+
+    if rates is None:  # an amplitude decays at half the rate of its population
+        strengths = dict.fromkeys(varying, Strength(1.0, 0.0))
+        mode = LOSSY if varying or largest(decay) else UNITARY
+        return Losses(mode, [decay, *_NO_LOSS[1:]], Strength(decay, 0.0), strengths=strengths)
+    if not (jumps or varying):
+        return _bloch_losses(rates, decay)
+    if not varying and (more := as_rates(sum(jumps[1:], jumps[0]))):
+        return _bloch_losses(Rates(*(a + b for a, b in zip(rates, more, strict=True))), decay)
+    constant = sum(jumps, dissipator_of_rates(rates, decay))
+    return Losses(
+        GENERAL,
+        _NO_LOSS,
+        strength_of(constant),
+        strengths={index: strength_of(dissipator) for index, dissipator in varying.items()},
+        dissipators=np.array(np.broadcast_arrays(constant, *varying.values()), order="C"),
+    )
+
+
+def _bloch_losses(rates: Rates, decay: Parameter) -> Losses:
+    """The populations relax at the rates `slow` and `slow + gap`, found without cancellation."""
+    down, up, dephasing = rates
+    leaving, damping = down + 2 * decay, (down + up) / 2 + dephasing + decay
+    gap = ((leaving - up) ** 2 + 4 * up * down) ** 0.5
+    slow = smaller(4 * decay * up / (leaving + up + gap + 1e-300), up)
+    return Losses(
+        BLOCH,
+        [damping, slow, gap, slow - up, down, up, slow - leaving],
+        Strength(larger(damping, slow + gap), 0.0),
+        idle_rate=(slow + gap) * slow / (slow + 1e-300),
+    )
 
 
 def as_table(rows: list[Any]) -> Reals:
@@ -172,15 +278,6 @@ def _fields(wave: Wave, role: int) -> list[Any]:
         *(role, code, carrier, amplitude.real, amplitude.imag, wave.frequency, wave.phase),
         *(wave.chirp, wave.center, origin, width, wave.drag, *wave.support),
     ]
-
-
-def _relaxation(rates: Rates, decay: Parameter) -> list[Parameter]:
-    """The header from DAMPING on. The rates of the populations are free of cancellation."""
-    down, up, dephasing = rates
-    leaving = down + 2 * decay
-    gap = ((leaving - up) ** 2 + 4 * up * down) ** 0.5
-    slow = smaller(4 * decay * up / (leaving + up + gap + 1e-300), up)
-    return [(down + up) / 2 + dephasing + decay, slow, gap, slow - up, down, up, slow - leaving]
 
 
 def phase_size(system: System, horizon: float) -> Parameter:

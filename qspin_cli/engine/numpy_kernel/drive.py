@@ -18,6 +18,8 @@ class DriveOnNodes(NamedTuple):
     coupling: Complexes
     level: Reals  # the part of ε that is integrated on the nodes
     angle: Reals  # φ = (S0 − S1)·t + ∫ε, for the rest of ε
+    decay: Reals  # the part of it that depends on time, in the LOSSY mode
+    dissipator: Reals  # (4, 4, node, panel, member) in the GENERAL mode, and otherwise empty
 
 
 def fields_of(table: Reals, term: int) -> Reals:
@@ -70,7 +72,12 @@ def terms_of(offsets: Integers, acting: Integers, segment: int) -> Integers:
 def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
     edges, table = arrays.edges, arrays.table
     shape = (rule.size, len(arrays.segment), members)
-    drive = DriveOnNodes(np.zeros(shape, complex), np.zeros(shape), np.empty(shape))
+    dissipators = np.empty((1, 0, 0, 1)) if arrays.dissipators is None else arrays.dissipators
+    dissipators = dissipators[:, :, :, None, None]
+    constant = dissipators[0] * np.broadcast_to(np.diff(edges, axis=0) / 2, shape)
+    drive = DriveOnNodes(
+        np.zeros(shape, complex), np.zeros(shape), np.empty(shape), np.zeros(shape), constant
+    )
     for first, last in runs_of(arrays.segment):
         start, stop, part = edges[first:last], edges[first + 1 : last + 1], slice(first, last)
         half = (stop - start) / 2
@@ -83,14 +90,16 @@ def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
                 assert arrays.envelopes is not None
                 samples = arrays.envelopes[slot, part].view(complex)[..., 0].swapaxes(0, 1)
                 slot += 1
-            if fields[rows.ROLE, 0] < rows.LEVEL:
+            if (role := int(fields[rows.ROLE, 0])) < rows.LEVEL:
                 continue
             acts = (fields[rows.FIRST] <= start) & (stop <= fields[rows.LAST])
             values = np.where(acts, half * term_values(fields, instants, samples), 0)
-            if fields[rows.ROLE, 0] == rows.LEVEL:
-                drive.level[:, part] += values.real
-            else:
+            if role == rows.COUPLING:
                 drive.coupling[:, part] += values
+            elif role >= rows.RATE:
+                drive.dissipator[..., part, :] += dissipators[role - rows.RATE] * values.real
+            else:
+                (drive.level if role == rows.LEVEL else drive.decay)[:, part] += values.real
     if arrays.phases is not None:
         drive.angle[:] += arrays.phases.swapaxes(0, 1)
     return drive

@@ -8,7 +8,6 @@ from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, coherence_of, composed, identity, populations_of
 from qspin_cli.engine.numpy_kernel.drive import frame_angle, in_ideal_pulses, terms_of
 from qspin_cli.engine.numpy_kernel.series import PanelMaps, unframed
-from qspin_cli.engine.system import BLOCH, SLOW_RATE
 from qspin_cli.maths import extrema
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Integers, Reals, squared_modulus
@@ -23,7 +22,7 @@ def initial_state(probe: Reals) -> Complexes:
 
 
 def observed(mode: int, probe: Reals, states: Complexes) -> Reals:
-    p0, p1 = populations_of(states, 4 if mode == BLOCH else 2)
+    p0, p1 = populations_of(states, rows.columns_of(mode))
     return np.asarray(probe[call.WEIGHT_0] * p0 + probe[call.WEIGHT_1] * p1 + probe[call.OFFSET])
 
 
@@ -41,7 +40,7 @@ def follow_probe(
     start, half = drive.edges[:-1], np.diff(drive.edges, axis=0) / 2
     states = applied(series.maps, applied(before, initial_state(probe)[:, None]))
     elapsed = half * (1 + rule.points[:, None, None])
-    states = unframed(mode, drive.table, states, elapsed, np.zeros(1))
+    states = unframed(mode, drive.table, states, elapsed, series.drift - series.drift.real)
     coarse = observed(mode, probe, states)
     peaks[:, call.INTEGRAL] += (half * transform(rule.weights[None], coarse[1:-1])[0]).sum(axis=0)
 
@@ -49,7 +48,7 @@ def follow_probe(
     # may then be too wide for its nodes, but a straight line has the same peak.
     line = coarse[0] + (1 + rule.finer @ rule.points)[:, None, None] / 2 * (coarse[-1] - coarse[0])
     fine = observed(mode, probe, np.array([transform(rule.finer, part) for part in states]))
-    fine = np.where(series.action + drive.table[SLOW_RATE] == 0, line, fine)
+    fine = np.where(series.action + drive.table[rows.SLOW_RATE] == 0, line, fine)
     turning, unfinished = in_ideal_pulses(drive)  # an instant has no inside, only an outcome
     fine = np.where(turning, coarse[-1] * ~unfinished, fine)
     if arrays.curves is not None and probe[call.CURVE, 0]:
@@ -104,7 +103,7 @@ def lab_frame(
     table, instants = of_members(drive.table, member), Instants(times, np.zeros(1))
     terms = terms_of(drive.offsets, drive.acting, drive.segment[0])
     angle = frame_angle(table, terms, instants) + noise
-    if mode == rows.BLOCH:
+    if rows.columns_of(mode) == 4:
         return phasor(np.array([0 * angle, -angle]))
     lower = instants.angle(table[rows.LEVEL_1]) + 0 * angle
     return phasor(-np.array([lower + angle, lower]))
@@ -183,7 +182,7 @@ def _store(mode: int, arrays: Arrays, time: Integers, member: Integers, maps: Co
         coherence.imag,
         0 * coherence.real,
     ]
-    if arrays.ideal is not None and mode == rows.BLOCH:
+    if arrays.ideal is not None and maps.shape[1] == 4:
         sums[4] = np.einsum(
             "trc,rct->t", arrays.ideal.view(complex)[time, ..., 0].conj(), maps
         ).real
