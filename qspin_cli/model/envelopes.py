@@ -62,7 +62,7 @@ class SampledShape(Shape, Protocol):
 _FLAT = Bounds(1.0)
 
 
-class _Smooth:
+class Envelope:
     """The defaults of an envelope: no knots, no end, and a peak of 1."""
 
     @property
@@ -78,7 +78,7 @@ class _Smooth:
 
 
 @dataclass(frozen=True)
-class Constant(_Smooth):
+class Constant(Envelope):
     """1 at all times."""
 
 
@@ -86,7 +86,7 @@ CONSTANT = Constant()
 
 
 @dataclass(frozen=True)
-class Square(_Smooth):
+class Square(Envelope):
     """1 from start to stop."""
 
     start: Parameter
@@ -102,7 +102,7 @@ class Square(_Smooth):
 
 
 @dataclass(frozen=True)
-class Ramp(_Smooth):
+class Ramp(Envelope):
     """t − center."""
 
     center: Parameter
@@ -113,7 +113,7 @@ class Ramp(_Smooth):
 
 
 @dataclass(frozen=True)
-class Gaussian(_Smooth):
+class Gaussian(Envelope):
     """exp(−(t − center)²/(2·width²))."""
 
     center: Parameter
@@ -135,7 +135,7 @@ class Gaussian(_Smooth):
 
 
 @dataclass(frozen=True)
-class Sech(_Smooth):
+class Sech(Envelope):
     """1/cosh((t − center)/width)."""
 
     center: Parameter

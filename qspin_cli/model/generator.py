@@ -22,7 +22,8 @@ from qspin_cli.maths.arrays import (
 from qspin_cli.model.envelopes import Bounds, Support
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
-from qspin_cli.model.wave import Block, IdealPulse, Mistiming, Wave
+from qspin_cli.model.wave import Block as Block
+from qspin_cli.model.wave import IdealPulse, Mistiming, Wave
 
 GeneratorTerm: TypeAlias = Wave | NoiseRealizations
 

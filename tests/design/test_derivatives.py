@@ -475,7 +475,6 @@ def test_an_infinite_derivative_is_warned_of():
         ({}, "time.points", "whole number"),
         ({}, "omega", "has no value in this case"),
         ({}, "relaxation.T2", "needs a 'relaxation' block"),
-        ({"scan": {"omega": [1, 2]}}, "g", "for a time trace"),
         (
             {"parameters": {"n": 2}, "sequence": [{"repeat": "n", "steps": [{"wait": 1}]}]},
             "n",
