@@ -20,7 +20,7 @@ from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals
 from qspin_cli.maths.chebyshev import transform
 from qspin_cli.maths.special import gaussian_coefficients
-from qspin_cli.model.envelopes import ALWAYS, NO_KNOTS, Bounds
+from qspin_cli.model.envelopes import Bounds, Envelope
 from qspin_cli.model.generator import Generator
 from qspin_cli.paper.form import PaperForm
 
@@ -30,15 +30,12 @@ _ENTRIES_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class Sidebands:
+class Sidebands(Envelope):
     """H12·exp(i∫ε) ≈ Σ_j weights_j·exp(i·frequencies_j·t). It serves as an envelope."""
 
     frequencies: Reals  # (j,)
     weights: Complexes  # (j, realization)
     indices: dict[str, Integers]  # each j's harmonics: n of ω0, n_eta of π/2𝒯, alpha of ω
-
-    support = ALWAYS
-    knots = NO_KNOTS
 
     @property
     def members(self) -> int:
