@@ -3,12 +3,14 @@
 import os
 import sys
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 
 from qspin_cli.case.problems import InputError
 from qspin_cli.engine.kernels import UnknownKernel
 from qspin_cli.model.errors import StreamChanged
 from qspin_cli.report.terminal import tell
-from qspin_cli.running.signals import Stopped
+from qspin_cli.running.signals import Stopped, discard_output
+from qspin_cli.storage.safety import NO_ROOM
 
 # Exit statuses. The last is the shell's for SIGPIPE, 128 + 13.
 FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141
@@ -18,7 +20,7 @@ def report(error: BaseException) -> int:
     """Says what happened, with any notes added on the way up, and returns the status."""
     if isinstance(error, BrokenPipeError):
         # Python would complain again when it flushes on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output(sys.stdout.fileno())
         return CLOSED_PIPE
     if os.environ.get("QSPIN_TRACEBACK"):
         raise error
@@ -32,12 +34,14 @@ def report(error: BaseException) -> int:
             text = "out of memory; --dry-run shows what the run needs"
         case BrokenExecutor() | StreamChanged():
             text = str(error)
+        case OSError(filename=None) if error.errno in NO_ROOM:  # every file's failure has its name
+            with suppress(OSError):
+                discard_output(sys.stdout.fileno())
+            text = f"standard output: {error.strerror}; make room, or send it elsewhere"
+        case OSError() if error.errno in NO_ROOM:
+            text = f"{error.filename}: {error.strerror}; make room, or write to another disk"
         case OSError():
-            text = (
-                f"{error.filename}: {error.strerror}"
-                if error.filename
-                else error.strerror or str(error)
-            )
+            text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         case _:
             text = (
                 f"the run failed ({type(error).__name__}: {error}); this is a fault in qspin, and"

@@ -24,7 +24,7 @@ DEFAULT_MAX_HOURS = 24.0
 
 
 class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
-    """A number as in a case file, so that 2*pi works. `reader` names a function in spec.numbers."""
+    """A number as in a case file, so that 2*pi works. `reader` names a function in case.numbers."""
 
     name = "number"
 
@@ -105,6 +105,27 @@ workers_option = click.option(
     metavar="N",
     help="Processes. Default: the cores granted, or 1 for a small job.",
 )
+output_option = click.option(
+    "-o", "--output", type=OUTPUT, metavar="OUT.h5", help="The result file."
+)
+compare_option = click.option(
+    "--compare",
+    type=COMPARE,
+    default="auto",
+    show_default=True,
+    help="The ODE check: within a work budget, of everything, or not at all.",
+)
+resume_option = click.option(
+    "--resume", is_flag=True, help="Go on from this run's checkpoint, if there is one."
+)
+checkpoint_option = click.option(
+    "--checkpoint-every",
+    type=Number("non_negative"),
+    default=5.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How often finished work is saved.",
+)
 
 
 @dataclass(frozen=True)
@@ -130,14 +151,8 @@ class RunOptions:
 run_options: Callable[[Any], Any] = together(
     case_option,
     set_option,
-    click.option("-o", "--output", type=OUTPUT, metavar="OUT.h5", help="The result file."),
-    click.option(
-        "--compare",
-        type=COMPARE,
-        default="auto",
-        show_default=True,
-        help="The ODE check: within a work budget, of everything, or not at all.",
-    ),
+    output_option,
+    compare_option,
     json_option,
     quiet_option,
     click.option(
@@ -155,17 +170,8 @@ run_options: Callable[[Any], Any] = together(
         help="Do only part I of N, counted from 0, for 'qspin merge'. auto reads Slurm's array.",
     ),
     click.option("--mpi", is_flag=True, help="Spread the chunks over the ranks of mpiexec."),
-    click.option(
-        "--resume", is_flag=True, help="Go on from this run's checkpoint, if there is one."
-    ),
-    click.option(
-        "--checkpoint-every",
-        type=Number("non_negative"),
-        default=5.0,
-        show_default=True,
-        metavar="SECONDS",
-        help="How often finished chunks are saved.",
-    ),
+    resume_option,
+    checkpoint_option,
     click.option(
         "--max-hours",
         type=Number("positive"),

@@ -13,7 +13,7 @@ import click
 from qspin_cli.case.files import CaseFile
 from qspin_cli.case.problems import InputError
 from qspin_cli.cli import failures
-from qspin_cli.cli.options import RunOptions
+from qspin_cli.cli.options import DEFAULT_MAX_HOURS, RunOptions
 from qspin_cli.engine import kernels
 from qspin_cli.report import figures, summary, terminal
 from qspin_cli.running.batch import Batch, write_results
@@ -32,15 +32,17 @@ _BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
 _SECONDS_PER_CHECK = 1.5
 
 
-def refuse_if_too_long(batch: Batch, max_hours: float) -> None:
-    if batch.seconds > 3600 * max_hours:
-        longest = max(batch.jobs, key=lambda job: job.forecast.seconds)
-        raise InputError(
-            f"case {longest.case.name!r}: the run is forecast to take"
-            f" {terminal.duration(batch.seconds)} on one core, and the limit is {max_hours:g}"
-            " hours; check the units of time.stop and the frequencies, use fewer points or"
-            " realizations, split it with --shard, or raise --max-hours"
-        )
+def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | None:
+    """Why `solve` refuses this batch for its forecast, or None if it does not."""
+    if batch.seconds <= 3600 * max_hours:
+        return None
+    longest = max(batch.jobs, key=lambda job: job.forecast.seconds)
+    return (
+        f"case {longest.case.name!r}: the run is forecast to take"
+        f" {terminal.duration(batch.seconds)} on one core, and the limit is {max_hours:g}"
+        " hours; check the units of time.stop and the frequencies, use fewer points or"
+        " realizations, split it with --shard, or raise --max-hours"
+    )
 
 
 def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
@@ -206,7 +208,8 @@ def _run(
     if options.dry_run:
         show(batch, workers, output, options)
         return
-    refuse_if_too_long(batch, options.max_hours)
+    if refusal := why_too_long(batch, options.max_hours):
+        raise InputError(refusal)
     pictures = get_ready(batch, output, options.plot, options.force)
     mention_slow_path(options.quiet)
     checkpoint = batch.checkpoint(output, options.checkpoint_every, _warn)

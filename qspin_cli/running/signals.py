@@ -1,5 +1,6 @@
 """Turns the signals that ask a job to stop into an exception, at a moment when it can save."""
 
+import os
 import signal
 import sys
 import threading
@@ -7,9 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-STOP_SIGNALS = tuple(
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
-)
+# Ctrl-C, kill and scancel, the warning of sbatch --signal, and a closed terminal.
+STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP")]
 
 
 class Stopped(BaseException):
@@ -21,8 +21,9 @@ class Stopped(BaseException):
 
 
 class _State:
-    received: int | None = None
-    held = 0
+    received: int | None = None  # the first signal
+    held = 0  # how many `signals_held` are open
+    terminals: tuple[int, ...] = ()  # those of standard output and error that began as one
 
 
 def raise_if_stopped() -> None:
@@ -34,7 +35,15 @@ def raise_if_stopped() -> None:
         raise Stopped(_State.received)
 
 
+def discard_output(descriptor: int) -> None:
+    """Sends all that is still written to this file descriptor nowhere."""
+    os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
+
+
 def _handle(number: int, frame: FrameType | None) -> None:
+    for descriptor in _State.terminals:
+        if not os.isatty(descriptor):  # it has hung up, and every print would now fail
+            discard_output(descriptor)
     first, _State.received = _State.received is None, _State.received or number
     if first:  # a second signal must not break into the saving
         raise_if_stopped()
@@ -42,15 +51,19 @@ def _handle(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Within the block, SIGINT, SIGTERM and SIGUSR1 raise Stopped."""
+    """Within the block, the stop signals raise Stopped. Under nohup, SIGHUP stays ignored."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    _State.received = None
+    _State.received, _State.terminals = None, tuple(filter(os.isatty, (1, 2)))
     complain = sys.unraisablehook
     # Python would print a traceback for a stop that lands in a destructor.
     sys.unraisablehook = lambda lost: None if lost.exc_type is Stopped else complain(lost)
-    before = {number: signal.signal(number, _handle) for number in STOP_SIGNALS}
+    before = {
+        number: signal.signal(number, _handle)
+        for number in STOP_SIGNALS
+        if (number.name, signal.getsignal(number)) != ("SIGHUP", signal.SIG_IGN)
+    }
     try:
         yield
     finally:

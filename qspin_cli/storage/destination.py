@@ -46,7 +46,8 @@ class Destination:
     def __init__(self, path: Path, origin: Origin, force: bool) -> None:
         self.path, self.origin, self._force = path, origin, force
         self.kernels = {kernels.chosen()}  # all that had a part in the numbers
-        self._kept_as()
+        for replaced in filter(None, (path, self._kept_as())):
+            safety.check_unprotected(replaced)
 
     def _beside(self, label: str) -> Path:
         return self.path.with_name(f"{self.path.stem}.{label}{self.path.suffix}")
