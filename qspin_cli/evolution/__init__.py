@@ -1,1 +1,46 @@
-"""A Hamiltonian and times in, the propagator out."""
+"""The evolution: from a `Generator` and a span of time to maps, peaks, integrals and derivatives.
+
+    evolution = evolve(generator, start, stop, tolerance)
+    evolution.at(times).values      # U, or the map of ρ
+
+This is the only way to the engine. `evolve` chooses among the strategies:
+
+| Strategy  | Goes through the time                                            |
+|-----------|------------------------------------------------------------------|
+| `Walk`    | Panel by panel. It takes batches, and the others are built on it |
+| `Windows` | The same, in windows that separate processes can take            |
+| `Periods` | By powers of the map of one period                               |
+| `Repeats` | By powers of each repeated block of a sequence                   |
+
+Maps have one layout, (2, column, time, member), which `engine/maps.py` explains. They are U while a
+pure state stays pure. If they are a `Dual`, its slope has an axis over the keys in front.
+"""
+
+from qspin_cli.evolution.repetition import Periods, Repeats
+from qspin_cli.evolution.walk import Evolution, Walk, Windows
+from qspin_cli.maths.arrays import Parameter
+from qspin_cli.model.generator import Generator
+
+__all__ = ["Evolution", "Periods", "Repeats", "Strategy", "Walk", "Windows", "evolve"]
+
+Strategy = type[Walk] | type[Periods]
+
+
+def evolve(
+    generator: Generator,
+    start: Parameter,
+    stop: Parameter,
+    tolerance: float,
+    strategy: Strategy | None = None,
+) -> Evolution:
+    """The solution of Y′ = A(t)·Y from Y(start) = 1 up to `stop`, by the cheapest strategy.
+
+    This only plans the work. Any number of the generator, and either time, may be a batch. A
+    `strategy` overrules the choice, except that a sequence in blocks has only `Repeats`.
+    """
+    if generator.blocks:
+        return Repeats(generator, float(stop), tolerance)
+    if strategy:
+        return strategy(generator, start, stop, tolerance)
+    walk = Walk(generator, start, stop, tolerance)
+    return Periods.if_faster(walk) or Windows.if_long(walk) or walk
