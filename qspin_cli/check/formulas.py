@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.case.expressions import Call, Tree
+from qspin_cli.check.envelopes import Envelope, Size
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 
 # Where an interval is looked at, as shares of its width.
@@ -54,6 +55,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": lambda a, b: np.maximum(np.real(a), np.real(b)),
     "mod": lambda a, b: np.mod(np.real(a), np.real(b)),
 }
+
+
+def function_named(name: str) -> Callable[..., Any]:
+    """What an operation of an expression does to numbers and arrays."""
+    return _FUNCTIONS.get(name) or getattr(np, name)  # type: ignore[no-any-return]
 
 
 # The functions that have branch cuts in the complex plane.
@@ -132,7 +138,7 @@ def _phases(tree: Tree) -> set[Any]:
     return inner
 
 
-class FormulaEnvelope:
+class FormulaEnvelope(Envelope):
     """A formula as an envelope: its tree at t − delay, within `support`.
 
     It is divided into pieces on which it is smooth, over `span` or over one period.
@@ -148,33 +154,40 @@ class FormulaEnvelope:
         period: float | None = None,
     ) -> None:
         self._tree, self._names, self._delay, self.period = tree, names, delay, period
+        self.phases = len(_phases(tree))
         first, last = max(support[0], span[0]), min(support[1], span[1])
-        own = (0.0, period) if period else (first - delay, max(first, last) - delay)
-        # A bounded singularity is closed in on down to this width, or to a few steps of a double.
-        self._shortest = 1e-18 * (own[1] - own[0])
-        with np.errstate(all="ignore"):
-            self._breaks = self._divided(np.array(own), True)[1] if self._can_jump(tree) else None
-            edges = self._divided(np.array(own) if self._breaks is None else self._breaks, False)[0]
-            self._edges = edges if len(edges) > 1 else edges.repeat(2)
-            values, watch = self._look(self._edges[:-1], self._edges[1:], inside=True)
-        self._peaks = 1.2 * np.nan_to_num(abs(values), posinf=0.0).max(axis=0, initial=0.0)
-        self._may_cross_cuts = np.iscomplexobj(values) and _has_branch_cuts(tree)
-        widths = np.diff(self._edges)
-        self._peaks[self._peaks * widths < 1e-25 * (self._peaks @ widths)] = 0
-        errors = np.minimum(self._errors(), 2 * (top := self._peaks.max()))
-        self._peaks = np.maximum(self._peaks, errors * (errors > _FELT * top))
-        self._rounding = errors / ROUNDOFF / np.where(self._peaks, self._peaks, np.inf)
-        varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (self._peaks + 1e-300)))
-        self._turns, self._angles = np.minimum(varies, 1) * (self._peaks > 0), watch.angle
-        # Its peak, and its variation for each radian of a period.
-        self.swing = float(self._peaks.max() + self._peaks @ (self._turns + 1) / math.tau)
-        marked = np.isin(self._edges, [] if self._breaks is None else self._breaks)
-        self._beside_break = marked[1:] | marked[:-1]
+        self._cut((0.0, period) if period else (first - delay, max(first, last) - delay))
+        self._measure()
         self.cuts = np.array(support)
         if not period or np.isfinite(support).all():
             inner = self.repeated_cuts(*support) if period else self._edges[1:-1] + delay
-            inner = np.clip(inner, *support)
-            self.cuts = np.concatenate([self.cuts[:1], inner, self.cuts[1:]])
+            self.cuts = np.hstack([support[0], np.clip(inner, *support), support[1]])
+
+    def _cut(self, span: tuple[float, float]) -> None:
+        """Finds the breaks, where it may jump or kink, and then the edges of all its pieces."""
+        # A bounded singularity is closed in on down to this width, or to a few steps of a double.
+        self._shortest, ends = 1e-18 * (span[1] - span[0]), np.array(span)
+        with np.errstate(all="ignore"):
+            self._breaks = self._divided(ends, True)[1] if self._can_jump(self._tree) else None
+            edges = self._divided(ends if self._breaks is None else self._breaks, False)[0]
+        self._edges = edges if len(edges) > 1 else edges.repeat(2)
+        marked = np.isin(self._edges, [] if self._breaks is None else self._breaks)
+        self._beside_break = marked[1:] | marked[:-1]
+
+    def _measure(self) -> None:
+        """Finds each piece's peak, its rounding, and the radians by which it varies."""
+        with np.errstate(all="ignore"):
+            values, watch = self._look(self._edges[:-1], self._edges[1:], inside=True)
+        self._may_cross_cuts = np.iscomplexobj(values) and _has_branch_cuts(self._tree)
+        peaks = 1.2 * np.nan_to_num(abs(values), posinf=0.0).max(axis=0, initial=0.0)
+        widths = np.diff(self._edges)
+        peaks[peaks * widths < 1e-25 * (peaks @ widths)] = 0
+        errors = np.minimum(self._errors(), 2 * peaks.max())
+        self._peaks = peaks = np.maximum(peaks, errors * (errors > _FELT * peaks.max()))
+        self._rounding = errors / ROUNDOFF / np.where(peaks, peaks, np.inf)
+        varies = np.maximum(watch.moved, np.nan_to_num(_spread(values) / (peaks + 1e-300)))
+        self._turns, self._angles = np.minimum(varies, 1) * (peaks > 0), watch.angle
+        self.swing = float(peaks.max() + peaks @ (self._turns + 1) / math.tau)
 
     def _value(self, tree: Tree, left: Reals, offset: Any, watch: _Watch | None) -> Any:
         """The tree at the times left + offset.
@@ -193,7 +206,7 @@ class FormulaEnvelope:
         elif name in ("sign", "mod") and any(map(np.ndim, arguments)):
             x, y = np.real(arguments[0]), np.real(arguments[-1])
             return np.sign(x[-1]) + 0 * offset if name == "sign" else x - y * (x // y)[-1]
-        value = (_FUNCTIONS.get(name) or getattr(np, name))(*arguments)
+        value = function_named(name)(*arguments)
         if not watch and name in ("min", "max") and np.ndim(value):
             for x in arguments:  # a root would magnify the rounding at the end of a flat stretch
                 value = value if np.ndim(x) else np.where(value[-1] == x, x, value)
@@ -207,7 +220,7 @@ class FormulaEnvelope:
             """The value and its error, from moving each argument in turn by its own error."""
             if not isinstance(tree, Call):
                 return self._value(tree, left, offset, None), 0.0
-            function = _FUNCTIONS.get(tree.operation) or getattr(np, tree.operation)
+            function = function_named(tree.operation)
             arguments, errors = zip(*map(shaken, tree.arguments), strict=True)
             if not np.ndim(value := function(*arguments)):
                 return value, 0.0
@@ -275,18 +288,11 @@ class FormulaEnvelope:
         return cuts[(start < cuts) & (cuts < stop)]
 
     @property
-    def phases(self) -> int:
-        """How many phases a periodic formula has. Each keeps to the period only to rounding."""
-        return len(_phases(self._tree))
-
-    @property
     def area(self) -> float:
         """The integral of the modulus over its support."""
         tree, support = Call("abs", (self._tree,)), (self.cuts[0], self.cuts[-1])
         modulus = FormulaEnvelope(tree, self._names, support, support, self._delay)
-        nodes, weights = np.polynomial.legendre.leggauss(16)
-        left, widths = modulus.cuts[:-1], np.diff(modulus.cuts)
-        return float(weights @ modulus.values(left, widths * (1 + nodes[:, None]) / 2) @ widths) / 2
+        return modulus.integral(np.unique(modulus.cuts)).real
 
     def values(self, left: Reals, offset: Reals) -> Numbers:
         """The values at the times left + offset. At an interval's end, the limits from inside.
@@ -309,29 +315,23 @@ class FormulaEnvelope:
         found = found[:-1] if np.ndim(found) else found
         return np.where(np.isfinite(found), found, 0 * offset)
 
-    def _piece(self, left: Reals, right: Reals) -> Any:
+    def size(self, left: Reals, right: Reals) -> Size:
         middle = left + (right - left) / 2 - self._delay
         own = middle % self.period if self.period else middle
-        return np.searchsorted(self._edges[1:-1], own, side="right")
-
-    def size(self, left: Reals, right: Reals) -> tuple[Reals, Reals]:
-        piece, widths = self._piece(left, right), np.diff(self._edges) + 1e-300
-        peak, bandwidth = self._peaks[piece], 2 * self._turns[piece] / widths[piece]
-        if self.period:  # an interval that spans several pieces only serves to count the work
-            whole = right - left > 1.001 * widths[piece] + self._grain(left, right)
-            peak = np.where(whole, self._peaks.max(), peak)
-            bandwidth = np.where(whole, 2 * len(widths) / self.period, bandwidth)
-        return peak, bandwidth
-
-    def rounded_angle(self, left: Reals, right: Reals) -> Reals:
-        """What rounding does to the values, to the arguments of waves and to the times of jumps."""
-        late, piece = np.maximum(abs(left), abs(right)) + abs(self._delay), self._piece(left, right)
-        widths = np.diff(self._edges)[piece] + 1e-300
+        piece = np.searchsorted(self._edges[1:-1], own, side="right")
+        width = np.diff(self._edges)[piece] + 1e-300
+        peak, bandwidth = self._peaks[piece], 2 * self._turns[piece] / width
+        # Rounding acts on the values, on the arguments of waves, and on the times of jumps.
+        late = np.maximum(abs(left), abs(right)) + abs(self._delay)
         rounded = np.maximum(2 * self._angles[piece], self._rounding[piece])
-        if self.period:  # they were found in the first period, and a later time is coarser
-            own = np.maximum(self._edges[1:][piece], self.period / 4)
-            rounded = np.maximum(rounded, 2 * self._angles[piece] * late / own)
-            rounded = rounded + 2 * late * self._turns[piece] / widths
+        if self.period:
+            # The pieces were measured in the first period, and a later time is coarser.
+            early = np.maximum(self._edges[1:][piece], self.period / 4)
+            rounded = np.maximum(rounded, 2 * self._angles[piece] * late / early) + late * bandwidth
+            # An interval that spans several pieces only serves to count the work.
+            whole = right - left > 1.001 * width + self._grain(left, right)
+            peak = np.where(whole, self._peaks.max(), peak)
+            bandwidth = np.where(whole, 2 * len(self._peaks) / self.period, bandwidth)
         elif self._delay:
-            rounded = rounded + late * self._turns[piece] / widths
-        return np.asarray(rounded + self._beside_break[piece] * 8 * late / widths)
+            rounded = rounded + late * bandwidth / 2
+        return Size(peak, bandwidth, rounded + self._beside_break[piece] * 8 * late / width)

@@ -1,19 +1,19 @@
-"""Holds the maxima that a scan reports against what the integrator meets.
+"""Holds what a scan reports for one point against the motion that the integrator finds there.
 
-This module chooses a search for each point, and runs the searches. `claims` has what they share,
-and `finite_maxima`, `all_time_maxima` and `steady_maxima` have one kind of scan each.
+The largest P and ΔE that the integrator meets, on the edges of its windows, must never exceed the
+scan's. Where it has looked long and closely enough, they must not fall short of them either.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.check.integrator import Progress, Solution, beginning, pick, unreported, walk
+from qspin_cli.check import steady
+from qspin_cli.check.integrator import Solution, beginning, walk
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.states import (
     coordinates,
@@ -23,18 +23,42 @@ from qspin_cli.check.states import (
     powers,
     probability,
 )
-from qspin_cli.check.steady import fixed_point, periodic_mean, periodic_peak
 from qspin_cli.check.system import CheckedSystem, CommonPeriod
-from qspin_cli.check.traces import Difference, Engine, held_to, verify_partly, worst
-from qspin_cli.check.windows import ANGLE, Panels, WindowPlan, polynomial_peak
+from qspin_cli.check.traces import Engine, verify_partly
+from qspin_cli.check.verdicts import Difference, held_to, worst
+from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import Numbers, Reals
 
-# What a scan claims about one point, and how a search for its maxima is judged.
-
-# The work of a point besides its windows, in the units of `WindowPlan.work`.
+# The work of a point besides its windows.
 _WORK_PER_POINT = 1000
+
 # The engine takes peaks for equal within a tenth of this fraction.
 _TIE = 1e-9
+
+# The edges of the windows lie this many radians apart, or as near to it as this much work allows.
+_FINEST_ANGLE, _SAMPLING_WORK = 0.02, 20_000
+
+# A long sequence is looked at at so many evenly spaced times (empirical).
+_SAMPLED_TIMES = 257
+
+# Stepping through periods by matrix products stops where its error would reach this.
+_STROBOSCOPIC_ERROR = 1e-4
+# Periods × windows that are looked at, and the fewest and most periods (empirical).
+_MOST_LOOKS, _FEWEST_PERIODS, _MOST_PERIODS = 2e6, 8, 1024
+# The maximum must be met if no wider arc of the modes' relative phase goes unvisited (empirical).
+_WIDEST_HOLE = 0.5
+
+# A run that has no end and no period is followed through so many windows of so many radians.
+_ENDLESS_WINDOWS, _ENDLESS_ANGLE = 8000, 0.1
+# Three phases have to line up on a torus, which two beats do only to within this fraction.
+_TORUS_SHORTFALL = 0.6
+# Two beats can also be nearly in step, and then line up only late. That happened in one of 1,000
+# random scans. So a run that falls short is followed up to this many times as far, for a second.
+_PATIENCE = 128
+
+# The panels of a long period are up to so many times as wide as usual. They then have one node for
+# each window.
+_MOST_WIDENING = 8
 
 
 @dataclass(frozen=True)
@@ -74,145 +98,174 @@ class PointVerdict:
     reached: float  # the time up to which it looked
     within_reach: bool  # whether it went far enough to be expected to meet the maximum
     difference: Difference  # in units of P: any excess, and if within reach any shortfall too
-    partly: bool = False  # whether a finite time was too long to be covered
+    partly: bool = False  # whether a finite time or a period was too long to be covered
+
+    def including(self, *differences: Difference) -> "PointVerdict":
+        """The verdict with some further comparisons."""
+        return replace(self, difference=worst([self.difference, *differences]))
 
 
 @dataclass(frozen=True)
-class MaximumSearch(ABC):
-    """A search for the largest P and ΔE at one point, on the edges of a plan's windows."""
+class _Met:
+    """What the integrator met on its way."""
 
-    point: Point
-    plan: WindowPlan
-
-    @abstractmethod
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        """Judges the claim, given the integrator's solution of the plan in consecutive legs."""
-
-    @property
-    def work(self) -> float:
-        return self.plan.work + _WORK_PER_POINT
-
-    @property
-    def _hidden(self) -> float:
-        """The fraction of a maximum that may hide between two edges."""
-        return (2 * self.plan.angle) ** 2
-
-    def _follow(self, legs: Iterable[Solution]) -> tuple[Reals, Solution]:
-        """The largest P and ΔE, and the last leg."""
-        case, met = self.point.case, np.zeros(2)
-        mixture = initial_mixture(case)
-        for leg in legs:
-            U = leg.U[:, :, ~self.plan.system.steps.within_an_instant(leg.t)]
-            p0, p1 = populations(U, mixture)
-            # ΔE = |S0·p0 + S1·p1 − S0|, which without decay need lose no digits to a large S0.
-            energy = case.S0 * (p0 - 1) + case.S1 * p1 if case.decay else (case.S1 - case.S0) * p1
-            met = np.maximum(met, [probability(U).max(initial=0), np.abs(energy).max(initial=0)])
-        return met, leg
-
-    def _judge(
-        self, met: Reals, reached: float, error: float, shortfall: float | Reals | None
-    ) -> PointVerdict:
-        """Holds the largest P and ΔE that were `met` against the claim.
-
-        They must not exceed it. Unless `shortfall` is None, they must also come within that
-        fraction of it. `error` is the integrator's.
-        """
-        case, claim = self.point.case, self.point.claim
-        energy = abs(case.S1) + abs(case.S0) if case.decay else abs(case.S1 - case.S0)
-        units = np.array([1.0, energy or 1.0])
-        claimed = np.array([claim.max_P, claim.max_delta_E]) / units
-        excess = met / units - claimed
-        found, allowed = np.maximum(excess, 0), claim.error + 3 * error + _TIE * claimed
-        if shortfall is not None:
-            found, allowed = np.abs(excess), allowed + shortfall * claimed * (excess < 0)
-        return PointVerdict(float(met[0]), reached, shortfall is not None, held_to(found, allowed))
+    maxima: Reals  # of P and of ΔE
+    reached: float  # the last time
+    error: float
 
 
-def bloch_difference(ours: Reals, theirs: Sequence[float] | Reals, allowed: float) -> Difference:
-    """The difference of two Bloch vectors in units of P, which is half of z."""
-    return Difference(float(np.abs(ours - theirs).max()) / 2, allowed)
+def verify_point(point: Point, budget: float) -> PointVerdict:
+    """The most thorough check that fits the budget, which is in units of `WindowPlan.work`."""
+    if point.claim.steady_P is not None:
+        return _in_the_steady_state(point, budget)
+    if point.by_powers:
+        return _through_repeats(point, budget)
+    if point.claim.t_at_max is not None:
+        return _over_a_finite_time(point, point.claim.t_at_max, budget)
+    system, start = CheckedSystem(point.case, as_U=True), point.case.start  # nothing relaxes
+    if period := system.period():
+        plan = WindowPlan(system, np.array([start, start + period.length]))
+        if plan.work <= budget:
+            return _over_all_periods(point, _sampled(plan), period)
+    return _over_a_long_run(point, system, is_torus=period is None)
 
 
-# Checks a point of a scan over all time, by following the motion for long enough.
-
-# Three phases have to line up on a torus, which two beats do only to within this fraction.
-_TORUS_SHORTFALL = 0.6
-# Two beats can also be nearly in step, and then line up only late. That happened in one of 1,000
-# random scans. So a run that falls short is followed up to this many times as far, for a second.
-_PATIENCE = 128
-# Stepping through periods by matrix products stops where its error would reach this.
-_STROBOSCOPIC_ERROR = 1e-4
-# Periods × windows that are looked at, and the fewest and most periods (empirical).
-_MOST_LOOKS, _FEWEST_PERIODS, _MOST_PERIODS = 2e6, 8, 1024
-# The maximum must be met if no wider arc of the modes' relative phase goes unvisited (empirical).
-_WIDEST_HOLE = 0.5
+def expected_work(point: Point) -> float:
+    """About what `verify_point` takes with no limit, in the units of `WindowPlan.work`."""
+    case = point.case
+    if point.by_powers or point.claim.t_at_max is None:
+        return _SAMPLING_WORK / 2
+    plan = WindowPlan(CheckedSystem(case, point.Z), np.unique([case.start, case.stop or 0.0]))
+    return _sampled(plan).work + _WORK_PER_POINT
 
 
-@dataclass(frozen=True)
-class EndlessSearch(MaximumSearch):
-    """Integrates a long run of a drive that has no period within the budget.
+def _sampled(plan: WindowPlan) -> WindowPlan:
+    """The same plan with shorter windows, so that less of a maximum can hide between them."""
+    angle = float(np.clip(ANGLE * plan.work / _SAMPLING_WORK, _FINEST_ANGLE, ANGLE))
+    return WindowPlan(plan.system, plan.times, angle)
 
-    It must not exceed the maxima over all time, and must come near them given time.
+
+def _hidden(plan: WindowPlan) -> float:
+    """The fraction of a maximum that may hide between two edges."""
+    return (2 * plan.angle) ** 2
+
+
+def _maxima(case: Case, maps: Numbers) -> Reals:
+    """The largest P and ΔE after some maps."""
+    p0, p1 = populations(maps, initial_mixture(case))
+    # ΔE = |S0·p0 + S1·p1 − S0|, which without decay need lose no digits to a large S0.
+    energy = case.S0 * (p0 - 1) + case.S1 * p1 if case.decay else (case.S1 - case.S0) * p1
+    return np.array([probability(maps).max(initial=0), np.abs(energy).max(initial=0)])
+
+
+def _follow(case: Case, plan: WindowPlan) -> Iterable[tuple[_Met, Solution]]:
+    """Each leg of the plan's solution, with what has been met up to its end."""
+    maxima = np.zeros(2)
+    for leg in walk(plan):
+        outside = leg[~plan.system.steps.within_an_instant(leg.t)]
+        maxima = np.maximum(maxima, _maxima(case, outside.U))
+        yield _Met(maxima, float(leg.t[-1]), float(leg.error[-1])), leg
+
+
+def _follow_to_the_end(case: Case, plan: WindowPlan) -> tuple[_Met, Solution]:
+    return deque(_follow(case, plan), maxlen=1)[0]
+
+
+def _judge(point: Point, met: _Met, shortfall: float | Reals | None = None) -> PointVerdict:
+    """Holds the largest P and ΔE that were met against the claim.
+
+    They must not exceed it. Unless `shortfall` is None, they must also come within that fraction.
     """
-
-    is_torus: bool  # whether the tones have no common period at all
-
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        met, last = self._follow(legs)
-        start, stop = self.plan.times.tolist()
-        beats = (stop - start) * (self.point.claim.beat_frequency or 0.0) / math.tau
-        shortfall = _TORUS_SHORTFALL if self.is_torus and beats > 2 else None
-        error = float(last.error[-1])
-        verdict = self._judge(met, stop, error, shortfall)
-        if verdict.difference.agrees or not self._judge(met, stop, error, None).difference.agrees:
-            return verdict
-        longer = WindowPlan(self.plan.system, np.array([start, start + _PATIENCE * (stop - start)]))
-        for _, leg in walk([longer], unreported):
-            met = np.maximum(met, self._follow([leg])[0])
-            reached = max(stop, float(leg.t[-1]))
-            verdict = self._judge(met, reached, max(error, float(leg.error[-1])), shortfall)
-            if verdict.difference.agrees:
-                break
-        return verdict
+    case, claim = point.case, point.claim
+    energy = abs(case.S1) + abs(case.S0) if case.decay else abs(case.S1 - case.S0)
+    units = np.array([1.0, energy or 1.0])
+    claimed = np.array([claim.max_P, claim.max_delta_E]) / units
+    excess = met.maxima / units - claimed
+    found, allowed = np.maximum(excess, 0), claim.error + 3 * met.error + _TIE * claimed
+    if shortfall is not None:
+        found, allowed = np.abs(excess), allowed + shortfall * claimed * (excess < 0)
+    within_reach, difference = shortfall is not None, held_to(found, allowed)
+    return PointVerdict(float(met.maxima[0]), met.reached, within_reach, difference)
 
 
-@dataclass(frozen=True)
-class PeriodicSearch(MaximumSearch):
+def _of_bloch_vectors(state: Reals, theirs: Sequence[float], allowed: float) -> Difference:
+    """How far a Bloch vector is from a state (Tr ρ, x, y, z), in units of P, which is half of z."""
+    return held_to(np.abs(state[1:] - theirs) / 2, allowed)
+
+
+def _of_the_end(point: Point, solution: Solution) -> Difference:
+    """How far the claimed final P and state are from the end of a solution."""
+    claim, end = point.claim, solution.U[:, :, -1, 0]
+    assert claim.final_P is not None
+    allowed = claim.error + 2 * float(solution.error[-1])
+    of_P = held_to(np.abs(probability(end) - claim.final_P), allowed)
+    if claim.final_bloch is None:
+        return of_P
+    state = coordinates(density(end, initial_mixture(point.case))).real
+    return worst([of_P, _of_bloch_vectors(state, claim.final_bloch, allowed)])
+
+
+def _of_stretches(point: Point, whole: WindowPlan, budget: float) -> Difference:
+    """How far the engine is from the integrator on stretches of a run that is too long."""
+    stored = beginning(whole.system, whole.times[0])  # a scan keeps no later map
+    return verify_partly(whole, stored, point.engine, budget).difference
+
+
+def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdict:
+    """The run must meet the largest ΔE at the reported time, and end in the reported state.
+
+    Beyond the budget, only its beginning is held against the maxima.
+    """
+    case, start, stop = point.case, point.case.start, point.case.stop or 0.0
+    system = CheckedSystem(case, point.Z)
+    plan = WindowPlan(system, np.unique([start, peak if start < peak < stop else start, stop]))
+    if plan.work > budget:
+        head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
+        verdict = _judge(point, _follow_to_the_end(case, head)[0])
+        return replace(verdict.including(_of_stretches(point, plan, budget)), partly=True)
+    plan = _sampled(plan)
+    met, last = _follow_to_the_end(case, plan)
+    # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
+    apart = initial_mixture(case)[:, 1].any() or (case.decay and case.S0)
+    shortfall = np.array([max(_hidden(plan), 0.01) if apart else 0.0, 0.0])
+    return _judge(point, met, shortfall).including(_of_the_end(point, last))
+
+
+def _through_repeats(point: Point, budget: float) -> PointVerdict:
+    """A long sequence must end in the reported state, and not exceed the maxima at some times."""
+    case = point.case
+    times = np.linspace(case.start, case.stop or 0.0, _SAMPLED_TIMES)
+    found = integrate_repeats(case, times, budget)
+    met = _Met(_maxima(case, found.U), float(found.t[-1]), float(found.error[-1]))
+    if met.reached < times[-1]:
+        return replace(_judge(point, met), partly=True)
+    return _judge(point, met).including(_of_the_end(point, found))
+
+
+def _over_all_periods(point: Point, plan: WindowPlan, period: CommonPeriod) -> PointVerdict:
     """Integrates one period, and reaches later ones by powers of its propagator."""
+    case, rows = point.case, []
+    for leg in walk(plan):
+        rows.append(_overlap_coordinates(leg.U[1, :, :, 0].conj()))
+    monodromy, error = leg.U[:, :, -1, 0], float(leg.error[-1]) + period.error(case.start)
+    count = int(np.clip(_MOST_LOOKS / plan.windows, _FEWEST_PERIODS, _MOST_PERIODS))
+    first, second = np.linalg.eigvals(monodromy)
+    beat = max(abs(float(np.angle(first * second.conj()))), 1e-30)  # in one period
+    # The periods that are looked at span one beat, if the error allows that many.
+    stride = max(1, int(min(1.1 * math.tau / beat + count, _STROBOSCOPIC_ERROR / error) / count))
+    periods = stride * np.arange(count, dtype=float)
+    later, mixture = powers(monodromy, periods), initial_mixture(case)
 
-    period: CommonPeriod
+    def highest(states: Reals) -> float:
+        return max(float((row.T @ states).max()) for row in rows)
 
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        case, rows = self.point.case, []
-        for leg in legs:
-            rows.append(_overlap_coordinates(leg.U[1, :, :, 0].conj()))
-        monodromy, error = leg.U[:, :, -1, 0], float(leg.error[-1]) + self.period.error(case.start)
-        count = int(np.clip(_MOST_LOOKS / self.plan.windows, _FEWEST_PERIODS, _MOST_PERIODS))
-        first, second = np.linalg.eigvals(monodromy)
-        beat = max(abs(float(np.angle(first * second.conj()))), 1e-30)  # in one period
-        # The periods that are looked at span one beat, if the error allows that many.
-        stride = max(
-            1, int(min(1.1 * math.tau / beat + count, _STROBOSCOPIC_ERROR / error) / count)
-        )
-        periods = stride * np.arange(count, dtype=float)
-        later = powers(monodromy, periods)
-        mixture = initial_mixture(case)
-
-        def highest(states: Reals) -> float:
-            return max(float((row.T @ states).max()) for row in rows)
-
-        P = excited = highest(_overlap_coordinates(later[:, 0]))
-        if mixture[:, 1].any():
-            excited = highest(
-                _overlap_coordinates(np.tensordot(later, mixture, (1, 1))).sum(axis=-1)
-            )
-        hole = float(np.diff(np.sort(beat * periods % math.tau), append=math.tau).max())
-        return self._judge(
-            np.array([P, excited * abs(case.S1 - case.S0)]),
-            case.start + stride * count * self.period.length,
-            stride * count * error,
-            hole**2 / 8 + self._hidden if hole < _WIDEST_HOLE else None,
-        )
+    P = excited = highest(_overlap_coordinates(later[:, 0]))
+    if mixture[:, 1].any():
+        excited = highest(_overlap_coordinates(np.tensordot(later, mixture, (1, 1))).sum(axis=-1))
+    maxima, covered = np.array([P, excited * abs(case.S1 - case.S0)]), stride * count
+    met = _Met(maxima, case.start + covered * period.length, covered * error)
+    hole = float(np.diff(np.sort(beat * periods % math.tau), append=math.tau).max())
+    return _judge(point, met, hole**2 / 8 + _hidden(plan) if hole < _WIDEST_HOLE else None)
 
 
 def _overlap_coordinates(states: Numbers) -> Reals:
@@ -221,215 +274,56 @@ def _overlap_coordinates(states: Numbers) -> Reals:
     return np.array([*np.abs(states) ** 2, coherence.real, coherence.imag])
 
 
-# Checks a point of a scan over a finite time.
-
-# A long sequence is looked at at so many evenly spaced times (empirical).
-_SAMPLED_TIMES = 257
-
-
-class FiniteSearch(MaximumSearch):
-    """Integrates the whole run.
-
-    It must meet the largest ΔE at the reported time, exceed it nowhere, and end at final_P.
-    """
-
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        case = self.point.case
-        met, last = self._follow(legs)
-        # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
-        apart = initial_mixture(case)[:, 1].any() or (case.decay and case.S0)
-        shortfall = np.array([max(self._hidden, 0.01) if apart else 0.0, 0.0])
-        return self._with_the_end(met, last, shortfall)
-
-    def _with_the_end(self, met: Reals, last: Solution, shortfall: Reals | None) -> PointVerdict:
-        """The verdict on the maxima and on the final state together."""
-        claim, error, end = self.point.claim, float(last.error[-1]), last.U[:, :, -1, 0]
-        assert claim.final_P is not None
-        verdict = self._judge(met, float(last.t[-1]), error, shortfall)
-        differences = [
-            verdict.difference,
-            Difference(abs(float(probability(end)) - claim.final_P), claim.error + 2 * error),
-        ]
-        if claim.final_bloch is not None:
-            bloch = coordinates(density(end, initial_mixture(self.point.case)))[1:].real
-            differences.append(bloch_difference(bloch, claim.final_bloch, claim.error + 2 * error))
-        return replace(verdict, difference=worst(differences))
+def _over_a_long_run(point: Point, system: CheckedSystem, is_torus: bool) -> PointVerdict:
+    """Follows tones that have no common period within the budget, or on a torus none at all."""
+    case, length = point.case, 2 * _ENDLESS_WINDOWS * _ENDLESS_ANGLE / system.steady_rate()
+    beats = length * (point.claim.beat_frequency or 0.0) / math.tau
+    shortfall = _TORUS_SHORTFALL if is_torus and beats > 2 else None
+    plan = WindowPlan(system, case.start + np.array([0, length]), _ENDLESS_ANGLE)
+    first = _follow_to_the_end(case, plan)[0]
+    verdict = _judge(point, first, shortfall)
+    if verdict.difference.agrees or not _judge(point, first).difference.agrees:
+        return verdict
+    longer = WindowPlan(system, case.start + np.array([0, _PATIENCE * length]))
+    for met, _ in _follow(case, longer):
+        maxima, error = np.maximum(met.maxima, first.maxima), max(met.error, first.error)
+        both = _Met(maxima, max(met.reached, first.reached), error)
+        if (verdict := _judge(point, both, shortfall)).difference.agrees:
+            break
+    return verdict
 
 
-@dataclass(frozen=True)
-class RepeatedSearch(FiniteSearch):
-    """Follows a long sequence by powers of one repeat.
-
-    It must end at final_P, and not exceed the maxima at a sample of times.
-    """
-
-    budget: float
-
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        case = self.point.case
-        times = np.linspace(case.start, case.stop or 0.0, _SAMPLED_TIMES)
-        met, last = self._follow(iter([integrate_repeats(case, times, self.budget)]))
-        if last.t[-1] == times[-1]:
-            return self._with_the_end(met, last, None)
-        return replace(self._judge(met, float(last.t[-1]), last.error[-1], None), partly=True)
-
-
-@dataclass(frozen=True)
-class TooLongSearch(MaximumSearch):
-    """Checks parts of a run that is beyond the budget.
-
-    The beginning must not exceed the maxima, and the engine must be right on later stretches.
-    """
-
-    whole: WindowPlan
-    budget: float
-
-    @property
-    def work(self) -> float:
-        return super().work + self.budget / 2
-
-    def _stretches(self) -> Difference:
-        stored = beginning(self.whole)  # a scan keeps no later U
-        found = verify_partly(self.whole, stored, self.point.engine, self.budget, unreported)
-        return found.difference
-
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        met, last = self._follow(legs)
-        verdict = self._judge(met, float(last.t[-1]), float(last.error[-1]), None)
-        difference = worst([verdict.difference, self._stretches()])
-        return replace(verdict, difference=difference, partly=True)
-
-
-# Checks a point of a scan of the steady state.
-
-# The mean of a steady state comes from between so many evenly spaced phases.
-FEWEST_PHASES, MOST_PHASES = 64, 2**16
-
-
-@dataclass(frozen=True)
-class SteadySearch(MaximumSearch):
-    """Integrates one period from the claimed steady state.
-
-    The state must come back after a period, and have the mean and the maximum on its way.
+def _in_the_steady_state(point: Point, budget: float) -> PointVerdict:
+    """The reported state must come back after a period, with the mean and the maximum on its way.
 
     Slow relaxation brings back any state nearly, so it is also held against the fixed point.
     """
-
-    period: CommonPeriod
-    panels: Panels | None = None  # whose nodes are the plan's times, which are otherwise even
-
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        case, claim = self.point.case, self.point.claim
-        assert claim.steady_P is not None and claim.steady_bloch is not None
-        state, highest, samples = np.append(1, claim.steady_bloch), np.zeros(()), []
-
-        def excited(solution: Solution) -> Reals:
-            return np.asarray(state @ (solution.U[0, ..., 0] - solution.U[3, ..., 0]).real / 2)
-
-        for leg in legs:
-            highest = np.maximum(highest, excited(leg).max())
-            samples.append(excited(pick(leg, self.plan.times)))
-        channel, own = leg.U[:, :, -1, 0].real, float(leg.error[-1]) + self.period.error(0.0)
-        error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
-        P, top, unsure, hidden = np.concatenate(samples), float(highest), 0.0, self._hidden
-        if self.panels:
-            P = P[self.plan.times.searchsorted(self.panels.times)]
-            (mean, coarse), (top, unsure), hidden = self.panels.mean(P), polynomial_peak(P), 0.0
-        else:
-            mean, coarse = map(float, periodic_mean(P[:-1]))
-            if len(P) <= MOST_PHASES:  # they then follow every motion
-                (top, unsure), hidden = periodic_peak(P[:-1]), 0.0
-        met = top * np.array([1, abs(case.S1 - case.S0)])
-        verdict = self._judge(met, self.period.length, error + unsure, hidden)
-        differences = [
-            verdict.difference,
-            bloch_difference((channel @ state)[1:], claim.steady_bloch, claim.error + error),
-            Difference(abs(mean - claim.steady_P), claim.error + error + coarse),
-        ]
-        if fixed := fixed_point(channel, own):
-            differences.append(
-                bloch_difference(fixed[0][1:], claim.steady_bloch, claim.error + fixed[1])
-            )
-        return replace(verdict, difference=worst(differences))
-
-
-class SteadyTooLongSearch(TooLongSearch):
-    """Checks the engine on stretches of a period that is beyond the budget."""
-
-    def verdict(self, legs: Iterator[Solution]) -> PointVerdict:
-        return PointVerdict(math.nan, 0.0, False, self._stretches(), partly=True)
-
-
-__all__ = ["Claim", "MaximumSearch", "Point", "PointVerdict", "search_for", "verify_points"]
-
-# The edges of the windows are where a maximum is looked for. They lie this many radians apart, or
-# as near to it as this much work allows.
-_FINEST_ANGLE, _SAMPLING_WORK = 0.02, 20_000
-
-# A run that has no end is followed through so many windows of so many radians.
-_ENDLESS_WINDOWS, _ENDLESS_ANGLE = 8000, 0.1
-
-
-def verify_points(
-    searches: Sequence[MaximumSearch], progress: Progress = unreported
-) -> list[PointVerdict]:
-    """The verdict of each search. All are integrated side by side."""
-    legs = walk([search.plan for search in searches], progress)
-    return [
-        searches[index].verdict(leg for _, leg in own)
-        for index, own in groupby(legs, key=lambda pair: pair[0])
-    ]
-
-
-def search_for(point: Point, budget: float) -> MaximumSearch:
-    """The most thorough search that fits the budget, which is in units of `WindowPlan.work`."""
-    if point.claim.steady_P is not None:
-        return _steady_search(point, budget)
-    case, start, peak = point.case, point.case.start, point.claim.t_at_max
-    if point.by_powers:
-        return RepeatedSearch(
-            point, WindowPlan(CheckedSystem(case, steps=((), 0.0)), np.array([start])), budget
-        )
-    system = CheckedSystem(case, point.Z, as_U=peak is None)  # over all time, nothing relaxes
-    if peak is not None:  # only a scan over a finite time reports the time of its peak
-        stop = case.stop or 0.0
-        plan = WindowPlan(system, np.unique([start, peak if start < peak < stop else start, stop]))
-        if plan.work <= budget:
-            return FiniteSearch(point, _sampled(plan))
-        head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
-        return TooLongSearch(point, head, plan, budget)
+    case, claim, system = point.case, point.claim, CheckedSystem(point.case)
+    assert claim.steady_P is not None and claim.steady_bloch is not None
     period = system.period()
-    if (
-        period
-        and (plan := WindowPlan(system, np.array([start, start + period.length]))).work <= budget
-    ):
-        return PeriodicSearch(point, _sampled(plan), period)
-    length = 2 * _ENDLESS_WINDOWS * _ENDLESS_ANGLE / system.steady_rate()
-    plan = WindowPlan(system, np.array([start, start + length]), _ENDLESS_ANGLE)
-    return EndlessSearch(point, plan, is_torus=period is None)
-
-
-def _steady_search(point: Point, budget: float) -> MaximumSearch:
-    system = CheckedSystem(point.case)
-    period = system.period()
-    whole = WindowPlan(
-        system, np.array([0, period.length if period else math.tau / system.steady_rate()])
+    panels = period and steady.Panels(system, period)
+    if panels and (excess := panels.work / min(budget, 2 * _SAMPLING_WORK)) > 1:
+        panels = steady.Panels(system, panels.period, widening=min(1.1 * excess, _MOST_WIDENING))
+    if not panels or panels.work > budget:
+        length = period.length if period else math.tau / system.steady_rate()
+        whole = WindowPlan(system, np.array([0, length]))
+        work = min(budget, max(whole.work, _SAMPLING_WORK))
+        return PointVerdict(math.nan, 0.0, False, _of_stretches(point, whole, work), partly=True)
+    times, start, states = np.unique(panels.times), np.append(1, claim.steady_bloch), []
+    for leg in walk(WindowPlan(system, times)):
+        states.append(np.tensordot(start, leg.at(times).U[..., 0], (0, 1)))
+    on_nodes = np.hstack(states)[:, times.searchsorted(panels.times)]  # (coordinate, panel, node)
+    channel, own = leg.U[:, :, -1, 0], float(leg.error[-1]) + panels.period.error(0.0)
+    error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
+    P = (on_nodes[0] - on_nodes[3]) / 2
+    (mean, mean_error), (top, top_error) = panels.mean(P), steady.peak(P)
+    maxima = top * np.array([1, abs(case.S1 - case.S0)])
+    met = _Met(maxima, panels.period.length, error + top_error)
+    verdict = _judge(point, met, 0.0).including(
+        _of_bloch_vectors(channel @ start, claim.steady_bloch, claim.error + error),
+        Difference(abs(mean - claim.steady_P), claim.error + error + mean_error),
     )
-    # Even samples converge fast only if H is smooth throughout.
-    panels = Panels(system, period) if period and len(system.cuts(0, period.length)) else None
-    if period is None or (panels or whole).work > budget:
-        budget = min(budget, max(whole.work, _SAMPLING_WORK))
-        return SteadyTooLongSearch(point, WindowPlan(system, whole.times[:1]), whole, budget)
-    if panels:
-        return SteadySearch(point, WindowPlan(system, np.unique(panels.times)), period, panels)
-    fine = _sampled(whole)
-    phases = 2 * int(np.clip(fine.windows + 2, FEWEST_PHASES, MOST_PHASES) / 2)
-    return SteadySearch(
-        point, WindowPlan(system, np.linspace(0, period.length, phases + 1), fine.angle), period
-    )
-
-
-def _sampled(plan: WindowPlan) -> WindowPlan:
-    """The same plan with shorter windows, so that less of a maximum can hide between them."""
-    angle = float(np.clip(ANGLE * plan.work / _SAMPLING_WORK, _FINEST_ANGLE, ANGLE))
-    return WindowPlan(plan.system, plan.times, angle)
+    if fixed := steady.fixed_point(channel, own):
+        allowed = claim.error + fixed[1]
+        verdict = verdict.including(_of_bloch_vectors(fixed[0], claim.steady_bloch, allowed))
+    return verdict

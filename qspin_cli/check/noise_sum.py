@@ -1,11 +1,16 @@
-"""The check's own sum of the noise's modes, for given coefficients Z."""
+"""Noise as the check reads it: ξ(t) = Re Σ Z_k·w_k·exp(iω_k·t), for given coefficients Z.
+
+A spectrum is a function in `SPECTRA` that gives the frequencies ω and the weights w of its modes on
+[0, 𝒯]. A weight is imaginary for a sine.
+"""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from qspin_cli.case.noise import AMPLITUDE, LEVEL, PHASE, Noise, Source, Sources, sources_of
-from qspin_cli.check.drives import Size
+from qspin_cli.check.envelopes import Size
 from qspin_cli.maths.arrays import Complexes, Reals
 
 # Summing the modes at every time would take too long, so they are summed into Taylor series about
@@ -16,35 +21,47 @@ _REACH, _TAYLOR_TERMS = 2.0, 27
 _MODES_AT_ONCE = 128
 
 
-def _modes(noise: Source, duration: float) -> tuple[Reals, Complexes]:
-    """ω and w in ξ(t) = Re Σ Z_k·w_k·exp(iω_k·t). A weight is imaginary for a sine."""
-    count = noise.modes if isinstance(noise.modes, int) else 0  # or the spectrum sets it
-    k, sigma = np.arange(count), noise.sigma or 0.0
-    if noise.strength is not None:
-        weight = noise.strength * math.sqrt(2 / duration)
-        return (k + 0.5) * math.pi / duration, np.full(count, weight, complex)
-    if noise.tau is not None:
-        # The Fourier series of the covariance on [−𝒯, 𝒯]: a constant, then cosines and sines.
-        n, x = (k + 1) // 2, duration / noise.tau
-        ends = np.where(n % 2, 1 + math.exp(-x), -math.expm1(-x))
-        variances = np.where(n, 2, 1) * ends * x / (x * x + (math.pi * n) ** 2)
-        kinds = np.where((k % 2 == 0) & (k > 0), -1j, 1)
-        return n * math.pi / duration, sigma * np.sqrt(variances) * kinds
-    if noise.low is not None and noise.high is not None:
-        # Six Gauss–Legendre nodes of dω/ω in each band: octaves at first, and then widths of 8/𝒯.
-        low, high = noise.low, noise.high
-        knee = min(max(8 / duration, low), high)
-        edges = np.append(
-            np.geomspace(low, knee, math.ceil(math.log2(knee / low)) + 1),
-            np.linspace(knee, high, math.ceil((high - knee) * duration / 8) + 1)[1:],
-        )
-        nodes, weights = np.polynomial.legendre.leggauss(6)
-        widths = np.diff(edges)[:, None]
-        frequencies = edges[:-1, None] + widths * (nodes + 1) / 2
-        shares = (widths * weights / frequencies).ravel()
-        return frequencies.repeat(2), np.kron(sigma * np.sqrt(shares / shares.sum()), [1, -1j])
-    assert noise.spectrum == "quasi-static", f"the ODE check cannot read {noise.spectrum} noise"
-    return np.zeros(1), np.array([sigma], complex)
+def _white(source: Source, duration: float) -> tuple[Reals, Complexes]:
+    """γ·√(2/𝒯)·cos((k + ½)·πt/𝒯)."""
+    assert source.strength is not None
+    k = np.arange(int(source.modes))
+    weight = source.strength * math.sqrt(2 / duration)
+    return (k + 0.5) * math.pi / duration, np.full(len(k), weight, complex)
+
+
+def _ornstein_uhlenbeck(source: Source, duration: float) -> tuple[Reals, Complexes]:
+    """The Fourier series of σ²·exp(−|t|/τ) on [−𝒯, 𝒯]: a constant, then cosines and sines."""
+    assert source.sigma is not None and source.tau is not None
+    k = np.arange(int(source.modes))
+    n, x = (k + 1) // 2, duration / source.tau
+    ends = np.where(n % 2, 1 + math.exp(-x), -math.expm1(-x))
+    variances = np.where(n, 2, 1) * ends * x / (x * x + (math.pi * n) ** 2)
+    kinds = np.where((k % 2 == 0) & (k > 0), -1j, 1)
+    return n * math.pi / duration, source.sigma * np.sqrt(variances) * kinds
+
+
+def _one_over_f(source: Source, duration: float) -> tuple[Reals, Complexes]:
+    """Six Gauss–Legendre nodes of dω/ω in each band: octaves at first, and then widths of 8/𝒯."""
+    low, high, sigma = source.low, source.high, source.sigma
+    assert low is not None and high is not None and sigma is not None
+    knee = min(max(8 / duration, low), high)
+    edges = np.append(
+        np.geomspace(low, knee, math.ceil(math.log2(knee / low)) + 1),
+        np.linspace(knee, high, math.ceil((high - knee) * duration / 8) + 1)[1:],
+    )
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    widths = np.diff(edges)[:, None]
+    frequencies = edges[:-1, None] + widths * (nodes + 1) / 2
+    shares = (widths * weights / frequencies).ravel()
+    return frequencies.repeat(2), np.kron(sigma * np.sqrt(shares / shares.sum()), [1, -1j])
+
+
+SPECTRA: dict[str, Callable[[Source, float], tuple[Reals, Complexes]]] = {
+    "white": _white,
+    "ornstein-uhlenbeck": _ornstein_uhlenbeck,
+    "1/f": _one_over_f,
+    "quasi-static": lambda source, _: (np.zeros(1), np.array([source.sigma], complex)),
+}
 
 
 class NoiseSum:
@@ -89,22 +106,17 @@ class Noises:
         self.members, first = len(Z), 0
         self._on: dict[str, list[NoiseSum]] = {LEVEL: [], AMPLITUDE: [], PHASE: []}
         for source in sources_of(noise).values():
-            frequencies, weights = _modes(source, duration)
+            if source.spectrum not in SPECTRA:
+                raise NotImplementedError(f"the ODE check does not know {source.spectrum} noise")
+            frequencies, weights = SPECTRA[source.spectrum](source, duration)
             own, first = Z[:, first : first + len(weights)], first + len(weights)
             self._on[source.acts_on].append(NoiseSum(frequencies, weights, duration, own))
         assert first == Z.shape[1]
         self.all = [total for sums in self._on.values() for total in sums]
         self.on_phase = bool(self._on[PHASE])
 
-    def level(self, left: Reals, offset: Reals) -> Reals:
-        """What is added to ε. Shapes are those of `NoiseSum.values`."""
-        return self._sum(LEVEL, left, offset)
-
-    def phase(self, left: Reals, offset: Reals) -> Reals:
-        """What is added to the phase of the coupling."""
-        return self._sum(PHASE, left, offset)
-
-    def _sum(self, target: str, left: Reals, offset: Reals) -> Reals:
+    def added(self, target: str, left: Reals, offset: Reals) -> Reals:
+        """What is added to the level or the phase. Shapes are those of `NoiseSum.values`."""
         zero = np.zeros((*offset.shape, self.members))
         return sum((total.values(left, offset) for total in self._on[target]), zero)
 

@@ -5,13 +5,15 @@ That the repeats are alike is not taken on trust. The second is integrated too, 
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
+from itertools import groupby
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.steps import Entry, Repeat, Wait
-from qspin_cli.check.integrator import Solution, beginning, integrate, joined, pick, unreported
+from qspin_cli.check.integrator import Solution, beginning, integrate, joined
 from qspin_cli.check.sequences import copies
 from qspin_cli.check.states import powers, product
 from qspin_cli.check.system import CheckedSystem
@@ -29,7 +31,7 @@ _USELESS = 1e-2
 
 
 class _OutOfBudget(Exception):
-    pass
+    """Ends the work on a sequence, of which the part so far is kept."""
 
 
 def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
@@ -47,13 +49,6 @@ def _totals(entries: Sequence[Entry]) -> tuple[int, Fraction]:
             more, longer = _totals(body)
             steps, length = steps + count * more, length + count * longer
     return steps, length
-
-
-def _after(later: Solution, earlier: Solution) -> Solution:
-    """`later` goes on from the last map of `earlier`."""
-    return Solution(
-        later.t, product(later.U, earlier.U[:, :, -1:]), later.error + earlier.error[-1]
-    )
 
 
 class _Follower:
@@ -76,7 +71,7 @@ class _Follower:
         self._budget -= plan.work
         if self._budget < 0:
             raise _OutOfBudget
-        found = pick(integrate([plan], unreported)[0], np.unique(asked))
+        found = integrate(plan)
         index = found.t.searchsorted(asked)
         pace = plan.pace.rate[~system.steps.within_an_instant(plan.cuts[:-1], at_start=True)]
         rate = 2 * pace.max(initial=0) + abs(self._case.S0) + abs(self._case.S1)
@@ -115,31 +110,19 @@ class _Follower:
                 leg = self.repeated(long, start, own) or self.followed(
                     [entry for body in copies(long) for entry in body], start, own
                 )
-            yield (so_far := _after(leg, so_far) if so_far else leg)
+            yield (so_far := leg.after(so_far) if so_far else leg)
             start = end
 
     def followed(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Solution:
+        """By whichever way suits each entry."""
         legs = list(self.legs(entries, start, times))
-        return joined([*map(_without_end, legs[:-1]), legs[-1]])
-
-
-def _without_end(leg: Solution) -> Solution:
-    return Solution(leg.t[:-1], leg.U[:, :, :-1], leg.error[:-1])
+        return joined([*(leg[:-1] for leg in legs[:-1]), legs[-1]])
 
 
 def _grouped(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
     """Long repeats by themselves, and what lies between them."""
-    group = list[Entry]()
-    for entry in entries:
-        if _totals([entry])[0] <= _FEW:
-            group.append(entry)
-            continue
-        if group:
-            yield group
-        yield [entry]
-        group = []
-    if group:
-        yield group
+    for is_long, group in groupby(entries, lambda entry: _totals([entry])[0] > _FEW):
+        yield from ([entry] for entry in group) if is_long else [list(group)]
 
 
 def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:
@@ -147,15 +130,11 @@ def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:
     start, later = Fraction(case.start), times[times > case.start]
     free = Fraction(float(times[-1])) - start - _totals(case.sequence)[1]
     entries = [*case.sequence, Wait(wait=float(free) if free > 1e-100 else 0.0)]
-    nothing = WindowPlan(CheckedSystem(case, steps=((), 0.0)), np.array([case.start]))
-    found = [pick(beginning(nothing), times)]
-    try:
+    found = [beginning(CheckedSystem(case, steps=((), 0.0)), case.start).at(times)]
+    with suppress(_OutOfBudget):
         for leg in _Follower(case, budget).legs(entries, start, later):
-            found.append(_without_end(leg))
+            found.append(leg[:-1])
             if leg.t[-1] > times[-1] + 8 * math.ulp(times[-1]):
                 break
-    except _OutOfBudget:
-        pass
     whole = joined(found)
-    kept = whole.error < _USELESS
-    return Solution(whole.t[kept], whole.U[:, :, kept], whole.error[kept])
+    return whole[whole.error < _USELESS]

@@ -1,8 +1,11 @@
-"""The check's own reading of a `sequence`."""
+"""A `sequence` as the check reads it: each step becomes a drive that acts only in its own time.
+
+An ideal pulse becomes an *instant*: a square pulse that is a few steps of a double wide.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -12,8 +15,8 @@ from qspin_cli.case import expressions as links
 from qspin_cli.case.drives import Term
 from qspin_cli.case.paths import with_value
 from qspin_cli.case.steps import Entry, Repeat, Step, Wait
-from qspin_cli.check.drives import Drive, Envelope, FlatEnvelope, Size, read_term
-from qspin_cli.maths.arrays import ROUNDOFF, Flags, Reals
+from qspin_cli.check.drives import Drive, read_term
+from qspin_cli.maths.arrays import Flags, Reals
 
 _AXES = {"x": 0.0, "y": 0.5, "-x": 1.0, "-y": 1.5}  # in units of π
 
@@ -21,32 +24,9 @@ _AXES = {"x": 0.0, "y": 0.5, "-x": 1.0, "-y": 1.5}  # in units of π
 # windows. It ends so many before its time.
 _STEPS_PER_RADIAN, _EARLY = 16, 4
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
-
-
-@dataclass(frozen=True, kw_only=True)
-class StepDrive(Drive):
-    """A drive that acts only in its step."""
-
-    cuts: Reals  # those of its envelope within the step, and the step's ends
-    cost: float  # the angle that is lost because it is not exactly where it should be
-
-    @property
-    def frequencies(self) -> None:
-        return None
-
-    def size(self, left: Reals, right: Reals) -> Size:
-        size = super().size(left, right)
-        return size._replace(rounded_angle=size.rounded_angle + self.cost / ROUNDOFF)
-
-
-def cuts_of(drive: Drive) -> Reals:
-    """The times that no window may straddle. The first and last bound the drive's support."""
-    return drive.cuts if isinstance(drive, StepDrive) else drive.envelope.cuts
-
 
 class Steps(NamedTuple):
-    """A sequence as drives. An ideal pulse is a very short one, called an instant."""
+    """A sequence as drives, in the order of time."""
 
     level: list[Drive]  # the detunings, with their signs turned
     coupling: list[Drive]
@@ -58,7 +38,7 @@ class Steps(NamedTuple):
 
         A detuning of state 1 is one of state 0 with the other sign, and this phase on both.
         """
-        edges = np.array([drive.envelope.cuts for drive in self.level]).reshape(-1, 2)
+        edges = np.array([drive.step for drive in self.level]).reshape(-1, 2)
         if not len(edges):
             return np.zeros(len(times))
         turns = np.array([-drive.height.real for drive in self.level]) * np.diff(edges)[:, 0]
@@ -99,24 +79,14 @@ def in_turn(entries: Sequence[Entry]) -> Iterator[Step | Wait]:
             yield entry
 
 
-def _integral(envelope: Envelope, cuts: Reals) -> complex:
-    """The envelope's integral between the outer cuts, by Gauss's rule on parts of a radian."""
-    bandwidth = envelope.size(cuts[:-1], cuts[1:])[1]
-    counts = np.ceil(1 + np.diff(cuts) * bandwidth).astype(int)
-    width = (np.diff(cuts) / counts).repeat(counts)
-    before = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
-    offset = (before + (1 + _NODES[:, None]) / 2) * width
-    values = envelope.values(cuts[:-1].repeat(counts), offset) + 0 * offset
-    return complex(_WEIGHTS @ values @ width / 2)
-
-
 def _phase(step: Step) -> float:
+    """The phase of a step's carrier, which is minus the angle of its axis from x."""
     if step.axis is None:
         return step.phase or 0.0
     return -(math.pi * _AXES[step.axis] if isinstance(step.axis, str) else step.axis)
 
 
-def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
+def _pulse(step: Step, start: float, stop: float, mistiming: float) -> Drive | None:
     """The drive of a step that has a duration, or None if its envelope lies outside it."""
     carried = bool(step.frequency or step.chirp)
     keys = {
@@ -131,14 +101,13 @@ def _pulse(step: Step, start: float, stop: float, cost: float) -> Drive | None:
     term: Term = step
     for name, value in keys.items():
         term = with_value(term, name, value)
-    drive = read_term(term)
-    cuts = np.unique(np.clip(drive.envelope.cuts, start, stop))
-    if len(cuts) < 2:
+    drive = replace(read_term(term), step=(start, stop), mistiming=mistiming)
+    if len(drive.cuts) < 2:
         return None
-    height = drive.height
-    if step.angle is not None:
-        height = step.angle / abs(_integral(drive.envelope, cuts)) / (2 if drive.rotating else 1)
-    return StepDrive(**vars(replace(drive, height=height)), cuts=cuts, cost=cost)
+    if step.angle is None:
+        return drive
+    area = abs(drive.envelope.integral(drive.cuts))
+    return replace(drive, height=step.angle / area / (2 if drive.rotating else 1))
 
 
 def _instants(
@@ -157,17 +126,9 @@ def _instants(
     for (step, time), first, width in zip(turns, reversed(firsts), widths, strict=True):
         first = max(first, free)
         free, shift = first + width, abs(time - first) + width
-        drives.append(
-            StepDrive(
-                (step.angle or 0.0) / (2 * width),
-                FlatEnvelope(first, free),
-                step.frequency,
-                _phase(step),
-                rotating=True,
-                cuts=np.array([first, free]),
-                cost=2 * shift * (rate + abs(step.frequency)),
-            )
-        )
+        pulse = Drive((step.angle or 0.0) / (2 * width), frequency=step.frequency, rotating=True)
+        mistiming = 2 * shift * (rate + abs(step.frequency))
+        drives.append(replace(pulse, phase=_phase(step), step=(first, free), mistiming=mistiming))
     return drives
 
 
@@ -185,16 +146,16 @@ def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
             if isinstance(step, Step) and step.angle:
                 turns.append((step, first))
             continue
-        cost = 2 * math.ulp(max(abs(first), abs(last))) * (1 / (last - first) + rate)
+        mistiming = 2 * math.ulp(max(abs(first), abs(last))) * (1 / (last - first) + rate)
         if step.detuning:
-            flat = FlatEnvelope(first, last)
-            level.append(StepDrive(-step.detuning, flat, cuts=flat.cuts, cost=cost))
+            level.append(Drive(-step.detuning, step=(first, last), mistiming=mistiming))
             strongest = max(strongest, abs(step.detuning))
-        if isinstance(step, Step) and (pulse := _pulse(step, first, last, cost)) and pulse.height:
+        pulse = _pulse(step, first, last, mistiming) if isinstance(step, Step) else None
+        if pulse and pulse.height:
             coupling.append(pulse)
-            cuts = cuts_of(pulse)
+            cuts = pulse.cuts
             strongest = max(strongest, float(np.max(pulse.size(cuts[:-1], cuts[1:]).peak)))
     unit = 2 * math.ulp(max(abs(start), abs(float(now)), 1e-30))
     ideal = _instants(turns, start, unit, rate + 2 * strongest)
-    edges = np.array([drive.envelope.cuts for drive in ideal]).reshape(-1, 2)
+    edges = np.array([drive.step for drive in ideal]).reshape(-1, 2)
     return Steps(level, coupling + ideal, edges, np.array([time for _, time in turns]))

@@ -1,6 +1,7 @@
-"""The check's own reading of `initial`, and the states that maps lead to.
+"""States and maps in the check: its own reading of `initial`, and products of maps.
 
-A map is U, or else the channel, which acts on the coordinates (Tr ρ, x, y, z).
+A map is U, or else the channel, which acts on the coordinates (Tr ρ, x, y, z). Maps are held as
+(row, column, ...), so that their products run along the stack.
 """
 
 import math
@@ -55,9 +56,6 @@ def probability(maps: Numbers) -> Reals:
     return np.asarray(np.abs(maps[1, 0]) ** 2)
 
 
-# Products of square matrices, held as (row, column, ...) so that they run along the stack.
-
-
 def product(later: Numbers, earlier: Numbers) -> Numbers:
     """later·earlier, for each pair along the stack."""
     total: Numbers = later[:, 0, None] * earlier[0]
@@ -77,9 +75,8 @@ def accumulate(maps: Numbers) -> Numbers:
 
 def powers(matrix: Numbers, exponents: Reals) -> Numbers:
     """One matrix to each of some whole exponents, along axis 2."""
-    result: Numbers = np.eye(len(matrix), dtype=matrix.dtype)[:, :, None].repeat(
-        len(exponents), axis=2
-    )
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    result: Numbers = identity[:, :, None].repeat(len(exponents), axis=2)
     while exponents.any():
         exponents, odd = np.divmod(exponents, 2)
         result = np.where(odd, product(matrix[:, :, None], result), result)

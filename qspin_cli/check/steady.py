@@ -1,30 +1,126 @@
-"""g² and the emission spectrum of the steady state, by the quantum regression theorem.
+"""The periodic steady state, and its g² and emission spectrum by the quantum regression theorem.
 
-One period is cut into panels, and the check integrates the channel from the start of each to its
-nodes. Every Λ(t + τ, t) is a product of those and of one inverse, which a short panel makes
-harmless. For the spectrum they sum to a geometric series.
+One period is cut into *panels*, on each of which the state is as good as a polynomial through its
+values at Chebyshev's nodes. No panel straddles a time at which H jumps or kinks. The steady state
+is the fixed point of the channel of the whole period.
+
+Every channel Λ(t + τ, t) is a product of those from the start of a panel to its nodes, and of one
+inverse, which a short panel makes harmless. For the spectrum they sum to a geometric series.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.chebyshev import chebder, chebint, chebval, chebvander
 
 from qspin_cli.check.integrator import along_rows
 from qspin_cli.check.states import accumulate, coordinates, operator
-from qspin_cli.check.system import LOWERING, CheckedSystem
-from qspin_cli.check.windows import COARSE, FINE, Panels, Rule
+from qspin_cli.check.system import LOWERING, CheckedSystem, CommonPeriod
+from qspin_cli.check.verdicts import Values
+from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Reals
-
-# The periodic steady state, as the fixed point of the check's own channel of one period.
 
 # Where relaxation is so slow that the fixed point is less certain than this, it is not used.
 UNCERTAIN = 1e-6
 
-# A peak is sought within a sample of the highest ones, where these leave less than π²⁴/24! = 1e-12
-# of the fastest harmonic. Newton's method needs few steps from so near.
-_TAYLOR_TERMS, _NEWTON_STEPS = 24, 6
+# A panel is two windows wide, and holds at most so many radians of a spectrum's frequency. The
+# coarse rule then errs by 1e-10 or less.
+_PANEL_ANGLE, _SPECTRUM_ANGLE = 2 * ANGLE, 1.5
+
+# Twice so many of a panel's last Chebyshev coefficients bound its error, even at a kink.
+_TAIL = 4
+
+# Newton's method needs few steps from the highest of so many looks at a panel.
+_LOOKS, _NEWTON_STEPS = 65, 4
+
+# Panels × values of a curve that are held at once.
+_AT_ONCE = 4000
+
+# What each delay of g² adds to the work of reaching the nodes.
+_WORK_PER_DELAY = 0.2
+
+
+class Rule:
+    """Chebyshev's nodes from −1 to 1. Its matrices act on the values there."""
+
+    def __init__(self, degree: int, stride: int) -> None:
+        self.degree, self.chosen = degree, slice(None, None, stride)  # of the fine rule's nodes
+        self.nodes: Reals = -np.cos(np.linspace(0, math.pi, degree + 1))
+        self.series = np.linalg.inv(chebvander(self.nodes, degree))
+        # From the start of a panel of width 1 to each node.
+        self.integrals = chebvander(self.nodes, degree + 1) @ chebint(self.series, lbnd=-1) / 2
+        self.weights = self.integrals[-1]
+
+    def at(self, x: Reals) -> Reals:
+        """The weights, along a new last axis, that interpolate to x."""
+        return np.asarray(chebvander(x, self.degree) @ self.series)
+
+
+# Every other node makes a coarser rule, whose difference from the fine one is a spectrum's error.
+FINE, COARSE = Rule(16, 1), Rule(8, 2)
+
+
+class Panels:
+    """The panels of one period. Values on their nodes have the shape (panel, node).
+
+    `frequency` is the highest at which a spectrum is wanted. `widening` makes them so many times as
+    wide as usual, which saves work and costs digits.
+    """
+
+    def __init__(
+        self, system: CheckedSystem, period: CommonPeriod, frequency: float = 0, widening: float = 1
+    ) -> None:
+        assert system.dissipator is not None
+        self.system, self.period, self._angle = system, period, widening * _PANEL_ANGLE
+        plan = WindowPlan(system, np.array([0, period.length]))
+        # The state also turns and relaxes where there is no coupling, which windows leave out.
+        turning = system.splitting((plan.cuts[:-1] + plan.cuts[1:]) / 2).max()
+        rate = max(period.rate, turning + np.abs(system.dissipator).max())
+        self._even = int(max(rate / self._angle, frequency / _SPECTRUM_ANGLE) * period.length) + 1
+        cuts = len(system.cuts(0, period.length))
+        count = max(self._even, plan.windows * ANGLE / self._angle) + cuts
+        self.work = float(count * FINE.degree * plan.work / plan.windows)  # to reach every node
+
+    @cached_property
+    def edges(self) -> Reals:
+        even = np.linspace(0, self.period.length, self._even + 1)
+        plan = WindowPlan(self.system, even, self._angle)
+        return np.unique(np.append(0.0, next(plan.blocks(int(plan.windows))).right))
+
+    @property
+    def widths(self) -> Reals:
+        return np.diff(self.edges)
+
+    @cached_property
+    def times(self) -> Reals:
+        """The times of the nodes."""
+        times: Reals = self.edges[:-1, None] + np.outer(self.widths, (1 + FINE.nodes) / 2)
+        times[:, -1] = self.edges[1:]
+        return np.minimum(times, self.edges[1:, None])
+
+    def mean(self, values: Reals) -> tuple[float, float]:
+        """The mean over the period of the values on the nodes, and its error."""
+        shares = self.widths / self.period.length
+        return float(shares @ values @ FINE.weights), float(shares @ _tails(values))
+
+
+def _tails(values: Reals) -> Reals:
+    """The error of the polynomial through each panel's values."""
+    return np.asarray(2 * np.abs(values @ FINE.series[-_TAIL:].T).sum(axis=1))
+
+
+def peak(values: Reals) -> tuple[float, float]:
+    """The maximum of the polynomials through the values on the nodes, and its error."""
+    series, looks = FINE.series @ values.T, np.linspace(-1, 1, _LOOKS)
+    seen = chebvander(looks, FINE.degree) @ series
+    x, derivatives = looks[seen.argmax(axis=0)], (chebder(series), chebder(series, 2))
+    for _ in range(_NEWTON_STEPS):
+        slope, bend = (chebval(x, each, tensor=False) for each in derivatives)
+        x = np.clip(x - slope / np.where(bend < 0, bend, -np.inf), -1, 1)
+    highest = np.maximum(chebval(x, series, tensor=False).max(), seen.max())
+    return float(highest), float(_tails(values).max())
 
 
 def fixed_point(channel: Numbers, error: float) -> tuple[Reals, float] | None:
@@ -35,50 +131,6 @@ def fixed_point(channel: Numbers, error: float) -> tuple[Reals, float] | None:
     if not 2 * error < UNCERTAIN * (least := float(np.linalg.norm(loss, -2))):
         return None
     return np.append(1, np.linalg.solve(loss, channel[1:, 0].real)), 2 * error / least
-
-
-def periodic_mean(samples: Numbers) -> tuple[Numbers, Reals]:
-    """The mean along axis 0 of an even number of samples over a period, and its error.
-
-    The error is the difference from the mean of every other sample.
-    """
-    mean = samples.mean(axis=0)
-    return mean, np.abs(mean - samples[::2].mean(axis=0))
-
-
-def periodic_peak(samples: Reals) -> tuple[float, float]:
-    """The maximum of the samples' Fourier series, and its error from every other sample."""
-    peak = _peak(samples)
-    return peak, abs(peak - _peak(samples[::2]))
-
-
-def _peak(samples: Reals) -> float:
-    count, harmonics = len(samples), np.fft.rfft(samples)
-    tops = ~((samples < np.roll(samples, 1)) | (samples < np.roll(samples, -1)))
-    angles, terms = 2 * np.pi * np.fft.rfftfreq(count), []
-    for order in range(1, _TAYLOR_TERMS + 1):
-        terms.append(np.fft.irfft(harmonics, count)[tops])
-        harmonics = harmonics * (1j * angles / order)
-    series, x = np.array(terms), np.zeros(tops.sum())
-    derivatives = polyder(series), polyder(series, 2)
-    for _ in range(_NEWTON_STEPS):
-        slope, bend = (polyval(x, each, tensor=False) for each in derivatives)
-        x = np.clip(x - slope / np.where(bend < 0, bend, -np.inf), -1, 1)
-    return float(np.maximum(polyval(x, series, tensor=False).max(), samples.max()))
-
-
-# Panels × values of a curve that are held at once.
-_AT_ONCE = 4000
-
-# What each delay of g² adds to the work of reaching the nodes.
-_WORK_PER_DELAY = 0.2
-
-
-class Values(NamedTuple):
-    """A curve, and the error of each of its values."""
-
-    value: Reals
-    error: Reals
 
 
 class _Orbit(NamedTuple):
@@ -101,24 +153,16 @@ class _Orbit(NamedTuple):
 
 def _orbit(panels: Panels) -> _Orbit | None:
     """The steady state's way through the period, or None without a fixed point."""
-    maps, errors = along_rows(panels.system, panels.times[:, :: FINE.degree // 2])
-    onward, error = maps[:, :, -1].real, float(errors.sum()) + panels.period.error(0.0)
-    so_far = accumulate(onward).real
+    maps, errors = along_rows(panels.system, panels.times)
+    so_far, error = accumulate(maps[:, :, -1]), float(errors.sum()) + panels.period.error(0.0)
     if (fixed := fixed_point(so_far[..., -1], error)) is None:
         return None
     starts = np.roll(np.tensordot(fixed[0], so_far, (0, 1)), 1, axis=1).T
-    maps, errors = along_rows(panels.system, panels.times)
     within = np.insert(maps.real.transpose(3, 2, 0, 1), 0, np.eye(4), axis=1)
     error += 3 * float(errors.max())  # one for where Λ ends, and two for the inverse
+    rho, back = np.einsum("pnij,pj->pni", within, starts), np.linalg.inv(within)
     return _Orbit(
-        panels,
-        np.einsum("pnij,pj->pni", within, starts),
-        fixed[1] + error,
-        within,
-        np.linalg.inv(within),
-        onward.transpose(2, 0, 1),
-        so_far[..., -1],
-        error,
+        panels, rho, fixed[1] + error, within, back, within[:, -1], so_far[..., -1], error
     )
 
 

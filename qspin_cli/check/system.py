@@ -1,4 +1,4 @@
-"""H(t) as the check reads it from a case: its values, its pace and its period."""
+"""H(t) and the dissipator as the check reads them from a case: their values, pace and period."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,13 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from qspin_cli.case.case import Case
+from qspin_cli.case.noise import LEVEL, PHASE
 from qspin_cli.case.steps import Entry
-from qspin_cli.check.drives import Drive, formula_drift, free_phase, read_coupling, read_level
+from qspin_cli.check.drives import Drive, free_phase, read_coupling, read_level
 from qspin_cli.check.noise_sum import Noises
-from qspin_cli.check.sequences import NO_STEPS, cuts_of, read_steps
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
-
-# The check's own reading of `relaxation`, as jump operators.
+from qspin_cli.check.sequences import NO_STEPS, read_steps
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Reals
 
 LOWERING = np.array([[0.0, 1], [0, 0]])  # |0⟩⟨1|
 _SIGMA_Z = np.diag([1.0, -1])
@@ -58,6 +57,7 @@ class Pace:
     """What sets the size of the steps, on each of some intervals."""
 
     rate: Reals  # the angular frequency that the steps must follow
+    moving: Flags  # where the equation takes steps; elsewhere only ∫ε is needed
     coupling: Reals  # a bound on |H12|
     carrier: Reals  # the angular frequency at which H12 varies
     rounding: Reals  # the error of U for each unit of time, from the rounding of H
@@ -82,7 +82,7 @@ class _Sum:
 
     def __init__(self, drives: list[Drive]) -> None:
         self.drives = drives
-        self._supports = np.array([cuts_of(drive)[[0, -1]] for drive in drives]).reshape(-1, 2)
+        self._supports = np.array([drive.cuts[[0, -1]] for drive in drives]).reshape(-1, 2)
 
     def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
         """Each drive with the intervals in its support, which are given by ascending left ends."""
@@ -135,14 +135,14 @@ class CheckedSystem:
         self._level = _Sum(level + self.steps.level)
         self._coupling = _Sum(coupling + self.steps.coupling)
         self._drives = self._level.drives + self._coupling.drives
-        self._repeating = [drive for drive in self._drives if drive.has_period]
+        self._repeating = [drive.envelope for drive in self._drives if drive.envelope.period]
         self.members = self.noise.members if self.noise else 1
-        self._cuts = np.unique(np.concatenate([[], *map(cuts_of, self._drives)]))
+        self._cuts = np.unique(np.concatenate([[], *(drive.cuts for drive in self._drives)]))
 
     def _rate_beside_steps(self, case: Case, others: _Sum) -> float:
         """A bound on the rest of the generator."""
         span = case.start, case.stop or case.start
-        cuts = np.unique(np.clip(np.hstack([span, *map(cuts_of, others.drives)]), *span))
+        cuts = np.unique(np.clip(np.hstack([span, *(d.cuts for d in others.drives)]), *span))
         drives = others.size(cuts[:-1], cuts[1:])[0].max(initial=0)
         noise = 0.0
         if self.noise:
@@ -163,7 +163,7 @@ class CheckedSystem:
     def cuts(self, start: float, stop: float) -> Reals:
         """Where a term begins, ends, jumps or kinks."""
         first, last = np.searchsorted(self._cuts, [start, stop])
-        repeated = [drive.repeated_cuts(start, stop) for drive in self._repeating]
+        repeated = [envelope.repeated_cuts(start, stop) for envelope in self._repeating]
         return np.unique(np.hstack([self._cuts[first:last], *repeated]))
 
     def values(self, left: Reals, offset: Reals) -> tuple[Reals, Complexes]:
@@ -171,12 +171,12 @@ class CheckedSystem:
         level = self._level.values(left, offset).real[..., None]
         if self.noise and self.noise.on_phase:
             now, later, bare = (part.values(left, offset)[..., None] for part in self._by_carrier)
-            shift = self.noise.phase(left, offset)
+            shift = self.noise.added(PHASE, left, offset)
             coupling = (now + bare) * np.cos(shift) + (later + 1j * bare) * np.sin(shift)
         else:
             coupling = self._coupling.values(left, offset)[..., None]
         if self.noise:
-            level = level + self.noise.level(left, offset)
+            level = level + self.noise.added(LEVEL, left, offset)
             coupling = self.noise.scaled(coupling, left, offset)
         return level, np.broadcast_to(coupling, level.shape)
 
@@ -206,13 +206,8 @@ class CheckedSystem:
         if self.dissipator is not None:  # ρ turns twice as fast as the amplitudes
             damping = coupled * max(-self.dissipator[::3, ::3].trace(), -self.dissipator[1, 1])
             rate, energy = 2 * rate + damping, 2 * energy + damping
-        return Pace(
-            rate=rate,
-            coupling=coupling,
-            carrier=carrier,
-            rounding=ROUNDOFF * (8 * energy + shake + more_shake),
-            terms=terms + more_terms,
-        )
+        rounding = ROUNDOFF * (8 * energy + shake + more_shake)
+        return Pace(rate, coupled, coupling, carrier, rounding, terms + more_terms)
 
     def splitting(self, t: Reals) -> Reals:
         """|H22 − H11| at ascending times, without noise and decay."""
@@ -232,7 +227,7 @@ class CheckedSystem:
         if self.noise or not all(drive.frequencies for drive in self._drives):
             return None
         tones = [
-            (drive.swing, Fraction(abs(frequency)))
+            (abs(drive.height) * drive.envelope.swing, Fraction(abs(frequency)))
             for drive in self._drives
             for frequency in drive.frequencies or ()
             if frequency
@@ -241,7 +236,7 @@ class CheckedSystem:
         if not tones:
             return CommonPeriod(math.tau / rate, rate, 0.0)
         lowest, cycles = min(frequency for _, frequency in tones), 1
-        drift = _RATIO_TOLERANCE * formula_drift(self._drives)
+        drift = _RATIO_TOLERANCE * self._formulas_drift()
         for height, frequency in tones:
             ratio = (frequency / lowest).limit_denominator(_MOST_CYCLES)
             slip = float(abs(frequency - ratio * lowest))
@@ -250,3 +245,16 @@ class CheckedSystem:
                 return None
             drift += height * slip
         return CommonPeriod(math.tau * cycles / float(lowest), rate, drift)
+
+    def _formulas_drift(self) -> float:
+        """What formulas add to `CommonPeriod.drift`, for each unit of relative error in a period.
+
+        A phase that is alone only changes the length of the period.
+        """
+        if sum(drive.envelope.phases + bool(drive.frequency) for drive in self._drives) < 2:
+            return 0.0
+        return sum(
+            abs(drive.height) * drive.envelope.swing * math.tau / drive.envelope.period
+            for drive in self._drives
+            if drive.envelope.period
+        )

@@ -1,17 +1,28 @@
-"""Holds the engine's U or channel against the integrator's, over a run or over stretches of it."""
+"""Holds the engine's U or channel against the check's, over a whole run or over parts of it.
+
+A run that is too long is covered on stretches, and by powers of one period if it has one.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qspin_cli.check.integrator import Progress, Solution, integrate, joined, pick, unreported
+from qspin_cli.check.integrator import Progress, Solution, integrate, joined, unreported
 from qspin_cli.check.states import powers, product
+from qspin_cli.check.verdicts import Difference, held_to, worst
 from qspin_cli.check.windows import ANGLE, WindowPlan, thinned
 from qspin_cli.maths.arrays import Reals
 
-# Chooses the stretches of a run that are checked, when the whole would take too long.
+# The engine's maps from the first of some ascending times to each of them.
+Engine = Callable[[Reals], Solution]
+
+# Powers of one period reach at most so many output times, and none where they would err by more.
+_MOST_POWERS, _POWERS_ERROR = 10_000, 1e-2
+
+# Every error of the period is multiplied, so its windows are short enough to leave only rounding.
+_PERIOD_ANGLE = 0.2
 
 # The number of stretches. There are fewer than the most if each can then reach from one output time
 # to the next.
@@ -66,45 +77,6 @@ def choose_stretches(plan: WindowPlan, budget: float) -> list[WindowPlan]:
     return stretches
 
 
-# The engine's U from the first of some ascending times to each of them.
-Engine = Callable[[Reals], Solution]
-
-# Powers of one period reach at most so many output times, and none where they would err by more.
-_MOST_POWERS, _POWERS_ERROR = 10_000, 1e-2
-
-# Every error of the period is multiplied, so its windows are short enough to leave only rounding.
-_PERIOD_ANGLE = 0.2
-
-
-@dataclass(frozen=True)
-class Difference:
-    """The largest difference between two solutions, and what their error estimates allow."""
-
-    found: float
-    allowed: float
-
-    @property
-    def agrees(self) -> bool:
-        return self.found <= self.allowed
-
-
-def worst(differences: Sequence[Difference]) -> Difference:
-    """The largest of those that disagree, or else of all."""
-    return max(
-        differences,
-        key=lambda each: (not each.agrees, each.found, each.allowed),
-        default=Difference(0.0, 0.0),
-    )
-
-
-def held_to(found: Reals, allowed: Reals) -> Difference:
-    """The worst of some differences, each of which is held to its own limit."""
-    if (failed := ~(found <= allowed)).any():
-        at = np.flatnonzero(failed)[found[failed].argmax()]
-        return Difference(float(found[at]), float(allowed[at]))
-    return Difference(float(found.max(initial=0)), float(allowed.max(initial=0)))
-
-
 def _compare(ours: Solution, theirs: Solution) -> Difference:
     return held_to(np.abs(ours.U - theirs.U).max(axis=(0, 1, 3)), ours.error + theirs.error)
 
@@ -122,12 +94,16 @@ class Verdict:
 
 def verify_whole(ours: Solution, stored: Solution) -> Verdict:
     """Holds the stored solution against the integrator's, whose times include the stored ones."""
-    ours = pick(ours, stored.t)
+    ours = ours.at(stored.t)
     return Verdict(_compare(ours, stored), ours)
 
 
 def verify_partly(
-    plan: WindowPlan, stored: Solution, engine: Engine, budget: float, progress: Progress
+    plan: WindowPlan,
+    stored: Solution,
+    engine: Engine,
+    budget: float,
+    progress: Progress = unreported,
 ) -> Verdict:
     """Checks a run that is beyond the budget, on stretches and by powers of any period.
 
@@ -135,27 +111,22 @@ def verify_partly(
     """
     repeated = _by_powers(plan, stored.t, budget / 2)
     stretches = choose_stretches(plan, budget / 2)  # the engine has to cover them too
-    differences, tied = [], [repeated or pick(stored, stored.t[:0])]
-    for ours in integrate(stretches, progress):
+    differences, tied = [], [repeated or stored[:0]]
+    for done, stretch in enumerate(stretches, 1):
+        ours = integrate(stretch)
         differences.append(_compare(ours, engine(ours.t)))
         wanted = np.intersect1d(ours.t, stored.t)
         if ours.t[0] == plan.times[0]:
-            tied.append(pick(ours, wanted))
+            tied.append(ours.at(wanted))
         elif len(wanted) > 1 and wanted[0] == ours.t[0]:
-            before, after = pick(stored, wanted[:1]), pick(ours, wanted[1:])
-            error = math.sqrt(len(ours.U)) * (before.error + after.error)
-            tied.append(Solution(after.t, product(after.U, before.U), error))
-    differences += [_compare(ours, pick(stored, ours.t)) for ours in tied]
+            carried = ours.at(wanted[1:]).after(stored.at(wanted[:1]))
+            tied.append(replace(carried, error=math.sqrt(len(ours.U)) * carried.error))
+        progress(done / len(stretches))
+    differences += [_compare(ours, stored.at(ours.t)) for ours in tied]
     together = joined(tied)
-    t, index = np.unique(together.t, return_index=True)
-    covered = sum(stretch.times[-1] - stretch.times[0] for stretch in stretches)
-    return Verdict(
-        worst(differences),
-        Solution(t, together.U[:, :, index], together.error[index]),
-        len(stretches),
-        float(covered / (plan.times[-1] - plan.times[0])),
-        repeated is not None,
-    )
+    together = together[np.unique(together.t, return_index=True)[1]]
+    covered = sum(np.ptp(stretch.times) for stretch in stretches) / np.ptp(plan.times)
+    return Verdict(worst(differences), together, len(stretches), covered, repeated is not None)
 
 
 def _by_powers(plan: WindowPlan, times: Reals, budget: float) -> Solution | None:
@@ -168,7 +139,7 @@ def _by_powers(plan: WindowPlan, times: Reals, budget: float) -> Solution | None
     first = WindowPlan(system, np.union1d(start + rests, [start, end]), _PERIOD_ANGLE)
     if first.work > budget:
         return None
-    (cycle,) = integrate([first], unreported)
+    cycle = integrate(first)
     # The phase of S0 is kept out of the powers, which would multiply the rounding of T in it.
     U = cycle.U[..., 0] * system.common_phase(start, cycle.t).conj()
     horizon = np.maximum(np.abs(times), abs(start))

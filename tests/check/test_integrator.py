@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 from qspin_cli import Case, solve
-from qspin_cli.check.integrator import integrate, unreported
+from qspin_cli.check.integrator import integrate
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import WindowPlan
 
@@ -18,14 +18,14 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def integrated(*cases):
-    """U (t, 2, 2) and its error for each case, all side by side."""
+    """U (t, 2, 2) and its error for each case."""
     plans = [
         WindowPlan(
             CheckedSystem(case, np.array(case.noise.Z) if case.noise else None), case.time.values()
         )
         for case in cases
     ]
-    return [(s.U[..., 0].transpose(2, 0, 1), s.error) for s in integrate(plans, unreported)]
+    return [(s.U[..., 0].transpose(2, 0, 1), s.error) for s in map(integrate, plans)]
 
 
 def assert_bounded(found, exact, most=1e-9):
@@ -50,7 +50,7 @@ def paper_keys(rng):
 
 
 @needs_long_double
-def test_the_estimate_bounds_the_true_error_of_unlike_cases_side_by_side():
+def test_the_estimate_bounds_the_true_error_of_random_cases():
     rng = np.random.default_rng(1)
     keys = [paper_keys(rng) for _ in range(60)]
     for each, found in zip(keys, integrated(*(Case(**each) for each in keys)), strict=True):
@@ -89,7 +89,7 @@ def test_one_bad_window_does_not_hide_among_thousands():
 
 def test_windows_that_are_too_wide_are_halved():
     case = Case(S1=0, g=1, time={"stop": 30, "points": 2})
-    (found,) = integrate([WindowPlan(CheckedSystem(case), case.time.values(), angle=5)], unreported)
+    found = integrate(WindowPlan(CheckedSystem(case), case.time.values(), angle=5))
     assert abs(found.U[0, 0, -1, 0] - np.cos(30)) <= found.error[-1] < 1e-10
 
 
@@ -239,3 +239,10 @@ def test_memory_does_not_grow_with_the_span():
 
     peak(1)
     assert peak(30_000) < 1.2 * peak(3000)
+
+
+def test_a_spectrum_that_the_check_does_not_know_is_not_taken_for_another():
+    noise = {"spectrum": "ou", "sigma": 0.2, "tau": 3, "modes": 5}
+    case = Case(g=0.1, time=[1], noise=noise).at(**{"noise.spectrum": "telegraph"})
+    with pytest.raises(NotImplementedError, match="does not know telegraph noise"):
+        CheckedSystem(case, np.ones((1, 5)))

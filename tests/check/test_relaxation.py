@@ -11,7 +11,6 @@ from qspin_cli import Case, scan, solve
 from qspin_cli.case import case as case_module
 from qspin_cli.case.relaxation import Relaxation
 from qspin_cli.check import steady as regression
-from qspin_cli.check.steady import periodic_peak
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import checking
@@ -148,9 +147,19 @@ def test_spectra_do_not_depend_on_how_many_values_are_held_at_once(monkeypatch):
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(st.floats(0, 7), st.floats(0, 5), st.integers(1, 3))
 def test_a_peak_between_the_samples_is_found(phase, height, harmonic):
-    t = np.arange(128) * 2 * np.pi / 128
-    peak, error = periodic_peak(np.exp(height * (np.cos(harmonic * t - phase) - 1)))
+    t = (np.arange(16)[:, None] + (1 + regression.FINE.nodes) / 2) * 2 * np.pi / 16
+    peak, error = regression.peak(np.exp(height * (np.cos(harmonic * t - phase) - 1)))
     assert abs(peak - 1) < 1e-11 + error and error < 1e-3
+
+
+def test_a_long_period_is_covered_on_wider_panels(monkeypatch):
+    monkeypatch.setattr(checking.work, "BUDGET", 8000)
+    case = Case(**DAMPED | {"omega0": 0.02}, scan={"g": [0.2], "resonances": False})
+    result = scan(case, compare="auto")
+    assert result.ode.agrees and not result.ode.partly
+    for field in ("steady_P", "max_P"):
+        wrong = replace(result, **{field: getattr(result, field) + 1e-6})
+        assert not recheck(case, wrong).ode.agrees
 
 
 def test_spectra_beyond_the_budget_are_said_not_to_be_covered(monkeypatch):
@@ -173,7 +182,7 @@ def test_strong_damping_is_partly_checked(monkeypatch, kind):
 def test_a_mixed_state_over_all_time():
     case = Case(g=0.1, e0=0.3, scan={"omega0": [0.45, 0.9], "resonances": False}, **MIXED)
     result = scan(case, compare="auto")
-    assert result.ode.agrees and "2 long enough" in result.ode.coverage
+    assert result.ode.agrees and "following 2 long enough" in result.ode.coverage
     for factor in (0.99, 1.01):
         wrong = replace(result, max_delta_E=result.max_delta_E * factor)
         assert not recheck(case, wrong).ode.agrees

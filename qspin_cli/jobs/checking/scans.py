@@ -1,127 +1,121 @@
-"""The ODE check of a scan."""
+"""The ODE check of a scan, at its highest point and a few others, or at all of them."""
 
 import math
 import time
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
-from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.check.maxima import (
-    Claim,
-    MaximumSearch,
-    Point,
-    PointVerdict,
-    search_for,
-    verify_points,
-)
-from qspin_cli.check.traces import worst
-from qspin_cli.engine.sweep import Progress
+from qspin_cli.check.integrator import Progress
+from qspin_cli.check.maxima import Claim, Point, PointVerdict, expected_work, verify_point
+from qspin_cli.check.verdicts import worst
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.work import (
-    PARTLY,
-    clock,
-    coefficients,
-    engine_maps,
-    generator,
-    if_worth,
-    share,
-    takes_powers,
-)
+from qspin_cli.jobs.checking.work import Finding, coefficients, engine_maps
 from qspin_cli.jobs.finite import over_finite_time
 from qspin_cli.jobs.job import Spread, serially
-from qspin_cli.observe.results import Points, Scan, ScanCheck, Status, arrays_of
+from qspin_cli.maths.arrays import Integers, Numbers
+from qspin_cli.observe.results import Scan, ScanCheck, Status, flattened
 
 # The points that are checked unless everything is asked for, and the items handed out at once.
-_SAMPLE_POINTS, _ITEMS_AT_ONCE = 6, 64
+_SAMPLE_POINTS, _ITEMS_AT_ONCE = 6, 256
 
 
-def _point(case: Case, result: Scan, flat: int) -> Point:
-    """What a scan claims at one point. With noise, that is of the first realization alone."""
-    index = np.unravel_index(flat, result.max_P.shape)
-    axes = zip(result.axes.items(), index, strict=True)
-    case = case.at(**{name: float(values[i]) for (name, values), i in axes})
-    points: Points = result
-    if (Z := coefficients(case, range(1))) is not None:
-        span, index = (case.start, case.stop or 0.0), (np.intp(0),)
-        points = over_finite_time(generator(case, Z), case.state, *span, case.tolerance)
-    claimed = {
-        name: values[index].tolist()
-        for name, values in arrays_of(points).items()
-        if name in Claim.__annotations__
-    }
-    return Point(case, Claim(**claimed), partial(engine_maps, case, Z), Z, takes_powers(case))
+class _Reported(NamedTuple):
+    """What a scan has stored for one point."""
+
+    place: dict[str, float]  # the values of the axes
+    values: dict[str, Numbers]  # by their paths, such as "max_P"
 
 
-def _items(searches: Iterable[MaximumSearch]) -> Iterator[list[MaximumSearch]]:
-    """The searches in groups, each of which is one item for a worker."""
-    item, amount = list[MaximumSearch](), 0.0
-    for search in searches:
-        if item and amount + search.work > work.ITEM:
-            yield item
-            item, amount = [], 0.0
-        item.append(search)
-        amount += search.work
-    yield item
+def _chosen(result: Scan, full: bool) -> Integers:
+    """The points to check, in the flattened grid. Steps of the golden ratio favour no row."""
+    usable = np.flatnonzero(np.isin(result.status, (Status.GOOD, Status.INACCURATE)))
+    if full or not len(usable):
+        return usable
+    golden = np.arange(1, _SAMPLE_POINTS) * (math.sqrt(5) - 1) / 2 % 1
+    highest = usable[result.max_P.ravel()[usable].argmax()]
+    return np.union1d(usable[(golden * len(usable)).astype(int)], highest)
 
 
-def _point_verdicts(
-    searches: Iterable[MaximumSearch], count: int, progress: Progress, spread: Spread
-) -> list[PointVerdict]:
-    verdicts, waiting, amount = list[PointVerdict](), _items(searches), 0.0
-    while items := list(islice(waiting, _ITEMS_AT_ONCE)):
-        amount += sum(search.work for item in items for search in item)
-        found: Iterator[list[PointVerdict]] = (
-            verify_points(item, share(progress, len(verdicts), len(item), count)) for item in items
+def _reported(result: Scan, points: Integers) -> list[_Reported]:
+    stored = flattened(result)
+    on_grid = {each.name: stored[each.name] for each in fields(Claim) if each.name in stored}
+    return [
+        _Reported(
+            {
+                name: float(axis[i])
+                for (name, axis), i in zip(result.axes.items(), index, strict=True)
+            },
+            {path: values[index] for path, values in on_grid.items()},
         )
-        if len(items) > 1 and if_worth(spread, amount) is not serially:
-            found = spread(verify_points, items)
-        for some in found:
-            verdicts += some
-            progress(len(verdicts) / count)
+        for index in zip(*np.unravel_index(points, result.max_P.shape), strict=True)
+    ]
+
+
+def _point(scanned: Case, reported: _Reported) -> Point:
+    """A point with its claim. With noise, that is the engine's for the first realization alone."""
+    case, values = scanned.at(**reported.place), reported.values
+    if (Z := coefficients(case, range(1))) is not None:
+        span = case.start, case.stop or 0.0
+        alone = over_finite_time(work.generator(case, Z), case.state, *span, case.tolerance)
+        values = {path: array[0] for path, array in flattened(alone).items()}
+    claim = Claim(**{f.name: values[f.name].tolist() for f in fields(Claim) if f.name in values})
+    return Point(case, claim, partial(engine_maps, case, Z), Z, work.takes_powers(case))
+
+
+def _verify(case: Case, budget: float, item: list[_Reported]) -> list[PointVerdict]:
+    return [verify_point(_point(case, reported), budget) for reported in item]
+
+
+def _verdicts(
+    case: Case, result: Scan, chosen: Integers, budget: float, progress: Progress, spread: Spread
+) -> list[PointVerdict]:
+    """The verdict at each chosen point. The last stands for all in sharing out the work."""
+    each = min(budget, expected_work(_point(case, _reported(result, chosen[-1:])[0])))
+    size, spread = max(1, int(work.ITEM / each)), work.if_worth(spread, each * len(chosen))
+    verdicts = list[PointVerdict]()
+    while len(verdicts) < len(chosen):
+        points = _reported(result, chosen[len(verdicts) :][: size * _ITEMS_AT_ONCE])
+        items = [points[first : first + size] for first in range(0, len(points), size)]
+        for found in spread(partial(_verify, case, budget), items):
+            verdicts += found
+            progress(len(verdicts) / len(chosen))
     return verdicts
+
+
+def _in_words(case: Case, result: Scan, verdicts: list[PointVerdict]) -> str:
+    """Which points were checked, and how far."""
+    near = sum(verdict.within_reach for verdict in verdicts)
+    far = "long enough to meet the maximum" if result.steady_P is None else "over a whole period"
+    text = f"{len(verdicts):,} of {result.max_P.size:,} points, following {near:,} {far}"
+    return text + (" in the first realization of the noise" if case.noise else "")
 
 
 def check_scan(
     case: Case, result: Scan, full: bool, progress: Progress, spread: Spread = serially
 ) -> Scan:
-    """The scan with its check, of the highest point and some others, or of all of them."""
-    began = clock()
-    chosen = np.flatnonzero(np.isin(result.status, (Status.GOOD, Status.INACCURATE)))
+    """The scan with its check. Points whose status disowns their values are left out."""
+    began, chosen = work.clock(), _chosen(result, full)
     if not len(chosen):
         return result
-    if not full:
-        golden = np.arange(1, _SAMPLE_POINTS) * (math.sqrt(5) - 1) / 2 % 1
-        highest = chosen[result.max_P.ravel()[chosen].argmax()]
-        chosen = np.union1d(chosen[(golden * len(chosen)).astype(int)], highest)
-    budget = math.inf if full else work.BUDGET / len(chosen)
-    searches = (search_for(_point(case, result, flat), budget) for flat in chosen.tolist())
-    verdicts = _point_verdicts(searches, len(chosen), progress, spread)
-
-    differences = [verdict.difference for verdict in verdicts]
-    difference, partly = worst(differences), any(verdict.partly for verdict in verdicts)
-    near = sum(verdict.within_reach for verdict in verdicts)
-    reach = "long enough to meet the maximum" if result.steady_P is None else "over a whole period"
-    coverage = f"{len(chosen)} of {result.max_P.size:,} points, {near} {reach}"
+    verdicts = _verdicts(case, result, chosen, work.budget_for(len(chosen), full), progress, spread)
+    difference = worst(verdict.difference for verdict in verdicts)
+    failed = sum(not verdict.difference.agrees for verdict in verdicts)
+    name = f"P or the state, at {failed:,} of the {len(chosen):,} points checked,"
+    findings = [Finding(name, difference, _in_words(case, result, verdicts))]
+    partly, failures = any(verdict.partly for verdict in verdicts), work.disagreements(findings)
     check = ScanCheck(
         index=chosen,
         max_P=np.array([verdict.max_P for verdict in verdicts]),
         t_stop=np.array([verdict.reached for verdict in verdicts]),
-        agrees=difference.agrees,
+        agrees=not failures,
         partly=partly,
         max_difference=difference.found,
         allowed_difference=difference.allowed,
-        coverage=coverage + (", on the first realization" if case.noise else "") + PARTLY * partly,
+        coverage=work.coverage(findings, partly),
         seconds=time.perf_counter() - began,
     )
-    failure = (
-        f"the ODE check disagrees at {sum(not each.agrees for each in differences)} points, by up"
-        f" to {difference.found:.1e} where {difference.allowed:.1e} is allowed; do not trust this"
-        " result"
-    )
-    return replace(
-        result, ode=check, warnings=result.warnings + (() if check.agrees else (failure,))
-    )
+    return replace(result, ode=check, warnings=(*result.warnings, *failures))

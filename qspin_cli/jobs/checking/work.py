@@ -1,19 +1,26 @@
-"""How much the ODE check may do, and how that is shared out."""
+"""What the checks of traces and of scans share: the budget, the engine's maps, and the verdict."""
 
+import math
 import time
+from collections.abc import Iterator, Sequence
 from importlib import import_module
+from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.case.case import Case
+from qspin_cli.check import steady
 from qspin_cli.check.integrator import Solution
 from qspin_cli.check.states import coordinates
+from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.verdicts import Difference, held_to
+from qspin_cli.check.windows import thinned
 from qspin_cli.engine.propagate import propagate
-from qspin_cli.engine.sweep import Progress
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations
+from qspin_cli.observe.results import Correlation, Emission
 
 # The work that one case may take, unless all of it is asked for. The unit is `WindowPlan.work`.
 BUDGET = 500_000
@@ -23,7 +30,8 @@ BUDGET = 500_000
 ITEM, WORTH_SPREADING = 80_000, 300_000
 
 
-PARTLY = ", so the run is only partly checked"
+# The values of a curve that are checked, beside its highest, unless everything is asked for.
+_SAMPLE_VALUES = 33
 
 
 def clock() -> float:
@@ -32,17 +40,14 @@ def clock() -> float:
     return time.perf_counter()
 
 
-def share(progress: Progress, first: int, count: int, total: int) -> Progress:
-    """Reports on `count` items from the `first` on, as a fraction of the `total`."""
-    return lambda fraction: progress((first + fraction * count) / total)
+def budget_for(parts: int, full: bool) -> float:
+    """The budget of each of so many parts of a check."""
+    return math.inf if full else BUDGET / parts
 
 
 def if_worth(spread: Spread, work: float) -> Spread:
     """The workers' `Spread` if so much work repays them, and else that of this process."""
     return spread if work > WORTH_SPREADING else serially
-
-
-# The engine's answers, in the form in which the ODE check compares them.
 
 
 def coefficients(case: Case, realizations: range) -> Reals | None:
@@ -71,3 +76,54 @@ def engine_maps(case: Case, Z: Reals | None, times: Reals, start: float | None =
     rho = np.array([[levels.real, coherence], [coherence.conj(), levels.imag]])
     zero, one, real, imaginary = coordinates(rho).real.swapaxes(0, 1)
     return Solution(times, np.stack([zero + one, real, -imaginary, zero - one], 1) / 2, 2 * error)
+
+
+class Finding(NamedTuple):
+    """One part of a result, held against the check."""
+
+    name: str  # as in "g2 differs by ..."
+    difference: Difference | None  # None if the check could not reach it
+    covered: str = ""  # in words; empty if that goes without saying
+
+
+def spectra_findings(
+    case: Case, g2: Correlation | None, emission: Emission | None, budget: float
+) -> Iterator[Finding]:
+    """Checks the g² and the emission spectrum of one steady state, within the budget for each."""
+    curves = [
+        g2 and ("g2", steady.g2, g2.tau, g2.value, g2.error_estimate),
+        emission
+        and (
+            "emission",
+            steady.emission,
+            emission.frequency,
+            emission.spectrum,
+            emission.error_estimate,
+        ),
+    ]
+    for name, method, x, y, error in filter(None, curves):
+        index = np.arange(len(x))
+        if budget < math.inf:
+            index = np.union1d(thinned(index, _SAMPLE_VALUES), y.argmax())
+        ours = method(CheckedSystem(case), x[index], budget)
+        difference = held_to(np.abs(ours.value - y[index]), ours.error + error) if ours else None
+        yield Finding(name, difference, f"{len(index):,} of {len(x):,} values of {name}")
+
+
+def coverage(findings: Sequence[Finding], partly: bool) -> str:
+    """What was checked and what was not, in words that follow "the ODE check covered"."""
+    covered = [each.covered for each in findings if each.difference and each.covered]
+    text = ", ".join(covered) or "nothing"
+    if missed := [each.name for each in findings if not each.difference]:
+        text += f", {'but' if covered else 'and'} not {' or '.join(missed)}"
+    return text + (", so the run is only partly checked" if partly else "")
+
+
+def disagreements(findings: Sequence[Finding]) -> list[str]:
+    """The warning for the first finding that disagrees, if there is one."""
+    return [
+        f"the ODE check disagrees: {name} differs by {difference.found:.1e}, where the two error"
+        f" estimates allow {difference.allowed:.1e}; do not trust this result"
+        for name, difference, _ in findings
+        if difference and not difference.agrees
+    ][:1]
