@@ -59,7 +59,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 def function_named(name: str) -> Callable[..., Any]:
     """What an operation of an expression does to numbers and arrays."""
-    return _FUNCTIONS.get(name) or getattr(np, name)  # type: ignore[no-any-return]
+    return _FUNCTIONS.get(name) or getattr(np, name)
 
 
 # The functions that have branch cuts in the complex plane.

@@ -122,7 +122,8 @@ class _Follower:
 def _grouped(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
     """Long repeats by themselves, and what lies between them."""
     for is_long, group in groupby(entries, lambda entry: _totals([entry])[0] > _FEW):
-        yield from ([entry] for entry in group) if is_long else [list(group)]
+        alike = list(group)
+        yield from ([entry] for entry in alike) if is_long else [alike]
 
 
 def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from qspin_cli.check import steady
 from qspin_cli.check.integrator import Solution
 from qspin_cli.check.states import coordinates
 from qspin_cli.check.system import CheckedSystem
-from qspin_cli.check.verdicts import Difference, held_to
+from qspin_cli.check.verdicts import Difference, Values, held_to
 from qspin_cli.check.windows import thinned
 from qspin_cli.engine.propagate import propagate
 from qspin_cli.jobs.job import Spread, serially
@@ -32,6 +32,10 @@ ITEM, WORTH_SPREADING = 80_000, 300_000
 
 # The values of a curve that are checked, beside its highest, unless everything is asked for.
 _SAMPLE_VALUES = 33
+
+
+# How the check finds a curve of a steady state, at some abscissae and within a budget.
+Curve = Callable[[CheckedSystem, Reals, float], Values | None]
 
 
 def clock() -> float:
@@ -90,24 +94,19 @@ def spectra_findings(
     case: Case, g2: Correlation | None, emission: Emission | None, budget: float
 ) -> Iterator[Finding]:
     """Checks the g² and the emission spectrum of one steady state, within the budget for each."""
-    curves = [
-        g2 and ("g2", steady.g2, g2.tau, g2.value, g2.error_estimate),
-        emission
-        and (
-            "emission",
-            steady.emission,
-            emission.frequency,
-            emission.spectrum,
-            emission.error_estimate,
-        ),
-    ]
-    for name, method, x, y, error in filter(None, curves):
-        index = np.arange(len(x))
-        if budget < math.inf:
-            index = np.union1d(thinned(index, _SAMPLE_VALUES), y.argmax())
+    most = _SAMPLE_VALUES if budget < math.inf else None
+
+    def finding(name: str, method: Curve, x: Reals, y: Reals, error: float) -> Finding:
+        index = np.union1d(thinned(np.arange(len(x)), most or len(x)), y.argmax())
         ours = method(CheckedSystem(case), x[index], budget)
         difference = held_to(np.abs(ours.value - y[index]), ours.error + error) if ours else None
-        yield Finding(name, difference, f"{len(index):,} of {len(x):,} values of {name}")
+        return Finding(name, difference, f"{len(index):,} of {len(x):,} values of {name}")
+
+    if g2:
+        yield finding("g2", steady.g2, g2.tau, g2.value, g2.error_estimate)
+    if light := emission:
+        x, y = light.frequency, light.spectrum
+        yield finding("emission", steady.emission, x, y, light.error_estimate)
 
 
 def coverage(findings: Sequence[Finding], partly: bool) -> str:
