@@ -1,4 +1,7 @@
-"""Turns the steps of a sequence, once they are laid out, into terms of the Hamiltonian.
+"""A pulse sequence as terms of the generator: step by step, or in blocks that repeat.
+
+Where the generator is the same in many repeats, those become a `Block`, whose map is raised to a
+power. That needs every carrier, of H and of the rates, to make whole cycles in one repeat.
 
 In a scan, a step may have a length at some points and be ideal or absent at others. Conditions such
 as `lasts` are then arrays of flags, and `x * flag` is x where the flag is true and 0 elsewhere.
@@ -10,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -31,19 +34,19 @@ from qspin_cli.case.timeline import (
     written_out,
 )
 from qspin_cli.maths.angles import RATIO_TOLERANCE, reduced_product
-from qspin_cli.maths.arrays import highest, larger, smaller
+from qspin_cli.maths.arrays import Parameter, highest, is_there, larger, largest, modulus, smaller
+from qspin_cli.maths.dual import Dual, NoDerivative, holds_dual, slope_of
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.model.envelopes import Square
-from qspin_cli.model.generator import Generator, GeneratorTerm
+from qspin_cli.model.envelopes import Envelope, Square
+from qspin_cli.model.generator import Block, Generator, GeneratorTerm
 from qspin_cli.model.wave import (
     EARLY,
-    Block,
     Detuning,
     IdealPulse,
     Mistiming,
     StepWave,
+    Turn,
     Wave,
-    integral_between,
 )
 
 # An ideal pulse takes two steps of double precision for each so many radians, which a panel holds.
@@ -56,51 +59,81 @@ _VANISHING = 1e-12
 _NEGLIGIBLE_AREA = 1e-13
 
 
-def _any(flags: Any) -> bool:
-    return bool(flags.any() if isinstance(flags, np.ndarray) else flags)
-
-
-def _divided_up(a: Any, b: float) -> Any:
+def _divided_up(a: Parameter, b: float) -> Parameter:
     """ceil(a/b), for a number or an array."""
     return -(-a // b)
+
+
+class StepTerms(NamedTuple):
+    """What one step adds to H. In a batch it may be both a pulse and, for others, a turn."""
+
+    detuning: Detuning | None = None
+    pulse: StepWave | None = None
+    turn: Turn | None = None
+
+
+def terms_of(placed: Placed) -> StepTerms:
+    """The terms of a step in its place. Its numbers may be `Dual`s."""
+    step, window = placed.step, (placed.start, placed.stop)
+    grows = slope_of(step.duration) != 0  # from no length, it then counts already
+    lasts = is_there((placed.stop > placed.start) | grows)
+    detuning = turn = None
+    if step.detuning is not None and lasts:
+        detuning = Detuning(-step.detuning, 0.0, Square(*window), window=window)
+    if not isinstance(step, Step):
+        return StepTerms(detuning)
+    if step.angle is not None and is_there(ideal := (placed.stop == placed.start) & placed.acts):
+        if is_there(ideal & grows):
+            raise NoDerivative(what="the duration of an ideal pulse")
+        turn = Turn(placed.start, step.angle * ideal, step.frequency, step.carrier_phase)
+    return StepTerms(detuning, pulse_of(step, placed) if lasts else None, turn)
 
 
 def pulse_of(step: Step, placed: Placed) -> StepWave:
     """The wave of a step that has a length. An `angle` sets its height."""
     start, stop = placed.start, placed.stop
-    wave = step.term(start, stop).wave()
-    amplitude: Any = wave.amplitude
-    phase, carried = wave.phase, step.has_carrier
+    wave, carried = step.term(start, stop).wave(), step.has_carrier
+    amplitude, phase, bare = wave.amplitude, wave.phase, is_there(carried == 0)
+    if bare and not step.rotating and holds_dual((step.frequency, step.chirp)):
+        raise NoDerivative(what="a step's carrier away from 0, where it is no cosine")
     if step.angle is not None:
-        lasts = stop > start
-        area = abs(integral_between(wave.envelope, start, stop))
-        if not isinstance(wave.envelope, Square):
-            bound = wave.envelope.bounds(start, stop)
-            reach = smaller(stop - start, 1 / (bound.bandwidth + 1e-300))
-            if _any(lasts & (area <= _VANISHING * bound.peak * reach)):
-                message = "cannot be given to a shape whose integral is 0; give an 'amplitude'"
-                raise InputError(Problem(message, (*placed.path, "angle")))
+        area = modulus(wave.envelope.integral_between(start, stop))
+        if not (isinstance(wave.envelope, Square) or isinstance(area, Dual)):
+            _require_an_area(wave.envelope, area, placed)
         # A cosine carrier turns the state half as fast as a rotating one.
         share = 0.5 if wave.rotating else 0.5 + 0.5 * carried
         divisor = area + (area == 0)  # 1 for the members in which the step has no length
-        amplitude = share * step.angle * lasts / divisor
-    if not wave.rotating and _any(np.logical_not(carried)):  # a scan has taken the carrier to 0
+        amplitude = share * step.angle * (stop > start) / divisor
+    if bare and not wave.rotating:  # a scan has taken the carrier to 0
         # For those members, the phase moves from the cosine into the amplitude.
         amplitude, phase = amplitude * np.exp(1j * phase * ~carried), phase * carried
-    keys: dict[str, Any] = vars(wave) | {"amplitude": amplitude, "phase": phase}
-    return StepWave(**keys, window=(start, stop))
+    numbers = vars(wave).copy()
+    numbers.update(amplitude=amplitude, phase=phase)
+    return StepWave(**numbers, window=(start, stop))
+
+
+def _require_an_area(envelope: Envelope, area: Parameter, placed: Placed) -> None:
+    """Raises InputError if the integral of a step's envelope is 0, so that no height will do."""
+    start, stop = placed.start, placed.stop
+    bound = envelope.bounds(start, stop)
+    reach = smaller(stop - start, 1 / (bound.bandwidth + 1e-300))
+    if is_there((stop > start) & (area <= _VANISHING * bound.peak * reach)):
+        message = "cannot be given to a shape whose integral is 0; give an 'amplitude'"
+        raise InputError(Problem(message, (*placed.path, "angle")))
 
 
 def _is_lost(step: Step, placed: Placed) -> bool:
     """Whether a step that would turn the state has been rounded to no length."""
-    if not _any(empty := placed.stop == placed.start):
+    if not is_there(empty := placed.stop == placed.start):
         return False
     height = 1.0 if step.amplitude is None else step.amplitude
     area = height * step.duration if step.area is None else step.area
-    return _any(empty & placed.acts & (abs(area) > _NEGLIGIBLE_AREA))
+    return is_there(empty & placed.acts & (abs(area) > _NEGLIGIBLE_AREA))
 
 
-def _pulse_ends(times: list[Any], widths: list[Any], start: Any, unit: Any) -> list[Any]:
+def _pulse_ends(
+    times: list[Parameter], widths: list[Parameter], start: Parameter, unit: Parameter
+) -> list[Parameter]:
     """When ideal pulses end, counted in `unit`s of time.
 
     Each ends just before its own time, but they keep their order, do not overlap, and come after
@@ -114,84 +147,72 @@ def _pulse_ends(times: list[Any], widths: list[Any], start: Any, unit: Any) -> l
 
 
 def _ideal_pulses(
-    instants: list[tuple[Step, Placed, Any]], start: Any, unit: Any, strongest: Any
+    turns: list[tuple[Turn, Parameter]], start: Parameter, unit: Parameter, strongest: Parameter
 ) -> tuple[list[IdealPulse], Mistiming]:
     """Ideal pulses as very short square ones, and the error from moving them off their times.
 
     To move all of them alike costs nothing under a constant H, so there only differences count.
 
-    `strongest` is the size of the sequence's other terms.
+    Each turn comes with the rounding of its time. `strongest` is the size of the other steps.
     """
-    angles: list[Any] = [step.angle * ideal for step, _, ideal in instants]
-    widths = [2 * _divided_up(abs(angle), _RADIANS_PER_PANEL) for angle in angles]
-    ends = _pulse_ends([placed.start for _, placed, _ in instants], widths, start, unit)
+    widths = [2 * _divided_up(modulus(turn.angle), _RADIANS_PER_PANEL) for turn, _ in turns]
+    ends = _pulse_ends([turn.time for turn, _ in turns], widths, start, unit)
     waves, fastest = [], 0.0
     # How early the last pulse was, the sum of the changes in that, and the sum over all pulses.
-    before, changes, shifts = 0.0, 0.0, 0.0
-    for (step, placed, _), angle, width, end in zip(instants, angles, widths, ends, strict=True):
+    before: Parameter = 0.0
+    changes = shifts = before
+    for (turn, rounding), width, end in zip(turns, widths, ends, strict=True):
         window = (end - width) * unit, end * unit
+        height, envelope = turn.angle / (2 * unit * larger(width, 1.0)), Square(*window)
         waves.append(
-            IdealPulse(
-                angle / (2 * unit * larger(width, 1.0)),
-                step.frequency,
-                Square(*window),
-                step.carrier_phase,
-                rotating=True,
-                window=window,
-            )
+            IdealPulse(height, turn.frequency, envelope, turn.phase, rotating=True, window=window)
         )
         present, absent = width > 0, width == 0
-        shift = (placed.start - end * unit + width * unit / 2 + placed.rounding) * present
-        changes = changes + abs(shift - before) * present
+        shift = cast(Parameter, (turn.time - end * unit + width * unit / 2 + rounding) * present)
+        changes = changes + modulus(before - shift) * present
         before = shift + before * absent
-        shifts = shifts + abs(shift)
-        fastest = max(fastest, highest(abs(step.frequency)))
-    changes += abs(before) + unit
+        shifts = shifts + modulus(shift)
+        fastest = max(fastest, largest(turn.frequency))
+    changes = changes + (modulus(before) + unit)
     return waves, Mistiming(changes * fastest + 2 * shifts * strongest, changes, 2 * shifts)
 
 
-def with_steps(generator: Generator, timeline: Sequence[Placed], start: Any) -> Generator:
-    """The Hamiltonian with the steps among its terms, and with the error of their timing."""
-    level, coupling, instants = list[StepWave](), list[StepWave](), []
-    own: Any = 0.0  # the error in U from steps that act for too long or too short a time
-    moved: Any = 0.0  # the sum of angle × error in time, of steps whose angle is kept
-    strongest: Any = 0.0  # the peak of any step
-    rounding: Any = 0.0  # of the time at which the last step ended
+def with_steps(generator: Generator, timeline: Sequence[Placed], start: Parameter) -> Generator:
+    """The generator with the steps among its terms, and with the error of their timing."""
+    level, coupling, turns = list[StepWave](), list[StepWave](), []
+    own: Parameter = 0.0  # the error in U from steps that act for too long or too short a time
+    moved: Parameter = 0.0  # the sum of angle × error in time, of steps whose angle is kept
+    strongest: Parameter = 0.0  # the peak of any step
+    rounding: Parameter = 0.0  # of the time at which the last step ended
     for placed in timeline:
-        step, window = placed.step, (placed.start, placed.stop)
-        edges = abs(rounding) + abs(placed.rounding)  # the error in this step's two ends
-        rounding = placed.rounding
-        lasts = placed.stop > placed.start
-        if step.detuning is not None and _any(lasts):
-            level.append(Detuning(-step.detuning, 0.0, Square(*window), window=window))
-            own = own + edges * abs(step.detuning)
-            strongest = larger(strongest, abs(step.detuning))
-        if not isinstance(step, Step):
-            continue
-        if step.angle is not None:
-            ideal = (placed.stop == placed.start) & placed.acts
-            if _any(ideal):
-                instants.append((step, placed, ideal))
-        elif _is_lost(step, placed):
+        edges = modulus(rounding) + modulus(placed.rounding)  # the error in this step's two ends
+        step, rounding, lasts = placed.step, placed.rounding, placed.stop > placed.start
+        if isinstance(step, Step) and step.angle is None and _is_lost(step, placed):
             message = "is too short for double precision at its time; give an 'angle' and 0"
             raise InputError(Problem(message, (*placed.path, "duration")))
-        if _any(lasts):
-            try:
-                wave = pulse_of(step, placed)
-                coupling.append(wave)
-                bounds = wave.bounds(*window)
-            except Fault as fault:
-                raise InputError(Problem(fault.text, (*placed.path, "expression"))) from None
+        try:
+            detuning, pulse, turn = terms_of(placed)
+            bounds = pulse and pulse.bounds(placed.start, placed.stop)
+        except Fault as fault:
+            raise InputError(Problem(fault.text, (*placed.path, "expression"))) from None
+        if detuning:
+            level.append(detuning)
+            own = own + edges * modulus(detuning.amplitude)
+            strongest = larger(strongest, modulus(detuning.amplitude))
+        if turn:
+            turns.append((turn, rounding))
+        if pulse and bounds and isinstance(step, Step):
+            coupling.append(pulse)
             strongest = larger(strongest, bounds.peak * lasts)
-            if step.angle is None or not isinstance(wave.envelope, Square):
+            if step.angle is None or not isinstance(pulse.envelope, Square):
                 own = own + edges * bounds.peak * lasts
             else:  # the angle is kept, so only the rest of H has acted for the wrong time
-                turn = edges * abs(step.angle)
-                own, moved = own + turn * bounds.bandwidth, moved + turn
+                slip = edges * abs(step.angle)
+                own, moved = own + slip * bounds.bandwidth, moved + slip
     mistiming = Mistiming(own, moved, moved)
-    if instants:
+    if turns:
         unit = spacing(start, timeline[-1].stop)
-        pulses, more = _ideal_pulses(instants, start, unit, strongest)
+        pulses, more = _ideal_pulses(turns, start, unit, strongest)
         coupling += pulses
         mistiming = Mistiming(*(a + b for a, b in zip(mistiming, more, strict=True)))
     return replace(
@@ -201,8 +222,6 @@ def with_steps(generator: Generator, timeline: Sequence[Placed], start: Any) -> 
         mistiming=mistiming,
     )
 
-
-# A sequence as a Hamiltonian: step by step, or in blocks where H is the same in many repeats.
 
 # A sequence of up to so many steps is walked through, which takes a fifth of a second.
 WORTH_WALKING = 2000
@@ -227,9 +246,9 @@ class _Part(NamedTuple):
 
 
 def with_sequence(
-    generator: Generator, entries: Sequence[Entry], start: Any, obstacle: str | None
+    generator: Generator, entries: Sequence[Entry], start: float, obstacle: str | None
 ) -> Generator:
-    """The Hamiltonian with a sequence that begins at `start`: as terms, or as blocks.
+    """The generator with a sequence that begins at `start`: as terms, or as blocks.
 
     `obstacle` names a key of the case that rules blocks out, because it needs every step.
     """
@@ -262,7 +281,7 @@ def with_sequence(
     return generator
 
 
-def _why_no_blocks(generator: Generator, entries: Sequence[Entry], start: Any) -> str | None:
+def _why_no_blocks(generator: Generator, entries: Sequence[Entry], start: float) -> str | None:
     """What keeps H from being the same in every repeat, in words, or None."""
     if not all(isinstance(term, Wave) and term.is_tone for term in generator.terms):
         return "a pulse, sweep, table or formula outside the sequence"
@@ -272,12 +291,12 @@ def _why_no_blocks(generator: Generator, entries: Sequence[Entry], start: Any) -
     return None
 
 
-def _slip(frequency: Any, length: float) -> float:
+def _slip(frequency: Parameter, length: float) -> float:
     """By how many radians a carrier misses a whole number of cycles."""
     return abs(math.remainder(float(reduced_product(+frequency, np.array(length))), math.tau))
 
 
-def _is_the_same_each_time(repeat: Repeat, tones: list[Any]) -> bool:
+def _is_the_same_each_time(repeat: Repeat, tones: list[Parameter]) -> bool:
     """Whether H is the same in every repeat: each carrier makes a whole number of cycles in one."""
     if repeat.is_indexed:
         return False
@@ -288,7 +307,7 @@ def _is_the_same_each_time(repeat: Repeat, tones: list[Any]) -> bool:
     if any("frequency" in step.linked and _follows_an_index(repeat, step) for step in steps):
         return False
     return all(
-        _slip(frequency, length) <= RATIO_TOLERANCE * abs(frequency) * length
+        _slip(frequency, length) <= RATIO_TOLERANCE * largest(frequency) * length
         for frequency in (*tones, *(step.frequency for step in steps))
     )
 
@@ -308,7 +327,7 @@ def _merged(repeat: Repeat) -> Repeat:
     return repeat
 
 
-def _costs(repeat: Repeat, tones: list[Any]) -> tuple[float, float]:
+def _costs(repeat: Repeat, tones: list[Parameter]) -> tuple[float, float]:
     """The work of walking through a repeat and of taking its powers, each counted in steps."""
     repeat = _merged(repeat)
     if repeat.is_indexed:
@@ -318,12 +337,12 @@ def _costs(repeat: Repeat, tones: list[Any]) -> tuple[float, float]:
     return repeat.repeat * max(_cost(repeat.steps, tones), 1), as_block
 
 
-def _cost(entries: Sequence[Entry], tones: list[Any]) -> float:
+def _cost(entries: Sequence[Entry], tones: list[Parameter]) -> float:
     """The work for these entries, in steps, if each repeat is done in the cheaper way."""
     return sum(min(_costs(entry, tones)) if isinstance(entry, Repeat) else 1 for entry in entries)
 
 
-def _parts(entries: Sequence[Entry], path: Path, tones: list[Any]) -> Iterator[_Part]:
+def _parts(entries: Sequence[Entry], path: Path, tones: list[Parameter]) -> Iterator[_Part]:
     """The entries in order, with each repeat that is cheaper by powers as one part."""
     for place, entry in enumerate(entries):
         if isinstance(entry, Repeat):

@@ -1,6 +1,6 @@
 """Follows a key of a case into all that it moves, by putting a `Dual` in its place."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qspin_cli.case.case import Case
+from qspin_cli.case.drives import Term
 from qspin_cli.case.paths import with_value
 from qspin_cli.case.problems import InputError, show
-from qspin_cli.case.step_waves import with_steps
+from qspin_cli.case.step_waves import pulse_of, terms_of, with_steps
 from qspin_cli.case.steps import Step
+from qspin_cli.case.tables.samples import Samples
 from qspin_cli.case.timeline import Placed, lay_out, written_out
 from qspin_cli.case.variables import is_samples, owner, require_few_steps, value_at
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.evolution.derivatives.motion import FreeSamples, FreeWave, Motion, Turn
-from qspin_cli.evolution.derivatives.term_slopes import envelope_integral, instants_at, turned
+from qspin_cli.evolution.derivatives.motion import FreeSamples, FreeWave, Motion
 from qspin_cli.evolution.derivatives.walk import differentiate
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.maths.dual import Dual, NoDerivative, holds_dual, linearly, slope_of, value_of
-from qspin_cli.model.envelopes import Square
-from qspin_cli.model.generator import Generator
-from qspin_cli.model.table import Table, area_gradient, integral_gradient
-from qspin_cli.model.wave import Detuning, StepWave, Wave
+from qspin_cli.maths.dual import Dual, NoDerivative, holds_dual, linearly
+from qspin_cli.model.generator import Generator, Summand
+from qspin_cli.model.table import Table
+from qspin_cli.model.wave import StepWave, Wave
 from qspin_cli.noise.realizations import Realizations
 
 
@@ -72,12 +72,12 @@ def derivatives_of(
             first = key
             firsts.append(len(motions))
             if is_samples(name):
-                motions.append(samples := _free_samples(case, name, imaginary))
+                motions.append(samples := free_samples(case, name, imaginary))
                 key += samples.keys
             for unit in () if is_samples(name) else (1.0, 1j)[: 1 + imaginary]:
                 with _refusing(name):
                     moved[key] = nominal.at(**{**point, name: Dual(+value_at(case, name), unit)})
-                    motions.append(_motion(moved[key], case, times, outputs, Z))
+                    motions.append(motion_of(moved[key], case, times, outputs, Z))
                 directions[key] = name, unit
                 key += 1
             places.append(slice(first, key))
@@ -126,79 +126,62 @@ def _timeline(case: Case) -> list[Placed]:
     return lay_out(written_out(case.sequence), case.start) if case.sequence else []
 
 
-def _motion(moved: Case, case: Case, times: Any, outputs: Reals, Z: Reals | None) -> Motion:
-    """How H, the ideal pulses and the times move with the one `Dual` of the `moved` case."""
+def motion_of(
+    moved: Case, case: Case, times: Callable[[Case], Reals], outputs: Reals, Z: Reals | None
+) -> Motion:
+    """How the generator, the ideal pulses and the times move with the one `Dual` of a case.
+
+    `case` is the same without the `Dual`, and `outputs` are its `times(case)`.
+    """
     # Whether a state is mixed is not a question for a moving one.
-    generator, turns = _without_steps(with_value(moved, "initial", case.initial), Z), []
-    level, coupling, timeline = (
-        list(generator.level),
-        list(generator.coupling),
-        _timeline(moved),
+    generator = _without_steps(with_value(moved, "initial", case.initial), Z)
+    steps = [terms_of(placed) for placed in _timeline(moved)]
+    generator = replace(
+        generator,
+        level=(*generator.level, *(step.detuning for step in steps if step.detuning)),
+        coupling=(*generator.coupling, *(step.pulse for step in steps if step.pulse)),
     )
-    for placed in timeline:
-        step, window = placed.step, (placed.start, placed.stop)
-        instant, grows = placed.stop == placed.start, slope_of(step.duration) != 0
-        if step.detuning is not None:
-            level.append(Detuning(-step.detuning, 0.0, Square(*window), window=window))
-        if not isinstance(step, Step):
-            continue
-        if step.angle is not None and np.any(ideal := instant & placed.acts):
-            if np.any(ideal & grows):
-                raise NoDerivative(what="the duration of an ideal pulse")
-            phase = turned(step.frequency, instants_at(np.asarray(value_of(placed.start), float)))
-            phase = phase + step.carrier_phase + value_of(step.frequency) * _from_rest(placed.start)
-            turns.append(Turn(placed.start, step.angle * ideal, phase))
-        if not np.all(instant) or np.any(grows):
-            coupling.append(_pulse(step, placed))
-    generator = replace(generator, level=tuple(level), coupling=tuple(coupling))
-    own = times(moved)
-    own = Dual(outputs, own.slope) if holds_dual(own) else outputs
-    return Motion(generator, turns, moved.start, own)
+    if isinstance(own := times(moved), Dual):
+        outputs = Dual(outputs, own.slope)
+    return Motion(generator, [step.turn for step in steps if step.turn], moved.start, outputs)
 
 
-def _from_rest(x: Any) -> Any:
-    """0, with the slope of x."""
-    return x - value_of(x)
-
-
-def _pulse(step: Step, placed: Placed) -> StepWave:
-    """A step's wave, as `spec/step_waves.py` builds it, but for numbers that move."""
-    start, stop = placed.start, placed.stop
-    wave, carried = step.term(start, stop).wave(), step.has_carrier
-    if holds_dual((step.frequency, step.chirp)) and not (step.rotating or np.all(carried)):
-        raise NoDerivative(what="a step's carrier away from 0, where it is no cosine")
-    amplitude: Any = wave.amplitude
-    phase: Any = wave.phase
-    if step.angle is not None:
-        area = abs(envelope_integral(wave.envelope, start, stop))
-        share = 0.5 if wave.rotating else 0.5 + 0.5 * carried
-        amplitude = share * step.angle * (stop > start) / (area + (area == 0))
-    if not wave.rotating and not np.all(carried):
-        amplitude, phase = amplitude * np.exp(1j * phase * ~carried), phase * carried
-    return StepWave(**vars(wave) | {"amplitude": amplitude, "phase": phase}, window=(start, stop))
-
-
-def _free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
+def free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
     """A table's samples as keys, with every wave that is made from them."""
-    term, path = owner(case, name)[0], tuple(name.split(".")[:-1])
-    count, found = len(term.samples), []
-    waves: list[Wave] = (
-        [_pulse(p.step, p) for p in _timeline(case) if p.path == path and isinstance(p.step, Step)]
-        if isinstance(term, Step)
-        else [term.wave()]
-    )
-    for wave in waves:
-        table, norm = wave.envelope, None
-        assert isinstance(table, Table)
+    term, waves = owner(case, name)[0], []
+    count = len(term.samples)
+    for summand in _made_from(case, name.removesuffix(".samples"), term):
+        wave, norm = summand.coefficient, None
+        assert isinstance(wave, Wave) and isinstance(wave.envelope, Table)
         if term.area is not None:
-            norm = area_gradient(table, count)
+            norm = wave.envelope.area_gradient(count)
         elif isinstance(wave, StepWave) and term.angle is not None:
-            norm = integral_gradient(table, count, *wave.window)
-        # Under a real table a mixer is a plain cosine, but not for the imaginary parts.
-        found.append(
-            FreeWave(replace(wave, mixer=True) if term.mixer else wave, path[0] == "level", norm)
-        )
-    return FreeSamples(found, count, imaginary)
+            norm = wave.envelope.integral_gradient(count, *wave.window)
+        if term.mixer:  # under a real table it is a plain cosine, but not for the imaginary parts
+            summand = replace(summand, coefficient=replace(wave, mixer=True))
+        waves.append(FreeWave(summand, norm))
+    return FreeSamples(waves, count, imaginary)
+
+
+def _made_from(case: Case, path: str, term: Term) -> Sequence[Summand]:
+    """The summands, without noise, whose envelope is the table of the term at this path."""
+    if isinstance(term, Step):
+        places = [p for p in _timeline(case) if p.path == tuple(path.split("."))]
+        pulses = tuple(pulse_of(p.step, p) for p in places if isinstance(p.step, Step))
+        return Generator(0.0, 0.0, coupling=pulses).summands
+    if path.startswith("level."):
+        return Generator(0.0, 0.0, level=(term.wave(),)).summands
+    if path.startswith("coupling."):
+        return Generator(0.0, 0.0, coupling=(term.wave(),)).summands
+    # A rate may be that of several jumps, and other terms may have the very same samples.
+    assert term.samples is not None
+    marked = with_value(term, "samples", Samples(term.samples.array))
+    generator, mark = (
+        _without_steps(with_value(case, path, marked), None),
+        marked.table().coefficients,
+    )
+    losses = [x for x in generator.losses if getattr(x.rate.envelope, "coefficients", None) is mark]
+    return Generator(0.0, 0.0, losses=tuple(losses)).summands
 
 
 def by_keys(found: Derivatives, quantity: Any) -> Any:

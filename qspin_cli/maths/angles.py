@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.maths.arrays import Complexes, Integers, Parameter, Reals
+from qspin_cli.maths.dual import Dual, value_of
 
 
 def _leading_bits(x: Parameter) -> Parameter:
@@ -44,9 +45,17 @@ class Instants:
         """Plain times, with no offset."""
         return cls(times[:, None], np.zeros((1, 1)))
 
+    @classmethod
+    def of(cls, times: Reals) -> "Instants":
+        """Times that have their axis of members already. A `Dual`'s slope goes to the offset."""
+        return cls(value_of(times), times - value_of(times))
+
     def angle(self, frequency: Parameter) -> Reals:
         """frequency·t, less a multiple of 2π."""
-        return reduced_product(frequency, self.base) + frequency * self.offset
+        angle = reduced_product(value_of(frequency), self.base) + frequency * self.offset
+        if isinstance(frequency, Dual):
+            angle = angle + Dual(0.0, frequency.slope * self.base)
+        return angle
 
     def since(self, origin: Parameter) -> Reals:
         """t − origin, without losing the digits of the offset."""
@@ -76,6 +85,9 @@ def cosine(angle: Reals) -> Reals:
 
 def phasor(angle: Reals, factor: Parameter = 1.0) -> Complexes:
     """factor·exp(i·angle), for a real factor that broadcasts to the shape of the angle."""
+    if isinstance(angle, Dual):
+        value = phasor(angle.value, factor)
+        return Dual(value, 1j * angle.slope * value)
     tangent, scale = _half_angle(angle)
     scale *= factor
     result = np.empty(angle.shape, complex)

@@ -1,4 +1,8 @@
-"""Names for array types, and the unit of rounding."""
+"""The names of array types, and small functions that treat one number and a batch alike.
+
+A batch has its members along the last axis of every array. A `Dual` may stand in for any
+`Parameter` or array whose derivative is wanted; the types do not say so each time.
+"""
 
 import math
 from collections.abc import Callable
@@ -35,10 +39,8 @@ def largest(values: ComplexParameter) -> float:
     return float(np.abs(values).max() if isinstance(values, np.ndarray) else abs(values))
 
 
-# The squared modulus of complex arrays.
-
-
 def squared_modulus(values: Complexes) -> Reals:
+    """|z|², without the root that `abs` takes."""
     real, imaginary = values.real, values.imag
     return real * real + imaginary * imaginary
 
@@ -47,19 +49,26 @@ def squared_modulus(values: Complexes) -> Reals:
 #
 # NumPy takes a microsecond for a plain number, and a short trace has only some hundred to spend.
 
+_NOT_PLAIN = (ndarray, Dual)
+
 modulus = cast(Callable[[ComplexParameter], Parameter], abs)
+
+
+def is_there(x: ComplexParameter | Flags) -> bool:
+    """Whether it is other than 0 for some member. A `Dual` is, as it may be 0 only for now."""
+    return bool(x.any() if isinstance(x, ndarray) else x)
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
     """The larger of the two, member by member."""
-    if isinstance(a, ndarray) or isinstance(b, ndarray):
+    if isinstance(a, _NOT_PLAIN) or isinstance(b, _NOT_PLAIN):
         return np.maximum(a, b)
     return a if a > b else b
 
 
 def smaller(a: Parameter, b: Parameter) -> Parameter:
     """The smaller of the two, member by member."""
-    if isinstance(a, ndarray) or isinstance(b, ndarray):
+    if isinstance(a, _NOT_PLAIN) or isinstance(b, _NOT_PLAIN):
         return np.minimum(a, b)
     return a if a < b else b
 
@@ -78,7 +87,7 @@ def lowest(x: Parameter) -> float:
 
 def exp(x: Parameter) -> Parameter:
     """exp(x), which stops growing at exp(100), so that products of a few do not overflow."""
-    if isinstance(x, (ndarray, Dual)):
+    if isinstance(x, _NOT_PLAIN):
         return np.exp(np.minimum(x, 100.0))
     return math.exp(min(x, 100.0))
 
@@ -130,8 +139,7 @@ def taken(array: Numbers, index: Integers) -> Numbers:
 
 def add_at(array: Numbers, row: Integers, member: Integers, values: Numbers) -> None:
     """array[..., row, member] += values, where an index may occur many times."""
-    index: Any = (..., row, member)
-    np.add.at(array, index, values)
+    np.add.at(array, (..., row, member), values)  # type: ignore[arg-type]
 
 
 def joined(parts: list[Numbers]) -> Numbers:

@@ -212,8 +212,15 @@ def _where(condition: Any, a: Any, b: Any) -> Dual:
     return Dual(*(np.where(condition, part(a), part(b)) for part in (value_of, slope_of)))
 
 
+def _concatenate(parts: Sequence[ArrayOrDual], axis: int = 0) -> Dual:
+    slopes = [np.broadcast_to(slope_of(part), np.shape(part)) for part in parts]
+    return Dual(np.concatenate([*map(value_of, parts)], axis), np.concatenate(slopes, axis))
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "where": _where,
+    "concatenate": _concatenate,
+    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
     "real": lambda x: x.real,
     "imag": lambda x: x.imag,
     "ndim": lambda x: np.ndim(x.value),

@@ -1,7 +1,7 @@
 """Arithmetic expressions as small immutable trees, and their values.
 
 A tree is a number, a name, or a `Call` of one of the `OPERATIONS` on other trees. Whatever is
-wanted of a tree, be it a value, a bound or a derivative, is a `fold` with a rule for each of them.
+wanted of a tree, be it a value, a bound or a derivative, is a `fold` over it.
 """
 
 import operator
@@ -83,17 +83,24 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def fold(tree: Tree, leaf: Callable[[Any], T], rules: Mapping[str, Callable[..., T]]) -> T:
-    """Reduces a tree from its leaves up: `leaf` takes numbers and names, and `rules` the calls."""
+def fold(
+    tree: Tree, leaf: Callable[[float | complex | str], T], branch: Callable[[Call, list[T]], T]
+) -> T:
+    """Reduces a tree from its leaves up.
+
+    `leaf` takes a number or a name, and `branch` a call with what was found for its arguments.
+    """
     if isinstance(tree, Call):
-        return rules[tree.operation](*[fold(branch, leaf, rules) for branch in tree.arguments])
+        return branch(tree, [fold(argument, leaf, branch) for argument in tree.arguments])
     return leaf(tree)
 
 
 def names_in(tree: Tree) -> frozenset[str]:
-    if isinstance(tree, Call):
-        return frozenset().union(*map(names_in, tree.arguments))
-    return frozenset([tree] if isinstance(tree, str) else [])
+    return fold(
+        tree,
+        lambda leaf: frozenset([leaf] if isinstance(leaf, str) else []),
+        lambda _, names: frozenset().union(*names),
+    )
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
@@ -102,4 +109,8 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     Real arguments give real values, so sqrt(−1) is undefined and sqrt(−1 + 0i) is not.
     """
     with np.errstate(all="ignore"):
-        return fold(tree, lambda leaf: values[leaf] if isinstance(leaf, str) else leaf, OPERATIONS)
+        return fold(
+            tree,
+            lambda leaf: values[leaf] if isinstance(leaf, str) else leaf,
+            lambda call, arguments: OPERATIONS[call.operation](*arguments),
+        )

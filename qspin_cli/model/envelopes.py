@@ -1,23 +1,39 @@
-"""What the engine asks of a term of the Hamiltonian, and of its envelope.
+"""Envelopes: the slow factor E(t) of a wave, and the few that have a closed form.
 
-Any number of a term may be an array, with one entry for each member of a batch: the points of a
-scan or the realizations of the noise. That goes for times too. Bounds are then arrays as well.
+Any number here may be an array, with an entry for each member of a batch: the points of a scan or
+the realizations of the noise. That goes for times too, and results are then arrays as well. Any
+number may also be a `Dual`, and values, integrals and supports then carry its slope. Bounds and
+knots, which only serve to plan the panels, are asked of the `frozen` envelope.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Numbers, Parameter, Reals, cos, exp, larger, modulus
+from qspin_cli.maths.arrays import (
+    ComplexParameter,
+    Numbers,
+    Parameter,
+    Reals,
+    cos,
+    exp,
+    larger,
+    modulus,
+)
+from qspin_cli.maths.dual import Dual
+from qspin_cli.maths.expressions import FUNCTIONS
 
 Support: TypeAlias = tuple[Parameter, Parameter]
 
 ALWAYS: Support = (-math.inf, math.inf)
 NO_KNOTS: Reals = np.empty(0)
+
+# A jump is looked at from so many steps of double precision away. It is located to half that.
+GRAIN = 8
 
 
 def _no_growth(distance: Parameter) -> Parameter:
@@ -34,47 +50,94 @@ class Bounds(NamedTuple):
     reach: Parameter = math.inf  # `growth` holds for y up to here, short of any pole
 
 
-class Shape(Protocol):
-    """A function of time that is smooth within its support, except at its knots."""
+_FLAT = Bounds(1.0)
+
+
+class Span(NamedTuple):
+    """The times from the start to the stop of a run."""
+
+    start: Parameter
+    stop: Parameter
+
+    @property
+    def grain(self) -> Parameter:
+        """Times that are closer than this are meant to be the same."""
+        horizon = larger(modulus(self.start), modulus(self.stop))
+        return GRAIN * np.spacing(larger(horizon, 1e-200))
+
+
+class Jumps(NamedTuple):
+    """Some jumps of a function of time. Each array has the shape (jump, member or 1)."""
+
+    times: Reals
+    speeds: Reals  # the slopes of the times, as a key moves them
+    heights: Numbers  # the value after, less the value before
+
+
+class Envelope:
+    """A function of time that is smooth within its support, except at its knots.
+
+    The defaults are those of E(t) = 1.
+    """
+
+    # Whether it dies away by the ends of its support, and so does not jump there.
+    fades = False
+
+    @property
+    def members(self) -> int:
+        """The size of a batch that does not show in the support, or 1."""
+        return 1
 
     @property
     def support(self) -> Support:
         """Outside these times the function is negligible, and is taken as 0."""
+        return ALWAYS
 
     @property
     def knots(self) -> Reals:
         """Ascending times of jumps and kinks, shape (knot,) or (knot, member)."""
+        return NO_KNOTS
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         """Its bounds between two times, which must be finite even outside its support."""
+        return _FLAT
+
+    def sample(self, instants: Instants) -> Numbers:
+        """Values that broadcast against the instants, each on the piece that holds its base.
+
+        Outside the support they mean nothing.
+        """
+        return np.ones(instants.offset.shape)
+
+    def relative_slope(self, instants: Instants) -> Reals:
+        """E′/E, for the envelopes that may have DRAG."""
+        raise NotImplementedError
+
+    def integral_between(self, start: Parameter, stop: Parameter) -> ComplexParameter:
+        """∫E dt. A square envelope must cover that whole interval."""
+        return stop - start
+
+    def edges(self, span: Span, hidden: bool = True) -> Iterator[Reals]:
+        """Times, (·, member or 1), that cut the span into pieces on which its slope is smooth.
+
+        Knots that the engine plans with may be left out. It passes over a term that is `hidden` by
+        an amplitude of 0.
+        """
+        yield from ()
+
+    def jumps(self, span: Span) -> Iterator[Jumps]:
+        """Its jumps within the span, but for those at the ends of its support."""
+        yield from ()
+
+
+Shape = Envelope
 
 
 @runtime_checkable
-class SampledShape(Shape, Protocol):
-    """A shape that the kernel has no formula for. It reaches the kernel as values on the nodes."""
+class SampledShape(Protocol):
+    """The former name of an envelope that can be sampled, as all now can."""
 
-    def sample(self, instants: Instants) -> Numbers:
-        """Values that broadcast against the instants, each on the piece that holds its base."""
-
-
-# The envelopes that the kernel has a formula for.
-
-_FLAT = Bounds(1.0)
-
-
-class Envelope:
-    """The defaults of an envelope: no knots, no end, and a peak of 1."""
-
-    @property
-    def knots(self) -> Reals:
-        return NO_KNOTS
-
-    @property
-    def support(self) -> Support:
-        return ALWAYS
-
-    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        return _FLAT
+    def sample(self, instants: Instants) -> Numbers: ...
 
 
 @dataclass(frozen=True)
@@ -111,6 +174,20 @@ class Ramp(Envelope):
         peak = larger(larger(modulus(start - self.center), modulus(stop - self.center)), 1e-150)
         return Bounds(peak, 1 / peak, lambda y: 1 + y / peak)
 
+    def sample(self, instants: Instants) -> Reals:
+        return instants.since(self.center)
+
+    def integral_between(self, start: Parameter, stop: Parameter) -> Parameter:
+        return (stop - start) * ((start - self.center) + (stop - self.center)) / 2
+
+
+_plain_erf = np.vectorize(math.erf, otypes=[float])  # SciPy's is slow to import
+
+
+def _erf(x: Parameter) -> Parameter:
+    value: Parameter = FUNCTIONS["erf"](x) if isinstance(x, Dual) else _plain_erf(x)[()]
+    return value
+
 
 @dataclass(frozen=True)
 class Gaussian(Envelope):
@@ -118,6 +195,8 @@ class Gaussian(Envelope):
 
     center: Parameter
     width: Parameter
+
+    fades = True
 
     @property
     def area(self) -> Parameter:
@@ -133,6 +212,17 @@ class Gaussian(Envelope):
         width = self.width
         return Bounds(1.0, 1 / width, lambda y: exp(0.5 * (y / width) ** 2), reach=5 * width)
 
+    def sample(self, instants: Instants) -> Reals:
+        u = instants.since(self.center) / self.width
+        return np.exp(-0.5 * u * u)
+
+    def relative_slope(self, instants: Instants) -> Reals:
+        return -instants.since(self.center) / self.width / self.width
+
+    def integral_between(self, start: Parameter, stop: Parameter) -> Parameter:
+        a, b = ((time - self.center) / self.width / math.sqrt(2) for time in (start, stop))
+        return self.area / 2 * (_erf(b) - _erf(a))
+
 
 @dataclass(frozen=True)
 class Sech(Envelope):
@@ -140,6 +230,8 @@ class Sech(Envelope):
 
     center: Parameter
     width: Parameter
+
+    fades = True
 
     @property
     def area(self) -> Parameter:
@@ -154,3 +246,15 @@ class Sech(Envelope):
         """Its bounds, which hold short of the pole at t = center + iπ·width/2."""
         width = self.width
         return Bounds(1.0, 1 / width, lambda y: 1 / cos(y / width), reach=1.5 * width)
+
+    def sample(self, instants: Instants) -> Reals:
+        values: Reals = FUNCTIONS["sech"](instants.since(self.center) / self.width)
+        return values
+
+    def relative_slope(self, instants: Instants) -> Reals:
+        return -np.tanh(instants.since(self.center) / self.width) / self.width
+
+    def integral_between(self, start: Parameter, stop: Parameter) -> Parameter:
+        a, b = (np.tanh((time - self.center) / self.width / 2) for time in (start, stop))
+        integral: Parameter = 2 * self.width * (np.arctan(b) - np.arctan(a))
+        return integral

@@ -5,11 +5,11 @@ one, and gives the shape that the engine plans with.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy import ndarray
@@ -18,6 +18,8 @@ from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
+    ComplexParameter,
+    Flags,
     Integers,
     Numbers,
     Parameter,
@@ -26,20 +28,29 @@ from qspin_cli.maths.arrays import (
     count_members,
     exp,
     highest,
+    joined,
     larger,
     largest,
     lowest,
     modulus,
     smaller,
 )
-from qspin_cli.maths.dual import Dual, NoDerivative, frozen, holds_dual, slope_of, value_of
-from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate
+from qspin_cli.maths.dual import (
+    Dual,
+    NoDerivative,
+    NumberOrDual,
+    frozen,
+    holds_dual,
+    slope_of,
+    value_of,
+)
+from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate, fold
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.maths.formulas.operations import FIXED, steps_of, values_at
+from qspin_cli.maths.formulas.operations import FIXED, Values, steps_of, values_at
 from qspin_cli.maths.formulas.period import check_period, period_excess
 from qspin_cli.maths.formulas.pieces import NODES
 from qspin_cli.maths.formulas.survey import Survey, survey
-from qspin_cli.model.envelopes import NO_KNOTS, Bounds, Support
+from qspin_cli.model.envelopes import Bounds, Envelope, Jumps, Span, Support
 
 # The most knots of a periodic formula in a span. Beyond it, only powers of a period cover the span.
 MOST_KNOTS = 1_000_000
@@ -51,16 +62,22 @@ _MOST_CUTS = 20_000
 # of the formula's area (empirical).
 _SHARED = 1e-9
 
+# A change across an edge is a jump if it exceeds this share of the formula's peak (empirical).
+_JUMP = 1e-7
+
+# A factor that is 0 only at the present value of a key is surveyed this far from it (empirical).
+_NUDGE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
-class Formula:
+class Formula(Envelope):
     """An envelope: the tree's value at t − delay from start to stop, and 0 outside.
 
-    Any of the numbers may be an array, with an entry for each member of a batch.
+    Any of the numbers may be an array, with an entry for each member of a batch, or a `Dual`.
     """
 
     tree: Tree
-    values: dict[str, Any]  # of its names but t
+    values: Values  # of its names but t
     start: Parameter = -math.inf
     stop: Parameter = math.inf
     delay: Parameter = 0.0
@@ -74,10 +91,9 @@ class Formula:
     def support(self) -> Support:
         return self.start, self.stop
 
-    @property
-    def knots(self) -> Reals:
-        """No knots: they are known only once `during` has surveyed a span."""
-        return NO_KNOTS
+    @cached_property
+    def _moves(self) -> bool:
+        return holds_dual(self)
 
     @property
     def repeats_for_ever(self) -> bool:
@@ -100,13 +116,32 @@ class Formula:
     def area(self) -> Parameter:
         """The integral of the modulus, from start to stop."""
         modulus = replace(self, tree=Call("abs", (self.tree,)))
-        area: Parameter = modulus.integral(self.start, self.stop)
-        return area
+        return modulus.integral_between(self.start, self.stop).real
 
-    def integral(self, start: Parameter, stop: Parameter) -> Any:
+    def integral_between(self, start: Parameter, stop: Parameter) -> ComplexParameter:
         """The signed integral between two finite times. Raises Fault."""
-        found, which = self._survey(start, stop, exactly=True)
-        return found.integral.item() if which is None else found.integral[which]
+        still = frozen(self) if self._moves else self
+        found, which = still._survey(value_of(start), value_of(stop), exactly=True)
+        value: ComplexParameter = found.integral.item() if which is None else found.integral[which]
+        if not (self._moves or holds_dual((start, stop))):
+            return value
+        slope = self._slope_of_integral(start, stop)
+        return cast(ComplexParameter, Dual(value, slope if np.ndim(value) else slope.item()))
+
+    def _slope_of_integral(self, start: Parameter, stop: Parameter) -> Numbers:
+        """Leibniz's rule: the sum of what comes from inside, from the jumps and from the ends."""
+        span, rule = Span(value_of(start), value_of(stop)), gauss.rule(NODES)
+        edges = np.sort(np.clip(joined([*self.edges(span)]), *span), axis=0)
+        half = np.diff(edges, axis=0) / 2
+        nodes = Instants(edges[:-1], half * (1 + rule.nodes[:, None, None]))
+        inside = np.where(half > 0, slope_of(self.sample(nodes)), np.zeros(nodes.offset.shape))
+        slope: Numbers = (np.tensordot(rule.weights, inside, 1) * half).sum(axis=0)
+        for _, speeds, heights in self.jumps(span):
+            slope = slope - (speeds * heights).sum(axis=0)
+        for end, sign in ((start, -1), (stop, 1)):
+            near = Instants.of(np.atleast_1d(value_of(end) - sign * span.grain))
+            slope = slope + sign * slope_of(end) * frozen(self).sample(near)
+        return slope
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         if self.period is None and count_members(start, stop) == self.members == 1:
@@ -116,12 +151,81 @@ class Formula:
     def sample(self, instants: Instants) -> Numbers:
         """The values, with 0 where there is none: at single times, and outside a member's span."""
         found = values_at(self.tree, self.values, *self._own_time(instants))
+        if isinstance(found, Dual):  # a slope may overflow on its way to 0
+            found = Dual(found.value, np.where(np.isnan(found.slope), 0, found.slope))
         finite = np.isfinite(found)
         return found if finite.all() else np.where(finite, found, 0)
+
+    def edges(self, span: Span, hidden: bool = True) -> Iterator[Reals]:
+        still = frozen(self)
+        yield still.during(*span).edges_of_pieces
+        fixed = (step.tree for step in steps_of(self.tree) if step.kind == FIXED)
+        factors = (evaluate(tree, self.values) for tree in fixed)
+        if any(isinstance(factor, Dual) and np.any(factor == 0) for factor in factors):
+            # A factor that is zero hides whatever it multiplies.
+            nudged = {name: value_of(x) + _NUDGE * slope_of(x) for name, x in self.values.items()}
+            with suppress(Fault):
+                yield replace(still, values=nudged).during(*span).edges_of_pieces
+
+    def jumps(self, span: Span) -> Iterator[Jumps]:
+        still, (start, stop) = frozen(self), span
+        surveyed = still.during(start, stop)
+        times, least = surveyed.edges_of_pieces, _JUMP * surveyed.peaks.max(axis=0)
+        grain = larger(span.grain, Span(0.0, still.delay).grain)
+        before, after = (still.sample(Instants.of(times + side)) for side in (-grain, grain))
+        gaps, seen = np.diff(times, axis=0), abs(after - before) > least
+        inside = (start + grain < times) & (times < stop - grain) & np.ones(seen.shape, bool)
+        # Slivers put several edges around one jump.
+        inside[1:] &= (gaps > 2 * grain) | ((gaps > 0) & ~seen[:-1])
+        # Two jumps that cancel may yet move apart.
+        rows = (inside if self._switches and self._moves else inside & seen).any(axis=1)
+        if not rows.any():
+            return
+        heights = (after - before) * inside
+        times, heights, inside = np.broadcast_arrays(times[rows], heights[rows], inside[rows])
+        if not holds_dual(self.values):
+            yield Jumps(times, np.broadcast_to(slope_of(self.delay), times.shape), heights)
+            return
+        with np.errstate(all="ignore"):
+            found = list(self._jumps_by_switch(times, inside, grain))
+        if (abs(heights - sum(jumps.heights for jumps in found)) > least).any():
+            raise NoDerivative(what="a formula with a jump that is not written with sign or mod")
+        for jumps in found:
+            if (felt := jumps.heights.any(axis=1)).any():
+                yield Jumps(*(array[felt] for array in jumps))
+
+    @property
+    def _switches(self) -> list[Call]:
+        """The calls of sign and mod that can make it jump."""
+        parts = (step.tree for step in steps_of(self.tree) if step.kind != FIXED)
+        return [x for x in parts if isinstance(x, Call) and x.operation in ("sign", "mod")]
+
+    def _jumps_by_switch(self, times: Reals, inside: Flags, grain: Parameter) -> Iterator[Jumps]:
+        """Splits the jumps at these times among the switches, each of which has its own speed.
+
+        Switches that act at one time do so in the order into which a growing key pulls them.
+        """
+        tree, switches, own = self.tree, self._switches, times - value_of(self.delay)
+        still, moving = frozen(self.values) | {"t": own}, {**self.values, "t": times - self.delay}
+        sides = {call: np.full(own.shape, -grain) for call in switches}
+        level, rates = _at_switches(tree, still | {"t": Dual(own)}, sides, None)
+        moved = _at_switches(tree, moving, sides, rates)[1]
+        speeds = np.zeros((len(switches), *own.shape))
+        for row, call in zip(speeds, switches, strict=True):
+            row[:] = np.nan_to_num(-np.divide(moved[call], rates[call]), posinf=0, neginf=0)
+        ranks = dict(zip(switches, speeds.argsort(axis=0).argsort(axis=0), strict=True))
+        for rank, speed in enumerate(np.sort(speeds, axis=0)):
+            sides = {call: np.where(ranks[call] <= rank, grain, -grain) for call in switches}
+            later = _at_switches(tree, still, sides, rates)[0]
+            step = later - level
+            yield Jumps(times, speed, np.where(inside & np.isfinite(step), step, 0))
+            level = later
 
     def _own_time(self, instants: Instants) -> tuple[Reals, Reals]:
         """The times less the delay and whole periods, as base and offset to keep their digits."""
         base, offset = instants.base - self.delay, instants.offset
+        if self._moves:  # its slope need not repeat
+            return base, offset
         if self.period is not None and (abs(base) > self.period).any():
             (count, rest), (skipped, delay) = (
                 np.divmod(t, self.period) for t in (instants.base, self.delay)
@@ -181,7 +285,7 @@ class Formula:
             found.complex_at[own] + self.delay,
         )
 
-    def _periods(self, start: Parameter, stop: Parameter) -> tuple[Any, int]:
+    def _periods(self, start: Parameter, stop: Parameter) -> tuple[Parameter, int]:
         """The index of the first period that these times meet, and how many they meet at most."""
         assert self.period is not None
         first = np.floor((start - self.delay) / self.period)
@@ -243,12 +347,15 @@ class Formula:
             )
 
 
+MovingFormula = Formula
+
+
 @dataclass(frozen=True, eq=False)
-class Surveyed:
+class Surveyed(Envelope):
     """A formula during some span. The arrays have a last axis over the members, or of length 1."""
 
     formula: Formula
-    edges: Reals  # (piece + 1, ·): of pieces on each of which it is smooth
+    edges_of_pieces: Reals  # (piece + 1, ·): on each of which it is smooth
     peaks: Reals  # (piece, ·): 0 where it is negligible
     turns: Reals  # (piece, ·): about the radians by which it varies
     cuts: Reals  # (cut, ·): where its size changes so much that the plan should change too
@@ -266,32 +373,26 @@ class Surveyed:
 
     @property
     def knots(self) -> Reals:
-        return self.edges[1:-1, 0] if self.edges.shape[1] == 1 else self.edges[1:-1]
+        inner = self.edges_of_pieces[1:-1]
+        return inner[:, 0] if inner.shape[1] == 1 else inner
 
     def sample(self, instants: Instants) -> Numbers:
         return self.formula.sample(instants)
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        edges, peaks, turns = self.edges, self.peaks, self.turns
+        edges, peaks, turns = self.edges_of_pieces, self.peaks, self.turns
         if edges.shape[1] == 1:
             first = int(edges[1:-1, 0].searchsorted(lowest(start), "right"))
             last = max(int(edges[1:-1, 0].searchsorted(highest(stop))), first) + 1
             edges, peaks, turns = edges[first : last + 1], peaks[first:last], turns[first:last]
-        peak: Any
-        bandwidth: Any
-        rounding: Any = self.rounding
         if edges.shape[1] == 1 and not (isinstance(start, ndarray) or isinstance(stop, ndarray)):
-            peak, rounding = float(peaks.max()), float(rounding.max())
-            bandwidth = float(turns.sum() / (edges[-1, 0] - edges[0, 0] + 1e-300))
-        else:
-            met = (edges[1:] > start) & (edges[:-1] < stop) & (peaks > 0)
-            peak = (peaks * met).max(axis=0)
-            length = (np.diff(edges, axis=0) * met).sum(axis=0)
-            bandwidth = (turns * met).sum(axis=0) / (length + 1e-300)
-            peak, bandwidth, rounding = (
-                x.item() if x.size == 1 else x for x in (peak, bandwidth, rounding)
-            )
-        return _bounds(peak, bandwidth, rounding)
+            rate = turns.sum() / (edges[-1, 0] - edges[0, 0] + 1e-300)
+            return _bounds(float(peaks.max()), float(rate), float(self.rounding.max()))
+        met = (edges[1:] > start) & (edges[:-1] < stop) & (peaks > 0)
+        length = (np.diff(edges, axis=0) * met).sum(axis=0)
+        bandwidth = (turns * met).sum(axis=0) / (length + 1e-300)
+        found = (peaks * met).max(axis=0), bandwidth, self.rounding
+        return _bounds(*(x.item() if x.size == 1 else x for x in found))
 
 
 def _bounds(peak: Parameter, bandwidth: Parameter, rounding: Parameter) -> Bounds:
@@ -299,148 +400,25 @@ def _bounds(peak: Parameter, bandwidth: Parameter, rounding: Parameter) -> Bound
     return Bounds(peak, bandwidth, lambda y: exp(bandwidth * y), rounding)
 
 
-# A formula whose numbers may be `Dual`s: its values, its jumps and its integral.
-#
-# Adding `0 * times` gives a number the shape of the times. `np.broadcast_to` cannot take a `Dual`.
+def _at_switches(
+    tree: Tree, values: Values, sides: Mapping[Call, Reals], rates: Mapping[Call, Reals] | None
+) -> tuple[Numbers, dict[Call, Reals]]:
+    """A formula's value if each sign and mod takes the branch that it has a little way off.
 
-# A jump is looked at from so many steps of double precision away. It is located to half that.
-GRAIN = 8
-
-# A change across an edge is a jump if it exceeds this share of the formula's peak (empirical).
-_JUMP = 1e-7
-
-# A factor that is 0 only at the present value of a key is surveyed this far from it (empirical).
-_NUDGE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class MovingFormula(Formula):
-    """A formula of which some number is a `Dual`, and so carries a derivative."""
-
-    @property
-    def is_complex(self) -> bool:
-        return np.iscomplexobj(formula_values(self, np.zeros(1)))
-
-    def integral(self, start: Any, stop: Any) -> Any:
-        """The integral and its slope, by Leibniz's rule: from inside, the jumps and the ends."""
-        still, first, last = Formula(**vars(frozen(self))), value_of(start), value_of(stop)
-        value = still.integral(first, last)
-        if not holds_dual((self, start, stop)):
-            return value
-        edges = np.sort(np.clip(edges_of(self, first, last), first, last), 0)
-        rule = gauss.rule(NODES)
-        half = np.diff(edges, axis=0) / 2
-        times = edges[:-1] + half * (1 + rule.nodes[:, None, None])
-        inside = np.where(half > 0, slope_of(formula_values(self, times)), 0.0) + 0 * times
-        slope = (np.tensordot(rule.weights, inside, 1) * half).sum(axis=0)
-        for _, speeds, heights in jumps_of(self, first, last):
-            slope = slope - (speeds * heights).sum(axis=0)
-        grain = GRAIN * np.spacing(np.maximum(abs(first), abs(last)))
-        for end, sign in ((start, -1), (stop, 1)):
-            near = np.atleast_1d(value_of(end) - sign * grain)
-            slope = slope + sign * slope_of(end) * formula_values(still, near)
-        return Dual(value, slope if np.ndim(value) else slope.item())
-
-
-def formula_values(formula: Formula, times: Reals) -> Any:
-    """The formula's values at these times, as a `Dual` if it moves.
-
-    They are 0 where it has none, as is a slope that overflows on its way to 0.
+    `values` include t, and `sides` say how far off in time, for each of those calls. Also gives the
+    slopes of their switches. `rates` are the slopes in time; without them t must be a `Dual`.
     """
-    with np.errstate(all="ignore"):
-        found = evaluate(formula.tree, formula.values | {"t": times - formula.delay}) + 0 * times
-    value = np.where(np.isfinite(value_of(found)), value_of(found), 0)
-    return (
-        Dual(value, np.where(np.isnan(found.slope), 0, found.slope)) if holds_dual(found) else value
-    )
+    slopes: dict[Call, Reals] = {}
 
+    def branch(call: Call, arguments: list[NumberOrDual]) -> NumberOrDual:
+        if call not in sides:
+            return cast(NumberOrDual, OPERATIONS[call.operation](*arguments))
+        x, divisor = (*arguments, 1.0)[:2]
+        switch = np.real(np.divide(x, divisor))
+        slopes[call] = slope_of(switch)
+        off = value_of(switch) + sides[call] * (rates or slopes)[call]
+        side = np.sign(off) if call.operation == "sign" else x - divisor * np.floor(off)
+        return cast(NumberOrDual, side)
 
-def edges_of(formula: Formula, start: Any, stop: Any) -> Reals:
-    """Times between which its slope is smooth, shape (·, member or 1), in no order."""
-    edges = frozen(formula).during(start, stop).edges
-    fixed = (step.tree for step in steps_of(formula.tree) if step.kind == FIXED)
-    parts = (evaluate(tree, formula.values) for tree in fixed)
-    if any(holds_dual(part) and np.any(part == 0) for part in parts):
-        # A factor that is zero hides whatever it multiplies.
-        nudged = {name: value_of(x) + _NUDGE * slope_of(x) for name, x in formula.values.items()}
-        with suppress(Fault):
-            more = replace(frozen(formula), values=nudged).during(start, stop).edges
-            width = max(edges.shape[1], more.shape[1])
-            return np.vstack([np.broadcast_to(x, (len(x), width)) for x in (edges, more)])
-    return np.asarray(edges)
-
-
-def jumps_of(formula: Formula, start: Any, stop: Any) -> Iterator[tuple[Reals, Reals, Numbers]]:
-    """Yields the jumps between two times: their times, how fast those move, and their heights."""
-    still = frozen(formula)
-    surveyed = still.during(start, stop)
-    times, peak = surveyed.edges, surveyed.peaks.max(axis=0)
-    grain = GRAIN * np.spacing(np.maximum(np.maximum(abs(start), abs(stop)), abs(still.delay)))
-    inside = (start + grain < times) & (times < stop - grain)
-    heights = formula_values(still, times + grain) - formula_values(still, times - grain)
-    # Slivers put several edges around one jump.
-    gaps, seen = np.diff(times, axis=0), abs(heights) > _JUMP * peak
-    inside = inside & np.ones(seen.shape, bool)
-    inside[1:] &= (gaps > 2 * grain) | ((gaps > 0) & ~seen[:-1])
-    heights = heights * inside
-    steps = steps_of(formula.tree)
-    switches = [
-        index
-        for index, (tree, kind, _) in enumerate(steps)
-        if kind != FIXED and isinstance(tree, Call) and tree.operation in ("sign", "mod")
-    ]
-    # Two jumps that cancel may yet move apart.
-    rows = (inside if switches and holds_dual(formula) else inside & seen).any(axis=1)
-    if not rows.any():
-        return
-    times, heights, inside = np.broadcast_arrays(times[rows], heights[rows], inside[rows])
-    if not holds_dual(formula.values):
-        yield times, slope_of(formula.delay) + 0 * times, heights
-        return
-    own = times - still.delay
-    with np.errstate(all="ignore"):
-        before = dict.fromkeys(switches, -grain)
-        level, rates = _on_sides(steps, still.values, Dual(own, 1.0), before)
-        moved = _on_sides(steps, formula.values, times - formula.delay, before, rates)[1]
-        speeds = np.array([-moved[k] / rates[k] + 0 * own for k in switches]).reshape(
-            len(switches), *own.shape
-        )
-        speeds = np.where(np.isfinite(speeds), speeds, 0.0)
-        # Switches that act at one time do so in the order into which a growing key pulls them.
-        ranks, unexplained = speeds.argsort(axis=0).argsort(axis=0), heights
-        for rank, speed in enumerate(np.sort(speeds, axis=0)):
-            sides = {k: np.where(ranks[i] <= rank, grain, -grain) for i, k in enumerate(switches)}
-            later = _on_sides(steps, still.values, own, sides, rates)[0]
-            step = np.where(inside & np.isfinite(later - level), later - level, 0)
-            if (felt := step.any(axis=1)).any():
-                yield times[felt], speed[felt], step[felt]
-            level, unexplained = later, unexplained - step
-    if (abs(unexplained) > _JUMP * peak).any():
-        raise NoDerivative(what="a formula with a jump that is not written with sign or mod")
-
-
-def _on_sides(
-    steps: Any, values: Any, t: Any, sides: dict[int, Any], rates: dict[int, Any] | None = None
-) -> tuple[Any, dict[int, Any]]:
-    """The value if each sign and mod takes the branch that it has a little way off in time.
-
-    Also gives the slopes of their switches. `rates` are those in time; without them t is a `Dual`.
-    """
-    found, slopes = list[Any](), {}
-    for index, (tree, _, inputs) in enumerate(steps):
-        if not isinstance(tree, Call):
-            found.append(t if tree == "t" else values[tree] if isinstance(tree, str) else tree)
-            continue
-        arguments = [found[k] for k in inputs]
-        if index not in sides:
-            found.append(OPERATIONS[tree.operation](*arguments))
-            continue
-        switch = np.real(arguments[0] if tree.operation == "sign" else np.divide(*arguments))
-        slopes[index] = slope_of(switch)
-        off = value_of(switch) + sides[index] * (rates or slopes)[index]
-        found.append(
-            np.sign(off)
-            if tree.operation == "sign"
-            else arguments[0] - arguments[1] * np.floor(off)
-        )
-    return value_of(found[-1]), slopes
+    value = fold(tree, lambda leaf: values[leaf] if isinstance(leaf, str) else leaf, branch)
+    return value_of(value), slopes

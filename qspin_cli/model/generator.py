@@ -1,4 +1,9 @@
-"""The two-level Hamiltonian, and the segments of time on which it keeps the same terms."""
+"""The equation of motion, Y′ = Σ_k f_k(t)·G_k·Y, and the segments of time that keep its terms.
+
+Y is the propagator U while a pure state stays pure. Otherwise it is the channel, the real 4 × 4
+matrix that acts on (Tr ρ, x, y, z). Each coefficient f_k is a constant, a `Wave` or a noise, and
+each G_k is the matrix of a `Process`: a part of the Hamiltonian, or a jump.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,21 +14,27 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
+    PAULI,
+    Complexes,
     ComplexParameter,
+    Numbers,
     Parameter,
     Reals,
     count_members,
     highest,
+    is_there,
     larger,
     largest,
     modulus,
 )
-from qspin_cli.model.envelopes import Bounds, Support
+from qspin_cli.maths.dual import Dual, holds_dual, linearly, stacked, value_of
+from qspin_cli.model.envelopes import Bounds, Jumps, Span, Support
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
 from qspin_cli.model.wave import Block as Block
-from qspin_cli.model.wave import IdealPulse, Mistiming, Wave
+from qspin_cli.model.wave import Detuning, IdealPulse, Mistiming, Wave
 
 GeneratorTerm: TypeAlias = Wave | NoiseRealizations
 
@@ -40,6 +51,119 @@ class Rates(NamedTuple):
 Operator: TypeAlias = tuple[
     tuple[ComplexParameter, ComplexParameter], tuple[ComplexParameter, ComplexParameter]
 ]
+
+
+# ½·Tr σ_a·D[σ_b] for the dissipator D of a jump L is Re Σ this[a, b, ij, kl]·L_ij·conj(L_kl).
+_DISSIPATOR = (
+    np.einsum("aki,bjl->abijkl", PAULI, PAULI) / 2
+    - np.einsum("ik,ajm,bml->abijkl", np.eye(2), PAULI, PAULI) / 4
+    - np.einsum("ik,bjm,aml->abijkl", np.eye(2), PAULI, PAULI) / 4
+).reshape(4, 4, 4, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """One matrix G of Y′ = Σ f·G·Y: what a part of H, or a jump, does for each unit of its f."""
+
+    # By the number of Y's columns, each (row, column, member or 1). A jump has none for U.
+    matrices: dict[int, Numbers]
+    norm: Parameter = 1.0  # about the radians by which it turns a state, for each unit of ∫f dt
+
+    @classmethod
+    def of_hamiltonian(cls, H: Numbers) -> "Process":
+        """U′ = −i·H·U, and ρ′ = −i·(H·ρ − ρ·H†)."""
+        images = -1j * (H @ PAULI - PAULI @ H.conj().T)
+        on_channel = np.einsum("aij,bji->ab", PAULI, images).real / 2
+        return cls({2: -1j * H[..., None], 4: on_channel[..., None]})
+
+    @classmethod
+    def of_jump(cls, operator: Operator, rate: float = 1.0) -> "Process":
+        """ρ′ = rate·(L·ρ·L† − ½{L†L, ρ})."""
+        L = linearly(lambda x: x.reshape(4, -1), stacked([x + 0j for row in operator for x in row]))
+        products = L[:, None] * L.conjugate()
+        G = linearly(lambda x: rate * np.tensordot(_DISSIPATOR, x, 2).real, products)
+        return cls({4: G}, np.abs(value_of(G)).max(axis=(0, 1)))
+
+    @cached_property
+    def value_and_slope(self) -> tuple["Process", "Process | None"]:
+        """G and ∂G, for a jump whose operator may hold a `Dual`."""
+        if not isinstance(G := self.matrices[4], Dual):
+            return self, None
+        return Process({4: G.value}, self.norm), Process(
+            {4: G.slope}, abs(G.slope).max(axis=(0, 1))
+        )
+
+    @cached_property
+    def entries(self) -> dict[int, list[tuple[int, int, ComplexParameter]]]:
+        """The row, the column and the value of those that are not 0, for each of the matrices."""
+        return {
+            columns: [(i, j, G[i, j]) for i, j in np.argwhere(G.any(axis=2)).tolist()]
+            for columns, G in self.matrices.items()
+        }
+
+
+_ONE, _X, _Y, _Z = PAULI
+H11, H22 = Process.of_hamiltonian((_ONE + _Z) / 2), Process.of_hamiltonian((_ONE - _Z) / 2)
+REAL_H12, IMAGINARY_H12 = Process.of_hamiltonian(_X), Process.of_hamiltonian(-_Y)
+DETUNING = Process.of_hamiltonian((_Z - _ONE) / 2)  # a `Detuning` holds −δ
+DECAY = Process.of_hamiltonian(-0.5j * (_ONE - _Z))
+RELAXATION = (  # in the order of `Rates`
+    Process.of_jump(((0, 1), (0, 0))),
+    Process.of_jump(((0, 0), (1, 0))),
+    Process.of_jump(((1, 0), (0, -1)), 0.5),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Summand:
+    """One f(t)·G of Y′ = Σ f·G·Y. A complex f, which is a coupling, has a G for each part."""
+
+    coefficient: GeneratorTerm
+    process: Process
+    imaginary: Process | None = None
+    noise: CouplingNoise | None = None  # on the coefficient
+
+    @cached_property
+    def support(self) -> Support:
+        """That of the coefficient, without any slopes."""
+        first, last = self.coefficient.support
+        return value_of(first), value_of(last)
+
+    @cached_property
+    def moves(self) -> bool:
+        """Whether it holds a `Dual`."""
+        return holds_dual((self.coefficient, self.noise)) or bool(self.process.value_and_slope[1])
+
+    def sample(self, instants: Instants) -> Numbers:
+        """f. Outside its support the values mean nothing."""
+        if isinstance(self.coefficient, Wave):
+            return self.carrying(instants, self.coefficient.envelope.sample(instants))
+        return self.coefficient.sample(instants)
+
+    def carrying(self, instants: Instants, envelope: Numbers) -> Numbers:
+        """f for these values of its envelope, if it is a wave."""
+        assert isinstance(self.coefficient, Wave)
+        if self.noise and np.shape(instants.offset)[0]:
+            return self.noise.carrying(self.coefficient, instants, envelope)
+        return self.coefficient.carrying(instants, envelope)
+
+    def by_process(self, values: Numbers) -> dict[Process, Reals]:
+        """Values of f, as the real factors of its matrices, without any slopes of those."""
+        found = {self.process.value_and_slope[0]: values.real}
+        if self.imaginary and np.iscomplexobj(values):
+            found[self.imaginary] = values.imag
+        return found
+
+    def edges(self, span: Span) -> Iterator[Reals]:
+        """Times, (·, member or 1), that cut the span into pieces on which ∂f is smooth."""
+        if isinstance(self.coefficient, Wave):
+            yield from self.coefficient.edges(span)
+
+    def jumps(self, span: Span) -> Iterator[Jumps]:
+        """The jumps of f."""
+        if isinstance(self.coefficient, Wave):
+            for times, speeds, steps in self.coefficient.envelope_jumps(span):
+                yield Jumps(times, speeds, value_of(self.carrying(Instants.of(times), steps)))
 
 
 class Loss(NamedTuple):
@@ -80,12 +204,17 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Generator:
-    """H(t) = [[S0 + Σ level, Σ coupling], [conj(Σ coupling), S1 − i·decay]], or a batch of them.
+    """The Lindblad equation of a qubit, or a batch of them.
 
-    This is the paper's Eq. (HamForm), with ε(t) and g·f(t) as sums of terms, and Γ = −decay.
+        dρ/dt = −i·(H·ρ − ρ·H†) + Σ rate(t)·(L·ρ·L† − ½{L†L, ρ})
+        H(t) = [[S0 + Σ level, Σ coupling], [conj(Σ coupling), S1 − i·decay]]
 
-    A sequence with very many repeats is not among the terms. It is in the `blocks`, which only
-    `solvers/repeats.py` can follow.
+    H is the paper's Eq. (HamForm), with ε(t) and g·f(t) as sums of terms, and Γ = −decay. The jumps
+    L are the three of `relaxation`, and those of `losses`. The engine reads these fields, since it
+    has fast modes for them, and `summands` gives the same equation as one list, Y′ = Σ f(t)·G·Y.
+
+    A sequence with very many repeats is not among the terms. It is in the `blocks`, each of which
+    has a generator of its own.
     """
 
     S0: Parameter
@@ -103,6 +232,30 @@ class Generator:
     def terms(self) -> tuple[GeneratorTerm, ...]:
         """All that depends on time: the level, the coupling, and then the rates of the losses."""
         return (*self.level, *self.coupling, *(loss.rate for loss in self.losses))
+
+    @cached_property
+    def summands(self) -> tuple[Summand, ...]:
+        """Every f(t)·G: the constants that are not 0, and then the `terms` in their order."""
+        constants = {H11: self.S0, H22: self.S1, DECAY: self.decay}
+        constants.update(zip(RELAXATION, self.relaxation or (), strict=False))
+        return (
+            *(Summand(Wave(f), process) for process, f in constants.items() if is_there(f)),
+            *(Summand(f, DETUNING if isinstance(f, Detuning) else H11) for f in self.level),
+            *(Summand(f, REAL_H12, IMAGINARY_H12, self.coupling_noise) for f in self.coupling),
+            *(Summand(f, Process.of_jump(L) if L else DECAY) for f, L in self.losses),
+        )
+
+    def drives(self, times: Reals) -> tuple[Reals, Complexes]:
+        """ε(t) and H12(t) without noise, at ascending times, for a generator that is no batch.
+
+        ε is the sum of the `level`. At a jump they have the values after it.
+        """
+        level, coupling = np.zeros((2, len(times), 1), complex)
+        for total, terms in ((level, self.level), (coupling, self.coupling)):
+            for wave in (term for term in terms if isinstance(term, Wave)):
+                inside = slice(*np.searchsorted(times, np.array(wave.support)))
+                total[inside] += wave.sample(Instants.of(times[inside, None]))
+        return level[:, 0].real, coupling[:, 0]
 
     @property
     def columns(self) -> int:

@@ -1,17 +1,23 @@
-"""Realizations of a noise spectrum. They serve as a term of the level, or act on the coupling."""
+"""Noise as a function of time: ξ(t) = Σ_k weight_k·Z_k·cos(ω_k·t), or sines for the odd modes.
+
+A `Spectrum` gives the weights and the ω_k, and each row of normal numbers Z is one realization,
+which is one member of a batch. ξ is a term of the level, or acts on the coupling's amplitude or
+phase.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from qspin_cli.maths.angles import cosine, sine
+from qspin_cli.maths.angles import Instants, cosine, sine
 from qspin_cli.maths.arrays import (
     Complexes,
     Integers,
+    Numbers,
     Parameter,
     Reals,
     exp,
@@ -19,11 +25,10 @@ from qspin_cli.maths.arrays import (
     modulus,
     smaller,
 )
+from qspin_cli.maths.dual import NoDerivative, holds_dual, linearly, slope_of
 from qspin_cli.model.envelopes import ALWAYS, NO_KNOTS, Bounds
 from qspin_cli.model.spectra import Spectrum
 from qspin_cli.model.wave import IdealPulse, Mistiming, Wave
-
-# Long Fourier series at arbitrary points, in a time that does not grow with their length.
 
 # An FFT gives the series on a grid this much finer than its highest harmonic needs, and Lagrange
 # interpolation through this many grid points is then exact to (π/2·OVERSAMPLING)^STENCIL ≈ 1e-15.
@@ -36,7 +41,8 @@ _BARYCENTRIC = np.array([(-1.0) ** j * math.comb(_STENCIL - 1, j) for j in range
 class QuarterPeriod:
     """A Fourier series that can be evaluated anywhere in the first quarter of its period.
 
-    f(x) = Re Σ_n c_n·exp(iπnx/2), for 0 ≤ x ≤ 1 and for many sets of coefficients at once.
+    f(x) = Re Σ_n c_n·exp(iπnx/2), for 0 ≤ x ≤ 1 and for many sets of coefficients at once. The
+    time for a point does not grow with the length of the series.
     """
 
     def __init__(self, coefficients: Complexes) -> None:
@@ -126,6 +132,15 @@ class NoiseRealizations:
         """ξ, shape (time, member), for times of shape (time, 1) or (time, member)."""
         return _by_groups(self._values, times)
 
+    def sample(self, instants: Instants) -> Reals:
+        """ξ at instants of any shape, whose last axis becomes that of the members."""
+        times = instants.since(0.0)
+        rows = linearly(lambda t: t.reshape(-1, t.shape[-1]), times)
+        moves = holds_dual((self.spectrum, times))
+        values = _by_groups(self._moving_values if moves else self._values, rows)
+        shaped: Reals = linearly(lambda x: x.reshape(*np.shape(times)[:-1], -1), values)
+        return shaped
+
     def integral(self, times: Reals) -> Reals:
         """∫ξ from 0, with the same shapes."""
         return _by_groups(self._integral, times)
@@ -138,6 +153,14 @@ class NoiseRealizations:
         if self._takes_an_fft:
             return self._transformed_values(times / self.spectrum.duration, members)
         return self._summed(self._mode_values, times, members)
+
+    def _moving_values(self, times: Reals, members: slice) -> Reals:
+        """`_values` as the plain sum of the modes, which a `Dual` can go through."""
+        spectrum, rows = self.spectrum, 1 + _ENTRIES_AT_ONCE // self.spectrum.modes
+        amplitudes = spectrum.weights[:, None] * self.Z[members].T
+        parts = (times[first : first + rows, None] for first in range(0, len(times), rows))
+        lag = math.pi / 2 * spectrum.odd
+        return np.concatenate([np.cos(t * spectrum.frequencies - lag) @ amplitudes for t in parts])
 
     def _integral(self, times: Reals, members: slice) -> Reals:
         if not self._takes_an_fft:
@@ -206,14 +229,12 @@ def _by_groups(function: Callable[[Reals, slice], Reals], times: Reals) -> Reals
 
     The realizations of one point of a scan lie side by side, and are such a group.
     """
-    if times.shape[1] == 1:
+    if np.shape(times)[1] == 1:
         return function(times[:, 0], slice(None))
-    firsts = np.flatnonzero((times[:, 1:] != times[:, :-1]).any(axis=0)) + 1
-    groups = pairwise([0, *firsts.tolist(), times.shape[1]])
-    return np.hstack([function(times[:, a], slice(a, b)) for a, b in groups])
+    apart = (times[:, 1:] != times[:, :-1]) | (slope_of(times[:, 1:] - times[:, :-1]) != 0)
+    groups = pairwise([0, *(np.flatnonzero(apart.any(axis=0)) + 1).tolist(), len(times[0])])
+    return np.concatenate([function(times[:, a], slice(a, b)) for a, b in groups], 1)
 
-
-# Noise on the amplitude and the phase of the coupling.
 
 # Off the real axis, exp(iξ) grows as the exponential of an exponential. Panels are planned within
 # the distance at which it has grown by exp of this, as the best one is always nearer (empirical).
@@ -242,6 +263,21 @@ class CouplingNoise:
     @property
     def members(self) -> int:
         return max(len(noise.Z) for noise in self.sources)
+
+    def gain_and_turn(self, instants: Instants) -> tuple[Parameter, Parameter]:
+        """What the noise multiplies the coupling by, and what it adds to its phase."""
+        gain = math.prod(1 + source.sample(instants) for source in self.amplitude)
+        return gain, sum(source.sample(instants) for source in self.phase)
+
+    def carrying(self, wave: Wave, instants: Instants, envelope: Numbers) -> Numbers:
+        """`Wave.carrying` under this noise."""
+        gain, turn = self.gain_and_turn(instants)
+        carried = wave.rotating | (wave.frequency != 0) | (wave.chirp != 0)
+        if not np.all(carried):
+            if self.phase and holds_dual((wave.frequency, wave.chirp)):
+                raise NoDerivative(what="a carrier away from 0, where phase noise acts otherwise")
+            gain, turn = gain * np.exp(1j * turn * np.logical_not(carried)), turn * carried
+        return gain * replace(wave, phase=wave.phase + turn).carrying(instants, envelope)
 
     def _growth(self, y: Parameter) -> Parameter:
         """By how much the noise's factor on the coupling can grow, at the times t + iy."""

@@ -1,34 +1,32 @@
-"""The one deterministic term: an amplitude, an envelope and a carrier."""
+"""Waves: amplitude × envelope × carrier, the form of every term that is not noise.
+
+The steps of a sequence are waves too, each cut off at the ends of its step. As for envelopes, any
+number may be a batch or a `Dual`.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import (
     ComplexParameter,
+    Numbers,
     Parameter,
     Reals,
     exp,
+    is_there,
     larger,
     largest,
     modulus,
     smaller,
 )
-from qspin_cli.model.envelopes import (
-    CONSTANT,
-    Bounds,
-    Constant,
-    Gaussian,
-    Ramp,
-    Sech,
-    Shape,
-    Square,
-    Support,
-)
+from qspin_cli.maths.dual import frozen, slope_of, value_of
+from qspin_cli.model.envelopes import CONSTANT, Bounds, Constant, Envelope, Jumps, Span, Support
 from qspin_cli.model.formula import Formula, Surveyed
-from qspin_cli.model.table import Table
 
 if TYPE_CHECKING:
     from qspin_cli.model.generator import Generator
@@ -44,7 +42,7 @@ class Wave:
 
     amplitude: ComplexParameter
     frequency: Parameter = 0.0
-    envelope: Shape = CONSTANT
+    envelope: Envelope = CONSTANT
     phase: Parameter = 0.0
     chirp: Parameter = 0.0
     center: Parameter = 0.0
@@ -59,6 +57,63 @@ class Wave:
     @property
     def knots(self) -> Reals:
         return self.envelope.knots
+
+    def sample(self, instants: Instants) -> Numbers:
+        """Values that broadcast against the instants. Outside the support they mean nothing."""
+        return self.carrying(instants, self.envelope.sample(instants))
+
+    def values(self, times: Reals) -> Numbers:
+        """The values, (time, member or 1), at times of the shape (time, member or 1).
+
+        They are 0 outside the support, and at a jump they are those after it.
+        """
+        first, last = self.support
+        with np.errstate(all="ignore"):  # far outside the support
+            return np.where((first <= times) & (times < last), self.sample(Instants.of(times)), 0)
+
+    def carrying(self, instants: Instants, envelope: Numbers) -> Numbers:
+        """The wave's values for these values of its envelope, in which it is linear."""
+        carrier: complex | Numbers = 1.0
+        if is_there(self.frequency) or is_there(self.phase) or is_there(self.chirp):
+            angle = instants.angle(self.frequency) + self.phase
+            if is_there(self.chirp):
+                since = instants.since(self.center)
+                angle = angle + 0.5 * self.chirp * since * since
+            carrier = phasor(angle)
+        if is_there(self.drag):
+            carrier = carrier * (1 + 1j * self.drag * self.envelope.relative_slope(instants))
+        values = self.amplitude * envelope
+        if self.mixer:
+            return (values * carrier).real
+        return values * (carrier if self.rotating else carrier.real)
+
+    def edges(self, span: Span) -> Iterator[Reals]:
+        """Times, (·, member or 1), that cut the span into pieces on which its slope is smooth."""
+        return self.envelope.edges(self._within(span), not np.all(value_of(self.amplitude)))
+
+    def envelope_jumps(self, span: Span) -> Iterator[Jumps]:
+        """The jumps of the envelope: at the two ends of the support, and then between them."""
+        begins, ends = self.support
+        first, last = value_of(begins), value_of(ends)
+        if self._ends_abruptly:
+            lasts = (first < last) | (slope_of(begins) < slope_of(ends))  # or is about to
+            for time, sign in ((begins, 1), (ends, -1)):
+                if np.isfinite(value_of(time)).all():
+                    at, speed = np.atleast_2d(value_of(time), slope_of(time))
+                    inside = frozen(self.envelope).sample(Instants.of(at + sign * span.grain))
+                    yield Jumps(at, speed, np.where(lasts, sign * inside, 0))
+        for times, speeds, heights in self.envelope.jumps(self._within(span)):
+            yield Jumps(times, speeds, heights * ((first < times) & (times < last)))
+
+    @property
+    def _ends_abruptly(self) -> bool:
+        return not self.envelope.fades
+
+    def _within(self, span: Span) -> Span:
+        """The part of the span that lies in the support."""
+        first, last = map(value_of, self.support)
+        first = smaller(larger(first, span.start), span.stop)
+        return Span(first, larger(smaller(last, span.stop), first))
 
     @property
     def is_tone(self) -> bool:
@@ -128,30 +183,6 @@ class Wave:
         )
 
 
-# The signed integral of an envelope between two times.
-
-_erf = np.vectorize(math.erf, otypes=[float])
-
-
-def integral_between(envelope: Shape, start: Any, stop: Any) -> Any:
-    """∫envelope dt from start to stop. A square envelope must cover that whole interval."""
-    if isinstance(envelope, Square):
-        return stop - start
-    if isinstance(envelope, Ramp):
-        return (stop - start) * ((start - envelope.center) + (stop - envelope.center)) / 2
-    if isinstance(envelope, Gaussian | Sech):
-        a, b = ((time - envelope.center) / envelope.width for time in (start, stop))
-        if isinstance(envelope, Gaussian):
-            return envelope.area / 2 * (_erf(b / math.sqrt(2)) - _erf(a / math.sqrt(2)))[()]
-        return 2 * envelope.width * (np.arctan(np.tanh(b / 2)) - np.arctan(np.tanh(a / 2)))
-    if isinstance(envelope, Formula):
-        return envelope.integral(start, stop)
-    assert isinstance(envelope, Table)
-    return envelope.integral_until(stop) - envelope.integral_until(start)
-
-
-# What a pulse sequence adds to the model: waves that last for one step, and repeats.
-
 # An ideal pulse is over this many steps of double precision before its time, so that an output time
 # which differs from that by rounding still comes after it.
 EARLY = 3
@@ -170,6 +201,10 @@ class StepWave(Wave):
         return first, larger(smaller(last, stop), first)
 
     @property
+    def _ends_abruptly(self) -> bool:
+        return True
+
+    @property
     def is_tone(self) -> bool:
         return False
 
@@ -181,6 +216,18 @@ class StepWave(Wave):
 @dataclass(frozen=True)
 class IdealPulse(StepWave):
     """An instant turn, as a square pulse that is only a few steps of double precision wide."""
+
+
+class Turn(NamedTuple):
+    """An ideal pulse as it is meant, with H12 = ½·angle·exp(iθ)·δ(t − time).
+
+    θ = frequency·time + phase. Derivatives follow this, and the engine an `IdealPulse`.
+    """
+
+    time: Parameter
+    angle: Parameter  # 0 for the members of a batch in which the step is no ideal pulse
+    frequency: Parameter
+    phase: Parameter
 
 
 @dataclass(frozen=True)

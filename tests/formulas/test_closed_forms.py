@@ -100,7 +100,7 @@ def test_kinks_jumps_and_singular_ends(expression):
     assert distance(result.U[-1], turned(exact)) <= result.error_estimate < 1e-10
     assert result.ode.agrees
     assert not result.warnings
-    assert case.coupling[0].formula().integral(0.0, 10.0) == pytest.approx(exact, abs=1e-11)
+    assert case.coupling[0].formula().integral_between(0.0, 10.0) == pytest.approx(exact, abs=1e-11)
 
 
 NARROW = {  # each has the area 1

@@ -1,43 +1,100 @@
-"""∫Y⁻¹·∂A·Y over the panels of a window: for one key, or for all the samples of a table."""
+"""∫Y⁻¹·∂A·Y over the panels of a window: for one key, or for all the samples of a table.
 
-from collections.abc import Callable
+A window is a few panels in a row, and its Y counts from their first edge. Under loss Y⁻¹ grows
+without limit, so a window is kept short enough for it to stay tame.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from qspin_cli.engine.maps import channel_of
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import System
-from qspin_cli.evolution.derivatives.edges import edges_of
-from qspin_cli.evolution.derivatives.generators import (
-    combined,
-    constants,
-    entries,
-    inverted,
-    product,
-    stack_of,
-)
-from qspin_cli.evolution.derivatives.motion import FreeSamples, FreeWave, Motion
-from qspin_cli.evolution.derivatives.term_slopes import Acting, Run, acting_in
+from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
 from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals, add_at, located, taken
-from qspin_cli.maths.dual import holds_dual, slope_of, value_of
-from qspin_cli.model.generator import Generator
-from qspin_cli.model.table import Table, by_sample, knots_of, place_in
+from qspin_cli.maths.arrays import (
+    Complexes,
+    Flags,
+    Integers,
+    Numbers,
+    Reals,
+    add_at,
+    located,
+    taken,
+)
+from qspin_cli.maths.dual import Dual, value_of
+from qspin_cli.model.envelopes import Span, Support
+from qspin_cli.model.generator import Generator, Process, Summand
+from qspin_cli.model.table import Table
+from qspin_cli.model.wave import Wave
 
-# Y on the nodes of some panels, counted from their first edge, and the quadrature there.
-#
-# Under loss Y⁻¹ grows without limit, so a window is kept short enough for it to stay tame.
+_ALL = slice(None)
+
+
+def product(a: Numbers, b: Numbers) -> Numbers:
+    """The matrix product of two stacks that have the same number of axes."""
+    total: Numbers = a[:, 0, None] * b[0]
+    for k in range(1, len(b)):
+        total += a[:, k, None] * b[k]
+    return total
+
+
+def norm(stack: Numbers) -> Reals:
+    """The largest sum of moduli along a row, of each matrix of a stack."""
+    return np.asarray(np.abs(stack).sum(axis=1).max(axis=0))
+
+
+def _inverted(maps: Numbers, decays: bool) -> Numbers:
+    """The inverses of a stack of maps. `decays` says whether they lose the qubit."""
+    if len(maps) == 2:
+        if not decays:
+            return maps.swapaxes(0, 1).conj()
+        (a, b), (c, d) = maps
+        return np.asarray(np.array([[d, -b], [-c, a]]) / (a * d - b * c))
+    if decays:
+        return np.ascontiguousarray(np.linalg.inv(maps.T).T)
+    # The trace is kept, so the first row is (1, 0, 0, 0). The rest is Cramer's rule.
+    inverse = np.zeros_like(maps)
+    for i, j in np.ndindex(3, 3):
+        a, b, c, d = (i + 1) % 3 + 1, (i + 2) % 3 + 1, (j + 1) % 3 + 1, (j + 2) % 3 + 1
+        np.subtract(maps[a, c] * maps[b, d], maps[a, d] * maps[b, c], out=inverse[j + 1, i + 1])
+    inverse[1:, 1:] /= (inverse[1:, 1] * maps[1, 1:]).sum(axis=0)
+    inverse[1:, 0] = -(inverse[1:, 1:] * maps[1:, 0]).sum(axis=1)
+    inverse[0, 0] = 1
+    return inverse
+
+
+def stack_of(maps: Complexes) -> Numbers:
+    """A sweep's maps as a stack, shape (row, column, time, member)."""
+    if maps.shape[3] == 2:
+        return maps.transpose(2, 3, 1, 0)
+    channels = _to_channel() @ maps.view(float).reshape(-1, 16).T
+    return np.reshape(channels, (4, 4, *maps.shape[:2])).swapaxes(2, 3)
+
+
+@cache
+def _to_channel() -> Reals:
+    """From the 16 real numbers of a map with four columns to those of its channel."""
+    units = np.eye(16).view(complex).reshape(16, 2, 4)
+    return np.ascontiguousarray(channel_of(units.transpose(1, 2, 0)).reshape(16, 16).T)
 
 
 class Window:
-    """Arrays on the nodes have the shape (node, panel, member or 1)."""
+    """Y on the nodes of some panels, and the quadrature there.
+
+    Arrays on the nodes have the shape (node, panel, member or 1). One that is the same on all nodes
+    of a panel may lack the first axis.
+    """
 
     def __init__(self, system: System, plan: Plan, panels: Panels, opens_the_run: bool) -> None:
-        self._system, self._opens = system, opens_the_run
+        self._decays, self._opens = system.generator.decays, opens_the_run
         self._outers, self._sums = (dict[tuple[int, int], Numbers]() for _ in range(2))
         self.edges, self.panels, nodes = panels.edges, len(panels.segment), plan.rule.size
         left, right, self.nodes = self.edges[:-1], self.edges[1:], nodes
@@ -60,44 +117,46 @@ class Window:
         self.at_edges = maps[:, :, :: nodes + 1]
         by_panel = maps[:, :, :-1].reshape(self.size, self.size, self.panels, nodes + 1, -1)
         self._maps = np.ascontiguousarray(by_panel[:, :, :, 1:].swapaxes(2, 3))
-        self._inverse = inverted(self._maps, system)
+        self._inverse = _inverted(self._maps, self._decays)
         self._rows = _quadrature(nodes)
 
     def holds(self, times: Reals) -> Flags:
-        """Each time of the run belongs to one window."""
+        """Whether the times are this window's. Each time of the run belongs to one."""
         begun = times >= self.edges[0] if self._opens else times > self.edges[0]
         return np.asarray(begun & (times <= self.edges[-1]))
 
     def edge_at(self, times: Reals) -> Integers:
+        """The index of the first edge that is not before each time, or else of the last."""
         return np.minimum(located(self.edges, times), self.panels)
 
-    def between(self, first: Any, last: Any) -> tuple[slice, Instants, Flags] | None:
-        """The panels within two edges, their nodes, and which members each is within them for."""
+    def within(self, support: Support) -> tuple[slice, Instants, Flags] | None:
+        """The panels within a support, their nodes, and which members each is within it for."""
+        first, last = support
         inside = (first <= self.edges[:-1]) & (self.edges[1:] <= last)
         if not len(found := np.flatnonzero(inside.any(axis=1))):
             return None
         part = slice(int(found[0]), int(found[-1]) + 1)
         return part, Instants(self._middle[part], self._offsets[:, part]), inside[part]
 
-    def integrals(self, coefficients: dict[int, Any], part: slice) -> tuple[Numbers, Reals]:
-        """Of Y⁻¹·A·Y over each panel, for the A with these coefficients.
+    def integrals(self, factors: Mapping[Process, Reals], part: slice) -> tuple[Numbers, Reals]:
+        """∫Y⁻¹·A·Y over each panel of the part, for A = Σ factor·G.
 
         Also gives the size of the integrand's last two Legendre terms there.
         """
-        by_entry: dict[tuple[int, int], Any] = {}
-        for slot, values in coefficients.items():
-            for row, column, entry in entries(slot, self.size):
-                by_entry[row, column] = by_entry.get((row, column), 0.0) + entry * values
-        sums: Any = 0.0
+        by_entry: dict[tuple[int, int], Numbers] = {}
+        for process, factor in factors.items():
+            for row, column, entry in process.entries[self.size]:
+                by_entry[row, column] = by_entry.get((row, column), 0.0) + entry * factor
+        half = self.half[part]
+        sums = np.zeros((self.size, self.size, 3, len(half), self.members), self._maps.dtype)
         for (row, column), values in by_entry.items():
             if np.ndim(values) == 3:
-                sums = sums + self._summed(values * self._outer(row, column)[:, :, :, part])
+                sums += self._summed(values * self._outer(row, column)[:, :, :, part])
                 continue
             # It is the same on all nodes of a panel, so other such integrals share the sums.
             if (row, column) not in self._sums:
                 self._sums[row, column] = self._summed(self._outer(row, column))
-            sums = sums + values * self._sums[row, column][:, :, :, part]
-        half = self.half[part]
+            sums += values * self._sums[row, column][:, :, :, part]
         tails = np.abs(sums[:, :, 1:].view(float)).reshape(2 * self.size**2, len(half), -1)
         return sums[:, :, 0] * half, 2 * tails.max(axis=0).max(axis=1) * half.max(axis=1)
 
@@ -113,17 +172,16 @@ class Window:
         sums: Numbers = (self._rows @ flat).view(stack.dtype)
         return sums.reshape(self.size, self.size, 3, *stack.shape[3:])
 
-    def action(self, coefficients: dict[int, Any], part: slice) -> Reals:
-        """About ∫‖A‖ over each panel, for the member that has the most."""
-        sizes = sum(np.abs(values) for values in coefficients.values())
-        mean = sizes.mean(axis=0) if np.ndim(sizes) == 3 else sizes  # type: ignore[union-attr]
+    def action(self, factors: Mapping[Process, Reals], part: slice) -> Reals:
+        """About ∫‖A‖ over each panel of the part, for the member that has the most."""
+        sizes = np.asarray(sum(np.abs(x) * process.norm for process, x in factors.items()))
+        mean = sizes.mean(axis=0) if sizes.ndim == 3 else sizes
         return np.asarray((2 * self.half[part] * mean).max(axis=1))
 
-    def kicked(self, coefficients: Reals, edge: Integers) -> Numbers:
-        """Y⁻¹·A·Y at some edges."""
+    def conjugated(self, stack: Numbers, edge: Integers) -> Numbers:
+        """Y⁻¹·A·Y at some edges, for a stack of A."""
         maps = np.ascontiguousarray(taken(self.at_edges, edge))
-        moved = product(combined(coefficients, self.size), maps)
-        return product(inverted(maps, self._system), moved)
+        return product(_inverted(maps, self._decays), product(stack, maps))
 
 
 @cache
@@ -136,11 +194,8 @@ def _quadrature(nodes: int) -> Reals:
     )
 
 
-_ALL = slice(None)
-
-
 class Integrated(NamedTuple):
-    """Of one window."""
+    """∫Y⁻¹·∂A·Y within one window, with what its error is judged by."""
 
     # From its start to some of its edges, (edge, member or 1): a stack (·, ·, key, edge, member).
     until: Callable[[Integers], Numbers]
@@ -149,14 +204,15 @@ class Integrated(NamedTuple):
     kicks: float = 0.0  # the same for the δ-functions
 
 
-def _spans(terms: list[Acting]) -> Reals:
-    """(first or last, term), over all members."""
-    ends = [(np.min(value_of(term.first)), np.max(value_of(term.last))) for term in terms]
+def _supports(summands: Sequence[Summand]) -> Reals:
+    """The first and the last time at which each acts for any member, shape (2, summand)."""
+    ends = [(np.min(first), np.max(last)) for first, last in (x.support for x in summands)]
     return np.array(ends).reshape(-1, 2).T
 
 
-def _meeting(spans: Reals, window: Window) -> list[int]:
-    meets = (spans[0] < window.edges[-1].max()) & (spans[1] > window.edges[0].min())
+def _meeting(supports: Reals, window: Window) -> list[int]:
+    """The indices of the supports that reach into the window."""
+    meets = (supports[0] < window.edges[-1].max()) & (supports[1] > window.edges[0].min())
     return list(np.flatnonzero(meets))
 
 
@@ -169,69 +225,76 @@ def _summed(integrals: Numbers) -> Numbers:
 
 
 class OneKey:
+    """The integrand of one key: ∂A = Σ (∂f·G + f·∂G) over the summands that it moves."""
+
     keys = 1
 
-    def __init__(self, motion: Motion, actual: Generator, run: Run, members: int) -> None:
-        every = acting_in(motion.generator)
-        self._terms = [term for term in every if term.holds_dual]
-        self._spans, self.edges = _spans(self._terms), edges_of(motion, every, actual, run, members)
-        self._constants = {
-            slot: x.slope for slot, x in constants(motion.generator).items() if holds_dual(x)
-        }
+    def __init__(self, motion: Motion, actual: Generator, span: Span, members: int) -> None:
+        self._summands = [summand for summand in motion.generator.summands if summand.moves]
+        self._supports = _supports(self._summands)
+        self.kicks = kicks_of(motion, actual, span, members)
 
-    def cuts(self, run: Run) -> list[Reals]:
-        """The times that must be edges of panels. The engine passes over a term that is zero."""
-        found = [knots for term in self._terms for knots in term.knots(run)]
-        return [*found, self.edges.times] if self.edges else found
+    def cuts(self, span: Span) -> list[Reals]:
+        """The times that must be edges of panels, beyond those that the engine plans."""
+        found = [edges for summand in self._summands for edges in summand.edges(span)]
+        return [*found, self.kicks.times] if self.kicks else found
 
     def on(self, window: Window) -> Integrated:
-        shape = (window.nodes, window.panels, window.members)
-        slopes: dict[int, Any] = {g: np.full(shape, x, float) for g, x in self._constants.items()}
-        for term in (self._terms[index] for index in _meeting(self._spans, window)):
-            if found := window.between(value_of(term.first), value_of(term.last)):
-                part, instants, inside = found
-                values = np.where(inside, slope_of(term.values(instants)), 0.0)
-                for slot, slope in term.coefficients(values):
-                    if slot not in slopes:
-                        slopes[slot] = np.zeros(shape)
-                    slopes[slot][:, part] += slope
-        slopes = slopes or {0: np.zeros(shape)}
-        integrals, tails = window.integrals(slopes, _ALL)
-        sums, kicks = _summed(integrals), 0.0
-        if self.edges and (held := window.holds(self.edges.times)).any():
+        factors = self._factors(window)
+        integrals, tails = window.integrals(factors, _ALL)
+        sums, kicked = _summed(integrals), 0.0
+        if self.kicks and (held := window.holds(self.kicks.times)).any():
             rows = held.any(axis=1)
-            edge, weights = window.edge_at(self.edges.times[rows]), self.edges.kicks[:, rows]
-            weights, steps = weights * held[rows], np.zeros_like(sums)
-            add_at(steps, edge, np.arange(window.members), window.kicked(weights, edge))
+            edge = window.edge_at(self.kicks.times[rows])
+            weights, steps = self.kicks.weights[:, :, rows] * held[rows], np.zeros_like(sums)
+            add_at(steps, edge, np.arange(window.members), window.conjugated(weights, edge))
             sums += steps.cumsum(axis=2)
-            kicks = float(np.abs(weights).sum(axis=(0, 1)).max())
-        return Integrated(
-            partial(taken, sums[:, :, None]), tails, window.action(slopes, _ALL), kicks
-        )
+            kicked = float(norm(weights).sum(axis=0).max())
+        until = partial(taken, sums[:, :, None])
+        return Integrated(until, tails, window.action(factors, _ALL), kicked)
+
+    def _factors(self, window: Window) -> dict[Process, Reals]:
+        """∂A on the nodes, as the factor of each matrix."""
+        factors: dict[Process, Reals] = {}
+        for index in _meeting(self._supports, window):
+            summand = self._summands[index]
+            if not (found := window.within(summand.support)):
+                continue
+            part, instants, inside = found
+            f, moving_matrix = summand.sample(instants), summand.process.value_and_slope[1]
+            own = summand.by_process(f.slope) if isinstance(f, Dual) else {}
+            if moving_matrix:
+                own[moving_matrix] = value_of(f).real
+            for process, factor in own.items():
+                if process not in factors:
+                    factors[process] = np.zeros((window.nodes, window.panels, window.members))
+                factors[process][:, part] += np.where(inside, factor, 0.0)
+        return factors
 
 
 class AllSamples:
-    """The integrals are taken once for each power of a piece, however many samples there are."""
+    """The integrands of all samples of a table.
 
-    edges = None
+    The integrals are taken once for each power of a piece, however many samples there are.
+    """
+
+    kicks = None
 
     def __init__(self, samples: FreeSamples, actual: Generator) -> None:
         self._samples, self.keys = samples, samples.keys
-        self._terms = [
-            Acting(wave, on_level, *wave.support, None if on_level else actual.coupling_noise)
-            for wave, on_level, _ in samples.waves
-        ]
-        self._spans = _spans(self._terms)
+        self._summands = [wave.summand for wave in samples.waves]
+        if noise := actual.coupling_noise:
+            self._summands = [replace(x, noise=noise) if x.imaginary else x for x in self._summands]
+        self._supports = _supports(self._summands)
 
-    def cuts(self, run: Run) -> list[Reals]:
-        return [knots for term in self._terms for knots in term.knots(run)]
+    def cuts(self, span: Span) -> list[Reals]:
+        """The times that must be edges of panels, beyond those that the engine plans."""
+        return [edges for summand in self._summands for edges in summand.edges(span)]
 
     def on(self, window: Window) -> Integrated:
         tails, actions = np.zeros((2, window.panels))
-        parts = [
-            self._of_wave(window, self._samples.waves[index], self._terms[index], tails, actions)
-            for index in _meeting(self._spans, window)
-        ]
+        met = _meeting(self._supports, window)
+        parts = [self._of_wave(window, index, tails, actions) for index in met]
 
         def until(edge: Integers) -> Numbers:
             shape = (window.size, window.size, self.keys, len(edge), window.members)
@@ -241,23 +304,24 @@ class AllSamples:
         return Integrated(until, tails, actions)
 
     def _of_wave(
-        self, window: Window, free: FreeWave, term: Acting, tails: Reals, actions: Reals
+        self, window: Window, index: int, tails: Reals, actions: Reals
     ) -> Callable[[Integers], Numbers] | None:
-        """Adds to the tails and the actions."""
-        if not (found := window.between(term.first, term.last)):
+        """`Integrated.until` for one of the waves. Adds to the tails and the actions."""
+        summand, free = self._summands[index], self._samples.waves[index]
+        if not (found := window.within(summand.support)):
             return None
-        (part, instants, inside), table = found, free.wave.envelope
-        assert isinstance(table, Table)
-        powers, count = len(table.coefficients), self._samples.count
-        x = place_in(table, instants)[1] if powers > 1 else None
+        (part, instants, inside), wave = found, summand.coefficient
+        assert isinstance(wave, Wave) and isinstance(wave.envelope, Table)
+        table = wave.envelope
+        powers, count = len(table.coefficients), self._samples.samples
+        x = table.place(instants)[1] if powers > 1 else 1.0
 
-        def felt(values: Numbers) -> dict[int, Any]:
-            each = dict(term.coefficients(values))
-            return {slot: v for slot, v in each.items() if v.any()} or each
+        def felt(values: Numbers) -> dict[Process, Reals]:
+            return {G: factor for G, factor in summand.by_process(values).items() if factor.any()}
 
         by_part = []
         for unit in (1.0, 1j)[: 1 + self._samples.imaginary]:
-            values, by_power = term.carrying(instants, unit * inside), []
+            values, by_power = summand.carrying(instants, unit * inside), []
             actions[part] += window.action(felt(values), part)
             for power in range(powers):
                 values = values * x if power else values
@@ -267,20 +331,20 @@ class AllSamples:
             tails[part] += tail
         sums = _summed(np.array(by_part))  # (part, power, ·, ·, edge, member)
         length = part.stop - part.start
-        knots = np.clip(window.edge_at(knots_of(table)) - part.start, 0, length)
+        knots = np.clip(window.edge_at(table.knot_rows) - part.start, 0, length)
         if free.norm is not None:
-            whole = _summed(window.integrals(felt(term.values(instants) * inside), part)[0])
+            whole = _summed(window.integrals(felt(summand.sample(instants) * inside), part)[0])
 
         def until(edge: Integers) -> Numbers:
             own = np.clip(edge - part.start, 0, length)
             by_piece = np.diff(taken(sums, np.minimum(knots[:, None], own)), axis=4)
-            each = by_sample(table, count, by_piece.transpose(1, 4, 2, 3, 0, 5, 6))
+            each = table.by_sample(count, by_piece.transpose(1, 4, 2, 3, 0, 5, 6))
             each = each.transpose(1, 2, 3, 0, 4, 5).reshape(
                 window.size, window.size, self.keys, len(own), -1
             )
             if free.norm is None:
                 return each
-            norm = np.concatenate([free.norm.real, free.norm.imag])[: self.keys, None]
-            return np.asarray(each - norm * taken(whole, own)[:, :, None])
+            shares = np.concatenate([free.norm.real, free.norm.imag])[: self.keys, None]
+            return np.asarray(each - shares * taken(whole, own)[:, :, None])
 
         return until

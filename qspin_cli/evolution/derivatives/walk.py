@@ -1,7 +1,13 @@
-"""Y and its derivatives at a list of times, window by window."""
+"""Y and its derivatives at a list of times, window by window.
+
+With a window's own Y and I(t) = ∫Y⁻¹·∂A·Y, the product rule gives
+∂Y_total(t) = Y(t)·(I(t)·Y_before + ∂Y_before). Panels on which the quadrature of I is too coarse
+are cut, and so are those that lose so much that Y⁻¹ would swamp it.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -10,11 +16,16 @@ import numpy as np
 from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import System, compile_system
-from qspin_cli.evolution.derivatives.edges import unmoved_outputs
-from qspin_cli.evolution.derivatives.generators import combined, product
-from qspin_cli.evolution.derivatives.integrands import AllSamples, Integrated, OneKey, Window
+from qspin_cli.evolution.derivatives.integrands import (
+    AllSamples,
+    Integrated,
+    OneKey,
+    Window,
+    norm,
+    product,
+)
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion
-from qspin_cli.evolution.derivatives.term_slopes import Run
+from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
     Integers,
@@ -27,11 +38,14 @@ from qspin_cli.maths.arrays import (
     taken,
 )
 from qspin_cli.maths.dual import Dual
-from qspin_cli.model.envelopes import NO_KNOTS
+from qspin_cli.model.envelopes import NO_KNOTS, Span
 from qspin_cli.model.generator import Generator
 
 # Neither a panel nor the rest of its window loses more than this exponent, so Y⁻¹ stays below 55.
 MOST_LOSS = 2.0
+
+# A panel that loses more is cut into at most so many at a time, which bounds the memory.
+_MOST_PIECES = 64
 
 # Nodes times members in a window. Its arrays then take a few megabytes.
 _MOST_NODES = 2**14
@@ -46,7 +60,7 @@ _NARROWEST, _MOST_CUTS, _MOST_NEW_PANELS = 4096, 24, 200_000
 
 
 class Sensitivity(NamedTuple):
-    """The arrays of reals have an entry for each motion, which may hold many keys."""
+    """Maps with their derivatives. A motion may hold many keys, and has one error and scale."""
 
     maps: Dual  # U or the channel, (time, member, ·, ·). The slope has a first axis over the keys.
     error: Reals  # of any entry of a derivative
@@ -62,13 +76,14 @@ def differentiate(
     progress: Progress = unreported,
     panels: Plan | None = None,
 ) -> Sensitivity:
-    """`times` ascend, and have the shape (time, member or 1).
+    """The maps from the start to the times, and their derivatives by the keys of the motions.
 
-    `panels` may be those of `planned` for a like Hamiltonian, if only samples move.
+    `times` ascend, and have the shape (time, member or 1). `panels` may be those of `planned` for a
+    like generator, if only samples move.
     """
     system = compile_system(generator)
     members = max(system.members, times.shape[1], count_members(start))
-    span = Run(start, times[-1] if times.shape[1] > 1 else float(times[-1, 0]))
+    span = Span(start, times[-1] if times.shape[1] > 1 else float(times[-1, 0]))
     sources = [
         OneKey(motion, generator, span, members)
         if isinstance(motion, Motion)
@@ -86,12 +101,11 @@ def differentiate(
 
     maps, slopes, scale = run.maps, run.slopes, run.scale
     firsts = accumulate((source.keys for source in sources), initial=0)
-    for index, (source, motion, key) in enumerate(zip(sources, motions, firsts, strict=False)):
-        if source.edges and isinstance(motion, Motion):
-            if (moved := source.edges.at_outputs) is not None:
-                slopes[:, :, key] += product(combined(moved, len(maps)), maps)
-                scale[index] += np.abs(moved).sum(axis=0).max()
-            slopes[:, :, key, unmoved_outputs(motion, members)] = 0
+    for index, (source, key) in enumerate(zip(sources, firsts, strict=False)):
+        if source.kicks:
+            slopes[:, :, key] += product(source.kicks.at_outputs, maps)
+            slopes[:, :, key, source.kicks.unmoved] = 0
+            scale[index] += norm(source.kicks.at_outputs).max()
     # The times of nodes and jumps are rounded, while the integrand turns at the fastest rate.
     relative = 4 * run.map_error + float(np.max(span.grain * panels.rate))
     return Sensitivity(
@@ -109,11 +123,9 @@ def planned(
     if len(every):
         every = np.unique(every) if every.shape[1] == 1 else np.sort(every, axis=0)
     panels = plan(system, start, stop, tolerance, every)
-    loss = highest(system.fastest_rate)
-    if not loss and panels.counts.shape[1] == 1:
+    if panels.counts.shape[1] == 1:
         return panels
-    by_loss = np.ceil(np.diff(panels.knots, axis=0) * (loss / MOST_LOSS))
-    counts = np.maximum(panels.counts, by_loss).max(axis=1, keepdims=True)
+    counts = panels.counts.max(axis=1, keepdims=True)
     return panels._replace(counts=counts, firsts=np.append(0.0, counts.cumsum()))
 
 
@@ -129,10 +141,9 @@ class _Run:
         members: int,
     ) -> None:
         self._system, self._plan, self._times, self._sources = system, panels, times, sources
-        self._loss, self._spare = (
-            highest(system.fastest_rate),
-            _MOST_NEW_PANELS + 20 * panels.panels,
-        )
+        generator, self._spare = system.generator, _MOST_NEW_PANELS + 20 * panels.panels
+        constant = compile_system(replace(generator, losses=())) if generator.losses else system
+        self._constant_loss = highest(constant.fastest_rate)
         self._earliest, self._latest = times.min(axis=1), times.max(axis=1)
         self._so_far: tuple[Numbers, Numbers] | None = None
         size, keys = system.columns, sum(source.keys for source in sources)
@@ -145,12 +156,15 @@ class _Run:
 
     def advance(self, panels: Panels, cuts: int) -> None:
         """Goes through some panels in windows, cutting those that a quadrature finds too wide."""
-        widths = np.diff(panels.edges, axis=0).max(axis=1)
-        group = np.arange(len(widths)) // self.most
-        if self._loss:
-            group = group + (widths.cumsum() - widths) * (self._loss / MOST_LOSS) // 1
+        group, lost = np.arange(len(panels.segment)) // self.most, self._lost_in(panels)
+        if lost.max() > MOST_LOSS:
+            pieces = np.clip(np.ceil(lost / MOST_LOSS), 1, _MOST_PIECES).astype(np.int64)
+            if self._lost_in(divided := _divided(panels, pieces)).max() < lost.max():
+                self.advance(divided, cuts)
+                return
+        group = group + (lost.cumsum() - lost) // MOST_LOSS
         bounds = np.flatnonzero(np.diff(group)) + 1 if group[-1] else ()
-        for first, last in pairwise([0, *bounds, len(widths)]):
+        for first, last in pairwise([0, *bounds, len(lost)]):
             own = panels.part(first, last)
             window = Window(self._system, self._plan, own, self._so_far is None)
             found = [source.on(window) for source in self._sources]
@@ -161,8 +175,23 @@ class _Run:
                 continue
             self.error += errors
             self.scale += [part.actions.sum() + part.kicks for part in found]
-            self.map_error += window.error * math.exp(self._loss * widths[first:last].sum())
+            self.map_error += window.error * math.exp(lost[first:last].sum())
             self._join(window, found)
+
+    def _lost_in(self, panels: Panels) -> Reals:
+        """The exponent by which Y can shrink over each panel, for the member that loses most."""
+        left, width = panels.edges[:-1], np.diff(panels.edges, axis=0)
+        lost, rule, generator = self._constant_loss * width, self._plan.rule, self._system.generator
+        for loss in generator.losses:
+            first, last = loss.rate.support
+            if (acts := (first <= left) & (panels.edges[1:] <= last)).any():
+                nodes = Instants(left + width / 2, width / 2 * rule.nodes[:, None, None])
+                rates = abs(loss.rate.sample(nodes)) * np.ones(nodes.offset.shape)
+                # `decay` acts on both sides of ρ.
+                strength = loss.strength if loss.operator else generator.columns / 2
+                mean = np.tensordot(rule.weights / 2, rates, 1)
+                lost = lost + np.where(acts, strength * mean * width, 0.0)
+        return np.asarray(lost.max(axis=1))
 
     def _judged(self, found: list[Integrated], panels: Panels) -> tuple[Reals, Integers]:
         """The error of each source's quadrature, and into how many each panel should be cut."""
@@ -182,7 +211,7 @@ class _Run:
         return errors.sum(axis=1), pieces
 
     def _join(self, window: Window, found: list[Integrated]) -> None:
-        """With the window's own Y and integrals I: ∂Y(t) = Y(t)·(I(t)·Y_before + ∂Y_before)."""
+        """Stores Y and ∂Y at the window's output times, and carries them to its end."""
         rows = slice(
             self._latest.searchsorted(window.edges[0].min()),
             self._earliest.searchsorted(window.edges[-1].max(), "right"),
@@ -204,6 +233,7 @@ class _Run:
 
 
 def _divided(panels: Panels, pieces: Integers) -> Panels:
+    """Each panel cut into so many equal pieces."""
     parent = np.arange(len(pieces)).repeat(pieces)
     share = (np.arange(len(parent)) - (pieces.cumsum() - pieces)[parent]) / pieces[parent]
     left, right = panels.edges[parent], panels.edges[parent + 1]

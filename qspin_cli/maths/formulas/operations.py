@@ -6,11 +6,12 @@ that a narrow pulse in t − 7000 has all its digits.
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
+from qspin_cli.maths.dual import Dual
 from qspin_cli.maths.expressions import OPERATIONS, Call, Tree
 
 Values: TypeAlias = Mapping[str, Any]
@@ -124,12 +125,10 @@ def values_at(tree: Tree, values: Values, base: Any, offset: Any = 0.0) -> Numbe
     steps = steps_of(tree)
     with np.errstate(all="ignore"):
         time = Line(base, offset)
-        found = np.asarray(
-            run(steps, values, time, OPERATIONS, lambda x: x.base + x.offset, _wrapped)
-        )
+        found = run(steps, values, time, OPERATIONS, lambda x: x.base + x.offset, _wrapped)
     if steps[-1].kind == FIXED:
-        return np.asarray(found + np.zeros(np.broadcast(base, offset).shape))
-    return found
+        found = found + np.zeros(np.broadcast_shapes(np.shape(base), np.shape(offset)))
+    return cast(Numbers, found) if isinstance(found, Dual) else np.asarray(found)
 
 
 def tangent(tree: Tree, values: Values, times: Reals) -> Line:
