@@ -1,4 +1,4 @@
-"""The spectrum of the steady state's fluorescence, by the quantum regression theorem.
+"""The steady state's fluorescence, by the quantum regression theorem: its spectrum, and g².
 
 X(t) = δσ₋·ρ(t) has no trace, so it moves as a difference of Bloch vectors does: by Y(t, s), the
 3 × 3 block of the channel. The sum over all earlier times,
@@ -15,11 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.engine.maps import applied, bloch_of, channel_of, composed, identity
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import Wanted, sweep
-from qspin_cli.engine.system import System
-from qspin_cli.evolution.powers import powered
-from qspin_cli.floquet.steady import SteadyStates
+from qspin_cli.evolution.repetition import powered
+from qspin_cli.floquet.steady import Periodic, SteadyStates
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.observe.results import CoherentLines, Correlation, Emission
@@ -37,6 +34,12 @@ _FAINTEST_LINE = 1e-12
 # The nodes resolve about so many radians on a panel.
 _RESOLVED_PHASE = 20
 
+# For g², the first grid has a time for every few nodes of the period. It is doubled while the nodes
+# and delays of all its runs stay below the second number, which is some seconds of work.
+NODES_PER_TIME, MOST_WORK = 4, 2e7
+
+_OUTPUTS_AT_ONCE = 2**16
+
 _RAISING = np.array([0.5, -0.5j, 0])  # Tr(σ₊·X), from X's Bloch components
 
 
@@ -50,22 +53,21 @@ class _Period(NamedTuple):
     error: float  # of the map over the whole period
 
 
-def count_panels(system: System, period: float, frequency: float) -> Reals:
-    """Into how many each of the engine's panels is cut, for frequencies up to this one.
+def count_panels(periodic: Periodic, frequency: float) -> tuple[Reals, Reals]:
+    """The edges of the engine's panels, and into how many each is cut up to this frequency.
 
     The integrands are products of two solutions, so they take twice the panels.
     """
-    widths = np.diff(plan(system, 0.0, period, ROUNDOFF).edges()[:, 0])
-    return 2 + np.floor(widths * (frequency / _MOST_PHASE + system.fastest_rate / _MOST_DAMPING))
+    edges = periodic.between(0.0, periodic.period, ROUNDOFF).plan.edges()[:, 0]
+    per_time = frequency / _MOST_PHASE + periodic.damping.fastest / _MOST_DAMPING
+    return edges, 2 + np.floor(np.diff(edges) * per_time)
 
 
-def emission_spectrum(system: System, steady: SteadyStates, frequencies: Reals) -> Emission:
-    """The incoherent spectrum at the frequencies, and the coherent lines, of a single system."""
-    period = float(steady.period)
-    cuts = np.append(0, count_panels(system, period, np.abs(frequencies).max()).cumsum())
-    coarse = plan(system, 0.0, period, ROUNDOFF).edges()[:, 0]
-    edges = np.interp(np.arange(cuts[-1] + 1), cuts, coarse)
-    fine, rough = (_sample(system, steady, edges, size) for size in (_NODES, _FEWER_NODES))
+def emission_spectrum(periodic: Periodic, steady: SteadyStates, frequencies: Reals) -> Emission:
+    """The incoherent spectrum at the frequencies, and the coherent lines, of a single generator."""
+    coarse, counts = count_panels(periodic, np.abs(frequencies).max())
+    edges = np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), coarse)
+    fine, rough = (_sample(periodic, steady, edges, size) for size in (_NODES, _FEWER_NODES))
     values, errors = [], []
     for first in range(0, len(frequencies), _FREQUENCIES_AT_ONCE):
         some = frequencies[first : first + _FREQUENCIES_AT_ONCE]
@@ -80,17 +82,17 @@ def emission_spectrum(system: System, steady: SteadyStates, frequencies: Reals) 
     )
 
 
-def _sample(system: System, steady: SteadyStates, edges: Reals, size: int) -> _Period:
+def _sample(periodic: Periodic, steady: SteadyStates, edges: Reals, size: int) -> _Period:
     """The period on `size` nodes between each pair of edges. Each panel is a member of a batch."""
     rule, start, stop = gauss.rule(size), edges[:-1], edges[1:]
     times = np.vstack([start + (stop - start) * (1 + rule.nodes[:, None]) / 2, stop])
-    swept = sweep(system, plan(system, start, stop, ROUNDOFF), times, (), Wanted(maps=None))
-    channels = channel_of(swept.maps.transpose(2, 3, 0, 1))
+    maps = periodic.between(start, stop, ROUNDOFF).at(times)
+    channels = channel_of(maps.values.swapaxes(2, 3))
     bloch, state = np.empty((len(start), size, 3)), bloch_of(steady.state)[:, 0]
     for panel, channel in enumerate(channels):
         states = channel @ state
         bloch[panel], state = states[:-1, 1:], states[-1]
-    return _Period(rule, edges, channels[:, :, 1:, 1:], bloch, 2 * float(swept.end_error.sum()))
+    return _Period(rule, edges, channels[:, :, 1:, 1:], bloch, 2 * float(maps.end_error.sum()))
 
 
 def _lowering(bloch: Reals) -> Complexes:
@@ -149,57 +151,52 @@ def _coherent_lines(period: _Period, state_error: float) -> CoherentLines:
     return CoherentLines(frequency=frequencies[listed], weight=weights[listed])
 
 
-# g²(τ) of the steady state's fluorescence.
-#
-# A photon at the time t leaves the qubit in state 0. So ⟨σ₊(t)σ₊σ₋(t + τ)σ₋(t)⟩ is the steady P(t),
-# times the P that state 0 reaches from t to t + τ. That is averaged over t on an even grid, which
-# is doubled until the mean settles.
-
-# The first grid has a time for every few nodes of the period. It is doubled while the nodes and
-# delays of all its runs stay below the second number, which is some seconds of work.
-NODES_PER_TIME, MOST_WORK = 4, 2e7
-
-_OUTPUTS_AT_ONCE = 2**16
-
-
-def second_order_correlation(
-    system: System, steady: SteadyStates, delays: Reals, constant: bool, tolerance: float
-) -> Correlation:
-    """g² at the delays. `constant` says that H is, so that one time is enough."""
-    period, P = float(steady.period), float(steady.mean_P[0])
-    nodes = plan(system, 0.0, period, ROUNDOFF).nodes
+def g2_times(periodic: Periodic) -> tuple[int, int]:
+    """How many times g² is first averaged over, and the nodes of the run from each of them."""
+    nodes = periodic.between(0.0, periodic.period, ROUNDOFF).plan.nodes
     # A power of two: P may repeat twice in a period, as under a carrier. The times between an odd
     # number of others would then give the same mean, however wrong it is.
     most = max(2, min(nodes // NODES_PER_TIME, int(MOST_WORK / nodes / 2)))
-    count = 1 if constant else 2 ** (most.bit_length() - 1)
+    return 1 if periodic.constant[0] else 2 ** (most.bit_length() - 1), nodes
+
+
+def second_order_correlation(
+    periodic: Periodic, steady: SteadyStates, delays: Reals
+) -> Correlation:
+    """g² at the delays, for a single generator.
+
+    A photon at the time t leaves the qubit in state 0. So ⟨σ₊(t)σ₊σ₋(t + τ)σ₋(t)⟩ is the steady
+    P(t), times the P that state 0 reaches from t to t + τ. That is averaged over t on an even grid,
+    which is doubled until the mean settles.
+    """
+    period, P, (count, nodes) = float(steady.period), float(steady.mean_P[0]), g2_times(periodic)
     starts = np.linspace(0, period, count, endpoint=False)
-    value, change = _mean(system, steady, starts, delays) / P**2, 0.0
+    value, change = _mean(periodic, steady, starts, delays) / P**2, 0.0
     from_errors = 4 * float(steady.P_error[0]) / P * (1 + value.max())
-    while not constant:
-        between = _mean(system, steady, (np.arange(count) + 0.5) * (period / count), delays) / P**2
+    while not periodic.constant[0]:
+        middles = (np.arange(count) + 0.5) * (period / count)
+        between = _mean(periodic, steady, middles, delays) / P**2
         change = np.abs(between - value).max() / 2
         value, count = (value + between) / 2, 2 * count
-        if change <= max(tolerance, from_errors) or count * (nodes + len(delays)) > MOST_WORK:
+        settled = change <= max(periodic.tolerance, from_errors)
+        if settled or count * (nodes + len(delays)) > MOST_WORK:
             break
     return Correlation(tau=delays, value=value, error_estimate=float(change + from_errors))
 
 
-def _mean(system: System, steady: SteadyStates, starts: Reals, delays: Reals) -> Reals:
+def _mean(periodic: Periodic, steady: SteadyStates, starts: Reals, delays: Reals) -> Reals:
     """The correlation at each delay, averaged over some ascending times of the first photon."""
     period = float(steady.period)
-    lead_in = sweep(
-        system, plan(system, 0.0, period, ROUNDOFF), starts[:, None], (), Wanted(maps=1)
-    )
-    P = applied(lead_in.maps[0].transpose(1, 2, 0), steady.state)[0].imag
+    P = applied(periodic.between(0.0, period, ROUNDOFF).at(starts).values, steady.state)[0].imag
     order = np.argsort(delays % period)
     counts, rests = np.divmod(delays[order], period)
     total, size = np.zeros(len(delays)), max(1, _OUTPUTS_AT_ONCE // len(delays))
     for first in range(0, len(starts), size):
         start = starts[first : first + size]
-        panels = plan(system, start, start + period, ROUNDOFF)
         times = start + np.append(rests, period)[:, None]
-        maps = sweep(system, panels, times, (), Wanted(maps=None)).maps.transpose(2, 3, 1, 0)
+        maps = periodic.between(start, start + period, ROUNDOFF).at(times).values
         ground = np.broadcast_to(identity(4)[:, :1, None, None], (2, 1, 1, len(start)))
-        later = composed(maps[:, :, :-1], powered(system, maps[:, :, -1:], ground, counts))
-        total[order] += np.abs(later[0, 0].imag) @ P[first : first + size]
+        entering = powered(periodic.generator, maps[:, :, -1:], ground, counts)
+        later = composed(maps[:, :, :-1], entering)
+        total[order] += np.abs(later[0, 0].imag) @ P[first : first + size, 0]
     return total / len(starts)

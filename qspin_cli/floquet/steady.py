@@ -1,8 +1,12 @@
-"""The periodic steady state under relaxation: the fixed point of one period's map.
+"""The evolution through one period, with its Floquet modes and its steady state.
 
-The map differs from a rotation by about γT, the relaxation in one period, so its error enters the
-fixed point divided by γT. Where that would cost too many digits, the difference is found to its own
-precision, from runs with larger rates.
+    periodic = Periodic(generator, tolerance)
+    periodic.modes(times)       # without loss
+    periodic.steady_state()     # with relaxation
+
+The steady state is the fixed point of the period's map. That map differs from a rotation by about
+γT, the relaxation in one period, so its error enters the fixed point divided by γT. Where that
+costs too many digits, the difference is found to its own precision, from runs with larger rates.
 """
 
 import math
@@ -11,13 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.engine.maps import bloch_of, channel_of, from_bloch
-from qspin_cli.engine.plan import Plan, plan
-from qspin_cli.engine.sweep import Probe, Swept, Wanted, follow_again, sweep
-from qspin_cli.engine.system import System, compile_system
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals
-from qspin_cli.model.generator import Generator, Rates
-from qspin_cli.model.periodicity import periods
+from qspin_cli.engine.maps import applied, bloch_of, channel_of, from_bloch
+from qspin_cli.engine.plan import Plan
+from qspin_cli.engine.sweep import Probe, Wanted
+from qspin_cli.engine.system import BLOCH, System
+from qspin_cli.evolution import Walk
+from qspin_cli.floquet.cycles import Cycle, mean_of, peak_sum
+from qspin_cli.floquet.period_map import PeriodMap, state_along
+from qspin_cli.floquet.tones import loss_in
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals, larger, lowest
+from qspin_cli.model.generator import Generator, Loss, Rates
+from qspin_cli.model.periodicity import periods, why_never_periodic
 from qspin_cli.observe.results import Points, Status
 
 # The error past which a steady state or its spectrum is flagged, unless the tolerance is looser.
@@ -29,6 +37,9 @@ _STRONGER: Reals = 2e-3 * np.arange(1.0, 6.0)
 
 # What is enough inside the panels. The error that turns up is part of the estimate.
 _INSIDE = GOAL / 100
+
+# A fixed point whose error is estimated below this is the only one: its system cannot be singular.
+_SURE = 0.1
 
 _MIXED = np.array([[0.5 + 0.5j], [0]])  # the completely mixed state
 
@@ -47,85 +58,181 @@ class SteadyStates(NamedTuple):
     period: Parameter
 
 
-def working_period(system: System) -> Parameter:
-    """The period of each member. A constant H has every period, and gets one of about a radian."""
-    lengths = periods(system.generator)
-    if (constant := lengths == math.inf).any():
-        peaks = sum(term.bounds(0.0, 1.0).peak for term in system.generator.terms)
-        rate = np.abs(system.splitting) + system.fastest_rate + 2 * peaks
-        lengths = np.where(constant, 1 / np.where(rate > 0, rate, 1), lengths)
-    return lengths if np.ptp(lengths) else float(lengths[0])
+class FloquetModes(NamedTuple):
+    """The solutions exp(−iεt)·φ(t) with a periodic φ, for each member of a batch."""
+
+    quasi_energy: Reals  # (mode, member): ε, ascending in [−Ω/2, Ω/2) with Ω = 2π/period
+    states: Complexes  # (level, mode, time, member): φ
+    error: Reals  # (member,): of φ; it is 1 where the quasi-energies coincide, and any pair will do
 
 
-def is_unique(generator: Generator, period: Parameter) -> Flags:
-    """Whether each member has only one steady state.
+class Damping(NamedTuple):
+    """How the jumps act on the Bloch vector, r′ = −Γ·r + b, on average over a period.
 
-    Jumps make every state forget its past. Dephasing does only with the help of a coupling.
+    A jump l0 + l·σ adds 2·(|l|² − Re l·l†) to Γ, and a vector of the length 4·|Re l × Im l| to b.
     """
-    down, up, dephasing = generator.relaxation or Rates()
-    coupling = sum(term.bounds(0.0, period).peak for term in generator.coupling)
-    return np.atleast_1d((down + up > 0) | ((dephasing > 0) & (coupling > 0)))
+
+    longitudinal: Parameter  # Γ_zz, which is 1/T1
+    transverse: Parameter  # the mean of Γ_xx and Γ_yy, which is 1/T2
+    slowest: Parameter  # Γ's least eigenvalue, within a factor 2: every state forgets this fast
+    fastest: Parameter  # a bound on every rate, at any time
+    # Whether some jump has b ≠ 0. Then every difference of two states shrinks, whatever H is.
+    # Otherwise the jumps only dephase, about some axes, and the completely mixed state is steady.
+    polarises: Flags
+
+    @classmethod
+    def of(cls, generator: Generator, period: Parameter) -> "Damping":
+        down, up, dephasing = generator.relaxation or Rates()
+        along, across = down + up, (down + up) / 2 + dephasing
+        fastest = larger(along, across)
+        if not generator.losses:
+            return cls(along, across, along, fastest, np.atleast_1d(along > 0))
+        members = np.zeros(generator.members)
+        diagonal = np.stack([across + members, across + members, along + members], axis=1)
+        Gamma = np.eye(3) * diagonal[:, None]
+        pumping = along + members
+        for loss in generator.losses:
+            assert loss.operator is not None
+            (L00, L01), (L10, L11) = loss.operator
+            parts = np.broadcast_arrays(L01 + L10, 1j * (L01 - L10), L00 - L11, members)[:3]
+            vector, rate = np.stack(parts, axis=1) / 2, mean_of([loss.rate], period) + members
+            outer = (vector[:, :, None] * vector[:, None].conj()).real * rate[:, None, None]
+            Gamma += 2 * (np.trace(outer, axis1=1, axis2=2)[:, None, None] * np.eye(3) - outer)
+            pumping += 4 * rate * np.linalg.norm(np.cross(vector.real, vector.imag), axis=1)
+            fastest = fastest + loss.strength * peak_sum([loss.rate], period)
+        xx, yy, zz = np.diagonal(Gamma, axis1=1, axis2=2).T
+        slowest = np.maximum(np.linalg.eigvalsh(Gamma)[:, 0], 0)
+        polarises = (along > 0) | (pumping > 16 * ROUNDOFF * fastest)
+        return cls(zz, (xx + yy) / 2, slowest, fastest, polarises)
 
 
-def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
-    """The panels of one period, whose end is worked to the tolerance times γT."""
-    down, up, _ = system.generator.relaxation or Rates()
-    forgotten = min(1.0, float(np.min((down + up) * period)))
-    return plan(system, 0.0, period, tolerance * forgotten / 4, inside=max(tolerance, _INSIDE))
+def why_no_steady_state(generator: Generator) -> str | None:
+    """What rules a periodic steady state out at some member of a batch."""
+    if generator.decays:
+        return "decay"
+    if np.isnan(periods(generator)).any():
+        return why_never_periodic(generator) or "two tones that have no common period"
+    return None
 
 
-def steady_states(system: System, tolerance: float) -> SteadyStates:
-    """The steady states of a periodic system with relaxation and without decay."""
-    period = working_period(system)
-    down, up, _ = system.generator.relaxation or Rates()
-    panels = plan_period(system, period, tolerance)
-    cycle = _over_the_period(system, panels, records=True)
-    state, error, P_error = _fixed_point(cycle)
-    # Dephasing alone leaves the completely mixed state as it is.
-    mixed = np.broadcast_to(down + up == 0, error.shape)
-    state[:, mixed], error[mixed], P_error[mixed] = _MIXED, ROUNDOFF, ROUNDOFF
+class Periodic(Walk):
+    """The evolution from t = 0 through one `period` of a generator, or of each member of a batch.
 
-    weak = ~(error < max(GOAL / 10, tolerance)) & (system.fastest_rate * period < _STRONGER[-1])
-    if weak.any():
-        bloch, doubt = _weakly_damped_fixed_point(system, period)
-        weak &= ~(doubt > error)
-        state[:, weak], error[weak] = from_bloch(bloch)[:, weak], doubt[weak]
-        P_error[weak] = doubt[weak]
+    Making one only plans the work. A `constant` generator has every period, and gets one of about a
+    radian. The end is worked to the tolerance times γT, and the times before it less finely.
+    """
 
-    hopeless = ~(error < 1)
-    state[:, hopeless], error[hopeless], P_error[hopeless] = _MIXED, 1, 1
-    (peak,), (integral,) = follow_again(system, panels, cycle, [Probe(state)])
-    error += cycle.error
-    P_error += np.minimum(1, 4 * cycle.action + peak) * error
-    defined = np.where(is_unique(system.generator, period), 1.0, math.nan)
-    return SteadyStates(
-        state * defined,
-        integral / period * defined,
-        peak * defined,
-        error * defined,
-        np.minimum(P_error, error) * defined,
-        period,
+    def __init__(self, generator: Generator, tolerance: float) -> None:
+        assert not why_no_steady_state(generator)
+        lengths = periods(generator)
+        self.constant: Flags = lengths == math.inf
+        self.damping = Damping.of(generator, np.where(self.constant, 1.0, lengths))
+        if self.constant.any():
+            peaks = peak_sum((*generator.level, *generator.coupling), 1.0)
+            rate = np.abs(generator.S0 - generator.S1) + self.damping.fastest + 2 * peaks
+            lengths = np.where(self.constant, 1 / np.where(rate > 0, rate, 1), lengths)
+        self.period: Parameter = lengths if np.ptp(lengths) else float(lengths[0])
+        forgotten = min(1.0, lowest(self.damping.slowest * self.period))
+        inside = max(tolerance, _INSIDE) if generator.relaxation else tolerance
+        super().__init__(generator, 0.0, self.period, tolerance * forgotten / 4, inside=inside)
+        self.tolerance = tolerance
+
+    def modes(self, times: Reals) -> FloquetModes:
+        """The Floquet modes of a generator without loss, at times within the period, as in `at`."""
+        assert self.generator.columns == 2 and not loss_in(self.generator)
+        whole = PeriodMap(Cycle(self.generator, self.period))
+        a, b = state_along(whole.x, whole.z)
+        angles = np.outer([1, -1], np.arctan2(whole.sine, whole.cosine))
+        angles += whole.mean_trace / 2 * self.period
+        # A constant H turns by under a radian, and its eigenvalues are left as they are.
+        angles = np.where(self.constant, angles, (angles + math.pi) % math.tau - math.pi)
+        order = np.argsort(angles, axis=0)
+        energies = np.take_along_axis(angles, order, axis=0) / self.period
+        first = np.take_along_axis(np.array([[a, -b.conj()], [b, a.conj()]]), order[None], axis=1)
+        maps = self.at(times)
+        turns = np.exp(1j * energies[:, None] * times.reshape(len(times), -1))
+        states = applied(maps.values[:, :, None], first[:, :, None]) * turns
+        error = whole.error / np.maximum(whole.sine, whole.error) + 2 * maps.error
+        return FloquetModes(energies, states, np.minimum(error + whole.error, 1))
+
+    def steady_state(self) -> SteadyStates:
+        """The periodic state that a generator with relaxation settles into."""
+        damping = self.damping
+        cycle = self.follow(None, (), Wanted(maps=None, records=True))
+        # In the Bloch mode only the coupling links the populations to the coherence.
+        reach = 4 * cycle.action if self.system.mode == BLOCH else 1.0
+        state, error, P_error = _fixed_point(cycle.maps[:, :, 0], cycle.end_error, reach)
+        mixed = np.broadcast_to(~damping.polarises, error.shape)
+        unique = ~mixed | self._dephases_all() | (error < _SURE)
+
+        weak = ~np.where(mixed, unique, error < max(GOAL / 10, self.tolerance))
+        weak &= (damping.fastest > 0) & (damping.fastest * self.period < _STRONGER[-1])
+        if weak.any():
+            bloch, doubt = self._weakly_damped_fixed_point()
+            weak &= ~(doubt > error)
+            state[:, weak], error[weak] = from_bloch(bloch)[:, weak], doubt[weak]
+            P_error[weak] = doubt[weak]
+            unique |= error < _SURE
+
+        state[:, mixed], error[mixed], P_error[mixed] = _MIXED, ROUNDOFF, ROUNDOFF
+        hopeless = ~(error < 1)
+        state[:, hopeless], error[hopeless], P_error[hopeless] = _MIXED, 1, 1
+        (peak,), (integral,) = self.follow_again(cycle, [Probe(state)])
+        error += cycle.error
+        P_error += np.minimum(1, reach + peak) * error
+        defined = np.where(unique, 1.0, math.nan)
+        return SteadyStates(
+            state * defined,
+            integral / self.period * defined,
+            peak * defined,
+            error * defined,
+            np.minimum(P_error, error) * defined,
+            self.period,
+        )
+
+    def _dephases_all(self) -> Flags:
+        """Whether a coupling, however weak, exposes every state to the rate of `dephasing`."""
+        dephasing = (self.generator.relaxation or Rates()).dephasing
+        return np.atleast_1d((dephasing > 0) & (peak_sum(self.generator.coupling, self.period) > 0))
+
+    def _weakly_damped_fixed_point(self) -> tuple[Reals, Reals]:
+        """(1, x, y, z) and its error, from the channel as R·(1 + K), with R the undamped rotation.
+
+        K/γT is smooth in γT. Along R's axis, which R leaves exactly as it is, K alone must balance.
+        """
+        own = np.atleast_1d(self.damping.fastest * self.period + 1e-300)
+        channels, error = [], np.zeros(1)
+        for strength in (0.0, *_STRONGER):
+            stronger = _with_rates_times(self.generator, strength / own)
+            maps = Walk(stronger, 0.0, self.period, ROUNDOFF).at()
+            channels.append(channel_of(maps.values[:, :, 0])[:, 1:])
+            error = np.maximum(error, 2 * maps.end_error)
+        back = channels[0][:, :, 1:].swapaxes(1, 2)
+        slopes = back @ (np.array(channels[1:]) - channels[0]) / _STRONGER[:, None, None, None]
+        own = np.broadcast_to(np.minimum(own, _STRONGER[-1]), error.shape)
+        weights, fewer = _lagrange(_STRONGER, own), _lagrange(_STRONGER[:-1], own)
+        K, coarser = (
+            np.einsum("sm,smij->mij", w * own, slopes[: len(w)]) for w in (weights, fewer)
+        )
+        rounding = 2 * error * own * (1 / _STRONGER @ abs(weights))
+        K_error = np.abs(K - coarser).max(axis=(1, 2)) + rounding
+
+        left, turning, right = np.linalg.svd(np.eye(3) - back)
+        turning[:, 2] = 0
+        K = left.swapaxes(1, 2) @ K
+        matrix = turning[:, :, None] * right + K[:, :, 1:]
+        tilt = error / np.maximum(turning[:, 1], error)  # of the axis
+        residuals = 2 * np.array([error, error, K_error + 2 * own * tilt])
+        bloch, errors = _solved(matrix.transpose(1, 2, 0), -K[:, :, 0].T, residuals)
+        return np.vstack([np.ones(len(error)), bloch]), np.nan_to_num(errors.max(axis=0), nan=1.0)
+
+
+def _with_rates_times(generator: Generator, factor: Parameter) -> Generator:
+    rates = Rates(*(rate * factor for rate in generator.relaxation or Rates()))
+    losses = (
+        Loss(replace(w, amplitude=np.multiply(w.amplitude, factor)), L) for w, L in generator.losses
     )
-
-
-def steady_points(generator: Generator, tolerance: float) -> Points:
-    """One point of a scan for each member of the batch."""
-    found = steady_states(compile_system(generator), tolerance)
-    status = np.where(found.error > max(GOAL, 10 * tolerance), Status.INACCURATE, Status.GOOD)
-    spacing = np.abs(generator.S1 - generator.S0)
-    return Points(
-        max_P=found.max_P,
-        max_delta_E=found.max_P * spacing,
-        error=found.error,
-        status=np.where(np.isnan(found.error), Status.NOT_UNIQUE, status).astype(np.int8),
-        steady_P=found.mean_P,
-        steady_delta_E=found.mean_P * spacing,
-        steady_bloch=np.ascontiguousarray(bloch_of(found.state)[1:].T),
-    )
-
-
-def _over_the_period(system: System, panels: Plan, records: bool = False) -> Swept:
-    return sweep(system, panels, panels.knots[-1:], (), Wanted(maps=None, records=records))
+    return replace(generator, relaxation=rates, losses=tuple(losses))
 
 
 @np.errstate(all="ignore")  # a singular member gets NaN, and spoils no other
@@ -140,57 +247,53 @@ def _solved(matrix: Reals, right: Reals, residuals: Reals) -> tuple[Reals, Reals
 
 
 @np.errstate(invalid="ignore")
-def _fixed_point(cycle: Swept) -> tuple[Complexes, Reals, Reals]:
-    """The state, its error, and that of ρ11.
+def _fixed_point(maps: Complexes, error: Reals, reach: Parameter) -> tuple[Complexes, Reals, Reals]:
+    """The state that maps (2, 4, member) with this error keep, its own error, and that of ρ11.
 
     The unknowns are ρ11 and ρ01. The populations' balance takes only the flows between them, which
-    keep their digits however small they are.
+    keep their digits however small they are. `reach` bounds what the coherence adds to those flows.
     """
-    top, bottom = cycle.maps[:, 0].transpose(1, 2, 0)
+    top, bottom = maps
     rows = np.array([top.imag, bottom.real, bottom.imag])  # (row, column, member)
     matrix = np.eye(3)[:, :, None] - rows[:, 1:]
     matrix[0, 0] = top[1].real
     matrix[:, 0] += rows[:, 0]
-    flows = np.minimum(1, 4 * cycle.action + 2 * rows[0, 0])
-    residuals = 2 * cycle.end_error * np.array([flows, *np.ones((2, len(flows)))])
+    flows = np.minimum(1, reach + 2 * rows[0, 0])
+    residuals = 2 * error * np.array([flows, *np.ones((2, len(flows)))])
     (P, real, imaginary), errors = _solved(matrix, rows[:, 0], residuals)
     return np.array([(1 - P) + 1j * P, real + 1j * imaginary]), 2 * errors.max(axis=0), errors[0]
-
-
-def _weakly_damped_fixed_point(system: System, period: Parameter) -> tuple[Reals, Reals]:
-    """(1, x, y, z) and its error, from the channel as R·(1 + K), with R the undamped rotation.
-
-    K/γT is smooth in γT. Along R's axis, which R leaves exactly as it is, K alone must balance.
-    """
-    generator = system.generator
-    own = np.atleast_1d(system.fastest_rate * period + 1e-300)
-    channels, error = [], np.zeros(1)
-    for strength in (0.0, *_STRONGER):
-        rates = Rates(*(rate * (strength / own) for rate in generator.relaxation or Rates()))
-        scaled = compile_system(replace(generator, relaxation=rates))
-        cycle = _over_the_period(scaled, plan(scaled, 0.0, period, ROUNDOFF))
-        channels.append(channel_of(cycle.maps[:, 0].transpose(1, 2, 0))[:, 1:])
-        error = np.maximum(error, 2 * cycle.end_error)
-    back = channels[0][:, :, 1:].swapaxes(1, 2)
-    slopes = back @ (np.array(channels[1:]) - channels[0]) / _STRONGER[:, None, None, None]
-    own = np.broadcast_to(np.minimum(own, _STRONGER[-1]), error.shape)
-    weights, fewer = _lagrange(_STRONGER, own), _lagrange(_STRONGER[:-1], own)
-    K, coarser = (np.einsum("sm,smij->mij", w * own, slopes[: len(w)]) for w in (weights, fewer))
-    K_error = np.abs(K - coarser).max(axis=(1, 2)) + 2 * error * own * (
-        1 / _STRONGER @ abs(weights)
-    )
-
-    left, turning, right = np.linalg.svd(np.eye(3) - back)
-    turning[:, 2] = 0
-    K = left.swapaxes(1, 2) @ K
-    matrix = turning[:, :, None] * right + K[:, :, 1:]
-    tilt = error / np.maximum(turning[:, 1], error)  # of the axis
-    residuals = 2 * np.array([error, error, K_error + 2 * own * tilt])
-    bloch, errors = _solved(matrix.transpose(1, 2, 0), -K[:, :, 0].T, residuals)
-    return np.vstack([np.ones(len(error)), bloch]), np.nan_to_num(errors.max(axis=0), nan=1.0)
 
 
 def _lagrange(nodes: Reals, x: Reals) -> Reals:
     """The weights that interpolate from the nodes to x, shape (node, x)."""
     others = [np.delete(nodes, index)[:, None] for index in range(len(nodes))]
     return np.array([((x - o) / (n - o)).prod(axis=0) for n, o in zip(nodes, others, strict=True)])
+
+
+def steady_states(system: System | Generator, tolerance: float) -> SteadyStates:
+    generator = system if isinstance(system, Generator) else system.generator
+    return Periodic(generator, tolerance).steady_state()
+
+
+def working_period(system: System) -> Parameter:
+    return Periodic(system.generator, 1e-12).period
+
+
+def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
+    return Periodic(system.generator, tolerance).plan
+
+
+def steady_points(generator: Generator, tolerance: float) -> Points:
+    """One point of a scan for each member of the batch."""
+    found = steady_states(generator, tolerance)
+    status = np.where(found.error > max(GOAL, 10 * tolerance), Status.INACCURATE, Status.GOOD)
+    spacing = np.abs(generator.S1 - generator.S0)
+    return Points(
+        max_P=found.max_P,
+        max_delta_E=found.max_P * spacing,
+        error=found.error,
+        status=np.where(np.isnan(found.error), Status.NOT_UNIQUE, status).astype(np.int8),
+        steady_P=found.mean_P,
+        steady_delta_E=found.mean_P * spacing,
+        steady_bloch=np.ascontiguousarray(bloch_of(found.state)[1:].T),
+    )

@@ -1,7 +1,12 @@
-"""The maximum over all time at each point of a scan, with its error and its status.
+"""The maximum over all time at each point of a scan, from the Floquet modes.
 
-`batch` finds the modes. Where they are too uncertain, a point falls back on a symmetry, then on a
-motion that repeats, and last on a lower bound from a finite time.
+Let (a, b) be a normalised mode, as a function of the drive's phases; the other is (−b̄, ā). A state
+with the shares c1 and c2 of the two has the excited amplitude c1·b·e^(−iεt) + c2·ā·e^(iεt). In time
+the relative phase takes every value, so sup P is the largest (|c1|·|b| + |c2|·|a|)², and only the
+range of |b|² is needed.
+
+Where the modes are too uncertain, a point falls back on a symmetry, then on a motion that repeats,
+and last on a lower bound from a finite time.
 """
 
 import math
@@ -10,26 +15,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted, sweep
-from qspin_cli.engine.system import compile_system
-from qspin_cli.floquet import period_map as symmetric
-from qspin_cli.floquet import torus as unsplit
-from qspin_cli.floquet.period_map import Drives, like_costs, members_of, state_along
-from qspin_cli.floquet.tones import Modes, Tones, reduction_of
-from qspin_cli.floquet.torus import TorusModes, first_guesses, summarised, torus_modes
+from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted
+from qspin_cli.evolution import Walk
+from qspin_cli.floquet import torus
+from qspin_cli.floquet.cycles import Cycle, Drives, cycles_of, like_costs, members_of
+from qspin_cli.floquet.period_map import ModeSummary, PeriodMap, state_along
+from qspin_cli.floquet.tones import Tones, loss_in
 from qspin_cli.maths.angles import reduced_product
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals, largest
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.periodicity import why_never_periodic
 from qspin_cli.observe.observables import GROUND
 from qspin_cli.observe.results import Points, Status
 
-# The Floquet modes of a batch of points, each by the method that suits its drive.
-#
-# A point with one tone on the level and one on the coupling has p and q cycles of them in a period
-# (`symmetric`), or has no period, and p = q = −1 (`torus`). The `others` are periodic drives of any
-# form (`general`).
+# The error in max_P past which a point is flagged, unless the tolerance is looser.
+PERIODIC_GOAL, TORUS_GOAL = 1e-8, 1e-5
 
 # The error that the modes of two tones are solved to, unless the tolerance is looser.
 _TORUS_ACCURACY = 1e-6
@@ -44,20 +44,25 @@ _PERIOD_TOLERANCE = 1e-12
 
 
 class PointBatch:
-    """The points, each as `Tones` if it has that form, and otherwise as one of `Drives`."""
+    """The points of a scan, each with the method that suits its drive.
+
+    A point that is `Tones` has p and q cycles of them in a period, or has no period, and then
+    p = q = −1. The `others` are `Drives`.
+    """
 
     def __init__(self, generator: Generator, start: Parameter, initial: Complexes) -> None:
-        self._generator, self._initial = generator, initial
-        columns, self._gauge, self._carrier = reduction_of(generator)
-        self.tones = Tones(*columns)
+        self._generator, self._initial, self.tones = generator, initial, Tones.of(generator)
         self._start = np.full(len(self.tones), start)
-        self.others = np.isnan(self.tones.splitting)
+        self.others = others = np.isnan(self.tones.splitting)
         self.p, self.q = self.tones.cycles()
-        self._drives = None
-        if self.others.any():
-            self._drives = Drives(generator, len(self.tones))
-            self.p[self.others] = self.q[self.others] = self._gauge[self.others] = 0
-            self._carrier[self.others] = self._drives.carrier[self.others]
+        self._gauge, self._carrier = self.tones.gauge, self.tones.carrier
+        # The angular frequency of each point's fastest motion, in its frame and then in the lab.
+        self._rates = self.tones.scale + self.tones.omega0 + self.tones.omega
+        self._drives = Drives(generator, len(others)) if others.any() else None
+        if drives := self._drives:
+            self.p[others] = self.q[others] = self._gauge[others] = 0
+            self._carrier[others], self._rates[others] = drives.carrier[others], drives.rate[others]
+        self._rates += np.abs(self._carrier)
 
     def _states(self, index: Integers) -> list[Complexes]:
         """State 0 and, if that is another, the initial state in the frame of each point."""
@@ -67,54 +72,50 @@ class PointBatch:
         turn = np.exp(-1j * (self._gauge[index] + turned))
         return [GROUND, np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])]
 
-    def _suprema(self, index: Integers, modes: Modes) -> list[Reals]:
-        return [_supremum(modes, state) for state in self._states(index)]
-
-    def _from_torus(self, index: Integers, found: TorusModes) -> tuple[Modes, list[Reals]]:
-        """The modes and the maxima of points with incommensurate tones."""
-        tones = self.tones[index]
-        angles = tones.angles(self._start[index])
-        modes = summarised(found, angles, bool(self._initial[1]))
-        maxima = self._suprema(index, modes)
-        if (fixed := tones.unsplit & (modes.error <= HOPELESS)).any():
-            depth = (tones.e0 / tones.omega0)[fixed]
-            for maximum, state in zip(maxima, self._states(index[fixed]), strict=True):
-                maximum[fixed] = unsplit.highest_excitation(
-                    found[fixed], depth, angles[:, fixed], state
-                )
-        return modes, maxima
-
-    def modes(self, tolerance: float) -> Iterator[tuple[Integers, Modes, list[Reals]]]:
+    def modes(self, tolerance: float) -> Iterator[tuple[Integers, ModeSummary, list[Reals]]]:
         """A group of points at a time: their indices, modes, and maxima from `_states`."""
-        need_lowest = bool(self._initial[1])
         for (p, q, rotates), group in self._groups():
-            tones = self.tones[group]
             if p < 0:
-                accuracy = min(max(_TORUS_ACCURACY, tolerance), HOPELESS / 10)
-                for found in torus_modes(
-                    tones, accuracy, first_guesses(tones, accuracy), _MOST_WORK
-                ):
-                    index = group[found.index]
-                    yield index, *self._from_torus(index, found)
+                yield from self._on_the_torus(group, tolerance)
                 continue
-            for batch, period in symmetric.periods_of(tones, p, q):
-                index = group[batch]
+            for batch, cycle in cycles_of(self.tones[group], p, q):
                 # Folded into a long period's zone, a quasi-energy would not fit its neighbours.
-                carrier = self._carrier[index] if rotates or (p and q) else None
-                modes = period.modes(self._start[index], need_lowest, carrier)
-                if carrier is not None and not p:  # but a carrier alone has its own period
-                    energy = modes.quasi_energy
-                    modes = replace(
-                        modes, quasi_energy=abs(energy - carrier * np.rint(energy / carrier))
-                    )
-                yield index, modes, self._suprema(index, modes)
+                index, modes, maxima = self._periodic(group[batch], cycle, rotates or p * q > 0)
+                if rotates and not p:  # but a carrier alone has its own period
+                    energy, carrier = modes.quasi_energy, self._carrier[index]
+                    energy[:] = abs(energy - carrier * np.rint(energy / carrier))
+                yield index, modes, maxima
         if drives := self._drives:
             for unfolded in (False, True):
                 chosen = self.others & drives.repeats & (drives.unfolded() == unfolded)
-                for index, period in drives.periods(chosen):
-                    carrier = self._carrier[index] if unfolded else None
-                    modes = period.modes(self._start[index], need_lowest, carrier)
-                    yield index, modes, self._suprema(index, modes)
+                for index, cycle in drives.cycles(chosen):
+                    yield self._periodic(index, cycle, unfolded)
+
+    def _periodic(
+        self, index: Integers, cycle: Cycle, unfolded: bool
+    ) -> tuple[Integers, ModeSummary, list[Reals]]:
+        carrier = self._carrier[index] if unfolded else None
+        modes = PeriodMap(cycle).summary(self._start[index], bool(self._initial[1]), carrier)
+        return index, modes, [_supremum(modes, state) for state in self._states(index)]
+
+    def _on_the_torus(
+        self, group: Integers, tolerance: float
+    ) -> Iterator[tuple[Integers, ModeSummary, list[Reals]]]:
+        accuracy = min(max(_TORUS_ACCURACY, tolerance), HOPELESS / 10)
+        guesses = torus.first_guesses(self.tones[group], accuracy)
+        for found in torus.torus_modes(self.tones[group], accuracy, guesses, _MOST_WORK):
+            index = group[found.index]
+            tones = self.tones[index]
+            angles = tones.angles(self._start[index])
+            modes = torus.summarised(found, angles, bool(self._initial[1]))
+            maxima = [_supremum(modes, state) for state in self._states(index)]
+            if (fixed := tones.unsplit & (modes.error <= HOPELESS)).any():
+                depth = (tones.e0 / tones.omega0)[fixed]
+                for maximum, state in zip(maxima, self._states(index[fixed]), strict=True):
+                    maximum[fixed] = torus.highest_if_unsplit(
+                        found[fixed], depth, angles[:, fixed], state
+                    )
+            yield index, modes, maxima
 
     def _groups(self) -> Iterator[tuple[tuple[int, int, bool], Integers]]:
         """The points of `Tones` that have the same cycles, and whether their frame turns."""
@@ -134,7 +135,7 @@ class PointBatch:
             return np.zeros(len(self._start))
         beats = (self._carrier != 0) & (self.tones.omega != 0)
         rounded = self.others | ((self.p > 0) & (self.q > 0)) | beats | repeating
-        return np.asarray(4 * ROUNDOFF * self._rates() * np.abs(self._start) * rounded)
+        return np.asarray(4 * ROUNDOFF * self._rates * np.abs(self._start) * rounded)
 
     def swaps_levels(self) -> Flags:
         """Whether half a period exchanges the two levels.
@@ -159,41 +160,30 @@ class PointBatch:
     def over_two_periods(self, index: Integers) -> Reals:
         """The largest P and excitation, the mean P and their error, for a motion that repeats."""
         tones, p, q = self.tones[index], self.p[index], self.q[index]
-        frequency = np.where(
-            q > 0, tones.omega / np.maximum(q, 1), symmetric.fundamental(tones, 0, 0)
-        )
+        frequency = np.where(q > 0, tones.omega / np.maximum(q, 1), tones.fundamental(0, 0))
         length = 2 * math.tau / np.where((q == 0) & (p > 0), tones.omega0, frequency)
         if self._drives:
             length = np.where(self.others[index], 2 * self._drives.lengths[index], length)
         start = self._start[index]
         start = np.where(self._carrier[index], start, np.fmod(start, length))
         found = np.empty((4, len(index)))
-        for part in like_costs(self._rates()[index] * length):
+        for part in like_costs(self._rates[index] * length):
             swept = self._follow(index[part], start[part], length[part], _PERIOD_TOLERANCE)
             found[:, part] = *swept.peaks, swept.integrals[0] / length[part], 2 * swept.error
         return found
 
     def lower_bounds(self, index: Integers) -> Reals:
         """The largest P and excitation within a finite time."""
-        length = _FALLBACK_PHASE / self._rates()[index]
+        length = _FALLBACK_PHASE / self._rates[index]
         return self._follow(index, self._start[index], length, _FALLBACK_TOLERANCE).peaks
-
-    def _rates(self) -> Reals:
-        """The angular frequency of each point's fastest motion in the lab frame."""
-        rates = self.tones.scale + self.tones.omega0 + self.tones.omega
-        if self._drives:
-            rates = np.where(self.others, self._drives.rate, rates)
-        return np.asarray(rates + np.abs(self._carrier))
 
     def _follow(self, index: Integers, start: Reals, length: Reals, tolerance: float) -> Swept:
         """Propagates some points over a finite time, from state 0 and from the initial state."""
-        system = compile_system(members_of(self._generator, index))
-        panels = plan(system, start, start + length, tolerance)
-        probes = [Probe(GROUND), Probe(self._initial)]
-        return sweep(system, panels, NO_TIMES, probes, Wanted(integrals=True))
+        walk = Walk(members_of(self._generator, index), start, start + length, tolerance)
+        return walk.follow(NO_TIMES, [Probe(GROUND), Probe(self._initial)], Wanted(integrals=True))
 
 
-def _supremum(modes: Modes, state: Complexes) -> Reals:
+def _supremum(modes: ModeSummary, state: Complexes) -> Reals:
     """The largest ρ11 that a state ever reaches, from its shares of the two modes."""
     (a, b), (top, bottom) = modes.start, state
     first, second = np.abs(a.conj() * top + b.conj() * bottom), np.abs(a * bottom - b * top)
@@ -204,16 +194,9 @@ def _supremum(modes: Modes, state: Complexes) -> Reals:
     )
 
 
-# The error in max_P past which a point is flagged, unless the tolerance is looser.
-PERIODIC_GOAL = 1e-8
-TORUS_GOAL = 1e-5
-
-
 def why_no_modes(generator: Generator) -> str | None:
     """What keeps some member of a batch from having a maximum over all time that can be found."""
-    if largest(generator.decay):
-        return "decay"
-    if obstacle := why_never_periodic(generator):
+    if obstacle := loss_in(generator) or why_never_periodic(generator):
         return obstacle
     others = np.isnan(Tones.of(generator).splitting)
     if others.any() and not Drives(generator, len(others)).repeats[others].all():
@@ -234,13 +217,14 @@ def work_of_point(generator: Generator) -> tuple[float, float]:
         depth, strength = tones.e0[0] / tones.omega0[0], tones.g[0] / tones.omega[0]
         return float(1 + (depth / 4) ** 2 + (3 * strength) ** 2), 0.0
     (p,), (q,) = tones.cycles()
-    return 0.0, float(symmetric.phase_per_period(tones, p, q)[0])
+    return 0.0, float(tones.radians(p, q)[0])
 
 
 def over_all_time(
     generator: Generator, initial: Complexes, start: Parameter, tolerance: float
 ) -> Points:
     """sup P and sup ΔE from `start` on, for a batch without loss or relaxation."""
+    assert not loss_in(generator)
     purity = 1.0
     if generator.relaxation is not None:  # a mixed state: a pure one, and one that never moves
         x, z = 2 * initial[1:].conj(), initial[:1].real - initial[:1].imag

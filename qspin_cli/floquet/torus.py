@@ -17,8 +17,9 @@ from functools import cache
 import numpy as np
 
 from qspin_cli.floquet.lattice import Lattices, nearest_eigenvectors
-from qspin_cli.floquet.tones import Modes, Tones
-from qspin_cli.maths import extrema as torus_extrema
+from qspin_cli.floquet.period_map import ModeSummary
+from qspin_cli.floquet.tones import Tones
+from qspin_cli.maths import extrema
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Reals
 
 # A point that is still short of the accuracy after so many passes keeps its error (empirical).
@@ -31,6 +32,9 @@ _SITES_OF_OVERHEAD = 4000
 # J_n(x) falls off beyond n = x, over a distance that goes as the cube root of x. These factors, for
 # n and for m, are such that nine in ten points of the map of fig:DeltaECase2 need no second pass.
 _TAIL_FACTORS = (0.62, 0.7)
+
+# A harmonic takes part in a beat if it has this share of the largest one (empirical).
+_SIGNIFICANT = 0.03
 
 
 @dataclass(frozen=True)
@@ -260,13 +264,7 @@ def _nearest_other(tones: Tones, splitting: Reals, box: Integers) -> Reals:
     return np.asarray(np.where(near, np.abs(detuning - n * omega0), omega0).min(axis=1))
 
 
-# From the Fourier coefficients of a two-tone mode to what the maximum over all time needs.
-
-# A harmonic takes part in a beat if it has this share of the largest one (empirical).
-_SIGNIFICANT = 0.03
-
-
-def summarised(modes: TorusModes, angles: Reals, need_lowest: bool) -> Modes:
+def summarised(modes: TorusModes, angles: Reals, need_lowest: bool) -> ModeSummary:
     """Each mode's value at the start, and the range and the mean of its |b|².
 
     Of each pair of modes, the one nearer to state 0 is taken. `angles` are those of the two tones
@@ -288,11 +286,11 @@ def summarised(modes: TorusModes, angles: Reals, need_lowest: bool) -> Modes:
     )
     lowest, wanted = np.zeros(len(norm)), need_lowest | (np.abs(b) > np.abs(a))
     if wanted.any():
-        lowest[wanted] = -torus_extrema.highest(lesser[wanted], -1.0, modes.error[wanted])
-    return Modes(
+        lowest[wanted] = -extrema.highest(lesser[wanted], -1.0, modes.error[wanted])
+    return ModeSummary(
         start=np.array([a, b]) / norm,
         lowest=lowest,
-        highest=torus_extrema.highest(lesser, 1.0, modes.error),
+        highest=extrema.highest(lesser, 1.0, modes.error),
         mean=(lesser**2).sum(axis=(1, 2)),
         error=modes.error + np.abs(norm - 1),
         quasi_energy=np.abs(modes.dressed_splitting) / 2,
@@ -309,16 +307,13 @@ def _slowest_beats(lesser: Reals, frequencies: Reals, partner: Reals) -> Reals:
     return np.asarray(np.fmin.reduce(np.diff(present, axis=1), axis=1))
 
 
-# The maximum under two incommensurate tones when the levels coincide.
-#
-# Half a cycle of the level's tone then exchanges the levels, and turns one mode into the other. So
-# the two have one quasi-energy, their relative phase never drifts, and the state is itself a
-# function of the two tones' angles. Its maximum over those lies below the bound that a drifting
-# phase attains.
+def highest_if_unsplit(modes: TorusModes, depth: Reals, angles: Reals, state: Complexes) -> Reals:
+    """The largest ρ11 over all time, at points where the levels coincide.
 
-
-def highest_excitation(modes: TorusModes, depth: Reals, angles: Reals, state: Complexes) -> Reals:
-    """The largest ρ11 over all time, at each point.
+    Half a cycle of the level's tone then exchanges the levels, and turns one mode into the other.
+    So the two have one quasi-energy, their relative phase never drifts, and the state is itself a
+    function of the two tones' angles. Its maximum over those lies below the bound that a drifting
+    phase attains.
 
     The motion starts from a `state` (2, point) at the tones' `angles` (2, point). `depth` is
     e0/omega0.
@@ -334,7 +329,7 @@ def highest_excitation(modes: TorusModes, depth: Reals, angles: Reals, state: Co
         return np.asarray(overlap[:, None, None])
 
     excited = np.where(m % 2, share(first, *state) * first, share(second, *state[::-1]) * second)
-    return np.minimum(torus_extrema.highest(excited, 1.0, modes.error), 1)
+    return np.minimum(extrema.highest(excited, 1.0, modes.error), 1)
 
 
 def _traceless(coefficients: Reals, depth: Reals) -> Reals:

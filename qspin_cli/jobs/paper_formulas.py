@@ -8,7 +8,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.comparisons import Series
 from qspin_cli.case.paths import with_value
 from qspin_cli.case.problems import InputError, Problem, Problems, suggest
-from qspin_cli.engine.propagate import count_nodes
+from qspin_cli.evolution import Walk
 from qspin_cli.jobs.job import SECONDS_PER_NODE
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator
@@ -90,7 +90,7 @@ def series_seconds(case: Case, form: PaperForm, realizations: int, problems: Pro
                 " sum quickly",
             )
     else:
-        nodes = count_nodes(_truncation(case, form).generator, case.start, case.time.stop, 1e-14)
+        nodes = Walk(_truncation(case, form).generator, case.start, case.time.stop, 1e-14).work
         each = _SECONDS_PER_WEIGHT * sidebands + _SECONDS_PER_ORDER * (case.series.order + 1)
         needed = nodes * (_SECONDS_PER_SIDEBAND * sidebands + realizations * each)
         if needed > _MOST_SECONDS:
@@ -155,7 +155,7 @@ def closed_form_seconds(case: Case, generator: Generator, names: list[str]) -> f
     """The forecast for the closed forms of one realization."""
     if not _ON_PANELS & set(names):
         return 0.0
-    nodes = count_nodes(generator, case.start, case.stop or 0.0, 1e-12)
+    nodes = Walk(generator, case.start, case.stop or 0.0, 1e-12).work
     return _COST_ON_PANELS * SECONDS_PER_NODE * nodes
 
 

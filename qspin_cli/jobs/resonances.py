@@ -8,15 +8,16 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.numbers import grid_ends
 from qspin_cli.case.problems import InputError, Problem
-from qspin_cli.floquet.resonances import finder
-from qspin_cli.floquet.resonances import finder as omissions
-from qspin_cli.floquet.resonances.detector import LINE_AXES, Axis, line_axis
+from qspin_cli.floquet.resonances import finder, locating
+from qspin_cli.floquet.resonances.theory import LINE_AXES, Axis, line_axis
+from qspin_cli.floquet.steady import Damping, why_no_steady_state
+from qspin_cli.floquet.tones import without_relaxation
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.jobs.parts import CurvePart
 from qspin_cli.jobs.points import PointSolver
-from qspin_cli.jobs.scan_kinds import Kind, without_relaxation
-from qspin_cli.jobs.steady_outputs import why_no_steady_state
+from qspin_cli.jobs.scan_kinds import Kind
 from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.model.periodicity import periods
 from qspin_cli.observe.results import Points, Refined, Resonances, Scan, Status
 
 # Work that is forecast to take this many seconds goes to the workers, in pieces of a quarter.
@@ -27,13 +28,13 @@ _MOST_POINTS = 1024  # of one piece, to bound its memory
 _SLOWER_ON_A_LINE = 3
 
 _NOTES = {
-    finder.UNRESOLVED: (
+    locating.UNRESOLVED: (
         "too narrow for double precision, or a true crossing: only the center is given"
     ),
-    finder.OVERLAPPING: (
+    locating.OVERLAPPING: (
         "overlapping a neighbour under the strong drive, so that a width means little"
     ),
-    finder.DOUBLE: "part of a double resonance, whose rate is that of the common period",
+    locating.DOUBLE: "part of a double resonance, whose rate is that of the common period",
 }
 
 
@@ -74,7 +75,7 @@ def with_resonances(
     search = finder.find_resonances(axis, case.scan.max_order, case.scan.min_width or 0.0)
     warnings = search.warnings
     if result.mean_P is not None and not warnings:
-        warnings = omissions.unlisted_peaks(axis, grid, result.mean_P, search.spans)
+        warnings = finder.unlisted_peaks(axis, grid, result.mean_P, search.spans)
     profile, notes = search.profile, list(result.notes)
     if solver.kind is Kind.STEADY:
         profile = _broadened_profile(search.resonances, case, axis.name, grid)
@@ -102,10 +103,13 @@ def with_resonances(
 def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -> Reals:
     """Points that trace each line in the steady state, where it is a saturated Lorentzian."""
     assert case.scan is not None
-    rates = case.at(**{case.scan.names[0]: lines.center}).generator().relaxation
-    assert rates is not None
-    longitudinal = rates.down + rates.up
-    transverse, gap = longitudinal / 2 + rates.dephasing, 2 * np.nan_to_num(lines.rabi_frequency)
+    if not len(lines.center):
+        return lines.center
+    generator = case.at(**{case.scan.names[0]: lines.center}).generator()
+    # H itself may have no period at a line's center, so the rates are averaged over their own.
+    lengths = periods(replace(generator, level=(), coupling=()))
+    longitudinal, transverse, *_ = Damping.of(generator, np.where(lengths < np.inf, lengths, 1.0))
+    gap = 2 * np.nan_to_num(lines.rabi_frequency)
     detuning = np.sqrt(transverse**2 + gap**2 * transverse / np.maximum(longitudinal, 1e-100))
     photons = {"omega0": lines.n_omega0, "omega": lines.n_omega}.get(along, 1)
     half_widths = detuning / np.maximum(np.abs(photons), 1)

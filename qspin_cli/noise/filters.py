@@ -16,9 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import Wanted, sweep
-from qspin_cli.engine.system import compile_system
+from qspin_cli.evolution import Walk
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals, squared_modulus
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.spectra import Lines, Lorentzian
@@ -41,8 +39,9 @@ class Control:
     """The unitary part of a noiseless Hamiltonian, over a span. Making one only plans the work."""
 
     def __init__(self, generator: Generator, start: float, stop: float, tolerance: float):
-        self._system = compile_system(replace(generator, decay=0.0, relaxation=None, losses=()))
-        self.plan = plan(self._system, start, stop, tolerance)
+        unitary = replace(generator, decay=0.0, relaxation=None, losses=())
+        self._walk = Walk(unitary, start, stop, tolerance)
+        self.plan = self._walk.plan
 
     @cached_property
     def _edges(self) -> Reals:
@@ -55,10 +54,10 @@ class Control:
 
     def _motion(self, times: Reals) -> tuple[Complexes, Complexes, float]:
         """U ∝ [[a, −c̄], [c, ā]]: a and c in the shape of the times, and the error of R."""
-        swept = sweep(self._system, self.plan, times.reshape(-1, 1), (), Wanted(maps=1))
-        (a, b), (c, d) = swept.maps[0].transpose(1, 2, 0).reshape(2, 2, *times.shape)
+        maps = self._walk.at(times.reshape(-1, 1))
+        (a, b), (c, d) = maps.values.reshape(2, 2, *times.shape)
         phase = np.sqrt(a * d - b * c).conj()
-        return a * phase, c * phase, 4 * float(swept.error[0])
+        return a * phase, c * phase, 4 * float(maps.error[0])
 
     def _on_level(self, a: Complexes, c: Complexes) -> Piecewise:
         across = -2 * a * c
@@ -81,7 +80,7 @@ class Control:
         edges, nodes = self._edges, nodes_of(np.array([-1.0, 1.0]), size)[0]
         panels = next(self.plan.blocks(self.plan.panels))
         H12, quadrature, ideal = (
-            x[..., 0] for x in coupling_on(self._system, self.plan, panels, nodes, True)[:3]
+            x[..., 0] for x in coupling_on(self._walk.system, self.plan, panels, nodes, True)[:3]
         )
         times = np.where(ideal.any(axis=1, keepdims=True), edges[:-1, None], self._times(size))
         a, c, error = self._motion(times)

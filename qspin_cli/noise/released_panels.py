@@ -9,10 +9,11 @@ import math
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.engine.system import COUPLING, LEVEL, System, compile_system, phase_size
+from qspin_cli.engine.system import COUPLING, LEVEL, System, phase_size
+from qspin_cli.evolution import Walk
 from qspin_cli.maths.arrays import ROUNDOFF, Reals
 from qspin_cli.model.envelopes import Sech
-from qspin_cli.model.generator import Segment
+from qspin_cli.model.generator import Generator, Segment
 from qspin_cli.noise.realizations import Realizations
 
 _SIZES = np.array([8.0, 12, 16, 20, 24, 28, 32, 40, 48])
@@ -22,8 +23,9 @@ def realizations_between_stops(case: Case, points: int, modes: int) -> int:
     """The size of a chunk under `realizations: auto`: a power of two, as 0.1.0 chose it."""
     typical, nodes = Realizations(case).typical, 0.0
     formulas = any(term.link for term in case.terms().values())
-    if not (case.sequence or case.is_mixed or typical.coupling_noise or formulas):  # new since
-        layouts = _layouts(case, compile_system(typical))
+    # That release had none of these.
+    if not (case.sequence or case.is_mixed or typical.coupling_noise or typical.losses or formulas):
+        layouts = _layouts(case, typical)
         nodes = sum(size * counts.sum() for size, _, counts in layouts)
     seconds = 1e-7 * ((2 if case.decay else 1) * nodes + modes) + 2e-7 * points
     most = min(512, 2**19 / points, 2**20 / modes, 0.5 / seconds)
@@ -33,16 +35,17 @@ def realizations_between_stops(case: Case, points: int, modes: int) -> int:
 def old_panels(case: Case) -> list[tuple[int, Reals]]:
     """The panels of 0.1.0, for each segment: the Chebyshev points on each, and their edges."""
     found = []
-    for size, knots, counts in _layouts(case, compile_system(Realizations(case).typical)):
+    for size, knots, counts in _layouts(case, Realizations(case).typical):
         edges = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), knots)
         found.append((2 * size - 1, edges))
     return found
 
 
-def _layouts(case: Case, system: System) -> list[tuple[int, Reals, Reals]]:
+def _layouts(case: Case, generator: Generator) -> list[tuple[int, Reals, Reals]]:
     """For each segment: the nodes of a panel, the knots, and the panels between those."""
     stop = case.stop or 0.0
-    segments = [s for s in system.generator.segments(case.start, stop) if s.length]
+    system = Walk(generator, case.start, stop, case.tolerance).system
+    segments = [s for s in generator.segments(case.start, stop) if s.length]
     action = sum(_peak(system, segment, LEVEL) * segment.length for segment in segments)
     floor = ROUNDOFF * (abs(case.S0 - case.S1) * (stop - case.start) + 6 * action)
     tolerance = min(max(case.tolerance, float(floor)), 1e-4)

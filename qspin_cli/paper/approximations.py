@@ -11,15 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qspin_cli.engine.propagate import propagate
-from qspin_cli.maths import special as divided
+from qspin_cli.evolution import Walk
+from qspin_cli.maths import special
 from qspin_cli.maths.arrays import Complexes, Parameter, Reals, squared_modulus
 from qspin_cli.model.envelopes import CONSTANT, Gaussian
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import Wave
-from qspin_cli.paper import series as orders
 from qspin_cli.paper.form import PaperForm
 from qspin_cli.paper.gates import effective_series, leading_rabi_coefficient
+from qspin_cli.paper.series import amplitude_by_orders
 
 # A formula for a resonance applies within this fraction of the splitting from it.
 _NEAR = 0.1
@@ -93,15 +93,19 @@ def _rabi(detuning: float, coupling: Parameter, decay: float, elapsed: Reals) ->
     half = (detuning + 1j * decay) / 2
     root = np.sqrt(half**2 + np.atleast_1d(coupling) ** 2)
     nodes = 1j * np.stack([root, -root], axis=-1) - decay / 2
-    return squared_modulus(coupling * divided.exponential(nodes, elapsed[:, None]))
+    return squared_modulus(coupling * special.exponential(nodes, elapsed[:, None]))
+
+
+def _exact(generator: Generator, start: float, times: Reals) -> Reals:
+    """P under a simpler Hamiltonian that stands for the case's."""
+    return squared_modulus(Walk(generator, start, float(times.max()), 1e-12).at(times).values[1, 0])
 
 
 def _area(form: PaperForm, start: float, times: Reals) -> Complexes:
     """∫|g|·envelope·exp(iγW), both from the start, halved under a carrier, up to its conjugate."""
     coupling = Wave(abs(form.g) / (2 if form.omega else 1), envelope=form.pulse or CONSTANT)
     resonant = Generator(0.0, 0.0, (form.noise,) if form.noise else (), (coupling,))
-    area = 1j * orders.amplitude(resonant, start, times, 0)[0]
-    return np.asarray(area)
+    return 1j * amplitude_by_orders(resonant, start, times, 0)[0]
 
 
 _CARRIER: Need = ("a carrier, omega", lambda form: form.omega)
@@ -235,7 +239,7 @@ def rescaled(form: PaperForm, start: float, times: Reals) -> Reals:
     generator = Generator(
         form.splitting, 0.0, (), (Wave(_rescaled_g(form), form.omega),), form.decay
     )
-    return squared_modulus(propagate(generator, start, times, 1e-12).U[1, 0])
+    return _exact(generator, start, times)
 
 
 @_needs(_CARRIER, _UNMODULATED, _NO_PULSE, _NO_NOISE, _NO_DECAY)
@@ -311,4 +315,4 @@ def effective(form: PaperForm, start: float, times: Reals) -> Reals:
         *curvature,
     )
     generator = Generator(_detuning(form), 0.0, (power(2, -(peak**2) / (4 * omega)),), coupling)
-    return squared_modulus(propagate(generator, start, times, 1e-12).U[1, 0])
+    return _exact(generator, start, times)

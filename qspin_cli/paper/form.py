@@ -33,7 +33,7 @@ class PaperForm:
         """The Hamiltonian's numbers, or None if it has terms that none of the four cases has."""
         noises = [term for term in generator.level if isinstance(term, NoiseRealizations)]
         waves = [term for term in generator.terms if isinstance(term, Wave)]
-        if len(noises) > 1 or generator.coupling_noise:
+        if len(noises) > 1 or generator.coupling_noise or generator.losses:
             return None
         if len(generator.coupling) != 1 or any(
             w.phase or w.chirp or w.drag or w.rotating for w in waves

@@ -18,7 +18,8 @@ from functools import cache
 
 import numpy as np
 
-from qspin_cli.floquet.period_map import SymmetricPeriodMap
+from qspin_cli.floquet.cycles import cycle_of
+from qspin_cli.floquet.period_map import PeriodMap
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator
@@ -114,7 +115,8 @@ class Gate:
         It comes from the logarithm of the exact propagator of half a period, whose square is the
         gate.
         """
-        half = SymmetricPeriodMap(Tones.of(Generator(splitting, 0.0, (), (Wave(g, omega),))), 0, 1)
+        tones = Tones.of(Generator(splitting, 0.0, (), (Wave(g, omega),)))
+        half = PeriodMap(cycle_of(tones, 0, 1, even=True))
         sign, sine = -math.copysign(1, splitting), float(half.sine[0])
         rate = math.atan2(sine, sign * half.cosine[0]) * omega / math.pi
         scale = sign * rate / sine if sine else 0.0

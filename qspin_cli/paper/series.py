@@ -12,14 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qspin_cli.engine.numpy_kernel.drive import sample_drive
-from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sampling import drive_arrays, runs_of
-from qspin_cli.engine.system import compile_system
-from qspin_cli.maths import special as divided
+from qspin_cli.evolution import Walk
+from qspin_cli.maths import special
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals
 from qspin_cli.maths.chebyshev import transform
-from qspin_cli.maths.special import gaussian_coefficients
 from qspin_cli.model.envelopes import Bounds, Envelope
 from qspin_cli.model.generator import Generator
 from qspin_cli.paper.form import PaperForm
@@ -109,7 +107,7 @@ def _slow_coefficients(form: PaperForm, n: Integers, duration: float) -> Complex
     envelope = np.zeros((1, 8 * most + 1), complex)
     orders = np.arange(-most, most + 1)
     center, width = float(form.pulse.center), float(form.pulse.width)
-    envelope[0, ::4] = gaussian_coefficients(center, width, duration, orders)
+    envelope[0, ::4] = special.gaussian_coefficients(center, width, duration, orders)
     product = fftconvolve(bessel, envelope, axes=1) if reach else envelope
     return np.asarray(product[:, n + reach + 4 * most])
 
@@ -124,7 +122,7 @@ _MOST_PANELS = 128
 _MOST_VALUES = 16384
 
 
-def amplitude(
+def amplitude_by_orders(
     generator: Generator, start: float, times: Reals, order: int
 ) -> tuple[Complexes, float]:
     """The terms of U21 with up to 2·order + 1 couplings, shape (t, member), and their error.
@@ -132,8 +130,9 @@ def amplitude(
     They are in the frame of the diagonal, with its decay. Only noise may act on the level, and its
     phase counts from the start.
     """
-    system, decay, ascending = compile_system(generator), generator.decay, np.sort(times)
-    panels, members = plan(system, start, float(ascending[-1]), _TOLERANCE), system.members
+    decay, ascending = generator.decay, np.sort(times)
+    walk = Walk(generator, start, float(ascending[-1]), _TOLERANCE)
+    system, panels, members = walk.system, walk.plan, walk.system.members
     rule, error = panels.rule, 0.0
     integration = rule.integration - rule.integration[0]
     total = np.zeros((len(times), members), complex)
@@ -192,7 +191,7 @@ class Chains:
 
     def values(self, elapsed: Reals) -> Complexes:
         """The divided differences, shape (t, chain)."""
-        return divided.exponential(1j * self.nodes, elapsed[:, None])
+        return special.exponential(1j * self.nodes, elapsed[:, None])
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,15 @@ from qspin_cli.maths.arrays import Complexes, Reals, squared_modulus
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import Wave
 from qspin_cli.observe.results import Comparison
-from qspin_cli.paper import series as literal
-from qspin_cli.paper import series as orders
 from qspin_cli.paper.form import PaperForm
-from qspin_cli.paper.series import Sidebands, expand
+from qspin_cli.paper.series import (
+    Chains,
+    Expansion,
+    Sidebands,
+    amplitude_by_orders,
+    count_terms,
+    expand,
+)
 
 # A formula holds while it is within this fraction of the largest P.
 SERIES_HOLDS = 0.01
@@ -74,7 +79,7 @@ class Truncation:
     @property
     def terms(self) -> int:
         """How many terms the literal sum has."""
-        return literal.count_terms(len(self.sidebands.frequencies), self.order)
+        return count_terms(len(self.sidebands.frequencies), self.order)
 
     @property
     def generator(self) -> Generator:
@@ -84,8 +89,8 @@ class Truncation:
         )
 
     @property
-    def _expansion(self) -> literal.Expansion:
-        return literal.Expansion(self.sidebands, self.form.splitting, self.form.decay, self.start)
+    def _expansion(self) -> Expansion:
+        return Expansion(self.sidebands, self.form.splitting, self.form.decay, self.start)
 
     def probability(self, times: Reals, method: str = "auto") -> tuple[Reals, float]:
         """|U21|², shape (t, realization), which may overflow, and the numerical error of U21."""
@@ -95,7 +100,9 @@ class Truncation:
             ):
                 amplitude, error = self._expansion.amplitude(times, self.order), 0.0
             else:
-                amplitude, error = orders.amplitude(self.generator, self.start, times, self.order)
+                amplitude, error = amplitude_by_orders(
+                    self.generator, self.start, times, self.order
+                )
             return squared_modulus(amplitude), error
 
     def largest_terms(self, stop: float, count: int) -> tuple[list["SeriesTerm"], bool]:
@@ -125,7 +132,7 @@ class Truncation:
             chains = chains[ranked[:kept]]
         return sorted(found, key=lambda term: -term.size)[:count], complete
 
-    def _term(self, chain: literal.Chains, size: float, span: float) -> "SeriesTerm":
+    def _term(self, chain: Chains, size: float, span: float) -> "SeriesTerm":
         nodes = chain.nodes[0]
         # Nodes alternate between the two states. Equal nodes of different states are a resonance.
         close = np.abs(nodes.real[:, None] - nodes.real) * span < 1

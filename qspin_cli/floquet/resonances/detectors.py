@@ -1,17 +1,16 @@
-"""The lines of a periodic drive: one tone, or along S1 any drive with a short enough period.
+"""The `Detector`s, which give a smooth detuning along an axis that has a zero at each line.
 
-The period's propagator is an entire function of the period, and of S1, however sharp the lines
-are. So a few dozen propagators give it to rounding along the whole axis, as Chebyshev panels, and
-all root finding is done on those.
+That is z, a Floquet mode's mean ⟨σz⟩, times a gap between the quasi-energies.
 """
 
 import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.floquet import period_map as symmetric
 from qspin_cli.floquet.period_map import state_along
-from qspin_cli.floquet.resonances.detector import Axis, Brackets, DetectorReading, sign_changes
+from qspin_cli.floquet.resonances.theory import Axis
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.floquet.torus import energy_scale, first_guesses, torus_modes
 from qspin_cli.maths import chebyshev
@@ -30,19 +29,91 @@ _EFFORT = 6
 # A dressing of less than this share of the frequency cannot change a line's order (empirical).
 _SLIGHT = 0.15
 
+# For two tones: the places that are tried first, the error of their modes, and the largest box of
+# harmonics in the units of `torus_modes` (empirical).
+_SAMPLES = 96
+_ACCURACY = 1e-4
+_MOST_WORK = 1e7
 
-class PeriodicDetector:
-    """The `Detector` of a periodic drive. `cycles` are those of omega0 and omega in a period.
+# A place this near to a known one, as a share of the energies, starts from its mode.
+_NEAR = 1e-5
 
-    One detuning serves all the lines, so every label is 0.
+# Where the mode's |z| is below this, the drive counts as mixing the levels (empirical).
+_MIXED = 0.75
+_NO_MODE = np.full(2, math.nan)
+
+
+class Brackets(NamedTuple):
+    """Intervals in which the detuning changes its sign. The detector alone reads the labels."""
+
+    ends: Reals  # (left or right, bracket)
+    detunings: Reals  # at the ends
+    slope: Reals  # of the detuning, had the line no neighbours
+    label: Integers
+
+
+class DetectorReading(NamedTuple):
+    """What a detector finds at some places. All are NaN where the modes could not be found."""
+
+    detuning: Reals  # z times a gap: smooth, and 0 at the line's center
+    polarisation: Reals  # |z|
+    gap: Reals  # between the two quasi-energies
+    noise: Reals  # the error of the gap
+
+
+class Detector(ABC):
+    """Gives, for one kind of drive, a smooth detuning that has a zero at each line."""
+
+    @abstractmethod
+    def warnings(self) -> list[str]:
+        """Why the list of lines may be incomplete, once the search is over."""
+
+    @abstractmethod
+    def brackets(self, extra: Reals) -> Brackets | None:
+        """Intervals that hold a line each, or None if there is nothing new to try.
+
+        A second call names `extra` places to look.
+        """
+
+    @abstractmethod
+    def read(self, x: Reals, label: Integers) -> DetectorReading:
+        """The detuning from each labelled line, at a place for each."""
+
+    def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
+        """Whether each zero is the labelled line's own. `reach` is about half its width."""
+        return np.ones(len(center), bool)
+
+    @abstractmethod
+    def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
+        """The photons that each line takes from the two tones: n_omega0 and n_omega."""
+
+
+def _sign_changes(x: Reals, offsets: Reals, factor: Reals | float = 1.0) -> Brackets:
+    """The brackets at ascending x, labelled by the row. A detuning is `factor` times an offset."""
+    positive = offsets > 0
+    label, left = np.nonzero(positive[:, 1:] != positive[:, :-1])
+    both = np.array([left, left + 1])
+    ends, values = x[both], offsets[label, both]
+    slope = (values[1] - values[0]) / (ends[1] - ends[0])
+    return Brackets(ends, (offsets * factor)[label, both], slope, label)
+
+
+class PeriodicDetector(Detector):
+    """For a periodic drive: one tone, or along S1 any drive with a short enough period.
+
+    The period's propagator is an entire function of the period, and of S1, however sharp the lines
+    are. So a few dozen propagators give it to rounding along the whole axis, as Chebyshev panels,
+    and all root finding is done on those. One detuning serves all the lines, so every label is 0.
+
+    `cycles` are those of omega0 and omega in a period.
     """
 
     def __init__(self, axis: Axis, cycles: tuple[int, int], max_order: int) -> None:
         self._axis, self._cycles, self._rule = axis, cycles, chebyshev.rule(_NODES)
         self._halved = False
-        self.warnings: list[str] = []
+        self._warnings: list[str] = []
         ends = axis.tones(np.array([axis.low, axis.high]))
-        self._frequency = float(symmetric.fundamental(ends, *cycles)[0])
+        self._frequency = float(ends.fundamental(*cycles)[0])
         # The variable u is the phase that the motion along the axis covers in half a period.
         # A line's order follows from the splitting, however deep the modulation is.
         most = math.pi * (2 * max_order + 20) * max(cycles)
@@ -58,7 +129,7 @@ class PeriodicDetector:
             why = f"their orders there are far above {max_order}"
             if axis.name != "S1" and high < most * depth:
                 why = "so slow and deep a modulation makes that long work"
-            self.warnings.append(
+            self._warnings.append(
                 f"part of the range was not searched for lines, as {why}; raise max_order to search"
                 " it"
             )
@@ -71,6 +142,9 @@ class PeriodicDetector:
             nodes = self._edges[:-1] + self._rule.nodes[:, None] * np.diff(self._edges)
             table = self._tabulate(self._position(nodes.ravel())).reshape(-1, *nodes.shape)
             self._table = table.transpose(2, 0, 1).copy()  # (panel, row, node)
+
+    def warnings(self) -> list[str]:
+        return list(self._warnings)
 
     def _variable(self, x: Reals) -> Reals:
         """The variable u in which the panels are even, at places x on the axis."""
@@ -87,15 +161,9 @@ class PeriodicDetector:
     def _tabulate(self, x: Reals) -> Reals:
         """The rows are cos μ, x, y, z, the mean ⟨σz⟩ along them times sin μ, and their error."""
         table = np.empty((6, len(x)))
-        for batch, period in self._axis.periods(x, self._cycles):
-            table[:, batch] = (
-                period.cosine,
-                period.x.real,
-                period.x.imag,
-                period.z,
-                period.polarisation,
-                period.error,
-            )
+        for batch, period in self._axis.periods(x, *self._cycles):
+            table[:4, batch] = period.cosine, period.x.real, period.x.imag, period.z
+            table[4:, batch] = period.polarisation, period.error
             self._halved = period.halved
         return table
 
@@ -104,7 +172,7 @@ class PeriodicDetector:
             return None
         count = _TRIALS_PER_PANEL * (len(self._edges) - 1)
         x = np.sort(self._position(np.linspace(self._edges[0], self._edges[-1], count + 1)[1:-1]))
-        return sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None])
+        return _sign_changes(x, self.read(x, np.zeros(len(x), int)).detuning[None])
 
     def read(self, x: Reals, label: Integers) -> DetectorReading:
         panels = len(self._edges) - 1
@@ -123,20 +191,17 @@ class PeriodicDetector:
             along * per_radian, np.abs(along) / sine, gap, np.abs(error) * per_radian
         )
 
-    def is_line(self, center: Reals, label: Integers, reach: Reals) -> Flags:
-        return np.ones(len(center), bool)
-
     def orders(self, center: Reals, label: Integers) -> tuple[Integers, Integers]:
         """The orders, from the dressed splitting of the state that stays nearest to state 0."""
         tones = self._axis.tones(center)
-        frequency = symmetric.fundamental(tones, *self._cycles)
+        frequency = tones.fundamental(*self._cycles)
         order = np.abs(tones.splitting) / frequency
         # To second order, the dressing is at most 2g² over the distance to the other sidebands.
         distance = np.maximum(np.abs(tones.splitting) - np.abs(tones.e0) - tones.omega, frequency)
         dressing = 2 * (tones.g / distance) * (tones.g / frequency)
         dressed = np.flatnonzero((dressing > _SLIGHT) | (self._axis.general is not None))
         if len(dressed):
-            for part, period in self._axis.periods(center[dressed], self._cycles):
+            for part, period in self._axis.periods(center[dressed], *self._cycles):
                 splitting = period.dressed_splitting(state_along(*period.mean_axis))
                 order[dressed[part]] = np.abs(splitting) / period.frequency
         total = (2 * np.floor(order / 2) + 1 if self._halved else np.rint(order)).astype(np.int64)
@@ -151,24 +216,11 @@ class PeriodicDetector:
         return n[np.arange(len(n)), best], m[best]
 
 
-# The lines of two tones: where the dressed splitting meets n·ω0 + m·ω, for odd m.
+class TwoToneDetector(Detector):
+    """For two tones, whose lines lie where the dressed splitting meets n·ω0 + m·ω with an odd m.
 
-# The places along the axis that are tried first, the error of their modes, and the largest box of
-# harmonics in the units of `torus_modes` (empirical).
-_SAMPLES = 96
-_ACCURACY = 1e-4
-_MOST_WORK = 1e7
-
-# A place this near to a known one, as a share of the energies, starts from its mode.
-_NEAR = 1e-5
-
-# Where the mode's |z| is below this, the drive counts as mixing the levels (empirical).
-_MIXED = 0.75
-_NO_MODE = np.full(2, math.nan)
-
-
-class TwoToneDetector:
-    """The `Detector` of two tones. A label is the place of a pair (n, m) among all pairs."""
+    A label is the place of a pair (n, m) among all pairs.
+    """
 
     def __init__(self, axis: Axis, max_order: int) -> None:
         self._axis = axis
@@ -186,7 +238,6 @@ class TwoToneDetector:
         else:
             self._samples = axis.low * (axis.high / axis.low) ** steps
 
-    @property
     def warnings(self) -> list[str]:
         polarisation = self._modes(self._samples)[1]
         if failed := int(np.isnan(polarisation).sum()):
@@ -246,7 +297,7 @@ class TwoToneDetector:
         x = np.union1d(self._samples, extra)
         x = x[np.isfinite(self._modes(x)[0])]
         offsets = self._offsets(x, np.arange(len(self._n))[:, None])
-        return sign_changes(x, offsets, np.maximum(self._modes(x)[1], ROUNDOFF))
+        return _sign_changes(x, offsets, np.maximum(self._modes(x)[1], ROUNDOFF))
 
     def read(self, x: Reals, label: Integers) -> DetectorReading:
         offset, polarisation = self._offsets(x, label), self._modes(x)[1]

@@ -1,25 +1,33 @@
-"""The table of resonances along one axis: the located lines, within the cut-offs."""
+"""The table of resonances along one axis, and warnings of the lines that it leaves out."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.floquet.resonances import theory
-from qspin_cli.floquet.resonances.detector import (
+from qspin_cli.floquet.resonances.locating import (
     CENTERED,
     DOUBLE,
     OVERLAPPING,
     RESOLVED,
     UNRESOLVED,
-    Axis,
-    Line,
+    located_lines,
 )
-from qspin_cli.floquet.resonances.locating import located_lines
-from qspin_cli.maths.arrays import Flags, Integers, Reals
+from qspin_cli.floquet.resonances.theory import Axis
+from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.observe.results import Resonances
 
-# Warnings of what a list of lines leaves out.
+# The highest orders that are listed, unless a case gives `max_order`.
+DEFAULT_ORDER_ONE_TONE = 100
+DEFAULT_ORDER_TWO_TONES = 12
+
+# The points that trace a line in a scan's refined curve, in half-widths from its center.
+PROFILE = np.sinh(np.linspace(-4.2, 4.2, 29))
+
+# So many places along the range are looked at for strong lines beyond the highest order.
+_PLACES_FOR_ORDERS = 256
 
 # A line takes mean_P to ½. What stays below this height, or rises less than this over its
 # surroundings, is the ripple of the background. Both are empirical.
@@ -28,6 +36,95 @@ _HEIGHT, _PROMINENCE = 0.2, 0.05
 # Without a splitting, lines of so many carrier photons are wide enough for a grid to touch. They
 # are not listed, so this much of one is reported.
 _PHOTONS, _SHOULDER = np.array([3, 5]), 0.01
+
+
+class FoundLines(NamedTuple):
+    """The table of lines, and what a scan needs to draw them and to notice missing ones."""
+
+    resonances: Resonances
+    profile: Reals  # points within the range that trace the lines
+    spans: Reals  # (from or to, line): where the lines account for a peak, narrow ones included
+    warnings: list[str]
+
+
+def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> FoundLines:
+    """Every line in the range whose orders |n_omega0| + |n_omega| add up to at most `max_order`."""
+    most = max_order or (DEFAULT_ORDER_TWO_TONES if axis.has_two_tones else DEFAULT_ORDER_ONE_TONE)
+    lines, (n, m), widths, warnings = located_lines(axis, most)
+    center, gap, reach = np.array([(x.center, x.gap, x.reach) for x in lines]).reshape(-1, 3).T
+    status = np.array([line.status for line in lines], object)
+    # A line at an end of the range, such as S1 = S0, may lie outside it by its error.
+    nearest = np.clip(center, axis.low, axis.high)
+    inside = (nearest == center) | (np.abs(nearest - center) <= CENTERED * reach)
+    center = np.where(inside, nearest, center)
+    nominal = np.where(np.isnan(widths), 2 * reach, widths)  # a width for every line
+    order = np.abs(n) + np.abs(m)
+    kept = np.flatnonzero(inside & (order <= most) & (nominal >= min_width))
+
+    cut_off = f"orders up to {most}" + (f", widths down to {min_width:g}" if min_width else "")
+    if axis.is_unsplit and axis.has_two_tones:
+        cut_off += ", of one carrier photon"
+    tones, rabi = axis.tones(center[kept]), np.where(status == UNRESOLVED, math.nan, gap / 2)[kept]
+    rates = theory.leading_rates(tones, n[kept], m[kept]) if len(kept) else rabi
+    table = Resonances(
+        center=center[kept],
+        width=widths[kept],
+        rabi_frequency=rabi,
+        n_omega0=n[kept],
+        n_omega=m[kept],
+        shift=theory.shifts(axis.name, tones, n[kept], m[kept]),
+        transfer_time=math.pi / (2 * rabi),
+        leading_rate=rates if axis.general is None else rates * math.nan,
+        status=status[kept],
+        cut_off=cut_off,
+    )
+    # Lines overlap if one lies within the other's width, or if it has no width of its own.
+    touching = 2 * np.abs(table.center[:, None] - table.center) < table.width[:, None]
+    crowded = np.isnan(table.width) | (touching.sum(axis=0) > 1)
+    table.status[(table.status == RESOLVED) & crowded] = OVERLAPPING
+
+    if not max_order:
+        strong = inside & (status != UNRESOLVED) & (nominal >= min_width)
+        highest = int(order.max(where=strong, initial=0))
+        if axis.has_two_tones and axis.reference.g[0]:
+            places = np.linspace(axis.low, axis.high, _PLACES_FOR_ORDERS)
+            highest = max(highest, theory.highest_strong_order(axis.tones(places)))
+        if highest > most:
+            warnings.append(
+                f"so strong a drive has lines beyond the order {most}, which are left out; set"
+                f" max_order to {highest} to list them"
+            )
+
+    traced = kept[status[kept] != UNRESOLVED]
+    # Next to a double line the tones nearly lock, which is slow to solve.
+    near_lock = (status[traced, None] == DOUBLE) & (np.abs(PROFILE) < 0.5)
+    offsets = np.where(near_lock, 0, nominal[traced, None] / 2 * PROFILE)
+    profile = np.unique(center[traced, None] + offsets)
+    wings = np.where(status == DOUBLE, reach, nominal)
+    spans = np.array([center - wings, center + wings])[:, order <= most]
+    profile = profile[(profile >= axis.low) & (profile <= axis.high)]
+    if axis.reference.carrier[0] or axis.mirrored:
+        table = _in_lab_frame(axis, table)
+    if axis.mirrored:
+        profile, spans = -profile, -spans[::-1]
+    return FoundLines(table, profile, spans, warnings)
+
+
+def _in_lab_frame(axis: Axis, lines: Resonances) -> Resonances:
+    """The lines under a rotating carrier, of which each takes one photon."""
+    splitting = axis.tones(lines.center).splitting
+    carrier = -lines.center if axis.mirrored else axis.reference.carrier
+    side = np.where(splitting > carrier, 1, -1)
+    lines = replace(
+        lines,
+        n_omega0=lines.n_omega0 * side * np.where(splitting > 0, 1, -1),
+        n_omega=side * np.where(carrier > 0, -1, 1),
+    )
+    if not axis.mirrored:
+        return lines
+    lines = replace(lines, center=0.0 - lines.center, shift=0.0 - lines.shift)
+    columns = {name: x[::-1].copy() for name, x in vars(lines).items() if name != "cut_off"}
+    return replace(lines, **columns)
 
 
 def unlisted_peaks(axis: Axis, grid: Reals, mean_P: Reals, spans: Reals) -> list[str]:
@@ -72,130 +169,3 @@ def _holds_a_line(axis: Axis, left: Reals, right: Reals) -> Flags:
         for tones in (axis.tones(left), axis.tones(right))
     )
     return np.asarray((first != last).any(axis=0))
-
-
-def strong_lines_beyond(max_order: int, highest: int) -> list[str]:
-    """A warning, if the `highest` order of a strong line is past the cut-off."""
-    if highest <= max_order:
-        return []
-    return [
-        f"so strong a drive has lines beyond the order {max_order}, which are left out; set"
-        f" max_order to {highest} to list them"
-    ]
-
-
-__all__ = ["DOUBLE", "OVERLAPPING", "PROFILE", "UNRESOLVED", "FoundLines", "find_resonances"]
-
-# The highest orders that are listed, unless a case gives `max_order`.
-DEFAULT_ORDER_ONE_TONE = 100
-DEFAULT_ORDER_TWO_TONES = 12
-
-
-# The points that trace a line in a scan's refined curve, in half-widths from its center.
-PROFILE = np.sinh(np.linspace(-4.2, 4.2, 29))
-
-# So many places along the range are looked at for strong lines beyond the highest order.
-_PLACES_FOR_ORDERS = 256
-
-
-@dataclass(frozen=True)
-class FoundLines:
-    """The table of lines, and what a scan needs to draw them and to notice missing ones."""
-
-    resonances: Resonances
-    profile: Reals  # points within the range that trace the lines
-    spans: Reals  # (from or to, line): where the lines account for a peak, narrow ones included
-    warnings: list[str]
-
-
-def find_resonances(axis: Axis, max_order: int | None, min_width: float) -> FoundLines:
-    """Every line in the range whose orders |n_omega0| + |n_omega| add up to at most `max_order`."""
-    most = max_order or (DEFAULT_ORDER_TWO_TONES if axis.has_two_tones else DEFAULT_ORDER_ONE_TONE)
-    lines, (n, m), widths, warnings = located_lines(axis, most)
-    lines = [_within_range(axis, line) for line in lines]
-    center, reach = np.array([(line.center, line.reach) for line in lines]).reshape(-1, 2).T
-    status = np.array([line.status for line in lines], object)
-    nominal = np.where(np.isnan(widths), 2 * reach, widths)  # a width for every line
-    order = np.abs(n) + np.abs(m)
-    inside = (axis.low <= center) & (center <= axis.high)
-    kept = np.flatnonzero(inside & (order <= most) & (nominal >= min_width))
-    cut_off = f"orders up to {most}" + (f", widths down to {min_width:g}" if min_width else "")
-    if axis.is_unsplit and axis.has_two_tones:
-        cut_off += ", of one carrier photon"
-    table = _table(axis, [lines[i] for i in kept], widths[kept], (n[kept], m[kept]), cut_off)
-
-    if not max_order:
-        strong = inside & (status != UNRESOLVED) & (nominal >= min_width)
-        highest = int(order.max(where=strong, initial=0))
-        if axis.has_two_tones and axis.reference.g[0]:
-            places = np.linspace(axis.low, axis.high, _PLACES_FOR_ORDERS)
-            highest = max(highest, theory.highest_strong_order(axis.tones(places)))
-        warnings += strong_lines_beyond(most, highest)
-
-    traced = kept[status[kept] != UNRESOLVED]
-    # Next to a double line the tones nearly lock, which is slow to solve.
-    near_lock = (status[traced, None] == DOUBLE) & (np.abs(PROFILE) < 0.5)
-    offsets = np.where(near_lock, 0, nominal[traced, None] / 2 * PROFILE)
-    profile = np.unique(center[traced, None] + offsets)
-    wings = np.where(status == DOUBLE, reach, nominal)
-    spans = np.array([center - wings, center + wings])[:, order <= most]
-    profile = profile[(profile >= axis.low) & (profile <= axis.high)]
-    if axis.carrier or axis.mirrored:
-        table = _in_lab_frame(axis, table)
-    if axis.mirrored:
-        profile, spans = -profile, -spans[::-1]
-    return FoundLines(table, profile, spans, warnings)
-
-
-def _within_range(axis: Axis, line: Line) -> Line:
-    """Moves a center that is outside the range only by its error onto the range's end.
-
-    A line at an end, such as S1 = S0, would otherwise be lost.
-    """
-    nearest = min(max(line.center, axis.low), axis.high)
-    if 0 < abs(nearest - line.center) <= CENTERED * line.reach:
-        return replace(line, center=nearest)
-    return line
-
-
-def _in_lab_frame(axis: Axis, lines: Resonances) -> Resonances:
-    """The lines under a rotating carrier, of which each takes one photon."""
-    splitting = axis.tones(lines.center).splitting
-    carrier = -lines.center if axis.mirrored else axis.carrier
-    side = np.where(splitting > carrier, 1, -1)
-    lines = replace(
-        lines,
-        n_omega0=lines.n_omega0 * side * np.where(splitting > 0, 1, -1),
-        n_omega=side * np.where(carrier > 0, -1, 1),
-    )
-    if not axis.mirrored:
-        return lines
-    lines = replace(lines, center=0.0 - lines.center, shift=0.0 - lines.shift)
-    columns = {name: x[::-1].copy() for name, x in vars(lines).items() if name != "cut_off"}
-    return replace(lines, **columns)
-
-
-def _table(
-    axis: Axis, lines: list[Line], widths: Reals, orders: tuple[Integers, Integers], cut_off: str
-) -> Resonances:
-    """The lines as the result's record, with what the theory expects of each."""
-    center = np.array([line.center for line in lines], float)
-    status = np.array([line.status for line in lines], object)
-    # Lines overlap if one lies within the other's width, or if it has no width of its own.
-    touching = 2 * np.abs(center[:, None] - center) < np.nan_to_num(widths)[:, None]
-    status[(status == RESOLVED) & (np.isnan(widths) | (touching.sum(axis=0) > 1))] = OVERLAPPING
-    rabi = np.where(status == UNRESOLVED, math.nan, [line.gap / 2 for line in lines])
-    tones = axis.tones(center) if lines else None
-    rates = theory.leading_rates(tones, *orders) if tones else center
-    return Resonances(
-        center=center,
-        width=widths,
-        rabi_frequency=rabi,
-        n_omega0=orders[0],
-        n_omega=orders[1],
-        shift=theory.shifts(axis.name, tones, *orders) if tones else center,
-        transfer_time=math.pi / (2 * rabi),
-        leading_rate=rates if axis.general is None else rates * math.nan,
-        status=status,
-        cut_off=cut_off,
-    )

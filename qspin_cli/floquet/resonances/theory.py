@@ -1,12 +1,23 @@
-"""Where the paper expects the resonances (Eq. ResLoc), and their rates to leading order."""
+"""The `Axis` along which lines are sought, and where the paper expects them (Eq. ResLoc)."""
 
 import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qspin_cli.floquet.cycles import Drives, cycles_of
+from qspin_cli.floquet.period_map import PeriodMap
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.maths.arrays import Integers, Reals
+from qspin_cli.model.generator import Generator
 from qspin_cli.observe.results import ResonanceLines
+
+LINE_AXES = ("omega0", "omega", "S1")
+
+# A scanned frequency is tried at 1 and at this, since another tone could share either by chance.
+_FREQUENCIES = np.array([1.0, math.e])
 
 # For the lines drawn across a map: the points on each, and the most photons of either tone.
 _POINTS_PER_LINE = 201
@@ -14,6 +25,91 @@ _MOST_PHOTONS = 10
 
 # A sideband with this share of the coupling makes a line that a fine grid shows (empirical).
 _STRONG = 1e-3
+
+
+def line_axis(key: str) -> str | None:
+    """Which of `LINE_AXES` a key is, or stands for as the frequency of a term."""
+    if found := re.fullmatch(r"(level|coupling)\.\d+\.frequency", key):
+        return "omega0" if found[1] == "level" else "omega"
+    return key if key in LINE_AXES else None
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The range to search, and the tones along it, in the frame of a rotating carrier.
+
+    A periodic drive of another form is kept whole. Its `reference` is then one tone on the level
+    at its fundamental, with the sizes of all its terms.
+    """
+
+    key: str  # of the scan
+    name: str  # one of `LINE_AXES`
+    low: float
+    high: float
+    reference: Tones  # the one point at which the scanned frequency is 1, or S1 is 0
+    general: Generator | None = None  # at S1 = 0, in the frame of the reference's carrier
+    # A rotating carrier's frequency only moves the frame's splitting. It is searched as S1 = −key.
+    mirrored: bool = False
+
+    @classmethod
+    def of(cls, key: str, grid: Reals, at: Callable[[Reals], Generator]) -> "Axis | str":
+        """The axis of a scan, or else the reason why no lines can be found along it.
+
+        `at` gives H at values of the key.
+        """
+        name, low, high = line_axis(key), float(grid.min()), float(grid.max())
+        assert name is not None
+        generator = at(np.zeros(1) if name == "S1" else _FREQUENCIES)
+        tried = Tones.of(generator)
+        tones = tried[:1]
+        if np.isnan(tried.splitting).any():
+            if name != "S1":
+                return f"along {key} the period of this drive jumps from point to point; scan S1"
+            drives, zero = Drives(generator, 1), np.zeros(1)
+            sizes = drives.level_peak, math.tau / drives.lengths, drives.coupling_peak
+            tones = Tones(drives.mean_splitting(), *sizes, zero, zero, zero, zero, drives.carrier)
+            return cls(key, name, low, high, tones, drives.generator)
+        if name == "omega" and np.array_equal(tried.carrier, _FREQUENCIES):
+            tones = replace(tones, splitting=tones.splitting - 1, carrier=np.zeros(1))
+            return cls(key, "S1", -high, -low, tones, mirrored=True)
+        if name != "S1":
+            if low <= 0:
+                return f"the range of {key} reaches 0; keep it above"
+            if not np.array_equal(getattr(tried, name), _FREQUENCIES):
+                tones = replace(tones, g=np.zeros(1))  # the term is 0, and so makes no lines
+        return cls(key, name, low, high, tones)
+
+    @property
+    def is_modulated(self) -> bool:
+        reference = self.reference
+        return self.general is not None or bool(reference.e0[0] and reference.omega0[0])
+
+    @property
+    def has_two_tones(self) -> bool:
+        return self.is_modulated and bool(self.reference.omega[0])
+
+    @property
+    def is_unsplit(self) -> bool:
+        """Whether the levels coincide all along the axis."""
+        return self.name != "S1" and bool(self.reference.unsplit[0])
+
+    def tones(self, x: Reals) -> Tones:
+        """The tones at some places on the axis."""
+        columns = {name: row.repeat(len(x)) for name, row in vars(self.reference).items()}
+        if self.name == "S1":
+            columns["splitting"] -= x
+        else:
+            columns[self.name] = x
+        return Tones(**columns)
+
+    def periods(self, x: Reals, p: int, q: int) -> Iterator[tuple[Integers, PeriodMap]]:
+        """The maps of p cycles of omega0 and q of omega, a batch at a time, and their indices."""
+        if self.general is None:
+            cycles = cycles_of(self.tones(x), p, q)
+        else:
+            drives = Drives(replace(self.general, S1=self.general.S1 + x), len(x))
+            cycles = drives.cycles(drives.repeats)
+        return ((index, PeriodMap(cycle, averages=True)) for index, cycle in cycles)
 
 
 def shifts(axis: str, tones: Tones, n: Integers, m: Integers) -> Reals:
