@@ -1,155 +1,181 @@
-"""The `derivatives` of a trace. With noise they are those of the mean."""
+"""A case's `derivatives`, in a trace or at the points of a scan. With noise they are the mean's."""
 
-from typing import Any, cast
+from collections.abc import Iterable, Mapping
+from typing import cast
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.case.times import TimeList
-from qspin_cli.case.variables import is_samples, value_at
-from qspin_cli.engine.plan import plan
+from qspin_cli.case.variables import is_samples
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.engine.system import compile_system
+from qspin_cli.evolution import Walk
 from qspin_cli.jobs.job import Forecast
+from qspin_cli.jobs.observer import Observer, Times, Variable, at_the_end
 from qspin_cli.jobs.parts import DerivativePart
 from qspin_cli.maths.arrays import Numbers, Reals, highest
-from qspin_cli.maths.dual import holds_dual, slope_of, stacked
-from qspin_cli.observe.infidelity import miss, population
+from qspin_cli.maths.dual import holds_dual, slope_of, stacked, value_of
+from qspin_cli.observe.observables import State, stored_energy, transition_probability
 from qspin_cli.observe.results import Derivative
-from qspin_cli.storage.checkpoints import Part
-
-GROUND: Reals = np.array([[[1.0, 0, 0, 1]]])
+from qspin_cli.observe.targets import channels, moving
 
 # The error, relative to the size that a derivative can have, past which it is warned of.
 _GOAL = 1e-8
-
 # On one core, for U: a node, a node for each key, a window for each key, and a stored number.
-_SECONDS_PER_NODE, _SECONDS_PER_KEY, _SECONDS_PER_WINDOW, _SECONDS_PER_VALUE = (
-    2e-7,
-    1e-7,
-    3e-4,
-    2e-7,
-)
-
+_SECONDS_PER_NODE, _SECONDS_PER_KEY = 2e-7, 1e-7
+_SECONDS_PER_WINDOW, _SECONDS_PER_VALUE = 3e-4, 2e-7
 # The derivatives of so many realizations, times and keys are in memory at once.
 _VALUES_AT_ONCE = 2**19
 
 
-def output_times(case: Case) -> Any:
-    """The trace's times in the order asked, shape (time, 1). They move with the case's keys."""
-    time: Any = case.time
+def _output_times(case: Case) -> Numbers:
+    """A trace's times in the order asked, shape (time, 1). They move with the case's keys."""
+    time = case.time
+    assert time is not None
     if isinstance(time, TimeList):
-        return stacked(time.times)[:, None]
+        return cast("Numbers", stacked(time.times)[:, None])
     if not holds_dual((time.start, time.stop)):
         return time.values()[:, None]
     return time.start + (time.stop - time.start) * np.linspace(0, 1, time.points)[:, None]
 
 
-def _count_keys(case: Case) -> int:
-    return sum(len(value_at(case, name)) if is_samples(name) else 1 for name in case.derivatives)
+class Derivatives:
+    """The derivatives of a trace, or of a scan at a `point`, which without noise may be a batch.
 
+    Their arrays have a *row* for each time of the trace, or for each point of the batch.
+    """
 
-def derivative_forecast(case: Case, Z: Reals | None = None) -> Forecast:
-    """The cost of the derivatives. The seconds are for one realization, such as `Z`."""
-    if not case.derivatives or not case.time:
-        return Forecast(0.0, 0.0, 0.0)
-    from qspin_cli.evolution.derivatives.walk import MOST_LOSS  # most runs never need these
-    from qspin_cli.jobs.motions import walked
+    def __init__(self, case: Case, point: Mapping[str, object] | None = None) -> None:
+        self._case, self._is_trace = case, point is None
+        try:
+            self._observer = Observer(case, point, [Variable(name) for name in case.derivatives])
+        except InputError as error:
+            raise _under_the_key(error) from None
+        self._order = np.zeros(1, np.int64)
+        if self._is_trace:
+            self._order = np.argsort(value_of(_output_times(case))[:, 0], kind="stable")
+        self._times: Times = self._ascending if self._is_trace else at_the_end
 
-    system, span = compile_system(walked(case, Z)), case.time.stop - case.start
-    panels = plan(system, case.start, case.time.stop, case.tolerance)
-    losses, keys = highest(system.fastest_rate) * span / MOST_LOSS, len(case.derivatives)
-    nodes = panels.nodes + 8 * (case.time.points + losses)
-    values = case.time.points * _count_keys(case)
-    seconds = nodes * (_SECONDS_PER_NODE + keys * _SECONDS_PER_KEY) + _SECONDS_PER_VALUE * values
-    windows = (len(panels.offsets) + losses) / (case.noise.count if case.noise else 1)
-    stored = 8 * values * (3 + (0 if case.noise else 4 * system.columns))
-    seconds = system.cost * seconds + _SECONDS_PER_WINDOW * windows * (1 + keys)
-    return Forecast(seconds, 3e7 + 8 * stored, stored)
+    def _ascending(self, case: Case) -> Numbers:
+        return _output_times(case)[self._order]
 
+    def forecast(self, Z: Reals | None = None) -> Forecast:
+        """Their cost at a single point. The seconds are for one realization, such as `Z`."""
+        from qspin_cli.evolution.derivatives.walk import MOST_LOSS  # most runs never need these
+        from qspin_cli.jobs.motions import walked
 
-def derivative_part(
-    case: Case, Z: Reals | None = None, progress: Progress = unreported
-) -> DerivativePart:
-    """The derivatives, summed over the realizations whose coefficients are `Z`."""
-    if not case.derivatives:
-        return {}
-    order = np.argsort(output_times(case)[:, 0], kind="stable")
-    at_once = max(1, _VALUES_AT_ONCE // (_count_keys(case) * len(order)))
-    groups = [None] if Z is None else np.split(Z, range(at_once, len(Z), at_once))
-    total: dict[str, Numbers] = {}
-    for group in groups:
-        for name, x in cast("Part", _summed(case, order, group, progress)).items():
-            total[name] = total[name] + x if name in total else x
-    return cast("DerivativePart", total)
-
-
-def _summed(case: Case, order: Numbers, Z: Reals | None, progress: Progress) -> DerivativePart:
-    """The part for realizations that fit in memory together. `order` sorts the times."""
-    from qspin_cli.jobs.figures_of_merit import energy, moving_aim
-    from qspin_cli.jobs.motions import Variable, derivatives_of
-
-    def times(own: Case) -> Any:
-        return output_times(own)[order]
-
-    try:
-        found = derivatives_of(
-            case, {}, [Variable(name) for name in case.derivatives], times, Z, progress
+        case, rows, keys = self._observer.case, len(self._order), len(self._case.derivatives)
+        walk = Walk(walked(case, Z), case.start, stop := case.stop or 0.0, case.tolerance)
+        losses = (
+            highest(walk.system.fastest_rate_during(case.start, stop))
+            * (stop - case.start)
+            / MOST_LOSS
         )
-    except InputError as error:
-        raise InputError(
-            *(Problem(p.message, p.path or ("derivatives",)) for p in error.problems)
-        ) from None
-    members, as_asked = found.maps.value.shape[1], np.argsort(order)
+        nodes, values = walk.plan.nodes + 8 * (rows + losses), rows * self._observer.keys
+        seconds = (
+            nodes * (_SECONDS_PER_NODE + keys * _SECONDS_PER_KEY) + _SECONDS_PER_VALUE * values
+        )
+        windows = (walk.segments + losses) / (case.noise.count if case.noise else 1)
+        with_maps = self._is_trace and not case.noise
+        stored = 8 * values * (3 + len(case.observed()) + with_maps * 4 * walk.generator.columns)
+        seconds = walk.system.cost * seconds + _SECONDS_PER_WINDOW * windows * (1 + keys)
+        return Forecast(seconds, 3e7 + 8 * stored, stored)
 
-    def summed(curve: Any) -> Any:
-        return slope_of(curve).sum(axis=2)[:, as_asked]
+    def part(self, Z: Reals | None = None, progress: Progress = unreported) -> DerivativePart:
+        """The derivatives, summed over any realizations, whose coefficients are `Z`."""
+        at_once = max(1, _VALUES_AT_ONCE // (self._observer.keys * len(self._order)))
+        groups = [None] if Z is None else np.split(Z, range(at_once, len(Z), at_once))
+        return added(self._of_group(group, progress) for group in groups)
 
-    with np.errstate(all="ignore"):
-        P, delta_E = population(found.maps, GROUND, 1), energy(found)
-        missed = miss(found.maps, moving_aim(found, case, times))[0] if case.target else None
-    part: DerivativePart = {"d_P": summed(P), "d_delta_E": summed(delta_E)}
-    if case.target:
-        part["d_infidelity"] = summed(missed)
-    if Z is None:
-        part["d_maps"] = summed(found.maps)
-    part["d_error"], part["d_scale"] = found.error * members, found.scale * members
-    return part
+    @np.errstate(all="ignore")
+    def _of_group(self, Z: Reals | None, progress: Progress) -> DerivativePart:
+        """The part for realizations that fit in memory together."""
+        observer, as_asked = self._observer, np.argsort(self._order)
+        try:
+            maps, error, scale = observer.solve(self._times, Z, progress)
+        except InputError as failure:
+            raise _under_the_key(failure) from None
 
+        def in_rows(x: Numbers) -> Numbers:
+            """From (key, time, member) to (key, row)."""
+            x = x if Z is None else x.sum(axis=2, keepdims=True)
+            return x[:, as_asked].reshape(len(x), -1)
 
-def gathered_derivatives(
-    case: Case, part: DerivativePart
-) -> tuple[dict[str, Derivative], list[str]]:
-    """The records by key, from a part or the mean of many, and any warnings."""
-    records, warnings, first = {}, [], 0
-    for index, name in enumerate(case.derivatives):
-        count = len(value_at(case, name)) if is_samples(name) else 1
-        arrays: dict[str, Any] = {}
+        state = observer.state(maps, self._times)
+        part: DerivativePart = {
+            "d_P": in_rows(slope_of(transition_probability(maps))),
+            "d_delta_E": in_rows(slope_of(stored_energy(observer.read(state)))),
+        }
+        if state.infidelity is not None:
+            part["d_infidelity"] = in_rows(slope_of(state.infidelity))
+        if self._is_trace and Z is None:
+            slope = slope_of(channels(maps)) if observer.case.is_mixed else None
+            slope = slope_of(maps).transpose(0, 3, 4, 1, 2) if slope is None else slope
+            part["d_maps"] = slope[:, as_asked, 0]
+        count = 1 if Z is None else len(Z)
+        part["d_error"], part["d_scale"] = error * count, scale * count
+        if self._case.observe:
+            parts = (
+                np.concatenate([value_of(x)[None], slope_of(x)]) for x in state if x is not None
+            )
+            part["d_state"] = np.array([in_rows(x) for x in parts], complex)
+        return part
+
+    def _observed(self, states: Numbers) -> dict[str, Numbers]:
+        """The slopes (key, row) of what is observed of the mean state, from its `d_state`."""
+        shaped = states[..., None] if self._is_trace else states[:, :, None]
+        lower, upper, coherence, *infidelity = (moving(x[0], x[1:]) for x in shaped)
+        state = State(lower.real, upper.real, coherence, *(x.real for x in infidelity))
+        observed = self._observer.observed(self._observer.read(state))
+        return {name: slope_of(x).reshape(self._observer.keys, -1) for name, x in observed.items()}
+
+    def gathered(self, part: DerivativePart) -> tuple[dict[str, Derivative], list[str]]:
+        """The records by key, from a part or the mean of many, and any warnings."""
+        case, records, warnings = self._case, {}, []
         curves: dict[str, Numbers | None] = {
             "P": part["d_P"],
             "delta_E": part["d_delta_E"],
             "infidelity": part.get("d_infidelity"),
             "channel" if case.is_mixed else "U": part.get("d_maps"),
         }
-        for field, values in curves.items():
-            if values is not None:
-                own = values[first : first + count]
-                arrays[field] = np.ascontiguousarray(
-                    np.moveaxis(own, 0, -1) if is_samples(name) else own[0]
+        observed = self._observed(part["d_state"]) if case.observe else {}
+        for index, name in enumerate(case.derivatives):
+            place = self._observer.places[index]
+            arrays = {
+                field: _of_key(x[place], name) for field, x in curves.items() if x is not None
+            }
+            own = {field: _of_key(x[place], name) for field, x in observed.items()}
+            error, scale = float(part["d_error"][index]), float(part["d_scale"][index])
+            if not (np.isfinite(error) and all(np.isfinite(x).all() for x in arrays.values())):
+                error = np.inf
+                warnings.append(f"the derivative by {name} {_NOT_FINITE}")
+            elif error > max(_GOAL, 100 * case.tolerance) * scale:
+                warnings.append(
+                    f"the derivative by {name} is less accurate than the {_GOAL:g} of its scale"
+                    f" that it aims for: its error may be {error:.0e}"
                 )
-        first += count
-        error, scale = float(part["d_error"][index]), float(part["d_scale"][index])
-        if not all(np.isfinite(x).all() for x in (error, *arrays.values())):
-            error = np.inf
-            warnings.append(
-                f"the derivative by {name} is not finite, as that of sqrt(x) is not at 0; move the"
-                " key off that point"
-            )
-        elif error > max(_GOAL, 100 * case.tolerance) * scale:
-            warnings.append(
-                f"the derivative by {name} is less accurate than the {_GOAL:g} of its scale that it"
-                f" aims for: its error may be {error:.0e}"
-            )
-        records[name] = Derivative(**arrays, error_estimate=error)
-    return records, warnings
+            elif lacking := [field for field, x in own.items() if not np.isfinite(x).all()]:
+                warnings.append(f"the derivative of {lacking[0]} by {name} {_NOT_FINITE}")
+            records[name] = Derivative(**arrays, observed=own, error_estimate=error)
+        return records, warnings
+
+
+_NOT_FINITE = "is not finite, as that of sqrt(x) is not at 0; move the key off that point"
+
+
+def added(parts: Iterable[DerivativePart], count: int = 1) -> DerivativePart:
+    """The sum of the parts of some groups of realizations, divided by the `count`."""
+    total: dict[str, Numbers] = {}
+    for part in cast("Iterable[Mapping[str, Numbers]]", parts):
+        total = {name: total[name] + x for name, x in part.items()} if total else dict(part)
+    return cast("DerivativePart", {name: x / count for name, x in total.items()})
+
+
+def _of_key(slopes: Numbers, name: str) -> Numbers:
+    """An array of a record, from its slopes (key, row, ...). Samples are its last axis."""
+    return np.ascontiguousarray(np.moveaxis(slopes, 0, -1) if is_samples(name) else slopes[0])
+
+
+def _under_the_key(error: InputError) -> InputError:
+    return InputError(*(Problem(p.message, p.path or ("derivatives",)) for p in error.problems))

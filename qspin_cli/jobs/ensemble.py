@@ -14,20 +14,15 @@ from qspin_cli.case.noise import AUTO, Noise, Sources, sources_of
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import (
-    applied,
     as_density,
     channel_of,
     density_matrix,
-    populations,
-    populations_of,
 )
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.propagate import in_order, propagate
-from qspin_cli.engine.sweep import Probe, Progress, Wanted, sweep
-from qspin_cli.engine.system import compile_system
-from qspin_cli.evolution.mean_peak import MOST_CURVE_NODES, curve_peaks
+from qspin_cli.engine.sweep import Probe, Progress, Wanted
+from qspin_cli.evolution.peaks import MOST_CURVE_NODES, curve_peaks
+from qspin_cli.evolution.walk import Walk, in_order
 from qspin_cli.jobs.advice import case_warnings
-from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
+from qspin_cli.jobs.derivatives import Derivatives
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.job import (
     SECONDS_PER_NODE,
@@ -40,7 +35,9 @@ from qspin_cli.jobs.job import (
     chunk_size,
     on_this_kernel,
     serially,
+    spectra_bytes,
 )
+from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.paper_formulas import PaperFormulas
 from qspin_cli.jobs.parts import EnsemblePart
 from qspin_cli.jobs.tally import (
@@ -49,42 +46,44 @@ from qspin_cli.jobs.tally import (
     Tally,
     realizations_needed,
 )
-from qspin_cli.jobs.target_arrays import infidelities
-from qspin_cli.maths.arrays import Complexes, Reals, largest, squared_modulus
+from qspin_cli.jobs.trace import battery_of, observed_in_time
+from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.model.generator import Generator, Rates
 from qspin_cli.noise.modes import LARGEST_DEVIATION
 from qspin_cli.noise.realizations import Realizations
 from qspin_cli.noise.released_panels import realizations_between_stops
-from qspin_cli.observe.battery import figures_of_merit
-from qspin_cli.observe.fidelity import fidelity_weights
-from qspin_cli.observe.observables import GROUND, energy_probe, stored_energy
+from qspin_cli.observe.observables import (
+    GROUND,
+    State,
+    energy_probe,
+    purity,
+    stored_energy,
+    transition_probability,
+)
 from qspin_cli.observe.results import NoiseSource, Trace, WhiteNoiseLimit
+from qspin_cli.observe.targets import fidelity_weights
 
-# The mean over true white noise, which is pure dephasing at the rate γ²/2.
-
-_TOLERANCE = 1e-12
+_LIMIT_TOLERANCE = 1e-12
 
 
 def white_noise_limit(
-    quiet: Generator,
-    gamma: float,
-    initial: Complexes,
-    start: float,
-    times: Reals,
-    sample: Moments,
+    observer: Observer, quiet: Generator, gamma: float, times: Reals, sample: Moments
 ) -> WhiteNoiseLimit:
-    """The limit of infinitely many modes, and how far the sample's mean P is from it."""
-    down, up, dephasing = quiet.relaxation or Rates()
+    """The mean over true white noise, which is pure dephasing at the rate γ²/2.
+
+    That is the limit of infinitely many modes. It says how far the sample's mean P is from it.
+    """
+    case, (down, up, dephasing) = observer.case, quiet.relaxation or Rates()
     dephased = replace(quiet, relaxation=Rates(down, up, dephasing + gamma**2 / 2))
-    density = as_density(initial) if quiet.relaxation is None else initial
-    channel, error = propagate(dephased, start, times, _TOLERANCE)
-    P = np.maximum(populations(channel[..., 0], GROUND)[1], 0)
+    maps = Walk(dephased, case.start, float(times.max()), _LIMIT_TOLERANCE).at(times)
+    channel, initial = maps.values[..., 0], case.state if case.is_mixed else as_density(case.state)
+    P = transition_probability(channel)
     distance, last = sample.mean[0] - P, times.argmax()
     sem = float(sample.standard_error[0, last])
     return WhiteNoiseLimit(
         P=P,
-        delta_E=stored_energy(quiet, populations(channel[..., 0], density)),
-        error_estimate=float(error[0]),
+        delta_E=stored_energy(observer.read(State.after(channel, initial))),
+        error_estimate=float(maps.error[0]),
         max_difference=largest(distance),
         standard_errors=abs(float(distance[last])) / (sem + 1e-9) if sample.count > 1 else math.nan,
     )
@@ -163,12 +162,13 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         self._kept = Kept.of(case.noise, points, modes)
         self._formulas = PaperFormulas(case, typical, self._kept.realizations)
         # All realizations share these panels, so that their curves can be added up.
-        system = compile_system(typical)
-        self.plan = plan(system, case.start, case.time.stop, case.tolerance)
-        self._kernel_seconds = system.cost * (
+        self._walk = Walk(typical, case.start, case.time.stop, case.tolerance)
+        self.plan = self._walk.plan
+        self._kernel_seconds = self._walk.system.cost * (
             SECONDS_PER_NODE * self.plan.nodes + SECONDS_PER_OUTPUT * points
         )
-        self._kernel_seconds += derivative_forecast(case, np.ones((1, self._source.modes))).seconds
+        if case.derivatives:
+            self._kernel_seconds += self._derivatives.forecast(np.ones((1, modes))).seconds
         self._noise_seconds = self._source.seconds(self.plan.nodes + points)
         self._filter_seconds = filter_function_seconds(case)
         most = min(_MOST_REALIZATIONS, _MOST_VALUES / points, _MOST_COEFFICIENTS / modes)
@@ -177,6 +177,10 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             self._size = realizations_between_stops(case, points, modes)
         if case.noise.target_sem:
             self._expect(realizations_needed(LARGEST_DEVIATION, case.noise.target_sem))
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self.case)
 
     def _expect(self, realizations: float) -> None:
         """Notes how many realizations the target standard error seems to take."""
@@ -206,6 +210,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             points * (16 + (192 if self.case.is_mixed else 64) * self._kept.with_maps) + 8 * modes
         )
         stored = self._kept.realizations * each + _FILE_PER_TIME * points
+        stored += 8 * points * len(self.case.observed()) + int(spectra_bytes(self.case))
         working = self._size * (_MEMORY_PER_TIME * points + _MEMORY_PER_MODE * modes)
         working += _MEMORY_PER_NODE * min(nodes, MOST_CURVE_NODES)
         return Forecast(
@@ -215,8 +220,10 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
     @cached_property
     def _ideal(self) -> Complexes:
         """U without noise and relaxation at the ascending times, as the kernel takes it."""
-        case, closed = self.case, replace(self._source.quiet, relaxation=None)
-        U = propagate(closed, case.start, np.sort(self._times), case.tolerance).U[..., 0]
+        case, quiet, times = self.case, self._source.quiet, np.sort(self._times)
+        decay = tuple(loss for loss in quiet.losses if loss.operator is None)
+        closed = replace(quiet, relaxation=None, losses=decay)
+        U = Walk(closed, case.start, float(times[-1]), case.tolerance).at(times).values[..., 0]
         return fidelity_weights(U) if case.is_mixed else U.transpose(2, 0, 1)
 
     def compute(self, chunk: int, progress: Progress) -> EnsemblePart:
@@ -225,9 +232,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         Z, (ascending, as_asked) = self._source.coefficients(indices), in_order(self._times)
         alone, case = self._noise.count == 1, self.case
         with_maps = None if case.target else kept * self._kept.with_maps
-        swept = sweep(
-            compile_system(self._source.generator(Z)),
-            self.plan,
+        swept = self._walk.of(self._source.generator(Z)).follow(
             ascending,
             [
                 Probe(GROUND, search=NO_PEAK),
@@ -254,13 +259,12 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             P, delta_E = swept.values[:, :, as_asked]
             part |= {"P": P, "delta_E": delta_E, "Z": Z[:kept].copy()}
             if self._kept.with_maps:
-                part["U"] = swept.maps[:kept, as_asked].copy()
+                part["U"] = swept.maps[..., :kept].transpose(3, 2, 0, 1)[:, as_asked].copy()
         if case.target:
-            each = infidelities(
-                case, case.S0 - case.S1, ascending, swept.maps.transpose(2, 3, 1, 0)
-            )
+            each = Observer(case).state(swept.maps, lambda _: ascending).infidelity
+            assert each is not None
             part["infidelity"] = each.sum(axis=1)[as_asked]
-        return {**part, **derivative_part(case, Z)}
+        return {**part, **self._derivatives.part(Z)} if case.derivatives else part
 
     def gather(self, parts: Iterable[EnsemblePart], spread: Spread = serially) -> Trace:
         case, quiet, times = self.case, self._source.quiet, self._times
@@ -268,17 +272,20 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         moments, stored, rho = tally.moments, tally.trajectories, tally.means["rho"]
         deviation, sem = moments.deviation, moments.standard_error
         formulas = self._formulas.evaluate(self._source.generator(stored["Z"]), times, stored["P"])
-        limit = None
+        observer, limit = Observer(case), None
         if (gamma := self._source.white_strength) is not None:
-            limit = white_noise_limit(quiet, gamma, case.state, case.start, times, moments)
-        populations = np.array([rho[0, 0].real, rho[1, 1].real])
-        at_start = populations_of(case.state, 4 if case.is_mixed else 2)
+            limit = white_noise_limit(observer, quiet, gamma, times, moments)
+        mean = State(rho[0, 0].real, rho[1, 1].real, rho[0, 1], tally.means.get("infidelity"))
+        reading = observer.read(mean)
+        observed, undefined = observed_in_time(observer, reading, times)
         U, each_rho, channel = stored.get("U"), None, None
         if U is not None and case.is_mixed:
             maps, U = U.transpose(2, 3, 0, 1), None
-            states, channel = applied(maps, case.state), channel_of(maps)
-            each_rho = density_matrix(populations_of(states, 4), states[1])
-        derivatives, doubts = gathered_derivatives(case, tally.means)
+            each, channel = State.after(maps, case.state), channel_of(maps)
+            each_rho = density_matrix(np.array(each[:2]), each.coherence)
+        derivatives, doubts = (
+            self._derivatives.gathered(tally.means) if case.derivatives else ({}, [])
+        )
         Z, *later = map(np.ascontiguousarray, self._source.by_source(stored["Z"]))
         return Trace(
             t=times,
@@ -296,12 +303,11 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             delta_E_std=deviation[1].copy(),
             delta_E_sem=sem[1].copy(),
             rho_mean=np.ascontiguousarray(rho.transpose(2, 0, 1)),
-            purity=squared_modulus(rho).sum(axis=(0, 1)),
+            purity=purity(reading),
             fidelity_mean=tally.means["fidelity"],
             white_noise=limit,
-            battery=figures_of_merit(
-                quiet, at_start, case.start, times, populations, rho[0, 1], self._peak(tally)
-            ),
+            battery=battery_of(observer, reading, times, *self._peak(tally)),
+            observed=observed,
             filter_function=filter_function_of(case),
             infidelity=tally.means.get("infidelity"),
             derivatives=derivatives,
@@ -310,7 +316,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             error_estimate=tally.error,
             seed=self._noise.seed,
             realizations=moments.count,
-            warnings=(*self._warnings(tally, limit), *formulas.warnings, *doubts),
+            warnings=(*self._warnings(tally, limit), *formulas.warnings, *undefined, *doubts),
             notes=self._kept.notes(moments.count, "the channel" if case.is_mixed else "U"),
         )
 
@@ -319,7 +325,8 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         if self._noise.count == 1:
             energy, time = tally.means["own_peak"]
         elif "energy_curve" in tally.means:
-            (energy,), (time,) = curve_peaks(self.plan.edges(), tally.means["energy_curve"])
+            peak = curve_peaks(self.plan.edges(), tally.means["energy_curve"])
+            energy, time = peak.height.item(), peak.time.item()
         else:
             energy, time = tally.moments.mean[1].max(), self._times[tally.moments.mean[1].argmax()]
         return float(energy), float(time)

@@ -1,23 +1,32 @@
-"""The continuous maximum over a finite time, at each point of a scan."""
+"""The points of a scan over a finite time: continuous maxima, and values at the end.
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeAlias
+A batch of points is a batch of traces with one output time. There are three ways through it: each
+point by itself, points that share the beginning of their runs, and points under noise.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import sources_of
+from qspin_cli.case.numbers import grid_values
 from qspin_cli.engine.call import PEAK_OF_MODULUS
-from qspin_cli.engine.maps import applied, bloch_of, composed, populations_of
-from qspin_cli.engine.plan import Plan, plan
-from qspin_cli.engine.sweep import Probe, Wanted, sweep
-from qspin_cli.engine.system import System, compile_system
-from qspin_cli.evolution.long_peak import peak_in_blocks
-from qspin_cli.evolution.mean_peak import curve_peaks, first_highest
-from qspin_cli.evolution.repeats import through_blocks
-from qspin_cli.maths.arrays import Complexes, Integers, Parameter, Reals
+from qspin_cli.engine.maps import applied, composed
+from qspin_cli.engine.sweep import Probe, Wanted
+from qspin_cli.evolution import Walk, evolve
+from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
+from qspin_cli.jobs.observer import Observer, at_the_end
+from qspin_cli.jobs.tally import Moments
+from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.generator import Generator
+from qspin_cli.noise.realizations import Realizations
 from qspin_cli.observe.observables import (
     GROUND,
+    State,
     energy_probe,
+    mean_state,
     stored_energy,
     transition_probability,
 )
@@ -25,18 +34,8 @@ from qspin_cli.observe.results import Points, Status
 
 # The error in max_P past which a point is flagged, unless the tolerance is looser.
 GOAL = 1e-8
-
-# Gives the infidelity of each of the maps (2, column, member), if the case has a target.
-Measure: TypeAlias = Callable[[Complexes], Reals] | None
-
-
-class _Run(NamedTuple):
-    """Each point's run from its start to its stop. The last axis is over the points."""
-
-    maps: Complexes  # (2, column, point)
-    peaks: Reals  # (probe, point)
-    times: Reals  # (probe, point): of the peaks
-    error: Reals
+# Of one noisy batch, to bound its memory: points × realizations, and that times the modes (8 MB).
+_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
 
 
 def _probes(generator: Generator, initial: Complexes) -> list[Probe]:
@@ -46,150 +45,170 @@ def _probes(generator: Generator, initial: Complexes) -> list[Probe]:
     return [Probe(GROUND), energy] if differs else [Probe(GROUND)]
 
 
-def _energy(generator: Generator, peaks: Reals) -> Reals:
+def _peak_energy(case: Case, heights: Reals) -> Reals:
     """The peak of ΔE, from those of `_probes`."""
-    return np.asarray(peaks[1] if len(peaks) > 1 else peaks[0] * abs(generator.S1 - generator.S0))
+    return np.asarray(heights[1] if len(heights) > 1 else heights[0] * abs(case.S1 - case.S0))
 
 
-def _finals(initial: Complexes, maps: Complexes, measure: Measure) -> Reals:
-    """The values at the end, as rows.
-
-    They are P, and then ρ00, ρ11, x, y and z from the initial state, and any infidelity.
-    """
-    states, columns = applied(maps, initial), maps.shape[1]
-    rows = [transition_probability(maps), *populations_of(states, columns)]
-    rows += [*bloch_of(states, columns)[1:], *([measure(maps)] if measure else [])]
-    return np.array(np.broadcast_arrays(*rows))
-
-
-def _points(
-    generator: Generator, run: _Run, finals: Reals, tolerance: float, own: Reals | None = None
-) -> Points:
-    """The scan's record of a run. Under noise, `own` is the mean of the realizations' peaks."""
-    status = np.where(run.error > max(GOAL, tolerance), Status.INACCURATE, Status.GOOD)
+def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Reals) -> Points:
+    """The scan's record, from the state and P at the end, each (1, point), and `_probes`' peaks."""
+    case, reading = observer.case, observer.read(state)
+    status = np.where(error > max(GOAL, case.tolerance), Status.INACCURATE, Status.GOOD)
     return Points(
-        max_P=run.peaks[0],
-        max_delta_E=_energy(generator, run.peaks),
-        t_at_max=np.where(run.peaks[-1] == 0, run.times[0], run.times[-1]),  # ΔE may be 0 always
-        final_P=finals[0],
-        final_delta_E=stored_energy(generator, finals[1:3]),
-        final_bloch=np.ascontiguousarray(finals[3:6].T),
-        final_infidelity=finals[6] if len(finals) > 6 else None,
-        error=2 * run.error,
-        status=status.astype(np.int8),
-        mean_max_P=None if own is None else own[0],
-        mean_max_delta_E=None if own is None else _energy(generator, own),
+        max_P=peaks.height[0],
+        max_delta_E=_peak_energy(case, peaks.height),
+        t_at_max=np.where(peaks.height[-1] == 0, peaks.time[0], peaks.time[-1]),  # ΔE may stay 0
+        final_P=P[0],
+        final_delta_E=stored_energy(reading)[0],
+        final_bloch=np.concatenate([reading.x, reading.y, reading.z]).T,
+        final_infidelity=None if state.infidelity is None else state.infidelity[0],
+        observed={name: x[0] for name, x in observer.observed(reading).items()},
+        error=2 * error,
+        status=np.where(peaks.sampled, Status.LOWER_BOUND, status).astype(np.int8),
     )
 
 
-def _to_the_end(
-    system: System, panels: Plan, probes: list[Probe], groups: int = 1
-) -> tuple[_Run, Reals]:
-    """The run through all the panels, and the probes' curves summed over each of the groups."""
-    swept = sweep(system, panels, panels.knots[-1:], probes, Wanted(maps=None, groups=groups))
-    maps = swept.maps[:, 0].transpose(1, 2, 0)
-    return _Run(maps, swept.peaks, swept.peak_times, swept.error), swept.curves
+def _after(observer: Observer, maps: Complexes, peaks: Peaks, error: Reals) -> Points:
+    state = observer.state(maps, at_the_end)
+    return _points(observer, state, transition_probability(maps), peaks, error)
 
 
-def over_finite_time(
-    generator: Generator,
-    initial: Complexes,
-    start: Parameter,
-    stop: Parameter,
-    tolerance: float,
-    measure: Measure = None,
-) -> Points:
-    """The maxima and final values from `start` to `stop`, at a point for each member of H."""
-    if generator.blocks:
-        return _in_blocks(generator, initial, float(stop), tolerance, measure)
-    system = compile_system(generator)
-    run, _ = _to_the_end(system, plan(system, start, stop, tolerance), _probes(generator, initial))
-    return _points(generator, run, _finals(initial, run.maps, measure), tolerance)
+def over_finite_time(observer: Observer, generator: Generator) -> Points:
+    """The points of the observer's batch, which has this generator, each from its own run."""
+    case = observer.case
+    assert case.stop is not None
+    # Powers of a period would only sample the peaks under loss.
+    evolution = evolve(generator, case.start, case.stop, case.tolerance, Walk)
+    maps = evolution.at(probes=_probes(generator, case.state))
+    return _after(observer, maps.values, maps.peaks, maps.error)
 
 
-def _in_blocks(
-    generator: Generator, initial: Complexes, stop: float, tolerance: float, measure: Measure
-) -> Points:
-    """The same for a single long sequence, whose repeats are not written out."""
-    (U, error), passages = through_blocks(generator.blocks, np.array([stop]), tolerance)
-    found = [peak_in_blocks(passages, probe) for probe in _probes(generator, initial)]
-    peaks, times, sampled = np.array(found).T[..., None]
-    run = _Run(U[:, :, 0], peaks, times, error)
-    points = _points(generator, run, _finals(initial, run.maps, measure), tolerance)
-    points.status[sampled.any(axis=0)] = Status.LOWER_BOUND
-    return points
+def along_shared_runs(nominal: Case, named: Mapping[str, Reals], axis: str) -> Points:
+    """The same where each point along one `axis` follows the next one up to its own value.
 
-
-class SharedRuns(NamedTuple):
-    """Points that follow one of a few runs, each up to a time of its own."""
-
-    generator: Generator  # a member for each run
-    start: Parameter
-    run: Integers  # (point,): which one a point follows
-    until: Reals  # (point,)
-
-
-def along_shared_runs(
-    shared: SharedRuns,
-    generator: Generator,
-    initial: Complexes,
-    stop: Parameter,
-    tolerance: float,
-    measure: Measure = None,
-) -> Points:
-    """Reads the points off their runs. From there to `stop`, each has its own `generator`."""
-    system = compile_system(shared.generator)
-    times, index = np.unique(shared.until, return_inverse=True)
-    panels = plan(system, shared.start, float(times[-1]), tolerance, cuts=times)
-    wanted = Wanted(maps=None, values=None, history=True)
-    swept = sweep(system, panels, times[:, None], _probes(shared.generator, initial), wanted)
-    member = shared.run % len(swept.error)  # runs that differ in nothing are one
-    peaks, peak_times = swept.history[:, member, index].transpose(2, 0, 1)
-    begun = shared.until > panels.knots[0, member % panels.knots.shape[1]]
-    run = _Run(
-        swept.maps[member, index].transpose(1, 2, 0),
-        np.where(begun, peaks, swept.values[:, member, index]),
-        np.where(begun, peak_times, shared.until),
-        swept.error[member],
-    )
-    if np.any(shared.until < stop):
-        probes = [
-            probe._replace(state=applied(run.maps, np.asarray(probe.state)))
-            for probe in _probes(generator, initial)
-        ]
-        system = compile_system(generator)
-        rest, _ = _to_the_end(system, plan(system, shared.until, stop, tolerance), probes)
-        peaks, peak_times = first_highest(
-            np.array([run.peaks, rest.peaks]), np.array([run.times, rest.times])
-        )
-        run = _Run(composed(rest.maps, run.maps), peaks, peak_times, run.error + rest.error)
-    return _points(generator, run, _finals(initial, run.maps, measure), tolerance)
-
-
-def over_ensemble(
-    quiet: Generator,
-    batches: Iterable[Generator],
-    points: int,
-    panels: Plan,
-    initial: Complexes,
-    tolerance: float,
-    measure: Measure = None,
-) -> Points:
-    """For each point of `quiet`: the maximum of the mean, and the mean of the maxima.
-
-    A batch holds some realizations of the first point, then the same of the second, and so on.
+    All of them are read off one run. From there to the stop, each goes on by itself.
     """
-    count, error = 0, np.zeros(points)
-    sums: list[Reals] = []  # over the realizations: of the curves, peaks and final values
-    for generator in batches:
-        probes = [probe._replace(curve=True) for probe in _probes(generator, initial)]
-        run, curves = _to_the_end(compile_system(generator), panels, probes, points)
-        count += len(run.error) // points
-        error = np.maximum(error, run.error.reshape(points, -1).max(axis=1))
-        each = run.peaks, _finals(initial, run.maps, measure)
-        added = [curves, *(rows.reshape(len(rows), points, -1).sum(axis=2) for rows in each)]
-        sums = [old + new for old, new in zip(sums, added, strict=True)] if sums else added
-    curves, own, finals = (total / count for total in sums)
-    edges = panels.edges()[:, ::count]
-    peaks, times = np.array([curve_peaks(edges, curve) for curve in curves]).swapaxes(0, 1)
-    return _points(quiet, _Run(run.maps, peaks, times, error), finals, tolerance, own)
+    observer = Observer(nominal, named)
+    case, stop = observer.case, observer.case.stop
+    assert stop is not None
+    until = np.clip(named[axis], case.start, stop)
+    runs: dict[str, object] = {axis: float(named[axis].max())}
+    run = np.zeros(len(until), np.int64)  # which one each point follows
+    for name in named.keys() - {axis}:
+        runs[name], run = np.unique(named[name], return_inverse=True)
+    longest, (times, index) = nominal.at(**runs), np.unique(until, return_inverse=True)
+    walk = Walk(longest.generator(), longest.start, float(times[-1]), case.tolerance, cuts=times)
+    wanted = Wanted(maps=None, values=None, history=True)
+    swept = walk.follow(times[:, None], _probes(walk.generator, case.state), wanted)
+
+    member = run % len(swept.error)  # runs that differ in nothing are one
+    heights, when = swept.history[:, member, index].transpose(2, 0, 1)
+    begun = until > walk.plan.knots[0, member % walk.plan.knots.shape[1]]
+    peaks = Peaks(
+        np.where(begun, heights, swept.values[:, member, index]), np.where(begun, when, until)
+    )
+    maps, error = swept.maps[:, :, None, index, member], swept.error[member]
+    if np.any(until < stop):
+        generator = case.generator()
+        probes = [
+            probe._replace(state=applied(maps, np.asarray(probe.state))[:, 0])
+            for probe in _probes(generator, case.state)
+        ]
+        rest = Walk(generator, until, stop, case.tolerance).at(probes=probes)
+        both = Peaks(
+            np.array([peaks.height, rest.peaks.height]), np.array([peaks.time, rest.peaks.time])
+        )
+        (height,), (time,), _ = both.first_highest()
+        maps, peaks, error = composed(rest.values, maps), Peaks(height, time), error + rest.error
+    return _after(observer, maps, peaks, error)
+
+
+def reshapes_noise(case: Case, axis: str) -> bool:
+    """Whether the noise's frequencies change along this axis of the scan."""
+    assert case.scan is not None
+    values = grid_values(dict(case.scan.axes)[axis])[:_MEMBERS_AT_ONCE]
+    return case.noise is not None and _count_alike(case, {axis: values}) < len(values)
+
+
+def _count_alike(case: Case, named: Mapping[str, Reals]) -> int:
+    """How many of the first points agree in the noise's frequencies, and so can share a batch."""
+    batch, count = case.at(**named), len(next(iter(named.values())))
+    differs, stop = np.zeros(count, bool), batch.time.stop if batch.time else 0.0
+    cutoffs = (x for each in sources_of(batch.noise).values() for x in each.process.frequency_keys)
+    for value in (stop, *cutoffs):
+        values = np.asarray(value).ravel()
+        differs |= values != values[0]
+    return int(differs.argmax()) or count
+
+
+def point_of(named: Mapping[str, Reals], index: int) -> dict[str, float]:
+    """One of the points that are given by an array for each axis."""
+    return {name: float(x[index]) for name, x in named.items()}
+
+
+def under_noise(case: Case, named: Mapping[str, Reals]) -> Iterator[Points]:
+    """The points of a noisy scan, batch by batch. A batch has all realizations of some points."""
+    assert case.noise is not None
+    total, first = len(next(iter(named.values()))), 0
+    while first < total:
+        source = Realizations(case.at(**point_of(named, first)))
+        members = max(1, min(_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.modes))
+        last = min(first + max(1, members // case.noise.count), total)
+        last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
+        found = None
+        while found is None:
+            batch = {name: x[first:last] for name, x in named.items()}
+            found = _noisy_batch(case, batch, source, members)
+            last = last if found else (first + last) // 2
+        yield found
+        first = last
+
+
+def _noisy_batch(
+    case: Case, named: Mapping[str, Reals], source: Realizations, members: int
+) -> Points | None:
+    """Points that share their modes, or None if their curves need too much memory.
+
+    The maxima are those of the mean over the realizations. So many `members` are solved at once.
+    """
+    assert case.noise is not None
+    points, count = len(next(iter(named.values()))), case.noise.count
+    weights = source.weights[None]
+    if any(name.startswith("noise.") for name in case.varied()):
+        each_point = (case.at(**point_of(named, index)) for index in range(points))
+        weights = np.array([Realizations(own).weights for own in each_point])
+    # The batch has one set of spectra, with the largest weights. Each point's Z make up for that.
+    largest = weights.max(axis=0)
+    shares = np.broadcast_to(weights / (largest + 1e-300), (points, source.modes))
+    # The realizations of the first point come first, then the same of the second, and so on.
+    wide = narrow = Observer(case, point_of(named, 0))
+    stop = narrow.case.stop or 0.0
+    if points > 1:
+        narrow = Observer(case, named)
+        wide = Observer(case, {name: x.repeat(count) for name, x in named.items()})
+    source = source.changed(wide.case.generator(), largest)
+    typical = Walk(source.typical, wide.case.start, stop, case.tolerance)
+    if points > 1 and points * typical.plan.nodes > MOST_CURVE_NODES:
+        return None
+
+    probes = [probe._replace(curve=True) for probe in _probes(source.quiet, case.state)]
+    states, samples, error = [], [], np.zeros(points)
+    curves: Reals = np.zeros(1)
+    own: Reals = np.zeros(1)  # the sum of the realizations' own peaks
+    for first in range(0, count, members):
+        Z = shares[:, None] * source.coefficients(range(first, min(first + members, count)))
+        walk = typical.of(source.generator(Z.reshape(-1, source.modes)))
+        swept = walk.follow(None, probes, Wanted(maps=None, groups=points))
+        states.append(wide.state(swept.maps, at_the_end).summed(points))
+        samples.append(Moments.of(transition_probability(swept.maps).reshape(1, points, -1)))
+        curves = curves + swept.curves
+        own = own + swept.peaks.reshape(len(probes), points, -1).sum(axis=2)
+        error = np.maximum(error, swept.error.reshape(points, -1).max(axis=1))
+    edges, P = typical.plan.edges()[:, ::count], Moments.merged(samples)
+    peaks = Peaks.stacked([curve_peaks(edges, curves[k] / count) for k in range(len(probes))])
+    return replace(
+        _points(narrow, mean_state(states, count), P.mean, peaks, error),
+        final_P_sem=P.standard_error[0],
+        mean_max_P=own[0] / count,
+        mean_max_delta_E=_peak_energy(narrow.case, own / count),
+    )

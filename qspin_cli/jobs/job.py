@@ -124,3 +124,9 @@ def on_this_kernel(seconds: float) -> float:
 def chunk_size(seconds_each: float, most: float) -> int:
     """How many points or realizations make a chunk: a power of two."""
     return int(2 ** math.floor(math.log2(max(1.0, min(most, _SECONDS_PER_CHUNK / seconds_each)))))
+
+
+def spectra_bytes(case: Case) -> float:
+    """What the spectra of a trace, or of one point of a scan, add to the file."""
+    curves = (case.emission, 2), (case.g2, 2), (case.filter_function, 4)
+    return sum(8.0 * count * len(grid) for grid, count in curves if grid is not None)

@@ -5,10 +5,9 @@ Checkpoints and shards store these names and arrays as they are, so a change to 
 """
 
 from collections.abc import Mapping
-from typing import NewType, NotRequired, TypedDict
+from typing import NotRequired, TypeAlias, TypedDict
 
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
-from qspin_cli.observe.results import Points, arrays_of
 
 
 class TracePart(TypedDict):
@@ -45,6 +44,7 @@ class DerivativePart(TypedDict, total=False):
     d_maps: Numbers  # (key, t, 2, 2) of U or (key, t, 4, 4) of the channel; only without noise
     d_error: Reals  # (name,): of any entry
     d_scale: Reals  # (name,): the size that the derivative can have
+    d_state: Complexes  # (field, 1 + key, t): a `State` and its slopes; only with `observe`
 
 
 class Sums(DerivativePart):
@@ -84,13 +84,5 @@ class CurvePart(TypedDict):
     steady_P: NotRequired[Reals]  # in a steady scan
 
 
-# A run of a scan's points: the arrays of a `Points`, each (point,), or (point, 3) for a vector.
-PointsPart = NewType("PointsPart", Mapping[str, Numbers])
-
-
-def packed(points: Points) -> PointsPart:
-    return PointsPart(arrays_of(points))
-
-
-def unpacked(part: Mapping[str, Numbers]) -> Points:
-    return Points(**part)
+# A run of a scan's points: `flattened` records, whose arrays have a first axis over the points.
+PointsPart: TypeAlias = Mapping[str, Numbers]

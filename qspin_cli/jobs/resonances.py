@@ -14,8 +14,7 @@ from qspin_cli.floquet.steady import Damping, why_no_steady_state
 from qspin_cli.floquet.tones import without_relaxation
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.jobs.parts import CurvePart
-from qspin_cli.jobs.points import PointSolver
-from qspin_cli.jobs.scan_kinds import Kind
+from qspin_cli.jobs.scan_kinds import InTheSteadyState, ScanKind
 from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.model.periodicity import periods
 from qspin_cli.observe.results import Points, Refined, Resonances, Scan, Status
@@ -38,7 +37,7 @@ _NOTES = {
 }
 
 
-def wants_resonances(case: Case, solver: PointSolver) -> bool:
+def wants_resonances(case: Case, solver: ScanKind) -> bool:
     """Whether to call `with_resonances`. Raises InputError if they are asked for in vain."""
     assert case.scan is not None
     names, why = case.scan.names, None
@@ -64,9 +63,7 @@ def _axis(case: Case) -> Axis | str:
     )
 
 
-def with_resonances(
-    result: Scan, case: Case, solver: PointSolver, spread: Spread = serially
-) -> Scan:
+def with_resonances(result: Scan, case: Case, solver: ScanKind, spread: Spread = serially) -> Scan:
     """The scan with the lines along its one axis. If there can be none, a note says why."""
     assert case.scan is not None
     (grid,) = result.axes.values()
@@ -77,7 +74,7 @@ def with_resonances(
     if result.mean_P is not None and not warnings:
         warnings = finder.unlisted_peaks(axis, grid, result.mean_P, search.spans)
     profile, notes = search.profile, list(result.notes)
-    if solver.kind is Kind.STEADY:
+    if isinstance(solver, InTheSteadyState):
         profile = _broadened_profile(search.resonances, case, axis.name, grid)
         if len(profile) and why_no_steady_state(case.at(**{axis.key: profile}).generator()):
             profile = profile[:0]
@@ -128,12 +125,12 @@ def _curve(x: Reals, points: Points, kept: Flags | slice = slice(None)) -> Curve
     return part
 
 
-def _traced(solver: PointSolver, x: Reals) -> CurvePart:
+def _traced(solver: ScanKind, x: Reals) -> CurvePart:
     points = solver.at([x])
     return _curve(x, points, points.status <= Status.INACCURATE)
 
 
-def _refined(result: Scan, profile: Reals, solver: PointSolver, spread: Spread) -> Refined:
+def _refined(result: Scan, profile: Reals, solver: ScanKind, spread: Spread) -> Refined:
     """The scan's curve on its grid and at the points of the `profile`, in ascending order."""
     ((name, grid),) = result.axes.items()
     curve = [_curve(grid, result)]

@@ -12,17 +12,17 @@ from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.scans import MAIN_AXES
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.floquet.resonances.theory import resonance_lines
-from qspin_cli.floquet.tones import Tones, missing_structure
+from qspin_cli.floquet.tones import Tones, missing_structure, without_relaxation
 from qspin_cli.jobs.advice import case_warnings
+from qspin_cli.jobs.finite import reshapes_noise
 from qspin_cli.jobs.job import Forecast, Job, Spread, chunk_size, on_this_kernel, serially
-from qspin_cli.jobs.noisy_points import reshapes_noise
-from qspin_cli.jobs.parts import PointsPart, packed, unpacked
-from qspin_cli.jobs.points import PointSolver
+from qspin_cli.jobs.parts import PointsPart
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
-from qspin_cli.jobs.scan_kinds import Kind, without_relaxation
+from qspin_cli.jobs.scan_curves import Curves, stack
+from qspin_cli.jobs.scan_kinds import kind_of
 from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
-from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.observe.results import ResonanceLines, Scan, Status
+from qspin_cli.maths.arrays import Flags, Numbers, Reals
+from qspin_cli.observe.results import ResonanceLines, Scan, Status, flattened, unflattened
 
 # Of one chunk, to bound its memory. Points that share a run need less, and may be 4 times as many.
 _MOST_POINTS = 4096
@@ -49,13 +49,15 @@ class ScanJob(Job[PointsPart, Scan]):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         assert case.scan is not None
-        self._request, self._solver = case.scan, PointSolver(case)
+        self._request, self._kind = case.scan, kind_of(case)
         names, self._count = case.scan.names, math.prod(case.scan.shape)
         # The points run fastest along an axis whose points share a run, and a chunk takes many.
-        shared = self._solver.shared_axis
+        shared = self._kind.shared_axis
         self.transposed = len(names) == 2 and (names[0] == shared or reshapes_noise(case, names[1]))
-        self._size = chunk_size(self._solver.seconds_each, _MOST_POINTS * (4 if shared else 1))
-        self._finds_lines = wants_resonances(case, self._solver)
+        self._curves = Curves(case)
+        seconds = self._kind.seconds_each + self._curves.seconds_each
+        self._size = chunk_size(seconds, _MOST_POINTS * (4 if shared else 1))
+        self._finds_lines = wants_resonances(case, self._kind)
 
     @property
     def chunks(self) -> int:
@@ -64,10 +66,12 @@ class ScanJob(Job[PointsPart, Scan]):
     @property
     def forecast(self) -> Forecast:
         points = self._count + (_POINTS_ON_LINES if self._finds_lines else 0)
+        stored = self._count * (8 * len(self.case.observed()) + self._curves.bytes_each)
         return Forecast(
-            on_this_kernel(points * self._solver.seconds_each),
-            _MEMORY + _MEMORY_PER_POINT * self._count,
-            _FILE + _FILE_PER_POINT * points,
+            on_this_kernel(points * self._kind.seconds_each)
+            + self._count * self._curves.seconds_each,
+            _MEMORY + _MEMORY_PER_POINT * self._count + 3 * stored,
+            _FILE + _FILE_PER_POINT * points + stored,
         )
 
     @cached_property
@@ -78,77 +82,60 @@ class ScanJob(Job[PointsPart, Scan]):
         flat = np.arange(chunk * self._size, min((chunk + 1) * self._size, self._count))
         indices = np.unravel_index(flat, self._request.shape, "F" if self.transposed else "C")
         where = [values[index] for values, index in zip(self._axes.values(), indices, strict=True)]
-        return packed(self._solver.at(where))
+        return flattened(self._kind.at(where)) | self._curves.at(
+            dict(zip(self._axes, where, strict=True))
+        )
 
     def gather(self, parts: Iterable[PointsPart], spread: Spread = serially) -> Scan:
-        case, arrays, done = self.case, dict[str, Numbers](), 0
-        for part in parts:
-            for name, values in part.items():
-                if name not in arrays:
-                    arrays[name] = np.empty((self._count, *values.shape[1:]), values.dtype)
-                arrays[name][done : done + len(values)] = values
-            done += len(values)
+        case, whole, shape = self.case, list(parts), self._request.shape
         order: Literal["C", "F"] = "F" if self.transposed else "C"
-        arrays = {
-            name: np.ascontiguousarray(a.reshape(self._request.shape + a.shape[1:], order=order))
-            for name, a in arrays.items()
-        }
-        points = unpacked(arrays)
-        status, error = points.status, points.error
+        arrays = stack(whole, [len(part["status"]) for part in whole])
+        whole.clear()
+        for name, x in arrays.items():
+            arrays[name] = np.ascontiguousarray(x.reshape(shape + x.shape[1:], order=order))
+        arrays, flags = self._curves.finished(arrays)
+        status, error = arrays["status"], arrays["error"]
         known = status <= Status.INACCURATE
-        result = Scan(
-            **arrays,  # type: ignore[arg-type]
+        for name in case.observed():
+            (path,) = flattened({"observed": {name: 0.0}})
+            flags[f"observe: {name} has no finite real value"] = known & ~np.isfinite(arrays[path])
+        result = unflattened(
+            Scan,
+            arrays,
             axes=self._axes,
-            maximum=self._kind(),
-            t_max=(
-                max(corner.stop or 0.0 for corner in case.corners())
-                if self._solver.kind is Kind.FINITE
-                else math.inf
-            ),
+            maximum=self._kind.maximum,
+            t_max=self._kind.t_max,
             lines=self._map_lines(),
             error_estimate=float(error.max(where=known, initial=float(not known.any()))),
             seed=case.noise.seed if case.noise else None,
             realizations=case.noise.count if case.noise else None,
-            warnings=(
-                *case_warnings(case),
-                *self._point_warnings(status, error),
-            ),
+            warnings=(*case_warnings(case), *self._point_warnings(status, error, flags)),
         )
-        if not self._finds_lines:
-            return result
-        return with_resonances(result, case, self._solver, spread)
+        return with_resonances(result, case, self._kind, spread) if self._finds_lines else result
 
-    def _kind(self) -> str:
-        """Which maximum it is, in the words of `Scan.maximum`."""
-        if self._solver.all_time:
-            return "over all time"
-        if self._solver.kind is Kind.STEADY:
-            return "in the steady state"
-        corners = self.case.corners()
-        starts, stops = ({getattr(corner, end) for corner in corners} for end in ("start", "stop"))
-        start = "time.start" if "time.start" in self._axes or starts - {self.case.start} else None
-        stop = "time.stop" if "time.stop" in self._axes or stops - {self.case.stop} else None
-        start, stop = start or f"{self.case.start:g}", stop or f"{self.case.stop:g}"
-        return f"{'of the mean, ' if self.case.noise else ''}continuous on [{start}, {stop}]"
-
-    def _point_warnings(self, status: Numbers, error: Reals) -> list[str]:
-        warnings = []
+    def _point_warnings(self, status: Numbers, error: Reals, flags: dict[str, Flags]) -> list[str]:
+        """A warning for each status but the good one, and for each of the other flags."""
+        warnings, of_all = [], f"of {status.size:,} points"
         for kind, what in _FLAGGED.items():
             if count := int((status == kind).sum()):
-                errors = np.where(status == kind, np.nan_to_num(error, nan=1.0), -1)
-                worst = np.unravel_index(errors.argmax(), status.shape)
-                where = ", ".join(
-                    f"{name} = {x[i]:.12g}"
-                    for (name, x), i in zip(self._axes.items(), worst, strict=True)
-                )
+                worst = np.where(status == kind, np.nan_to_num(error, nan=1.0), -1).argmax()
                 warnings.append(
-                    f"{count:,} of {status.size:,} points {what.format(error=error[worst])}"
-                    f" (status {kind:d}; see {where})"
+                    f"{count:,} {of_all} {what.format(error=error.flat[worst])}"
+                    f" (status {kind:d}; see {self._in_words(worst)})"
                 )
-        return warnings
+        return warnings + [
+            f"{text} (at {flagged.sum():,} {of_all}; see {self._in_words(flagged.argmax())})"
+            for text, flagged in flags.items()
+            if flagged.any()
+        ]
+
+    def _in_words(self, flat: np.intp) -> str:
+        """A point of the grid, for a message."""
+        indices = zip(self._axes.items(), np.unravel_index(flat, self._request.shape), strict=True)
+        return ", ".join(f"{name} = {values[index]:.12g}" for (name, values), index in indices)
 
     def _map_lines(self) -> ResonanceLines | None:
-        if len(self._axes) != 2 or self._solver.obstacle or not set(self._axes) <= set(MAIN_AXES):
+        if len(self._axes) != 2 or self._kind.obstacle or not set(self._axes) <= set(MAIN_AXES):
             return None
         (x_name, x), (y_name, y) = self._axes.items()
         generator = without_relaxation(self.case.corners()[0].generator())

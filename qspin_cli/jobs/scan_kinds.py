@@ -1,100 +1,323 @@
-"""Which maximum a scan is of: over all time, over a finite time, or in the steady state."""
+"""The kinds of scan: over all time, over a finite time, and in the steady state.
+
+Each is a `ScanKind`, which solves the case at any points, on its grid or between them. `kind_of`
+chooses one. What a kind finds is a `Points`, whose fields the file and the presenters follow.
+"""
 
 import math
-from dataclasses import replace
-from enum import Enum, auto
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.problems import InputError, Problem
-from qspin_cli.floquet.supremum import why_no_modes
-from qspin_cli.floquet.tones import missing_structure
-from qspin_cli.jobs.steady_outputs import why_no_steady_state
+from qspin_cli.case.rules import require_formulas
+from qspin_cli.case.step_waves import WORTH_WALKING
+from qspin_cli.case.timeline import count_steps
+from qspin_cli.engine.maps import bloch_of
+from qspin_cli.evolution import Walk, evolve
+from qspin_cli.evolution.peaks import MOST_CURVE_NODES
+from qspin_cli.evolution.quadrature import Samples
+from qspin_cli.floquet.steady import GOAL, Periodic, SteadyStates, why_no_steady_state
+from qspin_cli.floquet.supremum import over_all_time, why_no_modes, work_of_point
+from qspin_cli.floquet.tones import missing_structure, without_relaxation
+from qspin_cli.jobs import finite
+from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_SEGMENT
+from qspin_cli.jobs.observer import Observer
+from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.generator import Generator
+from qspin_cli.noise.realizations import Realizations
+from qspin_cli.observe.observables import State, observe, switches
+from qspin_cli.observe.results import Points, Status, flattened, unflattened
 
+# A batch has a column of each term's numbers and knots for each point. This limits their memory.
+_MOST_ENTRIES = 2**21
+_ENTRIES_PER_TERM = 40  # an allowance for its numbers, beside its knots
 # So many points of a grid are asked beforehand whether they have Floquet modes.
 _POINTS_ASKED = 4096
-
+# On one core, roughly: for the Floquet modes of two tones at one point.
+_SECONDS_PER_TORUS = 3e-4
+# To read a point off a run that it shares with others costs about as much as one panel.
+_NODES_PER_READING = 16
 _SAY_WHERE_TO_STOP = "say where to stop, with 'time: {stop: ...}', 'scan.t_max' or --t-max"
 
 
-class Kind(Enum):
-    """Which maximum a scan is of."""
+def _joined(pieces: Iterable[Points], count: int) -> Points:
+    """So many points, from runs of them. A key that has no effect leaves a batch as one point."""
+    parts = [flattened(points) for points in pieces]
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return unflattened(Points, {n: x.repeat(count // len(x), axis=0) for n, x in arrays.items()})
 
-    ALL_TIME = auto()
-    FINITE = auto()
-    STEADY = auto()  # over the phases of the periodic steady state
 
+class ScanKind(ABC):
+    """How the points of one scan are solved. Raises InputError if the case asks for too much."""
 
-class KindOfScan:
-    """Chooses the `kind`, from the case and the Hamiltonians at its grid's corners.
+    # In the words of `Scan.maximum`.
+    maximum: str
+    # The keys that it cannot serve, with the reason.
+    REFUSES: ClassVar[Mapping[str, str]] = {}
+    t_max = math.inf
+    # The axis along which each point's run is the beginning of the next one's, if any.
+    shared_axis: str | None = None
 
-    Raises InputError if the case does not say which maximum it wants.
-    """
+    def __init__(self, case: Case, generators: list[Generator], obstacle: str | None) -> None:
+        """`generators` are those at the grid's corners, and `obstacle` rules Floquet modes out."""
+        assert case.scan is not None
+        self.case, self.names, self.obstacle = case, case.scan.names, obstacle
+        self._corners = list(zip(case.corners(), generators, strict=True))
+        for key, reason in self.REFUSES.items():
+            if getattr(case, key):
+                message = f"{reason}; leave it out, or give the scan a 't_max' (--t-max)"
+                raise InputError(Problem(message, (key,)))
 
-    def __init__(self, case: Case, corners: list[Generator]) -> None:
-        self._case = case
-        self.obstacle = self._obstacle(corners)  # why there are no Floquet modes to use
-        self.kind = self._choose_kind()
+    @abstractmethod
+    def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
+        """The values at a batch of points, in one run of points or several."""
 
-    def _obstacle(self, corners: list[Generator]) -> str | None:
-        """What in the case rules out Floquet modes, in words for a message."""
-        case = self._case
-        if case.noise:
-            return "noise"
-        if case.sequence:
-            return "a sequence"
-        if case.relaxation and case.stop is not None:
-            return "relaxation and an end time"
-        if case.target:
-            return "a target"
-        corners = [without_relaxation(corner) for corner in corners] if case.relaxation else corners
-        missing = next(filter(None, map(missing_structure, corners)), None)
-        # Only plain cosines are followed beyond the case's `time`.
-        if missing is None or case.stop is not None:
-            return missing
-        return next(filter(None, map(why_no_modes, corners)), None) or why_no_modes(
-            without_relaxation(self._sample)
-        )
+    @abstractmethod
+    def _seconds(self, corner: Case, generator: Generator) -> float:
+        """The forecast for one point."""
 
     @cached_property
-    def _sample(self) -> Generator:
-        """A batch of points from all over the grid."""
-        scan = self._case.scan
-        assert scan is not None
-        count = math.prod(scan.shape)
-        flat = np.linspace(0, count - 1, min(count, _POINTS_ASKED)).round().astype(np.int64)
-        indices = np.unravel_index(flat, scan.shape)
-        named = {
-            name: grid_values(grid)[index]
-            for (name, grid), index in zip(scan.axes, indices, strict=True)
+    def seconds_each(self) -> float:
+        """The forecast for one point: the mean over the grid's corners."""
+        return sum(self._seconds(*corner) for corner in self._corners) / len(self._corners)
+
+    @cached_property
+    def _at_once(self) -> int:
+        entries = 0
+        for corner, generator in self._corners:
+            terms = generator.during(corner.start, corner.stop or corner.start).terms
+            own = sum(_ENTRIES_PER_TERM + len(term.knots) for term in terms)
+            entries = max(entries, _ENTRIES_PER_TERM * WORTH_WALKING if generator.blocks else own)
+        return max(1, _MOST_ENTRIES // (1 + entries))
+
+    def at(self, values: Sequence[Reals]) -> Points:
+        """The scan's values at points given by one array for each axis."""
+        parts = []
+        for first in range(0, len(values[0]), self._at_once):
+            some = [x[first : first + self._at_once] for x in values]
+            named = dict(zip(self.names, some, strict=True))
+            try:
+                parts.append(_joined(self._solve(named), len(some[0])))
+            except Fault:
+                require_formulas(self.case.at(**named))  # which names the key and the point
+                raise
+        return parts[0] if len(parts) == 1 else _joined(parts, len(values[0]))
+
+
+class OverAllTime(ScanKind):
+    """The supremum over all time, from the Floquet modes."""
+
+    maximum = "over all time"
+    REFUSES = dict.fromkeys(
+        ("observe", "derivatives"), "needs an end, and this scan is of the maximum over all time"
+    )
+
+    def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
+        case = self.case.at(**named)
+        yield over_all_time(case.generator(), case.state, case.start, case.tolerance)
+
+    def _seconds(self, corner: Case, generator: Generator) -> float:
+        tori, radians = work_of_point(generator)
+        return SECONDS_PER_POINT + _SECONDS_PER_TORUS * tori + 2 * SECONDS_PER_NODE * radians
+
+
+class InTheSteadyState(ScanKind):
+    """The periodic steady state: its maximum, and its means over the drive's phases."""
+
+    maximum = "in the steady state"
+    REFUSES = {"derivatives": "needs an end, and this scan is of the steady state"}
+
+    def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
+        observer = Observer(self.case, named)
+        case, generator = observer.case, observer.case.generator()
+        _require_steady_states(why_no_steady_state(generator))
+        found = Periodic(generator, case.tolerance).steady_state()
+        observed, error = dict[str, Reals](), found.error
+        if case.observe:
+            observed, unresolved = _means_over_the_period(observer, generator, found)
+            error = error + unresolved
+        status = np.where(error > max(GOAL, 10 * case.tolerance), Status.INACCURATE, Status.GOOD)
+        spacing = np.abs(case.S1 - case.S0)
+        yield Points(
+            max_P=found.max_P,
+            max_delta_E=found.max_P * spacing,
+            error=error,
+            status=np.where(np.isnan(error), Status.NOT_UNIQUE, status).astype(np.int8),
+            steady_P=found.mean_P,
+            steady_delta_E=found.mean_P * spacing,
+            steady_bloch=bloch_of(found.state)[1:].T,
+            observed=observed,
+        )
+
+    def _seconds(self, corner: Case, generator: Generator) -> float:
+        """One period for its map, a finer one for its mean and peak, and many times to observe."""
+        passes = 12 if corner.observe else 3
+        return (
+            SECONDS_PER_POINT
+            + passes * SECONDS_PER_NODE * Periodic(generator, corner.tolerance).work
+        )
+
+
+def _means_over_the_period(
+    observer: Observer, generator: Generator, steady: SteadyStates
+) -> tuple[dict[str, Reals], Reals]:
+    """What is observed of each steady state, and the error of the quadrature."""
+    case, expressions = observer.case, observer.case.observed()
+    kinks = [switch for tree in expressions.values() for switch in switches(tree)]
+
+    def samples(maps: Complexes) -> Samples:
+        reading = observer.read(State.after(maps, steady.state[:, None]))
+        found = np.array(
+            np.broadcast_arrays(*(observe(x, reading) for x in (*expressions.values(), *kinks)))
+        )
+        return Samples(found[: len(expressions)], found[len(expressions) :])
+
+    # Points that differ only in what is observed still need times of their own.
+    members = samples(np.zeros((2, 4, 1, 1), complex)).values.shape[-1]
+    walk = Walk(generator, 0.0, steady.period, case.tolerance)
+    integrals, error = walk.integral(samples, max(GOAL / 100, case.tolerance), members)
+    return dict(zip(expressions, integrals / steady.period, strict=True)), error
+
+
+class OverFiniteTime(ScanKind):
+    """The continuous maximum up to an end time, and the values there. Under noise, the mean's."""
+
+    def __init__(self, case: Case, generators: list[Generator], obstacle: str | None) -> None:
+        super().__init__(case, generators, obstacle)
+        self._in_blocks = any(generator.blocks for generator in generators)
+        self.shared_axis = None if case.noise or self._in_blocks else self._shared_axis()
+        self.t_max = max(corner.stop or 0.0 for corner, _ in self._corners)
+        ends = ", ".join(map(self._in_words, ("start", "stop")))
+        self.maximum = f"{'of the mean, ' if case.noise else ''}continuous on [{ends}]"
+        self._nodes = {
+            id(generator): _nodes(corner, generator) for corner, generator in self._corners
         }
-        return self._case.at(**named).generator()
+        if case.noise and max(self._nodes.values()) > MOST_CURVE_NODES:
+            message = (
+                "is too long for the continuous maximum of a mean; shorten it, or take fewer modes"
+            )
+            raise InputError(Problem(message, ("time",)))
 
-    def _choose_kind(self) -> Kind:
-        case = self._case
-        assert case.scan is not None
-        if case.relaxation and case.stop is None:
-            require_steady_states(None if case.noise else self._sample)
-            return Kind.STEADY
-        if not self.obstacle and case.scan.t_max is None and "time.stop" not in case.varied():
-            return Kind.ALL_TIME
-        if case.stop is not None:
-            return Kind.FINITE
-        message = f"with {self.obstacle} there is no maximum over all time; {_SAY_WHERE_TO_STOP}"
-        raise InputError(Problem(message, ("scan",)))
+    def _in_words(self, end: str) -> str:
+        """The start or the stop: its value, or its key if it varies."""
+        value, key = getattr(self.case, end), f"time.{end}"
+        varies = any(getattr(corner, end) != value for corner, _ in self._corners)
+        return key if varies or key in self.names else f"{value:g}"
+
+    def _shared_axis(self) -> str | None:
+        if "time.stop" in self.names:
+            return "time.stop"
+        if self.case.varied() != self.names or "time.start" in self.names:  # other keys follow
+            return None
+        for name in self.names:
+            found = re.fullmatch(r"((?:level|coupling)\.\d+)\.stop", name)
+            # With an area, the pulse's height would depend on its end.
+            if found and self._corners[0][0].terms()[found[1]].area is None:
+                return name
+        return None
+
+    def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
+        if self.case.noise:
+            return finite.under_noise(self.case, named)
+        if self.shared_axis:
+            return [finite.along_shared_runs(self.case, named, self.shared_axis)]
+        return [self._long_ones_apart(named) if self._in_blocks else self._batch(named)]
+
+    def _batch(self, named: Mapping[str, Reals | float]) -> Points:
+        observer = Observer(self.case, named)
+        return finite.over_finite_time(observer, observer.case.generator())
+
+    def _long_ones_apart(self, named: Mapping[str, Reals]) -> Points:
+        """A sequence that comes in blocks is solved by itself, and the short ones in a batch."""
+        points = [finite.point_of(named, k) for k in range(len(named[self.names[0]]))]
+        short = np.array([count_steps(self.case.at(**p).sequence) <= WORTH_WALKING for p in points])
+        parts = [self._batch(points[k]) for k in np.flatnonzero(~short)]
+        if short.any():
+            parts.append(
+                _joined([self._batch({n: x[short] for n, x in named.items()})], short.sum())
+            )
+        places, found = np.argsort(np.argsort(short, kind="stable")), _joined(parts, len(points))
+        return unflattened(Points, {name: x[places] for name, x in flattened(found).items()})
+
+    def _seconds(self, corner: Case, generator: Generator) -> float:
+        nodes = self._nodes[id(generator)]
+        if self.shared_axis:
+            assert corner.scan is not None
+            sharing = len(dict(corner.scan.axes)[self.shared_axis])
+            nodes = _NODES_PER_READING + max(self._nodes.values()) / sharing
+        seconds = SECONDS_PER_POINT + 1.5 * SECONDS_PER_NODE * nodes
+        if corner.noise:
+            seconds = (seconds + self._noise.seconds(nodes)) * corner.noise.count
+        return seconds
+
+    @cached_property
+    def _noise(self) -> Realizations:
+        return Realizations(self._corners[0][0])
 
 
-def require_steady_states(generator: Generator | None) -> None:
-    """Raises InputError unless each member has a steady state. None stands for noise."""
-    if obstacle := why_no_steady_state(generator) if generator else "noise":
+def _nodes(case: Case, quiet: Generator) -> float:
+    """The work of one finite run."""
+    generator = Realizations(case).typical if case.noise else quiet
+    evolution = evolve(generator, case.start, case.stop or 0.0, case.tolerance, Walk)
+    planning = evolution.segments * SECONDS_PER_SEGMENT / SECONDS_PER_NODE
+    return evolution.work + (planning if generator.blocks else 0.0)  # a batch shares its planning
+
+
+def kind_of(case: Case) -> ScanKind:
+    """The kind of a case's scan. Raises InputError if it does not say which maximum it wants."""
+    assert case.scan is not None
+    generators = [corner.generator() for corner in case.corners()]
+    obstacle = _why_no_floquet_modes(case, generators)
+    if case.relaxation and case.stop is None:
+        _require_steady_states("noise" if case.noise else why_no_steady_state(_all_over(case)))
+        return InTheSteadyState(case, generators, obstacle)
+    if not obstacle and case.scan.t_max is None and "time.stop" not in case.varied():
+        return OverAllTime(case, generators, obstacle)
+    if case.stop is not None:
+        return OverFiniteTime(case, generators, obstacle)
+    message = f"with {obstacle} there is no maximum over all time; {_SAY_WHERE_TO_STOP}"
+    raise InputError(Problem(message, ("scan",)))
+
+
+def _why_no_floquet_modes(case: Case, corners: list[Generator]) -> str | None:
+    """What in the case rules them out, in words for a message."""
+    if case.noise:
+        return "noise"
+    if case.sequence:
+        return "a sequence"
+    if case.relaxation and case.stop is not None:
+        return "relaxation and an end time"
+    if case.target:
+        return "a target"
+    corners = [without_relaxation(corner) for corner in corners] if case.relaxation else corners
+    missing = next(filter(None, map(missing_structure, corners)), None)
+    # Only plain cosines are followed beyond the case's `time`.
+    if missing is None or case.stop is not None:
+        return missing
+    at_corners = next(filter(None, map(why_no_modes, corners)), None)
+    return at_corners or why_no_modes(without_relaxation(_all_over(case)))
+
+
+def _all_over(case: Case) -> Generator:
+    """A batch of points from all over the grid."""
+    assert case.scan is not None
+    count = math.prod(case.scan.shape)
+    flat = np.linspace(0, count - 1, min(count, _POINTS_ASKED)).round().astype(np.int64)
+    indices = zip(case.scan.axes, np.unravel_index(flat, case.scan.shape), strict=True)
+    return case.at(
+        **{name: grid_values(grid)[index] for (name, grid), index in indices}
+    ).generator()
+
+
+def _require_steady_states(obstacle: str | None) -> None:
+    if obstacle:
         message = f"with {obstacle} there is no steady state; {_SAY_WHERE_TO_STOP}"
         raise InputError(Problem(message, ("scan",)))
-
-
-def without_relaxation(generator: Generator) -> Generator:
-    """The closed system, whose Floquet modes say where the lines are."""
-    return replace(generator, relaxation=None)

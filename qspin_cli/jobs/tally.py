@@ -1,6 +1,6 @@
 """Adds up the chunks of an ensemble."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -9,8 +9,6 @@ import numpy as np
 from qspin_cli.jobs.parts import EnsemblePart, Sums, Trajectories
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.storage.checkpoints import Part
-
-# Statistics over realizations, gathered batch by batch.
 
 
 @dataclass(frozen=True)
@@ -25,11 +23,21 @@ class Moments:
     mean: Reals
     spread: Reals
 
-    def merged(self, other: "Moments") -> "Moments":
-        """The moments of both samples together, by Chan, Golub and LeVeque's update."""
-        count, step = self.count + other.count, other.mean - self.mean
-        spread = self.spread + other.spread + step**2 * (self.count * other.count / count)
-        return Moments(count, self.mean + step * (other.count / count), spread)
+    @classmethod
+    def of(cls, sample: Reals) -> "Moments":
+        """Those along the last axis."""
+        mean = sample.mean(axis=-1)
+        return cls(sample.shape[-1], mean, ((sample - mean[..., None]) ** 2).sum(axis=-1))
+
+    @classmethod
+    def merged(cls, samples: Sequence["Moments"]) -> "Moments":
+        """Those of several samples together, by Chan, Golub and LeVeque's update."""
+        total = samples[0]
+        for other in samples[1:]:
+            count, step = total.count + other.count, other.mean - total.mean
+            spread = total.spread + other.spread + step**2 * (total.count * other.count / count)
+            total = cls(count, total.mean + step * (other.count / count), spread)
+        return total
 
     @property
     def deviation(self) -> Reals:
@@ -74,7 +82,7 @@ class Tally(NamedTuple):
         sums, stored = dict[str, Numbers](), dict[str, list[Numbers]]()
         for part in parts:
             moments = Moments(int(part["count"]), part["mean"], part["spread"])
-            total = total.merged(moments) if total else moments
+            total = Moments.merged([total, moments]) if total else moments
             error = max(error, float(part["error"]))
             arrays = cast("Part", part)
             sums = {n: sums.get(n, 0) + x for n, x in arrays.items() if n in Sums.__annotations__}

@@ -1,27 +1,19 @@
 """A time trace without noise. It is one chunk, unless it is long enough to be cut into windows."""
 
-from collections.abc import Iterable
-from typing import TypeAlias, cast
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.times import TimeList
-from qspin_cli.engine.maps import applied, channel_of, coherence_of, density_matrix, populations_of
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.propagate import in_order
-from qspin_cli.engine.sweep import Progress, Wanted, sweep
-from qspin_cli.engine.system import compile_system
-from qspin_cli.evolution.long_peak import (
-    PERIODS_SEARCHED,
-    peak_in_blocks,
-    propagate_with_peak,
-    work_in_blocks,
-)
-from qspin_cli.evolution.periodic import PeriodicRun
-from qspin_cli.evolution.repeats import through_blocks
+from qspin_cli.engine.maps import channel_of, density_matrix
+from qspin_cli.engine.sweep import Probe, Progress
+from qspin_cli.evolution import Strategy, Windows, evolve
+from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.jobs.advice import case_warnings
-from qspin_cli.jobs.derivatives import derivative_forecast, derivative_part, gathered_derivatives
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.job import (
     SECONDS_PER_NODE,
@@ -33,49 +25,57 @@ from qspin_cli.jobs.job import (
     accuracy_warnings,
     on_this_kernel,
     serially,
+    spectra_bytes,
 )
+from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.paper_formulas import PaperFormulas
-from qspin_cli.jobs.parts import DerivativePart, TracePart, WindowPart
+from qspin_cli.jobs.parts import DerivativePart, TracePart, WindowPart, WindowPeak
 from qspin_cli.jobs.steady_outputs import SteadyOutcome, SteadyOutputs
-from qspin_cli.jobs.target_arrays import infidelities
-from qspin_cli.jobs.trace_windows import TraceWindows
-from qspin_cli.observe.battery import figures_of_merit
-from qspin_cli.observe.observables import energy_probe, stored_energy, transition_probability
-from qspin_cli.observe.results import Trace
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.observe.observables import (
+    Reading,
+    energy_probe,
+    ergotropy,
+    fluctuation,
+    stored_energy,
+    transition_probability,
+)
+from qspin_cli.observe.results import Battery, Derivative, Trace
+
+if TYPE_CHECKING:
+    from qspin_cli.jobs.derivatives import Derivatives
 
 # A case that only asks for `emission` or `g2` needs no times.
 _NO_TIME = TimeList((0.0,))
-
 # Rough bytes for the forecast, in memory and in the file: for any trace, and for each time of U.
 _MEMORY, _MEMORY_PER_TIME, _FILE, _FILE_PER_TIME = 2e7, 450, 2e4, 144
-
 
 # One `TracePart` or many `WindowPart`s, and last a `DerivativePart` if the case asks for it.
 _Part: TypeAlias = TracePart | WindowPart | DerivativePart
 
 
 class TraceJob(Job[_Part, Trace]):
-    """The job of a case with neither `noise` nor a `scan`."""
+    """The job of a case with neither `noise` nor a `scan`. A test may name its `strategy`."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, strategy: Strategy | None = None) -> None:
         super().__init__(case)
-        self._time, generator = case.time or _NO_TIME, case.generator()
-        self._system, self._formulas = compile_system(generator), PaperFormulas(case, generator)
-        self._blocks, self._periodic, self._windows = generator.blocks, None, None
-        if not self._blocks:
-            self._plan = plan(self._system, self._time.start, self._time.stop, case.tolerance)
-            self._periodic = PeriodicRun.if_faster(self._system, self._plan)
-            self._windows = (
-                None if self._periodic else TraceWindows.if_long(self._system, self._plan)
-            )
-        self._times, self._initial = self._time.values(), case.state
-        self._steady_outputs = SteadyOutputs(case, self._system)
-        self._steady_outcome: SteadyOutcome | None = None
+        time, generator = case.time or _NO_TIME, case.generator()
+        self._times, self._formulas = time.values(), PaperFormulas(case, generator)
+        self._evolution = evolve(generator, time.start, time.stop, case.tolerance, strategy)
+        self._windows = self._evolution if isinstance(self._evolution, Windows) else None
+        self._probe = energy_probe(generator, case.state.tolist())
+        self._steady_outputs = SteadyOutputs(case)
         self._filter_seconds = filter_function_seconds(case)
 
+    @cached_property
     def _steady(self) -> SteadyOutcome:
-        self._steady_outcome = self._steady_outcome or self._steady_outputs.evaluate()
-        return self._steady_outcome
+        return self._steady_outputs.evaluate()
+
+    @cached_property
+    def _derivatives(self) -> "Derivatives":
+        from qspin_cli.jobs.derivatives import Derivatives  # most runs never need it
+
+        return Derivatives(self.case)
 
     @property
     def chunks(self) -> int:
@@ -84,99 +84,85 @@ class TraceJob(Job[_Part, Trace]):
 
     @property
     def forecast(self) -> Forecast:
-        points = self._time.points
-        if self._blocks:
-            nodes, segments = work_in_blocks(self._blocks, self._time.stop, self.case.tolerance)
-        else:
-            nodes, segments = self._system.cost * self._plan.nodes, len(self._plan.offsets)
-        if self._periodic:
-            periods = (self._time.stop - self._time.start) / self._periodic.period.length
-            nodes *= (3 + min(periods, PERIODS_SEARCHED)) / periods
-        seconds = on_this_kernel(SECONDS_PER_NODE * nodes * (2 if self._windows else 1))
-        seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * segments
-        seconds += self._formulas.seconds + on_this_kernel(self._steady_outputs.seconds)
-        seconds += self._filter_seconds
-        values = points * self._system.columns / 2
-        more = derivative_forecast(self.case)
+        case, evolution, points = self.case, self._evolution, len(self._times)
+        seconds = on_this_kernel(SECONDS_PER_NODE * evolution.work + self._steady_outputs.seconds)
+        seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * evolution.segments
+        seconds += self._formulas.seconds + self._filter_seconds
+        values = points * evolution.generator.columns / 2
+        stored = 8 * points * len(case.observed()) + spectra_bytes(case)
+        more = self._derivatives.forecast() if case.derivatives else Forecast(0.0, 0.0, 0.0)
         return Forecast(
             seconds + more.seconds,
-            _MEMORY + _MEMORY_PER_TIME * values + more.memory,
-            _FILE + _FILE_PER_TIME * values + more.file_size,
+            _MEMORY + _MEMORY_PER_TIME * values + stored + more.memory,
+            _FILE + _FILE_PER_TIME * values + stored + more.file_size,
         )
 
     def compute(self, chunk: int, progress: Progress) -> _Part:
-        system = self._system
         if self.case.derivatives and chunk == self.chunks - 1:
-            return derivative_part(self.case, progress=progress)
+            return self._derivatives.part(progress=progress)
         if self._windows:
-            return self._windows.compute(chunk, self._times, progress)
-        if self._blocks:
-            (U, error), passages = through_blocks(self._blocks, self._times, self.case.tolerance)
-            peak = peak_in_blocks(passages, energy_probe(system.generator, self._initial))
-            return {"U": U[..., 0], "error": error, "peak": np.array(peak, float)}
-        if self._periodic:
-            (U, error), peak = propagate_with_peak(
-                self._periodic, self._times, self._initial, self._steady().steady
-            )
-            return {"U": U[..., 0], "error": error, "peak": np.array(peak, float)}
-        ascending, as_asked = in_order(self._times)
-        probe = energy_probe(system.generator, self._initial.tolist())
-        swept = sweep(system, self._plan, ascending, [probe], Wanted(maps=1), progress)
-        return {
-            "U": swept.maps[0, as_asked].transpose(1, 2, 0),
-            "error": swept.error,
-            "peak": np.array([swept.peaks[0, 0], swept.peak_times[0, 0]]),
-        }
+            maps = self._windows.window(chunk, self._times, progress)
+            return {"U": maps.values[..., 0], "error": np.append(maps.error, maps.end_error)}
+        steady = self._steady.steady if self.case.relaxation else None
+        maps = self._evolution.at(self._times, [self._probe], progress, steady)
+        return {"U": maps.values[..., 0], "error": maps.error, "peak": _as_array(maps.peaks)}
+
+    def _joined(self, parts: Sequence[WindowPart], spread: Spread) -> TracePart:
+        """What a single chunk for the whole run would have held."""
+        assert self._windows is not None
+        errors = np.array([part["error"] for part in parts])
+        maps, error, entering = self._windows.joined(
+            (part["U"] for part in parts), errors, self._times, self.case.state
+        )
+        probes = [(window, self._probe._replace(state=x)) for window, x in enumerate(entering)]
+        found = spread(partial(_window_peak, self._windows), probes)
+        heights, times = np.array([part["peak"] for part in found]).T[..., None]
+        peak = Peaks(heights, times).first_highest()
+        return {"U": maps, "error": np.array([error]), "peak": _as_array(peak)}
 
     def gather(self, parts: Iterable[_Part], spread: Spread = serially) -> Trace:
-        case, generator, times = self.case, self._system.generator, self._times
-        initial, whole, columns = self._initial, list(parts), self._system.columns
-        slopes = cast("DerivativePart", whole.pop() if case.derivatives else {})
-        derivatives, doubts = gathered_derivatives(case, slopes)
+        case, times, generator, whole = self.case, self._times, self._evolution.generator, [*parts]
+        derivatives, doubts = dict[str, Derivative](), list[str]()
+        if case.derivatives:
+            derivatives, doubts = self._derivatives.gathered(cast("DerivativePart", whole.pop()))
         if "peak" in whole[0]:  # as in any shard of qspin 0.1.0, however long the trace
             part = cast("TracePart", whole[0])
         else:
-            assert self._windows is not None
-            part = self._windows.joined(cast("list[WindowPart]", whole), times, initial, spread)
-        U, error, (energy, time, *sampled) = (
+            part = self._joined(cast("list[WindowPart]", whole), spread)
+        maps, error, (energy, time, *sampled) = (
             part["U"],
-            float(part["error"][0]),
+            part["error"].item(),
             part["peak"].tolist(),
         )
-        states, P = applied(U, initial), transition_probability(U)
-        populations, coherence = populations_of(states, columns), coherence_of(states, columns)
-        delta_E, notes = stored_energy(generator, populations), []
-        if self._periodic:
-            notes.append(
-                f"H repeats every {self._periodic.period.length:.6g}, and late times come from"
-                " powers of one period"
-            )
-        if self._blocks:
-            notes.append("H is the same in every repeat, so those come from powers of the first")
+
+        observer, mixed = Observer(case), generator.columns == 4
+        state = observer.state(maps[..., None], lambda _: times[:, None]).each(np.ravel)
+        reading, P, notes = (
+            observer.read(state),
+            transition_probability(maps),
+            self._evolution.notes,
+        )
+        delta_E = stored_energy(reading)
         if any(sampled):
             notes.append("with loss, the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
-        formulas, steady = self._formulas.evaluate(generator, times, P), self._steady()
-        at_start = populations_of(initial, columns)
-        infidelity = None
-        if case.target:
-            infidelity = infidelities(case, case.S0 - case.S1, times[:, None], U[..., None])[:, 0]
+        observed, undefined = observed_in_time(observer, reading, times)
+        formulas, steady = self._formulas.evaluate(generator, times, P), self._steady
         return Trace(
             t=times,
             P=P,
             delta_E=delta_E,
-            U=np.ascontiguousarray(U.transpose(2, 0, 1)) if columns == 2 else None,
-            rho=density_matrix(populations, coherence) if columns == 4 else None,
-            channel=channel_of(U) if columns == 4 else None,
-            battery=figures_of_merit(
-                generator, at_start, case.start, times, populations, coherence, (energy, time)
-            ),
+            U=None if mixed else np.ascontiguousarray(maps.transpose(2, 0, 1)),
+            rho=density_matrix(np.array(state[:2]), state.coherence) if mixed else None,
+            channel=channel_of(maps) if mixed else None,
+            battery=battery_of(observer, reading, times, energy, time),
+            observed=observed,
             steady=steady.steady,
             emission=steady.emission,
             g2=steady.g2,
             filter_function=filter_function_of(case),
-            infidelity=infidelity,
+            infidelity=state.infidelity,
             derivatives=derivatives,
             series=formulas.series,
             approximations=formulas.approximations,
@@ -186,6 +172,7 @@ class TraceJob(Job[_Part, Trace]):
                 *accuracy_warnings(case, error),
                 *formulas.warnings,
                 *steady.warnings,
+                *undefined,
                 *doubts,
             ),
             notes=tuple(notes),
@@ -197,3 +184,53 @@ class TraceJob(Job[_Part, Trace]):
         from qspin_cli.jobs.checking import check_trace  # many runs never need it
 
         return check_trace(self.case, result, full, progress, spread)
+
+
+def _as_array(peaks: Peaks) -> Reals:
+    """One peak, as a `TracePart` holds it."""
+    return np.array([peaks.height.item(), peaks.time.item(), *[1.0] * peaks.sampled])
+
+
+def _window_peak(windows: Windows, entering: tuple[int, Probe]) -> WindowPeak:
+    """The peak of ΔE in one window, given its number and the probe that enters it."""
+    return {"peak": _as_array(windows.window_peak(*entering))}
+
+
+def observed_in_time(
+    observer: Observer, reading: Reading, times: Reals
+) -> tuple[dict[str, Reals], list[str]]:
+    """What a trace observes, and a warning of each expression that has no value at some time."""
+    observed, warnings = cast("dict[str, Reals]", observer.observed(reading)), []
+    for name, values in observed.items():
+        if len(lacking := times[~np.isfinite(values)]):
+            warnings.append(
+                f"observe: {name} has no finite real value at {len(lacking):,} of {len(times):,}"
+                f" times, first at t = {lacking.min():.12g}"
+            )
+    return observed, warnings
+
+
+def battery_of(
+    observer: Observer, reading: Reading, times: Reals, peak_energy: float, peak_time: float
+) -> Battery:
+    """The qubit's figures of merit as a battery, whose own Hamiltonian is diag(S0, S1)."""
+    case, start = observer.case, observer.case.start
+    top, bottom = case.state.tolist()
+    at_start = abs(case.S1 - case.S0) * (top.imag if case.is_mixed else abs(bottom) ** 2)
+    elapsed = times - start
+    elapsed[elapsed == 0.0] = np.inf  # no time has passed, and the power is 0
+    power = (peak_energy - at_start) / (peak_time - start) if peak_time > start else 0.0
+    # Ideal pulses are far shorter than this share of the times, and other pulses far longer.
+    if case.sequence and 0 < peak_time - start < 1e-12 * max(abs(start), times.max(), 1e-24):
+        peak_time, power = start, math.inf  # an ideal pulse at the start
+    bloch = np.empty((len(times), 3))
+    bloch[:, 0], bloch[:, 1], bloch[:, 2] = reading.x, reading.y, reading.z
+    return Battery(
+        bloch=bloch,
+        power=(stored_energy(reading) - at_start) / elapsed,
+        fluctuation=fluctuation(reading),
+        ergotropy=ergotropy(reading),
+        peak_energy=peak_energy,
+        peak_time=peak_time,
+        charging_power=power,
+    )

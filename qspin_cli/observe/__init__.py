@@ -1,1 +1,1 @@
-"""Observables, ensembles, scans and resonances, on top of the solvers."""
+"""What is read off the qubit: the table of observables, and the results that hold them."""

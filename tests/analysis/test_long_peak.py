@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, solve
-from qspin_cli.evolution import long_peak, periodic
+from qspin_cli.evolution import Periods, Walk, repetition
+
+from support.strategies import solved_by
 
 
 @pytest.mark.parametrize("omega", ["3*0.329", 0.987])
@@ -31,9 +33,7 @@ def test_random_drives(monkeypatch, seed, loss):
         initial=[np.cos(angle), np.sin(angle) * np.exp(1j * rng.uniform(0, 6))],
         time=[stop],
     )
-    monkeypatch.setattr(long_peak, "_MOST_NODES", 0)  # so that loss does not take every period
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
-    searched = solve(case)
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
+    monkeypatch.setattr(repetition, "_MOST_NODES", 0)  # so that loss does not take every period
+    searched, walked = solved_by(Periods, case), solved_by(Walk, case)
     assert searched.notes
-    assert searched.battery.peak_energy == pytest.approx(solve(case).battery.peak_energy, abs=1e-9)
+    assert searched.battery.peak_energy == pytest.approx(walked.battery.peak_energy, abs=1e-9)

@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 from qspin_cli import Case, InputError, scan, solve
-from qspin_cli.jobs.points import PointSolver
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
+from qspin_cli.jobs.scan_kinds import kind_of
 
 from support.oracles import floquet_supremum
 from support.results import distance
@@ -253,7 +253,7 @@ def test_a_grid_with_points_that_have_no_modes_is_refused():
 
 def lines_along(key, grid, **keys):
     case = Case(**keys, scan={key: grid, "max_order": 8})
-    solver = PointSolver(case)
+    solver = kind_of(case)
     assert wants_resonances(case, solver)
     return with_resonances(scan(Case(**keys, scan={key: grid, "resonances": False})), case, solver)
 
@@ -303,7 +303,7 @@ def test_it_is_said_where_no_lines_can_be_found():
     assert "period of this drive jumps" in scan(Case(**keys, scan=grid)).notes[0]
     case = Case(**keys, scan=grid | {"resonances": True})
     with pytest.raises(InputError, match="period of this drive jumps"):
-        wants_resonances(case, PointSolver(case))
+        wants_resonances(case, kind_of(case))
 
 
 @pytest.mark.parametrize(("level", "exact"), [(0.0, True), (0.7 * 0.5**0.5, True), (2.1, False)])

@@ -10,13 +10,14 @@ from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, solve
 from qspin_cli.engine import kernels
-from qspin_cli.evolution import periodic
+from qspin_cli.evolution import Periods, Walk
 from qspin_cli.jobs.prepare import prepare
 
 from support.data import ROOT
 from support.lindblad import PAULI, generators, true_channel
 from support.oracles import needs_long_double
 from support.results import distance
+from support.strategies import solved_by
 
 REFERENCE = json.loads((ROOT / "tests/data/open.json").read_text())["entries"]
 TWO_TONES = {"g": 0.3 + 0.1j, "e0": 0.9, "omega0": 0.5, "omega": 1.5}
@@ -145,12 +146,9 @@ def test_a_mixed_state_is_the_mixture_of_its_pure_ones():
         {"relaxation": {"dephasing": 1e-3}, "initial": {"bloch": [0.1, 0.5, -0.3]}},
     ],
 )
-def test_powers_of_a_period_equal_the_walk(monkeypatch, more):
+def test_powers_of_a_period_equal_the_walk(more):
     case = Case(**TWO_TONES | more, time={"start": 3, "stop": 2e4, "points": 7})
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
-    powers = solve(case)
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
-    walk = solve(case)
+    powers, walk = solved_by(Periods, case), solved_by(Walk, case)
     assert len(powers.notes) == 1
     assert not walk.notes
     assert (

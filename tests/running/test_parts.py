@@ -4,7 +4,8 @@ import pytest
 
 from qspin_cli import Case
 from qspin_cli.engine.sweep import unreported
-from qspin_cli.jobs import parts, trace_windows
+from qspin_cli.evolution import walk
+from qspin_cli.jobs import parts
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.running.runner import Runner, gather_results
 from qspin_cli.storage import checkpoints as chunks
@@ -48,7 +49,7 @@ def test_the_names_and_shapes_of_format_2(kind, keys, shapes):
 
 
 def test_a_window_holds_what_its_type_says(monkeypatch):
-    monkeypatch.setattr(trace_windows, "NODES_PER_WINDOW", 64)
+    monkeypatch.setattr(walk, "NODES_PER_WINDOW", 64)
     part = last_part(g=0.1, pulse={"center": 200, "sigma": 60}, omega=1, time=[400])
     assert {name: x.shape for name, x in part.items()} == {"U": (2, 2, 2), "error": (2,)}
     assert part.keys() == parts.WindowPart.__required_keys__

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from qspin_cli import Case, solve
-from qspin_cli.jobs import trace_windows
+from qspin_cli.evolution import walk
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.threads import ONE_THREAD
@@ -36,7 +36,7 @@ CASES = {
 KILLED = """
 import os, signal, sys
 from qspin_cli.cli.main import main
-from qspin_cli.jobs import trace_windows
+from qspin_cli.evolution import walk
 from qspin_cli.storage.checkpoints import Checkpoint
 
 def adding(self, task, part, add=Checkpoint.add, left=iter(range(int(sys.argv.pop(1))))):
@@ -44,13 +44,13 @@ def adding(self, task, part, add=Checkpoint.add, left=iter(range(int(sys.argv.po
     if next(left, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
 
-trace_windows.NODES_PER_WINDOW, Checkpoint.add = 300, adding
+walk.NODES_PER_WINDOW, Checkpoint.add = 300, adding
 main()
 """
 
 
 def shorten(monkeypatch):
-    monkeypatch.setattr(trace_windows, "NODES_PER_WINDOW", 300)
+    monkeypatch.setattr(walk, "NODES_PER_WINDOW", 300)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -109,13 +109,13 @@ def test_either_pass_resumes_after_sigkill(qspin, monkeypatch):
         killed = subprocess.run(command, env=environment(**ONE_THREAD), timeout=120)
         assert killed.returncode == -signal.SIGKILL
 
-    peak, searched = trace_windows._peak, []
+    peak, searched = walk.Windows.window_peak, []
 
-    def counting(cut, entering):
-        searched.append(entering[0])
-        return peak(cut, entering)
+    def counting(self, window, probe):
+        searched.append(window)
+        return peak(self, window, probe)
 
-    monkeypatch.setattr(trace_windows, "_peak", counting)
+    monkeypatch.setattr(walk.Windows, "window_peak", counting)
     assert f"{count} of {count} chunks" in qspin(*run, "--workers", 1).stderr
     assert searched == list(range(3, count))
     assert contents("outputs/c.h5") == contents("one.h5")

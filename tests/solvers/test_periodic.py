@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, solve
-from qspin_cli.evolution import periodic
+from qspin_cli.evolution import Periods, Walk
 from qspin_cli.jobs.prepare import prepare
 
 from support.data import SCANS
 from support.results import distance
+from support.strategies import solved_by
 
 DRIVES = [
     {"g": 0.1, "e0": 0.1, "omega0": 0.34},
@@ -20,12 +21,9 @@ DRIVES = [
 
 @pytest.mark.parametrize("start", [0, -7.3, 1234.5])
 @pytest.mark.parametrize("keys", DRIVES)
-def test_powers_of_the_period_equal_walking_through_the_time(keys, start, monkeypatch):
+def test_powers_of_the_period_equal_walking_through_the_time(keys, start):
     case = Case(**keys, time={"start": start, "stop": start + 3e4, "points": 41})
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
-    fast = solve(case)
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
-    slow = solve(case)
+    fast, slow = solved_by(Periods, case), solved_by(Walk, case)
     assert fast.notes and not slow.notes
     assert distance(fast.U, slow.U) <= fast.error_estimate < 3e-10
     assert fast.battery.peak_energy == pytest.approx(slow.battery.peak_energy, rel=1e-4)
@@ -51,33 +49,32 @@ def test_estimate_is_honest_at_huge_times(stop):
 def test_the_error_of_one_period_is_counted_as_often_as_it_enters(monkeypatch, loss):
     """The period is worked coarsely here, so that its error is all that matters."""
     case = Case(g=0.3, e0=0.4, omega0=0.8, **loss, time={"stop": 3e4, "points": 5})
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
-    walk, precise = solve(case), periodic.propagate_system
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
-    monkeypatch.setattr(periodic, "propagate_system", lambda *given: precise(*given[:3], 1e-7))
-    powers = solve(case)
+    walk, precise = solved_by(Walk, case), Walk.between
+    monkeypatch.setattr(
+        Walk, "between", lambda self, start, stop, _: precise(self, start, stop, 1e-7)
+    )
+    powers = solved_by(Periods, case)
     error = distance(*(result.channel if loss else result.U for result in (walk, powers)))
     assert walk.error_estimate < error < powers.error_estimate
 
 
-def test_the_estimate_covers_tones_that_drift_out_of_their_ratio(monkeypatch):
+def test_the_estimate_covers_tones_that_drift_out_of_their_ratio():
     """The tone on the level does nothing but set the period. The other one is resonant."""
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
-    monkeypatch.setattr(periodic, "_WORTH_DIGITS", 0)
     frequency, stop = 30 + 2.0**-44 * 1.75, 2.0**13
     drive = {"amplitude": np.pi / 2 / stop, "frequency": frequency, "rotating": True}
-    result = solve(Case(S1=frequency, e0=1e-30, omega0=1, coupling=[drive], time=[stop]))
+    result = solved_by(
+        Periods, Case(S1=frequency, e0=1e-30, omega0=1, coupling=[drive], time=[stop])
+    )
     exact = -1j * np.exp(-1j * frequency * stop)
     assert 1e-10 < abs(result.U[0, 1, 0] - exact) < result.error_estimate < 1e-5
 
 
 @pytest.mark.parametrize("rest", [0.1, 2, 4])
-def test_a_peak_that_grows_to_the_end_may_lie_in_the_last_whole_period(monkeypatch, rest):
+def test_a_peak_that_grows_to_the_end_may_lie_in_the_last_whole_period(rest):
     """ΔE ripples, and rises slowly as the qubit is lost."""
     keys = {"S0": 0.01, "S1": -1, "g": 0.02, "omega0": 1, "e0": 1, "decay": 1}
     case = Case(**keys, time={"stop": 200 * np.pi + rest, "points": 20001})
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", 0)
-    result = solve(case)
+    result = solved_by(Periods, case)
     assert result.notes
     assert result.battery.peak_energy == pytest.approx(result.delta_E.max(), rel=1e-4)
 
@@ -111,11 +108,10 @@ def test_peak_under_a_very_slow_decay_is_above_every_sample():
     assert few.battery.peak_energy >= many.delta_E.max()
 
 
-def test_decay_that_empties_state_1_within_a_period(monkeypatch):
+def test_decay_that_empties_state_1_within_a_period():
     case = Case(S0=2, S1=1, g=0.5, e0=1, omega0=0.7, decay=100, time={"stop": 600, "points": 5})
     fast = solve(case)
-    monkeypatch.setattr(periodic, "_WORTH_AVOIDING", np.inf)
-    slow = solve(case)
+    slow = solved_by(Walk, case)
     assert fast.notes
     assert distance(fast.U, slow.U) <= fast.error_estimate
     assert fast.battery.peak_energy == pytest.approx(slow.battery.peak_energy, rel=1e-9)

@@ -16,6 +16,7 @@ from qspin_cli.jobs.checking import work
 from qspin_cli.jobs.checking.work import Finding, coefficients, engine_maps
 from qspin_cli.jobs.finite import over_finite_time
 from qspin_cli.jobs.job import Spread, serially
+from qspin_cli.jobs.observer import Observer
 from qspin_cli.maths.arrays import Integers, Numbers
 from qspin_cli.observe.results import Scan, ScanCheck, Status, flattened
 
@@ -59,8 +60,7 @@ def _point(scanned: Case, reported: _Reported) -> Point:
     """A point with its claim. With noise, that is the engine's for the first realization alone."""
     case, values = scanned.at(**reported.place), reported.values
     if (Z := coefficients(case, range(1))) is not None:
-        span = case.start, case.stop or 0.0
-        alone = over_finite_time(work.generator(case, Z), case.state, *span, case.tolerance)
+        alone = over_finite_time(Observer(case), work.generator(case, Z))
         values = {path: array[0] for path, array in flattened(alone).items()}
     claim = Claim(**{f.name: values[f.name].tolist() for f in fields(Claim) if f.name in values})
     return Point(case, claim, partial(engine_maps, case, Z), Z, work.takes_powers(case))
