@@ -178,7 +178,7 @@ def second_order_correlation(
         between = _mean(periodic, steady, middles, delays) / P**2
         change = np.abs(between - value).max() / 2
         value, count = (value + between) / 2, 2 * count
-        settled = change <= max(periodic.tolerance, from_errors)
+        settled = change <= max(periodic.asked_tolerance, from_errors)
         if settled or count * (nodes + len(delays)) > MOST_WORK:
             break
     return Correlation(tau=delays, value=value, error_estimate=float(change + from_errors))

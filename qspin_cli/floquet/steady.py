@@ -123,8 +123,8 @@ class Periodic(Walk):
     """
 
     def __init__(self, generator: Generator, tolerance: float) -> None:
-        assert not why_no_steady_state(generator)
         lengths = periods(generator)
+        assert not (generator.decays or np.isnan(lengths).any()), why_no_steady_state(generator)
         self.constant: Flags = lengths == math.inf
         self.damping = Damping.of(generator, np.where(self.constant, 1.0, lengths))
         if self.constant.any():
@@ -135,7 +135,7 @@ class Periodic(Walk):
         forgotten = min(1.0, lowest(self.damping.slowest * self.period))
         inside = max(tolerance, _INSIDE) if generator.relaxation else tolerance
         super().__init__(generator, 0.0, self.period, tolerance * forgotten / 4, inside=inside)
-        self.tolerance = tolerance
+        self.asked_tolerance = tolerance
 
     def modes(self, times: Reals) -> FloquetModes:
         """The Floquet modes of a generator without loss, at times within the period, as in `at`."""
@@ -165,7 +165,7 @@ class Periodic(Walk):
         mixed = np.broadcast_to(~damping.polarises, error.shape)
         unique = ~mixed | self._dephases_all() | (error < _SURE)
 
-        weak = ~np.where(mixed, unique, error < max(GOAL / 10, self.tolerance))
+        weak = ~np.where(mixed, unique, error < max(GOAL / 10, self.asked_tolerance))
         weak &= (damping.fastest > 0) & (damping.fastest * self.period < _STRONGER[-1])
         if weak.any():
             bloch, doubt = self._weakly_damped_fixed_point()
