@@ -4,87 +4,38 @@ docs/result-files.md defines each of them. A record with fields that do not alwa
 in its docstring, by when they are present and with their shapes. Otherwise they are None, or an
 empty dictionary. tests/storage/test_result_rules.py holds every kind of result to those lists.
 
-The order of the fields is that of the file's datasets and of the columns of a CSV table.
+Each array declares its dimensions, label and unit here, and how it is shown (see `records.py`). A
+new one then appears in the file, the tables, the summary and the figures. The order of the fields
+is that of the columns of a CSV table, so a new field comes last.
 """
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import field
 from enum import IntEnum
-from types import UnionType
-from typing import Any, TypeVar, Union, dataclass_transform, get_args, get_origin
-from urllib.parse import unquote
-
-import numpy as np
+from typing import Any
 
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
-
-
-@dataclass_transform(
-    frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field,)
+from qspin_cli.observe.records import (
+    OnAxes,
+    Scale,
+    Shown,
+    derivatives_by_key,
+    observed_like,
+    optional,
+    required,
 )
-class Record:
-    """A frozen dataclass with keyword-only fields. Each subclass becomes one by itself."""
+from qspin_cli.observe.records import Record as Record
+from qspin_cli.observe.records import arrays_of as arrays_of
+from qspin_cli.observe.records import flattened as flattened
+from qspin_cli.observe.records import unflattened as unflattened
+from qspin_cli.observe.records import values_of as values_of
 
-    def __init_subclass__(cls) -> None:
-        dataclass(frozen=True, kw_only=True, eq=False)(cls)
-
-
-def values_of(record: Record, kind: Any = object) -> dict[str, Any]:
-    """A record's fields by name, or only those of some types."""
-    values = {f.name: getattr(record, f.name) for f in fields(record)}  # type: ignore[arg-type]
-    values |= values.pop("displaced", {})
-    return {name: value for name, value in values.items() if isinstance(value, kind)}
-
-
-def arrays_of(record: Record) -> dict[str, Numbers]:
-    return values_of(record, np.ndarray)
-
-
-def flattened(record: Record | Mapping[str, object]) -> dict[str, Numbers]:
-    """The arrays and floats of a record and of those within it, by paths such as "observed/x".
-
-    A float becomes an array without axes. Text and whole numbers are left out.
-    """
-    flat: dict[str, Numbers] = {}
-    for name, value in (values_of(record) if isinstance(record, Record) else record).items():
-        step = re.sub("[%/]", lambda found: f"%{ord(found[0]):X}", name)
-        if isinstance(value, Record | Mapping):
-            flat |= {f"{step}/{path}": array for path, array in flattened(value).items()}
-        elif isinstance(value, np.ndarray | float):
-            flat[step] = np.asarray(value)
-    return flat
-
-
-R = TypeVar("R", bound=Record)
-
-
-def unflattened(cls: type[R], flat: Mapping[str, Numbers], **others: object) -> R:
-    """The record whose `flattened` this is. `others` are further fields, such as its text."""
-    kinds = {f.name: f.type for f in fields(cls)}  # type: ignore[arg-type]
-    found = {name: _rebuilt(kinds[name], part) for name, part in _by_first_step(flat).items()}
-    return cls(**(found | others))
-
-
-def _by_first_step(flat: Mapping[str, Numbers]) -> dict[str, dict[str, Numbers]]:
-    parts: dict[str, dict[str, Numbers]] = {}
-    for path, array in flat.items():
-        step, _, rest = path.partition("/")
-        parts.setdefault(unquote(step), {})[rest] = array
-    return parts
-
-
-def _rebuilt(kind: Any, flat: Mapping[str, Numbers]) -> object:
-    if "" in flat:
-        return flat[""] if flat[""].ndim else flat[""].item()
-    kind = get_args(kind)[0] if get_origin(kind) in (Union, UnionType) else kind
-    if get_origin(kind) is dict:
-        return {key: _rebuilt(get_args(kind)[1], x) for key, x in _by_first_step(flat).items()}
-    return unflattened(kind, flat)
+RANGE, CURVE, MAIN = Shown.RANGE, Shown.CURVE, Shown.MAIN
 
 
 class OdeCheck(Record):
     """The verdict of the independent ODE integrator on a result."""
+
+    IS_CHECK = True
 
     agrees: bool
     max_difference: float
@@ -97,23 +48,23 @@ class OdeCheck(Record):
 class TraceCheck(OdeCheck):
     """The ODE check of a trace, with the integrator's own P at the times that it covered."""
 
-    t: Reals  # (checked t,)
-    P: Reals  # (checked t,), after any axis over the checked realizations
+    t: Reals = required("t", "t", "time")
+    P: Reals = required("[realization], t")
     max_difference_U: float
 
 
 class ScanCheck(OdeCheck):
-    """The ODE check of some points of a scan. The arrays are (sample,)."""
+    """The ODE check of some points of a scan."""
 
-    index: Integers  # in the flattened grid
-    max_P: Reals  # the largest that the integrator met
-    t_stop: Reals  # how far it went
+    index: Integers = required("sample")  # in the flattened grid
+    max_P: Reals = required("sample", "max P")  # the largest that the integrator met
+    t_stop: Reals = required("sample", unit="time")  # how far it went
 
 
 class Comparison(Record):
     """Another way to P, and how far it is from the exact result."""
 
-    P: Reals  # with the shape of the trace's P
+    P: Reals = required("[realization], t")
     max_difference: float
     valid_until: float
     description: str
@@ -122,14 +73,14 @@ class Comparison(Record):
 class NoiseSource(Record):
     """A source of noise after the first, whose own coefficients are the trace's Z."""
 
-    Z: Reals  # (realization, mode)
+    Z: Reals = required("realization, source_mode")
 
 
 class WhiteNoiseLimit(Record):
-    """The mean state under white noise with infinitely many modes. The arrays are (t,)."""
+    """The mean state under white noise with infinitely many modes."""
 
-    P: Reals
-    delta_E: Reals
+    P: Reals = required("t")
+    delta_E: Reals = required("t", "ΔE", "energy")
     error_estimate: float
     max_difference: float  # from the trace's P_mean
     standard_errors: float  # the same at the last time, in units of P_sem
@@ -138,10 +89,10 @@ class WhiteNoiseLimit(Record):
 class Battery(Record):
     """The figures of merit of the qubit as a battery, or with noise of its mean state."""
 
-    bloch: Reals  # (t, 3), in the lab frame
-    power: Reals  # (t,): the gain in ΔE since the start, over the time since then
-    fluctuation: Reals  # (t,): the standard deviation of the energy
-    ergotropy: Reals  # (t,): the most work that a unitary can extract
+    bloch: Reals = required("t, component", "Bloch vector")  # in the lab frame
+    power: Reals = required("t", unit="power")  # the gain in ΔE, over the time since the start
+    fluctuation: Reals = required("t", unit="energy")  # the standard deviation of the energy
+    ergotropy: Reals = required("t", unit="energy")  # the most work that a unitary can extract
     peak_energy: float  # the continuous maximum of ΔE, not that of the output times
     peak_time: float
     charging_power: float  # `power` at the peak
@@ -164,14 +115,37 @@ class FilterFunction(Record):
     worst of all points.
     """
 
-    frequency: Reals
-    level: Reals
-    amplitude: Reals | None = None
-    phase: Reals | None = None
+    IS_TABLE = True
+
+    frequency: Reals = required("frequency", "ω", "frequency")
+    level: Reals = required(
+        "*grid, frequency",
+        "filter function (level)",
+        "time²",
+        shown=CURVE,
+        scale=Scale.DECADES,
+        family="filter function",
+    )
+    amplitude: Reals | None = optional(
+        "*grid, frequency",
+        "filter function (amplitude)",
+        shown=CURVE,
+        scale=Scale.DECADES,
+        family="filter function",
+    )
+    phase: Reals | None = optional(
+        "*grid, frequency",
+        "filter function (phase)",
+        shown=CURVE,
+        scale=Scale.DECADES,
+        family="filter function",
+    )
     error_estimate: float
     amplitude_error: float | None = None
     phase_error: float | None = None
-    infidelity: float | Reals | None = None
+    infidelity: float | Reals | None = optional(
+        "*grid", "first-order infidelity", shown=CURVE, scale=Scale.ERROR
+    )
 
 
 class Steady(Record):
@@ -180,26 +154,38 @@ class Steady(Record):
     P: float
     delta_E: float
     max_P: float
-    state: Reals  # (3,): the Bloch vector at t = 0 modulo the period
+    state: Reals = required("component")  # the Bloch vector at t = 0 modulo the period
     period: float  # inf if H is constant
     error_estimate: float
 
 
 class CoherentLines(Record):
-    """The δ peaks of an emission spectrum. The arrays are (*grid, line).
+    """The δ peaks of an emission spectrum.
 
     In a scan, a point with fewer lines than others is padded with the weight 0.
     """
 
-    frequency: Reals
-    weight: Reals
+    IS_TABLE = True
+
+    # In a tree of groups the spectrum's `frequency` hides this one, so a trace's ticks repeat it.
+    frequency: Reals = required("*grid, line", "ν", "frequency", ticks=True)
+    weight: Reals = required("*grid, line")
 
 
 class Emission(Record):
     """The spectrum of the steady state's fluorescence. Its coherent lines are listed apart."""
 
-    frequency: Reals  # (frequency,)
-    spectrum: Reals  # (*grid, frequency)
+    IS_TABLE = True
+
+    frequency: Reals = required("frequency", "ν", "frequency")
+    spectrum: Reals = required(
+        "*grid, frequency",
+        "emission",
+        "time",
+        shown=CURVE,
+        scale=Scale.SPECTRUM,
+        error="error_estimate",
+    )
     coherent: CoherentLines
     error_estimate: float
 
@@ -207,8 +193,10 @@ class Emission(Record):
 class Correlation(Record):
     """g²(τ) of the steady state's fluorescence."""
 
-    tau: Reals  # (tau,)
-    value: Reals  # (*grid, tau)
+    IS_TABLE = True
+
+    tau: Reals = required("tau", "τ", "time")
+    value: Reals = required("*grid, tau", "g2", shown=CURVE, error="error_estimate")
     error_estimate: float
 
 
@@ -230,24 +218,24 @@ class Derivative(Record):
         observed        by name, each like P
     """
 
-    P: Reals
-    delta_E: Reals
-    U: Complexes | None = None
-    channel: Reals | None = None
-    infidelity: Reals | None = None
-    observed: dict[str, Reals] = field(default_factory=dict)
+    P: Reals = required("t, [sample]", "P", shown=CURVE)
+    delta_E: Reals = required("t, [sample]", "ΔE", "energy")
+    U: Complexes | None = optional("t, row, column, [sample]")
+    channel: Reals | None = optional("t, after, before, [sample]")
+    infidelity: Reals | None = optional("t, [sample]")
+    observed: dict[str, Reals] = observed_like("P")
     error_estimate: float
 
 
 class ScanDerivative(Record):
     """The derivatives of a finite scan's final values by one key, or with noise of their means.
 
-    The arrays are (*grid,), and by a table's `samples` they are (*grid, sample).
+    Only a table's `samples` have the axis [sample].
     """
 
-    final_P: Reals
-    final_delta_E: Reals
-    observed: dict[str, Reals] = field(default_factory=dict)
+    final_P: Reals = required("*grid, [sample]", "final P", shown=CURVE)
+    final_delta_E: Reals = required("*grid, [sample]", "final ΔE", "energy")
+    observed: dict[str, Reals] = observed_like("final_P")
     error_estimate: float  # of an entry of U or the channel, at the worst point
 
 
@@ -325,32 +313,32 @@ class Trace(Result):
     ((5,), (5, 2, 2), None)
     """
 
-    t: Reals
-    P: Reals
-    delta_E: Reals
+    t: Reals = required("t", "t", "time")
+    P: Reals = required("[realization], t", "P", shown=MAIN)
+    delta_E: Reals = required("[realization], t", "ΔE", "energy")
     battery: Battery
-    U: Complexes | None = None
-    rho: Complexes | None = None
-    channel: Reals | None = None
-    Z: Reals | None = None
-    P_mean: Reals | None = None
-    P_std: Reals | None = None
-    P_sem: Reals | None = None
-    delta_E_mean: Reals | None = None
-    delta_E_std: Reals | None = None
-    delta_E_sem: Reals | None = None
-    rho_mean: Complexes | None = None
-    purity: Reals | None = None
-    fidelity_mean: Reals | None = None
+    U: Complexes | None = optional("[realization], t, row, column")
+    rho: Complexes | None = optional("[realization], t, row, column", "ρ")
+    channel: Reals | None = optional("[realization], t, after, before")
+    Z: Reals | None = optional("realization, mode")
+    P_mean: Reals | None = optional("t", "mean P", shown=MAIN, sem="P_sem")
+    P_std: Reals | None = optional("t", "standard deviation of P")
+    P_sem: Reals | None = optional("t", "standard error of P")
+    delta_E_mean: Reals | None = optional("t", "mean ΔE", "energy", sem="delta_E_sem")
+    delta_E_std: Reals | None = optional("t", "standard deviation of ΔE", "energy")
+    delta_E_sem: Reals | None = optional("t", "standard error of ΔE", "energy")
+    rho_mean: Complexes | None = optional("t, row, column", "mean ρ")
+    purity: Reals | None = optional("t")
+    fidelity_mean: Reals | None = optional("t", "mean fidelity")
     noise: dict[str, NoiseSource] = field(default_factory=dict)
     white_noise: WhiteNoiseLimit | None = None
-    filter_function: FilterFunction | None = None
+    infidelity: Reals | None = optional("t", shown=CURVE, scale=Scale.ERROR)
+    observed: dict[str, Reals] = observed_like("P")
+    derivatives: dict[str, Derivative] = derivatives_by_key()
     steady: Steady | None = None
     emission: Emission | None = None
     g2: Correlation | None = None
-    infidelity: Reals | None = None
-    observed: dict[str, Reals] = field(default_factory=dict)
-    derivatives: dict[str, Derivative] = field(default_factory=dict)
+    filter_function: FilterFunction | None = None
     series: Comparison | None = None
     approximations: dict[str, Comparison] = field(default_factory=dict)
     ode: TraceCheck | None = None
@@ -373,67 +361,48 @@ class Status(IntEnum):
 class Points(Record):
     """The values at some points of a scan. `Scan` says when each is present."""
 
-    max_P: Reals
-    max_delta_E: Reals
-    error: Reals
-    status: Numbers
+    max_P: Reals = required("*grid", "max P")
+    max_delta_E: Reals = required("*grid", "max ΔE", "energy")
+    error: Reals = required("*grid")
+    status: Numbers = required("*grid")
     # over all time
-    mean_P: Reals | None = None
-    quasi_energy: Reals | None = None
-    beat_frequency: Reals | None = None
+    mean_P: Reals | None = optional("*grid", "mean P")
+    quasi_energy: Reals | None = optional("*grid", "quasi-energy", "energy")
+    beat_frequency: Reals | None = optional("*grid", "beat frequency", "frequency")
     # over a finite time
-    t_at_max: Reals | None = None
-    final_P: Reals | None = None
-    final_delta_E: Reals | None = None
-    final_bloch: Reals | None = None
-    final_infidelity: Reals | None = None
-    mean_max_P: Reals | None = None
-    mean_max_delta_E: Reals | None = None
+    t_at_max: Reals | None = optional("*grid", "t at the maximum", "time")
+    final_P: Reals | None = optional("*grid", "final P", shown=CURVE, sem="final_P_sem")
+    final_delta_E: Reals | None = optional("*grid", "final ΔE", "energy", shown=RANGE)
+    final_bloch: Reals | None = optional("*grid, component", "final Bloch vector")
+    final_infidelity: Reals | None = optional(
+        "*grid", "final infidelity", shown=CURVE, scale=Scale.ERROR
+    )
+    mean_max_P: Reals | None = optional("*grid", "mean of the maxima")
+    mean_max_delta_E: Reals | None = optional("*grid", "mean of the maxima", "energy")
     # in the steady state
-    steady_P: Reals | None = None
-    steady_delta_E: Reals | None = None
-    steady_bloch: Reals | None = None
-    # later additions come last, so that the columns of a table keep their places
-    final_P_sem: Reals | None = None
-    observed: dict[str, Reals] | Any = field(default_factory=dict)
-
-
-class OnAxes(Record):
-    """A record on a grid, whose axes are also attributes named after their keys: `omega0`.
-
-    An axis wins over a field of its name. That field's value is then in `displaced`, where
-    `values_of` and `flattened` find it.
-    """
-
-    axes: dict[str, Reals]
-    displaced: dict[str, object] = field(default_factory=dict, repr=False)
-
-    def __post_init__(self) -> None:
-        own = vars(self)
-        for name, axis in self.axes.items():
-            if own.get(name, axis) is not axis:
-                own["displaced"] = self.displaced | {name: own[name]}
-                own[name] = axis
-
-    def __getattr__(self, name: str) -> Reals:
-        try:
-            return self.__dict__["axes"][name]  # type: ignore[no-any-return]
-        except KeyError:
-            raise AttributeError(name) from None
+    steady_P: Reals | None = optional("*grid", "steady P", shown=MAIN)
+    steady_delta_E: Reals | None = optional("*grid", "steady ΔE", "energy", shown=RANGE)
+    steady_bloch: Reals | None = optional("*grid, component", "steady Bloch vector")
+    # with noise
+    final_P_sem: Reals | None = optional("*grid", "standard error of the final P")
+    # at the end, or in the steady state
+    observed: dict[str, Reals] | Any = observed_like("final_P", "steady_P")
 
 
 class Resonances(Record):
-    """The lines along a scan's axis, sorted by center. The arrays are (resonance,)."""
+    """The lines along a scan's axis, sorted by center."""
 
-    center: Reals
-    width: Reals
-    rabi_frequency: Reals
-    n_omega0: Integers
-    n_omega: Integers
-    shift: Reals
-    transfer_time: Reals
-    leading_rate: Reals
-    status: Numbers  # text
+    IS_TABLE = True
+
+    center: Reals = required("resonance", unit="frequency")
+    width: Reals = required("resonance", unit="frequency")
+    rabi_frequency: Reals = required("resonance", "Rabi frequency", "frequency")
+    n_omega0: Integers = required("resonance", "n ω0")
+    n_omega: Integers = required("resonance", "n ω")
+    shift: Reals = required("resonance", unit="frequency")
+    transfer_time: Reals = required("resonance", "transfer time", "time")
+    leading_rate: Reals = required("resonance", "leading order", "frequency")
+    status: Numbers = required("resonance")  # text
     cut_off: str
 
 
@@ -447,18 +416,21 @@ class Refined(OnAxes):
         steady_P            (refined,)
     """
 
-    max_P: Reals
-    max_delta_E: Reals
-    steady_P: Reals | None = None
+    IS_TABLE = True
+
+    axes: dict[str, Reals] = required("refined")
+    max_P: Reals = required("refined", "max P")
+    max_delta_E: Reals = required("refined", "max ΔE", "energy")
+    steady_P: Reals | None = optional("refined", "steady P")
 
 
 class ResonanceLines(Record):
     """The lines n_omega0·ω0 + n_omega·ω = |S1 − S0| on a map, as in the paper's Eq. ResLoc."""
 
-    x: Reals  # (line, point), and NaN outside the map
-    y: Reals  # (line, point)
-    n_omega0: Integers  # (line,)
-    n_omega: Integers  # (line,)
+    x: Reals = required("line, point")  # NaN outside the map
+    y: Reals = required("line, point")
+    n_omega0: Integers = required("line", "n ω0")
+    n_omega: Integers = required("line", "n ω")
 
 
 class Scan(Result, Points, OnAxes):
@@ -516,8 +488,8 @@ class Scan(Result, Points, OnAxes):
     resonances: Resonances | None = None
     refined: Refined | None = None
     lines: ResonanceLines | None = None
-    filter_function: FilterFunction | None = None
+    derivatives: dict[str, ScanDerivative] = derivatives_by_key()
     emission: Emission | None = None
     g2: Correlation | None = None
-    derivatives: dict[str, ScanDerivative] = field(default_factory=dict)
+    filter_function: FilterFunction | None = None
     ode: ScanCheck | None = None

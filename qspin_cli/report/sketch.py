@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from qspin_cli.maths.arrays import Integers, Reals
-from qspin_cli.observe.results import Scan, is_only_steady
-from qspin_cli.observe.searches import AnyResult, Fit, Optimum
-from qspin_cli.report import digest as curves
+from qspin_cli.observe.datasets import Axis, Dataset
+from qspin_cli.observe.records import Scale
+from qspin_cli.observe.searches import Fit, Optimum
+from qspin_cli.report.curves import View
 from qspin_cli.storage.result_files import Stored
 
 # In characters: the height of a curve's plot, and the width of its labels.
@@ -17,69 +18,48 @@ _SHADES = " .:-=+*#%@"
 
 
 def draw(case: Stored, width: int, unicode: bool) -> str:
-    """A plot of each of the result's main curves."""
+    """A plot of each of the result's curves."""
     columns = max(width - _MARGIN - 2, 10)
     return "\n".join(
-        _plot(f"{case.name}: {title}", axes, values, columns, unicode)
-        for title, axes, values in _shown(case.result, curves.final_P_leads(case))
-        if not np.isnan(values).all()
+        f"{case.name}: {_plot(dataset, columns, unicode)}"
+        for dataset in _shown(case)
+        if np.isfinite(dataset.values).any()
     )
 
 
-def _shown(result: AnyResult, final_first: bool) -> Iterator[tuple[str, dict[str, Reals], Reals]]:
-    """The title, the axes and the values of each plot."""
+def _shown(case: Stored) -> Iterator[Dataset]:
+    def curve(label: str, y: Reals, key: str, x: Reals) -> Dataset:
+        return Dataset((label,), y, (Axis(key, key, x, key),), label)
+
+    result = case.result
     if isinstance(result, Fit):
-        (name, x), measured = next(iter(result.data.items())), result.data["P"]
-        yield "the data", {name: x}, measured
-        yield "the size of the residuals", {name: x}, np.abs(result.residuals)
+        first = next(iter(result.data.items()))
+        yield curve("the data", result.data["P"], *first)
+        yield curve("the size of the residuals", np.abs(result.residuals), *first)
         return
     if isinstance(result, Optimum):
-        for key, values in result.values.items():
-            if isinstance(values, np.ndarray):
-                yield (
-                    f"the size of {key}",
-                    {"sample": np.arange(len(values), dtype=float)},
-                    np.abs(values),
-                )
+        for key, x in result.values.items():
+            if isinstance(x, np.ndarray):
+                yield curve(f"the size of {key}", np.abs(x), "sample", np.arange(float(len(x))))
         result = result.trace
-    if isinstance(result, Scan):
-        points = result.refined or result
-        values, title, _ = curves.main_curve(points)
-        if not final_first:
-            yield title, points.axes, values
-        if result.final_P is not None:
-            yield "final P", result.axes, result.final_P
-        if result.final_infidelity is not None:
-            yield "final infidelity", result.axes, result.final_infidelity
-        if (z := curves.final_z(result)) is not None:
-            yield "final (1 − z)/2 from 'initial'", result.axes, (1 - z) / 2
-        if final_first:
-            yield title, points.axes, values
-        return
-    if not is_only_steady(result):
-        title = {None: "{}", 1: "{} of one realization"}.get(result.realizations, "mean {}")
-        yield title.format("P"), {"t": result.t}, curves.mean_P(result)
-        if curves.starts_elsewhere(result):
-            yield title.format("ρ11") + " from 'initial'", {"t": result.t}, curves.rho11(result)
-        if result.infidelity is not None:
-            yield title.format("infidelity"), {"t": result.t}, result.infidelity
-    if emission := result.emission:
-        yield "emission", {"ν": emission.frequency}, emission.spectrum
-    if g2 := result.g2:
-        yield "g2", {"τ": g2.tau}, g2.value
-    if response := result.filter_function:
-        yield "filter function", {"ω": response.frequency}, response.level
+    view = View.of(result, case.spec)
+    yield from (view.finest if d is view.main else d for d in view.drawn)
 
 
-def _plot(title: str, axes: dict[str, Reals], y: Reals, columns: int, unicode: bool) -> str:
-    (x_name, x), *other = axes.items()
-    if y.ndim == 2:
-        ((y_name, heights),), y = other, np.nan_to_num(y)
-        rows, low, high = _shaded(x, heights, y, columns), heights.min(), heights.max()
-        title += f" from ' ' = 0 to '@' = {y.max():.3g}, for {y_name}"
+def _plot(dataset: Dataset, columns: int, unicode: bool) -> str:
+    across, *other = dataset.axes
+    x, y, title, known = across.ticks, dataset.values, dataset.label, np.isfinite(dataset.values)
+    low, high = y[known].min(), y[known].max()
+    low = low if dataset.scale is Scale.SIGNED else 0.0
+    if other:
+        rows = _shaded(
+            x, other[0].ticks, _bins(np.where(known, y, low), low, high, len(_SHADES)), columns
+        )
+        title += f" from ' ' = {low:.3g} to '@' = {high:.3g}, for {other[0].label or other[0].key}"
+        low, high = other[0].ticks.min(), other[0].ticks.max()
     else:
-        x, y = x[~np.isnan(y)], y[~np.isnan(y)]
-        rows, low, high = _curve(x, y, columns, " ▄▀█" if unicode else " .':"), 0.0, y.max()
+        x = x[known]
+        rows = _curve(x, y[known] - low, columns, " ▄▀█" if unicode else " .':")
     labels = [f"{high:.3g}", *[""] * (len(rows) - 2), f"{low:.3g}"]
     first, last = f"{x.min():.6g}", f"{x.max():.6g}"
     lines = [f"{label:>{_MARGIN}} |{row}".rstrip() for label, row in zip(labels, rows, strict=True)]
@@ -87,7 +67,7 @@ def _plot(title: str, axes: dict[str, Reals], y: Reals, columns: int, unicode: b
         f"{'':{_MARGIN}} +{'-' * columns}",
         f"{'':{_MARGIN + 2}}{first}{last:>{max(columns - len(first), 0)}}",
     ]
-    return "\n".join([f"{title} against {x_name}", *lines, *footer, ""])
+    return "\n".join([f"{title} against {across.label}", *lines, *footer, ""])
 
 
 def _bins(values: Reals, low: float, high: float, count: int) -> Integers:
@@ -113,11 +93,10 @@ def _curve(x: Reals, y: Reals, columns: int, marks: str) -> list[str]:
     return ["".join(marks[code] for code in row) for row in (inked[::2] + 2 * inked[1::2])[::-1]]
 
 
-def _shaded(x: Reals, y: Reals, values: Reals, columns: int) -> list[str]:
+def _shaded(x: Reals, y: Reals, shades: Integers, columns: int) -> list[str]:
     """The rows of a map. Each cell shows the nearest point of the grid."""
     across, up = (
         np.abs(np.linspace(v.min(), v.max(), n)[:, None] - v).argmin(axis=1)
         for v, n in ((x, columns), (y, 2 * _ROWS))
     )
-    cells = _bins(values[np.ix_(across, up)].T[::-1], 0, values.max(), len(_SHADES))
-    return ["".join(_SHADES[shade] for shade in row) for row in cells]
+    return ["".join(_SHADES[shade] for shade in row) for row in shades[np.ix_(across, up)].T[::-1]]

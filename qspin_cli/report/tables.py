@@ -1,169 +1,221 @@
-"""Results as tables of columns, for CSV. Their only text is names, which need no quoting."""
+"""Results as tables of columns, for CSV.
 
+A table is a choice of datasets. Their leading dimensions make its rows, and the entries of a vector
+or a matrix make columns of their own. The released columns keep their names and their order.
+"""
+
+import csv
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Numbers
-from qspin_cli.observe.results import Record, Scan, Trace, arrays_of, is_only_steady
+from qspin_cli.observe.datasets import Axis, Dataset, Group, tree_of, unused
+from qspin_cli.observe.results import Scan, Trace, is_only_steady
 from qspin_cli.observe.searches import AnyResult, Fit, Optimum
+
+Columns: TypeAlias = dict[str, Numbers]
 
 _ROWS_AT_ONCE = 10_000  # as text, so that a long table is never in memory as a whole
 
+# The dimensions that run across a table, and not down.
+_ENTRIES = ("component", "row", "column", "after", "before", "sample")
+_CHANNEL_PARTS = ("trace", "x", "y", "z")
 
-def columns(result: AnyResult, table: str) -> dict[str, Numbers]:
+# A trace's main table has these parts in this order, and then any others.
+_RELEASED_ORDER = ("", "white_noise", "series", "approximations", "rho", "battery")
+
+
+def columns(result: AnyResult, table: str) -> Columns:
     """One of a result's tables, as columns by name. Empty if it has no such table."""
-    if isinstance(result, Optimum):
-        return _of_optimum(result, table)
+    return _makers(result).get(table, dict)()
+
+
+def tables_of(result: AnyResult) -> list[str]:
+    """The names of the tables that a result has."""
+    return [name for name, make in _makers(result).items() if make()]
+
+
+def _makers(result: AnyResult) -> dict[str, Callable[[], Columns]]:
     if isinstance(result, Fit):
         rows = result.data | {"fit": result.model, "residual": result.residuals}
-        return {"main": rows, "curve": result.curve}.get(table, {})
-    return _of_trace(result, table) if isinstance(result, Trace) else _of_scan(result, table)
+        return {"main": lambda: rows, "curve": lambda: result.curve}
+    if isinstance(result, Optimum):
+        figure = result.maximized or "infidelity"
+        return _makers(result.trace) | {
+            "samples": partial(_samples, result),
+            "history": lambda: {
+                "iteration": np.arange(len(result.history)),
+                figure: result.history,
+            },
+            "robust": lambda: {} if result.each is None else result.robust | {figure: result.each},
+        }
+    chosen = _chosen(result)
+    return {name: partial(_table, datasets) for name, datasets in chosen.items()}
 
 
-def _of_optimum(best: Optimum, table: str) -> dict[str, Numbers]:
-    quantity = best.maximized or "infidelity"
-    if table == "history":
-        return {"iteration": np.arange(len(best.history)), quantity: best.history}
-    if table == "robust":
-        return {} if best.each is None else best.robust | {quantity: best.each}
-    if table != "samples":
-        return _of_trace(best.trace, table)
+def _samples(best: Optimum) -> Columns:
+    """The optimised tables side by side. A shorter one ends in NaN."""
     tables = {name: x for name, x in best.values.items() if isinstance(x, np.ndarray)}
-    rows, found = max(map(len, tables.values()), default=0), dict[str, Numbers]()
-    for name, x in tables.items():
-        parts = {"_real": x.real, "_imag": x.imag} if np.iscomplexobj(x) else {"": x}
-        for suffix, part in parts.items():  # a shorter table ends in NaN
-            found[name + suffix] = np.append(part, np.full(rows - len(x), np.nan))
-    return found
-
-
-def _derivatives(trace: Trace) -> dict[str, Numbers]:
-    """The derivatives. A table's samples have a column each, such as dP/dcoupling.0.samples.7."""
-    table: dict[str, Numbers] = {}
-    for key, found in trace.derivatives.items():
-        for name, x in arrays_of(found).items():
-            if name not in ("U", "channel"):
-                each = {"": x} if x.ndim == 1 else {f".{k}": own for k, own in enumerate(x.T)}
-                table |= {f"d{name}/d{key}{suffix}": own for suffix, own in each.items()}
-    return {"t": trace.t} | table if table else {}
-
-
-def _of_trace(trace: Trace, table: str) -> dict[str, Numbers]:
-    if table == "main" and is_only_steady(trace):
-        table = "emission" if trace.emission else "g2"
-    against_time = {"main": _trace, "trajectories": _trajectories, "channel": _channel}
-    against_time["derivatives"] = _derivatives
-    if table in against_time:
-        return against_time[table](trace)
-    records: dict[str, Record | None] = {
-        "emission": trace.emission,
-        "coherent": trace.emission.coherent if trace.emission else None,
-        "g2": trace.g2,
-        "filter_function": trace.filter_function,
+    rows = max(map(len, tables.values()), default=0)
+    return {
+        heading: np.append(part, np.full(rows - len(x), np.nan))
+        for name, x in tables.items()
+        for heading, part in _real_parts(name, x)
     }
-    return arrays_of(record) if (record := records.get(table)) else {}
 
 
-def _of_scan(result: Scan, table: str) -> dict[str, Numbers]:
-    record = {"main": result, "resonances": result.resonances, "refined": result.refined}.get(table)
-    if record is None:
-        return {}
-    axes = getattr(record, "axes", {})
-    grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-    found: dict[str, Numbers] = {}
-    for name, values in (grids | arrays_of(record)).items():
-        if name.endswith("_bloch") and name not in axes:
-            found |= {f"{name}_{axis}": values[..., k].ravel() for k, axis in enumerate("xyz")}
-        else:
-            found[name] = values.ravel()
-    return found
+def _chosen(result: Trace | Scan) -> dict[str, list[tuple[str, Dataset]]]:
+    """The datasets of each table, with their headings."""
+    tree = tree_of(result)
+    apart = dict(_separate(tree))
+    shared = [
+        d
+        for d in tree.walk()
+        if not {"derivatives", "ode", *apart} & {d.path[0]} or len(d.path) == 1
+    ]
+    if isinstance(result, Scan):
+        tables = {"main": [(_heading(d), d) for d in shared if d.axes[0].scanned]}
+    else:
+        tables = _of_trace(result, tree, shared)
+    tables |= {name: list(group.datasets.items()) for name, group in apart.items()}
+    if isinstance(result, Trace) and is_only_steady(result):
+        tables["main"] = tables[next(iter(apart))]
+    slopes = tree.groups["derivatives"].walk() if "derivatives" in tree.groups else ()
+    tables["derivatives"] = [
+        (f"d{'_'.join(d.path[2:])}/d{d.path[1]}", d) for d in slopes if not d.along("row", "after")
+    ]
+    return tables
 
 
-def _trace(trace: Trace) -> dict[str, Numbers]:
-    parts = {"": trace, "white_noise_": trace.white_noise, "series_": trace.series}
-    table = {}
-    for prefix, record in (
-        parts | {f"{name}_": value for name, value in trace.approximations.items()}
-    ).items():
-        for name, values in arrays_of(record).items() if record else ():
-            # A single realization is a column like any other.
-            values = (
-                values[0]
-                if trace.realizations == 1
-                and name in ("P", "delta_E", "U")
-                and values.shape[1:2] == trace.t.shape
-                else values
-            )
-            if values.ndim == 1:
-                table[prefix + name] = values
-            elif name == "U" and values.ndim == 3:
-                for row, column in np.ndindex(2, 2):
-                    entry = values[:, row, column]
-                    table |= {
-                        f"U{row + 1}{column + 1}_real": entry.real,
-                        f"U{row + 1}{column + 1}_imag": entry.imag,
-                    }
-    if trace.rho is not None:
-        many = (trace.realizations or 1) > 1
-        rho = trace.rho_mean if many else trace.rho
-        assert rho is not None
-        table |= _density(rho, "_mean" * many)
-    battery = arrays_of(trace.battery)
-    return (
-        table
-        | dict(zip(("bloch_x", "bloch_y", "bloch_z"), battery.pop("bloch").T, strict=True))
-        | battery
+def _separate(group: Group) -> Iterator[tuple[str, Group]]:
+    """The groups that are tables of their own."""
+    for name, inner in group.groups.items():
+        if inner.is_table:
+            yield name, inner
+            yield from _separate(inner)
+
+
+def _heading(dataset: Dataset) -> str:
+    """Its path, but for the two groups whose names have never been part of a heading."""
+    first, *rest = dataset.path
+    return "_".join(rest if rest and first in ("battery", "approximations") else dataset.path)
+
+
+def _of_trace(
+    trace: Trace, tree: Group, shared: list[Dataset]
+) -> dict[str, list[tuple[str, Dataset]]]:
+    """The tables against time. A single realization is a column of `main` like any other."""
+    own = tree.datasets
+    rho = (
+        own.get("rho" if trace.realizations in (None, 1) else "rho_mean") if "rho" in own else None
     )
 
+    def in_main(dataset: Dataset) -> bool:
+        if dataset.along("after") or not dataset.along("t"):
+            return False
+        if dataset.path in (("rho",), ("rho_mean",)):
+            return dataset is rho
+        return trace.realizations == 1 or not dataset.along("realization")
 
-def _trajectories(trace: Trace) -> dict[str, Numbers]:
-    if trace.P.ndim == 1:
-        return {}
-    realization, time = np.indices(trace.P.shape).reshape(2, -1)
+    def place(dataset: Dataset) -> int:
+        part = "rho" if dataset is rho else "/".join(dataset.path[:-1][:1])
+        return (*_RELEASED_ORDER, part).index(part)
+
+    main = [_first_realization(d) for d in sorted(filter(in_main, shared), key=place)]
+    each = [own[name] for name in ("P", "delta_E", "rho") if name in own and trace.realizations]
     return {
-        "realization": realization,
-        "t": trace.t[time],
-        "P": trace.P.ravel(),
-        "delta_E": trace.delta_E.ravel(),
-    } | ({} if trace.rho is None else _density(trace.rho))
-
-
-def _density(rho: Numbers, suffix: str = "") -> dict[str, Numbers]:
-    """The columns of ρ. ρ10 is the conjugate of ρ01, and is left out."""
-    return {
-        f"rho00{suffix}": rho[..., 0, 0].real.ravel(),
-        f"rho11{suffix}": rho[..., 1, 1].real.ravel(),
-        f"rho01{suffix}_real": rho[..., 0, 1].real.ravel(),
-        f"rho01{suffix}_imag": rho[..., 0, 1].imag.ravel(),
+        "main": [(_heading(d), d) for d in main],
+        "trajectories": [(d.name, d) for d in each],
+        "channel": [("channel", own["channel"])] if "channel" in own else [],
     }
 
 
-def _channel(trace: Trace) -> dict[str, Numbers]:
-    """The channel's columns. `z_from_x` is the entry that takes x at the start to z at t."""
-    if trace.channel is None:
+def _first_realization(dataset: Dataset) -> Dataset:
+    if not dataset.along("realization"):
+        return dataset
+    return Dataset(dataset.path, dataset.values[0], dataset.axes[1:], dataset.label)
+
+
+def _rows_of(dataset: Dataset) -> list[Axis]:
+    return [axis for axis in dataset.axes if axis.scanned or axis.key not in _ENTRIES]
+
+
+def _table(datasets: list[tuple[str, Dataset]]) -> Columns:
+    """A column for each dimension whose ticks mean something, and then those of the datasets."""
+    if not datasets:
         return {}
-    *realization, time = np.indices(trace.channel.shape[:-2]).reshape(trace.channel.ndim - 2, -1)
-    table: dict[str, Numbers] = {"realization": realization[0]} if realization else {}
-    table["t"], parts = trace.t[time], ("trace", "x", "y", "z")
-    for after, before in np.ndindex(4, 4):
-        table[f"{parts[after]}_from_{parts[before]}"] = trace.channel[..., after, before].ravel()
+    rows = max((_rows_of(dataset) for _, dataset in datasets), key=len)
+    shape = [len(axis.ticks) for axis in rows]
+    table: Columns = {}
+    for place, axis in enumerate(rows):
+        if axis.label or axis.key == "realization":
+            table[axis.name] = _spread(axis.ticks, shape, place)
+    for heading, dataset in datasets:
+        if [(a.key, a.scanned) for a in dataset.axes] != [(heading, False)]:  # not such ticks again
+            for name, values in _entries(heading, dataset):
+                table[unused(name, table)] = _spread(values, shape)
     return table
 
 
-def lines(table: dict[str, Numbers]) -> Iterator[str]:
+def _spread(values: Numbers, shape: list[int], first: int = 0) -> Numbers:
+    """A value for each row, from an array whose dimensions are the rows' from `first` on."""
+    others = (1,) * (len(shape) - first - values.ndim)
+    return np.broadcast_to(values.reshape(values.shape + others), shape).flatten()
+
+
+def _entries(heading: str, dataset: Dataset) -> Iterable[tuple[str, Numbers]]:
+    """The columns of a dataset: one, or one for each entry of its vector or matrix."""
+    x, pairs = dataset.values, np.ndindex(dataset.values.shape[-2:])
+    if dataset.along("component"):
+        return [(f"{heading}_{axis}", x[..., k]) for k, axis in enumerate("xyz")]
+    if dataset.along("sample"):
+        return [(f"{heading}.{k}", x[..., k]) for k in range(x.shape[-1])]
+    if dataset.along("after"):  # z_from_x takes x at the start to z at t
+        return [(f"{_CHANNEL_PARTS[i]}_from_{_CHANNEL_PARTS[j]}", x[..., i, j]) for i, j in pairs]
+    if not dataset.along("row"):
+        return _real_parts(heading, x)
+    if heading.startswith("rho"):  # ρ10 is the conjugate of ρ01, and is left out
+        mean = heading.removeprefix("rho")
+        populations = [(f"rho{k}{k}{mean}", x[..., k, k].real) for k in (0, 1)]
+        return populations + _real_parts(f"rho01{mean}", x[..., 0, 1])
+    return [
+        part for i, j in pairs for part in _real_parts(f"{heading}{i + 1}{j + 1}", x[..., i, j])
+    ]
+
+
+def _real_parts(heading: str, values: Numbers) -> list[tuple[str, Numbers]]:
+    if np.iscomplexobj(values):
+        return [(f"{heading}_real", values.real), (f"{heading}_imag", values.imag)]
+    return [(heading, values)]
+
+
+def _header(table: Columns) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(table)
+    return text.getvalue()
+
+
+def lines(table: Columns) -> Iterator[str]:
     """The header, and then the rows. Python prints a float so that it reads back exactly."""
-    yield ",".join(table) + "\n"
+    yield _header(table)
     for first in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
         block = (values[first : first + _ROWS_AT_ONCE].tolist() for values in table.values())
         yield "".join(",".join(map(str, row)) + "\n" for row in zip(*block, strict=True))
 
 
-def is_unedited(table: dict[str, Numbers], text: bytes) -> bool:
-    """Whether a file could be an export of this kind of table, with nothing added."""
+def is_unedited(table: Columns, text: bytes) -> bool:
+    """Whether a file could be an export of this kind of table, with nothing added.
+
+    An earlier release's export may lack the last columns.
+    """
     header, _, rows = text.partition(b"\n")
-    rest = re.sub(rb"(un)?resolved|overlapping|double|nan|inf", b"", rows).translate(
-        None, b"0123456789.,+-e\n"
-    )
-    return header.decode(errors="replace") == ",".join(table) and not rest
+    rest = re.sub(rb"(un)?resolved|overlapping|double|nan|inf", b"", rows)
+    earlier = header.decode(errors="replace") + ","
+    later = _header(table).replace("\n", ",")
+    added = later.removeprefix(earlier) if later.startswith(earlier) else None
+    return added in ("", "final_P_sem,") and not rest.translate(None, b"0123456789.,+-e\n")

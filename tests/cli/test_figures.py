@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from qspin_cli import Case, solve
 from qspin_cli.observe.results import arrays_of
+from qspin_cli.report.curves import View
 from qspin_cli.report.figures import scans
 from qspin_cli.report.figures.sphere import drive_frame
 from qspin_cli.storage.result_files import read_results
@@ -84,7 +85,8 @@ def test_every_resonance_has_a_label_of_its_own(count, two_tones):
         "n_omega": -orders * two_tones,
     }
     figure = Figure(layout="constrained")
-    scans.draw(figure, replace(result, resonances=replace(result.resonances, **columns)))
+    result = replace(result, resonances=replace(result.resonances, **columns))
+    scans.draw(figure, View(result), result)
     FigureCanvasAgg(figure).draw()
     labels = [text for axes in figure.axes for text in axes.texts]
     assert [text.get_text() for text in labels] == [

@@ -78,7 +78,7 @@ def test_json(qspin, kinds):
 def test_summaries_and_sketches(qspin, kinds):
     for name, present, absent in [
         ("spectra", [f"P = {16 / 33:.8g}", "has 3 peaks", "3.03 %", "g2 against τ"], "t = 0"),
-        ("timed", ["at t = 3", "filter function against ω"], "'initial'"),
+        ("timed", ["at t = 3", "(level) against ω"], "'initial'"),
         ("mixed", [f"ρ11 ends at {0.5 + 0.25 * math.cos(3):.6g}"], "steady"),
         ("noisy", ["mean P ="], "'initial'"),
         ("steady", [f"to {16 / 33:.6g}, the highest at S1 = 0", "steady P against S1"], "maximum"),
@@ -184,7 +184,7 @@ def test_figures(qspin, kinds):
         ("mixed", ["from the initial state"], "steady"),
         ("steady", ["steady $P$"], "max_t"),
         ("map", ["steady $P$"], "blank"),
-        ("finite", ["final $P$", "from the initial state"], "steady"),
+        ("finite", ["final $P$", "the initial state"], "steady"),
         ("gaps", ["flagged"], "max_t"),
     ]:
         text = Path(f"f-{name}.svg").read_text(encoding="utf-8")

@@ -167,4 +167,4 @@ def test_a_result_has_what_its_docstring_lists(kind, folder):
     [Trace, Scan, Optimum, Fit, results.Derivative, results.FilterFunction, results.Refined],
 )
 def test_the_docstring_lists_every_field(cls):
-    assert set(rules(cls)) == {field.name for field in fields(cls)} - {"displaced"}
+    assert set(rules(cls)) == {field.name for field in fields(cls)} - {"_displaced"}

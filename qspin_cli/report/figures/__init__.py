@@ -13,7 +13,7 @@ from qspin_cli.case.files import from_yaml
 from qspin_cli.case.problems import InputError
 from qspin_cli.observe.results import Trace
 from qspin_cli.observe.searches import Fit, Optimum
-from qspin_cli.report.digest import final_P_leads
+from qspin_cli.report.curves import View
 from qspin_cli.report.side_files import check_replaceable, one_per_case, write_file
 from qspin_cli.storage.result_files import Stored
 
@@ -85,15 +85,20 @@ def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None
 
     for case, path in zip(stored, paths, strict=True):
         with _saved_as(path) as figure:
-            if isinstance(case.result, Trace):
-                axes = traces.draw(figure, case.result, _driven(case, drive))
-            elif isinstance(case.result, Optimum):
-                axes = design.draw_optimum(figure, case.result, _case_of(case))
-            elif isinstance(case.result, Fit):
-                axes = design.draw_fit(figure, case.result)
+            if isinstance(result := case.result, Optimum):
+                axes = design.draw_optimum(figure, result, _case_of(case))
+            elif isinstance(result, Fit):
+                axes = design.draw_fit(figure, result)
             else:
-                axes = scans.draw(figure, case.result, final_P_leads(case))
-            axes.set_title(case.name, parse_math=False)
+                view = View.of(result, case.spec)
+                if isinstance(result, Trace):
+                    axes = traces.draw(figure, view, result, _driven(case, drive))
+                else:
+                    axes = scans.draw(figure, view, result)
+                if view.left_out:
+                    note = f"not drawn: {view.left_out:,} more, which 'qspin export' gives"
+                    figure.suptitle(note, fontsize=8, color="0.3")
+            axes.set_title(case.name, parse_math=False, pad=20 if axes.get_legend() else None)
 
 
 def draw_spheres(stored: Sequence[Stored], paths: Sequence[Path], frame: str) -> None:

@@ -1,5 +1,5 @@
-"""Okabe and Ito's colours, which stay apart for colour-blind readers."""
+"""The colours, which are now in `panels`."""
 
-BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
-PURPLE = "#CC79A7"
-OTHERS = (VERMILION, GREEN, "#E69F00", "#56B4E9", PURPLE)
+from qspin_cli.report.figures.panels import BLUE, GREEN, OTHERS, VERMILION
+
+__all__ = ["BLUE", "GREEN", "OTHERS", "VERMILION"]

@@ -11,7 +11,7 @@ from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import IdealPulse
 from qspin_cli.report.drive import drive_values
-from qspin_cli.report.figures.colours import BLUE, GREEN, VERMILION
+from qspin_cli.report.figures.panels import BLUE, GREEN, VERMILION
 
 _POINTS = 20_000  # over the time span, and as many again within the pulses
 _MOST_KNOTS = 100_000  # of one table

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qspin_cli.observe.results import FilterFunction
-from qspin_cli.report.figures.colours import BLUE
+from qspin_cli.report.figures.panels import BLUE
 
 # The curve falls to zero between its lobes, so the axis stops this far below the highest.
 _DEPTH = 1e-8

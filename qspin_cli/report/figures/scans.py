@@ -1,41 +1,123 @@
-"""A scan along one axis with its lines labelled, or a map."""
+"""A scan along one axis with its resonances labelled, or a map."""
 
-from typing import Any
+import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.observe.datasets import Dataset
 from qspin_cli.observe.results import Resonances, Scan
-from qspin_cli.report import digest as curves
-from qspin_cli.report.figures.colours import BLUE, VERMILION
+from qspin_cli.report.curves import View, is_mean
+from qspin_cli.report.figures import panels
+from qspin_cli.report.figures.panels import BLUE, VERMILION
 
-# The resonances of a scan: each line's width, and above that its orders.
+_VISIBLE = 0.01  # the relative difference at which a second curve is worth drawing
+_MAPS_IN_A_ROW = 3
 
-_FONT_SIZE = 6.5
-
-# In inches: the room of an upright label, that of one digit, and all that lies beside the panel.
+# The labels of resonances. In inches: the room of an upright label, that of one digit, and all that
+# lies beside the panel.
 _LABEL_ROOM, _DIGIT_ROOM, _MARGINS = 0.115, 0.06, 1.0
+_FONT_SIZE = 6.5
+_MOST_LABELS = 400  # the figure widens to hold them, up to about 50 inches
+_LEADERS = 0.35  # the share of the labels' panel that their leaders take
 
-# The figure widens to hold its labels, up to about 50 inches.
-_MOST_LABELS = 400
 
-# The share of the labels' panel that their leaders take.
-_LEADERS = 0.35
+def draw(figure: Figure, view: View, scan: Scan) -> Axes:
+    """Draws a panel for each of a scan's curves, and returns the axes that take the title."""
+    return (_along_one_axis if len(scan.axes) == 1 else _maps)(figure, view, scan)
+
+
+def _caption(view: View, scan: Scan) -> str:
+    if view.main is view.maximum:
+        return f"maximum {scan.maximum}"
+    return f"mean {scan.maximum}"
+
+
+def _maps(figure: Figure, view: View, scan: Scan) -> Axes:
+    """A map has no room for a band, so each standard error gets a map of its own."""
+    drawn = []
+    for dataset in view.drawn:
+        drawn.append(dataset)
+        if dataset.standard_error is not None and is_mean(scan):
+            label = f"standard error of the {dataset.label}"
+            drawn.append(Dataset((label,), dataset.standard_error, dataset.axes, label))
+    groups = panels.grouped(drawn)
+    rows = math.ceil(len(groups) / _MAPS_IN_A_ROW)
+    columns = math.ceil(len(groups) / rows)
+    figure.set_size_inches(1.0 + 4.6 * columns, 0.4 + 3.6 * rows)
+    caption = [_caption(view, scan)]
+    for place, group in enumerate(groups, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        panels.draw(axes, group)
+        # The unshifted resonances would hide a steady map's own, broadened lines.
+        if scan.lines and group[0] is view.maximum:
+            x, y = scan.lines.x.T, scan.lines.y.T
+            axes.plot(x, y, color="white", linewidth=0.4, linestyle=(0, (4, 3)), alpha=0.8)
+            caption.append("dashed: unshifted resonances")
+    if np.isnan(scan.max_P).any():
+        caption.append("blank: not unique")
+    figure.supxlabel("; ".join(caption), fontsize=8, color="0.3")
+    return figure.axes[0]
+
+
+def _along_one_axis(figure: Figure, view: View, scan: Scan) -> Axes:
+    groups = panels.grouped(view.drawn)
+    lines = scan.resonances if scan.resonances and len(scan.resonances.center) else None
+    heights = [5.0] * len(groups) + (_line_heights(lines) if lines else [])
+    rows: list[Axes] = list(
+        figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat
+    )
+    figure.set_size_inches(6.4, 2.3 + 0.36 * sum(heights))
+    for axes, group in zip(rows, groups, strict=False):
+        if group[0] is view.main:
+            _main_curve(axes, view, scan)
+        else:
+            panels.draw(axes, group)
+    for axes in rows:
+        axes.set(xlabel="", xmargin=0.02)
+    if lines:
+        rows[-3].tick_params(labelbottom=True)
+        _draw_lines(figure, rows[-2], rows[-1], lines, broadened=view.main is not view.maximum)
+        figure.legend(
+            *rows[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, fontsize=8
+        )
+    rows[-1].set_xlabel(panels.typeset(view.main.axes[0].label))
+    return rows[0]
+
+
+def _main_curve(axes: Axes, view: View, scan: Scan) -> None:
+    """The maximum or the steady P, with what is known about it."""
+    main = view.finest
+    # Blue is for the curve that leads, which the legend must not call a maximum.
+    colour = BLUE if view.main is view.drawn[0] else "0.4"
+    panels.curve(axes, main, colour, _caption(view, scan), 0.9)
+    peak = (scan.refined or scan).max_P
+    if view.main is not view.maximum and (peak - main.values > _VISIBLE * main.values).any():
+        panels.curve(axes, replace(main, values=peak), "0.6", "its maximum", 0.6)
+    if means := view.tree.datasets.get(f"mean_{main.name}"):
+        panels.curve(axes, means, "black", means.label)
+        axes.lines[-1].set(linestyle="--", marker="")
+    if (flagged := scan.status != 0).any():
+        x, y = view.main.axes[0].ticks[flagged], np.nan_to_num(view.main.values[flagged])
+        axes.plot(x, y, "x", color=VERMILION, clip_on=False, label="flagged")
+    panels.scale(axes, [main])
+    axes.set_ylabel(panels.typeset(main.label))
+    panels.legend(axes)
 
 
 def _has_two_tones(lines: Resonances) -> bool:
     return bool(lines.n_omega0.any() and lines.n_omega.any())
 
 
-def line_heights(lines: Resonances) -> list[float]:
+def _line_heights(lines: Resonances) -> list[float]:
     """The heights of the panels for the labels and for the widths, where the scan's own has 5."""
     return [1.7 if _has_two_tones(lines) else 0.6, 2.2]
 
 
-def draw_lines(
+def _draw_lines(
     figure: Figure, labels: Axes, widths: Axes, lines: Resonances, broadened: bool
 ) -> None:
     """Draws the lines' widths and their labels, each into its own axes.
@@ -105,130 +187,3 @@ def _moved_apart(x: Reals, gap: float, low: float, high: float) -> Reals:
     rightwards = np.maximum.accumulate(x - steps)
     leftwards = np.minimum.accumulate((x - steps)[::-1])[::-1]
     return np.asarray(np.clip((rightwards + leftwards) / 2, low, high - steps[-1]) + steps)
-
-
-_SYMBOLS = {
-    "omega0": r"$\omega_0$",
-    "omega": r"$\omega$",
-    "e0": "$e_0$",
-    "g": "$g$",
-    "S1": "$S_1$",
-    "S0": "$S_0$",
-    "relaxation.T1": "$T_1$",
-    "relaxation.T2": "$T_2$",
-}
-_VISIBLE = 0.01  # the relative difference at which a second curve is worth drawing
-_FINAL_Z = r"final $\langle\sigma_z\rangle$, from the initial state"
-_INFIDELITY = "final infidelity"
-
-# On a logarithmic scale, smaller infidelities would only hide the range that matters.
-_LEAST_INFIDELITY = 1e-8
-
-
-def draw(figure: Figure, scan: Scan, final_first: bool = False) -> Axes:
-    """Draws a panel for each of a scan's curves, and returns the axes that take the title.
-
-    With `final_first`, the final values come before the maximum.
-    """
-    if len(scan.axes) == 1:
-        return _curve(figure, scan, final_first)
-    return _map(figure, scan, final_first)
-
-
-def _map(figure: Figure, scan: Scan, final_first: bool) -> Axes:
-    values, _, label = curves.main_curve(scan)
-    panels = _finals(scan)
-    panels.insert(len(panels) if final_first else 0, (values, label))
-    figure.set_size_inches(1.6 + 4.0 * len(panels), 4.0)
-    (x_name, x), (y_name, y) = scan.axes.items()
-    across, up = np.argsort(x), np.argsort(y)
-    row = figure.subplots(1, len(panels), squeeze=False, sharey=True)[0]
-    for axes, (values, label) in zip(row, panels, strict=True):
-        norm = Normalize(-1, 1) if label == _FINAL_Z else Normalize(0)
-        mesh = axes.pcolormesh(
-            x[across],
-            y[up],
-            values[np.ix_(across, up)].T,
-            shading="nearest",
-            norm=LogNorm() if label == _INFIDELITY else norm,
-            cmap="RdBu" if label == _FINAL_Z else "viridis",
-            rasterized=True,
-        )
-        figure.colorbar(mesh, ax=axes, label=label)
-        axes.set_xlabel(_SYMBOLS.get(x_name, x_name))
-        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
-    first: Axes = row[0]
-    first.set_ylabel(_SYMBOLS.get(y_name, y_name))
-    if scan.lines and scan.steady_P is None:  # they would hide a steady map's own, broadened lines
-        first.plot(
-            scan.lines.x.T,
-            scan.lines.y.T,
-            color="white",
-            linewidth=0.4,
-            linestyle=(0, (4, 3)),
-            alpha=0.8,
-        )
-    figure.supxlabel(
-        _caption(scan)
-        + "; dashed: unshifted resonances" * bool(scan.lines and scan.steady_P is None)
-        + "; blank: not unique" * bool(np.isnan(scan.max_P).any()),
-        fontsize=8,
-        color="0.3",
-    )
-    return first
-
-
-def _caption(scan: Scan) -> str:
-    return f"maximum {scan.maximum}" if scan.steady_P is None else "mean of the steady state"
-
-
-def _finals(scan: Scan) -> list[tuple[Reals, str]]:
-    """The curves of the final state, with their labels. They show fringes that a maximum hides."""
-    finals = [(scan.final_P, "final $P$"), (curves.final_z(scan), _FINAL_Z)]
-    if scan.final_infidelity is not None:
-        least = min(_LEAST_INFIDELITY, max(1e-4 * scan.final_infidelity.max(), 1e-16))
-        finals.append((np.maximum(scan.final_infidelity, least), _INFIDELITY))
-    return [(values, label) for values, label in finals if values is not None]
-
-
-def _curve(figure: Figure, scan: Scan, final_first: bool) -> Axes:
-    ((name, grid),) = scan.axes.items()
-    curve, order, finals = scan.refined or scan, np.argsort(grid), _finals(scan)
-    lines = scan.resonances if scan.resonances and len(scan.resonances.center) else None
-    heights = [5.0] * (1 + len(finals)) + (line_heights(lines) if lines else [])
-    rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    figure.set_size_inches(6.4, 2.6 + 0.3 * sum(heights))
-    final_rows = list(rows[: 1 + len(finals)])
-    axes: Axes = final_rows.pop(-1 if final_first else 0)
-    fine, (values, _, label) = np.argsort(curve.axes[name]), curves.main_curve(curve)
-    x = curve.axes[name][fine]
-    style: dict[str, Any] = {"color": BLUE, "linewidth": 0.9, "marker": "o" * (len(fine) < 20)}
-    # Blue is for the curve that leads, which the legend must not call a maximum.
-    main_style: dict[str, Any] = style | {"color": "0.4" if final_first else BLUE}
-    axes.plot(x, values[fine], label=_caption(scan), **main_style)
-    if scan.steady_P is not None and (curve.max_P - values > _VISIBLE * values).any():
-        axes.plot(x, curve.max_P[fine], color="0.6", linewidth=0.6, zorder=1, label="its maximum")
-    means = scan.mean_max_delta_E if curves.stores_energy(scan) else scan.mean_max_P
-    if means is not None:
-        axes.plot(grid[order], means[order], "k--", linewidth=1, label="mean of the maxima")
-    if (flagged := scan.status != 0).any():
-        marks = np.nan_to_num(curves.main_curve(scan).values[flagged])
-        axes.plot(grid[flagged], marks, "x", color=VERMILION, clip_on=False, label="flagged")
-    axes.set(ylim=(0, 1.05 * axes.dataLim.y1 or 1), ylabel=label)
-    for row, (final, label) in zip(final_rows, finals, strict=True):
-        row.plot(grid[order], final[order], **style)
-        if label == _FINAL_Z:
-            row.set(ylim=(-1.05, 1.05), ylabel=label.replace(", ", ",\n"))
-        elif label == _INFIDELITY:
-            row.set(yscale="log", ylabel=label)
-        else:
-            row.set(ylim=(0, None), ylabel=label)
-    for row in rows:
-        row.margins(x=0.02)
-    if lines:
-        rows[-3].tick_params(labelbottom=True)
-        draw_lines(figure, rows[-2], rows[-1], lines, broadened=scan.steady_P is not None)
-    rows[-1].set_xlabel(_SYMBOLS.get(name, name))
-    figure.legend(loc="outside lower center", ncols=3, fontsize=8)
-    top: Axes = rows[0]
-    return top

@@ -13,7 +13,7 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import IdealPulse, Wave
 from qspin_cli.observe.results import Trace
-from qspin_cli.report.figures.colours import VERMILION
+from qspin_cli.report.figures.panels import VERMILION
 
 # Where the viewer stands, in radians from the x axis and above the equator.
 _AZIMUTH, _ELEVATION = math.radians(30), math.radians(20)

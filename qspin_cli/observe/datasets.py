@@ -1,0 +1,279 @@
+"""A result as a tree of labelled arrays, which is all that the file and the presenters read.
+
+A record is a `Group`. Its arrays are `Dataset`s, its records and dictionaries further groups, and
+the rest attributes. As in netCDF, a dimension that begins in a group holds for all below it.
+
+Users name the scanned keys and what is observed, so names can meet. A dataset then keeps its name,
+and the dimension gets a prefix: in a scan of `frequency`, emission/spectrum has the dimensions
+scan_frequency and emission_frequency. Only beside the axis itself must a dataset or a group give
+way, and it gets a trailing underscore.
+"""
+
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.observe import observables
+from qspin_cli.observe.records import Quantity, Record, Scale, Shown, values_of
+
+Attribute: TypeAlias = float | int | str | tuple[str, ...]
+
+
+class Axis(NamedTuple):
+    """One dimension of a dataset."""
+
+    name: str  # in the file
+    key: str  # the scanned key, or the name under which it was declared
+    ticks: Numbers
+    label: str = ""  # none if the ticks only count
+    unit: str = ""  # "[g]" is that of the key g
+    scanned: bool = False
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An array, and what it means. `Quantity` explains the fields that are declared."""
+
+    path: tuple[str, ...]  # from the result, such as ("observed", "x")
+    values: Numbers
+    axes: tuple[Axis, ...]
+    label: str
+    unit: str = ""
+    shown: Shown = Shown.NO
+    scale: Scale = Scale.POSITIVE
+    family: str = ""
+    standard_error: Reals | None = None  # of a mean over realizations, with the values' shape
+    error_estimate: float | None = None
+
+    @property
+    def name(self) -> str:
+        return self.path[-1]
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    def along(self, *keys: str) -> bool:
+        """Whether it has one of these declared dimensions. A scanned key is never meant."""
+        return any(axis.key in keys and not axis.scanned for axis in self.axes)
+
+
+@dataclass
+class Group:
+    """A record or a dictionary within a result, or the result itself."""
+
+    path: tuple[str, ...]
+    is_table: bool = False
+    attributes: dict[str, Attribute] = field(default_factory=dict)
+    axes: dict[str, Axis] = field(default_factory=dict)  # the dimensions that begin here
+    datasets: dict[str, Dataset] = field(default_factory=dict)
+    groups: dict[str, "Group"] = field(default_factory=dict)
+
+    def walk(self) -> Iterator[Dataset]:
+        """Its datasets, and then those of the groups below."""
+        yield from self.datasets.values()
+        for group in self.groups.values():
+            yield from group.walk()
+
+
+def tree_of(result: Record) -> Group:
+    """A result's groups, datasets and attributes, as the file has them."""
+    return _of_record(result, _Scope(Group(())))
+
+
+def datasets(result: Record) -> dict[str, Dataset]:
+    """All datasets of a result, by paths such as "observed/x", in the order of its fields."""
+    return {"/".join(dataset.path): dataset for dataset in tree_of(result).walk()}
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    """The name, with as many trailing underscores as it takes to be free."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+class _Entry(NamedTuple):
+    """An array whose dimensions are yet to be settled."""
+
+    values: Numbers
+    quantity: Quantity
+    standard_error: Reals | None = None
+    error_estimate: float | None = None
+
+    @property
+    def dimensions(self) -> list[str]:
+        return [name for name in self.quantity.dimensions.split(", ") if name]
+
+
+@dataclass
+class _Scope:
+    """A group that is being filled, and the dimensions that hold in it."""
+
+    group: Group
+    grid: tuple[Axis, ...] = ()
+    declared: dict[str, Axis] = field(default_factory=dict)
+    taken: frozenset[str] = frozenset()  # the names of the dimensions above
+
+    def below(self, name: str) -> "_Scope":
+        """The scope of a new subgroup."""
+        name = unused(name, self.group.axes)
+        group = self.group.groups[name] = Group((*self.group.path, name))
+        return _Scope(group, self.grid, dict(self.declared), self.taken.union(self.group.axes))
+
+    def begin(self, axis: Axis, prefix: str = "", beside: Mapping[str, _Entry] = {}) -> Axis:
+        """Lets a dimension begin here. With a prefix, it gets a name that nothing else has."""
+        if prefix:
+            name = unused(f"{prefix}_{axis.key}", {*self.taken, *self.group.axes, *beside})
+            axis = axis._replace(name=name)
+        self.group.axes[axis.name] = axis
+        return axis
+
+    def add(self, entries: dict[str, _Entry], is_check: bool = False) -> None:
+        """Makes datasets of all the group's arrays."""
+        if any("*grid" in entry.dimensions for entry in entries.values()):
+            self.grid = tuple(
+                self.begin(axis, "scan", entries) if axis.name in entries else axis
+                for axis in self.grid
+            )
+        settled: dict[str, Axis] = {}
+        for name, entry in entries.items():
+            grid = self.grid if "*grid" in entry.dimensions else ()
+            keys = [key for key in entry.dimensions if key != "*grid"]
+            if len(grid) + len(keys) > entry.values.ndim:
+                keys = [key for key in keys if not key.startswith("[")]
+            keys = [key.strip("[]") for key in keys]
+            for key, length in zip(keys, entry.values.shape[len(grid) :], strict=True):
+                if key not in settled:
+                    settled[key] = self._settle(key, length, entries, is_check)
+            self.put(name, entry, (*grid, *(settled[key] for key in keys)))
+        self.declared |= settled
+
+    def add_by_key(self, entries: dict[str, _Entry]) -> None:
+        """The same for a dictionary, whose order the file would otherwise lose."""
+        self.group.attributes["keys"] = tuple(entries)
+        self.add(entries)
+
+    def _settle(self, key: str, length: int, entries: dict[str, _Entry], is_check: bool) -> Axis:
+        """The axis of a declared dimension: that of the groups above if it fits, or a new one."""
+        outer = self.declared.get(key)
+        fits = outer is not None and len(outer.ticks) == length
+        if outer and fits and not is_check:
+            return self.begin(outer, "outer", entries) if outer.name in entries else outer
+        axis = Axis(key, key, np.arange(length))
+        for name, (values, quantity, *_) in entries.items():
+            if name == key:
+                axis = Axis(key, key, values, quantity.label or key, quantity.unit)
+            elif quantity.ticks and values.shape == (length,):
+                axis = Axis(key, key, values)
+        if fits or key not in self.taken:
+            return self.begin(axis)
+        if not is_check:
+            return self.begin(axis, self.group.path[-1], entries)
+        axis = self.begin(axis, "checked", entries)
+        self.put(key, _Entry(axis.ticks, Quantity()), (axis,))
+        return axis
+
+    def put(self, name: str, entry: _Entry, axes: tuple[Axis, ...]) -> None:
+        values, quantity, standard_error, error_estimate = entry
+        self.group.datasets[name] = Dataset(
+            path=(*self.group.path, name),
+            values=values,
+            axes=axes,
+            label=quantity.label or name,
+            unit=quantity.unit,
+            shown=quantity.shown,
+            scale=quantity.scale,
+            family=quantity.family,
+            standard_error=standard_error,
+            error_estimate=error_estimate,
+        )
+
+
+def _of_record(record: Record, scope: _Scope) -> Group:
+    values, group = values_of(record), scope.group
+    declared = {f.name: f.metadata for f in fields(record)}
+    group.is_table = record.IS_TABLE
+    entries: dict[str, _Entry] = {}
+    if axes := values.pop("axes", {}):
+        group.attributes["axes"] = tuple(axes)
+        if along := declared["axes"].get(
+            Quantity
+        ):  # the keys' values at some points, which are no grid
+            entries = {key: _Entry(x, replace(along, unit=f"[{key}]")) for key, x in axes.items()}
+        else:
+            scope.grid = tuple(
+                scope.begin(Axis(key, key, x, key, f"[{key}]", scanned=True))
+                for key, x in axes.items()
+            )
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            quantity = declared[name].get(Quantity) or Quantity(
+                _UNDECLARED.get(name, f"{name}.index")
+            )
+            errors = values.get(quantity.sem), values.get(quantity.error)
+            entries[unused(name, axes)] = _Entry(value, quantity, *errors)
+        elif isinstance(value, float | int | str | tuple):
+            group.attributes[name] = value
+    scope.add(entries, record.IS_CHECK)
+    for name, value in values.items():
+        if isinstance(value, Record):
+            _of_record(value, scope.below(name))
+        elif not (isinstance(value, dict) and value):
+            continue
+        elif like := declared[name].get("like"):
+            model = declared[min(like, key=lambda other: values[other] is None)][Quantity]
+            observed = {key: _Entry(x, _observed(key, model)) for key, x in value.items()}
+            scope.below(name).add_by_key(observed)
+        elif all(isinstance(inner, Record) for inner in value.values()):
+            below = scope.below(name)
+            for key, inner in value.items():
+                subgroup = _of_record(inner, below.below(key))
+                if declared[name].get("derivatives"):
+                    _differentiate(subgroup, key)
+        else:
+            scope.below(name).add_by_key({key: _of_key(key, x, name) for key, x in value.items()})
+    return group
+
+
+_UNDECLARED = {
+    "history": "iteration",
+    "starts": "start",
+    "each": "robust.index",
+    "covariance": "unknown, other_unknown",
+    "model": "data.index",
+    "residuals": "data.index",
+}
+
+
+def _of_key(key: str, value: complex | Numbers, dictionary: str) -> _Entry:
+    """A key's number, a table's samples, or one of a dictionary's columns of equal length."""
+    counted = key if key.endswith(".samples") else dictionary
+    return _Entry(np.asarray(value), Quantity(f"{counted}.index" if np.ndim(value) else ""))
+
+
+def _observed(name: str, like: Quantity) -> Quantity:
+    """An observable has its label and unit from the table. An expression has only its name."""
+    known = getattr(observables, "OBSERVABLES", {}).get(name)
+    label, unit = (known.label, known.unit) if known else (name, f"[{name}]")
+    family = like.label.replace("P", unit or "values") if known else ""
+    label = like.label.replace("P", label)
+    return Quantity(like.dimensions, label, unit, Shown.CURVE, Scale.SIGNED, family)
+
+
+def _differentiate(group: Group, key: str) -> None:
+    """Labels all datasets of a group as the derivatives of what they were declared to be."""
+    for name, dataset in group.datasets.items():
+        of = f"({dataset.label})" if " " in dataset.label else dataset.label
+        group.datasets[name] = replace(
+            dataset,
+            label=f"∂{of}/∂{key}",
+            unit=f"{dataset.unit or 1}/[{key}]",
+            scale=Scale.SIGNED,
+            family=f"∂{of} by each key",
+        )
+    for inner in group.groups.values():
+        _differentiate(inner, key)

@@ -1,0 +1,216 @@
+"""Which of a result's datasets are worth showing, and in what order.
+
+Summaries, sketches and figures all ask here. What a case observes comes first, then what stands for
+every case of its kind, and then the rest in the order of the result's fields.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.case.files import from_yaml
+from qspin_cli.maths.arrays import Reals
+from qspin_cli.observe.datasets import Dataset, Group, tree_of
+from qspin_cli.observe.records import Scale, Shown
+from qspin_cli.observe.results import Scan, Trace, is_only_steady
+
+# Two probabilities that differ by less than this look alike, in a figure or to six digits.
+_ALIKE = 1e-6
+
+# Of the observed curves, and as many of the derivatives. The summary and the tables have them all.
+_MOST_DRAWN = 8
+
+
+class Extreme(NamedTuple):
+    """The lowest or the highest value of a dataset, and where it is along each dimension."""
+
+    value: float
+    at: dict[str, float]
+
+
+def highest(dataset: Dataset) -> Extreme:
+    """Points that hold NaN are passed over. If all do, so does the answer."""
+    values = dataset.values
+    if np.isnan(values).all():
+        return Extreme(math.nan, dict.fromkeys(dataset.dimensions, math.nan))
+    index = np.unravel_index(np.nanargmax(values), values.shape)
+    at = {axis.name: float(axis.ticks[i]) for axis, i in zip(dataset.axes, index, strict=True)}
+    return Extreme(float(values[index]), at)
+
+
+def lowest(dataset: Dataset) -> Extreme:
+    value, at = highest(replace(dataset, values=-dataset.values))
+    return Extreme(-value, at)
+
+
+def final(dataset: Dataset) -> Reals:
+    """The values at the latest time, which is the first dimension. Times may come in any order."""
+    return np.asarray(dataset.values[dataset.axes[0].ticks.argmax()])
+
+
+def rho11(trace: Trace) -> Reals:
+    """The population of state 1, starting from `initial`. Under noise it is the mean."""
+    rho = trace.rho if trace.rho_mean is None else trace.rho_mean
+    if rho is not None:
+        return np.asarray(rho[:, 1, 1].real)
+    bloch = trace.battery.bloch  # of a pure state, so its length is Tr ρ
+    return np.asarray((np.linalg.norm(bloch, axis=1) - bloch[:, 2]) / 2)
+
+
+@dataclass
+class View:
+    """A trace or a scan, as it is shown.
+
+    With `final_first`, a scan's final values come before its maximum. The observed names that are
+    `redefined` are not the observables that they look like.
+    """
+
+    result: Trace | Scan
+    final_first: bool = False
+    redefined: Collection[str] = ()
+
+    @classmethod
+    def of(cls, result: Trace | Scan, spec: str) -> "View":
+        """The view that suits the stored case.
+
+        A sequence is mostly written in a rotating frame, where the stored energy means little.
+        """
+        finite = isinstance(result, Scan) and result.final_P is not None
+        if not ((finite and "sequence" in spec) or "observe" in spec):  # which saves reading it
+            return cls(result)
+        keys = from_yaml([spec], "the stored case").drafts[0].tree
+        named = keys["observe"] if isinstance(keys.get("observe"), dict) else {}
+        redefined = {name for name, expression in named.items() if expression != name}
+        redefined.update(keys.get("parameters") or ())
+        return cls(result, finite and bool(keys.get("sequence")), redefined)
+
+    @cached_property
+    def tree(self) -> Group:
+        return tree_of(self.result)
+
+    def __getitem__(self, name: str) -> Dataset:
+        return self.tree.datasets[name]
+
+    def below(self, name: str) -> list[Dataset]:
+        """The curves in one of the result's groups, if it has that."""
+        group = self.tree.groups.get(name)
+        return [d for d in group.walk() if d.shown is Shown.CURVE] if group else []
+
+    @cached_property
+    def observed(self) -> list[Dataset]:
+        prefix = (
+            self.own[0].label.removesuffix("P")
+            if isinstance(self.result, Scan) and self.own
+            else ""
+        )
+        return [
+            replace(d, label=prefix + d.name, family="") if d.name in self.redefined else d
+            for d in self.below("observed")
+        ]
+
+    @cached_property
+    def own(self) -> list[Dataset]:
+        """The result's own datasets that are shown at all. Single realizations are not."""
+        if isinstance(self.result, Trace) and is_only_steady(self.result):
+            return []
+        found = self.tree.datasets.values()
+        return [d for d in found if d.shown is not Shown.NO and not d.along("realization")]
+
+    @cached_property
+    def maximum(self) -> Dataset:
+        """A scan's largest ΔE. Equal levels store none, and then the largest P takes its place."""
+        energy = self["max_delta_E"]
+        return energy if (energy.values > 0).any() else self["max_P"]
+
+    @cached_property
+    def main(self) -> Dataset:
+        """What stands for every case of its kind: P against time, a steady P, or the maximum."""
+        for dataset in self.tree.datasets.values():
+            if dataset.shown is Shown.MAIN and not dataset.along("realization"):
+                alone = self.result.realizations == 1 and dataset.along("t")
+                return replace(dataset, label="P of one realization") if alone else dataset
+        return self.maximum
+
+    @cached_property
+    def finest(self) -> Dataset:
+        """The main curve with any points that trace its lines, which may lie between the grid's."""
+        refined = self.tree.groups.get("refined")
+        if not refined or self.main.name not in refined.datasets:
+            return self.main
+        (axis,), values = self.main.axes, refined.datasets[self.main.name].values
+        axis = axis._replace(ticks=refined.datasets[axis.key].values)
+        return replace(self.main, values=values, axes=(axis,))
+
+    @cached_property
+    def of_initial(self) -> Dataset | None:
+        """What becomes of `initial`, if P fails to show it. P is always from state 0."""
+        result = self.result
+        if isinstance(result, Trace):
+            values, label = rho11(result), "mean " * is_mean(result) + "ρ11"
+            apart = np.abs(values - self.main.values).max() - 4 * result.error_estimate
+            like = replace(self.main, path=("rho11",), values=values)
+        elif result.final_bloch is not None and result.final_P is not None:
+            z, label = result.final_bloch[..., 2], "final ρ00 − ρ11"
+            apart = np.abs((1 - z) / 2 - result.final_P).max()
+            like = replace(self["final_P"], path=("final_z",), values=z, scale=Scale.SIGNED)
+        else:
+            return None
+        label += " from the initial state"
+        return replace(like, label=label, standard_error=None) if apart > _ALIKE else None
+
+    @cached_property
+    def spectra(self) -> list[Dataset]:
+        """The curves of all groups but `observed` and `derivatives`."""
+        names = (name for name in self.tree.groups if name not in ("observed", "derivatives"))
+        return [dataset for name in names for dataset in self.below(name)]
+
+    @cached_property
+    def drawn(self) -> list[Dataset]:
+        """The curves and maps to draw, in their order. None has more than two dimensions."""
+        curves = [d for d in self.own if d.shown is Shown.CURVE]
+        if isinstance(self.result, Trace) and is_mean(self.result):
+            curves = [replace(d, label=f"mean {d.label}") for d in curves]
+        if self.of_initial:
+            curves.insert(isinstance(self.result, Scan), self.of_initial)
+        if self.own or isinstance(self.result, Scan):
+            curves.insert(len(curves) if self.final_first else 0, self.main)
+        slopes = sorted(self.below("derivatives"), key=lambda d: "observed" not in d.path[2:])
+        every = (*self.observed[:_MOST_DRAWN], *curves, *slopes[:_MOST_DRAWN], *self.spectra)
+        return [cut(dataset) for dataset in every]
+
+    @property
+    def left_out(self) -> int:
+        """How many curves are too many to be drawn."""
+        return sum(max(len(self.below(n)) - _MOST_DRAWN, 0) for n in ("observed", "derivatives"))
+
+
+def is_mean(result: Trace | Scan) -> bool:
+    """Whether its values are means over several realizations of the noise."""
+    return (result.realizations or 1) > 1
+
+
+def cut(dataset: Dataset) -> Dataset:
+    """A scan's spectrum, in no more dimensions than can be drawn.
+
+    A lone frequency or delay is no dimension. A map's spectra are cut at the middle of its second
+    key. The label says where.
+    """
+    axes, place = dataset.axes, -1
+    if not (axes[0].scanned and not axes[-1].scanned and 1 in dataset.values.shape[-1:]):
+        if len(axes) < 3:
+            return dataset
+        place = 1
+    axis = axes[place]
+    middle = np.argsort(axis.ticks)[len(axis.ticks) // 2]
+    where = f" at {axis.label or axis.key} = {axis.ticks[middle]:.6g}"
+    return replace(
+        dataset,
+        values=dataset.values.take(middle, place),
+        axes=tuple(other for other in axes if other is not axis),
+        label=dataset.label + where,
+        family=dataset.family and dataset.family + where,
+    )
