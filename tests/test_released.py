@@ -139,6 +139,6 @@ def test_the_planner_cuts_time_as_the_shards_assume(stem, name, chunk, array, to
     cases = load(f"{stem}.yaml")
     task = (list(cases).index(name), chunk)
     (shard,) = (s for s in map(read_shard, Path().glob(f"{stem}-part*.h5")) if task in s.tasks)
-    assert shard.header.chunk_format == CHUNK_FORMAT
+    assert shard.chunk_format == CHUNK_FORMAT
     today = prepare(cases[name]).compute(chunk, lambda fraction: None)[array]
     np.testing.assert_allclose(today, read_chunk(shard.path, task)[array], rtol=0, atol=tolerance)

@@ -64,10 +64,9 @@ def command(
       qspin merge outputs/scan.shard-0-of-2.h5 outputs/scan.shard-1-of-2.h5 -o outputs/scan.h5
     """
     from qspin_cli.cli import run
-    from qspin_cli.cli import run as progress
     from qspin_cli.report import terminal
-    from qspin_cli.running.batch import write_results
     from qspin_cli.running.merge import Expected, Merge
+    from qspin_cli.running.runner import Runner
 
     if output.resolve() in {part.resolve() for part in parts}:
         raise InputError(
@@ -89,11 +88,12 @@ def command(
             f"left out, as from another run: {merge.left_out[0]}"
             + (f" and {more:,} more" if more else ""),
         )
-    destination = merge.batch.destination(output, force)
-    destination.kernels |= {shard.kernel for shard in merge.shards}
-    pictures = run.get_ready(merge.batch, output, plot, force)
+    batch, compare = merge.batch, compare or merge.shards[0].compare
+    destination = batch.destination(output, force)
+    destination.kernels.update(*(shard.kernels for shard in merge.shards))
+    pictures = run.get_ready(batch, output, plot, force)
     run.mention_slow_path(quiet)
-    with run.local_pool(workers) as pool, progress.progress_reporter(quiet) as reporter:
-        stored = merge.results(compare, pool, reporter)
-    previous = write_results(destination, stored, run.command_line())
-    run.conclude(stored, output, previous, as_json, quiet, pictures)
+    with run.local_pool(workers) as pool, run.progress_reporter(quiet) as reporter:
+        runner, line = Runner(batch.jobs, pool), run.command_line()
+        written = batch.write_results(runner, destination, compare, line, reporter, merge.parts)
+    run.conclude(written, output, as_json, quiet, pictures)

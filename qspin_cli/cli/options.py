@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from qspin_cli.case.files import CaseFile
     from qspin_cli.storage.result_files import Stored
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 PATH = click.Path(path_type=Path, readable=False)
 COMPARE = click.Choice(["auto", "full", "none"])
@@ -31,11 +31,14 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     def __init__(self, reader: str = "real") -> None:
         self._reader = reader
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> complex:
         from qspin_cli.case import numbers
 
         try:
-            return getattr(numbers, self._reader)(value)
+            read: Callable[[object], complex] = getattr(numbers, self._reader)
+            return read(value)
         except InputError as error:
             raise InputError(f"{param.opts[0] if param else ''}: {error}") from None
 
@@ -43,17 +46,19 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
 class _Output(click.Path):
     """The path of a file to be written. A folder is refused."""
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if (
-            str(value).endswith(("/", os.sep))
-            or Path(value).name in ("", "..")
-            or Path(value).is_dir()
-        ):
+    def convert(
+        self,
+        value: str | os.PathLike[str],
+        param: click.Parameter | None,
+        ctx: click.Context | None,
+    ) -> Path:
+        path = Path(value)
+        if str(value).endswith(("/", os.sep)) or path.name in ("", "..") or path.is_dir():
             raise InputError(f"-o {value}: names a folder; add the name of a file")
-        return super().convert(value, param, ctx)
+        return path
 
 
-OUTPUT = _Output(path_type=Path, readable=False)
+OUTPUT = _Output()
 
 
 def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
@@ -67,10 +72,8 @@ def together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
     return apply
 
 
-def _as_typed(
-    ctx: click.Context, param: click.Parameter, names: tuple[str, ...]
-) -> tuple[str, ...]:
-    """The names as they were typed. In an ASCII locale, UTF-8 arrives as escaped bytes."""
+def as_typed(ctx: click.Context, param: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
+    """An option's texts as they were typed. In an ASCII locale, UTF-8 arrives as escaped bytes."""
     return tuple(name.encode(errors="surrogateescape").decode(errors="replace") for name in names)
 
 
@@ -79,7 +82,7 @@ case_option = click.option(
     "names",
     metavar="NAME",
     multiple=True,
-    callback=_as_typed,
+    callback=as_typed,
     help="Only this case. May be repeated.",
 )
 set_option = click.option(
@@ -87,6 +90,7 @@ set_option = click.option(
     "assignments",
     metavar="KEY=VALUE",
     multiple=True,
+    callback=as_typed,
     help="Change a key, as in --set time.stop=100. May be repeated.",
 )
 json_option = click.option(
@@ -148,7 +152,7 @@ class RunOptions:
     max_hours: float
 
 
-run_options: Callable[[Any], Any] = together(
+run_options: Callable[[Callable[..., None]], Callable[..., None]] = together(
     case_option,
     set_option,
     output_option,
@@ -167,7 +171,10 @@ run_options: Callable[[Any], Any] = together(
     click.option(
         "--shard",
         metavar="I/N|auto",
-        help="Do only part I of N, counted from 0, for 'qspin merge'. auto reads Slurm's array.",
+        help=(
+            "Do only part I of N, counted from 0, for 'qspin merge'. auto reads Slurm's array, and"
+            " auto:0-15 names the whole of one that is resubmitted in part."
+        ),
     ),
     click.option("--mpi", is_flag=True, help="Spread the chunks over the ranks of mpiexec."),
     resume_option,

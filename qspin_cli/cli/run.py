@@ -5,7 +5,7 @@ import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import click
@@ -16,20 +16,21 @@ from qspin_cli.cli import failures
 from qspin_cli.cli.options import DEFAULT_MAX_HOURS, RunOptions
 from qspin_cli.engine import kernels
 from qspin_cli.report import figures, summary, terminal
-from qspin_cli.running.batch import Batch, write_results
-from qspin_cli.running.pools import Pool, process_pool
-from qspin_cli.running.resources import granted_cores, parse_shard, shard_path
+from qspin_cli.running import cluster
+from qspin_cli.running.batch import Batch, Written
+from qspin_cli.running.pools import Pool, abort_ranks, mpi_pool, process_pool
+from qspin_cli.running.runner import Reporter
 from qspin_cli.running.signals import Stopped
 from qspin_cli.storage.checkpoints import Checkpoint
-from qspin_cli.storage.result_files import Stored
 from qspin_cli.storage.safety import check_writable
-
-# The forecast of a run: what --dry-run prints, and the limit that --max-hours sets.
 
 # The memory of Python with NumPy, SciPy and h5py, and the most that a worker adds (empirical).
 _BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
 # The time of one case's ODE check within its budget (empirical).
 _SECONDS_PER_CHECK = 1.5
+
+# The first line of a log comes after this many seconds. The gaps then double, up to the longest.
+_FIRST_GAP, _LONGEST_GAP = 2.0, 300.0
 
 
 def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | None:
@@ -45,7 +46,7 @@ def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | No
     )
 
 
-def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
+def _show_forecast(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
     """Prints the chunks, time, memory and file size that the run is forecast to take."""
     forecasts = {job.case.name: (job.chunks, job.forecast) for job in batch.jobs}
     checking = (
@@ -101,15 +102,9 @@ def show(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
     )
 
 
-# A progress bar on a terminal, and a plain line now and then in a log.
-
-# The first line of a log comes after this many seconds. The gaps then double, up to the longest.
-_FIRST_GAP, _LONGEST_GAP = 2.0, 300.0
-
-
 @contextmanager
-def progress_reporter(quiet: bool) -> Iterator[Callable[[str, float], None] | None]:
-    """What shows a label and the fraction that is done, or None if `quiet`."""
+def progress_reporter(quiet: bool) -> Iterator[Reporter | None]:
+    """A progress bar on a terminal, a plain line now and then in a log, or None if `quiet`."""
     if quiet:
         yield None
     elif not sys.stderr.isatty() or (console := terminal.console(stderr=True)).is_dumb_terminal:
@@ -162,7 +157,7 @@ def _warn(text: str) -> None:
 
 def local_pool(workers: int | None) -> AbstractContextManager[Pool | None]:
     """A pool on this machine's cores. It starts no process until there is work for one."""
-    return process_pool(workers or granted_cores(), _warn)
+    return process_pool(workers or cluster.granted_cores(), _warn)
 
 
 def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions) -> None:
@@ -173,9 +168,7 @@ def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions)
     if not options.mpi:
         _run(read, default_output, options, None)
         return
-    from qspin_cli.running import mpi
-
-    with mpi.mpi_pool() as pool:
+    with mpi_pool() as pool:
         try:
             if pool:
                 _run(read, default_output, options, pool)
@@ -183,7 +176,7 @@ def run(read: Callable[[], CaseFile], default_output: Path, options: RunOptions)
             raise
         except (Exception, Stopped) as error:
             status = failures.report(error)
-            mpi.abort(status)
+            abort_ranks(status)
             raise click.exceptions.Exit(status) from None
 
 
@@ -196,17 +189,11 @@ def _run(
         )
     if options.plot and options.shard:
         raise InputError("--plot: a shard has no result to draw; give --plot to 'qspin merge'")
-    output = options.output or default_output
-    shard = parse_shard(options.shard, os.environ) if options.shard else None
-    if shard:
-        output = shard_path(
-            output, shard, options.shard != "auto" and output.stem != default_output.stem
-        )
-    batch = Batch.prepare(read(), shard, output if options.resume else None)
+    batch, output = _batch_and_output(read, default_output, options)
     workers = ranks.size if ranks else batch.workers(options.workers)
     destination = batch.destination(output, options.force)
     if options.dry_run:
-        show(batch, workers, output, options)
+        _show_forecast(batch, workers, output, options)
         return
     if refusal := why_too_long(batch, options.max_hours):
         raise InputError(refusal)
@@ -216,21 +203,14 @@ def _run(
     if options.resume:
         _resume(checkpoint, batch, options.quiet)
 
-    stored: list[Stored] = []
+    write = batch.write_shard if batch.shard else batch.write_results
     try:
-        with ExitStack() as stack:
-            pool = ranks or stack.enter_context(local_pool(options.workers))
-            runner = stack.enter_context(
-                batch.running(pool, workers > 1 or options.mpi, checkpoint)
-            )
-            reporter = stack.enter_context(progress_reporter(options.quiet))
-            if shard:
-                previous = batch.write_shard(
-                    runner, destination, options.compare, command_line(), reporter
-                )
-            else:
-                stored = batch.results(runner, options.compare, reporter)
-                previous = write_results(destination, stored, command_line())
+        with (
+            nullcontext(ranks) if ranks else local_pool(options.workers) as pool,
+            batch.running(pool, workers > 1 or options.mpi, checkpoint) as runner,
+            progress_reporter(options.quiet) as reporter,
+        ):
+            written = write(runner, destination, options.compare, command_line(), reporter)
     except BaseException as error:
         saved = (
             f"{checkpoint.saved:,} of {batch.chunks:,} chunks are saved; repeat the command with"
@@ -241,12 +221,29 @@ def _run(
             + (saved if checkpoint.saved else "No chunk was saved, so --resume would start afresh")
         )
         raise
-    if shard:
-        summary.show_shard(batch, output, previous, options.as_json, options.quiet)
+    if batch.shard:
+        summary.show_shard(batch, output, written.previous, options.as_json, options.quiet)
     else:
-        conclude(
-            stored, output, previous, options.as_json, options.quiet, pictures, options.verbose
+        conclude(written, output, options.as_json, options.quiet, pictures, options.verbose)
+
+
+def _batch_and_output(
+    read: Callable[[], CaseFile], default_output: Path, options: RunOptions
+) -> tuple[Batch, Path]:
+    """This process's share of the work, and the file that it writes."""
+    output = whole = options.output or default_output
+    text = options.shard or ""
+    shard = cluster.parse_shard(text, os.environ) if text else None
+    in_array = text.startswith("auto")
+    if shard:
+        output = cluster.shard_path(
+            whole, shard, not in_array and whole.stem != default_output.stem
         )
+    batch = Batch.prepare(read(), shard, output if options.resume else None)
+    unnamed = in_array and not cluster.named_array(text, os.environ)
+    if shard and unnamed and (doubt := cluster.doubt_about_array(shard, whole, batch.run)):
+        _warn(doubt)
+    return batch, output
 
 
 def get_ready(batch: Batch, output: Path, plot: bool, force: bool) -> list[Path]:
@@ -277,15 +274,15 @@ def _resume(checkpoint: Checkpoint, batch: Batch, quiet: bool) -> None:
 
 
 def conclude(
-    stored: Sequence[Stored],
+    written: Written,
     output: Path,
-    previous: Path | None,
     as_json: bool,
     quiet: bool,
     pictures: Sequence[Path],
     verbose: bool = False,
 ) -> None:
     """Shows the results that were written. Exits with 1 if an ODE check disagrees."""
+    stored, previous = written
     if pictures:
         figures.draw_all(stored, pictures)
     summary.show(stored, summary.Files(output, previous, pictures), as_json, quiet, verbose)

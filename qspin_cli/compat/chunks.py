@@ -2,7 +2,7 @@
 
 Two things differ. A map's points ran along the other axis if that engine could not batch the
 second. And an ensemble added up its populations on that engine's own panels, which the shards do
-not record: see `jobs/released_panels.py`.
+not record: see `noise/released_panels.py`.
 """
 
 from collections.abc import Iterator
@@ -22,8 +22,10 @@ from qspin_cli.storage.checkpoints import Part
 _BATCHED = "S0 S1 g e0 omega0 omega amplitude area frequency phase chirp drag"
 
 
-def from_format_1(job: AnyJob, parts: Iterator[Part]) -> Iterator[Part]:
-    """A job's parts as today's `gather` takes them."""
+def converted(chunk_format: int, job: AnyJob, parts: Iterator[Part]) -> Iterator[Part]:
+    """A job's parts of any format, as today's `gather` takes them."""
+    if chunk_format > 1:
+        return parts
     if isinstance(job, ScanJob):
         return _reordered(job, parts)
     return _resampled(job, parts) if isinstance(job, EnsembleJob) else parts

@@ -4,16 +4,17 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.files import CaseFile, to_yaml
 from qspin_cli.case.problems import InputError
 from qspin_cli.jobs.prepare import AnyJob, prepare
 from qspin_cli.noise.realizations import needs_seed
+from qspin_cli.running.cluster import granted_cores
 from qspin_cli.running.pools import Pool
-from qspin_cli.running.resources import granted_cores
 from qspin_cli.running.runner import (
     WORTH_A_POOL,
     Reporter,
@@ -23,14 +24,10 @@ from qspin_cli.running.runner import (
     tasks_of,
 )
 from qspin_cli.running.signals import signals_held, signals_released
-from qspin_cli.storage import checkpoints as chunks
 from qspin_cli.storage.checkpoints import Checkpoint, Part, Task, saved_seeds
-from qspin_cli.storage.destination import Destination, Origin
-from qspin_cli.storage.result_files import Stored
-from qspin_cli.storage.shards import Shard, ShardHeader, write_shard
+from qspin_cli.storage.result_files import Destination, Origin, Stored
+from qspin_cli.storage.shards import Shard, write_shard
 from qspin_cli.version import VERSION
-
-WHOLE = Shard(0, 1)
 
 # The factor by which a forecast can be off, as --dry-run states it.
 _FORECAST_FACTOR = 3
@@ -43,6 +40,13 @@ def _digest(*items: object) -> str:
 def run_digest(version: str, specs: Sequence[str], counts: Sequence[int]) -> str:
     """The name of a run. Shards of earlier releases are checked against it, so it must stay."""
     return _digest(version, list(specs), list(counts))
+
+
+class Written(NamedTuple):
+    """The results that were written, and where an old file was kept, if one was."""
+
+    stored: list[Stored]
+    previous: Path | None
 
 
 @dataclass(frozen=True)
@@ -88,29 +92,28 @@ class Batch:
         return run_digest(VERSION, self.specs, [job.chunks for job in self.jobs])
 
     @property
-    def slot(self) -> tuple[int, int] | None:
-        return (self.shard.index, self.shard.count) if self.shard else None
+    def _place(self) -> tuple[int, int]:
+        """I and N of --shard I/N. A whole run is shard 0 of 1."""
+        return (self.shard.index, self.shard.count) if self.shard else (0, 1)
 
     def destination(self, path: Path, force: bool) -> Destination:
-        return Destination(path, Origin(self.specs, self.identity, self.slot), force)
+        origin = Origin(self.specs, self.identity, self._place if self.shard else None)
+        return Destination(path, origin, force)
 
-    def tasks(self) -> Iterator[Task]:
-        return tasks_of([job.chunks for job in self.jobs], self.slot or (0, 1))
+    def _tasks(self) -> Iterator[Task]:
+        return tasks_of([job.chunks for job in self.jobs], self._place)
 
     @cached_property
     def chunks(self) -> int:
         """How many chunks this shard has."""
-        shard = self.shard or WHOLE
-        return len(range(shard.index, sum(job.chunks for job in self.jobs), shard.count))
+        index, count = self._place
+        return len(range(index, sum(job.chunks for job in self.jobs), count))
 
-    @property
+    @cached_property
     def seconds(self) -> float:
         """The forecast for this shard on one core."""
-        return (
-            sum(job.forecast.seconds for job in self.jobs)
-            * self.chunks
-            / sum(job.chunks for job in self.jobs)
-        )
+        share = self.chunks / sum(job.chunks for job in self.jobs)
+        return share * sum(job.forecast.seconds for job in self.jobs)
 
     def workers(self, asked: int | None) -> int:
         """How many workers the chunks get. Spread work may come to use more."""
@@ -126,24 +129,34 @@ class Batch:
         self, pool: Pool | None, pool_chunks: bool, checkpoint: Checkpoint
     ) -> Iterator[Runner]:
         """A runner whose finished chunks are saved if the block fails, and else removed."""
-        runner = Runner(self.jobs, pool, self.tasks() if pool_chunks else None, checkpoint)
+        runner = Runner(self.jobs, pool, self._tasks() if pool_chunks else None, checkpoint)
         try:
             yield runner
         except BaseException:
             with signals_held():
-                runner.save_finished()
+                runner.attend()
                 checkpoint.save()
             raise
         checkpoint.discard()
 
-    def results(
-        self, runner: Runner, compare: str, reporter: Reporter | None, source: Source | None = None
-    ) -> list[Stored]:
+    def write_results(
+        self,
+        runner: Runner,
+        destination: Destination,
+        compare: str,
+        command: str,
+        reporter: Reporter | None,
+        source: Source | None = None,
+    ) -> Written:
+        """Computes, checks and writes the results."""
         results = gather_results(self.jobs, runner, compare, reporter, source)
-        return [
+        stored = [
             Stored(job.case.name, spec, result)
             for job, spec, result in zip(self.jobs, self.specs, results, strict=True)
         ]
+        destination.kernels |= runner.kernels
+        with signals_held():  # all the work is done, so a stop lets the writing finish
+            return Written(stored, destination.write_results(stored, command))
 
     def write_shard(
         self,
@@ -152,37 +165,29 @@ class Batch:
         compare: str,
         command: str,
         reporter: Reporter | None,
-    ) -> Path | None:
-        """Computes and writes this shard. The ODE check waits for the merge."""
+    ) -> Written:
+        """Computes and writes this shard. The results and their ODE check wait for the merge."""
+
+        def progress(name: str, done: int, fraction: float) -> None:
+            runner.attend()
+            if reporter:
+                reporter(name, (done + fraction) / self.chunks)
 
         def parts() -> Iterator[tuple[Task, Part]]:
-            for done, task in enumerate(self.tasks()):
-                name = self.jobs[task[0]].case.name
-
-                def progress(fraction: float, name: str = name, done: int = done) -> None:
-                    runner.attend()
-                    if reporter:
-                        reporter(name, (done + fraction) / self.chunks)
-
+            for done, task in enumerate(self._tasks()):
                 with signals_released():
-                    part = runner.part(task, progress)
+                    part = runner.part(task, partial(progress, self.jobs[task[0]].case.name, done))
                 yield task, part
+            destination.kernels |= runner.kernels
 
-        header = ShardHeader(self.shard or WHOLE, self.run, compare, VERSION, chunks.CHUNK_FORMAT)
+        assert self.shard is not None
         with signals_held():  # the HDF5 library cannot be left in the middle of a write
-            return write_shard(destination, header, parts(), command)
-
-
-def write_results(destination: Destination, stored: list[Stored], command: str) -> Path | None:
-    """Writes the result file. All the work is done, so a stop lets the writing finish."""
-    with signals_held():
-        return destination.write_results(stored, command)
+            previous = write_shard(destination, self.shard, self.run, compare, parts(), command)
+        return Written([], previous)
 
 
 def derived_seed(case: Case) -> int | None:
     """The seed that shards give a case that needs one."""
-    return (
-        int(hashlib.sha256(to_yaml(case).encode()).hexdigest()[:8], 16)
-        if needs_seed(case)
-        else None
-    )
+    if not needs_seed(case):
+        return None
+    return int(hashlib.sha256(to_yaml(case).encode()).hexdigest()[:8], 16)

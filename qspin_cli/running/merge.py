@@ -12,16 +12,14 @@ from qspin_cli.case.files import from_yaml, to_yaml
 from qspin_cli.case.noise import AUTO, sources_of
 from qspin_cli.case.paths import with_value
 from qspin_cli.case.problems import InputError, Problem
-from qspin_cli.compat.chunks import from_format_1
+from qspin_cli.compat.chunks import converted
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.noise.realizations import with_seed_and_modes
 from qspin_cli.running.batch import Batch, derived_seed, run_digest
-from qspin_cli.running.pools import Pool
-from qspin_cli.running.runner import COMPARE_MODES, Reporter, Runner, tasks_of
-from qspin_cli.storage import checkpoints as chunks
+from qspin_cli.running.runner import COMPARE_MODES, tasks_of
+from qspin_cli.storage import checkpoints
 from qspin_cli.storage.checkpoints import Part
-from qspin_cli.storage.result_files import Stored
-from qspin_cli.storage.shards import ShardFile, ShardHeader, read_chunk, read_shard
+from qspin_cli.storage.shards import ShardFile, read_chunk, read_shard
 from qspin_cli.version import VERSION
 
 
@@ -72,7 +70,10 @@ class Merge:
                 files.append(read_shard(path))
             except InputError as error:
                 problems += error.problems
-        candidates = _made_from(expected, files) if expected else files
+        candidates = files
+        if expected:
+            made = cache(expected.made)
+            candidates = [file for file in files if made(file.specs, _is_of_today(file))]
         if expected and files and not candidates:
             problems.append(
                 f"{expected.path}: none of the parts comes from this input as it is now; run the"
@@ -84,14 +85,12 @@ class Merge:
         model = _most_complete(candidates)
         found: dict[int, ShardFile] = {}
         foreign = [file.path for file in files if _run_of(file) != _run_of(model)]
-        for file in files:
-            if _run_of(file) == _run_of(model):
-                first = found.setdefault(index := file.header.shard.index, file)
-                if first is not file:
-                    problems.append(
-                        f"{file.path}: repeats shard {index} of {first.path}; give each shard once"
-                    )
-        missing = [index for index in range(model.header.shard.count) if index not in found]
+        for file in (file for file in files if _run_of(file) == _run_of(model)):
+            if (first := found.setdefault(index := file.shard.index, file)) is not file:
+                problems.append(
+                    f"{file.path}: repeats shard {index} of {first.path}; give each shard once"
+                )
+        missing = [index for index in range(model.shard.count) if index not in found]
         if missing or not expected:
             problems += [
                 f"{path}: is from another run than {model.path} (other input, shard count or"
@@ -99,7 +98,7 @@ class Merge:
                 for path in foreign
             ]
         if missing:
-            problems.insert(0, _how_to_repeat(missing, model.header))
+            problems.insert(0, _how_to_repeat(missing, model))
         if problems:
             raise InputError(*problems)
 
@@ -107,39 +106,33 @@ class Merge:
         counts = _counted_chunks(shards)
         return cls(Batch.prepare(from_yaml(model.specs, str(model.path))), shards, counts, foreign)
 
-    def results(
-        self, compare: str | None, pool: Pool | None, reporter: Reporter | None
-    ) -> list[Stored]:
-        header, jobs = self.shards[0].header, self.batch.jobs
-        holders = {task: file.path for file in self.shards for task in file.tasks}
+    def parts(self, job: int, progress: Progress) -> Generator[Part, None, None]:
+        """One job's chunks, as today's `gather` takes them: a `Source`."""
+        before = sum(self.counts[:job])
 
-        def read(job: int, progress: Progress) -> Iterator[Part]:
+        def read() -> Iterator[Part]:
             for chunk in range(self.counts[job]):
                 progress(chunk / self.counts[job])
-                yield read_chunk(holders[job, chunk], (job, chunk))
+                # The shards take the chunks of all jobs in turn.
+                holder = self.shards[(before + chunk) % len(self.shards)]
+                yield read_chunk(holder.path, (job, chunk))
 
-        def source(job: int, progress: Progress) -> Generator[Part, None, None]:
-            parts = read(job, progress)
-            yield from from_format_1(jobs[job], parts) if header.chunk_format == 1 else parts
-
-        return self.batch.results(Runner(jobs, pool), compare or header.compare, reporter, source)
+        yield from converted(self.shards[0].chunk_format, self.batch.jobs[job], read())
 
 
 def _run_of(file: ShardFile) -> tuple[str, int, int]:
-    return file.header.run, file.header.shard.count, file.header.chunk_format
+    """What all shards of one run have in common."""
+    return file.run, file.shard.count, file.chunk_format
 
 
-def _made_from(expected: Expected, files: list[ShardFile]) -> list[ShardFile]:
-    made, today = cache(expected.made), (VERSION, chunks.CHUNK_FORMAT)
-    return [f for f in files if made(f.specs, (f.header.version, f.header.chunk_format) == today)]
+def _is_of_today(file: ShardFile) -> bool:
+    return (file.version, file.chunk_format) == (VERSION, checkpoints.CHUNK_FORMAT)
 
 
 def _most_complete(files: list[ShardFile]) -> ShardFile:
     """A shard of a run that is all there, or else of the run with the most shards."""
-    present = Counter(run for run, _ in {(_run_of(f), f.header.shard.index) for f in files})
-    return max(
-        files, key=lambda f: (present[_run_of(f)] == f.header.shard.count, present[_run_of(f)])
-    )
+    present = Counter(run for run, _ in {(_run_of(f), f.shard.index) for f in files})
+    return max(files, key=lambda f: (present[_run_of(f)] == f.shard.count, present[_run_of(f)]))
 
 
 def _counted_chunks(shards: list[ShardFile]) -> list[int]:
@@ -150,9 +143,9 @@ def _counted_chunks(shards: list[ShardFile]) -> list[int]:
     damaged = [
         file
         for index, file in enumerate(shards)
-        if digest(file.header.version, file.specs) != file.header.run
+        if digest(file.version, file.specs) != file.run
         or file.tasks != list(tasks_of(counts, (index, len(shards))))
-        or file.header.compare not in COMPARE_MODES
+        or file.compare not in COMPARE_MODES
     ]
     if len(damaged) == len(shards):
         raise InputError(
@@ -161,23 +154,23 @@ def _counted_chunks(shards: list[ShardFile]) -> list[int]:
         )
     if damaged:
         raise InputError(
-            _how_to_repeat([file.header.shard.index for file in damaged], shards[0].header),
+            _how_to_repeat([file.shard.index for file in damaged], shards[0]),
             *(f"{file.path}: is damaged (it does not fit its run)" for file in damaged),
         )
     return counts
 
 
-def _how_to_repeat(missing: list[int], header: ShardHeader) -> str:
-    shard = header.shard
-    array = _as_ranges([shard.task_id(index) for index in missing])
+def _how_to_repeat(missing: list[int], file: ShardFile) -> str:
+    """The advice for these missing shards of the file's run."""
+    shard, whole = file.shard, file.shard.array_text
     advice = (
         f"missing: shards {_as_ranges(missing)} of {shard.count}; run each with --shard"
-        f" I/{shard.count}, or resubmit with:"
-        f" QSPIN_ARRAY={shard.first}-{shard.task_id(shard.count - 1)}:{shard.step} sbatch"
-        f" --array={array} ..."
+        f" I/{shard.count}, or resubmit with: QSPIN_ARRAY={whole} sbatch"
+        f" --array={_as_ranges([shard.array[index] for index in missing])} ... (under"
+        f" --export=NONE, have the script give --shard auto:{whole} instead)"
     )
-    if (header.version, header.chunk_format) != (VERSION, chunks.CHUNK_FORMAT):
-        advice += f" (with the qspin {header.version} that wrote the others, or else run them all)"
+    if not _is_of_today(file):
+        advice += f" (with the qspin {file.version} that wrote the others, or else run them all)"
     return advice
 
 

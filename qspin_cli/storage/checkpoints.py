@@ -16,28 +16,44 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import BinaryIO, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Numbers
 from qspin_cli.version import VERSION
 
-# The result of one chunk, as bytes that show whether they were damaged.
-
 # A chunk's arrays by name, for code that only carries them. jobs/parts.py says what they are.
 Part: TypeAlias = Mapping[str, Numbers]
 Task: TypeAlias = tuple[int, int]  # which job, and which of its chunks
 
 # Raised whenever the arrays of a part change their names or meaning. Checkpoints of another format
-# are not used, and running/released_chunks.py converts the shards of an older one.
+# are not used, and compat/chunks.py converts the shards of an older one.
 CHUNK_FORMAT = 2
 
 _HEAD = struct.Struct("<QQQ")  # job, chunk, bytes that follow before the checksum
 _CHECKSUM = struct.Struct("<I")
 
+# In a journal each part has one more array, which names the kernel that computed it.
+_KERNEL = "@kernel"
 
-def is_part(value: object) -> bool:
+# Chunks wait in memory for the next save, unless they take more bytes than this.
+_MOST_BUFFERED = 2**26
+
+# The results of a job's spread work are numbered from here on, above all of its chunks.
+_SPREAD = 2**40
+
+
+def spread_task(job: int, call: int, item: int) -> Task:
+    """The number under which an item of a job's spread work is saved."""
+    return job, (call + 1) * _SPREAD + item
+
+
+def _is_chunk(task: Task) -> bool:
+    return task[1] < _SPREAD
+
+
+def is_part(value: object) -> TypeGuard[Part]:
     """Whether `encode` and `decode` would give it back as it is."""
     return type(value) is dict and all(
         type(name) is str and type(array) is np.ndarray and not array.dtype.hasobject
@@ -54,42 +70,28 @@ def encode(task: Task, part: Part) -> bytes:
     return b"".join((head, payload, _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))))
 
 
-def read_record(file: BinaryIO, available: int) -> tuple[Task, bytes] | None:
-    """The next record's task and payload, or None if it is cut short or damaged."""
-    head = file.read(_HEAD.size)
-    if len(head) < _HEAD.size:
-        return None
-    job, chunk, length = _HEAD.unpack(head)
-    if _HEAD.size + length + _CHECKSUM.size > available:
-        return None
-    payload = file.read(length)
-    intact = file.read(_CHECKSUM.size) == _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))
-    return ((job, chunk), payload) if intact else None
+class Record(NamedTuple):
+    """One encoded part, whose checksum is right."""
 
+    task: Task
+    payload: bytes
 
-def decode(payload: bytes) -> Part:
-    """The part in a record's payload."""
-    file = io.BytesIO(payload)
-    return {str(name): np.lib.format.read_array(file) for name in np.lib.format.read_array(file)}
+    @classmethod
+    def read(cls, file: BinaryIO, size: int) -> "Record | None":
+        """The next record in a file of this size, or None if it is cut short or damaged."""
+        head = file.read(_HEAD.size)
+        if len(head) < _HEAD.size:
+            return None
+        job, chunk, length = _HEAD.unpack(head)
+        if file.tell() + length + _CHECKSUM.size > size:
+            return None
+        payload = file.read(length)
+        intact = file.read(_CHECKSUM.size) == _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))
+        return cls((job, chunk), payload) if intact else None
 
-
-# Chunks wait in memory for the next save, unless they take more bytes than this.
-_MOST_BUFFERED = 2**26
-
-# The results of a job's spread work are numbered from here on, above all of its chunks.
-_SPREAD = 2**40
-
-# What the first release left out of its headers.
-_UNSTATED = {"version": "0.1.0", "chunk_format": 1}
-
-
-def spread_task(job: int, call: int, item: int) -> Task:
-    """The number under which an item of a job's spread work is saved."""
-    return job, (call + 1) * _SPREAD + item
-
-
-def is_chunk(task: Task) -> bool:
-    return task[1] < _SPREAD
+    def decode(self) -> dict[str, Numbers]:
+        file, read = io.BytesIO(self.payload), np.lib.format.read_array
+        return {str(name): read(file) for name in read(file)}
 
 
 def _journals(output: Path, identity: str = "") -> list[Path]:
@@ -106,7 +108,7 @@ def _usable(output: Path, identity: str) -> Iterator[tuple[Path, str, list[int |
     for path in _journals(output, identity):
         with suppress(OSError, ValueError, KeyError, TypeError):
             with path.open("rb") as file:
-                header: dict[str, Any] = _UNSTATED | json.loads(file.readline())
+                header = json.loads(file.readline())
             if (header["version"], header["chunk_format"]) == (VERSION, CHUNK_FORMAT):
                 yield path, header["run"], list(header["seeds"])
 
@@ -116,8 +118,8 @@ def _places(path: Path) -> Iterator[tuple[Task, int]]:
     with suppress(OSError), path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         file.readline()
-        while record := read_record(file, size - (place := file.tell())):
-            yield record[0], place
+        while record := Record.read(file, size):
+            yield record.task, file.tell() - _HEAD.size - len(record.payload) - _CHECKSUM.size
 
 
 def saved_seeds(output: Path, identity: str) -> list[int | None] | None:
@@ -162,7 +164,7 @@ class Checkpoint:
         for path, run, _ in _usable(self._output, self._identity):
             if run == self._run:
                 self._places |= {task: (path, place) for task, place in _places(path)}
-        self.saved = sum(map(is_chunk, self._places))
+        self.saved = sum(map(_is_chunk, self._places))
 
     def foreign(self) -> list[Path]:
         """The journals of this output that other input or another version has left."""
@@ -172,23 +174,27 @@ class Checkpoint:
     def __contains__(self, task: Task) -> bool:
         return task in self._places
 
-    def load(self, task: Task) -> Part | None:
-        """A saved part. None if there is none, or another run has finished and removed it."""
+    def load(self, task: Task) -> tuple[Part, str] | None:
+        """A saved part and its kernel. None if there is none, or a finished run has removed it."""
         if task in self._places:
             path, place = self._places[task]
             with suppress(OSError), path.open("rb") as file:
                 file.seek(place)
-                record = read_record(file, os.fstat(file.fileno()).st_size - place)
-                if record and record[0] == task:
-                    return decode(record[1])
+                record = Record.read(file, os.fstat(file.fileno()).st_size)
+                if record and record.task == task:
+                    part = record.decode()
+                    return part, str(part.pop(_KERNEL, "unknown"))
             del self._places[task]
-            self.saved -= is_chunk(task)
+            self.saved -= _is_chunk(task)
         return None
 
-    def add(self, task: Task, part: Part) -> None:
-        """Holds a part for the next save. On a full disk, one past the buffer is dropped."""
-        if self._buffered <= _MOST_BUFFERED:
-            self._buffer[task] = record = encode(task, part)
+    def add(self, task: Task, part: object, kernel: str) -> None:
+        """Holds a part for the next save. On a full disk, one past the buffer is dropped.
+
+        Spread work that belongs to no job, or whose result is no part, is not saved.
+        """
+        if task[0] >= 0 and is_part(part) and self._buffered <= _MOST_BUFFERED:
+            self._buffer[task] = record = encode(task, {**part, _KERNEL: np.array(kernel)})
             self._buffered += len(record)
         self.save_if_due()
 
@@ -215,7 +221,7 @@ class Checkpoint:
                 )
             self._failing = True
         else:
-            self.saved += sum(map(is_chunk, self._buffer))
+            self.saved += sum(map(_is_chunk, self._buffer))
             self._buffer, self._buffered, self._failing = {}, 0, False
         self._last_save = time.monotonic()
 

@@ -1,24 +1,36 @@
-"""Result files: recognising and reading them."""
+"""Result files: reading them, and putting a new one in place without losing anything.
 
-import mmap
+A file has attributes that say what wrote it, and a group for each case, which layout.py fills. A
+shard's file has chunks in place of those groups: see shards.py.
+"""
+
+import errno
+import io
+import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import BinaryIO
 
 import h5py
 
 from qspin_cli.case.problems import InputError
+from qspin_cli.engine import kernels
 from qspin_cli.observe.searches import AnyResult
-from qspin_cli.storage import layout
+from qspin_cli.storage import layout, safety
+from qspin_cli.version import VERSION
 
 FORMAT_VERSION = 1
 
 # What h5py raises for a file that is damaged.
-_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError)
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError)
+
+# HDF5 keeps text in heaps that start so, and have no checksum. A file is searched in blocks.
+_HEAP, _BLOCK = b"GCOL\x01\0\0\0", 2**20
 
 
 class Damaged(InputError):
@@ -34,11 +46,24 @@ class Stored:
     result: AnyResult
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The input that a file comes from."""
+
+    specs: list[str]
+    digest: str  # of the cases before any seed was drawn, and of the shard
+    shard: tuple[int, ...] | None = None
+
+    def same_as(self, other: "Origin") -> bool:
+        return self.digest == other.digest or (self.specs, self.shard) == (other.specs, other.shard)
+
+
 @contextmanager
 def opened(path: Path, inspect: bool = True) -> Iterator[h5py.File]:
     """A file that qspin wrote, in a format that this version knows. Otherwise InputError.
 
-    Inspecting reads through the whole file, and need only be done once.
+    Inspecting reads through the whole file, and need only be done once. A disk that fails gives an
+    OSError, so that a good file is never called damaged.
     """
     if not path.is_file():
         raise InputError(f"{path}: no such file; 'qspin solve' writes results into outputs/")
@@ -68,6 +93,9 @@ def opened(path: Path, inspect: bool = True) -> Iterator[h5py.File]:
     except PermissionError:
         raise InputError(f"{path}: may not be read; check its permissions") from None
     except _DAMAGE as error:
+        # A damaged address makes a seek invalid. Any other failure is the disk's, and may pass.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise OSError(error.errno, error.strerror, str(path)) from error
         raise Damaged(
             f"{path}: is damaged or incomplete ({error}); copy it again, or repeat the run"
         ) from None
@@ -80,17 +108,22 @@ def is_hdf5(path: Path) -> bool:
 
 
 def _check_text_heaps(raw: BinaryIO) -> None:
-    """Raises ValueError for garbled text, on which HDF5 may loop for ever: it has no checksum."""
-    with mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        start = -1
-        while (start := data.find(b"GCOL\x01\0\0\0", start + 1)) >= 0:
-            place, end = start + 16, start + int.from_bytes(data[start + 8 : start + 16], "little")
-            while place + 16 <= min(end, len(data)):
-                index, length = struct.unpack_from("<H6xQ", data, place)
+    """Raises ValueError for garbled text, on which HDF5 may loop for ever.
+
+    The file is read and not mapped, which some file systems cannot do.
+    """
+    size = raw.seek(0, io.SEEK_END)
+    for first in range(0, size, _BLOCK):
+        raw.seek(first)
+        for heap in re.finditer(_HEAP, raw.read(_BLOCK + len(_HEAP) - 1)):
+            raw.seek(first + heap.end())
+            end = first + heap.start() + int.from_bytes(raw.read(8), "little")
+            while raw.tell() + 16 <= min(end, size):
+                place, (index, length) = raw.tell(), struct.unpack("<H6xQ", raw.read(16))
                 step = 16 + -(-length // 8) * 8 if index else length
                 if not 0 < step <= end - place:
                     raise ValueError("its text is garbled")
-                place += step
+                raw.seek(min(place + step, size))
 
 
 def _groups(file: h5py.File) -> list[h5py.Group]:
@@ -141,3 +174,122 @@ def read_results(path: Path) -> list[Stored]:
         if not (groups := _groups(file)):
             raise ValueError("it holds no case")
         return [Stored(_text(g, "name"), _spec(g), layout.read_result(g)) for g in groups]
+
+
+class Destination:
+    """Where a run will write. A result of other input that is there is kept as `.previous`.
+
+    Raises InputError if a file is in the way that is not qspin's, or is write-protected.
+    """
+
+    def __init__(self, path: Path, origin: Origin, force: bool) -> None:
+        self.path, self.origin, self._force = path, origin, force
+        self.kernels = {kernels.chosen()}  # all that had a part in the numbers
+        for replaced in filter(None, (path, self._kept_as())):
+            safety.check_unprotected(replaced)
+
+    def _beside(self, label: str) -> Path:
+        return self.path.with_name(f"{self.path.stem}.{label}{self.path.suffix}")
+
+    def _kept_as(self) -> Path | None:
+        """The name for the file that is there now, or None if it need not be kept."""
+        try:
+            old = self._origin_of(self.path)
+        except Damaged:
+            return self._beside("damaged")
+        if not old or old.same_as(self.origin):
+            return None
+        with suppress(Damaged):
+            self._origin_of(self._beside("previous"))
+        return self._beside("previous")
+
+    def _origin_of(self, path: Path) -> Origin | None:
+        """The input of any file at this path. Raises Damaged for a shard that may be rerun."""
+        if not path.is_file():
+            return None
+        try:
+            with opened(path) as file:
+                shard = tuple(file.attrs["shard"].tolist()) if "shard" in file.attrs else None
+                return Origin(specs_in(file), file.attrs["input_digest"], shard)
+        except InputError as error:
+            if self._force:
+                return None
+            named_by_qspin = re.search(r"\.shard-\d+-of-\d+$", self.path.stem)
+            if self.origin.shard and (named_by_qspin or isinstance(error, Damaged)):
+                raise Damaged(*error.problems) from None
+            raise InputError(
+                f"{path}: is in the way, and is not a result that this qspin can read; choose"
+                " another name with -o, or replace it with --force"
+            ) from None
+
+    def write(self, fill: Callable[[h5py.File], None], command: str) -> Path | None:
+        """Writes the file whole or not at all. Returns where the old one was kept, if it was."""
+        kept = None
+
+        @contextmanager
+        def making_way() -> Iterator[None]:
+            """Another run may have written here in the meantime, or be about to."""
+            nonlocal kept
+            with safety.locked(self.path):
+                if kept := self._kept_as():
+                    safety.keep_as(self.path, kept)
+                yield
+
+        with (
+            safety.replacing(self.path, making_way) as temporary,
+            _Sink(temporary) as sink,
+            h5py.File(sink, "w", libver=("v108", "v110"), track_order=True) as file,
+        ):
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["qspin_version"] = VERSION
+            for library in ("numpy", "scipy"):
+                file.attrs[f"{library}_version"] = metadata.version(library)
+            file.attrs["command"] = command.encode(errors="replace").decode()
+            file.attrs["input_digest"] = self.origin.digest
+            fill(file)
+            file.attrs["kernel"] = ", ".join(sorted(self.kernels))
+        return kept
+
+    def write_results(self, stored: Sequence[Stored], command: str) -> Path | None:
+        def fill(file: h5py.File) -> None:
+            for case in stored:
+                group = file.create_group(layout.group_name(case.name))
+                group.attrs.update(
+                    name=case.name, spec=case.spec, spec_checksum=checksum(case.spec)
+                )
+                layout.write_result(group, case.result)
+
+        return self.write(fill, command)
+
+
+class _Sink(io.FileIO):
+    """A new file that keeps a failed write to itself until it is closed.
+
+    The HDF5 library cannot recover from one, as on a full disk, and may crash when it closes.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "x+")
+        self._failure: OSError | None = None
+
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        view = memoryview(data).cast("B")
+        done = 0
+        try:
+            while done < len(view) and not self._failure:
+                done += super().write(view[done:])
+        except OSError as error:
+            self._failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure

@@ -12,21 +12,21 @@ import pytest
 
 from qspin_cli import InputError
 from qspin_cli.case.numbers import real
-from qspin_cli.running import resources as cores
+from qspin_cli.running import cluster as cores
 from qspin_cli.running.pools import WorkerLost, process_pool
 
 # Makes a worker die half way through its next answer.
 TEARING = """
 import os
-from qspin_cli.running import worker
+from qspin_cli.running import pools
 def tear(pipe, message, exit=os._exit):
     pipe.write(len(message).to_bytes(8) + message[:5]), pipe.flush(), exit(7)
-worker.send = tear
+pools._send = tear
 """
 
 
 def ask(pool, function, item):
-    return pool.submit(pickle.dumps(function), item).result(60)
+    return pool.submit(pickle.dumps(function), item).result(60).value
 
 
 def test_workers_have_one_blas_thread_and_may_print(folder, monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 from qspin_cli import InputError, load, solve
 from qspin_cli.jobs import resonances
 from qspin_cli.running import runner
-from qspin_cli.running.resources import parse_shard
+from qspin_cli.running.cluster import parse_shard
 from qspin_cli.storage.shards import Shard
 
 from support.results import contents

@@ -28,6 +28,7 @@ pytestmark = pytest.mark.skipif(
 FAST = ("--compare", "none")
 ENDLESS = "g: 0.1\ntime: {stop: 40, points: 11}\nnoise: {gamma: 0.1, realizations: 1e8}"
 SHORT = "g: 0.1\ntime: {stop: 10, points: 101}\nnoise: {gamma: 0.1, realizations: 2000}"
+FOUR_CHUNKS = "g: 0.1\ntime: {stop: 10, points: 11}\nnoise: {gamma: 0.1, realizations: 4000}"
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +39,13 @@ def _quick_starts(monkeypatch, tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("name", "workers", "whole_group"),
-    [("SIGINT", 2, True), ("SIGTERM", 2, False), ("SIGUSR1", 1, False), ("SIGKILL", 2, False)],
+    [
+        ("SIGINT", 2, True),
+        ("SIGTERM", 2, False),
+        ("SIGUSR1", 1, False),
+        ("SIGHUP", 2, True),
+        ("SIGKILL", 2, False),
+    ],
 )
 def test_a_signal_saves_says_how_to_go_on_and_leaves_no_orphans(folder, name, workers, whole_group):
     Path("c.yaml").write_text(ENDLESS)
@@ -87,17 +94,16 @@ def test_killed_and_resumed_equals_one_worker(qspin, mixed):
 @pytest.fixture
 def stopped(qspin, monkeypatch):
     """A run without a seed that was stopped in its third chunk. Gives the chunks computed since."""
-    Path("c.yaml").write_text(SHORT)
-    compute, computed = EnsembleJob.compute, []
+    Path("c.yaml").write_text(FOUR_CHUNKS)
+    compute, computed, stops = EnsembleJob.compute, [], [signal.SIGTERM]
 
     def counting(self, chunk, progress):
         computed.append(chunk)
-        if computed == [0, 1, 2] and not has_checkpoint("outputs"):
-            signal.raise_signal(signal.SIGTERM)
+        if chunk == 2 and stops:
+            signal.raise_signal(stops.pop())
         return compute(self, chunk, progress)
 
     monkeypatch.setattr(EnsembleJob, "compute", counting)
-    monkeypatch.setattr("qspin_cli.jobs.ensemble.chunk_size", lambda *_: 500)
     assert "2 of 4 chunks are saved" in qspin("solve", "c.yaml", *FAST, status=143).stderr
     computed.clear()
     return computed
@@ -121,7 +127,6 @@ def test_chunks_that_vanish_from_the_checkpoint_are_computed_again(qspin, stoppe
 
     monkeypatch.setattr(Checkpoint, "resume", and_another_run_finishes)
     qspin("solve", "c.yaml", *FAST, "--resume", "--workers", 2)
-    stopped.append("no further stop")
     qspin("solve", "outputs/c.h5", *FAST, "-o", "fresh.h5")
     assert contents("outputs/c.h5") == contents("fresh.h5")
 

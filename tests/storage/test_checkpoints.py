@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 
 from qspin_cli.report import terminal
 from qspin_cli.storage import checkpoints
-from qspin_cli.storage import checkpoints as chunks
 from qspin_cli.storage.checkpoints import Checkpoint, saved_seeds
 
 FULL = OSError(errno.ENOSPC, "No space left on device")
@@ -27,7 +26,7 @@ def journal(folder, seed=1, warn=pytest.fail):
 
 def add(checkpoint, *numbers):
     for number in numbers:
-        checkpoint.add((0, number), {"x": np.arange(number)})
+        checkpoint.add((0, number), {"x": np.arange(number)}, "numpy")
 
 
 @given(st.lists(st.sampled_from(["room", "full", "stuck"]), max_size=8))
@@ -52,7 +51,7 @@ def test_a_full_disk_is_told_at_once_and_nothing_is_lost_after_it(states):
         resumed = journal(folder)
         resumed.resume()
         assert resumed.saved == checkpoint.saved == len(states)
-        assert [len(resumed.load((0, n))["x"]) for n in range(len(states))] == list(
+        assert [len(resumed.load((0, n))[0]["x"]) for n in range(len(states))] == list(
             range(len(states))
         )
 
@@ -71,7 +70,8 @@ def test_the_seed_comes_from_the_run_that_got_furthest(folder):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "value"), [(chunks, "CHUNK_FORMAT", 99), (checkpoints, "VERSION", "9.9")]
+    ("module", "name", "value"),
+    [(checkpoints, "CHUNK_FORMAT", 99), (checkpoints, "VERSION", "9.9")],
 )
 def test_another_format_or_version_is_never_used(folder, monkeypatch, module, name, value):
     add(journal(folder), 0, 1)

@@ -13,8 +13,7 @@ import h5py
 import pytest
 
 from qspin_cli.storage import safety
-from qspin_cli.storage import safety as locks
-from qspin_cli.storage.destination import Destination, Origin
+from qspin_cli.storage.result_files import Destination, Origin
 
 from support.stress import race
 
@@ -59,10 +58,10 @@ def test_the_lock_of_a_killed_run_is_broken(folder, monkeypatch, same_machine):
     subprocess.run([sys.executable, "-c", program], check=True)
     assert Path(".r.h5.qspin-lock").exists()
     if same_machine and os.name == "posix":
-        monkeypatch.setattr(locks, "_PATIENCE_SECONDS", 1e4)
+        monkeypatch.setattr(safety, "_PATIENCE_SECONDS", 1e4)
     else:
-        monkeypatch.setattr(locks, "_PATIENCE_SECONDS", 0.2)
-        monkeypatch.setattr(locks, "_machine", lambda: "elsewhere")
+        monkeypatch.setattr(safety, "_PATIENCE_SECONDS", 0.2)
+        monkeypatch.setattr(safety, "_machine", lambda: "elsewhere")
     write("a")
     assert [path.name for path in folder.iterdir()] == ["r.h5"]
 
