@@ -1,80 +1,37 @@
-"""One case: its keys, and the Hamiltonian that they stand for.
+"""`Case`: the keys of a case, with the rules that tie them together.
 
-The rules that tie the keys together are in `case_rules.py`, and those of a scan in `scan_rules.py`.
+The rules run whenever a case is made, once each key has been read. What is wrong is added to
+`problems`, so that the user sees it all at once. A few rules also complete the case, as by filling
+in a table's slots.
 """
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
-from itertools import product
-from typing import Any, Self
+from dataclasses import dataclass
 
-from qspin_cli.case import expressions as links
-from qspin_cli.case import limits, numbers
-from qspin_cli.case.comparisons import Series, read_names
-from qspin_cli.case.design import Optimize, Target, read_derivatives
-from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
-from qspin_cli.case.noise import Noise, Sources, read_noise
-from qspin_cli.case.observe import Observe, read_observe
-from qspin_cli.case.parameters import RESERVED, Parameters, gathered
-from qspin_cli.case.paths import links_in, sections_in, with_value
-from qspin_cli.case.problems import InputError, Problems, show
-from qspin_cli.case.relaxation import Rate, Relaxation, constant_part, read_rate, varying_part
-from qspin_cli.case.rules import check_case, check_presence
-from qspin_cli.case.scans import ScanRequest, extreme_points
-from qspin_cli.case.section import Section, key
-from qspin_cli.case.states import BlochState, Initial, amplitudes_of, density_of, read_initial
-from qspin_cli.case.step_waves import with_sequence
-from qspin_cli.case.steps import Entry, read_sequence
-from qspin_cli.case.timeline import end_of, length_of
-from qspin_cli.case.times import TimeList, TimeRange, UntilTheEnd, read_time
-from qspin_cli.maths.arrays import Complexes, highest
-from qspin_cli.maths.expressions import Tree
-from qspin_cli.model.generator import Generator, Rates
-
-_GAMMA = (
-    "the rate of 1 → 0 is 'relaxation.down', the decay rate of state 1 is 'decay', and the strength"
-    " of white noise is 'noise.gamma'"
+from qspin_cli.case import numbers
+from qspin_cli.case.design import check_design
+from qspin_cli.case.keys import CaseKeys
+from qspin_cli.case.problems import Problem, Problems
+from qspin_cli.case.rules import check_formulas, check_rates, check_times
+from qspin_cli.case.scan_rules import (
+    add_scanned_stop,
+    check_scan,
+    check_scanned_repeats,
+    fit_to_scan,
 )
+from qspin_cli.case.slots import fill_slots
+from qspin_cli.case.times import UntilTheEnd
 
-# The most points of a scan that `corners` gives (empirical).
-_MOST_CORNERS = 32
-
-# With these keys, repeats are gone through one by one.
-_NEED_EVERY_STEP = ("noise", "filter_function")
-
-
-def _name(value: object) -> str:
-    if (
-        not isinstance(value, str)
-        or not value.strip()
-        or not value.isprintable()
-        or len(value) > limits.NAME_LENGTH
-    ):
-        raise InputError(
-            f"expected one line of up to {limits.NAME_LENGTH} characters, but found {show(value)};"
-            " a name with brackets needs quotes"
-        )
-    return str(value)
-
-
-def _decay(value: object) -> Rate:
-    if not isinstance(value, list | tuple | dict | Term) and (rate := numbers.real(value)) < 0:
-        raise InputError(
-            f"must be 0 or more, but is {rate:g}; it is a rate of loss, the paper's −Γ"
-        )
-    return read_rate(value)
-
-
-def _tolerance(value: object) -> float:
-    if (tolerance := numbers.positive(value)) >= 1:
-        raise InputError(f"must be below 1, but is {tolerance:g}; the default is 1e-12")
-    return tolerance
+# The keys that select each of the paper's four cases, which `case` may state.
+_CASE_KEYS = {
+    1: "none of omega, noise and pulse",
+    2: "omega, but no noise or pulse",
+    3: "noise, but no pulse",
+    4: "pulse",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Case(Section):
+class Case(CaseKeys):
     """One problem to solve. The arguments are the keys of a case file, and take the same values.
 
     With ħ = 1 and angular frequencies, the Hamiltonian in the states (0, 1) is
@@ -113,284 +70,103 @@ class Case(Section):
     Raises InputError if a value is invalid. `dataclasses.replace` makes a changed copy.
     """
 
-    EXAMPLE = "{g: 0.1, time: {stop: 60}}"
-    HINTS = {
-        "gamma": _GAMMA,
-        "Gamma": _GAMMA,
-        "Γ": _GAMMA,
-        "E0": "the energy of state 0 is 'S0', and the amplitude of its modulation is 'e0'",
-        "defaults": "'defaults' goes at the top of a file, beside 'cases'",
-        **dict.fromkeys(
-            ("start", "stop", "points", "t", "times", "T"),
-            "times go under 'time', as in 'time: {stop: 60}'",
-        ),
-        **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
-        **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
-        "e_ops": "observables go under 'observe', as in 'observe: [x, z]'",
-        "c_ops": "jump operators go under 'relaxation.jumps'",
-        "t_max": "this goes under 'scan'",
-        **dict.fromkeys(
-            (*Relaxation.key_names(), "t1", "t2"),
-            f"this goes under 'relaxation', as in 'relaxation: {Relaxation.EXAMPLE}'",
-        ),
-        "bloch": f"this goes under 'initial', as in 'initial: {BlochState.EXAMPLE}'",
-    }
-
-    name: str = key(_name, "case")
-    parameters: Parameters | None = key(lambda read: read)  # before all others, which may use them
-    S0: float = key(numbers.real, 0.0)
-    S1: float = key(numbers.real, 1.0)
-    g: complex | None = key(numbers.complex_number)
-    e0: float = key(numbers.real, 0.0)
-    omega0: float | None = key(numbers.real)
-    omega: float | None = key(numbers.real)
-    decay: Rate = key(_decay, 0.0, is_number=True)
-    relaxation: Relaxation | None = key(Relaxation.read)
-    initial: Initial = key(read_initial, (1.0, 0.0))
-    time: TimeRange | TimeList | None = key(read_time)
-    tolerance: float = key(_tolerance, 1e-12)
-    noise: Noise | Sources | None = key(read_noise)
-    pulse: Pulse | None = key(Pulse.read)
-    level: tuple[Term, ...] = key(read_terms, ())
-    coupling: tuple[Term, ...] = key(read_terms, ())
-    sequence: tuple[Entry, ...] = key(read_sequence, ())
-    series: Series | None = key(Series.read)
-    approximations: tuple[str, ...] = key(read_names, ())
-    filter_function: numbers.Grid | None = key(numbers.grid)
-    emission: numbers.Grid | None = key(numbers.grid)
-    g2: numbers.Grid | None = key(numbers.grid)
-    observe: Observe | None = key(read_observe)
-    derivatives: tuple[str, ...] = key(read_derivatives, ())
-    target: Target | None = key(Target.read)
-    optimize: Optimize | None = key(Optimize.read)
-    scan: ScanRequest | None = key(ScanRequest.read)
-    case: int | None = key(numbers.whole(1, 4))
-
-    @classmethod
-    def read(cls, value: object) -> Self:
-        return super().read(gathered(value) if isinstance(value, Mapping) else value)
-
-    def __post_init__(self) -> None:
-        if self.parameters is not None:
-            self._read_parameters()
-        token = links.SCOPE.set(self.parameters or {})
-        try:
-            self._leave_the_stop_open()
-            super().__post_init__()
-        finally:
-            links.SCOPE.reset(token)
-
-    def _read_parameters(self) -> None:
-        """Reads `parameters`. One that has the name of a newer key takes that key's value."""
-        given = (
-            self.parameters.written()
-            if isinstance(self.parameters, Parameters)
-            else self.parameters
-        )
-        for f in fields(self) if isinstance(given, Mapping) else ():
-            value = getattr(self, f.name)
-            if given and f.name in given and f.name not in RESERVED and value is not f.default:
-                given = {**given, f.name: value}
-                self._set(f.name, f.default)
-        problems = Problems()
-        with problems.under("parameters"):
-            self._set("parameters", Parameters.read(given) or None)
-        problems.raise_any()
-
-    def _leave_the_stop_open(self) -> None:
-        """Lets `time` run until the end of the sequence, if there is one and no stop is given."""
-        time: Any = {} if self.time is None else self.time
-        if self.sequence and isinstance(time, Mapping) and time.get("stop") is None:
-            problems = Problems()
-            with problems.under("time"):
-                self._set("time", UntilTheEnd.read(time))
-            problems.raise_any()
-        elif isinstance(time, UntilTheEnd) and not self.sequence:
-            self._set("time", time.plain())
-
-    def _follow_the_sequence(self) -> None:
-        """Moves an open `time.stop` to the end of the sequence."""
-        if isinstance(self.time, UntilTheEnd):
-            length = length_of(self.sequence)
-            time = with_value(self.time, "stop", end_of(self.sequence, self.start, length))
-            time._set("is_instant", not highest(length))
-            self._set("time", time)
-
-    @property
-    def paper_case(self) -> int:
-        """Which of the paper's four cases the keys select.
-
-        1 is Eq. (Hfirstcase). Case 2 adds a carrier, 3 has noise, and 4 a Gaussian pulse.
-        """
-        return 4 if self.pulse else 3 if self.noise else 2 if self._has("omega") else 1
-
-    @property
-    def start(self) -> float:
-        """The time at which the state is `initial`."""
-        return self.time.start if self.time else 0.0
-
-    @property
-    def stop(self) -> float | None:
-        """The last time that matters, if the case names one."""
-        if self.scan and self.scan.t_max is not None:
-            return self.scan.t_max
-        return self.time.stop if self.time else None
-
-    @property
-    def noise_duration(self) -> float:
-        """𝒯, the end of the interval on which the noise is expanded."""
-        return max(self.stop or 0.0, self.time.stop if self.time else 0.0) or 1.0
-
-    @property
-    def is_mixed(self) -> bool:
-        """Whether the state needs a density matrix."""
-        return self.relaxation is not None or (
-            isinstance(self.initial, BlochState) and self.initial.is_mixed
-        )
-
-    @property
-    def state(self) -> Complexes:
-        """`initial`, normalised, as the engine holds it under `generator()`."""
-        return density_of(self.initial) if self.is_mixed else amplitudes_of(self.initial)
-
-    def terms(self) -> dict[str, Term]:
-        """The entries of `level` and `coupling`, and the terms of the rates, by their paths."""
-        return {
-            prefix.removesuffix("."): term
-            for name in ("level", "coupling", "decay", "relaxation")
-            for prefix, term in sections_in(getattr(self, name), f"{name}.")
-            if isinstance(term, Term)
-        }
-
-    def observed(self) -> dict[str, Tree]:
-        """The expressions of `observe`, by the names under which they are stored.
-
-        Their leaves name parameters or else observables.
-        """
-        expressions = self.observe.expressions if self.observe else ()
-        return {name: link.expression.tree for name, link in expressions}
-
-    def generator(self) -> Generator:
-        """H(t) without its noise, and all loss.
-
-        `e0`, `g` and `pulse` are shorthand for a first term of `level` and of `coupling`.
-        """
-        level, coupling = list(self.level), list(self.coupling)
-        if self.omega0 is not None:
-            level.insert(0, unchecked_term(amplitude=self.e0, frequency=self.omega0))
-        carrier = 0.0 if self.omega is None else self.omega
-        if pulse := self.pulse:
-            area = math.pi if self.g is None and pulse.area is None else pulse.area
-            shape = {"shape": "gaussian", "center": pulse.center, "sigma": pulse.sigma}
-            coupling.insert(
-                0, unchecked_term(amplitude=self.g, area=area, frequency=carrier, **shape)
-            )
-        elif self.g is not None:
-            coupling.insert(0, unchecked_term(amplitude=self.g, frequency=carrier))
-        waves = [tuple(term.wave() for term in terms) for terms in (level, coupling)]
-        rates, losses = Rates() if self.is_mixed else None, varying_part(self.decay, None)
-        if self.relaxation:
-            rates = self.relaxation.rates(self.S1 - self.S0)
-            losses += self.relaxation.losses(self.S1 - self.S0)
-        generator = Generator(
-            self.S0,
-            self.S1,
-            waves[0],
-            waves[1],
-            constant_part(self.decay),
-            rates,
-            losses=tuple(losses),
-        )
-        if not self.sequence:
-            return generator
-        obstacle = next((f"'{name}'" for name in _NEED_EVERY_STEP if getattr(self, name)), None)
-        return with_sequence(generator, self.sequence, self.start, obstacle)
-
-    hamiltonian = generator  # its name in earlier releases
-
-    def at(self, /, **values: object) -> "Case":
-        """The case at a point of its scan, or at a batch of points. It is not validated.
-
-        The names are parameters, whose links follow them, or the paths of keys.
-        """
-        case, parameters = self, self.parameters
-        own = {n: values.pop(n) for n in list(values) if n in parameters} if parameters else None
-        if parameters and own:
-            moved, parameters = parameters.following(own), parameters.changed(own)
-            case = self.relinked({name: parameters[name] for name in moved})
-            case._set("parameters", parameters)
-            vars(case).pop("_linked_extremes", None)
-        if "time.stop" in values and isinstance(case.time, UntilTheEnd):
-            case = with_value(case, "time", case.time.closed())
-        for path, value in values.items():
-            case = with_value(case, path, value)
-        if case is not self:
-            case._follow_the_sequence()
-        return case
-
-    def corners(self) -> list["Case"]:
-        """The case at the extreme points of its scan, or just itself if it has none.
-
-        These are the ends of the axes, and the points where a key that follows them is extreme.
-        """
-        if not self.scan:
-            return [self]
-        return [self.at(**point) for point in self._extremes()[:_MOST_CORNERS]]
-
-    def varied(self) -> tuple[str, ...]:
-        """The scan's axes, and the paths of all the keys that follow them."""
-        axes = self.scan.names if self.scan else ()
-        if self.parameters and (moving := self.parameters.following(axes)):
-            following = (path for path, link in links_in(self) if not moving.isdisjoint(link.uses))
-            axes = tuple(dict.fromkeys((*axes, *following)))
-        lengths = (path for path in axes if path.endswith((".duration", ".wait", ".repeat")))
-        if isinstance(self.time, UntilTheEnd) and (any(lengths) or "time.start" in axes):
-            return (*axes, "time.stop")
-        return axes
-
-    def unused_parameters(self) -> list[str]:
-        """The parameters on which no key depends."""
-        if not self.parameters:
-            return []
-        needed = self.parameters.behind(self.uses)
-        return [name for name in self.parameters if name not in needed]
-
-    def margins(self) -> list[Any]:
-        """As `Section.margins`: for the time span, T2 ≤ 2·T1, and the splitting's two signs."""
-        found = [] if self.stop is None else [self.stop - self.start]
-        if self.relaxation and self.relaxation.T1 is not None and self.relaxation.T2 is not None:
-            found.append(self.relaxation.T1 / self.relaxation.T2)
-        return [*found, self.S1 - self.S0, self.S0 - self.S1]
-
-    def _extremes(self) -> list[dict[str, float]]:
-        """The values of the scan's axes at each of its `corners`."""
-        assert self.scan is not None
-        points = list(product(*(numbers.grid_ends(grid) for _, grid in self.scan.axes)))
-        if self._scans_parameters:
-            points += [point for point in self._linked_extremes if point not in points]
-        return [dict(zip(self.scan.names, point, strict=True)) for point in points]
-
-    @property
-    def _scans_parameters(self) -> bool:
-        return bool(self.scan and self.parameters and self.parameters.following(self.scan.names))
-
-    @cached_property
-    def _linked_extremes(self) -> list[tuple[float, ...]]:
-        """The points of the scan at which a key that follows a parameter is extreme."""
-        assert self.scan is not None and self.parameters is not None
-        return extreme_points(self.scan, self.at, len(self.varied()) + len(self.parameters))
-
-    def _scans(self, path: str) -> bool:
-        """Whether the key is an axis of the scan, which may not have been read yet."""
-        names = self.scan.names if isinstance(self.scan, ScanRequest) else self.scan
-        return isinstance(names, tuple | Mapping) and path in names
-
-    def _has(self, path: str) -> bool:
-        """Whether the key is given or scanned."""
-        return getattr(self, path) is not None or self._scans(path)
-
     def _check_presence(self, problems: Problems) -> None:
-        check_presence(self, problems)
+        if not (self._has("g") or self._has("pulse")):
+            if not (self.coupling or self.sequence):
+                problems.add("g", "is missing; give the coupling, as in 'g: 0.1'")
+            elif self._has("omega"):
+                problems.add(
+                    "omega",
+                    "is the carrier of 'g' or 'pulse', and there is neither; a term's own carrier"
+                    " is its 'frequency'",
+                )
+        if (self.e0 or self._scans("e0")) and not self._has("omega0"):
+            problems.add(
+                "omega0",
+                "is missing, and e0 needs it; give the modulation's frequency, or 0 for a constant"
+                " shift",
+            )
+        if not self._given("time", "scan", "emission", "g2"):
+            problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
 
     def _check(self, problems: Problems) -> None:
-        check_case(self, problems)
+        """Later rules run only if the earlier ones hold."""
+        if self.sequence:
+            _check_sequence(self, problems)
+            if problems.found:
+                return
+        add_scanned_stop(self)
+        fill_slots(self, problems)
+        fit_to_scan(self, problems)
+        _check_correlations(self, problems)
+        _check_drives(self, problems)
+        _check_observed(self, problems)
+        self._check_limits(problems)
+        for check in (check_scan, check_formulas, check_rates, check_times):
+            if not problems.found:
+                check(self, problems)
+        if not problems.found:
+            check_design(self, problems)
+
+
+def _check_drives(case: CaseKeys, problems: Problems) -> None:
+    if case.case not in (None, case.paper_case):
+        problems.add(
+            "case",
+            f"is {case.case}, which has {_CASE_KEYS[case.case]}, but the keys give case"
+            f" {case.paper_case}; correct either, or leave 'case' out",
+        )
+    if case.pulse and case.pulse.area is not None and case._has("g"):
+        problems.add(
+            "pulse.area",
+            "and 'g' both set the pulse's height; keep one ('g: null' drops an inherited g)",
+        )
+    for path, term in case.terms().items():
+        if not path.startswith("coupling") and not term.is_real:
+            problems.add(path, "must be real; complex values and 'rotating' are for 'coupling'")
+
+
+def _check_sequence(case: CaseKeys, problems: Problems) -> None:
+    """Checks what goes with a sequence, and sets the end of the run from its length."""
+    for name in ("series", "approximations", "emission", "g2"):
+        if getattr(case, name):
+            problems.add(name, "does not go with a 'sequence'; leave one of them out")
+    check_scanned_repeats(case, problems)
+    with problems.under():
+        case._follow_the_sequence()
+        if case._scans("time.stop") and isinstance(case.time, UntilTheEnd):
+            case._set("time", case.time.closed())
+
+
+def _check_correlations(case: CaseKeys, problems: Problems) -> None:
+    """Checks what `emission` and `g2` need of the other keys. The job judges the drive."""
+    for name in case._given("emission", "g2")[:1]:
+        if not case.relaxation:
+            problems.add(
+                name,
+                "is that of the steady state, which needs relaxation; add, for example,"
+                " 'relaxation: {T1: 20}'",
+            )
+        elif case.decay or case.noise:
+            key, remedy = ("decay", "down") if case.decay else ("noise", "dephasing")
+            problems.add(
+                name,
+                f"needs a steady state, and with '{key}' there is none; use"
+                f" 'relaxation.{remedy}' in its place",
+            )
+    if case.g2 is not None and (least := numbers.grid_ends(case.g2)[0]) < 0:
+        problems.add("g2", f"is even in the delay, so start at 0 and not at {least:g}")
+
+
+def _check_observed(case: CaseKeys, problems: Problems) -> None:
+    """Checks what `observe` needs of the other keys. A scan's job knows what it can give."""
+    for name, link in case.observe.expressions if case.observe else ():
+        if "infidelity" in link.expression.names - link.uses and not case.target:
+            problems.found.append(
+                Problem("needs a 'target'; add one, such as 'target: {gate: X}'", ("observe", name))
+            )
+    if case.observe and case._scans("observed"):
+        problems.add(
+            "scan.observed",
+            "is also where the results of 'observe' are stored; rename the parameter",
+        )

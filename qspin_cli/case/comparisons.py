@@ -7,7 +7,7 @@ approximations.
 from dataclasses import dataclass
 
 from qspin_cli.case import limits, numbers
-from qspin_cli.case.problems import InputError, Problems, show
+from qspin_cli.case.problems import InputError, show
 from qspin_cli.case.section import Section, choice, key
 
 
@@ -21,14 +21,9 @@ class Series(Section):
     EXAMPLE = "{order: 3, sidebands: 4}"
     HINTS = {"K": "the paper's K is 'order'", "L": "the paper's L is 'sidebands'"}
 
-    order: int = key(numbers.whole(0, limits.SERIES_ORDER))
-    sidebands: int = key(numbers.whole(0, limits.SIDEBANDS))
+    order: int = key(numbers.whole(0, limits.SERIES_ORDER), missing="write the truncation as {}")
+    sidebands: int = key(numbers.whole(0, limits.SIDEBANDS), missing="write the truncation as {}")
     method: str = key(choice("auto", "literal", "panels"), "auto")
-
-    def _check(self, problems: Problems) -> None:
-        for name in ("order", "sidebands"):
-            if not self._given(name):
-                problems.add(name, f"is missing; write the truncation as {self.EXAMPLE}")
 
 
 def read_names(value: object) -> tuple[str, ...]:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,33 +13,33 @@ import numpy as np
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.expressions import parse
+from qspin_cli.case.limits import Limit, holds, strictly
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, choice, flag, key
 from qspin_cli.case.tables.roles import Columns
 from qspin_cli.case.tables.samples import Samples, read_linked_samples
-from qspin_cli.case.tables.waveform import Reading, load_table
+from qspin_cli.case.tables.sheet import sheet_of
+from qspin_cli.case.tables.waveform import Reading, read_waveform
 from qspin_cli.case.text import Located
-from qspin_cli.case.times import check_resolution, steps_across
+from qspin_cli.case.times import resolution
 from qspin_cli.maths.dual import holds_dual
 from qspin_cli.maths.expressions import evaluate
 from qspin_cli.model import envelopes
-from qspin_cli.model.envelopes import Shape
-from qspin_cli.model.formula import Formula, MovingFormula
+from qspin_cli.model.envelopes import Envelope
+from qspin_cli.model.formula import Formula
 from qspin_cli.model.table import INTERPOLATIONS, Table
 from qspin_cli.model.wave import Wave
 
-# The shapes that a term may have, and the keys of each.
-#
-# To add a shape, add an entry with its `formula`, in t and the term's keys:
-#
-#     "lorentzian": ShapeKeys(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width"),
-#
-# It then works wherever `shape: formula` does. A key that no shape has yet also needs a line in
-# `drives.Term`.
-
 
 class ShapeKeys(NamedTuple):
-    """The keys that a shape needs and allows, and its envelope if that is a formula."""
+    """The keys that a shape needs and allows, and its envelope if that is a formula.
+
+    A new shape is an entry of `SHAPES` with its `formula`, in t and the term's keys:
+
+        "lorentzian": ShapeKeys(("width",), ("area",), "1/(1 + ((t - center)/width)^2)", "pi*width")
+
+    It then works wherever `shape: formula` does. A key that no shape has yet goes into `Term` too.
+    """
 
     needs: tuple[str, ...] = ()
     may_have: tuple[str, ...] = ()
@@ -65,6 +67,8 @@ SHAPES = {
 }
 
 
+_OTHER_UNITS = "takes the times to {:g}; choose other units"
+
 # The stored case leaves these out while they are 0 or false.
 _UNSTATED = ("frequency", "phase", "chirp", "center", "rotating", "mixer")
 
@@ -83,18 +87,16 @@ class Pulse(Section):
         "g": "the peak 'g' goes beside 'pulse', not inside it",
     }
 
-    center: float = key(numbers.real)
-    sigma: float = key(numbers.positive)
+    center: float = key(numbers.real, missing="write the pulse as {}")
+    sigma: float = key(numbers.positive, missing="write the pulse as {}")
     area: complex | None = key(numbers.complex_number)
 
-    def _check(self, problems: Problems) -> None:
-        for name in sorted({"center", "sigma"} - set(self._given("center", "sigma"))):
-            problems.add(name, f"is missing; write the pulse as {self.EXAMPLE}")
-        if not problems.found:
-            check_resolution(problems, "sigma", self.sigma, self.center)
+    def _limits(self) -> Iterator[Limit]:
+        yield resolution("sigma", self.sigma, self.center)
 
-    def margins(self) -> list[Any]:
-        return [steps_across(self.sigma, self.center)]
+
+def read_shape(value: object) -> str:
+    return choice(*SHAPES)(value)
 
 
 def _path(value: object) -> Path:
@@ -108,7 +110,7 @@ def _path(value: object) -> Path:
 class Term(Section):
     """One entry of `level` or `coupling`: amplitude × envelope × carrier.
 
-    `shape` picks the envelope, and `shapes.SHAPES` says which keys go with it. `area` may set the
+    `shape` picks the envelope, and `SHAPES` says which keys go with it. `area` may set the
     height in place of `amplitude`. The carrier is cos θ, or exp(iθ) if `rotating`, with
     θ = frequency·t + phase + ½·chirp·(t − center)². A `mixer` takes the real part of the latter.
     """
@@ -123,7 +125,7 @@ class Term(Section):
     }
     reading: ClassVar[Reading | None] = None  # no key; a table's term sets its own
 
-    shape: str = key(lambda value: choice(*SHAPES)(value), "constant")
+    shape: str = key(read_shape, "constant")
     amplitude: complex | None = key(numbers.complex_number)
     area: complex | None = key(numbers.complex_number)
     frequency: float = key(numbers.real, 0.0)
@@ -170,37 +172,85 @@ class Term(Section):
                 "is missing; give the term an amplitude"
                 + (" or an area" if "area" in optional else ""),
             )
-        if self.drag and not (self.rotating or self.frequency or self.chirp):
-            problems.add(
-                "drag",
-                "needs a carrier; give a frequency, or 'rotating: true' in the rotating frame",
-            )
         if self.mixer and self.rotating:
             problems.add("mixer", "takes the real part of what 'rotating' gives; keep one of them")
         if self.dt is not None and self.columns and self.columns.t is not None:
             problems.add("dt", "and 'columns.t' both give the times; keep one of them")
         if self.expression and self.area is not None and len(self._given("start", "stop")) < 2:
             problems.add("area", "is that of a formula from 'start' to 'stop'; give both")
-        if problems.found:
-            return
-        length = 1.0 if self.start is None or self.stop is None else self.stop - self.start
-        if length < 0 or (length == 0 and self.area is not None):  # a chevron may start at 0
-            problems.add("stop", f"must be later than the start, {self.start:g}")
-        for name in self._given("sigma", "width"):
-            check_resolution(problems, name, getattr(self, name), self.center)
-        if self.shape == "table":
-            load_table(self, problems)
+        if self.shape == "table" and not problems.found:
+            self._load_table(problems)
 
-    def margins(self) -> list[Any]:
-        found = [steps_across(x, self.center) for x in (self.sigma, self.width) if x is not None]
+    def _load_table(self, problems: Problems) -> None:
+        """Puts plain samples in the place of the term's file and its columns.
+
+        The resolved case then stands on its own. The keys that scale and move the samples stay, and
+        can be scanned.
+        """
+        if len(given := self._given("file", "samples")) != 1:
+            problems.add(
+                "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
+            )
+            return
+        with problems.under(*given):
+            if self.samples is not None:
+                sheet = sheet_of(self.samples.array)
+            else:
+                from qspin_cli.case.tables.opening import read_sheet  # few cases have a file
+
+                sheet = read_sheet(Path(self.file or ""), "put it beside the case file")
+            rows, reading = read_waveform(sheet, self.columns, self.degrees, self.dt)
+            self._set("reading", reading)
+            self._set("interpolation", self.interpolation or reading.interpolation)
+            if len(rows) < 2 and not (self.dt and self.interpolation == "step"):
+                raise sheet.source.fault("needs two or more rows; add one")
+            if self.samples is None or not np.array_equal(rows, self.samples.array):
+                if links.uses(self.samples):
+                    raise InputError(
+                        "can depend on parameters only as real numbers in the plain order: t unless"
+                        " there is 'dt', the value, and any imaginary part; leave 'columns' out"
+                    )
+                self._set("samples", Samples(rows))
+        for name in ("file", "columns", "degrees"):
+            self._set(name, None)
+        if self.area is None and self.amplitude is None:
+            self._set("amplitude", 1.0)
+
+    def _limits(self) -> Iterator[Limit]:
         if self.start is not None and self.stop is not None:
-            found.append(self.stop - self.start)
+            length = self.stop - self.start  # a chevron may start at 0
+            yield Limit(
+                "stop",
+                length if self.area is None else strictly(length),
+                lambda: f"must be later than the start, {self.start:g}",
+            )
+        for name in self._given("sigma", "width"):
+            yield resolution(name, getattr(self, name), self.center)
+        if self.drag is not None and not self.rotating:
+            yield Limit(
+                "drag",
+                holds((self.drag == 0) | (self.frequency != 0) | (self.chirp != 0)),
+                lambda: (
+                    "needs a carrier; give a frequency, or 'rotating: true' in the rotating frame"
+                ),
+            )
         if self.samples is not None:
-            table = self.table()
-            found += [table.scale, -table.scale, steps_across(table.scale, table.origin)]
-        if self.drag is not None:
-            found.append(np.where(self.drag, abs(self.frequency) + abs(self.chirp), np.inf))
-        return found
+            yield from self._limits_of_table(self.table())
+
+    def _limits_of_table(self, table: Table) -> Iterator[Limit]:
+        if self.area is not None:
+            yield Limit(
+                "area",
+                holds(abs(self.area) < limits.MAGNITUDE * table.area),
+                lambda: "cannot be reached by a table of zeros; check its columns",
+            )
+        for name in self._given("time_scale", "dt")[:1]:
+            reach = table.scale * float(np.abs(table.times[[0, -1]]).max())
+            for margin in (reach - 1 / limits.MAGNITUDE, limits.MAGNITUDE - reach):
+                yield Limit(name, margin, partial(_OTHER_UNITS.format, reach))
+        if self.delay is not None:
+            spacing = float(table.times[-1] - table.times[0]) / (len(table.times) - 1)
+            yield resolution("delay", table.scale * spacing, self.delay)
 
     @property
     def is_real(self) -> bool:
@@ -247,7 +297,7 @@ class Term(Section):
         """A formula's envelope, in the case's time."""
         link = self.link
         assert link is not None
-        formula = Formula(
+        return Formula(
             link.expression.tree,
             dict(link.values),
             -math.inf if self.start is None else +self.start,
@@ -255,7 +305,6 @@ class Term(Section):
             0.0 if self.delay is None else +self.delay,
             None if self.period is None else +self.period,
         )
-        return MovingFormula(**vars(formula)) if holds_dual(formula) else formula
 
     def _pulse(self) -> envelopes.Gaussian | envelopes.Sech | envelopes.Square:
         """The envelope of a gaussian, a sech or a square, each of which has keys of its own."""
@@ -268,7 +317,7 @@ class Term(Section):
 
     def wave(self) -> Wave:
         """The model's term. Numbers that a scan has replaced by arrays make it a batch."""
-        envelope: Shape
+        envelope: Envelope
         height: Any = 1.0 if self.amplitude is None else self.amplitude
         if self.shape in ("constant", "ramp"):
             envelope = envelopes.Ramp(self.center) if self.shape == "ramp" else envelopes.CONSTANT
@@ -297,7 +346,7 @@ class Term(Section):
             mixer,
         )
 
-    def plain(self) -> Any:
+    def plain(self) -> dict[str, object]:
         """The keys as they are stored, without those that are 0 or false by default."""
         return {
             name: value for name, value in super().plain().items() if name not in _UNSTATED or value
@@ -314,8 +363,4 @@ def unchecked_term(**values: object) -> Term:
     return term
 
 
-def read_terms(value: object) -> tuple[Term, ...]:
-    """Reads the `level` or the `coupling` key."""
-    if isinstance(value, list | tuple) and not value:
-        return ()
-    return numbers.list_of(Term.read, f"[{Term.EXAMPLE}]")(value)
+read_terms = numbers.ListOf(Term.read, f"[{Term.EXAMPLE}]", may_be_empty=True)

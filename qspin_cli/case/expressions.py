@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -264,7 +264,7 @@ class Linked:
     link: Link
 
     @classmethod
-    def of(cls, number: complex, link: Link) -> Any:
+    def of(cls, number: complex, link: Link) -> Self:
         linked = cls(number)  # type: ignore[call-arg]
         linked.link = link
         return linked

@@ -1,4 +1,38 @@
-"""Limits on the input, all well above real use. docs/case-files.md lists them."""
+"""Limits on the input: what a limit on a key is, and the sizes that docs/case-files.md lists.
+
+Each limit is stated once, as a margin that must not be negative: T2 ≤ 2·T1 is 2·T1 − T2. In a batch
+the margin is an array. So one statement validates a case, finds the points of a scan that come
+nearest to breaking it, and keeps a search inside it.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.maths.arrays import ComplexParameter, Flags, Parameter
+
+
+class Limit(NamedTuple):
+    """One limit on a key. It is broken where the margin's real part is negative or undefined."""
+
+    key: str  # within its block
+    margin: ComplexParameter
+    message: Callable[[], str]  # asked only of a single case that breaks it
+
+
+def strictly(margin: Parameter) -> Parameter:
+    """The margin of a limit that may not be reached either."""
+    return margin - sys.float_info.min
+
+
+def holds(condition: bool | np.bool_ | Flags) -> Parameter:
+    """The margin of a limit that is simply kept or broken: 1 or −1."""
+    return 2.0 * condition - 1.0
+
+
+# These sizes are all well above real use.
 
 FILE_BYTES = 64 * 2**20
 NESTING = 16

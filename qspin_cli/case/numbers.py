@@ -3,19 +3,20 @@
 import cmath
 import math
 import numbers
+import operator
 import re
-from collections.abc import Callable, Collection, Sequence, Sized
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, cast
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits
 from qspin_cli.case.expressions import Expression, Link, Linked, Unreadable, parse
+from qspin_cli.case.limits import holds, strictly
 from qspin_cli.case.problems import InputError, Problems, show
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals
 from qspin_cli.model.generator import Operator
 
 
@@ -71,7 +72,7 @@ def _shown(value: object, number: complex) -> str:
     return f"{show(number.plain())} = {number:.12g}" if isinstance(number, Linked) else show(value)
 
 
-def as_written(number: Any) -> Any:
+def as_written(number: complex) -> float | str:
     """A number or a text that reads back as this number."""
     if isinstance(number, Linked):
         return number.plain()
@@ -89,7 +90,7 @@ def _follow(link: Link) -> complex:
     return number
 
 
-def complex_number(value: object) -> complex:
+def _finite(value: object) -> complex:
     """Reads a finite number. It is a float unless it has an imaginary part."""
     if isinstance(value, str):
         found = _parse(value, bool(links.SCOPE.get()))
@@ -97,19 +98,105 @@ def complex_number(value: object) -> complex:
     elif isinstance(value, Linked):
         outside = links.SCOPE.get() is None
         number = _follow(value.link if outside else Link.in_scope(value.link.expression))
-    elif isinstance(value, numbers.Complex) and not isinstance(value, bool):
+    elif isinstance(value, float | numbers.Complex) and not isinstance(value, bool):
         number = complex(value) if abs(value) < 1e300 else math.inf  # type: ignore[operator]
     else:
         raise InputError(f"expected one number, but found {show(value)}")
     if not cmath.isfinite(number):
         raise InputError(f"{show(value)} is not a finite number; give a finite one")
-    size = max(abs(number.real), abs(number.imag))
-    if size > limits.MAGNITUDE or 0 < size < 1 / limits.MAGNITUDE:
-        raise InputError(
-            f"{_shown(value, number)} is outside {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g}"
-            " in size; choose other units"
-        )
     return number if number.imag or isinstance(number, Linked) else number.real
+
+
+class Bound(NamedTuple):
+    """A limit on one number by itself. The message may cite the `number`, or it as `written`."""
+
+    margin: Callable[[Any], ComplexParameter]  # of a number or a batch
+    message: str
+
+
+T = TypeVar("T", bound=complex)
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Number(Generic[T]):
+    """A kind of number. Calling it reads a user's value, and raises InputError beyond a bound."""
+
+    bounds: tuple[Bound, ...]
+    schema: dict[str, object] = field(compare=False)  # what editors are told of it
+
+    def __call__(self, value: object) -> T:
+        number = _finite(value)
+        for margin, message in self.bounds:
+            if margin(number).real < 0:
+                raise InputError(message.format(number=number, written=_shown(value, number)))
+        return cast(T, number)
+
+    def margins(self, number: ComplexParameter) -> list[ComplexParameter]:
+        return [bound.margin(number) for bound in self.bounds]
+
+    def bounded(self, margin: Callable[[Any], Parameter], message: str, **schema: float) -> Self:
+        """The same kind, with one more bound."""
+        return type(self)((*self.bounds, Bound(margin, message)), self.schema | schema)
+
+
+def _has_ordinary_size(number: ComplexParameter) -> Parameter:
+    size = cast(Parameter, abs(number))
+    return holds((size <= limits.MAGNITUDE) & ((size >= 1 / limits.MAGNITUDE) | (size == 0)))
+
+
+def _is_real(number: ComplexParameter) -> Parameter:
+    return holds(number.imag == 0)
+
+
+_SIZE = Bound(
+    _has_ordinary_size,
+    f"{{written}} is outside {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g} in size; choose other"
+    " units",
+)
+_REAL = Bound(_is_real, "must be real, but is {written}")
+NOT_NEGATIVE = "must be 0 or more, but is {number:g}"
+
+complex_number: Number[complex] = Number(
+    (_SIZE,), {"description": "A number, which may be complex: 0.1+0.05j"}
+)
+real: Number[float] = Number((_SIZE, _REAL), {"description": "A number, or an expression"})
+positive = real.bounded(strictly, "must be greater than 0, but is {number:g}", exclusiveMinimum=0)
+non_negative = real.bounded(operator.pos, NOT_NEGATIVE, minimum=0)
+
+
+@dataclass(frozen=True)
+class Whole:
+    """The reader of whole numbers from `least` to `most`."""
+
+    least: int
+    most: float
+
+    def margins(self, number: ComplexParameter) -> list[ComplexParameter]:
+        """An expression is worked out in floating point, and may miss by its rounding."""
+        exact = isinstance(number, int)
+        nearest = cast(float, number if exact else np.round(number.real))
+        inside = (nearest >= self.least) & (nearest <= self.most)
+        return [holds(inside & (exact or links.is_whole(number)))]
+
+    def __call__(self, value: object) -> int:
+        digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40
+        exact = isinstance(value, numbers.Integral) and not isinstance(value, bool | Linked)
+        number = int(cast(int, value)) if digits or exact else real(value)
+        if not isinstance(number, Linked) and number == int(number):
+            number = int(number)
+        if self.margins(number)[0].real < 0 or (type(number) is float and number % 1):
+            top = min(self.most, 2**53 - 1) if isinstance(number, Linked) else self.most
+            raise InputError(
+                f"must be a whole number from {self.least} to {int(top):,}, but is"
+                f" {_shown(value, number)}"
+            )
+        if isinstance(number, Linked):
+            return links.LinkedWhole.of(round(number), number.link)
+        return int(number)
+
+
+whole = Whole
 
 
 def expression_text(value: object) -> str:
@@ -135,46 +222,9 @@ def formula(value: object) -> Link:
         ) from None
 
 
-def real(value: object) -> float:
-    """Reads a finite real number."""
-    number = complex_number(value)
-    if number.imag:
-        raise InputError(f"must be real, but is {_shown(value, number)}")
-    return number  # type: ignore[return-value]
-
-
-def positive(value: object) -> float:
-    """Reads a number above 0."""
-    if (number := real(value)) <= 0:
-        raise InputError(f"must be greater than 0, but is {number:g}")
-    return number
-
-
-def non_negative(value: object) -> float:
-    """Reads a number that is 0 or more."""
-    if (number := real(value)) < 0:
-        raise InputError(f"must be 0 or more, but is {number:g}")
-    return number
-
-
-def whole(least: int, most: float) -> Callable[[object], int]:
-    """A reader of whole numbers from `least` to `most`."""
-    return partial(read_whole, least=least, most=most)
-
-
-def read_whole(value: object, least: int, most: float) -> int:
-    digits = isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40
-    exact = digits or (isinstance(value, numbers.Integral) and not isinstance(value, bool | Linked))
-    number: Any = int(value) if exact else real(value)  # type: ignore[call-overload]
-    if links.uses(number) and links.is_whole(number) and least <= round(number) <= most:
-        return links.LinkedWhole.of(round(number), number.link)  # type: ignore[no-any-return]
-    # An expression is worked out in floating point.
-    top = min(most, 2**53 - 1) if isinstance(number, Linked) else most
-    if number != int(number) or not least <= number <= top:
-        raise InputError(
-            f"must be a whole number from {least} to {int(top):,}, but is {_shown(value, number)}"
-        )
-    return int(number)
+def entries(value: object) -> Sequence[object]:
+    """The entries of a list, and none of anything else."""
+    return cast(Sequence[object], value) if is_list(value) else ()
 
 
 def is_list(value: object) -> bool:
@@ -184,34 +234,48 @@ def is_list(value: object) -> bool:
     )
 
 
-def list_of(read: Callable[[object], Any], example: str) -> Callable[[object], tuple[Any, ...]]:
-    """A reader of lists that are not empty, whose entries `read` takes."""
-    return partial(read_list, read=read, example=example)
+@dataclass(frozen=True)
+class ListOf(Generic[Item]):
+    """The reader of a list whose entries `read` takes."""
+
+    read: Callable[[object], Item]
+    example: str
+    may_be_empty: bool = False
+
+    def __call__(self, value: object) -> tuple[Item, ...]:
+        if not is_list(value) or not (len(entries(value)) or self.may_be_empty):
+            found = "an empty list" if is_list(value) else show(value)
+            raise InputError(f"expected a list such as {self.example}, but found {found}")
+        if isinstance(self.read, Number) and _are_within(value, self.read.bounds):
+            return tuple(np.asarray(value).tolist())
+        try:
+            return links.tuple_of(map(self.read, entries(value)))
+        except InputError:
+            problems = Problems()
+            for index, entry in enumerate(entries(value)):
+                with problems.under(str(index)):
+                    self.read(entry)
+                if len(problems.found) > 5:
+                    break
+            raise InputError(*problems.found) from None
 
 
-def read_list(values: Any, read: Callable[[object], Any], example: str) -> tuple[Any, ...]:
-    if not is_list(values) or not len(values):
-        found = "an empty list" if is_list(values) else show(values)
-        raise InputError(f"expected a list such as {example}, but found {found}")
-    try:
-        return links.tuple_of(map(read, values))
-    except InputError:
-        problems = Problems()
-        for index, value in enumerate(values):
-            with problems.under(str(index)):
-                read(value)
-            if len(problems.found) > 5:
-                break
-        raise InputError(*problems.found) from None
+list_of = ListOf
+
+
+def _are_within(values: object, bounds: tuple[Bound, ...]) -> bool:
+    """Whether it is an array of valid floats, which need not be read one by one."""
+    if not isinstance(values, np.ndarray) or values.ndim > 1 or values.dtype != float:
+        return False
+    return all(np.all(bound.margin(values).real >= 0) for bound in bounds)
 
 
 def matrix(value: object) -> Operator:
     """Reads the two rows of a 2 × 2 matrix."""
     example = "[[0, 1], [1, 0]]"
-    rows = cast(Sequence[Sized], value) if is_list(value) else ()
-    if len(rows) != 2 or not all(is_list(row) and len(row) == 2 for row in rows):
+    if [len(entries(row)) for row in entries(value)] != [2, 2]:
         raise InputError(f"is no 2 × 2 matrix; it needs two rows of two numbers, as in {example}")
-    return list_of(list_of(complex_number, "[0, 1]"), example)(value)
+    return cast(Operator, list_of(list_of(complex_number, "[0, 1]"), example)(value))
 
 
 @dataclass(frozen=True)
@@ -283,3 +347,32 @@ def grid(value: object) -> Grid:
             f"the range {show(value)} needs a count of at least 2 to include both ends"
         )
     return Span(start, stop, count)
+
+
+class AllowedRange(NamedTuple):
+    """The bounds within which a key may be varied."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @classmethod
+    def read(cls, value: object) -> "AllowedRange":
+        """Reads [low, high] or low:high. Null, or nothing, leaves a side open."""
+        ends = [x.strip() or None for x in value.split(":")] if isinstance(value, str) else value
+        if ends is None:
+            return cls()
+        if len(entries(ends)) != 2:
+            raise InputError(f"expected two bounds, such as [-1, 1], but found {show(value)}")
+        low, high = (
+            side if end is None or end == side else +real(end)
+            for end, side in zip(entries(ends), cls(), strict=True)
+        )
+        if not low < high:
+            raise InputError(f"the lower bound, {low:g}, must be below the upper one, {high:g}")
+        return cls(low, high)
+
+    def plain(self) -> list[float | None] | None:
+        return None if self == AllowedRange() else [x if math.isfinite(x) else None for x in self]
+
+    def __str__(self) -> str:
+        return f"{self.low:g} to {self.high:g}"

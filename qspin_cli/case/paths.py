@@ -1,21 +1,32 @@
 """Keys by their dotted paths, such as pulse.area or coupling.0.phase."""
 
 import copy
-from collections.abc import Iterator
-from dataclasses import Field, fields, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
-from qspin_cli.case import numbers
 from qspin_cli.case.noise import Sources
 from qspin_cli.case.observe import Observe
-from qspin_cli.case.section import Section
+from qspin_cli.case.problems import InputError, canonical, show
+from qspin_cli.case.section import Key, Section
+from qspin_cli.maths.arrays import ComplexParameter
 
 S = TypeVar("S", bound=Section)
 
-_REAL_READERS = (numbers.real, numbers.complex_number, numbers.positive, numbers.non_negative)
+
+def key_name(text: object) -> str:
+    """Reads the name of a key or a parameter, in the manual's spelling."""
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"expected a key, such as g or coupling.0.sigma, but found {show(text)}")
+    return canonical(text.strip()).removeprefix("parameters.")
+
+
+def is_samples(name: str) -> bool:
+    """Whether the key is a table's samples, and so stands for many numbers."""
+    return name.endswith(".samples")
 
 
 def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]]:
@@ -30,59 +41,88 @@ def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]
                 yield from sections_in(item, f"{prefix}{name}.")
 
 
-def takes_any_number(key: Field[Any]) -> bool:
-    """Whether a key holds one number that can be scanned."""
-    return key.metadata["read"] in _REAL_READERS or bool(key.metadata["is_number"])
-
-
-def _entries(path: str, matrix: Any) -> Iterator[tuple[str, Any]]:
+def _entries(path: str, matrix: object) -> Iterator[tuple[str, ComplexParameter]]:
     """The entries of a matrix by their paths, or none if it is given by its name."""
-    for row, column in np.ndindex(2, 2) if isinstance(matrix, tuple) else ():
-        yield f"{path}.{row}.{column}", matrix[row][column]
+    if isinstance(matrix, tuple):
+        for row, column in np.ndindex(2, 2):
+            yield f"{path}.{row}.{column}", matrix[row][column]
 
 
-def numeric_paths(value: object) -> Iterator[str]:
-    """The keys that take any real number, in a section and below it."""
-    for prefix, section in sections_in(value):
-        for f in fields(section):
-            if f.metadata["is_matrix"]:
-                yield from (path for path, _ in _entries(prefix + f.name, getattr(section, f.name)))
-            elif takes_any_number(f) and not isinstance(getattr(section, f.name), tuple):
-                yield prefix + f.name
+class NumberAt(NamedTuple):
+    """A place in a case that takes a number."""
+
+    path: str
+    key: Key
+    value: ComplexParameter | str | None  # None if it is left out, and text for an axis such as x
 
 
-def links_in(value: object) -> Iterator[tuple[str, Any]]:
+def numbers_in(top: Section) -> Iterator[NumberAt]:
+    """Every place for a number in a section and below it. A rate that is a list is none itself."""
+    for prefix, section in sections_in(top):
+        for name, key in section._keys().items():
+            value = getattr(section, name)
+            if key.is_matrix:
+                yield from (NumberAt(path, key, x) for path, x in _entries(prefix + name, value))
+            elif key.number is not None and not isinstance(value, tuple):
+                yield NumberAt(prefix + name, key, value)
+
+
+def numeric_paths(top: Section) -> list[str]:
+    """The keys that can be the axis of a scan, and so can be a batch."""
+    return [path for path, key, _ in numbers_in(top) if key.is_axis]
+
+
+def links_in(top: Section) -> Iterator[tuple[str, Any]]:
     """The keys that depend on names, by their paths. Sections are entered, and other lists not."""
-    for prefix, section in sections_in(value):
+    for prefix, section in sections_in(top):
         for name, link in section.linked.items():
-            if section.__dataclass_fields__[name].metadata["is_matrix"]:
-                yield from (
-                    entry for entry in _entries(prefix + name, link) if links.uses(entry[1])
-                )
+            if section._keys()[name].is_matrix:
+                yield from (pair for pair in _entries(prefix + name, link) if links.uses(pair[1]))
             elif isinstance(link, Observe):
                 yield from ((f"{name}.{label}", x) for label, x in link.expressions if x.uses)
             elif not isinstance(link[0] if isinstance(link, tuple) else link, Section):
                 yield prefix + name, link
 
 
+def at_path(top: Section, steps: Iterable[str]) -> Any:
+    """What stands at the end of a path: a value, a list or a section."""
+    found = top
+    for step in steps:
+        found = found[int(step)] if isinstance(found, tuple) else getattr(found, step)
+    return found
+
+
+def _changed(parent: Any, steps: list[str], change: Callable[[object], object], stale: bool) -> Any:
+    """A copy of a section or a list, in which `change` is applied to the value at the path."""
+    if not steps:
+        return change(parent)
+    step, *rest = steps
+    if isinstance(parent, Sources) and not step.isdecimal():  # such as noise.seed
+        step, rest = "0", steps
+    if isinstance(parent, tuple):
+        items = list(parent)
+        items[int(step)] = _changed(items[int(step)], rest, change, stale)
+        return Sources(items) if isinstance(parent, Sources) else links.tuple_of(items)
+    section = copy.copy(parent)
+    section._set(step, _changed(getattr(parent, step, None), rest, change, stale))
+    if stale:
+        vars(section)["_is_stale"] = True
+    return section
+
+
 def with_value(section: S, path: str, value: object, validate: bool = False) -> S:
     """A copy with one key changed. Unless it is validated, the value may be an array."""
+    changed: S = _changed(section, path.split("."), lambda _: value, stale=False)
+    return revalidated(changed, [path]) if validate else changed
 
-    def changed(parent: Any, steps: list[str]) -> Any:
-        step, *rest = steps
-        if isinstance(parent, Sources) and not step.isdecimal():  # such as noise.seed
-            step, rest = "0", steps
-        if isinstance(parent, tuple):
-            index = int(step)
-            item = changed(parent[index], rest) if rest else value
-            items: tuple[Any, ...] = (*parent[:index], item, *parent[index + 1 :])
-            return Sources(items) if isinstance(parent, Sources) else links.tuple_of(items)
-        new = changed(getattr(parent, step), rest) if rest else value
-        if validate:
-            return replace(parent, **{step: new})
-        duplicate = copy.copy(parent)
-        duplicate._set(step, new)
-        return duplicate
 
-    result: S = changed(section, path.split("."))
-    return result
+def revalidated(section: S, paths: Iterable[str]) -> S:
+    """A validated copy of a section in which these keys or parameters were changed.
+
+    Each block is read again once, and before the block that holds it. So no rule ever works with a
+    number that is itself invalid. Raises InputError.
+    """
+    for path in paths:
+        if "." in path:
+            section = _changed(section, path.split("."), lambda value: value, stale=True)
+    return replace(section)

@@ -7,10 +7,12 @@ and `decay` have fast modes in the kernel. Every other process reaches it as a `
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import pos
 from typing import Any, TypeAlias
 
 from qspin_cli.case import numbers
 from qspin_cli.case.drives import Term, read_terms
+from qspin_cli.case.limits import Limit
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.case.section import Section, key
 from qspin_cli.maths.arrays import Parameter, exp, modulus
@@ -36,13 +38,20 @@ _TIMES, _RATES = ("T1", "T2"), ("down", "up", "dephasing")
 _ROUNDING = 1e-15
 
 
-def read_rate(value: object) -> Rate:
+def read_rate(value: object, number: numbers.Number[float] = numbers.non_negative) -> Rate:
     """Reads a number that is 0 or more, or a list of terms, whose sum the case checks."""
     if isinstance(value, list | tuple):
         return read_terms(value) or 0.0
     if isinstance(value, dict | Term):
         raise InputError(f"expected a number or a list of terms; write [{Term.EXAMPLE}]")
-    return numbers.non_negative(value)
+    return number(value)
+
+
+_DECAY = numbers.real.bounded(pos, f"{numbers.NOT_NEGATIVE}; it is a rate of loss, the paper's −Γ")
+
+
+def read_decay(value: object) -> Rate:
+    return read_rate(value, _DECAY)
 
 
 def constant_part(rate: Rate | None) -> float:
@@ -71,26 +80,20 @@ class Jump(Section):
     EXAMPLE = "{operator: x, rate: 0.05}"
     HINTS = {"gamma": "a jump has a 'rate'", "matrix": "a jump's matrix is its 'operator'"}
 
-    operator: str | Operator = key(_operator, is_matrix=True)
-    rate: Rate = key(read_rate, is_number=True)
-
-    def _check(self, problems: Problems) -> None:
-        if not self._given("operator"):
-            problems.add("operator", f"is missing; write the jump as {self.EXAMPLE}")
-        if not self._given("rate"):
-            problems.add("rate", "is missing; give it, or 'rate: 1' if the matrix includes √rate")
+    operator: str | Operator = key(
+        _operator, number=numbers.complex_number, is_matrix=True, missing="write the jump as {}"
+    )
+    rate: Rate = key(
+        read_rate,
+        number=numbers.non_negative,
+        missing="give it, or 'rate: 1' if the matrix includes √rate",
+    )
 
     def losses(self) -> list[Loss]:
         operator = OPERATORS[self.operator] if isinstance(self.operator, str) else self.operator
         if isinstance(self.rate, tuple):
             return varying_part(self.rate, operator)
         return [Loss(Wave(self.rate), operator)]
-
-
-def _jumps(value: object) -> tuple[Jump, ...]:
-    if isinstance(value, list | tuple) and not value:
-        return ()
-    return numbers.list_of(Jump.read, f"[{Jump.EXAMPLE}]")(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,11 +118,13 @@ class Relaxation(Section):
 
     T1: float | None = key(numbers.positive)
     T2: float | None = key(numbers.positive)
-    down: Rate | None = key(read_rate, is_number=True)
-    up: Rate | None = key(read_rate, is_number=True)
-    dephasing: Rate | None = key(read_rate, is_number=True)
+    down: Rate | None = key(read_rate, number=numbers.non_negative)
+    up: Rate | None = key(read_rate, number=numbers.non_negative)
+    dephasing: Rate | None = key(read_rate, number=numbers.non_negative)
     temperature: float | None = key(numbers.positive)
-    jumps: tuple[Jump, ...] = key(_jumps, ())
+    jumps: tuple[Jump, ...] = key(
+        numbers.ListOf(Jump.read, f"[{Jump.EXAMPLE}]", may_be_empty=True), ()
+    )
 
     def _check(self, problems: Problems) -> None:
         times, rates = self._given(*_TIMES), self._given(*_RATES)
@@ -135,11 +140,17 @@ class Relaxation(Section):
             problems.add("temperature", "sets the ratio up/down, so it needs 'T1' or 'down'")
         elif not (times or rates or self.jumps):
             problems.add("", f"is empty; write it as {self.EXAMPLE}, or leave it out")
-        elif self.T1 and self.T2 and self.T2 > 2 * self.T1 * (1 + _ROUNDING):
-            problems.add(
+
+    def _limits(self) -> Iterator[Limit]:
+        if self.T1 is not None and self.T2 is not None:
+            longest = 2 * self.T1
+            yield Limit(
                 "T2",
-                f"is {self.T2:g}, but no qubit's can exceed 2·T1 = {2 * self.T1:g}; lower it, or"
-                " leave it out for T2 = 2·T1",
+                longest * (1 + _ROUNDING) - self.T2,
+                lambda: (
+                    f"is {self.T2:g}, but no qubit's can exceed 2·T1 = {longest:g}; lower it, or"
+                    " leave it out for T2 = 2·T1"
+                ),
             )
 
     def rates(self, splitting: Parameter) -> Rates:

@@ -1,9 +1,9 @@
-"""The `scan` key: one or two axes, and options."""
+"""The `scan` key: its axes and options, and the points that stand for all others."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,12 +12,17 @@ from qspin_cli.case import limits, numbers
 from qspin_cli.case.paths import sections_in
 from qspin_cli.case.problems import Problems
 from qspin_cli.case.section import Section, flag, key
+from qspin_cli.maths.arrays import Numbers, Reals
 
 # Two axes come in this order, and other keys after these in the order written.
 MAIN_AXES = ("omega0", "omega", "e0", "g", "S1")
 
 
-def _axes(axes: Any) -> tuple[tuple[str, numbers.Grid], ...]:
+# The scan is gone through in batches of about so many numbers, which bounds the memory.
+_VALUES_AT_ONCE = 2**22
+
+
+def _axes(axes: tuple[tuple[str, numbers.Grid], ...]) -> tuple[tuple[str, numbers.Grid], ...]:
     """Ranges that depend on parameters are read again, for their present values."""
     return links.tuple_of(
         links.tuple_of((name, numbers.grid(grid) if links.uses(grid) else grid))
@@ -39,7 +44,7 @@ class ScanRequest(Section):
 
     @classmethod
     def read(cls, value: object) -> Self:
-        """Reads the block, in which any key but an option is an axis. `scan_rules` checks them."""
+        """Reads the block, in which any key but an option is an axis. The case checks those."""
         if not isinstance(value, Mapping):
             return super().read(value)
         options = {
@@ -91,19 +96,19 @@ class ScanRequest(Section):
     def shape(self) -> tuple[int, ...]:
         return tuple(len(grid) for _, grid in self.axes)
 
-    def plain(self) -> Any:
+    def batches(self, size: int, names: Collection[str]) -> Iterator[dict[str, Reals]]:
+        """All combinations of the values of these axes, `size` of them at a time."""
+        axes = {name: numbers.grid_values(grid) for name, grid in self.axes if name in names}
+        shape = [len(values) for values in axes.values()]
+        total = math.prod(shape)
+        for first in range(0, total, size):
+            indices = np.unravel_index(np.arange(first, min(first + size, total)), shape)
+            yield {name: axes[name][index] for name, index in zip(axes, indices, strict=True)}
+
+    def plain(self) -> dict[str, object]:
         options = super().plain()
-        return dict(options.pop("axes")) | options
-
-
-# The points of a scan at which its linked values are extreme.
-#
-# Every limit on a key is an interval, so plain axes are valid if their ends are. A link such as
-# sin(tau) need not be monotonic, so it is worked out at every point, and its extremes stand for
-# all.
-
-# The scan is gone through in batches of about so many numbers, which bounds the memory.
-_VALUES_AT_ONCE = 2**22
+        axes: dict[str, object] = dict(options.pop("axes"))
+        return axes | dict(options)
 
 
 def extreme_points(
@@ -111,24 +116,22 @@ def extreme_points(
 ) -> list[tuple[float, ...]]:
     """The points, each a value for every axis, at which some linked value is extreme.
 
-    `at` gives the case at a batch of points. It has about `entries` linked values.
+    Every limit on a key is an interval, so plain axes are valid if their ends are. A link such as
+    sin(tau) need not be monotonic, so it is worked out at every point, and its extremes stand for
+    all. `at` gives the case at a batch of points. It has about `entries` linked values.
     """
-    axes = [numbers.grid_values(grid) for _, grid in scan.axes]
-    total, at_once = int(np.prod(scan.shape)), max(1000, _VALUES_AT_ONCE // entries)
     best: dict[object, tuple[float, tuple[float, ...]]] = {}
-    for first in range(0, total, at_once):
-        indices = np.unravel_index(np.arange(first, min(first + at_once, total)), scan.shape)
-        points = [axis[index] for axis, index in zip(axes, indices, strict=True)]
+    for points in scan.batches(max(1000, _VALUES_AT_ONCE // entries), scan.names):
         with np.errstate(all="ignore"):
-            for label, measure in _measures(at(**dict(zip(scan.names, points, strict=True)))):
+            for label, measure in _measures(at(**points)):
                 where = int(measure.argmin())  # or the first that is undefined
                 least = -np.inf if np.isnan(measure[where]) else float(measure[where])
                 if label not in best or least < best[label][0]:
-                    best[label] = least, tuple(float(x[where]) for x in points)
+                    best[label] = least, tuple(float(x[where]) for x in points.values())
     return list(dict.fromkeys(point for _, point in best.values()))
 
 
-def _measures(batch: Section) -> Iterator[tuple[object, Any]]:
+def _measures(batch: Section) -> Iterator[tuple[object, Numbers]]:
     """Arrays over the batch, whose least entries mark the extremes."""
     for prefix, section in sections_in(batch):
         named = {name: getattr(section, name) for name in section.linked}
@@ -144,6 +147,9 @@ def _measures(batch: Section) -> Iterator[tuple[object, Any]]:
                 yield (prefix, name, "imaginary"), -abs(value.imag)
             if isinstance(section.linked.get(name), links.LinkedWhole):
                 yield (prefix, name, "whole"), links.is_whole(value)
-        for index, margin in enumerate(section.margins()):
-            if np.ndim(margin):
-                yield (prefix, index), margin.real
+        for index, limit in enumerate(section._limits()):
+            if np.ndim(limit.margin):
+                yield (prefix, index), np.asarray(limit.margin).real
+        for index, landmark in enumerate(getattr(section, "_landmarks", ())):
+            if np.ndim(landmark):
+                yield (prefix, "landmark", index), landmark.real

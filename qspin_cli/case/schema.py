@@ -11,7 +11,6 @@ It is in draft 7, which yaml-language-server reads.
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 from qspin_cli.case import noise, numbers, section, steps
@@ -20,9 +19,8 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.drives import SHAPES, Term
 from qspin_cli.case.observe import OBSERVABLES
 from qspin_cli.case.parameters import RESERVED
-from qspin_cli.case.paths import takes_any_number
 from qspin_cli.case.problems import other_spellings
-from qspin_cli.case.relaxation import OPERATORS, Jump
+from qspin_cli.case.relaxation import OPERATORS
 from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.section import Section
 from qspin_cli.case.states import BlochState
@@ -99,11 +97,6 @@ def _ref(name: str) -> Schema:
 _BLOCKS = {"time": TimeRange, "noise": noise.Noise}
 _GRID = _any_of(_RANGE, _list(_NUMBER))
 _COMMON: dict[Any, Schema] = {
-    numbers.real: _NUMBER,
-    numbers.complex_number: _NUMBER | {"description": "A number, which may be complex: 0.1+0.05j"},
-    numbers.positive: _NUMBER | {"exclusiveMinimum": 0},
-    numbers.non_negative: _NUMBER | {"minimum": 0},
-    steps.read_duration: _NUMBER | {"minimum": 0},
     numbers.formula: _TEXT | {"description": "A formula in t and the parameters"},
     numbers.grid: _GRID,
     section.flag: _any_of(
@@ -130,7 +123,7 @@ class Builder:
     def keys(self, kind: type[Section]) -> dict[str, Schema]:
         found = {}
         for field in fields(kind):
-            value = self._common(field.metadata["read"]) or self._special(kind, field.name)
+            value = self._common(field.metadata["key"].read) or self._special(kind, field.name)
             if value is None:
                 self.undescribed.append(f"{kind.__name__}.{field.name}")
             found[field.name] = _any_of(value or {}, _NULL)
@@ -140,22 +133,21 @@ class Builder:
 
     def _common(self, read: Any) -> Schema | None:
         """The schema for a reader that many keys share, or None if it is not one of those."""
-        if read in _COMMON:
-            return _COMMON[read]
+        match read:
+            case numbers.Number():
+                return _NUMBER | read.schema
+            case numbers.Whole(least, most):
+                whole = {"type": ["integer", "string"], "description": "A whole number"}
+                return whole | {"minimum": least, "maximum": most}
+            case section.Choice(words=words):
+                return _words(words)
+            case section.OrWord(inner, word) if schema := self._common(inner):
+                return _any_of({"enum": [word]}, schema)
+            case numbers.ListOf(inner) if schema := self._common(inner):
+                return _list(schema)
         if isinstance(owner := getattr(read, "__self__", None), type):  # such as Pulse.read
             return _ref("Scan") if owner is ScanRequest else self.section(owner)
-        if not isinstance(read, partial):
-            return None
-        given = read.keywords
-        if read.func is section.read_choice:
-            return _words(given["choices"])
-        if read.func is numbers.read_whole:
-            whole = {"type": ["integer", "string"], "description": "A whole number"}
-            return whole | {"minimum": given["least"], "maximum": given["most"]}
-        inner = self._common(given.get("read"))
-        if inner and read.func is section.read_either:
-            return _any_of({"enum": [given["word"]]}, inner)
-        return _list(inner) if inner and read.func is numbers.read_list else None
+        return _COMMON.get(read)
 
     def _special(self, kind: type[Section], name: str) -> Schema | None:
         """What a key takes that has a reader of its own."""
@@ -167,22 +159,16 @@ class Builder:
             case "Case", "parameters":
                 return _named(_NUMBER)
             case ("Case", "decay") | ("Jump", "rate") | ("Relaxation", "down" | "up" | "dephasing"):
-                return _any_of(_COMMON[numbers.non_negative], _list(self.section(Term)))
-            case "Relaxation", "jumps":
-                return _list(self.section(Jump))
+                return _any_of(_NUMBER | numbers.non_negative.schema, _list(self.section(Term)))
             case "Jump", "operator":
                 return _any_of(_words(OPERATORS), _list(_list(_NUMBER, 2), 2))
             case "Case", "observe":
                 one = _any_of({"enum": list(OBSERVABLES)}, {"type": "string"})
                 return _any_of(one, _list(one), _named(one))
-            case "Case", "tolerance":
-                return _COMMON[numbers.positive] | {"exclusiveMaximum": 1}
             case "Case", "initial":
                 return _any_of(_list(_NUMBER, 2), self.section(BlochState))
             case "Case", "time":
                 return _any_of(self.section(TimeRange), _GRID)
-            case "Case", "level" | "coupling":
-                return _list(self.section(Term))
             case ("Case", "sequence") | ("Repeat", "steps"):
                 return _list(_any_of(*map(self.section, (steps.Step, steps.Wait, steps.Repeat))))
             case "Case", "approximations":
@@ -233,13 +219,12 @@ class Builder:
 
 def _numeric_keys(kind: type[Section], prefix: str) -> Iterable[str]:
     """The axes that are offered: the numbers of a case and of its blocks."""
-    for field in fields(kind):
-        read = field.metadata["read"]
-        owner = _BLOCKS.get(field.name) or getattr(read, "__self__", None)
-        if takes_any_number(field):
-            yield prefix + field.name
-        elif isinstance(owner, type) and field.name not in ("scan", "optimize"):
-            yield from _numeric_keys(owner, f"{prefix}{field.name}.")
+    for name, key in kind._keys().items():
+        owner = _BLOCKS.get(name) or getattr(key.read, "__self__", None)
+        if key.is_axis:
+            yield prefix + name
+        elif isinstance(owner, type) and name not in ("scan", "optimize"):
+            yield from _numeric_keys(owner, f"{prefix}{name}.")
 
 
 def case_file_schema(approximations: Sequence[str]) -> Schema:

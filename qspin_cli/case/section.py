@@ -6,39 +6,60 @@ Text from a file and values from Python go through the same readers, so they are
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
-from functools import partial
+from functools import cache
 from typing import Any, ClassVar, Self
 
 from qspin_cli.case import expressions as links
-from qspin_cli.case.numbers import Span, as_written
+from qspin_cli.case.limits import Limit
+from qspin_cli.case.numbers import Number, Span, Whole, as_written
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 
 
+@dataclass(frozen=True)
+class Key:
+    """How a key is read. See `key`."""
+
+    read: Callable[[Any], object]
+    number: Number[Any] | Whole | None
+    is_axis: bool
+    is_matrix: bool
+    missing: str
+
+
 def key(
-    read: Callable[[Any], Any],
-    default: Any = None,
-    is_number: bool = False,
+    read: Callable[[Any], object],
+    default: object = None,
+    *,
+    number: Number[Any] | Whole | None = None,
+    is_axis: bool | None = None,
     is_matrix: bool = False,
+    missing: str = "",
 ) -> Any:
-    """A key, and the function that reads a user's value for it or raises InputError.
+    """Declares a key. `read` turns a user's value into the stored one, or raises InputError.
 
-    `is_number` lets a key be scanned although its reader is not one of those for plain numbers.
-    `is_matrix` does so for its entries, such as `operator.0.1`.
+    A key whose reader is a `Number` can be scanned and varied within its bounds, and a whole one
+    cannot, unless `is_axis` says otherwise. If the reader takes other things too, `number` says
+    which numbers it takes; in a matrix they are the entries, such as `operator.0.1`. A key is
+    needed if `missing` gives the remedy for its absence, in which {} is the block's example.
     """
-    metadata = {"read": read, "is_number": is_number, "is_matrix": is_matrix}
-    return field(default=default, metadata=metadata)
+    if isinstance(read, Number | Whole):
+        number = read
+    if is_axis is None:
+        is_axis = isinstance(number, Number)
+    return field(default=default, metadata={"key": Key(read, number, is_axis, is_matrix, missing)})
 
 
-def choice(*choices: str) -> Callable[[object], str]:
-    """A reader that takes one of these words, in any case of letters."""
-    return partial(read_choice, choices=choices)
+class Choice:
+    """The reader of one of these words, in any case of letters."""
 
+    def __init__(self, *words: str) -> None:
+        self.words = words
 
-def read_choice(value: object, choices: Sequence[str]) -> str:
-    word = str(value).strip().lower()
-    if not isinstance(value, str) or word not in choices:
-        raise InputError(f"{show(value)} is not known; {suggest(word, choices)}")
-    return word
+    def __call__(self, value: object) -> str:
+        word = str(value).strip().lower()
+        if not isinstance(value, str) or word not in self.words:
+            raise InputError(f"{show(value)} is not known; {suggest(word, self.words)}")
+        return word
 
 
 def flag(value: object) -> bool:
@@ -49,44 +70,55 @@ def flag(value: object) -> bool:
     return word in ("true", "yes", "on")
 
 
-def or_word(read: Callable[[object], Any], word: str) -> Callable[[object], Any]:
+@dataclass(frozen=True)
+class OrWord:
     """A reader that also takes one word, such as `auto`."""
-    return partial(read_either, read=read, word=word)
+
+    read: Callable[[object], object]
+    word: str
+
+    def __call__(self, value: object) -> object:
+        if isinstance(value, str) and value.lower() == self.word:
+            return self.word
+        try:
+            return self.read(value)
+        except InputError as error:
+            raise InputError(f"{error} (or write {self.word})") from None
 
 
-def read_either(value: object, read: Callable[[object], Any], word: str) -> Any:
-    """Reads the word itself, or whatever `read` takes."""
-    if isinstance(value, str) and value.lower() == word:
-        return word
-    try:
-        return read(value)
-    except InputError as error:
-        raise InputError(f"{error} (or write {word})") from None
+choice, or_word = Choice, OrWord
 
 
 @dataclass(frozen=True, kw_only=True)
 class Section:
     """A block of keys. A subclass declares each as `name: type = key(reader, default)`.
 
-    Making one reads every value, runs `_check_presence` and `_check`, and raises InputError with
-    all that is wrong. The methods with an underscore are for all of `spec`; they have it to stay
-    out of the public `Case`.
+    Making one reads every value, runs `_check_presence` and `_check`, tests its `_limits`, and
+    raises InputError with all that is wrong. The methods with an underscore are for all of `case/`;
+    they have it to stay out of the public `Case`.
     """
 
     EXAMPLE: ClassVar[str] = ""
     HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
     # The keys that depend on names, each with its last value that was no array. It is no key.
     linked: ClassVar[Mapping[str, Any]] = {}
+    _is_stale: ClassVar[bool] = False  # whether `read` must validate this instance again
 
     @classmethod
     def key_names(cls) -> list[str]:
-        return [f.name for f in fields(cls)]
+        return list(cls._keys())
+
+    @classmethod
+    @cache
+    def _keys(cls) -> dict[str, Key]:
+        return {f.name: f.metadata["key"] for f in fields(cls)}
 
     @classmethod
     def read(cls, value: object) -> Self:
         """The section for a user's mapping. Unknown keys are reported with a suggestion."""
         if isinstance(value, cls):
-            return replace(value) if value.linked and links.SCOPE.get() is not None else value
+            follows_names = value.linked and links.SCOPE.get() is not None
+            return replace(value) if follows_names or value._is_stale else value
         if not isinstance(value, Mapping):
             raise InputError(
                 f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
@@ -127,12 +159,21 @@ class Section:
                 object.__setattr__(self, f.name, None if f.default is MISSING else f.default)
                 continue
             with problems.under(f.name):
-                self._set(f.name, f.metadata["read"](value))
+                self._set(f.name, f.metadata["key"].read(value))
         readable = not problems.found
         self._check_presence(problems)
-        if readable:
+        if readable and self._is_complete(problems):
             self._check(problems)
+            self._check_limits(problems)
         problems.raise_any()
+
+    def _is_complete(self, problems: Problems) -> bool:
+        """Whether every needed key is given. Reports those that are not."""
+        keys = self._keys()
+        absent = [name for name in keys if keys[name].missing and getattr(self, name) in (None, ())]
+        for name in absent:
+            problems.add(name, f"is missing; {keys[name].missing.replace('{}', self.EXAMPLE)}")
+        return not absent
 
     def __copy__(self) -> Self:
         """A shallow copy, several times quicker than the general one. Every run makes some."""
@@ -145,6 +186,16 @@ class Section:
 
     def _check(self, problems: Problems) -> None:
         """Checks the keys against each other, once each has been read."""
+
+    def _limits(self) -> Iterable[Limit]:
+        """The limits that tie its numbers to each other. Any of the numbers may be a batch."""
+        return ()
+
+    def _check_limits(self, problems: Problems) -> None:
+        """Reports the broken limits, unless something else is wrong already."""
+        for limit in () if problems.found else self._limits():
+            if not limit.margin.real >= 0:
+                problems.add(limit.key, limit.message())
 
     def _set(self, name: str, value: object) -> None:
         """Sets a key of the frozen section without validating it, and keeps track of its link."""
@@ -173,14 +224,6 @@ class Section:
                 linked[name] = link.of(link, link.link.relinked(values))  # type: ignore[arg-type]
         object.__setattr__(section, "linked", linked)
         return section
-
-    def margins(self) -> Iterable[Any]:
-        """How near the section is to breaking each rule that ties its keys together.
-
-        Each number is least where its rule is nearest to being broken. A scan of parameters is
-        validated at those points.
-        """
-        return ()
 
     def _given(self, *names: str) -> list[str]:
         """Those of the keys that have a value."""

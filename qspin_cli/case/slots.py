@@ -5,12 +5,13 @@ in which the term acts, or its step. The carrier stays as it is.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case.drives import Term
+from qspin_cli.case.keys import CaseKeys
 from qspin_cli.case.paths import sections_in, with_value
 from qspin_cli.case.problems import InputError, Problem, Problems
 from qspin_cli.case.step_waves import pulse_of
@@ -18,13 +19,8 @@ from qspin_cli.case.steps import Step
 from qspin_cli.case.timeline import Placed
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.maths.expressions import FUNCTIONS
 from qspin_cli.maths.formulas.faults import Fault
-from qspin_cli.model.envelopes import Gaussian, Ramp, SampledShape, Sech
 from qspin_cli.model.wave import Wave
-
-if TYPE_CHECKING:
-    from qspin_cli.case.case import Case
 
 # The keys that the table takes over from the term, and those that it has of its own.
 _OF_THE_CARRIER = (
@@ -40,7 +36,7 @@ _OF_THE_CARRIER = (
 _OF_THE_TABLE = ("amplitude", "samples", "dt", "delay", "time_scale")
 
 
-def fill_slots(case: "Case", problems: Problems) -> None:
+def fill_slots(case: CaseKeys, problems: Problems) -> None:
     """Puts tables in the places of the terms that have `slots`."""
     for name in ("level", "coupling", "sequence", "decay", "relaxation"):
         for prefix, term in list(sections_in(getattr(case, name), f"{name}.")):
@@ -53,7 +49,7 @@ def fill_slots(case: "Case", problems: Problems) -> None:
                         case._set(name, getattr(changed, name))
 
 
-def _moving_names(case: "Case") -> Iterator[str]:
+def _moving_names(case: CaseKeys) -> Iterator[str]:
     """The keys and parameters that are scanned, differentiated or optimised."""
     yield from case.scan.names if case.scan else ()
     yield from case.derivatives
@@ -61,7 +57,7 @@ def _moving_names(case: "Case") -> Iterator[str]:
         yield from (name for name, _ in (*case.optimize.vary, *case.optimize.robust))
 
 
-def _refuse_what_would_freeze(case: "Case", prefix: str, term: Term) -> None:
+def _refuse_what_would_freeze(case: CaseKeys, prefix: str, term: Term) -> None:
     """Raises InputError if the samples, which are taken once, would have to follow a key."""
     names = list(_moving_names(case))
     kept = (*_OF_THE_CARRIER, "center") if term.chirp else _OF_THE_CARRIER
@@ -79,7 +75,7 @@ def _refuse_what_would_freeze(case: "Case", prefix: str, term: Term) -> None:
         raise InputError(Problem(message, ("slots",)))
 
 
-def _as_table(case: "Case", term: Term, count: int) -> Term:
+def _as_table(case: CaseKeys, term: Term, count: int) -> Term:
     """The term as a step table of `count` samples, with the same carrier."""
     plain = with_value(term, "mixer", False)  # a mixer would take the height's phase for its own
     wave: Wave
@@ -118,7 +114,7 @@ def _as_table(case: "Case", term: Term, count: int) -> Term:
     return type(term)(shape="table", interpolation="step", **keys)
 
 
-def _span(case: "Case", term: Term, wave: Wave) -> tuple[Any, Any]:
+def _span(case: CaseKeys, term: Term, wave: Wave) -> tuple[Any, Any]:
     """The first and the last time that the slots cover. Both keep their links."""
     first, last = wave.support
     stop: Any = np.inf if case.stop is None else case.stop
@@ -131,17 +127,8 @@ def _span(case: "Case", term: Term, wave: Wave) -> tuple[Any, Any]:
 
 def _envelope(wave: Wave, times: Reals) -> Numbers:
     """The wave's envelope at these times, with the quadrature of its DRAG."""
-    shape = wave.envelope
-    if isinstance(shape, Gaussian | Sech):
-        u = (times - shape.center) / shape.width
-        gaussian = isinstance(shape, Gaussian)
-        values = np.exp(-u * u / 2) if gaussian else FUNCTIONS["sech"](u)
-        return np.asarray(
-            values * (1 - 1j * wave.drag / shape.width * (u if gaussian else np.tanh(u)))
-        )
-    if isinstance(shape, SampledShape):
-        first, last = shape.support
-        return np.asarray(
-            shape.sample(Instants.at(times))[:, 0] * ((first <= times) & (times <= last))
-        )
-    return times - shape.center if isinstance(shape, Ramp) else np.ones(len(times))
+    instants, (first, last) = Instants.at(times), wave.envelope.support
+    values = wave.envelope.sample(instants)
+    if wave.drag:
+        values = values * (1 + 1j * wave.drag * wave.envelope.relative_slope(instants))
+    return np.where((first <= times) & (times <= last), np.ravel(values), 0.0)

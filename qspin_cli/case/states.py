@@ -1,17 +1,19 @@
-"""The `initial` key: two amplitudes, or a Bloch vector."""
+"""The keys `initial` and `target`: the state that a run starts in, and its wanted gate or state."""
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from qspin_cli.case import numbers
+from qspin_cli.case.limits import Limit
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.case.section import Section, choice, key
 from qspin_cli.maths.arrays import Complexes
+from qspin_cli.model.generator import Operator
 
 # A vector whose length is this near to 1, such as one of rounded square roots, is a pure state.
 _ROUNDING = 1e-14
@@ -23,29 +25,29 @@ class BlochState(Section):
 
     EXAMPLE = "{bloch: [0.3, 0, -0.5]}"
 
-    bloch: tuple[float, float, float] = key(numbers.list_of(numbers.real, "[0.3, 0, -0.5]"))
+    bloch: tuple[float, float, float] = key(
+        numbers.ListOf(numbers.real, "[0.3, 0, -0.5]"),
+        missing="write the state as {}, or as [1, 0]",
+    )
 
     def _check(self, problems: Problems) -> None:
-        if not self._given("bloch"):
-            problems.add("bloch", f"is missing; write the state as {self.EXAMPLE}, or as [1, 0]")
-        elif len(self.bloch) != 3:
+        if len(self.bloch) != 3:
             problems.add("bloch", f"needs x, y and z, but has {len(self.bloch)} numbers")
-        elif not self.is_a_state:
-            problems.add(
-                "bloch",
+
+    def _limits(self) -> Iterator[Limit]:
+        x, y, z = map(abs, self.bloch)
+        yield Limit(
+            "bloch",
+            1 + _ROUNDING - np.hypot(np.hypot(x, y), z),
+            lambda: (
                 f"has the length {self.length:.15g}, and no state's exceeds 1; scale it down, or"
-                " write exact values such as 1/sqrt(2)",
-            )
+                " write exact values such as 1/sqrt(2)"
+            ),
+        )
 
     @property
     def length(self) -> float:
         return math.hypot(*self.bloch)
-
-    @property
-    def is_a_state(self) -> Any:
-        """Whether its length is at most 1. In a batch, a flag for each member."""
-        x, y, z = self.bloch
-        return np.hypot(np.hypot(x, y), z) <= 1 + _ROUNDING
 
     @property
     def is_mixed(self) -> bool:
@@ -88,12 +90,8 @@ def density_of(initial: Initial) -> Complexes:
     return np.array([abs(top) ** 2 + 1j * abs(bottom) ** 2, top * bottom.conjugate()])
 
 
-# The `target` key: the gate or the state that a run should end in.
-
-Matrix: TypeAlias = tuple[tuple[Any, Any], tuple[Any, Any]]
-
 _ROOT = math.sqrt(0.5)
-GATES: dict[str, Matrix] = {
+GATES: dict[str, Operator] = {
     "I": ((1, 0), (0, 1)),
     "X": ((0, 1), (1, 0)),
     "Y": ((0, -1j), (1j, 0)),
@@ -133,21 +131,17 @@ class Rotation(Section):
 
     EXAMPLE = "{angle: pi, axis: x}"
 
-    angle: float = key(numbers.real)
+    angle: float = key(numbers.real, missing="write the gate as {}")
     axis: str | float | tuple[float, ...] = key(_axis, "x")
 
-    def _check(self, problems: Problems) -> None:
-        if not self._given("angle"):
-            problems.add("angle", f"is missing; write the gate as {self.EXAMPLE}")
-
-    def matrix(self) -> Matrix:
+    def matrix(self) -> Operator:
         axis: Any = AXES[self.axis] if isinstance(self.axis, str) else self.axis
         x, y, z = axis if isinstance(axis, tuple) else (np.cos(axis), np.sin(axis), 0.0)
         c, s = np.cos(self.angle / 2), -1j * np.sin(self.angle / 2) / np.sqrt(x * x + y * y + z * z)
         return (c + s * z, s * (x - 1j * y)), (s * (x + 1j * y), c - s * z)
 
 
-def _gate(value: object) -> str | Rotation | Matrix:
+def _gate(value: object) -> str | Rotation | Operator:
     if isinstance(value, Mapping | Rotation):
         return Rotation.read(value)
     if not numbers.is_list(value):
@@ -178,7 +172,7 @@ class Target(Section):
         "bloch": "this goes under 'state', as in 'state: {bloch: [1, 0, 0]}'",
     }
 
-    gate: str | Rotation | Matrix | None = key(_gate)
+    gate: str | Rotation | Operator | None = key(_gate)
     state: Initial | None = key(read_initial)
     frame: str = key(choice("rotating", "lab"), "rotating")
 
@@ -192,7 +186,7 @@ class Target(Section):
                 " that 1, with exact values such as 1/sqrt(2)",
             )
 
-    def matrix(self) -> Matrix:
+    def matrix(self) -> Operator:
         """The matrix of the gate. Its entries are arrays if the case is a batch."""
         assert self.gate is not None
         if isinstance(self.gate, Rotation):

@@ -1,7 +1,7 @@
 """The `sequence` key: pulses, waits and repeats. `timeline` lays them out in time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -10,10 +10,12 @@ import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
-from qspin_cli.case.drives import Term, unchecked_term
+from qspin_cli.case.drives import Term, read_shape, unchecked_term
+from qspin_cli.case.limits import Limit, holds, strictly
 from qspin_cli.case.parameters import check_name
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, key
+from qspin_cli.maths.arrays import Parameter, lowest
 
 AXES = {"x": 0.0, "y": math.pi / 2, "-x": math.pi, "-y": -math.pi / 2}
 
@@ -34,23 +36,22 @@ def _axis(value: object) -> str | float:
         raise InputError(f"{error} (or write x, y, -x or -y)") from None
 
 
-def is_duration(value: Any) -> Any:
-    """Whether it is 0 or more, member by member. One such as T − 3·w may miss 0 by rounding."""
-    link = getattr(value, "link", None)
-    scale = max(map(abs, link.values.values()), default=0.0) if link else np.abs(value).max()
-    return value.real >= -4 * math.ulp(scale)
+def _beyond_rounding(duration: Parameter) -> Parameter:
+    """The margin of a duration. One such as T − 3·w may miss 0 by the rounding of its parts."""
+    parts = duration.link.values.values() if isinstance(duration, links.Linked) else [duration]
+    scale = max((np.max(np.abs(x), where=np.isfinite(x), initial=0.0) for x in parts), default=0.0)
+    return duration + 4 * math.ulp(scale)
 
 
-def read_duration(value: object) -> float:
-    """Reads a duration. Only an expression can be below 0 by rounding."""
-    number = numbers.real(value)
-    if isinstance(number, links.Linked) and number < 0 and is_duration(number):
-        return number
-    return numbers.non_negative(number)
+def _margin_of_duration(duration: Parameter) -> Parameter:
+    return duration if lowest(duration.real) >= 0 else _beyond_rounding(duration)
+
+
+read_duration = numbers.real.bounded(_margin_of_duration, numbers.NOT_NEGATIVE, minimum=0)
 
 
 def _shape(value: object) -> str:
-    shape: str = Term.__dataclass_fields__["shape"].metadata["read"](value)
+    shape = read_shape(value)
     return "square" if shape == "constant" else shape
 
 
@@ -69,14 +70,12 @@ class Step(Term):
     shape: str = key(_shape, "square")
     center: float | None = key(numbers.real)  # type: ignore[assignment]
     phase: float | None = key(numbers.real)  # type: ignore[assignment]
-    duration: float = key(read_duration, is_number=True)
+    duration: float = key(read_duration, missing="give it, or 'duration: 0' for an ideal pulse")
     angle: float | None = key(numbers.real)
-    axis: str | float | None = key(_axis, is_number=True)
+    axis: str | float | None = key(_axis, number=numbers.real)
     detuning: float | None = key(numbers.real)
 
     def _check(self, problems: Problems) -> None:
-        if self.duration is None:
-            problems.add("duration", "is missing; give it, or 'duration: 0' for an ideal pulse")
         for name in self._given("start", "stop"):
             problems.add(name, "is set by the step's place in the sequence; give its 'duration'")
         sizes = self._given("angle", "amplitude", "area")
@@ -86,20 +85,33 @@ class Step(Term):
             problems.add("angle", "is missing; give an angle or an amplitude, or write 'wait'")
         if len(self._given("axis", "phase")) == 2:
             problems.add("phase", "and 'axis' both set the phase; keep one of them")
-        if self.mixer and not (self.frequency or self.chirp):
-            problems.add("mixer", "needs a carrier; give a 'frequency'")
-        if self.duration is not None and self.duration <= 0 and self.area is not None:
-            problems.add("area", "needs a duration above 0; an ideal pulse takes an 'angle'")
         if problems.found:
             return
         with problems.under():
-            term = self.term(0.0, self.duration if self.duration > 0 else 1.0)
-            term = Term(**{name: getattr(term, name) for name in Term.key_names()})
+            term = self._lasting()
+            term._set("rotating", self.rotating or (term.rotating and not self.mixer))
+            term = Term(**{name: getattr(term, name) for name in _TERM_KEYS})
             for name in ("file", "samples", "interpolation", "columns", "degrees", "reading"):
                 self._set(name, getattr(term, name))
 
-    def margins(self) -> list[Any]:
-        return [self.duration, *self.term(0.0, self.duration).margins()]
+    def _lasting(self) -> Term:
+        """The step as a term that starts at 0. An ideal pulse is given the length 1."""
+        return self.term(0.0, self.duration + (self.duration.real <= 0))
+
+    def _limits(self) -> Iterator[Limit]:
+        if self.mixer:
+            yield Limit(
+                "mixer", holds(self.has_carrier), lambda: "needs a carrier; give a 'frequency'"
+            )
+        if self.area is not None:
+            yield Limit(
+                "area",
+                strictly(self.duration),
+                lambda: "needs a duration above 0; an ideal pulse takes an 'angle'",
+            )
+        term = self._lasting()
+        term._set("rotating", True)  # as a step without a carrier is, so 'drag' needs none
+        yield from term._limits()
 
     @property
     def has_carrier(self) -> Any:
@@ -129,7 +141,7 @@ class Step(Term):
             placed["delay"] = start if self.delay is None else start + self.delay
         return term
 
-    def plain(self) -> Any:
+    def plain(self) -> dict[str, object]:
         """The keys as they are stored. A center of 0 stays, as it is not a step's default."""
         return super().plain() | ({"center": links.plain(self.center)} if self.center == 0 else {})
 
@@ -146,12 +158,8 @@ class Wait(Section):
         Step.key_names(), "a wait has only 'wait' and 'detuning'; make the pulse a step of its own"
     )
 
-    wait: float = key(read_duration, is_number=True)
+    wait: float = key(read_duration, missing="say how long, as in 'wait: 5'")
     detuning: float | None = key(numbers.real)
-
-    def _check(self, problems: Problems) -> None:
-        if self.wait is None:
-            problems.add("wait", "is missing; say how long, as in 'wait: 5'")
 
     @property
     def duration(self) -> float:
@@ -165,11 +173,16 @@ def _index(value: object) -> str:
     return str(value)
 
 
-def read_sequence(value: object) -> "tuple[Entry, ...]":
-    """Reads a list of pulses, waits and repeats."""
-    if isinstance(value, list | tuple) and not value:
-        return ()
-    return numbers.list_of(_read_entry, f"[{Step.EXAMPLE}, {Wait.EXAMPLE}]")(value)
+def _read_entry(value: object) -> "Entry":
+    if isinstance(value, Step | Wait | Repeat):
+        return value.read(value)
+    keys = value if isinstance(value, Mapping) else ()
+    if "repeat" in keys:
+        return Repeat.read(value)
+    return Wait.read(value) if "wait" in keys else Step.read(value)
+
+
+read_sequence = numbers.ListOf(_read_entry, f"[{Step.EXAMPLE}, {Wait.EXAMPLE}]", may_be_empty=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,9 +191,11 @@ class Repeat(Section):
 
     EXAMPLE = "{repeat: 8, steps: [{wait: 1}, {angle: pi, duration: 0}]}"
 
-    repeat: int = key(numbers.whole(0, MOST_REPEATS), is_number=True)
+    repeat: int = key(
+        numbers.Whole(0, MOST_REPEATS), is_axis=True, missing="say how often, as in 'repeat: 8'"
+    )
     index: str | None = key(_index)  # a name that counts the repeats from 0
-    steps: "tuple[Entry, ...]" = key(read_sequence, ())
+    steps: "tuple[Entry, ...]" = key(read_sequence, (), missing="write the repeat as {}")
 
     def __post_init__(self) -> None:
         scope: AbstractContextManager[None] = nullcontext()
@@ -194,13 +209,9 @@ class Repeat(Section):
             super().__post_init__()
 
     def _check(self, problems: Problems) -> None:
-        if self.repeat is None:
-            problems.add("repeat", "is missing; say how often, as in 'repeat: 8'")
-        elif self.index in links.uses(self.repeat):
+        if self.index in links.uses(self.repeat):
             problems.add("repeat", f"cannot depend on its own index, {self.index}")
-        if not self.steps:
-            problems.add("steps", f"is missing; write the repeat as {self.EXAMPLE}")
-        elif self.depth > MOST_NESTING:
+        if self.depth > MOST_NESTING:
             problems.add(
                 "steps",
                 f"nests more than {MOST_NESTING} repeats; multiply their counts instead",
@@ -222,12 +233,3 @@ class Repeat(Section):
 
 
 Entry: TypeAlias = Step | Wait | Repeat
-
-
-def _read_entry(value: object) -> Entry:
-    if isinstance(value, Step | Wait | Repeat):
-        return value.read(value)
-    keys = value if isinstance(value, Mapping) else ()
-    if "repeat" in keys:
-        return Repeat.read(value)
-    return Wait.read(value) if "wait" in keys else Step.read(value)

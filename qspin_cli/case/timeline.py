@@ -60,7 +60,7 @@ def _check_copy(steps: Sequence[Entry], index: str, k: int, path: Path) -> None:
         for name, link in step.linked.items():
             value = getattr(step, name)
             if index in link.uses and isinstance(value, np.ndarray | float | complex | int):
-                read = step.__dataclass_fields__[name].metadata["read"]
+                read = step._keys()[name].read
                 with problems.under(*path, "steps", str(place), name):
                     for extreme in _extremes(value):
                         read(extreme)

@@ -1,16 +1,17 @@
 """The `time` key."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
-from qspin_cli.case.problems import InputError, Problems
+from qspin_cli.case.limits import Limit, strictly
+from qspin_cli.case.problems import InputError
 from qspin_cli.case.section import Section, key
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Parameter, Reals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,19 +21,16 @@ class TimeRange(Section):
     EXAMPLE = "{start: 0, stop: 60, points: 601}, or a list of times"
 
     start: float = key(numbers.real, 0.0)
-    stop: float = key(numbers.real)
+    stop: float = key(numbers.real, missing="say when the run ends, as in 'time: {stop: 60}'")
     points: int = key(numbers.whole(2, limits.GRID_POINTS), 601)
 
-    def _check(self, problems: Problems) -> None:
-        if not self._given("stop"):
-            problems.add("stop", "is missing; say when the run ends, as in 'time: {stop: 60}'")
-        elif self.stop <= self.start:
-            problems.add(
-                "stop", f"must be later than the start, {self.start:g}, but is {self.stop:g}"
-            )
-
-    def margins(self) -> list[float]:
-        return [self.stop - self.start]
+    def _limits(self) -> Iterator[Limit]:
+        length = self.stop - self.start
+        yield Limit(
+            "stop",
+            length if isinstance(length, np.ndarray) else strictly(length),  # a chevron starts at 0
+            lambda: f"must be later than the start, {self.start:g}, but is {self.stop:g}",
+        )
 
     def values(self) -> Reals:
         return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
@@ -44,11 +42,10 @@ class UntilTheEnd(TimeRange):
 
     is_instant: ClassVar[bool] = False  # no key; whether the sequence has no length
 
-    def _check(self, problems: Problems) -> None:
-        pass
+    stop: float = key(numbers.real)
 
-    def margins(self) -> list[float]:
-        return []
+    def _limits(self) -> Iterator[Limit]:
+        yield from ()
 
     def values(self) -> Reals:
         """A sequence of ideal pulses alone has only a before and an after."""
@@ -57,7 +54,7 @@ class UntilTheEnd(TimeRange):
             values[1:] = self.stop
         return values
 
-    def plain(self) -> Any:
+    def plain(self) -> dict[str, object]:
         return {name: value for name, value in super().plain().items() if name != "stop"}
 
     def closed(self) -> TimeRange:
@@ -92,7 +89,7 @@ class TimeList:
     def relinked(self, values: links.Values) -> "TimeList":
         return TimeList(links.relinked(self.times, values))
 
-    def plain(self) -> list[Any]:
+    def plain(self) -> list[float | str]:
         return [links.plain(time) for time in self.times] if self.uses else list(self.times)
 
 
@@ -122,19 +119,13 @@ def spelt_out(value: object) -> object:
     return value
 
 
-# Whether double precision can resolve a short pulse at the time where it lies.
-
-
-def check_resolution(problems: Problems, name: str, width: float, center: float) -> None:
-    """Reports the key `name` if this width is too short to be resolved at t = center."""
-    if width < limits.TIME_RESOLUTION * math.ulp(center):
-        problems.add(
-            name,
+def resolution(name: str, width: Parameter, center: Parameter) -> Limit:
+    """The limit that double precision can resolve a pulse of this width at t = center."""
+    return Limit(
+        name,
+        width - limits.TIME_RESOLUTION * np.spacing(np.abs(center)),
+        lambda: (
             f"{width:g} is too short for double precision at t = {center:g}; move the pulse nearer"
-            " to t = 0",
-        )
-
-
-def steps_across(width: Any, center: Any) -> Any:
-    """How many steps of double precision a width spans at t = center."""
-    return width / np.spacing(abs(center))
+            " to t = 0"
+        ),
+    )

@@ -1,25 +1,40 @@
 """The keys that can be varied continuously: by `derivatives`, `optimize` and `fit`."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Collection
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from functools import reduce
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
-from qspin_cli.case.drives import Term
-from qspin_cli.case.paths import links_in, numeric_paths, sections_in, with_value
-from qspin_cli.case.problems import InputError, canonical, show, suggest
-from qspin_cli.case.section import Section
-from qspin_cli.case.states import BlochState
-from qspin_cli.case.steps import Step, is_duration, read_duration
+from qspin_cli.case.drives import Term, unchecked_term
+from qspin_cli.case.least_rate import least_rate
+from qspin_cli.case.numbers import AllowedRange as AllowedRange
+from qspin_cli.case.paths import (
+    at_path,
+    links_in,
+    numbers_in,
+    numeric_paths,
+    revalidated,
+    sections_in,
+    with_value,
+)
+from qspin_cli.case.paths import is_samples as is_samples
+from qspin_cli.case.paths import key_name as key_name
+from qspin_cli.case.problems import InputError, suggest
+from qspin_cli.case.steps import Step, read_duration
 from qspin_cli.case.timeline import MOST_STEPS, count_steps
-from qspin_cli.maths.arrays import Flags
+from qspin_cli.maths.arrays import ComplexParameter, Flags, Parameter
+from qspin_cli.maths.formulas.faults import Fault
 
 if TYPE_CHECKING:
-    from qspin_cli.case.case import Case
+    from qspin_cli.case.keys import CaseKeys
+
+C = TypeVar("C", bound="CaseKeys")
 
 # What these keys are worth while they are left out.
 _UNSTATED = dict.fromkeys(("drag", "delay", "detuning", "down", "up", "dephasing"), 0.0)
@@ -31,71 +46,24 @@ _THERMAL = (".e0", ".friction", ".temperature")
 _LEAST_SHARE = 1e-6
 
 
-class AllowedRange(NamedTuple):
-    """The bounds within which a key may be varied."""
-
-    low: float = -math.inf
-    high: float = math.inf
-
-    @classmethod
-    def read(cls, value: Any) -> "AllowedRange":
-        """Reads [low, high] or low:high. Null, or nothing, leaves a side open."""
-        ends = [x.strip() or None for x in value.split(":")] if isinstance(value, str) else value
-        if ends is None:
-            return cls()
-        if not numbers.is_list(ends) or len(ends) != 2:
-            raise InputError(f"expected two bounds, such as [-1, 1], but found {show(value)}")
-        low, high = (
-            side if end is None or end == side else +numbers.real(end)
-            for end, side in zip(ends, cls(), strict=True)
-        )
-        if not low < high:
-            raise InputError(f"the lower bound, {low:g}, must be below the upper one, {high:g}")
-        return cls(low, high)
-
-    def plain(self) -> list[float | None] | None:
-        return None if self == AllowedRange() else [x if math.isfinite(x) else None for x in self]
-
-    def __str__(self) -> str:
-        return f"{self.low:g} to {self.high:g}"
-
-
-def key_name(text: object) -> str:
-    """Reads the name of a key or a parameter, in the manual's spelling."""
-    if not isinstance(text, str) or not text.strip():
-        raise InputError(f"expected a key, such as g or coupling.0.sigma, but found {show(text)}")
-    return canonical(text.strip()).removeprefix("parameters.")
-
-
-def is_samples(name: str) -> bool:
-    """Whether the key is a table's samples, and so stands for many numbers."""
-    return name.endswith(".samples")
-
-
-def owner(case: "Case", name: str) -> tuple[Any, str]:
+def owner(case: CaseKeys, name: str) -> tuple[Any, str]:
     """The section that holds a key, and the key's name there."""
     *path, last = name.rstrip("01.").split(".") if ".operator." in name else name.split(".")
-    return _at(case, path), last
+    return at_path(case, path), last
 
 
-def _at(value: Any, path: list[str]) -> Any:
-    for step in path:
-        value = value[int(step)] if isinstance(value, tuple) else getattr(value, step)
-    return value
-
-
-def value_at(case: "Case", name: str) -> Any:
+def value_at(case: CaseKeys, name: str) -> Any:
     """The value of a key or a parameter, or what it is worth while it is left out."""
     if case.parameters and name in case.parameters:
         return case.parameters[name]
     section, last = owner(case, name)
-    value = _at(case, name.split("."))
+    value = at_path(case, name.split("."))
     if last == "axis" and isinstance(section, Step):
         return -section.carrier_phase + 0.0 if value is not None else None  # never −0.0
     return _UNSTATED.get(last) if value is None else value
 
 
-def followers(case: "Case", name: str) -> dict[str, Any]:
+def followers(case: CaseKeys, name: str) -> dict[str, Any]:
     """The keys that depend on a parameter, by their paths."""
     moving = case.parameters.following([name]) if case.parameters else set()
     return (
@@ -103,7 +71,7 @@ def followers(case: "Case", name: str) -> dict[str, Any]:
     )
 
 
-def check_variable(case: "Case", name: str, whole: bool = False) -> None:
+def check_variable(case: CaseKeys, name: str, whole: bool = False) -> None:
     """Raises InputError unless the key has a value that can change by any small amount.
 
     With `whole`, it may also be a parameter that counts something.
@@ -134,7 +102,7 @@ def check_variable(case: "Case", name: str, whole: bool = False) -> None:
             raise InputError("has no value in this case; give it one to start from") from None
 
 
-def require_few_steps(case: "Case") -> None:
+def require_few_steps(case: CaseKeys) -> None:
     """Raises InputError if the sequence is too long to walk through, as derivatives must."""
     if (count := count_steps(case.sequence)) > MOST_STEPS:
         raise InputError(
@@ -148,7 +116,7 @@ def _refuse_thermal(path: str) -> None:
         raise InputError(f"'{path}' only serves to work out 'noise.gamma'; give and vary that")
 
 
-def _why_not(case: "Case", name: str, value: object, paths: list[str]) -> str:
+def _why_not(case: CaseKeys, name: str, value: object, paths: list[str]) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
         return "is a whole number, and so cannot vary continuously; choose another key"
     if name.startswith("relaxation.") and not case.relaxation:
@@ -159,12 +127,9 @@ def _why_not(case: "Case", name: str, value: object, paths: list[str]) -> str:
     )
 
 
-def _reader(section: Section, name: str) -> Any:
-    if name in ("decay", "rate", "down", "up", "dephasing"):
-        return numbers.non_negative
-    if name == "operator":
-        return numbers.complex_number
-    return next(f.metadata["read"] for f in fields(section) if f.name == name)
+def _number(case: CaseKeys, name: str) -> object:
+    section, last = owner(case, name)
+    return section._keys()[last].number
 
 
 def varies_both_times(varied: Collection[str]) -> bool:
@@ -172,18 +137,18 @@ def varies_both_times(varied: Collection[str]) -> bool:
     return "relaxation.T1" in varied and "relaxation.T2" in varied
 
 
-def can_be_batched(case: "Case", name: str) -> bool:
+def can_be_batched(case: CaseKeys, name: str) -> bool:
     """Whether the key may be an array, with all that follows it."""
     paths = set(numeric_paths(case))
     moved = followers(case, name) if case.parameters and name in case.parameters else {name: None}
     return all(path in paths or isinstance(link, links.Link) for path, link in moved.items())
 
 
-def own_bounds(case: "Case", name: str, varied: Collection[str]) -> AllowedRange:
+def own_bounds(case: CaseKeys, name: str, varied: Collection[str]) -> AllowedRange:
     """The bounds that a key has by its nature. A positive one may shrink a million times."""
     if case.parameters and name in case.parameters:
         return AllowedRange()
-    reader, rates = _reader(*owner(case, name)), case.relaxation
+    reader, rates = _number(case, name), case.relaxation
     if reader is read_duration:  # a pulse of no duration is an ideal one, without this derivative
         reader = numbers.non_negative if name.endswith(".wait") else numbers.positive
     if rates and rates.T1 and rates.T2 and not varies_both_times(varied):
@@ -196,43 +161,92 @@ def own_bounds(case: "Case", name: str, varied: Collection[str]) -> AllowedRange
     return AllowedRange(0.0) if reader is numbers.non_negative else AllowedRange()
 
 
-def may_be_complex(case: "Case", name: str) -> bool:
+def may_be_complex(case: CaseKeys, name: str) -> bool:
     """Whether it is the height or the samples of a coupling, or of anything under a mixer."""
     if case.parameters and name in case.parameters:
         return False
-    section, last = owner(case, name)
+    section, _ = owner(case, name)
     if (
         isinstance(section, Term)
         and not name.startswith(("coupling.", "sequence."))
         and not section.mixer
     ):
         return False
-    return is_samples(name) or _reader(section, last) is numbers.complex_number
+    return is_samples(name) or _number(case, name) is numbers.complex_number
 
 
-def admissible(case: "Case", any_T2: bool = False) -> Flags:
-    """For each member of a batch, whether its numbers have their signs and its times their order.
+def admissible(case: CaseKeys, any_T2: bool = False) -> Flags:
+    """`valid_members`, perhaps without T2 ≤ 2·T1."""
+    if any_T2 and case.relaxation and case.relaxation.T1 is not None:
+        return valid_members(with_value(case, "relaxation.T1", None)) & (case.relaxation.T1 > 0)
+    return valid_members(case)
 
-    This is far quicker than validating the case, and catches what a search runs into.
+
+def validated(case: C, values: Mapping[str, object]) -> C:
+    """The case with these values, as `Case.at` takes them. Raises InputError if it is invalid."""
+    return revalidated(case.at(**values), values)
+
+
+def margins(case: CaseKeys) -> list[Parameter]:
+    """The margins of all limits on the case's numbers, which are valid where none is negative.
+
+    In a batch they are arrays. Their order depends only on which keys are given. This is far
+    quicker than validating the case, but does not see whether a drive's formula has values.
     """
-    fine, rates = np.ones(1, bool), case.relaxation
-    if rates and rates.T1 is not None and rates.T2 is not None and not any_T2:
-        fine = fine & (rates.T2 <= 2 * rates.T1)
-    if isinstance(case.initial, BlochState):
-        fine = fine & case.initial.is_a_state
+    with np.errstate(all="ignore"):
+        found = [_real(margin) for margin in _margins_of_keys(case)]
+        for terms in case._rates_in_time().values():
+            found.append(_margin_of_rate(case, terms, _none_negative(found)))
+    return found
+
+
+def valid_members(case: CaseKeys) -> Flags:
+    """For each member of a batch, whether it keeps all limits. A single case is one member."""
+    return _none_negative(margins(case))
+
+
+def _none_negative(margins: list[Parameter]) -> Flags:
+    fine = np.full(1, all(x >= 0 for x in margins if isinstance(x, float)))
+    return reduce(np.logical_and, (x >= 0 for x in margins if not isinstance(x, float)), fine)
+
+
+def _real(margin: ComplexParameter) -> Parameter:
+    """A margin as a real number or array, which is −∞ where it is undefined."""
+    if isinstance(margin, np.ndarray) and margin.ndim:
+        return np.fmax(margin.real, -math.inf)
+    return -math.inf if math.isnan(margin.real) else float(margin.real)
+
+
+def _margins_of_keys(case: CaseKeys) -> Iterator[ComplexParameter]:
+    for _, key, value in numbers_in(case):
+        if key.number is not None and not isinstance(value, str | None):
+            yield from key.number.margins(value)
+    amplitudes = case.initial if isinstance(case.initial, tuple) else ()
+    for value in (*amplitudes, *(case.parameters or {}).values()):
+        yield from numbers.complex_number.margins(value)
     for _, section in sections_in(case):
-        for f in fields(section):
-            value = getattr(section, f.name)
-            if isinstance(value, float | complex | np.ndarray):
-                reader = _reader(section, f.name)
-                fine = fine & np.isfinite(value)
-                if reader is numbers.positive:
-                    fine = fine & (value.real > 0)
-                elif reader is numbers.non_negative:
-                    fine = fine & (value.real >= 0)
-                elif reader is read_duration:
-                    fine = fine & is_duration(value)
-        start, stop = getattr(section, "start", None), getattr(section, "stop", None)
-        if start is not None and stop is not None:
-            fine = fine & (stop >= start)
-    return fine
+        yield from (limit.margin for limit in section._limits())
+
+
+def _margin_of_rate(case: CaseKeys, terms: list[Term], fine: Flags) -> Parameter:
+    """The least value of a rate. Members that break another limit may have no rate to search."""
+    if not fine.any():
+        return -1.0
+    try:
+        waves = [_for_members(term, fine).wave() for term in terms]
+        start, stop = _for_members(case.start, fine), _for_members(case.stop, fine)
+        margin = least_rate(waves, start, stop).margin
+    except Fault:
+        return -1.0
+    return margin if len(margin) > 1 else float(margin[0])
+
+
+def _for_members(value: Any, fine: Flags) -> Any:
+    """A term or a number, with a fine member's values in the place of those that are not."""
+    if isinstance(value, np.ndarray):
+        return np.where(fine, value, value[fine.argmax()])
+    if isinstance(value, links.Link):
+        return value.relinked({name: _for_members(x, fine) for name, x in value.values.items()})
+    if isinstance(value, Term):
+        return unchecked_term(**{name: _for_members(x, fine) for name, x in vars(value).items()})
+    return value

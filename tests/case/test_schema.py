@@ -49,7 +49,7 @@ def test_every_key_of_every_section_is_described():
     builder.scan(with_parameters=True)
     assert builder.undescribed == []
     sections = {kind.__name__ for kind in subclasses(Section) if "qspin_cli" in kind.__module__}
-    assert sections - set(SCHEMA["definitions"]) == {"ScanRequest", "UntilTheEnd"}
+    assert sections - set(SCHEMA["definitions"]) == {"CaseKeys", "ScanRequest", "UntilTheEnd"}
     assert list(SCHEMA["definitions"]["Case"]["properties"]) == Case.key_names()
 
 

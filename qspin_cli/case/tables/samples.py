@@ -80,7 +80,7 @@ def read_samples(value: Any) -> Samples:
         nested = numbers.is_list(value) and any(map(numbers.is_list, value))
         read = numbers.list_of(_sample, "[0, 0.1]") if nested else _sample
         rows = numbers.list_of(read, _EXAMPLE)(value)
-        if nested and len({len(row) for row in rows}) > 1:
+        if nested and len({len(numbers.entries(row)) for row in rows}) > 1:
             raise InputError(
                 "needs rows of one length, such as all [t, value] or all [t, real part, imaginary"
                 " part]"

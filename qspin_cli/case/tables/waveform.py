@@ -4,24 +4,14 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qspin_cli.case import expressions as links
 from qspin_cli.case import limits
-from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.case.tables.opening import recognise
 from qspin_cli.case.tables.roles import Columns, Roles, Sampling, assign, may_count_rows
-from qspin_cli.case.tables.samples import Samples
-from qspin_cli.case.tables.sheet import Sheet, sheet_of
-from qspin_cli.case.times import check_resolution
+from qspin_cli.case.tables.sheet import Sheet
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.model.table import Table
-
-if TYPE_CHECKING:
-    from qspin_cli.case.drives import Term
 
 _DEGREE = math.pi / 180
 _OVER_A_TURN = 7  # radians; 2π, with room for rounded phases
@@ -188,57 +178,3 @@ def _doubts(
                 "with 'dt', two columns are the real and the imaginary part, but the first rises"
                 " like times; if it holds times, add 'columns: {value: 2}'"
             )
-
-
-# Completes a term of `shape: table`: reads its file or its samples, and checks the result.
-
-
-def load_table(term: "Term", problems: Problems) -> None:
-    """Puts plain samples in the place of the term's file and its columns.
-
-    The resolved case then stands on its own. The keys that scale and move the samples stay, and can
-    be scanned.
-    """
-    if len(given := term._given("file", "samples")) != 1:
-        problems.add(
-            "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
-        )
-        return
-    with problems.under(*given):
-        if term.samples is not None:
-            sheet = sheet_of(term.samples.array)
-        else:
-            from qspin_cli.case.tables.opening import read_sheet  # few cases have a file
-
-            sheet = read_sheet(Path(term.file or ""), "put it beside the case file")
-        rows, reading = read_waveform(sheet, term.columns, term.degrees, term.dt)
-        term._set("reading", reading)
-        term._set("interpolation", term.interpolation or reading.interpolation)
-        if len(rows) < 2 and not (term.dt and term.interpolation == "step"):
-            raise sheet.source.fault("needs two or more rows; add one")
-        if term.samples is None or not np.array_equal(rows, term.samples.array):
-            if links.uses(term.samples):
-                raise InputError(
-                    "can depend on parameters only as real numbers in the plain order: t unless"
-                    " there is 'dt', the value, and any imaginary part; leave 'columns' out"
-                )
-            term._set("samples", Samples(rows))
-    if problems.found:
-        return
-    for name in ("file", "columns", "degrees"):
-        term._set(name, None)
-    if term.area is None:
-        term._set("amplitude", 1.0 if term.amplitude is None else term.amplitude)
-    _check_table(term, term.table(), problems)
-
-
-def _check_table(term: "Term", table: Table, problems: Problems) -> None:
-    if term.area is not None and not abs(term.area) < limits.MAGNITUDE * table.area:
-        problems.add("area", "cannot be reached by a table of zeros; check its columns")
-    if scaling := term._given("time_scale", "dt"):
-        reach = table.scale * float(np.abs(table.times[[0, -1]]).max())
-        if not 1 / limits.MAGNITUDE <= reach <= limits.MAGNITUDE:
-            problems.add(scaling[0], f"takes the times to {reach:g}; choose other units")
-    if term.delay:
-        spacing = float(table.scale * np.diff(table.times).mean())
-        check_resolution(problems, "delay", spacing, term.delay)
