@@ -11,18 +11,7 @@ from qspin_cli.case import limits, numbers
 from qspin_cli.case.expressions import Link, Unreadable, parse
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.maths.expressions import evaluate
-
-OBSERVABLES = (
-    "x",
-    "y",
-    "z",
-    "rho11",
-    "purity",
-    "delta_E",
-    "ergotropy",
-    "fluctuation",
-    "infidelity",
-)
+from qspin_cli.observe.observables import OBSERVABLES
 
 _EXAMPLE = '[x, ergotropy] or {signal: "abs(z)"}'
 

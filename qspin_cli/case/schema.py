@@ -17,7 +17,6 @@ from qspin_cli.case import noise, numbers, section, steps
 from qspin_cli.case import states as targets
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import SHAPES, Term
-from qspin_cli.case.observe import OBSERVABLES
 from qspin_cli.case.parameters import RESERVED
 from qspin_cli.case.problems import other_spellings
 from qspin_cli.case.relaxation import OPERATORS
@@ -25,6 +24,7 @@ from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.section import Section
 from qspin_cli.case.states import BlochState
 from qspin_cli.case.times import TimeRange
+from qspin_cli.observe.observables import OBSERVABLES
 
 Schema = dict[str, Any]
 
