@@ -93,14 +93,17 @@ class Curves:
 
     def _spectra(self, point: Case) -> _Arrays:
         records, warnings = dict[str, object](), list[str]()
-        try:
-            records["filter_function"] = filter_function_of(point)
-            if point.emission is not None or point.g2 is not None:
-                outcome = SteadyOutputs(point).evaluate()
-                records |= {"emission": outcome.emission, "g2": outcome.g2}
-                warnings += outcome.warnings
-        except InputError as error:
-            warnings += [f"{'.'.join(p.path)} holds NaN, as it {p.message}" for p in error.problems]
+        for key in self._keys:
+            alone = point.at(**dict.fromkeys(set(self._keys) - {key}))  # one may fail by itself
+            try:
+                if key == "filter_function":
+                    records[key] = filter_function_of(alone)
+                else:
+                    outcome = SteadyOutputs(alone).evaluate()
+                    records[key] = getattr(outcome, key)
+                    warnings += outcome.warnings
+            except InputError as error:
+                warnings += [f"{key} holds NaN, as it {p.message}" for p in error.problems]
         axes = {f"{key}/{axis}" for key, axis in _AXES.items()}
         arrays = {name: x[None] for name, x in flattened(records).items() if name not in axes}
         return arrays | _flags(warnings, 1)
