@@ -4,13 +4,14 @@ import io
 import math
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 
 import numpy as np
 
 from qspin_cli import Case, solve
 
 import peers
-from timing import Contender, race
+from timing import Contender, best_times, race
 from traces import LONG, terms_of, texts_of
 
 DOWN, DEPHASING = 2e-4, 3e-4
@@ -66,6 +67,18 @@ def mesolve(tolerance):
     return lambda: solver.run(lower, TIMES, e_ops=[upper]).expect[0]
 
 
+def general_jumps() -> None:
+    """The same trace under a jump σx, which needs the kernel's general mode, against `down`."""
+    print(
+        "\nLong trace with a general jump\n\n| Rate | `down` | Jump `x` | Ratio |\n|---|---|---|---|"
+    )
+    for rate in (DOWN, 0.01, 0.05, 1.0):
+        losses = {"down": rate}, {"jumps": [{"operator": "x", "rate": rate}]}
+        runs = [partial(solve, Case(**LONG, relaxation=loss)) for loss in losses]
+        down, flips = best_times(runs, budget=0.5)
+        print(f"| {rate:g} | {1e3 * down:.3g} ms | {1e3 * flips:.3g} ms | {flips / down:.1f} |")
+
+
 def run() -> None:
     try:
         exact = bloch_vector(1e-19, np.longdouble)()
@@ -79,3 +92,4 @@ def run() -> None:
         Contender("QuTiP mesolve, vern9", mesolve, peers.TOLERANCES[1:]),
     ]
     race("Long trace with relaxation", exact, 1e-11, contenders)
+    general_jumps()

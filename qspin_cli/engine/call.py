@@ -16,9 +16,11 @@ from typing import NamedTuple, TypeAlias
 from qspin_cli.maths.arrays import Integers, Reals
 from qspin_cli.maths.gauss import Rule
 
-# The rows of a probe: the initial state, and the quantity weight_0·ρ00 + weight_1·ρ11 + offset.
-# The last two say which peak to look for, and whether to add to `curves`.
-STATE, WEIGHT_0, WEIGHT_1, OFFSET, SEARCH, CURVE, PROBE_ROWS = 0, *range(4, 10)
+# The rows of a probe: the initial state, and the weights of ρ00, ρ11, Re ρ01 and Im ρ01 and the
+# offset that make its quantity. The rest are the same for all members: which peak to look for,
+# whether to add to `curves`, whether `values` keep their sign, and whether ρ01 has any weight.
+STATE, WEIGHT_0, WEIGHT_1, WEIGHT_RE, WEIGHT_IM, OFFSET = 0, *range(4, 9)
+SEARCH, CURVE, SIGNED, COHERENT, PROBE_ROWS = range(9, 14)
 NO_PEAK, PEAK, PEAK_OF_MODULUS = range(3)
 
 # The columns of `errors`. The action is ∫|H12|, with the level terms that are sampled.
@@ -74,7 +76,7 @@ class Arrays(NamedTuple):
     errors: Reals  # (member, column)
     peaks: Reals  # (probe, member, column)
     maps: Reals | None  # (first members, time, 2, column, 2): in the lab frame
-    values: Reals | None  # (probe, first members, time): the quantities' moduli
+    values: Reals | None  # (probe, first members, time): the quantities, or their moduli
     moments: Reals | None  # (time, probe, 3): the count, mean and squared deviations of those
     sums: Reals | None  # (time, column): over the members
     curves: Reals | None  # (probe, group, panel, finer point): the quantity, summed over a group

@@ -68,6 +68,6 @@ def load(name: str) -> "Kernel":
     def compiled(
         settings: "Settings", rule: "Rule", drive: "DriveArrays", arrays: "Arrays"
     ) -> None:
-        sweep(name, settings, (*rule, *arrays[:2], *drive[:-1], *arrays[2:]))
+        sweep(name, settings, (*rule, *arrays[:2], *drive, *arrays[2:]))
 
     return compiled

@@ -95,6 +95,7 @@ class Plan(NamedTuple):
     resolution: float  # the coarsest that was aimed for, relative to the drive
     rounded_angle: Parameter  # the largest in any term
     rate: Parameter  # of the fastest motion, ideal pulses apart
+    coherences: bool  # whether the panels also resolve ρ01 in the lab frame
     timing_error: Parameter  # because the edges of steps and a formula's jumps are doubles
 
     @property
@@ -126,6 +127,15 @@ class Plan(NamedTuple):
             yield Panels(edges, self.segment_of[interval[:-1]])
 
 
+class _Integrand(NamedTuple):
+    """Bounds on what the nodes of a segment must resolve. A frame takes out the rest."""
+
+    peak: Parameter  # of the whole
+    constant: Parameter
+    terms: dict[int, Parameter]
+    in_lab: bool  # whether that is all of ρ's motion in the lab frame
+
+
 class _PanelDensity(NamedTuple):
     """What a segment asks of its panels."""
 
@@ -147,24 +157,22 @@ def plan(
     tolerance: float,
     cuts: Reals = NO_KNOTS,
     inside: float = 0.0,
+    coherences: bool = False,
 ) -> Plan:
     """The panels from start to stop.
 
     Each of the ascending `cuts` is the end of one. `inside` is a looser tolerance for all times but
-    the ends of panels.
+    the ends of panels. With `coherences`, the panels resolve all of ρ in the lab frame, even where
+    nothing couples.
     """
     if system.sampled:
         system = system._replace(generator=system.generator.during(start, stop))
-    generator, roles = system.generator, system.roles
+    generator, constant_loss = system.generator, system.losses.constant.rate
     segments = list(generator.segments(start, stop))
-    if system.generator.losses:
+    if generator.losses:
         segments = [_weighted(system, segment) for segment in segments]
-    constant_loss = system.losses.constant.rate
-    summed_loss = constant_loss if system.mode == GENERAL else 0
-    peaks = [
-        sum((b.peak for k, b in segment.acting.items() if roles[k] >= LEVEL), summed_loss)
-        for segment in segments
-    ]
+    integrands = [_integrand(system, segment, coherences) for segment in segments]
+    peaks = [integrand.peak for integrand in integrands]
     action = sum(peak * segment.length for peak, segment in zip(peaks, segments, strict=True))
     most_action = highest(action)
     # Past the floor that rounding sets, narrower panels would gain nothing.
@@ -180,7 +188,7 @@ def plan(
     idle = system.losses.idle_rate / _MOST_IDLE_LOSS
     densities, resolution, sizes = list[_PanelDensity | None](), 0.0, list(_COSTS)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
-    for peak, segment in zip(peaks, segments, strict=True):
+    for peak, integrand, segment in zip(peaks, integrands, segments, strict=True):
         pace = modulus(system.splitting) + constant_loss + _TINY
         for bounds in segment.acting.values():
             pace = pace + bounds.peak + bounds.bandwidth
@@ -200,11 +208,11 @@ def plan(
         wanted = larger(wanted, ROUNDOFF * (24 + 4 * (angles + rounded)))
         resolution = max(resolution, highest(wanted))
         densities.append(
-            _panel_density(system, segment, peak, pace, -log(smaller(wanted, _COARSEST)))
+            _panel_density(system, segment, integrand, pace, -log(smaller(wanted, _COARSEST)))
         )
 
     knots = [_knots(system, segment, cuts) for segment in segments]
-    size, counts = _cheapest(densities, segments, knots, sizes)
+    size, counts = _cheapest(densities, segments, knots, sizes, system.mode == GENERAL)
     all_knots, all_counts, segment_of = _joined(segments, knots, counts)
     if (system.sampled or system.noises) and all_knots.shape[1] == 1:
         all_counts = all_counts.max(axis=1, keepdims=True)  # then their values can be shared
@@ -225,6 +233,7 @@ def plan(
         resolution=resolution,
         rounded_angle=rounded,
         rate=rate,
+        coherences=coherences,
         timing_error=_timing_error(system, segments),
     )
 
@@ -240,6 +249,14 @@ def _weighted(system: System, segment: Segment) -> Segment:
         if index in strengths:
             acting[index] = bounds._replace(peak=bounds.peak * strengths[index].rate)
     return segment._replace(acting=acting)
+
+
+def _integrand(system: System, segment: Segment, coherences: bool) -> _Integrand:
+    constant: Parameter = system.losses.constant.rate if coherences or system.mode == GENERAL else 0
+    if coherences:
+        constant = constant + modulus(system.splitting)
+    terms = {k: b.peak for k, b in segment.acting.items() if coherences or system.roles[k] >= LEVEL}
+    return _Integrand(sum(terms.values(), constant), constant, terms, coherences)
 
 
 def _timing_error(system: System, segments: list[Segment]) -> Parameter:
@@ -259,15 +276,15 @@ def _timing_error(system: System, segments: list[Segment]) -> Parameter:
 
 
 def _panel_density(
-    system: System, segment: Segment, peak: Parameter, pace: Parameter, digits: Parameter
+    system: System, segment: Segment, resolved: _Integrand, pace: Parameter, digits: Parameter
 ) -> _PanelDensity:
     """How narrow a segment's panels must be, from the distance y that allows the widest.
 
     It walks towards the real axis from the farthest y that could be best, while that helps.
     """
-    roles, terms = system.roles, system.generator.terms
+    roles, terms, peak = system.roles, system.generator.terms, resolved.peak
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
-    twice = system.columns / 2
+    twice = 2.0 if resolved.in_lab else system.columns / 2
     strength: Parameter = 0.0
     loss, mixing = system.losses.constant
     for index, unit in system.losses.strengths.items():
@@ -275,8 +292,10 @@ def _panel_density(
             loss = loss + segment.acting[index].peak
             mixing = mixing + segment.acting[index].peak * unit.mixing / (unit.rate + _TINY)
     splitting = modulus(system.splitting)
-    on_nodes = system.mode == GENERAL or bool(system.losses.strengths)
-    if on_nodes and not highest(mixing) and all(roles[k] != COUPLING for k in segment.acting):
+    on_nodes = resolved.in_lab or system.mode == GENERAL or bool(system.losses.strengths)
+    if on_nodes and not (
+        resolved.in_lab or highest(mixing) or COUPLING in (roles[k] for k in segment.acting)
+    ):
         # Nothing links the two pairs, so the frame's rotation never shows.
         splitting = 0.0
         pace = sum((b.peak + b.bandwidth for b in segment.acting.values()), loss + _TINY)
@@ -287,16 +306,14 @@ def _panel_density(
             continue
         size = bounds.peak * twice if roles[index] == COUPLING else bounds.peak
         strength = strength + size if roles[index] == COUPLING else strength
-        drives.append((size, bounds.growth, bounds.peak / (peak + _TINY) * (roles[index] >= LEVEL)))
+        drives.append((size, bounds.growth, resolved.terms.get(index, 0.0) / (peak + _TINY)))
         y = smaller(y, bounds.reach)
         if highest(bounds.bandwidth):
             speed = bounds.bandwidth + _TINY
             y = smaller(y, log(3 + _DEGREE * speed / (size + 1e-12 * speed)) / speed)
 
     constant = splitting + system.losses.constant.rate
-    least_integrand: Parameter = 1e-3
-    if system.mode == GENERAL:
-        least_integrand = 1e-3 + system.losses.constant.rate / (peak + _TINY)
+    least_integrand = 1e-3 + resolved.constant / (peak + _TINY)
     best: Parameter = 0.0
     for step in range(_MOST_TRIALS):
         exponent, integrand = constant, least_integrand
@@ -308,8 +325,9 @@ def _panel_density(
         growth_here = exponent * y + log(integrand)
         if system.columns == 4:
             # A coherence also turns twice as fast as the frame, weakened by the coupling's share.
+            turning = exponent - loss if system.mode == GENERAL else exponent
             share_of_pace = smaller(strength / pace + mixing / (peak + _TINY), 1.0) + _TINY
-            growth_here = growth_here + larger(exponent * y + log(share_of_pace), 0.0)
+            growth_here = growth_here + larger(turning * y + log(share_of_pace), 0.0)
         rho = exp((growth_here + digits) / _DEGREE)
         width = y / (rho - 1 / rho + _TINY)
         if step == 0:
@@ -362,6 +380,7 @@ def _cheapest(
     segments: list[Segment],
     knots: list[Reals | None],
     sizes: list[int],
+    damped: bool,
 ) -> tuple[int, list[Parameter]]:
     """The number of nodes, and the panels between each segment's knots."""
     lengths = [
@@ -379,8 +398,10 @@ def _cheapest(
         if panels * cost >= best[0]:
             break
         best = panels * cost, size, counts
-        # Fewer nodes only pay where knots keep the panels narrower than they could be.
-        if panels > 3 * sum(1 if isinstance(count, float) else count.size for count in counts):
+        # Fewer nodes only pay where knots, or the loss in the series, keep the panels narrow.
+        if not damped and panels > 3 * sum(
+            1 if isinstance(count, float) else count.size for count in counts
+        ):
             break
     return best[1:]
 

@@ -10,7 +10,7 @@ from qspin_cli.engine import call, kernels
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sampling import drive_arrays, noise_at
-from qspin_cli.engine.system import GENERAL, System, as_table, phase_size
+from qspin_cli.engine.system import System, as_table, phase_size
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -21,6 +21,7 @@ from qspin_cli.maths.arrays import (
     Parameter,
     Reals,
     highest,
+    largest,
     modulus,
 )
 from qspin_cli.model.wave import Detuning, common_phase
@@ -99,13 +100,23 @@ def unreported(fraction: float) -> None:
 
 
 class Probe(NamedTuple):
-    """A quantity to follow: weights[0]·ρ00 + weights[1]·ρ11 + offset, from an initial state."""
+    """A quantity to follow from an initial state: weights · (ρ00, ρ11, Re ρ01, Im ρ01) + offset.
+
+    The last two weights may be left out. With them, the quantity turns with the lab frame, so its
+    peak, integral and curve need a plan that was made with `coherences`.
+    """
 
     state: State  # see `maps`
-    weights: tuple[Parameter, Parameter] = (0.0, 1.0)
+    weights: tuple[Parameter, ...] = (0.0, 1.0)
     offset: Parameter = 0.0
     search: int = call.PEAK
     curve: bool = False  # whether it is summed over the members, at all times
+    signed: bool = False  # if not, `values` and `moments` are those of its modulus
+
+    @property
+    def coherent(self) -> bool:
+        """Whether ρ01 has any weight."""
+        return any(map(largest, self.weights[2:]))
 
 
 class Wanted(NamedTuple):
@@ -182,13 +193,13 @@ def sweep(
 def follow_again(
     system: System, plan: Plan, first: Swept, probes: Sequence[Probe]
 ) -> tuple[Reals, Reals]:
-    """The peaks and integrals of ρ11, from states that are known only after a `first` sweep.
+    """The peaks and integrals of probes, from states that are known only after a `first` sweep.
 
-    Its records spare summing the series again. They hold nothing of ρ00, whose weight must be 0.
+    Its records spare summing the series again, for probes of ρ11 alone.
     """
-    assert not any(probe.weights[0] for probe in probes)
     run = _Run(system, plan, NO_TIMES, probes, Wanted(integrals=True))
-    if first.records is not None and len(run.errors) == len(first.error):
+    of_rho11 = not any(largest(probe.weights[0]) or probe.coherent for probe in probes)
+    if first.records is not None and of_rho11 and len(run.errors) == len(first.error):
         run.replay(first.records)
     else:
         for panels in plan.blocks(run.most):
@@ -205,8 +216,10 @@ def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes
 
 def _probe_table(probes: Sequence[Probe]) -> Reals:
     rows: list[Any] = []
-    for (top, bottom), weights, offset, search, curve in probes:
-        rows += (top.real, top.imag, bottom.real, bottom.imag, *weights, offset, search, curve)
+    for probe in probes:
+        (top, bottom), weights = probe.state, (*probe.weights, 0.0, 0.0)[:4]
+        rows += (top.real, top.imag, bottom.real, bottom.imag, *weights, probe.offset)
+        rows += (probe.search, probe.curve, probe.signed, probe.coherent)
     table = as_table(rows)
     return table.reshape(len(probes), call.PROBE_ROWS, table.shape[1])
 
@@ -217,12 +230,14 @@ class _Run:
     def __init__(
         self, system: System, plan: Plan, times: Reals, probes: Sequence[Probe], wanted: Wanted
     ) -> None:
+        for probe in probes:
+            followed = wanted.integrals or probe.curve or probe.search != call.NO_PEAK
+            if followed and probe.coherent and not plan.coherences:
+                raise ValueError("following a coherence needs plan(..., coherences=True)")
         self._system, self._plan, self._wanted = system, plan, wanted
         self._times, self._probes, self._fresh = times, _probe_table(probes), True
         self.has_curves = any(probe.curve for probe in probes)
         name = kernels.chosen()
-        if system.mode == GENERAL or system.losses.strengths:
-            name = kernels.NUMPY
         self._kernel = kernels.load(name)
         members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
         block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK

@@ -56,7 +56,10 @@ def test_an_axis_of_the_wrong_length_is_refused(name, drive, loss):
                 else:
                     accepted.add((field, axis, "more" if other > length else "fewer"))
     assert accepted <= {
-        *((field, 0, "more") for field in ("table", "offsets", "acting", "envelopes")),
+        *(
+            (field, 0, "more")
+            for field in ("table", "offsets", "acting", "envelopes", "dissipators")
+        ),
         ("output_phases", 0, "more"),
         ("output_phases", 0, "fewer"),
         ("maps", 0, "fewer"),
@@ -67,9 +70,9 @@ def test_an_axis_of_the_wrong_length_is_refused(name, drive, loss):
 
 
 @compiled
-@pytest.mark.parametrize("drive", ["tables", "noise"])
-def test_an_array_of_the_wrong_kind_is_refused(name, drive):
-    parts, run = first_call(drive), kernels.load(name)
+@pytest.mark.parametrize(("drive", "loss"), [("tables", "unitary"), ("noise", "jumps")])
+def test_an_array_of_the_wrong_kind_is_refused(name, drive, loss):
+    parts, run = first_call(drive, loss), kernels.load(name)
     for field, array in arrays_in(parts).items():
         unaligned = np.ndarray(array.shape, array.dtype, bytearray(array.nbytes + 1), 1)
         for wrong in (
@@ -108,6 +111,15 @@ def test_an_index_out_of_range_is_refused(name):
             run(*changed(parts, replays=True, **lacking))
     with pytest.raises(ValueError, match="cannot run on this processor"):
         kernels.load("abacus")(*parts)
+
+
+@compiled
+def test_a_rate_without_its_dissipator_is_refused(name):
+    parts, run = first_call("tones", "jumps"), kernels.load(name)
+    dissipators = arrays_in(parts)["dissipators"]
+    for wrong in ({"dissipators": None}, {"dissipators": dissipators[:1]}, {"mode": rows.BLOCH}):
+        with pytest.raises(ValueError, match="dissipators"):
+            run(*changed(parts, **wrong))
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -92,10 +92,9 @@ def test_every_number_of_nodes(name, loss, nodes):
 @pytest.mark.parametrize("factor", [1e-6, 0.1, 0.3])
 def test_weak_loss(name, loss, factor, monkeypatch):
     """The C has a short cut for it, and these factors are on both sides of its limit."""
-    weak = {
-        key: rates * factor if key == "decay" else Rates(*(rate * factor for rate in rates))
-        for key, rates in LOSSES[loss].items()
-    }
+    weak = LOSSES[loss] | {"decay": LOSSES[loss].get("decay", 0.0) * factor}
+    if "relaxation" in weak:
+        weak["relaxation"] = Rates(*(rate * factor for rate in weak["relaxation"]))
     monkeypatch.setitem(LOSSES, loss, weak)
     asked = arguments("tones", loss, 3)
     assert_alike(swept_on(name, *asked), swept_on("numpy", *asked), 1e-13)
@@ -123,7 +122,7 @@ def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, 
     system, panels, times, probes, wanted = arguments(drive, loss, members, 40.0, points=2)
     times, wanted = np.linspace(0, 40, 23)[:, None], wanted._replace(history=False, ideal=None)
     expected = sweep(system, panels, times, probes, wanted)
-    wide = coarsened(panels, 2.5)
+    wide = coarsened(panels, 3)
     for block in ("_BLOCK_WITH_VALUES", "_BLOCK_IN_NUMPY"):
         monkeypatch.setattr(sweeping, block, panels_at_once * members)
     found = sweep(system, wide, times, probes, wanted)

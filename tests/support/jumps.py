@@ -109,7 +109,7 @@ def true_maps(generator, times):
     probed = np.linspace(LONG(times[0]), times[-1], 200)
     pace = np.abs(_slopes(generator, probed, probed)).sum(axis=1).max()
     pace += max(wave.frequency for wave in generator.terms) + 2 / min(widths, default=np.inf)
-    pieces = (np.linspace(LONG(a), b, int((b - a) * pace / 0.7) + 2) for a, b in pairwise(knots))
+    pieces = (np.linspace(LONG(a), b, int((b - a) * pace / 0.4) + 2) for a, b in pairwise(knots))
     edges = np.unique(np.concatenate(list(pieces)))
     left, width = edges[:-1], np.diff(edges)
 

@@ -13,19 +13,36 @@ from qspin_cli.engine.maps import as_density
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
 from qspin_cli.engine.system import compile_system
-from qspin_cli.model.generator import Rates
+from qspin_cli.model.envelopes import Gaussian, Square
+from qspin_cli.model.generator import Loss, Rates
+from qspin_cli.model.wave import Wave
 from qspin_cli.noise.realizations import Realizations
 
 compiled = pytest.mark.parametrize("name", kernels.available()[:-1])
 
 STOP = 12.0
 
-# One for each generator. With both rates and a decay, the populations have two rates.
+# One for each path through the kernel. With both rates and a decay, the populations have two rates.
 LOSSES = {
     "unitary": {},
     "lossy": {"decay": 0.05},
     "bloch": {"decay": 0.02, "relaxation": Rates(0.06, 0.02, 0.03)},
     "trace kept": {"relaxation": Rates(0.06, 0.02, 0.03)},
+    "decay in time": {"losses": (Loss(Wave(0.04), None), Loss(Wave(0.03, 0.8), None))},
+    "jumps": {
+        "relaxation": Rates(0.02, 0.01, 0.01),
+        "losses": (
+            Loss(Wave(0.03), ((0.3, 1), (0.5j, -0.2))),
+            Loss(Wave(0.05, envelope=Square(2.0, 7.0)), ((0, 1), (1, 0))),
+        ),
+    },
+    "jumps and decay": {
+        "relaxation": Rates(),
+        "losses": (
+            Loss(Wave(0.03), ((0, 1), (1, 0))),
+            Loss(Wave(0.05, envelope=Gaussian(5.0, 2.0)), None),
+        ),
+    },
 }
 
 _SAMPLES = [[1, 0], [2.5, 0.5], [4, 0.2], [7, 0.4], [9, 0]]

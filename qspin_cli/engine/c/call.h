@@ -5,18 +5,21 @@
 #include <stdint.h>
 
 /* The rows of the table, and their codes, as in engine/system.py. */
-enum { UNITARY, LOSSY, BLOCH };
+enum { UNITARY, LOSSY, BLOCH, GENERAL };
 enum { SPLITTING, SPLITTING_REST, LEVEL_1, DAMPING, SLOW_RATE, RATE_GAP, FLOW, HEADER = FLOW + 4 };
 enum {
     ROLE, ENVELOPE, CARRIER, AMPLITUDE_RE, AMPLITUDE_IM, FREQUENCY, PHASE, CHIRP, CENTER,
     ORIGIN, WIDTH, DRAG, FIRST, LAST, FIELDS
 };
-enum { ELSEWHERE, TONE, LEVEL, COUPLING };
+enum { ELSEWHERE, TONE, LEVEL, COUPLING, DECAY, RATE };
 enum { FLAT, RAMP, GAUSSIAN, SECH, SAMPLED, INSTANT };
 enum { NO_CARRIER, COSINE, ROTATING, MIXER };
 
 /* The rows of a probe and the columns of the running totals, as in engine/call.py. */
-enum { STATE, WEIGHT_0 = 4, WEIGHT_1, OFFSET, SEARCH, CURVE, PROBE_ROWS };
+enum {
+    STATE, WEIGHT_0 = 4, WEIGHT_1, WEIGHT_RE, WEIGHT_IM, OFFSET, SEARCH, CURVE, SIGNED, COHERENT,
+    PROBE_ROWS
+};
 enum { NO_PEAK, PEAK, PEAK_OF_MODULUS };
 enum { HANDED_ON, WITHIN, ACTION, SQUARED_ACTION, PANELS, ERROR_COLUMNS };
 enum { HIGHEST, WHEN, HEIGHT_THEN, INTEGRAL, PEAK_COLUMNS };
@@ -51,6 +54,7 @@ typedef struct {
     const int64_t *acting;  /* (offsets[-1]) */
     Array envelopes;     /* (slot, panel, node, each, 2), optional */
     Array phases;        /* (panel, node, each), optional */
+    Array dissipators;   /* (dissipator, 4, 4, each), in the GENERAL mode */
     Array times;         /* (time, each) */
     Array output_phases; /* (time from first_output on, each), optional */
     Array probes;        /* (probe, PROBE_ROWS, each) */

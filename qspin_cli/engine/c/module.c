@@ -28,7 +28,7 @@ static int find_variants(Variant *found) {
     return count;
 }
 
-enum { ARRAYS = 29 };
+enum { ARRAYS = 30 };
 enum { WRITTEN = 1, OPTIONAL = 2, WHOLE_NUMBERS = 4 };
 
 /* In an expected shape: any length; one or the number of members; at most that number. */
@@ -84,7 +84,7 @@ static Array take(Reader *reader, const char *name, int flags, int axes, const i
     take(r, #name, flags, sizeof((int64_t[]){__VA_ARGS__}) / sizeof(int64_t),                      \
          (int64_t[]){__VA_ARGS__})
 
-/* That every index leads to a segment, a term and a slot that exists. */
+/* That every index leads to a segment, a term, a slot and a dissipator that exists. */
 static void check_indices(Reader *r, const Call *c, int64_t segments, int64_t acting) {
     const int64_t terms = (c->table.shape[0] - HEADER) / FIELDS;
     for (int64_t panel = 0; panel < c->excess.shape[0] && !r->failed; panel++) {
@@ -97,18 +97,22 @@ static void check_indices(Reader *r, const Call *c, int64_t segments, int64_t ac
         for (; first < end && !r->failed; first++) {
             const int64_t term = c->acting[first];
             require(r, 0 <= term && term < terms, "acting", "is out of range");
-            if (!r->failed)
-                slots += c->table.data[(HEADER + FIELDS * term + ENVELOPE) * c->table.shape[1]]
-                         == SAMPLED;
+            if (r->failed) return;
+            const int64_t width = c->table.shape[1];
+            const double *fields = c->table.data + (HEADER + FIELDS * term) * width;
+            const double role = fields[ROLE * width];
+            slots += fields[ENVELOPE * width] == SAMPLED;
+            require(r, role >= 0 && role < RATE + c->dissipators.shape[0], "dissipators",
+                    "has none for a term's role");
         }
         require(r, slots <= c->envelopes.shape[0], "envelopes", "has too few slots");
     }
 }
 
 static void read_arrays(Reader *r, Call *c) {
-    require(r, c->mode >= UNITARY && c->mode <= BLOCH, "mode", "is not known");
+    require(r, c->mode >= UNITARY && c->mode <= GENERAL, "mode", "is not known");
     require(r, c->first_output >= 0, "first_output", "is negative");
-    const int64_t columns = c->mode == BLOCH ? 4 : 2;
+    const int64_t columns = c->mode >= BLOCH ? 4 : 2;
     c->weights = TAKE(weights, 0, ANY);
     const int64_t nodes = c->weights.shape[0], points = nodes + 2;
     require(r, nodes > 0 && nodes <= MOST_NODES && nodes % 8 == 0, "weights",
@@ -134,6 +138,9 @@ static void read_arrays(Reader *r, Call *c) {
     c->acting = acting.data ? (const int64_t *)acting.data : none;
     c->envelopes = TAKE(envelopes, OPTIONAL, ANY, panels, nodes, EACH, 2);
     c->phases = TAKE(phases, OPTIONAL, panels, nodes, EACH);
+    c->dissipators = TAKE(dissipators, OPTIONAL, ANY, 4, 4, EACH);
+    require(r, (c->mode == GENERAL) == (c->dissipators.shape[0] > 0), "dissipators",
+            "belong to the GENERAL mode, which needs one at least");
     c->times = TAKE(times, 0, ANY, EACH);
     const int64_t times = c->times.shape[0];
     c->output_phases = TAKE(output_phases, OPTIONAL, ANY, EACH);
@@ -174,7 +181,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     int chosen = find_variants(variants) - 1;
     while (chosen >= 0 && strcmp(variants[chosen].name, name)) chosen--;
     require(&reader, chosen >= 0, name, "cannot run on this processor");
-    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 29 arrays");
+    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 30 arrays");
     read_arrays(&reader, &call);
     if (!reader.failed && reader.members) {
         Py_BEGIN_ALLOW_THREADS variants[chosen].sweep(&call);

@@ -4,7 +4,7 @@
 /* The lab frame's factors for the top and the bottom pair. */
 INLINE State lab_frame(int mode, const Panels *p, vec time, vec further_angle) {
     vec angle = reduced(frame_angle(p, time, 1) + further_angle);
-    if (mode == BLOCH) return (State){{splat(1), ZERO}, phasor(-angle)};
+    if (is_mixed(mode)) return (State){{splat(1), ZERO}, phasor(-angle)};
     vec lower = reduced_product(parameter(p, LEVEL_1), time);
     return (State){phasor(-(lower + angle)), phasor(-lower)};
 }
@@ -44,10 +44,12 @@ INLINE void map_at(int mode, const Panels *p, vec time, vec noise, Map *map) {
         local.column[c] = (State){interpolated(p, weights, p->series[c][0]),
                                   interpolated(p, weights, p->series[c][1])};
     complete(mode, &local);
-    if (p->drifts) noise += interpolated(p, weights, p->drift).x;
+    const pair drift = p->drifts ? interpolated(p, weights, p->drift) : (pair){ZERO, ZERO};
+    if (p->drifts) noise += drift.x;
     State frame = lab_frame(mode, p, time, noise);
-    if (mode != UNITARY)
+    if (has_loss_frame(mode))
         frame.bottom = scaled(frame.bottom, exponential(-parameter(p, DAMPING) * elapsed));
+    if (mode == LOSSY && p->decays) frame.bottom = scaled(frame.bottom, exponential(-drift.y));
     Link top = mode == BLOCH ? relaxed(p, elapsed) : multiplying_by(frame.top);
     /* Only at the start of the run is a time not inside its panel. There the map is exactly 1. */
     bits later = (bits)(elapsed > 0) | (bits)(elapsed != elapsed);
@@ -84,7 +86,7 @@ INLINE void load_map(int mode, const double *const from[LANES], Map *map) {
 INLINE vec fidelity(int mode, const Map *ideal, const Map *map) {
     pair trace = {ZERO, ZERO};
     vec norm = ZERO;
-    if (mode == BLOCH) { /* It is linear in a map of ρ, and `ideal` holds the weights. */
+    if (is_mixed(mode)) { /* It is linear in a map of ρ, and `ideal` holds the weights. */
         for (int c = 0; c < 4; c++) {
             const State *a = &ideal->column[c], *b = &map->column[c];
             trace = plus(trace, product(conjugate(a->top), b->top));
@@ -139,7 +141,8 @@ INLINE void record(int mode, const Panels *p, const int64_t *at, const int *want
          index < probes && (call->values.data || call->moments.data || call->sums.data); index++) {
         Probe probe = probe_of(p, index);
         s = applied(mode, &map, probe.state);
-        vec value = magnitude(observed(mode, &probe, s));
+        vec value = observed_in_lab(mode, &probe, s);
+        if (!probe_code(call, index, SIGNED)) value = magnitude(value);
         EACH_LANE(i)
             if (wanted[i] && p->member[i] < call->values.shape[1])
                 call->values.data[(index * call->values.shape[1] + p->member[i]) * times + at[i]] =
@@ -154,8 +157,7 @@ INLINE void record(int mode, const Panels *p, const int64_t *at, const int *want
                     add_moments(call->moments.data + 3 * (at[i] * probes + index), 1, value[i], 0);
     }
     if (!call->sums.data) return;
-    pair shares = populations(mode, s);
-    pair coherence = mode == BLOCH ? s.bottom : product(s.top, conjugate(s.bottom));
+    const pair shares = populations(mode, s), coherence = coherence_of(mode, s);
     vec sums[SUM_COLUMNS] = {shares.x, shares.y, coherence.x, coherence.y, ZERO};
     if (call->ideal.data) {
         const double *places[LANES];

@@ -17,6 +17,11 @@ typedef struct {
     pair x, y;
 } Link;
 
+/* A real 4 × 4 matrix, from (ρ00, ρ11, Re ρ01, Im ρ01) to their slopes. */
+typedef struct {
+    vec entry[4][4];
+} Slopes;
+
 /* A matrix that is symmetric or antisymmetric under x → −x, split by parity to halve its work. */
 typedef struct {
     double even[MOST_POINTS / 2][MOST_NODES], odd[MOST_POINTS / 2][MOST_NODES]; /* input, row */
@@ -36,16 +41,23 @@ typedef struct {
     /* On the points, which are the nodes and the two ends. */
     vec damping[MOST_POINTS];       /* of the bottom pair, since the start */
     Link relaxation[MOST_POINTS];   /* of the populations, since the start */
-    pair drift[MOST_POINTS];        /* in x: the integral of the sampled level terms */
+    pair drift[MOST_POINTS];        /* the integrals of the sampled terms of ε and of the decay */
+    vec angle[MOST_POINTS];         /* the frame's φ; at the two ends only for `add_coherence` */
     pair series[4][2][MOST_POINTS]; /* column, top or bottom, point */
 
-    int drifts;
+    int drifts, decays; /* whether `drift` is in use, and its second part */
     bits turning, unfinished; /* in an ideal pulse, and before the last of its panels */
     vec action, level_action, tail, remainder;
     Map inner; /* from the run's start to where the series starts */
 } Panels;
 
-INLINE int columns_of(int mode) { return mode == BLOCH ? 4 : 2; }
+/* Whether the state is ρ, and not two amplitudes. */
+INLINE int is_mixed(int mode) { return mode >= BLOCH; }
+
+/* Whether a frame takes out some loss. */
+INLINE int has_loss_frame(int mode) { return mode == LOSSY || mode == BLOCH; }
+
+INLINE int columns_of(int mode) { return is_mixed(mode) ? 4 : 2; }
 
 /* How many columns the series is summed for. In SU(2), the first gives the second. */
 INLINE int summed_columns(int mode) {
@@ -74,6 +86,11 @@ INLINE vec parameter(const Panels *p, int64_t row) {
     return gather(p, p->call->table.data, row, p->call->table.shape[1]);
 }
 
+/* One of a dissipator's 16 entries. */
+INLINE vec dissipator(const Panels *p, int64_t index, int entry) {
+    return gather(p, p->call->dissipators.data, 16 * index + entry, p->call->dissipators.shape[3]);
+}
+
 INLINE int is_code(const Panels *p, int64_t row, int code) {
     return p->call->table.data[row * p->call->table.shape[1]] == code;
 }
@@ -83,7 +100,7 @@ INLINE Link multiplying_by(pair z) { return (Link){z, {-z.y, z.x}}; }
 
 INLINE State applied(int mode, const Map *map, State s) {
     const State *c = map->column;
-    if (mode != BLOCH)
+    if (!is_mixed(mode))
         return (State){plus(product(c[0].top, s.top), product(c[1].top, s.bottom)),
                        plus(product(c[0].bottom, s.top), product(c[1].bottom, s.bottom))};
     return (State){plus(linked((Link){c[0].top, c[1].top}, s.top),
@@ -93,7 +110,7 @@ INLINE State applied(int mode, const Map *map, State s) {
 }
 
 INLINE State unit_state(int mode, int column) {
-    int place = mode == BLOCH ? column : 2 * column;
+    int place = is_mixed(mode) ? column : 2 * column;
     return (State){{splat(place == 0), splat(place == 1)}, {splat(place == 2), splat(place == 3)}};
 }
 

@@ -6,37 +6,59 @@ enum { TRIALS = 16 };
 typedef struct {
     State state;
     vec weights[2], offset;
+    int coherent; /* whether it has the weights `on_coherence`, of Re ρ01 and Im ρ01 */
+    pair on_coherence;
 } Probe;
 
-INLINE Probe probe_of(const Panels *p, int64_t index) {
-    vec row[SEARCH];
-    for (int r = 0; r < SEARCH; r++)
-        row[r] = gather(p, p->call->probes.data, index * PROBE_ROWS + r, p->call->probes.shape[2]);
-    return (Probe){
-        {{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]}, row[OFFSET]};
+/* One of the rows that are the same for all members. */
+INLINE double probe_code(const Call *call, int64_t index, int row) {
+    return call->probes.data[(index * PROBE_ROWS + row) * call->probes.shape[2]];
 }
 
-INLINE double search_of(const Call *call, int64_t index) {
-    return call->probes.data[(index * PROBE_ROWS + SEARCH) * call->probes.shape[2]];
+INLINE vec probe_row(const Panels *p, int64_t index, int row) {
+    return gather(p, p->call->probes.data, index * PROBE_ROWS + row, p->call->probes.shape[2]);
+}
+
+INLINE Probe probe_of(const Panels *p, int64_t index) {
+    const int coherent = probe_code(p->call, index, COHERENT) != 0;
+    vec row[SEARCH];
+    for (int r = 0; r < SEARCH; r++)
+        row[r] = coherent || (r != WEIGHT_RE && r != WEIGHT_IM) ? probe_row(p, index, r) : ZERO;
+    return (Probe){{{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]},
+                   row[OFFSET], coherent, {row[WEIGHT_RE], row[WEIGHT_IM]}};
 }
 
 INLINE int has_curve(const Call *call, int64_t index) {
-    return call->curves.data
-           && call->probes.data[(index * PROBE_ROWS + CURVE) * call->probes.shape[2]] != 0;
+    return call->curves.data && probe_code(call, index, CURVE) != 0;
 }
 
-/* Without coupling, a quantity is monotonic unless the populations have two rates. */
-INLINE bits is_monotonic(const Panels *p) {
+/* Where the series is empty, a sum of the populations is monotonic unless they have two rates. */
+INLINE bits is_monotonic(const Panels *p, const Probe *probe) {
+    if (probe->coherent) return p->turning;
     return (bits)(p->action + parameter(p, SLOW_RATE) == 0) | p->turning;
 }
 
 INLINE pair populations(int mode, State s) {
-    return mode == BLOCH ? s.top : (pair){squared(s.top), squared(s.bottom)};
+    return is_mixed(mode) ? s.top : (pair){squared(s.top), squared(s.bottom)};
 }
 
+INLINE pair coherence_of(int mode, State s) {
+    return is_mixed(mode) ? s.bottom : product(s.top, conjugate(s.bottom));
+}
+
+/* The part of the quantity that is the same in every frame. */
 INLINE vec observed(int mode, const Probe *probe, State s) {
     pair shares = populations(mode, s);
     return probe->weights[0] * shares.x + probe->weights[1] * shares.y + probe->offset;
+}
+
+INLINE vec coherent_part(const Probe *probe, pair coherence) {
+    return probe->on_coherence.x * coherence.x + probe->on_coherence.y * coherence.y;
+}
+
+INLINE vec observed_in_lab(int mode, const Probe *probe, State s) {
+    const vec value = observed(mode, probe, s);
+    return probe->coherent ? value + coherent_part(probe, coherence_of(mode, s)) : value;
 }
 
 INLINE double *peak_of(const Panels *p, int64_t probe, int lane) {
@@ -101,7 +123,7 @@ static double climb(const Hump *hump, double *place) {
 /* The maximum of sign·quantity between the neighbours of one point, and its place in the panel. */
 static double refine(const Panels *p, const Probe *probe, const State *states, int lane, int point,
                      double sign, double *place) {
-    const int last = p->nodes + 1, squares = p->call->mode != BLOCH;
+    const int last = p->nodes + 1, squares = !is_mixed(p->call->mode) && !probe->coherent;
     const double *zoom = p->call->zoom.data + point * (last + 1) * POWERS,
                  *x = p->call->points.data;
     Hump hump;
@@ -158,22 +180,23 @@ INLINE int falls_steadily(const double *x, const vec *heights, int lane, int end
 static void search_peak(const Panels *p, int64_t index, const Probe *probe, const State *states,
                         const vec *signed_heights, pair *after) {
     const Call *call = p->call;
-    const int last = p->nodes + 1, modulus = search_of(call, index) == PEAK_OF_MODULUS;
+    const int last = p->nodes + 1, modulus = probe_code(call, index, SEARCH) == PEAK_OF_MODULUS;
     vec heights[MOST_POINTS], ceilings[MOST_POINTS], top = splat(-HUGE_VAL);
     for (int j = 0; j <= last; j++) {
         heights[j] = modulus ? magnitude(signed_heights[j]) : signed_heights[j];
         top = larger(top, heights[j]);
     }
-    const bits monotonic = is_monotonic(p);
+    const bits monotonic = is_monotonic(p, probe);
     vec most = ceilings_of(heights, last, ceilings);
     if (call->peaks.shape[1] == 1 && !call->history.data) /* one member: look ahead */
         EACH_LANE(i) top = larger(top, splat(top[i]));
     for (int i = 0; i < p->count; i++) {
         double *peak = peak_of(p, index, i), least = top[i] - call->tie * fabs(top[i]);
-        /* A rise of 2e-14 may be rounding. */
-        if (monotonic[i]) offer(peak, heights[last][i], p->stop[i], call->tie);
-        else if (most[i] >= least && most[i] > peak[HIGHEST])
+        if (monotonic[i]) {
+            if (!p->unfinished[i]) offer(peak, heights[last][i], p->stop[i], call->tie);
+        } else if (most[i] >= least && most[i] > peak[HIGHEST])
             for (int j = 0; j <= last; j++) {
+                /* A rise of 2e-14 may be rounding. */
                 if (!(ceilings[j][i] >= least
                       && ceilings[j][i] > peak[HIGHEST] + 2e-14 * fabs(top[i])))
                     continue;
@@ -196,7 +219,7 @@ INLINE void add_to_curve(int mode, const Panels *p, int64_t index, const Probe *
     const int n = p->nodes, h = n / 2 + 1;
     pair fine[2][2 * MOST_NODES];
     for (int part = 0; part < 2; part++) {
-        if (mode == BLOCH ? part : !any((bits)(probe->weights[part] != 0))) {
+        if (is_mixed(mode) ? part : !any((bits)(probe->weights[part] != 0))) {
             memset(fine[part], 0, sizeof fine[part]);
             continue;
         }
@@ -209,7 +232,7 @@ INLINE void add_to_curve(int mode, const Panels *p, int64_t index, const Probe *
         transform_rows(&p->finer, n, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
     }
     /* A monotonic panel may be too wide for its nodes. A straight line has the same peak. */
-    bits idle = is_monotonic(p);
+    bits idle = is_monotonic(p, probe);
     vec curve[2 * MOST_NODES];
     for (int j = 0; j < 2 * n; j++)
         curve[j] = observed(mode, probe, (State){fine[0][j], fine[1][j]});
@@ -232,9 +255,37 @@ INLINE void add_to_curve(int mode, const Panels *p, int64_t index, const Probe *
     }
 }
 
-INLINE void follow_probe(int mode, const Panels *p, int64_t index, pair *after) {
+/* Adds the coherence's part to the heights, from the lab frame.
+ *
+ * The quantity is then one polynomial, so the probe and its states become those of a population.
+ */
+static void add_coherence(Panels *p, Probe *probe, State *states, vec *heights) {
+    const int mode = p->call->mode, last = p->nodes + 1;
+    const double *x = p->call->points.data, *leading = p->call->barycentric.data;
+    vec right = ZERO, left = ZERO; /* the noise is known on the nodes only, so φ is extrapolated */
+    double sum = 0;
+    for (int j = 1; j < last; j++) {
+        const double weight = leading[j] * (1 + x[j]);
+        right += weight * p->angle[j], left += weight * p->angle[last - j], sum += weight;
+    }
+    p->angle[0] = left / sum, p->angle[last] = right / sum;
+    for (int j = 0; j <= last; j++) {
+        pair coherence = product(coherence_of(mode, states[j]), phasor(-p->angle[j]));
+        if (mode == BLOCH) coherence = scaled(coherence, p->damping[j]);
+        heights[j] += coherent_part(probe, coherence);
+        states[j].top = (pair){heights[j], ZERO};
+    }
+    probe->weights[0] = splat(1), probe->weights[1] = probe->offset = ZERO;
+}
+
+static void add_to_linear_curve(const Panels *p, int64_t index, const Probe *probe,
+                                const State *states, const vec *heights) {
+    add_to_curve(BLOCH, p, index, probe, states, heights);
+}
+
+INLINE void follow_probe(int mode, Panels *p, int64_t index, pair *after) {
     const Call *call = p->call;
-    const int searches = search_of(call, index) != NO_PEAK;
+    const int searches = probe_code(call, index, SEARCH) != NO_PEAK;
     Probe probe = probe_of(p, index);
     State inner = applied(mode, &p->inner, probe.state), states[MOST_POINTS];
     vec heights[MOST_POINTS], integral = ZERO;
@@ -250,6 +301,7 @@ INLINE void follow_probe(int mode, const Panels *p, int64_t index, pair *after) 
         if (mode == BLOCH) s.top = linked(p->relaxation[j], s.top);
         states[j] = s, heights[j] = observed(mode, &probe, s);
     }
+    if (probe.coherent && !call->replays) add_coherence(p, &probe, states, heights);
     if (any(p->turning)) /* an instant has no inside, so only its outcome counts */
         for (int j = 0; j < p->nodes + 2; j++)
             heights[j] =
@@ -257,5 +309,7 @@ INLINE void follow_probe(int mode, const Panels *p, int64_t index, pair *after) 
     for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
     for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
     if (searches) search_peak(p, index, &probe, states, heights, after);
-    if (has_curve(call, index)) add_to_curve(mode, p, index, &probe, states, heights);
+    if (!has_curve(call, index)) return;
+    if (is_mixed(mode) || probe.coherent) add_to_linear_curve(p, index, &probe, states, heights);
+    else add_to_curve(mode, p, index, &probe, states, heights);
 }

@@ -39,6 +39,7 @@ INLINE void keep_record(int mode, const Panels *p) {
             row = (State){{linked(e, c[0].top).y, linked(e, c[1].top).y},
                           {linked(e, c[2].top).y, linked(e, c[3].top).y}};
         }
+        if (mode == GENERAL) row = (State){{c[0].top.y, c[1].top.y}, {c[2].top.y, c[3].top.y}};
         put_state(p->record, RECORDED_BESIDE + 4 * j, row);
     }
 }
@@ -54,7 +55,7 @@ INLINE void read_record(int mode, Panels *p) {
 INLINE State replayed(int mode, const Panels *p, int point, State middle) {
     const State row = got_state(p->record, RECORDED_BESIDE + 4 * point);
     const pair none = {ZERO, ZERO};
-    if (mode != BLOCH)
+    if (!is_mixed(mode))
         return (State){none,
                        plus(product(row.top, middle.top), product(row.bottom, middle.bottom))};
     vec upper = row.top.x * middle.top.x + row.top.y * middle.top.y + row.bottom.x * middle.bottom.x

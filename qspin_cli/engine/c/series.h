@@ -3,7 +3,7 @@
  * engine/numpy_kernel/drive.py and series.py state the same in NumPy, with the equations.
  */
 
-enum { MOST_ORDERS = 60 };
+enum { MOST_ORDERS = 80 };
 
 /* The frame's angle φ at the given times, but for the drift and the noise. */
 static vec frame_angle(const Panels *p, vec time, int with_tones) {
@@ -66,8 +66,24 @@ static void sample_envelope(const Panels *p, int64_t row, pair *carrier, vec *en
             carrier[j] = product(carrier[j], (pair){splat(1), -drag * slope[j]});
 }
 
-/* The sum of the terms on the nodes, times half the width: H12, the sampled ε, and the angle φ. */
-static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
+/* Adds a rate on the nodes to the decay, or times its dissipator to the slopes. */
+static void add_loss(Panels *p, int64_t row, const vec *rate, pair *level, Slopes *slopes) {
+    const int64_t role = (int64_t)p->call->table.data[(row + ROLE) * p->call->table.shape[1]];
+    if (role < RATE) {
+        p->drifts = p->decays = 1;
+        for (int j = 0; j < p->nodes; j++) level[j].y += rate[j];
+        return;
+    }
+    for (int e = 0; e < 16; e++) {
+        const vec entry = dissipator(p, role - RATE, e);
+        if (any((bits)(entry != 0)))
+            for (int j = 0; j < p->nodes; j++) slopes[j].entry[e / 4][e % 4] += entry * rate[j];
+    }
+}
+
+/* The sums of the terms on the nodes, times half the width: H12, the sampled ε + i·decay, and in
+ * the GENERAL mode the dissipator. The angle φ is without the drift. */
+static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle, Slopes *slopes) {
     const Call *call = p->call;
     const int n = p->nodes;
     vec turn = parameter(p, SPLITTING) * p->half, middle = frame_angle(p, p->start, 0) + turn;
@@ -75,7 +91,7 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
         angle[j] = middle + turn * call->points.data[j + 1];
         coupling[j] = level[j] = (pair){ZERO, ZERO};
     }
-    p->drifts = 0, p->turning = p->unfinished = (bits)ZERO;
+    p->drifts = p->decays = 0, p->turning = p->unfinished = (bits)ZERO;
     int64_t slot = 0, rows[LANES]; /* of each panel's first node */
     EACH_LANE(i) rows[i] = p->index[i] * n;
     for (const int64_t *term = p->terms; term < p->terms_end; term++) {
@@ -116,10 +132,16 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle) {
         if (instant)
             p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
         const int on_level = is_code(p, row + ROLE, LEVEL);
+        amplitude = scaled(amplitude, p->half);
+        if (!on_level && !is_code(p, row + ROLE, COUPLING)) {
+            vec rate[MOST_NODES];
+            for (int j = 0; j < n; j++) rate[j] = only(acts, product(amplitude, value[j]).x);
+            add_loss(p, row, rate, level, slopes);
+            continue;
+        }
         bits imaginary = acts & -(uint64_t) !(on_level || is_code(p, row + CARRIER, MIXER));
         pair *sum = on_level ? level : coupling;
         p->drifts |= on_level;
-        amplitude = scaled(amplitude, p->half);
         for (int j = 0; j < n; j++) {
             pair z = product(amplitude, value[j]);
             sum[j] = plus(sum[j], (pair){only(acts, z.x), only(imaginary, z.y)});
@@ -169,9 +191,21 @@ static void integrate_level(Panels *p, const pair *level) {
         pair right = level[h + k], left = level[h - 1 - k];
         even[k] = plus(right, left), odd[k] = minus(right, left);
         p->level_action += p->call->weights.data[h + k] * (magnitude(right.x) + magnitude(left.x));
+        if (p->decays)
+            p->level_action += p->call->weights.data[h + k] * (magnitude(right.y) + magnitude(left.y));
     }
     integrate(p, h, even, odd, (pair){ZERO, ZERO}, 1, p->drift);
-    for (int j = 2 * h + 1; j >= 0; j--) p->drift[j].x -= p->drift[0].x;
+    for (int j = 2 * h + 1; j >= 0; j--) p->drift[j] = minus(p->drift[j], p->drift[0]);
+}
+
+/* `sample_terms`, with the drift integrated and added to the angle. */
+INLINE void sample_drive(Panels *p, pair *coupling, Slopes *slopes) {
+    pair level[MOST_NODES];
+    p->tail = p->level_action = ZERO;
+    sample_terms(p, coupling, level, p->angle + 1, slopes);
+    if (!p->drifts) return;
+    integrate_level(p, level);
+    for (int j = 1; j <= p->nodes; j++) p->angle[j] += p->drift[j].x;
 }
 
 /* exp(B·elapsed), for the constant flow B between the populations. */
@@ -194,6 +228,7 @@ INLINE void sample_loss(int mode, Panels *p) {
     for (int j = 0; j < p->nodes + 2; j++) {
         const vec elapsed = p->half * (1 + p->call->points.data[j]), lost = -damping * elapsed;
         p->damping[j] = weak ? 1.0 + lost * gentle_growth(lost) : exponential(lost);
+        if (mode == LOSSY && p->decays) p->damping[j] *= exponential(-p->drift[j].y);
         if (mode != BLOCH) continue;
         if (!weak) {
             p->relaxation[j] = relaxed(p, elapsed);
@@ -209,22 +244,16 @@ INLINE void sample_loss(int mode, Panels *p) {
  * end. */
 INLINE vec link_pairs(int mode, Panels *p, Link links[2][MOST_NODES]) {
     const int n = p->nodes;
-    pair coupling[MOST_NODES], level[MOST_NODES];
-    vec angle[MOST_NODES], halves[2] = {ZERO, ZERO};
-    p->tail = p->level_action = ZERO;
-    sample_terms(p, coupling, level, angle);
-    if (p->drifts) {
-        integrate_level(p, level);
-        for (int j = 0; j < n; j++) angle[j] += p->drift[j + 1].x;
-    }
+    pair coupling[MOST_NODES];
+    vec halves[2] = {ZERO, ZERO};
+    sample_drive(p, coupling, NULL);
     if (mode != UNITARY) sample_loss(mode, p);
     for (int j = 0; j < n; j++) {
-        vec re = magnitude(coupling[j].x), im = magnitude(coupling[j].y);
-        vec size = 0.586 * larger(re, im) + 0.415 * (re + im); /* |coupling|, or up to 8 % more */
+        const vec size = rough_modulus(coupling[j]);
         halves[j >= n / 2] += p->call->weights.data[j] * size;
         /* Where nothing couples, a panel may be so wide that its angles and rates overflow. */
         bits coupled = (bits)(size != 0);
-        pair h = product(coupling[j], phasor(only(coupled, angle[j]))), k = {h.y, -h.x};
+        pair h = product(coupling[j], phasor(only(coupled, p->angle[j + 1]))), k = {h.y, -h.x};
         vec damping =
             mode == UNITARY ? splat(1) : choose(coupled, p->damping[j + 1], splat(1));
         pair up = scaled(k, damping), down = mode == UNITARY ? k : scaled(k, 1.0 / damping);
@@ -355,10 +384,10 @@ INLINE void sum_series(int mode, Panels *p) {
 /* Takes a state of the series at the panel's end into the frame that the whole run shares. */
 INLINE State unframed(int mode, const Panels *p, State s) {
     const int last = p->nodes + 1;
-    if (mode != UNITARY) s.bottom = scaled(s.bottom, p->damping[last]);
+    if (has_loss_frame(mode)) s.bottom = scaled(s.bottom, p->damping[last]);
     if (mode == BLOCH) s.top = linked(p->relaxation[last], s.top);
     if (p->drifts) {
-        pair *turned = mode == BLOCH ? &s.bottom : &s.top;
+        pair *turned = is_mixed(mode) ? &s.bottom : &s.top;
         *turned = product(*turned, phasor(-reduced(p->drift[last].x)));
     }
     return s;

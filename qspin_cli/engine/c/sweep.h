@@ -6,6 +6,7 @@
 #include "vector.h"
 #include "panel.h"
 #include "series.h"
+#include "general.h"
 #include "replay.h"
 #include "probes.h"
 #include "outputs.h"
@@ -30,8 +31,8 @@ INLINE void begin(int mode, const Panels *p) {
                        call->carried.data + p->member[i] * 4 * columns_of(mode));
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         Probe probe = probe_of(p, index);
-        vec height = observed(mode, &probe, probe.state);
-        if (search_of(call, index) == PEAK_OF_MODULUS) height = magnitude(height);
+        vec height = observed_in_lab(mode, &probe, probe.state);
+        if (probe_code(call, index, SEARCH) == PEAK_OF_MODULUS) height = magnitude(height);
         for (int i = 0; i < p->count; i++) {
             double *peak = peak_of(p, index, i);
             if (p->index[i] == 0)
@@ -45,7 +46,7 @@ INLINE void join(int mode, Panels *p) {
     const int columns = columns_of(mode), last = p->nodes + 1;
     Map back, across, end, before;
     series_at(mode, p, 0, &end); /* the series runs from the middle */
-    if (mode == BLOCH) invert(&end, &back);
+    if (is_mixed(mode)) invert(&end, &back);
     else { /* The determinant is 1 only to the order of the inside, which must not be handed on. */
         const State *c = end.column;
         pair determinant = minus(product(c[0].top, c[1].bottom), product(c[1].top, c[0].bottom));
@@ -128,7 +129,8 @@ INLINE void solve_panels(int mode, Panels *p) {
     if (call->fresh && p->index[0] == 0) begin(mode, p);
     if (call->replays) read_record(mode, p);
     else {
-        sum_series(mode, p);
+        if (mode == GENERAL) sum_general_series(p);
+        else sum_series(mode, p);
         join(mode, p);
         book_errors(p);
         if (p->record) keep_record(mode, p);
@@ -142,7 +144,7 @@ INLINE void solve_panels(int mode, Panels *p) {
     }
     record_all(mode, p, first, end);
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
-        const int searches = search_of(call, index) != NO_PEAK;
+        const int searches = probe_code(call, index, SEARCH) != NO_PEAK;
         pair after = {ZERO, ZERO};
         if (searches || call->integrates || has_curve(call, index))
             follow_probe(mode, p, index, &after);
@@ -161,11 +163,11 @@ INLINE void solve_panels(int mode, Panels *p) {
 static void solve_unitary(Panels *p) { solve_panels(UNITARY, p); }
 static void solve_lossy(Panels *p) { solve_panels(LOSSY, p); }
 static void solve_bloch(Panels *p) { solve_panels(BLOCH, p); }
+static void solve_general(Panels *p) { solve_panels(GENERAL, p); }
 
 void SWEEP(const Call *call) {
-    void (*const solve)(Panels *) = call->mode == UNITARY ? solve_unitary
-                                    : call->mode == LOSSY ? solve_lossy
-                                                               : solve_bloch;
+    void (*const solvers[])(Panels *) = {solve_unitary, solve_lossy, solve_bloch, solve_general};
+    void (*const solve)(Panels *) = solvers[call->mode];
     const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
     Panels p;
     p.call = call, p.nodes = (int)call->weights.shape[0], p.count = 0, p.output_guess = 0;

@@ -64,6 +64,12 @@ INLINE pair scaled(pair a, vec factor) { return (pair){a.x * factor, a.y * facto
 INLINE pair conjugate(pair a) { return (pair){a.x, -a.y}; }
 INLINE vec squared(pair a) { return a.x * a.x + a.y * a.y; }
 
+/* |a|, or up to 8 % more. */
+INLINE vec rough_modulus(pair a) {
+    const vec re = magnitude(a.x), im = magnitude(a.y);
+    return 0.586 * larger(re, im) + 0.415 * (re + im);
+}
+
 INLINE pair product(pair a, pair b) { return (pair){a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x}; }
 
 INLINE pair plus_scaled(pair sum, pair a, vec factor) {

@@ -29,7 +29,7 @@ def run(settings: Settings, rule: Rule, drive: DriveArrays, arrays: Arrays) -> N
     before = _join(settings, drive, arrays, series, half)
     _book_errors(settings, arrays, series, half)
     after = np.zeros((len(arrays.probes), 2, *series.action.shape))
-    for index, (search, curve) in enumerate(arrays.probes[:, call.SEARCH :, 0]):
+    for index, (search, curve) in enumerate(arrays.probes[:, [call.SEARCH, call.CURVE], 0]):
         if search != call.NO_PEAK or settings.integrates or curve:
             after[index] = follow_probe(settings, rule, drive, arrays, series, before, index)
     record_outputs(settings, rule, drive, arrays, series, before, after)

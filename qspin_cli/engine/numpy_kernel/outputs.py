@@ -22,8 +22,25 @@ def initial_state(probe: Reals) -> Complexes:
 
 
 def observed(mode: int, probe: Reals, states: Complexes) -> Reals:
+    """The probe's quantity. If ρ01 has any weight, the states must be in the lab frame."""
     p0, p1 = populations_of(states, rows.columns_of(mode))
-    return np.asarray(probe[call.WEIGHT_0] * p0 + probe[call.WEIGHT_1] * p1 + probe[call.OFFSET])
+    value: Reals = probe[call.WEIGHT_0] * p0 + probe[call.WEIGHT_1] * p1 + probe[call.OFFSET]
+    if probe[call.COHERENT, 0]:
+        coherence = coherence_of(states, rows.columns_of(mode))
+        value = (
+            value + probe[call.WEIGHT_RE] * coherence.real + probe[call.WEIGHT_IM] * coherence.imag
+        )
+    return value
+
+
+def _turned_to_lab(mode: int, rule: Rule, series: PanelMaps, states: Complexes) -> Complexes:
+    """On the points, up to a common phase. The noise has no ends, so φ is extrapolated there."""
+    to_end = rule.barycentric[1:-1] * (1 + rule.nodes)
+    left, right = transform(np.array([to_end[::-1], to_end]) / to_end.sum(), series.angle)
+    angle = np.array([left, *series.angle, right]) + series.drift.real
+    return np.array(
+        [states[0], states[1] * phasor(-angle if rows.columns_of(mode) == 4 else angle)]
+    )
 
 
 def follow_probe(
@@ -41,14 +58,20 @@ def follow_probe(
     states = applied(series.maps, applied(before, initial_state(probe)[:, None]))
     elapsed = half * (1 + rule.points[:, None, None])
     states = unframed(mode, drive.table, states, elapsed, series.drift - series.drift.real)
+    if coherent := probe[call.COHERENT, 0]:
+        states = _turned_to_lab(mode, rule, series, states)
     coarse = observed(mode, probe, states)
     peaks[:, call.INTEGRAL] += (half * transform(rule.weights[None], coarse[1:-1])[0]).sum(axis=0)
 
-    # Without coupling the quantity is monotonic, unless the populations have two rates. The panel
-    # may then be too wide for its nodes, but a straight line has the same peak.
-    line = coarse[0] + (1 + rule.finer @ rule.points)[:, None, None] / 2 * (coarse[-1] - coarse[0])
-    fine = observed(mode, probe, np.array([transform(rule.finer, part) for part in states]))
-    fine = np.where(series.action + drive.table[rows.SLOW_RATE] == 0, line, fine)
+    if coherent:
+        fine = transform(rule.finer, coarse)
+    else:
+        # Where the series is empty, a sum of the populations is monotonic unless they have two
+        # rates. The panel may be too wide for its nodes, but a straight line has the same peak.
+        share = (1 + rule.finer @ rule.points)[:, None, None] / 2
+        line = coarse[0] + share * (coarse[-1] - coarse[0])
+        fine = observed(mode, probe, np.array([transform(rule.finer, part) for part in states]))
+        fine = np.where(series.action + drive.table[rows.SLOW_RATE] == 0, line, fine)
     turning, unfinished = in_ideal_pulses(drive)  # an instant has no inside, only an outcome
     fine = np.where(turning, coarse[-1] * ~unfinished, fine)
     if arrays.curves is not None and probe[call.CURVE, 0]:
@@ -63,7 +86,8 @@ def follow_probe(
         height = np.abs(height) if modulus else height
         peaks[:, call.HIGHEST] = peaks[:, call.HEIGHT_THEN] = height
         peaks[:, call.WHEN] = start[0]
-    highest = (np.abs(fine) if modulus else fine).max(axis=0)
+    counts = (half != 0) & ~unfinished
+    highest = np.where(counts, (np.abs(fine) if modulus else fine).max(axis=0), -np.inf)
     so_far = np.maximum(np.maximum.accumulate(highest), peaks[:, call.HIGHEST])
     bar = so_far if arrays.history is not None else np.broadcast_to(so_far[-1], so_far.shape)
     maxima = extrema.maxima_of_modulus if modulus else extrema.maxima
@@ -72,7 +96,7 @@ def follow_probe(
         for found in maxima(fine.reshape(len(fine), -1), settings.tie, bar.ravel())
     )
     times = np.where((places < 1) & ~turning, start + 2 * half * places, drive.edges[1:])
-    return _offer(peaks, np.where(half != 0, heights, -np.inf), times, settings.tie)
+    return _offer(peaks, np.where(counts, heights, -np.inf), times, settings.tie)
 
 
 def _offer(peaks: Reals, heights: Reals, times: Reals, tie: float) -> Reals:
@@ -167,7 +191,8 @@ def _store(mode: int, arrays: Arrays, time: Integers, member: Integers, maps: Co
     states = maps[:, 0]
     for index, probe in enumerate(of_members(arrays.probes, member)):
         states = applied(maps, initial_state(probe))
-        values = np.abs(observed(mode, probe, states))
+        values = observed(mode, probe, states)
+        values = values if probe[call.SIGNED, 0] else np.abs(values)
         if arrays.values is not None:
             kept = member < arrays.values.shape[1]
             arrays.values[index, member[kept], time[kept]] = values[kept]

@@ -41,6 +41,7 @@ class PanelMaps(NamedTuple):
 
     maps: Complexes  # (2, column, point, panel, member)
     drift: Complexes  # (point, panel, member): ∫(ε + i·decay), of their sampled terms
+    angle: Reals  # (node, panel, member): the rest of the frame's angle φ
     action: Reals  # (panel, member): ∫|H12|, and the loss that is in the series
     level_action: Reals  # ∫|ε| + ∫|decay|, of the same terms
     tail: Reals  # the error inside the panel, judged by the last Legendre coefficients
@@ -190,4 +191,6 @@ def sum_series(
         maps[:, 1] = -maps[1, 0].conj(), maps[0, 0].conj()
     maps = composed(maps, _inverse(maps[:, :, :1]))
     level_action = transform(rule.weights[None], np.abs(drive.level) + np.abs(drive.decay))[0]
-    return PanelMaps(maps, drift, action, level_action, tail + _tail(rule, diagonal), remainder)
+    return PanelMaps(
+        maps, drift, drive.angle, action, level_action, tail + _tail(rule, diagonal), remainder
+    )
