@@ -1,9 +1,7 @@
 """Chooses the panels and their number of nodes, from the system alone.
 
-A function that stays below M on the Bernstein ellipse ρ of a panel has Legendre coefficients of
-about M·ρ^(−k). By Grönwall's inequality, U grows by at most exp(∫|H(t + is)|ds) at a distance y
-from the real axis, and each term says how its own size grows there. The best y gives the widest
-panel that n nodes resolve. That is a forecast: the kernel checks the coefficients that turn up.
+Time is cut into segments wherever a term comes or goes, and those into intervals at every jump or
+kink. `forecast` says how many equal panels each interval needs.
 
 Panels are planned so that their *inside* meets the tolerance. On Gauss nodes their ends are then
 right to twice as many digits, and next to nothing is handed on from one panel to the next.
@@ -16,7 +14,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from qspin_cli.engine.system import COUPLING, ELSEWHERE, GENERAL, LEVEL, System, phase_size
+from qspin_cli.engine.forecast import TINY, Density, density, idle_density, motion_in
+from qspin_cli.engine.system import GENERAL, System, phase_size
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -24,7 +23,6 @@ from qspin_cli.maths.arrays import (
     Parameter,
     Reals,
     ceil,
-    exp,
     highest,
     larger,
     log,
@@ -33,12 +31,10 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.model.envelopes import NO_KNOTS
 from qspin_cli.model.generator import Segment
-from qspin_cli.model.noise import NoiseRealizations
 from qspin_cli.model.wave import IdealPulse, StepWave, Wave
 
 # The node counts, and the compiled kernel's time for a panel of each, as measured on AVX2.
 _COSTS = {24: 5.0, 16: 3.0, 8: 1.5}
-_DEGREE = max(_COSTS) - 2  # of the first coefficient that the kernel looks at
 
 # Bernstein's bound may be this many times the error that is allowed inside a panel. It was set so
 # that about one in a hundred of the tests' random cases has a panel to split.
@@ -50,21 +46,8 @@ _COARSEST = 1e-6
 # With a looser tolerance than this, the estimate's first-order reasoning would fail.
 _LOOSEST = 1e-4
 
-# The terms of the series add up to exp(∫|h|) in size before they cancel, and loss makes the two
-# pairs differ by exp(rate·width). These limits on the exponents keep both within a digit.
-_MOST_ACTION = 2.0
-_MOST_LOSS = 2.5
-
-# Eight nodes follow exp(−rate·t) to 1e-13 over this exponent.
-_MOST_IDLE_LOSS = 0.6
-
 # A panel spans about so many radians of the fastest motion.
 _RADIANS_PER_PANEL = 6
-
-# The search for the best y shrinks it by this factor, so often at most, while that gains 2 %.
-_SHRINKING, _MOST_TRIALS, _WORTHWHILE = 0.75, 12, 1.02
-
-_TINY = 1e-290
 
 
 class Panels(NamedTuple):
@@ -127,29 +110,6 @@ class Plan(NamedTuple):
             yield Panels(edges, self.segment_of[interval[:-1]])
 
 
-class _Integrand(NamedTuple):
-    """Bounds on what the nodes of a segment must resolve. A frame takes out the rest."""
-
-    peak: Parameter  # of the whole
-    constant: Parameter
-    terms: dict[int, Parameter]
-    in_lab: bool  # whether that is all of ρ's motion in the lab frame
-
-
-class _PanelDensity(NamedTuple):
-    """What a segment asks of its panels."""
-
-    distance: Parameter  # y, for the most nodes
-    growth: Parameter  # log M there
-    digits: Parameter  # −log of the resolution
-    least: Parameter  # panels for each unit of time, however many nodes they have
-
-    def of(self, size: int) -> Parameter:
-        """Panels for each unit of time. log M is convex in y, so fewer nodes can scale y down."""
-        rho = exp(self.growth / _DEGREE + self.digits / (size - 2))
-        return larger((rho - 1 / rho) / self.distance * (_DEGREE / 4 / (size - 2)), self.least)
-
-
 def plan(
     system: System,
     start: Parameter,
@@ -167,13 +127,11 @@ def plan(
     """
     if system.sampled:
         system = system._replace(generator=system.generator.during(start, stop))
-    generator, constant_loss = system.generator, system.losses.constant.rate
-    segments = list(generator.segments(start, stop))
-    if generator.losses:
-        segments = [_weighted(system, segment) for segment in segments]
-    integrands = [_integrand(system, segment, coherences) for segment in segments]
-    peaks = [integrand.peak for integrand in integrands]
-    action = sum(peak * segment.length for peak, segment in zip(peaks, segments, strict=True))
+    generator = system.generator
+    motions = [motion_in(system, part, coherences) for part in generator.segments(start, stop)]
+    segments = [motion.segment for motion in motions]
+
+    action = sum(motion.peak * motion.segment.length for motion in motions)
     most_action = highest(action)
     # Past the floor that rounding sets, narrower panels would gain nothing.
     floor = ROUNDOFF * highest(modulus(system.splitting) * (stop - start) + 4 * action + 1)
@@ -181,35 +139,31 @@ def plan(
     # Under a weak drive the error is relative to it, which keeps the digits of a small P.
     allowed = max(tolerance, inside) / 2 * smaller(action, 1.0)
     # Each panel hands on about the square of its resolution, and those must add up to little.
-    coarsest = min(_COARSEST, math.sqrt(tolerance / (40 * most_action + _TINY)))
+    coarsest = min(_COARSEST, math.sqrt(tolerance / (40 * most_action + TINY)))
 
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
-    idle = system.losses.idle_rate / _MOST_IDLE_LOSS
-    densities, resolution, sizes = list[_PanelDensity | None](), 0.0, list(_COSTS)
+    densities, resolution, sizes = list[Density | None](), 0.0, list(_COSTS)
+    idle = idle_density(system)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
-    for peak, integrand, segment in zip(peaks, integrands, segments, strict=True):
-        pace = modulus(system.splitting) + constant_loss + _TINY
+    for motion in motions:
+        segment, peak, pace = motion.segment, motion.peak, motion.pace
         for bounds in segment.acting.values():
-            pace = pace + bounds.peak + bounds.bandwidth
             rounded = larger(rounded, bounds.rounded_angle)
-        instant = generator.mistiming and any(
-            isinstance(generator.terms[index], IdealPulse) for index in segment.acting
-        )
-        if instant:
+        if generator.mistiming and _in_ideal_pulse(system, segment):
             sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
-        rate = larger(rate, generator.rate(segment) + constant_loss if instant else pace)
+            rate = larger(rate, generator.rate(segment) + system.losses.constant.rate)
+        else:
+            rate = larger(rate, pace)
         if not highest(peak):
-            densities.append(_PanelDensity(1.0, 0.0, 0.0, idle) if highest(idle) else None)
+            densities.append(idle)
             continue
-        on_panel = peak * smaller(_RADIANS_PER_PANEL / pace, segment.length) + _TINY
+        on_panel = peak * smaller(_RADIANS_PER_PANEL / pace, segment.length) + TINY
         wanted = smaller(_BOUND_SLACK * allowed / on_panel, coarsest)
         # The values on the nodes are only as good as their angles.
         wanted = larger(wanted, ROUNDOFF * (24 + 4 * (angles + rounded)))
         resolution = max(resolution, highest(wanted))
-        densities.append(
-            _panel_density(system, segment, integrand, pace, -log(smaller(wanted, _COARSEST)))
-        )
+        densities.append(density(system, motion, -log(smaller(wanted, _COARSEST))))
 
     knots = [_knots(system, segment, cuts) for segment in segments]
     size, counts = _cheapest(densities, segments, knots, sizes, system.mode == GENERAL)
@@ -228,7 +182,7 @@ def plan(
         acting=np.array([index for segment in segments for index in segment.acting], np.int64),
         tolerance=tolerance,
         series_limit=max(tolerance / (4 * max(most_action, 1.0)), ROUNDOFF / 4),
-        tail_limit=highest(allowed) + _TINY,
+        tail_limit=highest(allowed) + TINY,
         tail_floor=ROUNDOFF * (2 + highest(angles + rounded) / 2),
         resolution=resolution,
         rounded_angle=rounded,
@@ -238,28 +192,12 @@ def plan(
     )
 
 
-def _weighted(system: System, segment: Segment) -> Segment:
-    """Each rate's peak is times the strength of its dissipator. Constant rates are left out."""
-    strengths, first_rate = (
-        system.losses.strengths,
-        len(system.roles) - len(system.generator.losses),
-    )
-    acting = {index: bounds for index, bounds in segment.acting.items() if index < first_rate}
-    for index, bounds in segment.acting.items():
-        if index in strengths:
-            acting[index] = bounds._replace(peak=bounds.peak * strengths[index].rate)
-    return segment._replace(acting=acting)
-
-
-def _integrand(system: System, segment: Segment, coherences: bool) -> _Integrand:
-    constant: Parameter = system.losses.constant.rate if coherences or system.mode == GENERAL else 0
-    if coherences:
-        constant = constant + modulus(system.splitting)
-    terms = {k: b.peak for k, b in segment.acting.items() if coherences or system.roles[k] >= LEVEL}
-    return _Integrand(sum(terms.values(), constant), constant, terms, coherences)
+def _in_ideal_pulse(system: System, segment: Segment) -> bool:
+    return any(isinstance(system.generator.terms[index], IdealPulse) for index in segment.acting)
 
 
 def _timing_error(system: System, segments: list[Segment]) -> Parameter:
+    """The error because the edges of steps, and the jumps of formulas, are doubles."""
     mistiming, terms = system.generator.mistiming, system.generator.terms
     error: Parameter = 0.0
     for index in system.sampled:
@@ -273,81 +211,6 @@ def _timing_error(system: System, segments: list[Segment]) -> Parameter:
         drives = larger(drives, sum(others))
     rate = modulus(system.splitting) + system.losses.constant.rate
     return error + mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
-
-
-def _panel_density(
-    system: System, segment: Segment, resolved: _Integrand, pace: Parameter, digits: Parameter
-) -> _PanelDensity:
-    """How narrow a segment's panels must be, from the distance y that allows the widest.
-
-    It walks towards the real axis from the farthest y that could be best, while that helps.
-    """
-    roles, terms, peak = system.roles, system.generator.terms, resolved.peak
-    # ρ is made of two amplitudes, so the coupling moves it twice as fast.
-    twice = 2.0 if resolved.in_lab else system.columns / 2
-    strength: Parameter = 0.0
-    loss, mixing = system.losses.constant
-    for index, unit in system.losses.strengths.items():
-        if index in segment.acting:
-            loss = loss + segment.acting[index].peak
-            mixing = mixing + segment.acting[index].peak * unit.mixing / (unit.rate + _TINY)
-    splitting = modulus(system.splitting)
-    on_nodes = resolved.in_lab or system.mode == GENERAL or bool(system.losses.strengths)
-    if on_nodes and not (
-        resolved.in_lab or highest(mixing) or COUPLING in (roles[k] for k in segment.acting)
-    ):
-        # Nothing links the two pairs, so the frame's rotation never shows.
-        splitting = 0.0
-        pace = sum((b.peak + b.bandwidth for b in segment.acting.values()), loss + _TINY)
-    y = _DEGREE / pace
-    drives = []
-    for index, bounds in segment.acting.items():
-        if roles[index] == ELSEWHERE and not isinstance(terms[index], NoiseRealizations):
-            continue
-        size = bounds.peak * twice if roles[index] == COUPLING else bounds.peak
-        strength = strength + size if roles[index] == COUPLING else strength
-        drives.append((size, bounds.growth, resolved.terms.get(index, 0.0) / (peak + _TINY)))
-        y = smaller(y, bounds.reach)
-        if highest(bounds.bandwidth):
-            speed = bounds.bandwidth + _TINY
-            y = smaller(y, log(3 + _DEGREE * speed / (size + 1e-12 * speed)) / speed)
-
-    constant = splitting + system.losses.constant.rate
-    least_integrand = 1e-3 + resolved.constant / (peak + _TINY)
-    best: Parameter = 0.0
-    for step in range(_MOST_TRIALS):
-        exponent, integrand = constant, least_integrand
-        for size, growth, share in drives:
-            factor = growth(y)
-            # The mean of the size along the imaginary axis, if it grows exponentially.
-            exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
-            integrand = integrand + share * factor
-        growth_here = exponent * y + log(integrand)
-        if system.columns == 4:
-            # A coherence also turns twice as fast as the frame, weakened by the coupling's share.
-            turning = exponent - loss if system.mode == GENERAL else exponent
-            share_of_pace = smaller(strength / pace + mixing / (peak + _TINY), 1.0) + _TINY
-            growth_here = growth_here + larger(turning * y + log(share_of_pace), 0.0)
-        rho = exp((growth_here + digits) / _DEGREE)
-        width = y / (rho - 1 / rho + _TINY)
-        if step == 0:
-            found = y, growth_here
-        elif isinstance(better := width > _WORTHWHILE * best, np.ndarray) and better.any():
-            found = np.where(better, y, found[0]), np.where(better, growth_here, found[1])
-        elif better is True:
-            found = y, growth_here
-        elif highest(rho) < 1e4:
-            break
-        best, y = larger(best, width), _SHRINKING * y
-    # The series runs from the middle of a panel.
-    least = larger(strength / (2 * _MOST_ACTION), system.losses.idle_rate / _MOST_IDLE_LOSS)
-    if on_nodes:
-        least = larger(least, loss / _MOST_LOSS)
-    elif highest(strength):
-        least = larger(least, loss / _MOST_LOSS * strength / (strength + _TINY))
-    # A member in which nothing acts may have panels of any width.
-    distance = smaller(found[0], 1e200) / ((peak > 0) + 1e-100)
-    return _PanelDensity(distance, found[1], digits, least)
 
 
 def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
@@ -376,11 +239,11 @@ def _knots(system: System, segment: Segment, cuts: Reals) -> Reals | None:
 
 
 def _cheapest(
-    densities: list[_PanelDensity | None],
+    densities: list[Density | None],
     segments: list[Segment],
     knots: list[Reals | None],
     sizes: list[int],
-    damped: bool,
+    sums_loss: bool,
 ) -> tuple[int, list[Parameter]]:
     """The number of nodes, and the panels between each segment's knots."""
     lengths = [
@@ -391,15 +254,15 @@ def _cheapest(
     for size in sizes:
         cost = _COSTS[size]
         counts = [
-            larger(ceil(length * density.of(size) if density else 0.0 * length), 1.0)
-            for density, length in zip(densities, lengths, strict=True)
+            larger(ceil(length * asked.of(size) if asked else 0.0 * length), 1.0)
+            for asked, length in zip(densities, lengths, strict=True)
         ]
         panels = sum(count if isinstance(count, float) else count.sum() for count in counts)
         if panels * cost >= best[0]:
             break
         best = panels * cost, size, counts
         # Fewer nodes only pay where knots, or the loss in the series, keep the panels narrow.
-        if not damped and panels > 3 * sum(
+        if not sums_loss and panels > 3 * sum(
             1 if isinstance(count, float) else count.size for count in counts
         ):
             break

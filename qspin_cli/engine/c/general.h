@@ -49,7 +49,7 @@ INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks) {
         halves[j >= n / 2] = plus_scaled(halves[j >= n / 2], norms, splat(p->call->weights.data[j]));
         /* Where the angle does not matter, a panel may be so wide that it overflows. */
         const vec angle = p->angle[j + 1];
-        const bits sound = (bits)(norms.x != 0) | (bits)(magnitude(angle) < 1e6);
+        const bits sound = (bits)(norms.x != 0) | ~(bits)(magnitude(angle) > 1e15);
         const pair turn = phasor(only(sound, angle)), h = product(coupling[j], turn);
         into_frame(&slopes[j], turn, (pair){h.y, -h.x});
     }

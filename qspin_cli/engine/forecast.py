@@ -1,0 +1,184 @@
+"""Forecasts how narrow the panels of a segment must be, from bounds on its terms.
+
+A function that stays below M on the Bernstein ellipse ρ of a panel has Legendre coefficients of
+about M·ρ^(−k). By Grönwall's inequality, U grows by at most exp(∫|H(t + is)|ds) at a distance y
+from the real axis, and each term says how its own size grows there. The best y gives the widest
+panel that n nodes resolve. The kernel checks the coefficients that really turn up.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.engine.dissipators import Strength
+from qspin_cli.engine.system import COUPLING, ELSEWHERE, GENERAL, LEVEL, System
+from qspin_cli.maths.arrays import Parameter, exp, highest, larger, log, modulus, smaller
+from qspin_cli.model.generator import Segment
+from qspin_cli.model.noise import NoiseRealizations
+
+TINY = 1e-290
+
+_DEGREE = 22  # of the first coefficient that the kernel looks at, with the most nodes
+
+# The terms of the series add up to exp(∫|h|) in size before they cancel, and loss makes the two
+# pairs differ by exp(rate·width). These limits on the exponents keep both within a digit.
+_MOST_ACTION = 2.0
+_MOST_LOSS = 2.5
+
+# Eight nodes follow exp(−rate·t) to 1e-13 over this exponent.
+_MOST_IDLE_LOSS = 0.6
+
+# The search for the best y shrinks it by this factor, so often at most, while that gains 2 %.
+_SHRINKING, _MOST_TRIALS, _WORTHWHILE = 0.75, 12, 1.02
+
+
+class Motion(NamedTuple):
+    """Bounds on what moves the state during a segment, as angular frequencies.
+
+    The nodes must resolve what no frame takes out: the coupling, the sampled terms, and the loss
+    in the GENERAL mode. For ρ `in_lab`, they must resolve everything.
+    """
+
+    segment: Segment  # the peak of a rate is times the strength of its dissipator
+    in_lab: bool
+    peak: Parameter  # of all that the nodes must resolve
+    constant: Parameter  # the part of the peak that is from no term
+    pace: Parameter  # the sum of all sizes and bandwidths
+    loss: Strength
+
+
+class Density(NamedTuple):
+    """What a segment asks of its panels."""
+
+    distance: Parameter  # y, for the most nodes
+    growth: Parameter  # log M there
+    digits: Parameter  # −log of the resolution
+    least: Parameter  # panels for each unit of time, however many nodes they have
+
+    def of(self, size: int) -> Parameter:
+        """Panels for each unit of time. log M is convex in y, so fewer nodes can scale y down."""
+        rho = exp(self.growth / _DEGREE + self.digits / (size - 2))
+        return larger((rho - 1 / rho) / self.distance * (_DEGREE / 4 / (size - 2)), self.least)
+
+
+def motion_in(system: System, segment: Segment, in_lab: bool) -> Motion:
+    losses, splitting = system.losses, modulus(system.splitting)
+    loss = losses.constant
+    if system.generator.losses:
+        loss, segment = losses.during(segment), _weighted(system, segment)
+    constant = losses.constant.rate if losses.mode == GENERAL else 0.0
+    if in_lab:
+        constant = splitting + losses.constant.rate
+    peak, pace = constant, splitting + losses.constant.rate + TINY
+    for index, bounds in segment.acting.items():
+        pace = pace + bounds.peak + bounds.bandwidth
+        if in_lab or system.roles[index] >= LEVEL:
+            peak = peak + bounds.peak
+    return Motion(segment, in_lab, peak, constant, pace, loss)
+
+
+def _weighted(system: System, segment: Segment) -> Segment:
+    """Multiplies each rate's peak by its strength, and leaves out the constant rates."""
+    first_rate = len(system.roles) - len(system.generator.losses)
+    acting = {index: bounds for index, bounds in segment.acting.items() if index < first_rate}
+    for index, bounds in segment.acting.items():
+        if unit := system.losses.strengths.get(index):
+            acting[index] = bounds._replace(peak=bounds.peak * unit.rate)
+    return segment._replace(acting=acting)
+
+
+def idle_density(system: System) -> Density | None:
+    """Where the nodes have nothing to resolve. None means that one panel is enough."""
+    least = system.losses.idle_rate / _MOST_IDLE_LOSS
+    return Density(1.0, 0.0, 0.0, least) if highest(least) else None
+
+
+def density(system: System, motion: Motion, digits: Parameter) -> Density:
+    """For a resolution of exp(−digits), relative to the motion's peak."""
+    segment, in_lab, loss = motion.segment, motion.in_lab, motion.loss
+    peak, pace = motion.peak, motion.pace
+    roles, terms, mode = system.roles, system.generator.terms, system.mode
+    follows_loss = in_lab or mode == GENERAL or bool(system.losses.strengths)
+    splitting = modulus(system.splitting)
+    if follows_loss and not (in_lab or _links_the_pairs(system, motion)):
+        splitting = 0.0  # the frame's rotation never shows
+        pace = sum((b.peak + b.bandwidth for b in segment.acting.values()), loss.rate + TINY)
+
+    # ρ is made of two amplitudes, so the coupling moves it twice as fast.
+    mixed = system.columns == 4
+    twice = 2.0 if mixed or in_lab else 1.0
+    coupling: Parameter = 0.0
+    farthest, drives = _DEGREE / pace, []
+    for index, bounds in segment.acting.items():
+        if roles[index] == ELSEWHERE and not isinstance(terms[index], NoiseRealizations):
+            continue
+        size = bounds.peak * twice if roles[index] == COUPLING else bounds.peak
+        coupling = coupling + size if roles[index] == COUPLING else coupling
+        share = bounds.peak / (peak + TINY) if in_lab or roles[index] >= LEVEL else 0.0
+        drives.append((size, bounds.growth, share))
+        farthest = smaller(farthest, bounds.reach)
+        if highest(bounds.bandwidth):
+            speed = bounds.bandwidth + TINY
+            farthest = smaller(farthest, log(3 + _DEGREE * speed / (size + 1e-12 * speed)) / speed)
+
+    steady = splitting + system.losses.constant.rate
+    steady_share = 1e-3 + motion.constant / (peak + TINY) if follows_loss else 1e-3
+    if mixed:
+        # A coherence also turns at twice the frame's angle: in the second order of the coupling,
+        # and in the first of a jump that mixes.
+        doubled = coupling / pace + (loss.mixing / (peak + TINY) if mode == GENERAL else 0.0)
+        log_doubled = log(smaller(doubled, 1.0) + TINY)
+
+    def log_growth(y: Parameter) -> Parameter:
+        """log M, of the integrand at the distance y from the real axis."""
+        exponent, integrand = steady, steady_share
+        for size, growth, share in drives:
+            factor = growth(y)
+            # The mean of the size along the imaginary axis, if it grows exponentially.
+            exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
+            integrand = integrand + share * factor
+        total = exponent * y + log(integrand)
+        if not mixed:
+            return total
+        turning = exponent - loss.rate if mode == GENERAL else exponent
+        return total + larger(turning * y + log_doubled, 0.0)
+
+    distance, growth = _best_distance(log_growth, farthest, digits)
+    # The series runs from the middle of a panel.
+    least = larger(coupling / (2 * _MOST_ACTION), system.losses.idle_rate / _MOST_IDLE_LOSS)
+    if follows_loss:
+        least = larger(least, loss.rate / _MOST_LOSS)
+    elif highest(coupling):
+        least = larger(least, loss.rate / _MOST_LOSS * coupling / (coupling + TINY))
+    # A member in which nothing acts may have panels of any width.
+    return Density(smaller(distance, 1e200) / ((peak > 0) + 1e-100), growth, digits, least)
+
+
+def _links_the_pairs(system: System, motion: Motion) -> bool:
+    couples = any(system.roles[index] == COUPLING for index in motion.segment.acting)
+    return couples or highest(motion.loss.mixing) > 0
+
+
+def _best_distance(
+    log_growth: Callable[[Parameter], Parameter], y: Parameter, digits: Parameter
+) -> tuple[Parameter, Parameter]:
+    """The distance that allows the widest panels, and log M there.
+
+    It walks towards the real axis from the farthest y that could be best, while that helps.
+    """
+    widest: Parameter = 0.0
+    for step in range(_MOST_TRIALS):
+        growth = log_growth(y)
+        rho = exp((growth + digits) / _DEGREE)
+        width = y / (rho - 1 / rho + TINY)
+        if step == 0:
+            found = y, growth
+        elif isinstance(better := width > _WORTHWHILE * widest, np.ndarray) and better.any():
+            found = np.where(better, y, found[0]), np.where(better, growth, found[1])
+        elif better is True:
+            found = y, growth
+        elif highest(rho) < 1e4:
+            break
+        widest, y = larger(widest, width), _SHRINKING * y
+    return found
