@@ -69,9 +69,8 @@ def mesolve(tolerance):
 
 def general_jumps() -> None:
     """The same trace under a jump σx, which needs the kernel's general mode, against `down`."""
-    print(
-        "\nLong trace with a general jump\n\n| Rate | `down` | Jump `x` | Ratio |\n|---|---|---|---|"
-    )
+    print("\nLong trace with a general jump\n")
+    print("| Rate | `down` | Jump `x` | Ratio |\n|---|---|---|---|")
     for rate in (DOWN, 0.01, 0.05, 1.0):
         losses = {"down": rate}, {"jumps": [{"operator": "x", "rate": rate}]}
         runs = [partial(solve, Case(**LONG, relaxation=loss)) for loss in losses]

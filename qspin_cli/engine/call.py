@@ -23,7 +23,7 @@ STATE, WEIGHT_0, WEIGHT_1, WEIGHT_RE, WEIGHT_IM, OFFSET = 0, *range(4, 9)
 SEARCH, CURVE, SIGNED, COHERENT, PROBE_ROWS = range(9, 14)
 NO_PEAK, PEAK, PEAK_OF_MODULUS = range(3)
 
-# The columns of `errors`. The action is ∫|H12|, with the level terms that are sampled.
+# The columns of `errors`. The action is ∫|H12|, with the level and loss that are on the nodes.
 HANDED_ON, WITHIN, ACTION, SQUARED_ACTION, PANELS, ERROR_COLUMNS = range(6)
 
 # The columns of `peaks`. The time is the first at which the quantity came within the tie of its
@@ -50,7 +50,7 @@ class Settings(NamedTuple):
 
 
 class DriveArrays(NamedTuple):
-    """What H is on the panels."""
+    """What the generator is on the panels."""
 
     table: Reals  # (row, each)
     edges: Reals  # (panel + 1, each)

@@ -6,7 +6,8 @@ Importing this imports no NumPy, so that `qspin --version` stays quick.
 import os
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qspin_cli.engine.call import Arrays, DriveArrays, Kernel, Settings
@@ -21,7 +22,7 @@ class UnknownKernel(ValueError):
 
 
 @cache
-def _compiled() -> Any:
+def _compiled() -> ModuleType | None:
     try:
         return import_module("qspin_cli.engine._compiled")
     except ImportError:
@@ -31,10 +32,12 @@ def _compiled() -> Any:
 @cache
 def available() -> tuple[str, ...]:
     """The kernels that can run here, fastest first."""
-    return (*(_compiled().variants() if _compiled() else ()), NUMPY)
+    module = _compiled()
+    return (*(module.variants() if module else ()), NUMPY)
 
 
 def chosen() -> str:
+    """The name of the kernel that is to run."""
     asked = os.environ.get("QSPIN_KERNEL", "")
     name = asked.strip().lower() or available()[0]
     if name not in available():
@@ -59,11 +62,14 @@ def slow_path_advice() -> str | None:
 
 @cache
 def load(name: str) -> "Kernel":
+    """The kernel of this name. c/module.c reads a call's arrays in the order given here."""
     if name == NUMPY:
         from qspin_cli.engine.numpy_kernel import run
 
         return run
-    sweep = _compiled().sweep
+    module = _compiled()
+    assert module is not None
+    sweep = module.sweep
 
     def compiled(
         settings: "Settings", rule: "Rule", drive: "DriveArrays", arrays: "Arrays"

@@ -11,10 +11,12 @@ from qspin_cli.maths.arrays import Complexes, Numbers, Reals, squared_modulus
 
 
 def identity(columns: int) -> Complexes:
+    """The map that changes nothing, shape (2, column)."""
     return np.array([[1, 1j, 0, 0], [0, 0, 1, 1j]] if columns == 4 else [[1, 0], [0, 1]], complex)
 
 
 def applied(maps: Complexes, states: Numbers) -> Complexes:
+    """The states (2, ...) after the maps (2, column, ...). The other axes broadcast."""
     top, bottom = states
     if isinstance(top, complex) and top == 1 and bottom == 0:  # state 0, where most runs begin
         return maps[:, 0].copy()
@@ -26,6 +28,7 @@ def applied(maps: Complexes, states: Numbers) -> Complexes:
 
 
 def composed(later: Complexes, earlier: Complexes) -> Complexes:
+    """The maps of one stretch of time and then another."""
     return applied(later[:, :, None], earlier)
 
 

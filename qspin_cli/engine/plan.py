@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from qspin_cli.engine.forecast import TINY, Density, density, idle_density, motion_in
+from qspin_cli.engine.forecast import TINY, Density, Motion, density, idle_density, motion_in
 from qspin_cli.engine.system import GENERAL, System, phase_size
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import (
@@ -128,8 +128,8 @@ def plan(
     if system.sampled:
         system = system._replace(generator=system.generator.during(start, stop))
     generator = system.generator
-    motions = [motion_in(system, part, coherences) for part in generator.segments(start, stop)]
-    segments = [motion.segment for motion in motions]
+    segments = list(generator.segments(start, stop))
+    motions = [motion_in(system, segment, coherences) for segment in segments]
 
     action = sum(motion.peak * motion.segment.length for motion in motions)
     most_action = highest(action)
@@ -188,7 +188,7 @@ def plan(
         rounded_angle=rounded,
         rate=rate,
         coherences=coherences,
-        timing_error=_timing_error(system, segments),
+        timing_error=_timing_error(system, motions),
     )
 
 
@@ -196,7 +196,7 @@ def _in_ideal_pulse(system: System, segment: Segment) -> bool:
     return any(isinstance(system.generator.terms[index], IdealPulse) for index in segment.acting)
 
 
-def _timing_error(system: System, segments: list[Segment]) -> Parameter:
+def _timing_error(system: System, motions: list[Motion]) -> Parameter:
     """The error because the edges of steps, and the jumps of formulas, are doubles."""
     mistiming, terms = system.generator.mistiming, system.generator.terms
     error: Parameter = 0.0
@@ -206,9 +206,11 @@ def _timing_error(system: System, segments: list[Segment]) -> Parameter:
     if mistiming is None:
         return error
     drives: Parameter = 0.0
-    for segment in segments:
-        others = (b.peak for k, b in segment.acting.items() if not isinstance(terms[k], StepWave))
-        drives = larger(drives, sum(others))
+    for motion in motions:
+        acting = motion.segment.acting.items()
+        drives = larger(
+            drives, sum(b.peak for k, b in acting if not isinstance(terms[k], StepWave))
+        )
     rate = modulus(system.splitting) + system.losses.constant.rate
     return error + mistiming.own + mistiming.per_rate * rate + mistiming.per_drive * drives
 

@@ -1,38 +1,44 @@
-"""The values on the nodes of what the kernel has no code for: tables, formulas and noise."""
+"""The values on the nodes of what the kernel has no code for: tables, formulas and noise.
 
+Noise on the level reaches the kernel as its integral, a phase. Noise on the coupling makes all of
+H12 one sampled term. With ξ added to its phase, H12 becomes c·cos ξ + s·sin ξ, where c is H12
+without noise and s the same a quarter of a cycle later. All realizations share those two.
+"""
+
+from dataclasses import replace
 from itertools import pairwise
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import DriveArrays
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.system import COUPLING, System
-from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import Integers, Reals
-from qspin_cli.model.envelopes import SampledShape
+from qspin_cli.maths.angles import Instants, phasor
+from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
 from qspin_cli.model.formula import Formula
-from qspin_cli.model.wave import Wave
+from qspin_cli.model.noise import NoiseRealizations
+from qspin_cli.model.wave import IdealPulse, Wave
 
 # An envelope's temporary arrays then stay in the processor's cache.
 _VALUES_AT_ONCE = 15_000
 
 
 def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
+    """All that a kernel needs to know of the generator on these panels."""
     arrays = DriveArrays(
         system.table,
         *panels,
         plan.offsets,
         plan.acting,
         _envelopes_on(system, plan, panels) if system.sampled else None,
-        _noise_on(system, plan, panels) if system.noises else None,
+        _on_level(system, plan, panels) if system.noises else None,
         system.losses.dissipators,
     )
     if system.generator.coupling_noise is None:
         return arrays
-    from qspin_cli.engine.coupling import with_noisy_coupling  # few runs need it
-
-    return with_noisy_coupling(system, plan, arrays)
+    return _with_one_coupling(system, arrays, _noisy_coupling(system, plan, panels))
 
 
 def runs_of(segment: Integers) -> list[tuple[int, int]]:
@@ -41,7 +47,14 @@ def runs_of(segment: Integers) -> list[tuple[int, int]]:
     return list(pairwise([0, *changes.tolist(), len(segment)]))
 
 
-def instants_of(edges: Reals, nodes: Reals) -> Instants:
+def terms_of(drive: Plan | DriveArrays, segment: int) -> list[int]:
+    """The places of the terms that act in a segment."""
+    return cast(
+        list[int], drive.acting[drive.offsets[segment] : drive.offsets[segment + 1]].tolist()
+    )
+
+
+def _instants_of(edges: Reals, nodes: Reals) -> Instants:
     """Shape (node, panel, member or 1). The bases are the middles, clear of any knot."""
     start, half = edges[None, :-1], (edges[None, 1:] - edges[None, :-1]) / 2
     middle = start + half
@@ -50,38 +63,47 @@ def instants_of(edges: Reals, nodes: Reals) -> Instants:
     return Instants(middle, offset)
 
 
+def _times_of(plan: Plan, panels: Panels) -> Reals:
+    """Of the nodes, shape (panel, node, member or 1)."""
+    return _instants_of(panels.edges, plan.rule.nodes).since(0.0).swapaxes(0, 1)
+
+
 def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
-    terms, sampled, wanted = system.generator.terms, system.sampled, []
+    """`DriveArrays.envelopes`, but for a coupling with noise."""
+    terms = system.generator.terms
+    envelopes = {index: cast(Wave, terms[index]).envelope for index in system.sampled}
     if panels.edges[0, 0] == plan.knots[0, 0]:
-        for index in sampled:
-            if isinstance(formula := cast(Wave, terms[index]).envelope, Formula):
-                formula.require_knots(plan.knots[0], plan.knots[-1])
-    if system.generator.coupling_noise:  # the coupling is then sampled as a whole
-        sampled = [index for index in sampled if system.roles[index] != COUPLING]
-        if not sampled:
+        for envelope in envelopes.values():
+            if isinstance(envelope, Formula):
+                envelope.require_knots(plan.knots[0], plan.knots[-1])
+    if system.generator.coupling_noise:
+        envelopes = {
+            k: envelope for k, envelope in envelopes.items() if system.roles[k] != COUPLING
+        }
+        if not envelopes:
             return None
-    is_sampled = set(sampled).__contains__
-    for first, last in runs_of(panels.segment):
-        segment = panels.segment[first]
-        acting = plan.acting[plan.offsets[segment] : plan.offsets[segment + 1]].tolist()
-        for slot, index in enumerate(filter(is_sampled, acting)):
-            shape = cast(SampledShape, cast(Wave, terms[index]).envelope)
-            wanted.append((slot, first, last, shape))
+    wanted = [
+        (slot, first, last, envelopes[index])
+        for first, last in runs_of(panels.segment)
+        for slot, index in enumerate(
+            k for k in terms_of(plan, panels.segment[first]) if k in envelopes
+        )
+    ]
     slots = max((slot + 1 for slot, *_ in wanted), default=0)
-    width = max([panels.edges.shape[1], *(getattr(shape, "members", 1) for *_, shape in wanted)])
-    envelopes = np.zeros((slots, len(panels.segment), plan.rule.size, width, 1), complex)
+    width = max([panels.edges.shape[1], *(envelope.members for *_, envelope in wanted)])
+    found = np.zeros((slots, len(panels.segment), plan.rule.size, width, 1), complex)
     step = max(1, _VALUES_AT_ONCE // (plan.rule.size * width))
-    for slot, first, last, shape in wanted:
+    for slot, first, last, envelope in wanted:
         for low in range(first, last, step):
             high = min(low + step, last)
-            values = shape.sample(instants_of(panels.edges[low : high + 1], plan.rule.nodes))
-            part = envelopes[slot, low:high, :, :, 0].swapaxes(0, 1)
+            values = envelope.sample(_instants_of(panels.edges[low : high + 1], plan.rule.nodes))
+            part = found[slot, low:high, :, :, 0].swapaxes(0, 1)
             (part if np.iscomplexobj(values) else part.real)[...] = values
-    return envelopes.view(float)
+    return found.view(float)
 
 
 def noise_at(system: System, plan: Plan, times: Reals) -> Reals:
-    """The noise's integral since the start, at times of shape (time, member or 1)."""
+    """The integral of the level's noise since the start, at times of shape (time, member or 1)."""
     integrals = [noise.integral(times) for noise in system.noises]
     total = sum(integrals[1:], integrals[0])
     if plan.knots[0].any():
@@ -89,6 +111,113 @@ def noise_at(system: System, plan: Plan, times: Reals) -> Reals:
     return total
 
 
-def _noise_on(system: System, plan: Plan, panels: Panels) -> Reals:
-    times = instants_of(panels.edges, plan.rule.nodes).since(0.0).swapaxes(0, 1)
+def _on_level(system: System, plan: Plan, panels: Panels) -> Reals:
+    """`DriveArrays.phases`."""
+    times = _times_of(plan, panels)
     return noise_at(system, plan, times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)
+
+
+class Coupling(NamedTuple):
+    """H12 without noise, shape (panel, node, member or 1)."""
+
+    values: Complexes
+    quadrature: Complexes  # their derivative by the phase; 0 unless it was asked for
+    ideal: Complexes  # the part of the values that is from ideal pulses
+    acts: Flags  # (panel,): whether any term does
+
+
+def coupling_on(
+    system: System, plan: Plan, panels: Panels, nodes: Reals, with_quadrature: bool
+) -> Coupling:
+    """At these nodes of [−1, 1] in each panel."""
+    edges, parts = panels.edges, []  # each part adds to one field of the result, on some panels
+    for first, last in runs_of(panels.segment):
+        acting = [k for k in terms_of(plan, panels.segment[first]) if system.roles[k] == COUPLING]
+        if not acting:
+            continue
+        instants, part = _instants_of(edges[first : last + 1], nodes), slice(first, last)
+        for index in acting:
+            wave = cast(Wave, system.generator.terms[index])
+            begins, ends = wave.support
+            acts = (begins <= edges[part]) & (edges[1:][part] <= ends)
+            with np.errstate(over="ignore", invalid="ignore"):  # only where it does not act
+                envelope = wave.envelope.sample(instants)
+                values = wave.carrying(instants, envelope)
+                found = [(0, values)]
+                if with_quadrature:
+                    found.append((1, _quadrature(wave, instants, envelope, values)))
+            if isinstance(wave, IdealPulse):
+                found.append((2, values))
+            parts += [(field, part, np.where(acts, x, 0)) for field, x in found]
+    width = max((values.shape[-1] for *_, values in parts), default=1)
+    totals = np.zeros((3, len(panels.segment), len(nodes), width), complex)
+    coupled = np.zeros(len(panels.segment), bool)
+    for field, part, values in parts:
+        totals[field, part].swapaxes(0, 1)[...] += values
+        coupled[part] = True
+    return Coupling(totals[0], totals[1], totals[2], coupled)
+
+
+def _quadrature(wave: Wave, instants: Instants, envelope: Numbers, values: Numbers) -> Numbers:
+    """A real carrier runs a quarter of a cycle ahead. Any other wave is multiplied by i."""
+    carried = np.logical_or(wave.frequency, wave.chirp)
+    if (wave.rotating and not wave.mixer) or not carried.any():
+        return 1j * values
+    ahead = replace(wave, phase=wave.phase + np.pi / 2).carrying(instants, envelope)
+    return np.where(carried, ahead, 1j * values)
+
+
+def _noisy_coupling(system: System, plan: Plan, panels: Panels) -> Complexes:
+    """Shape (panel, node, member). The kernel adds the ideal pulses, so they are taken off."""
+    noise = system.generator.coupling_noise
+    assert noise is not None
+    quiet = coupling_on(system, plan, panels, plan.rule.nodes, bool(noise.phase))
+    if not quiet.acts.any():
+        return quiet.values
+    coupled = slice(None) if quiet.acts.all() else quiet.acts
+    times = _times_of(plan, panels)[coupled]
+
+    def on_nodes(source: NoiseRealizations) -> Reals:
+        if not source.spectrum.highest_frequency:
+            return source.values(np.zeros((1, 1)))[None]
+        return source.values(times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)
+
+    values = quiet.values[coupled]
+    if noise.phase:
+        turn = phasor(sum(map(on_nodes, noise.phase[1:]), on_nodes(noise.phase[0])))
+        values = values * turn.real + quiet.quadrature[coupled] * turn.imag
+    for source in noise.amplitude:
+        values = values * (1 + on_nodes(source))
+    if quiet.ideal.any():
+        values -= quiet.ideal[coupled]
+    if isinstance(coupled, slice):
+        return values
+    everywhere = np.zeros((len(coupled), *values.shape[1:]), complex)
+    everywhere[coupled] = values
+    return everywhere
+
+
+def _with_one_coupling(system: System, arrays: DriveArrays, coupling: Complexes) -> DriveArrays:
+    """Puts the table's last term, with these values, first in each segment in place of H12's own.
+
+    Ideal pulses stay, because the kernel must know that no time passes in them.
+    """
+    envelopes = coupling[None, ..., None]
+    if arrays.envelopes is not None:
+        others = arrays.envelopes.view(complex)
+        shape = np.broadcast_shapes(envelopes.shape[1:], others.shape[1:])
+        envelopes = np.concatenate(
+            [np.broadcast_to(x, (len(x), *shape)) for x in (envelopes, others)]
+        )
+    first, last = arrays.segment[[0, -1]]
+    offsets = arrays.offsets[first : last + 2]
+    acting = arrays.acting[offsets[0] : offsets[-1]]
+    fields = system.table[rows.HEADER :, 0].reshape(-1, rows.FIELDS)[acting]
+    stays = (fields[:, rows.ROLE] != COUPLING) | (fields[:, rows.ENVELOPE] == rows.INSTANT)
+    offsets = np.append(0, stays.cumsum())[offsets - offsets[0]]
+    return arrays._replace(
+        segment=arrays.segment - first,
+        offsets=offsets + np.arange(len(offsets)),
+        acting=np.insert(acting[stays], offsets[:-1], len(system.roles)),
+        envelopes=np.ascontiguousarray(envelopes).view(float),
+    )

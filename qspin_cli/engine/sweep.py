@@ -1,8 +1,11 @@
-"""Takes a system through its panels, block by block, and collects what the kernel finds."""
+"""Takes a system through its panels, block by block, and collects what the kernel finds.
+
+A panel whose last Legendre coefficients are too large is halved, and its block is done again.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,11 +29,6 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.model.wave import Detuning, common_phase
 
-# The engine's error estimate.
-#
-# A map is unitary or contracts, so the errors of the panels add up at worst. Under a constant or
-# periodic H they really do, so they are summed and not left to cancel.
-
 # Rounding errors, in units of ROUNDOFF: for joining a panel, for each unit of ∫|H12|, and for
 # reading the map off at the end. The tests hold them against extended precision.
 _PER_PANEL = 3.0
@@ -42,34 +40,6 @@ _PRODUCT_ERROR = 2.0**-75
 
 # No entry of a map exceeds 1, so a larger error says nothing more.
 WORST = 2.0
-
-
-def estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
-    """Each member's error at any time of the run, and at its end, from the kernel's totals."""
-    start: Parameter
-    stop: Parameter
-    handed_on, within, action, squared_action, panels = (
-        errors[0].tolist() if len(errors) == 1 else errors.T
-    )
-    start, stop = (
-        plan.knots[[0, -1]]
-        if plan.knots.shape[1] > 1
-        else (plan.knots.item(0), plan.knots.item(-1))
-    )
-    horizon = max(highest(modulus(start)), highest(modulus(stop)))
-    # Angles are rounded afresh at every node, so their errors add up as a random walk.
-    walk = squared_action**0.5
-    angles = phase_size(system, horizon) * (12 + 4 * walk) + 2 * plan.rounded_angle * walk
-    # The last bit of the splitting moves the phase by this much, so no result is better.
-    splitting = modulus(system.splitting) * (stop - start)
-    sums = (_PER_PANEL * panels + _PER_ACTION * action) * (system.columns // 2)
-    reduction = _PRODUCT_ERROR * (modulus(system.generator.S1) + plan.rate) * horizon * (1 + walk)
-    at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
-    at_end = at_end + plan.timing_error
-    both = np.array((at_end + within, at_end)).reshape(2, -1)
-    np.fmin(both, WORST, out=both)
-    return both[0], both[1]
-
 
 # Called now and then with the fraction of the work that is done.
 Progress: TypeAlias = Callable[[float], None]
@@ -137,7 +107,7 @@ class Swept(NamedTuple):
 
     error: Reals  # (member,): an estimate of the largest error in any entry, at any time
     end_error: Reals  # (member,): the same at the end of the run
-    action: Reals  # (member,): ∫|H12|, with the level terms that are sampled
+    action: Reals  # (member,): ∫|H12|, with the level terms and the loss that are on the nodes
     maps: Complexes  # (member, time, 2, column)
     peaks: Reals  # (probe, member)
     peak_times: Reals
@@ -158,10 +128,11 @@ def sweep(
     wanted: Wanted,
     progress: Progress = unreported,
 ) -> Swept:
-    """`times` ascend within the plan's span, and have the shape (time, member or 1).
+    """The maps at the output `times`, and the probes' peaks over the whole plan.
 
-    Any of the system, the plan, the times and the probes may be a batch. The plan may be that of
-    another system with the same terms, such as a typical realization of a noise.
+    The times ascend within the plan's span, and have the shape (time, member or 1). Any of the system,
+    the plan, the times and the probes may be a batch. The plan may be that of another system with
+    the same terms, such as a typical realization of a noise.
     """
     run = _Run(system, plan, times, probes, wanted)
     done = 0
@@ -175,7 +146,7 @@ def sweep(
     if system.generator.mistiming and system.columns == 2 and maps.size:
         _turn_by_detunings(system, plan, times, maps)
     return Swept(
-        *estimate(system, plan, run.errors),
+        *_estimate(system, plan, run.errors),
         run.errors[:, call.ACTION],
         maps,
         run.peaks[..., call.HIGHEST],
@@ -207,6 +178,37 @@ def follow_again(
     return run.peaks[..., call.HIGHEST], run.peaks[..., call.INTEGRAL]
 
 
+def _estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
+    """Each member's error at any time of the run, and at its end, from the kernel's totals.
+
+    A map is unitary or contracts, so the errors of the panels add up at worst. Under a constant or
+    periodic H they really do, so they are summed and not left to cancel.
+    """
+    start: Parameter
+    stop: Parameter
+    handed_on, within, action, squared_action, panels = (
+        errors[0].tolist() if len(errors) == 1 else errors.T
+    )
+    start, stop = (
+        plan.knots[[0, -1]]
+        if plan.knots.shape[1] > 1
+        else (plan.knots.item(0), plan.knots.item(-1))
+    )
+    horizon = max(highest(modulus(start)), highest(modulus(stop)))
+    # Angles are rounded afresh at every node, so their errors add up as a random walk.
+    walk = squared_action**0.5
+    angles = phase_size(system, horizon) * (12 + 4 * walk) + 2 * plan.rounded_angle * walk
+    # The last bit of the splitting moves the phase by this much, so no result is better.
+    splitting = modulus(system.splitting) * (stop - start)
+    sums = (_PER_PANEL * panels + _PER_ACTION * action) * (system.columns // 2)
+    reduction = _PRODUCT_ERROR * (modulus(system.generator.S1) + plan.rate) * horizon * (1 + walk)
+    at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
+    at_end = at_end + plan.timing_error
+    both = np.array((at_end + within, at_end)).reshape(2, -1)
+    np.fmin(both, WORST, out=both)
+    return both[0], both[1]
+
+
 def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes) -> None:
     """The kernel knows a detuning only as a term on the level, which leaves out a common phase."""
     if detunings := [term for term in system.generator.level if isinstance(term, Detuning)]:
@@ -215,7 +217,8 @@ def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes
 
 
 def _probe_table(probes: Sequence[Probe]) -> Reals:
-    rows: list[Any] = []
+    """`Arrays.probes`."""
+    rows: list[Parameter] = []
     for probe in probes:
         (top, bottom), weights = probe.state, (*probe.weights, 0.0, 0.0)[:4]
         rows += (top.real, top.imag, bottom.real, bottom.imag, *weights, probe.offset)
@@ -225,7 +228,7 @@ def _probe_table(probes: Sequence[Probe]) -> Reals:
 
 
 class _Run:
-    """The arrays of one sweep."""
+    """The arrays of one sweep, and the calls of the kernel that fill them."""
 
     def __init__(
         self, system: System, plan: Plan, times: Reals, probes: Sequence[Probe], wanted: Wanted
@@ -343,6 +346,7 @@ class _Run:
         )
 
     def _advance_in_halves(self, panels: Panels, failed: Flags, halvings: int) -> Reals:
+        """`advance`, with the failed panels halved. The curves are still on the whole panels."""
         edges, places = panels.edges, np.flatnonzero(failed)
         middles = edges[places] + (edges[places + 1] - edges[places]) / 2
         halved = Panels(

@@ -19,7 +19,8 @@ With noise on the coupling there is one more term, which stands for all of it: s
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -165,7 +166,7 @@ def compile_system(generator: Generator) -> System:
         rows += _fields(term, role)
         if rows[ENVELOPE - FIELDS] == SAMPLED:
             sampled.append(index)
-            counts.append(getattr(term.envelope, "members", 1))
+            counts.append(term.envelope.members)
     if generator.coupling_noise:
         rows += _NOISY_COUPLING
         sampled = sorted({*sampled, *(k for k, role in enumerate(roles) if role == COUPLING)})
@@ -224,7 +225,7 @@ def _bloch_losses(rates: Rates, decay: Parameter) -> Losses:
     )
 
 
-def as_table(rows: list[Any]) -> Reals:
+def as_table(rows: Sequence[Parameter]) -> Reals:
     """Parameters as rows, shape (row, member or 1)."""
     if np.ndarray not in map(type, rows):
         return np.array(rows, float)[:, None]
@@ -244,6 +245,7 @@ def _exact_sum(a: Parameter, b: Parameter) -> tuple[Parameter, Parameter]:
 
 
 def _role_on_level(term: GeneratorTerm) -> int:
+    """ELSEWHERE for noise or a constant, TONE if its integral's formula is safe, or else LEVEL."""
     if isinstance(term, NoiseRealizations):
         return ELSEWHERE
     if not term.is_tone or term.rotating or term.mixer:
@@ -256,13 +258,15 @@ def _role_on_level(term: GeneratorTerm) -> int:
     return TONE if lowest(modulus(term.frequency)) > 0 else LEVEL
 
 
-def _fields(wave: Wave, role: int) -> list[Any]:
-    envelope, origin, width = wave.envelope, wave.center, 1.0
+def _fields(wave: Wave, role: int) -> list[Parameter]:
+    """A wave's rows of the table, from ROLE to LAST."""
+    envelope, origin = wave.envelope, wave.center
+    width: Parameter = 1.0
     if isinstance(envelope, Constant | Square):
         code = INSTANT if isinstance(wave, IdealPulse) else FLAT
     elif isinstance(envelope, Gaussian | Sech):
         code = GAUSSIAN if isinstance(envelope, Gaussian) else SECH
-        origin, width = envelope.center, envelope.width  # type: ignore[assignment]
+        origin, width = envelope.center, envelope.width
     elif isinstance(envelope, Ramp):
         code, origin = RAMP, envelope.center
     else:

@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qspin_cli import Case, solve
-from qspin_cli.engine import plan, sweep
-from qspin_cli.engine.propagate import count_nodes, propagate
-from qspin_cli.engine.system import compile_system
+from qspin_cli.engine import forecast, sweep
+from qspin_cli.evolution import Walk
 
 from support.data import TRACES
 from support.oracles import extrapolated, needs_long_double, true_propagator
@@ -112,8 +111,8 @@ def test_estimate_covers_the_true_error_and_is_not_uselessly_large():
 
 def test_panels_that_are_too_wide_are_split(monkeypatch):
     good = solve(Case(**CASE2, time={"stop": 200}))
-    density = plan._PanelDensity.of
-    monkeypatch.setattr(plan._PanelDensity, "of", lambda *arguments: density(*arguments) / 9)
+    density = forecast.Density.of
+    monkeypatch.setattr(forecast.Density, "of", lambda *arguments: density(*arguments) / 9)
     assert distance(solve(Case(**CASE2, time={"stop": 200})).U, good.U) < 1e-12
 
 
@@ -145,7 +144,7 @@ def test_units_change_neither_the_result_nor_the_cost(unit):
     plain, scaled = (solve(case) for case in cases)
     assert distance(scaled.P, plain.P) < 2 * plain.error_estimate
     assert distance(scaled.delta_E / unit, plain.delta_E) < 2 * plain.error_estimate
-    costs = [count_nodes(case.generator(), 0, case.stop, case.tolerance) for case in cases]
+    costs = [Walk(case.generator(), 0, case.stop, case.tolerance).work for case in cases]
     assert costs[1] == pytest.approx(costs[0], rel=1e-3)
 
 
@@ -204,14 +203,17 @@ def test_work_is_linear_in_the_span_and_memory_does_not_grow(kernel):
     """Two full blocks of panels against ten."""
     block = sweep._BLOCK_IN_NUMPY if kernel == "numpy" else sweep._BLOCK
     hamiltonian, span, peaks = Case(**CASE2, time=[1]).generator(), 1e4, []
-    system = compile_system(hamiltonian)
-    propagate(hamiltonian, 0.0, np.linspace(0, 100, 201), 1e-12)  # fills the caches
+
+    def walk(stop):
+        return Walk(hamiltonian, 0.0, stop, 1e-12)
+
+    walk(100.0).at(np.linspace(0, 100, 201))  # fills the caches
     for blocks in (2, 10):
         for _ in range(4):  # the panels' width depends a little on the span
-            span *= blocks * (block - 2) / plan.plan(system, 0.0, span, 1e-12).panels
+            span *= blocks * (block - 2) / walk(span).plan.panels
         tracemalloc.start()
-        propagate(hamiltonian, 0.0, np.linspace(0, span, 201), 1e-12)
+        walk(span).at(np.linspace(0, span, 201))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.01 * peaks[0] < 3e7
-    assert count_nodes(hamiltonian, 0, 1e7, 1e-12) <= 1000 * count_nodes(hamiltonian, 0, 1e4, 1e-12)
+    assert walk(1e7).work <= 1000 * walk(1e4).work

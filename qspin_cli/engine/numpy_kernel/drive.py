@@ -1,4 +1,7 @@
-"""The terms of a system's table, as functions of time."""
+"""The terms of a system's table, as functions of time.
+
+A kernel sees only the table, so this restates `Wave.sample` for its codes, as c/series.h does.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +9,14 @@ import numpy as np
 
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import DriveArrays
-from qspin_cli.engine.sampling import runs_of
+from qspin_cli.engine.sampling import runs_of, terms_of
 from qspin_cli.maths.angles import Instants, phasor, sine
-from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
+from qspin_cli.maths.arrays import Complexes, Flags, Numbers, Reals
 from qspin_cli.maths.gauss import Rule
 
 
 class DriveOnNodes(NamedTuple):
-    """On the nodes, shape (node, panel, member or 1). H is times half the panel's width."""
+    """On the nodes, shape (node, panel, member). All but the angle is times half the width."""
 
     coupling: Complexes
     level: Reals  # the part of ε that is integrated on the nodes
@@ -23,6 +26,7 @@ class DriveOnNodes(NamedTuple):
 
 
 def fields_of(table: Reals, term: int) -> Reals:
+    """A term's rows of the table."""
     return table[rows.HEADER + rows.FIELDS * term :][: rows.FIELDS]
 
 
@@ -54,7 +58,7 @@ def term_values(fields: Reals, instants: Instants, samples: Numbers | None) -> N
     return np.asarray(values.real if carrier_code == rows.MIXER else values)
 
 
-def frame_angle(table: Reals, terms: Integers, instants: Instants) -> Reals:
+def frame_angle(table: Reals, terms: list[int], instants: Instants) -> Reals:
     """φ, but for the sampled level terms and the noise."""
     angle = instants.angle(table[rows.SPLITTING]) + table[rows.SPLITTING_REST] * instants.base
     for term in terms:
@@ -65,11 +69,8 @@ def frame_angle(table: Reals, terms: Integers, instants: Instants) -> Reals:
     return np.asarray(angle)
 
 
-def terms_of(offsets: Integers, acting: Integers, segment: int) -> Integers:
-    return acting[offsets[segment] : offsets[segment + 1]]
-
-
 def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
+    """Adds up the terms that act on each panel, each by its role."""
     edges, table = arrays.edges, arrays.table
     shape = (rule.size, len(arrays.segment), members)
     dissipators = np.empty((1, 0, 0, 1)) if arrays.dissipators is None else arrays.dissipators
@@ -82,7 +83,7 @@ def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
         start, stop, part = edges[first:last], edges[first + 1 : last + 1], slice(first, last)
         half = (stop - start) / 2
         instants = Instants(start, half * (1 + rule.nodes[:, None, None]))
-        terms, slot = terms_of(arrays.offsets, arrays.acting, arrays.segment[first]), 0
+        terms, slot = terms_of(arrays, arrays.segment[first]), 0
         drive.angle[:, part] = frame_angle(table, terms, instants)
         for term in terms:
             fields, samples = fields_of(table, term), None
@@ -113,7 +114,7 @@ def in_ideal_pulses(arrays: DriveArrays) -> Flags:
         return found
     for first, last in runs_of(arrays.segment):
         start, stop = edges[first:last], edges[first + 1 : last + 1]
-        for term in terms_of(arrays.offsets, arrays.acting, arrays.segment[first]):
+        for term in terms_of(arrays, arrays.segment[first]):
             if (fields := fields_of(table, term))[rows.ENVELOPE, 0] == rows.INSTANT:
                 acts = (fields[rows.FIRST] <= start) & (stop <= fields[rows.LAST])
                 found[:, first:last] |= np.array([acts, acts & (stop < fields[rows.LAST])])

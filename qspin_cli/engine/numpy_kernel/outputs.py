@@ -1,4 +1,8 @@
-"""Reads the lab-frame map off the panels at the output times, and adds up its statistics."""
+"""What is read off the panels, once the series is summed and joined.
+
+`follow_probe` finds a quantity's peak, integral and curve from its values on the points.
+`record_outputs` interpolates the map at the output times, and adds up its statistics.
+"""
 
 import numpy as np
 
@@ -6,18 +10,20 @@ from qspin_cli.engine import call
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import applied, coherence_of, composed, identity, populations_of
-from qspin_cli.engine.numpy_kernel.drive import frame_angle, in_ideal_pulses, terms_of
+from qspin_cli.engine.numpy_kernel.drive import frame_angle, in_ideal_pulses
 from qspin_cli.engine.numpy_kernel.series import PanelMaps, unframed
+from qspin_cli.engine.sampling import terms_of
 from qspin_cli.maths import extrema
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Integers, Reals, squared_modulus
 from qspin_cli.maths.chebyshev import transform
 from qspin_cli.maths.gauss import Rule
 
-# Follows each probe's quantity through the panels: its peak, its integral and its curve.
+_TIMES_AT_ONCE = 4096
 
 
 def initial_state(probe: Reals) -> Complexes:
+    """Shape (2, member or 1), from a probe's rows."""
     return np.asarray(probe[0:4:2] + 1j * probe[1:4:2])
 
 
@@ -112,9 +118,6 @@ def _offer(peaks: Reals, heights: Reals, times: Reals, tie: float) -> Reals:
     return np.array([highest, when])
 
 
-_AT_ONCE = 4096
-
-
 def of_members(array: Reals, member: Integers) -> Reals:
     """The columns of an array whose last axis is `each`."""
     return array[..., member] if array.shape[-1] > 1 else array
@@ -125,7 +128,7 @@ def lab_frame(
 ) -> Complexes:
     """The lab frame's factors for the two pairs. Every segment has the same tones."""
     table, instants = of_members(drive.table, member), Instants(times, np.zeros(1))
-    terms = terms_of(drive.offsets, drive.acting, drive.segment[0])
+    terms = terms_of(drive, drive.segment[0])
     angle = frame_angle(table, terms, instants) + noise
     if rows.columns_of(mode) == 4:
         return phasor(np.array([0 * angle, -angle]))
@@ -162,8 +165,8 @@ def record_outputs(
 ) -> None:
     """`before` holds the maps up to each panel, and `after` each probe's peak after each."""
     mode, located = settings.mode, _locate(settings, drive, arrays)
-    for first in range(0, len(located[0]), _AT_ONCE):
-        time, member, panel = (index[first : first + _AT_ONCE] for index in located)
+    for first in range(0, len(located[0]), _TIMES_AT_ONCE):
+        time, member, panel = (index[first : first + _TIMES_AT_ONCE] for index in located)
         t = arrays.times[time, member % arrays.times.shape[1]]
         start, stop = (drive.edges[panel + k, member % drive.edges.shape[1]] for k in (0, 1))
         weights = rule.interpolation(np.where(t > start, 2 * (t - start) / (stop - start), 0) - 1)
@@ -185,6 +188,7 @@ def record_outputs(
 
 
 def _store(mode: int, arrays: Arrays, time: Integers, member: Integers, maps: Complexes) -> None:
+    """Fills in whatever is wanted of the maps (2, column, output) at some outputs."""
     if arrays.maps is not None:
         kept = member < len(arrays.maps)
         arrays.maps.view(complex)[member[kept], time[kept], ..., 0] = maps.transpose(2, 0, 1)[kept]
