@@ -107,7 +107,7 @@ class Swept(NamedTuple):
 
     error: Reals  # (member,): an estimate of the largest error in any entry, at any time
     end_error: Reals  # (member,): the same at the end of the run
-    action: Reals  # (member,): ∫|H12|, with the level terms and the loss that are on the nodes
+    action: Reals  # (member,): ∫|H12|, with the level and loss that are on the nodes
     maps: Complexes  # (member, time, 2, column)
     peaks: Reals  # (probe, member)
     peak_times: Reals
@@ -130,9 +130,9 @@ def sweep(
 ) -> Swept:
     """The maps at the output `times`, and the probes' peaks over the whole plan.
 
-    The times ascend within the plan's span, and have the shape (time, member or 1). Any of the system,
-    the plan, the times and the probes may be a batch. The plan may be that of another system with
-    the same terms, such as a typical realization of a noise.
+    The times ascend within the plan's span, and have the shape (time, member or 1). Any of the
+    system, the plan, the times and the probes may be a batch. The plan may be that of another
+    system with the same terms, such as a typical realization of a noise.
     """
     run = _Run(system, plan, times, probes, wanted)
     done = 0

@@ -167,7 +167,7 @@ def test_each_member_of_a_batch_is_as_if_alone(kernel):
 def test_loss_alone_can_make_a_peak(kernel):
     """A jump that mixes makes ρ11 oscillate without any coupling."""
     system = compile_system(with_losses(Loss(Wave(0.1), ((1, 0.5), (0, -1))), g=0))
-    state, panels = from_bloch(np.array([1, 1, 0, 0])), plan(system, 0.0, 20.0, 1e-12)
+    state, panels = from_bloch(np.array([1, -1, 0, 0])), plan(system, 0.0, 20.0, 1e-12)
     probes = [Probe(state), Probe(state, (1.0, 0.0))]
     found = sweep(system, panels, NO_TIMES, probes, Wanted())
     dense = sweep(system, panels, np.linspace(0, 20, 8001)[:, None], probes, Wanted(values=None))
