@@ -1,7 +1,8 @@
 """The `noise` key: one source, or a list of independent ones.
 
 A `Source` is one random process. `Noise` is the first source, which also holds the keys of the
-whole ensemble, such as `seed`. `Sources` is a list. `model/spectra.py` has the mathematics.
+whole ensemble, such as `seed`. `Sources` is a list. A spectrum's keys are the fields of its entry
+in `model/spectra.py`, which has the mathematics.
 """
 
 from collections.abc import Mapping

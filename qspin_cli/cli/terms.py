@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.case.problems import InputError
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
 from qspin_cli.report import terminal
 
@@ -44,16 +44,13 @@ def command(
     for draft, case in zip(cases.drafts, cases.build().values(), strict=True):
         if case.time and not case.scan:
             try:
-                if case.relaxation:
-                    message = "the paper's series knows none; drop it with --set relaxation=null"
-                    raise InputError(Problem(message, ("relaxation",)))
                 truncation = first_truncation(case)
             except InputError as error:
                 raise draft.locate(error) from None
             found, complete = truncation.largest_terms(case.time.stop, top)
             terms = [
                 {
-                    "couplings": term.couplings,
+                    "couplings": len(term.nodes) - 1,
                     "indices": term.indices,
                     "weight": [term.weight.real, term.weight.imag],
                     "nodes": term.nodes.real.tolist(),

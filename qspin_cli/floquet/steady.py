@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.engine.maps import applied, bloch_of, channel_of, from_bloch
+from qspin_cli.engine.maps import applied, channel_of, from_bloch
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.engine.system import BLOCH, System
@@ -26,7 +26,6 @@ from qspin_cli.floquet.tones import loss_in
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals, larger, lowest
 from qspin_cli.model.generator import Generator, Loss, Rates
 from qspin_cli.model.periodicity import periods, why_never_periodic
-from qspin_cli.observe.results import Points, Status
 
 # The error past which a steady state or its spectrum is flagged, unless the tolerance is looser.
 GOAL = 1e-8
@@ -281,19 +280,3 @@ def working_period(system: System) -> Parameter:
 
 def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
     return Periodic(system.generator, tolerance).plan
-
-
-def steady_points(generator: Generator, tolerance: float) -> Points:
-    """One point of a scan for each member of the batch."""
-    found = steady_states(generator, tolerance)
-    status = np.where(found.error > max(GOAL, 10 * tolerance), Status.INACCURATE, Status.GOOD)
-    spacing = np.abs(generator.S1 - generator.S0)
-    return Points(
-        max_P=found.max_P,
-        max_delta_E=found.max_P * spacing,
-        error=found.error,
-        status=np.where(np.isnan(found.error), Status.NOT_UNIQUE, status).astype(np.int8),
-        steady_P=found.mean_P,
-        steady_delta_E=found.mean_P * spacing,
-        steady_bloch=np.ascontiguousarray(bloch_of(found.state)[1:].T),
-    )

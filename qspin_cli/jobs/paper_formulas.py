@@ -1,12 +1,12 @@
-"""The paper's series (Eq. U12Case1) and closed forms that a case asks for, beside its exact P."""
+"""The paper's `series` and `approximations` that a case asks for: their cost, and how they hold."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.comparisons import Series
-from qspin_cli.case.paths import with_value
 from qspin_cli.case.problems import InputError, Problem, Problems, suggest
 from qspin_cli.evolution import Walk
 from qspin_cli.jobs.job import SECONDS_PER_NODE
@@ -14,13 +14,12 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
 from qspin_cli.observe.results import Comparison
-from qspin_cli.paper import truncation
 from qspin_cli.paper.approximations import APPROXIMATIONS
-from qspin_cli.paper.form import PaperForm
-from qspin_cli.paper.series import count_sidebands, count_terms
-from qspin_cli.paper.truncation import Truncation
+from qspin_cli.paper.form import PaperForm, count_sidebands, expand
+from qspin_cli.paper.series import MOST_LITERAL, TOLERANCE, Truncation, count_terms
 
-# A case's `series`, the paper's Eq. U12Case1 cut short: its cost, and how well it holds.
+# A formula holds while it is within this fraction of the largest P.
+_SERIES_HOLDS, _APPROXIMATION_HOLDS = 0.01, 0.1
 
 # A series is one step with no checkpoint, so one past these limits is refused.
 _MOST_SIDEBANDS, _MOST_SECONDS = 250_000, 600
@@ -34,144 +33,9 @@ _SECONDS_PER_SIDEBAND, _SECONDS_PER_WEIGHT, _SECONDS_PER_ORDER = 1e-8, 1e-9, 3e-
 # Rounding is warned of past this, as it is for the exact result at the default tolerance.
 _HARMLESS_ROUNDING = 1e-9
 
-
-def _truncation(case: Case, form: PaperForm) -> Truncation:
-    assert case.series is not None
-    return Truncation.of(
-        form, case.series.order, case.series.sidebands, case.start, case.noise_duration
-    )
-
-
-def first_truncation(case: Case) -> Truncation:
-    """The series whose terms are listed: the case's or a short one, on its first realization."""
-    series = case.series or Series(order=1, sidebands=4)
-    case = with_value(with_seed_and_modes(case), "series", series)
-    generator = case.generator()
-    if case.noise:
-        source = Realizations(case)
-        generator = source.generator(source.coefficients(range(1)))
-    if (form := PaperForm.of(generator)) is None:
-        raise InputError(
-            "has terms or noise beyond the paper's, and so no series; choose other cases with"
-            " --case"
-        )
-    sidebands = count_sidebands(form, series.sidebands)
-    if series.order > _LISTED_ORDER or sidebands > _LISTED_SIDEBANDS:
-        message = (
-            f"has the order {series.order} and {sidebands:,} exponentials, and terms are listed up"
-            f" to {_LISTED_ORDER} and {_LISTED_SIDEBANDS:,}; lower them with --set"
-        )
-        raise InputError(Problem(message, ("series",)))
-    return _truncation(case, form)
-
-
-def series_seconds(case: Case, form: PaperForm, realizations: int, problems: Problems) -> float:
-    """The forecast for the series. One that cannot be finished is a problem."""
-    assert case.series is not None and case.time is not None
-    sidebands = count_sidebands(form, case.series.sidebands)
-    if form.pulse and case.start < 0:
-        problems.add(
-            "series",
-            "expands a pulse on [0, time.stop]; shift the times so that they start at 0 or later",
-        )
-    elif sidebands > _MOST_SIDEBANDS:
-        problems.add(
-            "series.sidebands",
-            f"gives {sidebands:,} exponentials, and the limit is {_MOST_SIDEBANDS:,}; lower it",
-        )
-    elif case.series.method == "literal":
-        terms = count_terms(sidebands, case.series.order)
-        if terms * case.time.points > truncation.MOST_LITERAL:
-            size = f"{terms:.3g}" if terms < 1e300 else "over 1e300"
-            problems.add(
-                "series.method",
-                f"the literal sum has {size} terms at each of {case.time.points} times, and the"
-                f" limit is {truncation.MOST_LITERAL:.0e} in all; 'method: auto' gives the same"
-                " sum quickly",
-            )
-    else:
-        nodes = Walk(_truncation(case, form).generator, case.start, case.time.stop, 1e-14).work
-        each = _SECONDS_PER_WEIGHT * sidebands + _SECONDS_PER_ORDER * (case.series.order + 1)
-        needed = nodes * (_SECONDS_PER_SIDEBAND * sidebands + realizations * each)
-        if needed > _MOST_SECONDS:
-            problems.add(
-                "series",
-                f"would take about {needed:.2g} s, and the limit is {_MOST_SECONDS} s; lower"
-                " the order, the sidebands, the time or noise.keep",
-            )
-        return needed
-    return 0.0
-
-
-def series_compared(
-    case: Case, form: PaperForm, times: Reals, exact: Reals, warnings: list[str]
-) -> Comparison:
-    """The series beside the exact P. It adds to `warnings` if it does not hold."""
-    assert case.series is not None
-    P, error = _truncation(case, form).probability(times, case.series.method)
-    label, holds = f"U^({case.series.order},{case.series.sidebands})", truncation.SERIES_HOLDS
-    comparison = truncation.compare(P, exact, times, case.start, holds, label)
-    if fault := truncation.departure(comparison, times, holds):
-        warnings.append(f"the series {label} {fault}; raise its order or sidebands to converge")
-    if not error <= _HARMLESS_ROUNDING:
-        warnings.append(
-            f"the terms of {label} cancel, and leave a rounding error of {error:.0e}; shorten the"
-            " time"
-        )
-    return comparison
-
-
-# A case's `approximations`: which closed forms apply, and how well they hold.
-#
-# They are those of `solvers/approximations.py`, such as the paper's Eq. eq:Case1_approx.
-
 # These integrate over the time span, at about this many times the engine's cost for each node.
 _COST_ON_PANELS = 4
 _ON_PANELS = {"rescaled", "effective", "noise_area", "pulse_area"}
-
-
-def chosen(case: Case, form: PaperForm, problems: Problems) -> list[str]:
-    """The names of the closed forms to evaluate. One that does not apply is a problem."""
-    applying = [name for name, formula in APPROXIMATIONS.items() if not formula.obstacle(form)]
-    names = []
-    for name in case.approximations:
-        if name == "all" or name in applying:
-            names += applying if name == "all" else [name]
-        elif name in APPROXIMATIONS:
-            problems.add(
-                "approximations",
-                f"{name} needs {APPROXIMATIONS[name].obstacle(form)}; those that apply here are:"
-                f" {', '.join(applying) or 'none'}",
-            )
-        else:
-            problems.add(
-                "approximations",
-                f"{name!r} is not known; {suggest(name, [*APPROXIMATIONS, 'all'], 'names')}",
-            )
-    return list(dict.fromkeys(names))
-
-
-def closed_form_seconds(case: Case, generator: Generator, names: list[str]) -> float:
-    """The forecast for the closed forms of one realization."""
-    if not _ON_PANELS & set(names):
-        return 0.0
-    nodes = Walk(generator, case.start, case.stop or 0.0, 1e-12).work
-    return _COST_ON_PANELS * SECONDS_PER_NODE * nodes
-
-
-def closed_form_compared(
-    name: str, case: Case, form: PaperForm, times: Reals, exact: Reals, warnings: list[str]
-) -> Comparison:
-    """One closed form beside the exact P. It adds to `warnings` if it does not hold."""
-    formula, holds = APPROXIMATIONS[name], truncation.APPROXIMATION_HOLDS
-    # Far outside its range a formula may overflow, which the comparison then reports.
-    with np.errstate(over="ignore", invalid="ignore"):
-        P = formula.formula(form, case.start, times)
-    comparison = truncation.compare(P, exact, times, case.start, holds, formula.description)
-    if fault := truncation.departure(comparison, times, holds):
-        warnings.append(f"the approximation {name} {fault}; it is outside its range here")
-    return comparison
-
 
 _CLOSED = "the paper's formulas know no relaxation; leave out this key or 'relaxation'"
 _BEYOND_THE_PAPER = (
@@ -202,20 +66,154 @@ class PaperFormulas:
         if form is None or case.relaxation:
             key = "series" if case.series else "approximations"
             raise InputError(Problem(_CLOSED if case.relaxation else _BEYOND_THE_PAPER, (key,)))
-        self._names = chosen(case, form, problems)
-        self.seconds = realizations * closed_form_seconds(case, generator, self._names)
+        self._names = _chosen(case, form, problems)
+        if _ON_PANELS & set(self._names):
+            nodes = Walk(generator, case.start, case.stop or 0.0, 1e-12).work
+            self.seconds = realizations * _COST_ON_PANELS * SECONDS_PER_NODE * nodes
         if case.series:
-            self.seconds += series_seconds(case, form, realizations, problems)
+            self.seconds += _series_seconds(case, form, realizations, problems)
         problems.raise_any()
 
     def evaluate(self, generator: Generator, times: Reals, exact: Reals) -> Comparisons:
         """Sets each formula beside the `exact` P, of the shape (t,) or (member, t)."""
-        case, warnings = self._case, list[str]()
+        case, warnings, series, closed_forms = self._case, [], None, {}
         if not (case.series or self._names) or (form := PaperForm.of(generator)) is None:
-            return Comparisons(None, {}, warnings)
-        truncation = series_compared(case, form, times, exact, warnings) if case.series else None
-        closed_forms = {
-            name: closed_form_compared(name, case, form, times, exact, warnings)
-            for name in self._names
-        }
-        return Comparisons(truncation, closed_forms, warnings)
+            return Comparisons(None, {}, [])
+
+        def compared(P: Reals, holds: float, label: str, name: str, advice: str) -> Comparison:
+            comparison = _compare(P, exact, times, case.start, holds, label)
+            if (until := comparison.valid_until) < times.max():
+                fault = f"is off by over {holds:.0%} of the largest P after t = {until:g}"
+                warnings.append(f"the {name} {fault}; {advice}")
+            return comparison
+
+        if case.series:
+            P, error = _truncation(case, case.series, form).probability(times, case.series.method)
+            label = f"U^({case.series.order},{case.series.sidebands})"
+            advice = "raise its order or sidebands to converge"
+            series = compared(P, _SERIES_HOLDS, label, f"series {label}", advice)
+            if not error <= _HARMLESS_ROUNDING:
+                warnings.append(
+                    f"the terms of {label} cancel, and leave a rounding error of {error:.0e};"
+                    " shorten the time"
+                )
+        for name in self._names:
+            # Far outside its range a formula may overflow, which the comparison then reports.
+            with np.errstate(over="ignore", invalid="ignore"):
+                P = APPROXIMATIONS[name].formula(form, case.start, times)
+            label, advice = APPROXIMATIONS[name].description, "it is outside its range here"
+            closed_forms[name] = compared(
+                P, _APPROXIMATION_HOLDS, label, f"approximation {name}", advice
+            )
+        return Comparisons(series, closed_forms, warnings)
+
+
+def first_truncation(case: Case) -> Truncation:
+    """The series whose terms are listed: the case's or a short one, on its first realization."""
+    series = case.series or Series(order=1, sidebands=4)
+    if case.relaxation:
+        message = "the paper's series knows none; drop it with --set relaxation=null"
+        raise InputError(Problem(message, ("relaxation",)))
+    case = with_seed_and_modes(case)
+    generator = case.generator()
+    if case.noise:
+        source = Realizations(case)
+        generator = source.generator(source.coefficients(range(1)))
+    if (form := PaperForm.of(generator)) is None:
+        raise InputError(
+            "has terms or noise beyond the paper's, and so no series; choose other cases with"
+            " --case"
+        )
+    sidebands = count_sidebands(form, series.sidebands)
+    if series.order > _LISTED_ORDER or sidebands > _LISTED_SIDEBANDS:
+        message = (
+            f"has the order {series.order} and {sidebands:,} exponentials, and terms are listed up"
+            f" to {_LISTED_ORDER} and {_LISTED_SIDEBANDS:,}; lower them with --set"
+        )
+        raise InputError(Problem(message, ("series",)))
+    return _truncation(case, series, form)
+
+
+def _truncation(case: Case, series: Series, form: PaperForm) -> Truncation:
+    sidebands = expand(form, series.sidebands, case.noise_duration)
+    return Truncation(form, series.order, sidebands, case.start)
+
+
+def _series_seconds(case: Case, form: PaperForm, realizations: int, problems: Problems) -> float:
+    """The forecast for the series. One that cannot be finished is a problem."""
+    assert case.series is not None and case.time is not None
+    sidebands = count_sidebands(form, case.series.sidebands)
+    if form.pulse and case.start < 0:
+        problems.add(
+            "series",
+            "expands a pulse on [0, time.stop]; shift the times so that they start at 0 or later",
+        )
+    elif sidebands > _MOST_SIDEBANDS:
+        problems.add(
+            "series.sidebands",
+            f"gives {sidebands:,} exponentials, and the limit is {_MOST_SIDEBANDS:,}; lower it",
+        )
+    elif case.series.method == "literal":
+        terms = count_terms(sidebands, case.series.order)
+        if terms * case.time.points > MOST_LITERAL:
+            size = f"{terms:.3g}" if terms < 1e300 else "over 1e300"
+            problems.add(
+                "series.method",
+                f"the literal sum has {size} terms at each of {case.time.points} times, and the"
+                f" limit is {MOST_LITERAL:.0e} in all; 'method: auto' gives the same"
+                " sum quickly",
+            )
+    else:
+        generator = _truncation(case, case.series, form).generator
+        nodes = Walk(generator, case.start, case.time.stop, TOLERANCE).work
+        each = _SECONDS_PER_WEIGHT * sidebands + _SECONDS_PER_ORDER * (case.series.order + 1)
+        needed = nodes * (_SECONDS_PER_SIDEBAND * sidebands + realizations * each)
+        if needed > _MOST_SECONDS:
+            problems.add(
+                "series",
+                f"would take about {needed:.2g} s, and the limit is {_MOST_SECONDS} s; lower"
+                " the order, the sidebands, the time or noise.keep",
+            )
+        return needed
+    return 0.0
+
+
+def _chosen(case: Case, form: PaperForm, problems: Problems) -> list[str]:
+    """The names of the closed forms to evaluate. One that does not apply is a problem."""
+    applying = [name for name, formula in APPROXIMATIONS.items() if not formula.obstacle(form)]
+    names = []
+    for name in case.approximations:
+        if name == "all" or name in applying:
+            names += applying if name == "all" else [name]
+        elif name in APPROXIMATIONS:
+            problems.add(
+                "approximations",
+                f"{name} needs {APPROXIMATIONS[name].obstacle(form)}; those that apply here are:"
+                f" {', '.join(applying) or 'none'}",
+            )
+        else:
+            problems.add(
+                "approximations",
+                f"{name!r} is not known; {suggest(name, [*APPROXIMATIONS, 'all'], 'names')}",
+            )
+    return list(dict.fromkeys(names))
+
+
+def _compare(
+    P: Reals, exact: Reals, times: Reals, start: float, fraction: float, description: str
+) -> Comparison:
+    """How far a formula's P is from the exact one, and until when within a `fraction` of its top.
+
+    P has the shape (t, realization or 1), and `exact` (t,) or (realization, t).
+    """
+    P = np.broadcast_to(P.T if exact.ndim > 1 else P[:, 0], exact.shape).copy()
+    differences = np.nan_to_num(np.abs(P - exact), nan=math.inf, posinf=math.inf)
+    difference = differences.reshape(-1, len(times)).max(axis=0)
+    first_failure = times[difference > fraction * exact.max() + 1e-15].min(initial=math.inf)
+    valid_until = float(times[times < first_failure].max(initial=start))
+    return Comparison(
+        P=P,
+        max_difference=float(difference.max()),
+        valid_until=valid_until,
+        description=description,
+    )

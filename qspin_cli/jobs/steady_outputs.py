@@ -50,7 +50,7 @@ class SteadyOutputs:
     Raises InputError if the case asks for `emission` or `g2`, and cannot have them.
     """
 
-    def __init__(self, case: Case, system: object = None) -> None:
+    def __init__(self, case: Case) -> None:
         self._case, self._wanted, self.seconds = case, False, 0.0
         if not case.relaxation:
             return
@@ -63,7 +63,8 @@ class SteadyOutputs:
                 return
             self.seconds, self._wanted = self._forecast(), True
             # Where the jumps do not settle it, only the period's map can tell.
-            if not asked or self._periodic.damping.polarises[0] or self._found.error[0] >= 0:
+            settled = not asked or self._periodic.damping.polarises[0]
+            if settled or not math.isnan(self._found.error[0]):
                 self._require_light()
                 return
             lack = f"this case has no unique one; {NOT_UNIQUE}"

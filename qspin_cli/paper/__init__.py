@@ -1,9 +1,12 @@
-"""The paper's truncation U^(K,L), as one series from the start time. It is not unitary.
+"""The formulas of Warnock et al., as the paper states them, to set beside the exact results.
 
-`sidebands` cuts h down to a finite sum of exponentials, |n| ≤ L. U21 then keeps the terms with up
-to 2K + 1 couplings. `literal` sums them as divided-difference exponentials, as the paper writes
-them, at a cost that grows as (number of exponentials)^(2K + 1). `orders` gets the same sum from
-Chebyshev panels at a cost linear in K and in L.
+| Module           | Job                                                                    |
+|------------------|------------------------------------------------------------------------|
+| `form`           | A Hamiltonian in the paper's symbols, and its sidebands                |
+| `series`         | The truncated series U^(K,L)                                           |
+| `approximations` | The closed forms for P(t)                                              |
+| `gates`          | The effective Hamiltonian of a cosine drive, and the gate of a period  |
 
-The series are Eqs. U12Case1, U12Case2, U12Case3 and Case4Sols.
+Labels such as Eq. ResLoc are those of the paper's source. Its formulas know a constant `decay`, and
+no other loss.
 """

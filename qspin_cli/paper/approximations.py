@@ -2,7 +2,7 @@
 
 They return shape (t, realization). Where the paper has a misprint they follow docs/errata.md.
 `_needs` enters each in `APPROXIMATIONS` under its own name. The first line of its docstring is
-stored in results as its description. Labels such as Eq. ResLoc are those of the paper's source.
+stored in results as its description.
 """
 
 import math

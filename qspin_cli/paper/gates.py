@@ -1,4 +1,6 @@
-"""The Bloch–Siegert effective Hamiltonian H_eff = c_x·σx + c_z·σz, as series in exact fractions.
+"""The effective Hamiltonian H_eff = c_x·σx + c_z·σz of the drive g·cos ωt, and the gate it makes.
+
+`Gate` has it as numbers, at any detuning. `effective_series` has it in exact fractions, as follows.
 
 At S0 − S1 = r·ω with r odd, and in the frame that turns at r·ω, the coupling is
 h = (g/2)·(exp(i(r − 1)ωt) + exp(i(r + 1)ωt)). Floquet's theorem gives U = P(t)·exp(−i·H_eff·t) with
@@ -24,6 +26,9 @@ from qspin_cli.floquet.tones import Tones
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import Wave
+
+# By how much a designed drive may miss c_x and c_z, in units of ω.
+_DESIGN_TOLERANCE = 1e-12
 
 # From a power of g to its coefficient.
 PowerSeries = dict[int, Fraction]
@@ -84,22 +89,17 @@ def leading_rabi_coefficient(multiple: int) -> Fraction:
     return Fraction(1, 2**multiple * 4**k * math.factorial(k) ** 2)
 
 
-# The gate of one period of the drive g·cos ωt, and the drive that gives a wanted gate.
-#
-# The frame turns at ω, in the sense of the level splitting S0 − S1. After each period it is back in
-# line with the lab frame, so the gate is the lab frame's too, up to a phase.
-
-# By how much a designed drive may miss c_x and c_z, in units of ω.
-_DESIGN_TOLERANCE = 1e-12
-
-
 class OutOfReach(Exception):
     """No drive gives that gate. The text says what to change."""
 
 
 @dataclass(frozen=True)
 class Gate:
-    """The gate exp(−i·(c_x·σx + c_z·σz)·T), with T = 2π/ω (Eq. HeffGate)."""
+    """The gate exp(−i·(c_x·σx + c_z·σz)·T) of one period T = 2π/ω (Eq. HeffGate).
+
+    The frame turns at ω, in the sense of the level splitting S0 − S1. After each period it is back
+    in line with the lab frame, so the gate is the lab frame's too, up to a phase.
+    """
 
     g: float
     omega: float

@@ -1,13 +1,20 @@
-"""U21 of the truncation as the paper writes it: a sum of divided-difference exponentials.
+"""The paper's truncation U^(K,L), as one series from the start time. It is not unitary.
 
-Write −i·h̄ = Σ_j w̄_j·exp(−i·f_j·t)/i for a step up, and −i·h likewise for a step down. A chain of
-steps with the exponents a_1 (the last in time), a_2, … integrates to the divided difference at the
-nodes 0, a_1, a_1 + a_2, …. U21 sums the chains that go up, down, up, … an odd number of times.
-See Eq. U12Case1 for the sum, and Eq. expdivideddifference for the divided difference.
+The coupling is cut down to its `Sidebands` with |n| ≤ L, and U21 keeps the terms with up to 2K + 1
+couplings: Eqs. U12Case1, U12Case2, U12Case3 and Case4Sols. That sum is found in two ways.
+
+The literal one is the paper's. Write −i·h̄ = Σ_j w̄_j·exp(−i·f_j·t)/i for a step up, and −i·h
+likewise for a step down. A chain of steps with the exponents a_1 (the last in time), a_2, …
+integrates to the divided difference (Eq. expdivideddifference) at the nodes 0, a_1, a_1 + a_2, ….
+U21 sums the chains that go up, down, up, … an odd number of times, at a cost that grows as
+(number of sidebands)^(2K + 1).
+
+`amplitude_by_orders` carries each order across the engine's panels, at a cost linear in K and in L.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,111 +22,26 @@ from qspin_cli.engine.numpy_kernel.drive import sample_drive
 from qspin_cli.engine.sampling import drive_arrays, runs_of
 from qspin_cli.evolution import Walk
 from qspin_cli.maths import special
-from qspin_cli.maths.angles import Instants, phasor
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals
+from qspin_cli.maths.angles import phasor
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals, squared_modulus
 from qspin_cli.maths.chebyshev import transform
-from qspin_cli.model.envelopes import Bounds, Envelope
 from qspin_cli.model.generator import Generator
-from qspin_cli.paper.form import PaperForm
+from qspin_cli.model.wave import Wave
+from qspin_cli.paper.form import PaperForm, Sidebands
 
-# The coupling in the frame of ε, as a finite sum of exponentials.
-
-_ENTRIES_AT_ONCE = 2**16
-
-
-@dataclass(frozen=True, eq=False)
-class Sidebands(Envelope):
-    """H12·exp(i∫ε) ≈ Σ_j weights_j·exp(i·frequencies_j·t). It serves as an envelope."""
-
-    frequencies: Reals  # (j,)
-    weights: Complexes  # (j, realization)
-    indices: dict[str, Integers]  # each j's harmonics: n of ω0, n_eta of π/2𝒯, alpha of ω
-
-    @property
-    def members(self) -> int:
-        return len(self.weights.T)
-
-    def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        sizes, speeds = np.abs(self.weights).max(axis=1), np.abs(self.frequencies)
-        peak = float(sizes.sum())
-        shares, speeds = sizes[sizes > 0] / (peak or 1), speeds[sizes > 0]
-        return Bounds(
-            peak, float(speeds.max(initial=0)), lambda y: float(np.exp(y * speeds) @ shares)
-        )
-
-    def sample(self, instants: Instants) -> Complexes:
-        at_once = max(1, _ENTRIES_AT_ONCE // instants.since(0.0).size)
-        parts = (slice(j, j + at_once) for j in range(0, len(self.frequencies), at_once))
-        return np.asarray(
-            sum(phasor(instants.angle(self.frequencies[j])) @ self.weights[j] for j in parts)
-        )
-
-
-def count_sidebands(form: PaperForm, most: int) -> int:
-    """How many exponentials `expand` gives, at most."""
-    slow = 2 * most + 1 if form.noise or form.pulse else 1
-    return slow * (2 * most + 1 if form.e0 else 1) * (2 if form.omega else 1)
-
-
-def expand(form: PaperForm, most: int, duration: float) -> Sidebands:
-    """The sidebands with |n| ≤ most, of the modulation's harmonics and of those of π/2𝒯 alike.
-
-    The second kind are the Fourier series of exp(iγW) (Eq. GeneralizedJacoAng), times a pulse's on
-    [0, 𝒯 = duration] (as in Eq. Case4Kernel).
-    """
-    from scipy.special import jv  # slow to import
-
-    n, none = np.arange(-most, most + 1), np.zeros(1, np.int64)
-    fast = n if form.e0 else none
-    slow = n if form.noise or form.pulse else none
-    carrier = np.array([-1, 1]) if form.omega else none
-    weights = (
-        jv(fast, form.index)[:, None, None, None]
-        * _slow_coefficients(form, slow, duration).T[:, None]
-        * np.full((len(carrier), 1), form.g / len(carrier))
-    )
-    grids = [grid.ravel() for grid in np.meshgrid(fast, slow, carrier, indexing="ij")]
-    frequencies = (
-        grids[0] * form.omega0 + grids[1] * (math.pi / (2 * duration)) + grids[2] * form.omega
-    )
-    weights = weights.reshape(len(frequencies), -1)
-    present = np.abs(weights).max(axis=1) > 0
-    present[0] |= not present.any()
-    named = zip(
-        ("n", "n_eta", "alpha"), grids, (form.e0, form.noise or form.pulse, form.omega), strict=True
-    )
-    return Sidebands(
-        frequencies[present],
-        weights[present],
-        {name: grid[present] for name, grid, used in named if used},
-    )
-
-
-def _slow_coefficients(form: PaperForm, n: Integers, duration: float) -> Complexes:
-    """𝒥_n, or with a pulse 𝒥^c_n = Σ_l 𝒥_(n − 4l)·c_l. Shape (realization, n)."""
-    bessel = form.noise_coefficients()
-    reach = bessel.shape[1] // 2
-    if form.pulse is None:
-        return np.where(np.abs(n) <= reach, bessel[:, np.clip(n, -reach, reach) + reach], 0j)
-    from scipy.signal import fftconvolve  # slow to import
-
-    most = (int(n.max()) + reach) // 4 + 1
-    envelope = np.zeros((1, 8 * most + 1), complex)
-    orders = np.arange(-most, most + 1)
-    center, width = float(form.pulse.center), float(form.pulse.width)
-    envelope[0, ::4] = special.gaussian_coefficients(center, width, duration, orders)
-    product = fftconvolve(bessel, envelope, axes=1) if reach else envelope
-    return np.asarray(product[:, n + reach + 4 * most])
-
-
-# U21 of the truncation, with each order carried separately across the engine's panels.
-
-_TOLERANCE = 1e-14
+TOLERANCE = 1e-14  # of the panels
 
 # Decay is counted from each block's start. Within this many panels, exp(decay·t) cannot overflow.
 _MOST_PANELS = 128
 # Nodes × members in one block, which limits its memory.
 _MOST_VALUES = 16384
+
+# In terms times output times: where the literal sum is as quick as any, and where it is refused.
+_SMALL_LITERAL, MOST_LITERAL = 2_000, 5_000_000
+_ENTRIES_AT_ONCE = 2**18
+
+# The most chains of one length that `largest_terms` looks at.
+_BEAM = 20_000
 
 
 def amplitude_by_orders(
@@ -131,7 +53,7 @@ def amplitude_by_orders(
     phase counts from the start.
     """
     decay, ascending = generator.decay, np.sort(times)
-    walk = Walk(generator, start, float(ascending[-1]), _TOLERANCE)
+    walk = Walk(generator, start, float(ascending[-1]), TOLERANCE)
     system, panels, members = walk.system, walk.plan, walk.system.members
     rule, error = panels.rule, 0.0
     integration = rule.integration - rule.integration[0]
@@ -170,9 +92,6 @@ def amplitude_by_orders(
     return total[ascending.searchsorted(times)], error
 
 
-_ENTRIES_AT_ONCE_LITERAL = 2**18
-
-
 def count_terms(sidebands: int, order: int) -> int:
     """The number of chains with up to 2·order + 1 steps, among so many exponentials."""
     return sum(sidebands ** (2 * k + 1) for k in range(order + 1))
@@ -194,25 +113,97 @@ class Chains:
         return special.exponential(1j * self.nodes, elapsed[:, None])
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """Generates the chains of U21, in the frame of the diagonal but with its decay."""
+class SeriesTerm(NamedTuple):
+    """One term of U21: weight·e^([i·nodes]t), a divided difference (Eq. expdivideddifference)."""
 
+    indices: dict[str, list[int]]
+    weight: complex
+    nodes: Complexes
+    size: float  # its largest modulus, at a few times up to the end
+    resonant: bool
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The series U^(order, L) of one case, in the frame of the diagonal but with its decay."""
+
+    form: PaperForm
+    order: int
     sidebands: Sidebands
-    splitting: float
-    decay: float
     start: float
 
-    def root(self) -> Chains:
+    @property
+    def terms(self) -> int:
+        """How many terms the literal sum has."""
+        return count_terms(len(self.sidebands.frequencies), self.order)
+
+    @property
+    def generator(self) -> Generator:
+        """The Hamiltonian whose series this is, in the frame of ε."""
+        return Generator(
+            self.form.splitting, 0.0, (), (Wave(1.0, envelope=self.sidebands),), self.form.decay
+        )
+
+    def probability(self, times: Reals, method: str = "auto") -> tuple[Reals, float]:
+        """|U21|², shape (t, realization), which may overflow, and the numerical error of U21."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if method == "literal" or (
+                method == "auto" and self.terms * len(times) <= _SMALL_LITERAL
+            ):
+                amplitude, error = self._literal_amplitude(times), 0.0
+            else:
+                amplitude, error = amplitude_by_orders(
+                    self.generator, self.start, times, self.order
+                )
+            return squared_modulus(amplitude), error
+
+    def largest_terms(self, stop: float, count: int) -> tuple[list["SeriesTerm"], bool]:
+        """The terms of U21 that grow largest up to `stop`, and whether all were looked at.
+
+        Where there are too many, only the largest chains of each length are made longer.
+        """
+        span, width = stop - self.start, len(self.sidebands.frequencies)
+        # A term is sized at the end and at three times in golden ratios, which no beat can match.
+        elapsed = span * (np.arange(1, 5) * (math.sqrt(5) - 1) / 2 % 1).round(12) ** 0.5
+        elapsed[0] = span
+        chains, found, complete = self._root(), [], True
+        for length in range(1, 2 * self.order + 2):
+            chains = self._extended(chains)
+            parts = (chains[first : first + 512] for first in range(0, len(chains.steps), 512))
+            sizes = np.concatenate(
+                [np.abs(p.values(elapsed) * p.weights[:, 0]).max(axis=0) for p in parts]
+            )
+            ranked = np.argsort(-sizes, kind="stable")
+            if length % 2:
+                found += [
+                    self._term(chains[i : i + 1], float(sizes[i]), span) for i in ranked[:count]
+                ]
+            kept = max(1, _BEAM // (width * max(1, length // 2) ** 2))
+            complete &= len(ranked) <= kept or length == 2 * self.order + 1
+            chains = chains[ranked[:kept]]
+        return sorted(found, key=lambda term: -term.size)[:count], complete
+
+    def _term(self, chain: Chains, size: float, span: float) -> "SeriesTerm":
+        nodes = chain.nodes[0]
+        # Nodes alternate between the two states. Equal nodes of different states are a resonance.
+        close = np.abs(nodes.real[:, None] - nodes.real) * span < 1
+        indices = {
+            name: values[chain.steps[0]].tolist() for name, values in self.sidebands.indices.items()
+        }
+        return SeriesTerm(
+            indices, complex(chain.weights[0, 0]), nodes, size, bool(close[::2, 1::2].any())
+        )
+
+    def _root(self) -> Chains:
         """The one chain of no steps."""
         ones = np.ones((1, self.sidebands.members), complex)
-        return Chains(np.empty((1, 0), np.int64), ones, np.array([[1j * self.decay]]))
+        return Chains(np.empty((1, 0), np.int64), ones, np.array([[1j * self.form.decay]]))
 
-    def extend(self, chains: Chains) -> Chains:
+    def _extended(self, chains: Chains) -> Chains:
         """Every chain with every choice of one more step."""
-        frequencies = self.splitting + self.sidebands.frequencies
+        frequencies = self.form.splitting + self.sidebands.frequencies
         weights = self.sidebands.weights * np.exp(1j * frequencies * self.start)[:, None]
-        exponents = frequencies + 1j * self.decay
+        exponents = frequencies + 1j * self.form.decay
         if chains.steps.shape[1] % 2 == 0:
             weights, exponents = weights.conj(), -exponents
         chain, step = np.divmod(np.arange(len(chains.steps) * len(exponents)), len(exponents))
@@ -222,12 +213,12 @@ class Expansion:
             np.column_stack([chains.nodes[chain], chains.nodes[chain, -1] + exponents[step]]),
         )
 
-    def amplitude(self, times: Reals, order: int) -> Complexes:
+    def _literal_amplitude(self, times: Reals) -> Complexes:
         """U21 up to a phase, shape (t, realization)."""
-        total, chains = np.zeros((len(times), self.sidebands.members), complex), self.root()
-        for length in range(1, 2 * order + 2):
-            chains = self.extend(chains)
-            at_once = max(1, _ENTRIES_AT_ONCE_LITERAL // (len(times) * (length + 1) ** 2))
+        total, chains = np.zeros((len(times), self.sidebands.members), complex), self._root()
+        for length in range(1, 2 * self.order + 2):
+            chains = self._extended(chains)
+            at_once = max(1, _ENTRIES_AT_ONCE // (len(times) * (length + 1) ** 2))
             for first in range(0, len(chains.steps) if length % 2 else 0, at_once):
                 part = chains[first : first + at_once]
                 total += part.values(times - self.start) @ part.weights

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from scipy.integrate import quad, solve_ivp
 
 from qspin_cli import Case, InputError, solve
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.noise.piecewise import Piecewise, nodes_of
 from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
-from qspin_cli.report.figures.filters import draw
 
 from support.trains import cpmg, echoes, train
 
@@ -146,11 +144,3 @@ def test_no_time_and_too_much():
     for call in (filter_function_seconds, filter_function_of):
         with pytest.raises(InputError, match=r"filter_function: .* shorten the time"):
             call(Case(g=1, omega=1, time=[1e13], filter_function=[1]))
-
-
-def test_figure():
-    case = train(half_turns(4, 0.1, 10), filter_function=[3, 0, 1], noise={"gamma": 0.1})
-    found, axes = filter_function_of(case), Figure().subplots()
-    draw(axes, found)
-    assert np.array_equal(axes.lines[0].get_xydata().T, [[0, 1, 3], found.level[[1, 2, 0]]])
-    assert "infidelity" in axes.get_title("right")

@@ -4,7 +4,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import jn_zeros
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.floquet import supremum as batch
+from qspin_cli.floquet import supremum
 
 from support.data import SCANS
 from support.oracles import floquet_supremum
@@ -144,7 +144,7 @@ def test_no_peak_at_a_zero_of_the_bessel_function():
 
 
 def test_a_hard_point_is_flagged_and_spoils_nothing(monkeypatch):
-    monkeypatch.setattr(batch, "_MOST_WORK", 1e7)
+    monkeypatch.setattr(supremum, "_MOST_WORK", 1e7)
     keys, values = {"g": 0.3, "e0": 0.6, "omega": 1.5}, [0.6123456, 0.5 + 1e-11, 0.7123456]
     result = scan(Case(**keys, scan={"omega0": values, "resonances": False}))
     assert result.status.tolist() == [0, 2, 0]

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.engine.propagate import propagate
+from qspin_cli.evolution import Walk
 from qspin_cli.model.noise import CouplingNoise
 from qspin_cli.noise.realizations import Realizations
 
@@ -147,7 +147,7 @@ def test_the_estimate_bounds_the_error_under_any_noise_on_the_amplitude(
     source = {"acts_on": "amplitude", "gamma": size} if white else ou("amplitude", size, 0.3)
     noisy = Realizations(rabi_case(rabi, stop, noise=source | {"modes": modes, "seed": seed}))
     Z, t = noisy.coefficients(range(1)), np.linspace(0, stop, 7)
-    U, (error,) = propagate(noisy.generator(Z), 0.0, t, 1e-12)
+    U, (error,), *_ = Walk(noisy.generator(Z), 0.0, t.max(), 1e-12).at(t)
     omega, c = harmonics(source, Z[0], stop)
     turned = np.outer(t, omega) / 2
     angle = rabi * t * (1 + (np.exp(1j * turned) * np.sinc(turned / np.pi) @ c).real)
@@ -169,7 +169,7 @@ def test_noise_on_the_phase_is_its_slope_on_the_level_in_the_frame_that_follows_
     common = {"S1": 0.3, "g": 0.7, "time": {"stop": T, "points": 5}}
     moving = solve(Case(**common, level=slope))
     noisy = Realizations(Case(**common, noise=source)).generator(Z[None])
-    U, (error,) = propagate(noisy, 0.0, moving.t, 1e-12)
+    U, (error,), *_ = Walk(noisy, 0.0, moving.t.max(), 1e-12).at(moving.t)
     frames = np.array([np.diag([np.exp(1j * x), 1]) for x in process(source, Z, T)(moving.t)])
     expected = frames @ moving.U @ frames[0].conj()
     assert distance(U[..., 0].transpose(2, 0, 1), expected) < error + moving.error_estimate < 1e-9
@@ -261,7 +261,7 @@ def test_the_estimate_holds_for_late_ideal_pulses_under_fast_noise(acts_on, mode
     sequence = [{"repeat": 40, "steps": [{"wait": 0.25}, *steps]}]
     noisy = Realizations(Case(S1=0, sequence=sequence, time={"start": 1000}, noise=source))
     Z, exact = noisy.coefficients(range(1)), np.eye(2)
-    U, (error,) = propagate(noisy.generator(Z), 1000.0, np.array([1010.0]), 1e-12)
+    U, (error,), *_ = Walk(noisy.generator(Z), 1000.0, 1010.0, 1e-12).at()
     _, c = harmonics(source, Z[0], 1010)
     for quarters in range(4001, 4041):
         whole = (np.arange(modes) + 1) // 2 * quarters % 8080  # ω·t, in units of π/4040

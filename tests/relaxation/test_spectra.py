@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import simpson
 
 from qspin_cli import Case, solve
-from qspin_cli.floquet import fluorescence as antibunching
+from qspin_cli.floquet import fluorescence
 
 from support.data import ROOT
 from support.lindblad import generators, true_channel
@@ -99,7 +99,7 @@ def test_g2_in_the_lab_frame_follows_the_regression_theorem(monkeypatch, drive):
     case = Case(**keys, g2=np.arange(60)[::-1] * period / count)
     assert distance(solve(case).g2.value[::-1], expected) < 1e-11
     if "e0" in drive:  # the coarsest grid of times must be refined to the same mean
-        monkeypatch.setattr(antibunching, "NODES_PER_TIME", 10**9)
+        monkeypatch.setattr(fluorescence, "NODES_PER_TIME", 10**9)
         assert distance(solve(case).g2.value[::-1], expected) < 1e-11
 
 
@@ -107,6 +107,6 @@ def test_g2_in_the_lab_frame_follows_the_regression_theorem(monkeypatch, drive):
 def test_g2_on_a_grid_that_the_work_limits_has_an_honest_estimate(monkeypatch, work):
     case = Case(g=0.4, omega=1.1, relaxation={"down": 0.6}, g2=[1, 3])
     converged = solve(case).g2.value
-    monkeypatch.setattr(antibunching, "MOST_WORK", work)
+    monkeypatch.setattr(fluorescence, "MOST_WORK", work)
     limited = solve(case).g2
     assert distance(limited.value, converged) < limited.error_estimate

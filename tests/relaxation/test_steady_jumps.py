@@ -203,6 +203,15 @@ def test_a_qubit_that_never_emits_has_no_g2():
     assert solve(Case(g=0, relaxation=dark, g2=[1])).g2.error_estimate < 1e-8
 
 
+def test_a_line_is_traced_at_the_width_that_the_jumps_give_it():
+    rate = [{"amplitude": 1e-4}, {"amplitude": 1e-4, "frequency": 3}]
+    jumps = [{"operator": "lower", "rate": rate}, {"operator": "x", "rate": 1e-5}]
+    result = scan(Case(g=1e-4, omega=1, relaxation={"jumps": jumps}, scan={"S1": "0.83:1.2:5"}))
+    P = result.refined.steady_P
+    assert 5 <= np.count_nonzero(P - P.min() > np.ptp(P) / 2) <= 9
+    assert abs(result.refined.S1[P.argmax()] - 1) < 1e-6
+
+
 FADING = [{"amplitude": 0.02}, {"amplitude": 0.02, "frequency": 1}]
 
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, solve
-from qspin_cli.paper import series as orders
 
 from support.data import TRACES
 from support.results import distance
@@ -51,7 +50,7 @@ def test_literal_sum_equals_the_panels(name, start):
 
 @pytest.mark.parametrize("name", ["case 2", "decay"])
 def test_each_order_is_carried_from_one_block_of_panels_to_the_next(monkeypatch, name):
-    monkeypatch.setattr(orders, "_MOST_PANELS", 1)
+    monkeypatch.setattr("qspin_cli.paper.series._MOST_PANELS", 1)
     literal, panels = (
         series(VARIANTS[name], order=1, sidebands=1, method=m).series.P
         for m in ("literal", "panels")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qspin_cli import Case
-from qspin_cli.engine.propagate import propagate
+from qspin_cli.evolution import Walk
 from qspin_cli.noise.realizations import Realizations
 
 PHI = np.arccos(-1 / 4)
@@ -86,6 +86,6 @@ def left_out(case, factor, realizations):
     source = Realizations(case.at(**{"noise.modes": factor * modes}))
     Z, high = source.coefficients(range(realizations)), np.arange(factor * modes) >= modes
     batch = source.generator(np.vstack([Z * np.where(high, sign, 1) for sign in (0, 1, -1)]))
-    P = abs(propagate(batch, 0.0, case.time.values(), 1e-6).U[1, 0]) ** 2
+    P = abs(Walk(batch, 0.0, case.stop, 1e-6).at(case.time.values()).values[1, 0]) ** 2
     differences = np.array([1, -0.5, -0.5]) @ P.reshape(len(P), 3, -1)
     return differences.mean(axis=1), differences.std(axis=1) / np.sqrt(realizations)

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 from qspin_cli import Case
 from qspin_cli.case.paths import with_value
-from qspin_cli.engine.propagate import propagate
+from qspin_cli.evolution import Walk
 from qspin_cli.noise.realizations import Realizations
 
 
@@ -84,7 +84,7 @@ def left_out(case, modes, many, realizations):
     source = Realizations(with_value(case, "noise.modes", many))
     Z, high = source.coefficients(range(realizations)), np.arange(many) >= modes
     batch = source.generator(np.vstack([Z * np.where(high, sign, 1) for sign in (0, 1, -1)]))
-    top, bottom = propagate(batch, 0.0, np.array([case.stop]), 1e-8).U[:, 0, 0]
+    top, bottom = Walk(batch, 0.0, case.stop, 1e-8).at().values[:, 0, 0]
     coherence = 2 * top.conj() * bottom
     bloch = np.array([coherence.real, coherence.imag, abs(top) ** 2 - abs(bottom) ** 2])
     differences = np.array([1, -0.5, -0.5]) @ bloch.reshape(3, 3, -1)
