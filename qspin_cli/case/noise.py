@@ -5,7 +5,7 @@ whole ensemble, such as `seed`. `Sources` is a list. A spectrum's keys are the f
 in `model/spectra.py`, which has the mathematics.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from itertools import chain
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
+from qspin_cli.case.limits import Limit, strictly
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.case.section import Section, choice, key, or_word
 from qspin_cli.model.spectra import SPECTRA, Process, Spectrum
@@ -110,8 +111,10 @@ class Source(Section):
             )
         self._set(name, count)
 
-    def margins(self) -> list[Any]:
-        return [] if self.low is None or self.high is None else [self.high - self.low]
+    def _limits(self) -> Iterator[Limit]:
+        if self.low is not None and self.high is not None:
+            margin = strictly(self.high - self.low)
+            yield Limit("high", margin, lambda: f"must be above the low cut-off, {self.low:g}")
 
     def plain(self) -> Any:
         """The keys as they are stored.
@@ -143,8 +146,6 @@ class Source(Section):
                 fault = "is missing" if name in needed else "does not apply"
                 takes = ", ".join(SPECTRUM_KEYS[self.spectrum])
                 problems.add(name, f"{fault}; {self.spectrum} noise takes {takes}")
-        if self.low and self.high and self.low >= self.high:
-            problems.add("high", f"must be above the low cut-off, {self.low:g}")
 
     @property
     def strength(self) -> float | None:

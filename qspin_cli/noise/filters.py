@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.sampling import coupling_on
 from qspin_cli.evolution import Walk
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals, squared_modulus
 from qspin_cli.model.generator import Generator
@@ -75,8 +76,6 @@ class Control:
 
     def axes(self, size: int) -> Axes:
         """R for all three kinds of noise, from so many nodes in each of the engine's panels."""
-        from qspin_cli.engine.coupling import coupling_on  # few runs need it
-
         edges, nodes = self._edges, nodes_of(np.array([-1.0, 1.0]), size)[0]
         panels = next(self.plan.blocks(self.plan.panels))
         H12, quadrature, ideal = (

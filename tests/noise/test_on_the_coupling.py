@@ -274,8 +274,8 @@ def test_the_estimate_holds_for_late_ideal_pulses_under_fast_noise(acts_on, mode
 @pytest.mark.parametrize(
     ("target", "fault"),
     [
-        ("engine.coupling._quadrature", lambda fields, instants, samples, values: 1j * values),
-        ("engine.coupling.phasor", lambda angle: np.exp(-1j * angle)),
+        ("engine.sampling._quadrature", lambda fields, instants, samples, values: 1j * values),
+        ("engine.sampling.phasor", lambda angle: np.exp(-1j * angle)),
         (
             "noise.realizations.CouplingNoise",
             lambda amplitude, phase: CouplingNoise(amplitude[:1], phase),
