@@ -155,7 +155,8 @@ def _read_table(term: Term) -> TableEnvelope:
     )
 
 
-def _read_terms(terms: Sequence[Term], case: Case) -> list[Drive]:
+def read_terms(terms: Sequence[Term], case: Case) -> list[Drive]:
+    """The drives of some terms of a case, over its span of time."""
     span = case.start, case.start if case.stop is None else case.stop
     return [read_term(term, span) for term in terms]
 
@@ -163,7 +164,7 @@ def _read_terms(terms: Sequence[Term], case: Case) -> list[Drive]:
 def read_level(case: Case) -> list[Drive]:
     """The terms of ε(t), but for the noise."""
     modulation = [] if case.omega0 is None else [Drive(case.e0, frequency=case.omega0)]
-    return [drive for drive in (*modulation, *_read_terms(case.level, case)) if drive.height]
+    return [*modulation, *read_terms(case.level, case)]
 
 
 def read_coupling(case: Case) -> list[Drive]:
@@ -174,5 +175,4 @@ def read_coupling(case: Case) -> list[Drive]:
         envelope = BellEnvelope("gaussian", pulse.center, pulse.sigma)
         if pulse.area is not None or case.g is None:
             height = (math.pi if pulse.area is None else pulse.area) / envelope.area
-    paper = Drive(height, envelope, case.omega or 0.0)
-    return [drive for drive in (paper, *_read_terms(case.coupling, case)) if drive.height]
+    return [Drive(height, envelope, case.omega or 0.0), *read_terms(case.coupling, case)]

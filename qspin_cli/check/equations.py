@@ -26,7 +26,9 @@ class Equation(ABC):
         self._idle = ~windows.moving
         self._idle_ends = windows.left[self._idle, None], windows.right[self._idle, None]
         self._stepped = self._width * windows.moving[:, None]
-        level, coupling = self._system.values(windows.left, np.outer(stages, self._width))
+        offset = np.outer(stages, self._width)
+        level, coupling = self._system.values(windows.left, offset)
+        self._losses = self._system.losses(windows.left, offset)
         # ε, −i·(H00 − H11) and −i·H01, shape (stage, window, member)
         self._level = level * self._width
         self._turning = ((self._system.S1 - self._system.S0) - level) * (1j * self._stepped)
@@ -53,10 +55,11 @@ class Schroedinger(Equation):
 
     def __init__(self, windows: Windows, stages: Reals) -> None:
         super().__init__(windows, stages)
-        self._columns = 2 if self._system.decay else 1
+        self._columns = 2 if self._system.decay or self._losses else 1
         self.start = [0, 1, 0] if self._columns == 1 else [0, 1, 0, 0, 1]
         self._first = self._turning / 2
-        self._second = -self._first - self._system.decay * self._stepped
+        decay = self._system.decay + sum(rate for rate, _ in self._losses)  # U has no other loss
+        self._second = -self._first - decay * self._stepped
 
     def slope(self, stage: int, state: Complexes) -> Complexes:
         upper, split, slope = self._upper[stage], 1 + self._columns, np.empty_like(state)
@@ -96,8 +99,13 @@ class Lindblad(Equation):
         super().__init__(windows, stages)
         self.start, constant = [0, 1, 0, 0, 1, 0, 0, 1j, 0], self._system.dissipator
         assert constant is not None
-        self._constant, stepped = constant, self._stepped + 0j
-        self._damping = [(i, j, constant[i, j] * stepped) for i, j in np.argwhere(constant)]
+        self._constant, steady = constant, np.ones((len(stages), 1, 1), complex)
+        losses = [(steady, constant), *self._losses]
+        # The entries of the dissipator that are not 0 throughout: row, column and values.
+        self._damping = [
+            (i, j, sum(rate * action[i, j] for rate, action in losses) * self._stepped)
+            for i, j in np.argwhere(sum(np.abs(action) for _, action in losses))
+        ]
 
     def slope(self, stage: int, state: Complexes) -> Complexes:
         turning, upper, slope = self._turning[stage], self._upper[stage], np.empty_like(state)
@@ -108,7 +116,7 @@ class Lindblad(Equation):
         np.subtract(lower * inversion, turning * rho[2], out=change[2])
         np.negative(change[0], out=change[3])
         for row, column, rate in self._damping:
-            change[row] += rate * rho[column]
+            change[row] += rate[stage] * rho[column]
         return slope
 
     def maps(self, state: Complexes) -> Reals:

@@ -6,7 +6,7 @@ scan's. Where it has looked long and closely enough, they must not fall short of
 
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,20 +14,16 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.check import steady
 from qspin_cli.check.integrator import Solution, beginning, walk
+from qspin_cli.check.observables import OBSERVABLES, Reading, evaluate
 from qspin_cli.check.repeats import integrate_repeats
-from qspin_cli.check.states import (
-    coordinates,
-    density,
-    initial_mixture,
-    populations,
-    powers,
-    probability,
-)
+from qspin_cli.check.states import channel_of, evolved, initial_state, powers, probability
 from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.traces import Engine, verify_partly
-from qspin_cli.check.verdicts import Difference, held_to, worst
+from qspin_cli.check.verdicts import Difference, Values, held_to, worst
 from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import Numbers, Reals
+
+_GROUND = np.array([1.0, 0, 0, 1])  # the coordinates of state 0
 
 # The work of a point besides its windows.
 _WORK_PER_POINT = 1000
@@ -99,6 +95,7 @@ class PointVerdict:
     within_reach: bool  # whether it went far enough to be expected to meet the maximum
     difference: Difference  # in units of P: any excess, and if within reach any shortfall too
     partly: bool = False  # whether a finite time or a period was too long to be covered
+    observed: Mapping[str, Values] | None = None  # the check's own means, in the steady state
 
     def including(self, *differences: Difference) -> "PointVerdict":
         """The verdict with some further comparisons."""
@@ -152,10 +149,8 @@ def _hidden(plan: WindowPlan) -> float:
 
 def _maxima(case: Case, maps: Numbers) -> Reals:
     """The largest P and ΔE after some maps."""
-    p0, p1 = populations(maps, initial_mixture(case))
-    # ΔE = |S0·p0 + S1·p1 − S0|, which without decay need lose no digits to a large S0.
-    energy = case.S0 * (p0 - 1) + case.S1 * p1 if case.decay else (case.S1 - case.S0) * p1
-    return np.array([probability(maps).max(initial=0), np.abs(energy).max(initial=0)])
+    energy = OBSERVABLES["delta_E"](Reading(case, evolved(maps, initial_state(case))))
+    return np.array([probability(maps).max(initial=0), energy.max(initial=0)])
 
 
 def _follow(case: Case, plan: WindowPlan) -> Iterable[tuple[_Met, Solution]]:
@@ -201,7 +196,7 @@ def _of_the_end(point: Point, solution: Solution) -> Difference:
     of_P = held_to(np.abs(probability(end) - claim.final_P), allowed)
     if claim.final_bloch is None:
         return of_P
-    state = coordinates(density(end, initial_mixture(point.case))).real
+    state = evolved(end, initial_state(point.case))
     return worst([of_P, _of_bloch_vectors(state, claim.final_bloch, allowed)])
 
 
@@ -226,7 +221,7 @@ def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdic
     plan = _sampled(plan)
     met, last = _follow_to_the_end(case, plan)
     # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
-    apart = initial_mixture(case)[:, 1].any() or (case.decay and case.S0)
+    apart = (initial_state(case) != _GROUND).any() or (case.decay and case.S0)
     shortfall = np.array([max(_hidden(plan), 0.01) if apart else 0.0, 0.0])
     return _judge(point, met, shortfall).including(_of_the_end(point, last))
 
@@ -246,7 +241,10 @@ def _over_all_periods(point: Point, plan: WindowPlan, period: CommonPeriod) -> P
     """Integrates one period, and reaches later ones by powers of its propagator."""
     case, rows = point.case, []
     for leg in walk(plan):
-        rows.append(_overlap_coordinates(leg.U[1, :, :, 0].conj()))
+        channel = channel_of(leg.U[..., 0])
+        rows.append(
+            (channel[0] - channel[3]) / 2
+        )  # ρ11, from the coordinates at the period's start
     monodromy, error = leg.U[:, :, -1, 0], float(leg.error[-1]) + period.error(case.start)
     count = int(np.clip(_MOST_LOOKS / plan.windows, _FEWEST_PERIODS, _MOST_PERIODS))
     first, second = np.linalg.eigvals(monodromy)
@@ -254,24 +252,19 @@ def _over_all_periods(point: Point, plan: WindowPlan, period: CommonPeriod) -> P
     # The periods that are looked at span one beat, if the error allows that many.
     stride = max(1, int(min(1.1 * math.tau / beat + count, _STROBOSCOPIC_ERROR / error) / count))
     periods = stride * np.arange(count, dtype=float)
-    later, mixture = powers(monodromy, periods), initial_mixture(case)
+    later = powers(monodromy, periods)
 
-    def highest(states: Reals) -> float:
+    def highest(initial: Reals) -> float:
+        states = evolved(later, initial)
         return max(float((row.T @ states).max()) for row in rows)
 
-    P = excited = highest(_overlap_coordinates(later[:, 0]))
-    if mixture[:, 1].any():
-        excited = highest(_overlap_coordinates(np.tensordot(later, mixture, (1, 1))).sum(axis=-1))
+    P = excited = highest(_GROUND)
+    if (initial_state(case) != _GROUND).any():
+        excited = highest(initial_state(case))
     maxima, covered = np.array([P, excited * abs(case.S1 - case.S0)]), stride * count
     met = _Met(maxima, case.start + covered * period.length, covered * error)
     hole = float(np.diff(np.sort(beat * periods % math.tau), append=math.tau).max())
     return _judge(point, met, hole**2 / 8 + _hidden(plan) if hole < _WIDEST_HOLE else None)
-
-
-def _overlap_coordinates(states: Numbers) -> Reals:
-    """Four real numbers for each state (2, ...), such that |⟨a|b⟩|² is their dot product."""
-    coherence = math.sqrt(2) * states[0] * states[1].conj()
-    return np.array([*np.abs(states) ** 2, coherence.real, coherence.imag])
 
 
 def _over_a_long_run(point: Point, system: CheckedSystem, is_torus: bool) -> PointVerdict:
@@ -311,7 +304,7 @@ def _in_the_steady_state(point: Point, budget: float) -> PointVerdict:
         return PointVerdict(math.nan, 0.0, False, _of_stretches(point, whole, work), partly=True)
     times, start, states = np.unique(panels.times), np.append(1, claim.steady_bloch), []
     for leg in walk(WindowPlan(system, times)):
-        states.append(np.tensordot(start, leg.at(times).U[..., 0], (0, 1)))
+        states.append(evolved(leg.at(times).U[..., 0], start))
     on_nodes = np.hstack(states)[:, times.searchsorted(panels.times)]  # (coordinate, panel, node)
     channel, own = leg.U[:, :, -1, 0], float(leg.error[-1]) + panels.period.error(0.0)
     error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
@@ -326,4 +319,8 @@ def _in_the_steady_state(point: Point, budget: float) -> PointVerdict:
     if fixed := steady.fixed_point(channel, own):
         allowed = claim.error + fixed[1]
         verdict = verdict.including(_of_bloch_vectors(fixed[0], claim.steady_bloch, allowed))
-    return verdict
+    observed = {}
+    for name, (values, errors) in evaluate(case.observed(), Reading(case, on_nodes), error).items():
+        mean, mean_error = panels.mean(values.real)
+        observed[name] = Values(np.array(mean), np.array(mean_error + panels.mean(errors)[0]))
+    return replace(verdict, observed=observed)

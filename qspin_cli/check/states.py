@@ -9,9 +9,11 @@ import math
 import numpy as np
 
 from qspin_cli.case.case import Case
+from qspin_cli.case.states import Initial
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_TO_CHANNEL = np.einsum("aki,bjl->abijkl", PAULI, PAULI) / 2  # from U_ij·conj(U_kl)
 
 
 def coordinates(operator: Numbers) -> Complexes:
@@ -24,29 +26,33 @@ def operator(coordinates: Numbers) -> Complexes:
     return np.tensordot(PAULI / 2, coordinates, (0, 0))
 
 
-def initial_mixture(case: Case) -> Complexes:
-    """One or two rows ψ, such that ρ = Σ |ψ⟩⟨ψ|."""
-    if isinstance(case.initial, tuple):
-        return np.asarray(np.array([case.initial], complex) / math.hypot(*map(abs, case.initial)))
-    bloch = np.array(case.initial.bloch)
-    bloch = bloch if case.is_mixed else bloch / np.linalg.norm(bloch)
-    weights, states = np.linalg.eigh(operator(np.append(1, bloch)))
-    return np.asarray((states * np.sqrt(np.maximum(weights, 0))).T)
+def state_of(written: Initial, may_be_mixed: bool = False) -> Reals:
+    """The coordinates of a state that is written as two amplitudes or as a Bloch vector."""
+    if isinstance(written, tuple):
+        amplitudes = np.array(written, complex) / math.hypot(*map(abs, written))
+        return coordinates(np.outer(amplitudes, amplitudes.conj())).real
+    bloch = np.array(written.bloch)
+    return np.append(1, bloch if may_be_mixed else bloch / np.linalg.norm(bloch))
 
 
-def density(maps: Numbers, mixture: Complexes) -> Complexes:
-    """ρ, shape (2, 2, ...), after maps (row, column, ...)."""
+def initial_state(case: Case) -> Reals:
+    """The coordinates at the start."""
+    return state_of(case.initial, case.is_mixed)
+
+
+def channel_of(maps: Numbers) -> Reals:
+    """The maps as channels, ½·Tr(σ_i·U·σ_j·U†), whether they were that or U."""
     if len(maps) == 4:
-        return operator(np.tensordot(coordinates(mixture.T @ mixture.conj()).real, maps, (0, 1)))
-    states = np.tensordot(mixture, maps, (1, 1))
-    return np.asarray((states[:, :, None] * states[:, None].conj()).sum(axis=0))
+        return maps.real
+    return np.tensordot(_TO_CHANNEL, maps[:, :, None, None] * maps.conj(), 4).real
 
 
-def populations(maps: Numbers, mixture: Complexes) -> Reals:
-    """The diagonal of `density`."""
+def evolved(maps: Numbers, state: Reals) -> Reals:
+    """The coordinates, shape (4, ...), that a state has after the maps."""
     if len(maps) == 4:
-        return np.asarray(density(maps, mixture)[[0, 1], [0, 1]].real)
-    return np.asarray((np.abs(np.tensordot(mixture, maps, (1, 1))) ** 2).sum(axis=0))
+        return np.tensordot(state, maps.real, (0, 1))
+    carried = np.tensordot(operator(state), maps, (0, 1)).swapaxes(0, 1)  # U·ρ
+    return coordinates(product(carried, maps.conj().swapaxes(0, 1))).real
 
 
 def probability(maps: Numbers) -> Reals:

@@ -16,8 +16,9 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebint, chebval, chebvander
 
 from qspin_cli.check.integrator import along_rows
+from qspin_cli.check.losses import LOWERING
 from qspin_cli.check.states import accumulate, coordinates, operator
-from qspin_cli.check.system import LOWERING, CheckedSystem, CommonPeriod
+from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.verdicts import Values
 from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Reals

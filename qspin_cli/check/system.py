@@ -12,40 +12,10 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE
 from qspin_cli.case.steps import Entry
 from qspin_cli.check.drives import Drive, free_phase, read_coupling, read_level
+from qspin_cli.check.losses import read_losses
 from qspin_cli.check.noise_sum import Noises
 from qspin_cli.check.sequences import NO_STEPS, read_steps
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Reals
-
-LOWERING = np.array([[0.0, 1], [0, 0]])  # |0⟩⟨1|
-_SIGMA_Z = np.diag([1.0, -1])
-
-
-def _jumps(case: Case) -> list[tuple[float, Reals]]:
-    """Each rate with its operator."""
-    if (keys := case.relaxation) is None:
-        return []
-    down, up, dephasing = keys.down or 0.0, keys.up or 0.0, keys.dephasing or 0.0
-    # A thermal bath excites exp(−coldness) times as often as it relaxes.
-    coldness = (case.S1 - case.S0) / keys.temperature if keys.temperature else math.inf
-    if keys.T1:
-        rare = math.exp(-abs(coldness))
-        often = 1 / keys.T1 / (1 + rare)
-        down, up = (often, often * rare) if coldness > 0 else (often * rare, often)
-    elif keys.temperature and down:
-        up = down * math.exp(-coldness)
-    if keys.T2:
-        dephasing = max(1 / keys.T2 - (down + up) / 2, 0.0)
-    return [(down, LOWERING), (up, LOWERING.T), (dephasing / 2, _SIGMA_Z)]
-
-
-def dissipator(case: Case) -> Reals:
-    """Σ rate·(JρJ† − ½{J†J, ρ}), less what `decay` takes, acting on (ρ00, ρ01, ρ10, ρ11)."""
-    total, leaving = np.zeros((4, 4)), np.diag([0.0, case.decay])
-    for rate, jump in _jumps(case):
-        total += rate * np.kron(jump, jump)
-        leaving += rate / 2 * jump.T @ jump
-    return np.asarray(total - np.kron(leaving, np.eye(2)) - np.kron(np.eye(2), leaving.T))
-
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Numbers, Reals
 
 # Tones are commensurate if their ratio is one of whole numbers up to this, but for rounding. This
 # is the manual's definition, on which the maximum over all time depends.
@@ -59,6 +29,7 @@ class Pace:
     rate: Reals  # the angular frequency that the steps must follow
     moving: Flags  # where the equation takes steps; elsewhere only ∫ε is needed
     coupling: Reals  # a bound on |H12|
+    loss: Reals  # a bound on the losses that have to be integrated
     carrier: Reals  # the angular frequency at which H12 varies
     rounding: Reals  # the error of U for each unit of time, from the rounding of H
     terms: Reals  # how many act
@@ -81,8 +52,8 @@ class _Sum:
     """Drives, of which few may act at any one time."""
 
     def __init__(self, drives: list[Drive]) -> None:
-        self.drives = drives
-        self._supports = np.array([drive.cuts[[0, -1]] for drive in drives]).reshape(-1, 2)
+        self.drives = [drive for drive in drives if drive.height]
+        self._supports = np.array([drive.cuts[[0, -1]] for drive in self.drives]).reshape(-1, 2)
 
     def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
         """Each drive with the intervals in its support, which are given by ascending left ends."""
@@ -111,7 +82,8 @@ class _Sum:
 class CheckedSystem:
     """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z.
 
-    It has a dissipator, and its maps are channels, if the case is mixed and U is not asked for.
+    It has a constant `dissipator`, and its maps are channels, if the case is mixed and U is not
+    asked for. Jumps, and any rate or `decay` that depends on time, are among its `losses`.
     `steps` are some entries of a sequence and their start, in place of the case's own.
     """
 
@@ -122,19 +94,30 @@ class CheckedSystem:
         as_U: bool = False,
         steps: tuple[Sequence[Entry], float] | None = None,
     ) -> None:
-        self.S0, self.S1, self.decay = case.S0, case.S1, case.decay
-        self.dissipator = dissipator(case) if case.is_mixed and not as_U else None
+        self.S0, self.S1 = case.S0, case.S1
+        self.decay = 0.0 if isinstance(case.decay, tuple) else case.decay  # if it is constant
+        constant, losses = read_losses(case)
+        self.dissipator = constant if case.is_mixed and not as_U else None
+        self._losses = [(_Sum(rate), action) for rate, action in losses]
+        # Every term of those rates, scaled to the size of what it does.
+        self._loss = _Sum(
+            [
+                replace(drive, height=drive.height * float(np.linalg.norm(action, 2)))
+                for rate, action in losses
+                for drive in rate
+            ]
+        )
         level, coupling, self.steps = read_level(case), read_coupling(case), NO_STEPS
         self.noise = None
         if case.noise:
             assert Z is not None
             self.noise = Noises(case.noise, case.noise_duration, Z)
         if case.sequence:
-            rate = self._rate_beside_steps(case, _Sum(level + coupling))
+            rate = self._rate_beside_steps(case, _Sum(level + coupling + self._loss.drives))
             self.steps = read_steps(*(steps or (case.sequence, case.start)), rate)
         self._level = _Sum(level + self.steps.level)
         self._coupling = _Sum(coupling + self.steps.coupling)
-        self._drives = self._level.drives + self._coupling.drives
+        self._drives = self._level.drives + self._coupling.drives + self._loss.drives
         self._repeating = [drive.envelope for drive in self._drives if drive.envelope.period]
         self.members = self.noise.members if self.noise else 1
         self._cuts = np.unique(np.concatenate([[], *(drive.cuts for drive in self._drives)]))
@@ -180,6 +163,12 @@ class CheckedSystem:
             coupling = self.noise.scaled(coupling, left, offset)
         return level, np.broadcast_to(coupling, level.shape)
 
+    def losses(self, left: Reals, offset: Reals) -> list[tuple[Reals, Numbers]]:
+        """Each rate, shape (stage, window, 1), with its action on (ρ00, ρ01, ρ10, ρ11)."""
+        return [
+            (rate.values(left, offset).real[..., None], action) for rate, action in self._losses
+        ]
+
     @cached_property
     def _by_carrier(self) -> tuple[_Sum, _Sum, _Sum]:
         """The coupling's drives with a carrier, the same with θ + π/2, and those without."""
@@ -198,16 +187,19 @@ class CheckedSystem:
             shake = shake + size.rounded_angle
             more_shake = factor.peak * (more_shake + coupling * factor.rounded_angle)
             coupling, carrier = coupling * factor.peak, carrier + factor.bandwidth
-        # Without a coupling the energies only turn phases, and just ∫ε is left to be integrated.
-        coupled, splitting = coupling > 0, abs(self.S1 - self.S0)
-        motion = (splitting + level + carrier) / 2 + coupling + self.decay
-        energy = level + coupling + coupled * (splitting + self.decay)
-        rate = modulation / 2 + coupled * motion
+        loss, switching, loss_shake, loss_terms = self._loss.size(left, right)
+        # Without a coupling or a loss the energies only turn phases, and just ∫ε is left.
+        moving, splitting = coupling + loss > 0, abs(self.S1 - self.S0)
+        motion = (splitting + level + carrier + loss + switching) / 2 + coupling + self.decay
+        energy = level + coupling + loss + moving * (splitting + self.decay)
+        rate = modulation / 2 + moving * motion
         if self.dissipator is not None:  # ρ turns twice as fast as the amplitudes
-            damping = coupled * max(-self.dissipator[::3, ::3].trace(), -self.dissipator[1, 1])
+            damping = moving * max(-self.dissipator[::3, ::3].trace(), -self.dissipator[1, 1])
             rate, energy = 2 * rate + damping, 2 * energy + damping
-        rounding = ROUNDOFF * (8 * energy + shake + more_shake)
-        return Pace(rate, coupled, coupling, carrier, rounding, terms + more_terms)
+        rounding = ROUNDOFF * (8 * energy + shake + more_shake + loss_shake)
+        return Pace(
+            rate, moving, coupling, loss, carrier, rounding, terms + more_terms + loss_terms
+        )
 
     def splitting(self, t: Reals) -> Reals:
         """|H22 − H11| at ascending times, without noise and decay."""

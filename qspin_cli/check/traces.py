@@ -30,14 +30,14 @@ _FEWEST, _MOST = 6, 32
 
 
 def _middles(plan: WindowPlan, count: int) -> Reals:
-    """The stretches' middles: half spread evenly over the run, and half where the coupling acts."""
+    """The stretches' middles: half spread evenly over the run, and half where the state moves."""
     cuts, coupling = plan.cuts, plan.pace.coupling
-    if not coupling.any():
+    if not (coupling + plan.pace.loss).any():
         return np.linspace(cuts[0], cuts[-1], count)
     centers = (cuts[:-1] + cuts[1:]) / 2
     detuning = np.abs(plan.system.splitting(centers) - plan.pace.carrier)
     # A coupling moves the state at its own rate on resonance, and at coupling²/detuning off it.
-    effect = coupling * (coupling / np.where(coupling, coupling + detuning, 1))
+    effect = coupling * (coupling / np.where(coupling, coupling + detuning, 1)) + plan.pace.loss
     total, aimed = np.append(0, np.cumsum(effect * np.diff(cuts))), count // 2 - 1
     return np.sort(
         [

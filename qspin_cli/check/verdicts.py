@@ -39,3 +39,10 @@ def held_to(found: Parameter, allowed: Parameter) -> Difference:
         at = np.flatnonzero(failed)[found[failed].argmax()]
         return Difference(float(found[at]), float(allowed[at]))
     return Difference(float(found.max(initial=0)), float(allowed.max(initial=0)))
+
+
+def where_known(ours: Values, theirs: Numbers) -> Difference | None:
+    """The worst difference, leaving out what the check has as NaN. None if that is everything."""
+    if not (known := ~np.isnan(ours.value)).any():
+        return None
+    return held_to(np.abs(ours.value - theirs)[known], ours.error[known])

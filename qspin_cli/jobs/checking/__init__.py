@@ -6,5 +6,6 @@ bits of the verdict.
 
 from qspin_cli.jobs.checking.scans import check_scan
 from qspin_cli.jobs.checking.traces import check_trace
+from qspin_cli.jobs.checking.work import check_seconds
 
-__all__ = ["check_scan", "check_trace"]
+__all__ = ["check_scan", "check_seconds", "check_trace"]

@@ -2,7 +2,8 @@
 
 import math
 import time
-from dataclasses import fields, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import field, fields, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,17 +12,43 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.check.integrator import Progress
 from qspin_cli.check.maxima import Claim, Point, PointVerdict, expected_work, verify_point
+from qspin_cli.check.observables import Reading, evaluate
+from qspin_cli.check.runs import Run
 from qspin_cli.check.verdicts import worst
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.work import Finding, coefficients, engine_maps
+from qspin_cli.jobs.checking.findings import (
+    Finding,
+    coverage,
+    derivative_findings,
+    disagreements,
+    is_partial,
+    observed_findings,
+    spectra_findings,
+)
+from qspin_cli.jobs.checking.work import coefficients, engine_maps
 from qspin_cli.jobs.finite import over_finite_time
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.jobs.observer import Observer
-from qspin_cli.maths.arrays import Integers, Numbers
-from qspin_cli.observe.results import Scan, ScanCheck, Status, flattened
+from qspin_cli.maths.arrays import Integers, Numbers, Reals
+from qspin_cli.observe.results import (
+    Correlation,
+    Derivative,
+    Emission,
+    Record,
+    Scan,
+    ScanCheck,
+    ScanDerivative,
+    Status,
+    flattened,
+    unflattened,
+)
 
-# The points that are checked unless everything is asked for, and the items handed out at once.
-_SAMPLE_POINTS, _ITEMS_AT_ONCE = 6, 256
+# The items that are handed out at once.
+_ITEMS_AT_ONCE = 256
+
+# What a scan holds for each point beside its `Claim`, by the first step of the path. In those
+# groups, these alone are the same for all points.
+_GROUPS, _SHARED = ("observed", "derivatives", "emission", "g2"), ("emission/frequency", "g2/tau")
 
 
 class _Reported(NamedTuple):
@@ -31,29 +58,35 @@ class _Reported(NamedTuple):
     values: dict[str, Numbers]  # by their paths, such as "max_P"
 
 
+class _Verdict(NamedTuple):
+    """What the check found at one point."""
+
+    maxima: PointVerdict
+    outputs: list[Finding]  # in the same order at every point
+
+
 def _chosen(result: Scan, full: bool) -> Integers:
     """The points to check, in the flattened grid. Steps of the golden ratio favour no row."""
     usable = np.flatnonzero(np.isin(result.status, (Status.GOOD, Status.INACCURATE)))
     if full or not len(usable):
         return usable
-    golden = np.arange(1, _SAMPLE_POINTS) * (math.sqrt(5) - 1) / 2 % 1
+    golden = np.arange(1, work.SAMPLE_POINTS) * (math.sqrt(5) - 1) / 2 % 1
     highest = usable[result.max_P.ravel()[usable].argmax()]
     return np.union1d(usable[(golden * len(usable)).astype(int)], highest)
 
 
 def _reported(result: Scan, points: Integers) -> list[_Reported]:
-    stored = flattened(result)
-    on_grid = {each.name: stored[each.name] for each in fields(Claim) if each.name in stored}
-    return [
-        _Reported(
-            {
-                name: float(axis[i])
-                for (name, axis), i in zip(result.axes.items(), index, strict=True)
-            },
-            {path: values[index] for path, values in on_grid.items()},
-        )
-        for index in zip(*np.unravel_index(points, result.max_P.shape), strict=True)
-    ]
+    wanted = {*(each.name for each in fields(Claim)), *_GROUPS}
+    stored = {path: x for path, x in flattened(result).items() if path.split("/")[0] in wanted}
+    shared = {
+        path: stored.pop(path) for path in list(stored) if path in _SHARED or not stored[path].ndim
+    }
+    reported = []
+    for index in zip(*np.unravel_index(points, result.max_P.shape), strict=True):
+        axes = zip(result.axes.items(), index, strict=True)
+        place = {name: float(axis[i]) for (name, axis), i in axes}
+        reported.append(_Reported(place, shared | {path: x[index] for path, x in stored.items()}))
+    return reported
 
 
 def _point(scanned: Case, reported: _Reported) -> Point:
@@ -66,17 +99,87 @@ def _point(scanned: Case, reported: _Reported) -> Point:
     return Point(case, claim, partial(engine_maps, case, Z), Z, work.takes_powers(case))
 
 
-def _verify(case: Case, budget: float, item: list[_Reported]) -> list[PointVerdict]:
-    return [verify_point(_point(case, reported), budget) for reported in item]
+class _Outputs(Record):
+    """What a scan holds for one point because the case asked for it."""
+
+    observed: dict[str, Reals] = field(default_factory=dict)
+    derivatives: dict[str, ScanDerivative] = field(default_factory=dict)
+    emission: Emission | None = None
+    g2: Correlation | None = None
+
+
+def _final_observed(
+    run: Run, reported: _Reported, theirs: Mapping[str, Reals], budget: float
+) -> list[Finding]:
+    """Checks `observed` at the end of a run.
+
+    If not every realization of any noise is within the budget, it is checked as a function of the
+    stored mean Bloch vector. With decay that does not tell the state.
+    """
+    case, error = run.case, float(reported.values["error"])
+    if ours := run.solve(budget):
+        return observed_findings(run.values(ours, case.observed(), error), theirs)
+    if not case.noise or case.decay:
+        return observed_findings(None, theirs)
+    state = np.append(1, reported.values["final_bloch"])[:, None]
+    own = evaluate(case.observed(), Reading(case, state, None, run.times, run.frame), error)
+    return observed_findings(own, theirs, " given the stored mean state")
+
+
+def _verify_outputs(
+    scanned: Case, reported: _Reported, point: Point, verdict: PointVerdict, budget: float
+) -> Iterator[Finding]:
+    """Checks what the case asked for at one point, beside its maxima."""
+    paths = (path for path in reported.values if path.split("/")[0] in _GROUPS)
+    outputs = unflattened(_Outputs, {path: np.asarray(reported.values[path]) for path in paths})
+    case, count = point.case, point.case.noise.count if point.case.noise else 1
+    yield from spectra_findings(case, outputs.g2, outputs.emission, budget / 2)
+    run = Run(
+        case, scanned.S1 - scanned.S0, None, partial(coefficients, case), count, point.by_powers
+    )
+    if point.claim.steady_P is not None:
+        yield from observed_findings(verdict.observed, outputs.observed)
+    elif outputs.observed:
+        yield from _final_observed(run, reported, outputs.observed, budget / 2)
+    at_the_end = {
+        key: Derivative(
+            P=np.array([slopes.final_P]),
+            delta_E=np.array([slopes.final_delta_E]),
+            observed={name: np.array([slope]) for name, slope in slopes.observed.items()},
+            error_estimate=slopes.error_estimate,
+        )
+        for key, slopes in outputs.derivatives.items()
+    }
+    yield from derivative_findings(run, scanned, at_the_end, budget)
+
+
+def _verify(case: Case, budget: float, item: list[_Reported]) -> list[_Verdict]:
+    verdicts = []
+    for reported in item:
+        verdict = verify_point(point := _point(case, reported), budget)
+        outputs = list(_verify_outputs(case, reported, point, verdict, budget))
+        verdicts.append(_Verdict(verdict, outputs))
+    return verdicts
+
+
+def _at_all_points(findings: Sequence[Finding]) -> Finding:
+    """One finding from those on the same output at each point."""
+    if not (reached := [each for each in findings if each.difference]):
+        return findings[0]
+    partly = len(reached) < len(findings)
+    words = reached[0].covered + (f" at {len(reached):,} of those points" if partly else "")
+    difference = worst(each.difference for each in reached if each.difference)
+    return reached[0]._replace(difference=difference, covered=words, partly=partly)
 
 
 def _verdicts(
     case: Case, result: Scan, chosen: Integers, budget: float, progress: Progress, spread: Spread
-) -> list[PointVerdict]:
+) -> list[_Verdict]:
     """The verdict at each chosen point. The last stands for all in sharing out the work."""
     each = min(budget, expected_work(_point(case, _reported(result, chosen[-1:])[0])))
+    each *= 1 + len(case.derivatives) + bool(case.emission) + bool(case.g2)
     size, spread = max(1, int(work.ITEM / each)), work.if_worth(spread, each * len(chosen))
-    verdicts = list[PointVerdict]()
+    verdicts = list[_Verdict]()
     while len(verdicts) < len(chosen):
         points = _reported(result, chosen[len(verdicts) :][: size * _ITEMS_AT_ONCE])
         items = [points[first : first + size] for first in range(0, len(points), size)]
@@ -101,21 +204,25 @@ def check_scan(
     began, chosen = work.clock(), _chosen(result, full)
     if not len(chosen):
         return result
-    verdicts = _verdicts(case, result, chosen, work.budget_for(len(chosen), full), progress, spread)
+    found = _verdicts(case, result, chosen, work.budget_for(len(chosen), full), progress, spread)
+    verdicts, outputs = [each.maxima for each in found], [each.outputs for each in found]
     difference = worst(verdict.difference for verdict in verdicts)
     failed = sum(not verdict.difference.agrees for verdict in verdicts)
     name = f"P or the state, at {failed:,} of the {len(chosen):,} points checked,"
-    findings = [Finding(name, difference, _in_words(case, result, verdicts))]
-    partly, failures = any(verdict.partly for verdict in verdicts), work.disagreements(findings)
+    partly = any(verdict.partly for verdict in verdicts)
+    findings = [Finding(name, difference, _in_words(case, result, verdicts), partly)]
+    findings += map(_at_all_points, zip(*outputs, strict=True))
+    if (failures := disagreements(findings)) and difference.agrees:
+        difference = worst(each.difference for each in findings if each.difference)
     check = ScanCheck(
         index=chosen,
         max_P=np.array([verdict.max_P for verdict in verdicts]),
         t_stop=np.array([verdict.reached for verdict in verdicts]),
         agrees=not failures,
-        partly=partly,
+        partly=is_partial(findings),
         max_difference=difference.found,
         allowed_difference=difference.allowed,
-        coverage=work.coverage(findings, partly),
+        coverage=coverage(findings),
         seconds=time.perf_counter() - began,
     )
     return replace(result, ode=check, warnings=(*result.warnings, *failures))

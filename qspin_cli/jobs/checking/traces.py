@@ -1,7 +1,8 @@
 """The ODE check of a trace or an ensemble. A trace without noise counts as one realization."""
 
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,21 +13,35 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.check.integrator import Progress, Solution, integrate, joined, unreported
 from qspin_cli.check.maxima import Claim, Point, verify_point
+from qspin_cli.check.observables import Reading, evaluate
 from qspin_cli.check.repeats import integrate_repeats
-from qspin_cli.check.states import density, initial_mixture, probability
+from qspin_cli.check.runs import Run
+from qspin_cli.check.states import coordinates, evolved, initial_state, operator, probability
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.traces import Verdict, verify_partly, verify_whole
 from qspin_cli.check.verdicts import held_to, worst
 from qspin_cli.check.windows import WindowPlan, thinned
 from qspin_cli.jobs.checking import work
-from qspin_cli.jobs.checking.work import Finding, coefficients, engine_maps
+from qspin_cli.jobs.checking.findings import (
+    Finding,
+    coverage,
+    derivative_findings,
+    disagreements,
+    is_partial,
+    observed_findings,
+    spectra_findings,
+)
+from qspin_cli.jobs.checking.work import coefficients, engine_maps
 from qspin_cli.jobs.job import Spread, serially
-from qspin_cli.maths.arrays import Numbers, Reals, largest
-from qspin_cli.observe.results import Steady, Trace, TraceCheck
+from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals, largest
+from qspin_cli.observe.results import Derivative, Steady, Trace, TraceCheck, flattened, unflattened
 
 # Unless everything is asked for: the most output times, and the part of the budget for a sample of
 # an ensemble's realizations. The first of them may take all of it.
 _MOST_TIMES, _SAMPLE_SHARE = 200_000, 0.1
+
+# And the times at which a derivative or a mean over all realizations is checked.
+_SAMPLE_TIMES = 65
 
 # At once: realizations, values of U or Z among them, and parts of a span.
 _MEMBERS_AT_ONCE, _VALUES_AT_ONCE, _MOST_ITEMS = 32, 200_000, 100_000
@@ -142,6 +157,53 @@ def _steady_finding(case: Case, steady: Steady, budget: float) -> Finding:
     return Finding("the steady state", verdict.difference if known else None, "the steady state")
 
 
+def _run(case: Case, result: Trace, rows: Integers) -> Run:
+    noise, count = partial(coefficients, case), result.realizations or 1
+    return Run(case, case.S1 - case.S0, rows, noise, count, work.takes_powers(case))
+
+
+def _observed_findings(
+    case: Case, result: Trace, ours: Solution, chosen: Flags, budget: float
+) -> list[Finding]:
+    """Checks `observed`. `ours` is the check's solution, at the `chosen` of the result's times.
+
+    With noise it is of the mean state, which takes every realization. If that is beyond the budget,
+    the observables are checked as functions of the mean state that the result holds.
+    """
+    if not result.observed:
+        return []
+    trees, error, run = (
+        case.observed(),
+        result.error_estimate,
+        _run(case, result, np.flatnonzero(chosen)),
+    )
+    if result.rho_mean is not None:
+        run = _run(case, result, _sample_of_times(result, budget))
+        if not (mean := run.solve(budget)):
+            state = coordinates(result.rho_mean.transpose(1, 2, 0)).real
+            own = evaluate(trees, Reading(case, state, None, result.t, run.frame), error)
+            return observed_findings(own, result.observed, " given the stored mean state")
+        ours = mean
+    theirs = {name: values[run.rows] for name, values in result.observed.items()}
+    return observed_findings(run.values(ours, trees, error), theirs)
+
+
+def _sample_of_times(result: Trace, budget: float) -> Integers:
+    rows = np.argsort(result.t, kind="stable")
+    return rows if budget == math.inf else thinned(rows, _SAMPLE_TIMES)
+
+
+def _derivative_findings(case: Case, result: Trace, full: bool) -> Iterable[Finding]:
+    if not result.derivatives:
+        return []
+    budget = work.budget_for(1, full)
+    rows, stored = _sample_of_times(result, budget), {}
+    for key, derivative in result.derivatives.items():
+        arrays = {path: x[rows] if x.ndim else x for path, x in flattened(derivative).items()}
+        stored[key] = unflattened(Derivative, arrays)
+    return derivative_findings(_run(case, result, rows), case, stored, budget)
+
+
 def check_trace(
     case: Case, result: Trace, full: bool, progress: Progress, spread: Spread = serially
 ) -> Trace:
@@ -159,31 +221,34 @@ def check_trace(
             curves.append(probability(ours.U[..., :count]).T)
             of_P.append(held_to(np.abs(curves[-1] - exact[rows, chosen]), allowed))
         if count := len(rho[rows]):
-            own = density(ours.U[..., :count], initial_mixture(case)).transpose(3, 2, 0, 1)
+            own = operator(evolved(ours.U[..., :count], initial_state(case))).transpose(3, 2, 0, 1)
             of_rho.append(held_to(np.abs(own - rho[rows, chosen]).max(axis=(2, 3)), allowed))
     P, difference, budget = np.concatenate(curves), worst(of_maps), work.budget_for(3, full)
     span = _in_words(verdict, len(ours.t), len(result.t)) if case.time else ""
     sample = f"{members.stop:,} of {result.realizations:,} realizations" if case.noise else ""
     findings = [
-        Finding("the channel" if case.is_mixed else "U", difference, span),
+        Finding(
+            "the channel" if case.is_mixed else "U", difference, span, verdict.stretches is not None
+        ),
         Finding("P", worst(of_P), sample),
         Finding("rho", worst(of_rho)),
         *([_steady_finding(case, result.steady, budget)] if result.steady else []),
-        *work.spectra_findings(case, result.g2, result.emission, budget),
+        *spectra_findings(case, result.g2, result.emission, budget),
+        *_observed_findings(case, result, ours, chosen, budget),
+        *_derivative_findings(case, result, full),
     ]
-    partly = verdict.stretches is not None or not all(each.difference for each in findings)
-    failures = work.disagreements(findings)
+    failures = disagreements(findings)
     if not case.time or (failures and difference.agrees):  # the maps then say nothing of it
         difference = worst(each.difference for each in findings if each.difference)
     check = TraceCheck(
         t=result.t[chosen],
         P=P if result.realizations else P[0],
         agrees=not failures,
-        partly=partly,
+        partly=is_partial(findings),
         max_difference=largest(np.append(P - exact[: len(P), chosen], 0)),
         max_difference_U=difference.found,
         allowed_difference=difference.allowed,
-        coverage=work.coverage(findings, partly),
+        coverage=coverage(findings),
         seconds=time.perf_counter() - began,
     )
     return replace(result, ode=check, warnings=(*result.warnings, *failures))

@@ -1,0 +1,146 @@
+"""Findings: the parts of a result, each held against the check, and the words for them.
+
+These are the parts that a trace and a point of a scan have in common.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.case.case import Case
+from qspin_cli.check import steady
+from qspin_cli.check.derivatives import SOLUTIONS, Claimed, verify_derivative
+from qspin_cli.check.runs import MAPS, PROBABILITY, Run
+from qspin_cli.check.system import CheckedSystem
+from qspin_cli.check.verdicts import Difference, Values, held_to, where_known
+from qspin_cli.check.windows import thinned
+from qspin_cli.maths.arrays import Flags, Numbers, Reals
+from qspin_cli.observe.results import Correlation, Derivative, Emission
+
+# The values of a curve that are checked, beside its highest, unless everything is asked for.
+_SAMPLE_VALUES = 33
+
+# A longer list of observables or keys ends in "and 3 more".
+_MOST_NAMED = 5
+
+
+# How the check finds a curve of a steady state, at some abscissae and within a budget.
+Curve = Callable[[CheckedSystem, Reals, float], Values | None]
+
+
+class Finding(NamedTuple):
+    """One part of a result, held against the check. In its words, {} stands for the `item`."""
+
+    name: str  # as in "g2 differs by ..."
+    difference: Difference | None  # None if the check could not reach it
+    covered: str = ""  # in words; empty if that goes without saying
+    partly: bool = False  # whether the budget left some of its span out
+    item: str = ""  # an observable or a key; findings that differ only in it share their words
+
+
+def spectra_findings(
+    case: Case, g2: Correlation | None, emission: Emission | None, budget: float
+) -> Iterator[Finding]:
+    """Checks the g² and the emission spectrum of one steady state, within the budget for each."""
+    most = _SAMPLE_VALUES if budget < math.inf else None
+
+    def finding(name: str, method: Curve, x: Reals, y: Reals, error: float) -> Finding:
+        index = np.union1d(thinned(np.arange(len(x)), most or len(x)), y.argmax())
+        ours = method(CheckedSystem(case), x[index], budget)
+        difference = held_to(np.abs(ours.value - y[index]), ours.error + error) if ours else None
+        return Finding(name, difference, f"{len(index):,} of {len(x):,} values of {name}")
+
+    if g2:
+        yield finding("g2", steady.g2, g2.tau, g2.value, g2.error_estimate)
+    if light := emission:
+        x, y = light.frequency, light.spectrum
+        yield finding("emission", steady.emission, x, y, light.error_estimate)
+
+
+def observed_findings(
+    ours: Mapping[str, Values] | None, theirs: Mapping[str, Numbers], how: str = ""
+) -> list[Finding]:
+    """Checks what a result has under `observed`. `how` says how, if that needs saying."""
+    found = {name: ours and where_known(ours[name], values) for name, values in theirs.items()}
+    return [
+        Finding("the observed {}", difference or None, "the observed {}" + how, item=name)
+        for name, difference in found.items()
+    ]
+
+
+def derivative_findings(
+    run: Run, nominal: Case, stored: Mapping[str, Derivative], budget: float
+) -> Iterator[Finding]:
+    """Checks the derivatives of a run, for as many keys and as early times as the budget allows.
+
+    The stored arrays are those at the run's times. `nominal` is the case before any scan.
+    """
+    if not stored:
+        return
+    keys = int(np.clip(budget / SOLUTIONS / run.work_until().max(), 1, len(stored)))
+    budget /= SOLUTIONS * keys
+    reached = run.work_until() <= budget
+    useful = reached.all() or (run.times[reached] > run.case.start).any()
+    run = run if run.rows is None else replace(run, rows=run.rows[reached])
+    words = "" if reached.all() or not useful else f" up to t = {run.times.max():.4g}"
+    for place, (key, derivative) in enumerate(stored.items()):
+        difference, name = None, "the derivative by {}"
+        if useful and place < keys and math.isfinite(derivative.error_estimate):
+            claimed = _claimed(run.case, key, derivative, reached)
+            difference = verify_derivative(run, nominal, claimed, budget)
+        yield Finding(name, difference, name + words, bool(words), key)
+
+
+def _claimed(case: Case, key: str, derivative: Derivative, rows: Flags) -> Claimed:
+    """The stored derivatives by one key, under the names that the check gives those values."""
+    maps = derivative.channel if derivative.U is None else derivative.U
+    slopes = {MAPS: maps, PROBABILITY: derivative.P, **derivative.observed}
+    trees = dict(case.observed())
+    for name in ("delta_E", "infidelity"):
+        # Under noise ΔE may be a mean of moduli, which with decay is not that of the mean state.
+        unlike = name == "delta_E" and case.noise and case.decay
+        if getattr(derivative, name) is not None and not unlike:
+            slopes[f"/{name}"], trees[f"/{name}"] = getattr(derivative, name), f"/{name}"
+    known = {name: slope[rows] for name, slope in slopes.items() if slope is not None}
+    return Claimed(key, known, derivative.error_estimate, trees)
+
+
+def is_partial(findings: Sequence[Finding]) -> bool:
+    """Whether the check left out a part of the result, beyond taking samples."""
+    return any(each.partly or not each.difference for each in findings)
+
+
+def _phrases(words_and_items: Iterable[tuple[str, str]]) -> list[str]:
+    """The distinct words, each with a list of its items in place of {}."""
+    grouped: dict[str, list[str]] = {}
+    for words, item in words_and_items:
+        grouped.setdefault(words, []).append(item)
+    phrases = []
+    for words, items in grouped.items():
+        if len(items) > _MOST_NAMED:
+            items = [*items[: _MOST_NAMED - 1], f"{len(items) - _MOST_NAMED + 1} more"]
+        listed = f"{', '.join(items[:-1])} and {items[-1]}" if items[1:] else items[0]
+        phrases.append(words.replace("{}", listed))
+    return phrases
+
+
+def coverage(findings: Sequence[Finding]) -> str:
+    """What was checked and what was not, in words that follow "the ODE check covered"."""
+    covered = _phrases((f.covered, f.item) for f in findings if f.difference and f.covered)
+    text = ", ".join(covered) or "nothing"
+    if missed := _phrases((f.name, f.item) for f in findings if not f.difference):
+        text += f", {'but' if covered else 'and'} not {' or '.join(missed)}"
+    return text + (", so the run is only partly checked" if is_partial(findings) else "")
+
+
+def disagreements(findings: Sequence[Finding]) -> list[str]:
+    """The warning for the first finding that disagrees, if there is one."""
+    return [
+        f"the ODE check disagrees: {name.replace('{}', item)} differs by {difference.found:.1e},"
+        f" where the two error estimates allow {difference.allowed:.1e}; do not trust this result"
+        for name, difference, _, _, item in findings
+        if difference and not difference.agrees
+    ][:1]
