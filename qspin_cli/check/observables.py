@@ -13,6 +13,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.expressions import Call, Tree
 from qspin_cli.case.states import Rotation, Target
+from qspin_cli.case.variables import value_at
 from qspin_cli.check.drives import free_phase
 from qspin_cli.check.formulas import function_named
 from qspin_cli.check.states import PAULI, channel_of, evolved, state_of
@@ -36,13 +37,13 @@ class Reading(NamedTuple):
     """What the observables are read from. The arrays end in an axis over the times."""
 
     case: Case
-    state: Reals  # (Tr ρ, x, y, z)
+    coordinates: Reals  # of the state: (Tr ρ, x, y, z)
     channel: Reals | None = None  # from the start, if it is known
     t: Reals | None = None
     frame: float = 0.0  # the nominal S1 − S0, at which a target's rotating frame turns
 
     def population(self, level: int) -> Reals:
-        return np.asarray((self.state[0] + (1 - 2 * level) * self.state[3]) / 2)
+        return np.asarray((self.coordinates[0] + (1 - 2 * level) * self.coordinates[3]) / 2)
 
     @property
     def splitting(self) -> float:
@@ -51,14 +52,14 @@ class Reading(NamedTuple):
 
 def _delta_E(now: Reading) -> Reals:
     """|S0·ρ00 + S1·ρ11 − S0|, which without decay need lose no digits to a large S0."""
-    lost = 1 - now.state[0] if now.case.decay else 0.0
+    lost = 1 - now.coordinates[0] if now.case.decay else 0.0
     return np.abs(now.splitting * now.population(1) - now.case.S0 * lost)
 
 
 def _ergotropy(now: Reading) -> Reals:
     """The energy that is freed by turning the Bloch vector towards the lower level."""
-    length = np.linalg.norm(now.state[1:], axis=0)
-    return np.asarray((abs(now.splitting) * length - now.splitting * now.state[3]) / 2)
+    length = np.linalg.norm(now.coordinates[1:], axis=0)
+    return np.asarray((abs(now.splitting) * length - now.splitting * now.coordinates[3]) / 2)
 
 
 def _gate(target: Target) -> Complexes:
@@ -81,9 +82,9 @@ def _infidelity(now: Reading) -> Reals:
     assert target is not None and now.t is not None
     turned = free_phase(now.frame if target.frame == "rotating" else 0.0, now.case.start, now.t)
     free = np.array([[1 + 0 * turned, 0 * turned], [0 * turned, turned]])
-    if target.state is not None:
-        aim = evolved(free, state_of(target.state))
-        return np.asarray(1 - (aim * now.state).sum(axis=0) / 2)
+    if target.gate is None:
+        aim = evolved(free, state_of(value_at(now.case, "target.state")))
+        return np.asarray(1 - (aim * now.coordinates).sum(axis=0) / 2)
     if now.channel is None:
         return now.t * math.nan
     aim = channel_of(np.einsum("ikt,kj->ijt", free, _gate(target)))
@@ -91,11 +92,11 @@ def _infidelity(now: Reading) -> Reals:
 
 
 OBSERVABLES: dict[str, Callable[[Reading], Reals]] = {
-    "x": lambda now: now.state[1],
-    "y": lambda now: now.state[2],
-    "z": lambda now: now.state[3],
+    "x": lambda now: now.coordinates[1],
+    "y": lambda now: now.coordinates[2],
+    "z": lambda now: now.coordinates[3],
     "rho11": lambda now: now.population(1),
-    "purity": lambda now: (now.state**2).sum(axis=0) / 2,
+    "purity": lambda now: (now.coordinates**2).sum(axis=0) / 2,
     "delta_E": _delta_E,
     "ergotropy": _ergotropy,
     "fluctuation": lambda now: (
@@ -109,12 +110,12 @@ def _shaken(now: Reading, error: Parameter) -> Iterator[Reading]:
     """The reading itself, and then with each coordinate of the state moved up and down."""
     yield now
     for coordinate, move in ((k, sign * error) for k in range(4) for sign in (1, -1)):
-        state = now.state.copy()
+        state = now.coordinates.copy()
         state[coordinate] += move
         channel = now.channel
         if channel is not None and coordinate == 0:
             channel = channel + np.eye(4)[..., None] * move
-        yield now._replace(state=state, channel=channel)
+        yield now._replace(coordinates=state, channel=channel)
 
 
 def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[str, Values]:
@@ -147,7 +148,7 @@ def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[
     found = {}
     for name, tree in trees.items():
         with np.errstate(all="ignore"):
-            shaken = np.real(value(tree)) + np.zeros((len(readings), *now.state.shape[1:]))
+            shaken = np.real(value(tree)) + np.zeros((len(readings), *now.coordinates.shape[1:]))
             spread = np.abs(shaken[1:] - shaken[0]).sum(axis=0) + 16 * ROUNDOFF * abs(shaken[0])
         found[name] = Values(np.where(np.isfinite(spread), shaken[0], math.nan), spread)
     return found
