@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from qspin_cli.engine.maps import applied, bloch_of, composed, from_bloch, identity
+from qspin_cli.engine.maps import applied, composed, identity
 from qspin_cli.engine.plan import Plan, plan
 from qspin_cli.engine.sweep import (
     NO_TIMES,
@@ -23,8 +23,7 @@ from qspin_cli.engine.sweep import (
 )
 from qspin_cli.engine.system import compile_system
 from qspin_cli.evolution.peaks import Peaks
-from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Parameter, Reals
-from qspin_cli.maths.dual import Dual
+from qspin_cli.maths.arrays import Complexes, Integers, Parameter, Reals
 from qspin_cli.model.envelopes import NO_KNOTS
 from qspin_cli.model.generator import Generator
 from qspin_cli.observe.results import Steady
@@ -215,18 +214,9 @@ class Walk(Evolution):
         from qspin_cli.evolution.derivatives.walk import differentiate  # few runs need it
 
         panels = self.plan if self._shares_panels else None
-        found = differentiate(
-            self.generator, self.start, times, motions, self.tolerance, progress, panels
+        return differentiate(
+            self.system, self.start, times, motions, self.tolerance, progress, panels
         )
-        return found._replace(maps=Dual(*map(_in_layout, (found.maps.value, found.maps.slope))))
-
-
-def _in_layout(matrices: Numbers) -> Numbers:
-    """From (..., time, member, row, column), of U or the channel."""
-    if matrices.shape[-1] == 4:
-        columns = matrices @ bloch_of(identity(4))
-        matrices = np.moveaxis(from_bloch(np.moveaxis(columns, -2, 0)), 0, -2)
-    return np.moveaxis(matrices, (-2, -1), (-4, -3))
 
 
 class Windows(Walk):

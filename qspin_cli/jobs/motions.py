@@ -18,6 +18,7 @@ from qspin_cli.case.timeline import Placed, lay_out, written_out
 from qspin_cli.case.variables import is_samples, owner, require_few_steps, value_at
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Progress, unreported
+from qspin_cli.engine.system import compile_system
 from qspin_cli.evolution.derivatives.motion import FreeSamples, FreeWave, Motion
 from qspin_cli.evolution.derivatives.walk import differentiate
 from qspin_cli.maths.arrays import Reals
@@ -26,6 +27,7 @@ from qspin_cli.model.generator import Generator, Summand
 from qspin_cli.model.table import Table
 from qspin_cli.model.wave import StepWave, Wave
 from qspin_cli.noise.realizations import Realizations
+from qspin_cli.observe.targets import channels
 
 
 class Variable(NamedTuple):
@@ -82,9 +84,13 @@ def derivatives_of(
                 key += 1
             places.append(slice(first, key))
         with _refusing(*(name for name, _ in variables)):
+            system = compile_system(walked(case, Z))
             found = differentiate(
-                walked(case, Z), case.start, outputs, motions, case.tolerance, progress, panels
+                system, case.start, outputs, motions, case.tolerance, progress, panels
             )
+    maps = linearly(lambda x: np.moveaxis(x, (-4, -3), (-2, -1)), found.maps)
+    maps = maps if system.columns == 2 else channels(found.maps)  # type: ignore[arg-type]
+    found = found._replace(maps=maps)  # type: ignore[arg-type]
     error, scale = (np.maximum.reduceat(x, firsts) for x in (found.error, found.scale))
     return Derivatives(case, found.maps, moved, directions, places, error, scale)
 

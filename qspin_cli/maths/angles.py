@@ -1,4 +1,4 @@
-"""Angles ω·t that keep their digits at late times, and their sines and cosines.
+"""Angles ω·t that keep their digits at late times, their sines and cosines, and when they recur.
 
 All three circular functions go through tan(x/2). NumPy vectorises the double-precision tangent
 but not the sine or cosine, and one tangent gives both.
@@ -72,12 +72,14 @@ def _half_angle(angle: Reals) -> tuple[Reals, Reals]:
 
 
 def sine(angle: Reals) -> Reals:
+    """sin of an array, faster than NumPy's."""
     tangent, scale = _half_angle(angle)
     tangent *= scale
     return tangent
 
 
 def cosine(angle: Reals) -> Reals:
+    """cos of an array, faster than NumPy's."""
     _, scale = _half_angle(angle)
     scale -= 1
     return scale
@@ -95,8 +97,6 @@ def phasor(angle: Reals, factor: Parameter = 1.0) -> Complexes:
     np.multiply(tangent, scale, out=result.imag)
     return result
 
-
-# Rational ratios of frequencies, and near coincidences of phases.
 
 # Frequencies that were meant to be in a ratio may miss it by the rounding of a few operations.
 RATIO_TOLERANCE = 4e-15

@@ -5,14 +5,14 @@ A batch has its members along the last axis of every array. A `Dual` may stand i
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 from numpy import ndarray
 from numpy.typing import NDArray
 
-from qspin_cli.maths.dual import Dual, value_of
+from qspin_cli.maths.dual import Dual, stacked, value_of
 
 Reals: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
@@ -117,6 +117,12 @@ def count_members(*parameters: object) -> int:
 
 # Up to so many rows, to compare with all of them is quicker than to search column by column.
 _FEW_ROWS = 64
+
+
+def rows_of(numbers: Sequence[Parameter]) -> Reals:
+    """Numbers or batches as one array, shape (number, member or 1)."""
+    rows: Reals = stacked(numbers)
+    return rows[:, None] if np.ndim(rows) == 1 else rows
 
 
 def located(ascending: Reals, x: Reals, side: Literal["left", "right"] = "left") -> Integers:

@@ -15,6 +15,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
+_Array: TypeAlias = NDArray[Any]
+
 
 class NoDerivative(Exception):
     """A `Dual` met an operation that has no rule for its slope."""
@@ -51,7 +53,7 @@ class Dual(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.value)
 
-    def __getitem__(self, index: Any) -> "Dual":
+    def __getitem__(self, index: object) -> "Dual":
         return linearly(lambda array: array[index], self)  # type: ignore[no-any-return]
 
     @property
@@ -65,12 +67,16 @@ class Dual(NDArrayOperatorsMixin):
     def conjugate(self) -> "Dual":
         return Dual(np.conj(self.value), np.conj(self.slope))
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name, values = ufunc.__name__, [value_of(x) for x in inputs]
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: "NumberOrDual", **options: tuple[object, ...]
+    ) -> object:
+        """The chain rule, for the operators and for NumPy's elementwise functions."""
+        name = ufunc.__name__
         # `x += y` gives a new number, as it does for a float.
-        in_place = set(options) == {"out"} and options["out"][0] is inputs[0]
+        in_place = options and set(options) == {"out"} and options["out"][0] is inputs[0]
         if method != "__call__" or (options and not in_place):
             raise NoDerivative(name)
+        values = [x.value if isinstance(x, Dual) else x for x in inputs]
         result = ufunc(*values)
         if name in _STEPWISE:
             return result
@@ -87,7 +93,13 @@ class Dual(NDArrayOperatorsMixin):
         ]
         return Dual(result, slopes[0] + slopes[1] if slopes[1:] else slopes[0])
 
-    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        inputs: Sequence[object],
+        options: object,
+    ) -> object:
         if options or function.__name__ not in _FUNCTIONS:
             raise NoDerivative(function.__name__)
         return _FUNCTIONS[function.__name__](*inputs)
@@ -95,16 +107,16 @@ class Dual(NDArrayOperatorsMixin):
 
 # What a key, or anything that follows from keys, can be: one number, a batch of them, or a `Dual`.
 RealOrDual: TypeAlias = float | NDArray[np.float64] | Dual
-NumberOrDual: TypeAlias = complex | NDArray[Any] | Dual  # real or complex
-ArrayOrDual: TypeAlias = NDArray[Any] | Dual  # has a shape, and can be indexed
+NumberOrDual: TypeAlias = complex | _Array | Dual  # real or complex
+ArrayOrDual: TypeAlias = _Array | Dual  # has a shape, and can be indexed
 
 
-def value_of(x: Any) -> Any:
+def value_of(x: object) -> Any:
     """The value of a `Dual`, or a plain number as it is."""
     return x.value if isinstance(x, Dual) else x
 
 
-def slope_of(x: Any) -> Any:
+def slope_of(x: object) -> Any:
     """The slope of a `Dual`, or 0 for a plain number."""
     return x.slope if isinstance(x, Dual) else 0.0
 
@@ -131,7 +143,7 @@ def frozen(item: Any) -> Any:
     return replace(item, **{f.name: frozen(getattr(item, f.name)) for f in fields(item)})
 
 
-def linearly(function: Callable[[Any], Any], x: Any) -> Any:
+def linearly(function: Callable[[Any], object], x: object) -> Any:
     """Applies a linear function to an array, or to both the value and the slope of a `Dual`."""
     if not isinstance(x, Dual):
         return function(x)
@@ -141,7 +153,7 @@ def linearly(function: Callable[[Any], Any], x: Any) -> Any:
     return Dual(function(value), function(slope))
 
 
-def stacked(items: Sequence[Any], axis: int = 0) -> Any:
+def stacked(items: Sequence[NumberOrDual], axis: int = 0) -> Any:
     """Numbers or arrays, broadcast and joined along a new axis."""
     values = np.stack(np.broadcast_arrays(*map(value_of, items)), axis)
     if not any(isinstance(x, Dual) for x in items):
@@ -150,25 +162,25 @@ def stacked(items: Sequence[Any], axis: int = 0) -> Any:
     return Dual(values, np.stack([np.broadcast_to(slope_of(x), shape) for x in items], axis))
 
 
-def not_below_zero(x: Any, rounding: Any) -> Any:
+def not_below_zero(x: RealOrDual, rounding: RealOrDual) -> Any:
     """max(x, 0). Where x is 0 within rounding, it has the slope of the side on which x > 0."""
     value = np.maximum(value_of(x), 0.0)
     value = value if value.ndim else float(value)
     return Dual(value, x.slope * (x.value >= -value_of(rounding))) if isinstance(x, Dual) else value
 
 
-def _of_modulus(slope: Any, modulus: Any, x: Any) -> Any:
+def _of_modulus(slope: _Array, modulus: _Array, x: _Array) -> object:
     """The slope of |x|."""
     along = np.real(np.conj(x) * slope) / np.where(modulus == 0, 1, modulus)
     return np.where(modulus == 0, np.abs(slope), along)[()]
 
 
-def _of_base(slope: Any, power: Any, base: Any, exponent: Any) -> Any:
+def _of_base(slope: _Array, power: _Array, base: _Array, exponent: _Array) -> object:
     """The slope of a power as its base moves."""
     return slope * exponent * np.power(base, np.where(exponent == 0, 0.0, exponent - 1.0))
 
 
-def _of_exponent(slope: Any, power: Any, base: Any, exponent: Any) -> Any:
+def _of_exponent(slope: _Array, power: _Array, base: _Array, exponent: _Array) -> object:
     """The slope of a power as its exponent moves."""
     base = np.where(base == 0, 1.0, base)
     return slope * power * np.log(base + 0j if np.iscomplexobj(power) else base)
@@ -208,7 +220,7 @@ _STEPWISE = frozenset(
 ) | frozenset(("less", "less_equal", "greater", "greater_equal"))
 
 
-def _where(condition: Any, a: Any, b: Any) -> Dual:
+def _where(condition: _Array, a: NumberOrDual, b: NumberOrDual) -> Dual:
     return Dual(*(np.where(condition, part(a), part(b)) for part in (value_of, slope_of)))
 
 
@@ -217,7 +229,8 @@ def _concatenate(parts: Sequence[ArrayOrDual], axis: int = 0) -> Dual:
     return Dual(np.concatenate([*map(value_of, parts)], axis), np.concatenate(slopes, axis))
 
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+# The other functions of NumPy that a `Dual` can go through.
+_FUNCTIONS: dict[str, Callable[..., object]] = {
     "where": _where,
     "concatenate": _concatenate,
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),

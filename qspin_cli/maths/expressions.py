@@ -6,9 +6,11 @@ wanted of a tree, be it a value, a bound or a derivative, is a `fold` over it.
 
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
+
+from qspin_cli.maths.arrays import Numbers
 
 T = TypeVar("T")
 
@@ -23,25 +25,26 @@ class Call(NamedTuple):
 Tree: TypeAlias = float | complex | str | Call
 
 
-def _erf(x: Any) -> Any:
+def _erf(x: Numbers) -> Numbers:
     from scipy.special import erf  # slow to import
 
     return erf(x)
 
 
-def _sech(x: Any) -> Any:
+def _sech(x: Numbers) -> Numbers:
+    """1/cosh x, without the overflow of cosh."""
     decay = np.exp(np.where(np.real(x) < 0, x, -x))
-    return 2 * decay / (1 + decay * decay)
+    return cast(Numbers, 2 * decay / (1 + decay * decay))
 
 
-def _sinc(x: Any) -> Any:
+def _sinc(x: Numbers) -> Numbers:
     return np.where(x == 0, 1.0, np.sin(x) / x)
 
 
-def _of_reals(function: Callable[..., Any]) -> Callable[..., Any]:
+def _of_reals(function: Callable[..., Numbers]) -> Callable[..., Numbers]:
     """The function, but undefined for complex numbers, which have no order."""
 
-    def checked(*arguments: Any) -> Any:
+    def checked(*arguments: Numbers) -> Numbers:
         value = function(*(np.real(x) for x in arguments))
         for x in filter(np.iscomplexobj, arguments):
             value = np.where(np.imag(x) == 0, value, np.nan)
@@ -96,6 +99,7 @@ def fold(
 
 
 def names_in(tree: Tree) -> frozenset[str]:
+    """The names among its leaves."""
     return fold(
         tree,
         lambda leaf: frozenset([leaf] if isinstance(leaf, str) else []),

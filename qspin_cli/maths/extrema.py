@@ -1,4 +1,9 @@
-"""The continuous maximum of a polynomial that is given on the Chebyshev nodes of a panel."""
+"""The maxima of smooth functions between their samples.
+
+`maxima` is for polynomials that are given on the Chebyshev nodes of a panel, and `highest` for
+|f|² on a torus, with f(x, y) = Σ c[j, k]·exp(i(jx + ky)). Both take the humps among the samples
+that could rise highest, and climb them by Newton's method.
+"""
 
 import math
 from functools import cache, lru_cache
@@ -8,13 +13,13 @@ import numpy as np
 
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals, squared_modulus
+from qspin_cli.maths.gauss import POWERS
 
-# Between a node's two neighbours the function is refitted with this many powers of v in [−1, 1],
-# and first tried at so many values of v. Both are empirical.
-_POWERS = 12
-_ORDERS = np.arange(_POWERS)[:, None]
+# Between a node's two neighbours the function is refitted with powers of v in [−1, 1], and first
+# tried at so many values of v (empirical).
+_ORDERS = np.arange(POWERS)[:, None]
 _TRIALS = np.linspace(-1, 1, 17)
-_TRIAL_POWERS = np.vander(_TRIALS, _POWERS, increasing=True)
+_TRIAL_ROWS = np.vander(_TRIALS, POWERS, increasing=True)
 
 
 def _ceilings(samples: Reals) -> Reals:
@@ -39,13 +44,14 @@ def _windows(size: int) -> tuple[Reals, Reals, Reals]:
     rule = chebyshev.rule(size)
     padded = np.concatenate(([0.0], rule.nodes, [1.0]))
     middle, half = (padded[2:] + padded[:-2]) / 2, (padded[2:] - padded[:-2]) / 2
-    v = 2 * chebyshev.rule(_POWERS).nodes - 1
+    v = 2 * chebyshev.rule(POWERS).nodes - 1
     points = np.clip(middle[:, None] + half[:, None] * v, 0, 1)
-    values = rule.interpolation(points.ravel()).T.reshape(size, _POWERS, size)
+    values = rule.interpolation(points.ravel()).T.reshape(size, POWERS, size)
     return np.linalg.solve(np.vander(v, increasing=True), values).astype(float), middle, half
 
 
 def _horner(powers: Reals, v: Reals) -> Reals:
+    """Σ powers[k]·v^k."""
     total = powers[-1] * v
     for row in powers[-2:0:-1]:
         total += row
@@ -55,7 +61,7 @@ def _horner(powers: Reals, v: Reals) -> Reals:
 
 def _polish(powers: Reals) -> tuple[Reals, Reals]:
     """The maximum on [−1, 1] of polynomials (candidate, power) with one hump, and its place."""
-    trials = powers @ _TRIAL_POWERS.T
+    trials = powers @ _TRIAL_ROWS.T
     index = trials.argmax(axis=1)
     start, best = _TRIALS[index], trials[np.arange(len(index)), index]
     # Newton's method on the slope, from within 1/16 of its zero. The curvature is kept.
@@ -94,7 +100,7 @@ def maxima(
     maps, middle, half = _windows(len(nodes))
     heights = samples[node, column]
     centered = samples.T[column] - heights[:, None]
-    powers = np.empty((len(node), _POWERS))
+    powers = np.empty((len(node), POWERS))
     firsts = np.searchsorted(node, np.arange(len(nodes) + 1)).tolist()
     for index, (first, last) in enumerate(pairwise(firsts)):
         if first < last:
@@ -118,9 +124,8 @@ def maxima_of_modulus(samples: Reals, tie: float, to_beat: Reals) -> tuple[Reals
     return best, places.min(axis=0, where=heights >= best * (1 - tie), initial=1.0)
 
 
-# The extremes of |f|² for double Fourier series f(x, y) = Σ c[j, k]·exp(i(jx + ky)).
-
-# The constants here are empirical. So many of a grid's local maxima climb, for so many steps.
+# On the torus, so many of a grid's local maxima climb, for so many steps. These settings and the
+# next three are empirical.
 _MOST_CANDIDATES = 24
 _MOST_STEPS = 40
 

@@ -37,13 +37,7 @@ class Rule(NamedTuple):
 
     def interpolation(self, x: Reals) -> Reals:
         """The map from the points to the places x, shape (point, place)."""
-        return _interpolation(self.points, self.barycentric, x)
-
-
-def _interpolation(points: Numbers, barycentric: Numbers, x: Numbers) -> Numbers:
-    # The shift is lost in rounding except on a point, whose weight then swamps the others.
-    weights = barycentric[:, None] / (x - points[:, None] + 2.0**-900)
-    return np.asarray(weights / weights.sum(axis=0))
+        return chebyshev.lagrange(self.points, self.barycentric, x)
 
 
 @cache
@@ -70,7 +64,7 @@ def rule(size: int) -> Rule:
     padded = np.concatenate(([-1], points, [1]))
     v = 2 * chebyshev.rule(POWERS).nodes - 1
     windows = (padded[:-2, None] * (1 - v) + padded[2:, None] * (1 + v)) / 2
-    on_windows = _interpolation(points, barycentric, windows.ravel()).astype(float)
+    on_windows = chebyshev.lagrange(points, barycentric, windows.ravel()).astype(float)
     zoom = np.linalg.solve(
         np.vander(v, increasing=True), on_windows.T.reshape(-1, POWERS, size + 2)
     )
@@ -80,7 +74,15 @@ def rule(size: int) -> Rule:
         barycentric,
         (integrals[:-1] - integrals[-1]) @ analysis,
         analysis[-2:] * 2 / size**1.5,  # the integral of P_n stays below n^(−3/2)
-        _interpolation(points, barycentric, 2 * chebyshev.rule(2 * size).nodes - 1).T,
+        chebyshev.lagrange(points, barycentric, 2 * chebyshev.rule(2 * size).nodes - 1).T,
         zoom.swapaxes(1, 2),
     )
     return Rule(*(np.ascontiguousarray(array, float) for array in arrays))
+
+
+@cache
+def tanh_sinh(count: int, step: float) -> tuple[Reals, Reals]:
+    """The 2·count + 1 nodes and weights of the tanh-sinh rule on [0, 1], which crowds the ends."""
+    u = step * np.arange(-count, count + 1)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))
+    return nodes, step * np.pi * np.cosh(u) * nodes * nodes[::-1]

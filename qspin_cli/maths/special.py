@@ -1,4 +1,8 @@
-"""The Fourier coefficients in the paper's series, Eqs. (SolutionCase3) and (ExactCase4Sol)."""
+"""The special functions of the paper's series.
+
+They are the Fourier coefficients in Eqs. (SolutionCase3) and (ExactCase4Sol), and the divided
+differences of the exponential of Eqs. (expdivideddifference) and (ddrepeat).
+"""
 
 import math
 
@@ -49,10 +53,6 @@ def gaussian_coefficients(
 
     return sigma * math.sqrt(math.pi / 2) / duration * (primitive(duration) - primitive(0.0))
 
-
-# Divided differences of the exponential, for complex, close and repeated nodes.
-#
-# The paper defines them in Eq. (expdivideddifference), and for equal nodes in Eq. (ddrepeat).
 
 # The Taylor terms after an entry's first, for nodes of size up to 1: 1/19! < 1e-17.
 _TAYLOR_TERMS = 19

@@ -33,7 +33,6 @@ from qspin_cli.maths.dual import Dual, holds_dual, linearly, stacked, value_of
 from qspin_cli.model.envelopes import Bounds, Jumps, Span, Support
 from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
-from qspin_cli.model.wave import Block as Block
 from qspin_cli.model.wave import Detuning, IdealPulse, Mistiming, Wave
 
 GeneratorTerm: TypeAlias = Wave | NoiseRealizations
@@ -183,6 +182,17 @@ class Loss(NamedTuple):
         if self.operator is None:
             return 1.0
         return sum(modulus(entry) ** 2 for row in self.operator for entry in row)
+
+
+class Block(NamedTuple):
+    """A part of a sequence, which runs `count` times in a row. Its own time starts at 0."""
+
+    start: float
+    length: float
+    count: int  # type: ignore[assignment]
+    generator: "Generator"
+    stop: float  # of one repeat in its own time: `length`, but above 0 if it has ideal pulses
+    slip: float  # the error in U of a repeat, for each one before it, as the carriers drift
 
 
 class Segment(NamedTuple):

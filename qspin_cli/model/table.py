@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -216,12 +217,6 @@ def area_slope(coefficients: Dual, times: ArrayOrDual) -> float:
 # Bisection works on so many pieces at a time, which bounds its memory (empirical).
 _PIECES_AT_ONCE = 4096
 
-# The tanh-sinh rule on [0, 1]. It crowds the ends, where the table may pass close to 0.
-_STEP = 1 / 12
-_ARGUMENTS = np.arange(-38, 39) * _STEP
-_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_ARGUMENTS)))
-_WEIGHTS = _STEP * np.pi * np.cosh(_ARGUMENTS) * _NODES * _NODES[::-1]
-
 
 def _horner(coefficients: Numbers, x: Reals) -> Numbers:
     """The polynomials' values at x, by Horner's rule."""
@@ -297,9 +292,10 @@ def _sign_moments(coefficients: Numbers) -> Complexes:
         roots = np.roots(polynomial).real
         cuts[piece, 1 : 1 + len(roots)] = np.clip(roots, 0, 1)
     cuts.sort(axis=1)
+    nodes, weights = gauss.tanh_sinh(38, 1 / 12)  # at the ends the table may pass close to 0
     widths = np.diff(cuts)[..., None]
-    x = cuts[:, :-1, None] + widths * _NODES
-    signs = _sign(np.polyval(coefficients[..., None, None], x)) * widths * _WEIGHTS
+    x = cuts[:, :-1, None] + widths * nodes
+    signs = _sign(np.polyval(coefficients[..., None, None], x)) * widths * weights
     return np.array([(signs * x**power).sum(axis=(1, 2)) for power in range(degree, -1, -1)])
 
 

@@ -7,7 +7,7 @@ number may be a batch or a `Dual`.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,14 +22,12 @@ from qspin_cli.maths.arrays import (
     larger,
     largest,
     modulus,
+    rows_of,
     smaller,
 )
-from qspin_cli.maths.dual import frozen, slope_of, value_of
+from qspin_cli.maths.dual import slope_of, value_of
 from qspin_cli.model.envelopes import CONSTANT, Bounds, Constant, Envelope, Jumps, Span, Support
 from qspin_cli.model.formula import Formula, Surveyed
-
-if TYPE_CHECKING:
-    from qspin_cli.model.generator import Generator
 
 
 @dataclass(frozen=True)
@@ -95,13 +93,13 @@ class Wave:
         """The jumps of the envelope: at the two ends of the support, and then between them."""
         begins, ends = self.support
         first, last = value_of(begins), value_of(ends)
-        if self._ends_abruptly:
-            lasts = (first < last) | (slope_of(begins) < slope_of(ends))  # or is about to
-            for time, sign in ((begins, 1), (ends, -1)):
-                if np.isfinite(value_of(time)).all():
-                    at, speed = np.atleast_2d(value_of(time), slope_of(time))
-                    inside = frozen(self.envelope).sample(Instants.of(at + sign * span.grain))
-                    yield Jumps(at, speed, np.where(lasts, sign * inside, 0))
+        finite = [np.isfinite(first).all(), np.isfinite(last).all()]
+        if self._ends_abruptly and any(finite):
+            edges, sign = rows_of([begins, ends])[finite], np.array([[1.0], [-1.0]])[finite]
+            at, lasts = value_of(edges), (first < last) | (slope_of(begins) < slope_of(ends))
+            inside = value_of(self.envelope.sample(Instants.of(at + sign * span.grain)))
+            speeds = np.broadcast_to(slope_of(edges), at.shape)
+            yield Jumps(at, speeds, np.where(lasts, sign * inside, 0))
         for times, speeds, heights in self.envelope.jumps(self._within(span)):
             yield Jumps(times, speeds, heights * ((first < times) & (times < last)))
 
@@ -263,14 +261,3 @@ class Mistiming(NamedTuple):
     own: Parameter = 0.0
     per_rate: Parameter = 0.0  # times the splitting and the rates of loss
     per_drive: Parameter = 0.0  # times the size of the terms that are not steps
-
-
-class Block(NamedTuple):
-    """A part of a sequence, which runs `count` times in a row. Its own time starts at 0."""
-
-    start: float
-    length: float
-    count: int  # type: ignore[assignment]
-    generator: "Generator"
-    stop: float  # of one repeat in its own time: `length`, but above 0 if it has ideal pulses
-    slip: float  # the error in U of a repeat, for each one before it, as the carriers drift

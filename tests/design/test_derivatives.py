@@ -67,6 +67,10 @@ def check(keys, names, stencil=CENTRAL, step=2e-3):
         assert 0 < found.error_estimate < 1e-6
 
 
+def pulsed(amplitude, start, stop):
+    return {"shape": "square", "amplitude": amplitude, "start": start, "stop": stop}
+
+
 SURROUNDINGS = {
     "closed": {},
     "lossy": {"decay": 0.04, "S0": 0.2},
@@ -75,6 +79,17 @@ SURROUNDINGS = {
         "relaxation": {"T1": 3, "T2": 0.5},
         "initial": [0.6, "0.8j"],
         "time": {"stop": 100, "points": 38, "start": 0.13},
+    },
+    "jumping": {
+        "relaxation": {
+            "down": [{"amplitude": 0.1}, {"amplitude": 0.05, "frequency": 0.8}],
+            "jumps": [
+                {"operator": [[0.3, "0.2+0.5j"], [0.7, "-0.1j"]], "rate": 0.2},
+                {"operator": "x", "rate": [pulsed(0.3, 2.07, 4.77)]},
+            ],
+        },
+        "decay": [{"shape": "gaussian", "amplitude": 0.1, "center": 3, "sigma": 1}],
+        "initial": {"bloch": [0.3, -0.2, 0.5]},
     },
     "leaking": {
         "relaxation": {"down": 0.1, "up": 0.03, "dephasing": 0.2},
@@ -268,7 +283,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("surroundings", ["closed", "open", "damped"])
+@pytest.mark.parametrize("surroundings", ["closed", "open", "damped", "jumping"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_key(kind, surroundings):
     keys, names = KINDS[kind]
@@ -294,6 +309,86 @@ def test_rates(surroundings, names, kernel):
     check(
         TIME | SURROUNDINGS[surroundings] | {"g": 0.3, "omega": 1, "target": {"gate": "H"}}, names
     )
+
+
+RATES = [
+    (
+        {"shape": "sech", "amplitude": 0.2, "center": 4, "width": 0.8},
+        "amplitude center width",
+    ),
+    ({"shape": "square", "area": 0.5, "start": 1, "stop": 5.5}, "area start stop"),
+    ({"amplitude": 0.1}, "amplitude"),
+    ({"amplitude": 0.04, "frequency": 1.3, "phase": 0.2, "chirp": 0.1}, "frequency phase chirp"),
+    (
+        {"shape": "table", "samples": [0.1, 0.3, 0.2], "dt": 1.3, "interpolation": "step"},
+        "samples dt",
+    ),
+    (
+        {"shape": "table", "samples": [0.1, 0.3, 0.2, 0.2], "dt": 1.1, "delay": 0.7, "area": 0.4},
+        "samples delay",
+    ),
+    ({"shape": "formula", "expression": "0.1*(1 + sign(t - a))*sin(a*t)^2"}, ""),
+]
+DRIVEN = TIME | {"g": 0.3, "omega": 1.1, "parameters": {"a": 2.3}}
+
+
+@pytest.mark.parametrize("place", ["decay", "mixed decay", "jump", "thermal"])
+def test_every_key_of_a_rate(place):
+    rate = [term for term, _ in RATES]
+    path, keys = {
+        "decay": ("decay", {"decay": rate}),
+        "mixed decay": ("decay", {"decay": rate, "initial": {"bloch": [0.3, -0.2, 0.5]}}),
+        "jump": ("relaxation.jumps.0.rate", {"relaxation": jump([[0.3, 1], ["0.4j", 0]], rate)}),
+        "thermal": ("relaxation.down", {"relaxation": {"down": rate, "temperature": 1.5}}),
+    }[place]
+    names = ["a", *terms(*RATES, role=path)[1]]
+    if place == "thermal":
+        names = ["S1", "relaxation.temperature", f"{path}.1.stop", f"{path}.4.samples"]
+    check(DRIVEN | keys, names[::3] if place == "mixed decay" else names, step=1e-3)
+
+
+def jump(operator, rate):
+    return {"jumps": [{"operator": operator, "rate": rate}]}
+
+
+@pytest.mark.parametrize("rate", ["0.1*r", [pulsed("0.4*r", "2*r", 5.2)]])
+def test_the_entries_of_an_operator(rate):
+    operator = [["0.2*r", "cosh(r)"], ["sinh(r)*exp(i*b)", 0]]
+    keys = {"parameters": {"r": 0.6, "b": 0.4}, "relaxation": jump(operator, rate)}
+    check(DRIVEN | keys, ["r", "b", "relaxation.jumps.0.operator.1.1", "time.stop", "time.start"])
+
+
+def test_a_rate_that_is_zero():
+    table = {"shape": "table", "samples": [0.1, 0.3, 0.2], "dt": 1.3, "amplitude": 0}
+    names = ["relaxation.jumps.0.rate", "relaxation.jumps.1.rate.0.amplitude"]
+    jumps = [{"operator": "x", "rate": 0}, {"operator": "y", "rate": [table]}]
+    check(DRIVEN | {"relaxation": {"jumps": jumps}}, names, FORWARD)
+
+
+def test_rates_that_share_their_samples_are_told_apart():
+    table = {"shape": "table", "samples": [0.1, 0.3, 0.2], "dt": 1.3}
+    term = Case(g=0, level=[table], time=[1]).level[0]
+    keys = DRIVEN | {"derivatives": ["relaxation.up.0.samples"]}
+    shared, apart = (
+        solve(Case(**keys, relaxation={"down": [x], "up": [x]})).derivatives for x in (term, table)
+    )
+    for name in keys["derivatives"]:
+        assert pytest.approx(apart[name].P, abs=1e-13) == shared[name].P
+
+
+def test_a_short_strong_reset():
+    """Over the pulse Y shrinks by exp(−60), far beyond what Y⁻¹ could undo."""
+    keys = DRIVEN | {"relaxation": jump("lower", [pulsed(200, 3.0, 3.3)])}
+    check(keys, ["g", "relaxation.jumps.0.rate.0.stop"], step=1e-3)
+
+
+def test_jumps_under_noise():
+    noise = [
+        {"spectrum": "ou", "sigma": 0.2, "tau": 2, "modes": 8, "realizations": 3, "seed": 1},
+        {"spectrum": "ou", "sigma": 0.1, "tau": 3, "modes": 8, "acts_on": "phase"},
+    ]
+    keys = {"noise": noise, "relaxation": jump([[0, 1], ["a/4", 0]], [pulsed(0.3, 2.07, "2*a")])}
+    check(DRIVEN | keys, ["a", "g", "noise.0.sigma", "relaxation.jumps.0.rate.0.amplitude"])
 
 
 def test_a_sequence_of_ideal_pulses_alone():

@@ -13,17 +13,12 @@ from support.results import distance
 
 
 @pytest.mark.parametrize("size", [20, 33, 48])
-def test_rule_integrates_and_interpolates_an_exponential(size):
+def test_rule_analyses_and_interpolates_an_exponential(size):
     rule, x = chebyshev.rule(size), np.array([0, 0.123, 0.5, 1])
     values = np.exp(3j * rule.nodes)
-    assert distance(chebyshev.transform(rule.integration, values), (values - 1) / 3j) < 1e-15
+    series = np.polynomial.Chebyshev(chebyshev.transform(rule.analysis, values), domain=[0, 1])
+    assert distance(series(x), np.exp(3j * x)) < 2e-15
     assert distance(values @ rule.interpolation(x), np.exp(3j * x)) < 2e-15
-
-
-def test_tail_shows_what_is_not_resolved():
-    rule = chebyshev.rule(16)
-    assert rule.tail(np.cos(rule.nodes)) < 1e-15
-    assert rule.tail(np.cos(30 * (rule.nodes - 0.5))) > 0.1
 
 
 @given(st.floats(1e-3, 1e6), st.floats(-1e9, 1e9))

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 from qspin_cli import Case, InputError, scan, solve
 from qspin_cli.case import step_waves as blocks
-from qspin_cli.engine.propagate import propagate
+from qspin_cli.evolution import Walk
 
 from support.results import distance
 from support.sequences import product
@@ -145,7 +145,7 @@ def test_a_scan_of_the_carrier_keeps_the_axis_where_it_passes_zero(size):
 def test_a_run_that_begins_within_a_sequence_counts_detunings_from_there():
     sequence = [{"wait": 1, "detuning": 0.4}, {"angle": 1, "duration": 2, "detuning": -0.9}]
     hamiltonian = Case(**LEVELS, sequence=sequence).generator()
-    U = propagate(hamiltonian, 1.5, np.array([2.5]), 1e-13).U[:, :, 0, 0]
+    U = Walk(hamiltonian, 1.5, 2.5, 1e-13).at().values[:, :, 0, 0]
     assert distance(U @ product(sequence, 1.5, **LEVELS), product(sequence, 2.5, **LEVELS)) < 1e-12
 
 

@@ -5,7 +5,7 @@ v·(R·A − A·R), a moving start −v·A, and a moving output time v·A. Where
 together, they take the order into which a growing key would pull them.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,9 @@ from qspin_cli.maths.arrays import (
     add_at,
     joined,
     located,
+    rows_of,
 )
-from qspin_cli.maths.dual import holds_dual, slope_of, stacked, value_of
+from qspin_cli.maths.dual import holds_dual, slope_of, value_of
 from qspin_cli.model.envelopes import Span
 from qspin_cli.model.generator import H11, IMAGINARY_H12, REAL_H12, Generator, Process, Summand
 from qspin_cli.model.wave import IdealPulse, Turn
@@ -154,9 +155,9 @@ def kicks_of(motion: Motion, actual: Generator, span: Span, members: int) -> Kic
 
     times, weights = [], []
     if motion.turns:  # a jump at an ideal pulse goes before it or after it
-        turns = _Moving.of(_rows([turn.time for turn in motion.turns]), members)
+        turns = _Moving.of(rows_of([turn.time for turn in motion.turns]), members)
         windows = [wave.window for wave in actual.coupling if isinstance(wave, IdealPulse)]
-        begins, ends = (_rows(side) for side in zip(*windows, strict=True))
+        begins, ends = (rows_of(side) for side in zip(*windows, strict=True))
         around = stacks.at(turns.times - grain)
         ahead = np.zeros(places.shape, bool)  # of an earlier one of those pulses
         for row, member, turn in _coincidences(jumps.times, turns.times, grain, members):
@@ -185,18 +186,12 @@ def kicks_of(motion: Motion, actual: Generator, span: Span, members: int) -> Kic
     return Kicks(every, within[:, :, felt], at_outputs, unmoved)
 
 
-def _rows(numbers: Sequence[Parameter]) -> Reals:
-    """Numbers or batches as one array, shape (number, member or 1)."""
-    rows: Reals = stacked(numbers)
-    return rows[:, None] if np.ndim(rows) == 1 else rows
-
-
 def _around_turns(motion: Motion, stacks: _Stacks, moved: Numbers) -> list[Numbers]:
     """The kicks before and after the ideal pulses, given v·A for each.
 
     A pulse's phase is a turn about z around it, and a larger angle is a further turn after it.
     """
-    times, angles, frequencies, phases = map(_rows, zip(*motion.turns, strict=True))
+    times, angles, frequencies, phases = map(rows_of, zip(*motion.turns, strict=True))
     phases = phases + Instants.of(times).angle(frequencies)
     if noise := motion.generator.coupling_noise:
         gain, turn = noise.gain_and_turn(Instants.of(times))

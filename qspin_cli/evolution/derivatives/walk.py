@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.maps import from_bloch
 from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import System, compile_system
@@ -28,6 +29,7 @@ from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
+    Complexes,
     Integers,
     Numbers,
     Parameter,
@@ -39,7 +41,6 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.envelopes import NO_KNOTS, Span
-from qspin_cli.model.generator import Generator
 
 # Neither a panel nor the rest of its window loses more than this exponent, so Y⁻¹ stays below 55.
 MOST_LOSS = 2.0
@@ -62,13 +63,13 @@ _NARROWEST, _MOST_CUTS, _MOST_NEW_PANELS = 4096, 24, 200_000
 class Sensitivity(NamedTuple):
     """Maps with their derivatives. A motion may hold many keys, and has one error and scale."""
 
-    maps: Dual  # U or the channel, (time, member, ·, ·). The slope has a first axis over the keys.
+    maps: Dual  # (2, column, time, member), as in `engine.maps`; the slope has the keys in front
     error: Reals  # of any entry of a derivative
     scale: Reals  # ∫‖∂A‖, which about bounds those entries
 
 
 def differentiate(
-    generator: Generator,
+    system: System,
     start: Parameter,
     times: Reals,
     motions: Sequence[Motion | FreeSamples],
@@ -78,10 +79,10 @@ def differentiate(
 ) -> Sensitivity:
     """The maps from the start to the times, and their derivatives by the keys of the motions.
 
-    `times` ascend, and have the shape (time, member or 1). `panels` may be those of `planned` for a
-    like generator, if only samples move.
+    `times` ascend, and have the shape (time, member or 1). `panels` may be planned for a like
+    generator, if only samples move.
     """
-    system = compile_system(generator)
+    generator = system.generator
     members = max(system.members, times.shape[1], count_members(start))
     span = Span(start, times[-1] if times.shape[1] > 1 else float(times[-1, 0]))
     sources = [
@@ -93,6 +94,9 @@ def differentiate(
     if panels is None:
         cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
         panels = planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
+    if panels.counts.shape[1] > 1:  # all members get equally many between any two knots
+        counts = panels.counts.max(axis=1, keepdims=True)
+        panels = panels._replace(counts=counts, firsts=np.append(0.0, counts.cumsum()))
     run, done = _Run(system, panels, times, sources, members), 0
     for block in panels.blocks(run.most):
         run.advance(block, 0)
@@ -108,25 +112,26 @@ def differentiate(
             scale[index] += norm(source.kicks.at_outputs).max()
     # The times of nodes and jumps are rounded, while the integrand turns at the fastest rate.
     relative = 4 * run.map_error + float(np.max(span.grain * panels.rate))
-    return Sensitivity(
-        Dual(maps.transpose(2, 3, 0, 1), slopes.transpose(2, 3, 4, 0, 1)),
-        run.error + relative * scale,
-        scale,
-    )
+    in_layout = Dual(_as_maps(maps), np.moveaxis(_as_maps(slopes), 2, 0))
+    return Sensitivity(in_layout, run.error + relative * scale, scale)
 
 
 def planned(
     system: System, start: Parameter, stop: Parameter, tolerance: float, cuts: list[Reals]
 ) -> Plan:
-    """The engine's panels, with these cuts, and equally many for each member between any two."""
+    """The engine's panels, with edges at these cuts, each of the shape (cut, member or 1)."""
     every = joined(cuts) if cuts[1:] else cuts[0] if cuts else NO_KNOTS
     if len(every):
         every = np.unique(every) if every.shape[1] == 1 else np.sort(every, axis=0)
-    panels = plan(system, start, stop, tolerance, every)
-    if panels.counts.shape[1] == 1:
-        return panels
-    counts = panels.counts.max(axis=1, keepdims=True)
-    return panels._replace(counts=counts, firsts=np.append(0.0, counts.cumsum()))
+    return plan(system, start, stop, tolerance, every)
+
+
+def _as_maps(stack: Numbers) -> Complexes:
+    """A stack of U or of channels in the layout of all maps, (2, column, ...)."""
+    if len(stack) == 2:
+        return stack
+    one, x, y, z = stack.swapaxes(0, 1)
+    return from_bloch(np.stack([one + z, one - z, 2 * x, -2 * y], axis=1))
 
 
 class _Run:

@@ -4,17 +4,17 @@ A time comes as base + offset. The parts of a formula that are linear in t keep 
 that a narrow pulse in t − 7000 has all its digits.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Integers, Numbers, Reals
+from qspin_cli.maths.arrays import ComplexParameter, Flags, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.dual import Dual
-from qspin_cli.maths.expressions import OPERATIONS, Call, Tree
+from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, fold
 
-Values: TypeAlias = Mapping[str, Any]
+Values: TypeAlias = Mapping[str, ComplexParameter]
 
 # How a step depends on t. A LINE is linear, but for the jumps of mod.
 FIXED, LINE, CURVE = range(3)
@@ -31,11 +31,12 @@ class Operation(NamedTuple):
 class Line(NamedTuple):
     """The value base + offset of a step that is linear in t, with the two kept apart."""
 
-    base: Any
-    offset: Any
+    base: Numbers
+    offset: Numbers | float
 
 
 def _kind(operation: str, inputs: list[int]) -> int:
+    """How an operation's result depends on t, given how its arguments do."""
     if max(inputs) != LINE:
         return max(inputs)
     linear = (
@@ -52,31 +53,29 @@ def steps_of(tree: Tree) -> tuple[Operation, ...]:
     steps: list[Operation] = []
     places: dict[Tree, int] = {}
 
-    def place(part: Tree) -> int:
+    def place(part: Tree, inputs: Sequence[int] = ()) -> int:
         if part not in places:
+            kind = LINE if part == "t" else FIXED
             if isinstance(part, Call):
-                inputs = tuple(map(place, part.arguments))
                 kind = _kind(part.operation, [steps[index].kind for index in inputs])
-                steps.append(Operation(part, kind, inputs))
-            else:
-                steps.append(Operation(part, LINE if part == "t" else FIXED))
-            places[part] = len(steps) - 1
+            places[part] = len(steps)
+            steps.append(Operation(part, kind, tuple(inputs)))
         return places[part]
 
-    place(tree)
+    fold(tree, place, place)
     return tuple(steps)
 
 
-def _linear(operation: str, a: Any, b: Any = None) -> Line:
+def _linear(operation: str, a: Line | Numbers, b: Line | Numbers | float = -1.0) -> Line:
     """An operation on lines. The offset of a remainder is kept, and may reach past a jump."""
+    operation = "*" if operation == "negative" else operation  # by −1
     function = OPERATIONS[operation]
-    if operation == "negative":
-        return Line(-a.base, -a.offset)
     if isinstance(a, Line) and isinstance(b, Line):
         return Line(function(a.base, b.base), function(a.offset, b.offset))
     if isinstance(a, Line):
         scales = operation in ("*", "/")
         return Line(function(a.base, b), function(a.offset, b) if scales else a.offset)
+    assert isinstance(b, Line)
     if operation == "*":
         return Line(a * b.base, a * b.offset)
     return Line(function(a, b.base), b.offset if operation == "+" else -b.offset)
@@ -111,7 +110,7 @@ def run(
     return lift(found[-1]) if isinstance(found[-1], Line) else found[-1]
 
 
-def _wrapped(operation: str, result: Any, arguments: list[Any]) -> Any:
+def _wrapped(operation: str, result: Line | Numbers, arguments: list[Numbers]) -> Line | Numbers:
     """Brings the remainder of a line back into its range, if its offset has left that."""
     if operation != "mod" or not isinstance(result, Line):
         return result
@@ -120,7 +119,7 @@ def _wrapped(operation: str, result: Any, arguments: list[Any]) -> Any:
     return Line(result.base, np.where(np.imag(moved) == 0, moved, np.nan))
 
 
-def values_at(tree: Tree, values: Values, base: Any, offset: Any = 0.0) -> Numbers:
+def values_at(tree: Tree, values: Values, base: Reals, offset: Parameter = 0.0) -> Numbers:
     """A formula's values at the times base + offset. They are not finite where undefined."""
     steps = steps_of(tree)
     with np.errstate(all="ignore"):
@@ -152,7 +151,7 @@ class Intervals(NamedTuple):
     def middle(self) -> Reals:
         return self.left + self.half
 
-    def chosen(self, index: Any) -> "Intervals":
+    def chosen(self, index: slice | Flags | Integers) -> "Intervals":
         return Intervals(self.row[index], self.left[index], self.right[index])
 
     def divided(self, parts: int) -> "Intervals":
@@ -168,6 +167,6 @@ class Intervals(NamedTuple):
         return values_at(tree, of_rows(values, self.row), middle, offset)
 
 
-def of_rows(values: Values, row: Any) -> Values:
+def of_rows(values: Values, row: int | Integers) -> Values:
     """The values of a formula's names, for these rows of a batch."""
     return {name: x[row] if isinstance(x, np.ndarray) else x for name, x in values.items()}

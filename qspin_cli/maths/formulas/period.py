@@ -3,27 +3,32 @@
 Samples could not: a pulse may come at any late time. So t must occur only in the phases of sin,
 cos, tan and mod. Their own periods give one that the formula surely has, and over that it is
 compared with itself, since it may repeat sooner, as abs(sin(t)) does.
+
+A stated period is a double, and misses the true one by up to 1e-16 of itself. After a million
+periods that is a phase of 1e-9, far above the tolerance, so `period_excess` finds it exactly.
 """
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any
+from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
 from qspin_cli.maths.angles import RATIO_TOLERANCE
-from qspin_cli.maths.arrays import Parameter, Reals
-from qspin_cli.maths.expressions import OPERATIONS, Call, Tree, evaluate
+from qspin_cli.maths.arrays import Integers, Parameter, Reals
+from qspin_cli.maths.expressions import Call, Tree, evaluate, fold, names_in
 from qspin_cli.maths.formulas.faults import Fault, shown
-from qspin_cli.maths.formulas.operations import FIXED, Values, of_rows, steps_of, values_at
+from qspin_cli.maths.formulas.operations import Values, of_rows, values_at
 from qspin_cli.maths.formulas.survey import survey
 
 # 2π to 32 digits, as sin(π − x) = x.
 TAU = Fraction(math.tau) + 2 * Fraction(math.sin(math.pi))
 
 # The period of each function that has one.
-_CYCLES = {"sin": math.tau, "cos": math.tau, "tan": math.pi, "exp": 1j * math.tau}
+_CYCLES = {"sin": math.tau, "cos": math.tau, "tan": math.pi, "exp": 1j * math.tau, "cycles": 1}
 
 # The rest are empirical. The sure period may be this many of the stated one.
 _MOST_PERIODS = 24
@@ -33,58 +38,66 @@ _LOOKS = np.array([-0.93, -0.61, -0.23, 0.17, 0.57, 0.91])
 _MISMATCH = 1e-11  # the difference that is allowed, as a share of the mean size
 
 
-def _inner_frequencies(tree: Tree, values: Values) -> list[Any]:
-    """The cycles for each unit of time of every phase."""
-    steps, found = steps_of(tree), []
-    slopes: list[Any] = []  # each step is its slope times t, plus something that repeats
+# A rate is a sum of products, and each factor is a part of the tree without t, to the power ±1.
+_Rate: TypeAlias = list[list[tuple[Tree, int]]]
 
-    def fixed(index: int) -> Any:
-        return evaluate(steps[index].tree, values)
 
-    for part, kind, inputs in steps:
-        own = [slopes[index] for index in inputs]
-        still = [steps[index].kind == FIXED for index in inputs]
-        if not isinstance(part, Call) or not any(np.any(slope) for slope in own):
-            slopes.append(float(part == "t" and kind != FIXED))
-        elif (name := part.operation) in ("+", "-", "negative"):
-            slopes.append(evaluate(Call(name, tuple(own)), {}))
-        elif name == "*" and any(still):
-            slopes.append(own[still.index(False)] * fixed(inputs[still.index(True)]))
-        elif name == "/" and still[1]:
-            slopes.append(np.divide(own[0], fixed(inputs[1])))
+@lru_cache(maxsize=1024)
+def _phases(tree: Tree) -> list[tuple[str, _Rate]]:
+    """Where t enters a formula other than linearly: each operation, and its argument's rate.
+
+    The rate of mod is in cycles. What is linear in t to the end comes last, under the name "t".
+    """
+    found = []
+
+    def times(rate: _Rate, factor: Tree, power: int = 1) -> _Rate:
+        return [[*product, (factor, power)] for product in rate]
+
+    def branch(call: Call, rates: list[_Rate]) -> _Rate:
+        """Each part is its rate times t, plus something that only the phases move."""
+        name, (first, last) = call.operation, (call.arguments[0], call.arguments[-1])
+        first_fixed, last_fixed = "t" not in names_in(first), "t" not in names_in(last)
+        if name in ("+", "-", "negative"):
+            return [*chain(*rates[:-1]), *times(rates[-1], 1.0 if name == "+" else -1.0)]
+        if name == "*" and (first_fixed or last_fixed):
+            return times(rates[0], last) + times(rates[1], first)
+        if name == "/" and last_fixed:
+            return times(rates[0], last, -1)
+        if name == "mod" and last_fixed:
+            found.append(("cycles", times(rates[0], last, -1)))
         else:
-            cycle = fixed(inputs[1]) if name == "mod" and still[1] else _CYCLES.get(name, math.nan)
-            frequency = np.divide(own[0], cycle)
-            found.append(np.where(np.imag(frequency) == 0, abs(frequency), math.nan))
-            slopes.append(0.0)
-    return [*found, np.where(slopes[-1] == 0, 0.0, math.nan)]
+            found.extend((name, rate) for rate in rates if rate)
+        return []
+
+    left_over: _Rate = fold(tree, lambda leaf: [[]] if leaf == "t" else [], branch)
+    return [*found, ("t", left_over)]
 
 
-def _exact_frequencies(tree: Tree, values: Values) -> list[Fraction]:
+def _inner_frequencies(tree: Tree, values: Values) -> Iterator[Reals]:
+    """The cycles for each unit of time of every phase, or NaN if it does not repeat."""
+    for name, rate in _phases(tree):
+        slope = sum(
+            math.prod(np.float_power(evaluate(factor, values), power) for factor, power in product)
+            for product in rate
+        )
+        frequency = np.where(slope == 0, 0.0, np.divide(slope, _CYCLES.get(name, math.nan)))
+        yield np.where(frequency.imag == 0, abs(frequency), math.nan)
+
+
+def _exact_frequencies(tree: Tree, values: Values) -> Iterator[Fraction]:
     """`_inner_frequencies` without rounding, for one member of a formula that repeats."""
-    steps, found = steps_of(tree), []
-    slopes: list[Any] = []  # pairs of a real and an imaginary part
-
-    def times(slope: Any, index: int, power: int) -> Any:
-        number = complex(evaluate(steps[index].tree, values))
-        a, b = Fraction(number.real), power * Fraction(number.imag)
-        scale = (a * a + b * b or 1) if power < 0 else 1
-        return (slope[0] * a - slope[1] * b) / scale, (slope[0] * b + slope[1] * a) / scale
-
-    for part, kind, inputs in steps:
-        own = [slopes[index] for index in inputs]
-        if not isinstance(part, Call) or not any(map(any, own)):
-            slopes.append((Fraction(part == "t" and kind != FIXED), Fraction()))
-        elif (name := part.operation) in ("+", "-", "negative"):
-            slopes.append(tuple(OPERATIONS[name](*parts) for parts in zip(*own, strict=True)))
-        elif name in ("*", "/"):
-            moving = int(not any(own[0]))
-            slopes.append(times(own[moving], inputs[1 - moving], 1 if name == "*" else -1))
-        else:
-            cycles = times(own[0], inputs[1], -1) if name == "mod" else [x / TAU for x in own[0]]
-            found.append(max(map(abs, cycles)) * (2 if name == "tan" else 1))
-            slopes.append((Fraction(), Fraction()))
-    return found
+    for name, rate in _phases(tree):
+        real = imaginary = Fraction()
+        for product in rate:
+            x, y = Fraction(1), Fraction()
+            for factor, power in product:
+                number = complex(evaluate(factor, values))
+                a, b = Fraction(number.real), power * Fraction(number.imag)
+                scale = (a * a + b * b or 1) if power < 0 else 1
+                x, y = (x * a - y * b) / scale, (x * b + y * a) / scale
+            real, imaginary = real + x, imaginary + y
+        cycle = {"cycles": Fraction(1), "tan": TAU / 2}.get(name, TAU)
+        yield max(abs(real), abs(imaginary)) / cycle
 
 
 def period_excess(tree: Tree, values: Values, period: Parameter) -> Reals:
@@ -98,7 +111,9 @@ def period_excess(tree: Tree, values: Values, period: Parameter) -> Reals:
 
 
 @lru_cache(maxsize=4096)
-def _excess(tree: Tree, names: tuple[str, ...], period: float, *row: Any) -> tuple[float, float]:
+def _excess(
+    tree: Tree, names: tuple[str, ...], period: float, *row: complex
+) -> tuple[float, float]:
     stated, excesses = Fraction(period), []
     for frequency in _exact_frequencies(tree, dict(zip(names, row, strict=True))):
         if cycles := (frequency * stated).limit_denominator(_MOST_PERIODS):
@@ -109,15 +124,16 @@ def _excess(tree: Tree, names: tuple[str, ...], period: float, *row: Any) -> tup
 
 def check_period(tree: Tree, values: Values, period: Parameter) -> None:
     """Raises Fault unless the formula repeats after this time, for every member."""
-    if any(isinstance(x, np.ndarray) for x in (period, *values.values())):
+    plain = [x for x in values.values() if not isinstance(x, np.ndarray)]
+    if isinstance(period, np.ndarray) or len(plain) < len(values):
         _check(tree, values, period)
     else:
-        _check_once(tree, tuple(values.items()), float(period))
+        _check_once(tree, tuple(values), float(period), *plain)
 
 
 @lru_cache(maxsize=128)
-def _check_once(tree: Tree, values: tuple[tuple[str, Any], ...], period: float) -> None:
-    _check(tree, dict(values), period)
+def _check_once(tree: Tree, names: tuple[str, ...], period: float, *row: complex) -> None:
+    _check(tree, dict(zip(names, row, strict=True)), period)
 
 
 @np.errstate(all="ignore")
@@ -145,7 +161,7 @@ def _check(tree: Tree, values: Values, period: Parameter) -> None:
         _compare(tree, values, length, multiples)
 
 
-def _compare(tree: Tree, values: Values, period: Any, multiples: Any) -> None:
+def _compare(tree: Tree, values: Values, period: Reals, multiples: Integers) -> None:
     """Raises Fault if the formula differs from itself one stated period later.
 
     Each feature is in some piece, and is missed one period later if the period is wrong.

@@ -1,4 +1,7 @@
-"""Halves intervals until a formula is provably smooth, or negligible, on each.
+"""Cuts a span into pieces on each of which a formula is provably smooth, or negligible.
+
+`between_kinks` cuts it where abs, sign, min, max and mod change their branch. `smooth_pieces` then
+halves the parts until the bounds of `discs` are good enough.
 
 A piece is smooth if the formula is analytic, and at most `_GROWTH` times its size, on the disc of
 twice the piece's length. That disc holds the Bernstein ellipse ρ = 3.7, so the polynomial through
@@ -15,7 +18,7 @@ from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Reals
 from qspin_cli.maths.expressions import Call, Tree
 from qspin_cli.maths.formulas import faults
-from qspin_cli.maths.formulas.discs import enclosure
+from qspin_cli.maths.formulas.discs import enclosure, rounding_error
 from qspin_cli.maths.formulas.faults import Fault, shown
 from qspin_cli.maths.formulas.operations import (
     FIXED,
@@ -27,7 +30,6 @@ from qspin_cli.maths.formulas.operations import (
     tangent,
     values_at,
 )
-from qspin_cli.maths.formulas.rounding import rounding_error
 
 # The Gauss nodes that integrate a smooth piece to rounding, as the bound above shows.
 NODES = 24
@@ -180,10 +182,9 @@ def _too_many(spans: Intervals, latest: Intervals, row: int, most: int) -> fault
     )
 
 
-# Locates the times at which abs, sign, min, max and mod change their branch.
-#
-# Each does so at the roots of a switch, which is a formula too. From the inside out, a switch is
-# cut into smooth pieces, where Chebyshev coefficients show whether it has no root or only one.
+# A function changes its branch at the roots of a switch, which is a formula too. From the inside
+# out, a switch is cut into smooth pieces, where Chebyshev coefficients show whether it has no root
+# or only one.
 
 # Empirical: the Chebyshev nodes on which a switch is sampled, and two allowances.
 _NODES = 25

@@ -1,19 +1,28 @@
 """All that is known of a formula over a span: its smooth pieces, their peaks, and its rounding."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from qspin_cli.maths import gauss
-from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Parameter, Reals
-from qspin_cli.maths.expressions import Tree
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    ComplexParameter,
+    Flags,
+    Integers,
+    Numbers,
+    Parameter,
+    Reals,
+)
+from qspin_cli.maths.expressions import Call, Tree
+from qspin_cli.maths.formulas.discs import rounding_error
 from qspin_cli.maths.formulas.faults import OFF_CENTER, Fault
-from qspin_cli.maths.formulas.operations import Intervals, Values, of_rows
+from qspin_cli.maths.formulas.operations import CURVE, Intervals, Values, of_rows, steps_of
 from qspin_cli.maths.formulas.pieces import NODES, between_kinks, sliver_width, smooth_pieces
-from qspin_cli.maths.formulas.rounding import cancelled, rounding_error
 
 # The constants here are empirical.
 
@@ -30,6 +39,12 @@ _LEADING_BITS = 32
 # A stretch is planned apart if it is lower than the peak by a power of the first number, and if
 # that saves the second times the work which the formula needs in any case.
 _STEP_DOWN, _WORTH_A_CUT = 16.0, 8.0
+
+# Rounding is ordinary up to what so many roundings of the peak, and of the time, would do.
+_ORDINARY = 16
+
+# A piece below this share of the span may hold a 0/0, whose limit is like the values around it.
+_BRIEF = 1e-3
 
 # Rows share their pieces if that makes at most this many times as many.
 _MOST_IN_COMMON = 3
@@ -141,9 +156,9 @@ def survey(
 
     Raises Fault, whose row is then that of a member.
     """
-    numbers: list[Any] = [start, stop, *values.values()]
+    numbers: list[ComplexParameter] = [start, stop, *values.values()]
     if not any(isinstance(x, np.ndarray) for x in numbers):
-        return _remembered(tree, tuple(values), tuple(numbers)), None
+        return _remembered(tree, tuple(values), cast(tuple[complex, ...], tuple(numbers))), None
     varying = [x for x in numbers if isinstance(x, np.ndarray)]
     which, first = np.zeros(max(map(np.size, varying)), np.int64), np.zeros(1, np.int64)
     for x in varying:
@@ -164,7 +179,9 @@ def survey(
 
 
 @lru_cache(maxsize=128)
-def _remembered(tree: Tree, names: tuple[str, ...], numbers: tuple[Any, ...]) -> Survey:
+def _remembered(
+    tree: Tree, names: tuple[str, ...], numbers: tuple[complex | tuple[complex, ...], ...]
+) -> Survey:
     return _survey(tree, names, [np.array(x) if isinstance(x, tuple) else x for x in numbers])
 
 
@@ -197,12 +214,66 @@ def _rounded_alike(after: Intervals, shifts: Numbers, count: int) -> Reals:
         keys, return_index=True, return_inverse=True, return_counts=True
     )
     sums = np.hypot(np.bincount(group, shifts.real), np.bincount(group, shifts.imag))
-    return np.bincount(after.row[first], sums * (sizes > 1), count).astype(float)
+    return _by_row(after.row[first], sums * (sizes > 1), count)
 
 
-def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
+@lru_cache(maxsize=1024)
+def _has_sign_of_curve(tree: Tree) -> bool:
+    """Whether the formula takes the sign of something that is not linear in t.
+
+    Its argument may sink into rounding anywhere in a piece, with nothing to show for it.
+    """
+    steps = steps_of(tree)
+    return any(
+        isinstance(part, Call) and part.operation == "sign" and steps[inputs[0]].kind == CURVE
+        for part, _, inputs in steps
+    )
+
+
+def _cancelled(
+    tree: Tree,
+    values: Values,
+    spans: Intervals,
+    pieces: Intervals,
+    errors: Reals,
+    highest: Reals,
+    variation: Reals,
+) -> Reals | float:
+    """For each row, the integral of the rounding that is more than ordinary.
+
+    Most rounding differs from node to node, and adds up at random. What cancellation leaves does
+    not: 1 − tanh(t)² is 0 for all t above 19, and its root is then too low throughout.
+
+    `errors` are from one look at each piece, and `highest` is each row's peak. `variation` is about
+    how far the formula moves on a piece, and 0 on the long ones where it is constant or negligible.
+    """
+    row, width = pieces.row, pieces.right - pieces.left
+    signed = _has_sign_of_curve(tree)  # a sign may flip the whole peak
+    top, horizon = highest[row], np.maximum(-spans.left, spans.right)[row]
+    ordinary = _ORDINARY * ROUNDOFF * (top * width + horizon * (variation + signed * top))
+    beyond = errors * width > ordinary
+    if not (signed or beyond.any()):
+        return 0.0
+    most = np.where(width < _BRIEF * (spans.right - spans.left)[row], 2 * top, np.inf)
+
+    def capped(found: Reals, chosen: slice | Integers) -> Reals:
+        bounded = np.minimum(found, most[chosen])
+        return np.asarray(np.where(found < np.inf, bounded, 2 * top[chosen]))
+
+    errors = capped(errors, slice(None))
+    nodes, weights = gauss.tanh_sinh(12, 0.25)  # trouble sets in at the ends
+    closer = np.flatnonzero(signed | ((variation == 0) & np.isin(row, row[beyond])))
+    for part in np.array_split(closer, 1 + len(closer) // 1000):
+        times = pieces.left[part] + width[part] * nodes[:, None]
+        found = rounding_error(tree, of_rows(values, row[part]), times)
+        errors[part] = weights @ capped(found, part)
+    return _by_row(row, np.maximum(errors * width - ordinary, 0), len(highest))
+
+
+def _survey(tree: Tree, names: tuple[str, ...], numbers: Sequence[ComplexParameter]) -> Survey:
+    """Surveys the rows that `numbers` give: the start, the stop, and the value of each name."""
     count = max(map(np.size, numbers))
-    spans = Intervals(np.arange(count), *(x + np.zeros(count) for x in numbers[:2]))
+    spans = Intervals(np.arange(count), *(x.real + np.zeros(count) for x in numbers[:2]))
     values = dict(zip(names, numbers[2:], strict=True))
     lasting = spans.chosen(spans.left < spans.right)
     if not len(lasting.row):
@@ -216,62 +287,72 @@ def _survey(tree: Tree, names: tuple[str, ...], numbers: list[Any]) -> Survey:
     pieces, live, turn = _idle_ones_joined(pieces, size != 0, turn)
     row, width = pieces.row, pieces.right - pieces.left
 
-    def total(each: Reals) -> Reals:
-        return np.bincount(row, each, count).astype(float, copy=False)
-
+    # How large the formula is.
     samples = pieces.sampled(tree, values, _LOOKS)
     samples = np.where(np.isfinite(samples), samples, 0)
-    sizes = abs(samples)
-    mass = total(sizes.mean(axis=0) * width) + 1e-300
-    errors = rounding_error(tree, of_rows(values, row), pieces.left + OFF_CENTER * width)
-    highest = np.zeros(count)
-    tops = sizes.max(axis=0)
+    mass = _by_row(row, abs(samples).mean(axis=0) * width, count) + 1e-300
+    tops, highest = abs(samples).max(axis=0), np.zeros(count)
     np.maximum.at(highest, row, tops)
-    lost = cancelled(tree, values, spans, pieces, errors, highest, tops * turn * live)
-    errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
-    rounding = total(errors * width * live) / ROUNDOFF / mass
-    # A jump that no switch marks lies somewhere within a sliver.
-    slivers = width <= sliver_width(spans, pieces)
-    heights = abs(samples[-1] - samples[0]) * slivers
-    shifts = heights * width
-    if len(doubts) > len(lasting.row):
-        # Complex numbers are sorted by their real parts first.
-        starts = np.searchsorted(row + 1j * pieces.left, parts.row + 1j * parts.left)
-        starts = np.minimum(starts, len(row) - 1)
-        inner = (parts.left > spans.left[parts.row]) & (parts.left == pieces.left[starts])
-        starts = starts[inner]
-        across = samples[0, starts] - samples[-1, starts - 1]
-        heights[starts] += abs(across)
-        shifts[starts] += abs(across) * doubts[inner]
-        if len(starts) > 2 * count:
-            lost = lost + _rounded_alike(pieces.chosen(starts), across * doubts[inner], count)
-    jumps = total(heights)
-    mistiming = np.minimum(total(shifts), _AT_RANDOM * total(shifts**2) ** 0.5)
 
+    # What rounding does to its values, and to the times of its jumps.
+    errors = rounding_error(tree, of_rows(values, row), pieces.left + OFF_CENTER * width)
+    lost = _cancelled(tree, values, spans, pieces, errors, highest, tops * turn * live)
+    errors = np.minimum(errors, 2 * highest[row])  # where 0/0 has no digit left
+    rounding = _by_row(row, errors * width * live, count) / ROUNDOFF / mass
+    jumps, mistiming = _jumps(spans, pieces, samples, parts, doubts)
+    complex_at = _where_complex(pieces, samples, 1e-14 * highest[row] + 4 * errors, count)
+
+    # The pieces of each row as a column, padded with empty ones.
     place = np.arange(len(row)) - np.searchsorted(row, spans.row)[row]
     edges = np.tile(spans.right, (place.max(initial=0) + 2, 1))
     peaks, turns = np.zeros((2, len(edges) - 1, count))
     edges[place, row], turns[place, row] = pieces.left, turn * live
     peaks[place, row] = _OVERSHOOT * tops * live
-    complex_at = np.full(count, math.nan)
+    bias = mistiming + lost
+    return Survey(
+        tree, values, pieces, place, edges, peaks, turns, mass, rounding, jumps, bias, complex_at
+    )
+
+
+def _by_row(row: Integers, each: Reals, count: int) -> Reals:
+    """The sum over the pieces of each row."""
+    return np.bincount(row, each, count).astype(float, copy=False)
+
+
+def _jumps(
+    spans: Intervals, pieces: Intervals, samples: Numbers, parts: Intervals, doubts: Reals
+) -> tuple[Reals, Reals]:
+    """For each row: the sum of the heights of its jumps, and the error in ∫f from their times.
+
+    `parts` are the spans cut at the switches, and `doubts` the errors in the starts of those.
+    """
+    row, width, count = pieces.row, pieces.right - pieces.left, len(spans.row)
+    # A jump that no switch marks lies somewhere within a sliver.
+    heights = abs(samples[-1] - samples[0]) * (width <= sliver_width(spans, pieces))
+    shifts, alike = heights * width, np.zeros(count)
+    if (switched := parts.left > spans.left[parts.row]).any():
+        # Complex numbers are sorted by their real parts first.
+        starts = np.searchsorted(row + 1j * pieces.left, parts.row + 1j * parts.left)
+        starts = np.minimum(starts, len(row) - 1)
+        inner = switched & (parts.left == pieces.left[starts])
+        starts = starts[inner]
+        across = samples[0, starts] - samples[-1, starts - 1]
+        heights[starts] += abs(across)
+        shifts[starts] += abs(across) * doubts[inner]
+        if len(starts) > 2 * count:
+            alike = _rounded_alike(pieces.chosen(starts), across * doubts[inner], count)
+    at_random = _AT_RANDOM * _by_row(row, shifts**2, count) ** 0.5
+    return _by_row(row, heights, count), np.minimum(_by_row(row, shifts, count), at_random) + alike
+
+
+def _where_complex(pieces: Intervals, samples: Numbers, noise: Reals, count: int) -> Reals:
+    """For each row, the time of its largest imaginary part above the noise, or else NaN."""
+    found = np.full(count, math.nan)
     if np.iscomplexobj(samples):
         imaginary = abs(samples.imag)
         largest = imaginary.max(axis=0)
-        felt = np.flatnonzero(largest > 1e-14 * highest[row] + 4 * errors)
+        felt = np.flatnonzero(largest > noise)
         felt = felt[np.argsort(largest[felt])]
         times = pieces.middle + pieces.half * _LOOKS[imaginary.argmax(axis=0)]
-        complex_at[row[felt]] = times[felt]
-    return Survey(
-        tree,
-        values,
-        pieces,
-        place,
-        edges,
-        peaks,
-        turns,
-        mass,
-        rounding,
-        jumps,
-        mistiming + lost,
-        complex_at,
-    )
+        found[pieces.row[felt]] = times[felt]
+    return found
