@@ -141,7 +141,7 @@ def test_a_case_changes_the_ensemble_of_a_default_list(folder):
         ("noise.1.seed=1", "noise.1.seed: unknown key; this concerns all sources"),
         ("noise.1.acts_on=coupling", "'amplitude' or its 'phase'"),
         ("scan.noise.sigma=[1, 2]", "is not a number in this case; did you mean 'noise."),
-        ("scan.noise.2.low=[0.5, 2]", "high: must be above the low cut-off"),
+        ("scan.noise.2.low=[0.5, 2]", "low = 2 in the scan, must be above the low cut-off"),
         ("noise.2.modes=5", "noise.2.modes: this spectrum has 12 modes"),
     ],
 )
