@@ -4,6 +4,7 @@ set -euo pipefail
 
 scripts=$(dirname -- "$0")
 case=${1:-ensemble.yaml}
-array=$(sbatch --parsable --array="${2:-0-3}" "$scripts/array.sbatch" "$case")
+tasks=${2:-0-3}
+array=$(sbatch --parsable --array="$tasks" "$scripts/array.sbatch" "$case" "$tasks")
 # afterany: the merge also runs when a task has failed, and then names it.
 sbatch --dependency="afterany:${array%%;*}" "$scripts/merge.sbatch" "$case"

@@ -114,6 +114,35 @@ def test_tasks_of_one_step_do_not_each_take_the_node(machine, monkeypatch):
     assert cores.granted_cores() == 1
 
 
+@pytest.mark.parametrize(
+    ("step", "granted"),
+    [
+        ({"STEP_NUM_TASKS": 4, "STEP_TASKS_PER_NODE": "1(x4)", "NODEID": 2}, 8),
+        ({"STEP_NUM_TASKS": 7, "STEP_TASKS_PER_NODE": "2(x3),1", "NODEID": 2}, 4),
+        ({"STEP_NUM_TASKS": 7, "STEP_TASKS_PER_NODE": "2(x3),1", "NODEID": 3}, 8),
+        ({"STEP_NUM_TASKS": 16, "STEP_TASKS_PER_NODE": "16", "NODEID": 0}, 1),
+        ({"STEP_NUM_TASKS": 4, "STEP_NUM_NODES": 4}, 8),
+        ({"STEP_NUM_TASKS": 4, "STEP_NUM_NODES": 4, "CPUS_PER_TASK": 3}, 3),
+    ],
+)
+def test_a_task_gets_its_share_of_its_own_node(machine, monkeypatch, step, granted):
+    for name, value in (step | {"CPUS_ON_NODE": 8}).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert cores.granted_cores() == granted
+
+
+def test_escapes_in_mountinfo_do_not_hide_a_quota(machine):
+    """systemd writes a dash in a name as \\x2d, and mountinfo escapes that backslash again."""
+    Path("cgroup").write_text("0::/my\\x2djob/a\n")
+    Path("mountinfo").write_bytes(
+        b"20 1 8:1 / /media/\xff\rx rw - ext4 /dev/a rw\n"
+        b"33 21 0:30 /my\\134x2djob the\\040groups rw - cgroup2 c rw\n"
+    )
+    Path("the groups/a").mkdir(parents=True)
+    Path("the groups/a/cpu.max").write_text("300000 100000\n")
+    assert cores.granted_cores() == 3
+
+
 def test_default_workers_respect_the_grant_and_skip_small_jobs(qspin, machine, monkeypatch):
     def workers(points):
         return json.loads(

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import random
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -19,7 +20,7 @@ from qspin_cli.storage.checkpoints import Checkpoint
 from support.bytecode import compiled_environment
 from support.results import contents
 from support.stress import stop_and_resume, watched
-from support.work import has_checkpoint, start, wait_until
+from support.work import QSPIN, has_checkpoint, start, wait_until
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux", reason="uses fork, process groups and /proc"
@@ -43,7 +44,6 @@ def _quick_starts(monkeypatch, tmp_path_factory):
         ("SIGINT", 2, True),
         ("SIGTERM", 2, False),
         ("SIGUSR1", 1, False),
-        ("SIGHUP", 2, True),
         ("SIGKILL", 2, False),
     ],
 )
@@ -60,6 +60,31 @@ def test_a_signal_saves_says_how_to_go_on_and_leaves_no_orphans(folder, name, wo
         assert "--resume" in text
         assert all(line.startswith(("error:", "note:", "progress:")) for line in text.splitlines())
     assert not Path("outputs/c.h5").exists()
+
+
+def test_a_closed_terminal_saves_the_chunks(folder):
+    import pty
+
+    Path("c.yaml").write_text(ENDLESS)
+    keyboard, screen = pty.openpty()
+    command = [*QSPIN, "solve", "c.yaml", "--workers", "1", "--checkpoint-every", "0.2"]
+    run = subprocess.Popen(command, preexec_fn=lambda: os.login_tty(screen))
+    try:
+        os.close(screen)
+        wait_until(lambda: has_checkpoint("outputs"))
+        os.close(keyboard)
+        assert run.wait(20) == 128 + signal.SIGHUP
+    finally:
+        run.kill()
+
+
+def test_nohup_still_protects_a_run():
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with stopping_on_signals():
+            assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def test_stops_at_random_moments_with_large_results(folder):
