@@ -19,15 +19,16 @@ from qspin_cli.report import figures, summary, terminal
 from qspin_cli.running import cluster
 from qspin_cli.running.batch import Batch, Written
 from qspin_cli.running.pools import Pool, abort_ranks, mpi_pool, process_pool
-from qspin_cli.running.runner import Reporter
+from qspin_cli.running.runner import WORTH_A_POOL, Reporter, checking_seconds
 from qspin_cli.running.signals import Stopped
 from qspin_cli.storage.checkpoints import Checkpoint
 from qspin_cli.storage.safety import check_writable
 
 # The memory of Python with NumPy, SciPy and h5py, and the most that a worker adds (empirical).
 _BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
-# The time of one case's ODE check within its budget (empirical).
-_SECONDS_PER_CHECK = 1.5
+# Seconds beside the solver's (empirical): to start, to import the ODE check's integrator, and to
+# read, store and summarise one case.
+_SECONDS_TO_START, _SECONDS_TO_START_CHECKS, _SECONDS_PER_CASE = 0.7, 0.5, 7e-3
 
 # The first line of a log comes after this many seconds. The gaps then double, up to the longest.
 _FIRST_GAP, _LONGEST_GAP = 2.0, 300.0
@@ -48,46 +49,46 @@ def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | No
 
 def _show_forecast(batch: Batch, workers: int, output: Path, options: RunOptions) -> None:
     """Prints the chunks, time, memory and file size that the run is forecast to take."""
-    forecasts = {job.case.name: (job.chunks, job.forecast) for job in batch.jobs}
-    checking = (
-        _SECONDS_PER_CHECK * len(batch.jobs)
-        if options.compare == "auto" and not batch.shard
-        else 0.0
-    )
-    longest_chunk = max(f.seconds / chunks for chunks, f in forecasts.values())
-    wall = max(batch.seconds / workers, longest_chunk) + checking
-    size = sum(f.file_size for _, f in forecasts.values())
-    working = max(f.memory for _, f in forecasts.values())
-    memory = (
-        size
-        + _BYTES_PER_PROCESS
-        + working
-        + (workers > 1) * workers * (_BYTES_PER_PROCESS + min(working, _MOST_BYTES_PER_WORKER))
-    )
-    if options.as_json:
-        cases = {
-            name: {"chunks": chunks, "core_seconds": f.seconds, "file_bytes": round(f.file_size)}
-            for name, (chunks, f) in forecasts.items()
+    forecasts = [job.forecast for job in batch.jobs]
+    cases = {
+        job.case.name: {
+            "chunks": job.chunks,
+            "core_seconds": forecast.seconds + _SECONDS_PER_CASE,
+            "file_bytes": round(forecast.file_size),
         }
+        for job, forecast in zip(batch.jobs, forecasts, strict=True)
+    }
+    # The workers share the chunks and any long check. Cases are read and written one by one.
+    handling, compare = _SECONDS_PER_CASE * len(cases), "none" if batch.shard else options.compare
+    checks = [checking_seconds(job, compare) for job in batch.jobs]
+    cores = options.workers or (workers if options.mpi else cluster.granted_cores())
+    longest_chunk = max(
+        f.seconds / job.chunks for job, f in zip(batch.jobs, forecasts, strict=True)
+    )
+    wall = _SECONDS_TO_START + handling + max(batch.seconds / workers, longest_chunk)
+    wall += _SECONDS_TO_START_CHECKS * any(checks)
+    wall += sum(min(seconds, max(WORTH_A_POOL, seconds / cores)) for seconds in checks)
+    size, working = sum(f.file_size for f in forecasts), max(f.memory for f in forecasts)
+    memory = size + _BYTES_PER_PROCESS + working
+    if workers > 1:
+        memory += workers * (_BYTES_PER_PROCESS + min(working, _MOST_BYTES_PER_WORKER))
+    if options.as_json:
         totals = {
+            "output": str(output),
             "chunks": batch.chunks,
             "workers": workers,
-            "core_seconds": batch.seconds,
+            "core_seconds": batch.seconds + handling,
+            "check_seconds": sum(checks),
             "wall_seconds": wall,
+            "memory_bytes": round(memory),
+            "file_bytes": round(size),
         }
-        terminal.print_json(
-            {
-                "output": str(output),
-                **totals,
-                "memory_bytes": round(memory),
-                "file_bytes": round(size),
-                "cases": cases,
-            }
-        )
+        terminal.print_json({**totals, "cases": cases})
         return
     table = terminal.table("case", "chunks", "time on one core", "file size")
-    for name, (chunks, f) in forecasts.items():
-        table.add_row(name, f"{chunks:,}", terminal.duration(f.seconds), terminal.size(f.file_size))
+    for name, case in cases.items():
+        seconds, stored = terminal.duration(case["core_seconds"]), terminal.size(case["file_bytes"])
+        table.add_row(name, f"{case['chunks']:,}", seconds, stored)
     terminal.print_table(table)
     whose = "This shard's " if batch.shard else ""
     terminal.say(
@@ -95,8 +96,10 @@ def _show_forecast(batch: Batch, workers: int, output: Path, options: RunOptions
         f" {terminal.counted(workers, 'worker')}: about {terminal.duration(wall)} and"
         f" {terminal.size(memory)} of memory."
     )
-    if options.compare == "full":
-        terminal.say("The full ODE check comes on top, and can take far longer than the solver.")
+    if compare == "full":
+        terminal.say(
+            f"That includes the full ODE check, {terminal.duration(sum(checks))} on one core."
+        )
     terminal.say(
         f"The result would be {output}. Forecasts can be off by a factor of three either way."
     )

@@ -45,9 +45,6 @@ _AHEAD = 4
 # While waiting for the pool: often enough that a stop and the progress seem immediate.
 _SECONDS_BETWEEN_LOOKS = 0.1
 
-# What the ODE check is taken to cost, for the progress bar: seconds, or times the solver's.
-_CHECK_SECONDS, _FULL_CHECK_FACTOR = 1.0, 300
-
 
 def tasks_of(counts: Sequence[int], shard: tuple[int, int] = (0, 1)) -> Iterator[Task]:
     """The chunks of shard I of N, for jobs with these numbers of chunks.
@@ -258,6 +255,15 @@ def _gathered(job: AnyJob, parts: Iterator[Part], spread: Spread) -> Trace | Sca
     return result
 
 
+def checking_seconds(job: AnyJob, compare: str) -> float:
+    """The forecast for a job's ODE check on one core."""
+    if compare == "none":
+        return 0.0
+    from qspin_cli.jobs.checking import check_seconds  # many runs never need it
+
+    return check_seconds(job.case, compare == "full")
+
+
 def gather_results(
     jobs: Sequence[AnyJob],
     runner: Runner,
@@ -267,10 +273,7 @@ def gather_results(
 ) -> list[Trace | Scan]:
     """Each job's result, with its ODE check. Without a `source`, the runner gives the chunks."""
     solving = [job.forecast.seconds if reporter else 0.0 for job in jobs]
-    checking = [
-        {"auto": _CHECK_SECONDS, "full": _FULL_CHECK_FACTOR * s, "none": 0.0}[compare]
-        for s in solving
-    ]
+    checking = [checking_seconds(job, compare) if reporter else 0.0 for job in jobs]
     shares = [job.expected_share for job in jobs]
     results: list[Trace | Scan] = []
     before, after = 0.0, float(np.dot(solving, shares) + sum(checking))  # in forecast seconds
