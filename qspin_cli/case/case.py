@@ -8,7 +8,7 @@ in a table's slots.
 from dataclasses import dataclass
 
 from qspin_cli.case import numbers
-from qspin_cli.case.design import check_design
+from qspin_cli.case.design_rules import check_design
 from qspin_cli.case.keys import CaseKeys
 from qspin_cli.case.problems import Problem, Problems
 from qspin_cli.case.rules import check_formulas, check_rates, check_times

@@ -1,39 +1,31 @@
-"""The `derivatives` and `optimize` keys, and what they and `target` need of the rest of a case."""
+"""The `derivatives` and `optimize` keys. design_rules.py holds them against the rest of a case."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TypeVar
 
-from qspin_cli.case import limits, numbers
+from qspin_cli.case import numbers
+from qspin_cli.case.numbers import AllowedRange
+from qspin_cli.case.paths import is_samples, key_name
 from qspin_cli.case.problems import InputError, Problems, show
-from qspin_cli.case.section import Section, choice, flag, key
-from qspin_cli.case.states import Target
-from qspin_cli.case.variables import (
-    AllowedRange,
-    check_variable,
-    is_samples,
-    key_name,
-    may_be_complex,
-    require_few_steps,
-    value_at,
-)
+from qspin_cli.case.section import Section, flag, key
 
-if TYPE_CHECKING:
-    from qspin_cli.case.case import Case
-
-__all__ = ["Optimize", "Target", "check_design", "read_derivatives"]
+T = TypeVar("T")
 
 # The most combinations of the values under `robust`. Each is solved at every step of a search.
 _MOST_COMBINATIONS = 10_000
 
-# Each sample of a spline reaches every piece of it, so the work grows as the square of their count.
-_MOST_SPLINE_SAMPLES = 2000
+# What is minimised unless the case names something else.
+INFIDELITY = "infidelity"
+# The battery's figures that can be optimised, and the observable behind each.
+OF_THE_BATTERY = {"energy": "delta_E", "ergotropy": "ergotropy", "power": "delta_E"}
 
-# About how many reals a derivative has at each time: of P and ΔE, and of U or the channel.
-_VALUES_IF_PURE, _VALUES_IF_MIXED = 10, 20
-# And at each point of a scan: of the final P and ΔE, and of what is observed.
-_VALUES_IN_A_SCAN = 4
+
+def _quantity(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"expected an observable, such as z or energy, but found {show(value)}")
+    return value.strip()
 
 
 def read_derivatives(value: object) -> tuple[str, ...]:
@@ -44,7 +36,7 @@ def read_derivatives(value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(numbers.list_of(key_name, "[g, coupling.0.sigma]")(names)))
 
 
-def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flattened(tree: Mapping[object, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     """The values by their dotted keys, which --set spells as mappings inside each other."""
     for name, value in tree.items():
         if isinstance(value, Mapping):
@@ -53,7 +45,7 @@ def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str,
             yield key_name(f"{prefix}{name}"), value
 
 
-def _by_key(value: Any, read: Any, example: str) -> tuple[tuple[str, Any], ...]:
+def _by_key(value: object, read: Callable[[object], T], example: str) -> tuple[tuple[str, T], ...]:
     """Reads a mapping from dotted keys to values, as pairs."""
     if isinstance(value, tuple) and all(isinstance(pair, tuple) for pair in value):
         value = dict(value)
@@ -67,10 +59,14 @@ def _by_key(value: Any, read: Any, example: str) -> tuple[tuple[str, Any], ...]:
     return tuple(found.items())
 
 
-def read_vary(value: Any) -> tuple[tuple[str, AllowedRange], ...]:
+def read_vary(value: object) -> tuple[tuple[str, AllowedRange], ...]:
     """Reads keys with their bounds, or a list of keys that have none."""
     value = [value] if isinstance(value, str) else value
-    if numbers.is_list(value) and all(isinstance(name, str) for name in value):
+    if (
+        isinstance(value, Iterable)
+        and numbers.is_list(value)
+        and all(isinstance(name, str) for name in value)
+    ):
         value = dict.fromkeys(value)
     return _by_key(value, AllowedRange.read, "{g: [0, 1], omega: null}")
 
@@ -105,15 +101,32 @@ class Optimize(Section):
     vary: tuple[tuple[str, AllowedRange], ...] = key(read_vary, ())
     robust: tuple[tuple[str, tuple[float, ...]], ...] = key(_robust, ())
     complex: bool = key(flag, False)
-    maximize: str | None = key(choice("energy", "ergotropy", "power"))
+    maximize: str | None = key(_quantity)
+    minimize: str | None = key(_quantity)
     penalty: Penalty | None = key(Penalty.read)
     pin_ends: bool = key(flag, False)
-    goal: float | None = key(numbers.non_negative)
+    goal: float | None = key(numbers.real)
     iterations: int = key(numbers.whole(1, 10**7), 2000)
     restarts: int | None = key(numbers.whole(0, 100_000))
     seed: int = key(numbers.whole(0, 2**63 - 1), 0)
 
+    @property
+    def quantity(self) -> str:
+        """The name of what is maximised or minimised."""
+        return self.maximize or self.minimize or INFIDELITY
+
     def _check(self, problems: Problems) -> None:
+        if self.maximize and self.minimize:
+            problems.add(
+                "minimize",
+                "does not go with 'maximize'; define their difference under 'observe', and name it",
+            )
+        if (
+            self.goal is not None
+            and self.goal < 0
+            and self.quantity in (INFIDELITY, *OF_THE_BATTERY)
+        ):
+            problems.add("goal", f"must be 0 or more, but is {self.goal:g}")
         if not self.vary:
             problems.add("vary", f"is missing; name what may change, as in {self.EXAMPLE}")
             return
@@ -131,74 +144,7 @@ class Optimize(Section):
                 f"has {count:,} combinations, and the limit is {_MOST_COMBINATIONS:,}; list fewer",
             )
 
-    def plain(self) -> Any:
+    def plain(self) -> dict[str, object]:
         written = {name: x for name, x in super().plain().items() if x is not False}
         written["vary"] = {name: bounds.plain() for name, bounds in self.vary}
         return written | ({"robust": dict(written["robust"])} if self.robust else {})
-
-
-def check_design(case: "Case", problems: Problems) -> None:
-    """Checks `derivatives`, `target` and `optimize` against the rest of the case."""
-    if case.derivatives:
-        _check_derivatives(case, problems)
-    if case.target and case.stop is None:
-        problems.add("target", "needs a time at which to be reached; add 'time: {stop: ...}'")
-    if case.optimize:
-        with problems.under("optimize"):
-            _check_optimize(case, case.optimize)
-
-
-def check_differentiable(case: "Case", name: str) -> int:
-    """How many numbers the key stands for. Raises InputError if it has no derivative."""
-    check_variable(case, name)
-    require_few_steps(case)
-    if not is_samples(name):
-        return 1
-    count, interpolation = len(value_at(case, name)), name.removesuffix("samples") + "interpolation"
-    if count > _MOST_SPLINE_SAMPLES and value_at(case, interpolation) == "cubic":
-        raise InputError(
-            f"a cubic table can vary up to {_MOST_SPLINE_SAMPLES:,} samples, and this has"
-            f" {count:,}; use 'interpolation: linear'"
-        )
-    return count
-
-
-def _check_derivatives(case: "Case", problems: Problems) -> None:
-    if not (case.time or case.scan):
-        problems.add("derivatives", "need a run; add 'time: {stop: ...}', or 'derivatives: null'")
-        return
-    count = 0
-    for name in case.derivatives:
-        try:
-            count += check_differentiable(case, name)
-        except InputError as error:
-            problems.add("derivatives", f"{show(name)} {error}")
-    if case.scan:
-        each, remedy = math.prod(case.scan.shape) * _VALUES_IN_A_SCAN, "use a coarser grid"
-    else:
-        assert case.time is not None
-        each = case.time.points * (_VALUES_IF_MIXED if case.is_mixed else _VALUES_IF_PURE)
-        remedy = "lower time.points"
-    if (values := count * each) > limits.STORED_VALUES:
-        problems.add(
-            "derivatives",
-            f"would be {values:,} numbers, and the limit is {limits.STORED_VALUES:,}; {remedy}",
-        )
-
-
-def _check_optimize(case: "Case", request: Optimize) -> None:
-    problems = Problems()
-    for name, _ in request.vary:
-        with problems.under("vary", name):
-            check_differentiable(case, name)
-    for name, _ in request.robust:
-        with problems.under("robust", name):
-            if is_samples(name):
-                raise InputError("takes one number at a time; list values of the term's amplitude")
-            check_variable(case, name, whole=True)
-    problems.raise_any()
-    if request.complex and not any(may_be_complex(case, name) for name, _ in request.vary):
-        problems.add(
-            "complex", "needs a coupling's samples, amplitude or area among 'vary'; leave it out"
-        )
-    problems.raise_any()

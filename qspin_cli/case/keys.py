@@ -15,7 +15,7 @@ import numpy as np
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.comparisons import Series, read_names
-from qspin_cli.case.design import Optimize, Target, read_derivatives
+from qspin_cli.case.design import Optimize, read_derivatives
 from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
 from qspin_cli.case.limits import Limit, strictly
 from qspin_cli.case.noise import Noise, Sources, read_noise
@@ -26,7 +26,14 @@ from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.relaxation import Rate, Relaxation, constant_part, read_decay, varying_part
 from qspin_cli.case.scans import ScanRequest, extreme_points
 from qspin_cli.case.section import Section, key
-from qspin_cli.case.states import BlochState, Initial, amplitudes_of, density_of, read_initial
+from qspin_cli.case.states import (
+    BlochState,
+    Initial,
+    Target,
+    amplitudes_of,
+    density_of,
+    read_initial,
+)
 from qspin_cli.case.step_waves import with_sequence
 from qspin_cli.case.steps import Entry, read_sequence
 from qspin_cli.case.timeline import end_of, length_of

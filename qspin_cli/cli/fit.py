@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import click
 
 from qspin_cli.case.problems import InputError, Problem
-from qspin_cli.cli.options import PATH, read_cases
-from qspin_cli.cli.searches import Outputs, SearchOptions, search_options
+from qspin_cli.cli.options import PATH, as_typed, read_cases
+from qspin_cli.cli.searches import Paths, Search, SearchOptions, search_options
 
 if TYPE_CHECKING:
     from qspin_cli.case.files import Draft
     from qspin_cli.case.measurements import Measurements
-    from qspin_cli.case.variables import AllowedRange
+    from qspin_cli.case.numbers import AllowedRange
 
 
 @click.command("fit", short_help="Fit keys of a case to measured data.")
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     "--vary",
     metavar="KEY[=LOW:HIGH]",
     multiple=True,
+    callback=as_typed,
     help="A key to fit, perhaps with bounds. FILE has its first guess. May be repeated.",
 )
 @click.option("--contrast", is_flag=True, help="Also fit an offset and a scale: offset + scale·P.")
@@ -38,14 +39,13 @@ def command(
     vary: tuple[str, ...],
     contrast: bool,
     search: bool,
-    names: tuple[str, ...],
-    assignments: tuple[str, ...],
-    **rest: Any,
+    **options: Unpack[SearchOptions],
 ) -> None:
     """Fit the case of FILE to DATA by least squares, with standard errors.
 
     DATA has columns headed t (or a key of the case), P, and optionally sigma. It writes
-    outputs/<stem>.fit.h5, and the fitted case as outputs/<stem>.fitted.yaml.
+    outputs/<stem>.fit.h5, and the fitted case as outputs/<stem>.fitted.yaml. If it is stopped, it
+    writes the best so far, and --resume goes on from there.
 
     \b
     Example:
@@ -55,12 +55,9 @@ def command(
       qspin fit case1.yaml data.csv --vary g=0:1
     """
     from qspin_cli.case.measurements import read_measurements, sheet_of_data
-    from qspin_cli.cli import run as progress
-    from qspin_cli.cli.run import mention_slow_path
     from qspin_cli.design.fitting import Fitter
 
-    options, keys = SearchOptions(**rest), _varied(vary)
-    cases = read_cases(file, names, assignments)
+    keys, cases = _varied(vary), read_cases(file, options["names"], options["assignments"])
     if len(cases.drafts) > 1:
         listed = ", ".join(draft.name for draft in cases.drafts[:8])
         raise InputError(
@@ -72,22 +69,21 @@ def command(
     )
     draft = _with_a_span(cases.drafts[0], measured)
     (case,) = replace(cases, drafts=[draft]).build().values()
-    output = options.output or Path("outputs") / f"{file.stem}.fit.h5"
-    case_file = output.with_name(f"{output.stem.removesuffix('.fit')}.fitted.yaml")
-    given = ("fit", case, keys, contrast, [x.tobytes() for x in measured.columns().values()])
+    output = options["output"] or Path("outputs") / f"{file.stem}.fit.h5"
+    paths = Paths(output, output.with_name(f"{output.stem.removesuffix('.fit')}.fitted.yaml"))
+    columns = {name: x.tobytes() for name, x in measured.columns().items()}
+    run = Search([case], ("fit", keys, contrast, search, columns), paths, options)
     try:
-        fitter = Fitter(case, measured, keys, contrast)
-        outputs = Outputs(output, case_file, [case.name], given, options)
-        mention_slow_path(options.quiet)
-        with progress.progress_reporter(options.quiet) as reporter:
-            result = fitter.run(options.compare, search, reporter)
+        fitter = Fitter(run.cases[0], measured, keys, contrast)
+        with run.running() as watch:
+            run.results.append(fitter.run(options["compare"], search, watch))
     except InputError as error:
         raise InputError(*(_located(problem, draft) for problem in error.problems)) from None
-    outputs.write([result])
 
 
 def _varied(texts: tuple[str, ...]) -> list[tuple[str, "AllowedRange"]]:
-    from qspin_cli.case.variables import AllowedRange, key_name
+    from qspin_cli.case.numbers import AllowedRange
+    from qspin_cli.case.paths import key_name
 
     if not texts:
         raise InputError("--vary: is missing; name a key to fit, as in --vary g or --vary g=0:1")
@@ -109,7 +105,7 @@ def _with_a_span(draft: "Draft", measured: "Measurements") -> "Draft":
     if any(draft.tree.get(name) for name in ("time", "scan", "sequence")):
         return draft
     if "t" in measured.axes:
-        more: Any = {"time": {"stop": max(float(measured.axes["t"].max()), 1e-99)}}
+        more: dict[str, object] = {"time": {"stop": max(float(measured.axes["t"].max()), 1e-99)}}
     else:
         ends = {name: sorted({x.min().item(), x.max().item()}) for name, x in measured.axes.items()}
         more = {"scan": ends}

@@ -1,16 +1,21 @@
 """Searches over the keys of a case, on exact derivatives: `optimize` and `fit`.
 
-| Module       | Job                                                             |
-|--------------|-----------------------------------------------------------------|
-| `unknowns`   | The varied keys as one vector of reals                          |
-| `batches`    | Points of a case and realizations of its noise, batch by batch  |
-| `objective`  | What `optimize` minimises, with its gradient                    |
-| `descent`    | One search from one start                                       |
-| `starts`     | That search and its restarts, here and on the workers           |
-| `optimizing` | From a case to its optimum                                      |
-| `verifying`  | Fresh solves of what was found                                  |
-| `prediction` | The model of a fit at its data, and its Jacobian                |
-| `scouting`   | Looks through the bounds of a fit for places to start from      |
-| `inference`  | Standard errors, and what is doubtful about a fit               |
-| `fitting`    | Least squares                                                   |
+Each is a loop around the `Observer` of jobs/observer.py.
+
+| For        | Module       | Job                                                          |
+|------------|--------------|--------------------------------------------------------------|
+| Both       | `unknowns`   | The varied keys as one vector of reals, and its limits       |
+|            | `runs`       | A case at many points, batch by batch                        |
+|            | `landscape`  | A function to minimise, the size of a step, and Gauss–Newton |
+|            | `watch`      | Progress, stops and checkpoints                              |
+|            | `verifying`  | Fresh solves of what was found                               |
+| `optimize` | `objective`  | Its landscape                                                |
+|            | `descent`    | One search from one start                                    |
+|            | `restarts`   | All the searches, here and on the workers                    |
+|            | `optimizing` | From a case to its `Optimum`                                 |
+| `fit`      | `prediction` | The model at the rows of the data                            |
+|            | `misfit`     | Its landscape                                                |
+|            | `scouting`   | The search for the lowest valley                             |
+|            | `inference`  | Standard errors, and what is doubtful about a fit            |
+|            | `fitting`    | From a case and data to their `Fit`                          |
 """

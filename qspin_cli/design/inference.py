@@ -1,13 +1,23 @@
-"""The standard errors of a fit, and what is doubtful about it."""
+"""The standard errors of a fit, and the tests of whether it means anything.
+
+All is linearised about the best fit. With J the Jacobian of the weighted residuals r, a change δ of
+the weighted data or model moves the values by A·δ, where A = (JᵀJ)⁻¹Jᵀ. Two things scatter:
+
+- the data, by a variance of 1 in each row, or without `sigma` by what the residuals show;
+- under noise the model, which is a mean over a sample of realizations. Its error has the covariance
+  C = DᵀD, where a row of D is one realization less the mean, over the root of count·(count − 1).
+  All rows of the data share the realizations, so this error does not average out over them.
+
+The covariance of the values is then variance·A·Aᵀ + A·C·Aᵀ.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.case.measurements import Measurements
-from qspin_cli.case.variables import varies_both_times
 from qspin_cli.design.unknowns import Unknowns
 from qspin_cli.maths.arrays import Flags, Reals
 
@@ -19,85 +29,191 @@ _UNFIXED = 1e-8
 _CORRELATED = 0.999
 
 # A model is rejected if chance would give so high a χ² less often than this ...
-REJECTED = 1e-3
+_REJECTED = 1e-3
 # ... or, without sigma, if neighbouring residuals agree by so many standard deviations.
 _PATTERN = 5.0
 
-# Residuals below this are the solver's and the search's own.
+# χ² is far too small below this share of its degrees of freedom, if that is also so unlikely.
+_TOO_SMALL, _TOO_GOOD = 0.5, 1e-4
+
+# A signal is in doubt if pure noise would give as good a fit, somewhere in the range, this often.
+_FALSE_ALARM = 0.005
+
+# The sampling of the noise is negligible at this share of the data's variance: 5 % of an error.
+_NEGLIGIBLE = 0.1
+
+# Residuals below this share of the model's range are the solver's and the search's own.
 EXACT = 1e-7
 
 
-class Uncertainty(NamedTuple):
-    covariance: Reals  # NaN in the rows of unfixed keys, but inf on the diagonal
-    unfixed: Flags
-    idle: Flags  # the unfixed keys on which the model does not depend at all
+class Residuals:
+    """The weighted residuals at a minimum, and what they say about the model and the scatter.
 
+    `jacobian` is (row, unknown), `reach` the norm that each of its columns could have, and
+    `deviations` is D, (realization, row), which is empty without noise. `floor` is the solver's
+    error, below which no data are fitted, and residuals below `exact` have no pattern.
+    """
 
-def spread_of(jacobian: Reals, reach: Reals, variance: float) -> Uncertainty:
-    """`jacobian` is of the weighted residuals, and `reach` the norm that each column could have."""
-    norms = np.linalg.norm(jacobian, axis=0)
-    idle = norms <= _UNFIXED * 1e-2 * reach
-    norms = np.where(idle, np.inf, norms)
-    _, sizes, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
-    fixed = sizes > _UNFIXED
-    unfixed = idle | (np.abs(directions[~fixed]) > 1e-4).any(axis=0)
-    root = directions[fixed] / sizes[fixed, None] / norms
-    covariance = np.where(unfixed | unfixed[:, None], math.nan, root.T @ root * variance)
-    covariance[unfixed, unfixed] = math.inf
-    return Uncertainty(covariance, unfixed, idle)
+    def __init__(
+        self,
+        data: Measurements,
+        residuals: Reals,
+        jacobian: Reals,
+        reach: Reals,
+        deviations: Reals,
+        floor: float,
+        exact: float,
+    ) -> None:
+        self._data, self._residuals, self._floor, self._exact = data, residuals, floor, exact
+        self.chi2, self.dof = float(residuals @ residuals), len(residuals) - len(reach)
+        norms = np.linalg.norm(jacobian, axis=0)
+        self.idle = norms <= _UNFIXED * 1e-2 * reach  # the model does not depend on these at all
+        norms = np.where(self.idle, np.inf, norms)
+        shapes, sizes, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
+        fixed = sizes > _UNFIXED
+        self.unfixed: Flags = self.idle | (np.abs(directions[~fixed]) > 1e-4).any(axis=0)
+        self._root = directions[fixed] / sizes[fixed, None] / norms  # A = rootᵀ·shapesᵀ
+        absorbed = deviations @ shapes[:, fixed]
+        self._shifts = absorbed @ self._root  # of the values, by each realization
+        # The rest of the sampling stays in the residuals, as these patterns with these sizes.
+        rest = deviations - absorbed @ shapes[:, fixed].T
+        _, self._sizes, self._patterns = np.linalg.svd(rest, full_matrices=False)
+        self.variance = 1.0 if data.sigma is not None else self._scatter()
 
-
-def chance(chi2: float, dof: int) -> float | None:
-    from scipy.special import chdtrc  # slow to import
-
-    return float(chdtrc(dof, chi2)) if dof else None
-
-
-def has_pattern(residuals: Reals) -> bool:
-    """For residuals in the order of their axis."""
-    if not np.abs(residuals).max() > EXACT:
-        return False
-    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-    return bool(correlation * math.sqrt(len(residuals)) > _PATTERN)
-
-
-def doubts_about(labels: list[str], spread: Uncertainty) -> Iterator[str]:
-    """`labels` name the unknowns."""
-
-    def listed(flags: Flags) -> str:
-        names = [label for label, flag in zip(labels, flags, strict=True) if flag]
-        names = names if len(names) < 7 else [*names[:5], f"{len(names) - 5} more"]
-        return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-    if spread.idle.any():
-        yield f"the model does not depend on {listed(spread.idle)} here, so no data can fix that"
-    if (mixed := spread.unfixed & ~spread.idle).any():
-        yield (
-            f"{listed(mixed)} cannot be told apart, as only a combination of them enters the model;"
-            " hold one of them fixed"
+    def _scatter(self) -> float:
+        """The data's own variance: that at which χ², allowing for the sampling, is as expected."""
+        if not self.dof:
+            return math.nan
+        variance, parts = (
+            max(self.chi2 / self.dof, self._floor**2),
+            self._patterns @ self._residuals,
         )
-    with np.errstate(all="ignore"):
-        errors = np.sqrt(spread.covariance.diagonal())
-        correlations = np.triu(np.nan_to_num(spread.covariance / errors / errors[:, None]), 1)
-    for a, b in np.argwhere(np.abs(correlations) > _CORRELATED)[:3]:
-        yield (
-            f"{labels[a]} and {labels[b]} can hardly be told apart (their correlation is"
-            f" {correlations[a, b]:.5f}); hold one of them fixed, or add data"
-        )
+        for _ in range(100 if len(parts) else 0):
+            of_sampling = parts**2 @ (self._sizes**2 / (self._sizes**2 + variance + 1e-300))
+            variance = max((self.chi2 - of_sampling) / self.dof, self._floor**2)
+        return variance
+
+    def covariance(self, data: bool = True) -> Reals:
+        """Of the values, or without `data` of the sampling alone.
+
+        It is NaN in the rows of unknowns that are not fixed, but inf on their diagonal.
+        """
+        total: Reals = self._shifts.T @ self._shifts
+        if data:
+            total += self.variance * self._root.T @ self._root
+        total[self.unfixed | self.unfixed[:, None]] = math.nan
+        total[self.unfixed, self.unfixed] = math.inf
+        return total
+
+    def sampling_excess(self) -> float:
+        """By what factor the realizations must grow for their sampling to be negligible."""
+        sampling, own = (self._shifts**2).sum(axis=0), self.variance * (self._root**2).sum(axis=0)
+        counts = ~self.unfixed & (own > 0)
+        return float(np.max(sampling[counts] / own[counts], initial=0.0)) / _NEGLIGIBLE
+
+    def chance(self) -> float | None:
+        """Of so high a χ², if the data have sigma.
+
+        Under noise χ² is a sum of squares with unequal weights. Three of its moments are matched
+        by those of a shifted χ² (Pearson).
+        """
+        from scipy.special import chdtrc  # slow to import
+
+        if self._data.sigma is None or not self.dof:
+            return None
+        mean, second, third = (self.dof + ((1 + self._sizes**2) ** k - 1).sum() for k in (1, 2, 3))
+        dof = second**3 / third**2
+        return float(chdtrc(dof, max(dof + (self.chi2 - mean) * math.sqrt(dof / second), 0.0)))
+
+    def rejection(self) -> str | None:
+        """The warning, if the residuals reject the model."""
+        if (p := self.chance()) is not None and p < _REJECTED:
+            return (
+                f"χ² rejects the model: it is {self.chi2:.4g} for {self.dof} degrees of freedom (p"
+                f" = {p:.1g}), so the errors mean little; check the model, the bounds and sigma"
+            )
+        if self._data.sigma is None and self.dof and self._has_pattern():
+            return (
+                "the residuals have a pattern, which rejects the model, so the errors mean little;"
+                " check the model and the bounds"
+            )
+        return None
+
+    def _has_pattern(self) -> bool:
+        """Whether neighbours agree, once the patterns of the sampling are scaled down."""
+        share = 1 - np.sqrt(self.variance / (self.variance + self._sizes**2 + 1e-300))
+        own = self._residuals - share * (self._patterns @ self._residuals) @ self._patterns
+        own = own[np.lexsort(list(self._data.axes.values()))]
+        if not np.abs(own).max() > self._exact:
+            return False
+        return bool(own[1:] @ own[:-1] / (own @ own) * math.sqrt(len(own)) > _PATTERN)
+
+    def doubts_about_the_model(self, chi2_of_a_constant: float, valleys: float) -> Iterator[str]:
+        """Warnings for a fit that is too bad or too good, or that noise would give as well.
+
+        The search could have ended in about so many `valleys`, and each was a chance for noise to
+        look like a signal.
+        """
+        from scipy.special import chdtr, chdtrc, fdtrc  # slow to import
+
+        data, chi2, dof = self._data, self.chi2, self.dof
+        if not dof:
+            if data.sigma is None:
+                yield "no residuals are left to give the errors; add data, or a column sigma"
+            return
+        if rejection := self.rejection():
+            yield rejection
+            return
+        if data.sigma is not None and chi2 < _TOO_SMALL * dof and chdtr(dof, chi2) < _TOO_GOOD:
+            yield (
+                f"χ² is far too small: it is {chi2:.3g} for {dof} degrees of freedom, so sigma is"
+                " too large, or the data are smoothed or computed; check sigma, or leave it out"
+            )
+        gain, extra = max(chi2_of_a_constant - chi2, 0.0), len(self.idle)
+        if data.sigma is None:
+            chance = fdtrc(extra, dof, gain / extra / max(chi2 / dof, self._floor**2, 1e-300))
+        else:
+            chance = chdtrc(extra, gain / max(1.0, chi2 / dof))
+        if chance * valleys > _FALSE_ALARM and any(np.ptp(x) for x in data.axes.values()):
+            yield (
+                "a constant explains the data about as well as the model, given the range that was"
+                " searched, so the values may be fitted to noise; measure more, or narrow the"
+                " bounds to what is known"
+            )
+
+    def doubts_about_the_keys(self, labels: list[str]) -> Iterator[str]:
+        """Warnings for unknowns that the data do not fix, or fix only together."""
+        if self.idle.any():
+            yield (
+                f"the model does not depend on {_listed(labels, self.idle)} here, so no data can"
+                " fix that"
+            )
+        if (mixed := self.unfixed & ~self.idle).any():
+            yield (
+                f"{_listed(labels, mixed)} cannot be told apart, as only a combination of them"
+                " enters the model; hold one of them fixed"
+            )
+        with np.errstate(all="ignore"):
+            errors = np.sqrt((covariance := self.covariance()).diagonal())
+            correlations = np.triu(np.nan_to_num(covariance / errors / errors[:, None]), 1)
+        for a, b in np.argwhere(np.abs(correlations) > _CORRELATED)[:3]:
+            yield (
+                f"{labels[a]} and {labels[b]} can hardly be told apart (their correlation is"
+                f" {correlations[a, b]:.5f}); hold one of them fixed, or add data"
+            )
 
 
-# The warnings of a fit about its data, its residuals and the places where its keys end.
+def _listed(labels: list[str], chosen: Flags) -> str:
+    names = [label for label, flag in zip(labels, chosen, strict=False) if flag]
+    names = names if len(names) < 7 else [*names[:5], f"{len(names) - 5} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
 
 # Data further than this outside [0, 1], beyond five sigma, are no probabilities (empirical).
 _FAR_OUTSIDE = 0.5
 
-# A key is on a bound if it is within this share of both its error and the bound ...
-_NEAR = 1e-3
-# ... or if the rest of the way turns the state by less than the accuracy of the derivatives.
-_UNSEEN = 1e-8
 
-
-def about_data(data: Measurements) -> Iterator[str]:
+def doubts_about_the_data(data: Measurements) -> Iterator[str]:
     """Warnings for data that a model between 0 and 1 cannot be meant for."""
     slack = _FAR_OUTSIDE + (0.0 if data.sigma is None else 5 * data.sigma)
     if "%" in data.heading or "percent" in data.heading.casefold():
@@ -112,56 +228,69 @@ def about_data(data: Measurements) -> Iterator[str]:
         )
 
 
-def about_chi2(chi2: float, dof: int) -> str | None:
-    """The warning, if χ² rejects the model."""
-    p = chance(chi2, dof)
-    if p is None or p >= REJECTED:
-        return None
-    return (
-        f"χ² rejects the model: it is {chi2:.4g} for {dof} degrees of freedom (p ="
-        f" {p:.1g}), so the errors mean little; check the model, the bounds and sigma"
-    )
+# A key is on a bound if it is within this share of both its error and the bound ...
+_NEAR = 1e-3
+# ... or if the rest of the way turns the state by less than the accuracy of the derivatives.
+_UNSEEN = 1e-8
 
 
-def about_residuals(data: Measurements, residuals: Reals) -> str | None:
-    """The warning, if the residuals of data without sigma reject the model."""
-    if not has_pattern(residuals[np.lexsort(list(data.axes.values()))]):
-        return None
-    return (
-        "the residuals have a pattern, which rejects the model, so the errors mean little;"
-        " check the model and the bounds"
-    )
+class Estimate(NamedTuple):
+    """Each unknown's fitted value, its standard error, and its ∫‖∂A‖ there."""
+
+    x: Reals
+    errors: Reals
+    scales: Reals
 
 
-def about_limits(
-    unknowns: Unknowns, x: Reals, errors: Reals, scales: Reals, is_valid: Callable[[Reals], bool]
-) -> Iterator[str]:
-    """Warnings for keys that end on a bound or where the case stops being valid, or run away."""
-    values = unknowns.values(x)
-    at_twice_T1 = varies_both_times(values) and (
-        values["relaxation.T2"] >= 2 * values["relaxation.T1"] * (1 - _UNSEEN)
-    )
-    for k, label in enumerate(unknowns.labels()):
-        near = _NEAR * float(np.nan_to_num(errors[k], posinf=0.0))
-        near = max(near, _UNSEEN / scales[k] if scales[k] > 0 else 0.0)
+def doubts_about_the_limits(unknowns: Unknowns, found: Estimate, gaps: float) -> Iterator[str]:
+    """Warnings for keys that end on a bound or where the case stops being valid, or run away.
+
+    The data's longest run is so many `gaps` long, where a gap is that between their first points.
+    """
+    x, labels, stuck = found.x, unknowns.labels(), np.zeros(len(found.x), bool)
+    paths = [unknowns.moved[name] for name in unknowns.spread_out(np.array(unknowns.names))]
+    for k, (value, error, scale) in enumerate(zip(*found, strict=True)):
+        near = max(_NEAR * np.nan_to_num(error, posinf=0.0), _UNSEEN / scale if scale else 0.0)
         bounds = filter(math.isfinite, (unknowns.low[k], unknowns.high[k]))
-        reached = [b for b in bounds if abs(x[k] - b) <= min(near, _NEAR * abs(b or math.inf))]
-        step = min(near, _NEAR * abs(x[k] or math.inf)) * (np.arange(len(x)) == k)
-        if reached:
-            given = reached[0] in (unknowns.spread_out(side)[k] for side in unknowns.given)
+        reached = [b for b in bounds if abs(value - b) <= min(near, _NEAR * abs(b or math.inf))]
+        step = min(near, _NEAR * abs(value or math.inf)) * (np.arange(len(x)) == k)
+        is_time = set(paths[k]) <= {"relaxation.T1", "relaxation.T2"}
+        decays = abs(value) * scale  # about the run over T, if the key is such a time
+        if is_time and abs(value) < error and decays > gaps:
             yield (
-                f"{label} ends on its bound, {reached[0]:g}, so its error means little;"
-                f" {'widen the bounds, or ' * given}hold it fixed"
+                f"{labels[k]} is not measured, as the signal has decayed before the second point;"
+                " measure at shorter times"
             )
-        elif label in ("relaxation.T1", "relaxation.T2") and x[k] < errors[k] < math.inf:
+        elif reached:
             yield (
-                f"{label} has an error larger than itself, as the data show too little decay; fit"
-                " the rate, 'relaxation.down' or 'relaxation.dephasing', for a limit on it"
+                f"{labels[k]} ends on its bound, {reached[0]:g}, so its error means little;"
+                f" {'widen the bounds, or ' * (reached[0] in unknowns.given[:, k])}hold it fixed"
             )
-        elif unknowns.is_number[k] and not (is_valid(x + step) and is_valid(x - step)):
+        elif is_time and abs(value) < error < math.inf:
+            why = "too little decay" if decays < 2 else "the decay too faintly"
             yield (
-                f"{label} ends where the case stops being valid, so the errors mean little; hold"
-                " it fixed, or vary keys whose limits do not depend on each other"
+                f"{labels[k]} has an error larger than itself, as the data show {why}; fit the"
+                " rate, 'relaxation.down' or 'relaxation.dephasing', for a limit on it"
             )
-    if at_twice_T1:
+        elif unknowns.is_number[k] and np.isfinite(step).all():
+            stuck[k] = not (unknowns.allows(x + step) and unknowns.allows(x - step))
+    if stuck.any() and _listed(labels, stuck).count("relaxation.T") == stuck.sum():
         yield "relaxation.T2 ends on its bound, 2·T1, so the errors mean little; leave T2 out"
+    elif stuck.any():
+        yield (
+            f"the fit of {_listed(labels, stuck)} ends where the case stops being valid, so the"
+            " errors mean little; hold a key fixed, or vary keys whose limits do not depend on"
+            " each other"
+        )
+
+
+# A swing of the model counts if it covers this share of its range.
+_SWING = 0.3
+
+
+def half_period(places: Reals, model: Reals) -> float:
+    """The mean distance from a crest to a trough, or inf if the model does not oscillate."""
+    rising = np.diff(model) > 0
+    turns = np.flatnonzero(rising[1:] != rising[:-1]) + 1
+    lengths = np.diff(places[turns])[np.abs(np.diff(model[turns])) > _SWING * np.ptp(model)]
+    return float(lengths.mean()) if len(lengths) > 2 else math.inf

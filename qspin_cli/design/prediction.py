@@ -1,9 +1,10 @@
-"""The model of a fit: ρ11 at each row of the data, and its derivatives."""
+"""The model of a fit: what the case gives at each row of the data, and its derivatives."""
 
+import copy
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,32 +12,44 @@ from qspin_cli.case import expressions as links
 from qspin_cli.case.case import Case
 from qspin_cli.case.measurements import Measurements
 from qspin_cli.case.noise import AUTO, Source, sources_of
-from qspin_cli.case.paths import with_value
+from qspin_cli.case.paths import is_samples, with_value
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.times import TimeRange, UntilTheEnd
-from qspin_cli.case.variables import admissible, is_samples, varies_both_times
-from qspin_cli.design.batches import PointBatch, batches, settled
-from qspin_cli.design.unknowns import Unknowns, as_point, validated
-from qspin_cli.engine.call import NO_PEAK
-from qspin_cli.engine.plan import plan
-from qspin_cli.engine.sweep import Probe, Wanted, sweep
-from qspin_cli.engine.system import compile_system
-from qspin_cli.floquet.steady import plan_period, steady_states, working_period
-from qspin_cli.jobs.figures_of_merit import upper_population
-from qspin_cli.jobs.motions import at_the_end, derivatives_of, walked
-from qspin_cli.jobs.steady_outputs import NOT_UNIQUE, why_no_steady_state
-from qspin_cli.maths.arrays import Numbers, Reals, highest
+from qspin_cli.design.runs import Batch, Draws, batches, nodes_of, settled
+from qspin_cli.design.unknowns import Unknowns, Values, corners_of, validated
+from qspin_cli.floquet.steady import Periodic, why_no_steady_state
+from qspin_cli.jobs.observer import Observer, Variable, at_the_end
+from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
+from qspin_cli.maths.arrays import Numbers, Parameter, Reals, highest
 from qspin_cli.maths.dual import Dual, NoDerivative, frozen, slope_of, value_of
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.noise.modes import mode_warnings
-from qspin_cli.observe.infidelity import population
+from qspin_cli.observe.observables import OBSERVABLES, State, mean_state
+from qspin_cli.observe.targets import channels, evolved, moving
 
 # The derivative of a mean over a period takes so many times, and more for each radian in it.
 _TIMES_IN_A_PERIOD, _TIMES_PER_RADIAN, _MOST_TIMES = 32, 3, 2048
 
-# A batch has at most so many members, and so many values of ρ11, which take 16 MB.
-_MEMBERS_AT_ONCE, _VALUES_AT_ONCE = 2048, 2**21
+# A batch has at most so many members, and so many maps, which take up to 64 MB. With derivatives it
+# has fewer members, and fewer still with those of samples.
+_MEMBERS_AT_ONCE, _MAPS_AT_ONCE, _WITH_SLOPES, _WITH_SAMPLES = 2048, 2**19, 256, 32
+
+# The sampling of the noise is measured on up to so many realizations, and so many numbers.
+_MOST_DEVIATIONS, _MOST_DEVIATING_VALUES = 512, 2**23
+
+# What the data are measurements of.
+_READOUT = OBSERVABLES["rho11"].function
+
+
+class Prediction(NamedTuple):
+    """The model at the rows of the data. Under noise it is the mean over the realizations."""
+
+    P: Reals  # (row,)
+    error: float  # of the solver, unless there are variables
+    slopes: Reals  # (unknown, row)
+    scales: Reals  # (variable,): ∫‖∂A‖
+    deviations: Reals  # (realization, row): D, such that DᵀD is the covariance of P's sampling
 
 
 def matched(case: Case, data: Measurements, varied: Collection[str]) -> tuple[Case, Measurements]:
@@ -56,13 +69,11 @@ def matched(case: Case, data: Measurements, varied: Collection[str]) -> tuple[Ca
 class Model:
     """ρ11 at the rows of the data: times of one run, or points of the case that each have a run.
 
-    It makes only the quick checks of a point, unless it `is_strict` and validates each in full.
     Raises InputError if the case cannot give what the data hold.
     """
 
     def __init__(self, case: Case, data: Measurements) -> None:
-        self.points = {("time.stop" if name == "t" else name): x for name, x in data.axes.items()}
-        self.times = data.axes["t"] if list(data.axes) == ["t"] else None
+        self._take(data.axes)
         if "t" in data.axes and len(early := np.flatnonzero(data.axes["t"] < case.start)):
             raise data.source.fault(
                 f"the time {data.axes['t'][early[0]]:g} is before the start, {case.start:g}; remove"
@@ -88,18 +99,28 @@ class Model:
             p for p, source in sources_of(case.noise).items() if source.modes == AUTO
         ]
         self.case = settled(self._scanning(case, data))
-        if self.times is not None:
-            self.points, (self._ascending, self._row) = (
-                {},
-                np.unique(self.times, return_inverse=True),
-            )
-        elif self.steady:
+        if self.steady:
             obstacle = "noise" if case.noise else None
             if obstacle := obstacle or why_no_steady_state(self.case.corners()[0].generator()):
                 raise InputError(
                     f"with {obstacle} there is no steady state; fit final_P at a 'time'"
                 )
-        self.rows, self.error, self.is_strict = len(data.P), 0.0, False
+        self._draws = Draws()
+
+    def _take(self, axes: Mapping[str, Reals]) -> None:
+        """Sets the rows: `times` of one run, or else `points` by key."""
+        self.rows = len(next(iter(axes.values())))
+        self.times = axes["t"] if list(axes) == ["t"] else None
+        self.points = {"time.stop" if n == "t" else n: x for n, x in axes.items()}
+        if self.times is not None:
+            self.points = {}
+            self._ascending, self._row = np.unique(self.times, return_inverse=True)
+
+    def elsewhere(self, axes: Mapping[str, Reals]) -> "Model":
+        """The same model at other rows, which lie between those of the data."""
+        other = copy.copy(self)
+        other._take(axes)
+        return other
 
     def _scanning(self, case: Case, data: Measurements) -> Case:
         """The case with a scan over the data's keys, which validates them."""
@@ -107,6 +128,7 @@ class Model:
         for name in ("series", "filter_function", "emission", "g2", "scan", "target", "optimize"):
             case = with_value(case, name, None)
         case = with_value(with_value(case, "derivatives", ()), "approximations", ())
+        case = with_value(case, "observe", None)
         case = with_value(case, "time", None) if self.steady else case
         if self.times is not None:
             return replace(case)
@@ -127,7 +149,7 @@ class Model:
                 )
             ) from None
 
-    def takes_more_modes(self, values: Mapping[str, Any]) -> bool:
+    def takes_more_modes(self, values: Values) -> bool:
         """Raises any automatic number of modes to what these values need. Says whether it did."""
         if not self._automatic:
             return False
@@ -140,149 +162,123 @@ class Model:
             self.case = with_value(self.case, f"{path}.modes", needed[path].modes)
         return bool(more)
 
-    def mode_warnings(self, values: Mapping[str, Any]) -> list[str]:
-        """Says so if, at these values, the modes leave out noise that matters."""
-        return mode_warnings(validated(self.case, values)) if self.case.noise else []
+    def noise_warnings(self, values: Values) -> list[str]:
+        """Says so if the modes leave out noise that matters, or the errors its sampling."""
+        if not self.case.noise:
+            return []
+        found = mode_warnings(validated(self.case, values))
+        if self.case.noise.count == 1 and self.case.noise.Z is None:
+            found.append(
+                "the model is one sample of the noise, and the errors leave out how much samples"
+                " differ; raise noise.realizations"
+            )
+        return found
 
     def nodes(self) -> float:
         """The work of one prediction."""
-        total = 0.0
-        for corner in (corners := self.case.corners()):
-            system, tolerance = compile_system(walked(corner)), corner.tolerance
-            if self.steady:
-                panels = plan_period(system, working_period(system), tolerance)
-            else:
-                panels = plan(system, corner.start, corner.stop or 0.0, tolerance)
-            total += system.cost * (panels.nodes * (1 + self.steady) + 50) / len(corners)
-        total = total * self.rows if self.points else total + 4 * self.rows
+        nodes = nodes_of(self.case, corners_of(self.points))
+        total = nodes * self.rows if self.points else nodes + 4 * self.rows
         return total * (4 * self.case.noise.count if self.case.noise else 1)
 
-    def _outputs(self, case: Case) -> Any:
-        return at_the_end(case) if self.times is None else self._ascending[:, None]
-
-    def is_valid(self, unknowns: Unknowns, x: Reals) -> bool:
-        """Whether the case has a value here. T2 may be above 2·T1, and then acts as that."""
-        values = unknowns.values(x)
-        try:
-            if self.is_strict:
-                validated(self.case, values)
-            return bool(self._admits(unknowns, as_point(self.case, values), loosely=True).all())
-        except InputError:
-            return False
-
-    def _admits(self, unknowns: Unknowns, values: Mapping[str, Any], loosely: bool = False) -> Any:
-        """The quick checks, for each of a batch of values. T2 may `loosely` be above 2·T1."""
-        loosely = loosely and varies_both_times(unknowns.names)
-        fine: Any = True
-        for ends in (np.min, np.max) if self.points else (np.min,):
-            case = self.case.at(**{n: float(ends(x)) for n, x in self.points.items()}, **values)
-            fine = fine & admissible(case, loosely)
-            if self.times is not None:
-                fine = fine & (case.start <= self._ascending[0])
-        return fine
-
-    def values(self, unknowns: Unknowns, x: Reals) -> Reals:
-        """ρ11 at each row, or NaN if the case is not valid there."""
-        if not self.is_valid(unknowns, x):
-            return np.full(self.rows, math.nan)
-        point, self.error = as_point(self.case, unknowns.values(x)), 0.0
-        return self._predicted(self.case.at(**point), self.points, 1).ravel()
+    def predict(self, case: Case, variables: Sequence[Variable] = ()) -> Prediction:
+        """The model of a case at the rows. Raises InputError or Fault if it has no value."""
+        most = _WITH_SAMPLES if any(is_samples(name) for name, _ in variables) else _WITH_SLOPES
+        parts = [
+            self._of_batch(case, batch, variables)
+            for batch in batches(case, self.points, most if variables else _MEMBERS_AT_ONCE)
+        ]
+        P, errors, slopes, scales, deviations = zip(*parts, strict=True)
+        rows = slice(None) if self.times is None else self._row
+        return Prediction(
+            np.concatenate(P)[rows],
+            max(errors),
+            np.hstack(slopes)[:, rows],
+            np.max(scales, axis=0),
+            np.hstack(deviations)[:, rows],
+        )
 
     def many(self, unknowns: Unknowns, xs: Reals) -> Reals:
-        """ρ11 for many vectors of unknowns that hold no samples, shape (vector, row)."""
-        found, columns = np.full((len(xs), self.rows), math.nan), unknowns.columns(xs)
-        with np.errstate(all="ignore"):
-            valid = np.zeros(len(xs), bool)
-            for batch in batches(with_value(self.case, "noise", None), columns, len(xs)):
-                valid[batch.rows] = self._admits(unknowns, batch.point)
-        if count := int(valid.sum()):
-            each = self.rows if self.points else 1
-            points = {name: np.tile(x, count) for name, x in self.points.items()}
-            points |= {name: x[valid].repeat(each) for name, x in columns.items()}
-            found[valid] = self._predicted(self.case, points, count)
+        """The model for many vectors that hold no samples, (vector, row). NaN where it has none."""
+        columns, valid = unknowns.columns(xs), np.zeros(len(xs), bool)
+        for batch in batches(with_value(self.case, "noise", None), columns, len(xs)):
+            valid[batch.rows] = (unknowns.margins(batch.point) >= 0).all(axis=0)
+        found, count = np.full((len(xs), self.rows), math.nan), int(valid.sum())
+        runs, times = (self.rows, 1) if self.times is None else (1, len(self._ascending))
+        points = {name: np.tile(x, count) for name, x in self.points.items()}
+        points |= {name: x[valid].repeat(runs) for name, x in columns.items()}
+        solved = np.full((count * runs, times), math.nan)
+        most = max(1, min(_MEMBERS_AT_ONCE, _MAPS_AT_ONCE // times))
+        for batch in batches(self.case, points, most):
+            self._fill(solved, batch)
+        found[valid] = solved.reshape(count, runs) if self.times is None else solved[:, self._row]
         return found
 
-    def _predicted(self, case: Case, points: Mapping[str, Numbers], count: int) -> Reals:
-        times = 1 if self.times is None else len(self._ascending)
-        found = np.full((count * (self.rows if self.points else 1), times), math.nan)
-        for batch in batches(case, points, max(1, min(_MEMBERS_AT_ONCE, _VALUES_AT_ONCE // times))):
-            self._fill(found, case, batch)
-        return found.reshape(count, -1) if self.times is None else found[:, self._row]
-
-    def _fill(self, found: Reals, nominal: Case, batch: PointBatch) -> None:
+    def _fill(self, solved: Reals, batch: Batch) -> None:
         """Solves a batch. A point where a formula has no value stays NaN, and spoils no other."""
         try:
-            found[batch.rows] = self._solved(nominal.at(**batch.point), batch)
+            solved[batch.rows] = self._of_batch(self.case, batch).P.reshape(-1, batch.size).T
         except (Fault, InputError):
-            for part in (slice(batch.size // 2), slice(batch.size // 2, None)) * (batch.size > 1):
-                rows = range(batch.rows.start, batch.rows.stop)[part]
-                point = {name: x[part] for name, x in batch.point.items()}
-                self._fill(found, nominal, PointBatch(slice(rows.start, rows.stop), point, [None]))
+            halves = slice(batch.size // 2), slice(batch.size // 2, None)
+            for half in halves if batch.size > 1 else ():
+                rows = range(batch.rows.start, batch.rows.stop)[half]
+                point = {name: np.asarray(x)[half] for name, x in batch.point.items()}
+                self._fill(solved, Batch(slice(rows.start, rows.stop), point))
 
-    def _solved(self, case: Case, batch: PointBatch) -> Reals:
-        """ρ11, shape (member or 1, time)."""
+    def _outputs(self, case: Case) -> Numbers:
+        return at_the_end(case) if self.times is None else self._ascending[:, None]
+
+    def _of_batch(self, case: Case, batch: Batch, variables: Sequence[Variable] = ()) -> Prediction:
+        """The prediction whose rows are the batch's times × points."""
+        observer = Observer(case, batch.point, variables)
         if self.steady:
-            if why_no_steady_state(generator := case.generator()):
-                raise InputError(NOT_UNIQUE)
-            states = steady_states(compile_system(generator), case.tolerance)
-            self.error = max(self.error, float(np.nan_to_num(states.P_error).max()))
-            return states.mean_P[:, None]
-        times, total = np.array(self._outputs(case), float), list[Reals]()
-        stop = times[-1] if times.shape[1] > 1 else float(times[-1, 0])
-        for Z in batch.groups:
-            system = compile_system(walked(case, Z))
-            panels, probe = (
-                plan(system, case.start, stop, case.tolerance),
-                Probe(case.state, search=NO_PEAK),
-            )
-            swept = sweep(system, panels, times, [probe], Wanted(values=None))
-            self.error = max(self.error, 2 * float(swept.error.max()))
-            total.append(swept.values[0])
-        return np.concatenate(total).mean(axis=0, keepdims=True) if case.noise else total[0]
+            return _steady(observer, batch.size)
+        count = case.noise.count if case.noise else 1
+        kept = min(_MOST_DEVIATIONS, max(_MOST_DEVIATING_VALUES // self.rows, 16))
+        sums, each, error, scales = list[State](), list[Reals](), 0.0, np.zeros(len(variables))
+        for Z in self._draws.of(observer.case):
+            solved = observer.solve(self._outputs, Z)
+            state = observer.state(solved.maps, self._outputs)
+            sums.append(state if Z is None else state.summed())
+            error, scales = max(error, 2 * highest(solved.error)), np.maximum(scales, solved.scale)
+            if count > 1 and (room := kept - sum(map(len, each))):
+                each.append(value_of(_READOUT(observer.read(state))).T[:room])
+        P = _READOUT(observer.read(mean_state(sums, count)))
+        shape = len(value_of(P)), batch.size
+        slopes = np.broadcast_to(slope_of(P), (observer.keys, *shape))
+        deviations = np.vstack(each or [np.empty((0, math.prod(shape)))])
+        if each:
+            deviations -= deviations.mean(axis=0)
+            deviations /= math.sqrt((len(deviations) - 1) * count)
+        values = np.broadcast_to(value_of(P), shape).ravel()
+        return Prediction(values, error, slopes.reshape(-1, len(values)), scales, deviations)
 
-    def jacobian(self, unknowns: Unknowns, x: Reals) -> tuple[Reals, Reals]:
-        """The derivatives of ρ11, shape (row, unknown), and the scales of the variables."""
-        nominal = self.case.at(**as_point(self.case, unknowns.values(x)))
-        found = np.zeros((len(x), self.rows if self.points else len(self._ascending)))
-        scales = np.zeros(len(unknowns.names))
-        for batch in batches(
-            nominal, self.points, 32 if any(map(is_samples, unknowns.names)) else 256
-        ):
-            for Z in batch.groups:
-                slopes, scale = self._slopes(nominal, batch, unknowns, Z)
-                scales = np.maximum(scales, scale)
-                if Z is not None and nominal.noise:
-                    slopes = slopes.sum(axis=2, keepdims=True) / nominal.noise.count
-                found[:, batch.rows if self.points else slice(None)] += slopes.reshape(len(x), -1)
-        return (found if self.points else found[:, self._row]).T, scales
 
-    def _slopes(
-        self, nominal: Case, batch: PointBatch, unknowns: Unknowns, Z: Reals | None
-    ) -> tuple[Reals, Reals]:
-        """The derivatives of one batch, shape (unknown, time, member), and the scales."""
-        if not self.steady:
-            found = derivatives_of(nominal, batch.point, unknowns.variables, self._outputs, Z)
-            return upper_population(found).slope, found.scale
-        system = compile_system(nominal.at(**batch.point).generator())
-        period = working_period(system)
-        radians = highest(plan_period(system, period, nominal.tolerance).rate * period)
-        count = min(_TIMES_IN_A_PERIOD + int(_TIMES_PER_RADIAN * radians), _MOST_TIMES)
-        shares = np.arange(1, count + 1)[:, None] / count
-
-        def times(case: Case) -> Any:
-            return shares * _moving_period(case, period)
-
-        found = derivatives_of(nominal, batch.point, unknowns.variables, times)
-        # The state is the fixed point of the period's map, and ρ11 its mean over the period.
-        cycle, change = found.maps.value[-1], found.maps.slope[:, -1]
-        inverse = np.zeros(cycle.shape)
-        inverse[:, 1:, 1:] = np.linalg.pinv(np.eye(3) - cycle[:, 1:, 1:])
-        state = np.eye(4)[0] + (inverse @ cycle[..., :1])[..., 0]
-        moved = (inverse @ change @ state[..., None])[..., 0]
-        slopes = population(found.maps, Dual(state[None], moved[:, None]), 1).slope
-        # A key acts for as long as the state remembers it.
-        memory = np.abs(inverse).sum(axis=2).max()
-        return slopes.mean(axis=1, keepdims=True), found.scale * memory
+def _steady(observer: Observer, size: int) -> Prediction:
+    """The prediction of the steady state's mean over a period, at so many points."""
+    case, none = observer.case, np.empty((0, size))
+    if why_no_steady_state(generator := case.generator()):
+        raise InputError(NOT_UNIQUE)
+    states = (periodic := Periodic(generator, case.tolerance)).steady_state()
+    P, error = np.broadcast_to(states.mean_P, size), float(np.nan_to_num(states.P_error).max())
+    if not observer.variables:
+        return Prediction(P, error, none, np.empty(0), none)
+    period, radians = periodic.period, highest(periodic.plan.rate * periodic.period)
+    count = min(_TIMES_IN_A_PERIOD + int(_TIMES_PER_RADIAN * radians), _MOST_TIMES)
+    shares = np.arange(1, count + 1)[:, None] / count
+    solved = observer.solve(lambda own: shares * _moving_period(own, period))
+    # The state s is the fixed point of the period's map M, so that (1 − M)·∂s = ∂M·s.
+    channel = channels(solved.maps)
+    cycle, change = value_of(channel)[-1], slope_of(channel)[:, -1]
+    inverse = np.zeros(cycle.shape)
+    inverse[:, 1:, 1:] = np.linalg.pinv(np.eye(3) - cycle[:, 1:, 1:])
+    state = np.eye(4)[0] + (inverse @ cycle[..., :1])[..., 0]
+    moved = (inverse @ change @ state[..., None])[..., 0]
+    motion = State.of_bloch(evolved(channel, moving(state[None], moved[:, None])))
+    slopes = slope_of(_READOUT(observer.read(motion))).mean(axis=1)
+    memory = np.abs(inverse).sum(axis=2).max()  # a key acts for as long as the state remembers it
+    return Prediction(
+        P, error, np.broadcast_to(slopes, (len(slopes), size)), solved.scale * memory, none
+    )
 
 
 def _count(source: Source) -> int:
@@ -290,7 +286,7 @@ def _count(source: Source) -> int:
     return source.modes if isinstance(source.modes, int) else 0
 
 
-def _moving_period(case: Case, period: Any) -> Any:
+def _moving_period(case: Case, period: Parameter) -> Parameter | Dual:
     """The drive's period with its slope. All that repeats must be stretched alike."""
     stretch, known = np.zeros(1), np.zeros(1, bool)
     for wave in case.generator().terms:
@@ -302,117 +298,3 @@ def _moving_period(case: Case, period: Any) -> Any:
                 raise NoDerivative(what="one tone against another, which leaves no steady state")
             stretch, known = np.where(counts, rate, stretch), known | counts
     return Dual(period, period * stretch) if stretch.any() else period
-
-
-# Looks through the bounds of a fit for places to start from.
-#
-# Oscillating data have a local minimum for about each radian by which a key can turn the state. So
-# each key is swept at a finer spacing than that, and all together are tried at scattered points.
-
-# Points along one key: for each radian, at least, and at most.
-_PER_RADIAN, _FEWEST, _MOST = 1.5, 12, 1024
-
-# Scattered points for each key.
-_SCATTERED = 96
-
-# A key without bounds is sought within this factor of its guess, or within so many radians.
-_FACTOR, _RADIANS = 2.0, 16.0
-
-# Bounds that are further apart than this factor are searched on a logarithmic scale, unless the key
-# makes fringes.
-_WIDE = 20.0
-
-# Two places are in different valleys if some key differs by so many radians.
-_APART = 1.5
-
-# These keys make no fringes.
-_SMOOTH = ("relaxation.", "noise.", "decay")
-
-
-class Scout:
-    """`costs` gives χ² for vectors of unknowns. It is asked about `most` of them in each look."""
-
-    def __init__(
-        self,
-        unknowns: Unknowns,
-        scales: Reals,
-        costs: Callable[[Reals], Reals],
-        most: int,
-    ) -> None:
-        guess, self._costs, self._most, self._looks = unknowns.guess, costs, most, 0
-        self._smooth = np.array([name.startswith(_SMOOTH) for name in unknowns.names])
-        self._scales = np.where(self._smooth, 0.0, scales)
-        self._low, self._high = _ranges(unknowns, scales)
-        self._logarithmic = self._smooth & (self._low > 0) & (self._high > _WIDE * self._low)
-        self._places, self._found = guess[None], self._judged(guess[None])
-
-    def _judged(self, places: Reals) -> Reals:
-        return np.asarray(np.nan_to_num(self._costs(places), nan=np.inf))
-
-    def _at(self, shares: Reals) -> Reals:
-        with np.errstate(all="ignore"):
-            geometric = self._low * (self._high / self._low) ** shares
-        linear = self._low + (self._high - self._low) * shares
-        return np.asarray(np.where(self._logarithmic, geometric, linear))
-
-    def _try(self, places: Reals) -> None:
-        places = np.clip(places, self._low, self._high)
-        self._found = np.append(self._found, self._judged(places))
-        self._places = np.vstack([self._places, places])
-
-    def _sweep(self, most: int) -> None:
-        """Each key in turn from the best place so far, the one with the most fringes first."""
-        radians = self._scales * (self._high - self._low)
-        for key in np.argsort(-radians):
-            wanted = max(int(_PER_RADIAN * radians[key]), _FEWEST)
-            count, best = min(wanted, _MOST, most), self._places[self._found.argmin()]
-            line = self._at(np.linspace(0, 1, count)[:, None])[:, key]
-            if count < wanted and self._scales[key]:  # then near the best it is done properly
-                steps = np.arange(-(count // 4), count // 4 + 1) / _PER_RADIAN
-                line = np.append(line[::2], best[key] + steps / self._scales[key])
-            self._try(np.where(np.arange(len(best)) == key, line[:, None], best))
-
-    def look(self, count: int) -> list[Reals]:
-        """The best places in so many different valleys. A second look is more thorough."""
-        keys = len(self._scales)
-        self._looks += 1
-        most = max(self._most // (3 * keys), 4)
-        self._sweep(most)
-        if keys > 1:
-            points = min(_SCATTERED * keys * 8 ** (self._looks - 1), most * keys)
-            self._try(self._at(_scattered(points, keys, self._looks)))
-            self._sweep(most)
-        chosen: list[Reals] = []
-        for place in self._places[np.argsort(self._found)[: np.isfinite(self._found).sum()]]:
-            if all(self.are_apart(place, other) for other in chosen):
-                chosen.append(place)
-                if len(chosen) == count:
-                    break
-        return chosen
-
-    def are_apart(self, a: Reals, b: Reals) -> bool:
-        return bool((np.abs(a - b) * self._scales).max() > _APART)
-
-
-def _ranges(unknowns: Unknowns, scales: Reals) -> Reals:
-    """(low or high, key): the user's bounds, and where there are none a range around the guess."""
-    guess, size = unknowns.guess, np.abs(unknowns.guess)
-    reach = np.where(
-        (scales > 0) & ((unknowns.low < 0) | (guess == 0)), _RADIANS / (scales + 1e-300), 0.0
-    )
-    # A guess keeps its sign, as the other one mostly fits as well.
-    least = np.maximum(np.minimum(size / _FACTOR, size - reach), size / _FACTOR**4)
-    most = np.maximum(size * _FACTOR, size + reach)
-    around = np.where(guess > 0, [least, most], np.where(guess < 0, [-most, -least], [-most, most]))
-    ends = np.where(np.isfinite(unknowns.given), unknowns.given, around)
-    return np.asarray(np.clip(ends, unknowns.low, unknowns.high))
-
-
-def _scattered(count: int, keys: int, offset: int) -> Numbers:
-    """Roberts's sequence, which fills a cube of any dimension evenly."""
-    ratio = 2.0
-    for _ in range(30):
-        ratio = (1 + ratio) ** (1 / (keys + 1))
-    return (
-        0.37 * offset + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, keys + 1)
-    ) % 1

@@ -1,111 +1,86 @@
-"""The varied keys of a case as one vector of reals, in the order of their derivatives."""
+"""The varied keys of a case as one vector of reals, and the values that it may take.
+
+The vector has the order of the derivatives: key by key, and for each its real parts before any
+imaginary ones. A table's samples are one key, and many unknowns.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from itertools import product
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from qspin_cli.case import variables
 from qspin_cli.case.case import Case
-from qspin_cli.case.paths import with_value
+from qspin_cli.case.numbers import AllowedRange
+from qspin_cli.case.paths import is_samples
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.case.tables.samples import with_values
 from qspin_cli.case.variables import (
-    AllowedRange,
-    admissible,
+    can_be_batched,
     followers,
-    is_samples,
     may_be_complex,
-    own_bounds,
     owner,
     value_at,
 )
-from qspin_cli.jobs.motions import Variable
+from qspin_cli.jobs.observer import Variable
 from qspin_cli.maths.arrays import Flags, Numbers, Reals
+from qspin_cli.running.signals import raise_if_stopped
 
-# The values for which a case stays valid while a search varies it.
+T = TypeVar("T", bound=np.generic)
 
-# In units of a parameter's first guess: how far off a limit is looked for, and how finely.
+# By key: a number, a table's samples, or one number for each member of a batch.
+Values: TypeAlias = Mapping[str, complex | Numbers]
+
+# In units of a key's first guess: how far off a limit is looked for, and how finely. A guess of 0
+# gives no unit, and its limits are looked for between the two sizes.
 _FARTHEST, _FINEST = 1e6, 1e-12
+_SMALLEST, _LARGEST = 1e-60, 1e30
 
 # A limit that is not itself allowed is approached to this share of the way from the first guess.
 _CLEARANCE = 1e-6
 
-# A limit is fixed if it stays when the other keys change by this share, well above _FINEST.
+# A limit is fixed if it stays when the other keys change by about this share, well above _FINEST.
 _SHAKE = 1e-3
 
+# A key is moved off an edge by this share of its value: too little to matter, yet far above the
+# grain within which two times count as the same.
+_NUDGE = 1e-6
 
-def ends_of(points: Mapping[str, Reals]) -> list[dict[str, float]]:
+# These keys set how fast the state is lost, and make no fringes.
+_OF_LOSS = ("relaxation.", "noise.", "decay")
+
+
+def as_point(case: Case, values: Values) -> dict[str, object]:
+    """Values by key, as `Case.at` takes them."""
+    point = dict[str, object](values)
+    for name in filter(is_samples, values):
+        term = owner(case, name)[0]
+        point[name] = with_values(term.samples, np.asarray(values[name]), timed=term.dt is None)
+    return point
+
+
+def is_free_table(case: Case, name: str) -> bool:
+    """Whether the key is samples of H that are not scaled to an area or an angle."""
+    if not (is_samples(name) and name.startswith(("level.", "coupling.", "sequence."))):
+        return False
+    term = owner(case, name)[0]
+    return term.area is None and getattr(term, "angle", None) is None
+
+
+def validated(case: Case, values: Values) -> Case:
+    """The case with these values. Raises InputError if it is not valid."""
+    if values and all(is_free_table(case, name) for name in values):
+        return case.at(**as_point(case, values))  # any finite samples will do
+    return variables.validated(case, as_point(case, values))
+
+
+def corners_of(points: Mapping[str, Reals]) -> list[dict[str, float]]:
     """The combinations of each key's least and greatest value. Without keys, one empty point."""
     ends = [sorted({float(x.min()), float(x.max())}) for x in points.values()]
     return [dict(zip(points, row, strict=True)) for row in product(*ends)]
-
-
-def allowed_range(
-    case: Case, name: str, given: AllowedRange, varied: Collection[str], points: Mapping[str, Reals]
-) -> AllowedRange:
-    """The user's bounds, narrowed to what the key allows, or the keys that follow a parameter.
-
-    `points` are the robust values or the data's axes, at all of which the case must be valid.
-    """
-    lows, highs = zip(
-        *(own_bounds(case.at(**x), name, varied) for x in ends_of(points)), strict=True
-    )
-    own = AllowedRange(max(lows), min(highs))
-    if following := followers(case, name):
-        # A pulse of no duration is an ideal one, whose duration has no derivative.
-        open_ended = any(path.endswith(".duration") for path in following)
-        guess, fine = +value_at(case, name), partial(_is_fine, case, ends_of(points), name)
-        shaken = [
-            {other: value + sign * _SHAKE * (abs(value) or _SHAKE)}
-            for other in varied
-            if other != name and not is_samples(other)
-            for value, sign in product([+value_at(case, other)], (1, -1))
-        ]
-        if isinstance(guess, float):
-            own = AllowedRange(*(_limit(fine, guess, end, shaken, open_ended) for end in given))
-    return AllowedRange(max(given.low, own.low), min(given.high, own.high))
-
-
-def _is_fine(
-    case: Case, points: list[dict[str, float]], name: str, value: float, others: Mapping[str, Any]
-) -> bool:
-    try:
-        with np.errstate(all="ignore"):
-            case = case.at(**{name: value, **others})
-            return all(admissible(case.at(**point)).all() for point in points)
-    except InputError:
-        return False
-
-
-def _limit(
-    fine: Callable[[float, Mapping[str, Any]], bool],
-    guess: float,
-    end: float,
-    shaken: list[dict[str, Any]],
-    open_ended: bool,
-) -> float:
-    """The last valid value on the way to `end`, or `end` if no fixed limit lies before it."""
-    size = abs(guess) or 1.0
-    inside, outside = guess, end if math.isfinite(end) else math.copysign(_FARTHEST * size, end)
-    if fine(outside, {}) or not fine(guess, {}):
-        return end
-    hair = math.copysign(_FINEST * size / 2, outside - inside)
-    if inside * outside <= 0 and fine(-hair, {}) and not fine(hair, {}):  # the usual limit
-        inside, outside = -hair, hair
-    while abs(outside - inside) > 2 * _FINEST * max(size, abs(inside)):
-        middle = (inside + outside) / 2
-        inside, outside = (middle, outside) if fine(middle, {}) else (inside, middle)
-    for others in shaken:
-        if fine(outside, others) or (fine(guess, others) and not fine(inside, others)):
-            return end
-    limit = round(inside, 9 - math.ceil(math.log10(max(size, abs(inside))))) + 0.0
-    if open_ended or not fine(limit, {}):
-        return limit + _CLEARANCE * (guess - limit) if limit != guess else guess
-    return limit if (limit - guess) * hair >= 0 else guess
 
 
 def check_not_following(case: Case, name: str, others: Collection[str], what: str) -> None:
@@ -119,49 +94,18 @@ def check_not_following(case: Case, name: str, others: Collection[str], what: st
             )
 
 
-# A key is moved off an edge by this share of its value: too little to matter, yet far above the
-# grain within which two times count as the same.
-_NUDGE = 1e-6
-
-
-def _present(case: Case, name: str) -> Numbers:
-    if not is_samples(name):
-        return np.array([+value_at(case, name)])
-    term = owner(case, name)[0]
-    return np.array(term.samples.values(timed=term.dt is None))
-
-
-def as_point(case: Case, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Values by key, as `Case.at` takes them."""
-    point = dict(values)
-    for name in filter(is_samples, values):
-        term = owner(case, name)[0]
-        point[name] = with_values(term.samples, values[name], timed=term.dt is None)
-    return point
-
-
-def is_normalised(case: Case, samples: str) -> bool:
-    """Whether a table is scaled to an area or an angle."""
-    term = owner(case, samples)[0]
-    return term.area is not None or getattr(term, "angle", None) is not None
-
-
-def validated(case: Case, values: Mapping[str, Any]) -> Case:
-    """The case with these values. Raises InputError if it is not valid."""
-    point = as_point(case, values)
-    case, inner = case.at(**point), [name for name in point if "." in name]
-    if point and all(is_samples(name) and not is_normalised(case, name) for name in point):
-        return case  # any finite samples will do
-    for name in inner:
-        case = with_value(case, name, point[name], validate=True)
-    return case if inner else replace(case)
-
-
 class Unknowns:
     """The vector of a search, with its first guess and its bounds.
 
-    `points` are the robust values or the data's axes. Raises InputError, under the key's name, for
-    a first guess outside its bounds.
+    The case must be valid at all the `points`, which are the robust values or the data's axes, and
+    may not start after `earliest`. Raises InputError, under the key's name, for a first guess
+    outside its bounds.
+
+    Attributes with an entry for each unknown:
+        guess, low, high   the bounds are the user's, narrowed to what the case allows
+        given              (low or high, unknown)  the user's alone
+        is_number          and not a sample
+        is_loss            it moves only rates of loss and strengths of noise
     """
 
     def __init__(
@@ -171,16 +115,25 @@ class Unknowns:
         complex: bool = False,
         pin_ends: bool = False,
         points: Mapping[str, Reals] | None = None,
+        earliest: float = math.inf,
     ) -> None:
-        self.names = [name for name, _ in vary]
+        self.case, self.names, self._earliest = case, [name for name, _ in vary], earliest
         self.variables = [Variable(n, complex and may_be_complex(case, n)) for n in self.names]
+        self.are_free = all(is_free_table(case, name) for name in self.names)
+        self.corners = corners_of(points or {})
+        # A row of data may be at the very start, which a run may end at only within a batch.
+        self._batched_corners = [
+            {n: np.array([x]) if can_be_batched(case, n) else x for n, x in corner.items()}
+            for corner in self.corners
+        ]
+        self.moved = {name: list(followers(case, name)) or [name] for name in self.names}
         self._first = {name: _present(case, name) for name in self.names}
         self.places, problems, parts = dict[str, slice](), Problems(), list[Reals]()
         for (name, bounds), (_, imaginary) in zip(vary, self.variables, strict=True):
             first = self._first[name]
             rows = np.empty((3, 1 + imaginary, len(first)))  # the guess, and its two bounds
             rows[0] = [first.real, first.imag][: 1 + imaginary]
-            rows[1], rows[2] = allowed_range(case, name, bounds, self.names, points or {})
+            rows[1], rows[2] = (self._limit(name, bounds, end) for end in bounds)
             if pin_ends and is_samples(name):
                 term = owner(case, name)[0]
                 unused = term.interpolation == "step" and term.dt is None  # it only ends the table
@@ -193,32 +146,27 @@ class Unknowns:
         problems.raise_any()
         self.guess: Reals
         self.guess, self.low, self.high = np.hstack(parts)
-        self.given = np.array([bounds for _, bounds in vary]).T  # by key, as the user has them
+        self.counts = np.array([part.shape[1] for part in parts])  # of each key's unknowns
+        self.given = self.spread_out(np.array([bounds for _, bounds in vary], float)).T
         self.is_number = self.spread_out(np.array([not is_samples(n) for n in self.names]))
+        losses = [all(path.startswith(_OF_LOSS) for path in own) for own in self.moved.values()]
+        self.is_loss = self.spread_out(np.array(losses))
 
-    def spread_out(self, by_key: Any) -> Any:
-        """An array with an entry for each key, as one with an entry for each unknown."""
-        return by_key.repeat([place.stop - place.start for place in self.places.values()])
+    # From the vector to the case
+
+    def spread_out(self, by_key: NDArray[T]) -> NDArray[T]:
+        """An array with a row for each key, as one with a row for each unknown."""
+        return by_key.repeat(self.counts, axis=0)
 
     def labels(self) -> list[str]:
         """A name for each unknown."""
         return [
             f"{name}[{k}]" if is_samples(name) else name
-            for name, place in self.places.items()
-            for k in range(place.stop - place.start)
+            for name, count in zip(self.names, self.counts, strict=True)
+            for k in range(count)
         ]
 
-    def lowered(self, x: Reals, which: Flags) -> Reals:
-        """The vector with some numbers a hair lower, for derivatives on the shrinking side."""
-        lower = np.maximum(x - _NUDGE * np.where(x, np.abs(x), 1.0), self.low)
-        return np.where(which & self.is_number, lower, x)
-
-    def turn(self, change: Reals, scales: Reals) -> float:
-        """About the most radians by which a change of the vector turns the state."""
-        sizes = [np.abs(change[place]).mean() for place in self.places.values()]
-        return float(scales @ sizes)
-
-    def values(self, x: Reals) -> dict[str, Any]:
+    def values(self, x: Reals) -> dict[str, complex | Numbers]:
         """The values by key. An imaginary part that is not varied stays as it is."""
         found = {}
         for name, imaginary in self.variables:
@@ -228,7 +176,7 @@ class Unknowns:
             found[name] = value if is_samples(name) else value.item()
         return found
 
-    def by_key(self, x: Reals) -> dict[str, Any]:
+    def by_key(self, x: Reals) -> dict[str, float | Reals]:
         """The parts by key of a vector that is not of values, such as their errors."""
         return {n: x[at].copy() if is_samples(n) else x[at].item() for n, at in self.places.items()}
 
@@ -239,21 +187,119 @@ class Unknowns:
             for (name, at), first in zip(self.places.items(), self._first.values(), strict=True)
         }
 
-    def steps(self, scales: Reals) -> Reals:
-        """For each unknown, the change that turns the state by about a radian.
+    def case_at(self, x: Reals) -> Case:
+        """The case with these values, which is not validated."""
+        return self.case.at(**as_point(self.case, self.values(x)))
 
-        `scales` are the variables' ∫‖∂A‖. For samples, it is the length of their joint step.
+    # Where the case is valid
+
+    @np.errstate(all="ignore")
+    def margins(self, values: Values) -> Reals:
+        """(margin, member): none is negative where the case is valid. NaN if it has no value."""
+        try:
+            case = self.case.at(**as_point(self.case, values))
+            corners = [case.at(**corner) for corner in self._batched_corners]
+            found = [x for corner in corners for x in variables.margins(corner)]
+        except InputError:
+            return np.full((1, 1), math.nan)
+        return np.array(np.broadcast_arrays(np.atleast_1d(self._earliest - case.start), *found))
+
+    def allows(self, x: Reals) -> bool:
+        return self.are_free or bool((self.margins(self.values(x)) >= 0).all())
+
+    def is_valid(self, x: Reals) -> bool:
+        """Whether the case also passes the few checks that are no margins, as of a formula."""
+        try:
+            return self.are_free or (self.allows(x) and bool(validated(self.case, self.values(x))))
+        except InputError:
+            return False
+
+    def within_bounds(self, x: Reals) -> Reals:
+        return np.asarray(np.minimum(np.maximum(x, self.low), self.high))
+
+    def lowered(self, x: Reals, which: Flags, steps: Reals | float = 0.0) -> Reals:
+        """The vector with some numbers a hair lower, for derivatives on the shrinking side."""
+        lower = np.maximum(x - _NUDGE * np.where(x, np.abs(x), steps), self.low)
+        return np.where(which & self.is_number, lower, x)
+
+    def _limit(self, name: str, bounds: AllowedRange, end: float) -> float:
+        """The last valid value on the way to `end`, or `end` if no fixed limit lies before it."""
+        raise_if_stopped()
+        if is_samples(name):
+            return end
+        guess = float(self._first[name][0].real)
+
+        def broken(value: float, **others: complex) -> Flags:
+            return ~(self.margins({name: value, **others}) >= 0)
+
+        # A pulse of no duration is an ideal one, whose duration has no derivative.
+        is_duration = any(path.endswith(".duration") for path in self.moved[name])
+        far = end if math.isfinite(end) else math.copysign(_FARTHEST * guess or _LARGEST, end)
+        if is_duration and far == 0:
+            far = -guess  # so that the limit at 0 is found, and kept clear of
+        if not bounds.low <= guess <= bounds.high or broken(guess).any() or not broken(far).any():
+            return end
+        inside, outside = _bracket(lambda value: not broken(value).any(), guess, far)
+        # A limit that other keys share is no bound: the search slides along it.
+        shares = _SHAKE * (1 + np.arange(len(self.names)) ** 0.5 % 1)
+        always = broken(outside)
+        for sign in (1, -1):
+            shaken = {
+                other: first[0] + sign * share * (abs(first[0]) or abs(guess or outside))
+                for (other, first), share in zip(self._first.items(), shares, strict=True)
+                if other != name and not is_samples(other)
+            }
+            always = always & broken(outside, **{n: x.item() for n, x in shaken.items()})
+        if not always.any():
+            return end
+        limit = 0.0 if inside * outside <= 0 else float(f"{inside:.10g}")
+        if is_duration or broken(limit).any():
+            limit += _CLEARANCE * (guess - limit)
+        return sorted((guess, limit, end))[1]
+
+    # The size of a step
+
+    def turn(self, change: Reals, scales: Reals) -> float:
+        """About the most radians by which a change of the vector turns the state."""
+        return float(self.spread_out(scales / self.counts) @ np.abs(change))
+
+    def steps(self, scales: Reals) -> Reals:
+        """For each unknown, the change that turns the state by about a radian, or else inf.
+
+        `scales` are the keys' ∫‖∂A‖. For samples, it is the length of their joint step. In these
+        units a search is the same whatever the units of the keys and of time.
         """
-        steps = np.empty(len(self.guess))
-        for (_, imaginary), at, scale in zip(
-            self.variables, self.places.values(), scales, strict=True
-        ):
-            count, parts = at.stop - at.start, 1 + imaginary
-            natural = np.sqrt(count * parts) / scale if scale > 0 and count > parts else 0.0
-            natural = natural or (1 / scale if scale > 0 else np.abs(self.guess[at]).max() or 1.0)
-            width = (self.high[at] - self.low[at]).max() * np.sqrt(count)
-            steps[at] = min(natural, width or natural)
-        return steps
+        parts = np.array([1 + imaginary for _, imaginary in self.variables])
+        lengths = np.where(self.counts > parts, np.sqrt(self.counts * parts), 1.0)
+        firsts = [place.start for place in self.places.values()]
+        widths = np.maximum.reduceat(self.high - self.low, firsts) * np.sqrt(self.counts)
+        with np.errstate(divide="ignore"):
+            return self.spread_out(np.minimum(lengths / scales, widths))
+
+
+def _present(case: Case, name: str) -> Numbers:
+    if not is_samples(name):
+        return np.array([1.0 * value_at(case, name)])
+    term = owner(case, name)[0]
+    return np.array(term.samples.values(timed=term.dt is None))
+
+
+def _bracket(
+    is_valid: Callable[[float], bool], inside: float, outside: float
+) -> tuple[float, float]:
+    """A valid and an invalid number side by side, between the two given, by bisecting exponents."""
+    hair = math.copysign(_FINEST * inside or _SMALLEST, outside - inside)
+    if inside * outside <= 0:  # zero is on the way, and is the usual limit
+        if inside and not is_valid(-hair):
+            outside = -hair
+        elif outside and is_valid(hair):
+            inside = hair
+        else:
+            return 0.0, hair if outside else 0.0
+    while abs(outside - inside) > _FINEST * abs(inside):
+        middle = inside * math.sqrt(outside / inside)
+        inside, outside = (middle, outside) if is_valid(middle) else (inside, middle)
+    return inside, outside
 
 
 def _check_guess(rows: Reals, bounds: AllowedRange, samples: bool) -> None:

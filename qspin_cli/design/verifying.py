@@ -1,20 +1,20 @@
 """Fresh solves of what a search has found, by the ordinary route and with the ODE check."""
 
-from typing import Any
-
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case.case import Case
+from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY
 from qspin_cli.case.measurements import Measurements
 from qspin_cli.case.paths import with_value
 from qspin_cli.case.states import Target, amplitudes_of
 from qspin_cli.case.times import TimeRange
 from qspin_cli.design.prediction import Model
-from qspin_cli.design.unknowns import validated
+from qspin_cli.design.unknowns import Values, validated
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.maths.angles import reduced_product
-from qspin_cli.observe.results import OdeCheck, Trace, values_of
+from qspin_cli.observe.records import values_of
+from qspin_cli.observe.results import OdeCheck, Trace, TraceCheck
 from qspin_cli.running.runner import run_alone
 
 # What a solve at one of the robust values can do without.
@@ -49,12 +49,14 @@ def solved_at(nominal: Case, compare: str, point: dict[str, float]) -> Trace:
 
 
 def final(trace: Trace, name: str) -> float:
+    """A quantity at the last time."""
     energy = trace.delta_E if trace.delta_E_mean is None else trace.delta_E_mean
-    curves = {"infidelity": trace.infidelity, "energy": energy, **values_of(trace.battery)}
+    own = {"infidelity": trace.infidelity, "energy": energy, **values_of(trace.battery)}
+    curves = own if name in (INFIDELITY, *OF_THE_BATTERY) else trace.observed
     return float(curves[name][trace.t.argmax()])
 
 
-def worst_check(checks: list[Any], prefix: str) -> OdeCheck | None:
+def worst_check(checks: list[TraceCheck], prefix: str) -> OdeCheck | None:
     if not checks:
         return None
     worst = max(checks, key=lambda check: (not check.agrees, check.max_difference_U))
@@ -69,7 +71,7 @@ def worst_check(checks: list[Any], prefix: str) -> OdeCheck | None:
 
 
 def check_of_fit(
-    model: Model, data: Measurements, values: dict[str, Any], compare: str
+    model: Model, data: Measurements, values: Values, compare: str
 ) -> tuple[OdeCheck | None, tuple[str, ...]]:
     """The ODE check of a fitted case, at the data's times or their last point, and its warning."""
     if compare == "none":

@@ -3,15 +3,18 @@
 from dataclasses import field
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.observe.records import optional, required
 from qspin_cli.observe.results import OdeCheck, Result, Scan, Trace
 
 
 class Optimum(Result):
     """The best values that `optimize` found, and fresh solves of the case that has them.
 
-    The *figure* is the infidelity, or the maximised quantity. A field that does not apply is None,
-    or an empty dictionary.
+    The *figure* is the infidelity, or the quantity that is maximised or minimised. A field that
+    does not apply is None, or an empty dictionary.
 
     Always:
         values, guess    by key, at the end and at the start: a number, or an array of samples
@@ -27,8 +30,12 @@ class Optimum(Result):
     With a target:
         infidelity       the mean over any `robust` values and realizations
     With `maximize`:
-        maximized        energy, ergotropy or power
+        maximized        its name
         maximum          the same mean of that
+    With `minimize`, unless that is the infidelity:
+        minimized, minimum
+    If a signal stopped the search:
+        stopped_by       its name
     With `robust`:
         robust           by key, its value in each combination
         each             (combination,)  the figure
@@ -36,6 +43,9 @@ class Optimum(Result):
         realizations     how many the means cover
     With noise, unless its coefficients Z were given:
         seed             which repeats the run
+    The same, unless it was stopped:
+        fresh, fresh_sem     the figure on realizations that the search has not seen, and its error
+        fresh_realizations   how many those are
     Unless compare is "none":
         ode              the worst ODE check of all the solves
 
@@ -51,16 +61,32 @@ class Optimum(Result):
     infidelity: float | None = None
     maximized: str | None = None
     maximum: float | None = None
+    minimized: str | None = None
+    minimum: float | None = None
+    fresh: float | None = None
+    fresh_sem: float | None = None
+    fresh_realizations: int | None = None
     penalty: float = 0.0
     iterations: int
     converged: bool
-    history: Reals
-    starts: Reals
+    stopped_by: str | None = None
+    history: Reals = required("iteration")
+    starts: Reals = required("start")
     robust: dict[str, Any] = field(default_factory=dict)
-    each: Reals | None = None
+    each: Reals | None = optional("robust.index")
     trace: Trace
     ode: OdeCheck | None = None
     case: Any = None  # a Case, which this layer cannot import
+
+    @property
+    def quantity(self) -> str:
+        """The name of the figure."""
+        return self.maximized or self.minimized or "infidelity"
+
+    @property
+    def figure(self) -> float:
+        """The figure at the best values."""
+        return next(x for x in (self.maximum, self.minimum, self.infidelity) if x is not None)
 
 
 class Fit(Result):
@@ -86,6 +112,11 @@ class Fit(Result):
         curve             that axis and P, on a fine grid
     With noise:
         realizations      how many the model is the mean of
+    With more than one realization:
+        sampling_errors       by key, the part of `errors` that is due to their sampling
+        realizations_needed   about how many would make that part add under 5 % to each error
+    If a signal stopped the search:
+        stopped_by        its name
     With noise, unless its coefficients Z were given:
         seed              which repeats the run
     Unless compare is "none":
@@ -100,17 +131,35 @@ class Fit(Result):
 
     values: dict[str, Any]
     errors: dict[str, Any]
-    covariance: Reals
+    sampling_errors: dict[str, Any] = field(default_factory=dict)
+    realizations_needed: int | None = None
+    covariance: Reals = required("unknown, other_unknown")
     chi2: float
     dof: int
     p_value: float | None = None
     converged: bool
+    stopped_by: str | None = None
     data: dict[str, Any]
-    model: Reals
-    residuals: Reals
+    model: Reals = required("data.index")
+    residuals: Reals = required("data.index")
     curve: dict[str, Any] = field(default_factory=dict)
     ode: OdeCheck | None = None
     case: Any = None  # a Case, which this layer cannot import
 
 
 AnyResult: TypeAlias = Trace | Scan | Optimum | Fit
+
+# A smaller share than this may be the difference between two solves of the same values.
+_BETTER = 1e-6
+
+
+def improves_on(new: Optimum | Fit, old: Optimum | Fit) -> bool:
+    """Whether it is a better result of a like search: for the same quantity, or the same data."""
+    if isinstance(new, Fit) and isinstance(old, Fit):
+        same = all(np.array_equal(x, old.data.get(name, ())) for name, x in new.data.items())
+        return same and len(new.data) == len(old.data) and new.chi2 < (1 - _BETTER) * old.chi2
+    if isinstance(new, Optimum) and isinstance(old, Optimum):
+        same = (new.maximized, new.minimized) == (old.maximized, old.minimized)
+        gain = (new.figure - old.figure) * (1 if new.maximized else -1)
+        return same and gain > _BETTER * abs(old.figure)
+    return False

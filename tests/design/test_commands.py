@@ -68,7 +68,7 @@ def test_a_stopped_search_writes_its_best(qspin, monkeypatch):
     count = Descent._count
 
     def interrupted(descent):
-        if len(descent.outcome.history) == 3:
+        if len(descent._history) == 3:
             signal.raise_signal(signal.SIGTERM)
         count(descent)
 

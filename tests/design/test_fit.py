@@ -165,10 +165,9 @@ def test_the_jacobian_of_a_scan_against_differences(keys, axis, names):
     unknowns = Unknowns(model.case, read_vary(names))
     result = scan(case)
     stored = result.steady_P if model.steady else result.final_P
-    assert model.values(unknowns, unknowns.guess) == pytest.approx(stored.ravel(), abs=1e-10)
-    for step, column in zip(
-        1e-3 * np.eye(len(names)), model.jacobian(unknowns, unknowns.guess)[0].T, strict=True
-    ):
+    found = model.predict(model.case, unknowns.variables)
+    assert pytest.approx(stored.ravel(), abs=1e-10) == found.P
+    for step, column in zip(1e-3 * np.eye(len(names)), found.slopes, strict=True):
         a, b, c, d = model.many(unknowns, unknowns.guess + np.outer([-2, -1, 1, 2], step))
         assert column == pytest.approx((a - 8 * b + 8 * c - d) / 12e-3, abs=2e-7)
 

@@ -118,7 +118,7 @@ def test_a_search_ends_in_the_nearest_minimum(guess):
 def test_data_without_decay(relaxation, key, message):
     named = {"G": 0.02} if key == "G" else None
     case = Case(parameters=named, g=0.5, S1=0, relaxation=relaxation, time=T)
-    data = {"t": T, "P": 0.5 - 0.505 * np.cos(T), "sigma": 0.01}
+    data = {"t": T, "P": 0.5 - 0.505 * np.cos(T) + 0.01 * (-1) ** np.arange(30), "sigma": 0.01}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         found = fit(case, data, key)
@@ -148,7 +148,8 @@ def test_a_fit_chooses_the_modes_again_at_its_result():
 
     data = {"t": T, "P": solve(case(0.15)).P_mean, "sigma": 0.02}
     found = fit(case(0), data, {"noise.gamma": (0, 1)}, search=False)
-    assert found.values["noise.gamma"] == pytest.approx(0.15, abs=1e-3) and not found.warnings
+    assert found.values["noise.gamma"] == pytest.approx(0.15, abs=1e-3)
+    assert [text[:19] for text in found.warnings] == ["χ² is far too small"]  # the data are exact
     few = fit(case(0.1, modes=1), data, {"noise.gamma": (0, 1)}, search=False)
     assert any("not yet white noise" in warning for warning in few.warnings)
 

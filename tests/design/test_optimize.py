@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from qspin_cli import Case, InputError, optimize, solve
 from qspin_cli.case.paths import with_value
 from qspin_cli.design import optimizing
-from qspin_cli.design import optimizing as starts
+from qspin_cli.design import restarts as starts
 from qspin_cli.design.objective import Objective
 from qspin_cli.evolution.derivatives import integrands as window
 
@@ -171,7 +171,7 @@ def test_the_gradient_by_200_samples_takes_one_sweep(monkeypatch):
     sweeps, sweep = [], window.sweep
     monkeypatch.setattr(window, "sweep", lambda *a: sweeps.append(a[1].panels) or sweep(*a))
     case = slots(200, 10, target={"gate": "H"})
-    found = Objective(case, optimizing.checked_unknowns(case)).at(np.full(200, 0.1))
+    found = Objective(case, optimizing.checked_unknowns(case)).first
     assert sweeps == [200] and found.gradient.shape == (200,)
 
 

@@ -10,12 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from qspin_cli.case.case import Case
 from qspin_cli.design.unknowns import as_point
 from qspin_cli.model.wave import IdealPulse
-from qspin_cli.observe.results import Trace
 from qspin_cli.observe.searches import Fit, Optimum
-from qspin_cli.report.digest import rho11
-from qspin_cli.report.drive import drive_values
+from qspin_cli.report.curves import rho11
 from qspin_cli.report.figures import drives
-from qspin_cli.report.figures.colours import BLUE, GREEN, OTHERS, VERMILION
+from qspin_cli.report.figures.panels import BLUE, GREEN, VERMILION
 from qspin_cli.report.searches import with_error
 
 # A logarithmic axis ends here, where rounding begins.
@@ -33,11 +31,11 @@ def draw_optimum(figure: Figure, best: Optimum, case: Case) -> Axes:
     panels["p"].sharex(panels["d"])
     panels["p"].plot(best.trace.t[order], rho11(best.trace)[order], color=BLUE)
     panels["p"].set(xlabel="$t$", ylabel=r"$\rho_{11}$", ylim=(-0.03, 1.03))
-    label, scale = best.maximized or "infidelity", "linear" if best.maximized else "log"
-    floor = -np.inf if best.maximized else FLOOR
+    scale, floor = ("log", FLOOR) if best.quantity == "infidelity" else ("linear", -np.inf)
     marker = "o" * (len(best.history) < 30)
     panels["h"].plot(np.maximum(best.history, floor), color=BLUE, marker=marker, markersize=3)
-    panels["h"].set(xlabel="iteration", ylabel=label, yscale=scale, xmargin=0.03)
+    panels["h"].set(xlabel="iteration", yscale=scale, xmargin=0.03)
+    panels["h"].set_ylabel(best.quantity, parse_math=False)
     panels["h"].xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
     if best.each is not None:
         name, x = next(iter(best.robust.items()))
@@ -57,7 +55,7 @@ def _pulses(axes: Axes, before: Case, after: Case) -> None:
                 axes.axvline(float(term.window[1]), color="black", linewidth=1)
         generator = replace(generator, coupling=lasting)
         t = drives.times_to_draw(generator, case.start, case.stop or 0.0)
-        level, coupling = drive_values(generator, t)
+        level, coupling = generator.drives(t)
         real = np.abs(coupling.imag).max() <= 1e-9 * np.abs(coupling.real).max()
         curves = [(coupling.real, "Re " * (not real) + "$H_{12}$", BLUE)]
         curves += [(coupling.imag, "Im $H_{12}$", VERMILION)] * (not real)
@@ -101,27 +99,3 @@ def draw_fit(figure: Figure, fit: Fit) -> Axes:
     rows = ("    ".join(texts[first : first + 3]) for first in range(0, len(texts), 3))
     figure.supxlabel("\n".join(rows), fontsize=8, parse_math=False)
     return top  # type: ignore[no-any-return]
-
-
-def draw_infidelity(axes: Axes, trace: Trace) -> None:
-    assert trace.infidelity is not None
-    order = np.argsort(trace.t)
-    axes.plot(trace.t[order], np.maximum(trace.infidelity[order], FLOOR), color=BLUE)
-    axes.set(xlabel="$t$", ylabel="infidelity", yscale="log")
-
-
-def draw_derivatives(axes: Axes, trace: Trace) -> None:
-    """Draws P's derivative by each key against time.
-
-    A table's samples are a band, from the least of their derivatives to the greatest.
-    """
-    order = np.argsort(trace.t)
-    for (name, found), colour in zip(trace.derivatives.items(), (BLUE, *OTHERS), strict=False):
-        t, slope = trace.t[order], found.P[order]
-        if slope.ndim == 1:
-            axes.plot(t, slope, color=colour, label=name, marker="o" * (len(t) < 20))
-        else:
-            low, high = slope.min(axis=1), slope.max(axis=1)
-            axes.fill_between(t, low, high, color=colour, alpha=0.3, label=name)
-    axes.set(xlabel="$t$", ylabel=r"$\partial P$ by each key")
-    axes.legend(fontsize=7, ncols=3)

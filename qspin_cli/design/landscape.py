@@ -1,0 +1,226 @@
+"""A function of the unknowns that is to be minimised, and Gauss–Newton steps down it.
+
+`optimize` and `fit` each define one. Both measure a step in radians, by how far it can turn the
+state, so that neither depends on the units of a key or of time.
+
+The steps are those of Levenberg and Marquardt. SciPy's `least_squares` is not used for them: it
+takes an SVD of the whole Jacobian at each step, where a pulse needs a 9 × 9 solve, and it knows no
+limit that two keys share. The constants are empirical, from benchmarks/design.py and the tests.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.case.problems import InputError
+from qspin_cli.design.runs import nodes_of
+from qspin_cli.design.unknowns import Unknowns
+from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.formulas.faults import Fault
+
+# The damping is a factor times the value (Yamashita and Fukushima), which keeps the convergence
+# quadratic. The factor starts here, and falls and rises by these after a good and a bad step.
+_DAMPING, _EASING, _STIFFENING = 0.02, 3.0, 6.0
+
+# A step that gains less than this share of what was foreseen has overshot, and eases nothing.
+_OVERSHOT = 0.2
+
+# Keys that multiply, such as a height and a duration, turn the state further than a linear step
+# foresees. A step is halved while it turns by more than so many radians and this many times what
+# was foreseen. A quarter turn of U takes the state from pole to pole.
+_LEAP, _UNFORESEEN = math.pi / 2, 1.3
+
+# One step may make a solve so many times dearer, unless it stays below so many nodes. A linear
+# step towards a shorter T2, say, would otherwise land where a solve takes a million times longer.
+_MOST_GROWTH, _FEW_NODES = 4.0, 1e5
+
+# In radians: the smallest step, the step of the margins' differences, how far inside a shared limit
+# a step ends, and how far the keys are moved to wake those that have no effect at the first guess.
+_LEAST_STEP, _DIFFERENCE, _INSIDE, _WAKING = 1e-12, 1e-6, 1e-9, 0.3
+
+# A key that is 0, has no bounds and still has no effect is tried at these sizes, until it turns the
+# state by so many radians.
+_SIZES, _FELT = np.logspace(-30, 30, 21), 1e-6
+
+NOT_FINITE = "has a key whose derivative is not finite; start it from another value"
+
+
+class Evaluation(NamedTuple):
+    """The function and its derivatives at one vector of unknowns."""
+
+    x: Reals
+    value: float  # what is minimised: a pure number, of the order of 1 far from the minimum
+    figure: float  # what the user is told: an infidelity, an observable or χ²
+    gradient: Reals
+    residuals: Reals | None  # a step that brings these to 0 reaches the target, or the data
+    jacobian: Reals | None  # (unknown, residual)
+    scales: Reals  # (key,): ∫‖∂A‖, the radians by which a unit of it can turn the state
+
+
+class Landscape(ABC):
+    """What a search goes down. A subclass defines `at`, and then calls `begin`."""
+
+    # The share of the way to a bound that one step may go.
+    reach = 1.0
+
+    unknowns: Unknowns
+
+    @abstractmethod
+    def at(self, x: Reals) -> Evaluation:
+        """May assume that the case is valid here. Raises InputError or Fault if it has no value."""
+
+    def tried(self, x: Reals, origin: Reals | None = None) -> Evaluation | None:
+        """The evaluation. None where the case is not valid, or far dearer than at `origin`."""
+        try:
+            if not self.unknowns.is_valid(x) or (origin is not None and self._is_dear(x, origin)):
+                return None
+            found = self.at(x)
+        except (InputError, Fault):
+            return None
+        return found if math.isfinite(found.value + found.gradient.sum()) else None
+
+    def _is_dear(self, x: Reals, origin: Reals) -> bool:
+        unknowns = self.unknowns
+        if unknowns.are_free or (np.abs(x - origin) <= np.abs(origin) / 2).all():
+            return False
+        nodes = nodes_of(unknowns.case_at(x), unknowns.corners)
+        return nodes > _FEW_NODES and (
+            nodes > _MOST_GROWTH * nodes_of(unknowns.case_at(origin), unknowns.corners)
+        )
+
+    def begin(self) -> None:
+        """Evaluates the first guess, as `first`, and finds the size of a step for each key.
+
+        A key may have no effect there: the end of a pulse that ends with the run, or the phase of
+        one whose height is 0. Its step is then taken from a point nearby where it has one.
+        """
+        unknowns, x = self.unknowns, self.unknowns.guess
+        self.first = self.at(x)
+        if not math.isfinite(self.first.value + self.first.gradient.sum()):
+            raise InputError(NOT_FINITE)
+        self.scales = self.first.scales
+        self.on_an_edge = self._wake(unknowns.lowered(x, self._idle))
+        steps = np.nan_to_num(unknowns.steps(self.scales), posinf=0.0)
+        steps *= _WAKING / math.sqrt(len(x)) * ~self._idle
+        x = unknowns.within_bounds(x + np.where(x + steps <= unknowns.high, steps, -steps))
+        self._wake(x)
+        for size in _SIZES:
+            if not (blank := np.isinf(unknowns.steps(self.scales)) & (x == 0)).any():
+                break
+            inward = np.where(size <= unknowns.high, size, -size)
+            self._wake(unknowns.within_bounds(np.where(blank, inward, x)), size)
+        steps = unknowns.steps(self.scales)
+        self._first_steps = np.where(np.isinf(steps), np.abs(unknowns.guess) + _SIZES[0], steps)
+
+    @property
+    def _idle(self) -> Flags:
+        """For each unknown, whether its key has shown no effect so far."""
+        return self.unknowns.spread_out(self.scales == 0)
+
+    def _wake(self, x: Reals, size: float | None = None) -> Flags:
+        """Gives idle keys the scales that they have at x, and says which unknowns have got one."""
+        idle, guess = self._idle, self.unknowns.guess
+        if idle.any() and (x != guess).any() and (found := self.tried(x, guess)):
+            scales = found.scales
+            if size:  # idle at 0, they turn the state as their square does, or by less
+                scales = np.sqrt(scales / size) * (scales * size > _FELT)
+            self.scales = np.where(self.scales == 0, scales, self.scales)
+        return idle & ~self._idle
+
+    def steps(self, found: Evaluation | None = None) -> Reals:
+        """For each unknown, about a radian: at the first guess, or at another point.
+
+        A step grows no faster than its key, as a key's effect may vanish for a moment.
+        """
+        if found is None or self.unknowns.are_free:
+            return self._first_steps
+        guess = self.unknowns.guess
+        growth = np.maximum(np.abs(found.x / np.where(guess, guess, np.inf)), 1.0)
+        return np.asarray(np.minimum(self.unknowns.steps(found.scales), self._first_steps * growth))
+
+    def gauss_newton(self, found: Evaluation) -> Iterator[tuple[Evaluation, Evaluation | None]]:
+        """Steps down from a point that has residuals, until a step is lost in rounding.
+
+        After each try it yields the best point so far, and the point that it tried.
+        """
+        damping = _DAMPING
+        while True:
+            assert found.residuals is not None and found.jacobian is not None
+            x, steps = found.x, self.steps(found)
+            change = self._newton_step(found, steps, damping * max(found.value, 0.0)) - x
+            if np.abs(change / steps).max() < _LEAST_STEP:
+                return
+            trial, is_valid = self.tried(x + change, x), self.unknowns.allows(x + change)
+            for _ in range(60):
+                if not is_valid or not self._is_too_far(found, change, trial):
+                    break
+                change = change / 2
+                trial = self.tried(x + change, x)
+            if trial is None or trial.value >= found.value:
+                damping *= _STIFFENING
+            else:
+                left = found.residuals + change @ found.jacobian
+                foreseen = min(found.value, float(found.residuals @ found.residuals - left @ left))
+                overshot = found.value - trial.value < _OVERSHOT * foreseen
+                found, damping = trial, damping * (_EASING if overshot else 1 / _EASING)
+            yield found, trial
+
+    def _is_too_far(self, found: Evaluation, change: Reals, trial: Evaluation | None) -> bool:
+        """Whether a step is too dear, or may have passed over the nearest minimum."""
+        if trial is None or not self.unknowns.is_number.any():
+            return trial is None and self._is_dear(found.x + change, found.x)
+        foreseen, turn = (self.unknowns.turn(change, at.scales) for at in (found, trial))
+        return turn > max(_LEAP, _UNFORESEEN * foreseen)
+
+    def _newton_step(self, found: Evaluation, steps: Reals, damping: float) -> Reals:
+        """The next point. A step that would cross a limit of the case slides along it."""
+        assert found.jacobian is not None and found.residuals is not None
+        unknowns, x, jacobian = self.unknowns, found.x, found.jacobian * steps[:, None]
+        room = self.reach * (np.array([unknowns.low, unknowns.high]) - x) / steps
+        step = _bounded_step(jacobian, found.residuals, found.gradient, room, damping)
+        moved = unknowns.within_bounds(x + step * steps)
+        if unknowns.allows(moved):
+            return moved
+
+        def margins(x: Reals) -> Reals:
+            return np.broadcast_to(unknowns.margins(unknowns.values(x)), here.shape)[:, 0]
+
+        here = unknowns.margins(unknowns.values(x))
+        crossed = margins(moved) < 0
+        nearby = [margins(x + row)[crossed] for row in np.diag(_DIFFERENCE * steps)]
+        normals = (np.array(nearby) - here[crossed, 0]) / _DIFFERENCE  # (unknown, limit)
+        if not (normals.size and np.isfinite(normals).all()):
+            return moved
+        inverse = np.linalg.pinv(normals)
+        onto = (_INSIDE * np.linalg.norm(normals, axis=0) - here[crossed, 0]) @ inverse
+        along, left = jacobian - normals @ (inverse @ jacobian), found.residuals + onto @ jacobian
+        step = onto + _bounded_step(along, left, along @ left, room - onto, damping)
+        return unknowns.within_bounds(x + step * steps)
+
+
+def _bounded_step(
+    jacobian: Reals, residuals: Reals, gradient: Reals, room: Reals, damping: float
+) -> Reals:
+    """The step s that minimises |residuals + s·jacobian|² + damping·|s|².
+
+    `room` is (least or most, unknown). Unknowns that would go further stop there, and the others
+    make up for them.
+    """
+    (least, most), step = room, np.zeros(len(gradient))
+    free = ((least < 0) | (gradient < 0)) & ((most > 0) | (gradient > 0)) & (least < most)
+    while free.any():
+        own, left = jacobian[free], residuals + (step * ~free) @ jacobian
+        is_wide = own.shape[1] < len(own)  # more unknowns than equations
+        gram = own.T @ own if is_wide else own @ own.T
+        gram.flat[:: len(gram) + 1] += damping + 1e-13 * gram.trace() + 1e-300
+        if is_wide:
+            step[free] = -own @ np.linalg.solve(gram, left)
+        else:
+            step[free] = -np.linalg.solve(gram, own @ left)
+        if not (crossing := (step < least) | (step > most)).any():
+            break
+        step, free = np.clip(step, least, most), free & ~crossing
+    return step

@@ -1,0 +1,89 @@
+"""A case at many points, such as robust values or rows of data, in batches for the `Observer`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import AUTO
+from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.case.variables import can_be_batched
+from qspin_cli.evolution import Walk
+from qspin_cli.floquet.steady import Periodic, why_no_steady_state
+from qspin_cli.jobs.motions import walked
+from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
+
+_MOST_MEMBERS = 256
+
+# What any solve costs before its first node, in nodes.
+_NODES_TO_BEGIN = 50
+
+
+class Batch(NamedTuple):
+    """Some points without noise, or one point whose members will be its realizations."""
+
+    rows: slice  # of the points
+    point: Mapping[str, complex | Numbers]  # for `Case.at`
+
+    @property
+    def size(self) -> int:
+        return int(self.rows.stop - self.rows.start)
+
+
+def batches(
+    case: Case, points: Mapping[str, Numbers], most: int = _MOST_MEMBERS
+) -> Iterator[Batch]:
+    """`points` has an array for each key, or is empty for the case itself."""
+    count = len(next(iter(points.values()), [0]))
+    if count > 1 and not case.noise and all(can_be_batched(case, name) for name in points):
+        for first in range(0, count, most):
+            rows = slice(first, min(first + most, count))
+            yield Batch(rows, {name: x[rows] for name, x in points.items()})
+    else:
+        for row in range(count):
+            yield Batch(slice(row, row + 1), {name: x[row].item() for name, x in points.items()})
+
+
+def settled(case: Case) -> Case:
+    """The case with a seed and its modes, as a search needs the same realizations throughout."""
+    if case.noise and case.noise.realizations == AUTO:
+        message = "cannot be auto in a search, which uses the same ones throughout; give a number"
+        raise InputError(Problem(message, ("noise", "realizations")))
+    return with_seed_and_modes(case)
+
+
+class Draws:
+    """The coefficients Z of a search's noise, which are drawn once for all its steps and points."""
+
+    def __init__(self) -> None:
+        self._drawn_for: object = None
+        self._groups: list[Reals | None] = []
+
+    def of(self, case: Case) -> list[Reals | None]:
+        """Z in groups, each (realization, mode). Without noise, a lone None."""
+        if not case.noise:
+            return [None]
+        source, total = Realizations(case), case.noise.count
+        if (key := (case.noise.first, total, [s.modes for s in source.spectra])) != self._drawn_for:
+            firsts = range(0, total, _MOST_MEMBERS)
+            ranges = (range(first, min(first + _MOST_MEMBERS, total)) for first in firsts)
+            self._groups, self._drawn_for = [source.coefficients(own) for own in ranges], key
+        return self._groups
+
+
+def nodes_of(case: Case, corners: Sequence[Mapping[str, float]]) -> float:
+    """The mean work of one realization at one of these points.
+
+    Without an end time it is that of a steady state, which goes through the period twice.
+    """
+    total = 0.0
+    for corner in corners:
+        own = case.at(**corner)
+        if own.stop is not None:
+            walk = Walk(walked(own), own.start, own.stop, own.tolerance)
+        elif why_no_steady_state(generator := own.generator()):
+            continue
+        else:
+            walk = Periodic(generator, own.tolerance)
+        total += walk.work * (1 + (own.stop is None)) + walk.system.cost * _NODES_TO_BEGIN
+    return max(total / len(corners), _NODES_TO_BEGIN)
