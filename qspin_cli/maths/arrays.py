@@ -49,7 +49,7 @@ def squared_modulus(values: Complexes) -> Reals:
 #
 # NumPy takes a microsecond for a plain number, and a short trace has only some hundred to spend.
 
-_NOT_PLAIN = (ndarray, Dual)
+_PLAIN = (float, int)
 
 modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
@@ -61,16 +61,16 @@ def is_there(x: ComplexParameter | Flags) -> bool:
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
     """The larger of the two, member by member."""
-    if isinstance(a, _NOT_PLAIN) or isinstance(b, _NOT_PLAIN):
-        return np.maximum(a, b)
-    return a if a > b else b
+    if isinstance(a, _PLAIN) and isinstance(b, _PLAIN):
+        return a if a > b else b
+    return np.maximum(a, b)
 
 
 def smaller(a: Parameter, b: Parameter) -> Parameter:
     """The smaller of the two, member by member."""
-    if isinstance(a, _NOT_PLAIN) or isinstance(b, _NOT_PLAIN):
-        return np.minimum(a, b)
-    return a if a < b else b
+    if isinstance(a, _PLAIN) and isinstance(b, _PLAIN):
+        return a if a < b else b
+    return np.minimum(a, b)
 
 
 def highest(x: Parameter) -> float:
@@ -87,7 +87,7 @@ def lowest(x: Parameter) -> float:
 
 def exp(x: Parameter) -> Parameter:
     """exp(x), which stops growing at exp(100), so that products of a few do not overflow."""
-    if isinstance(x, _NOT_PLAIN):
+    if not isinstance(x, _PLAIN):
         return np.exp(np.minimum(x, 100.0))
     return math.exp(min(x, 100.0))
 

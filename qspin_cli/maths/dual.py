@@ -67,6 +67,21 @@ class Dual(NDArrayOperatorsMixin):
     def conjugate(self) -> "Dual":
         return Dual(np.conj(self.value), np.conj(self.slope))
 
+    # The commonest operators go round NumPy's dispatch, which takes five times as long as they do.
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Dual):
+            return Dual(np.add(self.value, other.value), self.slope + other.slope)
+        return Dual(np.add(self.value, other), self.slope)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Dual):
+            slope = self.slope * other.value + self.value * other.slope
+            return Dual(np.multiply(self.value, other.value), slope)
+        return Dual(np.multiply(self.value, other), self.slope * other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: "NumberOrDual", **options: tuple[object, ...]
     ) -> object:
@@ -123,10 +138,12 @@ def slope_of(x: object) -> Any:
 
 def holds_dual(item: object) -> bool:
     """Whether it is a `Dual`, or a dataclass, tuple or mapping with one anywhere inside."""
-    if isinstance(item, float | int | np.ndarray | str):
+    if item is None or isinstance(item, (float, int, complex, np.ndarray, str)):
         return False
-    if isinstance(item, tuple | list | Mapping):
-        return any(map(holds_dual, item.values() if isinstance(item, Mapping) else item))
+    if isinstance(item, (tuple, list)):
+        return any(map(holds_dual, item))
+    if isinstance(item, Mapping):
+        return any(map(holds_dual, item.values()))
     if is_dataclass(item):
         return any(holds_dual(getattr(item, f.name)) for f in fields(item))
     return isinstance(item, Dual)
@@ -155,11 +172,16 @@ def linearly(function: Callable[[Any], object], x: object) -> Any:
 
 def stacked(items: Sequence[NumberOrDual], axis: int = 0) -> Any:
     """Numbers or arrays, broadcast and joined along a new axis."""
-    values = np.stack(np.broadcast_arrays(*map(value_of, items)), axis)
-    if not any(isinstance(x, Dual) for x in items):
-        return values
-    shape = np.broadcast_shapes(*(np.shape(value_of(x)) for x in items))
-    return Dual(values, np.stack([np.broadcast_to(slope_of(x), shape) for x in items], axis))
+    values, slopes = [*map(value_of, items)], [*map(slope_of, items)]
+    shape = np.broadcast_shapes(*map(np.shape, values))
+
+    def stack(parts: list[_Array]) -> _Array:
+        return (
+            np.stack([np.broadcast_to(x, shape) for x in parts], axis) if shape else np.array(parts)
+        )
+
+    moves = any(isinstance(x, Dual) for x in items)
+    return Dual(stack(values), stack(slopes)) if moves else stack(values)
 
 
 def not_below_zero(x: RealOrDual, rounding: RealOrDual) -> Any:

@@ -1,1 +1,18 @@
-"""The Hamiltonian, as level terms and coupling terms."""
+"""The equation of motion: a `Generator`, whose coefficients are waves and noises.
+
+| Module        | Job                                                                  |
+|---------------|----------------------------------------------------------------------|
+| `generator`   | Y′ = Σ f(t)·G·Y, for the Hamiltonian and the jumps. Start here       |
+| `wave`        | A coefficient that is amplitude × envelope × carrier                 |
+| `envelopes`   | What every envelope gives, and those that have a closed form         |
+| `table`       | An envelope through samples                                          |
+| `formula`     | An envelope that is an expression in t                               |
+| `noise`       | A coefficient that is a realization of one of the `spectra`          |
+| `periodicity` | Whether a generator repeats, and how soon                            |
+
+This file loads no NumPy, so that the command line can name its exception at no cost.
+"""
+
+
+class StreamChanged(RuntimeError):
+    """NumPy turns a seed into other numbers than those that the seed stands for."""

@@ -1,5 +1,3 @@
-"""What the model raises. Kept apart, so that the command line can name it without loading NumPy."""
+"""A name that has moved."""
 
-
-class StreamChanged(RuntimeError):
-    """NumPy turns a seed into other numbers than those that the seed stands for."""
+from qspin_cli.model import StreamChanged as StreamChanged

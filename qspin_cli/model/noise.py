@@ -8,7 +8,7 @@ phase.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -118,11 +118,7 @@ class NoiseRealizations:
         power = np.add.reduceat(self.spectrum.weights**2, firsts)
         frequencies = np.maximum.reduceat(self.spectrum.frequencies, firsts)[power > 0]
         shares = power[power > 0] / (power.sum() or 1)
-
-        def growth(y: Parameter) -> Parameter:
-            factor = np.sqrt(np.cosh(np.multiply.outer(y, frequencies)) ** 2 @ shares)
-            return factor if factor.ndim else float(factor)
-
+        growth = partial(_growth_of_bands, frequencies, shares)  # a closure would not pickle
         return Bounds(DEVIATIONS * self.deviation, self.spectrum.highest_frequency, growth)
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
@@ -222,6 +218,12 @@ class NoiseRealizations:
             part[:, harmonics[modes]] = -self.amplitudes[modes].T / spectrum.frequencies[modes]
         series[:, 0] = -series.real.sum(axis=1)
         return QuarterPeriod(series)
+
+
+def _growth_of_bands(frequencies: Reals, shares: Reals, y: Parameter) -> Parameter:
+    """The root mean square of cosh(ω·y), over bands that have these shares of the power."""
+    factor = np.sqrt(np.cosh(np.multiply.outer(y, frequencies)) ** 2 @ shares)
+    return factor if factor.ndim else float(factor)
 
 
 def _by_groups(function: Callable[[Reals, slice], Reals], times: Reals) -> Reals:

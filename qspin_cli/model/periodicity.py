@@ -1,4 +1,8 @@
-"""Whether a Hamiltonian repeats, and how soon."""
+"""Whether a generator repeats, and how soon.
+
+It does if all its terms, the rates of its losses among them, go on for ever at frequencies whose
+ratios are those of small whole numbers. The period is then 2π over their greatest common divisor.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,9 +23,9 @@ MOST_CYCLES = 512
 
 @dataclass(frozen=True)
 class Period:
-    """The time after which a Hamiltonian repeats, and how exactly it does so."""
+    """The time after which a generator repeats, and how exactly it does so."""
 
-    length: float  # inf if H is constant
+    length: float  # inf if it is constant
     slip: float = 0.0  # how far the tones, as doubles, are from their exact ratio (a frequency)
 
 
@@ -58,7 +62,7 @@ def _ratios(frequencies: Reals) -> tuple[Reals, Integers, Integers]:
 
 
 def periods(generator: Generator) -> Reals:
-    """Each member's period, shape (member or 1,): inf if H is constant, NaN if it has none."""
+    """Each member's period, shape (member or 1,): inf if it is constant, NaN if it has none."""
     if why_never_periodic(generator):
         return np.full(1, math.nan)
     lowest, _, q = _ratios(_frequencies(generator))
@@ -71,7 +75,7 @@ def periods(generator: Generator) -> Reals:
 
 
 def find_period(generator: Generator) -> Period | None:
-    """The period of a single Hamiltonian, if it has one."""
+    """The period of a single generator, if it has one."""
     length = float(periods(generator)[0])
     if not length < math.inf:
         return None if math.isnan(length) else Period(length)
@@ -87,7 +91,7 @@ def find_period(generator: Generator) -> Period | None:
 
 
 def _exact_frequencies(generator: Generator) -> tuple[list[Fraction], float]:
-    """The `_frequencies` of one Hamiltonian, with those of its formulas' true periods.
+    """The `_frequencies` of one generator, with those of its formulas' true periods.
 
     Also gives the slip of the phases within those formulas.
     """

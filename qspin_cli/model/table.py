@@ -66,7 +66,8 @@ class Table(Envelope):
 
     @cached_property
     def support(self) -> Support:
-        first, last = (x if isinstance(x, Dual) else float(x) for x in self.times[[0, -1]])
+        ends = self.times[0], self.times[-1]
+        first, last = (x if isinstance(x, Dual) else float(x) for x in ends)
         return self.origin + self.scale * first, self.origin + self.scale * last
 
     @cached_property

@@ -7,6 +7,7 @@ number may be a batch or a `Dual`.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -192,7 +193,7 @@ class StepWave(Wave):
 
     window: Support = (-math.inf, math.inf)
 
-    @property
+    @cached_property
     def support(self) -> Support:
         (first, last), (start, stop) = self.envelope.support, self.window
         first = smaller(larger(first, start), stop)
