@@ -3,26 +3,10 @@
 import atexit
 import gc
 import sys
-from typing import Any
 
 import click
 
-from qspin_cli.cli import (
-    check,
-    export,
-    failures,
-    fit,
-    gate,
-    heff,
-    init,
-    merge,
-    optimize,
-    plot,
-    scan,
-    show,
-    solve,
-    terms,
-)
+from qspin_cli.cli import cases, failures, fit, gate, heff, merge, optimize, results, solve, terms
 from qspin_cli.engine import kernels
 from qspin_cli.report import terminal
 from qspin_cli.running.signals import Stopped, stopping_on_signals
@@ -36,7 +20,7 @@ class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> None:
         with one_thread(), stopping_on_signals():
             try:
                 super().invoke(ctx)
@@ -82,22 +66,12 @@ def qspin() -> None:
     """
 
 
-for _module in (
-    init,
-    solve,
-    scan,
-    optimize,
-    fit,
-    check,
-    show,
-    plot,
-    export,
-    merge,
-    terms,
-    heff,
-    gate,
+for _command in (
+    *(cases.init, solve.solve, solve.scan, optimize.command, fit.command, cases.check),
+    *(results.show, results.plot, results.export, merge.command),
+    *(terms.command, heff.command, gate.command),
 ):
-    qspin.add_command(_module.command)
+    qspin.add_command(_command)
 
 
 def main() -> None:

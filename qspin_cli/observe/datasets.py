@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.observe import observables
+from qspin_cli.observe.observables import OBSERVABLES
 from qspin_cli.observe.records import Quantity, Record, Scale, Shown, values_of
 
 Attribute: TypeAlias = float | int | str | tuple[str, ...]
@@ -79,9 +79,12 @@ class Group:
             yield from group.walk()
 
 
-def tree_of(result: Record) -> Group:
-    """A result's groups, datasets and attributes, as the file has them."""
-    return _of_record(result, _Scope(Group(())))
+def tree_of(result: Record, redefined: Container[str] = ()) -> Group:
+    """A result's groups, datasets and attributes, as the file has them.
+
+    Observed names that are `redefined` stand for expressions, whatever observables they look like.
+    """
+    return _of_record(result, _Scope(Group(()), redefined))
 
 
 def datasets(result: Record) -> dict[str, Dataset]:
@@ -114,6 +117,7 @@ class _Scope:
     """A group that is being filled, and the dimensions that hold in it."""
 
     group: Group
+    redefined: Container[str]
     grid: tuple[Axis, ...] = ()
     declared: dict[str, Axis] = field(default_factory=dict)
     taken: frozenset[str] = frozenset()  # the names of the dimensions above
@@ -122,7 +126,7 @@ class _Scope:
         """The scope of a new subgroup."""
         name = unused(name, self.group.axes)
         group = self.group.groups[name] = Group((*self.group.path, name))
-        return _Scope(group, self.grid, dict(self.declared), self.taken.union(self.group.axes))
+        return replace(self, group=group, taken=self.taken.union(self.group.axes))
 
     def begin(self, axis: Axis, prefix: str = "", beside: Mapping[str, _Entry] = {}) -> Axis:
         """Lets a dimension begin here. With a prefix, it gets a name that nothing else has."""
@@ -150,7 +154,7 @@ class _Scope:
                 if key not in settled:
                     settled[key] = self._settle(key, length, entries, is_check)
             self.put(name, entry, (*grid, *(settled[key] for key in keys)))
-        self.declared |= settled
+        self.declared = self.declared | settled
 
     def add_by_key(self, entries: dict[str, _Entry]) -> None:
         """The same for a dictionary, whose order the file would otherwise lose."""
@@ -226,7 +230,7 @@ def _of_record(record: Record, scope: _Scope) -> Group:
             continue
         elif like := declared[name].get("like"):
             model = declared[min(like, key=lambda other: values[other] is None)][Quantity]
-            observed = {key: _Entry(x, _observed(key, model)) for key, x in value.items()}
+            observed = {key: _Entry(x, _observed(key, model, scope)) for key, x in value.items()}
             scope.below(name).add_by_key(observed)
         elif all(isinstance(inner, Record) for inner in value.values()):
             below = scope.below(name)
@@ -255,25 +259,31 @@ def _of_key(key: str, value: complex | Numbers, dictionary: str) -> _Entry:
     return _Entry(np.asarray(value), Quantity(f"{counted}.index" if np.ndim(value) else ""))
 
 
-def _observed(name: str, like: Quantity) -> Quantity:
+def _observed(name: str, like: Quantity, scope: _Scope) -> Quantity:
     """An observable has its label and unit from the table. An expression has only its name."""
-    known = getattr(observables, "OBSERVABLES", {}).get(name)
-    label, unit = (known.label, known.unit) if known else (name, f"[{name}]")
-    family = like.label.replace("P", unit or "values") if known else ""
+    if name in OBSERVABLES and name not in scope.redefined:
+        label, unit = OBSERVABLES[name].label, OBSERVABLES[name].unit
+        family = like.label.replace("P", unit or "observables")
+    else:
+        is_ambiguous = name == "P" or name in scope.taken or name in scope.group.axes
+        label, unit, family = f"observed {name}" if is_ambiguous else name, f"[{name}]", ""
     label = like.label.replace("P", label)
     return Quantity(like.dimensions, label, unit, Shown.CURVE, Scale.SIGNED, family)
 
 
 def _differentiate(group: Group, key: str) -> None:
     """Labels all datasets of a group as the derivatives of what they were declared to be."""
+
+    def slope(label: str) -> str:
+        return f"∂({label})" if " " in label else f"∂{label}"
+
     for name, dataset in group.datasets.items():
-        of = f"({dataset.label})" if " " in dataset.label else dataset.label
         group.datasets[name] = replace(
             dataset,
-            label=f"∂{of}/∂{key}",
+            label=f"{slope(dataset.label)}/∂{key}",
             unit=f"{dataset.unit or 1}/[{key}]",
             scale=Scale.SIGNED,
-            family=f"∂{of} by each key",
+            family=f"{slope(dataset.family or dataset.label)} by each key",
         )
     for inner in group.groups.values():
         _differentiate(inner, key)

@@ -11,7 +11,6 @@ is that of the columns of a CSV table, so a new field comes last.
 
 from dataclasses import field
 from enum import IntEnum
-from typing import Any
 
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 from qspin_cli.observe.records import (
@@ -386,7 +385,7 @@ class Points(Record):
     # with noise
     final_P_sem: Reals | None = optional("*grid", "standard error of the final P")
     # at the end, or in the steady state
-    observed: dict[str, Reals] | Any = observed_like("final_P", "steady_P")
+    observed: dict[str, Reals] = observed_like("final_P", "steady_P")
 
 
 class Resonances(Record):

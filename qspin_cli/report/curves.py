@@ -90,7 +90,7 @@ class View:
 
     @cached_property
     def tree(self) -> Group:
-        return tree_of(self.result)
+        return tree_of(self.result, self.redefined)
 
     def __getitem__(self, name: str) -> Dataset:
         return self.tree.datasets[name]
@@ -102,15 +102,7 @@ class View:
 
     @cached_property
     def observed(self) -> list[Dataset]:
-        prefix = (
-            self.own[0].label.removesuffix("P")
-            if isinstance(self.result, Scan) and self.own
-            else ""
-        )
-        return [
-            replace(d, label=prefix + d.name, family="") if d.name in self.redefined else d
-            for d in self.below("observed")
-        ]
+        return self.below("observed")
 
     @cached_property
     def own(self) -> list[Dataset]:
@@ -180,7 +172,7 @@ class View:
             curves.insert(len(curves) if self.final_first else 0, self.main)
         slopes = sorted(self.below("derivatives"), key=lambda d: "observed" not in d.path[2:])
         every = (*self.observed[:_MOST_DRAWN], *curves, *slopes[:_MOST_DRAWN], *self.spectra)
-        return [cut(dataset) for dataset in every]
+        return [_cut(dataset) for dataset in every]
 
     @property
     def left_out(self) -> int:
@@ -193,17 +185,19 @@ def is_mean(result: Trace | Scan) -> bool:
     return (result.realizations or 1) > 1
 
 
-def cut(dataset: Dataset) -> Dataset:
+def _cut(dataset: Dataset) -> Dataset:
     """A scan's spectrum, in no more dimensions than can be drawn.
 
     A lone frequency or delay is no dimension. A map's spectra are cut at the middle of its second
     key. The label says where.
     """
-    axes, place = dataset.axes, -1
-    if not (axes[0].scanned and not axes[-1].scanned and 1 in dataset.values.shape[-1:]):
-        if len(axes) < 3:
-            return dataset
+    axes = dataset.axes
+    if axes[0].scanned and not axes[-1].scanned and len(axes[-1].ticks) == 1:
+        place = -1
+    elif len(axes) == 3:
         place = 1
+    else:
+        return dataset
     axis = axes[place]
     middle = np.argsort(axis.ticks)[len(axis.ticks) // 2]
     where = f" at {axis.label or axis.key} = {axis.ticks[middle]:.6g}"

@@ -1,7 +1,5 @@
 """The facts about a trace or a scan, as the JSON output has them. Its keys must stay."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
 
 from qspin_cli.maths.arrays import Reals
@@ -10,8 +8,7 @@ from qspin_cli.observe.records import Shown
 from qspin_cli.observe.results import Emission, Result, Scan, Trace
 from qspin_cli.report.curves import View, final, highest, lowest
 from qspin_cli.report.curves import rho11 as rho11
-
-Facts: TypeAlias = dict[str, Any]  # a JSON object
+from qspin_cli.report.terminal import Facts
 
 
 def digest(result: Trace | Scan) -> Facts:

@@ -44,7 +44,7 @@ def _noise(result: Trace | Scan, realizations: int) -> str:
 
 def _where(dataset: Dataset, extreme: Extreme) -> str:
     places = zip(dataset.axes, extreme.at.values(), strict=True)
-    return ", ".join(f"{axis.label or axis.key} = {x:.8g}" for axis, x in places)
+    return ", ".join(f"{axis.label or axis.name} = {x:.8g}" for axis, x in places)
 
 
 def _range(dataset: Dataset) -> str:
@@ -62,14 +62,15 @@ def _span(dataset: Dataset) -> str:
     """Both ends of a curve's range, and where they are."""
     if np.isnan(dataset.values).all():
         return "is nowhere a number"
+    ends, error = (lowest(dataset), highest(dataset)), dataset.error_estimate or 0
     # Perfect antibunching, for one, comes out as rounding of either sign.
-    low, high = (
-        f"{end.value if abs(end.value) > (dataset.error_estimate or 0) else 0:.6g}"
-        f" at {_where(dataset, end)}"
-        for end in (lowest(dataset), highest(dataset))
-    )
+    low, high = (f"{end.value if abs(end.value) > error else 0:.6g}" for end in ends)
+    first, last = (_where(dataset, end) for end in ends)
+    if low != high:
+        text = f"runs from {low} at {first} to {high} at {last}"
+    else:
+        text = f"is {low} at {first}" if dataset.values.size == 1 else f"is {low} throughout"
     gaps = int(np.isnan(dataset.values).sum())
-    text = f"is {low}" if low == high else f"runs from {low} to {high}"
     return text + (f"; {gaps:,} of its values are NaN" if gaps else "")
 
 

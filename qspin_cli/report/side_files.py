@@ -18,10 +18,15 @@ def check_replaceable(path: Path, force: bool, is_ours: Callable[[bytes], object
     if path.exists() and not force:
         with path.open("rb") as old:
             if not is_ours(old.read(_LOOKED_AT)):
-                raise InputError(
-                    f"{path}: exists, and has something in it that qspin would not write; move it "
-                    "away, or replace it with --force"
-                )
+                raise InputError(in_the_way(path))
+
+
+def in_the_way(path: Path) -> str:
+    """The refusal to replace someone else's file."""
+    return (
+        f"{path}: exists, and has something in it that qspin would not write; move it away, or"
+        " replace it with --force"
+    )
 
 
 def write_file(path: Path, content: Iterable[bytes]) -> None:

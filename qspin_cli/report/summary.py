@@ -13,10 +13,10 @@ from qspin_cli.observe.results import Resonances, Scan, Trace, TraceCheck, is_on
 from qspin_cli.observe.searches import Fit, Optimum
 from qspin_cli.report import terminal
 from qspin_cli.report.curves import View, final, highest
-from qspin_cli.report.digest import Facts, digest
+from qspin_cli.report.digest import digest
 from qspin_cli.report.searches import design_digest, show_design
 from qspin_cli.report.sentences import sentences
-from qspin_cli.report.terminal import counted, duration, say
+from qspin_cli.report.terminal import Facts, counted, duration, say
 from qspin_cli.running.batch import Batch
 from qspin_cli.storage.result_files import Stored
 

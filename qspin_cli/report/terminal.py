@@ -5,10 +5,12 @@ import io
 import json
 import math
 import os
+import re
 import sys
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
@@ -16,8 +18,12 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
+Facts: TypeAlias = dict[str, Any]  # a JSON object
+
 _IN_ASCII = {
-    "Δ": "d",
+    "∂": "d",
+    "⟨": "<",
+    "⟩": ">",
     "≤": "<=",
     "−": "-",
     "–": "-",
@@ -38,11 +44,15 @@ _WIDTH_OF_A_LOG = 160
 
 
 def _transliterate(error: UnicodeError) -> tuple[str, int]:
+    """Spells a character that the terminal lacks. Different names stay different."""
     assert isinstance(error, UnicodeEncodeError)
-    character = error.object[error.start]
+    character, after = error.object[error.start], error.start + 1
+    if re.match(r"ΔE\b", error.object[error.start :]):
+        return "d", after
     name = unicodedata.name(character, "").split()
     greek = name[:1] == ["GREEK"] and (name[-1].lower() if "SMALL" in name else name[-1].title())
-    return _IN_ASCII.get(character) or greek or "?", error.start + 1
+    escaped = character.encode("ascii", "backslashreplace").decode()
+    return _IN_ASCII.get(character) or greek or escaped, after
 
 
 codecs.register_error("qspin", _transliterate)
@@ -77,10 +87,9 @@ def table(*headers: str, left: tuple[int, ...] = (0,)) -> "Table":
     from rich.table import Table
 
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    encoding = sys.stdout.encoding or "utf-8"
     for index, header in enumerate(headers):
-        spelt = header.encode(sys.stdout.encoding or "utf-8", "qspin").decode(
-            sys.stdout.encoding or "utf-8"
-        )
+        spelt = header.encode(encoding, "qspin").decode(encoding)  # so that its width is known
         grid.add_column(spelt, justify="left" if index in left else "right")
     return grid
 
@@ -113,6 +122,16 @@ def say(text: str = "") -> None:
     print(text)
 
 
+def print_data(texts: Iterable[str]) -> None:
+    """Prints what a program will read, such as CSV or YAML, as UTF-8 whatever the locale.
+
+    Names must not be spelt out there, and qspin reads its input as UTF-8.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    sys.stdout.writelines(texts)
+
+
 def tell(kind: str, text: str) -> None:
     """An error, a warning or a note, on standard error."""
     colour = {"error": "red", "warning": "yellow"}.get(kind)
@@ -134,7 +153,7 @@ def tell(kind: str, text: str) -> None:
 def print_json(document: object) -> None:
     """Prints a document as JSON, in which NaN and infinity become null."""
 
-    def finite(value: Any) -> Any:
+    def finite(value: object) -> object:
         if isinstance(value, dict):
             return {key: finite(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

@@ -10,9 +10,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from qspin_cli import Case, solve
-from qspin_cli.observe.results import arrays_of
+from qspin_cli.observe.records import arrays_of
 from qspin_cli.report.curves import View
-from qspin_cli.report.figures import scans
+from qspin_cli.report.figures import scans, traces
+from qspin_cli.report.figures.panels import typeset
 from qspin_cli.report.figures.sphere import drive_frame
 from qspin_cli.storage.result_files import read_results
 
@@ -112,3 +113,20 @@ def test_a_sequence_is_drawn_with_its_ideal_pulses_marked(qspin):
         assert "turns at 6.28319" in text
         assert not drawn or "too far apart" not in text
     assert "too many steps" in qspin("plot", "outputs/c.h5", "--drive", status=2).stderr
+
+
+def test_a_filter_function_is_drawn_in_order_with_the_cost_of_the_noise():
+    noise = {"gamma": 0.1, "seed": 1}
+    trace, figure = solve(Case(g=0.5, time=[4], filter_function=[3, 0, 1], noise=noise)), Figure()
+    traces.draw(figure, View(trace), trace, None)
+    axes, level = figure.axes[-1], trace.filter_function.level
+    assert np.array_equal(axes.lines[0].get_xydata().T, [[0, 1, 3], level[[1, 2, 0]]])
+    assert f"infidelity {trace.filter_function.infidelity:.3g}" in axes.get_xlabel()
+
+
+@pytest.mark.parametrize("name", ["$x$", "_a^b_c_d", "a$", "max(z)", "100 %"])
+def test_a_users_name_is_never_tex(name):
+    figure = Figure()
+    figure.text(0, 0, typeset(f"final {name}"))
+    FigureCanvasAgg(figure).draw()
+    assert "max_t" not in typeset(name) and typeset(name).count(r"\$") == name.count("$")

@@ -11,7 +11,7 @@ import pytest
 
 from qspin_cli import load
 from qspin_cli.case.templates import TEMPLATES, commands, data_files, template
-from qspin_cli.cli.init import MODELINE, SCHEMA
+from qspin_cli.cli.cases import MODELINE, SCHEMA
 
 from support.data import ROOT
 

@@ -10,7 +10,6 @@ import pytest
 
 from qspin_cli import Case
 from qspin_cli.jobs.trace import TraceJob
-from qspin_cli.report.drive import drive_values
 from qspin_cli.storage.result_files import read_results
 
 TABLE = """
@@ -80,7 +79,7 @@ def test_drive_values():
         time=[5],
     )
     t = np.array([0.5, 1, 2, 4])
-    level, coupling = drive_values(case.generator(), t)
+    level, coupling = case.generator().drives(t)
     np.testing.assert_allclose(level, 2 * np.cos(3 * t))
     np.testing.assert_allclose(coupling, [0, 1j, 1.5 + 0.5j, 0])
 

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -119,3 +120,15 @@ def test_the_summary_fits_80_columns(qspin):
         max(len(line) for line in text.splitlines() if not line.startswith("  ") or "e-" in line)
         <= 80
     )
+
+
+def test_data_keeps_its_names_in_an_ascii_locale(qspin):
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    Path("c.yaml").write_text("parameters: {Δ: 1, d: 0.1, ж: 1}\nS1: Δ*ж\ng: d", encoding="utf-8")
+    axes = ("--axis", "Δ=[1,2]", "--axis", "ж=[1,3]", "--t-max", 1)
+    summary = run("scan", "c.yaml", *axes, "--compare", "none", **plain).stdout
+    assert rb"at 2 Delta x 2 \u0436" in summary
+    assert run("export", "outputs/scan.h5", **plain).stdout.decode().startswith("Δ,ж,max_P")
+    spec = run("show", "outputs/scan.h5", "--spec", PYTHONIOENCODING="latin-1").stdout
+    assert spec.decode() == qspin("show", "outputs/scan.h5", "--spec").stdout
+    assert "Δ" in spec.decode()

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from qspin_cli import load, scan, solve
 from qspin_cli.jobs.scan import ScanJob
 from qspin_cli.jobs.trace import TraceJob
-from qspin_cli.observe.results import Record
+from qspin_cli.observe.records import Record
 from qspin_cli.storage.result_files import read_results
 
 from support.results import contents, distance

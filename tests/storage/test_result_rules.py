@@ -12,7 +12,7 @@ import pytest
 from qspin_cli import Case, Fit, Optimum, Scan, Trace, fit, optimize, scan, solve
 from qspin_cli.case.noise import sources_of
 from qspin_cli.observe import results
-from qspin_cli.observe.results import Record, values_of
+from qspin_cli.observe.records import Record, values_of
 from qspin_cli.storage import layout
 
 TIME = {"time": {"stop": 4, "points": 7}}
@@ -48,6 +48,10 @@ KINDS = {
     "finite": TIME | TARGET | {"scan": {"S1": "0:1:5", "g": [0.1, 0.2]}},
     "noisy scan": TIME | {"noise": {"gamma": 0.1, "realizations": 3}, "scan": {"g": [0.1, 0.2]}},
     "steady scan": DECAYING | {"scan": {"omega": "0.8:1.2:5"}, "has": "resonances"},
+    "observing": TIME | {"observe": ["x"], "derivatives": ["g"]},
+    "observing scan": TIME
+    | {"observe": ["x"], "derivatives": ["g"], "scan": {"g": [0, 1], "t_max": 4}},
+    "scan of spectra": DECAYING | {"emission": [0, 1], "g2": [0], "scan": {"g": [0.1, 0.2]}},
     "optimum": TIME | TARGET | {"optimize": VARY, "compare": "auto"},
     "robust": TIME | {"optimize": VARY | {"maximize": "energy", "robust": {"S1": [0.9, 1.1]}}},
     "noisy optimum": TIME | TARGET | {"optimize": VARY, "noise": WHITE},
@@ -113,7 +117,7 @@ def assert_follows_its_rules(record, keys, holds, lengths):
     """`lengths` are those of the axes by name. An axis that is None is left out."""
     listed = rules(type(record))
     for name, value in values_of(record).items():
-        if listed and (name != "final_P_sem" or value is not None):
+        if listed:
             heading, axes = listed[name]
             asked = heading == "If the case has the key of that name"
             present = value is not None and not (isinstance(value, dict) and not value)

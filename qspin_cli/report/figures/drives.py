@@ -10,26 +10,36 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import IdealPulse
-from qspin_cli.report.drive import drive_values
-from qspin_cli.report.figures.panels import BLUE, GREEN, VERMILION
+from qspin_cli.report.figures.panels import BLUE, GREEN, PURPLE, VERMILION
 
 _POINTS = 20_000  # over the time span, and as many again within the pulses
 _MOST_KNOTS = 100_000  # of one table
 
 
 def draw(axes: Axes, generator: Generator, start: float, stop: float) -> None:
-    """Draws H12 and ε. An ideal pulse has no height to draw, so a line marks its time."""
+    """Draws H12, ε and any rates that vary. An ideal pulse has no height, so a line marks it."""
     instants = [term.window[1] for term in generator.coupling if isinstance(term, IdealPulse)]
     lasting = tuple(term for term in generator.coupling if not isinstance(term, IdealPulse))
     generator = replace(generator, coupling=lasting)
     t = times_to_draw(generator, start, stop)
-    level, coupling = drive_values(generator, t)
+    level, coupling = generator.drives(t)
     curves = [(coupling.real, "$H_{12}$", BLUE)]
     if np.abs(coupling.imag).max() > 1e-9 * np.abs(coupling.real).max():
         curves = [(coupling.real, "Re $H_{12}$", BLUE), (coupling.imag, "Im $H_{12}$", VERMILION)]
     for values, label, colour in curves:
         axes.plot(t, values, color=colour, linewidth=0.7, alpha=0.85, label=label, rasterized=True)
-    axes.set_ylabel("$H_{12}$")
+    rates = _rates_in_time(generator, t)
+    for place, rate in enumerate(rates):
+        axes.plot(
+            t,
+            rate,
+            "--",
+            color=PURPLE,
+            linewidth=0.9,
+            label=None if place else "rate of loss",
+            rasterized=True,
+        )
+    axes.set_ylabel("$H_{12}$, rates" if rates else "$H_{12}$")
     if marks := [float(time) for time in instants if time <= stop]:
         full_height = axes.get_xaxis_transform()
         axes.vlines(
@@ -42,8 +52,8 @@ def draw(axes: Axes, generator: Generator, start: float, stop: float) -> None:
             transform=full_height,
             clip_on=False,
         )
-    if len(curves) > 1 or marks:
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=3, fontsize=7)
+    if len(curves) > 1 or marks or rates:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=4, fontsize=7)
     if level.any():  # it may be far larger than the coupling, so it has a scale of its own
         right = axes.twinx()
         right.plot(t, level, color=GREEN, linewidth=0.7, alpha=0.85, rasterized=True)
@@ -52,6 +62,14 @@ def draw(axes: Axes, generator: Generator, start: float, stop: float) -> None:
         right.tick_params(axis="y", colors=GREEN)
         axes.set_zorder(right.get_zorder() + 1)
         axes.patch.set_visible(False)
+
+
+def _rates_in_time(generator: Generator, t: Reals) -> list[Reals]:
+    """The rate of each process of loss, as the sum of its terms, unless it is constant."""
+    rates: dict[object, Reals] = {}
+    for rate, operator in generator.losses:
+        rates[operator] = rates.get(operator, 0 * t) + rate.values(t[:, None])[:, 0].real
+    return [rate for rate in rates.values() if np.ptp(rate)]
 
 
 def times_to_draw(generator: Generator, start: float, stop: float) -> Reals:

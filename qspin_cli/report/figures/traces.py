@@ -43,10 +43,7 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     for part, group in zip(parts, others, strict=True):
         axes = part.add_subplot()
         panels.draw(axes, group)
-        if trace.emission and group[0].path[0] == "emission":
-            _mark_coherent_lines(axes, trace.emission)
-        elif group[0].path[0] == "g2":  # the value for light without correlations
-            axes.axhline(1, color="0.6", linewidth=0.6, zorder=1)
+        _annotate(axes, trace, group[0].path[0])
     return figure.axes[0]
 
 
@@ -127,6 +124,17 @@ def _residual(axes: Axes, t: Reals, differences: Reals, colour: str) -> None:
     largest = np.abs(differences).max(axis=0)
     shown = np.where(largest > 0, np.clip(largest, 1e-17, 10), np.nan)
     axes.plot(t, shown, color=colour, linewidth=0.6)
+
+
+def _annotate(axes: Axes, trace: Trace, group: str) -> None:
+    """Adds to a spectrum's panel what is no curve."""
+    cost = trace.filter_function.infidelity if trace.filter_function else None
+    if group == "emission" and trace.emission:
+        _mark_coherent_lines(axes, trace.emission)
+    elif group == "g2":  # the value for light without correlations
+        axes.axhline(1, color="0.6", linewidth=0.6, zorder=1)
+    elif group == "filter_function" and cost is not None:
+        axes.set_xlabel(f"{axes.get_xlabel()}\nfirst-order infidelity {cost:.3g}")
 
 
 def _mark_coherent_lines(axes: Axes, emission: Emission) -> None:

@@ -1,16 +1,21 @@
-"""`qspin init`: writes an example and the schema of case files, or lists the examples."""
+"""The commands for case files: `init` writes an example, and `check` says how one is read."""
 
 import hashlib
 import json
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from qspin_cli.case.problems import InputError, suggest
+from qspin_cli.case.problems import InputError, Problem, suggest
 from qspin_cli.case.templates import TEMPLATES, commands, data_files, description, template
-from qspin_cli.report.side_files import write_file
-from qspin_cli.report.terminal import say, tell
+from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
+from qspin_cli.report.side_files import in_the_way, write_file
+from qspin_cli.report.terminal import print_json, say, tell
 from qspin_cli.storage.safety import check_writable
+
+if TYPE_CHECKING:
+    from qspin_cli.case.files import CaseFile
 
 SCHEMA = Path("qspin.schema.json")
 # Editors that use yaml-language-server look for this path beside the case file.
@@ -26,7 +31,7 @@ MODELINE = f"# yaml-language-server: $schema={SCHEMA}\n"
 @click.option("--list", "listing", is_flag=True, help="Say what each example shows.")
 @click.option("--schema", is_flag=True, help=f"Write only {SCHEMA}, for files of your own.")
 @click.option("--force", is_flag=True, help="Replace files of the example's names.")
-def command(name: str | None, listing: bool, schema: bool, force: bool) -> None:
+def init(name: str | None, listing: bool, schema: bool, force: bool) -> None:
     """Write the example NAME.yaml, and any data that it needs, into the current folder.
 
     Beside it goes qspin.schema.json, with which an editor completes and checks the keys.
@@ -52,6 +57,61 @@ def command(name: str | None, listing: bool, schema: bool, force: bool) -> None:
         say(f"Wrote {SCHEMA}. Start a case file beside it with this line:\n{MODELINE.strip()}")
 
 
+@click.command("check", short_help="Validate a case file without running it.")
+@click.argument("file", type=PATH)
+@case_option
+@set_option
+@json_option
+def check(file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_json: bool) -> None:
+    """Report every mistake in FILE, and say how its losses, sequences and tables were read.
+
+    Nothing is solved or written.
+
+    \b
+    Example:
+      qspin init case3
+      qspin check case3.yaml
+    """
+    from qspin_cli.cli.run import why_too_long
+    from qspin_cli.jobs.advice import case_warnings
+    from qspin_cli.report import reading
+    from qspin_cli.running.batch import Batch
+
+    read = read_cases(file, names, assignments)
+    batch = Batch.prepare(read)
+    _check_searches(read)
+    cases = {
+        job.case.name: reading.facts_of(job.case, job.forecast.seconds, case_warnings(job.case))
+        for job in batch.jobs
+    }
+    refusal = why_too_long(batch)
+    warnings = [f"'qspin solve' would refuse {refusal}"] if refusal else []
+    if as_json:
+        print_json({"ok": True, "warnings": warnings, "cases": cases})
+    for name, facts in cases.items():
+        for line in () if as_json else reading.lines_of(name, facts):
+            say(line)
+        for warning in facts["warnings"]:
+            tell("warning", f"{name}: {warning}")
+    for warning in warnings:
+        tell("warning", warning)
+
+
+def _check_searches(file: "CaseFile") -> None:
+    """What only `qspin optimize` would object to, such as a guess outside its bounds."""
+    problems: list[Problem] = []
+    for draft, case in file.valid()[0]:
+        if case.optimize and not case.scan:
+            from qspin_cli.design.optimizing import checked_unknowns
+
+            try:
+                checked_unknowns(case)
+            except InputError as error:
+                problems += draft.locate(error).problems
+    if problems:
+        raise InputError(*problems)
+
+
 def _write_example(name: str, force: bool) -> None:
     if name not in TEMPLATES:
         raise InputError(
@@ -60,14 +120,14 @@ def _write_example(name: str, force: bool) -> None:
     path, text = Path(f"{name}.yaml"), template(name).encode()
     files = {path: MODELINE.encode() + text}
     files |= {Path(data.name): data.read_bytes() for data in data_files(name)}
-    for target in files:
-        _check_writable(target)
     # The example without its first line is as good. In a clone, it may be the original.
     if _holds(path, text):
         files[path] = text
     changed = [target for target, content in files.items() if not _holds(target, content)]
+    for target in changed:
+        _check_writable(target)
     if not force and (theirs := [target for target in changed if target.exists()]):
-        raise InputError(*map(_in_the_way, theirs))
+        raise InputError(*map(in_the_way, theirs))
     for target in changed:
         write_file(target, [files[target]])
     if files[path] != text:
@@ -88,14 +148,7 @@ def _check_writable(path: Path) -> None:
 
 
 def _holds(path: Path, content: bytes) -> bool:
-    return path.exists() and path.stat().st_size == len(content) and path.read_bytes() == content
-
-
-def _in_the_way(path: Path) -> str:
-    return (
-        f"{path}: exists, and has something in it that qspin would not write; move it away, or"
-        " replace it with --force"
-    )
+    return path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
 
 
 def _write_schema(force: bool) -> None:
@@ -107,7 +160,7 @@ def _write_schema(force: bool) -> None:
     if SCHEMA.exists() and not force:
         old = SCHEMA.read_bytes()
         if old != _signed(old.partition(b"\n")[2]):
-            raise InputError(_in_the_way(SCHEMA))
+            raise InputError(in_the_way(SCHEMA))
     text = json.dumps(case_file_schema(list(APPROXIMATIONS)), indent=1) + "\n"
     write_file(SCHEMA, [_signed(text.removeprefix("{\n").encode())])
 
