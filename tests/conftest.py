@@ -4,16 +4,16 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
-from qspin_cli.cli.main import qspin as command
-from qspin_cli.engine import kernels
 from qspin_cli.threads import one_thread
-
-from support.work import MIXED, QSPIN
 
 with one_thread():  # as the command would have it when it loads NumPy
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
 
+    from qspin_cli.cli.main import qspin as command
+    from qspin_cli.engine import kernels
+
     from support.results import contents
+    from support.work import MIXED, QSPIN
 
 settings.register_profile(
     "qspin",

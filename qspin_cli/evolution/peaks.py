@@ -17,6 +17,9 @@ from qspin_cli.maths import extrema
 from qspin_cli.maths.angles import closest_turns
 from qspin_cli.maths.arrays import Reals
 
+# A peak that is tied so long before its time, as a share of that time, is a plateau.
+_PLATEAU = 1e-4
+
 # Past this many nodes, a curve would take too much memory.
 MOST_CURVE_NODES = 1_000_000
 # The most arcs of α that are looked into at once. Only a nearly flat top has more.
@@ -140,3 +143,29 @@ def climb(heights: Heights, step: float, count: int) -> None:
             if best == previous:
                 break
             periods = [best, *(best + move for move in moves if 0 <= best + move < count)]
+
+
+def may_be_plateau(times: Reals, heights: Reals, start: float, height: float, time: float) -> bool:
+    """Whether some outputs tie with the peak, and the others do not show it to be a rise."""
+    tied, before = heights >= height * (1 - TIE), times < time
+    shortly_before = before & (times > time - 0.01 * (time - start))
+    rising = (heights[shortly_before] < height * (1 - 1e-6)).any()
+    return bool(tied[before].any() or (tied.any() and not rising))
+
+
+def start_of_plateau(
+    heights_at: Callable[[Reals], Reals], start: float, height: float, time: float
+) -> float:
+    """When a quantity that creeps up to its peak first comes within the tie of it.
+
+    A search only knows the panel or the period in which that happens, and one panel may cover all
+    of a relaxation. A rounded maximum keeps its own `time`.
+    """
+    tied, early, late = height * (1 - TIE), start, time - _PLATEAU * (time - start)
+    if not (time > start and heights_at(np.array([late]))[0] >= tied):
+        return time
+    for _ in range(4):
+        times = np.linspace(early, late, 129)
+        first = int(np.append(heights_at(times[:-1]) >= tied, True).argmax())
+        early, late = times[max(first - 1, 0)], times[first]
+    return float(late)

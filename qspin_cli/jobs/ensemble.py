@@ -219,10 +219,9 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
 
     @cached_property
     def _ideal(self) -> Complexes:
-        """U without noise and relaxation at the ascending times, as the kernel takes it."""
+        """U without noise and loss at the ascending times, as the kernel takes it."""
         case, quiet, times = self.case, self._source.quiet, np.sort(self._times)
-        decay = tuple(loss for loss in quiet.losses if loss.operator is None)
-        closed = replace(quiet, relaxation=None, losses=decay)
+        closed = replace(quiet, decay=0.0, relaxation=None, losses=())
         U = Walk(closed, case.start, float(times[-1]), case.tolerance).at(times).values[..., 0]
         return fidelity_weights(U) if case.is_mixed else U.transpose(2, 0, 1)
 

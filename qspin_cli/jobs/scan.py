@@ -11,6 +11,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.scans import MAIN_AXES
 from qspin_cli.engine.sweep import Progress
+from qspin_cli.floquet.branches import on_one_branch, slowest_tones
 from qspin_cli.floquet.resonances.theory import resonance_lines
 from qspin_cli.floquet.tones import Tones, missing_structure, without_relaxation
 from qspin_cli.jobs.advice import case_warnings
@@ -94,6 +95,8 @@ class ScanJob(Job[PointsPart, Scan]):
         for name, x in arrays.items():
             arrays[name] = np.ascontiguousarray(x.reshape(shape + x.shape[1:], order=order))
         arrays, flags = self._curves.finished(arrays)
+        if "quasi_energy" in arrays:
+            arrays["quasi_energy"] = self._on_one_branch(arrays["quasi_energy"])
         status, error = arrays["status"], arrays["error"]
         known = status <= Status.INACCURATE
         for name in case.observed():
@@ -112,6 +115,14 @@ class ScanJob(Job[PointsPart, Scan]):
             warnings=(*case_warnings(case), *self._point_warnings(status, error, flags)),
         )
         return with_resonances(result, case, self._kind, spread) if self._finds_lines else result
+
+    def _on_one_branch(self, energy: Reals) -> Reals:
+        corner = self.case.corners()[0].generator()
+        if not (corner.level and corner.coupling):  # only two tones are left unfolded
+            return energy
+        (points,) = self._request.batches(energy.size, self._request.names)
+        tones = slowest_tones(self.case.at(**points).generator(), energy.size)
+        return on_one_branch(energy, tones.reshape(2, *energy.shape))
 
     def _point_warnings(self, status: Numbers, error: Reals, flags: dict[str, Flags]) -> list[str]:
         """A warning for each status but the good one, and for each of the other flags."""

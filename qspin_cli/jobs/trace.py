@@ -12,7 +12,7 @@ from qspin_cli.case.times import TimeList
 from qspin_cli.engine.maps import channel_of, density_matrix
 from qspin_cli.engine.sweep import Probe, Progress
 from qspin_cli.evolution import Strategy, Windows, evolve
-from qspin_cli.evolution.peaks import Peaks
+from qspin_cli.evolution.peaks import Peaks, may_be_plateau, start_of_plateau
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.job import (
@@ -147,6 +147,8 @@ class TraceJob(Job[_Part, Trace]):
             notes.append("with loss, the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
+        if (mixed or generator.decays) and may_be_plateau(times, delta_E, case.start, energy, time):
+            time = start_of_plateau(self._stored_energy_at, case.start, energy, time)
         observed, undefined = observed_in_time(observer, reading, times)
         formulas, steady = self._formulas.evaluate(generator, times, P), self._steady
         return Trace(
@@ -177,6 +179,11 @@ class TraceJob(Job[_Part, Trace]):
             ),
             notes=tuple(notes),
         )
+
+    def _stored_energy_at(self, times: Reals) -> Reals:
+        observer, maps = Observer(self.case), self._evolution.at(times).values
+        state = observer.state(maps, lambda _: times[:, None]).each(np.ravel)
+        return np.asarray(stored_energy(observer.read(state)))
 
     def check(
         self, result: Trace, full: bool, progress: Progress, spread: Spread = serially

@@ -39,8 +39,8 @@ from qspin_cli.cli.main import main
 from qspin_cli.evolution import walk
 from qspin_cli.storage.checkpoints import Checkpoint
 
-def adding(self, task, part, add=Checkpoint.add, left=iter(range(int(sys.argv.pop(1))))):
-    add(self, task, part)
+def adding(self, *saved, add=Checkpoint.add, left=iter(range(int(sys.argv.pop(1))))):
+    add(self, *saved)
     if next(left, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
 
