@@ -130,9 +130,6 @@ class Envelope:
         yield from ()
 
 
-Shape = Envelope
-
-
 @runtime_checkable
 class SampledShape(Protocol):
     """The former name of an envelope that can be sampled, as all now can."""

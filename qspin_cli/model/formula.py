@@ -347,9 +347,6 @@ class Formula(Envelope):
             )
 
 
-MovingFormula = Formula
-
-
 @dataclass(frozen=True, eq=False)
 class Surveyed(Envelope):
     """A formula during some span. The arrays have a last axis over the members, or of length 1."""

@@ -93,7 +93,7 @@ def differentiate(
     ]
     if panels is None:
         cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
-        panels = planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
+        panels = _planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
     if panels.counts.shape[1] > 1:  # all members get equally many between any two knots
         counts = panels.counts.max(axis=1, keepdims=True)
         panels = panels._replace(counts=counts, firsts=np.append(0.0, counts.cumsum()))
@@ -116,7 +116,7 @@ def differentiate(
     return Sensitivity(in_layout, run.error + relative * scale, scale)
 
 
-def planned(
+def _planned(
     system: System, start: Parameter, stop: Parameter, tolerance: float, cuts: list[Reals]
 ) -> Plan:
     """The engine's panels, with edges at these cuts, each of the shape (cut, member or 1)."""
