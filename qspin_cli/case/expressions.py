@@ -169,6 +169,21 @@ NO_NAMES = frozenset[str]()
 # The names that an expression may use while a case is being read. None outside any case.
 SCOPE: ContextVar[Values | None] = ContextVar("scope", default=None)
 
+# Those of them that the keys have used so far.
+_NAMED: ContextVar[set[str] | None] = ContextVar("named", default=None)
+
+
+@contextmanager
+def reading(values: Values) -> Iterator[set[str]]:
+    """Lets the keys that are read inside the block use these names. Gives those they did use."""
+    named: set[str] = set()
+    tokens = SCOPE.set(values), _NAMED.set(named)
+    try:
+        yield named
+    finally:
+        SCOPE.reset(tokens[0])
+        _NAMED.reset(tokens[1])
+
 
 @contextmanager
 def also_named(values: Values) -> Iterator[None]:
@@ -225,6 +240,8 @@ class Link:
         scope = SCOPE.get() or {}
         if not all(name in scope or name in free for name in expression.names):
             check_names(expression, [*free, *scope])
+        if (named := _NAMED.get()) is not None:
+            named |= expression.names
         return cls(expression, {n: +scope[n] for n in sorted(expression.names) if n not in free})
 
     @property

@@ -142,28 +142,27 @@ class CaseKeys(Section):
     def __post_init__(self) -> None:
         if self.parameters is not None:
             self._read_parameters()
-        token = links.SCOPE.set(self.parameters or {})
-        try:
+        with links.reading(self.parameters or {}) as named:
             self._leave_the_stop_open()
             super().__post_init__()
-        finally:
-            links.SCOPE.reset(token)
+        if self.parameters:
+            self.parameters.spent |= named - self.uses
 
     def _read_parameters(self) -> None:
         """Reads `parameters`. One that has the name of a newer key takes that key's value."""
-        given = (
-            self.parameters.written()
-            if isinstance(self.parameters, Parameters)
-            else self.parameters
-        )
-        for f in fields(self) if isinstance(given, Mapping) else ():
-            value = getattr(self, f.name)
-            if given and f.name in given and f.name not in RESERVED and value is not f.default:
-                given = {**given, f.name: value}
-                self._set(f.name, f.default)
+        given: object = self.parameters
+        spent = given.spent if isinstance(given, Parameters) else ()
+        if isinstance(given, Mapping):
+            written = given.written() if isinstance(given, Parameters) else dict(given)
+            for f in fields(self):
+                value = getattr(self, f.name)
+                if f.name in written and f.name not in RESERVED and value is not f.default:
+                    written[f.name] = value
+                    self._set(f.name, f.default)
+            given = written
         problems = Problems()
         with problems.under("parameters"):
-            self._set("parameters", Parameters.read(given) or None)
+            self._set("parameters", Parameters.read(given, spent) or None)
         problems.raise_any()
 
     def _leave_the_stop_open(self) -> None:
@@ -329,7 +328,7 @@ class CaseKeys(Section):
         """The parameters on which no key depends."""
         if not self.parameters:
             return []
-        needed = self.parameters.behind(self.uses)
+        needed = self.parameters.behind(self.uses | self.parameters.spent)
         return [name for name in self.parameters if name not in needed]
 
     def _limits(self) -> Iterator[Limit]:

@@ -5,13 +5,16 @@ the margin is an array. So one statement validates a case, finds the points of a
 nearest to breaking it, and keeps a search inside it.
 """
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
+if TYPE_CHECKING:  # the commands' help cites the sizes, and must not load NumPy
+    import numpy as np
 
-from qspin_cli.maths.arrays import ComplexParameter, Flags, Parameter
+    from qspin_cli.maths.arrays import ComplexParameter, Flags, Parameter
 
 
 class Limit(NamedTuple):

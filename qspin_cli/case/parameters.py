@@ -46,11 +46,14 @@ def check_name(name: str, is_index: bool = False) -> None:
 class Parameters(Mapping[str, Any]):
     """A case's parameters, by name. Each comes after those that it depends on."""
 
-    def __init__(self, values: dict[str, Any], linked: dict[str, Any]) -> None:
-        self._values, self._linked = values, linked
+    def __init__(
+        self, values: dict[str, Any], linked: dict[str, links.Linked], spent: Collection[str] = ()
+    ) -> None:
+        """The `spent` names have set a key that keeps no link, such as the samples of `slots`."""
+        self._values, self._linked, self.spent = values, linked, set(spent)
 
     @classmethod
-    def read(cls, given: object) -> "Parameters":
+    def read(cls, given: object, spent: Collection[str] = ()) -> "Parameters":
         """Reads the key, in the order of its dependencies."""
         if not isinstance(given, Mapping):
             raise InputError(
@@ -80,17 +83,14 @@ class Parameters(Mapping[str, Any]):
             message = f"depends on itself ({shown}); give one of these a number"
             raise InputError(Problem(message, (cycle[0],))) from None
         values: dict[str, Any] = {}
-        token = links.SCOPE.set(values)
-        try:
+        with links.reading(values):
             for name in order:
                 if all(needed in values for needed in needs[name]):
                     with problems.under(name):
                         values[name] = numbers.complex_number(written[name])
-        finally:
-            links.SCOPE.reset(token)
         problems.raise_any()
         linked = {name: value for name, value in values.items() if links.uses(value)}
-        return cls(values, linked)
+        return cls(values, linked, spent)
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -124,7 +124,7 @@ class Parameters(Mapping[str, Any]):
         for name, link in linked.items():
             if (value := link.relinked(values)) is not link:
                 values[name] = value
-        return Parameters(values, linked)
+        return Parameters(values, linked, self.spent)
 
     def following(self, names: Collection[str]) -> set[str]:
         """The parameters among these names, and all that depend on them."""

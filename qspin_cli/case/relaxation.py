@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import pos
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from qspin_cli.case import numbers
 from qspin_cli.case.drives import Term, read_terms
@@ -20,7 +20,7 @@ from qspin_cli.maths.dual import not_below_zero
 from qspin_cli.model.generator import Loss, Operator, Rates
 from qspin_cli.model.wave import Wave
 
-Rate: TypeAlias = Any  # a float, or a tuple of terms
+Rate: TypeAlias = float | tuple[Term, ...]
 
 OPERATORS: dict[str, Operator] = {
     "x": ((0.0, 1.0), (1.0, 0.0)),
@@ -89,11 +89,14 @@ class Jump(Section):
         missing="give it, or 'rate: 1' if the matrix includes √rate",
     )
 
+    @property
+    def matrix(self) -> Operator:
+        return OPERATORS[self.operator] if isinstance(self.operator, str) else self.operator
+
     def losses(self) -> list[Loss]:
-        operator = OPERATORS[self.operator] if isinstance(self.operator, str) else self.operator
-        if isinstance(self.rate, tuple):
-            return varying_part(self.rate, operator)
-        return [Loss(Wave(self.rate), operator)]
+        return varying_part(self.rate, self.matrix) or [
+            Loss(Wave(constant_part(self.rate)), self.matrix)
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,20 +1,25 @@
 """Warnings about a case that is valid, but probably not what was meant.
 
-Every call of `solve` comes through here, so they are found from the keys, without a Hamiltonian.
+Every call of `solve` comes through here, so they are found from the keys where that can be done.
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import Pulse, Term
 from qspin_cli.case.noise import AMPLITUDE, sources_of
+from qspin_cli.case.paths import sections_in
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import largest
+from qspin_cli.maths.arrays import Reals, largest
 from qspin_cli.model.table import Table
+from qspin_cli.model.wave import Wave
 from qspin_cli.noise.modes import mode_warnings
+from qspin_cli.observe.observables import OBSERVABLES
 
 # The share of a pulse's area that may lie beyond one end of the time span. Tails are cut on
 # purpose: a Gaussian at 2σ loses 2.3 % on each side, and a sech at 3 widths 3.2 %.
@@ -23,6 +28,7 @@ _NEGLIGIBLE = 1e-3  # of an area, or in radians
 _OTHER_UNITS = 1e-5  # a table this much shorter than the run may be in seconds, and the run in ns
 _DEGREES = {45, 90, 180, 270}  # phases that were hardly meant in radians
 _TABLE_SAMPLES = 200  # beside a table's own knots, for the shares of its area to a per cent
+_MOST_SHIFTS = 200  # of the terms of the level that are weighed against a temperature
 _MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not fill the screen
 
 
@@ -40,19 +46,117 @@ def case_warnings(case: Case) -> list[str]:
     corners, scanned = (case.corners(), case.varied()) if case.scan else ([case], ())
     if "omega0" in scanned and not any(corner.e0 for corner in corners):
         warnings.append("omega0 is scanned, but has no effect while e0 is 0; give e0")
-    if case.relaxation and any(
-        c.relaxation and c.relaxation.temperature and c.S1 <= c.S0 for c in corners
-    ):
-        warnings.append(
-            "relaxation.temperature takes S1 − S0 for the true splitting, but S1 is not above S0;"
-            " in a rotating frame, give 'down' and 'up'"
-        )
+    if case.relaxation:
+        warnings += _relaxation_traps(corners)
+    if case.observe or case.optimize:
+        warnings += _observable_traps(corners)
     if case.pulse:
         pulses = [corner.pulse for corner in corners if corner.pulse]
         warnings += [f"pulse: {text}" for text in _cuts(pulses, corners, scanned)]
-    if case.level or case.coupling:
+    if case.terms():
         warnings += _term_warnings(corners, scanned)
+    if case.sequence:
+        warnings += islice(_doubts_of_steps(case), _MOST_ALIKE)
     return [*warnings, *_noise_traps(corners), *mode_warnings(case)] if case.noise else warnings
+
+
+def _relaxation_traps(corners: Sequence[Case]) -> Iterator[str]:
+    """Warnings of a temperature that takes the wrong splitting, and of light that is never sent."""
+    case, blocks = corners[0], [corner.relaxation for corner in corners if corner.relaxation]
+    if blocks[0].temperature is not None:
+        if any(corner.S1 <= corner.S0 for corner in corners):
+            yield (
+                "relaxation.temperature takes S1 − S0 for the true splitting, but S1 is not above"
+                " S0; in a rotating frame, give 'down' and 'up'"
+            )
+        elif (error := max(map(_thermal_error, corners))) > _NEGLIGIBLE:
+            yield (
+                "relaxation.temperature takes S1 − S0 for the splitting, and does not follow a"
+                f" detuning or a slow term of the level, which could change P by about {error:.1g};"
+                " put a constant shift into S1, or give 'down' and 'up' as rates in time"
+            )
+    lowers = any(
+        keys.T1 or keys.down or any(jump.rate and jump.matrix[0][1] for jump in keys.jumps)
+        for keys in blocks
+    )
+    for name in () if lowers else case._given("emission", "g2"):
+        yield (
+            f"{name} is that of the light from the jump 1 → 0, which never happens here; give"
+            " 'relaxation.down', or swap the two states if state 0 is the excited one"
+        )
+
+
+def _thermal_error(case: Case) -> float:
+    """About how far P is off, because the thermal state ignores the slow shifts of the level."""
+    keys, generator = case.relaxation, case.generator()
+    assert keys is not None and keys.temperature is not None
+    temperature, splitting = keys.temperature, case.S1 - case.S0
+    down, up, _ = keys.rates(splitting)
+    rate = math.inf if isinstance(keys.down, tuple) else float(down + up)
+    if not rate:
+        return 0.0
+
+    def excited(shift: float | Reals) -> Reals:
+        return np.asarray((1 - np.tanh((splitting - shift) / (2 * temperature))) / 2)
+
+    stop = math.inf if case.stop is None else case.stop
+    parts = [(generator, case.start, stop, 1)]
+    parts += [(block.generator, 0.0, block.length, block.count) for block in generator.blocks]
+    worst = exposure = 0.0
+    for part, start, stop, count in parts:
+        for wave in part.level[:_MOST_SHIFTS]:
+            if not isinstance(wave, Wave) or wave.frequency or wave.chirp:
+                continue
+            first, last = max(start, float(wave.support[0])), min(stop, float(wave.support[1]))
+            if first < last:
+                change = float(np.abs(excited(_shifts(wave, first, last)) - excited(0.0)).mean())
+                worst = max(worst, change)
+                exposure += change * (last - first) * count * rate if change else 0.0
+    return min(worst, exposure)
+
+
+def _shifts(wave: Wave, first: float, last: float) -> Reals:
+    """Samples of a term of the level. One that repeats is a drive, and only its mean is a shift."""
+    frequency = max(map(largest, wave.repeating_frequencies or (0.0,)))
+    length = math.tau / frequency if frequency else last - first if last < math.inf else 1.0
+    times = first + length * (np.arange(_TABLE_SAMPLES) + 0.5) / _TABLE_SAMPLES
+    values: Reals = wave.values(times[:, None]).real
+    return values.mean(keepdims=True) if frequency else values
+
+
+def _observable_traps(corners: Sequence[Case]) -> Iterator[str]:
+    """Warnings of a ΔE that is asked for and is not the charge, and of a hidden observable."""
+    case, asked = corners[0], set[str]()
+    for name, link in case.observe.expressions if case.observe else ():
+        asked |= link.expression.names - link.uses
+        if link.uses >= link.expression.names and (
+            hidden := sorted(link.uses & OBSERVABLES.keys())
+        ):
+            yield (
+                f"observe: {name} is constant, since '{hidden[0]}' is a parameter here; rename the"
+                " parameter to get the observable"
+            )
+    goals = (getattr(case.optimize, key, None) for key in ("maximize", "minimize"))
+    asked.update(word for goal in goals if goal for word in re.findall(r"\w+", str(goal)))
+    if asked.isdisjoint(("delta_E", "energy", "power")):
+        return
+    if any(corner.S1 < corner.S0 for corner in corners):
+        yield (
+            "ΔE counts from S0, but state 1 is the lower one here, so an empty battery has the"
+            " largest ΔE; use 'ergotropy' for its charge, or swap the two states"
+        )
+    elif any(corner.decay and corner.S0 for corner in corners):
+        yield (
+            "ΔE counts from S0, so it also changes by S0 for all that decays; use 'ergotropy' for"
+            " the charge, or shift both levels so that S0 is 0"
+        )
+
+
+def _doubts_of_steps(case: Case) -> Iterator[str]:
+    """The warnings about how the tables of a sequence were read."""
+    for prefix, step in sections_in(case.sequence, "sequence."):
+        if isinstance(step, Term) and step.reading:
+            yield from (f"{prefix.removesuffix('.')}: {doubt}" for doubt in step.reading.doubts)
 
 
 def _noise_traps(corners: Sequence[Case]) -> Iterator[str]:
@@ -68,14 +172,19 @@ def _noise_traps(corners: Sequence[Case]) -> Iterator[str]:
 
 
 def _term_warnings(corners: Sequence[Case], scanned: Sequence[str]) -> list[str]:
-    """The warnings about the terms of `level` and `coupling`, each under its term's path."""
+    """The warnings about the terms of the drives and the rates, each under its term's path."""
     everywhere, found = [corner.terms() for corner in corners], []
     for path in everywhere[0]:
         terms = [named[path] for named in everywhere]
+        is_rate = not path.startswith(("level", "coupling"))
         texts = [
             *_idle_keys(terms, path, scanned),
             *(_table_traps(terms, corners) if terms[0].shape == "table" else ()),
-            *(() if terms[0].shape in ("constant", "ramp") else _cuts(terms, corners, scanned)),
+            *(
+                ()
+                if terms[0].shape in ("constant", "ramp")
+                else _cuts(terms, corners, scanned, is_rate)
+            ),
         ]
         if texts:
             found.append((path, texts))
@@ -146,9 +255,15 @@ def _table_traps(terms: Sequence[Term], corners: Sequence[Case]) -> Iterator[str
 
 
 def _cuts(
-    pulses: Sequence[Pulse | Term], corners: Sequence[Case], scanned: Sequence[str]
+    pulses: Sequence[Pulse | Term],
+    corners: Sequence[Case],
+    scanned: Sequence[str],
+    is_rate: bool = False,
 ) -> Iterator[str]:
-    """A pulse that the time span cuts or misses. A scan of the span's end cuts it on purpose."""
+    """A pulse that the time span cuts or misses.
+
+    A scan of the span's end cuts it on purpose, and a rate may well stay on beyond the run.
+    """
     shares = [
         _shares_outside(pulse, corner.start, corner.stop)
         for pulse, corner in zip(pulses, corners, strict=True)
@@ -172,7 +287,7 @@ def _cuts(
         (("time.start", "before", "earlier"), (stop, "after", "later"))
     ):
         least, most = min(pair[side] for pair in shares), max(pair[side] for pair in shares)
-        if most > allowed and end not in scanned:
+        if most > allowed and end not in scanned and not is_rate:
             where = "at an end of the scan, " * (least <= allowed)
             yield (
                 f"{where}{100 * most:.0f} % of its area lies {word} the time span, and is dropped;"

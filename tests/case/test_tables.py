@@ -414,3 +414,52 @@ def test_damaged_files_give_a_table_or_a_refusal(folder):
             assert (np.diff(table.knots) > 0).all(), content
     assert 100 < len(refusals) < 1100
     assert [m for m in refusals if not re.fullmatch(r"(file: p\.csv|area|dt):.*", m)] == []
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "line"),
+    [
+        ("0,0,1\n0.25,0.03,1\n0.5,0.11,0\n", {}, "'columns: {t: 1, value: 2}'"),
+        ("0,0,1\n0.25,0.03,1\n0.5,0.11,0\n", {"columns": {"t": 1}}, "'columns: {t: 1, value: 2}'"),
+        ("0.3,1\n0.03,1\n0.11,0\n", {"dt": 1}, "'columns: {value: 1}'"),
+        (np.array([[0, 0, 1], [0.25, 0.03, 1]]), {}, "'columns: {t: 1, value: 2}'"),
+        ("0,0,1\n0.25,0.03,1\n", {"columns": {"value": 2, "imag": 3}}, None),
+        ("t,I,Q\n0,0,1\n0.25,0.03,1\n", {}, None),
+    ],
+)
+def test_a_bare_column_is_an_imaginary_part_only_with_a_warning(folder, content, keys, line):
+    read = term(folder, content, **keys)
+    assert read.has_quadrature
+    assert [line in doubt for doubt in read.reading.doubts] == [True] * bool(line)
+
+
+def test_the_lowest_bit_of_varians_gate_switches_the_transmitter(folder):
+    path = folder / "gated.RF"
+    path.write_text("0 1023 2 1\n180 511.5 1 3\n0 700 1 0\n0 700 1 6\n0 1023 1 7\n")
+    read = Term(shape="table", file=path, dt=1)
+    assert read.samples.values(timed=False).tolist() == [1, 1, -0.5, 0, 0, 1]
+    path.write_text("0 1023 2 1\n180 511.5 1 8\n")
+    with pytest.raises(InputError, match=r"gated\.RF:2: the gate must be"):
+        Term(shape="table", file=path, dt=1)
+
+
+@pytest.mark.parametrize("heading", ["TIME,CH1\n", ""])
+def test_the_remedy_for_rounded_times_works(folder, heading):
+    text = heading + "1e-3,0\n1e-3,0.2\n1.0001e-3,0.5\n1.0001e-3,0.7\n1.0002e-3,0.9\n"
+    with pytest.raises(InputError, match=r"is repeated.* 'dt' \(about 5e-08\)") as error:
+        term(folder, text)
+    assert ("'columns: {value: 2}'" in str(error.value)) == (not heading)
+    read = term(folder, text, dt=5e-8, columns=None if heading else {"value": 2})
+    assert list(read.samples) == [0, 0.2, 0.5, 0.7, 0.9]
+
+
+def test_the_factors_and_units_of_jcamp_are_applied(folder):
+    def values(*settings):
+        text = JCAMP.replace("##NPOINTS", "".join(f"##{line}\n" for line in settings) + "##NPOINTS")
+        return term(folder, text, dt=1).samples.values(timed=False)
+
+    assert values("XFACTOR= 0.5", "YFACTOR= 2") == pytest.approx([0.05, -0.2, -0.35, 0.5])
+    assert values("YFACTOR= 0.01", "YUNITS= RADIANS")[-1] == pytest.approx(np.exp(1.8j))
+    for settings, message in (("XFACTOR= 2", "above 100 %"), ("YFACTOR= ?", "its YFACTOR is")):
+        with pytest.raises(InputError, match=message):
+            values(settings)

@@ -1,5 +1,6 @@
 """Cases that do what the manual says, and not what their author meant."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -96,3 +97,73 @@ def test_a_microsecond_at_five_gigahertz_misses_only_a_tolerance_below_the_defau
     result = solve(Case(S1="10*pi", omega="10*pi", g="pi/50", time={"stop": 1000}, **keys))
     assert 1e-12 < result.error_estimate < 1e-9
     assert ["was missed" in warning for warning in result.warnings] == [True] * warned
+
+
+WARM = {"relaxation": {"T1": 1, "temperature": 0.5}}
+TRACE = {"g": 0.1, "time": {"stop": 50}}
+UPSIDE_DOWN = TRACE | {"S0": 0.5, "S1": -0.5, "initial": [0, 1]}
+SLOTS = {"shape": "gaussian", "amplitude": 0.2, "center": 25, "sigma": 2, "slots": 20}
+SWITCH = {"shape": "square", "amplitude": 1, "start": 5, "stop": 1000}
+
+
+def search(goal):
+    return {"optimize": {"vary": {"g": [0, 1]}, "maximize": goal}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        (UPSIDE_DOWN | search("energy"), "'ergotropy'"),
+        (UPSIDE_DOWN | search("power"), "'ergotropy'"),
+        (UPSIDE_DOWN | {"observe": {"charge": "2*delta_E"}}, "'ergotropy'"),
+        (TRACE | {"S0": -0.5, "decay": 0.1} | search("energy"), "'ergotropy'"),
+        (UPSIDE_DOWN | search("ergotropy"), None),
+        (UPSIDE_DOWN, None),
+        (WARM | {"sequence": [{"wait": 50, "detuning": 1}]}, "about 0.1;"),
+        (WARM | {"sequence": [{"repeat": 10**7, "steps": [{"wait": 1, "detuning": 1}]}]}, "'down'"),
+        (WARM | TRACE | {"level": [{"amplitude": -1}]}, "into S1"),
+        (WARM | TRACE | {"e0": 1, "omega0": 0}, "into S1"),
+        (WARM | TRACE | {"level": [{"shape": "ramp", "amplitude": 0.1, "center": 25}]}, "'down'"),
+        (
+            WARM | {"g": 0.1, "level": [{"amplitude": 0}], "scan": {"level.0.amplitude": [0, 1]}},
+            "S1",
+        ),
+        (WARM | TRACE | {"e0": 1, "omega0": 3}, None),
+        (
+            WARM
+            | TRACE
+            | {"level": [{"shape": "formula", "expression": "sin(t)", "period": "2*pi"}]},
+            None,
+        ),
+        (WARM | {"sequence": [{"wait": 50, "detuning": 1e-3}]}, None),
+        (WARM | {"sequence": [{"wait": 1e-3, "detuning": 1}]}, None),
+        ({"g": 1, "relaxation": {"up": 0.5}, "emission": [0]}, "'relaxation.down'"),
+        ({"g": 1, "relaxation": {"T2": 2}, "g2": [0]}, "'relaxation.down'"),
+        ({"g": 1, "relaxation": {"jumps": [{"operator": "raise", "rate": 1}]}, "g2": [0]}, "down'"),
+        ({"g": 1, "relaxation": {"jumps": [{"operator": "x", "rate": 1}]}, "emission": [0]}, None),
+        (TRACE | {"parameters": {"s": 2}, "coupling": [SLOTS | {"sigma": "s"}]}, None),
+        (TRACE | {"parameters": {"n": 9}, "coupling": [SLOTS | {"slots": "n"}]}, None),
+        (
+            TRACE
+            | {
+                "parameters": {"top": 1},
+                "optimize": {"vary": {"g": [0, "top"]}, "maximize": "energy"},
+            },
+            None,
+        ),
+        (TRACE | {"parameters": {"s": 2}, "coupling": [SLOTS]}, "parameter s;"),
+        (TRACE | {"parameters": {"purity": 1}, "observe": ["purity"]}, "rename the parameter"),
+        (TRACE | {"decay": [SWITCH]}, None),
+        (TRACE | {"decay": [SWITCH | {"start": 60}]}, "wholly outside"),
+    ],
+)
+def test_numbers_that_would_mislead_get_a_warning_and_their_neighbours_none(keys, named):
+    case = Case(**keys)
+    for same in (case, replace(case)):
+        assert [named in warning for warning in case_warnings(same)] == [True] * bool(named)
+
+
+def test_a_steps_table_gets_the_warnings_of_its_reading(folder):
+    (folder / "p.csv").write_text("0,0,1\n0.5,0.3,1\n1,0,0\n")
+    (warning,) = case_warnings(Case(sequence=[{"shape": "table", "file": "p.csv", "duration": 1}]))
+    assert warning.startswith("sequence.0: column 3 has no heading")

@@ -1,6 +1,5 @@
 """Tables of numbers, as instruments, spreadsheets and programs save them.
 
 `opening.read_sheet` finds the columns and headings of any file. `roles` says which of them make a
-waveform, and `waveform.read_waveform` turns those into the samples of a term. `loading` does
-all this for a term of `shape: table`.
+waveform, and `waveform.read_waveform` turns those into the samples of a term.
 """

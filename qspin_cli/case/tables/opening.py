@@ -1,4 +1,7 @@
-"""Opens a table's file, whichever kind it is."""
+"""Opens a table's file, whichever kind it is, and knows the shape files of NMR spectrometers.
+
+The formats of those fix the meaning of their bare columns.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -6,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from qspin_cli.case import limits
-from qspin_cli.case.problems import InputError
+from qspin_cli.case.problems import InputError, show
 from qspin_cli.case.tables.delimited import sheet_of_text
-from qspin_cli.case.tables.sheet import Heading, Sheet, SheetOrigin, sheet_of
+from qspin_cli.case.tables.sheet import Column, Heading, Sheet, SheetOrigin, number, sheet_of
 from qspin_cli.case.text import read_text
 
 
@@ -42,9 +45,6 @@ def _read_npy(path: Path) -> Sheet:
     return sheet_of(array, str(path))
 
 
-# The shape files of NMR spectrometers, whose formats fix the meaning of their bare columns.
-
-
 @dataclass(frozen=True)
 class ShapeFormat:
     """What the columns of one maker's shape files mean."""
@@ -57,7 +57,7 @@ class ShapeFormat:
 
 _BRUKER = ShapeFormat("a Bruker shape", ("amplitude (%)", "phase (deg)"), 100.0, 1)
 _JCAMP = replace(_BRUKER, name="a JCAMP-DX shape", least_columns=2)
-_VARIAN = ShapeFormat("a Varian shape", ("phase (deg)", "amplitude", "duration"), 1023.0)
+_VARIAN = ShapeFormat("a Varian shape", ("phase (deg)", "amplitude", "duration", "gate"), 1023.0)
 _SIEMENS = ShapeFormat("a Siemens pulse", ("amplitude", "phase (rad)"), 1.0)
 
 
@@ -91,9 +91,25 @@ def recognise(sheet: Sheet) -> tuple[Sheet, ShapeFormat | None]:
         replace(column, heading=Heading(name))
         for column, name in zip(sheet.columns, shape.headings, strict=False)
     ]
+    if shape is _JCAMP:
+        columns = [_scaled(sheet, *pair) for pair in zip(columns, "xy", strict=True)]
     if shape is _JCAMP and (sizes := abs(columns[0].values())).max() > 1.001 * shape.full_scale:
         raise fault(
             "the amplitude is above 100 %; a row has the amplitude first, and then the phase",
             int(sizes.argmax()),
         )
     return replace(sheet, columns=columns, settings={}, loose_headings=False, doubt=""), shape
+
+
+def _scaled(sheet: Sheet, column: Column, axis: str) -> Column:
+    """A column of JCAMP-DX, whose numbers are to be multiplied by its XFACTOR or YFACTOR."""
+    text = sheet.settings.get(f"{axis}factor", "1")
+    factor = number(text)
+    if factor.imag or not 1 / limits.MAGNITUDE < abs(factor) < limits.MAGNITUDE:
+        raise sheet.source.fault(
+            f"its {axis.upper()}FACTOR is {show(text)}; make that a number other than 0"
+        )
+    values = factor.real * column.values()
+    in_radians = axis == "y" and sheet.settings.get("yunits", "").lower().startswith("rad")
+    heading = Heading("phase (rad)") if in_radians else column.heading
+    return Column(column.number, heading, lambda: values)

@@ -168,7 +168,7 @@ def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool, told: bool
     Unless the case has `told` more, two columns of whole numbers and values are t and value.
     """
     first = free[0]
-    if first.number != sheet.columns[0].number or _pair(free[:2]):
+    if first.number != sheet.columns[0].number or pair(free[:2]):
         return False
     named = first.heading.words & _COUNTER or first.heading.name == "i"
     named = named or (not str(first.heading) and _is_headed(sheet.columns))
@@ -190,7 +190,7 @@ def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> boo
     if len(free) + len(values) < 2 or not free or any(c.number < free[0].number for c in values):
         return False
     first = free[0]
-    if first.heading.words & _NO_TIME or (first.heading.words & {"i", "q"} and _pair(free[:2])):
+    if first.heading.words & _NO_TIME or (first.heading.words & {"i", "q"} and pair(free[:2])):
         return False
     if "counter" in roles and first.heading.words & {"x", "y"}:
         return False
@@ -204,7 +204,7 @@ def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> boo
     return True
 
 
-def _pair(columns: Sequence[Column]) -> Roles:
+def pair(columns: Sequence[Column]) -> Roles:
     """Two columns whose headings make them the parts of complex values, or nothing."""
     if len(columns) != 2 or any(column.heading.words & _ERROR for column in columns):
         return {}
@@ -231,10 +231,10 @@ def _values(sheet: Sheet, free: Sequence[Column], roles: Roles) -> Roles:
     guess = time | {"value": likeliest}
     if len(free) == 1:
         return {"value": free[0]}
-    if pair := _pair(free):
-        return pair
+    if parts := pair(free):
+        return parts
     if len(free) > 2 or _is_headed(free):
-        pairs = (_pair(free[i : i + 2]) for i in range(len(free) - 1))
+        pairs = (pair(free[i : i + 2]) for i in range(len(free) - 1))
         wide = len(free) > max(sheet.rows, 2)
         hint = "; if each sample is a column, transpose it" if wide else ""
         reason = sheet.doubt or f"nothing says which make the waveform{hint}"

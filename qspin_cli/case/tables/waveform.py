@@ -9,9 +9,9 @@ import numpy as np
 
 from qspin_cli.case import limits
 from qspin_cli.case.tables.opening import recognise
-from qspin_cli.case.tables.roles import Columns, Roles, Sampling, assign, may_count_rows
-from qspin_cli.case.tables.sheet import Sheet
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.case.tables.roles import Columns, Roles, Sampling, assign, may_count_rows, pair
+from qspin_cli.case.tables.sheet import Column, Sheet
+from qspin_cli.maths.arrays import Integers, Reals
 
 _DEGREE = math.pi / 180
 _OVER_A_TURN = 7  # radians; 2π, with room for rounded phases
@@ -23,6 +23,7 @@ _ANGLE_UNITS = {
     **dict.fromkeys(("rad", "radian", "radians"), 1.0),
     "mrad": 1e-3,
 }
+_NO_VALUES = ("t", "counter")
 _GIVE_DT = "give the time from one row to the next, as in 'dt: 0.5'"
 
 
@@ -47,19 +48,25 @@ def read_waveform(
     values are a flat array.
     """
     sheet, shape = recognise(sheet)
-    notes, lengths = [], None
+    notes: list[str] = []
+    lengths: int | Integers = 1
+    gate: float | Reals = 1.0
     if shape:
         if dt is None:
             raise sheet.source.fault(f"is {shape.name}, which has no times; {_GIVE_DT}")
         notes.append(f"{shape.name}, in which {shape.full_scale:g} stands for 1")
         if sheet.columns[2:]:
-            sheet, lengths = replace(sheet, columns=sheet.columns[:2]), _lengths(sheet)
+            lengths = _lengths(sheet)
             notes.append("each row lasts as many times dt as column 3 says")
+        if sheet.columns[3:]:
+            gate = _gate(sheet)
+            notes.append("the transmitter is off in the rows whose gate, in column 4, is even")
+        sheet = replace(sheet, columns=sheet.columns[:2])
     roles = assign(sheet, chosen, dt is not None)
     times = [_times(sheet, roles, notes)] if dt is None else []
     parts = _parts(sheet, roles, degrees, notes)
     if shape:
-        parts = [np.repeat(p / shape.full_scale, 1 if lengths is None else lengths) for p in parts]
+        parts = [np.repeat(gate * part / shape.full_scale, lengths) for part in parts]
     parts = times + parts
     used = {column.number for column in roles.values()}
     if unused := [column for column in sheet.columns if column.number not in used]:
@@ -68,18 +75,13 @@ def read_waveform(
         role: (column.number, str(column.heading))
         for role, column in sorted(roles.items(), key=lambda item: item[1].number)
     }
-    doubts = tuple(_doubts(roles, chosen, degrees, dt))
-    if "t" in roles and not (chosen and chosen.t) and may_count_rows(sheet, roles["t"]):
-        doubts += (
-            f"column {roles['t']} is read as the time, but may only count the rows; if so, add"
-            " 'dt' and 'columns: {value: 2}', and if not, 'columns: {t: 1}'",
-        )
+    doubts = tuple(_doubts(sheet, roles, chosen, degrees, dt))
     interpolation = "step" if shape else "linear"
     reading = Reading(sheet.source.name, sheet.rows, columns, tuple(notes), doubts, interpolation)
     return np.column_stack(parts) if parts[1:] else parts[0], reading
 
 
-def _lengths(sheet: Sheet) -> Numbers:
+def _lengths(sheet: Sheet) -> Integers:
     """How often each row repeats, from the third column of a Varian shape."""
     lengths = sheet.reals(sheet.columns[2])
     if len(bad := np.flatnonzero((lengths < 0) | (lengths % 1 != 0))):
@@ -87,6 +89,20 @@ def _lengths(sheet: Sheet) -> Numbers:
     if not 2 <= lengths.sum() <= limits.TABLE_ROWS:
         raise sheet.source.fault(f"its durations must add up to 2 to {limits.TABLE_ROWS:,}")
     return lengths.astype(np.int64)
+
+
+def _gate(sheet: Sheet) -> Reals:
+    """1 where the transmitter is on, and 0 where it is off, from the fourth column of that shape.
+
+    It holds three bits. The lowest is the transmitter's gate, and the others are spare lines, as
+    `read_in_pattern` in OpenVnmrJ's src/psg/wg.c has it.
+    """
+    gates = sheet.reals(sheet.columns[3])
+    if len(bad := np.flatnonzero(~np.isin(gates, range(8)))):
+        raise sheet.source.fault(
+            "the gate must be a whole number from 0 to 7; correct it", int(bad[0])
+        )
+    return gates % 2
 
 
 def _parts(sheet: Sheet, roles: Roles, degrees: bool | None, notes: list[str]) -> list[Reals]:
@@ -139,20 +155,30 @@ def _times(sheet: Sheet, roles: Roles, notes: list[str]) -> Reals:
         other = ", or name the time's column in 'columns'" if len(sheet.columns) > 1 else ""
         raise sheet.source.fault(f"has no times{counter}; {_GIVE_DT}{other}")
     if len(bad := np.flatnonzero(np.diff(times) <= 0) + 1):
-        row = int(bad[0])
-        fault = "is repeated" if times[row] == times[row - 1] else "is earlier than the one before"
-        guessed = "t" in roles and not roles["t"].heading.time_rank
-        other = f". If no column is the time, {_GIVE_DT}" if guessed else ""
-        raise sheet.source.fault(
-            f"the time {times[row]:.15g} {fault}; times must rise, and 'interpolation: step' gives"
-            f" jumps{other}",
-            row,
-        )
+        raise sheet.source.fault(_why_not_rising(times, int(bad[0]), roles), int(bad[0]))
     return times
 
 
+def _why_not_rising(times: Reals, row: int, roles: Roles) -> str:
+    """What is wrong with the time in this row, and the remedies that would work."""
+    values = ", ".join(f"{role}: {c.number}" for role, c in roles.items() if role not in _NO_VALUES)
+    headed = "t" in roles and roles["t"].heading.time_rank
+    columns = "" if headed else f" and 'columns: {{{values}}}'"
+    if (np.diff(times) < 0).any() or times[0] == times[-1]:
+        fault = "is repeated" if times[row] == times[row - 1] else "is earlier than the one before"
+        other = "" if headed else f". If no column is the time, {_GIVE_DT}"
+        return f"the time {times[row]:.15g} {fault}; times must rise, so sort the rows{other}"
+    spacing = (times[-1] - times[0]) / (len(times) - 1)
+    return (
+        f"the time {times[row]:.15g} is repeated, but times must rise. If they were rounded, give"
+        f" the true spacing of the rows as 'dt' (about {spacing:.2g}){columns}; the table then"
+        " starts at 'delay'. If this is a jump, remove the earlier of the two rows, or move its"
+        " time a little"
+    )
+
+
 def _doubts(
-    roles: Roles, chosen: Columns | None, degrees: bool | None, dt: float | None
+    sheet: Sheet, roles: Roles, chosen: Columns | None, degrees: bool | None, dt: float | None
 ) -> Iterator[str]:
     """Readings that follow the manual, but that the numbers speak against."""
     values = roles.get("value") or roles["amplitude"]
@@ -170,11 +196,30 @@ def _doubts(
                 f"the phase reaches {largest:g}, and is read in radians; write 'degrees: true' if"
                 " it is in degrees, and 'degrees: false' if not"
             )
-    if dt and "imag" in roles and not chosen and roles["value"].heading.name.lower() in ("", "x"):
-        steps = np.diff(roles["value"].values().real)
-        even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-        if even and (len(steps) > 3 or math.isclose(steps[0], dt) or steps[0] == 1):
+    if "imag" in roles and not (chosen and chosen.imag):
+        real, imaginary = roles["value"], roles["imag"]
+        if dt and not chosen and _rises_like_times(real, dt):
             yield (
                 "with 'dt', two columns are the real and the imaginary part, but the first rises"
                 " like times; if it holds times, add 'columns: {value: 2}'"
             )
+        elif sheet.source.name and not pair([real, imaginary]):
+            time = f"t: {roles['t'].number}, " if "t" in roles else ""
+            line = f"{time}value: {real.number}"
+            yield (
+                f"column {imaginary.number} has no heading, and is read as the imaginary part; if"
+                f" it is another channel, add 'columns: {{{line}}}', and if not, 'columns:"
+                f" {{{line}, imag: {imaginary.number}}}'"
+            )
+    if "t" in roles and not (chosen and chosen.t) and may_count_rows(sheet, roles["t"]):
+        yield (
+            f"column {roles['t']} is read as the time, but may only count the rows; if so, add"
+            " 'dt' and 'columns: {value: 2}', and if not, 'columns: {t: 1}'"
+        )
+
+
+def _rises_like_times(column: Column, dt: float) -> bool:
+    steps = np.diff(column.values().real)
+    even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    telling = even and (len(steps) > 3 or math.isclose(steps[0], dt) or steps[0] == 1)
+    return bool(telling) and column.heading.name.lower() in ("", "x")
