@@ -38,10 +38,12 @@ def report(error: BaseException) -> int:
             with suppress(OSError):
                 discard_output(sys.stdout.fileno())
             text = f"standard output: {error.strerror}; make room, or send it elsewhere"
+        case OSError(filename=None):
+            text = error.strerror or str(error)
         case OSError() if error.errno in NO_ROOM:
             text = f"{error.filename}: {error.strerror}; make room, or write to another disk"
         case OSError():
-            text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            text = f"{error.filename}: {error.strerror}"
         case _:
             text = (
                 f"the run failed ({type(error).__name__}: {error}); this is a fault in qspin, and"

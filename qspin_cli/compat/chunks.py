@@ -1,25 +1,40 @@
-"""Converts the chunks of format 1, which qspin 0.1.0 wrote into its shards, to today's.
+"""What merging the shards of an earlier release takes: its choices, and its format of chunks.
 
-Two things differ. A map's points ran along the other axis if that engine could not batch the
-second. And an ensemble added up its populations on that engine's own panels, which the shards do
-not record: see `noise/released_panels.py`.
+Format 1, of qspin 0.1.0, differs from today's in two things. A map's points ran along the other
+axis if that engine could not batch the second. And an ensemble added up its populations on that
+engine's own panels, which the shards do not record: see `noise/released_panels.py`.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from qspin_cli.case.case import Case
+from qspin_cli.case.noise import AUTO, sources_of
+from qspin_cli.case.paths import with_value
 from qspin_cli.jobs.ensemble import EnsembleJob
 from qspin_cli.jobs.prepare import AnyJob
 from qspin_cli.jobs.scan import ScanJob
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.noise.realizations import needs_seed
 from qspin_cli.noise.released_panels import old_panels
 from qspin_cli.observe.observables import GROUND, energy_probe
 from qspin_cli.storage.checkpoints import Part
 
 # The last words of the keys along which qspin 0.1.0 could solve many points at once.
 _BATCHED = "S0 S1 g e0 omega0 omega amplitude area frequency phase chirp drag"
+
+
+def with_choices_of(stored: Case, case: Case) -> Case:
+    """The case with the seed and the modes that another version chose, where it left them open."""
+    if not (case.noise and stored.noise):
+        return case
+    theirs = sources_of(stored.noise)
+    for path, source in sources_of(case.noise).items():
+        if source.modes == AUTO and path in theirs:
+            case = with_value(case, f"{path}.modes", theirs[path].modes)
+    return with_value(case, "noise.seed", stored.noise.seed) if needs_seed(case) else case
 
 
 def converted(chunk_format: int, job: AnyJob, parts: Iterator[Part]) -> Iterator[Part]:

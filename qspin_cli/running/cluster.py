@@ -150,8 +150,7 @@ def doubt_about_array(shard: Shard, output: Path, run: str) -> str | None:
     all but certain: for a lone task that cannot be an array's first, and for a task whose shard
     is missing from a larger array of the same `run`.
     """
-    task = shard.array[shard.index]
-    larger = next((s for s in _arrays_of(run, output) if set(shard.array) < set(s.array)), None)
+    task, larger = shard.array[shard.index], _larger_array(shard, output, run)
     if not larger and shard.count > 1:
         return None
     doubt = (
@@ -170,14 +169,15 @@ def doubt_about_array(shard: Shard, output: Path, run: str) -> str | None:
     return doubt
 
 
-def _arrays_of(run: str, output: Path) -> Iterator[Shard]:
-    """One shard for each other way in which this run has been split, by the files that are here."""
+def _larger_array(shard: Shard, output: Path, run: str) -> Shard | None:
+    """A shard of this run whose array holds all the tasks of this one's, by the files here."""
     pattern = f"{glob.escape(output.stem)}.shard-*-of-*[0-9]{glob.escape(output.suffix)}"
-    counts: set[str] = set()
+    seen = {f"{shard.count}{output.suffix}"}  # one readable file for each number of shards will do
     for path in sorted(output.parent.glob(pattern)):
-        if (count := path.name.rpartition("-")[2]) not in counts:
+        if (ending := path.name.rpartition("-")[2]) not in seen:
             with suppress(InputError):
                 file = read_shard(path)
-                counts.add(count)
-                if file.run == run:
-                    yield file.shard
+                if file.run == run and set(shard.array) < set(file.shard.array):
+                    return file.shard
+                seen.add(ending)
+    return None

@@ -9,10 +9,8 @@ from pathlib import Path
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.files import from_yaml, to_yaml
-from qspin_cli.case.noise import AUTO, sources_of
-from qspin_cli.case.paths import with_value
 from qspin_cli.case.problems import InputError, Problem
-from qspin_cli.compat.chunks import converted
+from qspin_cli.compat.chunks import converted, with_choices_of
 from qspin_cli.engine.sweep import Progress
 from qspin_cli.noise.realizations import with_seed_and_modes
 from qspin_cli.running.batch import Batch, derived_seed, run_digest
@@ -31,22 +29,14 @@ class Expected:
     cases: list[Case]
 
     def made(self, specs: Sequence[str], by_this_version: bool) -> bool:
-        """Whether these stored cases are the expected ones.
-
-        Another version may have chosen otherwise where a case leaves seed or modes open.
-        """
+        """Whether these stored cases are the expected ones."""
         stored = from_yaml(specs, "a shard").build()
         if list(stored) != [case.name for case in self.cases]:
             return False
         for case, other in zip(self.cases, stored.values(), strict=True):
-            seed = derived_seed(case)
-            if case.noise and other.noise and not by_this_version:
-                seed = other.noise.seed
-                theirs = sources_of(other.noise)
-                for path, source in sources_of(case.noise).items():
-                    if source.modes == AUTO and path in theirs:
-                        case = with_value(case, f"{path}.modes", theirs[path].modes)
-            if to_yaml(with_seed_and_modes(case, seed)) != to_yaml(with_seed_and_modes(other)):
+            chosen = case if by_this_version else with_choices_of(other, case)
+            settled = with_seed_and_modes(chosen, derived_seed(chosen))
+            if to_yaml(settled) != to_yaml(with_seed_and_modes(other)):
                 return False
         return True
 
