@@ -22,7 +22,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE, Source, sources_of
 from qspin_cli.case.states import density_of
 from qspin_cli.maths.arrays import largest
-from qspin_cli.model.generator import Generator
+from qspin_cli.model.generator import Generator, GeneratorTerm
 from qspin_cli.model.spectra import Lorentzian
 from qspin_cli.model.wave import IdealPulse, Wave
 from qspin_cli.noise.filters import Control
@@ -72,6 +72,10 @@ _PER_POWER, _PER_AREA = 150, 30
 _PAST_RESPONSE, _PAST_COUNTER_ROTATING, _STRONG_DRIVE = 4, 1.5, 0.01
 
 
+# A segment is a sliver if a pulse has less than this area in it, and this share of its length.
+_SLIVER_AREA, _SLIVER_SHARE = 1e-4, 1e-4
+
+
 class Bandwidth(NamedTuple):
     """How far up in angular frequency the modes of a noise must reach."""
 
@@ -112,6 +116,7 @@ def bandwidth_needed(
         swing = sum(peak + min(peak, bandwidth) for i, peak, bandwidth in sizes if i < levels)
         couplings = [(terms[i], peak, bandwidth) for i, peak, bandwidth in sizes if i >= levels]
         edges = math.pi / length if length < stop - start else 0.0
+        is_sliver = all(_is_sliver(terms[i], peak, length) for i, peak, _ in sizes if i >= levels)
         for term, peak, bandwidth in couplings:
             assert isinstance(term, Wave)
             carrier = largest(term.frequency)
@@ -124,7 +129,7 @@ def bandwidth_needed(
             wanted = math.hypot(detuning, rabi) + swing + bandwidth - carrier + edges
             wanted += mixing + switching
             # Short pulses respond to very high frequencies, but are over before these can act.
-            if power * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
+            if not is_sliver and power * time > _NEGLIGIBLE * (1 + (wanted / corner) ** 2):
                 response = max(response, wanted)
                 if halved and rabi > _STRONG_DRIVE * (abs(splitting) + carrier):
                     counter_rotating = max(counter_rotating, abs(splitting) + carrier)
@@ -134,6 +139,14 @@ def bandwidth_needed(
     response += min(power / 2, corner)
     sufficient = max(_PAST_RESPONSE * response, _PAST_COUNTER_ROTATING * counter_rotating, blur)
     return Bandwidth(response, sufficient)
+
+
+def _is_sliver(term: GeneratorTerm, peak: float, length: float) -> bool:
+    """Whether a segment is only the gap between two edges that nearly meet, and no short pulse."""
+    first, last = term.support
+    return peak * length < _SLIVER_AREA and (
+        length < _SLIVER_SHARE * float(last - first) or peak * length < _SLIVER_AREA**2
+    )
 
 
 def _pace_of_losses(generator: Generator, start: float, stop: float) -> tuple[float, float]:
