@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import click
 
-from qspin_cli.case import limits
 from qspin_cli.case.problems import InputError
 from qspin_cli.cli import gate
 from qspin_cli.cli.options import json_option
@@ -51,6 +50,7 @@ def command(
       qspin heff --order 11
       qspin heff --g 0.2 --omega 0.9 --S0 0 --S1 1
     """
+    from qspin_cli.case import limits
     from qspin_cli.paper.gates import effective_series, leading_rabi_coefficient
 
     if (g, omega, S0, S1) != (None,) * 4:

@@ -7,8 +7,7 @@ Start at `steady.Periodic`, the evolution through one period of any periodic `Ge
 | `steady`       | `Periodic`, with its `modes` and its `steady_state`                        |
 | `fluorescence` | The steady state's spectrum and g²                                         |
 | `tones`        | Brings a drive to one tone on the level and one on the coupling, if it can |
-| `cycles`       | Sorts a scan's periodic points into batches, by their cost and symmetries  |
-| `period_map`   | The modes of such a batch, from its propagator                             |
+| `period_map`   | The modes of a scan's periodic points, in batches by cost and symmetry     |
 | `torus`        | The modes of two incommensurate tones, as Fourier coefficients             |
 | `lattice`      | The eigenvectors that those take                                           |
 | `supremum`     | The maximum over all time, and what to do where the modes are uncertain    |

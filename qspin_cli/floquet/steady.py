@@ -20,8 +20,7 @@ from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.engine.system import BLOCH, System
 from qspin_cli.evolution import Walk
-from qspin_cli.floquet.cycles import Cycle, mean_of, peak_sum
-from qspin_cli.floquet.period_map import PeriodMap, state_along
+from qspin_cli.floquet.period_map import Cycle, PeriodMap, mean_of, peak_sum, state_along
 from qspin_cli.floquet.tones import loss_in
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals, larger, lowest
 from qspin_cli.model.generator import Generator, Loss, Rates

@@ -18,8 +18,16 @@ import numpy as np
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted
 from qspin_cli.evolution import Walk
 from qspin_cli.floquet import torus
-from qspin_cli.floquet.cycles import Cycle, Drives, cycles_of, like_costs, members_of
-from qspin_cli.floquet.period_map import ModeSummary, PeriodMap, state_along
+from qspin_cli.floquet.period_map import (
+    Cycle,
+    Drives,
+    ModeSummary,
+    PeriodMap,
+    cycles_of,
+    like_costs,
+    members_of,
+    state_along,
+)
 from qspin_cli.floquet.tones import Tones, loss_in
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals

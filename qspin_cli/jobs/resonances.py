@@ -13,7 +13,6 @@ from qspin_cli.floquet.resonances.theory import LINE_AXES, Axis, line_axis
 from qspin_cli.floquet.steady import Damping, why_no_steady_state
 from qspin_cli.floquet.tones import without_relaxation
 from qspin_cli.jobs.job import Spread, serially
-from qspin_cli.jobs.parts import CurvePart
 from qspin_cli.jobs.scan_kinds import InTheSteadyState, ScanKind
 from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.model.periodicity import periods
@@ -25,6 +24,8 @@ _MOST_POINTS = 1024  # of one piece, to bound its memory
 
 # Next to a line two tones need larger boxes, so a point takes about so many times as long.
 _SLOWER_ON_A_LINE = 3
+
+_TRACED = ("max_P", "max_delta_E", "steady_P")
 
 _NOTES = {
     locating.UNRESOLVED: (
@@ -114,18 +115,13 @@ def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -
     return np.asarray(profile[(profile >= grid.min()) & (profile <= grid.max())])
 
 
-def _curve(x: Reals, points: Points, kept: Flags | slice = slice(None)) -> CurvePart:
-    part: CurvePart = {
-        "x": x[kept],
-        "max_P": points.max_P[kept],
-        "max_delta_E": points.max_delta_E[kept],
-    }
-    if points.steady_P is not None:
-        part["steady_P"] = points.steady_P[kept]
-    return part
+def _curve(x: Reals, points: Points, kept: Flags | slice = slice(None)) -> dict[str, Reals]:
+    """The scanned values `x`, and the fields of `Refined` that the points have."""
+    columns = {"x": x, **{name: getattr(points, name) for name in _TRACED}}
+    return {name: column[kept] for name, column in columns.items() if column is not None}
 
 
-def _traced(solver: ScanKind, x: Reals) -> CurvePart:
+def _traced(solver: ScanKind, x: Reals) -> dict[str, Reals]:
     points = solver.at([x])
     return _curve(x, points, points.status <= Status.INACCURATE)
 
@@ -139,11 +135,9 @@ def _refined(result: Scan, profile: Reals, solver: ScanKind, spread: Spread) -> 
     size = min(max(1, int(_WORTH_SPREADING / 4 / each)), _MOST_POINTS) if long else _MOST_POINTS
     pieces = [profile[first : first + size] for first in range(0, len(profile), size)]
     curve += (spread if long else serially)(partial(_traced, solver), pieces)
-    x, index = np.unique(np.concatenate([part["x"] for part in curve]), return_index=True)
-    steady = [part["steady_P"] for part in curve if "steady_P" in part]
+    columns = {key: np.concatenate([part[key] for part in curve]) for key in curve[0]}
+    x, index = np.unique(columns.pop("x"), return_index=True)
+    max_P, max_delta_E, *steady = (column[index] for column in columns.values())
     return Refined(
-        axes={name: x},
-        max_P=np.concatenate([part["max_P"] for part in curve])[index],
-        max_delta_E=np.concatenate([part["max_delta_E"] for part in curve])[index],
-        steady_P=np.concatenate(steady)[index] if steady else None,
+        axes={name: x}, max_P=max_P, max_delta_E=max_delta_E, steady_P=steady[0] if steady else None
     )

@@ -11,7 +11,7 @@ from qspin_cli.case.numbers import grid_ends, grid_values
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.engine.maps import bloch_of
 from qspin_cli.floquet import fluorescence
-from qspin_cli.floquet.cycles import peak_sum
+from qspin_cli.floquet.period_map import peak_sum
 from qspin_cli.floquet.steady import GOAL, Periodic, SteadyStates, why_no_steady_state
 from qspin_cli.jobs.job import SECONDS_PER_NODE
 from qspin_cli.model.generator import Rates

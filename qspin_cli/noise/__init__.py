@@ -6,6 +6,5 @@
 | `modes`           | What `modes: auto` takes, and the warning of too few                 |
 | `shortfall`       | What the noise above the last mode would do to the mean state        |
 | `filters`         | The filter function of a drive                                       |
-| `piecewise`       | The integral transforms that those two take                          |
 | `released_panels` | What of the first release a seed's meaning depends on                |
 """

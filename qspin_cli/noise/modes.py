@@ -71,7 +71,6 @@ _PER_POWER, _PER_AREA = 150, 30
 # counter-rotating frequency, if the Rabi frequency is above that share of it (all empirical).
 _PAST_RESPONSE, _PAST_COUNTER_ROTATING, _STRONG_DRIVE = 4, 1.5, 0.01
 
-
 # A segment is a sliver if a pulse has less than this area in it, and this share of its length.
 _SLIVER_AREA, _SLIVER_SHARE = 1e-4, 1e-4
 
@@ -116,7 +115,7 @@ def bandwidth_needed(
         swing = sum(peak + min(peak, bandwidth) for i, peak, bandwidth in sizes if i < levels)
         couplings = [(terms[i], peak, bandwidth) for i, peak, bandwidth in sizes if i >= levels]
         edges = math.pi / length if length < stop - start else 0.0
-        is_sliver = all(_is_sliver(terms[i], peak, length) for i, peak, _ in sizes if i >= levels)
+        is_sliver = all(_is_sliver(term, peak, length, stop - start) for term, peak, _ in couplings)
         for term, peak, bandwidth in couplings:
             assert isinstance(term, Wave)
             carrier = largest(term.frequency)
@@ -141,12 +140,11 @@ def bandwidth_needed(
     return Bandwidth(response, sufficient)
 
 
-def _is_sliver(term: GeneratorTerm, peak: float, length: float) -> bool:
+def _is_sliver(term: GeneratorTerm, peak: float, length: float, span: float) -> bool:
     """Whether a segment is only the gap between two edges that nearly meet, and no short pulse."""
-    first, last = term.support
-    return peak * length < _SLIVER_AREA and (
-        length < _SLIVER_SHARE * float(last - first) or peak * length < _SLIVER_AREA**2
-    )
+    (first, last), area = term.support, peak * length
+    whole = span if area < _SLIVER_AREA**2 else min(float(last - first), span)
+    return area < _SLIVER_AREA and length < _SLIVER_SHARE * whole
 
 
 def _pace_of_losses(generator: Generator, start: float, stop: float) -> tuple[float, float]:

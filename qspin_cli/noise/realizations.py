@@ -119,8 +119,8 @@ class Realizations:
     def generator(self, Z: Reals) -> Generator:
         """A batch with one member for each row of Z."""
         on: dict[str, tuple[NoiseRealizations, ...]] = dict.fromkeys(TARGETS, ())
-        for source, *own in zip(self._sources, self.spectra, self.by_source(Z), strict=True):
-            on[source.acts_on] += (NoiseRealizations(*own),)  # type: ignore[arg-type]
+        for source, modes, own in zip(self._sources, self.spectra, self.by_source(Z), strict=True):
+            on[source.acts_on] += (NoiseRealizations(modes, own),)
         return self.quiet.with_noise(on[LEVEL], CouplingNoise(on[AMPLITUDE], on[PHASE]))
 
     @property

@@ -16,8 +16,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.spectra import Lorentzian, Spectrum
-from qspin_cli.noise.filters import lengths_of, rotation_covariance
-from qspin_cli.noise.piecewise import Piecewise
+from qspin_cli.noise.filters import Piecewise, lengths_of, rotation_covariance
 
 # A smaller loss of coherence is not held to a share of itself. The manual promises 1e-4.
 _SMALLEST_LOSS = 9e-5

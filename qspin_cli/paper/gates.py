@@ -20,8 +20,7 @@ from functools import cache
 
 import numpy as np
 
-from qspin_cli.floquet.cycles import cycle_of
-from qspin_cli.floquet.period_map import PeriodMap
+from qspin_cli.floquet.period_map import PeriodMap, cycle_of
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.model.generator import Generator

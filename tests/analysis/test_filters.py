@@ -8,7 +8,7 @@ from scipy.integrate import quad, solve_ivp
 
 from qspin_cli import Case, InputError, solve
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
-from qspin_cli.noise.piecewise import Piecewise, nodes_of
+from qspin_cli.noise.filters import Piecewise, nodes_of
 from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
 
 from support.trains import cpmg, echoes, train

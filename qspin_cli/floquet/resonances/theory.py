@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qspin_cli.floquet.cycles import Drives, cycles_of
-from qspin_cli.floquet.period_map import PeriodMap
+from qspin_cli.floquet.period_map import Drives, PeriodMap, cycles_of
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.maths.arrays import Integers, Reals
 from qspin_cli.model.generator import Generator
