@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from qspin_cli.case.problems import InputError
 from qspin_cli.engine.kernels import UnknownKernel
-from qspin_cli.model.errors import StreamChanged
+from qspin_cli.model import StreamChanged
 from qspin_cli.report.terminal import tell
 from qspin_cli.running.signals import Stopped, discard_output
 from qspin_cli.storage.safety import NO_ROOM

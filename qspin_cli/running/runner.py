@@ -19,7 +19,7 @@ import numpy as np
 
 from qspin_cli.engine import kernels
 from qspin_cli.engine.sweep import Progress, unreported
-from qspin_cli.jobs.job import Spread, serially
+from qspin_cli.jobs.job import Spread
 from qspin_cli.jobs.prepare import AnyJob
 from qspin_cli.observe.results import Scan, Trace
 from qspin_cli.running.pools import Answer, Pool
@@ -58,14 +58,17 @@ def tasks_of(counts: Sequence[int], shard: tuple[int, int] = (0, 1)) -> Iterator
 
 
 def _computed(job: AnyJob, chunk: int, progress: Progress = unreported) -> Part:
-    """A chunk's part with one more array, its `seconds`.
+    """A chunk's part, with its arrays in the one layout that a pipe or a file gives back as it is.
 
-    The arrays are laid out as a pipe or a file would give them back. NumPy adds up in the order of
-    memory, so another layout could change the last bit of a result.
+    NumPy chooses its loops by the layout, so another could change the last bit of a result.
     """
+    return {name: np.asarray(x, order="C") for name, x in job.compute(chunk, progress).items()}
+
+
+def _timed(job: AnyJob, chunk: int, progress: Progress = unreported) -> Part:
+    """A chunk's part with one more array, its `seconds`, which gathering takes out again."""
     began = time.perf_counter()
-    part = {name: np.asarray(x, order="C") for name, x in job.compute(chunk, progress).items()}
-    return part | {"seconds": np.array(time.perf_counter() - began)}
+    return {**_computed(job, chunk, progress), "seconds": np.array(time.perf_counter() - began)}
 
 
 @dataclass
@@ -97,7 +100,7 @@ class Runner:
         checkpoint: Checkpoint | None = None,
     ) -> None:
         self._jobs, self._pool, self._checkpoint = jobs, pool, checkpoint
-        pickled = lru_cache(2)(lambda job: pickle.dumps(partial(_computed, jobs[job])))
+        pickled = lru_cache(2)(lambda job: pickle.dumps(partial(_timed, jobs[job])))
         self._chunks = None
         if pool and pooled:
             self._chunks = _Line(pooled, lambda task: self._submit(pickled(task[0]), task[1], task))
@@ -119,7 +122,7 @@ class Runner:
     def part(self, task: Task, progress: Progress) -> Part:
         """One chunk. Ask for them in order."""
         job, chunk = task
-        here = partial(_computed, self._jobs[job], chunk, progress)
+        here = partial(_timed, self._jobs[job], chunk, progress)
         return self._obtain(task, self._chunks, here, partial(progress, 0.0))
 
     def spread(
@@ -233,7 +236,9 @@ def _of_all(progress: Progress, chunk: int, chunks: int, fraction: float) -> Non
 
 def run_alone(job: AnyJob, compare: str) -> Trace | Scan:
     """A job's result without workers, checkpoints or progress, which a short call would feel."""
-    result = _gathered(job, (_computed(job, chunk) for chunk in range(job.chunks)), serially)
+    began = time.perf_counter()
+    result = job.gather(_computed(job, chunk) for chunk in range(job.chunks))
+    object.__setattr__(result, "seconds", time.perf_counter() - began)  # a copy would cost more
     return result if compare == "none" else job.check(result, compare == "full", unreported)
 
 
@@ -250,7 +255,6 @@ def _gathered(job: AnyJob, parts: Iterator[Part], spread: Spread) -> Trace | Sca
             asked = time.perf_counter()
 
     result = job.gather(untimed(), spread)
-    # The result is new, and a copy of it would cost a short call more than all the rest of this.
     object.__setattr__(result, "seconds", seconds + time.perf_counter())
     return result
 

@@ -4,7 +4,10 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import h5py
 import pytest
+
+from qspin_cli.engine import kernels
 
 from support import spread
 from support.data import ROOT
@@ -53,6 +56,16 @@ def test_mpi_equals_one_worker_and_one_rank_writes(mixed, ranks):
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("Wrote") == 1
     assert contents("outputs/mixed.h5") == mixed
+
+
+@needs_mpi
+def test_the_kernel_of_every_rank_is_named(folder):
+    Path("c.yaml").write_text("g: 0.1\ntime: [1]")
+    command = (*QSPIN, "solve", "c.yaml", "--compare", "none")
+    run = mpiexec(1, *command, "--mpi", ":", "-n", "1", "env", "QSPIN_KERNEL=numpy", *command)
+    assert run.returncode == 0, run.stderr
+    with h5py.File("outputs/c.h5") as file:
+        assert set(file.attrs["kernel"].split(", ")) == {kernels.chosen(), "numpy"}
 
 
 @needs_mpi
