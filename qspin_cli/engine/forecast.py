@@ -90,8 +90,8 @@ def _weighted(system: System, segment: Segment) -> Segment:
 
 def idle_density(system: System) -> Density | None:
     """Where the nodes have nothing to resolve. None means that one panel is enough."""
-    least = system.losses.idle_rate / _MOST_IDLE_LOSS
-    return Density(1.0, 0.0, 0.0, least) if highest(least) else None
+    rate = system.losses.idle_rate
+    return Density(1.0, 0.0, 0.0, rate / _MOST_IDLE_LOSS) if highest(rate) else None
 
 
 def density(system: System, motion: Motion, digits: Parameter) -> Density:
@@ -113,8 +113,10 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
     for index, bounds in segment.acting.items():
         if roles[index] == ELSEWHERE and not isinstance(terms[index], NoiseRealizations):
             continue
-        size = bounds.peak * twice if roles[index] == COUPLING else bounds.peak
-        coupling = coupling + size if roles[index] == COUPLING else coupling
+        size = bounds.peak
+        if roles[index] == COUPLING:
+            size = size * twice
+            coupling = coupling + size
         share = bounds.peak / (peak + TINY) if in_lab or roles[index] >= LEVEL else 0.0
         drives.append((size, bounds.growth, share))
         farthest = smaller(farthest, bounds.reach)

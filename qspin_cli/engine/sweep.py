@@ -86,7 +86,7 @@ class Probe(NamedTuple):
     @property
     def coherent(self) -> bool:
         """Whether ρ01 has any weight."""
-        return any(map(largest, self.weights[2:]))
+        return len(self.weights) > 2 and any(map(largest, self.weights[2:]))
 
 
 class Wanted(NamedTuple):

@@ -91,10 +91,15 @@ class Losses(NamedTuple):
         return Strength(rate, mixing)
 
 
+_LOSSLESS = Losses(UNITARY, _NO_LOSS, Strength(0.0, 0.0))
+
+
 class System(NamedTuple):
     """A generator, and what the planner and the kernels need to know of it."""
 
     generator: Generator
+    mode: int
+    columns: int  # of a map
     table: Reals  # (row, member or 1)
     roles: list[int]  # of the generator's terms
     sampled: list[int]  # the terms that reach the kernel as values
@@ -102,14 +107,6 @@ class System(NamedTuple):
     splitting: Parameter  # S0 − S1, with the constant terms of the level
     losses: Losses
     members: int
-
-    @property
-    def mode(self) -> int:
-        return self.losses.mode
-
-    @property
-    def columns(self) -> int:
-        return columns_of(self.mode)
 
     @property
     def cost(self) -> float:
@@ -147,14 +144,16 @@ def compile_system(generator: Generator) -> System:
     """The Schrödinger equation, or with relaxation the Lindblad equation."""
     losses = _split_losses(generator)
     roles = [*map(_role_on_level, generator.level), *[COUPLING] * len(generator.coupling)]
-    roles += [ELSEWHERE] * len(generator.losses)
-    for place, index in enumerate(losses.strengths, 1):
-        roles[index] = RATE + place if losses.mode == GENERAL else DECAY
+    if generator.losses:
+        roles += [ELSEWHERE] * len(generator.losses)
+        for place, index in enumerate(losses.strengths, 1):
+            roles[index] = RATE + place if losses.mode == GENERAL else DECAY
 
     splitting, rest = _exact_sum(generator.S0, -generator.S1)
     rows: list[Parameter] = []
     sampled, noises, counts = [], [], []
-    for index, (role, term) in enumerate(zip(roles, generator.terms, strict=True)):
+    for index, term in enumerate(generator.terms):
+        role = roles[index]
         if isinstance(term, NoiseRealizations):
             noises.append(term)
             counts.append(len(term.Z))
@@ -176,12 +175,17 @@ def compile_system(generator: Generator) -> System:
 
     table = as_table([splitting, rest, generator.S1, *losses.header, *rows])
     members = max([table.shape[1], *counts])
-    return System(generator, table, roles, sampled, noises, splitting, losses, members)
+    mode = losses.mode
+    return System(
+        generator, mode, columns_of(mode), table, roles, sampled, noises, splitting, losses, members
+    )
 
 
 def _split_losses(generator: Generator) -> Losses:
     """Adds up the constant loss, and picks the mode."""
     decay, rates = generator.decay, generator.relaxation
+    if rates is None and not (generator.losses or largest(decay)):
+        return _LOSSLESS
     jumps: list[Reals] = []
     varying: dict[int, Reals] = {}
     first = len(generator.level) + len(generator.coupling)
@@ -195,8 +199,7 @@ def _split_losses(generator: Generator) -> Losses:
 
     if rates is None:  # an amplitude decays at half the rate of its population
         strengths = dict.fromkeys(varying, Strength(1.0, 0.0))
-        mode = LOSSY if varying or largest(decay) else UNITARY
-        return Losses(mode, [decay, *_NO_LOSS[1:]], Strength(decay, 0.0), strengths=strengths)
+        return Losses(LOSSY, [decay, *_NO_LOSS[1:]], Strength(decay, 0.0), strengths=strengths)
     if not (jumps or varying):
         return _bloch_losses(rates, decay)
     if not varying and (more := as_rates(sum(jumps[1:], jumps[0]))):
@@ -262,9 +265,9 @@ def _fields(wave: Wave, role: int) -> list[Parameter]:
     """A wave's rows of the table, from ROLE to LAST."""
     envelope, origin = wave.envelope, wave.center
     width: Parameter = 1.0
-    if isinstance(envelope, Constant | Square):
+    if isinstance(envelope, (Constant, Square)):
         code = INSTANT if isinstance(wave, IdealPulse) else FLAT
-    elif isinstance(envelope, Gaussian | Sech):
+    elif isinstance(envelope, (Gaussian, Sech)):
         code = GAUSSIAN if isinstance(envelope, Gaussian) else SECH
         origin, width = envelope.center, envelope.width
     elif isinstance(envelope, Ramp):
