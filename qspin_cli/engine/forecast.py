@@ -32,6 +32,9 @@ _MOST_IDLE_LOSS = 0.6
 # The search for the best y shrinks it by this factor, so often at most, while that gains 2 %.
 _SHRINKING, _MOST_TRIALS, _WORTHWHILE = 0.75, 12, 1.02
 
+# With so many panels in one segment, an ensemble has too many nodes to keep a curve.
+_HOPELESS = 50_000
+
 
 class Motion(NamedTuple):
     """Bounds on what moves the state during a segment, as angular frequencies.
@@ -146,7 +149,7 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
         turning = exponent - loss.rate if mode == GENERAL else exponent
         return total + larger(turning * y + log_doubled, 0.0)
 
-    distance, growth = _best_distance(log_growth, farthest, digits)
+    distance, growth = _best_distance(log_growth, farthest, digits, segment.length)
     # The series runs from the middle of a panel.
     least = larger(coupling / (2 * _MOST_ACTION), system.losses.idle_rate / _MOST_IDLE_LOSS)
     if follows_loss:
@@ -163,11 +166,15 @@ def _links_the_pairs(system: System, motion: Motion) -> bool:
 
 
 def _best_distance(
-    log_growth: Callable[[Parameter], Parameter], y: Parameter, digits: Parameter
+    log_growth: Callable[[Parameter], Parameter], y: Parameter, digits: Parameter, length: Parameter
 ) -> tuple[Parameter, Parameter]:
     """The distance that allows the widest panels, and log M there.
 
     It walks towards the real axis from the farthest y that could be best, while that helps.
+
+    Where a bound is a NumPy scalar, as in a shaped step, the farthest y stands unless it is
+    hopeless. The shards of a released ensemble hold a curve on the panels that this gives, and do
+    not record their edges.
     """
     widest: Parameter = 0.0
     for step in range(_MOST_TRIALS):
@@ -175,10 +182,10 @@ def _best_distance(
         rho = exp((growth + digits) / _DEGREE)
         width = y / (rho - 1 / rho + TINY)
         if step == 0:
-            found = y, growth
+            found, first_panels = (y, growth), length / (4 * width + TINY)
         elif isinstance(better := width > _WORTHWHILE * widest, np.ndarray) and better.any():
             found = np.where(better, y, found[0]), np.where(better, growth, found[1])
-        elif better is True:
+        elif better is True or (highest(first_panels) > _HOPELESS and np.any(better)):
             found = y, growth
         elif highest(rho) < 1e4:
             break

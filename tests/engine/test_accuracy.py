@@ -116,6 +116,14 @@ def test_panels_that_are_too_wide_are_split(monkeypatch):
     assert distance(solve(Case(**CASE2, time={"stop": 200})).U, good.U) < 1e-12
 
 
+def test_a_hopeless_first_guess_at_the_panels_is_improved():
+    """At the farthest distance from the real axis, this cubic asks for a million panels."""
+    table = {"shape": "table", "dt": 0.485, "interpolation": "cubic"}
+    step = table | {"angle": 2.265, "duration": 0.6, "samples": [0.583, 0.187, 0.405, 0.197]}
+    case = Case(S1=0.3, relaxation={"T1": 24}, sequence=[step])
+    assert Walk(case.generator(), 0.0, case.stop, 1e-12).plan.panels < 200
+
+
 def test_last_value_does_not_depend_on_the_output_times():
     keys = {"S1": 0, "pulse": {"center": 900, "sigma": 0.01, "area": "pi/2"}}
     last = [solve(Case(**keys, time={"stop": 1000, "points": n})).P[-1] for n in (2, 267, 800)]
