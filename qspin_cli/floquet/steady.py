@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.engine.maps import applied, channel_of, from_bloch
-from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sweep import Probe, Wanted
-from qspin_cli.engine.system import BLOCH, System
+from qspin_cli.engine.system import BLOCH
 from qspin_cli.evolution import Walk
 from qspin_cli.floquet.period_map import Cycle, PeriodMap, mean_of, peak_sum, state_along
 from qspin_cli.floquet.tones import loss_in
@@ -266,16 +265,3 @@ def _lagrange(nodes: Reals, x: Reals) -> Reals:
     """The weights that interpolate from the nodes to x, shape (node, x)."""
     others = [np.delete(nodes, index)[:, None] for index in range(len(nodes))]
     return np.array([((x - o) / (n - o)).prod(axis=0) for n, o in zip(nodes, others, strict=True)])
-
-
-def steady_states(system: System | Generator, tolerance: float) -> SteadyStates:
-    generator = system if isinstance(system, Generator) else system.generator
-    return Periodic(generator, tolerance).steady_state()
-
-
-def working_period(system: System) -> Parameter:
-    return Periodic(system.generator, 1e-12).period
-
-
-def plan_period(system: System, period: Parameter, tolerance: float) -> Plan:
-    return Periodic(system.generator, tolerance).plan

@@ -17,8 +17,6 @@ from qspin_cli.jobs.job import SECONDS_PER_NODE
 from qspin_cli.model.generator import Rates
 from qspin_cli.observe.results import Correlation, Emission, Steady
 
-__all__ = ["NOT_UNIQUE", "SteadyOutcome", "SteadyOutputs", "why_no_steady_state"]
-
 NOT_UNIQUE = (
     "it takes 'down', 'up' or 'T1', a jump such as 'lower', or dephasing together with a coupling"
     " across its axis"

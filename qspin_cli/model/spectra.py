@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from qspin_cli.maths.arrays import Flags, Parameter, Reals
-from qspin_cli.model.errors import StreamChanged
+from qspin_cli.model import StreamChanged
 
 # Realizations are drawn in tiles of this many. Changing it changes what every seed means.
 _TILE = 64
