@@ -77,11 +77,14 @@ class Jumps(NamedTuple):
 class Envelope:
     """A function of time that is smooth within its support, except at its knots.
 
-    The defaults are those of E(t) = 1.
+    The default values are those of E(t) = 1.
     """
 
     # Whether it dies away by the ends of its support, and so does not jump there.
     fades = False
+
+    # Whether its knots are known only once `during` has looked at a span.
+    needs_a_survey = False
 
     @property
     def members(self) -> int:
@@ -97,6 +100,25 @@ class Envelope:
     def knots(self) -> Reals:
         """Ascending times of jumps and kinks, shape (knot,) or (knot, member)."""
         return NO_KNOTS
+
+    @property
+    def cuts(self) -> list[Parameter]:
+        """Times within the support at which a new segment should begin."""
+        return []
+
+    @property
+    def timing_error(self) -> Parameter:
+        """The error in its integral because the times of its jumps are not known exactly."""
+        return 0.0
+
+    @property
+    def repeating_frequencies(self) -> tuple[Parameter, ...] | None:
+        """The frequencies at which it repeats for ever, or None if it does not."""
+        return None
+
+    def during(self, start: Parameter, stop: Parameter) -> "Envelope":
+        """The same, with `knots` and `cuts` that are complete between these times."""
+        return self
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         """Its bounds between two times, which must be finite even outside its support."""
@@ -140,6 +162,8 @@ class SampledShape(Protocol):
 @dataclass(frozen=True)
 class Constant(Envelope):
     """1 at all times."""
+
+    repeating_frequencies = ()
 
 
 CONSTANT = Constant()

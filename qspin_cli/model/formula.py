@@ -1,7 +1,8 @@
 """An envelope given by a formula in t.
 
 Where it kinks, and how large it is, can only be said of a finite span. `Formula.during` surveys
-one, and gives the shape that the engine plans with.
+one, and gives the `Surveyed` envelope that the engine plans with. A formula jumps where the
+*switch* of a sign or a mod crosses a threshold, and a key that moves the switch moves the jump.
 """
 
 import math
@@ -83,6 +84,8 @@ class Formula(Envelope):
     delay: Parameter = 0.0
     period: Parameter | None = None  # it is checked whenever it is used
 
+    needs_a_survey = True
+
     @property
     def members(self) -> int:
         return count_members(self.start, self.stop, self.delay, self.period, *self.values.values())
@@ -96,9 +99,9 @@ class Formula(Envelope):
         return holds_dual(self)
 
     @property
-    def repeats_for_ever(self) -> bool:
+    def repeating_frequencies(self) -> tuple[Parameter] | None:
         endless = highest(self.start) == -math.inf and lowest(self.stop) == math.inf
-        return endless and self.period is not None
+        return (math.tau / self.period,) if endless and self.period is not None else None
 
     @cached_property
     def excess(self) -> Reals:
@@ -355,7 +358,7 @@ class Surveyed(Envelope):
     edges_of_pieces: Reals  # (piece + 1, ·): on each of which it is smooth
     peaks: Reals  # (piece, ·): 0 where it is negligible
     turns: Reals  # (piece, ·): about the radians by which it varies
-    cuts: Reals  # (cut, ·): where its size changes so much that the plan should change too
+    cut_rows: Reals  # (cut, ·): where its size changes so much that the plan should change too
     rounding: Reals  # as `Bounds.rounded_angle`
     mistiming: Reals  # the error in its integral, from the times of its jumps and cancellation
     complex_at: Reals  # a time at which it is not real, or NaN
@@ -372,6 +375,14 @@ class Surveyed(Envelope):
     def knots(self) -> Reals:
         inner = self.edges_of_pieces[1:-1]
         return inner[:, 0] if inner.shape[1] == 1 else inner
+
+    @property
+    def cuts(self) -> list[Parameter]:
+        return list(self.cut_rows) if self.cut_rows.shape[1] > 1 else self.cut_rows[:, 0].tolist()
+
+    @property
+    def timing_error(self) -> Parameter:
+        return self.mistiming if len(self.mistiming) > 1 else float(self.mistiming[0])
 
     def sample(self, instants: Instants) -> Numbers:
         return self.formula.sample(instants)

@@ -31,7 +31,6 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.maths.dual import Dual, holds_dual, linearly, stacked, value_of
 from qspin_cli.model.envelopes import Bounds, Jumps, Span, Support
-from qspin_cli.model.formula import Formula
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
 from qspin_cli.model.wave import Detuning, IdealPulse, Mistiming, Wave
 
@@ -88,9 +87,8 @@ class Process:
         """G and ∂G, for a jump whose operator may hold a `Dual`."""
         if not isinstance(G := self.matrices[4], Dual):
             return self, None
-        return Process({4: G.value}, self.norm), Process(
-            {4: G.slope}, abs(G.slope).max(axis=(0, 1))
-        )
+        slope = Process({4: G.slope}, abs(G.slope).max(axis=(0, 1)))
+        return Process({4: G.value}, self.norm), slope
 
     @cached_property
     def entries(self) -> dict[int, list[tuple[int, int, ComplexParameter]]]:
@@ -142,7 +140,7 @@ class Summand:
     def carrying(self, instants: Instants, envelope: Numbers) -> Numbers:
         """f for these values of its envelope, if it is a wave."""
         assert isinstance(self.coefficient, Wave)
-        if self.noise and np.shape(instants.offset)[0]:
+        if self.noise and len(instants.base):
             return self.noise.carrying(self.coefficient, instants, envelope)
         return self.coefficient.carrying(instants, envelope)
 
@@ -282,15 +280,8 @@ class Generator:
         """The size of the batch, or 1."""
         numbers: list[ComplexParameter] = [self.S0, self.S1, self.decay, *(self.relaxation or ())]
         numbers += (x for loss in self.losses for row in loss.operator or () for x in row)
-        for term in self.terms:
-            own = (
-                (term.amplitudes[0],)
-                if isinstance(term, NoiseRealizations)
-                else vars(term).values()
-            )
-            numbers += (*own, *term.support)
-        batches = [getattr(term, "envelope", None) for term in self.terms] + [self.coupling_noise]
-        return max(count_members(*numbers), *(getattr(x, "members", 1) for x in batches))
+        parts = (*self.terms, self.coupling_noise) if self.coupling_noise else self.terms
+        return max([count_members(*numbers), *(part.members for part in parts)])
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
@@ -315,7 +306,7 @@ class Generator:
 
     def during(self, start: Parameter, stop: Parameter) -> "Generator":
         """The same, with the knots of its formulas found between these times."""
-        if not any(isinstance(getattr(term, "envelope", None), Formula) for term in self.terms):
+        if not any(isinstance(term, Wave) and term.envelope.needs_a_survey for term in self.terms):
             return self
         level = tuple(t.during(start, stop) if isinstance(t, Wave) else t for t in self.level)
         coupling = tuple(wave.during(start, stop) for wave in self.coupling)
@@ -332,7 +323,7 @@ class Generator:
         terms = self.during(start, stop).terms
         supports = [term.support for term in terms]
         # A formula's cuts are empty supports, which no segment is in.
-        supports += [(t, t) for term in terms if isinstance(term, Wave) for t in term.cuts]
+        supports += [(t, t) for term in terms if isinstance(term, Wave) for t in term.envelope.cuts]
         shared = not any(
             isinstance(time, np.ndarray) for pair in (*supports, (start, stop)) for time in pair
         )

@@ -97,6 +97,10 @@ class NoiseRealizations:
     support = ALWAYS
     knots = NO_KNOTS
 
+    @property
+    def members(self) -> int:
+        return len(self.Z)
+
     @cached_property
     def amplitudes(self) -> Reals:
         """The amplitude of each harmonic, shape (mode, member)."""

@@ -18,6 +18,7 @@ from qspin_cli.maths.arrays import (
     Numbers,
     Parameter,
     Reals,
+    count_members,
     exp,
     is_there,
     larger,
@@ -28,7 +29,6 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.maths.dual import slope_of, value_of
 from qspin_cli.model.envelopes import CONSTANT, Bounds, Constant, Envelope, Jumps, Span, Support
-from qspin_cli.model.formula import Formula, Surveyed
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,11 @@ class Wave:
     rotating: bool = False
     drag: Parameter = 0.0
     mixer: bool = False  # the real part of the rotating wave
+
+    @property
+    def members(self) -> int:
+        """The size of the batch, or 1."""
+        return max(count_members(*vars(self).values(), *self.support), self.envelope.members)
 
     @property
     def support(self) -> Support:
@@ -122,35 +127,21 @@ class Wave:
     @property
     def repeating_frequencies(self) -> tuple[Parameter, ...] | None:
         """The frequencies at which the term's factors repeat for ever, if they do."""
-        envelope = self.envelope
-        if isinstance(envelope, Formula) and envelope.repeats_for_ever and not largest(self.chirp):
-            assert envelope.period is not None
-            return self.frequency, math.tau / envelope.period
-        return (self.frequency,) if self.is_tone else None
+        own = self.envelope.repeating_frequencies
+        return None if own is None or is_there(self.chirp) else (self.frequency, *own)
 
     def during(self, start: Parameter, stop: Parameter) -> "Wave":
         """The same wave, with `knots` and `cuts` that are complete between these times."""
-        if isinstance(self.envelope, Formula):
-            first, last = self.support
-            surveyed = self.envelope.during(larger(start, first), smaller(stop, last))
-            return replace(self, envelope=surveyed)
-        return self
-
-    @property
-    def cuts(self) -> list[Parameter]:
-        """Times within the support at which a new segment should begin."""
-        if not isinstance(self.envelope, Surveyed):
-            return []
-        cuts = self.envelope.cuts
-        return list(cuts) if cuts.shape[1] > 1 else cuts[:, 0].tolist()
+        if not self.envelope.needs_a_survey:
+            return self
+        first, last = self.support
+        surveyed = self.envelope.during(larger(start, first), smaller(stop, last))
+        return replace(self, envelope=surveyed)
 
     @property
     def timing_error(self) -> Parameter:
         """The error in U because the jumps of a formula are not found exactly."""
-        if not isinstance(self.envelope, Surveyed):
-            return 0.0
-        error = self.envelope.mistiming
-        return modulus(self.amplitude) * (error if len(error) > 1 else float(error[0]))
+        return modulus(self.amplitude) * self.envelope.timing_error
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         """The bounds of the whole product between two times."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.engine.maps import from_bloch
+from qspin_cli.engine.maps import bloch_of, from_bloch, identity
 from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import System, compile_system
@@ -58,6 +58,9 @@ _SQUARED_TAIL = 100.0
 # A panel with too much error is cut into 2 to 8, unless it is so many steps of a double wide or
 # less, or so many cuts lie behind it. A run may grow by so many panels beyond 20 times its own.
 _NARROWEST, _MOST_CUTS, _MOST_NEW_PANELS = 4096, 24, 200_000
+
+# The linear map from a channel to the same map in the engine's layout, (2, column, row, column).
+_FROM_CHANNEL = np.einsum("pr,cs->psrc", from_bloch(np.eye(4)), bloch_of(identity(4)))
 
 
 class Sensitivity(NamedTuple):
@@ -130,8 +133,7 @@ def _as_maps(stack: Numbers) -> Complexes:
     """A stack of U or of channels in the layout of all maps, (2, column, ...)."""
     if len(stack) == 2:
         return stack
-    one, x, y, z = stack.swapaxes(0, 1)
-    return from_bloch(np.stack([one + z, one - z, 2 * x, -2 * y], axis=1))
+    return np.tensordot(_FROM_CHANNEL, stack, 2)
 
 
 class _Run:
