@@ -11,5 +11,6 @@ Start at `steady.Periodic`, the evolution through one period of any periodic `Ge
 | `torus`        | The modes of two incommensurate tones, as Fourier coefficients             |
 | `lattice`      | The eigenvectors that those take                                           |
 | `supremum`     | The maximum over all time, and what to do where the modes are uncertain    |
+| `branches`     | Keeps a scan's quasi-energies on one branch                                |
 | `resonances`   | The lines along one axis of a scan                                         |
 """

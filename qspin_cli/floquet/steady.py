@@ -84,23 +84,25 @@ class Damping(NamedTuple):
         fastest = larger(along, across)
         if not generator.losses:
             return cls(along, across, along, fastest, np.atleast_1d(along > 0))
-        members = np.zeros(generator.members)
-        diagonal = np.stack([across + members, across + members, along + members], axis=1)
-        Gamma = np.eye(3) * diagonal[:, None]
-        pumping = along + members
+        zero = np.zeros(generator.members)
+        Gamma = np.eye(3) * np.stack([across + zero, across + zero, along + zero], axis=1)[:, None]
+        pumping, rounding = along + zero, zero  # the sum of all |b|, in which rates may cancel
         for loss in generator.losses:
             assert loss.operator is not None
             (L00, L01), (L10, L11) = loss.operator
-            parts = np.broadcast_arrays(L01 + L10, 1j * (L01 - L10), L00 - L11, members)[:3]
-            vector, rate = np.stack(parts, axis=1) / 2, mean_of([loss.rate], period) + members
-            outer = (vector[:, :, None] * vector[:, None].conj()).real * rate[:, None, None]
-            Gamma += 2 * (np.trace(outer, axis1=1, axis2=2)[:, None, None] * np.eye(3) - outer)
-            pumping += 4 * rate * np.linalg.norm(np.cross(vector.real, vector.imag), axis=1)
-            fastest = fastest + loss.strength * peak_sum([loss.rate], period)
+            parts = np.broadcast_arrays(L01 + L10, 1j * (L01 - L10), L00 - L11, zero)[:3]
+            vector = np.stack(parts, axis=1) / 2  # l, with the shape (member, 3)
+            outer = (vector[:, :, None] * vector[:, None].conj()).real
+            size = np.trace(outer, axis1=1, axis2=2)
+            b = 4 * np.linalg.norm(np.cross(vector.real, vector.imag), axis=1)
+            b[b < 16 * ROUNDOFF * size] = 0
+            mean, peak = mean_of([loss.rate], period) + zero, peak_sum([loss.rate], period)
+            Gamma += 2 * mean[:, None, None] * (size[:, None, None] * np.eye(3) - outer)
+            pumping, rounding = pumping + mean * b, rounding + 16 * ROUNDOFF * peak * b
+            fastest = fastest + loss.strength * peak
         xx, yy, zz = np.diagonal(Gamma, axis1=1, axis2=2).T
         slowest = np.maximum(np.linalg.eigvalsh(Gamma)[:, 0], 0)
-        polarises = (along > 0) | (pumping > 16 * ROUNDOFF * fastest)
-        return cls(zz, (xx + yy) / 2, slowest, fastest, polarises)
+        return cls(zz, (xx + yy) / 2, slowest, fastest, (along > 0) | (pumping > rounding))
 
 
 def why_no_steady_state(generator: Generator) -> str | None:

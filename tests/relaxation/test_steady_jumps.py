@@ -193,6 +193,17 @@ def test_rates_that_cancel_leave_no_unique_state():
     assert np.isnan(result.steady_P).tolist() == [True, False]
 
 
+def test_a_faint_jump_beside_strong_dephasing_still_counts():
+    faint = [{"operator": "lower", "rate": 1e-16}]
+    by_jump, by_rate = (
+        scan(Case(relaxation={"dephasing": 1, **loss}, scan={"g": [0, 1e-8]}))
+        for loss in ({"jumps": faint}, {"down": 1e-16})
+    )
+    # The coupling pumps at 2g²·γ/(γ² + S1²), which equals the jump's rate.
+    assert np.all(abs(by_jump.steady_P - [0, 1 / 3]) <= by_jump.error)
+    assert distance(by_jump.steady_P, by_rate.steady_P) < 1e-9
+
+
 def test_a_qubit_that_never_emits_has_no_g2():
     down = [{"amplitude": 0.1}, {"amplitude": 0.1, "frequency": 1}]
     # The jump's own part cancels the coupling, and leaves state 0 dark.
