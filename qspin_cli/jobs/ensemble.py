@@ -148,7 +148,7 @@ _KERNEL_SET_UP, _NOISE_SET_UP = 8, 50
 # Rough bytes. In memory: for any ensemble, for a time and a mode of a realization in a chunk, and
 # for a node of the curve. In the file: for any ensemble, and for the statistics at a time.
 _MEMORY, _MEMORY_PER_TIME, _MEMORY_PER_MODE, _MEMORY_PER_NODE = 2e7, 100, 120, 100
-_FILE, _FILE_PER_TIME = 4e4, 260
+_FILE, _FILE_PER_TIME = 7e4, 260
 
 
 class EnsembleJob(Job[EnsemblePart, Trace]):

@@ -23,7 +23,8 @@ from qspin_cli.jobs.scan_curves import Curves, stack
 from qspin_cli.jobs.scan_kinds import kind_of
 from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
 from qspin_cli.maths.arrays import Flags, Numbers, Reals
-from qspin_cli.observe.results import ResonanceLines, Scan, Status, flattened, unflattened
+from qspin_cli.observe.records import flattened, unflattened
+from qspin_cli.observe.results import ResonanceLines, Scan, Status
 
 # Of one chunk, to bound its memory. Points that share a run need less, and may be 4 times as many.
 _MOST_POINTS = 4096

@@ -20,7 +20,8 @@ from qspin_cli.jobs.job import spectra_bytes
 from qspin_cli.jobs.steady_outputs import SteadyOutputs
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.noise.realizations import Realizations
-from qspin_cli.observe.results import ScanDerivative, flattened
+from qspin_cli.observe.records import flattened
+from qspin_cli.observe.results import ScanDerivative
 
 WARNED = "warned"
 # The points whose derivatives are found together, and the realizations that are drawn together.
@@ -59,7 +60,7 @@ class Curves:
 
     def __init__(self, case: Case) -> None:
         assert case.scan is not None
-        self._case, self.seconds_each, self.bytes_each = case, 0.0, spectra_bytes(case) / 2
+        self._case, self.seconds_each, self.bytes_each = case, 0.0, spectra_bytes(case)
         self._keys = [key for key in _AXES if getattr(case, key) is not None]
         if not (self._keys or case.derivatives):
             return
@@ -73,7 +74,8 @@ class Curves:
         if case.derivatives:
             Z = np.ones((1, Realizations(case.at(**middle)).modes)) if case.noise else None
             forecast = Derivatives(case, middle).forecast(Z)
-            self.seconds_each += forecast.seconds * (case.noise.count if case.noise else 0.2)
+            # Without noise a batch shares the fixed costs, which are most of a point's (empirical).
+            self.seconds_each += forecast.seconds * (case.noise.count if case.noise else 0.02)
             self.bytes_each += forecast.file_size
 
     def _seconds(self, point: Case) -> float:

@@ -34,7 +34,8 @@ from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations
 from qspin_cli.observe.observables import State, observe, switches
-from qspin_cli.observe.results import Points, Status, flattened, unflattened
+from qspin_cli.observe.records import flattened, unflattened
+from qspin_cli.observe.results import Points, Status
 
 # A batch has a column of each term's numbers and knots for each point. This limits their memory.
 _MOST_ENTRIES = 2**21
