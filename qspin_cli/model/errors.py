@@ -1,3 +1,0 @@
-"""A name that has moved."""
-
-from qspin_cli.model import StreamChanged as StreamChanged
