@@ -40,7 +40,7 @@ def arrays_in(parts):
 
 
 @compiled
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", ["unitary", "lossy", "bloch", "trace kept", "jumps"])
 @pytest.mark.parametrize("drive", ["tables", "noise"])
 def test_an_axis_of_the_wrong_length_is_refused(name, drive, loss):
     """Only the lengths that nothing else depends on are free. Those calls must run safely."""
@@ -146,11 +146,12 @@ def test_a_call_without_members_or_without_panels_changes_nothing(kernel, loss):
 
 
 @compiled
-@pytest.mark.parametrize(("drive", "loss"), list(zip(DRIVES, cycle(LOSSES))))
+@pytest.mark.parametrize(("drive", "loss"), list(zip(cycle(DRIVES), LOSSES)))
 def test_a_non_finite_number_anywhere_stays_with_its_member(name, drive, loss):
     parts, run = first_call(drive, loss), kernels.load(name)
     run(*(clean := changed(parts)))
-    for field in ("table", "edges", "times", "probes", "phases", "output_phases", "envelopes"):
+    sampled = "phases", "output_phases", "envelopes", "dissipators"
+    for field in ("table", "edges", "times", "probes", *sampled):
         if (array := arrays_in(parts).get(field)) is None:
             continue
         axis = -2 if field == "envelopes" else -1
