@@ -255,10 +255,12 @@ class Term(Section):
     @property
     def is_real(self) -> bool:
         """Whether the term is real at all times, as one of the `level` must be."""
-        height: Any = self.amplitude if self.area is None else self.area
+        height = self.amplitude if self.area is None else self.area
         # Whether a formula is real depends on the time span, and is checked with the case.
         quadrature = self.samples is not None and self.has_quadrature
-        return self.mixer or not (quadrature or self.rotating or np.iscomplexobj(height))
+        return self.mixer or not (
+            quadrature or self.rotating or np.iscomplexobj(np.asarray(height))
+        )
 
     @property
     def has_quadrature(self) -> bool:

@@ -1,4 +1,13 @@
-"""Reads an expression as a physicist types it, into a tree. Nothing is passed to `eval`."""
+"""Expressions as a physicist types them, and the values that stay linked to their names.
+
+`parse` reads the text into a tree; nothing is passed to `eval`. Whatever then depends on names, be
+it a number, a list or a whole section, has
+
+- `uses`, the set of those names, and
+- `relinked(values)`, which gives it for other values of any of them. Arrays make a batch.
+
+A linked number is a number in every other way, so the rest of the program need not know of links.
+"""
 
 import ast
 import cmath
@@ -153,15 +162,6 @@ def _remedy(text: str) -> str:
     return "write every product with *, as in 2*tau, and every function with brackets"
 
 
-# Values that remember the expression which gave them, and so can follow its names.
-#
-# Whatever depends on names, be it a number, a list or a whole section, has
-#
-# - `uses`, the set of those names, and
-# - `relinked(values)`, which gives it for other values of any of them. Arrays make a batch.
-#
-# A linked number is a number in every other way, so the rest of the program need not know of links.
-
 Values = Mapping[str, Any]
 
 NO_NAMES = frozenset[str]()
@@ -275,7 +275,7 @@ class Link:
 class Linked:
     """A number that remembers the expression which gave it.
 
-    `+x` is the bare number without its link. That is what a unary plus means throughout `spec`.
+    `+x` is the bare number without its link. That is what a unary plus means throughout `case/`.
     """
 
     link: Link

@@ -23,7 +23,7 @@ class Override:
     """A new value for one key, from the command line."""
 
     path: tuple[str, ...]
-    value: Any
+    value: object
     origin: str
 
     @classmethod
@@ -70,7 +70,7 @@ class Override:
         new = self.apply(old.get(step), depth + 1)
         return old | {name: new} if name is step else _without(old, step) | {name: new}
 
-    def _for_noise(self, noise: Any) -> "Override":
+    def _for_noise(self, noise: object) -> "Override":
         """The same change, with its path fitted to one source or to a list of them.
 
         The keys of the ensemble go to a list's first entry, and a lone source is entry 0.

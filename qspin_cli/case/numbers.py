@@ -72,7 +72,7 @@ def _shown(value: object, number: complex) -> str:
     return f"{show(number.plain())} = {number:.12g}" if isinstance(number, Linked) else show(value)
 
 
-def as_written(number: complex) -> float | str:
+def as_written(number: complex | str) -> float | str:
     """A number or a text that reads back as this number."""
     if isinstance(number, Linked):
         return number.plain()

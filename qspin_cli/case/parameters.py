@@ -107,14 +107,14 @@ class Parameters(Mapping[str, Any]):
     def __repr__(self) -> str:
         return repr(self.written())
 
-    def __or__(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+    def __or__(self, changes: Mapping[str, object]) -> dict[str, object]:
         return self.written() | dict(changes)
 
-    def written(self) -> dict[str, Any]:
+    def written(self) -> dict[str, complex | str]:
         """The parameters as the user wrote them, with expressions in place of their values."""
         return {name: links.plain(self._linked.get(name, x)) for name, x in self._values.items()}
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> dict[str, float | str]:
         return {name: numbers.as_written(value) for name, value in self.written().items()}
 
     def changed(self, changes: links.Values) -> "Parameters":

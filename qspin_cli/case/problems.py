@@ -1,4 +1,4 @@
-"""What is wrong with the input, and where."""
+"""What is wrong with the input, where it stands, and what was probably meant."""
 
 import difflib
 import re
@@ -103,7 +103,6 @@ def check_case_names(asked: Iterable[str], known: list[str]) -> None:
 
 
 # The other ways in which people spell keys and names.
-
 _SYMBOLS = str.maketrans({"ω": "omega", "γ": "gamma", "σ": "sigma", "τ": "tau", "₀": "0", "₁": "1"})
 _SPELLINGS = {
     "s0": "S0",

@@ -1,20 +1,19 @@
 """The JSON Schema of case files, with which editors complete and check keys.
 
 It is made from the sections' own fields. A key with a common reader, such as `numbers.positive` or
-a `choice`, needs nothing here. One with a reader of its own needs a line in `_special`, and a test
-asks for that line. Rules that tie keys together are left to `qspin check`: any key may be
+a `choice`, needs nothing here. One with a reader of its own needs a line in `_own_readers`, and a
+test asks for that line. Rules that tie keys together are left to `qspin check`: any key may be
 inherited, and a schema cannot work out an expression.
 
 It is in draft 7, which yaml-language-server reads.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeAlias
 
-from qspin_cli.case import noise, numbers, section, steps
-from qspin_cli.case import states as targets
+from qspin_cli.case import noise, numbers, section, states, steps
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import SHAPES, Term
 from qspin_cli.case.parameters import RESERVED
@@ -23,10 +22,13 @@ from qspin_cli.case.relaxation import OPERATORS
 from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.section import Section
 from qspin_cli.case.states import BlochState
+from qspin_cli.case.tables.roles import Columns
 from qspin_cli.case.times import TimeRange
 from qspin_cli.observe.observables import OBSERVABLES
 
 Schema = dict[str, Any]
+# A schema in short: a section, a list of one form for a list of such, or a tuple of alternatives.
+Form: TypeAlias = "Schema | type[Section] | list[Form] | tuple[Form, ...]"
 
 _NULL: Schema = {"type": "null"}  # drops an inherited key
 _TEXT: Schema = {"type": ["string", "number"]}
@@ -74,7 +76,7 @@ def _words(words: Iterable[str], aliases: Iterable[str] = ()) -> Schema:
     )
 
 
-def _mapping(keys: dict[str, Any], others: Any = False) -> Schema:
+def _mapping(keys: Mapping[str, Schema | bool], others: Schema | bool = False) -> Schema:
     """Other spellings, such as ω0, are accepted but not offered."""
     spelt = {
         f"^({'|'.join(map(re.escape, spellings))})$".replace(r"\-", "-"): schema
@@ -96,7 +98,9 @@ def _ref(name: str) -> Schema:
 # Keys that take a block among other things.
 _BLOCKS = {"time": TimeRange, "noise": noise.Noise}
 _GRID = _any_of(_RANGE, _list(_NUMBER))
-_COMMON: dict[Any, Schema] = {
+_MATRIX = _list(_list(_NUMBER, 2), 2)
+_COLUMN = _TEXT | {"description": "A column's heading, or its number from 1"}
+_COMMON: dict[object, Schema] = {
     numbers.formula: _TEXT | {"description": "A formula in t and the parameters"},
     numbers.grid: _GRID,
     section.flag: _any_of(
@@ -112,6 +116,8 @@ class Builder:
         self.definitions: dict[str, Schema] = {}
         self.undescribed: list[str] = []  # keys that the schema lets take any value
         self._approximations = approximations
+        self._forms = self._own_readers()
+        self.section(noise.Source)
 
     def section(self, kind: type[Section]) -> Schema:
         if kind.__name__ not in self.definitions:
@@ -123,7 +129,10 @@ class Builder:
     def keys(self, kind: type[Section]) -> dict[str, Schema]:
         found = {}
         for field in fields(kind):
-            value = self._common(field.metadata["key"].read) or self._special(kind, field.name)
+            value = self._common(field.metadata["key"].read)
+            form = self._forms.get(f"{kind.__name__}.{field.name}", self._forms.get(field.name))
+            if value is None and form is not None:
+                value = self._takes(form)
             if value is None:
                 self.undescribed.append(f"{kind.__name__}.{field.name}")
             found[field.name] = _any_of(value or {}, _NULL)
@@ -131,7 +140,7 @@ class Builder:
                 found[field.name]["default"] = field.default
         return found
 
-    def _common(self, read: Any) -> Schema | None:
+    def _common(self, read: object) -> Schema | None:
         """The schema for a reader that many keys share, or None if it is not one of those."""
         match read:
             case numbers.Number():
@@ -149,63 +158,48 @@ class Builder:
             return _ref("Scan") if owner is ScanRequest else self.section(owner)
         return _COMMON.get(read)
 
-    def _special(self, kind: type[Section], name: str) -> Schema | None:
-        """What a key takes that has a reader of its own."""
-        match kind.__name__, name:
-            case ("Case", "name") | ("Repeat", "index") | ("Term" | "Step", "file"):
-                return _TEXT
-            case "Columns", _:
-                return _TEXT | {"description": "A column's heading, or its number from 1"}
-            case "Case", "parameters":
-                return _named(_NUMBER)
-            case ("Case", "decay") | ("Jump", "rate") | ("Relaxation", "down" | "up" | "dephasing"):
-                return _any_of(_NUMBER | numbers.non_negative.schema, _list(self.section(Term)))
-            case "Jump", "operator":
-                return _any_of(_words(OPERATORS), _list(_list(_NUMBER, 2), 2))
-            case "Case", "observe":
-                one = _any_of({"enum": list(OBSERVABLES)}, {"type": "string"})
-                return _any_of(one, _list(one), _named(one))
-            case "Case", "initial":
-                return _any_of(_list(_NUMBER, 2), self.section(BlochState))
-            case "Case", "time":
-                return _any_of(self.section(TimeRange), _GRID)
-            case ("Case", "sequence") | ("Repeat", "steps"):
-                return _list(_any_of(*map(self.section, (steps.Step, steps.Wait, steps.Repeat))))
-            case "Case", "approximations":
-                names = _words([*self._approximations, "all"])
-                return _any_of(names, _list(names))
-            case "Term" | "Step", "shape":
-                return _words(SHAPES)
-            case "Term" | "Step", "samples":
-                return _list(_any_of(_NUMBER, _list(_NUMBER)))
-            case "Step", "axis":
-                return _any_of({"enum": list(steps.AXES)}, _NUMBER)
-            case "Case", "noise":  # the keys of the ensemble stand on the first source
-                first, later = self.section(noise.Noise), self.section(noise.Source)
-                return _any_of(first, {"type": "array", "items": [first], "additionalItems": later})
-            case "Noise" | "Source", "acts_on":
-                return _words(noise.TARGETS)
-            case "Noise" | "Source", "spectrum":
-                return _words(noise.SPECTRUM_KEYS, noise.OTHER_NAMES)
-            case "Noise" | "Source", "Z":
-                return _list(_any_of(_NUMBER, _list(_NUMBER)))
-            case "Case", "derivatives":
-                return _any_of(_KEY, _list(_KEY))
-            case "Target", "gate":
-                named = _words(targets.GATES, targets.OTHER_NAMES)
-                return _any_of(named, self.section(targets.Rotation), _list(_list(_NUMBER, 2), 2))
-            case "Target", "state":
-                return self._special(Case, "initial")
-            case "Rotation", "axis":
-                return _any_of({"enum": list(targets.AXES)}, _NUMBER, _list(_NUMBER, 3))
-            case "Optimize", "vary":
-                bounds = _any_of(_list(_any_of(_NUMBER, _NULL), 2), {"type": ["string", "object"]})
-                return _any_of(_KEY, _list(_KEY), _named(bounds))
-            case "Optimize", "robust":
-                return _named(_any_of(_GRID, {"type": "object"}))
-            case "ScanRequest", "axes":  # they stand beside the options, and `scan` adds them
-                return _GRID
-        return None
+    def _takes(self, form: Form) -> Schema:
+        """The schema of a form, as `_own_readers` writes them."""
+        if isinstance(form, type):
+            return self.section(form)
+        if isinstance(form, tuple):
+            return _any_of(*map(self._takes, form))
+        return _list(self._takes(form[0])) if isinstance(form, list) else form
+
+    def _own_readers(self) -> dict[str, Form]:
+        """What the keys take that have a reader of their own, by 'key' or by 'Section.key'."""
+        approximations = _words([*self._approximations, "all"])
+        observable: Form = ({"enum": list(OBSERVABLES)}, {"type": "string"})
+        bounds = _any_of(_list(_any_of(_NUMBER, _NULL), 2), {"type": ["string", "object"]})
+        first, later = _ref("Noise"), _ref("Source")  # the ensemble's keys stand on the first
+        entries: Form = [(steps.Step, steps.Wait, steps.Repeat)]
+        rows: Form = [(_NUMBER, [_NUMBER])]
+        rate: Form = (_NUMBER | numbers.non_negative.schema, [Term])
+        return {
+            **dict.fromkeys(("name", "index", "file"), _TEXT),
+            **dict.fromkeys(("decay", "rate", "down", "up", "dephasing"), rate),
+            **dict.fromkeys(("initial", "state"), (_list(_NUMBER, 2), BlochState)),
+            **dict.fromkeys(("sequence", "steps"), entries),
+            **dict.fromkeys(("samples", "Z"), rows),
+            **dict.fromkeys(("maximize", "minimize"), observable),
+            **dict.fromkeys((f"Columns.{role}" for role in Columns.key_names()), _COLUMN),
+            "parameters": _named(_NUMBER),
+            "time": (TimeRange, _GRID),
+            "noise": (noise.Noise, {"type": "array", "items": [first], "additionalItems": later}),
+            "acts_on": _words(noise.TARGETS),
+            "spectrum": _words(noise.SPECTRUM_KEYS, noise.OTHER_NAMES),
+            "shape": _words(SHAPES),
+            "Step.axis": ({"enum": list(steps.AXES)}, _NUMBER),
+            "operator": (_words(OPERATORS), _MATRIX),
+            "observe": (observable, [observable], _named(self._takes(observable))),
+            "approximations": (approximations, [approximations]),
+            "derivatives": (_KEY, [_KEY]),
+            "gate": (_words(states.GATES, states.OTHER_NAMES), states.Rotation, _MATRIX),
+            "Rotation.axis": ({"enum": list(states.AXES)}, _NUMBER, _list(_NUMBER, 3)),
+            "vary": (_KEY, [_KEY], _named(bounds)),
+            "robust": _named(_any_of(_GRID, {"type": "object"})),
+            "axes": _GRID,  # they stand beside the options, and `scan` adds them
+        }
 
     def scan(self, with_parameters: bool) -> Schema:
         """Its options and its axes. A dotted axis has at least to start with a key."""

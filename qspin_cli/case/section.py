@@ -235,7 +235,7 @@ class Section:
         return {name: _plain(value) for name, value in values.items() if value not in (None, ())}
 
 
-def _plain(value: object) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "plain"):
         return value.plain()
     if isinstance(value, complex):

@@ -114,10 +114,10 @@ def _as_table(case: CaseKeys, term: Term, count: int) -> Term:
     return type(term)(shape="table", interpolation="step", **keys)
 
 
-def _span(case: CaseKeys, term: Term, wave: Wave) -> tuple[Any, Any]:
+def _span(case: CaseKeys, term: Term, wave: Wave) -> tuple[float, float]:
     """The first and the last time that the slots cover. Both keep their links."""
     first, last = wave.support
-    stop: Any = np.inf if case.stop is None else case.stop
+    stop = np.inf if case.stop is None else case.stop
     first = max(case.start, float(first) if term.start is None else term.start)
     last = min(stop, float(last) if term.stop is None else term.stop)
     if last == np.inf:

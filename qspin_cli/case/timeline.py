@@ -13,7 +13,7 @@ import numpy as np
 from qspin_cli.case import expressions as links
 from qspin_cli.case.problems import InputError, Problem, Problems
 from qspin_cli.case.steps import Entry, Repeat, Step, Wait
-from qspin_cli.maths.arrays import highest, lowest
+from qspin_cli.maths.arrays import Flags, Numbers, highest, lowest
 from qspin_cli.maths.dual import value_of
 
 # The most steps that are laid out one by one. So many take about ten seconds.
@@ -24,6 +24,7 @@ MOST_STEPS = 100_000
 _STEPS_PER_RADIAN, _MOST_RADIANS = 64, 1e6
 
 Path = tuple[str, ...]
+Acts = bool | Flags  # True, or for each member of a batch whether it has the step
 
 
 class Placed(NamedTuple):
@@ -33,11 +34,11 @@ class Placed(NamedTuple):
     path: Path
     start: Any
     stop: Any
-    acts: Any  # True, or a flag for each member
+    acts: Acts
     rounding: Any  # the exact sum of the durations so far, less `stop`
 
 
-def _copies(repeat: Repeat, path: Path) -> Iterator[tuple[tuple[Entry, ...], Any]]:
+def _copies(repeat: Repeat, path: Path) -> Iterator[tuple[tuple[Entry, ...], Acts]]:
     """The steps of each repeat, and the members that have it."""
     count = repeat.repeat
     batched = isinstance(count, np.ndarray)
@@ -71,7 +72,7 @@ def _check_copy(steps: Sequence[Entry], index: str, k: int, path: Path) -> None:
         raise InputError(Problem(f"at {index} = {k}, {first.message}", first.path))
 
 
-def _extremes(value: Any) -> list[complex]:
+def _extremes(value: complex | Numbers) -> list[complex]:
     """The least, the greatest and the most imaginary of the values in a batch."""
     if not isinstance(value, np.ndarray):
         return [+value]
@@ -147,8 +148,8 @@ def length_of(entries: Sequence[Entry], path: Path = ("sequence",)) -> Any:
 
 
 def written_out(
-    entries: Sequence[Entry], path: Path = ("sequence",), acts: Any = True, first: int = 0
-) -> Iterator[tuple[Step | Wait, Path, Any]]:
+    entries: Sequence[Entry], path: Path = ("sequence",), acts: Acts = True, first: int = 0
+) -> Iterator[tuple[Step | Wait, Path, Acts]]:
     """Every step and wait in turn, with its key and the members that have it."""
     for place, entry in enumerate(entries, first):
         here = (*path, str(place))
@@ -159,7 +160,7 @@ def written_out(
             yield entry, here, acts
 
 
-def lay_out(steps: Iterator[tuple[Step | Wait, Path, Any]], start: Any) -> list[Placed]:
+def lay_out(steps: Iterator[tuple[Step | Wait, Path, Acts]], start: Any) -> list[Placed]:
     """Gives each of the steps from `written_out` its start and its stop."""
     clock, placed = Clock(start), []
     for step, path, acts in steps:

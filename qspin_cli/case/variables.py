@@ -1,19 +1,16 @@
-"""The keys that can be varied continuously: by `derivatives`, `optimize` and `fit`."""
-
-from __future__ import annotations
+"""The keys that `derivatives`, `optimize` and `fit` can vary, and the values that they may take."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
 from qspin_cli.case.drives import Term, unchecked_term
-from qspin_cli.case.least_rate import least_rate
-from qspin_cli.case.numbers import AllowedRange as AllowedRange
+from qspin_cli.case.keys import CaseKeys
 from qspin_cli.case.paths import (
     at_path,
     links_in,
@@ -24,26 +21,20 @@ from qspin_cli.case.paths import (
     with_value,
 )
 from qspin_cli.case.paths import is_samples as is_samples
-from qspin_cli.case.paths import key_name as key_name
 from qspin_cli.case.problems import InputError, suggest
-from qspin_cli.case.steps import Step, read_duration
+from qspin_cli.case.rules import least_rate
+from qspin_cli.case.steps import Step
 from qspin_cli.case.timeline import MOST_STEPS, count_steps
 from qspin_cli.maths.arrays import ComplexParameter, Flags, Parameter
 from qspin_cli.maths.formulas.faults import Fault
 
-if TYPE_CHECKING:
-    from qspin_cli.case.keys import CaseKeys
-
-C = TypeVar("C", bound="CaseKeys")
+C = TypeVar("C", bound=CaseKeys)
 
 # What these keys are worth while they are left out.
 _UNSTATED = dict.fromkeys(("drag", "delay", "detuning", "down", "up", "dephasing"), 0.0)
 _UNSTATED["time_scale"] = 1.0
 _NOT_OF_THE_MODEL = ("scan.", "optimize.", "noise.target_sem", "noise.0.target_sem")
 _THERMAL = (".e0", ".friction", ".temperature")
-
-# A key that must be positive may shrink to this share of its starting value (empirical).
-_LEAST_SHARE = 1e-6
 
 
 def owner(case: CaseKeys, name: str) -> tuple[Any, str]:
@@ -127,16 +118,6 @@ def _why_not(case: CaseKeys, name: str, value: object, paths: list[str]) -> str:
     )
 
 
-def _number(case: CaseKeys, name: str) -> object:
-    section, last = owner(case, name)
-    return section._keys()[last].number
-
-
-def varies_both_times(varied: Collection[str]) -> bool:
-    """Whether T1 and T2 both vary, so that T2 ≤ 2·T1 is no fixed bound on either."""
-    return "relaxation.T1" in varied and "relaxation.T2" in varied
-
-
 def can_be_batched(case: CaseKeys, name: str) -> bool:
     """Whether the key may be an array, with all that follows it."""
     paths = set(numeric_paths(case))
@@ -144,42 +125,16 @@ def can_be_batched(case: CaseKeys, name: str) -> bool:
     return all(path in paths or isinstance(link, links.Link) for path, link in moved.items())
 
 
-def own_bounds(case: CaseKeys, name: str, varied: Collection[str]) -> AllowedRange:
-    """The bounds that a key has by its nature. A positive one may shrink a million times."""
-    if case.parameters and name in case.parameters:
-        return AllowedRange()
-    reader, rates = _number(case, name), case.relaxation
-    if reader is read_duration:  # a pulse of no duration is an ideal one, without this derivative
-        reader = numbers.non_negative if name.endswith(".wait") else numbers.positive
-    if rates and rates.T1 and rates.T2 and not varies_both_times(varied):
-        if name == "relaxation.T1":
-            return AllowedRange(rates.T2 / 2)
-        if name == "relaxation.T2":
-            return AllowedRange(_LEAST_SHARE * rates.T2, 2 * rates.T1)
-    if reader is numbers.positive:
-        return AllowedRange(_LEAST_SHARE * value_at(case, name))
-    return AllowedRange(0.0) if reader is numbers.non_negative else AllowedRange()
-
-
 def may_be_complex(case: CaseKeys, name: str) -> bool:
-    """Whether it is the height or the samples of a coupling, or of anything under a mixer."""
+    """Whether it is an entry of an operator, or a height or samples on the coupling or a mixer."""
     if case.parameters and name in case.parameters:
         return False
-    section, _ = owner(case, name)
-    if (
-        isinstance(section, Term)
-        and not name.startswith(("coupling.", "sequence."))
-        and not section.mixer
+    section, last = owner(case, name)
+    if isinstance(section, Term) and not (
+        name.startswith(("coupling.", "sequence.")) or section.mixer
     ):
         return False
-    return is_samples(name) or _number(case, name) is numbers.complex_number
-
-
-def admissible(case: CaseKeys, any_T2: bool = False) -> Flags:
-    """`valid_members`, perhaps without T2 ≤ 2·T1."""
-    if any_T2 and case.relaxation and case.relaxation.T1 is not None:
-        return valid_members(with_value(case, "relaxation.T1", None)) & (case.relaxation.T1 > 0)
-    return valid_members(case)
+    return is_samples(name) or section._keys()[last].number is numbers.complex_number
 
 
 def validated(case: C, values: Mapping[str, object]) -> C:
@@ -203,6 +158,9 @@ def margins(case: CaseKeys) -> list[Parameter]:
 def valid_members(case: CaseKeys) -> Flags:
     """For each member of a batch, whether it keeps all limits. A single case is one member."""
     return _none_negative(margins(case))
+
+
+admissible = valid_members
 
 
 def _none_negative(margins: list[Parameter]) -> Flags:

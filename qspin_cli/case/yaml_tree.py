@@ -6,7 +6,7 @@ and 1e-3 as text, so numbers are left to `numbers`.
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ _DUMPER = type("Dumper", (yaml.SafeDumper,), {"ignore_aliases": lambda self, dat
 _LONG_TABLE = re.compile(r'(?<="samples": )\[[-+.e0-9, \[\]]{10000,}\]')
 
 
-def dump(tree: dict[str, Any]) -> str:
+def dump(tree: Mapping[str, object]) -> str:
     """YAML text with each key on a line, or in a block of its own."""
     lines = []
     for name, value in tree.items():
@@ -45,12 +45,12 @@ def dump(tree: dict[str, Any]) -> str:
     return "".join(lines)
 
 
-def _set_tables_aside(text: str) -> tuple[str, dict[str, Any]]:
+def _set_tables_aside(text: str) -> tuple[str, dict[str, list[object]]]:
     """The text with a tag in place of each long table, and the tables by their tags.
 
     The JSON parser reads them thirty times faster than YAML's events can be walked.
     """
-    tables: dict[str, Any] = {}
+    tables: dict[str, list[object]] = {}
 
     def tag(found: re.Match[str]) -> str:
         name, table = f"!table{len(tables)}", found[0]
@@ -96,10 +96,12 @@ def parse(text: str, source: str, folder: Path, below: str = "") -> tuple[Any, l
 class _Builder:
     """Builds the tree from the parser's events, within the limits on its size."""
 
-    def __init__(self, source: str, folder: Path, below: str, tables: dict[str, Any]) -> None:
+    def __init__(
+        self, source: str, folder: Path, below: str, tables: dict[str, list[object]]
+    ) -> None:
         self._source, self._folder, self._below = source, folder, below
         self._tables = tables
-        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._anchors: dict[str, tuple[object, int]] = {}
         self._values = self._aliased = self._mappings = 0
         self.repeats: list[Problem] = []
 
@@ -110,7 +112,8 @@ class _Builder:
         return InputError(Problem(message, origin=self.origin(event.start_mark.line)))
 
     def document(self, events: Iterator[Any]) -> Any:
-        self._events, tree = events, ""
+        self._events = events
+        tree: object = ""
         for event in events:
             if isinstance(event, yaml.DocumentStartEvent):
                 found = self._node(next(events), (self._below,) if self._below else ())
@@ -122,22 +125,14 @@ class _Builder:
                 tree = found if found != "" else tree
         return tree
 
-    def _node(self, event: Any, path: tuple[str, ...]) -> Any:
+    def _node(self, event: Any, path: tuple[str, ...]) -> object:
         before, self._values = self._values, self._values + 1
-        node: Any
+        node: object
         if isinstance(event, yaml.ScalarEvent) and event.tag in self._tables:
             node = self._tables[event.tag]
-            self._values += len(node)
+            self._values += len(self._tables[event.tag])
         elif isinstance(event, yaml.ScalarEvent):
-            node = (
-                None
-                if not event.style and event.value in ("~", "null", "Null", "NULL")
-                else event.value
-            )
-            if node and path[-1:] == ("file",):
-                node = Located.at(node, self._source, self._folder)
-            elif node and not event.style and node.isdecimal() and len(node) < 10:
-                node = Numeral(node)
+            node = self._scalar(event, path)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._refuse(
@@ -173,7 +168,16 @@ class _Builder:
             self._anchors[event.anchor] = (node, self._values - before)
         return node
 
-    def _sequence(self, path: tuple[str, ...]) -> list[Any]:
+    def _scalar(self, event: yaml.ScalarEvent, path: tuple[str, ...]) -> str | None:
+        """Text, which remembers its folder if it names a file, and whether it is bare digits."""
+        text, is_bare = event.value, not event.style
+        if is_bare and text in ("~", "null", "Null", "NULL"):
+            return None
+        if text and path[-1:] == ("file",):
+            return Located.at(text, self._source, self._folder)
+        return Numeral(text) if is_bare and text.isdecimal() and len(text) < 10 else text
+
+    def _sequence(self, path: tuple[str, ...]) -> list[object]:
         """A list. One such as [1,5, 2], which may have decimal commas, is refused."""
         before: Any = None
         items = []
@@ -200,9 +204,9 @@ class _Builder:
             )
         return items
 
-    def _mapping(self, path: tuple[str, ...]) -> dict[Located, Any]:
-        own: dict[Located, Any] = {}
-        merged: dict[Located, Any] = {}
+    def _mapping(self, path: tuple[str, ...]) -> dict[Located, object]:
+        own: dict[Located, object] = {}
+        merged: dict[Located, object] = {}
         lines: dict[str, int] = {}
         # The names of cases, and of what is observed, are the user's own.
         has_keys = path != ("cases",) and (path[-1:] != ("observe",) or path[:-1] == ("cases",))

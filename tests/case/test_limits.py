@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qspin_cli import Case, InputError
-from qspin_cli.case.least_rate import least_rate
 from qspin_cli.case.paths import numbers_in
+from qspin_cli.case.rules import least_rate
 from qspin_cli.case.variables import margins, valid_members, validated
 
 RICH = Case(

@@ -43,7 +43,7 @@ def test_it_is_a_schema():
 
 
 def test_every_key_of_every_section_is_described():
-    """A new key with a reader of its own needs a line in `Builder._special`."""
+    """A new key with a reader of its own needs a line in `Builder._own_readers`."""
     builder = Builder(())
     builder.keys(Case)
     builder.scan(with_parameters=True)

@@ -1,4 +1,4 @@
-"""The `samples` key."""
+"""The `samples` key: a table's numbers, which may follow parameters or be moved by a search."""
 
 import hashlib
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class Samples(tuple[Any, ...]):
         samples.array = array
         return samples
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Samples, (self.array,)
 
     def __repr__(self) -> str:
@@ -44,7 +44,7 @@ class Samples(tuple[Any, ...]):
             return super().__repr__()
         return f"<{self.array.shape} samples, {hashlib.sha256(self.array.tobytes()).hexdigest()}>"
 
-    def plain(self) -> Any:
+    def plain(self) -> object:
         return self.array.tolist()
 
     @cached_property
@@ -67,7 +67,7 @@ class Samples(tuple[Any, ...]):
         return self._tables[interpolation, timed]
 
 
-def read_samples(value: Any) -> Samples:
+def read_samples(value: object) -> Samples:
     """Reads a list of values or of rows."""
     if isinstance(value, Samples):
         return value
@@ -77,7 +77,7 @@ def read_samples(value: Any) -> Samples:
     except (TypeError, ValueError, OverflowError):
         usable = False
     if not usable:
-        nested = numbers.is_list(value) and any(map(numbers.is_list, value))
+        nested = any(map(numbers.is_list, numbers.entries(value)))
         read = numbers.list_of(_sample, "[0, 0.1]") if nested else _sample
         rows = numbers.list_of(read, _EXAMPLE)(value)
         if nested and len({len(numbers.entries(row)) for row in rows}) > 1:
@@ -98,9 +98,6 @@ def _sample(value: object) -> complex:
     except (TypeError, ValueError, OverflowError):
         pass
     return numbers.complex_number(value)
-
-
-# A table's samples as they change: in a search, or with a parameter that they depend on.
 
 
 def with_values(samples: Samples, values: Numbers, timed: bool) -> Samples:
@@ -146,15 +143,12 @@ class MovingSamples(Samples):
         return replace(table, times=times, coefficients=coefficients, _shared={"area": area})
 
 
-# A table's samples, of which some are expressions in the parameters of the case.
-
-
 class _LinkedSamples(Samples):
     """Samples of which some are expressions."""
 
     entries: tuple[Any, ...]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _linked_samples, (self.entries,)
 
     def __repr__(self) -> str:
@@ -172,7 +166,7 @@ class _LinkedSamples(Samples):
             else _linked_samples(entries)
         )
 
-    def plain(self) -> Any:
+    def plain(self) -> object:
         write = numbers.as_written
         return [list(map(write, x)) if isinstance(x, tuple) else write(x) for x in self.entries]
 
@@ -185,7 +179,7 @@ def _linked_samples(entries: tuple[Any, ...]) -> Samples:
     return samples
 
 
-def read_linked_samples(value: Any) -> Samples:
+def read_linked_samples(value: object) -> Samples:
     """Reads the `samples` key, and keeps the links of entries that depend on parameters."""
 
     def entry(x: Any) -> Any:

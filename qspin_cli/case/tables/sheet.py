@@ -1,4 +1,7 @@
-"""The columns of numbers in a file, with their headings. Nothing here knows what they mean."""
+"""A sheet: the columns of numbers in a file, with their headings, whatever they may mean.
+
+This also has its smallest parts: the words of a heading, the cells of a line, and a cell's number.
+"""
 
 import cmath
 import csv
@@ -13,8 +16,6 @@ import numpy as np
 from qspin_cli.case import limits
 from qspin_cli.case.problems import InputError, show, suggest
 from qspin_cli.maths.arrays import Numbers, Reals
-
-# The heading of a column, and the whole words that it is made of.
 
 _BRACKETS = re.compile(r"\s*[(\[].*?[)\]]")
 _TIME_UNIT = r"[munpfµμ]?s|[munp]?sec|(milli|micro|nano|pico)?seconds?"
@@ -83,8 +84,6 @@ class Heading:
 def _bracketed(name: str) -> list[str]:
     return [found.strip(" ()[]") for found in _BRACKETS.findall(name)]
 
-
-# The lines of a text table, the cells of a line, and the number in a cell.
 
 _COMMENT = re.compile(
     r"""\#(?!N/A|[A-Z/0]+[!?]|\#\#+[,;\t])  # a spreadsheet's #N/A and #REF! are cells

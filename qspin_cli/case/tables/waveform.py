@@ -1,4 +1,8 @@
-"""From the columns of a sheet to the samples of a term."""
+"""From the columns of a sheet to the samples of a term.
+
+Headings or the key `columns` give the columns their roles. In the shape files of NMR spectrometers
+the maker's format does.
+"""
 
 import math
 import re
@@ -8,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qspin_cli.case import limits
-from qspin_cli.case.tables.opening import recognise
+from qspin_cli.case.problems import show
 from qspin_cli.case.tables.roles import Columns, Roles, Sampling, assign, may_count_rows, pair
-from qspin_cli.case.tables.sheet import Column, Sheet
+from qspin_cli.case.tables.sheet import Column, Heading, Sheet, number
 from qspin_cli.maths.arrays import Integers, Reals
 
 _DEGREE = math.pi / 180
@@ -25,6 +29,76 @@ _ANGLE_UNITS = {
 }
 _NO_VALUES = ("t", "counter")
 _GIVE_DT = "give the time from one row to the next, as in 'dt: 0.5'"
+
+
+@dataclass(frozen=True)
+class ShapeFormat:
+    """What the columns of one maker's shape files mean."""
+
+    name: str
+    headings: tuple[str, ...]
+    full_scale: float  # the amplitude that stands for 1
+    least_columns: int = 2
+
+
+_BRUKER = ShapeFormat("a Bruker shape", ("amplitude (%)", "phase (deg)"), 100.0, 1)
+_JCAMP = replace(_BRUKER, name="a JCAMP-DX shape", least_columns=2)
+_VARIAN = ShapeFormat("a Varian shape", ("phase (deg)", "amplitude", "duration", "gate"), 1023.0)
+_SIEMENS = ShapeFormat("a Siemens pulse", ("amplitude", "phase (rad)"), 1.0)
+
+
+def _recognised(sheet: Sheet) -> tuple[Sheet, ShapeFormat | None]:
+    """The sheet with the headings that its format implies, and that format, if it is a shape."""
+    settings, fault = sheet.settings, sheet.source.fault
+    remarks = {line.split()[0] for line in sheet.remarks if line.split()}
+    if settings.keys() & {"jcampdx", "xypoints"}:
+        if "xydata" in settings or "shape" not in settings.get("datatype", "shape").lower():
+            raise fault(
+                "is JCAMP-DX, but no shape of amplitudes and phases; export two columns as text"
+            )
+        stated = settings.get("npoints", "")
+        if stated.isdecimal() and stated.lstrip("0") != str(sheet.rows):
+            raise fault(f"has {sheet.rows} rows, but its NPOINTS is {stated}; export it again")
+        shape = _JCAMP
+    elif "RFVERSION_F" in remarks:
+        shape = _BRUKER
+    elif "pulsename" in settings and settings.keys() & {"refgrad", "amplint", "ampint"}:
+        shape = _SIEMENS
+    elif sheet.source.name.endswith(".RF") or {"MODULATION", "EXCITEWIDTH"} <= remarks:
+        shape = _VARIAN
+    else:
+        return sheet, None
+    if not shape.least_columns <= len(sheet.columns) <= len(shape.headings):
+        raise fault(
+            f"is {shape.name} with {len(sheet.columns)} columns; it needs these, with one sample"
+            f" on each line: {', '.join(shape.headings)}"
+        )
+    columns = [
+        replace(column, heading=Heading(name))
+        for column, name in zip(sheet.columns, shape.headings, strict=False)
+    ]
+    if shape is _JCAMP:
+        columns = [_scaled(sheet, *pair) for pair in zip(columns, "xy", strict=True)]
+    if shape is _JCAMP and (sizes := abs(columns[0].values())).max() > 1.001 * shape.full_scale:
+        raise fault(
+            "the amplitude is above 100 %; a row has the amplitude first, and then the phase",
+            int(sizes.argmax()),
+        )
+    return replace(sheet, columns=columns, settings={}, loose_headings=False, doubt=""), shape
+
+
+def _scaled(sheet: Sheet, column: Column, axis: str) -> Column:
+    """A column of JCAMP-DX, whose numbers are to be multiplied by its XFACTOR or YFACTOR."""
+    text = sheet.settings.get(f"{axis}factor", "1")
+    factor = number(text)
+    if factor.imag or not 1 / limits.MAGNITUDE < abs(factor) < limits.MAGNITUDE:
+        raise sheet.source.fault(
+            f"its {axis.upper()}FACTOR is {show(text)}; make that a number other than 0"
+        )
+    values = factor.real * column.values()
+    in_radians = axis == "y" and sheet.settings.get("yunits", "").lower().startswith("rad")
+    heading = Heading("phase (rad)") if in_radians else column.heading
+    return Column(column.number, heading, lambda: values)
 
 
 @dataclass(frozen=True)
@@ -47,7 +121,7 @@ def read_waveform(
     They are rows of t, the value and perhaps its imaginary part. With `dt` they have no t, and real
     values are a flat array.
     """
-    sheet, shape = recognise(sheet)
+    sheet, shape = _recognised(sheet)
     notes: list[str] = []
     lengths: int | Integers = 1
     gate: float | Reals = 1.0
