@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Self
@@ -154,11 +154,11 @@ class CaseKeys(Section):
         spent = given.spent if isinstance(given, Parameters) else ()
         if isinstance(given, Mapping):
             written = given.written() if isinstance(given, Parameters) else dict(given)
-            for f in fields(self):
-                value = getattr(self, f.name)
-                if f.name in written and f.name not in RESERVED and value is not f.default:
-                    written[f.name] = value
-                    self._set(f.name, f.default)
+            for name in written.keys() & self._keys().keys() - RESERVED.keys():
+                value, default = getattr(self, name), self._keys()[name].default
+                if value is not default:
+                    written[name] = value
+                    self._set(name, default)
             given = written
         problems = Problems()
         with problems.under("parameters"):
@@ -226,6 +226,7 @@ class CaseKeys(Section):
         return {
             prefix.removesuffix("."): term
             for name in ("level", "coupling", "decay", "relaxation")
+            if getattr(self, name)
             for prefix, term in sections_in(getattr(self, name), f"{name}.")
             if isinstance(term, Term)
         }

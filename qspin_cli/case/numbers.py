@@ -264,7 +264,9 @@ list_of = ListOf
 
 
 def _are_within(values: object, bounds: tuple[Bound, ...]) -> bool:
-    """Whether it is an array of valid floats, which need not be read one by one."""
+    """Whether it is a long list or an array of valid floats, which need not be read one by one."""
+    if isinstance(values, list) and len(values) > 16 and set(map(type, values)) == {float}:
+        values = np.array(values)
     if not isinstance(values, np.ndarray) or values.ndim > 1 or values.dtype != float:
         return False
     return all(np.all(bound.margin(values).real >= 0) for bound in bounds)

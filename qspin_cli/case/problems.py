@@ -61,7 +61,10 @@ class Problems:
         try:
             yield
         except InputError as error:
-            self.found += [replace(p, path=(*path, *p.path)) for p in error.problems]
+            self.take(error, *path)
+
+    def take(self, error: InputError, *path: str) -> None:
+        self.found += [replace(p, path=(*path, *p.path)) for p in error.problems]
 
     def raise_any(self) -> None:
         if self.found:

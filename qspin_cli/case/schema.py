@@ -10,7 +10,6 @@ It is in draft 7, which yaml-language-server reads.
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
 from typing import Any, TypeAlias
 
 from qspin_cli.case import noise, numbers, section, states, steps
@@ -128,16 +127,16 @@ class Builder:
 
     def keys(self, kind: type[Section]) -> dict[str, Schema]:
         found = {}
-        for field in fields(kind):
-            value = self._common(field.metadata["key"].read)
-            form = self._forms.get(f"{kind.__name__}.{field.name}", self._forms.get(field.name))
+        for name, key in kind._keys().items():
+            value = self._common(key.read)
+            form = self._forms.get(f"{kind.__name__}.{name}", self._forms.get(name))
             if value is None and form is not None:
                 value = self._takes(form)
             if value is None:
-                self.undescribed.append(f"{kind.__name__}.{field.name}")
-            found[field.name] = _any_of(value or {}, _NULL)
-            if isinstance(field.default, str | int | float):
-                found[field.name]["default"] = field.default
+                self.undescribed.append(f"{kind.__name__}.{name}")
+            found[name] = _any_of(value or {}, _NULL)
+            if isinstance(key.default, str | int | float):
+                found[name]["default"] = key.default
         return found
 
     def _common(self, read: object) -> Schema | None:

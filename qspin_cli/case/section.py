@@ -5,7 +5,7 @@ Text from a file and values from Python go through the same readers, so they are
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -20,6 +20,7 @@ class Key:
     """How a key is read. See `key`."""
 
     read: Callable[[Any], object]
+    default: object
     number: Number[Any] | Whole | None
     is_axis: bool
     is_matrix: bool
@@ -46,7 +47,9 @@ def key(
         number = read
     if is_axis is None:
         is_axis = isinstance(number, Number)
-    return field(default=default, metadata={"key": Key(read, number, is_axis, is_matrix, missing)})
+    return field(
+        default=default, metadata={"key": Key(read, default, number, is_axis, is_matrix, missing)}
+    )
 
 
 class Choice:
@@ -153,13 +156,14 @@ class Section:
 
     def __post_init__(self) -> None:
         problems = Problems()
-        for f in fields(self):
-            value = getattr(self, f.name)
-            if value is None or value is f.default:
-                object.__setattr__(self, f.name, None if f.default is MISSING else f.default)
+        for name, key in self._keys().items():
+            value = getattr(self, name)
+            if value is key.default:
                 continue
-            with problems.under(f.name):
-                self._set(f.name, f.metadata["key"].read(value))
+            try:
+                self._set(name, key.default if value is None else key.read(value))
+            except InputError as error:
+                problems.take(error, name)
         readable = not problems.found
         self._check_presence(problems)
         if readable and self._is_complete(problems):
@@ -169,11 +173,11 @@ class Section:
 
     def _is_complete(self, problems: Problems) -> bool:
         """Whether every needed key is given. Reports those that are not."""
-        keys = self._keys()
-        absent = [name for name in keys if keys[name].missing and getattr(self, name) in (None, ())]
-        for name in absent:
-            problems.add(name, f"is missing; {keys[name].missing.replace('{}', self.EXAMPLE)}")
-        return not absent
+        count = len(problems.found)
+        for name, key in self._keys().items():
+            if key.missing and getattr(self, name) in (None, ()):
+                problems.add(name, f"is missing; {key.missing.replace('{}', self.EXAMPLE)}")
+        return len(problems.found) == count
 
     def __copy__(self) -> Self:
         """A shallow copy, several times quicker than the general one. Every run makes some."""
@@ -231,7 +235,7 @@ class Section:
 
     def plain(self) -> Any:
         """Dictionaries, lists, numbers and text that read back as this section."""
-        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        values = {name: getattr(self, name) for name in self._keys()}
         return {name: _plain(value) for name, value in values.items() if value not in (None, ())}
 
 
