@@ -107,10 +107,6 @@ class _Entry(NamedTuple):
     standard_error: Reals | None = None
     error_estimate: float | None = None
 
-    @property
-    def dimensions(self) -> list[str]:
-        return [name for name in self.quantity.dimensions.split(", ") if name]
-
 
 @dataclass
 class _Scope:
@@ -138,22 +134,19 @@ class _Scope:
 
     def add(self, entries: dict[str, _Entry], is_check: bool = False) -> None:
         """Makes datasets of all the group's arrays."""
-        if any("*grid" in entry.dimensions for entry in entries.values()):
+        if any("*grid" in entry.quantity.dimensions for entry in entries.values()):
             self.grid = tuple(
                 self.begin(axis, "scan", entries) if axis.name in entries else axis
                 for axis in self.grid
             )
         settled: dict[str, Axis] = {}
         for name, entry in entries.items():
-            grid = self.grid if "*grid" in entry.dimensions else ()
-            keys = [key for key in entry.dimensions if key != "*grid"]
-            if len(grid) + len(keys) > entry.values.ndim:
-                keys = [key for key in keys if not key.startswith("[")]
-            keys = [key.strip("[]") for key in keys]
+            grid = self.grid if "*grid" in entry.quantity.dimensions else ()
+            keys = entry.quantity.own_dimensions(entry.values.ndim - len(grid))
             for key, length in zip(keys, entry.values.shape[len(grid) :], strict=True):
                 if key not in settled:
                     settled[key] = self._settle(key, length, entries, is_check)
-            self.put(name, entry, (*grid, *(settled[key] for key in keys)))
+            self._put(name, entry, (*grid, *(settled[key] for key in keys)))
         self.declared = self.declared | settled
 
     def add_by_key(self, entries: dict[str, _Entry]) -> None:
@@ -177,11 +170,11 @@ class _Scope:
             return self.begin(axis)
         if not is_check:
             return self.begin(axis, self.group.path[-1], entries)
-        axis = self.begin(axis, "checked", entries)
-        self.put(key, _Entry(axis.ticks, Quantity()), (axis,))
+        axis = self.begin(axis, "checked", entries)  # the ticks stay under their own name too
+        self._put(key, _Entry(axis.ticks, Quantity()), (axis,))
         return axis
 
-    def put(self, name: str, entry: _Entry, axes: tuple[Axis, ...]) -> None:
+    def _put(self, name: str, entry: _Entry, axes: tuple[Axis, ...]) -> None:
         values, quantity, standard_error, error_estimate = entry
         self.group.datasets[name] = Dataset(
             path=(*self.group.path, name),
@@ -198,31 +191,21 @@ class _Scope:
 
 
 def _of_record(record: Record, scope: _Scope) -> Group:
+    """Fills the scope's group. Arrays come first, as the groups below share their dimensions."""
     values, group = values_of(record), scope.group
     declared = {f.name: f.metadata for f in fields(record)}
     group.is_table = record.IS_TABLE
-    entries: dict[str, _Entry] = {}
-    if axes := values.pop("axes", {}):
-        group.attributes["axes"] = tuple(axes)
-        if along := declared["axes"].get(
-            Quantity
-        ):  # the keys' values at some points, which are no grid
-            entries = {key: _Entry(x, replace(along, unit=f"[{key}]")) for key, x in axes.items()}
-        else:
-            scope.grid = tuple(
-                scope.begin(Axis(key, key, x, key, f"[{key}]", scanned=True))
-                for key, x in axes.items()
-            )
+    keys = values.pop("axes", {})
+    entries = _of_axes(keys, declared["axes"].get(Quantity), scope) if keys else {}
     for name, value in values.items():
         if isinstance(value, np.ndarray):
-            quantity = declared[name].get(Quantity) or Quantity(
-                _UNDECLARED.get(name, f"{name}.index")
-            )
+            quantity = declared[name][Quantity]
             errors = values.get(quantity.sem), values.get(quantity.error)
-            entries[unused(name, axes)] = _Entry(value, quantity, *errors)
+            entries[unused(name, keys)] = _Entry(value, quantity, *errors)
         elif isinstance(value, float | int | str | tuple):
             group.attributes[name] = value
     scope.add(entries, record.IS_CHECK)
+
     for name, value in values.items():
         if isinstance(value, Record):
             _of_record(value, scope.below(name))
@@ -243,14 +226,14 @@ def _of_record(record: Record, scope: _Scope) -> Group:
     return group
 
 
-_UNDECLARED = {
-    "history": "iteration",
-    "starts": "start",
-    "each": "robust.index",
-    "covariance": "unknown, other_unknown",
-    "model": "data.index",
-    "residuals": "data.index",
-}
+def _of_axes(keys: dict[str, Reals], along: Quantity | None, scope: _Scope) -> dict[str, _Entry]:
+    """Scanned keys span the grid, unless they are declared to be values `along` a dimension."""
+    scope.group.attributes["axes"] = tuple(keys)
+    if along:
+        return {key: _Entry(x, replace(along, unit=f"[{key}]")) for key, x in keys.items()}
+    axes = (Axis(key, key, x, key, f"[{key}]", scanned=True) for key, x in keys.items())
+    scope.grid = tuple(map(scope.begin, axes))
+    return {}
 
 
 def _of_key(key: str, value: complex | Numbers, dictionary: str) -> _Entry:

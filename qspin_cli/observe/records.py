@@ -48,11 +48,10 @@ class Scale(Enum):
 
 @dataclass(frozen=True)
 class Quantity:
-    """What a field holds.
+    """What a field holds. Its `dimensions` are written as in "[realization], t".
 
-    `dimensions` are written as in "[realization], t". One in brackets may be absent, and "*grid"
-    stands for a scan's axes, of which a trace has none. A field that has the name of its only
-    dimension holds that dimension's values.
+    One in brackets may be absent, and "*grid" stands for a scan's axes, of which a trace has none.
+    A field that has the name of its only dimension holds that dimension's ticks.
     """
 
     dimensions: str = ""
@@ -63,7 +62,12 @@ class Quantity:
     family: str = ""  # the label of a panel that it shares with others
     sem: str = ""  # the field that holds its standard error
     error: str = ""  # the field that holds its error estimate
-    ticks: bool = False  # whether it labels its only dimension, though it has another name
+    ticks: bool = False  # whether it gives its only dimension's ticks, though it has another name
+
+    def own_dimensions(self, count: int) -> list[str]:
+        """Those after the grid's, for an array that has so many of them."""
+        names = [name for name in self.dimensions.split(", ") if name not in ("", "*grid")]
+        return [name.strip("[]") for name in names if len(names) == count or "[" not in name]
 
 
 class _Details(TypedDict, total=False):

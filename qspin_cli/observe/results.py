@@ -11,6 +11,7 @@ is that of the columns of a CSV table, so a new field comes last.
 
 from dataclasses import field
 from enum import IntEnum
+from functools import partial
 
 from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals
 from qspin_cli.observe.records import (
@@ -23,7 +24,6 @@ from qspin_cli.observe.records import (
     required,
 )
 from qspin_cli.observe.records import Record as Record
-from qspin_cli.observe.records import arrays_of as arrays_of
 from qspin_cli.observe.records import flattened as flattened
 from qspin_cli.observe.records import unflattened as unflattened
 from qspin_cli.observe.records import values_of as values_of
@@ -97,6 +97,11 @@ class Battery(Record):
     charging_power: float  # `power` at the peak
 
 
+_response = partial(
+    optional, "*grid, frequency", shown=CURVE, scale=Scale.DECADES, family="filter function"
+)
+
+
 class FilterFunction(Record):
     """How strongly the gate responds to noise at each frequency.
 
@@ -125,20 +130,8 @@ class FilterFunction(Record):
         scale=Scale.DECADES,
         family="filter function",
     )
-    amplitude: Reals | None = optional(
-        "*grid, frequency",
-        "filter function (amplitude)",
-        shown=CURVE,
-        scale=Scale.DECADES,
-        family="filter function",
-    )
-    phase: Reals | None = optional(
-        "*grid, frequency",
-        "filter function (phase)",
-        shown=CURVE,
-        scale=Scale.DECADES,
-        family="filter function",
-    )
+    amplitude: Reals | None = _response("filter function (amplitude)")
+    phase: Reals | None = _response("filter function (phase)")
     error_estimate: float
     amplitude_error: float | None = None
     phase_error: float | None = None

@@ -6,8 +6,7 @@ from qspin_cli.maths.arrays import Reals
 from qspin_cli.observe.datasets import Dataset, Group
 from qspin_cli.observe.records import Shown
 from qspin_cli.observe.results import Emission, Result, Scan, Trace
-from qspin_cli.report.curves import View, final, highest, lowest
-from qspin_cli.report.curves import rho11 as rho11
+from qspin_cli.report.curves import View, final, highest, lowest, rho11
 from qspin_cli.report.terminal import Facts
 
 

@@ -214,7 +214,7 @@ def _of_ranges(view: View) -> Iterator[str]:
         if dataset.standard_error is not None and is_mean(view.result):
             yield (
                 f"sampling the noise leaves it a standard error of up to"
-                f" {dataset.standard_error.max():.2g}; the other values are sampled too"
+                f" {dataset.standard_error.max():.2g}; the other values are means too"
             )
         peak = f"{highest(view['max_P']).value:.6g}"
         if dataset is view.main and peak != f"{highest(dataset).value:.6g}":

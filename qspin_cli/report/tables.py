@@ -17,8 +17,10 @@ from qspin_cli.maths.arrays import Numbers
 from qspin_cli.observe.datasets import Axis, Dataset, Group, tree_of, unused
 from qspin_cli.observe.results import Scan, Trace, is_only_steady
 from qspin_cli.observe.searches import AnyResult, Fit, Optimum
+from qspin_cli.report.curves import is_mean
 
 Columns: TypeAlias = dict[str, Numbers]
+_Choice: TypeAlias = list[tuple[str, Dataset]]  # the datasets of a table, after their headings
 
 _ROWS_AT_ONCE = 10_000  # as text, so that a long table is never in memory as a whole
 
@@ -45,7 +47,7 @@ def _makers(result: AnyResult) -> dict[str, Callable[[], Columns]]:
         rows = result.data | {"fit": result.model, "residual": result.residuals}
         return {"main": lambda: rows, "curve": lambda: result.curve}
     if isinstance(result, Optimum):
-        figure = result.maximized or "infidelity"
+        figure = result.quantity
         return _makers(result.trace) | {
             "samples": partial(_samples, result),
             "history": lambda: {
@@ -69,15 +71,12 @@ def _samples(best: Optimum) -> Columns:
     }
 
 
-def _chosen(result: Trace | Scan) -> dict[str, list[tuple[str, Dataset]]]:
-    """The datasets of each table, with their headings."""
+def _chosen(result: Trace | Scan) -> dict[str, _Choice]:
+    """The datasets of each table."""
     tree = tree_of(result)
     apart = dict(_separate(tree))
-    shared = [
-        d
-        for d in tree.walk()
-        if not {"derivatives", "ode", *apart} & {d.path[0]} or len(d.path) == 1
-    ]
+    elsewhere = {(name,) for name in ("derivatives", "ode", *apart)}
+    shared = [dataset for dataset in tree.walk() if dataset.path[:-1][:1] not in elsewhere]
     if isinstance(result, Scan):
         tables = {"main": [(_heading(d), d) for d in shared if d.axes[0].scanned]}
     else:
@@ -108,12 +107,10 @@ def _heading(dataset: Dataset) -> str:
 
 def _of_trace(
     trace: Trace, tree: Group, shared: list[Dataset]
-) -> dict[str, list[tuple[str, Dataset]]]:
+) -> dict[str, _Choice]:
     """The tables against time. A single realization is a column of `main` like any other."""
     own = tree.datasets
-    rho = (
-        own.get("rho" if trace.realizations in (None, 1) else "rho_mean") if "rho" in own else None
-    )
+    rho = own.get("rho_mean" if is_mean(trace) else "rho") if "rho" in own else None
 
     def in_main(dataset: Dataset) -> bool:
         if dataset.along("after") or not dataset.along("t"):
@@ -145,7 +142,7 @@ def _rows_of(dataset: Dataset) -> list[Axis]:
     return [axis for axis in dataset.axes if axis.scanned or axis.key not in _ENTRIES]
 
 
-def _table(datasets: list[tuple[str, Dataset]]) -> Columns:
+def _table(datasets: _Choice) -> Columns:
     """A column for each dimension whose ticks mean something, and then those of the datasets."""
     if not datasets:
         return {}
@@ -211,11 +208,10 @@ def lines(table: Columns) -> Iterator[str]:
 def is_unedited(table: Columns, text: bytes) -> bool:
     """Whether a file could be an export of this kind of table, with nothing added.
 
-    An earlier release's export may lack the last columns.
+    An earlier release's export of a noisy scan lacks its last column.
     """
     header, _, rows = text.partition(b"\n")
     rest = re.sub(rb"(un)?resolved|overlapping|double|nan|inf", b"", rows)
-    earlier = header.decode(errors="replace") + ","
-    later = _header(table).replace("\n", ",")
-    added = later.removeprefix(earlier) if later.startswith(earlier) else None
-    return added in ("", "final_P_sem,") and not rest.translate(None, b"0123456789.,+-e\n")
+    headers = (_header(table), _header(table).replace(",final_P_sem\n", "\n"))
+    is_ours = header.decode(errors="replace") + "\n" in headers
+    return is_ours and not rest.translate(None, b"0123456789.,+-e\n")
