@@ -105,9 +105,7 @@ def _heading(dataset: Dataset) -> str:
     return "_".join(rest if rest and first in ("battery", "approximations") else dataset.path)
 
 
-def _of_trace(
-    trace: Trace, tree: Group, shared: list[Dataset]
-) -> dict[str, _Choice]:
+def _of_trace(trace: Trace, tree: Group, shared: list[Dataset]) -> dict[str, _Choice]:
     """The tables against time. A single realization is a column of `main` like any other."""
     own = tree.datasets
     rho = own.get("rho_mean" if is_mean(trace) else "rho") if "rho" in own else None
