@@ -256,17 +256,14 @@ def _observed(name: str, like: Quantity, scope: _Scope) -> Quantity:
 
 def _differentiate(group: Group, key: str) -> None:
     """Labels all datasets of a group as the derivatives of what they were declared to be."""
-
-    def slope(label: str) -> str:
-        return f"∂({label})" if " " in label else f"∂{label}"
-
     for name, dataset in group.datasets.items():
+        of = f"({dataset.label})" if " " in dataset.label else dataset.label
         group.datasets[name] = replace(
             dataset,
-            label=f"{slope(dataset.label)}/∂{key}",
+            label=f"∂{of}/∂{key}",
             unit=f"{dataset.unit or 1}/[{key}]",
             scale=Scale.SIGNED,
-            family=f"{slope(dataset.family or dataset.label)} by each key",
+            family=f"derivatives of {dataset.family or dataset.label}",
         )
     for inner in group.groups.values():
         _differentiate(inner, key)

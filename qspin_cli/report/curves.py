@@ -26,25 +26,27 @@ _MOST_DRAWN = 8
 
 
 class Extreme(NamedTuple):
-    """The lowest or the highest value of a dataset, and where it is along each dimension."""
+    """The lowest or the highest value of a dataset, and where it is along each dimension.
+
+    Points that hold NaN are passed over. If all do, so does the answer.
+    """
 
     value: float
     at: dict[str, float]
 
 
 def highest(dataset: Dataset) -> Extreme:
-    """Points that hold NaN are passed over. If all do, so does the answer."""
-    values = dataset.values
-    if np.isnan(values).all():
-        return Extreme(math.nan, dict.fromkeys(dataset.dimensions, math.nan))
-    index = np.unravel_index(np.nanargmax(values), values.shape)
-    at = {axis.name: float(axis.ticks[i]) for axis, i in zip(dataset.axes, index, strict=True)}
-    return Extreme(float(values[index]), at)
+    return _where(dataset, np.fmax.reduce(dataset.values, axis=None))
 
 
 def lowest(dataset: Dataset) -> Extreme:
-    value, at = highest(replace(dataset, values=-dataset.values))
-    return Extreme(-value, at)
+    return _where(dataset, np.fmin.reduce(dataset.values, axis=None))
+
+
+def _where(dataset: Dataset, value: float) -> Extreme:
+    index = np.unravel_index((dataset.values == value).argmax(), dataset.values.shape)
+    at = {axis.name: float(axis.ticks[i]) for axis, i in zip(dataset.axes, index, strict=True)}
+    return Extreme(float(value), dict.fromkeys(at, math.nan) if math.isnan(value) else at)
 
 
 def final(dataset: Dataset) -> Reals:

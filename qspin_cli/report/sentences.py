@@ -83,7 +83,8 @@ def _of_motion(view: View, trace: Trace) -> Iterator[str]:
     P, stop, mean = view.main, float(trace.t.max()), "mean " * is_mean(trace)
     for dataset in view.observed:
         whose = " of the mean state" if mean else ""
-        yield f"{dataset.label}{whose} ends at {final(dataset):.10g}, and {_span(dataset)}"
+        span = f", and {_span(dataset)}" if len(trace.t) > 1 else ""
+        yield f"{dataset.label}{whose} ends at {final(dataset):.10g}{span}"
     if mean and P.standard_error is not None:
         value = f"{final(P):.6g} ± {final(replace(P, values=P.standard_error)):.2g}"
     else:

@@ -50,7 +50,7 @@ def _write(stored: h5py.Group, group: Group, above: Mapping[str, h5py.Dataset]) 
         if name not in group.axes:
             created = _create(stored, group_name(name), dataset.values)
             for place, dimension in enumerate(dataset.dimensions):
-                created.dims[place].attach_scale(scales[dimension])
+                h5py.h5ds.attach_scale(created.id, scales[dimension].id, place)
     for name, inner in group.groups.items():
         _write(stored.create_group(name), inner, scales)
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from qspin_cli import Case, solve
+from qspin_cli import Case, scan, solve
 from qspin_cli.observe.records import arrays_of
 from qspin_cli.report.curves import View
 from qspin_cli.report.figures import scans, traces
@@ -130,3 +130,9 @@ def test_a_users_name_is_never_tex(name):
     figure.text(0, 0, typeset(f"final {name}"))
     FigureCanvasAgg(figure).draw()
     assert "max_t" not in typeset(name) and typeset(name).count(r"\$") == name.count("$")
+
+
+def test_a_map_with_one_value_of_a_key_is_not_blank():
+    result, figure = scan(Case(scan={"g": [0.1], "S1": [2, 1], "t_max": 1})), Figure()
+    corners = scans.draw(figure, View(result), result).collections[0].get_coordinates()
+    assert corners[..., 0].min() < 0.1 < corners[..., 0].max()

@@ -54,7 +54,7 @@ KINDS = {
     "scan of spectra": DECAYING | {"emission": [0, 1], "g2": [0], "scan": {"g": [0.1, 0.2]}},
     "optimum": TIME | TARGET | {"optimize": VARY, "compare": "auto"},
     "robust": TIME | {"optimize": VARY | {"maximize": "energy", "robust": {"S1": [0.9, 1.1]}}},
-    "minimum": TIME | {"optimize": VARY | {"minimize": "z"}},
+    "minimum": TIME | {"observe": ["z"], "optimize": VARY | {"minimize": "z"}},
     "noisy optimum": TIME | TARGET | {"optimize": VARY, "noise": WHITE},
     "fit": TIME | {"data": DATA, "has": "curve"},
     "noisy fit": TIME | {"data": DATA | {"sigma": 0.01}, "noise": WHITE, "has": "curve"},

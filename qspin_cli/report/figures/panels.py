@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Integers, Reals
 from qspin_cli.observe.datasets import Axis, Dataset
 from qspin_cli.observe.records import Scale
 
@@ -152,17 +152,24 @@ def _is_over_decades(axis: Axis) -> bool:
     return listed and bool(ticks.min() > 0 and np.median(ticks) < ticks.max() / 10)
 
 
+def _cells(ticks: Reals) -> tuple[Reals, Integers]:
+    """The ascending centers of a map's cells, and their places. One alone would have no width."""
+    if len(ticks) == 1:
+        return ticks + np.array([-0.01, 0.01]) * (abs(ticks[0]) or 1), np.zeros(2, np.int64)
+    return np.sort(ticks), np.argsort(ticks)
+
+
 def _map(axes: Axes, dataset: Dataset) -> None:
-    x, y = (axis.ticks for axis in dataset.axes)
-    across, up, values = np.argsort(x), np.argsort(y), _finite(dataset)
+    (x, across), (y, up) = (_cells(axis.ticks) for axis in dataset.axes)
+    values = _finite(dataset)
     norm, colours = Normalize(None if dataset.scale is Scale.SIGNED else 0), "viridis"
     if decades := _decades(dataset):
         norm, values = LogNorm(*decades), np.maximum(values, decades[0])
     elif dataset.scale is Scale.SIGNED and (values < 0).any() and (values > 0).any():
         norm, colours = CenteredNorm(), "RdBu"
     mesh = axes.pcolormesh(
-        x[across],
-        y[up],
+        x,
+        y,
         values[np.ix_(across, up)].T,
         shading="nearest",
         norm=norm,
