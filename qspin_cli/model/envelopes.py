@@ -9,7 +9,7 @@ knots, which only serve to plan the panels, are asked of the `frozen` envelope.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -150,13 +150,6 @@ class Envelope:
     def jumps(self, span: Span) -> Iterator[Jumps]:
         """Its jumps within the span, but for those at the ends of its support."""
         yield from ()
-
-
-@runtime_checkable
-class SampledShape(Protocol):
-    """The former name of an envelope that can be sampled, as all now can."""
-
-    def sample(self, instants: Instants) -> Numbers: ...
 
 
 @dataclass(frozen=True)
