@@ -1,8 +1,4 @@
-"""The keys `series` and `approximations`, which ask for the paper's formulas.
-
-The series is Eq. (U11Case1) and its like for the other cases. Eq. (PopResCase1) is one of the
-approximations.
-"""
+"""The keys `series` and `approximations`, which ask for the paper's formulas."""
 
 from dataclasses import dataclass
 
@@ -13,7 +9,7 @@ from qspin_cli.case.section import Section, choice, key
 
 @dataclass(frozen=True, kw_only=True)
 class Series(Section):
-    """The `series` key: where to cut off the series.
+    """The `series` key: where to cut off the paper's series, Eq. (U11Case1) and its like.
 
     `order` is the highest k in Eq. (U12Case1), and `sidebands` the highest harmonic |n|.
     """
@@ -27,7 +23,7 @@ class Series(Section):
 
 
 def read_names(value: object) -> tuple[str, ...]:
-    """Reads a list of names, or one name."""
+    """Reads `approximations`, such as Eq. (PopResCase1): a list of names, or one name."""
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
         raise InputError(f"expected names, such as [rwa, j0], or all, but found {show(value)}")

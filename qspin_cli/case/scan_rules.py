@@ -89,6 +89,9 @@ def check_scan(case: CaseKeys, problems: Problems) -> None:
         if name not in paths and name in Relaxation.key_names():
             message = f"is a key of 'relaxation'; scan 'relaxation.{name}'"
             problems.found.append(Problem(message, ("scan", name)))
+        elif name in case._rates_in_time():
+            message = f"is a list of terms; scan one of their keys, such as '{name}.0.amplitude'"
+            problems.found.append(Problem(message, ("scan", name)))
         elif name not in paths:
             options = [option for option in scan.key_names() if option != "axes"]
             hint = suggest(name, [*paths, *options], "keys to scan")

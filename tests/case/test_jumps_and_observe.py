@@ -102,6 +102,7 @@ def jump(**keys):
         (jump(rate=1j), "jumps.0.rate: must be real"),
         (jump(rate=None), "jumps.0.rate: is missing"),
         (jump(rate={"amplitude": 1}), "jumps.0.rate: expected a number or a list of terms"),
+        ({"decay": [{"amplitude": 1}], "scan": {"decay": [1]}}, "such as 'decay.0.amplitude'"),
         ({"observe": ["ergotrpy"]}, "observe.0: .* did you mean 'ergotropy'"),
         ({"observe": {"a": "2*Z"}}, "observe.a: .* did you mean 'z'"),
         ({"observe": ["x/z"]}, "observe.0: 'x/z' cannot name a dataset"),

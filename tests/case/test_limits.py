@@ -170,3 +170,8 @@ def test_the_sign_of_a_sum_is_that_on_a_fine_grid(seed):
     batch = Case(g=1, level=level, time=[20]).at(**{"level.0.amplitude": offsets})
     least = least_rate([term.wave() for term in batch.level], 0.0, 20.0)
     assert (least.margin >= 0).tolist() == [False, True]
+
+
+def test_a_rate_is_not_excused_by_being_far_larger_later():
+    with pytest.raises(InputError, match="cannot be negative"):
+        with_rate({"shape": "formula", "expression": "exp(t) - 2"}, time={"stop": 35})
