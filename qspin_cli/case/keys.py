@@ -226,7 +226,7 @@ class CaseKeys(Section):
         return {
             prefix.removesuffix("."): term
             for name in ("level", "coupling", "decay", "relaxation")
-            if getattr(self, name)
+            if isinstance(getattr(self, name), tuple | Relaxation)
             for prefix, term in sections_in(getattr(self, name), f"{name}.")
             if isinstance(term, Term)
         }
