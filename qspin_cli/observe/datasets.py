@@ -198,10 +198,11 @@ def _of_record(record: Record, scope: _Scope) -> Group:
     keys = values.pop("axes", {})
     entries = _of_axes(keys, declared["axes"].get(Quantity), scope) if keys else {}
     for name, value in values.items():
-        if isinstance(value, np.ndarray):
-            quantity = declared[name][Quantity]
+        quantity = declared[name].get(Quantity)
+        is_lone = isinstance(value, float) and quantity and not quantity.attribute
+        if isinstance(value, np.ndarray) or is_lone:
             errors = values.get(quantity.sem), values.get(quantity.error)
-            entries[unused(name, keys)] = _Entry(value, quantity, *errors)
+            entries[unused(name, keys)] = _Entry(np.asarray(value), quantity, *errors)
         elif isinstance(value, float | int | str | tuple):
             group.attributes[name] = value
     scope.add(entries, record.IS_CHECK)

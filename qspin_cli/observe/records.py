@@ -63,6 +63,7 @@ class Quantity:
     sem: str = ""  # the field that holds its standard error
     error: str = ""  # the field that holds its error estimate
     ticks: bool = False  # whether it gives its only dimension's ticks, though it has another name
+    attribute: bool = False  # whether a lone number is stored as an attribute, and not as a dataset
 
     def own_dimensions(self, count: int) -> list[str]:
         """Those after the grid's, for an array that has so many of them."""
@@ -77,6 +78,7 @@ class _Details(TypedDict, total=False):
     sem: str
     error: str
     ticks: bool
+    attribute: bool
 
 
 def required(dimensions: str, label: str = "", unit: str = "", **details: Unpack[_Details]) -> Any:

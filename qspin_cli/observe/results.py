@@ -136,7 +136,7 @@ class FilterFunction(Record):
     amplitude_error: float | None = None
     phase_error: float | None = None
     infidelity: float | Reals | None = optional(
-        "*grid", "first-order infidelity", shown=CURVE, scale=Scale.ERROR
+        "*grid", "first-order infidelity", shown=CURVE, scale=Scale.ERROR, attribute=True
     )
 
 
@@ -189,6 +189,60 @@ class Correlation(Record):
 
     tau: Reals = required("tau", "τ", "time")
     value: Reals = required("*grid, tau", "g2", shown=CURVE, error="error_estimate")
+    error_estimate: float
+
+
+class Absorption(Record):
+    """The spectrum that a weak probe of the steady state sees. Where negative, it is amplified."""
+
+    IS_TABLE = True
+
+    frequency: Reals = required("frequency", "ν", "frequency")
+    spectrum: Reals = required(
+        "*grid, frequency",
+        "absorption",
+        "time",
+        shown=CURVE,
+        scale=Scale.SIGNED,
+        error="error_estimate",
+    )
+    error_estimate: float
+
+
+_of_modes = partial(required, "*grid, mode", scale=Scale.SIGNED)
+_rate = partial(optional, "*grid", unit="rate", shown=RANGE)
+
+
+class Floquet(Record):
+    """The two Floquet modes of a periodic H, whose frequency is Ω = 2π/period.
+
+    Always:
+        quasi_energy     (mode,)  ascending in [−Ω/2, Ω/2); complex with `decay`
+        mean_energy      (mode,)  of H over a period
+        geometric_phase  (mode,)  period·(mean_energy − quasi_energy), modulo 2π
+        period           inf if H is constant
+        error_estimate   of a quasi-energy
+    In a trace:
+        phase            (phase,)  Ω·t, within one period
+        modes            (phase, level, mode)
+    With Floquet baths:
+        down, up         the rates from mode 1 to mode 0, and back
+        dephasing        the rate of pure dephasing between the modes
+
+    In a scan the grid's dimensions come first, and the error is the worst of all points.
+    """
+
+    IS_TABLE = True
+
+    quasi_energy: Numbers = _of_modes("quasi-energy", "energy", shown=CURVE)
+    mean_energy: Reals = _of_modes("mean energy", "energy", shown=RANGE)
+    geometric_phase: Reals = _of_modes("geometric phase", "angle", shown=RANGE)
+    period: float | Reals = required("*grid", unit="time", attribute=True)
+    phase: Reals | None = optional("phase", "Ωt", "angle")
+    modes: Complexes | None = optional("phase, level, mode")
+    down: float | Reals | None = _rate("rate from mode 1 to 0")
+    up: float | Reals | None = _rate("rate from mode 0 to 1")
+    dephasing: float | Reals | None = _rate("rate of dephasing")
     error_estimate: float
 
 
@@ -294,7 +348,7 @@ class Trace(Result):
     With `observe`:
         observed         by name, each against t; with noise, of the mean state
     If the case has the key of that name:
-        filter_function, emission, g2, series
+        filter_function, emission, g2, absorption, floquet, series
         derivatives, approximations  dictionaries, by key or name
     Unless compare is "none":
         ode              the verdict of the ODE check
@@ -333,12 +387,15 @@ class Trace(Result):
     filter_function: FilterFunction | None = None
     series: Comparison | None = None
     approximations: dict[str, Comparison] = field(default_factory=dict)
+    absorption: Absorption | None = None
+    floquet: Floquet | None = None
     ode: TraceCheck | None = None
 
 
 def is_only_steady(trace: Trace) -> bool:
-    """Whether its case asked for `emission` or `g2` and no times. Then `t` is just [0]."""
-    return bool(trace.emission or trace.g2) and len(trace.t) == 1 and bool(trace.t[0] == 0)
+    """Whether its case asked for a spectrum or `floquet`, and no times. Then `t` is just [0]."""
+    timeless = trace.emission or trace.g2 or trace.absorption or trace.floquet
+    return bool(timeless) and len(trace.t) == 1 and bool(trace.t[0] == 0)
 
 
 class Status(IntEnum):
@@ -457,7 +514,8 @@ class Scan(Result, Points, OnAxes):
     With `observe`:
         observed            by name, each on the grid: at the end, or the steady state's mean
     If the case has the key of that name:
-        filter_function, emission, g2  as in a trace, with the grid's dimensions first
+        filter_function, emission, g2, absorption, floquet
+                            as in a trace, with the grid's dimensions first
         derivatives         a dictionary, by key
     With noise, unless its coefficients Z were given:
         seed                which repeats the run
@@ -484,4 +542,6 @@ class Scan(Result, Points, OnAxes):
     emission: Emission | None = None
     g2: Correlation | None = None
     filter_function: FilterFunction | None = None
+    absorption: Absorption | None = None
+    floquet: Floquet | None = None
     ode: ScanCheck | None = None
