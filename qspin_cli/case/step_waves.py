@@ -12,6 +12,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from itertools import chain
 from typing import NamedTuple, cast
 
@@ -38,7 +39,7 @@ from qspin_cli.maths.arrays import Parameter, highest, is_there, larger, largest
 from qspin_cli.maths.dual import Dual, NoDerivative, holds_dual, slope_of
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.envelopes import Envelope, Square
-from qspin_cli.model.generator import Block, Generator, GeneratorTerm
+from qspin_cli.model.generator import Block, Generator
 from qspin_cli.model.wave import (
     EARLY,
     Detuning,
@@ -220,6 +221,7 @@ def with_steps(generator: Generator, timeline: Sequence[Placed], start: Paramete
         level=(*generator.level, *level),
         coupling=(*generator.coupling, *coupling),
         mistiming=mistiming,
+        sequence_start=start,
     )
 
 
@@ -261,7 +263,8 @@ def with_sequence(
             if steps <= MOST_STEPS:
                 parts = list(_parts(entries, ("sequence",), tones))
                 if any(part.count > 1 for part in parts):
-                    return replace(generator, blocks=tuple(_blocks(generator, parts, start)))
+                    blocks = tuple(_blocks(generator, parts, start))
+                    return replace(generator, blocks=blocks, sequence_start=start)
         if steps > MOST_STEPS:
             raise too_many(
                 steps,
@@ -357,9 +360,8 @@ def _parts(entries: Sequence[Entry], path: Path, tones: list[Parameter]) -> Iter
         yield _Part([entry], path, 1, place)
 
 
-def _counted_from(term: GeneratorTerm, start: float, rest: float) -> Wave:
+def _counted_from(term: Wave, start: float, rest: float) -> Wave:
     """The same carrier, for a time that counts from start + rest."""
-    assert isinstance(term, Wave)
     if not term.frequency:
         return term
     turn = float(reduced_product(+term.frequency, np.array(start))) + term.frequency * rest
@@ -380,15 +382,7 @@ def _blocks(generator: Generator, parts: list[_Part], start: float) -> Iterator[
         timeline = lay_out(chain(*steps), 0.0)
         count = group[0].count if group else 1
         own = with_steps(generator, timeline, 0.0)
-        own = replace(
-            own,
-            level=tuple(_counted_from(term, clock.now, clock.rest) for term in own.level),
-            coupling=tuple(_counted_from(term, clock.now, clock.rest) for term in own.coupling),
-            losses=tuple(
-                loss._replace(rate=_counted_from(loss.rate, clock.now, clock.rest))
-                for loss in own.losses
-            ),
-        )
+        own = own.with_waves(partial(_counted_from, start=clock.now, rest=clock.rest))
         without_steps = 0.0 if group else math.inf
         length = timeline[-1].stop if timeline else without_steps
         slip = 0.0

@@ -58,6 +58,7 @@ def motion_of(
         generator,
         level=(*generator.level, *(step.detuning for step in steps if step.detuning)),
         coupling=(*generator.coupling, *(step.pulse for step in steps if step.pulse)),
+        sequence_start=moved.start,
     )
     if isinstance(own := times(moved), Dual):
         outputs = Dual(outputs, own.slope)

@@ -3,6 +3,8 @@
 | Module        | Job                                                                  |
 |---------------|----------------------------------------------------------------------|
 | `generator`   | Y′ = Σ f(t)·G·Y, for the Hamiltonian and the jumps. Start here       |
+| `hamiltonian` | The noiseless H(t), which defines energy and the eigenbasis          |
+| `baths`       | A bath's spectrum, and its dissipator in that eigenbasis             |
 | `wave`        | A coefficient that is amplitude × envelope × carrier                 |
 | `envelopes`   | What every envelope gives, and those that have a closed form         |
 | `table`       | An envelope through samples                                          |

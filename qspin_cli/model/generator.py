@@ -5,12 +5,13 @@ matrix that acts on (Tr ρ, x, y, z). Each coefficient f_k is a constant, a `Wav
 each G_k is the matrix of a `Process`: a part of the Hamiltonian, or a jump.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from itertools import chain, pairwise
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from qspin_cli.maths.arrays import (
     PAULI,
     Complexes,
     ComplexParameter,
+    Flags,
     Numbers,
     Parameter,
     Reals,
@@ -30,9 +32,12 @@ from qspin_cli.maths.arrays import (
     modulus,
 )
 from qspin_cli.maths.dual import Dual, holds_dual, linearly, stacked, value_of
+from qspin_cli.model.baths import INSTANTANEOUS, Bath
+from qspin_cli.model.baths import Operator as Operator
 from qspin_cli.model.envelopes import Bounds, Jumps, Span, Support
+from qspin_cli.model.hamiltonian import Entries, Hamiltonian
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
-from qspin_cli.model.wave import Detuning, IdealPulse, Mistiming, Wave
+from qspin_cli.model.wave import EARLY, Detuning, IdealPulse, Mistiming, StepWave, Wave
 
 GeneratorTerm: TypeAlias = Wave | NoiseRealizations
 
@@ -43,12 +48,6 @@ class Rates(NamedTuple):
     down: Parameter = 0.0
     up: Parameter = 0.0
     dephasing: Parameter = 0.0
-
-
-# The rows of a 2 × 2 matrix. Any entry may be a batch or a `Dual`.
-Operator: TypeAlias = tuple[
-    tuple[ComplexParameter, ComplexParameter], tuple[ComplexParameter, ComplexParameter]
-]
 
 
 # ½·Tr σ_a·D[σ_b] for the dissipator D of a jump L is Re Σ this[a, b, ij, kl]·L_ij·conj(L_kl).
@@ -221,6 +220,9 @@ class Generator:
     L are the three of `relaxation`, and those of `losses`. The engine reads these fields, since it
     has fast modes for them, and `summands` gives the same equation as one list, Y′ = Σ f(t)·G·Y.
 
+    A bath in the instantaneous basis adds a dissipator that is a function of the noiseless H(t).
+    One in the Floquet basis is only data here, which `floquet/` solves.
+
     A sequence with very many repeats is not among the terms. It is in the `blocks`, each of which
     has a generator of its own.
     """
@@ -235,15 +237,85 @@ class Generator:
     blocks: tuple[Block, ...] = ()
     coupling_noise: CouplingNoise | None = None  # acts on all terms of the coupling
     losses: tuple[Loss, ...] = ()  # `relaxation` is not None if any has an operator
+    baths: tuple[Bath, ...] = ()  # nor with any of these
+    shorthands: tuple[str, ...] = ()  # "e0" and "g", if they are the first terms of their lists
+    sequence_start: Parameter = -math.inf
 
     @cached_property
     def terms(self) -> tuple[GeneratorTerm, ...]:
-        """All that depends on time: the level, the coupling, and then the rates of the losses."""
-        return (*self.level, *self.coupling, *(loss.rate for loss in self.losses))
+        """All that depends on time: the level, the coupling, the losses' rates, baths' switches."""
+        switches = (wave for bath in self.instantaneous_baths for wave in bath.switch)
+        return (*self.level, *self.coupling, *(loss.rate for loss in self.losses), *switches)
+
+    @property
+    def instantaneous_baths(self) -> list[Bath]:
+        return [bath for bath in self.baths if bath.basis == INSTANTANEOUS]
+
+    @cached_property
+    def switches(self) -> dict[int, Bath]:
+        """The bath that each of the last `terms` switches, by the term's place."""
+        first = len(self.level) + len(self.coupling) + len(self.losses)
+        return dict(enumerate((b for b in self.instantaneous_baths for _ in b.switch), first))
+
+    def with_waves(self, change: Callable[[Wave], Wave]) -> "Generator":
+        """The same, with every wave among its terms changed."""
+        return replace(
+            self,
+            level=tuple(change(t) if isinstance(t, Wave) else t for t in self.level),
+            coupling=tuple(map(change, self.coupling)),
+            losses=tuple(Loss(change(rate), operator) for rate, operator in self.losses),
+            baths=tuple(replace(b, switch=tuple(map(change, b.switch))) for b in self.baths),
+        )
+
+    @cached_property
+    def parts(self) -> dict[str, list[int]]:
+        """The named parts of the noiseless H, each with its places in `terms`.
+
+        They are `e0`, `level.0`, ..., `g`, `coupling.0`, ..., and `sequence` without its ideal
+        pulses. S0 and S1 are in none.
+        """
+        parts: dict[str, list[int]] = {"sequence": []}
+        lists = ("level", "e0", 0, self.level), ("coupling", "g", len(self.level), self.coupling)
+        for key, shorthand, first, terms in lists:
+            for index, term in enumerate(terms):
+                if isinstance(term, StepWave):
+                    parts["sequence"] += [] if isinstance(term, IdealPulse) else [first + index]
+                elif isinstance(term, Wave):
+                    place = index - (shorthand in self.shorthands)
+                    parts[shorthand if place < 0 else f"{key}.{place}"] = [first + index]
+        return parts
+
+    def part(self, name: str | None) -> Hamiltonian:
+        """One of the `parts` of H, or with None all of it. Those of `blocks` are left out."""
+        places = sorted(chain(*self.parts.values())) if name is None else self.parts[name]
+        level = [cast(Wave, self.terms[k]) for k in places if k < len(self.level)]
+        coupling = [cast(Wave, self.terms[k]) for k in places if k >= len(self.level)]
+        return Hamiltonian(*((self.S0, self.S1) if name is None else (0.0, 0.0)), level, coupling)
+
+    @cached_property
+    def noiseless(self) -> Hamiltonian:
+        """The H that defines energy, and that the baths see."""
+        return self.part(None)
+
+    def hamiltonian_at(self, times: Reals, part: str | None = None) -> Entries:
+        """The noiseless H, or one of its `parts`, at times (time, member or 1) in any order.
+
+        At a jump it has the value after, but at the start of a sequence no step has begun.
+        """
+        begun = value_of(times) > value_of(self.sequence_start)
+        found = (self.noiseless if part is None else self.part(part)).at(times, begun)
+        if self.blocks and part in (None, "sequence"):
+            found = Entries(*map(np.add, found, _steps_at(self.blocks, times, begun)))
+        return found
+
+    def dissipators(self, instants: Instants) -> list[Reals]:
+        """That of each instantaneous bath on (ρ00, ρ11, Re ρ01, Im ρ01), (4, 4, ..., member or 1)."""
+        H = self.noiseless.on(instants)
+        return [bath.dissipator(H, instants) for bath in self.instantaneous_baths]
 
     @cached_property
     def summands(self) -> tuple[Summand, ...]:
-        """Every f(t)·G: the constants that are not 0, and then the `terms` in their order."""
+        """Every f(t)·G but for the baths: the constants that are not 0, and then the `terms`."""
         constants = {H11: self.S0, H22: self.S1, DECAY: self.decay}
         constants.update(zip(RELAXATION, self.relaxation or (), strict=False))
         return (
@@ -281,14 +353,15 @@ class Generator:
         numbers: list[ComplexParameter] = [self.S0, self.S1, self.decay, *(self.relaxation or ())]
         numbers += (x for loss in self.losses for row in loss.operator or () for x in row)
         parts = (*self.terms, self.coupling_noise) if self.coupling_noise else self.terms
-        return max([count_members(*numbers), *(part.members for part in parts)])
+        return max([count_members(*numbers), *(part.members for part in (*parts, *self.baths))])
 
     def rate(self, segment: Segment) -> Parameter:
         """The sum of all that sets the pace of the motion, as an angular frequency."""
         first_loss = len(self.level) + len(self.coupling)
+        strengths = {index: loss.strength for index, loss in enumerate(self.losses, first_loss)}
+        strengths |= dict.fromkeys(self.switches, 0.0)  # a bath is slow against the gap
         drives = sum(
-            bounds.peak * (self.losses[index - first_loss].strength if index >= first_loss else 1)
-            + bounds.bandwidth
+            bounds.peak * strengths.get(index, 1) + bounds.bandwidth
             for index, bounds in segment.acting.items()
             if not isinstance(self.terms[index], IdealPulse)
         )
@@ -308,10 +381,7 @@ class Generator:
         """The same, with the knots of its formulas found between these times."""
         if not any(isinstance(term, Wave) and term.envelope.needs_a_survey for term in self.terms):
             return self
-        level = tuple(t.during(start, stop) if isinstance(t, Wave) else t for t in self.level)
-        coupling = tuple(wave.during(start, stop) for wave in self.coupling)
-        losses = tuple(Loss(rate.during(start, stop), operator) for rate, operator in self.losses)
-        return replace(self, level=level, coupling=coupling, losses=losses)
+        return self.with_waves(lambda wave: wave.during(start, stop))
 
     def segments(self, start: Parameter, stop: Parameter) -> Iterator[Segment]:
         """Cuts [start, stop] wherever a term comes or goes, so that no pulse is stepped over.
@@ -340,6 +410,21 @@ class Generator:
                 if highest(bounds.peak) > 0:
                     acting[index] = bounds
             yield Segment(left, right, acting)
+
+
+def _steps_at(blocks: Sequence[Block], times: Reals, begun: Flags) -> Entries:
+    """What the steps of blocks add to H. A time within rounding of a repeat's end is past it."""
+    later = times + 2 * EARLY * np.spacing(abs(times))
+    which = np.searchsorted([block.start for block in blocks], later, "right") - 1
+    found = Entries(*np.zeros((2, *times.shape)), np.zeros(times.shape, complex))
+    for index in np.unique(which[begun]):
+        block, own = blocks[index], begun & (which == index)
+        done = np.minimum((later[own] - block.start) // block.length, block.count - 1)
+        since = later[own] - block.start - (done * block.length if block.count > 1 else 0.0)
+        instants = Instants(np.maximum(since, 0.0)[:, None], (times - later)[own][:, None])
+        for total, values in zip(found, block.generator.part("sequence").on(instants), strict=True):
+            total[own] = values[:, 0]
+    return found
 
 
 _Cuts: TypeAlias = Iterator[tuple[Parameter, Parameter, Sequence[int]]]

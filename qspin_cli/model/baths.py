@@ -1,0 +1,192 @@
+"""A thermal bath: its spectrum, and its dissipator between the eigenstates of H(t).
+
+The bath couples to A = a0 + a·σ. Let H have the gap Δ, and its upper eigenstate the Bloch vector n.
+In the secular approximation the rates are then
+
+    down = |a × n|²·S(Δ)        up = |a × n|²·S(−Δ)        dephasing = 2·(a·n)²·S(0)
+
+and the Bloch vector r obeys the Bloch equations about the axis n:
+
+    r′ = −(r − n·(n·r))/T2 − n·(n·r)/T1 − (down − up)·n·Tr ρ
+
+No eigenvector appears, so no phase or order has to be chosen, and all is as smooth as n is. Where
+the gap is 0 every transition has ω = 0, and the one jump is √S(0)·A. That is the same with n along a.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals, count_members
+from qspin_cli.maths.dual import linearly, stacked, value_of
+from qspin_cli.maths.expressions import Call, Tree, evaluate, fold
+from qspin_cli.maths.formulas.operations import Values
+from qspin_cli.model.formula import Formula
+from qspin_cli.model.hamiltonian import Entries, Vector, WaveSum
+from qspin_cli.model.wave import Wave
+
+# The rows of a 2 × 2 matrix. Any entry may be a batch or a `Dual`.
+Operator: TypeAlias = tuple[
+    tuple[ComplexParameter, ComplexParameter], tuple[ComplexParameter, ComplexParameter]
+]
+
+INSTANTANEOUS, FLOQUET = BASES = ("instantaneous", "floquet")
+
+# From ω/T on, exp(−ω/T) is 0 in double precision.
+_FROZEN = 750.0
+
+# Two frequencies far below any scale of a case, at which a density shows how it starts.
+_NEAR_ZERO = 1e-60, 1e-80
+
+# From (Tr ρ, x, y, z) to (ρ00, ρ11, Re ρ01, Im ρ01), and the same for a matrix that acts on those.
+_FROM_BLOCH = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 0, 0], [0, 0, -1, 0]]) / 2
+_FROM_CHANNEL = np.einsum("ia,bj->ijab", _FROM_BLOCH, np.linalg.inv(_FROM_BLOCH))
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A spectral density J(ω) for ω > 0, as a formula in `omega`."""
+
+    tree: Tree
+    values: Values  # of its other names
+
+    def __call__(self, omega: ComplexParameter) -> Reals:
+        density: Reals = evaluate(self.tree, {**self.values, "omega": np.add(omega, 0.0)})
+        return density
+
+    @cached_property
+    def envelope(self) -> Formula:
+        """The same formula with t for ω, which can be surveyed for its kinks, peaks and faults."""
+        tree: Tree = fold(
+            self.tree,
+            lambda leaf: "t" if leaf == "omega" else leaf,
+            lambda call, arguments: cast(Tree, Call(call.operation, tuple(arguments))),
+        )
+        return Formula(tree, self.values)
+
+    def limit(self, power: int) -> Reals:
+        """That of J(ω)/ω^power as ω → 0, which may be infinite.
+
+        A formula such as 1 − exp(−ω) cancels to 0 so near the origin, but not on the imaginary axis.
+        """
+        with np.errstate(all="ignore"):
+            near, nearer = (self(omega).real / omega**power for omega in _NEAR_ZERO)
+            beside, closer = (self(1j * omega) / (1j * omega) ** power for omega in _NEAR_ZERO)
+            otherwise = np.where(abs(nearer) <= abs(near), 0.0, np.inf)
+            otherwise = np.where(abs(beside - closer) <= 1e-9 * abs(closer), closer.real, otherwise)
+            return np.where(abs(near - nearer) < 1e-9 * abs(nearer), nearer, otherwise)
+
+
+class DressedRates(NamedTuple):
+    """The Bloch equations' rates about the axis of H, as in `Rates`."""
+
+    axis: Vector  # n
+    down: Reals
+    up: Reals
+    dephasing: Reals
+
+    @property
+    def fastest(self) -> Reals:
+        """The larger of 1/T1 and 1/T2."""
+        mixing = self.down + self.up
+        return np.maximum(mixing, mixing / 2 + self.dephasing)
+
+    def channel(self) -> Reals:
+        """The dissipator on (Tr ρ, x, y, z), shape (4, 4, ...)."""
+        n, mixing = self.axis, self.down + self.up
+        damping, pull = mixing / 2 + self.dephasing, self.up - self.down
+        along = [(damping - mixing) * component for component in n]
+        entries: list[Parameter] = [0.0] * 4
+        for i in range(3):
+            row = [along[i] * component for component in n]
+            row[i] = row[i] - damping
+            entries += [pull * n[i], *row]
+        channel: Reals = linearly(lambda x: x.reshape(4, 4, *x.shape[1:]), stacked(entries))
+        return channel
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    """A bath whose density is strength(t)·density(ω). Any number may be a batch or a `Dual`."""
+
+    name: str
+    basis: str  # one of `BASES`
+    operator: Operator  # Hermitian
+    strength: Parameter  # 1 if it is switched
+    density: Density
+    temperature: Parameter = 0.0
+    at_zero: Parameter | None = None  # S(0), in the place of the limit
+    switch: tuple[Wave, ...] = (Wave(1.0),)  # their sum multiplies all its rates
+
+    @property
+    def members(self) -> int:
+        numbers = (self.strength, self.temperature, self.at_zero, *self.density.values.values())
+        own = count_members(*numbers, *self.operator[0], *self.operator[1])
+        return max(own, self._switch.members)
+
+    @cached_property
+    def zero(self) -> Parameter:
+        """S(0). Near ω = 0, Bose's n is T/ω."""
+        if self.at_zero is not None:
+            return self.at_zero
+        slope = self.density.limit(1)
+        return self.strength * self.temperature * np.where(np.isfinite(slope), slope, 0.0)
+
+    def spectrum(self, omega: Parameter) -> Reals:
+        """S(ω) for a transition that gives the bath the energy ω, of the shape (..., member or 1)."""
+        emission, absorption = self._both_ways(abs(omega))
+        return np.where(omega > 0, emission, absorption)
+
+    def _both_ways(self, omega: Parameter) -> tuple[Reals, Reals]:
+        """S(ω) = J·(1 + n) and S(−ω) = J·n, for ω ≥ 0."""
+        cold = omega >= _FROZEN * self.temperature
+        x = np.where(cold, _FROZEN, omega / np.where(cold, 1.0, self.temperature))
+        with np.errstate(all="ignore"):  # at ω = 0
+            emission = self.strength * self.density(omega).real / -np.expm1(-x)
+            both = emission, emission * np.exp(-x)
+        return np.where(omega > 0, both[0], self.zero), np.where(omega > 0, both[1], self.zero)
+
+    @cached_property
+    def _vector(self) -> tuple[Parameter, Parameter, Parameter]:
+        """a, of A = a0 + a·σ."""
+        (A11, A12), (A21, A22) = self.operator
+        return (A12 + A21).real / 2, (A21 - A12).imag / 2, (A11 - A22).real / 2
+
+    def rates(self, H: Entries) -> DressedRates:
+        """Its rates between the eigenstates of H, without the `switch`."""
+        field, gap, a = H.field, H.gap, self._vector
+        length = gap
+        if (closed := value_of(gap) == 0).any():
+            x, y, z = (np.where(closed, own, other) for own, other in zip(a, field, strict=True))
+            field, length = (x, y, z), abs(abs(x + 1j * y) + 1j * z)
+            length = np.where(length == 0, 1.0, length)
+        n = field[0] / length, field[1] / length, field[2] / length
+        along = a[0] * n[0] + a[1] * n[1] + a[2] * n[2]
+        across = [a[i - 2] * n[i - 1] - a[i - 1] * n[i - 2] for i in range(3)]
+        element = across[0] * across[0] + across[1] * across[1] + across[2] * across[2]
+        emission, absorption = self._both_ways(gap)
+        return DressedRates(
+            n, element * emission, element * absorption, 2 * along * along * self.zero
+        )
+
+    @cached_property
+    def _switch(self) -> WaveSum:
+        return WaveSum(self.switch)
+
+    def switched(self, instants: Instants) -> Reals:
+        """The sum of the `switch`."""
+        return self._switch.on(instants).real
+
+    def channel(self, H: Entries, instants: Instants) -> Reals:
+        """Its dissipator on (Tr ρ, x, y, z), (4, 4, ..., member or 1), given H at the instants."""
+        (axis, *rates), factor = self.rates(H), self.switched(instants)
+        return DressedRates(axis, *(factor * rate for rate in rates)).channel()
+
+    def dissipator(self, H: Entries, instants: Instants) -> Reals:
+        """The same on (ρ00, ρ11, Re ρ01, Im ρ01). Its second row is minus its first, to the bit."""
+        dissipator = np.tensordot(_FROM_CHANNEL, self.channel(H, instants), 2)
+        dissipator[1] = -dissipator[0]
+        return dissipator
