@@ -79,7 +79,8 @@ def _fault_of(density: Density, top: float) -> str | None:
     try:
         least = least_rate([Wave(1.0, 0.0, density.envelope)], _LOWEST * top, top)
     except Fault as fault:
-        return fault.text.replace("t = ", "omega = ")
+        what = fault.text.partition(";")[0].replace("t = ", "omega = ")
+        return f"{what}, which the gap may reach; give it a finite value there, or 0 by max(0, ...)"
     if least.margin[0] >= 0:
         return None
     return (

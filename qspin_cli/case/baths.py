@@ -42,7 +42,7 @@ def read_density(value: object) -> Link:
 
 @dataclass(frozen=True, kw_only=True)
 class Bath(Section):
-    """One bath. Its density is strength·ω·exp(−ω/cutoff), or strength times the formula `density`."""
+    """One bath. Its J(ω) is strength·ω·exp(−ω/cutoff), or strength times the `density`."""
 
     EXAMPLE = "{operator: z, strength: 0.01, temperature: 0.2}"
     HINTS = {

@@ -10,7 +10,7 @@ and the Bloch vector r obeys the Bloch equations about the axis n:
     r′ = −(r − n·(n·r))/T2 − n·(n·r)/T1 − (down − up)·n·Tr ρ
 
 No eigenvector appears, so no phase or order has to be chosen, and all is as smooth as n is. Where
-the gap is 0 every transition has ω = 0, and the one jump is √S(0)·A. That is the same with n along a.
+the gap is 0 every transition has ω = 0, and the one jump is √S(0)·A: the same, with n along a.
 """
 
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ class Density:
     def limit(self, power: int) -> Reals:
         """That of J(ω)/ω^power as ω → 0, which may be infinite.
 
-        A formula such as 1 − exp(−ω) cancels to 0 so near the origin, but not on the imaginary axis.
+        A formula such as 1 − exp(−ω) cancels to 0 near the origin, but not on the imaginary axis.
         """
         with np.errstate(all="ignore"):
             near, nearer = (self(omega).real / omega**power for omega in _NEAR_ZERO)
@@ -136,7 +136,7 @@ class Bath:
         return self.strength * self.temperature * np.where(np.isfinite(slope), slope, 0.0)
 
     def spectrum(self, omega: Parameter) -> Reals:
-        """S(ω) for a transition that gives the bath the energy ω, of the shape (..., member or 1)."""
+        """S(ω) for a transition that gives the bath the energy ω, shape (..., member or 1)."""
         emission, absorption = self._both_ways(abs(omega))
         return np.where(omega > 0, emission, absorption)
 

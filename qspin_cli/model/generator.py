@@ -309,7 +309,7 @@ class Generator:
         return found
 
     def dissipators(self, instants: Instants) -> list[Reals]:
-        """That of each instantaneous bath on (ρ00, ρ11, Re ρ01, Im ρ01), (4, 4, ..., member or 1)."""
+        """That of each instantaneous bath, as `Bath.dissipator` gives it."""
         H = self.noiseless.on(instants)
         return [bath.dissipator(H, instants) for bath in self.instantaneous_baths]
 

@@ -131,6 +131,6 @@ class Hamiltonian:
         return Entries(*(linearly(lambda x: np.broadcast_to(x, shape), x) for x in found))
 
     def at(self, times: Reals, steps_act: Flags | None = None) -> Entries:
-        """H at times (time, member or 1). At a jump, or within rounding of one, it is that after."""
+        """H at times (time, member or 1). Within rounding of a jump, it is that after."""
         later = value_of(times) + EARLY * np.spacing(abs(value_of(times)))
         return self.on(Instants(later, times - later), steps_act, exact=False)
