@@ -107,8 +107,8 @@ class Derivatives:
             "d_P": in_rows(slope_of(transition_probability(maps))),
             "d_delta_E": in_rows(slope_of(stored_energy(observer.read(state)))),
         }
-        if state.infidelity is not None:
-            part["d_infidelity"] = in_rows(slope_of(state.infidelity))
+        if self._case.target:
+            part["d_infidelity"] = in_rows(slope_of(state.more["infidelity"]))
         if self._is_trace and Z is None:
             slope = slope_of(channels(maps)) if observer.case.is_mixed else None
             slope = slope_of(maps).transpose(0, 3, 4, 1, 2) if slope is None else slope
@@ -116,17 +116,17 @@ class Derivatives:
         count = 1 if Z is None else len(Z)
         part["d_error"], part["d_scale"] = error * count, scale * count
         if self._case.observe:
-            parts = (
-                np.concatenate([value_of(x)[None], slope_of(x)]) for x in state if x is not None
-            )
+            parts = (np.concatenate([value_of(x)[None], slope_of(x)]) for x in state.parts)
             part["d_state"] = np.array([in_rows(x) for x in parts], complex)
         return part
 
     def _observed(self, states: Numbers) -> dict[str, Numbers]:
         """The slopes (key, row) of what is observed of the mean state, from its `d_state`."""
         shaped = states[..., None] if self._is_trace else states[:, :, None]
-        lower, upper, coherence, *infidelity = (moving(x[0], x[1:]) for x in shaped)
-        state = State(lower.real, upper.real, coherence, *(x.real for x in infidelity))
+        lower, upper, coherence, *more = (moving(x[0], x[1:]) for x in shaped)
+        state = State.of_parts(
+            [lower.real, upper.real, coherence, *(x.real for x in more)], ["infidelity"] * len(more)
+        )
         observed = self._observer.observed(self._observer.read(state))
         return {name: slope_of(x).reshape(self._observer.keys, -1) for name, x in observed.items()}
 

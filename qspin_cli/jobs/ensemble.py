@@ -260,8 +260,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             if self._kept.with_maps:
                 part["U"] = swept.maps[..., :kept].transpose(3, 2, 0, 1)[:, as_asked].copy()
         if case.target:
-            each = Observer(case).state(swept.maps, lambda _: ascending).infidelity
-            assert each is not None
+            each = Observer(case).state(swept.maps, lambda _: ascending).more["infidelity"]
             part["infidelity"] = each.sum(axis=1)[as_asked]
         return {**part, **self._derivatives.part(Z)} if case.derivatives else part
 
@@ -274,7 +273,12 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         observer, limit = Observer(case), None
         if (gamma := self._source.white_strength) is not None:
             limit = white_noise_limit(observer, quiet, gamma, times, moments)
-        mean = State(rho[0, 0].real, rho[1, 1].real, rho[0, 1], tally.means.get("infidelity"))
+        mean = State(
+            rho[0, 0].real,
+            rho[1, 1].real,
+            rho[0, 1],
+            {"infidelity": tally.means["infidelity"]} if case.target else {},
+        )
         reading = observer.read(mean)
         observed, undefined = observed_in_time(observer, reading, times)
         U, each_rho, channel = stored.get("U"), None, None

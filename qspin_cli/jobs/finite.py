@@ -61,7 +61,7 @@ def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Rea
         final_P=P[0],
         final_delta_E=stored_energy(reading)[0],
         final_bloch=np.concatenate([reading.x, reading.y, reading.z]).T,
-        final_infidelity=None if state.infidelity is None else state.infidelity[0],
+        final_infidelity=state.more["infidelity"][0] if case.target else None,
         observed={name: x[0] for name, x in observer.observed(reading).items()},
         error=2 * error,
         status=np.where(peaks.sampled, Status.LOWER_BOUND, status).astype(np.int8),

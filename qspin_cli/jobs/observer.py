@@ -191,7 +191,9 @@ class Observer:
         if not self.case.target:
             return state
         found = miss(maps, self.aim(times)).infidelity
-        return state._replace(infidelity=found if self.variables else np.maximum(found, 0.0))
+        return state._replace(
+            more={"infidelity": found if self.variables else np.maximum(found, 0.0)}
+        )
 
     def read(self, state: State, *others: Tree) -> Reading:
         """A state with the case's numbers, for its observables and any `others`."""

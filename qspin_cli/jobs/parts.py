@@ -75,14 +75,5 @@ class EnsemblePart(Sums, Trajectories):
     error: Reals  # (): the largest of any entry of U
 
 
-class CurvePart(TypedDict):
-    """Spread work: some points of the curve that traces a scan's lines. All are (point,)."""
-
-    x: Reals  # the scanned key
-    max_P: Reals
-    max_delta_E: Reals
-    steady_P: NotRequired[Reals]  # in a steady scan
-
-
 # A run of a scan's points: `flattened` records, whose arrays have a first axis over the points.
 PointsPart: TypeAlias = Mapping[str, Numbers]

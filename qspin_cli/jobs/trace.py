@@ -164,7 +164,7 @@ class TraceJob(Job[_Part, Trace]):
             emission=steady.emission,
             g2=steady.g2,
             filter_function=filter_function_of(case),
-            infidelity=state.infidelity,
+            infidelity=state.more.get("infidelity"),
             derivatives=derivatives,
             series=formulas.series,
             approximations=formulas.approximations,

@@ -5,7 +5,9 @@ in `optimize`. Write its function with NumPy's functions, since the numbers may 
 check has a table of its own.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,7 +15,15 @@ import numpy as np
 from qspin_cli.engine.call import NO_PEAK, PEAK, PEAK_OF_MODULUS
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe
-from qspin_cli.maths.arrays import Complexes, ComplexParameter, Numbers, Parameter, largest, modulus
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Complexes,
+    ComplexParameter,
+    Numbers,
+    Parameter,
+    largest,
+    modulus,
+)
 from qspin_cli.maths.dual import Dual, slope_of, value_of
 from qspin_cli.maths.expressions import Call, Tree, evaluate, names_in
 from qspin_cli.model.generator import Generator
@@ -22,6 +32,13 @@ from qspin_cli.observe.targets import moving
 GROUND: Complexes = np.array([1, 0], complex)
 # Keeps 0/0 from arising for the completely mixed state.
 _TINY = 1e-300
+# What an observable may need in `State.more` of H(t) = mean + field·σ: the field's three
+# components, and Tr ρH.
+FIELD = ("field.x", "field.y", "field.z")
+ENERGIES = (*FIELD, "internal_energy")
+# The entropy at the start, plus each heat over its temperature. In a steady state only the latter.
+ENTROPY_BROUGHT = "entropy.brought"
+STEADY = "steady"  # is there if the state is a steady one, whose flows are currents
 
 
 class State(NamedTuple):
@@ -33,7 +50,8 @@ class State(NamedTuple):
     lower: Numbers  # ρ00
     upper: Numbers  # ρ11
     coherence: Numbers  # ρ01
-    infidelity: Numbers | None = None  # to the case's target, if it has one
+    # By name: any `infidelity`, and what the case's observables need of `ENERGIES` and the flows.
+    more: Mapping[str, Numbers] = MappingProxyType({})
 
     @classmethod
     def after(cls, maps: Numbers, initial: Complexes) -> "State":
@@ -58,7 +76,17 @@ class State(NamedTuple):
         def mapped(x: Numbers) -> Numbers:
             return moving(linear(x.value), linear(x.slope)) if isinstance(x, Dual) else linear(x)
 
-        return State(*(mapped(x) for x in self if x is not None))
+        return State.of_parts(list(map(mapped, self.parts)), self.more)
+
+    @property
+    def parts(self) -> list[Numbers]:
+        """All its arrays, in order."""
+        return [self.lower, self.upper, self.coherence, *self.more.values()]
+
+    @classmethod
+    def of_parts(cls, parts: Sequence[Numbers], names: Iterable[str]) -> "State":
+        """The state with these `parts`, of which the later ones have these names."""
+        return cls(parts[0], parts[1], parts[2], dict(zip(names, parts[3:], strict=True)))
 
     def summed(self, groups: int = 1) -> "State":
         """The sum over each of some equal groups of members, such as a point's realizations."""
@@ -67,7 +95,8 @@ class State(NamedTuple):
 
 def mean_state(sums: Sequence[State], count: int) -> State:
     """The mean of so many realizations, from the `summed` states of its batches."""
-    return State(*(sum(x[1:], x[0]) / count for x in zip(*sums, strict=True) if x[0] is not None))
+    each_part = zip(*(state.parts for state in sums), strict=True)
+    return State.of_parts([sum(x[1:], x[0]) / count for x in each_part], sums[0].more)
 
 
 def _squared(x: Numbers) -> Numbers:
@@ -82,7 +111,7 @@ class Reading(NamedTuple):
     lower: Numbers
     upper: Numbers
     coherence: Numbers
-    infidelity: Numbers | None
+    more: Mapping[str, Numbers]
     lost: Parameter  # 1 − Tr ρ, which is exactly 0 without `decay`
     S0: Parameter
     S1: Parameter
@@ -134,9 +163,33 @@ def purity(reading: Reading) -> Numbers:
     return cast("Numbers", lower * lower + upper * upper + 2 * _squared(reading.coherence))
 
 
-def _infidelity(reading: Reading) -> Numbers:
-    assert reading.infidelity is not None  # the case has checked that there is a target
-    return reading.infidelity
+def gap(reading: Reading) -> Numbers:
+    """The difference of the eigenvalues of H(t)."""
+    x, y, z = (reading.more[name] for name in FIELD)
+    return cast("Numbers", 2 * np.sqrt(x * x + y * y + z * z))
+
+
+def excited(reading: Reading) -> Numbers:
+    """The population of the upper eigenstate of H(t). It is NaN where the gap is 0."""
+    x, y, z = (reading.more[name] for name in FIELD)
+    along = x * reading.x + y * reading.y + z * reading.z
+    return cast("Numbers", (reading.lower + reading.upper) / 2 + along / gap(reading))
+
+
+def entropy(state: State | Reading) -> Numbers:
+    """−Tr ρ ln ρ. The smaller eigenvalue comes from the determinant, which keeps its digits."""
+    lower, upper, transverse = state.lower, state.upper, _squared(state.coherence)
+    larger = (lower + upper + np.sqrt((lower - upper) ** 2 + 4 * transverse + _TINY)) / 2
+    smaller = (lower * upper - transverse) / larger
+    # Within rounding of a pure state the logarithm would only magnify that rounding.
+    smaller = np.where(value_of(smaller) > 4 * ROUNDOFF * value_of(lower * upper), smaller, 1.0)
+    return cast("Numbers", 0.0 - larger * np.log(larger) - smaller * np.log(smaller))
+
+
+def entropy_production(reading: Reading) -> Numbers:
+    """The change of the entropy, less each heat over its temperature."""
+    brought = reading.more[ENTROPY_BROUGHT]
+    return cast("Numbers", (0.0 if STEADY in reading.more else entropy(reading)) - brought)
 
 
 class Observable(NamedTuple):
@@ -146,6 +199,12 @@ class Observable(NamedTuple):
     label: str  # in summaries and figures
     unit: str  # "energy", or "" for a pure number
     function: Callable[[Reading], Numbers]
+    needs: tuple[str, ...] = ()  # in `State.more`
+
+
+def _linear(name: str, label: str, unit: str) -> Observable:
+    """One that is linear in the map, and so is itself a part of the `State`."""
+    return Observable(name, label, unit, lambda reading: reading.more[name], (name,))
 
 
 OBSERVABLES: dict[str, Observable] = {
@@ -159,9 +218,40 @@ OBSERVABLES: dict[str, Observable] = {
         Observable("delta_E", "ΔE", "energy", stored_energy),
         Observable("ergotropy", "ergotropy", "energy", ergotropy),
         Observable("fluctuation", "fluctuation", "energy", fluctuation),
-        Observable("infidelity", "infidelity", "", _infidelity),
+        _linear("infidelity", "infidelity", ""),
+        _linear("internal_energy", "internal energy", "energy"),
+        Observable("gap", "gap", "energy", gap, FIELD),
+        Observable("excited", "excited population", "", excited, FIELD),
+        Observable("entropy", "entropy", "", entropy),
+        _linear("heat", "heat", "energy"),
+        _linear("work", "work", "energy"),
+        Observable(
+            "entropy_production", "entropy production", "", entropy_production, (ENTROPY_BROUGHT,)
+        ),
     )
 }
+
+
+def observable_named(name: str) -> Observable | None:
+    """One of the table, or the heat of a bath or the work of a term, such as `work.level.0`."""
+    if found := re.fullmatch(r"heat\.(.+)", name):
+        return _linear(name, f"heat from {found[1]}", "energy")
+    if found := re.fullmatch(r"work\.((?:level|coupling)\.\d+|e0|g|sequence)", name):
+        return _linear(name, f"work by {found[1]}", "energy")
+    return OBSERVABLES.get(name)
+
+
+def _observable(name: str) -> Observable:
+    found = observable_named(name)
+    assert found is not None  # the case has checked its names
+    return found
+
+
+def needs_of(expressions: Iterable[Tree], parameters: Container[str]) -> list[str]:
+    """What these expressions need in `State.more`."""
+    names = sorted({name for tree in expressions for name in names_in(tree)})
+    needs = (_observable(name).needs for name in names if name not in parameters)
+    return list(dict.fromkeys(need for own in needs for need in own))
 
 
 def observe(expression: Tree, reading: Reading) -> Numbers:
@@ -175,9 +265,11 @@ def observe(expression: Tree, reading: Reading) -> Numbers:
     # A root of 0, as in sqrt(x² + y²) at the start, has no slope. But where the key does not move
     # the state at all, only the case's own numbers count.
     state = State(*reading[:4])
-    moves = sum(abs(slope_of(x)) for x in state[:3]) != 0
-    held = _evaluated(expression, Reading._make([*map(value_of, state), *reading[4:]]))
-    return moving(found.value, np.where(moves, found.slope, slope_of(held)))
+    moves = sum(abs(slope_of(x)) for x in state.parts) != 0
+    still = State.of_parts([value_of(x) for x in state.parts], state.more)
+    held = _evaluated(expression, Reading._make([*still, *reading[4:]]))
+    slope = np.where(moves, found.slope, slope_of(held))
+    return moving(found.value, np.where(np.isfinite(found.value), slope, np.nan))
 
 
 @np.errstate(all="ignore")
@@ -185,7 +277,7 @@ def _evaluated(expression: Tree, reading: Reading) -> Numbers:
     values = {
         name: reading.parameters[name]
         if name in reading.parameters
-        else OBSERVABLES[name].function(reading)
+        else _observable(name).function(reading)
         for name in names_in(expression)
     }
     found: Numbers = evaluate(expression, values) + 0 * reading.upper
