@@ -405,6 +405,7 @@ class Status(IntEnum):
     INACCURATE = 1  # its error is above what a scan aims for
     LOWER_BOUND = 2  # the maximum over all time could not be resolved; a finite time was used
     NOT_UNIQUE = 3  # there is no one steady state, and the values are NaN
+    OUT_OF_RANGE = 4  # a bath's approximations may fail there; the values are kept
 
 
 class Points(Record):
@@ -491,7 +492,8 @@ class Scan(Result, Points, OnAxes):
         axes                the values of each scanned key, which are also attributes
         max_P, max_delta_E  (*grid,)
         error               (*grid,)  in units of P
-        status              (*grid,)  0 good, 1 inaccurate, 2 a lower bound, 3 no one steady state
+        status              (*grid,)  0 good, 1 inaccurate, 2 a lower bound, 3 no one steady state,
+                            4 a bath outside its range
         maximum             in words, which maximum it is
         t_max               the end time, or inf
         error_estimate      of max_P
