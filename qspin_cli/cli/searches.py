@@ -160,7 +160,7 @@ class Search:
         from qspin_cli.case.files import as_one_file
         from qspin_cli.cli.run import command_line
         from qspin_cli.report import figures, summary
-        from qspin_cli.storage.destination import Destination, Origin
+        from qspin_cli.storage.result_files import Destination, Origin
         from qspin_cli.storage.safety import check_writable
 
         how, output, names = self._how, paths.output, [case.name for case in self.cases]

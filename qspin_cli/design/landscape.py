@@ -31,7 +31,7 @@ _OVERSHOT = 0.2
 # Keys that multiply, such as a height and a duration, turn the state further than a linear step
 # foresees. A step is halved while it turns by more than so many radians and this many times what
 # was foreseen. A quarter turn of U takes the state from pole to pole.
-_LEAP, _UNFORESEEN = math.pi / 2, 1.3
+_LEAP, _UNFORESEEN, _MOST_HALVINGS = math.pi / 2, 1.3, 60
 
 # One step may make a solve so many times dearer, unless it stays below so many nodes. A linear
 # step towards a shorter T2, say, would otherwise land where a solve takes a million times longer.
@@ -75,21 +75,20 @@ class Landscape(ABC):
     def tried(self, x: Reals, origin: Reals | None = None) -> Evaluation | None:
         """The evaluation. None where the case is not valid, or far dearer than at `origin`."""
         try:
-            if not self.unknowns.is_valid(x) or (origin is not None and self._is_dear(x, origin)):
+            if not self.unknowns.is_valid(x) or (origin is not None and self.is_dear(x, origin)):
                 return None
             found = self.at(x)
         except (InputError, Fault):
             return None
         return found if math.isfinite(found.value + found.gradient.sum()) else None
 
-    def _is_dear(self, x: Reals, origin: Reals) -> bool:
+    def is_dear(self, x: Reals, origin: Reals) -> bool:
+        """Whether an evaluation takes long, and far longer than one at the origin."""
         unknowns = self.unknowns
         if unknowns.are_free or (np.abs(x - origin) <= np.abs(origin) / 2).all():
             return False
-        nodes = nodes_of(unknowns.case_at(x), unknowns.corners)
-        return nodes > _FEW_NODES and (
-            nodes > _MOST_GROWTH * nodes_of(unknowns.case_at(origin), unknowns.corners)
-        )
+        nodes = (nodes_of(unknowns.case_at(own), unknowns.corners, True) for own in (x, origin))
+        return (here := next(nodes)) > _FEW_NODES and here > _MOST_GROWTH * next(nodes)
 
     def begin(self) -> None:
         """Evaluates the first guess, as `first`, and finds the size of a step for each key.
@@ -153,25 +152,27 @@ class Landscape(ABC):
             change = self._newton_step(found, steps, damping * max(found.value, 0.0)) - x
             if np.abs(change / steps).max() < _LEAST_STEP:
                 return
-            trial, is_valid = self.tried(x + change, x), self.unknowns.allows(x + change)
-            for _ in range(60):
-                if not is_valid or not self._is_too_far(found, change, trial):
-                    break
-                change = change / 2
+            trial, halvings = self.tried(x + change, x), 0
+            while halvings < _MOST_HALVINGS and self._is_too_far(found, change, trial):
+                change, halvings = change / 2, halvings + 1
                 trial = self.tried(x + change, x)
             if trial is None or trial.value >= found.value:
                 damping *= _STIFFENING
             else:
                 left = found.residuals + change @ found.jacobian
                 foreseen = min(found.value, float(found.residuals @ found.residuals - left @ left))
-                overshot = found.value - trial.value < _OVERSHOT * foreseen
+                overshot = halvings > 1 or found.value - trial.value < _OVERSHOT * foreseen
                 found, damping = trial, damping * (_EASING if overshot else 1 / _EASING)
             yield found, trial
 
     def _is_too_far(self, found: Evaluation, change: Reals, trial: Evaluation | None) -> bool:
         """Whether a step is too dear, or may have passed over the nearest minimum."""
-        if trial is None or not self.unknowns.is_number.any():
-            return trial is None and self._is_dear(found.x + change, found.x)
+        if trial is None:
+            x = found.x + change
+            return self.unknowns.is_valid(x) and self.is_dear(x, found.x)
+        if not self.unknowns.is_number.any():
+            return False
+        change = change * ~self.unknowns.is_loss  # they make no fringes to pass over
         foreseen, turn = (self.unknowns.turn(change, at.scales) for at in (found, trial))
         return turn > max(_LEAP, _UNFORESEEN * foreseen)
 

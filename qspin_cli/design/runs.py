@@ -10,13 +10,14 @@ from qspin_cli.case.variables import can_be_batched
 from qspin_cli.evolution import Walk
 from qspin_cli.floquet.steady import Periodic, why_no_steady_state
 from qspin_cli.jobs.motions import walked
-from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.arrays import Numbers, Reals, highest
 from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
 
 _MOST_MEMBERS = 256
 
-# What any solve costs before its first node, in nodes.
-_NODES_TO_BEGIN = 50
+# In nodes: what any solve costs before its first, and what derivatives cost for each time that the
+# state decays by 1/e (empirical).
+_NODES_TO_BEGIN, _NODES_PER_DECAY = 50, 2000
 
 
 class Batch(NamedTuple):
@@ -71,8 +72,8 @@ class Draws:
         return self._groups
 
 
-def nodes_of(case: Case, corners: Sequence[Mapping[str, float]]) -> float:
-    """The mean work of one realization at one of these points.
+def nodes_of(case: Case, corners: Sequence[Mapping[str, float]], slopes: bool = False) -> float:
+    """The mean work of one realization at one of these points, perhaps with its `slopes`.
 
     Without an end time it is that of a steady state, which goes through the period twice.
     """
@@ -86,4 +87,7 @@ def nodes_of(case: Case, corners: Sequence[Mapping[str, float]]) -> float:
         else:
             walk = Periodic(generator, own.tolerance)
         total += walk.work * (1 + (own.stop is None)) + walk.system.cost * _NODES_TO_BEGIN
+        if slopes:
+            rate = walk.system.fastest_rate_during(walk.start, walk.stop)
+            total += _NODES_PER_DECAY * highest(rate * (walk.stop - walk.start))
     return max(total / len(corners), _NODES_TO_BEGIN)

@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 from qspin_cli.design.inference import EXACT
+from qspin_cli.design.landscape import Evaluation
 from qspin_cli.design.misfit import Misfit
 from qspin_cli.design.unknowns import Unknowns
 from qspin_cli.design.watch import Ending, Leg, Watch
@@ -132,6 +133,13 @@ _VALLEYS = (3, 8)
 # converged when a step changes χ² by less than this share, and by less than the step before.
 _USUAL_STEPS, MOST_STEPS, _LEAST_GAIN = 10, 200, 1e-9
 
+# Where steps have grown dear, as they do while T2 runs away to 0, it has converged at this change of
+# χ² in units of the data's variance. That is a tenth of a standard error.
+_LEAST_DEAR_GAIN = 0.01
+
+# A valley is left if it is so many times above the lowest, and promises under this share of the gap.
+_FAR_ABOVE, _HOPE = 3.0, 0.1
+
 # A refinement starts so many radians inside the bounds, where a model that is even has a slope.
 _INWARD = 1e-3
 
@@ -153,21 +161,32 @@ class Valleys:
             self._nodes = misfit.model.nodes()
             self.scout = Scout(misfit, self._judge, int(NODES_PER_LOOK / self._nodes))
             self._expect(_VALLEYS[0], self.scout.places_in_a_look)
-        self._refine(unknowns.lowered(unknowns.guess, misfit.on_an_edge))
-        if self.scout:
-            self._look(self.scout, _VALLEYS[0], tried := [unknowns.guess])
-            if misfit.judged(self._best().x)[1].rejection():
-                self._expect(_VALLEYS[1], self.scout.places_in_a_look)
-                self._look(self.scout, _VALLEYS[1], tried)
+        guess = unknowns.lowered(unknowns.guess, misfit.on_an_edge)
+        if not (scout := self.scout):
+            self._refine(guess)
+            return self._best()
+        places, tried = scout.look(_VALLEYS[0]), list[Reals]()
+        # The guess is always refined, but after the better valleys, which may show it hopeless.
+        is_near = [not scout.are_apart(place, guess) for place, _ in places]
+        places.insert([*is_near, True].index(True), (guess, -math.inf))
+        self._refine_each(scout, places, tried)
+        if misfit.judged(self._best().x)[1].rejection():
+            self._expect(_VALLEYS[1], scout.places_in_a_look)
+            self._refine_each(scout, scout.look(_VALLEYS[1]), tried)
         return self._best()
 
-    def _look(self, scout: Scout, valleys: int, tried: list[Reals]) -> None:
-        """Refines the scout's best places, unless one like it was `tried` and has done better."""
-        for place, value in scout.look(valleys):
-            is_new = all(scout.are_apart(place, x) for x in tried)
-            if is_new or value < min(leg.value for leg in self._minima):
+    def _refine_each(
+        self, scout: Scout, places: list[tuple[Reals, float]], tried: list[Reals]
+    ) -> None:
+        """Refines places, given with their values, unless one like it has done better."""
+        for place, value in places:
+            if all(scout.are_apart(place, x) for x in tried) or value < self._lowest:
                 self._refine(place)
-                tried += [place, self._minima[-1].x]
+                tried += [place, *(leg.x for leg in self._minima[-1:])]
+
+    @property
+    def _lowest(self) -> float:
+        return min((leg.value for leg in self._minima), default=math.inf)
 
     def others(self, best: Leg) -> list[Leg]:
         """The minima that were found in other valleys."""
@@ -189,20 +208,38 @@ class Valleys:
         found = misfit.first if np.array_equal(x, misfit.first.x) else misfit.tried(x)
         if not (found := found or (None if self._minima else misfit.first)):
             return
-        history, ending, gain = leg.history if leg else [found.figure], Ending.CONVERGED, 0.0
+        history, ending, gain = leg.history if leg else [found.figure], Ending.NOT_YET, 0.0
         self._watch.keep(number, Leg(found.x, found.value, history))
         for best, trial in misfit.gauss_newton(found):
             change = abs(trial.value - found.value) if trial else math.inf
-            is_level = change <= _LEAST_GAIN * found.value and (best is found or change <= gain)
+            if (best is found or change <= gain) and self._is_little(change, best):
+                ending = Ending.CONVERGED
+            elif len(history) >= MOST_STEPS or (history[2:] and self._is_hopeless(best)):
+                ending = Ending.EXHAUSTED
             gain, found = gain if best is found else change, best
             history.append(found.figure)
-            self._watch.keep(number, Leg(found.x, found.value, history))
+            self._watch.keep(number, Leg(found.x, found.value, history, ending))
             self._advance(self._step_work, f"refining start {len(self._minima) + 1}")
-            if is_level or len(history) > MOST_STEPS:
-                ending = Ending.CONVERGED if is_level else Ending.EXHAUSTED
+            if ending:
                 break
-        self._minima.append(Leg(found.x, found.value, history, ending))
+        self._minima.append(Leg(found.x, found.value, history, ending or Ending.CONVERGED))
         self._watch.keep(number, self._minima[-1])
+
+    def _is_little(self, change: float, found: Evaluation) -> bool:
+        if change > _LEAST_DEAR_GAIN * found.value / self._misfit.model.rows:
+            return False
+        return change <= _LEAST_GAIN * found.value or self._misfit.is_dear(
+            found.x, self._unknowns.guess
+        )
+
+    def _is_hopeless(self, found: Evaluation) -> bool:
+        """Whether even the linear model's own minimum is little nearer to the lowest so far."""
+        assert found.jacobian is not None and found.residuals is not None
+        if found.value < _FAR_ABOVE * self._lowest:
+            return False
+        jacobian = (found.jacobian * self._misfit.steps(found)[:, None]).T
+        gain = np.sum((jacobian @ np.linalg.lstsq(jacobian, found.residuals)[0]) ** 2)
+        return bool(gain < _HOPE * (found.value - self._lowest))
 
     def _judge(self, places: Reals) -> Reals:
         """The values at the scout's places. Each part of them is a leg, so that it is saved."""
@@ -234,7 +271,7 @@ class Valleys:
 
     def _best(self) -> Leg:
         """Of minima that differ only by rounding, such as ±detuning, the nearest to the guess."""
-        lowest, steps = min(leg.value for leg in self._minima), self._misfit.steps()
+        lowest, steps = self._lowest, self._misfit.steps()
         rounding = 1e-4 * max(lowest / self._misfit.model.rows, EXACT**2)
         return min(
             (leg for leg in self._minima if leg.value <= lowest + rounding),
