@@ -133,11 +133,11 @@ _VALLEYS = (3, 8)
 # converged when a step changes χ² by less than this share, and by less than the step before.
 _USUAL_STEPS, MOST_STEPS, _LEAST_GAIN = 10, 200, 1e-9
 
-# Where steps have grown dear, as they do while T2 runs away to 0, it has converged at this change of
-# χ² in units of the data's variance. That is a tenth of a standard error.
+# Where steps have grown dear, as they do while T2 runs away to 0, it has converged at this change
+# of χ² in units of the data's variance. That is a tenth of a standard error.
 _LEAST_DEAR_GAIN = 0.01
 
-# A valley is left if it is so many times above the lowest, and promises under this share of the gap.
+# A valley is left if it is so many times the lowest, and promises under this share of the gap.
 _FAR_ABOVE, _HOPE = 3.0, 0.1
 
 # A refinement starts so many radians inside the bounds, where a model that is even has a slope.
