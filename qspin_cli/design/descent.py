@@ -93,7 +93,7 @@ class Descent:
         return value - self._best.value > max(share * abs(self._best.value), _ROUNDING)
 
     def _tried(self, x: Reals, origin: Reals | None = None) -> Evaluation | None:
-        found = self._objective.tried(self._unknowns.within_bounds(x), origin)
+        found = self._objective.tried(x, origin)
         if found and found.value < self._best.value:
             self._best = found
         return found

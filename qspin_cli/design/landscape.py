@@ -25,9 +25,6 @@ from qspin_cli.maths.formulas.faults import Fault
 # quadratic. The factor starts here, and falls and rises by these after a good and a bad step.
 _DAMPING, _EASING, _STIFFENING = 0.02, 3.0, 6.0
 
-# A step that gains less than this share of what was foreseen has overshot, and eases nothing.
-_OVERSHOT = 0.2
-
 # Keys that multiply, such as a height and a duration, turn the state further than a linear step
 # foresees. A step is halved while it turns by more than so many radians and this many times what
 # was foreseen. A quarter turn of U takes the state from pole to pole.
@@ -65,6 +62,8 @@ class Landscape(ABC):
 
     # The share of the way to a bound that one step may go.
     reach = 1.0
+    # A step that gains less than this share of what was foreseen has overshot, and eases nothing.
+    overshot = 0.0
 
     unknowns: Unknowns
 
@@ -73,7 +72,8 @@ class Landscape(ABC):
         """May assume that the case is valid here. Raises InputError or Fault if it has no value."""
 
     def tried(self, x: Reals, origin: Reals | None = None) -> Evaluation | None:
-        """The evaluation. None where the case is not valid, or far dearer than at `origin`."""
+        """The evaluation within the bounds. None if not valid, or far dearer than at `origin`."""
+        x = self.unknowns.within_bounds(x)
         try:
             if not self.unknowns.is_valid(x) or (origin is not None and self.is_dear(x, origin)):
                 return None
@@ -110,7 +110,7 @@ class Landscape(ABC):
             if not (blank := np.isinf(unknowns.steps(self.scales)) & (x == 0)).any():
                 break
             inward = np.where(size <= unknowns.high, size, -size)
-            self._wake(unknowns.within_bounds(np.where(blank, inward, x)), size)
+            self._wake(np.where(blank, inward, x), size)
         steps = unknowns.steps(self.scales)
         self._first_steps = np.where(np.isinf(steps), np.abs(unknowns.guess) + _SIZES[0], steps)
 
@@ -149,10 +149,14 @@ class Landscape(ABC):
         while True:
             assert found.residuals is not None and found.jacobian is not None
             x, steps = found.x, self.steps(found)
-            change = self._newton_step(found, steps, damping * max(found.value, 0.0)) - x
+            change = self._newton_step(found, steps, damping)
             if np.abs(change / steps).max() < _LEAST_STEP:
                 return
             trial, halvings = self.tried(x + change, x), 0
+            beyond = self.unknowns.within_bounds(x + change)
+            if trial is None and not self.unknowns.allows(beyond):
+                change = self._newton_step(found, steps, damping, beyond)
+                trial = self.tried(x + change, x)
             while halvings < _MOST_HALVINGS and self._is_too_far(found, change, trial):
                 change, halvings = change / 2, halvings + 1
                 trial = self.tried(x + change, x)
@@ -161,14 +165,14 @@ class Landscape(ABC):
             else:
                 left = found.residuals + change @ found.jacobian
                 foreseen = min(found.value, float(found.residuals @ found.residuals - left @ left))
-                overshot = halvings > 1 or found.value - trial.value < _OVERSHOT * foreseen
+                overshot = halvings > 1 or found.value - trial.value < self.overshot * foreseen
                 found, damping = trial, damping * (_EASING if overshot else 1 / _EASING)
             yield found, trial
 
     def _is_too_far(self, found: Evaluation, change: Reals, trial: Evaluation | None) -> bool:
         """Whether a step is too dear, or may have passed over the nearest minimum."""
         if trial is None:
-            x = found.x + change
+            x = self.unknowns.within_bounds(found.x + change)
             return self.unknowns.is_valid(x) and self.is_dear(x, found.x)
         if not self.unknowns.is_number.any():
             return False
@@ -176,30 +180,42 @@ class Landscape(ABC):
         foreseen, turn = (self.unknowns.turn(change, at.scales) for at in (found, trial))
         return turn > max(_LEAP, _UNFORESEEN * foreseen)
 
-    def _newton_step(self, found: Evaluation, steps: Reals, damping: float) -> Reals:
-        """The next point. A step that would cross a limit of the case slides along it."""
+    def _newton_step(
+        self, found: Evaluation, steps: Reals, damping: float, beyond: Reals | None = None
+    ) -> Reals:
+        """The change of the vector. It slides along the limits that are broken at `beyond`."""
         assert found.jacobian is not None and found.residuals is not None
-        unknowns, x, jacobian = self.unknowns, found.x, found.jacobian * steps[:, None]
-        room = self.reach * (np.array([unknowns.low, unknowns.high]) - x) / steps
-        step = _bounded_step(jacobian, found.residuals, found.gradient, room, damping)
-        moved = unknowns.within_bounds(x + step * steps)
-        if unknowns.allows(moved):
-            return moved
+        unknowns, x, onto = self.unknowns, found.x, np.zeros(len(steps))
+        jacobian, residuals, gradient = (
+            found.jacobian * steps[:, None],
+            found.residuals,
+            found.gradient,
+        )
+        if beyond is not None:
+            margins, normals = self._limits(x, beyond, steps)
+            inverse = np.linalg.pinv(normals)
+            onto = (_INSIDE * np.linalg.norm(normals, axis=0) - margins) @ inverse
+            residuals, jacobian = (
+                residuals + onto @ jacobian,
+                jacobian - normals @ inverse @ jacobian,
+            )
+            gradient = jacobian @ residuals
+        room = self.reach * (np.array([unknowns.low, unknowns.high]) - x) / steps - onto
+        step = _bounded_step(jacobian, residuals, gradient, room, damping * max(found.value, 0.0))
+        # A step onto a bound must not fall short of it by rounding.
+        return np.asarray(
+            (onto + step) * steps * np.where((step == room).any(axis=0), 1 + 1e-14, 1)
+        )
 
-        def margins(x: Reals) -> Reals:
-            return np.broadcast_to(unknowns.margins(unknowns.values(x)), here.shape)[:, 0]
-
-        here = unknowns.margins(unknowns.values(x))
-        crossed = margins(moved) < 0
-        nearby = [margins(x + row)[crossed] for row in np.diag(_DIFFERENCE * steps)]
-        normals = (np.array(nearby) - here[crossed, 0]) / _DIFFERENCE  # (unknown, limit)
-        if not (normals.size and np.isfinite(normals).all()):
-            return moved
-        inverse = np.linalg.pinv(normals)
-        onto = (_INSIDE * np.linalg.norm(normals, axis=0) - here[crossed, 0]) @ inverse
-        along, left = jacobian - normals @ (inverse @ jacobian), found.residuals + onto @ jacobian
-        step = onto + _bounded_step(along, left, along @ left, room - onto, damping)
-        return unknowns.within_bounds(x + step * steps)
+    def _limits(self, x: Reals, beyond: Reals, steps: Reals) -> tuple[Reals, Reals]:
+        """At x, the margins that are negative at `beyond`, and their slopes (unknown, margin)."""
+        points = (x, beyond, *(x + np.diag(_DIFFERENCE * steps)))
+        each = (self.unknowns.margins(self.unknowns.values(own)).min(axis=1) for own in points)
+        here, there, *nearby = np.broadcast_arrays(*each)
+        with np.errstate(invalid="ignore"):
+            normals = (np.array(nearby) - here) / _DIFFERENCE
+        counts = (there < 0) & np.isfinite(normals).all(axis=0)
+        return here[counts], normals[:, counts]
 
 
 def _bounded_step(

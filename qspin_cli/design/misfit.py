@@ -24,6 +24,7 @@ class Misfit(Landscape):
 
     # A model that is even in a key has no slope on the bound 0, and could never leave it.
     reach = 0.99
+    overshot = 0.2  # residuals that stay large can make the steps zigzag
 
     def __init__(
         self, model: Model, unknowns: Unknowns, data: Measurements, contrast: bool

@@ -74,7 +74,7 @@ class Objective(Landscape):
     def _find_the_size(self) -> None:
         """Makes the value 1 at the first guess, and its slope about 1 there or nearby."""
         x, steps = self.first.x, self.steps()
-        nearby = (self.tried(self.unknowns.within_bounds(x + k * steps), x) for k in (0.3, -0.3))
+        nearby = (self.tried(x + k * steps, x) for k in (0.3, -0.3))
         slopes = [np.linalg.norm(own.gradient * steps) for own in (self.first, *nearby) if own]
         self._size = float(max(slopes)) or 1.0
         self._zero += self.first.value - self._size

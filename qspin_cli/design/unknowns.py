@@ -208,11 +208,14 @@ class Unknowns:
         return self.are_free or bool((self.margins(self.values(x)) >= 0).all())
 
     def is_valid(self, x: Reals) -> bool:
-        """Whether the case also passes the few checks that are no margins, as of a formula."""
+        """Whether the case passes every check, also those that are no margins, as of a formula."""
+        if self.are_free:
+            return True
         try:
-            return self.are_free or (self.allows(x) and bool(validated(self.case, self.values(x))))
+            start = validated(self.case, self.values(x)).start
         except InputError:
             return False
+        return self.allows(x) if self.corners[0] else start <= self._earliest
 
     def within_bounds(self, x: Reals) -> Reals:
         return np.asarray(np.minimum(np.maximum(x, self.low), self.high))
