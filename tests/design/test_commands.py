@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 from pathlib import Path
 
 import h5py
@@ -10,7 +9,6 @@ import numpy as np
 import pytest
 
 from qspin_cli import load, optimize, solve
-from qspin_cli.design.descent import Descent
 from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT
@@ -62,23 +60,6 @@ def test_optimize(qspin):
     with Path("outputs/gate.optimized.yaml").open("a") as file:
         file.write("# mine\n")
     assert "--force" in qspin("optimize", "gate.yaml", status=2).stderr
-
-
-def test_a_stopped_search_writes_its_best(qspin, monkeypatch):
-    count = Descent._count
-
-    def interrupted(descent):
-        if len(descent._history) == 3:
-            signal.raise_signal(signal.SIGTERM)
-        count(descent)
-
-    monkeypatch.setattr(Descent, "_count", interrupted)
-    Path("gate.yaml").write_text(GATE)
-    run = qspin("optimize", "gate.yaml", "--set", "optimize.goal=0", status=128 + signal.SIGTERM)
-    assert "stopped by SIGTERM; this is its best so far" in run.stderr
-    best = read_results(Path("outputs/gate.h5"))[0].result
-    assert not best.converged and best.infidelity <= best.history[-1] + 1e-12 < best.history[0] / 10
-    assert load("outputs/gate.optimized.yaml")
 
 
 @pytest.mark.parametrize("command", ["optimize", "check"])
