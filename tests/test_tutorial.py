@@ -56,6 +56,7 @@ def check_coherence():
     tau, star = ramsey.axes["tau"], math.sqrt(2) / (math.tau * 20e-6)
     fringes = np.cos(math.tau * tau / 5000) * np.exp(-((tau / star) ** 2) - tau / 70e3)
     assert np.abs(ramsey.final_P - (1 + fringes) / 2).max() < 0.05  # 400 shots
+    says(f"which is up to {ramsey.final_P_sem.max():.2f} here")
     assert np.abs(echo.final_P - (1 + np.exp(-tau / 70e3)) / 2).max() < 1e-3
     says(f"√2/sigma = {star / 1e3:.0f} µs")
     says(f"After {tau[-1] / 1e3:.0f} µs its P is still {echo.final_P[-1]:.2f},")

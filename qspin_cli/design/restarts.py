@@ -32,6 +32,9 @@ _MOST_DRAWS = 20
 # then more likely a trap than the best there is, and is given so many restarts unasked.
 _TRAPPED, _RESTARTS_UNASKED = 1e-6, 4
 
+# The progress assumes that a search has so many iterations to go. Few take all that they may.
+_MORE_ITERATIONS = 50
+
 
 class Starts:
     """All the searches of a case, which leave their legs with the `watch`."""
@@ -104,7 +107,8 @@ class Starts:
         label = f"{self._objective.case.name}: {request.quantity} {self._best.history[-1]:.3g}"
         label += f", start {start + 1} of {self._last + 1}" if start else ""
         label += f", iteration {done} of at most {request.iterations:,}" if leg else ""
-        self._watch.tick(label, (start + done / (request.iterations + 1)) / (self._last + 1))
+        share = done / min(request.iterations + 1, done + _MORE_ITERATIONS)
+        self._watch.tick(label, (start + share) / (self._last + 1))
 
     def _share(self, pool: Pool, starts: range) -> None:
         watch = self._watch
