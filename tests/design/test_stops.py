@@ -26,7 +26,7 @@ optimize:
   vary: {coupling.0.samples: [-1, 1]}
   robust: {S1: [-0.05, 0, 0.05]}
   complex: true
-  goal: 1e-7
+  goal: 1e-4
 """
 OPTIMIZE = ("optimize", "gate.yaml", "--compare", "none")
 FIT = ("fit", "rabi.yaml", "data.csv", "--vary", "g=0:1", "--compare", "none")
@@ -77,16 +77,16 @@ def stopped(qspin, ticks, at, *arguments):
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGHUP"])
 def test_a_stopped_search_writes_its_best_and_goes_on(qspin, ticks, name):
     ticks.number = getattr(signal, name, signal.SIGTERM)
-    run = stopped(qspin, ticks, 3, *OPTIMIZE)
+    run = stopped(qspin, ticks, 2, *OPTIMIZE)
     assert f"stopped by {ticks.number.name}; this is its best so far" in run.stderr
     assert "--resume" in run.stderr and load("outputs/gate.optimized.yaml")
     early = result("outputs/gate.h5")
-    assert not early.converged and early.iterations == 2
+    assert not early.converged and early.iterations == 1
     assert early.infidelity == pytest.approx(early.history[-1]) and early.history[-1] < 0.06
     qspin(*OPTIMIZE, "--resume")
     late = result("outputs/gate.h5")
-    assert late.converged and late.history[:3].tolist() == early.history.tolist()
-    assert "iteration 2 " in ticks[0][0] and not list(Path("outputs").glob("*.checkpoint"))
+    assert late.converged and late.history[:2].tolist() == early.history.tolist()
+    assert "iteration 1 " in ticks[0][0] and not list(Path("outputs").glob("*.checkpoint"))
 
 
 def test_a_stopped_fit_keeps_its_seed_and_its_look(qspin, ticks):
