@@ -244,6 +244,8 @@ class Valleys:
     def _judge(self, places: Reals) -> Reals:
         """The values at the scout's places. Each part of them is a leg, so that it is saved."""
         values, at_once = list[float](), max(1, int(_NODES_PER_PART / self._nodes))
+        if self._unknowns.case.noise:  # then places make no batch, and each takes long
+            at_once = 1
         for first in range(0, len(places), at_once):
             part, number = places[first : first + at_once], next(self._numbers)
             if not (leg := self._watch.recall(number)) or len(leg.history) != len(part):
