@@ -33,7 +33,7 @@ class Misfit(Landscape):
         self._weights = np.ones(len(data.P)) if data.sigma is None else 1 / data.sigma
         length = float(np.linalg.norm(self._weights))
         self._shares = (self._weights / length) ** 2
-        self._mean = float(self._shares @ data.P)
+        self._mean = float(data.P[0] + self._shares @ (data.P - data.P[0]))  # exact if constant
         self._centered = data.P - self._mean
         scatter = math.sqrt(self._shares @ self._centered**2)
         self.chi2_of_a_constant = (scatter * length) ** 2
@@ -97,7 +97,7 @@ class Misfit(Landscape):
             reach * np.linalg.norm(weights),
             scale * weights * found.deviations,
             abs(scale) * found.error,
-            abs(scale) * EXACT,
+            self._unit * EXACT,
         )
         self._judged = x, found, residuals
         return found, residuals

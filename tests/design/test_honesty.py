@@ -134,6 +134,8 @@ def test_a_tiny_signal_on_a_large_offset():
 
 def test_pure_noise_gets_a_warning_and_a_clear_signal_none():
     assert all(STUDIES["warned"](8, 0.0)) and not any(STUDIES["warned"](8, 0.2))
+    flat = fit(Case(S1=0, g=0.3, time=T), (T, 0 * T + 2), "g", contrast=True)
+    assert "a constant explains the data" in flat.warnings[0]
 
 
 @pytest.mark.parametrize(("g", "is_alias"), [(3.7, False), (4.2, True), (31.9, True)])
