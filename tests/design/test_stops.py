@@ -19,14 +19,10 @@ from support.data import ROOT
 
 GATE = """
 S1: 0
-coupling: [{amplitude: 0.1, slots: 8}]
-time: {stop: 4, points: 21}
-target: {gate: {angle: pi, axis: x}}
-optimize:
-  vary: {coupling.0.samples: [-1, 1]}
-  robust: {S1: [-0.05, 0, 0.05]}
-  complex: true
-  goal: 1e-4
+coupling: [{amplitude: 0.1, slots: 6}]
+time: {stop: 4, points: 3}
+target: {gate: X}
+optimize: {vary: [coupling.0.samples], robust: {S1: [-0.05, 0.05]}, goal: 1e-4, complex: true}
 """
 OPTIMIZE = ("optimize", "gate.yaml", "--compare", "none")
 FIT = ("fit", "rabi.yaml", "data.csv", "--vary", "g=0:1", "--compare", "none")
@@ -90,7 +86,7 @@ def test_a_stopped_search_writes_its_best_and_goes_on(qspin, ticks, name):
 
 
 def test_a_stopped_fit_keeps_its_seed_and_its_look(qspin, ticks):
-    stopped(qspin, ticks, 2, *FIT)
+    stopped(qspin, ticks, 19, *FIT)  # the look has 18 places
     early = result("outputs/rabi.fit.h5")
     assert not early.converged and early.values["g"] == pytest.approx(0.5, abs=0.02)
     qspin(*FIT, "--resume")
