@@ -10,14 +10,12 @@ from qspin_cli.case.rules import least_rate
 from qspin_cli.maths.arrays import highest
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.baths import FLOQUET, Density
+from qspin_cli.model.dressing import LOWEST, largest_gap, seen_by_baths, within_a_period
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.periodicity import periods, why_never_periodic
 from qspin_cli.model.wave import Wave
 
 _INSTEAD = "use 'basis: instantaneous'"
-
-# A density is searched from this share of the highest frequency, as it may be singular at 0.
-_LOWEST = 1e-9
 
 
 def check_baths(case: CaseKeys, problems: Problems) -> None:
@@ -59,25 +57,20 @@ def _highest_frequency(generator: Generator, start: float, stop: float | None) -
     """About the most energy that a transition can give to a bath: the gap, and a few quanta."""
     if generator.blocks:
         return max(
-            _highest_frequency(block.generator, 0.0, block.stop) for block in generator.blocks[:-1]
+            _highest_frequency(block.generator, 0.0, block.stop) for block in generator.blocks
         )
-    period = float(periods(generator)[0])
-    if period < math.inf or stop is None:
-        stop = start + (period if period < math.inf else 1.0)
-    H = generator.noiseless
-    segments = Generator(H.S0, H.S1, tuple(H.level), tuple(H.coupling)).segments(start, stop)
+    seen = seen_by_baths(generator)
+    stop = within_a_period(seen, start, math.inf if stop is None else stop)
+    segments = list(seen.segments(start, start if stop == math.inf else stop))
+    tones = (bounds.bandwidth for segment in segments for bounds in segment.acting.values())
     quanta = 4 * any(bath.basis == FLOQUET for bath in generator.baths)
-    drives = (
-        sum(2 * bounds.peak + quanta * bounds.bandwidth for bounds in segment.acting.values())
-        for segment in segments
-    )
-    return abs(H.S1 - H.S0) + max(map(highest, drives), default=0.0)
+    return highest(largest_gap(seen, segments) + quanta * max(tones, default=0.0))
 
 
 def _fault_of(density: Density, top: float) -> str | None:
     """What is wrong with the density at some frequency up to the top, if anything is."""
     try:
-        least = least_rate([Wave(1.0, 0.0, density.envelope)], _LOWEST * top, top)
+        least = least_rate([Wave(1.0, 0.0, density.envelope)], LOWEST * top, top)
     except Fault as fault:
         what = fault.text.partition(";")[0].replace("t = ", "omega = ")
         return f"{what}, which the gap may reach; give it a finite value there, or 0 by max(0, ...)"

@@ -137,8 +137,8 @@ class Bath(Section):
         if self.density is not None:
             return Density(self.density.expression.tree, dict(self.density.values))
         if self.cutoff is None:
-            return Density(_OHMIC, {})
-        return Density(_CUT_OFF, {"cutoff": +self.cutoff})
+            return Density(_OHMIC, {}, is_custom=False)
+        return Density(_CUT_OFF, {"cutoff": +self.cutoff}, is_custom=False)
 
     def model(self) -> baths.Bath:
         """The model's bath. Numbers that a scan has replaced by arrays make it a batch."""

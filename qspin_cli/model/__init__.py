@@ -5,6 +5,8 @@
 | `generator`   | Y′ = Σ f(t)·G·Y, for the Hamiltonian and the jumps. Start here       |
 | `hamiltonian` | The noiseless H(t), which defines energy and the eigenbasis          |
 | `baths`       | A bath's spectrum, and its dissipator in that eigenbasis             |
+| `dressing`    | The bounds and knots of those dissipators, for the plan              |
+| `bath_range`  | Whether the baths are within the range of their model                |
 | `wave`        | A coefficient that is amplitude × envelope × carrier                 |
 | `envelopes`   | What every envelope gives, and those that have a closed form         |
 | `table`       | An envelope through samples                                          |

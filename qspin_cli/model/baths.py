@@ -52,6 +52,7 @@ class Density:
 
     tree: Tree
     values: Values  # of its other names
+    is_custom: bool = True  # false if it is known to have no sharp feature
 
     def __call__(self, omega: ComplexParameter) -> Reals:
         density: Reals = evaluate(self.tree, {**self.values, "omega": np.add(omega, 0.0)})

@@ -388,19 +388,26 @@ class Surveyed(Envelope):
         return self.formula.sample(instants)
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
-        edges, peaks, turns = self.edges_of_pieces, self.peaks, self.turns
-        if edges.shape[1] == 1:
-            first = int(edges[1:-1, 0].searchsorted(lowest(start), "right"))
-            last = max(int(edges[1:-1, 0].searchsorted(highest(stop))), first) + 1
-            edges, peaks, turns = edges[first : last + 1], peaks[first:last], turns[first:last]
-        if edges.shape[1] == 1 and not (isinstance(start, ndarray) or isinstance(stop, ndarray)):
-            rate = turns.sum() / (edges[-1, 0] - edges[0, 0] + 1e-300)
-            return _bounds(float(peaks.max()), float(rate), float(self.rounding.max()))
-        met = (edges[1:] > start) & (edges[:-1] < stop) & (peaks > 0)
-        length = (np.diff(edges, axis=0) * met).sum(axis=0)
-        bandwidth = (turns * met).sum(axis=0) / (length + 1e-300)
-        found = (peaks * met).max(axis=0), bandwidth, self.rounding
-        return _bounds(*(x.item() if x.size == 1 else x for x in found))
+        pieces = self.edges_of_pieces, self.peaks, self.turns
+        return bounds_of_pieces(*pieces, self.rounding, start, stop)
+
+
+def bounds_of_pieces(
+    edges: Reals, peaks: Reals, turns: Reals, rounding: Reals, start: Parameter, stop: Parameter
+) -> Bounds:
+    """The bounds between two times, from arrays such as those of `Surveyed`."""
+    if edges.shape[1] == 1:
+        first = int(edges[1:-1, 0].searchsorted(lowest(start), "right"))
+        last = max(int(edges[1:-1, 0].searchsorted(highest(stop))), first) + 1
+        edges, peaks, turns = edges[first : last + 1], peaks[first:last], turns[first:last]
+    if edges.shape[1] == 1 and not (isinstance(start, ndarray) or isinstance(stop, ndarray)):
+        rate = turns.sum() / (edges[-1, 0] - edges[0, 0] + 1e-300)
+        return _bounds(float(peaks.max()), float(rate), float(rounding.max()))
+    met = (edges[1:] > start) & (edges[:-1] < stop) & (peaks > 0)
+    length = (np.diff(edges, axis=0) * met).sum(axis=0)
+    bandwidth = (turns * met).sum(axis=0) / (length + 1e-300)
+    found = (peaks * met).max(axis=0), bandwidth, rounding
+    return _bounds(*(x.item() if x.size == 1 else x for x in found))
 
 
 def _bounds(peak: Parameter, bandwidth: Parameter, rounding: Parameter) -> Bounds:
