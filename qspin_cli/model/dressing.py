@@ -210,7 +210,7 @@ class Dressed(Envelope):
     """The envelope of a bath's switch, with the bounds and the knots of its whole dissipator."""
 
     own: Envelope
-    edges: Reals  # (piece + 1, member or 1)
+    ends: Reals  # (piece + 1, member or 1)
     peaks: Reals  # (piece, member or 1): of the bath's fastest rate
     turns: Reals  # (piece, member or 1): about the radians by which the dissipator varies
 
@@ -224,7 +224,7 @@ class Dressed(Envelope):
 
     @property
     def knots(self) -> Reals:
-        both = [x.reshape(len(x), -1) for x in (self.own.knots, self.edges[1:-1]) if len(x)]
+        both = [x.reshape(len(x), -1) for x in (self.own.knots, self.ends[1:-1]) if len(x)]
         knots = np.sort(joined(both), axis=0) if both else NO_KNOTS[:, None]
         return knots[:, 0] if knots.shape[1] == 1 else knots
 
@@ -241,7 +241,7 @@ class Dressed(Envelope):
 
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         own = self.own.bounds(start, stop)
-        bath = bounds_of_pieces(self.edges, self.peaks, self.turns, np.zeros(1), start, stop)
+        bath = bounds_of_pieces(self.ends, self.peaks, self.turns, np.zeros(1), start, stop)
         return own._replace(
             peak=own.peak * bath.peak,
             bandwidth=own.bandwidth + bath.bandwidth,
@@ -283,7 +283,7 @@ def within_a_period(generator: Generator, start: Parameter, stop: Parameter) -> 
 def _surveyed(
     generator: Generator, start: Parameter, stop: Parameter
 ) -> tuple[Reals, Reals, Reals]:
-    """The `edges`, `peaks` and `turns` of `Dressed`. The peaks are (bath, piece, member)."""
+    """The `ends`, `peaks` and `turns` of `Dressed`. The peaks are (bath, piece, member)."""
     seen = seen_by_baths(generator)
     seen = replace(seen, baths=tuple(replace(bath, switch=(Wave(1.0),)) for bath in seen.baths))
     end = within_a_period(seen, start, stop)

@@ -129,7 +129,7 @@ class Envelope:
 
         Outside the support they mean nothing.
         """
-        return np.ones(instants.offset.shape)
+        return np.ones(np.shape(instants.offset))
 
     def relative_slope(self, instants: Instants) -> Reals:
         """E′/E, for the envelopes that may have DRAG."""
