@@ -8,7 +8,9 @@ in a table's slots.
 from dataclasses import dataclass
 
 from qspin_cli.case import numbers
+from qspin_cli.case.bath_rules import check_baths
 from qspin_cli.case.design_rules import check_design
+from qspin_cli.case.floquet_rules import check_floquet
 from qspin_cli.case.keys import CaseKeys
 from qspin_cli.case.problems import Problem, Problems
 from qspin_cli.case.rules import check_formulas, check_rates, check_times
@@ -28,6 +30,9 @@ _CASE_KEYS = {
     3: "noise, but no pulse",
     4: "pulse",
 }
+
+# The keys that ask for a function of the steady state.
+SPECTRA = ("emission", "g2", "absorption")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +57,7 @@ class Case(CaseKeys):
         level, coupling: lists of further terms: tones, pulses, sweeps, tables and formulas.
         sequence: pulses and waits in a row, such as [{"angle": "pi", "duration": 0}, {"wait": 5}].
         relaxation: Lindblad rates, or times such as {"T1": 200, "T2": 150}, and any `jumps`.
+        baths: thermal baths by name, such as {"cold": {"operator": "z", "strength": 0.01}}.
         observe: what to store beside P, such as ["x", "ergotropy"] or {"signal": "abs(z)"}.
         noise: random noise to average over, such as {"gamma": 0.1, "realizations": 100}.
         initial: two amplitudes, by default [1, 0], or {"bloch": [x, y, z]}.
@@ -86,7 +92,7 @@ class Case(CaseKeys):
                 "is missing, and e0 needs it; give the modulation's frequency, or 0 for a constant"
                 " shift",
             )
-        if not self._given("time", "scan", "emission", "g2"):
+        if not (self._given("time", "scan", *SPECTRA) or self.floquet):
             problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
 
     def _check(self, problems: Problems) -> None:
@@ -102,7 +108,14 @@ class Case(CaseKeys):
         _check_drives(self, problems)
         _check_observed(self, problems)
         self._check_limits(problems)
-        for check in (check_scan, check_formulas, check_rates, check_times):
+        for check in (
+            check_scan,
+            check_formulas,
+            check_floquet,
+            check_rates,
+            check_times,
+            check_baths,
+        ):
             if not problems.found:
                 check(self, problems)
         if not problems.found:
@@ -128,7 +141,7 @@ def _check_drives(case: CaseKeys, problems: Problems) -> None:
 
 def _check_sequence(case: CaseKeys, problems: Problems) -> None:
     """Checks what goes with a sequence, and sets the end of the run from its length."""
-    for name in ("series", "approximations", "emission", "g2"):
+    for name in ("series", "approximations", *SPECTRA):
         if getattr(case, name):
             problems.add(name, "does not go with a 'sequence'; leave one of them out")
     check_scanned_repeats(case, problems)
@@ -139,9 +152,9 @@ def _check_sequence(case: CaseKeys, problems: Problems) -> None:
 
 
 def _check_correlations(case: CaseKeys, problems: Problems) -> None:
-    """Checks what `emission` and `g2` need of the other keys. The job judges the drive."""
-    for name in case._given("emission", "g2")[:1]:
-        if not case.relaxation:
+    """Checks what the spectra need of the other keys. The job judges the drive."""
+    for name in case._given(*SPECTRA)[:1]:
+        if not case.relaxes:
             problems.add(
                 name,
                 "is that of the steady state, which needs relaxation; add, for example,"

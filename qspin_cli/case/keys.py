@@ -14,6 +14,7 @@ import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
+from qspin_cli.case.baths import NO_BATHS, Baths, read_baths
 from qspin_cli.case.comparisons import Series, read_names
 from qspin_cli.case.design import Optimize, read_derivatives
 from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
@@ -25,7 +26,7 @@ from qspin_cli.case.paths import links_in, sections_in, with_value
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.relaxation import Rate, Relaxation, constant_part, read_decay, varying_part
 from qspin_cli.case.scans import ScanRequest, extreme_points
-from qspin_cli.case.section import Section, key
+from qspin_cli.case.section import Section, flag, key
 from qspin_cli.case.states import (
     BlochState,
     Initial,
@@ -97,6 +98,7 @@ class CaseKeys(Section):
         **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
         "e_ops": "observables go under 'observe', as in 'observe: [x, z]'",
         "c_ops": "jump operators go under 'relaxation.jumps'",
+        **dict.fromkeys(("bath", "a_ops"), f"write 'baths: {Baths.EXAMPLE}'"),
         "t_max": "this goes under 'scan'",
         **dict.fromkeys(
             (*Relaxation.key_names(), "t1", "t2"),
@@ -115,6 +117,7 @@ class CaseKeys(Section):
     omega: float | None = key(numbers.real)
     decay: Rate = key(read_decay, 0.0, number=numbers.non_negative)
     relaxation: Relaxation | None = key(Relaxation.read)
+    baths: Baths = key(read_baths, NO_BATHS)
     initial: Initial = key(read_initial, (1.0, 0.0))
     time: TimeRange | TimeList | None = key(read_time)
     tolerance: float = key(read_tolerance, 1e-12, is_axis=False)
@@ -128,6 +131,8 @@ class CaseKeys(Section):
     filter_function: numbers.Grid | None = key(numbers.grid)
     emission: numbers.Grid | None = key(numbers.grid)
     g2: numbers.Grid | None = key(numbers.grid)
+    absorption: numbers.Grid | None = key(numbers.grid)
+    floquet: bool | None = key(flag)
     observe: Observe | None = key(read_observe)
     derivatives: tuple[str, ...] = key(read_derivatives, ())
     target: Target | None = key(Target.read)
@@ -210,11 +215,14 @@ class CaseKeys(Section):
         return max(self.stop or 0.0, self.time.stop if self.time else 0.0) or 1.0
 
     @property
+    def relaxes(self) -> bool:
+        """Whether it has `relaxation` or `baths`, and so may have a steady state."""
+        return self.relaxation is not None or bool(self.baths)
+
+    @property
     def is_mixed(self) -> bool:
         """Whether the state needs a density matrix."""
-        return self.relaxation is not None or (
-            isinstance(self.initial, BlochState) and self.initial.is_mixed
-        )
+        return self.relaxes or (isinstance(self.initial, BlochState) and self.initial.is_mixed)
 
     @property
     def state(self) -> Complexes:
@@ -225,7 +233,7 @@ class CaseKeys(Section):
         """The entries of `level` and `coupling`, and the terms of the rates, by their paths."""
         return {
             prefix.removesuffix("."): term
-            for name in ("level", "coupling", "decay", "relaxation")
+            for name in ("level", "coupling", "decay", "relaxation", "baths")
             if isinstance(getattr(self, name), tuple | Relaxation)
             for prefix, term in sections_in(getattr(self, name), f"{name}.")
             if isinstance(term, Term)
@@ -235,7 +243,7 @@ class CaseKeys(Section):
         """The terms of each rate that is a list, by the rate's path."""
         rates: dict[str, list[Term]] = {}
         for path, term in self.terms().items():
-            if path.startswith(("decay.", "relaxation.")):
+            if path.startswith(("decay.", "relaxation.", "baths.")):
                 rates.setdefault(path.rpartition(".")[0], []).append(term)
         return rates
 
@@ -277,6 +285,9 @@ class CaseKeys(Section):
             constant_part(self.decay),
             rates,
             losses=tuple(losses),
+            baths=tuple(bath.model() for bath in self.baths),
+            shorthands=("e0",) * (len(level) > len(self.level))
+            + ("g",) * (len(coupling) > len(self.coupling)),
         )
         if not self.sequence:
             return generator

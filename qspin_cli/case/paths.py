@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
+from qspin_cli.case.baths import Baths
 from qspin_cli.case.noise import Sources
 from qspin_cli.case.observe import Observe
 from qspin_cli.case.problems import InputError, canonical, show
@@ -32,8 +34,8 @@ def is_samples(name: str) -> bool:
 def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]]:
     """A section and all below it, each with what its keys' paths begin with."""
     if isinstance(value, tuple) and value and isinstance(value[0], Section):
-        for index, item in enumerate(value):
-            yield from sections_in(item, f"{prefix}{index}.")
+        for step, item in zip(getattr(value, "names", count()), value, strict=False):
+            yield from sections_in(item, f"{prefix}{step}.")
     elif isinstance(value, Section):
         yield prefix, value
         for name, item in vars(value).items():
@@ -84,11 +86,16 @@ def links_in(top: Section) -> Iterator[tuple[str, Any]]:
                 yield prefix + name, link
 
 
+def _place(items: tuple[object, ...], step: str) -> int:
+    """Where a step of a path leads in a list. Baths go by their names."""
+    return items.names.index(step) if isinstance(items, Baths) else int(step)
+
+
 def at_path(top: Section, steps: Iterable[str]) -> Any:
     """What stands at the end of a path: a value, a list or a section."""
     found = top
     for step in steps:
-        found = found[int(step)] if isinstance(found, tuple) else getattr(found, step)
+        found = found[_place(found, step)] if isinstance(found, tuple) else getattr(found, step)
     return found
 
 
@@ -100,9 +107,9 @@ def _changed(parent: Any, steps: list[str], change: Callable[[object], object], 
     if isinstance(parent, Sources) and not step.isdecimal():  # such as noise.seed
         step, rest = "0", steps
     if isinstance(parent, tuple):
-        items = list(parent)
-        items[int(step)] = _changed(items[int(step)], rest, change, stale)
-        return Sources(items) if isinstance(parent, Sources) else links.tuple_of(items)
+        items, place = list(parent), _place(parent, step)
+        items[place] = _changed(items[place], rest, change, stale)
+        return type(parent)(items) if isinstance(parent, Sources | Baths) else links.tuple_of(items)
     section = copy.copy(parent)
     section._set(step, _changed(getattr(parent, step, None), rest, change, stale))
     if stale:

@@ -64,7 +64,7 @@ def varying_part(rate: Rate | None, operator: Operator | None) -> list[Loss]:
     return [Loss(term.wave(), operator) for term in rate] if isinstance(rate, tuple) else []
 
 
-def _operator(value: object) -> str | Operator:
+def read_operator(value: object) -> str | Operator:
     if not isinstance(value, str):
         return numbers.matrix(value)
     if (name := value.strip().lower()) not in OPERATORS:
@@ -81,7 +81,7 @@ class Jump(Section):
     HINTS = {"gamma": "a jump has a 'rate'", "matrix": "a jump's matrix is its 'operator'"}
 
     operator: str | Operator = key(
-        _operator, number=numbers.complex_number, is_matrix=True, missing="write the jump as {}"
+        read_operator, number=numbers.complex_number, is_matrix=True, missing="write the jump as {}"
     )
     rate: Rate = key(
         read_rate,

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from qspin_cli.case import noise, numbers, section, states, steps
+from qspin_cli.case.baths import Bath
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import SHAPES, Term
 from qspin_cli.case.parameters import RESERVED
@@ -117,6 +118,7 @@ class Builder:
         self._approximations = approximations
         self._forms = self._own_readers()
         self.section(noise.Source)
+        self.section(Bath)
 
     def section(self, kind: type[Section]) -> Schema:
         if kind.__name__ not in self.definitions:
@@ -176,13 +178,15 @@ class Builder:
         rate: Form = (_NUMBER | numbers.non_negative.schema, [Term])
         return {
             **dict.fromkeys(("name", "index", "file"), _TEXT),
-            **dict.fromkeys(("decay", "rate", "down", "up", "dephasing"), rate),
+            **dict.fromkeys(("decay", "rate", "down", "up", "dephasing", "strength"), rate),
             **dict.fromkeys(("initial", "state"), (_list(_NUMBER, 2), BlochState)),
             **dict.fromkeys(("sequence", "steps"), entries),
             **dict.fromkeys(("samples", "Z"), rows),
             **dict.fromkeys(("maximize", "minimize"), observable),
             **dict.fromkeys((f"Columns.{role}" for role in Columns.key_names()), _COLUMN),
             "parameters": _named(_NUMBER),
+            "baths": _named(_ref("Bath")),
+            "density": _TEXT | {"description": "J as a formula in omega and the parameters"},
             "time": (TimeRange, _GRID),
             "noise": (noise.Noise, {"type": "array", "items": [first], "additionalItems": later}),
             "acts_on": _words(noise.TARGETS),

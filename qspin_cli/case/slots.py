@@ -38,7 +38,7 @@ _OF_THE_TABLE = ("amplitude", "samples", "dt", "delay", "time_scale")
 
 def fill_slots(case: CaseKeys, problems: Problems) -> None:
     """Puts tables in the places of the terms that have `slots`."""
-    for name in ("level", "coupling", "sequence", "decay", "relaxation"):
+    for name in ("level", "coupling", "sequence", "decay", "relaxation", "baths"):
         for prefix, term in list(sections_in(getattr(case, name), f"{name}.")):
             if isinstance(term, Term) and term.slots:
                 with problems.under(*prefix.split(".")[:-1]):
