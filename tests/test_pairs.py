@@ -54,7 +54,8 @@ WAVE = [{"amplitude": V(0.06)}, {"amplitude": 0.03, "frequency": 0.5}]
 STEP = {"angle": V(1.1), "duration": 0.9}
 TIMES = dict.fromkeys(("down", "up", "dephasing"))  # None: what cannot stand beside T1 and T2
 
-# By group. Lists are joined, and features that set the same key are alternatives.
+# By group, one line each. Lists are joined, and features that set the same key are alternatives.
+# ruff: noqa: E501
 FEATURES = {
     "tones": {
         "carrier": {"omega": 1},
@@ -349,6 +350,8 @@ class Job(NamedTuple):
 
 TIMELESS = ("sequences", "late start")
 APERIODIC = ("pulses", "sequences", "noise", "pulsed jump")
+UNLIKE_IN_REPEATS = ("tones", "pulses", "noise", "pulsed jump", "periodic jump", "periodic rate")
+UNLIKE_IN_REPEATS += ("periodic decay", "emission", "g2", "filter_function", "derivatives")
 JOBS = {
     "trace": Job(as_trace, {}, ("noise",)),
     "ensemble": Job(as_trace, noise(gamma=V(0.05), modes=4)),
@@ -360,7 +363,7 @@ JOBS = {
     "scan through zero": Job(as_scan_through_zero, {}),
     # Any pulse in a case would hide these two ways through time.
     "powers of a period": Job(as_finite_scan, {"time": {"stop": 700, "points": 4}}, APERIODIC),
-    "powers of a repeat": Job(as_finite_scan, {}, ("tones", "pulses", "noise", "pulsed jump", "periodic jump", "periodic rate", "periodic decay", "emission", "g2", "filter_function", "derivatives"), ("long repeat",)),
+    "powers of a repeat": Job(as_finite_scan, {}, UNLIKE_IN_REPEATS, ("long repeat",)),
 }  # fmt: skip
 
 

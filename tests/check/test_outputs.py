@@ -9,7 +9,7 @@ from qspin_cli import Case, scan, solve
 from qspin_cli.check.integrator import unreported
 from qspin_cli.jobs import checking
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.observe.results import flattened
+from qspin_cli.observe.records import flattened
 
 pytestmark = pytest.mark.filterwarnings("error")
 

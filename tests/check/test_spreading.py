@@ -8,7 +8,7 @@ import pytest
 from qspin_cli import Case, scan, solve
 from qspin_cli.engine.sweep import unreported
 from qspin_cli.jobs import checking
-from qspin_cli.observe.results import values_of
+from qspin_cli.observe.records import values_of
 
 DRIVE = {"S0": 3, "g": 0.1, "omega": 1}
 NOISE = {"gamma": 0.1, "modes": 5, "seed": 1}

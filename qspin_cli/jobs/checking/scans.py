@@ -30,17 +30,15 @@ from qspin_cli.jobs.finite import over_finite_time
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.jobs.observer import Observer
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
+from qspin_cli.observe.records import Record, flattened, unflattened
 from qspin_cli.observe.results import (
     Correlation,
     Derivative,
     Emission,
-    Record,
     Scan,
     ScanCheck,
     ScanDerivative,
     Status,
-    flattened,
-    unflattened,
 )
 
 # The items that are handed out at once.

@@ -34,7 +34,8 @@ from qspin_cli.jobs.checking.findings import (
 from qspin_cli.jobs.checking.work import coefficients, engine_maps
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals, largest
-from qspin_cli.observe.results import Derivative, Steady, Trace, TraceCheck, flattened, unflattened
+from qspin_cli.observe.records import flattened, unflattened
+from qspin_cli.observe.results import Derivative, Steady, Trace, TraceCheck
 
 # Unless everything is asked for: the most output times, and the part of the budget for a sample of
 # an ensemble's realizations. The first of them may take all of it.
