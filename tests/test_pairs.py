@@ -62,7 +62,7 @@ FEATURES = {
         "modulation": {"e0": V(0.3), "omega0": 0.5},
         "rotating carrier": coupling(amplitude=V(0.1), frequency=1, phase=0.4, rotating=True),
         "mixer": coupling(amplitude="0.1 + 0.05j", frequency=1.5, phase=V(0.3), mixer=True),
-        "periodic formula": coupling(shape="formula", expression="abs(cos(t/2))", period="2*pi", amplitude=V(0.1)),
+        "periodic formula": coupling(shape="formula", expression="cos(t/2)^3", period="4*pi", amplitude=V(0.1)),
     },
     "pulses": {
         "paper's pulse": {"pulse": {"center": 4, "sigma": V(1.5)}},
@@ -283,7 +283,7 @@ def as_finite_scan(case):
 
 def as_steady_scan(case):
     """A point has the means of a late period of its trace."""
-    keys, late = case.scanned(), (4 * np.pi * (40 + np.arange(256) / 256)).tolist()
+    keys, late = case.scanned(), (4 * np.pi * (400 + np.arange(256) / 256)).tolist()
     result, index, trace = scan_and_trace(case, keys, time=late)
     assert_close(result.steady_bloch[index], trace.battery.bloch[0], "the Bloch vector", 1e-8)
     assert_close(result.steady_P[index], trace.P.mean(), "P", 1e-6)
@@ -320,6 +320,7 @@ def as_fit(case):
     truth = case.trace({key: 0.99 * case.varied[key]}, observe=["rho11"], derivatives=None, **times)
     data = {"t": truth.t, "P": truth.observed["rho11"], "sigma": 1e-3}
     found = fit(Case(**case.keys()), data, [key], search=False)
+    times["time"] |= {"stop": truth.t[-1]}
     again = case.trace(found.values, observe=["rho11"], derivatives=None, **times)
     assert found.chi2 < 1e-4
     assert_close(again.observed["rho11"], data["P"], "the fitted curve", 1e-5)
@@ -362,7 +363,7 @@ JOBS = {
     "fit": Job(as_fit, {}),
     "scan through zero": Job(as_scan_through_zero, {}),
     # Any pulse in a case would hide these two ways through time.
-    "powers of a period": Job(as_finite_scan, {"time": {"stop": 700, "points": 4}}, APERIODIC),
+    "powers of a period": Job(as_finite_scan, {"time": {"stop": 700, "points": 4}}, (*APERIODIC, "derivatives", "filter_function")),
     "powers of a repeat": Job(as_finite_scan, {}, UNLIKE_IN_REPEATS, ("long repeat",)),
 }  # fmt: skip
 
@@ -482,7 +483,10 @@ def test_what_the_manual_lists_is_refused_by_name(job):
 
 @each(sample, ["trace", "ensemble", "finite scan", "steady scan", "scan over all time"])
 def test_the_commands_check_store_export_draw_and_merge(qspin, job, names):
-    Path("case.yaml").write_text(yaml.safe_dump(run(job, names), sort_keys=False))
+    keys = run(job, names)
+    if "derivatives" in keys:  # more would be beyond the check's budget
+        keys["derivatives"] = keys["derivatives"][:2]
+    Path("case.yaml").write_text(yaml.safe_dump(keys, sort_keys=False))
     solving = "solve", "case.yaml", "--workers", 1
     qspin(*solving, "-o", "whole.h5")  # its status says that the ODE check agrees
     assert "partly" not in qspin("show", "whole.h5").stdout

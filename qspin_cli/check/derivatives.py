@@ -135,15 +135,24 @@ class _Line:
             found[name] = Values(slope, (high + _GAIN * error) / abs(step))
             last = self._run.times.argmax()
             roughness[name] = float(excess[last].max() / (span[last].max() or 1.0))
+        # An ideal pulse that crosses an output time changes the slopes even of what does not jump.
+        jumps = np.isnan(found[MAPS].value).any(axis=1)
+        for each in found.values():
+            each.value[jumps] = math.nan
         return _Slopes(found, roughness[MAPS])
 
 
-def _compared(claimed: Reals, own: Values, others: list[Values]) -> Difference:
-    """How far the claimed slopes are outside the range of the check's, where those are known."""
+def _compared(claimed: Reals, own: Values, others: list[Values], may_lack: bool) -> Difference:
+    """How far the claimed slopes are outside the range of the check's, where those are known.
+
+    An expression `may_lack` a derivative where it has a slope on each side, as sqrt(x² + y²) does.
+    """
     slopes, errors = (np.array(each) for each in zip(own, *others, strict=True))
     low, high = np.fmin.reduce(slopes), np.fmax.reduce(slopes)
     outside = np.maximum(np.maximum(low - claimed, claimed - high), 0)
     known = np.isfinite(own.value + own.error)
+    if may_lack:
+        known &= np.isfinite(claimed)
     return held_to(outside[known], np.fmax.reduce(errors + 0 * slopes)[known])
 
 
@@ -165,7 +174,10 @@ def verify_derivative(
     else:
         return None
     own = found.values
-    difference = worst(_compared(slope, own[name], []) for name, slope in line.claimed.items())
+    difference = worst(
+        _compared(slope, own[name], [], name in claimed.trees)
+        for name, slope in line.claimed.items()
+    )
     if difference.agrees:
         return difference
     behind, close = line.slopes(-step), line.slopes(step / _CONFIRMING)
@@ -174,5 +186,6 @@ def verify_derivative(
         # A slope that changes with the step is no better than a few times that change.
         change = np.abs(close.values[name].value - own[name].value) if close else 0.0
         ahead = Values(own[name].value, own[name].error + 4 * change)
-        differences.append(_compared(slope, ahead, [behind.values[name]] if behind else []))
+        others = [behind.values[name]] if behind else []
+        differences.append(_compared(slope, ahead, others, name in claimed.trees))
     return worst(differences)

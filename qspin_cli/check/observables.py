@@ -58,8 +58,11 @@ def _delta_E(now: Reading) -> Reals:
 
 def _ergotropy(now: Reading) -> Reals:
     """The energy that is freed by turning the Bloch vector towards the lower level."""
-    length = np.linalg.norm(now.coordinates[1:], axis=0)
-    return np.asarray((abs(now.splitting) * length - now.splitting * now.coordinates[3]) / 2)
+    x, y, z = now.coordinates[1:]
+    across, down = x * x + y * y, z if now.splitting >= 0 else -z
+    # The length less `down`, in a form that does not cancel near the lower level.
+    excess = across / (np.sqrt(across + z * z) + abs(z) + 1e-300) + (abs(z) - down)
+    return np.asarray(abs(now.splitting) * excess / 2)
 
 
 def _gate(target: Target) -> Complexes:
@@ -129,11 +132,19 @@ def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[
     # A coordinate is a sum of up to four products of entries of U, or of a channel's.
     readings = list(_shaken(now, 4 * (error + 4 * ROUNDOFF)))
 
+    random = np.random.default_rng(0)
+
+    def rounded(x: Any) -> Any:
+        """Shakes a value by a few roundings too, which shows if an expression cancels."""
+        factors = 1 + 16 * ROUNDOFF * np.append(0, random.uniform(-1, 1, len(readings) - 1))
+        return (x.T * factors).T if np.ndim(x) else x
+
     def value(tree: Tree) -> Any:
         """A number, or an array with a first axis over the shaken readings."""
         if isinstance(tree, Call):
             arguments = [value(branch) for branch in tree.arguments]
-            return function_named(tree.operation)(*arguments) + _poles(tree.operation, arguments)
+            found = function_named(tree.operation)(*arguments) + _poles(tree.operation, arguments)
+            return rounded(found)
         if not isinstance(tree, str):
             return tree
         if parameters and tree in parameters:
@@ -142,14 +153,14 @@ def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[
         if tree not in OBSERVABLES:
             raise NotImplementedError(f"the ODE check does not know the observable '{tree}'")
         if tree not in known:
-            known[tree] = np.array([OBSERVABLES[tree](reading) for reading in readings])
+            known[tree] = rounded(np.array([OBSERVABLES[tree](reading) for reading in readings]))
         return known[tree]
 
     found = {}
     for name, tree in trees.items():
         with np.errstate(all="ignore"):
             shaken = np.real(value(tree)) + np.zeros((len(readings), *now.coordinates.shape[1:]))
-            spread = np.abs(shaken[1:] - shaken[0]).sum(axis=0) + 16 * ROUNDOFF * abs(shaken[0])
+            spread = np.abs(shaken[1:] - shaken[0]).sum(axis=0)
         found[name] = Values(np.where(np.isfinite(spread), shaken[0], math.nan), spread)
     return found
 

@@ -213,3 +213,28 @@ def test_derivatives_beyond_the_budget_say_how_far_they_were_covered(monkeypatch
     check = run(DRIVE | {"time": {"stop": 400, "points": 5}, "derivatives": ["g", "S1"]}).ode
     assert check.agrees and check.partly
     assert "the derivative by g up to t = 100, but not the derivative by S1" in check.coverage
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        # An ideal pulse leaves an output time, by a key that cannot go the other way.
+        {
+            "parameters": {"w": 0},
+            "sequence": [{"angle": 2, "duration": 2}, {"wait": "w"}, {"angle": 1, "duration": 0}],
+            "derivatives": ["w"],
+            "observe": ["x"],
+        },
+        # The state rests at a pole, where the coherence has no derivative.
+        {
+            "coupling": [SQUARE | {"start": 2}],
+            "derivatives": ["coupling.0.start"],
+            "observe": ["sqrt(x^2 + y^2)"],
+        },
+        # It stays so near the pole that these cancel.
+        {"g": 1e-5, "derivatives": ["S0"], "observe": ["ergotropy", "sqrt(x^2 + y^2 + z^2) - z"]},
+    ],
+)
+def test_awkward_derivatives_raise_no_alarm(keys):
+    check = run(TRACE | keys).ode
+    assert check.agrees and not check.partly
