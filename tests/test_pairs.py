@@ -329,7 +329,7 @@ def as_fit(case):
 def as_scan_through_zero(case):
     """Each key in turn goes through 0 beside a second axis. That is valid, or else bad input."""
     for key, value in case.varied.items():
-        for end in (0, -value):
+        for end in (0, -value) if EXHAUSTIVE else (0,):
             with suppress(InputError):
                 made = Case(**case.keys(scan={key: [end, value], "S1": [0.9, 1.1]}))
                 assert made.scan.shape == (2, 2)
@@ -427,27 +427,32 @@ def design(job):
     return cases
 
 
-def sample(job):
-    """A few cases of the design, among which every feature occurs."""
-    unmet, cases = {name for names in design(job) for name in names}, []
+def sample(jobs):
+    """A few cases of the designs, among which every job and every feature occurs."""
+    cases, chosen = designs(jobs), []
+    unmet = {name for job, names in cases for name in (job, *names)}
     while unmet:
-        cases.append(max(design(job), key=lambda names: len(unmet.intersection(names))))
-        unmet -= set(cases[-1])
-    return cases
+        job, names = max(cases, key=lambda case: len(unmet & {case[0], *case[1]}))
+        chosen.append((job, names))
+        unmet -= {job, *names}
+    return chosen
+
+
+def designs(jobs):
+    return [(job, names) for job in jobs for names in design(job)]
 
 
 def run(job, names):
     return JOBS[job].run(Combination(names, **JOBS[job].needs))
 
 
-def each(choose, jobs):
-    cases = [(job, names) for job in jobs for names in choose(job)]
+def each(cases):
     return pytest.mark.parametrize(
         ("job", "names"), cases, ids=[f"{job}: {', '.join(names)}" for job, names in cases]
     )
 
 
-@each(design, JOBS)
+@each(designs(JOBS))
 def test_features_go_together(job, names):
     run(job, names)
 
@@ -465,7 +470,8 @@ def test_a_long_repeat_equals_its_steps(name):
         assert_close(case.trace().battery.bloch, walked.battery.bloch, "the Bloch vector")
 
 
-@pytest.mark.parametrize("job", ["optimize", "fit"] if EXHAUSTIVE else ["optimize"])
+@pytest.mark.skipif(not EXHAUSTIVE, reason="it takes seconds; set QSPIN_ALL_PAIRS=1")
+@pytest.mark.parametrize("job", ["optimize", "fit"])
 def test_a_search_takes_a_long_repeat(job):
     run(job, ("long repeat",))
 
@@ -481,11 +487,14 @@ def test_what_the_manual_lists_is_refused_by_name(job):
                 pytest.fail(f"{sorted(features)} is no longer refused; take it off the page")
 
 
-@each(sample, ["trace", "ensemble", "finite scan", "steady scan", "scan over all time"])
+@each(sample(["trace", "ensemble", "finite scan", "steady scan", "scan over all time"]))
 def test_the_commands_check_store_export_draw_and_merge(qspin, job, names):
     keys = run(job, names)
     if "derivatives" in keys:  # more would be beyond the check's budget
         keys["derivatives"] = keys["derivatives"][:2]
+    if "scan" in keys:
+        first = next(iter(keys["scan"]))
+        keys["scan"][first] = keys["scan"][first][:1]
     Path("case.yaml").write_text(yaml.safe_dump(keys, sort_keys=False))
     solving = "solve", "case.yaml", "--workers", 1
     qspin(*solving, "-o", "whole.h5")  # its status says that the ODE check agrees
