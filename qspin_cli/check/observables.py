@@ -16,7 +16,7 @@ from qspin_cli.case.states import Rotation, Target
 from qspin_cli.case.variables import value_at
 from qspin_cli.check.drives import free_phase
 from qspin_cli.check.formulas import function_named
-from qspin_cli.check.states import PAULI, channel_of, evolved, state_of
+from qspin_cli.check.states import PAULI, channel_of, evolved, is_fixed, state_of
 from qspin_cli.check.verdicts import Values
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Parameter, Reals
 
@@ -65,6 +65,13 @@ def _ergotropy(now: Reading) -> Reals:
     return np.asarray(abs(now.splitting) * excess / 2)
 
 
+def _entropy(now: Reading) -> Reals:
+    """−Σ p·ln p over the eigenvalues of ρ."""
+    trace, length = now.coordinates[0], np.linalg.norm(now.coordinates[1:], axis=0)
+    p = np.maximum([(trace + length) / 2, (trace - length) / 2], 1e-300)
+    return np.asarray(-(p * np.log(p)).sum(axis=0))
+
+
 def _gate(target: Target) -> Complexes:
     """The target's matrix. A turn by θ about n is exp(−iθ·n·σ/2)."""
     gate = target.gate
@@ -86,7 +93,9 @@ def _infidelity(now: Reading) -> Reals:
     turned = free_phase(now.frame if target.frame == "rotating" else 0.0, now.case.start, now.t)
     free = np.array([[1 + 0 * turned, 0 * turned], [0 * turned, turned]])
     if target.gate is None:
-        aim = evolved(free, state_of(value_at(now.case, "target.state")))
+        if not is_fixed(written := value_at(now.case, "target.state")):
+            return now.t * math.nan
+        aim = evolved(free, state_of(written))
         return np.asarray(1 - (aim * now.coordinates).sum(axis=0) / 2)
     if now.channel is None:
         return now.t * math.nan
@@ -106,6 +115,7 @@ OBSERVABLES: dict[str, Callable[[Reading], Reals]] = {
         abs(now.splitting) * abs(now.population(0) * now.population(1)) ** 0.5
     ),
     "infidelity": _infidelity,
+    "entropy": _entropy,
 }
 
 
@@ -124,7 +134,8 @@ def _shaken(now: Reading, error: Parameter) -> Iterator[Reading]:
 def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[str, Values]:
     """Expressions of observables and parameters, where the maps err by up to `error`.
 
-    A value is NaN where that error could make it anything, as it can for y/x at x = 0.
+    A value is NaN where that error could make it anything, as it can for y/x at x = 0, and
+    if it uses an observable that is not in the table. The verdict names what is NaN throughout.
     """
     parameters, known = now.case.parameters, dict[str, Reals]()
     if now.case.target and now.t is not None:  # the rounding of the angle of its frame
@@ -151,7 +162,7 @@ def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[
             return parameters[tree]
         tree = tree.removeprefix("/")  # which no parameter hides
         if tree not in OBSERVABLES:
-            raise NotImplementedError(f"the ODE check does not know the observable '{tree}'")
+            return math.nan
         if tree not in known:
             known[tree] = rounded(np.array([OBSERVABLES[tree](reading) for reading in readings]))
         return known[tree]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.states import Initial
+from qspin_cli.case.states import BlochState, Initial
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -24,6 +24,11 @@ def coordinates(operator: Numbers) -> Complexes:
 def operator(coordinates: Numbers) -> Complexes:
     """The inverse of `coordinates`."""
     return np.tensordot(PAULI / 2, coordinates, (0, 0))
+
+
+def is_fixed(written: object) -> bool:
+    """Whether a state is given by its numbers, which is all that the check can read."""
+    return isinstance(written, tuple | BlochState)
 
 
 def state_of(written: Initial, may_be_mixed: bool = False) -> Reals:

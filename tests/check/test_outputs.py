@@ -44,7 +44,8 @@ def nudged(record, path, by):
 def assert_each_fault_is_caught(keys, prefix, by):
     result = run(keys)
     assert result.ode.agrees and not result.ode.partly, result.ode
-    paths = [p for p, x in flattened(result).items() if p.startswith(prefix) and x.ndim and x.any()]
+    paths = [p for p, x in flattened(result).items() if p.startswith(prefix) and x.ndim]
+    paths = [p for p in paths if np.abs(flattened(result)[p]).max() > 1e-12]  # beyond rounding
     assert paths
     for path in paths:
         assert not recheck(keys, nudged(result, path, by)).ode.agrees, path
@@ -122,7 +123,7 @@ OBSERVED = {
 )
 def test_a_wrong_observable_is_caught(kind):
     result = assert_each_fault_is_caught(DRIVE | OBSERVED | kind, "observed", 1e-6)
-    assert "the observed x, y, z, rho11 and 5 more" in result.ode.coverage
+    assert "the observed x, y, z, rho11 and 6 more" in result.ode.coverage
 
 
 @pytest.mark.parametrize(
@@ -238,3 +239,10 @@ def test_derivatives_beyond_the_budget_say_how_far_they_were_covered(monkeypatch
 def test_awkward_derivatives_raise_no_alarm(keys):
     check = run(TRACE | keys).ode
     assert check.agrees and not check.partly
+
+
+def test_an_observable_that_the_check_lacks_is_named_as_not_covered(monkeypatch):
+    monkeypatch.delitem(OBSERVABLES, "purity")
+    check = run(DRIVE | TRACE | {"observe": ["x", "purity"], "derivatives": ["g"]}).ode
+    assert check.agrees and check.partly
+    assert "the observed x, the derivative by g, but not the observed purity" in check.coverage

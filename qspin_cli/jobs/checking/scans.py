@@ -199,6 +199,8 @@ def check_scan(
     case: Case, result: Scan, full: bool, progress: Progress, spread: Spread = serially
 ) -> Scan:
     """The scan with its check. Points whose status disowns their values are left out."""
+    if note := work.why_unchecked(case):
+        return replace(result, notes=(*result.notes, note))
     began, chosen = work.clock(), _chosen(result, full)
     if not len(chosen):
         return result

@@ -209,6 +209,8 @@ def check_trace(
     case: Case, result: Trace, full: bool, progress: Progress, spread: Spread = serially
 ) -> Trace:
     """The trace with its check. With noise, that covers the first realizations, or all."""
+    if note := work.why_unchecked(case):
+        return replace(result, notes=(*result.notes, note))
     began, exact = work.clock(), np.atleast_2d(result.P)
     rho = np.empty(0) if result.rho is None else result.rho.reshape(-1, len(result.t), 2, 2)
     of_maps, of_P, of_rho, curves = [], [], [], []

@@ -9,7 +9,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.timeline import count_steps
 from qspin_cli.check.integrator import Solution
-from qspin_cli.check.states import coordinates
+from qspin_cli.check.states import coordinates, is_fixed
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.evolution import Walk, evolve
@@ -65,6 +65,15 @@ def check_seconds(case: Case, full: bool) -> float:
         amounts = [runs * run if full else max(run, min(runs * run, BUDGET / 10)), slopes]
     budget = budget_for(1, full)
     return _SECONDS_PER_WORK * (_OVERHEAD + sum(min(amount, budget) for amount in amounts))
+
+
+def why_unchecked(case: Case) -> str | None:
+    """A note for a case whose motion the check cannot read, and so must not judge."""
+    if getattr(case, "baths", None):
+        return "the ODE check does not cover baths, so this result is unchecked"
+    if not is_fixed(case.initial):
+        return "the ODE check does not cover a start that depends on H, so this result is unchecked"
+    return None
 
 
 def if_worth(spread: Spread, work: float) -> Spread:
