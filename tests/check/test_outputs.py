@@ -7,6 +7,7 @@ import pytest
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.check.integrator import unreported
+from qspin_cli.check.observables import OBSERVABLES
 from qspin_cli.jobs import checking
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.observe.records import flattened
@@ -109,10 +110,7 @@ OBSERVED = {
     "parameters": {"gain": 2},
     "S0": 0.3,
     "coupling": [{"amplitude": "0.05 + 0.05j"}],  # or x and y would have no steady mean
-    "observe": {
-        name: name
-        for name in ["x", "y", "z", "rho11", "purity", "delta_E", "ergotropy", "fluctuation"]
-    }
+    "observe": {name: name for name in OBSERVABLES if name != "infidelity"}
     | {"signal": "gain*abs(z) + sqrt(x^2 + y^2)"},
 }
 
