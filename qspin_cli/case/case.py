@@ -12,7 +12,7 @@ from qspin_cli.case.bath_rules import check_baths
 from qspin_cli.case.design_rules import check_design
 from qspin_cli.case.floquet_rules import check_floquet
 from qspin_cli.case.keys import CaseKeys
-from qspin_cli.case.problems import Problem, Problems
+from qspin_cli.case.problems import Problems
 from qspin_cli.case.rules import check_formulas, check_rates, check_times
 from qspin_cli.case.scan_rules import (
     add_scanned_stop,
@@ -21,6 +21,7 @@ from qspin_cli.case.scan_rules import (
     fit_to_scan,
 )
 from qspin_cli.case.slots import fill_slots
+from qspin_cli.case.state_rules import check_average, check_observed, check_start
 from qspin_cli.case.times import UntilTheEnd
 
 # The keys that select each of the paper's four cases, which `case` may state.
@@ -33,6 +34,12 @@ _CASE_KEYS = {
 
 # The keys that ask for a function of the steady state.
 SPECTRA = ("emission", "g2", "absorption")
+
+# Each of these rules relies on those before it.
+_OF_A_VALID_CASE = (
+    *(check_scan, check_formulas, check_floquet, check_rates, check_times, check_baths),
+    *(check_start, check_average, check_design),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +67,9 @@ class Case(CaseKeys):
         baths: thermal baths by name, such as {"cold": {"operator": "z", "strength": 0.01}}.
         observe: what to store beside P, such as ["x", "ergotropy"] or {"signal": "abs(z)"}.
         noise: random noise to average over, such as {"gamma": 0.1, "realizations": 100}.
-        initial: two amplitudes, by default [1, 0], or {"bloch": [x, y, z]}.
+        average: a static spread of any keys, such as {"S1": {"gaussian": 0.1}}.
+        initial: two amplitudes, by default [1, 0]; {"bloch": [x, y, z]}; or of H at the start,
+            "ground", "excited" or {"temperature": T}.
         time: {"start": 0, "stop": 60, "points": 601}, or a list of times.
         scan: one or two keys with their ranges, such as {"omega0": "0.2:1.2:500"}.
         parameters: named numbers, of which any other number may be an expression.
@@ -106,20 +115,11 @@ class Case(CaseKeys):
         fit_to_scan(self, problems)
         _check_correlations(self, problems)
         _check_drives(self, problems)
-        _check_observed(self, problems)
+        check_observed(self, problems)
         self._check_limits(problems)
-        for check in (
-            check_scan,
-            check_formulas,
-            check_floquet,
-            check_rates,
-            check_times,
-            check_baths,
-        ):
+        for check in _OF_A_VALID_CASE:
             if not problems.found:
                 check(self, problems)
-        if not problems.found:
-            check_design(self, problems)
 
 
 def _check_drives(case: CaseKeys, problems: Problems) -> None:
@@ -169,17 +169,3 @@ def _check_correlations(case: CaseKeys, problems: Problems) -> None:
             )
     if case.g2 is not None and (least := numbers.grid_ends(case.g2)[0]) < 0:
         problems.add("g2", f"is even in the delay, so start at 0 and not at {least:g}")
-
-
-def _check_observed(case: CaseKeys, problems: Problems) -> None:
-    """Checks what `observe` needs of the other keys. A scan's job knows what it can give."""
-    for name, link in case.observe.expressions if case.observe else ():
-        if "infidelity" in link.expression.names - link.uses and not case.target:
-            problems.found.append(
-                Problem("needs a 'target'; add one, such as 'target: {gate: X}'", ("observe", name))
-            )
-    if case.observe and case._scans("observed"):
-        problems.add(
-            "scan.observed",
-            "is also where the results of 'observe' are stored; rename the parameter",
-        )

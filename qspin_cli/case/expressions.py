@@ -37,7 +37,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {"/": operator.truediv, "^": operat
 _IN_MATH = ("sqrt", "exp", "log", "sin", "cos", "tan")
 _OTHER_NAMES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "sign"}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "π": "pi", "^": "**"})
-_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+# Only observables such as heat.cold and work.level.0 have dots in their names.
+_NAME = re.compile(r"(?<![\w.])(?:(?:heat|work)(?:\.\w+)+|[^\W\d]\w*)")
 _LITERAL = re.compile(
     r"(?<![\w.])(\d[\d_]*\.?\d*|\.\d+)(?:[eEdD]([-+]?\d+))?(\s*(?:pi|[ij])\b)?", re.ASCII
 )

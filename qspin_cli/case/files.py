@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qspin_cli.case import limits, yaml_tree
+from qspin_cli.case.average import Spread
 from qspin_cli.case.case import Case
 from qspin_cli.case.noise import ENSEMBLE_KEYS, is_for_the_ensemble
 from qspin_cli.case.parameters import gathered
@@ -38,6 +39,9 @@ class Override:
             path = name.strip().split(".", 1)
         if path[0] == "scan" and len(path) > 2:  # an axis has dots of its own
             path = ["scan", ".".join(path[1:])]
+        if path[0] == "average" and len(path) > 2:  # and so has an averaged key
+            end = len(path) - (path[-1] in Spread.key_names())
+            path = ["average", ".".join(path[1:end]), *path[end:]]
         value, repeats = yaml_tree.parse(text, origin, Path(), below=path[0])
         if repeats:
             raise InputError(*repeats)

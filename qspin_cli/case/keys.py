@@ -14,6 +14,7 @@ import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
+from qspin_cli.case.average import Average, read_average
 from qspin_cli.case.baths import NO_BATHS, Baths, read_baths
 from qspin_cli.case.comparisons import Series, read_names
 from qspin_cli.case.design import Optimize, read_derivatives
@@ -28,11 +29,16 @@ from qspin_cli.case.relaxation import Rate, Relaxation, constant_part, read_deca
 from qspin_cli.case.scans import ScanRequest, extreme_points
 from qspin_cli.case.section import Section, flag, key
 from qspin_cli.case.states import (
+    Bloch,
     BlochState,
     Initial,
     Target,
+    ThermalState,
     amplitudes_of,
+    bloch_of,
+    bloch_under,
     density_of,
+    held,
     read_initial,
 )
 from qspin_cli.case.step_waves import with_sequence
@@ -40,6 +46,7 @@ from qspin_cli.case.steps import Entry, read_sequence
 from qspin_cli.case.timeline import end_of, length_of
 from qspin_cli.case.times import TimeList, TimeRange, UntilTheEnd, read_time
 from qspin_cli.maths.arrays import Complexes, Parameter, highest
+from qspin_cli.maths.dual import linearly
 from qspin_cli.maths.expressions import Tree
 from qspin_cli.model.generator import Generator, Rates
 
@@ -122,6 +129,7 @@ class CaseKeys(Section):
     time: TimeRange | TimeList | None = key(read_time)
     tolerance: float = key(read_tolerance, 1e-12, is_axis=False)
     noise: Noise | Sources | None = key(read_noise)
+    average: Average | None = key(read_average)
     pulse: Pulse | None = key(Pulse.read)
     level: tuple[Term, ...] = key(read_terms, ())
     coupling: tuple[Term, ...] = key(read_terms, ())
@@ -222,11 +230,33 @@ class CaseKeys(Section):
     @property
     def is_mixed(self) -> bool:
         """Whether the state needs a density matrix."""
-        return self.relaxes or (isinstance(self.initial, BlochState) and self.initial.is_mixed)
+        if self.relaxes or self.average or isinstance(self.initial, ThermalState):
+            return True
+        return isinstance(self.initial, BlochState) and self.initial.is_mixed
+
+    def bloch(self) -> Bloch:
+        """x, y and z of `initial`: numbers, batches (member,) or `Dual`s.
+
+        They are NaN for `ground` and `excited` where H has no gap at the start.
+        """
+        if not isinstance(self.initial, str | ThermalState):
+            return bloch_of(self.initial)
+        start = linearly(lambda time: np.reshape(time, (1, -1)), self.start)
+        H = with_value(self, "sequence", ()).generator().hamiltonian_at(start)  # no step has begun
+        x, y, z = (
+            linearly(lambda row: np.squeeze(row)[()], part)
+            for part in bloch_under(H, self.initial, abs(self.S0) + abs(self.S1))
+        )
+        return x, y, z
 
     @property
     def state(self) -> Complexes:
-        """`initial`, normalised, as the engine holds it under `generator()`."""
+        """`initial`, normalised, as the engine holds it under `generator()`.
+
+        The shape is (2,), or (2, member) if it depends on an H that is a batch.
+        """
+        if isinstance(self.initial, str | ThermalState):
+            return held(self.bloch(), self.is_mixed)
         return density_of(self.initial) if self.is_mixed else amplitudes_of(self.initial)
 
     def terms(self) -> dict[str, Term]:

@@ -72,6 +72,11 @@ def _stored_name(name: object) -> str:
     return str(name)
 
 
+def is_observable(name: str) -> bool:
+    """Whether it has the form of one. The case judges what follows heat. or work."""
+    return name.startswith(("heat.", "work.")) or name in OBSERVABLES
+
+
 def read_observable(value: object) -> Link:
     """Reads a real expression of observables and parameters. A parameter hides an observable."""
     text = numbers.expression_text(value) if isinstance(value, str) else ""
@@ -84,9 +89,10 @@ def read_observable(value: object) -> Link:
             f" {show(value)}{remedy}"
         ) from None
     parameters = links.SCOPE.get() or {}
-    observables = [name for name in OBSERVABLES if name not in parameters]
+    observables = [name for name in expression.names if is_observable(name)]
+    observables = [name for name in observables if name not in parameters]
     for name in sorted(expression.names.difference(observables, parameters)):
-        hint = suggest(name, [*observables, *parameters], "known ones", nearest=True)
+        hint = suggest(name, [*OBSERVABLES, *parameters], "known ones", nearest=True)
         raise InputError(f"{show(name)} is not an observable; {hint}")
     link = Link.in_scope(expression, *observables)
     if np.iscomplexobj(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qspin_cli.case import expressions as links
+from qspin_cli.case.average import Average
 from qspin_cli.case.baths import Baths
 from qspin_cli.case.noise import Sources
 from qspin_cli.case.observe import Observe
@@ -36,10 +37,13 @@ def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]
     if isinstance(value, tuple) and value and isinstance(value[0], Section):
         for step, item in zip(getattr(value, "names", count()), value, strict=False):
             yield from sections_in(item, f"{prefix}{step}.")
+    elif type(value) is Average:
+        for name, spread in value.spreads:
+            yield f"{prefix}{name}.", spread
     elif isinstance(value, Section):
         yield prefix, value
         for name, item in vars(value).items():
-            if isinstance(item, tuple | Section):
+            if isinstance(item, tuple | Section) or type(item) is Average:
                 yield from sections_in(item, f"{prefix}{name}.")
 
 
@@ -82,7 +86,7 @@ def links_in(top: Section) -> Iterator[tuple[str, Any]]:
                 yield from (pair for pair in _entries(prefix + name, link) if links.uses(pair[1]))
             elif isinstance(link, Observe):
                 yield from ((f"{name}.{label}", x) for label, x in link.expressions if x.uses)
-            elif not isinstance(link[0] if isinstance(link, tuple) else link, Section):
+            elif not isinstance(link[0] if isinstance(link, tuple) else link, Section | Average):
                 yield prefix + name, link
 
 
@@ -93,9 +97,16 @@ def _place(items: tuple[object, ...], step: str) -> int:
 
 def at_path(top: Section, steps: Iterable[str]) -> Any:
     """What stands at the end of a path: a value, a list or a section."""
-    found = top
-    for step in steps:
-        found = found[_place(found, step)] if isinstance(found, tuple) else getattr(found, step)
+    found: Any = top
+    rest = list(steps)
+    while rest:
+        if isinstance(found, Average):  # its names have dots of their own
+            count = len(rest) - (".".join(rest) not in found)
+            found, rest = found[".".join(rest[:count])], rest[count:]
+        elif isinstance(found, tuple):
+            found = found[_place(found, rest.pop(0))]
+        else:
+            found = getattr(found, rest.pop(0))
     return found
 
 
@@ -103,6 +114,9 @@ def _changed(parent: Any, steps: list[str], change: Callable[[object], object], 
     """A copy of a section or a list, in which `change` is applied to the value at the path."""
     if not steps:
         return change(parent)
+    if type(parent) is Average:
+        name = ".".join(steps[:-1])
+        return parent.with_spread(name, _changed(parent[name], steps[-1:], change, stale))
     step, *rest = steps
     if isinstance(parent, Sources) and not step.isdecimal():  # such as noise.seed
         step, rest = "0", steps

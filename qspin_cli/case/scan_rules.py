@@ -148,6 +148,8 @@ def _check_extremes(case: CaseKeys, problems: Problems) -> None:
 def _as_trace(corner: CaseKeys, stop_varies: bool) -> CaseKeys:
     """A point of a scan as a case by itself, which needs a time span with a length."""
     point, start, stop = with_value(corner, "scan", None), corner.start, corner.stop
+    if isinstance(point.initial, str):  # a point may lack a gap
+        point = with_value(point, "initial", (1.0, 0.0))
     if point.time and not (stop_varies and point.time.stop == start):  # a chevron may start at 0
         return point
     if stop is None or not stop.real > start.real:

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from qspin_cli.case import noise, numbers, section, states, steps
+from qspin_cli.case.average import Spread
 from qspin_cli.case.baths import Bath
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import SHAPES, Term
@@ -21,7 +22,7 @@ from qspin_cli.case.problems import other_spellings
 from qspin_cli.case.relaxation import OPERATORS
 from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.section import Section
-from qspin_cli.case.states import BlochState
+from qspin_cli.case.states import BlochState, ThermalState
 from qspin_cli.case.tables.roles import Columns
 from qspin_cli.case.times import TimeRange
 from qspin_cli.observe.observables import OBSERVABLES
@@ -119,6 +120,7 @@ class Builder:
         self._forms = self._own_readers()
         self.section(noise.Source)
         self.section(Bath)
+        self.section(Spread)
 
     def section(self, kind: type[Section]) -> Schema:
         if kind.__name__ not in self.definitions:
@@ -176,10 +178,13 @@ class Builder:
         entries: Form = [(steps.Step, steps.Wait, steps.Repeat)]
         rows: Form = [(_NUMBER, [_NUMBER])]
         rate: Form = (_NUMBER | numbers.non_negative.schema, [Term])
+        pure = (_list(_NUMBER, 2), BlochState, _words(states.EIGENSTATES))
         return {
             **dict.fromkeys(("name", "index", "file"), _TEXT),
             **dict.fromkeys(("decay", "rate", "down", "up", "dephasing", "strength"), rate),
-            **dict.fromkeys(("initial", "state"), (_list(_NUMBER, 2), BlochState)),
+            "state": pure,
+            "initial": (*pure, ThermalState),
+            "average": _named(_ref("Spread")),
             **dict.fromkeys(("sequence", "steps"), entries),
             **dict.fromkeys(("samples", "Z"), rows),
             **dict.fromkeys(("maximize", "minimize"), observable),

@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,11 +12,21 @@ from qspin_cli.case import numbers
 from qspin_cli.case.limits import Limit
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.case.section import Section, choice, key
-from qspin_cli.maths.arrays import Complexes
+from qspin_cli.maths.arrays import Complexes, Numbers, Parameter
+from qspin_cli.maths.dual import value_of
 from qspin_cli.model.generator import Operator
+from qspin_cli.model.hamiltonian import Entries
 
 # A vector whose length is this near to 1, such as one of rounded square roots, is a pure state.
 _ROUNDING = 1e-14
+
+# The eigenstates of H by their names, each with its Bloch vector's component along H's field.
+EIGENSTATES = {"ground": -1.0, "excited": 1.0}
+
+# A gap below this share of the levels is 0 but for rounding, and so points nowhere.
+_NO_GAP = 1e-15
+
+Bloch: TypeAlias = tuple[Parameter, Parameter, Parameter]  # x, y and z; batches or `Dual`s too
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +34,7 @@ class BlochState(Section):
     """A state given by its Bloch vector. z = 1 is state 0, and a shorter vector is mixed."""
 
     EXAMPLE = "{bloch: [0.3, 0, -0.5]}"
+    HINTS = dict.fromkeys(("T", "thermal", "beta"), "a thermal state has a 'temperature', as k_B·T")
 
     bloch: tuple[float, float, float] = key(
         numbers.ListOf(numbers.real, "[0.3, 0, -0.5]"),
@@ -54,13 +65,40 @@ class BlochState(Section):
         return self.length < 1 - _ROUNDING
 
 
-Initial = tuple[complex, complex] | BlochState
+@dataclass(frozen=True, kw_only=True)
+class ThermalState(Section):
+    """Gibbs' state exp(−H/temperature)/Z, of H at the start."""
+
+    EXAMPLE = "{temperature: 0.5}"
+    HINTS = {"bloch": "a state has either a 'temperature' or 'bloch'; drop one with null"}
+
+    temperature: float = key(numbers.non_negative, missing="write the state as {}")
 
 
-def read_initial(value: object) -> tuple[complex, ...] | BlochState:
-    """Reads two amplitudes, which need not be normalised, or a Bloch vector."""
-    if isinstance(value, Mapping | BlochState):
-        return BlochState.read(value)
+# A state that is the same under any H, and any state. Text is one of `EIGENSTATES`.
+FixedState: TypeAlias = tuple[complex, complex] | BlochState
+Initial: TypeAlias = FixedState | ThermalState | str
+
+
+def depends_on_H(state: Initial | None) -> bool:
+    return isinstance(state, str | ThermalState)
+
+
+def read_initial(value: object) -> tuple[complex, ...] | BlochState | ThermalState | str:
+    """Reads two amplitudes, which need not be normalised, a Bloch vector, or a state of H."""
+    if isinstance(value, Mapping):
+        given = {name: x for name, x in value.items() if x is not None}
+        kind = ThermalState if any(str(name).startswith("temp") for name in given) else BlochState
+        return kind.read(given)
+    if isinstance(value, BlochState | ThermalState):
+        return value.read(value)
+    if isinstance(value, str) and value.strip().isalpha():
+        if (name := value.strip().lower()) not in EIGENSTATES:
+            raise InputError(
+                f"{show(value)} is not known; {suggest(name, EIGENSTATES, 'named states')} (others"
+                f" are written [1, 0], {BlochState.EXAMPLE} or {ThermalState.EXAMPLE})"
+            )
+        return name
     state = numbers.list_of(numbers.complex_number, "[1, 0]")(value)
     if len(state) != 2:
         remedy = "write decimals with a point"
@@ -72,7 +110,50 @@ def read_initial(value: object) -> tuple[complex, ...] | BlochState:
     return state
 
 
-def amplitudes_of(initial: Initial) -> Complexes:
+def bloch_of(state: FixedState) -> Bloch:
+    """The Bloch vector of a state as it was typed."""
+    if isinstance(state, BlochState):
+        return state.bloch
+    top, bottom = state
+    lower, upper = (np.real(x * np.conj(x)) for x in state)
+    coherence, norm = 2 * np.conj(top) * bottom, lower + upper
+    return np.real(coherence) / norm, np.imag(coherence) / norm, (lower - upper) / norm
+
+
+@np.errstate(all="ignore")
+def bloch_under(H: Entries, state: ThermalState | str, levels: Parameter) -> Bloch:
+    """The Bloch vector of a state of H, with the shape of H's entries.
+
+    An eigenstate is NaN where the gap is lost in the rounding of `levels`, the size of S0 and S1.
+    Gibbs' state is −tanh(gap/2T) along the field, and completely mixed where there is no gap.
+    """
+    gap = H.gap
+    is_open = value_of(gap) > _NO_GAP * value_of(levels)
+    if isinstance(state, str):
+        factor = EIGENSTATES[state] / gap * np.where(is_open, 1.0, np.nan)
+    else:
+        is_warm = value_of(state.temperature) > 0
+        slope = 0.5 / np.where(is_warm, state.temperature, 1.0)  # of tanh(gap/2T), at no gap
+        polarisation = np.where(is_warm, np.tanh(gap * slope), 1.0)
+        factor = -np.where(value_of(gap) > 0, polarisation / gap, slope)
+    x, y, z = H.field
+    return factor * x, factor * y, factor * z
+
+
+def held(bloch: Bloch, is_mixed: bool) -> Complexes:
+    """A Bloch vector as the engine holds it: (2,), or (2, member) for a batch.
+
+    A pure state's larger amplitude is real and positive.
+    """
+    x, y, z = np.broadcast_arrays(*bloch)
+    if is_mixed:
+        return np.array([(1 + z) + 1j * (1 - z), x - 1j * y]) / 2
+    larger: Numbers = np.sqrt((1 + abs(z)) / 2)
+    smaller = (x + 1j * y) * (0.5 / larger)
+    return np.where(z >= 0, np.array([larger, smaller]), np.array([smaller.conj(), larger]))
+
+
+def amplitudes_of(initial: FixedState) -> Complexes:
     """The two normalised amplitudes. A mixed state gives the pure one in its direction."""
     if isinstance(initial, BlochState):
         (x, y, z), r = initial.bloch, initial.length
@@ -81,7 +162,7 @@ def amplitudes_of(initial: Initial) -> Complexes:
     return np.array([initial[0] / norm, initial[1] / norm], complex)
 
 
-def density_of(initial: Initial) -> Complexes:
+def density_of(initial: FixedState) -> Complexes:
     """The density matrix as (ρ00 + i·ρ11, ρ01), which is how the engine holds it."""
     if isinstance(initial, BlochState):
         x, y, z = initial.bloch
@@ -164,7 +245,10 @@ def _gate(value: object) -> str | Rotation | Operator:
 
 @dataclass(frozen=True, kw_only=True)
 class Target(Section):
-    """The `target` key: a gate or a pure state, and the frame in which it is meant."""
+    """The `target` key: a gate or a pure state, and the frame in which it is meant.
+
+    The state `ground` or `excited` is that of H at each time, and always in the lab frame.
+    """
 
     EXAMPLE = "{gate: H}, {gate: {angle: pi, axis: x}} or {state: [0, 1]}"
     HINTS = {
@@ -173,12 +257,16 @@ class Target(Section):
     }
 
     gate: str | Rotation | Operator | None = key(_gate)
-    state: Initial | None = key(read_initial)
+    state: FixedState | str | None = key(read_initial)
     frame: str = key(choice("rotating", "lab"), "rotating")
 
     def _check(self, problems: Problems) -> None:
         if len(self._given("gate", "state")) != 1:
             problems.add("", f"needs either a 'gate' or a 'state', as in {self.EXAMPLE}")
+        elif isinstance(self.state, str):
+            self._set("frame", "lab")
+        elif isinstance(self.state, ThermalState):
+            problems.add("state", "must be pure; write 'ground' for the state at zero temperature")
         elif isinstance(self.state, BlochState) and self.state.is_mixed:
             problems.add(
                 "state",

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import reduce
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
+from qspin_cli.case.average import Average
 from qspin_cli.case.drives import Term, unchecked_term
 from qspin_cli.case.keys import CaseKeys
 from qspin_cli.case.paths import (
@@ -142,6 +144,26 @@ def validated(case: C, values: Mapping[str, object]) -> C:
     return revalidated(case.at(**values), values)
 
 
+def offset_values(case: CaseKeys, offsets: Mapping[str, Any]) -> dict[str, Any]:
+    """What `case.at` takes to add offsets to keys. They may be batches, as the case may.
+
+    A key that follows an offset parameter gets its own offset on top.
+    """
+    named = [name for name in offsets if name in (case.parameters or ())]
+    values = {name: value_at(case, name) + offsets[name] for name in named}
+    moved = case.at(**values) if len(values) < len(offsets) else case
+    return values | {n: value_at(moved, n) + x for n, x in offsets.items() if n not in values}
+
+
+def extreme_offsets(average: Average) -> Iterator[dict[str, Parameter]]:
+    """The extreme offsets of each key by itself, and then of all the keys together."""
+    ends = {name: spread.extremes() for name, spread in average.items()}
+    yield from ({name: offset} for name, own in ends.items() for offset in own)
+    if len(ends) > 1:
+        outermost = ((own[0], own[-1]) for own in ends.values())
+        yield from (dict(zip(ends, corner, strict=True)) for corner in product(*outermost))
+
+
 def margins(case: CaseKeys) -> list[Parameter]:
     """The margins of all limits on the case's numbers, which are valid where none is negative.
 
@@ -152,6 +174,8 @@ def margins(case: CaseKeys) -> list[Parameter]:
         found = [_real(margin) for margin in _margins_of_keys(case)]
         for terms in case._rates_in_time().values():
             found.append(_margin_of_rate(case, terms, _none_negative(found)))
+    for offsets in extreme_offsets(case.average) if case.average else ():
+        found += margins(with_value(case.at(**offset_values(case, offsets)), "average", None))
     return found
 
 
