@@ -12,7 +12,7 @@ from qspin_cli.maths.arrays import Flags, Integers, Numbers, Reals
 # The radians of motion in a window. Two steps of DOP853 then err by about 1e-13.
 ANGLE = 0.4
 
-# The unit of work is one plain window of one member, which takes some 4 µs. These are the work for
+# The unit of work is one plain window of one member, which takes 2 to 4 µs. These are the work for
 # a window of a density matrix, and what a term and a noise's mode add, as measured.
 _WORK_FOR_DENSITY, _WORK_PER_TERM, _WORK_PER_MODE = 2.5, 0.15, 0.003
 # The same for a window of U, without its terms: with decay, and without (empirical).

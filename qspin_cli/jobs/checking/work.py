@@ -30,7 +30,7 @@ SAMPLE_POINTS = 6
 
 # For the forecast, as measured: a unit of work; and the work of setting up a run, of reading a step
 # of a sequence, and of a run that is sampled for its maximum.
-_SECONDS_PER_WORK, _OVERHEAD, _WORK_PER_STEP, _SAMPLED_RUN = 4e-6, 1000, 150, 10_000.0
+_SECONDS_PER_WORK, _OVERHEAD, _WORK_PER_STEP, _SAMPLED_RUN = 2e-6, 1000, 150, 10_000.0
 
 
 def clock() -> float:
