@@ -36,6 +36,7 @@ def state_of(written: Initial, may_be_mixed: bool = False) -> Reals:
     if isinstance(written, tuple):
         amplitudes = np.array(written, complex) / math.hypot(*map(abs, written))
         return coordinates(np.outer(amplitudes, amplitudes.conj())).real
+    assert isinstance(written, BlochState), "see `is_fixed`"
     bloch = np.array(written.bloch)
     return np.append(1, bloch if may_be_mixed else bloch / np.linalg.norm(bloch))
 

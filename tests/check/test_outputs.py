@@ -244,3 +244,8 @@ def test_an_observable_that_the_check_lacks_is_named_as_not_covered(monkeypatch)
     check = run(DRIVE | TRACE | {"observe": ["x", "purity"], "derivatives": ["g"]}).ode
     assert check.agrees and check.partly
     assert "the observed x, the derivative by g, but not the observed purity" in check.coverage
+
+
+def test_a_motion_that_the_check_cannot_read_is_said_to_be_unchecked():
+    result = run(DRIVE | TRACE | {"initial": "ground"})
+    assert result.ode is None and "this result is unchecked" in result.notes[-1]

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.case import case as case_module
 from qspin_cli.case.relaxation import Relaxation
 from qspin_cli.check import steady as regression
 from qspin_cli.check.system import CheckedSystem
@@ -62,16 +61,10 @@ def test_a_rate_that_is_slightly_off_is_caught(monkeypatch, rate, kind):
     "keys",
     [DAMPED | {"time": [9]}, DRIVE | {"time": [9]}, DAMPED | {"scan": {"g": [0.1], "t_max": 9}}],
 )
-def test_a_wrong_sign_of_y_in_the_initial_state_is_caught(monkeypatch, keys):
+def test_a_wrong_sign_of_y_in_the_initial_state_is_caught(keys):
     assert checked(keys | MIXED).agrees
-    right = case_module.density_of
-
-    def mirrored(initial):
-        levels, coherence = right(initial)
-        return np.array([levels, coherence.conjugate()])
-
-    monkeypatch.setattr(case_module, "density_of", mirrored)
-    assert not checked(keys | MIXED).agrees
+    case, mirrored = Case(**keys | MIXED), Case(**keys, initial={"bloch": [0.3, -0.2, -0.5]})
+    assert not recheck(case, (scan if case.scan else solve)(mirrored)).ode.agrees
 
 
 @pytest.fixture(scope="module")

@@ -46,6 +46,8 @@ def budget_for(parts: int, full: bool) -> float:
 
 def check_seconds(case: Case, full: bool) -> float:
     """A rough forecast of a case's check on one core, from the windows of one run."""
+    if why_unchecked(case):
+        return 0.0
     point = case.corners()[-1].at(noise=None)
     steps = 0.0 if takes_powers(point) else count_steps(point.sequence)
     run = _SAMPLED_RUN
@@ -69,10 +71,13 @@ def check_seconds(case: Case, full: bool) -> float:
 
 def why_unchecked(case: Case) -> str | None:
     """A note for a case whose motion the check cannot read, and so must not judge."""
-    if getattr(case, "baths", None):
-        return "the ODE check does not cover baths, so this result is unchecked"
-    if not is_fixed(case.initial):
-        return "the ODE check does not cover a start that depends on H, so this result is unchecked"
+    unread = {
+        "'baths'": case.baths,
+        "'average'": case.average,
+        "a start that depends on H": not is_fixed(case.initial),
+    }
+    if names := [name for name, present in unread.items() if present]:
+        return f"the ODE check does not cover {' or '.join(names)}, so this result is unchecked"
     return None
 
 
