@@ -1,0 +1,209 @@
+"""The Floquet modes of a periodic H: the solutions exp(−iεt)·φ(t) in which φ has the period.
+
+At t = 0 they are the eigenvectors of U(period), and U carries them through the period. With `decay`
+H is not Hermitian, the quasi-energies ε are complex, and the modes are not orthogonal.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import Self, TypeVar, cast
+
+import numpy as np
+
+from qspin_cli.engine.maps import applied
+from qspin_cli.evolution.walk import Walk
+from qspin_cli.maths import gauss
+from qspin_cli.maths.angles import phasor
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Complexes,
+    Flags,
+    Integers,
+    Numbers,
+    Parameter,
+    Reals,
+    squared_modulus,
+)
+from qspin_cli.model.generator import Generator, Loss
+from qspin_cli.model.periodicity import periods
+
+# A narrow gap divides the error of U(period), so that is worked to this, whatever was asked.
+_TOLERANCE = 2e-14
+
+# Times times members in one group, whose arrays then stay in the processor's cache.
+SAMPLES_AT_ONCE = 2**15
+
+# Products of modes are resolved by so many nodes, on a panel of so many radians (empirical).
+NODES, _RADIANS = 32, 10
+
+_Part = TypeVar("_Part")
+
+
+def members_of(batch: _Part, index: Integers) -> _Part:
+    """Some members of a generator without `relaxation`, or of any part of one.
+
+    The numbers that vary are vectors, which are found within tuples, dicts and dataclasses.
+    """
+    part: object = batch
+    if isinstance(batch, np.ndarray) and batch.ndim == 1 and len(batch) > 1:
+        part = batch[index]
+    elif isinstance(batch, Loss):
+        part = Loss(*members_of(tuple(batch), index))  # type: ignore[arg-type]
+    elif isinstance(batch, tuple) and not hasattr(batch, "_fields"):
+        part = tuple(members_of(item, index) for item in batch)
+    elif isinstance(batch, dict):
+        part = {name: members_of(item, index) for name, item in batch.items()}
+    elif is_dataclass(batch) and not isinstance(batch, type):
+        names = (field.name for field in fields(batch) if field.init)
+        part = replace(batch, **{name: members_of(getattr(batch, name), index) for name in names})
+    return cast(_Part, part)
+
+
+def in_groups(samples: Reals | Integers) -> Iterator[Integers]:
+    """The indices of members that can be taken together, given how many times each needs."""
+    order = np.argsort(samples, kind="stable")
+    while len(order):
+        alike = np.searchsorted(samples[order], 2 * samples[order[0]])
+        count = max(1, min(int(alike), int(SAMPLES_AT_ONCE / samples[order[0]])))
+        yield order[:count]
+        order = order[count:]
+
+
+class Modes:
+    """The two Floquet modes of the H of a generator, or of each member of a batch.
+
+    The last axis of every array is over the members, or has the length 1. A `constant` H has the
+    `frequency` 0, and its `period` is just a time in which it turns by under a radian.
+    """
+
+    quasi_energy: Numbers  # (mode, member), with ascending real parts in [−Ω/2, Ω/2)
+    first: Complexes  # (level, mode, member): φ(0), of the length 1
+    energy_error: Reals  # of ε
+    error: Reals  # of φ(0); it is 1 where the quasi-energies coincide, and any pair will do
+
+    def __init__(self, generator: Generator, tolerance: float) -> None:
+        whole, half = generator.without_jumps, (generator.S0 - generator.S1) / 2
+        lengths = periods(whole)
+        self.constant: Flags = lengths == math.inf
+        self.frequency: Reals = math.tau / lengths  # Ω
+        bounds = [term.bounds(0.0, np.where(self.constant, 1.0, lengths)) for term in whole.terms]
+        size = np.atleast_1d(2 * abs(half) + whole.decay + sum(2 * x.peak for x in bounds))
+        self.period: Reals = np.where(self.constant, 1 / np.where(size > 0, size, 1), lengths)
+        self.rate: Reals = size + sum(x.bandwidth for x in bounds)  # of the fastest motion
+        # The mean of the levels only shifts the quasi-energies, and would cost digits.
+        self._offset = np.atleast_1d((generator.S0 + generator.S1) / 2)
+        self._tolerance = tolerance
+        self.walk = self._walk_of(replace(whole, S0=half, S1=-half))
+        self._diagonalise()
+
+    def _walk_of(self, H: Generator) -> Walk:
+        period = self.period if np.ptp(self.period) else float(self.period[0])
+        return Walk(H, 0.0, period, _TOLERANCE, inside=max(_TOLERANCE, self._tolerance / 8))
+
+    def _diagonalise(self) -> None:
+        maps, unitary = self.walk.at(), not self.walk.generator.decays
+        U, error = maps.values[:, :, 0], 2 * maps.end_error
+        vectors, half_gap, size = _eigenvectors(U, error, unitary)
+        values = (vectors.conj() * applied(U[:, :, None], vectors)).sum(axis=0)
+        # Near an exceptional point the two vectors merge, and errors grow up to their square root.
+        spread = np.minimum(error * (size / np.maximum(half_gap, 1e-300) + 1), np.sqrt(error))
+        angle_error = np.minimum(
+            (error if unitary else spread) / np.maximum(abs(values).min(axis=0), 1e-300), math.pi
+        )
+        self.energy_error = angle_error / self.period + 4 * ROUNDOFF * abs(self._offset)
+        energy = self._offset - np.angle(values) / self.period
+        # An energy within its error of the zone's upper edge goes to the lower one.
+        zones = np.floor((energy + self.energy_error) * self.period / math.tau + 0.5)
+        energy = np.where(zones * self.frequency == 0, energy, energy - zones * self.frequency)
+        energy = np.where(self.constant, energy, np.maximum(energy, -self.frequency / 2))
+        if not unitary:
+            energy = energy + 1j * np.log(np.maximum(abs(values), 1e-300)) / self.period
+        tied = abs(energy[0].real - energy[1].real) <= 2 * self.energy_error
+        swapped = np.where(tied, energy[0].imag > energy[1].imag, energy[0].real > energy[1].real)
+        self.quasi_energy = np.where(swapped, energy[::-1], energy)
+        self.first = np.where(swapped, vectors[:, ::-1], vectors)
+        lost = 0.0 if unitary else angle_error  # on the way, by a mode that fades
+        uncertain = 2 * (error if unitary else spread)
+        self.error = np.minimum(uncertain / np.maximum(half_gap, uncertain) + lost, 1)
+
+    @property
+    def members(self) -> int:
+        return self.quasi_energy.shape[1]
+
+    def __getitem__(self, index: Integers) -> Self:
+        """Those of some members. If all share their modes, it stays one member."""
+        if self.members == 1:
+            return self
+        some = copy.copy(self)
+        for name, values in vars(self).items():
+            if isinstance(values, np.ndarray) and values.shape[-1] > 1:
+                setattr(some, name, values[..., index])
+        some.walk = some._walk_of(members_of(self.walk.generator, index))
+        return some
+
+    @property
+    def gap(self) -> Reals:
+        """The least distance between the quasi-energies, of any zones."""
+        apart = abs((self.quasi_energy[1] - self.quasi_energy[0]).real)
+        return np.where(self.constant, apart, np.minimum(apart, abs(self.frequency - apart)))
+
+    def at(self, times: Reals) -> tuple[Complexes, Reals]:
+        """φ (level, mode, time, member) and its error, at ascending times within the period."""
+        maps = self.walk.at(times)
+        angles = (self.quasi_energy - self._offset)[:, None] * times
+        turns = np.exp(1j * angles) if np.iscomplexobj(angles) else phasor(angles)
+        states = applied(maps.values[:, :, None], self.first[:, :, None]) * turns
+        return states, np.minimum(self.error + 2 * maps.error + self.energy_error * self.period, 1)
+
+    def edges(self, slower: Parameter = 0.0) -> Reals:
+        """Of panels (panel + 1, member or 1) on which H and the modes are smooth.
+
+        They also resolve a motion at the rate `slower`, unless that is far the fastest.
+        """
+        edges = self.walk.plan.edges()
+        radians = np.diff(edges, axis=0) * (self.rate + np.minimum(slower, 100 * self.rate))
+        pieces = max(1, math.ceil(radians.max() / _RADIANS))
+        shares = np.arange(pieces)[:, None] / pieces
+        inner = edges[:-1, None] + np.diff(edges, axis=0)[:, None] * shares
+        return np.vstack([inner.reshape(-1, edges.shape[1]), edges[-1:]])
+
+    @property
+    def nodes(self) -> Reals:
+        """About how many nodes the panels of `edges` have, for each member."""
+        radians = np.broadcast_to(self.rate * self.period, self.members)
+        return NODES * (radians / _RADIANS + len(self.walk.plan.knots))
+
+    def mean_energy(self) -> Reals:
+        """Re⟨φ|H|φ⟩/⟨φ|φ⟩, averaged over the period, with the shape (mode, member)."""
+        means, rule = np.empty((2, self.members)), gauss.rule(NODES)
+        for index in in_groups(self.nodes):
+            edges = (some := self[index]).edges()
+            half = np.diff(edges, axis=0)[:, None] / 2
+            times = (edges[:-1, None] + half * (1 + rule.nodes[:, None])).reshape(-1, len(edges.T))
+            (a, b), H = some.at(times)[0], some.walk.generator.hamiltonian_at(times)
+            lower, upper = squared_modulus(a), squared_modulus(b)
+            energy = H.H11 * lower + H.H22 * upper + 2 * (a.conj() * H.H12 * b).real
+            weights = (half * rule.weights[:, None]).reshape(times.shape) / some.period
+            means[:, index] = (energy / (lower + upper + 1e-300) * weights).sum(axis=1)
+        return means + self._offset
+
+
+def _eigenvectors(U: Complexes, error: Reals, unitary: bool) -> tuple[Complexes, Reals, Reals]:
+    """Those of U (2, 2, member), half the distance of its eigenvalues, and its traceless part's size.
+
+    The larger entry of each vector is positive. A multiple of 1, within the error, gets the levels.
+    """
+    diagonal, above, below = (U[0, 0] - U[1, 1]) / 2, U[0, 1], U[1, 0]
+    root = np.sqrt(diagonal * diagonal + above * below)
+    root = np.where((root.conj() * diagonal).real < 0, -root, root)  # so that the sum is large
+    size = np.hypot(abs(diagonal), np.maximum(abs(above), abs(below)))
+    main = np.where(size > error, diagonal + root, 1.0)
+    above, below = above * (size > error), below * (size > error)
+    vectors = np.array([[main, -below.conj() if unitary else -above], [below, main]])
+    if unitary:
+        vectors[1, 1] = main.conj()
+    larger = np.where(abs(vectors[0]) >= abs(vectors[1]), *vectors)
+    vectors = vectors / np.where(larger == 0, 1, larger)
+    return vectors / np.maximum(np.hypot(*abs(vectors)), 1), abs(root), size
