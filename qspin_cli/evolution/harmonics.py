@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.evolution.modes import Modes, in_groups, members_of
-from qspin_cli.maths.arrays import Complexes, Integers, Numbers, Reals, squared_modulus
+from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals, squared_modulus
 from qspin_cli.model.baths import Bath
 
 # The harmonics of a drive that jumps fall off only as 1/k². They are then followed up to so many,
@@ -27,6 +27,7 @@ class Exchange(NamedTuple):
     heat: Reals  # (bath, mode, member): into a qubit that is in this mode, in unit time
     heat_error: Reals  # (member,): of the sum over the baths
     harmonics: Integers  # (member,): how many were taken
+    settled: Flags  # (member,): whether they were enough
 
 
 def bloch_elements(states: Complexes) -> tuple[Reals, Complexes]:
@@ -52,21 +53,20 @@ def exchange(modes: Modes, baths: Sequence[Bath], tolerance: float) -> Exchange:
     counts = first_counts(modes) * np.ones(members, np.int64)
     most = np.clip(4 * counts, _MOST_ALONE if members == 1 else _MOST_IN_A_BATCH, _MOST)
     sums, errors = np.empty((2, len(baths), 5, members))
-    pending, growth = np.arange(members), 2
+    settled, pending, growth = np.zeros(members, bool), np.arange(members), 2
     while len(pending):
-        unsettled = []
         for group in in_groups(counts[pending]):
             index = pending[group]
             counts[index] = count = int(counts[index].max())
             some = baths if members == 1 else members_of(tuple(baths), index)
             found, truncation, rounding = _sums(modes[index], some, count, len(index))
             sums[..., index], errors[..., index] = found, truncation + rounding
-            missed = (truncation > tolerance * abs(found) + rounding).any(axis=(0, 1))
-            unsettled.append(index[missed & (count < most[index])])
-        pending = np.concatenate(unsettled)
+            settled[index] = (truncation <= tolerance * abs(found) + rounding).all(axis=(0, 1))
+        pending = np.flatnonzero(~settled & (counts < most))
         counts[pending], growth = np.minimum(growth * counts[pending], most[pending]), 8
     rates, rate_errors = (x[:, :3].sum(axis=0) for x in (sums, errors))
-    return Exchange(rates, rate_errors, sums[:, 3:], errors[:, 3:].max(axis=1).sum(axis=0), counts)
+    heat_error = errors[:, 3:].max(axis=1).sum(axis=0)
+    return Exchange(rates, rate_errors, sums[:, 3:], heat_error, counts, settled)
 
 
 def _sums(modes: Modes, baths: Sequence[Bath], count: int, members: int) -> Reals:
@@ -80,7 +80,7 @@ def _sums(modes: Modes, baths: Sequence[Bath], count: int, members: int) -> Real
     omega = modes.quasi_energy[1] - modes.quasi_energy[0] - quanta
     found = np.empty((3, len(baths), 5, members))
     for place, bath in enumerate(baths):
-        x, y, z = bath.vector
+        x, y, z = bath._vector
         between, within = (x * v[0] + y * v[1] + z * v[2] for v in (across, axis))
         doubt = 2 * error * np.sqrt(x * x + y * y + z * z)
         falling, rising, staying = (bath.spectrum(each) for each in (omega, -omega, -quanta))

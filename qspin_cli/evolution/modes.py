@@ -61,6 +61,12 @@ def members_of(batch: _Part, index: Integers) -> _Part:
     return cast(_Part, part)
 
 
+def without_relaxation(generator: Generator) -> Generator:
+    """The generator without its jumps and baths. `decay` is a part of H, and stays."""
+    decay = tuple(loss for loss in generator.losses if loss.operator is None)
+    return replace(generator, relaxation=None, losses=decay, baths=())
+
+
 def in_groups(samples: Reals | Integers) -> Iterator[Integers]:
     """The indices of members that can be taken together, given how many times each needs."""
     order = np.argsort(samples, kind="stable")
@@ -84,7 +90,7 @@ class Modes:
     error: Reals  # of φ(0); it is 1 where the quasi-energies coincide, and any pair will do
 
     def __init__(self, generator: Generator, tolerance: float) -> None:
-        whole, half = generator.without_jumps, (generator.S0 - generator.S1) / 2
+        whole, half = without_relaxation(generator), (generator.S0 - generator.S1) / 2
         lengths = periods(whole)
         self.constant: Flags = lengths == math.inf
         self.frequency: Reals = math.tau / lengths  # Ω
@@ -191,7 +197,7 @@ class Modes:
 
 
 def _eigenvectors(U: Complexes, error: Reals, unitary: bool) -> tuple[Complexes, Reals, Reals]:
-    """Those of U (2, 2, member), half the distance of its eigenvalues, and its traceless part's size.
+    """Those of U (2, 2, member), half its eigenvalues' distance, and its traceless part's size.
 
     The larger entry of each vector is positive. A multiple of 1, within the error, gets the levels.
     """

@@ -1,7 +1,7 @@
 """The evolution under baths in the Floquet basis, in closed form at any time.
 
-Between the Floquet modes the secular master equation has constant rates. The inversion w = ρ00 − ρ11
-of the modes and their coherence q = ρ10 follow
+Between the Floquet modes the secular master equation has constant rates. The modes' inversion
+w = ρ00 − ρ11 and their coherence q = ρ10 follow
 
     w′ = (down − up)·Tr ρ − (down + up)·w        q′ = −(i·(ε1 − ε0) + (down + up)/2 + dephasing)·q
 
@@ -32,6 +32,7 @@ from qspin_cli.maths.arrays import (
     largest,
     squared_modulus,
 )
+from qspin_cli.model.baths import FLOQUET
 from qspin_cli.model.generator import Generator
 from qspin_cli.observe.results import Steady
 
@@ -43,6 +44,11 @@ _RANGES_EACH, _RANGES = 256, 2**14
 
 # A harmonic takes as long as so many nodes of a walk, and a peak as so many periods (empirical).
 _NODES_PER_HARMONIC, _PERIODS_SEARCHED = 20, 100
+
+
+def in_floquet_basis(generator: Generator) -> bool:
+    """Whether it has such baths. It then has no other loss."""
+    return any(bath.basis == FLOQUET for bath in generator.baths)
 
 
 def _remembered(rate: Reals, time: Reals) -> Reals:

@@ -1,11 +1,12 @@
 """What a drive that repeats, or has two tones, does over all time: Floquet modes and steady states.
 
-Start at `steady.Periodic`, the evolution through one period of any periodic `Generator`.
+Start at `steady.one_period`, the evolution through one period of any periodic `Generator`.
+Its modes are in `evolution/modes.py`, and baths in their basis in `evolution/secular.py`.
 
 | Module         | Job                                                                        |
 |----------------|----------------------------------------------------------------------------|
-| `steady`       | `Periodic`, with its `modes` and its `steady_state`                        |
-| `fluorescence` | The steady state's spectrum and g²                                         |
+| `steady`       | `one_period`, with its `steady_state`                                      |
+| `fluorescence` | The steady state's emission, absorption and g²                             |
 | `tones`        | Brings a drive to one tone on the level and one on the coupling, if it can |
 | `period_map`   | The modes of a scan's periodic points, in batches by cost and symmetry     |
 | `torus`        | The modes of two incommensurate tones, as Fourier coefficients             |

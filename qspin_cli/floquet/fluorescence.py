@@ -1,4 +1,4 @@
-"""The steady state's fluorescence, by the quantum regression theorem: its spectrum, and g².
+"""The steady state's fluorescence, by the quantum regression theorem: its spectra, and g².
 
 X(t) = δσ₋·ρ(t) has no trace, so it moves as a difference of Bloch vectors does: by Y(t, s), the
 3 × 3 block of the channel. The sum over all earlier times,
@@ -6,10 +6,12 @@ X(t) = δσ₋·ρ(t) has no trace, so it moves as a difference of Bloch vectors
     w(t) = ∫ Y(t, s)·X(s)·exp(−iν(t − s)) ds,
 
 is periodic, and the spectrum is the mean of Re Tr(σ₊·w)/π. One period's quadrature and one 3 × 3
-system give it, however narrow the lines are.
+system give it, however narrow the lines are. That is the emission. With X = ρ·σ₋ − σ₋·ρ it is the
+absorption.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from qspin_cli.evolution.repetition import powered
 from qspin_cli.floquet.steady import Periodic, SteadyStates
 from qspin_cli.maths import gauss
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
-from qspin_cli.observe.results import CoherentLines, Correlation, Emission
+from qspin_cli.observe.results import Absorption, CoherentLines, Correlation, Emission
 
 # The quadrature's nodes, and those of the coarser one that shows its error.
 _NODES, _FEWER_NODES = 24, 20
@@ -65,21 +67,46 @@ def count_panels(periodic: Periodic, frequency: float) -> tuple[Reals, Reals]:
 
 def emission_spectrum(periodic: Periodic, steady: SteadyStates, frequencies: Reals) -> Emission:
     """The incoherent spectrum at the frequencies, and the coherent lines, of a single generator."""
+    spectrum, error, period = _regression(periodic, steady, frequencies, _emitting)
+    lines = _coherent_lines(period, float(steady.error[0]))
+    return Emission(frequency=frequencies, spectrum=spectrum, coherent=lines, error_estimate=error)
+
+
+def absorption_spectrum(periodic: Periodic, steady: SteadyStates, frequencies: Reals) -> Absorption:
+    """What a weak probe sees at the frequencies, for a single generator."""
+    spectrum, error, _ = _regression(periodic, steady, frequencies, _absorbing)
+    return Absorption(frequency=frequencies, spectrum=spectrum, error_estimate=error)
+
+
+def _emitting(bloch: Reals) -> Complexes:
+    """The Bloch components of δσ₋·ρ."""
+    mean, P = _lowering(bloch), (1 - bloch[..., 2]) / 2
+    return np.asarray(np.stack([P, 1j * P, mean], axis=-1) - mean[..., None] * bloch)
+
+
+def _absorbing(bloch: Reals) -> Complexes:
+    """Those of ρ·σ₋ − σ₋·ρ."""
+    return np.stack([bloch[..., 2], 1j * bloch[..., 2], -2 * _lowering(bloch)], axis=-1)
+
+
+def _regression(
+    periodic: Periodic,
+    steady: SteadyStates,
+    frequencies: Reals,
+    source: Callable[[Reals], Complexes],
+) -> tuple[Reals, float, _Period]:
+    """The spectrum of the X that `source` makes of a state, its error, and the sampled period."""
     coarse, counts = count_panels(periodic, np.abs(frequencies).max())
     edges = np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), coarse)
     fine, rough = (_sample(periodic, steady, edges, size) for size in (_NODES, _FEWER_NODES))
     values, errors = [], []
     for first in range(0, len(frequencies), _FREQUENCIES_AT_ONCE):
         some = frequencies[first : first + _FREQUENCIES_AT_ONCE]
-        spectrum, error = _spectrum(fine, some, float(steady.error[0]))
+        spectrum, error = _spectrum(fine, source(fine.bloch), some, float(steady.error[0]))
+        coarser, _ = _spectrum(rough, source(rough.bloch), some, 0.0)
         values.append(spectrum)
-        errors.append((error + np.abs(_spectrum(rough, some, 0.0)[0] - spectrum)).max())
-    return Emission(
-        frequency=frequencies,
-        spectrum=np.concatenate(values),
-        coherent=_coherent_lines(fine, float(steady.error[0])),
-        error_estimate=float(max(errors)),
-    )
+        errors.append((error + np.abs(coarser - spectrum)).max())
+    return np.concatenate(values), float(max(errors)), fine
 
 
 def _sample(periodic: Periodic, steady: SteadyStates, edges: Reals, size: int) -> _Period:
@@ -100,11 +127,11 @@ def _lowering(bloch: Reals) -> Complexes:
     return np.asarray((bloch[..., 0] + 1j * bloch[..., 1]) / 2, complex)
 
 
-def _spectrum(period: _Period, frequencies: Reals, state_error: float) -> tuple[Reals, Reals]:
+def _spectrum(
+    period: _Period, X: Complexes, frequencies: Reals, state_error: float
+) -> tuple[Reals, Reals]:
     """The spectrum, and what the errors of the map and of the state do to it."""
     rule, length, maps = period.rule, period.edges[-1], period.maps
-    mean, P = _lowering(period.bloch), (1 - period.bloch[..., 2]) / 2
-    X = np.stack([P, 1j * P, mean], axis=-1) - mean[..., None] * period.bloch
     sources = np.linalg.solve(maps[:, :-1], X[..., None])[..., 0]
     readouts = _RAISING @ maps[:, :-1] * rule.weights[:, None]
     integration = (rule.integration - rule.integration[0])[1:-1]

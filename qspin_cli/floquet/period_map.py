@@ -15,8 +15,8 @@ lies in the x–z plane: the modes are real at t = 0, and |b|² is even. With bo
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, is_dataclass, replace
-from typing import NamedTuple, TypeVar, cast
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
+from qspin_cli.evolution.modes import members_of
 from qspin_cli.floquet.tones import Tones, waves_of
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals
@@ -40,7 +41,6 @@ _LIKE_FACTOR, _LIKE_RADIANS = 4, 40
 # The rounding that a phase may have suffered, if it was written as a few turns.
 _PHASE_ROUNDING = 32 * ROUNDOFF
 
-_Part = TypeVar("_Part")
 
 # A narrow line divides the error of the period's U by its tiny gap, so that is worked to the first
 # of these whatever was asked. The second is enough for the maximum within the period.
@@ -82,24 +82,6 @@ def like_costs(radians: Reals) -> Iterator[Integers]:
         count = min(int(np.searchsorted(radians[order], ceiling)), fitting)
         yield order[:count]
         order = order[count:]
-
-
-def members_of(batch: _Part, index: Integers) -> _Part:
-    """Some members of a generator without loss, or of any part of one.
-
-    The numbers that vary are vectors, which are found within tuples, dicts and dataclasses.
-    """
-    part: object = batch
-    if isinstance(batch, np.ndarray) and batch.ndim == 1 and len(batch) > 1:
-        part = batch[index]
-    elif isinstance(batch, tuple) and not hasattr(batch, "_fields"):
-        part = tuple(members_of(item, index) for item in batch)
-    elif isinstance(batch, dict):
-        part = {name: members_of(item, index) for name, item in batch.items()}
-    elif is_dataclass(batch) and not isinstance(batch, type):
-        names = (field.name for field in fields(batch) if field.init)
-        part = replace(batch, **{name: members_of(getattr(batch, name), index) for name in names})
-    return cast(_Part, part)
 
 
 def peak_sum(terms: Sequence[GeneratorTerm], length: Parameter) -> Parameter:

@@ -1,12 +1,9 @@
-"""The evolution through one period, with its Floquet modes and its steady state.
+"""The evolution through one period, and its steady state: `one_period(...).steady_state()`.
 
-    periodic = Periodic(generator, tolerance)
-    periodic.modes(times)       # without loss
-    periodic.steady_state()     # with relaxation
-
-The steady state is the fixed point of the period's map. That map differs from a rotation by about
-γT, the relaxation in one period, so its error enters the fixed point divided by γT. Where that
-costs too many digits, the difference is found to its own precision, from runs with larger rates.
+Under baths in the Floquet basis, the steady state is a mixture of the two modes. Otherwise it is
+the fixed point of the period's map. That map differs from a rotation by about γT, the relaxation in
+one period, so its error enters the fixed point divided by γT. Where that costs too many digits, the
+difference is found to its own precision, from runs with larger rates.
 """
 
 import math
@@ -15,15 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.engine.maps import applied, channel_of, from_bloch
+from qspin_cli.engine.maps import as_density, channel_of, from_bloch
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.engine.system import BLOCH
 from qspin_cli.evolution import Walk
-from qspin_cli.floquet.period_map import Cycle, PeriodMap, mean_of, peak_sum, state_along
-from qspin_cli.floquet.tones import loss_in
+from qspin_cli.evolution.modes import Modes
+from qspin_cli.evolution.secular import Secular, in_floquet_basis
+from qspin_cli.floquet.period_map import mean_of, peak_sum
+from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals, larger, lowest
+from qspin_cli.model.dressing import fastest_rate
 from qspin_cli.model.generator import Generator, Loss, Rates
 from qspin_cli.model.periodicity import periods, why_never_periodic
+from qspin_cli.model.wave import Wave
 
 # The error past which a steady state or its spectrum is flagged, unless the tolerance is looser.
 GOAL = 1e-8
@@ -37,6 +38,9 @@ _INSIDE = GOAL / 100
 
 # A fixed point whose error is estimated below this is the only one: its system cannot be singular.
 _SURE = 0.1
+
+# The times in a period at which the rates of baths are looked at, for the tolerance that they need.
+_BATH_SAMPLES = 17
 
 _MIXED = np.array([[0.5 + 0.5j], [0]])  # the completely mixed state
 
@@ -53,14 +57,7 @@ class SteadyStates(NamedTuple):
     error: Reals  # of a component of the Bloch vector
     P_error: Reals  # far smaller under a weak drive
     period: Parameter
-
-
-class FloquetModes(NamedTuple):
-    """The solutions exp(−iεt)·φ(t) with a periodic φ, for each member of a batch."""
-
-    quasi_energy: Reals  # (mode, member): ε, ascending in [−Ω/2, Ω/2) with Ω = 2π/period
-    states: Complexes  # (level, mode, time, member): φ
-    error: Reals  # (member,): of φ; it is 1 where the quasi-energies coincide, and any pair will do
+    out_of_range: Flags | bool = False  # whether a Floquet bath is too strong for the gap
 
 
 class Damping(NamedTuple):
@@ -74,11 +71,31 @@ class Damping(NamedTuple):
     slowest: Parameter  # Γ's least eigenvalue, within a factor 2: every state forgets this fast
     fastest: Parameter  # a bound on every rate, at any time
     # Whether some jump has b ≠ 0. Then every difference of two states shrinks, whatever H is.
-    # Otherwise the jumps only dephase, about some axes, and the completely mixed state is steady.
+    # Otherwise the jumps only dephase, about some axes, and keep the completely mixed state.
+    # Baths do not count here: only the period's map tells what they do.
     polarises: Flags
 
     @classmethod
     def of(cls, generator: Generator, period: Parameter) -> "Damping":
+        along, across, slowest, fastest, polarises = cls._of_jumps(generator, period)
+        if generator.baths:  # their axis turns with H, so these are rough
+            phases = (np.arange(_BATH_SAMPLES)[:, None] + 0.5) / _BATH_SAMPLES
+            instants = Instants.of(phases * period)
+            H, fastest = (
+                generator.noiseless.on(instants),
+                fastest + fastest_rate(generator, 0.0, period),
+            )
+            for bath in generator.baths:
+                rates, factor = bath.rates(H), bath.switched(instants)
+                mixing, dephasing = (
+                    (factor * x).mean(axis=0) for x in (rates.down + rates.up, rates.dephasing)
+                )
+                along, across = along + mixing, across + mixing / 2 + dephasing
+                slowest = slowest + mixing / 2
+        return cls(along, across, slowest, fastest, polarises)
+
+    @classmethod
+    def _of_jumps(cls, generator: Generator, period: Parameter) -> "Damping":
         down, up, dephasing = generator.relaxation or Rates()
         along, across = down + up, (down + up) / 2 + dephasing
         fastest = larger(along, across)
@@ -136,23 +153,9 @@ class Periodic(Walk):
         super().__init__(generator, 0.0, self.period, tolerance * forgotten / 4, inside=inside)
         self.asked_tolerance = tolerance
 
-    def modes(self, times: Reals) -> FloquetModes:
-        """The Floquet modes of a generator without loss, at times within the period, as in `at`."""
-        assert self.generator.columns == 2 and not loss_in(self.generator)
-        whole = PeriodMap(Cycle(self.generator, self.period))
-        a, b = state_along(whole.x, whole.z)
-        angles = np.outer([1, -1], np.arctan2(whole.sine, whole.cosine))
-        angles += whole.mean_trace / 2 * self.period
-        # A constant H turns by under a radian, and its eigenvalues are left as they are.
-        angles = np.where(self.constant, angles, (angles + math.pi) % math.tau - math.pi)
-        order = np.argsort(angles, axis=0)
-        energies = np.take_along_axis(angles, order, axis=0) / self.period
-        first = np.take_along_axis(np.array([[a, -b.conj()], [b, a.conj()]]), order[None], axis=1)
-        maps = self.at(times)
-        turns = np.exp(1j * energies[:, None] * times.reshape(len(times), -1))
-        states = applied(maps.values[:, :, None], first[:, :, None]) * turns
-        error = whole.error / np.maximum(whole.sine, whole.error) + 2 * maps.error
-        return FloquetModes(energies, states, np.minimum(error + whole.error, 1))
+    def carrier(self) -> Walk:
+        """A walk that takes the steady state through the period, to the tolerance at all times."""
+        return Walk(self.generator, 0.0, self.period, self.asked_tolerance)
 
     def steady_state(self) -> SteadyStates:
         """The periodic state that a generator with relaxation settles into."""
@@ -161,8 +164,9 @@ class Periodic(Walk):
         # In the Bloch mode only the coupling links the populations to the coherence.
         reach = 4 * cycle.action if self.system.mode == BLOCH else 1.0
         state, error, P_error = _fixed_point(cycle.maps[:, :, 0], cycle.end_error, reach)
-        mixed = np.broadcast_to(~damping.polarises, error.shape)
-        unique = ~mixed | self._dephases_all() | (error < _SURE)
+        polarises = np.broadcast_to(damping.polarises, error.shape)
+        mixed = ~polarises & (not self.generator.baths)
+        unique = polarises | self._dephases_all() | (error < _SURE)
 
         weak = ~np.where(mixed, unique, error < max(GOAL / 10, self.asked_tolerance))
         weak &= (damping.fastest > 0) & (damping.fastest * self.period < _STRONGER[-1])
@@ -226,12 +230,55 @@ class Periodic(Walk):
         return np.vstack([np.ones(len(error)), bloch]), np.nan_to_num(errors.max(axis=0), nan=1.0)
 
 
+class SecularPeriod(Secular):
+    """The same as `Periodic`, under baths in the Floquet basis."""
+
+    def __init__(self, generator: Generator, tolerance: float) -> None:
+        self.modes = Modes(generator, tolerance)
+        self.period, self.constant = self.modes.walk.stop, self.modes.constant
+        super().__init__(generator, 0.0, self.period, tolerance)
+
+    def carrier(self) -> Walk:
+        """A mixture of the modes moves as it would without the baths."""
+        return Walk(replace(self.generator, baths=()), 0.0, self.period, self.tolerance)
+
+    def steady_state(self) -> SteadyStates:
+        modes, w = self.modes, self.inversion
+        (down, up, _), (down_error, up_error, _) = self.exchange.rates, self.exchange.rate_errors
+        unique = (self.mixing > down_error + up_error) & (modes.error < 1)
+        # ρ is this much of the fuller mode, and the rest is completely mixed.
+        share, fuller = abs(w), np.where(w >= 0, modes.first[:, 0], modes.first[:, 1])
+        swept = modes.walk.follow(None, [Probe(fuller)], Wanted(integrals=True))
+        mixing = np.where(unique, self.mixing, 1.0)
+        error = 2 * (down_error * (up / mixing) + up_error * (down / mixing)) / mixing
+        defined = np.where(unique, 1.0, math.nan)
+        error = np.minimum(error + 2 * modes.error + 2 * swept.error, 1) * defined
+        return SteadyStates(
+            (share * as_density(fuller) + (1 - share) * _MIXED) * defined,
+            (share * swept.integrals[0] / self.period + (1 - share) / 2) * defined,
+            (share * swept.peaks[0] + (1 - share) / 2) * defined,
+            error,
+            error,
+            self.period,
+            self.out_of_range,
+        )
+
+
+def one_period(generator: Generator, tolerance: float) -> Periodic | SecularPeriod:
+    """The evolution from t = 0 through one period of a generator with loss, or of a batch."""
+    return (SecularPeriod if in_floquet_basis(generator) else Periodic)(generator, tolerance)
+
+
 def _with_rates_times(generator: Generator, factor: Parameter) -> Generator:
-    rates = Rates(*(rate * factor for rate in generator.relaxation or Rates()))
-    losses = (
-        Loss(replace(w, amplitude=np.multiply(w.amplitude, factor)), L) for w, L in generator.losses
+    def scaled(wave: Wave) -> Wave:
+        return replace(wave, amplitude=np.multiply(wave.amplitude, factor))
+
+    return replace(
+        generator,
+        relaxation=Rates(*(rate * factor for rate in generator.relaxation or Rates())),
+        losses=tuple(Loss(scaled(rate), operator) for rate, operator in generator.losses),
+        baths=tuple(replace(b, switch=tuple(map(scaled, b.switch))) for b in generator.baths),
     )
-    return replace(generator, relaxation=rates, losses=tuple(losses))
 
 
 @np.errstate(all="ignore")  # a singular member gets NaN, and spoils no other

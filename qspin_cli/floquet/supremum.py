@@ -17,6 +17,7 @@ import numpy as np
 
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted
 from qspin_cli.evolution import Walk
+from qspin_cli.evolution.modes import members_of
 from qspin_cli.floquet import torus
 from qspin_cli.floquet.period_map import (
     Cycle,
@@ -25,7 +26,6 @@ from qspin_cli.floquet.period_map import (
     PeriodMap,
     cycles_of,
     like_costs,
-    members_of,
     state_along,
 )
 from qspin_cli.floquet.tones import Tones, loss_in

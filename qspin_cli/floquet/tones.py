@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.evolution.modes import without_relaxation as without_relaxation
 from qspin_cli.maths.angles import RATIO_TOLERANCE, low_ratios, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals, largest
 from qspin_cli.model.generator import Generator, GeneratorTerm
@@ -21,22 +22,13 @@ from qspin_cli.model.wave import Wave
 _CANCELLED = 16 * ROUNDOFF
 
 
-def without_relaxation(generator: Generator) -> Generator:
-    """The generator without its jumps, whose Floquet modes say where the lines are.
-
-    Decay stays, so that whoever cannot do with it refuses it.
-    """
-    decay = tuple(loss for loss in generator.losses if loss.operator is None)
-    return replace(generator, relaxation=None, losses=decay)
-
-
 def loss_in(generator: Generator) -> str | None:
     """The loss that rules out unitary Floquet modes. `Rates` of 0 only mark a mixed state."""
     if generator.decays:
         return "decay"
-    return (
-        "relaxation" if generator.losses or any(map(largest, generator.relaxation or ())) else None
-    )
+    if generator.losses or any(map(largest, generator.relaxation or ())):
+        return "relaxation"
+    return "a bath" if generator.baths else None
 
 
 def missing_structure(generator: Generator) -> str | None:

@@ -222,14 +222,16 @@ class Floquet(Record):
         geometric_phase  (mode,)  period·(mean_energy − quasi_energy), modulo 2π
         period           inf if H is constant
         error_estimate   of a quasi-energy
+        mode_error       of an entry of the modes; 1 if they are degenerate, and any pair would do
     In a trace:
         phase            (phase,)  Ω·t, within one period
         modes            (phase, level, mode)
     With Floquet baths:
         down, up         the rates from mode 1 to mode 0, and back
         dephasing        the rate of pure dephasing between the modes
+        rate_error       of any of these
 
-    In a scan the grid's dimensions come first, and the error is the worst of all points.
+    In a scan the grid's dimensions come first, and `error_estimate` is the worst of all points.
     """
 
     IS_TABLE = True
@@ -243,6 +245,8 @@ class Floquet(Record):
     down: float | Reals | None = _rate("rate from mode 1 to 0")
     up: float | Reals | None = _rate("rate from mode 0 to 1")
     dephasing: float | Reals | None = _rate("rate of dephasing")
+    rate_error: float | Reals | None = optional("*grid", unit="rate", attribute=True)
+    mode_error: float | Reals = required("*grid", attribute=True)
     error_estimate: float
 
 
