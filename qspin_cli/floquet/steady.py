@@ -153,9 +153,9 @@ class Periodic(Walk):
         super().__init__(generator, 0.0, self.period, tolerance * forgotten / 4, inside=inside)
         self.asked_tolerance = tolerance
 
-    def carrier(self) -> Walk:
-        """A walk that takes the steady state through the period, to the tolerance at all times."""
-        return Walk(self.generator, 0.0, self.period, self.asked_tolerance)
+    def edges(self) -> Reals:
+        """Times (panel + 1, member or 1) between which the state is smooth."""
+        return self.plan.edges()
 
     def steady_state(self) -> SteadyStates:
         """The periodic state that a generator with relaxation settles into."""
@@ -238,9 +238,8 @@ class SecularPeriod(Secular):
         self.period, self.constant = self.modes.walk.stop, self.modes.constant
         super().__init__(generator, 0.0, self.period, tolerance)
 
-    def carrier(self) -> Walk:
-        """A mixture of the modes moves as it would without the baths."""
-        return Walk(replace(self.generator, baths=()), 0.0, self.period, self.tolerance)
+    def edges(self) -> Reals:
+        return self.modes.edges()
 
     def steady_state(self) -> SteadyStates:
         modes, w = self.modes, self.inversion

@@ -63,9 +63,9 @@ class PaperFormulas:
         if not (case.series or case.approximations):
             return
         form, problems = PaperForm.of(generator), Problems()
-        if form is None or case.relaxation:
+        if form is None or case.relaxes:
             key = "series" if case.series else "approximations"
-            raise InputError(Problem(_CLOSED if case.relaxation else _BEYOND_THE_PAPER, (key,)))
+            raise InputError(Problem(_CLOSED if case.relaxes else _BEYOND_THE_PAPER, (key,)))
         self._names = _chosen(case, form, problems)
         if _ON_PANELS & set(self._names):
             nodes = Walk(generator, case.start, case.stop or 0.0, 1e-12).work
@@ -111,7 +111,7 @@ class PaperFormulas:
 def first_truncation(case: Case) -> Truncation:
     """The series whose terms are listed: the case's or a short one, on its first realization."""
     series = case.series or Series(order=1, sidebands=4)
-    if case.relaxation:
+    if case.relaxes:
         message = "the paper's series knows none; drop it with --set relaxation=null"
         raise InputError(Problem(message, ("relaxation",)))
     case = with_seed_and_modes(case)

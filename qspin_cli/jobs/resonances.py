@@ -8,6 +8,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.numbers import grid_ends
 from qspin_cli.case.problems import InputError, Problem
+from qspin_cli.evolution.secular import in_floquet_basis
 from qspin_cli.floquet.resonances import finder, locating
 from qspin_cli.floquet.resonances.theory import LINE_AXES, Axis, line_axis
 from qspin_cli.floquet.steady import Damping, why_no_steady_state
@@ -104,11 +105,12 @@ def _broadened_profile(lines: Resonances, case: Case, along: str, grid: Reals) -
     if not len(lines.center):
         return lines.center
     generator = case.at(**{case.scan.names[0]: lines.center}).generator()
-    # H itself may have no period at a line's center, so the rates are averaged over their own.
-    lengths = periods(replace(generator, level=(), coupling=()))
-    longitudinal, transverse, *_ = Damping.of(generator, np.where(lengths < np.inf, lengths, 1.0))
-    gap = 2 * np.nan_to_num(lines.rabi_frequency)
-    detuning = np.sqrt(transverse**2 + gap**2 * transverse / np.maximum(longitudinal, 1e-100))
+    detuning = gap = 2 * np.nan_to_num(lines.rabi_frequency)
+    if not in_floquet_basis(generator):  # in which no rate broadens a line
+        # H itself may have no period at a line's center, so the rates are averaged over their own.
+        lengths = periods(replace(generator, level=(), coupling=()))
+        along_z, across, *_ = Damping.of(generator, np.where(lengths < np.inf, lengths, 1.0))
+        detuning = np.sqrt(across**2 + gap**2 * across / np.maximum(along_z, 1e-100))
     photons = {"omega0": lines.n_omega0, "omega": lines.n_omega}.get(along, 1)
     half_widths = detuning / np.maximum(np.abs(photons), 1)
     profile = np.unique(lines.center[:, None] + half_widths[:, None] * finder.PROFILE)
@@ -123,7 +125,7 @@ def _curve(x: Reals, points: Points, kept: Flags | slice = slice(None)) -> dict[
 
 def _traced(solver: ScanKind, x: Reals) -> dict[str, Reals]:
     points = solver.at([x])
-    return _curve(x, points, points.status <= Status.INACCURATE)
+    return _curve(x, points, ~np.isin(points.status, (Status.LOWER_BOUND, Status.NOT_UNIQUE)))
 
 
 def _refined(result: Scan, profile: Reals, solver: ScanKind, spread: Spread) -> Refined:

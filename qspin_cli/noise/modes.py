@@ -20,7 +20,7 @@ import numpy as np
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE, Source, sources_of
-from qspin_cli.case.states import density_of
+from qspin_cli.case.states import held
 from qspin_cli.maths.arrays import largest
 from qspin_cli.model.generator import Generator, GeneratorTerm
 from qspin_cli.model.spectra import Lorentzian
@@ -202,7 +202,7 @@ class _Point:
         if control.plan.nodes > (_MOST_NODES_IF_PLAIN if plain else _MOST_NODES):
             self.too_long = not plain
             return None
-        populations, coherence = 2 * density_of(case.initial)
+        populations, coherence = 2 * held(case.bloch(), True)
         watched = Watched(
             np.array([coherence.real, -coherence.imag, (populations.real - populations.imag) / 2]),
             case.time.values() if case.time and not case.scan else None,

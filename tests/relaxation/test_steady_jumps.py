@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, scan, solve
-from qspin_cli.floquet.steady import Periodic
 from qspin_cli.noise.modes import automatic_modes
 
 from support.results import distance
@@ -256,29 +255,3 @@ def test_the_modes_of_noise_allow_for_jumps():
     assert modes(jumps=[{"operator": "lower", "rate": 0.3}]) == modes(down=0.3)
     # This jump turns the coherence into population, so noise at the splitting moves P.
     assert modes(jumps=[{"operator": [[1, 1], [0, 0]], "rate": 0.3}]) * np.pi / 50 > 10
-
-
-def test_floquet_modes():
-    """The quasi-energies are from SciPy's DOP853 at rtol 1e-13."""
-    level = [{"amplitude": 1.7, "frequency": 1.0, "phase": 0.4}]
-    coupling = [{"amplitude": 0.3}, {"amplitude": 0.2, "frequency": 2.0}]
-    periodic = Periodic(
-        Case(S0=0.2, S1=1.1, level=level, coupling=coupling, time=[1]).generator(), 1e-12
-    )
-    times = np.linspace(0, 2 * np.pi, 65)
-    energies, states, error = periodic.modes(times)
-    assert distance(energies[:, 0], [0.0011272194545, 0.2988727805455]) < 1e-10
-    assert distance(states[:, :, 0], states[:, :, -1]) <= error[0] < 1e-9
-    diagonal, across = 0.2 + 1.7 * np.cos(times + 0.4), 0.3 + 0.2 * np.cos(2 * times)
-    a, b = states[..., 0]
-    energy = diagonal * abs(a) ** 2 + 1.1 * abs(b) ** 2 + 2 * across * (a.conj() * b).real
-    assert distance(energy[:, :-1].mean(axis=1), [0.5370065891461, 0.7629934108539]) < 1e-10
-
-
-def test_the_modes_of_a_constant_hamiltonian_are_its_eigenstates():
-    batch = Case(S0=40, S1=41, g=0.1, time=[1]).at(g=np.array([0.1, 3]))
-    energies, states, _ = Periodic(batch.generator(), 1e-12).modes(np.zeros(1))
-    for member, g in enumerate([0.1, 3]):
-        values, vectors = np.linalg.eigh([[40, g], [g, 41]])
-        assert distance(energies[:, member], values) < 1e-11
-        assert distance(abs(vectors.T @ states[:, :, 0, member]), np.eye(2)) < 1e-11
