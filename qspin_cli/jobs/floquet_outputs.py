@@ -42,8 +42,9 @@ def _record(case: Case, secular: Secular) -> Floquet:
     phase = ((mean - energy.real) * modes.period * ~modes.constant) % math.tau
     # A phase within its rounding of a whole turn is 0.
     rounding = np.minimum((modes.energy_error + modes.error * modes.rate) * modes.period, GOAL)
+    decays = secular.generator.decays or "decay" in case.varied()  # alike in every chunk
     record = Floquet(
-        quasi_energy=energy.T.astype(complex if case.decay or "decay" in case.varied() else float),
+        quasi_energy=energy.T.astype(complex if decays else float),
         mean_energy=mean.T,
         geometric_phase=np.where(phase > math.tau - rounding, 0.0, phase).T,
         period=np.where(modes.constant, math.inf, modes.period),

@@ -37,7 +37,7 @@ _HARMLESS_ROUNDING = 1e-9
 _COST_ON_PANELS = 4
 _ON_PANELS = {"rescaled", "effective", "noise_area", "pulse_area"}
 
-_CLOSED = "the paper's formulas know no relaxation; leave out this key or 'relaxation'"
+_CLOSED = "the paper's formulas know no relaxation; leave out this key or '{}'"
 _BEYOND_THE_PAPER = (
     "needs one of the paper's Hamiltonians, and this case has other terms, or other noise than one"
     " white source on the level; leave it out"
@@ -65,7 +65,8 @@ class PaperFormulas:
         form, problems = PaperForm.of(generator), Problems()
         if form is None or case.relaxes:
             key = "series" if case.series else "approximations"
-            raise InputError(Problem(_CLOSED if case.relaxes else _BEYOND_THE_PAPER, (key,)))
+            message = _CLOSED.format(_loss_of(case)) if case.relaxes else _BEYOND_THE_PAPER
+            raise InputError(Problem(message, (key,)))
         self._names = _chosen(case, form, problems)
         if _ON_PANELS & set(self._names):
             nodes = Walk(generator, case.start, case.stop or 0.0, 1e-12).work
@@ -108,12 +109,16 @@ class PaperFormulas:
         return Comparisons(series, closed_forms, warnings)
 
 
+def _loss_of(case: Case) -> str:
+    return "relaxation" if case.relaxation else "baths"
+
+
 def first_truncation(case: Case) -> Truncation:
     """The series whose terms are listed: the case's or a short one, on its first realization."""
     series = case.series or Series(order=1, sidebands=4)
     if case.relaxes:
-        message = "the paper's series knows none; drop it with --set relaxation=null"
-        raise InputError(Problem(message, ("relaxation",)))
+        message = f"the paper's series knows none; drop it with --set {_loss_of(case)}=null"
+        raise InputError(Problem(message, (_loss_of(case),)))
     case = with_seed_and_modes(case)
     generator = case.generator()
     if case.noise:

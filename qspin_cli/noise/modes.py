@@ -21,7 +21,8 @@ from qspin_cli.case import limits, numbers
 from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE, Source, sources_of
 from qspin_cli.case.states import held
-from qspin_cli.maths.arrays import largest
+from qspin_cli.maths.arrays import highest, largest
+from qspin_cli.model.dressing import fastest_rate
 from qspin_cli.model.generator import Generator, GeneratorTerm
 from qspin_cli.model.spectra import Lorentzian
 from qspin_cli.model.wave import IdealPulse, Wave
@@ -153,7 +154,10 @@ def _pace_of_losses(generator: Generator, start: float, stop: float) -> tuple[fl
     A jump that only lowers, raises or dephases commutes with noise on the level. At a constant rate
     it counts for nothing here, just as `down`, `up` and `dephasing` do.
     """
-    mixing = switching = 0.0
+    mixing, switching = (
+        highest(fastest_rate(generator, start, stop)) if generator.baths else 0.0,
+        0.0,
+    )
     for rate, operator in generator.losses:
         first, last = max(start, float(rate.support[0])), min(stop, float(rate.support[1]))
         if first >= last:
