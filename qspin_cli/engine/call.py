@@ -60,6 +60,7 @@ class DriveArrays(NamedTuple):
     envelopes: Reals | None  # (slot, panel, node, each, 2): of a segment's sampled terms, in order
     phases: Reals | None  # (panel, node, each): the noise's integral since the start of the run
     dissipators: Reals | None  # (dissipator, 4, 4, each): the GENERAL mode's; the first is constant
+    baths: Reals | None  # (bath, 16, node, panel, each): further dissipators, on the nodes
 
 
 class Arrays(NamedTuple):

@@ -68,7 +68,7 @@ class Density(NamedTuple):
 def motion_in(system: System, segment: Segment, in_lab: bool) -> Motion:
     losses, splitting = system.losses, modulus(system.splitting)
     loss = losses.constant
-    if system.generator.losses:
+    if system.generator.losses or system.generator.baths:
         loss, segment = losses.during(segment), _weighted(system, segment)
     constant = losses.constant.rate if losses.mode == GENERAL else 0.0
     if in_lab:
@@ -83,7 +83,7 @@ def motion_in(system: System, segment: Segment, in_lab: bool) -> Motion:
 
 def _weighted(system: System, segment: Segment) -> Segment:
     """Multiplies each rate's peak by its strength, and leaves out the constant rates."""
-    first_rate = len(system.roles) - len(system.generator.losses)
+    first_rate = len(system.generator.level) + len(system.generator.coupling)
     acting = {index: bounds for index, bounds in segment.acting.items() if index < first_rate}
     for index, bounds in segment.acting.items():
         if unit := system.losses.strengths.get(index):

@@ -125,8 +125,7 @@ def plan(
     the ends of panels. With `coherences`, the panels resolve all of ρ in the lab frame, even where
     nothing couples.
     """
-    if system.sampled:
-        system = system._replace(generator=system.generator.during(start, stop))
+    system = system.during(start, stop)
     generator = system.generator
     segments = list(generator.segments(start, stop))
     motions = [motion_in(system, segment, coherences) for segment in segments]

@@ -1,4 +1,4 @@
-"""The values on the nodes of what the kernel has no code for: tables, formulas and noise.
+"""The values on the nodes of what the kernel has no code for: tables, formulas, noise and baths.
 
 Noise on the level reaches the kernel as its integral, a phase. Noise on the coupling makes all of
 H12 one sampled term. With ξ added to its phase, H12 becomes c·cos ξ + s·sin ξ, where c is H12
@@ -14,7 +14,7 @@ import numpy as np
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import DriveArrays
 from qspin_cli.engine.plan import Panels, Plan
-from qspin_cli.engine.system import COUPLING, System
+from qspin_cli.engine.system import BATH, COUPLING, System
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
 from qspin_cli.model.formula import Formula
@@ -35,6 +35,7 @@ def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
         _envelopes_on(system, plan, panels) if system.sampled else None,
         _on_level(system, plan, panels) if system.noises else None,
         system.losses.dissipators,
+        _baths_on(system, plan, panels) if system.generator.baths else None,
     )
     if system.generator.coupling_noise is None:
         return arrays
@@ -76,12 +77,10 @@ def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
         for envelope in envelopes.values():
             if isinstance(envelope, Formula):
                 envelope.require_knots(plan.knots[0], plan.knots[-1])
-    if system.generator.coupling_noise:
-        envelopes = {
-            k: envelope for k, envelope in envelopes.items() if system.roles[k] != COUPLING
-        }
-        if not envelopes:
-            return None
+    apart = (BATH, COUPLING) if system.generator.coupling_noise else (BATH,)
+    envelopes = {k: envelope for k, envelope in envelopes.items() if system.roles[k] not in apart}
+    if not envelopes:
+        return None
     wanted = [
         (slot, first, last, envelopes[index])
         for first, last in runs_of(panels.segment)
@@ -100,6 +99,16 @@ def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
             part = found[slot, low:high, :, :, 0].swapaxes(0, 1)
             (part if np.iscomplexobj(values) else part.real)[...] = values
     return found.view(float)
+
+
+def _baths_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
+    """`DriveArrays.baths`, or None if all are switched off."""
+    first, last = plan.offsets[[panels.segment[0], panels.segment[-1] + 1]]
+    if not (plan.acting[first:last] >= min(system.generator.switches, default=np.inf)).any():
+        return None
+    each = system.generator.dissipators(_instants_of(panels.edges, plan.rule.nodes))
+    found = np.array(np.broadcast_arrays(*each), order="C")
+    return found.reshape(len(found), 16, *found.shape[3:])
 
 
 def noise_at(system: System, plan: Plan, times: Reals) -> Reals:

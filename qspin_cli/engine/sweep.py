@@ -49,7 +49,7 @@ TIE = 1e-10
 
 # Panels times members in one call. The compiled kernel then returns every ten milliseconds or so.
 # Arrays of values on the nodes should stay in the processor's cache.
-_BLOCK, _BLOCK_WITH_VALUES, _BLOCK_IN_NUMPY = 32768, 4096, 1024
+_BLOCK, _BLOCK_WITH_VALUES, _BLOCK_IN_NUMPY, _BLOCK_WITH_BATHS = 32768, 4096, 1024, 256
 
 # Panels times members that may be recorded, at 1 kB each.
 _MOST_RECORDED = 50_000
@@ -244,7 +244,8 @@ class _Run:
         self._kernel = kernels.load(name)
         members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
         block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK
-        self.most = max(1, (_BLOCK_IN_NUMPY if name == kernels.NUMPY else block) // members)
+        block = _BLOCK_IN_NUMPY if name == kernels.NUMPY else block
+        self.most = max(1, (_BLOCK_WITH_BATHS if system.generator.baths else block) // members)
 
         self.records: Records | None = None
         if wanted.records and name != kernels.NUMPY:

@@ -7,11 +7,11 @@ The state is two pairs of reals, `top` and `bottom`. The mode is the fastest tha
 | UNITARY | amplitude of 0 | amplitude of 1 | none                                          |
 | LOSSY   | amplitude of 0 | amplitude of 1 | `decay`, which may depend on time             |
 | BLOCH   | (ρ00, ρ11)     | ρ01            | constant `down`, `up`, dephasing and `decay`  |
-| GENERAL | (ρ00, ρ11)     | ρ01            | D_0 + Σ rate_k(t)·D_k, for any 4 × 4 matrices |
+| GENERAL | (ρ00, ρ11)     | ρ01            | D_0 + Σ rate_k(t)·D_k, and the baths          |
 
 In the first three, a frame takes out the loss exactly, and the drive only links each pair to the
-other. In the fourth, the loss is summed in the series. A dissipator that varies as a whole is a sum
-of the same kind, with a sampled rate for each entry: the kernel skips the entries that are 0.
+other. In the fourth, the loss is summed in the series. The D_k are any 4 × 4 matrices, and a bath
+reaches the kernel as such a matrix on each node.
 
 The table has a row for each number and a column for each member of the batch, or one column for
 all. Its header is followed by the same `FIELDS` rows for each term. c/call.h has the same codes.
@@ -60,7 +60,9 @@ CHIRP, CENTER, ORIGIN, WIDTH, DRAG, FIRST, LAST, FIELDS = range(7, 15)
 # Roles. A TONE on the level is integrated by its formula, and a LEVEL term on the nodes. Constants
 # are in the header or in D_0, and noise reaches the kernel as a phase: both are ELSEWHERE.
 # A DECAY term is on the level of state 1, times −i. The role RATE + k is a rate of dissipator k.
+# Only the planner looks at the switch of a BATH, so the table has it ELSEWHERE.
 ELSEWHERE, TONE, LEVEL, COUPLING, DECAY, RATE = range(6)
+BATH = 2**30
 FLAT, RAMP, GAUSSIAN, SECH, SAMPLED, INSTANT = range(6)
 NO_CARRIER, COSINE, ROTATING, MIXER = range(4)
 
@@ -117,11 +119,11 @@ class System(NamedTuple):
     def fastest_rate(self) -> Parameter:
         """A bound on the loss that is constant or repeats for ever, as all does in a period.
 
-        Other rates may grow without end, so they need `fastest_rate_during`.
+        Other rates may grow without end, so they and the baths need `fastest_rate_during`.
         """
         fastest = self.losses.constant.rate
         for index, unit in self.losses.strengths.items():
-            wave = self.generator.terms[index]
+            wave = self.generator.terms[index] if self.roles[index] != BATH else None
             if isinstance(wave, Wave) and (frequencies := wave.repeating_frequencies):
                 period = math.tau / frequencies[1] if frequencies[1:] else 0.0  # of the envelope
                 fastest = fastest + unit.rate * wave.bounds(0.0, period).peak
@@ -130,9 +132,18 @@ class System(NamedTuple):
     def fastest_rate_during(self, start: Parameter, stop: Parameter) -> Parameter:
         """A bound on all loss between two times."""
         fastest = self.losses.constant.rate
-        for segment in self.generator.segments(start, stop) if self.losses.strengths else ():
-            fastest = larger(fastest, self.losses.during(segment).rate)
+        if self.losses.strengths:
+            for segment in self.during(start, stop).generator.segments(start, stop):
+                fastest = larger(fastest, self.losses.during(segment).rate)
         return fastest
+
+    def during(self, start: Parameter, stop: Parameter) -> "System":
+        """The same for the planner, with the knots and bounds of formulas and baths in a span."""
+        if self.generator.baths:
+            from qspin_cli.model.dressing import dressed  # few runs need it
+
+            return self._replace(generator=dressed(self.generator, start, stop))
+        return self._replace(generator=self.generator.during(start, stop)) if self.sampled else self
 
 
 def columns_of(mode: int) -> int:
@@ -144,10 +155,11 @@ def compile_system(generator: Generator) -> System:
     """The Schrödinger equation, or with relaxation the Lindblad equation."""
     losses = _split_losses(generator)
     roles = [*map(_role_on_level, generator.level), *[COUPLING] * len(generator.coupling)]
-    if generator.losses:
-        roles += [ELSEWHERE] * len(generator.losses)
+    if generator.losses or generator.baths:
+        roles += [ELSEWHERE] * len(generator.losses) + [BATH] * len(generator.switches)
         for place, index in enumerate(losses.strengths, 1):
-            roles[index] = RATE + place if losses.mode == GENERAL else DECAY
+            if roles[index] != BATH:
+                roles[index] = RATE + place if losses.mode == GENERAL else DECAY
 
     splitting, rest = _exact_sum(generator.S0, -generator.S1)
     rows: list[Parameter] = []
@@ -157,6 +169,11 @@ def compile_system(generator: Generator) -> System:
         if isinstance(term, NoiseRealizations):
             noises.append(term)
             counts.append(len(term.Z))
+            rows += [0.0] * FIELDS
+            continue
+        if role == BATH:
+            sampled.append(index)
+            counts.append(generator.members)
             rows += [0.0] * FIELDS
             continue
         if role == ELSEWHERE and index < len(generator.level):
@@ -184,6 +201,8 @@ def compile_system(generator: Generator) -> System:
 def _split_losses(generator: Generator) -> Losses:
     """Adds up the constant loss, and picks the mode."""
     decay, rates = generator.decay, generator.relaxation
+    if generator.baths and len(generator.instantaneous_baths) < len(generator.baths):
+        raise ValueError("the kernel cannot take a bath in the Floquet basis")
     if rates is None and not (generator.losses or largest(decay)):
         return _LOSSLESS
     jumps: list[Reals] = []
@@ -200,16 +219,19 @@ def _split_losses(generator: Generator) -> Losses:
     if rates is None:  # an amplitude decays at half the rate of its population
         strengths = dict.fromkeys(varying, Strength(1.0, 0.0))
         return Losses(LOSSY, [decay, *_NO_LOSS[1:]], Strength(decay, 0.0), strengths=strengths)
-    if not (jumps or varying):
+    if not (jumps or varying or generator.baths):
         return _bloch_losses(rates, decay)
-    if not varying and (more := as_rates(sum(jumps[1:], jumps[0]))):
+    if not (varying or generator.baths) and (more := as_rates(sum(jumps[1:], jumps[0]))):
         return _bloch_losses(Rates(*(a + b for a, b in zip(rates, more, strict=True))), decay)
     constant = sum(jumps, dissipator_of_rates(rates, decay))
+    strengths = {index: strength_of(dissipator) for index, dissipator in varying.items()}
+    # A bath mixes only as far as the coupling tilts H, and the planner allows for that anyway.
+    strengths |= dict.fromkeys(generator.switches, Strength(1.0, 0.0))
     return Losses(
         GENERAL,
         _NO_LOSS,
         strength_of(constant),
-        strengths={index: strength_of(dissipator) for index, dissipator in varying.items()},
+        strengths=strengths,
         dissipators=np.array(np.broadcast_arrays(constant, *varying.values()), order="C"),
     )
 

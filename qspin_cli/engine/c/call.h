@@ -55,6 +55,7 @@ typedef struct {
     Array envelopes;     /* (slot, panel, node, each, 2), optional */
     Array phases;        /* (panel, node, each), optional */
     Array dissipators;   /* (dissipator, 4, 4, each), in the GENERAL mode */
+    Array baths;         /* (bath, 16, node, panel, each), optional in the GENERAL mode */
     Array times;         /* (time, each) */
     Array output_phases; /* (time from first_output on, each), optional */
     Array probes;        /* (probe, PROBE_ROWS, each) */

@@ -33,6 +33,16 @@ INLINE void into_frame(Slopes *slopes, pair turn, pair k) {
     m[3][2] = damping.y + squeezing.y, m[3][3] = damping.x - squeezing.x;
 }
 
+/* One of the 16 entries of a bath's dissipator on the nodes, times half the width. */
+static void sample_bath(const Panels *p, int64_t bath, int entry, vec *values) {
+    const Array *baths = &p->call->baths;
+    const int64_t stride = baths->shape[3] * baths->shape[4];
+    const double *places[LANES];
+    locate(p, baths->data + (16 * bath + entry) * p->nodes * stride, p->index, baths->shape[4], 1,
+           places);
+    for (int j = 0; j < p->nodes; j++) values[j] = collect(places, j * stride) * p->half;
+}
+
 /* The whole generator on the nodes, in the frame. Returns the integrals of its `block_norms` up to
  * the farther end. `leaks` gets the lanes in which Tr ρ changes. */
 INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks) {
@@ -41,6 +51,12 @@ INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks) {
     for (int e = 0; e < 16; e++) slopes[0].entry[e / 4][e % 4] = dissipator(p, 0, e) * p->half;
     for (int j = 1; j < n; j++) slopes[j] = slopes[0];
     sample_drive(p, coupling, slopes);
+    for (int64_t bath = 0; bath < p->call->baths.shape[0]; bath++)
+        for (int e = 0; e < 16; e++) {
+            vec values[MOST_NODES];
+            sample_bath(p, bath, e, values);
+            for (int j = 0; j < n; j++) slopes[j].entry[e / 4][e % 4] += values[j];
+        }
     for (int j = 0; j < n; j++) {
         for (int c = 0; c < 4; c++)
             *leaks |= (bits)(slopes[j].entry[0][c] + slopes[j].entry[1][c] != 0);

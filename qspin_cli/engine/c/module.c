@@ -28,7 +28,7 @@ static int find_variants(Variant *found) {
     return count;
 }
 
-enum { ARRAYS = 30 };
+enum { ARRAYS = 31 };
 enum { WRITTEN = 1, OPTIONAL = 2, WHOLE_NUMBERS = 4 };
 
 /* In an expected shape: any length; one or the number of members; at most that number. */
@@ -141,6 +141,8 @@ static void read_arrays(Reader *r, Call *c) {
     c->dissipators = TAKE(dissipators, OPTIONAL, ANY, 4, 4, EACH);
     require(r, (c->mode == GENERAL) == (c->dissipators.shape[0] > 0), "dissipators",
             "belong to the GENERAL mode, which needs one at least");
+    c->baths = TAKE(baths, OPTIONAL, ANY, 16, nodes, panels, EACH);
+    require(r, c->mode == GENERAL || !c->baths.data, "baths", "belong to the GENERAL mode");
     c->times = TAKE(times, 0, ANY, EACH);
     const int64_t times = c->times.shape[0];
     c->output_phases = TAKE(output_phases, OPTIONAL, ANY, EACH);
@@ -181,7 +183,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     int chosen = find_variants(variants) - 1;
     while (chosen >= 0 && strcmp(variants[chosen].name, name)) chosen--;
     require(&reader, chosen >= 0, name, "cannot run on this processor");
-    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 30 arrays");
+    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 31 arrays");
     read_arrays(&reader, &call);
     if (!reader.failed && reader.members) {
         Py_BEGIN_ALLOW_THREADS variants[chosen].sweep(&call);

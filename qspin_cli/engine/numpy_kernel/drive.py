@@ -76,6 +76,10 @@ def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
     dissipators = np.empty((1, 0, 0, 1)) if arrays.dissipators is None else arrays.dissipators
     dissipators = dissipators[:, :, :, None, None]
     constant = dissipators[0] * np.broadcast_to(np.diff(edges, axis=0) / 2, shape)
+    if arrays.baths is not None:
+        constant += (
+            arrays.baths.sum(axis=0).reshape(4, 4, *shape[:2], -1) * np.diff(edges, axis=0) / 2
+        )
     drive = DriveOnNodes(
         np.zeros(shape, complex), np.zeros(shape), np.empty(shape), np.zeros(shape), constant
     )
