@@ -72,6 +72,7 @@ class Case(CaseKeys):
             "ground", "excited" or {"temperature": T}.
         time: {"start": 0, "stop": 60, "points": 601}, or a list of times.
         scan: one or two keys with their ranges, such as {"omega0": "0.2:1.2:500"}.
+        data: a measurement for `fit`, such as {"file": "t1.csv", "axes": {"tau": 1}}.
         parameters: named numbers, of which any other number may be an expression.
         tolerance: the error to aim for, by default 1e-12.
 
@@ -101,7 +102,7 @@ class Case(CaseKeys):
                 "is missing, and e0 needs it; give the modulation's frequency, or 0 for a constant"
                 " shift",
             )
-        if not (self._given("time", "scan", *SPECTRA) or self.floquet):
+        if not (self._given("time", "scan", "data", *SPECTRA) or self.floquet):
             problems.add("time", "is missing; add 'time: {stop: 60}' for a trace, or a 'scan'")
 
     def _check(self, problems: Problems) -> None:

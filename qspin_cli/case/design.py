@@ -45,7 +45,7 @@ def _flattened(tree: Mapping[object, object], prefix: str = "") -> Iterator[tupl
             yield key_name(f"{prefix}{name}"), value
 
 
-def _by_key(value: object, read: Callable[[object], T], example: str) -> tuple[tuple[str, T], ...]:
+def by_key(value: object, read: Callable[[object], T], example: str) -> tuple[tuple[str, T], ...]:
     """Reads a mapping from dotted keys to values, as pairs."""
     if isinstance(value, tuple) and all(isinstance(pair, tuple) for pair in value):
         value = dict(value)
@@ -68,11 +68,11 @@ def read_vary(value: object) -> tuple[tuple[str, AllowedRange], ...]:
         and all(isinstance(name, str) for name in value)
     ):
         value = dict.fromkeys(value)
-    return _by_key(value, AllowedRange.read, "{g: [0, 1], omega: null}")
+    return by_key(value, AllowedRange.read, "{g: [0, 1], omega: null}")
 
 
 def _robust(value: object) -> tuple[tuple[str, numbers.Grid], ...]:
-    read = _by_key(value, lambda x: x is not None and numbers.grid(x), "{S1: [-0.05, 0, 0.05]}")
+    read = by_key(value, lambda x: x is not None and numbers.grid(x), "{S1: [-0.05, 0, 0.05]}")
     return tuple((name, tuple(numbers.grid_values(grid).tolist())) for name, grid in read if grid)
 
 

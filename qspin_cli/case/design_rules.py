@@ -1,12 +1,14 @@
-"""What `derivatives`, `target` and `optimize` need of the rest of a case."""
+"""What `derivatives`, `target`, `optimize` and `data` need of the rest of a case."""
 
 import math
 
 from qspin_cli.case import limits
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY, Optimize
 from qspin_cli.case.keys import CaseKeys
+from qspin_cli.case.observe import is_observable
 from qspin_cli.case.paths import is_samples
 from qspin_cli.case.problems import InputError, Problems, show, suggest
+from qspin_cli.case.state_rules import require_observable
 from qspin_cli.case.variables import check_variable, may_be_complex, require_few_steps, value_at
 from qspin_cli.observe.observables import OBSERVABLES
 
@@ -20,11 +22,15 @@ _VALUES_IN_A_SCAN = 4
 
 
 def check_design(case: CaseKeys, problems: Problems) -> None:
-    """Checks `derivatives`, `target` and `optimize` against the rest of the case."""
+    """Checks `derivatives`, `target`, `optimize` and `data` against the rest of the case."""
     if case.derivatives:
         _check_derivatives(case, problems)
     if case.target and case.stop is None:
         problems.add("target", "needs a time at which to be reached; add 'time: {stop: ...}'")
+    if case.data and (link := case.data.observable):
+        for name in sorted(link.expression.names - link.uses):
+            with problems.under("data", "observable"):
+                require_observable(case, name)
     if case.optimize:
         with problems.under("optimize"):
             _check_optimize(case, case.optimize)
@@ -81,7 +87,8 @@ def _check_quantity(case: CaseKeys, name: str) -> None:
         raise InputError(
             f"{show(name)} is a parameter; name an observable, or rename the parameter"
         )
-    elif name not in (known := [*dict.fromkeys((*observed, *OBSERVABLES, *OF_THE_BATTERY))]):
+    elif name not in observed and not is_observable(name):
+        known = dict.fromkeys((*observed, *OBSERVABLES, *OF_THE_BATTERY))
         hint = suggest(name, known, "known ones", nearest=name.isidentifier())
         if not name.isidentifier():
             hint = f"give an expression a name, as in 'observe: {{signal: \"{name}\"}}'"

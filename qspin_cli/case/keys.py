@@ -17,6 +17,7 @@ from qspin_cli.case import limits, numbers
 from qspin_cli.case.average import Average, read_average
 from qspin_cli.case.baths import NO_BATHS, Baths, read_baths
 from qspin_cli.case.comparisons import Series, read_names
+from qspin_cli.case.data import Data
 from qspin_cli.case.design import Optimize, read_derivatives
 from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
 from qspin_cli.case.limits import Limit, strictly
@@ -145,6 +146,7 @@ class CaseKeys(Section):
     derivatives: tuple[str, ...] = key(read_derivatives, ())
     target: Target | None = key(Target.read)
     optimize: Optimize | None = key(Optimize.read)
+    data: Data | None = key(Data.read)
     scan: ScanRequest | None = key(ScanRequest.read)
     case: int | None = key(numbers.whole(1, 4))
 
@@ -226,6 +228,12 @@ class CaseKeys(Section):
     def relaxes(self) -> bool:
         """Whether it has `relaxation` or `baths`, and so may have a steady state."""
         return self.relaxation is not None or bool(self.baths)
+
+    @property
+    def is_only_for_a_fit(self) -> bool:
+        """Whether nothing but its `data` says where to solve it."""
+        spans = self._given("time", "scan", "emission", "g2", "absorption")
+        return self.data is not None and not (spans or self.floquet)
 
     @property
     def is_mixed(self) -> bool:

@@ -16,6 +16,7 @@ from qspin_cli.case import noise, numbers, section, states, steps
 from qspin_cli.case.average import Spread
 from qspin_cli.case.baths import Bath
 from qspin_cli.case.case import Case
+from qspin_cli.case.data import Contrast, Data, DataColumns
 from qspin_cli.case.drives import SHAPES, Term
 from qspin_cli.case.parameters import RESERVED
 from qspin_cli.case.problems import other_spellings
@@ -158,6 +159,8 @@ class Builder:
             case numbers.ListOf(inner) if schema := self._common(inner):
                 return _list(schema)
         if isinstance(owner := getattr(read, "__self__", None), type):  # such as Pulse.read
+            if owner is Data:
+                return _any_of(self.section(Data), _TEXT)
             return _ref("Scan") if owner is ScanRequest else self.section(owner)
         return _COMMON.get(read)
 
@@ -189,6 +192,14 @@ class Builder:
             **dict.fromkeys(("samples", "Z"), rows),
             **dict.fromkeys(("maximize", "minimize"), observable),
             **dict.fromkeys((f"Columns.{role}" for role in Columns.key_names()), _COLUMN),
+            **dict.fromkeys((f"DataColumns.{role}" for role in DataColumns.key_names()), _COLUMN),
+            **dict.fromkeys(("Data.array", "Data.rows"), _TEXT),
+            **dict.fromkeys(("Contrast.offset", "Contrast.scale"), (_NUMBER, bounds)),
+            "Data.matrix": _list(_KEY, 2),
+            "Data.axes": _named(_any_of(_COLUMN, {"type": "object"})),
+            "Data.scale": _named(_any_of(_NUMBER, {"type": "object"})),
+            "Data.observable": observable,
+            "Data.contrast": (_COMMON[section.flag], Contrast),
             "parameters": _named(_NUMBER),
             "baths": _named(_ref("Bath")),
             "density": _TEXT | {"description": "J as a formula in omega and the parameters"},

@@ -89,7 +89,7 @@ class Model:
                 case = with_value(case, "time", with_value(time, "stop", last))
         ends = case.stop is not None or "time.stop" in self.points
         self.steady = data.quantity == "steady_P" or not ends
-        if self.steady and ("t" in data.axes or data.quantity == "final_P" or not case.relaxation):
+        if self.steady and ("t" in data.axes or data.quantity == "final_P" or not case.relaxes):
             raise InputError(
                 f"{data.source.name}: {data.quantity} needs "
                 + ("a case with 'relaxation', and a key in place of t" if ends else "an end time")

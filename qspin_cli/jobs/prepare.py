@@ -15,6 +15,9 @@ AnyJob = Job[Any, Trace | Scan]
 
 def prepare(case: Case, seed: int | None = None) -> AnyJob:
     """The job of a case, with no real work done. Raises InputError if it cannot be done."""
+    if case.is_only_for_a_fit:
+        message = "is missing; add 'time: {stop: 60}' or a 'scan', or run 'qspin fit' on its 'data'"
+        raise InputError(Problem(message, ("time",)))
     try:
         case = with_seed_and_modes(case, seed)
         # A trace starts sooner without these imports.
