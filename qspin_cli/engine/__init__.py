@@ -1,6 +1,6 @@
 """The engine: the ⋆-Neumann series of Warnock et al., summed on short panels.
 
-    Generator ──system──▶ table ──plan──▶ panels ──kernel──▶ maps, peaks and moments
+    Generator ──system──▶ table ──plan──▶ panels ──kernel──▶ maps, peaks, moments and flows
 
 | Module         | Its job                                                           |
 |----------------|-------------------------------------------------------------------|
@@ -10,6 +10,7 @@
 | `plan`         | lays out the panels of a run                                      |
 | `sampling`     | gives tables, formulas and noise on the nodes                     |
 | `sweep`        | hands the panels to a kernel in blocks, and estimates the error   |
+| `flows`        | names the flows of energy that give heat and work, and joins them |
 | `call`         | is the contract between `sweep` and a kernel                      |
 | `kernels`      | chooses between `c/`, which is fast, and `numpy_kernel/`, to read |
 | `maps`         | has the layout of maps and states, and their algebra              |

@@ -33,6 +33,19 @@ HIGHEST, WHEN, HEIGHT_THEN, INTEGRAL, PEAK_COLUMNS = range(5)
 # The columns of `sums`: ρ00, ρ11 and ρ01 from the last probe's state, and the fidelity to `ideal`.
 SUM_COLUMNS = 5
 
+# The flags of a flow: whether its H has the splitting, and whether it goes through the Hamiltonian
+# and through all loss but the baths. From CHOSEN on, one for each term of its H, and for each bath.
+SPLITS, TURNS, RELAXES, CHOSEN = range(4)
+
+# The columns of `flow_totals`, after the flow's four. The size is the largest |H| + |flow| so far.
+FLOW_SIZE, FLOW_HANDED_ON, FLOW_WITHIN, FLOW_COLUMNS = range(4, 8)
+
+# A panel's end is right to twice the order of its inside. tests/engine holds this factor to that.
+END_ERROR = 100.0
+
+# A panel fails if a flow's error inside it, over |H|, is so many times that allowed for the map.
+FLOW_SLACK = 10.0
+
 _MOST_LANES, _RECORDED_BESIDE = 8, 19
 
 
@@ -73,6 +86,7 @@ class Arrays(NamedTuple):
     output_phases: Reals | None  # (some times, each): the same integral
     probes: Reals  # (probe, row, each)
     ideal: Reals | None  # (time, 2, column, 2): U, or the weight of each entry of a map of ρ
+    flow_table: Reals | None  # (flow, flag)
 
     errors: Reals  # (member, column)
     peaks: Reals  # (probe, member, column)
@@ -82,6 +96,8 @@ class Arrays(NamedTuple):
     sums: Reals | None  # (time, column): over the members
     curves: Reals | None  # (probe, group, panel, finer point): the quantity, summed over a group
     history: Reals | None  # (probe, member, time, 2): peak and time, at the end of a time's panel
+    flow_totals: Reals | None  # (member, flow, column)
+    flows: Reals | None  # (member, time, flow, 4): the weights of the initial ρ's four real parts
     recorded: Reals | None  # `recorded_shape`: for the compiled kernel alone
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from qspin_cli.engine.dissipators import Strength
 from qspin_cli.engine.system import COUPLING, ELSEWHERE, GENERAL, LEVEL, System
 from qspin_cli.maths.arrays import Parameter, exp, highest, larger, log, modulus, smaller
+from qspin_cli.model.envelopes import Bounds
 from qspin_cli.model.generator import Segment
 from qspin_cli.model.noise import NoiseRealizations
 
@@ -40,11 +41,13 @@ class Motion(NamedTuple):
     """Bounds on what moves the state during a segment, as angular frequencies.
 
     The nodes must resolve what no frame takes out: the coupling, the sampled terms, and the loss
-    in the GENERAL mode. For ρ `in_lab`, they must resolve everything.
+    in the GENERAL mode. For ρ `in_lab`, they must resolve everything. For `flows`, they must
+    also resolve ρ times each term, and so the loss unless H is constant and diagonal.
     """
 
     segment: Segment  # the peak of a rate is times the strength of its dissipator
     in_lab: bool
+    flows: bool
     peak: Parameter  # of all that the nodes must resolve
     constant: Parameter  # the part of the peak that is from no term
     pace: Parameter  # the sum of all sizes and bandwidths
@@ -65,12 +68,14 @@ class Density(NamedTuple):
         return larger((rho - 1 / rho) / self.distance * (_DEGREE / 4 / (size - 2)), self.least)
 
 
-def motion_in(system: System, segment: Segment, in_lab: bool) -> Motion:
+def motion_in(system: System, segment: Segment, in_lab: bool, flows: bool = False) -> Motion:
     losses, splitting = system.losses, modulus(system.splitting)
     loss = losses.constant
     if system.generator.losses or system.generator.baths:
         loss, segment = losses.during(segment), _weighted(system, segment)
     constant = losses.constant.rate if losses.mode == GENERAL else 0.0
+    if flows and any(highest(b.bandwidth) for b in _of_waves(system, segment)):
+        constant = losses.constant.rate
     if in_lab:
         constant = splitting + losses.constant.rate
     peak, pace = constant, splitting + losses.constant.rate + TINY
@@ -78,7 +83,13 @@ def motion_in(system: System, segment: Segment, in_lab: bool) -> Motion:
         pace = pace + bounds.peak + bounds.bandwidth
         if in_lab or system.roles[index] >= LEVEL:
             peak = peak + bounds.peak
-    return Motion(segment, in_lab, peak, constant, pace, loss)
+    return Motion(segment, in_lab, flows, peak, constant, pace, loss)
+
+
+def _of_waves(system: System, segment: Segment) -> list[Bounds]:
+    """The bounds of the terms that act, but for the noise."""
+    terms = system.generator.terms
+    return [b for k, b in segment.acting.items() if not isinstance(terms[k], NoiseRealizations)]
 
 
 def _weighted(system: System, segment: Segment) -> Segment:
@@ -103,13 +114,14 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
     peak, pace = motion.peak, motion.pace
     roles, terms, mode = system.roles, system.generator.terms, system.mode
     follows_loss = in_lab or mode == GENERAL or bool(system.losses.strengths)
+    follows_loss = follows_loss or (motion.flows and highest(motion.constant) > 0)
     splitting = modulus(system.splitting)
     if follows_loss and not (in_lab or _links_the_pairs(system, motion)):
         splitting = 0.0  # the frame's rotation never shows
         pace = sum((b.peak + b.bandwidth for b in segment.acting.values()), loss.rate + TINY)
 
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
-    mixed = system.columns == 4
+    mixed = system.columns == 4 or motion.flows
     twice = 2.0 if mixed or in_lab else 1.0
     coupling: Parameter = 0.0
     farthest, drives = _DEGREE / pace, []
@@ -138,12 +150,14 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
     def log_growth(y: Parameter) -> Parameter:
         """log M, of the integrand at the distance y from the real axis."""
         exponent, integrand = steady, steady_share
+        fastest: Parameter = 1.0
         for size, growth, share in drives:
             factor = growth(y)
             # The mean of the size along the imaginary axis, if it grows exponentially.
             exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
             integrand = integrand + share * factor
-        total = exponent * y + log(integrand)
+            fastest = larger(fastest, factor) if motion.flows else fastest
+        total = exponent * y + log(integrand * fastest)
         if not mixed:
             return total
         turning = exponent - loss.rate if mode == GENERAL else exponent

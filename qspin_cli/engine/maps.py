@@ -38,6 +38,17 @@ def as_density(amplitudes: Complexes) -> Complexes:
     return np.array([abs(top) ** 2 + 1j * abs(bottom) ** 2, top * bottom.conjugate()])
 
 
+def on_density(maps: Complexes) -> Reals:
+    """Maps as real matrices that act on (ρ00, ρ11, Re ρ01, Im ρ01), shape (4, 4, ...)."""
+    if maps.shape[1] == 2:
+        (a, b), (c, d) = maps
+        upper, lower, ad, bc = 2 * a * b.conj(), 2 * c * d.conj(), a * d.conj(), b * c.conj()
+        top = [*(squared_modulus(maps[0]) + 1j * squared_modulus(maps[1]))]
+        top += upper.real + 1j * lower.real, -(upper.imag + 1j * lower.imag)
+        maps = np.array([top, [a * c.conj(), b * d.conj(), ad + bc, 1j * (ad - bc)]])
+    return np.array([maps[0].real, maps[0].imag, maps[1].real, maps[1].imag])
+
+
 def coherence_of(states: Complexes, columns: int) -> Complexes:
     """ρ01."""
     return np.asarray(states[1] if columns == 4 else states[0] * states[1].conj())

@@ -79,6 +79,7 @@ class Plan(NamedTuple):
     rounded_angle: Parameter  # the largest in any term
     rate: Parameter  # of the fastest motion, ideal pulses apart
     coherences: bool  # whether the panels also resolve ρ01 in the lab frame
+    flows: bool  # and whether the flows of energy
     timing_error: Parameter  # because the edges of steps and a formula's jumps are doubles
 
     @property
@@ -118,17 +119,18 @@ def plan(
     cuts: Reals = NO_KNOTS,
     inside: float = 0.0,
     coherences: bool = False,
+    flows: bool = False,
 ) -> Plan:
     """The panels from start to stop.
 
     Each of the ascending `cuts` is the end of one. `inside` is a looser tolerance for all times but
     the ends of panels. With `coherences`, the panels resolve all of ρ in the lab frame, even where
-    nothing couples.
+    nothing couples. With `flows`, they resolve the products of ρ with the terms of H.
     """
     system = system.during(start, stop)
     generator = system.generator
     segments = list(generator.segments(start, stop))
-    motions = [motion_in(system, segment, coherences) for segment in segments]
+    motions = [motion_in(system, segment, coherences, flows) for segment in segments]
 
     action = sum(motion.peak * motion.segment.length for motion in motions)
     most_action = highest(action)
@@ -187,6 +189,7 @@ def plan(
         rounded_angle=rounded,
         rate=rate,
         coherences=coherences,
+        flows=flows,
         timing_error=_timing_error(system, motions),
     )
 

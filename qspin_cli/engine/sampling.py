@@ -3,6 +3,7 @@
 Noise on the level reaches the kernel as its integral, a phase. Noise on the coupling makes all of
 H12 one sampled term. With ξ added to its phase, H12 becomes c·cos ξ + s·sin ξ, where c is H12
 without noise and s the same a quarter of a cycle later. All realizations share those two.
+Flows need H12 without the noise, so for them its terms stay, and the sampled one is the rest.
 """
 
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import DriveArrays
 from qspin_cli.engine.plan import Panels, Plan
-from qspin_cli.engine.system import BATH, COUPLING, System
+from qspin_cli.engine.system import COUPLING, System
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
 from qspin_cli.model.formula import Formula
@@ -39,7 +40,7 @@ def drive_arrays(system: System, plan: Plan, panels: Panels) -> DriveArrays:
     )
     if system.generator.coupling_noise is None:
         return arrays
-    return _with_one_coupling(system, arrays, _noisy_coupling(system, plan, panels))
+    return _with_one_coupling(system, arrays, _noisy_coupling(system, plan, panels), plan.flows)
 
 
 def runs_of(segment: Integers) -> list[tuple[int, int]]:
@@ -77,8 +78,14 @@ def _envelopes_on(system: System, plan: Plan, panels: Panels) -> Reals | None:
         for envelope in envelopes.values():
             if isinstance(envelope, Formula):
                 envelope.require_knots(plan.knots[0], plan.knots[-1])
-    apart = (BATH, COUPLING) if system.generator.coupling_noise else (BATH,)
-    envelopes = {k: envelope for k, envelope in envelopes.items() if system.roles[k] not in apart}
+    if system.generator.coupling_noise or system.generator.baths:
+        codes = system.table[rows.HEADER + rows.ENVELOPE :: rows.FIELDS, 0]
+        replaced = COUPLING if system.generator.coupling_noise and not plan.flows else None
+        envelopes = {
+            k: envelope
+            for k, envelope in envelopes.items()
+            if codes[k] == rows.SAMPLED and system.roles[k] != replaced
+        }
     if not envelopes:
         return None
     wanted = [
@@ -177,7 +184,7 @@ def _quadrature(wave: Wave, instants: Instants, envelope: Numbers, values: Numbe
 
 
 def _noisy_coupling(system: System, plan: Plan, panels: Panels) -> Complexes:
-    """Shape (panel, node, member). The kernel adds the ideal pulses, so they are taken off."""
+    """Shape (panel, node, member). The terms that the kernel adds itself are taken off."""
     noise = system.generator.coupling_noise
     assert noise is not None
     quiet = coupling_on(system, plan, panels, plan.rule.nodes, bool(noise.phase))
@@ -197,8 +204,8 @@ def _noisy_coupling(system: System, plan: Plan, panels: Panels) -> Complexes:
         values = values * turn.real + quiet.quadrature[coupled] * turn.imag
     for source in noise.amplitude:
         values = values * (1 + on_nodes(source))
-    if quiet.ideal.any():
-        values -= quiet.ideal[coupled]
+    if (kept := quiet.values if plan.flows else quiet.ideal).any():
+        values -= kept[coupled]
     if isinstance(coupled, slice):
         return values
     everywhere = np.zeros((len(coupled), *values.shape[1:]), complex)
@@ -206,10 +213,13 @@ def _noisy_coupling(system: System, plan: Plan, panels: Panels) -> Complexes:
     return everywhere
 
 
-def _with_one_coupling(system: System, arrays: DriveArrays, coupling: Complexes) -> DriveArrays:
+def _with_one_coupling(
+    system: System, arrays: DriveArrays, coupling: Complexes, keeps: bool
+) -> DriveArrays:
     """Puts the table's last term, with these values, first in each segment in place of H12's own.
 
-    Ideal pulses stay, because the kernel must know that no time passes in them.
+    Ideal pulses stay, because the kernel must know that no time passes in them. If it `keeps` the
+    terms, all do.
     """
     envelopes = coupling[None, ..., None]
     if arrays.envelopes is not None:
@@ -222,7 +232,7 @@ def _with_one_coupling(system: System, arrays: DriveArrays, coupling: Complexes)
     offsets = arrays.offsets[first : last + 2]
     acting = arrays.acting[offsets[0] : offsets[-1]]
     fields = system.table[rows.HEADER :, 0].reshape(-1, rows.FIELDS)[acting]
-    stays = (fields[:, rows.ROLE] != COUPLING) | (fields[:, rows.ENVELOPE] == rows.INSTANT)
+    stays = (fields[:, rows.ROLE] != COUPLING) | (fields[:, rows.ENVELOPE] == rows.INSTANT) | keeps
     offsets = np.append(0, stays.cumsum())[offsets - offsets[0]]
     return arrays._replace(
         segment=arrays.segment - first,

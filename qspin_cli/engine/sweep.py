@@ -11,6 +11,7 @@ import numpy as np
 
 from qspin_cli.engine import call, kernels
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
+from qspin_cli.engine.flows import NO_FLOW_ERROR, NO_FLOWS, Flow, flow_table, passed_on
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sampling import drive_arrays, noise_at
 from qspin_cli.engine.system import System, as_table, phase_size
@@ -88,6 +89,10 @@ class Probe(NamedTuple):
         """Whether ρ01 has any weight."""
         return len(self.weights) > 2 and any(map(largest, self.weights[2:]))
 
+    def needs_coherences(self, wanted: "Wanted") -> bool:
+        """Whether ρ01 is followed between the output times."""
+        return self.coherent and (wanted.integrals or self.curve or self.search != call.NO_PEAK)
+
 
 class Wanted(NamedTuple):
     """What a sweep should keep, beside the probes' peaks."""
@@ -100,6 +105,7 @@ class Wanted(NamedTuple):
     groups: int = 1  # of members that follow each other; each has curves of its own
     history: bool = False  # the peaks up to each output time, which must end a panel
     records: bool = False  # for `follow_again`
+    flows: Sequence[Flow] = ()  # at the output times; they need a plan that was made for them
 
 
 class Swept(NamedTuple):
@@ -117,6 +123,9 @@ class Swept(NamedTuple):
     sums: Reals
     curves: Reals
     history: Reals
+    plan: Plan  # on whose panels the curves and records lie
+    flows: Reals  # (flow, 4, time, member)
+    flow_error: Reals  # (flow, member): an estimate of the largest in any entry, at any time
     records: Records | None = None  # if they were wanted, are small enough, and the kernel is C
 
 
@@ -145,8 +154,15 @@ def sweep(
     maps = run.maps.view(complex)[..., 0]
     if system.generator.mistiming and system.columns == 2 and maps.size:
         _turn_by_detunings(system, plan, times, maps)
+    error, end_error = _estimate(system, plan, run.errors)
+    flows, flow_error = NO_FLOWS, NO_FLOW_ERROR
+    if run.flows is not None and run.flow_totals is not None:
+        size, handed_on, within = run.flow_totals.T[call.FLOW_SIZE :]
+        flows, flow_error = run.flows.transpose(2, 3, 1, 0), handed_on + within
+        flow_error = flow_error + passed_on(error, size)
     return Swept(
-        *_estimate(system, plan, run.errors),
+        error,
+        end_error,
         run.errors[:, call.ACTION],
         maps,
         run.peaks[..., call.HIGHEST],
@@ -157,6 +173,9 @@ def sweep(
         run.sums,
         run.curves,
         run.history,
+        plan,
+        flows,
+        flow_error,
         run.records,
     )
 
@@ -168,8 +187,9 @@ def follow_again(
 
     Its records spare summing the series again, for probes of ρ11 alone.
     """
-    run = _Run(system, plan, NO_TIMES, probes, Wanted(integrals=True))
     of_rho11 = not any(largest(probe.weights[0]) or probe.coherent for probe in probes)
+    plan = first.plan if of_rho11 else plan
+    run = _Run(system, plan, NO_TIMES, probes, Wanted(integrals=True))
     if first.records is not None and of_rho11 and len(run.errors) == len(first.error):
         run.replay(first.records)
     else:
@@ -234,9 +254,10 @@ class _Run:
         self, system: System, plan: Plan, times: Reals, probes: Sequence[Probe], wanted: Wanted
     ) -> None:
         for probe in probes:
-            followed = wanted.integrals or probe.curve or probe.search != call.NO_PEAK
-            if followed and probe.coherent and not plan.coherences:
+            if probe.needs_coherences(wanted) and not plan.coherences:
                 raise ValueError("following a coherence needs plan(..., coherences=True)")
+        if wanted.flows and not plan.flows:
+            raise ValueError("flows need plan(..., flows=True)")
         self._system, self._plan, self._wanted = system, plan, wanted
         self._times, self._probes, self._fresh = times, _probe_table(probes), True
         self.has_curves = any(probe.curve for probe in probes)
@@ -269,7 +290,11 @@ class _Run:
             self.curves = np.empty((len(probes), wanted.groups, plan.panels, 2 * plan.rule.size))
         if wanted.history:
             self.history = np.empty((len(probes), members, count, 2))
-        self._ideal = None
+        self._ideal = self._flow_table = self.flow_totals = self.flows = None
+        if wanted.flows:
+            self._flow_table = flow_table(system, wanted.flows)
+            self.flow_totals = np.zeros((members, len(wanted.flows), call.FLOW_COLUMNS))
+            self.flows = np.empty((members, count, len(wanted.flows), 4))
         if wanted.ideal is not None:
             self._ideal = np.ascontiguousarray(wanted.ideal)[..., None].view(float)
 
@@ -278,7 +303,8 @@ class _Run:
         system, plan, wanted = self._system, self._plan, self._wanted
         outputs = self._outputs_within(panels) if wanted.statistics or system.noises else slice(0)
         # What the kernel adds to, in case it must be taken back. A fresh run has only zeros.
-        totals = self._carried, self.errors, self.peaks, self.moments[outputs], self.sums[outputs]
+        totals = [self._carried, self.errors, self.peaks, self.moments[outputs], self.sums[outputs]]
+        totals += [] if self.flow_totals is None else [self.flow_totals]
         before = [0.0 if self._fresh else total.copy() for total in totals]
         excess, curves = np.zeros(len(panels.segment)), NO_TIMES
         if self.has_curves:
@@ -334,6 +360,7 @@ class _Run:
                 noise_at(system, plan, self._times[outputs]) if system.noises else None,
                 self._probes,
                 self._ideal,
+                self._flow_table,
                 self.errors,
                 self.peaks,
                 self.maps,
@@ -342,6 +369,8 @@ class _Run:
                 self.sums if wanted.statistics else None,
                 curves if self.has_curves else None,
                 self.history if wanted.history else None,
+                self.flow_totals,
+                self.flows,
                 recorded,
             ),
         )

@@ -16,12 +16,13 @@ Maps have one layout, (2, column, time, member), which `engine/maps.py` explains
 pure state stays pure. If they are a `Dual`, its slope has an axis over the keys in front.
 """
 
+from qspin_cli.engine.flows import Flow
 from qspin_cli.evolution.repetition import Periods, Repeats
 from qspin_cli.evolution.walk import Evolution, Walk, Windows
 from qspin_cli.maths.arrays import Parameter
 from qspin_cli.model.generator import Generator
 
-__all__ = ["Evolution", "Periods", "Repeats", "Strategy", "Walk", "Windows", "evolve"]
+__all__ = ["Evolution", "Flow", "Periods", "Repeats", "Strategy", "Walk", "Windows", "evolve"]
 
 Strategy = type[Walk] | type[Periods]
 

@@ -1,7 +1,7 @@
 """Evolutions that repeat: any number of periods, or of a sequence's repeats, at the cost of one.
 
 With M the map of one repeat, the map after k of them and a rest r is Y(r)·M^k. The powers come from
-repeated squaring, and the error of M enters k times.
+repeated squaring, and the error of M enters k times. Flows of energy double along with them.
 """
 
 import math
@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.flows import Flow, after, passed_on
 from qspin_cli.engine.maps import applied, bloch_of, channel_of, composed, identity
 from qspin_cli.engine.sweep import WORST, Probe, Progress, unreported
 from qspin_cli.evolution.peaks import Peaks, climb, search_all_phases
 from qspin_cli.evolution.walk import Evolution, Maps, Walk
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Parameter, Reals, highest
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals, highest
 from qspin_cli.model.generator import Block, Generator
 from qspin_cli.model.periodicity import Period, find_period
 from qspin_cli.model.wave import EARLY, IdealPulse
@@ -73,6 +74,23 @@ def powered(
     return maps
 
 
+def _flows_of_powers(
+    generator: Generator, monodromy: Complexes, flows: Reals, counts: Reals
+) -> tuple[Reals, Reals]:
+    """The flows through each count of repeats, from those (flow, 4, 1, 1) through one.
+
+    Also the largest entry of each flow on the way, shape (flow, 1).
+    """
+    totals, size = np.zeros((*flows.shape[:2], len(counts), 1)), np.zeros((len(flows), 1))
+    squares = _squares(generator, monodromy)
+    while counts.any():
+        (counts, odd), square = np.divmod(counts, 2), next(squares)
+        totals = np.where(odd[:, None] == 1, flows + after(totals, square), totals)
+        size = np.maximum(size, np.abs(flows).max(axis=(1, 2)))
+        flows = flows + after(flows, square)
+    return totals, size
+
+
 class _Leg(NamedTuple):
     """A stretch of the run that is gone through `count` times, in a time of its own."""
 
@@ -120,6 +138,39 @@ class _Passage(NamedTuple):
         return min(self.whole, 1.01 * total)
 
 
+class _Flowed:
+    """The flows of energy at some times, added up leg by leg."""
+
+    def __init__(self, flows: int, times: int) -> None:
+        self.values, self._so_far = np.zeros((flows, 4, times, 1)), np.zeros((flows, 4, 1, 1))
+        self._own_error, self._size = np.zeros((2, flows, 1))
+
+    def add(
+        self,
+        generator: Generator,
+        own: Flags,
+        within: Maps,
+        entry: Complexes,
+        entering: Complexes,
+        counts: Reals,
+    ) -> None:
+        """Goes through a leg, which holds the times that are its `own`.
+
+        `within` is the walk through one repeat, to those times and then to its end. `entry` is the
+        map up to the leg, and `entering` those after `counts` of its repeats, the last for all.
+        """
+        monodromy, once = within.values[:, :, -1:], within.flows[:, :, -1:]
+        repeats, size = _flows_of_powers(generator, monodromy, once, counts)
+        before = self._so_far + after(repeats, entry)
+        self.values[:, :, own] = (before + after(within.flows, entering))[:, :, :-1]
+        self._so_far = before[:, :, -1:]
+        self._own_error += (1 + counts[-1]) * within.flow_error
+        self._size += size + np.abs(within.flows).max(axis=(1, 2))
+
+    def error(self, of_maps: Reals) -> Reals:
+        return self._own_error + passed_on(of_maps, self._size)
+
+
 class _Repetition(Evolution):
     """The evolution of a single generator through legs that follow each other."""
 
@@ -142,21 +193,25 @@ class _Repetition(Evolution):
         probes: Sequence[Probe] = (),
         progress: Progress = unreported,
         steady: Steady | None = None,
+        flows: Sequence[Flow] = (),
     ) -> Maps:
         asked = np.array([self.stop]) if times is None else times.ravel()
         places = self._places(np.append(asked, self.stop))
         so_far = identity(self.generator.columns)[:, :, None, None]
         values, error, passages = so_far.repeat(len(asked) + 1, axis=2), 0.0, []
+        flowed = _Flowed(len(flows), len(asked) + 1)
         for index, leg in enumerate(self._legs[: places.leg[-1] + 1]):
             own, ends_here = places.leg == index, index == places.leg[-1]
             whole = int(places.repeats[-1] if ends_here else leg.count)
             last = leg.last if whole else float(places.time[own].max())
             # Every error of a repeat is multiplied, so it is worked to the last bit.
             walk = self._walk(leg, last, ROUNDOFF if whole > 1 else leg.tolerance)
-            within = walk.at(np.append(np.minimum(places.time[own], last), last))
+            within = walk.at(np.append(np.minimum(places.time[own], last), last), flows=flows)
             monodromy, counts = within.values[:, :, -1:], np.append(places.repeats[own], whole)
             entering = powered(leg.generator, monodromy, so_far, counts)
             values[:, :, own] = composed(within.values[:, :, :-1], entering[:, :, :-1])
+            if flows:
+                flowed.add(leg.generator, own, within, so_far, entering, counts)
             rest = float(places.time[-1]) if ends_here else None
             passages.append(passage := _Passage(leg, walk, so_far, monodromy, whole, rest))
             so_far, remembered = entering[:, :, -1:], passage.remembered()
@@ -169,7 +224,10 @@ class _Repetition(Evolution):
             for probe in probes
         ]
         errors = np.fmin([error], WORST)
-        return Maps(values[:, :, :-1], errors, errors, Peaks.stacked(peaks))
+        maps = Maps(values[:, :, :-1], errors, errors, Peaks.stacked(peaks))
+        if flows:
+            return maps._replace(flows=flowed.values[:, :, :-1], flow_error=flowed.error(errors))
+        return maps
 
 
 class Periods(_Repetition):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from qspin_cli.engine.flows import NO_FLOW_ERROR, NO_FLOWS, Flow, after, passed_on
 from qspin_cli.engine.maps import applied, composed, identity
 from qspin_cli.engine.plan import Plan, plan
 from qspin_cli.engine.sweep import (
@@ -45,6 +46,8 @@ class Maps(NamedTuple):
     error: Reals  # (member,): an estimate of the largest error in any entry, at any time
     end_error: Reals  # (member,): the same at the stop, which may be far smaller
     peaks: Peaks
+    flows: Reals = NO_FLOWS  # (flow, 4, time, member): see engine/flows.py
+    flow_error: Reals = NO_FLOW_ERROR  # (flow, member): as `error`, in units of energy
 
 
 class Evolution(ABC):
@@ -80,12 +83,13 @@ class Evolution(ABC):
         probes: Sequence[Probe] = (),
         progress: Progress = unreported,
         steady: Steady | None = None,
+        flows: Sequence[Flow] = (),
     ) -> Maps:
         """The maps at some times within the span, by default at the stop.
 
         The `times` have the shape (time,) and any order. A `Walk` also takes (time, member or 1),
-        ascending. The peaks of `probes` come from the same pass. A known `steady` state may
-        shorten the search for the peak of ΔE.
+        ascending. The peaks of `probes` and the `flows` of energy come from the same pass. A known
+        `steady` state may shorten the search for the peak of ΔE.
         """
 
     def peak(self, probe: Probe) -> Peaks:
@@ -121,11 +125,25 @@ class Walk(Evolution):
     ) -> None:
         self.generator, self.start, self.stop, self.tolerance = generator, start, stop, tolerance
         self.system, self._cuts, self._inside = compile_system(generator), cuts, inside
-        self._shares_panels = False
+        self._shares_panels, self._planned = False, self.system
+        self._finer_plans: dict[tuple[bool, bool], Plan] = {}
 
     @cached_property
     def plan(self) -> Plan:
-        return plan(self.system, self.start, self.stop, self.tolerance, self._cuts, self._inside)
+        return self._plan()
+
+    def _plan(self, coherences: bool = False, flows: bool = False) -> Plan:
+        span = self.start, self.stop, self.tolerance
+        return plan(self._planned, *span, self._cuts, self._inside, coherences, flows)
+
+    def plan_for(self, probes: Sequence[Probe], wanted: Wanted) -> Plan:
+        """The panels that `follow` takes. Flows, and probes of ρ01, need finer ones than `plan`."""
+        needs = any(probe.needs_coherences(wanted) for probe in probes), bool(wanted.flows)
+        if not any(needs):
+            return self.plan
+        if needs not in self._finer_plans:
+            self._finer_plans[needs] = self._plan(*needs)
+        return self._finer_plans[needs]
 
     def of(self, generator: Generator) -> Self:
         """The walk on the same panels of a generator with the same terms, such as a realization."""
@@ -140,7 +158,8 @@ class Walk(Evolution):
         """The walk of the same generator over another span, without compiling it again."""
         other = object.__new__(Walk)
         vars(other).update(vars(self), start=start, stop=stop, tolerance=tolerance)
-        other.plan = plan(self.system, start, stop, tolerance, NO_KNOTS, inside)
+        vars(other).update(_cuts=NO_KNOTS, _inside=inside, _finer_plans={}, _planned=self.system)
+        vars(other).pop("plan", None)
         return other
 
     @property
@@ -157,11 +176,15 @@ class Walk(Evolution):
         probes: Sequence[Probe] = (),
         progress: Progress = unreported,
         steady: Steady | None = None,
+        flows: Sequence[Flow] = (),
     ) -> Maps:
         ascending, as_asked = in_order(self.plan.knots[-1:] if times is None else times)
-        swept = self.follow(ascending, probes, Wanted(maps=None), progress)
+        swept = self.follow(ascending, probes, Wanted(maps=None, flows=flows), progress)
         peaks = Peaks(swept.peaks, swept.peak_times)
-        return Maps(swept.maps[:, :, as_asked], swept.error, swept.end_error, peaks)
+        maps = Maps(swept.maps[:, :, as_asked], swept.error, swept.end_error, peaks)
+        if flows:
+            return maps._replace(flows=swept.flows[:, :, as_asked], flow_error=swept.flow_error)
+        return maps
 
     def follow(
         self,
@@ -174,8 +197,9 @@ class Walk(Evolution):
 
         The `times` (time, member or 1) ascend, and None is the stop. The maps are as in `at`.
         """
-        times = self.plan.knots[-1:] if times is None else times
-        swept = sweep(self.system, self.plan, times, probes, wanted, progress)
+        panels = self.plan_for(probes, wanted)
+        times = panels.knots[-1:] if times is None else times
+        swept = sweep(self.system, panels, times, probes, wanted, progress)
         return swept._replace(maps=swept.maps.transpose(2, 3, 1, 0))
 
     def follow_again(self, first: Swept, probes: Sequence[Probe]) -> tuple[Reals, Reals]:
@@ -183,7 +207,8 @@ class Walk(Evolution):
 
         If that was asked for `records`, the series is not summed again.
         """
-        return follow_again(self.system, self.plan, first, probes)
+        panels = self.plan_for(probes, Wanted(integrals=True))
+        return follow_again(self.system, panels, first, probes)
 
     def integral(
         self, quantities: Callable[[Complexes], "Samples"], goal: float, members: int = 1
@@ -245,12 +270,14 @@ class Windows(Walk):
         start, stop = np.interp(panels, self.plan.firsts, self.plan.knots[:, 0]).tolist()
         return start, stop
 
-    def window(self, window: int, times: Reals, progress: Progress) -> Maps:
+    def window(
+        self, window: int, times: Reals, progress: Progress, flows: Sequence[Flow] = ()
+    ) -> Maps:
         """The maps from a window's start to those of the times in it, ascending, and to its end."""
         (start, stop), tolerance = self._span(window), self.plan.tolerance
         within = times[(times <= stop) & (times > start if window else True)]
         walk = self.between(start, stop, tolerance / (2 * self.count), inside=tolerance / 2)
-        return walk.at(np.append(np.sort(within), stop), (), progress)
+        return walk.at(np.append(np.sort(within), stop), (), progress, flows=flows)
 
     def window_peak(self, window: int, probe: Probe) -> Peaks:
         """The peak in one window, for a probe whose state is that which enters it."""
@@ -273,3 +300,26 @@ class Windows(Walk):
         within, at_end = errors.T
         error = float(np.fmin(at_end.sum() + (within - at_end).max(), WORST))
         return np.concatenate(pieces, axis=2)[:, :, np.argsort(np.argsort(times))], error, entering
+
+    def joined_flows(
+        self,
+        maps: Iterable[Complexes],
+        flows: Iterable[Reals],
+        errors: Reals,
+        times: Reals,
+        error: float,
+    ) -> tuple[Reals, Reals]:
+        """The flows (flow, 4, time) at all the times, and their errors (flow,).
+
+        `maps`, `flows` and their `errors` (window, flow) are those of each `window`, without the
+        axis of the members. `error` is that which `joined` gives.
+        """
+        so_far, pieces = identity(self.generator.columns)[:, :, None], list[Reals]()
+        for own_maps, own in zip(maps, flows, strict=True):
+            pieces.append(after(own, so_far) + (pieces[-1][:, :, -1:] if pieces else 0.0))
+            so_far = composed(own_maps[:, :, -1:], so_far)
+        size = np.max([np.abs(piece).max(axis=(1, 2)) for piece in pieces], axis=0)
+        found = np.concatenate([piece[:, :, :-1] for piece in pieces], axis=2)
+        return found[:, :, np.argsort(np.argsort(times))], errors.sum(axis=0) + passed_on(
+            error, size
+        )

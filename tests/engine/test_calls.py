@@ -40,7 +40,7 @@ def arrays_in(parts):
 
 
 @compiled
-@pytest.mark.parametrize("loss", ["unitary", "lossy", "bloch", "trace kept", "jumps"])
+@pytest.mark.parametrize("loss", ["unitary", "lossy", "bloch", "trace kept", "baths"])
 @pytest.mark.parametrize("drive", ["tables", "noise"])
 def test_an_axis_of_the_wrong_length_is_refused(name, drive, loss):
     """Only the lengths that nothing else depends on are free. Those calls must run safely."""
@@ -60,6 +60,8 @@ def test_an_axis_of_the_wrong_length_is_refused(name, drive, loss):
             (field, 0, "more")
             for field in ("table", "offsets", "acting", "envelopes", "dissipators")
         ),
+        ("baths", 0, "fewer"),
+        ("flow_table", 1, "more"),
         ("output_phases", 0, "more"),
         ("output_phases", 0, "fewer"),
         ("maps", 0, "fewer"),
@@ -98,7 +100,7 @@ def test_an_array_of_the_wrong_kind_is_refused(name, drive, loss):
 
 @compiled
 def test_an_index_out_of_range_is_refused(name):
-    parts, run = first_call("tables"), kernels.load(name)
+    parts, run = first_call("tables", "lossy"), kernels.load(name)
     for field in ("segment", "offsets", "acting"):
         for shift in (-100, 100):
             with pytest.raises(ValueError, match=f"{field} is out of range"):
@@ -126,23 +128,28 @@ def test_a_rate_without_its_dissipator_is_refused(name):
 def test_a_call_without_members_or_without_panels_changes_nothing(kernel, loss):
     parts = first_call("noise", loss)
     parts = changed(parts, recorded=None)
-    for array in parts[3][:-1]:
+    for array in arrays_in(parts[3:]).values():
         array[...] = 0.5
     old = arrays_in(parts)
     no_members = {
-        **{field: old[field][:0] for field in ("carried", "errors", "maps")},
+        **{
+            field: old[field][:0]
+            for field in ("carried", "errors", "maps", "flow_totals", "flows")
+            if field in old
+        },
         **{field: old[field][:, :0].copy() for field in ("peaks", "values", "history")},
         **{field: old[field][..., :1].copy() for field in ("phases", "output_phases", "probes")},
     }
     no_panels = {
         **{field: old[field][:0] for field in ("segment", "excess", "phases")},
+        **{field: old[field][:, :, :, :0].copy() for field in {"baths"} & old.keys()},
         "edges": old["edges"][:1],
         "curves": old["curves"][:, :, :0].copy(),
     }
     for values in (no_members, no_panels):
         empty = changed(parts, **values)
         kernels.load(kernel)(*empty)
-        assert all((array == 0.5).all() for array in empty[3][:-1])
+        assert all((array == 0.5).all() for array in arrays_in(empty[3:]).values())
 
 
 @compiled
@@ -150,7 +157,7 @@ def test_a_call_without_members_or_without_panels_changes_nothing(kernel, loss):
 def test_a_non_finite_number_anywhere_stays_with_its_member(name, drive, loss):
     parts, run = first_call(drive, loss), kernels.load(name)
     run(*(clean := changed(parts)))
-    sampled = "phases", "output_phases", "envelopes", "dissipators"
+    sampled = "phases", "output_phases", "envelopes", "dissipators", "baths"
     for field in ("table", "edges", "times", "probes", *sampled):
         if (array := arrays_in(parts).get(field)) is None:
             continue

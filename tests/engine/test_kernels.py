@@ -31,7 +31,7 @@ def assert_alike(found, expected, within=2e-12, timed=True):
 
     def parts(swept):
         history = swept.history[:2] if swept.history.size else np.empty((0, 2))
-        values = {name: getattr(swept, name) for name in OUTPUTS}
+        values = {name: getattr(swept, name) for name in (*OUTPUTS, "flows")}
         values |= {"peaks": swept.peaks[:2], "history": history[..., 0]}
         return values | {"peak times": swept.peak_times[:2], "history's times": history[..., 1]}
 
@@ -50,6 +50,7 @@ def test_every_output(name, loss, drive, members):
     assert all(np.any(getattr(expected, output)) for output in OUTPUTS)
     assert_alike(found, expected, timed=drive != "pulses")
     assert found.error == pytest.approx(expected.error, rel=3, abs=1e-12)
+    assert found.flow_error == pytest.approx(expected.flow_error, rel=3, abs=1e-11)
 
 
 @compiled
@@ -122,8 +123,8 @@ def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, 
     system, panels, times, probes, wanted = arguments(drive, loss, members, 40.0, points=2)
     times, wanted = np.linspace(0, 40, 23)[:, None], wanted._replace(history=False, ideal=None)
     expected = sweep(system, panels, times, probes, wanted)
-    wide = coarsened(panels, 3)
-    for block in ("_BLOCK_WITH_VALUES", "_BLOCK_IN_NUMPY"):
+    wide = coarsened(panels, 4 if panels.flows else 3)  # a plan for flows has more to spare
+    for block in ("_BLOCK_WITH_VALUES", "_BLOCK_IN_NUMPY", "_BLOCK_WITH_BATHS"):
         monkeypatch.setattr(sweeping, block, panels_at_once * members)
     found = sweep(system, wide, times, probes, wanted)
     assert_alike(found._replace(curves=expected.curves), expected, 1e-11)
@@ -149,7 +150,7 @@ def test_following_again_is_as_good_as_a_sweep(kernel, loss, drive, members, wid
     system, panels, times, probes, _ = arguments(drive, loss, members, 40.0, points=2)
     probes = [sweeping.Probe(probes[1].state, (0.0, sign)) for sign in (1.0, -1.0)]
     expected = swept_on("numpy", system, panels, NO_TIMES, probes, Wanted(integrals=True))
-    for block in ("_BLOCK", "_BLOCK_WITH_VALUES"):
+    for block in ("_BLOCK", "_BLOCK_WITH_VALUES", "_BLOCK_WITH_BATHS"):
         monkeypatch.setattr(sweeping, block, 3 * members)
     wide = coarsened(panels, widening)
     first = sweep(system, wide, times, (), Wanted(records=True))

@@ -3,6 +3,8 @@
 The solver reads the waves' fields for itself, and works in long doubles.
 """
 
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -102,23 +104,49 @@ def _slopes(generator, t, middle):
 
 
 def true_maps(generator, times):
-    """From times[0], shape (time, 2, column), by Gragg's rule and Richardson extrapolation."""
+    """From times[0], shape (time, 2, column)."""
+    maps = _solved(generator, times, partial(_slopes, generator))
+    return maps if generator.columns == 2 else maps[:, ::2] + 1j * maps[:, 1::2]
+
+
+def true_flows(generator, times):
+    """The heat, and the flow of each term of H through all of the generator. (flow, 4, time)."""
+    mixed = replace(generator, relaxation=generator.relaxation or Rates())
+    closed = replace(generator, relaxation=Rates(), losses=())
+
+    def slopes(t, middle):
+        parts = [_values([wave], t, middle)[:, 0].real * [1, 0, 0, 0] for wave in generator.level]
+        for wave in generator.coupling:
+            value = 2 * _values([wave], t, middle)[:, 0]
+            parts.append(value.real * [0, 0, 1, 0] + value.imag * [0, 0, 0, 1])
+        whole = sum(parts, np.tile(np.array([generator.S0, generator.S1, 0, 0], LONG), (len(t), 1)))
+        M = _slopes(mixed, t, middle)
+        rows = [whole[:, None] @ (M - _slopes(closed, t, middle)), *(h[:, None] @ M for h in parts)]
+        return np.pad(np.concatenate([M, *rows], axis=1), [(0, 0), (0, 0), (0, len(rows))])
+
+    return np.moveaxis(_solved(generator, times, slopes)[:, 4:, :4], 0, -1)
+
+
+def _solved(generator, times, slopes_at):
+    """Y′ = slopes·Y from Y = 1, by Gragg's rule and Richardson extrapolation."""
     squares = [wave.envelope for wave in generator.terms if isinstance(wave.envelope, Square)]
     knots = np.union1d(times, [edge for square in squares for edge in square.support])
     widths = [wave.envelope.width for wave in generator.terms if hasattr(wave.envelope, "width")]
     probed = np.linspace(LONG(times[0]), times[-1], 200)
-    pace = np.abs(_slopes(generator, probed, probed)).sum(axis=1).max()
-    pace += max(wave.frequency for wave in generator.terms) + 2 / min(widths, default=np.inf)
+    pace = np.abs(slopes := slopes_at(probed, probed))[:, :4].sum(axis=1).max()
+    pace += max(wave.frequency for wave in (*generator.terms, Wave(0))) + 2 / min(
+        widths, default=np.inf
+    )
     pieces = (np.linspace(LONG(a), b, int((b - a) * pace / 0.4) + 2) for a, b in pairwise(knots))
     edges = np.unique(np.concatenate(list(pieces)))
     left, width = edges[:-1], np.diff(edges)
 
-    table, counts, one = [], (2, 4, 6, 8, 10, 12, 16), np.eye(generator.columns, dtype=LONG)
+    table, counts, one = [], (2, 4, 6, 8, 10, 12, 16), np.eye(slopes.shape[1], dtype=LONG)
     for row, count in enumerate(counts):
         h = (width / count)[:, None, None]
-        before, now = one, one + h * _slopes(generator, left, left + width / 2)
+        before, now = one, one + h * slopes_at(left, left + width / 2)
         for step in range(1, count):
-            slopes = _slopes(generator, left + step * width / count, left + width / 2)
+            slopes = slopes_at(left + step * width / count, left + width / 2)
             before, now = now, before + 2 * h * slopes @ now
         new = [now]
         for column in range(row):
@@ -128,5 +156,4 @@ def true_maps(generator, times):
     maps = [one]
     for step in table[-1]:
         maps.append(step @ maps[-1])
-    maps = np.array(maps)[edges.searchsorted(times)]
-    return maps if generator.columns == 2 else maps[:, ::2] + 1j * maps[:, 1::2]
+    return np.array(maps)[edges.searchsorted(times)]

@@ -9,6 +9,7 @@ import pytest
 
 from qspin_cli import Case
 from qspin_cli.engine import call, kernels
+from qspin_cli.engine.flows import Flow
 from qspin_cli.engine.maps import as_density
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import Probe, Wanted, sweep
@@ -21,6 +22,14 @@ from qspin_cli.noise.realizations import Realizations
 compiled = pytest.mark.parametrize("name", kernels.available()[:-1])
 
 STOP = 12.0
+
+_BATHS = {
+    "a": {"operator": "x", "strength": 0.02, "temperature": 0.8},
+    "b": {
+        "operator": "z",
+        "strength": [{"shape": "square", "amplitude": 0.03, "start": 2, "stop": 7}],
+    },
+}
 
 # One for each path through the kernel. With both rates and a decay, the populations have two rates.
 LOSSES = {
@@ -35,6 +44,10 @@ LOSSES = {
             Loss(Wave(0.03), ((0.3, 1), (0.5j, -0.2))),
             Loss(Wave(0.05, envelope=Square(2.0, 7.0)), ((0, 1), (1, 0))),
         ),
+    },
+    "baths": {
+        "relaxation": Rates(0.01),
+        "baths": Case(g=0.1, baths=_BATHS, time=[STOP]).generator().baths,
     },
     "jumps and decay": {
         "relaxation": Rates(),
@@ -123,6 +136,10 @@ def arguments(drive, loss, members, stop=STOP, points=6):
         Probe(mixed, (0.3, 1.3), -0.7, call.PEAK_OF_MODULUS),
         Probe(mixed, (np.linspace(1, 2, members), 0.2), 0.1, call.NO_PEAK),
     ]
+    generator, flows = system.generator, []
+    if not generator.decays:
+        flows = [Flow.relaxation(), *(Flow.heat(bath.name) for bath in generator.baths)]
+        flows += [] if system.noises else map(Flow.of_term, generator.parts)
     wanted = Wanted(
         maps=None,
         values=None,
@@ -131,8 +148,10 @@ def arguments(drive, loss, members, stop=STOP, points=6):
         integrals=True,
         groups=3 if members % 3 == 0 else 1,
         history=True,
+        flows=flows,
     )
-    return system, plan(system, 0.0, stop, 1e-13, cuts=times), times[:, None], probes, wanted
+    panels = plan(system, 0.0, stop, 1e-13, cuts=times, flows=bool(flows))
+    return system, panels, times[:, None], probes, wanted
 
 
 def swept_on(name, *arguments):

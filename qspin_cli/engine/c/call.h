@@ -23,6 +23,12 @@ enum {
 enum { NO_PEAK, PEAK, PEAK_OF_MODULUS };
 enum { HANDED_ON, WITHIN, ACTION, SQUARED_ACTION, PANELS, ERROR_COLUMNS };
 enum { HIGHEST, WHEN, HEIGHT_THEN, INTEGRAL, PEAK_COLUMNS };
+enum { SPLITS, TURNS, RELAXES, CHOSEN };
+enum { FLOW_SIZE = 4, FLOW_HANDED_ON, FLOW_WITHIN, FLOW_COLUMNS };
+
+/* The two factors of the estimate that engine/call.py explains. */
+#define END_ERROR 100.0
+#define FLOW_SLACK 10.0
 
 enum { MOST_NODES = 24, MOST_POINTS = MOST_NODES + 2, POWERS = 12, SUM_COLUMNS = 5 };
 enum { MOST_LANES = 8, RECORDED_BESIDE = 19 };
@@ -60,6 +66,7 @@ typedef struct {
     Array output_phases; /* (time from first_output on, each), optional */
     Array probes;        /* (probe, PROBE_ROWS, each) */
     Array ideal;         /* (time, 2, column, 2), optional */
+    Array flow_table;    /* (flow, CHOSEN + term + bath), optional */
 
     Array carried;       /* (member, 2, column, 2) */
     Array errors;        /* (member, ERROR_COLUMNS) */
@@ -71,6 +78,8 @@ typedef struct {
     Array sums;          /* (time, SUM_COLUMNS), optional */
     Array curves;        /* (probe, group, panel, 2·node), optional */
     Array history;       /* (probe, member, time, 2), optional */
+    Array flow_totals;   /* (member, flow, FLOW_COLUMNS), with `flow_table` */
+    Array flows;         /* (member, time, flow, 4), likewise */
     Array recorded;      /* ((member + MOST_LANES)·panel, 4·(node + 2) + RECORDED_BESIDE), optional */
 } Call;
 

@@ -28,7 +28,7 @@ static int find_variants(Variant *found) {
     return count;
 }
 
-enum { ARRAYS = 31 };
+enum { ARRAYS = 34 };
 enum { WRITTEN = 1, OPTIONAL = 2, WHOLE_NUMBERS = 4 };
 
 /* In an expected shape: any length; one or the number of members; at most that number. */
@@ -149,6 +149,11 @@ static void read_arrays(Reader *r, Call *c) {
     c->probes = TAKE(probes, 0, ANY, PROBE_ROWS, EACH);
     const int64_t probes = c->probes.shape[0];
     c->ideal = TAKE(ideal, OPTIONAL, times, 2, columns, 2);
+    c->flow_table = TAKE(flow_table, OPTIONAL, ANY, ANY);
+    const int64_t flows = c->flow_table.shape[0], unless_flows = flows ? 0 : OPTIONAL;
+    const int64_t flags = CHOSEN + (c->table.shape[0] - HEADER) / FIELDS + c->baths.shape[0];
+    require(r, !flows || (c->flow_table.shape[1] >= flags && c->mode != LOSSY && !c->replays),
+            "flow_table", "needs a flag for each term and bath, no decay and no replay");
 
     c->errors = TAKE(errors, WRITTEN, members, ERROR_COLUMNS);
     c->peaks = TAKE(peaks, WRITTEN, probes, members, PEAK_COLUMNS);
@@ -159,6 +164,8 @@ static void read_arrays(Reader *r, Call *c) {
     c->curves = TAKE(curves, WRITTEN | OPTIONAL, probes, ANY, panels, 2 * nodes);
     require(r, !c->curves.data || members % c->curves.shape[1] == 0, "curves", "has uneven groups");
     c->history = TAKE(history, WRITTEN | OPTIONAL, probes, members, times, 2);
+    c->flow_totals = TAKE(flow_totals, WRITTEN | unless_flows, members, flows, FLOW_COLUMNS);
+    c->flows = TAKE(flows, WRITTEN | unless_flows, members, times, flows, 4);
     c->recorded = TAKE(recorded, WRITTEN | OPTIONAL, (members + MOST_LANES) * panels,
                        4 * points + RECORDED_BESIDE);
     require(r, !c->replays || (c->recorded.data && !times), "a replay",
@@ -183,7 +190,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     int chosen = find_variants(variants) - 1;
     while (chosen >= 0 && strcmp(variants[chosen].name, name)) chosen--;
     require(&reader, chosen >= 0, name, "cannot run on this processor");
-    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 31 arrays");
+    require(&reader, PyTuple_Size(reader.objects) == ARRAYS, "a call", "has 34 arrays");
     read_arrays(&reader, &call);
     if (!reader.failed && reader.members) {
         Py_BEGIN_ALLOW_THREADS variants[chosen].sweep(&call);

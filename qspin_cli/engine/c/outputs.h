@@ -173,16 +173,14 @@ INLINE void record(int mode, const Panels *p, const int64_t *at, const int *want
                 if (wanted[i]) call->sums.data[at[i] * SUM_COLUMNS + k] += sums[k][i];
 }
 
-/* Records the times from `first` up to `end`, which lie in each lane's panel. */
-INLINE void record_all(int mode, const Panels *p, const int64_t *first, const int64_t *end) {
-    for (int64_t round = 0;; round++) {
-        int64_t at[LANES];
-        int wanted[LANES], some = 0;
-        EACH_LANE(i) {
-            some |= wanted[i] = i < p->count && first[i] + round < end[i];
-            at[i] = wanted[i] ? first[i] + round : 0;
-        }
-        if (!some) return;
-        record(mode, p, at, wanted);
+/* Of the times from `first` up to `end`, which lie in each lane's panel, the one of this round.
+ * Returns whether any lane has one. */
+INLINE int next_outputs(const Panels *p, const int64_t *first, const int64_t *end, int64_t round,
+                        int64_t *at, int *wanted) {
+    int some = 0;
+    EACH_LANE(i) {
+        some |= wanted[i] = i < p->count && first[i] + round < end[i];
+        at[i] = wanted[i] ? first[i] + round : 0;
     }
+    return some;
 }

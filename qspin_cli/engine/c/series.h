@@ -66,16 +66,80 @@ static void sample_envelope(const Panels *p, int64_t row, pair *carrier, vec *en
             carrier[j] = product(carrier[j], (pair){splat(1), -drag * slope[j]});
 }
 
+INLINE int role_of(const Panels *p, const int64_t *term) {
+    return (int)p->call->table.data[(HEADER + FIELDS * *term + ROLE) * p->call->table.shape[1]];
+}
+
+/* A term may act in some lanes only, and its values in the others mean nothing. */
+INLINE bits acts_in(const Panels *p, int64_t row) {
+    return (bits)(parameter(p, row + FIRST) <= p->start) & (bits)(p->stop <= parameter(p, row + LAST));
+}
+
+/* Each lane's first node in an array (panel, node, each, `size`). */
+INLINE void locate_nodes(const Panels *p, const double *data, int64_t width, int64_t size,
+                         const double *places[LANES]) {
+    int64_t rows[LANES];
+    EACH_LANE(i) rows[i] = p->index[i] * p->nodes;
+    locate(p, data, rows, width, size, places);
+}
+
+/* Adds one of the acting terms on the nodes, times a factor, to a sum. Only a coupling is complex. */
+static void add_term(const Panels *p, const int64_t *term, vec factor, pair *sum) {
+    const int n = p->nodes;
+    const int64_t row = HEADER + FIELDS * *term;
+    const int sampled = is_code(p, row + ENVELOPE, SAMPLED);
+    pair value[MOST_NODES];
+    if (is_code(p, row + CARRIER, NO_CARRIER))
+        for (int j = 0; j < n; j++) value[j] = (pair){splat(1), ZERO};
+    else sample_carrier(p, row, value);
+    if (!sampled && !is_code(p, row + ENVELOPE, INSTANT) && !is_code(p, row + ENVELOPE, FLAT)) {
+        vec envelope[MOST_NODES];
+        sample_envelope(p, row, value, envelope);
+        for (int j = 0; j < n; j++) value[j] = scaled(value[j], envelope[j]);
+    }
+    if (is_code(p, row + CARRIER, COSINE))
+        for (int j = 0; j < n; j++) value[j].y = ZERO;
+    if (sampled) {
+        const Array *envelopes = &p->call->envelopes;
+        const int64_t width = envelopes->shape[3];
+        const double *slot = envelopes->data, *places[LANES];
+        for (const int64_t *earlier = p->terms; earlier < term; earlier++)
+            if (is_code(p, HEADER + FIELDS * *earlier + ENVELOPE, SAMPLED))
+                slot += envelopes->shape[1] * n * width * 2;
+        locate_nodes(p, slot, width, 2, places);
+        for (int j = 0; j < n; j++)
+            value[j] = product(value[j], (pair){collect(places, 2 * j * width),
+                                                collect(places, 2 * j * width + 1)});
+    }
+    const int complex = role_of(p, term) == COUPLING && !is_code(p, row + CARRIER, MIXER);
+    const bits acts = acts_in(p, row), imaginary = acts & -(uint64_t)complex;
+    const pair amplitude = {parameter(p, row + AMPLITUDE_RE) * factor,
+                            parameter(p, row + AMPLITUDE_IM) * factor};
+    for (int j = 0; j < n; j++) {
+        pair z = product(amplitude, value[j]);
+        sum[j] = plus(sum[j], (pair){only(acts, z.x), only(imaginary, z.y)});
+    }
+}
+
+/* A real term on the nodes, times half the width. */
+static void sample_rate(const Panels *p, const int64_t *term, vec *rate) {
+    pair values[MOST_NODES];
+    for (int j = 0; j < p->nodes; j++) values[j] = (pair){ZERO, ZERO};
+    add_term(p, term, p->half, values);
+    for (int j = 0; j < p->nodes; j++) rate[j] = values[j].x;
+}
+
 /* Adds a rate on the nodes to the decay, or times its dissipator to the slopes. */
-static void add_loss(Panels *p, int64_t row, const vec *rate, pair *level, Slopes *slopes) {
-    const int64_t role = (int64_t)p->call->table.data[(row + ROLE) * p->call->table.shape[1]];
-    if (role < RATE) {
+static void add_loss(Panels *p, const int64_t *term, pair *level, Slopes *slopes) {
+    vec rate[MOST_NODES];
+    sample_rate(p, term, rate);
+    if (role_of(p, term) < RATE) {
         p->drifts = p->decays = 1;
         for (int j = 0; j < p->nodes; j++) level[j].y += rate[j];
         return;
     }
     for (int e = 0; e < 16; e++) {
-        const vec entry = dissipator(p, role - RATE, e);
+        const vec entry = dissipator(p, role_of(p, term) - RATE, e);
         if (any((bits)(entry != 0)))
             for (int j = 0; j < p->nodes; j++) slopes[j].entry[e / 4][e % 4] += entry * rate[j];
     }
@@ -92,64 +156,25 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle, Slo
         coupling[j] = level[j] = (pair){ZERO, ZERO};
     }
     p->drifts = p->decays = 0, p->turning = p->unfinished = (bits)ZERO;
-    int64_t slot = 0, rows[LANES]; /* of each panel's first node */
-    EACH_LANE(i) rows[i] = p->index[i] * n;
     for (const int64_t *term = p->terms; term < p->terms_end; term++) {
-        int64_t row = HEADER + FIELDS * *term;
-        const int sampled = is_code(p, row + ENVELOPE, SAMPLED),
-                  instant = is_code(p, row + ENVELOPE, INSTANT);
-        slot += sampled;
-        if (is_code(p, row + ROLE, ELSEWHERE)) continue;
-        pair value[MOST_NODES];
-        pair amplitude = {parameter(p, row + AMPLITUDE_RE), parameter(p, row + AMPLITUDE_IM)};
-        if (is_code(p, row + CARRIER, NO_CARRIER))
-            for (int j = 0; j < n; j++) value[j] = (pair){splat(1), ZERO};
-        else sample_carrier(p, row, value);
-        if (is_code(p, row + ROLE, TONE)) {
-            vec depth = amplitude.x / parameter(p, row + FREQUENCY);
-            for (int j = 0; j < n; j++) angle[j] += depth * value[j].y;
-            continue;
-        }
-        if (!sampled && !instant && !is_code(p, row + ENVELOPE, FLAT)) {
-            vec envelope[MOST_NODES];
-            sample_envelope(p, row, value, envelope);
-            for (int j = 0; j < n; j++) value[j] = scaled(value[j], envelope[j]);
-        }
-        if (is_code(p, row + CARRIER, COSINE))
-            for (int j = 0; j < n; j++) value[j].y = ZERO;
-        if (sampled) {
-            const int64_t width = call->envelopes.shape[3];
-            const double *places[LANES];
-            locate(p, call->envelopes.data + (slot - 1) * call->envelopes.shape[1] * n * width * 2,
-                   rows, width, 2, places);
-            for (int j = 0; j < n; j++)
-                value[j] = product(value[j], (pair){collect(places, 2 * j * width),
-                                                    collect(places, 2 * j * width + 1)});
-        }
-        /* A term may act in some lanes only, and its values in the others mean nothing. */
-        bits acts = (bits)(parameter(p, row + FIRST) <= p->start)
-                    & (bits)(p->stop <= parameter(p, row + LAST));
-        if (instant)
-            p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
-        const int on_level = is_code(p, row + ROLE, LEVEL);
-        amplitude = scaled(amplitude, p->half);
-        if (!on_level && !is_code(p, row + ROLE, COUPLING)) {
-            vec rate[MOST_NODES];
-            for (int j = 0; j < n; j++) rate[j] = only(acts, product(amplitude, value[j]).x);
-            add_loss(p, row, rate, level, slopes);
-            continue;
-        }
-        bits imaginary = acts & -(uint64_t) !(on_level || is_code(p, row + CARRIER, MIXER));
-        pair *sum = on_level ? level : coupling;
-        p->drifts |= on_level;
-        for (int j = 0; j < n; j++) {
-            pair z = product(amplitude, value[j]);
-            sum[j] = plus(sum[j], (pair){only(acts, z.x), only(imaginary, z.y)});
-        }
+        const int64_t row = HEADER + FIELDS * *term;
+        const int role = role_of(p, term);
+        if (role == TONE) {
+            pair carrier[MOST_NODES];
+            sample_carrier(p, row, carrier);
+            vec depth = parameter(p, row + AMPLITUDE_RE) / parameter(p, row + FREQUENCY);
+            for (int j = 0; j < n; j++) angle[j] += depth * carrier[j].y;
+        } else if (role == LEVEL || role == COUPLING) {
+            add_term(p, term, p->half, role == LEVEL ? level : coupling);
+            p->drifts |= role == LEVEL;
+        } else if (role != ELSEWHERE) add_loss(p, term, level, slopes);
+        if (!is_code(p, row + ENVELOPE, INSTANT)) continue;
+        const bits acts = acts_in(p, row);
+        p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
     }
     if (!call->phases.data) return;
     const double *places[LANES];
-    locate(p, call->phases.data, rows, call->phases.shape[2], 1, places);
+    locate_nodes(p, call->phases.data, call->phases.shape[2], 1, places);
     for (int j = 0; j < n; j++) angle[j] += collect(places, j * call->phases.shape[2]);
 }
 

@@ -10,10 +10,7 @@
 #include "replay.h"
 #include "probes.h"
 #include "outputs.h"
-
-/* A panel's end is right to twice the order of its inside. tests/engine holds this factor to that.
- */
-#define END_ERROR 100.0
+#include "flows.h"
 
 /* The state before a member's first panel. The frame's inverse makes the lab-frame map 1 there. */
 INLINE void begin(int mode, const Panels *p) {
@@ -142,7 +139,11 @@ INLINE void solve_panels(int mode, Panels *p) {
         end[i] = outputs_until(&call->times, p->member[i], p->stop[i], first[i]);
         p->output_guess = first[i];
     }
-    record_all(mode, p, first, end);
+    int64_t at[LANES];
+    int wanted[LANES];
+    for (int64_t round = 0; next_outputs(p, first, end, round, at, wanted); round++)
+        record(mode, p, at, wanted);
+    if (call->flow_table.data) follow_flows(p, first, end);
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         const int searches = probe_code(call, index, SEARCH) != NO_PEAK;
         pair after = {ZERO, ZERO};

@@ -8,14 +8,12 @@ import numpy as np
 from qspin_cli.engine import call
 from qspin_cli.engine.call import Arrays, DriveArrays, Settings
 from qspin_cli.engine.maps import composed, identity
-from qspin_cli.engine.numpy_kernel.drive import sample_drive
+from qspin_cli.engine.numpy_kernel.drive import baths_on_nodes, sample_drive
+from qspin_cli.engine.numpy_kernel.flows import follow_flows
 from qspin_cli.engine.numpy_kernel.outputs import follow_probe, lab_frame, record_outputs
 from qspin_cli.engine.numpy_kernel.series import PanelMaps, sum_series, unframed
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.maths.gauss import Rule
-
-# A panel's end is right to twice the order of its inside. tests/engine holds this factor to that.
-_END_ERROR = 100.0
 
 
 @np.errstate(all="ignore")  # as in C, what overflows in an idle panel is masked out afterwards
@@ -23,9 +21,10 @@ def run(settings: Settings, rule: Rule, drive: DriveArrays, arrays: Arrays) -> N
     if not (len(arrays.carried) and len(drive.segment)):
         return
     half = np.diff(drive.edges, axis=0) / 2
-    series = sum_series(
-        settings, rule, drive.table, half, sample_drive(rule, drive, len(arrays.carried))
-    )
+    on_nodes = whole = sample_drive(rule, drive, len(arrays.carried))
+    if drive.baths is not None:
+        whole = whole._replace(dissipator=whole.dissipator + baths_on_nodes(drive).sum(axis=0))
+    series = sum_series(settings, rule, drive.table, half, whole)
     before = _join(settings, drive, arrays, series, half)
     _book_errors(settings, arrays, series, half)
     after = np.zeros((len(arrays.probes), 2, *series.action.shape))
@@ -33,6 +32,8 @@ def run(settings: Settings, rule: Rule, drive: DriveArrays, arrays: Arrays) -> N
         if search != call.NO_PEAK or settings.integrates or curve:
             after[index] = follow_probe(settings, rule, drive, arrays, series, before, index)
     record_outputs(settings, rule, drive, arrays, series, before, after)
+    if arrays.flow_table is not None:
+        follow_flows(settings, rule, drive, arrays, series, before, on_nodes.dissipator)
 
 
 def _join(
@@ -55,7 +56,7 @@ def _join(
 
 def _book_errors(settings: Settings, arrays: Arrays, series: PanelMaps, half: Reals) -> None:
     action, tail, errors = series.action + series.level_action, series.tail, arrays.errors
-    share = np.fmin(_END_ERROR * (tail / action + settings.resolution), 1)
+    share = np.fmin(call.END_ERROR * (tail / action + settings.resolution), 1)
     errors[:, call.HANDED_ON] += (tail * share + series.remainder).sum(axis=0)
     errors[:, call.WITHIN] = np.fmax(errors[:, call.WITHIN], tail.max(axis=0))
     errors[:, call.ACTION] += action.sum(axis=0)

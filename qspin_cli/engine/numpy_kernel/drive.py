@@ -3,6 +3,7 @@
 A kernel sees only the table, so this restates `Wave.sample` for its codes, as c/series.h does.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ class DriveOnNodes(NamedTuple):
     level: Reals  # the part of ε that is integrated on the nodes
     angle: Reals  # φ = (S0 − S1)·t + ∫ε, for the rest of ε
     decay: Reals  # the part of it that depends on time, in the LOSSY mode
-    dissipator: Reals  # (4, 4, node, panel, member) in the GENERAL mode, and otherwise empty
+    dissipator: Reals  # (4, 4, node, panel, member) in the GENERAL mode; without the baths
 
 
 def fields_of(table: Reals, term: int) -> Reals:
@@ -69,45 +70,62 @@ def frame_angle(table: Reals, terms: list[int], instants: Instants) -> Reals:
     return np.asarray(angle)
 
 
-def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
-    """Adds up the terms that act on each panel, each by its role."""
-    edges, table = arrays.edges, arrays.table
-    shape = (rule.size, len(arrays.segment), members)
-    dissipators = np.empty((1, 0, 0, 1)) if arrays.dissipators is None else arrays.dissipators
-    dissipators = dissipators[:, :, :, None, None]
-    constant = dissipators[0] * np.broadcast_to(np.diff(edges, axis=0) / 2, shape)
-    if arrays.baths is not None:
-        constant += (
-            arrays.baths.sum(axis=0).reshape(4, 4, *shape[:2], -1) * np.diff(edges, axis=0) / 2
-        )
-    drive = DriveOnNodes(
-        np.zeros(shape, complex), np.zeros(shape), np.empty(shape), np.zeros(shape), constant
-    )
+def _runs(rule: Rule, arrays: DriveArrays) -> Iterator[tuple[slice, list[int], Instants]]:
+    """The panels of each segment, its terms, and its nodes."""
     for first, last in runs_of(arrays.segment):
-        start, stop, part = edges[first:last], edges[first + 1 : last + 1], slice(first, last)
-        half = (stop - start) / 2
-        instants = Instants(start, half * (1 + rule.nodes[:, None, None]))
-        terms, slot = terms_of(arrays, arrays.segment[first]), 0
-        drive.angle[:, part] = frame_angle(table, terms, instants)
+        edges = arrays.edges[first : last + 1]
+        offsets = np.diff(edges, axis=0) / 2 * (1 + rule.nodes[:, None, None])
+        yield (
+            slice(first, last),
+            terms_of(arrays, arrays.segment[first]),
+            Instants(edges[:-1], offsets),
+        )
+
+
+def terms_on_nodes(rule: Rule, arrays: DriveArrays) -> Iterator[tuple[slice, int, int, Numbers]]:
+    """For each term of each segment: the panels, its place, its role, and its values there."""
+    for part, terms, instants in _runs(rule, arrays):
+        start, stop, slot = arrays.edges[part], arrays.edges[1:][part], 0
         for term in terms:
-            fields, samples = fields_of(table, term), None
+            fields, samples = fields_of(arrays.table, term), None
             if fields[rows.ENVELOPE, 0] == rows.SAMPLED:
                 assert arrays.envelopes is not None
                 samples = arrays.envelopes[slot, part].view(complex)[..., 0].swapaxes(0, 1)
                 slot += 1
-            if (role := int(fields[rows.ROLE, 0])) < rows.LEVEL:
-                continue
             acts = (fields[rows.FIRST] <= start) & (stop <= fields[rows.LAST])
-            values = np.where(acts, half * term_values(fields, instants, samples), 0)
-            if role == rows.COUPLING:
-                drive.coupling[:, part] += values
-            elif role >= rows.RATE:
-                drive.dissipator[..., part, :] += dissipators[role - rows.RATE] * values.real
-            else:
-                (drive.level if role == rows.LEVEL else drive.decay)[:, part] += values.real
+            values = np.where(acts, term_values(fields, instants, samples), 0)
+            role = int(fields[rows.ROLE, 0])
+            yield part, term, role, values if role == rows.COUPLING else values.real
+
+
+def sample_drive(rule: Rule, arrays: DriveArrays, members: int) -> DriveOnNodes:
+    """Adds up the terms that act on each panel, each by its role."""
+    shape, half = (rule.size, len(arrays.segment), members), np.diff(arrays.edges, axis=0) / 2
+    dissipators = np.empty((1, 0, 0, 1)) if arrays.dissipators is None else arrays.dissipators
+    dissipators = dissipators[:, :, :, None, None]
+    constant = dissipators[0] * np.broadcast_to(half, shape)
+    drive = DriveOnNodes(
+        np.zeros(shape, complex), np.zeros(shape), np.empty(shape), np.zeros(shape), constant
+    )
+    for part, terms, instants in _runs(rule, arrays):
+        drive.angle[:, part] = frame_angle(arrays.table, terms, instants)
+    sums = {rows.LEVEL: drive.level, rows.COUPLING: drive.coupling, rows.DECAY: drive.decay}
+    for part, _, role, values in terms_on_nodes(rule, arrays):
+        if role >= rows.RATE:
+            drive.dissipator[..., part, :] += dissipators[role - rows.RATE] * (half[part] * values)
+        elif role in sums:
+            sums[role][:, part] += half[part] * values
     if arrays.phases is not None:
         drive.angle[:] += arrays.phases.swapaxes(0, 1)
     return drive
+
+
+def baths_on_nodes(arrays: DriveArrays) -> Reals:
+    """Shape (bath, 4, 4, node, panel, member or 1), times half the width."""
+    if arrays.baths is None:
+        return np.empty((0, 4, 4, 1, 1, 1))
+    half = np.diff(arrays.edges, axis=0) / 2
+    return arrays.baths.reshape(-1, 4, 4, *arrays.baths.shape[2:]) * half
 
 
 def in_ideal_pulses(arrays: DriveArrays) -> Flags:

@@ -19,7 +19,7 @@ from qspin_cli.maths.arrays import Complexes, Integers, Reals, squared_modulus
 from qspin_cli.maths.chebyshev import transform
 from qspin_cli.maths.gauss import Rule
 
-_TIMES_AT_ONCE = 4096
+TIMES_AT_ONCE = 4096
 
 
 def initial_state(probe: Reals) -> Complexes:
@@ -136,7 +136,7 @@ def lab_frame(
     return phasor(-np.array([lower + angle, lower]))
 
 
-def _locate(
+def locate(
     settings: Settings, drive: DriveArrays, arrays: Arrays
 ) -> tuple[Integers, Integers, Integers]:
     """The time, the member and the panel of each output that lies in this call."""
@@ -164,9 +164,9 @@ def record_outputs(
     after: Reals,
 ) -> None:
     """`before` holds the maps up to each panel, and `after` each probe's peak after each."""
-    mode, located = settings.mode, _locate(settings, drive, arrays)
-    for first in range(0, len(located[0]), _TIMES_AT_ONCE):
-        time, member, panel = (index[first : first + _TIMES_AT_ONCE] for index in located)
+    mode, located = settings.mode, locate(settings, drive, arrays)
+    for first in range(0, len(located[0]), TIMES_AT_ONCE):
+        time, member, panel = (index[first : first + TIMES_AT_ONCE] for index in located)
         t = arrays.times[time, member % arrays.times.shape[1]]
         start, stop = (drive.edges[panel + k, member % drive.edges.shape[1]] for k in (0, 1))
         weights = rule.interpolation(np.where(t > start, 2 * (t - start) / (stop - start), 0) - 1)

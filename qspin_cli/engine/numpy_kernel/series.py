@@ -123,7 +123,7 @@ def _count_orders(between: Reals, within: Reals, factor: float, limit: Reals) ->
         orders, last, missing = orders + 1, missing, between * missing / (orders + 2) + looped
 
 
-def _tail(rule: Rule, integrand: Numbers) -> Reals:
+def tail_of(rule: Rule, integrand: Numbers) -> Reals:
     last = transform(rule.tail, integrand)
     return np.asarray((np.abs(last.real) + np.abs(last.imag)).max(axis=0))
 
@@ -185,12 +185,12 @@ def sum_series(
                 out=maps[source, column],
             )
             if order >= orders - 1:
-                own_tail += _tail(rule, integrand)
+                own_tail += tail_of(rule, integrand)
         tail = np.maximum(tail, own_tail)
     if mode == rows.UNITARY:
         maps[:, 1] = -maps[1, 0].conj(), maps[0, 0].conj()
     maps = composed(maps, _inverse(maps[:, :, :1]))
     level_action = transform(rule.weights[None], np.abs(drive.level) + np.abs(drive.decay))[0]
     return PanelMaps(
-        maps, drift, drive.angle, action, level_action, tail + _tail(rule, diagonal), remainder
+        maps, drift, drive.angle, action, level_action, tail + tail_of(rule, diagonal), remainder
     )
