@@ -139,7 +139,8 @@ def test_failed_panels_are_halved(kernel, loss, drive, members, panels_at_once, 
 
     monkeypatch.setattr(sweeping, "_MOST_HALVINGS", 0)
     kept = sweep(system, wide, times, probes, wanted)
-    assert 1e-11 < distance(kept.maps, expected.maps) < kept.error.max()
+    least = 0 if loss == "baths" else 1e-11  # a bath's knots alone keep the panels narrow
+    assert least < distance(kept.maps, expected.maps) < kept.error.max()
 
 
 @pytest.mark.parametrize(
