@@ -11,6 +11,7 @@ This is the only way to the engine. `evolve` chooses among the strategies:
 | `Windows` | The same, in windows that separate processes can take            |
 | `Periods` | By powers of the map of one period                               |
 | `Repeats` | By powers of each repeated block of a sequence                   |
+| `Secular` | In closed form, under baths in the Floquet basis                 |
 
 Maps have one layout, (2, column, time, member), which `engine/maps.py` explains. They are U while a
 pure state stays pure. If they are a `Dual`, its slope has an axis over the keys in front.
@@ -18,6 +19,7 @@ pure state stays pure. If they are a `Dual`, its slope has an axis over the keys
 
 from qspin_cli.engine.flows import Flow
 from qspin_cli.evolution.repetition import Periods, Repeats
+from qspin_cli.evolution.secular import Secular, in_floquet_basis
 from qspin_cli.evolution.walk import Evolution, Walk, Windows
 from qspin_cli.maths.arrays import Parameter
 from qspin_cli.model.generator import Generator
@@ -37,8 +39,11 @@ def evolve(
     """The solution of Y′ = A(t)·Y from Y(start) = 1 up to `stop`, by the cheapest strategy.
 
     This only plans the work. Any number of the generator, and either time, may be a batch. A
-    `strategy` overrules the choice, except that a sequence in blocks has only `Repeats`.
+    `strategy` overrules the choice, except that a sequence in blocks has only `Repeats`, and a
+    bath in the Floquet basis only `Secular`.
     """
+    if in_floquet_basis(generator):
+        return Secular(generator, start, stop, tolerance)
     if generator.blocks:
         return Repeats(generator, float(stop), tolerance)
     if strategy:
