@@ -12,6 +12,7 @@ from qspin_cli.case.bath_rules import check_baths
 from qspin_cli.case.design_rules import check_design
 from qspin_cli.case.floquet_rules import check_floquet
 from qspin_cli.case.keys import CaseKeys
+from qspin_cli.case.kinds import check_units
 from qspin_cli.case.problems import Problems
 from qspin_cli.case.rules import check_formulas, check_rates, check_times
 from qspin_cli.case.scan_rules import (
@@ -74,6 +75,7 @@ class Case(CaseKeys):
         scan: one or two keys with their ranges, such as {"omega0": "0.2:1.2:500"}.
         data: a measurement for `fit`, such as {"file": "t1.csv", "axes": {"tau": 1}}.
         parameters: named numbers, of which any other number may be an expression.
+        time_unit: such as "ns". Numbers may then have units, as in "5 GHz" or "20 mK".
         tolerance: the error to aim for, by default 1e-12.
 
     Example, a Rabi oscillation on resonance, whose P(t) is sin²(g·t):
@@ -107,10 +109,11 @@ class Case(CaseKeys):
 
     def _check(self, problems: Problems) -> None:
         """Later rules run only if the earlier ones hold."""
-        if self.sequence:
+        check_units(self, problems)
+        if self.sequence and not problems.found:
             _check_sequence(self, problems)
-            if problems.found:
-                return
+        if problems.found:
+            return
         add_scanned_stop(self)
         fill_slots(self, problems)
         fit_to_scan(self, problems)

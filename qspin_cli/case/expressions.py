@@ -7,6 +7,8 @@ it a number, a list or a whole section, has
 - `relinked(values)`, which gives it for other values of any of them. Arrays make a batch.
 
 A linked number is a number in every other way, so the rest of the program need not know of links.
+A unit is a name too, so a number keeps the text in which it was typed. But it never changes, and
+its value is put into the tree at once.
 """
 
 import ast
@@ -14,7 +16,7 @@ import cmath
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -25,6 +27,7 @@ import numpy as np
 
 from qspin_cli.case import limits
 from qspin_cli.case.problems import InputError, canonical, show, suggest
+from qspin_cli.case.units import UNITS, Powers, converted, powers_in
 from qspin_cli.maths.dual import Dual
 from qspin_cli.maths.expressions import FUNCTIONS, Call, Tree, evaluate, names_in
 
@@ -32,6 +35,7 @@ __all__ = ["CONSTANTS", "FUNCTIONS", "Call", "Expression", "Tree", "Unreadable",
 
 CONSTANTS = {"pi": math.pi, "Pi": math.pi, "PI": math.pi, "i": 1j, "j": 1j}
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_OPERATORS[ast.MatMult] = "*"  # `parse` writes an @ between a number and its unit
 # The parts without names are worked out at once, in Python's own arithmetic where it has the means.
 _ARITHMETIC: dict[str, Callable[..., Any]] = {"/": operator.truediv, "^": operator.pow}
 _IN_MATH = ("sqrt", "exp", "log", "sin", "cos", "tan")
@@ -42,6 +46,11 @@ _NAME = re.compile(r"(?<![\w.])(?:(?:heat|work)(?:\.\w+)+|[^\W\d]\w*)")
 _LITERAL = re.compile(
     r"(?<![\w.])(\d[\d_]*\.?\d*|\.\d+)(?:[eEdD]([-+]?\d+))?(\s*(?:pi|[ij])\b)?", re.ASCII
 )
+_BEFORE_A_UNIT = re.compile(
+    r"((?<![\w.])(?:\d[\d_]*\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?(?:pi|[ij])? ?|\) ?|\w )"
+    rf"(?=({'|'.join(UNITS)})\b)"
+)
+_SHOWN_UNITS = [name for name in UNITS if name.isascii()]
 
 
 class Expression(NamedTuple):
@@ -50,6 +59,7 @@ class Expression(NamedTuple):
     text: str
     tree: Tree
     names: frozenset[str]
+    units: frozenset[str] = frozenset()  # those of them that follow a number, as in 5 GHz
 
 
 class Unreadable(InputError):
@@ -118,6 +128,17 @@ def _tree(node: ast.expr, names: dict[str, str], depth: int = 0) -> Tree:
     raise SyntaxError
 
 
+def _is_unit_in_doubt(node: ast.AST, source: str) -> bool:
+    """Whether a unit could belong to one number or to several, as in 1/50 us or 1 + 2j MHz."""
+    match node:
+        case ast.BinOp(ast.BinOp(op=ast.Div()) as quotient, ast.MatMult(), unit):
+            return ")" not in source[quotient.end_col_offset : unit.col_offset]
+        case ast.BinOp(left, ast.Add() | ast.Sub(), ast.BinOp(op=ast.MatMult())):
+            names = (part.id for part in ast.walk(left) if isinstance(part, ast.Name))
+            return all(name in CONSTANTS for name in names)
+    return False
+
+
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
     """Reads an expression, or raises InputError. The caller checks its length and its names."""
@@ -131,10 +152,14 @@ def parse(text: str) -> Expression:
         names[f"_{len(names)}"] = "z" if match[0] == "z" else canonical(match[0])
         return f"_{len(names) - 1}"
 
-    source = _NAME.sub(stand_in, " ".join(text.translate(_SIGNS).split()))
+    source = " ".join(text.translate(_SIGNS).replace("°", " deg").split())
+    units = frozenset(found[2] for found in _BEFORE_A_UNIT.finditer(source))
+    source = _NAME.sub(stand_in, _BEFORE_A_UNIT.sub(r"\1@", source))
     try:
-        # A power binds to the unit alone in 2pi^2, so that form fails rather than be misread.
-        if not source.isascii() or "#" in source or re.search(r"[\d.]\s*(pi|[ij])\s*\*\*", source):
+        if not source.isascii() or re.search("[#@]", text):
+            raise SyntaxError
+        # A power binds to the pi alone in 2pi^2, so that form fails rather than be misread.
+        if re.search(r"[\d.]\s*(pi|[ij])\s*\*\*", source):
             raise SyntaxError
         if re.search(r"/\s*[\d.]+([eEdD][-+]?\d+)?\s*(pi|[ij])", source):
             raise InputError(
@@ -143,14 +168,24 @@ def parse(text: str) -> Expression:
         source = _LITERAL.sub(_python_literal, source)
         if re.search(r"""\)\s*[\w(\[]|['"\\]""", source):
             raise SyntaxError
-        tree = _tree(ast.parse(source, mode="eval").body, names)
+        top = ast.parse(source, mode="eval").body
+        tree = _tree(top, names)
+        if units and any(_is_unit_in_doubt(node, source) for node in ast.walk(top)):
+            raise InputError(
+                f"{show(text)} can be read in two ways; put brackets around what has the unit, as"
+                " in 1/(50 us) or (1 + 2j) MHz"
+            )
     except InputError:
         raise
     except (SyntaxError, MemoryError, RecursionError):
         raise Unreadable(_remedy(text)) from None
     except (ArithmeticError, ValueError):
-        raise InputError(f"{show(text)} has no finite value; check the expression") from None
-    return Expression(str(text), tree, names_in(tree))
+        raise _without_a_value(text) from None
+    return Expression(str(text), tree, names_in(tree), units)
+
+
+def _without_a_value(text: str) -> InputError:
+    return InputError(f"{show(text)} has no finite value; check the expression")
 
 
 def _remedy(text: str) -> str:
@@ -158,6 +193,10 @@ def _remedy(text: str) -> str:
         return "its brackets do not match, and an expression with a comma needs quotes"
     if re.search("[<>=]", text):
         return "there are no comparisons, and a step at t = 5 is (1 + sign(t - 5))/2"
+    if (
+        word := re.fullmatch(r"[-+\d.eE]+ *([^\W\d]+)", text.strip())
+    ) and TIME_UNIT.get() is not None:
+        return f"if {show(word[1])} is a unit, {suggest(word[1], _SHOWN_UNITS, 'units')}"
     if "%" in text:
         return "a remainder is written mod(a, b)"
     return "write every product with *, as in 2*tau, and every function with brackets"
@@ -170,7 +209,10 @@ NO_NAMES = frozenset[str]()
 # The names that an expression may use while a case is being read. None outside any case.
 SCOPE: ContextVar[Values | None] = ContextVar("scope", default=None)
 
-# Those of them that the keys have used so far.
+# That case's `time_unit`, with which they may use units too.
+TIME_UNIT: ContextVar[str | None] = ContextVar("time_unit", default=None)
+
+# The names that the keys have used so far.
 _NAMED: ContextVar[set[str] | None] = ContextVar("named", default=None)
 
 
@@ -184,6 +226,21 @@ def reading(values: Values) -> Iterator[set[str]]:
     finally:
         SCOPE.reset(tokens[0])
         _NAMED.reset(tokens[1])
+
+
+@contextmanager
+def in_units(time_unit: str | None) -> Iterator[None]:
+    """Lets the keys that are read inside the block have units, if there is a unit of time."""
+    token = TIME_UNIT.set(time_unit)
+    try:
+        yield
+    finally:
+        TIME_UNIT.reset(token)
+
+
+def has_names() -> bool:
+    """Whether the case that is being read has parameters or units."""
+    return bool(SCOPE.get() or TIME_UNIT.get())
 
 
 @contextmanager
@@ -211,14 +268,33 @@ def plain(value: Any) -> Any:
     return value.plain() if uses(value) else value
 
 
+def powers_of(value: object) -> Powers | None:
+    """The unit in which a number was typed, if it has one."""
+    return value.link.powers if isinstance(value, Linked) else None
+
+
 def where(values: Values) -> str:
     """'tau = 3, n = 2', for a message."""
     return ", ".join(f"{name} = {value:.12g}" for name, value in values.items())
 
 
-def check_names(expression: Expression, known: Iterable[str]) -> None:
-    """Raises InputError, with a suggestion, if the expression uses an unknown name."""
-    for name in sorted(expression.names.difference(known)):
+def units_in(expression: Expression, known: Collection[str]) -> frozenset[str]:
+    """The names that are units, which any other known name hides.
+
+    Raises InputError, with a suggestion, if the expression uses a name that is neither.
+    """
+    text, others = show(expression.text), expression.names.difference(known)
+    for name in sorted(expression.units - others):
+        raise InputError(
+            f"in {text}, '{name}' stands as a unit, but is a parameter here; rename the parameter,"
+            " or write the product with *"
+        )
+    if not TIME_UNIT.get() and (units := others & UNITS.keys()) & _plainly_units(expression):
+        raise InputError(
+            f"{text} has the unit '{min(units)}', which needs the case's unit of time; add a line"
+            " such as 'time_unit: ns'"
+        )
+    for name in sorted(others - UNITS.keys() if TIME_UNIT.get() else others):
         if name == "t":
             hint = "only the 'expression' of a term with 'shape: formula' may depend on the time"
         else:
@@ -226,6 +302,24 @@ def check_names(expression: Expression, known: Iterable[str]) -> None:
             hint += "" if hint.endswith("?") else ", and others go under 'parameters'"
         inside = "" if name == expression.text else f" in {show(expression.text)}"
         raise InputError(f"the name {show(name)}{inside} is not known; {hint}")
+    return others
+
+
+def _plainly_units(expression: Expression) -> frozenset[str]:
+    """The names that can hardly be meant as parameters, which a lone s or K may well be."""
+    return expression.units | (expression.names - {"s", "K"})
+
+
+def _with_units(tree: Tree, units: frozenset[str], time_unit: str) -> Tree:
+    """The tree with the values of these units in the place of their names."""
+    match tree:
+        case str(name) if name in units:
+            return converted(1.0, name, time_unit)
+        case Call("*", (float(number), str(name))) if name in units:
+            return converted(number, name, time_unit)
+        case Call(operation, arguments):
+            return _call(operation, *(_with_units(x, units, time_unit) for x in arguments))
+    return tree
 
 
 @dataclass(frozen=True, repr=False)
@@ -234,25 +328,40 @@ class Link:
 
     expression: Expression
     values: Values = field(hash=False)
+    units: frozenset[str] = NO_NAMES  # that its text has. The expression holds their values
+    powers: Powers | None = field(default=None, compare=False)  # its own unit, if that is known
 
     @classmethod
     def in_scope(cls, expression: Expression, *free: str) -> "Link":
         """Links an expression to the names of the case being read. `free` ones get no value."""
-        scope = SCOPE.get() or {}
-        if not all(name in scope or name in free for name in expression.names):
-            check_names(expression, [*free, *scope])
+        expression, scope, units = parse(expression.text), SCOPE.get() or {}, NO_NAMES
+        if expression.units or not all(name in scope or name in free for name in expression.names):
+            units = units_in(expression, [*free, *scope])
+        names, powers = expression.names - units, None
         if (named := _NAMED.get()) is not None:
-            named |= expression.names
-        return cls(expression, {n: +scope[n] for n in sorted(expression.names) if n not in free})
+            named |= names
+        if time_unit := TIME_UNIT.get():
+            known = {name: None if name in free else powers_of(scope[name]) for name in names}
+            try:
+                powers = powers_in(expression.tree, known) or None
+                tree = _with_units(expression.tree, units, time_unit)
+            except InputError as error:
+                raise InputError(f"{show(expression.text)} {error}") from None
+            except (ArithmeticError, ValueError):
+                raise _without_a_value(expression.text) from None
+            expression = Expression(expression.text, tree, names)
+        values = {name: +scope[name] for name in sorted(names) if name not in free}
+        return cls(expression, values, units, powers)
 
     @property
     def uses(self) -> frozenset[str]:
-        return frozenset(self.values)
+        return self.units.union(self.values)
 
     def relinked(self, values: Values) -> "Link":
         if all(values.get(name, own) is own for name, own in self.values.items()):
             return self
-        return Link(self.expression, {n: +values.get(n, own) for n, own in self.values.items()})
+        changed = {name: +values.get(name, own) for name, own in self.values.items()}
+        return Link(self.expression, changed, self.units, self.powers)
 
     def value(self) -> Any:
         """The expression's value: a linked number or an array, real unless it has to be complex."""

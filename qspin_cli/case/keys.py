@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -46,6 +47,7 @@ from qspin_cli.case.step_waves import with_sequence
 from qspin_cli.case.steps import Entry, read_sequence
 from qspin_cli.case.timeline import end_of, length_of
 from qspin_cli.case.times import TimeList, TimeRange, UntilTheEnd, read_time
+from qspin_cli.case.units import read_time_unit
 from qspin_cli.maths.arrays import Complexes, Parameter, highest
 from qspin_cli.maths.dual import linearly
 from qspin_cli.maths.expressions import Tree
@@ -104,6 +106,7 @@ class CaseKeys(Section):
         ),
         **dict.fromkeys(("seed", "modes", "realizations"), "this goes under 'noise'"),
         **dict.fromkeys(("center", "sigma", "area"), "this goes under 'pulse'"),
+        **dict.fromkeys(("unit", "units"), "write 'time_unit: ns', and then numbers such as 5 GHz"),
         "e_ops": "observables go under 'observe', as in 'observe: [x, z]'",
         "c_ops": "jump operators go under 'relaxation.jumps'",
         **dict.fromkeys(("bath", "a_ops"), f"write 'baths: {Baths.EXAMPLE}'"),
@@ -116,7 +119,9 @@ class CaseKeys(Section):
     }
 
     name: str = key(_name, "case")
-    parameters: Parameters | None = key(lambda read: read)  # before all others, which may use them
+    # These two are read before all others, which may use them.
+    time_unit: str | None = key(read_time_unit)
+    parameters: Parameters | None = key(lambda read: read)
     S0: float = key(numbers.real, 0.0)
     S1: float = key(numbers.real, 1.0)
     g: complex | None = key(numbers.complex_number)
@@ -155,16 +160,22 @@ class CaseKeys(Section):
         return super().read(gathered(value) if isinstance(value, Mapping) else value)
 
     def __post_init__(self) -> None:
-        if self.parameters is not None:
-            self._read_parameters()
-        with links.reading(self.parameters or {}) as named:
+        if self.parameters is not None or self.time_unit is not None:
+            self._read_names()
+        with self.reading() as named:
             self._leave_the_stop_open()
             super().__post_init__()
         if self.parameters:
             self.parameters.spent |= named - self.uses
 
-    def _read_parameters(self) -> None:
-        """Reads `parameters`. One that has the name of a newer key takes that key's value."""
+    @contextmanager
+    def reading(self) -> Iterator[set[str]]:
+        """Lets numbers that are read inside the block use the case's parameters and units."""
+        with links.in_units(self.time_unit), links.reading(self.parameters or {}) as named:
+            yield named
+
+    def _read_names(self) -> None:
+        """Reads `time_unit` and `parameters`. One with the name of a newer key takes its value."""
         given: object = self.parameters
         spent = given.spent if isinstance(given, Parameters) else ()
         if isinstance(given, Mapping):
@@ -176,8 +187,15 @@ class CaseKeys(Section):
                     self._set(name, default)
             given = written
         problems = Problems()
-        with problems.under("parameters"):
-            self._set("parameters", Parameters.read(given, spent) or None)
+        with problems.under("time_unit"):
+            self._set(
+                "time_unit", None if self.time_unit is None else read_time_unit(self.time_unit)
+            )
+        problems.raise_any()
+        with problems.under("parameters"), links.in_units(self.time_unit):
+            self._set(
+                "parameters", None if given is None else Parameters.read(given, spent) or None
+            )
         problems.raise_any()
 
     def _leave_the_stop_open(self) -> None:

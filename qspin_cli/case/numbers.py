@@ -16,6 +16,7 @@ from qspin_cli.case import limits
 from qspin_cli.case.expressions import Expression, Link, Linked, Unreadable, parse
 from qspin_cli.case.limits import holds, strictly
 from qspin_cli.case.problems import InputError, Problems, show
+from qspin_cli.case.units import UNITS
 from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals
 from qspin_cli.model.generator import Operator
 
@@ -36,18 +37,12 @@ def _parse(text: str, has_names: bool) -> complex | Expression:
         raise InputError(
             f"{show(text)} has a comma; write decimals with a point, and no separator for thousands"
         )
-    if unit := re.fullmatch(r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*([kMGT]?Hz|[munpµμ]?s)\s*", text):
-        is_frequency = unit[1].endswith("Hz")
-        angular = ", and frequencies are angular, so 5 GHz is 2*pi*5" if is_frequency else ""
-        raise InputError(
-            f"{show(text)} has a unit; give all numbers in one unit of time, such as ns{angular}"
-        )
     remedy = ""
     try:
         expression = parse(text)
         if isinstance(expression.tree, float | complex):
             return expression.tree
-        if has_names or "t" in expression.names:
+        if has_names or not expression.names.isdisjoint(("t", *UNITS)):
             return expression
     except Unreadable as error:
         remedy = f"; {error}" if has_names else ""
@@ -58,13 +53,12 @@ def _parse(text: str, has_names: bool) -> complex | Expression:
 
 def names_needed(value: object, known: Collection[str]) -> frozenset[str]:
     """The names in a value that is yet to be read. Raises InputError for others than the known."""
-    found = value.link.expression if isinstance(value, Linked) else value
+    found = value.plain() if isinstance(value, Linked) else value
     if isinstance(found, str):
         found = _parse(found, True)
     if not isinstance(found, Expression):
         return links.NO_NAMES
-    links.check_names(found, known)
-    return found.names
+    return found.names - links.units_in(found, known)
 
 
 def _shown(value: object, number: complex) -> str:
@@ -83,17 +77,15 @@ def _follow(link: Link) -> complex:
     """The value of a link. Raises InputError unless it is finite."""
     number: complex = link.value()
     if not cmath.isfinite(number):
-        raise InputError(
-            f"{show(link.plain())} has no finite value for {links.where(link.values)}; check the"
-            " expression"
-        )
+        where = f" for {links.where(link.values)}" if link.values else ""
+        raise InputError(f"{show(link.plain())} has no finite value{where}; check the expression")
     return number
 
 
 def _finite(value: object) -> complex:
     """Reads a finite number. It is a float unless it has an imaginary part."""
     if isinstance(value, str):
-        found = _parse(value, bool(links.SCOPE.get()))
+        found = _parse(value, links.has_names())
         number = _follow(Link.in_scope(found)) if isinstance(found, Expression) else found
     elif isinstance(value, Linked):
         outside = links.SCOPE.get() is None
@@ -282,24 +274,29 @@ def matrix(value: object) -> Operator:
 
 @dataclass(frozen=True)
 class Span:
-    """`count` evenly spaced values, with both ends included."""
+    """`count` values with both ends included: evenly spaced, or with `log` in a fixed ratio."""
 
     start: float
     stop: float
     count: int
+    log: bool = False
 
     def __len__(self) -> int:
         return self.count
 
     def __str__(self) -> str:
-        return ":".join(str(links.plain(x)) for x in (self.start, self.stop, self.count))
+        parts = (str(links.plain(x)) for x in (self.start, self.stop, self.count))
+        return ":".join(parts) + ":log" * self.log
 
     @property
     def uses(self) -> frozenset[str]:
         return links.uses(self.start) | links.uses(self.stop) | links.uses(self.count)
 
     def relinked(self, values: links.Values) -> "Span":
-        return Span(*(links.relinked(x, values) for x in (self.start, self.stop, self.count)))
+        start, stop, count = (
+            links.relinked(x, values) for x in (self.start, self.stop, self.count)
+        )
+        return Span(start, stop, count, self.log)
 
 
 Grid = Span | tuple[float, ...]
@@ -309,6 +306,8 @@ def grid_values(grid: Grid) -> Reals:
     """All the values of a range or a list, as an array."""
     if not isinstance(grid, Span):
         return np.array(grid)
+    if grid.log:
+        return np.geomspace(+grid.start, +grid.stop, grid.count)
     # The same bits as np.linspace, which takes five times as long for a short trace.
     values = np.arange(float(grid.count))
     values *= (grid.stop - grid.start) / max(grid.count - 1, 1)
@@ -324,7 +323,7 @@ def grid_ends(grid: Grid) -> tuple[float, float]:
 
 
 def grid(value: object) -> Grid:
-    """Reads a range start:stop:count, or a list of numbers."""
+    """Reads a range start:stop:count, perhaps with :log after it, or a list of numbers."""
     if isinstance(value, Span):
         if not value.uses or links.SCOPE.get() is None:
             return value
@@ -332,10 +331,11 @@ def grid(value: object) -> Grid:
     if is_list(value):
         return list_of(real, "[0.2, 0.5, 1]")(value)
     parts = value.split(":") if isinstance(value, str) else []
-    if len(parts) != 3:
+    log = len(parts) == 4 and parts[3].strip().lower() == "log"
+    if len(parts) != 3 + log:
         raise InputError(
-            "expected a range start:stop:count, such as 0.2:1.2:500, or a list, but found"
-            f" {show(value)}"
+            "expected a range start:stop:count, such as 0.2:1.2:500 or 1e-3:1e3:61:log, or a list,"
+            f" but found {show(value)}"
         )
     start, stop = real(parts[0].strip()), real(parts[1].strip())
     try:
@@ -348,7 +348,18 @@ def grid(value: object) -> Grid:
         raise InputError(
             f"the range {show(value)} needs a count of at least 2 to include both ends"
         )
-    return Span(start, stop, count)
+    if log and not start * stop > 0:
+        raise InputError(
+            f"the range {show(value)} is logarithmic, so it cannot reach or cross 0; start it at a"
+            " small value, such as 1e-3"
+        )
+    return Span(start, stop, count, log)
+
+
+def _bound(value: object) -> float:
+    """Reads a bound. It keeps its unit, but does not follow a parameter, which may be varied."""
+    number = real(value)
+    return +number if isinstance(number, Linked) and number.link.values else number
 
 
 class AllowedRange(NamedTuple):
@@ -366,15 +377,16 @@ class AllowedRange(NamedTuple):
         if len(entries(ends)) != 2:
             raise InputError(f"expected two bounds, such as [-1, 1], but found {show(value)}")
         low, high = (
-            side if end is None or end == side else +real(end)
+            side if end is None or end == side else _bound(end)
             for end, side in zip(entries(ends), cls(), strict=True)
         )
         if not low < high:
             raise InputError(f"the lower bound, {low:g}, must be below the upper one, {high:g}")
         return cls(low, high)
 
-    def plain(self) -> list[float | None] | None:
-        return None if self == AllowedRange() else [x if math.isfinite(x) else None for x in self]
+    def plain(self) -> list[float | str | None] | None:
+        ends = [links.plain(x) if math.isfinite(x) else None for x in self]
+        return None if self == AllowedRange() else ends
 
     def __str__(self) -> str:
         return f"{self.low:g} to {self.high:g}"

@@ -10,6 +10,7 @@ from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.expressions import Link, Unreadable, parse
 from qspin_cli.case.problems import InputError, Problems, show, suggest
+from qspin_cli.case.units import UNITS
 from qspin_cli.maths.expressions import evaluate
 from qspin_cli.observe.observables import OBSERVABLES
 
@@ -91,12 +92,12 @@ def read_observable(value: object) -> Link:
     parameters = links.SCOPE.get() or {}
     observables = [name for name in expression.names if is_observable(name)]
     observables = [name for name in observables if name not in parameters]
-    for name in sorted(expression.names.difference(observables, parameters)):
+    for name in sorted(expression.names.difference(observables, parameters, UNITS)):
         hint = suggest(name, [*OBSERVABLES, *parameters], "known ones", nearest=True)
         raise InputError(f"{show(name)} is not an observable; {hint}")
     link = Link.in_scope(expression, *observables)
     if np.iscomplexobj(
-        evaluate(expression.tree, {**dict.fromkeys(observables, 0.5), **link.values})
+        evaluate(link.expression.tree, {**dict.fromkeys(observables, 0.5), **link.values})
     ):
         raise InputError(f"{show(text)} is complex; observe its two parts, or its abs(...)")
     return link

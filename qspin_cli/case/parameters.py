@@ -119,7 +119,7 @@ class Parameters(Mapping[str, Any]):
 
     def changed(self, changes: links.Values) -> "Parameters":
         """A copy in which some have new values, which may be arrays, and the others follow."""
-        values = self._values | {name: 1.0 * value for name, value in changes.items()}
+        values = self._values | {name: _unlinked(value) for name, value in changes.items()}
         linked = {name: link for name, link in self._linked.items() if name not in changes}
         for name, link in linked.items():
             if (value := link.relinked(values)) is not link:
@@ -141,6 +141,11 @@ class Parameters(Mapping[str, Any]):
             if name in found:
                 found |= link.uses
         return found
+
+
+def _unlinked(value: Any) -> Any:
+    """A new value, which follows no other parameter. It keeps a unit."""
+    return value if links.powers_of(value) and not value.link.values else 1.0 * value
 
 
 def gathered(tree: Mapping[Any, Any]) -> Any:

@@ -26,6 +26,7 @@ from qspin_cli.case.section import Section
 from qspin_cli.case.states import BlochState, ThermalState
 from qspin_cli.case.tables.roles import Columns
 from qspin_cli.case.times import TimeRange
+from qspin_cli.case.units import TIME_UNITS
 from qspin_cli.observe.observables import OBSERVABLES
 
 Schema = dict[str, Any]
@@ -38,7 +39,7 @@ _NUMBER: Schema = {"type": ["number", "string"], "description": "A number, or an
 _KEY: Schema = {"type": "string", "description": "A key or a parameter, such as coupling.0.sigma"}
 _RANGE: Schema = {
     "type": "string",
-    "pattern": "^[^:]+:[^:]+:[^:]+$",
+    "pattern": "^[^:]+:[^:]+:[^:]+(: *[lL][oO][gG] *)?$",
     "patternErrorMessage": "Expected a range start:stop:count, such as 0.2:1.2:500",
 }
 
@@ -200,6 +201,7 @@ class Builder:
             "Data.scale": _named(_any_of(_NUMBER, {"type": "object"})),
             "Data.observable": observable,
             "Data.contrast": (_COMMON[section.flag], Contrast),
+            "time_unit": _any_of({"enum": list(TIME_UNITS)}, {"enum": ["µs", "μs"]}),
             "parameters": _named(_NUMBER),
             "baths": _named(_ref("Bath")),
             "density": _TEXT | {"description": "J as a formula in omega and the parameters"},

@@ -1,7 +1,7 @@
 """The `time` key."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -69,7 +69,14 @@ class TimeList:
     """Times in any order, propagated from 0."""
 
     times: tuple[float, ...]
+    span: numbers.Span | None = field(default=None, repr=False)  # if they were typed as one
     start = 0.0
+
+    @classmethod
+    def of(cls, grid: numbers.Grid) -> "TimeList":
+        if isinstance(grid, numbers.Span):
+            return cls(tuple(numbers.grid_values(grid).tolist()), grid)
+        return cls(grid)
 
     @property
     def stop(self) -> float:
@@ -84,31 +91,33 @@ class TimeList:
 
     @property
     def uses(self) -> frozenset[str]:
-        return links.uses(self.times)
+        return links.uses(self.span or self.times)
 
     def relinked(self, values: links.Values) -> "TimeList":
-        return TimeList(links.relinked(self.times, values))
+        return TimeList.of(links.relinked(self.span or self.times, values))
 
-    def plain(self) -> list[float | str]:
+    def plain(self) -> list[float | str] | str:
+        if self.span:
+            return str(self.span)
         return [links.plain(time) for time in self.times] if self.uses else list(self.times)
 
 
 def read_time(value: object) -> TimeRange | TimeList:
-    """Reads the `time` key: a block, start:stop:points, or a list of times."""
+    """Reads the `time` key: a block, start:stop:points, a logarithmic range, or a list of times."""
     if isinstance(value, TimeList):
         if not value.uses:
             return value
-        value = value.times
+        value = str(value.span) if value.span else value.times
     if isinstance(value, UntilTheEnd):
         return value.read(value)
-    if numbers.is_list(value):
-        times = numbers.list_of(numbers.real, "[10, 20, 30]")(value)
-        if min(times) < 0:
+    if numbers.is_list(value) or (isinstance(value, str) and value.count(":") == 3):
+        read = numbers.grid if isinstance(value, str) else numbers.list_of(numbers.real, "[10, 20]")
+        if (first := numbers.grid_ends(times := read(value))[0]) < 0:
             raise InputError(
-                f"a list of times is propagated from 0, so it cannot hold {min(times):g}; "
+                f"a list of times is propagated from 0, so it cannot hold {first:g}; "
                 "for another start write {start: ..., stop: ..., points: ...}"
             )
-        return TimeList(times)
+        return TimeList.of(times)
     return TimeRange.read(spelt_out(value))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import Pulse, Term
+from qspin_cli.case.kinds import unit_warnings
 from qspin_cli.case.noise import AMPLITUDE, sources_of
 from qspin_cli.case.paths import sections_in
 from qspin_cli.case.problems import InputError
@@ -46,6 +47,8 @@ def case_warnings(case: Case) -> list[str]:
             f"no key depends on the parameter{'s' * (len(unused) > 1)} {', '.join(unused[:8])};"
             f" use {'them' if len(unused) > 1 else 'it'} in an expression, or check the spelling"
         )
+    if case.time_unit:
+        warnings += islice(unit_warnings(case), 2 * _MOST_ALIKE)
     corners, scanned = (case.corners(), case.varied()) if case.scan else ([case], ())
     if "omega0" in scanned and not any(corner.e0 for corner in corners):
         warnings.append("omega0 is scanned, but has no effect while e0 is 0; give e0")

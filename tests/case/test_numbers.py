@@ -110,7 +110,9 @@ def test_bad_ranges(text):
         numbers.grid(text)
 
 
-@pytest.mark.parametrize(("text", "remedy"), [("5 GHz", "2*pi*5"), ("50us", "one unit of time")])
+@pytest.mark.parametrize(
+    ("text", "remedy"), [("5 GHz", "time_unit: ns"), ("50us", "time_unit: ns")]
+)
 def test_a_unit_is_refused_with_a_remedy(text, remedy):
     with pytest.raises(InputError) as raised:
         numbers.real(text)

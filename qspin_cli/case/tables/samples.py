@@ -194,7 +194,7 @@ def read_linked_samples(value: object) -> Samples:
     if isinstance(value, _LinkedSamples):
         return _linked_samples(entry(value.entries))
     samples = read_samples(value)
-    if links.SCOPE.get() and isinstance(value, list | tuple) and samples is not value:
+    if links.has_names() and isinstance(value, list | tuple) and samples is not value:
         entries = entry(value)
         return _linked_samples(entries) if links.uses(entries) else samples
     return samples
