@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING
 from qspin_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from qspin_cli.api import fit, load, optimize, scan, solve
+    from qspin_cli.api import fit, load, optimize, read, scan, solve
+    from qspin_cli.api.results import Fit, Optimum, Scan, Trace
     from qspin_cli.case.case import Case
     from qspin_cli.case.problems import InputError
-    from qspin_cli.observe.results import Scan, Trace
-    from qspin_cli.observe.searches import Fit, Optimum
 
 __all__ = [
     "Case",
@@ -26,6 +25,7 @@ __all__ = [
     "fit",
     "load",
     "optimize",
+    "read",
     "scan",
     "solve",
 ]

@@ -117,6 +117,7 @@ def test_public_names():
         "fit",
         "load",
         "optimize",
+        "read",
         "scan",
         "solve",
     ]

@@ -1,5 +1,6 @@
 """The commands that read a result file: `show`, `plot` and `export`."""
 
+import json
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,8 @@ from qspin_cli.report.side_files import check_replaceable, one_per_case, write_f
 # For the help and the shell's completion. Each result knows which it has.
 _TABLES = (
     *("main", "trajectories", "channel", "emission", "coherent", "g2", "filter_function"),
-    *("derivatives", "resonances", "refined", "samples", "history", "robust", "curve"),
+    *("absorption", "floquet", "modes", "derivatives", "resonances", "refined", "drive"),
+    *("samples", "history", "robust", "curve"),
 )
 
 
@@ -136,8 +138,13 @@ def plot(
     shell_complete=lambda ctx, param, text: [name for name in _TABLES if name.startswith(text)],
     help=(
         f"One of {', '.join(_TABLES)}. main has a row for each time or each point of the grid. In a"
-        " case without either, it is emission or g2."
+        " case without either, it is the first of its other tables."
     ),
+)
+@click.option(
+    "--dt",
+    metavar="DT",
+    help="For --table drive: the time between the samples of the level, I and Q.",
 )
 @click.option(
     "-o",
@@ -148,7 +155,12 @@ def plot(
 )
 @force_option
 def export(
-    result: Path, names: tuple[str, ...], table: str, output: Path | None, force: bool
+    result: Path,
+    names: tuple[str, ...],
+    table: str,
+    dt: str | None,
+    output: Path | None,
+    force: bool,
 ) -> None:
     """Write one table of RESULT as CSV, with every digit.
 
@@ -156,13 +168,26 @@ def export(
     Example:
       qspin scan --omega0 0.2:1.2:500
       qspin export outputs/scan.h5 --table resonances -o lines.csv
+      qspin init case4
+      qspin solve case4.yaml
+      qspin export outputs/case4.h5 --table drive --dt 0.5 -o pulse.csv
     """
     from qspin_cli.report import tables as csv_tables
+    from qspin_cli.report.drive_table import sampled_drive
+    from qspin_cli.storage.stored_case import StoredCase
 
-    stored = read_stored(result, names)
-    tables = {
-        case.name: columns for case in stored if (columns := csv_tables.columns(case.result, table))
-    }
+    if dt is not None and table != "drive":
+        raise InputError(
+            "--dt: is for the samples of the drive; add --table drive, or leave it out"
+        )
+    stored, tables, keys = read_stored(result, names), {}, {}
+    for case in stored:
+        if table == "drive":
+            tables[case.name], keys[case.name] = sampled_drive(
+                StoredCase(case.spec).case, dt, "--dt"
+            )
+        elif columns := csv_tables.columns(case.result, table):
+            tables[case.name] = columns
     if not tables:
         held = {name: None for case in stored for name in csv_tables.tables_of(case.result)}
         raise InputError(
@@ -179,6 +204,9 @@ def export(
     paths = one_per_case(output, list(tables))
     for path, columns in zip(paths, tables.values(), strict=True):
         check_replaceable(path, force, is_ours=partial(csv_tables.is_unedited, columns))
-    for path, columns in zip(paths, tables.values(), strict=True):
+    for path, (name, columns) in zip(paths, tables.items(), strict=True):
         write_file(path, (text.encode() for text in csv_tables.lines(columns)))
         terminal.say(f"Wrote {path}")
+        if name in keys:
+            terminal.say("A case plays it with these keys, in place of its drives:")
+            terminal.say(keys[name].replace("FILE", json.dumps(str(path), ensure_ascii=False)))

@@ -9,17 +9,35 @@ scan_frequency and emission_frequency. Only beside the axis itself must a datase
 way, and it gets a trailing underscore.
 """
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Numbers, Reals
-from qspin_cli.observe.observables import OBSERVABLES
+from qspin_cli.observe.observables import observable_named
 from qspin_cli.observe.records import Quantity, Record, Scale, Shown, values_of
 
 Attribute: TypeAlias = float | int | str | tuple[str, ...]
+
+
+# The unit of what is not known to have one, such as an observed expression.
+UNKNOWN = "?"
+
+# In a steady state, these observables are flows in unit time.
+_FLOWS = ("heat", "work", "entropy_production")
+
+
+class Unit(NamedTuple):
+    """A unit by name, such as "GHz". A number in it is the stored one over the `factor`."""
+
+    name: str = ""
+    factor: float = 1.0
+
+    def text(self, stored: float, digits: str = ".6g") -> str:
+        """A stored number in this unit, as in "5 GHz"."""
+        return f"{stored / self.factor:{digits}} {self.name}".rstrip()
 
 
 class Axis(NamedTuple):
@@ -31,6 +49,15 @@ class Axis(NamedTuple):
     label: str = ""  # none if the ticks only count
     unit: str = ""  # "[g]" is that of the key g
     scanned: bool = False
+    unit_name: str = ""  # that of the ticks as they are here, if the case has units
+
+    def in_units(self, unit_of: Callable[[str], Unit]) -> "Axis":
+        name, factor = unit_of(self.unit)
+        return self._replace(ticks=_divided(self.ticks, factor), unit_name=name)
+
+
+def _divided(values: Numbers, factor: float) -> Numbers:
+    return values if factor == 1 else values / factor
 
 
 @dataclass(frozen=True)
@@ -47,6 +74,7 @@ class Dataset:
     family: str = ""
     standard_error: Reals | None = None  # of a mean over realizations, with the values' shape
     error_estimate: float | None = None
+    unit_name: str = ""  # that of the values as they are here, if the case has units
 
     @property
     def name(self) -> str:
@@ -59,6 +87,18 @@ class Dataset:
     def along(self, *keys: str) -> bool:
         """Whether it has one of these declared dimensions. A scanned key is never meant."""
         return any(axis.key in keys and not axis.scanned for axis in self.axes)
+
+    def in_units(self, unit_of: Callable[[str], Unit]) -> "Dataset":
+        name, factor = unit_of(self.unit)
+        sem, error = self.standard_error, self.error_estimate
+        return replace(
+            self,
+            values=_divided(self.values, factor),
+            axes=tuple(axis.in_units(unit_of) for axis in self.axes),
+            standard_error=None if sem is None else sem / factor,
+            error_estimate=error and error / factor,
+            unit_name=name,
+        )
 
 
 @dataclass
@@ -77,6 +117,34 @@ class Group:
         yield from self.datasets.values()
         for group in self.groups.values():
             yield from group.walk()
+
+    def in_units(self, unit_of: Callable[[str], Unit]) -> "Group":
+        """The same with its arrays in the unit that the function gives for each kind."""
+        return replace(
+            self,
+            axes={name: axis.in_units(unit_of) for name, axis in self.axes.items()},
+            datasets={name: dataset.in_units(unit_of) for name, dataset in self.datasets.items()},
+            groups={name: group.in_units(unit_of) for name, group in self.groups.items()},
+        )
+
+    def equals(self, other: "Group") -> bool:
+        """Whether both hold the same names and values. NaN equals NaN."""
+        ours, theirs = self._values(), other._values()
+        return (
+            (ours.keys(), self.groups.keys()) == (theirs.keys(), other.groups.keys())
+            and all(
+                np.array_equal(x, theirs[name], equal_nan=x.dtype.kind in "fc")
+                for name, x in ours.items()
+            )
+            and all(group.equals(other.groups[name]) for name, group in self.groups.items())
+        )
+
+    def _values(self) -> dict[str, Numbers]:
+        return (
+            {f"@{name}": np.asarray(value) for name, value in self.attributes.items()}
+            | {name: axis.ticks for name, axis in self.axes.items()}
+            | {name: dataset.values for name, dataset in self.datasets.items()}
+        )
 
 
 def tree_of(result: Record, redefined: Container[str] = ()) -> Group:
@@ -245,12 +313,15 @@ def _of_key(key: str, value: complex | Numbers, dictionary: str) -> _Entry:
 
 def _observed(name: str, like: Quantity, scope: _Scope) -> Quantity:
     """An observable has its label and unit from the table. An expression has only its name."""
-    if name in OBSERVABLES and name not in scope.redefined:
-        label, unit = OBSERVABLES[name].label, OBSERVABLES[name].unit
+    observable = None if name in scope.redefined else observable_named(name)
+    if observable:
+        label, unit = observable.label, observable.unit
+        if like.label == "steady P" and name.partition(".")[0] in _FLOWS:
+            label, unit = f"{label} in unit time", "power" if unit else "rate"
         family = like.label.replace("P", unit or "observables")
     else:
         is_ambiguous = name == "P" or name in scope.taken or name in scope.group.axes
-        label, unit, family = f"observed {name}" if is_ambiguous else name, f"[{name}]", ""
+        label, unit, family = f"observed {name}" if is_ambiguous else name, UNKNOWN, ""
     label = like.label.replace("P", label)
     return Quantity(like.dimensions, label, unit, Shown.CURVE, Scale.SIGNED, family)
 

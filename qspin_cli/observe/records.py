@@ -56,7 +56,7 @@ class Quantity:
 
     dimensions: str = ""
     label: str = ""  # plain text; by default the field's name
-    unit: str = ""  # its kind, such as "time" or "energy"; a pure number has none
+    unit: str = ""  # its kind, such as "time", or "[g]" for that of a key; a pure number has none
     shown: Shown = Shown.NO
     scale: Scale = Scale.POSITIVE
     family: str = ""  # the label of a panel that it shares with others
@@ -116,7 +116,18 @@ class Record:
     IS_CHECK: ClassVar[bool] = False  # whether it may cover only part of the result's dimensions
 
     def __init_subclass__(cls) -> None:
-        dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+
+    def __repr__(self) -> str:
+        """The fields that apply, with only the shape of each array."""
+        shown = (f"{name}={_in_short(x)}" for name, x in values_of(self).items() if x is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _in_short(value: object) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key!r}: {_in_short(x)}' for key, x in value.items())}}}"
+    return f"<array {value.shape}>" if isinstance(value, np.ndarray) else repr(value)
 
 
 # A scanned parameter with one of these names has never been an attribute.
@@ -128,8 +139,8 @@ _NEVER_DISPLACED = frozenset(
 class OnAxes(Record):
     """A record on a grid, whose axes are also attributes named after their keys: `omega0`.
 
-    So that a new field breaks no program, an axis wins over a field of its name. `values_of` and
-    `flattened` still find that field's value.
+    So that nothing new breaks a program, an axis wins over a field or a method of its name.
+    `values_of` and `flattened` still find that field's value.
     """
 
     axes: dict[str, Reals]
@@ -140,7 +151,7 @@ class OnAxes(Record):
         for name in self.axes.keys() - _NEVER_DISPLACED:
             if name in own and own[name] is not self.axes[name]:
                 own["_displaced"] = self._displaced | {name: own[name]}
-                own[name] = self.axes[name]
+            own[name] = self.axes[name]
 
     def __getattr__(self, name: str) -> Reals:
         axes: dict[str, Reals] = vars(self).get("axes", {})

@@ -121,7 +121,7 @@ class FilterFunction(Record):
 
     IS_TABLE = True
 
-    frequency: Reals = required("frequency", "ω", "frequency")
+    frequency: Reals = required("frequency", "ω", "[filter_function]")
     level: Reals = required(
         "*grid, frequency",
         "filter function (level)",
@@ -160,7 +160,7 @@ class CoherentLines(Record):
     IS_TABLE = True
 
     # In a tree of groups the spectrum's `frequency` hides this one, so a trace's ticks repeat it.
-    frequency: Reals = required("*grid, line", "ν", "frequency", ticks=True)
+    frequency: Reals = required("*grid, line", "ν", "[emission]", ticks=True)
     weight: Reals = required("*grid, line")
 
 
@@ -169,11 +169,11 @@ class Emission(Record):
 
     IS_TABLE = True
 
-    frequency: Reals = required("frequency", "ν", "frequency")
+    frequency: Reals = required("frequency", "ν", "[emission]")
     spectrum: Reals = required(
         "*grid, frequency",
         "emission",
-        "time",
+        "per frequency",
         shown=CURVE,
         scale=Scale.SPECTRUM,
         error="error_estimate",
@@ -187,7 +187,7 @@ class Correlation(Record):
 
     IS_TABLE = True
 
-    tau: Reals = required("tau", "τ", "time")
+    tau: Reals = required("tau", "τ", "[g2]")
     value: Reals = required("*grid, tau", "g2", shown=CURVE, error="error_estimate")
     error_estimate: float
 
@@ -197,11 +197,11 @@ class Absorption(Record):
 
     IS_TABLE = True
 
-    frequency: Reals = required("frequency", "ν", "frequency")
+    frequency: Reals = required("frequency", "ν", "[absorption]")
     spectrum: Reals = required(
         "*grid, frequency",
         "absorption",
-        "time",
+        "per frequency",
         shown=CURVE,
         scale=Scale.SIGNED,
         error="error_estimate",

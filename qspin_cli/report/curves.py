@@ -1,25 +1,28 @@
 """Which of a result's datasets are worth showing, and in what order.
 
 Summaries, sketches and figures all ask here. What a case observes comes first, then what stands for
-every case of its kind, and then the rest in the order of the result's fields.
+every case of its kind, and then the rest in the order of the result's fields. The stored energy
+is shown only if the case is about a battery.
 """
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qspin_cli.case.files import from_yaml
 from qspin_cli.maths.arrays import Reals
-from qspin_cli.observe.datasets import Dataset, Group, tree_of
+from qspin_cli.observe.datasets import Dataset, Group
 from qspin_cli.observe.records import Scale, Shown
-from qspin_cli.observe.results import Scan, Trace, is_only_steady
+from qspin_cli.observe.results import Resonances, Scan, Trace, is_only_steady
+from qspin_cli.storage.stored_case import StoredCase
 
 # Two probabilities that differ by less than this look alike, in a figure or to six digits.
 _ALIKE = 1e-6
+
+# A P that stays below this is 0: nothing couples the levels.
+_NOTHING = 1e-20
 
 # Of the observed curves, and as many of the derivatives. The summary and the tables have them all.
 _MOST_DRAWN = 8
@@ -36,15 +39,15 @@ class Extreme(NamedTuple):
 
 
 def highest(dataset: Dataset) -> Extreme:
-    return _where(dataset, np.fmax.reduce(dataset.values, axis=None))
+    return _where(dataset, np.fmax.reduce(dataset.values.real, axis=None))
 
 
 def lowest(dataset: Dataset) -> Extreme:
-    return _where(dataset, np.fmin.reduce(dataset.values, axis=None))
+    return _where(dataset, np.fmin.reduce(dataset.values.real, axis=None))
 
 
 def _where(dataset: Dataset, value: float) -> Extreme:
-    index = np.unravel_index((dataset.values == value).argmax(), dataset.values.shape)
+    index = np.unravel_index((dataset.values.real == value).argmax(), dataset.values.shape)
     at = {axis.name: float(axis.ticks[i]) for axis, i in zip(dataset.axes, index, strict=True)}
     return Extreme(float(value), dict.fromkeys(at, math.nan) if math.isnan(value) else at)
 
@@ -65,34 +68,43 @@ def rho11(trace: Trace) -> Reals:
 
 @dataclass
 class View:
-    """A trace or a scan, as it is shown.
-
-    With `final_first`, a scan's final values come before its maximum. The observed names that are
-    `redefined` are not the observables that they look like.
-    """
+    """A trace or a scan as it is shown, with its arrays in the units that were typed."""
 
     result: Trace | Scan
-    final_first: bool = False
-    redefined: Collection[str] = ()
+    stored: StoredCase = field(default_factory=StoredCase)
 
     @classmethod
     def of(cls, result: Trace | Scan, spec: str) -> "View":
-        """The view that suits the stored case.
-
-        A sequence is mostly written in a rotating frame, where the stored energy means little.
-        """
-        finite = isinstance(result, Scan) and result.final_P is not None
-        if not ((finite and "sequence" in spec) or "observe" in spec):  # which saves reading it
-            return cls(result)
-        keys = from_yaml([spec], "the stored case").drafts[0].tree
-        named = keys["observe"] if isinstance(keys.get("observe"), dict) else {}
-        redefined = {name for name, expression in named.items() if expression != name}
-        redefined.update(keys.get("parameters") or ())
-        return cls(result, finite and bool(keys.get("sequence")), redefined)
+        return cls(result, StoredCase(spec))
 
     @cached_property
     def tree(self) -> Group:
-        return tree_of(self.result, self.redefined)
+        return self.stored.tree(self.result, typed=True)
+
+    @property
+    def shows_energy(self) -> bool:
+        """Whether ΔE is of interest. Equal levels store none."""
+        if isinstance(self.result, Trace):
+            return self.stored.is_about_a_battery and bool(self.result.battery.peak_energy)
+        return self.stored.is_about_a_battery and bool((self["max_delta_E"].values > 0).any())
+
+    @property
+    def final_first(self) -> bool:
+        """Whether it is a scan that is run for its final values, so that they stand for it."""
+        return "final_P" in self.tree.datasets and not self.stored.asks_for_the_maximum
+
+    def time(self, stored: float, digits: str = ".6g") -> str:
+        """A time of the result's own, as text with its unit."""
+        return self.stored.unit("time").text(stored, digits)
+
+    def lines(self) -> Resonances | None:
+        """A scan's resonances, if it has found any."""
+        found = self.result.resonances if isinstance(self.result, Scan) else None
+        if not (found and len(found.center)):
+            return None
+        datasets = self.tree.groups["resonances"].datasets
+        columns: dict[str, Any] = {name: dataset.values for name, dataset in datasets.items()}
+        return replace(found, **columns)
 
     def __getitem__(self, name: str) -> Dataset:
         return self.tree.datasets[name]
@@ -111,14 +123,14 @@ class View:
         """The result's own datasets that are shown at all. Single realizations are not."""
         if isinstance(self.result, Trace) and is_only_steady(self.result):
             return []
-        found = self.tree.datasets.values()
-        return [d for d in found if d.shown is not Shown.NO and not d.along("realization")]
+        found = [d for d in self.tree.datasets.values() if d.shown is not Shown.NO]
+        hidden = () if self.stored.is_about_a_battery else ("energy",)
+        return [d for d in found if d.unit not in hidden and not d.along("realization")]
 
     @cached_property
     def maximum(self) -> Dataset:
-        """A scan's largest ΔE. Equal levels store none, and then the largest P takes its place."""
-        energy = self["max_delta_E"]
-        return energy if (energy.values > 0).any() else self["max_P"]
+        """A scan's largest ΔE, or else its largest P."""
+        return self["max_delta_E" if self.shows_energy else "max_P"]
 
     @cached_property
     def main(self) -> Dataset:
@@ -157,9 +169,47 @@ class View:
         return replace(like, label=label, standard_error=None) if apart > _ALIKE else None
 
     @cached_property
+    def is_uncoupled(self) -> bool:
+        """Whether it is a trace whose P stays 0, while `initial` has something to show."""
+        is_trace = isinstance(self.result, Trace)
+        return is_trace and bool(self.of_initial) and self.main.values.max() < _NOTHING
+
+    @cached_property
+    def precession(self) -> list[Dataset]:
+        """The Bloch vector's components, if they are all that there is to see."""
+        if self.observed or not self.is_uncoupled:
+            return []
+        bloch = self.tree.groups["battery"].datasets["bloch"]
+        if np.abs(bloch.values[:, :2]).max() < _ALIKE:
+            return []
+        like = replace(bloch, axes=bloch.axes[:1], scale=Scale.SIGNED, family=bloch.label)
+        return [
+            replace(like, values=bloch.values[:, k], label=f"⟨σ{x}⟩") for k, x in enumerate("xyz")
+        ]
+
+    @cached_property
+    def modes(self) -> list[Dataset]:
+        """A curve for each Floquet mode: a scan's quasi-energy, or a trace's ρ11 over a period."""
+        if not self.result.floquet or not (group := self.tree.groups.get("floquet")):
+            return []
+        both = group.datasets["quasi_energy"]
+        if modes := group.datasets.get("modes"):
+            if len(modes.values) == 1:  # H is constant
+                return []
+            values, axes = np.abs(modes.values[:, 1]) ** 2, modes.axes[::2]
+            both = replace(modes, values=values, axes=axes, label="ρ11")
+        elif isinstance(self.result, Trace):
+            return []
+        like = replace(both, axes=both.axes[:-1], family=f"{both.label} of the Floquet modes")
+        return [
+            replace(like, path=("floquet", str(k)), values=x, label=f"{both.label} of mode {k}")
+            for k, x in enumerate(np.moveaxis(both.values.real, -1, 0))
+        ]
+
+    @cached_property
     def spectra(self) -> list[Dataset]:
-        """The curves of all groups but `observed` and `derivatives`."""
-        names = (name for name in self.tree.groups if name not in ("observed", "derivatives"))
+        """The curves against a frequency or a delay, and what belongs with them."""
+        names = (n for n in self.tree.groups if n not in ("observed", "derivatives", "floquet"))
         return [dataset for name in names for dataset in self.below(name)]
 
     @cached_property
@@ -168,12 +218,15 @@ class View:
         curves = [d for d in self.own if d.shown is Shown.CURVE]
         if isinstance(self.result, Trace) and is_mean(self.result):
             curves = [replace(d, label=f"mean {d.label}") for d in curves]
-        if self.of_initial:
+        if self.of_initial and not self.precession:
             curves.insert(isinstance(self.result, Scan), self.of_initial)
-        if self.own or isinstance(self.result, Scan):
-            curves.insert(len(curves) if self.final_first else 0, self.main)
+        if (self.own or isinstance(self.result, Scan)) and not (
+            self.final_first or self.is_uncoupled
+        ):
+            curves.insert(0, self.main)
         slopes = sorted(self.below("derivatives"), key=lambda d: "observed" not in d.path[2:])
-        every = (*self.observed[:_MOST_DRAWN], *curves, *slopes[:_MOST_DRAWN], *self.spectra)
+        first = (*self.observed[:_MOST_DRAWN], *self.precession, *self.modes)
+        every = (*first, *curves, *slopes[:_MOST_DRAWN], *self.spectra)
         return [_cut(dataset) for dataset in every]
 
     @property
@@ -202,7 +255,7 @@ def _cut(dataset: Dataset) -> Dataset:
         return dataset
     axis = axes[place]
     middle = np.argsort(axis.ticks)[len(axis.ticks) // 2]
-    where = f" at {axis.label or axis.key} = {axis.ticks[middle]:.6g}"
+    where = f" at {axis.label or axis.key} = {axis.ticks[middle]:.6g} {axis.unit_name}".rstrip()
     return replace(
         dataset,
         values=dataset.values.take(middle, place),

@@ -88,15 +88,18 @@ def _of_group(group: Group) -> Facts:
     for name, dataset in group.datasets.items():
         keys = [axis.key for axis in dataset.axes if not axis.scanned]
         in_time = keys in (["t"], ["t", "sample"], ["t", "component"])
+        is_a_spectrum = dataset.along("frequency", "tau")
         if "keys" in group.attributes:
             facts[name] = _extremes(dataset) | (
                 {"final": final(dataset).tolist()} if in_time else {}
             )
         elif in_time:
             facts[f"final_{name}"] = final(dataset).tolist()
-        elif keys == ["component"] and len(dataset.axes) == 1:
-            facts[name] = dataset.values.tolist()
-        elif dataset.shown is not Shown.NO and group.is_table and "points" not in facts:
+        elif keys in ([], ["component"], ["mode"]) and len(dataset.axes) == len(keys):
+            facts[name] = dataset.values.real.tolist()
+            if np.iscomplexobj(dataset.values):
+                facts[f"{name}_imag"] = dataset.values.imag.tolist()
+        elif dataset.shown is not Shown.NO and is_a_spectrum and "points" not in facts:
             facts |= {"points": dataset.values.shape[-1]} | _extremes(dataset)
         elif dataset.shown is not Shown.NO:
             facts[name] = _extremes(dataset)

@@ -1,4 +1,4 @@
-"""How a case was read, as `qspin check` tells it: its losses, its sequence and its tables.
+"""How a case was read, as `qspin check` tells it: its losses, baths, sequence and tables.
 
 The values are those that the case holds before any scan changes them.
 """
@@ -7,12 +7,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 
+from qspin_cli.case.baths import Bath
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import Term
 from qspin_cli.case.relaxation import Rate
 from qspin_cli.case.steps import Entry, Repeat, Step
 from qspin_cli.case.timeline import length_of
 from qspin_cli.maths.arrays import ComplexParameter
+from qspin_cli.model.baths import FLOQUET
 from qspin_cli.model.generator import Operator
 from qspin_cli.report.terminal import Facts, counted, duration
 
@@ -26,9 +28,12 @@ def facts_of(case: Case, core_seconds: float, warnings: Sequence[str]) -> Facts:
         "case": case.paper_case,
         "core_seconds": core_seconds,
         "warnings": list(warnings),
-        "steady": bool(case.relaxation) and case.stop is None,
+        "steady": bool(case.relaxes) and case.stop is None,
         "relaxation": _constant_rates(case),
         "losses": dict(_losses(case)),
+        "baths": {bath.name: _bath_facts(bath) for bath in case.baths or ()},
+        "times": case.stop is not None,
+        "floquet": bool(case.floquet),
         "observe": case.observe.plain() if case.observe else [],
         "sequence": list(_timeline(case.sequence, "sequence", case.start)),
         "tables": {path: _table_facts(term) for path, term in case.terms().items() if term.reading},
@@ -41,6 +46,8 @@ def lines_of(name: str, facts: Facts) -> Iterator[str]:
     unscanned = ", before the scan" * (kind == "scan")
     if facts["steady"]:
         kind = "steady scan" if kind == "scan" else "spectrum"
+    if facts["floquet"] and facts["kind"] == "trace" and not facts["times"]:
+        kind = "set of Floquet modes"
     work = duration(facts["core_seconds"])
     yield f"{name}: a valid {kind} of case {facts['case']}, about {work} of work"
     if observed := facts["observe"]:
@@ -53,6 +60,8 @@ def lines_of(name: str, facts: Facts) -> Iterator[str]:
         yield f"  jumps and rates in time{unscanned}:"
         for path, loss in losses.items():
             yield f"    {path}: {_loss_line(loss['operator'], loss['rate'])}"
+    for bath, keys in facts["baths"].items():
+        yield f"  bath {bath}{unscanned}: {_bath_line(keys)}"
     if rows := facts["sequence"]:
         yield f"  sequence{unscanned}:"
         yield from (f"    {line}" for line in _timeline_lines(rows))
@@ -70,7 +79,7 @@ def _constant_rates(case: Case) -> dict[str, float] | None:
         return None
     down, up, dephasing = map(float, found.pop())
     rates = {"down": down, "up": up, "dephasing": dephasing}
-    if any(path != "decay" for path, _ in _losses(case)):
+    if case.baths or any(path != "decay" for path, _ in _losses(case)):
         return {name: rate for name, rate in rates.items() if rate} or None
     inverses = {"T1": down + up, "T2": (down + up) / 2 + dephasing}
     return rates | {name: 1 / rate if rate else math.inf for name, rate in inverses.items()}
@@ -79,25 +88,54 @@ def _constant_rates(case: Case) -> dict[str, float] | None:
 def _losses(case: Case) -> Iterator[tuple[str, Facts]]:
     """Each jump, and each rate that depends on time, after its path."""
 
-    def loss(rate: Rate, operator: str | Operator | None = None) -> Facts:
-        if isinstance(operator, tuple):
-            rows = (", ".join(map(_number, row)) for row in operator)
-            operator = "[[{}], [{}]]".format(*rows)
-        in_words = [_term(term) for term in rate] if isinstance(rate, tuple) else float(rate)
-        return {"operator": operator, "rate": in_words}
-
     if isinstance(case.decay, tuple):
-        yield "decay", loss(case.decay)
+        yield "decay", _loss(case.decay)
     if relaxation := case.relaxation:
         for name in ("down", "up", "dephasing"):
             if isinstance(rate := getattr(relaxation, name), tuple):
-                yield f"relaxation.{name}", loss(rate)
+                yield f"relaxation.{name}", _loss(rate)
         for place, jump in enumerate(relaxation.jumps):
-            yield f"relaxation.jumps.{place}", loss(jump.rate, jump.operator)
+            yield f"relaxation.jumps.{place}", _loss(jump.rate, jump.operator)
+
+
+def _loss(rate: Rate, operator: str | Operator | None = None) -> Facts:
+    if isinstance(operator, tuple):
+        rows = (", ".join(map(_number, row)) for row in operator)
+        operator = "[[{}], [{}]]".format(*rows)
+    in_words = [_term(term) for term in rate] if isinstance(rate, tuple) else float(rate)
+    return {"operator": operator, "rate": in_words}
+
+
+def _sum(rate: float | list[str]) -> str:
+    return " + ".join(f"({term})" for term in rate) if isinstance(rate, list) else f"{rate:.6g}"
+
+
+def _bath_facts(bath: Bath) -> Facts:
+    """Its `density` is J(ω) over the strength, with any cutoff written into it."""
+    loss = _loss(bath.strength or 0.0, bath.operator)
+    ohmic = "omega" if bath.cutoff is None else f"omega*exp(-omega/{bath.cutoff:.6g})"
+    return {
+        "operator": loss["operator"],
+        "strength": loss["rate"],
+        "density": str(bath.plain().get("density", ohmic)),
+        "temperature": float(bath.temperature),
+        "at_zero": None if bath.at_zero is None else float(bath.at_zero),
+        "basis": bath.basis,
+    }
+
+
+def _bath_line(facts: Facts) -> str:
+    strength = _sum(facts["strength"])
+    states = "the Floquet modes" if facts["basis"] == FLOQUET else "the eigenstates of H(t)"
+    zero = "" if facts["at_zero"] is None else f", S(0) = {facts['at_zero']:.6g}"
+    return (
+        f"couples to {facts['operator']} between {states}, at the temperature"
+        f" {facts['temperature']:.6g}, with J = [{strength}]·[{facts['density']}]{zero}"
+    )
 
 
 def _loss_line(operator: str | None, rate: float | list[str]) -> str:
-    value = " + ".join(f"({term})" for term in rate) if isinstance(rate, list) else f"{rate:.6g}"
+    value = _sum(rate)
     return f"{operator} at the rate {value}" if operator else f"the rate {value}"
 
 

@@ -48,14 +48,21 @@ def _shown(case: Stored) -> Iterator[Dataset]:
 
 def _plot(dataset: Dataset, columns: int, unicode: bool) -> str:
     across, *other = dataset.axes
-    x, y, title, known = across.ticks, dataset.values, dataset.label, np.isfinite(dataset.values)
+    x, y, title, known = (
+        across.ticks,
+        dataset.values,
+        _with_unit(dataset),
+        np.isfinite(dataset.values),
+    )
     low, high = y[known].min(), y[known].max()
     low = low if dataset.scale is Scale.SIGNED else 0.0
     if other:
         rows = _shaded(
             x, other[0].ticks, _bins(np.where(known, y, low), low, high, len(_SHADES)), columns
         )
-        title += f" from ' ' = {low:.3g} to '@' = {high:.3g}, for {other[0].label or other[0].key}"
+        title += (
+            f" from ' ' = {low:.3g} to '@' = {high:.3g}, for {_with_unit(other[0]) or other[0].key}"
+        )
         low, high = other[0].ticks.min(), other[0].ticks.max()
     else:
         x = x[known]
@@ -67,7 +74,11 @@ def _plot(dataset: Dataset, columns: int, unicode: bool) -> str:
         f"{'':{_MARGIN}} +{'-' * columns}",
         f"{'':{_MARGIN + 2}}{first}{last:>{max(columns - len(first), 0)}}",
     ]
-    return "\n".join([f"{title} against {across.label}", *lines, *footer, ""])
+    return "\n".join([f"{title} against {_with_unit(across)}", *lines, *footer, ""])
+
+
+def _with_unit(item: Axis | Dataset) -> str:
+    return f"{item.label} ({item.unit_name})" if item.unit_name else item.label
 
 
 def _bins(values: Reals, low: float, high: float, count: int) -> Integers:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.observe.results import Resonances, Scan, Trace, TraceCheck, is_only_steady
+from qspin_cli.observe.results import Resonances, Scan, Trace, is_only_steady
 from qspin_cli.observe.searches import Fit, Optimum
 from qspin_cli.report import terminal
-from qspin_cli.report.curves import View, final, highest
+from qspin_cli.report.curves import View, final, highest, lowest
 from qspin_cli.report.digest import digest
-from qspin_cli.report.searches import design_digest, show_design
+from qspin_cli.report.searches import _fit_lines, _optimum_lines, design_digest, show_design
 from qspin_cli.report.sentences import sentences
 from qspin_cli.report.terminal import Facts, counted, duration, say
 from qspin_cli.running.batch import Batch
@@ -64,6 +64,20 @@ def show(
             _warn(stored)
         if files.previous and quiet:
             terminal.tell("note", _kept(files.previous))
+
+
+def in_short(stored: Stored) -> str:
+    """The summary of one result as text, with its error estimate and its warnings."""
+    result = stored.result
+    if isinstance(result, Optimum | Fit):
+        lines = [
+            *(_optimum_lines(result) if isinstance(result, Optimum) else _fit_lines(result)),
+            *result.notes,
+        ]
+    else:
+        lines = list(sentences(View.of(result, stored.spec)))
+    title = f"{type(result).__name__} {stored.name!r}, solver error {result.error_estimate:.0e}"
+    return "\n  ".join([title, *lines, *(f"warning: {text}" for text in result.warnings)])
 
 
 def show_shard(
@@ -121,8 +135,10 @@ def _show_case(name: str, view: View) -> None:
     terminal.console().print(name, style="bold")
     for line in sentences(view):
         say(f"  {line}")
-    if isinstance(view.result, Scan) and (lines := view.result.resonances) and len(lines.center):
+    if lines := view.lines():
         say()
+        if unit := view.stored.unit("frequency").name:
+            say(f"Frequencies are in {unit}, and times in {view.stored.unit('time').name}.")
         _show_resonances(lines, narrow=terminal.console().width < _WIDE)
     say()
 
@@ -184,29 +200,37 @@ def _show_files(files: Files) -> None:
 
 
 class _Headline(NamedTuple):
-    """The one quantity that stands for a case. A scan gives its highest value."""
+    """The one quantity that stands for a case."""
 
     label: str
-    value: float
+    value: str
     error: float  # the solver's estimate for the case
 
 
 def _headline(view: View) -> _Headline:
+    """A trace gives a last value, and a scan its range, or the highest of its maxima."""
     result, error = view.result, view.result.error_estimate
     if isinstance(result, Scan):
-        if view.observed:
-            return _Headline(
-                f"highest {view.observed[0].label}", highest(view.observed[0]).value, error
-            )
-        lead = view["final_P"] if view.final_first else view.finest
-        return _Headline(lead.label, highest(lead).value, error)
+        lead = [*view.observed, view["final_P"] if view.final_first else view.finest][0]
+        value = f"{highest(lead).value:.6g} {lead.unit_name}".rstrip()
+        is_maximum = lead.path == view.maximum.path
+        return _Headline(
+            lead.label, value if is_maximum else f"{lowest(lead).value:.6g} to {value}", error
+        )
     if result.steady and is_only_steady(result):
-        return _Headline("steady P", result.steady.P, result.steady.error_estimate)
-    if view.observed:
-        return _Headline(f"final {view.observed[0].label}", float(final(view.observed[0])), error)
-    if result.battery.peak_energy:
-        return _Headline("max ΔE", result.battery.peak_energy, error)
-    return _Headline("max P", highest(view.main).value, error)
+        return _Headline("steady P", f"{result.steady.P:.6g}", result.steady.error_estimate)
+    if result.floquet and is_only_steady(result):
+        lower, upper = (
+            view.stored.unit("energy").text(x) for x in result.floquet.quasi_energy.real
+        )
+        return _Headline("quasi-energies", f"{lower}, {upper}", result.floquet.error_estimate)
+    if view.shows_energy and not view.observed:
+        return _Headline(
+            "max ΔE", view.stored.unit("energy").text(result.battery.peak_energy), error
+        )
+    lead = [*view.observed, *view.precession, view.of_initial or view.main][0]
+    label = "ρ11" if lead is view.of_initial else "P" if lead is view.main else lead.label
+    return _Headline(f"final {label}", f"{final(lead):.6g} {lead.unit_name}".rstrip(), error)
 
 
 def _sampling(view: View) -> str:
@@ -228,21 +252,18 @@ def _contents(view: View) -> str:
         shape = result.status.shape
         return counted(shape[0], "point") if len(shape) == 1 else f"{shape[0]}×{shape[1]} map"
     if is_only_steady(result):
-        return ", ".join(dataset.label for dataset in view.spectra)
+        return ", ".join(dataset.label for dataset in view.spectra) or "Floquet modes"
     if result.realizations:
         return f"mean of {result.realizations:,}"
     return counted(len(result.t), "time")
 
 
 def _check_cells(result: Trace | Scan) -> dict[str, str]:
-    """The ODE check's verdict, its difference from the result, and the time that it took."""
-    verdict, difference, seconds = "not run", "", ""
-    if ode := result.ode:
-        verdict = ("partly checked" if ode.partly else "agrees") if ode.agrees else "DISAGREES"
-        largest = ode.max_difference_U if isinstance(ode, TraceCheck) else ode.max_difference
-        has_motion = isinstance(result, Scan) or not is_only_steady(result)
-        difference, seconds = f"{largest:.1e}" if has_motion else "", duration(ode.seconds)
-    return {"ODE check": verdict, "difference": difference, "ODE time": seconds}
+    """The ODE check's verdict, and the time that it took."""
+    if not (ode := result.ode):
+        return {"ODE check": "not run", "ODE time": ""}
+    verdict = ("partly checked" if ode.partly else "agrees") if ode.agrees else "DISAGREES"
+    return {"ODE check": verdict, "ODE time": duration(ode.seconds)}
 
 
 def _show_overview(views: dict[str, View], brief: bool) -> None:
@@ -257,11 +278,11 @@ def _show_overview(views: dict[str, View], brief: bool) -> None:
     rows = []
     for (name, view), (label, value, error) in zip(views.items(), headlines, strict=True):
         result, check = view.result, _check_cells(view.result)
-        prefix = "" if label == lead else f"{label.removeprefix('max ')} = "
+        prefix = "" if label == lead else f"{label} = "
         row = {"case": name} | ({"has": _contents(view)} if brief else {})
-        row[lead] = f"{prefix}{value:.6g}"
-        row["solver error" if noisy else "error"] = f"{error:.0e}"
-        row |= {"sampling of P": _sampling(view)} if noisy else {}
+        row[lead] = prefix + value
+        row["solver error"] = f"{error:.0e}"
+        row |= {"sampling error": _sampling(view)} if noisy else {}
         if brief:
             warned = counted(len(result.warnings), "warning") if result.warnings else ""
             rows.append(row | {"ODE check": check["ODE check"], "": warned})

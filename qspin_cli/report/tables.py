@@ -82,6 +82,10 @@ def _chosen(result: Trace | Scan) -> dict[str, _Choice]:
     else:
         tables = _of_trace(result, tree, shared)
     tables |= {name: list(group.datasets.items()) for name, group in apart.items()}
+    if isinstance(result, Trace) and result.floquet:
+        both = tables["floquet"]
+        tables["floquet"] = [(name, d) for name, d in both if not d.along("phase")]
+        tables["modes"] = [(name, d) for name, d in both if d.along("phase")]
     if isinstance(result, Trace) and is_only_steady(result):
         tables["main"] = tables[next(iter(apart))]
     slopes = tree.groups["derivatives"].walk() if "derivatives" in tree.groups else ()
@@ -148,7 +152,7 @@ def _table(datasets: _Choice) -> Columns:
     shape = [len(axis.ticks) for axis in rows]
     table: Columns = {}
     for place, axis in enumerate(rows):
-        if axis.label or axis.key == "realization":
+        if axis.label or axis.key in ("realization", "mode", "level"):
             table[axis.name] = _spread(axis.ticks, shape, place)
     for heading, dataset in datasets:
         if [(a.key, a.scanned) for a in dataset.axes] != [(heading, False)]:  # not such ticks again

@@ -68,6 +68,12 @@ def prepare_streams() -> None:
             stream.reconfigure(errors="qspin")
 
 
+def in_a_notebook() -> bool:
+    """Whether this process is a kernel of Jupyter, or of another notebook that runs IPython."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
 def console(stderr: bool = False) -> "Console":
     """A rich console that prints text as it is."""
     from rich.console import Console

@@ -17,6 +17,7 @@ from qspin_cli.observe.datasets import Group, tree_of, unused
 from qspin_cli.observe.records import Record, without_none
 from qspin_cli.observe.results import Scan, Trace
 from qspin_cli.observe.searches import AnyResult, Fit, Optimum
+from qspin_cli.storage.stored_case import StoredCase
 
 _KINDS: dict[str, type[AnyResult]] = {"trace": Trace, "scan": Scan, "optimum": Optimum, "fit": Fit}
 _CHUNK_BYTES = 2**18  # of a dataset's blocks, so that several fit in HDF5's cache of 1 MiB
@@ -31,8 +32,10 @@ def group_name(name: str) -> str:
 
 
 def write_result(group: h5py.Group, result: AnyResult) -> None:
+    """Fills a case's group. The `spec` that it has by then gives the datasets their units."""
     group.attrs["kind"] = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
-    _write(group, tree_of(result), {})
+    spec = group.attrs.get("spec", "")
+    _write(group, StoredCase(spec if "\ntime_unit:" in spec else "").tree(result), {})
 
 
 def _write(stored: h5py.Group, group: Group, above: Mapping[str, h5py.Dataset]) -> None:
@@ -44,25 +47,29 @@ def _write(stored: h5py.Group, group: Group, above: Mapping[str, h5py.Dataset]) 
             stored.attrs[name] = np.int8(value) if isinstance(value, bool) else value
     scales = dict(above)
     for name, axis in group.axes.items():
-        scales[name] = _create(stored, name, axis.ticks)
+        scales[name] = _create(stored, name, axis.ticks, axis.unit_name)
         scales[name].make_scale(name)
     for name, dataset in group.datasets.items():
         if name not in group.axes:
-            created = _create(stored, group_name(name), dataset.values)
+            created = _create(stored, group_name(name), dataset.values, dataset.unit_name)
             for place, dimension in enumerate(dataset.dimensions):
                 h5py.h5ds.attach_scale(created.id, scales[dimension].id, place)
     for name, inner in group.groups.items():
         _write(stored.create_group(name), inner, scales)
 
 
-def _create(group: h5py.Group, name: str, array: Numbers) -> h5py.Dataset:
+def _create(group: h5py.Group, name: str, array: Numbers, units: str) -> h5py.Dataset:
     """A dataset. Arrays of numbers get a checksum, which HDF5 verifies whenever they are read."""
+    options: dict[str, object] = {}
     if array.dtype == object:
-        return group.create_dataset(name, data=array, dtype=h5py.string_dtype())
-    if not (array.size and array.ndim):
-        return group.create_dataset(name, data=array)
-    rows = max(1, min(len(array), _CHUNK_BYTES // array[0].nbytes))
-    return group.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
+        options = {"dtype": h5py.string_dtype()}
+    elif array.size and array.ndim:
+        rows = max(1, min(len(array), _CHUNK_BYTES // array[0].nbytes))
+        options = {"chunks": (rows, *array.shape[1:]), "fletcher32": True}
+    created = group.create_dataset(name, data=array, **options)
+    if units:
+        created.attrs["units"] = units
+    return created
 
 
 def read_result(group: h5py.Group) -> AnyResult:

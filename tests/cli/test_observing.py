@@ -42,7 +42,7 @@ def test_what_is_observed_leads(qspin):
     assert re.search(r"case +final ⟨σy⟩", text)
     assert qspin("show", RESULT).stdout.startswith("c: ⟨σy⟩ against t")
     labels = drawn(qspin)
-    assert labels.index("⟨σy⟩") < labels.index(r"$P_{0\to1}$, $\rho_{11}$")
+    assert "⟨σy⟩" in labels and not any("P_{0" in label for label in labels)
     facts = json.loads(qspin("show", RESULT, "--json").stdout)["cases"]["c"]
     assert facts["observed"]["y"]["lowest_at"] == pytest.approx(1.6)
     slope = facts["derivatives"]["S1"]["observed"]["y"]["final"]
@@ -123,7 +123,7 @@ def test_check_tells_of_jumps_and_rates_in_time(qspin):
     losses = json.loads(qspin("check", "c.yaml", "--json").stdout)["cases"]["c"]["losses"]
     assert losses["relaxation.jumps.0"]["rate"] == 0.05
     qspin("solve", "c.yaml", *FAST)
-    assert "rate of loss" in drawn(qspin)
+    assert {"rate of loss 1", "rate of loss 2"} <= set(drawn(qspin))
 
 
 def test_check_warns_of_a_run_that_solve_refuses(qspin):

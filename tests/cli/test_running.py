@@ -160,7 +160,10 @@ def test_scan_says_which_maximum_and_lists_the_lines(qspin):
     assert "maximum over all time" in text
     assert "0.1133222292705" in text
     assert "6.21e-11" in text
-    assert "continuous on [0, 50]" in qspin("scan", "--omega", "0.5:1.5:9", "--t-max", "50").stdout
+    assert (
+        "the maximum from t = 0 to 50"
+        in qspin("scan", "--omega", "0.5:1.5:9", "--t-max", "50").stdout
+    )
 
 
 def test_any_realization_can_be_replayed_from_the_result(qspin):

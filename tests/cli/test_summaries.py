@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qspin_cli import Case
+from qspin_cli import Case, solve
 from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.storage.result_files import read_results
 
@@ -60,8 +60,10 @@ def test_equal_levels_lead_with_P(qspin):
 
 
 def test_every_scan_gives_P(qspin):
+    text = said(qspin, "g: 0.5\nparameters: {a: 1}\nS1: a\nscan: {a: [0.5, 1]}")
+    assert "has ΔE = 0.5, at a = 1 the highest P = 0.8 is at a = 0.5" in text
     text = said(qspin, "g: 0.5\nscan: {S1: [0.5, 1], resonances: false}")
-    assert "has ΔE = 0.5, at S1 = 1 the highest P = 0.8 is at S1 = 0.5" in text
+    assert "has P = 0.8, at S1 = 0.5" in text and "ΔE" not in text
 
 
 @pytest.mark.parametrize("more", ["", "scan: {g: [0.1, 0.2]}"])
@@ -108,7 +110,7 @@ def test_many_cases_end_with_an_overview(qspin):
     run = qspin("solve", "c.yaml", "--compare", "none")
     rows = {line.split()[0]: line for line in run.stdout.splitlines() if line}
     assert len(rows) == 10
-    assert f"P = {math.sin(0.3) ** 2:.6g}" in rows["b"]
+    assert f" {math.sin(0.3) ** 2:.6g} " in rows["b"] and "final P" in rows["case"]
     assert "one noise sample" in rows["sampled"]
     assert "1 resonance" in rows["lines"] and "2×3 map" in rows["map"]
     assert "warning" in rows["warned"] and "warning: warned:" in run.stderr
@@ -140,9 +142,6 @@ def test_the_overview_shows_a_check_that_disagrees(qspin, monkeypatch):
 
 @pytest.mark.parametrize("axes", ["a: [0, 1, 4]", "a: [0, 1, 4], S1: [0, 1e-9]"])
 def test_a_scan_of_a_sequence_leads_with_the_final_P(qspin, axes):
-    def order(text, final, maximum):
-        return text.index(final) < text.index(maximum)
-
     # A turn by 4 passes through P = 1 and ends at sin²2. The word alone makes no sequence.
     scan = f"S1: 1e-9\nparameters: {{a: 1}}\nscan: {{{axes}, t_max: 1}}\n"
     for drive, leads in (
@@ -150,9 +149,45 @@ def test_a_scan_of_a_sequence_leads_with_the_final_P(qspin, axes):
         ("name: sequence\ng: a/2", False),
     ):
         text = said(qspin, scan + drive)
-        assert order(text, "the final P runs", "highest grid point") == leads
+        assert ("highest grid point" in text) != leads
         assert ("case final P" in text) == leads
-        assert (f" c {math.sin(2) ** 2:.6g} " in text) == leads
-        assert order(qspin("show", "outputs/c.h5").stdout, ": final P", ": max ΔE") == leads
+        assert (f" c 0 to {math.sin(2) ** 2:.6g} " in text) == leads
+        assert (": max " in qspin("show", "outputs/c.h5").stdout) != leads
         qspin("plot", "outputs/c.h5", "-o", "c.svg")
-        assert order(Path("c.svg").read_text(encoding="utf-8"), "final $P$", "max_t") == leads
+        drawn = Path("c.svg").read_text(encoding="utf-8")
+        assert "final $P$" in drawn and ("max_t" in drawn) != leads
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_a_battery"),
+    [
+        ("omega: 1", False),
+        ("omega: 1\nrelaxation: {T1: 9}", False),
+        ("e0: 0.1\nomega0: 1", True),
+        ("omega: 1\nrelaxation: {T1: 9}\nobserve: [ergotropy]", True),
+    ],
+)
+def test_the_battery_is_shown_if_it_is_the_papers_or_asked_for(qspin, keys, is_a_battery):
+    case = "g: 0.1\ntime: {stop: 9}\n" + keys
+    assert ("charging power" in said(qspin, case)) == is_a_battery
+    assert json.loads(said(qspin, case, "--json"))["cases"]["c"]["charging_power"] > 0
+
+
+def test_a_precession_shows_its_bloch_vector(qspin):
+    text = said(qspin, "g: 0\ninitial: [1, 1]\ntime: {stop: 1}")
+    assert f"the Bloch vector is ({math.cos(1):.6g}, {-math.sin(1):.6g}, 0)" in text
+    assert "P =" not in text
+    qspin("plot", "outputs/c.h5", "-o", "c.svg")
+    drawn = Path("c.svg").read_text(encoding="utf-8")
+    assert "Bloch vector" in drawn and r"P_{0\to1}" not in drawn
+
+
+@pytest.mark.parametrize(("wait", "closely"), [(1e4, True), (10, False)])
+def test_short_pulses_in_a_long_wait_are_also_drawn_closely(wait, closely):
+    pulse = {"angle": 1, "duration": 2}
+    figure = solve(Case(S1=0, sequence=[pulse, {"wait": wait}, pulse])).plot()
+    close = [axes for axes in figure.axes if axes.get_xlabel().startswith("after")]
+    assert len(close) == 2 * closely
+    for axes in close:
+        t, height = axes.lines[0].get_data()
+        assert np.ptp(t) < 3 and np.trapezoid(height, t) == pytest.approx(0.5)

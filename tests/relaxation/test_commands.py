@@ -79,7 +79,7 @@ def test_summaries_and_sketches(qspin, kinds):
     for name, present, absent in [
         ("spectra", [f"P = {16 / 33:.8g}", "has 3 peaks", "3.03 %", "g2 against τ"], "t = 0"),
         ("timed", ["at t = 3", "(level) against ω"], "'initial'"),
-        ("mixed", [f"ρ11 ends at {0.5 + 0.25 * math.cos(3):.6g}"], "steady"),
+        ("mixed", [f"ρ11 = {0.5 + 0.25 * math.cos(3):.6g}"], "steady"),
         ("noisy", ["mean P ="], "'initial'"),
         ("steady", [f"to {16 / 33:.6g}, the highest at S1 = 0", "steady P against S1"], "maximum"),
         ("finite", [f"ρ00 − ρ11 runs from {1 - 2 * math.exp(-0.5):.6g}"], "steady"),

@@ -1,6 +1,7 @@
 """Figures of results. matplotlib is an optional extra, and is imported only to draw."""
 
 import io
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,17 +10,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.files import from_yaml
 from qspin_cli.case.problems import InputError
 from qspin_cli.observe.results import Trace
 from qspin_cli.observe.searches import Fit, Optimum
 from qspin_cli.report.curves import View
 from qspin_cli.report.side_files import check_replaceable, one_per_case, write_file
+from qspin_cli.report.terminal import in_a_notebook
 from qspin_cli.storage.result_files import Stored
+from qspin_cli.storage.stored_case import StoredCase
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SIZE = (6.4, 4.0)  # in inches, unless its panels need more
 _MARK = "qspin figure"
 _METADATA = {"png": {"Software": _MARK}, "pdf": {"Creator": _MARK}, "svg": {"Creator": _MARK}}
 _STYLE: Any = {
@@ -51,13 +54,12 @@ def plan(path: Path, names: Sequence[str], force: bool) -> list[Path]:
 
 
 def _case_of(stored: Stored) -> Case:
-    (case,) = from_yaml([stored.spec], stored.name).build().values()
-    return case
+    return StoredCase(stored.spec).case
 
 
 def _driven(stored: Stored, drive: bool | None) -> Case | None:
     """The case, if its drives are to be drawn."""
-    if drive is False:
+    if drive is False or not stored.spec:
         return None
     case = _case_of(stored)
     if case.generator().blocks:  # the repeats of a long sequence are never written out
@@ -80,25 +82,43 @@ def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None
 
     Unless `drive` says otherwise, a trace shows its drives if it has a pulse, sweep or table.
     """
-    from qspin_cli.report.figures import scans, traces
-    from qspin_cli.report.figures import searches as design
-
     for case, path in zip(stored, paths, strict=True):
         with _saved_as(path) as figure:
-            if isinstance(result := case.result, Optimum):
-                axes = design.draw_optimum(figure, result, _case_of(case))
-            elif isinstance(result, Fit):
-                axes = design.draw_fit(figure, result)
-            else:
-                view = View.of(result, case.spec)
-                if isinstance(result, Trace):
-                    axes = traces.draw(figure, view, result, _driven(case, drive))
-                else:
-                    axes = scans.draw(figure, view, result)
-                if view.left_out:
-                    note = f"not drawn: {view.left_out:,} more, which 'qspin export' gives"
-                    figure.suptitle(note, fontsize=8, color="0.3")
-            axes.set_title(case.name, parse_math=False, pad=20 if axes.get_legend() else None)
+            _draw(figure, case, drive)
+
+
+def figure_of(stored: Stored) -> "Figure":
+    """One result's figure, for Python. If a script uses pyplot, then `pyplot.show()` shows it."""
+    from qspin_cli.report.figures.panels import ShownFigure
+
+    # A notebook would show one of pyplot's figures twice: as the cell's value, and at its end.
+    pyplot = None if in_a_notebook() else sys.modules.get("matplotlib.pyplot")
+    with _in_style():
+        figure: Figure = (pyplot.figure if pyplot else ShownFigure)(
+            figsize=_SIZE, layout="constrained"
+        )
+        _draw(figure, stored, None)
+        figure.draw_without_rendering()  # which makes the ticks, while the style holds
+    return figure
+
+
+def _draw(figure: "Figure", stored: Stored, drive: bool | None) -> None:
+    from qspin_cli.report.figures import scans, searches, traces
+
+    if isinstance(result := stored.result, Optimum):
+        axes = searches.draw_optimum(figure, result, result.case or _case_of(stored))
+    elif isinstance(result, Fit):
+        axes = searches.draw_fit(figure, result)
+    else:
+        view = View.of(result, stored.spec)
+        if isinstance(result, Trace):
+            axes = traces.draw(figure, view, result, _driven(stored, drive))
+        else:
+            axes = scans.draw(figure, view, result)
+        if view.left_out:
+            note = f"not drawn: {view.left_out:,} more, which 'qspin export' gives"
+            figure.suptitle(note, fontsize=8, color="0.3")
+    axes.set_title(stored.name, parse_math=False, pad=20 if axes.get_legend() else None)
 
 
 def draw_spheres(stored: Sequence[Stored], paths: Sequence[Path], frame: str) -> None:
@@ -113,15 +133,22 @@ def draw_spheres(stored: Sequence[Stored], paths: Sequence[Path], frame: str) ->
 
 
 @contextmanager
+def _in_style() -> Iterator[None]:
+    import matplotlib
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@contextmanager
 def _saved_as(path: Path) -> Iterator["Figure"]:
     """An empty figure in the project's style, which is written once it has been drawn."""
-    import matplotlib
     from matplotlib.figure import Figure
 
     kind, content = path.suffix[1:].lower(), io.BytesIO()
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((6.4, 4.0), layout="constrained")
+    with _in_style():
+        figure = Figure(_SIZE, layout="constrained")
         yield figure
         figure.savefig(content, format=kind, metadata=_METADATA[kind])
     write_file(path, [content.getvalue()])

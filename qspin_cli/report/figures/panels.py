@@ -1,5 +1,6 @@
 """Any dataset in a panel: as a curve, or as a map if it has two dimensions."""
 
+import io
 import re
 from collections.abc import Iterable, Sequence
 from itertools import cycle
@@ -7,6 +8,7 @@ from itertools import cycle
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.figure import Figure
 
 from qspin_cli.maths.arrays import Integers, Reals
 from qspin_cli.observe.datasets import Axis, Dataset
@@ -36,6 +38,14 @@ _ROUNDING, _DEPTH = 1e-16, 1e-8
 _FAINT = 1e-4
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook shows by itself, whether or not pyplot has been set up."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=110)
+        return picture.getvalue()
+
+
 def typeset(label: str) -> str:
     """A label for matplotlib. Nothing that a user wrote is read as TeX."""
 
@@ -43,6 +53,16 @@ def typeset(label: str) -> str:
         return f"${_SYMBOLS[word[0]]}$" if word[0] in _SYMBOLS else word[0]
 
     return re.sub(r"[\w.]+(?![\w.(])", symbol, label.replace("$", r"\$"))
+
+
+def with_unit(label: str, unit: str) -> str:
+    """As in "t (ns)"."""
+    return f"{label} ({unit})" if unit else label
+
+
+def named(axis: Axis) -> str:
+    """The label of a dimension."""
+    return with_unit(typeset(axis.label), axis.unit_name)
 
 
 def _upright(label: str) -> str:
@@ -67,8 +87,8 @@ def grouped(datasets: Iterable[Dataset]) -> list[list[Dataset]]:
     """The datasets of each panel. The curves of one family share theirs."""
     panels: dict[object, list[Dataset]] = {}
     for dataset in datasets:
-        shares = dataset.family and not is_map(dataset)
-        panels.setdefault(dataset.family if shares else dataset.path, []).append(dataset)
+        shares, family = dataset.family and not is_map(dataset), (dataset.family, dataset.unit_name)
+        panels.setdefault(family if shares else dataset.path, []).append(dataset)
     return list(panels.values())
 
 
@@ -81,11 +101,13 @@ def draw(axes: Axes, datasets: Sequence[Dataset]) -> None:
         for dataset, colour in zip(datasets, cycle((BLUE, *OTHERS))):
             curve(axes, dataset, colour, typeset(dataset.label))
         scale(axes, datasets)
-        axes.set_ylabel(_upright(first.family if len(datasets) > 1 else first.label))
+        axes.set_ylabel(
+            _upright(with_unit(first.family if len(datasets) > 1 else first.label, first.unit_name))
+        )
         if len(datasets) > 1 or axes.collections:
             legend(axes)
-    axes.set_xlabel(typeset(first.axes[0].label))
-    if _is_over_decades(first.axes[0]):
+    axes.set_xlabel(named(first.axes[0]))
+    if is_over_decades(first.axes[0]):
         axes.set_xscale("log")
 
 
@@ -145,11 +167,18 @@ def _decades(dataset: Dataset) -> tuple[float, float] | None:
     return max(float(values.min()), floor), max(top, floor)
 
 
-def _is_over_decades(axis: Axis) -> bool:
-    """Whether most of a list of frequencies or delays lies near its low end."""
-    ticks = axis.ticks
-    listed = not axis.scanned and axis.key != "t"
-    return listed and bool(ticks.min() > 0 and np.median(ticks) < ticks.max() / 10)
+def is_over_decades(axis: Axis) -> bool:
+    """Whether most of a list of frequencies or delays lies near its low end.
+
+    A scanned key's values must also grow by one factor, as those of a range that ends in `:log`.
+    """
+    ticks = np.sort(axis.ticks)
+    if ticks[0] <= 0 or (axis.key == "t" and not axis.scanned):
+        return False
+    if axis.scanned:
+        ratios = ticks[1:] / ticks[:-1]
+        return len(ticks) > 2 and ticks[-1] >= 10 * ticks[0] and np.allclose(ratios, ratios[0])
+    return bool(np.median(ticks) < ticks[-1] / 10)
 
 
 def _cells(ticks: Reals) -> tuple[Reals, Integers]:
@@ -177,7 +206,9 @@ def _map(axes: Axes, dataset: Dataset) -> None:
         rasterized=True,
     )
     axes.locator_params(nbins=6)
-    axes.figure.colorbar(mesh, ax=axes, label=_upright(dataset.label))
-    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel=typeset(dataset.axes[1].label))
-    if _is_over_decades(dataset.axes[1]):
+    axes.figure.colorbar(mesh, ax=axes, label=_upright(with_unit(dataset.label, dataset.unit_name)))
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel=named(dataset.axes[1]))
+    if is_over_decades(dataset.axes[0]):
+        axes.set_xlim(x.min(), x.max())
+    if is_over_decades(dataset.axes[1]):
         axes.set(ylim=(y.min(), y.max()), yscale="log")

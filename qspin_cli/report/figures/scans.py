@@ -13,6 +13,7 @@ from qspin_cli.observe.results import Resonances, Scan
 from qspin_cli.report.curves import View, is_mean
 from qspin_cli.report.figures import panels
 from qspin_cli.report.figures.panels import BLUE, VERMILION
+from qspin_cli.report.sentences import span_of_maximum
 
 _VISIBLE = 0.01  # the relative difference at which a second curve is worth drawing
 _MAPS_IN_A_ROW = 3
@@ -32,7 +33,7 @@ def draw(figure: Figure, view: View, scan: Scan) -> Axes:
 
 def _caption(view: View, scan: Scan) -> str:
     if view.main is view.maximum:
-        return f"maximum {scan.maximum}"
+        return f"maximum {span_of_maximum(view, scan)}"
     return f"mean {scan.maximum}"
 
 
@@ -48,13 +49,14 @@ def _maps(figure: Figure, view: View, scan: Scan) -> Axes:
     rows = math.ceil(len(groups) / _MAPS_IN_A_ROW)
     columns = math.ceil(len(groups) / rows)
     figure.set_size_inches(1.0 + 4.6 * columns, 0.4 + 3.6 * rows)
-    caption = [_caption(view, scan)]
+    caption = ["at the end of the run" if view.final_first else _caption(view, scan)]
     for place, group in enumerate(groups, 1):
         axes = figure.add_subplot(rows, columns, place)
         panels.draw(axes, group)
         # The unshifted resonances would hide a steady map's own, broadened lines.
         if scan.lines and group[0] is view.maximum:
-            x, y = scan.lines.x.T, scan.lines.y.T
+            across, up = (view.stored.unit(axis.unit).factor for axis in group[0].axes)
+            x, y = scan.lines.x.T / across, scan.lines.y.T / up
             axes.plot(x, y, color="white", linewidth=0.4, linestyle=(0, (4, 3)), alpha=0.8)
             caption.append("dashed: unshifted resonances")
     if np.isnan(scan.max_P).any():
@@ -65,7 +67,7 @@ def _maps(figure: Figure, view: View, scan: Scan) -> Axes:
 
 def _along_one_axis(figure: Figure, view: View, scan: Scan) -> Axes:
     groups = panels.grouped(view.drawn)
-    lines = scan.resonances if scan.resonances and len(scan.resonances.center) else None
+    lines, (axis,) = view.lines(), view.main.axes
     heights = [5.0] * len(groups) + (_line_heights(lines) if lines else [])
     rows: list[Axes] = list(
         figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat
@@ -76,6 +78,8 @@ def _along_one_axis(figure: Figure, view: View, scan: Scan) -> Axes:
             _main_curve(axes, view, scan)
         else:
             panels.draw(axes, group)
+        if group[0] is view.main or (view.final_first and axes is rows[0]):
+            _mark_flagged(axes, group[0], scan)
     for axes in rows:
         axes.set(xlabel="", xmargin=0.02)
     if lines:
@@ -84,28 +88,32 @@ def _along_one_axis(figure: Figure, view: View, scan: Scan) -> Axes:
         figure.legend(
             *rows[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, fontsize=8
         )
-    rows[-1].set_xlabel(panels.typeset(view.main.axes[0].label))
+    rows[-1].set_xlabel(panels.named(axis))
+    if panels.is_over_decades(axis) and not lines:
+        rows[-1].set_xscale("log")
     return rows[0]
 
 
 def _main_curve(axes: Axes, view: View, scan: Scan) -> None:
     """The maximum or the steady P, with what is known about it."""
     main = view.finest
-    # Blue is for the curve that leads, which the legend must not call a maximum.
-    colour = BLUE if view.main is view.drawn[0] else "0.4"
-    panels.curve(axes, main, colour, _caption(view, scan), 0.9)
+    panels.curve(axes, main, BLUE, _caption(view, scan), 0.9)
     peak = (scan.refined or scan).max_P
     if view.main is not view.maximum and (peak - main.values > _VISIBLE * main.values).any():
         panels.curve(axes, replace(main, values=peak), "0.6", "its maximum", 0.6)
     if means := view.tree.datasets.get(f"mean_{main.name}"):
         panels.curve(axes, means, "black", means.label)
         axes.lines[-1].set(linestyle="--", marker="")
-    if (flagged := scan.status != 0).any():
-        x, y = view.main.axes[0].ticks[flagged], np.nan_to_num(view.main.values[flagged])
-        axes.plot(x, y, "x", color=VERMILION, clip_on=False, label="flagged")
     panels.scale(axes, [main])
-    axes.set_ylabel(panels.typeset(main.label))
+    axes.set_ylabel(panels.with_unit(panels.typeset(main.label), main.unit_name))
     panels.legend(axes)
+
+
+def _mark_flagged(axes: Axes, dataset: Dataset, scan: Scan) -> None:
+    if (flagged := scan.status != 0).any():
+        x, y = dataset.axes[0].ticks[flagged], np.nan_to_num(dataset.values[flagged])
+        axes.plot(x, y, "x", color=VERMILION, clip_on=False, label="flagged: see the warnings")
+        panels.legend(axes)
 
 
 def _has_two_tones(lines: Resonances) -> bool:

@@ -17,8 +17,9 @@ from qspin_cli.report.figures.panels import BLUE, OTHERS, PURPLE, VERMILION, typ
 _MOST_TRAJECTORIES = 50
 _ODE_MARKERS = 60
 
-# Heights in inches: of the drives, of P, of its residuals, of any other panel, and of the margins.
-_DRIVES, _MAIN, _RESIDUALS, _PANEL, _MARGINS = 1.0, 2.4, 0.8, 2.4, 0.8
+# Heights in inches: of short pulses seen closely, of the drives, of P, of its residuals, of any
+# other panel, and of the margins.
+_BURSTS, _DRIVES, _MAIN, _RESIDUALS, _PANEL, _MARGINS = 1.6, 1.0, 2.4, 0.8, 2.4, 0.8
 
 
 def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
@@ -29,21 +30,31 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     groups = panels.grouped(
         d for d in view.drawn if d is not view.main and d is not view.of_initial
     )
-    observed = [group for group in groups if group[0].path[0] == "observed"]
-    others = groups[len(observed) :]
-    has_residuals = bool(_formulas(trace) or (trace.ode and len(trace.ode.t) > 1))
-    in_time = (
-        [_DRIVES] * bool(driven) + [_MAIN] * (len(observed) + 1) + [_RESIDUALS] * has_residuals
+    above = [g for g in groups if g[0].path[0] in ("observed", "battery")]
+    others = groups[len(above) :]
+    has_P = not (view.is_uncoupled and above)
+    has_residuals = bool(
+        _formulas(trace) or (view.shows_energy and trace.ode and len(trace.ode.t) > 1)
     )
-    heights = [sum(in_time) + _MARGINS] * (not is_only_steady(trace)) + [_PANEL] * len(others)
+    in_time = (
+        [_DRIVES] * bool(driven)
+        + [_MAIN] * (len(above) + has_P)
+        + [_RESIDUALS] * (has_P and has_residuals)
+    )
+    drive = drives.Drives(driven, float(trace.t.max()), view.stored) if driven else None
+    bursts = drive.bursts() if drive else []
+    heights = [_BURSTS] * bool(bursts) + [sum(in_time) + _MARGINS] * (not is_only_steady(trace))
+    heights += [_PANEL] * len(others)
     figure.set_size_inches(6.4, max(sum(heights), 4.0))
     parts = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+    if drive and bursts:
+        drive.draw_bursts(parts.pop(0), bursts)
     if not is_only_steady(trace):
-        _against_time(parts.pop(0), in_time, view, trace, driven, observed)
+        _against_time(parts.pop(0), in_time, view, trace, drive, above)
     for part, group in zip(parts, others, strict=True):
         axes = part.add_subplot()
         panels.draw(axes, group)
-        _annotate(axes, trace, group[0].path[0])
+        _annotate(axes, view, trace, group[0].path[0])
     return figure.axes[0]
 
 
@@ -52,35 +63,42 @@ def _against_time(
     heights: list[float],
     view: View,
     trace: Trace,
-    driven: Case | None,
-    observed: list[list[Dataset]],
+    drive: drives.Drives | None,
+    above: list[list[Dataset]],
 ) -> None:
-    rows = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat
-    if driven:
-        drives.draw(next(rows), driven.generator(), driven.start, float(trace.t.max()))
-    for group, axes in zip(observed, rows, strict=False):
+    every = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    rows = iter(every)
+    if drive:
+        drive.draw(next(rows))
+    for group, axes in zip(above, rows, strict=False):
         panels.draw(axes, group)
         axes.set_xlabel("")
-    main, residuals = next(rows), next(rows, None)
-    _probability(main, view, trace)
-    if residuals:
-        _comparisons(main, residuals, trace)
-    (residuals or main).set_xlabel("$t$")
-    legend = main.get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=4, fontsize=8)
+    if main := next(rows, None):
+        _probability(main, view, trace)
+        if residuals := next(rows, None):
+            _comparisons(main, residuals, view, trace)
+        handles, labels = main.get_legend_handles_labels()
+        if len(labels) > 1 or trace.realizations:
+            figure.legend(handles, labels, loc="outside lower center", ncols=4, fontsize=8)
+    every[-1].set_xlabel(panels.named(view.main.axes[0]))
 
 
 def _probability(axes: Axes, view: View, trace: Trace) -> None:
     """P, with all that may set the scale. A formula that runs away must not."""
     order = np.argsort(trace.t)
-    t = trace.t[order]
+    t = view["t"].values[order]
+    if view.is_uncoupled and view.of_initial:
+        panels.draw(axes, [view.of_initial])
+        axes.set_xlabel("")
+        return
     if is_mean(trace):
         each = trace.P[:_MOST_TRAJECTORIES, order].T
         first, *_ = axes.plot(t, each, color="0.6", linewidth=0.4, alpha=0.6, zorder=1)
         first.set_label("realizations")
         panels.curve(axes, view.main, BLUE, f"mean of {trace.realizations:,}", 1.6)
     else:
-        label = "one realization of the noise" if trace.realizations else "exact"
+        label = "$P$, from state 0" if view.of_initial else "exact" if view.shows_energy else "$P$"
+        label = "one realization of the noise" if trace.realizations else label
         panels.curve(axes, view.main, BLUE, label, 1.2 if len(t) < 2000 else 0.6)
     if trace.white_noise:
         axes.plot(t, trace.white_noise.P[order], "k:", label="white-noise mean")
@@ -100,17 +118,18 @@ def _formulas(trace: Trace) -> dict[str, Comparison]:
     return {f"series $U^{{{orders}}}$": trace.series} | trace.approximations
 
 
-def _comparisons(main: Axes, residuals: Axes, trace: Trace) -> None:
+def _comparisons(main: Axes, residuals: Axes, view: View, trace: Trace) -> None:
     """The formulas and the ODE check beside P, and their distances from it."""
     order = np.argsort(trace.t)
-    t, exact = trace.t[order], np.atleast_2d(trace.P)[:, order]
+    t, exact = view["t"].values[order], np.atleast_2d(trace.P)[:, order]
     for (name, formula), colour in zip(_formulas(trace).items(), cycle(OTHERS)):
         P = np.atleast_2d(formula.P)[:, order]
         main.plot(t, np.clip(P.mean(axis=0), 0, 10), "--", color=colour, linewidth=1, label=name)
         _residual(residuals, t, P - exact, colour)
     if trace.ode and len(trace.ode.t) > 1:
         checked = np.argsort(trace.ode.t)
-        times, P = trace.ode.t[checked], np.atleast_2d(trace.ode.P)[: len(exact), checked]
+        times = trace.ode.t[checked] / view.stored.unit("time").factor
+        P = np.atleast_2d(trace.ode.P)[: len(exact), checked]
         if not is_mean(trace):
             some = slice(None, None, max(1, len(t) // _ODE_MARKERS))
             main.plot(times[some], P[0, some], "ko", ms=3, mfc="none", mew=0.6, label="ODE")
@@ -126,22 +145,22 @@ def _residual(axes: Axes, t: Reals, differences: Reals, colour: str) -> None:
     axes.plot(t, shown, color=colour, linewidth=0.6)
 
 
-def _annotate(axes: Axes, trace: Trace, group: str) -> None:
+def _annotate(axes: Axes, view: View, trace: Trace, group: str) -> None:
     """Adds to a spectrum's panel what is no curve."""
     cost = trace.filter_function.infidelity if trace.filter_function else None
     if group == "emission" and trace.emission:
-        _mark_coherent_lines(axes, trace.emission)
-    elif group == "g2":  # the value for light without correlations
-        axes.axhline(1, color="0.6", linewidth=0.6, zorder=1)
+        _mark_coherent_lines(axes, trace.emission, view.stored.unit("[emission]").factor)
+    elif group in ("g2", "absorption"):  # light without correlations, and neither loss nor gain
+        axes.axhline(group == "g2", color="0.6", linewidth=0.6, zorder=1)
     elif group == "filter_function" and cost is not None:
         axes.set_xlabel(f"{axes.get_xlabel()}\nfirst-order infidelity {cost:.3g}")
 
 
-def _mark_coherent_lines(axes: Axes, emission: Emission) -> None:
+def _mark_coherent_lines(axes: Axes, emission: Emission, unit: float) -> None:
     lines, listed = emission.coherent, emission.frequency
     inside = (listed.min() <= lines.frequency) & (lines.frequency <= listed.max())
     if count := int(inside.sum()):
         label = f"coherent line{'s' * (count > 1)}, of weight {lines.weight[inside].sum():.3g}"
-        x, heights = lines.frequency[inside], axes.get_ylim()
+        x, heights = lines.frequency[inside] / unit, axes.get_ylim()
         axes.vlines(x, *heights, color=VERMILION, linewidth=0.7, linestyle=":", label=label)
         panels.legend(axes)

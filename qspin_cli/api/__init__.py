@@ -1,18 +1,27 @@
-"""The Python interface. Nothing here prints or writes."""
+"""The Python interface. Nothing here prints or writes, unless it is asked to."""
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from qspin_cli.api.results import Fit, Optimum, Scan, Trace, U, usable
 from qspin_cli.case.case import Case
 from qspin_cli.case.files import CaseFile
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.observe.results import Scan, Trace
-from qspin_cli.observe.searches import Fit, Optimum
+from qspin_cli.observe import searches
 from qspin_cli.running.pools import process_pool
-from qspin_cli.running.runner import COMPARE_MODES, Runner, gather_results, run_alone, tasks_of
+from qspin_cli.running.runner import (
+    COMPARE_MODES,
+    Reporter,
+    Runner,
+    gather_results,
+    run_alone,
+    tasks_of,
+)
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Case]:
@@ -26,7 +35,28 @@ def load(path: str | os.PathLike[str]) -> dict[str, Case]:
     return CaseFile.read(Path(path)).build()
 
 
-def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
+def read(path: str | os.PathLike[str]) -> dict[str, Trace | Scan | Optimum | Fit]:
+    """The results in a result file, by the names of their cases. Any release may have written it.
+
+    >>> trace = solve(Case(name="rabi", g=0.1, omega=1, time={"stop": 60}))
+    >>> trace.save("rabi.h5")
+    >>> read("rabi.h5")["rabi"] == trace
+    True
+    """
+    from qspin_cli.storage.result_files import read_results
+    from qspin_cli.storage.stored_case import StoredCase
+
+    found: dict[str, Trace | Scan | Optimum | Fit] = {}
+    for stored in read_results(Path(path)):
+        result, source = stored.result, (stored.name, stored.spec)
+        if isinstance(result, searches.Optimum | searches.Fit):
+            result = replace(result, case=StoredCase(stored.spec).case)
+        cls = next(c for c in (Trace, Scan, Optimum, Fit) if issubclass(c, type(result)))
+        found[stored.name] = usable(cls, result, source)
+    return found
+
+
+def solve(case: Case, *, compare: str = "none", workers: int = 1, progress: bool = False) -> Trace:
     """Solves i·dU/dt = H(t)·U for a case, and returns its `Trace`.
 
     H is the paper's Eq. HamForm, with the terms that `Case` describes. The trace has P = |U21|² and
@@ -34,7 +64,8 @@ def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
     with relaxation ρ takes the place of U.
 
     `compare` is "none", "auto" or "full", as on the command line; the check's verdict is in
-    `result.ode`. `workers` is the most processes to use. Look at `result.warnings`.
+    `result.ode`. `workers` is the most processes to use. `progress` shows how far it has got, in a
+    terminal or a notebook. Look at `result.warnings`.
 
     Between equal levels, P = sin²(g·t):
 
@@ -47,12 +78,10 @@ def solve(case: Case, *, compare: str = "none", workers: int = 1) -> Trace:
             f"case {case.name!r} is a scan; call scan(case), or drop its scan with"
             " dataclasses.replace"
         )
-    result = _run(case, compare, workers)
-    assert isinstance(result, Trace)
-    return result
+    return _run(Trace, case, compare, workers, progress)
 
 
-def scan(case: Case, *, compare: str = "none", workers: int = 1) -> Scan:
+def scan(case: Case, *, compare: str = "none", workers: int = 1, progress: bool = False) -> Scan:
     """Finds the largest P and ΔE at each point of a case's `scan`, and returns the `Scan`.
 
     The maximum is over all time, up to an end time, or in the steady state, as `result.maximum`
@@ -68,12 +97,12 @@ def scan(case: Case, *, compare: str = "none", workers: int = 1) -> Scan:
         raise InputError(
             f"case {case.name!r} has no scan; give it one, as in scan={{'omega0': '0.2:1.2:500'}}"
         )
-    result = _run(case, compare, workers)
-    assert isinstance(result, Scan)
-    return result
+    return _run(Scan, case, compare, workers, progress)
 
 
-def optimize(case: Case, *, compare: str = "none", workers: int = 1) -> Optimum:
+def optimize(
+    case: Case, *, compare: str = "none", workers: int = 1, progress: bool = False
+) -> Optimum:
     """Varies the keys under the case's `optimize`, and returns the `Optimum`.
 
     It minimises the infidelity to the case's `target` at the last time, which for a state is
@@ -90,10 +119,12 @@ def optimize(case: Case, *, compare: str = "none", workers: int = 1) -> Optimum:
     (True, (10,))
     """
     from qspin_cli.design.optimizing import Optimizer
+    from qspin_cli.design.watch import Watch
 
     _check_arguments(case, compare)
-    with process_pool(workers) as pool:
-        return Optimizer(case).run(compare, pool)
+    with process_pool(workers) as pool, _reporter(progress) as reporter:
+        best = Optimizer(case).run(compare, pool, Watch(reporter))
+    return usable(Optimum, best, best.case)
 
 
 def fit(
@@ -104,13 +135,15 @@ def fit(
     contrast: bool = False,
     search: bool = True,
     compare: str = "none",
+    progress: bool = False,
 ) -> Fit:
     """Fits ρ11 to data, and returns the `Fit`. The case holds the first guess.
 
     It minimises χ² = Σ ((P − ρ11)/sigma)². `data` is a file, or columns of the shape (row,) by
-    name: `t` or a key, `P`, and optionally `sigma`, which may be one number. `vary` lists keys, or
-    maps them to their bounds. `contrast` also fits offset + scale·ρ11. Without `search` it only
-    refines the guess. Look at `result.warnings`.
+    name: `t` or a key, `P`, and optionally `sigma`, which may be one number. The index of a Series
+    or a data frame, and xarray's coordinates, count as columns. `vary` lists keys, or maps them to
+    their bounds. `contrast` also fits offset + scale·ρ11. Without `search` it only refines the
+    guess. Look at `result.warnings`.
 
     >>> data = {"t": [2, 4, 6, 8], "P": [0.04, 0.15, 0.32, 0.51], "sigma": 0.01}
     >>> found = fit(Case(S1=0, g=0.09, time=[8]), data, vary={"g": (0, 0.2)})
@@ -119,15 +152,20 @@ def fit(
     """
     from qspin_cli.case.design import read_vary
     from qspin_cli.case.measurements import read_measurements, sheet_of_data
+    from qspin_cli.case.tables.labelled import columns_of, is_labelled
     from qspin_cli.design.fitting import Fitter
+    from qspin_cli.design.watch import Watch
 
     _check_arguments(case, compare)
     problems = Problems()
     with problems.under("vary"):
         keys = read_vary(vary if isinstance(vary, str | Mapping) else list(vary))
     problems.raise_any()
+    data = columns_of(data, "P") if is_labelled(data) else data
     measured = read_measurements(sheet_of_data(data), case.parameters or ())
-    return Fitter(case, measured, keys, contrast).run(compare, search)
+    with _reporter(progress) as reporter:
+        found = Fitter(case, measured, keys, contrast).run(compare, search, Watch(reporter))
+    return usable(Fit, found, found.case)
 
 
 def _check_arguments(case: Case, compare: str) -> None:
@@ -142,11 +180,20 @@ def _check_arguments(case: Case, compare: str) -> None:
         )
 
 
-def _run(case: Case, compare: str, workers: int) -> Trace | Scan:
+def _reporter(progress: bool) -> AbstractContextManager[Reporter | None]:
+    if not progress:
+        return nullcontext()
+    from qspin_cli.report.progress import progress_reporter
+
+    return progress_reporter(quiet=False)
+
+
+def _run(cls: type[U], case: Case, compare: str, workers: int, progress: bool) -> U:
     _check_arguments(case, compare)
     job = prepare(case)
-    if workers <= 1:
-        return run_alone(job, compare)
-    with process_pool(workers) as pool:
+    if workers <= 1 and not progress:
+        return usable(cls, run_alone(job, compare), job.case)
+    with process_pool(workers) as pool, _reporter(progress) as reporter:
         runner = Runner([job], pool, tasks_of([job.chunks]) if job.chunks > 1 else None)
-        return gather_results([job], runner, compare)[0]
+        (result,) = gather_results([job], runner, compare, reporter)
+    return usable(cls, result, job.case)
