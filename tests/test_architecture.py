@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from dataclasses import is_dataclass
 
 import pytest
@@ -81,6 +82,30 @@ def test_imports_run_one_way():
             ), (path, name)
             if name.startswith("qspin_cli."):
                 assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (path, name)
+
+
+def test_no_circle_of_imports():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)}
+        - {module}
+        for module, path in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(modules)
+
+
+def test_only_the_evolution_calls_the_engine():
+    calls = {"sweep.sweep", "sweep.follow_again", "plan.plan", "system.compile_system"}
+    users = {
+        path.relative_to(ROOT / "qspin_cli").parts[0]
+        for path in SOURCES
+        if any(name.removeprefix("qspin_cli.engine.") in calls for name in imports(path))
+    }
+    assert users - {"engine"} == {"evolution"}
 
 
 def test_the_check_shares_nothing_with_the_engine():

@@ -62,11 +62,20 @@ def _sampled(function: Callable[[Reals], Samples], left: Reals, right: Reals) ->
     return Samples(*(x.reshape(len(x), *times.shape) for x in function(flat)))
 
 
-def integrated(function: Callable[[Reals], Samples], edges: Reals, goal: float) -> Integral:
+def _size(seen: Reals, typical: Reals) -> Reals:
+    """The scale of each function, (function, 1, member), from its moduli on each interval."""
+    usual = np.abs(np.where(np.isfinite(typical), typical, 0)).max(axis=1, keepdims=True)
+    return np.maximum(seen.max(axis=1, keepdims=True), usual + 1e-300)
+
+
+def integrated(
+    function: Callable[[Reals], Samples], edges: Reals, goal: float, typical: Samples
+) -> Integral:
     """The integrals between the first and the last of the `edges` (edge, member).
 
     `function` takes ascending times (time, member). Between two edges it should turn by no more
-    than ten radians or so. Values that are not finite make the integral NaN.
+    than ten radians or so. Values that are not finite make the integral NaN. The `goal` is relative
+    to a function's largest value, or to any larger one among the `typical` ones.
     """
     points, weights, tail = _rule()
     span, members = edges[-1] - edges[0], edges.shape[1]
@@ -90,7 +99,7 @@ def integrated(function: Callable[[Reals], Samples], edges: Reals, goal: float) 
                 )
             )
         means, tails, hidden, *largest = (np.concatenate(x, 1) for x in zip(*parts, strict=True))
-        sizes = sizes or [x.max(axis=1, keepdims=True) + 1e-300 for x in largest]
+        sizes = sizes or [_size(seen, usual) for seen, usual in zip(largest, typical, strict=True)]
         relative = np.concatenate([tails / sizes[0], hidden / sizes[1]])
         errors = np.nan_to_num(relative).max(axis=0) * (right - left) / span
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -32,7 +32,6 @@ from qspin_cli.observe.results import Steady
 if TYPE_CHECKING:
     from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion
     from qspin_cli.evolution.derivatives.walk import Sensitivity
-    from qspin_cli.evolution.quadrature import Integral, Samples
 
 # A window takes about a third of a second. Fewer than this many would not repay the second pass.
 NODES_PER_WINDOW = 2**25
@@ -209,21 +208,6 @@ class Walk(Evolution):
         """
         panels = self.plan_for(probes, Wanted(integrals=True))
         return follow_again(self.system, panels, first, probes)
-
-    def integral(
-        self, quantities: Callable[[Complexes], "Samples"], goal: float, members: int = 1
-    ) -> "Integral":
-        """The integrals over the span of any functions of the map, even with kinks and jumps.
-
-        `quantities` takes maps (2, column, time, member). The `goal` is relative to their size.
-        They may have more `members` than the generator has.
-        """
-        from qspin_cli.evolution.quadrature import integrated  # few runs need it
-
-        edges = self.plan.edges()
-        members = max(self.system.members, edges.shape[1], members)
-        edges = np.broadcast_to(edges, (len(edges), members))
-        return integrated(lambda times: quantities(self.at(times).values), edges, goal)
 
     def derivative(
         self,

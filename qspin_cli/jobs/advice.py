@@ -15,7 +15,6 @@ from qspin_cli.case.drives import Pulse, Term
 from qspin_cli.case.kinds import unit_warnings
 from qspin_cli.case.noise import AMPLITUDE, sources_of
 from qspin_cli.case.paths import sections_in
-from qspin_cli.case.problems import InputError
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Reals, largest
 from qspin_cli.model.table import Table
@@ -36,8 +35,6 @@ _MOST_ALIKE = 3  # of the terms that get warnings, so that a long train does not
 
 def case_warnings(case: Case) -> list[str]:
     """The warnings that a case earns by its keys alone, once its seed and modes are settled."""
-    if case.average:
-        raise InputError("average: cannot be solved yet; use quasi-static 'noise'")
     warnings = []
     norm = math.hypot(*map(abs, case.initial)) if isinstance(case.initial, tuple) else 1.0
     if abs(norm - 1) > 1e-9:

@@ -12,8 +12,10 @@ from qspin_cli.case.variables import is_samples
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.evolution import Walk
 from qspin_cli.jobs.job import Forecast
-from qspin_cli.jobs.observer import Observer, Times, Variable, at_the_end
+from qspin_cli.jobs.observer import Observer, Variable, at_the_end
 from qspin_cli.jobs.parts import DerivativePart
+from qspin_cli.jobs.spreads import goal_of
+from qspin_cli.jobs.variation import Times
 from qspin_cli.maths.arrays import Numbers, Reals, highest
 from qspin_cli.maths.dual import holds_dual, slope_of, stacked, value_of
 from qspin_cli.observe.observables import State, stored_energy, transition_probability
@@ -80,6 +82,7 @@ class Derivatives:
         with_maps = self._is_trace and not case.noise
         stored = 8 * values * (3 + len(case.observed()) + with_maps * 4 * walk.generator.columns)
         seconds = walk.system.cost * seconds + _SECONDS_PER_WINDOW * windows * (1 + keys)
+        seconds *= self._observer.ladders.typical_work if case.average else 1
         return Forecast(seconds, 3e7 + 8 * stored, stored)
 
     def part(self, Z: Reals | None = None, progress: Progress = unreported) -> DerivativePart:
@@ -93,7 +96,7 @@ class Derivatives:
         """The part for realizations that fit in memory together."""
         observer, as_asked = self._observer, np.argsort(self._order)
         try:
-            maps, error, scale = observer.solve(self._times, Z, progress)
+            maps, error, scale, flows = observer.solve(self._times, Z, progress)
         except InputError as failure:
             raise _under_the_key(failure) from None
 
@@ -102,7 +105,7 @@ class Derivatives:
             x = x if Z is None else x.sum(axis=2, keepdims=True)
             return x[:, as_asked].reshape(len(x), -1)
 
-        state = observer.state(maps, self._times)
+        state = observer.state(maps, self._times, flows)
         part: DerivativePart = {
             "d_P": in_rows(slope_of(transition_probability(maps))),
             "d_delta_E": in_rows(slope_of(stored_energy(observer.read(state)))),
@@ -125,7 +128,7 @@ class Derivatives:
         shaped = states[..., None] if self._is_trace else states[:, :, None]
         lower, upper, coherence, *more = (moving(x[0], x[1:]) for x in shaped)
         state = State.of_parts(
-            [lower.real, upper.real, coherence, *(x.real for x in more)], ["infidelity"] * len(more)
+            [lower.real, upper.real, coherence, *(x.real for x in more)], self._observer.names()
         )
         observed = self._observer.observed(self._observer.read(state))
         return {name: slope_of(x).reshape(self._observer.keys, -1) for name, x in observed.items()}
@@ -150,7 +153,10 @@ class Derivatives:
             if not (np.isfinite(error) and all(np.isfinite(x).all() for x in arrays.values())):
                 error = np.inf
                 warnings.append(f"the derivative by {name} {_NOT_FINITE}")
-            elif error > max(_GOAL, 100 * case.tolerance) * scale:
+            elif (
+                error
+                > max(_GOAL, 100 * case.tolerance, 2 * goal_of(case) * bool(case.average)) * scale
+            ):
                 warnings.append(
                     f"the derivative by {name} is less accurate than the {_GOAL:g} of its scale"
                     f" that it aims for: its error may be {error:.0e}"

@@ -46,7 +46,7 @@ from qspin_cli.jobs.tally import (
     Tally,
     realizations_needed,
 )
-from qspin_cli.jobs.trace import battery_of, observed_in_time
+from qspin_cli.jobs.trace import bath_warnings, battery_of, observed_in_time
 from qspin_cli.maths.arrays import Complexes, Reals, largest
 from qspin_cli.model.generator import Generator, Rates
 from qspin_cli.noise.modes import LARGEST_DEVIATION
@@ -163,7 +163,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         self._formulas = PaperFormulas(case, typical, self._kept.realizations)
         # All realizations share these panels, so that their curves can be added up.
         self._walk = Walk(typical, case.start, case.time.stop, case.tolerance)
-        self.plan = self._walk.plan
+        self.plan = self._walk.plan_for((), Wanted(flows=Observer(case).ledger.flows))
         self._kernel_seconds = self._walk.system.cost * (
             SECONDS_PER_NODE * self.plan.nodes + SECONDS_PER_OUTPUT * points
         )
@@ -221,7 +221,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
     def _ideal(self) -> Complexes:
         """U without noise and loss at the ascending times, as the kernel takes it."""
         case, quiet, times = self.case, self._source.quiet, np.sort(self._times)
-        closed = replace(quiet, decay=0.0, relaxation=None, losses=())
+        closed = replace(quiet, decay=0.0, relaxation=None, losses=(), baths=())
         U = Walk(closed, case.start, float(times[-1]), case.tolerance).at(times).values[..., 0]
         return fidelity_weights(U) if case.is_mixed else U.transpose(2, 0, 1)
 
@@ -229,15 +229,16 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         indices = range(chunk * self._size, min((chunk + 1) * self._size, self._noise.count))
         kept = min(max(self._kept.realizations - indices.start, 0), len(indices))
         Z, (ascending, as_asked) = self._source.coefficients(indices), in_order(self._times)
-        alone, case = self._noise.count == 1, self.case
-        with_maps = None if case.target else kept * self._kept.with_maps
+        alone, case, observer = self._noise.count == 1, self.case, Observer(self.case)
+        ledger = observer.ledger
+        with_maps = None if case.target or ledger.needs else kept * self._kept.with_maps
         swept = self._walk.of(self._source.generator(Z)).follow(
             ascending,
             [
                 Probe(GROUND, search=NO_PEAK),
                 energy_probe(self._source.quiet, self.case.state, alone, curve=self.has_curve),
             ],
-            Wanted(with_maps, kept, statistics=True, ideal=self._ideal),
+            Wanted(with_maps, kept, statistics=True, ideal=self._ideal, flows=ledger.flows),
             progress,
         )
         _, mean, spread = swept.moments[as_asked].T
@@ -246,7 +247,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             "count": np.array(len(indices)),
             "mean": mean,
             "spread": spread,
-            "error": np.array(swept.error.max()),
+            "error": np.array(observer.error_of(swept).max()),
             "rho": np.array([[lower, real + 1j * imaginary], [real - 1j * imaginary, upper]]),
             "fidelity": fidelity,
         }
@@ -259,9 +260,13 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             part |= {"P": P, "delta_E": delta_E, "Z": Z[:kept].copy()}
             if self._kept.with_maps:
                 part["U"] = swept.maps[..., :kept].transpose(3, 2, 0, 1)[:, as_asked].copy()
-        if case.target:
-            each = Observer(case).state(swept.maps, lambda _: ascending).more["infidelity"]
-            part["infidelity"] = each.sum(axis=1)[as_asked]
+        if case.target or ledger.needs:
+            state = observer.state(swept.maps, lambda _: ascending, swept.flows).summed()
+            sums = {name: x[as_asked, 0] for name, x in state.more.items()}
+            if case.target:
+                part["infidelity"] = sums.pop("infidelity")
+            if sums:
+                part["energies"] = np.array(list(sums.values()))
         return {**part, **self._derivatives.part(Z)} if case.derivatives else part
 
     def gather(self, parts: Iterable[EnsemblePart], spread: Spread = serially) -> Trace:
@@ -273,12 +278,9 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         observer, limit = Observer(case), None
         if (gamma := self._source.white_strength) is not None:
             limit = white_noise_limit(observer, quiet, gamma, times, moments)
-        mean = State(
-            rho[0, 0].real,
-            rho[1, 1].real,
-            rho[0, 1],
-            {"infidelity": tally.means["infidelity"]} if case.target else {},
-        )
+        more = [tally.means["infidelity"]] if case.target else []
+        more += list(tally.means.get("energies", ()))
+        mean = State.of_parts([rho[0, 0].real, rho[1, 1].real, rho[0, 1], *more], observer.names())
         reading = observer.read(mean)
         observed, undefined = observed_in_time(observer, reading, times)
         U, each_rho, channel = stored.get("U"), None, None
@@ -319,7 +321,13 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             error_estimate=tally.error,
             seed=self._noise.seed,
             realizations=moments.count,
-            warnings=(*self._warnings(tally, limit), *formulas.warnings, *undefined, *doubts),
+            warnings=(
+                *self._warnings(tally, limit),
+                *bath_warnings(case, quiet),
+                *formulas.warnings,
+                *undefined,
+                *doubts,
+            ),
             notes=self._kept.notes(moments.count, "the channel" if case.is_mixed else "U"),
         )
 

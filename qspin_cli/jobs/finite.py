@@ -4,7 +4,7 @@ A batch of points is a batch of traces with one output time. There are three way
 point by itself, points that share the beginning of their runs, and points under noise.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +17,13 @@ from qspin_cli.engine.maps import applied, composed
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
+from qspin_cli.evolution.secular import Secular
+from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.observer import Observer, at_the_end
+from qspin_cli.jobs.spreads import Nodes, goal_of
 from qspin_cli.jobs.tally import Moments
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.maths import chebyshev
+from qspin_cli.maths.arrays import Complexes, Numbers, Reals, joined, taken
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations
 from qspin_cli.observe.observables import (
@@ -36,12 +40,16 @@ from qspin_cli.observe.results import Points, Status
 GOAL = 1e-8
 # Of one noisy batch, to bound its memory: points × realizations, and that times the modes (8 MB).
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
+# Under `average`, the rule is judged at so many times of the run. The peak is searched for on the
+# panels of so many members, which lie within so many widths.
+_TIMES_ON_THE_WAY, _MEMBERS_RESOLVED, _WIDTHS_RESOLVED = 12, 8, 4.0
+_MOST_CUTS = 1000
 
 
 def _probes(generator: Generator, initial: Complexes) -> list[Probe]:
     """What the engine is to watch: P, and then ΔE unless that is simply |S1 − S0| times P."""
     energy = energy_probe(generator, initial)
-    differs = initial[1] or initial[0] != 1 or energy.search == PEAK_OF_MODULUS
+    differs = np.any(initial[1]) or np.any(initial[0] != 1) or energy.search == PEAK_OF_MODULUS
     return [Probe(GROUND), energy] if differs else [Probe(GROUND)]
 
 
@@ -53,7 +61,12 @@ def _peak_energy(case: Case, heights: Reals) -> Reals:
 def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Reals) -> Points:
     """The scan's record, from the state and P at the end, each (1, point), and `_probes`' peaks."""
     case, reading = observer.case, observer.read(state)
-    status = np.where(error > max(GOAL, case.tolerance), Status.INACCURATE, Status.GOOD)
+    status = np.where(
+        error > max(GOAL, goal_of(case) if case.average else case.tolerance),
+        Status.INACCURATE,
+        Status.GOOD,
+    )
+    status = np.where(peaks.sampled, Status.LOWER_BOUND, status)
     return Points(
         max_P=peaks.height[0],
         max_delta_E=_peak_energy(case, peaks.height),
@@ -64,23 +77,88 @@ def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Rea
         final_infidelity=state.more["infidelity"][0] if case.target else None,
         observed={name: x[0] for name, x in observer.observed(reading).items()},
         error=2 * error,
-        status=np.where(peaks.sampled, Status.LOWER_BOUND, status).astype(np.int8),
+        status=np.where(np.isnan(P[0]), Status.NOT_UNIQUE, status).astype(np.int8),
     )
 
 
-def _after(observer: Observer, maps: Complexes, peaks: Peaks, error: Reals) -> Points:
-    state = observer.state(maps, at_the_end)
-    return _points(observer, state, transition_probability(maps), peaks, error)
+def _after(observer: Observer, found: Maps) -> Points:
+    state = observer.state(found.values, at_the_end, found.flows)
+    P, error = transition_probability(found.values), observer.error_of(found)
+    return _points(observer, state, P, found.peaks, error)
 
 
 def over_finite_time(observer: Observer, generator: Generator) -> Points:
     """The points of the observer's batch, which has this generator, each from its own run."""
-    case = observer.case
+    case, probes = observer.case, _probes(generator, observer.case.state)
     assert case.stop is not None
+    if observer.averages:
+        return _after(observer, mean_with_peaks(observer, at_the_end(case), probes))
     # Powers of a period would only sample the peaks under loss.
     evolution = evolve(generator, case.start, case.stop, case.tolerance, Walk)
-    maps = evolution.at(probes=_probes(generator, case.state))
-    return _after(observer, maps.values, maps.peaks, maps.error)
+    points = _after(observer, evolution.at(probes=probes, flows=observer.ledger.flows))
+    if case.baths and isinstance(evolution, Secular):
+        points.status[evolution.out_of_range & np.ones(len(points.status), bool)] = (
+            Status.OUT_OF_RANGE
+        )
+    return points
+
+
+def mean_with_peaks(observer: Observer, times: Reals, probes: Sequence[Probe]) -> Maps:
+    """The mean maps under `average` at times in any order, and the peaks of the mean state."""
+    case = observer.case
+    start, stop = np.atleast_2d(case.start), np.atleast_2d(case.stop)
+    # An echo hides a coarse rule at its end, so the populations must also be right on the way.
+    on_the_way = start + (stop - start) * np.linspace(0, 1, _TIMES_ON_THE_WAY)[1:-1, None]
+    every = joined([times, on_the_way])
+    order = np.argsort(every, axis=0, kind="stable")
+    ascending, is_asked = np.take_along_axis(every, order, axis=0), order < len(times)
+    judged = np.array([[np.ones_like(is_asked)], [is_asked]])
+    solved, nodes = observer.solve_on_average(lambda _: ascending, judged)
+    asked = np.argsort(order, axis=0)[: len(times)]
+
+    # The mean is a polynomial on the panels of its members. Those far out have little weight.
+    typical = nodes.within(_WIDTHS_RESOLVED, _MEMBERS_RESOLVED)
+    wide = Observer(observer.nominal, observer.point, (), typical)
+    walk = Walk(wide.generator, wide.case.start, wide.case.stop, case.tolerance)
+    panels, members = walk.plan, nodes.points * len(typical.weights)
+    own = np.broadcast_to(panels.edges(), (panels.panels + 1, members))
+    own = own.reshape(len(own), nodes.points, -1).swapaxes(1, 2).reshape(-1, nodes.points)
+    # Where nothing couples, one panel may cover many lifetimes.
+    lifetimes = np.max(walk.system.fastest_rate_during(walk.start, walk.stop)) * np.max(
+        stop - start
+    )
+    later = np.linspace(0, 1, min(2 + int(lifetimes / 4), _MOST_CUTS))[:-1, None]
+    edges = np.sort(joined([own, start + (stop - start) * later]), axis=0)
+    edges = edges[np.append(True, np.diff(edges, axis=0).any(axis=1))]
+    left, right, places = (
+        edges[:-1, None],
+        edges[1:, None],
+        chebyshev.rule(2 * panels.rule.size).nodes,
+    )
+    # An ideal pulse has no inside, only an outcome.
+    instant = right - left < 1e-12 * np.maximum(abs(start), abs(stop))
+    samples = np.where(instant, right, np.minimum(left + (right - left) * places[:, None], right))
+    flat = samples.reshape(-1, nodes.points)
+    is_new = np.append(True, np.diff(flat, axis=0).any(axis=1))
+    flat, rows = flat[is_new], is_new.cumsum() - 1
+
+    def populations(own: Observer, group: Nodes) -> list[Numbers]:
+        maps = own.solve(lambda _: group.repeated(flat)).maps
+        return [x for probe in probes for x in State.after(maps, np.asarray(probe.state))[:2]]
+
+    means, peaks = observer.mean(nodes, populations, len(flat)), []
+    for probe, lower, upper in zip(probes, means[::2], means[1::2], strict=True):
+        curve = probe.weights[0] * lower + probe.weights[1] * upper + probe.offset
+        peaks.append(curve_peaks(edges, curve[rows].reshape(samples.shape).transpose(2, 0, 1)))
+    flows = np.empty((0, 4, len(times), 1)) if solved.flows is None else taken(solved.flows, asked)
+    return Maps(
+        taken(solved.maps, asked),
+        solved.error,
+        solved.error,
+        Peaks.stacked(peaks),
+        flows,
+        0 * flows[:, 0, 0],
+    )
 
 
 def along_shared_runs(nominal: Case, named: Mapping[str, Reals], axis: str) -> Points:
@@ -120,7 +198,8 @@ def along_shared_runs(nominal: Case, named: Mapping[str, Reals], axis: str) -> P
         )
         (height,), (time,), _ = both.first_highest()
         maps, peaks, error = composed(rest.values, maps), Peaks(height, time), error + rest.error
-    return _after(observer, maps, peaks, error)
+    state = observer.state(maps, at_the_end)
+    return _points(observer, state, transition_probability(maps), peaks, error)
 
 
 def reshapes_noise(case: Case, axis: str) -> bool:
@@ -198,13 +277,13 @@ def _noisy_batch(
     for first in range(0, count, members):
         Z = shares[:, None] * source.coefficients(range(first, min(first + members, count)))
         walk = typical.of(source.generator(Z.reshape(-1, source.modes)))
-        swept = walk.follow(None, probes, Wanted(maps=None, groups=points))
-        states.append(wide.state(swept.maps, at_the_end).summed(points))
+        swept = walk.follow(None, probes, Wanted(maps=None, groups=points, flows=wide.ledger.flows))
+        states.append(wide.state(swept.maps, at_the_end, swept.flows).summed(points))
         samples.append(Moments.of(transition_probability(swept.maps).reshape(1, points, -1)))
         curves = curves + swept.curves
         own = own + swept.peaks.reshape(len(probes), points, -1).sum(axis=2)
-        error = np.maximum(error, swept.error.reshape(points, -1).max(axis=1))
-    edges, P = typical.plan.edges()[:, ::count], Moments.merged(samples)
+        error = np.maximum(error, wide.error_of(swept).reshape(points, -1).max(axis=1))
+    edges, P = swept.plan.edges()[:, ::count], Moments.merged(samples)
     peaks = Peaks.stacked([curve_peaks(edges, curves[k] / count) for k in range(len(probes))])
     return replace(
         _points(narrow, mean_state(states, count), P.mean, peaks, error),

@@ -13,6 +13,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from qspin_cli.case.case import Case
 from qspin_cli.engine import kernels
 from qspin_cli.engine.sweep import Progress
+from qspin_cli.jobs.spreads import goal_of
 from qspin_cli.observe.results import Result
 
 # How a job's `gather` and `check` hand further work to the workers.
@@ -49,6 +50,12 @@ _HARMLESS_AT_THE_DEFAULT = 1e-9
 
 def accuracy_warnings(case: Case, error: float) -> list[str]:
     """One warning if this error estimate misses the case's tolerance, and else none."""
+    if case.average:
+        missed = (
+            f"the average missed the {goal_of(case):g} that it aims for, and its error may be"
+            f" {error:.0e}; shorten the time, or narrow the spread"
+        )
+        return [] if error <= 2 * goal_of(case) else [missed]
     if error <= (_HARMLESS_AT_THE_DEFAULT if case.tolerance == Case.tolerance else case.tolerance):
         return []
     if not error < 0.1:
@@ -128,5 +135,5 @@ def chunk_size(seconds_each: float, most: float) -> int:
 
 def spectra_bytes(case: Case) -> float:
     """What the spectra of a trace, or of one point of a scan, add to the file."""
-    curves = (case.emission, 2), (case.g2, 2), (case.filter_function, 4)
+    curves = (case.emission, 2), (case.absorption, 2), (case.g2, 2), (case.filter_function, 4)
     return sum(8.0 * count * len(grid) for grid, count in curves if grid is not None)

@@ -16,6 +16,7 @@ class TracePart(TypedDict):
     U: Complexes  # (2, column, t), at the times as asked
     error: Reals  # (1,): of any entry of U
     peak: Reals  # the largest ΔE and its time; a third entry of 1 if the periods were sampled
+    flows: NotRequired[Reals]  # (flow, 4, t): if it observes heat or work
 
 
 class WindowPart(TypedDict):
@@ -23,6 +24,8 @@ class WindowPart(TypedDict):
 
     U: Complexes  # (2, column, t + 1): at its ascending output times, and then at its end
     error: Reals  # (2,): anywhere within it, and at its end
+    flows: NotRequired[Reals]  # (flow, 4, t + 1)
+    flow_error: NotRequired[Reals]  # (flow,)
 
 
 class WindowPeak(TypedDict):
@@ -53,6 +56,7 @@ class Sums(DerivativePart):
     rho: Complexes  # (2, 2, t)
     fidelity: Reals  # (t,)
     infidelity: NotRequired[Reals]  # (t,); with a target
+    energies: NotRequired[Reals]  # (name, t): what the ledger needs, if anything
     energy_curve: NotRequired[Reals]  # (1, panel, node): ΔE between the times; if `has_curve`
     own_peak: NotRequired[Reals]  # (2,): the largest ΔE and its time; for a lone realization
 

@@ -42,6 +42,13 @@ _FLAGGED = {
         " resolved, or lose too slowly over too many repeats"
     ),
     Status.NOT_UNIQUE: f"have no unique steady state, and hold NaN; {NOT_UNIQUE}",
+    Status.OUT_OF_RANGE: (
+        "have a bath outside its range, as its rates are not small against the gap or H changes too"
+        " fast; a trace at such a point says more"
+    ),
+}
+_GAPLESS = {
+    Status.NOT_UNIQUE: "have no gap at the start, and so no ground or excited state to start from"
 }
 
 
@@ -99,7 +106,7 @@ class ScanJob(Job[PointsPart, Scan]):
         if "quasi_energy" in arrays:
             arrays["quasi_energy"] = self._on_one_branch(arrays["quasi_energy"])
         status, error = arrays["status"], arrays["error"]
-        known = status <= Status.INACCURATE
+        known = (status <= Status.INACCURATE) | (status == Status.OUT_OF_RANGE)
         for name in case.observed():
             (path,) = flattened({"observed": {name: 0.0}})
             flags[f"observe: {name} has no finite real value"] = known & ~np.isfinite(arrays[path])
@@ -128,7 +135,8 @@ class ScanJob(Job[PointsPart, Scan]):
     def _point_warnings(self, status: Numbers, error: Reals, flags: dict[str, Flags]) -> list[str]:
         """A warning for each status but the good one, and for each of the other flags."""
         warnings, of_all = [], f"of {status.size:,} points"
-        for kind, what in _FLAGGED.items():
+        flagged = _FLAGGED if self.case.relaxes and self.case.stop is None else _FLAGGED | _GAPLESS
+        for kind, what in flagged.items():
             if count := int((status == kind).sum()):
                 worst = np.where(status == kind, np.nan_to_num(error, nan=1.0), -1).argmax()
                 warnings.append(
@@ -136,9 +144,9 @@ class ScanJob(Job[PointsPart, Scan]):
                     f" (status {kind:d}; see {self._in_words(worst)})"
                 )
         return warnings + [
-            f"{text} (at {flagged.sum():,} {of_all}; see {self._in_words(flagged.argmax())})"
-            for text, flagged in flags.items()
-            if flagged.any()
+            f"{text} (at {where.sum():,} {of_all}; see {self._in_words(where.argmax())})"
+            for text, where in flags.items()
+            if where.any()
         ]
 
     def _in_words(self, flat: np.intp) -> str:

@@ -16,6 +16,7 @@ from qspin_cli.case.problems import InputError
 from qspin_cli.jobs.derivatives import Derivatives, added
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.finite import point_of
+from qspin_cli.jobs.floquet_outputs import floquet_of_points, floquet_seconds
 from qspin_cli.jobs.job import spectra_bytes
 from qspin_cli.jobs.steady_outputs import SteadyOutputs
 from qspin_cli.maths.arrays import Numbers, Reals
@@ -26,8 +27,14 @@ from qspin_cli.observe.results import ScanDerivative
 WARNED = "warned"
 # The points whose derivatives are found together, and the realizations that are drawn together.
 _AT_ONCE = 256
+_BYTES_OF_FLOQUET = 100
 # The curves, with their axes. Those are the same at every point, and the chunks leave them out.
-_AXES = {"emission": "frequency", "g2": "tau", "filter_function": "frequency"}
+_AXES = {
+    "emission": "frequency",
+    "absorption": "frequency",
+    "g2": "tau",
+    "filter_function": "frequency",
+}
 
 _Arrays = dict[str, Numbers]
 
@@ -52,7 +59,7 @@ def stack(parts: list[Mapping[str, Numbers]], counts: list[int]) -> _Arrays:
 
 
 class Curves:
-    """The `emission`, `g2`, `filter_function` and `derivatives` of a scan, and their cost.
+    """The spectra, `filter_function`, `floquet` and `derivatives` of a scan, and their cost.
 
     A point that cannot have a curve gets NaN and a warning. Raises InputError if none of the grid's
     corners can have it, and its middle cannot either.
@@ -62,6 +69,9 @@ class Curves:
         assert case.scan is not None
         self._case, self.seconds_each, self.bytes_each = case, 0.0, spectra_bytes(case)
         self._keys = [key for key in _AXES if getattr(case, key) is not None]
+        if case.floquet:
+            self.seconds_each = float(np.mean([floquet_seconds(x) for x in case.corners()]))
+            self.bytes_each += _BYTES_OF_FLOQUET
         if not (self._keys or case.derivatives):
             return
         middle = {name: float(grid_values(x)[len(x) // 2]) for name, x in case.scan.axes}
@@ -70,7 +80,7 @@ class Curves:
             for point in (*case.corners(), case.at(**middle)):
                 with suppress(InputError):
                     seconds.append(self._seconds(point))
-            self.seconds_each = max(seconds) if seconds else self._seconds(point)
+            self.seconds_each += max(seconds) if seconds else self._seconds(point)
         if case.derivatives:
             Z = np.ones((1, Realizations(case.at(**middle)).modes)) if case.noise else None
             forecast = Derivatives(case, middle).forecast(Z)
@@ -79,7 +89,7 @@ class Curves:
             self.bytes_each += forecast.file_size
 
     def _seconds(self, point: Case) -> float:
-        steady = SteadyOutputs(point).seconds if {"emission", "g2"} & {*self._keys} else 0.0
+        steady = SteadyOutputs(point).seconds if {*self._keys} - {"filter_function"} else 0.0
         return 3e-3 + steady + filter_function_seconds(point)
 
     def at(self, named: Mapping[str, Reals]) -> _Arrays:
@@ -88,6 +98,9 @@ class Curves:
         if self._keys:
             points = (self._case.at(**point_of(named, index)) for index in range(count))
             found |= stack([self._spectra(point) for point in points], [1] * count)
+        if self._case.floquet:
+            arrays, flags = floquet_of_points(self._case.at(**named), count)
+            found |= arrays | flattened({WARNED: flags})
         if self._case.derivatives:
             parts, counts = zip(*self._derivatives(named, count), strict=True)
             found |= stack(list(parts), list(counts))
@@ -96,7 +109,9 @@ class Curves:
     def _spectra(self, point: Case) -> _Arrays:
         records, warnings = dict[str, object](), list[str]()
         for key in self._keys:
-            alone = point.at(**dict.fromkeys(set(self._keys) - {key}))  # one may fail by itself
+            alone = point.at(
+                **dict.fromkeys({*self._keys, "floquet"} - {key})
+            )  # one may fail by itself
             try:
                 if key == "filter_function":
                     records[key] = filter_function_of(alone)
@@ -150,8 +165,8 @@ class Curves:
         for name, values in kept.items():
             group, *rest = name.split("/")
             is_error = name.endswith(("error_estimate", "_error")) and "observed" not in rest[:-1]
-            if is_error and group in (*_AXES, "derivatives"):  # one number, the worst
-                kept[name] = np.asarray(np.fmax.reduce(values, axis=None))
+            if (is_error and group in (*_AXES, "derivatives")) or name == "floquet/error_estimate":
+                kept[name] = np.asarray(np.fmax.reduce(values, axis=None))  # the worst
         for key in self._keys:
             kept[f"{key}/{_AXES[key]}"] = grid_values(getattr(self._case, key))
         return kept, flags

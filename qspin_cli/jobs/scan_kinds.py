@@ -17,23 +17,24 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.case.rules import require_formulas
+from qspin_cli.case.states import depends_on_H
 from qspin_cli.case.step_waves import WORTH_WALKING
 from qspin_cli.case.timeline import count_steps
-from qspin_cli.engine.maps import bloch_of
 from qspin_cli.evolution import Walk, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES
-from qspin_cli.evolution.quadrature import Samples
-from qspin_cli.floquet.steady import GOAL, Periodic, SteadyStates, why_no_steady_state
+from qspin_cli.floquet.steady import one_period, why_no_steady_state
 from qspin_cli.floquet.supremum import over_all_time, why_no_modes, work_of_point
 from qspin_cli.floquet.tones import missing_structure, without_relaxation
 from qspin_cli.jobs import finite
 from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_SEGMENT
 from qspin_cli.jobs.observer import Observer
-from qspin_cli.maths.arrays import Complexes, Reals
+from qspin_cli.jobs.spreads import Ladders
+from qspin_cli.jobs.steady_points import SAY_WHERE_TO_STOP, require_steady_states, steady_points
+from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.model.bath_range import bath_range
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations
-from qspin_cli.observe.observables import State, observe, switches
 from qspin_cli.observe.records import flattened, unflattened
 from qspin_cli.observe.results import Points, Status
 
@@ -46,7 +47,6 @@ _POINTS_ASKED = 4096
 _SECONDS_PER_TORUS = 3e-4
 # To read a point off a run that it shares with others costs about as much as one panel.
 _NODES_PER_READING = 16
-_SAY_WHERE_TO_STOP = "say where to stop, with 'time: {stop: ...}', 'scan.t_max' or --t-max"
 
 
 def _joined(pieces: Iterable[Points], count: int) -> Points:
@@ -88,7 +88,8 @@ class ScanKind(ABC):
     @cached_property
     def seconds_each(self) -> float:
         """The forecast for one point: the mean over the grid's corners."""
-        return sum(self._seconds(*corner) for corner in self._corners) / len(self._corners)
+        members = Ladders(self.case, {}).typical_work if self.case.average else 1
+        return members * sum(self._seconds(*each) for each in self._corners) / len(self._corners)
 
     @cached_property
     def _at_once(self) -> int:
@@ -99,6 +100,18 @@ class ScanKind(ABC):
             entries = max(entries, _ENTRIES_PER_TERM * WORTH_WALKING if generator.blocks else own)
         return max(1, _MOST_ENTRIES // (1 + entries))
 
+    def _judged(self, points: Points, named: Mapping[str, Reals]) -> Points:
+        """The points, flagged where a bath is outside its range, or `initial` means nothing."""
+        if self.case.baths:
+            case = self.case.at(**named)
+            if (generator := case.generator()).switches:
+                outside = bath_range(generator, case.start, case.stop).outside
+                points.status[outside & (points.status == Status.GOOD)] = Status.OUT_OF_RANGE
+        if isinstance(self.case.initial, str) and not isinstance(self, InTheSteadyState):
+            gapless = np.isnan(self.case.at(**named).bloch()[2]) & np.ones(len(points.status), bool)
+            points.status[gapless], points.max_delta_E[gapless] = Status.NOT_UNIQUE, np.nan
+        return points
+
     def at(self, values: Sequence[Reals]) -> Points:
         """The scan's values at points given by one array for each axis."""
         parts = []
@@ -106,7 +119,7 @@ class ScanKind(ABC):
             some = [x[first : first + self._at_once] for x in values]
             named = dict(zip(self.names, some, strict=True))
             try:
-                parts.append(_joined(self._solve(named), len(some[0])))
+                parts.append(self._judged(_joined(self._solve(named), len(some[0])), named))
             except Fault:
                 require_formulas(self.case.at(**named))  # which names the key and the point
                 raise
@@ -137,55 +150,15 @@ class InTheSteadyState(ScanKind):
     REFUSES = {"derivatives": "needs an end, and this scan is of the steady state"}
 
     def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
-        observer = Observer(self.case, named)
-        case, generator = observer.case, observer.case.generator()
-        _require_steady_states(why_no_steady_state(generator))
-        found = Periodic(generator, case.tolerance).steady_state()
-        observed, error = dict[str, Reals](), found.error
-        if case.observe:
-            observed, unresolved = _means_over_the_period(observer, generator, found)
-            error = error + unresolved
-        status = np.where(error > max(GOAL, 10 * case.tolerance), Status.INACCURATE, Status.GOOD)
-        spacing = np.abs(case.S1 - case.S0)
-        yield Points(
-            max_P=found.max_P,
-            max_delta_E=found.max_P * spacing,
-            error=error,
-            status=np.where(np.isnan(error), Status.NOT_UNIQUE, status).astype(np.int8),
-            steady_P=found.mean_P,
-            steady_delta_E=found.mean_P * spacing,
-            steady_bloch=bloch_of(found.state)[1:].T,
-            observed=observed,
-        )
+        yield steady_points(Observer(self.case, named))
 
     def _seconds(self, corner: Case, generator: Generator) -> float:
         """One period for its map, a finer one for its mean and peak, and many times to observe."""
         passes = 12 if corner.observe else 3
         return (
             SECONDS_PER_POINT
-            + passes * SECONDS_PER_NODE * Periodic(generator, corner.tolerance).work
+            + passes * SECONDS_PER_NODE * one_period(generator, corner.tolerance).work
         )
-
-
-def _means_over_the_period(
-    observer: Observer, generator: Generator, steady: SteadyStates
-) -> tuple[dict[str, Reals], Reals]:
-    """What is observed of each steady state, and the error of the quadrature."""
-    case, expressions = observer.case, observer.case.observed()
-    kinks = [switch for tree in expressions.values() for switch in switches(tree)]
-
-    def samples(maps: Complexes) -> Samples:
-        reading = observer.read(State.after(maps, steady.state[:, None]))
-        found = np.array(
-            np.broadcast_arrays(*(observe(x, reading) for x in (*expressions.values(), *kinks)))
-        )
-        return Samples(found[: len(expressions)], found[len(expressions) :])
-
-    # Points that differ only in what is observed still need times of their own.
-    members = samples(np.zeros((2, 4, 1, 1), complex)).values.shape[-1]
-    walk = Walk(generator, 0.0, steady.period, case.tolerance)
-    integrals, error = walk.integral(samples, max(GOAL / 100, case.tolerance), members)
-    return dict(zip(expressions, integrals / steady.period, strict=True)), error
 
 
 class OverFiniteTime(ScanKind):
@@ -194,7 +167,9 @@ class OverFiniteTime(ScanKind):
     def __init__(self, case: Case, generators: list[Generator], obstacle: str | None) -> None:
         super().__init__(case, generators, obstacle)
         self._in_blocks = any(generator.blocks for generator in generators)
-        self.shared_axis = None if case.noise or self._in_blocks else self._shared_axis()
+        apart = case.noise or case.average or case.baths or self._in_blocks
+        apart = apart or depends_on_H(case.initial) or Observer(case).ledger.flows
+        self.shared_axis = None if apart else self._shared_axis()
         self.t_max = max(corner.stop or 0.0 for corner, _ in self._corners)
         ends = ", ".join(map(self._in_words, ("start", "stop")))
         self.maximum = f"{'of the mean, ' if case.noise else ''}continuous on [{ends}]"
@@ -234,7 +209,7 @@ class OverFiniteTime(ScanKind):
 
     def _batch(self, named: Mapping[str, Reals | float]) -> Points:
         observer = Observer(self.case, named)
-        return finite.over_finite_time(observer, observer.case.generator())
+        return finite.over_finite_time(observer, observer.generator)
 
     def _long_ones_apart(self, named: Mapping[str, Reals]) -> Points:
         """A sequence that comes in blocks is solved by itself, and the short ones in a batch."""
@@ -277,14 +252,14 @@ def kind_of(case: Case) -> ScanKind:
     assert case.scan is not None
     generators = [corner.generator() for corner in case.corners()]
     obstacle = _why_no_floquet_modes(case, generators)
-    if case.relaxation and case.stop is None:
-        _require_steady_states("noise" if case.noise else why_no_steady_state(_all_over(case)))
+    if case.relaxes and case.stop is None:
+        require_steady_states("noise" if case.noise else why_no_steady_state(_all_over(case)))
         return InTheSteadyState(case, generators, obstacle)
     if not obstacle and case.scan.t_max is None and "time.stop" not in case.varied():
         return OverAllTime(case, generators, obstacle)
     if case.stop is not None:
         return OverFiniteTime(case, generators, obstacle)
-    message = f"with {obstacle} there is no maximum over all time; {_SAY_WHERE_TO_STOP}"
+    message = f"with {obstacle} there is no maximum over all time; {SAY_WHERE_TO_STOP}"
     raise InputError(Problem(message, ("scan",)))
 
 
@@ -294,11 +269,13 @@ def _why_no_floquet_modes(case: Case, corners: list[Generator]) -> str | None:
         return "noise"
     if case.sequence:
         return "a sequence"
-    if case.relaxation and case.stop is not None:
-        return "relaxation and an end time"
+    if case.average:
+        return "an average"
+    if case.relaxes and case.stop is not None:
+        return f"{'relaxation' if case.relaxation else 'a bath'} and an end time"
     if case.target:
         return "a target"
-    corners = [without_relaxation(corner) for corner in corners] if case.relaxation else corners
+    corners = [without_relaxation(corner) for corner in corners] if case.relaxes else corners
     missing = next(filter(None, map(missing_structure, corners)), None)
     # Only plain cosines are followed beyond the case's `time`.
     if missing is None or case.stop is not None:
@@ -316,9 +293,3 @@ def _all_over(case: Case) -> Generator:
     return case.at(
         **{name: grid_values(grid)[index] for (name, grid), index in indices}
     ).generator()
-
-
-def _require_steady_states(obstacle: str | None) -> None:
-    if obstacle:
-        message = f"with {obstacle} there is no steady state; {_SAY_WHERE_TO_STOP}"
-        raise InputError(Problem(message, ("scan",)))

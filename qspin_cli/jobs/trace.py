@@ -13,6 +13,7 @@ from qspin_cli.engine.maps import channel_of, density_matrix
 from qspin_cli.engine.sweep import Probe, Progress
 from qspin_cli.evolution import Strategy, Windows, evolve
 from qspin_cli.evolution.peaks import Peaks, may_be_plateau, start_of_plateau
+from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
 from qspin_cli.jobs.job import (
@@ -32,8 +33,10 @@ from qspin_cli.jobs.paper_formulas import PaperFormulas
 from qspin_cli.jobs.parts import DerivativePart, TracePart, WindowPart, WindowPeak
 from qspin_cli.jobs.steady_outputs import SteadyOutcome, SteadyOutputs
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.generator import Generator
 from qspin_cli.observe.observables import (
     Reading,
+    State,
     energy_probe,
     ergotropy,
     fluctuation,
@@ -61,15 +64,20 @@ class TraceJob(Job[_Part, Trace]):
         super().__init__(case)
         time, generator = case.time or _NO_TIME, case.generator()
         self._times, self._formulas = time.values(), PaperFormulas(case, generator)
-        self._evolution = evolve(generator, time.start, time.stop, case.tolerance, strategy)
-        self._windows = self._evolution if isinstance(self._evolution, Windows) else None
+        self._observer = Observer(case)
+        self._observer.generator = generator
+        self._evolution = evolution = evolve(
+            generator, time.start, time.stop, case.tolerance, strategy
+        )
+        self._flows = self._observer.ledger.flows if case.observe else []
+        self._windows = evolution if isinstance(evolution, Windows) and not case.average else None
         self._probe = energy_probe(generator, case.state.tolist())
         self._steady_outputs = SteadyOutputs(case)
         self._filter_seconds = filter_function_seconds(case)
 
     @cached_property
     def _steady(self) -> SteadyOutcome:
-        return self._steady_outputs.evaluate()
+        return SteadyOutcome() if self.case.average else self._steady_outputs.evaluate()
 
     @cached_property
     def _derivatives(self) -> "Derivatives":
@@ -87,6 +95,7 @@ class TraceJob(Job[_Part, Trace]):
         case, evolution, points = self.case, self._evolution, len(self._times)
         seconds = on_this_kernel(SECONDS_PER_NODE * evolution.work + self._steady_outputs.seconds)
         seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * evolution.segments
+        seconds *= 4 * self._observer.ladders.typical_work if case.average else 1
         seconds += self._formulas.seconds + self._filter_seconds
         values = points * evolution.generator.columns / 2
         stored = 8 * points * len(case.observed()) + spectra_bytes(case)
@@ -98,14 +107,28 @@ class TraceJob(Job[_Part, Trace]):
         )
 
     def compute(self, chunk: int, progress: Progress) -> _Part:
+        observer, flows = self._observer, self._flows
         if self.case.derivatives and chunk == self.chunks - 1:
             return self._derivatives.part(progress=progress)
         if self._windows:
-            maps = self._windows.window(chunk, self._times, progress)
-            return {"U": maps.values[..., 0], "error": np.append(maps.error, maps.end_error)}
-        steady = self._steady.steady if self.case.relaxation else None
-        maps = self._evolution.at(self._times, [self._probe], progress, steady)
-        return {"U": maps.values[..., 0], "error": maps.error, "peak": _as_array(maps.peaks)}
+            maps = self._windows.window(chunk, self._times, progress, flows)
+            window: WindowPart = {
+                "U": maps.values[..., 0],
+                "error": np.append(maps.error, maps.end_error),
+            }
+            if flows:
+                window |= {"flows": maps.flows[..., 0], "flow_error": maps.flow_error[:, 0]}
+            return window
+        if self.case.average:
+            from qspin_cli.jobs.finite import mean_with_peaks
+
+            maps = mean_with_peaks(observer, self._times[:, None], [self._probe])
+        else:
+            steady = self._steady.steady if self.case.relaxes else None
+            maps = self._evolution.at(self._times, [self._probe], progress, steady, flows=flows)
+        error = observer.error_of(maps) if flows else maps.error
+        part: TracePart = {"U": maps.values[..., 0], "error": error, "peak": _as_array(maps.peaks)}
+        return {**part, "flows": maps.flows[..., 0]} if flows else part
 
     def _joined(self, parts: Sequence[WindowPart], spread: Spread) -> TracePart:
         """What a single chunk for the whole run would have held."""
@@ -118,7 +141,16 @@ class TraceJob(Job[_Part, Trace]):
         found = spread(partial(_window_peak, self._windows), probes)
         heights, times = np.array([part["peak"] for part in found]).T[..., None]
         peak = Peaks(heights, times).first_highest()
-        return {"U": maps, "error": np.array([error]), "peak": _as_array(peak)}
+        whole: TracePart = {"U": maps, "error": np.array([error]), "peak": _as_array(peak)}
+        if not self._flows:
+            return whole
+        each = ([part["U"] for part in parts], [part["flows"] for part in parts])
+        errors = np.array([part["flow_error"] for part in parts])
+        flows, flow_error = self._windows.joined_flows(*each, errors, self._times, error)
+        found = Maps(
+            maps, whole["error"], whole["error"], peak, flows[..., None], flow_error[:, None]
+        )
+        return whole | {"flows": flows, "error": self._observer.error_of(found)}
 
     def gather(self, parts: Iterable[_Part], spread: Spread = serially) -> Trace:
         case, times, generator, whole = self.case, self._times, self._evolution.generator, [*parts]
@@ -135,8 +167,9 @@ class TraceJob(Job[_Part, Trace]):
             part["peak"].tolist(),
         )
 
-        observer, mixed = Observer(case), generator.columns == 4
-        state = observer.state(maps[..., None], lambda _: times[:, None]).each(np.ravel)
+        observer, mixed = self._observer, generator.columns == 4
+        flows = part["flows"][..., None] if "flows" in part else None
+        state = observer.state(maps[..., None], lambda _: times[:, None], flows).each(np.ravel)
         reading, P, notes = (
             observer.read(state),
             transition_probability(maps),
@@ -163,6 +196,8 @@ class TraceJob(Job[_Part, Trace]):
             steady=steady.steady,
             emission=steady.emission,
             g2=steady.g2,
+            absorption=steady.absorption,
+            floquet=steady.floquet,
             filter_function=filter_function_of(case),
             infidelity=state.more.get("infidelity"),
             derivatives=derivatives,
@@ -172,6 +207,7 @@ class TraceJob(Job[_Part, Trace]):
             warnings=(
                 *case_warnings(case),
                 *accuracy_warnings(case, error),
+                *bath_warnings(case, generator),
                 *formulas.warnings,
                 *steady.warnings,
                 *undefined,
@@ -181,9 +217,13 @@ class TraceJob(Job[_Part, Trace]):
         )
 
     def _stored_energy_at(self, times: Reals) -> Reals:
-        observer, maps = Observer(self.case), self._evolution.at(times).values
-        state = observer.state(maps, lambda _: times[:, None]).each(np.ravel)
-        return np.asarray(stored_energy(observer.read(state)))
+        observer = self._observer
+        maps = (
+            observer.solve(lambda _: times[:, None]).maps
+            if self.case.average
+            else self._evolution.at(times).values
+        )
+        return stored_energy(observer.read(State.after(maps[..., 0], self.case.state)))
 
     def check(
         self, result: Trace, full: bool, progress: Progress, spread: Spread = serially
@@ -201,6 +241,15 @@ def _as_array(peaks: Peaks) -> Reals:
 def _window_peak(windows: Windows, entering: tuple[int, Probe]) -> WindowPeak:
     """The peak of ΔE in one window, given its number and the probe that enters it."""
     return {"peak": _as_array(windows.window_peak(*entering))}
+
+
+def bath_warnings(case: Case, generator: Generator) -> list[str]:
+    """Says when an instantaneous bath is outside its range."""
+    if not generator.switches:
+        return []
+    from qspin_cli.model.bath_range import bath_range  # few runs need it
+
+    return bath_range(generator, case.start, case.stop).warnings()
 
 
 def observed_in_time(

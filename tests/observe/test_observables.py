@@ -106,7 +106,7 @@ def test_a_point_of_a_scan_is_the_trace_and_a_derivative_the_difference(keys):
             assert result.observed[name][1, 1] == pytest.approx(values[0], abs=1e-11)
             assert slope == pytest.approx((above[name] - below[name]) / 2e-5, abs=1e-7)
             assert result.derivatives[key].observed[name][1, 1] == pytest.approx(slope[0], abs=1e-9)
-    assert not result.warnings
+    assert all("ΔE counts from S0" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize("expression", ["purity", "abs(x - a)", "sign(x - a)", "max(x, a)"])

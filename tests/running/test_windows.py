@@ -22,6 +22,7 @@ CASES = {
     "few times in any order": TONES | {"time": [900, 0, 450, 3, 450], "initial": [0.6, 0.8j]},
     "decay": TONES | {"S0": 0.3, "decay": 1e-3, "time": {"stop": 900}},
     "relaxation": TONES | {"relaxation": {"T1": 900, "T2": 500}, "time": {"stop": 900}},
+    "heat": TONES | {"relaxation": {"T1": 90}, "observe": ["heat", "work.g"], "time": [900, 30]},
     "loose": TONES | {"tolerance": 1e-6, "time": {"stop": 3000}},
     "pulses and gaps": {
         "coupling": [
@@ -67,6 +68,8 @@ def test_windows_give_what_one_run_does(monkeypatch, name):
     assert cut.battery.peak_energy == pytest.approx(whole.battery.peak_energy, abs=2 * allowed)
     assert cut.battery.peak_time == pytest.approx(whole.battery.peak_time, abs=1e-3)
     assert cut.warnings == whole.warnings
+    for name, values in whole.observed.items():
+        assert distance(cut.observed[name], values) < 10 * allowed
 
 
 def test_the_same_bits_from_workers_shards_and_a_resumed_run(qspin, monkeypatch):
