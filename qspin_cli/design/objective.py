@@ -9,6 +9,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY
 from qspin_cli.case.paths import is_samples
+from qspin_cli.case.states import depends_on_H
 from qspin_cli.design.landscape import Evaluation, Landscape
 from qspin_cli.design.runs import Batch, Draws, batches
 from qspin_cli.design.unknowns import Unknowns, as_point
@@ -18,7 +19,7 @@ from qspin_cli.jobs.motions import walked
 from qspin_cli.jobs.observer import Observer, Variable, at_the_end
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, linearly, slope_of, value_of
-from qspin_cli.observe.observables import OBSERVABLES, State, mean_state, observe
+from qspin_cli.observe.observables import OBSERVABLES, State, mean_state, observable_named, observe
 from qspin_cli.observe.targets import Aim, miss
 
 # The infidelity at which a search ends unless it has a `goal`. U itself is then right to 1e-6.
@@ -62,9 +63,10 @@ class Objective(Landscape):
             rows * size <= _MOST_ENTRIES and min(rows, size) <= _MOST_RANK
         )
         name = OF_THE_BATTERY.get(quantity) or case.observed().get(quantity, quantity)
-        observable = OBSERVABLES.get(name) if isinstance(name, str) else None
+        observable = observable_named(name) if isinstance(name, str) else None
         full = abs(case.S1 - case.S0) if observable and observable.unit == "energy" else 1.0
         full /= (case.stop or 0.0) - case.start if quantity == "power" else 1.0
+        observable = observable if full else None  # heat may flow between equal levels too
         self._weight = (-1 if request.maximize else 1) / (full or 1.0)
         self._zero, self._size = -float(bool(request.maximize) and quantity != "power"), 1.0
         self.begin()
@@ -132,7 +134,7 @@ class Objective(Landscape):
         count = nominal.noise.count if nominal.noise else 1
         sums, states, residuals = list[Numbers](), list[State](), list[Dual]()
         for Z in self._draws.of(observer.case):
-            maps, _, scale = observer.solve(at_the_end, Z, like=like)
+            maps, _, scale, flows = observer.solve(at_the_end, Z, like=like)
             scales = np.maximum(scales, scale)
             if quantity == INFIDELITY:
                 each, chords = miss(maps, self._aim(observer, batch))
@@ -142,9 +144,9 @@ class Objective(Landscape):
                     weight = math.sqrt(batch.size / self._count / members)
                     residuals.append(Dual(_arcs(value_of(chords)) * weight, slopes * weight))
             elif OF_THE_BATTERY.get(quantity) == "delta_E":
-                each = _charge(observer, maps, quantity)
+                each = _charge(observer, maps, flows, quantity)
             else:
-                state = observer.state(maps, at_the_end)
+                state = observer.state(maps, at_the_end, flows)
                 states.append(state if Z is None else state.summed())
                 continue
             sums.append(each if Z is None else linearly(_over_members, each))
@@ -157,7 +159,7 @@ class Objective(Landscape):
 
     def _like(self, batch: Batch, x: Reals) -> Walk | None:
         """A walk to lend its panels if H is linear in the unknowns: that of higher, flat tables."""
-        if not self.unknowns.are_free or self.case.noise:
+        if not self.unknowns.are_free or self.case.noise or self.case.average or self.case.baths:
             return None
         values = {name: np.abs(own) for name, own in self.unknowns.values(x).items()}
         powers = [
@@ -171,8 +173,10 @@ class Objective(Landscape):
         return self._walks[key]
 
     def _aim(self, observer: Observer, batch: Batch) -> Aim:
-        """The target in the lab frame. Samples do not move it, so it is then found once."""
-        if not self.unknowns.are_free or batch.rows.start not in self._aims:
+        """The target in the lab frame. It is found once if samples vary, and do not move it."""
+        target = self.case.target
+        moves = not self.unknowns.are_free or depends_on_H(self.case.initial)
+        if moves or (target and depends_on_H(target.state)) or batch.rows.start not in self._aims:
             self._aims[batch.rows.start] = observer.aim(at_the_end)
         return self._aims[batch.rows.start]
 
@@ -207,11 +211,12 @@ def _arcs(chords: Reals) -> Reals:
     return np.asarray(chords * stretch).ravel()
 
 
-def _charge(observer: Observer, maps: Numbers, quantity: str) -> Numbers:
+def _charge(observer: Observer, maps: Numbers, flows: Numbers | None, quantity: str) -> Numbers:
     """ΔE, or for `power` the mean rate at which it has risen since the start."""
 
     def energy(maps: Numbers) -> Numbers:
-        return OBSERVABLES["delta_E"].function(observer.read(observer.state(maps, at_the_end)))
+        state = observer.state(maps, at_the_end, flows)
+        return OBSERVABLES["delta_E"].function(observer.read(state))
 
     if quantity == "energy":
         return energy(maps)

@@ -21,7 +21,6 @@ from qspin_cli.design.unknowns import Unknowns, check_not_following, validated
 from qspin_cli.design.verifying import final, solved, solved_at, worst_check
 from qspin_cli.design.watch import Ending, Leg, Watch, stop_warning
 from qspin_cli.maths.arrays import Flags, Reals
-from qspin_cli.observe.observables import OBSERVABLES
 from qspin_cli.observe.results import Trace
 from qspin_cli.observe.searches import Optimum
 from qspin_cli.running.pools import Pool
@@ -195,8 +194,7 @@ def checked_unknowns(case: Case) -> Unknowns:
             "target",
             "is missing; give one, as in 'target: {gate: X}', or 'optimize.maximize' or 'minimize'",
         )
-    observable = OBSERVABLES.get(OF_THE_BATTERY.get(request.quantity, request.quantity))
-    if observable and observable.unit == "energy" and case.S0 == case.S1:
+    if request.quantity in (*OF_THE_BATTERY, "delta_E", "fluctuation") and case.S0 == case.S1:
         problems.add(
             f"optimize.{'maximize' if request.maximize else 'minimize'}",
             "needs levels that can store energy; set S0 and S1 apart",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qspin_cli.case import expressions as links
-from qspin_cli.case.case import Case
+from qspin_cli.case.case import SPECTRA, Case
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY
 from qspin_cli.case.measurements import Measurements
 from qspin_cli.case.paths import with_value
@@ -19,7 +19,7 @@ from qspin_cli.running.runner import run_alone
 
 # What a solve at one of the robust values can do without.
 _EXTRAS = {
-    **dict.fromkeys(("series", "filter_function", "emission", "g2", "optimize")),
+    **dict.fromkeys(("series", "filter_function", "optimize", "floquet", *SPECTRA)),
     **dict.fromkeys(("derivatives", "approximations"), ()),
 }
 
