@@ -4,8 +4,10 @@ A `Dual` is put in the key's place, and comes out in every number of the generat
 it. A table's samples are too many for that, and are listed with the waves that are linear in them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+
+import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.drives import Term
@@ -16,9 +18,10 @@ from qspin_cli.case.tables.samples import Samples
 from qspin_cli.case.timeline import Placed, lay_out, written_out
 from qspin_cli.case.variables import owner, require_few_steps
 from qspin_cli.evolution.derivatives.motion import FreeSamples, FreeWave, Motion
+from qspin_cli.evolution.derivatives.response import Input
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual
-from qspin_cli.model.generator import Generator, Summand
+from qspin_cli.model.generator import H11, IMAGINARY_H12, REAL_H12, Generator, Process, Summand
 from qspin_cli.model.table import Table
 from qspin_cli.model.wave import StepWave, Wave
 from qspin_cli.noise.realizations import Realizations
@@ -69,7 +72,7 @@ def free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
     """A table's samples as keys, with every wave that is made from them."""
     term, waves = owner(case, name)[0], []
     count = len(term.samples)
-    for summand in _made_from(case, name.removesuffix(".samples"), term):
+    for summand, feeds in _made_from(case, name.removesuffix(".samples"), term):
         wave, norm = summand.coefficient, None
         assert isinstance(wave, Wave) and isinstance(wave.envelope, Table)
         if term.area is not None:
@@ -78,20 +81,27 @@ def free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
             norm = wave.envelope.integral_gradient(count, *wave.window)
         if term.mixer:  # under a real table it is a plain cosine, but not for the imaginary parts
             summand = replace(summand, coefficient=replace(wave, mixer=True))
-        waves.append(FreeWave(summand, norm))
-    return FreeSamples(waves, count, imaginary)
+        waves.append(FreeWave(summand, norm, feeds))
+    return FreeSamples(waves, count, imaginary, case.start)
 
 
-def _made_from(case: Case, path: str, term: Term) -> Sequence[Summand]:
-    """The summands, without noise, whose envelope is the table of the term at this path."""
+def _made_from(case: Case, path: str, term: Term) -> list[tuple[Summand, Input]]:
+    """The summands, without noise, whose envelope is the table at this path, and their places."""
     if isinstance(term, Step):
         places = [p for p in _timeline(case) if p.path == tuple(path.split("."))]
         pulses = tuple(pulse_of(p.step, p) for p in places if isinstance(p.step, Step))
-        return Generator(0.0, 0.0, coupling=pulses).summands
+        return [(x, ("H12", "sequence")) for x in Generator(0.0, 0.0, coupling=pulses).summands]
     if path.startswith("level."):
-        return Generator(0.0, 0.0, level=(term.wave(),)).summands
+        return [(Summand(term.wave(), H11), ("H11", path))]
     if path.startswith("coupling."):
-        return Generator(0.0, 0.0, coupling=(term.wave(),)).summands
+        return [(Summand(term.wave(), REAL_H12, IMAGINARY_H12), ("H12", path))]
+    if path.startswith("baths."):  # nothing in A is linear in it
+        return [
+            (
+                Summand(term.wave(), Process({4: np.zeros((4, 4, 1))}, 0.0)),
+                ("bath", path.split(".")[1]),
+            )
+        ]
     # A rate may be that of several jumps, and other terms may have the very same samples.
     assert term.samples is not None
     marked = with_value(term, "samples", Samples(term.samples.array))
@@ -99,5 +109,8 @@ def _made_from(case: Case, path: str, term: Term) -> Sequence[Summand]:
         _without_steps(with_value(case, path, marked), None),
         marked.table().coefficients,
     )
-    losses = [x for x in generator.losses if getattr(x.rate.envelope, "coefficients", None) is mark]
-    return Generator(0.0, 0.0, losses=tuple(losses)).summands
+    return [
+        (Generator(0.0, 0.0, losses=(loss,)).summands[0], ("loss", place))
+        for place, loss in enumerate(generator.losses)
+        if getattr(loss.rate.envelope, "coefficients", None) is mark
+    ]

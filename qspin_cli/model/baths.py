@@ -181,13 +181,13 @@ class Bath:
         """The sum of the `switch`."""
         return self._switch.on(instants).real
 
-    def channel(self, H: Entries, instants: Instants) -> Reals:
-        """Its dissipator on (Tr ρ, x, y, z), (4, 4, ..., member or 1), given H at the instants."""
-        (axis, *rates), factor = self.rates(H), self.switched(instants)
-        return DressedRates(axis, *(factor * rate for rate in rates)).channel()
+    def channel(self, H: Entries, switched: Reals) -> Reals:
+        """Its dissipator on (Tr ρ, x, y, z), shape (4, 4, ..., member or 1)."""
+        axis, *rates = self.rates(H)
+        return DressedRates(axis, *(switched * rate for rate in rates)).channel()
 
     def dissipator(self, H: Entries, instants: Instants) -> Reals:
         """The same on (ρ00, ρ11, Re ρ01, Im ρ01). Its second row is minus its first, to the bit."""
-        dissipator = np.tensordot(_FROM_CHANNEL, self.channel(H, instants), 2)
+        dissipator = np.tensordot(_FROM_CHANNEL, self.channel(H, self.switched(instants)), 2)
         dissipator[1] = -dissipator[0]
         return dissipator

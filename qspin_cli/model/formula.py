@@ -198,6 +198,10 @@ class Formula(Envelope):
                 yield Jumps(*(array[felt] for array in jumps))
 
     @property
+    def may_jump(self) -> bool:
+        return bool(self._switches)
+
+    @property
     def _switches(self) -> list[Call]:
         """The calls of sign and mod that can make it jump."""
         parts = (step.tree for step in steps_of(self.tree) if step.kind != FIXED)

@@ -28,6 +28,13 @@ class Entries(NamedTuple):
     H22: Reals
     H12: Numbers
 
+    @classmethod
+    def of_sums(cls, H11: Numbers, minus_H22: Numbers, H12: Numbers) -> "Entries":
+        """From the values of `Hamiltonian.sums`."""
+        shape = np.broadcast_shapes(*map(np.shape, (H11, minus_H22, H12)))
+        found = H11.real, -minus_H22.real, H12
+        return cls(*(linearly(lambda x: np.broadcast_to(x, shape), x) for x in found))
+
     @property
     def field(self) -> Vector:
         return 2 * self.H12.real, -2 * self.H12.imag, self.H11 - self.H22
@@ -113,7 +120,7 @@ class Hamiltonian:
     coupling: Sequence[Wave]
 
     @cached_property
-    def _sums(self) -> tuple[WaveSum, WaveSum, WaveSum]:
+    def sums(self) -> tuple[WaveSum, WaveSum, WaveSum]:
         """H11, −H22 and H12. A `Detuning` holds −δ."""
         detunings = [wave for wave in self.level if isinstance(wave, Detuning)]
         others = [wave for wave in self.level if not isinstance(wave, Detuning)]
@@ -121,16 +128,18 @@ class Hamiltonian:
 
     @property
     def members(self) -> int:
-        return max(part.members for part in self._sums)
+        return max(part.members for part in self.sums)
 
     def on(self, instants: Instants, steps_act: Flags | None = None, exact: bool = True) -> Entries:
         """H at instants (..., time, member or 1), each on the piece that holds its base."""
-        H11, minus_H22, H12 = (part.on(instants, steps_act, exact) for part in self._sums)
-        shape = np.broadcast_shapes(*map(np.shape, (H11, minus_H22, H12)))
-        found = H11.real, -minus_H22.real, H12
-        return Entries(*(linearly(lambda x: np.broadcast_to(x, shape), x) for x in found))
+        return Entries.of_sums(*(part.on(instants, steps_act, exact) for part in self.sums))
 
     def at(self, times: Reals, steps_act: Flags | None = None) -> Entries:
         """H at times (time, member or 1). Within rounding of a jump, it is that after."""
-        later = value_of(times) + EARLY * np.spacing(abs(value_of(times)))
-        return self.on(Instants(later, times - later), steps_act, exact=False)
+        return self.on(just_after(times), steps_act, exact=False)
+
+
+def just_after(times: Reals) -> Instants:
+    """The same times, with bases that are past any jump within rounding of them."""
+    later = value_of(times) + EARLY * np.spacing(abs(value_of(times)))
+    return Instants(later, times - later)

@@ -175,6 +175,13 @@ class Table(Envelope):
             found[1:] += by_coefficient[0]
         return found
 
+    def weights(self, count: int, instants: Instants) -> Reals:
+        """The derivatives of its values by the `count` samples, shape (sample, time, member)."""
+        (piece, x), (powers, pieces) = self.place(instants), self.coefficients.shape
+        holds = np.arange(pieces)[:, None, None] == piece
+        x = np.clip(x, 0.0, 1.0)
+        return self.by_sample(count, np.array([holds * x**k for k in range(powers)][::-1]))
+
     def area_gradient(self, count: int) -> Complexes:
         """The gradient of log ∫|E|: by each sample's real part, plus i times by its imaginary."""
         moments = _sign_moments(self.coefficients) * np.diff(self.times)

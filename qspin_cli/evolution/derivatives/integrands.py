@@ -4,10 +4,11 @@ A window is a few panels in a row, and its Y counts from their first edge. Under
 without limit, so a window is kept short enough for it to stay tame.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,6 +18,7 @@ from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import System
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
+from qspin_cli.evolution.derivatives.response import Input, Response
 from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
@@ -29,9 +31,10 @@ from qspin_cli.maths.arrays import (
     located,
     taken,
 )
-from qspin_cli.maths.dual import Dual, value_of
+from qspin_cli.maths.dual import Dual, linearly, value_of
 from qspin_cli.model.envelopes import Span, Support
 from qspin_cli.model.generator import Generator, Process, Summand
+from qspin_cli.model.hamiltonian import Entries
 from qspin_cli.model.table import Table
 from qspin_cli.model.wave import Wave
 
@@ -39,10 +42,18 @@ _ALL = slice(None)
 
 
 def product(a: Numbers, b: Numbers) -> Numbers:
-    """The matrix product of two stacks that have the same number of axes."""
+    """The matrix product of two stacks with equally many axes. Any flows of b are left out."""
     total: Numbers = a[:, 0, None] * b[0]
-    for k in range(1, len(b)):
+    for k in range(1, a.shape[1]):
         total += a[:, k, None] * b[k]
+    return total
+
+
+def after(maps: Numbers, b: Numbers) -> Numbers:
+    """The same for maps, which hand on the flows of b: F = F2·Y1 + F1."""
+    total, size = product(maps, b), maps.shape[1]
+    if len(total) > size:
+        total[size:] += b[size:]
     return total
 
 
@@ -58,6 +69,9 @@ def _inverted(maps: Numbers, decays: bool) -> Numbers:
             return maps.swapaxes(0, 1).conj()
         (a, b), (c, d) = maps
         return np.asarray(np.array([[d, -b], [-c, a]]) / (a * d - b * c))
+    if len(maps) > 4:
+        inverse = _inverted(maps[:4], decays)
+        return np.concatenate([inverse, -product(maps[4:], inverse)])
     if decays:
         return np.ascontiguousarray(np.linalg.inv(maps.T).T)
     # The trace is kept, so the first row is (1, 0, 0, 0). The rest is Cramer's rule.
@@ -86,6 +100,28 @@ def _to_channel() -> Reals:
     return np.ascontiguousarray(channel_of(units.transpose(1, 2, 0)).reshape(16, 16).T)
 
 
+@dataclass(frozen=True, eq=False)
+class OnNodes:
+    """A matrix G that varies from node to node, and takes the place of a `Process`."""
+
+    conjugated: Numbers  # Y⁻¹·G·Y
+    norm: Reals
+
+
+Factors: TypeAlias = dict[Process | OnNodes, Reals]
+
+
+def flows_as_rows(flows: Reals) -> Reals:
+    """The engine's flows, (flow, 4, ...), as rows that act on (Tr ρ, x, y, z)."""
+    lower, upper, real, imaginary = flows.swapaxes(0, 1) / 2
+    return np.stack([lower + upper, real, -imaginary, lower - upper], axis=1)
+
+
+def rows_as_flows(rows: Reals) -> Reals:
+    trace, x, y, z = rows.swapaxes(0, 1)
+    return np.stack([trace + z, trace - z, 2 * x, -2 * y], axis=1)
+
+
 class Window:
     """Y on the nodes of some panels, and the quadrature there.
 
@@ -93,7 +129,14 @@ class Window:
     of a panel may lack the first axis.
     """
 
-    def __init__(self, system: System, plan: Plan, panels: Panels, opens_the_run: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        plan: Plan,
+        panels: Panels,
+        opens_the_run: bool,
+        response: Response | None,
+    ) -> None:
         self._decays, self._opens = system.generator.decays, opens_the_run
         self._outers, self._sums = (dict[tuple[int, int], Numbers]() for _ in range(2))
         self.edges, self.panels, nodes = panels.edges, len(panels.segment), plan.rule.size
@@ -111,11 +154,15 @@ class Window:
             timing_error=plan.timing_error * opens_the_run,
         )
         in_order = np.vstack([times.swapaxes(0, 1).reshape(-1, left.shape[1]), right[-1:]])
-        swept = sweep(system, own, in_order, (), Wanted(maps=None))
+        flows = tuple(response.flows) if response else ()
+        swept = sweep(system, own, in_order, (), Wanted(maps=None, flows=flows))
         maps, self.error = stack_of(swept.maps), float(swept.error.max())
-        self.size, self.members = len(maps), maps.shape[3]
+        if response and flows:
+            maps = np.concatenate([maps, flows_as_rows(swept.flows) / response.energy])
+            self.error = max(self.error, float(swept.flow_error.max()) / response.energy)
+        self.shape, self.size, self.members = maps.shape[:2], maps.shape[1], maps.shape[3]
         self.at_edges = maps[:, :, :: nodes + 1]
-        by_panel = maps[:, :, :-1].reshape(self.size, self.size, self.panels, nodes + 1, -1)
+        by_panel = maps[:, :, :-1].reshape(*self.shape, self.panels, nodes + 1, -1)
         self._maps = np.ascontiguousarray(by_panel[:, :, :, 1:].swapaxes(2, 3))
         self._inverse = _inverted(self._maps, self._decays)
         self._rows = _quadrature(nodes)
@@ -138,17 +185,19 @@ class Window:
         part = slice(int(found[0]), int(found[-1]) + 1)
         return part, Instants(self._middle[part], self._offsets[:, part]), inside[part]
 
-    def integrals(self, factors: Mapping[Process, Reals], part: slice) -> tuple[Numbers, Reals]:
+    def integrals(self, factors: Factors, part: slice) -> tuple[Numbers, Reals]:
         """∫Y⁻¹·A·Y over each panel of the part, for A = Σ factor·G.
 
         Also gives the size of the integrand's last two Legendre terms there.
         """
-        by_entry: dict[tuple[int, int], Numbers] = {}
+        half, by_entry = self.half[part], dict[tuple[int, int], Numbers]()
+        sums = np.zeros((*self.shape, 3, len(half), self.members), self._maps.dtype)
         for process, factor in factors.items():
+            if isinstance(process, OnNodes):
+                sums += self._summed(factor * process.conjugated)
+                continue
             for row, column, entry in process.entries[self.size]:
                 by_entry[row, column] = by_entry.get((row, column), 0.0) + entry * factor
-        half = self.half[part]
-        sums = np.zeros((self.size, self.size, 3, len(half), self.members), self._maps.dtype)
         for (row, column), values in by_entry.items():
             if np.ndim(values) == 3:
                 sums += self._summed(values * self._outer(row, column)[:, :, :, part])
@@ -157,7 +206,7 @@ class Window:
             if (row, column) not in self._sums:
                 self._sums[row, column] = self._summed(self._outer(row, column))
             sums += values * self._sums[row, column][:, :, :, part]
-        tails = np.abs(sums[:, :, 1:].view(float)).reshape(2 * self.size**2, len(half), -1)
+        tails = np.abs(sums[:, :, 1:].view(float)).reshape(2 * math.prod(self.shape), len(half), -1)
         return sums[:, :, 0] * half, 2 * tails.max(axis=0).max(axis=1) * half.max(axis=1)
 
     def _outer(self, row: int, column: int) -> Numbers:
@@ -168,11 +217,13 @@ class Window:
 
     def _summed(self, stack: Numbers) -> Numbers:
         """The axis of the nodes becomes that of the rows of `_quadrature`."""
-        flat = np.ascontiguousarray(stack).reshape(self.size**2, self.nodes, -1).view(float)
+        flat = (
+            np.ascontiguousarray(stack).reshape(math.prod(self.shape), self.nodes, -1).view(float)
+        )
         sums: Numbers = (self._rows @ flat).view(stack.dtype)
-        return sums.reshape(self.size, self.size, 3, *stack.shape[3:])
+        return sums.reshape(*self.shape, 3, *stack.shape[3:])
 
-    def action(self, factors: Mapping[Process, Reals], part: slice) -> Reals:
+    def action(self, factors: Factors, part: slice) -> Reals:
         """About ∫‖A‖ over each panel of the part, for the member that has the most."""
         sizes = np.asarray(sum(np.abs(x) * process.norm for process, x in factors.items()))
         mean = sizes.mean(axis=0) if sizes.ndim == 3 else sizes
@@ -181,7 +232,17 @@ class Window:
     def conjugated(self, stack: Numbers, edge: Integers) -> Numbers:
         """Y⁻¹·A·Y at some edges, for a stack of A."""
         maps = np.ascontiguousarray(taken(self.at_edges, edge))
-        return product(_inverted(maps, self._decays), product(stack, maps))
+        return after(_inverted(maps, self._decays), product(stack, maps))
+
+    def on_nodes(self, stack: Reals, part: slice) -> OnNodes:
+        """For a stack (·, ·, node, panel, member or 1) on some of the panels."""
+        maps, inverse = self._maps[:, :, :, part], self._inverse[:, :, :, part]
+        return OnNodes(after(inverse, product(stack, maps)), norm(stack))
+
+    @property
+    def instants(self) -> Instants:
+        """All its nodes."""
+        return Instants(self._middle, self._offsets)
 
 
 @cache
@@ -229,14 +290,19 @@ class OneKey:
 
     keys = 1
 
-    def __init__(self, motion: Motion, actual: Generator, span: Span, members: int) -> None:
+    def __init__(
+        self, motion: Motion, response: Response | None, actual: Generator, span: Span, members: int
+    ) -> None:
+        """The `response` is that of the motion's generator."""
+        self._response = response if response and response.moves else None
         self._summands = [summand for summand in motion.generator.summands if summand.moves]
         self._supports = _supports(self._summands)
-        self.kicks = kicks_of(motion, actual, span, members)
+        self.kicks = kicks_of(motion, response, actual, span, members)
 
     def cuts(self, span: Span) -> list[Reals]:
         """The times that must be edges of panels, beyond those that the engine plans."""
         found = [edges for summand in self._summands for edges in summand.edges(span)]
+        found += self._response.cuts(span) if self._response else ()
         return [*found, self.kicks.times] if self.kicks else found
 
     def on(self, window: Window) -> Integrated:
@@ -253,9 +319,9 @@ class OneKey:
         until = partial(taken, sums[:, :, None])
         return Integrated(until, tails, window.action(factors, _ALL), kicked)
 
-    def _factors(self, window: Window) -> dict[Process, Reals]:
+    def _factors(self, window: Window) -> Factors:
         """∂A on the nodes, as the factor of each matrix."""
-        factors: dict[Process, Reals] = {}
+        factors: Factors = {}
         for index in _meeting(self._supports, window):
             summand = self._summands[index]
             if not (found := window.within(summand.support)):
@@ -269,6 +335,10 @@ class OneKey:
                 if process not in factors:
                     factors[process] = np.zeros((window.nodes, window.panels, window.members))
                 factors[process][:, part] += np.where(inside, factor, 0.0)
+        if self._response:
+            stack = linearly(np.asarray, self._response.of(self._response.inputs(window.instants)))
+            if isinstance(stack, Dual):
+                factors[window.on_nodes(stack.slope, _ALL)] = np.ones(1)
         return factors
 
 
@@ -280,8 +350,8 @@ class AllSamples:
 
     kicks = None
 
-    def __init__(self, samples: FreeSamples, actual: Generator) -> None:
-        self._samples, self.keys = samples, samples.keys
+    def __init__(self, samples: FreeSamples, response: Response | None, actual: Generator) -> None:
+        self._samples, self.keys, self._response = samples, samples.keys, response
         self._summands = [wave.summand for wave in samples.waves]
         if noise := actual.coupling_noise:
             self._summands = [replace(x, noise=noise) if x.imaginary else x for x in self._summands]
@@ -289,6 +359,8 @@ class AllSamples:
 
     def cuts(self, span: Span) -> list[Reals]:
         """The times that must be edges of panels, beyond those that the engine plans."""
+        if self._response and any(wave.feeds[0] in Entries._fields for wave in self._samples.waves):
+            self._response.refuse_jumps_of_densities()
         return [edges for summand in self._summands for edges in summand.edges(span)]
 
     def on(self, window: Window) -> Integrated:
@@ -297,7 +369,7 @@ class AllSamples:
         parts = [self._of_wave(window, index, tails, actions) for index in met]
 
         def until(edge: Integers) -> Numbers:
-            shape = (window.size, window.size, self.keys, len(edge), window.members)
+            shape = (*window.shape, self.keys, len(edge), window.members)
             found = [part(edge) for part in parts if part]
             return sum(found[1:], found[0]) if found else np.zeros(shape, window.at_edges.dtype)
 
@@ -316,16 +388,22 @@ class AllSamples:
         powers, count = len(table.coefficients), self._samples.samples
         x = table.place(instants)[1] if powers > 1 else 1.0
 
-        def felt(values: Numbers) -> dict[Process, Reals]:
-            return {G: factor for G, factor in summand.by_process(values).items() if factor.any()}
+        responses = self._responses(window, free.feeds, instants, part)
+
+        def felt(envelope: Numbers) -> Factors:
+            factors = Factors(summand.by_process(summand.carrying(instants, envelope)))
+            if responses:  # they see no noise
+                quiet = wave.carrying(instants, envelope)
+                factors |= zip(responses, (quiet.real, quiet.imag), strict=False)
+            return {G: factor for G, factor in factors.items() if factor.any()}
 
         by_part = []
         for unit in (1.0, 1j)[: 1 + self._samples.imaginary]:
-            values, by_power = summand.carrying(instants, unit * inside), []
-            actions[part] += window.action(felt(values), part)
+            envelope, by_power = unit * inside, []
+            actions[part] += window.action(felt(envelope), part)
             for power in range(powers):
-                values = values * x if power else values
-                integrals, tail = window.integrals(felt(values), part)
+                envelope = envelope * x if power else envelope
+                integrals, tail = window.integrals(felt(envelope), part)
                 by_power.append(integrals)
             by_part.append(by_power[::-1])
             tails[part] += tail
@@ -333,18 +411,29 @@ class AllSamples:
         length = part.stop - part.start
         knots = np.clip(window.edge_at(table.knot_rows) - part.start, 0, length)
         if free.norm is not None:
-            whole = _summed(window.integrals(felt(summand.sample(instants) * inside), part)[0])
+            whole = _summed(window.integrals(felt(table.sample(instants) * inside), part)[0])
 
         def until(edge: Integers) -> Numbers:
             own = np.clip(edge - part.start, 0, length)
             by_piece = np.diff(taken(sums, np.minimum(knots[:, None], own)), axis=4)
             each = table.by_sample(count, by_piece.transpose(1, 4, 2, 3, 0, 5, 6))
-            each = each.transpose(1, 2, 3, 0, 4, 5).reshape(
-                window.size, window.size, self.keys, len(own), -1
-            )
+            each = each.transpose(1, 2, 3, 0, 4, 5).reshape(*window.shape, self.keys, len(own), -1)
             if free.norm is None:
                 return each
             shares = np.concatenate([free.norm.real, free.norm.imag])[: self.keys, None]
             return np.asarray(each - shares * taken(whole, own)[:, :, None])
 
         return until
+
+    def _responses(
+        self, window: Window, fed: Input, instants: Instants, part: slice
+    ) -> list[OnNodes]:
+        """How baths and flows change with a wave's real part, and on the coupling its imaginary."""
+        if not self._response:
+            return []
+        moved = [fed, (fed[0], None)]
+        if self._response.sums.keys().isdisjoint(moved):
+            return []
+        inputs = self._response.inputs(instants)
+        units = (1.0, 1j)[: 1 + (fed[0] == "H12")]
+        return [window.on_nodes(self._response.along(inputs, moved, u), part) for u in units]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.evolution.derivatives.response import Input, Response
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     Complexes,
@@ -26,7 +27,9 @@ from qspin_cli.maths.arrays import (
 from qspin_cli.maths.dual import holds_dual, slope_of, value_of
 from qspin_cli.model.envelopes import Span
 from qspin_cli.model.generator import H11, IMAGINARY_H12, REAL_H12, Generator, Process, Summand
-from qspin_cli.model.wave import IdealPulse, Turn
+from qspin_cli.model.hamiltonian import Entries, just_after
+from qspin_cli.model.table import Table
+from qspin_cli.model.wave import IdealPulse, StepWave, Turn, Wave
 
 
 class Motion(NamedTuple):
@@ -45,6 +48,7 @@ class FreeWave(NamedTuple):
     # If it is divided by its area or its integral, the gradient of the logarithm of that: by each
     # real part, plus i times by each imaginary part. Shape (sample, member or 1).
     norm: Complexes | None
+    feeds: Input  # where it acts: an entry of a named part of H, a bath's switch, or a rate
 
 
 class FreeSamples(NamedTuple):
@@ -56,10 +60,32 @@ class FreeSamples(NamedTuple):
     waves: list[FreeWave]
     samples: int
     imaginary: bool  # whether the imaginary parts follow the real ones, as further keys
+    start: Parameter  # of the run
 
     @property
     def keys(self) -> int:
         return self.samples * (1 + self.imaginary)
+
+    def hamiltonian_slopes(self, times: Reals, part: str | None = None) -> Entries:
+        """Those of `Generator.hamiltonian_at` by the samples, each (key, time, member or 1)."""
+        found = {name: np.zeros((self.keys, *times.shape)) for name in Entries._fields}
+        for summand, norm, (entry, own) in self.waves:
+            wave, instants = summand.coefficient, just_after(times)
+            assert isinstance(wave, Wave) and isinstance(table := wave.envelope, Table)
+            first, last = wave.support
+            acts = (first <= instants.base) & (instants.base < last)
+            if isinstance(wave, StepWave):
+                acts = acts & (times > self.start)
+            if entry not in found or part not in (None, own) or not acts.any():
+                continue
+            weights = table.weights(self.samples, instants) * acts
+            units = (1.0, 1j)[: 1 + self.imaginary]
+            slopes = np.concatenate([wave.carrying(instants, unit * weights) for unit in units])
+            if norm is not None:
+                shares = np.concatenate([norm.real, norm.imag])[: self.keys, None]
+                slopes = slopes - shares * np.where(acts, wave.sample(instants), 0.0)
+            found[entry] = found[entry] + slopes
+        return Entries.of_sums(*found.values())
 
 
 class Kicks(NamedTuple):
@@ -86,18 +112,21 @@ class _Moving(NamedTuple):
 class _Stacks:
     """Makes stacks of A, and of its jumps, for a motion. Their shape is (·, ·, row, member)."""
 
-    def __init__(self, generator: Generator, columns: int, members: int) -> None:
+    def __init__(
+        self, generator: Generator, response: Response | None, columns: int, members: int
+    ) -> None:
         self._summands, self._columns, self._members = generator.summands, columns, members
+        self.response, self._rows = response, columns + len(response.flows if response else ())
 
     def zeros(self, rows: int) -> Numbers:
-        shape = self._columns, self._columns, rows, self._members
+        shape = self._rows, self._columns, rows, self._members
         return np.zeros(shape, complex if self._columns == 2 else float)
 
     def of(self, factors: Mapping[Process, Parameter], rows: int) -> Numbers:
         """Σ factor·G, for factors of the shape (row or 1, member or 1)."""
         total = self.zeros(rows)
         for process, factor in factors.items():
-            total += process.matrices[self._columns][:, :, None] * factor
+            total[: self._columns] += process.matrices[self._columns][:, :, None] * factor
         return total
 
     def at(self, times: Reals) -> Numbers:
@@ -113,6 +142,8 @@ class _Stacks:
                 values = value_of(summand.sample(Instants.of(own)))
                 values = np.where((first < own) & (own <= last), values, 0)
                 total[:, :, rows] += self.of(summand.by_process(values), len(own))
+        if self.response:
+            total += value_of(self.response.of(self.response.inputs(Instants.of(times))))
         return total
 
     def jumps(self, span: Span, of_all: bool) -> tuple[_Moving, Numbers]:
@@ -124,15 +155,25 @@ class _Stacks:
                 times.append(jumps.times)
                 speeds.append(jumps.speeds)
                 heights.append(self.of(summand.by_process(jumps.heights), len(jumps.times)))
+        if self.response and (own := self.response.jumps(span, self._members, of_all)):
+            times, speeds, heights = (
+                [*times, own.times],
+                [*speeds, own.speeds],
+                [*heights, own.heights],
+            )
         return _Moving(joined(times), joined(speeds)), joined(heights)
 
 
-def kicks_of(motion: Motion, actual: Generator, span: Span, members: int) -> Kicks | None:
+def kicks_of(
+    motion: Motion, response: Response | None, actual: Generator, span: Span, members: int
+) -> Kicks | None:
     """None if no time moves. `actual` is the generator that the engine follows."""
-    stacks, grain = _Stacks(motion.generator, actual.columns, members), span.grain
+    stacks, grain = _Stacks(motion.generator, response, actual.columns, members), span.grain
     start, outputs = _Moving.of(motion.start, members), _Moving.of(motion.times, members)
     noise_on_turns = motion.generator.coupling_noise if motion.turns else None
     clock_moves = holds_dual((motion.start, motion.times, motion.turns, noise_on_turns))
+    # The work of an ideal pulse also changes with H at its time.
+    clock_moves |= bool(motion.turns and response and response.flows and response.moves)
     jumps, heights = stacks.jumps(span, of_all=clock_moves)
     if not (clock_moves or jumps.speeds.any()):
         return None
@@ -169,7 +210,7 @@ def kicks_of(motion: Motion, actual: Generator, span: Span, members: int) -> Kic
             ahead[row, member] |= earlier
             add_at(around, turn, member, heights[..., row, member] * earlier)
         times += [begins, ends]
-        weights += _around_turns(motion, stacks, around * turns.speeds)
+        weights += _around_turns(motion, stacks, around * turns.speeds, (begins + ends) / 2)
     times.append(places)
     weights.append(-jumps.speeds * heights)
     if start.speeds.any():  # a formula need have no value before the start
@@ -186,7 +227,7 @@ def kicks_of(motion: Motion, actual: Generator, span: Span, members: int) -> Kic
     return Kicks(every, within[:, :, felt], at_outputs, unmoved)
 
 
-def _around_turns(motion: Motion, stacks: _Stacks, moved: Numbers) -> list[Numbers]:
+def _around_turns(motion: Motion, stacks: _Stacks, moved: Numbers, middles: Reals) -> list[Numbers]:
     """The kicks before and after the ideal pulses, given v·A for each.
 
     A pulse's phase is a turn about z around it, and a larger angle is a further turn after it.
@@ -196,10 +237,18 @@ def _around_turns(motion: Motion, stacks: _Stacks, moved: Numbers) -> list[Numbe
     if noise := motion.generator.coupling_noise:
         gain, turn = noise.gain_and_turn(Instants.of(times))
         angles, phases = angles * gain, phases + turn
-    before = moved + stacks.of({H11: slope_of(phases)}, len(times))
+    before = stacks.of({H11: slope_of(phases)}, len(times))
     further = 0.5 * slope_of(angles) * np.exp(1j * value_of(phases))
     turned = stacks.of({REAL_H12: further.real, IMAGINARY_H12: further.imag}, len(times))
-    return [before, turned - before]
+    if (response := stacks.response) and response.flows:
+        # A pulse R adds h·(R − 1) to the flow of a term, where h is the row of that term's energy.
+        inputs = response.inputs(Instants(middles, times - value_of(times)))
+        for row, flow in enumerate(response.flows, 4):
+            for k, energy in enumerate(response.row(inputs, flow.part) if flow.part else ()):
+                before[row] += value_of(energy) * before[k]
+                turned[row] += value_of(energy) * turned[k]
+                before[row, k] -= slope_of(energy)
+    return [before + moved, turned - before - moved]
 
 
 def _coincidences(

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.flows import Flow
 from qspin_cli.engine.maps import bloch_of, from_bloch, identity
 from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported
@@ -22,10 +23,13 @@ from qspin_cli.evolution.derivatives.integrands import (
     Integrated,
     OneKey,
     Window,
+    after,
     norm,
     product,
+    rows_as_flows,
 )
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion
+from qspin_cli.evolution.derivatives.response import Response
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -40,7 +44,9 @@ from qspin_cli.maths.arrays import (
     taken,
 )
 from qspin_cli.maths.dual import Dual
+from qspin_cli.model.dressing import largest_gap, seen_by_baths
 from qspin_cli.model.envelopes import NO_KNOTS, Span
+from qspin_cli.model.generator import Generator, Rates
 
 # Neither a panel nor the rest of its window loses more than this exponent, so Y⁻¹ stays below 55.
 MOST_LOSS = 2.0
@@ -69,6 +75,8 @@ class Sensitivity(NamedTuple):
     maps: Dual  # (2, column, time, member), as in `engine.maps`; the slope has the keys in front
     error: Reals  # of any entry of a derivative
     scale: Reals  # ∫‖∂A‖, which about bounds those entries
+    flows: Dual | None = None  # (flow, 4, time, member), as in `Maps`; the keys are in front too
+    energy: float = 0.0  # this times `error` and `scale` are those of the flows
 
 
 def differentiate(
@@ -79,6 +87,7 @@ def differentiate(
     tolerance: float,
     progress: Progress = unreported,
     panels: Plan | None = None,
+    flows: Sequence[Flow] = (),
 ) -> Sensitivity:
     """The maps from the start to the times, and their derivatives by the keys of the motions.
 
@@ -86,21 +95,34 @@ def differentiate(
     generator, if only samples move.
     """
     generator = system.generator
+    if flows and system.columns == 2:  # they are rows of the channel
+        pure = differentiate(system, start, times, motions, tolerance, progress, panels)
+        system = compile_system(replace(generator, relaxation=Rates()))
+        mixed = differentiate(system, start, times, motions, tolerance, flows=flows)
+        error, scale = np.maximum(pure.error, mixed.error), np.maximum(pure.scale, mixed.scale)
+        return mixed._replace(maps=pure.maps, error=error, scale=scale)
     members = max(system.members, times.shape[1], count_members(start))
     span = Span(start, times[-1] if times.shape[1] > 1 else float(times[-1, 0]))
+    energy = _unit_of_energy(generator, span) if flows else 1.0
+
+    def response(own: Generator) -> Response | None:
+        return Response(own, flows, energy) if flows or own.baths else None
+
     sources = [
-        OneKey(motion, generator, span, members)
+        OneKey(motion, response(motion.generator), generator, span, members)
         if isinstance(motion, Motion)
-        else AllSamples(motion, generator)
+        else AllSamples(motion, response(generator), generator)
         for motion in motions
     ]
+    if flows or generator.baths:  # their knots follow H, and so its samples
+        panels = None
     if panels is None:
         cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
         panels = _planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
     if panels.counts.shape[1] > 1:  # all members get equally many between any two knots
         counts = panels.counts.max(axis=1, keepdims=True)
         panels = panels._replace(counts=counts, firsts=np.append(0.0, counts.cumsum()))
-    run, done = _Run(system, panels, times, sources, members), 0
+    run, done = _Run(system, response(generator), panels, times, sources, members), 0
     for block in panels.blocks(run.most):
         run.advance(block, 0)
         done += len(block.segment)
@@ -115,8 +137,19 @@ def differentiate(
             scale[index] += norm(source.kicks.at_outputs).max()
     # The times of nodes and jumps are rounded, while the integrand turns at the fastest rate.
     relative = 4 * run.map_error + float(np.max(span.grain * panels.rate))
-    in_layout = Dual(_as_maps(maps), np.moveaxis(_as_maps(slopes), 2, 0))
-    return Sensitivity(in_layout, run.error + relative * scale, scale)
+    size, error = system.columns, run.error + relative * scale
+    in_layout = Dual(_as_maps(maps[:size]), np.moveaxis(_as_maps(slopes[:size]), 2, 0))
+    if not flows:
+        return Sensitivity(in_layout, error, scale)
+    value, slope = (energy * rows_as_flows(x[size:]) for x in (maps, slopes))
+    largest = energy + float(abs(value).max())
+    return Sensitivity(in_layout, error, scale, Dual(value, np.moveaxis(slope, 2, 0)), largest)
+
+
+def _unit_of_energy(generator: Generator, span: Span) -> float:
+    """A bound on the gap, or 1 if that is 0."""
+    seen = seen_by_baths(generator)
+    return highest(largest_gap(seen, list(seen.segments(*span)))) or 1.0
 
 
 def _planned(
@@ -142,6 +175,7 @@ class _Run:
     def __init__(
         self,
         system: System,
+        response: Response | None,
         panels: Plan,
         times: Reals,
         sources: list[OneKey | AllSamples],
@@ -149,15 +183,18 @@ class _Run:
     ) -> None:
         self._system, self._plan, self._times, self._sources = system, panels, times, sources
         generator, self._spare = system.generator, _MOST_NEW_PANELS + 20 * panels.panels
-        constant = compile_system(replace(generator, losses=())) if generator.losses else system
+        self._response, constant = response, system
+        if generator.losses or generator.baths:
+            constant = compile_system(replace(generator, losses=(), baths=()))
         self._constant_loss = highest(constant.fastest_rate)
         self._earliest, self._latest = times.min(axis=1), times.max(axis=1)
         self._so_far: tuple[Numbers, Numbers] | None = None
         size, keys = system.columns, sum(source.keys for source in sources)
         kind = complex if size == 2 else float
         self.most = max(1, _MOST_NODES // (members * panels.rule.size))
-        self.maps = np.empty((size, size, len(times), members), kind)
-        self.slopes = np.empty((size, size, keys, len(times), members), kind)
+        rows = size + len(response.flows if response else ())
+        self.maps = np.empty((rows, size, len(times), members), kind)
+        self.slopes = np.empty((rows, size, keys, len(times), members), kind)
         self.error, self.scale = np.zeros((2, len(sources)))
         self.map_error = 0.0
 
@@ -173,7 +210,7 @@ class _Run:
         bounds = np.flatnonzero(np.diff(group)) + 1 if group[-1] else ()
         for first, last in pairwise([0, *bounds, len(lost)]):
             own = panels.part(first, last)
-            window = Window(self._system, self._plan, own, self._so_far is None)
+            window = Window(self._system, self._plan, own, self._so_far is None, self._response)
             found = [source.on(window) for source in self._sources]
             errors, pieces = self._judged(found, own)
             if cuts < _MOST_CUTS and 0 < (extra := int(pieces.sum()) - len(pieces)) < self._spare:
@@ -189,10 +226,13 @@ class _Run:
         """The exponent by which Y can shrink over each panel, for the member that loses most."""
         left, width = panels.edges[:-1], np.diff(panels.edges, axis=0)
         lost, rule, generator = self._constant_loss * width, self._plan.rule, self._system.generator
+        nodes = Instants(left + width / 2, width / 2 * rule.nodes[:, None, None])
+        for bath in generator.baths:
+            rates = bath.rates(generator.noiseless.on(nodes)).fastest * bath.switched(nodes)
+            lost = lost + np.tensordot(rule.weights / 2, rates, 1) * width
         for loss in generator.losses:
             first, last = loss.rate.support
             if (acts := (first <= left) & (panels.edges[1:] <= last)).any():
-                nodes = Instants(left + width / 2, width / 2 * rule.nodes[:, None, None])
                 rates = abs(loss.rate.sample(nodes)) * np.ones(nodes.offset.shape)
                 # `decay` acts on both sides of ρ.
                 strength = loss.strength if loss.operator else generator.columns / 2
@@ -230,9 +270,9 @@ class _Run:
         own = taken(window.at_edges, edge)
         maps, integrals = own, np.concatenate([part.until(edge) for part in found], axis=2)
         if self._so_far:
-            maps = product(own, self._so_far[0])
+            maps = after(own, self._so_far[0])
             integrals = product(integrals, self._so_far[0][:, :, None]) + self._so_far[1]
-        slopes = product(own[:, :, None], integrals)
+        slopes = after(own[:, :, None], integrals)
         held = window.holds(times)
         np.copyto(self.maps[..., rows, :], maps[..., : len(times), :], where=held)
         np.copyto(self.slopes[..., rows, :], slopes[..., : len(times), :], where=held)
