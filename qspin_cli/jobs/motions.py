@@ -6,6 +6,7 @@ it. A table's samples are too many for that, and are listed with the waves that 
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from qspin_cli.evolution.derivatives.response import Input
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.generator import H11, IMAGINARY_H12, REAL_H12, Generator, Process, Summand
+from qspin_cli.model.smoothing import Smoothed
 from qspin_cli.model.table import Table
 from qspin_cli.model.wave import StepWave, Wave
 from qspin_cli.noise.realizations import Realizations
@@ -74,9 +76,9 @@ def free_samples(case: Case, name: str, imaginary: bool) -> FreeSamples:
     count = len(term.samples)
     for summand, feeds in _made_from(case, name.removesuffix(".samples"), term):
         wave, norm = summand.coefficient, None
-        assert isinstance(wave, Wave) and isinstance(wave.envelope, Table)
+        assert isinstance(wave, Wave) and isinstance(wave.envelope, Table | Smoothed)
         if term.area is not None:
-            norm = wave.envelope.area_gradient(count)
+            norm = cast(Table, _table_of(wave)).area_gradient(count)
         elif isinstance(wave, StepWave) and term.angle is not None:
             norm = wave.envelope.integral_gradient(count, *wave.window)
         if term.mixer:  # under a real table it is a plain cosine, but not for the imaginary parts
@@ -112,5 +114,11 @@ def _made_from(case: Case, path: str, term: Term) -> list[tuple[Summand, Input]]
     return [
         (Generator(0.0, 0.0, losses=(loss,)).summands[0], ("loss", place))
         for place, loss in enumerate(generator.losses)
-        if getattr(loss.rate.envelope, "coefficients", None) is mark
+        if (table := _table_of(loss.rate)) and table.coefficients is mark
     ]
+
+
+def _table_of(wave: Wave) -> Table | None:
+    """Its envelope before any smoothing, if that is a table."""
+    envelope = wave.envelope.table if isinstance(wave.envelope, Smoothed) else wave.envelope
+    return envelope if isinstance(envelope, Table) else None

@@ -10,6 +10,7 @@
 | `wave`        | A coefficient that is amplitude × envelope × carrier                 |
 | `envelopes`   | What every envelope gives, and those that have a closed form         |
 | `table`       | An envelope through samples                                          |
+| `smoothing`   | A table or a square, convolved with a Gaussian                       |
 | `formula`     | An envelope that is an expression in t                               |
 | `noise`       | A coefficient that is a realization of one of the `spectra`          |
 | `periodicity` | Whether a generator repeats, and how soon                            |

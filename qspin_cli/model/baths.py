@@ -151,14 +151,14 @@ class Bath:
         return np.where(omega > 0, both[0], self.zero), np.where(omega > 0, both[1], self.zero)
 
     @cached_property
-    def _vector(self) -> tuple[Parameter, Parameter, Parameter]:
+    def vector(self) -> tuple[Parameter, Parameter, Parameter]:
         """a, of A = a0 + a·σ."""
         (A11, A12), (A21, A22) = self.operator
         return (A12 + A21).real / 2, (A21 - A12).imag / 2, (A11 - A22).real / 2
 
     def rates(self, H: Entries) -> DressedRates:
         """Its rates between the eigenstates of H, without the `switch`."""
-        field, gap, a = H.field, H.gap, self._vector
+        field, gap, a = H.field, H.gap, self.vector
         length = gap
         if (closed := value_of(gap) == 0).any():
             x, y, z = (np.where(closed, own, other) for own, other in zip(a, field, strict=True))

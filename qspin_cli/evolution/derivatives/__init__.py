@@ -8,7 +8,8 @@ edge that moves adds a δ-function.
 |--------------|----------------------------------------------------------------------------|
 | `motion`     | What a key moves, and the δ-functions of jumps, ideal pulses and times     |
 | `response`   | What is not linear in f: baths, and flows as further rows of the channel   |
-| `integrands` | The quadrature on a window of panels, for one key or all samples of a table |
+| `integrands` | The quadrature on a window of panels, and the integrand of one key          |
+| `samples`    | The integrands of all samples of a table                                   |
 | `walk`       | Joins the windows by the product rule. Start at `differentiate`            |
 
 Matrices are kept as *stacks*, of the shape (row, column, ...), so that NumPy runs along their long

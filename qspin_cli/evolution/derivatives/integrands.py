@@ -1,4 +1,4 @@
-"""∫Y⁻¹·∂A·Y over the panels of a window: for one key, or for all the samples of a table.
+"""∫Y⁻¹·∂A·Y over the panels of a window, and its integrand for one key.
 
 A window is a few panels in a row, and its Y counts from their first edge. Under loss Y⁻¹ grows
 without limit, so a window is kept short enough for it to stay tame.
@@ -6,7 +6,7 @@ without limit, so a window is kept short enough for it to stay tame.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
@@ -17,8 +17,8 @@ from qspin_cli.engine.maps import channel_of
 from qspin_cli.engine.plan import Panels, Plan
 from qspin_cli.engine.sweep import Wanted, sweep
 from qspin_cli.engine.system import System
-from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
-from qspin_cli.evolution.derivatives.response import Input, Response
+from qspin_cli.evolution.derivatives.motion import Motion, kicks_of
+from qspin_cli.evolution.derivatives.response import Response
 from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
@@ -34,9 +34,6 @@ from qspin_cli.maths.arrays import (
 from qspin_cli.maths.dual import Dual, linearly, value_of
 from qspin_cli.model.envelopes import Span, Support
 from qspin_cli.model.generator import Generator, Process, Summand
-from qspin_cli.model.hamiltonian import Entries
-from qspin_cli.model.table import Table
-from qspin_cli.model.wave import Wave
 
 _ALL = slice(None)
 
@@ -209,6 +206,17 @@ class Window:
         tails = np.abs(sums[:, :, 1:].view(float)).reshape(2 * math.prod(self.shape), len(half), -1)
         return sums[:, :, 0] * half, 2 * tails.max(axis=0).max(axis=1) * half.max(axis=1)
 
+    def weighted(self, factors: Factors, part: slice) -> Numbers:
+        """The terms of `integrals` before they are summed, (·, ·, node, panel, member)."""
+        total = np.zeros(self._maps[:, :, :, part].shape, self._maps.dtype)
+        for process, factor in factors.items():
+            if isinstance(process, OnNodes):
+                total += factor * process.conjugated
+                continue
+            for row, column, entry in process.entries[self.size]:
+                total += entry * factor * self._outer(row, column)[:, :, :, part]
+        return np.asarray(total * (self._rows[0, :, None, None] * self.half[part]))
+
     def _outer(self, row: int, column: int) -> Numbers:
         """Y⁻¹·E·Y, for the matrix E that has a 1 there."""
         if (row, column) not in self._outers:
@@ -265,19 +273,19 @@ class Integrated(NamedTuple):
     kicks: float = 0.0  # the same for the δ-functions
 
 
-def _supports(summands: Sequence[Summand]) -> Reals:
+def supports_of(summands: Sequence[Summand]) -> Reals:
     """The first and the last time at which each acts for any member, shape (2, summand)."""
     ends = [(np.min(first), np.max(last)) for first, last in (x.support for x in summands)]
     return np.array(ends).reshape(-1, 2).T
 
 
-def _meeting(supports: Reals, window: Window) -> list[int]:
+def meeting(supports: Reals, window: Window) -> list[int]:
     """The indices of the supports that reach into the window."""
     meets = (supports[0] < window.edges[-1].max()) & (supports[1] > window.edges[0].min())
     return list(np.flatnonzero(meets))
 
 
-def _summed(integrals: Numbers) -> Numbers:
+def up_to_edges(integrals: Numbers) -> Numbers:
     """From integrals over the panels to those up to each edge."""
     *front, panels, members = integrals.shape
     sums = np.zeros((*front, panels + 1, members), integrals.dtype)
@@ -296,7 +304,7 @@ class OneKey:
         """The `response` is that of the motion's generator."""
         self._response = response if response and response.moves else None
         self._summands = [summand for summand in motion.generator.summands if summand.moves]
-        self._supports = _supports(self._summands)
+        self._supports = supports_of(self._summands)
         self.kicks = kicks_of(motion, response, actual, span, members)
 
     def cuts(self, span: Span) -> list[Reals]:
@@ -308,7 +316,7 @@ class OneKey:
     def on(self, window: Window) -> Integrated:
         factors = self._factors(window)
         integrals, tails = window.integrals(factors, _ALL)
-        sums, kicked = _summed(integrals), 0.0
+        sums, kicked = up_to_edges(integrals), 0.0
         if self.kicks and (held := window.holds(self.kicks.times)).any():
             rows = held.any(axis=1)
             edge = window.edge_at(self.kicks.times[rows])
@@ -322,7 +330,7 @@ class OneKey:
     def _factors(self, window: Window) -> Factors:
         """∂A on the nodes, as the factor of each matrix."""
         factors: Factors = {}
-        for index in _meeting(self._supports, window):
+        for index in meeting(self._supports, window):
             summand = self._summands[index]
             if not (found := window.within(summand.support)):
                 continue
@@ -340,100 +348,3 @@ class OneKey:
             if isinstance(stack, Dual):
                 factors[window.on_nodes(stack.slope, _ALL)] = np.ones(1)
         return factors
-
-
-class AllSamples:
-    """The integrands of all samples of a table.
-
-    The integrals are taken once for each power of a piece, however many samples there are.
-    """
-
-    kicks = None
-
-    def __init__(self, samples: FreeSamples, response: Response | None, actual: Generator) -> None:
-        self._samples, self.keys, self._response = samples, samples.keys, response
-        self._summands = [wave.summand for wave in samples.waves]
-        if noise := actual.coupling_noise:
-            self._summands = [replace(x, noise=noise) if x.imaginary else x for x in self._summands]
-        self._supports = _supports(self._summands)
-
-    def cuts(self, span: Span) -> list[Reals]:
-        """The times that must be edges of panels, beyond those that the engine plans."""
-        if self._response and any(wave.feeds[0] in Entries._fields for wave in self._samples.waves):
-            self._response.refuse_jumps_of_densities()
-        return [edges for summand in self._summands for edges in summand.edges(span)]
-
-    def on(self, window: Window) -> Integrated:
-        tails, actions = np.zeros((2, window.panels))
-        met = _meeting(self._supports, window)
-        parts = [self._of_wave(window, index, tails, actions) for index in met]
-
-        def until(edge: Integers) -> Numbers:
-            shape = (*window.shape, self.keys, len(edge), window.members)
-            found = [part(edge) for part in parts if part]
-            return sum(found[1:], found[0]) if found else np.zeros(shape, window.at_edges.dtype)
-
-        return Integrated(until, tails, actions)
-
-    def _of_wave(
-        self, window: Window, index: int, tails: Reals, actions: Reals
-    ) -> Callable[[Integers], Numbers] | None:
-        """`Integrated.until` for one of the waves. Adds to the tails and the actions."""
-        summand, free = self._summands[index], self._samples.waves[index]
-        if not (found := window.within(summand.support)):
-            return None
-        (part, instants, inside), wave = found, summand.coefficient
-        assert isinstance(wave, Wave) and isinstance(wave.envelope, Table)
-        table = wave.envelope
-        powers, count = len(table.coefficients), self._samples.samples
-        x = table.place(instants)[1] if powers > 1 else 1.0
-
-        responses = self._responses(window, free.feeds, instants, part)
-
-        def felt(envelope: Numbers) -> Factors:
-            factors = Factors(summand.by_process(summand.carrying(instants, envelope)))
-            if responses:  # they see no noise
-                quiet = wave.carrying(instants, envelope)
-                factors |= zip(responses, (quiet.real, quiet.imag), strict=False)
-            return {G: factor for G, factor in factors.items() if factor.any()}
-
-        by_part = []
-        for unit in (1.0, 1j)[: 1 + self._samples.imaginary]:
-            envelope, by_power = unit * inside, []
-            actions[part] += window.action(felt(envelope), part)
-            for power in range(powers):
-                envelope = envelope * x if power else envelope
-                integrals, tail = window.integrals(felt(envelope), part)
-                by_power.append(integrals)
-            by_part.append(by_power[::-1])
-            tails[part] += tail
-        sums = _summed(np.array(by_part))  # (part, power, ·, ·, edge, member)
-        length = part.stop - part.start
-        knots = np.clip(window.edge_at(table.knot_rows) - part.start, 0, length)
-        if free.norm is not None:
-            whole = _summed(window.integrals(felt(table.sample(instants) * inside), part)[0])
-
-        def until(edge: Integers) -> Numbers:
-            own = np.clip(edge - part.start, 0, length)
-            by_piece = np.diff(taken(sums, np.minimum(knots[:, None], own)), axis=4)
-            each = table.by_sample(count, by_piece.transpose(1, 4, 2, 3, 0, 5, 6))
-            each = each.transpose(1, 2, 3, 0, 4, 5).reshape(*window.shape, self.keys, len(own), -1)
-            if free.norm is None:
-                return each
-            shares = np.concatenate([free.norm.real, free.norm.imag])[: self.keys, None]
-            return np.asarray(each - shares * taken(whole, own)[:, :, None])
-
-        return until
-
-    def _responses(
-        self, window: Window, fed: Input, instants: Instants, part: slice
-    ) -> list[OnNodes]:
-        """How baths and flows change with a wave's real part, and on the coupling its imaginary."""
-        if not self._response:
-            return []
-        moved = [fed, (fed[0], None)]
-        if self._response.sums.keys().isdisjoint(moved):
-            return []
-        inputs = self._response.inputs(instants)
-        units = (1.0, 1j)[: 1 + (fed[0] == "H12")]
-        return [window.on_nodes(self._response.along(inputs, moved, u), part) for u in units]

@@ -28,6 +28,7 @@ from qspin_cli.maths.dual import holds_dual, slope_of, value_of
 from qspin_cli.model.envelopes import Span
 from qspin_cli.model.generator import H11, IMAGINARY_H12, REAL_H12, Generator, Process, Summand
 from qspin_cli.model.hamiltonian import Entries, just_after
+from qspin_cli.model.smoothing import Smoothed
 from qspin_cli.model.table import Table
 from qspin_cli.model.wave import IdealPulse, StepWave, Turn, Wave
 
@@ -71,14 +72,14 @@ class FreeSamples(NamedTuple):
         found = {name: np.zeros((self.keys, *times.shape)) for name in Entries._fields}
         for summand, norm, (entry, own) in self.waves:
             wave, instants = summand.coefficient, just_after(times)
-            assert isinstance(wave, Wave) and isinstance(table := wave.envelope, Table)
+            assert isinstance(wave, Wave) and isinstance(wave.envelope, Table | Smoothed)
             first, last = wave.support
             acts = (first <= instants.base) & (instants.base < last)
             if isinstance(wave, StepWave):
                 acts = acts & (times > self.start)
             if entry not in found or part not in (None, own) or not acts.any():
                 continue
-            weights = table.weights(self.samples, instants) * acts
+            weights = wave.envelope.weights(self.samples, instants) * acts
             units = (1.0, 1j)[: 1 + self.imaginary]
             slopes = np.concatenate([wave.carrying(instants, unit * weights) for unit in units])
             if norm is not None:
@@ -244,7 +245,7 @@ def _around_turns(motion: Motion, stacks: _Stacks, moved: Numbers, middles: Real
         # A pulse R adds h·(R − 1) to the flow of a term, where h is the row of that term's energy.
         inputs = response.inputs(Instants(middles, times - value_of(times)))
         for row, flow in enumerate(response.flows, 4):
-            for k, energy in enumerate(response.row(inputs, flow.part) if flow.part else ()):
+            for k, energy in enumerate(response.row(inputs, flow.part) if flow.turns else ()):
                 before[row] += value_of(energy) * before[k]
                 turned[row] += value_of(energy) * turned[k]
                 before[row, k] -= slope_of(energy)

@@ -80,14 +80,13 @@ class Response:
         for rate, process in self._jumps(inputs):
             G = linearly(lambda x: x.reshape(*zero.shape[:-1], -1), process.matrices[4])
             relaxation = relaxation + rate * G
-        parts = {Flow.heat(bath=name): own for name, own in baths.items()}
-        parts[Flow.relaxation()] = relaxation
-        all_loss, rows = dissipator + relaxation, []
+        rows = []
         for flow in self.flows:
             energy = self.row(inputs, flow.part)
-            A = parts.get(flow, all_loss)
+            chosen = (own for name, own in baths.items() if flow.goes_through(name))
+            A = sum(chosen, relaxation if flow.relaxes else zero)
             row = [sum(energy[i] * A[i, j] for i in range(1, 4)) for j in range(4)]
-            if flow.part is not None:  # the Bloch vector also turns about the field
+            if flow.turns:  # the Bloch vector also turns about the field
                 for j in range(3):
                     turn = energy[1 + (j + 1) % 3] * H.field[j - 1]
                     row[1 + j] = row[1 + j] + turn - energy[1 + (j - 1) % 3] * H.field[j - 2]

@@ -19,7 +19,6 @@ from qspin_cli.engine.plan import Panels, Plan, plan
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.engine.system import System, compile_system
 from qspin_cli.evolution.derivatives.integrands import (
-    AllSamples,
     Integrated,
     OneKey,
     Window,
@@ -30,6 +29,7 @@ from qspin_cli.evolution.derivatives.integrands import (
 )
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion
 from qspin_cli.evolution.derivatives.response import Response
+from qspin_cli.evolution.derivatives.samples import AllSamples
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
