@@ -80,7 +80,7 @@ def _sums(modes: Modes, baths: Sequence[Bath], count: int, members: int) -> Real
     omega = modes.quasi_energy[1] - modes.quasi_energy[0] - quanta
     found = np.empty((3, len(baths), 5, members))
     for place, bath in enumerate(baths):
-        x, y, z = bath._vector
+        x, y, z = bath.vector
         between, within = (x * v[0] + y * v[1] + z * v[2] for v in (across, axis))
         doubt = 2 * error * np.sqrt(x * x + y * y + z * z)
         falling, rising, staying = (bath.spectrum(each) for each in (omega, -omega, -quanta))
