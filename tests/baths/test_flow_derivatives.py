@@ -8,6 +8,7 @@ from qspin_cli.case.paths import with_value
 from qspin_cli.case.tables.samples import Samples
 from qspin_cli.case.variables import value_at
 from qspin_cli.evolution import Flow, Walk
+from qspin_cli.evolution.derivatives.walk import differentiate
 from qspin_cli.jobs.motions import free_samples, motion_of, walked
 from qspin_cli.maths.dual import Dual, slope_of
 
@@ -44,7 +45,7 @@ def check(keys, names, flows, stencil=CENTRAL):
             cases, direction = [case.at(**{name: value + k * STEP}) for k in stencil], np.ones(1)
             H = motion.generator.hamiltonian_at(motion.times)
             H = np.array([[slope_of(x) + 0 * times for x in H]])
-        found = walk.derivative(times, [motion], flows=flows)
+        found = differentiate(walk.system, case.start, times, [motion], 1e-12, flows=flows)
         others = [solved(other, flows) for other in cases]
         for place, slope in enumerate((found.maps.slope, found.flows.slope, H)):
             expected = sum(w * x[place] for w, x in zip(stencil.values(), others, strict=True))

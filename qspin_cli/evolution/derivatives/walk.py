@@ -118,7 +118,7 @@ def differentiate(
         panels = None
     if panels is None:
         cuts = [times[:-1], *(cut for source in sources for cut in source.cuts(span))]
-        panels = _planned(system, *span, tolerance, [cut for cut in cuts if len(cut)])
+        panels = _planned(system, *span, tolerance, [cut for cut in cuts if len(cut)], bool(flows))
     if panels.counts.shape[1] > 1:  # all members get equally many between any two knots
         counts = panels.counts.max(axis=1, keepdims=True)
         panels = panels._replace(counts=counts, firsts=np.append(0.0, counts.cumsum()))
@@ -153,13 +153,18 @@ def _unit_of_energy(generator: Generator, span: Span) -> float:
 
 
 def _planned(
-    system: System, start: Parameter, stop: Parameter, tolerance: float, cuts: list[Reals]
+    system: System,
+    start: Parameter,
+    stop: Parameter,
+    tolerance: float,
+    cuts: list[Reals],
+    flows: bool,
 ) -> Plan:
     """The engine's panels, with edges at these cuts, each of the shape (cut, member or 1)."""
     every = joined(cuts) if cuts[1:] else cuts[0] if cuts else NO_KNOTS
     if len(every):
         every = np.unique(every) if every.shape[1] == 1 else np.sort(every, axis=0)
-    return plan(system, start, stop, tolerance, every)
+    return plan(system, start, stop, tolerance, every, flows=flows)
 
 
 def _as_maps(stack: Numbers) -> Complexes:
