@@ -66,12 +66,12 @@ class BathRange(NamedTuple):
         if rate > MOST_RATE:
             how = "the gap is 0" if rate * _CLOSED > 1 else f"it is {rate:.2g} times the gap"
             found.append(
-                f"the baths' rate is not small against the gap: at t = {at_rate:.6g} {how}, so the"
+                f"the baths' rate is not small against the gap: near t = {at_rate:.4g} {how}, so the"
                 " secular approximation may fail; weaken the baths, or use 'relaxation'"
             )
         if speed > MOST_SPEED:
             found.append(
-                f"H changes too fast for baths in the instantaneous basis: at t = {at_speed:.6g},"
+                f"H changes too fast for baths in the instantaneous basis: near t = {at_speed:.4g}"
                 f" |dH/dt| is {speed:.2g} times the square of the gap; sweep more slowly, or for a"
                 " periodic drive use 'basis: floquet'"
             )
