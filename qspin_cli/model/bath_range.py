@@ -66,8 +66,8 @@ class BathRange(NamedTuple):
         if rate > MOST_RATE:
             how = "the gap is 0" if rate * _CLOSED > 1 else f"it is {rate:.2g} times the gap"
             found.append(
-                f"the baths' rate is not small against the gap: near t = {at_rate:.4g} {how}, so the"
-                " secular approximation may fail; weaken the baths, or use 'relaxation'"
+                f"the baths' rate is not small against the gap: near t = {at_rate:.4g} {how}, so"
+                " the secular approximation may fail; weaken the baths, or use 'relaxation'"
             )
         if speed > MOST_SPEED:
             found.append(
