@@ -308,7 +308,9 @@ def _of_axes(keys: dict[str, Reals], along: Quantity | None, scope: _Scope) -> d
 def _of_key(key: str, value: complex | Numbers, dictionary: str) -> _Entry:
     """A key's number, a table's samples, or one of a dictionary's columns of equal length."""
     counted = key if key.endswith(".samples") else dictionary
-    return _Entry(np.asarray(value), Quantity(f"{counted}.index" if np.ndim(value) else ""))
+    is_an_error = (dictionary, key) == ("data", "sigma")
+    dimensions, unit = f"{counted}.index" if np.ndim(value) else "", f"[{key}]" * (not is_an_error)
+    return _Entry(np.asarray(value), Quantity(dimensions, unit=unit))
 
 
 def _observed(name: str, like: Quantity, scope: _Scope) -> Quantity:

@@ -16,6 +16,7 @@ import numpy as np
 
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.case import Case
+from qspin_cli.case.kinds import require_kind
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Reals
@@ -57,10 +58,11 @@ def sampled_drive(case: Case, interval: object, flag: str) -> SampledDrive:
     Messages call the interval by the name of its `flag`.
     """
     problems = Problems()
-    with problems.under(flag):
+    with problems.under(flag), case.reading():
         if interval is None:
             raise InputError("is missing; the table of the drive needs the time between samples")
-        dt = float(numbers.positive(interval))
+        require_kind(case, "t", typed := numbers.positive(interval))
+        dt = float(typed)
     problems.raise_any()
     generator = case.generator()
     if case.scan or case.stop is None:

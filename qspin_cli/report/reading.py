@@ -32,6 +32,7 @@ def facts_of(case: Case, core_seconds: float, warnings: Sequence[str]) -> Facts:
         "relaxation": _constant_rates(case),
         "losses": dict(_losses(case)),
         "baths": {bath.name: _bath_facts(bath) for bath in case.baths or ()},
+        "time_unit": case.time_unit,
         "times": case.stop is not None,
         "floquet": bool(case.floquet),
         "observe": case.observe.plain() if case.observe else [],
@@ -50,6 +51,8 @@ def lines_of(name: str, facts: Facts) -> Iterator[str]:
         kind = "set of Floquet modes"
     work = duration(facts["core_seconds"])
     yield f"{name}: a valid {kind} of case {facts['case']}, about {work} of work"
+    if unit := facts["time_unit"]:
+        yield f"  below, times are in {unit}, rates in 1/{unit}, and frequencies in rad/{unit}"
     if observed := facts["observe"]:
         if isinstance(observed, dict):
             observed = [key if key == text else f"{key} = {text}" for key, text in observed.items()]

@@ -35,7 +35,7 @@ def write_result(group: h5py.Group, result: AnyResult) -> None:
     """Fills a case's group. The `spec` that it has by then gives the datasets their units."""
     group.attrs["kind"] = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
     spec = group.attrs.get("spec", "")
-    _write(group, StoredCase(spec if "\ntime_unit:" in spec else "").tree(result), {})
+    _write(group, StoredCase(spec if "time_unit" in spec else "").tree(result), {})
 
 
 def _write(stored: h5py.Group, group: Group, above: Mapping[str, h5py.Dataset]) -> None:

@@ -2,18 +2,26 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
+from qspin_cli.case import kinds
 from qspin_cli.case.case import Case
 from qspin_cli.case.files import from_yaml
-from qspin_cli.observe.datasets import Group, Unit, tree_of
+from qspin_cli.observe.datasets import UNKNOWN, Group, Unit, tree_of
 from qspin_cli.observe.records import Record
 
 # The keys of the paper's four cases. With one of the first set, it is more than a Rabi drive.
 _PAPERS_OWN = {"noise", "pulse", "series", "approximations"}
 _PAPERS = {"name", "parameters", "S0", "S1", "g", "e0", "omega0", "omega", "decay", "initial"}
-_PAPERS |= {"time", "tolerance", "scan", "case", *_PAPERS_OWN}
+_PAPERS |= {"time_unit", "time", "tolerance", "scan", "case", *_PAPERS_OWN}
 _OF_A_BATTERY = r"\b(delta_E|ergotropy|fluctuation)\b|\bmaximize: (energy|power)\b"
+
+# How a result holds each kind of quantity. {} is the unit of time.
+_STORED = {
+    **dict.fromkeys(("energy", "frequency", "drive"), "rad/{}"),
+    **dict.fromkeys(("time", "per frequency"), "{}"),
+    **{"rate": "1/{}", "power": "rad/{}^2", "time²": "{}^2", "angle": "rad"},
+}
 
 
 @dataclass
@@ -69,10 +77,41 @@ class StoredCase:
     def tree(self, result: Record, typed: bool = False) -> Group:
         """The result's datasets with their units: as they are stored, or as they were `typed`."""
         tree = tree_of(result, self.redefined)
-        return (
-            tree.in_units(lambda kind: self.unit(kind, typed)) if "time_unit" in self.keys else tree
-        )
+        if "time_unit" not in self.keys:
+            return tree
+        return tree.in_units(cache(lambda kind: self.unit(kind, typed)))
 
     def unit(self, kind: str, typed: bool = True) -> Unit:
-        """The unit for a `Quantity`'s kind."""
-        return Unit()
+        """The unit of a `Quantity`'s kind, such as "time", "[g]" or a derivative's "energy/[g]"."""
+        if "time_unit" not in self.keys:
+            return Unit()
+        above, is_a_slope, key = kind.rpartition("/[")
+        if is_a_slope:
+            is_known = above != UNKNOWN and kinds.kind_of(self.case, key[:-1])
+            return (
+                _ratio(self.unit(above, typed), self.unit(f"[{key}", typed)) if is_known else Unit()
+            )
+        if kind == "power" and typed:
+            return _ratio(self.unit("energy"), self.unit("time"))
+        found = (kinds.typed_unit(self.case, path) for path in self._paths_like(kind))
+        if typed and (unit := next(filter(None, found), None)):
+            return Unit(unit.name, unit.factor)
+        if kind.startswith("["):
+            return Unit(kinds.stored_unit(self.case, kind[1:-1]))
+        return Unit(_STORED.get(kind, "").format(self.case.time_unit))
+
+    def _paths_like(self, kind: str) -> list[str]:
+        """The keys whose typed unit suits this kind, the best first."""
+        case = self.case
+        if kind not in ("energy", "frequency", "drive"):
+            return ["t"] if kind == "time" else [kind[1:-1]] * kind.startswith("[")
+        drives = ["g", *(f"coupling.{place}.amplitude" for place in range(len(case.coupling)))]
+        levels = [*(case.scan.names if case.scan else ()), "S1", "S0", "omega", "omega0", "e0"]
+        paths = drives + levels if kind == "drive" else levels + drives
+        return [path for path in paths if kinds.kind_of(case, path) is kinds.FREQUENCY]
+
+
+def _ratio(above: Unit, below: Unit) -> Unit:
+    divisor = f"({below.name})" if "/" in below.name else below.name
+    name = f"{above.name or 1}/{divisor}" if divisor else above.name
+    return Unit("" if above.name == below.name else name, above.factor / below.factor)

@@ -32,7 +32,7 @@ class Drives:
         lasting = tuple(term for term in generator.coupling if not isinstance(term, IdealPulse))
         self._instants = np.array([term.window[1] for term in ideal if term.window[1] <= stop])
         self._generator, self._span = replace(generator, coupling=lasting), (case.start, stop)
-        self._time, self._energy = stored.unit("time"), stored.unit("energy")
+        self._time, self._energy = stored.unit("time"), stored.unit("drive")
         self._rate = stored.unit("rate")
 
     def draw(self, axes: Axes) -> None:
@@ -46,7 +46,7 @@ class Drives:
             left.append(with_unit("$H_{12}$", self._energy.name))
         for (label, rate), colour in zip(rates.items(), cycle((PURPLE, *OTHERS[2:]))):
             axes.plot(x, rate, "--", color=colour, linewidth=0.9, label=label, rasterized=True)
-        axes.set_ylabel("\n".join(left + [with_unit("loss", self._rate.name)] * bool(rates)))
+        axes.set_ylabel(",\n".join(left + [with_unit("loss", self._rate.name)] * bool(rates)))
         if len(self._instants):
             full_height = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             marks = self._instants / self._time.factor

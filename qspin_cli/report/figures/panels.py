@@ -170,12 +170,12 @@ def _decades(dataset: Dataset) -> tuple[float, float] | None:
 def is_over_decades(axis: Axis) -> bool:
     """Whether most of a list of frequencies or delays lies near its low end.
 
-    A scanned key's values must also grow by one factor, as those of a range that ends in `:log`.
+    Times and a scanned key must also grow by one factor, as in a range that ends in `:log`.
     """
     ticks = np.sort(axis.ticks)
-    if ticks[0] <= 0 or (axis.key == "t" and not axis.scanned):
+    if ticks[0] <= 0:
         return False
-    if axis.scanned:
+    if axis.scanned or axis.key == "t":
         ratios = ticks[1:] / ticks[:-1]
         return len(ticks) > 2 and ticks[-1] >= 10 * ticks[0] and np.allclose(ratios, ratios[0])
     return bool(np.median(ticks) < ticks[-1] / 10)

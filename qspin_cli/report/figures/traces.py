@@ -32,7 +32,8 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     )
     above = [g for g in groups if g[0].path[0] in ("observed", "battery")]
     others = groups[len(above) :]
-    has_P = not (view.is_uncoupled and above)
+    is_observed = any(np.allclose(d.values, view.main.values, 0, 1e-9) for d in view.observed)
+    has_P = not (above and (view.is_uncoupled or (is_observed and not _has_company(view, trace))))
     has_residuals = bool(
         _formulas(trace) or (view.shows_energy and trace.ode and len(trace.ode.t) > 1)
     )
@@ -58,6 +59,11 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     return figure.axes[0]
 
 
+def _has_company(view: View, trace: Trace) -> bool:
+    """Whether the panel of P holds anything else."""
+    return bool(trace.realizations or trace.steady or view.of_initial or _formulas(trace))
+
+
 def _against_time(
     figure: SubFigure,
     heights: list[float],
@@ -80,7 +86,10 @@ def _against_time(
         handles, labels = main.get_legend_handles_labels()
         if len(labels) > 1 or trace.realizations:
             figure.legend(handles, labels, loc="outside lower center", ncols=4, fontsize=8)
-    every[-1].set_xlabel(panels.named(view.main.axes[0]))
+    (t,) = view.main.axes
+    every[-1].set_xlabel(panels.named(t))
+    if panels.is_over_decades(t):
+        every[-1].set(xscale="log", xlim=(t.ticks.min(), t.ticks.max()))
 
 
 def _probability(axes: Axes, view: View, trace: Trace) -> None:
