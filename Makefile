@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 PARALLEL ?= -n auto --maxprocesses 4 --dist loadfile
 KERNEL = $(wildcard qspin_cli/engine/c/*)
 
-.PHONY: run test lint bench test-lowest clean
+.PHONY: run test lint bench wheels test-lowest clean
 
 run: $(VENV)/has-plot
 	$(BIN)/qspin solve cases.yaml --plot
@@ -21,6 +21,10 @@ lint: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# A Linux wheel and a Windows wheel, in dist/. The second needs MinGW-w64's GCC.
+wheels: $(VENV)/has-wheels
+	$(BIN)/python .ci/wheels.py
 
 # The tests, on the oldest dependencies that pyproject.toml allows.
 test-lowest:

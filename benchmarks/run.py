@@ -23,7 +23,8 @@ def main() -> None:
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
     libraries = (
-        f"{n} {installed.get(n, 'missing')}" for n in ("qspin", "numpy", "scipy", "qutip", "heyoka")
+        f"{n} {installed.get(n, 'missing')}"
+        for n in ("qspin-cli", "numpy", "scipy", "qutip", "heyoka")
     )
     print(f"Python {platform.python_version()} on {platform.machine()};", ", ".join(libraries))
     with one_thread():

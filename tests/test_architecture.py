@@ -42,7 +42,6 @@ UNKNOWN_TO = {
     "case": {
         "click",
         "rich",
-        "h5py",
         "qspin_cli.evolution",
         "qspin_cli.engine",
     },

@@ -8,7 +8,7 @@ from contextlib import suppress
 from qspin_cli.case.problems import InputError
 from qspin_cli.engine.kernels import UnknownKernel
 from qspin_cli.model import StreamChanged
-from qspin_cli.report.terminal import tell
+from qspin_cli.report.terminal import is_closed_pipe, tell
 from qspin_cli.running.signals import Stopped, discard_output
 from qspin_cli.storage.safety import NO_ROOM
 
@@ -18,7 +18,7 @@ FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141
 
 def report(error: BaseException) -> int:
     """Says what happened, with any notes added on the way up, and returns the status."""
-    if isinstance(error, BrokenPipeError):
+    if is_closed_pipe(error):
         # Python would complain again when it flushes on exit.
         discard_output(sys.stdout.fileno())
         return CLOSED_PIPE

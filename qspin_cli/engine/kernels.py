@@ -4,6 +4,7 @@ Importing this imports no NumPy, so that `qspin --version` stays quick.
 """
 
 import os
+import sys
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -52,11 +53,13 @@ def slow_path_advice() -> str | None:
     """What to tell a user who is on the NumPy path, if that is so."""
     if chosen() != NUMPY:
         return None
-    remedy = (
-        "unset QSPIN_KERNEL"
-        if _compiled()
-        else "install a C compiler (GCC or Clang) and Python's headers, and install qspin again"
-    )
+    remedy = "install a C compiler (GCC or Clang) and Python's headers, and install qspin again"
+    if _compiled():
+        remedy = "unset QSPIN_KERNEL"
+    elif sys.platform == "win32":  # Microsoft's compiler cannot build the kernel
+        remedy = (
+            "install qspin-cli's win_amd64 wheel, which 'make wheels' builds on Linux or in WSL"
+        )
     return f"running on the NumPy kernel, which is about {NUMPY_SLOWDOWN} times slower; {remedy}"
 
 

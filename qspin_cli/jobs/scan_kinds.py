@@ -195,8 +195,9 @@ class OverFiniteTime(ScanKind):
             return None
         for name in self.names:
             found = re.fullmatch(r"((?:level|coupling)\.\d+)\.stop", name)
-            # With an area, the pulse's height would depend on its end.
-            if found and self._corners[0][0].terms()[found[1]].area is None:
+            term = self._corners[0][0].terms()[found[1]] if found else None
+            # With an area the pulse's height would depend on its end, and if smoothed its shape.
+            if term and term.area is None and getattr(term, "smooth", None) is None:
                 return name
         return None
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from qspin_cli.maths.arrays import Flags, Parameter, Reals
 from qspin_cli.model import StreamChanged
+from qspin_cli.version import HOW_TO_UPGRADE
 
 # Realizations are drawn in tiles of this many. Changing it changes what every seed means.
 _TILE = 64
@@ -281,7 +282,7 @@ def _check_stream() -> None:
     if not np.allclose(found, _FINGERPRINT, rtol=1e-12, atol=0):
         raise StreamChanged(
             f"noise.seed: NumPy {np.__version__} draws other normal numbers than those that qspin's"
-            " seeds stand for; upgrade qspin, install 'numpy<2.5', or give noise.Z"
+            f" seeds stand for; install 'numpy<2.5', give noise.Z, or {HOW_TO_UPGRADE}"
         )
 
 

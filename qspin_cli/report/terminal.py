@@ -1,6 +1,7 @@
 """Standard output and standard error. Nothing printed here is ever read as markup."""
 
 import codecs
+import errno
 import io
 import json
 import math
@@ -56,6 +57,12 @@ def _transliterate(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error("qspin", _transliterate)
+
+
+def is_closed_pipe(error: BaseException) -> bool:
+    """Whether the reader of a stream has gone. Windows calls that an invalid argument."""
+    unnamed = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    return isinstance(error, BrokenPipeError) or (unnamed and sys.platform == "win32")
 
 
 def prepare_streams() -> None:
@@ -152,7 +159,7 @@ def tell(kind: str, text: str) -> None:
                 flush=True,
             )
         except OSError as error:  # a log on a full disk must not end the run
-            if isinstance(error, BrokenPipeError):
+            if is_closed_pipe(error):
                 raise
 
 

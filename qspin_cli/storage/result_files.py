@@ -22,7 +22,7 @@ from qspin_cli.case.problems import InputError
 from qspin_cli.engine import kernels
 from qspin_cli.observe.searches import AnyResult
 from qspin_cli.storage import layout, safety
-from qspin_cli.version import VERSION
+from qspin_cli.version import HOW_TO_UPGRADE, VERSION
 
 FORMAT_VERSION = 1
 
@@ -85,7 +85,7 @@ def opened(path: Path, inspect: bool = True) -> Iterator[h5py.File]:
                 if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                     raise InputError(
                         f"{path}: has format {version}, from qspin {file.attrs['qspin_version']},"
-                        f" and this qspin reads up to format {FORMAT_VERSION}; upgrade qspin"
+                        f" and this qspin reads up to format {FORMAT_VERSION}; {HOW_TO_UPGRADE}"
                     )
                 yield file
     except InputError:

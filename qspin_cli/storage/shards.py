@@ -17,6 +17,7 @@ from qspin_cli.case.problems import InputError
 from qspin_cli.storage import checkpoints
 from qspin_cli.storage.checkpoints import Part, Record, Task
 from qspin_cli.storage.result_files import Destination, checksum, opened, specs_in
+from qspin_cli.version import HOW_TO_UPGRADE
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def read_shard(path: Path) -> ShardFile:
         if (chunk_format := int(attrs.get("chunk_format", 1))) > newest:
             raise InputError(
                 f"{path}: has chunks of format {chunk_format}, from qspin {attrs['qspin_version']},"
-                f" and this qspin reads up to format {newest}; upgrade qspin"
+                f" and this qspin reads up to format {newest}; {HOW_TO_UPGRADE}"
             )
         return ShardFile(
             path,
