@@ -8,15 +8,21 @@ in `model/spectra.py`, which has the mathematics.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
+from qspin_cli.case.baths import read_density
+from qspin_cli.case.drives import _path
 from qspin_cli.case.limits import Limit, strictly
-from qspin_cli.case.problems import InputError, Problems
+from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, choice, key, or_word
+from qspin_cli.case.tables.samples import Samples, read_samples
+from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.model.baths import Density
 from qspin_cli.model.spectra import SPECTRA, Process, Spectrum
 
 AUTO = "auto"
@@ -65,6 +71,48 @@ def _coefficients(value: object) -> tuple[tuple[float, ...], ...]:
     return rows
 
 
+def _rows(value: object) -> Samples:
+    """Reads a table's rows of ω and S. Those that descend are turned round."""
+    rows = read_samples(value).array
+    if rows.shape[1:] != (2,) or len(rows) < 2 or np.iscomplexobj(rows):
+        raise InputError("needs two or more real rows of ω and S, such as [[0, 0.01], [5, 0]]")
+    order = np.arange(len(rows))[:: -1 if rows[0, 0] > rows[-1, 0] else 1]
+    omega, S = rows[order].T
+    faults = {
+        "a negative ω; give S for ω ≥ 0 alone, as it is even": omega < 0,
+        "an ω that is out of order; sort the rows, and give each ω once": np.diff(omega, prepend=-1)
+        <= 0,
+        "a negative S; give the density itself, not its logarithm, and clip it at 0": S < 0,
+    }
+    for text, wrong in faults.items():
+        if wrong.any():
+            row = order[wrong.argmax()]
+            raise InputError(f"the row [{rows[row, 0]:g}, {rows[row, 1]:g}] has {text}")
+    return Samples(rows[order])
+
+
+def _rows_in(file: Path) -> Samples:
+    from qspin_cli.case.tables.opening import read_sheet  # few cases have a file
+
+    sheet = read_sheet(file, "put it beside the case file")
+    if len(sheet.columns) != 2:
+        raise sheet.source.fault(f"needs just two columns, ω and S, but has {sheet.listing()}")
+    if "hz" in str(heading := sheet.columns[0].heading).lower():
+        raise sheet.source.fault(
+            f"has {show(heading)}, but needs the angular frequency ω = 2π·f in the case's units,"
+            " and the two-sided S(ω); convert both columns"
+        )
+    return _rows(np.column_stack([sheet.reals(column) for column in sheet.columns]))
+
+
+def _require_values(process: Process, where: str = "") -> None:
+    """Raises InputError if a formula is negative or undefined within its band."""
+    try:
+        process.fixed_modes(1.0)
+    except Fault as fault:
+        raise InputError(where + fault.text) from None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Source(Section):
     """One random process, and what it acts on."""
@@ -85,8 +133,12 @@ class Source(Section):
     temperature: float | None = key(numbers.non_negative)
     sigma: float | None = key(numbers.non_negative)
     tau: float | None = key(numbers.positive)
-    low: float | None = key(numbers.positive)
+    low: float | None = key(numbers.non_negative)
     high: float | None = key(numbers.positive)
+    expression: links.Link | None = key(read_density)
+    file: Path | None = key(_path)
+    samples: Samples | None = key(_rows)
+    scale: float | None = key(numbers.non_negative)
     modes: int | str = key(or_word(numbers.whole(1, limits.MODES), AUTO), AUTO)
     Z: tuple[tuple[float, ...], ...] | None = key(_coefficients)
 
@@ -98,9 +150,33 @@ class Source(Section):
                 " ornstein-uhlenbeck, or for a phase that diffuses, put white noise on the level",
             )
             return
-        self._check_strength(problems)
+        if self.spectrum == "table":
+            self._load_table(problems)
+        elif self.file:
+            problems.add("file", "is for 'spectrum: table'; add that")
+        if self.spectrum == "formula" and self.low is None:
+            self._set("low", 0.0)
+        if not problems.found:
+            self._check_strength(problems)
+        if self.expression and not problems.found and self.low < self.high:  # type: ignore[operator]
+            with problems.under("expression"):
+                _require_values(self._process())
         if self.Z is not None:
             self._take_from_Z(problems, "modes", len(self.Z[0]), "columns")
+
+    def _load_table(self, problems: Problems) -> None:
+        """Puts samples in the place of the file, and fills in the table's other keys."""
+        if len(self._given("file", "samples")) != 1:
+            problems.add("file", "a table needs either a 'file' or its 'samples', rows of ω and S")
+            return
+        if self.file:
+            with problems.under("file"):
+                self._set("samples", _rows_in(self.file))
+            self._set("file", None)
+        if self.samples is not None:
+            ends = {"low": self.samples[0][0], "high": self.samples[-1][0], "scale": 1.0}
+            for name in ends.keys() - self._given(*ends):
+                self._set(name, ends[name])
 
     def _take_from_Z(self, problems: Problems, name: str, count: int, what: str) -> None:
         """Sets `modes` or `realizations` from the shape of Z, and reports one that differs."""
@@ -115,6 +191,13 @@ class Source(Section):
         if self.low is not None and self.high is not None:
             margin = strictly(self.high - self.low)
             yield Limit("high", margin, lambda: f"must be above the low cut-off, {self.low:g}")
+            if self.spectrum == "1/f":
+                yield Limit("low", strictly(self.low), lambda: "must be above 0 for 1/f noise")
+            if self.samples is not None:
+                first, last = self.samples[0][0], self.samples[-1][0]
+                beyond = f"must lie within the table, from {first:g} to {last:g}; leave it out"
+                yield Limit("low", self.low - first, lambda: beyond)
+                yield Limit("high", last - self.high, lambda: beyond)
 
     def plain(self) -> Any:
         """The keys as they are stored.
@@ -154,11 +237,26 @@ class Source(Section):
             return self.gamma
         return self.e0 * np.sqrt(self.friction * self.temperature)  # type: ignore[no-any-return]
 
+    def _process(self) -> Process:
+        values = vars(self) | {"gamma": self.strength}
+        if link := self.expression:
+            values["expression"] = Density(link.expression.tree, dict(link.values))
+        if self.samples is not None:
+            values["samples"] = self.samples.array
+        return SPECTRA[self.spectrum](*(values[name] for name in SPECTRUM_KEYS[self.spectrum]))
+
     @property
     def process(self) -> Process:
-        """The random process that `spectrum` names, with the values of its keys."""
-        values = vars(self) | {"gamma": self.strength}
-        return SPECTRA[self.spectrum](*(values[name] for name in SPECTRUM_KEYS[self.spectrum]))
+        """The random process that `spectrum` names, with the values of its keys.
+
+        Raises InputError if a formula is no density, which may show only at some point of a scan.
+        """
+        process, problems = self._process(), Problems()
+        if self.expression and not any(map(np.ndim, process.frequency_keys)):
+            with problems.under("noise", "expression"):
+                _require_values(process, f"with {links.where(self.expression.values)}, it ")
+            problems.raise_any()
+        return process
 
     def expansion(self, duration: float) -> Spectrum:
         """The noise on [0, duration] as a sum of harmonics.

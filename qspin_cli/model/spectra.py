@@ -9,14 +9,18 @@ S is two-sided throughout, so that the variance is (1/π)·∫S dω over ω > 0.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from qspin_cli.maths.arrays import Flags, Parameter, Reals
+from qspin_cli.maths.dual import Dual, NoDerivative, slope_of, value_of
+from qspin_cli.maths.expressions import Call, Tree, names_in
 from qspin_cli.model import StreamChanged
+from qspin_cli.model.baths import Density
+from qspin_cli.model.own_spectra import gauss_rules, smooth_parts
 from qspin_cli.version import HOW_TO_UPGRADE
 
 # Realizations are drawn in tiles of this many. Changing it changes what every seed means.
@@ -184,23 +188,23 @@ class QuasiStatic(Process):
 
 
 class Band(Process):
-    """Any density between two frequencies, as the Gauss–Legendre nodes of ∫S·cos(ωt) dω/π.
+    """Any density between two frequencies, as the nodes of Gauss rules for ∫S·cos(ωt) dω/π.
 
-    Each node carries a cosine and a sine. They give the covariance to 1e-5 of the variance for
-    every lag up to 𝒯, if S is smooth between each two `breaks`.
+    Each node carries a cosine and a sine. They give the covariance to about 1e-5 of the variance
+    for every lag up to 𝒯.
     """
 
     @abstractmethod
     def breaks(self, widest: float) -> Reals:
-        """Ascending frequencies from the band's start to its end, between which S is smooth.
+        """Ascending frequencies from the band's start to its end, between which its rule holds.
 
-        A part that is wider than `widest` is then cut evenly, so it need be smooth only on that
+        A part that is wider than `widest` is then cut evenly, so S need be smooth only on that
         scale.
         """
 
     @abstractmethod
-    def amplitudes(self, frequencies: Reals, widths: Reals) -> Reals:
-        """√(S·widths/π) at the frequencies: the deviation of what each node stands for."""
+    def rule(self, edges: Reals, size: int) -> tuple[Reals, Reals]:
+        """So many frequencies between each two edges, and the deviation of what each stands for."""
 
     def _parts(self, duration: float) -> tuple[Reals, list[int]]:
         """The breaks, and into how many parts the interval after each is cut."""
@@ -211,10 +215,7 @@ class Band(Process):
         """The frequencies and their amplitudes."""
         breaks, counts = self._parts(duration)
         edges = np.interp(np.arange(sum(counts) + 1), np.cumsum([0, *counts]), breaks)
-        nodes, weights = np.polynomial.legendre.leggauss(per_part)
-        half = np.diff(edges)[:, None] / 2
-        frequencies = (edges[:-1, None] + half * (1 + nodes)).ravel()
-        return frequencies, self.amplitudes(frequencies, (half * weights).ravel())
+        return self.rule(edges, per_part)
 
     def expansion(self, duration: float, modes: int) -> Spectrum:
         frequencies, amplitudes = self._nodes(duration, _NODES_PER_PART)
@@ -234,6 +235,12 @@ class Band(Process):
         return [value for name, value in vars(self).items() if name != "sigma"]
 
 
+def _legendre(edges: Reals, size: int) -> tuple[Reals, Reals]:
+    """The Gauss–Legendre nodes between the edges, and their weights."""
+    (nodes, weights), half = np.polynomial.legendre.leggauss(size), np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
 @dataclass(frozen=True)
 class OneOverF(Band):
     """Power ∝ 1/ω between two angular frequencies, with the variance σ²."""
@@ -250,10 +257,77 @@ class OneOverF(Band):
         octaves = math.ceil(math.log2(knee / self.low))
         return np.unique(np.append(np.geomspace(self.low, knee, octaves + 1), self.high))
 
-    def amplitudes(self, frequencies: Reals, widths: Reals) -> Reals:
+    def rule(self, edges: Reals, size: int) -> tuple[Reals, Reals]:
+        frequencies, widths = _legendre(edges, size)
         variances = widths / frequencies
-        amplitudes: Reals = self.sigma * np.sqrt(variances / variances.sum())
-        return amplitudes
+        return frequencies, self.sigma * np.sqrt(variances / variances.sum())
+
+
+@dataclass(frozen=True)
+class OfFormula(Band):
+    """S(ω) from a formula. Its `parts` raise Fault unless it is real, finite and not negative."""
+
+    expression: Density
+    low: float
+    high: float
+
+    @cached_property
+    def parts(self) -> Reals:
+        values = {name: value_of(x) for name, x in self.expression.values.items()}
+        still = replace(self.expression, values=values)
+        return smooth_parts(still, float(self.low), float(self.high), _NODES_PER_PART)
+
+    def breaks(self, widest: float) -> Reals:
+        return self.parts
+
+    def rule(self, edges: Reals, size: int) -> tuple[Reals, Reals]:
+        frequencies, widths = _legendre(edges, size)
+        moving = {name for name, x in self.expression.values.items() if isinstance(x, Dual)}
+        if _has_jump(self.expression.tree, moving):
+            raise NoDerivative("a jump of the noise's spectrum")
+        return frequencies, _root(self.expression(frequencies).real * widths / math.pi)
+
+    @property
+    def frequency_keys(self) -> list[Parameter]:
+        return [self.low, self.high, *(value_of(x) for x in self.expression.values.values())]
+
+
+def _has_jump(tree: Tree, names: set[str]) -> bool:
+    """Whether one of these names moves a jump of the formula."""
+    if not isinstance(tree, Call):
+        return False
+    if tree.operation in ("sign", "mod"):
+        return not names.isdisjoint(names_in(tree))
+    return any(_has_jump(argument, names) for argument in tree.arguments)
+
+
+def _root(variances: Reals) -> Reals:
+    """Their deviations. Where there is no noise, a key must not make any."""
+    absent = value_of(variances) <= 0
+    if np.any(slope_of(variances) * absent):
+        raise NoDerivative("a spectrum that is 0, whose root has no slope")
+    return np.where(absent, 0.0, np.sqrt(np.where(absent, 1.0, variances)))
+
+
+@dataclass(frozen=True)
+class OfTable(Band):
+    """S(ω) as `scale` times a table, which is linear between its rows of ω and S."""
+
+    samples: Reals
+    low: float
+    high: float
+    scale: float
+
+    def breaks(self, widest: float) -> Reals:
+        return np.array([float(self.low), float(self.high)])
+
+    def rule(self, edges: Reals, size: int) -> tuple[Reals, Reals]:
+        frequencies, weights = gauss_rules(self.samples, edges, size)
+        return frequencies, _root(self.scale * weights / math.pi)
+
+    @property
+    def frequency_keys(self) -> list[Parameter]:
+        return [self.low, self.high]
 
 
 SPECTRA: dict[str, type[Process]] = {
@@ -261,6 +335,8 @@ SPECTRA: dict[str, type[Process]] = {
     "ornstein-uhlenbeck": OrnsteinUhlenbeck,
     "1/f": OneOverF,
     "quasi-static": QuasiStatic,
+    "formula": OfFormula,
+    "table": OfTable,
 }
 
 
