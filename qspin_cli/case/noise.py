@@ -105,11 +105,12 @@ def _rows_in(file: Path) -> Samples:
     return _rows(np.column_stack([sheet.reals(column) for column in sheet.columns]))
 
 
-def _require_values(process: Process, where: str = "") -> None:
+def _require_values(process: Process, values: links.Values | None = None) -> None:
     """Raises InputError if a formula is negative or undefined within its band."""
     try:
         process.fixed_modes(1.0)
     except Fault as fault:
+        where = f"with {links.where(values)}, it " if values else ""
         raise InputError(where + fault.text) from None
 
 
@@ -254,7 +255,7 @@ class Source(Section):
         process, problems = self._process(), Problems()
         if self.expression and not any(map(np.ndim, process.frequency_keys)):
             with problems.under("noise", "expression"):
-                _require_values(process, f"with {links.where(self.expression.values)}, it ")
+                _require_values(process, self.expression.values)
             problems.raise_any()
         return process
 

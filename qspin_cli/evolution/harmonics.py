@@ -25,7 +25,7 @@ class Exchange(NamedTuple):
     rates: Reals  # (3, member): down, which is mode 1 → 0, up, and dephasing
     rate_errors: Reals
     heat: Reals  # (bath, mode, member): into a qubit that is in this mode, in unit time
-    heat_error: Reals  # (member,): of the sum over the baths
+    heat_errors: Reals  # (bath, member)
     harmonics: Integers  # (member,): how many were taken
     settled: Flags  # (member,): whether they were enough
 
@@ -65,8 +65,8 @@ def exchange(modes: Modes, baths: Sequence[Bath], tolerance: float) -> Exchange:
         pending = np.flatnonzero(~settled & (counts < most))
         counts[pending], growth = np.minimum(growth * counts[pending], most[pending]), 8
     rates, rate_errors = (x[:, :3].sum(axis=0) for x in (sums, errors))
-    heat_error = errors[:, 3:].max(axis=1).sum(axis=0)
-    return Exchange(rates, rate_errors, sums[:, 3:], heat_error, counts, settled)
+    heat_errors = errors[:, 3:].max(axis=1)
+    return Exchange(rates, rate_errors, sums[:, 3:], heat_errors, counts, settled)
 
 
 def _sums(modes: Modes, baths: Sequence[Bath], count: int, members: int) -> Reals:

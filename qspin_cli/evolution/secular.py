@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.flows import Flow
 from qspin_cli.engine.maps import bloch_of, from_bloch, identity
 from qspin_cli.engine.sweep import TIE, WORST, Probe, Progress, unreported
 from qspin_cli.evolution.harmonics import Exchange, bloch_elements, exchange, first_counts
@@ -44,6 +45,9 @@ _RANGES_EACH, _RANGES = 256, 2**14
 
 # A harmonic takes as long as so many nodes of a walk, and a peak as so many periods (empirical).
 _NODES_PER_HARMONIC, _PERIODS_SEARCHED = 20, 100
+
+
+_TRACES = bloch_of(identity(4))[0, :, None, None]  # of the four columns of a map
 
 
 def in_floquet_basis(generator: Generator) -> bool:
@@ -135,19 +139,21 @@ class Secular(Evolution):
         probes: Sequence[Probe] = (),
         progress: Progress = unreported,
         steady: Steady | None = None,
+        flows: Sequence[Flow] = (),
     ) -> Maps:
         if times is None:
             times = np.array(self.stop, float, ndmin=2)
         times = times if times.ndim == 2 else times[:, None]
         (axis, across, error), elapsed = self._elements(times), times - self.start
         w, q = (x[:, None] for x in self._entering(identity(4)[..., None]))
-        settled = self.inversion * (trace := bloch_of(identity(4))[0, :, None, None])
+        settled = self.inversion * _TRACES
         w = w + (w - settled) * np.expm1(-self.mixing * elapsed)
         q = q * np.exp(-self._turning * elapsed)
         vector = w * axis[:, None] + 2 * (q * across[:, None]).real
-        values = from_bloch(np.array(np.broadcast_arrays(trace, *vector)))
+        values = from_bloch(np.array(np.broadcast_arrays(_TRACES, *vector)))
         error = np.fmin(2 * error + self._drift() + np.zeros(values.shape[-1]), WORST)
-        return Maps(values, error, error, Peaks.stacked([self._peak(probe) for probe in probes]))
+        maps = Maps(values, error, error, Peaks.stacked([self._peak(probe) for probe in probes]))
+        return self._with_heat(maps, elapsed, flows) if flows else maps
 
     def _drift(self) -> Reals:
         """The error of a map from those of the rates and the quasi-energies, and of late times."""
@@ -158,13 +164,27 @@ class Secular(Evolution):
         latest = (abs(self.start) + abs(self.stop)) * ~modes.constant
         return np.asarray(of_w + of_q + 2 * ROUNDOFF * modes.rate * latest)
 
-    def heat(self, times: Reals) -> Reals:
-        """What has flowed in from each bath, as rows (bath, 4, time, member) like `Maps.flows`."""
-        lower, upper = self.exchange.heat.swapaxes(0, 1)[:, :, None, None]
-        w, elapsed = self._entering(identity(4)[..., None])[0][:, None], times - self.start
-        settled = self.inversion * (trace := bloch_of(identity(4))[0, :, None, None])
+    def _with_heat(self, maps: Maps, elapsed: Reals, flows: Sequence[Flow]) -> Maps:
+        """Adds the flows, each of which is the energy of the quanta that some baths have given."""
+        assert not any(flow.turns for flow in flows)
+        baths, exchange = self.generator.baths, self.exchange
+        chosen = np.array(
+            [[flow.goes_through(bath.name) for bath in baths] for flow in flows], float
+        )
+        in_0, in_1 = np.einsum("fb,bam->afm", chosen, exchange.heat)[:, :, None, None]
+        w = self._entering(identity(4)[..., None])[0][:, None]
+        settled = self.inversion * _TRACES
         integral = settled * elapsed + (w - settled) * _remembered(self.mixing, elapsed)  # of w
-        return np.asarray(((lower + upper) * trace * elapsed + (lower - upper) * integral) / 2)
+        heat = ((in_0 + in_1) * _TRACES * elapsed + (in_0 - in_1) * integral) / 2
+        span = np.asarray(self.stop - self.start)
+        of_w = 2 * self.modes.error + 2 * exchange.rate_errors[:2].sum(axis=0) * _remembered(
+            self.mixing, span
+        )
+        error = (chosen @ exchange.heat_errors + abs(in_0 - in_1)[:, 0, 0] * of_w) * span
+        shape = len(flows), 4, *maps.values.shape[2:]
+        return maps._replace(
+            flows=np.broadcast_to(heat, shape), flow_error=error + np.zeros(shape[-1])
+        )
 
     def _peak(self, probe: Probe) -> Peaks:
         assert not (probe.coherent or largest(probe.weights[0]) or largest(probe.offset))

@@ -108,7 +108,7 @@ def _bath_warnings(secular: Secular) -> list[str]:
             f" so the secular approximation may fail; it wants less than {SMALL:g} of the gap"
         )
     if not exchange.settled[0]:
-        rates, heat = exchange.rate_errors.max(), exchange.heat_error[0]
+        rates, heat = exchange.rate_errors.max(), exchange.heat_errors.sum()
         if max(rates / fastest, heat / abs(exchange.heat).max()) > max(GOAL, secular.tolerance):
             warnings.append(
                 f"baths: {exchange.harmonics[0]:,} harmonics leave an error of {rates:.0e} in the"

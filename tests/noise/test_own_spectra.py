@@ -1,5 +1,7 @@
 """Noise whose spectrum is a formula or a table."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -38,7 +40,7 @@ def covariance(case, lags):
 )
 def test_a_formula_gives_its_covariance(expression, S, low, high, breaks):
     edges, lags = [low, *breaks, high], [0, 3, 11, 20]
-    spans = list(zip(edges, edges[1:], strict=False))
+    spans = list(pairwise(edges))
     true = [
         sum(quad(S, *x, weight="cos", wvar=t, epsabs=1e-13, limit=200)[0] for x in spans) / np.pi
         for t in lags
