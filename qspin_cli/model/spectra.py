@@ -284,7 +284,7 @@ class OfFormula(Band):
         frequencies, widths = _legendre(edges, size)
         moving = {name for name, x in self.expression.values.items() if isinstance(x, Dual)}
         if _has_jump(self.expression.tree, moving):
-            raise NoDerivative("a jump of the noise's spectrum")
+            raise NoDerivative(what="a jump of the noise's spectrum")
         return frequencies, _root(self.expression(frequencies).real * widths / math.pi)
 
     @property
@@ -305,7 +305,7 @@ def _root(variances: Reals) -> Reals:
     """Their deviations. Where there is no noise, a key must not make any."""
     absent = value_of(variances) <= 0
     if np.any(slope_of(variances) * absent):
-        raise NoDerivative("a spectrum that is 0, whose root has no slope")
+        raise NoDerivative(what="a spectrum that is 0, whose root has no slope")
     return np.where(absent, 0.0, np.sqrt(np.where(absent, 1.0, variances)))
 
 

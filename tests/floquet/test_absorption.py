@@ -41,7 +41,7 @@ def test_a_bath_on_an_undriven_qubit_acts_as_its_rates():
 
 
 def test_a_driven_qubit_in_a_bath_obeys_the_sum_rules():
-    """Over all ν, the absorption adds up to z and the emission to P. Both fall as 1/ν² or faster."""
+    """Over all ν, the absorption adds up to z and the emission to P."""
     nu = np.linspace(-12, 14, 1301)
     baths = {"b": {"operator": "x", "strength": 0.2, "temperature": 0.5}}
     keys = {"g": 0.1, "e0": 0.4, "omega0": 0.3, "baths": baths, "emission": nu, "absorption": nu}
