@@ -59,7 +59,9 @@ class PointBatch:
     """
 
     def __init__(self, generator: Generator, start: Parameter, initial: Complexes) -> None:
-        self._generator, self._initial, self.tones = generator, initial, Tones.of(generator)
+        self._generator, self.tones = generator, Tones.of(generator)
+        self._initial = np.broadcast_to(initial.reshape(2, -1), (2, len(self.tones)))
+        self._differs = bool(initial[1].any())  # from state 0
         self._start = np.full(len(self.tones), start)
         self.others = others = np.isnan(self.tones.splitting)
         self.p, self.q = self.tones.cycles()
@@ -74,11 +76,11 @@ class PointBatch:
 
     def _states(self, index: Integers) -> list[Complexes]:
         """State 0 and, if that is another, the initial state in the frame of each point."""
-        if not self._initial[1]:
+        if not self._differs:
             return [GROUND]
         turned = reduced_product(self._carrier[index], self._start[index])
         turn = np.exp(-1j * (self._gauge[index] + turned))
-        return [GROUND, np.array([self._initial[0] * turn, np.full(len(index), self._initial[1])])]
+        return [GROUND, np.array([self._initial[0, index] * turn, self._initial[1, index]])]
 
     def modes(self, tolerance: float) -> Iterator[tuple[Integers, ModeSummary, list[Reals]]]:
         """A group of points at a time: their indices, modes, and maxima from `_states`."""
@@ -103,7 +105,7 @@ class PointBatch:
         self, index: Integers, cycle: Cycle, unfolded: bool
     ) -> tuple[Integers, ModeSummary, list[Reals]]:
         carrier = self._carrier[index] if unfolded else None
-        modes = PeriodMap(cycle).summary(self._start[index], bool(self._initial[1]), carrier)
+        modes = PeriodMap(cycle).summary(self._start[index], self._differs, carrier)
         return index, modes, [_supremum(modes, state) for state in self._states(index)]
 
     def _on_the_torus(
@@ -115,7 +117,7 @@ class PointBatch:
             index = group[found.index]
             tones = self.tones[index]
             angles = tones.angles(self._start[index])
-            modes = torus.summarised(found, angles, bool(self._initial[1]))
+            modes = torus.summarised(found, angles, self._differs)
             maxima = [_supremum(modes, state) for state in self._states(index)]
             if (fixed := tones.unsplit & (modes.error <= HOPELESS)).any():
                 depth = (tones.e0 / tones.omega0)[fixed]
@@ -188,7 +190,9 @@ class PointBatch:
     def _follow(self, index: Integers, start: Reals, length: Reals, tolerance: float) -> Swept:
         """Propagates some points over a finite time, from state 0 and from the initial state."""
         walk = Walk(members_of(self._generator, index), start, start + length, tolerance)
-        return walk.follow(NO_TIMES, [Probe(GROUND), Probe(self._initial)], Wanted(integrals=True))
+        return walk.follow(
+            NO_TIMES, [Probe(GROUND), Probe(self._initial[:, index])], Wanted(integrals=True)
+        )
 
 
 def _supremum(modes: ModeSummary, state: Complexes) -> Reals:
@@ -231,15 +235,19 @@ def work_of_point(generator: Generator) -> tuple[float, float]:
 def over_all_time(
     generator: Generator, initial: Complexes, start: Parameter, tolerance: float
 ) -> Points:
-    """sup P and sup ΔE from `start` on, for a batch without loss or relaxation."""
+    """sup P and sup ΔE from `start` on, for a batch without loss or relaxation.
+
+    The `initial` state may be a batch. Where it is NaN, so is ΔE.
+    """
     assert not loss_in(generator)
-    purity = 1.0
+    defined = np.isfinite(initial := initial.reshape(2, -1)).all(axis=0)
+    initial, purity = np.where(defined, initial, GROUND[:, None]), np.where(defined, 1.0, math.nan)
     if generator.relaxation is not None:  # a mixed state: a pure one, and one that never moves
-        x, z = 2 * initial[1:].conj(), initial[:1].real - initial[:1].imag
-        initial, purity = state_along(x, z)[:, 0], math.hypot(abs(x[0]), z[0])
+        x, z = 2 * initial[1].conj(), initial[0].real - initial[0].imag
+        initial, purity = state_along(x, z), purity * np.hypot(abs(x), z)
         generator = replace(generator, relaxation=None)
-    if isinstance(start, np.ndarray):
-        generator = replace(generator, S0=generator.S0 + 0 * start)
+    if isinstance(start, np.ndarray) or len(purity) > 1:
+        generator = replace(generator, S0=generator.S0 + 0 * start + np.zeros(len(purity)))
     batch = PointBatch(generator, start, initial)
     # `excited` is the largest ρ11 from `initial`, and `doubt` the error of the mode's direction.
     max_P, excited, doubt, mean_P, quasi_energy, beat = np.zeros((6, len(batch.tones)))

@@ -12,7 +12,8 @@ from qspin_cli import Case, InputError, scan, solve
 
 from support.results import distance
 
-REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())["entries"]
+ENTRIES = json.loads((Path(__file__).parents[1] / "data/baths.json").read_text())["entries"]
+REFERENCE = {name: entry for name, entry in ENTRIES.items() if "floquet" in entry}
 
 
 def bath(operator="z", strength=1e-3, basis="floquet", **keys):

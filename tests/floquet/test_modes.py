@@ -101,7 +101,7 @@ def test_every_kind_of_scan_has_the_modes_of_its_points(keys):
     [
         ({"pulse": {"center": 5, "sigma": 1}}, "a pulse"),
         ({"noise": {"gamma": 0.1}, "time": [1]}, "noise"),
-        ({"e0": 1, "omega0": 1, "scan": {"omega": [2, 2**0.5]}}, r"period \(at omega = 1.414"),
+        ({"e0": 1, "omega0": 1, "scan": {"omega": [1, 2**0.5, 2]}}, r"period \(at omega = 1.414"),
     ],
 )
 def test_modes_need_a_period(keys, message):
