@@ -212,7 +212,7 @@ class Control:
     """The unitary part of a noiseless Hamiltonian, over a span. Making one only plans the work."""
 
     def __init__(self, generator: Generator, start: float, stop: float, tolerance: float):
-        unitary = replace(generator, decay=0.0, relaxation=None, losses=())
+        unitary = replace(generator, decay=0.0, relaxation=None, losses=(), baths=())
         self._walk = Walk(unitary, start, stop, tolerance)
         self.plan = self._walk.plan
 

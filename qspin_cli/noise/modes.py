@@ -97,7 +97,7 @@ def bandwidth_needed(
     power, corner = density.gamma**2, density.corner
     coupled = [
         segment
-        for segment in replace(generator, losses=()).segments(start, stop)
+        for segment in replace(generator, losses=(), baths=()).segments(start, stop)
         if max(segment.acting, default=-1) >= levels
         # An ideal pulse is over before any noise can act.
         and not any(isinstance(terms[index], IdealPulse) for index in segment.acting)
