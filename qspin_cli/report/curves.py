@@ -194,12 +194,8 @@ class View:
             return []
         both = group.datasets["quasi_energy"]
         if modes := group.datasets.get("modes"):
-            if len(modes.values) == 1:  # H is constant
-                return []
             values, axes = np.abs(modes.values[:, 1]) ** 2, modes.axes[::2]
             both = replace(modes, values=values, axes=axes, label="ρ11")
-        elif isinstance(self.result, Trace):
-            return []
         like = replace(both, axes=both.axes[:-1], family=f"{both.label} of the Floquet modes")
         return [
             replace(like, path=("floquet", str(k)), values=x, label=f"{both.label} of mode {k}")

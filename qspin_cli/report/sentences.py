@@ -282,7 +282,8 @@ def _of_scan(view: View, scan: Scan) -> Iterator[str]:
     yield from map(_spanned, (*view.below("derivatives"), *view.spectra))
     if lines := scan.resonances:
         whose = "" if view.main is view.maximum else " of H without relaxation"
-        yield f"{counted(len(lines.center), 'resonance')}{whose}, of all with {lines.cut_off}"
+        found = counted(len(lines.center), "resonance")
+        yield f"{found}{whose}, from a search of those with {lines.cut_off}"
 
 
 def span_of_maximum(view: View, scan: Scan) -> str:

@@ -123,7 +123,7 @@ def test_check_tells_of_jumps_and_rates_in_time(qspin):
     losses = json.loads(qspin("check", "c.yaml", "--json").stdout)["cases"]["c"]["losses"]
     assert losses["relaxation.jumps.0"]["rate"] == 0.05
     qspin("solve", "c.yaml", *FAST)
-    assert {"rate of loss 1", "rate of loss 2"} <= set(drawn(qspin))
+    assert {"rate of loss 1", "rate of loss 2"} <= set(map(str.strip, drawn(qspin)))
 
 
 def test_check_warns_of_a_run_that_solve_refuses(qspin):

@@ -186,7 +186,7 @@ def test_a_precession_shows_its_bloch_vector(qspin):
 def test_short_pulses_in_a_long_wait_are_also_drawn_closely(wait, closely):
     pulse = {"angle": 1, "duration": 2}
     figure = solve(Case(S1=0, sequence=[pulse, {"wait": wait}, pulse])).plot()
-    close = [axes for axes in figure.axes if axes.get_xlabel().startswith("after")]
+    close = [axes for axes in figure.axes if "since" in axes.get_xlabel()]
     assert len(close) == 2 * closely
     for axes in close:
         t, height = axes.lines[0].get_data()

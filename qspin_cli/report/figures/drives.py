@@ -1,6 +1,7 @@
 """The drives of a trace against time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import cycle
 
@@ -13,7 +14,15 @@ from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import IdealPulse
-from qspin_cli.report.figures.panels import BLUE, GREEN, OTHERS, PURPLE, VERMILION, with_unit
+from qspin_cli.report.figures.panels import (
+    BLUE,
+    GREEN,
+    OTHERS,
+    PURPLE,
+    VERMILION,
+    legend,
+    with_unit,
+)
 from qspin_cli.storage.stored_case import StoredCase
 
 _POINTS = 20_000  # over the time span, and as many again within the pulses
@@ -33,26 +42,28 @@ class Drives:
         self._instants = np.array([term.window[1] for term in ideal if term.window[1] <= stop])
         self._generator, self._span = replace(generator, coupling=lasting), (case.start, stop)
         self._time, self._energy = stored.unit("time"), stored.unit("drive")
-        self._rate = stored.unit("rate")
+        self._rate, self._t = stored.unit("rate"), times_to_draw(self._generator, *self._span)
+        self._level, self._H12 = self._generator.drives(self._t)
+        self._rates = _rates_in_time(self._generator, self._t)
+
+    def panels(self) -> list[Callable[[Axes], None]]:
+        """What draws each of its panels."""
+        is_driven = self._level.any() or self._H12.any() or len(self._instants)
+        rates = [self._draw_rates] if self._rates else []
+        return [self.draw, *rates] if is_driven or not rates else [*rates]
 
     def draw(self, axes: Axes) -> None:
         """An ideal pulse has no height, so a line marks it. ε has a scale of its own."""
-        t = times_to_draw(self._generator, *self._span)
-        level, coupling = self._generator.drives(t)
-        x, rates = t / self._time.factor, _rates_in_time(self._generator, t)
-        left = []
-        if coupling.any() or not (rates or level.any()):
-            self._coupling(axes, x, coupling)
-            left.append(with_unit("$H_{12}$", self._energy.name))
-        for (label, rate), colour in zip(rates.items(), cycle((PURPLE, *OTHERS[2:]))):
-            axes.plot(x, rate, "--", color=colour, linewidth=0.9, label=label, rasterized=True)
-        axes.set_ylabel(",\n".join(left + [with_unit("loss", self._rate.name)] * bool(rates)))
+        x, level = self._t / self._time.factor, self._level
+        if self._H12.any() or not level.any():
+            self._coupling(axes, x, self._H12)
+            axes.set_ylabel(with_unit("$H_{12}$", self._energy.name))
         if len(self._instants):
             full_height = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             marks = self._instants / self._time.factor
             axes.vlines(marks, 0, 1, "black", linewidth=1, label="ideal pulse", **full_height)
-        if len(axes.lines) > 1 or len(self._instants) or rates:
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=4, fontsize=7)
+        if len(axes.lines) > 1 or len(self._instants):
+            legend(axes)
         if level.any():
             own = axes.twinx() if axes.lines else axes
             own.plot(x, level / self._energy.factor, color=GREEN, linewidth=0.9, rasterized=True)
@@ -61,6 +72,14 @@ class Drives:
             own.tick_params(axis="y", colors=GREEN)
             axes.set_zorder(own.get_zorder() + 1)
             axes.patch.set_visible(False)
+
+    def _draw_rates(self, axes: Axes) -> None:
+        for (label, rate), colour in zip(self._rates.items(), cycle((PURPLE, *OTHERS[2:]))):
+            x = self._t / self._time.factor
+            axes.plot(x, rate, color=colour, linewidth=0.9, label=label, rasterized=True)
+        of_baths = any(label.startswith("bath") for label in self._rates)
+        axes.set_ylabel("strength" if of_baths else with_unit("rate", self._rate.name))
+        legend(axes)
 
     def _coupling(self, axes: Axes, x: Reals, H12: Complexes) -> None:
         curves = [(H12.real, "$H_{12}$", BLUE)]
@@ -91,7 +110,9 @@ class Drives:
             margin = 0.15 * (last - first)
             t = times_to_draw(self._generator, first - margin, last + margin)
             self._coupling(axes, (t - first) / self._time.factor, self._generator.drives(t)[1])
-            axes.set_xlabel(f"after $t$ = {self._time.text(first)}", fontsize=8)
+            axes.set_xlabel(
+                f"{self._time.name or 'time'} since $t$ = {self._time.text(first)}", fontsize=8
+            )
             axes.locator_params(nbins=3)
         row[0].set_ylabel(with_unit("$H_{12}$", self._energy.name))
         which = "" if shown is bursts else f", of {len(bursts):,} the first and the last"

@@ -132,7 +132,9 @@ def curve(axes: Axes, dataset: Dataset, colour: str, label: str, width: float = 
         return
     if dataset.scale is Scale.ERROR:
         y = np.maximum(y, _ROUNDING)
-    axes.plot(x, y, color=colour, linewidth=width, marker=marker(len(x)), label=label)
+    (line,) = axes.plot(x, y, color=colour, linewidth=width, marker=marker(len(x)), label=label)
+    if dataset.path[0] == "floquet" and dataset.axes[0].scanned:  # it jumps where it is folded
+        line.set(linestyle="", marker=".", markersize=3)
     if dataset.standard_error is not None and (sem := dataset.standard_error[order]).any():
         band = "±2 standard errors"
         axes.fill_between(x, y - 2 * sem, y + 2 * sem, color=colour, alpha=0.25, lw=0, label=band)

@@ -85,6 +85,7 @@ def _along_one_axis(figure: Figure, view: View, scan: Scan) -> Axes:
     if lines:
         rows[-3].tick_params(labelbottom=True)
         _draw_lines(figure, rows[-2], rows[-1], lines, broadened=view.main is not view.maximum)
+        rows[-1].set_ylabel(panels.with_unit(rows[-1].get_ylabel(), axis.unit_name))
         figure.legend(
             *rows[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, fontsize=8
         )

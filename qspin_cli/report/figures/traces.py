@@ -32,25 +32,20 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     )
     above = [g for g in groups if g[0].path[0] in ("observed", "battery")]
     others = groups[len(above) :]
-    is_observed = any(np.allclose(d.values, view.main.values, 0, 1e-9) for d in view.observed)
-    has_P = not (above and (view.is_uncoupled or (is_observed and not _has_company(view, trace))))
-    has_residuals = bool(
-        _formulas(trace) or (view.shows_energy and trace.ode and len(trace.ode.t) > 1)
+    has_times = not is_only_steady(trace)
+    drive = (
+        drives.Drives(driven, float(trace.t.max()), view.stored) if driven and has_times else None
     )
-    in_time = (
-        [_DRIVES] * bool(driven)
-        + [_MAIN] * (len(above) + has_P)
-        + [_RESIDUALS] * (has_P and has_residuals)
-    )
-    drive = drives.Drives(driven, float(trace.t.max()), view.stored) if driven else None
+    in_time = [_DRIVES] * len(drive.panels() if drive else ()) + [_MAIN] * len(above)
+    in_time += _heights_of_P(view, trace, is_alone=not above)
     bursts = drive.bursts() if drive else []
-    heights = [_BURSTS] * bool(bursts) + [sum(in_time) + _MARGINS] * (not is_only_steady(trace))
+    heights = [_BURSTS] * bool(bursts) + [sum(in_time) + _MARGINS] * has_times
     heights += [_PANEL] * len(others)
     figure.set_size_inches(6.4, max(sum(heights), 4.0))
     parts = list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
     if drive and bursts:
         drive.draw_bursts(parts.pop(0), bursts)
-    if not is_only_steady(trace):
+    if has_times:
         _against_time(parts.pop(0), in_time, view, trace, drive, above)
     for part, group in zip(parts, others, strict=True):
         axes = part.add_subplot()
@@ -59,9 +54,14 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     return figure.axes[0]
 
 
-def _has_company(view: View, trace: Trace) -> bool:
-    """Whether the panel of P holds anything else."""
-    return bool(trace.realizations or trace.steady or view.of_initial or _formulas(trace))
+def _heights_of_P(view: View, trace: Trace, is_alone: bool) -> list[float]:
+    """Of the panels for P and its residuals. There are none if they would add nothing."""
+    has_company = trace.realizations or trace.steady or view.of_initial or _formulas(trace)
+    is_observed = any(np.allclose(d.values, view.main.values, 0, 1e-9) for d in view.observed)
+    if not is_alone and (view.is_uncoupled or (is_observed and not has_company)):
+        return []
+    is_checked = view.shows_energy and trace.ode and len(trace.ode.t) > 1
+    return [_MAIN, _RESIDUALS] if is_checked or _formulas(trace) else [_MAIN]
 
 
 def _against_time(
@@ -74,8 +74,8 @@ def _against_time(
 ) -> None:
     every = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     rows = iter(every)
-    if drive:
-        drive.draw(next(rows))
+    for draw_drive in drive.panels() if drive else ():
+        draw_drive(next(rows))
     for group, axes in zip(above, rows, strict=False):
         panels.draw(axes, group)
         axes.set_xlabel("")
