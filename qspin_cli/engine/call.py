@@ -71,7 +71,7 @@ class DriveArrays(NamedTuple):
     offsets: Integers  # (segment + 1,)
     acting: Integers  # the terms of each segment
     envelopes: Reals | None  # (slot, panel, node, each, 2): of a segment's sampled terms, in order
-    phases: Reals | None  # (panel, node, each): the noise's integral since the start of the run
+    phases: Reals | None  # (panel, node or 1, each): the noise's integral since the run's start
     dissipators: Reals | None  # (dissipator, 4, 4, each): the GENERAL mode's; the first is constant
     baths: Reals | None  # (bath, 16, node, panel, each): further dissipators, on the nodes
 

@@ -147,17 +147,20 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
         doubled = coupling / pace + (loss.mixing / (peak + TINY) if mode == GENERAL else 0.0)
         log_doubled = log(smaller(doubled, 1.0) + TINY)
 
+    if motion.flows:  # their integrand has another factor of H
+        size_of_H = sum((size for size, _, _ in drives), steady + TINY)
+
     def log_growth(y: Parameter) -> Parameter:
         """log M, of the integrand at the distance y from the real axis."""
-        exponent, integrand = steady, steady_share
-        fastest: Parameter = 1.0
+        exponent, integrand, of_H = steady, steady_share, steady + TINY
         for size, growth, share in drives:
             factor = growth(y)
             # The mean of the size along the imaginary axis, if it grows exponentially.
             exponent = exponent + size * (factor - (1 - 1e-9)) / (log(factor) + 1e-9)
             integrand = integrand + share * factor
-            fastest = larger(fastest, factor) if motion.flows else fastest
-        total = exponent * y + log(integrand * fastest)
+            if motion.flows:
+                of_H = of_H + size * factor
+        total = exponent * y + log(integrand * of_H / size_of_H if motion.flows else integrand)
         if not mixed:
             return total
         turning = exponent - loss.rate if mode == GENERAL else exponent

@@ -49,6 +49,9 @@ _LOOSEST = 1e-4
 # A panel spans about so many radians of the fastest motion.
 _RADIANS_PER_PANEL = 6
 
+# Up to this ∫|H|, a little more than a π pulse has, U turns within one panel at any tolerance.
+_HALF_TURN = 1.6
+
 
 class Panels(NamedTuple):
     """Some panels that follow each other. In a batch, those of zero width pad a member's list."""
@@ -80,6 +83,7 @@ class Plan(NamedTuple):
     rate: Parameter  # of the fastest motion, ideal pulses apart
     coherences: bool  # whether the panels also resolve ρ01 in the lab frame
     flows: bool  # and whether the flows of energy
+    only_turns: bool  # whether nothing depends on the frame's angle but ideal pulses
     timing_error: Parameter  # because the edges of steps and a formula's jumps are doubles
 
     @property
@@ -145,13 +149,13 @@ def plan(
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
     densities, resolution, sizes = list[Density | None](), 0.0, list(_COSTS)
-    idle = idle_density(system)
+    idle, turns_in_one = idle_density(system), system.columns == 2 and not (coherences or flows)
     angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
     for motion in motions:
         segment, peak, pace = motion.segment, motion.peak, motion.pace
         for bounds in segment.acting.values():
             rounded = larger(rounded, bounds.rounded_angle)
-        if generator.mistiming and _in_ideal_pulse(system, segment):
+        if at_once := generator.mistiming and _in_ideal_pulse(system, segment):
             sizes = sizes[:1]  # such a pulse is too short to be cut into many panels
             rate = larger(rate, generator.rate(segment) + system.losses.constant.rate)
         else:
@@ -164,7 +168,10 @@ def plan(
         # The values on the nodes are only as good as their angles.
         wanted = larger(wanted, ROUNDOFF * (24 + 4 * (angles + rounded)))
         resolution = max(resolution, highest(wanted))
-        densities.append(density(system, motion, -log(smaller(wanted, _COARSEST))))
+        if at_once and turns_in_one and highest(pace * segment.length) < _HALF_TURN:
+            densities.append(None)
+        else:
+            densities.append(density(system, motion, -log(smaller(wanted, _COARSEST))))
 
     knots = [_knots(system, segment, cuts) for segment in segments]
     size, counts = _cheapest(densities, segments, knots, sizes, system.mode == GENERAL)
@@ -173,6 +180,8 @@ def plan(
         all_counts = all_counts.max(axis=1, keepdims=True)  # then their values can be shared
     firsts = np.zeros(len(all_knots))
     (all_counts.max(axis=1) if all_counts.shape[1] > 1 else all_counts[:, 0]).cumsum(out=firsts[1:])
+    # Where the loss is summed, the bound on the series is looser, and its orders cost more.
+    least_series = ROUNDOFF * (2.0 if system.mode == GENERAL else 0.25)
     return Plan(
         rule=gauss.rule(size),
         knots=all_knots,
@@ -182,7 +191,7 @@ def plan(
         offsets=np.array([0, *accumulate(len(segment.acting) for segment in segments)], np.int64),
         acting=np.array([index for segment in segments for index in segment.acting], np.int64),
         tolerance=tolerance,
-        series_limit=max(tolerance / (4 * max(most_action, 1.0)), ROUNDOFF / 4),
+        series_limit=max(tolerance / (4 * max(most_action, 1.0)), least_series),
         tail_limit=highest(allowed) + TINY,
         tail_floor=ROUNDOFF * (2 + highest(angles + rounded) / 2),
         resolution=resolution,
@@ -190,12 +199,19 @@ def plan(
         rate=rate,
         coherences=coherences,
         flows=flows,
+        only_turns=bool(generator.mistiming) and not (coherences or _needs_the_angle(system)),
         timing_error=_timing_error(system, motions),
     )
 
 
 def _in_ideal_pulse(system: System, segment: Segment) -> bool:
     return any(isinstance(system.generator.terms[index], IdealPulse) for index in segment.acting)
+
+
+def _needs_the_angle(system: System) -> bool:
+    """Whether anything but an ideal pulse links the populations to the coherence."""
+    coupling = system.generator.coupling
+    return system.mode == GENERAL or not all(isinstance(wave, IdealPulse) for wave in coupling)
 
 
 def _timing_error(system: System, motions: list[Motion]) -> Parameter:

@@ -15,7 +15,7 @@ import numpy as np
 from qspin_cli.engine import system as rows
 from qspin_cli.engine.call import DriveArrays
 from qspin_cli.engine.plan import Panels, Plan
-from qspin_cli.engine.system import COUPLING, System
+from qspin_cli.engine.system import COUPLING, GENERAL, System
 from qspin_cli.maths.angles import Instants, phasor
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Numbers, Reals
 from qspin_cli.model.formula import Formula
@@ -128,9 +128,23 @@ def noise_at(system: System, plan: Plan, times: Reals) -> Reals:
 
 
 def _on_level(system: System, plan: Plan, panels: Panels) -> Reals:
-    """`DriveArrays.phases`."""
-    times = _times_of(plan, panels)
-    return noise_at(system, plan, times.reshape(-1, times.shape[2])).reshape(*times.shape[:2], -1)
+    """`DriveArrays.phases`. An ideal pulse needs one value, and a wait none, so it gets 0."""
+    edges = panels.edges
+    times = (edges[:-1, None] + edges[1:, None]) / 2 if plan.only_turns else _times_of(plan, panels)
+    needed = np.ones(len(times), bool)
+    if len(plan.offsets) > 2 and not (plan.coherences or system.mode == GENERAL):
+        for first, last in runs_of(panels.segment):
+            acting = terms_of(plan, panels.segment[first])
+            needed[first:last] = any(system.roles[index] == COUPLING for index in acting)
+    if needed.all():
+        return noise_at(system, plan, times.reshape(-1, times.shape[2])).reshape(
+            *times.shape[:2], -1
+        )
+    phases = np.zeros((*times.shape[:2], max(times.shape[2], *(x.members for x in system.noises))))
+    if needed.any():
+        found = noise_at(system, plan, times[needed].reshape(-1, times.shape[2]))
+        phases[needed] = found.reshape(-1, times.shape[1], found.shape[1])
+    return phases
 
 
 class Coupling(NamedTuple):

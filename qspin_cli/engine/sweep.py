@@ -264,7 +264,8 @@ class _Run:
         name = kernels.chosen()
         self._kernel = kernels.load(name)
         members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
-        block = _BLOCK_WITH_VALUES if system.sampled or system.noises or self.has_curves else _BLOCK
+        on_nodes = system.sampled or ((system.noises or self.has_curves) and not plan.only_turns)
+        block = _BLOCK_WITH_VALUES if on_nodes else _BLOCK
         block = _BLOCK_IN_NUMPY if name == kernels.NUMPY else block
         self.most = max(1, (_BLOCK_WITH_BATHS if system.generator.baths else block) // members)
 

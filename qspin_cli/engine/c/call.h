@@ -59,7 +59,7 @@ typedef struct {
     const int64_t *offsets; /* (segment + 1) */
     const int64_t *acting;  /* (offsets[-1]) */
     Array envelopes;     /* (slot, panel, node, each, 2), optional */
-    Array phases;        /* (panel, node, each), optional */
+    Array phases;        /* (panel, node or 1, each), optional */
     Array dissipators;   /* (dissipator, 4, 4, each), in the GENERAL mode */
     Array baths;         /* (bath, 16, node, panel, each), optional in the GENERAL mode */
     Array times;         /* (time, each) */

@@ -1,6 +1,9 @@
 /* The series in the GENERAL mode, where the loss is any 4 × 4 matrix on each node.
  *
  * The rows of a state are ρ00, ρ11, Re ρ01 and Im ρ01. Here a `pair` is one row of two columns.
+ *
+ * Loss has its eigenvalues between 0 and −rate. The series is summed for exp(shift·x) times the map,
+ * with their mean as the shift. That halves the links within the pairs, and saves orders.
  */
 
 /* Bounds on a matrix's blocks between the pairs (x) and within them (y), in the norm
@@ -45,7 +48,7 @@ static void sample_bath(const Panels *p, int64_t bath, int entry, vec *values) {
 
 /* The whole generator on the nodes, in the frame. Returns the integrals of its `block_norms` up to
  * the farther end. `leaks` gets the lanes in which Tr ρ changes. */
-INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks) {
+INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks, vec *shift) {
     const int n = p->nodes;
     pair coupling[MOST_NODES], halves[2] = {{ZERO, ZERO}, {ZERO, ZERO}};
     for (int e = 0; e < 16; e++) slopes[0].entry[e / 4][e % 4] = dissipator(p, 0, e) * p->half;
@@ -57,9 +60,11 @@ INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks) {
             sample_bath(p, bath, e, values);
             for (int j = 0; j < n; j++) slopes[j].entry[e / 4][e % 4] += values[j];
         }
+    for (int r = 0; r < 4; r++) *shift -= 0.25 * slopes[n / 2].entry[r][r];
     for (int j = 0; j < n; j++) {
         for (int c = 0; c < 4; c++)
             *leaks |= (bits)(slopes[j].entry[0][c] + slopes[j].entry[1][c] != 0);
+        for (int r = 0; r < 4; r++) slopes[j].entry[r][r] += *shift;
         pair norms = block_norms(&slopes[j]);
         norms.x += 2.0 * rough_modulus(coupling[j]);
         halves[j >= n / 2] = plus_scaled(halves[j >= n / 2], norms, splat(p->call->weights.data[j]));
@@ -69,7 +74,7 @@ INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks) {
         const pair turn = phasor(only(sound, angle)), h = product(coupling[j], turn);
         into_frame(&slopes[j], turn, (pair){h.y, -h.x});
     }
-    p->action = 0.5 * (halves[0].x + halves[0].y + halves[1].x + halves[1].y);
+    p->action = 0.5 * (halves[0].x + halves[0].y + halves[1].x + halves[1].y) + magnitude(*shift);
     return (pair){larger(halves[0].x, halves[1].x), larger(halves[0].y, halves[1].y)};
 }
 
@@ -92,12 +97,26 @@ INLINE pair row_slope(const vec entries[4], pair rows[4][MOST_POINTS], int point
     return slope;
 }
 
+/* The sums and differences on mirrored nodes of the slopes of `count` rows from `first` on. */
+INLINE void fold_slopes(int h, const Slopes *slopes, pair rows[4][MOST_POINTS], int first, int count,
+                        pair even[2][MOST_NODES / 2], pair odd[2][MOST_NODES / 2]) {
+    for (int k = 0; k < h; k++) {
+        pair right[2], left[2];
+        for (int r = 0; r < count; r++) {
+            right[r] = row_slope(slopes[h + k].entry[first + r], rows, h + k + 1);
+            left[r] = row_slope(slopes[h - 1 - k].entry[first + r], rows, h - k);
+        }
+        for (int r = 0; r < count; r++)
+            even[r][k] = plus(right[r], left[r]), odd[r][k] = minus(right[r], left[r]);
+    }
+}
+
 /* The two columns that begin in the pair `source`. The pairs take turns to be integrated.
  *
- * Unless the trace `leaks`, ρ00 is what ρ11 leaves of it.
+ * Unless the trace `leaks`, ρ00 is what ρ11 leaves of it. `growth` is exp(shift·x) on the points.
  */
-INLINE void sum_general_orders(Panels *p, int h, const Slopes *slopes, int leaks, int source,
-                               int orders) {
+INLINE void sum_general_orders(Panels *p, int h, const Slopes *slopes, const vec *growth, int leaks,
+                               int source, int orders) {
     pair rows[4][MOST_POINTS], initial[4];
     for (int r = 0; r < 4; r++) {
         initial[r] = (pair){splat(r == 2 * source), splat(r == 2 * source + 1)};
@@ -107,19 +126,18 @@ INLINE void sum_general_orders(Panels *p, int h, const Slopes *slopes, int leaks
     for (int order = 1, target = !source; order <= orders; order++, target = !target) {
         const int first = target ? 2 : !leaks, end = 2 * target + 2;
         pair even[2][MOST_NODES / 2], odd[2][MOST_NODES / 2];
-        for (int k = 0; k < h; k++)
-            for (int r = first; r < end; r++) {
-                const pair right = row_slope(slopes[h + k].entry[r], rows, h + k + 1);
-                const pair left = row_slope(slopes[h - 1 - k].entry[r], rows, h - k);
-                even[r % 2][k] = plus(right, left), odd[r % 2][k] = minus(right, left);
-            }
+        if (first == 1) fold_slopes(h, slopes, rows, 1, 1, even, odd);
+        else fold_slopes(h, slopes, rows, first, 2, even, odd);
         for (int r = first; r < end; r++)
-            integrate(p, h, even[r % 2], odd[r % 2], initial[r], order >= orders - 1, rows[r]);
-        for (int j = 0; j < 2 * h + 2 && first == 1; j++) rows[0][j] = minus(trace, rows[1][j]);
+            integrate(p, h, even[r - first], odd[r - first], initial[r], order >= orders - 1, rows[r]);
+        for (int j = 0; j < 2 * h + 2 && first == 1; j++)
+            rows[0][j] = plus_scaled(negated(rows[1][j]), trace, growth[j]);
     }
     for (int part = 0; part < 2; part++)
         for (int j = 0; j < 2 * h + 2; j++) {
-            const pair upper = rows[2 * part][j], lower = rows[2 * part + 1][j];
+            const vec back = growth[2 * h + 1 - j];
+            const pair lower = scaled(rows[2 * part + 1][j], back);
+            const pair upper = part || leaks ? scaled(rows[2 * part][j], back) : minus(trace, lower);
             p->series[2 * source][part][j] = (pair){upper.x, lower.x};
             p->series[2 * source + 1][part][j] = (pair){upper.y, lower.y};
         }
@@ -128,13 +146,15 @@ INLINE void sum_general_orders(Panels *p, int h, const Slopes *slopes, int leaks
 static void sum_general_series(Panels *p) {
     Slopes slopes[MOST_NODES];
     bits leaks = (bits)ZERO;
-    const pair reach = sample_slopes(p, slopes, &leaks);
+    vec shift = ZERO, growth[MOST_POINTS];
+    const pair reach = sample_slopes(p, slopes, &leaks, &shift);
+    for (int j = 0; j < p->nodes + 2; j++) growth[j] = exponential(shift * p->points[j]);
     const int orders = count_general_orders(p, reach.x, reach.y);
     vec level_tail = p->tail, worst = ZERO;
     for (int source = 0; source < 2; source++) {
         p->tail = level_tail;
-        if (p->nodes == 24) sum_general_orders(p, 12, slopes, any(leaks), source, orders);
-        else sum_general_orders(p, p->nodes / 2, slopes, any(leaks), source, orders);
+        if (p->nodes == 24) sum_general_orders(p, 12, slopes, growth, any(leaks), source, orders);
+        else sum_general_orders(p, p->nodes / 2, slopes, growth, any(leaks), source, orders);
         worst = larger(worst, p->tail);
     }
     p->tail = worst;

@@ -140,7 +140,9 @@ static void read_arrays(Reader *r, Call *c) {
     c->segment = (const int64_t *)segment.data, c->offsets = (const int64_t *)offsets.data;
     c->acting = acting.data ? (const int64_t *)acting.data : none;
     c->envelopes = TAKE(envelopes, OPTIONAL, ANY, panels, nodes, EACH, 2);
-    c->phases = TAKE(phases, OPTIONAL, panels, nodes, EACH);
+    c->phases = TAKE(phases, OPTIONAL, panels, ANY, EACH);
+    require(r, !c->phases.shape[0] || c->phases.shape[1] == nodes || c->phases.shape[1] == 1,
+            "phases", "has the wrong shape");
     c->dissipators = TAKE(dissipators, OPTIONAL, ANY, 4, 4, EACH);
     require(r, (c->mode == GENERAL) == (c->dissipators.shape[0] > 0), "dissipators",
             "belong to the GENERAL mode, which needs one at least");

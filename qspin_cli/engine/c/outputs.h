@@ -12,7 +12,7 @@ INLINE State lab_frame(int mode, const Panels *p, vec time, vec further_angle) {
 /* The Lagrange weights of the points at x. Mirrored points share the products over all others. */
 static void interpolation_weights(const Panels *p, vec x, vec *weights) {
     const int h = p->nodes / 2 + 1;
-    const double *points = p->call->points.data + h, *leading = p->call->barycentric.data + h;
+    const double *points = p->points + h, *leading = p->call->barycentric.data + h;
     vec inner[MOST_POINTS / 2], outer[MOST_POINTS / 2], inside = splat(1), outside = inside,
                                                         sum = ZERO;
     for (int j = 0, k = h - 1; j < h; j++, k--) {
@@ -38,7 +38,9 @@ INLINE pair interpolated(const Panels *p, const vec *weights, const pair *values
 
 INLINE void map_at(int mode, const Panels *p, vec time, vec noise, Map *map) {
     vec elapsed = time - p->start, weights[MOST_POINTS];
-    interpolation_weights(p, choose((bits)(elapsed > 0), elapsed / p->half, ZERO) - 1.0, weights);
+    /* A bare panel has no inside, so a pulse acts at its end. */
+    const bits begun = p->nodes ? (bits)(elapsed > 0) : (bits)(time >= p->stop) & p->turning;
+    interpolation_weights(p, only(begun, elapsed / p->half) - 1.0, weights);
     Map local;
     for (int c = 0; c < summed_columns(mode); c++)
         local.column[c] = (State){interpolated(p, weights, p->series[c][0]),

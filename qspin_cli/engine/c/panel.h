@@ -29,9 +29,12 @@ typedef struct {
 
 typedef struct {
     const Call *call;
-    int nodes, count; /* lanes from `count` on repeat the last one */
+    int count;            /* lanes from `count` on repeat the last one */
+    int nodes;            /* the rule's, or 0: see bare.h */
+    const double *points; /* likewise */
     const int64_t *terms, *terms_end;
     Folded integration, finer;
+    double shares[2 * MOST_NODES]; /* of the panel's width, up to each of the finer points */
     int64_t output_guess;
     double *record; /* this vector's place in the call's `recorded` */
 

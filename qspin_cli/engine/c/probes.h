@@ -187,12 +187,12 @@ static void search_peak(const Panels *p, int64_t index, const Probe *probe, cons
         top = larger(top, heights[j]);
     }
     const bits monotonic = is_monotonic(p, probe);
-    vec most = ceilings_of(heights, last, ceilings);
+    const vec most = p->nodes ? ceilings_of(heights, last, ceilings) : ZERO;
     if (call->peaks.shape[1] == 1 && !call->history.data) /* one member: look ahead */
         EACH_LANE(i) top = larger(top, splat(top[i]));
     for (int i = 0; i < p->count; i++) {
         double *peak = peak_of(p, index, i), least = top[i] - call->tie * fabs(top[i]);
-        if (monotonic[i]) {
+        if (monotonic[i] || !p->nodes) {
             if (!p->unfinished[i]) offer(peak, heights[last][i], p->stop[i], call->tie);
         } else if (most[i] >= least && most[i] > peak[HIGHEST])
             for (int j = 0; j <= last; j++) {
@@ -212,10 +212,20 @@ static void search_peak(const Panels *p, int64_t index, const Probe *probe, cons
     }
 }
 
-/* Adds the quantity to its group's curve, on the finer points that a square needs. */
-INLINE void add_to_curve(int mode, const Panels *p, int64_t index, const Probe *probe,
-                         const State *states, const vec *heights) {
-    const Array *curves = &p->call->curves;
+static void prepare_curves(Panels *p) {
+    const Array *finer = &p->call->finer;
+    fold(finer, &p->finer);
+    for (int64_t j = 0; j < finer->shape[0]; j++) {
+        double x = 0;
+        for (int64_t k = 0; k < finer->shape[1]; k++)
+            x += finer->data[j * finer->shape[1] + k] * p->call->points.data[k];
+        p->shares[j] = (1 + x) / 2;
+    }
+}
+
+/* The quantity on the finer points that a square needs. */
+INLINE void sample_curve(int mode, const Panels *p, const Probe *probe, const State *states,
+                         vec *curve) {
     const int n = p->nodes, h = n / 2 + 1;
     pair fine[2][2 * MOST_NODES];
     for (int part = 0; part < 2; part++) {
@@ -231,27 +241,37 @@ INLINE void add_to_curve(int mode, const Panels *p, int64_t index, const Probe *
         }
         transform_rows(&p->finer, n, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
     }
-    /* A monotonic panel may be too wide for its nodes. A straight line has the same peak. */
-    bits idle = is_monotonic(p, probe);
-    vec curve[2 * MOST_NODES];
     for (int j = 0; j < 2 * n; j++)
         curve[j] = observed(mode, probe, (State){fine[0][j], fine[1][j]});
-    if (any(idle))
-        for (int j = 0; j < 2 * n; j++) {
-            double x = 0;
-            for (int k = 0; k < n + 2; k++)
-                x += p->call->finer.data[j * (n + 2) + k] * p->call->points.data[k];
-            curve[j] =
-                choose(idle, heights[0] + (1 + x) / 2 * (heights[n + 1] - heights[0]), curve[j]);
-        }
-    const int64_t size = p->call->peaks.shape[1] / curves->shape[1], last = p->count - 1;
+}
+
+/* Adds the quantity to its group's curve.
+ *
+ * A monotonic panel may be too wide for its nodes. A straight line has the same peak.
+ */
+static void add_to_curve(const Panels *p, int64_t index, const Probe *probe, const State *states,
+                         const vec *heights) {
+    const Array *curves = &p->call->curves;
+    const int64_t size = p->call->peaks.shape[1] / curves->shape[1], points = curves->shape[3];
+    const int last = p->count - 1;
     const int together = last == LANES - 1 && p->index[0] == p->index[last]
                          && p->member[0] / size == p->member[last] / size;
+    const bits straight = p->nodes ? is_monotonic(p, probe) : ~(bits)ZERO;
+    const vec base = only(straight, heights[0]), rise = only(straight, heights[p->nodes + 1]) - base;
+    const int bends = any(~straight), lines = any(straight);
+    vec curve[2 * MOST_NODES];
+    if (bends && (is_mixed(p->call->mode) || probe->coherent))
+        sample_curve(BLOCH, p, probe, states, curve);
+    else if (bends) sample_curve(UNITARY, p, probe, states, curve);
     for (int i = 0; i < (together ? 1 : p->count); i++) {
-        int64_t row =
-            (index * curves->shape[1] + p->member[i] / size) * curves->shape[2] + p->index[i];
-        for (int j = 0; j < 2 * n; j++)
-            curves->data[row * 2 * n + j] += together ? total(curve[j]) : curve[j][i];
+        const int64_t group = index * curves->shape[1] + p->member[i] / size;
+        double *row = curves->data + (group * curves->shape[2] + p->index[i]) * points;
+        const double from = together ? total(base) : base[i], by = together ? total(rise) : rise[i];
+        for (int j = 0; j < points && lines; j++) row[j] += from + by * p->shares[j];
+        for (int j = 0; j < points && bends; j++) {
+            const vec bent = only(~straight, curve[j]);
+            row[j] += together ? total(bent) : bent[i];
+        }
     }
 }
 
@@ -276,11 +296,6 @@ static void add_coherence(Panels *p, Probe *probe, State *states, vec *heights) 
         states[j].top = (pair){heights[j], ZERO};
     }
     probe->weights[0] = splat(1), probe->weights[1] = probe->offset = ZERO;
-}
-
-static void add_to_linear_curve(const Panels *p, int64_t index, const Probe *probe,
-                                const State *states, const vec *heights) {
-    add_to_curve(BLOCH, p, index, probe, states, heights);
 }
 
 INLINE void follow_probe(int mode, Panels *p, int64_t index, pair *after) {
@@ -309,7 +324,5 @@ INLINE void follow_probe(int mode, Panels *p, int64_t index, pair *after) {
     for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
     for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
     if (searches) search_peak(p, index, &probe, states, heights, after);
-    if (!has_curve(call, index)) return;
-    if (is_mixed(mode) || probe.coherent) add_to_linear_curve(p, index, &probe, states, heights);
-    else add_to_curve(mode, p, index, &probe, states, heights);
+    if (has_curve(call, index)) add_to_curve(p, index, &probe, states, heights);
 }

@@ -75,12 +75,19 @@ INLINE bits acts_in(const Panels *p, int64_t row) {
     return (bits)(parameter(p, row + FIRST) <= p->start) & (bits)(p->stop <= parameter(p, row + LAST));
 }
 
-/* Each lane's first node in an array (panel, node, each, `size`). */
-INLINE void locate_nodes(const Panels *p, const double *data, int64_t width, int64_t size,
+/* Notes where an ideal pulse acts, and returns those lanes. */
+INLINE bits note_pulse(Panels *p, int64_t row) {
+    const bits acts = acts_in(p, row);
+    p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
+    return acts;
+}
+
+/* Each lane's first node in an array whose `shape` begins (panel, node, each). */
+INLINE void locate_nodes(const Panels *p, const double *data, const int64_t *shape, int64_t size,
                          const double *places[LANES]) {
     int64_t rows[LANES];
-    EACH_LANE(i) rows[i] = p->index[i] * p->nodes;
-    locate(p, data, rows, width, size, places);
+    EACH_LANE(i) rows[i] = p->index[i] * shape[1];
+    locate(p, data, rows, shape[2], size, places);
 }
 
 /* Adds one of the acting terms on the nodes, times a factor, to a sum. Only a coupling is complex. */
@@ -106,7 +113,7 @@ static void add_term(const Panels *p, const int64_t *term, vec factor, pair *sum
         for (const int64_t *earlier = p->terms; earlier < term; earlier++)
             if (is_code(p, HEADER + FIELDS * *earlier + ENVELOPE, SAMPLED))
                 slot += envelopes->shape[1] * n * width * 2;
-        locate_nodes(p, slot, width, 2, places);
+        locate_nodes(p, slot, envelopes->shape + 1, 2, places);
         for (int j = 0; j < n; j++)
             value[j] = product(value[j], (pair){collect(places, 2 * j * width),
                                                 collect(places, 2 * j * width + 1)});
@@ -168,14 +175,13 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle, Slo
             add_term(p, term, p->half, role == LEVEL ? level : coupling);
             p->drifts |= role == LEVEL;
         } else if (role != ELSEWHERE) add_loss(p, term, level, slopes);
-        if (!is_code(p, row + ENVELOPE, INSTANT)) continue;
-        const bits acts = acts_in(p, row);
-        p->turning |= acts, p->unfinished |= acts & (bits)(p->stop < parameter(p, row + LAST));
+        if (is_code(p, row + ENVELOPE, INSTANT)) note_pulse(p, row);
     }
     if (!call->phases.data) return;
     const double *places[LANES];
-    locate_nodes(p, call->phases.data, call->phases.shape[2], 1, places);
-    for (int j = 0; j < n; j++) angle[j] += collect(places, j * call->phases.shape[2]);
+    const int64_t stride = call->phases.shape[1] > 1 ? call->phases.shape[2] : 0;
+    locate_nodes(p, call->phases.data, call->phases.shape, 1, places);
+    for (int j = 0; j < n; j++) angle[j] += collect(places, j * stride);
 }
 
 /* What the last Legendre terms of an integrand add to its integral. */
@@ -251,7 +257,7 @@ INLINE void sample_loss(int mode, Panels *p) {
     const Link flow = {{parameter(p, FLOW), parameter(p, FLOW + 2)},
                        {parameter(p, FLOW + 1), parameter(p, FLOW + 3)}};
     for (int j = 0; j < p->nodes + 2; j++) {
-        const vec elapsed = p->half * (1 + p->call->points.data[j]), lost = -damping * elapsed;
+        const vec elapsed = p->half * (1 + p->points[j]), lost = -damping * elapsed;
         p->damping[j] = weak ? 1.0 + lost * gentle_growth(lost) : exponential(lost);
         if (mode == LOSSY && p->decays) p->damping[j] *= exponential(-p->drift[j].y);
         if (mode != BLOCH) continue;

@@ -9,6 +9,7 @@
 #include "general.h"
 #include "replay.h"
 #include "probes.h"
+#include "bare.h"
 #include "outputs.h"
 #include "flows.h"
 
@@ -127,7 +128,8 @@ INLINE void solve_panels(int mode, Panels *p) {
     if (call->replays) read_record(mode, p);
     else {
         if (mode == GENERAL) sum_general_series(p);
-        else sum_series(mode, p);
+        else if (p->nodes) sum_series(mode, p);
+        else cross_bare(mode, p);
         join(mode, p);
         book_errors(p);
         if (p->record) keep_record(mode, p);
@@ -171,14 +173,18 @@ void SWEEP(const Call *call) {
     void (*const solve)(Panels *) = solvers[call->mode];
     const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
     Panels p;
-    p.call = call, p.nodes = (int)call->weights.shape[0], p.count = 0, p.output_guess = 0;
-    p.record = call->recorded.data;
+    p.call = call, p.count = 0, p.output_guess = 0, p.record = call->recorded.data;
     fold(&call->integration, &p.integration);
-    if (call->curves.data) fold(&call->finer, &p.finer);
+    if (call->curves.data) prepare_curves(&p);
+    const int short_cuts = may_be_bare(call);
     for (int64_t index = 0; index < panels; index++) {
         const double *edges = call->edges.data + index * width;
-        p.terms = call->acting + call->offsets[call->segment[index]];
-        p.terms_end = call->acting + call->offsets[call->segment[index] + 1];
+        if (!index || call->segment[index - 1] != call->segment[index]) {
+            p.terms = call->acting + call->offsets[call->segment[index]];
+            p.terms_end = call->acting + call->offsets[call->segment[index] + 1];
+            p.nodes = short_cuts && is_bare(&p) ? 0 : (int)call->weights.shape[0];
+            p.points = p.nodes ? call->points.data : ENDS;
+        }
         for (int64_t member = 0; member < call->carried.shape[0]; member++) {
             /* Panels without width pad the members that need fewer. */
             const int64_t own = width > 1 ? member : 0;
