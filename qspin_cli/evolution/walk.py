@@ -214,6 +214,7 @@ class Walk(Evolution):
         times: Reals,
         motions: Sequence["Motion | FreeSamples"],
         progress: Progress = unreported,
+        flows: Sequence[Flow] = (),
     ) -> "Sensitivity":
         """The maps at ascending times (time, member or 1), with their derivatives by some keys.
 
@@ -224,7 +225,7 @@ class Walk(Evolution):
 
         panels = self.plan if self._shares_panels else None
         return differentiate(
-            self.system, self.start, times, motions, self.tolerance, progress, panels
+            self.system, self.start, times, motions, self.tolerance, progress, panels, flows
         )
 
 

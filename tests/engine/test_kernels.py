@@ -3,17 +3,20 @@
 .ci/kernel runs this file and test_calls.py under the sanitizers too.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
+from qspin_cli import Case
 from qspin_cli.engine import sweep as sweeping
 from qspin_cli.engine.plan import plan
 from qspin_cli.engine.sweep import NO_TIMES, Wanted, follow_again, sweep
 from qspin_cli.engine.system import compile_system
 from qspin_cli.maths import chebyshev, gauss
 from qspin_cli.model.generator import Rates
+from qspin_cli.noise.realizations import Realizations
 
 from support.kernels import DRIVES, LOSSES, STOP, arguments, compiled, hamiltonian, swept_on
 from support.results import distance
@@ -107,6 +110,36 @@ def test_no_times_or_no_probes(name, loss):
     for rest in ((NO_TIMES, probes), (times, ()), (NO_TIMES, ())):
         asked = system, panels, *rest, Wanted(maps=None, values=None)
         assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+
+
+@compiled
+@pytest.mark.parametrize("members", [1, 9])
+@pytest.mark.parametrize("length", [0, 0.5])
+def test_waits_and_ideal_pulses(name, loss, members, length):
+    """The C has closed forms for them, and the noise is given only where something couples.
+
+    The NumPy kernel sums the series, on a plan that gives it the noise on all nodes.
+    """
+    *_, probes, wanted = arguments("tones", loss, members)
+    steps = [
+        {"angle": 1.2, "duration": 0, "phase": 0.4},
+        {"wait": 3},
+        {"angle": -7, "duration": 0, "frequency": 1.1},
+        {"wait": 2},
+        {"angle": 2, "duration": length},
+        {"wait": 4},
+    ]
+    case = Case(S0=0.1, e0=0.9, omega0=0.45, noise={"gamma": 0.2, "modes": 9}, sequence=steps)
+    if members > 1:
+        case = case.at(**{"sequence.0.angle": np.linspace(0, 4, members)})
+    Z = np.random.default_rng(0).normal(size=(members, 9))
+    system = compile_system(replace(Realizations(case).generator(Z), **LOSSES[loss]))
+    times = np.array([[0], [1], [3], [5.2], [7], [9]])
+    panels = plan(system, 0.0, 9.0, 1e-13, cuts=times[:, 0])
+    rest = times, probes, wanted._replace(integrals=False, flows=())
+    found = swept_on(name, system, panels, *rest)
+    expected = swept_on("numpy", system, panels._replace(only_turns=False, coherences=True), *rest)
+    assert_alike(found._replace(integrals=expected.integrals), expected, timed=False)
 
 
 def coarsened(panels, factor):
