@@ -85,10 +85,10 @@ def interferogram() -> None:
         [by_floquet_matrix(*point) for point in POINTS[:CHECKED_POINTS]],
         1e-8,
         [
-            Contender("qspin", qspin, [1e-6, 1e-8, 1e-10]),
+            Contender("qspin", qspin, [1e-4, 1e-6, 1e-8, 1e-10]),
             Contender("qspin, default tolerance", qspin, [1e-12]),
             Contender(
-                "QuTiP, floquet_tensor", floquet_tensor, range(10, 32, 2), QUTIP_POINTS / SIDE**2
+                "QuTiP, floquet_tensor", floquet_tensor, range(10, 32), QUTIP_POINTS / SIDE**2
             ),
         ],
     )

@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass, replace
+from functools import reduce
 from typing import Self, TypeVar, cast
 
 import numpy as np
@@ -28,9 +29,11 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.model.generator import Generator, Loss
 from qspin_cli.model.periodicity import periods
+from qspin_cli.model.wave import Wave
 
-# A narrow gap divides the error of U(period), so that is worked to this, whatever was asked.
-_TOLERANCE = 2e-14
+# A narrow gap divides the error of U(period), so that is worked to this share of the tolerance,
+# as far as rounding allows.
+_FINER, _FINEST = 1e-4, 2e-14
 
 # Times times members in one group, whose arrays then stay in the processor's cache.
 SAMPLES_AT_ONCE = 2**15
@@ -71,9 +74,9 @@ def in_groups(samples: Reals | Integers) -> Iterator[Integers]:
     """The indices of members that can be taken together, given how many times each needs."""
     order = np.argsort(samples, kind="stable")
     while len(order):
-        alike = np.searchsorted(samples[order], 2 * samples[order[0]])
-        count = max(1, min(int(alike), int(SAMPLES_AT_ONCE / samples[order[0]])))
-        yield order[:count]
+        alike = np.searchsorted(samples[order], 2 * samples[order[0]], "right")
+        count = math.ceil(alike / math.ceil(samples[order[:alike]].sum() / SAMPLES_AT_ONCE))
+        yield np.sort(order[:count])
         order = order[count:]
 
 
@@ -98,6 +101,9 @@ class Modes:
         size = np.atleast_1d(2 * abs(half) + whole.decay + sum(2 * x.peak for x in bounds))
         self.period: Reals = np.where(self.constant, 1 / np.where(size > 0, size, 1), lengths)
         self.rate: Reals = size + sum(x.bandwidth for x in bounds)  # of the fastest motion
+        self.has_plain_tones = all(isinstance(x, Wave) and x.is_tone for x in whole.terms)
+        fastest = reduce(np.maximum, (x.bandwidth for x in bounds), 0.0)
+        self.highest_tone: Reals = fastest * self.period / math.tau  # as a harmonic of Ω
         # The mean of the levels only shifts the quasi-energies, and would cost digits.
         self._offset = np.atleast_1d((generator.S0 + generator.S1) / 2)
         self._tolerance = tolerance
@@ -106,7 +112,8 @@ class Modes:
 
     def _walk_of(self, H: Generator) -> Walk:
         period = self.period if np.ptp(self.period) else float(self.period[0])
-        return Walk(H, 0.0, period, _TOLERANCE, inside=max(_TOLERANCE, self._tolerance / 8))
+        at_the_end, inside = (max(_FINEST, self._tolerance * share) for share in (_FINER, 1 / 8))
+        return Walk(H, 0.0, period, at_the_end, inside=inside)
 
     def _diagonalise(self) -> None:
         maps, unitary = self.walk.at(), not self.walk.generator.decays
@@ -140,7 +147,7 @@ class Modes:
 
     def __getitem__(self, index: Integers) -> Self:
         """Those of some members. If all share their modes, it stays one member."""
-        if self.members == 1:
+        if self.members == 1 or np.array_equal(index, np.arange(self.members)):
             return self
         some = copy.copy(self)
         for name, values in vars(self).items():
@@ -155,13 +162,17 @@ class Modes:
         apart = abs((self.quasi_energy[1] - self.quasi_energy[0]).real)
         return np.where(self.constant, apart, np.minimum(apart, abs(self.frequency - apart)))
 
-    def at(self, times: Reals) -> tuple[Complexes, Reals]:
-        """φ (level, mode, time, member) and its error, at ascending times within the period."""
+    def solutions(self, times: Reals) -> tuple[Complexes, Reals]:
+        """U·φ(0) and its error, at ascending times within the period, but for a common phase."""
         maps = self.walk.at(times)
-        angles = (self.quasi_energy - self._offset)[:, None] * times
-        turns = np.exp(1j * angles) if np.iscomplexobj(angles) else phasor(angles)
-        states = applied(maps.values[:, :, None], self.first[:, :, None]) * turns
+        states = applied(np.ascontiguousarray(maps.values)[:, :, None], self.first[:, :, None])
         return states, np.minimum(self.error + 2 * maps.error + self.energy_error * self.period, 1)
+
+    def at(self, times: Reals) -> tuple[Complexes, Reals]:
+        """φ (level, mode, time, member) and its error, at such times."""
+        states, error = self.solutions(times)
+        angles = (self.quasi_energy - self._offset)[:, None] * times
+        return states * (np.exp(1j * angles) if np.iscomplexobj(angles) else phasor(angles)), error
 
     def edges(self, slower: Parameter = 0.0) -> Reals:
         """Of panels (panel + 1, member or 1) on which H and the modes are smooth.
@@ -188,7 +199,7 @@ class Modes:
             edges = (some := self[index]).edges()
             half = np.diff(edges, axis=0)[:, None] / 2
             times = (edges[:-1, None] + half * (1 + rule.nodes[:, None])).reshape(-1, len(edges.T))
-            (a, b), H = some.at(times)[0], some.walk.generator.hamiltonian_at(times)
+            (a, b), H = some.solutions(times)[0], some.walk.generator.hamiltonian_at(times)
             lower, upper = squared_modulus(a), squared_modulus(b)
             energy = H.H11 * lower + H.H22 * upper + 2 * (a.conj() * H.H12 * b).real
             weights = (half * rule.weights[:, None]).reshape(times.shape) / some.period

@@ -18,7 +18,7 @@ import numpy as np
 from qspin_cli.engine.flows import Flow
 from qspin_cli.engine.maps import bloch_of, from_bloch, identity
 from qspin_cli.engine.sweep import TIE, WORST, Probe, Progress, unreported
-from qspin_cli.evolution.harmonics import Exchange, bloch_elements, exchange, first_counts
+from qspin_cli.evolution.harmonics import Exchange, elements, exchange, first_counts
 from qspin_cli.evolution.modes import NODES, SAMPLES_AT_ONCE, Modes, in_groups
 from qspin_cli.evolution.peaks import Peaks, curve_peaks
 from qspin_cli.evolution.walk import Evolution, Maps
@@ -44,9 +44,10 @@ SMALL = 0.1
 _RANGES_EACH, _RANGES = 256, 2**14
 
 # A harmonic takes as long as so many nodes of a walk, and a peak as so many periods (empirical).
-_NODES_PER_HARMONIC, _PERIODS_SEARCHED = 20, 100
+_NODES_PER_HARMONIC, _PERIODS_SEARCHED = 10, 100
 
 
+_AXES = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 _TRACES = bloch_of(identity(4))[0, :, None, None]  # of the four columns of a map
 
 
@@ -101,7 +102,11 @@ class Secular(Evolution):
     @property
     def work(self) -> float:
         periods = np.clip((self.stop - self.start) / self.modes.period, 0, _PERIODS_SEARCHED)
-        rates = _NODES_PER_HARMONIC * first_counts(self.modes).max() * len(self.generator.baths)
+        rates = (
+            _NODES_PER_HARMONIC
+            * first_counts(self.modes, self.tolerance).max()
+            * len(self.generator.baths)
+        )
         return float(3 * self.modes.walk.work + rates + periods.max() * self.modes.nodes.max())
 
     @property
@@ -115,12 +120,14 @@ class Secular(Evolution):
         return [f"the baths' rates are sums over {self.exchange.harmonics.max():,} harmonics"]
 
     def _elements(self, times: Reals) -> tuple[Reals, Complexes, Reals]:
-        """`bloch_elements` at any times (time, member or 1), and their error."""
+        """⟨φ0|σ|φ0⟩ and ⟨φ0|σ|φ1⟩ at any times (time, member or 1), and their error."""
         phases = times % self.modes.period
         order = np.argsort(phases, axis=0)
         states, error = self.modes.at(np.take_along_axis(phases, order, axis=0))
         back = np.argsort(order, axis=0)[None, None]
-        return *bloch_elements(np.take_along_axis(states, back, axis=2)), 2 * error
+        states = np.take_along_axis(states, back, axis=2)
+        axis, across = zip(*(elements(states, unit) for unit in _AXES), strict=True)
+        return np.array(axis), np.array(across), 2 * error
 
     def _entering(self, states: Complexes) -> tuple[Reals, Complexes]:
         """w and q at the start, for states (2, any, member or 1)."""
@@ -281,7 +288,7 @@ class _PeakSearch:
         times = edges[:-1, None] + np.diff(edges, axis=0)[:, None] * shares
         times = np.minimum(times, edges[1:, None])  # (panel, node, member)
         states = self._modes.at(times.reshape(-1, len(first)))[0]
-        axis, across = (x[2].reshape(times.shape) for x in bloch_elements(states))
+        axis, across = (x.reshape(times.shape) for x in elements(states, _AXES[2]))
         turned = 2 * across * np.exp(-motion.turning * (times - first))
         shapes = axis, axis * np.exp(-motion.mixing * (times - first)), turned.real, -turned.imag
         by_member = (np.moveaxis(x, -1, 0).copy() for x in (shapes, squared_modulus(across)))
