@@ -1,0 +1,174 @@
+"""The continuous peak of a quantity, among more fast periods than can be walked through.
+
+Let h(n) be the peak within period number n, which a walk through that one period gives. Where the
+state changes little from one period to the next, h is a maximum of functions that are smooth in n.
+Between two samples it then rises by at most an eighth of their second difference, and `narrow_down`
+finds the highest period for certain. Elsewhere `sample` gives the best of a search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.engine.maps import applied, identity, populations_of
+from qspin_cli.engine.sweep import TIE, Probe
+from qspin_cli.evolution.doubling import Doubled, members_of
+from qspin_cli.maths.arrays import Complexes, Flags, Integers, Reals
+
+# The first samples are so close that the state turns by at most this between two of them, and a
+# stretch has at least 2 to the power of the second number.
+_RADIANS, _FIRST_DEPTH = 0.8, 4
+# Later rounds cut each bracket in 8. While that makes fewer periods than this, they cut finer.
+_DEPTH, _PERIODS_IN_A_ROUND = 3, 512
+# Of the walks through single periods.
+TOLERANCE = 1e-12
+# The search among samples starts from so many, keeps the best few, and has so many rounds at most.
+_SAMPLES, _KEPT, _MOST_ROUNDS = 384, 10, 24
+
+
+class Found(NamedTuple):
+    """The peaks within some periods. The arrays are (period,)."""
+
+    member: Integers
+    height: Reals
+    time: Reals
+
+
+class _Brackets(NamedTuple):
+    """Runs of 2^level periods that may hold a peak. The last axis runs over them."""
+
+    rows: Integers
+    first: Integers  # the number of the first period
+    level: Integers
+    state: Complexes  # (2, bracket): as it enters that period
+
+    def part(self, index: Flags) -> "_Brackets":
+        return _Brackets._make(column[..., index] for column in self)
+
+
+def _within(maps: Doubled, probe: Probe, rows: Integers, n: Integers, state: Complexes) -> Found:
+    """The peaks in some periods, from the states that enter them. The last may be cut short."""
+    if not maps.generator.decays:  # or rounding would choose among equal peaks
+        trace = populations_of(state, maps.generator.columns).sum(axis=0)
+        state = state / (np.sqrt(trace) if maps.generator.columns == 2 else trace)
+    own = maps.stretches.part(rows)
+    begins = own.start + n * own.period
+    walk = maps.walk(rows, n, np.clip(own.end - begins, 0.0, own.period), TOLERANCE)
+    peaks = walk.peak(members_of(probe._replace(state=()), own.member)._replace(state=state))
+    return Found(own.member, peaks.height[0], begins + (peaks.time[0] - walk.start))
+
+
+def spacing_of_samples(maps: Doubled) -> Integers:
+    """For each stretch, the level at which h is smooth. It is below 0 where h is not smooth."""
+    levels, columns = maps.stretches.levels, maps.generator.columns
+    rows, n = np.arange(len(levels)), (np.linspace(0, 1, 7) * (2.0 ** levels[:, None] - 1))
+    one = maps.maps(0 * rows, rows, n.astype(int))
+    if columns == 2:  # a common phase changes no state
+        one = one * np.exp(-1j * np.angle(one[0, 0] + one[1, 1]))
+    change = np.linalg.norm(one - identity(columns)[:, :, None, None], axis=(0, 1)).max(axis=1)
+    turn = change * (math.sqrt(2) if columns == 2 else 0.8)  # about the radians in a period
+    return np.minimum(
+        np.floor(np.log2(_RADIANS / (turn + 1e-30))).astype(int), levels - _FIRST_DEPTH
+    )
+
+
+def _cut(maps: Doubled, brackets: _Brackets, depth: int) -> tuple[Integers, Complexes]:
+    """The periods (bracket, 2^depth + 1) that cut brackets evenly, and the states that enter them.
+
+    A bracket that has fewer periods has each of them several times.
+    """
+    rows, first, level, entering = brackets
+    n = first[:, None] + (np.arange(2**depth + 1) << level[:, None] >> depth)
+    states = np.empty((2, *n.shape), complex)
+    states[:, :, 0] = entering
+    for done in range(depth + 1):
+        step = 2**depth >> done
+        known, new = slice(0, -1, 2 * step), slice(step, None, 2 * step)
+        moved = applied(
+            maps.maps(np.maximum(level - done, 0), rows, n[:, known]), states[:, :, known]
+        )
+        states[:, :, new] = np.where(n[:, new] > n[:, known], moved, states[:, :, known])
+    return n, states
+
+
+def _parts(brackets: _Brackets, n: Integers, states: Complexes, kept: Flags) -> _Brackets:
+    """Those pieces between the cuts that are `kept`, shape (bracket, piece)."""
+    which, piece = np.nonzero(kept)
+    level = brackets.level[which] - int(math.log2(kept.shape[1]))
+    return _Brackets(brackets.rows[which], n[which, piece], level, states[:, which, piece])
+
+
+def narrow_down(
+    maps: Doubled, probe: Probe, rows: Integers, states: Complexes, spacing: Integers, best: Reals
+) -> list[Found]:
+    """Enough periods of these stretches to hold each member's highest, by branch and bound.
+
+    `states` (2, row) enter the stretches, and `spacing` is that of their first samples. `best`
+    (member,) are heights that are reached elsewhere.
+    """
+    stretches, count, best = maps.stretches, maps.stretches.count, best.copy()
+    spacings = np.zeros(len(count), int)
+    spacings[rows] = spacing
+    brackets = _Brackets(rows, 0 * rows, stretches.levels[rows], states)
+    while (wide := brackets.level > spacings[brackets.rows] + _FIRST_DEPTH).any():
+        n, halves = _cut(maps, own := brackets.part(wide), 1)
+        halved = _parts(own, n, halves, n[:, :-1] <= count[own.rows, None])
+        pairs = zip(brackets.part(~wide), halved, strict=True)
+        brackets = _Brackets._make(np.concatenate(pair, axis=-1) for pair in pairs)
+
+    found, depth = [], _FIRST_DEPTH
+    scale = np.broadcast_to(sum(np.abs(weight) for weight in probe.weights), best.shape)
+    while len(brackets.rows):
+        n, states = _cut(maps, brackets, depth)
+        own = stretches.part(brackets.rows)
+        peaks = _within(
+            maps, probe, brackets.rows.repeat(n.shape[1]), n.ravel(), states.reshape(2, -1)
+        )
+        found.append(peaks)
+        heights = peaks.height.reshape(n.shape)
+        np.maximum.at(best, own.member, heights.max(axis=1))
+
+        bends = np.abs(np.diff(heights, 2))
+        bends = bends[:, np.clip(np.arange(-2, bends.shape[1] + 2), 0, bends.shape[1] - 1)]
+        bend = np.maximum.reduce([bends[:, k : k + 2**depth] for k in range(4)])
+        ceiling, bar = np.maximum(heights[:, :-1], heights[:, 1:]) + bend / 4, best[own.member]
+        # A bend below this is a tie, or the error of the maps.
+        flat = (TIE * bar + maps.error[brackets.rows] * np.sqrt(bar * scale[own.member])) / 4
+        may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > flat[:, None])
+        # A period that is cut short says nothing of those before it.
+        may_hold |= n[:, 1:] + 1 > ((own.end - own.start) / own.period)[:, None]
+        may_hold &= (np.diff(n) > 1) & (n[:, :-1] <= count[brackets.rows, None])
+        brackets = _parts(brackets, n, states, may_hold)
+        depth = max(_DEPTH, (_PERIODS_IN_A_ROUND // (1 + len(brackets.rows))).bit_length() - 1)
+        depth = max(2, min(depth, int(brackets.level.max(initial=0))))
+    return found
+
+
+def sample(maps: Doubled, probe: Probe, states: Complexes) -> list[Found]:
+    """The best periods that a search finds in the stretches of a single generator.
+
+    The state moves on a torus. If periods a, b and c are near one of its summits, then so is
+    a + b − c, and may be nearer. So the best few are combined in this way until they stay the best.
+    """
+    firsts = np.append(0, np.cumsum(maps.stretches.count + 1))
+    total = int(firsts[-1])
+    spread = np.arange(_SAMPLES) ** 2 * math.sqrt(0.5) % 1 * total  # no tone keeps step with these
+    early = np.geomspace(1, total, _SAMPLES // 4) - 1
+    new = np.concatenate([spread, early, np.arange(64), total - 1 - np.arange(16)]).astype(int)
+    found, periods, heights = [], np.empty(0, int), np.empty(0)
+    steps = np.append(1 << np.arange(total.bit_length()), 3 << np.arange(total.bit_length()))
+    for _ in range(_MOST_ROUNDS):
+        new = np.setdiff1d(new[(new >= 0) & (new < total)], periods)
+        if not len(new):
+            break
+        rows = firsts.searchsorted(new, "right") - 1
+        n = new - firsts[rows]
+        found.append(_within(maps, probe, rows, n, applied(maps.after(rows, n), states[:, rows])))
+        periods, heights = np.append(periods, new), np.append(heights, found[-1].height)
+        top = periods[np.argsort(-heights, kind="stable")[:_KEPT]]
+        if np.ptp(heights[np.isin(periods, top)]) <= TIE * heights.max():
+            break
+        combined = top[:, None, None] + top[:, None] - top
+        new = np.concatenate([combined.ravel(), top[0] + steps, top[0] - steps])
+    return found
