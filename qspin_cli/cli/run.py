@@ -3,9 +3,8 @@
 import os
 import shlex
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import click
@@ -16,10 +15,11 @@ from qspin_cli.cli import failures
 from qspin_cli.cli.options import DEFAULT_MAX_HOURS, RunOptions
 from qspin_cli.engine import kernels
 from qspin_cli.report import figures, summary, terminal
+from qspin_cli.report.progress import progress_reporter
 from qspin_cli.running import cluster
 from qspin_cli.running.batch import Batch, Written
 from qspin_cli.running.pools import Pool, abort_ranks, mpi_pool, process_pool
-from qspin_cli.running.runner import WORTH_A_POOL, Reporter, checking_seconds
+from qspin_cli.running.runner import WORTH_A_POOL, checking_seconds
 from qspin_cli.running.signals import Stopped
 from qspin_cli.storage.checkpoints import Checkpoint
 from qspin_cli.storage.safety import check_writable
@@ -29,9 +29,6 @@ _BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
 # Seconds beside the solver's (empirical): to start, to import the ODE check's integrator, and to
 # read, store and summarise one case.
 _SECONDS_TO_START, _SECONDS_TO_START_CHECKS, _SECONDS_PER_CASE = 0.7, 0.5, 7e-3
-
-# The first line of a log comes after this many seconds. The gaps then double, up to the longest.
-_FIRST_GAP, _LONGEST_GAP = 2.0, 300.0
 
 
 def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | None:
@@ -103,51 +100,6 @@ def _show_forecast(batch: Batch, workers: int, output: Path, options: RunOptions
     terminal.say(
         f"The result would be {output}. Forecasts can be off by a factor of three either way."
     )
-
-
-@contextmanager
-def progress_reporter(quiet: bool) -> Iterator[Reporter | None]:
-    """A progress bar on a terminal, a plain line now and then in a log, or None if `quiet`."""
-    if quiet:
-        yield None
-    elif not sys.stderr.isatty() or (console := terminal.console(stderr=True)).is_dumb_terminal:
-        yield _LogLines()
-    else:
-        from rich import progress
-
-        bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            progress.TextColumn("ETA"),
-            progress.TimeRemainingColumn(),
-            console=console,
-            transient=True,
-            redirect_stdout=False,
-            redirect_stderr=False,
-        )
-        with bar:
-            task = bar.add_task("starting", total=1.0)
-            yield lambda label, fraction: bar.update(task, description=label, completed=fraction)
-
-
-class _LogLines:
-    """Progress for a log: single lines, at gaps that grow."""
-
-    def __init__(self) -> None:
-        self._began, self._gap, self._due = time.monotonic(), _FIRST_GAP, _FIRST_GAP
-
-    def __call__(self, label: str, fraction: float) -> None:
-        elapsed = time.monotonic() - self._began
-        if elapsed >= self._due and fraction > 0:
-            self._gap = min(2 * self._gap, _LONGEST_GAP)
-            self._due = elapsed + self._gap
-            left = terminal.duration(max(elapsed * (1 - fraction) / fraction, 0))
-            terminal.tell(
-                "progress",
-                f"{fraction:.0%} after {terminal.duration(elapsed)}, about {left} to go ({label})",
-            )
 
 
 def command_line() -> str:

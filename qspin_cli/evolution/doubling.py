@@ -120,7 +120,11 @@ class Doubled(ABC):
 
     generator: Generator
     stretches: Stretches
-    error: Reals  # (stretch,): of the map of any number of its periods
+
+    @property
+    @abstractmethod
+    def error(self) -> Reals:
+        """Of the map of any number of a stretch's periods, shape (stretch,)."""
 
     @abstractmethod
     def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
@@ -197,7 +201,11 @@ class SlowMaps(Doubled):
                 self._double(some, values[some], k)
         walked = (first.end_error - walk.plan.timing_error).reshape(count, size).max(axis=1)
         self.rounding = (walked + 2 * _PER_DOUBLING) * 2.0**levels
-        self.error = self.rounding + self.left_out
+
+    @property
+    def error(self) -> Reals:
+        used = self.stretches.count / 2.0**self.stretches.levels
+        return np.asarray((self.rounding + self.left_out) * used)
 
     def _double(self, rows: Integers, values: Reals, levels: int) -> None:
         """Fills in stretches of 2^levels periods, from M_0 as (row, node, real number)."""
@@ -226,7 +234,6 @@ class SlowMaps(Doubled):
         self.stretches = Stretches.joined([self.stretches.part(~rows), others.stretches])
         self.rounding = np.append(self.rounding[~rows], others.rounding)
         self.left_out = np.append(self.left_out[~rows], others.left_out)
-        self.error = self.rounding + self.left_out
 
     def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
         block, blocks = n >> level[:, None], 1 << (self.stretches.levels[rows] - level)[:, None]
@@ -373,7 +380,8 @@ def _memory(maps: Complexes) -> Reals:
 class TorusMaps(Doubled):
     """The maps of one stretch under two tones. The torus counts its time from the start."""
 
-    def __init__(self, torus: Torus, stretch: Stretches, levels: list[Level]) -> None:
+    def __init__(self, torus: Torus, stretch: Stretches, levels: list[Level], rate: float) -> None:
+        """The `rate` is that of the fastest motion."""
         self.generator, self.stretches, self._torus = torus.generator, stretch, torus
         self._step = float(reduced_product(torus.other, torus.period)[0])
         self._series, steepest = list[Reals](), 0.0
@@ -393,7 +401,14 @@ class TorusMaps(Doubled):
         added_up = stretch.count * max(error / 2**j for j, error in enumerate(errors))
         # The period and α are rounded, which moves θ, and M by its slope times that.
         turned = 4 * ROUNDOFF + torus.slip * torus.other * torus.period
-        self.error = np.minimum(remembered, added_up) + stretch.count * turned * steepest
+        self._error: Reals = np.minimum(remembered, added_up) + stretch.count * turned * steepest
+        # The period's rounding also stretches the time, as does that of the times since the start.
+        stretched = torus.slip + ROUNDOFF * (stretch.start != 0)
+        self._error += stretched * rate * (stretch.stop - stretch.start)
+
+    @property
+    def error(self) -> Reals:
+        return self._error
 
     def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
         found = np.empty((*n.shape, 4 * self.generator.columns))

@@ -65,6 +65,8 @@ _FEWEST_LEVELS, _SLOW_RADIANS = 8, 6.0
 # A period has more cycles where its own rounding, of about this size, would add up to much of the
 # goal. But it has at most so many nodes.
 _ROUNDING_OF_A_PERIOD, _MOST_NODES = 64 * ROUNDOFF, 768
+# It grows by this share for each cycle since t = 0, from the reduction of late angles.
+_LATE_ROUNDING = 7e-8
 # The goal, where the tolerance is below what any long run can reach.
 _HARMLESS = 1e-9
 # For the sake of memory, and of an error estimate that still means something.
@@ -367,10 +369,7 @@ def _torus_leg(walk: Walk, outputs: int, thrifty: bool) -> _Leg | None:
                 break
             levels.append(level)
         else:
-            maps = TorusMaps(torus, stretch, levels)
-            # The period is rounded, and so are the times since the start.
-            rounded = torus.slip + ROUNDOFF * bool(start)
-            maps.error += rounded * highest(walk.plan.rate) * (stop - start)
+            maps = TorusMaps(torus, stretch, levels, highest(walk.plan.rate))
             note = (
                 "H has two tones with no common period, and late times come from strides over"
                 f" periods of {period[0]:.6g}"
@@ -386,8 +385,10 @@ def _goal(tolerance: float) -> float:
 def _cycles_in_a_period(walk: Walk, cycle: Reals, work: Parameter) -> Reals:
     """For cycles of this length, each of which takes so much work."""
     cycles = np.max(walk.stop - walk.start) / cycle
-    wanted = 8 * _ROUNDING_OF_A_PERIOD * cycles / _goal(walk.tolerance)
-    return np.asarray(np.floor(np.minimum(wanted, _MOST_NODES * walk.system.cost / work)).clip(1))
+    late = 1 + _LATE_ROUNDING * np.abs(walk.plan.knots).max() / cycle
+    wanted = 8 * _ROUNDING_OF_A_PERIOD * late * cycles / _goal(walk.tolerance)
+    most = _MOST_NODES * np.minimum(late, 16) * walk.system.cost / work
+    return np.asarray(np.floor(np.minimum(wanted, most)).clip(1))
 
 
 def _slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> _Leg | None:

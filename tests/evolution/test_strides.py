@@ -57,7 +57,7 @@ def slow_drive(random):
     middle, size = start + span / 2, _between(random, 1, 60) / span
     detuning = float(random.choice([0, 5 / span, 100 / span, 0.37]))
     carrier = {"amplitude": size, "frequency": 1 + detuning}
-    gaussian = carrier | {"shape": "gaussian", "center": middle, "width": span / 9}
+    gaussian = carrier | {"shape": "gaussian", "center": middle, "sigma": span / 9}
     knots = np.sort(np.append(random.uniform(start, start + span, 4), middle + np.array([0, 40])))
     samples = [[float(t), random.uniform(-1, 1)] for t in knots]
     drive = [
@@ -67,10 +67,10 @@ def slow_drive(random):
         {"coupling": [gaussian | {"chirp": 60 / span**2}]},
         {"coupling": [gaussian, carrier | {"frequency": 1.5 * (1 + detuning) + 3 / span}]},
         {"coupling": [carrier | {"shape": "table", "samples": samples}]},
-        {"coupling": [carrier | {"expression": f"sin(pi*(t - {start})/{span})^2"}]},
-        {"coupling": [carrier], "level": [{"expression": f"40*(t - {middle})/{span}^2"}]},
+        {"coupling": [carrier | {"shape": "formula", "expression": f"sin(pi*(t - {start})/{span})^2"}]},
+        {"coupling": [carrier], "level": [{"shape": "formula", "expression": f"40*(t - {middle})/{span}^2"}]},
         # A feature that is far shorter than a stride.
-        {"coupling": [gaussian, {"shape": "gaussian", "area": 1, "center": middle, "width": 0.3}]},
+        {"coupling": [gaussian, {"shape": "gaussian", "area": 1, "center": middle, "sigma": 0.3}]},
     ][random.integers(9)]
     time = {"start": start, "stop": start + span, "points": 37}
     return _surroundings(random, span) | drive | {"S0": -0.2, "S1": 0.8, "time": time}
@@ -113,9 +113,9 @@ def test_strides_agree_with_the_walk_within_their_estimate(kind, tolerance):
 def test_a_batch_whose_members_differ_in_everything(shape, loss):
     """One is far off resonance, one has no drive, and one is too short for a stride."""
     envelope = {
-        "gaussian": {"shape": "gaussian", "center": 1e4, "width": "w/4"},
+        "gaussian": {"shape": "gaussian", "center": 1e4, "sigma": "w/4"},
         "square": {"shape": "square", "start": 0.1, "stop": "w"},
-        "formula": {"expression": "sin(pi*t/w)^2", "start": 0, "stop": "w"},
+        "formula": {"shape": "formula", "expression": "sin(pi*t/w)^2", "start": 0, "stop": "w"},
     }[shape]
     drive = envelope | {"amplitude": "a", "frequency": "f"}
     parameters = {"a": 1e-3, "f": 1, "w": 1e4}
@@ -154,10 +154,10 @@ def test_a_sampled_peak_is_flagged_and_is_close(seed, monkeypatch):
 def test_what_does_not_converge_or_pay_is_walked():
     def chosen(outputs=11, **keys):
         return type(
-            evolve(Case(**keys, time={"stop": 2e6}).generator(), 0, 2e6, 1e-7, None, outputs)
+            evolve(Case(**keys, time={"stop": 2e7}).generator(), 0, 2e7, 1e-7, None, outputs)
         )
 
     tones = [{"amplitude": 0.05, "frequency": math.sqrt(k)} for k in (1, 2, 3)]
     assert chosen(coupling=tones[:2]) is Strides
-    assert chosen(10**6, coupling=tones[:2]) is Walk
+    assert chosen(10**7, coupling=tones[:2]) is Walk
     assert chosen(coupling=tones) is Walk
