@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import load
+from qspin_cli.evolution import Walk, Windows
 from qspin_cli.jobs.prepare import prepare
 from qspin_cli.storage.checkpoints import CHUNK_FORMAT
 from qspin_cli.storage.shards import read_chunk, read_shard
@@ -140,5 +141,10 @@ def test_the_planner_cuts_time_as_the_shards_assume(stem, name, chunk, array, to
     task = (list(cases).index(name), chunk)
     (shard,) = (s for s in map(read_shard, Path().glob(f"{stem}-part*.h5")) if task in s.tasks)
     assert shard.chunk_format == CHUNK_FORMAT
-    today = prepare(cases[name]).compute(chunk, lambda fraction: None)[array]
+    if name == "windows":  # this trace now goes by strides, but its shards are still joined
+        case = cases[name]
+        windows = Windows.if_long(Walk(case.generator(), case.start, case.stop, case.tolerance))
+        today = windows.window(chunk, case.time.values(), lambda fraction: None).values[..., 0]
+    else:
+        today = prepare(cases[name]).compute(chunk, lambda fraction: None)[array]
     np.testing.assert_allclose(today, read_chunk(shard.path, task)[array], rtol=0, atol=tolerance)

@@ -21,6 +21,8 @@ from qspin_cli.maths.arrays import Complexes, Flags, Integers, Reals
 _RADIANS, _FIRST_DEPTH = 0.8, 4
 # Later rounds cut each bracket in 8. While that makes fewer periods than this, they cut finer.
 _DEPTH, _PERIODS_IN_A_ROUND = 3, 512
+# So many brackets are followed below the error of the maps, to tell the first of equal peaks.
+_FIRST_FEW = 6
 # Of the walks through single periods.
 TOLERANCE = 1e-12
 # The search among samples starts from so many, keeps the best few, and has so many rounds at most.
@@ -133,9 +135,14 @@ def narrow_down(
         bends = bends[:, np.clip(np.arange(-2, bends.shape[1] + 2), 0, bends.shape[1] - 1)]
         bend = np.maximum.reduce([bends[:, k : k + 2**depth] for k in range(4)])
         ceiling, bar = np.maximum(heights[:, :-1], heights[:, 1:]) + bend / 4, best[own.member]
-        # A bend below this is a tie, or the error of the maps.
-        flat = (TIE * bar + maps.error[brackets.rows] * np.sqrt(bar * scale[own.member])) / 4
-        may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > flat[:, None])
+        may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > (TIE / 4 * bar)[:, None])
+        # A bend below this may be the maps' error. Of those, only the first few are followed.
+        noise = maps.error[brackets.rows] * np.sqrt(bar * scale[own.member]) / 4
+        which, piece = np.nonzero(may_hold & (bend <= noise[:, None]))
+        order = np.lexsort((n[which, piece], own.start[which], own.member[which]))
+        member = own.member[which[order]]
+        late = order[np.arange(len(order)) - member.searchsorted(member) >= _FIRST_FEW]
+        may_hold[which[late], piece[late]] = False
         # A period that is cut short says nothing of those before it.
         may_hold |= n[:, 1:] + 1 > ((own.end - own.start) / own.period)[:, None]
         may_hold &= (np.diff(n) > 1) & (n[:, :-1] <= count[brackets.rows, None])

@@ -436,7 +436,10 @@ def _slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) ->
         failed = ~(maps.left_out <= np.maximum(maps.rounding / 2, allowed))
         if not failed.any():
             period = float(np.median(own.period))
-            note = f"H changes slowly from one period of {period:.6g} to the next, and the run strides over many of them at once"
+            note = (
+                f"H changes slowly from one period of {period:.6g} to the next, and late times come"
+                " from strides over many of them"
+            )
             return _Leg(whole, maps, rest, cost, note)
         if own.levels[failed].min() == _FEWEST_LEVELS:
             return None

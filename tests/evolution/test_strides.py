@@ -60,6 +60,8 @@ def slow_drive(random):
     gaussian = carrier | {"shape": "gaussian", "center": middle, "sigma": span / 9}
     knots = np.sort(np.append(random.uniform(start, start + span, 4), middle + np.array([0, 40])))
     samples = [[float(t), random.uniform(-1, 1)] for t in knots]
+    hump = {"shape": "formula", "expression": f"sin(pi*(t - {start})/{span})^2"}
+    sweep = {"shape": "formula", "expression": f"40*(t - {middle})/{span}^2"}
     drive = [
         {"coupling": [gaussian | {"drag": 0.5}]},
         {"coupling": [gaussian | {"amplitude": _between(random, 1e-3, 3e-3), "rotating": True}]},
@@ -67,8 +69,8 @@ def slow_drive(random):
         {"coupling": [gaussian | {"chirp": 60 / span**2}]},
         {"coupling": [gaussian, carrier | {"frequency": 1.5 * (1 + detuning) + 3 / span}]},
         {"coupling": [carrier | {"shape": "table", "samples": samples}]},
-        {"coupling": [carrier | {"shape": "formula", "expression": f"sin(pi*(t - {start})/{span})^2"}]},
-        {"coupling": [carrier], "level": [{"shape": "formula", "expression": f"40*(t - {middle})/{span}^2"}]},
+        {"coupling": [carrier | hump]},
+        {"coupling": [carrier], "level": [sweep]},
         # A feature that is far shorter than a stride.
         {"coupling": [gaussian, {"shape": "gaussian", "area": 1, "center": middle, "sigma": 0.3}]},
     ][random.integers(9)]
