@@ -17,7 +17,7 @@ from qspin_cli.case.observe import read_observable
 from qspin_cli.case.paths import key_name
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.case.section import OrWord, Section, flag, key
-from qspin_cli.case.tables.roles import _column as read_column
+from qspin_cli.case.tables.roles import read_column
 from qspin_cli.case.text import Located
 
 # The word for `columns.sigma` that keeps any column from being taken for the errors.

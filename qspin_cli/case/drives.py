@@ -19,7 +19,7 @@ from qspin_cli.case.section import Section, choice, flag, key
 from qspin_cli.case.tables.roles import Columns
 from qspin_cli.case.tables.samples import Samples, read_linked_samples
 from qspin_cli.case.tables.sheet import sheet_of
-from qspin_cli.case.tables.waveform import Reading, read_waveform
+from qspin_cli.case.tables.waveform import Conversion, Reading, read_waveform
 from qspin_cli.case.text import Located
 from qspin_cli.case.times import resolution
 from qspin_cli.maths.dual import holds_dual
@@ -27,6 +27,7 @@ from qspin_cli.maths.expressions import evaluate
 from qspin_cli.model import envelopes
 from qspin_cli.model.envelopes import Envelope
 from qspin_cli.model.formula import Formula
+from qspin_cli.model.smoothing import Smoothed
 from qspin_cli.model.table import INTERPOLATIONS, Table
 from qspin_cli.model.wave import Wave
 
@@ -56,11 +57,11 @@ SHAPES = {
     "ramp": ShapeKeys(),
     "gaussian": ShapeKeys(("sigma",), ("area", "drag")),
     "sech": ShapeKeys(("width",), ("area", "drag")),
-    "square": ShapeKeys(("start", "stop"), ("area",)),
+    "square": ShapeKeys(("start", "stop"), ("area", "smooth")),
     "table": ShapeKeys(
         may_have=(
-            *("area", "file", "samples", "columns", "degrees", "interpolation"),
-            *("dt", "time_scale", "delay"),
+            *("area", "file", "array", "samples", "columns", "degrees", "interpolation"),
+            *("dt", "time_scale", "delay", "smooth"),
         )
     ),
     "formula": ShapeKeys(("expression",), ("area", "start", "stop", "delay", "period")),
@@ -99,11 +100,17 @@ def read_shape(value: object) -> str:
     return choice(*SHAPES)(value)
 
 
-def _path(value: object) -> Path:
+def read_path(value: object) -> Path:
     """A table's file, which is looked for beside the case file that names it."""
     if not isinstance(value, str | Path) or not str(value):
         raise InputError(f"expected the name of a file, but found {show(value)}")
     return (value.folder if isinstance(value, Located) else Path()) / value
+
+
+def read_array_name(value: object) -> str:
+    if not isinstance(value, str | int) or value == "":
+        raise InputError(f"expected the name of an array or a worksheet, but found {show(value)}")
+    return str(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +146,8 @@ class Term(Section):
     start: float | None = key(numbers.real)
     stop: float | None = key(numbers.real)
     drag: float | None = key(numbers.real)
-    file: Path | None = key(_path)
+    file: Path | None = key(read_path)
+    array: str | None = key(read_array_name)
     samples: Samples | None = key(read_linked_samples)
     interpolation: str | None = key(choice(*INTERPOLATIONS))
     columns: Columns | None = key(Columns.read)
@@ -147,6 +155,7 @@ class Term(Section):
     dt: float | None = key(numbers.positive)
     time_scale: float | None = key(numbers.positive)
     delay: float | None = key(numbers.real)
+    smooth: float | None = key(numbers.positive)
     expression: links.Link | None = key(numbers.formula)
     period: float | None = key(numbers.positive)
     slots: int | None = key(numbers.whole(1, limits.TABLE_ROWS))  # see `slots.py`
@@ -155,7 +164,7 @@ class Term(Section):
         needed, optional = SHAPES[self.shape].needs, SHAPES[self.shape].may_have
         shape_keys = dict.fromkeys(name for shape in SHAPES.values() for name in shape.keys)
         for name in self._given(*shape_keys):
-            if name not in needed + optional:
+            if name not in needed + optional and not (name == "smooth" and self.slots):
                 shapes = [other for other, shape in SHAPES.items() if name in shape.keys]
                 problems.add(
                     name, f"does not apply to the shape {self.shape}; it is for {', '.join(shapes)}"
@@ -192,26 +201,37 @@ class Term(Section):
                 "file", "a table needs either a 'file' or its 'samples', as in 'file: pulse.csv'"
             )
             return
+        if self.array is not None and self.file is None:
+            problems.add("array", "picks one of the arrays in a 'file'; leave it out")
         with problems.under(*given):
             if self.samples is not None:
-                sheet = sheet_of(self.samples.array)
+                sheet = self.samples.sheet or sheet_of(self.samples.array)
             else:
                 from qspin_cli.case.tables.opening import read_sheet  # few cases have a file
 
-                sheet = read_sheet(Path(self.file or ""), "put it beside the case file")
-            rows, reading = read_waveform(sheet, self.columns, self.degrees, self.dt)
+                sheet = read_sheet(Path(self.file or ""), "put it beside the case file", self.array)
+            time_unit = links.TIME_UNIT.get()
+            into = Conversion(
+                time_unit if self.time_scale is None else None,
+                None if self.area is not None or links.powers_of(self.amplitude) else time_unit,
+            )
+            rows, reading = read_waveform(sheet, self.columns, self.degrees, self.dt, into)
             self._set("reading", reading)
             self._set("interpolation", self.interpolation or reading.interpolation)
             if len(rows) < 2 and not (self.dt and self.interpolation == "step"):
                 raise sheet.source.fault("needs two or more rows; add one")
-            if self.samples is None or not np.array_equal(rows, self.samples.array):
+            if (
+                self.samples is None
+                or self.samples.sheet
+                or not np.array_equal(rows, self.samples.array)
+            ):
                 if links.uses(self.samples):
                     raise InputError(
                         "can depend on parameters only as real numbers in the plain order: t unless"
                         " there is 'dt', the value, and any imaginary part; leave 'columns' out"
                     )
                 self._set("samples", Samples(rows))
-        for name in ("file", "columns", "degrees"):
+        for name in ("file", "array", "columns", "degrees"):
             self._set(name, None)
         if self.area is None and self.amplitude is None:
             self._set("amplitude", 1.0)
@@ -226,6 +246,9 @@ class Term(Section):
             )
         for name in self._given("sigma", "width"):
             yield resolution(name, getattr(self, name), self.center)
+        if self.smooth is not None:
+            times = (self.start, self.stop, self.delay)
+            yield resolution("smooth", self.smooth, sum(abs(t) for t in times if t is not None))
         if self.drag is not None and not self.rotating:
             yield Limit(
                 "drag",
@@ -330,6 +353,10 @@ class Term(Section):
         else:
             envelope = pulse = self.table() if self.shape == "table" else self._pulse()
             height = height if self.area is None else self.area / pulse.area
+            if self.smooth is not None and isinstance(pulse, Table):
+                envelope = Smoothed(pulse, self.smooth)
+            elif self.smooth is not None and isinstance(pulse, envelopes.Square):
+                envelope = Smoothed.square(pulse.start, pulse.stop, self.smooth)
         # Under a real envelope a mixer gives a plain cosine, with the amplitude's phase in its own.
         mixer = self.mixer and (self.has_quadrature or holds_dual(height))
         phase = self.phase

@@ -56,7 +56,7 @@ def sheet_of_data(data: Any) -> Sheet:
             "data: expected a file, or columns of one length, such as {'t': t, 'P': P}"
         ) from None
     columns = [
-        Column(number, Heading(str(name)), sheet_of(array, "data").columns[0].values)
+        Column(number, Heading(str(name)), sheet_of(array, "data").columns[0].read)
         for number, (name, array) in enumerate(zip(names, arrays, strict=True), 1)
         if array.dtype.kind in "iufc"
     ]

@@ -16,7 +16,7 @@ import numpy as np
 from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.baths import read_density
-from qspin_cli.case.drives import _path
+from qspin_cli.case.drives import read_path
 from qspin_cli.case.limits import Limit, strictly
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, choice, key, or_word
@@ -137,7 +137,7 @@ class Source(Section):
     low: float | None = key(numbers.non_negative)
     high: float | None = key(numbers.positive)
     expression: links.Link | None = key(read_density)
-    file: Path | None = key(_path)
+    file: Path | None = key(read_path)
     samples: Samples | None = key(_rows)
     scale: float | None = key(numbers.non_negative)
     modes: int | str = key(or_word(numbers.whole(1, limits.MODES), AUTO), AUTO)

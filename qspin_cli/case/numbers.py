@@ -92,6 +92,8 @@ def _finite(value: object) -> complex:
         number = _follow(value.link if outside else Link.in_scope(value.link.expression))
     elif isinstance(value, float | numbers.Complex) and not isinstance(value, bool):
         number = complex(value) if abs(value) < 1e300 else math.inf  # type: ignore[operator]
+    elif getattr(value, "shape", None) == () and not isinstance(value, np.generic):
+        return _finite(np.asarray(value).item())  # as xarray gives one entry
     else:
         raise InputError(f"expected one number, but found {show(value)}")
     if not cmath.isfinite(number):
@@ -216,13 +218,15 @@ def formula(value: object) -> Link:
 
 def entries(value: object) -> Sequence[object]:
     """The entries of a list, and none of anything else."""
-    return cast(Sequence[object], value) if is_list(value) else ()
+    if not is_list(value):
+        return ()
+    return cast(Sequence[object], np.asarray(value) if hasattr(value, "__array__") else value)
 
 
 def is_list(value: object) -> bool:
-    """Whether it is a list, a tuple, a range or an array, and not text or a mapping."""
+    """Whether it is a list, a tuple, a range or any kind of array, and not text or a mapping."""
     return isinstance(value, list | tuple | range) or (
-        isinstance(value, np.ndarray) and value.ndim > 0
+        hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
     )
 
 
@@ -238,7 +242,7 @@ class ListOf(Generic[Item]):
         if not is_list(value) or not (len(entries(value)) or self.may_be_empty):
             found = "an empty list" if is_list(value) else show(value)
             raise InputError(f"expected a list such as {self.example}, but found {found}")
-        if isinstance(self.read, Number) and _are_within(value, self.read.bounds):
+        if isinstance(self.read, Number) and _are_within(entries(value), self.read.bounds):
             return tuple(np.asarray(value).tolist())
         try:
             return links.tuple_of(map(self.read, entries(value)))

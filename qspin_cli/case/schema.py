@@ -184,7 +184,7 @@ class Builder:
         rate: Form = (_NUMBER | numbers.non_negative.schema, [Term])
         pure = (_list(_NUMBER, 2), BlochState, _words(states.EIGENSTATES))
         return {
-            **dict.fromkeys(("name", "index", "file"), _TEXT),
+            **dict.fromkeys(("name", "index", "file", "array"), _TEXT),
             **dict.fromkeys(("decay", "rate", "down", "up", "dephasing", "strength"), rate),
             "state": pure,
             "initial": (*pure, ThermalState),

@@ -14,6 +14,12 @@ from qspin_cli.case.limits import Limit
 from qspin_cli.case.numbers import Number, Span, Whole, as_written
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 
+_A_FUNCTION = (
+    "is a Python function, which the solver cannot bound; write a drive f as a formula, with"
+    " coupling=[{'shape': 'formula', 'expression': '0.1*exp(-t^2)'}], or sample it at times t, with"
+    " coupling=[{'shape': 'table', 'samples': numpy.c_[t, f(t)], 'interpolation': 'cubic'}]"
+)
+
 
 @dataclass(frozen=True)
 class Key:
@@ -122,6 +128,8 @@ class Section:
         if isinstance(value, cls):
             follows_names = value.linked and links.SCOPE.get() is not None
             return replace(value) if follows_names or value._is_stale else value
+        if callable(value):
+            raise InputError(_A_FUNCTION)
         if not isinstance(value, Mapping):
             raise InputError(
                 f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
@@ -163,7 +171,7 @@ class Section:
             try:
                 self._set(name, key.default if value is None else key.read(value))
             except InputError as error:
-                problems.take(error, name)
+                problems.take(InputError(_A_FUNCTION) if callable(value) else error, name)
         readable = not problems.found
         self._check_presence(problems)
         if readable and self._is_complete(problems):

@@ -32,6 +32,7 @@ _OF_THE_CARRIER = (
     "axis",
     "detuning",
     "duration",
+    "smooth",
 )
 _OF_THE_TABLE = ("amplitude", "samples", "dt", "delay", "time_scale")
 
@@ -78,6 +79,7 @@ def _refuse_what_would_freeze(case: CaseKeys, prefix: str, term: Term) -> None:
 def _as_table(case: CaseKeys, term: Term, count: int) -> Term:
     """The term as a step table of `count` samples, with the same carrier."""
     plain = with_value(term, "mixer", False)  # a mixer would take the height's phase for its own
+    plain = with_value(plain, "smooth", None)
     wave: Wave
     try:
         if isinstance(plain, Step):

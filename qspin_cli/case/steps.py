@@ -91,7 +91,15 @@ class Step(Term):
             term = self._lasting()
             term._set("rotating", self.rotating or (term.rotating and not self.mixer))
             term = Term(**{name: getattr(term, name) for name in _TERM_KEYS})
-            for name in ("file", "samples", "interpolation", "columns", "degrees", "reading"):
+            for name in (
+                "file",
+                "array",
+                "samples",
+                "interpolation",
+                "columns",
+                "degrees",
+                "reading",
+            ):
                 self._set(name, getattr(term, name))
 
     def _lasting(self) -> Term:

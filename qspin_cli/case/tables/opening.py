@@ -1,422 +1,202 @@
-"""Opens a table's file: NumPy's .npy, or text in which the rows and columns must first be found."""
+"""Opens a table's file, whose first bytes tell its format: text, .npy, .npz, HDF5 or .xlsx.
 
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
-from itertools import islice, pairwise
+A file is only ever data. Nothing in it is unpickled or run, and it leads to no other file.
+"""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from qspin_cli.case import limits
 from qspin_cli.case.problems import InputError, show
-from qspin_cli.case.tables import sheet as cells
-from qspin_cli.case.tables.sheet import (
-    Column,
-    Heading,
-    Sheet,
-    SheetOrigin,
-    check_size,
-    clean,
-    is_number,
-    is_unit,
-    sheet_of,
-    split,
-    words,
-)
+from qspin_cli.case.tables.archives import Archive, Stored, chosen_name, matrix_of, reading
+from qspin_cli.case.tables.delimited import matrix_of_text, sheet_of_text
+from qspin_cli.case.tables.hdf5 import read_hdf5
+from qspin_cli.case.tables.sheet import Sheet, SheetOrigin, check_size, sheet_of
 from qspin_cli.case.text import read_text
 from qspin_cli.maths.arrays import Numbers
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATLAB_HEADER = 512  # bytes, before the HDF5 of a .mat file of version 7.3
+# Formats that are not read, by their first bytes.
+_REMEDIES = {
+    b"\xd0\xcf\x11\xe0": "is an old .xls workbook, or has a password; save it as .xlsx or .csv",
+    b"MATLAB 5": "is a .mat file before version 7.3; save it with -v7.3, or with writematrix",
+    b"SQLite format": "is a database; export the run as netCDF or as CSV",
+    b"CDF\x01": "is netCDF 3; save it as netCDF 4, or as CSV",
+    b"CDF\x02": "is netCDF 3; save it as netCDF 4, or as CSV",
+    b"\x1f\x8b": "is compressed with gzip; unpack it first",
+    **dict.fromkeys(
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "is a pickle, which could run code and is never opened; save its arrays with numpy.savez",
+    ),
+}
 
-def read_sheet(path: Path, if_missing: str = "check its name") -> Sheet:
-    """Reads delimited text or NumPy's .npy. Raises InputError, which names the file."""
+
+def read_sheet(path: Path, if_missing: str = "check its name", array: str | None = None) -> Sheet:
+    """The columns of a file. Raises InputError, which names it.
+
+    `array` picks an array, a group or a worksheet, in a file that has several.
+    """
+    with _as_one_message():
+        found = _open(path, if_missing, array)
+        if isinstance(found, str):
+            return sheet_of_text(found, str(path))
+        return found.sheet(array) if isinstance(found, Archive) else sheet_of(found, str(path))
+
+
+def read_matrix(path: Path, if_missing: str = "check its name", array: str | None = None) -> Sheet:
+    """A table with an axis down its first column, and another along its first row.
+
+    The sheet has three columns: those two, and the values, which have two dimensions.
+    """
+    with _as_one_message():
+        found = _open(path, if_missing, array)
+        if isinstance(found, str):
+            return matrix_of_text(found, str(path))
+        if isinstance(found, Archive):
+            found = found.only(array).values()
+        return matrix_of(found, SheetOrigin(str(path)))
+
+
+@contextmanager
+def _as_one_message() -> Iterator[None]:
+    """Keeps the file's name in the message, where a case file would put its own."""
     try:
-        if _is_npy(path):
-            return _read_npy(path)
-        return sheet_of_text(read_text(path, if_missing, limits.TABLE_BYTES), str(path))
+        yield
     except InputError as error:
         raise InputError(str(error)) from None
 
 
-def _is_npy(path: Path) -> bool:
-    try:
-        if not path.is_file():  # a pipe can be read only once
-            return False
-        with path.open("rb") as file:
-            return file.read(6) == b"\x93NUMPY"
-    except (OSError, ValueError):
-        return False
-
-
-def _read_npy(path: Path) -> Sheet:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception:  # NumPy's parser of the header raises errors of many kinds
-        raise SheetOrigin(str(path)).fault(
-            "is cut short, or holds Python objects; save an array of numbers with numpy.save"
-        ) from None
-    return sheet_of(array, str(path))
-
-
-_PROSE = {"in", "of", "the", "is", "for", "by", "with", "from", "and", "vs", "="}
-_INTRODUCTION = re.compile(r"^\s*(columns?|fields|format)\s*[:=]", re.IGNORECASE)
-_NUMBERED = re.compile(r"(?:col(?:umn)?\.? *|\$)?(\d{1,4}) *[:=.)-] *([^\W\d].*)", re.IGNORECASE)
-_ASIDE = re.compile(r"\s*[(\[][^()\[\]=]*=[^()\[\]]*[)\]]")  # such as (dt = 0.5)
-_MOST_FILLERS = 4  # lines between the headings and the numbers
-_UNIT_APART = r"(?: +(?:[(\[][^)\]]*[)\]]|/ *\S+))*"
-# Ways to part headings that spaces separate: a unit, or a channel's number, stays with its name.
-_HEADINGS = (
-    re.compile(r"\S+(?: \S+)*"),
-    re.compile(rf'"[^"]*"|\S+{_UNIT_APART}'),
-    re.compile(rf"\S+(?: (?:\d+|[A-D]|part)\b)?{_UNIT_APART}"),
-    re.compile(r"\S+"),
-)
-
-
-@dataclass(frozen=True)
-class Preamble:
-    """What stands above the first row of numbers: headings, units and an instrument's settings."""
-
-    lines: Sequence[str]  # that are not comments
-    comments: Sequence[str]
-    delimiter: str | None
-
-    def headings(self, columns: Sequence[int], width: int) -> tuple[list[Heading], bool]:
-        """A heading for each column, or none, and whether they could be a remark's words.
-
-        The columns are indices into a row of `width` cells.
-        """
-        rows: list[list[str]] = []
-        for line in self._down_to_headings(columns, width)[::-1][:2]:
-            if not (cells := self._headings_in(line, columns, width)):
-                break
-            rows.insert(0, cells)
-        if rows and not _is_setting(rows[-1]):
-            return _joined(rows), False
-        matches = (_NUMBERED.fullmatch(comment.strip()) for comment in self.comments)
-        listed = {int(match[1]) - 1: match[2] for match in matches if match}
-        if listed.keys() >= set(columns):
-            return [Heading(listed[index]) for index in columns], True
-        found = [
-            (cells, text)
-            for text in self._bare_comments()
-            if (cells := _parted(text, columns, width))
-            and not any(is_number(c) or c.lower() in _PROSE or c.endswith(":") for c in cells)
-            and "=" not in text
-        ]
-        if not found:
-            return [], False
-        timed = [i for i, (cells, _) in enumerate(found) if _names_time(cells)]
-        first = timed[-1] if timed else max(len(found) - 2, 0)
-        rows = [cells for cells, _ in found[first : first + 2]]
-        if timed and not all(map(is_unit, rows[-1])):
-            rows = rows[:1]
-        return _joined(rows), not re.search(r"[,;\t_(\[]|  ", found[-1][1].strip())
-
-    def unmatched_headings(self) -> str | None:
-        """A line that starts like headings, for use when none were found that fit the columns."""
-        if self.lines and Heading(last := self.lines[-1]).time_rank > 1 and ":" not in last:
-            return last
-        for text in self._bare_comments()[-1:]:
-            own = text.lower().split()
-            plain = _PROSE.isdisjoint(own) and not re.search("[:=]", text)
-            if plain and len(own) > 3 and own[0] in ("t", "time") and not own[1].startswith("dom"):
-                return text
-        return None
-
-    def _bare_comments(self) -> list[str]:
-        return [
-            _ASIDE.sub("", _INTRODUCTION.sub("", text[:10_000])) for text in self.comments[-50:]
-        ]
-
-    def _down_to_headings(self, columns: Sequence[int], width: int) -> Sequence[str]:
-        """The lines, without the rules, markers and notes that follow the headings and units."""
-        lines = self.lines
-        for index in range(len(lines))[::-1][: _MOST_FILLERS + 1] if len(columns) > 1 else ():
-            names = self._headings_in(lines[index], columns, width)
-            if not _names_time(names):
-                continue
-            if not _names_time(names[:1]) or any(name[:1].isdigit() for name in names):
-                break
-            rest = lines[index + 1 :]
-            units = self._headings_in(rest[0], columns, width) if rest else []
-            if units and all(map(is_unit, units)) and Heading(units[0]).time_rank:
-                return lines[: index + 2]
-            if all(sum(map(bool, map(words, split(line, self.delimiter)))) < 2 for line in rest):
-                return lines[: index + 1]
-            break
-        return lines
-
-    def _headings_in(self, line: str, columns: Sequence[int], width: int) -> list[str]:
-        cells = [clean(cell) for cell in split(line, self.delimiter)]
-        if self.delimiter is None or len(cells) <= columns[-1]:
-            return _parted(line, columns, width)
-        own = [cells[index] for index in columns]
-        return own if any(own) else []
-
-    def settings(self) -> dict[str, str]:
-        """An instrument's settings with their units, by names in lower-case letters and digits."""
-        marks = (next((m for m in ";\t" if m in line), ",") for line in self.lines)
-        rows = [list(map(clean, split(*pair))) for pair in zip(self.lines, marks, strict=True)]
-        pairs = [pair for line in (*self.comments, *self.lines) for pair in _assignments(line)]
-        pairs += [(row[0], " ".join(row[1:3])) for row in rows if row[1:] and is_number(row[1])]
-        for names, values in pairwise(rows):  # Rigol puts each value below its name
-            if "increment" in map(str.lower, names):
-                pairs += zip(names, values, strict=False)
-        return {"".join(words(name)): value.strip() for name, value in pairs}
-
-
-def _assignments(line: str) -> Iterator[tuple[str, str]]:
-    for part in re.split(r"[;\t]|,(?!\d+(?:[eE][-+]?\d+)?\s*(?:$|[;\t]))", line[:1000]):
-        if len(sides := re.split("[:=]", part, maxsplit=1)) == 2:
-            yield sides[0], sides[1]
-
-
-def _parted(text: str, columns: Sequence[int], width: int) -> list[str]:
-    """The headings of the columns, if the text parts into as many as a row has cells."""
-    text = re.sub(r"(?i)\bin phase\b", "in-phase", text[:10_000]).strip().rstrip(",;")
-    ways = [split(text, mark) for mark in ",;|\t" if mark in text]
-    for parts in ways or [pattern.findall(text) for pattern in _HEADINGS]:
-        if len(parts) in (width, columns[-1] + 1) and len(parts) > columns[-1]:
-            return [clean(parts[index]) for index in columns]
-    return []
-
-
-def _names_time(cells: Sequence[str]) -> bool:
-    return any(Heading(cell).time_rank > 1 and not is_unit(cell) for cell in cells)
-
-
-def _is_setting(cells: Sequence[str]) -> bool:
-    """Whether a row is a setting with its value, and not headings.
-
-    Channels may be headed by their numbers, but only beside the time or a row counter.
-    """
-    numbered = any(map(is_number, cells)) and cells[0] and not Heading(cells[0]).time_rank
-    return bool(numbered) or cells[0].endswith(":")
-
-
-def _joined(rows: Sequence[Sequence[str]]) -> list[Heading]:
-    """The headings from the last row, or from the last two if the lower one has the units."""
-    names, units = rows[0], rows[-1]
-    below_names = _names_time(names) and not _names_time(units) and Heading(units[0]).time_rank
-    if len(rows) == 2 and not _is_setting(names) and (below_names or all(map(is_unit, units))):
-        return [Heading(name, unit) for name, unit in zip(names, units, strict=True)]
-    return [Heading(name) for name in units]
-
-
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_MOST_LINES_ABOVE = 1000  # of headings and settings, before the first row of numbers
-
-
-def sheet_of_text(text: str, name: str) -> Sheet:
-    """The columns of numbers in a file's text. Raises InputError, which cites `name`."""
-    check_size(SheetOrigin(name), text.count("\n") // 2 - _MOST_LINES_ABOVE, 0)
-    lines, comments = cells.split_comments(text)
-    filled = [index for index, line in enumerate(lines) if not cells.is_blank(line)]
-    # The last lines say what a row looks like, however much stands above the first.
-    last = list(islice((lines[i] for i in reversed(filled) if re.search(r"\d", lines[i])), 3))
-    delimiter = cells.find_delimiter(last[:2])
-    rows = [cells.split(lines[index], delimiter) for index in filled]
-    tail = [cells.split(line, delimiter) for line in last]
-    if len(rows) == 1 and len(rows[0]) > 3:  # a list of values on one line
-        rows = [[cell] for cell in cells.split(lines[filled[0]].rstrip(" \t,;"), delimiter)]
-        filled, tail = filled * len(rows), rows[-3:]
-    check_size(SheetOrigin(name), 0, max(map(len, tail), default=0))
-    indices = _data_columns(tail)
-    start = _first_row(rows[: _MOST_LINES_ABOVE + 1], indices)
-    if start is None or len(rows) - start < 2:
-        raise SheetOrigin(name).fault(
-            "has fewer than two rows of numbers; give each sample a line, such as '0.5, 0.1'"
-        )
-    check_size(SheetOrigin(name), len(rows) - start, 0)
-    body, source = rows[start:], SheetOrigin(name, [index + 1 for index in filled[start:]])
-    _refuse_stray_numbers(source, body, indices)
-
-    above = [lines[index] for index in filled[:start]]
-    notes = [text for index, text in comments.items() if index < filled[start]]
-    if above and _lacks_first_heading(rows[start - 1], body):
-        above[-1] = f'""{delimiter or " "}{above[-1]}'
-    preamble = Preamble(above, notes[-_MOST_LINES_ABOVE:], delimiter)
-    headings, loose = preamble.headings(indices, len(body[0]))
-    if headings and (time := _unreadable_time(rows[start - 1] if above else [], body[0], indices)):
-        # Left out as notes, it would make the next column the time.
-        indices, headings = [0, *indices], [time, *headings]
-    texts = [[row[index] if index < len(row) else "" for row in body] for index in indices]
-    columns = [
-        Column(index + 1, heading, cache(partial(_numbers, source, own, texts)))
-        for index, heading, own in zip(
-            indices, headings or [Heading()] * len(indices), texts, strict=True
-        )
-    ]
-    doubt = ""
-    if not headings and (unmatched := preamble.unmatched_headings()):
-        doubt = f"the headings {show(unmatched)} do not match the columns"
-    elif not headings and delimiter == "," and _may_be_decimals(texts):
-        doubt = "its commas could be decimal marks, which need semicolons between the columns"
-    return Sheet(source, len(body), columns, preamble.settings(), [*notes, *above], loose, doubt)
-
-
-def _cell(row: Sequence[str], index: int) -> str:
-    return cells.clean(row[index]) if 0 <= index < len(row) else ""
-
-
-def _is_label(cell: str) -> bool:
-    return bool(cell) and not cells.is_meant_as_number(cell)
-
-
-def _data_columns(tail: Sequence[Sequence[str]]) -> list[int]:
-    """The columns with numbers in most of these rows. Others are empty, notes or settings."""
-    found = []
-    for index in range(max(map(len, tail), default=0)):
-        rows = [row for row in tail if cells.is_meant_as_number(_cell(row, index))]
-        labels = {_cell(row, index - 1) for row in rows}
-        # Tektronix writes a name, a value and a unit to the left of each of the first rows.
-        settings = (
-            all(map(_is_label, labels))
-            and all(cells.is_number(_cell(row, index + k)) for row in tail for k in (2, 3))
-            and not any(cells.is_number(_cell(row, index + 1)) for row in tail)
-        )
-        if 2 * len(rows) >= len(tail) and not settings:
-            found.append(index)
+def _open(path: Path, if_missing: str, array: str | None) -> str | Numbers | Archive:
+    """The text of a file or of a worksheet, a lone array, or named arrays."""
+    source, start = SheetOrigin(str(path)), _first_bytes(path)
+    if start.startswith(_HDF5) or start[_MATLAB_HEADER:].startswith(_HDF5):
+        return read_hdf5(path)
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _read_zip(path, array)
+    for mark, remedy in _REMEDIES.items():
+        if start.startswith(mark):
+            raise source.fault(remedy)
+    found: str | Numbers
+    if start.startswith(b"\x93NUMPY"):
+        with reading(source, "is cut short, or holds Python objects; save numbers with numpy.save"):
+            found = np.load(path, mmap_mode="r", allow_pickle=False)
+    else:
+        found = read_text(path, if_missing, limits.TABLE_BYTES)
+    if array is not None:
+        raise source.fault("holds one table, so there is no 'array' to choose; leave that out")
     return found
 
 
-def _first_row(rows: Sequence[Sequence[str]], indices: Sequence[int]) -> int | None:
-    """Where the numbers start. A spoilt first row counts, so that it is reported and not lost."""
-    own = [[_cell(row, index) for index in indices] for row in rows]
-    start = next((i for i, row in enumerate(own) if row and all(map(cells.is_number, row))), None)
-    if start is None:
-        return None
-    if len(indices) == 1:  # skip the settings whose values stand in this column
-        labelled = _is_label(_cell(rows[-1], 0))
-        while start < len(rows) - 1 and _is_label(_cell(rows[start], 0)) != labelled:
-            start += 1
-        spoilt_above = start > 0 and cells.is_meant_as_number(own[start - 1][0])
-        return start - 1 if spoilt_above else start
-    while start and (
-        _is_spoilt_row(own[start - 1], own[start - 2] if start > 1 else [])
-        or _has_stray_word(rows[start - 1], indices)
-    ):
-        start -= 1
-    return start
-
-
-def _is_spoilt_row(row: Sequence[str], above: Sequence[str]) -> bool:
-    """Whether a line above the numbers is a row with a bad cell, and not headings."""
-    first, *rest = row
-    if not any(rest):  # a number alone may be the count of the rows
-        return cells.is_number(first) and not (first.isdigit() and first not in "01")
-    if not first and rest == [str(k) for k in range(len(rest))]:  # the headings of pandas
-        return False
-    if cells.is_meant_as_number(first):
-        return True
-    headed = not any(map(cells.is_number, above)) and any(Heading(c).time_rank for c in above[:1])
-    return any(map(cells.is_number, rest)) and (
-        not first or headed or not re.search(r"[^\W\d]{3}|^(dt|fs|[tx]0?)$", first)
-    )
-
-
-def _has_stray_word(row: Sequence[str], indices: Sequence[int]) -> bool:
-    """Whether it has a number for each column, and ends like a row."""
-    pieces = " ".join(row[indices[0] :]).split()
-    return cells.is_number(_cell(row, indices[-1])) and (
-        sum(map(cells.is_number, pieces)) >= len(indices)
-    )
-
-
-def _lacks_first_heading(above: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
-    """Whether the first column numbers the rows, and has no cell among the headings.
-
-    R's write.table and printed data frames leave their row numbers without a heading.
-    """
-    counts = [_cell(row, 0) for row in body[:3]]
-    return (
-        2 <= len(above) == len(body[0]) - 1
-        and counts in (["0", "1", "2"][: len(counts)], ["1", "2", "3"][: len(counts)])
-        and Heading(cells.clean(above[0])).time_rank > 1
-        and [cells.number(_cell(row, 1)).real for row in body[:50]]
-        == sorted({cells.number(_cell(row, 1)).real for row in body[:50]})
-    )
-
-
-def _unreadable_time(
-    names: Sequence[str], row: Sequence[str], indices: Sequence[int]
-) -> Heading | None:
-    """The heading of a first column that is the only time, but holds text such as 12:00:01."""
-    first, *others = (Heading(_cell(names, index)) for index in (0, *indices))
-    only = first.time_rank > 1 and not any(heading.time_rank for heading in others)
-    return first if only and _cell(row, 0) else None
-
-
-def _refuse_stray_numbers(
-    source: SheetOrigin, body: Sequence[Sequence[str]], indices: list[int]
-) -> None:
-    """Raises InputError for a number outside the columns, unless it is a named setting."""
-    width = max(map(len, body))
-    check_size(source, 0, width)
-    for index in sorted(set(range(width)) - set(indices)):
-        for number, row in enumerate(body):
-            if (
-                index < len(row)
-                and row[index]
-                and cells.is_number(row[index])
-                and not _is_label(_cell(row, index - 1))
-            ):
-                raise source.fault(
-                    f"has more than the {len(indices)} columns of the last rows; remove what is"
-                    " extra, or fill in what they lack",
-                    number,
-                )
-
-
-def _may_be_decimals(texts: Sequence[Sequence[str]]) -> bool:
-    """Whether the last two columns look like the halves of numbers such as 0,25."""
-    if len(texts) < 2:
-        return False
-    wholes, parts = texts[-2:]
-    return (
-        all(map(str.isdigit, parts))
-        and all(re.fullmatch(r"\s*[-+−]?\d", whole) for whole in wholes)
-        and len(set(wholes)) < len(wholes)
-        and any(len(part) > 1 for part in parts)
-    )
-
-
-def _numbers(source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence[str]]) -> Numbers:
-    """The values of one column. `every` has the cells of all columns, to judge commas by."""
+def _first_bytes(path: Path) -> bytes:
     try:
-        values = np.fromiter(map(float, texts), float, len(texts))
-    except ValueError:
-        values = np.array([cells.number(text) for text in texts])
-        _refuse_doubtful_commas(source, texts, every)
-    if len(bad := np.flatnonzero(~(np.abs(values) <= limits.MAGNITUDE))):
-        row = int(bad[0])
-        if cell := cells.clean(texts[row]):
+        if not path.is_file():  # a pipe can be read only once
+            return b""
+        with path.open("rb") as file:
+            return file.read(_MATLAB_HEADER + len(_HDF5))
+    except (OSError, ValueError):
+        return b""
+
+
+def _read_zip(path: Path, array: str | None) -> str | Archive:
+    """Reads .npz or .xlsx. No member is unpacked beyond the size that the directory states."""
+    source = SheetOrigin(str(path))
+    with reading(source), zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        if (size := sum(member.file_size for member in members)) > limits.TABLE_BYTES:
             raise source.fault(
-                f"{show(cell)} is not a finite number; correct it, or start the line with '# '", row
+                f"unpacks to {size >> 20:,} MB, and the limit is {limits.TABLE_BYTES >> 20} MB;"
+                " save only the columns that are needed"
             )
-        raise source.fault("has a gap; fill it in, or remove the row", row)
-    return values
+        if len(members) > limits.ARRAYS:
+            raise source.fault(f"has more than {limits.ARRAYS:,} parts; save only those needed")
+        # The other methods may unpack a great deal before they stop at the stated size.
+        if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+            raise source.fault("is packed in a way that NumPy and Excel do not use; save it again")
+        if "[Content_Types].xml" in archive.namelist():
+            return _text_of_worksheet(path, array)
+        arrays = [_npy_in(archive, m, path) for m in members if m.filename.endswith(".npy")]
+    if not arrays:
+        raise source.fault("is a zip file, but neither .npz nor .xlsx; unpack it, or export CSV")
+    objects = [f"{show(x.path)} holds Python objects" for x in arrays if x.dtype.hasobject]
+    return Archive(source, [x for x in arrays if not x.dtype.hasobject], objects)
 
 
-def _refuse_doubtful_commas(
-    source: SheetOrigin, texts: Sequence[str], every: Sequence[Sequence[str]]
-) -> None:
-    """Raises InputError if the commas in a column may not be decimal marks.
-
-    Commas are decimal marks unless the file has points, or they all look like 1,000.
-    """
-    marked = (i for i, text in enumerate(texts) if "," in text and "," in cells.clean(text))
-    row = next((i for i in marked if cells.is_number(texts[i])), None)
-    if row is None:
-        return
-    others = (cells.clean(text) for column in every for text in column if "," in text)
-    if any("." in "".join(column) for column in every) or all(
-        _THOUSANDS.fullmatch(text) for text in others if "," in text
-    ):
-        raise source.fault(
-            f"the comma in {show(cells.clean(texts[row]))} could mark decimals or thousands; use"
-            " one decimal mark throughout, and none for thousands",
-            row,
+def _npy_in(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -> Stored:
+    """An array of an .npz, of which only the header is read for now."""
+    npy = np.lib.format
+    with archive.open(member) as file:
+        is_first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+            file
         )
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > member.file_size:
+        raise ValueError("an array is cut short")
+    name = member.filename.removesuffix(".npy")
+    return Stored(SheetOrigin(str(path)), name, shape, dtype, partial(_load, path, member))
+
+
+def _load(path: Path, member: zipfile.ZipInfo) -> Numbers:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        array: Numbers = np.lib.format.read_array(file, allow_pickle=False)
+    return array
+
+
+def _text_of_worksheet(path: Path, name: str | None) -> str:
+    """A worksheet as text, with a line for each of its rows. A formula has its last saved value."""
+    source = SheetOrigin(str(path))
+    try:
+        import openpyxl
+    except ImportError:
+        raise source.fault(
+            "is a workbook, which needs openpyxl; run 'pip install \"qspin[xlsx]\"', or save it"
+            " as CSV"
+        ) from None
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles and charts
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        for sheet in sheets.values():
+            sheet.reset_dimensions()  # some programs state them wrongly
+        if name is None:
+            filled = [
+                title for title, sheet in sheets.items() if _has_numbers(sheet.values, source)
+            ]
+            if len(filled) > 1:
+                raise source.fault(
+                    f"has the worksheets {', '.join(map(show, filled[:12]))}; choose one, as in"
+                    f" 'array: {filled[0]}'"
+                )
+            name = [*filled, *sheets][0]
+        rows = _rows(sheets[chosen_name(name, sheets, source, "worksheet")].values, source)
+        return "\n".join(",".join(map(_cell, row)) for row in rows)
+
+
+def _rows(rows: Iterable[Iterable[object]], source: SheetOrigin) -> Iterator[list[object]]:
+    """A worksheet's rows without their empty ends. A sparse one may stand for very many cells."""
+    cells = 0
+    for count, row in enumerate(map(list, rows)):
+        if (cells := cells + len(row)) > limits.WORKSHEET_CELLS:
+            raise source.fault(f"has more than {limits.WORKSHEET_CELLS:,} cells; export it as CSV")
+        while row and row[-1] is None:
+            row.pop()
+        check_size(source, count // 2, len(row))
+        yield row
+
+
+def _has_numbers(rows: Iterable[Iterable[object]], source: SheetOrigin) -> bool:
+    return any(type(cell) in (int, float) for row in _rows(rows, source) for cell in row)
+
+
+def _cell(value: object) -> str:
+    if value is None or type(value) in (int, float):
+        return "" if value is None else repr(value)
+    text = " ".join(str(value).replace('"', "'").split())
+    return f'"{text}"'

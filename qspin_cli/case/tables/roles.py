@@ -8,7 +8,7 @@ import numpy as np
 
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, key
-from qspin_cli.case.tables.sheet import Column, Heading, Sheet, is_number, number, words
+from qspin_cli.case.tables.sheet import Column, Heading, Sheet, check_size, is_number, number, words
 from qspin_cli.case.text import Numeral
 
 # The words in a heading that speak for each role.
@@ -38,7 +38,8 @@ _PLAIN_UNITS = ("", "s", "hz", "sa/s", "s/s")
 Roles = dict[str, Column]
 
 
-def _column(value: object) -> int | str:
+def read_column(value: object) -> int | str:
+    """Reads a column's heading, or its number from 1."""
     if isinstance(value, Numeral | numbers.Integral) and not isinstance(value, bool):
         if int(value) < 1:
             raise InputError(f"is {value}, but columns are counted from 1")
@@ -62,11 +63,11 @@ class Columns(Section):
         **dict.fromkeys(("im", "Q"), "the imaginary part is 'imag'"),
     }
 
-    t: int | str | None = key(_column)
-    value: int | str | None = key(_column)
-    imag: int | str | None = key(_column)
-    amplitude: int | str | None = key(_column)
-    phase: int | str | None = key(_column)
+    t: int | str | None = key(read_column)
+    value: int | str | None = key(read_column)
+    imag: int | str | None = key(read_column)
+    amplitude: int | str | None = key(read_column)
+    phase: int | str | None = key(read_column)
 
     def _check(self, problems: Problems) -> None:
         given = self._given("value", "imag", "amplitude", "phase")
@@ -133,6 +134,20 @@ def assign(sheet: Sheet, chosen: Columns | None, has_dt: bool) -> Roles:
     return roles
 
 
+def of_one_length(sheet: Sheet, chosen: Columns | None) -> Sheet:
+    """An archive's sheet, with only the flat arrays that are as long as the chosen ones."""
+    names = [getattr(chosen, role) for role in chosen._given(*chosen.key_names())] if chosen else []
+    meant = [sheet.column(name) for name in names] or sheet.columns
+    if len(shape := meant[0].shape) > 1 or any(column.shape != shape for column in meant):
+        listed = ", ".join(f"{c} of {' × '.join(map(str, c.shape))}" for c in meant[:12])
+        raise sheet.source.fault(
+            f"has the arrays {listed}, but a waveform's are flat and of one length; choose such"
+            " ones with 'columns', or a table with 'array'"
+        )
+    check_size(sheet.source, shape[0], 0)
+    return replace(sheet, rows=shape[0], columns=[c for c in sheet.columns if c.shape == shape])
+
+
 def may_count_rows(sheet: Sheet, time: Column) -> bool:
     """Whether a column that was taken for the time may only number the rows."""
     if time.heading.time_rank or not _counts_rows(time):
@@ -187,6 +202,8 @@ def _is_counter(sheet: Sheet, free: Sequence[Column], has_time: bool, told: bool
 def _starts_with_time(sheet: Sheet, free: Sequence[Column], roles: Roles) -> bool:
     """Whether the first column that is left is the time, though no heading says so."""
     values = [column for role, column in roles.items() if role != "counter"]
+    if not sheet.is_ordered:
+        return False
     if len(free) + len(values) < 2 or not free or any(c.number < free[0].number for c in values):
         return False
     first = free[0]
@@ -231,7 +248,8 @@ def _values(sheet: Sheet, free: Sequence[Column], roles: Roles) -> Roles:
     guess = time | {"value": likeliest}
     if len(free) == 1:
         return {"value": free[0]}
-    if parts := pair(free):
+    is_exported = [str(column.heading) for column in free] == ["level", "I", "Q"]  # by qspin
+    if parts := pair(free[1:] if is_exported else free):
         return parts
     if len(free) > 2 or _is_headed(free):
         pairs = (pair(free[i : i + 2]) for i in range(len(free) - 1))

@@ -12,6 +12,8 @@ from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.expressions import Values
 from qspin_cli.case.problems import InputError
+from qspin_cli.case.tables.labelled import is_labelled, records_of
+from qspin_cli.case.tables.sheet import Sheet, sheet_of
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.dual import Dual, NoDerivative, holds_dual, slope_of, value_of
 from qspin_cli.model.table import Table, area_slope
@@ -28,6 +30,7 @@ class Samples(tuple[Any, ...]):
     """
 
     array: Numbers
+    sheet: Sheet | None = None  # with the names of its columns, if it came from pandas or xarray
 
     def __new__(cls, array: Numbers) -> "Samples":
         rows = zip(*array.T.tolist(), strict=True) if array.ndim > 1 else array.tolist()
@@ -71,6 +74,11 @@ def read_samples(value: object) -> Samples:
     """Reads a list of values or of rows."""
     if isinstance(value, Samples):
         return value
+    if is_labelled(value):
+        sheet = sheet_of(records_of(value, "value"))
+        samples = Samples(np.column_stack([column.values() for column in sheet.columns]))
+        samples.sheet = sheet
+        return samples
     try:
         array = np.array(value if numbers.is_list(value) else [], complex)
         usable = array.size and array.ndim < 3 and (np.abs(array) <= limits.MAGNITUDE).all()

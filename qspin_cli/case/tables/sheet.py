@@ -8,13 +8,14 @@ import csv
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cache, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from qspin_cli.case import limits
 from qspin_cli.case.problems import InputError, show, suggest
+from qspin_cli.case.units import is_known
 from qspin_cli.maths.arrays import Numbers, Reals
 
 _BRACKETS = re.compile(r"\s*[(\[].*?[)\]]")
@@ -45,7 +46,9 @@ class Heading:
     """What stands above a column: its name, and perhaps its unit."""
 
     name: str = ""
-    unit: str = ""  # from a row of its own
+    unit: str = ""  # from a row of its own, or an attribute
+    long_name: str = ""  # from an attribute
+    path: str = ""  # of an array, with its groups
 
     def __str__(self) -> str:
         return f"{self.name} ({self.unit.strip('()[]')})".strip() if self.unit else self.name
@@ -56,8 +59,28 @@ class Heading:
 
     @property
     def stem(self) -> str:
-        """The name without what it has in brackets."""
-        return _BRACKETS.sub("", self.name).strip()
+        """The name without what it has in brackets, or a unit after a slash."""
+        stem = _BRACKETS.sub("", self.name).strip()
+        name, _, unit = stem.partition("/")
+        return name.strip() if name and is_known(unit) else stem
+
+    @property
+    def label(self) -> str:
+        """What a figure calls it."""
+        return self.long_name or self.stem
+
+    @property
+    def stated_unit(self) -> str:
+        """The unit in t (ns), t / ns, t in ns or t_ns, or from `unit`. Empty if there is none."""
+        stated = self.unit.strip("()[] "), *_bracketed(self.name)[::-1]
+        if unit := next((unit for unit in stated if unit not in ("", "t")), ""):
+            return unit.removeprefix("in ")
+        if is_known(unit := self.name.partition("/")[2].strip()):
+            return unit
+        # With an underscore, s and K may as well be subscripts.
+        found = re.fullmatch(r".*\w(?:_(\w\w+)| ([^\sK]\S*))", self.name)
+        unit = (found[1] or found[2]) if found else "s" * (self.name.lower() in ("t_s", "time_s"))
+        return unit if is_known(unit) else ""
 
     @property
     def time_rank(self) -> int:
@@ -77,8 +100,9 @@ class Heading:
 
     def spellings(self) -> tuple[str, ...]:
         """What a user may call it, the most exact first."""
-        folded = (text.casefold() for text in (str(self), self.name, self.stem, self.unit))
-        return (str(self), self.name, *folded)
+        others = self.path, self.path.rpartition("/")[2], self.long_name, self.unit
+        folded = (text.casefold() for text in (str(self), self.name, self.stem, *others))
+        return (str(self), self.name, self.path, *folded)
 
 
 def _bracketed(name: str) -> list[str]:
@@ -193,13 +217,22 @@ class SheetOrigin:
 
     name: str = ""  # of the file
     lines: Sequence[int] = ()  # of the rows, in a text file
+    indices: Sequence[int] = ()  # or their places in an array, if only some are taken
+
+    def of_rows(self, rows: Sequence[int]) -> "SheetOrigin":
+        """The origin of some of the rows, or of rows that repeat."""
+        if self.lines:
+            return SheetOrigin(self.name, [self.lines[row] for row in rows])
+        return SheetOrigin(self.name, indices=rows)
 
     def fault(self, message: str, row: int | None = None) -> InputError:
         """An InputError that names the file, and the line of a row if one is given."""
         if row is None:
             places = [self.name]
+        elif self.lines:
+            places = [f"{self.name}:{self.lines[row]}"]
         else:
-            places = [f"{self.name}:{self.lines[row]}"] if self.lines else [self.name, f"row {row}"]
+            places = [self.name, f"row {self.indices[row] if self.indices else row}"]
         return InputError(": ".join([*filter(None, places), message]))
 
 
@@ -209,8 +242,16 @@ class Column:
 
     number: int  # from 1, counting every cell of a row
     heading: Heading
-    # Finite, real or complex. A gap or stray text raises InputError, so only a used column's does.
-    values: Callable[[], Numbers]
+    read: Callable[[slice], Numbers]  # the `values` in some rows
+    shape: tuple[int, ...] = ()  # an archive's or a matrix's may have several dimensions
+
+    def values(self) -> Numbers:
+        """Finite, real or complex. A gap or stray text raises InputError, so only if it is used."""
+        return self._values
+
+    @cached_property
+    def _values(self) -> Numbers:
+        return self.read(slice(None))
 
     def __str__(self) -> str:
         return f"{self.number} {show(self.heading)}" if str(self.heading) else str(self.number)
@@ -227,6 +268,8 @@ class Sheet:
     remarks: Sequence[str] = ()  # the comments and other lines above the numbers
     loose_headings: bool = False  # they are the words of a comment, and may be no headings at all
     doubt: str = ""  # why the columns may not be what they seem
+    is_ordered: bool = True  # whether its columns' order was chosen; HDF5 sorts them by name
+    unread: Sequence[str] = ()  # what else the file holds that is never opened, and why
 
     def listing(self) -> str:
         """The columns' numbers and headings, for a message."""
@@ -252,9 +295,47 @@ class Sheet:
                 return column
         close = suggest(str(name), [str(column.heading) for column in self.columns])
         hint = f"; {close}" if close.endswith("?") and isinstance(name, str) else ""
+        hint += f" (not read: {'; '.join(self.unread[:3])})" if self.unread else ""
         raise self.source.fault(
             f"has no column {show(name)}; its columns of numbers are {self.listing()}{hint}"
         )
+
+    def flattened(
+        self, axes: Sequence[Column], values: Sequence[Column], rows: slice = slice(None)
+    ) -> "Sheet":
+        """The axes and then the values, as flat columns of one length, from some of the rows.
+
+        Values of several dimensions take a flat axis for each, in order, unless the axes have
+        their shape too.
+        """
+        shape = values[0].shape
+        flat = [axis for axis in axes if axis.shape != shape]
+        fits = not flat or [axis.shape for axis in flat] == [(length,) for length in shape]
+        if not fits or any(column.shape != shape for column in values):
+            listed = ", ".join(
+                f"{column} has {' × '.join(map(str, column.shape))}" for column in (*axes, *values)
+            )
+            remedy = "list one axis for each dimension, in their order"
+            raise self.source.fault(
+                f"the numbers of entries do not match: column {listed};"
+                f" {remedy if shape[1:] else 'choose columns of one length'}"
+            )
+        kept, each = range(shape[0])[rows], math.prod(shape[1:])
+        if not kept:
+            raise self.source.fault(f"'rows' leaves none of its {shape[0]:,} rows; widen it")
+        check_size(self.source, len(kept) * each, 0)
+
+        def spread(column: Column) -> Numbers:
+            dimension = flat.index(column) if column in flat else 0
+            found = column.values() if dimension else column.read(rows)
+            if column in flat:
+                found = found.reshape(-1, *[1] * (len(shape) - 1 - dimension))
+            return np.broadcast_to(found, (len(kept), *shape[1:])).ravel()
+
+        size = len(kept) * each
+        columns = [replace(c, read=spread(c).__getitem__, shape=(size,)) for c in (*axes, *values)]
+        source = self.source.of_rows(np.repeat(kept, each).tolist())
+        return replace(self, source=source, rows=size, columns=columns)
 
     def reals(self, column: Column) -> Reals:
         """A column's values. Raises InputError if they are complex."""
@@ -277,7 +358,12 @@ def sheet_of(array: Numbers, name: str = "") -> Sheet:
     check_size(source, len(array), array.size // len(array))
     parts = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
     columns = [
-        Column(i + 1, Heading(names[i] if names else ""), cache(partial(_finite, source, part)))
+        Column(
+            i + 1,
+            Heading(names[i] if names else ""),
+            partial(finite_rows, source, part.view, ""),
+            part.shape,
+        )
         for i, part in enumerate(parts)
         if part.dtype.kind in "iufc" and part.ndim == 1
     ]
@@ -294,10 +380,17 @@ def check_size(source: SheetOrigin, rows: int, columns: int) -> None:
         raise source.fault(f"has {columns:,} columns; transpose it, so that each sample is a row")
 
 
-def _finite(source: SheetOrigin, part: Numbers) -> Numbers:
+def finite_rows(
+    source: SheetOrigin, load: Callable[[], Numbers], where: str, rows: slice
+) -> Numbers:
+    """Some rows of an array, as floats or complex numbers. Raises InputError for NaN and ∞."""
+    whole = load()
     with np.errstate(all="ignore"):
-        values = np.array(part, complex if part.dtype.kind == "c" else float)
-        bad = np.flatnonzero(~(np.abs(values) <= limits.MAGNITUDE))
+        values = np.array(whole[rows], complex if whole.dtype.kind == "c" else float)
+        bad = np.argwhere(~(np.abs(values) <= limits.MAGNITUDE))
     if len(bad):
-        raise source.fault(f"{show(part[bad[0]])} is not a finite number; correct it", int(bad[0]))
+        raise source.fault(
+            f"{show(values[tuple(bad[0])])}{where} is not a finite number; correct it",
+            range(len(whole))[rows][bad[0, 0]],
+        )
     return values

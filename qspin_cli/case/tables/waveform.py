@@ -8,13 +8,23 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.case import limits
 from qspin_cli.case.problems import show
-from qspin_cli.case.tables.roles import Columns, Roles, Sampling, assign, may_count_rows, pair
+from qspin_cli.case.tables.roles import (
+    Columns,
+    Roles,
+    Sampling,
+    assign,
+    may_count_rows,
+    of_one_length,
+    pair,
+)
 from qspin_cli.case.tables.sheet import Column, Heading, Sheet, number
+from qspin_cli.case.units import Unit, powers_in_file
 from qspin_cli.maths.arrays import Integers, Reals
 
 _DEGREE = math.pi / 180
@@ -98,7 +108,7 @@ def _scaled(sheet: Sheet, column: Column, axis: str) -> Column:
     values = factor.real * column.values()
     in_radians = axis == "y" and sheet.settings.get("yunits", "").lower().startswith("rad")
     heading = Heading("phase (rad)") if in_radians else column.heading
-    return Column(column.number, heading, lambda: values)
+    return replace(column, heading=heading, read=values.__getitem__)
 
 
 @dataclass(frozen=True)
@@ -113,15 +123,26 @@ class Reading:
     interpolation: str  # unless the term names one
 
 
+class Conversion(NamedTuple):
+    """The `time_unit` for converting a file's times, and its values. None keeps them."""
+
+    of_times: str | None = None
+    of_values: str | None = None
+
+
 def read_waveform(
-    sheet: Sheet, chosen: Columns | None, degrees: bool | None, dt: float | None
+    sheet: Sheet,
+    chosen: Columns | None,
+    degrees: bool | None,
+    dt: float | None,
+    into: Conversion,
 ) -> tuple[Reals, Reading]:
     """The samples in a sheet, and a record of how it was read.
 
     They are rows of t, the value and perhaps its imaginary part. With `dt` they have no t, and real
     values are a flat array.
     """
-    sheet, shape = _recognised(sheet)
+    sheet, shape = _recognised(of_one_length(sheet, chosen))
     notes: list[str] = []
     lengths: int | Integers = 1
     gate: float | Reals = 1.0
@@ -139,6 +160,12 @@ def read_waveform(
     roles = assign(sheet, chosen, dt is not None)
     times = [_times(sheet, roles, notes)] if dt is None else []
     parts = _parts(sheet, roles, degrees, notes)
+    if "t" in roles and into.of_times:
+        times = [times[0] * _factor(sheet, [roles["t"]], 1, into.of_times, notes)]
+    if into.of_values:
+        valued = [roles[role] for role in ("value", "imag", "amplitude") if role in roles]
+        factor = _factor(sheet, valued, -1, into.of_values, notes)
+        parts = [factor * part for part in parts]
     if shape:
         parts = [np.repeat(gate * part / shape.full_scale, lengths) for part in parts]
     parts = times + parts
@@ -153,6 +180,26 @@ def read_waveform(
     interpolation = "step" if shape else "linear"
     reading = Reading(sheet.source.name, sheet.rows, columns, tuple(notes), doubts, interpolation)
     return np.column_stack(parts) if parts[1:] else parts[0], reading
+
+
+def _factor(
+    sheet: Sheet, columns: list[Column], power: int, time_unit: str, notes: list[str]
+) -> float:
+    """What converts columns of times (power 1) or of frequencies (−1), if they state their unit."""
+    stated = (powers_in_file(column.heading.stated_unit) for column in columns)
+    if not (units := [Unit.of(powers, time_unit) for powers in stated if powers]):
+        return 1.0
+    unit, named = units[0], " and ".join(map(str, columns))
+    if unit.factor != units[-1].factor:
+        raise sheet.source.fault(f"the columns {named} differ in their units; convert one of them")
+    if unit.power != power:
+        kind, key = ("time", "time_scale: 1") if power == 1 else ("frequency", "amplitude: 1 MHz")
+        raise sheet.source.fault(
+            f"column {named} is in {unit.name}, which is no {kind}; choose another with 'columns',"
+            f" or say what 1 stands for, as in '{key}'"
+        )
+    notes.append(f"column {named} is converted from {unit.name}, by the factor {unit.factor:.6g}")
+    return unit.factor
 
 
 def _lengths(sheet: Sheet) -> Integers:
