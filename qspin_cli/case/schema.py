@@ -205,6 +205,7 @@ class Builder:
             "parameters": _named(_NUMBER),
             "baths": _named(_ref("Bath")),
             "density": _TEXT | {"description": "J as a formula in omega and the parameters"},
+            "expression": _TEXT | {"description": "S as a formula in omega and the parameters"},
             "time": (TimeRange, _GRID),
             "noise": (noise.Noise, {"type": "array", "items": [first], "additionalItems": later}),
             "acts_on": _words(noise.TARGETS),
