@@ -17,7 +17,6 @@ from qspin_cli.case import expressions as links
 from qspin_cli.case import limits, numbers
 from qspin_cli.case.average import Average, read_average
 from qspin_cli.case.baths import NO_BATHS, Baths, read_baths
-from qspin_cli.case.comparisons import Series, read_names
 from qspin_cli.case.data import Data
 from qspin_cli.case.design import Optimize, read_derivatives
 from qspin_cli.case.drives import Pulse, Term, read_terms, unchecked_term
@@ -29,7 +28,7 @@ from qspin_cli.case.paths import links_in, sections_in, with_value
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.relaxation import Rate, Relaxation, constant_part, read_decay, varying_part
 from qspin_cli.case.scans import ScanRequest, extreme_points
-from qspin_cli.case.section import Section, flag, key
+from qspin_cli.case.section import Section, choice, flag, key
 from qspin_cli.case.states import (
     Bloch,
     BlochState,
@@ -80,6 +79,29 @@ def _name(value: object) -> str:
             " a name with brackets needs quotes"
         )
     return str(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series(Section):
+    """The `series` key: where to cut off the paper's series, Eq. (U11Case1) and its like.
+
+    `order` is the highest k in Eq. (U12Case1), and `sidebands` the highest harmonic |n|.
+    """
+
+    EXAMPLE = "{order: 3, sidebands: 4}"
+    HINTS = {"K": "the paper's K is 'order'", "L": "the paper's L is 'sidebands'"}
+
+    order: int = key(numbers.whole(0, limits.SERIES_ORDER), missing="write the truncation as {}")
+    sidebands: int = key(numbers.whole(0, limits.SIDEBANDS), missing="write the truncation as {}")
+    method: str = key(choice("auto", "literal", "panels"), "auto")
+
+
+def _approximations(value: object) -> tuple[str, ...]:
+    """Reads `approximations`, such as Eq. (PopResCase1): a list of names, or one name."""
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
+        raise InputError(f"expected names, such as [rwa, j0], or all, but found {show(value)}")
+    return tuple(dict.fromkeys(name.lower().replace("-", "_") for name in names))
 
 
 read_tolerance = numbers.positive.bounded(
@@ -141,7 +163,7 @@ class CaseKeys(Section):
     coupling: tuple[Term, ...] = key(read_terms, ())
     sequence: tuple[Entry, ...] = key(read_sequence, ())
     series: Series | None = key(Series.read)
-    approximations: tuple[str, ...] = key(read_names, ())
+    approximations: tuple[str, ...] = key(_approximations, ())
     filter_function: numbers.Grid | None = key(numbers.grid)
     emission: numbers.Grid | None = key(numbers.grid)
     g2: numbers.Grid | None = key(numbers.grid)

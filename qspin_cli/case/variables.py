@@ -184,9 +184,6 @@ def valid_members(case: CaseKeys) -> Flags:
     return _none_negative(margins(case))
 
 
-admissible = valid_members
-
-
 def _none_negative(margins: list[Parameter]) -> Flags:
     fine = np.full(1, all(x >= 0 for x in margins if isinstance(x, float)))
     return reduce(np.logical_and, (x >= 0 for x in margins if not isinstance(x, float)), fine)

@@ -21,7 +21,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.expressions import Tree
 from qspin_cli.case.tables.samples import Samples
-from qspin_cli.case.variables import admissible, is_samples, owner, value_at
+from qspin_cli.case.variables import is_samples, owner, valid_members, value_at
 from qspin_cli.check.runs import MAPS, PROBABILITY, Run
 from qspin_cli.check.verdicts import Difference, Values, held_to, worst
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
@@ -107,7 +107,7 @@ class _Line:
             case = run.case.at(**{key: self._start + step})
             levels = nominal.at(**{key: (value_at(nominal, key) or 0.0) + step})
         run = replace(run, case=case, frame=levels.S1 - levels.S0)
-        valid = admissible(case).all() and case.is_mixed == self._run.case.is_mixed
+        valid = valid_members(case).all() and case.is_mixed == self._run.case.is_mixed
         return run if valid and run.times.min() >= case.start else None
 
     def slopes(self, step: float) -> _Slopes | None:

@@ -14,7 +14,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.drives import Pulse, Term
 from qspin_cli.case.kinds import unit_warnings
 from qspin_cli.case.noise import AMPLITUDE, sources_of
-from qspin_cli.case.paths import sections_in
+from qspin_cli.case.paths import sections_in, with_value
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Reals, largest
 from qspin_cli.model.table import Table
@@ -78,7 +78,7 @@ def _relaxation_traps(corners: Sequence[Case]) -> Iterator[str]:
                 f" detuning or a slow term of the level, which could change P by about {error:.1g};"
                 " put a constant shift into S1, or give 'down' and 'up' as rates in time"
             )
-    lowers = any(
+    lowers = bool(case.baths) or any(
         keys.T1 or keys.down or any(jump.rate and jump.matrix[0][1] for jump in keys.jumps)
         for keys in blocks
     )
@@ -303,6 +303,8 @@ def _shares_outside(pulse: Pulse | Term, start: float, stop: float) -> tuple[flo
     if isinstance(pulse, Term) and pulse.link:  # a formula need not be a pulse at all
         first, last = pulse.formula().support
         return float(last <= start), float(first >= stop)
+    if isinstance(pulse, Term) and pulse.smooth is not None:
+        return _shares_if_smoothed(pulse, pulse.smooth, start, stop)
     early, late = pulse.center - start, stop - pulse.center
     if pulse.sigma is not None:
         unit = pulse.sigma * math.sqrt(2)
@@ -319,6 +321,14 @@ def _shares_outside(pulse: Pulse | Term, start: float, stop: float) -> tuple[flo
         min(max(x / length, 0.0), 1.0) for x in (start - pulse.start, pulse.stop - stop)
     )
     return before, after
+
+
+def _shares_if_smoothed(term: Term, sigma: float, start: float, stop: float) -> tuple[float, float]:
+    """The mean of the sharp pulse's shares, over Gaussian shifts of the time span."""
+    sharp, shifts = with_value(term, "smooth", None), np.linspace(-4, 4, 17)
+    shares = [_shares_outside(sharp, start + sigma * x, stop + sigma * x) for x in shifts]
+    before, after = np.average(shares, axis=0, weights=np.exp(-(shifts**2) / 2))
+    return float(before), float(after)
 
 
 def _shares_of_table(table: Table, start: float, stop: float) -> tuple[float, float]:

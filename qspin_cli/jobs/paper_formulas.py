@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.comparisons import Series
+from qspin_cli.case.keys import Series
 from qspin_cli.case.problems import InputError, Problem, Problems, suggest
 from qspin_cli.evolution import Walk
 from qspin_cli.jobs.job import SECONDS_PER_NODE

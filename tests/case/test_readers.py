@@ -143,8 +143,15 @@ def test_values_take_their_axes_in_order_and_gaps_count_only_in_kept_rows():
 
 @pytest.mark.parametrize(
     "top",
-    [",-1,0.5,2", "t (ns) \\ d (MHz),-1,0.5,2,", "3,-1,0.5,2", "nan,-1,0.5,2", "-1,0.5,2"]
-    + ["# -1,0.5,2", "Chevron\n# today\n,-1,0.5,2"],
+    [
+        ",-1,0.5,2",
+        "t (ns) \\ d (MHz),-1,0.5,2,",
+        "3,-1,0.5,2",
+        "nan,-1,0.5,2",
+        "-1,0.5,2",
+        "# -1,0.5,2",
+        "Chevron\n# today\n,-1,0.5,2",
+    ],
 )
 @pytest.mark.parametrize("delimiter", [",", "\t", " ", ";"])
 def test_a_matrix(tmp_path, top, delimiter):
@@ -158,6 +165,9 @@ def test_a_matrix(tmp_path, top, delimiter):
 def test_a_matrix_without_its_first_row_is_refused(tmp_path):
     np.savetxt(path := tmp_path / "a", np.column_stack([T, MAP])[1:], header="t a b c")
     with pytest.raises(InputError, match="a:2: should hold the second axis"):
+        read_matrix(path)
+    path.write_text(",1,,3,4\n0,1,2,3,4\n1,1,2,3,4\n")
+    with pytest.raises(InputError, match="a:1: has a gap"):
         read_matrix(path)
 
 

@@ -139,7 +139,18 @@ def keys_in(tree, path=()):
 def test_any_misspelt_key_is_found(name, data):
     """Except where the user chooses the names, or it could be a parameter."""
     tree = yaml.safe_load(TEXTS[name])
-    free = ("parameters", "cases", "scan", "vary", "robust")
+    free = (
+        "parameters",
+        "cases",
+        "scan",
+        "vary",
+        "robust",
+        "observe",
+        "baths",
+        "average",
+        "axes",
+        "scale",
+    )
     candidates = [
         (block, key)
         for path, block, key in keys_in(tree)

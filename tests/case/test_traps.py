@@ -167,3 +167,10 @@ def test_a_steps_table_gets_the_warnings_of_its_reading(folder):
     (folder / "p.csv").write_text("0,0,1\n0.5,0.3,1\n1,0,0\n")
     (warning,) = case_warnings(Case(sequence=[{"shape": "table", "file": "p.csv", "duration": 1}]))
     assert warning.startswith("sequence.0: column 3 has no heading")
+
+
+def test_the_tails_of_a_smoothed_pulse_can_be_cut():
+    term = {"shape": "square", "amplitude": 0.1, "start": 0, "stop": 10, "smooth": 1}
+    (warning,) = solve(Case(coupling=[term], time={"stop": 20})).warnings
+    assert "4 % of its area lies before the time span" in warning  # σ/(10·√2π)
+    assert not solve(Case(coupling=[term], time={"start": -4, "stop": 14})).warnings

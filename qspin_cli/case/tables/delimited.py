@@ -419,6 +419,10 @@ def matrix_of_text(text: str, name: str) -> Sheet:
     texts = [[_cell(rows[index], place) for index in body] for place in range(width + 1)]
     across = partial(_numbers, SheetOrigin(name, [top + 1] * width), first[-width:], texts)
     corner, steps = _cell(first[:-width], 0), np.diff(across(slice(None)).real)
+    if len(first) > width + 1:
+        raise SheetOrigin(name, [top + 1]).fault(
+            f"is wider than the last row, which has {width + 1} cells; fill in what that lacks", 0
+        )
     if cells.is_number(corner) and not ((steps > 0).all() or (steps < 0).all()):
         raise SheetOrigin(name, [top + 1]).fault(
             "should hold the second axis, but looks like a row of values; put the axis above it,"
@@ -446,6 +450,5 @@ def _trimmed(line: str, delimiter: str | None) -> list[str]:
 
 
 def _may_be_an_axis(row: Sequence[str], width: int) -> bool:
-    """Whether a row ends in so many numbers, with nothing but a corner before them."""
-    is_wide = 1 < width <= len(row) and sum(map(cells.is_number, row)) <= width + 1
-    return is_wide and all(map(cells.is_meant_as_number, row[-width:]))
+    """Whether a row ends in so many numbers. A spoilt one counts, so that it is not passed over."""
+    return 1 < width <= len(row) and 2 * sum(map(cells.is_meant_as_number, row[-width:])) > width
