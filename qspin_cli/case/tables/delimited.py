@@ -418,8 +418,9 @@ def matrix_of_text(text: str, name: str) -> Sheet:
             raise source.fault(f"has more than the {width + 1} cells of the last row", row)
     texts = [[_cell(rows[index], place) for index in body] for place in range(width + 1)]
     across = partial(_numbers, SheetOrigin(name, [top + 1] * width), first[-width:], texts)
-    corner, steps = _cell(first[:-width], 0), np.diff(across(slice(None)).real)
-    if len(first) > width + 1:
+    corner = cells.clean(" ".join(first[:-width]))
+    steps = np.diff(across(slice(None)).real)
+    if any(map(cells.is_number, first[1:-width])):
         raise SheetOrigin(name, [top + 1]).fault(
             f"is wider than the last row, which has {width + 1} cells; fill in what that lacks", 0
         )
