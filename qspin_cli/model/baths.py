@@ -41,10 +41,6 @@ _FROZEN = 750.0
 # Two frequencies far below any scale of a case, at which a density shows how it starts.
 _NEAR_ZERO = 1e-60, 1e-80
 
-# From (Tr ρ, x, y, z) to (ρ00, ρ11, Re ρ01, Im ρ01), and the same for a matrix that acts on those.
-_FROM_BLOCH = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 0, 0], [0, 0, -1, 0]]) / 2
-_FROM_CHANNEL = np.einsum("ia,bj->ijab", _FROM_BLOCH, np.linalg.inv(_FROM_BLOCH))
-
 
 @dataclass(frozen=True, eq=False)
 class Density:
@@ -95,18 +91,15 @@ class DressedRates(NamedTuple):
         mixing = self.down + self.up
         return np.maximum(mixing, mixing / 2 + self.dephasing)
 
-    def channel(self) -> Reals:
-        """The dissipator on (Tr ρ, x, y, z), shape (4, 4, ...)."""
+    def bloch_rows(self) -> list[list[Reals]]:
+        """x′, y′ and z′, each as its factors of (Tr ρ, x, y, z)."""
         n, mixing = self.axis, self.down + self.up
         damping, pull = mixing / 2 + self.dephasing, self.up - self.down
         along = [(damping - mixing) * component for component in n]
-        entries: list[Parameter] = [0.0] * 4
-        for i in range(3):
-            row = [along[i] * component for component in n]
+        rows = [[pull * n[i], *(along[i] * component for component in n)] for i in range(3)]
+        for i, row in enumerate(rows, 1):
             row[i] = row[i] - damping
-            entries += [pull * n[i], *row]
-        channel: Reals = linearly(lambda x: x.reshape(4, 4, *x.shape[1:]), stacked(entries))
-        return channel
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,13 +174,23 @@ class Bath:
         """The sum of the `switch`."""
         return self._switch.on(instants).real
 
+    def _bloch_rows(self, H: Entries, switched: Reals) -> list[list[Reals]]:
+        axis, *rates = self.rates(H)
+        return DressedRates(axis, *(switched * rate for rate in rates)).bloch_rows()
+
     def channel(self, H: Entries, switched: Reals) -> Reals:
         """Its dissipator on (Tr ρ, x, y, z), shape (4, 4, ..., member or 1)."""
-        axis, *rates = self.rates(H)
-        return DressedRates(axis, *(switched * rate for rate in rates)).channel()
+        entries = stacked([0.0] * 4 + [x for row in self._bloch_rows(H, switched) for x in row])
+        return cast(Reals, linearly(lambda x: x.reshape(4, 4, *x.shape[1:]), entries))
 
     def dissipator(self, H: Entries, instants: Instants) -> Reals:
         """The same on (ρ00, ρ11, Re ρ01, Im ρ01). Its second row is minus its first, to the bit."""
-        dissipator = np.tensordot(_FROM_CHANNEL, self.channel(H, self.switched(instants)), 2)
-        dissipator[1] = -dissipator[0]
-        return dissipator
+        if not (switched := self.switched(instants)).any():
+            return np.zeros((4, 4, *switched.shape))
+        rows = self._bloch_rows(H, switched)
+        found = np.empty((4, 4, *np.broadcast_shapes(*(x.shape for row in rows for x in row))))
+        for place, sign, (trace, x, y, z) in zip((2, 3, 0), (1, -1, 1), rows, strict=True):
+            found[place, 0], found[place, 1] = sign / 2 * (trace + z), sign / 2 * (trace - z)
+            found[place, 2], found[place, 3] = sign * x, -sign * y
+        np.negative(found[0], out=found[1])
+        return found
