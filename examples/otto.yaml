@@ -17,4 +17,4 @@ baths:
     temperature: 2
     strength: [{shape: formula, period: 4*tau, amplitude: 0.1, expression: "max(0, sign(-sqrt(2)*sin(pi*t/tau/2) - 1))"}]
 observe: {efficiency: -work/heat.hot, power: -work}
-scan: {tau: "2.5:15:76"}        # without an end time, each point is the cycle that repeats itself
+scan: {tau: "2.5:12:96"}        # without an end time, each point is the cycle that repeats itself
