@@ -181,8 +181,9 @@ def _is_rough(gap: Reals, baths: list[DressedRates], noise: Parameter) -> Flags:
         for values in rates.axis:
             rough = rough | (tail(values) > allowed)
         for values in (rates.down, rates.up):
-            # Far out on the flank of a peak, the rates have too few digits to converge.
-            rough = rough | (tail(values) > allowed * size + ROUNDOFF * noise)
+            # On the flank of a narrow line, the rounding of the gap shows in the rates.
+            blurred = np.ptp(values, axis=0) * noise / (np.ptp(gap, axis=0) + noise)
+            rough = rough | (tail(values) > allowed * size + blurred + 1e-290)
     return np.asarray(rough)
 
 

@@ -12,7 +12,7 @@ from support.data import ROOT
 
 
 def example(name):
-    return load(ROOT / "examples" / f"{name}.yaml")
+    return load(ROOT / "examples" / f"{name}.yaml")[name]
 
 
 @pytest.mark.parametrize("g", [0.1, 0.4])
