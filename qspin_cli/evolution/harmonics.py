@@ -93,8 +93,7 @@ def _sums(modes: Modes, baths: Sequence[Bath], count: int, members: int) -> Real
     times = np.arange(count)[:, None] / count * modes.period
     states, error = modes.solutions(times)
     quanta = np.fft.fftfreq(count, 1 / count)[:, None] * modes.frequency
-    splitting = modes.quasi_energy[1] - modes.quasi_energy[0]
-    omega, turn = splitting - quanta, phasor(splitting * times)
+    omega, turn = modes.splitting - quanta, phasor(modes.splitting * times)
     found = np.empty((3, len(baths), 5, members))
     for place, bath in enumerate(baths):
         within, between = elements(states, bath.vector)

@@ -6,7 +6,7 @@ H is not Hermitian, the quasi-energies ε are complex, and the modes are not ort
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
 from functools import reduce
 from typing import Self, TypeVar, cast
@@ -27,7 +27,7 @@ from qspin_cli.maths.arrays import (
     Reals,
     squared_modulus,
 )
-from qspin_cli.model.generator import Generator, Loss
+from qspin_cli.model.generator import Generator, GeneratorTerm, Loss
 from qspin_cli.model.periodicity import periods
 from qspin_cli.model.wave import Wave
 
@@ -40,6 +40,9 @@ SAMPLES_AT_ONCE = 2**15
 
 # Products of modes are resolved by so many nodes, on a panel of so many radians (empirical).
 NODES, _RADIANS = 32, 10
+
+# No mode is restored by more than the exponential of this, which would overflow.
+_MOST_FADING = 300.0
 
 _Part = TypeVar("_Part")
 
@@ -70,6 +73,23 @@ def without_relaxation(generator: Generator) -> Generator:
     return replace(generator, relaxation=None, losses=decay, baths=())
 
 
+def peak_sum(terms: Sequence[GeneratorTerm], length: Parameter) -> Parameter:
+    """A bound on the size of some terms together, from t = 0 to `length`."""
+    return sum((term.bounds(0.0, length).peak for term in terms), 0.0)
+
+
+def mean_of(terms: Sequence[GeneratorTerm], period: Parameter) -> Parameter:
+    """The mean of a sum of real terms over a period that they all have."""
+    waves = cast("Sequence[Wave]", terms)
+    if all(wave.is_tone and not wave.rotating and not wave.mixer for wave in waves):
+        return sum((w.amplitude.real * np.cos(w.phase) * (w.frequency == 0) for w in waves), 0.0)
+    # It is the phase that they give as a level, when scaled down to turn it by a radian at most.
+    size = peak_sum(waves, period) + 1e-150 / period
+    weak = tuple(replace(w, amplitude=np.divide(w.amplitude, size * period)) for w in waves)
+    U = Walk(Generator(0.0, 0.0, weak), 0.0, period, _FINEST).at().values
+    return np.asarray(-np.angle(U[0, 0, 0]) * size)
+
+
 def in_groups(samples: Reals | Integers) -> Iterator[Integers]:
     """The indices of members that can be taken together, given how many times each needs."""
     order = np.argsort(samples, kind="stable")
@@ -90,6 +110,9 @@ class Modes:
     quasi_energy: Numbers  # (mode, member), with ascending real parts in [−Ω/2, Ω/2)
     first: Complexes  # (level, mode, member): φ(0), of the length 1
     energy_error: Reals  # of ε
+    # (mode, member): ε less the levels' mean, in the zone that keeps its digits. `at` takes these.
+    exponent: Numbers
+    exponent_error: Reals
     error: Reals  # of φ(0); it is 1 where the quasi-energies coincide, and any pair will do
 
     def __init__(self, generator: Generator, tolerance: float) -> None:
@@ -122,24 +145,41 @@ class Modes:
         values = (vectors.conj() * applied(U[:, :, None], vectors)).sum(axis=0)
         # Near an exceptional point the two vectors merge, and errors grow up to their square root.
         spread = np.minimum(error * (size / np.maximum(half_gap, 1e-300) + 1), np.sqrt(error))
-        angle_error = np.minimum(
-            (error if unitary else spread) / np.maximum(abs(values).min(axis=0), 1e-300), math.pi
-        )
-        self.energy_error = angle_error / self.period + 4 * ROUNDOFF * abs(self._offset)
-        energy = self._offset - np.angle(values) / self.period
-        # An energy within its error of the zone's upper edge goes to the lower one.
-        zones = np.floor((energy + self.energy_error) * self.period / math.tau + 0.5)
-        energy = np.where(zones * self.frequency == 0, energy, energy - zones * self.frequency)
-        energy = np.where(self.constant, energy, np.maximum(energy, -self.frequency / 2))
-        if not unitary:
-            energy = energy + 1j * np.log(np.maximum(abs(values), 1e-300)) / self.period
+        error = error if unitary else spread
+        sizes = np.maximum(abs(values), 1e-300)
+        exponent: Numbers = -np.angle(values) / self.period
+        if not unitary:  # the smaller eigenvalue may be lost in rounding, but the sum is known
+            exponent = exponent + 1j * np.log(sizes) / self.period
+            fainter = np.arange(2)[:, None] == sizes.argmin(axis=0)
+            exponent = np.where(fainter, self._mean_trace() - exponent[::-1], exponent)
+        self.exponent_error = np.minimum(error / sizes.max(axis=0), math.pi) / self.period
+        self.exponent_error += 0.0 if unitary else 8 * _FINEST * self.rate
+        self.energy_error = self.exponent_error + 4 * ROUNDOFF * abs(self._offset)
+        lost = 0.0 if unitary else error / sizes.min(axis=0)  # on the way, by a mode that fades
+        self.error = np.minimum(2 * error / np.maximum(half_gap, 2 * error) + lost, 1)
+
+        energy = self._folded(self._offset + exponent)
         tied = abs(energy[0].real - energy[1].real) <= 2 * self.energy_error
         swapped = np.where(tied, energy[0].imag > energy[1].imag, energy[0].real > energy[1].real)
         self.quasi_energy = np.where(swapped, energy[::-1], energy)
+        self.exponent = np.where(swapped, exponent[::-1], exponent)
         self.first = np.where(swapped, vectors[:, ::-1], vectors)
-        lost = 0.0 if unitary else angle_error  # on the way, by a mode that fades
-        uncertain = 2 * (error if unitary else spread)
-        self.error = np.minimum(uncertain / np.maximum(half_gap, uncertain) + lost, 1)
+
+    def _mean_trace(self) -> Complexes:
+        H = self.walk.generator
+        decay = H.decay + mean_of([loss.rate for loss in H.losses], self.period)
+        return np.asarray(mean_of(H.level, self.period) - 1j * decay)
+
+    def _folded(self, energy: Numbers) -> Numbers:
+        """In the first zone. An energy within its error of the upper edge goes to the lower one."""
+        zones = np.floor(
+            (energy.real + np.minimum(self.energy_error, 1e-9 * self.frequency))
+            * self.period
+            / math.tau
+            + 0.5
+        )
+        folded = np.maximum(energy.real - zones * self.frequency, -self.frequency / 2)
+        return np.where(self.constant, energy, folded + (energy - energy.real))
 
     @property
     def members(self) -> int:
@@ -157,22 +197,39 @@ class Modes:
         return some
 
     @property
+    def splitting(self) -> Reals:
+        """ε1 − ε0, in the zones of `exponent`."""
+        return np.asarray((self.exponent[1] - self.exponent[0]).real)
+
+    @property
     def gap(self) -> Reals:
         """The least distance between the quasi-energies, of any zones."""
-        apart = abs((self.quasi_energy[1] - self.quasi_energy[0]).real)
+        apart = abs(self.splitting)
         return np.where(self.constant, apart, np.minimum(apart, abs(self.frequency - apart)))
 
     def solutions(self, times: Reals) -> tuple[Complexes, Reals]:
         """U·φ(0) and its error, at ascending times within the period, but for a common phase."""
         maps = self.walk.at(times)
-        states = applied(np.ascontiguousarray(maps.values)[:, :, None], self.first[:, :, None])
-        return states, np.minimum(self.error + 2 * maps.error + self.energy_error * self.period, 1)
+        states = np.empty((2, 2, *maps.values.shape[2:]), complex)
+        for level, row in enumerate(maps.values):  # in place, as this is much of a map's time
+            left, right = np.ascontiguousarray(row)
+            for mode, (top, bottom) in enumerate(self.first.swapaxes(0, 1)):
+                np.multiply(left, top, out=states[level, mode])
+                states[level, mode] += right * bottom
+        return states, np.minimum(
+            self.error + 2 * maps.error + self.exponent_error * self.period, 1
+        )
 
-    def at(self, times: Reals) -> tuple[Complexes, Reals]:
-        """φ (level, mode, time, member) and its error, at such times."""
+    def at(self, times: Reals, folded: bool = False) -> tuple[Complexes, Reals]:
+        """φ (level, mode, time, member) and its error, at such times.
+
+        Each zone has another factor exp(ikΩt). If `folded`, it is that of `quasi_energy`.
+        """
         states, error = self.solutions(times)
-        angles = (self.quasi_energy - self._offset)[:, None] * times
-        return states * (np.exp(1j * angles) if np.iscomplexobj(angles) else phasor(angles)), error
+        angles = (self.quasi_energy - self._offset if folded else self.exponent)[:, None] * times
+        if not np.iscomplexobj(angles):
+            return states * phasor(angles), error
+        return states * np.exp(1j * angles.real - np.maximum(angles.imag, -_MOST_FADING)), error
 
     def edges(self, slower: Parameter = 0.0) -> Reals:
         """Of panels (panel + 1, member or 1) on which H and the modes are smooth.

@@ -138,7 +138,7 @@ class Secular(Evolution):
     @property
     def _turning(self) -> Complexes:
         """The complex rate of q."""
-        return np.asarray(self.damping + 1j * np.diff(self.modes.quasi_energy, axis=0)[0])
+        return np.asarray(self.damping + 1j * self.modes.splitting)
 
     def at(
         self,
@@ -167,7 +167,7 @@ class Secular(Evolution):
         modes, span = self.modes, np.asarray(self.stop - self.start)
         down, up, dephasing = self.exchange.rate_errors
         of_w = 2 * (down + up) * _remembered(self.mixing, span)
-        of_q = (down + up + dephasing + 2 * modes.energy_error) * _remembered(self.damping, span)
+        of_q = (down + up + dephasing + 2 * modes.exponent_error) * _remembered(self.damping, span)
         latest = (abs(self.start) + abs(self.stop)) * ~modes.constant
         return np.asarray(of_w + of_q + 2 * ROUNDOFF * modes.rate * latest)
 

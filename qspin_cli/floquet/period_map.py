@@ -24,7 +24,7 @@ from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.modes import members_of
+from qspin_cli.evolution.modes import mean_of, members_of, peak_sum
 from qspin_cli.floquet.tones import Tones, waves_of
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals
@@ -82,23 +82,6 @@ def like_costs(radians: Reals) -> Iterator[Integers]:
         count = min(int(np.searchsorted(radians[order], ceiling)), fitting)
         yield order[:count]
         order = order[count:]
-
-
-def peak_sum(terms: Sequence[GeneratorTerm], length: Parameter) -> Parameter:
-    """A bound on the size of some terms together, from t = 0 to `length`."""
-    return sum((term.bounds(0.0, length).peak for term in terms), 0.0)
-
-
-def mean_of(terms: Sequence[GeneratorTerm], period: Parameter) -> Parameter:
-    """The mean of a sum of real terms over a period that they all have."""
-    waves = waves_of(terms)
-    if all(wave.is_tone and not wave.rotating and not wave.mixer for wave in waves):
-        return sum((w.amplitude.real * np.cos(w.phase) * (w.frequency == 0) for w in waves), 0.0)
-    # It is the phase that they give as a level, when scaled down to turn it by a radian at most.
-    size = peak_sum(waves, period) + 1e-150 / period
-    weak = tuple(replace(w, amplitude=np.divide(w.amplitude, size * period)) for w in waves)
-    U = Walk(Generator(0.0, 0.0, weak), 0.0, period, _TOLERANCE).at().values
-    return np.asarray(-np.angle(U[0, 0, 0]) * size)
 
 
 def cycles_of(tones: Tones, p: int, q: int) -> Iterator[tuple[Integers, Cycle]]:

@@ -16,9 +16,8 @@ from qspin_cli.engine.maps import as_density, channel_of, from_bloch
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.engine.system import BLOCH
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.modes import Modes
+from qspin_cli.evolution.modes import Modes, mean_of, peak_sum
 from qspin_cli.evolution.secular import Secular, in_floquet_basis
-from qspin_cli.floquet.period_map import mean_of, peak_sum
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Parameter, Reals, larger, lowest
 from qspin_cli.model.dressing import fastest_rate

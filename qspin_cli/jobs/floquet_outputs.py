@@ -24,7 +24,10 @@ _DEGENERATE = (
     "the quasi-energies coincide, or nearly, so the Floquet modes with their mean energies and"
     " geometric phases are uncertain"
 )
-_FADED = "a Floquet mode fades too far in one period to be followed accurately"
+_FADED = (
+    "a Floquet mode fades too far in one period to be followed, so the modes with their mean"
+    " energies and geometric phases are uncertain"
+)
 
 
 def floquet_seconds(case: Case) -> float:
@@ -82,13 +85,15 @@ def floquet_of_trace(case: Case, secular: Secular | None) -> tuple[Floquet | Non
         return None, warnings
     secular = secular or Secular(case.generator(), 0.0, 0.0, case.tolerance)
     modes, shares = secular.modes, np.arange(_PHASES) / _PHASES
-    states, error = modes.at(shares[:, None] * modes.period)
+    states, error = modes.at(shares[:, None] * modes.period, folded=True)
     arrays = {
         name: np.asarray(x.ravel() if x.ndim == 2 else x.item())
         for name, x in flattened(_record(case, secular)).items()
     }
     for text, flags in _doubts(modes, case.tolerance).items():
-        warnings += [f"{text}: the error of a mode may be {error[0]:.0e}"] * int(flags[0])
+        warnings += [f"{text}: the error of a mode may be {error[0]:.0e}"] * int(
+            flags[0] and not warnings
+        )
     own = {"phase": math.tau * shares, "modes": states[..., 0].transpose(2, 0, 1)}
     return unflattened(Floquet, arrays | own | {"mode_error": np.asarray(error[0])}), warnings
 

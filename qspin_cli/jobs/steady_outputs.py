@@ -8,9 +8,9 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.numbers import grid_ends, grid_values
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.engine.maps import bloch_of
+from qspin_cli.evolution.modes import peak_sum
 from qspin_cli.evolution.secular import Secular
 from qspin_cli.floquet import fluorescence
-from qspin_cli.floquet.period_map import peak_sum
 from qspin_cli.floquet.steady import GOAL, Periodic, SteadyStates, one_period, why_no_steady_state
 from qspin_cli.jobs.floquet_outputs import floquet_of_trace, floquet_seconds
 from qspin_cli.jobs.job import SECONDS_PER_NODE

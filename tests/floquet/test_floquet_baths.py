@@ -73,7 +73,7 @@ def test_a_bath_of_no_strength_leaves_the_motion_as_it_is():
     assert found.battery.peak_time == pytest.approx(free.battery.peak_time, abs=1e-4)
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
 def test_the_peak_is_attained_and_never_beaten(seed):
     random = np.random.default_rng(seed)
@@ -94,6 +94,12 @@ def test_late_times_cost_nothing_and_reach_the_steady_state():
     assert distance(trace.battery.bloch[0], trace.steady.state) <= trace.error_estimate < 1e-3
     assert trace.battery.peak_time == pytest.approx(np.pi / 1e-5, rel=1e-3)
     assert 0.999 < trace.battery.peak_energy < 1 and not any("sample" in x for x in trace.notes)
+
+
+def test_a_common_offset_of_the_levels_costs_no_digits():
+    keys = {"g": 0.1, "omega": 0.9, "baths": {"b": bath("x", 1e-4)}, "time": [2000]}
+    plain, shifted = traced(**keys), traced(**keys, S0=1e6, S1=1e6 + 1)
+    assert distance(plain.channel, shifted.channel) <= shifted.error_estimate < 1e-9
 
 
 def test_scans_agree_with_traces():

@@ -68,6 +68,20 @@ def test_the_modes_of_a_constant_hamiltonian_are_its_eigenstates(g, decay):
     assert found.period == np.inf and not found.geometric_phase.any()
 
 
+def test_a_mode_that_fades_keeps_its_quasi_energy():
+    """Without a coupling, ε is the mean of each level, however far it decays."""
+    decay = [{"amplitude": 0.3}, {"amplitude": 0.1, "frequency": 0.01}]
+    trace = solve(
+        Case(S1=0.003, g=0, e0=0.5, omega0=0.01, decay=decay, floquet=True), compare="none"
+    )
+    assert (
+        distance(trace.floquet.quasi_energy, [0, 0.003 - 0.3j])
+        <= trace.floquet.error_estimate
+        < 1e-11
+    )
+    assert "fades too far" in trace.warnings[0]
+
+
 def test_the_zone_includes_its_lower_edge():
     assert distance(modes(S1=2.5, g=0, e0=1, omega0=1).quasi_energy, [-0.5, 0]) < 1e-13
 
