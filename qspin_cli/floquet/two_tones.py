@@ -1,0 +1,167 @@
+"""The steady state under two tones that have no common period.
+
+After each period of one tone, the other one's phase θ is ahead by α. The steady state is the
+periodic function with ρ(θ + α) = M(θ)·ρ(θ). It is where any state ends up, so the map M is doubled,
+as for strides, until it has forgotten its start. A mean over time is then one over both phases.
+"""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from qspin_cli.engine.maps import applied
+from qspin_cli.engine.sweep import Probe, Wanted
+from qspin_cli.evolution import Walk
+from qspin_cli.evolution.doubling import Torus, members_of, torus_levels
+from qspin_cli.floquet.steady import GOAL, Damping, SteadyStates, why_no_steady_state
+from qspin_cli.maths.angles import phasor, reduced_product
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Reals
+from qspin_cli.model.generator import Generator
+
+# A series starts with so many harmonics, and a batch has at most so many harmonics times members.
+_FEWEST_HARMONICS, _AT_ONCE = 16, 2**12
+# After 2^44 periods, rounding has left no digit.
+_MOST_LEVELS, _FORGOTTEN = 44, 1e-14
+# Where γT is below this, a period gets more cycles, up to the second number, to dilute its rounding.
+_WEAK_DAMPING, _MOST_CYCLES = 3e-4, 32
+# The peak is refined on so many humps in θ, with parabolas whose width falls by 8 so often.
+_HUMPS, _REFINEMENTS = 3, 4
+# The periods that a typical point walks through, with the doublings counted in.
+_TYPICAL_PERIODS = 1000
+
+
+def has_two_tones(generator: Generator) -> bool:
+    """Whether some member has no period, but all have at most two tones, and their multiples."""
+    plain = not (generator.decays or generator.baths or generator.blocks)
+    return bool(plain and why_no_steady_state(generator) and Torus.of(generator))
+
+
+class _Settled(NamedTuple):
+    """The steady states of a batch, as the period begins."""
+
+    series: Complexes  # (harmonic, member, 4): of ρ00, ρ11, Re ρ01 and Im ρ01 in θ
+    error: Reals  # (member,): NaN where the state is not unique
+    converged: np.ndarray  # (member,): whether more harmonics would gain nothing
+
+    def at(self, member: Integers, angles: Reals) -> Complexes:
+        """The states (2, k, member) at angles (k, member or 1)."""
+        waves = phasor(angles.T[:, :, None] * np.arange(len(self.series)))
+        numbers = (waves @ self.series[:, member].swapaxes(0, 1)).real
+        return np.ascontiguousarray(numbers).view(complex).T
+
+
+@np.errstate(all="ignore")  # a member with too few harmonics may run away, and spoils no other
+def _settled(torus: Torus, harmonics: int, goal: float) -> _Settled:
+    for count, level in enumerate(islice(torus_levels(torus, harmonics), _MOST_LEVELS)):  # noqa: B007
+        converged = level.left_out <= np.maximum(level.rounding, goal)
+        if np.all((level.memory < _FORGOTTEN) | ~(level.left_out < 0.1)):
+            break
+    # The image of the completely mixed state belongs to the phase at the end of all those periods.
+    series = level.series.reshape(harmonics, -1, 2, 4, 2)[:, :, :, :2].mean(axis=3)
+    ahead = reduced_product(reduced_product(torus.other, torus.period), np.full(1, 2.0**count))
+    series = series.reshape(harmonics, -1, 4) * phasor(-np.outer(range(harmonics), ahead))[..., None]
+    error = 4 * (level.rounding + level.left_out) + 2 * level.memory
+    hopeless = ~(error < 1)
+    series[:, hopeless], series[0, hopeless, :2] = 0, 0.5
+    # A map that is well resolved and still remembers its start has no one steady state.
+    return _Settled(series, np.where(hopeless, np.where(converged, math.nan, 1), error), converged)
+
+
+class TwoTones:
+    """The steady states of a generator that `has_two_tones`, or of each member of such a batch.
+
+    Making one only plans the work. A state that needs more than `most` harmonics gets a large error.
+    """
+
+    constant = np.zeros(1, bool)
+
+    def __init__(self, generator: Generator, tolerance: float, most: int = 1024) -> None:
+        torus = Torus.of(generator)
+        assert torus is not None
+        self._damping = Damping.of(generator, torus.period)
+        cycles = np.floor(_WEAK_DAMPING / (self._damping.fastest * torus.period + 1e-300))
+        self._torus = torus.with_cycles(cycles.clip(1, _MOST_CYCLES))
+        self._tolerance, self._most = max(tolerance, GOAL / 1000), most
+        self._period = Walk(generator, 0.0, self._torus.period, self._tolerance)
+        self.work = _TYPICAL_PERIODS * self._period.work
+        self.nodes = self._period.plan.nodes
+        self._parts: list[tuple[Integers, _Settled]] = []
+
+    def steady_state(self) -> SteadyStates:
+        """Their `state` is that at t = 0, and their `period` is NaN."""
+        members, harmonics = len(self._torus.period), _FEWEST_HARMONICS
+        left, self._parts = np.arange(members), []
+        while len(left):
+            failed = []
+            for some in np.array_split(left, -(-len(left) * harmonics // _AT_ONCE)):
+                found = _settled(members_of(self._torus, some), harmonics, self._tolerance)
+                done = found.converged | (harmonics >= self._most)
+                if done.any():
+                    own = _Settled(found.series[:, done], found.error[done], done[done])
+                    self._parts.append((some[done], own))
+                failed.append(some[~done])
+            left, harmonics = np.concatenate(failed), 2 * harmonics
+
+        state, (mean, peak, error) = np.empty((2, members), complex), np.empty((3, members))
+        for some, settled in self._parts:
+            state[:, some] = settled.at(np.arange(len(some)), np.zeros((1, 1)))[:, 0]
+            mean[some], peak[some], within = self._mean_and_peak(some, settled)
+            error[some] = settled.error + within
+        defined = np.where(np.isnan(error), math.nan, 1.0)
+        return SteadyStates(state * defined, mean * defined, peak * defined, error, error, math.nan)
+
+    def _mean_and_peak(self, some: Integers, settled: _Settled) -> tuple[Reals, Reals, Reals]:
+        """Of P over both phases, and the error that they add."""
+        period, own = self._torus.period[some], np.arange(len(some))
+
+        def through_a_period(angles: Reals) -> Reals:
+            """The mean, the peak and the error, each (k, member), from angles (k, member)."""
+            turned = self._torus.turned(np.tile(some, len(angles)), angles.ravel())
+            walk = Walk(turned, 0.0, np.tile(period, len(angles)), self._tolerance)
+            probe = Probe(settled.at(own, angles).reshape(2, -1))
+            swept = walk.follow(None, [probe], Wanted(integrals=True))
+            found = np.array([swept.integrals[0] / walk.stop, swept.peaks[0], swept.error])
+            return found.reshape(3, *angles.shape)
+
+        step = math.pi / len(settled.series)
+        grid = step * np.arange(2.0 * len(settled.series))[:, None] + 0 * own
+        means, heights, errors = through_a_period(grid)
+        is_hump = (heights >= np.roll(heights, 1, axis=0)) & (heights >= np.roll(heights, -1, axis=0))
+        tops = step * np.argsort(np.where(is_hump, -heights, 1), axis=0, kind="stable")[:_HUMPS]
+        peak = heights.max(axis=0)
+        for _ in range(_REFINEMENTS):
+            around = np.concatenate([tops - step, tops, tops + step])
+            before, at, after = heights = through_a_period(around)[1].reshape(3, *tops.shape)
+            peak = np.maximum(peak, heights.max(axis=(0, 1)))
+            bend = np.maximum(2 * at - before - after, ROUNDOFF)
+            tops, step = tops + step * np.clip((after - before) / (2 * bend), -1, 1), step / 8
+        return means.mean(axis=0), peak, 2 * errors.max(axis=0)
+
+    def edges(self) -> Reals:
+        """The phases (edge, member or 1) between which `along` is smooth."""
+        within, lines = self._period.plan.edges() / self._torus.period, self._lines
+        starts = (np.arange(lines)[:, None, None] + within[:-1]).reshape(-1, within.shape[1])
+        return np.vstack([starts / lines, np.ones(within.shape[1])])
+
+    @property
+    def _lines(self) -> int:
+        return max(len(settled.series) for _, settled in self._parts)
+
+    def along(self, phases: Reals, offset: float) -> Complexes:
+        """The states (2, phase, member) on a tour through one period from each of many even θ.
+
+        The tour's phases (phase, member or 1) run from 0 to 1, and θ from `offset` steps on. So a
+        mean over them is one over time. `steady_state` must have been called.
+        """
+        phases = phases + 0 * self._torus.period
+        line = np.minimum(np.floor(phases * self._lines), self._lines - 1)
+        angles, rest = (line + offset) * math.tau / self._lines, phases * self._lines - line
+        entering = np.empty((2, *phases.shape), complex)
+        for some, settled in self._parts:
+            entering[:, :, some] = settled.at(np.arange(len(some)), angles[:, some])
+        member = np.tile(np.arange(phases.shape[1]), len(phases))
+        turned, until = self._torus.turned(member, angles.ravel()), rest * self._torus.period
+        maps = Walk(turned, 0.0, until.ravel(), self._tolerance).at().values[:, :, 0]
+        return applied(maps.reshape(2, 4, *phases.shape), entering)
