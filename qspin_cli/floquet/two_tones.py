@@ -17,14 +17,14 @@ from qspin_cli.evolution import Walk
 from qspin_cli.evolution.doubling import Torus, members_of, torus_levels
 from qspin_cli.floquet.steady import GOAL, Damping, SteadyStates, why_no_steady_state
 from qspin_cli.maths.angles import phasor, reduced_product
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.model.generator import Generator
 
 # A series starts with so many harmonics, and a batch has at most so many harmonics times members.
 _FEWEST_HARMONICS, _AT_ONCE = 16, 2**12
 # After 2^44 periods, rounding has left no digit.
 _MOST_LEVELS, _FORGOTTEN = 44, 1e-14
-# Where γT is below this, a period gets more cycles, up to the second number, to dilute its rounding.
+# Where γT is below this, a period gets more cycles, up to so many, to dilute its rounding.
 _WEAK_DAMPING, _MOST_CYCLES = 3e-4, 32
 # The peak is refined on so many humps in θ, with parabolas whose width falls by 8 so often.
 _HUMPS, _REFINEMENTS = 3, 4
@@ -43,7 +43,7 @@ class _Settled(NamedTuple):
 
     series: Complexes  # (harmonic, member, 4): of ρ00, ρ11, Re ρ01 and Im ρ01 in θ
     error: Reals  # (member,): NaN where the state is not unique
-    converged: np.ndarray  # (member,): whether more harmonics would gain nothing
+    converged: Flags  # (member,): whether more harmonics would gain nothing
 
     def at(self, member: Integers, angles: Reals) -> Complexes:
         """The states (2, k, member) at angles (k, member or 1)."""
@@ -61,7 +61,9 @@ def _settled(torus: Torus, harmonics: int, goal: float) -> _Settled:
     # The image of the completely mixed state belongs to the phase at the end of all those periods.
     series = level.series.reshape(harmonics, -1, 2, 4, 2)[:, :, :, :2].mean(axis=3)
     ahead = reduced_product(reduced_product(torus.other, torus.period), np.full(1, 2.0**count))
-    series = series.reshape(harmonics, -1, 4) * phasor(-np.outer(range(harmonics), ahead))[..., None]
+    series = (
+        series.reshape(harmonics, -1, 4) * phasor(-np.outer(range(harmonics), ahead))[..., None]
+    )
     error = 4 * (level.rounding + level.left_out) + 2 * level.memory
     hopeless = ~(error < 1)
     series[:, hopeless], series[0, hopeless, :2] = 0, 0.5
@@ -72,7 +74,7 @@ def _settled(torus: Torus, harmonics: int, goal: float) -> _Settled:
 class TwoTones:
     """The steady states of a generator that `has_two_tones`, or of each member of such a batch.
 
-    Making one only plans the work. A state that needs more than `most` harmonics gets a large error.
+    Making one only plans the work. A state that needs over `most` harmonics gets a large error.
     """
 
     constant = np.zeros(1, bool)
@@ -128,7 +130,9 @@ class TwoTones:
         step = math.pi / len(settled.series)
         grid = step * np.arange(2.0 * len(settled.series))[:, None] + 0 * own
         means, heights, errors = through_a_period(grid)
-        is_hump = (heights >= np.roll(heights, 1, axis=0)) & (heights >= np.roll(heights, -1, axis=0))
+        is_hump = (heights >= np.roll(heights, 1, axis=0)) & (
+            heights >= np.roll(heights, -1, axis=0)
+        )
         tops = step * np.argsort(np.where(is_hump, -heights, 1), axis=0, kind="stable")[:_HUMPS]
         peak = heights.max(axis=0)
         for _ in range(_REFINEMENTS):
@@ -140,28 +144,22 @@ class TwoTones:
         return means.mean(axis=0), peak, 2 * errors.max(axis=0)
 
     def edges(self) -> Reals:
-        """The phases (edge, member or 1) between which `along` is smooth."""
-        within, lines = self._period.plan.edges() / self._torus.period, self._lines
-        starts = (np.arange(lines)[:, None, None] + within[:-1]).reshape(-1, within.shape[1])
-        return np.vstack([starts / lines, np.ones(within.shape[1])])
+        """The shares of the period (edge, member or 1) between which the states are smooth."""
+        return np.asarray(self._period.plan.edges() / self._torus.period)
 
-    @property
-    def _lines(self) -> int:
-        return max(len(settled.series) for _, settled in self._parts)
+    def along(self, shares: Reals, offset: float) -> Complexes:
+        """The states (2, angle, share, member) at ascending shares of the period (·, member or 1).
 
-    def along(self, phases: Reals, offset: float) -> Complexes:
-        """The states (2, phase, member) on a tour through one period from each of many even θ.
-
-        The tour's phases (phase, member or 1) run from 0 to 1, and θ from `offset` steps on. So a
-        mean over them is one over time. `steady_state` must have been called.
+        The angles θ are even, and begin at `offset` steps. `steady_state` must have been called.
         """
-        phases = phases + 0 * self._torus.period
-        line = np.minimum(np.floor(phases * self._lines), self._lines - 1)
-        angles, rest = (line + offset) * math.tau / self._lines, phases * self._lines - line
-        entering = np.empty((2, *phases.shape), complex)
+        period, count = self._torus.period, max(len(part.series) for _, part in self._parts)
+        angles = (np.arange(count) + offset)[:, None] * (math.tau / count)
+        entering = np.empty((2, count, len(period)), complex)
         for some, settled in self._parts:
-            entering[:, :, some] = settled.at(np.arange(len(some)), angles[:, some])
-        member = np.tile(np.arange(phases.shape[1]), len(phases))
-        turned, until = self._torus.turned(member, angles.ravel()), rest * self._torus.period
-        maps = Walk(turned, 0.0, until.ravel(), self._tolerance).at().values[:, :, 0]
-        return applied(maps.reshape(2, 4, *phases.shape), entering)
+            entering[:, :, some] = settled.at(np.arange(len(some)), angles)
+        member = np.tile(np.arange(len(period)), count)
+        turned = self._torus.turned(member, angles.repeat(len(period)))
+        times = (np.minimum(shares, 1) * period)[:, member]
+        maps = Walk(turned, 0.0, period[member], self._tolerance).at(times).values
+        states = applied(maps, entering.reshape(2, 1, -1))
+        return states.reshape(2, len(shares), count, -1).swapaxes(1, 2)
