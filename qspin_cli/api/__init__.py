@@ -12,7 +12,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.files import CaseFile
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.jobs.prepare import prepare
-from qspin_cli.observe import searches
+from qspin_cli.observe import results, searches
 from qspin_cli.running.pools import process_pool
 from qspin_cli.running.runner import (
     COMPARE_MODES,
@@ -22,6 +22,13 @@ from qspin_cli.running.runner import (
     run_alone,
     tasks_of,
 )
+
+_PUBLIC: dict[type, type[Trace | Scan | Optimum | Fit]] = {
+    results.Trace: Trace,
+    results.Scan: Scan,
+    searches.Optimum: Optimum,
+    searches.Fit: Fit,
+}
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Case]:
@@ -51,8 +58,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Trace | Scan | Optimum | Fit
         result, source = stored.result, (stored.name, stored.spec)
         if isinstance(result, searches.Optimum | searches.Fit):
             result = replace(result, case=StoredCase(stored.spec).case)
-        cls = next(c for c in (Trace, Scan, Optimum, Fit) if issubclass(c, type(result)))
-        found[stored.name] = usable(cls, result, source)
+        found[stored.name] = usable(_PUBLIC[type(result)], result, source)
     return found
 
 

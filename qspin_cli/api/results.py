@@ -18,7 +18,7 @@ from qspin_cli.case.problems import InputError
 from qspin_cli.observe import results, searches
 
 if TYPE_CHECKING:
-    import pandas
+    import pandas  # type: ignore[import-untyped, unused-ignore]
     import xarray
     from matplotlib.figure import Figure
 

@@ -266,8 +266,8 @@ def _of_record(record: Record, scope: _Scope) -> Group:
     keys = values.pop("axes", {})
     entries = _of_axes(keys, declared["axes"].get(Quantity), scope) if keys else {}
     for name, value in values.items():
-        quantity = declared[name].get(Quantity)
-        is_lone = isinstance(value, float) and quantity and not quantity.attribute
+        quantity = declared[name].get(Quantity, Quantity(attribute=True))
+        is_lone = isinstance(value, float) and not quantity.attribute
         if isinstance(value, np.ndarray) or is_lone:
             errors = values.get(quantity.sem), values.get(quantity.error)
             entries[unused(name, keys)] = _Entry(np.asarray(value), quantity, *errors)

@@ -13,7 +13,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.maths.arrays import Complexes, Reals
 from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.generator import Generator
-from qspin_cli.model.wave import IdealPulse
+from qspin_cli.model.wave import IdealPulse, Wave
 from qspin_cli.report.figures.panels import (
     BLUE,
     GREEN,
@@ -59,9 +59,9 @@ class Drives:
             self._coupling(axes, x, self._H12)
             axes.set_ylabel(with_unit("$H_{12}$", self._energy.name))
         if len(self._instants):
-            full_height = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            marks = self._instants / self._time.factor
-            axes.vlines(marks, 0, 1, "black", linewidth=1, label="ideal pulse", **full_height)
+            marks, full_height = self._instants / self._time.factor, axes.get_xaxis_transform()
+            lines = axes.vlines(marks, 0, 1, "black", label="ideal pulse", transform=full_height)
+            lines.set(linewidth=1, clip_on=False)
         if len(axes.lines) > 1 or len(self._instants):
             legend(axes)
         if level.any():
@@ -121,7 +121,7 @@ class Drives:
 
 def _rates_in_time(generator: Generator, t: Reals) -> dict[str, Reals]:
     """Each rate of loss and each bath's strength, as the sum of its terms, if it varies."""
-    terms = [(operator, rate) for rate, operator in generator.losses]
+    terms: list[tuple[object, Wave]] = [(operator, rate) for rate, operator in generator.losses]
     terms += [(bath.name, wave) for bath in generator.baths for wave in bath.switch]
     sums: dict[object, Reals] = {}
     for whose, wave in terms:
