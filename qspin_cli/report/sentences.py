@@ -25,6 +25,9 @@ from qspin_cli.report.terminal import counted
 # Of a spectrum's peaks. The JSON has them all.
 _MOST_NAMED = 3
 
+# Shares of a curve's range: one that counts as 0, and one by which an extreme is worth naming.
+_ROUNDING, _STANDS_OUT = 1e-9, 0.01
+
 
 def sentences(view: View) -> Iterator[str]:
     result = view.result
@@ -74,10 +77,15 @@ def _number(value: float, of: Dataset | Axis, digits: str = ".6g") -> str:
 
 def _where(dataset: Dataset, extreme: Extreme) -> str:
     places = zip(dataset.axes, extreme.at.values(), strict=True)
-    digits = ".8g" if dataset.axes[0].scanned else ".6g"  # a line may be narrow
-    return ", ".join(
-        f"{axis.label or axis.name} = {_number(x, axis, digits)}" for axis, x in places
-    )
+    return ", ".join(f"{axis.label or axis.name} = {_tick(x, axis)}" for axis, x in places)
+
+
+def _tick(value: float, axis: Axis) -> str:
+    """With six digits, or as many more as tell it well from its neighbours."""
+    distances = np.abs(axis.ticks - value)
+    nearest = distances[distances > 0].min(initial=math.inf)
+    digits = 2 + math.ceil(math.log10(1 + abs(value) / nearest)) if math.isfinite(value) else 0
+    return _number(value, axis, f".{min(max(digits, 6), 17)}g")
 
 
 def _range(dataset: Dataset) -> str:
@@ -113,18 +121,22 @@ def _spanned(dataset: Dataset) -> str:
 
 
 def _in_between(dataset: Dataset) -> str:
-    """The extremes of a curve in time, unless they are at its ends."""
-    (t,), words = dataset.axes, []
-    if len(t.ticks) > 1 and _span(dataset).endswith("throughout"):
+    """Where a curve in time starts, and any extreme that stands out from both its ends."""
+    (t,), low, high = dataset.axes, lowest(dataset), highest(dataset)
+    if len(t.ticks) == 1:
+        return ""
+    if _span(dataset).endswith("throughout"):
         return f", and {_span(dataset)}"
-    start = float(dataset.values[t.ticks.argmin()])
-    for name, extreme in (("lowest", lowest(dataset)), ("highest", highest(dataset))):
-        if f"{extreme.value:.6g}" not in (f"{start:.6g}", f"{final(dataset):.6g}", "nan"):
+    start, last = float(dataset.values[t.ticks.argmin()]), float(final(dataset))
+    spread = high.value - low.value
+    words = [f", from {_number(0 if abs(start) < _ROUNDING * spread else start, dataset)}"]
+    for name, extreme in (("lowest", low), ("highest", high)):
+        if min(abs(extreme.value - start), abs(extreme.value - last)) > _STANDS_OUT * spread:
             value = _number(extreme.value, dataset)
             words.append(f"its {name} is {value}, at {_where(dataset, extreme)}")
     if gaps := int(np.isnan(dataset.values).sum()):
         words.append(f"{gaps:,} of its values are NaN")
-    return "; ".join([f", from {_number(start, dataset)}", *words]) if len(t.ticks) > 1 else ""
+    return "; ".join(words)
 
 
 def _of_motion(view: View, trace: Trace) -> Iterator[str]:

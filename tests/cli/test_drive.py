@@ -51,19 +51,22 @@ def test_the_file_plays_the_same_drive_to_second_order_in_dt(qspin, drives):
     assert fine < max(1e-11, coarse / 90) and fine < 1e-4
 
 
-def test_an_optimised_pulse_keeps_its_infidelity(qspin):
+@pytest.mark.parametrize(
+    ("smooth", "dt", "cost"), [({}, 0.25, 1e-13), ({"smooth": 0.3}, 0.02, 1e-8)]
+)
+def test_an_optimised_pulse_keeps_its_infidelity(qspin, smooth, dt, cost):
     table = {"shape": "table", "interpolation": "step", "dt": 1, "samples": [0.2 + 0.01j] * 8}
     keys = {"S1": 4, "time": {"stop": 8}, "target": {"state": [0, 1]}}
     best = optimize(
         Case(
-            coupling=[table | {"frequency": 4, "mixer": True}],
+            coupling=[table | smooth | {"frequency": 4, "mixer": True}],
             optimize={"vary": {"coupling.0.samples": [-1, 1]}},
             **keys,
         )
     )
     assert best.infidelity < 1e-9
-    again = solve(played_again(qspin, best, 0.25, **keys))
-    assert again.infidelity[-1] == pytest.approx(best.infidelity, abs=1e-13)
+    again = solve(played_again(qspin, best, dt, **keys))
+    assert again.infidelity[-1] == pytest.approx(best.infidelity, abs=cost)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import json
 import math
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -41,6 +42,14 @@ def test_a_constant_H_has_its_eigenstates():
     trace = solve(Case(S1=0, g=0.1, floquet=True))
     assert "its eigenstates, at -0.1 and 0.1" in repr(trace)
     assert trace.plot().axes
+
+
+def test_the_rates_of_a_floquet_bath_are_datasets(qspin):
+    trace = solve(Case(**ROTATING, baths={"cold": BATH | {"basis": "floquet"}}))
+    assert facts(qspin, trace)["floquet"]["down"] == trace.floquet.down
+    with h5py.File("r.h5") as file:
+        assert file["case/floquet/up"][()] == trace.floquet.up
+    assert f"{trace.floquet.down:.6g} from mode 1 to 0" in repr(trace)
 
 
 @pytest.mark.parametrize("second", [{}, {"S0": [0, 1e-9]}])

@@ -61,7 +61,9 @@ def _heights_of_P(view: View, trace: Trace, is_alone: bool) -> list[float]:
     if not is_alone and (view.is_uncoupled or (is_observed and not has_company)):
         return []
     is_checked = view.shows_energy and trace.ode and len(trace.ode.t) > 1
-    return [_MAIN, _RESIDUALS] if is_checked or _formulas(trace) else [_MAIN]
+    if is_checked or _formulas(trace):
+        return [_MAIN, _RESIDUALS]
+    return [_MAIN if is_alone or has_company else _MAIN / 2]
 
 
 def _against_time(
