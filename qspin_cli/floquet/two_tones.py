@@ -159,7 +159,7 @@ class TwoTones:
             entering[:, :, some] = settled.at(np.arange(len(some)), angles)
         member = np.tile(np.arange(len(period)), count)
         turned = self._torus.turned(member, angles.repeat(len(period)))
-        times = (np.minimum(shares, 1) * period)[:, member]
+        times = np.tile(np.minimum(shares, 1) * period, count)
         maps = Walk(turned, 0.0, period[member], self._tolerance).at(times).values
         states = applied(maps, entering.reshape(2, 1, -1))
         return states.reshape(2, len(shares), count, -1).swapaxes(1, 2)
