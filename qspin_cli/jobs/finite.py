@@ -40,6 +40,7 @@ from qspin_cli.observe.results import Points, Status
 GOAL = 1e-8
 # Of one noisy batch, to bound its memory: points × realizations, and that times the modes (8 MB).
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
+_REALIZATIONS_AT_ONCE = 2048  # of a point that is alone in its batch
 # Under `average`, the rule is judged at so many times of the run. The peak is searched for on the
 # panels of so many members, which lie within so many widths.
 _TIMES_ON_THE_WAY, _MEMBERS_RESOLVED, _WIDTHS_RESOLVED = 12, 8, 4.0
@@ -93,8 +94,8 @@ def over_finite_time(observer: Observer, generator: Generator) -> Points:
     assert case.stop is not None
     if observer.averages:
         return _after(observer, mean_with_peaks(observer, at_the_end(case), probes))
-    # Powers of a period would only sample the peaks under loss.
-    evolution = evolve(generator, case.start, case.stop, case.tolerance, Walk)
+    span, outputs = (case.start, case.stop), None if observer.ledger.flows else 1
+    evolution = evolve(generator, *span, case.tolerance, outputs=outputs, sure_peaks=True)
     points = _after(observer, evolution.at(probes=probes, flows=observer.ledger.flows))
     if case.baths and isinstance(evolution, Secular):
         points.status[evolution.out_of_range & np.ones(len(points.status), bool)] = (
@@ -228,44 +229,60 @@ def point_of(named: Mapping[str, Reals], index: int) -> dict[str, float]:
 def under_noise(case: Case, named: Mapping[str, Reals]) -> Iterator[Points]:
     """The points of a noisy scan, batch by batch. A batch has all realizations of some points."""
     assert case.noise is not None
-    total, first = len(next(iter(named.values()))), 0
+    total, first, count = len(next(iter(named.values()))), 0, case.noise.count
+    shared, modes = None, list[int]()  # Z is drawn once, while it is small and stays the same
     while first < total:
-        source = Realizations(case.at(**point_of(named, first)))
-        members = max(1, min(_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.modes))
-        last = min(first + max(1, members // case.noise.count), total)
-        last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
+        leading = Observer(case, point_of(named, first))
+        source = Realizations(leading.case)
+        members = max(1, min(_REALIZATIONS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.modes))
+        before, modes = modes, [spectrum.modes for spectrum in source.spectra]
+        if modes != before and not _varies_the_noise(case):
+            shared = source.coefficients(range(count)) if count <= members else None
+        last = min(first + max(1, min(members, _MEMBERS_AT_ONCE) // count), total)
+        if last > first + 1:
+            last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
         found = None
         while found is None:
             batch = {name: x[first:last] for name, x in named.items()}
-            found = _noisy_batch(case, batch, source, members)
+            found = _noisy_batch(case, batch, leading, source, members, shared)
             last = last if found else (first + last) // 2
         yield found
         first = last
 
 
+def _varies_the_noise(case: Case) -> bool:
+    return any(name.startswith("noise.") for name in case.varied())
+
+
 def _noisy_batch(
-    case: Case, named: Mapping[str, Reals], source: Realizations, members: int
+    case: Case,
+    named: Mapping[str, Reals],
+    leading: Observer,
+    source: Realizations,
+    members: int,
+    shared: Reals | None,
 ) -> Points | None:
     """Points that share their modes, or None if their curves need too much memory.
 
     The maxima are those of the mean over the realizations. So many `members` are solved at once.
+    `leading` and `source` are those of the first point.
     """
     assert case.noise is not None
     points, count = len(next(iter(named.values()))), case.noise.count
     weights = source.weights[None]
-    if any(name.startswith("noise.") for name in case.varied()):
+    if points > 1 and _varies_the_noise(case):
         each_point = (case.at(**point_of(named, index)) for index in range(points))
         weights = np.array([Realizations(own).weights for own in each_point])
     # The batch has one set of spectra, with the largest weights. Each point's Z make up for that.
     largest = weights.max(axis=0)
     shares = np.broadcast_to(weights / (largest + 1e-300), (points, source.modes))
     # The realizations of the first point come first, then the same of the second, and so on.
-    wide = narrow = Observer(case, point_of(named, 0))
+    wide = narrow = leading
     stop = narrow.case.stop or 0.0
     if points > 1:
         narrow = Observer(case, named)
         wide = Observer(case, {name: x.repeat(count) for name, x in named.items()})
-    source = source.changed(wide.case.generator(), largest)
+        source = source.changed(wide.case.generator(), largest)
     typical = Walk(source.typical, wide.case.start, stop, case.tolerance)
     if points > 1 and points * typical.plan.nodes > MOST_CURVE_NODES:
         return None
@@ -275,7 +292,8 @@ def _noisy_batch(
     curves: Reals = np.zeros(1)
     own: Reals = np.zeros(1)  # the sum of the realizations' own peaks
     for first in range(0, count, members):
-        Z = shares[:, None] * source.coefficients(range(first, min(first + members, count)))
+        Z = source.coefficients(range(count)[first:][:members]) if shared is None else shared
+        Z = shares[:, None] * Z if points > 1 else Z
         walk = typical.of(source.generator(Z.reshape(-1, source.modes)))
         swept = walk.follow(None, probes, Wanted(maps=None, groups=points, flows=wide.ledger.flows))
         states.append(wide.state(swept.maps, at_the_end, swept.flows).summed(points))

@@ -88,7 +88,8 @@ class Observer(Variation):
         if not self.variables:
             generator = self.generator if Z is None else Realizations(case).generator(Z)
             lent = like and not generator.blocks and like.of(generator)
-            evolution = lent or evolve(generator, *span, case.tolerance)
+            count = None if flows else len(outputs)
+            evolution = lent or evolve(generator, *span, case.tolerance, outputs=count)
             found = evolution.at(outputs, (), progress, flows=flows)
             return Solved(found.values, self.error_of(found), flows=found.flows if flows else None)
         from qspin_cli.jobs.motions import walked  # few runs need it
@@ -111,7 +112,10 @@ class Observer(Variation):
         terms = (
             x for x in (*generator.level, *generator.coupling) if not isinstance(x, IdealPulse)
         )
-        drives = sum(term.bounds(case.start, case.stop or case.start).peak for term in terms)
+        drives = sum(
+            term.bounds(case.start, case.start if case.stop is None else case.stop).peak
+            for term in terms
+        )
         energies = (
             abs(case.S1 - case.S0) + drives + np.abs(found.flows).max(axis=(1, 2), initial=1e-300)
         )

@@ -116,6 +116,7 @@ class ScanJob(Job[PointsPart, Scan]):
             axes=self._axes,
             maximum=self._kind.maximum,
             t_max=self._kind.t_max,
+            notes=self._kind.notes,
             lines=self._map_lines(),
             error_estimate=float(error.max(where=known, initial=float(not known.any()))),
             seed=case.noise.seed if case.noise else None,

@@ -20,7 +20,7 @@ from qspin_cli.case.rules import require_formulas
 from qspin_cli.case.states import depends_on_H
 from qspin_cli.case.step_waves import WORTH_WALKING
 from qspin_cli.case.timeline import count_steps
-from qspin_cli.evolution import Walk, evolve
+from qspin_cli.evolution import Evolution, Strides, Walk, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES
 from qspin_cli.floquet.steady import one_period, why_no_steady_state
 from qspin_cli.floquet.supremum import over_all_time, why_no_modes, work_of_point
@@ -47,6 +47,8 @@ _POINTS_ASKED = 4096
 _SECONDS_PER_TORUS = 3e-4
 # To read a point off a run that it shares with others costs about as much as one panel.
 _NODES_PER_READING = 16
+# A run of so many nodes may go by strides, which is tried on a batch of so many points.
+_WORTH_STRIDES, _FEW_POINTS = 250_000, 8
 
 
 def _joined(pieces: Iterable[Points], count: int) -> Points:
@@ -66,6 +68,7 @@ class ScanKind(ABC):
     t_max = math.inf
     # The axis along which each point's run is the beginning of the next one's, if any.
     shared_axis: str | None = None
+    notes: tuple[str, ...] = ()
 
     def __init__(self, case: Case, generators: list[Generator], obstacle: str | None) -> None:
         """`generators` are those at the grid's corners, and `obstacle` rules Floquet modes out."""
@@ -173,9 +176,11 @@ class OverFiniteTime(ScanKind):
         self.t_max = max(corner.stop or 0.0 for corner, _ in self._corners)
         ends = ", ".join(map(self._in_words, ("start", "stop")))
         self.maximum = f"{'of the mean, ' if case.noise else ''}continuous on [{ends}]"
-        self._nodes = {
-            id(generator): _nodes(corner, generator) for corner, generator in self._corners
-        }
+        strides = not (apart or self.shared_axis)
+        planned = {id(own): _planned(corner, own, strides) for corner, own in self._corners}
+        self._nodes = {key: _nodes(evolution) for key, evolution in planned.items()}
+        if any(isinstance(evolution, Strides) for evolution in planned.values()):
+            self.notes = ("H changes slowly against its fast period, so long runs go by strides",)
         if case.noise and max(self._nodes.values()) > MOST_CURVE_NODES:
             message = (
                 "is too long for the continuous maximum of a mean; shorten it, or take fewer modes"
@@ -240,10 +245,19 @@ class OverFiniteTime(ScanKind):
         return Realizations(self._corners[0][0])
 
 
-def _nodes(case: Case, quiet: Generator) -> float:
+def _planned(case: Case, quiet: Generator, in_batches: bool) -> Evolution:
+    """One finite run. Strides may pay only for several points at once, so a few are planned."""
+    generator, stop = Realizations(case).typical if case.noise else quiet, case.stop or 0.0
+    walk = evolve(generator, case.start, stop, case.tolerance, Walk)
+    if not (in_batches and type(walk) is Walk and walk.work > _WORTH_STRIDES):
+        return walk
+    few = np.full(_FEW_POINTS, float(case.start))
+    return Strides.if_faster(Walk(generator, few, stop, case.tolerance), 1, True) or walk
+
+
+def _nodes(evolution: Evolution) -> float:
     """The work of one finite run."""
-    generator = Realizations(case).typical if case.noise else quiet
-    evolution = evolve(generator, case.start, case.stop or 0.0, case.tolerance, Walk)
+    generator = evolution.generator
     planning = evolution.segments * SECONDS_PER_SEGMENT / SECONDS_PER_NODE
     return evolution.work + (planning if generator.blocks else 0.0)  # a batch shares its planning
 

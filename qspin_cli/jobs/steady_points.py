@@ -18,12 +18,15 @@ from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.spreads import Nodes, goal_of
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Numbers, Reals
+from qspin_cli.maths.expressions import names_in
 from qspin_cli.observe.observables import State, observe, switches
 from qspin_cli.observe.results import Points, Status
 
 SAY_WHERE_TO_STOP = "say where to stop, with 'time: {stop: ...}', 'scan.t_max' or --t-max"
 # Two states like any other, which show how large an observable is when it is not 0 by symmetry.
 _ORDINARY = State.of_bloch(np.array([[[1, 0.3, 0.4, 0.5]], [[1, -0.5, 0.2, -0.4]]]))
+# These are the same at every phase.
+_CURRENTS = ("heat", "work", "entropy_production")
 # Under an average the mean P must also settle to this share of itself, or a narrow line between
 # the nodes would go unnoticed.
 _RELATIVE_GOAL = 1e-3
@@ -109,7 +112,13 @@ def _means(
         )
         return Samples(found[: len(expressions)], found[len(expressions) :])
 
-    typical = samples(_ORDINARY._replace(more=motion(np.array([[0.3], [0.7]])).more))
+    state = motion(np.array([[0.3], [0.7]]))
+    names = {name for tree in expressions.values() for name in names_in(tree)}
+    if all(
+        name in (observer.case.parameters or ()) or name.startswith(_CURRENTS) for name in names
+    ):
+        return dict(zip(expressions, samples(state).values[:, 0], strict=True)), np.zeros(1)
+    typical = samples(_ORDINARY._replace(more=state.more))
     # Points that differ only in what is observed still need phases of their own.
     members = max(typical.values.shape[-1], edges.shape[1], observer.generator.members)
     edges, goal = (

@@ -11,7 +11,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.times import TimeList
 from qspin_cli.engine.maps import channel_of, density_matrix
 from qspin_cli.engine.sweep import Probe, Progress
-from qspin_cli.evolution import Strategy, Windows, evolve
+from qspin_cli.evolution import Strategy, Walk, Windows, evolve
 from qspin_cli.evolution.peaks import Peaks, may_be_plateau, start_of_plateau
 from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.advice import case_warnings
@@ -66,10 +66,11 @@ class TraceJob(Job[_Part, Trace]):
         self._times, self._formulas = time.values(), PaperFormulas(case, generator)
         self._observer = Observer(case)
         self._observer.generator = generator
-        self._evolution = evolution = evolve(
-            generator, time.start, time.stop, case.tolerance, strategy
-        )
         self._flows = self._observer.ledger.flows if case.observe else []
+        outputs = None if self._flows or case.average else len(self._times)
+        self._evolution = evolution = evolve(
+            generator, time.start, time.stop, case.tolerance, strategy, outputs
+        )
         self._windows = evolution if isinstance(evolution, Windows) and not case.average else None
         self._probe = energy_probe(generator, case.state.tolist())
         self._steady_outputs = SteadyOutputs(case)
@@ -132,6 +133,9 @@ class TraceJob(Job[_Part, Trace]):
 
     def _joined(self, parts: Sequence[WindowPart], spread: Spread) -> TracePart:
         """What a single chunk for the whole run would have held."""
+        if self._windows is None:  # an earlier release walked where strides are taken now
+            own = self._evolution
+            self._windows = Windows.if_long(Walk(own.generator, own.start, own.stop, own.tolerance))
         assert self._windows is not None
         errors = np.array([part["error"] for part in parts])
         maps, error, entering = self._windows.joined(
@@ -173,11 +177,12 @@ class TraceJob(Job[_Part, Trace]):
         reading, P, notes = (
             observer.read(state),
             transition_probability(maps),
-            self._evolution.notes,
+            self._evolution.notes if "peak" in whole[0] else [],
         )
         delta_E = stored_energy(reading)
         if any(sampled):
-            notes.append("with loss, the peak of ΔE is the best in a sample of the periods")
+            with_loss = "with loss, " if mixed or generator.decays else ""
+            notes.append(f"{with_loss}the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
         if (mixed or generator.decays) and may_be_plateau(times, delta_E, case.start, energy, time):

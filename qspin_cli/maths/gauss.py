@@ -77,7 +77,8 @@ def rule(size: int) -> Rule:
         chebyshev.lagrange(points, barycentric, 2 * chebyshev.rule(2 * size).nodes - 1).T,
         zoom.swapaxes(1, 2),
     )
-    return Rule(*(np.ascontiguousarray(array, float) for array in arrays))
+    # Where a long double is a double, as on Windows, only a view gives it the type of one.
+    return Rule(*(np.ascontiguousarray(array, float).view(np.float64) for array in arrays))
 
 
 @cache

@@ -163,3 +163,9 @@ def test_an_observable_that_vanishes_by_symmetry_is_no_fault():
     jumps = {"jumps": [{"operator": "x", "rate": 0.08}]}
     result = scan(Case(relaxation=jumps, observe=["y", "ergotropy"], scan={"g": [0.2, 0.18]}))
     assert result.error.max() < 1e-9
+
+
+def test_heat_along_the_end_time():
+    case = Case(g=0.2, relaxation={"T1": 5}, observe=["heat"], derivatives=["g"], time=[2, 6])
+    trace, result = solve(case), scan(replace(case, time=None, scan={"time.stop": [2, 6]}))
+    assert result.observed["heat"] == pytest.approx(trace.observed["heat"], abs=1e-12)
