@@ -26,6 +26,7 @@ _DEGREE = 22  # of the first coefficient that the kernel looks at, with the most
 # pairs differ by exp(rate·width). These limits on the exponents keep both within a digit.
 _MOST_ACTION = 2.0
 _MOST_LOSS = 2.5
+_MOST_SUMMED_LOSS = 3.0  # in the GENERAL mode, whose series is shifted by the mean rate
 
 # Eight nodes follow exp(−rate·t) to 1e-13 over this exponent.
 _MOST_IDLE_LOSS = 0.6
@@ -121,7 +122,7 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
         pace = sum((b.peak + b.bandwidth for b in segment.acting.values()), loss.rate + TINY)
 
     # ρ is made of two amplitudes, so the coupling moves it twice as fast.
-    mixed = system.columns == 4 or motion.flows
+    mixed = system.columns == 4
     twice = 2.0 if mixed or in_lab else 1.0
     coupling: Parameter = 0.0
     farthest, drives = _DEGREE / pace, []
@@ -170,7 +171,7 @@ def density(system: System, motion: Motion, digits: Parameter) -> Density:
     # The series runs from the middle of a panel.
     least = larger(coupling / (2 * _MOST_ACTION), system.losses.idle_rate / _MOST_IDLE_LOSS)
     if follows_loss:
-        least = larger(least, loss.rate / _MOST_LOSS)
+        least = larger(least, loss.rate / (_MOST_SUMMED_LOSS if mode == GENERAL else _MOST_LOSS))
     elif highest(coupling):
         least = larger(least, loss.rate / _MOST_LOSS * coupling / (coupling + TINY))
     # A member in which nothing acts may have panels of any width.
