@@ -25,6 +25,7 @@ from qspin_cli.maths.arrays import (
     ceil,
     highest,
     larger,
+    largest,
     log,
     modulus,
     smaller,
@@ -105,6 +106,10 @@ class Plan(NamedTuple):
         count = -(-total // most)
         for block in range(count):
             index = np.arange(block * total // count, (block + 1) * total // count + 1, dtype=float)
+            if knots.size == 2 and self.counts.size == 1:  # as in most short runs
+                edges = np.interp(index, self.firsts, knots[:, 0])[:, None]
+                yield Panels(edges, np.zeros(len(index) - 1, np.int64))
+                continue
             interval = self.firsts[1:-1].searchsorted(index, "right")
             if knots.shape[1] == self.counts.shape[1] == 1:
                 edges = np.interp(index, self.firsts, knots[:, 0])[:, None]
@@ -150,7 +155,7 @@ def plan(
     rate: Parameter = 0.0
     densities, resolution, sizes = list[Density | None](), 0.0, list(_COSTS)
     idle, turns_in_one = idle_density(system), system.columns == 2 and not (coherences or flows)
-    angles = phase_size(system, max(highest(modulus(start)), highest(modulus(stop))))
+    angles = phase_size(system, max(largest(start), largest(stop)))
     for motion in motions:
         segment, peak, pace = motion.segment, motion.peak, motion.pace
         for bounds in segment.acting.values():
@@ -179,7 +184,8 @@ def plan(
     if (system.sampled or system.noises) and all_knots.shape[1] == 1:
         all_counts = all_counts.max(axis=1, keepdims=True)  # then their values can be shared
     firsts = np.zeros(len(all_knots))
-    (all_counts.max(axis=1) if all_counts.shape[1] > 1 else all_counts[:, 0]).cumsum(out=firsts[1:])
+    most = all_counts.max(axis=1) if all_counts.shape[1] > 1 else all_counts[:, 0]
+    firsts[1:] = np.add.accumulate(most) if len(most) > 1 else most
     # Where the loss is summed, the bound on the series is looser, and its orders cost more.
     least_series = ROUNDOFF * (2.0 if system.mode == GENERAL else 0.25)
     return Plan(

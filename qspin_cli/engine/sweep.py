@@ -24,7 +24,6 @@ from qspin_cli.maths.arrays import (
     Numbers,
     Parameter,
     Reals,
-    highest,
     largest,
     modulus,
 )
@@ -214,7 +213,7 @@ def _estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
         if plan.knots.shape[1] > 1
         else (plan.knots.item(0), plan.knots.item(-1))
     )
-    horizon = max(highest(modulus(start)), highest(modulus(stop)))
+    horizon = max(largest(start), largest(stop))
     # Angles are rounded afresh at every node, so their errors add up as a random walk.
     walk = squared_action**0.5
     angles = phase_size(system, horizon) * (12 + 4 * walk) + 2 * plan.rounded_angle * walk
@@ -224,8 +223,7 @@ def _estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
     reduction = _PRODUCT_ERROR * (modulus(system.generator.S1) + plan.rate) * horizon * (1 + walk)
     at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
     at_end = at_end + plan.timing_error
-    both = np.array((at_end + within, at_end)).reshape(2, -1)
-    np.fmin(both, WORST, out=both)
+    both = np.fmin((at_end + within, at_end), WORST).reshape(2, -1)
     return both[0], both[1]
 
 
@@ -253,14 +251,15 @@ class _Run:
     def __init__(
         self, system: System, plan: Plan, times: Reals, probes: Sequence[Probe], wanted: Wanted
     ) -> None:
+        self.has_curves = False
         for probe in probes:
-            if probe.needs_coherences(wanted) and not plan.coherences:
+            self.has_curves |= probe.curve
+            if not plan.coherences and probe.needs_coherences(wanted):
                 raise ValueError("following a coherence needs plan(..., coherences=True)")
         if wanted.flows and not plan.flows:
             raise ValueError("flows need plan(..., flows=True)")
         self._system, self._plan, self._wanted = system, plan, wanted
         self._times, self._probes, self._fresh = times, _probe_table(probes), True
-        self.has_curves = any(probe.curve for probe in probes)
         name = kernels.chosen()
         self._kernel = kernels.load(name)
         members = max(system.members, plan.knots.shape[1], times.shape[1], self._probes.shape[2])
