@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,6 +109,37 @@ class Drive:
         )
 
 
+class DriveSum:
+    """Drives, of which few may act at any one time."""
+
+    def __init__(self, drives: list[Drive]) -> None:
+        self.drives = [drive for drive in drives if drive.height]
+        self._supports = np.array([drive.cuts[[0, -1]] for drive in self.drives]).reshape(-1, 2)
+
+    def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
+        """Each drive with the intervals in its support, which are given by ascending left ends."""
+        first, last = np.searchsorted(left, self._supports).T
+        for index in np.flatnonzero(first < last):
+            yield self.drives[index], slice(first[index], last[index])
+
+    def values(self, left: Reals, offset: Reals) -> Complexes:
+        total = np.zeros(offset.shape, complex)
+        for drive, part in self._acting(left):
+            total[:, part] += drive.values(left[part], offset[:, part])
+        return total
+
+    def size(self, left: Reals, right: Reals) -> Reals:
+        """The rows are the peak, the bandwidth, peak × rounded angle, and the number of terms."""
+        peak, bandwidth, shake, terms = total = np.zeros((4, len(left)))
+        for drive, part in self._acting(left):
+            size = drive.size(left[part], right[part])
+            peak[part] += size.peak
+            bandwidth[part] = np.maximum(bandwidth[part], size.bandwidth)
+            shake[part] += size.peak * size.rounded_angle
+            terms[part] += 1
+        return total
+
+
 def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
     """The drive that a term's keys describe. No other part of the check reads them.
 
@@ -161,18 +192,23 @@ def read_terms(terms: Sequence[Term], case: Case) -> list[Drive]:
     return [read_term(term, span) for term in terms]
 
 
-def read_level(case: Case) -> list[Drive]:
-    """The terms of ε(t), but for the noise."""
-    modulation = [] if case.omega0 is None else [Drive(case.e0, frequency=case.omega0)]
-    return [*modulation, *read_terms(case.level, case)]
+def _numbered(key: str, drives: list[Drive]) -> dict[str, Drive]:
+    return {f"{key}.{place}": drive for place, drive in enumerate(drives)}
 
 
-def read_coupling(case: Case) -> list[Drive]:
-    """The terms of H12, but for the sequence."""
+def read_level(case: Case) -> dict[str, Drive]:
+    """The terms of ε(t) by their names, but for the noise."""
+    modulation = {} if case.omega0 is None else {"e0": Drive(case.e0, frequency=case.omega0)}
+    return modulation | _numbered("level", read_terms(case.level, case))
+
+
+def read_coupling(case: Case) -> dict[str, Drive]:
+    """The terms of H12 by their names, but for the sequence."""
     height: complex = case.g or 0.0
     envelope: Envelope = _ALWAYS
     if pulse := case.pulse:
         envelope = BellEnvelope("gaussian", pulse.center, pulse.sigma)
         if pulse.area is not None or case.g is None:
             height = (math.pi if pulse.area is None else pulse.area) / envelope.area
-    return [Drive(height, envelope, case.omega or 0.0), *read_terms(case.coupling, case)]
+    terms = _numbered("coupling", read_terms(case.coupling, case))
+    return {"g": Drive(height, envelope, case.omega or 0.0)} | terms

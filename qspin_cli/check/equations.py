@@ -10,9 +10,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from qspin_cli.check.drives import free_phase
+from qspin_cli.check.flows import read_flows
 from qspin_cli.check.states import coordinates
 from qspin_cli.check.windows import Windows
-from qspin_cli.maths.arrays import Complexes, Numbers, Reals
+from qspin_cli.maths.arrays import Complexes, Flags, Numbers, Reals
 
 
 class Equation(ABC):
@@ -20,6 +21,8 @@ class Equation(ABC):
 
     ERROR_FACTOR: float  # from the error of a final state to that of any entry of its map
     start: list[complex]  # the rows of the state at s = 0
+    units: Reals | float = 1.0  # of each row, in which its error counts
+    unresolved: Flags | bool = False  # the windows that must be halved whatever their errors
 
     def __init__(self, windows: Windows, stages: Reals) -> None:
         self._system, self._width = windows.system, windows.widths[:, None]
@@ -88,7 +91,8 @@ class Lindblad(Equation):
     """dρ/dt = −i[H, ρ] + the dissipator. Its maps are channels.
 
     The equation is linear and keeps ρ Hermitian, so two beginnings say all: |0⟩⟨0| + i·|1⟩⟨1|, and
-    |0⟩⟨1|. After ∫ε, a state's rows are ρ00, ρ01, ρ10 and ρ11, each for the two beginnings.
+    |0⟩⟨1|. After ∫ε, a state's rows are ρ00, ρ01, ρ10 and ρ11, and then any flows, each for the two
+    beginnings.
     """
 
     # The error of a final state, times this, bounds that of any density matrix in the trace norm.
@@ -97,19 +101,28 @@ class Lindblad(Equation):
 
     def __init__(self, windows: Windows, stages: Reals) -> None:
         super().__init__(windows, stages)
-        self.start, constant = [0, 1, 0, 0, 1, 0, 0, 1j, 0], self._system.dissipator
-        assert constant is not None
-        self._constant, steady = constant, np.ones((len(stages), 1, 1), complex)
-        losses = [(steady, constant), *self._losses]
-        # The entries of the dissipator that are not 0 throughout: row, column and values.
-        self._damping = [
-            (i, j, sum(rate * action[i, j] for rate, action in losses) * self._stepped)
-            for i, j in np.argwhere(sum(np.abs(action) for _, action in losses))
-        ]
+        system, offset = self._system, np.outer(stages, windows.widths)
+        assert system.dissipator is not None
+        self._constant, steady = system.dissipator, np.ones((len(stages), 1, 1), complex)
+        losses = [(steady, self._constant), *self._losses]
+        # The entries of the dissipator that are not 0 throughout, by row and column.
+        damping = {
+            (i, j): sum(rate * action[i, j] for rate, action in losses)
+            for i, j in np.argwhere(sum(np.abs(action) for _, action in losses)).tolist()
+        }
+        baths = {name: bath.jumps(windows.left, offset) for name, bath in system.baths.items()}
+        self._flows = read_flows(windows, stages, damping, baths)
+        for jumps in baths.values():
+            action, self.unresolved = jumps.action()[..., None], self.unresolved | jumps.unresolved
+            damping = {entry: damping.get(entry, 0) + action[entry] for entry in np.ndindex(4, 4)}
+        self._damping = [(i, j, rate * self._stepped) for (i, j), rate in damping.items()]
+        self.start = [0, 1, 0, 0, 1, 0, 0, 1j, 0] + [0, 0] * len(self._flows)
+        if self._flows:
+            self.units = np.where(np.arange(len(self.start)) < 9, 1, system.energy)[:, None, None]
 
     def slope(self, stage: int, state: Complexes) -> Complexes:
         turning, upper, slope = self._turning[stage], self._upper[stage], np.empty_like(state)
-        rho, change = (each[1:].reshape(4, 2, *upper.shape) for each in (state, slope))
+        rho, change = (each[1:].reshape(-1, 2, *upper.shape) for each in (state, slope))
         slope[0], inversion, lower = self._level[stage], rho[3] - rho[0], upper.conj()
         np.add(upper * rho[2], lower * rho[1], out=change[0])
         np.add(upper * inversion, turning * rho[1], out=change[1])
@@ -117,20 +130,32 @@ class Lindblad(Equation):
         np.negative(change[0], out=change[3])
         for row, column, rate in self._damping:
             change[row] += rate[stage] * rho[column]
+        for row, flow in enumerate(self._flows, 4):
+            change[row] = _applied(flow.rate[:, stage], rho)
         return slope
 
     def maps(self, state: Complexes) -> Reals:
         system, area, idle, ends = self._system, state[0].real, self._idle, self._idle_ends
-        rho = state[1:].reshape(4, 2, *area.shape).copy()
+        rho, flowed = np.split(state[1:].reshape(-1, 2, *area.shape).copy(), [4])
+        for total, flow in zip(flowed, self._flows, strict=True):
+            first = np.reshape(self.start[1:9], (4, 2, 1, 1))
+            total -= _applied(flow.ends[:, 1], rho) - _applied(flow.ends[:, 0], first)
         if idle.any():
             width = self._width[idle]
             flows = _exponential(self._constant[::3, ::3], width)
             rho[::3, 0, idle] = flows[:, 0] + 1j * flows[:, 1]
             free = free_phase(system.S0, *ends) * free_phase(-system.S1, *ends)
             rho[1, 1, idle] = free * np.exp(self._constant[1, 1] * width - 1j * area[idle])
-        levels, coherence = coordinates(rho.reshape(2, 2, *rho.shape[1:])).swapaxes(0, 1)
-        zero, one = levels.real, levels.imag
-        return np.stack([(zero + one) / 2, coherence.real, coherence.imag, (zero - one) / 2], 1)
+        rows = np.concatenate([coordinates(rho.reshape(2, 2, *rho.shape[1:])), flowed])
+        zero, one, coherence = rows[:, 0].real, rows[:, 0].imag, rows[:, 1]
+        kept = np.multiply.outer(np.eye(len(rows))[4:], np.ones(area.shape))  # a flow adds up
+        columns = [(zero + one) / 2, coherence.real, coherence.imag, (zero - one) / 2, *kept]
+        return np.stack(columns, 1)
+
+
+def _applied(row: Complexes, rho: Complexes) -> Complexes:
+    """A row (4, window) on the first four of some rows (row, beginning, window, member)."""
+    return np.asarray((row[:, None, :, None] * rho[:4]).sum(axis=0))
 
 
 def _exponential(rates: Reals, t: Reals) -> Reals:

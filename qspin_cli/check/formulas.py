@@ -62,6 +62,13 @@ def function_named(name: str) -> Callable[..., Any]:
     return _FUNCTIONS.get(name) or getattr(np, name)
 
 
+def value_of(tree: Tree, names: Mapping[str, Any]) -> Any:
+    """The value of an expression."""
+    if isinstance(tree, Call):
+        return function_named(tree.operation)(*(value_of(x, names) for x in tree.arguments))
+    return names[tree] if isinstance(tree, str) else tree
+
+
 # The functions that have branch cuts in the complex plane.
 _BRANCHED = ("sqrt", "log", "^", "asin", "acos", "atan")
 

@@ -28,6 +28,10 @@ _AT_ONCE = 2048
 # A window that errs by more is halved, but only so often. What remains shows in the error.
 _TOLERANCE, _MOST_HALVINGS = 3e-13, 5
 
+# A bath's rates may turn sharply or kink at times that no cut marks. A few windows are then halved
+# up to so often. Past the second time their steps may not be of order 8, and err by their difference.
+_MOST_HALVINGS_OF_FEW, _FEW, _SMOOTH_HALVINGS = 40, 16, 1
+
 # The rounding of a window's steps and of its place in the product.
 _ROUNDING = 16 * ROUNDOFF
 
@@ -69,7 +73,9 @@ def unreported(fraction: float) -> None:
 
 def beginning(system: CheckedSystem, start: float) -> Solution:
     """The solution at its start, which is the identity."""
-    identity = np.eye(2, dtype=complex) if system.dissipator is None else np.eye(4)
+    identity = (
+        np.eye(2, dtype=complex) if system.dissipator is None else np.eye(4 + len(system.flows))
+    )
     maps = identity[:, :, None, None].repeat(system.members, axis=3)
     return Solution(np.array([start]), maps, np.full(1, _ROUNDING))
 
@@ -101,8 +107,8 @@ def _stages() -> dict[float, int]:
     return asked
 
 
-def _stepped(windows: Windows) -> tuple[Numbers, Reals]:
-    """The windows' maps (row, column, window, member), and the errors of their steps."""
+def _stepped(windows: Windows) -> tuple[Numbers, Reals, Flags | bool]:
+    """The windows' maps (row, column, window, member), their steps' errors, and `unresolved`."""
     stages, system = _stages(), windows.system
     kind = Schroedinger if system.dissipator is None else Lindblad
     equation = kind(windows, np.array(list(stages)))
@@ -121,20 +127,28 @@ def _stepped(windows: Windows) -> tuple[Numbers, Reals]:
     # At order 8, two steps err by 1/255 of their difference from one. That is corrected, and
     # still given as the error.
     correction = (fine - coarse) / 255
-    errors = kind.ERROR_FACTOR * np.linalg.norm(correction, axis=0).max(axis=1)
-    return equation.maps(fine + correction), errors
+    errors = kind.ERROR_FACTOR * np.linalg.norm(correction / equation.units, axis=0).max(axis=1)
+    return equation.maps(fine + correction), errors, equation.unresolved
 
 
-def _solved(windows: Windows, halvings: int = _MOST_HALVINGS) -> tuple[Numbers, Reals]:
+def _solved(windows: Windows, halved: int = 0) -> tuple[Numbers, Reals]:
     """The windows' maps and their errors, after halving those that need it."""
     with np.errstate(all="ignore"):  # what overflows is not finite, and agrees with nothing
-        maps, errors = _stepped(windows)
+        maps, errors, unresolved = _stepped(windows)
     rounding = _ROUNDING + windows.rounding * windows.widths
-    failed = np.flatnonzero((errors > _TOLERANCE + rounding) & (halvings > 0))
+    failed, has_baths = (
+        np.flatnonzero((errors > _TOLERANCE + rounding) | unresolved),
+        bool(windows.system.baths),
+    )
+    few = has_baths and len(failed) < _FEW + 0.75 * len(errors)
+    if halved >= (_MOST_HALVINGS_OF_FEW if few else _MOST_HALVINGS):
+        failed = failed[:0]
+    if has_baths and halved > _SMOOTH_HALVINGS:
+        errors = 255 * errors
     errors, most = errors + rounding, max(1, _AT_ONCE // (2 * windows.system.members))
     for first in range(0, len(failed), most):
         group = failed[first : first + most]
-        finer, finer_errors = _solved(windows.halves(group), halvings - 1)
+        finer, finer_errors = _solved(windows.halves(group), halved + 1)
         maps[:, :, group] = product(finer[:, :, 1::2], finer[:, :, ::2])
         errors[group] = finer_errors[1::2] + finer_errors[::2]
     return maps, errors

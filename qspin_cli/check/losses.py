@@ -5,7 +5,7 @@ it is JρJ† − ½{J†J, ρ}, and for `decay` it is −{|1⟩⟨1|, ρ}.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,11 @@ class Loss(NamedTuple):
 
     rate: list[Drive]  # whose sum is the rate
     action: Numbers  # D
+
+
+def matrix_of(operator: str | Sequence[Sequence[complex]]) -> Numbers:
+    """An operator that is given by its name or by its rows."""
+    return np.array(_OPERATORS[operator] if isinstance(operator, str) else operator)
 
 
 def _action(jump: Numbers) -> Numbers:
@@ -57,16 +62,15 @@ def _named_processes(case: Case) -> Iterator[tuple[float | tuple[Term, ...] | No
     yield keys.dephasing, _DEPHASING
 
 
-def read_losses(case: Case) -> tuple[Reals, list[Loss]]:
+def read_losses(case: Case, only_decay: bool = False) -> tuple[Reals, list[Loss]]:
     """The constant dissipator that has a closed form without a coupling, and all other losses."""
     constant, losses = np.zeros((4, 4)), []
-    for rate, action in _named_processes(case):
+    for rate, action in [(case.decay, _DECAY)] if only_decay else _named_processes(case):
         if isinstance(rate, tuple):
             losses.append(Loss(read_terms(rate, case), action))
         elif rate:
             constant += rate * action.real
-    for jump in case.relaxation.jumps if case.relaxation else ():
-        operator = _OPERATORS[jump.operator] if isinstance(jump.operator, str) else jump.operator
+    for jump in case.relaxation.jumps if case.relaxation and not only_decay else ():
         drives = read_terms(jump.rate, case) if isinstance(jump.rate, tuple) else [Drive(jump.rate)]
-        losses.append(Loss(drives, _action(np.array(operator))))
+        losses.append(Loss(drives, _action(matrix_of(jump.operator))))
     return constant, losses

@@ -8,14 +8,19 @@ import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.check import steady
-from qspin_cli.check.integrator import Solution, beginning, walk
+from qspin_cli.check.averages import mean_maps, typical_members
+from qspin_cli.check.energies import Linear, accounts, flows_of, needs_H
+from qspin_cli.check.floquet import system_of
+from qspin_cli.check.integrator import Solution, beginning, integrate, walk
 from qspin_cli.check.observables import OBSERVABLES, Reading, evaluate
 from qspin_cli.check.repeats import integrate_repeats
+from qspin_cli.check.runs import Run
 from qspin_cli.check.states import channel_of, evolved, initial_state, powers, probability
 from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.traces import Engine, verify_partly
@@ -36,6 +41,8 @@ _FINEST_ANGLE, _SAMPLING_WORK = 0.02, 20_000
 
 # A long sequence is looked at at so many evenly spaced times (empirical).
 _SAMPLED_TIMES = 257
+# And an average, which takes many solutions.
+_TIMES_OF_A_MEAN = 33
 
 # Stepping through periods by matrix products stops where its error would reach this.
 _STROBOSCOPIC_ERROR = 1e-4
@@ -115,6 +122,8 @@ def verify_point(point: Point, budget: float) -> PointVerdict:
     """The most thorough check that fits the budget, which is in units of `WindowPlan.work`."""
     if point.claim.steady_P is not None:
         return _in_the_steady_state(point, budget)
+    if point.case.average:
+        return _on_average(point, budget)
     if point.by_powers:
         return _through_repeats(point, budget)
     if point.claim.t_at_max is not None:
@@ -130,9 +139,9 @@ def verify_point(point: Point, budget: float) -> PointVerdict:
 def expected_work(point: Point) -> float:
     """About what `verify_point` takes with no limit, in the units of `WindowPlan.work`."""
     case = point.case
-    if point.by_powers or point.claim.t_at_max is None:
-        return _SAMPLING_WORK / 2
-    plan = WindowPlan(CheckedSystem(case, point.Z), np.unique([case.start, case.stop or 0.0]))
+    if point.by_powers or point.claim.t_at_max is None or case.average:
+        return _SAMPLING_WORK / 2 * typical_members(case) ** 0.5
+    plan = WindowPlan(system_of(case, point.Z), np.unique([case.start, case.stop or 0.0]))
     return _sampled(plan).work + _WORK_PER_POINT
 
 
@@ -206,13 +215,27 @@ def _of_stretches(point: Point, whole: WindowPlan, budget: float) -> Difference:
     return verify_partly(whole, stored, point.engine, budget).difference
 
 
+def _apart(case: Case) -> bool:
+    """Whether ΔE is no multiple of P. The two then peak at different times, and P's is not known."""
+    return bool((initial_state(case) != _GROUND).any() or (case.decay and case.S0))
+
+
+def _unreached(point: Point, span: Reals, budget: float) -> PointVerdict:
+    """The verdict on a point whose own values are out of reach, from stretches of a span."""
+    difference = Difference(0.0, 0.0)
+    if not point.by_powers and len(span) > 1:
+        whole = WindowPlan(system_of(point.case), span)
+        difference = _of_stretches(point, whole, min(budget, max(whole.work, _SAMPLING_WORK)))
+    return PointVerdict(math.nan, 0.0, False, difference, partly=True)
+
+
 def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdict:
     """The run must meet the largest ΔE at the reported time, and end in the reported state.
 
     Beyond the budget, only its beginning is held against the maxima.
     """
     case, start, stop = point.case, point.case.start, point.case.stop or 0.0
-    system = CheckedSystem(case, point.Z)
+    system = system_of(case, point.Z)
     plan = WindowPlan(system, np.unique([start, peak if start < peak < stop else start, stop]))
     if plan.work > budget:
         head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
@@ -220,9 +243,7 @@ def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdic
         return replace(verdict.including(_of_stretches(point, plan, budget)), partly=True)
     plan = _sampled(plan)
     met, last = _follow_to_the_end(case, plan)
-    # Where ΔE is not a multiple of P, the two peak at different times, and P's is not known.
-    apart = (initial_state(case) != _GROUND).any() or (case.decay and case.S0)
-    shortfall = np.array([max(_hidden(plan), 0.01) if apart else 0.0, 0.0])
+    shortfall = np.array([max(_hidden(plan), 0.01) if _apart(case) else 0.0, 0.0])
     return _judge(point, met, shortfall).including(_of_the_end(point, last))
 
 
@@ -235,6 +256,22 @@ def _through_repeats(point: Point, budget: float) -> PointVerdict:
     if met.reached < times[-1]:
         return replace(_judge(point, met), partly=True)
     return _judge(point, met).including(_of_the_end(point, found))
+
+
+def _on_average(point: Point, budget: float) -> PointVerdict:
+    """The mean must meet the largest ΔE at the reported time, and end in the reported state.
+
+    If the mean is out of reach, only the run at the keys' own values is held against the engine.
+    """
+    case, stop = point.case, point.case.stop or 0.0
+    peak = np.clip(point.claim.t_at_max or 0.0, case.start, stop)
+    times = np.union1d(np.linspace(case.start, stop, _TIMES_OF_A_MEAN), peak)
+    run = Run(case, 0.0, None, lambda _: None, 1, point.by_powers, times, with_flows=False)
+    if not (mean := run.solve(budget)):
+        return _unreached(point, np.unique([case.start, stop]), budget)
+    met = _Met(_maxima(case, mean.U), stop, float(mean.error.max()))
+    shortfall = np.array([_apart(case), 0.0])
+    return _judge(point, met, shortfall).including(_of_the_end(point, mean))
 
 
 def _over_all_periods(point: Point, plan: WindowPlan, period: CommonPeriod) -> PointVerdict:
@@ -286,41 +323,98 @@ def _over_a_long_run(point: Point, system: CheckedSystem, is_torus: bool) -> Poi
     return verdict
 
 
+def _panels(case: Case, budget: float) -> steady.Panels | None:
+    """Those of the steady state's period, with the case's flows, unless they exceed the budget."""
+    system = system_of(case, flows=flows_of(case))
+    if not (period := system.period()):
+        return None
+    panels = steady.Panels(system, period)
+    if (excess := panels.work / min(budget, 2 * _SAMPLING_WORK)) > 1:
+        panels = steady.Panels(system, period, widening=min(1.1 * excess, _MOST_WIDENING))
+    return panels if panels.work <= budget else None
+
+
+def _through_a_period(system: CheckedSystem, period: CommonPeriod, times: Reals) -> Solution:
+    """The maps at the times of a period. Their flows are divided by it, so the last are currents."""
+    found = integrate(WindowPlan(system, np.unique(times)))
+    found.U[4:] /= period.length
+    return Solution(
+        times,
+        found.U[:, :, found.t.searchsorted(times)],
+        0 * times + found.error[-1] + period.error(0.0),
+    )
+
+
+def _settled(shares: Reals, case: Case, budget: float) -> tuple[Solution, float] | None:
+    """The maps from any state into the steady one, at some shares of its period, and their work."""
+    system = system_of(case, flows=flows_of(case))
+    if not (period := system.period()):
+        return None
+    times = period.length * (shares if period.frequency else np.ceil(shares))
+    if (work := _WORK_PER_POINT + WindowPlan(system, np.unique(times)).work) > budget:
+        return None
+    maps = _through_a_period(system, period, times)
+    if not (fixed := steady.fixed_point(maps.U[:, :, -1, 0], float(maps.error[-1]))):
+        return None
+    settled = np.zeros(maps.U.shape)
+    settled[:, 0] = np.tensordot(fixed[0], maps.U[:, :4], (0, 1))
+    return Solution(shares, settled, maps.error + fixed[1]), work
+
+
 def _in_the_steady_state(point: Point, budget: float) -> PointVerdict:
     """The reported state must come back after a period, with the mean and the maximum on its way.
 
     Slow relaxation brings back any state nearly, so it is also held against the fixed point.
     """
-    case, claim, system = point.case, point.claim, CheckedSystem(point.case)
+    case, claim, maps = point.case, point.claim, None
     assert claim.steady_P is not None and claim.steady_bloch is not None
-    period = system.period()
-    panels = period and steady.Panels(system, period)
-    if panels and (excess := panels.work / min(budget, 2 * _SAMPLING_WORK)) > 1:
-        panels = steady.Panels(system, panels.period, widening=min(1.1 * excess, _MOST_WIDENING))
-    if not panels or panels.work > budget:
-        length = period.length if period else math.tau / system.steady_rate()
-        whole = WindowPlan(system, np.array([0, length]))
-        work = min(budget, max(whole.work, _SAMPLING_WORK))
-        return PointVerdict(math.nan, 0.0, False, _of_stretches(point, whole, work), partly=True)
-    times, start, states = np.unique(panels.times), np.append(1, claim.steady_bloch), []
-    for leg in walk(WindowPlan(system, times)):
-        states.append(evolved(leg.at(times).U[..., 0], start))
-    on_nodes = np.hstack(states)[:, times.searchsorted(panels.times)]  # (coordinate, panel, node)
-    channel, own = leg.U[:, :, -1, 0], float(leg.error[-1]) + panels.period.error(0.0)
+    if (panels := _panels(case, budget)) and case.average:
+        maps = mean_maps(
+            case, partial(_settled, panels.times.ravel() / panels.period.length), budget
+        )
+    elif panels:
+        maps = _through_a_period(panels.system, panels.period, panels.times.ravel())
+    if not (panels and maps):
+        system = system_of(case)
+        length = period.length if (period := system.period()) else math.tau / system.steady_rate()
+        return _unreached(point, np.array([0, length]), budget)
+    start, channel, own = (
+        np.append(1, claim.steady_bloch),
+        maps.U[:, :, -1, 0],
+        float(maps.error[-1]),
+    )
+    on_nodes = evolved(maps.U[..., 0], start).reshape(4, *panels.times.shape)
     error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
     P = (on_nodes[0] - on_nodes[3]) / 2
     (mean, mean_error), (top, top_error) = panels.mean(P), steady.peak(P)
     maxima = top * np.array([1, abs(case.S1 - case.S0)])
     met = _Met(maxima, panels.period.length, error + top_error)
     verdict = _judge(point, met, 0.0).including(
-        _of_bloch_vectors(channel @ start, claim.steady_bloch, claim.error + error),
+        _of_bloch_vectors(on_nodes[:, -1, -1], claim.steady_bloch, claim.error + error),
         Difference(abs(mean - claim.steady_P), claim.error + error + mean_error),
     )
     if fixed := steady.fixed_point(channel, own):
         allowed = claim.error + fixed[1]
         verdict = verdict.including(_of_bloch_vectors(fixed[0], claim.steady_bloch, allowed))
+    return replace(verdict, observed=_steady_means(case, panels, on_nodes, channel[4:, :4], error))
+
+
+def _steady_means(
+    case: Case, panels: steady.Panels, state: Reals, currents: Reals, error: float
+) -> dict[str, Values]:
+    """What the case observes, from the state on the nodes and the rows of its flows' currents."""
+    now, system = Reading(case, state), panels.system
+    if needs_H(case):
+        flowed = {
+            name: Linear(
+                row @ state[:, 0, 0] + 0 * state[0],
+                system.energy / panels.period.length + abs(row).max(),
+            )
+            for name, row in zip(system.flows, currents, strict=True)
+        }
+        now = now._replace(more=accounts(case, panels.hamiltonian, state, flowed, None))
     observed = {}
-    for name, (values, errors) in evaluate(case.observed(), Reading(case, on_nodes), error).items():
+    for name, (values, errors) in evaluate(case.observed(), now, error).items():
         mean, mean_error = panels.mean(values.real)
         observed[name] = Values(np.array(mean), np.array(mean_error + panels.mean(errors)[0]))
-    return replace(verdict, observed=observed)
+    return observed

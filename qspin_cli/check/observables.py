@@ -6,17 +6,20 @@ not state one.
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.expressions import Call, Tree
-from qspin_cli.case.states import Rotation, Target
+from qspin_cli.case.states import Rotation, Target, depends_on_H
 from qspin_cli.case.variables import value_at
 from qspin_cli.check.drives import free_phase
+from qspin_cli.check.energies import FIELD, INITIAL, Linear, flow_named
 from qspin_cli.check.formulas import function_named
-from qspin_cli.check.states import PAULI, channel_of, evolved, is_fixed, state_of
+from qspin_cli.check.states import PAULI, channel_of, evolved, operator, state_of, state_under
 from qspin_cli.check.verdicts import Values
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Parameter, Reals
 
@@ -41,6 +44,11 @@ class Reading(NamedTuple):
     channel: Reals | None = None  # from the start, if it is known
     t: Reals | None = None
     frame: float = 0.0  # the nominal S1 − S0, at which a target's rotating frame turns
+    more: Mapping[str, Linear] = MappingProxyType({})  # what `energies.accounts` knows
+
+    def known(self, name: str) -> Reals:
+        """One of `more`, or NaN."""
+        return self.more[name].value if name in self.more else self.coordinates[0] * math.nan
 
     def population(self, level: int) -> Reals:
         return np.asarray((self.coordinates[0] + (1 - 2 * level) * self.coordinates[3]) / 2)
@@ -72,6 +80,22 @@ def _entropy(now: Reading) -> Reals:
     return np.asarray(-(p * np.log(p)).sum(axis=0))
 
 
+def _entropy_production(now: Reading) -> Reals:
+    """The change of the entropy, which a steady state lacks, less each heat over its temperature."""
+    change = now.known("heat") * 0
+    if INITIAL in now.more:
+        change = _entropy(now) - _entropy(now._replace(coordinates=now.known(INITIAL)))
+    brought = (now.known(f"heat.{bath.name}") / bath.temperature for bath in now.case.baths)
+    return np.asarray(change - sum(brought))
+
+
+def _overlap(now: Reading, eigenstate: object) -> Reals:
+    """The population of `ground` or `excited`, which is NaN without a gap."""
+    field = now.known(FIELD)
+    aim = state_under(operator(np.insert(field, 0, 0.0, axis=0)), eigenstate)
+    return np.where(field.any(axis=0), (aim * now.coordinates).sum(axis=0) / 2, math.nan)
+
+
 def _gate(target: Target) -> Complexes:
     """The target's matrix. A turn by θ about n is exp(−iθ·n·σ/2)."""
     gate = target.gate
@@ -93,8 +117,8 @@ def _infidelity(now: Reading) -> Reals:
     turned = free_phase(now.frame if target.frame == "rotating" else 0.0, now.case.start, now.t)
     free = np.array([[1 + 0 * turned, 0 * turned], [0 * turned, turned]])
     if target.gate is None:
-        if not is_fixed(written := value_at(now.case, "target.state")):
-            return now.t * math.nan
+        if depends_on_H(written := value_at(now.case, "target.state")):
+            return 1 - _overlap(now, written)
         aim = evolved(free, state_of(written))
         return np.asarray(1 - (aim * now.coordinates).sum(axis=0) / 2)
     if now.channel is None:
@@ -116,11 +140,15 @@ OBSERVABLES: dict[str, Callable[[Reading], Reals]] = {
     ),
     "infidelity": _infidelity,
     "entropy": _entropy,
+    "gap": lambda now: np.linalg.norm(now.known(FIELD), axis=0),
+    "excited": lambda now: _overlap(now, "excited"),
+    "entropy_production": _entropy_production,
+    **{name: partial(Reading.known, name=name) for name in ("internal_energy", "heat", "work")},
 }
 
 
 def _shaken(now: Reading, error: Parameter) -> Iterator[Reading]:
-    """The reading itself, and then with each coordinate of the state moved up and down."""
+    """The reading itself, and then with each coordinate, and each of `more`, moved both ways."""
     yield now
     for coordinate, move in ((k, sign * error) for k in range(4) for sign in (1, -1)):
         state = now.coordinates.copy()
@@ -129,13 +157,19 @@ def _shaken(now: Reading, error: Parameter) -> Iterator[Reading]:
         if channel is not None and coordinate == 0:
             channel = channel + np.eye(4)[..., None] * move
         yield now._replace(coordinates=state, channel=channel)
+    for name, (value, scale) in now.more.items():
+        rows = value.ndim == now.coordinates.ndim  # as the field has
+        for direction in np.eye(len(value)) if rows else [np.ones(())]:
+            step = np.multiply.outer(direction, error * scale + 0 * now.coordinates[0])
+            for moved in (value + step, value - step):
+                yield now._replace(more={**now.more, name: Linear(moved, scale)})
 
 
 def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[str, Values]:
     """Expressions of observables and parameters, where the maps err by up to `error`.
 
     A value is NaN where that error could make it anything, as it can for y/x at x = 0, and
-    if it uses an observable that is not in the table. The verdict names what is NaN throughout.
+    if it uses an observable that is not known. The verdict names what is NaN throughout.
     """
     parameters, known = now.case.parameters, dict[str, Reals]()
     if now.case.target and now.t is not None:  # the rounding of the angle of its frame
@@ -161,10 +195,9 @@ def evaluate(trees: Mapping[str, Tree], now: Reading, error: Parameter) -> dict[
         if parameters and tree in parameters:
             return parameters[tree]
         tree = tree.removeprefix("/")  # which no parameter hides
-        if tree not in OBSERVABLES:
-            return math.nan
         if tree not in known:
-            known[tree] = rounded(np.array([OBSERVABLES[tree](reading) for reading in readings]))
+            observable = OBSERVABLES.get(tree) or partial(Reading.known, name=flow_named(tree))
+            known[tree] = rounded(np.array([observable(reading) for reading in readings]))
         return known[tree]
 
     found = {}

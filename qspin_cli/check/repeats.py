@@ -4,6 +4,7 @@ That the repeats are alike is not taken on trust. The second is integrated too, 
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
@@ -57,13 +58,13 @@ class _Follower:
     Each method gives the maps from its start to some times, and last to its end.
     """
 
-    def __init__(self, case: Case, budget: float) -> None:
-        self._case, self._budget = case, budget
+    def __init__(self, case: Case, budget: float, flows: Sequence[str]) -> None:
+        self._case, self._budget, self._flows = case, budget, flows
 
     def integrated(self, entries: Sequence[Entry], start: Fraction, times: Reals) -> Solution:
         """By integrating every step."""
         first, last = float(start), float(start + _totals(entries)[1])
-        system = CheckedSystem(self._case, steps=(entries, first))
+        system = CheckedSystem(self._case, steps=(entries, first), flows=self._flows)
         # A time counts as after an ideal pulse that it meets but for rounding.
         asked = np.append(np.clip(times + 4 * np.spacing(np.abs(times)), first, last), last)
         asked = system.steps.after_instants(asked)
@@ -89,7 +90,7 @@ class _Follower:
         order = np.argsort(rests)
         first = self.followed(repeat.steps, start, rests[order])
         second = self.followed(repeat.steps, start + length, times[:0])
-        if not np.abs(first.U[:, :, -1] - second.U[:, :, -1]).max() <= 2 * second.error[-1]:
+        if not np.abs(first.U[:4, :, -1] - second.U[:4, :, -1]).max() <= 2 * second.error[-1]:
             return None
         index, counts = np.append(np.argsort(order), -1), np.append(counts, repeat.repeat - 1)
         U = product(first.U[:, :, index], powers(first.U[:, :, -1, 0], counts)[..., None])
@@ -126,14 +127,44 @@ def _grouped(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
         yield from ([entry] for entry in alike) if is_long else [alike]
 
 
-def integrate_repeats(case: Case, times: Reals, budget: float) -> Solution:
+def _under_way(
+    entries: Sequence[Entry], start: Fraction, times: list[Fraction]
+) -> Iterator[tuple[Entry, Fraction]]:
+    """The steps that hold some ascending times, each with its start."""
+    for entry in entries:
+        length = _totals([entry])[1]
+        own = times[bisect_left(times, start) : bisect_left(times, start + length)]
+        if own and not isinstance(entry, Repeat):
+            yield entry, start
+        elif own and isinstance(entry, Repeat) and entry.is_indexed:
+            yield from _under_way([x for body in copies(entry) for x in body], start, own)
+        elif own and isinstance(entry, Repeat):
+            each = length / int(entry.repeat)
+            for count, within in groupby(own, lambda t, a=start, b=each: (t - a) // b):
+                yield from _under_way(entry.steps, start + count * each, list(within))
+        start += length
+
+
+def steps_around(case: Case, times: Reals) -> list[Entry]:
+    """A short sequence with the same H as the case's at some times: waits, and the steps there."""
+    near = np.union1d(times, times + 8 * np.spacing(np.abs(times)))
+    entries, now = list[Entry](), Fraction(case.start)
+    for step, start in _under_way(case.sequence, now, list(map(Fraction, near))):
+        entries += [wait := Wait(wait=float(max(start - now, 0))), step]
+        now += _totals([wait, step])[1]
+    return entries
+
+
+def integrate_repeats(
+    case: Case, times: Reals, budget: float, flows: Sequence[str] = ()
+) -> Solution:
     """The maps at those of some ascending times that the budget and the rounding allow."""
     start, later = Fraction(case.start), times[times > case.start]
     free = Fraction(float(times[-1])) - start - _totals(case.sequence)[1]
     entries = [*case.sequence, Wait(wait=float(free) if free > 1e-100 else 0.0)]
-    found = [beginning(CheckedSystem(case, steps=((), 0.0)), case.start).at(times)]
+    found = [beginning(CheckedSystem(case, steps=((), 0.0), flows=flows), case.start).at(times)]
     with suppress(_OutOfBudget):
-        for leg in _Follower(case, budget).legs(entries, start, later):
+        for leg in _Follower(case, budget, flows).legs(entries, start, later):
             found.append(leg[:-1])
             if leg.t[-1] > times[-1] + 8 * math.ulp(times[-1]):
                 break

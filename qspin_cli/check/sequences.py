@@ -29,7 +29,8 @@ class Steps(NamedTuple):
     """A sequence as drives, in the order of time."""
 
     level: list[Drive]  # the detunings, with their signs turned
-    coupling: list[Drive]
+    pulses: list[Drive]  # those that have a duration
+    ideal: list[Drive]
     instants: Reals  # (pulse, 2): when the ideal pulses begin and end
     due: Reals  # (pulse,): the times that they stand for
 
@@ -60,7 +61,7 @@ class Steps(NamedTuple):
         return np.asarray(np.maximum(times, ends[first.searchsorted(times)]))
 
 
-NO_STEPS = Steps([], [], np.empty((0, 2)), np.empty(0))
+NO_STEPS = Steps([], [], [], np.empty((0, 2)), np.empty(0))
 
 
 def copies(repeat: Repeat) -> Iterator[Sequence[Entry]]:
@@ -158,4 +159,4 @@ def read_steps(entries: Sequence[Entry], start: float, rate: float) -> Steps:
     unit = 2 * math.ulp(max(abs(start), abs(float(now)), 1e-30))
     ideal = _instants(turns, start, unit, rate + 2 * strongest)
     edges = np.array([drive.step for drive in ideal]).reshape(-1, 2)
-    return Steps(level, coupling + ideal, edges, np.array([time for _, time in turns]))
+    return Steps(level, coupling, ideal, edges, np.array([time for _, time in turns]))

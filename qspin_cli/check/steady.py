@@ -1,4 +1,4 @@
-"""The periodic steady state, and its g² and emission spectrum by the quantum regression theorem.
+"""The periodic steady state, and its g² and its spectra by the quantum regression theorem.
 
 One period is cut into *panels*, on each of which the state is as good as a polynomial through its
 values at Chebyshev's nodes. No panel straddles a time at which H jumps or kinks. The steady state
@@ -9,6 +9,7 @@ inverse, which a short panel makes harmless. For the spectrum they sum to a geom
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from qspin_cli.check.states import accumulate, coordinates, operator
 from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.verdicts import Values
 from qspin_cli.check.windows import ANGLE, WindowPlan
-from qspin_cli.maths.arrays import ROUNDOFF, Integers, Numbers, Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Numbers, Reals
 
 # Where relaxation is so slow that the fixed point is less certain than this, it is not used.
 UNCERTAIN = 1e-6
@@ -73,12 +74,12 @@ class Panels:
     def __init__(
         self, system: CheckedSystem, period: CommonPeriod, frequency: float = 0, widening: float = 1
     ) -> None:
-        assert system.dissipator is not None
         self.system, self.period, self._angle = system, period, widening * _PANEL_ANGLE
         plan = WindowPlan(system, np.array([0, period.length]))
         # The state also turns and relaxes where there is no coupling, which windows leave out.
         turning = system.splitting((plan.cuts[:-1] + plan.cuts[1:]) / 2).max()
-        rate = max(period.rate, turning + np.abs(system.dissipator).max())
+        damping = system.decay if system.dissipator is None else np.abs(system.dissipator).max()
+        rate = max(period.rate, turning + damping)
         self._even = int(max(rate / self._angle, frequency / _SPECTRUM_ANGLE) * period.length) + 1
         cuts = len(system.cuts(0, period.length))
         count = max(self._even, plan.windows * ANGLE / self._angle) + cuts
@@ -100,6 +101,11 @@ class Panels:
         times: Reals = self.edges[:-1, None] + np.outer(self.widths, (1 + FINE.nodes) / 2)
         times[:, -1] = self.edges[1:]
         return np.minimum(times, self.edges[1:, None])
+
+    def hamiltonian(self, part: str | None = None) -> Complexes:
+        """H or a part of it on the nodes, (2, 2, panel, node). At a jump each panel has its own."""
+        offset = np.outer((1 + FINE.nodes) / 2, self.widths)
+        return self.system.H.values(self.edges[:-1], offset, part).swapaxes(2, 3)
 
     def mean(self, values: Reals) -> tuple[float, float]:
         """The mean over the period of the values on the nodes, and its error."""
@@ -126,12 +132,12 @@ def peak(values: Reals) -> tuple[float, float]:
 
 def fixed_point(channel: Numbers, error: float) -> tuple[Reals, float] | None:
     """The state (1, x, y, z) that a channel keeps, and its error. None if that is too large."""
-    loss = np.eye(3) - channel[1:, 1:].real
+    loss = np.eye(3) - channel[1:4, 1:4].real
     if not np.isfinite(loss).all():
         return None
     if not 2 * error < UNCERTAIN * (least := float(np.linalg.norm(loss, -2))):
         return None
-    return np.append(1, np.linalg.solve(loss, channel[1:, 0].real)), 2 * error / least
+    return np.append(1, np.linalg.solve(loss, channel[1:4, 0].real)), 2 * error / least
 
 
 class _Orbit(NamedTuple):
@@ -233,7 +239,32 @@ def _pairs(orbit: _Orbit, delays: Reals) -> Reals:
 
 
 def emission(system: CheckedSystem, frequencies: Reals, budget: float) -> Values | None:
-    """The incoherent spectrum. None beyond the budget, or without a fixed point."""
+    """The incoherent spectrum, whose source is δσ₋·ρ."""
+
+    def source(rho: Complexes) -> Complexes:
+        lowered = np.tensordot(LOWERING, rho, (1, 0))
+        return np.asarray(lowered - np.trace(lowered) * rho)
+
+    return _regression(system, frequencies, budget, source)
+
+
+def absorption(system: CheckedSystem, frequencies: Reals, budget: float) -> Values | None:
+    """What a weak probe sees. As the conjugate of its definition, its source is ρ·σ₋ − σ₋·ρ."""
+
+    def source(rho: Complexes) -> Complexes:
+        after = np.einsum("ik...,kj->ij...", rho, LOWERING)
+        return np.asarray(after - np.tensordot(LOWERING, rho, (1, 0)))
+
+    return _regression(system, frequencies, budget, source)
+
+
+def _regression(
+    system: CheckedSystem,
+    frequencies: Reals,
+    budget: float,
+    source: Callable[[Complexes], Complexes],
+) -> Values | None:
+    """The spectrum of what `source` makes of ρ. None beyond the budget, or without a fixed point."""
     if (period := system.period()) is None:
         return None
     panels = Panels(system, period, float(np.abs(frequencies).max()))
@@ -242,8 +273,9 @@ def emission(system: CheckedSystem, frequencies: Reals, budget: float) -> Values
     turns = np.exp(-1j * frequencies * period.length)[:, None, None]
     series = np.linalg.inv(np.eye(3) - turns * orbit.cycle[1:, 1:])
     parts = orbit.parts(len(frequencies))
+    X = coordinates(source(operator(orbit.rho.transpose(2, 0, 1))))[1:]
     spectrum, coarse = (
-        np.hstack([_spectrum(orbit, rule, frequencies[part], series[part]) for part in parts])
+        np.hstack([_spectrum(orbit, rule, X, frequencies[part], series[part]) for part in parts])
         for rule in (FINE, COARSE)
     )
     gain = 1 + np.linalg.norm(series, 2, axis=(1, 2))
@@ -252,20 +284,17 @@ def emission(system: CheckedSystem, frequencies: Reals, budget: float) -> Values
     return Values(spectrum, abs(spectrum - coarse) + error)
 
 
-def _spectrum(orbit: _Orbit, rule: Rule, nu: Reals, series: Numbers) -> Reals:
-    """(1/π)·Re ∫ Tr[σ₊·Λ(t + τ, t)(δσ₋·ρ(t))]·exp(−iντ) dτ, averaged over t.
+def _spectrum(orbit: _Orbit, rule: Rule, X: Complexes, nu: Reals, series: Numbers) -> Reals:
+    """(1/π)·Re ∫ Tr[σ₊·Λ(t + τ, t)X(t)]·exp(−iντ) dτ, averaged over t.
 
-    δσ₋·ρ has no trace, so only (x, y, z) take part. From the start of a panel the integral is a
+    The source X has no trace, so only (x, y, z) take part. From the start of a panel the integral is a
     row that acts on them: that over the panel, and then the next panel's row. From a node it is
     the same, less the part before the node.
     """
     widths, nodes = orbit.panels.widths[:, None, None], rule.chosen
     raising = coordinates(LOWERING.T)[1:] / 2  # Tr(σ₊·X) is its product with X's (x, y, z)
     seen = raising @ orbit.within[:, nodes, 1:, 1:]  # (panel, node, coordinate)
-    rho = operator(orbit.rho[:, nodes].transpose(2, 0, 1))
-    lowered = np.tensordot(LOWERING, rho, (1, 0))
-    source = coordinates(lowered - np.trace(lowered) * rho)[1:]
-    source = np.einsum("pnij,jpn->pni", orbit.back[:, nodes, 1:, 1:], source)
+    source = np.einsum("pnij,jpn->pni", orbit.back[:, nodes, 1:, 1:], X[..., nodes])
     turns = np.exp(-0.5j * widths * np.outer(nu, 1 + rule.nodes))  # (panel, ν, node)
     whole = widths * (turns * rule.weights) @ seen
     row, rows = np.zeros_like(whole[0]), np.empty_like(whole)

@@ -1,7 +1,7 @@
 """H(t) and the dissipator as the check reads them from a case: their values, pace and period."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -11,7 +11,9 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE
 from qspin_cli.case.steps import Entry
-from qspin_cli.check.drives import Drive, free_phase, read_coupling, read_level
+from qspin_cli.check.baths import Bath, InstantaneousBath
+from qspin_cli.check.drives import DriveSum, free_phase, read_coupling, read_level
+from qspin_cli.check.hamiltonian import Hamiltonian
 from qspin_cli.check.losses import read_losses
 from qspin_cli.check.noise_sum import Noises
 from qspin_cli.check.sequences import NO_STEPS, read_steps
@@ -42,49 +44,23 @@ class CommonPeriod:
     length: float
     rate: float  # as `CheckedSystem.steady_rate`
     drift: float  # H fails to repeat by up to drift·|t|, as its tones are rounded to doubles
+    frequency: float  # 2π/length, or 0 if nothing depends on time and any length would do
+
+    def shortened(self, factor: float) -> "CommonPeriod":
+        return replace(self, length=self.length / factor)
 
     def error(self, start: float) -> float:
         """The error of U over the period from a start, because the time of its end is rounded."""
         return 4 * ROUNDOFF * self.rate * (self.length + abs(start))
 
 
-class _Sum:
-    """Drives, of which few may act at any one time."""
-
-    def __init__(self, drives: list[Drive]) -> None:
-        self.drives = [drive for drive in drives if drive.height]
-        self._supports = np.array([drive.cuts[[0, -1]] for drive in self.drives]).reshape(-1, 2)
-
-    def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
-        """Each drive with the intervals in its support, which are given by ascending left ends."""
-        first, last = np.searchsorted(left, self._supports).T
-        for index in np.flatnonzero(first < last):
-            yield self.drives[index], slice(first[index], last[index])
-
-    def values(self, left: Reals, offset: Reals) -> Complexes:
-        total = np.zeros(offset.shape, complex)
-        for drive, part in self._acting(left):
-            total[:, part] += drive.values(left[part], offset[:, part])
-        return total
-
-    def size(self, left: Reals, right: Reals) -> Reals:
-        """The rows are the peak, the bandwidth, peak × rounded angle, and the number of terms."""
-        peak, bandwidth, shake, terms = total = np.zeros((4, len(left)))
-        for drive, part in self._acting(left):
-            size = drive.size(left[part], right[part])
-            peak[part] += size.peak
-            bandwidth[part] = np.maximum(bandwidth[part], size.bandwidth)
-            shake[part] += size.peak * size.rounded_angle
-            terms[part] += 1
-        return total
-
-
 class CheckedSystem:
     """H = [[S0 + ε, H12], [conj H12, S1 − i·decay]]. It has a member for each row of Z.
 
     It has a constant `dissipator`, and its maps are channels, if the case is mixed and U is not
-    asked for. Jumps, and any rate or `decay` that depends on time, are among its `losses`.
-    `steps` are some entries of a sequence and their start, in place of the case's own.
+    asked for, or if it has `flows`. Jumps, and any rate or `decay` that depends on time, are among
+    its `losses`. `steps` are some entries of a sequence and their start, in place of the case's own.
+    `baths` are those in the Floquet basis, which `floquet.system_of` supplies.
     """
 
     def __init__(
@@ -93,14 +69,17 @@ class CheckedSystem:
         Z: Reals | None = None,
         as_U: bool = False,
         steps: tuple[Sequence[Entry], float] | None = None,
+        flows: Sequence[str] = (),
+        baths: Mapping[str, Bath] | None = None,
     ) -> None:
-        self.S0, self.S1 = case.S0, case.S1
+        self.S0, self.S1, self.flows = case.S0, case.S1, flows
         self.decay = 0.0 if isinstance(case.decay, tuple) else case.decay  # if it is constant
-        constant, losses = read_losses(case)
-        self.dissipator = constant if case.is_mixed and not as_U else None
-        self._losses = [(_Sum(rate), action) for rate, action in losses]
+        constant, losses = read_losses(case, only_decay=as_U)
+        self.dissipator = constant if (case.is_mixed and not as_U) or flows else None
+        self._losses = [(DriveSum(rate), action) for rate, action in losses]
+        self._span = case.start, case.stop
         # Every term of those rates, scaled to the size of what it does.
-        self._loss = _Sum(
+        self._loss = DriveSum(
             [
                 replace(drive, height=drive.height * float(np.linalg.norm(action, 2)))
                 for rate, action in losses
@@ -113,16 +92,22 @@ class CheckedSystem:
             assert Z is not None
             self.noise = Noises(case.noise, case.noise_duration, Z)
         if case.sequence:
-            rate = self._rate_beside_steps(case, _Sum(level + coupling + self._loss.drives))
+            others = DriveSum([*level.values(), *coupling.values(), *self._loss.drives])
+            rate = self._rate_beside_steps(case, others)
             self.steps = read_steps(*(steps or (case.sequence, case.start)), rate)
-        self._level = _Sum(level + self.steps.level)
-        self._coupling = _Sum(coupling + self.steps.coupling)
+        self.H = Hamiltonian(case, level, coupling, self.steps)
+        self.baths = baths or {
+            bath.name: InstantaneousBath(bath, case, self.H) for bath in case.baths if not as_U
+        }
+        self._level = DriveSum([*level.values(), *self.steps.level])
+        self._coupling = DriveSum([*coupling.values(), *self.steps.pulses, *self.steps.ideal])
         self._drives = self._level.drives + self._coupling.drives + self._loss.drives
+        self._drives += [drive for bath in self.baths.values() for drive in bath.strength.drives]
         self._repeating = [drive.envelope for drive in self._drives if drive.envelope.period]
         self.members = self.noise.members if self.noise else 1
         self._cuts = np.unique(np.concatenate([[], *(drive.cuts for drive in self._drives)]))
 
-    def _rate_beside_steps(self, case: Case, others: _Sum) -> float:
+    def _rate_beside_steps(self, case: Case, others: DriveSum) -> float:
         """A bound on the rest of the generator."""
         span = case.start, case.stop or case.start
         cuts = np.unique(np.clip(np.hstack([span, *(d.cuts for d in others.drives)]), *span))
@@ -133,6 +118,14 @@ class CheckedSystem:
             noise = float(self.noise.level_size.peak) + self.noise.slope
         loss = self.decay if self.dissipator is None else np.abs(self.dissipator).max()
         return float(abs(self.S1 - self.S0) + loss + 2 * (drives + noise))
+
+    @cached_property
+    def energy(self) -> float:
+        """A bound on the gap of H throughout, against which the errors of flows are measured."""
+        start, stop = self._span
+        stop = start + 1e30 if stop is None else stop
+        cuts = np.unique(np.clip(np.append(self._cuts, [start, stop]), start, stop))
+        return float(self.H.gaps(cuts[:-1], cuts[1:])[1].max(initial=0)) or 1.0
 
     def common_phase(self, start: float, t: Reals) -> Complexes | Reals:
         """What both levels give to a map, and the integrator leaves out. A channel has none."""
@@ -170,12 +163,16 @@ class CheckedSystem:
         ]
 
     @cached_property
-    def _by_carrier(self) -> tuple[_Sum, _Sum, _Sum]:
+    def _by_carrier(self) -> tuple[DriveSum, DriveSum, DriveSum]:
         """The coupling's drives with a carrier, the same with θ + π/2, and those without."""
         drives = self._coupling.drives
         carried = [drive for drive in drives if drive.frequency or drive.chirp]
         later = [replace(drive, phase=drive.phase + math.pi / 2) for drive in carried]
-        return _Sum(carried), _Sum(later), _Sum([d for d in drives if not (d.frequency or d.chirp)])
+        return (
+            DriveSum(carried),
+            DriveSum(later),
+            DriveSum([d for d in drives if not (d.frequency or d.chirp)]),
+        )
 
     def pace(self, left: Reals, right: Reals) -> Pace:
         """How fast the motion is on some ascending intervals that straddle no cut."""
@@ -188,15 +185,22 @@ class CheckedSystem:
             more_shake = factor.peak * (more_shake + coupling * factor.rounded_angle)
             coupling, carrier = coupling * factor.peak, carrier + factor.bandwidth
         loss, switching, loss_shake, loss_terms = self._loss.size(left, right)
-        # Without a coupling or a loss the energies only turn phases, and just ∫ε is left.
-        moving, splitting = coupling + loss > 0, abs(self.S1 - self.S0)
+        # Without a coupling, a loss or a flow the energies only turn phases, and just ∫ε is left.
+        moving, splitting = (coupling + loss > 0) | bool(self.flows), abs(self.S1 - self.S0)
+        doubt = 0.0
+        for bath in self.baths.values():
+            strength, bandwidth, bath_shake, _ = bath.strength.size(left, right)
+            fastest = bath.fastest(left, right)
+            loss, loss_shake = loss + strength * fastest, loss_shake + bath_shake * fastest
+            moving, switching = moving | (strength > 0), np.maximum(switching, bandwidth)
+            doubt += bath.doubt
         motion = (splitting + level + carrier + loss + switching) / 2 + coupling + self.decay
         energy = level + coupling + loss + moving * (splitting + self.decay)
         rate = modulation / 2 + moving * motion
         if self.dissipator is not None:  # ρ turns twice as fast as the amplitudes
             damping = moving * max(-self.dissipator[::3, ::3].trace(), -self.dissipator[1, 1])
             rate, energy = 2 * rate + damping, 2 * energy + damping
-        rounding = ROUNDOFF * (8 * energy + shake + more_shake + loss_shake)
+        rounding = ROUNDOFF * (8 * energy + shake + more_shake + loss_shake) + doubt
         return Pace(
             rate, moving, coupling, loss, carrier, rounding, terms + more_terms + loss_terms
         )
@@ -226,7 +230,7 @@ class CheckedSystem:
         ]
         rate = self.steady_rate()
         if not tones:
-            return CommonPeriod(math.tau / rate, rate, 0.0)
+            return CommonPeriod(math.tau / rate, rate, 0.0, 0.0)
         lowest, cycles = min(frequency for _, frequency in tones), 1
         drift = _RATIO_TOLERANCE * self._formulas_drift()
         for height, frequency in tones:
@@ -236,7 +240,7 @@ class CheckedSystem:
             if slip > _RATIO_TOLERANCE * frequency or max(ratio.numerator, cycles) > _MOST_CYCLES:
                 return None
             drift += height * slip
-        return CommonPeriod(math.tau * cycles / float(lowest), rate, drift)
+        return CommonPeriod(math.tau * cycles / float(lowest), rate, drift, float(lowest) / cycles)
 
     def _formulas_drift(self) -> float:
         """What formulas add to `CommonPeriod.drift`, for each unit of relative error in a period.

@@ -109,7 +109,7 @@ def verify_partly(
 
     Each stretch is held against the engine, run over it anew, and against the stored U.
     """
-    repeated = _by_powers(plan, stored.t, budget / 2)
+    repeated = by_powers(plan, stored.t, budget / 2)
     stretches = choose_stretches(plan, budget / 2)  # the engine has to cover them too
     differences, tied = [], [repeated or stored[:0]]
     for done, stretch in enumerate(stretches, 1):
@@ -129,7 +129,7 @@ def verify_partly(
     return Verdict(worst(differences), together, len(stretches), covered, repeated is not None)
 
 
-def _by_powers(plan: WindowPlan, times: Reals, budget: float) -> Solution | None:
+def by_powers(plan: WindowPlan, times: Reals, budget: float) -> Solution | None:
     """U(start + k·T + r) = U(start + r)·U(start + T)^k, if H has a period T within the budget."""
     system, start = plan.system, float(plan.times[0])
     if (period := system.period()) is None:

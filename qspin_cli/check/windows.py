@@ -17,6 +17,8 @@ ANGLE = 0.4
 _WORK_FOR_DENSITY, _WORK_PER_TERM, _WORK_PER_MODE = 2.5, 0.15, 0.003
 # The same for a window of U, without its terms: with decay, and without (empirical).
 _WORK_WITH_DECAY, _WORK_WITHOUT_DECAY = 1.5, 0.85
+# And what a bath and a flow add.
+_WORK_PER_BATH, _WORK_PER_FLOW = 5.0, 2.0
 
 # A long span is cut evenly into pieces of so many windows, or into so many pieces, so that the
 # windows follow a pace that changes.
@@ -75,7 +77,8 @@ class WindowPlan:
         """The work for one member, from the start to each of the cuts."""
         system = self.system
         if system.dissipator is not None:
-            equation = _WORK_FOR_DENSITY
+            equation = _WORK_FOR_DENSITY + _WORK_PER_BATH * len(system.baths)
+            equation += _WORK_PER_FLOW * len(system.flows)
         else:
             equation = _WORK_WITH_DECAY if system.decay else _WORK_WITHOUT_DECAY
         work = self._counts * (equation + _WORK_PER_TERM * self.pace.terms)

@@ -6,19 +6,19 @@ These are the parts that a trace and a point of a scan have in common.
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.check import steady
+from qspin_cli.check import floquet, steady
 from qspin_cli.check.derivatives import SOLUTIONS, Claimed, verify_derivative
 from qspin_cli.check.runs import MAPS, PROBABILITY, Run
 from qspin_cli.check.system import CheckedSystem
-from qspin_cli.check.verdicts import Difference, Values, held_to, where_known
+from qspin_cli.check.verdicts import Difference, Values, held_to, where_known, worst
 from qspin_cli.check.windows import thinned
 from qspin_cli.maths.arrays import Flags, Numbers, Reals
-from qspin_cli.observe.results import Correlation, Derivative, Emission
+from qspin_cli.observe.results import Absorption, Correlation, Derivative, Emission, Floquet
 
 # The values of a curve that are checked, beside its highest, unless everything is asked for.
 _SAMPLE_VALUES = 33
@@ -41,23 +41,63 @@ class Finding(NamedTuple):
     item: str = ""  # an observable or a key; findings that differ only in it share their words
 
 
-def spectra_findings(
-    case: Case, g2: Correlation | None, emission: Emission | None, budget: float
-) -> Iterator[Finding]:
-    """Checks the g² and the emission spectrum of one steady state, within the budget for each."""
+class OfOnePoint(Protocol):
+    """What a trace or a point of a scan may hold of its steady state and of its modes."""
+
+    @property
+    def g2(self) -> Correlation | None: ...
+    @property
+    def emission(self) -> Emission | None: ...
+    @property
+    def absorption(self) -> Absorption | None: ...
+    @property
+    def floquet(self) -> Floquet | None: ...
+
+
+def periodic_findings(case: Case, stored: OfOnePoint, budget: float) -> Iterator[Finding]:
+    """Checks the g², the spectra and the modes of one point, within the budget for each."""
     most = _SAMPLE_VALUES if budget < math.inf else None
 
     def finding(name: str, method: Curve, x: Reals, y: Reals, error: float) -> Finding:
         index = np.union1d(thinned(np.arange(len(x)), most or len(x)), y.argmax())
-        ours = method(CheckedSystem(case), x[index], budget)
+        ours = method(floquet.system_of(case), x[index], budget)
         difference = held_to(np.abs(ours.value - y[index]), ours.error + error) if ours else None
         return Finding(name, difference, f"{len(index):,} of {len(x):,} values of {name}")
 
-    if g2:
+    if g2 := stored.g2:
         yield finding("g2", steady.g2, g2.tau, g2.value, g2.error_estimate)
-    if light := emission:
-        x, y = light.frequency, light.spectrum
-        yield finding("emission", steady.emission, x, y, light.error_estimate)
+    for name, method in {"emission": steady.emission, "absorption": steady.absorption}.items():
+        if light := getattr(stored, name):
+            yield finding(name, method, light.frequency, light.spectrum, light.error_estimate)
+    if stored.floquet:
+        yield Finding("floquet", _of_modes(case, stored.floquet, budget), "the Floquet modes")
+
+
+def _of_modes(case: Case, stored: Floquet, budget: float) -> Difference | None:
+    """How far the group `floquet` is from the check's, or None beyond the budget."""
+    panels = floquet.panels_of_modes(case)
+    if panels.work > budget:
+        return None
+    ours = floquet.group(case, stored.quasi_energy, stored.phase)
+    length = 0.0 if stored.period == math.inf else stored.period
+    of_mean = stored.error_estimate + 8 * stored.mode_error * np.abs(panels.hamiltonian()).max()
+    theirs = {
+        "quasi_energy": (stored.quasi_energy, stored.error_estimate),
+        "period": (length, 0.0),
+        "mean_energy": (stored.mean_energy, of_mean),
+        "geometric_phase": (np.exp(1j * stored.geometric_phase), 2 * length * of_mean),
+        **{
+            name: (getattr(stored, name), stored.rate_error) for name in ("down", "up", "dephasing")
+        },
+    }
+    if stored.modes is not None:  # each has a phase of its own choice
+        overlap = (stored.modes[0].conj() * ours["modes"].value[0]).sum(axis=0)
+        turned = stored.modes * np.exp(1j * np.angle(overlap))
+        theirs["modes"] = turned, 4 * stored.mode_error * np.abs(turned).max()
+    return worst(
+        held_to(np.abs(own.value - theirs[name][0]), own.error + theirs[name][1])
+        for name, own in ours.items()
+    )
 
 
 def observed_findings(

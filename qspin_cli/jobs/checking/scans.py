@@ -12,7 +12,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.check.integrator import Progress
 from qspin_cli.check.maxima import Claim, Point, PointVerdict, expected_work, verify_point
-from qspin_cli.check.observables import Reading, evaluate
+from qspin_cli.check.observables import evaluate
 from qspin_cli.check.runs import Run
 from qspin_cli.check.verdicts import worst
 from qspin_cli.jobs.checking import work
@@ -23,7 +23,7 @@ from qspin_cli.jobs.checking.findings import (
     disagreements,
     is_partial,
     observed_findings,
-    spectra_findings,
+    periodic_findings,
 )
 from qspin_cli.jobs.checking.work import coefficients, engine_maps
 from qspin_cli.jobs.finite import over_finite_time
@@ -32,9 +32,11 @@ from qspin_cli.jobs.observer import Observer
 from qspin_cli.maths.arrays import Integers, Numbers, Reals
 from qspin_cli.observe.records import Record, flattened, unflattened
 from qspin_cli.observe.results import (
+    Absorption,
     Correlation,
     Derivative,
     Emission,
+    Floquet,
     Scan,
     ScanCheck,
     ScanDerivative,
@@ -46,7 +48,8 @@ _ITEMS_AT_ONCE = 256
 
 # What a scan holds for each point beside its `Claim`, by the first step of the path. In those
 # groups, these alone are the same for all points.
-_GROUPS, _SHARED = ("observed", "derivatives", "emission", "g2"), ("emission/frequency", "g2/tau")
+_GROUPS = "observed", "derivatives", "emission", "absorption", "g2", "floquet"
+_SHARED = "emission/frequency", "absorption/frequency", "g2/tau"
 
 
 class _Reported(NamedTuple):
@@ -65,7 +68,9 @@ class _Verdict(NamedTuple):
 
 def _chosen(result: Scan, full: bool) -> Integers:
     """The points to check, in the flattened grid. Steps of the golden ratio favour no row."""
-    usable = np.flatnonzero(np.isin(result.status, (Status.GOOD, Status.INACCURATE)))
+    usable = np.flatnonzero(
+        np.isin(result.status, (Status.GOOD, Status.INACCURATE, Status.OUT_OF_RANGE))
+    )
     if full or not len(usable):
         return usable
     golden = np.arange(1, work.SAMPLE_POINTS) * (math.sqrt(5) - 1) / 2 % 1
@@ -103,7 +108,9 @@ class _Outputs(Record):
     observed: dict[str, Reals] = field(default_factory=dict)
     derivatives: dict[str, ScanDerivative] = field(default_factory=dict)
     emission: Emission | None = None
+    absorption: Absorption | None = None
     g2: Correlation | None = None
+    floquet: Floquet | None = None
 
 
 def _final_observed(
@@ -111,16 +118,16 @@ def _final_observed(
 ) -> list[Finding]:
     """Checks `observed` at the end of a run.
 
-    If not every realization of any noise is within the budget, it is checked as a function of the
+    If not every member of a mean is within the budget, it is checked as a function of the
     stored mean Bloch vector. With decay that does not tell the state.
     """
     case, error = run.case, float(reported.values["error"])
     if ours := run.solve(budget):
-        return observed_findings(run.values(ours, case.observed(), error), theirs)
-    if not case.noise or case.decay:
+        return observed_findings(run.observed(ours, case.observed(), error), theirs)
+    if not (case.noise or case.average) or case.decay:
         return observed_findings(None, theirs)
     state = np.append(1, reported.values["final_bloch"])[:, None]
-    own = evaluate(case.observed(), Reading(case, state, None, run.times, run.frame), error)
+    own = evaluate(case.observed(), run.reading(state, run.times), error)
     return observed_findings(own, theirs, " given the stored mean state")
 
 
@@ -131,7 +138,7 @@ def _verify_outputs(
     paths = (path for path in reported.values if path.split("/")[0] in _GROUPS)
     outputs = unflattened(_Outputs, {path: np.asarray(reported.values[path]) for path in paths})
     case, count = point.case, point.case.noise.count if point.case.noise else 1
-    yield from spectra_findings(case, outputs.g2, outputs.emission, budget / 2)
+    yield from periodic_findings(case, outputs, budget / 2)
     run = Run(
         case, scanned.S1 - scanned.S0, None, partial(coefficients, case), count, point.by_powers
     )
@@ -175,7 +182,7 @@ def _verdicts(
 ) -> list[_Verdict]:
     """The verdict at each chosen point. The last stands for all in sharing out the work."""
     each = min(budget, expected_work(_point(case, _reported(result, chosen[-1:])[0])))
-    each *= 1 + len(case.derivatives) + bool(case.emission) + bool(case.g2)
+    each *= 1 + len(case.derivatives) + len(case._given("emission", "absorption", "g2"))
     size, spread = max(1, int(work.ITEM / each)), work.if_worth(spread, each * len(chosen))
     verdicts = list[_Verdict]()
     while len(verdicts) < len(chosen):
@@ -189,17 +196,22 @@ def _verdicts(
 
 def _in_words(case: Case, result: Scan, verdicts: list[PointVerdict]) -> str:
     """Which points were checked, and how far."""
-    near = sum(verdict.within_reach for verdict in verdicts)
-    far = "long enough to meet the maximum" if result.steady_P is None else "over a whole period"
-    text = f"{len(verdicts):,} of {result.max_P.size:,} points, following {near:,} {far}"
-    return text + (" in the first realization of the noise" if case.noise else "")
+    text = f"{len(verdicts):,} of {result.max_P.size:,} points"
+    if not (far := sum(not verdict.within_reach for verdict in verdicts)):
+        text += "" if result.steady_P is None else ", each over a whole period"
+    elif case.average:
+        text += f", {far:,} of them only at the keys' own values and not on average"
+    else:
+        goal = "to their maximum" if result.steady_P is None else "through their period"
+        text += f", but followed {far:,} of them only part of the way {goal}"
+    return text + (", in the first realization of the noise" if case.noise else "")
 
 
 def check_scan(
     case: Case, result: Scan, full: bool, progress: Progress, spread: Spread = serially
 ) -> Scan:
     """The scan with its check. Points whose status disowns their values are left out."""
-    if note := work.why_unchecked(case):
+    if note := work.why_unchecked(case, full):
         return replace(result, notes=(*result.notes, note))
     began, chosen = work.clock(), _chosen(result, full)
     if not len(chosen):

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.check.integrator import Progress, Solution, integrate, joined, unreported
+from qspin_cli.check.floquet import system_of
+from qspin_cli.check.integrator import Progress, Solution, beginning, integrate, joined, unreported
 from qspin_cli.check.maxima import Claim, Point, verify_point
-from qspin_cli.check.observables import Reading, evaluate
+from qspin_cli.check.observables import evaluate
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.runs import Run
 from qspin_cli.check.states import coordinates, evolved, initial_state, operator, probability
-from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.traces import Verdict, verify_partly, verify_whole
-from qspin_cli.check.verdicts import held_to, worst
+from qspin_cli.check.verdicts import Difference, held_to, worst
 from qspin_cli.check.windows import WindowPlan, thinned
 from qspin_cli.jobs.checking import work
 from qspin_cli.jobs.checking.findings import (
@@ -29,7 +29,7 @@ from qspin_cli.jobs.checking.findings import (
     disagreements,
     is_partial,
     observed_findings,
-    spectra_findings,
+    periodic_findings,
 )
 from qspin_cli.jobs.checking.work import coefficients, engine_maps
 from qspin_cli.jobs.job import Spread, serially
@@ -43,6 +43,9 @@ _MOST_TIMES, _SAMPLE_SHARE = 200_000, 0.1
 
 # And the times at which a derivative or a mean over all realizations is checked.
 _SAMPLE_TIMES = 65
+
+# Agreement within more than this says little, as where the Floquet modes are degenerate.
+_VAGUE = 0.1
 
 # At once: realizations, values of U or Z among them, and parts of a span.
 _MEMBERS_AT_ONCE, _VALUES_AT_ONCE, _MOST_ITEMS = 32, 200_000, 100_000
@@ -83,7 +86,7 @@ class _Maps:
         self._rows = rows[np.searchsorted(distinct, self._times)]
 
     def plan(self, Z: Reals | None) -> WindowPlan:
-        return WindowPlan(CheckedSystem(self._case, Z), np.union1d(self._case.start, self._times))
+        return WindowPlan(system_of(self._case, Z), np.union1d(self._case.start, self._times))
 
     def stored(self, Z: Reals | None, kept: Numbers) -> Solution:
         """The result's maps, or the engine's anew if it kept none."""
@@ -100,6 +103,20 @@ class _Maps:
         return verify_whole(_integrate(self.plan(Z), progress, spread), self.stored(Z, group.kept))
 
 
+def _on_average(case: Case, result: Trace, stored: Solution, budget: float) -> Verdict:
+    """The verdict on the mean channel. Out of reach, it is on the run at the keys' own values."""
+    run = _run(case, result, _sample_of_times(result, budget))
+    if mean := replace(run, fixed_times=np.unique(run.times)).solve(budget):
+        channel = Solution(mean.t, mean.U[:4, :4], mean.error)
+        return replace(verify_whole(channel, stored.at(mean.t)), solution=mean)
+    if run.by_powers:
+        return Verdict(Difference(0.0, 0.0), stored[:0], 0, 0.0)
+    plan = WindowPlan(system_of(case), np.union1d(case.start, run.times))
+    start, engine = beginning(plan.system, case.start), partial(engine_maps, case, None)
+    verdict = verify_partly(plan, start, engine, min(budget, 4 * plan.work + 1000))
+    return replace(verdict, solution=stored[:0])
+
+
 def _verdicts(
     case: Case, result: Trace, full: bool, progress: Progress, spread: Spread
 ) -> Iterator[tuple[range, Verdict]]:
@@ -108,6 +125,9 @@ def _verdicts(
     found = result.channel if case.is_mixed else result.U
     kept = np.empty(0) if found is None else found.reshape(-1, *found.shape[-3:])
     budget = work.budget_for(1, full)
+    if case.average:
+        yield range(1), _on_average(case, result, maps.stored(Z, kept), budget)
+        return
     if work.takes_powers(case):
         stored = maps.stored(Z, kept)
         ours = integrate_repeats(case, stored.t, budget)
@@ -138,7 +158,7 @@ def _verdicts(
 
 def _in_words(verdict: Verdict, covered: int, times: int) -> str:
     """What a verdict covered of the span and of the output times."""
-    text = f"all {times} times" if covered == times else f"{covered} of {times} times"
+    text = f"all {times:,} times" if covered == times else f"{covered:,} of {times:,} times"
     if verdict.by_powers and not verdict.stretches:
         return f"{text}, through powers of one repeat"
     if verdict.stretches is None:
@@ -168,25 +188,24 @@ def _observed_findings(
 ) -> list[Finding]:
     """Checks `observed`. `ours` is the check's solution, at the `chosen` of the result's times.
 
-    With noise it is of the mean state, which takes every realization. If that is beyond the budget,
-    the observables are checked as functions of the mean state that the result holds.
+    A mean over noise and any heat or work take a further solution. Beyond the budget, the
+    observables of a mean are checked as functions of the mean state that the result holds.
     """
     if not result.observed:
         return []
-    trees, error, run = (
-        case.observed(),
-        result.error_estimate,
-        _run(case, result, np.flatnonzero(chosen)),
-    )
-    if result.rho_mean is not None:
-        run = _run(case, result, _sample_of_times(result, budget))
-        if not (mean := run.solve(budget)):
-            state = coordinates(result.rho_mean.transpose(1, 2, 0)).real
-            own = evaluate(trees, Reading(case, state, None, result.t, run.frame), error)
-            return observed_findings(own, result.observed, " given the stored mean state")
-        ours = mean
-    theirs = {name: values[run.rows] for name, values in result.observed.items()}
-    return observed_findings(run.values(ours, trees, error), theirs)
+    trees, error = case.observed(), result.error_estimate
+    run, found = _run(case, result, np.flatnonzero(chosen)), ours if len(ours.t) else None
+    if result.rho_mean is not None or (run.flows and not case.average):
+        sample = _run(case, result, _sample_of_times(result, budget))
+        if (anew := sample.solve(budget)) or case.noise:
+            run, found = sample, anew
+    if found:
+        theirs = {name: values[run.rows] for name, values in result.observed.items()}
+        return observed_findings(run.observed(found, trees, error), theirs)
+    if (rho := result.rho if case.average else result.rho_mean) is None:
+        return observed_findings(None, result.observed)
+    own = evaluate(trees, run.reading(coordinates(rho.transpose(1, 2, 0)).real, result.t), error)
+    return observed_findings(own, result.observed, " given the stored mean state")
 
 
 def _sample_of_times(result: Trace, budget: float) -> Integers:
@@ -209,7 +228,7 @@ def check_trace(
     case: Case, result: Trace, full: bool, progress: Progress, spread: Spread = serially
 ) -> Trace:
     """The trace with its check. With noise, that covers the first realizations, or all."""
-    if note := work.why_unchecked(case):
+    if note := work.why_unchecked(case, full):
         return replace(result, notes=(*result.notes, note))
     began, exact = work.clock(), np.atleast_2d(result.P)
     rho = np.empty(0) if result.rho is None else result.rho.reshape(-1, len(result.t), 2, 2)
@@ -228,15 +247,23 @@ def check_trace(
             of_rho.append(held_to(np.abs(own - rho[rows, chosen]).max(axis=(2, 3)), allowed))
     P, difference, budget = np.concatenate(curves), worst(of_maps), work.budget_for(3, full)
     span = _in_words(verdict, len(ours.t), len(result.t)) if case.time else ""
+    if case.average:
+        span = f"the mean at {len(ours.t):,} of {len(result.t):,} times"
+        span = span if len(ours.t) else "the run at the keys' own values, but not the mean"
+    vague = difference.allowed > _VAGUE
+    span += " within a wide margin" * vague
     sample = f"{members.stop:,} of {result.realizations:,} realizations" if case.noise else ""
     findings = [
         Finding(
-            "the channel" if case.is_mixed else "U", difference, span, verdict.stretches is not None
+            "the channel" if case.is_mixed else "U",
+            difference,
+            span,
+            vague or verdict.stretches is not None,
         ),
         Finding("P", worst(of_P), sample),
         Finding("rho", worst(of_rho)),
         *([_steady_finding(case, result.steady, budget)] if result.steady else []),
-        *spectra_findings(case, result.g2, result.emission, budget),
+        *periodic_findings(case, result, budget),
         *_observed_findings(case, result, ours, chosen, budget),
         *_derivative_findings(case, result, full),
     ]

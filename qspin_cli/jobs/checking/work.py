@@ -8,8 +8,10 @@ import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.timeline import count_steps
+from qspin_cli.check.averages import typical_members
+from qspin_cli.check.floquet import has_floquet_baths, panels_of_modes
 from qspin_cli.check.integrator import Solution
-from qspin_cli.check.states import coordinates, is_fixed
+from qspin_cli.check.states import coordinates
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.evolution import Walk, evolve
@@ -31,6 +33,8 @@ SAMPLE_POINTS = 6
 # For the forecast, as measured: a unit of work; and the work of setting up a run, of reading a step
 # of a sequence, and of a run that is sampled for its maximum.
 _SECONDS_PER_WORK, _OVERHEAD, _WORK_PER_STEP, _SAMPLED_RUN = 2e-6, 1000, 150, 10_000.0
+# A run under a Floquet bath takes so many times as long as its U.
+_FLOQUET_BATH = 15
 
 
 def clock() -> float:
@@ -46,17 +50,19 @@ def budget_for(parts: int, full: bool) -> float:
 
 def check_seconds(case: Case, full: bool) -> float:
     """A rough forecast of a case's check on one core, from the windows of one run."""
-    if why_unchecked(case):
+    if why_unchecked(case, full):
         return 0.0
     point = case.corners()[-1].at(noise=None)
     steps = 0.0 if takes_powers(point) else count_steps(point.sequence)
     run = _SAMPLED_RUN
     if point.stop is not None:
         times = np.unique([point.start, point.stop])
-        run = WindowPlan(CheckedSystem(point, steps=((), point.start)), times).work
+        system = CheckedSystem(point, as_U=has_floquet_baths(case), steps=((), point.start))
+        run = WindowPlan(system, times).work * (_FLOQUET_BATH if has_floquet_baths(case) else 1)
         turns = abs(point.S1 - point.S0) * (point.stop - point.start) / ANGLE
         run += steps and _WORK_PER_STEP * steps + turns
     runs = case.noise.count if case.noise else 1
+    run = typical_members(case) * (run + _OVERHEAD) if case.average else run
     slopes = 7 * len(case.derivatives) * (_OVERHEAD + runs * run)
     if case.scan:
         points = math.prod(case.scan.shape)
@@ -69,16 +75,13 @@ def check_seconds(case: Case, full: bool) -> float:
     return _SECONDS_PER_WORK * (_OVERHEAD + sum(min(amount, budget) for amount in amounts))
 
 
-def why_unchecked(case: Case) -> str | None:
-    """A note for a case whose motion the check cannot read, and so must not judge."""
-    unread = {
-        "'baths'": case.baths,
-        "'average'": case.average,
-        "a start that depends on H": not is_fixed(case.initial),
-    }
-    if names := [name for name, present in unread.items() if present]:
-        return f"the ODE check does not cover {' or '.join(names)}, so this result is unchecked"
-    return None
+def why_unchecked(case: Case, full: bool) -> str | None:
+    """A note for a case whose motion the check cannot afford even to read."""
+    if full or not has_floquet_baths(case):
+        return None
+    if max(panels_of_modes(corner).work for corner in case.corners()) <= BUDGET:
+        return None
+    return "the Floquet modes are beyond the ODE check's budget, so this result is unchecked; use --compare full"
 
 
 def if_worth(spread: Spread, work: float) -> Spread:
