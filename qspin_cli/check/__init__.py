@@ -2,11 +2,14 @@
 
 It reads the validated keys for itself, so it repeats on purpose what the model defines.
 
-    keys → system    envelopes, formulas, drives, sequences, noise_sum, losses; system
-    system → maps    windows cuts the time, and integrator has SciPy solve the equations on them;
-                     repeats takes powers of a long sequence
-    maps → values    states; observables; runs, for the mean state; steady, also for its spectra
-    comparing        verdicts; traces, for maps; maxima, for a point of a scan; derivatives
+    keys → system    envelopes, formulas, smoothing, drives, sequences, noise_sum, losses;
+                     matrices, for H itself; baths; system
+    system → maps    windows cuts the time, and integrator has SciPy solve the equations on them,
+                     with any flows of heat and work; repeats takes powers of a long sequence;
+                     floquet has the modes and their baths
+    maps → values    states; energies; observables; runs and averages, for the mean state;
+                     steady, also for its spectra; torus, for two tones
+    comparing        verdicts; traces, for maps; maxima and steady_points, for a point; derivatives
 
 `jobs/checking/` hands it a result's numbers, and words the verdict.
 """

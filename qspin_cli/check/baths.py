@@ -12,11 +12,10 @@ import numpy as np
 
 from qspin_cli.case import baths as keys
 from qspin_cli.case.case import Case
-from qspin_cli.case.expressions import Call, Tree
 from qspin_cli.check.drives import Drive, DriveSum, read_terms
-from qspin_cli.check.formulas import FormulaEnvelope, value_of
-from qspin_cli.check.hamiltonian import Hamiltonian, eigenvectors, gap
+from qspin_cli.check.formulas import in_omega, value_of
 from qspin_cli.check.losses import matrix_of
+from qspin_cli.check.matrices import Hamiltonian, eigenvectors, gap
 from qspin_cli.maths.arrays import Complexes, Flags, Numbers, Parameter, Reals
 
 # J(ω)/ω has a limit other than 0 if it is the same at both of these frequencies.
@@ -60,15 +59,8 @@ class Spectrum:
         """For each window, whether the gaps (stage, window) may step over a feature of J."""
         if (link := self._bath.density) and self._reach < gaps.max():
             self._reach = 2 * float(gaps.max())
-            span = 0.0, self._reach
-            self._edges = FormulaEnvelope(_in_t(link.expression.tree), link.values, span, span).cuts
+            self._edges = in_omega(link, 0.0, self._reach).cuts
         return np.asarray(np.ptp(self._edges.searchsorted(gaps), axis=0) > _MOST_PIECES)
-
-
-def _in_t(tree: Tree) -> Tree:
-    if isinstance(tree, Call):
-        return Call(tree.operation, tuple(map(_in_t, tree.arguments)))
-    return "t" if tree == "omega" else tree
 
 
 def elements(operator: Numbers, states: Complexes) -> Complexes:
@@ -94,7 +86,7 @@ class Jumps(NamedTuple):
         return (states[:, :, None] * states[:, None].conj()).reshape(2, 4, *states.shape[2:])
 
     def action(self) -> Complexes:
-        """The dissipator (4, 4, ...). All of ρ decays as the coherence does, but the populations."""
+        """The dissipator (4, 4, ...). All but the populations decays as the coherence does."""
         (lower, upper), damping = self._projectors, (self.down + self.up) / 2 + self.dephasing
         action: Complexes = (
             lower[:, None] * ((damping - self.up) * lower + self.down * upper).conj()

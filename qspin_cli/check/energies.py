@@ -74,7 +74,7 @@ def accounts(
 ) -> dict[str, Linear]:
     """Each heat and work that is known, the energy, and the `FIELD`, by name.
 
-    `H` gives a part of H, or all of it, at the times of the state. `start` is the same at the start,
+    `H` gives a part of H, or all, at the times of the state. `start` is the same at the start,
     with the state there. A steady state has none, and its `flowed` are currents.
     """
 

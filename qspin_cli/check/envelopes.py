@@ -58,15 +58,20 @@ class Envelope(ABC):
         """Its further cuts within a span, if it repeats and so has too many to list."""
         return np.empty(0)
 
-    def integral(self, cuts: Reals) -> complex:
-        """Its integral between the outer of some cuts, by Gauss's rule on parts of a radian."""
-        radians = np.diff(cuts) * self.size(cuts[:-1], cuts[1:]).bandwidth
-        counts = np.ceil(1 + radians).astype(int)
-        width = (np.diff(cuts) / counts).repeat(counts)
-        before = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
-        offset = (before + (1 + _NODES[:, None]) / 2) * width
-        values = self.values(cuts[:-1].repeat(counts), offset) + 0 * offset
-        return complex(_WEIGHTS @ values @ width / 2)
+    def integral(self, cuts: Reals, frequency: float = 0.0) -> complex:
+        """Its integral between the outer of some cuts, times cos(frequency·t), by Gauss's rule."""
+        radians = np.diff(cuts) * (self.size(cuts[:-1], cuts[1:]).bandwidth + frequency / 8)
+        left, offset, weights = gauss_nodes(cuts, np.ceil(1 + radians).astype(int))
+        values = self.values(left, offset) * np.cos(frequency * (left + offset))
+        return complex((values * weights).sum())
+
+
+def gauss_nodes(cuts: Reals, counts: Integers) -> tuple[Reals, Reals, Reals]:
+    """Gauss's rule on so many parts of each interval: left, offset and weight (node, part)."""
+    width = np.diff(cuts).repeat(counts) / counts.repeat(counts)
+    before = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    offset = (before + (1 + _NODES[:, None]) / 2) * width
+    return cuts[:-1].repeat(counts), offset, np.outer(_WEIGHTS, width / 2)
 
 
 class FlatEnvelope(Envelope):

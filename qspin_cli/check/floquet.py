@@ -79,14 +79,14 @@ class Modes:
 
     def mean_energy(self) -> Values:
         """⟨φ|H|φ⟩/⟨φ|φ⟩ for each mode, averaged over the period."""
-        H, modes = self.panels.hamiltonian(), self._on_nodes
+        H, modes = self.panels.H(), self._on_nodes
         energy = np.einsum("aipn,ijpn,ajpn->apn", modes.conj(), H, modes).real
         mean, error = np.transpose([*map(self.panels.mean, energy / (abs(modes) ** 2).sum(axis=1))])
         return Values(mean, error + 8 * (self.error + 16 * ROUNDOFF) * np.abs(H).max())
 
 
 class FloquetBath(Bath):
-    """A bath whose jumps are between the Floquet modes, at constant `rates`: down, up, dephasing."""
+    """A bath that jumps between the Floquet modes, at the `constants` down, up and dephasing."""
 
     def __init__(self, bath: keys.Bath, modes: Modes) -> None:
         self._modes, self._spectrum = modes, Spectrum(bath)
@@ -99,7 +99,7 @@ class FloquetBath(Bath):
             change = float((abs((found := self._sums(count)) - coarse) / units).max())
             if change <= _SETTLED * found[:3].max() or count >= _MOST_SAMPLES:
                 break
-        self.rates, self._power = found[:3], found[3:]
+        self.constants, self._power = found[:3], found[3:]
         # A matrix element that is small against the operator errs as much as a large one.
         size = float(np.linalg.norm(self._spectrum.operator, 2)) ** 2
         strongest = size * self._spectrum(quantum * np.linspace(0, 1, 9)).max()
@@ -118,10 +118,10 @@ class FloquetBath(Bath):
         return np.array([rates[0, 1].sum(), rates[1, 0].sum(), dephasing, *power])
 
     def fastest(self, left: Reals, right: Reals) -> Parameter:
-        return float(self.rates.sum())
+        return float(self.constants.sum())
 
     def jumps(self, left: Reals, offset: Reals) -> Jumps:
-        down, up, dephasing = self.rates
+        down, up, dephasing = self.constants
         return Jumps(self._modes.at(left, offset), down, up, dephasing, self._power[:, None, None])
 
 
@@ -163,6 +163,6 @@ def group(case: Case, like: Complexes, phases: Reals | None) -> dict[str, Values
         found["modes"] = states, 4 * modes.error * np.abs(states).max()
     if has_floquet_baths(case):
         baths = [FloquetBath(bath, modes) for bath in case.baths]
-        rates, doubt = sum(bath.rates for bath in baths), sum(bath.doubt for bath in baths)
+        rates, doubt = sum(bath.constants for bath in baths), sum(bath.doubt for bath in baths)
         found |= {name: (rates[k], doubt) for k, name in enumerate(("down", "up", "dephasing"))}
     return {name: Values(np.asarray(x), np.asarray(error)) for name, (x, error) in found.items()}

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebval, chebvander
 
 from qspin_cli.check.baths import Jumps
-from qspin_cli.check.hamiltonian import SEQUENCE
+from qspin_cli.check.matrices import SEQUENCE
 from qspin_cli.check.windows import Windows
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 

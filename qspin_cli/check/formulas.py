@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qspin_cli.case.expressions import Call, Tree
+from qspin_cli.case.expressions import Call, Link, Tree
 from qspin_cli.check.envelopes import Envelope, Size
 from qspin_cli.maths.arrays import ROUNDOFF, Numbers, Reals
 
@@ -342,3 +342,15 @@ class FormulaEnvelope(Envelope):
         elif self._delay:
             rounded = rounded + late * bandwidth / 2
         return Size(peak, bandwidth, rounded + self._beside_break[piece] * 8 * late / width)
+
+
+def in_omega(formula: Link, low: float, high: float) -> FormulaEnvelope:
+    """A formula in `omega` between two frequencies, as if those were times."""
+
+    def renamed(tree: Tree) -> Tree:
+        if isinstance(tree, Call):
+            return Call(tree.operation, tuple(map(renamed, tree.arguments)))
+        return "t" if tree == "omega" else tree
+
+    span = low, high
+    return FormulaEnvelope(renamed(formula.expression.tree), formula.values, span, span)

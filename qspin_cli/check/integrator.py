@@ -29,7 +29,7 @@ _AT_ONCE = 2048
 _TOLERANCE, _MOST_HALVINGS = 3e-13, 5
 
 # A bath's rates may turn sharply or kink at times that no cut marks. A few windows are then halved
-# up to so often. Past the second time their steps may not be of order 8, and err by their difference.
+# up to so often. From the second time on, steps may be of low order and err by their difference.
 _MOST_HALVINGS_OF_FEW, _FEW, _SMOOTH_HALVINGS = 40, 16, 1
 
 # The rounding of a window's steps and of its place in the product.

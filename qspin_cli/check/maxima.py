@@ -8,17 +8,14 @@ import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.check import steady
-from qspin_cli.check.averages import mean_maps, typical_members
-from qspin_cli.check.energies import Linear, accounts, flows_of, needs_H
+from qspin_cli.check.averages import typical_members
 from qspin_cli.check.floquet import system_of
-from qspin_cli.check.integrator import Solution, beginning, integrate, walk
-from qspin_cli.check.observables import OBSERVABLES, Reading, evaluate
+from qspin_cli.check.integrator import Solution, beginning, walk
+from qspin_cli.check.observables import OBSERVABLES, Reading
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.runs import Run
 from qspin_cli.check.states import channel_of, evolved, initial_state, powers, probability
@@ -31,13 +28,13 @@ from qspin_cli.maths.arrays import Numbers, Reals
 _GROUND = np.array([1.0, 0, 0, 1])  # the coordinates of state 0
 
 # The work of a point besides its windows.
-_WORK_PER_POINT = 1000
+WORK_PER_POINT = 1000
 
 # The engine takes peaks for equal within a tenth of this fraction.
 _TIE = 1e-9
 
 # The edges of the windows lie this many radians apart, or as near to it as this much work allows.
-_FINEST_ANGLE, _SAMPLING_WORK = 0.02, 20_000
+_FINEST_ANGLE, SAMPLING_WORK = 0.02, 20_000
 
 # A long sequence is looked at at so many evenly spaced times (empirical).
 _SAMPLED_TIMES = 257
@@ -58,10 +55,6 @@ _TORUS_SHORTFALL = 0.6
 # Two beats can also be nearly in step, and then line up only late. That happened in one of 1,000
 # random scans. So a run that falls short is followed up to this many times as far, for a second.
 _PATIENCE = 128
-
-# The panels of a long period are up to so many times as wide as usual. They then have one node for
-# each window.
-_MOST_WIDENING = 8
 
 
 @dataclass(frozen=True)
@@ -110,7 +103,7 @@ class PointVerdict:
 
 
 @dataclass(frozen=True)
-class _Met:
+class Met:
     """What the integrator met on its way."""
 
     maxima: Reals  # of P and of ΔE
@@ -118,10 +111,8 @@ class _Met:
     error: float
 
 
-def verify_point(point: Point, budget: float) -> PointVerdict:
+def verify_maxima(point: Point, budget: float) -> PointVerdict:
     """The most thorough check that fits the budget, which is in units of `WindowPlan.work`."""
-    if point.claim.steady_P is not None:
-        return _in_the_steady_state(point, budget)
     if point.case.average:
         return _on_average(point, budget)
     if point.by_powers:
@@ -137,17 +128,17 @@ def verify_point(point: Point, budget: float) -> PointVerdict:
 
 
 def expected_work(point: Point) -> float:
-    """About what `verify_point` takes with no limit, in the units of `WindowPlan.work`."""
+    """About what a point's check takes with no limit, in the units of `WindowPlan.work`."""
     case = point.case
     if point.by_powers or point.claim.t_at_max is None or case.average:
-        return _SAMPLING_WORK / 2 * typical_members(case) ** 0.5
+        return SAMPLING_WORK / 2 * typical_members(case) ** 0.5
     plan = WindowPlan(system_of(case, point.Z), np.unique([case.start, case.stop or 0.0]))
-    return _sampled(plan).work + _WORK_PER_POINT
+    return _sampled(plan).work + WORK_PER_POINT
 
 
 def _sampled(plan: WindowPlan) -> WindowPlan:
     """The same plan with shorter windows, so that less of a maximum can hide between them."""
-    angle = float(np.clip(ANGLE * plan.work / _SAMPLING_WORK, _FINEST_ANGLE, ANGLE))
+    angle = float(np.clip(ANGLE * plan.work / SAMPLING_WORK, _FINEST_ANGLE, ANGLE))
     return WindowPlan(plan.system, plan.times, angle)
 
 
@@ -162,20 +153,20 @@ def _maxima(case: Case, maps: Numbers) -> Reals:
     return np.array([probability(maps).max(initial=0), energy.max(initial=0)])
 
 
-def _follow(case: Case, plan: WindowPlan) -> Iterable[tuple[_Met, Solution]]:
+def _follow(case: Case, plan: WindowPlan) -> Iterable[tuple[Met, Solution]]:
     """Each leg of the plan's solution, with what has been met up to its end."""
     maxima = np.zeros(2)
     for leg in walk(plan):
         outside = leg[~plan.system.steps.within_an_instant(leg.t)]
         maxima = np.maximum(maxima, _maxima(case, outside.U))
-        yield _Met(maxima, float(leg.t[-1]), float(leg.error[-1])), leg
+        yield Met(maxima, float(leg.t[-1]), float(leg.error[-1])), leg
 
 
-def _follow_to_the_end(case: Case, plan: WindowPlan) -> tuple[_Met, Solution]:
+def _follow_to_the_end(case: Case, plan: WindowPlan) -> tuple[Met, Solution]:
     return deque(_follow(case, plan), maxlen=1)[0]
 
 
-def _judge(point: Point, met: _Met, shortfall: float | Reals | None = None) -> PointVerdict:
+def judge(point: Point, met: Met, shortfall: float | Reals | None = None) -> PointVerdict:
     """Holds the largest P and ΔE that were met against the claim.
 
     They must not exceed it. Unless `shortfall` is None, they must also come within that fraction.
@@ -192,7 +183,7 @@ def _judge(point: Point, met: _Met, shortfall: float | Reals | None = None) -> P
     return PointVerdict(float(met.maxima[0]), met.reached, within_reach, difference)
 
 
-def _of_bloch_vectors(state: Reals, theirs: Sequence[float], allowed: float) -> Difference:
+def of_bloch_vectors(state: Reals, theirs: Sequence[float], allowed: float) -> Difference:
     """How far a Bloch vector is from a state (Tr ρ, x, y, z), in units of P, which is half of z."""
     return held_to(np.abs(state[1:] - theirs) / 2, allowed)
 
@@ -206,7 +197,7 @@ def _of_the_end(point: Point, solution: Solution) -> Difference:
     if claim.final_bloch is None:
         return of_P
     state = evolved(end, initial_state(point.case))
-    return worst([of_P, _of_bloch_vectors(state, claim.final_bloch, allowed)])
+    return worst([of_P, of_bloch_vectors(state, claim.final_bloch, allowed)])
 
 
 def _of_stretches(point: Point, whole: WindowPlan, budget: float) -> Difference:
@@ -216,16 +207,16 @@ def _of_stretches(point: Point, whole: WindowPlan, budget: float) -> Difference:
 
 
 def _apart(case: Case) -> bool:
-    """Whether ΔE is no multiple of P. The two then peak at different times, and P's is not known."""
+    """Whether ΔE is no multiple of P. The time of P's own peak is then not known."""
     return bool((initial_state(case) != _GROUND).any() or (case.decay and case.S0))
 
 
-def _unreached(point: Point, span: Reals, budget: float) -> PointVerdict:
+def unreached(point: Point, span: Reals, budget: float) -> PointVerdict:
     """The verdict on a point whose own values are out of reach, from stretches of a span."""
     difference = Difference(0.0, 0.0)
     if not point.by_powers and len(span) > 1:
         whole = WindowPlan(system_of(point.case), span)
-        difference = _of_stretches(point, whole, min(budget, max(whole.work, _SAMPLING_WORK)))
+        difference = _of_stretches(point, whole, min(budget, max(whole.work, SAMPLING_WORK)))
     return PointVerdict(math.nan, 0.0, False, difference, partly=True)
 
 
@@ -239,12 +230,12 @@ def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdic
     plan = WindowPlan(system, np.unique([start, peak if start < peak < stop else start, stop]))
     if plan.work > budget:
         head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
-        verdict = _judge(point, _follow_to_the_end(case, head)[0])
+        verdict = judge(point, _follow_to_the_end(case, head)[0])
         return replace(verdict.including(_of_stretches(point, plan, budget)), partly=True)
     plan = _sampled(plan)
     met, last = _follow_to_the_end(case, plan)
     shortfall = np.array([max(_hidden(plan), 0.01) if _apart(case) else 0.0, 0.0])
-    return _judge(point, met, shortfall).including(_of_the_end(point, last))
+    return judge(point, met, shortfall).including(_of_the_end(point, last))
 
 
 def _through_repeats(point: Point, budget: float) -> PointVerdict:
@@ -252,10 +243,10 @@ def _through_repeats(point: Point, budget: float) -> PointVerdict:
     case = point.case
     times = np.linspace(case.start, case.stop or 0.0, _SAMPLED_TIMES)
     found = integrate_repeats(case, times, budget)
-    met = _Met(_maxima(case, found.U), float(found.t[-1]), float(found.error[-1]))
+    met = Met(_maxima(case, found.U), float(found.t[-1]), float(found.error[-1]))
     if met.reached < times[-1]:
-        return replace(_judge(point, met), partly=True)
-    return _judge(point, met).including(_of_the_end(point, found))
+        return replace(judge(point, met), partly=True)
+    return judge(point, met).including(_of_the_end(point, found))
 
 
 def _on_average(point: Point, budget: float) -> PointVerdict:
@@ -268,10 +259,10 @@ def _on_average(point: Point, budget: float) -> PointVerdict:
     times = np.union1d(np.linspace(case.start, stop, _TIMES_OF_A_MEAN), peak)
     run = Run(case, 0.0, None, lambda _: None, 1, point.by_powers, times, with_flows=False)
     if not (mean := run.solve(budget)):
-        return _unreached(point, np.unique([case.start, stop]), budget)
-    met = _Met(_maxima(case, mean.U), stop, float(mean.error.max()))
+        return unreached(point, np.unique([case.start, stop]), budget)
+    met = Met(_maxima(case, mean.U), stop, float(mean.error.max()))
     shortfall = np.array([_apart(case), 0.0])
-    return _judge(point, met, shortfall).including(_of_the_end(point, mean))
+    return judge(point, met, shortfall).including(_of_the_end(point, mean))
 
 
 def _over_all_periods(point: Point, plan: WindowPlan, period: CommonPeriod) -> PointVerdict:
@@ -299,9 +290,9 @@ def _over_all_periods(point: Point, plan: WindowPlan, period: CommonPeriod) -> P
     if (initial_state(case) != _GROUND).any():
         excited = highest(initial_state(case))
     maxima, covered = np.array([P, excited * abs(case.S1 - case.S0)]), stride * count
-    met = _Met(maxima, case.start + covered * period.length, covered * error)
+    met = Met(maxima, case.start + covered * period.length, covered * error)
     hole = float(np.diff(np.sort(beat * periods % math.tau), append=math.tau).max())
-    return _judge(point, met, hole**2 / 8 + _hidden(plan) if hole < _WIDEST_HOLE else None)
+    return judge(point, met, hole**2 / 8 + _hidden(plan) if hole < _WIDEST_HOLE else None)
 
 
 def _over_a_long_run(point: Point, system: CheckedSystem, is_torus: bool) -> PointVerdict:
@@ -311,110 +302,13 @@ def _over_a_long_run(point: Point, system: CheckedSystem, is_torus: bool) -> Poi
     shortfall = _TORUS_SHORTFALL if is_torus and beats > 2 else None
     plan = WindowPlan(system, case.start + np.array([0, length]), _ENDLESS_ANGLE)
     first = _follow_to_the_end(case, plan)[0]
-    verdict = _judge(point, first, shortfall)
-    if verdict.difference.agrees or not _judge(point, first).difference.agrees:
+    verdict = judge(point, first, shortfall)
+    if verdict.difference.agrees or not judge(point, first).difference.agrees:
         return verdict
     longer = WindowPlan(system, case.start + np.array([0, _PATIENCE * length]))
     for met, _ in _follow(case, longer):
         maxima, error = np.maximum(met.maxima, first.maxima), max(met.error, first.error)
-        both = _Met(maxima, max(met.reached, first.reached), error)
-        if (verdict := _judge(point, both, shortfall)).difference.agrees:
+        both = Met(maxima, max(met.reached, first.reached), error)
+        if (verdict := judge(point, both, shortfall)).difference.agrees:
             break
     return verdict
-
-
-def _panels(case: Case, budget: float) -> steady.Panels | None:
-    """Those of the steady state's period, with the case's flows, unless they exceed the budget."""
-    system = system_of(case, flows=flows_of(case))
-    if not (period := system.period()):
-        return None
-    panels = steady.Panels(system, period)
-    if (excess := panels.work / min(budget, 2 * _SAMPLING_WORK)) > 1:
-        panels = steady.Panels(system, period, widening=min(1.1 * excess, _MOST_WIDENING))
-    return panels if panels.work <= budget else None
-
-
-def _through_a_period(system: CheckedSystem, period: CommonPeriod, times: Reals) -> Solution:
-    """The maps at the times of a period. Their flows are divided by it, so the last are currents."""
-    found = integrate(WindowPlan(system, np.unique(times)))
-    found.U[4:] /= period.length
-    return Solution(
-        times,
-        found.U[:, :, found.t.searchsorted(times)],
-        0 * times + found.error[-1] + period.error(0.0),
-    )
-
-
-def _settled(shares: Reals, case: Case, budget: float) -> tuple[Solution, float] | None:
-    """The maps from any state into the steady one, at some shares of its period, and their work."""
-    system = system_of(case, flows=flows_of(case))
-    if not (period := system.period()):
-        return None
-    times = period.length * (shares if period.frequency else np.ceil(shares))
-    if (work := _WORK_PER_POINT + WindowPlan(system, np.unique(times)).work) > budget:
-        return None
-    maps = _through_a_period(system, period, times)
-    if not (fixed := steady.fixed_point(maps.U[:, :, -1, 0], float(maps.error[-1]))):
-        return None
-    settled = np.zeros(maps.U.shape)
-    settled[:, 0] = np.tensordot(fixed[0], maps.U[:, :4], (0, 1))
-    return Solution(shares, settled, maps.error + fixed[1]), work
-
-
-def _in_the_steady_state(point: Point, budget: float) -> PointVerdict:
-    """The reported state must come back after a period, with the mean and the maximum on its way.
-
-    Slow relaxation brings back any state nearly, so it is also held against the fixed point.
-    """
-    case, claim, maps = point.case, point.claim, None
-    assert claim.steady_P is not None and claim.steady_bloch is not None
-    if (panels := _panels(case, budget)) and case.average:
-        maps = mean_maps(
-            case, partial(_settled, panels.times.ravel() / panels.period.length), budget
-        )
-    elif panels:
-        maps = _through_a_period(panels.system, panels.period, panels.times.ravel())
-    if not (panels and maps):
-        system = system_of(case)
-        length = period.length if (period := system.period()) else math.tau / system.steady_rate()
-        return _unreached(point, np.array([0, length]), budget)
-    start, channel, own = (
-        np.append(1, claim.steady_bloch),
-        maps.U[:, :, -1, 0],
-        float(maps.error[-1]),
-    )
-    on_nodes = evolved(maps.U[..., 0], start).reshape(4, *panels.times.shape)
-    error = own + math.sqrt(3) * claim.error  # of P on the way, from the claimed state
-    P = (on_nodes[0] - on_nodes[3]) / 2
-    (mean, mean_error), (top, top_error) = panels.mean(P), steady.peak(P)
-    maxima = top * np.array([1, abs(case.S1 - case.S0)])
-    met = _Met(maxima, panels.period.length, error + top_error)
-    verdict = _judge(point, met, 0.0).including(
-        _of_bloch_vectors(on_nodes[:, -1, -1], claim.steady_bloch, claim.error + error),
-        Difference(abs(mean - claim.steady_P), claim.error + error + mean_error),
-    )
-    if fixed := steady.fixed_point(channel, own):
-        allowed = claim.error + fixed[1]
-        verdict = verdict.including(_of_bloch_vectors(fixed[0], claim.steady_bloch, allowed))
-    return replace(verdict, observed=_steady_means(case, panels, on_nodes, channel[4:, :4], error))
-
-
-def _steady_means(
-    case: Case, panels: steady.Panels, state: Reals, currents: Reals, error: float
-) -> dict[str, Values]:
-    """What the case observes, from the state on the nodes and the rows of its flows' currents."""
-    now, system = Reading(case, state), panels.system
-    if needs_H(case):
-        flowed = {
-            name: Linear(
-                row @ state[:, 0, 0] + 0 * state[0],
-                system.energy / panels.period.length + abs(row).max(),
-            )
-            for name, row in zip(system.flows, currents, strict=True)
-        }
-        now = now._replace(more=accounts(case, panels.hamiltonian, state, flowed, None))
-    observed = {}
-    for name, (values, errors) in evaluate(case.observed(), now, error).items():
-        mean, mean_error = panels.mean(values.real)
-        observed[name] = Values(np.array(mean), np.array(mean_error + panels.mean(errors)[0]))
-    return observed

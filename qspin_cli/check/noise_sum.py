@@ -1,7 +1,8 @@
 """Noise as the check reads it: ξ(t) = Re Σ Z_k·w_k·exp(iω_k·t), for given coefficients Z.
 
 A spectrum is a function in `SPECTRA` that gives the frequencies ω and the weights w of its modes on
-[0, 𝒯]. A weight is imaginary for a sine.
+[0, 𝒯]. A weight is imaginary for a sine. The modes of the user's own spectrum depend on the solver's
+choices, so `jobs/checking` adds those to the table, and `verify_modes` holds them against S(ω).
 """
 
 import math
@@ -10,7 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from qspin_cli.case.noise import AMPLITUDE, LEVEL, PHASE, Noise, Source, Sources, sources_of
-from qspin_cli.check.envelopes import Size
+from qspin_cli.check.envelopes import Envelope, Size, TableEnvelope
+from qspin_cli.check.formulas import in_omega
+from qspin_cli.check.verdicts import Difference, held_to
 from qspin_cli.maths.arrays import Complexes, Reals
 
 # Summing the modes at every time would take too long, so they are summed into Taylor series about
@@ -19,6 +22,9 @@ from qspin_cli.maths.arrays import Complexes, Reals
 _REACH, _TAYLOR_TERMS = 2.0, 27
 
 _MODES_AT_ONCE = 128
+
+# The modes must give the covariance at these shares of 𝒯, to within this share of the variance.
+_LAGS, _COVARIANCE = (0.0, 0.003, 0.02, 0.11, 0.37, 0.71, 1.0), 1e-4
 
 
 def _white(source: Source, duration: float) -> tuple[Reals, Complexes]:
@@ -62,6 +68,30 @@ SPECTRA: dict[str, Callable[[Source, float], tuple[Reals, Complexes]]] = {
     "1/f": _one_over_f,
     "quasi-static": lambda source, _: (np.zeros(1), np.array([source.sigma], complex)),
 }
+
+
+def verify_modes(source: Source, duration: float) -> Difference:
+    """How far the modes' covariance is from (1/π)·∫S·cos ωt dω, as a share of the variance."""
+    low, high = source.low or 0.0, source.high or 0.0
+    density: Envelope
+    if source.expression:
+        density = in_omega(source.expression, low, high)
+    else:
+        assert source.samples is not None
+        omega, S = source.samples.array.T
+        density = TableEnvelope(
+            omega, S * (1.0 if source.scale is None else source.scale), "linear"
+        )
+    cuts, lags = np.unique(np.clip(density.cuts, low, high)), duration * np.array(_LAGS)
+    wanted = np.array([density.integral(cuts, lag).real / math.pi for lag in lags])
+    frequencies, weights = SPECTRA[source.spectrum](source, duration)
+
+    def modes_at(t: Reals) -> Reals:
+        return np.asarray((weights * np.exp(1j * np.outer(t, frequencies))).real)
+
+    # The two times lie about the middle, so that the sines count too.
+    found = (modes_at((duration - lags) / 2) * modes_at((duration + lags) / 2)).sum(axis=1)
+    return held_to(np.abs(found - wanted) / (wanted[0] or 1.0), _COVARIANCE)
 
 
 class NoiseSum:

@@ -81,7 +81,7 @@ def _entropy(now: Reading) -> Reals:
 
 
 def _entropy_production(now: Reading) -> Reals:
-    """The change of the entropy, which a steady state lacks, less each heat over its temperature."""
+    """The change of the entropy, if it is not steady, less each heat over its temperature."""
     change = now.known("heat") * 0
     if INITIAL in now.more:
         change = _entropy(now) - _entropy(now._replace(coordinates=now.known(INITIAL)))

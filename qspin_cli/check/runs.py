@@ -88,7 +88,7 @@ class Run:
             found = self._mean_over_noise() if case.noise else integrate(plan).at(times)
         elif powered := by_powers(plan, times, budget):
             first = integrate(WindowPlan(plan.system, plan.times[plan.times < powered.t[0]]))
-            found, work = joined([first.at(times), powered]), budget / 100
+            found, work = joined([first.at(times), powered]), budget / 10
         else:
             return None
         return (found[times.searchsorted(self.times)], work) if len(found.t) == len(times) else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.states import BlochState, Initial, ThermalState, depends_on_H
-from qspin_cli.check.hamiltonian import Hamiltonian, eigenvectors, gap
+from qspin_cli.check.matrices import Hamiltonian, eigenvectors, gap
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])

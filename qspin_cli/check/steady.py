@@ -102,7 +102,7 @@ class Panels:
         times[:, -1] = self.edges[1:]
         return np.minimum(times, self.edges[1:, None])
 
-    def hamiltonian(self, part: str | None = None) -> Complexes:
+    def H(self, part: str | None = None) -> Complexes:
         """H or a part of it on the nodes, (2, 2, panel, node). At a jump each panel has its own."""
         offset = np.outer((1 + FINE.nodes) / 2, self.widths)
         return self.system.H.values(self.edges[:-1], offset, part).swapaxes(2, 3)
@@ -264,7 +264,7 @@ def _regression(
     budget: float,
     source: Callable[[Complexes], Complexes],
 ) -> Values | None:
-    """The spectrum of what `source` makes of ρ. None beyond the budget, or without a fixed point."""
+    """The spectrum of a source. None beyond the budget, or without a fixed point."""
     if (period := system.period()) is None:
         return None
     panels = Panels(system, period, float(np.abs(frequencies).max()))
@@ -287,7 +287,7 @@ def _regression(
 def _spectrum(orbit: _Orbit, rule: Rule, X: Complexes, nu: Reals, series: Numbers) -> Reals:
     """(1/π)·Re ∫ Tr[σ₊·Λ(t + τ, t)X(t)]·exp(−iντ) dτ, averaged over t.
 
-    The source X has no trace, so only (x, y, z) take part. From the start of a panel the integral is a
+    X has no trace, so only (x, y, z) take part. From the start of a panel the integral is a
     row that acts on them: that over the panel, and then the next panel's row. From a node it is
     the same, less the part before the node.
     """

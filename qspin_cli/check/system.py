@@ -13,8 +13,8 @@ from qspin_cli.case.noise import LEVEL, PHASE
 from qspin_cli.case.steps import Entry
 from qspin_cli.check.baths import Bath, InstantaneousBath
 from qspin_cli.check.drives import DriveSum, free_phase, read_coupling, read_level
-from qspin_cli.check.hamiltonian import Hamiltonian
 from qspin_cli.check.losses import read_losses
+from qspin_cli.check.matrices import Hamiltonian
 from qspin_cli.check.noise_sum import Noises
 from qspin_cli.check.sequences import NO_STEPS, read_steps
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Numbers, Reals
@@ -59,7 +59,7 @@ class CheckedSystem:
 
     It has a constant `dissipator`, and its maps are channels, if the case is mixed and U is not
     asked for, or if it has `flows`. Jumps, and any rate or `decay` that depends on time, are among
-    its `losses`. `steps` are some entries of a sequence and their start, in place of the case's own.
+    its `losses`. `steps` are entries of a sequence and their start, in place of the case's own.
     `baths` are those in the Floquet basis, which `floquet.system_of` supplies.
     """
 
@@ -217,6 +217,10 @@ class CheckedSystem:
             still = abs(self.S1 - self.S0) + float(np.abs(self.dissipator).max())
             return float(pace.rate[0]) or still or 1.0
         return 2 * float(pace.rate[0]) or abs(self.S1 - self.S0) or 1.0
+
+    def tones(self) -> list[float]:
+        """The frequencies at which its terms repeat."""
+        return sorted({abs(x) for drive in self._drives for x in drive.frequencies or () if x})
 
     def period(self) -> CommonPeriod | None:
         """The period of H, or None if it has none. A constant H gets about that of its motion."""

@@ -77,6 +77,21 @@ def choose_stretches(plan: WindowPlan, budget: float) -> list[WindowPlan]:
     return stretches
 
 
+def _whole_gap(
+    plan: WindowPlan, times: Reals, stretches: list[WindowPlan], budget: float
+) -> list[WindowPlan]:
+    """The gap between two stored times at the middle, if no stretch spans one and it fits.
+
+    Only that tests stored values which were found by strides, as the engine walks a stretch.
+    """
+    if len(times) < 2 or any(np.isin(each.times, times).sum() > 1 for each in stretches):
+        return []
+    middle = plan.time_after(plan.work / 2)
+    after = int(np.clip(times.searchsorted(middle, "right"), 1, len(times) - 1))
+    gap = plan.between(times[after - 1], times[after])
+    return [gap] if gap.work <= budget else []
+
+
 def _compare(ours: Solution, theirs: Solution) -> Difference:
     return held_to(np.abs(ours.U - theirs.U).max(axis=(0, 1, 3)), ours.error + theirs.error)
 
@@ -111,6 +126,8 @@ def verify_partly(
     """
     repeated = by_powers(plan, stored.t, budget / 2)
     stretches = choose_stretches(plan, budget / 2)  # the engine has to cover them too
+    if not repeated:
+        stretches += _whole_gap(plan, stored.t, stretches, budget)
     differences, tied = [], [repeated or stored[:0]]
     for done, stretch in enumerate(stretches, 1):
         ours = integrate(stretch)

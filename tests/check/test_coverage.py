@@ -85,7 +85,7 @@ def test_the_summary_says_partly_checked(qspin, small_budget):
 def test_a_scan_that_is_too_long_is_partly_checked(small_budget):
     check = scan(sweep(300, 0.05, scan={"g": [0.1, 0.2]}), compare="auto").ode
     assert check.agrees and check.partly
-    assert "2 of 2 points, following 0 long enough" in check.coverage
+    assert "2 of 2 points, but followed 2 of them only part of the way" in check.coverage
 
 
 def test_a_sample_of_realizations_is_counted_and_full_takes_those_not_stored_too():

@@ -164,7 +164,7 @@ def test_two_beats_that_line_up_late_raise_no_alarm():
     case = Case(level=[level], coupling=[coupling], scan={"S1": [0.385828], "resonances": False})
     result = scan(case, compare="auto")
     assert result.max_P[0] == pytest.approx(0.9578, abs=1e-3)
-    assert result.ode.agrees and "1 long enough" in result.ode.coverage
+    assert result.ode.agrees and result.ode.coverage == "1 of 1 points"
 
 
 @pytest.mark.parametrize("key", ["dt", "time_scale", "delay", "area", "mixer"])

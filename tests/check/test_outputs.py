@@ -106,11 +106,12 @@ def test_powers_of_a_period_and_of_a_repeat_take_jumps(monkeypatch):
         assert not recheck(right, run(wrong, "none")).ode.agrees
 
 
+FLOWS = ("heat", "work", "entropy_production")  # see test_baths.py
 OBSERVED = {
     "parameters": {"gain": 2},
     "S0": 0.3,
     "coupling": [{"amplitude": "0.05 + 0.05j"}],  # or x and y would have no steady mean
-    "observe": {name: name for name in OBSERVABLES if name != "infidelity"}
+    "observe": {name: name for name in OBSERVABLES if name not in ("infidelity", *FLOWS)}
     | {"signal": "gain*abs(z) + sqrt(x^2 + y^2)"},
 }
 
@@ -121,7 +122,7 @@ OBSERVED = {
 )
 def test_a_wrong_observable_is_caught(kind):
     result = assert_each_fault_is_caught(DRIVE | OBSERVED | kind, "observed", 1e-6)
-    assert "the observed x, y, z, rho11 and 6 more" in result.ode.coverage
+    assert "the observed x, y, z, rho11 and 9 more" in result.ode.coverage
 
 
 @pytest.mark.parametrize(
@@ -247,5 +248,7 @@ def test_an_observable_that_the_check_lacks_is_named_as_not_covered(monkeypatch)
 
 
 def test_a_motion_that_the_check_cannot_read_is_said_to_be_unchecked():
-    result = run(DRIVE | TRACE | {"initial": "ground"})
+    """The eigenbasis then depends on where the Gaussian is cut off."""
+    keys = {"S1": 0, "pulse": {"center": 30, "sigma": 1}, "time": [60]}
+    result = run(keys | {"baths": {"b": {"operator": "x", "strength": 0.01, "temperature": 1}}})
     assert result.ode is None and "this result is unchecked" in result.notes[-1]

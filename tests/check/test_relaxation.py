@@ -175,7 +175,7 @@ def test_strong_damping_is_partly_checked(monkeypatch, kind):
 def test_a_mixed_state_over_all_time():
     case = Case(g=0.1, e0=0.3, scan={"omega0": [0.45, 0.9], "resonances": False}, **MIXED)
     result = scan(case, compare="auto")
-    assert result.ode.agrees and "following 2 long enough" in result.ode.coverage
+    assert result.ode.agrees and result.ode.coverage == "2 of 2 points"
     for factor in (0.99, 1.01):
         wrong = replace(result, max_delta_E=result.max_delta_E * factor)
         assert not recheck(case, wrong).ode.agrees

@@ -11,17 +11,23 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qspin_cli.case.case import Case
+from qspin_cli.case.noise import sources_of
 from qspin_cli.check import floquet, steady
 from qspin_cli.check.derivatives import SOLUTIONS, Claimed, verify_derivative
+from qspin_cli.check.noise_sum import verify_modes
 from qspin_cli.check.runs import MAPS, PROBABILITY, Run
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.verdicts import Difference, Values, held_to, where_known, worst
 from qspin_cli.check.windows import thinned
+from qspin_cli.jobs.checking.work import OWN_SPECTRA
 from qspin_cli.maths.arrays import Flags, Numbers, Reals
 from qspin_cli.observe.results import Absorption, Correlation, Derivative, Emission, Floquet
 
 # The values of a curve that are checked, beside its highest, unless everything is asked for.
 _SAMPLE_VALUES = 33
+
+# The budget for derivatives is so many times as large under `average`, for two keys of a short run.
+_MORE_FOR_AVERAGES = 2
 
 # A longer list of observables or keys ends in "and 3 more".
 _MOST_NAMED = 5
@@ -80,7 +86,7 @@ def _of_modes(case: Case, stored: Floquet, budget: float) -> Difference | None:
         return None
     ours = floquet.group(case, stored.quasi_energy, stored.phase)
     length = 0.0 if stored.period == math.inf else stored.period
-    of_mean = stored.error_estimate + 8 * stored.mode_error * np.abs(panels.hamiltonian()).max()
+    of_mean = stored.error_estimate + 8 * stored.mode_error * np.abs(panels.H()).max()
     theirs = {
         "quasi_energy": (stored.quasi_energy, stored.error_estimate),
         "period": (length, 0.0),
@@ -98,6 +104,14 @@ def _of_modes(case: Case, stored: Floquet, budget: float) -> Difference | None:
         held_to(np.abs(own.value - theirs[name][0]), own.error + theirs[name][1])
         for name, own in ours.items()
     )
+
+
+def noise_findings(case: Case) -> Iterator[Finding]:
+    """Checks the modes of any spectrum of the user's own."""
+    for source in sources_of(case.noise).values() if case.noise else ():
+        if source.spectrum in OWN_SPECTRA and case.noise_duration:
+            name = "the noise's covariance"
+            yield Finding(name, verify_modes(source, case.noise_duration), name)
 
 
 def observed_findings(
@@ -120,6 +134,7 @@ def derivative_findings(
     """
     if not stored:
         return
+    budget *= _MORE_FOR_AVERAGES if run.case.average else 1
     keys = int(np.clip(budget / SOLUTIONS / run.work_until().max(), 1, len(stored)))
     budget /= SOLUTIONS * keys
     reached = run.work_until() <= budget

@@ -11,9 +11,10 @@ import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.check.integrator import Progress
-from qspin_cli.check.maxima import Claim, Point, PointVerdict, expected_work, verify_point
+from qspin_cli.check.maxima import Claim, Point, PointVerdict, expected_work, verify_maxima
 from qspin_cli.check.observables import evaluate
 from qspin_cli.check.runs import Run
+from qspin_cli.check.steady_points import verify_steady_state
 from qspin_cli.check.verdicts import worst
 from qspin_cli.jobs.checking import work
 from qspin_cli.jobs.checking.findings import (
@@ -22,6 +23,7 @@ from qspin_cli.jobs.checking.findings import (
     derivative_findings,
     disagreements,
     is_partial,
+    noise_findings,
     observed_findings,
     periodic_findings,
 )
@@ -138,6 +140,7 @@ def _verify_outputs(
     paths = (path for path in reported.values if path.split("/")[0] in _GROUPS)
     outputs = unflattened(_Outputs, {path: np.asarray(reported.values[path]) for path in paths})
     case, count = point.case, point.case.noise.count if point.case.noise else 1
+    yield from noise_findings(case)
     yield from periodic_findings(case, outputs, budget / 2)
     run = Run(
         case, scanned.S1 - scanned.S0, None, partial(coefficients, case), count, point.by_powers
@@ -161,7 +164,8 @@ def _verify_outputs(
 def _verify(case: Case, budget: float, item: list[_Reported]) -> list[_Verdict]:
     verdicts = []
     for reported in item:
-        verdict = verify_point(point := _point(case, reported), budget)
+        verify = verify_steady_state if "steady_P" in reported.values else verify_maxima
+        verdict = verify(point := _point(case, reported), budget)
         outputs = list(_verify_outputs(case, reported, point, verdict, budget))
         verdicts.append(_Verdict(verdict, outputs))
     return verdicts

@@ -13,11 +13,12 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.check.floquet import system_of
 from qspin_cli.check.integrator import Progress, Solution, beginning, integrate, joined, unreported
-from qspin_cli.check.maxima import Claim, Point, verify_point
+from qspin_cli.check.maxima import Claim, Point
 from qspin_cli.check.observables import evaluate
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.runs import Run
 from qspin_cli.check.states import coordinates, evolved, initial_state, operator, probability
+from qspin_cli.check.steady_points import verify_steady_state
 from qspin_cli.check.traces import Verdict, verify_partly, verify_whole
 from qspin_cli.check.verdicts import Difference, held_to, worst
 from qspin_cli.check.windows import WindowPlan, thinned
@@ -28,6 +29,7 @@ from qspin_cli.jobs.checking.findings import (
     derivative_findings,
     disagreements,
     is_partial,
+    noise_findings,
     observed_findings,
     periodic_findings,
 )
@@ -173,7 +175,7 @@ def _steady_finding(case: Case, steady: Steady, budget: float) -> Finding:
     P, error, bloch = steady.max_P, steady.error_estimate, steady.state.tolist()
     claim = Claim(P, P * abs(case.S1 - case.S0), error, steady_P=steady.P, steady_bloch=bloch)
     quiet = case.at(noise=None)
-    verdict = verify_point(Point(quiet, claim, partial(engine_maps, quiet, None)), budget)
+    verdict = verify_steady_state(Point(quiet, claim, partial(engine_maps, quiet, None)), budget)
     known = not (verdict.partly and verdict.difference.agrees)
     return Finding("the steady state", verdict.difference if known else None, "the steady state")
 
@@ -263,6 +265,7 @@ def check_trace(
         Finding("P", worst(of_P), sample),
         Finding("rho", worst(of_rho)),
         *([_steady_finding(case, result.steady, budget)] if result.steady else []),
+        *noise_findings(case),
         *periodic_findings(case, result, budget),
         *_observed_findings(case, result, ours, chosen, budget),
         *_derivative_findings(case, result, full),

@@ -7,16 +7,21 @@ from importlib import import_module
 import numpy as np
 
 from qspin_cli.case.case import Case
+from qspin_cli.case.noise import Source
 from qspin_cli.case.timeline import count_steps
 from qspin_cli.check.averages import typical_members
+from qspin_cli.check.baths import Spectrum
+from qspin_cli.check.envelopes import BellEnvelope
 from qspin_cli.check.floquet import has_floquet_baths, panels_of_modes
 from qspin_cli.check.integrator import Solution
+from qspin_cli.check.matrices import gap
+from qspin_cli.check.noise_sum import SPECTRA
 from qspin_cli.check.states import coordinates
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import ANGLE, WindowPlan
 from qspin_cli.evolution import Walk, evolve
 from qspin_cli.jobs.job import Spread, serially
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations
 
@@ -35,6 +40,16 @@ SAMPLE_POINTS = 6
 _SECONDS_PER_WORK, _OVERHEAD, _WORK_PER_STEP, _SAMPLED_RUN = 2e-6, 1000, 150, 10_000.0
 # A run under a Floquet bath takes so many times as long as its U.
 _FLOQUET_BATH = 15
+
+
+def _solvers_modes(source: Source, duration: float) -> tuple[Reals, Complexes]:
+    found = source.expansion(duration)
+    return found.frequencies, found.weights * np.where(found.odd, -1j, 1)
+
+
+# The spectra whose modes the check is lent, and verifies.
+OWN_SPECTRA = ("formula", "table")
+SPECTRA.update(dict.fromkeys(OWN_SPECTRA, _solvers_modes))
 
 
 def clock() -> float:
@@ -75,13 +90,37 @@ def check_seconds(case: Case, full: bool) -> float:
     return _SECONDS_PER_WORK * (_OVERHEAD + sum(min(amount, budget) for amount in amounts))
 
 
+def _has_no_basis(point: Case) -> bool:
+    """Whether a bath acts where the eigenbasis depends on where a pulse's tail is cut off."""
+    if point.stop is None or not any(Spectrum(bath).zero for bath in point.baths):
+        return False
+    steps = ((), point.start) if takes_powers(point) else None
+    system = CheckedSystem(point.at(noise=None), as_U=True, steps=steps)
+    ends = [
+        end
+        for drive in system.H.drives
+        if isinstance(drive.envelope, BellEnvelope)
+        for end in drive.envelope.cuts[[0, -1]]
+        if max(point.start, drive.cuts[0]) <= end <= min(point.stop, drive.cuts[-1])
+    ]
+    return bool(ends and gap(system.H.at(np.array(ends))).min() < ROUNDOFF * system.energy)
+
+
 def why_unchecked(case: Case, full: bool) -> str | None:
-    """A note for a case whose motion the check cannot afford even to read."""
-    if full or not has_floquet_baths(case):
-        return None
-    if max(panels_of_modes(corner).work for corner in case.corners()) <= BUDGET:
-        return None
-    return "the Floquet modes are beyond the ODE check's budget, so this result is unchecked; use --compare full"
+    """A note for a case whose baths the check cannot follow, and so must not judge."""
+    points = case.corners() if case.baths else []
+    if not has_floquet_baths(case):
+        if any(map(_has_no_basis, points)):
+            return (
+                "the ODE check cannot follow a bath where the gap is only the far tail of a pulse,"
+                " so this result is unchecked"
+            )
+    elif not full and max(panels_of_modes(point).work for point in points) > BUDGET:
+        return (
+            "the Floquet modes are beyond the ODE check's budget, so this result is unchecked;"
+            " --compare full has none"
+        )
+    return None
 
 
 def if_worth(spread: Spread, work: float) -> Spread:

@@ -32,6 +32,7 @@ class Hamiltonian:
         self._level, self._coupling = level, coupling
         self.level, self.coupling = DriveSum([*level.values()]), DriveSum([*coupling.values()])
         self.detunings, self.pulses = DriveSum(steps.level), DriveSum(steps.pulses)
+        self.drives = [*self.level.drives, *self.coupling.drives, *self.pulses.drives]
 
     @classmethod
     def of(cls, case: Case, steps: Steps = NO_STEPS) -> "Hamiltonian":
