@@ -8,7 +8,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.expressions import Call, Tree
 from qspin_cli.case.problems import canonical
-from qspin_cli.case.states import depends_on_H
+from qspin_cli.case.variables import value_at
 from qspin_cli.check.states import coordinates
 from qspin_cli.maths.arrays import Complexes, Parameter, Reals
 
@@ -58,7 +58,7 @@ def flows_of(case: Case) -> list[str]:
 def needs_H(case: Case) -> bool:
     """Whether its observables or its target do."""
     of_energy = any(name in _OF_H | _OF_HEAT or "." in name for name in _observables(case))
-    return of_energy or bool(case.target and depends_on_H(case.target.state))
+    return of_energy or bool(case.target and isinstance(value_at(case, "target.state"), str))
 
 
 def _energy(H: Complexes, state: Reals) -> Reals:

@@ -1,7 +1,7 @@
 """Noise as the check reads it: ξ(t) = Re Σ Z_k·w_k·exp(iω_k·t), for given coefficients Z.
 
 A spectrum is a function in `SPECTRA` that gives the frequencies ω and the weights w of its modes on
-[0, 𝒯]. A weight is imaginary for a sine. The modes of the user's own spectrum depend on the solver's
+[0, 𝒯]. A weight is imaginary for a sine. The modes of a user's spectrum depend on the solver's
 choices, so `jobs/checking` adds those to the table, and `verify_modes` holds them against S(ω).
 """
 

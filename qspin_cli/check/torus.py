@@ -55,7 +55,7 @@ class LongRun(NamedTuple):
         return cls(integrate(WindowPlan(system, times)))
 
     def mean(self, values: Reals) -> tuple[float, float]:
-        """The mean of values at the times, and its error: shorter and coarser means differ by it."""
+        """The mean of values at the times, and its error from shorter and coarser means."""
         third = len(values) // 3
         whole, *others = map(_windowed, (values, values[third:], values[:-third], values[::2]))
         return whole, 2 * max(abs(x - whole) for x in others) + _LEFT * float(np.ptp(values))
