@@ -15,6 +15,7 @@ from qspin_cli.floquet.steady import Damping, why_no_steady_state
 from qspin_cli.floquet.tones import without_relaxation
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.jobs.scan_kinds import InTheSteadyState, ScanKind
+from qspin_cli.jobs.steady_points import takes_two_tones
 from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.model.periodicity import periods
 from qspin_cli.observe.results import Points, Refined, Resonances, Scan, Status
@@ -78,7 +79,8 @@ def with_resonances(result: Scan, case: Case, solver: ScanKind, spread: Spread =
     profile, notes = search.profile, list(result.notes)
     if isinstance(solver, InTheSteadyState):
         profile = _broadened_profile(search.resonances, case, axis.name, grid)
-        if len(profile) and why_no_steady_state(case.at(**{axis.key: profile}).generator()):
+        on_lines = case.at(**{axis.key: profile}).generator() if len(profile) else None
+        if on_lines and why_no_steady_state(on_lines) and not takes_two_tones(case, on_lines):
             profile = profile[:0]
             notes.append(
                 "the lines are not traced: between the grid's points the tones have no common"

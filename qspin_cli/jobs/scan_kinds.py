@@ -25,15 +25,23 @@ from qspin_cli.evolution.peaks import MOST_CURVE_NODES
 from qspin_cli.floquet.steady import one_period, why_no_steady_state
 from qspin_cli.floquet.supremum import over_all_time, why_no_modes, work_of_point
 from qspin_cli.floquet.tones import missing_structure, without_relaxation
+from qspin_cli.floquet.two_tones import TwoTones, has_two_tones
 from qspin_cli.jobs import finite
 from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_SEGMENT
 from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.spreads import Ladders
-from qspin_cli.jobs.steady_points import SAY_WHERE_TO_STOP, require_steady_states, steady_points
+from qspin_cli.jobs.steady_points import (
+    SAY_WHERE_TO_STOP,
+    require_steady_states,
+    steady_points,
+    takes_two_tones,
+    two_tone_points,
+)
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.bath_range import bath_range
 from qspin_cli.model.generator import Generator
+from qspin_cli.model.periodicity import periods
 from qspin_cli.noise.realizations import Realizations
 from qspin_cli.observe.records import flattened, unflattened
 from qspin_cli.observe.results import Points, Status
@@ -153,11 +161,23 @@ class InTheSteadyState(ScanKind):
     REFUSES = {"derivatives": "needs an end, and this scan is of the steady state"}
 
     def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
-        yield steady_points(Observer(self.case, named))
+        observer, count = Observer(self.case, named), len(named[self.names[0]])
+        if not takes_two_tones(self.case, observer.generator):
+            return [steady_points(observer)]
+        periodic = np.broadcast_to(~np.isnan(periods(observer.generator)), count)
+        parts = (
+            _joined([solve(Observer(self.case, {n: x[own] for n, x in named.items()}))], own.sum())
+            for own, solve in ((~periodic, two_tone_points), (periodic, steady_points))
+            if own.any()
+        )
+        places, found = np.argsort(np.argsort(periodic, kind="stable")), _joined(parts, count)
+        return [unflattened(Points, {name: x[places] for name, x in flattened(found).items()})]
 
     def _seconds(self, corner: Case, generator: Generator) -> float:
         """One period for its map, a finer one for its mean and peak, and many times to observe."""
         passes = 12 if corner.observe else 3
+        if has_two_tones(generator):
+            return passes / 3 * SECONDS_PER_NODE * TwoTones(generator, corner.tolerance).work
         return (
             SECONDS_PER_POINT
             + passes * SECONDS_PER_NODE * one_period(generator, corner.tolerance).work
@@ -268,7 +288,8 @@ def kind_of(case: Case) -> ScanKind:
     generators = [corner.generator() for corner in case.corners()]
     obstacle = _why_no_floquet_modes(case, generators)
     if case.relaxes and case.stop is None:
-        require_steady_states("noise" if case.noise else why_no_steady_state(_all_over(case)))
+        if case.noise or not takes_two_tones(case, _all_over(case)):
+            require_steady_states("noise" if case.noise else why_no_steady_state(_all_over(case)))
         return InTheSteadyState(case, generators, obstacle)
     if not obstacle and case.scan.t_max is None and "time.stop" not in case.varied():
         return OverAllTime(case, generators, obstacle)

@@ -11,7 +11,15 @@ from qspin_cli.engine.maps import bloch_of
 from qspin_cli.evolution.modes import peak_sum
 from qspin_cli.evolution.secular import Secular
 from qspin_cli.floquet import fluorescence
-from qspin_cli.floquet.steady import GOAL, Periodic, SteadyStates, one_period, why_no_steady_state
+from qspin_cli.floquet.steady import (
+    GOAL,
+    Periodic,
+    SecularPeriod,
+    SteadyStates,
+    one_period,
+    why_no_steady_state,
+)
+from qspin_cli.floquet.two_tones import TwoTones, has_two_tones
 from qspin_cli.jobs.floquet_outputs import floquet_of_trace, floquet_seconds
 from qspin_cli.jobs.job import SECONDS_PER_NODE
 from qspin_cli.maths.arrays import highest
@@ -32,6 +40,8 @@ _SECONDS_PER_VALUE, _VALUES_PER_PANEL = 3e-6, 70
 
 # A trace states its steady state unasked if a period has at most so many nodes.
 _NODES_UNASKED = 20_000
+# Under two tones it may have a tenth of that, and so many harmonics.
+_HARMONICS_UNASKED = 256
 
 
 class SteadyOutcome(NamedTuple):
@@ -53,10 +63,16 @@ class SteadyOutputs:
 
     def __init__(self, case: Case) -> None:
         self._case, self._wanted, self.seconds = case, False, floquet_seconds(case)
+        self._cycle: Periodic | SecularPeriod | TwoTones
         if not case.relaxes:
             return
         asked = case._given("emission", "absorption", "g2")
-        if obstacle := why_no_steady_state(generator := case.generator()):
+        if has_two_tones(generator := case.generator()) and not asked:
+            self._cycle = tones = TwoTones(generator, case.tolerance, _HARMONICS_UNASKED)
+            self._wanted = tones.nodes <= _NODES_UNASKED / 10
+            self.seconds += self._wanted * SECONDS_PER_NODE * tones.work
+            return
+        if obstacle := why_no_steady_state(generator):
             lack = f"with {obstacle} there is none; leave it out, or make the drive periodic"
         else:
             self._cycle = cycle = one_period(generator, case.tolerance)

@@ -4,21 +4,25 @@ A *phase* is a share of the period, so that members with different periods can b
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.case.case import Case
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.engine.maps import bloch_of, from_bloch
 from qspin_cli.evolution import Evolution
 from qspin_cli.evolution.peaks import curve_peaks
 from qspin_cli.evolution.quadrature import Samples, integrated
 from qspin_cli.floquet.steady import GOAL, SteadyStates, one_period, why_no_steady_state
+from qspin_cli.floquet.two_tones import TwoTones, has_two_tones
 from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.spreads import Nodes, goal_of
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.expressions import names_in
+from qspin_cli.model.generator import Generator
 from qspin_cli.observe.observables import State, observe, switches
 from qspin_cli.observe.results import Points, Status
 
@@ -83,6 +87,12 @@ def steady_points(observer: Observer) -> Points:
     if motion and case.observe:
         observed, unresolved = _means(observer, motion, edges)
         error = error + unresolved
+    return _points(case, found, observed, error, goal)
+
+
+def _points(
+    case: Case, found: SteadyStates, observed: dict[str, Reals], error: Reals, goal: float
+) -> Points:
     status = np.where(error > goal, Status.INACCURATE, Status.GOOD)
     status = np.where(found.out_of_range, Status.OUT_OF_RANGE, status)
     spacing = np.abs(case.S1 - case.S0)
@@ -98,6 +108,34 @@ def steady_points(observer: Observer) -> Points:
     )
 
 
+def two_tone_points(observer: Observer) -> Points:
+    """The same for a batch in which every point has two tones with no common period."""
+    case, tones = observer.case, TwoTones(observer.generator, observer.case.tolerance)
+    found, observed = tones.steady_state(), dict[str, Reals]()
+    error = found.error
+    if case.observe:
+        # Two sets of the second tone's phases interleave, which tells the error of their mean.
+        (first, unresolved), (second, more) = (
+            _means(observer, partial(_on_the_torus, tones, offset), tones.edges())
+            for offset in (0, 0.5)
+        )
+        observed = {name: (x + second[name]) / 2 + 0 * error for name, x in first.items()}
+        gaps = [abs(x - second[name]) / np.fmax(abs(x), 1) / 2 for name, x in first.items()]
+        error = error + np.maximum(unresolved, more) + np.nan_to_num(gaps).max(axis=0)
+    return _points(case, found, observed, error, max(GOAL, 10 * case.tolerance))
+
+
+def _on_the_torus(tones: TwoTones, offset: float, phases: Reals) -> State:
+    populations, coherence = tones.along(phases, offset)
+    return State(populations.real, populations.imag, coherence)
+
+
+def takes_two_tones(case: Case, generator: Generator) -> bool:
+    """Whether its points that have no period can be had from `two_tone_points`."""
+    plain = not (case.noise or case.average or (case.observe and Observer(case).ledger.needs))
+    return plain and not case._given("emission", "absorption", "g2") and has_two_tones(generator)
+
+
 def _means(
     observer: Observer, motion: Callable[[Reals], State], edges: Reals
 ) -> tuple[dict[str, Reals], Reals]:
@@ -110,7 +148,11 @@ def _means(
         found = np.array(
             np.broadcast_arrays(*(observe(x, reading) for x in (*expressions.values(), *kinks)))
         )
-        return Samples(found[: len(expressions)], found[len(expressions) :])
+        values, at_kinks = np.split(
+            found.reshape(len(found), -1, *found.shape[-2:]), [len(expressions)]
+        )
+        # Under two tones there is a state for each phase of the second.
+        return Samples(values.mean(axis=1), at_kinks.reshape(-1, *found.shape[-2:]))
 
     state = motion(np.array([[0.3], [0.7]]))
     names = {name for tree in expressions.values() for name in names_in(tree)}

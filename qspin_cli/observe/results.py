@@ -147,7 +147,7 @@ class Steady(Record):
     delta_E: float
     max_P: float
     state: Reals = required("component")  # the Bloch vector at t = 0 modulo the period
-    period: float  # inf if H is constant
+    period: float  # inf if H is constant, NaN under two tones that have none in common
     error_estimate: float
 
 

@@ -237,6 +237,9 @@ def _of_steady_state(view: View, trace: Trace) -> Iterator[str]:
         line = f"the steady state has P = {steady.P:.8g} (error {steady.error_estimate:.0e})"
         if math.isfinite(steady.period):
             line += f" on average over the period {view.time(steady.period)}"
+        elif math.isnan(steady.period):
+            line += " on average over the phases of both tones"
+        if not math.isinf(steady.period):
             line += f", and at most {steady.max_P:.6g}"
         yield line
         if trace.emission:

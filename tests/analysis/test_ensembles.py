@@ -67,7 +67,10 @@ def test_white_noise_with_decay_a_sweep_and_a_late_start():
 @pytest.mark.parametrize("decay", [0, 0.05])
 def test_statistics_over_several_chunks_equal_those_of_the_trajectories(decay):
     keys = {"omega": 1, "S1": 1.1, "decay": decay, "initial": [0.6, "0.8j"]}
-    result, ideal = noisy(keys, realizations=1300, modes=9), solve(Case(g=0.1, **keys, time=TIME)).U
+    result, ideal = (
+        noisy(keys, realizations=1300, modes=9),
+        solve(Case(g=0.1, **keys | {"decay": 0}, time=TIME)).U,
+    )
     for name in ("P", "delta_E"):
         values = np.asfortranarray(getattr(result, name))  # which NumPy sums pairwise
         assert distance(getattr(result, f"{name}_mean"), values.mean(axis=0)) < 1e-14

@@ -63,12 +63,11 @@ def test_a_weak_drive_and_a_lifetime_of_very_many_periods(g):
         assert found <= min(result.error[index], 1e-6)
 
 
-def test_lines_between_locked_tones_are_listed_but_not_traced():
+def test_lines_between_locked_tones_are_traced():
     keys = {"g": 0.01, "e0": 0.1, "omega": 1.5, "relaxation": {"T1": 100}}
     result = scan(Case(**keys, scan={"omega0": [0.45, 0.5, 0.6], "max_order": 2}))
     assert len(result.resonances.center) == 1
-    assert np.array_equal(result.refined.steady_P, result.steady_P)
-    assert "not traced" in result.notes[0]
+    assert len(result.refined.steady_P) > len(result.steady_P) and not result.notes
 
 
 def test_a_narrow_line_between_grid_points_is_traced():
@@ -107,7 +106,7 @@ def test_points_without_a_unique_state_are_flagged():
     [
         ({"pulse": {"center": 3, "sigma": 1}}, "a pulse"),
         ({"decay": 0.1}, "decay"),
-        ({"e0": 1, "omega0": 1, "omega": 2**0.5}, "no common period"),
+        ({"level": [{"amplitude": 1, "frequency": k**0.5} for k in (2, 3, 5)]}, "no common period"),
         ({"noise": {"gamma": 0.1, "modes": 4, "seed": 1}}, "noise"),
     ],
 )
