@@ -108,7 +108,13 @@ class StoredCase:
         drives = ["g", *(f"coupling.{place}.amplitude" for place in range(len(case.coupling)))]
         levels = [*(case.scan.names if case.scan else ()), "S1", "S0", "omega", "omega0", "e0"]
         paths = drives + levels if kind == "drive" else levels + drives
-        return [path for path in paths if kinds.kind_of(case, path) is kinds.FREQUENCY]
+        return [path for path in paths if _is_a_frequency(case, path)]
+
+
+def _is_a_frequency(case: Case, path: str) -> bool:
+    """The amplitude of a table or a formula may be of any kind, so there its unit tells."""
+    kind, unit = kinds.kind_of(case, path), kinds.typed_unit(case, path)
+    return kind in (kinds.FREQUENCY, None) and unit is not None and unit.power == -1
 
 
 def _ratio(above: Unit, below: Unit) -> Unit:
