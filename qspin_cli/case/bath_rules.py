@@ -60,8 +60,8 @@ def _highest_frequency(generator: Generator, start: float, stop: float | None) -
             _highest_frequency(block.generator, 0.0, block.stop) for block in generator.blocks
         )
     seen = seen_by_baths(generator)
-    stop = within_a_period(seen, start, math.inf if stop is None else stop)
-    segments = list(seen.segments(start, start if stop == math.inf else stop))
+    end = within_a_period(seen, start, math.inf if stop is None else stop)
+    segments = list(seen.segments(start, start if end == math.inf else end))
     tones = (bounds.bandwidth for segment in segments for bounds in segment.acting.values())
     quanta = 4 * any(bath.basis == FLOQUET for bath in generator.baths)
     return highest(largest_gap(seen, segments) + quanta * max(tones, default=0.0))

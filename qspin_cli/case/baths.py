@@ -14,6 +14,7 @@ from qspin_cli.case.limits import Limit, holds
 from qspin_cli.case.problems import InputError, Problems, canonical, show
 from qspin_cli.case.relaxation import OPERATORS, Rate, read_operator, read_rate
 from qspin_cli.case.section import Choice, Section, key
+from qspin_cli.maths.arrays import modulus
 from qspin_cli.model import baths
 from qspin_cli.model.baths import BASES, FLOQUET, INSTANTANEOUS, Density, Operator
 from qspin_cli.model.wave import Wave
@@ -91,10 +92,10 @@ class Bath(Section):
 
     def _limits(self) -> Iterator[Limit]:
         (A11, A12), (A21, A22) = self.matrix
-        skew = abs(A11.imag) + abs(A22.imag) + abs(A12 - A21.conjugate())
+        skew = modulus(A11.imag) + modulus(A22.imag) + modulus(A12 - A21.conjugate())
         yield Limit(
             "operator",
-            holds(skew <= _ROUNDING * (abs(A11) + abs(A12) + abs(A22))),
+            holds(skew <= _ROUNDING * (modulus(A11) + modulus(A12) + modulus(A22))),
             lambda: (
                 "must be Hermitian, such as x, y or z, as a bath makes the jumps both ways; a"
                 " single jump goes under 'relaxation.jumps'"
@@ -144,7 +145,7 @@ class Bath(Section):
         """The model's bath. Numbers that a scan has replaced by arrays make it a batch."""
         strength, switch = self.strength, [Wave(1.0)]
         if isinstance(strength, tuple):
-            strength, switch = 1.0, [term.wave() for term in strength]
+            switch, strength = [term.wave() for term in strength], 1.0
         assert strength is not None
         return baths.Bath(
             self.name,

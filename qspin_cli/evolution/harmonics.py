@@ -98,7 +98,7 @@ def _sums(modes: Modes, baths: Sequence[Bath], count: int, members: int) -> Real
     for place, bath in enumerate(baths):
         within, between = elements(states, bath.vector)
         doubt = 2 * error * np.sqrt(sum(x * x for x in bath.vector))
-        emission, absorption = bath._both_ways(abs(omega))
+        emission, absorption = bath.both_ways(abs(omega))
         falling, rising = np.where(omega > 0, [emission, absorption], [absorption, emission])
         down, up, heat_0, heat_1 = _weighted(
             between * turn, [falling, rising, omega * rising, -omega * falling], doubt, modes

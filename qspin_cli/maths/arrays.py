@@ -5,7 +5,7 @@ A batch has its members along the last axis of every array. A `Dual` may stand i
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
@@ -64,6 +64,14 @@ def larger(a: Parameter, b: Parameter) -> Parameter:
     if isinstance(a, _PLAIN) and isinstance(b, _PLAIN):
         return a if a > b else b
     return np.maximum(a, b)
+
+
+def greatest(parameters: Iterable[Parameter]) -> Parameter:
+    """The largest of them and 0, member by member."""
+    found: Parameter = 0.0
+    for parameter in parameters:
+        found = larger(found, parameter)
+    return found
 
 
 def smaller(a: Parameter, b: Parameter) -> Parameter:
@@ -125,7 +133,7 @@ def rows_of(numbers: Sequence[Parameter]) -> Reals:
     return rows[:, None] if np.ndim(rows) == 1 else rows
 
 
-def located(ascending: Reals, x: Reals, side: Literal["left", "right"] = "left") -> Integers:
+def located(ascending: Numbers, x: Numbers, side: Literal["left", "right"] = "left") -> Integers:
     """`searchsorted`, for arrays of the shape (row, member or 1)."""
     if ascending.shape[1] == 1:
         return ascending[:, 0].searchsorted(x, side)

@@ -5,14 +5,14 @@ H(t) as if they stood still needs an H that changes little in the time 1/gap. Bo
 a bath is switched on. A jump of H is not a sweep: the bath sees one H before it and another after.
 """
 
-from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Flags, Parameter, Reals, count_members, larger
 from qspin_cli.maths.dual import Dual, slope_of, value_of
+from qspin_cli.model.baths import Bath
 from qspin_cli.model.dressing import largest_gap, resolved, seen_by_baths, within_a_period
 from qspin_cli.model.generator import Generator
 
@@ -100,18 +100,18 @@ def _judge(
     stop = np.where(np.isinf(stop), start, stop)[()]  # it has no steady state, and is refused
     segments = list(generator.segments(start, stop))
     top = largest_gap(generator, segments) + 1e-100
-    peaks = [
-        reduce(larger, (b.peak for s in segments for k, b in s.acting.items() if k in own), 0.0)
-        for bath in generator.baths
-        for own in [{k for k, other in generator.switches.items() if other is bath}]
-    ]
+    peaks: dict[Bath, Parameter] = dict.fromkeys(generator.baths, 0.0)  # of the switches
+    for segment in segments:
+        for place in segment.acting.keys() & generator.switches.keys():
+            bath = generator.switches[place]
+            peaks[bath] = larger(peaks[bath], segment.acting[place].peak)
     for pieces, rates, _ in resolved(generator, start, stop):
         nodes = pieces.nodes()
-        H = generator.noiseless.on(Instants(nodes.base, Dual(nodes.offset)))
+        H = generator.noiseless.on(Instants(nodes.base, cast(Reals, Dual(nodes.offset))))
         gap, times = value_of(H.gap) + 1e-20 * top, nodes.since(-origin)
         speed = np.sqrt(sum(np.square(slope_of(component)) for component in H.field))
         total, on = np.zeros(1), np.zeros(1, bool)
-        for bath, own, peak in zip(generator.baths, rates, peaks, strict=True):
+        for (bath, peak), own in zip(peaks.items(), rates, strict=True):
             factor = bath.switched(nodes) * (pieces.halves > 0)
             total = total + factor * own.fastest
             on = on | ((factor > _OFF * peak) & (bath.strength > 0))

@@ -20,12 +20,19 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from qspin_cli.maths.angles import Instants
-from qspin_cli.maths.arrays import ComplexParameter, Parameter, Reals, count_members
+from qspin_cli.maths.arrays import (
+    ComplexParameter,
+    Numbers,
+    Parameter,
+    Reals,
+    count_members,
+    modulus,
+)
 from qspin_cli.maths.dual import linearly, stacked, value_of
 from qspin_cli.maths.expressions import Call, Tree, evaluate, fold
 from qspin_cli.maths.formulas.operations import Values
 from qspin_cli.model.formula import Formula
-from qspin_cli.model.hamiltonian import Entries, Vector, WaveSum
+from qspin_cli.model.hamiltonian import Entries, Vector, WaveSum, length
 from qspin_cli.model.wave import Wave
 
 # The rows of a 2 × 2 matrix. Any entry may be a batch or a `Dual`.
@@ -69,9 +76,13 @@ class Density:
 
         A formula such as 1 − exp(−ω) cancels to 0 near the origin, but not on the imaginary axis.
         """
+
+        def ratio(omega: complex) -> Numbers:
+            return self(omega) / omega**power
+
         with np.errstate(all="ignore"):
-            near, nearer = (self(omega).real / omega**power for omega in _NEAR_ZERO)
-            beside, closer = (self(1j * omega) / (1j * omega) ** power for omega in _NEAR_ZERO)
+            near, nearer = (ratio(omega).real for omega in _NEAR_ZERO)
+            beside, closer = (ratio(1j * omega) for omega in _NEAR_ZERO)
             otherwise = np.where(abs(nearer) <= abs(near), 0.0, np.inf)
             otherwise = np.where(abs(beside - closer) <= 1e-9 * abs(closer), closer.real, otherwise)
             return np.where(abs(near - nearer) < 1e-9 * abs(nearer), nearer, otherwise)
@@ -131,10 +142,10 @@ class Bath:
 
     def spectrum(self, omega: Parameter) -> Reals:
         """S(ω) for a transition that gives the bath the energy ω, shape (..., member or 1)."""
-        emission, absorption = self._both_ways(abs(omega))
+        emission, absorption = self.both_ways(modulus(omega))
         return np.where(omega > 0, emission, absorption)
 
-    def _both_ways(self, omega: Parameter) -> tuple[Reals, Reals]:
+    def both_ways(self, omega: Parameter) -> tuple[Reals, Reals]:
         """S(ω) = J·(1 + n) and S(−ω) = J·n, for ω ≥ 0."""
         cold = omega >= _FROZEN * self.temperature
         x = np.where(cold, _FROZEN, omega / np.where(cold, 1.0, self.temperature))
@@ -152,16 +163,16 @@ class Bath:
     def rates(self, H: Entries) -> DressedRates:
         """Its rates between the eigenstates of H, without the `switch`."""
         field, gap, a = H.field, H.gap, self.vector
-        length = gap
+        size = gap
         if (closed := value_of(gap) == 0).any():
             x, y, z = (np.where(closed, own, other) for own, other in zip(a, field, strict=True))
-            field, length = (x, y, z), abs(abs(x + 1j * y) + 1j * z)
-            length = np.where(length == 0, 1.0, length)
-        n = field[0] / length, field[1] / length, field[2] / length
+            field, size = (x, y, z), length((x, y, z))
+            size = np.where(size == 0, 1.0, size)
+        n = field[0] / size, field[1] / size, field[2] / size
         along = a[0] * n[0] + a[1] * n[1] + a[2] * n[2]
         across = [a[i - 2] * n[i - 1] - a[i - 1] * n[i - 2] for i in range(3)]
         element = across[0] * across[0] + across[1] * across[1] + across[2] * across[2]
-        emission, absorption = self._both_ways(gap)
+        emission, absorption = self.both_ways(gap)
         return DressedRates(
             n, element * emission, element * absorption, 2 * along * along * self.zero
         )

@@ -28,10 +28,11 @@ from qspin_cli.maths.arrays import (
     Parameter,
     Reals,
     count_members,
+    greatest,
     highest,
     joined,
-    larger,
     located,
+    modulus,
     rows_of,
     smaller,
 )
@@ -58,6 +59,9 @@ _NOISE = 64 * ROUNDOFF
 
 # Between the nodes, a rate may be so much higher than on them.
 _OVERSHOOT = 1.1
+
+# A stretch is planned apart if its rate exceeds the mean by a power of this.
+_STEP_UP = 16.0
 
 # A density is surveyed from this share of the largest gap, as it may be singular at 0.
 LOWEST = 1e-9
@@ -111,7 +115,7 @@ def largest_gap(generator: Generator, segments: list[Segment]) -> Parameter:
         sum(b.peak * (1 + (k >= level)) for k, b in segment.acting.items() if k < drives)
         for segment in segments
     )
-    return abs(generator.S1 - generator.S0) + reduce(larger, sums, 0.0)
+    return modulus(generator.S1 - generator.S0) + greatest(sums)
 
 
 def resolved(generator: Generator, start: Parameter, stop: Parameter) -> Iterator[Resolved]:
@@ -122,7 +126,7 @@ def resolved(generator: Generator, start: Parameter, stop: Parameter) -> Iterato
     generator = generator.during(start, stop)
     segments = list(generator.segments(start, stop))
     top = largest_gap(generator, segments)
-    noise = _NOISE * (top + smaller(abs(generator.S0), abs(generator.S1))) + 1e-300
+    noise = _NOISE * (top + smaller(modulus(generator.S0), modulus(generator.S1))) + 1e-300
     features = [_features(bath.density, top) for bath in generator.baths if bath.density.is_custom]
     first = _first_pieces(generator, segments)
     narrowest = 8 * Span(start, stop).grain
@@ -140,7 +144,7 @@ def resolved(generator: Generator, start: Parameter, stop: Parameter) -> Iterato
             rough = rough | _meets_a_feature(gap, edges, noise)
         rough &= (pieces.halves > narrowest) & (gap.max(axis=0) > 16 * noise)
         if gap.shape[2] == 1:  # members with one H share their pieces
-            rough = rough.any(axis=1, keepdims=True)
+            rough = np.asarray(rough.any(axis=1, keepdims=True))
         yield Resolved(Pieces(pieces.middles, pieces.halves * ~rough), rates, halvings)
         if rough.any():
             waiting.append((pieces.chosen(rough).halved(), halvings + 1))
@@ -153,10 +157,7 @@ def _first_pieces(generator: Generator, segments: list[Segment]) -> Pieces:
     edges = np.sort(joined([ends, *(np.clip(x, ends[0], ends[-1]) for x in knots)]), axis=0)
     lengths = np.diff(edges, axis=0)
     bandwidths = rows_of(
-        [
-            reduce(larger, (b.bandwidth * (b.peak > 0) for b in s.acting.values()), 0.0)
-            for s in segments
-        ]
+        [greatest(b.bandwidth * (b.peak > 0) for b in s.acting.values()) for s in segments]
     )
     segment = located(ends[1:-1], edges[:-1], "right") if len(segments) > 1 else 0 * lengths
     turns = lengths * bandwidths[segment.astype(int), np.arange(bandwidths.shape[1])]
@@ -231,7 +232,17 @@ class Dressed(Envelope):
 
     @property
     def cuts(self) -> list[Parameter]:
-        return self.own.cuts
+        """Those of the switch, and around any brief rate that is far above the mean."""
+        widths = np.diff(self.ends, axis=0)
+        mean = (self.peaks * widths + 1).sum(axis=0) / (widths.sum(axis=0) + 1e-100)
+        heights = np.floor(np.log(np.maximum(self.peaks / mean, 1.0)) / math.log(_STEP_UP))
+        changes = np.diff(heights, axis=0) != 0
+        if self.ends.shape[1] == 1:
+            times = self.ends[1:-1, 0][changes.any(axis=1)].tolist()
+        else:
+            times = np.sort(np.where(changes, self.ends[1:-1], self.ends[-1]), axis=0)
+            times = list(times[: changes.sum(axis=0).max()])
+        return [*self.own.cuts, *times]
 
     @property
     def timing_error(self) -> Parameter:
@@ -271,7 +282,7 @@ def fastest_rate(generator: Generator, start: Parameter, stop: Parameter) -> Par
         sum(bounds.peak for index, bounds in segment.acting.items() if index in baths.switches)
         for segment in baths.segments(start, stop)
     )
-    return reduce(larger, sums, 0.0)
+    return greatest(sums)
 
 
 def within_a_period(generator: Generator, start: Parameter, stop: Parameter) -> Parameter:

@@ -416,7 +416,7 @@ def _steps_at(blocks: Sequence[Block], times: Reals, begun: Flags) -> Entries:
     """What the steps of blocks add to H. A time within rounding of a repeat's end is past it."""
     later = times + 2 * EARLY * np.spacing(abs(times))
     which = np.searchsorted([block.start for block in blocks], later, "right") - 1
-    found = Entries(*np.zeros((2, *times.shape)), np.zeros(times.shape, complex))
+    found = Entries(np.zeros(times.shape), np.zeros(times.shape), np.zeros(times.shape, complex))
     for index in np.unique(which[begun]):
         block, own = blocks[index], begun & (which == index)
         done = np.minimum((later[own] - block.start) // block.length, block.count - 1)

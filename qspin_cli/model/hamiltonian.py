@@ -9,7 +9,7 @@ upper eigenstate. Any number may be a batch or a `Dual`, and so may the times.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -19,6 +19,12 @@ from qspin_cli.maths.dual import Dual, linearly, value_of
 from qspin_cli.model.wave import EARLY, Detuning, StepWave, Wave
 
 Vector: TypeAlias = tuple[Reals, Reals, Reals]  # x, y and z
+
+
+def length(vector: Vector) -> Reals:
+    """|vector|, without squares that could overflow."""
+    x, y, z = vector
+    return cast(Reals, np.abs(np.abs(x + 1j * y) + 1j * z))
 
 
 class Entries(NamedTuple):
@@ -42,7 +48,7 @@ class Entries(NamedTuple):
     @property
     def gap(self) -> Reals:
         """The difference of the eigenvalues."""
-        return abs(2 * abs(self.H12) + 1j * (self.H11 - self.H22))
+        return length(self.field)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +80,7 @@ class WaveSum:
         parts: list[tuple[slice, Numbers]] = []
         firsts, lasts = self._reach
         meets = (firsts <= latest.max(initial=-np.inf)) & (lasts > earliest.min(initial=np.inf))
-        for index in np.flatnonzero(meets):
+        for index in np.flatnonzero(meets).tolist():
             wave = self.waves[index]
             if not len(
                 met := np.flatnonzero((latest >= firsts[index]) & (earliest < lasts[index]))
@@ -106,8 +112,7 @@ def _added(parts: list[tuple[slice, Numbers]], shape: tuple[int, ...]) -> Number
         totals[0][..., rows, :] += value_of(values)
         if isinstance(values, Dual):
             totals[1][..., rows, :] += values.slope
-    total: Numbers = Dual(*totals) if moves else totals[0]
-    return total
+    return cast(Numbers, Dual(*totals) if moves else totals[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,7 +132,7 @@ def test_sequences(baths):
     check(keys, [*names, "level.0.amplitude", "time.start"], [Flow.heat(), *WORKS])
 
 
-@pytest.mark.parametrize("smooth", [{}])
+@pytest.mark.parametrize("smooth", [{}, {"smooth": 0.3}])
 def test_samples(smooth):
     both = {"columns": {"value": 1, "imag": 2}, "frequency": 0.4, "rotating": True}
     keys = {

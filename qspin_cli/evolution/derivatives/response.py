@@ -13,7 +13,7 @@ their slopes through, and their jumps are differences across those of the inputs
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Response:
 
     def _jumps(self, inputs: Inputs) -> Iterator[tuple[Numbers, Process]]:
         """The rates and processes of `relaxation`."""
-        yield from zip(self.generator.relaxation or (), RELAXATION, strict=False)  # type: ignore[misc]
+        yield from zip(self.generator.relaxation or (), RELAXATION, strict=False)
         for place, process in enumerate(self._processes):
             yield inputs["loss", place].real, process
 
@@ -116,7 +116,8 @@ class Response:
 
     def along(self, inputs: Inputs, moved: Sequence[Input], direction: complex) -> Reals:
         """Its slope as some inputs move together, along the real or the imaginary axis."""
-        stack = self.of({k: Dual(x, direction) if k in moved else x for k, x in inputs.items()})
+        moving = {k: cast(Numbers, Dual(x, direction)) for k, x in inputs.items() if k in moved}
+        stack = self.of({**inputs, **moving})
         return slope_of(linearly(np.asarray, stack)) + np.zeros(np.shape(stack))  # type: ignore[no-any-return]
 
     def refuse_jumps_of_densities(self) -> None:

@@ -136,7 +136,7 @@ class AllSamples:
         responses = self._responses(window, free.feeds, instants, part)
 
         def felt(envelope: Numbers) -> Factors:
-            factors = Factors(summand.by_process(summand.carrying(instants, envelope)))
+            factors = Factors(summand.by_process(summand.carrying(instants, envelope)).items())
             if responses:  # they see no noise
                 quiet = wave.carrying(instants, envelope)
                 factors |= zip(responses, (quiet.real, quiet.imag), strict=False)
