@@ -92,7 +92,7 @@ class Bath(Section):
 
     def _limits(self) -> Iterator[Limit]:
         (A11, A12), (A21, A22) = self.matrix
-        skew = modulus(A11.imag) + modulus(A22.imag) + modulus(A12 - A21.conjugate())
+        skew = modulus(A11.imag) + modulus(A22.imag) + np.abs(A12 - A21.conjugate())
         yield Limit(
             "operator",
             holds(skew <= _ROUNDING * (modulus(A11) + modulus(A12) + modulus(A22))),

@@ -13,6 +13,7 @@
 | `smoothing`   | A table or a square, convolved with a Gaussian                       |
 | `formula`     | An envelope that is an expression in t                               |
 | `noise`       | A coefficient that is a realization of one of the `spectra`          |
+| `supports`    | The intervals in which the same terms act                            |
 | `periodicity` | Whether a generator repeats, and how soon                            |
 
 This file loads no NumPy, so that the command line can name its exception at no cost.

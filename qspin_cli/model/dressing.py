@@ -157,7 +157,10 @@ def _first_pieces(generator: Generator, segments: list[Segment]) -> Pieces:
     edges = np.sort(joined([ends, *(np.clip(x, ends[0], ends[-1]) for x in knots)]), axis=0)
     lengths = np.diff(edges, axis=0)
     bandwidths = rows_of(
-        [greatest(b.bandwidth * (b.peak > 0) for b in s.acting.values()) for s in segments]
+        [
+            greatest(np.where(b.peak > 0, b.bandwidth, 0.0) for b in s.acting.values())
+            for s in segments
+        ]
     )
     segment = located(ends[1:-1], edges[:-1], "right") if len(segments) > 1 else 0 * lengths
     turns = lengths * bandwidths[segment.astype(int), np.arange(bandwidths.shape[1])]

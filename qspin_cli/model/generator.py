@@ -6,11 +6,10 @@ each G_k is the matrix of a `Process`: a part of the Hamiltonian, or a jump.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -37,6 +36,7 @@ from qspin_cli.model.baths import Operator as Operator
 from qspin_cli.model.envelopes import Bounds, Jumps, Span, Support
 from qspin_cli.model.hamiltonian import Entries, Hamiltonian
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
+from qspin_cli.model.supports import batch_cuts, cuts
 from qspin_cli.model.wave import EARLY, Detuning, IdealPulse, Mistiming, StepWave, Wave
 
 GeneratorTerm: TypeAlias = Wave | NoiseRealizations
@@ -397,7 +397,7 @@ class Generator:
         shared = not any(
             isinstance(time, np.ndarray) for pair in (*supports, (start, stop)) for time in pair
         )
-        for left, right, present in (_cuts if shared else _batch_cuts)(supports, start, stop):
+        for left, right, present in (cuts if shared else batch_cuts)(supports, start, stop):
             acting = {}
             for index in present:
                 bounds = terms[index].bounds(left, right)
@@ -425,52 +425,3 @@ def _steps_at(blocks: Sequence[Block], times: Reals, begun: Flags) -> Entries:
         for total, values in zip(found, block.generator.part("sequence").on(instants), strict=True):
             total[own] = values[:, 0]
     return found
-
-
-_Cuts: TypeAlias = Iterator[tuple[Parameter, Parameter, Sequence[int]]]
-
-
-def _cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
-    """The intervals between the ends of the supports, and the supports that hold each."""
-    if start == stop:
-        yield start, stop, ()
-    toggled: defaultdict[Parameter, set[int]] = defaultdict(set, {start: set(), stop: set()})
-    for index, (first, last) in enumerate(supports):
-        first, last = max(first, start), min(last, stop)
-        if first < last:
-            toggled[first].add(index)
-            toggled[last].add(index)
-        elif first == last:
-            toggled.setdefault(first, set())
-    present: set[int] = set()
-    for left, right in pairwise(sorted(toggled)):
-        present ^= toggled[left]
-        yield left, right, sorted(present)
-
-
-def _batch_cuts(supports: Sequence[Support], start: Parameter, stop: Parameter) -> _Cuts:
-    """`_cuts` for a batch, in which each member's ends are sorted by themselves."""
-    times: Reals = np.clip(
-        np.broadcast_arrays(start, *(end for pair in supports for end in pair), stop), start, stop
-    )
-    order = np.argsort(times, axis=0, kind="stable")
-    ranks = np.argsort(order, axis=0)
-    edges = np.take_along_axis(times, order, axis=0)
-    # Equal times leave empty segments, which no term need be in.
-    # So a support runs from the last of the edges equal to its start to the first equal to its end.
-    rank, apart = np.arange(len(edges))[:, None], edges[1:] > edges[:-1]
-    earliest = np.maximum.accumulate(rank * np.vstack([apart[:1], apart]))
-    latest = np.minimum.accumulate(np.where(np.vstack([apart, apart[:1]]), rank, len(apart))[::-1])
-    firsts = np.take_along_axis(latest[::-1], ranks[1:-1:2], axis=0)
-    lasts = np.take_along_axis(earliest, ranks[2:-1:2], axis=0)
-    lasting, present = firsts < lasts, defaultdict(list)
-    ranges = zip(
-        firsts.min(axis=1, where=lasting, initial=len(edges)).tolist(),
-        lasts.max(axis=1, where=lasting, initial=0).tolist(),
-        strict=True,
-    )
-    for index, (first, last) in enumerate(ranges):
-        for place in range(first, last):
-            present[place].append(index)
-    for place in np.flatnonzero(apart.any(axis=1)).tolist() or [0]:
-        yield edges[place], edges[place + 1], present[place]
