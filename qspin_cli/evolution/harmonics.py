@@ -60,7 +60,7 @@ def first_counts(modes: Modes, tolerance: float) -> Integers:
     wanted = np.maximum(1.5 * reach + 0.7 * depth * np.cbrt(reach) + 4, 5 * modes.highest_tone)
     wanted = np.where(modes.constant, 1, np.minimum(wanted * (2 - modes.has_plain_tones), _MOST))
     step = 2 ** np.maximum(np.ceil(np.log2(wanted)) - 3, 2)  # so that the FFT is fast
-    return (step * np.ceil(wanted / step)).astype(np.int64)
+    return np.asarray(step * np.ceil(wanted / step), np.int64)
 
 
 def exchange(modes: Modes, baths: Sequence[Bath], tolerance: float) -> Exchange:

@@ -8,7 +8,6 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
-from functools import reduce
 from typing import Self, TypeVar, cast
 
 import numpy as np
@@ -121,12 +120,12 @@ class Modes:
         self.constant: Flags = lengths == math.inf
         self.frequency: Reals = math.tau / lengths  # Ω
         bounds = [term.bounds(0.0, np.where(self.constant, 1.0, lengths)) for term in whole.terms]
-        size = np.atleast_1d(2 * abs(half) + whole.decay + sum(2 * x.peak for x in bounds))
+        size = np.atleast_1d(2 * np.abs(half) + whole.decay + sum(2 * x.peak for x in bounds))
         self.period: Reals = np.where(self.constant, 1 / np.where(size > 0, size, 1), lengths)
         self.rate: Reals = size + sum(x.bandwidth for x in bounds)  # of the fastest motion
         self.has_plain_tones = all(isinstance(x, Wave) and x.is_tone for x in whole.terms)
-        fastest = reduce(np.maximum, (x.bandwidth for x in bounds), 0.0)
-        self.highest_tone: Reals = fastest * self.period / math.tau  # as a harmonic of Ω
+        fastest = np.max(np.broadcast_arrays(0.0, *(x.bandwidth for x in bounds)), axis=0)
+        self.highest_tone = fastest * self.period / math.tau  # as a harmonic of Ω
         # The mean of the levels only shifts the quasi-energies, and would cost digits.
         self._offset = np.atleast_1d((generator.S0 + generator.S1) / 2)
         self._tolerance = tolerance
@@ -183,7 +182,7 @@ class Modes:
 
     @property
     def members(self) -> int:
-        return self.quasi_energy.shape[1]
+        return len(self.error)
 
     def __getitem__(self, index: Integers) -> Self:
         """Those of some members. If all share their modes, it stays one member."""
@@ -261,7 +260,7 @@ class Modes:
             energy = H.H11 * lower + H.H22 * upper + 2 * (a.conj() * H.H12 * b).real
             weights = (half * rule.weights[:, None]).reshape(times.shape) / some.period
             means[:, index] = (energy / (lower + upper + 1e-300) * weights).sum(axis=1)
-        return means + self._offset
+        return np.asarray(means + self._offset)
 
 
 def _eigenvectors(U: Complexes, error: Reals, unitary: bool) -> tuple[Complexes, Reals, Reals]:
@@ -278,6 +277,6 @@ def _eigenvectors(U: Complexes, error: Reals, unitary: bool) -> tuple[Complexes,
     vectors = np.array([[main, -below.conj() if unitary else -above], [below, main]])
     if unitary:
         vectors[1, 1] = main.conj()
-    larger = np.where(abs(vectors[0]) >= abs(vectors[1]), *vectors)
-    vectors = vectors / np.where(larger == 0, 1, larger)
+    leading = np.where(abs(vectors[0]) >= abs(vectors[1]), *vectors)
+    vectors = vectors / np.where(leading == 0, 1, leading)
     return vectors / np.maximum(np.hypot(*abs(vectors)), 1), abs(root), size

@@ -168,7 +168,7 @@ class Secular(Evolution):
         down, up, dephasing = self.exchange.rate_errors
         of_w = 2 * (down + up) * _remembered(self.mixing, span)
         of_q = (down + up + dephasing + 2 * modes.exponent_error) * _remembered(self.damping, span)
-        latest = (abs(self.start) + abs(self.stop)) * ~modes.constant
+        latest = (np.abs(self.start) + np.abs(self.stop)) * ~modes.constant
         return np.asarray(of_w + of_q + 2 * ROUNDOFF * modes.rate * latest)
 
     def _with_heat(self, maps: Maps, elapsed: Reals, flows: Sequence[Flow]) -> Maps:
@@ -202,7 +202,7 @@ class Secular(Evolution):
         heights, times = np.empty((2, 1, len(motion.start)))
         sampled = False
         for index in in_groups(np.broadcast_to(self.modes.nodes, len(motion.start))):
-            search = _PeakSearch(self.modes[index], _Motion(*(x[index] for x in motion)))
+            search = _PeakSearch(self.modes[index], motion.of(index))
             sampled |= search.run()
             heights[:, index], times[:, index] = search.best, search.when
         heights = heights * probe.weights[1]
@@ -219,6 +219,9 @@ class _Motion(NamedTuple):
     coherence: Complexes
     mixing: Reals
     turning: Complexes
+
+    def of(self, members: Integers) -> "_Motion":
+        return _Motion._make(x[members] for x in self)
 
 
 class _Stretch(NamedTuple):
@@ -288,15 +291,17 @@ class _PeakSearch:
         times = edges[:-1, None] + np.diff(edges, axis=0)[:, None] * shares
         times = np.minimum(times, edges[1:, None])  # (panel, node, member)
         states = self._modes.at(times.reshape(-1, len(first)))[0]
-        axis, across = (x.reshape(times.shape) for x in elements(states, _AXES[2]))
+        axis, across = elements(states.reshape(2, 2, *times.shape), _AXES[2])
         turned = 2 * across * np.exp(-motion.turning * (times - first))
         shapes = axis, axis * np.exp(-motion.mixing * (times - first)), turned.real, -turned.imag
-        by_member = (np.moveaxis(x, -1, 0).copy() for x in (shapes, squared_modulus(across)))
+        by_member = (
+            np.moveaxis(x, -1, 0).copy() for x in (np.array(shapes), squared_modulus(across))
+        )
         return _Stretch(edges.T, *by_member)
 
     def _state(self, member: Integers, time: Reals) -> tuple[Reals, Complexes]:
         """The excess of w, and q."""
-        motion = _Motion(*(x[member] for x in self._motion))
+        motion = self._motion.of(member)
         elapsed = np.maximum(time - motion.start, 0)
         return (
             motion.excess * np.exp(-motion.mixing * elapsed),
@@ -326,7 +331,7 @@ class _PeakSearch:
 
         `extremes` are the largest of mode 0's two populations, and of `_Stretch.across`.
         """
-        motion, period = _Motion(*(x[member] for x in self._motion)), self._period[member]
+        motion, period = self._motion.of(member), self._period[member]
         (excess, q), (later, _) = (self._state(member, self._time(member, x, 0.0)) for x in ends)
         # Whatever the phase of q is. With m = ⟨φ0|σz|φ0⟩, the other element has the size √(1 − m²).
         w, swing = motion.settled + np.array([excess, later]), 2 * abs(q)
@@ -337,4 +342,5 @@ class _PeakSearch:
         step = (motion.turning.imag * period + math.pi) % math.tau - math.pi
         bend = swing * np.sqrt(extremes[2]) * (step**2 + (motion.turning.real * period) ** 2)
         bend += abs(excess) * (motion.mixing * period) ** 2
-        return np.minimum(envelope, heights.max(axis=0) + bend * (ends[1] - ends[0]) ** 2 / 16)
+        smooth = heights.max(axis=0) + bend * (ends[1] - ends[0]) ** 2 / 16
+        return np.asarray(np.minimum(envelope, smooth))
