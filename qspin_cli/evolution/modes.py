@@ -7,12 +7,13 @@ H is not Hermitian, the quasi-energies ε are complex, and the modes are not ort
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, is_dataclass, replace
-from typing import Self, TypeVar, cast
+from dataclasses import replace
+from typing import Self, cast
 
 import numpy as np
 
 from qspin_cli.engine.maps import applied
+from qspin_cli.evolution.doubling import members_of
 from qspin_cli.evolution.walk import Walk
 from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import phasor
@@ -26,7 +27,7 @@ from qspin_cli.maths.arrays import (
     Reals,
     squared_modulus,
 )
-from qspin_cli.model.generator import Generator, GeneratorTerm, Loss
+from qspin_cli.model.generator import Generator, GeneratorTerm
 from qspin_cli.model.periodicity import periods
 from qspin_cli.model.wave import Wave
 
@@ -42,28 +43,6 @@ NODES, _RADIANS = 32, 10
 
 # No mode is restored by more than the exponential of this, which would overflow.
 _MOST_FADING = 300.0
-
-_Part = TypeVar("_Part")
-
-
-def members_of(batch: _Part, index: Integers) -> _Part:
-    """Some members of a generator without `relaxation`, or of any part of one.
-
-    The numbers that vary are vectors, which are found within tuples, dicts and dataclasses.
-    """
-    part: object = batch
-    if isinstance(batch, np.ndarray) and batch.ndim == 1 and len(batch) > 1:
-        part = batch[index]
-    elif isinstance(batch, Loss):
-        part = Loss(*members_of(tuple(batch), index))  # type: ignore[arg-type]
-    elif isinstance(batch, tuple) and not hasattr(batch, "_fields"):
-        part = tuple(members_of(item, index) for item in batch)
-    elif isinstance(batch, dict):
-        part = {name: members_of(item, index) for name, item in batch.items()}
-    elif is_dataclass(batch) and not isinstance(batch, type):
-        names = (field.name for field in fields(batch) if field.init)
-        part = replace(batch, **{name: members_of(getattr(batch, name), index) for name in names})
-    return cast(_Part, part)
 
 
 def without_relaxation(generator: Generator) -> Generator:
