@@ -134,44 +134,75 @@ def optimize(
 
 
 def fit(
-    case: Case,
-    data: Any,
-    vary: str | Iterable[str] | Mapping[str, Any],
+    case: Case | Mapping[str, Case],
+    data: Any = None,
+    vary: str | Iterable[str] | Mapping[str, Any] = (),
     *,
     contrast: bool = False,
     search: bool = True,
     compare: str = "none",
+    workers: int = 1,
     progress: bool = False,
 ) -> Fit:
-    """Fits ρ11 to data, and returns the `Fit`. The case holds the first guess.
+    """Fits a case to data, or several together, and returns the `Fit`. They hold the first guess.
 
-    It minimises χ² = Σ ((P − ρ11)/sigma)². `data` is a file, or columns of the shape (row,) by
-    name: `t` or a key, `P`, and optionally `sigma`, which may be one number. The index of a Series
-    or a data frame, and xarray's coordinates, count as columns. `vary` lists keys, or maps them to
-    their bounds. `contrast` also fits offset + scale·ρ11. Without `search` it only refines the
-    guess. Look at `result.warnings`.
+    It minimises χ² = Σ |(P − ρ11)/sigma|², unless the case's own `data` names another observable.
+    `data` here takes the place of that block's file. It is a file, or columns of the shape (row,)
+    by name: `t` or a key, `P`, and optionally `sigma`, which may be one number. The index of a
+    Series or a data frame, and xarray's coordinates, count as columns. `vary` lists keys, or maps
+    them to their bounds. `contrast` also fits offset + scale·ρ11. Without `search` it only refines
+    the guess. Look at `result.warnings`, and at `result.notes` for how the data were read.
 
     >>> data = {"t": [2, 4, 6, 8], "P": [0.04, 0.15, 0.32, 0.51], "sigma": 0.01}
     >>> found = fit(Case(S1=0, g=0.09, time=[8]), data, vary={"g": (0, 0.2)})
     >>> round(found.values["g"], 3), round(found.errors["g"], 3)
     (0.1, 0.001)
+
+    Of cases by name, as `load` returns them, all that have data share the varied keys. `data` is
+    then by name too, and `result.cases` has the `Fit` of each.
     """
     from qspin_cli.case.design import read_vary
-    from qspin_cli.case.measurements import read_measurements, sheet_of_data
-    from qspin_cli.case.tables.labelled import columns_of, is_labelled
+    from qspin_cli.case.measurements import measurements_of
     from qspin_cli.design.fitting import Fitter
     from qspin_cli.design.watch import Watch
+    from qspin_cli.observe.searches import joint
 
-    _check_arguments(case, compare)
-    problems = Problems()
-    with problems.under("vary"):
+    sources = _with_their_data(case, data, compare)
+    problems, measured = Problems(), []
+    with problems.under("vary"), sources[0][0].reading():
         keys = read_vary(vary if isinstance(vary, str | Mapping) else list(vary))
     problems.raise_any()
-    data = columns_of(data, "P") if is_labelled(data) else data
-    measured = read_measurements(sheet_of_data(data), case.parameters or ())
-    with _reporter(progress) as reporter:
-        found = Fitter(case, measured, keys, contrast).run(compare, search, Watch(reporter))
-    return usable(Fit, found, found.case)
+    for own, source in sources:
+        with problems.under(*(("cases", own.name) if sources[1:] else ())):
+            measured.append((own, measurements_of(own, source, dict(keys))))
+    problems.raise_any()
+    with process_pool(workers) as pool, _reporter(progress) as reporter:
+        fits = Fitter(measured, keys, contrast).run(compare, search, Watch(reporter), pool)
+    parts = {found.case.name: usable(Fit, found, found.case) for found in fits}
+    if isinstance(case, Case):
+        return parts[case.name]
+    return usable(Fit, joint(parts), (", ".join(parts), ""))
+
+
+def _with_their_data(
+    cases: Case | Mapping[str, Case], data: Any, compare: str
+) -> list[tuple[Case, Any]]:
+    """The cases of a fit, each with what takes the place of its file, or with None."""
+    if not isinstance(cases, Mapping):
+        _check_arguments(cases, compare)
+        return [(cases, data)]
+    data = {} if data is None else data
+    if not isinstance(data, Mapping) or not data.keys() <= cases.keys():
+        raise InputError(
+            f"data: with cases by name, expected their data by the same names ({', '.join(cases)});"
+            " or pass one Case"
+        )
+    for case in cases.values():
+        _check_arguments(case, compare)
+    names = [name for name, case in cases.items() if case.data or name in data]
+    if not names:
+        raise InputError("data: is missing; give each case a 'data' block, or pass data by name")
+    return [(replace(cases[name], name=name), data.get(name)) for name in names]
 
 
 def _check_arguments(case: Case, compare: str) -> None:

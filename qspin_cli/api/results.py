@@ -78,14 +78,16 @@ class Usable:
         from qspin_cli.storage.result_files import Destination, Origin
         from qspin_cli.storage.safety import check_writable
 
-        if not (stored := self._stored()).spec:
+        parts = self.cases.values() if isinstance(self, searches.Fit) else ()
+        stored = [part._stored() for part in parts] or [self._stored()]
+        if not all(specs := [own.spec for own in stored]):
             raise InputError(
                 f"{path}: a changed copy of a result is not that of its case; save the original"
             )
-        origin = Origin([stored.spec], hashlib.sha256(stored.spec.encode()).hexdigest()[:16])
+        origin = Origin(specs, hashlib.sha256("".join(specs).encode()).hexdigest()[:16])
         try:
             check_writable(Path(path))
-            Destination(Path(path), origin, force=False).write_results([stored], "save, in Python")
+            Destination(Path(path), origin, force=False).write_results(stored, "save, in Python")
         except InputError as error:  # its remedy is a flag of the command line
             fault, _, remedy = str(error).rpartition(";")
             raise InputError(

@@ -11,6 +11,7 @@ from typing import Self, TypeAlias
 
 from qspin_cli.case import numbers
 from qspin_cli.case.design import by_key
+from qspin_cli.case.drives import read_array_name
 from qspin_cli.case.expressions import Link
 from qspin_cli.case.numbers import AllowedRange, as_written
 from qspin_cli.case.observe import read_observable
@@ -31,12 +32,6 @@ def _file(value: object) -> str:
     if not isinstance(value, str | Path) or not str(value):
         raise InputError(f"expected the name of a file, but found {show(value)}")
     return value if isinstance(value, str) else str(value)
-
-
-def _array(value: object) -> str:
-    if not isinstance(value, str | int) or value == "":
-        raise InputError(f"expected the name of an array or a sheet, but found {show(value)}")
-    return str(value)
 
 
 def _matrix(value: object) -> tuple[str, ...]:
@@ -152,7 +147,7 @@ class Data(Section):
     }
 
     file: str | None = key(_file)
-    array: str | None = key(_array)
+    array: str | None = key(read_array_name)
     matrix: tuple[str, ...] = key(_matrix, ())
     axes: tuple[tuple[str, int | str], ...] = key(_axes, ())
     columns: DataColumns | None = key(DataColumns.read)

@@ -104,6 +104,7 @@ class Optimize(Section):
     maximize: str | None = key(_quantity)
     minimize: str | None = key(_quantity)
     penalty: Penalty | None = key(Penalty.read)
+    modulus: float | None = key(numbers.positive, is_axis=False)
     pin_ends: bool = key(flag, False)
     goal: float | None = key(numbers.real)
     iterations: int = key(numbers.whole(1, 10**7), 2000)
@@ -131,7 +132,7 @@ class Optimize(Section):
             problems.add("vary", f"is missing; name what may change, as in {self.EXAMPLE}")
             return
         if not any(is_samples(name) for name, _ in self.vary):
-            for name in ("penalty", "pin_ends"):
+            for name in ("penalty", "modulus", "pin_ends"):
                 if getattr(self, name):
                     problems.add(
                         name, "is for a table's samples, and none are varied; leave it out"

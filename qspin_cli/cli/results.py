@@ -116,7 +116,7 @@ def plot(
         raise InputError(
             f"{flag}: is for time traces, and no chosen case of {result} is one; leave it out"
         )
-    stored = traces if bloch else stored
+    stored = traces if bloch else figures.together(stored)
     beside = result.with_name(result.stem + "-bloch" * bloch + ".png")
     paths = figures.plan(output or beside, [case.name for case in stored], force)
     if bloch:

@@ -79,7 +79,12 @@ class Search:
     """
 
     def __init__(
-        self, cases: Sequence["Case"], given: object, paths: Paths, how: SearchOptions
+        self,
+        cases: Sequence["Case"],
+        given: object,
+        paths: Paths,
+        how: SearchOptions,
+        is_joint: bool = False,
     ) -> None:
         from qspin_cli.case.files import to_yaml
         from qspin_cli.case.paths import with_value
@@ -89,6 +94,7 @@ class Search:
         from qspin_cli.storage.checkpoints import Checkpoint, saved_seeds
 
         self._paths, self._how, self.results = paths, how, list[Found]()
+        self._pictured = [case.name for case in cases[: 1 if is_joint else None]]
         text = repr((given, [(case.name, to_yaml(case)) for case in cases]))
         self._digest = digest = hashlib.sha256(text.encode()).hexdigest()[:16]
         seeds = saved_seeds(paths.output, digest) if how["resume"] else None
@@ -163,7 +169,7 @@ class Search:
         from qspin_cli.storage.result_files import Destination, Origin
         from qspin_cli.storage.safety import check_writable
 
-        how, output, names = self._how, paths.output, [case.name for case in self.cases]
+        how, output, names = self._how, paths.output, self._pictured
         destination = Destination(output, Origin([], self._digest), how["force"])
         destination.kernels |= self._watch.kernels
         pictures = (
@@ -182,7 +188,7 @@ class Search:
                 previous = destination.write_results(stored, command_line())
                 write_file(paths.case_file, [_heading(text), text])
                 if drawn := pictures[: len(stored)]:
-                    figures.draw_all(stored, drawn)
+                    figures.draw_all(figures.together(stored), drawn)
             except (OSError, InputError):
                 self._show_unwritten(stored)
                 raise

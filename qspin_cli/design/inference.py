@@ -12,14 +12,14 @@ The covariance of the values is then variance·A·Aᵀ + A·C·Aᵀ.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.case.measurements import Measurements
 from qspin_cli.design.unknowns import Unknowns
-from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.maths.arrays import Flags, Integers, Reals
 
 # A direction is not fixed by the data if it moves the model by less than this share of what the
 # keys could. That is about the accuracy of the derivatives.
@@ -46,6 +46,25 @@ _NEGLIGIBLE = 0.1
 EXACT = 1e-7
 
 
+class Rows(NamedTuple):
+    """What the tests need to know of the data, whose channels stand one after another."""
+
+    has_sigma: bool  # in any case; the others are then weighted to match
+    untested: list[Integers]  # each channel without sigma, as its rows in the order of its axes
+    have_a_span: bool
+
+    @classmethod
+    def of(cls, cases: Sequence[Measurements]) -> "Rows":
+        untested, first = [], 0
+        for data in cases:
+            for _ in range(1 + np.iscomplexobj(data.P)):
+                if data.sigma is None:
+                    untested.append(first + np.lexsort(list(data.axes.values())))
+                first += len(data.P)
+        have_a_span = any(np.ptp(axis) for data in cases for axis in data.axes.values())
+        return cls(any(data.sigma is not None for data in cases), untested, have_a_span)
+
+
 class Residuals:
     """The weighted residuals at a minimum, and what they say about the model and the scatter.
 
@@ -56,7 +75,7 @@ class Residuals:
 
     def __init__(
         self,
-        data: Measurements,
+        rows: Rows,
         residuals: Reals,
         jacobian: Reals,
         reach: Reals,
@@ -64,7 +83,7 @@ class Residuals:
         floor: float,
         exact: float,
     ) -> None:
-        self._data, self._residuals, self._floor, self._exact = data, residuals, floor, exact
+        self._rows, self._residuals, self._floor, self._exact = rows, residuals, floor, exact
         self.chi2, self.dof = float(residuals @ residuals), len(residuals) - len(reach)
         norms = np.linalg.norm(jacobian, axis=0)
         self.idle = norms <= _UNFIXED * 1e-2 * reach  # the model does not depend on these at all
@@ -78,7 +97,7 @@ class Residuals:
         # The rest of the sampling stays in the residuals, as these patterns with these sizes.
         rest = deviations - absorbed @ shapes[:, fixed].T
         _, self._sizes, self._patterns = np.linalg.svd(rest, full_matrices=False)
-        self.variance = 1.0 if data.sigma is not None else self._scatter()
+        self.variance = 1.0 if rows.has_sigma else self._scatter()
 
     def _scatter(self) -> float:
         """The data's own variance: that at which χ², allowing for the sampling, is as expected."""
@@ -119,7 +138,7 @@ class Residuals:
         """
         from scipy.special import chdtrc  # slow to import
 
-        if self._data.sigma is None or not self.dof:
+        if not (self._rows.has_sigma and self.dof):
             return None
         mean, second, third = (self.dof + ((1 + self._sizes**2) ** k - 1).sum() for k in (1, 2, 3))
         dof = second**3 / third**2
@@ -132,7 +151,7 @@ class Residuals:
                 f"χ² rejects the model: it is {self.chi2:.4g} for {self.dof} degrees of freedom (p"
                 f" = {p:.1g}), so the errors mean little; check the model, the bounds and sigma"
             )
-        if self._data.sigma is None and self.dof and self._has_pattern():
+        if self.dof and self._has_pattern():
             return (
                 "the residuals have a pattern, which rejects the model, so the errors mean little;"
                 " check the model and the bounds"
@@ -142,11 +161,12 @@ class Residuals:
     def _has_pattern(self) -> bool:
         """Whether neighbours agree, once the patterns of the sampling are scaled down."""
         share = 1 - np.sqrt(self.variance / (self.variance + self._sizes**2 + 1e-300))
-        own = self._residuals - share * (self._patterns @ self._residuals) @ self._patterns
-        own = own[np.lexsort(list(self._data.axes.values()))]
-        if not np.abs(own).max() > self._exact:
-            return False
-        return bool(own[1:] @ own[:-1] / (own @ own) * math.sqrt(len(own)) > _PATTERN)
+        left = self._residuals - share * (self._patterns @ self._residuals) @ self._patterns
+        return any(
+            own[1:] @ own[:-1] / (own @ own) * math.sqrt(len(own)) > _PATTERN
+            for rows in self._rows.untested
+            if np.abs(own := left[rows]).max() > self._exact
+        )
 
     def doubts_about_the_model(self, chi2_of_a_constant: float, valleys: float) -> Iterator[str]:
         """Warnings for a fit that is too bad or too good, or that noise would give as well.
@@ -156,25 +176,25 @@ class Residuals:
         """
         from scipy.special import chdtr, chdtrc, fdtrc  # slow to import
 
-        data, chi2, dof = self._data, self.chi2, self.dof
+        has_sigma, chi2, dof = self._rows.has_sigma, self.chi2, self.dof
         if not dof:
-            if data.sigma is None:
+            if not has_sigma:
                 yield "no residuals are left to give the errors; add data, or a column sigma"
             return
         if rejection := self.rejection():
             yield rejection
             return
-        if data.sigma is not None and chi2 < _TOO_SMALL * dof and chdtr(dof, chi2) < _TOO_GOOD:
+        if has_sigma and chi2 < _TOO_SMALL * dof and chdtr(dof, chi2) < _TOO_GOOD:
             yield (
                 f"χ² is far too small: it is {chi2:.3g} for {dof} degrees of freedom, so sigma is"
                 " too large, or the data are smoothed or computed; check sigma, or leave it out"
             )
         gain, extra = max(chi2_of_a_constant - chi2, 0.0), len(self.idle)
-        if data.sigma is None:
+        if not has_sigma:
             chance = fdtrc(extra, dof, gain / extra / max(chi2 / dof, self._floor**2, 1e-300))
         else:
             chance = chdtrc(extra, gain / max(1.0, chi2 / dof))
-        if chance * valleys > _FALSE_ALARM and any(np.ptp(x) for x in data.axes.values()):
+        if chance * valleys > _FALSE_ALARM and self._rows.have_a_span:
             yield (
                 "a constant explains the data about as well as the model, given the range that was"
                 " searched, so the values may be fitted to noise; measure more, or narrow the"
@@ -216,10 +236,11 @@ _FAR_OUTSIDE = 0.5
 def doubts_about_the_data(data: Measurements) -> Iterator[str]:
     """Warnings for data that a model between 0 and 1 cannot be meant for."""
     slack = _FAR_OUTSIDE + (0.0 if data.sigma is None else 5 * data.sigma)
-    if "%" in data.heading or "percent" in data.heading.casefold():
+    heading = data.headings["P"]
+    if ("%" in heading or "percent" in heading.casefold()) and data.factors["P"] == 1:
         yield (
-            f"the column '{data.heading}' is in percent, but the model is a probability; divide it"
-            " and any sigma by 100, or fit the contrast too"
+            f"the column '{heading}' is in percent, but the model is a probability; add 'scale:"
+            " {value: 0.01}' to the case's 'data', or fit the contrast too"
         )
     elif (np.abs(data.P - 0.5) > 0.5 + slack).any():
         yield (
@@ -262,9 +283,10 @@ def doubts_about_the_limits(unknowns: Unknowns, found: Estimate, gaps: float) ->
                 " measure at shorter times"
             )
         elif reached:
+            widen = "widen the bounds, or " * (reached[0] in unknowns.given[:, k])
             yield (
-                f"{labels[k]} ends on its bound, {reached[0]:g}, so its error means little;"
-                f" {'widen the bounds, or ' * (reached[0] in unknowns.given[:, k])}hold it fixed"
+                f"{labels[k]} ends on its bound, {unknowns.text(labels[k], reached[0])}, so its"
+                f" error means little; {widen}hold it fixed"
             )
         elif is_time and abs(value) < error < math.inf:
             why = "too little decay" if decays < 2 else "the decay too faintly"
@@ -282,15 +304,3 @@ def doubts_about_the_limits(unknowns: Unknowns, found: Estimate, gaps: float) ->
             " errors mean little; hold a key fixed, or vary keys whose limits do not depend on"
             " each other"
         )
-
-
-# A swing of the model counts if it covers this share of its range.
-_SWING = 0.3
-
-
-def half_period(places: Reals, model: Reals) -> float:
-    """The mean distance from a crest to a trough, or inf if the model does not oscillate."""
-    rising = np.diff(model) > 0
-    turns = np.flatnonzero(rising[1:] != rising[:-1]) + 1
-    lengths = np.diff(places[turns])[np.abs(np.diff(model[turns])) > _SWING * np.ptp(model)]
-    return float(lengths.mean()) if len(lengths) > 2 else math.inf

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.case.problems import InputError
-from qspin_cli.design.runs import nodes_of
 from qspin_cli.design.unknowns import Unknowns
 from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.maths.formulas.faults import Fault
@@ -87,8 +86,8 @@ class Landscape(ABC):
         unknowns = self.unknowns
         if unknowns.are_free or (np.abs(x - origin) <= np.abs(origin) / 2).all():
             return False
-        nodes = (nodes_of(unknowns.case_at(own), unknowns.corners, True) for own in (x, origin))
-        return (here := next(nodes)) > _FEW_NODES and here > _MOST_GROWTH * next(nodes)
+        here = unknowns.nodes(x)
+        return here > _FEW_NODES and here > _MOST_GROWTH * unknowns.nodes(origin)
 
     def begin(self) -> None:
         """Evaluates the first guess, as `first`, and finds the size of a step for each key.
@@ -210,7 +209,7 @@ class Landscape(ABC):
     def _limits(self, x: Reals, beyond: Reals, steps: Reals) -> tuple[Reals, Reals]:
         """At x, the margins that are negative at `beyond`, and their slopes (unknown, margin)."""
         points = (x, beyond, *(x + np.diag(_DIFFERENCE * steps)))
-        each = (self.unknowns.margins(self.unknowns.values(own)).min(axis=1) for own in points)
+        each = (self.unknowns.margins(self.unknowns.values(own)) for own in points)
         here, there, *nearby = np.broadcast_arrays(*each)
         with np.errstate(invalid="ignore"):
             normals = (np.array(nearby) - here) / _DIFFERENCE

@@ -93,7 +93,8 @@ class Objective(Landscape):
 
     @np.errstate(all="ignore")
     def at(self, x: Reals) -> Evaluation:
-        nominal, unknowns = self.unknowns.case_at(x), self.unknowns
+        unknowns = self.unknowns
+        nominal = unknowns.settings[0].at(unknowns.values(x))
         penalty, gradient, residuals = self.penalty(x, self._has_residuals)
         figure, scales = 0.0, np.zeros(len(unknowns.names))
         for batch in batches(nominal, self.points):
@@ -103,13 +104,14 @@ class Objective(Landscape):
             figure += share * float(value_of(mean))
             gradient = gradient + share * self._weight * slope_of(mean)
             residuals, scales = found.residuals + residuals, np.maximum(scales, found.scales)
+        jacobian = np.hstack([r.slope for r in residuals]) if self._has_residuals else None
         return Evaluation(
             x,
             (self._weight * figure + penalty - self._zero) / self._size,
             figure,
-            gradient / self._size,
+            unknowns.pulled_back(x, gradient) / self._size,
             np.concatenate([r.value for r in residuals]) if self._has_residuals else None,
-            np.hstack([r.slope for r in residuals]) if self._has_residuals else None,
+            None if jacobian is None else unknowns.pulled_back(x, jacobian),
             scales,
         )
 
@@ -183,6 +185,7 @@ class Objective(Landscape):
     def penalty(self, x: Reals, as_squares: bool = False) -> tuple[float, Reals, list[Dual]]:
         """The penalty, its gradient, and if asked the residuals whose squares add up to it."""
         total, gradient, residuals, weights = 0.0, np.zeros(len(x)), [], self.request.penalty
+        x = self.unknowns.bent(x)
         for name, imaginary in self.unknowns.variables:
             if not weights or not is_samples(name):
                 continue

@@ -17,12 +17,12 @@ from qspin_cli.design.landscape import Evaluation
 from qspin_cli.design.objective import DEFAULT_GOAL, Objective
 from qspin_cli.design.restarts import Starts
 from qspin_cli.design.runs import settled
-from qspin_cli.design.unknowns import Unknowns, check_not_following, validated
+from qspin_cli.design.unknowns import Setting, Unknowns, check_not_following, validated
 from qspin_cli.design.verifying import final, solved, solved_at, worst_check
 from qspin_cli.design.watch import Ending, Leg, Watch, stop_warning
 from qspin_cli.maths.arrays import Flags, Reals
 from qspin_cli.observe.results import Trace
-from qspin_cli.observe.searches import Optimum
+from qspin_cli.observe.searches import Optimum, in_units
 from qspin_cli.running.pools import Pool
 from qspin_cli.running.runner import Runner
 
@@ -49,7 +49,7 @@ class Optimizer:
         self._began, unknowns, problems = time.perf_counter(), checked_unknowns(case), Problems()
         assert case.optimize is not None
         self._request = case.optimize
-        self.case = unknowns.case = settled(_observing(case, case.optimize.quantity))
+        self.case = unknowns.settings[0].case = settled(_observing(case, case.optimize.quantity))
         with problems.under("optimize", "vary"):
             self._objective = Objective(self.case, unknowns)
         problems.raise_any()
@@ -74,7 +74,7 @@ class Optimizer:
         request, objective, unknowns = self._request, self._objective, self._objective.unknowns
         best = min(legs, key=lambda leg: leg.value)
         values = unknowns.values(best.x)
-        case = validated(self.case, values)
+        case = unknowns.typed(self.case, values)
         traces = self._solves(case, compare, pool, robust=not stop)
 
         def figures(quantity: str) -> Reals:
@@ -99,6 +99,7 @@ class Optimizer:
             fresh=fresh.mean if fresh else None,
             fresh_sem=fresh.sem if fresh else None,
             fresh_realizations=fresh.realizations if fresh else None,
+            **in_units(values, unknowns.units),
             penalty=objective.penalty(best.x)[0],
             iterations=len(best.history) - 1,
             converged=not stop and best.ending in _good_endings(request),
@@ -202,7 +203,10 @@ def checked_unknowns(case: Case) -> Unknowns:
     problems.raise_any()
     robust = {name: np.array(values) for name, values in request.robust}
     with problems.under("optimize", "vary"):
-        unknowns = Unknowns(case, request.vary, request.complex, request.pin_ends, robust)
+        settings = [Setting(case, dict(request.vary), robust)]
+        unknowns = Unknowns(
+            settings, request.vary, request.complex, request.pin_ends, request.modulus
+        )
     for block, keys in (("vary", request.vary), ("robust", request.robust)):
         for name, _ in keys if robust else ():
             with problems.under("optimize", block, name):

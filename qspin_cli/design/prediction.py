@@ -2,44 +2,60 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from qspin_cli.case import expressions as links
-from qspin_cli.case.case import Case
+from qspin_cli.case.case import SPECTRA, Case
 from qspin_cli.case.measurements import Measurements
 from qspin_cli.case.noise import AUTO, Source, sources_of
+from qspin_cli.case.observe import Observe
 from qspin_cli.case.paths import is_samples, with_value
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.case.scans import ScanRequest
 from qspin_cli.case.times import TimeRange, UntilTheEnd
-from qspin_cli.design.runs import Batch, Draws, batches, nodes_of, settled
-from qspin_cli.design.unknowns import Unknowns, Values, corners_of, validated
-from qspin_cli.floquet.steady import Periodic, why_no_steady_state
+from qspin_cli.design.runs import Batch, Draws, batches, nodes_of, readout_of, settled
+from qspin_cli.design.steady import steady_readout
+from qspin_cli.design.unknowns import Setting, Values, corners_of, validated
+from qspin_cli.floquet.steady import why_no_steady_state
 from qspin_cli.jobs.observer import Observer, Variable, at_the_end
-from qspin_cli.jobs.steady_outputs import NOT_UNIQUE
-from qspin_cli.maths.arrays import Numbers, Parameter, Reals, highest
-from qspin_cli.maths.dual import Dual, NoDerivative, frozen, slope_of, value_of
+from qspin_cli.maths.arrays import Numbers, Reals, highest
+from qspin_cli.maths.dual import slope_of, value_of
 from qspin_cli.maths.formulas.faults import Fault
+from qspin_cli.model.baths import FLOQUET
 from qspin_cli.noise.modes import mode_warnings
-from qspin_cli.observe.observables import OBSERVABLES, State, mean_state
-from qspin_cli.observe.targets import channels, evolved, moving
+from qspin_cli.observe.observables import State, mean_state
 
-# The derivative of a mean over a period takes so many times, and more for each radian in it.
-_TIMES_IN_A_PERIOD, _TIMES_PER_RADIAN, _MOST_TIMES = 32, 3, 2048
+T = TypeVar("T")
+R = TypeVar("R")
 
 # A batch has at most so many members, and so many maps, which take up to 64 MB. With derivatives it
 # has fewer members, and fewer still with those of samples.
 _MEMBERS_AT_ONCE, _MAPS_AT_ONCE, _WITH_SLOPES, _WITH_SAMPLES = 2048, 2**19, 256, 32
 
-# The sampling of the noise is measured on up to so many realizations, and so many numbers.
-_MOST_DEVIATIONS, _MOST_DEVIATING_VALUES = 512, 2**23
+# The sampling of the noise is measured on up to so many realizations, and so many numbers. An
+# observable of the mean state is linearised over this share of the way to a realization's state.
+_MOST_DEVIATIONS, _MOST_DEVIATING_VALUES, _LINEAR = 512, 2**21, 1e-4
 
-# What the data are measurements of.
-_READOUT = OBSERVABLES["rho11"].function
+# What a model can do without.
+_EXTRAS = ("series", "filter_function", "floquet", "scan", "optimize", "data", *SPECTRA)
+
+# The tolerance of an `average` while places are only compared.
+_ROUGH = 1e-3
+
+
+class Spread(Protocol):
+    """Like `map`, but perhaps on workers."""
+
+    def __call__(self, function: Callable[[T], R], items: Sequence[T], /) -> Iterable[R]: ...
+
+
+def here(function: Callable[[T], R], items: Sequence[T]) -> Iterable[R]:
+    return map(function, items)
 
 
 class Prediction(NamedTuple):
@@ -58,22 +74,27 @@ def matched(case: Case, data: Measurements, varied: Collection[str]) -> tuple[Ca
     An export's P is from state 0, and its Bloch vector from `initial`. That vector is needed only
     to learn about `initial`, and it gives ρ11 only while Tr ρ is 1.
     """
-    if data.bloch_z is None:
+    if data.bloch_z is None or (case.data and case.data.observable):
         return case, data
     decays = case.decay or links.uses(case.decay) or "decay" in (*varied, *data.axes)
-    if links.uses(case.initial) and not decays:
+    is_sought = links.uses(case.initial) or any(name.startswith("initial.") for name in varied)
+    if is_sought and not decays:
         return case, data._replace(P=(1 - data.bloch_z) / 2)
     return with_value(case, "initial", (1.0, 0.0)), data
 
 
 class Model:
-    """ρ11 at the rows of the data: times of one run, or points of the case that each have a run.
+    """The readout at the rows of the data: times of one run, or points that each have a run.
 
-    Raises InputError if the case cannot give what the data hold.
+    It is ρ11, or else `data.observable`, which the model's own case alone observes. Raises
+    InputError if the case cannot give what the data hold.
     """
 
     def __init__(self, case: Case, data: Measurements) -> None:
         self._take(data.axes)
+        for bath in (bath for bath in case.baths if bath.basis == FLOQUET):
+            message = "has no derivatives, which a fit needs; use 'basis: instantaneous'"
+            raise InputError(Problem(message, ("baths", bath.name, "basis")))
         if "t" in data.axes and len(early := np.flatnonzero(data.axes["t"] < case.start)):
             raise data.source.fault(
                 f"the time {data.axes['t'][early[0]]:g} is before the start, {case.start:g}; remove"
@@ -105,6 +126,9 @@ class Model:
                 raise InputError(
                     f"with {obstacle} there is no steady state; fit final_P at a 'time'"
                 )
+            if Observer(self.case).ledger.needs:
+                message = "must be of the state alone in a steady fit, and not of H or of a flow"
+                raise InputError(Problem(f"{message}; fit it at a 'time'", ("data", "observable")))
         self._draws = Draws()
 
     def _take(self, axes: Mapping[str, Reals]) -> None:
@@ -125,10 +149,12 @@ class Model:
     def _scanning(self, case: Case, data: Measurements) -> Case:
         """The case with a scan over the data's keys, which validates them."""
         t_max = case.scan.t_max if case.scan and "t" not in data.axes and not self.steady else None
-        for name in ("series", "filter_function", "emission", "g2", "scan", "target", "optimize"):
+        link = case.data.observable if case.data else None
+        aims = link and "infidelity" in link.expression.names
+        for name in (*_EXTRAS, *(() if aims else ("target",))):
             case = with_value(case, name, None)
         case = with_value(with_value(case, "derivatives", ()), "approximations", ())
-        case = with_value(case, "observe", None)
+        case = with_value(case, "observe", link and Observe((("readout", link),)))
         case = with_value(case, "time", None) if self.steady else case
         if self.times is not None:
             return replace(case)
@@ -174,19 +200,26 @@ class Model:
             )
         return found
 
+    def quiet(self) -> "Model":
+        """The same model without its noise."""
+        other = copy.copy(self)
+        other.case = with_value(self.case, "noise", None)
+        return other
+
     def nodes(self) -> float:
         """The work of one prediction."""
         nodes = nodes_of(self.case, corners_of(self.points))
         total = nodes * self.rows if self.points else nodes + 4 * self.rows
+        total *= Observer(self.case).ladders.typical_work if self.case.average else 1
         return total * (4 * self.case.noise.count if self.case.noise else 1)
 
-    def predict(self, case: Case, variables: Sequence[Variable] = ()) -> Prediction:
+    def predict(
+        self, case: Case, variables: Sequence[Variable] = (), spread: Spread = here
+    ) -> Prediction:
         """The model of a case at the rows. Raises InputError or Fault if it has no value."""
         most = _WITH_SAMPLES if any(is_samples(name) for name, _ in variables) else _WITH_SLOPES
-        parts = [
-            self._of_batch(case, batch, variables)
-            for batch in batches(case, self.points, most if variables else _MEMBERS_AT_ONCE)
-        ]
+        each = list(batches(case, self.points, most if variables else _MEMBERS_AT_ONCE))
+        parts = spread(partial(self._of_batch, case, variables=variables), each)
         P, errors, slopes, scales, deviations = zip(*parts, strict=True)
         rows = slice(None) if self.times is None else self._row
         return Prediction(
@@ -197,32 +230,49 @@ class Model:
             np.hstack(deviations)[:, rows],
         )
 
-    def many(self, unknowns: Unknowns, xs: Reals) -> Reals:
-        """The model for many vectors that hold no samples, (vector, row). NaN where it has none."""
-        columns, valid = unknowns.columns(xs), np.zeros(len(xs), bool)
-        for batch in batches(with_value(self.case, "noise", None), columns, len(xs)):
-            valid[batch.rows] = (unknowns.margins(batch.point) >= 0).all(axis=0)
-        found, count = np.full((len(xs), self.rows), math.nan), int(valid.sum())
+    def error(self, case: Case) -> float:
+        """The solver's. Under noise each point is dear, and only the extreme ones are solved."""
+        if not (case.noise and self.points):
+            return self.predict(case).error
+        corners = corners_of(self.points)
+        ends = {name: np.array([own[name] for own in corners]) for name in self.points}
+        return self.elsewhere(ends).predict(case).error
+
+    def many(
+        self, setting: Setting, columns: Mapping[str, Numbers], spread: Spread = here
+    ) -> Reals:
+        """The model at many places, (place, row), from a column by key. NaN where it has none."""
+        valid = np.zeros(len(next(iter(columns.values()))), bool)
+        columns = {name: x for name, x in columns.items() if name in setting.names}
+        if not columns:
+            return np.tile(self.predict(self.case, (), spread).P, (len(valid), 1))
+        for batch in batches(self.quiet().case, columns, len(valid)):
+            valid[batch.rows] = (setting.margins(batch.point) >= 0).all(axis=0)
+        found, count = np.full((len(valid), self.rows), math.nan), int(valid.sum())
         runs, times = (self.rows, 1) if self.times is None else (1, len(self._ascending))
         points = {name: np.tile(x, count) for name, x in self.points.items()}
         points |= {name: x[valid].repeat(runs) for name, x in columns.items()}
-        solved = np.full((count * runs, times), math.nan)
         most = max(1, min(_MEMBERS_AT_ONCE, _MAPS_AT_ONCE // times))
-        for batch in batches(self.case, points, most):
-            self._fill(solved, batch)
+        parts = spread(self._where_it_has_values, list(batches(self.case, points, most)))
+        solved = np.vstack([np.empty((0, times)), *parts])
         found[valid] = solved.reshape(count, runs) if self.times is None else solved[:, self._row]
         return found
 
-    def _fill(self, solved: Reals, batch: Batch) -> None:
-        """Solves a batch. A point where a formula has no value stays NaN, and spoils no other."""
+    def _where_it_has_values(self, batch: Batch) -> Reals:
+        """(point, time). A point where a formula has no value is NaN, and spoils no other."""
+        case = self.case
+        if case.average:
+            case = with_value(case, "tolerance", max(case.tolerance, _ROUGH))
         try:
-            solved[batch.rows] = self._of_batch(self.case, batch).P.reshape(-1, batch.size).T
+            return self._of_batch(case, batch).P.reshape(-1, batch.size).T
         except (Fault, InputError):
-            halves = slice(batch.size // 2), slice(batch.size // 2, None)
-            for half in halves if batch.size > 1 else ():
-                rows = range(batch.rows.start, batch.rows.stop)[half]
-                point = {name: np.asarray(x)[half] for name, x in batch.point.items()}
-                self._fill(solved, Batch(slice(rows.start, rows.stop), point))
+            if batch.size == 1:
+                return np.full((1, 1 if self.times is None else len(self._ascending)), math.nan)
+        halves = (
+            Batch(half, {name: np.asarray(x)[half] for name, x in batch.point.items()})
+            for half in (slice(0, batch.size // 2), slice(batch.size // 2, batch.size))
+        )
+        return np.vstack([self._where_it_has_values(half) for half in halves])
 
     def _outputs(self, case: Case) -> Numbers:
         return at_the_end(case) if self.times is None else self._ascending[:, None]
@@ -230,71 +280,48 @@ class Model:
     def _of_batch(self, case: Case, batch: Batch, variables: Sequence[Variable] = ()) -> Prediction:
         """The prediction whose rows are the batch's times × points."""
         observer = Observer(case, batch.point, variables)
+        shape = 1 if self.times is None else len(self._ascending), batch.size
+        count, samples = case.noise.count if case.noise else 1, list[State]()
         if self.steady:
-            return _steady(observer, batch.size)
-        count = case.noise.count if case.noise else 1
-        kept = min(_MOST_DEVIATIONS, max(_MOST_DEVIATING_VALUES // self.rows, 16))
-        sums, each, error, scales = list[State](), list[Reals](), 0.0, np.zeros(len(variables))
-        for Z in self._draws.of(observer.case):
-            solved = observer.solve(self._outputs, Z)
-            state = observer.state(solved.maps, self._outputs)
-            sums.append(state if Z is None else state.summed())
-            error, scales = max(error, 2 * highest(solved.error)), np.maximum(scales, solved.scale)
-            if count > 1 and (room := kept - sum(map(len, each))):
-                each.append(value_of(_READOUT(observer.read(state))).T[:room])
-        P = _READOUT(observer.read(mean_state(sums, count)))
-        shape = len(value_of(P)), batch.size
-        slopes = np.broadcast_to(slope_of(P), (observer.keys, *shape))
-        deviations = np.vstack(each or [np.empty((0, math.prod(shape)))])
-        if each:
+            P, error, scales = steady_readout(observer)
+        else:
+            kept = min(_MOST_DEVIATIONS, max(_MOST_DEVIATING_VALUES // self.rows, 16), count)
+            at_once = max(1, _MAPS_AT_ONCE // (shape[0] * (1 + observer.keys)))
+            sums, error, scales = list[State](), 0.0, np.zeros(len(variables))
+            for Z in self._draws.of(observer.case, at_once):
+                solved = observer.solve(self._outputs, Z)
+                state = observer.state(solved.maps, self._outputs, solved.flows)
+                sums.append(state if Z is None else state.summed())
+                error = max(error, 2 * highest(solved.error))
+                scales = np.maximum(scales, solved.scale)
+                if Z is not None and count > 1 and variables and kept > 0:
+                    samples.append(_values_of(state, kept))
+                    kept -= len(Z)
+            P = readout_of(observer, mean := mean_state(sums, count))
+        values = np.broadcast_to(value_of(P), shape).ravel()
+        slopes = np.broadcast_to(slope_of(P), (observer.keys, *shape)).reshape(-1, len(values))
+        deviations = np.empty((0, len(values)))
+        if samples:
+            deviations = np.vstack([_deviations(observer, mean, own) for own in samples])
             deviations -= deviations.mean(axis=0)
             deviations /= math.sqrt((len(deviations) - 1) * count)
-        values = np.broadcast_to(value_of(P), shape).ravel()
-        return Prediction(values, error, slopes.reshape(-1, len(values)), scales, deviations)
+        return Prediction(values, error, slopes, scales, deviations)
 
 
-def _steady(observer: Observer, size: int) -> Prediction:
-    """The prediction of the steady state's mean over a period, at so many points."""
-    case, none = observer.case, np.empty((0, size))
-    if why_no_steady_state(generator := case.generator()):
-        raise InputError(NOT_UNIQUE)
-    states = (periodic := Periodic(generator, case.tolerance)).steady_state()
-    P, error = np.broadcast_to(states.mean_P, size), float(np.nan_to_num(states.P_error).max())
-    if not observer.variables:
-        return Prediction(P, error, none, np.empty(0), none)
-    period, radians = periodic.period, highest(periodic.plan.rate * periodic.period)
-    count = min(_TIMES_IN_A_PERIOD + int(_TIMES_PER_RADIAN * radians), _MOST_TIMES)
-    shares = np.arange(1, count + 1)[:, None] / count
-    solved = observer.solve(lambda own: shares * _moving_period(own, period))
-    # The state s is the fixed point of the period's map M, so that (1 − M)·∂s = ∂M·s.
-    channel = channels(solved.maps)
-    cycle, change = value_of(channel)[-1], slope_of(channel)[:, -1]
-    inverse = np.zeros(cycle.shape)
-    inverse[:, 1:, 1:] = np.linalg.pinv(np.eye(3) - cycle[:, 1:, 1:])
-    state = np.eye(4)[0] + (inverse @ cycle[..., :1])[..., 0]
-    moved = (inverse @ change @ state[..., None])[..., 0]
-    motion = State.of_bloch(evolved(channel, moving(state[None], moved[:, None])))
-    slopes = slope_of(_READOUT(observer.read(motion))).mean(axis=1)
-    memory = np.abs(inverse).sum(axis=2).max()  # a key acts for as long as the state remembers it
-    return Prediction(
-        P, error, np.broadcast_to(slopes, (len(slopes), size)), solved.scale * memory, none
-    )
+def _values_of(state: State, members: int) -> State:
+    """The first members of a state, without their slopes."""
+    return State.of_parts([value_of(x)[..., :members].copy() for x in state.parts], state.more)
+
+
+def _deviations(observer: Observer, mean: State, each: State) -> Reals:
+    """(realization, time): by how much each would move the readout, to first order."""
+    middle = _values_of(mean, 1)
+    parts = zip(middle.parts, each.parts, strict=True)
+    nearby = State.of_parts([a + _LINEAR * (b - a) for a, b in parts], mean.more)
+    change = value_of(readout_of(observer, nearby)) - value_of(readout_of(observer, middle))
+    return np.asarray(change.T / _LINEAR)
 
 
 def _count(source: Source) -> int:
     """Its modes, or 0 if its spectrum sets them."""
     return source.modes if isinstance(source.modes, int) else 0
-
-
-def _moving_period(case: Case, period: Parameter) -> Parameter | Dual:
-    """The drive's period with its slope. All that repeats must be stretched alike."""
-    stretch, known = np.zeros(1), np.zeros(1, bool)
-    for wave in case.generator().terms:
-        own = getattr(getattr(wave, "envelope", None), "period", None)
-        for frequency in (getattr(wave, "frequency", 0.0), 0.0 if own is None else 1 / own):
-            counts = (value_of(frequency) != 0) & np.not_equal(frozen(wave).amplitude, 0)
-            rate = -slope_of(frequency) / np.where(counts, value_of(frequency), 1.0)
-            if np.any(counts & known & ~np.isclose(rate, stretch, 1e-9, 0)):
-                raise NoDerivative(what="one tone against another, which leaves no steady state")
-            stretch, known = np.where(counts, rate, stretch), known | counts
-    return Dual(period, period * stretch) if stretch.any() else period

@@ -168,9 +168,8 @@ def _drawn(objective: Objective, start: int) -> Evaluation | None:
     counts = unknowns.counts // [1 + imaginary for _, imaginary in unknowns.variables]
     reach = math.tau * steps / unknowns.spread_out(np.sqrt(counts))
     around = unknowns.guess + np.outer([-1, 1], reach)
-    low, high = unknowns.within_bounds(
-        np.where(np.isfinite(unknowns.given), unknowns.given, around)
-    )
+    is_bounded = np.isfinite(unknowns.given) | bool(objective.request.modulus) & ~unknowns.is_number
+    low, high = unknowns.within_bounds(np.where(is_bounded, unknowns.given, around))
     for _ in range(_MOST_DRAWS):
         for place, count in zip(unknowns.places.values(), counts, strict=True):
             drawn = random.random(((place.stop - place.start) // count, min(count, _DRAWN_SAMPLES)))

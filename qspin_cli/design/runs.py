@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from qspin_cli.case.case import Case
 from qspin_cli.case.noise import AUTO
 from qspin_cli.case.problems import InputError, Problem
@@ -10,10 +12,12 @@ from qspin_cli.case.variables import can_be_batched
 from qspin_cli.evolution import Walk
 from qspin_cli.floquet.steady import Periodic, why_no_steady_state
 from qspin_cli.jobs.motions import walked
+from qspin_cli.jobs.observer import Observer
 from qspin_cli.maths.arrays import Numbers, Reals, highest
 from qspin_cli.noise.realizations import Realizations, with_seed_and_modes
+from qspin_cli.observe.observables import State
 
-_MOST_MEMBERS = 256
+_MOST_MEMBERS, _MOST_REALIZATIONS = 256, 512
 
 # In nodes: what any solve costs before its first, and what derivatives cost for each time that the
 # state decays by 1/e (empirical).
@@ -58,18 +62,25 @@ class Draws:
 
     def __init__(self) -> None:
         self._drawn_for: object = None
-        self._groups: list[Reals | None] = []
+        self._Z: Reals = np.empty((0, 0))
 
-    def of(self, case: Case) -> list[Reals | None]:
+    def of(self, case: Case, at_once: int = _MOST_REALIZATIONS) -> list[Reals | None]:
         """Z in groups, each (realization, mode). Without noise, a lone None."""
         if not case.noise:
             return [None]
         source, total = Realizations(case), case.noise.count
         if (key := (case.noise.first, total, [s.modes for s in source.spectra])) != self._drawn_for:
-            firsts = range(0, total, _MOST_MEMBERS)
-            ranges = (range(first, min(first + _MOST_MEMBERS, total)) for first in firsts)
-            self._groups, self._drawn_for = [source.coefficients(own) for own in ranges], key
-        return self._groups
+            self._Z, self._drawn_for = source.coefficients(range(total)), key
+        size = min(at_once, _MOST_REALIZATIONS)
+        return [self._Z[first : first + size] for first in range(0, total, size)]
+
+
+def readout_of(observer: Observer, state: State) -> Numbers:
+    """What a fit's case observes of a state, or else ρ11."""
+    if not observer.case.observe:
+        return state.upper
+    (readout,) = observer.observed(observer.read(state)).values()
+    return readout
 
 
 def nodes_of(case: Case, corners: Sequence[Mapping[str, float]], slopes: bool = False) -> float:

@@ -158,7 +158,7 @@ class Valleys:
         misfit, unknowns, self._minima = self._misfit, self._unknowns, []
         self._expect(refinements=1)
         if scouting and unknowns.is_number.all():
-            self._nodes = misfit.model.nodes()
+            self._nodes = misfit.nodes()
             self.scout = Scout(misfit, self._judge, int(NODES_PER_LOOK / self._nodes))
             self._expect(_VALLEYS[0], self.scout.places_in_a_look)
         guess = unknowns.lowered(unknowns.guess, misfit.on_an_edge)
@@ -170,9 +170,17 @@ class Valleys:
         is_near = [not scout.are_apart(place, guess) for place, _ in places]
         places.insert([*is_near, True].index(True), (guess, -math.inf))
         self._refine_each(scout, places, tried)
-        if misfit.judged(self._best().x)[1].rejection():
+        if misfit.judged(self._best().x).residuals.rejection():
             self._expect(_VALLEYS[1], scout.places_in_a_look)
             self._refine_each(scout, scout.look(_VALLEYS[1]), tried)
+        return self._best()
+
+    def again(self) -> Leg:
+        """Refines the minima once more, as the weights of the data have changed."""
+        minima, self._minima = sorted(self._minima, key=lambda leg: leg.value), []
+        for leg in minima:
+            if leg.value < _FAR_ABOVE * minima[0].value or not self._minima:
+                self._refine(leg.x)
         return self._best()
 
     def _refine_each(
@@ -226,7 +234,7 @@ class Valleys:
         self._watch.keep(number, self._minima[-1])
 
     def _is_little(self, change: float, found: Evaluation) -> bool:
-        if change > _LEAST_DEAR_GAIN * found.value / self._misfit.model.rows:
+        if change > _LEAST_DEAR_GAIN * found.value / self._misfit.rows:
             return False
         return change <= _LEAST_GAIN * found.value or self._misfit.is_dear(
             found.x, self._unknowns.guess
@@ -244,7 +252,7 @@ class Valleys:
     def _judge(self, places: Reals) -> Reals:
         """The values at the scout's places. Each part of them is a leg, so that it is saved."""
         values, at_once = list[float](), max(1, int(_NODES_PER_PART / self._nodes))
-        if self._unknowns.case.noise:  # then places make no batch, and each takes long
+        if self._misfit.is_noisy:  # then places make no batch, and each takes long
             at_once = 1
         for first in range(0, len(places), at_once):
             part, number = places[first : first + at_once], next(self._numbers)
@@ -274,7 +282,7 @@ class Valleys:
     def _best(self) -> Leg:
         """Of minima that differ only by rounding, such as ±detuning, the nearest to the guess."""
         lowest, steps = self._lowest, self._misfit.steps()
-        rounding = 1e-4 * max(lowest / self._misfit.model.rows, EXACT**2)
+        rounding = 1e-4 * max(lowest / self._misfit.rows, EXACT**2)
         return min(
             (leg for leg in self._minima if leg.value <= lowest + rounding),
             key=lambda leg: (np.abs(leg.x - self._unknowns.guess) / steps).sum().round(3),

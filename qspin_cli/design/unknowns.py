@@ -1,4 +1,4 @@
-"""The varied keys of a case as one vector of reals, and the values that it may take.
+"""The varied keys of one case or several as one vector of reals, and the values that it may take.
 
 The vector has the order of the derivatives: key by key, and for each its real parts before any
 imaginary ones. A table's samples are one key, and many unknowns.
@@ -12,12 +12,16 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qspin_cli.case import variables
+from qspin_cli.case import expressions as links
+from qspin_cli.case import numbers, variables
 from qspin_cli.case.case import Case
+from qspin_cli.case.kinds import typed_unit
 from qspin_cli.case.numbers import AllowedRange
-from qspin_cli.case.paths import is_samples
+from qspin_cli.case.paths import is_samples, sections_in
 from qspin_cli.case.problems import InputError, Problems
+from qspin_cli.case.states import depends_on_H
 from qspin_cli.case.tables.samples import with_values
+from qspin_cli.case.units import Unit
 from qspin_cli.case.variables import (
     can_be_batched,
     followers,
@@ -25,6 +29,8 @@ from qspin_cli.case.variables import (
     owner,
     value_at,
 )
+from qspin_cli.design.discs import Disc, keep_within
+from qspin_cli.design.runs import nodes_of
 from qspin_cli.jobs.observer import Variable
 from qspin_cli.maths.arrays import Flags, Numbers, Reals
 from qspin_cli.running.signals import raise_if_stopped
@@ -50,7 +56,7 @@ _SHAKE = 1e-3
 _NUDGE = 1e-6
 
 # These keys set how fast the state is lost, and make no fringes.
-_OF_LOSS = ("relaxation.", "noise.", "decay")
+_OF_LOSS = ("relaxation.", "noise.", "decay", "baths.", "average.")
 
 
 def as_point(case: Case, values: Values) -> dict[str, object]:
@@ -94,12 +100,64 @@ def check_not_following(case: Case, name: str, others: Collection[str], what: st
             )
 
 
-class Unknowns:
-    """The vector of a search, with its first guess and its bounds.
+class Setting:
+    """A case in a search, and those of the varied keys that it has.
 
-    The case must be valid at all the `points`, which are the robust values or the data's axes, and
-    may not start after `earliest`. Raises InputError, under the key's name, for a first guess
-    outside its bounds.
+    It must be valid at all the `points`, which are the robust values or the data's axes, and may
+    not start after `earliest`.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        names: Collection[str],
+        points: Mapping[str, Reals] | None = None,
+        earliest: float = math.inf,
+    ) -> None:
+        self.case, self.names, self._earliest = case, list(names), earliest
+        self.corners = corners_of(points or {})
+        # A row of data may be at the very start, which a run may end at only within a batch.
+        self._batched_corners = [
+            {n: np.array([x]) if can_be_batched(case, n) else x for n, x in corner.items()}
+            for corner in self.corners
+        ]
+        # Whether it has rules that are no margins, such as that a formula has a value.
+        has_formula = any(getattr(section, "link", None) for _, section in sections_in(case))
+        self._has_other_rules = bool(has_formula or case.baths or depends_on_H(case.initial))
+
+    def own(self, values: Values) -> Values:
+        return {name: x for name, x in values.items() if name in self.names}
+
+    def at(self, values: Values) -> Case:
+        """The case with these values, which is not validated."""
+        return self.case.at(**as_point(self.case, self.own(values)))
+
+    @np.errstate(all="ignore")
+    def margins(self, values: Values) -> Reals:
+        """(margin, member): none is negative where the case is valid. NaN if it has no value."""
+        try:
+            case = self.at(values)
+            corners = [case.at(**corner) for corner in self._batched_corners]
+            found = [x for corner in corners for x in variables.margins(corner)]
+        except InputError:
+            return np.full((1, 1), math.nan)
+        found.append(self._earliest - case.start)
+        if not any(isinstance(x, np.ndarray) for x in found):
+            return np.array(found)[:, None]
+        return np.array(np.broadcast_arrays(*map(np.atleast_1d, found)))
+
+    def keeps_other_rules(self, values: Values) -> bool:
+        try:
+            return not self._has_other_rules or bool(validated(self.case, self.own(values)))
+        except InputError:
+            return False
+
+
+class Unknowns:
+    """The vector of a search in one case or several, with its first guess and its bounds.
+
+    A key's guess is its value in the first case that has it. Raises InputError, under the key's
+    name, for a first guess outside its bounds.
 
     Attributes with an entry for each unknown:
         guess, low, high   the bounds are the user's, narrowed to what the case allows
@@ -110,24 +168,25 @@ class Unknowns:
 
     def __init__(
         self,
-        case: Case,
+        settings: Sequence[Setting],
         vary: Sequence[tuple[str, AllowedRange]],
         complex: bool = False,
         pin_ends: bool = False,
-        points: Mapping[str, Reals] | None = None,
-        earliest: float = math.inf,
+        modulus: float | None = None,
     ) -> None:
-        self.case, self.names, self._earliest = case, [name for name, _ in vary], earliest
-        self.variables = [Variable(n, complex and may_be_complex(case, n)) for n in self.names]
-        self.are_free = all(is_free_table(case, name) for name in self.names)
-        self.corners = corners_of(points or {})
-        # A row of data may be at the very start, which a run may end at only within a batch.
-        self._batched_corners = [
-            {n: np.array([x]) if can_be_batched(case, n) else x for n, x in corner.items()}
-            for corner in self.corners
-        ]
-        self.moved = {name: list(followers(case, name)) or [name] for name in self.names}
-        self._first = {name: _present(case, name) for name in self.names}
+        self.settings, self.names = settings, [name for name, _ in vary]
+        having = {n: [own.case for own in settings if n in own.names] for n in self.names}
+        self.variables = [Variable(n, complex and may_be_complex(having[n][0], n)) for n in having]
+        self.are_free = all(is_free_table(case, n) for n in having for case in having[n])
+        self.moved = {
+            name: [path for case in cases for path in followers(case, name) or [name]]
+            for name, cases in having.items()
+        }
+        self._first = {name: _present(cases[0], name) for name, cases in having.items()}
+        # By key, the units in which the guess or the bounds were typed.
+        typed = ((name, _unit_of(having[name], name, bounds)) for name, bounds in vary)
+        self.units = {name: unit for name, unit in typed if unit}
+        self._discs: list[Disc] = []
         self.places, problems, parts = dict[str, slice](), Problems(), list[Reals]()
         for (name, bounds), (_, imaginary) in zip(vary, self.variables, strict=True):
             first = self._first[name]
@@ -135,12 +194,15 @@ class Unknowns:
             rows[0] = [first.real, first.imag][: 1 + imaginary]
             rows[1], rows[2] = (self._limit(name, bounds, end) for end in bounds)
             if pin_ends and is_samples(name):
-                term = owner(case, name)[0]
+                term = owner(having[name][0], name)[0]
                 unused = term.interpolation == "step" and term.dt is None  # it only ends the table
                 rows[:, :, [0, -1, -1 - unused]] = 0
-            with problems.under(name):
-                _check_guess(rows, bounds, is_samples(name))
             begin = sum(part.shape[1] for part in parts)
+            with problems.under(name):
+                _check_guess(rows, bounds, is_samples(name), self.units.get(name))
+                if modulus and is_samples(name):
+                    keep_within(modulus, rows, first.imag)
+                    self._discs += [Disc(slice(begin, begin + rows[0].size), modulus)] * imaginary
             parts.append(rows.reshape(3, -1))
             self.places[name] = slice(begin, begin + parts[-1].shape[1])
         problems.raise_any()
@@ -166,9 +228,26 @@ class Unknowns:
             for k in range(count)
         ]
 
+    def text(self, name: str, value: complex | Numbers) -> str:
+        """A key's value for a message, in the unit in which it was typed."""
+        unit = self.units.get(name)
+        return f"{value / unit.factor:.6g} {unit.name}" if unit else f"{value:.6g}"
+
+    def bent(self, x: Reals) -> Reals:
+        """The keys' real and imaginary parts. They are the vector itself, but under a `modulus`."""
+        for disc in self._discs:
+            x = disc.bent(x)
+        return x
+
+    def pulled_back(self, x: Reals, slopes: Reals) -> Reals:
+        """Slopes by those parts, (unknown, ...), as slopes by the vector."""
+        for disc in self._discs:
+            slopes = disc.pulled_back(x, slopes)
+        return slopes
+
     def values(self, x: Reals) -> dict[str, complex | Numbers]:
         """The values by key. An imaginary part that is not varied stays as it is."""
-        found = {}
+        found, x = {}, self.bent(x)
         for name, imaginary in self.variables:
             own, first = x[self.places[name]], self._first[name]
             rest = own[len(first) :] if imaginary else first.imag
@@ -187,35 +266,34 @@ class Unknowns:
             for (name, at), first in zip(self.places.items(), self._first.values(), strict=True)
         }
 
-    def case_at(self, x: Reals) -> Case:
-        """The case with these values, which is not validated."""
-        return self.case.at(**as_point(self.case, self.values(x)))
+    def typed(self, case: Case, values: Values) -> Case:
+        """The validated case with these values, which keep the units that they were typed in."""
+        typed = dict(values)
+        for name, value in values.items():
+            if isinstance(value, float) and (unit := self.units.get(name)):
+                with case.reading():
+                    typed[name] = numbers.real(f"{value / unit.factor!r}*{unit.name}")
+        return validated(case, typed)
 
-    # Where the case is valid
+    def nodes(self, x: Reals) -> float:
+        """The work of one point with its slopes."""
+        values = self.values(x)
+        return sum(nodes_of(own.at(values), own.corners, True) for own in self.settings)
 
-    @np.errstate(all="ignore")
+    # Where the cases are valid
+
     def margins(self, values: Values) -> Reals:
-        """(margin, member): none is negative where the case is valid. NaN if it has no value."""
-        try:
-            case = self.case.at(**as_point(self.case, values))
-            corners = [case.at(**corner) for corner in self._batched_corners]
-            found = [x for corner in corners for x in variables.margins(corner)]
-        except InputError:
-            return np.full((1, 1), math.nan)
-        return np.array(np.broadcast_arrays(np.atleast_1d(self._earliest - case.start), *found))
+        """Those of all the cases, each at its worst corner, with the shape (margin,)."""
+        return np.hstack([own.margins(values).min(axis=1) for own in self.settings])
 
     def allows(self, x: Reals) -> bool:
         return self.are_free or bool((self.margins(self.values(x)) >= 0).all())
 
     def is_valid(self, x: Reals) -> bool:
-        """Whether the case passes every check, also those that are no margins, as of a formula."""
-        if self.are_free:
-            return True
-        try:
-            start = validated(self.case, self.values(x)).start
-        except InputError:
-            return False
-        return self.allows(x) if self.corners[0] else start <= self._earliest
+        """Whether the cases pass every check, also those that are no margins, as of a formula."""
+        return self.allows(x) and (
+            self.are_free or all(own.keeps_other_rules(self.values(x)) for own in self.settings)
+        )
 
     def within_bounds(self, x: Reals) -> Reals:
         return np.asarray(np.minimum(np.maximum(x, self.low), self.high))
@@ -280,6 +358,13 @@ class Unknowns:
             return self.spread_out(np.minimum(lengths / scales, widths))
 
 
+def _unit_of(cases: Sequence[Case], name: str, bounds: AllowedRange) -> Unit | None:
+    if is_samples(name) or not (time_unit := cases[0].time_unit):
+        return None
+    of_bounds = (Unit.of(powers, time_unit) for powers in map(links.powers_of, bounds) if powers)
+    return next(filter(None, (typed_unit(case, name) for case in cases)), next(of_bounds, None))
+
+
 def _present(case: Case, name: str) -> Numbers:
     if not is_samples(name):
         return np.array([1.0 * value_at(case, name)])
@@ -305,14 +390,16 @@ def _bracket(
     return inside, outside
 
 
-def _check_guess(rows: Reals, bounds: AllowedRange, samples: bool) -> None:
+def _check_guess(rows: Reals, bounds: AllowedRange, samples: bool, unit: Unit | None) -> None:
     guess, low, high = rows
+    factor, name = (unit.factor, f" {unit.name}") if unit else (1.0, "")
     if len(outside := np.argwhere((guess < low) | (guess > high))):
         part, index = outside[0]
         what = f"sample {index} of the first guess" if samples else "the first guess"
         raise InputError(
-            f"{'the imaginary part of ' * part}{what} is {guess[part, index]:g}, outside the bounds"
-            f" {bounds}; widen them, or change the value in the case"
+            f"{'the imaginary part of ' * part}{what} is {guess[part, index] / factor:g}{name},"
+            f" outside the bounds {AllowedRange(*np.divide(bounds, factor))}{name}; widen them, or"
+            " change the value in the case"
         )
     if not (low < high).any():
         raise InputError("has no room to vary; widen its bounds, or give the table more samples")

@@ -56,7 +56,7 @@ def final(trace: Trace, name: str) -> float:
     return float(curves[name][trace.t.argmax()])
 
 
-def worst_check(checks: list[TraceCheck], prefix: str) -> OdeCheck | None:
+def worst_check(checks: list[TraceCheck], before: str, after: str = "") -> OdeCheck | None:
     if not checks:
         return None
     worst = max(checks, key=lambda check: (not check.agrees, check.max_difference_U))
@@ -64,7 +64,7 @@ def worst_check(checks: list[TraceCheck], prefix: str) -> OdeCheck | None:
         agrees=worst.agrees,
         max_difference=worst.max_difference_U,
         allowed_difference=worst.allowed_difference,
-        coverage=prefix + checks[0].coverage,
+        coverage=before + checks[0].coverage + after,
         seconds=sum(check.seconds for check in checks),
         partly=any(check.partly for check in checks),
     )
@@ -88,6 +88,6 @@ def check_of_fit(
         span = {"start": case.start, "stop": stop, "points": 101}
         case = with_value(case, "time", TimeRange.read(span))
     trace = solved(validated(case, values), compare)
-    where = f"at {links.where(point)}: " if point else ""
+    where = f" at {links.where(point)}" if point else ""
     failed = trace.ode is not None and not trace.ode.agrees
-    return worst_check([trace.ode] if trace.ode else [], where), trace.warnings[-1:] * failed
+    return worst_check([trace.ode] if trace.ode else [], "", where), trace.warnings[-1:] * failed

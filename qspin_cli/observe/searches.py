@@ -1,16 +1,46 @@
 """What `optimize` and `fit` return. As in `results`, the fields are what the file holds."""
 
-from dataclasses import field
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping
+from dataclasses import field, replace
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.observe.records import optional, required
 from qspin_cli.observe.results import OdeCheck, Result, Scan, Trace
 
 
-class Optimum(Result):
+class Found(Result):
+    """Values by key, in the case's unit of time, and the units in which keys were typed."""
+
+    values: dict[str, Any]
+    value_units: tuple[str, ...] = ()  # of the keys of `value_factors`, in their order
+    value_factors: dict[str, float] = field(
+        default_factory=dict
+    )  # a value over this is in its unit
+
+    def unit_of(self, key: str) -> tuple[str, float]:
+        """The name and the factor of a key's unit. A bare number has "" and 1."""
+        names = dict(zip(self.value_factors, self.value_units, strict=True))
+        return names.get(key, ""), self.value_factors.get(key, 1.0)
+
+
+class _InUnits(TypedDict):
+    value_units: tuple[str, ...]
+    value_factors: dict[str, float]
+
+
+def in_units(keys: Iterable[str], units: Mapping[str, tuple[str, float, float]]) -> _InUnits:
+    """The fields of `Found` for some units, each of which begins with its name and its factor."""
+    own = {key: units[key] for key in keys if key in units}
+    return {
+        "value_units": tuple(unit[0] for unit in own.values()),
+        "value_factors": {key: unit[1] for key, unit in own.items()},
+    }
+
+
+class Optimum(Found):
     """The best values that `optimize` found, and fresh solves of the case that has them.
 
     The *figure* is the infidelity, or the quantity that is maximised or minimised. A field that
@@ -27,6 +57,8 @@ class Optimum(Result):
         seconds          the time that it took
     Unless it is read from a file, which has it as its stored case:
         case             the optimised `Case`
+    For keys that were typed with a unit:
+        value_units, value_factors   its name, and the factor by which to divide the value
     With a target:
         infidelity       the mean over any `robust` values and realizations
     With `maximize`:
@@ -56,7 +88,6 @@ class Optimum(Result):
     ({'g': 0.1}, 0.1571, (1, 2, 2), None)
     """
 
-    values: dict[str, Any]
     guess: dict[str, Any]
     infidelity: float | None = None
     maximized: str | None = None
@@ -89,7 +120,7 @@ class Optimum(Result):
         return next(x for x in (self.maximum, self.minimum, self.infidelity) if x is not None)
 
 
-class Fit(Result):
+class Fit(Found):
     """The values that fit some data best, with their standard errors, as `fit` returns them.
 
     A field that does not apply is None, or an empty dictionary.
@@ -99,13 +130,16 @@ class Fit(Result):
         covariance        (unknown, unknown)  in the order of `values`
         chi2              Σ (residual/sigma)², with a sigma of 1 if the data have none
         dof, converged
-        data              the columns by name: t or the keys, P, and any sigma
+        data              the columns by name: t or the keys, the signal as P, and any sigma
+        headings, factors     of the axes and P: their names in the data, and what multiplied them
         model, residuals  (row,)  the model at each row, and the data less the model
         error_estimate    of the model
         warnings, notes   tuples of text
         seconds           the time that it took
     Unless it is read from a file, which has it as its stored case:
         case              the fitted `Case`
+    For keys that were typed with a unit:
+        value_units, value_factors   its name, and the factor by which to divide the value
     If the data have `sigma`:
         p_value           the chance of so high a χ²
     If the data have one axis, which is not of whole numbers or too costly:
@@ -121,6 +155,11 @@ class Fit(Result):
         seed              which repeats the run
     Unless compare is "none":
         ode               the ODE check of the fitted case
+    For each case of a joint fit, where `values` to `dof` are those of the whole:
+        joined            the names of all the cases; a contrast is in `values` as "<name>.scale"
+        own_chi2          this case's part of χ²
+    For the whole of a joint fit, whose rows are those of one case after another:
+        cases             the `Fit` of each, by name
 
     >>> from qspin_cli import Case, fit
     >>> data = {"t": [2, 4, 6, 8], "P": [0.04, 0.15, 0.32, 0.51]}
@@ -129,7 +168,6 @@ class Fit(Result):
     ((1, 1), (4,), 3, None)
     """
 
-    values: dict[str, Any]
     errors: dict[str, Any]
     sampling_errors: dict[str, Any] = field(default_factory=dict)
     realizations_needed: int | None = None
@@ -140,11 +178,40 @@ class Fit(Result):
     converged: bool
     stopped_by: str | None = None
     data: dict[str, Any]
-    model: Reals = required("data.index")
-    residuals: Reals = required("data.index")
+    headings: tuple[str, ...] = ()
+    factors: dict[str, float] = field(default_factory=dict)
+    model: Numbers = required("data.index")
+    residuals: Numbers = required("data.index")
     curve: dict[str, Any] = field(default_factory=dict)
     ode: OdeCheck | None = None
+    joined: tuple[str, ...] = ()
+    own_chi2: float | None = None
+    cases: dict[str, Any] = field(default_factory=dict)
     case: Any = None  # a Case, which this layer cannot import
+
+
+def joint(cases: Mapping[str, Fit]) -> Fit:
+    """The whole of a joint fit, from the fits of its cases."""
+    fits = list(cases.values())
+    checks = [fit.ode for fit in fits if fit.ode]
+    return replace(
+        fits[0],
+        data={"P": np.concatenate([fit.data["P"] for fit in fits])},
+        headings=(),
+        factors={},
+        model=np.concatenate([fit.model for fit in fits]),
+        residuals=np.concatenate([fit.residuals for fit in fits]),
+        curve={},
+        ode=max(checks, key=lambda ode: (not ode.agrees, ode.max_difference), default=None),
+        own_chi2=None,
+        cases=dict(cases),
+        case=None,
+        error_estimate=max(fit.error_estimate for fit in fits),
+        warnings=tuple(dict.fromkeys(text for fit in fits for text in fit.warnings)),
+        notes=tuple(f"{name}: {text}" for name, fit in cases.items() for text in fit.notes),
+        seed=None,
+        realizations=None,
+    )
 
 
 AnyResult: TypeAlias = Trace | Scan | Optimum | Fit

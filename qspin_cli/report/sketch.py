@@ -34,7 +34,7 @@ def _shown(case: Stored) -> Iterator[Dataset]:
     result = case.result
     if isinstance(result, Fit):
         first = next(iter(result.data.items()))
-        yield curve("the data", result.data["P"], *first)
+        yield curve("the data", result.data["P"].real, *first)
         yield curve("the size of the residuals", np.abs(result.residuals), *first)
         return
     if isinstance(result, Optimum):

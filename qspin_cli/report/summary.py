@@ -14,7 +14,7 @@ from qspin_cli.observe.searches import Fit, Optimum
 from qspin_cli.report import terminal
 from qspin_cli.report.curves import View, final, highest, lowest
 from qspin_cli.report.digest import digest
-from qspin_cli.report.searches import _fit_lines, _optimum_lines, design_digest, show_design
+from qspin_cli.report.searches import design_digest, sentences_of, show_designs
 from qspin_cli.report.sentences import sentences
 from qspin_cli.report.terminal import Facts, counted, duration, say
 from qspin_cli.running.batch import Batch
@@ -70,10 +70,7 @@ def in_short(stored: Stored) -> str:
     """The summary of one result as text, with its error estimate and its warnings."""
     result = stored.result
     if isinstance(result, Optimum | Fit):
-        lines = [
-            *(_optimum_lines(result) if isinstance(result, Optimum) else _fit_lines(result)),
-            *result.notes,
-        ]
+        lines = list(sentences_of(result))
     else:
         lines = list(sentences(View.of(result, stored.spec)))
     title = f"{type(result).__name__} {stored.name!r}, solver error {result.error_estimate:.0e}"
@@ -117,9 +114,9 @@ def _document(stored: Sequence[Stored], files: Files) -> Facts:
 
 def _show_in_words(stored: Sequence[Stored], files: Files, brief: bool) -> None:
     views = {}
+    show_designs({s.name: s.result for s in stored if isinstance(s.result, Optimum | Fit)})
     for case in stored:
         if isinstance(case.result, Optimum | Fit):
-            show_design(case.name, case.result, design_digest(case.result))
             continue
         views[case.name] = View.of(case.result, case.spec)
         if not brief:
@@ -170,9 +167,13 @@ def _show_resonances(lines: Resonances, narrow: bool) -> None:
 
 
 def _warn(stored: Sequence[Stored]) -> None:
-    for case in stored:
-        for warning in case.result.warnings:
-            terminal.tell("warning", f"{case.name}: {warning}")
+    told = dict.fromkeys(
+        f"{'the joint fit' if getattr(case.result, 'joined', ()) else case.name}: {warning}"
+        for case in stored
+        for warning in case.result.warnings
+    )
+    for warning in told:
+        terminal.tell("warning", warning)
 
 
 def _paths(files: Files) -> dict[str, str | None]:

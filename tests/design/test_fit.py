@@ -9,9 +9,9 @@ from scipy.optimize import curve_fit
 
 from qspin_cli import Case, InputError, fit, scan, solve
 from qspin_cli.case.design import read_vary
-from qspin_cli.case.measurements import read_measurements, sheet_of_data
+from qspin_cli.case.measurements import measurements_of
 from qspin_cli.design.prediction import Model
-from qspin_cli.design.unknowns import Unknowns
+from qspin_cli.design.unknowns import Setting, Unknowns
 
 T = np.linspace(0.2, 12, 30)
 RABI = Case(g=0.48, S1=0.6, time={"stop": 12})
@@ -161,14 +161,16 @@ def test_the_jacobian_of_a_scan_against_differences(keys, axis, names):
     grid = dict(
         zip(axis, (x.ravel() for x in np.meshgrid(*axis.values(), indexing="ij")), strict=True)
     )
-    model = Model(case, read_measurements(sheet_of_data(grid | {"P": 0.0}), case.parameters))
-    unknowns = Unknowns(model.case, read_vary(names))
+    model = Model(case, measurements_of(case, grid | {"P": 0.0}))
+    setting = Setting(model.case, names)
+    unknowns = Unknowns([setting], read_vary(names))
     result = scan(case)
     stored = result.steady_P if model.steady else result.final_P
     found = model.predict(model.case, unknowns.variables)
     assert pytest.approx(stored.ravel(), abs=1e-10) == found.P
     for step, column in zip(1e-3 * np.eye(len(names)), found.slopes, strict=True):
-        a, b, c, d = model.many(unknowns, unknowns.guess + np.outer([-2, -1, 1, 2], step))
+        places = unknowns.guess + np.outer([-2, -1, 1, 2], step)
+        a, b, c, d = model.many(setting, unknowns.columns(places))
         assert column == pytest.approx((a - 8 * b + 8 * c - d) / 12e-3, abs=2e-7)
 
 
@@ -233,7 +235,7 @@ def test_files_are_read_tolerantly(folder, text):
         ("t,P\n1,0.1\n2,0.3\n3,nan\n4,0.1\n", "g", "data.csv:4: 'nan' is not a finite number"),
         ("t,P,sigma\n1,0.1,0.1\n2,0.3,0\n", "g", "data.csv:3: sigma must be above 0"),
         ("t,P\n-1,0.1\n2,0.3\n", "g", "data.csv:2: the time -1 is before the start"),
-        ("t,counts\n1,0.1\n2,0.3\n", "g", "has no column P"),
+        ("t,a,b\n1,0.1,1\n2,0.3,1\n", "g", "has no column P"),
         ("x,P\n1,0.1\n2,0.3\n", "g", "has no column t"),
         ("pulse.area,P\n1,0.1\n2,0.3\n", "g", "column pulse.area: is not a number in this case"),
         ("S1,steady_P\n1,0.1\n2,0.3\n", "g", "needs a case with 'relaxation'"),

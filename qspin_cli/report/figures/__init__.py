@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from qspin_cli.case.case import Case
 from qspin_cli.case.problems import InputError
 from qspin_cli.observe.results import Trace
-from qspin_cli.observe.searches import Fit, Optimum
+from qspin_cli.observe.searches import Fit, Optimum, joint
 from qspin_cli.report.curves import View
 from qspin_cli.report.side_files import check_replaceable, one_per_case, write_file
 from qspin_cli.report.terminal import in_a_notebook
@@ -77,6 +77,13 @@ def _driven(stored: Stored, drive: bool | None) -> Case | None:
     return case if drive or shaped else None
 
 
+def together(stored: Sequence[Stored]) -> list[Stored]:
+    """The same results, but the cases of a joint fit as one, since they share a figure."""
+    parts = {s.name: s.result for s in stored if isinstance(s.result, Fit) and s.result.joined}
+    whole = [Stored(", ".join(parts), "", joint(parts))] if parts else []
+    return [case for case in stored if case.name not in parts] + whole
+
+
 def draw_all(stored: Sequence[Stored], paths: Sequence[Path], drive: bool | None = None) -> None:
     """Draws each case into its file.
 
@@ -103,12 +110,13 @@ def figure_of(stored: Stored) -> "Figure":
 
 
 def _draw(figure: "Figure", stored: Stored, drive: bool | None) -> None:
-    from qspin_cli.report.figures import scans, searches, traces
+    from qspin_cli.report.figures import fits, scans, searches, traces
 
     if isinstance(result := stored.result, Optimum):
-        axes = searches.draw_optimum(figure, result, result.case or _case_of(stored))
+        axes = searches.draw_optimum(figure, result, result.case or _case_of(stored), stored.spec)
     elif isinstance(result, Fit):
-        axes = searches.draw_fit(figure, result)
+        fits.draw_fit(figure, result, stored.name)
+        return
     else:
         view = View.of(result, stored.spec)
         if isinstance(result, Trace):
