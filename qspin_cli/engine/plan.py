@@ -106,10 +106,6 @@ class Plan(NamedTuple):
         count = -(-total // most)
         for block in range(count):
             index = np.arange(block * total // count, (block + 1) * total // count + 1, dtype=float)
-            if knots.size == 2 and self.counts.size == 1:  # as in most short runs
-                edges = np.interp(index, self.firsts, knots[:, 0])[:, None]
-                yield Panels(edges, np.zeros(len(index) - 1, np.int64))
-                continue
             interval = self.firsts[1:-1].searchsorted(index, "right")
             if knots.shape[1] == self.counts.shape[1] == 1:
                 edges = np.interp(index, self.firsts, knots[:, 0])[:, None]
