@@ -133,9 +133,10 @@ def _is_unit_in_doubt(node: ast.AST, source: str) -> bool:
     match node:
         case ast.BinOp(ast.BinOp(op=ast.Div()) as quotient, ast.MatMult(), unit):
             return ")" not in source[quotient.end_col_offset : unit.col_offset]
-        case ast.BinOp(left, ast.Add() | ast.Sub(), ast.BinOp(op=ast.MatMult())):
+        case ast.BinOp(left, ast.Add() | ast.Sub(), ast.BinOp(op=ast.MatMult()) as right):
             names = (part.id for part in ast.walk(left) if isinstance(part, ast.Name))
-            return all(name in CONSTANTS for name in names)
+            is_bare = "(" not in source[left.end_col_offset : right.col_offset]
+            return is_bare and all(name in CONSTANTS for name in names)
     return False
 
 
@@ -290,9 +291,11 @@ def units_in(expression: Expression, known: Collection[str]) -> frozenset[str]:
             " or write the product with *"
         )
     if not TIME_UNIT.get() and (units := others & UNITS.keys()) & _plainly_units(expression):
+        remedy = "add a line such as 'time_unit: ns'"
+        if SCOPE.get() is None:
+            remedy = "here, give all numbers in one, so that 5 GHz is 2*pi*5 for ns"
         raise InputError(
-            f"{text} has the unit '{min(units)}', which needs the case's unit of time; add a line"
-            " such as 'time_unit: ns'"
+            f"{text} has the unit '{min(units)}', which needs a unit of time; {remedy}"
         )
     for name in sorted(others - UNITS.keys() if TIME_UNIT.get() else others):
         if name == "t":

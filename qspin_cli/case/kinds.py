@@ -217,8 +217,9 @@ def check_units(case: CaseKeys, problems: Problems) -> None:
     """Reports each unit that is of the wrong kind for its key."""
     if not case.time_unit:
         return
-    places = [(("scan", name), name, grid) for name, grid in (case.scan.axes if case.scan else ())]
-    places += [(tuple(path.split(".")), path, value) for path, value in links_in(case)]
+    places = [(tuple(path.split(".")), path, value) for path, value in links_in(case)]
+    for name, grid in case.scan.axes if case.scan else ():
+        places.append((("scan", name), name, grid))
     for name, bounds in case.optimize.vary if case.optimize else ():
         places.append((("optimize", "vary", name), name, bounds))
     for place, path, value in places:

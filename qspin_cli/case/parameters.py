@@ -66,7 +66,7 @@ class Parameters(Mapping[str, Any]):
         written = {canonical(str(name)): x for name, x in given.items() if x is not None}
         problems, needs = Problems(), {}
         for name, value in written.items():
-            with problems.under(name):
+            with problems.under(name), links.reading({}):
                 check_name(name)
                 if isinstance(value, Mapping) or numbers.is_list(value):
                     raise InputError(

@@ -17,6 +17,7 @@ from qspin_cli.case.problems import InputError, Problem, Problems
 from qspin_cli.case.step_waves import pulse_of
 from qspin_cli.case.steps import Step
 from qspin_cli.case.timeline import Placed
+from qspin_cli.case.units import UNITS
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Numbers, Reals
 from qspin_cli.maths.formulas.faults import Fault
@@ -64,6 +65,8 @@ def _refuse_what_would_freeze(case: CaseKeys, prefix: str, term: Term) -> None:
     kept = (*_OF_THE_CARRIER, "center") if term.chirp else _OF_THE_CARRIER
     used = links.NO_NAMES.union(*(x.uses for key, x in term.linked.items() if key not in kept))
     fixed = set(case.parameters) - case.parameters.following(names) if case.parameters else set()
+    indices = {getattr(block, "index", None) for _, block in sections_in(case.sequence)}
+    fixed |= UNITS.keys() - set(case.parameters or ()) - indices
     own = (name for name in names if name.startswith(prefix))
     frozen = sorted(used - fixed)
     frozen += [name for name in own if name.removeprefix(prefix) not in (*kept, *_OF_THE_TABLE)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qspin_cli.case import expressions as links
-from qspin_cli.case.average import REACH, Average
+from qspin_cli.case.average import REACH, Average, Spread
 from qspin_cli.case.keys import CaseKeys
 from qspin_cli.case.observe import is_observable
 from qspin_cli.case.paths import is_samples, with_value
@@ -33,7 +33,7 @@ _NEVER_AVERAGED = ("time", "initial", "target", "average", "optimize", "scan")
 
 def check_start(case: CaseKeys, problems: Problems) -> None:
     """Refuses an eigenstate that H does not define. In a scan such a point is flagged instead."""
-    if isinstance(case.initial, str) and not case.scan and np.isnan(case.bloch()).any():
+    if isinstance(case.initial, str) and not case.scan and np.isnan(case.bloch()[0]):
         problems.add(
             "initial",
             f"'{case.initial}' is not defined, as the gap of H is 0 at the start, t ="
@@ -129,16 +129,15 @@ def check_average(case: CaseKeys, problems: Problems) -> None:
     others += _floquet_baths(case) + ["an 'initial' that depends on H"] * depends_on_H(case.initial)
     if others:
         problems.add("average", f"does not go with {others[0]}; leave one of them out")
-    for name in case.average:
+    for name, spread in case.average.items():
         with problems.under("average", name):
-            _require_spreadable(case, name)
+            _require_spreadable(case, name, spread)
     if not problems.found and not case.scan:  # a scan's extreme points come here one by one
         _check_offsets(case, case.average, problems)
 
 
-def _require_spreadable(case: CaseKeys, name: str) -> None:
+def _require_spreadable(case: CaseKeys, name: str, spread: Spread) -> None:
     """Raises InputError unless the key can have another value in each member of the mean."""
-    assert case.average is not None
     if case._scans(name):  # it need have no value of its own
         case = case.corners()[0]
     if is_samples(name):
@@ -149,10 +148,10 @@ def _require_spreadable(case: CaseKeys, name: str) -> None:
     if fixed or not can_be_batched(case, name):
         what = f"'{fixed[0]}'" if fixed else "a list that depends on it"
         raise InputError(f"cannot be averaged, as {what} must be the same throughout; scan it")
-    if np.ndim(case.at(**{name: value_at(case, name) + np.zeros(2)}).stop):
+    if isinstance(case.at(**{name: value_at(case, name) + np.zeros(2)}).stop, np.ndarray):
         raise InputError("would move the end of the run; fix that, as in 'time: {stop: 60}'")
     rates = tuple(f"{path}." for path in case._rates_in_time())
-    if case.average[name].lorentzian is not None and any(p.startswith(rates) for p in moved):
+    if spread.lorentzian is not None and any(p.startswith(rates) for p in moved):
         raise InputError(
             "is part of a rate, which endless tails could make negative; use 'uniform'"
         )

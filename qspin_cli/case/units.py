@@ -43,7 +43,7 @@ UNITS = {
 TIME_UNITS = ("s", "ms", "us", "ns", "ps", "fs")
 
 _IN_WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
-_IN_CAPITALS = {name.lower(): name for name in UNITS if name.endswith("Hz")}
+_IN_CAPITALS = {name.lower(): name for name in UNITS if name.endswith(("Hz", "s", "eV"))}
 
 
 def read_time_unit(value: object) -> str:
@@ -94,7 +94,7 @@ def _spelt(text: str) -> str:
         return _IN_WORDS.get(found[1], found[1]) + "s"
     if re.fullmatch(r"°|deg(rees?|s)?|rad(ians?)?", text.lower()):
         return "rad" if text.lower().startswith("rad") else "deg"
-    return text if text == "mHz" else _IN_CAPITALS.get(text.lower(), text)
+    return text if text in ("mHz", "MeV") else _IN_CAPITALS.get(text.lower(), text)
 
 
 def powers_in_file(text: str) -> Powers | None:

@@ -110,9 +110,7 @@ def test_bad_ranges(text):
         numbers.grid(text)
 
 
-@pytest.mark.parametrize(
-    ("text", "remedy"), [("5 GHz", "time_unit: ns"), ("50us", "time_unit: ns")]
-)
+@pytest.mark.parametrize(("text", "remedy"), [("5 GHz", "2*pi*5"), ("50us", "a unit of time")])
 def test_a_unit_is_refused_with_a_remedy(text, remedy):
     with pytest.raises(InputError) as raised:
         numbers.real(text)

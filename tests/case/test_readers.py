@@ -73,6 +73,8 @@ def test_the_unit_of_a_heading(name, unit):
         ("# [General]\n# a=1\n# ---- END HEADER ----\n# Pulse length (s)\tSignal", "\t"),
         ("#Procedure: <Rabi>\n#Parameters:\n#\tPower: 3 dBm\n#Data:\nPulse length (s),Signal", ","),
         ('# x\ty\n# "Pulse length (s)"\t"Signal"\n# 4', "\t"),
+        ("Rabi\t\n#Pulse length（s）\tSignal", "\t"),
+        ("Pulse length (s),Signal\n-,-", ","),
         ("Pulse length;Signal\ns;", ";"),
         ("# Pulse length (s), Signal", " "),
         ("# Pulse length [s]  Signal", " "),

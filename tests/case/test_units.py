@@ -58,6 +58,13 @@ def test_a_case_with_units_equals_the_same_without():
             coupling=[
                 {"shape": "formula", "expression": f"exp(-t/({us(0.02)}))*cos(f*t)"},
                 {"shape": "table", "samples": [[0, 0], [us(0.003), GHz(0.03)], [us(0.007), 0]]},
+                {
+                    "shape": "square",
+                    "amplitude": GHz(0.01),
+                    "start": us(0.001),
+                    "stop": 5,
+                    "slots": 2,
+                },
             ],
             sequence=[{"angle": deg(90), "duration": us(0.003), "axis": deg(45)}, {"wait": "tau"}],
             relaxation={"T1": us(0.3)},
@@ -164,7 +171,7 @@ def test_the_units_of_keys_as_typed_as_stored_and_in_files():
     held = ["rad/ns", "rad/ns", "rad/ns", "ns", "1/ns", "rad/ns^2", "ns", "", "rad"]
     assert [stored_unit(case, path) for path in paths] == held
     assert file_unit(case, "tau", "microseconds").factor == 1000
-    assert file_unit(case, "n", "ms").factor == 1000  # it counts microseconds
+    assert file_unit(case, "n", "MS").factor == 1000  # it counts microseconds
     assert file_unit(case, "S0", "rad/s").factor == 1e-9 and file_unit(case, "d", "V") is None
     with pytest.raises(InputError, match="is in 'MHz', but 'tau' is a time"):
         file_unit(case, "tau", "MHz")

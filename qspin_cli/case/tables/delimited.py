@@ -58,8 +58,17 @@ class Preamble:
             if not (cells := self._headings_in(line, columns, width)):
                 break
             rows.insert(0, cells)
-        if rows and not _is_setting(rows[-1]):
-            return _joined(rows), False
+        in_lines = _joined(rows) if rows and not _is_setting(rows[-1]) else []
+        if in_lines and (len(columns) == 1 or any(rows[-1][1:])):
+            return in_lines, False
+        in_comments, loose = self._headings_in_comments(columns, width)
+        # A line with only a first cell is a title, if a comment plainly has the headings.
+        is_titled = bool(in_comments) and not loose
+        return (in_lines, False) if in_lines and not is_titled else (in_comments, loose)
+
+    def _headings_in_comments(
+        self, columns: Sequence[int], width: int
+    ) -> tuple[list[Heading], bool]:
         matches = (_NUMBERED.fullmatch(comment.strip()) for comment in self.comments)
         listed = {int(match[1]) - 1: match[2] for match in matches if match}
         if listed.keys() >= set(columns):

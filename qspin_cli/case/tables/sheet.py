@@ -18,7 +18,7 @@ from qspin_cli.case.problems import InputError, show, suggest
 from qspin_cli.case.units import is_known
 from qspin_cli.maths.arrays import Numbers, Reals
 
-_BRACKETS = re.compile(r"\s*[(\[].*?[)\]]")
+_BRACKETS = re.compile(r"\s*[(\[（［].*?[)\]）］]")
 _TIME_UNIT = r"[munpfµμ]?s|[munp]?sec|(milli|micro|nano|pico)?seconds?"
 _UNIT = re.compile(
     rf"|[(\[].*[)\]]|{_TIME_UNIT}|[mukµμ]?(v|volts?|a|w)|[kmg]?hz|m?t|m?rad(ians?)?|deg(rees?)?|°|%"
@@ -73,12 +73,12 @@ class Heading:
     def stated_unit(self) -> str:
         """The unit in t (ns), t / ns, t in ns or t_ns, or from `unit`. Empty if there is none."""
         stated = self.unit.strip("()[] "), *_bracketed(self.name)[::-1]
-        if unit := next((unit for unit in stated if unit not in ("", "t")), ""):
-            return unit.removeprefix("in ")
+        if units := [unit.removeprefix("in ") for unit in stated if unit not in ("", "-", "t")]:
+            return next(filter(is_known, units), units[0])
         if is_known(unit := self.name.partition("/")[2].strip()):
             return unit
         # With an underscore, s and K may as well be subscripts.
-        found = re.fullmatch(r".*\w(?:_(\w\w+)| ([^\sK]\S*))", self.name)
+        found = re.fullmatch(r".*\w(?:_(\w\w+)| ([^\sKS]\S*))", self.name)
         unit = (found[1] or found[2]) if found else "s" * (self.name.lower() in ("t_s", "time_s"))
         return unit if is_known(unit) else ""
 
@@ -106,7 +106,7 @@ class Heading:
 
 
 def _bracketed(name: str) -> list[str]:
-    return [found.strip(" ()[]") for found in _BRACKETS.findall(name)]
+    return [found.strip(" ()[]（）［］") for found in _BRACKETS.findall(name)]
 
 
 _COMMENT = re.compile(
