@@ -312,8 +312,8 @@ class CaseKeys(Section):
         return {
             prefix.removesuffix("."): term
             for name in ("level", "coupling", "decay", "relaxation", "baths")
-            if isinstance(getattr(self, name), tuple | Relaxation)
-            for prefix, term in sections_in(getattr(self, name), f"{name}.")
+            if isinstance(block := getattr(self, name), tuple | Relaxation) and block
+            for prefix, term in sections_in(block, f"{name}.")
             if isinstance(term, Term)
         }
 

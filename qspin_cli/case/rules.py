@@ -178,6 +178,8 @@ def check_times(case: CaseKeys, problems: Problems) -> None:
 def _unresolved_time(case: CaseKeys) -> float | None:
     if case.stop is None:
         return None
+    if not (case.start or case.pulse or case.sequence or case.terms()):
+        return None  # it is one segment, from 0
     generator = case.generator()
     for segment in () if generator.blocks else generator.segments(case.start, case.stop):
         # Tones on the level are integrated by a formula, and need no panels.
