@@ -190,7 +190,7 @@ class View:
     @cached_property
     def modes(self) -> list[Dataset]:
         """A curve for each Floquet mode: a scan's quasi-energy, or a trace's ρ11 over a period."""
-        if not self.result.floquet or not (group := self.tree.groups.get("floquet")):
+        if not (group := self.tree.groups.get("floquet")):
             return []
         both = group.datasets["quasi_energy"]
         if modes := group.datasets.get("modes"):

@@ -91,3 +91,11 @@ def test_check_tells_of_each_bath(qspin):
     qspin("solve", "c.yaml", "--compare", "none")
     legend = read("outputs/c.h5")["c"].plot().axes[1].get_legend()
     assert "bath hot" in [text.get_text().strip() for text in legend.get_texts()]
+
+
+@pytest.mark.parametrize("name", ["floquet", "absorption", "time_unit", "save"])
+def test_a_parameter_may_still_have_a_new_name(qspin, name):
+    Path("c.yaml").write_text(f"parameters: {{{name}: 1}}\ng: {name}\nscan: {{{name}: [1, 2]}}")
+    assert f"at 2 values of {name}" in qspin("solve", "c.yaml", "--compare", "none").stdout
+    result = read("outputs/c.h5")["c"]
+    assert getattr(result, name).tolist() == result.to_pandas()[name].tolist() == [1, 2]
