@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from qspin_cli.case import expressions as links
-from qspin_cli.case import limits, numbers
+from qspin_cli.case import limits, numbers, units
 from qspin_cli.case.baths import read_density
 from qspin_cli.case.drives import read_path
 from qspin_cli.case.limits import Limit, strictly
@@ -97,12 +97,18 @@ def _rows_in(file: Path) -> Samples:
     sheet = read_sheet(file, "put it beside the case file")
     if len(sheet.columns) != 2:
         raise sheet.source.fault(f"needs just two columns, ω and S, but has {sheet.listing()}")
-    if "hz" in str(heading := sheet.columns[0].heading).lower():
-        raise sheet.source.fault(
-            f"has {show(heading)}, but needs the angular frequency ω = 2π·f in the case's units,"
-            " and the two-sided S(ω); convert both columns"
-        )
-    return _rows(np.column_stack([sheet.reals(column) for column in sheet.columns]))
+    named = [str(column.heading).lower().startswith(("omega", "ω")) for column in sheet.columns]
+    if not sheet.is_ordered and sum(named) != 1:
+        raise sheet.source.fault(f"has the arrays {sheet.listing()}; name that of ω 'omega'")
+    columns = sheet.columns[:: -1 if named == [False, True] else 1]
+    for heading in (column.heading for column in columns):
+        timed = links.TIME_UNIT.get() and any(units.powers_in_file(heading.stated_unit) or ())
+        if timed or "hz" in str(heading).lower():
+            raise sheet.source.fault(
+                f"has {show(heading)}, but needs the angular frequency ω = 2π·f and the two-sided"
+                " S(ω) in the case's own units; convert both columns, and drop the headings' units"
+            )
+    return _rows(np.column_stack([sheet.reals(column) for column in columns]))
 
 
 def _require_values(process: Process, values: links.Values | None = None) -> None:

@@ -103,6 +103,17 @@ def test_a_file_is_read_beside_its_case(tmp_path):
         load(path)
 
 
+def test_a_files_columns_and_units_are_never_guessed(tmp_path):
+    np.savez(tmp_path / "named.npz", S=[3.0, 2], omega=[0.0, 1])
+    np.savez(tmp_path / "unnamed.npz", S=[3.0, 2], x=[0.0, 1])
+    assert noisy(spectrum="table", file=tmp_path / "named.npz").noise.samples == ((0, 3), (1, 2))
+    with pytest.raises(InputError, match="name that of ω 'omega'"):
+        noisy(spectrum="table", file=tmp_path / "unnamed.npz")
+    (table := tmp_path / "S.csv").write_text("omega (rad/s),S\n0.5,0.02\n2,0.01\n")
+    with pytest.raises(InputError, match="own units"):
+        Case(time_unit="ns", g=0.1, time=[1], noise={"spectrum": "table", "file": table})
+
+
 @pytest.mark.parametrize(
     ("noise", "message"),
     [
