@@ -1,5 +1,7 @@
 """The terms of the `level` and `coupling` lists, against their definitions written out."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
@@ -74,7 +76,8 @@ def test_the_papers_keys_are_shorthand_for_terms():
     short = Case(e0=0.3, omega0=0.7, omega=1, pulse={"center": 9, "sigma": 2}, time=TIME)
     pulse = {"shape": "gaussian", "area": "pi", "center": 9, "sigma": 2, "frequency": 1}
     listed = Case(level=[{"amplitude": 0.3, "frequency": 0.7}], coupling=[pulse], time=TIME)
-    assert short.generator().summands == listed.generator().summands
+    assert replace(short.generator(), shorthands=()) == listed.generator()
+    assert list(short.generator().parts) == ["sequence", "e0", "g"]
 
 
 KNOTS = np.array([1, 1.001, 2.5, 3, 7, 7.5, 12])
