@@ -147,7 +147,7 @@ def held(bloch: Bloch, is_mixed: bool) -> Complexes:
     """
     x, y, z = np.broadcast_arrays(*bloch)
     if is_mixed:
-        return np.array([(1 + z) + 1j * (1 - z), x - 1j * y]) / 2
+        return np.array([(1 + z + 1j * (1 - z)) / 2, (x - 1j * y) / 2])
     larger: Numbers = np.sqrt((1 + abs(z)) / 2)
     smaller = (x + 1j * y) * (0.5 / larger)
     return np.where(z >= 0, np.array([larger, smaller]), np.array([smaller.conj(), larger]))
