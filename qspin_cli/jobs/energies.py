@@ -11,7 +11,8 @@ which needs neither Ḣ nor a δ-function at a jump. In a steady state the chang
 from collections.abc import Callable, Mapping, Sequence
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.problems import canonical
+from qspin_cli.case.expressions import uses
+from qspin_cli.case.problems import InputError, Problem, canonical
 from qspin_cli.evolution import Flow
 from qspin_cli.maths.arrays import Numbers, Parameter
 from qspin_cli.model.hamiltonian import Entries
@@ -28,6 +29,18 @@ def _energy(state: State, H: Entries) -> Numbers:
     return energy
 
 
+def _require_fixed_temperatures(case: Case) -> None:
+    """The mean heat over a mean temperature is not the mean entropy."""
+    for bath in case.baths if case.average else ():
+        path, follows = f"baths.{bath.name}.temperature", uses(bath.temperature)
+        spread = case.parameters.following(case.average or ()) if case.parameters else set[str]()
+        if path in (case.average or ()) or not follows.isdisjoint(spread):
+            message = (
+                f"'entropy_production' needs one {path}, and 'average' spreads it; drop either"
+            )
+            raise InputError(Problem(message, ("observe",)))
+
+
 class Ledger:
     """Keeps the accounts that a case's observables need, which `needs_of` names."""
 
@@ -41,6 +54,7 @@ class Ledger:
     def _flows_behind(self, name: str) -> dict[str, Flow]:
         kind, _, part = name.partition(".")
         if name == ENTROPY_BROUGHT:
+            _require_fixed_temperatures(self._case)
             return {f"heat.{bath.name}": Flow.heat(bath.name) for bath in self._case.baths}
         if name in ("heat", "work"):
             return {"heat": Flow.heat()} if self._case.relaxes else {}

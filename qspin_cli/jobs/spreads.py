@@ -7,7 +7,7 @@ changes the mean, and the last changes are the error.
 | Spread | Rule |
 |---|---|
 | Gaussian | Equal steps within ±6.5σ, which converge faster than any power |
-| Lorentzian | Equal steps, with the far tails wrapped back in. Its reach has a ladder too |
+| Lorentzian | Nearly equal steps in the core, which widen through the tails as a tangent's do |
 | Uniform | Gauss–Legendre panels |
 | Offsets | They are the rule |
 """
@@ -26,9 +26,13 @@ from qspin_cli.maths.arrays import Numbers, Reals, count_members
 
 _GOAL, _GOAL_IF_LORENTZIAN = 1e-8, 1e-4
 _RATIO = (1 + math.sqrt(5)) / 2
-# In widths: the first step and reach of a Lorentzian.
-_LORENTZIAN_STEP, _LORENTZIAN_REACH = 0.5, 40.0
-_BEYOND_REACH = 2e-10  # what cutting a Gaussian off can change
+# In widths: a Lorentzian's first step, and the distance at which its steps have doubled.
+_LORENTZIAN_STEP, _LORENTZIAN_CORE = 0.6, 200.0
+# What the tails may add to the error unseen: those of a Gaussian are cut off, and those of a
+# Lorentzian have phases that are as good as random.
+_FROM_THE_TAILS = {"gaussian": 2e-10, "lorentzian": 2e-5, "uniform": 0.0}
+# Nodes beyond so many widths need more panels, so each factor of 4 makes a batch of its own.
+_FAR_OUT = 64.0
 # A rule with more nodes than this is not tried, and the error then misses the goal.
 _MOST_NODES = 2**17
 # A forecast counts the nodes of this rung so many times.
@@ -57,11 +61,15 @@ class Nodes(NamedTuple):
 
     def groups(self, most: int) -> Iterator["Nodes"]:
         """The nodes in groups whose batches have about so many members at most."""
-        size = max(1, most // self.points)
-        for first in range(0, len(self.weights), size):
-            part = slice(first, first + size)
-            places = {key: x[part] for key, x in self.places.items()}
-            yield Nodes(places, self.weights[part], self.points)
+        size, far = max(1, most // self.points), np.ones(len(self.weights))
+        for x in self.places.values():
+            far = np.maximum(far, np.abs(x) / _FAR_OUT) if x.dtype.kind == "f" else far
+        tiers = np.ceil(np.log2(far) / 2)
+        for tier in np.unique(tiers):
+            own = np.flatnonzero(tiers == tier)
+            for part in np.split(own, range(size, len(own), size)):
+                places = {key: x[part] for key, x in self.places.items()}
+                yield Nodes(places, self.weights[part], self.points)
 
     def repeated(self, x: T) -> T:
         """A number of the points, or an array with a last axis over them, for the batch."""
@@ -111,21 +119,18 @@ class Nodes(NamedTuple):
         return np.asarray(x.reshape(*x.shape[:-1], self.points, -1).sum(axis=-1))
 
 
-def _equal_steps(step: float, reach: float) -> Reals:
-    count = math.ceil(reach / step - 0.5)
-    return step * np.arange(-count, count + 1.0)
-
-
-def _rule(kind: str, rungs: Sequence[int]) -> tuple[Reals, Reals]:
+def _rule(kind: str, rung: int) -> tuple[Reals, Reals]:
     """The places, in widths, and the weights up to a factor."""
-    finer = _RATIO ** rungs[0]
+    finer = _RATIO**rung
     if kind == "gaussian":
-        x = _equal_steps(1 / finer, REACH[kind])
+        count = math.ceil(REACH[kind] * finer - 0.5)
+        x = np.arange(-count, count + 1.0) / finer
         return x, np.exp(-x * x / 2)
     if kind == "lorentzian":
-        x = _equal_steps(step := _LORENTZIAN_STEP / finer, _LORENTZIAN_REACH * _RATIO ** rungs[1])
-        turn = math.pi / (step * len(x))
-        return x, 1 / (math.sinh(turn) ** 2 + np.sin(turn * x) ** 2)
+        count = round(math.pi * _LORENTZIAN_CORE / _LORENTZIAN_STEP * finer)
+        tangents = np.tan(math.pi * ((np.arange(count) + 0.5) / count - 0.5))
+        x = _LORENTZIAN_CORE * tangents
+        return x, (1 + tangents * tangents) / (1 + x * x)
     rule, panels = gauss.rule(16), round(finer)
     x = (2 * np.arange(panels)[:, None] + 1 + rule.nodes) / panels - 1
     return x.ravel(), np.tile(rule.weights, panels)
@@ -140,19 +145,13 @@ class Ladders:
             k: len(x.offsets) for k, x in _spreads(case).items() if x.offsets is not None
         }
         self._kinds = {k: x.distribution for k, x in _spreads(case).items() if x.offsets is None}
-        # The key of each ladder.
-        self._ladders = [
-            k for k, kind in self._kinds.items() for _ in range(1 + (kind == "lorentzian"))
-        ]
 
     def _rules(self, rungs: Sequence[int]) -> dict[str, tuple[Numbers, Reals]]:
         rules: dict[str, tuple[Numbers, Reals]] = {
             key: (np.arange(count), np.ones(count)) for key, count in self._offsets.items()
         }
-        for key, kind in self._kinds.items():
-            x, weights = _rule(
-                kind, [n for n, k in zip(rungs, self._ladders, strict=True) if k == key]
-            )
+        for (key, kind), rung in zip(self._kinds.items(), rungs, strict=True):
+            x, weights = _rule(kind, rung)
             rules[key] = x, weights / weights.sum()
         return rules
 
@@ -170,8 +169,8 @@ class Ladders:
     @property
     def typical_work(self) -> int:
         """About how many members are solved for each point."""
-        rules = _TYPICAL_RULES if self._ladders else 1
-        return rules * min(self._size([_TYPICAL_RUNG] * len(self._ladders)), _MOST_NODES)
+        rules = _TYPICAL_RULES if self._kinds else 1
+        return rules * min(self._size([_TYPICAL_RUNG] * len(self._kinds)), _MOST_NODES)
 
     def converged(self, mean: Callable[[Nodes], Mean]) -> tuple[Nodes, Mean, Reals]:
         """The rule that meets the goal, its `mean`, and the error of that at each point.
@@ -185,14 +184,14 @@ class Ladders:
                 known[key] = mean(self.nodes(key))
             return known[key]
 
-        count = len(self._ladders)
-        cut_off = _BEYOND_REACH * list(self._kinds.values()).count("gaussian")
+        count = len(self._kinds)
+        cut_off = max((_FROM_THE_TAILS[kind] for kind in self._kinds.values()), default=0.0)
         rungs, changes = np.zeros(count, int), np.zeros((count, self._points))
         while True:
             for ladder, step in enumerate(np.eye(count, dtype=int)):
                 change = np.nan_to_num(np.abs(on(rungs + step)[0] - on(rungs)[0]))
                 changes[ladder] = change.reshape(-1, self._points).max(axis=0)
-            climbing = changes.max(axis=1) > self.goal / max(count, 1)
+            climbing = changes.max(axis=1) > (self.goal - cut_off) / max(count, 1)
             if not climbing.any() or self._size(rungs + climbing + 1) > _MOST_NODES:
                 return self.nodes(rungs + 1), on(rungs + 1), changes.sum(axis=0) + cut_off
             rungs += climbing

@@ -185,7 +185,8 @@ class TraceJob(Job[_Part, Trace]):
             notes.append(f"{with_loss}the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])
-        if (mixed or generator.decays) and may_be_plateau(times, delta_E, case.start, energy, time):
+        loses = (case.relaxes or generator.decays) and not case.average
+        if loses and may_be_plateau(times, delta_E, case.start, energy, time):
             time = start_of_plateau(self._stored_energy_at, case.start, energy, time)
         observed, undefined = observed_in_time(observer, reading, times)
         formulas, steady = self._formulas.evaluate(generator, times, P), self._steady
@@ -222,13 +223,8 @@ class TraceJob(Job[_Part, Trace]):
         )
 
     def _stored_energy_at(self, times: Reals) -> Reals:
-        observer = self._observer
-        maps = (
-            observer.solve(lambda _: times[:, None]).maps
-            if self.case.average
-            else self._evolution.at(times).values
-        )
-        return stored_energy(observer.read(State.after(maps[..., 0], self.case.state)))
+        maps = self._evolution.at(times).values[..., 0]
+        return stored_energy(self._observer.read(State.after(maps, self.case.state)))
 
     def check(
         self, result: Trace, full: bool, progress: Progress, spread: Spread = serially

@@ -12,6 +12,7 @@ import secrets
 import shutil
 import socket
 import stat
+import sys
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -98,6 +99,8 @@ def replacing(
 
 def keep_as(path: Path, copy: Path) -> None:
     """Gives a file a second name, so that its first is never left empty."""
+    if sys.platform == "win32":  # there an open file cannot be renamed under any of its names
+        _rename(path, path)
     with replacing(copy) as temporary:
         try:
             os.link(path.resolve(), temporary)

@@ -30,6 +30,14 @@ def test_free_decay(kind):
     assert not trace.warnings + fringes.warnings
 
 
+@pytest.mark.parametrize("time", [1e-3, 2e-2, 0.3])
+def test_the_cusp_of_a_lorentzians_decay(time):
+    """It comes from the far tails, which a rule of any modest reach leaves out unnoticed."""
+    keys = {"S1": 0, "g": 0, "initial": [2**-0.5] * 2, "observe": ["x"]}
+    trace = solve(Case(**keys, average={"S1": {"lorentzian": 0.1}}, time=[time]))
+    assert abs(trace.observed["x"][0] - np.exp(-0.1 * time)) < trace.error_estimate < 2e-4
+
+
 def test_a_revival_of_one_rule_is_not_taken_for_the_answer():
     """At this time the first rule's nodes all have the same phase."""
     keys = {"S1": 0, "g": 0, "initial": [2**-0.5] * 2, "observe": ["x"]}
