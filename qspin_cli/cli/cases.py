@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,11 +12,14 @@ from qspin_cli.case.problems import InputError, Problem, suggest
 from qspin_cli.case.templates import TEMPLATES, commands, data_files, description, template
 from qspin_cli.cli.options import PATH, case_option, json_option, read_cases, set_option
 from qspin_cli.report.side_files import in_the_way, write_file
-from qspin_cli.report.terminal import print_json, say, tell
+from qspin_cli.report.terminal import Facts, print_json, say, tell
 from qspin_cli.storage.safety import check_writable
 
 if TYPE_CHECKING:
-    from qspin_cli.case.files import CaseFile
+    from qspin_cli.case.case import Case
+    from qspin_cli.case.files import Draft
+
+    _Built = list[tuple[Draft, Case]]
 
 SCHEMA = Path("qspin.schema.json")
 # Editors that use yaml-language-server look for this path beside the case file.
@@ -63,7 +67,7 @@ def init(name: str | None, listing: bool, schema: bool, force: bool) -> None:
 @set_option
 @json_option
 def check(file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_json: bool) -> None:
-    """Report every mistake in FILE, and say how its losses, sequences and tables were read.
+    """Report every mistake in FILE, and say how its losses, sequences and files were read.
 
     Nothing is solved or written.
 
@@ -78,12 +82,17 @@ def check(file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_j
     from qspin_cli.running.batch import Batch
 
     read = read_cases(file, names, assignments)
-    batch = Batch.prepare(read)
-    _check_searches(read)
-    cases = {
-        job.case.name: reading.facts_of(job.case, job.forecast.seconds, case_warnings(job.case))
-        for job in batch.jobs
-    }
+    built, _ = read.valid()
+    only_fitted = [draft for draft, case in built if case.is_only_for_a_fit]
+    solved = [draft for draft in read.drafts if not any(draft is other for other in only_fitted)]
+    batch = Batch.prepare(replace(read, drafts=solved))
+    _check_searches(built)
+    jobs, cases = {job.case.name: job for job in batch.jobs}, {}
+    for _, case in built:
+        job = jobs.get(case.name)
+        case, seconds = (job.case, job.forecast.seconds) if job else (case, 0.0)
+        cases[case.name] = reading.facts_of(case, seconds, case_warnings(case))
+    _add_data(built, cases)
     refusal = why_too_long(batch)
     warnings = [f"'qspin solve' would refuse {refusal}"] if refusal else []
     if as_json:
@@ -97,10 +106,10 @@ def check(file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_j
         tell("warning", warning)
 
 
-def _check_searches(file: "CaseFile") -> None:
+def _check_searches(built: "_Built") -> None:
     """What only `qspin optimize` would object to, such as a guess outside its bounds."""
     problems: list[Problem] = []
-    for draft, case in file.valid()[0]:
+    for draft, case in built:
         if case.optimize and not case.scan:
             from qspin_cli.design.optimizing import checked_unknowns
 
@@ -108,6 +117,27 @@ def _check_searches(file: "CaseFile") -> None:
                 checked_unknowns(case)
             except InputError as error:
                 problems += draft.locate(error).problems
+    if problems:
+        raise InputError(*problems)
+
+
+def _add_data(built: "_Built", cases: dict[str, Facts]) -> None:
+    """Adds how a fit would read each file. A fault is only a warning if the case can be solved."""
+    problems: list[Problem] = []
+    for draft, case in built:
+        if case.data and case.data.file:
+            from qspin_cli.design.fitting import checked_data
+
+            facts = cases[case.name]
+            try:
+                _, data = checked_data(case)
+                facts["data"] = list(data.account)
+                facts["warnings"] += data.doubts
+            except InputError as error:
+                located = draft.locate(error).problems
+                if case.is_only_for_a_fit:
+                    problems += located
+                facts["warnings"] += [f"'qspin fit' would refuse {fault}" for fault in located]
     if problems:
         raise InputError(*problems)
 

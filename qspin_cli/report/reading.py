@@ -24,7 +24,7 @@ _MOST_LINES = 40  # of a sequence's timeline
 def facts_of(case: Case, core_seconds: float, warnings: Sequence[str]) -> Facts:
     """The reading as the JSON output has it. Its keys must stay."""
     return {
-        "kind": "scan" if case.scan else "trace",
+        "kind": "fit" if case.is_only_for_a_fit else "scan" if case.scan else "trace",
         "case": case.paper_case,
         "core_seconds": core_seconds,
         "warnings": list(warnings),
@@ -37,6 +37,7 @@ def facts_of(case: Case, core_seconds: float, warnings: Sequence[str]) -> Facts:
         "floquet": bool(case.floquet),
         "observe": case.observe.plain() if case.observe else [],
         "sequence": list(_timeline(case.sequence, "sequence", case.start)),
+        "data": [],  # lines on how a fit would read its file
         "tables": {path: _table_facts(term) for path, term in case.terms().items() if term.reading},
     }
 
@@ -50,7 +51,11 @@ def lines_of(name: str, facts: Facts) -> Iterator[str]:
     if facts["floquet"] and facts["kind"] == "trace" and not facts["times"]:
         kind = "set of Floquet modes"
     work = duration(facts["core_seconds"])
-    yield f"{name}: a valid {kind} of case {facts['case']}, about {work} of work"
+    if facts["kind"] == "fit":
+        yield f"{name}: a valid case for 'qspin fit'"
+    else:
+        yield f"{name}: a valid {kind} of case {facts['case']}, about {work} of work"
+    yield from (f"  data: {line}" for line in facts["data"])
     if unit := facts["time_unit"]:
         yield f"  below, times are in {unit}, rates in 1/{unit}, and frequencies in rad/{unit}"
     if observed := facts["observe"]:

@@ -101,3 +101,13 @@ def test_show_draws_a_narrow_line_at_its_full_height(qspin):
 def test_shown_specs_are_a_case_file(qspin):
     Path("again.yaml").write_text(qspin("show", RESULT, "--spec").stdout)
     assert list(load("again.yaml")) == ["trace", "noisy/2", "scan", "map"]
+
+
+def test_check_says_how_a_fit_would_read_its_data(qspin):
+    Path("d.csv").write_text("t,signal\n1,0.1\n2,0.3\n3,0.4\n")
+    Path("c.yaml").write_text("g: 0.3\ndata: {file: d.csv}")
+    text = qspin("check", "c.yaml").stdout
+    assert "c: a valid case for 'qspin fit'" in text and "data: read 3 points of d.csv" in text
+    Path("d.csv").unlink()
+    assert "d.csv" in qspin("check", "c.yaml", status=2).stderr
+    assert "'qspin fit' would refuse" in qspin("check", "c.yaml", "--set", "time=[1]").stderr
