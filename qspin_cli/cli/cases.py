@@ -93,7 +93,7 @@ def check(file: Path, names: tuple[str, ...], assignments: tuple[str, ...], as_j
         case, seconds = (job.case, job.forecast.seconds) if job else (case, 0.0)
         cases[case.name] = reading.facts_of(case, seconds, case_warnings(case))
     _add_data(built, cases)
-    refusal = why_too_long(batch)
+    refusal = why_too_long(batch) if batch.jobs else None
     warnings = [f"'qspin solve' would refuse {refusal}"] if refusal else []
     if as_json:
         print_json({"ok": True, "warnings": warnings, "cases": cases})

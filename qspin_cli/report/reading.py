@@ -26,6 +26,7 @@ def facts_of(case: Case, core_seconds: float, warnings: Sequence[str]) -> Facts:
     return {
         "kind": "fit" if case.is_only_for_a_fit else "scan" if case.scan else "trace",
         "case": case.paper_case,
+        "in_the_paper": not (case.terms() or case.sequence or case.relaxes),
         "core_seconds": core_seconds,
         "warnings": list(warnings),
         "steady": bool(case.relaxes) and case.stop is None,
@@ -54,7 +55,8 @@ def lines_of(name: str, facts: Facts) -> Iterator[str]:
     if facts["kind"] == "fit":
         yield f"{name}: a valid case for 'qspin fit'"
     else:
-        yield f"{name}: a valid {kind} of case {facts['case']}, about {work} of work"
+        which = f" of case {facts['case']} of the paper" * facts["in_the_paper"]
+        yield f"{name}: a valid {kind}{which}, about {work} of work"
     yield from (f"  data: {line}" for line in facts["data"])
     if unit := facts["time_unit"]:
         yield f"  below, times are in {unit}, rates in 1/{unit}, and frequencies in rad/{unit}"
