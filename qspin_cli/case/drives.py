@@ -1,6 +1,5 @@
 """The `pulse` key, and the terms of the `level` and `coupling` lists."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -387,7 +386,7 @@ _BLANK = Term(amplitude=0.0)
 
 def unchecked_term(**values: object) -> Term:
     """A term that skips validation, which is quick and lets its values be arrays."""
-    term = copy.copy(_BLANK)
+    term = _BLANK.__copy__()
     vars(term).update(values)
     return term
 

@@ -43,7 +43,7 @@ def sections_in(value: object, prefix: str = "") -> Iterator[tuple[str, Section]
     elif isinstance(value, Section):
         yield prefix, value
         for name, item in vars(value).items():
-            if isinstance(item, tuple | Section) or type(item) is Average:
+            if item is not None and (isinstance(item, (tuple, Section)) or type(item) is Average):
                 yield from sections_in(item, f"{prefix}{name}.")
 
 

@@ -65,7 +65,7 @@ def _sampled(function: Callable[[Reals], Samples], left: Reals, right: Reals) ->
 def _size(seen: Reals, typical: Reals) -> Reals:
     """The scale of each function, (function, 1, member), from its moduli on each interval."""
     usual = np.abs(np.where(np.isfinite(typical), typical, 0)).max(axis=1, keepdims=True)
-    return np.maximum(seen.max(axis=1, keepdims=True), usual + 1e-300)
+    return np.asarray(np.maximum(seen.max(axis=1, keepdims=True), usual + 1e-300))
 
 
 def integrated(

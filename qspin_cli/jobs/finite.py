@@ -22,6 +22,7 @@ from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.observer import Observer, at_the_end
 from qspin_cli.jobs.spreads import Nodes, goal_of
 from qspin_cli.jobs.tally import Moments
+from qspin_cli.jobs.variation import at_the_start
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals, joined, taken
 from qspin_cli.model.generator import Generator
@@ -107,7 +108,7 @@ def over_finite_time(observer: Observer, generator: Generator) -> Points:
 def mean_with_peaks(observer: Observer, times: Reals, probes: Sequence[Probe]) -> Maps:
     """The mean maps under `average` at times in any order, and the peaks of the mean state."""
     case = observer.case
-    start, stop = np.atleast_2d(case.start), np.atleast_2d(case.stop)
+    start, stop = at_the_start(case), at_the_end(case)
     # An echo hides a coarse rule at its end, so the populations must also be right on the way.
     on_the_way = start + (stop - start) * np.linspace(0, 1, _TIMES_ON_THE_WAY)[1:-1, None]
     every = joined([times, on_the_way])
@@ -120,6 +121,7 @@ def mean_with_peaks(observer: Observer, times: Reals, probes: Sequence[Probe]) -
     # The mean is a polynomial on the panels of its members. Those far out have little weight.
     typical = nodes.within(_WIDTHS_RESOLVED, _MEMBERS_RESOLVED)
     wide = Observer(observer.nominal, observer.point, (), typical)
+    assert wide.case.stop is not None
     walk = Walk(wide.generator, wide.case.start, wide.case.stop, case.tolerance)
     panels, members = walk.plan, nodes.points * len(typical.weights)
     own = np.broadcast_to(panels.edges(), (panels.panels + 1, members))

@@ -98,11 +98,14 @@ class Observer(Variation):
         with refusing(*(name for name, _ in self.variables)):
             generator = walked(case, Z)
             walk = like.of(generator) if like else Walk(generator, *span, case.tolerance)
-            slopes = walk.derivative(
-                outputs, motions, progress, **({"flows": flows} if flows else {})
-            )
+            slopes = walk.derivative(outputs, motions, progress, flows)
         error, scale = (np.maximum.reduceat(x, firsts) for x in (slopes.error, slopes.scale))
-        return Solved(cast("Numbers", slopes.maps), error, scale, slopes.flows if flows else None)
+        return Solved(
+            cast("Numbers", slopes.maps),
+            error,
+            scale,
+            cast("Numbers | None", slopes.flows if flows else None),
+        )
 
     def error_of(self, found: Maps | Swept) -> Reals:
         """The error of the maps, or that of a flow against the energies if it is larger."""
@@ -119,7 +122,7 @@ class Observer(Variation):
         energies = (
             abs(case.S1 - case.S0) + drives + np.abs(found.flows).max(axis=(1, 2), initial=1e-300)
         )
-        return np.maximum(found.error, (found.flow_error / energies).max(axis=0))
+        return np.asarray(np.maximum(found.error, (found.flow_error / energies).max(axis=0)))
 
     @cached_property
     def ladders(self) -> Ladders:
@@ -142,7 +145,7 @@ class Observer(Variation):
         most = min(_MEMBERS_AT_ONCE, _VALUES_AT_ONCE // (times * (1 + slopes * self.keys)))
         for group in nodes.groups(most):
             own = Observer(self.nominal, self.point, variables, group)
-            shares = own._with_slopes(lambda case, _, group=group: group.shares(case))
+            shares = own._with_slopes(partial(_shares, group))
             sums = [_each(group.summed, _weighted(x, shares)) for x in function(own, group)]
             totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
         return totals
@@ -183,7 +186,7 @@ class Observer(Variation):
         if self.variables and isinstance(self._initial, Dual):
             state = State.of_bloch(evolved(channels(maps), self._initial))
         else:
-            state = State.after(maps, case.state)
+            state = State.after(maps, self.initial_state)
         if case.target:
             found = miss(maps, self.aim(times)).infidelity
             more["infidelity"] = found if self.variables else np.maximum(found, 0.0)
@@ -220,9 +223,7 @@ class Observer(Variation):
         if ENTROPY_BROUGHT not in self.ledger.needs:
             return {}
         paths = {bath.name: f"baths.{bath.name}.temperature" for bath in self.case.baths}
-        return {
-            name: self.number(lambda own, p=path: value_at(own, p)) for name, path in paths.items()
-        }
+        return {name: self.number(partial(value_at, name=path)) for name, path in paths.items()}
 
     def read(self, state: State, *others: Tree) -> Reading:
         """A state with the case's numbers, for its observables and any `others`."""
@@ -243,6 +244,10 @@ class Observer(Variation):
 
 def _each(linear: Callable[[Numbers], Numbers], x: Numbers) -> Numbers:
     return moving(linear(x.value), linear(x.slope)) if isinstance(x, Dual) else linear(x)
+
+
+def _shares(nodes: Nodes, case: Case, _: Case) -> Numbers:
+    return nodes.shares(case)
 
 
 def _weighted(x: Numbers, shares: Numbers) -> Numbers:

@@ -190,8 +190,8 @@ class OverFiniteTime(ScanKind):
     def __init__(self, case: Case, generators: list[Generator], obstacle: str | None) -> None:
         super().__init__(case, generators, obstacle)
         self._in_blocks = any(generator.blocks for generator in generators)
-        apart = case.noise or case.average or case.baths or self._in_blocks
-        apart = apart or depends_on_H(case.initial) or Observer(case).ledger.flows
+        apart = bool(case.noise or case.average or case.baths or self._in_blocks)
+        apart = apart or depends_on_H(case.initial) or bool(Observer(case).ledger.flows)
         self.shared_axis = None if apart else self._shared_axis()
         self.t_max = max(corner.stop or 0.0 for corner, _ in self._corners)
         ends = ", ".join(map(self._in_words, ("start", "stop")))

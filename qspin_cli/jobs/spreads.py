@@ -193,5 +193,9 @@ class Ladders:
                 changes[ladder] = change.reshape(-1, self._points).max(axis=0)
             climbing = changes.max(axis=1) > (self.goal - cut_off) / max(count, 1)
             if not climbing.any() or self._size(rungs + climbing + 1) > _MOST_NODES:
-                return self.nodes(rungs + 1), on(rungs + 1), changes.sum(axis=0) + cut_off
+                return (
+                    self.nodes((rungs + 1).tolist()),
+                    on(rungs + 1),
+                    changes.sum(axis=0) + cut_off,
+                )
             rungs += climbing

@@ -137,6 +137,8 @@ class SteadyOutputs:
             raise InputError(Problem(message, ("g2",)))
 
     def evaluate(self) -> SteadyOutcome:
+        if not (self._wanted or self._case.floquet):
+            return SteadyOutcome()
         outcome = self._of_steady_state() if self._wanted else SteadyOutcome()
         secular = self._cycle if self._wanted and isinstance(self._cycle, Secular) else None
         floquet, doubts = floquet_of_trace(self._case, secular)

@@ -72,7 +72,7 @@ class TraceJob(Job[_Part, Trace]):
             generator, time.start, time.stop, case.tolerance, strategy, outputs
         )
         self._windows = evolution if isinstance(evolution, Windows) and not case.average else None
-        self._probe = energy_probe(generator, case.state.tolist())
+        self._probe = energy_probe(generator, self._observer.initial_state.tolist())
         self._steady_outputs = SteadyOutputs(case)
         self._filter_seconds = filter_function_seconds(case)
 
@@ -151,10 +151,10 @@ class TraceJob(Job[_Part, Trace]):
         each = ([part["U"] for part in parts], [part["flows"] for part in parts])
         errors = np.array([part["flow_error"] for part in parts])
         flows, flow_error = self._windows.joined_flows(*each, errors, self._times, error)
-        found = Maps(
+        joined = Maps(
             maps, whole["error"], whole["error"], peak, flows[..., None], flow_error[:, None]
         )
-        return whole | {"flows": flows, "error": self._observer.error_of(found)}
+        return {**whole, "flows": flows, "error": self._observer.error_of(joined)}
 
     def gather(self, parts: Iterable[_Part], spread: Spread = serially) -> Trace:
         case, times, generator, whole = self.case, self._times, self._evolution.generator, [*parts]
@@ -165,20 +165,17 @@ class TraceJob(Job[_Part, Trace]):
             part = cast("TracePart", whole[0])
         else:
             part = self._joined(cast("list[WindowPart]", whole), spread)
-        maps, error, (energy, time, *sampled) = (
-            part["U"],
-            part["error"].item(),
-            part["peak"].tolist(),
-        )
+        maps, error = part["U"], part["error"].item()
+        energy, time, *sampled = part["peak"].tolist()
 
         observer, mixed = self._observer, generator.columns == 4
-        flows = part["flows"][..., None] if "flows" in part else None
-        state = observer.state(maps[..., None], lambda _: times[:, None], flows).each(np.ravel)
-        reading, P, notes = (
-            observer.read(state),
-            transition_probability(maps),
-            self._evolution.notes if "peak" in whole[0] else [],
-        )
+        if case.target or case.observe:
+            flows = part["flows"][..., None] if "flows" in part else None
+            state = observer.state(maps[..., None], lambda _: times[:, None], flows).each(np.ravel)
+        else:  # the same, and quicker
+            state = State.after(maps, observer.initial_state)
+        reading, P = observer.read(state), transition_probability(maps)
+        notes = self._evolution.notes if "peak" in whole[0] else []
         delta_E = stored_energy(reading)
         if any(sampled):
             with_loss = "with loss, " if mixed or generator.decays else ""
@@ -246,7 +243,7 @@ def _window_peak(windows: Windows, entering: tuple[int, Probe]) -> WindowPeak:
 
 def bath_warnings(case: Case, generator: Generator) -> list[str]:
     """Says when an instantaneous bath is outside its range."""
-    if not generator.switches:
+    if not (generator.baths and generator.switches):
         return []
     from qspin_cli.model.bath_range import bath_range  # few runs need it
 
@@ -272,7 +269,7 @@ def battery_of(
 ) -> Battery:
     """The qubit's figures of merit as a battery, whose own Hamiltonian is diag(S0, S1)."""
     case, start = observer.case, observer.case.start
-    top, bottom = case.state.tolist()
+    top, bottom = observer.initial_state.tolist()
     at_start = abs(case.S1 - case.S0) * (top.imag if case.is_mixed else abs(bottom) ** 2)
     elapsed = times - start
     elapsed[elapsed == 0.0] = np.inf  # no time has passed, and the power is 0

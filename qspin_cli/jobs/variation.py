@@ -21,7 +21,7 @@ from qspin_cli.case.states import (
 from qspin_cli.case.variables import is_samples, value_at
 from qspin_cli.jobs.spreads import Nodes
 from qspin_cli.maths.angles import reduced_product
-from qspin_cli.maths.arrays import Numbers, Parameter, Reals
+from qspin_cli.maths.arrays import Complexes, Numbers, Parameter, Reals
 from qspin_cli.maths.dual import (
     Dual,
     NoDerivative,
@@ -114,6 +114,11 @@ class Variation:
         return nodes.shifted(moved) if nodes else moved, frame
 
     @cached_property
+    def initial_state(self) -> Complexes:
+        """The case's `state`, without any slope."""
+        return self.case.state
+
+    @cached_property
     def generator(self) -> Generator:
         """That of the case, without its noise."""
         return self.case.generator()
@@ -146,6 +151,8 @@ class Variation:
 
     def _decays(self) -> bool:
         """Whether the qubit is lost, or would be if a key grew."""
+        if not self._moved and type(self.case.decay) is float:
+            return self.case.decay != 0
         cases = self.case, *(moved for moved, _ in self._moved.values())
         return any(holds_dual(case.decay) or np.any(is_decaying(case)) for case in cases)
 
@@ -260,4 +267,5 @@ def _ideal(case: Case, nominal: Case, times: Numbers) -> Numbers:
         angle = moving(exact, rough.slope) if isinstance(rough, Dual) else exact
     if target.state is None:
         return ideal_gate(target.matrix(), angle)
+    assert not isinstance(target.state, str)
     return ideal_state(list(bloch_of(target.state)), angle)

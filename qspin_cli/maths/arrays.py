@@ -61,7 +61,7 @@ def is_there(x: ComplexParameter | Flags) -> bool:
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
     """The larger of the two, member by member."""
-    if isinstance(a, _PLAIN) and isinstance(b, _PLAIN):
+    if type(a) is type(b) is float or (isinstance(a, _PLAIN) and isinstance(b, _PLAIN)):
         return a if a > b else b
     return np.maximum(a, b)
 
@@ -76,7 +76,7 @@ def greatest(parameters: Iterable[Parameter]) -> Parameter:
 
 def smaller(a: Parameter, b: Parameter) -> Parameter:
     """The smaller of the two, member by member."""
-    if isinstance(a, _PLAIN) and isinstance(b, _PLAIN):
+    if type(a) is type(b) is float or (isinstance(a, _PLAIN) and isinstance(b, _PLAIN)):
         return a if a < b else b
     return np.minimum(a, b)
 
@@ -97,7 +97,7 @@ def exp(x: Parameter) -> Parameter:
     """exp(x), which stops growing at exp(100), so that products of a few do not overflow."""
     if not isinstance(x, _PLAIN):
         return np.exp(np.minimum(x, 100.0))
-    return math.exp(min(x, 100.0))
+    return math.exp(100.0 if x > 100.0 else x)
 
 
 def log(x: Parameter) -> Parameter:

@@ -244,6 +244,8 @@ class Generator:
     @cached_property
     def terms(self) -> tuple[GeneratorTerm, ...]:
         """All that depends on time: the level, the coupling, the losses' rates, baths' switches."""
+        if not (self.losses or self.baths):
+            return self.level + self.coupling
         switches = (wave for bath in self.instantaneous_baths for wave in bath.switch)
         return (*self.level, *self.coupling, *(loss.rate for loss in self.losses), *switches)
 
@@ -345,7 +347,7 @@ class Generator:
     @property
     def decays(self) -> bool:
         """Whether some member loses the qubit, so that Tr ρ falls below 1."""
-        return bool(largest(self.decay)) or any(loss.operator is None for loss in self.losses)
+        return bool(largest(self.decay)) or None in [loss.operator for loss in self.losses]
 
     @property
     def members(self) -> int:

@@ -21,6 +21,7 @@ from qspin_cli.maths.arrays import (
     ComplexParameter,
     Numbers,
     Parameter,
+    is_there,
     largest,
     modulus,
 )
@@ -112,7 +113,7 @@ class Reading(NamedTuple):
     upper: Numbers
     coherence: Numbers
     more: Mapping[str, Numbers]
-    lost: Parameter  # 1 − Tr ρ, which is exactly 0 without `decay`
+    lost: Parameter  # 1 − Tr ρ, which is the number 0 without `decay`
     S0: Parameter
     S1: Parameter
     parameters: Mapping[str, ComplexParameter]  # those that the case's expressions use
@@ -135,7 +136,8 @@ def stored_energy(reading: Reading) -> Numbers:
 
     This form, in the splitting, loses no digits to a large S0.
     """
-    return abs((reading.S1 - reading.S0) * reading.upper - reading.S0 * reading.lost)
+    energy, lost = (reading.S1 - reading.S0) * reading.upper, reading.S0 * reading.lost
+    return abs(energy - lost if is_there(lost) else energy)
 
 
 def ergotropy(reading: Reading) -> Numbers:
