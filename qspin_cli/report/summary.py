@@ -3,7 +3,7 @@
 import math
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -235,11 +235,18 @@ def _headline(view: View) -> _Headline:
 
 
 def _sampling(view: View) -> str:
-    """The largest standard error of the mean P. One realization cannot tell it."""
+    """The standard error of the mean P: beside a final value that at the end, or else the largest.
+
+    One realization cannot tell it.
+    """
     if not view.result.realizations:
         return ""
-    errors = [d.standard_error for d in view.own if d.standard_error is not None]
-    return f"±{np.max(errors[0]):.0e}" if errors and view.result.realizations > 1 else "unknown"
+    means = [d for d in view.own if d.standard_error is not None]
+    if not means or view.result.realizations == 1:
+        return "unknown"
+    errors = replace(means[0], values=np.asarray(means[0].standard_error))
+    at_the_end = isinstance(view.result, Trace) and not view.shows_energy
+    return f"±{final(errors) if at_the_end else errors.values.max():.0e}"
 
 
 def _contents(view: View) -> str:
@@ -283,7 +290,7 @@ def _show_overview(views: dict[str, View], brief: bool) -> None:
         row = {"case": name} | ({"has": _contents(view)} if brief else {})
         row[lead] = prefix + value
         row["solver error"] = f"{error:.0e}"
-        row |= {"sampling error": _sampling(view)} if noisy else {}
+        row |= {"sampling error of P": _sampling(view)} if noisy else {}
         if brief:
             warned = counted(len(result.warnings), "warning") if result.warnings else ""
             rows.append(row | {"ODE check": check["ODE check"], "": warned})
