@@ -3,7 +3,8 @@
 Let h(n) be the peak within period number n, which a walk through that one period gives. Where the
 state changes little from one period to the next, h is a maximum of functions that are smooth in n.
 Between two samples it then rises by at most an eighth of their second difference, and `narrow_down`
-finds the highest period for certain. Elsewhere `sample` gives the best of a search.
+finds the highest period for certain. In its first rounds the value at a period's start stands in
+for h, which saves the walks. Elsewhere `sample` gives the best of a search.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from qspin_cli.engine.maps import applied, identity, populations_of
 from qspin_cli.engine.sweep import TIE, Probe
-from qspin_cli.evolution.doubling import Doubled, members_of
+from qspin_cli.evolution.doubling import Doubled, Stretches, members_of
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Reals
 
 # The first samples are so close that the state turns by at most this between two of them, and a
@@ -49,11 +50,16 @@ class _Brackets(NamedTuple):
         return _Brackets._make(column[..., index] for column in self)
 
 
+def _normalised(maps: Doubled, state: Complexes) -> Complexes:
+    """With the trace 1, unless it decays. Otherwise rounding would choose among equal peaks."""
+    if maps.generator.decays:
+        return state
+    trace = populations_of(state, maps.generator.columns).sum(axis=0)
+    return np.asarray(state / (np.sqrt(trace) if maps.generator.columns == 2 else trace))
+
+
 def _within(maps: Doubled, probe: Probe, rows: Integers, n: Integers, state: Complexes) -> Found:
     """The peaks in some periods, from the states that enter them. The last may be cut short."""
-    if not maps.generator.decays:  # or rounding would choose among equal peaks
-        trace = populations_of(state, maps.generator.columns).sum(axis=0)
-        state = state / (np.sqrt(trace) if maps.generator.columns == 2 else trace)
     own = maps.stretches.part(rows)
     begins = own.start + n * own.period
     walk = maps.walk(rows, n, np.clip(own.end - begins, 0.0, own.period), TOLERANCE)
@@ -91,7 +97,7 @@ def _cut(maps: Doubled, brackets: _Brackets, depth: int) -> tuple[Integers, Comp
             maps.maps(np.maximum(level - done, 0), rows, n[:, known]), states[:, :, known]
         )
         states[:, :, new] = np.where(n[:, new] > n[:, known], moved, states[:, :, known])
-    return n, states
+    return n, _normalised(maps, states)
 
 
 def _parts(brackets: _Brackets, n: Integers, states: Complexes, kept: Flags) -> _Brackets:
@@ -101,55 +107,93 @@ def _parts(brackets: _Brackets, n: Integers, states: Complexes, kept: Flags) -> 
     return _Brackets(brackets.rows[which], n[which, piece], level, states[:, which, piece])
 
 
-def narrow_down(
-    maps: Doubled, probe: Probe, rows: Integers, states: Complexes, spacing: Integers, best: Reals
-) -> list[Found]:
-    """Enough periods of these stretches to hold each member's highest, by branch and bound.
+def _ceilings(heights: Reals) -> tuple[Reals, Reals]:
+    """A bound between each two of some even samples (bracket, sample), and the bend behind it."""
+    bends = np.abs(np.diff(heights, 2))
+    bends = bends[:, np.clip(np.arange(-2, bends.shape[1] + 2), 0, bends.shape[1] - 1)]
+    bend = np.maximum.reduce([bends[:, k : k + heights.shape[1] - 1] for k in range(4)])
+    return np.maximum(heights[:, :-1], heights[:, 1:]) + bend / 4, bend
 
-    `states` (2, row) enter the stretches, and `spacing` is that of their first samples. `best`
-    (member,) are heights that are reached elsewhere.
-    """
-    stretches, count, best = maps.stretches, maps.stretches.count, best.copy()
-    spacings = np.zeros(len(count), int)
-    spacings[rows] = spacing
-    brackets = _Brackets(rows, 0 * rows, stretches.levels[rows], states)
-    while (wide := brackets.level > spacings[brackets.rows] + _FIRST_DEPTH).any():
+
+def _first_brackets(
+    maps: Doubled, rows: Integers, states: Complexes, spacing: Integers
+) -> _Brackets:
+    """Whole stretches, halved until one round cuts them at their `spacing` (stretch,)."""
+    brackets, count = (
+        _Brackets(rows, 0 * rows, maps.stretches.levels[rows], states),
+        maps.stretches.count,
+    )
+    while (wide := brackets.level > spacing[brackets.rows] + _FIRST_DEPTH).any():
         n, halves = _cut(maps, own := brackets.part(wide), 1)
         halved = _parts(own, n, halves, n[:, :-1] <= count[own.rows, None])
         pairs = zip(brackets.part(~wide), halved, strict=True)
         brackets = _Brackets._make(np.concatenate(pair, axis=-1) for pair in pairs)
+    return brackets
 
-    found, depth = [], _FIRST_DEPTH
-    scale = np.broadcast_to(sum(np.abs(weight) for weight in probe.weights), best.shape)
+
+def narrow_down(
+    maps: Doubled,
+    probe: Probe,
+    rows: Integers,
+    states: Complexes,
+    spacing: Integers,
+    best: Reals,
+    pace: Reals,
+) -> list[Found]:
+    """Enough periods of these stretches to hold each member's highest, by branch and bound.
+
+    `states` (2, row) enter the stretches, and `spacing` is from `spacing_of_samples`. For each
+    member, `best` is a height that is reached elsewhere, and `pace` a bound on the populations'.
+    """
+    brackets, found, depth = _first_brackets(maps, rows, states, spacing), [], _FIRST_DEPTH
+    count, best = maps.stretches.count, best.copy()
+    lower, upper, offset = (x + 0 * best for x in (*probe.weights[:2], probe.offset))
+    scale = np.abs(lower) + np.abs(upper)
     while len(brackets.rows):
         n, states = _cut(maps, brackets, depth)
-        own = stretches.part(brackets.rows)
-        peaks = _within(
-            maps, probe, brackets.rows.repeat(n.shape[1]), n.ravel(), states.reshape(2, -1)
-        )
-        found.append(peaks)
-        heights = peaks.height.reshape(n.shape)
-        np.maximum.at(best, own.member, heights.max(axis=1))
+        own = maps.stretches.part(brackets.rows)
+        member = own.member[:, None]
 
-        bends = np.abs(np.diff(heights, 2))
-        bends = bends[:, np.clip(np.arange(-2, bends.shape[1] + 2), 0, bends.shape[1] - 1)]
-        bend = np.maximum.reduce([bends[:, k : k + 2**depth] for k in range(4)])
-        ceiling, bar = np.maximum(heights[:, :-1], heights[:, 1:]) + bend / 4, best[own.member]
-        may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > (TIE / 4 * bar)[:, None])
-        # A bend below this may be the maps' error. Of those, only the first few are followed.
-        noise = maps.error[brackets.rows] * np.sqrt(bar * scale[own.member]) / 4
-        which, piece = np.nonzero(may_hold & (bend <= noise[:, None]))
-        order = np.lexsort((n[which, piece], own.start[which], own.member[which]))
-        member = own.member[which[order]]
-        late = order[np.arange(len(order)) - member.searchsorted(member) >= _FIRST_FEW]
-        may_hold[which[late], piece[late]] = False
-        # A period that is cut short says nothing of those before it.
-        may_hold |= n[:, 1:] + 1 > ((own.end - own.start) / own.period)[:, None]
-        may_hold &= (np.diff(n) > 1) & (n[:, :-1] <= count[brackets.rows, None])
-        brackets = _parts(brackets, n, states, may_hold)
+        # Within a period, the quantity rises by at most the slack.
+        first, second = populations_of(states, maps.generator.columns)
+        at_starts = np.abs(lower[member] * first + upper[member] * second + offset[member])
+        np.maximum.at(best, own.member, at_starts.max(axis=1))
+        slack = (scale * pace)[member] * own.period[:, None] + TIE * best[member]
+        ceiling, bend = _ceilings(at_starts)
+        may_hold = (ceiling + slack >= best[member]) & (n[:, :-1] <= count[brackets.rows, None])
+        divisible = np.diff(n) > 1
+
+        if (close := (may_hold & ((bend <= slack) | ~divisible)).any(axis=1)).any():
+            some, periods = brackets.part(close), n[close]
+            new = np.diff(periods, prepend=-1) > 0
+            entering = states[:, close][:, new]
+            peaks = _within(maps, probe, some.rows[new.nonzero()[0]], periods[new], entering)
+            found.append(peaks)
+            np.maximum.at(best, peaks.member, peaks.height)
+            bar, heights = (
+                best[own.member[close]],
+                peaks.height[new.cumsum() - 1].reshape(new.shape),
+            )
+            noise = maps.error[some.rows] * np.sqrt(bar * scale[own.member[close]]) / 4
+            may_hold[close] &= _still_open(own.part(close), periods, heights, bar, noise)
+        brackets = _parts(brackets, n, states, may_hold & divisible)
         depth = max(_DEPTH, (_PERIODS_IN_A_ROUND // (1 + len(brackets.rows))).bit_length() - 1)
         depth = max(2, min(depth, int(brackets.level.max(initial=0))))
     return found
+
+
+def _still_open(own: Stretches, n: Integers, heights: Reals, bar: Reals, noise: Reals) -> Flags:
+    """Which pieces between the periods n (bracket, cut), with these peaks, may pass the `bar`."""
+    ceiling, bend = _ceilings(heights)
+    may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > (TIE / 4 * bar)[:, None])
+    # A bend below the noise may be the maps' error. Of those, only the first few are followed.
+    which, piece = np.nonzero(may_hold & (bend <= noise[:, None]))
+    order = np.lexsort((n[which, piece], own.start[which], own.member[which]))
+    member = own.member[which[order]]
+    late = order[np.arange(len(order)) - member.searchsorted(member) >= _FIRST_FEW]
+    may_hold[which[late], piece[late]] = False
+    # A period that is cut short says nothing of those before it.
+    return np.asarray(may_hold | (n[:, 1:] + 1 > ((own.end - own.start) / own.period)[:, None]))
 
 
 def sample(maps: Doubled, probe: Probe, states: Complexes) -> list[Found]:
@@ -171,7 +215,15 @@ def sample(maps: Doubled, probe: Probe, states: Complexes) -> list[Found]:
             break
         rows = firsts.searchsorted(new, "right") - 1
         n = new - firsts[rows]
-        found.append(_within(maps, probe, rows, n, applied(maps.after(rows, n), states[:, rows])))
+        found.append(
+            _within(
+                maps,
+                probe,
+                rows,
+                n,
+                _normalised(maps, applied(maps.after(rows, n), states[:, rows])),
+            )
+        )
         periods, heights = np.append(periods, new), np.append(heights, found[-1].height)
         top = periods[np.argsort(-heights, kind="stable")[:_KEPT]]
         if np.ptp(heights[np.isin(periods, top)]) <= TIE * heights.max():

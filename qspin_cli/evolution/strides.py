@@ -90,6 +90,20 @@ class _Leg(NamedTuple):
         return strides + self.cost * float(periods.sum())
 
     @property
+    def _pace(self) -> Parameter:
+        """A bound on how fast a population changes, for each member."""
+        whole, pace = self.whole, np.zeros(1)
+        first = len(whole.generator.level)
+        for segment in whole.generator.segments(whole.start, whole.stop):
+            drive = (
+                b.peak
+                for k, b in segment.acting.items()
+                if 0 <= k - first < len(whole.generator.coupling)
+            )
+            pace = np.maximum(pace, sum(drive, 2 * whole.system.losses.during(segment).rate))
+        return pace
+
+    @property
     def _tolerance(self) -> float:
         """Of a walk that is not repeated."""
         return self.whole.tolerance / (1 + len(self.rest.start) + len(self.maps.error))
@@ -199,7 +213,7 @@ class _Leg(NamedTuple):
         if len(rows := np.flatnonzero(~fast[stretches.member])):
             best = _first_highest(found, members).height[0].clip(0)
             found += stride_peaks.narrow_down(
-                self.maps, probe, rows, states[:, rows], spacing[rows], best
+                self.maps, probe, rows, states[:, rows], spacing, best, self._pace + 0 * best
             )
         return _first_highest(found, members)._replace(sampled=sampled)
 
@@ -527,6 +541,7 @@ def _planned(
     work = np.where(
         cycles >= 2**_FEWEST_LEVELS, (density * math.tau / bases + _PER_PERIOD) / longest, np.inf
     )
+    work[-1] *= 2  # under a carrier, its own period leaves the least to change
     base, slip, cycles = (
         np.take_along_axis(x, work.argmin(axis=0)[None], 0)[0] for x in (bases, slips, cycles)
     )
