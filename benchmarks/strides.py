@@ -94,9 +94,7 @@ def run() -> None:
     for title, keys_for in (("Two tones to t = 1e7", two_tones), ("A Gaussian", gaussian)):
         once, tenfold = (partial(solve, Case(**keys_for(k), tolerance=TARGET)) for k in (1, 10))
         error, seconds = np.abs(once().P - _walked(keys_for(1))).max(), _seconds(once)
-        print(
-            f"\n{title}: {seconds:.3g} s and {_megabytes(once):.1f} MB, {error:.0e} from the walk"
-        )
+        print(f"\n{title}: {seconds:.3g} s and {_megabytes(once):.1f} MB, {error:.0e} off the walk")
         print(f"  ten times the cycles: {_seconds(tenfold):.3g} s and {_megabytes(tenfold):.1f} MB")
         try:
             peer = _heyoka(keys_for(SHARE)) / SHARE
