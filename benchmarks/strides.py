@@ -98,9 +98,7 @@ def run() -> None:
         print(f"  ten times the cycles: {_seconds(tenfold):.3g} s and {_megabytes(tenfold):.1f} MB")
         try:
             peer = _heyoka(keys_for(SHARE)) / SHARE
-            print(
-                f"  heyoka: {peer:.3g} s, {peer / seconds:.0f}x (timed on {SHARE:.0%} of the cycles)"
-            )
+            print(f"  heyoka: {peer:.3g} s, {peer / seconds:.0f}x (timed on {SHARE:.0%})")
         except ImportError:
             print("  heyoka: skipped, as it is missing; pip install '.[bench]'")
     for title, keys in SCANS.items():

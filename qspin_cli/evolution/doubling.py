@@ -18,7 +18,7 @@ leaves out. That is measured at every level, and enters once for each time that 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast
@@ -27,9 +27,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from qspin_cli.engine.maps import composed, identity
-from qspin_cli.evolution.walk import Walk
+from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.angles import Instants, cosine, phasor, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.dual import Dual
 from qspin_cli.model.envelopes import Bounds, Envelope, Support
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.table import Table
@@ -50,21 +51,50 @@ def members_of(batch: _Part, index: Integers) -> _Part:
     The numbers that vary are vectors, which are found within tuples, dicts and dataclasses.
     """
     part: Any = batch
-    if isinstance(batch, np.ndarray):
+    if isinstance(batch, float):
+        return batch
+    if isinstance(batch, Dual):
+        part = Dual(*members_of((batch.value, batch.slope), index))
+    elif isinstance(batch, np.ndarray):
         part = batch[index] if batch.ndim == 1 and len(batch) > 1 else batch
     elif isinstance(batch, Table):  # its own vectors run over its knots
         if batch.members > 1:
             part = batch.placed(*members_of((batch.origin, batch.scale), index))
-    elif isinstance(batch, tuple):
+    elif isinstance(batch, tuple) and batch:
         part = getattr(batch, "_make", tuple)(members_of(item, index) for item in batch)
     elif isinstance(batch, dict):
         part = {name: members_of(item, index) for name, item in batch.items()}
     elif is_dataclass(batch) and not isinstance(batch, type):
         own = {field.name: getattr(batch, field.name) for field in fields(batch) if field.init}
-        taken = {name: members_of(x, index) for name, x in own.items() if not np.isscalar(x)}
+        taken = {name: members_of(x, index) for name, x in own.items()}
         if any(x is not own[name] for name, x in taken.items()):
             part = replace(batch, **taken)
     return cast(_Part, part)
+
+
+# Gives the maps at the end of a batch of walks, from it and the generator's members that they are.
+# Derivatives may follow as further columns: a whole map of them for each key.
+Reader = Callable[[Walk, Integers], Maps]
+
+
+def plainly(walk: Walk, member: Integers) -> Maps:
+    return walk.at()
+
+
+def chained(later: Complexes, earlier: Complexes, columns: int) -> Complexes:
+    """`composed`, with the product rule for any derivatives beyond the first `columns`."""
+    maps = composed(later[:, :columns], earlier)
+    for first in range(columns, later.shape[1], columns):
+        key = slice(first, first + columns)
+        maps[:, key] += composed(later[:, key], earlier[:, :columns])
+    return maps
+
+
+def unchanged(columns: int, width: int, count: int) -> Complexes:
+    """So many identities, whose derivatives are 0, in the shape (2, width, count)."""
+    maps = np.zeros((2, width, count), complex)
+    maps[:, :columns] = identity(columns)[:, :, None]
+    return maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +150,8 @@ class Doubled(ABC):
 
     generator: Generator
     stretches: Stretches
+    width: int  # the columns of a map, with those of any derivatives
+    read: Reader
 
     @property
     @abstractmethod
@@ -139,18 +171,18 @@ class Doubled(ABC):
 
     def after(self, rows: Integers, n: Integers) -> Complexes:
         """The maps of the first n periods of stretches, shape (2, column, row)."""
-        found = identity(self.generator.columns)[:, :, None].repeat(len(rows), axis=2)
+        found = unchanged(self.generator.columns, self.width, len(rows))
         for level in reversed(range(int(n.max(initial=0)).bit_length())):
             if len(own := np.flatnonzero(n >> level & 1)):
                 before = n[own, None] >> level + 1 << level + 1
                 maps = self.maps(np.full(len(own), level), rows[own], before)
-                found[:, :, own] = composed(maps[..., 0], found[:, :, own])
+                found[:, :, own] = chained(maps[..., 0], found[:, :, own], self.generator.columns)
         return found
 
 
 def mended(generator: Generator, maps: Complexes) -> Complexes:
     """Maps (2, column, ...) without the part of their error that changes Tr ρ, unless it decays."""
-    if generator.decays:
+    if generator.decays or maps.shape[1] > generator.columns:
         return maps
     if generator.columns == 2:  # a Newton–Schulz step
         return 1.5 * maps - 0.5 * composed(maps, composed(maps.conj().swapaxes(0, 1), maps))
@@ -171,9 +203,9 @@ def _as_numbers(maps: Complexes) -> Reals:
     return np.ascontiguousarray(maps.transpose(2, 3, 0, 1)).reshape(*maps.shape[2:], -1).view(float)
 
 
-def _product(later: Reals, earlier: Reals) -> Reals:
-    """`composed`, for maps as (a, b, real number)."""
-    return _as_numbers(composed(_as_maps(later), _as_maps(earlier)))
+def _product(later: Reals, earlier: Reals, columns: int) -> Reals:
+    """`chained`, for maps as (a, b, real number)."""
+    return _as_numbers(chained(_as_maps(later), _as_maps(earlier), columns))
 
 
 class SlowMaps(Doubled):
@@ -183,17 +215,20 @@ class SlowMaps(Doubled):
     misses a whole number of cycles in a period is one more thing that changes slowly.
     """
 
-    def __init__(self, generator: Generator, stretches: Stretches, size: int) -> None:
+    def __init__(
+        self, generator: Generator, stretches: Stretches, size: int, read: Reader = plainly
+    ) -> None:
         """Each series has `size` coefficients. `left_out` (stretch,) is their part of the error."""
-        self.generator, self.stretches, self._size = generator, stretches, size
+        self.generator, self.stretches, self.size = generator, stretches, size
         levels, count = stretches.levels, len(stretches.levels)
-        self._series = np.empty((levels.max() + 1, count, size, 4 * generator.columns))
         self.left_out, rows = np.zeros(count), np.arange(count)
         n = np.empty((count, size), int)
         for k in np.unique(levels).tolist():
             n[levels == k] = _sampled_periods(k, size)[0]
         walk = self.walk(rows.repeat(size), n.ravel(), stretches.period.repeat(size), ROUNDOFF)
-        first = walk.at()
+        first = read(walk, stretches.member.repeat(size))
+        self.read, self.width = read, first.values.shape[1]
+        self._series = np.empty((levels.max() + 1, count, size, 4 * self.width))
         values = _as_numbers(first.values.reshape(2, -1, count, size))
         for k in np.unique(levels).tolist():
             own = rows[levels == k]
@@ -209,22 +244,22 @@ class SlowMaps(Doubled):
 
     def _double(self, rows: Integers, values: Reals, levels: int) -> None:
         """Fills in stretches of 2^levels periods, from M_0 as (row, node, real number)."""
-        analysis = _sampled_periods(levels, self._size)[1]
+        analysis = _sampled_periods(levels, self.size)[1]
         for level in range(levels + 1):
             blocks = 2 ** (levels - level)
-            if blocks <= self._size:  # so few are listed, and need no series
+            if blocks <= self.size:  # so few are listed, and need no series
                 series, earlier, later = values, values[:, ::2], values[:, 1::2]
             else:
                 # Without its constant part, a map that hardly changes keeps all its digits.
                 series = analysis @ (values - values[:, :1])
                 self.left_out[rows] += blocks * np.abs(series[:, -2:]).sum(axis=1).max(axis=1)
                 series[:, 0] += values[:, 0]
-                to_earlier, to_later, analysis = _halves(blocks, self._size)
+                to_earlier, to_later, analysis = _halves(blocks, self.size)
                 earlier, later = to_earlier @ series, to_later @ series
             self._series[level, rows, : series.shape[1]] = series
             self._series[level, rows, series.shape[1] :] = 0
             if level < levels:
-                values = _product(later, earlier)
+                values = _product(later, earlier, self.generator.columns)
 
     def replace(self, rows: Flags, others: "SlowMaps") -> None:
         """Puts other stretches, which have fewer levels, in the place of some."""
@@ -237,12 +272,12 @@ class SlowMaps(Doubled):
 
     def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
         block, blocks = n >> level[:, None], 1 << (self.stretches.levels[rows] - level)[:, None]
-        degrees = np.arange(self._size)
-        if (blocks <= self._size).all():
+        degrees = np.arange(self.size)
+        if (blocks <= self.size).all():
             return _as_maps(self._series[level[:, None], rows[:, None], block])
         angles = np.arccos(np.clip(2 * block / np.maximum(blocks - 1, 1) - 1, -1, 1))
         basis = cosine(angles[..., None] * degrees)
-        if (listed := blocks[:, 0] <= self._size).any():
+        if (listed := blocks[:, 0] <= self.size).any():
             basis[listed] = block[listed, :, None] == degrees
         return _as_maps(basis @ self._series[level, rows])
 
@@ -364,7 +399,7 @@ def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
         yield Level(series * np.where(orders, 2, 1)[..., None], rounding, left_out, memory)
         ahead = phasor(orders * reduced_product(step, np.full(1, 2.0**level)))[..., None]
         later = np.fft.irfft(series * ahead, len(angles), axis=0, norm="forward")
-        values = _product(later, kept)
+        values = _product(later, kept, generator.columns)
         if relaxes:  # relaxation forgets any error but that of the trace
             values = _as_numbers(mended(generator, _as_maps(values)))
         rounding, left_out = (1 + memory) * rounding + _PER_DOUBLING, (1 + memory) * left_out
@@ -383,6 +418,7 @@ class TorusMaps(Doubled):
     def __init__(self, torus: Torus, stretch: Stretches, levels: list[Level], rate: float) -> None:
         """The `rate` is that of the fastest motion."""
         self.generator, self.stretches, self._torus = torus.generator, stretch, torus
+        self.read, self.width = plainly, torus.generator.columns
         self._step = float(reduced_product(torus.other, torus.period)[0])
         self._series, steepest = list[Reals](), 0.0
         for level in levels:

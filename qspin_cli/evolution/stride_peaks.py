@@ -21,7 +21,7 @@ from qspin_cli.maths.arrays import Complexes, Flags, Integers, Reals
 # stretch has at least 2 to the power of the second number.
 _RADIANS, _FIRST_DEPTH = 0.8, 4
 # Later rounds cut each bracket in 8. While that makes fewer periods than this, they cut finer.
-_DEPTH, _PERIODS_IN_A_ROUND = 3, 512
+_DEPTH, _PERIODS_IN_A_ROUND, _FEW_BRACKETS = 3, 512, 32
 # So many brackets are followed below the error of the maps, to tell the first of equal peaks.
 _FIRST_FEW = 6
 # Of the walks through single periods.
@@ -45,6 +45,9 @@ class _Brackets(NamedTuple):
     first: Integers  # the number of the first period
     level: Integers
     state: Complexes  # (2, bracket): as it enters that period
+
+    def joined(self, others: "_Brackets") -> "_Brackets":
+        return _Brackets._make(np.concatenate(pair, -1) for pair in zip(self, others, strict=True))
 
     def part(self, index: Flags) -> "_Brackets":
         return _Brackets._make(column[..., index] for column in self)
@@ -126,8 +129,7 @@ def _first_brackets(
     while (wide := brackets.level > spacing[brackets.rows] + _FIRST_DEPTH).any():
         n, halves = _cut(maps, own := brackets.part(wide), 1)
         halved = _parts(own, n, halves, n[:, :-1] <= count[own.rows, None])
-        pairs = zip(brackets.part(~wide), halved, strict=True)
-        brackets = _Brackets._make(np.concatenate(pair, axis=-1) for pair in pairs)
+        brackets = brackets.part(~wide).joined(halved)
     return brackets
 
 
@@ -163,7 +165,12 @@ def narrow_down(
         may_hold = (ceiling + slack >= best[member]) & (n[:, :-1] <= count[brackets.rows, None])
         divisible = np.diff(n) > 1
 
-        if (close := (may_hold & ((bend <= slack) | ~divisible)).any(axis=1)).any():
+        close = (may_hold & ((bend <= slack) | ~divisible)).any(axis=1)
+        # A call of the kernel costs as much as many periods, so a few wait for the others.
+        waiting = brackets.part(close & (len(close) < _FEW_BRACKETS) & may_hold[~close].any())
+        if len(waiting.rows):
+            may_hold[close] = False
+        elif close.any():
             some, periods = brackets.part(close), n[close]
             new = np.diff(periods, prepend=-1) > 0
             entering = states[:, close][:, new]
@@ -176,9 +183,11 @@ def narrow_down(
             )
             noise = maps.error[some.rows] * np.sqrt(bar * scale[own.member[close]]) / 4
             may_hold[close] &= _still_open(own.part(close), periods, heights, bar, noise)
-        brackets = _parts(brackets, n, states, may_hold & divisible)
+        brackets = _parts(brackets, n, states, may_hold & divisible).joined(waiting)
         depth = max(_DEPTH, (_PERIODS_IN_A_ROUND // (1 + len(brackets.rows))).bit_length() - 1)
-        depth = max(2, min(depth, int(brackets.level.max(initial=0))))
+        depth = max(
+            _FIRST_DEPTH if len(waiting.rows) else 2, min(depth, int(brackets.level.max(initial=0)))
+        )
     return found
 
 

@@ -9,7 +9,7 @@ pulse. One whose series do not converge is halved, and if that does not help its
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby, islice
 from typing import NamedTuple, cast
@@ -17,7 +17,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from qspin_cli.engine.flows import Flow
-from qspin_cli.engine.maps import applied, composed, identity
+from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sampling import runs_of, terms_of
 from qspin_cli.engine.sweep import WORST, Probe, Progress, unreported
 from qspin_cli.evolution import stride_peaks
@@ -28,9 +28,11 @@ from qspin_cli.evolution.doubling import (
     Torus,
     TorusMaps,
     Unknotted,
+    chained,
     members_of,
     mended,
     torus_levels,
+    unchanged,
 )
 from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.evolution.stride_peaks import Found
@@ -74,7 +76,7 @@ _MOST_STRIDES, _MOST_SAMPLES, _MOST_PERIODS = 4096, 2**18, 2.0**44
 _HARMONICS = (16, 32, 64, 128, 256, 512, 1024)
 
 
-class _Leg(NamedTuple):
+class Leg(NamedTuple):
     """A part of a run that goes by strides."""
 
     whole: Walk  # through all of it
@@ -111,7 +113,7 @@ class _Leg(NamedTuple):
     def at(self, times: Reals, probes: Sequence[Probe], may_sample: bool) -> Maps:
         """The maps at times (time, member) within the leg, of which the last is its stop."""
         strides, columns = len(self.maps.error), self.maps.generator.columns
-        members = times.shape[1]
+        members, width = times.shape[1], self.maps.width
         both = Stretches.joined([self.maps.stretches, self.rest])
         # Each member's stretches in their order, (place, member), with −1 after the last.
         order = np.lexsort((both.start, both.member))
@@ -125,16 +127,13 @@ class _Leg(NamedTuple):
         pieces, errors = self._from_start(
             both, asked, np.append(both.stop, times.ravel()[rows >= 0])
         )
-        entering = np.empty((2, columns, len(order)), complex)
-        so_far = identity(columns)[:, :, None].repeat(members, axis=2)
+        entering, so_far = (unchanged(columns, width, count) for count in (len(order), members))
         for row in table:
             entering[:, :, row[row >= 0]] = before = so_far[:, :, row >= 0]
-            so_far[:, :, row >= 0] = composed(pieces[:, :, row[row >= 0]], before)
-        values = identity(columns)[:, :, None].repeat(len(rows), axis=2)
-        values[:, :, rows >= 0] = composed(
-            pieces[:, :, len(order) :], entering[:, :, rows[rows >= 0]]
-        )
-        values = mended(self.maps.generator, values).reshape(2, columns, *times.shape)
+            so_far[:, :, row >= 0] = chained(pieces[:, :, row[row >= 0]], before, columns)
+        values, before = unchanged(columns, width, len(rows)), entering[:, :, rows[rows >= 0]]
+        values[:, :, rows >= 0] = chained(pieces[:, :, len(order) :], before, columns)
+        values = mended(self.maps.generator, values).reshape(2, width, *times.shape)
         detunings = [term for term in self.maps.generator.level if isinstance(term, Detuning)]
         if detunings and columns == 2:  # the short walks leave this out, as it would round
             values = values * np.exp(-1j * common_phase(detunings, self.whole.start, times))
@@ -149,15 +148,16 @@ class _Leg(NamedTuple):
     def _from_start(self, both: Stretches, rows: Integers, times: Reals) -> tuple[Complexes, Reals]:
         """The maps from the starts of stretches to times in them, and the errors of their walks."""
         own, columns = both.part(rows), self.maps.generator.columns
-        found, errors = np.empty((2, columns, len(rows)), complex), np.empty(len(rows))
+        found, errors = np.empty((2, self.maps.width, len(rows)), complex), np.empty(len(rows))
         if (strided := rows < len(self.maps.error)).any():
             n, rest = np.divmod((times - own.start)[strided], own.period[strided])
             walk = self.maps.walk(rows[strided], n.astype(int), rest, self._tolerance)
-            partial, whole = walk.at(), self.maps.after(rows[strided], n.astype(int))
-            found[:, :, strided] = composed(partial.values[:, :, 0], whole)
+            partial = self.maps.read(walk, own.member[strided])
+            whole = self.maps.after(rows[strided], n.astype(int))
+            found[:, :, strided] = chained(partial.values[:, :, 0], whole, columns)
             errors[strided] = partial.error
         for some, walk in self._walks(own._replace(stop=times), ~strided):
-            partial = walk.at()
+            partial = self.maps.read(walk, own.member[some])
             found[:, :, some], errors[some] = partial.values[:, :, 0], partial.error
         return found, errors
 
@@ -197,7 +197,7 @@ class _Leg(NamedTuple):
         fast = samples * (self.cost + 2 * _PER_PERIOD) > np.maximum(
             periods * self.cost, _PER_LEG / members
         )
-        fast |= samples > _MOST_SAMPLES / members
+        fast |= (samples > _MOST_SAMPLES / members) | (np.bincount(both.member, None, members) == 0)
         fast[stretches.member[spacing < 0]] = True
         sampled = bool(may_sample and fast[0])
         if sampled:
@@ -250,7 +250,7 @@ class Strides(Evolution):
         strides = object.__new__(cls)
         strides._sure_peaks = sure_peaks
         strides._lay_out(walk, outputs, thrifty=True)
-        legs = [leg.maps for leg in strides._legs if isinstance(leg, _Leg)]
+        legs = [leg.maps for leg in strides.legs if isinstance(leg, Leg)]
         # Strides round a little more. That must not be why a run misses its tolerance.
         error = sum(np.bincount(maps.stretches.member, maps.error).max() for maps in legs)
         radians = highest(np.abs(walk.system.splitting) * (walk.stop - walk.start))
@@ -262,35 +262,35 @@ class Strides(Evolution):
         """Unless it is `thrifty`, it takes strides even where they cost more than the walk."""
         self.generator, self.tolerance, self._whole = walk.generator, walk.tolerance, walk
         self.start, self.stop = walk.start, walk.stop
-        self._members = max(walk.system.members, walk.plan.knots.shape[1])
-        self._legs: list[_Leg | Walk] = [walk]
+        self.members = max(walk.system.members, walk.plan.knots.shape[1])
+        self.legs: list[Leg | Walk] = [walk]
         generator, plan = walk.generator, walk.plan
         if generator.baths or generator.coupling_noise or walk.system.noises:
             return
         segments = runs_of(plan.segment_of)
         legs = [_slow_leg(walk, *segment, outputs, thrifty) for segment in segments]
-        if not any(legs) and self._members == 1 and not self._sure_peaks:
-            self._legs = [_torus_leg(walk, outputs, thrifty) or walk]
+        if not any(legs) and self.members == 1 and not self._sure_peaks:
+            self.legs = [_torus_leg(walk, outputs, thrifty) or walk]
         elif any(legs):
-            self._legs = []
+            self.legs = []
             for walked, run in groupby(zip(legs, segments, strict=True), lambda pair: not pair[0]):
                 own, spans = zip(*run, strict=True)
                 ends = _ends(walk, spans[0][0], spans[-1][1])
-                self._legs += [walk.between(*ends, plan.tolerance / len(legs))] if walked else own
+                self.legs += [walk.between(*ends, plan.tolerance / len(legs))] if walked else own
 
     @property
     def work(self) -> float:
         return sum(
-            leg.work if isinstance(leg, Walk) else leg.work / self._members for leg in self._legs
+            leg.work if isinstance(leg, Walk) else leg.work / self.members for leg in self.legs
         )
 
     @property
     def segments(self) -> float:
-        return self._whole.segments + 60 * len(self.notes) * len(self._legs)
+        return self._whole.segments + 60 * len(self.notes) * len(self.legs)
 
     @property
     def notes(self) -> list[str]:
-        return [leg.note for leg in self._legs if isinstance(leg, _Leg)][:1]
+        return [leg.note for leg in self.legs if isinstance(leg, Leg)][:1]
 
     def at(
         self,
@@ -300,41 +300,60 @@ class Strides(Evolution):
         steady: Steady | None = None,
         flows: Sequence[Flow] = (),
     ) -> Maps:
-        members, columns, knots = self._members, self.generator.columns, self._whole.plan.knots
+        members, knots = self.members, self._whole.plan.knots
         ascending, as_asked = in_order(knots[-1:] if times is None else times)
         states = [np.asarray(probe.state, complex).reshape(2, -1) for probe in probes]
         widths = [np.size(x) for probe in probes for x in (*probe.weights, probe.offset)]
         wider = max([ascending.shape[1], *widths, *(x.shape[1] for x in states)]) > members
         if flows or wider or any(probe.coherent for probe in probes):
             return self._whole.at(times, probes, progress, steady, flows)
-        so_far = identity(columns)[:, :, None].repeat(members, axis=2)
+        may_sample = members == 1 and self._whole.work > _AFFORDABLE and not self._sure_peaks
+
+        def through(leg: Leg | Walk, until: Reals, so_far: Complexes) -> Maps:
+            entering = [
+                probe._replace(state=applied(so_far, state))
+                for probe, state in zip(probes, states, strict=True)
+            ]
+            if isinstance(leg, Walk):
+                return leg.at(until, entering)
+            return leg.at(until, entering, may_sample)
+
+        maps = self.joined(ascending, through, self.generator.columns, progress)
+        return maps._replace(values=maps.values[:, :, as_asked])
+
+    def joined(
+        self,
+        ascending: Reals,
+        through: Callable[[Leg | Walk, Reals, Complexes], Maps],
+        width: int,
+        progress: Progress,
+    ) -> Maps:
+        """The maps of the whole run, from those `through` each leg.
+
+        That gets the times in the leg, with its stop as the last, and the maps up to its start.
+        """
+        members, columns = self.members, self.generator.columns
+        so_far = unchanged(columns, width, members)
         values = so_far[:, :, None].repeat(len(ascending), axis=2)
         (handed_on, within), peaks = np.zeros((2, members)), list[Peaks]()
-        may_sample = members == 1 and self._whole.work > _AFFORDABLE and not self._sure_peaks
-        for done, leg in enumerate(self._legs, 1):
+        for done, leg in enumerate(self.legs, 1):
             walk = leg if isinstance(leg, Walk) else leg.whole
             begun = ascending > walk.start
             own = (begun & (ascending <= walk.stop)).any(axis=1)
             until = np.vstack([ascending[own] + np.zeros(members), walk.stop + np.zeros(members)])
-            until = np.clip(until, walk.start, walk.stop)
-            entering = [
-                p._replace(state=applied(so_far, x)) for p, x in zip(probes, states, strict=True)
-            ]
-            if isinstance(leg, Walk):
-                maps, timing = leg.at(until, entering), leg.plan.timing_error
-            else:
-                maps, timing = leg.at(until, entering, may_sample), 0.0
-            reached = composed(maps.values, so_far[:, :, None])
+            maps = through(leg, np.clip(until, walk.start, walk.stop), so_far)
+            timing = leg.plan.timing_error if isinstance(leg, Walk) else 0.0  # it counts once
+            reached = chained(maps.values, so_far[:, :, None], columns)
             values[:, :, own] = np.where(begun[own], reached[:, :, :-1], values[:, :, own])
             so_far, handed_on = reached[:, :, -1], handed_on + maps.end_error - timing
             within = np.maximum(within, maps.error - maps.end_error)
             peaks.append(maps.peaks)
-            progress(done / len(self._legs))
+            progress(done / len(self.legs))
         handed_on += self._whole.plan.timing_error
         heights, when, sampled = zip(*peaks, strict=True)
         (height,), (time,), _ = Peaks(np.array(heights), np.array(when)).first_highest()
         error, end_error = np.fmin([handed_on + within, handed_on], WORST)
-        return Maps(values[:, :, as_asked], error, end_error, Peaks(height, time, any(sampled)))
+        return Maps(values, error, end_error, Peaks(height, time, any(sampled)))
 
 
 def _ends(walk: Walk, first: int, last: int) -> tuple[Parameter, Parameter]:
@@ -350,7 +369,7 @@ def _is_cheaper(work: float, cost: float, outputs: float, walked: float) -> bool
     return work + outputs * (cost + _PER_PERIOD + 10 * _PER_MAP) < walked / 2
 
 
-def _torus_leg(walk: Walk, outputs: int, thrifty: bool) -> _Leg | None:
+def _torus_leg(walk: Walk, outputs: int, thrifty: bool) -> Leg | None:
     """The whole walk of a single generator as one stride under two tones, if that converges."""
     start, stop = walk.plan.knots[[0, -1], 0]
     if (thrifty and walk.work < _WORTH_A_TORUS) or not (torus := Torus.of(walk.generator)):
@@ -388,7 +407,7 @@ def _torus_leg(walk: Walk, outputs: int, thrifty: bool) -> _Leg | None:
                 "H has two tones with no common period, and late times come from strides over"
                 f" periods of {period[0]:.6g}"
             )
-            return _Leg(walk, maps, stretch.part(np.zeros(1, bool)), cost, note)
+            return Leg(walk, maps, stretch.part(np.zeros(1, bool)), cost, note)
     return None
 
 
@@ -405,7 +424,7 @@ def _cycles_in_a_period(walk: Walk, cycle: Reals, work: Parameter) -> Reals:
     return np.asarray(np.floor(np.minimum(wanted, most)).clip(1))
 
 
-def _slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> _Leg | None:
+def _slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> Leg | None:
     """The segment between two knots of a walk's plan in strides, if they converge and pay."""
     plan, members = walk.plan, max(walk.system.members, walk.plan.knots.shape[1])
     nodes = walk.system.cost * plan.rule.size * plan.counts[first:last]
@@ -454,7 +473,7 @@ def _slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) ->
                 f"H changes slowly from one period of {period:.6g} to the next, and late times come"
                 " from strides over many of them"
             )
-            return _Leg(whole, maps, rest, cost, note)
+            return Leg(whole, maps, rest, cost, note)
         if own.levels[failed].min() == _FEWEST_LEVELS:
             return None
         strides = _halved(own.part(failed))

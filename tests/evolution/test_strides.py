@@ -9,6 +9,10 @@ import pytest
 from qspin_cli import Case
 from qspin_cli.engine.sweep import Probe
 from qspin_cli.evolution import Strides, Walk, evolve, strides
+from qspin_cli.evolution.stride_slopes import derivative_by_strides
+from qspin_cli.jobs.motions import walked
+from qspin_cli.jobs.observer import Observer
+from qspin_cli.jobs.variation import Variable
 from qspin_cli.observe.observables import energy_probe
 
 SEEDS = range(int(os.environ.get("QSPIN_STRIDE_SEEDS", "4")))
@@ -90,12 +94,12 @@ def agrees(generator, case, times):
     """Holds strides to the walk. Returns whether any were taken."""
     span, probes = (case.start, case.stop, case.tolerance), [energy_probe(generator, case.state)]
     evolution = evolve(generator, *span, Strides)
-    found, walked = evolution.at(times, probes), Walk(generator, *span[:2], 1e-13).at(times, probes)
-    errors = np.abs(found.values - walked.values).max(axis=(0, 1, 2))
+    found, exact = evolution.at(times, probes), Walk(generator, *span[:2], 1e-13).at(times, probes)
+    errors = np.abs(found.values - exact.values).max(axis=(0, 1, 2))
     assert np.all(errors <= found.error)
     assert found.error.max() < max(2e-9, case.tolerance)
     assert not found.peaks.sampled
-    assert np.all(np.abs(found.peaks.height - walked.peaks.height) <= 4 * found.error + 1e-10)
+    assert np.all(np.abs(found.peaks.height - exact.peaks.height) <= 4 * found.error + 1e-10)
     return bool(evolution.notes)
 
 
@@ -148,9 +152,9 @@ def test_a_sampled_peak_is_flagged_and_is_close(seed, monkeypatch):
     case = Case(**two_tones(np.random.default_rng([seed, 7])))
     generator, span = case.generator(), (case.start, case.stop, 1e-12)
     probe = energy_probe(generator, case.state)
-    found, walked = Strides(generator, *span).peak(probe), Walk(generator, *span).peak(probe)
+    found, exact = Strides(generator, *span).peak(probe), Walk(generator, *span).peak(probe)
     assert found.sampled
-    assert -1e-9 < walked.height.item() - found.height.item() < 1e-4
+    assert -1e-9 < exact.height.item() - found.height.item() < 1e-4
 
 
 def test_what_does_not_converge_or_pay_is_walked():
@@ -163,3 +167,44 @@ def test_what_does_not_converge_or_pay_is_walked():
     assert chosen(coupling=tones[:2]) is Strides
     assert chosen(10**7, coupling=tones[:2]) is Walk
     assert chosen(coupling=tones) is Walk
+
+
+LINE = {"amplitude": "a", "frequency": "f"}
+FITTED = {
+    "a line": {"coupling": [LINE], "relaxation": {"T1": 9e4, "T2": 5e4}},
+    "a pulse": {"coupling": [LINE | {"shape": "gaussian", "center": 4e4, "sigma": "2/a"}]},
+    "steps": {
+        "sequence": [
+            LINE | {"duration": 5e4, "detuning": "a/7"},
+            {"angle": 1, "duration": 0},
+            {"wait": 100.5},
+            LINE | {"duration": 4e4},
+        ]
+    },
+}
+
+
+@pytest.mark.parametrize("keys", FITTED.values(), ids=FITTED)
+def test_derivatives_agree_with_the_walks(keys, monkeypatch):
+    monkeypatch.setattr(strides, "_WORTH_AVOIDING", 0)
+    monkeypatch.setattr(strides, "_PER_LEG", 0)
+    case = Case(parameters={"a": 2e-4, "f": 1.0}, **keys, time={"stop": 9e4}, tolerance=1e-9)
+    observer = Observer(case, {"f": np.array([1, 1.0003])}, [*map(Variable, ("a", "f", "S1"))])
+    times = np.array([[0], [1234.5], [6e4], [9e4]])
+    motions, _ = observer.motions(lambda _: times, None)
+    walk = Walk(walked(observer.case), 0.0, 9e4, case.tolerance)
+    found, exact = derivative_by_strides(walk, times, motions), walk.derivative(times, motions)
+    errors = np.abs(found.maps.slope - exact.maps.slope).max(axis=(1, 2, 3, 4))
+    assert np.all(errors <= found.error) and np.all(found.error < 1e-7 * exact.scale)
+    assert np.abs(found.maps.value - exact.maps.value).max() < 1e-9
+
+
+def test_a_key_that_moves_an_edge_is_left_to_the_walk():
+    pulse = {"shape": "square", "amplitude": 1e-6, "frequency": 1, "start": 0, "stop": 5e6}
+    observer = Observer(Case(coupling=[pulse], time=[6e6]), None, [Variable("coupling.0.stop")])
+    times = np.array([[6e6]])
+    walk, (motions, _) = (
+        Walk(observer.generator, 0.0, 6e6, 1e-7),
+        observer.motions(lambda _: times, None),
+    )
+    assert Strides.if_faster(walk, 1, True) and derivative_by_strides(walk, times, motions) is None
