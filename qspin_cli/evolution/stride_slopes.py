@@ -13,42 +13,47 @@ from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
 from qspin_cli.evolution.derivatives.walk import Sensitivity
 from qspin_cli.evolution.doubling import SlowMaps, members_of
-from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.evolution.strides import Leg, Strides
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import Complexes, Integers, Reals
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.envelopes import Span
 
-# The error of a derivative against ∫‖∂A‖, for each unit of that of the widened maps: its own, and
-# that of the maps before it and after it.
-_SPREADING = 3.0
 # Derivatives may leave out this many times the error of the maps. Otherwise the run is walked.
 _LOOSER = 30.0
 # The derivative by a frequency grows with time, so it needs a few coefficients even if H repeats.
 _LEAST_SIZE = 8
 
 
+def _widened(
+    walk: Walk, member: Integers, times: Reals, keys: Sequence[Motion]
+) -> tuple[Maps, Sensitivity]:
+    """The maps of a walk of these members, with their derivatives as further columns."""
+    motions = [Motion(members_of(key.generator, member), [], walk.start, times) for key in keys]
+    found = walk.derivative(times, motions)
+    values = np.concatenate([found.maps.value, *found.maps.slope], axis=1)
+    return walk.at(times)._replace(values=values), found
+
+
+def _scaled(maps: Maps, units: Reals) -> Maps:
+    """With the derivatives by each key multiplied by its unit."""
+    factors = np.append(1.0, units).repeat(maps.values.shape[1] // (1 + len(units)))
+    return maps._replace(values=maps.values * factors[:, None, None])
+
+
 class _Reader:
-    """Reads maps with their derivatives off walks. The first one sets the `units` of the keys."""
+    """Reads widened maps off walks. The first, which stands for so many periods, sets the units."""
 
-    def __init__(self, motions: Sequence[Motion], periods: float = 1.0) -> None:
-        """The first walk stands for so many like it."""
-        self._motions, self._periods, self.units = motions, periods, np.empty(0)
+    def __init__(self, keys: Sequence[Motion], periods: float) -> None:
+        self._keys, self._periods, self.units = keys, periods, np.empty(0)
 
-    def __call__(self, walk: Walk, member: Integers, times: Reals | None = None) -> Maps:
-        times = (walk.stop + np.zeros(len(member)))[None] if times is None else times
-        motions = [
-            Motion(members_of(motion.generator, member), [], walk.start, times)
-            for motion in self._motions
-        ]
-        plain, found = walk.at(times), walk.derivative(times, motions)
+    def __call__(self, walk: Walk, member: Integers) -> Maps:
+        maps, found = _widened(walk, member, np.atleast_2d(walk.stop), self._keys)
         if not len(self.units):
             self.units = found.scale * self._periods + 1e-300
-        slopes = found.maps.slope / self.units[:, None, None, None, None]
         error = float((found.error / self.units).max())
-        values = np.concatenate([found.maps.value, *slopes], axis=1)
-        return Maps(values, plain.error + error, plain.end_error + error, plain.peaks)
+        maps = maps._replace(error=maps.error + error, end_error=maps.end_error + error)
+        return _scaled(maps, 1 / self.units)
 
 
 def derivative_by_strides(
@@ -68,26 +73,26 @@ def derivative_by_strides(
     widest = max(key.generator.members for key in keys)
     if widest > members or any(kicks_of(key, None, generator, span, members) for key in keys):
         return None
-    columns, scale, converged = generator.columns, np.zeros(len(keys)), list[bool]()
+    (error, scale), converged = np.zeros((2, len(keys))), list[bool]()
 
     def through(leg: Leg | Walk, until: Reals, _: Complexes) -> Maps:
         if isinstance(leg, Walk):
-            read = _Reader(keys)
-            maps = read(leg, np.arange(members), until)
-        else:
-            plain = leg.maps
-            assert isinstance(plain, SlowMaps)
-            periods = np.bincount(plain.stretches.member, plain.stretches.count).max()
-            read = _Reader(keys, periods)
-            widened = SlowMaps(plain.generator, plain.stretches, max(plain.size, _LEAST_SIZE), read)
-            converged.append(widened.left_out.max() <= _LOOSER * plain.error.max())
-            maps = leg._replace(maps=widened).at(until, (), False)
-        scale[:] += read.units
-        in_units = np.append(1.0, read.units).repeat(columns)[:, None, None]
-        return maps._replace(values=maps.values * in_units, peaks=Peaks.stacked([]))
+            maps, found = _widened(leg, np.arange(members), until, keys)
+            error[:], scale[:] = error + found.error, scale + found.scale
+            return maps
+        plain, stretches = leg.maps, leg.maps.stretches
+        assert isinstance(plain, SlowMaps)
+        read = _Reader(keys, np.bincount(stretches.member, stretches.count).max())
+        widened = SlowMaps(plain.generator, stretches, max(plain.size, _LEAST_SIZE), read)
+        converged.append(widened.left_out.max() <= _LOOSER * plain.error.max())
+        maps = leg._replace(maps=widened).at(until, (), False)
+        error[:], scale[:] = error + read.units * maps.error.max(), scale + read.units
+        own = np.bincount(stretches.member, plain.error + widened.left_out, members)
+        return _scaled(maps, read.units)._replace(error=own, end_error=own)
 
-    maps = strides.joined(times, through, columns * (1 + len(keys)), progress)
+    maps = strides.joined(times, through, generator.columns * (1 + len(keys)), progress)
     if not all(converged):
         return None
     value, *slopes = np.split(maps.values, 1 + len(keys), axis=1)
-    return Sensitivity(Dual(value, np.array(slopes)), _SPREADING * maps.error.max() * scale, scale)
+    # Each period's derivative stands between the maps before it and those after it.
+    return Sensitivity(Dual(value, np.array(slopes)), error + 2 * maps.error.max() * scale, scale)

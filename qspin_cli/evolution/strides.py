@@ -347,12 +347,14 @@ class Strides(Evolution):
             values[:, :, own] = np.where(begun[own], reached[:, :, :-1], values[:, :, own])
             so_far, handed_on = reached[:, :, -1], handed_on + maps.end_error - timing
             within = np.maximum(within, maps.error - maps.end_error)
-            peaks.append(maps.peaks)
+            peaks += [maps.peaks] if len(maps.peaks.height) else []
             progress(done / len(self.legs))
         handed_on += self._whole.plan.timing_error
+        error, end_error = np.fmin([handed_on + within, handed_on], WORST)
+        if not peaks:
+            return Maps(values, error, end_error, Peaks.stacked([]))
         heights, when, sampled = zip(*peaks, strict=True)
         (height,), (time,), _ = Peaks(np.array(heights), np.array(when)).first_highest()
-        error, end_error = np.fmin([handed_on + within, handed_on], WORST)
         return Maps(values, error, end_error, Peaks(height, time, any(sampled)))
 
 
