@@ -10,7 +10,7 @@ coefficients of a short series in n. Any number of periods is a product over its
 | Class       | Apart from its period, H is     | The series                                    |
 |-------------|---------------------------------|-----------------------------------------------|
 | `SlowMaps`  | slow                            | Chebyshev's, in n                             |
-| `TorusMaps` | periodic with a second period   | Fourier's, in that tone's phase θ = n·α       |
+| `TorusMaps` | periodic (see `torus_maps`)     | Fourier's, in that tone's phase θ = n·α       |
 
 Nothing is averaged, and M need not be near 1. The only error beyond the walk's is what a series
 leaves out. That is measured at every level, and enters once for each time that the level is used.
@@ -18,7 +18,7 @@ leaves out. That is measured at every level, and enters once for each time that 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast
@@ -28,16 +28,15 @@ from numpy.polynomial.chebyshev import chebvander
 
 from qspin_cli.engine.maps import composed, identity
 from qspin_cli.evolution.walk import Maps, Walk
-from qspin_cli.maths.angles import Instants, cosine, phasor, reduced_product
+from qspin_cli.maths.angles import Instants, cosine
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.envelopes import Bounds, Envelope, Support
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.table import Table
-from qspin_cli.model.wave import Wave
 
 # The rounding of one doubling, which is two interpolations and a product.
-_PER_DOUBLING = 4 * ROUNDOFF
+PER_DOUBLING = 4 * ROUNDOFF
 
 # The maps of so many stretches stay in the processor's cache.
 _AT_ONCE = 128
@@ -142,7 +141,7 @@ class Stretches(NamedTuple):
     @property
     def count(self) -> Integers:  # type: ignore[override]
         """How many whole periods each has."""
-        return np.minimum((self.stop - self.start) // self.period, 2.0**self.levels).astype(int)
+        return np.asarray(np.minimum((self.stop - self.start) // self.period, 2**self.levels), int)
 
 
 class Doubled(ABC):
@@ -192,20 +191,20 @@ def mended(generator: Generator, maps: Complexes) -> Complexes:
     return maps
 
 
-def _as_maps(numbers: Reals) -> Complexes:
+def as_maps(numbers: Reals) -> Complexes:
     """(a, b, real number) as maps (2, column, a, b)."""
     pairs = np.ascontiguousarray(numbers).view(complex)
     return pairs.reshape(*numbers.shape[:2], 2, -1).transpose(2, 3, 0, 1)
 
 
-def _as_numbers(maps: Complexes) -> Reals:
-    """The reverse of `_as_maps`."""
+def as_numbers(maps: Complexes) -> Reals:
+    """The reverse of `as_maps`."""
     return np.ascontiguousarray(maps.transpose(2, 3, 0, 1)).reshape(*maps.shape[2:], -1).view(float)
 
 
-def _product(later: Reals, earlier: Reals, columns: int) -> Reals:
+def product_of(later: Reals, earlier: Reals, columns: int) -> Reals:
     """`chained`, for maps as (a, b, real number)."""
-    return _as_numbers(chained(_as_maps(later), _as_maps(earlier), columns))
+    return as_numbers(chained(as_maps(later), as_maps(earlier), columns))
 
 
 class SlowMaps(Doubled):
@@ -229,13 +228,13 @@ class SlowMaps(Doubled):
         first = read(walk, stretches.member.repeat(size))
         self.read, self.width = read, first.values.shape[1]
         self._series = np.empty((levels.max() + 1, count, size, 4 * self.width))
-        values = _as_numbers(first.values.reshape(2, -1, count, size))
+        values = as_numbers(first.values.reshape(2, -1, count, size))
         for k in np.unique(levels).tolist():
             own = rows[levels == k]
             for some in np.array_split(own, 1 + len(own) // _AT_ONCE):
                 self._double(some, values[some], k)
         walked = (first.end_error - walk.plan.timing_error).reshape(count, size).max(axis=1)
-        self.rounding = (walked + 2 * _PER_DOUBLING) * 2.0**levels
+        self.rounding = (walked + 2 * PER_DOUBLING) * 2.0**levels
 
     @property
     def error(self) -> Reals:
@@ -259,7 +258,7 @@ class SlowMaps(Doubled):
             self._series[level, rows, : series.shape[1]] = series
             self._series[level, rows, series.shape[1] :] = 0
             if level < levels:
-                values = _product(later, earlier, self.generator.columns)
+                values = product_of(later, earlier, self.generator.columns)
 
     def replace(self, rows: Flags, others: "SlowMaps") -> None:
         """Puts other stretches, which have fewer levels, in the place of some."""
@@ -274,12 +273,12 @@ class SlowMaps(Doubled):
         block, blocks = n >> level[:, None], 1 << (self.stretches.levels[rows] - level)[:, None]
         degrees = np.arange(self.size)
         if (blocks <= self.size).all():
-            return _as_maps(self._series[level[:, None], rows[:, None], block])
+            return as_maps(self._series[level[:, None], rows[:, None], block])
         angles = np.arccos(np.clip(2 * block / np.maximum(blocks - 1, 1) - 1, -1, 1))
         basis = cosine(angles[..., None] * degrees)
         if (listed := blocks[:, 0] <= self.size).any():
             basis[listed] = block[listed, :, None] == degrees
-        return _as_maps(basis @ self._series[level, rows])
+        return as_maps(basis @ self._series[level, rows])
 
     def walk(self, rows: Integers, n: Integers, duration: Reals, tolerance: float) -> Walk:
         start = self.stretches.start[rows] + n * self.stretches.period[rows]
@@ -304,157 +303,4 @@ def _halves(blocks: int, size: int) -> tuple[Reals, Reals, Reals]:
     nodes = -np.cos(np.linspace(0, math.pi, size))
     first = np.arange(0, blocks, 2) if blocks <= 2 * size else (blocks - 2) * (1 + nodes) / 2
     earlier, later = (chebvander(2 * (first + k) / (blocks - 1) - 1, size - 1) for k in (0, 1))
-    return earlier, later, np.linalg.inv(chebvander(nodes, size - 1))
-
-
-class Torus(NamedTuple):
-    """A generator whose tones are the multiples of two frequencies. The arrays are (member,)."""
-
-    generator: Generator
-    own: Reals  # the frequency that makes whole cycles in a period
-    other: Reals  # 0 if there is only one
-    period: Reals
-
-    @classmethod
-    def of(cls, generator: Generator) -> "Torus | None":
-        """The period is one cycle of the tone that turns the state further in a cycle."""
-        waves = [term for term in generator.terms if isinstance(term, Wave) and term.is_tone]
-        if len(waves) < len(generator.terms) or generator.coupling_noise or not waves:
-            return None
-        zero = np.zeros(generator.members)
-        sizes = np.array([np.abs(wave.amplitude) + zero for wave in waves])
-        left = np.array([np.abs(wave.frequency) + zero for wave in waves]) * (sizes > 0)
-        bases, depths = [], []
-        for _ in range(2):
-            base = left.min(axis=0, where=left > 0, initial=np.finfo(float).max)
-            own = _multiples(left, base) != 0
-            bases.append(np.where(own.any(axis=0), base, 0.0))
-            depths.append((sizes * own).sum(axis=0) / base)
-            left = left * ~own
-        if left.any() or not bases[0].all():
-            return None
-        first, second = np.where(depths[1] > depths[0], bases[::-1], bases)
-        return cls(generator, first, second, math.tau / first)
-
-    def with_cycles(self, least: Reals) -> "Torus":
-        """The same with at least so many cycles in a period: that number which rounds the least."""
-        periods = (least + np.arange(0.0, min(least.min(), 8))[:, None]) * math.tau / self.own
-        best = np.abs(reduced_product(self.own, periods) / periods).argmin(axis=0)
-        return self._replace(period=np.take_along_axis(periods, best[None], axis=0)[0])
-
-    @property
-    def slip(self) -> Reals:
-        """The relative error of the period."""
-        return np.abs(reduced_product(self.own, self.period)) / (self.own * self.period)
-
-    def turned(self, member: Integers, angle: Reals) -> Generator:
-        """A batch of these members, in which the other tone is ahead by these angles."""
-        other = self.other[member]
-
-        def turn(wave: Wave) -> Wave:
-            multiple = _multiples(wave.frequency + 0 * other, other + (other == 0)) * (other != 0)
-            return replace(wave, phase=wave.phase + multiple * angle) if multiple.any() else wave
-
-        return members_of(self.generator, member).with_waves(turn)
-
-
-def _multiples(frequency: Reals, base: Reals) -> Reals:
-    """frequency/base where that is a small whole number, to rounding, and 0 elsewhere."""
-    whole = np.round(frequency / base)
-    exact = np.abs(frequency - whole * base) <= 2 * ROUNDOFF * np.abs(frequency)
-    return np.asarray(whole * (exact & (np.abs(whole) <= 8)))
-
-
-class Level(NamedTuple):
-    """M_j on a torus, for each member of a batch."""
-
-    series: Complexes  # (harmonic, member, real number): M(θ) = Re Σ series[h]·exp(ihθ)
-    rounding: Reals  # (member,): the error that more harmonics would not mend
-    left_out: Reals  # (member,): the rest of it
-    memory: Reals  # (member,): a bound on what is left of a difference between two states
-
-
-def angles_of(harmonics: int) -> Reals:
-    """Enough values of θ for the product of two series with so many harmonics."""
-    return np.arange(4 * harmonics) * (math.tau / 4 / harmonics)
-
-
-def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
-    """M_0, M_1, ... without end. Products are formed in full, so nothing aliases unseen."""
-    generator, angles, members = torus.generator, angles_of(harmonics), len(torus.period)
-    member = np.tile(np.arange(members), len(angles))
-    turned = torus.turned(member, angles.repeat(members))
-    first = Walk(turned, 0.0, torus.period[member], ROUNDOFF).at()
-    shape = len(angles), members
-    values = _as_numbers(first.values.reshape(2, -1, *shape))
-    rounding, left_out = first.end_error.reshape(shape).max(axis=0), np.zeros(members)
-    step, orders = reduced_product(torus.other, torus.period), np.arange(harmonics)[:, None]
-    relaxes = generator.columns == 4 and not generator.decays
-    for level in range(62):
-        series = np.fft.rfft(values - values[0], axis=0, norm="forward")[:harmonics]
-        series[0] += values[0]
-        kept = np.fft.irfft(series, len(angles), axis=0, norm="forward")
-        left_out = left_out + np.abs(kept - values).max(axis=(0, 2))
-        memory = _memory(_as_maps(kept)) if relaxes else np.ones(members)
-        yield Level(series * np.where(orders, 2, 1)[..., None], rounding, left_out, memory)
-        ahead = phasor(orders * reduced_product(step, np.full(1, 2.0**level)))[..., None]
-        later = np.fft.irfft(series * ahead, len(angles), axis=0, norm="forward")
-        values = _product(later, kept, generator.columns)
-        if relaxes:  # relaxation forgets any error but that of the trace
-            values = _as_numbers(mended(generator, _as_maps(values)))
-        rounding, left_out = (1 + memory) * rounding + _PER_DOUBLING, (1 + memory) * left_out
-
-
-def _memory(maps: Complexes) -> Reals:
-    """A bound on the norm of maps (2, 4, angle, member) on Bloch vectors, at any angle."""
-    differences = np.stack([(maps[:, 0] - maps[:, 1]) / 2, maps[:, 2] / 2, maps[:, 3] / 2], axis=1)
-    squares = 4 * (differences[0].real ** 2 + np.abs(differences[1]) ** 2).sum(axis=0)
-    return np.minimum(1.0, 1.1 * np.sqrt(squares.max(axis=0)))
-
-
-class TorusMaps(Doubled):
-    """The maps of one stretch under two tones. The torus counts its time from the start."""
-
-    def __init__(self, torus: Torus, stretch: Stretches, levels: list[Level], rate: float) -> None:
-        """The `rate` is that of the fastest motion."""
-        self.generator, self.stretches, self._torus = torus.generator, stretch, torus
-        self.read, self.width = plainly, torus.generator.columns
-        self._step = float(reduced_product(torus.other, torus.period)[0])
-        self._series, steepest = list[Reals](), 0.0
-        for level in levels:
-            series = level.series[:, 0]
-            sizes = np.abs(series).max(axis=1)
-            steepest = max(steepest, float(sizes @ np.arange(len(sizes))))
-            # Harmonics that are only rounding need not be summed.
-            faint = np.cumsum(sizes[::-1])[::-1] < level.rounding[0] / 16
-            series = series[: max(1, int((~faint).sum()))]
-            self._series.append(
-                np.stack([series.real, -series.imag], 1).reshape(2 * len(series), -1)
-            )
-        errors, remembered = [level.rounding + level.left_out for level in levels], np.zeros(1)
-        for level, error in zip(levels[::-1], errors[::-1], strict=True):
-            remembered = np.maximum(remembered, level.memory * remembered + error)
-        added_up = stretch.count * max(error / 2**j for j, error in enumerate(errors))
-        # The period and α are rounded, which moves θ, and M by its slope times that.
-        turned = 4 * ROUNDOFF + torus.slip * torus.other * torus.period
-        self._error: Reals = np.minimum(remembered, added_up) + stretch.count * turned * steepest
-        # The period's rounding also stretches the time, as does that of the times since the start.
-        stretched = torus.slip + ROUNDOFF * (stretch.start != 0)
-        self._error += stretched * rate * (stretch.stop - stretch.start)
-
-    @property
-    def error(self) -> Reals:
-        return self._error
-
-    def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
-        found = np.empty((*n.shape, 4 * self.generator.columns))
-        for each in np.unique(level).tolist():
-            series, own = self._series[each], level == each
-            angles = reduced_product(self._step, n[own].astype(float))
-            waves = phasor(angles.reshape(-1, 1) * np.arange(len(series) // 2))
-            found[own] = (waves.view(float) @ series).reshape(*angles.shape, -1)
-        return _as_maps(found)
-
-    def walk(self, rows: Integers, n: Integers, duration: Reals, tolerance: float) -> Walk:
-        turned = self._torus.turned(0 * rows, reduced_product(self._step, n.astype(float)))
-        return Walk(turned, 0.0, duration, tolerance)
+    return earlier, later, np.asarray(np.linalg.inv(chebvander(nodes, size - 1)), float)

@@ -79,9 +79,8 @@ def spacing_of_samples(maps: Doubled) -> Integers:
         one = one * np.exp(-1j * np.angle(one[0, 0] + one[1, 1]))
     change = np.linalg.norm(one - identity(columns)[:, :, None, None], axis=(0, 1)).max(axis=1)
     turn = change * (math.sqrt(2) if columns == 2 else 0.8)  # about the radians in a period
-    return np.minimum(
-        np.floor(np.log2(_RADIANS / (turn + 1e-30))).astype(int), levels - _FIRST_DEPTH
-    )
+    smooth: Integers = np.floor(np.log2(_RADIANS / (turn + 1e-30))).astype(int)
+    return np.minimum(smooth, levels - _FIRST_DEPTH)
 
 
 def _cut(maps: Doubled, brackets: _Brackets, depth: int) -> tuple[Integers, Complexes]:

@@ -13,7 +13,8 @@ from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
 from qspin_cli.evolution.derivatives.walk import Sensitivity
 from qspin_cli.evolution.doubling import SlowMaps, members_of
-from qspin_cli.evolution.strides import Leg, Strides
+from qspin_cli.evolution.stride_legs import Leg
+from qspin_cli.evolution.strides import Strides
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import Complexes, Integers, Reals
 from qspin_cli.maths.dual import Dual
@@ -87,7 +88,7 @@ def derivative_by_strides(
         converged.append(widened.left_out.max() <= _LOOSER * plain.error.max())
         maps = leg._replace(maps=widened).at(until, (), False)
         error[:], scale[:] = error + read.units * maps.error.max(), scale + read.units
-        own = np.bincount(stretches.member, plain.error + widened.left_out, members)
+        own = np.bincount(stretches.member, plain.error + widened.left_out, members).astype(float)
         return _scaled(maps, read.units)._replace(error=own, end_error=own)
 
     maps = strides.joined(times, through, generator.columns * (1 + len(keys)), progress)

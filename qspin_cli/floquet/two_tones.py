@@ -14,7 +14,8 @@ import numpy as np
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.doubling import Torus, members_of, torus_levels
+from qspin_cli.evolution.doubling import members_of
+from qspin_cli.evolution.torus_maps import Torus, torus_levels
 from qspin_cli.floquet.steady import GOAL, Damping, SteadyStates, why_no_steady_state
 from qspin_cli.maths.angles import phasor, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
@@ -27,7 +28,8 @@ _MOST_LEVELS, _FORGOTTEN = 44, 1e-14
 # Where γT is below this, a period gets more cycles, up to so many, to dilute its rounding.
 _WEAK_DAMPING, _MOST_CYCLES = 3e-4, 32
 # The peak is refined on so many humps in θ, with parabolas whose width falls by 8 so often.
-_HUMPS, _REFINEMENTS = 3, 4
+_HUMPS, _REFINEMENTS = 3, 3
+_AROUND = np.array([-1, 0, 1])[:, None, None]
 # The periods that a typical point walks through, with the doublings counted in.
 _TYPICAL_PERIODS = 1000
 
@@ -117,11 +119,15 @@ class TwoTones:
     def _mean_and_peak(self, some: Integers, settled: _Settled) -> tuple[Reals, Reals, Reals]:
         """Of P over both phases, and the error that they add."""
         period, own = self._torus.period[some], np.arange(len(some))
+        planned: dict[int, Walk] = {}
 
         def through_a_period(angles: Reals) -> Reals:
             """The mean, the peak and the error, each (k, member), from angles (k, member)."""
             turned = self._torus.turned(np.tile(some, len(angles)), angles.ravel())
-            walk = Walk(turned, 0.0, np.tile(period, len(angles)), self._tolerance)
+            stop = np.tile(period, len(angles)) if len(some) > 1 else float(period[0])
+            if len(angles) not in planned:  # the phases do not matter to the panels
+                planned[len(angles)] = Walk(turned, 0.0, stop, self._tolerance)
+            walk = planned[len(angles)].of(turned)
             probe = Probe(settled.at(own, angles).reshape(2, -1))
             swept = walk.follow(None, [probe], Wanted(integrals=True))
             found = np.array([swept.integrals[0] / walk.stop, swept.peaks[0], swept.error])
@@ -133,14 +139,16 @@ class TwoTones:
         is_hump = (heights >= np.roll(heights, 1, axis=0)) & (
             heights >= np.roll(heights, -1, axis=0)
         )
-        tops = step * np.argsort(np.where(is_hump, -heights, 1), axis=0, kind="stable")[:_HUMPS]
-        peak = heights.max(axis=0)
+        humps = np.argsort(np.where(is_hump, -heights, 1), axis=0, kind="stable")[:_HUMPS]
+        tops: Reals = grid[humps, own]
+        peak, three = heights.max(axis=0), heights[(humps + _AROUND) % len(grid), own]
         for _ in range(_REFINEMENTS):
-            around = np.concatenate([tops - step, tops, tops + step])
-            before, at, after = heights = through_a_period(around)[1].reshape(3, *tops.shape)
-            peak = np.maximum(peak, heights.max(axis=(0, 1)))
+            before, at, after = three
             bend = np.maximum(2 * at - before - after, ROUNDOFF)
             tops, step = tops + step * np.clip((after - before) / (2 * bend), -1, 1), step / 8
+            around = (tops + step * _AROUND).reshape(-1, len(some))
+            three = through_a_period(around)[1].reshape(3, *tops.shape)
+            peak = np.maximum(peak, three.max(axis=(0, 1)))
         return means.mean(axis=0), peak, 2 * errors.max(axis=0)
 
     def edges(self) -> Reals:

@@ -186,8 +186,9 @@ FITTED = {
 
 @pytest.mark.parametrize("keys", FITTED.values(), ids=FITTED)
 def test_derivatives_agree_with_the_walks(keys, monkeypatch):
-    monkeypatch.setattr(strides, "_WORTH_AVOIDING", 0)
-    monkeypatch.setattr(strides, "_PER_LEG", 0)
+    monkeypatch.setattr(
+        Strides, "if_faster", lambda walk, *_, **__: Strides(walk.generator, 0.0, 9e4, 1e-9)
+    )
     case = Case(parameters={"a": 2e-4, "f": 1.0}, **keys, time={"stop": 9e4}, tolerance=1e-9)
     observer = Observer(case, {"f": np.array([1, 1.0003])}, [*map(Variable, ("a", "f", "S1"))])
     times = np.array([[0], [1234.5], [6e4], [9e4]])

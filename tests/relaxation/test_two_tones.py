@@ -69,3 +69,11 @@ def test_what_needs_a_period_is_refused():
         solve(Case(**CASES["weak"], emission="0:2:5"))
     with pytest.raises(InputError, match="no common period"):
         scan(Case(**CASES["weak"], scan={"g": [0.1, 0.2]}, observe=["internal_energy"]))
+
+
+def test_a_scan_may_take_a_tone_to_zero():
+    """Without its amplitude there is a period, and the two kinds of point join up."""
+    found = scan(Case(**CASES["weak"], scan={"e0": [0, 1e-7, 0.3]}))
+    assert not found.status.any()
+    assert found.steady_P[1] == pytest.approx(found.steady_P[0], abs=1e-9)
+    assert found.max_P[1] == pytest.approx(found.max_P[0], abs=1e-6)
