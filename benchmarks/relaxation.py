@@ -78,6 +78,24 @@ def general_jumps() -> None:
         print(f"| {rate:g} | {1e3 * down:.3g} ms | {1e3 * flips:.3g} ms | {flips / down:.1f} |")
 
 
+def heat_and_work() -> None:
+    """The same trace with and without its flows of energy."""
+    print("\nLong trace with heat and work\n")
+    print("| Loss | Observed | Without | With | Ratio |\n|---|---|---|---|---|")
+    by_term = ["work.e0", "work.g"]
+    bath = {"b": {"operator": "x", "strength": 1e-3, "temperature": 0.5}}
+    for name, keys, observed in (
+        ("None", LONG, by_term),
+        ("Rates", KEYS, ["work", "heat"]),
+        ("Rates", KEYS, ["work", "heat", *by_term]),
+        ("A bath", LONG | {"baths": bath, "time": {"stop": 1e3, "points": 201}}, ["work", "heat"]),
+    ):
+        runs = [partial(solve, Case(**keys, **more)) for more in ({}, {"observe": observed})]
+        plain, flows = best_times(runs, budget=0.5)
+        times = f"{1e3 * plain:.3g} ms | {1e3 * flows:.3g} ms | {flows / plain:.1f}"
+        print(f"| {name} | {', '.join(observed)} | {times} |")
+
+
 def run() -> None:
     try:
         exact = bloch_vector(1e-19, np.longdouble)()
@@ -92,3 +110,4 @@ def run() -> None:
     ]
     race("Long trace with relaxation", exact, 1e-11, contenders)
     general_jumps()
+    heat_and_work()
