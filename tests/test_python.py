@@ -153,3 +153,11 @@ def test_fit_takes_labelled_data_with_their_index():
     both = (0.1 / rabi * np.sin(rabi * frame.to_xarray().t)) ** 2
     for data in (series, frame, frame.reset_index()[1:], frame.to_xarray(), both.rename(None)):
         assert fit(case, data, "g", search=False).values["g"] == pytest.approx(0.1, abs=1e-7)
+
+
+def test_a_joint_fit_is_read_as_its_cases(folder):
+    cases = {"a": Case(**TIME), "b": Case(**TIME, S1=1.01)}
+    found = fit(cases, dict.fromkeys(cases, MEASURED), "g", search=False)
+    found.save("r.h5")
+    assert read("r.h5") == found.cases
+    assert found.to_xarray()["cases/b/model"].size == 4 and found.plot().axes

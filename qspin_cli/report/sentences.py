@@ -33,6 +33,8 @@ def sentences(view: View) -> Iterator[str]:
     result = view.result
     if result.realizations:
         yield _noise(result, result.realizations)
+    if "average" in view.stored.keys:
+        yield f"averaged over the spread of {' and '.join(view.stored.case.average or ())}"
     if isinstance(result, Scan):
         yield from _of_scan(view, result)
     else:

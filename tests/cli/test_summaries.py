@@ -191,3 +191,8 @@ def test_short_pulses_in_a_long_wait_are_also_drawn_closely(wait, closely):
     for axes in close:
         t, height = axes.lines[0].get_data()
         assert np.ptp(t) < 3 and np.trapezoid(height, t) == pytest.approx(0.5)
+
+
+def test_an_average_is_called_one(qspin):
+    case = "g: 0.1\ntime: [3]\naverage: {S1: {gaussian: 0.1}, g: {uniform: 0.01}}"
+    assert "averaged over the spread of S1 and g" in said(qspin, case)
