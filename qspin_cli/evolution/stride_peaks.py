@@ -21,7 +21,7 @@ from qspin_cli.maths.arrays import Complexes, Flags, Integers, Reals
 # stretch has at least 2 to the power of the second number.
 _RADIANS, _FIRST_DEPTH = 0.8, 4
 # Later rounds cut each bracket in 8. While that makes fewer periods than this, they cut finer.
-_DEPTH, _PERIODS_IN_A_ROUND, _FEW_BRACKETS = 3, 512, 32
+_DEPTH, _PERIODS_IN_A_ROUND, _FEW_BRACKETS = 3, 1024, 32
 # So many brackets are followed below the error of the maps, to tell the first of equal peaks.
 _FIRST_FEW = 6
 # Of the walks through single periods.

@@ -85,7 +85,7 @@ def torus_leg(walk: Walk, outputs: int, thrifty: bool) -> Leg | None:
         turn = float(np.squeeze(reduced_product(wave.frequency, np.array(start)))) if start else 0.0
         return replace(wave, phase=wave.phase + turn)
 
-    torus = torus.with_cycles(_cycles_in_a_period(walk, torus.period, walk.work / cycles))
+    torus = torus.with_cycles(_cycles_in_a_period(walk, torus.period, walk.work / cycles, 0.0))
     torus, period = (
         torus._replace(generator=walk.generator.with_waves(from_the_start)),
         torus.period,
@@ -119,10 +119,10 @@ def goal_of(tolerance: float) -> float:
     return tolerance if tolerance > 1e-12 else _HARMLESS
 
 
-def _cycles_in_a_period(walk: Walk, cycle: Reals, work: Parameter) -> Reals:
-    """For cycles of this length, each of which takes so much work."""
+def _cycles_in_a_period(walk: Walk, cycle: Reals, work: Parameter, latest: float) -> Reals:
+    """For cycles of this length, which each take so much work and are walked up to some time."""
     cycles = np.max(walk.stop - walk.start) / cycle
-    late = 1 + _LATE_ROUNDING * np.abs(walk.plan.knots).max() / cycle
+    late = 1 + _LATE_ROUNDING * latest / cycle
     wanted = 8 * _ROUNDING_OF_A_PERIOD * late * cycles / goal_of(walk.tolerance)
     most = _MOST_NODES * np.minimum(late, 16) * walk.system.cost / work
     return np.asarray(np.floor(np.minimum(wanted, most)).clip(1))
@@ -291,7 +291,8 @@ def _planned(
     member, left, right, density = intervals = intervals.cut(parts)  # a chirp needs new periods
     cycle, longest, slip = _fast_cycle(generator, slow, intervals)
     room = np.floor(longest / cycle / 2 ** (FEWEST_LEVELS + 3)).clip(1)  # for halving the strides
-    period = cycle * np.minimum(_cycles_in_a_period(walk, cycle, density * cycle), room)
+    latest = np.abs(walk.plan.knots).max()
+    period = cycle * np.minimum(_cycles_in_a_period(walk, cycle, density * cycle, latest), room)
 
     # On this grid of times, sums are exact. What a period loses by that is one more slip.
     grain = 2 * np.spacing(np.maximum(np.abs(left), np.abs(right)))

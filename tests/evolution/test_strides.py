@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from qspin_cli import Case
+from qspin_cli import Case, scan, solve
 from qspin_cli.engine.sweep import Probe
 from qspin_cli.evolution import Strides, Walk, evolve, strides
 from qspin_cli.evolution.stride_slopes import derivative_by_strides
@@ -14,6 +14,8 @@ from qspin_cli.jobs.motions import walked
 from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.variation import Variable
 from qspin_cli.observe.observables import energy_probe
+
+from support.strategies import solved_by
 
 SEEDS = range(int(os.environ.get("QSPIN_STRIDE_SEEDS", "4")))
 
@@ -209,3 +211,14 @@ def test_a_key_that_moves_an_edge_is_left_to_the_walk():
         observer.motions(lambda _: times, None),
     )
     assert Strides.if_faster(walk, 1, True) and derivative_by_strides(walk, times, motions) is None
+
+
+def test_a_trace_and_a_scan_say_that_they_went_by_strides():
+    keys = {"g": 5e-6, "omega": 1, "pulse": {"center": 5e5, "sigma": 1e5}, "tolerance": 1e-8}
+    case = Case(**keys, time={"stop": 1e6, "points": 11})
+    trace, exact = solve(case), solved_by(Walk, case)
+    assert np.abs(trace.U - exact.U).max() < trace.error_estimate
+    points = scan(Case(**keys, time={"stop": 1e6}, scan={"g": [5e-6, 2e-5]}))
+    assert points.max_P[0] == pytest.approx(exact.battery.peak_energy, abs=1e-9)
+    for result in (trace, points):
+        assert "strides" in result.notes[0] and not result.warnings
