@@ -72,7 +72,8 @@ def test_chunks_do_not_depend_on_it(monkeypatch):
     Path("c.yaml").write_text(
         MIXED
         + """
-  windows: {e0: 0.9, omega0: sqrt(0.2), omega: 2, time: {stop: 1e8}}
+  windows:  # with three tones, which no stride can take
+    {e0: 0.9, omega0: sqrt(0.2), omega: 2, level: [{amplitude: 0.2, frequency: pi}], time: [1e8]}
   slow points: {scan: {S1: "0:2:2000", t_max: 1e5}}
   slow noise: {time: {stop: 2000}, noise: {gamma: 0.01, realizations: 5000, seed: 1}}
 """
