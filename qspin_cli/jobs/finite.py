@@ -289,7 +289,7 @@ def _noisy_batch(
     if points > 1 and points * typical.plan.nodes > MOST_CURVE_NODES:
         return None
 
-    probes = [probe._replace(curve=True) for probe in _probes(source.quiet, case.state)]
+    probes = [probe._replace(curve=True) for probe in _probes(source.quiet, wide.initial_state)]
     states, samples, error = [], [], np.zeros(points)
     curves: Reals = np.zeros(1)
     own: Reals = np.zeros(1)  # the sum of the realizations' own peaks

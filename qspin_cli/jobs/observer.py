@@ -92,13 +92,16 @@ class Observer(Variation):
             evolution = lent or evolve(generator, *span, case.tolerance, outputs=count)
             found = evolution.at(outputs, (), progress, flows=flows)
             return Solved(found.values, self.error_of(found), flows=found.flows if flows else None)
-        from qspin_cli.jobs.motions import walked  # few runs need it
+        from qspin_cli.evolution.stride_slopes import derivative_by_strides  # few runs need them
+        from qspin_cli.jobs.motions import walked
 
         motions, firsts = self.motions(times, Z)
         with refusing(*(name for name, _ in self.variables)):
             generator = walked(case, Z)
             walk = like.of(generator) if like else Walk(generator, *span, case.tolerance)
-            slopes = walk.derivative(outputs, motions, progress, flows)
+            plain = not (like or flows or Z is not None)
+            slopes = derivative_by_strides(walk, outputs, motions, progress) if plain else None
+            slopes = slopes or walk.derivative(outputs, motions, progress, flows)
         error, scale = (np.maximum.reduceat(x, firsts) for x in (slopes.error, slopes.scale))
         return Solved(
             cast("Numbers", slopes.maps),

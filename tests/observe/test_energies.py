@@ -169,3 +169,10 @@ def test_heat_along_the_end_time():
     case = Case(g=0.2, relaxation={"T1": 5}, observe=["heat"], derivatives=["g"], time=[2, 6])
     trace, result = solve(case), scan(replace(case, time=None, scan={"time.stop": [2, 6]}))
     assert result.observed["heat"] == pytest.approx(trace.observed["heat"], abs=1e-12)
+
+
+def test_each_point_of_a_noisy_scan_starts_from_its_own_ground_state():
+    noise = {"gamma": 0.1, "modes": 6, "realizations": 3, "seed": 1}
+    case = Case(g=0.1, time={"stop": 8}, initial="ground", noise=noise)
+    result = scan(replace(case, g=0.2, scan={"g": [0.2, 0.1]}))
+    assert result.max_delta_E[1] == pytest.approx(solve(case).battery.peak_energy, abs=1e-10)
