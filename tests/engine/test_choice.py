@@ -74,7 +74,7 @@ def test_chunks_do_not_depend_on_it(monkeypatch):
         + """
   windows:  # with three tones, which no stride can take
     {e0: 0.9, omega0: sqrt(0.2), omega: 2, level: [{amplitude: 0.2, frequency: pi}], time: [1e8]}
-  slow points: {scan: {S1: "0:2:2000", t_max: 1e5}}
+  slow points: {scan: {S1: "0:2:6000", t_max: 1e5}}
   slow noise: {time: {stop: 2000}, noise: {gamma: 0.01, realizations: 5000, seed: 1}}
 """
     )
