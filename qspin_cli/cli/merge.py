@@ -65,6 +65,7 @@ def command(
     """
     from qspin_cli.cli import run
     from qspin_cli.report import terminal
+    from qspin_cli.report.progress import progress_reporter
     from qspin_cli.running.merge import Expected, Merge
     from qspin_cli.running.runner import Runner
 
@@ -93,7 +94,7 @@ def command(
     destination.kernels.update(*(shard.kernels for shard in merge.shards))
     pictures = run.get_ready(batch, output, plot, force)
     run.mention_slow_path(quiet)
-    with run.local_pool(workers) as pool, run.progress_reporter(quiet) as reporter:
+    with run.local_pool(workers) as pool, progress_reporter(quiet) as reporter:
         runner, line = Runner(batch.jobs, pool), run.command_line()
         written = batch.write_results(runner, destination, compare, line, reporter, merge.parts)
     run.conclude(written, output, as_json, quiet, pictures)

@@ -134,7 +134,7 @@ class TwoTones:
             return found.reshape(3, *angles.shape)
 
         step = math.pi / len(settled.series)
-        grid = step * np.arange(2.0 * len(settled.series))[:, None] + 0 * own
+        grid: Reals = np.outer(np.arange(2.0 * len(settled.series)), np.full(len(some), step))
         means, heights, errors = through_a_period(grid)
         is_hump = (heights >= np.roll(heights, 1, axis=0)) & (
             heights >= np.roll(heights, -1, axis=0)
@@ -146,7 +146,7 @@ class TwoTones:
             before, at, after = three
             bend = np.maximum(2 * at - before - after, ROUNDOFF)
             tops, step = tops + step * np.clip((after - before) / (2 * bend), -1, 1), step / 8
-            around = (tops + step * _AROUND).reshape(-1, len(some))
+            around = np.concatenate([tops - step, tops, tops + step])
             three = through_a_period(around)[1].reshape(3, *tops.shape)
             peak = np.maximum(peak, three.max(axis=(0, 1)))
         return means.mean(axis=0), peak, 2 * errors.max(axis=0)
