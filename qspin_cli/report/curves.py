@@ -220,6 +220,8 @@ class View:
             self.final_first or self.is_uncoupled
         ):
             curves.insert(0, self.main)
+        if self.final_first:  # a target is what such a scan is about
+            curves.sort(key=lambda dataset: dataset.scale is not Scale.ERROR)
         slopes = sorted(self.below("derivatives"), key=lambda d: "observed" not in d.path[2:])
         first = (*self.observed[:_MOST_DRAWN], *self.precession, *self.modes)
         every = (*first, *curves, *slopes[:_MOST_DRAWN], *self.spectra)

@@ -13,7 +13,7 @@ from qspin_cli.observe.records import Record
 # The keys of the paper's four cases. With one of the first set, it is more than a Rabi drive.
 _PAPERS_OWN = {"noise", "pulse", "series", "approximations"}
 _PAPERS = {"name", "parameters", "S0", "S1", "g", "e0", "omega0", "omega", "decay", "initial"}
-_PAPERS |= {"time_unit", "time", "tolerance", "scan", "case", *_PAPERS_OWN}
+_PAPERS |= {"time", "tolerance", "scan", "case", *_PAPERS_OWN}
 _OF_A_BATTERY = r"\b(delta_E|ergotropy|fluctuation)\b|\bmaximize: (energy|power)\b"
 
 # How a result holds each kind of quantity. {} is the unit of time.
