@@ -113,11 +113,13 @@ class ScanKind(ABC):
 
     def _judged(self, points: Points, named: Mapping[str, Reals]) -> Points:
         """The points, flagged where a bath is outside its range, or `initial` means nothing."""
-        if self.case.baths:
-            case = self.case.at(**named)
-            if (generator := case.generator()).switches:
-                outside = bath_range(generator, case.start, case.stop).outside
-                points.status[outside & (points.status == Status.GOOD)] = Status.OUT_OF_RANGE
+        if self._corners[0][1].switches:
+            batches: Sequence[Mapping[str, object]] = [named]
+            if any(generator.blocks for _, generator in self._corners):  # those are no batch
+                batches = [finite.point_of(named, k) for k in range(len(points.status))]
+            cases = [self.case.at(**batch) for batch in batches]
+            outside = np.hstack([bath_range(x.generator(), x.start, x.stop).outside for x in cases])
+            points.status[outside & (points.status == Status.GOOD)] = Status.OUT_OF_RANGE
         if isinstance(self.case.initial, str) and not isinstance(self, InTheSteadyState):
             gapless = np.isnan(self.case.at(**named).bloch()[2]) & np.ones(len(points.status), bool)
             points.status[gapless], points.max_delta_E[gapless] = Status.NOT_UNIQUE, np.nan

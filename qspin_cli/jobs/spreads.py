@@ -30,7 +30,7 @@ _RATIO = (1 + math.sqrt(5)) / 2
 _LORENTZIAN_STEP, _LORENTZIAN_CORE = 0.6, 200.0
 # What the tails may add to the error unseen: those of a Gaussian are cut off, and those of a
 # Lorentzian have phases that are as good as random.
-_FROM_THE_TAILS = {"gaussian": 2e-10, "lorentzian": 2e-5, "uniform": 0.0}
+_FROM_THE_TAILS = {"gaussian": 2e-10, "lorentzian": 4e-5, "uniform": 0.0}
 # Nodes beyond so many widths need more panels, so each factor of 4 makes a batch of its own.
 _FAR_OUT = 64.0
 # A rule with more nodes than this is not tried, and the error then misses the goal.

@@ -33,6 +33,7 @@ from qspin_cli.observe.targets import moving
 GROUND: Complexes = np.array([1, 0], complex)
 # Keeps 0/0 from arising for the completely mixed state.
 _TINY = 1e-300
+_SLOPES_ROUNDING = 1e-6  # a slope below this share of the others is taken for their error
 # What an observable may need in `State.more` of H(t) = mean + field·σ: the field's three
 # components, and Tr ρH.
 FIELD = ("field.x", "field.y", "field.z")
@@ -184,8 +185,15 @@ def entropy(state: State | Reading) -> Numbers:
     larger = (lower + upper + np.sqrt((lower - upper) ** 2 + 4 * transverse + _TINY)) / 2
     smaller = (lower * upper - transverse) / larger
     # Within rounding of a pure state the logarithm would only magnify that rounding.
-    smaller = np.where(value_of(smaller) > 4 * ROUNDOFF * value_of(lower * upper), smaller, 1.0)
-    return cast("Numbers", 0.0 - larger * np.log(larger) - smaller * np.log(smaller))
+    is_mixed = value_of(smaller) > 4 * ROUNDOFF * value_of(lower * upper)
+    kept = np.where(is_mixed, smaller, 1.0)
+    found: Numbers = 0.0 - larger * np.log(larger) - kept * np.log(kept)
+    if not isinstance(smaller, Dual):
+        return found
+    # Where a pure state begins to mix, the entropy rises with an infinite slope.
+    motion = abs(slope_of(lower)) + abs(slope_of(upper)) + abs(slope_of(state.coherence))
+    begins = ~is_mixed & (abs(smaller.slope) > _SLOPES_ROUNDING * motion)
+    return moving(value_of(found), np.where(begins, np.inf, slope_of(found)))
 
 
 def entropy_production(reading: Reading) -> Numbers:

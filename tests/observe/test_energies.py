@@ -176,3 +176,19 @@ def test_each_point_of_a_noisy_scan_starts_from_its_own_ground_state():
     case = Case(g=0.1, time={"stop": 8}, initial="ground", noise=noise)
     result = scan(replace(case, g=0.2, scan={"g": [0.2, 0.1]}))
     assert result.max_delta_E[1] == pytest.approx(solve(case).battery.peak_energy, abs=1e-10)
+
+
+def test_the_entropy_of_a_state_that_begins_to_mix_has_no_derivative():
+    case = Case(g=0.1, relaxation={"down": 0}, time=[0, 3], observe=["entropy"])
+    (warning,) = solve(replace(case, derivatives=["relaxation.down"])).warnings
+    assert "entropy by relaxation.down is not finite" in warning
+    unitary = solve(replace(case, derivatives=["g"]))
+    assert unitary.derivatives["g"].observed["entropy"] == pytest.approx([0, 0], abs=1e-12)
+    assert not unitary.warnings
+
+
+def test_a_scan_over_a_long_repeat_takes_a_bath():
+    steps = [{"repeat": "n", "steps": [{"angle": 1.1, "duration": 0}, {"wait": 1.5}]}]
+    case = Case(g=0.1, parameters={"n": 10**6}, baths={"b": BATH}, sequence=steps)
+    result = scan(replace(case, scan={"n": [1, 10**6]}))
+    assert result.final_P[1] == pytest.approx(solve(case).P[-1], abs=1e-9)
