@@ -78,7 +78,7 @@ def kind_of(case: CaseKeys, path: str) -> Kind | None:
     if blocks[:1] == ["average"] and last != "weights":
         return kind_of(case, ".".join(blocks[1:]))
     if blocks[:1] in (["observe"], ["data"], ["optimize"]):
-        return None
+        return FREQUENCY if path == "optimize.modulus" else None
     try:
         block = at_path(case, blocks)
     except (AttributeError, LookupError, ValueError):
@@ -117,7 +117,7 @@ def _typed(case: CaseKeys) -> Iterator[tuple[str, object]]:
     yield from case.scan.axes if case.scan else ()
     yield from (pair for pair in links_in(case) if pair[0] != "scan.axes")
     yield from (case.parameters or {}).items()
-    yield from case.optimize.vary if case.optimize else ()
+    yield from (*case.optimize.vary, *case.optimize.robust) if case.optimize else ()
 
 
 def _followers_if(case: CaseKeys, name: str, powers: Powers) -> Iterator[tuple[str, Kind, Powers]]:
@@ -220,8 +220,11 @@ def check_units(case: CaseKeys, problems: Problems) -> None:
     places = [(tuple(path.split(".")), path, value) for path, value in links_in(case)]
     for name, grid in case.scan.axes if case.scan else ():
         places.append((("scan", name), name, grid))
-    for name, bounds in case.optimize.vary if case.optimize else ():
-        places.append((("optimize", "vary", name), name, bounds))
+    for block in ("vary", "robust") if case.optimize else ():
+        for name, values in getattr(case.optimize, block):
+            # Bounds on samples hold for their values, and not for their times.
+            path = "optimize.modulus" if name.endswith(".samples") else name
+            places.append((("optimize", block, name), path, values))
     for place, path, value in places:
         with problems.under(*place):
             if path in (case.parameters or ()):

@@ -16,6 +16,7 @@ from qspin_cli.case.parameters import check_name
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, key
 from qspin_cli.maths.arrays import Parameter, lowest
+from qspin_cli.maths.expressions import Call, Tree, evaluate
 
 AXES = {"x": 0.0, "y": math.pi / 2, "-x": math.pi, "-y": -math.pi / 2}
 
@@ -36,11 +37,23 @@ def _axis(value: object) -> str | float:
         raise InputError(f"{error} (or write x, y, -x or -y)") from None
 
 
+def _size_of_terms(tree: Tree, values: links.Values) -> float:
+    """How large an expression would be if none of its terms cancelled."""
+    if isinstance(tree, Call) and tree.operation in ("+", "-", "negative", "min", "max", "*", "/"):
+        sizes = [_size_of_terms(argument, values) for argument in tree.arguments]
+        if tree.operation == "/":
+            return sizes[0] / (float(abs(evaluate(tree.arguments[1], values))) or math.inf)
+        return math.prod(sizes) if tree.operation == "*" else sum(sizes)
+    return float(abs(evaluate(tree, values)))
+
+
 def _beyond_rounding(duration: Parameter) -> Parameter:
-    """The margin of a duration. One such as T − 3·w may miss 0 by the rounding of its parts."""
-    parts = duration.link.values.values() if isinstance(duration, links.Linked) else [duration]
-    scale = max((np.max(np.abs(x), where=np.isfinite(x), initial=0.0) for x in parts), default=0.0)
-    return duration + 4 * math.ulp(scale)
+    """The margin of a duration. One such as T − 3·w may miss 0 by the rounding of its terms."""
+    if isinstance(duration, links.Linked):
+        size = _size_of_terms(duration.link.expression.tree, duration.link.values)
+    else:
+        size = np.max(np.abs(duration), where=np.isfinite(duration), initial=0.0)
+    return duration + 4 * math.ulp(size if math.isfinite(size) else 0.0)
 
 
 def _margin_of_duration(duration: Parameter) -> Parameter:

@@ -12,6 +12,7 @@ from scipy import constants
 from qspin_cli import Case, InputError, scan, solve
 from qspin_cli.case.files import CaseFile, Override, from_yaml, to_yaml
 from qspin_cli.case.kinds import file_unit, stored_unit, typed_unit, unit_warnings
+from qspin_cli.case.measurements import measurements_of
 from qspin_cli.case.numbers import real
 from qspin_cli.case.variables import validated
 
@@ -208,3 +209,21 @@ def test_any_text_is_a_number_or_a_refusal(text):
     else:
         assert stored(case).S1 == case.S1
         list(unit_warnings(case))
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        {"vary": {"coupling.0.samples": ["-1 ns", "1 ns"]}},
+        {"vary": ["coupling.0.samples"], "modulus": "3 ns"},
+    ],
+)
+def test_limits_on_samples_are_frequencies(block):
+    with pytest.raises(InputError, match="is a frequency or an energy"):
+        Case(**RUN, coupling=[{"amplitude": 0.1, "slots": 4}], optimize=block)
+
+
+@pytest.mark.parametrize("unit", ["(dB)", "[dBm]", "in dBV"])
+def test_a_measured_amplitude_in_decibels_is_converted(unit):
+    data = {"t": [0, 1], f"Magnitude {unit}": [0, -20], "Phase (deg)": [0, 90]}
+    assert measurements_of(Case(**RUN), data).P == pytest.approx([1, 0.1j])

@@ -320,6 +320,24 @@ def test_a_wait_may_miss_zero_by_rounding():
     assert points.final_P == pytest.approx(np.sin(0.5) ** 2, abs=1e-14)
 
 
+@pytest.mark.parametrize(
+    ("wait", "T", "is_valid"),
+    [
+        ("T*1e-12 - 0.5001", 5e11, False),
+        ("1/T - 2.1e-12", 5e11, False),
+        ("0.3 - 3*T*1e9", 1e-10 + 2e-26, True),
+        ("(0.3 - 3*T)/1e-9", 0.1, True),
+    ],
+)
+def test_the_rounding_of_a_wait_is_that_of_its_terms(wait, T, is_valid):
+    keys = {"parameters": {"T": T}, "sequence": [{"angle": 1, "duration": 1}, {"wait": wait}]}
+    if is_valid:
+        assert solve(Case(**keys, S1=0)).P[-1] == pytest.approx(np.sin(0.5) ** 2)
+    else:
+        with pytest.raises(InputError, match=r"sequence\.1\.wait"):
+            Case(**keys)
+
+
 def test_repeats_of_repeats_are_one():
     steps = [{"angle": 1e-9, "duration": 1}]
     for _ in range(3):

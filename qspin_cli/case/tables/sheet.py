@@ -28,7 +28,8 @@ _UNIT = re.compile(
 
 
 def words(text: str) -> list[str]:
-    """The words in lower case. ReOmega, I_1 and Q(t) have two each, and in-phase is one."""
+    """The words in lower case. ReOmega, I_1 and Q(t) have two each, and in-phase and dB one."""
+    text = re.sub(r"(?<![a-zA-Z])dB(?:[mcuV]|FS)?(?![a-zA-Z])", "db", text)
     text = re.sub(r"(?<=[a-zω])(?=[A-ZΩ])", " ", text).lower().replace("°", " deg ")
     text = re.sub(r"(?<![a-z])(in|out)[-_ ]?(?:of[-_ ]?)?phase", r"\1phase", text)
     text = re.sub(r"quadrature[-_ ]phase", "quadrature", text)
