@@ -67,3 +67,13 @@ def test_an_exported_drive_needs_no_columns(folder):
     case = Case(coupling=[{"shape": "table", "file": "drive.csv"}], time=[4])
     assert case == table(COMPLEX)
     assert "not used: column 2 'level'" in case.coupling[0].reading.notes
+
+
+def test_masked_samples_are_refused():
+    def case(limit):
+        samples = np.ma.masked_greater([0.1, 99, 0.2], limit)
+        return Case(coupling=[{"shape": "table", "samples": samples, "dt": 1}], time=[1])
+
+    assert case(100).coupling
+    with pytest.raises(InputError, match="masked entries"):
+        case(1)

@@ -226,4 +226,4 @@ def test_limits_on_samples_are_frequencies(block):
 @pytest.mark.parametrize("unit", ["(dB)", "[dBm]", "in dBV"])
 def test_a_measured_amplitude_in_decibels_is_converted(unit):
     data = {"t": [0, 1], f"Magnitude {unit}": [0, -20], "Phase (deg)": [0, 90]}
-    assert measurements_of(Case(**RUN), data).P == pytest.approx([1, 0.1j])
+    assert pytest.approx([1, 0.1j]) == measurements_of(Case(**RUN), data).P

@@ -74,6 +74,8 @@ def read_samples(value: object) -> Samples:
     """Reads a list of values or of rows."""
     if isinstance(value, Samples):
         return value
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise InputError("has masked entries; fill them in, or remove their rows")
     if is_labelled(value):
         sheet = sheet_of(records_of(value, "value"))
         samples = Samples(np.column_stack([column.values() for column in sheet.columns]))
