@@ -41,6 +41,9 @@ SAMPLES_AT_ONCE = 2**15
 # Products of modes are resolved by so many nodes, on a panel of so many radians (empirical).
 NODES, _RADIANS = 32, 10
 
+# A slow drive's period is taken so many panels at a time, which need about 150 MB.
+_MOST_PANELS = 2**14
+
 # No mode is restored by more than the exponential of this, which would overflow.
 _MOST_FADING = 300.0
 
@@ -227,19 +230,24 @@ class Modes:
         radians = np.broadcast_to(self.rate * self.period, self.members)
         return NODES * (radians / _RADIANS + len(self.walk.plan.knots))
 
-    def mean_energy(self) -> Reals:
+    def mean_energy(self, most_panels: int = _MOST_PANELS) -> Reals:
         """Re⟨φ|H|φ⟩/⟨φ|φ⟩, averaged over the period, with the shape (mode, member)."""
-        means, rule = np.empty((2, self.members)), gauss.rule(NODES)
+        means = np.zeros((2, self.members))
         for index in in_groups(self.nodes):
             edges = (some := self[index]).edges()
-            half = np.diff(edges, axis=0)[:, None] / 2
-            times = (edges[:-1, None] + half * (1 + rule.nodes[:, None])).reshape(-1, len(edges.T))
-            (a, b), H = some.solutions(times)[0], some.walk.generator.hamiltonian_at(times)
-            lower, upper = squared_modulus(a), squared_modulus(b)
-            energy = H.H11 * lower + H.H22 * upper + 2 * (a.conj() * H.H12 * b).real
-            weights = (half * rule.weights[:, None]).reshape(times.shape) / some.period
-            means[:, index] = (energy / (lower + upper + 1e-300) * weights).sum(axis=1)
-        return np.asarray(means + self._offset)
+            for first in range(0, len(edges) - 1, most_panels):
+                means[:, index] += some._energy_on(edges[first : first + most_panels + 1])
+        return np.asarray(means / self.period + self._offset)
+
+    def _energy_on(self, edges: Reals) -> Reals:
+        """The integral of that energy over some panels."""
+        half, rule = np.diff(edges, axis=0)[:, None] / 2, gauss.rule(NODES)
+        times = (edges[:-1, None] + half * (1 + rule.nodes[:, None])).reshape(-1, len(edges.T))
+        (a, b), H = self.solutions(times)[0], self.walk.generator.hamiltonian_at(times)
+        lower, upper = squared_modulus(a), squared_modulus(b)
+        energy = H.H11 * lower + H.H22 * upper + 2 * (a.conj() * H.H12 * b).real
+        weights = (half * rule.weights[:, None]).reshape(times.shape)
+        return np.asarray((energy / (lower + upper + 1e-300) * weights).sum(axis=1))
 
 
 def _eigenvectors(U: Complexes, error: Reals, unitary: bool) -> tuple[Complexes, Reals, Reals]:

@@ -203,10 +203,12 @@ class Periodic(Walk):
         K/γT is smooth in γT. Along R's axis, which R leaves exactly as it is, K alone must balance.
         """
         own = np.atleast_1d(self.damping.fastest * self.period + 1e-300)
+        # Members that share their times share the bound on a bath, though their factors differ.
+        stop = self.period + np.zeros(len(own)) if self.generator.baths else self.period
         channels, error = [], np.zeros(1)
         for strength in (0.0, *_STRONGER):
             stronger = _with_rates_times(self.generator, strength / own)
-            maps = Walk(stronger, 0.0, self.period, ROUNDOFF).at()
+            maps = Walk(stronger, 0.0, stop, ROUNDOFF).at()
             channels.append(channel_of(maps.values[:, :, 0])[:, 1:])
             error = np.maximum(error, 2 * maps.end_error)
         back = channels[0][:, :, 1:].swapaxes(1, 2)

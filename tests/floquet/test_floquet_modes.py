@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from qspin_cli import Case, InputError, scan, solve
+from qspin_cli.evolution.modes import Modes
 
 from support.results import distance
 
@@ -121,3 +122,13 @@ def test_every_kind_of_scan_has_the_modes_of_its_points(keys):
 def test_modes_need_a_period(keys, message):
     with pytest.raises(InputError, match=f"floquet: needs a periodic H.*{message}"):
         Case(g=0.1, floquet=True, **keys)
+
+
+def test_the_mean_energy_of_a_slow_drive_is_summed_in_parts():
+    """Under a rotating field ⟨σz⟩ of a mode is constant, which gives its energy in closed form."""
+    g, omega = 0.3, 0.02
+    case = Case(coupling=[{"amplitude": g, "frequency": omega, "rotating": True}], floquet=True)
+    rabi = np.hypot(1 - omega, 2 * g)
+    half = (rabi + omega * (1 - omega) / rabi) / 2
+    found = np.sort(Modes(case.generator(), 1e-12).mean_energy(most_panels=7)[:, 0])
+    assert abs(found - [0.5 - half, 0.5 + half]).max() < 1e-11

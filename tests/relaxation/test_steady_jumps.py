@@ -1,5 +1,7 @@
 """Steady states, emission and g² under general jumps and periodic rates, and Floquet modes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -112,6 +114,16 @@ def test_weak_jumps_keep_their_digits():
     steady = solve(Case(**modulated(operator, 1e-13, 1e-13)[0], time=[1])).steady
     assert steady.error_estimate < 1e-8
     assert distance(steady.state, 2 * nearer - near) < 1e-7
+
+
+def test_a_scan_of_a_bath_over_many_decades_has_the_points_of_its_traces():
+    bath = {"operator": "x", "strength": 1e-3, "temperature": 1}
+    case, key = Case(g=0.01, omega=1, baths={"line": bath}, time=[1]), "baths.line.strength"
+    strengths = [0, 1e-14, 1e-8, 1e-3]
+    found = scan(replace(case, time=None, scan={key: strengths}))
+    assert found.status.tolist() == [3, 0, 0, 0]
+    alone = [solve(case.at(**{key: x})).steady.P for x in strengths[1:]]
+    assert distance(found.steady_P[1:], alone) < 1e-8
 
 
 def test_g2_under_a_periodic_rate():
