@@ -188,7 +188,8 @@ def _factors(
                 except InputError as error:
                     raise source.fault(f"column {column} {error}") from None
                 if unit:
-                    factors[name], remarks[name] = unit.factor, f"converted from {stated}"
+                    factors[name] = unit.factor
+                    remarks |= {name: f"converted from {stated}"} if unit.factor != 1 else {}
                 elif is_known(stated) and column.heading.name != name:
                     remarks[name] = "whose unit is ignored for lack of a 'time_unit'"
     return factors, remarks

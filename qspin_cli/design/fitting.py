@@ -37,9 +37,8 @@ from qspin_cli.observe.searches import Fit, in_units
 from qspin_cli.running.pools import Pool
 from qspin_cli.running.runner import Runner
 
-# `modes: auto` is chosen again at the result, and the fit repeated, at most so often. The weights
-# of cases without sigma are found again at most so often.
-_MOST_CHOICES_OF_MODES, _MOST_WEIGHINGS = 3, 8
+# `modes: auto` is chosen again at the result, and the fit repeated, at most so often.
+_MOST_CHOICES_OF_MODES = 3
 
 # Another minimum fits as well if its χ² is higher by less than this, which is two sigma.
 _AS_GOOD = 4.0
@@ -169,11 +168,7 @@ class Fitter:
             for _ in range(_MOST_CHOICES_OF_MODES):
                 if not self._take_more_modes(self._unknowns.values(best.x)):
                     break
-                misfit.begin()
-                best = valleys.again()
-            for _ in range(_MOST_WEIGHINGS):
-                if not misfit.reweigh(best.x):
-                    break
+                misfit.forget()
                 best = valleys.again()
             watch.tick(f"{name}: checking the result", (1 + valleys.fraction) / 2)
             return self._concluded(best, compare, None)

@@ -90,6 +90,8 @@ class Residuals:
         norms = np.where(self.idle, np.inf, norms)
         shapes, sizes, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
         fixed = sizes > _UNFIXED
+        # The least that any direction moves the model, as a share of what it could.
+        self.weakest = float(min(sizes.min(), (norms / np.where(reach, reach, 1.0)).min()))
         self.unfixed: Flags = self.idle | (np.abs(directions[~fixed]) > 1e-4).any(axis=0)
         self._root = directions[fixed] / sizes[fixed, None] / norms  # A = rootᵀ·shapesᵀ
         absorbed = deviations @ shapes[:, fixed]

@@ -10,7 +10,8 @@ from qspin_cli.design.inference import EXACT, Residuals, Rows
 from qspin_cli.design.landscape import Evaluation, Landscape
 from qspin_cli.design.prediction import Model, Prediction, Spread, here
 from qspin_cli.design.readout import Readout
-from qspin_cli.design.unknowns import Setting, Unknowns
+from qspin_cli.design.unknowns import Setting, Unknowns, Values
+from qspin_cli.jobs.observer import Variable
 from qspin_cli.maths.arrays import Reals
 
 # So many places times rows are judged at once, which bounds the memory.
@@ -18,7 +19,17 @@ _VALUES_AT_ONCE = 2**21
 
 # Data without sigma first count as if they scattered by this share of a bad miss. Their weights
 # have settled once they change by less than the second share.
-_FIRST_SCATTER, _SETTLED = 0.05, 1e-3
+_FIRST_SCATTER, _SETTLED = 0.05, 1e-2
+
+# The exact slopes of a mean cost about 15 values. So up to this many keys are searched on forward
+# differences, over so many radians, and for a key of loss at most over this share of it.
+_MOST_DIFFERENCES, _DIFFERENCE, _OF_A_LOSS = 6, 1e-6, 1e-3
+
+# Differences cannot tell a key that is not fixed from one that is fixed as weakly as this.
+_WEAK = 1e-3
+
+# A case hardly feels a key if its slope, for each radian, is below this share of another case's.
+_HARDLY = 0.01
 
 
 class Experiment(NamedTuple):
@@ -58,6 +69,7 @@ class Misfit(Landscape):
         for readout, is_unweighed in zip(readouts, self._unweighed, strict=True):
             if is_unweighed:
                 readout.weigh(_FIRST_SCATTER * readout.unit)
+        self.forget()
         self.begin()
 
     @property
@@ -72,28 +84,63 @@ class Misfit(Landscape):
     def is_noisy(self) -> bool:
         return any(own.model.case.noise for own in self.experiments)
 
-    def nodes(self) -> float:
-        """The work of one value."""
-        return sum(own.model.nodes() for own in self.experiments)
+    @property
+    def is_of_means(self) -> bool:
+        """Whether some case averages each row by itself, so that every value is dear."""
+        return any(own.model.is_a_mean for own in self.experiments)
 
-    def begin(self) -> None:
+    def nodes(self, quiet: bool = False) -> float:
+        """The work of one value, perhaps without the noise."""
+        return sum((own.model.quiet() if quiet else own.model).nodes() for own in self.experiments)
+
+    def forget(self) -> None:
+        """Drops what it has kept, as a model has changed."""
         self._judged: Judged | None = None
         self._lowest: tuple[Reals, float, list[Prediction]] | None = None
-        super().begin()
 
-    def _predictions(self, x: Reals) -> list[Prediction]:
+    def _predictions(self, x: Reals, exact: bool = False) -> list[Prediction]:
         """Each case's model, with its slopes by all the unknowns."""
-        if self._lowest and np.array_equal(self._lowest[0], x):
-            return self._lowest[2]
+        lowest = self._lowest
+        if lowest and np.array_equal(lowest[0], x) and not exact:
+            return lowest[2]
         unknowns, values, found = self.unknowns, self.unknowns.values(x), []
         for setting, model, _ in self.experiments:
             has = np.array([name in setting.names for name in unknowns.names])
             variables = [own for own in unknowns.variables if own.name in setting.names]
-            own = model.predict(setting.at(values), variables, self._spread)
+            own = None if exact else self._by_differences(setting, model, values, variables)
+            own = own or model.predict(setting.at(values), variables, self._spread, True)
             slopes, scales = np.zeros((len(x), model.rows)), np.zeros(len(has))
             slopes[unknowns.spread_out(has)], scales[has] = own.slopes, own.scales
             found.append(own._replace(slopes=slopes, scales=scales))
         return found
+
+    def _by_differences(
+        self, setting: Setting, model: Model, values: Values, variables: list[Variable]
+    ) -> Prediction | None:
+        """None unless that is cheaper, and each key has an effect and room to move."""
+        unknowns, case = self.unknowns, setting.at(values)
+        are_few = unknowns.is_number.all() and 0 < len(variables) <= _MOST_DIFFERENCES
+        if not (model.is_a_mean and are_few and model.rows > _MOST_DIFFERENCES):
+            return None
+        scales = model.at_the_corners().predict(case, variables).scales
+        steps = {}
+        for (name, _), scale in zip(variables, scales.tolist(), strict=True):
+            most = (
+                _OF_A_LOSS * np.abs(values[name])
+                if unknowns.is_loss[unknowns.places[name]]
+                else 1e300
+            )
+            steps[name] = min(_DIFFERENCE / scale, float(most)) if scale else 0.0
+        moves = [({**values, name: values[name] + step}, step) for name, step in steps.items()]
+        each = {n: np.array([moved[n] for moved, _ in moves]) for n in steps}
+        if not (all(steps.values()) and model.valid_places(setting, each).all()):
+            return None
+        found = model.predict(case, (), self._spread, sampling=True)
+        slopes = [
+            (model.predict(setting.at(moved), (), self._spread).P - found.P) / step
+            for moved, step in moves
+        ]
+        return found._replace(slopes=np.array(slopes), scales=scales)
 
     def at(self, x: Reals) -> Evaluation:
         predictions, residuals, jacobians = self._predictions(x), [], []
@@ -103,17 +150,26 @@ class Misfit(Landscape):
             jacobians.append(readout.jacobian(found.P, found.slopes, line))
         size = math.sqrt(self.chi2_per_value)
         misses, jacobian = np.hstack(residuals) / size, np.hstack(jacobians) / size
-        value, scales = float(misses @ misses), np.max([p.scales for p in predictions], axis=0)
+        value, scales = float(misses @ misses), self._scales_of(predictions)
         if not self._lowest or value <= self._lowest[1]:
             self._lowest = x, value, predictions
         gradient = 2 * jacobian @ misses
         return Evaluation(x, value, value * size**2, gradient, misses, jacobian, scales)
 
-    def values(self, places: Reals) -> Reals:
+    def _scales_of(self, predictions: list[Prediction]) -> Reals:
+        """Each key's largest. A case that hardly feels a key, as an echo a detuning, has no say."""
+        scales = np.array([found.scales for found in predictions])
+        firsts = [place.start for place in self.unknowns.places.values()]
+        slopes = [np.maximum.reduceat(np.abs(p.slopes).max(axis=1), firsts) for p in predictions]
+        felt = np.array(slopes) / np.where(scales, scales, np.inf)
+        return np.asarray((scales * ~(felt < _HARDLY * felt.max(axis=0))).max(axis=0))
+
+    def values(self, places: Reals, quiet: bool = False) -> Reals:
         """The value at many vectors, (place, unknown). It is inf where a case has none."""
         total = np.zeros(len(places))
         for setting, model, readout in self.experiments:
             has = np.array([name in setting.names for name in self.unknowns.names])
+            model = model.quiet() if quiet else model
             # Places that differ only in the other cases' keys are solved once.
             own, which = np.unique(places * has, axis=0, return_inverse=True)
             chi2 = []
@@ -140,18 +196,23 @@ class Misfit(Landscape):
                     readout.weigh(scatter)
                     has_changed = True
         if has_changed:
-            self._judged = self._lowest = None
-            self.first = self.at(self.first.x)
+            self._judged, self._lowest = None, (x, math.inf, list(predictions))
         return has_changed
 
     def judged(self, x: Reals) -> Judged:
-        if self._judged and self._judged.x is x:
-            return self._judged
+        """The statistics at a minimum. Slopes are exact wherever that could show in them."""
+        if not (self._judged and np.array_equal(self._judged.x, x)):
+            self._judged = self._judge(x, exact=False)
+            if self.is_of_means and self._judged.residuals.weakest < _WEAK:
+                self._judged = self._judge(x, exact=True)
+        return self._judged
+
+    def _judge(self, x: Reals, exact: bool) -> Judged:
         unknowns, values = self.unknowns, self.unknowns.values(x)
         predictions = [
             found._replace(error=model.error(setting.at(values)))
             for found, (setting, model, _) in zip(
-                self._predictions(x), self.experiments, strict=True
+                self._predictions(x, exact), self.experiments, strict=True
             )
         ]
         misses, slopes, own_slopes, deviations = [], [], [], []
@@ -178,8 +239,7 @@ class Misfit(Landscape):
             *np.max(floors, axis=0).tolist(),
         )
         scales = np.max([found.scales for found in predictions], axis=0)
-        self._judged = Judged(x, predictions, residuals, scales)
-        return self._judged
+        return Judged(x, predictions, residuals, scales)
 
 
 def _side_by_side(blocks: list[Reals]) -> Reals:

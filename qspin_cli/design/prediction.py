@@ -23,7 +23,7 @@ from qspin_cli.design.steady import steady_readout
 from qspin_cli.design.unknowns import Setting, Values, corners_of, validated
 from qspin_cli.floquet.steady import why_no_steady_state
 from qspin_cli.jobs.observer import Observer, Variable, at_the_end
-from qspin_cli.maths.arrays import Numbers, Reals, highest
+from qspin_cli.maths.arrays import Flags, Numbers, Reals, highest
 from qspin_cli.maths.dual import slope_of, value_of
 from qspin_cli.maths.formulas.faults import Fault
 from qspin_cli.model.baths import FLOQUET
@@ -44,8 +44,8 @@ _MOST_DEVIATIONS, _MOST_DEVIATING_VALUES, _LINEAR = 512, 2**21, 1e-4
 # What a model can do without.
 _EXTRAS = ("series", "filter_function", "floquet", "scan", "optimize", "data", *SPECTRA)
 
-# The tolerance of an `average` while places are only compared.
-_ROUGH = 1e-3
+# The tolerance of an `average` while places are only compared, and how much work that saves.
+_ROUGH, _SAVED = 1e-3, 4
 
 
 class Spread(Protocol):
@@ -210,16 +210,23 @@ class Model:
         """The work of one prediction."""
         nodes = nodes_of(self.case, corners_of(self.points))
         total = nodes * self.rows if self.points else nodes + 4 * self.rows
-        total *= Observer(self.case).ladders.typical_work if self.case.average else 1
+        total *= Observer(self.case).ladders.typical_work / _SAVED if self.case.average else 1
         return total * (4 * self.case.noise.count if self.case.noise else 1)
 
     def predict(
-        self, case: Case, variables: Sequence[Variable] = (), spread: Spread = here
+        self,
+        case: Case,
+        variables: Sequence[Variable] = (),
+        spread: Spread = here,
+        sampling: bool = False,
     ) -> Prediction:
-        """The model of a case at the rows. Raises InputError or Fault if it has no value."""
+        """The model of a case at the rows. Raises InputError or Fault if it has no value.
+
+        It has `deviations` only if the `sampling` is asked for.
+        """
         most = _WITH_SAMPLES if any(is_samples(name) for name, _ in variables) else _WITH_SLOPES
         each = list(batches(case, self.points, most if variables else _MEMBERS_AT_ONCE))
-        parts = spread(partial(self._of_batch, case, variables=variables), each)
+        parts = spread(partial(self._of_batch, case, variables=variables, sampling=sampling), each)
         P, errors, slopes, scales, deviations = zip(*parts, strict=True)
         rows = slice(None) if self.times is None else self._row
         return Prediction(
@@ -230,24 +237,29 @@ class Model:
             np.hstack(deviations)[:, rows],
         )
 
-    def error(self, case: Case) -> float:
-        """The solver's. Under noise each point is dear, and only the extreme ones are solved."""
-        if not (case.noise and self.points):
-            return self.predict(case).error
+    @property
+    def is_a_mean(self) -> bool:
+        """Whether each row is a run of many members, which makes exact slopes dear."""
+        return bool(self.points and (self.case.noise or self.case.average))
+
+    def at_the_corners(self) -> "Model":
+        """The same model at the extreme rows alone."""
         corners = corners_of(self.points)
-        ends = {name: np.array([own[name] for own in corners]) for name in self.points}
-        return self.elsewhere(ends).predict(case).error
+        return self.elsewhere({n: np.array([own[n] for own in corners]) for n in self.points})
+
+    def error(self, case: Case) -> float:
+        """The solver's. Under noise only the extreme rows are solved for it."""
+        return (self.at_the_corners() if case.noise and self.points else self).predict(case).error
 
     def many(
         self, setting: Setting, columns: Mapping[str, Numbers], spread: Spread = here
     ) -> Reals:
         """The model at many places, (place, row), from a column by key. NaN where it has none."""
-        valid = np.zeros(len(next(iter(columns.values()))), bool)
-        columns = {name: x for name, x in columns.items() if name in setting.names}
-        if not columns:
-            return np.tile(self.predict(self.case, (), spread).P, (len(valid), 1))
-        for batch in batches(self.quiet().case, columns, len(valid)):
-            valid[batch.rows] = (setting.margins(batch.point) >= 0).all(axis=0)
+        places = len(next(iter(columns.values())))
+        names = [n for n in setting.names if self.case.noise or not n.startswith("noise.")]
+        if not (columns := {name: columns[name] for name in names}):
+            return np.tile(self.predict(self.case, (), spread).P, (places, 1))
+        valid = self.valid_places(setting, columns)
         found, count = np.full((len(valid), self.rows), math.nan), int(valid.sum())
         runs, times = (self.rows, 1) if self.times is None else (1, len(self._ascending))
         points = {name: np.tile(x, count) for name, x in self.points.items()}
@@ -257,6 +269,14 @@ class Model:
         solved = np.vstack([np.empty((0, times)), *parts])
         found[valid] = solved.reshape(count, runs) if self.times is None else solved[:, self._row]
         return found
+
+    def valid_places(self, setting: Setting, columns: Mapping[str, Numbers]) -> Flags:
+        """For each place, whether the case keeps its limits at all the rows."""
+        each = batches(self.quiet().case, columns, _MEMBERS_AT_ONCE)
+        flags = (
+            (setting.margins(own.point) >= 0).all(axis=0) | np.zeros(own.size, bool) for own in each
+        )
+        return np.concatenate(list(flags))
 
     def _where_it_has_values(self, batch: Batch) -> Reals:
         """(point, time). A point where a formula has no value is NaN, and spoils no other."""
@@ -277,7 +297,9 @@ class Model:
     def _outputs(self, case: Case) -> Numbers:
         return at_the_end(case) if self.times is None else self._ascending[:, None]
 
-    def _of_batch(self, case: Case, batch: Batch, variables: Sequence[Variable] = ()) -> Prediction:
+    def _of_batch(
+        self, case: Case, batch: Batch, variables: Sequence[Variable] = (), sampling: bool = False
+    ) -> Prediction:
         """The prediction whose rows are the batch's times × points."""
         observer = Observer(case, batch.point, variables)
         shape = 1 if self.times is None else len(self._ascending), batch.size
@@ -294,7 +316,7 @@ class Model:
                 sums.append(state if Z is None else state.summed())
                 error = max(error, 2 * highest(solved.error))
                 scales = np.maximum(scales, solved.scale)
-                if Z is not None and count > 1 and variables and kept > 0:
+                if Z is not None and count > 1 and sampling and kept > 0:
                     samples.append(_values_of(state, kept))
                     kept -= len(Z)
             P = readout_of(observer, mean := mean_state(sums, count))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -11,7 +12,7 @@ from qspin_cli.design.landscape import Evaluation
 from qspin_cli.design.misfit import Misfit
 from qspin_cli.design.unknowns import Unknowns
 from qspin_cli.design.watch import Ending, Leg, Watch
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Flags, Reals
 
 # Points along one key: for each radian, at least, and at most.
 _PER_RADIAN, _FEWEST, _MOST = 1.5, 12, 1024
@@ -26,8 +27,9 @@ _FACTOR, _RADIANS = 2.0, 16.0
 # scale. A time such as T2 is sought down to the second factor below its guess, as the work grows.
 _WIDE, _WIDEST = 20.0, 1e3
 
-# Two places are in different valleys if some key differs by so many radians.
-_APART = 1.5
+# Two places are in different valleys if some key differs by so many radians. Neighbouring valleys
+# are 2π apart, so the second figure will do where each refinement is dear.
+_APART, _APART_IF_DEAR = 1.5, 4.0
 
 
 class Scout:
@@ -35,37 +37,60 @@ class Scout:
 
     Oscillating data have a local minimum for about each radian by which a key can turn the state.
     So each key is swept at a finer spacing than that, and all together are tried at scattered
-    points. `judge` gives the value at vectors of unknowns, about `most` of them in each look.
+    points. `judge` gives the value at vectors of unknowns, about `most` of them in each look. The
+    keys that are `held` stay at their guess. It may count some `looks` as done.
     """
 
-    def __init__(self, misfit: Misfit, judge: Callable[[Reals], Reals], most: int) -> None:
-        unknowns, self._judge, self._looks = misfit.unknowns, judge, 0
+    def __init__(
+        self,
+        misfit: Misfit,
+        judge: Callable[[Reals], Reals],
+        most: int,
+        held: Flags | bool = False,
+        looks: int = 0,
+    ) -> None:
+        unknowns, self._judge, self._looks = misfit.unknowns, judge, looks
         self._most = max(most // (3 * len(unknowns.guess)), 4)  # in one sweep of one key
         self._scales = np.where(unknowns.is_loss, 0.0, misfit.scales)
-        self._low, self._high = _ranges(unknowns, misfit.scales)
+        self._low, self._high = np.where(held, unknowns.guess, _ranges(unknowns, misfit.scales))
         self._logarithmic = unknowns.is_loss & (self._low > 0) & (self._high > _WIDE * self._low)
         self._places, self._found = unknowns.guess[None], np.array([misfit.first.value])
+        self._is_guess_judged = not (np.any(held) or looks or misfit.is_noisy)
         self.radians = self._scales * (self._high - self._low)  # of each key's range
         self._wanted = np.maximum((_PER_RADIAN * self.radians + 1e-6).astype(int), _FEWEST)
+        self._apart = _APART_IF_DEAR if misfit.is_of_means else _APART
+        # Where a place is dear, keys of loss alone are at first no reason to scatter.
+        self._is_brief = misfit.is_of_means and np.count_nonzero(self._scales) < 2
+
+    @property
+    def guess_value(self) -> float:
+        return float(self._found[0])
+
+    @property
+    def _scatters(self) -> bool:
+        return len(self._scales) > 1 and bool(self._looks or not self._is_brief)
 
     @property
     def places_in_a_look(self) -> int:
         """About how many the next look will try."""
         swept = int(np.minimum(self._wanted, min(_MOST, self._most)).sum())
-        return swept if len(self._scales) == 1 else 2 * swept + self._scattered_count()
+        return 2 * swept + self._scattered_count() if self._scatters else swept
 
     def _scattered_count(self) -> int:
         return len(self._scales) * int(min(_SCATTERED * 8**self._looks, self._most))
 
     def look(self, count: int) -> list[tuple[Reals, float]]:
         """The best places in so many valleys, with their values. A second look is more thorough."""
+        if not self._is_guess_judged:
+            self._found, self._is_guess_judged = self._judge(self._places), True
         self._sweep()
-        if (keys := len(self._scales)) > 1:
+        if self._scatters:
+            keys = len(self._scales)
             self._try(self._at(_scattered(self._scattered_count(), keys, self._looks + 1)))
             self._sweep()
         self._looks += 1
         chosen = list[tuple[Reals, float]]()
-        for k in np.argsort(self._found)[: np.isfinite(self._found).sum()]:
+        for k in np.argsort(self._found, kind="stable")[: np.isfinite(self._found).sum()]:
             if all(self.are_apart(self._places[k], other) for other, _ in chosen):
                 chosen.append((self._places[k], float(self._found[k])))
                 if len(chosen) == count:
@@ -73,7 +98,7 @@ class Scout:
         return chosen
 
     def are_apart(self, a: Reals, b: Reals) -> bool:
-        return bool((np.abs(a - b) * self._scales).max() > _APART)
+        return bool((np.abs(a - b) * self._scales).max() > self._apart)
 
     def _at(self, shares: Reals) -> Reals:
         with np.errstate(all="ignore"):
@@ -140,6 +165,13 @@ _LEAST_DEAR_GAIN = 0.01
 # A valley is left if it is so many times the lowest, and promises under this share of the gap.
 _FAR_ABOVE, _HOPE = 3.0, 0.1
 
+# Where every step is dear, a refinement has converged at this change of χ², in units of the data's
+# variance. A place is at first left out if it is worse than the best by this share of a constant.
+_LEAST_GAIN_OF_A_MEAN, _OUT_OF_THE_RACE = 1e-3, 0.25
+
+# The weights of cases without sigma are found again at most so often.
+_MOST_WEIGHINGS = 8
+
 # A refinement starts so many radians inside the bounds, where a model that is even has a slope.
 _INWARD = 1e-3
 
@@ -152,34 +184,62 @@ class Valleys:
         self._minima, self._numbers = list[Leg](), count()
         self.scout: Scout | None = None
         self.fraction = self._work_left = 0.0
+        self._has_changed = False  # χ² itself, since the first guess was evaluated
 
     def search(self, scouting: bool) -> Leg:
-        """Refines the first guess, and then the best places of a look through the bounds."""
+        """Refines the first guess, and then the best places of a look through the bounds.
+
+        The first look leaves out any noise, which only damps the fringes that it looks for.
+        """
         misfit, unknowns, self._minima = self._misfit, self._unknowns, []
         self._expect(refinements=1)
-        if scouting and unknowns.is_number.all():
-            self._nodes = misfit.nodes()
-            self.scout = Scout(misfit, self._judge, int(NODES_PER_LOOK / self._nodes))
-            self._expect(_VALLEYS[0], self.scout.places_in_a_look)
         guess = unknowns.lowered(unknowns.guess, misfit.on_an_edge)
-        if not (scout := self.scout):
+        if not (scouting and unknowns.is_number.all()):
             self._refine(guess)
-            return self._best()
+            return self._weighed()
+        of_noise = [all(path.startswith("noise.") for path in x) for x in unknowns.moved.values()]
+        is_quiet = misfit.is_noisy and not all(of_noise)
+        self.scout = scout = self._scout(is_quiet, np.array(of_noise) & is_quiet)
+        self._expect(_VALLEYS[0], scout.places_in_a_look)
         places, tried = scout.look(_VALLEYS[0]), list[Reals]()
-        # The guess is always refined, but after the better valleys, which may show it hopeless.
+        # The guess is refined too, but after the better valleys, which may show it hopeless.
         is_near = [not scout.are_apart(place, guess) for place, _ in places]
-        places.insert([*is_near, True].index(True), (guess, -math.inf))
+        if misfit.is_of_means and places:
+            limit = _OUT_OF_THE_RACE * misfit.chi2_of_a_constant / misfit.chi2_per_value
+            places.append((guess, scout.guess_value))
+            places = [own for own in places if own[1] <= places[0][1] + limit]
+        else:
+            places.insert([*is_near, True].index(True), (guess, -math.inf))
         self._refine_each(scout, places, tried)
-        if misfit.judged(self._best().x).residuals.rejection():
+        if misfit.judged(self._weighed().x).residuals.rejection():
+            if is_quiet or len(misfit.experiments) > 1:  # its values are of another χ²
+                scout = self._scout(False, False, looks=1)
             self._expect(_VALLEYS[1], scout.places_in_a_look)
-            self._refine_each(scout, scout.look(_VALLEYS[1]), tried)
+            self._refine_each(scout, [*scout.look(_VALLEYS[1]), (guess, math.inf)], tried)
+        return self._weighed()
+
+    def _scout(self, quiet: bool, held: Flags | bool, looks: int = 0) -> Scout:
+        nodes = self._misfit.nodes(quiet)
+        # With noise, places make no batch, and each takes long.
+        at_once = 1 if self._misfit.is_noisy and not quiet else int(_NODES_PER_PART / nodes)
+        judge = partial(self._judge, max(at_once, 1), quiet)
+        return Scout(self._misfit, judge, int(NODES_PER_LOOK / nodes), held, looks)
+
+    def _weighed(self) -> Leg:
+        """The best minimum, once any cases without sigma count by their scatter there."""
+        for _ in range(_MOST_WEIGHINGS):
+            if not self._misfit.reweigh(self._best().x):
+                break
+            self.again()
         return self._best()
 
     def again(self) -> Leg:
-        """Refines the minima once more, as the weights of the data have changed."""
+        """Refines the better minima once more, as the weights or the model have changed."""
         minima, self._minima = sorted(self._minima, key=lambda leg: leg.value), []
+        self._has_changed = True
         for leg in minima:
-            if leg.value < _FAR_ABOVE * minima[0].value or not self._minima:
+            is_new = all(self.scout and self.scout.are_apart(leg.x, own.x) for own in self._minima)
+            if not self._minima or (is_new and leg.value < _FAR_ABOVE * minima[0].value):
                 self._refine(leg.x)
         return self._best()
 
@@ -213,7 +273,11 @@ class Valleys:
             if leg
             else np.where((start == unknowns.low) | (start == unknowns.high), inside, start)
         )
-        found = misfit.first if np.array_equal(x, misfit.first.x) else misfit.tried(x)
+        found = (
+            misfit.first
+            if np.array_equal(x, misfit.first.x) and not self._has_changed
+            else misfit.tried(x)
+        )
         if not (found := found or (None if self._minima else misfit.first)):
             return
         history, ending, gain = leg.history if leg else [found.figure], Ending.NOT_YET, 0.0
@@ -234,8 +298,11 @@ class Valleys:
         self._watch.keep(number, self._minima[-1])
 
     def _is_little(self, change: float, found: Evaluation) -> bool:
-        if change > _LEAST_DEAR_GAIN * found.value / self._misfit.rows:
+        variance = found.value / self._misfit.rows
+        if change > _LEAST_DEAR_GAIN * variance:
             return False
+        if self._misfit.is_of_means and change <= _LEAST_GAIN_OF_A_MEAN * variance:
+            return True
         return change <= _LEAST_GAIN * found.value or self._misfit.is_dear(
             found.x, self._unknowns.guess
         )
@@ -249,16 +316,15 @@ class Valleys:
         gain = np.sum((jacobian @ np.linalg.lstsq(jacobian, found.residuals)[0]) ** 2)
         return bool(gain < _HOPE * (found.value - self._lowest))
 
-    def _judge(self, places: Reals) -> Reals:
+    def _judge(self, at_once: int, quiet: bool, places: Reals) -> Reals:
         """The values at the scout's places. Each part of them is a leg, so that it is saved."""
-        values, at_once = list[float](), max(1, int(_NODES_PER_PART / self._nodes))
-        if self._misfit.is_noisy:  # then places make no batch, and each takes long
-            at_once = 1
+        values = list[float]()
         for first in range(0, len(places), at_once):
             part, number = places[first : first + at_once], next(self._numbers)
             if not (leg := self._watch.recall(number)) or len(leg.history) != len(part):
-                own = self._misfit.values(part)
-                leg = Leg(part[own.argmin()], float(own.min()), own.tolist(), Ending.EXHAUSTED)
+                own = self._misfit.values(part, quiet)
+                best = math.inf if quiet else float(own.min())  # which a stop must not fall back on
+                leg = Leg(part[own.argmin()], best, own.tolist(), Ending.EXHAUSTED)
                 self._watch.keep(number, leg)
             values += leg.history
             self._advance(len(part), "searching the bounds")
@@ -276,7 +342,8 @@ class Valleys:
         """Shows the progress. Work beyond the forecast takes its share of what is left."""
         self._work_left = max(self._work_left - work, _USUAL_STEPS * self._step_work)
         self.fraction += (1 - self.fraction) * work / (work + self._work_left)
-        lowest = min(leg.value for leg in self._watch.legs.values()) * self._misfit.chi2_per_value
+        lowest = min(own.value for own in (self._misfit.first, *self._watch.legs.values()))
+        lowest *= self._misfit.chi2_per_value
         self._watch.tick(f"{self._name}: {doing}, χ² = {lowest:.5g}", self.fraction)
 
     def _best(self) -> Leg:
@@ -290,5 +357,6 @@ class Valleys:
 
     def best_so_far(self) -> Leg:
         first = self._misfit.first
-        legs = (leg for leg in self._watch.ranked() if self._unknowns.is_valid(leg.x))
+        legs = (leg for leg in self._watch.ranked() if leg.value < math.inf)
+        legs = (leg for leg in legs if self._unknowns.is_valid(leg.x))
         return next(legs, Leg(first.x, first.value, []))

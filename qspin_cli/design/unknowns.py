@@ -48,7 +48,7 @@ _SMALLEST, _LARGEST = 1e-60, 1e30
 # A limit that is not itself allowed is approached to this share of the way from the first guess.
 _CLEARANCE = 1e-6
 
-# A limit is fixed if it stays when the other keys change by about this share, well above _FINEST.
+# A limit is fixed if it stays when the other keys change by about this share.
 _SHAKE = 1e-3
 
 # A key is moved off an edge by this share of its value: too little to matter, yet far above the
@@ -121,6 +121,11 @@ class Setting:
             {n: np.array([x]) if can_be_batched(case, n) else x for n, x in corner.items()}
             for corner in self.corners
         ]
+        self._all_corners = self._batched_corners
+        if all(can_be_batched(case, name) for name in self.corners[0]):
+            self._all_corners = [
+                {n: np.array([c[n] for c in self.corners]) for n in self.corners[0]}
+            ]
         # Whether it has rules that are no margins, such as that a formula has a value.
         has_formula = any(getattr(section, "link", None) for _, section in sections_in(case))
         self._has_other_rules = bool(has_formula or case.baths or depends_on_H(case.initial))
@@ -137,14 +142,17 @@ class Setting:
         """(margin, member): none is negative where the case is valid. NaN if it has no value."""
         try:
             case = self.at(values)
-            corners = [case.at(**corner) for corner in self._batched_corners]
+            is_a_batch = any(np.ndim(x) for n, x in self.own(values).items() if not is_samples(n))
+            points = self._batched_corners if is_a_batch else self._all_corners
+            corners = [case.at(**point) for point in points]
             found = [x for corner in corners for x in variables.margins(corner)]
         except InputError:
             return np.full((1, 1), math.nan)
         found.append(self._earliest - case.start)
         if not any(isinstance(x, np.ndarray) for x in found):
             return np.array(found)[:, None]
-        return np.array(np.broadcast_arrays(*map(np.atleast_1d, found)))
+        each = np.array(np.broadcast_arrays(*map(np.atleast_1d, found)))
+        return each if is_a_batch else each.min(axis=1, keepdims=True)
 
     def keeps_other_rules(self, values: Values) -> bool:
         try:
@@ -284,7 +292,7 @@ class Unknowns:
 
     def margins(self, values: Values) -> Reals:
         """Those of all the cases, each at its worst corner, with the shape (margin,)."""
-        return np.hstack([own.margins(values).min(axis=1) for own in self.settings])
+        return np.hstack([own.margins(values)[:, 0] for own in self.settings])
 
     def allows(self, x: Reals) -> bool:
         return self.are_free or bool((self.margins(self.values(x)) >= 0).all())
@@ -318,9 +326,13 @@ class Unknowns:
         far = end if math.isfinite(end) else math.copysign(_FARTHEST * guess or _LARGEST, end)
         if is_duration and far == 0:
             far = -guess  # so that the limit at 0 is found, and kept clear of
-        if not bounds.low <= guess <= bounds.high or broken(guess).any() or not broken(far).any():
+        if not bounds.low <= guess <= bounds.high or not broken(far).any() or broken(guess).any():
             return end
-        inside, outside = _bracket(lambda value: not broken(value).any(), guess, far)
+
+        def is_valid(value: float) -> bool:
+            return not broken(value).any()
+
+        inside, outside = _bracket(is_valid, guess, far, _SHAKE / 100)
         # A limit that other keys share is no bound: the search slides along it.
         shares = _SHAKE * (1 + np.arange(len(self.names)) ** 0.5 % 1)
         always = broken(outside)
@@ -333,7 +345,9 @@ class Unknowns:
             always = always & broken(outside, **{n: x.item() for n, x in shaken.items()})
         if not always.any():
             return end
-        limit = 0.0 if inside * outside <= 0 else float(f"{inside:.10g}")
+        limit = 0.0
+        if inside * outside > 0:
+            limit = float(f"{_bracket(is_valid, inside, outside, _FINEST)[0]:.10g}")
         if is_duration or broken(limit).any():
             limit += _CLEARANCE * (guess - limit)
         return sorted((guess, limit, end))[1]
@@ -373,7 +387,7 @@ def _present(case: Case, name: str) -> Numbers:
 
 
 def _bracket(
-    is_valid: Callable[[float], bool], inside: float, outside: float
+    is_valid: Callable[[float], bool], inside: float, outside: float, fineness: float
 ) -> tuple[float, float]:
     """A valid and an invalid number side by side, between the two given, by bisecting exponents."""
     hair = math.copysign(_FINEST * inside or _SMALLEST, outside - inside)
@@ -384,7 +398,7 @@ def _bracket(
             inside = hair
         else:
             return 0.0, hair if outside else 0.0
-    while abs(outside - inside) > _FINEST * abs(inside):
+    while abs(outside - inside) > fineness * abs(inside):
         middle = inside * math.sqrt(outside / inside)
         inside, outside = (middle, outside) if is_valid(middle) else (inside, middle)
     return inside, outside

@@ -45,7 +45,7 @@ def tables_of(result: AnyResult) -> list[str]:
 def _makers(result: AnyResult) -> dict[str, Callable[[], Columns]]:
     if isinstance(result, Fit):
         rows = result.data | {"fit": result.model, "residual": result.residuals}
-        return {"main": lambda: rows, "curve": lambda: result.curve}
+        return {"main": partial(_in_parts, rows), "curve": partial(_in_parts, result.curve)}
     if isinstance(result, Optimum):
         figure = result.quantity
         return _makers(result.trace) | {
@@ -58,6 +58,15 @@ def _makers(result: AnyResult) -> dict[str, Callable[[], Columns]]:
         }
     chosen = _chosen(result)
     return {name: partial(_table, datasets) for name, datasets in chosen.items()}
+
+
+def _in_parts(columns: Columns) -> Columns:
+    """The same columns, with each complex one as two."""
+    parts: Columns = {}
+    for name, x in columns.items():
+        is_complex = np.iscomplexobj(x)
+        parts |= {f"{name}_real": x.real, f"{name}_imag": x.imag} if is_complex else {name: x}
+    return parts
 
 
 def _samples(best: Optimum) -> Columns:
