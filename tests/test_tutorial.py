@@ -41,7 +41,6 @@ def check_resonance():
     (center,), (width,) = scan.resonances.center, scan.resonances.width
     shift, rabi = center - 10 * np.pi, np.pi / 20
     assert (width, shift) == pytest.approx((2 * rabi, rabi**2 / (40 * np.pi)), rel=1e-3)
-    says(f"a width of {width:.3f} and a shift of {shift * 1e4:.2f}e-4.")
     says(f"{width / math.tau * 1e3:.0f} MHz wide, and lies {shift / math.tau * 1e6:.0f} kHz above")
 
 
@@ -55,10 +54,9 @@ def check_coherence():
     ramsey, echo = results("coherence")
     tau, star = ramsey.axes["tau"], math.sqrt(2) / (math.tau * 20e-6)
     fringes = np.cos(math.tau * tau / 5000) * np.exp(-((tau / star) ** 2) - tau / 70e3)
-    assert np.abs(ramsey.final_P - (1 + fringes) / 2).max() < 0.05  # 400 shots
-    says(f"which is up to {ramsey.final_P_sem.max():.2f} here")
+    assert np.abs(ramsey.final_P - (1 + fringes) / 2).max() < 0.01  # the pulses take time too
     assert np.abs(echo.final_P - (1 + np.exp(-tau / 70e3)) / 2).max() < 1e-3
-    says(f"√2/sigma = {star / 1e3:.0f} µs")
+    says(f"√2/(2π·20 kHz) = {star / 1e3:.0f} µs")
     says(f"After {tau[-1] / 1e3:.0f} µs its P is still {echo.final_P[-1]:.2f},")
 
 
@@ -82,22 +80,46 @@ def check_pulse():
 
 
 def check_fringes():
-    def fringes(tau, f_kHz, T2_us, offset, scale):
-        tau = tau + 0.04 / np.pi  # the phase that the two pulses gather
-        return offset + scale * (1 + np.cos(math.tau * f_kHz * tau / 1e3) / np.exp(tau / T2_us)) / 2
+    def fringes(tau, kHz, spread, offset, scale):
+        phase = math.tau * 1e-6 * (tau + 40 / np.pi)  # with what the two pulses gather
+        fading = np.exp(-((spread * phase) ** 2) / 2 - tau / 70e3)
+        return offset + scale * (1 + np.cos(kHz * phase) * fading) / 2
 
     (found,) = results("fringes.fit")
-    truth = [170, 12, 0.05, 0.9]
+    truth = [170, 18, 0.05, 0.9]
     values, covariance = curve_fit(fringes, found.data["tau"], found.data["P"], truth)
     errors = np.sqrt(np.diag(covariance))
     assert (np.abs(values - truth) < 3 * errors).all()
-    for index, (name, unit) in enumerate((("f_kHz", "kHz"), ("T2_us", "µs"))):
-        assert abs(found.values[name] - values[index]) < 0.05 * errors[index]
-        assert found.errors[name] == pytest.approx(errors[index], rel=0.02)
-        says(f"{found.values[name]:.1f} ± {found.errors[name]:.1f} {unit}")
+    for index, name in enumerate(("S1", "average.S1.gaussian")):
+        value, error = (x[name] / (math.tau * 1e-6) for x in (found.values, found.errors))
+        assert abs(value - values[index]) < 0.05 * errors[index]
+        assert error == pytest.approx(errors[index], rel=0.02)
+        says(f"{value:.1f} ± {error:.1f} kHz")
+    says(f"T2* = {math.sqrt(2) / found.values['average.S1.gaussian'] / 1e3:.0f} µs")
+
+
+def check_battery():
+    (trace,) = results("battery")
+    polarization = math.tanh(5 * 47.992 / 60 / 2)  # h/k is 47.992 mK/GHz
+    work = trace.observed["work"][-1] / math.tau
+    assert work == pytest.approx(5 * polarization, rel=0.01)
+    says(f"a `work` of {work:.1f} GHz")
+    empty = 2 + math.log(2) * polarization / (5e-4 * 5 * math.tau)
+    assert np.interp(empty, trace.t, trace.rho[:, 1, 1].real) == pytest.approx(0.5, abs=0.01)
+    says(f"after about {empty:.0f} ns")
+
+
+def check_charger():
+    (best,) = results("charger")
+    first, last = best.history[[0, -1]] / (5 * math.tau)
+    # A square wave's first harmonic is 4/π of its height.
+    angles = np.array([1, 4 / np.pi]) * math.tau * 0.4 * 0.8 / 2
+    assert (first, last) == pytest.approx(np.sin(angles) ** 2, abs=0.02)
+    says(f"to {100 * first:.0f} %, and the square wave that qspin finds to {100 * last:.0f} %")
 
 
 CHECKS = [check_rabi, check_resonance, check_decay, check_coherence, check_pulse, check_fringes]
+CHECKS += [check_battery, check_charger]
 
 
 def test_the_tutorial(qspin):

@@ -161,9 +161,8 @@ class _Choice:
     def _take_by_place(self) -> None:
         """They are t, P and sigma."""
         self._axes = self._axes or self._time(self._free[0], is_bare=True)
-        value, *rest = self._free or [None]
-        self._signal = {"value": value} if value else {}
-        self._sigma = self._sigma or next(iter(rest), None)
+        self._signal = dict(zip(["value"], self._free, strict=False))
+        self._sigma = self._sigma or next(iter(self._free), None)
 
     def _time(self, column: Column, is_bare: bool = False) -> Columns:
         """The column as the key that it spells, or as t if it cannot be a delay in a sequence."""
@@ -205,7 +204,7 @@ class _Choice:
             column
             for column in free
             if not (column.heading.words & _NO_SIGNAL or name_of(column).lower() in ("p0", "p_0"))
-            and (self._block.observable or name_of(column) not in OBSERVABLES.keys() - {"y"})
+            and (self._block.observable or column.heading.stem not in OBSERVABLES.keys() - {"y"})
             and (name_of(column) or len(free) == 1)
         ]
         signals = [{"value": column} for column in free if column.heading.words & _SIGNAL]
@@ -253,9 +252,14 @@ class _Choice:
             f"{name}: {{{', '.join(f'{role}: {_reference(c)}' for role, c in roles.items())}}}"
             for name, roles in (("axes", axes), ("columns", signal))
         )
+        other = ""
+        if len(free) > 3 and not any(map(name_of, free[2:])):
+            other = ", or 'data: {matrix: [t, KEY]}' if the first row holds the values of a key"
+        elif len(signal) == 1 and len(rest) > 1:
+            other = "; of two quadratures, the second is 'imag'"
         return self._sheet.source.fault(
             f"{reason}; it has the columns {self._sheet.listing()}. Choose them in the case, with a"
-            f" block such as 'data: {{{block}}}'"
+            f" block such as 'data: {{{block}}}'{other}"
         )
 
 

@@ -105,12 +105,16 @@ def read_measurements(sheet: Sheet, context: Context, case: CaseKeys | None = No
     """Chooses the columns and converts them. Without a case, they are as the sheet has them."""
     block = (case and case.data) or Data()
     if block.matrix:
-        *axes, values = sheet.columns
-        roles = Roles(dict(zip(block.matrix, axes, strict=True)), {"value": values})
+        *edges, values = sheet.columns
+        roles = Roles(dict(zip(block.matrix, edges, strict=True)), {"value": values})
     else:
         roles = choose(sheet, block, context)
     sigma, doubts = _sigma(sheet, roles, block.kept_rows)
-    used = roles.axes | roles.signal | ({} if sigma is None else {"sigma": roles.sigma})
+    used = (
+        roles.axes
+        | roles.signal
+        | ({"sigma": roles.sigma} if roles.sigma and sigma is not None else {})
+    )
     factors, remarks = _factors(used, roles, block, case, sheet.source)
 
     wanted = [*roles.signal.values(), *filter(None, [roles.bloch_z])]
@@ -118,6 +122,11 @@ def read_measurements(sheet: Sheet, context: Context, case: CaseKeys | None = No
     columns = iter(kept.columns)
     axes = {name: kept.reals(next(columns)) * factors[name] for name in roles.axes}
     P = _signal(kept, {role: next(columns) for role in roles.signal}, factors)
+    if "phase" in used and _is_in_decibels(roles.signal["amplitude"]):
+        remarks["amplitude"] = "converted from dB"
+        sigma = None if sigma is None else sigma * math.log(10) / 20 * np.abs(P)
+    if roles.sigma and not (block.columns or str(roles.sigma.heading)) and context.is_a_file:
+        remarks["sigma"] = "unless 'data.columns' makes it 'imag'"
     bloch_z = kept.reals(next(columns)) if roles.bloch_z else None
 
     left = [c for c in sheet.columns if c not in (*used.values(), roles.bloch_z)]
@@ -166,7 +175,11 @@ def _sigma(sheet: Sheet, roles: Roles, rows: slice) -> tuple[Reals | None, list[
 
 
 def _factors(
-    used: Mapping[str, Any], roles: Roles, block: Data, case: CaseKeys | None, source: SheetOrigin
+    used: Mapping[str, Column],
+    roles: Roles,
+    block: Data,
+    case: CaseKeys | None,
+    source: SheetOrigin,
 ) -> tuple[dict[str, float], dict[str, str]]:
     """By role, what each column is multiplied by, and what there is to say of that."""
     factors, remarks = dict(block.scale), dict[str, str]()
@@ -195,6 +208,10 @@ def _factors(
     return factors, remarks
 
 
+def _is_in_decibels(column: Column) -> bool:
+    return column.heading.stated_unit.lower() in ("db", "dbm")
+
+
 def _signal(sheet: Sheet, columns: Mapping[str, Column], factors: Mapping[str, float]) -> Numbers:
     if len(columns) == 1:
         ((role, column),) = columns.items()
@@ -203,7 +220,7 @@ def _signal(sheet: Sheet, columns: Mapping[str, Column], factors: Mapping[str, f
     first, second = (sheet.reals(column) * factors[role] for role, column in columns.items())
     if "imag" in columns:
         return first + 1j * second
-    if columns["amplitude"].heading.words & {"db", "dbm"}:
+    if _is_in_decibels(columns["amplitude"]):
         first = 10 ** (first / 20)
     is_unstated = factors["phase"] == 1 and "rad" not in str(columns["phase"].heading).lower()
     if is_unstated and (largest := np.abs(second).max()) > 1.01 * math.tau:
@@ -218,7 +235,7 @@ def _account(
     sheet: Sheet,
     rows: int,
     block: Data,
-    used: Mapping[str, Any],
+    used: Mapping[str, Column],
     remarks: Mapping[str, str],
     left: list[Column],
 ) -> Iterator[str]:

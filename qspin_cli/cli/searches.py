@@ -115,8 +115,9 @@ class Search:
         disagrees.
         """
         from qspin_cli.cli import failures
-        from qspin_cli.cli.run import mention_slow_path, progress_reporter
+        from qspin_cli.cli.run import mention_slow_path
         from qspin_cli.design.watch import Watch
+        from qspin_cli.report.progress import progress_reporter
         from qspin_cli.running.signals import Stopped, raise_if_stopped, signals_held
 
         self._watch = watch = Watch(saving=self._saving)

@@ -58,7 +58,7 @@ def keep_within(modulus: float, rows: Reals, imaginary: Reals) -> None:
             f"sample {sizes.argmax()} of the first guess has the modulus {sizes.max():g}, above"
             f" 'optimize.modulus', {modulus:g}; raise that, or weaken the guess"
         )
-    reach = _INSIDE * modulus
+    reach: Reals | float = _INSIDE * modulus
     if len(guess) == 1:
         reach = _INSIDE * np.sqrt(np.maximum(modulus**2 - imaginary**2, 0.0))
     elif ((bounds != 0) & (np.abs(bounds) < modulus)).any():

@@ -18,8 +18,9 @@ from qspin_cli.case.design_rules import check_differentiable
 from qspin_cli.case.kinds import require_kind
 from qspin_cli.case.measurements import Measurements, measurements_of
 from qspin_cli.case.numbers import AllowedRange
-from qspin_cli.case.paths import with_value
+from qspin_cli.case.paths import at_path, with_value
 from qspin_cli.case.problems import InputError, Problem, Problems
+from qspin_cli.case.variables import value_at
 from qspin_cli.design import inference
 from qspin_cli.design.curves import aliases, curve
 from qspin_cli.design.inference import Estimate, Residuals
@@ -99,6 +100,8 @@ class Fitter:
                 if name in model.points or (name == "time.stop" and "t" in data.axes):
                     raise InputError("is a column of the data; vary other keys")
                 check_differentiable(model.case, name)
+                if not _states(model.case, name) and any(_states(c, name) for c in self._cases):
+                    raise InputError("is left out")  # though it could have been stated
                 names.append(name)
             except InputError as error:
                 reasons.append(error)
@@ -263,6 +266,13 @@ class Fitter:
             yield f"the model is {case.data.observable.plain()}"
         if self._is_joint:
             yield f"of the varied keys it has {', '.join(setting.names) or 'none'}"
+            guess = self._unknowns.values(self._unknowns.guess)
+            for name in (name for name in setting.names if np.ndim(guess[name]) == 0):
+                if (own := value_at(setting.case, name)) != guess[name]:
+                    yield (
+                        f"its own {name}, {self._unknowns.text(name, own)}, gave way to the shared"
+                        " one; to share a key among only some cases, give those a parameter"
+                    )
 
     def _doubts_about(self, experiment: Experiment, values: Values, P: Reals) -> Iterator[str]:
         """The warnings of one case."""
@@ -317,6 +327,14 @@ def checked_data(case: Case) -> tuple[Case, Measurements]:
     case, data = matched(case, measurements_of(case), ())
     Readout(data, (case.data and case.data.contrast) or IDEAL, True)
     return Model(case, data).case, data
+
+
+def _states(case: Case, name: str) -> bool:
+    """Whether the key has a value of its own, as a rate that is left out has not."""
+    try:
+        return name in (case.parameters or ()) or at_path(case, name.split(".")) is not None
+    except (AttributeError, LookupError, ValueError):
+        return False
 
 
 def _gaps(axis: Reals) -> float:

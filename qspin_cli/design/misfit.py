@@ -229,7 +229,7 @@ class Misfit(Landscape):
             gain = float(np.linalg.norm(line.scale))
             reach += gain * length * unknowns.spread_out(found.scales / unknowns.counts)
             own_reach += [length] * len(own_slopes[-1])
-            floors.append([gain * found.error, readout.unit * EXACT] * readout.weights[:1])
+            floors.append(readout.weights[0] * np.array([gain * found.error, readout.unit * EXACT]))
         residuals = Residuals(
             Rows.of([readout.data for readout in self._readouts]),
             np.hstack(misses),

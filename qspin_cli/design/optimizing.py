@@ -11,16 +11,25 @@ import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY, Optimize
+from qspin_cli.case.kinds import FREQUENCY, kind_of, typed_unit
 from qspin_cli.case.paths import is_samples, with_value
 from qspin_cli.case.problems import InputError, Problem, Problems
+from qspin_cli.case.units import Unit
 from qspin_cli.design.landscape import Evaluation
 from qspin_cli.design.objective import DEFAULT_GOAL, Objective
 from qspin_cli.design.restarts import Starts
 from qspin_cli.design.runs import settled
-from qspin_cli.design.unknowns import Setting, Unknowns, check_not_following, validated
+from qspin_cli.design.unknowns import (
+    Setting,
+    Unknowns,
+    check_not_following,
+    is_free_table,
+    validated,
+)
 from qspin_cli.design.verifying import final, solved, solved_at, worst_check
 from qspin_cli.design.watch import Ending, Leg, Watch, stop_warning
 from qspin_cli.maths.arrays import Flags, Reals
+from qspin_cli.observe.observables import observable_named
 from qspin_cli.observe.results import Trace
 from qspin_cli.observe.searches import Optimum, in_units
 from qspin_cli.running.pools import Pool
@@ -99,7 +108,7 @@ class Optimizer:
             fresh=fresh.mean if fresh else None,
             fresh_sem=fresh.sem if fresh else None,
             fresh_realizations=fresh.realizations if fresh else None,
-            **in_units(values, unknowns.units),
+            **in_units(units := self._units(), units),
             penalty=objective.penalty(best.x)[0],
             iterations=len(best.history) - 1,
             converged=not stop and best.ending in _good_endings(request),
@@ -118,6 +127,20 @@ class Optimizer:
             seed=traces[0].seed,
             realizations=traces[0].realizations,
         )
+
+    def _units(self) -> dict[str, Unit]:
+        """Those in which to show the keys and the figure. Energies without one borrow another's."""
+        case, quantity, units = self.case, self._request.quantity, self._objective.unknowns.units
+        typed = (typed_unit(case, "S1"), *units.values())
+        if not (energy := next((unit for unit in typed if unit and unit.power == -1), None)):
+            return units
+        names = [name for name in self._objective.points if kind_of(case, name) is FREQUENCY]
+        names += filter(partial(is_free_table, case), self._objective.unknowns.names)
+        name = OF_THE_BATTERY.get(quantity) or case.observed().get(quantity)
+        observable = observable_named(name) if isinstance(name, str) else None
+        if observable and observable.unit == "energy" and quantity != "power":
+            names.append(quantity)
+        return {name: typed_unit(case, name) or energy for name in names} | units
 
     def _solves(self, case: Case, compare: str, pool: Pool | None, robust: bool) -> list[Trace]:
         """The trace of the optimised case, and then those at its robust values."""

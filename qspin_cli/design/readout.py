@@ -128,7 +128,7 @@ class Readout:
 
     def signal(self, P: Reals, line: Line) -> Numbers:
         parts = self.parts(line)
-        return parts["offset"] + parts["scale"] * P
+        return np.asarray(parts["offset"] + parts["scale"] * P)
 
     def on_bounds(self, line: Line) -> Iterator[str]:
         """The fitted parts that have ended on a bound."""

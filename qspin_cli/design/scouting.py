@@ -100,6 +100,11 @@ class Scout:
     def are_apart(self, a: Reals, b: Reals) -> bool:
         return bool((np.abs(a - b) * self._scales).max() > self._apart)
 
+    def is_near_its_range(self, x: Reals) -> bool:
+        """In size, that is, since the other sign may fit as well."""
+        reach = np.maximum(np.abs(self._low), np.abs(self._high))
+        return bool(((np.abs(x) - reach) * self._scales).max() <= self._apart)
+
     def _at(self, shares: Reals) -> Reals:
         with np.errstate(all="ignore"):
             geometric = self._low * (self._high / self._low) ** shares
@@ -257,8 +262,13 @@ class Valleys:
         return min((leg.value for leg in self._minima), default=math.inf)
 
     def others(self, best: Leg) -> list[Leg]:
-        """The minima that were found in other valleys."""
-        return [leg for leg in self._minima if self.scout and self.scout.are_apart(leg.x, best.x)]
+        """The minima in other valleys, but for aliases that lie beyond the range searched."""
+        scout = self.scout
+        return [
+            leg
+            for leg in self._minima
+            if scout and scout.are_apart(leg.x, best.x) and scout.is_near_its_range(leg.x)
+        ]
 
     def _refine(self, start: Reals) -> None:
         """Goes down to the nearest minimum, and adds that to the minima."""
@@ -342,7 +352,7 @@ class Valleys:
         """Shows the progress. Work beyond the forecast takes its share of what is left."""
         self._work_left = max(self._work_left - work, _USUAL_STEPS * self._step_work)
         self.fraction += (1 - self.fraction) * work / (work + self._work_left)
-        lowest = min(own.value for own in (self._misfit.first, *self._watch.legs.values()))
+        lowest = min([self._misfit.first.value, *(leg.value for leg in self._watch.legs.values())])
         lowest *= self._misfit.chi2_per_value
         self._watch.tick(f"{self._name}: {doing}, χ² = {lowest:.5g}", self.fraction)
 

@@ -25,6 +25,7 @@ def steady_readout(observer: Observer) -> tuple[Numbers, float, Reals]:
     if why_no_steady_state(observer.generator):
         raise InputError(NOT_UNIQUE)
     points = steady_points(plain)
+    assert points.steady_P is not None
     P = np.atleast_2d(next(iter(points.observed.values()), points.steady_P))
     error, scales = float(np.nan_to_num(points.error).max()), list[Reals]()
     if not observer.variables:

@@ -164,8 +164,8 @@ class Setting:
 class Unknowns:
     """The vector of a search in one case or several, with its first guess and its bounds.
 
-    A key's guess is its value in the first case that has it. Raises InputError, under the key's
-    name, for a first guess outside its bounds.
+    A key's guess is its first value in the cases that is not 0 or its default. Raises
+    InputError, under the key's name, for a first guess outside its bounds.
 
     Attributes with an entry for each unknown:
         guess, low, high   the bounds are the user's, narrowed to what the case allows
@@ -190,7 +190,7 @@ class Unknowns:
             name: [path for case in cases for path in followers(case, name) or [name]]
             for name, cases in having.items()
         }
-        self._first = {name: _present(cases[0], name) for name, cases in having.items()}
+        self._first = {name: _first_guess(cases, name) for name, cases in having.items()}
         # By key, the units in which the guess or the bounds were typed.
         typed = ((name, _unit_of(having[name], name, bounds)) for name, bounds in vary)
         self.units = {name: unit for name, unit in typed if unit}
@@ -373,10 +373,17 @@ class Unknowns:
 
 
 def _unit_of(cases: Sequence[Case], name: str, bounds: AllowedRange) -> Unit | None:
-    if is_samples(name) or not (time_unit := cases[0].time_unit):
+    if not (time_unit := cases[0].time_unit):
         return None
     of_bounds = (Unit.of(powers, time_unit) for powers in map(links.powers_of, bounds) if powers)
     return next(filter(None, (typed_unit(case, name) for case in cases)), next(of_bounds, None))
+
+
+def _first_guess(cases: Sequence[Case], name: str) -> Numbers:
+    each, key = [_present(case, name) for case in cases], Case._keys().get(name)
+    if len({len(own) for own in each}) > 1:
+        raise InputError("has more samples in one case than in another; make the tables alike")
+    return next((x for x in each if x.any() and not (key and x[0] == key.default)), each[0])
 
 
 def _present(case: Case, name: str) -> Numbers:
@@ -407,12 +414,13 @@ def _bracket(
 def _check_guess(rows: Reals, bounds: AllowedRange, samples: bool, unit: Unit | None) -> None:
     guess, low, high = rows
     factor, name = (unit.factor, f" {unit.name}") if unit else (1.0, "")
+    remedy = "give each its unit" if unit and not any(map(links.uses, bounds)) else "widen them"
     if len(outside := np.argwhere((guess < low) | (guess > high))):
         part, index = outside[0]
         what = f"sample {index} of the first guess" if samples else "the first guess"
         raise InputError(
             f"{'the imaginary part of ' * part}{what} is {guess[part, index] / factor:g}{name},"
-            f" outside the bounds {AllowedRange(*np.divide(bounds, factor))}{name}; widen them, or"
+            f" outside the bounds {AllowedRange(*np.divide(bounds, factor))}{name}; {remedy}, or"
             " change the value in the case"
         )
     if not (low < high).any():

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qspin_cli.case import expressions as links
 from qspin_cli.case.case import SPECTRA, Case
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY
+from qspin_cli.case.kinds import stored_unit
 from qspin_cli.case.measurements import Measurements
 from qspin_cli.case.paths import with_value
 from qspin_cli.case.states import Target, amplitudes_of
@@ -43,6 +43,7 @@ def solved_at(nominal: Case, compare: str, point: dict[str, float]) -> Trace:
         if target.state is None:
             target = Target(gate=(free[:, None] * target.matrix()).tolist(), frame="lab")
         else:
+            assert not isinstance(target.state, str)  # an eigenstate is in the lab frame
             target = Target(state=(free * amplitudes_of(target.state)).tolist(), frame="lab")
         case = with_value(case, "target", target)
     return solved(validated(case, {}), compare)
@@ -88,6 +89,7 @@ def check_of_fit(
         span = {"start": case.start, "stop": stop, "points": 101}
         case = with_value(case, "time", TimeRange.read(span))
     trace = solved(validated(case, values), compare)
-    where = f" at {links.where(point)}" if point else ""
+    unit = {name: f" {stored_unit(model.case, name)}".rstrip() for name in point}
+    where = " at " * bool(point) + ", ".join(f"{n} = {x:g}{unit[n]}" for n, x in point.items())
     failed = trace.ode is not None and not trace.ode.agrees
     return worst_check([trace.ode] if trace.ode else [], "", where), trace.warnings[-1:] * failed

@@ -40,8 +40,9 @@ def design_digest(result: Optimum | Fit) -> dict[str, Any]:
             facts["sampling_errors"] = plain_values(result.sampling_errors)
         facts |= {"covariance": result.covariance.tolist(), "points": len(result.model)}
         facts |= {"joined": list(result.joined)} if result.joined else {}
-    if result.value_factors:
-        facts["as_typed"] = {key: _as_typed(result, key) for key in result.value_factors}
+    numbers = [key for key, x in result.values.items() if not isinstance(x, np.ndarray)]
+    if typed := [key for key in numbers if key in result.value_factors]:
+        facts["as_typed"] = {key: _as_typed(result, key) for key in typed}
     ode = values_of(result.ode, float | int | str) if result.ode else None
     notes = [*result.notes, *one_sample(result)]
     return facts | {"ode": ode, "warnings": list(result.warnings), "notes": notes}
@@ -100,19 +101,27 @@ def _channels(fit: Fit) -> int:
 def _optimum_lines(best: Optimum) -> Iterator[str]:
     quantity, value, each = best.quantity, best.figure, best.each
     digits = ".3g" if quantity == "infidelity" else ".8g"
+
+    def shown(x: complex, name: str = quantity, form: str = digits) -> str:
+        unit, factor = best.unit_of(name)
+        return f"{x / factor:{form}} {unit}".strip()
+
     yield (
-        f"the {'mean ' * (each is not None)}{quantity} is {value:{digits}}, from"
-        f" {best.history[0]:{digits}} at the first guess"
+        f"the {'mean ' * (each is not None)}{quantity} is {shown(value)}, from"
+        f" {shown(best.history[0])} at the first guess"
     )
     if each is not None:
         worst = int(each.argmin() if best.maximized else each.argmax())
-        where = ", ".join(f"{name} = {x[worst]:g}" for name, x in best.robust.items())
-        yield f"the worst of {len(each):,} robust values is {each[worst]:{digits}}, at {where}"
+        where = ", ".join(
+            f"{name} = {shown(x[worst], name, 'g')}" for name, x in best.robust.items()
+        )
+        yield f"the worst of {len(each):,} robust values is {shown(each[worst])}, at {where}"
     if best.fresh is not None and best.fresh_sem is not None:
+        unit, factor = best.unit_of(quantity)
         yield (
             f"on {best.fresh_realizations:,} fresh realizations, which is the fair figure, it is"
-            f" {with_error(best.fresh, best.fresh_sem)}"
-        )
+            f" {with_error(best.fresh / factor, best.fresh_sem / factor)} {unit}"
+        ).strip()
     if quantity != "infidelity" and best.infidelity is not None:
         yield f"the infidelity is {best.infidelity:.3g}"
     if best.penalty:
@@ -125,11 +134,10 @@ def _optimum_lines(best: Optimum) -> Iterator[str]:
     for name, x in best.values.items():
         if isinstance(x, np.ndarray):
             kind = "complex value" if np.iscomplexobj(x) else "value"
-            yield f"{name}: {counted(len(x), kind)}, up to {np.abs(x).max():.4g} in size"
+            size = shown(np.abs(x).max(), name, ".4g")
+            yield f"{name}: {counted(len(x), kind)}, up to {size} in size"
         else:
-            unit, factor = best.unit_of(name)
-            guess = f"{best.guess[name] / factor:.6g} {unit}".strip()
-            yield f"{name} = {x / factor:.10g} {unit}".strip() + f", from {guess}"
+            yield f"{name} = {shown(x, name, '.10g')}, from {shown(best.guess[name], name, '.6g')}"
 
 
 def with_error(value: complex, error: float) -> str:

@@ -86,7 +86,7 @@ def test_a_stopped_search_writes_its_best_and_goes_on(qspin, ticks, name):
 
 
 def test_a_stopped_fit_keeps_its_seed_and_its_look(qspin, ticks):
-    stopped(qspin, ticks, 19, *FIT)  # the look has 18 places
+    stopped(qspin, ticks, 4, *FIT)  # after the look, which is one batch
     early = result("outputs/rabi.fit.h5")
     assert not early.converged and early.values["g"] == pytest.approx(0.5, abs=0.02)
     qspin(*FIT, "--resume")

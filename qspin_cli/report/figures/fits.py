@@ -100,7 +100,11 @@ def _curves(figure: SubFigure, fit: Fit) -> Axes:
     ]
     for (rows, part, text), colour in zip(series, cycle((BLUE, *OTHERS))):
         is_dense = len(rows) > _MOST_BARS
-        dots = {"markersize": 1 if is_dense else 2.5, "zorder": 1, "rasterized": is_dense}
+        dots: dict[str, object] = {
+            "markersize": 1 if is_dense else 2.5,
+            "zorder": 1,
+            "rasterized": is_dense,
+        }
         dots["color"], line = (colour, colour) if text else ("black", VERMILION)
         bars = None if sigma is None or is_dense else sigma[rows]
         top.errorbar(

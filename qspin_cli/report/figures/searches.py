@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from qspin_cli.case.case import Case
 from qspin_cli.design.unknowns import as_point
 from qspin_cli.model.wave import IdealPulse
+from qspin_cli.observe.datasets import Unit
 from qspin_cli.observe.searches import Optimum
 from qspin_cli.report.curves import rho11
 from qspin_cli.report.figures import drives
@@ -26,31 +27,35 @@ def draw_optimum(figure: Figure, best: Optimum, case: Case, spec: str) -> Axes:
     figure.set_size_inches(6.4, 6.4)
     stored, robust = StoredCase(spec), list(best.robust)[:_MOST_ROBUST]
     last, time = ["h", *map(str, range(len(robust)))], stored.unit("time")
-    mosaic = [["d"] * len(last), ["p"] * len(last), last]
+    mosaic = ";".join(["d" * len(last), "p" * len(last), "".join(last)])
     panels = figure.subplot_mosaic(mosaic, height_ratios=[3, 2, 2.4])
-    _pulses(panels["d"], case.at(**as_point(case, best.guess)), case, stored)
+    tables = [name for name in best.value_factors if name.endswith(".samples")]
+    energy = Unit(*best.unit_of(tables[0])) if tables else stored.unit("energy")
+    _pulses(panels["d"], case.at(**as_point(case, best.guess)), case, time, energy)
     order = np.argsort(best.trace.t)
     panels["p"].sharex(panels["d"])
     panels["p"].plot(best.trace.t[order] / time.factor, rho11(best.trace)[order], color=BLUE)
     panels["p"].set(xlabel=with_unit("$t$", time.name), ylabel=r"$\rho_{11}$", ylim=(-0.03, 1.03))
     scale, floor = ("log", FLOOR) if best.quantity == "infidelity" else ("linear", -np.inf)
     marker = "o" * (len(best.history) < 30)
-    panels["h"].plot(np.maximum(best.history, floor), color=BLUE, marker=marker, markersize=3)
+    of_figure, size = best.unit_of(best.quantity)
+    panels["h"].plot(
+        np.maximum(best.history / size, floor), color=BLUE, marker=marker, markersize=3
+    )
     panels["h"].set(xlabel="iteration", yscale=scale, xmargin=0.03)
-    panels["h"].set_ylabel(best.quantity, parse_math=False)
+    panels["h"].set_ylabel(with_unit(best.quantity, of_figure), parse_math=False)
     panels["h"].xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
     for place, name in enumerate(robust):
         assert best.each is not None
-        axes, unit = panels[str(place)], stored.unit(f"[{name}]")
-        x, each = best.robust[name] / unit.factor, np.maximum(best.each, floor)
+        axes, (unit, factor) = panels[str(place)], best.unit_of(name)
+        x, each = best.robust[name] / factor, np.maximum(best.each / size, floor)
         axes.plot(x, each, "o", color=BLUE, markersize=3)
-        axes.set(yscale=scale, xmargin=0.05, xlabel=with_unit(typeset(name), unit.name))
+        axes.set(yscale=scale, xmargin=0.05, xlabel=with_unit(typeset(name), unit))
         axes.xaxis.set_major_locator(MaxNLocator(nbins=3))
     return panels["d"]
 
 
-def _pulses(axes: Axes, before: Case, after: Case, stored: StoredCase) -> None:
-    time, energy = stored.unit("time"), stored.unit("energy")
+def _pulses(axes: Axes, before: Case, after: Case, time: Unit, energy: Unit) -> None:
     for case, is_after in ((before, False), (after, True)):
         generator = case.generator()
         lasting = tuple(term for term in generator.coupling if not isinstance(term, IdealPulse))
