@@ -290,10 +290,11 @@ class CaseKeys(Section):
         if not isinstance(self.initial, str | ThermalState):
             return bloch_of(self.initial)
         start = linearly(lambda time: np.reshape(time, (1, -1)), self.start)
-        H = with_value(self, "sequence", ()).generator().hamiltonian_at(start)  # no step has begun
+        generator = with_value(self, "sequence", ()).generator()  # no step has begun
+        H, size = generator.hamiltonian_at(start), generator.size_at(start)
         x, y, z = (
             linearly(lambda row: np.squeeze(row)[()], part)
-            for part in bloch_under(H, self.initial, abs(self.S0) + abs(self.S1))
+            for part in bloch_under(H, self.initial, size)
         )
         return x, y, z
 

@@ -23,7 +23,7 @@ _ROUNDING = 1e-14
 # The eigenstates of H by their names, each with its Bloch vector's component along H's field.
 EIGENSTATES = {"ground": -1.0, "excited": 1.0}
 
-# A gap below this share of the levels is 0 but for rounding, and so points nowhere.
+# A gap below this share of H's terms is 0 but for rounding, and so points nowhere.
 _NO_GAP = 1e-15
 
 Bloch: TypeAlias = tuple[Parameter, Parameter, Parameter]  # x, y and z; batches or `Dual`s too
@@ -121,14 +121,14 @@ def bloch_of(state: FixedState) -> Bloch:
 
 
 @np.errstate(all="ignore")
-def bloch_under(H: Entries, state: ThermalState | str, levels: Parameter) -> Bloch:
+def bloch_under(H: Entries, state: ThermalState | str, size: Parameter) -> Bloch:
     """The Bloch vector of a state of H, with the shape of H's entries.
 
-    An eigenstate is NaN where the gap is lost in the rounding of `levels`, the size of S0 and S1.
+    An eigenstate is NaN where the gap is lost in the rounding of the `size` of H's terms.
     Gibbs' state is −tanh(gap/2T) along the field, and completely mixed where there is no gap.
     """
     gap = H.gap
-    is_open = value_of(gap) > _NO_GAP * value_of(levels)
+    is_open = value_of(gap) > _NO_GAP * value_of(size)
     if isinstance(state, str):
         factor = EIGENSTATES[state] / gap * np.where(is_open, 1.0, np.nan)
     else:

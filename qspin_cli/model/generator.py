@@ -310,6 +310,17 @@ class Generator:
             found = Entries(*map(np.add, found, _steps_at(self.blocks, times, begun)))
         return found
 
+    def size_at(self, times: Reals) -> Reals:
+        """How large H would be if no carrier were at a node, and no terms cancelled.
+
+        Its rounding goes by this. The times are (time, member or 1). Blocks are left out.
+        """
+        size, times = abs(value_of(self.S0)) + abs(value_of(self.S1)), value_of(times)
+        for wave in (*self.level, *self.coupling):
+            if isinstance(wave, Wave):
+                size = size + abs(value_of(Wave(wave.amplitude, 0.0, wave.envelope).values(times)))
+        return np.asarray(size)
+
     def dissipators(self, instants: Instants) -> list[Reals]:
         """That of each instantaneous bath, as `Bath.dissipator` gives it."""
         H = self.noiseless.on(instants)

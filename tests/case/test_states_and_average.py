@@ -52,6 +52,19 @@ def test_no_gap_is_bad_input_but_only_nan_in_a_scan():
     assert Case(**keys, initial={"temperature": 1}).bloch() == (0, 0, 0)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"g": 0, "e0": 1, "omega0": 1, "time": {"start": "pi/2", "stop": 3}},
+        {"coupling": [{"shape": "sech", "amplitude": 2, "width": 1, "phase": "pi/2"}], "time": [1]},
+    ],
+)
+def test_the_node_of_a_carrier_is_no_gap(keys):
+    with pytest.raises(InputError, match="the gap of H is 0"):
+        Case(**keys, S1=0, initial="ground")
+    assert Case(**keys, S1=1e-9, initial="ground").bloch() == pytest.approx((0, 0, 1), abs=1e-6)
+
+
 def test_names_with_dots_are_leaves_of_expressions():
     case = Case(**RUN, baths={"hot": BATH}, observe={"ratio": "-work.e0/heat.hot^2"})
     assert case.observe.expressions[0][1].expression.names == {"work.e0", "heat.hot"}
