@@ -7,6 +7,7 @@ from functools import cache, cached_property
 from qspin_cli.case import kinds
 from qspin_cli.case.case import Case
 from qspin_cli.case.files import from_yaml
+from qspin_cli.case.paths import links_in
 from qspin_cli.observe.datasets import UNKNOWN, Group, Unit, tree_of
 from qspin_cli.observe.records import Record
 
@@ -103,8 +104,11 @@ class StoredCase:
     def _paths_like(self, kind: str) -> list[str]:
         """The keys whose typed unit suits this kind, the best first."""
         case = self.case
+        if kind == "time":  # the waits of a sequence mostly set its length
+            waits = [path for path, _ in links_in(case) if path.endswith(".wait")][:1]
+            return ["t"] if "stop:" in self.keys.get("time", "") else [*waits, "t"]
         if kind not in ("energy", "frequency", "drive"):
-            return ["t"] if kind == "time" else [kind[1:-1]] * kind.startswith("[")
+            return [kind[1:-1]] if kind.startswith("[") else []
         drives = ["g", *(f"coupling.{place}.amplitude" for place in range(len(case.coupling)))]
         levels = [*(case.scan.names if case.scan else ()), "S1", "S0", "omega", "omega0", "e0"]
         paths = drives + levels if kind == "drive" else levels + drives

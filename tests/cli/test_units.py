@@ -60,3 +60,8 @@ def test_a_logarithmic_range_gets_a_logarithmic_axis():
     for grid, scale in (("1e-2:1:5:log", "log"), ("1e-2:1:5", "linear")):
         assert solve(Case(g=1, time=grid)).plot().axes[0].get_xscale() == scale
         assert scan(Case(time=[1], scan={"g": grid})).plot().axes[0].get_xscale() == scale
+
+
+def test_the_times_of_a_sequence_are_in_the_unit_of_its_wait():
+    steps = [{"angle": "pi", "duration": "20 ns"}, {"wait": "5 us"}]
+    assert "at t = 5.02 us" in repr(solve(Case(time_unit="ns", S1=0, sequence=steps)))

@@ -153,6 +153,7 @@ def _draw_lines(
     widths.vlines(lines.center, levels, top, color="0.75", linewidth=0.4, zorder=1)
     widths.set(yscale="log", ylabel="width without\nrelaxation" if broadened else "width")
     widths.set(xlim=(left, right), ylim=(floor / 10 ** (0.1 * decades), top))
+    widths.tick_params(which="minor", labelleft=False)
     _label(figure, labels, lines, levels)
 
 
