@@ -117,7 +117,7 @@ def _bath_warnings(secular: Secular) -> list[str]:
         if max(rates / fastest, heat / abs(exchange.heat).max()) > max(GOAL, secular.tolerance):
             warnings.append(
                 f"baths: {exchange.harmonics[0]:,} harmonics leave an error of {rates:.0e} in the"
-                f" rates, and {heat:.0e} in the heat current; give the baths a 'cutoff', or smooth"
-                " the drive's jumps"
+                f" rates, and {heat:.0e} in the heat current; smooth the drive's jumps, or give a"
+                " 'cutoff' to any ohmic bath that has none"
             )
     return warnings
