@@ -58,6 +58,8 @@ def accuracy_warnings(case: Case, error: float) -> list[str]:
         return [] if error <= 2 * goal_of(case) else [missed]
     if error <= (_HARMLESS_AT_THE_DEFAULT if case.tolerance == Case.tolerance else case.tolerance):
         return []
+    if any(bath.basis == "floquet" for bath in case.baths):  # a warning of theirs has the cause
+        return [f"the tolerance {case.tolerance:g} was missed: the error may be up to {error:.1e}"]
     if not error < 0.1:
         return [
             f"the error estimate is {error:.1e}, so late values have no correct digit; shorten the"

@@ -183,7 +183,9 @@ class Variation:
         assert target is not None
         if isinstance(target.state, str):
             ideal = _joined(
-                bloch_under(self.hamiltonian(times), target.state, abs(case.S0) + abs(case.S1))
+                bloch_under(
+                    self.hamiltonian(times), target.state, self.generator.size_at(times(case))
+                )
             )
         else:
             ideal = self._with_slopes(lambda own, nominal: _ideal(own, nominal, times(own)))
@@ -203,7 +205,7 @@ class Variation:
         ):
             return found
         # A table's first sample is part of H at the start.
-        H, levels = self.hamiltonian(at_the_start), abs(case.S0) + abs(case.S1)
+        H, levels = self.hamiltonian(at_the_start), self.generator.size_at(at_the_start(case))
         slope = slope_of(_joined([1.0, *bloch_under(H, case.initial, levels)]))
         for key in self._moved:
             slope[key] = np.broadcast_to(slope_of(found), slope.shape)[key]
