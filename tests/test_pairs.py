@@ -1,7 +1,8 @@
 """Every pair of features goes with every kind of job, or is refused as docs/combinations.md says.
 
 A case holds as many features as go together, and a seeded covering design chooses cases until every
-pair has met in every job. With QSPIN_ALL_PAIRS=1, each pair gets a case of its own instead.
+pair has met in every job, or with a `COSTLY` feature in one. With QSPIN_ALL_PAIRS=1, each pair gets
+a case of its own in every job instead.
 
 To add a feature, add its keys to `FEATURES`. To add a kind of job, add a function to `JOBS`.
 """
@@ -49,6 +50,14 @@ def jump(**keys):
     return {"relaxation": {"jumps": [keys]}}
 
 
+def bath(name, **keys):
+    return {"baths": {name: {"operator": "x", "temperature": 0.5} | keys}}
+
+
+def observing(*names):
+    return {"observe": {name: name for name in names}}
+
+
 BELL = {"shape": "gaussian", "center": 4, "sigma": 0.7}
 WAVE = [{"amplitude": V(0.06)}, {"amplitude": 0.03, "frequency": 0.5}]
 STEP = {"angle": V(1.1), "duration": 0.9}
@@ -69,6 +78,8 @@ FEATURES = {
         "gaussian": coupling(shape="gaussian", center=V(3), sigma=0.8, area=0.5),
         "sech": coupling(shape="sech", center=5, width=V(0.6), amplitude=0.3, frequency=1),
         "square": coupling(shape="square", start=2.3, stop=V(4.9), amplitude=0.2),
+        "smooth square": coupling(shape="square", start=2, stop=V(4.2), amplitude=0.2, smooth=0.3),
+        "smooth table": coupling(shape="table", samples=[0.1, 0.3, -0.2], dt=0.7, delay=3, frequency=1, smooth=V(0.2)),
         "ramp": {"level": [{"shape": "ramp", "center": 4, "amplitude": V(0.05)}]},
         "drag": coupling(**BELL, area=0.6, frequency=1, drag=V(0.5)),
         "chirp": coupling(**BELL, amplitude=0.2, frequency=1, chirp=V(0.3)),
@@ -89,6 +100,8 @@ FEATURES = {
         "ornstein-uhlenbeck noise": noise(spectrum="ou", sigma=0.1, tau=V(2), modes=5),
         "1/f noise": noise(spectrum="1/f", sigma=V(0.1), low=0.3, high=0.6),
         "quasi-static noise": noise(spectrum="quasi-static", sigma=V(0.1)),
+        "formula noise": noise(spectrum="formula", expression="0.01/(1 + omega^2)", high=0.9),
+        "table noise": noise(spectrum="table", samples=[[0, 0.01], [0.3, 0.02], [0.8, 0]]),
         "white amplitude noise": noise(acts_on="amplitude", gamma=V(0.1), modes=4),
         "phase noise": noise(acts_on="phase", spectrum="ou", sigma=V(0.2), tau=3, modes=3),
     },
@@ -106,7 +119,30 @@ FEATURES = {
         "periodic rate": {"relaxation": {"dephasing": WAVE}},
         "pulsed jump": jump(operator="y", rate=[BELL | {"amplitude": V(0.2)}]),
     },
+    "baths": {
+        "ohmic bath": bath("cold", strength=V(0.03), cutoff=10),
+        "own density": bath("line", operator=[[0.5, "1j"], ["-1j", 0]], density="0.03*omega/(1 + (omega - 1.5)^2)", temperature=V(0.8)),
+        "switched bath": bath("on", strength=WAVE),
+        "pulsed bath": bath("stroke", strength=[{"shape": "square", "amplitude": 0.03, "start": V(2.6), "stop": 5.1}]),
+        "entropy production": bath("hot", strength=0.02, temperature=V(1.2)) | observing("entropy_production", "heat.hot"),
+    },
+    "energies": {
+        "eigenbasis": observing("internal_energy", "gap", "excited", "entropy"),
+        "heat and work": observing("heat", "work", "internal_energy"),
+        "work by term": observing("work.g"),
+    },
+    "averages": {
+        "gaussian average": {"average": {"S1": {"gaussian": V(0.002)}}},
+        "offsets": {"average": {"g": {"offsets": [-0.02, 0.01], "weights": [1, 2]}}},
+    },
+    "spectra": {
+        "emission": {"emission": [0.7, 1.1]},
+        "absorption": {"absorption": [0.9, 1.2]},
+        "g2": {"g2": [0, 3]},
+    },
     "states": {
+        "ground": {"initial": "ground"},
+        "thermal": {"initial": {"temperature": V(0.7)}},
         "amplitudes": {"initial": [0.6, "0.8j"]},
         "bloch vector": {"initial": {"bloch": [0.6, 0, -0.8]}},
         "mixed state": {"initial": {"bloch": [0.3, -0.2, 0.5]}},
@@ -116,15 +152,22 @@ FEATURES = {
         "shifted levels": {"S0": 1.4, "S1": 0.3},
         "late start": {"time": {"start": 1.5}},
         "target state": {"target": {"state": [1, "1j"], "gate": None}},
+        "target eigenstate": {"target": {"state": "excited", "gate": None}},
         "target gate": {"target": {"gate": "H"}},
-        "observe": {"observe": {"y": "y", "purity": "purity", "work": "ergotropy + x*z"}},
+        "observe": {"observe": {"y": "y", "purity": "purity", "sum": "ergotropy + x*z"}},
         "derivatives": {"derivatives": "by each number that varies"},
-        "emission": {"emission": [0.7, 1.1]},
-        "g2": {"g2": [0, 3]},
+        "floquet": {"floquet": True},
+        "floquet bath": bath("dressed", strength=V(0.01), cutoff=10, basis="floquet"),
+        "units": {"time_unit": "ns", "S1": "165 MHz"},
         "filter_function": {"filter_function": [0, 0.8]},
     },
 }  # fmt: skip
 KEYS = {name: keys for group in FEATURES.values() for name, keys in group.items()}
+
+# Each of these multiplies the time of a case, or splits the design into many more cases.
+COSTLY = ("baths", "energies", "averages", "floquet", "floquet bath", "absorption", "ground")
+COSTLY += ("thermal", "smooth square", "smooth table", "formula noise", "table noise")
+COSTLY += ("target eigenstate",)
 
 # What a case has unless a feature says otherwise.
 DEFAULTS = {"g": V(0.2), "time": {"stop": 8, "points": 4}}
@@ -171,8 +214,10 @@ class Combination:
 
     def __init__(self, names, **needs):
         own = reduce(merged, (KEYS[name] for name in names), {})
-        if "emission" in own or "g2" in own:
+        if own.keys() & FEATURES["spectra"]:
             needs |= DAMPING
+        if {"floquet bath", "entropy production"} & {*names}:  # these damp, and go with no other
+            needs.pop("relaxation", None)
         self.tree = DEFAULTS | needs | own
         if "time" in own:
             self.tree["time"] = (needs.get("time") or DEFAULTS["time"]) | own["time"]
@@ -228,9 +273,13 @@ def as_trace(case):
     assert trace.error_estimate < 1e-8
     x, y, z = trace.battery.bloch.T
     assert (x * x + y * y + z * z <= 1 + 1e-9).all()
-    if "observe" in case.tree:
+    if "y" in trace.observed:
         assert_close(trace.observed["y"], y, "y")
-        assert_close(trace.observed["work"], trace.battery.ergotropy + x * z, "an expression")
+        assert_close(trace.observed["sum"], trace.battery.ergotropy + x * z, "an expression")
+    if "heat" in trace.observed:
+        energy, heat, work = map(trace.observed.get, ("internal_energy", "heat", "work"))
+        assert_close(heat + work, energy - energy[0], "the first law")
+    assert np.min(trace.observed.get("entropy_production", 0)) > -1e-9
     if keys := case.tree.get("derivatives"):
         moves = {key: case.random.uniform(0.5, 1) * case.varied[key] for key in keys}
         above, below = (
@@ -249,13 +298,17 @@ def as_trace(case):
     return case.keys()
 
 
+CURVES = [("emission", "spectrum"), ("absorption", "spectrum"), ("g2", "value")]
+CURVES += product(["filter_function"], ["level", "amplitude"])
+CURVES += product(["floquet"], ["quasi_energy", "mean_energy"])
+
+
 def scan_and_trace(case, keys, **more):
     """A scan, an index in its grid, and the trace at that point. Their spectra must agree."""
     result, (place, values) = scan(Case(**keys)), case.point()
     index, trace = tuple(place[name] for name in result.axes), case.trace(values, **more)
-    assert not result.status.any()
-    curves = [("emission", "spectrum"), ("g2", "value"), ("filter_function", "level")]
-    for name, curve in [*curves, ("filter_function", "amplitude")]:
+    assert np.isin(result.status, [0, 4] if "baths" in keys else 0).all()  # 4: a bath is strong
+    for name, curve in CURVES:
         if name in case.tree:
             ours, theirs = (getattr(getattr(each, name), curve) for each in (result, trace))
             assert_close(ours[index], theirs, name, 1e-7)
@@ -282,13 +335,15 @@ def as_finite_scan(case):
 
 
 def as_steady_scan(case):
-    """A point has the means of a late period of its trace."""
-    keys, late = case.scanned(), (4 * np.pi * (400 + np.arange(256) / 256)).tolist()
+    """A point has the means of a late period of its trace, or of heat and work the gain."""
+    keys, late = case.scanned(), (4 * np.pi * (400 + np.arange(257) / 256)).tolist()
     result, index, trace = scan_and_trace(case, keys, time=late)
     assert_close(result.steady_bloch[index], trace.battery.bloch[0], "the Bloch vector", 1e-8)
-    assert_close(result.steady_P[index], trace.P.mean(), "P", 1e-6)
+    assert_close(result.steady_P[index], trace.P[1:].mean(), "P", 1e-6)
     for name, curve in observed(trace).items():
-        assert_close(observed(result)[name][index], curve.mean(), name, 1e-4)
+        is_flow = re.search("heat|work|production", name)
+        mean = (curve[-1] - curve[0]) / (4 * np.pi) if is_flow else curve[1:].mean()
+        assert_close(observed(result)[name][index], mean, name, 1e-8 if is_flow else 1e-4)
     return keys
 
 
@@ -305,7 +360,7 @@ def as_scan_over_all_time(case):
 def as_optimum(case):
     """A few steps do not make the figure worse, and it is that of the values' own trace."""
     vary = {name: [0.9 * case.varied[name], 1.1 * case.varied[name]] for name in case.axes}
-    aim = {"minimize": "y"} if "observe" in case.tree else {}
+    aim = {"minimize": "y"} if "y" in case.tree.get("observe", ()) else {}
     best = optimize(Case(**case.keys(optimize={"vary": vary, "iterations": 2, **aim})))
     before, after = (case.trace(values, derivatives=None) for values in ({}, best.values))
     first, last = (t.observed["y"][-1] if aim else t.infidelity[-1] for t in (before, after))
@@ -350,15 +405,16 @@ class Job(NamedTuple):
 
 
 TIMELESS = ("sequences", "late start")
-APERIODIC = ("pulses", "sequences", "noise", "pulsed jump")
+APERIODIC = ("pulses", "sequences", "noise", "pulsed jump", "pulsed bath")
 UNLIKE_IN_REPEATS = ("tones", "pulses", "noise", "pulsed jump", "periodic jump", "periodic rate")
-UNLIKE_IN_REPEATS += ("periodic decay", "emission", "g2", "filter_function", "derivatives")
+UNLIKE_IN_REPEATS += ("periodic decay", "switched bath", "pulsed bath", "spectra")
+UNLIKE_IN_REPEATS += ("filter_function", "derivatives")
 JOBS = {
     "trace": Job(as_trace, {}, ("noise",)),
     "ensemble": Job(as_trace, noise(gamma=V(0.05), modes=4)),
     "finite scan": Job(as_finite_scan, {}),
     "steady scan": Job(as_steady_scan, DAMPING | {"time": None}, TIMELESS),
-    "scan over all time": Job(as_scan_over_all_time, {"time": None}, (*TIMELESS, "relaxation", "emission", "g2")),
+    "scan over all time": Job(as_scan_over_all_time, {"time": None}, (*TIMELESS, "relaxation", "baths", "floquet bath", "spectra")),
     "optimize": Job(as_optimum, {"target": {"state": [0, 1]}}),
     "fit": Job(as_fit, {}),
     "scan through zero": Job(as_scan_through_zero, {}),
@@ -405,10 +461,26 @@ def is_allowed(job, names):
 
 
 @cache
-def design(job):
-    """Sets of features in which each allowed pair meets. Each greedily takes the most new pairs."""
+def allowed_pairs(job):
     names = [name for name in features_of(job) if is_allowed(job, [name])]
-    unmet = {pair for pair in combinations(sorted(names), 2) if is_allowed(job, pair)}
+    return {pair for pair in combinations(sorted(names), 2) if is_allowed(job, pair)}
+
+
+def meets_in(job, pair):
+    """Whether an allowed pair must meet in a job. With a costly feature, one job is drawn."""
+    if EXHAUSTIVE or not set(pair) & set(named(*COSTLY)):
+        return True
+    jobs = [each for each in JOBS if pair in allowed_pairs(each) and each != "scan through zero"]
+    if "gaussian average" in pair:  # in a long run or a search it takes seconds
+        jobs = [each for each in jobs if each in ("trace", "finite scan")] or jobs
+    return job == "scan through zero" or job == random.Random(repr(pair)).choice(jobs)
+
+
+@cache
+def design(job):
+    """Sets of features in which each pair meets. Each greedily takes the most new pairs."""
+    names = [name for name in features_of(job) if is_allowed(job, [name])]
+    unmet = {pair for pair in allowed_pairs(job) if meets_in(job, pair)}
     shuffled, cases = random.Random(job), []
 
     def gain(name):
@@ -504,11 +576,11 @@ def test_the_commands_check_store_export_draw_and_merge(qspin, job, names):
     qspin("merge", "part0.h5", "part1.h5", "-o", "merged.h5", "--compare", "none")
     whole = contents("whole.h5")
     assert contents("merged.h5") == {k: x for k, x in whole.items() if not re.search("/ode[/@]", k)}
-    asked = [name for name in ("emission", "g2", "filter_function", "derivatives") if name in names]
+    asked = [name for name in named("spectra", "filter_function", "derivatives") if name in names]
     for table in ("main", *asked):
         text = qspin("export", "whole.h5", "--table", table).stdout
         heading, *rows = csv.reader(line for line in text.splitlines() if line[:1] != "#")
         assert rows and {len(row) for row in rows} == {len(heading)} == {len(set(heading))}
-        assert table != "main" or "observe" not in names or any("work" in name for name in heading)
+        assert table != "main" or "observe" not in names or any("sum" in name for name in heading)
     qspin("plot", "whole.h5", "-o", "figure.png")
     assert Path("figure.png").stat().st_size

@@ -147,7 +147,7 @@ def read_term(term: Term, span: tuple[float, float] = _ALL_TIME) -> Drive:
     A formula needs a finite span, unless it has a period, or a start and a stop.
     """
     envelope, height = _read_envelope(term, span), 1.0 if term.amplitude is None else term.amplitude
-    if (sigma := getattr(term, "smooth", None)) and np.isfinite(envelope.cuts).any():
+    if (sigma := term.smooth) and np.isfinite(envelope.cuts).any():
         envelope = SmoothedEnvelope(envelope, sigma)
     if term.area is not None:
         height = term.area / (term.stated_area if term.link and term.stated_area else envelope.area)
