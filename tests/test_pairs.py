@@ -168,6 +168,7 @@ KEYS = {name: keys for group in FEATURES.values() for name, keys in group.items(
 COSTLY = ("baths", "energies", "averages", "floquet", "floquet bath", "absorption", "ground")
 COSTLY += ("thermal", "smooth square", "smooth table", "formula noise", "table noise")
 COSTLY += ("target eigenstate",)
+ODDS = {"trace": 12, "ensemble": 12, "finite scan": 3}  # of a quick job for such a pair, against 1
 
 # What a case has unless a feature says otherwise.
 DEFAULTS = {"g": V(0.2), "time": {"stop": 8, "points": 4}}
@@ -470,10 +471,13 @@ def meets_in(job, pair):
     """Whether an allowed pair must meet in a job. With a costly feature, one job is drawn."""
     if EXHAUSTIVE or not set(pair) & set(named(*COSTLY)):
         return True
+    if job == "scan through zero":  # which solves nothing
+        return "parameters" in pair
     jobs = [each for each in JOBS if pair in allowed_pairs(each) and each != "scan through zero"]
-    if "gaussian average" in pair:  # in a long run or a search it takes seconds
-        jobs = [each for each in jobs if each in ("trace", "finite scan")] or jobs
-    return job == "scan through zero" or job == random.Random(repr(pair)).choice(jobs)
+    if set(pair) & set(named("averages")) and "trace" in jobs:  # elsewhere they take seconds
+        jobs = ["trace"] if "gaussian average" in pair else ["trace", "finite scan", "fit"]
+    odds = [ODDS.get(each, 1) for each in jobs]
+    return [job] == random.Random(repr(pair)).choices(jobs, odds)
 
 
 @cache
