@@ -409,7 +409,7 @@ TIMELESS = ("sequences", "late start")
 APERIODIC = ("pulses", "sequences", "noise", "pulsed jump", "pulsed bath")
 UNLIKE_IN_REPEATS = ("tones", "pulses", "noise", "pulsed jump", "periodic jump", "periodic rate")
 UNLIKE_IN_REPEATS += ("periodic decay", "switched bath", "pulsed bath", "spectra")
-UNLIKE_IN_REPEATS += ("filter_function", "derivatives")
+UNLIKE_IN_REPEATS += ("filter_function", "derivatives", "averages")  # a mean takes minutes there
 JOBS = {
     "trace": Job(as_trace, {}, ("noise",)),
     "ensemble": Job(as_trace, noise(gamma=V(0.05), modes=4)),
