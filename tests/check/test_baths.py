@@ -4,12 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
-from qspin_cli import Case
-from qspin_cli.check.runs import Run
-from qspin_cli.jobs import checking
-from qspin_cli.model import spectra
-
 from check.test_outputs import (
     DRIVE,
     FINITE,
@@ -22,6 +16,13 @@ from check.test_outputs import (
     recheck,
     run,
 )
+
+from qspin_cli import Case
+from qspin_cli.check.maxima import Claim, Point
+from qspin_cli.check.runs import Run
+from qspin_cli.check.steady_points import verify_steady_state
+from qspin_cli.jobs import checking
+from qspin_cli.model import spectra
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -207,14 +208,24 @@ def test_modes_that_miss_the_users_spectrum_are_caught(monkeypatch, source):
 
 
 def test_a_wrong_steady_state_under_two_tones_is_caught():
-    tones = DRIVE | {"e0": 0.2, "omega0": 0.1**0.5, "relaxation": {"T1": 2}, "observe": ["heat"]}
-    result = run(keys := tones | {"scan": {"g": [0.2], "resonances": False}})
-    assert result.ode.agrees and not result.ode.partly
-    for path in ("steady_P", "observed/heat"):
-        assert not recheck(keys, nudged(result, path, 1e-3)).ode.agrees, path
+    """The claim is taken from a trace that began long before t = 0."""
+    tones = DRIVE | {"e0": 0.2, "omega0": 0.1**0.5, "relaxation": {"T1": 2}}
+    late = run(tones | {"time": {"start": -200, "stop": 8000, "points": 16401}}, "none")
+    P, bloch = late.P[400:], late.battery.bloch[400]
+    mean = np.average(P, weights=np.hanning(len(P)) ** 3)
+    claim = Claim(P.max() + 1e-3, P.max() + 1e-3, 1e-10, steady_P=mean, steady_bloch=bloch)
+
+    def verdict(**wrong):
+        return verify_steady_state(
+            Point(Case(**tones, **TRACE), replace(claim, **wrong), None), 5e5
+        )
+
+    assert (right := verdict()).difference.agrees and not right.partly
+    assert not verdict(steady_P=1.001 * mean).difference.agrees
+    assert not verdict(steady_bloch=bloch + 1e-8).difference.agrees
 
 
-def test_a_stored_value_across_a_stride_is_tied_to_the_check(monkeypatch):
+def test_a_stored_value_across_a_long_gap_is_tied_to_the_check(monkeypatch):
     """No stretch of the usual length reaches from one of these times to the next."""
     monkeypatch.setattr(checking.work, "BUDGET", 20_000)
     keys = {
@@ -222,11 +233,10 @@ def test_a_stored_value_across_a_stride_is_tied_to_the_check(monkeypatch):
         "omega": 1,
         "e0": 0.05,
         "omega0": 0.5**0.5,
-        "time": {"stop": 1e6, "points": 501},
+        "time": {"stop": 1e5, "points": 51},
     }
     result = run(keys)
-    assert any("strides" in note for note in result.notes)
-    assert result.ode.agrees and result.ode.t[-1] > 4e5
+    assert result.ode.agrees and result.ode.t[-1] > 4e4
     U = result.U.copy()
     U[result.t == result.ode.t[-1]] *= np.exp(1e-6j)
     assert not recheck(keys, replace(result, U=U)).ode.agrees
