@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
+from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
 from qspin_cli.case.numbers import AllowedRange
 from qspin_cli.case.paths import is_samples, key_name
 from qspin_cli.case.problems import InputError, Problems, show
 from qspin_cli.case.section import Section, flag, key
+from qspin_cli.case.units import UNITS
 
 T = TypeVar("T")
 
@@ -71,9 +73,17 @@ def read_vary(value: object) -> tuple[tuple[str, AllowedRange], ...]:
     return by_key(value, AllowedRange.read, "{g: [0, 1], omega: null}")
 
 
+def _fixed(grid: numbers.Grid) -> numbers.Grid:
+    """The values, which follow no parameter. Those that are typed with units alone keep them."""
+    names = links.uses(grid)
+    if names and names <= UNITS.keys() - (links.SCOPE.get() or {}).keys():
+        return grid
+    return tuple(numbers.grid_values(grid).tolist())
+
+
 def _robust(value: object) -> tuple[tuple[str, numbers.Grid], ...]:
     read = by_key(value, lambda x: x is not None and numbers.grid(x), "{S1: [-0.05, 0, 0.05]}")
-    return tuple((name, tuple(numbers.grid_values(grid).tolist())) for name, grid in read if grid)
+    return tuple((name, _fixed(grid)) for name, grid in read if grid)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,7 +109,7 @@ class Optimize(Section):
     }
 
     vary: tuple[tuple[str, AllowedRange], ...] = key(read_vary, ())
-    robust: tuple[tuple[str, tuple[float, ...]], ...] = key(_robust, ())
+    robust: tuple[tuple[str, numbers.Grid], ...] = key(_robust, ())
     complex: bool = key(flag, False)
     maximize: str | None = key(_quantity)
     minimize: str | None = key(_quantity)

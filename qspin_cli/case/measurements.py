@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -78,9 +79,9 @@ def sheet_of_data(data: Any, block: Data | None = None) -> Sheet:
     named = hasattr(data, "keys")
     try:
         if not named and not isinstance(data, tuple):
-            return sheet_of(np.asarray(data), "data")
+            return sheet_of(_as_numbers(data), "data")
         names = list(data.keys()) if named else [""] * len(data)
-        arrays = [np.asarray(x) for x in (map(data.__getitem__, names) if named else data)]
+        arrays = [_as_numbers(x) for x in (map(data.__getitem__, names) if named else data)]
         if named and (shape := max((x.shape for x in arrays), key=len, default=()))[1:]:
             maps = (x if x.ndim else np.full(shape, x) for x in arrays)
             return sheet_of_arrays(dict(zip(names, maps, strict=True)), "data")
@@ -98,7 +99,21 @@ def sheet_of_data(data: Any, block: Data | None = None) -> Sheet:
         for number, (name, array) in enumerate(zip(names, arrays, strict=True), 1)
         if array.dtype.kind in "iufc"
     ]
-    return Sheet(SheetOrigin("data"), len(arrays[0]), columns)
+    pairs = zip(names, arrays, strict=True)
+    unread = [
+        f"{show(name)}, which is not of numbers" for name, x in pairs if x.dtype.kind not in "iufc"
+    ]
+    return Sheet(SheetOrigin("data"), len(arrays[0]), columns, unread=unread)
+
+
+def _as_numbers(column: Any) -> Numbers:
+    """An array, which is of numbers if flags, objects or text can be read as such."""
+    if np.ma.is_masked(column):
+        raise InputError("data: has masked entries; take the rows that count, as in P[~P.mask]")
+    array = np.asarray(column)
+    with suppress(ValueError, TypeError):
+        return array.astype(float) if array.dtype.kind in "bOU" else array
+    return array
 
 
 def read_measurements(sheet: Sheet, context: Context, case: CaseKeys | None = None) -> Measurements:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.design.inference import EXACT, Residuals, Rows
 from qspin_cli.design.landscape import Evaluation, Landscape
 from qspin_cli.design.prediction import Model, Prediction, Spread, here
@@ -109,6 +110,9 @@ class Misfit(Landscape):
             variables = [own for own in unknowns.variables if own.name in setting.names]
             own = None if exact else self._by_differences(setting, model, values, variables)
             own = own or model.predict(setting.at(values), variables, self._spread, True)
+            if model.case.observe and not np.isfinite(own.P).all():
+                message = "has no real value at some rows; change it, or the first guess"
+                raise InputError(Problem(message, ("data", "observable")))
             slopes, scales = np.zeros((len(x), model.rows)), np.zeros(len(has))
             slopes[unknowns.spread_out(has)], scales[has] = own.slopes, own.scales
             found.append(own._replace(slopes=slopes, scales=scales))

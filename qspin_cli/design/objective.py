@@ -8,6 +8,7 @@ import numpy as np
 
 from qspin_cli.case.case import Case
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY
+from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.paths import is_samples
 from qspin_cli.case.states import depends_on_H
 from qspin_cli.design.landscape import Evaluation, Landscape
@@ -50,7 +51,7 @@ class Objective(Landscape):
     def __init__(self, case: Case, unknowns: Unknowns) -> None:
         assert case.optimize is not None
         self.case, self.request, self.unknowns = case, (request := case.optimize), unknowns
-        grids = np.meshgrid(*(values for _, values in request.robust), indexing="ij")
+        grids = np.meshgrid(*(grid_values(grid) for _, grid in request.robust), indexing="ij")
         self.points = {n: x.ravel() for (n, _), x in zip(request.robust, grids, strict=True)}
         self._count, self._draws = grids[0].size if grids else 1, Draws()
         self._aims, self._walks = dict[int, Aim](), dict[tuple[int, ...], Walk]()

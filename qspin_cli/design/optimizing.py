@@ -12,6 +12,7 @@ import numpy as np
 from qspin_cli.case.case import Case
 from qspin_cli.case.design import INFIDELITY, OF_THE_BATTERY, Optimize
 from qspin_cli.case.kinds import FREQUENCY, kind_of, typed_unit
+from qspin_cli.case.numbers import grid_values
 from qspin_cli.case.paths import is_samples, with_value
 from qspin_cli.case.problems import InputError, Problem, Problems
 from qspin_cli.case.units import Unit
@@ -224,7 +225,7 @@ def checked_unknowns(case: Case) -> Unknowns:
             "needs levels that can store energy; set S0 and S1 apart",
         )
     problems.raise_any()
-    robust = {name: np.array(values) for name, values in request.robust}
+    robust = {name: grid_values(grid) for name, grid in request.robust}
     with problems.under("optimize", "vary"):
         settings = [Setting(case, dict(request.vary), robust)]
         unknowns = Unknowns(
@@ -234,10 +235,10 @@ def checked_unknowns(case: Case) -> Unknowns:
         for name, _ in keys if robust else ():
             with problems.under("optimize", block, name):
                 check_not_following(case, name, robust, "which has robust values")
-    for name, values in request.robust:
+    for name, values in robust.items():
         with problems.under("optimize", "robust", name):
             check_not_following(case, name, dict(request.vary), "which is varied")
-            _check_robust(case, name, values)
+            _check_robust(case, name, tuple(values.tolist()))
     problems.raise_any()
     return unknowns
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import constants
 
-from qspin_cli import Case, InputError, scan, solve
+from qspin_cli import Case, InputError, optimize, scan, solve
 from qspin_cli.case.files import CaseFile, Override, from_yaml, to_yaml
 from qspin_cli.case.kinds import file_unit, stored_unit, typed_unit, unit_warnings
 from qspin_cli.case.measurements import measurements_of
@@ -227,3 +227,16 @@ def test_limits_on_samples_are_frequencies(block):
 def test_a_measured_amplitude_in_decibels_is_converted(unit):
     data = {"t": [0, 1], f"Magnitude {unit}": [0, -20], "Phase (deg)": [0, 90]}
     assert pytest.approx([1, 0.1j]) == measurements_of(Case(**RUN), data).P
+
+
+@pytest.mark.parametrize("values", [["-1 {0}", 0, "1 {0}"], "-1 {0} : 1 {0} : 3"])
+def test_robust_values_keep_their_unit_and_need_the_right_one(values):
+    def case(unit):
+        typed = values.format(unit) if ":" in values else [str(x).format(unit) for x in values]
+        block = {"vary": ["g"], "robust": {"S1": typed}, "iterations": 1}
+        return Case(**RUN, S1=0, target={"gate": "X"}, optimize=block)
+
+    with pytest.raises(InputError, match=r"optimize\.robust\.S1: is a frequency"):
+        case("ns")
+    assert typed_unit(stored(case("MHz")), "S1").name == "MHz"
+    assert optimize(case("MHz")).robust["S1"] == pytest.approx([-TAU / 1e3, 0, TAU / 1e3])

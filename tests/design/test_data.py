@@ -178,3 +178,19 @@ def test_solve_ignores_the_block():
     with pytest.raises(InputError, match=r"time: is missing.*qspin fit"):
         solve(case)
     assert solve(replace(case, time=[1], S1=0)).P[0] == pytest.approx(math.sin(0.1) ** 2)
+
+
+def test_columns_from_python():
+    columns = {
+        "t": [1, 2],
+        "P": [True, False],
+        "sigma": np.array([0.1, 0.2], object),
+        "id": ["a", "b"],
+    }
+    data = measurements_of(RABI, columns)
+    assert (data.P.tolist(), data.sigma.tolist()) == ([1, 0], [0.1, 0.2])
+    assert data.account[1] == "left out 'id', which is not of numbers"
+    with pytest.raises(InputError, match="masked"):
+        measurements_of(RABI, ([1, 2], np.ma.masked_greater([0.1, 9], 1)))
+    with pytest.raises(InputError, match=r"data\.observable: has no real value"):
+        fit(replace(RABI, data={"observable": "sqrt(z)"}), ([1, 15], [1, 0]), "g")
