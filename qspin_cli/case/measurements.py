@@ -224,7 +224,7 @@ def _factors(
 
 
 def _is_in_decibels(column: Column) -> bool:
-    return column.heading.stated_unit.lower() in ("db", "dbm")
+    return any(word in ("db", "dbm", "dbv") for word in column.heading.words)
 
 
 def _signal(sheet: Sheet, columns: Mapping[str, Column], factors: Mapping[str, float]) -> Numbers:
