@@ -209,7 +209,7 @@ def test_modes_that_miss_the_users_spectrum_are_caught(monkeypatch, source):
 
 def test_a_wrong_steady_state_under_two_tones_is_caught():
     """The claim is taken from a trace that began long before t = 0."""
-    tones = DRIVE | {"e0": 0.2, "omega0": 0.1**0.5, "relaxation": {"T1": 2}}
+    tones = DRIVE | {"e0": 0.2, "omega0": (5**0.5 - 1) / 2, "relaxation": {"T1": 2}}
     late = run(tones | {"time": {"start": -200, "stop": 8000, "points": 16401}}, "none")
     P, bloch = late.P[400:], late.battery.bloch[400]
     mean = np.average(P, weights=np.hanning(len(P)) ** 3)
