@@ -29,6 +29,13 @@ def pulses(count: int) -> str:
     return f"coupling:\n{terms}time: {{stop: {20 * count}}}"
 
 
+def small_cases(count: int) -> str:
+    keys = "e0: 0.2, omega0: 0.34, time: {stop: 50, points: 101}"
+    return "cases:\n" + "".join(
+        f"  c{k}: {{g: {0.1 + 1e-4 * k:.4f}, {keys}}}\n" for k in range(count)
+    )
+
+
 def run() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -88,3 +95,10 @@ def run() -> None:
                 (folder / "case.yaml").write_text(text(size))
                 seconds, memory = process([*QSPIN, "solve", "case.yaml", *ALONE], folder)
                 print(f"  {size:>10g} {seconds:>8.2f} s {memory:>6.0f} MB", flush=True)
+
+        print("\nA file of 1,000 small cases")
+        (folder / "many.yaml").write_text(small_cases(1000))
+        for compare in ("none", "auto"):
+            options = ["--compare", compare, "--workers", "1", "-o", f"{compare}.h5"]
+            seconds, memory = process([*QSPIN, "solve", "many.yaml", *options], folder)
+            print(f"  --compare {compare} {seconds:>6.2f} s {memory:>6.0f} MB", flush=True)

@@ -4,13 +4,16 @@ The file mirrors the tree of `observe/datasets.py`. Every dataset has dimension 
 which is what lets netCDF readers such as xarray name its axes.
 """
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
-from typing import Any, TypeVar, get_args, get_origin
+from functools import cache, lru_cache
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 import h5py
 import numpy as np
+from h5py import h5a, h5d, h5ds, h5g, h5p, h5s, h5t
 
 from qspin_cli.maths.arrays import Numbers
 from qspin_cli.observe.datasets import Group, tree_of, unused
@@ -21,6 +24,7 @@ from qspin_cli.storage.stored_case import StoredCase
 
 _KINDS: dict[str, type[AnyResult]] = {"trace": Trace, "scan": Scan, "optimum": Optimum, "fit": Fit}
 _CHUNK_BYTES = 2**18  # of a dataset's blocks, so that several fit in HDF5's cache of 1 MiB
+_TEXT = h5py.string_dtype()
 
 R = TypeVar("R", bound=Record)
 
@@ -31,45 +35,92 @@ def group_name(name: str) -> str:
     return escaped.replace(".", "%2E") if escaped in (".", "..") else escaped
 
 
-def write_result(group: h5py.Group, result: AnyResult) -> None:
-    """Fills a case's group. The `spec` that it has by then gives the datasets their units."""
-    group.attrs["kind"] = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
-    spec = group.attrs.get("spec", "")
-    _write(group, StoredCase(spec if "time_unit" in spec else "").tree(result), {})
+def write_result(group: h5py.Group, result: AnyResult, about: Mapping[str, object] = {}) -> None:
+    """Fills a case's group. `about` are its first attributes, whose `spec` gives the units."""
+    kind = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
+    for name, value in {**about, "kind": kind}.items():
+        _set_attribute(group.id, name, value)
+    spec = str(about.get("spec", ""))
+    _write(group.id, StoredCase(spec if "time_unit" in spec else "").tree(result), {})
 
 
-def _write(stored: h5py.Group, group: Group, above: Mapping[str, h5py.Dataset]) -> None:
+# Writing goes through h5py's thin layer over HDF5, with types, shapes and options made once. Its
+# `Group` and `Dataset` make them anew, which takes longer than writing a small array.
+
+
+def _write(stored: h5g.GroupID, group: Group, above: Mapping[str, h5d.DatasetID]) -> None:
     """Writes a group and those within it. `above` are the dimensions that began further up."""
-    for name, value in group.attributes.items():
-        if isinstance(value, tuple):
-            stored.attrs[name] = np.array(value, h5py.string_dtype())
-        else:  # netCDF has no booleans
-            stored.attrs[name] = np.int8(value) if isinstance(value, bool) else value
+    for key, value in group.attributes.items():
+        _set_attribute(stored, key, value)
     scales = dict(above)
-    for name, axis in group.axes.items():
-        scales[name] = _create(stored, name, axis.ticks, axis.unit_name)
-        scales[name].make_scale(name)
-    for name, dataset in group.datasets.items():
-        if name not in group.axes:
-            created = _create(stored, group_name(name), dataset.values, dataset.unit_name)
+    for key, axis in group.axes.items():
+        scales[key] = _create(stored, key, axis.ticks, axis.unit_name)
+        h5ds.set_scale(scales[key], key.encode())
+    for key, dataset in group.datasets.items():
+        if key not in group.axes:
+            created = _create(stored, group_name(key), dataset.values, dataset.unit_name)
             for place, dimension in enumerate(dataset.dimensions):
-                h5py.h5ds.attach_scale(created.id, scales[dimension].id, place)
-    for name, inner in group.groups.items():
-        _write(stored.create_group(name), inner, scales)
+                h5ds.attach_scale(created, scales[dimension], place)
+    for key, inner in group.groups.items():
+        created = h5g.create(stored, key.encode(), _link(key.isascii()), _group_options())
+        _write(created, inner, scales)
 
 
-def _create(group: h5py.Group, name: str, array: Numbers, units: str) -> h5py.Dataset:
-    """A dataset. Arrays of numbers get a checksum, which HDF5 verifies whenever they are read."""
-    options: dict[str, object] = {}
-    if array.dtype == object:
-        options = {"dtype": h5py.string_dtype()}
-    elif array.size and array.ndim:
-        rows = max(1, min(len(array), _CHUNK_BYTES // array[0].nbytes))
-        options = {"chunks": (rows, *array.shape[1:]), "fletcher32": True}
-    created = group.create_dataset(name, data=array, **options)
+def _set_attribute(owner: h5g.GroupID | h5d.DatasetID, name: str, value: object) -> None:
+    if isinstance(value, str | tuple):
+        array = np.array(value, _TEXT)
+    else:  # netCDF has no booleans
+        array = np.asarray(value, np.int8 if isinstance(value, bool) else None)
+    form = _form(array.shape, array.dtype)
+    h5a.create(owner, name.encode(), form.in_file, form.space).write(array, form.in_memory)
+
+
+def _create(group: h5g.GroupID, name: str, array: Numbers, units: str) -> h5d.DatasetID:
+    array = np.asarray(array, _TEXT if array.dtype == object else None, order="C")
+    form = _form(array.shape, array.dtype)
+    created = h5d.create(group, name.encode(), form.in_file, form.space, form.options)
+    created.write(h5s.ALL, h5s.ALL, array, form.in_memory)
     if units:
-        created.attrs["units"] = units
+        _set_attribute(created, "units", units)
     return created
+
+
+class _Form(NamedTuple):
+    """How HDF5 is to store any array of one shape and type."""
+
+    space: h5s.SpaceID
+    in_file: h5t.TypeID
+    in_memory: h5t.TypeID
+    options: h5p.PropDCID  # of a dataset
+
+
+@lru_cache(256)
+def _form(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> _Form:
+    """Arrays of numbers get a checksum, which HDF5 verifies whenever they are read."""
+    options = h5p.create(h5p.DATASET_CREATE)
+    options.set_obj_track_times(False)
+    if shape and all(shape) and not dtype.hasobject:
+        rows = _CHUNK_BYTES // (dtype.itemsize * math.prod(shape[1:]))
+        options.set_chunk((max(1, min(shape[0], rows)), *shape[1:]))
+        options.set_fletcher32()
+    types = h5t.py_create(dtype, logical=True), h5t.py_create(dtype)
+    return _Form(h5s.create_simple(shape), *types, options)
+
+
+@cache
+def _group_options() -> h5p.PropGCID:
+    """Options without time stamps, so that the same result gives the same file."""
+    options = h5p.create(h5p.GROUP_CREATE)
+    options.set_obj_track_times(False)
+    return options
+
+
+@cache
+def _link(is_ascii: bool) -> h5p.PropLCID:
+    options = h5p.create(h5p.LINK_CREATE)
+    options.set_char_encoding(h5t.CSET_ASCII if is_ascii else h5t.CSET_UTF8)
+    options.set_create_intermediate_group(True)
+    return options
 
 
 def read_result(group: h5py.Group) -> AnyResult:

@@ -32,6 +32,9 @@ _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeErro
 # HDF5 keeps text in heaps that start so, and have no checksum. A file is searched in blocks.
 _HEAP, _BLOCK = b"GCOL\x01\0\0\0", 2**20
 
+# Each block of a dataset is written once and whole, so a cache of blocks would only cost time.
+_NO_CACHE = {"rdcc_nslots": 1, "rdcc_nbytes": 0}
+
 
 class Damaged(InputError):
     """An HDF5 file that cannot be read through."""
@@ -238,7 +241,7 @@ class Destination:
         with (
             safety.replacing(self.path, making_way) as temporary,
             _Sink(temporary) as sink,
-            h5py.File(sink, "w", libver=("v108", "v110"), track_order=True) as file,
+            h5py.File(sink, "w", libver=("v108", "v110"), track_order=True, **_NO_CACHE) as file,
         ):
             file.attrs["format_version"] = FORMAT_VERSION
             file.attrs["qspin_version"] = VERSION
@@ -254,10 +257,8 @@ class Destination:
         def fill(file: h5py.File) -> None:
             for case in stored:
                 group = file.create_group(layout.group_name(case.name))
-                group.attrs.update(
-                    name=case.name, spec=case.spec, spec_checksum=checksum(case.spec)
-                )
-                layout.write_result(group, case.result)
+                about = {"name": case.name, "spec": case.spec, "spec_checksum": checksum(case.spec)}
+                layout.write_result(group, case.result, about)
 
         return self.write(fill, command)
 

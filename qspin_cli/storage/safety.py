@@ -10,7 +10,6 @@ import os
 import re
 import secrets
 import shutil
-import socket
 import stat
 import sys
 import time
@@ -212,6 +211,8 @@ def _release(lock: Path, owners: list[str]) -> None:
 
 def _machine() -> str:
     """A name that two processes share if their process numbers mean the same."""
+    import socket  # --help starts sooner without it
+
     name = socket.gethostname()
     with suppress(OSError):  # containers may share a host name
         name += str(Path("/proc/self/ns/pid").readlink())
