@@ -77,7 +77,8 @@ class Torus(NamedTuple):
             multiple = _multiples(wave.frequency + 0 * other, other + (other == 0)) * (other != 0)
             return replace(wave, phase=wave.phase + multiple * angle) if multiple.any() else wave
 
-        return members_of(self.generator, member).with_waves(turn)
+        chosen = members_of(self.generator, member) if len(self.period) > 1 else self.generator
+        return chosen.with_waves(turn)
 
 
 def _multiples(frequency: Reals, base: Reals) -> Reals:
@@ -106,20 +107,21 @@ def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
     generator, angles, members = torus.generator, angles_of(harmonics), len(torus.period)
     member = np.tile(np.arange(members), len(angles))
     turned = torus.turned(member, angles.repeat(members))
-    first = Walk(turned, 0.0, torus.period[member], ROUNDOFF).at()
+    stop = torus.period[member] if members > 1 else float(torus.period[0])  # planned faster
+    first = Walk(turned, 0.0, stop, ROUNDOFF).at()
     shape = len(angles), members
     values = as_numbers(first.values.reshape(2, -1, *shape))
     rounding, left_out = first.end_error.reshape(shape).max(axis=0), np.zeros(members)
     step, orders = reduced_product(torus.other, torus.period), np.arange(harmonics)[:, None]
     relaxes = generator.columns == 4 and not generator.decays
-    for level in range(62):
+    for shift in reduced_product(step, 2.0 ** np.arange(62)[:, None]):
         series = np.fft.rfft(values - values[0], axis=0, norm="forward")[:harmonics]
         series[0] += values[0]
         kept = np.fft.irfft(series, len(angles), axis=0, norm="forward")
         left_out = left_out + np.abs(kept - values).max(axis=(0, 2))
         memory = _memory(as_maps(kept)) if relaxes else np.ones(members)
         yield Level(series * np.where(orders, 2, 1)[..., None], rounding, left_out, memory)
-        ahead = phasor(orders * reduced_product(step, np.full(1, 2.0**level)))[..., None]
+        ahead = phasor(orders * shift)[..., None]
         later = np.fft.irfft(series * ahead, len(angles), axis=0, norm="forward")
         values = product_of(later, kept, generator.columns)
         if relaxes:  # relaxation forgets any error but that of the trace

@@ -88,7 +88,9 @@ class TwoTones:
         cycles = np.floor(_WEAK_DAMPING / (self._damping.fastest * torus.period + 1e-300))
         self._torus = torus.with_cycles(cycles.clip(1, _MOST_CYCLES))
         self._tolerance, self._most = max(tolerance, GOAL / 1000), most
-        self._period = Walk(generator, 0.0, self._torus.period, self._tolerance)
+        period = self._torus.period
+        stop = period if len(period) > 1 else float(period[0])  # which is planned faster
+        self._period = Walk(generator, 0.0, stop, self._tolerance)
         self.work = _TYPICAL_PERIODS * self._period.work
         self.nodes = self._period.plan.nodes
         self._parts: list[tuple[Integers, _Settled]] = []
@@ -100,7 +102,8 @@ class TwoTones:
         while len(left):
             failed = []
             for some in np.array_split(left, -(-len(left) * harmonics // _AT_ONCE)):
-                found = _settled(members_of(self._torus, some), harmonics, self._tolerance)
+                torus = members_of(self._torus, some) if members > 1 else self._torus
+                found = _settled(torus, harmonics, self._tolerance)
                 done = found.converged | (harmonics >= self._most)
                 if done.any():
                     own = _Settled(found.series[:, done], found.error[done], done[done])
@@ -119,15 +122,16 @@ class TwoTones:
     def _mean_and_peak(self, some: Integers, settled: _Settled) -> tuple[Reals, Reals, Reals]:
         """Of P over both phases, and the error that they add."""
         period, own = self._torus.period[some], np.arange(len(some))
-        planned: dict[int, Walk] = {}
+        planned, is_alone = dict[int, Walk](), len(self._torus.period) == 1
 
         def through_a_period(angles: Reals) -> Reals:
             """The mean, the peak and the error, each (k, member), from angles (k, member)."""
             turned = self._torus.turned(np.tile(some, len(angles)), angles.ravel())
-            stop = np.tile(period, len(angles)) if len(some) > 1 else float(period[0])
-            if len(angles) not in planned:  # the phases do not matter to the panels
+            # The phases do not matter to the panels.
+            if not is_alone and len(angles) not in planned:
+                stop = np.tile(period, len(angles)) if len(some) > 1 else float(period[0])
                 planned[len(angles)] = Walk(turned, 0.0, stop, self._tolerance)
-            walk = planned[len(angles)].of(turned)
+            walk = planned.get(len(angles), self._period).of(turned)
             probe = Probe(settled.at(own, angles).reshape(2, -1))
             swept = walk.follow(None, [probe], Wanted(integrals=True))
             found = np.array([swept.integrals[0] / walk.stop, swept.peaks[0], swept.error])
