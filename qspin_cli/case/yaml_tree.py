@@ -5,8 +5,10 @@ and 1e-3 as text, so numbers are left to `numbers`.
 """
 
 import json
+import pickle
 import re
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -20,29 +22,35 @@ from qspin_cli.case.times import spelt_out
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _DUMPER = type("Dumper", (yaml.SafeDumper,), {"ignore_aliases": lambda self, data: True})
+# The JSON of a number or a word that YAML writes as it is.
+_PLAIN = re.compile(r'(-?\d+(?:\.\d+)?)|"(?!(?i:yes|no|on|off|true|false|null)")([A-Za-z][\w.-]*)"')
 # A long table as `dump` writes it.
 _LONG_TABLE = re.compile(r'(?<="samples": )\[[-+.e0-9, \[\]]{10000,}\]')
 
 
 def dump(tree: Mapping[str, object]) -> str:
     """YAML text with each key on a line, or in a block of its own."""
-    lines = []
-    for name, value in tree.items():
-        # JSON is YAML too, and is written a hundred times faster for a long table.
-        text = json.dumps(value)
-        style = None if isinstance(value, dict | list) else False
-        lines.append(
-            f"{name}: {text}\n"
-            if len(text) > 10_000
-            else yaml.dump(
-                {name: value},
-                Dumper=_DUMPER,
-                sort_keys=False,
-                default_flow_style=style,
-                allow_unicode=True,
-            )
-        )
-    return "".join(lines)
+    return "".join(_entry(name, value) for name, value in tree.items())
+
+
+def _entry(name: str, value: object) -> str:
+    """What `yaml.dump` writes for one key. That takes 0.1 ms, so it is asked only where needed."""
+    text = json.dumps(value)
+    # JSON is YAML too, and is written a hundred times faster for a long table.
+    if len(text) > 10_000:
+        return f"{name}: {text}\n"
+    if plain := _PLAIN.fullmatch(text):
+        return f"{name}: {plain[1] or plain[2]}\n"
+    return _dumped(name, pickle.dumps(value))
+
+
+@lru_cache(256)  # the cases of a file share most of their keys
+def _dumped(name: str, pickled: bytes) -> str:
+    value = pickle.loads(pickled)
+    style = None if isinstance(value, dict | list) else False
+    return yaml.dump(
+        {name: value}, Dumper=_DUMPER, sort_keys=False, default_flow_style=style, allow_unicode=True
+    )
 
 
 def _set_tables_aside(text: str) -> tuple[str, dict[str, list[object]]]:

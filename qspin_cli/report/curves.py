@@ -116,7 +116,7 @@ class View:
 
     @cached_property
     def observed(self) -> list[Dataset]:
-        return self.below("observed")
+        return self.below("observed") if self.result.observed else []
 
     @cached_property
     def own(self) -> list[Dataset]:

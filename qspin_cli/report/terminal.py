@@ -42,6 +42,7 @@ _IN_ASCII = {
 
 # Logs have no right edge, and a wrapped table is hard to search.
 _WIDTH_OF_A_LOG = 160
+_MOST_ROWS_FOR_RICH = 50
 
 
 def _transliterate(error: UnicodeError) -> tuple[str, int]:
@@ -113,6 +114,9 @@ def print_table(grid: "Table") -> None:
     Headings may wrap. If that is not enough, the lines run over.
     """
     output = console()
+    if grid.row_count > _MOST_ROWS_FOR_RICH and output.encoding.startswith("utf"):
+        _print_long_table(grid, output)
+        return
     least = output.measure(grid, options=output.options.update_width(10**6))
     if least.maximum > output.width:
         output.width = max(output.width, least.minimum + 2)
@@ -123,6 +127,26 @@ def print_table(grid: "Table") -> None:
                 for word in [*str(cell).split(), ""]
             )
     output.print(grid, crop=False)
+
+
+def _print_long_table(grid: "Table", output: "Console") -> None:
+    """The same look, without wrapping. Rich would take a millisecond to lay out each row."""
+    from rich.cells import cell_len
+
+    columns = []
+    for column in grid.columns:
+        cells = [str(cell) for cell in (column.header, *column.cells)]
+        width = max(1, *map(cell_len, cells))
+        pad = str.ljust if column.justify == "left" else str.rjust
+        columns.append([pad(cell, width + len(cell) - cell_len(cell)) for cell in cells])
+    heading, *lines = map("  ".join, zip(*columns, strict=True))
+    output.out(heading, style="table.header")
+    output.out("─" * cell_len(heading))
+    for line, row in zip(lines, grid.rows, strict=True):
+        if row.style:
+            output.out(line, style=row.style)
+        else:
+            say(line)
 
 
 def counted(count: int, noun: str) -> str:
