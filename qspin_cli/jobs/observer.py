@@ -162,7 +162,8 @@ class Observer(Variation):
         errors: list[Solved] = []
 
         def maps(own: Observer, group: Nodes) -> list[Numbers]:
-            errors.append(solved := own.solve(lambda case: _for_nodes(times(case), group)))
+            solved = own.solve(lambda case: _for_nodes(times(case), group))
+            errors.append(solved._replace(maps=_NONE, flows=None))
             return [solved.maps, *([] if solved.flows is None else [solved.flows])]
 
         def means(nodes: Nodes) -> list[Numbers]:
@@ -170,7 +171,7 @@ class Observer(Variation):
             return [found[0] * judged, *found]
 
         nodes, (_, *found), change = self.ladders.converged(means)
-        error, scale = change + errors[-1].error.max(), _NONE
+        error, scale = change + max(each.error.max() for each in errors), _NONE
         if self.variables:
             errors.clear()
             found = self.mean(nodes, maps, len(outputs), slopes=True)

@@ -336,6 +336,6 @@ def _of_ranges(view: View) -> Iterator[str]:
             )
         peak = f"{highest(view['max_P']).value:.6g}"
         if dataset is view.main and peak != f"{highest(dataset).value:.6g}":
-            yield f"that is the mean over a period, within which P reaches {peak}"
+            yield f"that is the mean over the drive's phases, among which P reaches {peak}"
     if view.of_initial:
         yield f"P is from state 0; from 'initial', the final ρ00 − ρ11 {_range(view.of_initial)}"
