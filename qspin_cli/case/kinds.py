@@ -21,6 +21,7 @@ from qspin_cli.case.units import (
     Powers,
     Unit,
     converted,
+    needs_a_factor,
     power_of_time,
     powers_in,
     powers_in_file,
@@ -67,6 +68,8 @@ _KINDS = {
     }.items()
     for name in names.split()
 }
+# The factor between two prefixes of a unit, as it is typed.
+_THOUSANDS = r"(?<![\d.])(1(\.0*)?[eE][-+]?0?(3|6|9|12)|1(000)+|0\.001)"
 _NOISE_SIGMA = {"level": FREQUENCY, "amplitude": PURE, "phase": ANGLE}
 
 
@@ -177,19 +180,42 @@ def stored_unit(case: CaseKeys, path: str) -> str:
 def file_unit(case: CaseKeys, path: str, text: str) -> Unit | None:
     """The unit that a file states for a key, with the factor that gives the key's values.
 
-    It is None without `time_unit`, and for a unit such as V. Raises InputError for the wrong kind.
+    It is None without `time_unit`, and for a unit such as V. Raises InputError for the wrong kind,
+    and where the numbers would be converted twice or not at all.
     """
+    if case.time_unit and needs_a_factor(text):
+        raise InputError(
+            f"is in {show(text)}, which is not converted; give its factor in 'data', as in"
+            f" 'scale: {{{path}: ...}}', which may have a unit"
+        )
     if not case.time_unit or not (powers := powers_in_file(text)):
         return None
     unit, kind = Unit.of(powers, case.time_unit), kind_of(case, path)
     if (counted := _counted_unit(case, path)) and UNITS[counted].power == unit.power:
         return unit._replace(factor=unit.factor / converted(1.0, counted, case.time_unit))
+    if unit.factor != 1 and (formula := _converting(case, path, powers)):
+        raise InputError(
+            f"would be converted from {text}, and then again by {show(formula)}; leave the factor"
+            f" out of that, or keep the column's numbers with 'scale: {{{path}: 1}}' in 'data'"
+        )
     if kind is None or kind.takes(powers):
         return unit
     raise InputError(
         f"is in {show(text)}, but '{path}' is {kind.name}; choose another column, or convert this"
         " one with 'scale'"
     )
+
+
+def _converting(case: CaseKeys, name: str, powers: Powers) -> str | None:
+    """An expression that converts a bare parameter by itself, as 2*pi*f and tau*1e3 do."""
+    if name not in (case.parameters or ()) or _powers_as_typed(case, name):
+        return None
+    for link in (link for _, value in _typed(case) for link in _links_of(value)):
+        text = link.plain().replace("π", "pi")
+        scaled = rf"(?<!\w)({name}\s*[*/]\s*{_THOUSANDS}|{_THOUSANDS}\s*\*\s*{name})(?![\w.])"
+        if re.search(scaled, text) or (_hertz(powers) > 0 and _has_two_pi(text, [name])):
+            return link.plain()
+    return None
 
 
 def _counted_unit(case: CaseKeys, name: str) -> str | None:
@@ -246,7 +272,7 @@ def _require_suitable_range(case: CaseKeys, name: str, values: object) -> None:
 def unit_warnings(case: CaseKeys) -> Iterator[str]:
     """Warnings of a 2π that is there once too often, and of a unit that half a range lacks."""
     in_hertz = [name for name in UNITS if name.endswith("Hz")]
-    in_hertz += [n for n, x in (case.parameters or {}).items() if _hertz(links.powers_of(x)) > 0]
+    in_hertz += [name for name in case.parameters or () if _hertz(_powers_as_typed(case, name)) > 0]
     for path, value in _typed(case):
         if isinstance(value, numbers.Span | TimeList | tuple) and not path.endswith("samples"):
             yield from _half_a_range(case, path, value)
@@ -277,7 +303,8 @@ def _hertz(powers: Powers | None) -> float:
 
 
 def _has_two_pi(text: str, in_hertz: list[str]) -> bool:
-    """Whether 2*pi and a frequency in hertz are factors of one product."""
+    """Whether 2*pi and a frequency in hertz are factors of one product, as in 2*pi*(f - f0)."""
+    text = re.sub(r"(?<!\w)\(([\w\s.+-]*)\)", lambda terms: re.sub("[-+]", " ", terms[1]), text)
     products = re.findall(r"(?:\d[eE][-+]\d|[\w.*\s])+", text)
     return any(
         re.search(r"(?<![\w.])2\s*\*?\s*pi\b", product)

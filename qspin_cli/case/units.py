@@ -110,6 +110,16 @@ def is_known(text: str) -> bool:
     return powers_in_file(text) is not None
 
 
+def needs_a_factor(text: str) -> bool:
+    """Whether a file states a time or a frequency that is not converted: min, 10 ns or MHz/2π."""
+    if re.fullmatch(r"min(ute)?s?|h|hrs?|hours?|days?", text):
+        return True
+    names = [_spelt(word) for word in re.findall(r"[^\W\d_π]+", text)]
+    names = [name for name in names if name not in ("pi", "x", "e", "E", "rad")]
+    is_timed = bool(names) and all(name in UNITS and UNITS[name].power for name in names)
+    return is_timed and not is_known(text)
+
+
 def powers_in(tree: Tree, names: Mapping[str, Powers | None]) -> Powers | None:
     """The unit of an expression, or None if it depends on a name whose unit is not known.
 

@@ -240,3 +240,42 @@ def test_robust_values_keep_their_unit_and_need_the_right_one(values):
         case("ns")
     assert typed_unit(stored(case("MHz")), "S1").name == "MHz"
     assert optimize(case("MHz")).robust["S1"] == pytest.approx([-TAU / 1e3, 0, TAU / 1e3])
+
+
+@pytest.mark.parametrize(
+    ("keys", "unit"),
+    [
+        ({"S1": "2*pi*p"}, "MHz"),
+        ({"S1": "2π*(p - 1)"}, "GHz"),
+        ({"S1": "1e-3*p"}, "rad/us"),
+        ({"sequence": [{"wait": "p*1e3"}]}, "us"),
+        ({"sequence": [{"wait": "p*1000/2"}]}, "us"),
+    ],
+)
+def test_a_column_is_not_converted_twice(keys, unit):
+    keys = RUN | keys | {"parameters": {"p": 1}}
+    data = {f"p ({unit})": [1, 2], "P": [0, 1]}
+    with pytest.raises(InputError, match="and then again by"):
+        measurements_of(Case(**keys), data)
+    assert list(measurements_of(Case(**keys, data={"scale": {"p": 1}}), data).axes["p"]) == [1, 2]
+
+
+@pytest.mark.parametrize("wait", ["p/2", "2*p", "p - 1e3", "21e3*p"])
+def test_other_factors_leave_a_column_to_be_converted(wait):
+    case = Case(**RUN, parameters={"p": 2e3}, sequence=[{"wait": wait}])
+    assert file_unit(case, "p", "us").factor == 1000
+
+
+@pytest.mark.parametrize("unit", ["min", "10 ns", "1e-6 s", "x100 us", "2π MHz", "kHz/2pi"])
+def test_a_unit_with_a_factor_is_not_ignored(unit, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"Time ({unit}),P\n0,0\n1,1\n", "utf-8")
+    with pytest.raises(InputError, match="which is not converted"):
+        measurements_of(Case(**RUN), path)
+    with pytest.raises(InputError, match="which is not converted"):
+        Case(**RUN, coupling=[{"shape": "table", "file": str(path)}])
+    assert measurements_of(Case(**RUN, data={"scale": {"t": "1 us"}}), path).axes["t"][1] == 1000
+
+
+def test_a_range_in_hertz_warns_of_a_second_two_pi():
+    case = Case(**RUN, parameters={"f": 0}, S1="2*pi*f", scan={"f": "0 MHz:1 MHz:3"})
+    assert "has two" in " ".join(unit_warnings(case))

@@ -24,7 +24,7 @@ from qspin_cli.case.tables.roles import (
     pair,
 )
 from qspin_cli.case.tables.sheet import Column, Heading, Sheet, number
-from qspin_cli.case.units import Unit, powers_in_file
+from qspin_cli.case.units import Unit, needs_a_factor, powers_in_file
 from qspin_cli.maths.arrays import Integers, Reals
 
 _DEGREE = math.pi / 180
@@ -186,6 +186,12 @@ def _factor(
     sheet: Sheet, columns: list[Column], power: int, time_unit: str, notes: list[str]
 ) -> float:
     """What converts columns of times (power 1) or of frequencies (−1), if they state their unit."""
+    for column in columns:
+        if needs_a_factor(text := column.heading.stated_unit):
+            raise sheet.source.fault(
+                f"column {column} is in {show(text)}, which is not converted; say what 1 stands"
+                f" for, as in '{'time_scale: 10 ns' if power == 1 else 'amplitude: 1 MHz'}'"
+            )
     stated = (powers_in_file(column.heading.stated_unit) for column in columns)
     if not (units := [Unit.of(powers, time_unit) for powers in stated if powers]):
         return 1.0
