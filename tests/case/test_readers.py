@@ -221,6 +221,7 @@ def test_no_link_leads_out_of_an_hdf5_file(tmp_path):
         file.create_virtual_dataset("virtual", layout)
     sheet = read_sheet(path)
     assert list(columns(sheet)) == [("t", "")] and len(sheet.unread) == 3
+    assert "is a link to another file" in sheet.listing()
     with pytest.raises(InputError, match="'link' is a link to another file"):
         sheet.column("link/P")
 

@@ -273,9 +273,10 @@ class Sheet:
     unread: Sequence[str] = ()  # what else the file holds that is never opened, and why
 
     def listing(self) -> str:
-        """The columns' numbers and headings, for a message."""
+        """The columns' numbers and headings, and what is never opened, for a message."""
         listed = ", ".join(map(str, self.columns[:_MOST_LISTED]))
-        return f"{listed}, ..." if len(self.columns) > _MOST_LISTED else listed
+        listed += ", ..." * (len(self.columns) > _MOST_LISTED)
+        return listed + (f" (not read: {'; '.join(self.unread[:3])})" if self.unread else "")
 
     def column(self, name: int | str) -> Column:
         """A column by its heading or its number. Text is a number only if no heading matches."""
@@ -296,7 +297,6 @@ class Sheet:
                 return column
         close = suggest(str(name), [str(column.heading) for column in self.columns])
         hint = f"; {close}" if close.endswith("?") and isinstance(name, str) else ""
-        hint += f" (not read: {'; '.join(self.unread[:3])})" if self.unread else ""
         raise self.source.fault(
             f"has no column {show(name)}; its columns of numbers are {self.listing()}{hint}"
         )
