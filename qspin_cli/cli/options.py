@@ -1,8 +1,12 @@
 """Options that several commands share."""
 
+import gc
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -23,6 +27,29 @@ COMPARE = click.Choice(["auto", "full", "none"])
 DEFAULT_MAX_HOURS = 24.0
 
 
+def _load(module: str) -> None:
+    """Imports a large module without the search for garbage, which takes a tenth of a short run.
+
+    What an import makes lives to the end, so later searches pass over it too.
+    """
+    if module not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(module)
+        finally:
+            gc.freeze()
+            gc.enable()
+
+
+def _with_solver_loaded(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def loaded(**options: object) -> None:
+        _load("qspin_cli.cli.run")
+        command(**options)
+
+    return loaded
+
+
 class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     """A number as in a case file, so that 2*pi works. `reader` names a function in case.numbers."""
 
@@ -34,6 +61,7 @@ class Number(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     def convert(
         self, value: object, param: click.Parameter | None, ctx: click.Context | None
     ) -> complex:
+        _load("qspin_cli.case.numbers")
         from qspin_cli.case import numbers
 
         try:
@@ -153,6 +181,7 @@ class RunOptions:
 
 
 run_options: Callable[[Callable[..., None]], Callable[..., None]] = together(
+    _with_solver_loaded,
     case_option,
     set_option,
     output_option,

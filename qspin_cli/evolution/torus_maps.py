@@ -114,7 +114,7 @@ def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
     rounding, left_out = first.end_error.reshape(shape).max(axis=0), np.zeros(members)
     step, orders = reduced_product(torus.other, torus.period), np.arange(harmonics)[:, None]
     relaxes = generator.columns == 4 and not generator.decays
-    for shift in reduced_product(step, 2.0 ** np.arange(62)[:, None]):
+    for shift in reduced_product(step, np.ldexp(1.0, np.arange(62))[:, None]):
         series = np.fft.rfft(values - values[0], axis=0, norm="forward")[:harmonics]
         series[0] += values[0]
         kept = np.fft.irfft(series, len(angles), axis=0, norm="forward")
