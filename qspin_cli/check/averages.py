@@ -49,7 +49,7 @@ def _rule(spread: Spread, order: int) -> list[tuple[float, float]]:
 
 
 def _members(case: Case, order: int) -> Iterator[tuple[dict[str, float], float]]:
-    spreads = case.average or {}
+    spreads = dict(case.average or ())
     for node in product(*(_rule(spread, order) for spread in spreads.values())):
         offsets, weights = zip(*node, strict=True)
         yield dict(zip(spreads, offsets, strict=True)), math.prod(weights)

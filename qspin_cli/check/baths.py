@@ -127,9 +127,8 @@ class InstantaneousBath(Bath):
     def fastest(self, left: Reals, right: Reals) -> Parameter:
         low, high = self._H.gaps(left, right)
         rates = np.nan_to_num(self.spectrum(low + (high - low) * _LOOKS), posinf=0.0).max(axis=0)
-        return (
-            2 * (rates + self.spectrum.zero) * float(np.linalg.norm(self.spectrum.operator, 2)) ** 2
-        )
+        size = float(np.linalg.norm(self.spectrum.operator, 2))
+        return np.asarray(2 * (rates + self.spectrum.zero) * size**2)
 
     def jumps(self, left: Reals, offset: Reals) -> Jumps:
         spectrum, H = self.spectrum, self._H.values(left, offset)

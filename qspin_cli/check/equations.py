@@ -107,7 +107,7 @@ class Lindblad(Equation):
         losses = [(steady, self._constant), *self._losses]
         # The entries of the dissipator that are not 0 throughout, by row and column.
         damping = {
-            (i, j): sum(rate * action[i, j] for rate, action in losses)
+            (i, j): np.asarray(sum(rate * action[i, j] for rate, action in losses))
             for i, j in np.argwhere(sum(np.abs(action) for _, action in losses)).tolist()
         }
         baths = {name: bath.jumps(windows.left, offset) for name, bath in system.baths.items()}

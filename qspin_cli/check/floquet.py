@@ -163,6 +163,7 @@ def group(case: Case, like: Complexes, phases: Reals | None) -> dict[str, Values
         found["modes"] = states, 4 * modes.error * np.abs(states).max()
     if has_floquet_baths(case):
         baths = [FloquetBath(bath, modes) for bath in case.baths]
-        rates, doubt = sum(bath.constants for bath in baths), sum(bath.doubt for bath in baths)
+        rates = np.sum([bath.constants for bath in baths], axis=0)
+        doubt = sum(bath.doubt for bath in baths)
         found |= {name: (rates[k], doubt) for k, name in enumerate(("down", "up", "dephasing"))}
     return {name: Values(np.asarray(x), np.asarray(error)) for name, (x, error) in found.items()}

@@ -29,7 +29,7 @@ class Loss(NamedTuple):
     action: Numbers  # D
 
 
-def matrix_of(operator: str | Sequence[Sequence[complex]]) -> Numbers:
+def matrix_of(operator: str | Sequence[Sequence[complex | Numbers]]) -> Numbers:
     """An operator that is given by its name or by its rows."""
     return np.array(_OPERATORS[operator] if isinstance(operator, str) else operator)
 

@@ -131,7 +131,7 @@ def expected_work(point: Point) -> float:
     """About what a point's check takes with no limit, in the units of `WindowPlan.work`."""
     case = point.case
     if point.by_powers or point.claim.t_at_max is None or case.average:
-        return SAMPLING_WORK / 2 * typical_members(case) ** 0.5
+        return SAMPLING_WORK / 2 * math.sqrt(typical_members(case))
     plan = WindowPlan(system_of(case, point.Z), np.unique([case.start, case.stop or 0.0]))
     return _sampled(plan).work + WORK_PER_POINT
 

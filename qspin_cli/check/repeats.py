@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -140,8 +141,8 @@ def _under_way(
             yield from _under_way([x for body in copies(entry) for x in body], start, own)
         elif own and isinstance(entry, Repeat):
             each = length / int(entry.repeat)
-            for count, within in groupby(own, lambda t, a=start, b=each: (t - a) // b):
-                yield from _under_way(entry.steps, start + count * each, list(within))
+            for count, within in groupby((((t - start) // each, t) for t in own), itemgetter(0)):
+                yield from _under_way(entry.steps, start + count * each, [t for _, t in within])
         start += length
 
 
@@ -150,7 +151,7 @@ def steps_around(case: Case, times: Reals) -> list[Entry]:
     near = np.union1d(times, times + 8 * np.spacing(np.abs(times)))
     entries, now = list[Entry](), Fraction(case.start)
     for step, start in _under_way(case.sequence, now, list(map(Fraction, near))):
-        entries += [wait := Wait(wait=float(max(start - now, 0))), step]
+        entries += [wait := Wait(wait=float(max(start - now, Fraction(0)))), step]
         now += _totals([wait, step])[1]
     return entries
 

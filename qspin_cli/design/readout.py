@@ -124,7 +124,7 @@ class Readout:
     def _nearest(self, line: Line) -> Reals:
         """The bound that the offset is on, with all its digits."""
         low, high = self._offsets
-        return np.where(line.shift <= low - self._mean, low, high)
+        return np.asarray(np.where(line.shift <= low - self._mean, low, high))
 
     def signal(self, P: Reals, line: Line) -> Numbers:
         parts = self.parts(line)

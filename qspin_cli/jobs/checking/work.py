@@ -44,7 +44,7 @@ _FLOQUET_BATH = 15
 
 def _solvers_modes(source: Source, duration: float) -> tuple[Reals, Complexes]:
     found = source.expansion(duration)
-    return found.frequencies, found.weights * np.where(found.odd, -1j, 1)
+    return found.frequencies, np.asarray(found.weights * np.where(found.odd, -1j, 1), complex)
 
 
 # The spectra whose modes the check is lent, and verifies.
