@@ -53,12 +53,13 @@ class Optimum(Found):
         starts           (start,)  the figure at the end of the first search and of each restart
         iterations, converged, penalty
         error_estimate   the largest of the solves
+        value_units      the names of the units of `value_factors`, in its order
         warnings, notes  tuples of text
         seconds          the time that it took
     Unless it is read from a file, which has it as its stored case:
         case             the optimised `Case`
     For keys that were typed with a unit:
-        value_units, value_factors   its name, and the factor by which to divide the value
+        value_factors    by key: a value over its factor is in that unit
     With a target:
         infidelity       the mean over any `robust` values and realizations
     With `maximize`:
@@ -134,12 +135,13 @@ class Fit(Found):
         headings, factors     of the axes and P: their names in the data, and what multiplied them
         model, residuals  (row,)  the model at each row, and the data less the model
         error_estimate    of the model
+        value_units       the names of the units of `value_factors`, in its order
         warnings, notes   tuples of text
         seconds           the time that it took
     Unless it is read from a file, which has it as its stored case:
         case              the fitted `Case`
     For keys that were typed with a unit:
-        value_units, value_factors   its name, and the factor by which to divide the value
+        value_factors    by key: a value over its factor is in that unit
     If the data have `sigma`:
         p_value           the chance of so high a χ²
     If the data have one axis, which is not of whole numbers or too costly:

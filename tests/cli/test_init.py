@@ -44,6 +44,7 @@ def test_an_example_is_written_with_all_that_it_needs(qspin, name):
 
 def test_every_data_file_belongs_to_an_example():
     data = {path for path in ROOT.glob("examples/*.*") if path.suffix != ".yaml"}
+    data -= {ROOT / "examples/calibration.ipynb", ROOT / "examples/calibration.csv"}  # the notebook
     assert data == {ROOT / "examples" / p.name for name in TEMPLATES for p in data_files(name)}
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from qspin_cli import load
 from qspin_cli.case.templates import template
-from qspin_cli.cli import run as progress
+from qspin_cli.report import progress
 from qspin_cli.storage.result_files import read_results
 
 from support.data import ROOT, SCANS, TRACES

@@ -107,7 +107,7 @@ cases:
 
 def test_many_cases_end_with_an_overview(qspin):
     Path("c.yaml").write_text(MANY)
-    run = qspin("solve", "c.yaml", "--compare", "none")
+    run = qspin("solve", "c.yaml", "--compare", "none", env={"COLUMNS": "120"})
     rows = {line.split()[0]: line for line in run.stdout.splitlines() if line}
     assert len(rows) == 10
     assert f" {math.sin(0.3) ** 2:.6g} " in rows["b"] and "final P" in rows["case"]

@@ -116,10 +116,9 @@ def test_imports_are_lazy(qspin):
 def test_the_summary_fits_80_columns(qspin):
     text = qspin("scan", "--omega0", "0.06:1.2:200", env={"COLUMNS": "80"}).stdout
     assert "unresol." in text
-    assert (
-        max(len(line) for line in text.splitlines() if not line.startswith("  ") or "e-" in line)
-        <= 80
-    )
+    # Sentences are left to the terminal to wrap, and the tables follow them.
+    tables = text.partition("\n\n")[2].splitlines()
+    assert len(tables) > 16 and max(map(len, tables)) <= 80
 
 
 def test_data_keeps_its_names_in_an_ascii_locale(qspin):
@@ -127,7 +126,7 @@ def test_data_keeps_its_names_in_an_ascii_locale(qspin):
     Path("c.yaml").write_text("parameters: {Δ: 1, d: 0.1, ж: 1}\nS1: Δ*ж\ng: d", encoding="utf-8")
     axes = ("--axis", "Δ=[1,2]", "--axis", "ж=[1,3]", "--t-max", 1)
     summary = run("scan", "c.yaml", *axes, "--compare", "none", **plain).stdout
-    assert rb"at 2 Delta x 2 \u0436" in summary
+    assert rb"at 2 x 2 values of Delta and \u0436" in summary
     assert run("export", "outputs/scan.h5", **plain).stdout.decode().startswith("Δ,ж,max_P")
     spec = run("show", "outputs/scan.h5", "--spec", PYTHONIOENCODING="latin-1").stdout
     assert spec.decode() == qspin("show", "outputs/scan.h5", "--spec").stdout

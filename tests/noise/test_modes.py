@@ -113,7 +113,7 @@ def test_a_stored_result_replays_with_its_own_modes(qspin, folder):
         patch.setattr("qspin_cli.noise.realizations.automatic_modes", lambda case, path: 50)
         qspin("solve", "train.yaml", "-o", "first.h5")
     again = qspin("solve", "first.h5", "-o", "again.h5")
-    assert "of 50 modes" in again.stdout
+    assert "in 50 modes" in again.stdout
     assert "would do" in again.stderr
 
 
