@@ -101,6 +101,7 @@ def conditions(case, keys, from_file):
         "If a signal stopped the search": False,
         "With `robust`": "robust" in request,
         "For keys that were typed with a unit": "time_unit" in keys,
+        "For each case of a joint fit, where `values` to `dof` are those of the whole": False,
         "If the data have `sigma`": "sigma" in keys.get("data", ()),
         "If the data have one axis, which is not of whole numbers or too costly": has == "curve",
         "Unless it is read from a file, which has it as its stored case": not from_file,
