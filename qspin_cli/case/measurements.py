@@ -19,7 +19,7 @@ from qspin_cli.case.tables.archives import matrix_of, sheet_of_arrays
 from qspin_cli.case.tables.labelled import columns_of, is_labelled
 from qspin_cli.case.tables.opening import read_matrix, read_sheet
 from qspin_cli.case.tables.sheet import Column, Heading, Sheet, SheetOrigin, sheet_of
-from qspin_cli.case.units import is_known
+from qspin_cli.case.units import is_known, prefix_ratio
 from qspin_cli.case.variables import followers
 from qspin_cli.maths.arrays import Numbers, Reals
 
@@ -207,7 +207,11 @@ def _factors(
         elif name == "phase" and column.heading.words & {"deg", "degree", "degrees"}:
             factors[name], remarks[name] = math.pi / 180, "in degrees"
         elif name in ("imag", "sigma"):
-            factors[name] = factors[next(iter(roles.signal))]
+            signal = next(iter(roles.signal))
+            stated = column.heading.stated_unit
+            ratio = prefix_ratio(stated, used[signal].heading.stated_unit)
+            factors[name] = factors[signal] * ratio
+            remarks |= {name: f"converted from {stated}"} if ratio != 1 else {}
         else:
             factors[name] = 1.0
             if case and name in roles.axes and (stated := column.heading.stated_unit):

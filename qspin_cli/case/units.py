@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Mapping
 from decimal import Decimal
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 from qspin_cli.case.problems import InputError, show, suggest
@@ -103,6 +104,15 @@ def powers_in_file(text: str) -> Powers | None:
     if slash and below in UNITS and above in ("", "1", *UNITS) and above != below:
         return {**({above: 1} if above in UNITS else {}), below: -1}
     return {above: 1} if above in UNITS and not slash else None
+
+
+def prefix_ratio(unit: str, other: str) -> float:
+    """One unit over another, if they differ only by a prefix, as mV and V do. Otherwise 1."""
+    for own, theirs in product(_PREFIXES, repeat=2):
+        stem = unit.removeprefix(own)
+        if stem and (unit, other) == (own + stem, theirs + stem):
+            return 10.0 ** (_PREFIXES[own] - _PREFIXES[theirs])
+    return 1.0
 
 
 def is_known(text: str) -> bool:

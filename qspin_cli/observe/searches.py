@@ -135,6 +135,7 @@ class Fit(Found):
         headings, factors     of the axes and P: their names in the data, and what multiplied them
         model, residuals  (row,)  the model at each row, and the data less the model
         error_estimate    of the model
+        joined            the names of the cases of a joint fit
         value_units       the names of the units of `value_factors`, in its order
         warnings, notes   tuples of text
         seconds           the time that it took
@@ -158,8 +159,7 @@ class Fit(Found):
     Unless compare is "none":
         ode               the ODE check of the fitted case
     For each case of a joint fit, where `values` to `dof` are those of the whole:
-        joined            the names of all the cases; a contrast is in `values` as "<name>.scale"
-        own_chi2          this case's part of χ²
+        own_chi2          this case's part of χ²; its contrast is in `values` as "<name>.scale"
     For the whole of a joint fit, whose rows are those of one case after another:
         cases             the `Fit` of each, by name
 

@@ -104,10 +104,26 @@ def test_headings(folder, headings, case, axis, sigma, left):
         ("t,Mag (dB),Phase", {}, 10**0.01 * np.exp(0.01j)),
         ("a,b,c", {"axes": {"t": "A"}, "columns": {"value": 3}, "scale": {"value": 2}}, 0.02),
         ("t,P", {"rows": "::-1"}, 0.9),
+        ("t,I (V),Q (mV)", {}, 0.2 + 1e-5j),
+        ("t,I (ch1),Q (ch2)", {}, 0.2 + 0.01j),
     ],
 )
 def test_signals(folder, headings, block, first):
     assert read(folder, headings, **block).P[0] == pytest.approx(first, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("signal", "error", "sigma"),
+    [
+        ("V", "mV", 1e-5),
+        ("µV", "mV", 10),
+        ("mV", "mV", 0.01),
+        ("V", "std", 0.01),
+        ("m", "mm", 1e-5),
+    ],
+)
+def test_errors_take_the_unit_of_the_signal(folder, signal, error, sigma):
+    assert read(folder, f"t,Signal ({signal}),Error ({error})").sigma[0] == pytest.approx(sigma)
 
 
 def test_units_give_way_to_a_scale(folder):

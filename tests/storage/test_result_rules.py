@@ -102,6 +102,7 @@ def conditions(case, keys, from_file):
         "With `robust`": "robust" in request,
         "For keys that were typed with a unit": "time_unit" in keys,
         "For each case of a joint fit, where `values` to `dof` are those of the whole": False,
+        "For the whole of a joint fit, whose rows are those of one case after another": False,
         "If the data have `sigma`": "sigma" in keys.get("data", ()),
         "If the data have one axis, which is not of whole numbers or too costly": has == "curve",
         "Unless it is read from a file, which has it as its stored case": not from_file,
