@@ -20,7 +20,10 @@ ENSEMBLE = (
     "g: 0.1\ntime: {{stop: {}, points: {}}}\nnoise: {{gamma: 0.1, modes: {}, realizations: {},"
     " seed: 1, keep: 1}}"
 )
-LONG_TRACE = "g: 0.1\nomega: 2\ne0: 0.9\nomega0: sqrt(0.2)\ntime: {{stop: {}}}"
+LONG_TRACE = (
+    "g: 0.1\nomega: 2\ne0: 0.9\nomega0: sqrt(0.2)\nlevel: [{{amplitude: 0.2, frequency: pi}}]\n"
+    "time: {{stop: {}}}"
+)
 SOLVE = ["solve", "case.yaml", "--compare", "none", "--quiet"]
 
 
@@ -32,7 +35,7 @@ def _numbers(path: Path) -> list[bytes]:
 
 
 def long_trace(stop: float = 1e8) -> None:
-    """Two tones without a common period, so that no power of one period can stand in."""
+    """Three tones without a common period, so that neither powers nor strides can stand in."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "case.yaml").write_text(LONG_TRACE.format(stop))
