@@ -107,7 +107,8 @@ def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
     generator, angles, members = torus.generator, angles_of(harmonics), len(torus.period)
     member = np.tile(np.arange(members), len(angles))
     turned = torus.turned(member, angles.repeat(members))
-    stop = torus.period[member] if members > 1 else float(torus.period[0])  # planned faster
+    # One stop for all is planned faster. Under a single tone, only the stops make this a batch.
+    stop = float(torus.period[0]) if members == 1 < turned.members else torus.period[member]
     first = Walk(turned, 0.0, stop, ROUNDOFF).at()
     shape = len(angles), members
     values = as_numbers(first.values.reshape(2, -1, *shape))

@@ -20,6 +20,7 @@ from qspin_cli.floquet.steady import GOAL, Damping, SteadyStates, why_no_steady_
 from qspin_cli.maths.angles import phasor, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
 from qspin_cli.model.generator import Generator
+from qspin_cli.model.periodicity import why_never_periodic
 
 # A series starts with so many harmonics, and a batch has at most so many harmonics times members.
 _FEWEST_HARMONICS, _AT_ONCE = 16, 2**12
@@ -36,7 +37,7 @@ _TYPICAL_PERIODS = 1000
 
 def has_two_tones(generator: Generator) -> bool:
     """Whether some member has no period, but all have at most two tones, and their multiples."""
-    plain = not (generator.decays or generator.baths or generator.blocks)
+    plain = not (generator.decays or generator.baths or why_never_periodic(generator))
     return bool(plain and why_no_steady_state(generator) and Torus.of(generator))
 
 

@@ -77,3 +77,10 @@ def test_a_scan_may_take_a_tone_to_zero():
     assert not found.status.any()
     assert found.steady_P[1] == pytest.approx(found.steady_P[0], abs=1e-9)
     assert found.max_P[1] == pytest.approx(found.max_P[0], abs=1e-6)
+
+
+def test_one_tone_beside_a_sequence_is_not_taken_for_two():
+    keys = {"g": 0.1, "omega": 1.0, "relaxation": {"T1": 10}, "time": {"stop": 3}}
+    waiting = solve(Case(**keys, sequence=[{"wait": 0.1}, {"wait": 0.2}]))
+    assert waiting.steady is None
+    assert np.abs(waiting.P - solve(Case(**keys)).P).max() < 1e-12
