@@ -4,7 +4,7 @@
 #   qspin fit coherence.yaml --vary relaxation.T1 --vary relaxation.T2 --vary S1 --vary average.S1.gaussian --plot
 defaults:
   time_unit: us
-  parameters: {tau: 0 us}
+  parameters: {tau: 10 us}
   S1: 250 kHz                                  # the detuning
   relaxation: {T1: 40 us, T2: 40 us}
   data: {axes: {tau: Delay}, contrast: true}
