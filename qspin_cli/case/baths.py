@@ -9,9 +9,9 @@ import numpy as np
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case import numbers
-from qspin_cli.case.expressions import Link, Unreadable, parse
+from qspin_cli.case.expressions import Link, parse
 from qspin_cli.case.limits import Limit, holds
-from qspin_cli.case.problems import InputError, Problems, canonical, show
+from qspin_cli.case.problems import InputError, Problems, canonical
 from qspin_cli.case.relaxation import OPERATORS, Rate, read_operator, read_rate
 from qspin_cli.case.section import Choice, Section, key
 from qspin_cli.maths.arrays import modulus
@@ -30,15 +30,7 @@ _FREQUENCIES = np.geomspace(1e-15, 1e15, 601)[:, None]
 
 def read_density(value: object) -> Link:
     """Reads an expression in omega and the parameters."""
-    if isinstance(value, Link):
-        return value if links.SCOPE.get() is None else Link.in_scope(value.expression, "omega")
-    text = numbers.expression_text(value)
-    try:
-        return Link.in_scope(parse(text), "omega")
-    except Unreadable as error:
-        raise InputError(
-            f'expected a formula in omega, such as "0.02*omega^3", but found {show(text)}; {error}'
-        ) from None
+    return numbers.formula_in("omega", value, example="0.02*omega^3")
 
 
 @dataclass(frozen=True, kw_only=True)

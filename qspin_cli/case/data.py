@@ -18,7 +18,7 @@ from qspin_cli.case.observe import read_observable
 from qspin_cli.case.paths import key_name
 from qspin_cli.case.problems import InputError, Problems, show, suggest
 from qspin_cli.case.section import OrWord, Section, flag, key
-from qspin_cli.case.tables.roles import read_column
+from qspin_cli.case.tables.roles import check_signal_columns, read_column
 from qspin_cli.case.text import Located
 
 # The word for `columns.sigma` that keeps any column from being taken for the errors.
@@ -93,13 +93,7 @@ class DataColumns(Section):
     sigma: int | str | None = key(OrWord(read_column, NO_SIGMA))
 
     def _check(self, problems: Problems) -> None:
-        given = self._given("value", "imag", "amplitude", "phase")
-        if given not in ([], ["value"], ["value", "imag"], ["amplitude"], ["amplitude", "phase"]):
-            problems.add(
-                "",
-                f"has {' and '.join(given)}; give 'value', perhaps with 'imag', or 'amplitude',"
-                " perhaps with 'phase'",
-            )
+        check_signal_columns(self, problems)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -205,15 +205,19 @@ def expression_text(value: object) -> str:
 
 def formula(value: object) -> Link:
     """Reads an expression in t and the parameters."""
+    return formula_in("t", value, example="exp(-t^2)")
+
+
+def formula_in(variable: str, value: object, example: str) -> Link:
+    """Reads an expression in one variable and the parameters."""
     if isinstance(value, Link):
-        return value if links.SCOPE.get() is None else Link.in_scope(value.expression, "t")
+        return value if links.SCOPE.get() is None else Link.in_scope(value.expression, variable)
     text = expression_text(value)
     try:
-        return Link.in_scope(parse(text), "t")
+        return Link.in_scope(parse(text), variable)
     except Unreadable as error:
-        raise InputError(
-            f'expected a formula in t, such as "exp(-t^2)", but found {show(text)}; {error}'
-        ) from None
+        expected = f'a formula in {variable}, such as "{example}"'
+        raise InputError(f"expected {expected}, but found {show(text)}; {error}") from None
 
 
 def entries(value: object) -> Sequence[object]:

@@ -52,6 +52,17 @@ def read_column(value: object) -> int | str:
     return value.strip()
 
 
+def check_signal_columns(columns: Section, problems: Problems) -> None:
+    """A signal is given by its real and imaginary parts, or by its amplitude and phase."""
+    given = columns._given("value", "imag", "amplitude", "phase")
+    if given not in ([], ["value"], ["value", "imag"], ["amplitude"], ["amplitude", "phase"]):
+        problems.add(
+            "",
+            f"has {' and '.join(given)}; give 'value', perhaps with 'imag', or 'amplitude',"
+            " perhaps with 'phase'",
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Columns(Section):
     """The `columns` key: which column has which role, by its heading or its number from 1."""
@@ -70,13 +81,7 @@ class Columns(Section):
     phase: int | str | None = key(read_column)
 
     def _check(self, problems: Problems) -> None:
-        given = self._given("value", "imag", "amplitude", "phase")
-        if given not in ([], ["value"], ["value", "imag"], ["amplitude"], ["amplitude", "phase"]):
-            problems.add(
-                "",
-                f"has {' and '.join(given)}; give 'value', perhaps with 'imag', or 'amplitude',"
-                " perhaps with 'phase'",
-            )
+        check_signal_columns(self, problems)
 
 
 @dataclass(frozen=True)
