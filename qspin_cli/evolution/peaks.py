@@ -13,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.engine.sweep import TIE
-from qspin_cli.maths import extrema
+from qspin_cli.maths import chebyshev, extrema
 from qspin_cli.maths.angles import closest_turns
 from qspin_cli.maths.arrays import Reals
 
 # A peak that is tied so long before its time, as a share of that time, is a plateau.
 _PLATEAU = 1e-4
+
+# A sum of straight lines bends by less than this share of its height, from rounding.
+_STRAIGHT = 1e-14
 
 # Past this many nodes, a curve would take too much memory.
 MOST_CURVE_NODES = 1_000_000
@@ -63,13 +66,17 @@ def curve_peaks(edges: Reals, curves: Reals) -> Peaks:
 
     `curves` has the shape (member, panel, point), and `edges` (panel + 1, member or 1).
     """
-    samples = curves.T
-    # A panel that stays below its curve's highest sample need not be searched.
-    bar = np.broadcast_to(np.abs(samples).max(axis=(0, 1)), samples.shape[1:]).ravel()
-    heights, places = (
-        found.reshape(samples.shape[1:])
-        for found in extrema.maxima_of_modulus(samples.reshape(len(samples), -1), TIE, bar)
-    )
+    samples, sizes = curves.T, np.abs(curves)
+    bar, first, last = sizes.max(axis=(1, 2)), samples[0], samples[-1]
+    lines = first + (last - first) * chebyshev.rule(len(samples)).nodes[:, None, None]
+    if (np.abs(samples - lines) <= _STRAIGHT * bar).all():  # as between ideal pulses
+        heights = np.maximum(sizes.T[0], sizes.T[-1])
+        places = 1.0 * (sizes.T[0] < heights * (1 - TIE))
+    else:  # a panel that stays below its curve's highest sample need not be searched
+        columns, bar = samples.reshape(len(samples), -1), np.tile(bar, len(first))
+        heights, places = (
+            found.reshape(first.shape) for found in extrema.maxima_of_modulus(columns, TIE, bar)
+        )
     times = np.where(places < 1, edges[:-1] + places * np.diff(edges, axis=0), edges[1:])
     return Peaks(heights, times).first_highest()
 

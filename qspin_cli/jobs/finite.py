@@ -63,12 +63,12 @@ def _peak_energy(case: Case, heights: Reals) -> Reals:
 def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Reals) -> Points:
     """The scan's record, from the state and P at the end, each (1, point), and `_probes`' peaks."""
     case, reading = observer.case, observer.read(state)
-    status = np.where(
-        error > max(GOAL, goal_of(case) if case.average else case.tolerance),
-        Status.INACCURATE,
-        Status.GOOD,
+    status = np.full(len(error), Status.GOOD.value, np.int8)
+    status[error > max(GOAL, goal_of(case) if case.average else case.tolerance)] = (
+        Status.INACCURATE.value
     )
-    status = np.where(peaks.sampled, Status.LOWER_BOUND, status)
+    if peaks.sampled:
+        status[:] = Status.LOWER_BOUND
     return Points(
         max_P=peaks.height[0],
         max_delta_E=_peak_energy(case, peaks.height),
@@ -79,7 +79,7 @@ def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Rea
         final_infidelity=state.more["infidelity"][0] if case.target else None,
         observed={name: x[0] for name, x in observer.observed(reading).items()},
         error=2 * error,
-        status=np.where(np.isnan(P[0]), Status.NOT_UNIQUE, status).astype(np.int8),
+        status=np.where(np.isnan(P[0]), Status.NOT_UNIQUE.value, status),
     )
 
 

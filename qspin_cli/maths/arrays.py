@@ -36,7 +36,7 @@ def largest(values: ComplexParameter) -> float:
     """The largest magnitude in a parameter."""
     if type(values) is float:
         return abs(values)
-    return float(np.abs(values).max() if isinstance(values, np.ndarray) else abs(values))
+    return float(highest(np.abs(values)) if isinstance(values, ndarray) else abs(values))
 
 
 def squared_modulus(values: Complexes) -> Reals:
@@ -56,7 +56,7 @@ modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
 def is_there(x: ComplexParameter | Flags) -> bool:
     """Whether it is other than 0 for some member. A `Dual` is, as it may be 0 only for now."""
-    return bool(x.any() if isinstance(x, ndarray) else x)
+    return bool(np.count_nonzero(x) if isinstance(x, ndarray) else x)
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
@@ -83,14 +83,14 @@ def smaller(a: Parameter, b: Parameter) -> Parameter:
 
 def highest(x: Parameter) -> float:
     """The greatest value of any member."""
-    return float(x.max()) if isinstance(x, ndarray) else x
+    return float(x.item(x.argmax())) if isinstance(x, ndarray) else x  # quicker than x.max()
 
 
 def lowest(x: Parameter) -> float:
     """The least value of any member."""
     if isinstance(x, Dual):
         return lowest(value_of(x))
-    return float(x.min()) if isinstance(x, ndarray) else x
+    return float(x.item(x.argmin())) if isinstance(x, ndarray) else x
 
 
 def exp(x: Parameter) -> Parameter:

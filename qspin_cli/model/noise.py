@@ -21,6 +21,7 @@ from qspin_cli.maths.arrays import (
     Parameter,
     Reals,
     exp,
+    highest,
     larger,
     modulus,
     smaller,
@@ -104,12 +105,12 @@ class NoiseRealizations:
     @cached_property
     def amplitudes(self) -> Reals:
         """The amplitude of each harmonic, shape (mode, member)."""
-        return np.ascontiguousarray((self.spectrum.weights * self.Z).T)
+        return np.multiply(self.spectrum.weights[:, None], self.Z.T, order="C")
 
     @cached_property
     def deviation(self) -> float:
         """The root mean square of the strongest member."""
-        return math.sqrt(float((self.amplitudes**2).sum(axis=0).max()) / 2)
+        return math.sqrt(highest((self.amplitudes**2).sum(axis=0)) / 2)
 
     @cached_property
     def slope(self) -> float:
@@ -118,10 +119,11 @@ class NoiseRealizations:
 
     @cached_property
     def _bounds(self) -> Bounds:
-        firsts = np.unique(np.linspace(0, self.spectrum.modes, _BANDS, endpoint=False).astype(int))
+        bands = min(_BANDS, self.spectrum.modes)
+        firsts = np.arange(bands) * self.spectrum.modes // bands
         power = np.add.reduceat(self.spectrum.weights**2, firsts)
-        frequencies = np.maximum.reduceat(self.spectrum.frequencies, firsts)[power > 0]
-        shares = power[power > 0] / (power.sum() or 1)
+        frequencies = np.maximum.reduceat(self.spectrum.frequencies, firsts)[held := power > 0]
+        shares = power[held] / (power.sum() or 1)
         growth = partial(_growth_of_bands, frequencies, shares)  # a closure would not pickle
         return Bounds(DEVIATIONS * self.deviation, self.spectrum.highest_frequency, growth)
 
@@ -189,10 +191,9 @@ class NoiseRealizations:
             integrals = sine(angles)
         else:
             # A sine integrates to 1 − cos x = 2·sin²(x/2), which does not cancel.
-            angles[:, odd] /= 2
-            integrals = sine(angles)
-            integrals[:, odd] = 2 * integrals[:, odd] ** 2
-            integrals[:, frequencies == 0] = t
+            integrals = sine(angles * np.where(odd, 0.5, 1.0))
+            integrals *= np.where(odd, 2 * integrals, 1.0)
+            np.copyto(integrals, t, where=frequencies == 0)
         integrals /= np.where(frequencies, frequencies, 1)
         return integrals
 
