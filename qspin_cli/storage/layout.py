@@ -6,14 +6,14 @@ which is what lets netCDF readers such as xarray name its axes.
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5ds, h5g, h5p, h5s, h5t
+from h5py import h5a, h5d, h5ds, h5g, h5o, h5p, h5s, h5t
 
 from qspin_cli.maths.arrays import Numbers
 from qspin_cli.observe.datasets import Group, tree_of, unused
@@ -24,55 +24,104 @@ from qspin_cli.storage.stored_case import StoredCase
 
 _KINDS: dict[str, type[AnyResult]] = {"trace": Trace, "scan": Scan, "optimum": Optimum, "fit": Fit}
 _CHUNK_BYTES = 2**18  # of a dataset's blocks, so that several fit in HDF5's cache of 1 MiB
+_SMALL_BYTES = 2**15  # a dataset of up to so many is kept in its header, where twice as many fit
 _TEXT = h5py.string_dtype()
+
+# The types in which the convention of dimension scales links a dataset and its scales.
+_TO_SCALES = h5t.vlen_create(h5t.STD_REF_OBJ)
+_TO_DATASET = h5t.create(h5t.COMPOUND, 16)
+_TO_DATASET.insert(b"dataset", 0, h5t.STD_REF_OBJ)
+_TO_DATASET.insert(b"dimension", 8, h5t.NATIVE_UINT32)
+_USER = np.dtype("u8, u4", align=True)  # the same in NumPy
 
 R = TypeVar("R", bound=Record)
 
 
+@lru_cache(256)
 def group_name(name: str) -> str:
     """A user's name as one HDF5 name: a slash would nest it, and a lone dot is the group itself."""
     escaped = re.sub(r"%(?=2[5EF])", "%25", name).replace("/", "%2F")
     return escaped.replace(".", "%2E") if escaped in (".", "..") else escaped
 
 
-def write_result(group: h5py.Group, result: AnyResult, about: Mapping[str, object] = {}) -> None:
-    """Fills a case's group. `about` are its first attributes, whose `spec` gives the units."""
+def write_result(
+    file: h5py.Group, name: str, result: AnyResult, about: Mapping[str, object] = {}
+) -> None:
+    """Adds a case's group. `about` are its first attributes, whose `spec` gives the units."""
+    group = _new_group(file.id, group_name(name))
     kind = next(kind for kind, cls in _KINDS.items() if isinstance(result, cls))
-    for name, value in {**about, "kind": kind}.items():
-        _set_attribute(group.id, name, value)
+    for key, value in {**about, "kind": kind}.items():
+        _set_attribute(group, key, value)
     spec = str(about.get("spec", ""))
-    _write(group.id, StoredCase(spec if "time_unit" in spec else "").tree(result), {})
+    _write(group, StoredCase(spec if "time_unit" in spec else "").tree(result), {})
 
 
 # Writing goes through h5py's thin layer over HDF5, with types, shapes and options made once. Its
 # `Group` and `Dataset` make them anew, which takes longer than writing a small array.
 
 
-def _write(stored: h5g.GroupID, group: Group, above: Mapping[str, h5d.DatasetID]) -> None:
+class _Scale:
+    """The ticks of a dimension, and the datasets that have it.
+
+    HDF5's `attach_scale` reads and rewrites all of a scale's links for each new one. Here they are
+    written once, from what a reference is in memory: the address of a dataset in the file.
+    """
+
+    def __init__(self, ticks: h5d.DatasetID, name: str) -> None:
+        h5ds.set_scale(ticks, name.encode())
+        self._ticks, self._address = ticks, np.array([h5o.get_info(ticks).addr], np.uint64)
+        self._as_list = 1, self._address.ctypes.data  # HDF5's hvl_t: a length and a pointer
+        self._users: list[tuple[int, int]] = []
+
+    @staticmethod
+    def attach(dataset: h5d.DatasetID, scales: Sequence["_Scale"]) -> None:
+        """Gives a dataset a scale for each of its dimensions."""
+        address = h5o.get_info(dataset).addr
+        for place, scale in enumerate(scales):
+            scale._users.append((address, place))
+        lists = np.array([scale._as_list for scale in scales], np.uintp)
+        _set_links(dataset, b"DIMENSION_LIST", _TO_SCALES, lists)
+
+    def finish(self) -> None:
+        if self._users:
+            users = np.array(self._users, _USER)
+            _set_links(self._ticks, b"REFERENCE_LIST", _TO_DATASET, users)
+
+
+def _write(stored: h5g.GroupID, group: Group, above: Mapping[str, _Scale]) -> None:
     """Writes a group and those within it. `above` are the dimensions that began further up."""
     for key, value in group.attributes.items():
         _set_attribute(stored, key, value)
     scales = dict(above)
     for key, axis in group.axes.items():
-        scales[key] = _create(stored, key, axis.ticks, axis.unit_name)
-        h5ds.set_scale(scales[key], key.encode())
+        scales[key] = _Scale(_create(stored, key, axis.ticks, axis.unit_name), key)
     for key, dataset in group.datasets.items():
         if key not in group.axes:
             created = _create(stored, group_name(key), dataset.values, dataset.unit_name)
-            for place, dimension in enumerate(dataset.dimensions):
-                h5ds.attach_scale(created, scales[dimension], place)
+            if dataset.axes:
+                _Scale.attach(created, [scales[axis.name] for axis in dataset.axes])
     for key, inner in group.groups.items():
-        created = h5g.create(stored, key.encode(), _link(key.isascii()), _group_options())
-        _write(created, inner, scales)
+        _write(_new_group(stored, key), inner, scales)
+    for key in group.axes:
+        scales[key].finish()
+
+
+def _new_group(parent: h5g.GroupID, name: str) -> h5g.GroupID:
+    return h5g.create(parent, name.encode(), _link(name.isascii()), _group_options())
+
+
+def _set_links(owner: h5d.DatasetID, name: bytes, kind: h5t.TypeID, links: Numbers) -> None:
+    h5a.create(owner, name, kind, _space(links.shape[:1])).write(links, kind)
 
 
 def _set_attribute(owner: h5g.GroupID | h5d.DatasetID, name: str, value: object) -> None:
-    if isinstance(value, str | tuple):
-        array = np.array(value, _TEXT)
-    else:  # netCDF has no booleans
-        array = np.asarray(value, np.int8 if isinstance(value, bool) else None)
+    array = np.asarray(value, _TEXT if isinstance(value, str | tuple) else None)
+    if isinstance(value, bool):  # netCDF has no booleans
+        array = array.astype(np.int8)
     form = _form(array.shape, array.dtype)
-    h5a.create(owner, name.encode(), form.in_file, form.space).write(array, form.in_memory)
+    attribute = h5a.create(owner, name.encode(), form.in_file, form.space)
+    if array.size:
+        attribute.write(array, form.in_memory)
 
 
 def _create(group: h5g.GroupID, name: str, array: Numbers, units: str) -> h5d.DatasetID:
@@ -96,21 +145,33 @@ class _Form(NamedTuple):
 
 @lru_cache(256)
 def _form(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> _Form:
-    """Arrays of numbers get a checksum, which HDF5 verifies whenever they are read."""
+    """Arrays of numbers get a checksum, which HDF5 verifies whenever they are read.
+
+    A small one comes under that of its header, in the format of HDF5 1.8 that result files have.
+    """
     options = h5p.create(h5p.DATASET_CREATE)
     options.set_obj_track_times(False)
-    if shape and all(shape) and not dtype.hasobject:
+    size = 0 if dtype.hasobject else dtype.itemsize * math.prod(shape)
+    if 0 < size <= _SMALL_BYTES:
+        options.set_layout(h5d.COMPACT)
+    elif size:
         rows = _CHUNK_BYTES // (dtype.itemsize * math.prod(shape[1:]))
         options.set_chunk((max(1, min(shape[0], rows)), *shape[1:]))
         options.set_fletcher32()
     types = h5t.py_create(dtype, logical=True), h5t.py_create(dtype)
-    return _Form(h5s.create_simple(shape), *types, options)
+    return _Form(_space(shape), *types, options)
+
+
+@lru_cache(256)
+def _space(shape: tuple[int, ...]) -> h5s.SpaceID:
+    return h5s.create_simple(shape)
 
 
 @cache
 def _group_options() -> h5p.PropGCID:
     """Options without time stamps, so that the same result gives the same file."""
     options = h5p.create(h5p.GROUP_CREATE)
+    options.set_attr_phase_change(32, 32)  # from the ninth on, attributes would get a tree
     options.set_obj_track_times(False)
     return options
 

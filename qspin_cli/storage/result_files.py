@@ -12,14 +12,16 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO
 
 import h5py
+import numpy as np
 
 from qspin_cli.case.problems import InputError
 from qspin_cli.engine import kernels
+from qspin_cli.observe.records import flattened
 from qspin_cli.observe.searches import AnyResult
 from qspin_cli.storage import layout, safety
 from qspin_cli.version import HOW_TO_UPGRADE, VERSION
@@ -34,6 +36,11 @@ _HEAP, _BLOCK = b"GCOL\x01\0\0\0", 2**20
 
 # Each block of a dataset is written once and whole, so a cache of blocks would only cost time.
 _NO_CACHE = {"rdcc_nslots": 1, "rdcc_nbytes": 0}
+# Nor is a finished group touched again. A cache of so few headers fits in the processor's.
+_HEADER_BYTES = 2**17
+
+# A case is some forty small writes. So a file of many is built in memory, if its arrays are small.
+_MANY_CASES, _MOST_BYTES_IN_MEMORY = 20, 2**27
 
 
 class Damaged(InputError):
@@ -225,7 +232,9 @@ class Destination:
                 " another name with -o, or replace it with --force"
             ) from None
 
-    def write(self, fill: Callable[[h5py.File], None], command: str) -> Path | None:
+    def write(
+        self, fill: Callable[[h5py.File], None], command: str, in_memory: bool = False
+    ) -> Path | None:
         """Writes the file whole or not at all. Returns where the old one was kept, if it was."""
         kept = None
 
@@ -238,15 +247,11 @@ class Destination:
                     safety.keep_as(self.path, kept)
                 yield
 
-        with (
-            safety.replacing(self.path, making_way) as temporary,
-            _Sink(temporary) as sink,
-            h5py.File(sink, "w", libver=("v108", "v110"), track_order=True, **_NO_CACHE) as file,
-        ):
+        with safety.replacing(self.path, making_way) as path, _created(path, in_memory) as file:
             file.attrs["format_version"] = FORMAT_VERSION
             file.attrs["qspin_version"] = VERSION
-            for library in ("numpy", "scipy"):
-                file.attrs[f"{library}_version"] = metadata.version(library)
+            file.attrs["numpy_version"] = np.__version__
+            file.attrs["scipy_version"] = _scipy_version()
             file.attrs["command"] = command.encode(errors="replace").decode()
             file.attrs["input_digest"] = self.origin.digest
             fill(file)
@@ -256,11 +261,44 @@ class Destination:
     def write_results(self, stored: Sequence[Stored], command: str) -> Path | None:
         def fill(file: h5py.File) -> None:
             for case in stored:
-                group = file.create_group(layout.group_name(case.name))
                 about = {"name": case.name, "spec": case.spec, "spec_checksum": checksum(case.spec)}
-                layout.write_result(group, case.result, about)
+                layout.write_result(file, case.name, case.result, about)
 
-        return self.write(fill, command)
+        sizes = (array.nbytes for case in stored for array in flattened(case.result).values())
+        in_memory = len(stored) >= _MANY_CASES and sum(sizes) <= _MOST_BYTES_IN_MEMORY
+        return self.write(fill, command, in_memory)
+
+
+def _scipy_version() -> str:
+    """From the name of its record beside it. Asking it or `importlib` would slow the start."""
+    spec = find_spec("scipy")
+    records = (
+        list(Path(spec.origin).parents[1].glob("scipy-*-info")) if spec and spec.origin else []
+    )
+    if len(records) == 1:
+        return records[0].stem.split("-")[1]
+    import scipy
+
+    return str(scipy.__version__)
+
+
+@contextmanager
+def _created(path: Path, in_memory: bool) -> Iterator[h5py.File]:
+    """A new HDF5 file, which is written as it grows, or else at the end of the block."""
+    options = {"libver": ("v108", "v110"), "track_order": True, **_NO_CACHE}
+    if in_memory:
+        options |= {"driver": "core", "backing_store": False, "block_size": 2**22}
+    with (
+        _Sink(path) as sink,
+        h5py.File(f"{path}-image" if in_memory else sink, "w", **options) as file,
+    ):
+        cache = file.id.get_mdc_config()
+        cache.set_initial_size, cache.initial_size, cache.min_size = True, *[_HEADER_BYTES] * 2
+        file.id.set_mdc_config(cache)
+        yield file
+        if in_memory:
+            file.flush()
+            sink.write(file.id.get_file_image())
 
 
 class _Sink(io.FileIO):

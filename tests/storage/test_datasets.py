@@ -84,7 +84,7 @@ def test_released_attributes_are_not_displaced():
 
 def stored_and_read(result, path):
     with h5py.File(path, "w") as file:
-        layout.write_result(file.create_group("c"), result)
+        layout.write_result(file, "c", result)
     with h5py.File(path) as file:
         return layout.read_result(file["c"])
 

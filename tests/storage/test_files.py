@@ -192,10 +192,10 @@ def overwrite(path, place, count):
         file.write(bytes(count))
 
 
-def zero_data(path):
+def zero_data(path, name):
     with h5py.File(path) as file:
-        place = file["case2/P"].id.get_chunk_info(0).byte_offset
-    overwrite(path, place + 800, 64)
+        values = file[f"case2/{name}"][()].tobytes()
+    overwrite(path, path.read_bytes().index(values) + 800, 64)
 
 
 @pytest.mark.parametrize("command", ["solve", "show"])
@@ -217,7 +217,8 @@ def edit(change):
     ("damage", "message"),
     [
         (lambda path: os.truncate(path, 30_000), "damaged"),
-        (zero_data, "damaged"),
+        (lambda path: zero_data(path, "P"), "damaged"),  # kept in its header
+        (lambda path: zero_data(path, "U"), "damaged"),  # kept in blocks
         (lambda path: overwrite(path, path.read_bytes().index(b"GCOL") + 16, 496), "damaged"),
         (edit(lambda file: file["case2"].pop("P")), "damaged"),
         (edit(lambda file: file.attrs.modify("format_version", 99)), "upgrade qspin"),

@@ -166,8 +166,8 @@ def test_a_result_has_what_its_docstring_lists(kind, folder):
     lengths["*grid"] = [str(length) for length in case.scan.shape] if case.scan else []
     lengths["row"] = len(keys["data"]["P"]) if "data" in keys else math.nan
     with h5py.File("result.h5", "w") as file:
-        layout.write_result(file, result)
-        read = layout.read_result(file)
+        layout.write_result(file, "c", result)
+        read = layout.read_result(file["c"])
     for record in (result, replace(result), read):
         assert_follows_its_rules(
             record, keys, conditions(case, keys, record is read), dict(lengths)
