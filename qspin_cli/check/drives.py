@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Drive:
     step: tuple[float, float] | None = None
     mistiming: float = 0.0
 
-    @property
+    @cached_property
     def cuts(self) -> Reals:
         """The times that no window may straddle. The outer two bound the time in which it acts."""
         cuts = self.envelope.cuts
@@ -85,8 +86,8 @@ class Drive:
         envelope = self.height * self.envelope.values(left, offset)
         if not (self.frequency or self.phase or self.chirp or self.drag):
             return np.asarray(envelope).real if self.mixer else envelope
-        angle = np.angle(turn(self.frequency, left) * cmath.exp(1j * self.phase))
-        angle = angle + self.frequency * offset
+        angle = self.frequency * offset
+        angle += np.angle(turn(self.frequency, left) * cmath.exp(1j * self.phase))
         if self.chirp:
             angle += self.chirp / 2 * ((left - self.center) + offset) ** 2
         if not (self.rotating or self.drag or self.mixer):
@@ -102,11 +103,15 @@ class Drive:
     def size(self, left: Reals, right: Reals) -> Size:
         """How large and how fast it is on each interval."""
         peak, bandwidth, rounded = self.envelope.size(left, right)
-        since = np.array([left, right]) - self.center
+        carrier: Parameter = abs(self.frequency)
+        if self.chirp:
+            since = np.array([left, right]) - self.center
+            carrier = np.abs(self.frequency + self.chirp * since).max(axis=0)
+            rounded = rounded + 2 * abs(self.chirp) * (since * since).max(axis=0)
         return Size(
             abs(self.height) * peak * (1 + abs(self.drag) * bandwidth),
-            bandwidth + np.abs(self.frequency + self.chirp * since).max(axis=0),
-            rounded + 2 * abs(self.chirp) * (since * since).max(axis=0) + self.mistiming / ROUNDOFF,
+            bandwidth + carrier,
+            rounded + self.mistiming / ROUNDOFF,
         )
 
 
@@ -115,13 +120,14 @@ class DriveSum:
 
     def __init__(self, drives: list[Drive]) -> None:
         self.drives = [drive for drive in drives if drive.height]
-        self._supports = np.array([drive.cuts[[0, -1]] for drive in self.drives]).reshape(-1, 2)
+        self._supports = np.array([(drive.cuts[0], drive.cuts[-1]) for drive in self.drives]).T
 
     def _acting(self, left: Reals) -> Iterator[tuple[Drive, slice]]:
         """Each drive with the intervals in its support, which are given by ascending left ends."""
-        first, last = np.searchsorted(left, self._supports).T
-        for index in np.flatnonzero(first < last):
-            yield self.drives[index], slice(first[index], last[index])
+        if self.drives:
+            first, last = left.searchsorted(self._supports)
+            for index in (first < last).nonzero()[0].tolist():
+                yield self.drives[index], slice(first[index], last[index])
 
     def values(self, left: Reals, offset: Reals) -> Complexes:
         total = np.zeros(offset.shape, complex)

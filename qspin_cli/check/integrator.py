@@ -1,15 +1,13 @@
-"""SciPy's DOP853 on thousands of windows side by side, and U as the product of their maps.
+"""DOP853 on thousands of windows side by side, and U as the product of their maps.
 
-SciPy's own control of the steps is switched off. It holds only the mean square of the errors, in
-which one bad window can hide, and its estimate can vanish when H is a polynomial. Instead every
-window is crossed in one step and again in two. The difference gives each its own error, and those
-that err too much are halved. Every time of interest is an edge, so nothing is interpolated.
+The method's usual control of the steps holds only the mean square of the errors, in which one bad
+window can hide, and its estimate can vanish when H is a polynomial. Instead every window is crossed
+in one step and again in two. The difference gives each its own error, and those that err too much
+are halved. Every time of interest is an edge, so nothing is interpolated.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -23,7 +21,7 @@ from qspin_cli.maths.arrays import ROUNDOFF, Flags, Integers, Numbers, Reals
 Progress = Callable[[float], None]
 
 # Windows × members in one system. Fewer pay for Python, and more leave the processor's cache.
-_AT_ONCE = 2048
+_AT_ONCE = 768
 
 # A window that errs by more is halved, but only so often. What remains shows in the error.
 _TOLERANCE, _MOST_HALVINGS = 3e-13, 5
@@ -80,55 +78,17 @@ def beginning(system: CheckedSystem, start: float) -> Solution:
     return Solution(np.array([start]), maps, np.full(1, _ROUNDING))
 
 
-def _cross(slope: Callable[[float, Reals], Reals], state: Reals, steps: int) -> Reals:
-    """The state at s = 1, from that at s = 0, by so many equal steps of DOP853."""
-    from scipy.integrate import DOP853  # slow to import, and many runs never need it
-
-    step = 1 / steps
-    solver = DOP853(slope, 0.0, state, 1.0, first_step=step, max_step=step, atol=math.inf)
-    for _ in range(steps):
-        solver.step()
-    final = np.asarray(solver.y) if solver.t == 1 else state * math.nan
-    vars(solver).clear()  # it refers to itself, and would keep its arrays until they are collected
-    return final
-
-
-@cache
-def _stages() -> dict[float, int]:
-    """Numbers the values of s at which SciPy asks for the slope, so that H is found in one go."""
-    asked: dict[float, int] = {}
-
-    def note(s: float, state: Reals) -> Reals:
-        asked.setdefault(s, len(asked))
-        return state
-
-    for steps in (1, 2):
-        _cross(note, np.zeros(1), steps)
-    return asked
-
-
 def _stepped(windows: Windows) -> tuple[Numbers, Reals, Flags | bool]:
     """The windows' maps (row, column, window, member), their steps' errors, and `unresolved`."""
-    stages, system = _stages(), windows.system
-    kind = Schroedinger if system.dissipator is None else Lindblad
-    equation = kind(windows, np.array(list(stages)))
-    initial = np.multiply.outer(
-        equation.start, np.ones((len(windows.left), system.members), complex)
-    )
-
-    def slope(s: float, flat: Reals) -> Reals:
-        state = flat.view(complex).reshape(initial.shape)
-        return equation.slope(stages[s], state).view(float).ravel()
-
-    coarse, fine = (
-        _cross(slope, initial.view(float).ravel(), steps).view(complex).reshape(initial.shape)
-        for steps in (1, 2)
-    )
+    equation = (Schroedinger if windows.system.dissipator is None else Lindblad)(windows)
+    (whole, first, second), (area, *halves) = equation.steps()
+    fine, fine_area = equation.joined(second, first), halves[0] + halves[1]
     # At order 8, two steps err by 1/255 of their difference from one. That is corrected, and
     # still given as the error.
-    correction = (fine - coarse) / 255
-    errors = kind.ERROR_FACTOR * np.linalg.norm(correction / equation.units, axis=0).max(axis=1)
-    return equation.maps(fine + correction), errors, equation.unresolved
+    correction, of_area = (fine - whole) / 255, (fine_area - area) / 255
+    squares = (np.abs(correction / equation.units) ** 2).sum(axis=(0, 1)) + of_area**2
+    errors = equation.ERROR_FACTOR * np.sqrt(squares.max(axis=1))
+    return equation.maps(fine + correction, fine_area + of_area), errors, equation.unresolved
 
 
 def _solved(windows: Windows, halved: int = 0) -> tuple[Numbers, Reals]:

@@ -16,6 +16,7 @@ from qspin_cli.maths.arrays import Complexes, Numbers, Reals
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _TO_CHANNEL = np.einsum("aki,bjl->abijkl", PAULI, PAULI) / 2  # from U_ij·conj(U_kl)
+_FEW_ENTRIES = 512  # of a stack of maps, whose product takes less time than the call of it
 
 
 def coordinates(operator: Numbers) -> Complexes:
@@ -86,11 +87,17 @@ def product(later: Numbers, earlier: Numbers) -> Numbers:
 
 
 def accumulate(maps: Numbers) -> Numbers:
-    """M_k ⋯ M_1·M_0 for every k along axis 2, by joining neighbours."""
-    result = maps.copy()
-    if maps.shape[2] > 1:
+    """M_k ⋯ M_1·M_0 for every k along axis 2, by joining neighbours.
+
+    Few maps are joined at doubling distances, which takes more products but half the calls.
+    """
+    result, count = maps.copy(), maps.shape[2]
+    if maps.size > _FEW_ENTRIES and count > 1:
         result[:, :, 1::2] = accumulate(product(maps[:, :, 1::2], maps[:, :, :-1:2]))
         result[:, :, 2::2] = product(maps[:, :, 2::2], result[:, :, 1:-1:2])
+    else:
+        for far in (2**power for power in range((count - 1).bit_length())):
+            result[:, :, far:] = product(result[:, :, far:], result[:, :, :-far])
     return result
 
 

@@ -131,14 +131,16 @@ class CheckedSystem:
         """What both levels give to a map, and the integrator leaves out. A channel has none."""
         if self.dissipator is not None:
             return np.ones(len(t))
-        phase = free_phase(self.S0, start, t)
+        phase = free_phase(self.S0, start, t) if self.S0 else np.ones(len(t), complex)
         return (
             phase * np.exp(-1j * self.steps.common_angle(start, t)) if self.steps.level else phase
         )
 
     def cuts(self, start: float, stop: float) -> Reals:
         """Where a term begins, ends, jumps or kinks."""
-        first, last = np.searchsorted(self._cuts, [start, stop])
+        first, last = self._cuts.searchsorted((start, stop))
+        if not self._repeating:
+            return self._cuts[first:last]
         repeated = [envelope.repeated_cuts(start, stop) for envelope in self._repeating]
         return np.unique(np.hstack([self._cuts[first:last], *repeated]))
 
@@ -154,7 +156,7 @@ class CheckedSystem:
         if self.noise:
             level = level + self.noise.added(LEVEL, left, offset)
             coupling = self.noise.scaled(coupling, left, offset)
-        return level, np.broadcast_to(coupling, level.shape)
+        return level, np.broadcast_to(coupling, level.shape) if self.noise else coupling
 
     def losses(self, left: Reals, offset: Reals) -> list[tuple[Reals, Numbers]]:
         """Each rate, shape (stage, window, 1), with its action on (ρ00, ρ01, ρ10, ρ11)."""

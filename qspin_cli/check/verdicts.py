@@ -34,11 +34,13 @@ def worst(differences: Iterable[Difference]) -> Difference:
 
 def held_to(found: Parameter, allowed: Parameter) -> Difference:
     """The worst of some differences, each of which is held to its own limit."""
-    found, allowed = (each.ravel() for each in np.broadcast_arrays(found, allowed))
-    if (failed := ~(found <= allowed)).any():
-        at = np.flatnonzero(failed)[found[failed].argmax()]
-        return Difference(float(found[at]), float(allowed[at]))
-    return Difference(float(found.max(initial=0)), float(allowed.max(initial=0)))
+    found, allowed = np.asarray(found), np.asarray(allowed)
+    if not (within := found <= allowed).size:
+        return Difference(0.0, 0.0)
+    if within.all():
+        return Difference(float(found.max(initial=0)), float(allowed.max(initial=0)))
+    found, allowed = (each[~within] for each in np.broadcast_arrays(found, allowed))
+    return Difference(float(found.max()), float(allowed[found.argmax()]))
 
 
 def where_known(ours: Values, theirs: Numbers) -> Difference | None:

@@ -50,7 +50,9 @@ class Windows:
 
 def thinned(times: Numbers, most: int) -> Numbers:
     """At most so many of some times, evenly, with the first and the last."""
-    index: Integers = np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)
+    if len(times) <= most:
+        return times
+    index: Integers = np.linspace(0, len(times) - 1, most).round().astype(int)
     return times[index]
 
 

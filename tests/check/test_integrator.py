@@ -4,10 +4,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.integrate import DOP853
 from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 from qspin_cli import Case, solve
+from qspin_cli.check import runge_kutta
 from qspin_cli.check.integrator import integrate
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import WindowPlan
@@ -32,6 +34,21 @@ def assert_bounded(found, exact, most=1e-9):
     U, error = found
     assert (np.abs(U - exact).max(axis=(1, 2)) <= error).all()
     assert error.max() < most
+
+
+def test_a_step_is_that_of_scipy():
+    def slope(s, y):
+        return 1j * (1 + s * s) * y[::-1] * y
+
+    def at_stage(stage, y, out):
+        out[:] = slope(runge_kutta.NODES[stage], y)
+
+    initial = np.array([0.3 + 0.4j, -0.7j])
+    (solver := DOP853(slope, 0, initial, 1, first_step=1, atol=np.inf)).step()
+    assert runge_kutta.step(at_stage, initial) == pytest.approx(solver.y, abs=1e-14)
+    assert np.array_equal(
+        np.concatenate(runge_kutta.WEIGHTS), [*DOP853.A[np.tril_indices(12, -1)], *DOP853.B]
+    )
 
 
 def paper_keys(rng):

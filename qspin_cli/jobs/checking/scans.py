@@ -217,7 +217,7 @@ def check_scan(
     """The scan with its check. Points whose status disowns their values are left out."""
     if note := work.why_unchecked(case, full):
         return replace(result, notes=(*result.notes, note))
-    began, chosen = work.clock(), _chosen(result, full)
+    began, chosen = time.perf_counter(), _chosen(result, full)
     if not len(chosen):
         return result
     found = _verdicts(case, result, chosen, work.budget_for(len(chosen), full), progress, spread)

@@ -98,11 +98,16 @@ class _Maps:
         return Solution(self._times, maps, np.full(len(self._times), self._error))
 
     def verify(
-        self, group: _Group, progress: Progress = unreported, spread: Spread = serially
+        self,
+        group: _Group,
+        progress: Progress = unreported,
+        spread: Spread = serially,
+        plan: WindowPlan | None = None,
     ) -> Verdict:
-        """The verdict on the whole span."""
+        """The verdict on the whole span. `plan` is the group's, if that is at hand."""
         Z = coefficients(self._case, group.members)
-        return verify_whole(_integrate(self.plan(Z), progress, spread), self.stored(Z, group.kept))
+        ours = _integrate(plan or self.plan(Z), progress, spread)
+        return verify_whole(ours, self.stored(Z, group.kept))
 
 
 def _on_average(case: Case, result: Trace, stored: Solution, budget: float) -> Verdict:
@@ -139,6 +144,9 @@ def _verdicts(
     if (plan := maps.plan(Z)).work > budget:
         engine = partial(engine_maps, case, Z)
         yield range(1), verify_partly(plan, maps.stored(Z, kept[:1]), engine, budget, progress)
+        return
+    if not case.noise:
+        yield range(1), maps.verify(_Group(range(1), kept), progress, spread, plan)
         return
     count = int(np.clip(_SAMPLE_SHARE * budget / max(plan.work, 100), 1, result.realizations or 1))
     values = len(plan.times) + (0 if Z is None else Z.size)
@@ -232,12 +240,13 @@ def check_trace(
     """The trace with its check. With noise, that covers the first realizations, or all."""
     if note := work.why_unchecked(case, full):
         return replace(result, notes=(*result.notes, note))
-    began, exact = work.clock(), np.atleast_2d(result.P)
+    began, exact = time.perf_counter(), np.atleast_2d(result.P)
     rho = np.empty(0) if result.rho is None else result.rho.reshape(-1, len(result.t), 2, 2)
     of_maps, of_P, of_rho, curves = [], [], [], []
     for members, verdict in _verdicts(case, result, full, progress, spread):
-        rows, chosen = slice(members.start, members.stop), np.isin(result.t, verdict.solution.t)
-        ours = verdict.solution[verdict.solution.t.searchsorted(result.t[chosen])]
+        rows, places = slice(members.start, members.stop), verdict.solution.t.searchsorted(result.t)
+        chosen = verdict.solution.t.searchsorted(result.t, "right") > places
+        ours = verdict.solution[places[chosen]]
         of_maps.append(verdict.difference)
         # An entry of ρ is a sum of up to three products of two entries of U, or of a channel's.
         allowed = 3 * (ours.error + result.error_estimate)

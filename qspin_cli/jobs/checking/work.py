@@ -1,8 +1,6 @@
 """What the checks of traces and of scans share: the budget, and the engine's own answers."""
 
 import math
-import time
-from importlib import import_module
 
 import numpy as np
 
@@ -28,8 +26,8 @@ from qspin_cli.noise.realizations import Realizations
 # The work that one case may take, unless all of it is asked for. The unit is `WindowPlan.work`.
 BUDGET = 500_000
 
-# An item takes about a third of a second. A worker must first import SciPy's integrator, so work of
-# less than a second or so stays here.
+# An item takes about a third of a second. A worker must first start, so work of less than a second
+# or so stays here.
 ITEM, WORTH_SPREADING = 80_000, 300_000
 
 # The points of a scan that are checked, unless everything is asked for.
@@ -50,12 +48,6 @@ def _solvers_modes(source: Source, duration: float) -> tuple[Reals, Complexes]:
 # The spectra whose modes the check is lent, and verifies.
 OWN_SPECTRA = ("formula", "table")
 SPECTRA.update(dict.fromkeys(OWN_SPECTRA, _solvers_modes))
-
-
-def clock() -> float:
-    """The time at which a check begins, which leaves out the slow import of its integrator."""
-    import_module("scipy.integrate")
-    return time.perf_counter()
 
 
 def budget_for(parts: int, full: bool) -> float:
