@@ -1,7 +1,12 @@
-"""Whole processes: start-up, and how time and memory grow."""
+"""Whole processes: start-up, files of many cases, and how time and memory grow.
 
+If QSPIN_RELEASE names the `qspin` command of a release, the first two are also timed with that.
+"""
+
+import os
 import sys
 import tempfile
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,6 +16,21 @@ from timing import QSPIN, process
 
 ALONE = ["--compare", "none", "--workers", "1"]
 TONES = "g: 0.1\ne0: 0.9\nomega0: 0.45*sqrt(2)\nomega: 2\n"
+RELEASE = os.environ.get("QSPIN_RELEASE")
+
+# What the cases of a file share beside their own g, and how many there are.
+TRACE = "e0: 0.2, omega0: 0.34, time: {stop: 50, points: 101}"
+SMALL_CASES = {
+    "traces": (1000, TRACE),
+    "traces with relaxation": (200, TRACE + ", relaxation: {down: 0.01, dephasing: 0.02}"),
+    "pulses": (200, "omega: 1, pulse: {center: 25, sigma: 5}, time: {stop: 50, points: 101}"),
+    "sequences": (
+        200,
+        "S1: 0, sequence: [{angle: pi/2, duration: 1}, {wait: 5}, {angle: pi, duration: 2}]"
+        ", time: {points: 101}",
+    ),
+    "scans": (50, "e0: 0.2, scan: {omega0: 0.8:1.2:21}"),
+}
 
 
 def table(folder: Path, rows: int) -> str:
@@ -29,36 +49,44 @@ def pulses(count: int) -> str:
     return f"coupling:\n{terms}time: {{stop: {20 * count}}}"
 
 
-def small_cases(count: int) -> str:
-    keys = "e0: 0.2, omega0: 0.34, time: {stop: 50, points: 101}"
-    return "cases:\n" + "".join(
-        f"  c{k}: {{g: {0.1 + 1e-4 * k:.4f}, {keys}}}\n" for k in range(count)
-    )
+def small_cases(count: int, keys: str) -> str:
+    lines = (f"  c{k}: {{g: {0.1 + 1e-4 * k:.4f}, {keys}}}\n" for k in range(count))
+    return "cases:\n" + "".join(lines)
+
+
+def against_release(label: str, arguments: Sequence[str], folder: Path, turns: int) -> None:
+    """Prints the best time of a command, and the release's time over that. They take turns."""
+    found = {command: [] for command in filter(None, (*QSPIN, RELEASE))}
+    for _ in range(turns):
+        for command, runs in found.items():
+            runs.append(process([command, *arguments, "-o", "out.h5"], folder))
+            (folder / "out.h5").unlink()
+    seconds, memory = min(found[QSPIN[0]])
+    ratio = f"   the release {min(found[RELEASE])[0] / seconds:.2f}x" if RELEASE else ""
+    print(f"  {label:<48}{seconds:>6.2f} s {memory:>5.0f} MB{ratio}", flush=True)
+
+
+def small_runs(folder: Path) -> None:
+    print("\nStart-up")
+    process([*QSPIN, "init", "case2"], folder)
+    for compare in ("none", "auto"):
+        arguments = ["solve", "case2.yaml", "--compare", compare]
+        against_release(" ".join(["qspin", *arguments]), arguments, folder, 7)
+    if find_spec("qutip"):
+        seconds = min(process([sys.executable, "-c", "import qutip"], folder)[0] for _ in range(7))
+        print(f"  {'python -c import qutip':<48}{seconds:>6.2f} s")
+
+    print("\nFiles of small cases")
+    for title, (count, keys) in SMALL_CASES.items():
+        (folder / "many.yaml").write_text(small_cases(count, keys))
+        for compare in ("none", "auto"):
+            arguments = ["solve", "many.yaml", "--compare", compare, "--workers", "1"]
+            against_release(f"{count:,} {title}, --compare {compare}", arguments, folder, 3)
 
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        process([*QSPIN, "init", "case2"], folder)
-        commands = {
-            "qspin solve case2.yaml --compare none": [
-                *QSPIN,
-                "solve",
-                "case2.yaml",
-                "--compare",
-                "none",
-            ]
-        }
-        if find_spec("qutip"):
-            commands["python -c 'import qutip'"] = [sys.executable, "-c", "import qutip"]
-        times = np.min(
-            [[process(command, folder)[0] for command in commands.values()] for _ in range(7)],
-            axis=0,
-        )
-        print("\nStart-up")
-        for label, seconds in zip(commands, times, strict=True):
-            print(f"  {label:<40}{seconds:.3f} s")
-
+        small_runs(folder := Path(name))
         families = {
             "Trace up to t": (
                 (1e5, 1e6, 1e7),
@@ -95,10 +123,3 @@ def run() -> None:
                 (folder / "case.yaml").write_text(text(size))
                 seconds, memory = process([*QSPIN, "solve", "case.yaml", *ALONE], folder)
                 print(f"  {size:>10g} {seconds:>8.2f} s {memory:>6.0f} MB", flush=True)
-
-        print("\nA file of 1,000 small cases")
-        (folder / "many.yaml").write_text(small_cases(1000))
-        for compare in ("none", "auto"):
-            options = ["--compare", compare, "--workers", "1", "-o", f"{compare}.h5"]
-            seconds, memory = process([*QSPIN, "solve", "many.yaml", *options], folder)
-            print(f"  --compare {compare} {seconds:>6.2f} s {memory:>6.0f} MB", flush=True)

@@ -20,7 +20,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -356,7 +356,7 @@ class Link:
         values = {name: +scope[name] for name in sorted(names) if name not in free}
         return cls(expression, values, units, powers)
 
-    @property
+    @cached_property
     def uses(self) -> frozenset[str]:
         return self.units.union(self.values)
 
@@ -446,7 +446,7 @@ def is_whole(value: Any) -> Any:
 class LinkedTuple(tuple[Any, ...]):
     """A list with links among its entries."""
 
-    @property
+    @cached_property
     def uses(self) -> frozenset[str]:
         return NO_NAMES.union(*map(uses, self))
 

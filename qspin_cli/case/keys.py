@@ -313,7 +313,7 @@ class CaseKeys(Section):
         return {
             prefix.removesuffix("."): term
             for name in ("level", "coupling", "decay", "relaxation", "baths")
-            if isinstance(block := getattr(self, name), tuple | Relaxation) and block
+            if isinstance(block := getattr(self, name), (tuple, Relaxation)) and block
             for prefix, term in sections_in(block, f"{name}.")
             if isinstance(term, Term)
         }

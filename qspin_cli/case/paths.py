@@ -1,6 +1,5 @@
 """Keys by their dotted paths, such as pulse.area or coupling.0.phase."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import count
@@ -124,7 +123,7 @@ def _changed(parent: Any, steps: list[str], change: Callable[[object], object], 
         items, place = list(parent), _place(parent, step)
         items[place] = _changed(items[place], rest, change, stale)
         return type(parent)(items) if isinstance(parent, Sources | Baths) else links.tuple_of(items)
-    section = copy.copy(parent)
+    section = parent.__copy__()
     section._set(step, _changed(getattr(parent, step, None), rest, change, stale))
     if stale:
         vars(section)["_is_stale"] = True

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 _MOST_SHOWN = 20
 
@@ -117,6 +118,7 @@ _SPELLINGS = {
 }
 
 
+@lru_cache(1024)  # the cases of a file share their keys
 def canonical(name: str) -> str:
     """A key, or a dotted path of keys, as the manual spells it: ω0 and omega_0 are omega0."""
     steps = (

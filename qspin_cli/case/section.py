@@ -3,10 +3,9 @@
 Text from a file and values from Python go through the same readers, so they are validated once.
 """
 
-import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 from qspin_cli.case import expressions as links
@@ -98,6 +97,14 @@ class OrWord:
 choice, or_word = Choice, OrWord
 
 
+class _Linked(dict[str, Any]):
+    """The keys of a section that depend on names. A section that changes gets a new one."""
+
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        return links.NO_NAMES.union(*map(links.uses, self.values()))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Section:
     """A block of keys. A subclass declares each as `name: type = key(reader, default)`.
@@ -110,7 +117,7 @@ class Section:
     EXAMPLE: ClassVar[str] = ""
     HINTS: ClassVar[Mapping[str, str]] = {}  # for unknown keys whose remedy is not a spelling
     # The keys that depend on names, each with its last value that was no array. It is no key.
-    linked: ClassVar[Mapping[str, Any]] = {}
+    linked: ClassVar[_Linked] = _Linked()
     _is_stale: ClassVar[bool] = False  # whether `read` must validate this instance again
 
     @classmethod
@@ -134,7 +141,7 @@ class Section:
             raise InputError(
                 f"expected keys and values, such as {cls.EXAMPLE}, but found {show(value)}"
             )
-        problems, known = Problems(), cls.key_names()
+        problems, known = Problems(), cls._keys()
         for name in value:
             if name not in known:
                 with problems.under(str(name)):
@@ -213,19 +220,19 @@ class Section:
         """Sets a key of the frozen section without validating it, and keeps track of its link."""
         object.__setattr__(self, name, value)
         if links.uses(value):
-            object.__setattr__(self, "linked", {**self.linked, name: value})
+            object.__setattr__(self, "linked", _Linked({**self.linked, name: value}))
         elif name in self.linked:
             others = {other: link for other, link in self.linked.items() if other != name}
-            object.__setattr__(self, "linked", others)
+            object.__setattr__(self, "linked", _Linked(others))
 
     @property
     def uses(self) -> frozenset[str]:
         """The names on which its keys depend."""
-        return links.NO_NAMES.union(*map(links.uses, self.linked.values()))
+        return self.linked.uses
 
     def relinked(self, values: links.Values) -> Self:
         """A copy for other values of those names, which is not validated. Arrays make a batch."""
-        section, linked = copy.copy(self), dict(self.linked)
+        section, linked = self.__copy__(), _Linked(self.linked)
         for name, link in self.linked.items():
             if values.keys().isdisjoint(link.uses) or (value := link.relinked(values)) is link:
                 continue
@@ -248,6 +255,8 @@ class Section:
 
 
 def _plain(value: object) -> object:
+    if type(value) in (float, int):
+        return value
     if hasattr(value, "plain"):
         return value.plain()
     if isinstance(value, complex):

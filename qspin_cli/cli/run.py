@@ -26,9 +26,8 @@ from qspin_cli.storage.safety import check_writable
 
 # The memory of Python with NumPy, SciPy and h5py, and the most that a worker adds (empirical).
 _BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
-# Seconds beside the solver's (empirical): to start, to import the ODE check's integrator, and to
-# read, store and summarise one case.
-_SECONDS_TO_START, _SECONDS_TO_START_CHECKS, _SECONDS_PER_CASE = 0.7, 0.5, 7e-3
+# Seconds beside the solver's (empirical): to start, and to read, store and summarise one case.
+_SECONDS_TO_START, _SECONDS_PER_CASE = 0.5, 2e-3
 
 
 def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | None:
@@ -57,13 +56,12 @@ def _show_forecast(batch: Batch, workers: int, output: Path, options: RunOptions
     }
     # The workers share the chunks and any long check. Cases are read and written one by one.
     handling, compare = _SECONDS_PER_CASE * len(cases), "none" if batch.shard else options.compare
-    checks = [checking_seconds(job, compare) for job in batch.jobs]
+    checks = checking_seconds(batch.jobs, compare)
     cores = options.workers or (workers if options.mpi else cluster.granted_cores())
     longest_chunk = max(
         f.seconds / job.chunks for job, f in zip(batch.jobs, forecasts, strict=True)
     )
     wall = _SECONDS_TO_START + handling + max(batch.seconds / workers, longest_chunk)
-    wall += _SECONDS_TO_START_CHECKS * any(checks)
     wall += sum(min(seconds, max(WORTH_A_POOL, seconds / cores)) for seconds in checks)
     size, working = sum(f.file_size for f in forecasts), max(f.memory for f in forecasts)
     memory = size + _BYTES_PER_PROCESS + working

@@ -10,7 +10,7 @@ way, and it gets a trailing underscore.
 """
 
 from collections.abc import Callable, Container, Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,6 +27,9 @@ UNKNOWN = "?"
 
 # In a steady state, these observables are flows in unit time.
 _FLOWS = ("heat", "work", "entropy_production")
+
+# What a field holds if it declares nothing.
+_ATTRIBUTE = Quantity(attribute=True)
 
 
 class Unit(NamedTuple):
@@ -60,7 +63,7 @@ def _divided(values: Numbers, factor: float) -> Numbers:
     return values if factor == 1 else values / factor
 
 
-@dataclass(frozen=True)
+@dataclass
 class Dataset:
     """An array, and what it means. `Quantity` explains the fields that are declared."""
 
@@ -190,7 +193,8 @@ class _Scope:
         """The scope of a new subgroup."""
         name = unused(name, self.group.axes)
         group = self.group.groups[name] = Group((*self.group.path, name))
-        return replace(self, group=group, taken=self.taken.union(self.group.axes))
+        taken = self.taken.union(self.group.axes)
+        return _Scope(group, self.redefined, self.grid, self.declared, taken)
 
     def begin(self, axis: Axis, prefix: str = "", beside: Mapping[str, _Entry] = {}) -> Axis:
         """Lets a dimension begin here. With a prefix, it gets a name that nothing else has."""
@@ -202,7 +206,7 @@ class _Scope:
 
     def add(self, entries: dict[str, _Entry], is_check: bool = False) -> None:
         """Makes datasets of all the group's arrays."""
-        if any("*grid" in entry.quantity.dimensions for entry in entries.values()):
+        if self.grid and any("*grid" in entry.quantity.dimensions for entry in entries.values()):
             self.grid = tuple(
                 self.begin(axis, "scan", entries) if axis.name in entries else axis
                 for axis in self.grid
@@ -229,7 +233,7 @@ class _Scope:
         if outer and fits and not is_check:
             return self.begin(outer, "outer", entries) if outer.name in entries else outer
         axis = Axis(key, key, np.arange(length))
-        for name, (values, quantity, *_) in entries.items():
+        for name, (values, quantity, _, _) in entries.items():
             if name == key:
                 axis = Axis(key, key, values, quantity.label or key, quantity.unit)
             elif quantity.ticks and values.shape == (length,):
@@ -260,22 +264,22 @@ class _Scope:
 
 def _of_record(record: Record, scope: _Scope) -> Group:
     """Fills the scope's group. Arrays come first, as the groups below share their dimensions."""
-    values, group = values_of(record), scope.group
-    declared = {f.name: f.metadata for f in fields(record)}
+    values, group, declared = values_of(record), scope.group, type(record).DECLARED
     group.is_table = record.IS_TABLE
     keys = values.pop("axes", {})
     entries = _of_axes(keys, declared["axes"].get(Quantity), scope) if keys else {}
-    for name, value in values.items():
-        quantity = declared[name].get(Quantity, Quantity(attribute=True))
+    applying = [(name, value) for name, value in values.items() if value is not None]
+    for name, value in applying:
+        quantity = declared[name].get(Quantity, _ATTRIBUTE)
         is_lone = isinstance(value, float) and not quantity.attribute
         if isinstance(value, np.ndarray) or is_lone:
             errors = values.get(quantity.sem), values.get(quantity.error)
             entries[unused(name, keys)] = _Entry(np.asarray(value), quantity, *errors)
-        elif isinstance(value, float | int | str | tuple):
+        elif isinstance(value, (float, int, str, tuple)):
             group.attributes[name] = value
     scope.add(entries, record.IS_CHECK)
 
-    for name, value in values.items():
+    for name, value in applying:
         if isinstance(value, Record):
             _of_record(value, scope.below(name))
         elif not (isinstance(value, dict) and value):

@@ -4,10 +4,10 @@ A field that holds an array declares its `Quantity` once, with `required` or `op
 The file, the tables, the summaries and the figures all follow from that, by way of `datasets.py`.
 """
 
-import re
-from collections.abc import Mapping
-from dataclasses import Field, dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
 from enum import Enum, auto
+from functools import lru_cache
 from types import UnionType
 from typing import (
     Any,
@@ -65,10 +65,15 @@ class Quantity:
     ticks: bool = False  # whether it gives its only dimension's ticks, though it has another name
     attribute: bool = False  # whether a lone number is stored as an attribute, and not as a dataset
 
-    def own_dimensions(self, count: int) -> list[str]:
+    def own_dimensions(self, count: int) -> Sequence[str]:
         """Those after the grid's, for an array that has so many of them."""
-        names = [name for name in self.dimensions.split(", ") if name not in ("", "*grid")]
-        return [name.strip("[]") for name in names if len(names) == count or "[" not in name]
+        return _own_dimensions(self.dimensions, count)
+
+
+@lru_cache(256)
+def _own_dimensions(dimensions: str, count: int) -> Sequence[str]:
+    names = [name for name in dimensions.split(", ") if name not in ("", "*grid")]
+    return [name.strip("[]") for name in names if len(names) == count or "[" not in name]
 
 
 class _Details(TypedDict, total=False):
@@ -108,15 +113,46 @@ def derivatives_by_key() -> Any:
     frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field, required)
 )
 class Record:
-    """A frozen dataclass with keyword-only fields. Each subclass becomes one by itself."""
+    """A frozen dataclass with keyword-only fields. Each subclass becomes one by itself.
+
+    All share the methods here. Those that `dataclass` writes are slow to compile and to run.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     IS_TABLE: ClassVar[bool] = False  # whether `qspin export` offers it, under its field's name
     IS_CHECK: ClassVar[bool] = False  # whether it may cover only part of the result's dimensions
+    DECLARED: ClassVar[dict[str, Mapping[Any, Any]]] = {}  # the metadata of each field
+    _DEFAULTS: ClassVar[dict[str, object]]  # of all fields, in their order
+    _FACTORIES: ClassVar[dict[str, Callable[[], object]]]
+    _REQUIRED: ClassVar[set[str]]
 
     def __init_subclass__(cls) -> None:
-        dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+        own = fields(dataclass(init=False, kw_only=True, eq=False, repr=False)(cls))
+        cls.DECLARED = {f.name: f.metadata for f in own}
+        cls._DEFAULTS = {f.name: f.default for f in own}
+        cls._FACTORIES = {f.name: make for f in own if (make := f.default_factory) is not MISSING}
+        cls._REQUIRED = {f.name for f in own if f.default is MISSING} - cls._FACTORIES.keys()
+
+    def __init__(self, /, **given: object) -> None:
+        cls, own = type(self), vars(self)
+        own.update(cls._DEFAULTS)
+        for name, make in cls._FACTORIES.items():
+            own[name] = make()
+        own.update(given)
+        if len(own) > len(cls._DEFAULTS) or not given.keys() >= cls._REQUIRED:
+            unknown, missing = given.keys() - cls._DEFAULTS.keys(), cls._REQUIRED - given.keys()
+            fault = f"has no field {min(unknown)!r}" if unknown else f"needs {min(missing)!r}"
+            raise TypeError(f"{cls.__name__} {fault}")
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        """Completes a new record."""
+
+    def __setattr__(self, name: str, value: object = None) -> None:
+        raise FrozenInstanceError(f"cannot change the field {name!r}")
+
+    __delattr__ = __setattr__
 
     def __repr__(self) -> str:
         """The fields that apply, with only the shape of each array."""
@@ -162,8 +198,10 @@ class OnAxes(Record):
 
 def values_of(record: Record, kind: type | UnionType = object) -> dict[str, Any]:
     """A record's fields by name, or only those of some types."""
-    values = {f.name: getattr(record, f.name) for f in fields(record)}
+    values = {name: getattr(record, name) for name in type(record).DECLARED}
     values |= values.pop("_displaced", {})
+    if kind is object:
+        return values
     return {name: value for name, value in values.items() if isinstance(value, kind)}
 
 
@@ -183,11 +221,13 @@ def flattened(record: Record | Mapping[str, object]) -> dict[str, Numbers]:
     """
     flat: dict[str, Numbers] = {}
     for name, value in (values_of(record) if isinstance(record, Record) else record).items():
-        step = re.sub("[%/]", lambda found: f"%{ord(found[0]):X}", name)
-        if isinstance(value, Record | Mapping):
-            flat |= {f"{step}/{path}": array for path, array in flattened(value).items()}
-        elif isinstance(value, np.ndarray | float):
+        if value is None:
+            continue
+        step = name.replace("%", "%25").replace("/", "%2F")
+        if isinstance(value, (np.ndarray, float)):
             flat[step] = np.asarray(value)
+        elif isinstance(value, (Record, Mapping)):
+            flat |= {f"{step}/{path}": array for path, array in flattened(value).items()}
     return flat
 
 

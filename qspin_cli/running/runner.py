@@ -42,6 +42,9 @@ WORTH_A_POOL = 1.0
 # Tasks in the pool for each worker. More would only pile up in memory.
 _AHEAD = 4
 
+# Progress is shown in percent, so about that many forecasts of checks are enough for it.
+_PERCENT = 100
+
 # While waiting for the pool: often enough that a stop and the progress seem immediate.
 _SECONDS_BETWEEN_LOOKS = 0.1
 
@@ -259,13 +262,14 @@ def _gathered(job: AnyJob, parts: Iterator[Part], spread: Spread) -> Trace | Sca
     return result
 
 
-def checking_seconds(job: AnyJob, compare: str) -> float:
-    """The forecast for a job's ODE check on one core."""
+def checking_seconds(jobs: Sequence[AnyJob], compare: str, step: int = 1) -> list[float]:
+    """The forecasts for the jobs' ODE checks on one core. So many jobs in a row share one."""
     if compare == "none":
-        return 0.0
+        return [0.0] * len(jobs)
     from qspin_cli.jobs.checking import check_seconds  # many runs never need it
 
-    return check_seconds(job.case, compare == "full")
+    found = [check_seconds(job.case, compare == "full") for job in jobs[::step]]
+    return [found[index // step] for index in range(len(jobs))]
 
 
 def gather_results(
@@ -277,7 +281,7 @@ def gather_results(
 ) -> list[Trace | Scan]:
     """Each job's result, with its ODE check. Without a `source`, the runner gives the chunks."""
     solving = [job.forecast.seconds if reporter else 0.0 for job in jobs]
-    checking = [checking_seconds(job, compare) if reporter else 0.0 for job in jobs]
+    checking = checking_seconds(jobs, compare if reporter else "none", 1 + len(jobs) // _PERCENT)
     shares = [job.expected_share for job in jobs]
     results: list[Trace | Scan] = []
     before, after = 0.0, float(np.dot(solving, shares) + sum(checking))  # in forecast seconds

@@ -15,6 +15,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from itertools import starmap
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, TypeAlias, TypeGuard
 
@@ -38,7 +39,7 @@ _CHECKSUM = struct.Struct("<I")
 _KERNEL = "@kernel"
 
 # Chunks wait in memory for the next save, unless they take more bytes than this.
-_MOST_BUFFERED = 2**26
+_MOST_BUFFERED, _BYTES_PER_ARRAY = 2**26, 128
 
 # The results of a job's spread work are numbered from here on, above all of its chunks.
 _SPREAD = 2**40
@@ -154,7 +155,7 @@ class Checkpoint:
         self._header = json.dumps(header | {"run": run, "seeds": seeds}).encode() + b"\n"
         self._path = output.with_name(f"{output.name}.{identity}-{secrets.token_hex(4)}.checkpoint")
         self._places: dict[Task, tuple[Path, int]] = {}
-        self._buffer: dict[Task, bytes] = {}
+        self._buffer: dict[Task, Part] = {}
         self._buffered, self._size = 0, 0  # bytes in the buffer, and in the journal
         self._last_save, self._failing = time.monotonic(), False
         self.saved = 0  # chunks that are safe on disk
@@ -194,8 +195,10 @@ class Checkpoint:
         Spread work that belongs to no job, or whose result is no part, is not saved.
         """
         if task[0] >= 0 and is_part(part) and self._buffered <= _MOST_BUFFERED:
-            self._buffer[task] = record = encode(task, {**part, _KERNEL: np.array(kernel)})
-            self._buffered += len(record)
+            # Most runs end before a save, and copying is many times quicker than encoding.
+            held = {name: x.copy("A") for name, x in part.items()} | {_KERNEL: np.array(kernel)}
+            self._buffer[task] = held
+            self._buffered += sum(x.nbytes + _BYTES_PER_ARRAY for x in held.values())
         self.save_if_due()
 
     def save_if_due(self) -> None:
@@ -231,7 +234,8 @@ class Checkpoint:
                 self._size = 0
             if file.tell() > self._size:  # a failed save left a torn record
                 file.truncate(self._size)
-            file.writelines([b"" if self._size else self._header, *self._buffer.values()])
+            file.write(b"" if self._size else self._header)
+            file.writelines(starmap(encode, self._buffer.items()))
             file.flush()
             os.fsync(file.fileno())
             self._size = file.tell()

@@ -11,7 +11,7 @@ def forecast(qspin, *options):
 
 
 @pytest.mark.parametrize(
-    ("cases", "compare", "measured"), [(1000, "none", 6.5), (100, "auto", 3.1)]
+    ("cases", "compare", "measured"), [(1000, "none", 1.6), (100, "auto", 0.6)]
 )
 def test_the_time_of_many_small_cases(qspin, cases, compare, measured):
     listed = "".join(f"  c{index}: {{g: {0.1 + index * 1e-4:.4f}}}\n" for index in range(cases))
