@@ -15,7 +15,7 @@ import numpy as np
 from qspin_cli.engine.sweep import TIE
 from qspin_cli.maths import chebyshev, extrema
 from qspin_cli.maths.angles import closest_turns
-from qspin_cli.maths.arrays import Reals
+from qspin_cli.maths.arrays import Reals, largest
 
 # A peak that is tied so long before its time, as a share of that time, is a plateau.
 _PLATEAU = 1e-4
@@ -71,7 +71,9 @@ def curve_peaks(edges: Reals, curves: Reals) -> Peaks:
     lines = first + (last - first) * chebyshev.rule(len(samples)).nodes[:, None, None]
     if (np.abs(samples - lines) <= _STRAIGHT * bar).all():  # as between ideal pulses
         heights = np.maximum(sizes.T[0], sizes.T[-1])
-        places = 1.0 * (sizes.T[0] < heights * (1 - TIE))
+        # An ideal pulse has only its outcome, which it reaches at its end.
+        instant = edges[1:] - edges[:-1] < 1e-12 * max(largest(edges), 1e-24)
+        places = 1.0 * ((sizes.T[0] < heights * (1 - TIE)) | (instant & (heights > 0)))
     else:  # a panel that stays below its curve's highest sample need not be searched
         columns, bar = samples.reshape(len(samples), -1), np.tile(bar, len(first))
         heights, places = (
