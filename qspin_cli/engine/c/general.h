@@ -50,10 +50,11 @@ static void sample_bath(const Panels *p, int64_t bath, int entry, vec *values) {
  * the farther end. `leaks` gets the lanes in which Tr ρ changes. */
 INLINE pair sample_slopes(Panels *p, Slopes *slopes, bits *leaks, vec *shift) {
     const int n = p->nodes;
-    pair coupling[MOST_NODES], halves[2] = {{ZERO, ZERO}, {ZERO, ZERO}};
+    const pair *coupling = p->coupling;
+    pair halves[2] = {{ZERO, ZERO}, {ZERO, ZERO}};
     for (int e = 0; e < 16; e++) slopes[0].entry[e / 4][e % 4] = dissipator(p, 0, e) * p->half;
     for (int j = 1; j < n; j++) slopes[j] = slopes[0];
-    sample_drive(p, coupling, slopes);
+    sample_drive(p, slopes);
     for (int64_t bath = 0; bath < p->call->baths.shape[0]; bath++)
         for (int e = 0; e < 16; e++) {
             vec values[MOST_NODES];
@@ -150,9 +151,9 @@ static void sum_general_series(Panels *p) {
     const pair reach = sample_slopes(p, slopes, &leaks, &shift);
     for (int j = 0; j < p->nodes + 2; j++) growth[j] = exponential(shift * p->points[j]);
     const int orders = count_general_orders(p, reach.x, reach.y);
-    vec level_tail = p->tail, worst = ZERO;
+    vec worst = ZERO;
     for (int source = 0; source < 2; source++) {
-        p->tail = level_tail;
+        p->tail = p->level_tail;
         if (p->nodes == 24) sum_general_orders(p, 12, slopes, growth, any(leaks), source, orders);
         else sum_general_orders(p, p->nodes / 2, slopes, growth, any(leaks), source, orders);
         worst = larger(worst, p->tail);

@@ -1,12 +1,16 @@
 /* Reads the lab-frame map off a vector of panels at the output times, and adds up its statistics.
  */
 
+INLINE void frame_at(int mode, const Panels *p, vec time, Moment *moment) {
+    moment->angle = frame_angle(p, time, 1);
+    if (!is_mixed(mode)) moment->common = phasor(-reduced_product(parameter(p, LEVEL_1), time));
+}
+
 /* The lab frame's factors for the top and the bottom pair. */
-INLINE State lab_frame(int mode, const Panels *p, vec time, vec further_angle) {
-    vec angle = reduced(frame_angle(p, time, 1) + further_angle);
-    if (is_mixed(mode)) return (State){{splat(1), ZERO}, phasor(-angle)};
-    vec lower = reduced_product(parameter(p, LEVEL_1), time);
-    return (State){phasor(-(lower + angle)), phasor(-lower)};
+INLINE State lab_frame(int mode, const Moment *moment, vec further_angle) {
+    const pair turn = phasor(-reduced(moment->angle + further_angle));
+    if (is_mixed(mode)) return (State){{splat(1), ZERO}, turn};
+    return (State){product(moment->common, turn), moment->common};
 }
 
 /* The Lagrange weights of the points at x. Mirrored points share the products over all others. */
@@ -36,11 +40,20 @@ INLINE pair interpolated(const Panels *p, const vec *weights, const pair *values
     return plus(even, odd);
 }
 
-INLINE void map_at(int mode, const Panels *p, vec time, vec noise, Map *map) {
-    vec elapsed = time - p->start, weights[MOST_POINTS];
+/* Of the panel's output number `round`. Members that are alike share it. */
+INLINE const Moment *moment_at(int mode, Panels *p, int64_t round, vec time) {
+    Moment *moment = p->moments + (p->alike && round < KEPT_MOMENTS ? round : KEPT_MOMENTS);
+    if (p->again && round < KEPT_MOMENTS) return moment;
     /* A bare panel has no inside, so a pulse acts at its end. */
+    const vec elapsed = time - p->start;
     const bits begun = p->nodes ? (bits)(elapsed > 0) : (bits)(time >= p->stop) & p->turning;
-    interpolation_weights(p, only(begun, elapsed / p->half) - 1.0, weights);
+    interpolation_weights(p, only(begun, elapsed / p->half) - 1.0, moment->weights);
+    frame_at(mode, p, time, moment);
+    return moment;
+}
+
+INLINE void map_at(int mode, const Panels *p, const Moment *moment, vec time, vec noise, Map *map) {
+    const vec elapsed = time - p->start, *weights = moment->weights;
     Map local;
     for (int c = 0; c < summed_columns(mode); c++)
         local.column[c] = (State){interpolated(p, weights, p->series[c][0]),
@@ -48,7 +61,7 @@ INLINE void map_at(int mode, const Panels *p, vec time, vec noise, Map *map) {
     complete(mode, &local);
     const pair drift = p->drifts ? interpolated(p, weights, p->drift) : (pair){ZERO, ZERO};
     if (p->drifts) noise += drift.x;
-    State frame = lab_frame(mode, p, time, noise);
+    State frame = lab_frame(mode, moment, noise);
     if (has_loss_frame(mode))
         frame.bottom = scaled(frame.bottom, exponential(-parameter(p, DAMPING) * elapsed));
     if (mode == LOSSY && p->decays) frame.bottom = scaled(frame.bottom, exponential(-drift.y));
@@ -115,35 +128,39 @@ INLINE void add_moments(double *moments, double count, double mean, double sprea
     moments[0] += count;
 }
 
+/* Each lane's entry of an array (time from `first` on, each). One that it lacks is not wanted. */
+INLINE vec at_times(const Panels *p, const Array *array, const int64_t *at, int64_t first) {
+    if (p->alike && at[0] >= first && at[0] - first < array->shape[0])
+        return gather(p, array->data, at[0] - first, array->shape[1]);
+    int64_t rows[LANES];
+    EACH_LANE(i) rows[i] = at[i] < first || at[i] - first >= array->shape[0] ? 0 : at[i] - first;
+    return gather_rows(p, array->data, rows, array->shape[1]);
+}
+
 /* Everything that is wanted at one output time for each lane. `at` indexes the times. */
-INLINE void record(int mode, const Panels *p, const int64_t *at, const int *wanted) {
+INLINE void record(int mode, Panels *p, int64_t round, const int64_t *at, const int *wanted) {
     const Call *call = p->call;
     const int64_t times = call->times.shape[0], size = 4 * columns_of(mode);
-    vec noise = ZERO;
-    if (call->output_phases.data) {
-        int64_t rows[LANES];
-        EACH_LANE(i) {
-            int64_t row = at[i] - call->first_output;
-            rows[i] = row < 0 || row >= call->output_phases.shape[0] ? 0 : row;
-        }
-        noise = gather_rows(p, call->output_phases.data, rows, call->output_phases.shape[1]);
-    }
+    const vec noise =
+        call->output_phases.data ? at_times(p, &call->output_phases, at, call->first_output) : ZERO;
     Map map;
-    map_at(mode, p, gather_rows(p, call->times.data, at, call->times.shape[1]), noise, &map);
+    const vec time = at_times(p, &call->times, at, 0);
+    map_at(mode, p, moment_at(mode, p, round, time), time, noise, &map);
     EACH_LANE(i)
         if (wanted[i] && p->member[i] < call->maps.shape[0])
             store_lane(mode, &map, i, call->maps.data + (p->member[i] * times + at[i]) * size);
 
     /* The lanes of an ensemble mostly share their time, and are then added up as one. */
     int together = 1;
-    EACH_LANE(i) together &= wanted[i] & (at[i] == at[0]);
+    if (!p->alike) EACH_LANE(i) together &= wanted[i] & (at[i] == at[0]);
     State s = unit_state(mode, 0);
     const int64_t probes = call->probes.shape[0];
     for (int64_t index = 0;
          index < probes && (call->values.data || call->moments.data || call->sums.data); index++) {
-        Probe probe = probe_of(p, index);
-        s = applied(mode, &map, probe.state);
-        vec value = observed_in_lab(mode, &probe, s);
+        Probe spare;
+        const Probe *probe = probe_of(p, index, &spare);
+        s = applied(mode, &map, probe->state);
+        vec value = observed_in_lab(mode, probe, s);
         if (!probe_code(call, index, SIGNED)) value = magnitude(value);
         EACH_LANE(i)
             if (wanted[i] && p->member[i] < call->values.shape[1])

@@ -28,6 +28,23 @@ typedef struct {
 } Folded;
 
 typedef struct {
+    State state;
+    vec weights[2], offset;
+    int coherent; /* whether it has the weights `on_coherence`, of Re ρ01 and Im ρ01 */
+    pair on_coherence;
+} Probe;
+
+/* What an output time needs that is the same for all realizations of a noise. */
+typedef struct {
+    vec angle; /* the frame's φ, but for the drift and the noise */
+    pair common; /* exp(−i·S1·t) */
+    vec weights[MOST_POINTS];
+} Moment;
+
+/* So many probes, and moments of one panel, are kept from one vector to the next. */
+enum { KEPT_PROBES = 2, KEPT_MOMENTS = 8 };
+
+typedef struct {
     const Call *call;
     int count;            /* lanes from `count` on repeat the last one */
     int nodes;            /* the rule's, or 0: see bare.h */
@@ -38,7 +55,13 @@ typedef struct {
     int64_t output_guess;
     double *record; /* this vector's place in the call's `recorded` */
 
-    int64_t member[LANES], index[LANES];
+    Probe probes[KEPT_PROBES];
+    Moment moments[KEPT_MOMENTS + 1]; /* the last is not kept */
+
+    int64_t member[LANES], index[LANES], alike_panel;
+    int in_a_row; /* whether the lanes are one panel of members that follow each other */
+    int alike;    /* and whether these differ only in their noise and their sampled values */
+    int again;    /* and whether the vector before was of the same panel, and so is kept */
     vec start, stop, half; /* `half` is half the width */
 
     /* On the points, which are the nodes and the two ends. */
@@ -46,11 +69,13 @@ typedef struct {
     Link relaxation[MOST_POINTS];   /* of the populations, since the start */
     pair drift[MOST_POINTS];        /* the integrals of the sampled terms of ε and of the decay */
     vec angle[MOST_POINTS];         /* the frame's φ; at the two ends only for `add_coherence` */
+    vec quiet_angle[MOST_NODES];    /* the same on the nodes, without the noise */
+    pair coupling[MOST_NODES];      /* H12 on the nodes, times half the width */
     pair series[4][2][MOST_POINTS]; /* column, top or bottom, point */
 
     int drifts, decays; /* whether `drift` is in use, and its second part */
     bits turning, unfinished; /* in an ideal pulse, and before the last of its panels */
-    vec action, level_action, tail, remainder;
+    vec action, level_action, level_tail, tail, remainder;
     Map inner; /* from the run's start to where the series starts */
 } Panels;
 
@@ -73,7 +98,7 @@ INLINE void locate(const Panels *p, const double *data, const int64_t *rows, int
     EACH_LANE(i) places[i] = data + (rows[i] * width + (width > 1 ? p->member[i] : 0)) * size;
 }
 
-INLINE vec gather_rows(const Panels *p, const double *data, const int64_t *rows, int64_t width) {
+static vec gather_rows(const Panels *p, const double *data, const int64_t *rows, int64_t width) {
     const double *places[LANES];
     locate(p, data, rows, width, 1, places);
     return collect(places, 0);
@@ -82,7 +107,9 @@ INLINE vec gather_rows(const Panels *p, const double *data, const int64_t *rows,
 /* One row for all lanes. */
 INLINE vec gather(const Panels *p, const double *data, int64_t row, int64_t width) {
     static const int64_t first_row[LANES];
-    return width == 1 ? splat(data[row]) : gather_rows(p, data + row * width, first_row, width);
+    if (width == 1) return splat(data[row]);
+    if (p->in_a_row) return loaded(data + row * width + p->member[0]);
+    return gather_rows(p, data + row * width, first_row, width);
 }
 
 INLINE vec parameter(const Panels *p, int64_t row) {

@@ -3,13 +3,6 @@
 
 enum { TRIALS = 16 };
 
-typedef struct {
-    State state;
-    vec weights[2], offset;
-    int coherent; /* whether it has the weights `on_coherence`, of Re ρ01 and Im ρ01 */
-    pair on_coherence;
-} Probe;
-
 /* One of the rows that are the same for all members. */
 INLINE double probe_code(const Call *call, int64_t index, int row) {
     return call->probes.data[(index * PROBE_ROWS + row) * call->probes.shape[2]];
@@ -19,13 +12,25 @@ INLINE vec probe_row(const Panels *p, int64_t index, int row) {
     return gather(p, p->call->probes.data, index * PROBE_ROWS + row, p->call->probes.shape[2]);
 }
 
-INLINE Probe probe_of(const Panels *p, int64_t index) {
+static void read_probe(const Panels *p, int64_t index, Probe *probe) {
     const int coherent = probe_code(p->call, index, COHERENT) != 0;
     vec row[SEARCH];
     for (int r = 0; r < SEARCH; r++)
         row[r] = coherent || (r != WEIGHT_RE && r != WEIGHT_IM) ? probe_row(p, index, r) : ZERO;
-    return (Probe){{{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]},
-                   row[OFFSET], coherent, {row[WEIGHT_RE], row[WEIGHT_IM]}};
+    *probe = (Probe){{{row[0], row[1]}, {row[2], row[3]}}, {row[WEIGHT_0], row[WEIGHT_1]},
+                     row[OFFSET], coherent, {row[WEIGHT_RE], row[WEIGHT_IM]}};
+}
+
+static void keep_probes(Panels *p) {
+    for (int index = 0; index < KEPT_PROBES && index < p->call->probes.shape[0]; index++)
+        read_probe(p, index, p->probes + index);
+}
+
+/* One of the kept probes, or else one that is read into the `spare` place. */
+INLINE const Probe *probe_of(const Panels *p, int64_t index, Probe *spare) {
+    if (index < KEPT_PROBES) return p->probes + index;
+    read_probe(p, index, spare);
+    return spare;
 }
 
 INLINE int has_curve(const Call *call, int64_t index) {
@@ -227,22 +232,22 @@ static void prepare_curves(Panels *p) {
 INLINE void sample_curve(int mode, const Panels *p, const Probe *probe, const State *states,
                          vec *curve) {
     const int n = p->nodes, h = n / 2 + 1;
-    pair fine[2][2 * MOST_NODES];
+    const vec *weights = probe->weights;
+    pair fine[2 * MOST_NODES];
+    for (int j = 0; j < 2 * n; j++) curve[j] = probe->offset;
     for (int part = 0; part < 2; part++) {
-        if (is_mixed(mode) ? part : !any((bits)(probe->weights[part] != 0))) {
-            memset(fine[part], 0, sizeof fine[part]);
-            continue;
-        }
+        if (is_mixed(mode) ? part : !any((bits)(weights[part] != 0))) continue;
         pair even[MOST_POINTS / 2], odd[MOST_POINTS / 2];
         for (int k = 0; k < h; k++) {
             pair right = part ? states[h + k].bottom : states[h + k].top;
             pair left = part ? states[h - 1 - k].bottom : states[h - 1 - k].top;
             even[k] = plus(right, left), odd[k] = minus(right, left);
         }
-        transform_rows(&p->finer, n, h, 0, even, odd, (pair){ZERO, ZERO}, fine[part] + n);
+        transform_rows(&p->finer, n, h, 0, even, odd, (pair){ZERO, ZERO}, fine + n);
+        for (int j = 0; j < 2 * n; j++)
+            curve[j] += is_mixed(mode) ? weights[0] * fine[j].x + weights[1] * fine[j].y
+                                       : weights[part] * squared(fine[j]);
     }
-    for (int j = 0; j < 2 * n; j++)
-        curve[j] = observed(mode, probe, (State){fine[0][j], fine[1][j]});
 }
 
 /* Adds the quantity to its group's curve.
@@ -301,12 +306,13 @@ static void add_coherence(Panels *p, Probe *probe, State *states, vec *heights) 
 INLINE void follow_probe(int mode, Panels *p, int64_t index, pair *after) {
     const Call *call = p->call;
     const int searches = probe_code(call, index, SEARCH) != NO_PEAK;
-    Probe probe = probe_of(p, index);
-    State inner = applied(mode, &p->inner, probe.state), states[MOST_POINTS];
+    Probe own;
+    const Probe *probe = probe_of(p, index, &own);
+    State inner = applied(mode, &p->inner, probe->state), states[MOST_POINTS];
     vec heights[MOST_POINTS], integral = ZERO;
     for (int j = 0; j < p->nodes + 2 && call->replays; j++) {
         states[j] = replayed(mode, p, j, inner);
-        heights[j] = observed(mode, &probe, states[j]);
+        heights[j] = observed(mode, probe, states[j]);
     }
     for (int j = 0; j < p->nodes + 2 && !call->replays; j++) {
         Map local;
@@ -314,15 +320,18 @@ INLINE void follow_probe(int mode, Panels *p, int64_t index, pair *after) {
         State s = applied(mode, &local, inner);
         if (mode == LOSSY) s.bottom = scaled(s.bottom, p->damping[j]);
         if (mode == BLOCH) s.top = linked(p->relaxation[j], s.top);
-        states[j] = s, heights[j] = observed(mode, &probe, s);
+        states[j] = s, heights[j] = observed(mode, probe, s);
     }
-    if (probe.coherent && !call->replays) add_coherence(p, &probe, states, heights);
+    if (probe->coherent && !call->replays) {
+        own = *probe, probe = &own;
+        add_coherence(p, &own, states, heights);
+    }
     if (any(p->turning)) /* an instant has no inside, so only its outcome counts */
         for (int j = 0; j < p->nodes + 2; j++)
             heights[j] =
                 choose(p->turning, only(~p->unfinished, heights[p->nodes + 1]), heights[j]);
     for (int j = 0; j < p->nodes; j++) integral += call->weights.data[j] * heights[j + 1];
     for (int i = 0; i < p->count; i++) peak_of(p, index, i)[INTEGRAL] += p->half[i] * integral[i];
-    if (searches) search_peak(p, index, &probe, states, heights, after);
-    if (has_curve(call, index)) add_to_curve(p, index, &probe, states, heights);
+    if (searches) search_peak(p, index, probe, states, heights, after);
+    if (has_curve(call, index)) add_to_curve(p, index, probe, states, heights);
 }

@@ -6,11 +6,7 @@
 
 INLINE void put(double *record, int place, vec a) { memcpy(record + place * LANES, &a, sizeof a); }
 
-INLINE vec got(const double *record, int place) {
-    vec a;
-    memcpy(&a, record + place * LANES, sizeof a);
-    return a;
-}
+INLINE vec got(const double *record, int place) { return loaded(record + place * LANES); }
 
 INLINE void put_state(double *record, int place, State s) {
     put(record, place, s.top.x), put(record, place + 1, s.top.y);

@@ -153,7 +153,7 @@ static void add_loss(Panels *p, const int64_t *term, pair *level, Slopes *slopes
 }
 
 /* The sums of the terms on the nodes, times half the width: H12, the sampled ε + i·decay, and in
- * the GENERAL mode the dissipator. The angle φ is without the drift. */
+ * the GENERAL mode the dissipator. The angle φ is without the drift and the noise. */
 static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle, Slopes *slopes) {
     const Call *call = p->call;
     const int n = p->nodes;
@@ -177,11 +177,20 @@ static void sample_terms(Panels *p, pair *coupling, pair *level, vec *angle, Slo
         } else if (role != ELSEWHERE) add_loss(p, term, level, slopes);
         if (is_code(p, row + ENVELOPE, INSTANT)) note_pulse(p, row);
     }
-    if (!call->phases.data) return;
-    const double *places[LANES];
-    const int64_t stride = call->phases.shape[1] > 1 ? call->phases.shape[2] : 0;
-    locate_nodes(p, call->phases.data, call->phases.shape, 1, places);
-    for (int j = 0; j < n; j++) angle[j] += collect(places, j * stride);
+}
+
+/* The frame's angle on the nodes, from that without the noise. */
+INLINE void add_noise(Panels *p) {
+    const Array *phases = &p->call->phases;
+    const int64_t stride = phases->shape[1] > 1 ? phases->shape[2] : 0;
+    const double *places[LANES] = {0};
+    if (phases->data) locate_nodes(p, phases->data, phases->shape, 1, places);
+    for (int j = 0; j < p->nodes; j++) {
+        vec angle = p->quiet_angle[j];
+        if (p->in_a_row && phases->shape[2] > 1) angle += loaded(places[0] + j * stride);
+        else if (phases->data) angle += collect(places, j * stride);
+        p->angle[j + 1] = angle;
+    }
 }
 
 /* What the last Legendre terms of an integrand add to its integral. */
@@ -229,14 +238,18 @@ static void integrate_level(Panels *p, const pair *level) {
     for (int j = 2 * h + 1; j >= 0; j--) p->drift[j] = minus(p->drift[j], p->drift[0]);
 }
 
-/* `sample_terms`, with the drift integrated and added to the angle. */
-INLINE void sample_drive(Panels *p, pair *coupling, Slopes *slopes) {
-    pair level[MOST_NODES];
-    p->tail = p->level_action = ZERO;
-    sample_terms(p, coupling, level, p->angle + 1, slopes);
-    if (!p->drifts) return;
-    integrate_level(p, level);
-    for (int j = 1; j <= p->nodes; j++) p->angle[j] += p->drift[j].x;
+/* Sets the coupling, the drift and the angle. Members that differ only in noise share the rest. */
+INLINE void sample_drive(Panels *p, Slopes *slopes) {
+    if (!p->again || slopes || p->call->envelopes.data) {
+        pair level[MOST_NODES];
+        p->tail = p->level_action = ZERO;
+        sample_terms(p, p->coupling, level, p->quiet_angle, slopes);
+        if (p->drifts) integrate_level(p, level);
+        for (int j = 0; j < p->nodes && p->drifts; j++) p->quiet_angle[j] += p->drift[j + 1].x;
+        p->level_tail = p->tail;
+    }
+    p->tail = p->level_tail;
+    add_noise(p);
 }
 
 /* exp(B·elapsed), for the constant flow B between the populations. */
@@ -275,9 +288,9 @@ INLINE void sample_loss(int mode, Panels *p) {
  * end. */
 INLINE vec link_pairs(int mode, Panels *p, Link links[2][MOST_NODES]) {
     const int n = p->nodes;
-    pair coupling[MOST_NODES];
+    const pair *coupling = p->coupling;
     vec halves[2] = {ZERO, ZERO};
-    sample_drive(p, coupling, NULL);
+    sample_drive(p, NULL);
     if (mode != UNITARY) sample_loss(mode, p);
     for (int j = 0; j < n; j++) {
         const vec size = rough_modulus(coupling[j]);
@@ -398,11 +411,11 @@ INLINE void sum_series(int mode, Panels *p) {
         orders++;
         p->remainder *= reach * (1.0 / (orders + 1));
     }
-    vec level_tail = p->tail, worst = ZERO;
+    vec worst = ZERO;
     const int in_twos = mode == BLOCH && keeps_the_trace(p);
     for (int c = 0; c < summed_columns(mode); c += 1 + in_twos) {
         const int source = 2 * c >= columns_of(mode);
-        p->tail = level_tail;
+        p->tail = p->level_tail;
         if (in_twos) sum_two_columns(p, links, source, orders);
         else
             sum_column(p, mode != BLOCH, links, unit_state(mode, c), source, orders,

@@ -16,7 +16,9 @@
 /* The state before a member's first panel. The frame's inverse makes the lab-frame map 1 there. */
 INLINE void begin(int mode, const Panels *p) {
     const Call *call = p->call;
-    State frame = lab_frame(mode, p, p->start, ZERO);
+    Moment start;
+    frame_at(mode, p, p->start, &start);
+    State frame = lab_frame(mode, &start, ZERO);
     Map map;
     for (int c = 0; c < columns_of(mode); c++) {
         State one = unit_state(mode, c);
@@ -28,8 +30,9 @@ INLINE void begin(int mode, const Panels *p) {
             store_lane(mode, &map, i,
                        call->carried.data + p->member[i] * 4 * columns_of(mode));
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
-        Probe probe = probe_of(p, index);
-        vec height = observed_in_lab(mode, &probe, probe.state);
+        Probe spare;
+        const Probe *probe = probe_of(p, index, &spare);
+        vec height = observed_in_lab(mode, probe, probe->state);
         if (probe_code(call, index, SEARCH) == PEAK_OF_MODULUS) height = magnitude(height);
         for (int i = 0; i < p->count; i++) {
             double *peak = peak_of(p, index, i);
@@ -98,7 +101,6 @@ static void book_errors(const Panels *p) {
 
 /* How many of a member's output times are not later than `time`. `guess` is often the answer. */
 static int64_t outputs_until(const Array *times, int64_t member, double time, int64_t guess) {
-    if (!times->data) return 0;
     const int64_t width = times->shape[1];
     const double *t = times->data + (width > 1 ? member : 0);
     int64_t low = 0, high = times->shape[0];
@@ -115,15 +117,55 @@ static int64_t outputs_until(const Array *times, int64_t member, double time, in
     return low;
 }
 
+/* Each lane's output times, from `first` up to `end`. The places of their maps lie far apart, so
+ * they are fetched while the series is summed. */
+static void find_outputs(Panels *p, int64_t *first, int64_t *end) {
+    const Call *call = p->call;
+    for (int i = 0; i < p->count && call->times.data; i++) {
+        if (i && p->alike) {
+            first[i] = first[0], end[i] = end[0];
+            continue;
+        }
+        if (!call->fresh || p->index[i] > 0)
+            first[i] = outputs_until(&call->times, p->member[i], p->start[i], p->output_guess);
+        end[i] = outputs_until(&call->times, p->member[i], p->stop[i], first[i]);
+        p->output_guess = first[i];
+    }
+    const int64_t size = 4 * columns_of(call->mode), times = call->times.shape[0];
+    for (int i = 0; i < p->count && p->member[i] < call->maps.shape[0]; i++)
+        for (int64_t k = first[i] * size; k < end[i] * size && k < first[i] * size + 64; k += 8)
+            __builtin_prefetch(call->maps.data + p->member[i] * times * size + k + 7, 1);
+    const Array *noise = &call->output_phases;
+    if (!p->alike || noise->shape[1] < 2) return;
+    for (int64_t row = first[0] - call->first_output; row < end[0] - call->first_output; row++)
+        if (row >= 0 && row < noise->shape[0])
+            __builtin_prefetch(noise->data + row * noise->shape[1] + p->member[LANES - 1]);
+}
+
+/* Fills up the lanes, and reads their panels and probes. */
+static void load_panels(Panels *p) {
+    const Call *call = p->call;
+    const int64_t width = call->edges.shape[1];
+    for (int i = p->count; i < LANES; i++)
+        p->member[i] = p->member[i - 1], p->index[i] = p->index[i - 1];
+    p->in_a_row = p->count == LANES && p->index[0] == p->index[LANES - 1]
+                  && p->member[LANES - 1] - p->member[0] == LANES - 1;
+    p->again = p->alike && p->alike_panel == p->index[0];
+    p->alike = p->in_a_row && width == 1 && call->times.shape[1] <= 1 && call->table.shape[1] == 1;
+    p->again &= p->alike, p->alike_panel = p->index[0];
+    p->start = p->in_a_row ? gather(p, call->edges.data, p->index[0], width)
+                           : gather_rows(p, call->edges.data, p->index, width);
+    p->stop = p->in_a_row ? gather(p, call->edges.data, p->index[0] + 1, width)
+                          : gather_rows(p, call->edges.data + width, p->index, width);
+    p->half = 0.5 * (p->stop - p->start);
+    if (call->probes.shape[2] > 1) keep_probes(p);
+}
+
 INLINE void solve_panels(int mode, Panels *p) {
     const Call *call = p->call;
     int64_t first[LANES] = {0}, end[LANES] = {0};
-    for (int i = p->count; i < LANES; i++)
-        p->member[i] = p->member[i - 1], p->index[i] = p->index[i - 1];
-    p->start = gather_rows(p, call->edges.data, p->index, call->edges.shape[1]);
-    p->stop =
-        gather_rows(p, call->edges.data + call->edges.shape[1], p->index, call->edges.shape[1]);
-    p->half = 0.5 * (p->stop - p->start);
+    load_panels(p);
+    find_outputs(p, first, end);
     if (call->fresh && p->index[0] == 0) begin(mode, p);
     if (call->replays) read_record(mode, p);
     else {
@@ -135,16 +177,10 @@ INLINE void solve_panels(int mode, Panels *p) {
         if (p->record) keep_record(mode, p);
     }
 
-    for (int i = 0; i < p->count; i++) {
-        if (!call->fresh || p->index[i] > 0)
-            first[i] = outputs_until(&call->times, p->member[i], p->start[i], p->output_guess);
-        end[i] = outputs_until(&call->times, p->member[i], p->stop[i], first[i]);
-        p->output_guess = first[i];
-    }
     int64_t at[LANES];
     int wanted[LANES];
     for (int64_t round = 0; next_outputs(p, first, end, round, at, wanted); round++)
-        record(mode, p, at, wanted);
+        record(mode, p, round, at, wanted);
     if (call->flow_table.data) follow_flows(p, first, end);
     for (int64_t index = 0; index < call->probes.shape[0]; index++) {
         const int searches = probe_code(call, index, SEARCH) != NO_PEAK;
@@ -173,8 +209,9 @@ void SWEEP(const Call *call) {
     void (*const solve)(Panels *) = solvers[call->mode];
     const int64_t panels = call->excess.shape[0], width = call->edges.shape[1];
     Panels p;
-    p.call = call, p.count = 0, p.output_guess = 0, p.record = call->recorded.data;
+    p.call = call, p.count = 0, p.output_guess = 0, p.alike = 0, p.record = call->recorded.data;
     fold(&call->integration, &p.integration);
+    if (call->probes.shape[2] == 1) keep_probes(&p);
     if (call->curves.data) prepare_curves(&p);
     const int short_cuts = may_be_bare(call);
     for (int64_t index = 0; index < panels; index++) {

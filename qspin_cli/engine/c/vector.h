@@ -42,16 +42,26 @@ INLINE vec collect(const double *const from[LANES], int64_t k) {
 #endif
 }
 
+INLINE vec loaded(const double *from) {
+    vec a;
+    memcpy(&a, from, sizeof a);
+    return a;
+}
+
 INLINE int any(bits mask) {
     uint64_t found = 0;
     EACH_LANE(i) found |= mask[i];
     return found != 0;
 }
 
+/* The sum of the lanes. Halves of a vector are added while they are vectors. */
 INLINE double total(vec a) {
-    double sum = a[0];
-    for (int i = 1; i < LANES; i++) sum += a[i];
-    return sum;
+    typedef double two __attribute__((vector_size(16)));
+    two parts[LANES / 2];
+    memcpy(parts, &a, sizeof a);
+    for (int half = LANES / 4; half; half /= 2)
+        for (int i = 0; i < half; i++) parts[i] += parts[i + half];
+    return parts[0][0] + parts[0][1];
 }
 
 INLINE pair chosen(bits mask, pair a, pair b) {
