@@ -311,8 +311,9 @@ def _fields(wave: Wave, role: int) -> list[Parameter]:
 
 def phase_size(system: System, horizon: float) -> Parameter:
     """The size of the numbers that the tones' and the noise's integrals round, up to a time."""
-    # Mode k of a noise rounds its angle ω_k·t, which its amplitude a_k/ω_k turns into about a_k·t.
-    size: Parameter = sum(noise.deviation * horizon / 2 for noise in system.noises)
+    size: Parameter = 0.0
+    for noise in system.noises:
+        size += noise.rounded_phase(horizon)
     for role, term in zip(system.roles, system.generator.level, strict=False):
         if role == TONE:
             assert isinstance(term, Wave)

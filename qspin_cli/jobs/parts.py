@@ -58,6 +58,7 @@ class Sums(DerivativePart):
     infidelity: NotRequired[Reals]  # (t,); with a target
     energies: NotRequired[Reals]  # (name, t): what the ledger needs, if anything
     energy_curve: NotRequired[Reals]  # (1, panel, node): ΔE between the times; if `has_curve`
+    strided_curve: NotRequired[Reals]  # (value,): ΔE on sampled periods, in its place
     own_peak: NotRequired[Reals]  # (2,): the largest ΔE and its time; for a lone realization
 
 

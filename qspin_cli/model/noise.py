@@ -130,6 +130,13 @@ class NoiseRealizations:
     def bounds(self, start: Parameter, stop: Parameter) -> Bounds:
         return self._bounds
 
+    def rounded_phase(self, horizon: float) -> float:
+        """The size of the numbers that its integral rounds, up to a time.
+
+        Mode k rounds its angle ω_k·t, which its amplitude a_k/ω_k turns into about a_k·t.
+        """
+        return self.deviation * horizon / 2
+
     def values(self, times: Reals) -> Reals:
         """ξ, shape (time, member), for times of shape (time, 1) or (time, member)."""
         return _by_groups(self._values, times)
