@@ -89,7 +89,7 @@ class Plan(NamedTuple):
 
     @property
     def panels(self) -> int:
-        return int(self.firsts[-1])
+        return int(self.firsts.item(-1))
 
     @property
     def nodes(self) -> int:
@@ -149,7 +149,8 @@ def plan(
 
     rounded: Parameter = 0.0
     rate: Parameter = 0.0
-    densities, resolution, sizes = list[Density | None](), 0.0, list(_COSTS)
+    densities: list[Density | None] = []
+    resolution, sizes = 0.0, list(_COSTS)
     idle, turns_in_one = idle_density(system), system.columns == 2 and not (coherences or flows)
     angles = phase_size(system, max(largest(start), largest(stop)))
     for motion in motions:

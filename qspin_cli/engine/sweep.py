@@ -24,6 +24,7 @@ from qspin_cli.maths.arrays import (
     Numbers,
     Parameter,
     Reals,
+    highest,
     largest,
     modulus,
 )
@@ -223,8 +224,9 @@ def _estimate(system: System, plan: Plan, errors: Reals) -> tuple[Reals, Reals]:
     reduction = _PRODUCT_ERROR * (modulus(system.generator.S1) + plan.rate) * horizon * (1 + walk)
     at_end = handed_on + ROUNDOFF * (_READOUT + sums + angles + splitting) + reduction
     at_end = at_end + plan.timing_error
-    both = np.fmin((at_end + within, at_end), WORST).reshape(2, -1)
-    return both[0], both[1]
+    if type(at_end) is float:
+        return np.array([min(WORST, at_end + within)]), np.array([min(WORST, at_end)])
+    return np.fmin(at_end + within, WORST).reshape(-1), np.fmin(at_end, WORST).reshape(-1)
 
 
 def _turn_by_detunings(system: System, plan: Plan, times: Reals, maps: Complexes) -> None:
@@ -240,7 +242,7 @@ def _probe_table(probes: Sequence[Probe]) -> Reals:
     for probe in probes:
         (top, bottom), weights = probe.state, (*probe.weights, 0.0, 0.0)[:4]
         rows += (top.real, top.imag, bottom.real, bottom.imag, *weights, probe.offset)
-        rows += (probe.search, probe.curve, probe.signed, probe.coherent)
+        rows += (float(probe.search), 1.0 * probe.curve, 1.0 * probe.signed, 1.0 * probe.coherent)
     table = as_table(rows)
     return table.reshape(len(probes), call.PROBE_ROWS, table.shape[1])
 
@@ -313,7 +315,7 @@ class _Run:
         if self.records is not None:
             recorded = np.empty(call.recorded_shape(len(self.errors), len(excess), plan.rule.size))
         self._call(drive, excess, outputs, curves, recorded)
-        if halvings == _MOST_HALVINGS or not excess.max() > 1:
+        if halvings == _MOST_HALVINGS or not highest(excess) > 1:
             self._fresh = False
             if self.records is not None and recorded is not None:
                 self.records.append((drive, recorded))

@@ -100,7 +100,7 @@ def in_order(times: Reals) -> tuple[Reals, Integers | slice]:
     """The times as a sweep takes them, and the index that puts its results back as asked."""
     if times.ndim == 2:
         return times, slice(None)
-    if (times[1:] >= times[:-1]).all():
+    if not np.count_nonzero(times[1:] < times[:-1]):
         return np.ascontiguousarray(times)[:, None], slice(None)
     order = np.argsort(times)
     return times[order, None], np.argsort(order)

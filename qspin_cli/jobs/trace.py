@@ -158,7 +158,8 @@ class TraceJob(Job[_Part, Trace]):
 
     def gather(self, parts: Iterable[_Part], spread: Spread = serially) -> Trace:
         case, times, generator, whole = self.case, self._times, self._evolution.generator, [*parts]
-        derivatives, doubts = dict[str, Derivative](), list[str]()
+        derivatives: dict[str, Derivative] = {}
+        doubts: list[str] = []
         if case.derivatives:
             derivatives, doubts = self._derivatives.gathered(cast("DerivativePart", whole.pop()))
         if "peak" in whole[0]:  # as in any shard of qspin 0.1.0, however long the trace
@@ -174,7 +175,9 @@ class TraceJob(Job[_Part, Trace]):
             state = observer.state(maps[..., None], lambda _: times[:, None], flows).each(np.ravel)
         else:  # the same, and quicker
             state = State.after(maps, observer.initial_state)
-        reading, P = observer.read(state), transition_probability(maps)
+        reading = observer.read(state)
+        from_ground = not mixed and self._probe.state == [1, 0]
+        P = state.upper if from_ground and not case.observe else transition_probability(maps)
         notes = self._evolution.notes if "peak" in whole[0] else []
         delta_E = stored_energy(reading)
         if any(sampled):
@@ -194,7 +197,7 @@ class TraceJob(Job[_Part, Trace]):
             U=None if mixed else np.ascontiguousarray(maps.transpose(2, 0, 1)),
             rho=density_matrix(np.array(state[:2]), state.coherence) if mixed else None,
             channel=channel_of(maps) if mixed else None,
-            battery=battery_of(observer, reading, times, energy, time),
+            battery=battery_of(observer, reading, times, energy, time, not mixed, delta_E),
             observed=observed,
             steady=steady.steady,
             emission=steady.emission,
@@ -265,9 +268,18 @@ def observed_in_time(
 
 
 def battery_of(
-    observer: Observer, reading: Reading, times: Reals, peak_energy: float, peak_time: float
+    observer: Observer,
+    reading: Reading,
+    times: Reals,
+    peak_energy: float,
+    peak_time: float,
+    pure: bool = False,
+    delta_E: Reals | None = None,
 ) -> Battery:
-    """The qubit's figures of merit as a battery, whose own Hamiltonian is diag(S0, S1)."""
+    """The qubit's figures of merit as a battery, whose own Hamiltonian is diag(S0, S1).
+
+    That the state is `pure`, and its `delta_E`, save some work if they are known.
+    """
     case, start = observer.case, observer.case.start
     top, bottom = observer.initial_state.tolist()
     at_start = abs(case.S1 - case.S0) * (top.imag if case.is_mixed else abs(bottom) ** 2)
@@ -279,11 +291,14 @@ def battery_of(
         peak_time, power = start, math.inf  # an ideal pulse at the start
     bloch = np.empty((len(times), 3))
     bloch[:, 0], bloch[:, 1], bloch[:, 2] = reading.x, reading.y, reading.z
+    stored = stored_energy(reading) if delta_E is None else delta_E
+    higher = reading.upper if case.S1 >= case.S0 else reading.lower
     return Battery(
         bloch=bloch,
-        power=(stored_energy(reading) - at_start) / elapsed,
+        power=(stored - at_start if at_start else stored) / elapsed,
         fluctuation=fluctuation(reading),
-        ergotropy=ergotropy(reading),
+        # A pure state can give up all its energy above the lower level.
+        ergotropy=abs(case.S1 - case.S0) * higher if pure else ergotropy(reading),
         peak_energy=peak_energy,
         peak_time=peak_time,
         charging_power=power,

@@ -48,6 +48,7 @@ def squared_modulus(values: Complexes) -> Reals:
 # Functions of a parameter, which is one number or an array with an entry for each member.
 #
 # NumPy takes a microsecond for a plain number, and a short trace has only some hundred to spend.
+# `type(x) is float` comes first, as an `isinstance` that fails takes several times as long.
 
 _PLAIN = (float, int)
 
@@ -56,7 +57,7 @@ modulus = cast(Callable[[ComplexParameter], Parameter], abs)
 
 def is_there(x: ComplexParameter | Flags) -> bool:
     """Whether it is other than 0 for some member. A `Dual` is, as it may be 0 only for now."""
-    return bool(np.count_nonzero(x) if isinstance(x, ndarray) else x)
+    return bool(np.count_nonzero(x) if type(x) is not float and isinstance(x, ndarray) else x)
 
 
 def larger(a: Parameter, b: Parameter) -> Parameter:
@@ -83,7 +84,9 @@ def smaller(a: Parameter, b: Parameter) -> Parameter:
 
 def highest(x: Parameter) -> float:
     """The greatest value of any member."""
-    return float(x.item(x.argmax())) if isinstance(x, ndarray) else x  # quicker than x.max()
+    if type(x) is float or not isinstance(x, ndarray):
+        return x
+    return float(x.item(x.argmax()))  # quicker than x.max()
 
 
 def lowest(x: Parameter) -> float:
@@ -95,13 +98,13 @@ def lowest(x: Parameter) -> float:
 
 def exp(x: Parameter) -> Parameter:
     """exp(x), which stops growing at exp(100), so that products of a few do not overflow."""
-    if not isinstance(x, _PLAIN):
-        return np.exp(np.minimum(x, 100.0))
-    return math.exp(100.0 if x > 100.0 else x)
+    if type(x) is float or isinstance(x, _PLAIN):
+        return math.exp(100.0 if x > 100.0 else x)
+    return np.exp(np.minimum(x, 100.0))
 
 
 def log(x: Parameter) -> Parameter:
-    return np.log(x) if isinstance(x, ndarray) else math.log(x)
+    return math.log(x) if type(x) is float or not isinstance(x, ndarray) else np.log(x)
 
 
 def cos(x: Parameter) -> Parameter:
