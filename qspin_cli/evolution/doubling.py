@@ -20,19 +20,31 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from qspin_cli.engine.maps import composed, identity
+from qspin_cli.engine.plan import Plan
+from qspin_cli.evolution.stride_noise import LocalNoise, noises_of, with_noises
 from qspin_cli.evolution.walk import Maps, Walk
-from qspin_cli.maths.angles import Instants, cosine
-from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals
+from qspin_cli.maths.angles import Instants
+from qspin_cli.maths.arrays import (
+    ROUNDOFF,
+    Complexes,
+    Flags,
+    Integers,
+    Numbers,
+    Parameter,
+    Reals,
+    highest,
+)
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.envelopes import Bounds, Envelope, Support
 from qspin_cli.model.generator import Generator
+from qspin_cli.model.noise import NoiseRealizations
 from qspin_cli.model.table import Table
 
 # The rounding of one doubling, which is two interpolations and a product.
@@ -40,17 +52,19 @@ PER_DOUBLING = 4 * ROUNDOFF
 
 # The maps of so many stretches stay in the processor's cache.
 _AT_ONCE = 128
+# And so do those for the digits of so many times.
+_TIMES_AT_ONCE = 320
 
 _Part = TypeVar("_Part")
 
 
 def members_of(batch: _Part, index: Integers) -> _Part:
-    """Some members of a generator without noise, or of any part of one, in any order and number.
+    """Some members of a generator, or of any part of one, in any order and number.
 
     The numbers that vary are vectors, which are found within tuples, dicts and dataclasses.
     """
     part: Any = batch
-    if isinstance(batch, float):
+    if isinstance(batch, float | LocalNoise):
         return batch
     if isinstance(batch, Dual):
         part = Dual(*members_of((batch.value, batch.slope), index))
@@ -59,6 +73,8 @@ def members_of(batch: _Part, index: Integers) -> _Part:
     elif isinstance(batch, Table):  # its own vectors run over its knots
         if batch.members > 1:
             part = batch.placed(*members_of((batch.origin, batch.scale), index))
+    elif isinstance(batch, NoiseRealizations):
+        part = replace(batch, Z=batch.Z[index]) if batch.members > 1 else batch
     elif isinstance(batch, tuple) and batch:
         part = getattr(batch, "_make", tuple)(members_of(item, index) for item in batch)
     elif isinstance(batch, dict):
@@ -69,6 +85,17 @@ def members_of(batch: _Part, index: Integers) -> _Part:
         if any(x is not own[name] for name, x in taken.items()):
             part = replace(batch, **taken)
     return cast(_Part, part)
+
+
+def members_during(
+    generator: Generator, index: Integers, start: Parameter, stop: Parameter
+) -> Generator:
+    """`members_of`, for walks between these times. Their noise is local if they are short."""
+    if noises_of(generator):
+        generator = with_noises(
+            generator, lambda noise: LocalNoise.if_short(noise, index, start, stop) or noise
+        )
+    return members_of(generator, index)
 
 
 # Gives the maps at the end of a batch of walks, from it and the generator's members that they are.
@@ -144,6 +171,37 @@ class Stretches(NamedTuple):
         return np.asarray(np.minimum((self.stop - self.start) // self.period, 2**self.levels), int)
 
 
+def plan_of_periods(generator: Generator, stretches: Stretches) -> Plan:
+    """The finest panels for any one period of some stretches, with `counts` (1, stretch).
+
+    The first and the last period of each stand for the others, since the kernel checks every panel.
+    """
+    start = stretches.start + np.outer([0, 1], (stretches.count - 1).clip(0) * stretches.period)
+    span = start.ravel(), (start + stretches.period).ravel()
+    plan = Walk(
+        members_during(generator, np.tile(stretches.member, 2), *span), *span, ROUNDOFF
+    ).plan
+    acting, counts = np.unique(plan.acting), plan.counts.max(axis=0) + 0 * span[0]
+    return plan._replace(
+        counts=counts.reshape(2, -1).max(axis=0, keepdims=True),
+        segment_of=np.zeros(1, np.int64),
+        offsets=np.array([0, len(acting)], np.int64),
+        acting=acting,
+        rounded_angle=highest(plan.rounded_angle),
+        rate=highest(plan.rate),
+        timing_error=0.0,
+    )
+
+
+def short_walk(
+    generator: Generator, member: Integers, knots: Reals, plan: Plan, tolerance: float
+) -> Walk:
+    """A batch of walks between knots (2, walk), on the panels of a `plan_of_periods`."""
+    walk = Walk(members_during(generator, member, *knots), knots[0], knots[1], tolerance)
+    walk.plan = plan._replace(knots=knots, firsts=np.array([0.0, plan.counts.max()]))
+    return walk
+
+
 class Doubled(ABC):
     """The maps M_j of some stretches. A *row* is the number of a stretch."""
 
@@ -170,13 +228,39 @@ class Doubled(ABC):
 
     def after(self, rows: Integers, n: Integers) -> Complexes:
         """The maps of the first n periods of stretches, shape (2, column, row)."""
-        found = unchanged(self.generator.columns, self.width, len(rows))
-        for level in reversed(range(int(n.max(initial=0)).bit_length())):
-            if len(own := np.flatnonzero(n >> level & 1)):
-                before = n[own, None] >> level + 1 << level + 1
-                maps = self.maps(np.full(len(own), level), rows[own], before)
-                found[:, :, own] = chained(maps[..., 0], found[:, :, own], self.generator.columns)
+        found, order = np.empty((2, self.width, len(rows)), complex), rows.argsort(kind="stable")
+        for first in range(0, len(rows), _TIMES_AT_ONCE):
+            some = order[first : first + _TIMES_AT_ONCE]
+            factors = self._factors(rows[some], n[some])
+            while (pairs := factors.shape[2] // 2 * 2) > 0:
+                later, earlier = factors[:, :, 1:pairs:2], factors[:, :, :pairs:2]
+                joined = chained(later, earlier, self.generator.columns)
+                factors = np.concatenate([joined, factors[:, :, pairs:]], axis=2)
+            found[:, :, some] = factors[:, :, 0]
         return found
+
+    def _factors(self, rows: Integers, n: Integers) -> Complexes:
+        """The map of each binary digit of n and then identities, shape (2, column, digit, row).
+
+        The rows ascend. Digits that share a level and a stretch share a product of matrices.
+        """
+        levels = np.arange(int(n.max()).bit_length())[::-1]
+        digits = n >> levels[:, None] & 1
+        place, own = np.nonzero(digits)
+        level, one = levels[place], unchanged(self.generator.columns, self.width, 1)
+        slots = np.full((max(1, digits.sum(axis=0).max()), len(n)), -1)
+        if not len(own):
+            return one[:, :, slots]
+        series = place * (rows[-1] + 1) + rows[own]
+        number = np.arange(len(own)) - series.searchsorted(series)
+        size = len(own) // np.count_nonzero(number == 0)
+        column = number % size
+        group, firsts = np.cumsum(column == 0) - 1, np.flatnonzero(column == 0)
+        before = np.zeros((len(firsts), size), int)
+        before[group, column] = n[own] >> level + 1 << level + 1
+        maps = self.maps(level[firsts], rows[own[firsts]], before).reshape(2, self.width, -1)
+        slots[digits.cumsum(axis=0)[place, own] - 1, own] = group * size + column
+        return np.concatenate([maps, one], axis=2).take(slots, axis=2)
 
 
 def mended(generator: Generator, maps: Complexes) -> Complexes:
@@ -223,7 +307,8 @@ class SlowMaps(Doubled):
         self.left_out, rows = np.zeros(count), np.arange(count)
         n = np.empty((count, size), int)
         for k in np.unique(levels).tolist():
-            n[levels == k] = _sampled_periods(k, size)[0]
+            n[levels == k] = sampled_periods(2**k, size)[0]
+        self._plan = plan_of_periods(generator, stretches)
         walk = self.walk(rows.repeat(size), n.ravel(), stretches.period.repeat(size), ROUNDOFF)
         first = read(walk, stretches.member.repeat(size))
         self.read, self.width = read, first.values.shape[1]
@@ -233,7 +318,7 @@ class SlowMaps(Doubled):
             own = rows[levels == k]
             for some in np.array_split(own, 1 + len(own) // _AT_ONCE):
                 self._double(some, values[some], k)
-        walked = (first.end_error - walk.plan.timing_error).reshape(count, size).max(axis=1)
+        walked = first.end_error.reshape(count, size).max(axis=1)
         self.rounding = (walked + 2 * PER_DOUBLING) * 2.0**levels
 
     @property
@@ -243,7 +328,7 @@ class SlowMaps(Doubled):
 
     def _double(self, rows: Integers, values: Reals, levels: int) -> None:
         """Fills in stretches of 2^levels periods, from M_0 as (row, node, real number)."""
-        analysis = _sampled_periods(levels, self.size)[1]
+        analysis = sampled_periods(2**levels, self.size)[1]
         for level in range(levels + 1):
             blocks = 2 ** (levels - level)
             if blocks <= self.size:  # so few are listed, and need no series
@@ -266,31 +351,45 @@ class SlowMaps(Doubled):
         series[: len(others._series)] = others._series
         self._series = np.concatenate([self._series[:, ~rows], series], axis=1)
         self.stretches = Stretches.joined([self.stretches.part(~rows), others.stretches])
+        self._plan = plan_of_periods(self.generator, self.stretches)
         self.rounding = np.append(self.rounding[~rows], others.rounding)
         self.left_out = np.append(self.left_out[~rows], others.left_out)
 
     def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
-        block, blocks = n >> level[:, None], 1 << (self.stretches.levels[rows] - level)[:, None]
-        degrees = np.arange(self.size)
-        if (blocks <= self.size).all():
-            return as_maps(self._series[level[:, None], rows[:, None], block])
-        angles = np.arccos(np.clip(2 * block / np.maximum(blocks - 1, 1) - 1, -1, 1))
-        basis = cosine(angles[..., None] * degrees)
-        if (listed := blocks[:, 0] <= self.size).any():
-            basis[listed] = block[listed, :, None] == degrees
-        return as_maps(basis @ self._series[level, rows])
+        block, blocks = n >> level[:, None], 1 << self.stretches.levels[rows] - level
+        found, listed = np.empty((*n.shape, 4 * self.width)), blocks <= self.size
+        if listed.any():
+            found[listed] = self._series[level[listed, None], rows[listed, None], block[listed]]
+        if len(own := np.flatnonzero(~listed)):
+            basis = chebyshev_basis(2 * block[own] / (blocks[own, None] - 1) - 1, self.size)
+            found[own] = basis @ self._series[level[own], rows[own]]
+        return as_maps(found)
 
     def walk(self, rows: Integers, n: Integers, duration: Reals, tolerance: float) -> Walk:
-        start = self.stretches.start[rows] + n * self.stretches.period[rows]
-        generator = members_of(self.generator, self.stretches.member[rows])
-        return Walk(generator, start, start + duration, tolerance)
+        period = self.stretches.period[rows]
+        start = self.stretches.start[rows] + n * period
+        counts = np.ceil(self._plan.counts[:, rows] * (duration / period)).clip(1)
+        knots, plan = np.array([start, start + duration]), self._plan._replace(counts=counts)
+        return short_walk(self.generator, self.stretches.member[rows], knots, plan, tolerance)
 
 
-@cache
-def _sampled_periods(levels: int, size: int) -> tuple[Integers, Reals]:
+def chebyshev_basis(x: Reals, size: int) -> Reals:
+    """T_k(x) along a further axis, from T_(m+k) = 2·T_m·T_k − T_(m−k), which doubles the degree."""
+    basis, known = np.empty((size, *x.shape)), 1
+    basis[0], basis[1] = 1, x
+    while more := min(known, size - 1 - known):
+        new = np.multiply(2 * basis[known], basis[1 : more + 1], out=basis[known + 1 :][:more])
+        new -= basis[known - 1 :: -1][:more]
+        known += more
+    return basis.transpose(*range(1, basis.ndim), 0)
+
+
+@lru_cache(256)
+def sampled_periods(count: int, size: int) -> tuple[Integers, Reals]:
     """The periods nearest to Chebyshev's points, and the matrix from their values to a series."""
-    last = 2**levels - 1
+    last, order = count - 1, np.arange(size)
     n = np.round(last * (1 - np.cos(np.linspace(0, math.pi, size))) / 2).astype(int)
+    n = n.clip(order, last - order[::-1])  # they must be distinct
     return n, np.linalg.pinv(chebvander(2 * n / max(last, 1) - 1, size - 1))
 
 

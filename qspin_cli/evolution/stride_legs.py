@@ -36,7 +36,7 @@ from qspin_cli.model.wave import Detuning, common_phase
 
 # In nodes without loss: the work of planning one period of a batch, of one map from a series, and
 # of all the calls of a leg.
-PER_PERIOD, PER_MAP, PER_LEG = 100, 30, 600_000
+PER_PERIOD, PER_MAP, PER_LEG = 30, 12, 500_000
 # A stride has at least 2^8 periods, so that its nodes are distinct.
 FEWEST_LEVELS = 8
 # A stride with its peak walks through about so many periods.
@@ -118,14 +118,16 @@ class Leg(NamedTuple):
     def _from_start(self, both: Stretches, rows: Integers, times: Reals) -> tuple[Complexes, Reals]:
         """The maps from the starts of stretches to times in them, and the errors of their walks."""
         own, columns = both.part(rows), self.maps.generator.columns
-        found, errors = np.empty((2, self.maps.width, len(rows)), complex), np.empty(len(rows))
+        found, errors = np.empty((2, self.maps.width, len(rows)), complex), np.zeros(len(rows))
         if (strided := rows < len(self.maps.error)).any():
             n, rest = np.divmod((times - own.start)[strided], own.period[strided])
-            walk = self.maps.walk(rows[strided], n.astype(int), rest, self._tolerance)
-            partial = self.maps.read(walk, own.member[strided])
-            whole = self.maps.after(rows[strided], n.astype(int))
-            found[:, :, strided] = chained(partial.values[:, :, 0], whole, columns)
-            errors[strided] = partial.error
+            found[:, :, strided] = self.maps.after(rows[strided], n.astype(int))
+            if len(within := np.flatnonzero(strided)[rest > 0]):
+                n, rest = n[rest > 0].astype(int), rest[rest > 0]
+                walk = self.maps.walk(rows[within], n, rest, self._tolerance)
+                partial = self.maps.read(walk, own.member[within])
+                found[:, :, within] = chained(partial.values[:, :, 0], found[:, :, within], columns)
+                errors[within] = partial.error
         for some, walk in self._walks(own._replace(stop=times), ~strided):
             partial = self.maps.read(walk, own.member[some])
             found[:, :, some], errors[some] = partial.values[:, :, 0], partial.error

@@ -109,7 +109,7 @@ def _parts(brackets: _Brackets, n: Integers, states: Complexes, kept: Flags) -> 
     return _Brackets(brackets.rows[which], n[which, piece], level, states[:, which, piece])
 
 
-def _ceilings(heights: Reals) -> tuple[Reals, Reals]:
+def ceilings(heights: Reals) -> tuple[Reals, Reals]:
     """A bound between each two of some even samples (bracket, sample), and the bend behind it."""
     bends = np.abs(np.diff(heights, 2))
     bends = bends[:, np.clip(np.arange(-2, bends.shape[1] + 2), 0, bends.shape[1] - 1)]
@@ -160,7 +160,7 @@ def narrow_down(
         at_starts = np.abs(lower[member] * first + upper[member] * second + offset[member])
         np.maximum.at(best, own.member, at_starts.max(axis=1))
         slack = (scale * pace)[member] * own.period[:, None] + TIE * best[member]
-        ceiling, bend = _ceilings(at_starts)
+        ceiling, bend = ceilings(at_starts)
         may_hold = (ceiling + slack >= best[member]) & (n[:, :-1] <= count[brackets.rows, None])
         divisible = np.diff(n) > 1
 
@@ -192,7 +192,7 @@ def narrow_down(
 
 def _still_open(own: Stretches, n: Integers, heights: Reals, bar: Reals, noise: Reals) -> Flags:
     """Which pieces between the periods n (bracket, cut), with these peaks, may pass the `bar`."""
-    ceiling, bend = _ceilings(heights)
+    ceiling, bend = ceilings(heights)
     may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > (TIE / 4 * bar)[:, None])
     # A bend below the noise may be the maps' error. Of those, only the first few are followed.
     which, piece = np.nonzero(may_hold & (bend <= noise[:, None]))

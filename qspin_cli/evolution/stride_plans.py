@@ -8,11 +8,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from qspin_cli.engine.sampling import terms_of
+from qspin_cli.engine.system import compile_system
 from qspin_cli.evolution.doubling import (
     SlowMaps,
     Stretches,
@@ -27,6 +28,7 @@ from qspin_cli.evolution.stride_legs import (
     PERIODS_WALKED,
     Leg,
 )
+from qspin_cli.evolution.stride_noise import noises_of
 from qspin_cli.evolution.torus_maps import Level, Torus, TorusMaps, torus_levels
 from qspin_cli.evolution.walk import Walk
 from qspin_cli.maths.angles import reduced_product
@@ -55,6 +57,8 @@ _ROUNDING_OF_A_PERIOD, _MOST_NODES = 64 * ROUNDOFF, 768
 _LATE_ROUNDING = 7e-8
 # The goal, where the tolerance is below what any long run can reach.
 _HARMLESS = 1e-9
+# What a mode of a noise adds to the work of a node. Of more than so many, an FFT takes care.
+_PER_MODE, _MOST_MODES = 0.03, 400
 # For the sake of memory, and of an error estimate that still means something.
 _MOST_STRIDES, _MOST_PERIODS = 4096, 2.0**44
 
@@ -128,44 +132,68 @@ def _cycles_in_a_period(walk: Walk, cycle: Reals, work: Parameter, latest: float
     return np.asarray(np.floor(np.minimum(wanted, most)).clip(1))
 
 
-def slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> Leg | None:
-    """The segment between two knots of a walk's plan in strides, if they converge and pay."""
+class Layout(NamedTuple):
+    """A segment of a walk as strides, before their series have been tested."""
+
+    whole: Walk  # through the segment
+    terms: list[int]  # the places of those that act in it
+    generator: Generator  # for walks through single periods
+    strides: Stretches
+    rest: Stretches  # what lies between the strides, and is walked
+    spans: Stretches  # the intervals that the strides fill
+    slow: Reals  # (span,): the bandwidth of all that changes from one period to the next
+    size: int  # of the series
+    cost: float  # of one period
+    walked: float  # the work of the whole walk
+
+    def work(self, strides: int) -> float:
+        """Of so many strides with a peak, and of the rest."""
+        periods = 2 * float(((self.rest.stop - self.rest.start) / self.rest.period).sum())
+        each = (self.size + PERIODS_WALKED - _SIZE) * (self.cost + 2 * PER_PERIOD)
+        return periods * self.cost + strides * each
+
+
+def layout_of(walk: Walk, first: int, last: int, least_work: float) -> Layout | None:
+    """The segment between two knots of a walk's plan, if it has room for strides.
+
+    This is plain arithmetic on the bounds of the terms, so it is the same on every kernel.
+    """
     plan, members = walk.plan, max(walk.system.members, walk.plan.knots.shape[1])
-    nodes = walk.system.cost * plan.rule.size * plan.counts[first:last]
+    nodes = work_of_a_node(walk) * plan.rule.size * plan.counts[first:last]
     walked = float(nodes.max(axis=1).sum()) * members
-    if plan.counts[first:last].max() < 2**FEWEST_LEVELS / 8 or (
-        thrifty and walked < WORTH_AVOIDING
-    ):
+    if plan.counts[first:last].max() < 2**FEWEST_LEVELS / 8 or walked < least_work:
         return None
-    whole = Walk(
-        _only(walk.generator, terms_of(plan, plan.segment_of[first])),
-        *ends_of(walk, first, last),
+    terms, tolerance = (
+        terms_of(plan, plan.segment_of[first]),
         plan.tolerance / (len(plan.offsets) - 1),
     )
+    whole = Walk(only(walk.generator, terms), *ends_of(walk, first, last), tolerance)
     knots = np.broadcast_to(plan.knots[first : last + 1], (last - first + 1, members))
     interval, member = np.nonzero(knots[1:] > knots[:-1])
     density = np.broadcast_to(nodes, (last - first, members))[interval, member]
     left, right = knots[interval, member], knots[interval + 1, member]
-    generator, slow = _smoothed(whole)
-    planned = _planned(
-        walk, generator, slow, _Intervals(member, left, right, density / (right - left))
-    )
-    if planned is None:
-        return None
-    strides, rest, cost, constant = planned
-    size = _SIZE_IF_CONSTANT if constant else _SIZE
-    span = np.max(walk.stop - walk.start)
-    unstrided = walked * ((rest.stop - rest.start).sum() / (right - left).sum())
+    intervals = _Intervals(member, left, right, density / (right - left))
+    return _planned(walk, whole, terms, intervals, walked)
 
+
+def work_of_a_node(walk: Walk) -> float:
+    """Against one without loss and noise."""
+    modes = (min(noise.spectrum.modes, _MOST_MODES) for noise in noises_of(walk.generator))
+    return walk.system.cost + sum(modes) * _PER_MODE
+
+
+def slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> Leg | None:
+    """The segment between two knots of a walk's plan in strides, if they converge and pay."""
+    if not (layout := layout_of(walk, first, last, WORTH_AVOIDING * thrifty)):
+        return None
+    whole, _, generator, strides, rest, _, _, size, cost, walked = layout
+    plan, members = walk.plan, max(walk.system.members, walk.plan.knots.shape[1])
+    span = np.max(walk.stop - walk.start)
     maps, count = None, 0
     failed = np.zeros(0, bool)
     while True:
         count += len(strides.start)
-        work = (
-            PER_LEG
-            + 2 * unstrided
-            + count * (size + PERIODS_WALKED - _SIZE) * (cost + 2 * PER_PERIOD)
-        )
+        work = PER_LEG + layout.work(count)
         if count > _MOST_STRIDES or (
             thrifty and not _is_cheaper(work, cost, outputs * members, walked)
         ):
@@ -189,7 +217,7 @@ def slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> 
         strides = _halved(own.part(failed))
 
 
-def _only(generator: Generator, places: list[int]) -> Generator:
+def only(generator: Generator, places: list[int]) -> Generator:
     """The generator with only these of its `terms`."""
     level, coupling = len(generator.level), len(generator.coupling)
     return replace(
@@ -202,17 +230,32 @@ def _only(generator: Generator, places: list[int]) -> Generator:
     )
 
 
-def _smoothed(walk: Walk) -> tuple[Generator, Parameter]:
-    """A segment's generator for walks through single periods, and the bandwidth of its envelopes.
+def _waves_of(generator: Generator) -> list[Wave]:
+    return [term for term in generator.terms if isinstance(term, Wave)]
 
-    Tables and formulas add nothing to that, since their knots see that they are resolved.
+
+def tables_and_formulas(walk: Walk) -> list[int]:
+    """Their places among the terms. Under noise on the coupling, the engine samples others too."""
+    if walk.generator.coupling_noise:
+        return compile_system(replace(walk.generator, coupling_noise=None)).sampled
+    return walk.system.sampled
+
+
+def smoothed(walk: Walk) -> tuple[Generator, Parameter]:
+    """A segment's generator for walks through single periods, and the bandwidth of what is slow.
+
+    That is its envelopes and its noise. Tables and formulas add nothing, since their knots see that
+    they are resolved.
     """
     slow: Parameter = 0.0
-    waves = cast("Sequence[Wave]", walk.generator.terms)
+    on_coupling, sampled = walk.generator.coupling_noise, tables_and_formulas(walk)
     smooth = {}
-    for index, wave in enumerate(waves):
+    for index, wave in enumerate(walk.generator.terms):
+        if not isinstance(wave, Wave):
+            slow = np.maximum(slow, wave.spectrum.highest_frequency)
+            continue
         bounds = wave.during(walk.start, walk.stop).envelope.bounds(walk.start, walk.stop)
-        if index in walk.system.sampled:
+        if index in sampled:
             limits = Bounds(
                 highest(bounds.peak),
                 highest(bounds.bandwidth),
@@ -222,6 +265,7 @@ def _smoothed(walk: Walk) -> tuple[Generator, Parameter]:
         else:
             slow = np.maximum(slow, bounds.bandwidth)
     generator = walk.generator.with_waves(lambda wave: smooth.get(id(wave), wave))
+    slow = slow + (on_coupling.widened(Bounds(1.0)).bandwidth if on_coupling else 0.0)
     return replace(generator, mistiming=None), slow
 
 
@@ -239,13 +283,13 @@ class _Intervals(NamedTuple):
 
     def cut(self, parts: Reals) -> "_Intervals":
         """Each in so many equal parts."""
-        own, part = _numbered(parts)
+        own, part = numbered(parts)
         left, width = self.left[own], ((self.right - self.left) / parts)[own]
         right = np.where(part + 1 < parts[own], left + (part + 1) * width, self.right[own])
         return _Intervals(self.member[own], left + part * width, right, self.density[own])
 
 
-def _numbered(counts: Reals) -> tuple[Integers, Integers]:
+def numbered(counts: Reals) -> tuple[Integers, Integers]:
     """For so many parts of each item: the item of each part, and its number in that."""
     own = np.arange(len(counts)).repeat(counts.astype(int))
     return own, np.arange(len(own)) - own.searchsorted(own)
@@ -259,7 +303,7 @@ def _fast_cycle(
     It has up to 8 cycles of the fastest carrier, or if all is slow one of the splitting. The slip,
     a frequency, is how far any carrier is from a multiple of it. That counts as slow.
     """
-    waves, (_, left, right, density) = cast("Sequence[Wave]", generator.terms), intervals
+    waves, (_, left, right, density) = _waves_of(generator), intervals
     frequency, chirp, center = (
         intervals.of_each([getattr(wave, name) for wave in waves])
         for name in ("frequency", "chirp", "center")
@@ -280,10 +324,11 @@ def _fast_cycle(
 
 
 def _planned(
-    walk: Walk, generator: Generator, slow: Parameter, intervals: _Intervals
-) -> tuple[Stretches, Stretches, float, bool] | None:
-    """The strides in some intervals, the rest, a period's work, and whether H simply repeats."""
-    waves = cast("Sequence[Wave]", generator.terms)
+    walk: Walk, whole: Walk, terms: list[int], intervals: _Intervals, walked: float
+) -> Layout | None:
+    """The strides in the intervals of a segment."""
+    generator, slow = smoothed(whole)
+    waves = _waves_of(generator)
     chirp = np.abs(intervals.of_each([wave.chirp for wave in waves])).max(axis=0)
     parts = np.ceil((intervals.right - intervals.left) * np.sqrt(chirp) / _SLOW_RADIANS).clip(1)
     if parts.sum() > _MOST_STRIDES:
@@ -298,7 +343,8 @@ def _planned(
     grain = 2 * np.spacing(np.maximum(np.abs(left), np.abs(right)))
     period, start = np.maximum(np.round(period / grain), 1) * grain, np.ceil(left / grain) * grain
     slipped = (slip + 8 * math.tau / cycle * grain / period) * (right - left)
-    flat = all(isinstance(wave.envelope, (Constant, Square)) for wave in waves) and not chirp.any()
+    flat = all(isinstance(wave.envelope, (Constant, Square)) for wave in waves)
+    constant = flat and not (chirp.any() or highest(slow)) and slipped.max() < 5e-6
 
     count = (right - start) // period
     levels = np.floor(np.log2(np.minimum(count, longest / period).clip(1))).astype(int)
@@ -310,7 +356,7 @@ def _planned(
     rest = Stretches(member, left, until, smooth_until, period, 0 * levels)
 
     # The first stride of an interval is cut short, so that the last one ends with it.
-    own, number = _numbered(each)
+    own, number = numbered(each)
     to_come = each[own] - number
     begins, ends = (
         start[own] + np.maximum(count[own] - k * 2.0 ** levels[own], 0) * period[own]
@@ -318,8 +364,10 @@ def _planned(
     )
     ends = np.where(to_come > 1, ends, right[own])
     strides = Stretches(member[own], begins, ends, right[own], period[own], levels[own])
-    cost = float((density * period)[long].max())
-    return strides, rest.part(until > left), cost, bool(flat and slipped.max() < 5e-6)
+    spans = Stretches(member, start, right, right, period, 0 * levels + 62).part(long)
+    size, cost = _SIZE_IF_CONSTANT if constant else _SIZE, float((density * period)[long].max())
+    rest, slow = rest.part(until > left), _SLOW_RADIANS / longest[long]
+    return Layout(whole, terms, generator, strides, rest, spans, slow, size, cost, walked)
 
 
 def _halved(strides: Stretches) -> Stretches:

@@ -12,8 +12,9 @@ import numpy as np
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
 from qspin_cli.evolution.derivatives.walk import Sensitivity
-from qspin_cli.evolution.doubling import SlowMaps, members_of
+from qspin_cli.evolution.doubling import SlowMaps, members_during
 from qspin_cli.evolution.stride_legs import Leg
+from qspin_cli.evolution.stride_plans import tables_and_formulas
 from qspin_cli.evolution.strides import Strides
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import Complexes, Integers, Reals
@@ -30,7 +31,8 @@ def _widened(
     walk: Walk, member: Integers, times: Reals, keys: Sequence[Motion]
 ) -> tuple[Maps, Sensitivity]:
     """The maps of a walk of these members, with their derivatives as further columns."""
-    motions = [Motion(members_of(key.generator, member), [], walk.start, times) for key in keys]
+    moved = (members_during(key.generator, member, walk.start, walk.stop) for key in keys)
+    motions = [Motion(generator, [], walk.start, times) for generator in moved]
     found = walk.derivative(times, motions)
     values = np.concatenate([found.maps.value, *found.maps.slope], axis=1)
     return walk.at(times)._replace(values=values), found
@@ -65,7 +67,7 @@ def derivative_by_strides(
 ) -> Sensitivity | None:
     """What `walk.derivative` gives, or None where strides cannot give it or would not pay."""
     keys = [motion for motion in motions if isinstance(motion, Motion)]
-    if len(keys) < len(motions) or walk.system.sampled:
+    if len(keys) < len(motions) or tables_and_formulas(walk):
         return None
     strides = Strides.if_faster(walk, len(times), sure_peaks=True)
     if strides is None or times.shape[1] > strides.members:

@@ -27,7 +27,14 @@ from qspin_cli.evolution.doubling import (
 )
 from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.evolution.stride_legs import Leg
-from qspin_cli.evolution.stride_plans import WORTH_AVOIDING, ends_of, goal_of, slow_leg, torus_leg
+from qspin_cli.evolution.stride_plans import (
+    WORTH_AVOIDING,
+    ends_of,
+    goal_of,
+    slow_leg,
+    torus_leg,
+    work_of_a_node,
+)
 from qspin_cli.evolution.walk import Evolution, Maps, Walk, in_order
 from qspin_cli.maths.arrays import (
     ROUNDOFF,
@@ -60,7 +67,8 @@ class Strides(Evolution):
     @classmethod
     def if_faster(cls, walk: Walk, outputs: int, sure_peaks: bool) -> "Strides | None":
         """The evolution by strides, unless it is as well to walk, for so many output times."""
-        if walk.work * max(walk.system.members, walk.plan.knots.shape[1]) < WORTH_AVOIDING:
+        members = max(walk.system.members, walk.plan.knots.shape[1])
+        if walk.plan.nodes * work_of_a_node(walk) * members < WORTH_AVOIDING:
             return None
         strides = object.__new__(cls)
         strides._sure_peaks = sure_peaks
@@ -80,7 +88,7 @@ class Strides(Evolution):
         self.members = max(walk.system.members, walk.plan.knots.shape[1])
         self.legs: list[Leg | Walk] = [walk]
         generator, plan = walk.generator, walk.plan
-        if generator.baths or generator.coupling_noise or walk.system.noises:
+        if generator.baths:
             return
         segments = runs_of(plan.segment_of)
         legs = [slow_leg(walk, *segment, outputs, thrifty) for segment in segments]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,9 @@ from qspin_cli.engine.maps import (
     density_matrix,
 )
 from qspin_cli.engine.sweep import Probe, Progress, Wanted
-from qspin_cli.evolution.peaks import MOST_CURVE_NODES, curve_peaks
+from qspin_cli.evolution import Evolution, evolve
+from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
+from qspin_cli.evolution.stride_means import SharedStrides
 from qspin_cli.evolution.walk import Walk, in_order
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.derivatives import Derivatives
@@ -65,17 +67,20 @@ from qspin_cli.observe.targets import fidelity_weights
 
 _LIMIT_TOLERANCE = 1e-12
 
+_BY_STRIDES = (
+    "H and its noise change slowly against a fast period, so the realizations go by strides"
+)
+_UNRESOLVED = "the peak of the mean ΔE is a lower bound, from a sample of the periods"
+
 
 def white_noise_limit(
-    observer: Observer, quiet: Generator, gamma: float, times: Reals, sample: Moments
+    observer: Observer, dephased: Evolution, times: Reals, sample: Moments
 ) -> WhiteNoiseLimit:
-    """The mean over true white noise, which is pure dephasing at the rate γ²/2.
+    """The mean over true white noise, which is the `dephased` evolution.
 
     That is the limit of infinitely many modes. It says how far the sample's mean P is from it.
     """
-    case, (down, up, dephasing) = observer.case, quiet.relaxation or Rates()
-    dephased = replace(quiet, relaxation=Rates(down, up, dephasing + gamma**2 / 2))
-    maps = Walk(dephased, case.start, float(times.max()), _LIMIT_TOLERANCE).at(times)
+    case, maps = observer.case, dephased.at(times)
     channel, initial = maps.values[..., 0], case.state if case.is_mixed else as_density(case.state)
     P = transition_probability(channel)
     distance, last = sample.mean[0] - P, times.argmax()
@@ -138,6 +143,9 @@ class Kept(NamedTuple):
 # Of one chunk, to bound its memory: realizations, and those times the outputs and times the modes.
 _MOST_REALIZATIONS, _MOST_VALUES, _MOST_COEFFICIENTS = 1024, 2**19, 2**20
 
+# The size of a chunk for which strides are weighed against the walk, before that size is known.
+_USUAL_CHUNK = 64
+
 # Standard errors. A normal mean strays so far less than once in a million runs.
 _BEYOND_CHANCE = 5
 
@@ -164,19 +172,26 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         # All realizations share these panels, so that their curves can be added up.
         self._walk = Walk(typical, case.start, case.time.stop, case.tolerance)
         self.plan = self._walk.plan_for((), Wanted(flows=Observer(case).ledger.flows))
-        self._kernel_seconds = self._walk.system.cost * (
-            SECONDS_PER_NODE * self.plan.nodes + SECONDS_PER_OUTPUT * points
-        )
+        stops = case.noise.realizations == AUTO and realizations_between_stops(case, points, modes)
+        self._strides = None if self.plan.flows else self._by_strides(stops or _USUAL_CHUNK)
+        cost = self._walk.system.cost
+        nodes = self._strides.work / cost if self._strides else self.plan.nodes
+        self._kernel_seconds = cost * (SECONDS_PER_NODE * nodes + SECONDS_PER_OUTPUT * points)
         if case.derivatives:
             self._kernel_seconds += self._derivatives.forecast(np.ones((1, modes))).seconds
-        self._noise_seconds = self._source.seconds(self.plan.nodes + points)
+        self._noise_seconds = self._source.seconds(0 if self._strides else nodes + points)
         self._filter_seconds = filter_function_seconds(case)
         most = min(_MOST_REALIZATIONS, _MOST_VALUES / points, _MOST_COEFFICIENTS / modes)
-        self._size = chunk_size(self._kernel_seconds + self._noise_seconds, most)
-        if case.noise.realizations == AUTO:
-            self._size = realizations_between_stops(case, points, modes)
+        self._size = stops or chunk_size(self._kernel_seconds + self._noise_seconds, most)
         if case.noise.target_sem:
             self._expect(realizations_needed(LARGEST_DEVIATION, case.noise.target_sem))
+
+    def _by_strides(self, chunk: int) -> SharedStrides | None:
+        """With a curve of ΔE if that fits the memory, which takes precedence over speed."""
+        batch = self._walk, min(chunk, self._noise.count), len(self._times)
+        strides = SharedStrides.if_faster(*batch, curves=self._noise.count > 1)
+        fits = (strides or self.plan).nodes <= MOST_CURVE_NODES
+        return strides if fits else SharedStrides.if_faster(*batch, curves=False)
 
     @cached_property
     def _derivatives(self) -> Derivatives:
@@ -194,11 +209,15 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
     @property
     def has_curve(self) -> bool:
         """Whether ΔE is added up at all times. A single realization is its own mean."""
-        return self._noise.count > 1 and self.plan.nodes <= MOST_CURVE_NODES
+        return self._noise.count > 1 and 0 < (self._strides or self.plan).nodes <= MOST_CURVE_NODES
 
     @property
     def forecast(self) -> Forecast:
-        points, modes, nodes = len(self._times), self._source.modes, self.plan.nodes
+        points, modes, nodes = (
+            len(self._times),
+            self._source.modes,
+            (self._strides or self.plan).nodes,
+        )
         seconds = (
             on_this_kernel(self._kernel_seconds) * (self._noise.count + _KERNEL_SET_UP)
             + self._noise_seconds * (self._noise.count + _NOISE_SET_UP * self.chunks)
@@ -217,12 +236,17 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             seconds + self._formulas.seconds, _MEMORY + 2 * stored + working, _FILE + stored
         )
 
+    def _quietly(self, generator: Generator, tolerance: float) -> Evolution:
+        """The evolution of a generator without noise, by strides only if the noisy ones are."""
+        span, outputs = (self.case.start, float(self._times.max())), len(self._times)
+        return evolve(generator, *span, tolerance, None if self._strides else Walk, outputs)
+
     @cached_property
     def _ideal(self) -> Complexes:
         """U without noise and loss at the ascending times, as the kernel takes it."""
         case, quiet, times = self.case, self._source.quiet, np.sort(self._times)
         closed = replace(quiet, decay=0.0, relaxation=None, losses=(), baths=())
-        U = Walk(closed, case.start, float(times[-1]), case.tolerance).at(times).values[..., 0]
+        U = self._quietly(closed, case.tolerance).at(times).values[..., 0]
         return fidelity_weights(U) if case.is_mixed else U.transpose(2, 0, 1)
 
     def compute(self, chunk: int, progress: Progress) -> EnsemblePart:
@@ -232,7 +256,9 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         alone, case, observer = self._noise.count == 1, self.case, Observer(self.case)
         ledger = observer.ledger
         with_maps = None if case.target or ledger.needs else kept * self._kept.with_maps
-        swept = self._walk.of(self._source.generator(Z)).follow(
+        noisy, strides = self._source.generator(Z), self._strides
+        follow = partial(strides.follow, noisy) if strides else self._walk.of(noisy).follow
+        swept = follow(
             ascending,
             [
                 Probe(GROUND, search=NO_PEAK),
@@ -253,13 +279,16 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         }
         if alone:
             part["own_peak"] = np.append(swept.peaks[1], swept.peak_times[1])
-        if self.has_curve:
+        if self.has_curve and strides:
+            part["strided_curve"] = swept.curves[1]
+        elif self.has_curve:
             part["energy_curve"] = swept.curves[1]
         if kept:
             P, delta_E = swept.values[:, :, as_asked]
             part |= {"P": P, "delta_E": delta_E, "Z": Z[:kept].copy()}
             if self._kept.with_maps:
-                part["U"] = swept.maps[..., :kept].transpose(3, 2, 0, 1)[:, as_asked].copy()
+                U = swept.maps[..., :kept].transpose(3, 2, 0, 1)[:, as_asked]
+                part["U"] = np.ascontiguousarray(U) if kept == swept.maps.shape[3] else U.copy()
         if case.target or ledger.needs:
             state = observer.state(swept.maps, lambda _: ascending, swept.flows).summed()
             sums = {name: x[as_asked, 0] for name, x in state.more.items()}
@@ -277,7 +306,11 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         formulas = self._formulas.evaluate(self._source.generator(stored["Z"]), times, stored["P"])
         observer, limit = Observer(case), None
         if (gamma := self._source.white_strength) is not None:
-            limit = white_noise_limit(observer, quiet, gamma, times, moments)
+            down, up, dephasing = quiet.relaxation or Rates()
+            dephased = replace(quiet, relaxation=Rates(down, up, dephasing + gamma**2 / 2))
+            limit = white_noise_limit(
+                observer, self._quietly(dephased, _LIMIT_TOLERANCE), times, moments
+            )
         more = [tally.means["infidelity"]] if case.target else []
         more += list(tally.means.get("energies", ()))
         mean = State.of_parts([rho[0, 0].real, rho[1, 1].real, rho[0, 1], *more], observer.names())
@@ -291,6 +324,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
         derivatives, doubts = (
             self._derivatives.gathered(tally.means) if case.derivatives else ({}, [])
         )
+        peak = self._peak(tally)
         Z, *later = map(np.ascontiguousarray, self._source.by_source(stored["Z"]))
         return Trace(
             t=times,
@@ -311,7 +345,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
             purity=purity(reading),
             fidelity_mean=tally.means["fidelity"],
             white_noise=limit,
-            battery=battery_of(observer, reading, times, *self._peak(tally)),
+            battery=battery_of(observer, reading, times, peak.height.item(), peak.time.item()),
             observed=observed,
             filter_function=filter_function_of(case),
             infidelity=tally.means.get("infidelity"),
@@ -328,19 +362,23 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
                 *undefined,
                 *doubts,
             ),
-            notes=self._kept.notes(moments.count, "the channel" if case.is_mixed else "U"),
+            notes=(
+                *self._kept.notes(moments.count, "the channel" if case.is_mixed else "U"),
+                *[_BY_STRIDES] * bool(self._strides and "energy_curve" not in tally.means),
+                *[_UNRESOLVED] * peak.sampled,
+            ),
         )
 
-    def _peak(self, tally: Tally) -> tuple[float, float]:
+    def _peak(self, tally: Tally) -> Peaks:
         """The largest mean ΔE, and its time."""
         if self._noise.count == 1:
-            energy, time = tally.means["own_peak"]
-        elif "energy_curve" in tally.means:
-            peak = curve_peaks(self.plan.edges(), tally.means["energy_curve"])
-            energy, time = peak.height.item(), peak.time.item()
-        else:
-            energy, time = tally.moments.mean[1].max(), self._times[tally.moments.mean[1].argmax()]
-        return float(energy), float(time)
+            return Peaks(*tally.means["own_peak"])
+        if "energy_curve" in tally.means:  # as in the shards of any release that walked
+            return curve_peaks(self.plan.edges(), tally.means["energy_curve"])
+        if self._strides and "strided_curve" in tally.means:
+            error = tally.error * abs(self.case.S1 - self.case.S0)
+            return self._strides.peak(tally.means["strided_curve"], error)
+        return Peaks(tally.moments.mean[1].max(), self._times[tally.moments.mean[1].argmax()])
 
     def _warnings(self, tally: Tally, limit: WhiteNoiseLimit | None) -> list[str]:
         warnings = [*case_warnings(self.case), *accuracy_warnings(self.case, tally.error)]
@@ -355,7 +393,7 @@ class EnsembleJob(Job[EnsemblePart, Trace]):
                 f"the mean ends {limit.standard_errors:.0f} standard errors from the white-noise"
                 " limit; raise 'modes' to approach it"
             )
-        if self._noise.count > 1 and "energy_curve" not in tally.means:
+        if self._noise.count > 1 and not {"energy_curve", "strided_curve"} & tally.means.keys():
             warnings.append(
                 "the run is too long for a continuous peak of the mean ΔE, so the peak is the"
                 " largest of the output times"

@@ -6,6 +6,7 @@ point by itself, points that share the beginning of their runs, and points under
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
 from qspin_cli.evolution.secular import Secular
+from qspin_cli.evolution.stride_means import SharedStrides
 from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.observer import Observer, at_the_end
 from qspin_cli.jobs.spreads import Nodes, goal_of
@@ -228,8 +230,19 @@ def point_of(named: Mapping[str, Reals], index: int) -> dict[str, float]:
     return {name: float(x[index]) for name, x in named.items()}
 
 
-def under_noise(case: Case, named: Mapping[str, Reals]) -> Iterator[Points]:
-    """The points of a noisy scan, batch by batch. A batch has all realizations of some points."""
+def shared_strides(point: Observer, typical: Walk) -> SharedStrides | None:
+    """How the realizations of one point go by strides, if they do. `typical` is one of them."""
+    assert point.case.noise is not None
+    batch = min(point.case.noise.count, _MEMBERS_AT_ONCE)
+    strides = None if point.ledger.flows else SharedStrides.if_faster(typical, batch, 1)
+    return strides if strides and strides.nodes <= MOST_CURVE_NODES else None
+
+
+def under_noise(case: Case, named: Mapping[str, Reals], by_strides: bool) -> Iterator[Points]:
+    """The points of a noisy scan, batch by batch. A batch has all realizations of some points.
+
+    If points may go `by_strides`, each is a batch of its own, as they differ in their periods.
+    """
     assert case.noise is not None
     total, first, count = len(next(iter(named.values()))), 0, case.noise.count
     shared, modes = None, list[int]()  # Z is drawn once, while it is small and stays the same
@@ -240,13 +253,15 @@ def under_noise(case: Case, named: Mapping[str, Reals]) -> Iterator[Points]:
         before, modes = modes, [spectrum.modes for spectrum in source.spectra]
         if modes != before and not _varies_the_noise(case):
             shared = source.coefficients(range(count)) if count <= members else None
-        last = min(first + max(1, min(members, _MEMBERS_AT_ONCE) // count), total)
+        last = min(
+            first + max(1, min(members, _MEMBERS_AT_ONCE) // count * (not by_strides)), total
+        )
         if last > first + 1:
             last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
         found = None
         while found is None:
             batch = {name: x[first:last] for name, x in named.items()}
-            found = _noisy_batch(case, batch, leading, source, members, shared)
+            found = _noisy_batch(case, batch, leading, source, members, shared, by_strides)
             last = last if found else (first + last) // 2
         yield found
         first = last
@@ -263,6 +278,7 @@ def _noisy_batch(
     source: Realizations,
     members: int,
     shared: Reals | None,
+    by_strides: bool,
 ) -> Points | None:
     """Points that share their modes, or None if their curves need too much memory.
 
@@ -288,6 +304,7 @@ def _noisy_batch(
     typical = Walk(source.typical, wide.case.start, stop, case.tolerance)
     if points > 1 and points * typical.plan.nodes > MOST_CURVE_NODES:
         return None
+    strides = shared_strides(leading, typical) if by_strides else None
 
     probes = [probe._replace(curve=True) for probe in _probes(source.quiet, wide.initial_state)]
     states, samples, error = [], [], np.zeros(points)
@@ -296,17 +313,23 @@ def _noisy_batch(
     for first in range(0, count, members):
         Z = source.coefficients(range(count)[first:][:members]) if shared is None else shared
         Z = shares[:, None] * Z if points > 1 else Z
-        walk = typical.of(source.generator(Z.reshape(-1, source.modes)))
-        swept = walk.follow(None, probes, Wanted(maps=None, groups=points, flows=wide.ledger.flows))
+        noisy = source.generator(Z.reshape(-1, source.modes))
+        follow = partial(strides.follow, noisy) if strides else typical.of(noisy).follow
+        swept = follow(None, probes, Wanted(maps=None, groups=points, flows=wide.ledger.flows))
         states.append(wide.state(swept.maps, at_the_end, swept.flows).summed(points))
         samples.append(Moments.of(transition_probability(swept.maps).reshape(1, points, -1)))
         curves = curves + swept.curves
         own = own + swept.peaks.reshape(len(probes), points, -1).sum(axis=2)
         error = np.maximum(error, wide.error_of(swept).reshape(points, -1).max(axis=1))
-    edges, P = swept.plan.edges()[:, ::count], Moments.merged(samples)
-    peaks = Peaks.stacked([curve_peaks(edges, curves[k] / count) for k in range(len(probes))])
+    P, means = Moments.merged(samples), curves / count
+    if strides:
+        sizes = (sum(map(largest, probe.weights)) for probe in probes)
+        found = [strides.peak(x, error[0] * size) for x, size in zip(means, sizes, strict=True)]
+    else:
+        edges = swept.plan.edges()[:, ::count]
+        found = [curve_peaks(edges, mean) for mean in means]
     return replace(
-        _points(narrow, mean_state(states, count), P.mean, peaks, error),
+        _points(narrow, mean_state(states, count), P.mean, Peaks.stacked(found), error),
         final_P_sem=P.standard_error[0],
         mean_max_P=own[0] / count,
         mean_max_delta_E=_peak_energy(narrow.case, own / count),

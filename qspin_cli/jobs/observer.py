@@ -99,7 +99,7 @@ class Observer(Variation):
         with refusing(*(name for name, _ in self.variables)):
             generator = walked(case, Z)
             walk = like.of(generator) if like else Walk(generator, *span, case.tolerance)
-            plain = not (like or flows or Z is not None)
+            plain = not (like or flows)
             slopes = derivative_by_strides(walk, outputs, motions, progress) if plain else None
             slopes = slopes or walk.derivative(outputs, motions, progress, flows)
         error, scale = (np.maximum.reduceat(x, firsts) for x in (slopes.error, slopes.scale))

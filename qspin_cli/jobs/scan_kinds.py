@@ -201,9 +201,16 @@ class OverFiniteTime(ScanKind):
         strides = not (apart or self.shared_axis)
         planned = {id(own): _planned(corner, own, strides) for corner, own in self._corners}
         self._nodes = {key: _nodes(evolution) for key, evolution in planned.items()}
-        if any(isinstance(evolution, Strides) for evolution in planned.values()):
+        walked = dict(self._nodes)
+        for corner, own in self._corners if case.noise else ():
+            typical = planned[id(own)]
+            if type(typical) is Walk and (
+                shared := finite.shared_strides(Observer(corner), typical)
+            ):
+                self._nodes[id(own)], walked[id(own)] = shared.work, 0
+        if walked != self._nodes or any(isinstance(each, Strides) for each in planned.values()):
             self.notes = ("H changes slowly against its fast period, so long runs go by strides",)
-        if case.noise and max(self._nodes.values()) > MOST_CURVE_NODES:
+        if case.noise and max(walked.values()) > MOST_CURVE_NODES:
             message = (
                 "is too long for the continuous maximum of a mean; shorten it, or take fewer modes"
             )
@@ -230,7 +237,7 @@ class OverFiniteTime(ScanKind):
 
     def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
         if self.case.noise:
-            return finite.under_noise(self.case, named)
+            return finite.under_noise(self.case, named, by_strides=bool(self.notes))
         if self.shared_axis:
             return [finite.along_shared_runs(self.case, named, self.shared_axis)]
         return [self._long_ones_apart(named) if self._in_blocks else self._batch(named)]

@@ -82,10 +82,12 @@ class Tally(NamedTuple):
         sums, stored = dict[str, Numbers](), dict[str, list[Numbers]]()
         for part in parts:
             moments = Moments(int(part["count"]), part["mean"], part["spread"])
+            # A sum needs every part. Those of two releases may hold ΔE's curve in different ways.
+            names = sums.keys() if total else Sums.__annotations__.keys()
             total = Moments.merged([total, moments]) if total else moments
             error = max(error, float(part["error"]))
             arrays = cast("Part", part)
-            sums = {n: sums.get(n, 0) + x for n, x in arrays.items() if n in Sums.__annotations__}
+            sums = {n: sums.get(n, 0) + x for n, x in arrays.items() if n in names}
             for name in Trajectories.__annotations__.keys() & arrays.keys():
                 stored.setdefault(name, []).append(arrays[name])
             if target_sem and total.count > 1:
