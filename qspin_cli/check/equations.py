@@ -148,8 +148,10 @@ class Lindblad(Equation):
         for jumps in baths.values():
             action, self.unresolved = jumps.action()[..., None], self.unresolved | jumps.unresolved
             damping = {entry: damping.get(entry, 0) + action[entry] for entry in np.ndindex(4, 4)}
-        self._damping = [(i, j, _by_stage(x) * self._stepped) for (i, j), x in damping.items()]
-        self._turning = 1j * self._splitting
+        rates = {entry: _by_stage(rate) * self._stepped for entry, rate in damping.items()}
+        self._turning = 1j * self._splitting + rates.pop((1, 1), 0)  # ρ01 turns and decays
+        rates.pop((2, 2), None)  # ρ10 does the conjugate
+        self._damping = list(rates.items())
         self.start = np.array([[1, 0], [0, 1], [0, 0], [1j, 0], *[[0, 0]] * len(self._flows)])
         if self._flows:
             rows = np.arange(len(self.start))[:, None, None, None]
@@ -160,9 +162,9 @@ class Lindblad(Equation):
         inversion, lower = state[3] - state[0], upper.conj()
         np.add(upper * state[2], lower * state[1], out=out[0])
         np.add(upper * inversion, turning * state[1], out=out[1])
-        np.subtract(lower * inversion, turning * state[2], out=out[2])
+        np.add(lower * inversion, turning.conj() * state[2], out=out[2])
         np.negative(out[0], out=out[3])
-        for row, column, rate in self._damping:
+        for (row, column), rate in self._damping:
             out[row] += rate[stage] * state[column]
         for row, flow in enumerate(self._flows, 4):
             out[row] = _applied(flow.rate[:, 3 * stage : 3 * stage + 3], state) * _LENGTHS

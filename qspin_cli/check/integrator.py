@@ -47,6 +47,8 @@ class Solution:
 
     def at(self, times: Reals) -> "Solution":
         """At those of some ascending times that lie in its span. It must hold each of them."""
+        if len(times) == len(self.t) and (times == self.t).all():
+            return self
         within = times[times.searchsorted(self.t[0]) : times.searchsorted(self.t[-1], "right")]
         return self[self.t.searchsorted(within)]
 

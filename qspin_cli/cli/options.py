@@ -30,7 +30,8 @@ DEFAULT_MAX_HOURS = 24.0
 def _load(module: str) -> None:
     """Imports a large module without the search for garbage, which takes a tenth of a short run.
 
-    What an import makes lives to the end, so later searches pass over it too.
+    What an import makes lives to the end, so later searches pass over it too. So do the cases of a
+    file, and searches are made rarer.
     """
     if module not in sys.modules and gc.isenabled():
         gc.disable()
@@ -38,6 +39,7 @@ def _load(module: str) -> None:
             import_module(module)
         finally:
             gc.freeze()
+            gc.set_threshold(10_000)
             gc.enable()
 
 

@@ -45,8 +45,16 @@ _AHEAD = 4
 # Progress is shown in percent, so about that many forecasts of checks are enough for it.
 _PERCENT = 100
 
+# Short jobs are solved in a row for so long, and then checked. Taking turns is slower,
+# as each pushes the other out of the processor's caches.
+_SECONDS_IN_A_ROW = 0.02
+
 # While waiting for the pool: often enough that a stop and the progress seem immediate.
 _SECONDS_BETWEEN_LOOKS = 0.1
+
+# glibc hands freed memory back to the system, and the next chunk or check pays for each page anew.
+# Once it has seen a block of this size freed, it keeps up to twice as much.
+np.empty(2**23, np.uint8)
 
 
 def tasks_of(counts: Sequence[int], shard: tuple[int, int] = (0, 1)) -> Iterator[Task]:
@@ -168,10 +176,10 @@ class Runner:
         first of that for up to `patience` seconds.
         """
         with signals_held():
-            with suppress(Empty):
-                while True:
+            while patience or not self._finished.empty():
+                with suppress(Empty):
                     self._save_outcome(self._finished.get(timeout=patience))
-                    patience = 0.0
+                patience = 0.0
             if self._checkpoint:
                 self._checkpoint.save_if_due()
         raise_if_stopped()
@@ -286,27 +294,31 @@ def gather_results(
     results: list[Trace | Scan] = []
     before, after = 0.0, float(np.dot(solving, shares) + sum(checking))  # in forecast seconds
 
-    def report(checks: bool, label: str, fraction: float) -> None:
+    def report(index: int, checks: bool, label: str, fraction: float) -> None:
         """Gives the progress within a job as a fraction of the whole run, by the forecasts."""
         if reporter:
-            index = len(results)
             share = jobs[index].expected_share  # of its chunks, which it revises as it goes
-            done = solving[index] * (share if checks else min(fraction, share))
-            done += checking[index] * fraction * checks
-            whole = before + solving[index] * share + checking[index] + max(after, 0.0)
-            reporter(label, (before + done) / whole)
+            seconds, share = (checking[index], 1.0) if checks else (solving[index], share)
+            whole = before + seconds * share + max(after, 0.0)
+            reporter(label, (before + seconds * min(fraction, share)) / whole)
 
+    checked, unchecked_seconds = 0, 0.0
     for index, job in enumerate(jobs):
-        after -= solving[index] * shares[index] + checking[index]
-        stage = _Stage(runner, partial(report, False), job.case.name, index)
+        after -= solving[index] * shares[index]
+        stage = _Stage(runner, partial(report, index, False), job.case.name, index)
         with closing((source or runner.parts)(index, stage.progress)) as parts:
-            result = _gathered(job, parts, stage.spread)
-        if compare != "none":
-            stage = _Stage(runner, partial(report, True), f"{job.case.name}: ODE check")
+            results.append(_gathered(job, parts, stage.spread))
+        before += solving[index] * job.expected_share
+        unchecked_seconds += results[-1].seconds
+        if compare == "none" or (unchecked_seconds < _SECONDS_IN_A_ROW and index + 1 < len(jobs)):
+            continue
+        for k in range(checked, index + 1):
+            after -= checking[k]
+            stage = _Stage(runner, partial(report, k, True), f"{jobs[k].case.name}: ODE check")
             stage.progress(0.0)
-            result = job.check(result, compare == "full", stage.progress, stage.spread)
-        before += solving[index] * job.expected_share + checking[index]
-        results.append(result)
+            results[k] = jobs[k].check(results[k], compare == "full", stage.progress, stage.spread)
+            before += checking[k]
+        checked, unchecked_seconds = index + 1, 0.0
     return results
 
 
