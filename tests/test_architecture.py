@@ -30,6 +30,7 @@ LAYERS = [
     "engine",
     "model",
     "maths",
+    "frozen",
     "threads",
     "version",
 ]

@@ -17,7 +17,6 @@ from qspin_cli.maths.arrays import Parameter
 REACH = {"gaussian": 6.5, "lorentzian": 1e9, "uniform": 1.0}
 
 
-@dataclass(frozen=True, kw_only=True)
 class Spread(Section):
     """The distribution of one key's offset: one of three widths, or a list of `offsets`."""
 

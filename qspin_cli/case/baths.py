@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
@@ -33,7 +32,6 @@ def read_density(value: object) -> Link:
     return numbers.formula_in("omega", value, example="0.02*omega^3")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Bath(Section):
     """One bath. Its J(ω) is strength·ω·exp(−ω/cutoff), or strength times the `density`."""
 

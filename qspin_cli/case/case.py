@@ -5,8 +5,6 @@ The rules run whenever a case is made, once each key has been read. What is wron
 in a table's slots.
 """
 
-from dataclasses import dataclass
-
 from qspin_cli.case import numbers
 from qspin_cli.case.bath_rules import check_baths
 from qspin_cli.case.design_rules import check_design
@@ -43,7 +41,6 @@ _OF_A_VALID_CASE = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
 class Case(CaseKeys):
     """One problem to solve. The arguments are the keys of a case file, and take the same values.
 

@@ -5,7 +5,6 @@ No file is opened here. measurements.py reads it, and only a fit or `qspin check
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Self, TypeAlias
 
@@ -74,7 +73,6 @@ def _part(value: object) -> Part:
     return +numbers.complex_number(value)
 
 
-@dataclass(frozen=True, kw_only=True)
 class DataColumns(Section):
     """The columns of what was measured, each by its heading or its number from 1."""
 
@@ -96,7 +94,6 @@ class DataColumns(Section):
         check_signal_columns(self, problems)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Contrast(Section):
     """The readout offset + scale·observable. A part that is left out is fitted freely."""
 
@@ -126,7 +123,6 @@ def _contrast(value: object) -> Contrast | None:
         raise InputError(f"{error} (or write its parts, as in {Contrast.EXAMPLE})") from None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Data(Section):
     """The `data` key. What it leaves out is taken from the file's headings."""
 

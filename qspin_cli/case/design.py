@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import TypeVar
 
 from qspin_cli.case import expressions as links
@@ -86,7 +85,6 @@ def _robust(value: object) -> tuple[tuple[str, numbers.Grid], ...]:
     return tuple((name, _fixed(grid)) for name, grid in read if grid)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Penalty(Section):
     """The weights of the mean of |sample|², and of the sum of |sample − the one before|²."""
 
@@ -96,7 +94,6 @@ class Penalty(Section):
     roughness: float = key(numbers.non_negative, 0.0)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Optimize(Section):
     """The `optimize` key: what may vary, within which bounds, and how long to search."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -73,7 +72,6 @@ _OTHER_UNITS = "takes the times to {:g}; choose other units"
 _UNSTATED = ("frequency", "phase", "chirp", "center", "rotating", "mixer")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Pulse(Section):
     """The `pulse` key: a Gaussian envelope on g, as in the paper's case 4, Eq. (ExactCase4Sol).
 
@@ -112,7 +110,6 @@ def read_array_name(value: object) -> str:
     return str(value)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Term(Section):
     """One entry of `level` or `coupling`: amplitude × envelope × carrier.
 

@@ -6,7 +6,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Self
@@ -81,7 +80,6 @@ def _name(value: object) -> str:
     return str(value)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Series(Section):
     """The `series` key: where to cut off the paper's series, Eq. (U11Case1) and its like.
 
@@ -111,7 +109,6 @@ read_tolerance = numbers.positive.bounded(
 )
 
 
-@dataclass(frozen=True, kw_only=True)
 class CaseKeys(Section):
     """The keys of one case, each read by itself. `Case` says what they mean."""
 

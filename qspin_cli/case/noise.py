@@ -6,7 +6,7 @@ in `model/spectra.py`, which has the mathematics.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -120,7 +120,6 @@ def _require_values(process: Process, values: links.Values | None = None) -> Non
         raise InputError(where + fault.text) from None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Source(Section):
     """One random process, and what it acts on."""
 
@@ -273,7 +272,6 @@ class Source(Section):
         return self.process.expansion(duration, 0 if self.modes == AUTO else int(self.modes))
 
 
-@dataclass(frozen=True, kw_only=True)
 class Noise(Source):
     """The first source or the only one, with the keys of the whole ensemble."""
 

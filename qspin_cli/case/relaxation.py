@@ -6,7 +6,6 @@ and `decay` have fast modes in the kernel. Every other process reaches it as a `
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from operator import pos
 from typing import TypeAlias
 
@@ -73,7 +72,6 @@ def read_operator(value: object) -> str | Operator:
     return name
 
 
-@dataclass(frozen=True, kw_only=True)
 class Jump(Section):
     """One entry of `relaxation.jumps`: the jump operator √rate·operator."""
 
@@ -99,7 +97,6 @@ class Jump(Section):
         ]
 
 
-@dataclass(frozen=True, kw_only=True)
 class Relaxation(Section):
     """The `relaxation` key: T1 and T2, or the rates `down`, `up` and `dephasing`; and any `jumps`.
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -30,7 +29,6 @@ def _axes(axes: tuple[tuple[str, numbers.Grid], ...]) -> tuple[tuple[str, number
     )
 
 
-@dataclass(frozen=True, kw_only=True)
 class ScanRequest(Section):
     """The `scan` key: the keys to scan with their values, and the scan's options."""
 

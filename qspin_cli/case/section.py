@@ -6,12 +6,13 @@ Text from a file and values from Python go through the same readers, so they are
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, dataclass_transform
 
 from qspin_cli.case import expressions as links
 from qspin_cli.case.limits import Limit
 from qspin_cli.case.numbers import Number, Span, Whole, as_written
 from qspin_cli.case.problems import InputError, Problems, show, suggest
+from qspin_cli.frozen import Frozen
 
 _A_FUNCTION = (
     "is a Python function, which the solver cannot bound; write a drive f as a formula, with"
@@ -105,8 +106,8 @@ class _Linked(dict[str, Any]):
         return links.NO_NAMES.union(*map(links.uses, self.values()))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Section:
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Section(Frozen):
     """A block of keys. A subclass declares each as `name: type = key(reader, default)`.
 
     Making one reads every value, runs `_check_presence` and `_check`, tests its `_limits`, and
@@ -193,6 +194,22 @@ class Section:
             if key.missing and getattr(self, name) in (None, ()):
                 problems.add(name, f"is missing; {key.missing.replace('{}', self.EXAMPLE)}")
         return len(problems.found) == count
+
+    def _key_values(self) -> tuple[object, ...]:
+        return tuple([getattr(self, name) for name in self._DEFAULTS])
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Section) or type(other) is not type(self):
+            return NotImplemented
+        return self._key_values() == other._key_values()
+
+    def __hash__(self) -> int:
+        return hash(self._key_values())
+
+    def __repr__(self) -> str:
+        """As that of a dataclass. The digest of a run's input is taken of it, so it must stay."""
+        keys = [f"{name}={getattr(self, name)!r}" for name in self._DEFAULTS]
+        return f"{type(self).__qualname__}({', '.join(keys)})"
 
     def __copy__(self) -> Self:
         """A shallow copy, several times quicker than the general one. Every run makes some."""

@@ -3,7 +3,6 @@
 import cmath
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,7 +28,6 @@ _NO_GAP = 1e-15
 Bloch: TypeAlias = tuple[Parameter, Parameter, Parameter]  # x, y and z; batches or `Dual`s too
 
 
-@dataclass(frozen=True, kw_only=True)
 class BlochState(Section):
     """A state given by its Bloch vector. z = 1 is state 0, and a shorter vector is mixed."""
 
@@ -65,7 +63,6 @@ class BlochState(Section):
         return self.length < 1 - _ROUNDING
 
 
-@dataclass(frozen=True, kw_only=True)
 class ThermalState(Section):
     """Gibbs' state exp(−H/temperature)/Z, of H at the start."""
 
@@ -206,7 +203,6 @@ def _axis(value: object) -> str | float | tuple[float, ...]:
         ) from None
 
 
-@dataclass(frozen=True, kw_only=True)
 class Rotation(Section):
     """The gate exp(−i·angle·n·σ/2), which turns the state about the axis n."""
 
@@ -243,7 +239,6 @@ def _gate(value: object) -> str | Rotation | Operator:
     return rows
 
 
-@dataclass(frozen=True, kw_only=True)
 class Target(Section):
     """The `target` key: a gate or a pure state, and the frame in which it is meant.
 

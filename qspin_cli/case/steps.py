@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -68,7 +67,6 @@ def _shape(value: object) -> str:
     return "square" if shape == "constant" else shape
 
 
-@dataclass(frozen=True, kw_only=True)
 class Step(Term):
     """A term of the coupling that lasts for `duration`. Its own times count from its start."""
 
@@ -170,7 +168,6 @@ class Step(Term):
 _TERM_KEYS = Term.key_names()
 
 
-@dataclass(frozen=True, kw_only=True)
 class Wait(Section):
     """A time in a sequence without a pulse. A `detuning` is added to S1 meanwhile."""
 
@@ -206,7 +203,6 @@ def _read_entry(value: object) -> "Entry":
 read_sequence = numbers.ListOf(_read_entry, f"[{Step.EXAMPLE}, {Wait.EXAMPLE}]", may_be_empty=True)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Repeat(Section):
     """Steps that are run `repeat` times in a row. They may depend on its `index`."""
 

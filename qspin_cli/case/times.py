@@ -14,7 +14,6 @@ from qspin_cli.case.section import Section, key
 from qspin_cli.maths.arrays import Parameter, Reals
 
 
-@dataclass(frozen=True, kw_only=True)
 class TimeRange(Section):
     """Evenly spaced output times, with both ends included. The run begins at `start`."""
 
@@ -36,7 +35,6 @@ class TimeRange(Section):
         return numbers.grid_values(numbers.Span(self.start, self.stop, self.points))
 
 
-@dataclass(frozen=True, kw_only=True)
 class UntilTheEnd(TimeRange):
     """A range whose stop is the end of the case's sequence. The case keeps it up to date."""
 

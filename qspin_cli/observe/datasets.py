@@ -264,13 +264,13 @@ class _Scope:
 
 def _of_record(record: Record, scope: _Scope) -> Group:
     """Fills the scope's group. Arrays come first, as the groups below share their dimensions."""
-    values, group, declared = values_of(record), scope.group, type(record).DECLARED
+    values, group, declared = values_of(record), scope.group, record.__dataclass_fields__
     group.is_table = record.IS_TABLE
     keys = values.pop("axes", {})
-    entries = _of_axes(keys, declared["axes"].get(Quantity), scope) if keys else {}
+    entries = _of_axes(keys, declared["axes"].metadata.get(Quantity), scope) if keys else {}
     applying = [(name, value) for name, value in values.items() if value is not None]
     for name, value in applying:
-        quantity = declared[name].get(Quantity, _ATTRIBUTE)
+        quantity = declared[name].metadata.get(Quantity, _ATTRIBUTE)
         is_lone = isinstance(value, float) and not quantity.attribute
         if isinstance(value, np.ndarray) or is_lone:
             errors = values.get(quantity.sem), values.get(quantity.error)
@@ -284,15 +284,15 @@ def _of_record(record: Record, scope: _Scope) -> Group:
             _of_record(value, scope.below(name))
         elif not (isinstance(value, dict) and value):
             continue
-        elif like := declared[name].get("like"):
-            model = declared[min(like, key=lambda other: values[other] is None)][Quantity]
+        elif like := declared[name].metadata.get("like"):
+            model = declared[min(like, key=lambda other: values[other] is None)].metadata[Quantity]
             observed = {key: _Entry(x, _observed(key, model, scope)) for key, x in value.items()}
             scope.below(name).add_by_key(observed)
         elif all(isinstance(inner, Record) for inner in value.values()):
             below = scope.below(name)
             for key, inner in value.items():
                 subgroup = _of_record(inner, below.below(key))
-                if declared[name].get("derivatives"):
+                if declared[name].metadata.get("derivatives"):
                     _differentiate(subgroup, key)
         else:
             scope.below(name).add_by_key({key: _of_key(key, x, name) for key, x in value.items()})

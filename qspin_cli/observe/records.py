@@ -4,8 +4,8 @@ A field that holds an array declares its `Quantity` once, with `required` or `op
 The file, the tables, the summaries and the figures all follow from that, by way of `datasets.py`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
 from types import UnionType
@@ -24,6 +24,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from qspin_cli.frozen import Frozen
 from qspin_cli.maths.arrays import Numbers, Reals
 
 
@@ -112,47 +113,11 @@ def derivatives_by_key() -> Any:
 @dataclass_transform(
     frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field, required)
 )
-class Record:
-    """A frozen dataclass with keyword-only fields. Each subclass becomes one by itself.
-
-    All share the methods here. Those that `dataclass` writes are slow to compile and to run.
-    """
-
-    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+class Record(Frozen):
+    """A part of a result. Two are equal only if they are the same."""
 
     IS_TABLE: ClassVar[bool] = False  # whether `qspin export` offers it, under its field's name
     IS_CHECK: ClassVar[bool] = False  # whether it may cover only part of the result's dimensions
-    DECLARED: ClassVar[dict[str, Mapping[Any, Any]]] = {}  # the metadata of each field
-    _DEFAULTS: ClassVar[dict[str, object]]  # of all fields, in their order
-    _FACTORIES: ClassVar[dict[str, Callable[[], object]]]
-    _REQUIRED: ClassVar[set[str]]
-
-    def __init_subclass__(cls) -> None:
-        own = fields(dataclass(init=False, kw_only=True, eq=False, repr=False)(cls))
-        cls.DECLARED = {f.name: f.metadata for f in own}
-        cls._DEFAULTS = {f.name: f.default for f in own}
-        cls._FACTORIES = {f.name: make for f in own if (make := f.default_factory) is not MISSING}
-        cls._REQUIRED = {f.name for f in own if f.default is MISSING} - cls._FACTORIES.keys()
-
-    def __init__(self, /, **given: object) -> None:
-        cls, own = type(self), vars(self)
-        own.update(cls._DEFAULTS)
-        for name, make in cls._FACTORIES.items():
-            own[name] = make()
-        own.update(given)
-        if len(own) > len(cls._DEFAULTS) or not given.keys() >= cls._REQUIRED:
-            unknown, missing = given.keys() - cls._DEFAULTS.keys(), cls._REQUIRED - given.keys()
-            fault = f"has no field {min(unknown)!r}" if unknown else f"needs {min(missing)!r}"
-            raise TypeError(f"{cls.__name__} {fault}")
-        self.__post_init__()
-
-    def __post_init__(self) -> None:
-        """Completes a new record."""
-
-    def __setattr__(self, name: str, value: object = None) -> None:
-        raise FrozenInstanceError(f"cannot change the field {name!r}")
-
-    __delattr__ = __setattr__
 
     def __repr__(self) -> str:
         """The fields that apply, with only the shape of each array."""
@@ -198,7 +163,7 @@ class OnAxes(Record):
 
 def values_of(record: Record, kind: type | UnionType = object) -> dict[str, Any]:
     """A record's fields by name, or only those of some types."""
-    values = {name: getattr(record, name) for name in type(record).DECLARED}
+    values = {name: getattr(record, name) for name in record.__dataclass_fields__}
     values |= values.pop("_displaced", {})
     if kind is object:
         return values

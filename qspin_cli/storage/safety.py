@@ -7,6 +7,7 @@ after any failed link, rename or mkdir, we look at what has happened.
 
 import errno
 import os
+import platform
 import re
 import secrets
 import shutil
@@ -211,9 +212,7 @@ def _release(lock: Path, owners: list[str]) -> None:
 
 def _machine() -> str:
     """A name that two processes share if their process numbers mean the same."""
-    import socket  # --help starts sooner without it
-
-    name = socket.gethostname()
+    name = platform.node()
     with suppress(OSError):  # containers may share a host name
         name += str(Path("/proc/self/ns/pid").readlink())
     return f"{zlib.crc32(os.fsencode(name)):08x}"

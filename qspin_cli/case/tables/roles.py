@@ -63,7 +63,6 @@ def check_signal_columns(columns: Section, problems: Problems) -> None:
         )
 
 
-@dataclass(frozen=True, kw_only=True)
 class Columns(Section):
     """The `columns` key: which column has which role, by its heading or its number from 1."""
 
