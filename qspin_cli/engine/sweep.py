@@ -242,7 +242,7 @@ def _probe_table(probes: Sequence[Probe]) -> Reals:
     for probe in probes:
         (top, bottom), weights = probe.state, (*probe.weights, 0.0, 0.0)[:4]
         rows += (top.real, top.imag, bottom.real, bottom.imag, *weights, probe.offset)
-        rows += (float(probe.search), 1.0 * probe.curve, 1.0 * probe.signed, 1.0 * probe.coherent)
+        rows += (probe.search, probe.curve, probe.signed, probe.coherent)
     table = as_table(rows)
     return table.reshape(len(probes), call.PROBE_ROWS, table.shape[1])
 

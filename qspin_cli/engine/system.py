@@ -253,7 +253,7 @@ def _bloch_losses(rates: Rates, decay: Parameter) -> Losses:
 def as_table(rows: Sequence[Parameter]) -> Reals:
     """Parameters as rows, shape (row, member or 1)."""
     if np.ndarray not in map(type, rows):
-        return np.array(rows, float)[:, None]
+        return np.fromiter(rows, float, len(rows))[:, None]
     varying = [index for index, row in enumerate(rows) if isinstance(row, np.ndarray)]
     table = np.empty((len(rows), count_members(*(rows[index] for index in varying))))
     table.T[:] = [0.0 if isinstance(row, np.ndarray) else row for row in rows]

@@ -67,7 +67,7 @@ def periods(generator: Generator) -> Reals:
         return np.full(1, math.nan)
     lowest, _, q = _ratios(_frequencies(generator))
     cycles = np.ones(len(lowest), np.int64)
-    for row in q:
+    for row in q[(q != 1).any(axis=1)]:
         cycles = np.lcm(cycles, row)
         cycles[cycles > MOST_CYCLES] = 0
     lengths = np.where(cycles > 0, math.tau * cycles / lowest, math.nan)
