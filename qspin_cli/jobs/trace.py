@@ -29,7 +29,6 @@ from qspin_cli.jobs.job import (
     spectra_bytes,
 )
 from qspin_cli.jobs.observer import Observer
-from qspin_cli.jobs.paper_formulas import PaperFormulas
 from qspin_cli.jobs.parts import DerivativePart, TracePart, WindowPart, WindowPeak
 from qspin_cli.jobs.steady_outputs import SteadyOutcome, SteadyOutputs
 from qspin_cli.maths.arrays import Reals
@@ -63,7 +62,11 @@ class TraceJob(Job[_Part, Trace]):
     def __init__(self, case: Case, strategy: Strategy | None = None) -> None:
         super().__init__(case)
         time, generator = case.time or _NO_TIME, case.generator()
-        self._times, self._formulas = time.values(), PaperFormulas(case, generator)
+        self._times, self._formulas = time.values(), None
+        if case.series or case.approximations:
+            from qspin_cli.jobs.paper_formulas import PaperFormulas  # most runs never need it
+
+            self._formulas = PaperFormulas(case, generator)
         self._observer = Observer(case)
         self._observer.generator = generator
         self._flows = self._observer.ledger.flows if case.observe else []
@@ -97,7 +100,7 @@ class TraceJob(Job[_Part, Trace]):
         seconds = on_this_kernel(SECONDS_PER_NODE * evolution.work + self._steady_outputs.seconds)
         seconds += 5 * SECONDS_PER_OUTPUT * points + SECONDS_PER_SEGMENT * evolution.segments
         seconds *= 4 * self._observer.ladders.typical_work if case.average else 1
-        seconds += self._formulas.seconds + self._filter_seconds
+        seconds += (self._formulas.seconds if self._formulas else 0.0) + self._filter_seconds
         values = points * evolution.generator.columns / 2
         stored = 8 * points * len(case.observed()) + spectra_bytes(case)
         more = self._derivatives.forecast() if case.derivatives else Forecast(0.0, 0.0, 0.0)
@@ -189,7 +192,10 @@ class TraceJob(Job[_Part, Trace]):
         if loses and may_be_plateau(times, delta_E, case.start, energy, time):
             time = start_of_plateau(self._stored_energy_at, case.start, energy, time)
         observed, undefined = observed_in_time(observer, reading, times)
-        formulas, steady = self._formulas.evaluate(generator, times, P), self._steady
+        series, approximations, misses = (
+            self._formulas.evaluate(generator, times, P) if self._formulas else (None, {}, [])
+        )
+        steady = self._steady
         return Trace(
             t=times,
             P=P,
@@ -207,14 +213,14 @@ class TraceJob(Job[_Part, Trace]):
             filter_function=filter_function_of(case),
             infidelity=state.more.get("infidelity"),
             derivatives=derivatives,
-            series=formulas.series,
-            approximations=formulas.approximations,
+            series=series,
+            approximations=approximations,
             error_estimate=error,
             warnings=(
                 *case_warnings(case),
                 *accuracy_warnings(case, error),
                 *bath_warnings(case, generator),
-                *formulas.warnings,
+                *misses,
                 *steady.warnings,
                 *undefined,
                 *doubts,

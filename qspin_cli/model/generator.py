@@ -407,7 +407,7 @@ class Generator:
         terms = self.during(start, stop).terms
         supports = [term.support for term in terms]
         shared = not (isinstance(start, np.ndarray) or isinstance(stop, np.ndarray))
-        lasting = all([support is ALWAYS for support in supports])
+        lasting = all(support is ALWAYS for support in supports)
         # A formula's cuts are empty supports, which no segment is in.
         supports += [(t, t) for term in terms if isinstance(term, Wave) for t in term.envelope.cuts]
         intervals: Iterable[tuple[Parameter, Parameter, Iterable[int]]]
