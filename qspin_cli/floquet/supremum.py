@@ -28,6 +28,7 @@ from qspin_cli.floquet.period_map import (
     like_costs,
     state_along,
 )
+from qspin_cli.floquet.strong_tones import StrongMode
 from qspin_cli.floquet.tones import Tones, loss_in
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Parameter, Reals
@@ -41,8 +42,8 @@ PERIODIC_GOAL, TORUS_GOAL = 1e-8, 1e-5
 
 # The error that the modes of two tones are solved to, unless the tolerance is looser.
 _TORUS_ACCURACY = 1e-6
-# The largest box of harmonics, in the units of `torus_modes`: about a tenth of a second.
-_MOST_WORK = 3e8
+# The most angles of a `StrongMode`, which then takes about a tenth of a second.
+_MOST_ANGLES = 2**16
 # A mode whose direction is less certain than this says nothing (empirical).
 HOPELESS = 0.05
 # A finite time is then used, of this many radians, and worked to this tolerance.
@@ -113,8 +114,9 @@ class PointBatch:
     ) -> Iterator[tuple[Integers, ModeSummary, list[Reals]]]:
         accuracy = min(max(_TORUS_ACCURACY, tolerance), HOPELESS / 10)
         guesses = torus.first_guesses(self.tones[group], accuracy)
-        for found in torus.torus_modes(self.tones[group], accuracy, guesses, _MOST_WORK):
-            index = group[found.index]
+        left = np.ones(len(group), bool)
+        for found in torus.torus_modes(self.tones[group], accuracy, guesses):
+            index, left[found.index] = group[found.index], False
             tones = self.tones[index]
             angles = tones.angles(self._start[index])
             modes = torus.summarised(found, angles, self._differs)
@@ -126,6 +128,15 @@ class PointBatch:
                         found[fixed], depth, angles[:, fixed], state
                     )
             yield index, modes, maxima
+        for index in group[left, None]:
+            tones, states = self.tones[index], self._states(index)
+            if (mode := StrongMode(tones, _MOST_ANGLES)).error <= HOPELESS:
+                modes = mode.summary(angles := tones.angles(self._start[index]), states)
+                maxima = [
+                    mode.highest_if_unsplit(angles, x) if tones.unsplit[0] else _supremum(modes, x)
+                    for x in states
+                ]
+                yield index, modes, maxima
 
     def _groups(self) -> Iterator[tuple[tuple[int, int, bool], Integers]]:
         """The points of `Tones` that have the same cycles, and whether their frame turns."""
@@ -251,7 +262,7 @@ def over_all_time(
     batch = PointBatch(generator, start, initial)
     # `excited` is the largest ρ11 from `initial`, and `doubt` the error of the mode's direction.
     max_P, excited, doubt, mean_P, quasi_energy, beat = np.zeros((6, len(batch.tones)))
-    doubt += 1  # it stays so at a point that has no period
+    doubt[:], quasi_energy[:], beat[:] = 1, math.nan, math.nan  # where no modes are found
     repeating = np.zeros(len(doubt), bool)
     for index, modes, maxima in batch.modes(tolerance):
         share = np.abs(modes.start[0]) ** 2

@@ -7,6 +7,7 @@ any one will do.
 
 Each point has a box of harmonics and a guess at the eigenvalue. A pass solves the points in batches
 of like boxes, and those that fall short get a better guess and a larger box for the next.
+That is the fastest way for weak drives. Modes that need a large box are left to `strong_tones`.
 """
 
 import math
@@ -22,8 +23,9 @@ from qspin_cli.floquet.tones import Tones
 from qspin_cli.maths import extrema
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Reals
 
-# A point that is still short of the accuracy after so many passes keeps its error (empirical).
-_MOST_PASSES = 30
+# A point is left to `strong_tones` after so many passes, or where that is faster: once the sites of
+# its box times its shorter side squared pass the second number (both empirical).
+_MOST_PASSES, _MOST_WORK = 8, 1e7
 
 # The sites of a batch that stays in the processor's cache, as measured on the paper's scans of
 # Eq. ResLoc, and the sites that take as long as starting another batch.
@@ -34,7 +36,7 @@ _SITES_OF_OVERHEAD = 4000
 _TAIL_FACTORS = (0.62, 0.7)
 
 # A harmonic takes part in a beat if it has this share of the largest one (empirical).
-_SIGNIFICANT = 0.03
+SIGNIFICANT = 0.03
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,6 @@ class TorusModes:
     dressed_splitting: Reals  # S0 − S1 as dressed by the drive; the same for every copy of a mode
     partner_frequency: Reals  # of the other mode's main part, on the scale of `frequencies`
     error: Reals
-    converged: Flags  # whether the box holds it; rounding may still make the error large
 
     def __getitem__(self, points: Flags) -> "TorusModes":
         return TorusModes(*[values[points] for values in vars(self).values()])
@@ -88,30 +89,23 @@ def _light_shifts(tones: Tones) -> Reals:
     return np.asarray(-np.copysign(shifts, detuning).sum(axis=(0, 2)) / 2)
 
 
-def torus_modes(
-    tones: Tones, accuracy: float, guesses: Guesses, most_work: float
-) -> Iterator[TorusModes]:
-    """Each point's mode to the accuracy, or with a larger `error` if no allowed box gives it.
+def torus_modes(tones: Tones, accuracy: float, guesses: Guesses) -> Iterator[TorusModes]:
+    """The modes of those points at which a small box gives the accuracy, but for rounding.
 
-    The guesses are improved in place. A box's work is its sites times its shorter side squared.
+    The guesses are improved in place.
     """
-    while (large := _work(guesses.box) > most_work).any():
-        guesses.box[large] = guesses.box[large] * 3 // 4 + 1
-    pending = np.arange(len(tones))
-    for passes_left in reversed(range(_MOST_PASSES)):
-        unfinished = []
-        for batch, shape in _like_shapes(_shapes(guesses.box[pending])):
-            index = pending[batch]
-            tried = Guesses(_padded(guesses.box[index], shape), guesses.eigenvalue[index])
-            modes, better = _solve(tones[index], index, tried, accuracy)
-            again = ~modes.converged & (_work(better.box) <= most_work) & (passes_left > 0)
-            guesses.box[index], guesses.eigenvalue[index] = better.box, better.eigenvalue
-            unfinished.append(index[again])
-            if not again.all():
-                yield modes[~again] if again.any() else modes
-        pending = np.concatenate(unfinished)
-        if not len(pending):
+    pending = np.ones(len(tones), bool)
+    for _ in range(_MOST_PASSES):
+        if not len(some := np.flatnonzero(pending & (_work(guesses.box) <= _MOST_WORK))):
             return
+        for batch, shape in _like_shapes(_shapes(guesses.box[some])):
+            index = some[batch]
+            tried = Guesses(_padded(guesses.box[index], shape), guesses.eigenvalue[index])
+            modes, converged, better = _solve(tones[index], index, tried, accuracy)
+            guesses.box[index], guesses.eigenvalue[index] = better.box, better.eigenvalue
+            pending[index] = ~converged
+            if converged.any():
+                yield modes if converged.all() else modes[converged]
 
 
 def _shapes(box: Integers) -> Integers:
@@ -148,8 +142,8 @@ def _like_shapes(shapes: Integers) -> Iterator[tuple[Integers, tuple[int, int]]]
 
 def _solve(
     tones: Tones, index: Integers, guesses: Guesses, accuracy: float
-) -> tuple[TorusModes, Guesses]:
-    """One pass over boxes of one shape: the modes as far as they are known, and better guesses."""
+) -> tuple[TorusModes, Flags, Guesses]:
+    """One pass over boxes of one shape: the modes, whether they are found, and better guesses."""
     box, scale, each = guesses.box, energy_scale(tones), np.arange(len(tones))
     rows, columns = (box[0].sum(axis=1) + 1).tolist()
     n, m = np.arange(rows) - box[:, 0, :1], np.arange(columns) - box[:, 1, :1]
@@ -187,10 +181,9 @@ def _solve(
         sign * splitting,
         main_frequency + splitting,
         np.minimum(error, 1),
-        converged,
     )
     if converged.all():
-        return modes, Guesses(box, eigenvalue)
+        return modes, converged, Guesses(box, eigenvalue)
 
     # A side that leaks moves out until its tail, if it goes on falling as it does, is small enough.
     leak = np.maximum(leak, 1e-100 * scale[:, None, None])
@@ -205,7 +198,7 @@ def _solve(
     peak = np.where(sizes[each, peak] > 4 * sizes[each, origin], peak, origin)
     move = np.array([n[each, peak // columns], m[each, peak % columns]]).T
     eigenvalue = eigenvalue - frequencies.reshape(vectors.shape)[each, peak]
-    return modes, Guesses(box + move[:, :, None] * (1, -1), eigenvalue)
+    return modes, converged, Guesses(box + move[:, :, None] * (1, -1), eigenvalue)
 
 
 def _eigenvectors(
@@ -301,7 +294,7 @@ def summarised(modes: TorusModes, angles: Reals, need_lowest: bool) -> ModeSumma
 def _slowest_beats(lesser: Reals, frequencies: Reals, partner: Reals) -> Reals:
     """The least difference between the frequencies that make up the motion, for each mode."""
     sizes = np.abs(lesser).reshape(len(partner), -1)
-    significant = sizes >= _SIGNIFICANT * sizes.max(axis=1, keepdims=True)
+    significant = sizes >= SIGNIFICANT * sizes.max(axis=1, keepdims=True)
     present = np.where(significant, frequencies.reshape(sizes.shape), np.nan)
     present = np.sort(np.column_stack([present, partner]), axis=1)
     return np.asarray(np.fmin.reduce(np.diff(present, axis=1), axis=1))

@@ -4,7 +4,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import jn_zeros
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.floquet import supremum
+from qspin_cli.floquet import supremum, torus
 
 from support.data import SCANS
 from support.oracles import floquet_supremum
@@ -82,6 +82,48 @@ def test_incommensurate_tones_against_the_floquet_matrix(seed):
     assert_matches(random_keys(seed, "omega0", "omega"), 1e-6, (11, 6))
 
 
+def by_doubling_and_in_a_box(monkeypatch, case):
+    for work in (0, 3e8):
+        monkeypatch.setattr(torus, "_MOST_WORK", work)
+        yield scan(case)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_modes_by_doubling_are_those_of_the_floquet_matrix(seed, monkeypatch):
+    keys = random_keys(seed, "omega", "omega0")
+    start, near_a_ratio = keys.pop("start"), keys["omega"] * 2 / 3 + 1e-3
+    keys["time"] = {"start": start, "stop": start + 1}
+    if seed > 3:  # the levels coincide
+        keys |= {"S1": keys["S0"], "g": 0.2}
+    case = Case(**keys, scan={"omega0": [keys["omega0"], near_a_ratio], "resonances": False})
+    ours, theirs = by_doubling_and_in_a_box(monkeypatch, case)
+    assert not ours.status.any()
+    for name in ("max_P", "max_delta_E", "mean_P", "quasi_energy"):
+        assert distance(getattr(ours, name), getattr(theirs, name)) < 1e-9 + theirs.error.max()
+
+
+def test_modes_by_doubling_across_a_narrow_line(monkeypatch):
+    keys = {"g": 0.1, "e0": 0.2, "omega": 1.5}
+    lines = scan(Case(**keys, scan={"omega0": [0.87, 0.88], "max_order": 6})).resonances
+    places = lines.center[0] + lines.width[0] * np.array([-2, 0.01, 0.3])
+    case = Case(**keys, scan={"omega0": places, "resonances": False})
+    ours, theirs = by_doubling_and_in_a_box(monkeypatch, case)
+    assert distance(ours.max_P, theirs.max_P) < 1e-7
+    assert ours.max_P[0] < 0.2 < 0.99 < ours.max_P[1]
+
+
+@pytest.mark.parametrize("omega0", [0.5832, 0.8172, 1.1])
+def test_two_strong_tones_against_a_long_trace(omega0):
+    """With these weights a mean of tones converges faster than any power of the span."""
+    keys = {"g": 1.0, "e0": 3.0, "omega": 1.5, "omega0": omega0 * (1 + np.pi * 1e-4)}
+    result, trace = point(keys), solve(Case(**keys, time={"stop": 1e5, "points": 200_003}))
+    share = trace.t[1:-1] / 1e5
+    mean = np.average(trace.P[1:-1], weights=np.exp(-1 / (share * (1 - share))))
+    assert result.status[0] == 0
+    assert result.mean_P[0] == pytest.approx(mean, abs=1e-6)
+    assert -1e-9 < result.max_P[0] - trace.P.max() < 1e-3
+
+
 def test_strong_slow_drive():
     keys = {"S0": 0, "S1": 1, "g": 1.5, "e0": 4, "omega0": 0.11, "omega": 0}
     assert_matches(keys, 1e-8, (130,), (1, 0))
@@ -144,7 +186,7 @@ def test_no_peak_at_a_zero_of_the_bessel_function():
 
 
 def test_a_hard_point_is_flagged_and_spoils_nothing(monkeypatch):
-    monkeypatch.setattr(supremum, "_MOST_WORK", 1e7)
+    monkeypatch.setattr(supremum, "_MOST_ANGLES", 2**10)
     keys, values = {"g": 0.3, "e0": 0.6, "omega": 1.5}, [0.6123456, 0.5 + 1e-11, 0.7123456]
     result = scan(Case(**keys, scan={"omega0": values, "resonances": False}))
     assert result.status.tolist() == [0, 2, 0]

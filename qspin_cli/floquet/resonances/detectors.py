@@ -11,6 +11,7 @@ import numpy as np
 
 from qspin_cli.floquet.period_map import state_along
 from qspin_cli.floquet.resonances.theory import Axis
+from qspin_cli.floquet.strong_tones import StrongMode
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.floquet.torus import energy_scale, first_guesses, torus_modes
 from qspin_cli.maths import chebyshev
@@ -29,11 +30,15 @@ _EFFORT = 6
 # A dressing of less than this share of the frequency cannot change a line's order (empirical).
 _SLIGHT = 0.15
 
-# For two tones: the places that are tried first, the error of their modes, and the largest box of
-# harmonics in the units of `torus_modes` (empirical).
+# For two tones: the places that are tried first, the error of their modes, and the most angles of a
+# `StrongMode` (empirical).
 _SAMPLES = 96
 _ACCURACY = 1e-4
-_MOST_WORK = 1e7
+_MOST_ANGLES = 2**12
+
+# A bracket is halved so often to tell a broad line from a slip of the branch. Where more than
+# a few of the intervals around it jump, there is no branch to follow (all empirical).
+_HALVINGS, _AROUND, _MOST_JUMPS = 5, 7, 2
 
 # A place this near to a known one, as a share of the energies, starts from its mode.
 _NEAR = 1e-5
@@ -88,14 +93,14 @@ class Detector(ABC):
         """The photons that each line takes from the two tones: n_omega0 and n_omega."""
 
 
-def _sign_changes(x: Reals, offsets: Reals, factor: Reals | float = 1.0) -> Brackets:
-    """The brackets at ascending x, labelled by the row. A detuning is `factor` times an offset."""
+def _sign_changes(x: Reals, offsets: Reals) -> Brackets:
+    """The brackets at ascending x, labelled by the row."""
     positive = offsets > 0
     label, left = np.nonzero(positive[:, 1:] != positive[:, :-1])
     both = np.array([left, left + 1])
     ends, values = x[both], offsets[label, both]
     slope = (values[1] - values[0]) / (ends[1] - ends[0])
-    return Brackets(ends, (offsets * factor)[label, both], slope, label)
+    return Brackets(ends, values, slope, label)
 
 
 class PeriodicDetector(Detector):
@@ -228,7 +233,8 @@ class TwoToneDetector(Detector):
         self._n, self._m = np.array(
             [(n, m) for m in span for n in span if m % 2 and abs(n) + abs(m) <= max_order]
         ).T
-        self._in_doubt = False
+        self._in_doubt = self._erratic = False
+        self._steepest = 4 if axis.name == "S1" else 2 * max_order + 4  # of any detuning
         # For each place that has been solved: the rows of `_modes`, the box and the eigenvalue.
         self._known: dict[float, tuple[Reals, Integers, float]] = {}
         # The samples reach just past the ends, and are shifted off any rational ratio of the tones.
@@ -252,6 +258,10 @@ class TwoToneDetector(Detector):
                 "the drive mixes the levels along most of the range, so lines overlap and some may"
                 " be missing"
             ]
+        if self._erratic:
+            return [
+                "the drive mixes the levels in part of the range, so lines there may be missing"
+            ]
         return []
 
     def _modes(self, x: Reals) -> Reals:
@@ -268,7 +278,7 @@ class TwoToneDetector(Detector):
         return place > 0 or self._axis.name == "S1"
 
     def _solve(self, x: Reals) -> None:
-        tones, rows = self._axis.tones(x), np.empty((len(x), 2))
+        tones, rows = self._axis.tones(x), np.full((len(x), 2), math.nan)
         guesses = first_guesses(tones, _ACCURACY)
         # The searches close in on the lines, where a mode needs a box that takes passes to find.
         if known := np.sort(
@@ -277,9 +287,11 @@ class TwoToneDetector(Detector):
             nearest = np.take(known, np.searchsorted(np.add(known[1:], known[:-1]) / 2, x))
             for i in np.flatnonzero(np.abs(nearest - x) < _NEAR * energy_scale(tones)).tolist():
                 _, guesses.box[i], guesses.eigenvalue[i] = self._known[nearest[i]]
-        for modes in torus_modes(tones, _ACCURACY, guesses, _MOST_WORK):
-            found = np.abs([modes.dressed_splitting, modes.polarisation])
-            rows[modes.index] = np.where(modes.converged, found, math.nan).T
+        for modes in torus_modes(tones, _ACCURACY, guesses):
+            rows[modes.index] = np.abs([modes.dressed_splitting, modes.polarisation]).T
+        for i in np.flatnonzero(np.isnan(rows[:, 0])).tolist():
+            if (mode := StrongMode(tones[i : i + 1], _MOST_ANGLES)).error < 1:
+                rows[i] = mode.dressed_splitting, mode.polarisation
         for i, place in enumerate(x.tolist()):
             self._known[place] = (rows[i], guesses.box[i], guesses.eigenvalue[i])
 
@@ -292,12 +304,32 @@ class TwoToneDetector(Detector):
     def brackets(self, extra: Reals) -> Brackets:
         """The sign changes of every label's offset.
 
-        A broad line makes the splitting jump, which can hide a narrow one at first.
+        A broad line makes the splitting jump, which can hide a narrow one at first. A strong drive
+        also makes it slip to another branch, but there the detuning jumps too. So brackets with a
+        jump are halved, which they can share, and those in which the detuning keeps it are dropped.
         """
         x = np.union1d(self._samples, extra)
         x = x[np.isfinite(self._modes(x)[0])]
         offsets = self._offsets(x, np.arange(len(self._n))[:, None])
-        return _sign_changes(x, offsets, np.maximum(self._modes(x)[1], ROUNDOFF))
+        ends, values, slope, label = _sign_changes(x, offsets)
+        jumps = np.abs(np.diff(self._modes(x)[0])) > self._steepest * np.diff(x)
+        around = np.convolve(np.append(jumps, 0), np.ones(_AROUND))[
+            x.searchsorted(ends[0]) + _AROUND // 2
+        ]
+        lost = (around > _MOST_JUMPS) & (not len(extra) or self._erratic)
+        self._erratic |= bool(lost.any())
+        ends, values, slope, label = (column[..., ~lost] for column in (ends, values, slope, label))
+        for _ in range(_HALVINGS):
+            (i,) = np.nonzero(np.ptp(values, axis=0) > self._steepest * np.ptp(ends, axis=0))
+            if not len(i):
+                break
+            value = self._offsets(middle := ends[:, i].mean(axis=0), label[i])
+            i, value, middle = (column[np.isfinite(value)] for column in (i, value, middle))
+            side = ((value > 0) == (values[1, i] > 0)).astype(int)
+            ends[side, i], values[side, i] = middle, value
+        values *= np.maximum(self._modes(ends.ravel())[1], ROUNDOFF).reshape(2, -1)
+        kept = np.abs(values).min(axis=0) <= self._steepest * np.ptp(ends, axis=0)
+        return Brackets(ends[:, kept], values[:, kept], slope[kept], label[kept])
 
     def read(self, x: Reals, label: Integers) -> DetectorReading:
         offset, polarisation = self._offsets(x, label), self._modes(x)[1]
