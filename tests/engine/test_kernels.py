@@ -57,6 +57,20 @@ def test_every_output(name, loss, drive, members):
 
 
 @compiled
+@pytest.mark.parametrize("drive", ["chirp", "tables"])
+def test_members_that_differ_only_in_their_noise(name, loss, drive):
+    """The C finds their drive and their output times once, and keeps the first few times."""
+    *_, probes, wanted = arguments(drive, loss, 27, points=2)
+    case = Case(**DRIVES[drive][0], noise={"gamma": 0.2, "modes": 9}, time=[5])
+    Z = np.random.default_rng(0).normal(size=(27, 9))
+    system = compile_system(replace(Realizations(case).generator(Z), **LOSSES[loss]))
+    times = np.append(np.linspace(2, 2.1, 12), [3, 5])[:, None]
+    wanted = wanted._replace(history=False, ideal=None, flows=())
+    asked = system, plan(system, 0.0, 5.0, 1e-13), times, probes, wanted
+    assert_alike(swept_on(name, *asked), swept_on("numpy", *asked))
+
+
+@compiled
 @pytest.mark.parametrize("members", [2, 5, 8, 17])
 def test_members_with_spans_and_times_of_their_own(name, loss, members):
     """The first has no time at all, and only some are kept."""

@@ -300,6 +300,14 @@ def test_a_long_train_may_end_in_an_ideal_pulse(wait):
     assert result.ode.agrees and result.P[-1] == pytest.approx(1, abs=1e-10)
 
 
+def test_a_mean_that_an_ideal_pulse_raises_at_the_start_has_no_finite_power():
+    steps = [{"angle": "pi/2", "duration": 0}, {"wait": 3}]
+    noise = {"spectrum": "static", "sigma": 0.1, "realizations": 20, "seed": 1}
+    battery = solve(Case(sequence=steps, noise=noise)).battery
+    assert battery.peak_energy == pytest.approx(0.5, abs=1e-14)
+    assert (battery.peak_time, battery.charging_power) == (0, np.inf)
+
+
 @pytest.mark.parametrize("start", [0, 100.1])
 def test_ideal_pulses_alone_take_no_time(start):
     sequence = [{"repeat": "n", "steps": [{"angle": 1, "duration": 0}]}]
