@@ -183,9 +183,10 @@ def export(
     stored, tables, keys = read_stored(result, names), {}, {}
     for case in stored:
         if table == "drive":
-            tables[case.name], keys[case.name] = sampled_drive(
-                StoredCase(case.spec).case, dt, "--dt"
-            )
+            drive = sampled_drive(StoredCase(case.spec).case, dt, "--dt")
+            tables[case.name], keys[case.name] = drive.columns, drive.keys
+            for warning in drive.warnings:
+                terminal.tell("warning", warning)
         elif columns := csv_tables.columns(case.result, table):
             tables[case.name] = columns
     if not tables:

@@ -20,10 +20,19 @@ from qspin_cli.case.kinds import require_kind
 from qspin_cli.case.problems import InputError, Problems
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import Reals
+from qspin_cli.model.formula import Surveyed
+from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import IdealPulse, Wave
 
 # A span that is a whole number of intervals but for this share of one gets no further row.
 _ROUNDING = 1e-6
+
+# Samples that miss more than this share of a drive get a warning. Those of a Gaussian do from an
+# interval of about 1.25 σ on.
+_MOST_MISSED = 0.25
+
+_POINTS = 20_000  # that resolve a drive: over the time span, and as many again within the pulses
+_MOST_KNOTS = 100_000  # of one table
 
 
 class _Form(Enum):
@@ -50,6 +59,7 @@ class SampledDrive(NamedTuple):
 
     columns: dict[str, Reals]
     keys: str
+    warnings: list[str]
 
 
 def sampled_drive(case: Case, interval: object, flag: str) -> SampledDrive:
@@ -83,7 +93,18 @@ def sampled_drive(case: Case, interval: object, flag: str) -> SampledDrive:
     generator = generator.during(case.start, max(case.stop, t[-1]))
     carrier = _shared_carrier(case, generator.coupling)
     envelopes = tuple(_without_carrier(wave, carrier) for wave in generator.coupling)
-    level, envelope = replace(generator, coupling=envelopes).drives(t)
+    generator = replace(generator, coupling=envelopes)
+    level, envelope = samples = generator.drives(t)
+    fine = resolving_times(generator, case.start, case.stop)
+    held = np.minimum((fine - case.start) / dt, len(t) - 1).astype(int)
+    names, warnings = ("level", "coupling"), []
+    for name, exact, sampled in zip(names, generator.drives(fine), samples, strict=True):
+        missed, whole = (abs(x[:-1]) @ np.diff(fine) for x in (exact - sampled[held], exact))
+        if missed > _MOST_MISSED * whole > 0:
+            warnings.append(
+                f"{flag} is too long for case {case.name!r}: the samples of its {name} are off by"
+                f" {missed / whole:.0%} of its area; take a shorter one"
+            )
     columns = {"t": t, "level": level, "I": envelope.real + 0.0, "Q": envelope.imag + 0.0}
 
     table = f"shape: table, file: FILE, dt: {dt!r}, interpolation: step"
@@ -91,7 +112,32 @@ def sampled_drive(case: Case, interval: object, flag: str) -> SampledDrive:
     turning = f", frequency: {carrier.frequency!r}{carrier.form.value}" * bool(carrier.frequency)
     parts = "columns: {value: I, imag: Q}"
     keys = [f"level: [{{{table}, columns: {{value: level}}}}]"] * bool(level.any())
-    return SampledDrive(columns, "\n".join([f"coupling: [{{{table}, {parts}{turning}}}]", *keys]))
+    keys.insert(0, f"coupling: [{{{table}, {parts}{turning}}}]")
+    return SampledDrive(columns, "\n".join(keys), warnings)
+
+
+def resolving_times(generator: Generator, start: float, stop: float) -> Reals:
+    """Times that resolve every short pulse and jump.
+
+    They are unevenly spaced, so that a carrier too fast to follow fills its envelope, and shows no
+    false beat.
+    """
+
+    def uneven(first: float, last: float, count: int) -> Reals:
+        k = np.arange(count)
+        return np.asarray(first + (last - first) * (k + k**2 * math.sqrt(0.5) % 1) / count)
+
+    times, terms = [uneven(start, stop, _POINTS)], generator.during(start, stop).terms
+    for term in terms:
+        first, last = np.clip(np.array(term.support), start, stop)
+        edges = np.append(term.knots[:: 1 + len(term.knots) // _MOST_KNOTS], (first, last))
+        times += [edges, np.nextafter(edges, -np.inf)]
+        if isinstance(getattr(term, "envelope", None), Surveyed):  # its pieces are curved
+            times.append(np.linspace(np.sort(edges)[:-1], np.sort(edges)[1:], 12).ravel())
+        if (first, last) != (start, stop):
+            times.append(uneven(first, last, max(50, _POINTS // len(terms))))
+    t = np.unique(np.concatenate(times))
+    return t[(start <= t) & (t <= stop)]
 
 
 def _carrier_of(wave: Wave) -> _Carrier:

@@ -24,11 +24,28 @@ def played_again(qspin, result, dt, **keys):
 
 def test_the_samples_are_those_in_the_middle_of_each_interval():
     case = Case(e0=2, omega0=3, coupling=[GAUSSIAN | {"frequency": 4, "phase": 0.5}], **SPAN)
-    table = solve(case).to_pandas("drive", dt=3)
+    with pytest.warns(UserWarning, match="dt is too long"):
+        table = solve(case).to_pandas("drive", dt=3)
     assert list(table) == ["t", "level", "I", "Q"] and table.t.tolist() == [2.5, 5.5, 8.5]
     assert distance(table.level, 2 * np.cos(3 * table.t)) < 1e-14
     envelope = 0.3 * np.exp(-((table.t - 5) ** 2) / 4.5 + 0.5j)
     assert distance(table.I + 1j * table.Q, envelope) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("term", "dt", "warning"),
+    [
+        (GAUSSIAN, 50, "coupling are off by 100% of its area"),
+        ({"shape": "square", "amplitude": 1, "start": 4.1, "stop": 4.2}, 1, "off by 100%"),
+        ({"shape": "square", "amplitude": 1, "start": 4, "stop": 5, "frequency": 90}, 1, ""),
+        (GAUSSIAN, 1, ""),
+        ({"amplitude": 1}, 50, ""),
+    ],
+)
+def test_samples_that_miss_the_drive_get_a_warning(qspin, term, dt, warning):
+    solve(Case(coupling=[term], **SPAN)).save("r.h5")
+    said = qspin("export", "r.h5", "--table", "drive", "--dt", dt).stderr
+    assert warning in said and bool(said) == bool(warning)
 
 
 @pytest.mark.parametrize(

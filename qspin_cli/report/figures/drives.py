@@ -11,9 +11,9 @@ from matplotlib.figure import SubFigure
 
 from qspin_cli.case.case import Case
 from qspin_cli.maths.arrays import Complexes, Reals
-from qspin_cli.model.formula import Surveyed
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import IdealPulse, Wave
+from qspin_cli.report.drive_table import resolving_times
 from qspin_cli.report.figures.panels import (
     BLUE,
     GREEN,
@@ -24,9 +24,6 @@ from qspin_cli.report.figures.panels import (
     with_unit,
 )
 from qspin_cli.storage.stored_case import StoredCase
-
-_POINTS = 20_000  # over the time span, and as many again within the pulses
-_MOST_KNOTS = 100_000  # of one table
 
 # Pulses shorter than this share of the run are also drawn closely, and so many of them.
 _TOO_SHORT, _MOST_BURSTS = 0.01, 4
@@ -42,7 +39,7 @@ class Drives:
         self._instants = np.array([term.window[1] for term in ideal if term.window[1] <= stop])
         self._generator, self._span = replace(generator, coupling=lasting), (case.start, stop)
         self._time, self._energy = stored.unit("time"), stored.unit("drive")
-        self._rate, self._t = stored.unit("rate"), times_to_draw(self._generator, *self._span)
+        self._rate, self._t = stored.unit("rate"), resolving_times(self._generator, *self._span)
         self._level, self._H12 = self._generator.drives(self._t)
         self._rates = _rates_in_time(self._generator, self._t)
 
@@ -108,7 +105,7 @@ class Drives:
         row = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
         for axes, (first, last) in zip(row, shown, strict=True):
             margin = 0.15 * (last - first)
-            t = times_to_draw(self._generator, first - margin, last + margin)
+            t = resolving_times(self._generator, first - margin, last + margin)
             self._coupling(axes, (t - first) / self._time.factor, self._generator.drives(t)[1])
             axes.set_xlabel(
                 f"{self._time.name or 'time'} since $t$ = {self._time.text(first)}", fontsize=8
@@ -132,27 +129,3 @@ def _rates_in_time(generator: Generator, t: Reals) -> dict[str, Reals]:
         loss = f"rate of loss {place}" if len(varying) > 1 else "rate of loss"
         labelled[f"bath {whose}" if isinstance(whose, str) else loss] = rate
     return labelled
-
-
-def times_to_draw(generator: Generator, start: float, stop: float) -> Reals:
-    """Times that resolve every short pulse and jump.
-
-    They are unevenly spaced, so that a carrier too fast to follow fills its envelope, and shows no
-    false beat.
-    """
-
-    def uneven(first: float, last: float, count: int) -> Reals:
-        k = np.arange(count)
-        return np.asarray(first + (last - first) * (k + k**2 * math.sqrt(0.5) % 1) / count)
-
-    times, terms = [uneven(start, stop, _POINTS)], generator.during(start, stop).terms
-    for term in terms:
-        first, last = np.clip(np.array(term.support), start, stop)
-        edges = np.append(term.knots[:: 1 + len(term.knots) // _MOST_KNOTS], (first, last))
-        times += [edges, np.nextafter(edges, -np.inf)]
-        if isinstance(getattr(term, "envelope", None), Surveyed):  # its pieces are curved
-            times.append(np.linspace(np.sort(edges)[:-1], np.sort(edges)[1:], 12).ravel())
-        if (first, last) != (start, stop):
-            times.append(uneven(first, last, max(50, _POINTS // len(terms))))
-    t = np.unique(np.concatenate(times))
-    return t[(start <= t) & (t <= stop)]

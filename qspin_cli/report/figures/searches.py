@@ -13,7 +13,7 @@ from qspin_cli.model.wave import IdealPulse
 from qspin_cli.observe.datasets import Unit
 from qspin_cli.observe.searches import Optimum
 from qspin_cli.report.curves import rho11
-from qspin_cli.report.figures import drives
+from qspin_cli.report.drive_table import resolving_times
 from qspin_cli.report.figures.panels import BLUE, GREEN, VERMILION, typeset, with_unit
 from qspin_cli.storage.stored_case import StoredCase
 
@@ -63,7 +63,7 @@ def _pulses(axes: Axes, before: Case, after: Case, time: Unit, energy: Unit) -> 
             if isinstance(term, IdealPulse):
                 axes.axvline(float(term.window[1]) / time.factor, color="black", linewidth=1)
         generator = replace(generator, coupling=lasting)
-        t = drives.times_to_draw(generator, case.start, case.stop or 0.0)
+        t = resolving_times(generator, case.start, case.stop or 0.0)
         level, coupling = generator.drives(t)
         real = np.abs(coupling.imag).max() <= 1e-9 * np.abs(coupling.real).max()
         curves = [(coupling.real, "Re " * (not real) + "$H_{12}$", BLUE)]
