@@ -136,3 +136,11 @@ def test_a_map_with_one_value_of_a_key_is_not_blank():
     result, figure = scan(Case(scan={"g": [0.1], "S1": [2, 1], "t_max": 1})), Figure()
     corners = scans.draw(figure, View(result), result).collections[0].get_coordinates()
     assert corners[..., 0].min() < 0.1 < corners[..., 0].max()
+
+
+@pytest.mark.parametrize("keys", [{}, {"time_unit": "ns", "time": {"start": "2 us"}}])
+def test_a_sequence_of_no_length_has_a_before_and_an_after(keys):
+    case = Case(**{"time": {"points": 5}} | keys, sequence=[{"angle": "pi/2", "duration": 0}])
+    (axes,) = solve(case, compare="auto").plot().axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["before", "after"]
+    assert distance(axes.lines[0].get_xydata()[[0, -1]], [[0, 0], [1, 0.5]]) < 1e-12

@@ -1,12 +1,15 @@
 """A trace with what it is compared to and the residuals, or an ensemble with its band."""
 
+from dataclasses import replace
 from itertools import cycle
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from qspin_cli.case.case import Case
+from qspin_cli.case.times import UntilTheEnd
 from qspin_cli.maths.arrays import Reals
 from qspin_cli.observe.datasets import Dataset
 from qspin_cli.observe.results import Comparison, Emission, Trace, is_only_steady
@@ -27,6 +30,12 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
 
     The drives of a case, if one is given, and what it observes go above P.
     """
+    time = view.stored.case.time if "sequence" in view.stored.keys else None
+    if is_instant := isinstance(time, UntilTheEnd) and time.is_instant:
+        # Its times only make room for ideal pulses. Here they are 0 before them, and 1 after.
+        t = (trace.t > trace.t[0]) * view.stored.unit("time").factor
+        trace, driven = replace(trace, t=t, ode=None), None
+        view = View(trace, view.stored)
     groups = panels.grouped(
         d for d in view.drawn if d is not view.main and d is not view.of_initial
     )
@@ -46,7 +55,13 @@ def draw(figure: Figure, view: View, trace: Trace, driven: Case | None) -> Axes:
     if drive and bursts:
         drive.draw_bursts(parts.pop(0), bursts)
     if has_times:
-        _against_time(parts.pop(0), in_time, view, trace, drive, above)
+        axes = _against_time(parts.pop(0), in_time, view, trace, drive, above)
+        if is_instant:
+            axes.set(
+                xticks=[0, 1],
+                xticklabels=["before", "after"],
+                xlabel="the sequence, which takes no time",
+            )
     for part, group in zip(parts, others, strict=True):
         axes = part.add_subplot()
         panels.draw(axes, group)
@@ -73,7 +88,8 @@ def _against_time(
     trace: Trace,
     drive: drives.Drives | None,
     above: list[list[Dataset]],
-) -> None:
+) -> Axes:
+    """Draws the panels that share the time, and returns the lowest, which has its labels."""
     every = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     rows = iter(every)
     for draw_drive in drive.panels() if drive else ():
@@ -92,6 +108,7 @@ def _against_time(
     every[-1].set_xlabel(panels.named(t))
     if panels.is_over_decades(t):
         every[-1].set(xscale="log", xlim=(t.ticks.min(), t.ticks.max()))
+    return cast(Axes, every[-1])
 
 
 def _probability(axes: Axes, view: View, trace: Trace) -> None:
