@@ -1,7 +1,6 @@
 import shutil
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import h5py
@@ -15,10 +14,12 @@ from support.results import contents
 from support.work import QSPIN, environment
 
 MPIEXEC = shutil.which("mpiexec", path=environment()["PATH"])
-needs_mpi = pytest.mark.skipif(
-    not (MPIEXEC and find_spec("mpi4py")),
-    reason="needs mpi4py, and an mpiexec such as that of the package mpich",
-)
+
+
+def needs_mpi(test):
+    reason = "needs an mpiexec, such as that of the package mpich"
+    return pytest.mark.skipif(not MPIEXEC, reason=reason)(pytest.mark.usefixtures("mpi")(test))
+
 
 FAILING = """
 import os, sys

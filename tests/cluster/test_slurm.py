@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -168,13 +167,13 @@ def test_array_with_its_dependent_merge(submitted, assert_same_as_without_slurm)
     assert "none of the parts" in submitted("sbatch", "merge.sbatch", "a small case.yaml")
 
 
-@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py, and the package mpich")
+@pytest.mark.usefixtures("mpi")
 def test_mpi_job(submitted, assert_same_as_without_slurm):
     assert "Wrote" in submitted("sbatch", "mpi.sbatch", "a small case.yaml")
     assert_same_as_without_slurm("a small case")
 
 
-@pytest.mark.skipif(not find_spec("mpi4py"), reason="needs mpi4py, and the package mpich")
+@pytest.mark.usefixtures("mpi")
 def test_srun_that_does_not_join_its_tasks_is_refused(submitted):
     command = "srun --mpi=none qspin solve ensemble.yaml --mpi"
     assert "MPI has not joined them" in submitted("sbatch", "--ntasks=2", "--wrap", command)
