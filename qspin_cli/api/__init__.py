@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qspin_cli.api.results import Fit, Optimum, Scan, Trace, U, usable
+from qspin_cli.api.results import Fit, Optimum, Scan, Trace, U, as_a_whole, usable
 from qspin_cli.case.case import Case
 from qspin_cli.case.files import CaseFile
 from qspin_cli.case.problems import InputError, Problems
@@ -45,6 +45,8 @@ def load(path: str | os.PathLike[str]) -> dict[str, Case]:
 def read(path: str | os.PathLike[str]) -> dict[str, Trace | Scan | Optimum | Fit]:
     """The results in a result file, by the names of their cases. Any release may have written it.
 
+    Each case of a joint fit has, as its `whole`, what `fit` returned for all of them.
+
     >>> trace = solve(Case(name="rabi", g=0.1, omega=1, time={"stop": 60}))
     >>> trace.save("rabi.h5")
     >>> read("rabi.h5")["rabi"] == trace
@@ -59,6 +61,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Trace | Scan | Optimum | Fit
         if isinstance(result, searches.Optimum | searches.Fit):
             result = replace(result, case=StoredCase(stored.spec).case)
         found[stored.name] = usable(_PUBLIC[type(result)], result, source)
+    if parts := {name: x for name, x in found.items() if isinstance(x, Fit) and x.joined}:
+        as_a_whole(parts)
     return found
 
 
@@ -165,7 +169,6 @@ def fit(
     from qspin_cli.case.measurements import measurements_of
     from qspin_cli.design.fitting import Fitter
     from qspin_cli.design.watch import Watch
-    from qspin_cli.observe.searches import joint
 
     sources = _with_their_data(case, data, compare)
     problems, measured = Problems(), []
@@ -181,7 +184,7 @@ def fit(
     parts = {found.case.name: usable(Fit, found, found.case) for found in fits}
     if isinstance(case, Case):
         return parts[case.name]
-    return usable(Fit, joint(parts), (", ".join(parts), ""))
+    return as_a_whole(parts)
 
 
 def _with_their_data(

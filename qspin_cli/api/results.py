@@ -7,6 +7,8 @@ import what they need when they are called, so a script that only solves never w
 import hashlib
 import os
 import sys
+import warnings
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -56,7 +58,9 @@ class Usable:
 
         stored = self._stored()
         if table == "drive" and stored.spec:
-            columns = drive_table.sampled_drive(StoredCase(stored.spec).case, dt, "dt").columns
+            columns, _, doubts = drive_table.sampled_drive(StoredCase(stored.spec).case, dt, "dt")
+            for doubt in doubts:
+                warnings.warn(doubt, stacklevel=2)
         elif not (columns := tables.columns(stored.result, table)):
             held = ", ".join(tables.tables_of(stored.result))
             raise InputError(f"table: this result has no table of {table}; choose one of {held}")
@@ -137,6 +141,19 @@ class Optimum(Usable, searches.Optimum):
 
 class Fit(Usable, searches.Fit):
     __doc__ = searches.Fit.__doc__
+
+    @property
+    def whole(self) -> "Fit":
+        """For a case of a joint fit, the `Fit` of all its cases. Any other is its own whole."""
+        return cast(Fit, vars(self).get("_whole", self))
+
+
+def as_a_whole(parts: Mapping[str, Fit]) -> Fit:
+    """The joint fit of these cases, which becomes the `whole` of each."""
+    whole = usable(Fit, searches.joint(parts), (", ".join(parts), ""))
+    for part in parts.values():
+        vars(part)["_whole"] = whole
+    return whole
 
 
 U = TypeVar("U", bound=Usable)

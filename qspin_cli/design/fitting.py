@@ -176,9 +176,12 @@ class Fitter:
             watch.tick(f"{name}: checking the result", (1 + valleys.fraction) / 2)
             return self._concluded(best, compare, None)
 
-        return watch.over(
-            search_and_conclude, lambda stop: self._concluded(valleys.best_so_far(), "none", stop)
-        )
+        def best_so_far(stop: str) -> list[Fit]:
+            best = valleys.best_so_far()
+            misfit.reweigh(best.x)  # a case without sigma may still have its first weight
+            return self._concluded(best, "none", stop)
+
+        return watch.over(search_and_conclude, best_so_far)
 
     def _take_more_modes(self, values: Values) -> bool:
         has_changed = False

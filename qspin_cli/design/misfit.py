@@ -110,13 +110,21 @@ class Misfit(Landscape):
             variables = [own for own in unknowns.variables if own.name in setting.names]
             own = None if exact else self._by_differences(setting, model, values, variables)
             own = own or model.predict(setting.at(values), variables, self._spread, True)
-            if model.case.observe and not np.isfinite(own.P).all():
-                message = "has no real value at some rows; change it, or the first guess"
-                raise InputError(Problem(message, ("data", "observable")))
+            if model.case.observe:
+                self._require_a_readout(own, setting.case.name)
             slopes, scales = np.zeros((len(x), model.rows)), np.zeros(len(has))
             slopes[unknowns.spread_out(has)], scales[has] = own.slopes, own.scales
             found.append(own._replace(slopes=slopes, scales=scales))
         return found
+
+    def _require_a_readout(self, found: Prediction, name: str) -> None:
+        """Raises InputError if `data.observable` is at fault for a value that is not finite."""
+        has_values, is_tame = np.isfinite(found.P).all(), np.isfinite(found.scales).all()
+        if not has_values or (is_tame and not np.isfinite(found.slopes).all()):
+            lacks = "finite derivative" if has_values else "real value"
+            message = f"has no {lacks} at some rows; change it, or the first guess"
+            whose = ("cases", name) if len(self.experiments) > 1 else ()
+            raise InputError(Problem(message, (*whose, "data", "observable")))
 
     def _by_differences(
         self, setting: Setting, model: Model, values: Values, variables: list[Variable]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.noise import AUTO
+from qspin_cli.case.noise import AUTO, sources_of
 from qspin_cli.case.problems import InputError, Problem
 from qspin_cli.case.variables import can_be_batched
 from qspin_cli.evolution import Walk
@@ -68,9 +68,10 @@ class Draws:
         """Z in groups, each (realization, mode). Without noise, a lone None."""
         if not case.noise:
             return [None]
-        source, total = Realizations(case), case.noise.count
-        if (key := (case.noise.first, total, [s.modes for s in source.spectra])) != self._drawn_for:
-            self._Z, self._drawn_for = source.coefficients(range(total)), key
+        total, sources = case.noise.count, sources_of(case.noise).values()
+        modes = [(own.modes, own.process.fixed_modes(case.noise_duration)) for own in sources]
+        if (key := (case.noise.first, total, modes)) != self._drawn_for:
+            self._Z, self._drawn_for = Realizations(case).coefficients(range(total)), key
         size = min(at_once, _MOST_REALIZATIONS)
         return [self._Z[first : first + size] for first in range(0, total, size)]
 

@@ -226,7 +226,12 @@ def improves_on(new: Optimum | Fit, old: Optimum | Fit) -> bool:
     """Whether it is a better result of a like search: for the same quantity, or the same data."""
     if isinstance(new, Fit) and isinstance(old, Fit):
         same = all(np.array_equal(x, old.data.get(name, ())) for name, x in new.data.items())
-        return same and len(new.data) == len(old.data) and new.chi2 < (1 - _BETTER) * old.chi2
+        # In a joint fit, χ² counts a case without sigma by its own scatter, however large.
+        now, before = (
+            fit.chi2 if "sigma" in fit.data else (abs(fit.residuals) ** 2).sum()
+            for fit in (new, old)
+        )
+        return same and len(new.data) == len(old.data) and bool(now < (1 - _BETTER) * before)
     if isinstance(new, Optimum) and isinstance(old, Optimum):
         same = (new.maximized, new.minimized) == (old.maximized, old.minimized)
         gain = (new.figure - old.figure) * (1 if new.maximized else -1)

@@ -186,6 +186,9 @@ def test_a_joint_fit(qspin, folder):
     assert top["dof"] == 76 and "left out, for lack of a 'data' block: other" in run.stderr
     parts = read("outputs/joint.fit.h5")
     assert sum(part.own_chi2 for part in parts.values()) == pytest.approx(top["chi2"])
+    whole = parts["echo"].whole
+    assert whole is parts["decay"].whole is whole.whole and whole.cases == parts
+    assert whole.data["P"] == pytest.approx(P) and whole.own_chi2 is None
     assert qspin("show", "outputs/joint.fit.h5").stdout.count("relaxation.down = ") == 1
     refusal = qspin("fit", "joint.yaml", "--vary", "relaxation.T3", status=2).stderr
     assert "--vary relaxation.T3: no case has it" in refusal
@@ -251,3 +254,17 @@ def test_an_optimum_is_what_a_fresh_solve_finds(keys):
     )
     assert best.figure == pytest.approx(best.history[-1], abs=1e-8)
     assert abs(best.history[-1] - best.history[0]) > 0.1
+
+
+@pytest.mark.parametrize(
+    ("observable", "lacks"),
+    [("sqrt(z - 2)", "real value"), ("sqrt(1 - purity)", "finite derivative")],
+)
+@pytest.mark.filterwarnings("error")
+def test_an_observable_that_is_not_finite_takes_the_blame(observable, lacks):
+    plain, data = Case(S1=0.1, g=0.2, time=[5]), {"t": np.linspace(0, 5, 8), "P": np.arange(8) / 9}
+    case = replace(plain, data={"observable": observable})
+    with pytest.raises(InputError, match=f"^data.observable: has no {lacks}"):
+        fit(case, data, "g")
+    with pytest.raises(InputError, match=f"^cases.b.data.observable: has no {lacks}"):
+        fit({"a": plain, "b": case}, {"a": data, "b": data}, "g")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qspin_cli import load
+from qspin_cli import load, read
 from qspin_cli.design.watch import Watch
 from qspin_cli.storage import layout
 from qspin_cli.storage.result_files import read_results
@@ -104,6 +104,17 @@ def test_a_stopped_rerun_leaves_a_better_result(qspin, ticks, command, stem, cha
     run = stopped(qspin, ticks, 2, *command, *change)
     assert all(path.read_bytes() == content for path, content in before.items())
     assert "is kept" in run.stderr and result(f"outputs/{stem}.stopped.h5").stopped_by == "SIGTERM"
+
+
+def test_a_stopped_joint_fit_weighs_its_cases_as_a_finished_one(qspin, ticks):
+    cases = "defaults: {g: 0.2, data: {file: data.csv}}\ncases: {a: {S1: 0}, b: {S1: 0.01}}"
+    Path("both.yaml").write_text(cases)
+    command, path = ("fit", "both.yaml", "--vary", "g=0:1", "--compare", "none"), "outputs/both.fit"
+    qspin(*command)
+    stopped(qspin, ticks, 1, *command)  # far from the minimum, so it must not replace that
+    early, late = (read(f"{path}{ending}.h5")["a"] for ending in (".stopped", ""))
+    assert early.stopped_by and late.converged
+    assert early.chi2 == pytest.approx(early.dof, rel=0.03) == late.chi2
 
 
 def test_on_a_full_disk_the_values_are_printed(qspin, monkeypatch):

@@ -1,5 +1,6 @@
 """Records as flat mappings, as datasets and in the file, whatever their keys are called."""
 
+import inspect
 import io
 from dataclasses import replace
 
@@ -195,3 +196,13 @@ def test_a_new_observable_needs_no_presenter(monkeypatch):
         assert text.index("the slant") < text.index("final P" if "final P" in text else "$P$")
     assert digest(result)["observed"]["tilt"]["lowest"] == pytest.approx(2 * np.cos(1))
     assert datasets(result)["observed/tilt"].unit == "energy"
+
+
+def test_xarray_opens_a_derivative_by_the_scanned_key_as_the_manual_says(tmp_path):
+    if "create_default_indexes" not in inspect.signature(xarray.open_datatree).parameters:
+        pytest.skip("needs a newer xarray")
+    result = made_up_scan({"g": np.arange(3.0)})
+    (derivative, *_) = result.derivatives.values()
+    stored_and_read(replace(result, derivatives={"g": derivative}), path := tmp_path / "r.h5")
+    with xarray.open_datatree(path, engine="h5netcdf", create_default_indexes=False) as tree:
+        np.testing.assert_equal(tree["c/derivatives/g/final_P"].values, derivative.final_P)
