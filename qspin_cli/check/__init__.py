@@ -6,7 +6,8 @@ It reads the validated keys for itself, so it repeats on purpose what the model 
                      matrices, for H itself; baths; system
     system → maps    windows cuts the time, and integrator solves the equations on them by
                      runge_kutta, with any flows of heat and work; repeats takes powers of a long
-                     sequence; floquet has the modes and their baths
+                     sequence, and strides goes through very many fast periods; floquet has the
+                     modes and their baths
     maps → values    states; energies; observables; runs and averages, for the mean state;
                      steady, also for its spectra; torus, for two tones
     comparing        verdicts; traces, for maps; maxima and steady_points, for a point; derivatives

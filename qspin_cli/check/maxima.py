@@ -19,6 +19,7 @@ from qspin_cli.check.observables import OBSERVABLES, Reading
 from qspin_cli.check.repeats import integrate_repeats
 from qspin_cli.check.runs import Run
 from qspin_cli.check.states import channel_of, evolved, initial_state, powers, probability
+from qspin_cli.check.strides import by_strides, is_settled
 from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.traces import Engine, verify_partly
 from qspin_cli.check.verdicts import Difference, Values, held_to, worst
@@ -223,12 +224,19 @@ def unreached(point: Point, span: Reals, budget: float) -> PointVerdict:
 def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdict:
     """The run must meet the largest ΔE at the reported time, and end in the reported state.
 
-    Beyond the budget, only its beginning is held against the maxima.
+    Beyond the budget, strides reach those two times and some others. Failing that, only its
+    beginning is held against the maxima.
     """
     case, start, stop = point.case, point.case.start, point.case.stop or 0.0
     system = system_of(case, point.Z)
     plan = WindowPlan(system, np.unique([start, peak if start < peak < stop else start, stop]))
     if plan.work > budget:
+        some = WindowPlan(system, np.union1d(plan.times, np.linspace(start, stop, _SAMPLED_TIMES)))
+        if is_settled(found := by_strides(some, budget / 2), some):
+            maxima = _maxima(case, found[~system.steps.within_an_instant(found.t)].U)
+            met = Met(maxima, stop, float(found.error.max()))
+            verdict = judge(point, met, np.array([float(_apart(case)), 0.0]))
+            return verdict.including(_of_the_end(point, found))
         head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
         verdict = judge(point, _follow_to_the_end(case, head)[0])
         return replace(verdict.including(_of_stretches(point, plan, budget)), partly=True)

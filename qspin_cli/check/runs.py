@@ -16,6 +16,7 @@ from qspin_cli.check.integrator import Solution, integrate, joined
 from qspin_cli.check.observables import Reading, evaluate
 from qspin_cli.check.repeats import integrate_repeats, steps_around
 from qspin_cli.check.states import channel_of, evolved, initial_state, probability
+from qspin_cli.check.strides import by_strides, is_settled
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.traces import by_powers
 from qspin_cli.check.verdicts import Values
@@ -89,6 +90,8 @@ class Run:
         elif powered := by_powers(plan, times, budget):
             first = integrate(WindowPlan(plan.system, plan.times[plan.times < powered.t[0]]))
             found, work = joined([first.at(times), powered]), budget / 10
+        elif self.realizations == 1 and is_settled(found := by_strides(plan, budget), plan):
+            found, work = found.at(times), budget / 10
         else:
             return None
         return (found[times.searchsorted(self.times)], work) if len(found.t) == len(times) else None

@@ -1,7 +1,8 @@
 """H(t) and the dissipator as the check reads them from a case: their values, pace and period."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -12,7 +13,7 @@ from qspin_cli.case.case import Case
 from qspin_cli.case.noise import LEVEL, PHASE
 from qspin_cli.case.steps import Entry
 from qspin_cli.check.baths import Bath, InstantaneousBath
-from qspin_cli.check.drives import DriveSum, free_phase, read_coupling, read_level
+from qspin_cli.check.drives import Drive, DriveSum, free_phase, read_coupling, read_level
 from qspin_cli.check.losses import read_losses
 from qspin_cli.check.matrices import Hamiltonian
 from qspin_cli.check.noise_sum import Noises
@@ -101,11 +102,11 @@ class CheckedSystem:
         }
         self._level = DriveSum([*level.values(), *self.steps.level])
         self._coupling = DriveSum([*coupling.values(), *self.steps.pulses, *self.steps.ideal])
-        self._drives = self._level.drives + self._coupling.drives + self._loss.drives
-        self._drives += [drive for bath in self.baths.values() for drive in bath.strength.drives]
-        self._repeating = [drive.envelope for drive in self._drives if drive.envelope.period]
+        self.drives = self._level.drives + self._coupling.drives + self._loss.drives
+        self.drives += [drive for bath in self.baths.values() for drive in bath.strength.drives]
+        self._repeating = [drive.envelope for drive in self.drives if drive.envelope.period]
         self.members = self.noise.members if self.noise else 1
-        self._cuts = np.unique(np.concatenate([[], *(drive.cuts for drive in self._drives)]))
+        self._cuts = np.unique(np.concatenate([[], *(drive.cuts for drive in self.drives)]))
 
     def _rate_beside_steps(self, case: Case, others: DriveSum) -> float:
         """A bound on the rest of the generator."""
@@ -126,6 +127,13 @@ class CheckedSystem:
         stop = start + 1e30 if stop is None else stop
         cuts = np.unique(np.clip(np.append(self._cuts, [start, stop]), start, stop))
         return float(self.H.gaps(cuts[:-1], cuts[1:])[1].max(initial=0)) or 1.0
+
+    def with_drives(self, change: Callable[[Drive], Drive]) -> "CheckedSystem":
+        """A copy whose `values` and `losses` are those of changed drives, of the same sizes."""
+        other, sums = copy.copy(self), (self._level, self._coupling)
+        other._level, other._coupling = (DriveSum([*map(change, x.drives)]) for x in sums)
+        other._losses = [(DriveSum([*map(change, x.drives)]), action) for x, action in self._losses]
+        return other
 
     def common_phase(self, start: float, t: Reals) -> Complexes | Reals:
         """What both levels give to a map, and the integrator leaves out. A channel has none."""
@@ -222,15 +230,15 @@ class CheckedSystem:
 
     def tones(self) -> list[float]:
         """The frequencies at which its terms repeat."""
-        return sorted({abs(x) for drive in self._drives for x in drive.frequencies or () if x})
+        return sorted({abs(x) for drive in self.drives for x in drive.frequencies or () if x})
 
     def period(self) -> CommonPeriod | None:
         """The period of H, or None if it has none. A constant H gets about that of its motion."""
-        if self.noise or not all(drive.frequencies for drive in self._drives):
+        if self.noise or not all(drive.frequencies for drive in self.drives):
             return None
         tones = [
             (abs(drive.height) * drive.envelope.swing, Fraction(abs(frequency)))
-            for drive in self._drives
+            for drive in self.drives
             for frequency in drive.frequencies or ()
             if frequency
         ]
@@ -253,10 +261,10 @@ class CheckedSystem:
 
         A phase that is alone only changes the length of the period.
         """
-        if sum(drive.envelope.phases + bool(drive.frequency) for drive in self._drives) < 2:
+        if sum(drive.envelope.phases + bool(drive.frequency) for drive in self.drives) < 2:
             return 0.0
         return sum(
             abs(drive.height) * drive.envelope.swing * math.tau / drive.envelope.period
-            for drive in self._drives
+            for drive in self.drives
             if drive.envelope.period
         )

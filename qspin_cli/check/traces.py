@@ -1,6 +1,7 @@
 """Holds the engine's U or channel against the check's, over a whole run or over parts of it.
 
-A run that is too long is covered on stretches, and by powers of one period if it has one.
+A run that is too long is covered by powers of its period or by strides. Unless strides reach all
+its times, it is also covered on stretches.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 
 from qspin_cli.check.integrator import Progress, Solution, integrate, joined, unreported
 from qspin_cli.check.states import powers, product
+from qspin_cli.check.strides import by_strides, is_settled
 from qspin_cli.check.verdicts import Difference, held_to, worst
 from qspin_cli.check.windows import ANGLE, WindowPlan, thinned
 from qspin_cli.maths.arrays import Reals
@@ -77,21 +79,6 @@ def choose_stretches(plan: WindowPlan, budget: float) -> list[WindowPlan]:
     return stretches
 
 
-def _whole_gap(
-    plan: WindowPlan, times: Reals, stretches: list[WindowPlan], budget: float
-) -> list[WindowPlan]:
-    """The gap between two stored times at the middle, if no stretch spans one and it fits.
-
-    Only that tests stored values which were found by strides, as the engine walks a stretch.
-    """
-    if len(times) < 2 or any(np.isin(each.times, times).sum() > 1 for each in stretches):
-        return []
-    middle = plan.time_after(plan.work / 2)
-    after = int(np.clip(times.searchsorted(middle, "right"), 1, len(times) - 1))
-    gap = plan.between(times[after - 1], times[after])
-    return [gap] if gap.work <= budget else []
-
-
 def _compare(ours: Solution, theirs: Solution) -> Difference:
     return held_to(np.abs(ours.U - theirs.U).max(axis=(0, 1, 3)), ours.error + theirs.error)
 
@@ -104,7 +91,7 @@ class Verdict:
     solution: Solution  # the integrator's, at those of the stored times that it was held against
     stretches: int | None = None  # None if the run was covered whole
     fraction: float = 1.0  # of the span
-    by_powers: bool = False  # whether stored times were reached by powers of one period
+    through: str = ""  # how stored times were reached if not by integration, as in "strides"
 
 
 def verify_whole(ours: Solution, stored: Solution) -> Verdict:
@@ -120,14 +107,18 @@ def verify_partly(
     budget: float,
     progress: Progress = unreported,
 ) -> Verdict:
-    """Checks a run that is beyond the budget, on stretches and by powers of any period.
+    """Checks a run that is beyond the budget, by powers of any period or by strides.
 
-    Each stretch is held against the engine, run over it anew, and against the stored U.
+    Unless those settle it, stretches are held against the engine, run over them anew, and against
+    the stored U.
     """
-    repeated = by_powers(plan, stored.t, budget / 2)
+    repeated, through = by_powers(plan, stored.t, budget / 2), "powers of one period"
+    if not repeated and stored.t[-1] > plan.times[0]:
+        repeated, through = by_strides(plan, budget), "strides"
+        if is_settled(repeated, plan):
+            return replace(verify_whole(repeated, stored), through=through)
+        repeated = repeated[1:]
     stretches = choose_stretches(plan, budget / 2)  # the engine has to cover them too
-    if not repeated:
-        stretches += _whole_gap(plan, stored.t, stretches, budget)
     differences, tied = [], [repeated or stored[:0]]
     for done, stretch in enumerate(stretches, 1):
         ours = integrate(stretch)
@@ -143,7 +134,9 @@ def verify_partly(
     together = joined(tied)
     together = together[np.unique(together.t, return_index=True)[1]]
     covered = sum(np.ptp(stretch.times) for stretch in stretches) / np.ptp(plan.times)
-    return Verdict(worst(differences), together, len(stretches), covered, repeated is not None)
+    return Verdict(
+        worst(differences), together, len(stretches), covered, through * bool(len(tied[0].t))
+    )
 
 
 def by_powers(plan: WindowPlan, times: Reals, budget: float) -> Solution | None:

@@ -210,6 +210,7 @@ def test_the_step_follows_the_units(unit):
 
 def test_derivatives_beyond_the_budget_say_how_far_they_were_covered(monkeypatch):
     monkeypatch.setattr(checking.work, "BUDGET", 15_000)
+    monkeypatch.setattr("qspin_cli.check.runs.by_powers", lambda *_: None)
     check = run(DRIVE | {"time": {"stop": 400, "points": 5}, "derivatives": ["g", "S1"]}).ode
     assert check.agrees and check.partly
     assert "the derivative by g up to t = 100, but not the derivative by S1" in check.coverage

@@ -29,6 +29,9 @@ _SAMPLE_VALUES = 33
 # The budget for derivatives is so many times as large under `average`, for two keys of a short run.
 _MORE_FOR_AVERAGES = 2
 
+# So many keys are checked in a run that is too long to be integrated.
+_KEYS_OF_A_LONG_RUN = 2
+
 # A longer list of observables or keys ends in "and 3 more".
 _MOST_NAMED = 5
 
@@ -135,9 +138,12 @@ def derivative_findings(
     if not stored:
         return
     budget *= _MORE_FOR_AVERAGES if run.case.average else 1
-    keys = int(np.clip(budget / SOLUTIONS / run.work_until().max(), 1, len(stored)))
-    budget /= SOLUTIONS * keys
-    reached = run.work_until() <= budget
+    work, most = run.work_until(), budget / SOLUTIONS
+    keys = int(np.clip(most / work.max(), 1, len(stored)))
+    if work.max() > most and not run.case.average and run.solve(most / _KEYS_OF_A_LONG_RUN):
+        work, keys = 0 * work, _KEYS_OF_A_LONG_RUN  # by powers of a period, or by strides
+    budget = most / keys
+    reached = work <= budget
     useful = reached.all() or (run.times[reached] > run.case.start).any()
     run = run if run.rows is None else replace(run, rows=run.rows[reached])
     words = "" if reached.all() or not useful else f" up to t = {run.times.max():.4g}"

@@ -93,7 +93,7 @@ class _Maps:
     def stored(self, Z: Reals | None, kept: Numbers) -> Solution:
         """The result's maps, or the engine's anew if it kept none."""
         if not len(kept):
-            return engine_maps(self._case, Z, self._times, self._case.start)
+            return engine_maps(self._case, Z, self._times, self._case.start, None)
         maps = kept[:, self._rows].transpose(2, 3, 1, 0)
         return Solution(self._times, maps, np.full(len(self._times), self._error))
 
@@ -139,7 +139,10 @@ def _verdicts(
         stored = maps.stored(Z, kept)
         ours = integrate_repeats(case, stored.t, budget)
         verdict, whole = verify_whole(ours, stored.at(ours.t)), len(ours.t) == len(stored.t)
-        yield range(1), replace(verdict, stretches=None if whole else 0, by_powers=True)
+        yield (
+            range(1),
+            replace(verdict, stretches=None if whole else 0, through="powers of one repeat"),
+        )
         return
     if (plan := maps.plan(Z)).work > budget:
         engine = partial(engine_maps, case, Z)
@@ -169,13 +172,13 @@ def _verdicts(
 def _in_words(verdict: Verdict, covered: int, times: int) -> str:
     """What a verdict covered of the span and of the output times."""
     text = f"all {times:,} times" if covered == times else f"{covered:,} of {times:,} times"
-    if verdict.by_powers and not verdict.stretches:
-        return f"{text}, through powers of one repeat"
+    text += f" through {verdict.through}" * bool(verdict.through and verdict.stretches)
+    if verdict.through and not verdict.stretches:
+        return f"{text}, through {verdict.through}"
     if verdict.stretches is None:
         return text if covered == times else f"the whole span, at {text}"
     stretches = f"{verdict.stretches} {'stretch' if verdict.stretches == 1 else 'stretches'}"
-    powers = " through powers of one period" if verdict.by_powers else ""
-    return f"{100 * verdict.fraction:.2g} % of the span in {stretches}, and {text}{powers}"
+    return f"{100 * verdict.fraction:.2g} % of the span in {stretches}, and {text}"
 
 
 def _steady_finding(case: Case, steady: Steady, budget: float) -> Finding:

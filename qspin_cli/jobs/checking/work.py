@@ -17,7 +17,7 @@ from qspin_cli.check.noise_sum import SPECTRA
 from qspin_cli.check.states import coordinates
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import ANGLE, WindowPlan
-from qspin_cli.evolution import Walk, evolve
+from qspin_cli.evolution import Strategy, Walk, evolve
 from qspin_cli.jobs.job import Spread, serially
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Reals
 from qspin_cli.model.generator import Generator
@@ -135,10 +135,18 @@ def takes_powers(case: Case) -> bool:
     return bool(case.sequence and case.generator().blocks)
 
 
-def engine_maps(case: Case, Z: Reals | None, times: Reals, start: float | None = None) -> Solution:
+def engine_maps(
+    case: Case,
+    Z: Reals | None,
+    times: Reals,
+    start: float | None = None,
+    strategy: Strategy | None = Walk,
+) -> Solution:
     """The engine's U or channel, by default from the first of the times."""
     start = float(times[0]) if start is None else start
-    evolution = evolve(generator(case, Z), start, float(times[-1]), case.tolerance, Walk)
+    evolution = evolve(
+        generator(case, Z), start, float(times[-1]), case.tolerance, strategy, len(times)
+    )
     found = evolution.at(times)
     error = np.full(len(times), np.max(found.error))
     if not case.is_mixed:
