@@ -59,7 +59,7 @@ def period_lost_at_a_joint(monkeypatch):
     right = doubling.Doubled.after
 
     def after(self, rows, n):
-        return right(self, rows, n - ((rows == 1) & (n == self.stretches.count[rows])))
+        return right(self, rows, n - ((rows == 0) & (n == self.stretches.count[rows])))
 
     monkeypatch.setattr(doubling.Doubled, "after", after)
 
