@@ -17,7 +17,8 @@ from qspin_cli.jobs.prepare import prepare
 STOP = 4e6
 TIME = {"time": {"stop": STOP, "points": 21}, "tolerance": 1e-8}
 PULSE = {"g": 4 / STOP, "omega": 1, "pulse": {"center": STOP / 2, "sigma": STOP / 5}} | TIME
-TONES = {"g": 0.1, "e0": 0.9, "omega0": 0.45 * math.sqrt(2), "omega": 2} | TIME
+TONES = {"g": 0.1, "e0": 0.9, "omega0": 0.45 * math.sqrt(2), "omega": 2, "tolerance": 1e-7}
+TONES |= {"time": {"stop": 5 * STOP, "points": 21}}
 NOISY = PULSE | {"noise": {"spectrum": "ou", "sigma": 1 / STOP, "tau": STOP, "modes": 3, "seed": 1}}
 
 STEP = {"angle": 2, "duration": 1500, "frequency": 1, "detuning": 1e-3}
@@ -84,8 +85,8 @@ def wrong_phase_step(monkeypatch):
     ],
 )
 def test_a_fault_in_the_solvers_strides_is_caught(run, keys, fault, monkeypatch):
-    check = run(Case(**keys), compare="auto").ode
-    assert check.agrees and not check.partly
+    right = run(Case(**keys), compare="auto")
+    assert "strides" in right.notes[0] and right.ode.agrees and not right.ode.partly
     fault(monkeypatch)
     assert not run(Case(**keys), compare="auto").ode.agrees
 
