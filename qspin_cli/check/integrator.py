@@ -34,7 +34,7 @@ _MOST_HALVINGS_OF_FEW, _FEW, _SMOOTH_HALVINGS = 40, 16, 1
 _ROUNDING = 16 * ROUNDOFF
 
 
-@dataclass(frozen=True)
+@dataclass
 class Solution:
     """U from some start, or the channel of a system that has a dissipator."""
 

@@ -4,6 +4,7 @@ The file mirrors the tree of `observe/datasets.py`. Every dataset has dimension 
 which is what lets netCDF readers such as xarray name its axes.
 """
 
+import ctypes
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -53,7 +54,7 @@ def write_result(
     for key, value in {**about, "kind": kind}.items():
         _set_attribute(group, key, value)
     spec = str(about.get("spec", ""))
-    _write(group, StoredCase(spec if "time_unit" in spec else "").tree(result), {})
+    _write(group, StoredCase(spec).tree(result) if "time_unit" in spec else tree_of(result), {})
 
 
 # Writing goes through h5py's thin layer over HDF5, with types, shapes and options made once. Its
@@ -69,8 +70,8 @@ class _Scale:
 
     def __init__(self, ticks: h5d.DatasetID, name: str) -> None:
         h5ds.set_scale(ticks, name.encode())
-        self._ticks, self._address = ticks, np.array([h5o.get_info(ticks).addr], np.uint64)
-        self._as_list = 1, self._address.ctypes.data  # HDF5's hvl_t: a length and a pointer
+        self._ticks, self._address = ticks, ctypes.c_uint64(h5o.get_info(ticks).addr)
+        self._as_list = 1, ctypes.addressof(self._address)  # HDF5's hvl_t: a length and a pointer
         self._users: list[tuple[int, int]] = []
 
     @staticmethod
