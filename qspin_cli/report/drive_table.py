@@ -99,7 +99,7 @@ def sampled_drive(case: Case, interval: object, flag: str) -> SampledDrive:
     held = np.minimum((fine - case.start) / dt, len(t) - 1).astype(int)
     names, warnings = ("level", "coupling"), []
     for name, exact, sampled in zip(names, generator.drives(fine), samples, strict=True):
-        missed, whole = (abs(x[:-1]) @ np.diff(fine) for x in (exact - sampled[held], exact))
+        missed, whole = (np.abs(x[:-1]) @ np.diff(fine) for x in (exact - sampled[held], exact))
         if missed > _MOST_MISSED * whole > 0:
             warnings.append(
                 f"{flag} is too long for case {case.name!r}: the samples of its {name} are off by"
