@@ -50,10 +50,13 @@ from qspin_cli.model.table import Table
 # The rounding of one doubling, which is two interpolations and a product.
 PER_DOUBLING = 4 * ROUNDOFF
 
+# The error of an angle ω·t on a node, as a share of it.
+_LATE_ANGLES = 2.0**-76
+
 # The maps of so many stretches stay in the processor's cache.
 _AT_ONCE = 128
-# And so do those for the digits of so many times.
-_TIMES_AT_ONCE = 320
+# And so do those for the digits of so many times, and the bases of so many maps.
+_TIMES_AT_ONCE, _MAPS_AT_ONCE = 640, 2048
 
 _Part = TypeVar("_Part")
 
@@ -172,7 +175,7 @@ class Stretches(NamedTuple):
 
 
 def plan_of_periods(generator: Generator, stretches: Stretches) -> Plan:
-    """The finest panels for any one period of some stretches, with `counts` (1, stretch).
+    """The finest panels for any one period of some stretches, with `counts` (1, member).
 
     The first and the last period of each stand for the others, since the kernel checks every panel.
     """
@@ -181,9 +184,13 @@ def plan_of_periods(generator: Generator, stretches: Stretches) -> Plan:
     plan = Walk(
         members_during(generator, np.tile(stretches.member, 2), *span), *span, ROUNDOFF
     ).plan
-    acting, counts = np.unique(plan.acting), plan.counts.max(axis=0) + 0 * span[0]
+    acting, counts = np.unique(plan.acting), np.ones(stretches.member.max() + 1)
+    np.maximum.at(counts, np.tile(stretches.member, 2), plan.counts.max(axis=0))
+    # Late angles are reduced with an error that no narrower panel would mend.
+    late = _LATE_ANGLES * highest(plan.rate) * float(np.abs(span).max())
     return plan._replace(
-        counts=counts.reshape(2, -1).max(axis=0, keepdims=True),
+        counts=counts[None],
+        tail_floor=plan.tail_floor + late,
         segment_of=np.zeros(1, np.int64),
         offsets=np.array([0, len(acting)], np.int64),
         acting=acting,
@@ -197,7 +204,9 @@ def short_walk(
     generator: Generator, member: Integers, knots: Reals, plan: Plan, tolerance: float
 ) -> Walk:
     """A batch of walks between knots (2, walk), on the panels of a `plan_of_periods`."""
-    walk = Walk(members_during(generator, member, *knots), knots[0], knots[1], tolerance)
+    if generator.members > 1 or noises_of(generator):
+        generator = members_during(generator, member, *knots)
+    walk = Walk(generator, knots[0], knots[1], tolerance)
     walk.plan = plan._replace(knots=knots, firsts=np.array([0.0, plan.counts.max()]))
     return walk
 
@@ -299,16 +308,23 @@ class SlowMaps(Doubled):
     """
 
     def __init__(
-        self, generator: Generator, stretches: Stretches, size: int, read: Reader = plainly
+        self,
+        generator: Generator,
+        stretches: Stretches,
+        plan: Plan,
+        size: int,
+        read: Reader = plainly,
     ) -> None:
-        """Each series has `size` coefficients. `left_out` (stretch,) is their part of the error."""
-        self.generator, self.stretches, self.size = generator, stretches, size
+        """The `plan` is from `plan_of_periods`, and each series has `size` coefficients.
+
+        `left_out` (stretch,) is their part of the error.
+        """
+        self.generator, self.stretches, self.plan, self.size = generator, stretches, plan, size
         levels, count = stretches.levels, len(stretches.levels)
         self.left_out, rows = np.zeros(count), np.arange(count)
         n = np.empty((count, size), int)
         for k in np.unique(levels).tolist():
             n[levels == k] = sampled_periods(2**k, size)[0]
-        self._plan = plan_of_periods(generator, stretches)
         walk = self.walk(rows.repeat(size), n.ravel(), stretches.period.repeat(size), ROUNDOFF)
         first = read(walk, stretches.member.repeat(size))
         self.read, self.width = read, first.values.shape[1]
@@ -351,7 +367,6 @@ class SlowMaps(Doubled):
         series[: len(others._series)] = others._series
         self._series = np.concatenate([self._series[:, ~rows], series], axis=1)
         self.stretches = Stretches.joined([self.stretches.part(~rows), others.stretches])
-        self._plan = plan_of_periods(self.generator, self.stretches)
         self.rounding = np.append(self.rounding[~rows], others.rounding)
         self.left_out = np.append(self.left_out[~rows], others.left_out)
 
@@ -360,17 +375,18 @@ class SlowMaps(Doubled):
         found, listed = np.empty((*n.shape, 4 * self.width)), blocks <= self.size
         if listed.any():
             found[listed] = self._series[level[listed, None], rows[listed, None], block[listed]]
-        if len(own := np.flatnonzero(~listed)):
+        others, at_once = np.flatnonzero(~listed), 1 + _MAPS_AT_ONCE // n.shape[1]
+        for own in (others[k : k + at_once] for k in range(0, len(others), at_once)):
             basis = chebyshev_basis(2 * block[own] / (blocks[own, None] - 1) - 1, self.size)
             found[own] = basis @ self._series[level[own], rows[own]]
         return as_maps(found)
 
     def walk(self, rows: Integers, n: Integers, duration: Reals, tolerance: float) -> Walk:
-        period = self.stretches.period[rows]
+        period, member = self.stretches.period[rows], self.stretches.member[rows]
         start = self.stretches.start[rows] + n * period
-        counts = np.ceil(self._plan.counts[:, rows] * (duration / period)).clip(1)
-        knots, plan = np.array([start, start + duration]), self._plan._replace(counts=counts)
-        return short_walk(self.generator, self.stretches.member[rows], knots, plan, tolerance)
+        counts = np.ceil(self.plan.counts[:, member] * (duration / period)).clip(1)
+        knots, plan = np.array([start, start + duration]), self.plan._replace(counts=counts)
+        return short_walk(self.generator, member, knots, plan, tolerance)
 
 
 def chebyshev_basis(x: Reals, size: int) -> Reals:

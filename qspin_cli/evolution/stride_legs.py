@@ -30,6 +30,7 @@ from qspin_cli.maths.arrays import (
     Integers,
     Parameter,
     Reals,
+    larger,
     located,
 )
 from qspin_cli.model.wave import Detuning, common_phase
@@ -61,18 +62,16 @@ class Leg(NamedTuple):
         return strides + self.cost * float(periods.sum())
 
     @property
-    def _pace(self) -> Parameter:
-        """A bound on how fast a population changes, for each member."""
-        whole, pace = self.whole, np.zeros(1)
-        first = len(whole.generator.level)
-        for segment in whole.generator.segments(whole.start, whole.stop):
-            drive = (
-                b.peak
-                for k, b in segment.acting.items()
-                if 0 <= k - first < len(whole.generator.coupling)
-            )
-            pace = np.maximum(pace, sum(drive, 2 * whole.system.losses.during(segment).rate))
-        return pace
+    def _paces(self) -> tuple[Parameter, Parameter]:
+        """Bounds on the coupling and on how fast loss changes a population, for each member."""
+        whole, generator = self.whole, self.whole.generator
+        coupling = range(len(generator.level), len(generator.level) + len(generator.coupling))
+        drive: Parameter = 0.0
+        loss: Parameter = 0.0
+        for segment in generator.segments(whole.start, whole.stop):
+            drive = larger(drive, sum(b.peak for k, b in segment.acting.items() if k in coupling))
+            loss = larger(loss, 2 * whole.system.losses.during(segment).rate)
+        return drive, loss
 
     @property
     def _tolerance(self) -> float:
@@ -185,7 +184,7 @@ class Leg(NamedTuple):
         if len(rows := np.flatnonzero(~fast[stretches.member])):
             best = _first_highest(found, members).height[0].clip(0)
             found += stride_peaks.narrow_down(
-                self.maps, probe, rows, states[:, rows], spacing, best, self._pace + 0 * best
+                self.maps, probe, rows, states[:, rows], spacing, best, self._paces
             )
         return _first_highest(found, members)._replace(sampled=sampled)
 

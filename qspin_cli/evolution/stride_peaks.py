@@ -8,6 +8,7 @@ for h, which saves the walks. Elsewhere `sample` gives the best of a search.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,13 @@ import numpy as np
 from qspin_cli.engine.maps import applied, identity, populations_of
 from qspin_cli.engine.sweep import TIE, Probe
 from qspin_cli.evolution.doubling import Doubled, Stretches, members_of
-from qspin_cli.maths.arrays import Complexes, Flags, Integers, Reals
+from qspin_cli.maths.arrays import Complexes, Flags, Integers, Parameter, Reals
 
 # The first samples are so close that the state turns by at most this between two of them, and a
 # stretch has at least 2 to the power of the second number.
 _RADIANS, _FIRST_DEPTH = 0.8, 4
 # Later rounds cut each bracket in 8. While that makes fewer periods than this, they cut finer.
-_DEPTH, _PERIODS_IN_A_ROUND, _FEW_BRACKETS = 3, 1024, 32
+_DEPTH, _PERIODS_IN_A_ROUND, _FEW_BRACKETS = 3, 640, 32
 # So many brackets are followed below the error of the maps, to tell the first of equal peaks.
 _FIRST_FEW = 6
 # Of the walks through single periods.
@@ -83,6 +84,22 @@ def spacing_of_samples(maps: Doubled) -> Integers:
     return np.minimum(smooth, levels - _FIRST_DEPTH)
 
 
+@cache
+def _factors_of_a_cut(depth: int) -> tuple[Integers, Integers, list[int]]:
+    """The maps that lead to all the cuts of a bracket, in groups that share a level.
+
+    For each group, how often the bracket is halved, and the cuts at which its maps begin. And for
+    each number of halvings, the place of its first map.
+    """
+    size, known = (
+        max(1, 2**depth // 4),
+        (np.arange(0, 2**depth, 2 << depth >> k) for k in range(depth + 1)),
+    )
+    groups = [np.resize(cuts, max(size, len(cuts))).reshape(-1, size) for cuts in known]
+    halvings = np.arange(depth + 1).repeat([len(each) for each in groups])
+    return halvings, np.vstack(groups), (size * halvings.searchsorted(range(depth + 1))).tolist()
+
+
 def _cut(maps: Doubled, brackets: _Brackets, depth: int) -> tuple[Integers, Complexes]:
     """The periods (bracket, 2^depth + 1) that cut brackets evenly, and the states that enter them.
 
@@ -92,13 +109,16 @@ def _cut(maps: Doubled, brackets: _Brackets, depth: int) -> tuple[Integers, Comp
     n = first[:, None] + (np.arange(2**depth + 1) << level[:, None] >> depth)
     states = np.empty((2, *n.shape), complex)
     states[:, :, 0] = entering
-    for done in range(depth + 1):
+    halvings, cuts, firsts = _factors_of_a_cut(depth)
+    levels = np.maximum(level[:, None] - halvings, 0).ravel()
+    factors = maps.maps(levels, rows.repeat(len(cuts)), n[:, cuts].reshape(len(levels), -1))
+    factors = factors.reshape(2, -1, len(rows), cuts.size)
+    for done, place in enumerate(firsts):
         step = 2**depth >> done
         known, new = slice(0, -1, 2 * step), slice(step, None, 2 * step)
-        moved = applied(
-            maps.maps(np.maximum(level - done, 0), rows, n[:, known]), states[:, :, known]
-        )
-        states[:, :, new] = np.where(n[:, new] > n[:, known], moved, states[:, :, known])
+        before = states[:, :, known]
+        moved = applied(factors[..., place : place + before.shape[2]], before)
+        states[:, :, new] = np.where(n[:, new] > n[:, known], moved, before)
     return n, _normalised(maps, states)
 
 
@@ -110,11 +130,14 @@ def _parts(brackets: _Brackets, n: Integers, states: Complexes, kept: Flags) -> 
 
 
 def ceilings(heights: Reals) -> tuple[Reals, Reals]:
-    """A bound between each two of some even samples (bracket, sample), and the bend behind it."""
-    bends = np.abs(np.diff(heights, 2))
-    bends = bends[:, np.clip(np.arange(-2, bends.shape[1] + 2), 0, bends.shape[1] - 1)]
-    bend = np.maximum.reduce([bends[:, k : k + heights.shape[1] - 1] for k in range(4)])
-    return np.maximum(heights[:, :-1], heights[:, 1:]) + bend / 4, bend
+    """A bound between each two of some even samples (..., sample), and the bend behind it."""
+    bends = np.abs(heights[..., 2:] - 2 * heights[..., 1:-1] + heights[..., :-2])
+    bends = np.concatenate(
+        [bends[..., :1], bends[..., :1], bends, bends[..., -1:], bends[..., -1:]], -1
+    )
+    bends = np.maximum(bends[..., 1:], bends[..., :-1])
+    bend = np.maximum(bends[..., 2:], bends[..., :-2])
+    return np.maximum(heights[..., :-1], heights[..., 1:]) + bend / 4, bend
 
 
 def _first_brackets(
@@ -139,29 +162,47 @@ def narrow_down(
     states: Complexes,
     spacing: Integers,
     best: Reals,
-    pace: Reals,
+    paces: tuple[Parameter, Parameter],
 ) -> list[Found]:
     """Enough periods of these stretches to hold each member's highest, by branch and bound.
 
     `states` (2, row) enter the stretches, and `spacing` is from `spacing_of_samples`. For each
-    member, `best` is a height that is reached elsewhere, and `pace` a bound on the populations'.
+    member, `best` is a height that is reached elsewhere, and `paces` bound coupling and loss.
     """
-    brackets, found, depth = _first_brackets(maps, rows, states, spacing), [], _FIRST_DEPTH
+    brackets, found, least = _first_brackets(maps, rows, states, spacing), [], _FIRST_DEPTH
     count, best = maps.stretches.count, best.copy()
-    lower, upper, offset = (x + 0 * best for x in (*probe.weights[:2], probe.offset))
-    scale = np.abs(lower) + np.abs(upper)
+    lower, upper, offset, drive, loss = (
+        x + 0 * best for x in (*probe.weights[:2], probe.offset, *paces)
+    )
+    scale, top = (
+        np.abs(lower) + np.abs(upper),
+        np.abs([offset, offset + lower, offset + upper]).max(axis=0),
+    )
     while len(brackets.rows):
-        n, states = _cut(maps, brackets, depth)
+        depth = max(_DEPTH, (_PERIODS_IN_A_ROUND // len(brackets.rows)).bit_length() - 1)
+        n, states = _cut(maps, brackets, max(least, min(depth, int(brackets.level.max()))))
         own = maps.stretches.part(brackets.rows)
-        member = own.member[:, None]
+        member, period = own.member[:, None], own.period[:, None]
+        within, times = n <= count[brackets.rows, None], own.start[:, None] + n * period
 
-        # Within a period, the quantity rises by at most the slack.
         first, second = populations_of(states, maps.generator.columns)
         at_starts = np.abs(lower[member] * first + upper[member] * second + offset[member])
         np.maximum.at(best, own.member, at_starts.max(axis=1))
-        slack = (scale * pace)[member] * own.period[:, None] + TIE * best[member]
-        ceiling, bend = ceilings(at_starts)
-        may_hold = (ceiling + slack >= best[member]) & (n[:, :-1] <= count[brackets.rows, None])
+        # Within a period, the quantity rises by at most the slack, which is least near the poles.
+        (ceiling, product), (bend, _) = ceilings(np.array([at_starts, first * second]))
+        turn, bar = drive[member] * period, best[member]
+        slack = (
+            turn * np.minimum(1, 2 * (np.sqrt(np.abs(product)) + turn)) + 2 * loss[member] * period
+        )
+        slack = scale[member] * slack + TIE * bar
+        may_hold = (ceiling + slack >= bar) & within[:, :-1]
+        if (
+            full := at_starts >= top[member] * (1 - TIE / 100)
+        ).any():  # no later time can do better
+            found.append(Found((member + 0 * n)[full], at_starts[full], times[full]))
+            reached = np.full(len(best), np.inf)
+            np.minimum.at(reached, found[-1].member, found[-1].time)
+            may_hold &= times[:, :-1] < reached[member]
         divisible = np.diff(n) > 1
 
         close = (may_hold & ((bend <= slack) | ~divisible)).any(axis=1)
@@ -183,10 +224,7 @@ def narrow_down(
             noise = maps.error[some.rows] * np.sqrt(bar * scale[own.member[close]]) / 4
             may_hold[close] &= _still_open(own.part(close), periods, heights, bar, noise)
         brackets = _parts(brackets, n, states, may_hold & divisible).joined(waiting)
-        depth = max(_DEPTH, (_PERIODS_IN_A_ROUND // (1 + len(brackets.rows))).bit_length() - 1)
-        depth = max(
-            _FIRST_DEPTH if len(waiting.rows) else 2, min(depth, int(brackets.level.max(initial=0)))
-        )
+        least = _FIRST_DEPTH if len(waiting.rows) else 2
     return found
 
 

@@ -19,6 +19,7 @@ from qspin_cli.evolution.doubling import (
     Stretches,
     Unknotted,
     members_of,
+    plan_of_periods,
 )
 from qspin_cli.evolution.stride_legs import (
     FEWEST_LEVELS,
@@ -55,6 +56,8 @@ _SLOW_RADIANS = 6.0
 _ROUNDING_OF_A_PERIOD, _MOST_NODES = 64 * ROUNDOFF, 768
 # It grows by this share for each cycle since t = 0, from the reduction of late angles.
 _LATE_ROUNDING = 7e-8
+# At late times, so many numbers of cycles are tried for a period that rounds little.
+_MORE_CYCLES = 256
 # The goal, where the tolerance is below what any long run can reach.
 _HARMLESS = 1e-9
 # What a mode of a noise adds to the work of a node. Of more than so many, an FFT takes care.
@@ -189,7 +192,8 @@ def slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> 
     whole, _, generator, strides, rest, _, _, size, cost, walked = layout
     plan, members = walk.plan, max(walk.system.members, walk.plan.knots.shape[1])
     span = np.max(walk.stop - walk.start)
-    maps, count = None, 0
+    maps: SlowMaps | None = None
+    count = 0
     failed = np.zeros(0, bool)
     while True:
         count += len(strides.start)
@@ -198,7 +202,8 @@ def slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> 
             thrifty and not _is_cheaper(work, cost, outputs * members, walked)
         ):
             return None
-        more = SlowMaps(generator, strides, size)
+        panels = maps.plan if maps else plan_of_periods(generator, strides)
+        more = SlowMaps(generator, strides, panels, size)
         if maps:
             maps.replace(failed, more)
         maps = maps or more
@@ -323,6 +328,18 @@ def _fast_cycle(
     return cycles[best], longest[best], slips[best]
 
 
+def _on_the_grid(cycle: Reals, cycles: Reals, grain: Reals, longest: Reals) -> Reals:
+    """A multiple of the grain that holds so many cycles, or more if a carrier then slips less.
+
+    It has the least work, for strides that are shortened from the `longest` by that slip.
+    """
+    slips_far = (grain * longest > cycles * cycle**2).any()
+    exact = cycle * (cycles + np.arange(_MORE_CYCLES if slips_far else 1)[:, None])
+    periods = np.maximum(np.round(exact / grain), 1) * grain
+    work = periods + np.abs(periods - exact) * math.tau / cycle * longest / _SLOW_RADIANS
+    return np.take_along_axis(periods, work.argmin(axis=0)[None], axis=0)[0]
+
+
 def _planned(
     walk: Walk, whole: Walk, terms: list[int], intervals: _Intervals, walked: float
 ) -> Layout | None:
@@ -337,11 +354,11 @@ def _planned(
     cycle, longest, slip = _fast_cycle(generator, slow, intervals)
     room = np.floor(longest / cycle / 2 ** (FEWEST_LEVELS + 3)).clip(1)  # for halving the strides
     latest = np.abs(walk.plan.knots).max()
-    period = cycle * np.minimum(_cycles_in_a_period(walk, cycle, density * cycle, latest), room)
+    cycles = np.minimum(_cycles_in_a_period(walk, cycle, density * cycle, latest), room)
 
     # On this grid of times, sums are exact. What a period loses by that is one more slip.
     grain = 2 * np.spacing(np.maximum(np.abs(left), np.abs(right)))
-    period, start = np.maximum(np.round(period / grain), 1) * grain, np.ceil(left / grain) * grain
+    period, start = _on_the_grid(cycle, cycles, grain, longest), np.ceil(left / grain) * grain
     slipped = (slip + 8 * math.tau / cycle * grain / period) * (right - left)
     flat = all(isinstance(wave.envelope, (Constant, Square)) for wave in waves)
     constant = flat and not (chirp.any() or highest(slow)) and slipped.max() < 5e-6

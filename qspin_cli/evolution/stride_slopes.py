@@ -17,12 +17,14 @@ from qspin_cli.evolution.stride_legs import Leg
 from qspin_cli.evolution.stride_plans import tables_and_formulas
 from qspin_cli.evolution.strides import Strides
 from qspin_cli.evolution.walk import Maps, Walk
-from qspin_cli.maths.arrays import Complexes, Integers, Reals
+from qspin_cli.maths.arrays import Complexes, Integers, Reals, highest
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.envelopes import Span
 
 # Derivatives may leave out this many times the error of the maps. Otherwise the run is walked.
 _LOOSER = 30.0
+# A quadrature aims so many times below the error that the rounding of its times may cause.
+_BELOW_ROUNDING = 1000
 # The derivative by a frequency grows with time, so it needs a few coefficients even if H repeats.
 _LEAST_SIZE = 8
 
@@ -33,9 +35,12 @@ def _widened(
     """The maps of a walk of these members, with their derivatives as further columns."""
     moved = (members_during(key.generator, member, walk.start, walk.stop) for key in keys)
     motions = [Motion(generator, [], walk.start, times) for generator in moved]
-    found = walk.derivative(times, motions)
-    values = np.concatenate([found.maps.value, *found.maps.slope], axis=1)
-    return walk.at(times)._replace(values=values), found
+    # The times of late nodes are rounded. To aim far below that would only cut panels without end.
+    span = walk.start, walk.stop
+    rounded = highest(Span(*span).grain * walk.plan.rate) / _BELOW_ROUNDING
+    found = walk.between(*span, max(walk.tolerance, rounded)).derivative(times, motions)
+    maps = walk.at(times)
+    return maps._replace(values=np.concatenate([maps.values, *found.maps.slope], axis=1)), found
 
 
 def _scaled(maps: Maps, units: Reals) -> Maps:
@@ -69,7 +74,7 @@ def derivative_by_strides(
     keys = [motion for motion in motions if isinstance(motion, Motion)]
     if len(keys) < len(motions) or tables_and_formulas(walk):
         return None
-    strides = Strides.if_faster(walk, len(times), sure_peaks=True)
+    strides = Strides.if_faster(walk, len(times), sure_peaks=True, may_miss=True)
     if strides is None or times.shape[1] > strides.members:
         return None
     generator, members, span = walk.generator, strides.members, Span(walk.start, walk.stop)
@@ -86,7 +91,9 @@ def derivative_by_strides(
         plain, stretches = leg.maps, leg.maps.stretches
         assert isinstance(plain, SlowMaps)
         read = _Reader(keys, np.bincount(stretches.member, stretches.count).max())
-        widened = SlowMaps(plain.generator, stretches, max(plain.size, _LEAST_SIZE), read)
+        widened = SlowMaps(
+            plain.generator, stretches, plain.plan, max(plain.size, _LEAST_SIZE), read
+        )
         converged.append(widened.left_out.max() <= _LOOSER * plain.error.max())
         maps = leg._replace(maps=widened).at(until, (), False)
         error[:], scale[:] = error + read.units * maps.error.max(), scale + read.units

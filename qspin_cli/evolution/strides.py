@@ -65,8 +65,13 @@ class Strides(Evolution):
         self._lay_out(Walk(generator, start, stop, tolerance), 0, thrifty=False)
 
     @classmethod
-    def if_faster(cls, walk: Walk, outputs: int, sure_peaks: bool) -> "Strides | None":
-        """The evolution by strides, unless it is as well to walk, for so many output times."""
+    def if_faster(
+        cls, walk: Walk, outputs: int, sure_peaks: bool, may_miss: bool = False
+    ) -> "Strides | None":
+        """The evolution by strides, unless it is as well to walk, for so many output times.
+
+        If it `may_miss` the tolerance, it is taken even where a short walk would meet that.
+        """
         members = max(walk.system.members, walk.plan.knots.shape[1])
         if walk.plan.nodes * work_of_a_node(walk) * members < WORTH_AVOIDING:
             return None
@@ -79,7 +84,7 @@ class Strides(Evolution):
         radians = highest(np.abs(walk.system.splitting) * (walk.stop - walk.start))
         walks_error = ROUNDOFF * (radians + 1.5 * walk.plan.panels * walk.system.columns)
         misses = walks_error < goal_of(walk.tolerance) < 1.05 * error and walk.work < _AFFORDABLE
-        return strides if legs and not misses else None
+        return strides if legs and (may_miss or not misses) else None
 
     def _lay_out(self, walk: Walk, outputs: int, thrifty: bool) -> None:
         """Unless it is `thrifty`, it takes strides even where they cost more than the walk."""

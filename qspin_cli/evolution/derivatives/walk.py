@@ -45,7 +45,7 @@ from qspin_cli.maths.arrays import (
 )
 from qspin_cli.maths.dual import Dual
 from qspin_cli.model.dressing import largest_gap, seen_by_baths
-from qspin_cli.model.envelopes import NO_KNOTS, Span
+from qspin_cli.model.envelopes import GRAIN, NO_KNOTS, Span
 from qspin_cli.model.generator import Generator, Rates
 
 # Neither a panel nor the rest of its window loses more than this exponent, so Y⁻¹ stays below 55.
@@ -136,7 +136,9 @@ def differentiate(
             slopes[:, :, key, source.kicks.unmoved] = 0
             scale[index] += norm(source.kicks.at_outputs).max()
     # The times of nodes and jumps are rounded, while the integrand turns at the fastest rate.
-    relative = 4 * run.map_error + float(np.max(span.grain * panels.rate))
+    # A node is off by half a step of a double, and a jump by up to a grain.
+    grains = np.array([1.0 if source.kicks else 0.5 / GRAIN for source in sources])
+    relative = 4 * run.map_error + grains * float(np.max(span.grain * panels.rate))
     size, error = system.columns, run.error + relative * scale
     in_layout = Dual(_as_maps(maps[:size]), np.moveaxis(_as_maps(slopes[:size]), 2, 0))
     if not flows:
