@@ -262,7 +262,8 @@ class Doubled(ABC):
             return one[:, :, slots]
         series = place * (rows[-1] + 1) + rows[own]
         number = np.arange(len(own)) - series.searchsorted(series)
-        size = len(own) // np.count_nonzero(number == 0)
+        usual = len(own) // int(np.count_nonzero(number == 0))
+        size = min(usual, math.isqrt(4 * usual))  # of a group: smaller ones are padded less
         column = number % size
         group, firsts = np.cumsum(column == 0) - 1, np.flatnonzero(column == 0)
         before = np.zeros((len(firsts), size), int)
@@ -328,7 +329,7 @@ class SlowMaps(Doubled):
         walk = self.walk(rows.repeat(size), n.ravel(), stretches.period.repeat(size), ROUNDOFF)
         first = read(walk, stretches.member.repeat(size))
         self.read, self.width = read, first.values.shape[1]
-        self._series = np.empty((levels.max() + 1, count, size, 4 * self.width))
+        self._series = np.zeros((levels.max() + 1, count, size, 4 * self.width))
         values = as_numbers(first.values.reshape(2, -1, count, size))
         for k in np.unique(levels).tolist():
             own = rows[levels == k]
@@ -352,14 +353,15 @@ class SlowMaps(Doubled):
             else:
                 # Without its constant part, a map that hardly changes keeps all its digits.
                 series = analysis @ (values - values[:, :1])
-                self.left_out[rows] += blocks * np.abs(series[:, -2:]).sum(axis=1).max(axis=1)
                 series[:, 0] += values[:, 0]
                 to_earlier, to_later, analysis = _halves(blocks, self.size)
                 earlier, later = to_earlier @ series, to_later @ series
             self._series[level, rows, : series.shape[1]] = series
-            self._series[level, rows, series.shape[1] :] = 0
             if level < levels:
                 values = product_of(later, earlier, self.generator.columns)
+        uses = 2.0 ** np.arange(levels, self.size.bit_length() - 1, -1)  # of each series
+        tails = np.abs(self._series[: len(uses), rows, -2:]).sum(axis=2).max(axis=2)
+        self.left_out[rows] = uses @ tails
 
     def replace(self, rows: Flags, others: "SlowMaps") -> None:
         """Puts other stretches, which have fewer levels, in the place of some."""
