@@ -5,6 +5,7 @@ and 1e-3 as text, so numbers are left to `numbers`.
 """
 
 import json
+import math
 import pickle
 import re
 from collections.abc import Iterator, Mapping
@@ -35,7 +36,7 @@ def dump(tree: Mapping[str, object]) -> str:
 
 def _entry(name: str, value: object) -> str:
     """What `yaml.dump` writes for one key. That takes 0.1 ms, so it is asked only where needed."""
-    text = json.dumps(value)
+    text = repr(value) if type(value) is float and math.isfinite(value) else json.dumps(value)
     # JSON is YAML too, and is written a hundred times faster for a long table.
     if len(text) > 10_000:
         return f"{name}: {text}\n"

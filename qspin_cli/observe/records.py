@@ -163,7 +163,7 @@ class OnAxes(Record):
 
 def values_of(record: Record, kind: type | UnionType = object) -> dict[str, Any]:
     """A record's fields by name, or only those of some types."""
-    values = {name: getattr(record, name) for name in record.__dataclass_fields__}
+    values = {name: getattr(record, name) for name in record._DEFAULTS}
     values |= values.pop("_displaced", {})
     if kind is object:
         return values

@@ -27,6 +27,7 @@ def test_datasets_and_attributes_are_those_of_plain_h5py(tmp_path):
         assert ours["U"].chunks == (4096, 2, 2)
         name = "observed/Δ".encode()
         assert ours.id.links.get_info(name).cset == plain.id.links.get_info(name).cset
+        assert {*ours.attrs} == {*about, "kind", "error_estimate", "seconds", "notes", "warnings"}
         plain.attrs.update(about, notes=np.array((), h5py.string_dtype()), error_estimate=0.0)
         for key in plain.attrs:
             found, expected = ours.attrs.get_id(key), plain.attrs.get_id(key)
