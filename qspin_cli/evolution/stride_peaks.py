@@ -212,7 +212,7 @@ def narrow_down(
             may_hold[close] = False
         elif close.any():
             some, periods = brackets.part(close), n[close]
-            new = np.diff(periods, prepend=-1) > 0
+            new = (np.diff(periods, prepend=-1) > 0) & _around(may_hold[close], periods)
             entering = states[:, close][:, new]
             peaks = _within(maps, probe, some.rows[new.nonzero()[0]], periods[new], entering)
             found.append(peaks)
@@ -222,16 +222,27 @@ def narrow_down(
                 peaks.height[new.cumsum() - 1].reshape(new.shape),
             )
             noise = maps.error[some.rows] * np.sqrt(bar * scale[own.member[close]]) / 4
-            may_hold[close] &= _still_open(own.part(close), periods, heights, bar, noise)
+            held = may_hold[close]
+            may_hold[close] = _still_open(own.part(close), held, periods, heights, bar, noise)
         brackets = _parts(brackets, n, states, may_hold & divisible).joined(waiting)
         least = _FIRST_DEPTH if len(waiting.rows) else 2
     return found
 
 
-def _still_open(own: Stretches, n: Integers, heights: Reals, bar: Reals, noise: Reals) -> Flags:
-    """Which pieces between the periods n (bracket, cut), with these peaks, may pass the `bar`."""
+def _around(pieces: Flags, n: Integers) -> Flags:
+    """The periods n (bracket, cut) on which the `ceilings` of some pieces between them depend."""
+    cuts, last = np.arange(pieces.shape[1]), pieces.shape[1]
+    ends = np.array([np.where(pieces, cuts, last).min(1) - 2, np.where(pieces, cuts, 0).max(1) + 3])
+    low, high = np.take_along_axis(n, ends.T.clip(0, last), axis=1).T[..., None]
+    return np.asarray((low <= n) & (n <= high))
+
+
+def _still_open(
+    own: Stretches, pieces: Flags, n: Integers, heights: Reals, bar: Reals, noise: Reals
+) -> Flags:
+    """Which of some pieces between periods n (bracket, cut) with these peaks may pass the `bar`."""
     ceiling, bend = ceilings(heights)
-    may_hold = (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > (TIE / 4 * bar)[:, None])
+    may_hold = pieces & (ceiling >= (bar * (1 - TIE))[:, None]) & (bend > (TIE / 4 * bar)[:, None])
     # A bend below the noise may be the maps' error. Of those, only the first few are followed.
     which, piece = np.nonzero(may_hold & (bend <= noise[:, None]))
     order = np.lexsort((n[which, piece], own.start[which], own.member[which]))
@@ -239,7 +250,8 @@ def _still_open(own: Stretches, n: Integers, heights: Reals, bar: Reals, noise: 
     late = order[np.arange(len(order)) - member.searchsorted(member) >= _FIRST_FEW]
     may_hold[which[late], piece[late]] = False
     # A period that is cut short says nothing of those before it.
-    return np.asarray(may_hold | (n[:, 1:] + 1 > ((own.end - own.start) / own.period)[:, None]))
+    cut_short = n[:, 1:] + 1 > ((own.end - own.start) / own.period)[:, None]
+    return np.asarray(may_hold | (pieces & cut_short))
 
 
 def sample(maps: Doubled, probe: Probe, states: Complexes) -> list[Found]:

@@ -50,7 +50,8 @@ WORTH_AVOIDING, _WORTH_A_TORUS = 2_000_000, 20_000_000
 _SIZE, _SIZE_IF_CONSTANT = 24, 4
 _HARMONICS = (16, 32, 64, 128, 256, 512, 1024)
 # A stride spans at most so many radians of all that is slow, which for a Gaussian are widths.
-_SLOW_RADIANS = 6.0
+# An envelope has harmonics beyond its bandwidth, which therefore counts so many times.
+_SLOW_RADIANS, _FOR_AN_ENVELOPE = 6.0, 1.25
 # A period has more cycles where its own rounding, of about this size, would add up to much of the
 # goal. But it has at most so many nodes.
 _ROUNDING_OF_A_PERIOD, _MOST_NODES = 64 * ROUNDOFF, 768
@@ -268,7 +269,7 @@ def smoothed(walk: Walk) -> tuple[Generator, Parameter]:
             )
             smooth[id(wave)] = replace(wave, envelope=Unknotted(wave.envelope, limits))
         else:
-            slow = np.maximum(slow, bounds.bandwidth)
+            slow = np.maximum(slow, _FOR_AN_ENVELOPE * bounds.bandwidth)
     generator = walk.generator.with_waves(lambda wave: smooth.get(id(wave), wave))
     slow = slow + (on_coupling.widened(Bounds(1.0)).bandwidth if on_coupling else 0.0)
     return replace(generator, mistiming=None), slow
