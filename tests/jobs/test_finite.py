@@ -113,6 +113,15 @@ def test_battery_of_a_rabi_oscillation():
     assert distance(battery.bloch, np.einsum("ti,kij,tj->tk", state.conj(), pauli, state)) < 1e-14
 
 
+@pytest.mark.parametrize("decay", [0, 0.2])
+@pytest.mark.parametrize("S1", [1.5, -1.5])
+def test_a_pure_state_gives_up_all_that_is_in_the_higher_level(S1, decay):
+    result = solve(Case(S1=S1, g=0.7, decay=decay, initial=[0.6, 0.8], time=[0, 2, 9]))
+    lower, upper = np.abs(result.U @ [0.6, 0.8]).T ** 2
+    passive = min(0, S1) * (lower + upper)
+    assert distance(result.battery.ergotropy, S1 * upper - passive) < 1e-14
+
+
 @pytest.mark.parametrize("S1", [1.5, -1.5])
 def test_ergotropy_of_a_mixed_state_is_its_energy_above_the_passive_one(S1):
     noise = {"gamma": 1, "modes": 8, "realizations": 20, "seed": 1}
