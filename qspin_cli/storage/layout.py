@@ -17,13 +17,14 @@ import numpy as np
 from h5py import h5a, h5d, h5ds, h5g, h5o, h5p, h5s, h5t
 
 from qspin_cli.maths.arrays import Numbers
-from qspin_cli.observe.datasets import Group, tree_of, unused
+from qspin_cli.observe.datasets import Axis, Group, tree_of, unused
 from qspin_cli.observe.records import Record, without_none
 from qspin_cli.observe.results import Scan, Trace
 from qspin_cli.observe.searches import AnyResult, Fit, Optimum
 from qspin_cli.storage.stored_case import StoredCase
 
 _KINDS: dict[str, type[AnyResult]] = {"trace": Trace, "scan": Scan, "optimum": Optimum, "fit": Fit}
+FORMATS = ("v108", "v110")  # the oldest and the newest of HDF5 that a file may have
 _CHUNK_BYTES = 2**18  # of a dataset's blocks, so that several fit in HDF5's cache of 1 MiB
 _SMALL_BYTES = 2**15  # a dataset of up to so many is kept in its header, where twice as many fit
 _TEXT = h5py.string_dtype()
@@ -68,9 +69,14 @@ class _Scale:
     written once, from what a reference is in memory: the address of a dataset in the file.
     """
 
-    def __init__(self, ticks: h5d.DatasetID, name: str) -> None:
-        h5ds.set_scale(ticks, name.encode())
-        self._ticks, self._address = ticks, ctypes.c_uint64(h5o.get_info(ticks).addr)
+    def __init__(self, group: h5g.GroupID, axis: Axis) -> None:
+        self._group, self._name, ticks = group, axis.name.encode(), axis.ticks
+        if ticks.nbytes > _SMALL_BYTES or ticks.dtype.hasobject:
+            h5ds.set_scale(_create(group, axis.name, ticks, axis.unit_name), self._name)
+        else:
+            template = _template(self._name, ticks.tobytes(), ticks.dtype, axis.unit_name)
+            h5o.copy(template, b".", group, self._name)
+        self._address = ctypes.c_uint64(group.links.get_info(self._name).u)
         self._as_list = 1, ctypes.addressof(self._address)  # HDF5's hvl_t: a length and a pointer
         self._users: list[tuple[int, int]] = []
 
@@ -81,12 +87,30 @@ class _Scale:
         for place, scale in enumerate(scales):
             scale._users.append((address, place))
         lists = np.array([scale._as_list for scale in scales], np.uintp)
-        _set_links(dataset, b"DIMENSION_LIST", _TO_SCALES, lists)
+        h5a.create(dataset, b"DIMENSION_LIST", _TO_SCALES, _space((len(lists),))).write(
+            lists, _TO_SCALES
+        )
 
     def finish(self) -> None:
         if self._users:
-            users = np.array(self._users, _USER)
-            _set_links(self._ticks, b"REFERENCE_LIST", _TO_DATASET, users)
+            users, kind = np.array(self._users, _USER), _TO_DATASET
+            links = h5a.create(
+                self._group, b"REFERENCE_LIST", kind, _space(users.shape), obj_name=self._name
+            )
+            links.write(users, kind)
+
+
+@lru_cache(64)
+def _template(name: bytes, ticks: bytes, dtype: np.dtype[np.generic], units: str) -> h5d.DatasetID:
+    """A small scale in memory. Cases share most of theirs, and a copy takes half the time."""
+    template = _create(_templates().id, None, np.frombuffer(ticks, dtype), units)
+    h5ds.set_scale(template, name)
+    return template
+
+
+@cache
+def _templates() -> h5py.File:
+    return h5py.File("qspin's templates", "w", "core", FORMATS, backing_store=False)
 
 
 def _write(stored: h5g.GroupID, group: Group, above: Mapping[str, _Scale]) -> None:
@@ -95,7 +119,7 @@ def _write(stored: h5g.GroupID, group: Group, above: Mapping[str, _Scale]) -> No
         _set_attribute(stored, key, value)
     scales = dict(above)
     for key, axis in group.axes.items():
-        scales[key] = _Scale(_create(stored, key, axis.ticks, axis.unit_name), key)
+        scales[key] = _Scale(stored, axis)
     for key, dataset in group.datasets.items():
         if key not in group.axes:
             created = _create(stored, group_name(key), dataset.values, dataset.unit_name)
@@ -111,10 +135,6 @@ def _new_group(parent: h5g.GroupID, name: str) -> h5g.GroupID:
     return h5g.create(parent, name.encode(), _link(name.isascii()), _group_options())
 
 
-def _set_links(owner: h5d.DatasetID, name: bytes, kind: h5t.TypeID, links: Numbers) -> None:
-    h5a.create(owner, name, kind, _space(links.shape[:1])).write(links, kind)
-
-
 def _set_attribute(owner: h5g.GroupID | h5d.DatasetID, name: str, value: object) -> None:
     array = np.asarray(value, _TEXT if isinstance(value, str | tuple) else None)
     if isinstance(value, bool):  # netCDF has no booleans
@@ -125,10 +145,10 @@ def _set_attribute(owner: h5g.GroupID | h5d.DatasetID, name: str, value: object)
         attribute.write(array, form.in_memory)
 
 
-def _create(group: h5g.GroupID, name: str, array: Numbers, units: str) -> h5d.DatasetID:
+def _create(group: h5g.GroupID, name: str | None, array: Numbers, units: str) -> h5d.DatasetID:
     array = np.asarray(array, _TEXT if array.dtype == object else None, order="C")
     form = _form(array.shape, array.dtype)
-    created = h5d.create(group, name.encode(), form.in_file, form.space, form.options)
+    created = h5d.create(group, name and name.encode(), form.in_file, form.space, form.options)
     created.write(h5s.ALL, h5s.ALL, array, form.in_memory)
     if units:
         _set_attribute(created, "units", units)

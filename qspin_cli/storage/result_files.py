@@ -285,7 +285,7 @@ def _scipy_version() -> str:
 @contextmanager
 def _created(path: Path, in_memory: bool) -> Iterator[h5py.File]:
     """A new HDF5 file, which is written as it grows, or else at the end of the block."""
-    options = {"libver": ("v108", "v110"), "track_order": True, **_NO_CACHE}
+    options = {"libver": layout.FORMATS, "track_order": True, **_NO_CACHE}
     # Before version 2, HDF5 gives the image of a file a wrong checksum.
     if in_memory := in_memory and h5py.version.hdf5_version_tuple >= (2,):
         options |= {"driver": "core", "backing_store": False, "block_size": 2**22}
