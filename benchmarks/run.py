@@ -11,7 +11,7 @@ from qspin_cli.threads import one_thread
 
 SUITES = (
     *("traces", "scans", "relaxation", "steady", "ensembles", "sequences", "shapes"),
-    *("formulas", "design", "baths", "floquet_baths", "strides", "scaling", "cluster"),
+    *("formulas", "design", "baths", "floquet_baths", "strides", "release", "scaling", "cluster"),
 )
 
 

@@ -2,12 +2,11 @@
 
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 from scipy.linalg import expm
 
-from qspin_cli import Case, load, scan, solve
+from qspin_cli import Case, scan, solve
 
 from timing import Contender, best_times, race
 
@@ -118,14 +117,6 @@ def growth() -> None:
             print(f"  {count:>9,} steps {name:<16}{seconds:>10.3g} s {memory:>8.1f} MB")
 
 
-def noisy_scans() -> None:
-    print("\nThe examples' scans of ideal pulses under noise, with 1,000 realizations")
-    for name in ("decoupling.yaml", "ramsey-echo.yaml"):
-        cases = load(Path(__file__).parents[1] / "examples" / name).values()
-        (seconds,) = best_times([lambda cases=cases: [scan(case) for case in cases]])
-        print(f"  {name:<32}{seconds:>10.3g} s")
-
-
 def run() -> None:
     race(
         "200 delays of XY8 with 64 pulses and relaxation",
@@ -138,4 +129,3 @@ def run() -> None:
         ],
     )
     growth()
-    noisy_scans()
