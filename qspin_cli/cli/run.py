@@ -27,7 +27,7 @@ from qspin_cli.storage.safety import check_writable
 # The memory of Python with NumPy, SciPy and h5py, and the most that a worker adds (empirical).
 _BYTES_PER_PROCESS, _MOST_BYTES_PER_WORKER = 1.1e8, 2e8
 # Seconds beside the solver's (empirical): to start, and to read, store and summarise one case.
-_SECONDS_TO_START, _SECONDS_PER_CASE = 0.5, 2e-3
+_SECONDS_TO_START, _SECONDS_PER_CASE = 0.4, 1.2e-3
 
 
 def why_too_long(batch: Batch, max_hours: float = DEFAULT_MAX_HOURS) -> str | None:
