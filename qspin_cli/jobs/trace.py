@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 # A case that only asks for `emission` or `g2` needs no times.
 _NO_TIME = TimeList((0.0,))
 # Rough bytes for the forecast, in memory and in the file: for any trace, and for each time of U.
-_MEMORY, _MEMORY_PER_TIME, _FILE, _FILE_PER_TIME = 2e7, 450, 3.3e4, 144
+_MEMORY, _MEMORY_PER_TIME, _FILE, _FILE_PER_TIME = 2e7, 450, 8e3, 155
 
 # One `TracePart` or many `WindowPart`s, and last a `DerivativePart` if the case asks for it.
 _Part: TypeAlias = TracePart | WindowPart | DerivativePart
