@@ -28,10 +28,7 @@ from qspin_cli.check.states import evolved
 from qspin_cli.check.system import CheckedSystem, CommonPeriod
 from qspin_cli.check.verdicts import Difference, Values
 from qspin_cli.check.windows import WindowPlan
-from qspin_cli.maths.arrays import Complexes, Reals
-
-# A steady state under two tones is followed for at most this work, as it may never settle.
-_TORUS_WORK = 2e7
+from qspin_cli.maths.arrays import Reals
 
 # The panels of a long period are up to so many times as wide as usual. They then have one node for
 # each window.
@@ -82,7 +79,7 @@ def verify_steady_state(point: Point, budget: float) -> PointVerdict:
     assert claim.steady_P is not None and claim.steady_bloch is not None
     system = system_of(case, flows=flows_of(case))
     if not (period := system.period()):
-        return _on_a_torus(point, system, budget)
+        return _on_a_torus(point, budget)
     if (panels := _panels(system, period, budget)) and case.average:
         maps = mean_maps(
             case, partial(_settled, panels.times.ravel() / panels.period.length), budget
@@ -109,53 +106,41 @@ def verify_steady_state(point: Point, budget: float) -> PointVerdict:
     if fixed := steady.fixed_point(channel, own):
         allowed = claim.error + fixed[1]
         verdict = verdict.including(of_bloch_vectors(fixed[0], claim.steady_bloch, allowed))
-    rows = channel[4:, :4].real
-    currents = rows @ on_nodes[:, 0, 0], system.energy / period.length + abs(rows).max(axis=1)
-    observed = _steady_means(case, on_nodes, error, currents, panels.H, panels.mean)
-    return replace(verdict, observed=observed)
-
-
-def _on_a_torus(point: Point, system: CheckedSystem, budget: float) -> PointVerdict:
-    """A long run must arrive in the reported state, have its mean, and not exceed its maximum."""
-    case, claim = point.case, point.claim
-    assert claim.steady_P is not None and claim.steady_bloch is not None
-    budget = min(budget, _TORUS_WORK)
-    if case.average or not (found := torus.settled(system, budget)):
-        return unreached(point, np.array([0, math.tau / system.steady_rate()]), budget)
-    start, error = found
-    of_state = of_bloch_vectors(start, claim.steady_bloch, claim.error + error)
-    if not (run := torus.LongRun.of(system, system.tones(), budget)):
-        return PointVerdict(math.nan, 0.0, False, of_state, partly=True)
-    t, maps, error = run.maps.t, run.maps.U[..., 0].real, error + float(run.maps.error[-1])
-    state = evolved(maps, start)
-    mean, mean_error = run.mean(P := (state[0] - state[3]) / 2)
-    met = Met(P.max() * np.array([1, abs(case.S1 - case.S0)]), float(t[-1]), error)
-    of_mean = Difference(abs(mean - claim.steady_P), claim.error + error + mean_error)
-    error += claim.error
-    means = [run.mean(np.diff(start @ row) / t[1]) for row in maps[4:, :4]]
-    values, errors = np.reshape(means, (-1, 2)).T
-    currents = values, errors / error + system.energy * system.steady_rate()
-    observed = _steady_means(case, state, error, currents, partial(system.H.at, t), run.mean)
-    verdict = judge(point, met).including(of_state, of_mean)
-    return replace(verdict, within_reach=True, observed=observed)
-
-
-def _steady_means(
-    case: Case,
-    state: Reals,
-    error: float,
-    currents: tuple[Reals, Reals],
-    H: Callable[[str | None], Complexes],
-    mean_of: Callable[[Reals], tuple[float, float]],
-) -> dict[str, Values]:
-    """The means of what the case observes. `currents` are those of its flows, and their scales."""
-    now = Reading(case, state)
+    now, rows = Reading(case, on_nodes), channel[4:, :4].real
     if needs_H(case):
-        each = zip(flows_of(case), *currents, strict=True)
-        flowed = {name: Linear(current + 0 * state[0], scale) for name, current, scale in each}
-        now = now._replace(more=accounts(case, H, state, flowed, None))
+        scales = system.energy / period.length + abs(rows).max(axis=1)
+        each = zip(flows_of(case), rows @ on_nodes[:, 0, 0], scales, strict=True)
+        flowed = {name: Linear(current + 0 * P, scale) for name, current, scale in each}
+        now = now._replace(more=accounts(case, panels.H, on_nodes, flowed, None))
+    return replace(verdict, observed=_means(now, error, panels.mean))
+
+
+def _on_a_torus(point: Point, budget: float) -> PointVerdict:
+    """The integrator's own steady state must be the reported one, with its mean and its maximum."""
+    case, claim, system = point.case, point.claim, system_of(point.case)
+    assert claim.steady_P is not None and claim.steady_bloch is not None
+    if not (found := torus.settled(system, budget)):
+        return unreached(point, np.array([0, math.tau / system.steady_rate()]), budget)
+    state, period, error = found
+    mean, mean_error = found.mean(P := (state[0] - state[3]) / 2)
+    # A maximum hides between the samples by at most an eighth of their second differences.
+    hidden = sum(np.abs(np.diff(P, 2, axis)).max() for axis in (0, 1)) / 4
+    met = Met(P.max() * np.array([1, abs(case.S1 - case.S0)]), period, error)
+    verdict = judge(point, met, hidden / (P.max() + error)).including(
+        of_bloch_vectors(state[:, 0, 0], claim.steady_bloch, claim.error + error),
+        Difference(abs(mean - claim.steady_P), claim.error + error + mean_error),
+    )
+    if needs_H(case):  # only a trace, which has no means of those
+        return verdict
+    return replace(verdict, observed=_means(Reading(case, state), error + claim.error, found.mean))
+
+
+def _means(
+    now: Reading, error: float, mean_of: Callable[[Reals], tuple[float, float]]
+) -> dict[str, Values]:
+    """The means of what the case observes."""
     observed = {}
-    for name, (values, errors) in evaluate(case.observed(), now, error).items():
+    for name, (values, errors) in evaluate(now.case.observed(), now, error).items():
         mean, mean_error = mean_of(values.real)
         observed[name] = Values(np.array(mean), np.array(mean_error + mean_of(errors)[0]))
     return observed

@@ -53,9 +53,9 @@ class _Periods(ABC):
         self.system, self.start, self.period = system, start, period
         self.count = (stop - start) // period
         ends = np.array([start, stop])
-        self._radians = max(float(system.pace(ends[:1], ends[1:]).rate[0]) * period, ANGLE)
+        self.radians = max(float(system.pace(ends[:1], ends[1:]).rate[0]) * period, ANGLE)
         first = WindowPlan(system, np.array([start, start + period]))
-        self.work = first.work / first.windows * self._radians / ANGLE  # of one, in plain windows
+        self.work = first.work / first.windows * self.radians / ANGLE  # of one, in plain windows
 
     @abstractmethod
     def x_of(self, n: Reals) -> Reals:
@@ -80,10 +80,10 @@ class _Periods(ABC):
     def integrated(self, x: Reals, durations: Reals, angle: float) -> tuple[Numbers, Reals]:
         """The maps from the starts of some periods, and their errors."""
         system, starts = self.rows(x)
-        shares = np.linspace(0, 1, 1 + math.ceil(self._radians / angle))
+        shares = np.linspace(0, 1, 1 + math.ceil(self.radians / angle))
         edges = starts[:, None] + durations[:, None] * shares
         maps, errors = along_rows(system, edges)
-        mistimed = np.abs(edges[:, -1] - starts - durations) * self._radians / self.period
+        mistimed = np.abs(edges[:, -1] - starts - durations) * self.radians / self.period
         return maps[:, :, -1], errors + 2 * mistimed
 
     def whole(self, n: Reals) -> tuple[Numbers, Reals] | None:
@@ -126,7 +126,7 @@ class _Periods(ABC):
             return None
         within, errors = self.integrated(self.x_of(n), rests, ANGLE)
         U = product(within, whole[0]) * self.system.common_phase(self.start, times)
-        rounded = 2 * ROUNDOFF * self._radians * (n + 1)  # the period, and the time since the start
+        rounded = 2 * ROUNDOFF * self.radians * (n + 1)  # the period, and the time since the start
         return Solution(times, U[..., None], whole[1] + errors + rounded)
 
 
@@ -209,7 +209,7 @@ def _is_harmonic(drive: Drive, tone: float) -> bool:
     return abs(math.remainder(drive.frequency, tone)) <= 4 * ROUNDOFF * abs(drive.frequency)
 
 
-def _two_tones(system: CheckedSystem, start: float, stop: float) -> _TwoTones | None:
+def two_tones(system: CheckedSystem, start: float, stop: float) -> _TwoTones | None:
     """The periods of the tone that leaves the least work, if H has two and nothing else."""
     drives, tones = system.drives, system.tones()
     if system.noise or system.flows or any(len(drive.frequencies or ()) != 1 for drive in drives):
@@ -291,7 +291,7 @@ class _Follower:
 
     def legs(self) -> Iterator[Solution]:
         plan, (start, stop) = self._plan, self._plan.times[[0, -1]].tolist()
-        torus = _two_tones(plan.system, start, stop)
+        torus = two_tones(plan.system, start, stop)
         if torus and _slow(plan.system, start, stop)[1] > 8 * _MOST_SLIP:
             for phases in _PHASES if torus.count >= _FEWEST_PERIODS else ():
                 torus.phases = phases

@@ -1,12 +1,15 @@
 """The steady state under two tones that have no common period, against a late trace."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, scan, solve
+from qspin_cli.engine.sweep import unreported
 from qspin_cli.evolution import Walk
+from qspin_cli.jobs.prepare import prepare
 from qspin_cli.observe.observables import State
 
 WEAK = {"g": 0.05, "omega": 1.0, "e0": 0.3, "omega0": (3 - math.sqrt(5)) / 2}
@@ -84,3 +87,19 @@ def test_one_tone_beside_a_sequence_is_not_taken_for_two():
     waiting = solve(Case(**keys, sequence=[{"wait": 0.1}, {"wait": 0.2}]))
     assert waiting.steady is None
     assert np.abs(waiting.P - solve(Case(**keys)).P).max() < 1e-12
+
+
+@pytest.mark.parametrize("keys", [CASES["a jump"], WEAK | {"relaxation": {"T1": 1e6}}])
+def test_the_check_holds_every_number_of_it(keys):
+    job = prepare(Case(**keys, scan={"S1": [1.0]}, observe=["purity"]))
+    result = job.gather([job.compute(0, unreported)])
+    ode = job.check(result, False, unreported).ode
+    assert ode.agrees and not ode.partly
+    for wrong in (
+        {"steady_P": result.steady_P + 1e-5},
+        {"steady_bloch": result.steady_bloch + np.array([0, 1e-5, 0])},
+        {"observed": {"purity": result.observed["purity"] + 1e-4}},
+        {"max_P": result.max_P * 1.03},
+        {"max_P": result.max_P * 0.99},
+    ):
+        assert not job.check(replace(result, **wrong), False, unreported).ode.agrees
