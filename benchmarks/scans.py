@@ -100,6 +100,15 @@ def two_tones() -> None:
     )
 
 
+def strong_tones() -> None:
+    """No box of harmonics that a dense matrix can hold has these modes."""
+    request = {"omega0": np.linspace(0.2, 1.2, 48) * (1 + math.pi * 1e-4), "resonances": False}
+    case = Case(g=1, e0=3, omega=1.5, scan=request)
+    (seconds,), result = best_times([partial(scan, case)]), scan(case)
+    flagged = np.count_nonzero(result.status)
+    print(f"\nTwo strong tones, 48 points: {seconds:.3g} s, {flagged} of them flagged")
+
+
 def chevron() -> None:
     """qspin reads the durations of each detuning off one run, and so may QuTiP."""
     detunings, durations = np.linspace(-0.5, 0.5, 200), np.linspace(1, 100, 200)
@@ -198,6 +207,7 @@ def keys_alike() -> None:
 def run() -> None:
     one_tone()
     two_tones()
+    strong_tones()
     pulse_chevron()
     chevron()
     keys_alike()

@@ -66,7 +66,8 @@ def evolve(
     if strategy:
         return strategy(generator, start, stop, tolerance)
     walk = Walk(generator, start, stop, tolerance)
-    if not sure_peaks and (periods := Periods.if_faster(walk)):
+    loses = generator.columns == 4 or generator.decays
+    if not (sure_peaks and loses) and (periods := Periods.if_faster(walk)):
         return periods
     if outputs is not None and (strides := Strides.if_faster(walk, outputs, sure_peaks)):
         return strides

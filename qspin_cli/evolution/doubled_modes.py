@@ -31,7 +31,7 @@ _NEWTON_STEPS = 6
 
 
 def even_angles(count: int) -> Reals:
-    return np.arange(count) * (math.tau / count)
+    return np.linspace(0, math.tau, count, endpoint=False)
 
 
 def partner(state: Complexes) -> Complexes:
@@ -69,7 +69,8 @@ class DoubledMode(NamedTuple):
 
     values: Complexes  # (2, angle)
     angle: float  # of λ
-    residual: float  # a bound on |M·v − λ·v|, with the error of M
+    residual: float  # the largest |M·v − λ·v|
+    map_error: float  # of M
     gap: float  # the least |λ·exp(ikα) − λ̄| among its harmonics k
 
     def at(self, angles: Reals) -> Complexes:
@@ -142,18 +143,18 @@ def _polished(maps: Complexes, v: Complexes, step: float, error: float) -> Doubl
         a, b = _values(_series(v) * ahead, count)
         return _times(np.array([a.conj(), -b]), _times(maps, v))
 
-    found = DoubledMode(v, 0.0, 2.0, 0.0)
+    found = DoubledMode(v, 0.0, 2.0, error, 0.0)
     for _ in range(_NEWTON_STEPS):
         kept = seen_from_ahead(v)[0]
         phase = np.unwrap(np.angle(kept * kept[0].conj()))
         angle = float(phase.mean() + np.angle(kept[0]))
         v = v * phasor(_values(solved(phase, ahead - 1), count).real)
         (kept, lost), factor = seen_from_ahead(v), np.exp(1j * angle)
-        residual = error + float(np.hypot(np.abs(kept - factor), np.abs(lost)).max())
-        if not residual < found.residual / 2:
+        residual = float(np.hypot(np.abs(kept - factor), np.abs(lost)).max())
+        if not residual + floor < found.residual / 2:
             break
         divisor = factor * ahead - factor.conj()
-        found = DoubledMode(v, angle, residual, float(np.abs(divisor).min()))
+        found = DoubledMode(v, angle, residual, error, float(np.abs(divisor).min()))
         mixed = solved(lost, divisor)
         mixed = _values(mixed / (0.5 + np.hypot(0.5, np.abs(mixed))), count)  # Jacobi's rotation
         v = (v + mixed * partner(v)) / np.sqrt(1 + squared_modulus(mixed))

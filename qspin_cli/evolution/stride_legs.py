@@ -23,6 +23,7 @@ from qspin_cli.evolution.doubling import (
 from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.evolution.stride_peaks import Found
 from qspin_cli.evolution.torus_maps import TorusMaps
+from qspin_cli.evolution.torus_peaks import highest_periods
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import (
     Complexes,
@@ -159,9 +160,13 @@ class Leg(NamedTuple):
             (height,), (time,), _ = walk.peak(own)
             found.append(Found(member, height, time))
 
+        maps, entered = self.maps, probe._replace(state=state[:, 0])
+        if isinstance(maps, TorusMaps) and len(n := highest_periods(maps, entered)):
+            return _first_highest([stride_peaks.peaks_in(maps, probe, 0 * n, n, states)], members)
+
         # Members whose state changes too fast from period to period are walked, or sampled.
         spacing = stride_peaks.spacing_of_samples(self.maps)
-        if isinstance(self.maps, TorusMaps):
+        if isinstance(maps, TorusMaps):
             spacing[:] = -1
         samples = np.bincount(stretches.member, stretches.count / 2.0**spacing, members)
         periods = np.bincount(stretches.member, stretches.count, members)

@@ -71,6 +71,12 @@ def _within(maps: Doubled, probe: Probe, rows: Integers, n: Integers, state: Com
     return Found(own.member, peaks.height[0], begins + (peaks.time[0] - walk.start))
 
 
+def peaks_in(maps: Doubled, probe: Probe, rows: Integers, n: Integers, states: Complexes) -> Found:
+    """The peaks in some periods, from the states (2, stretch) that enter the stretches."""
+    entering = _normalised(maps, applied(maps.after(rows, n), states[:, rows]))
+    return _within(maps, probe, rows, n, entering)
+
+
 def spacing_of_samples(maps: Doubled) -> Integers:
     """For each stretch, the level at which h is smooth. It is below 0 where h is not smooth."""
     levels, columns = maps.stretches.levels, maps.generator.columns
@@ -272,16 +278,7 @@ def sample(maps: Doubled, probe: Probe, states: Complexes) -> list[Found]:
         if not len(new):
             break
         rows = firsts.searchsorted(new, "right") - 1
-        n = new - firsts[rows]
-        found.append(
-            _within(
-                maps,
-                probe,
-                rows,
-                n,
-                _normalised(maps, applied(maps.after(rows, n), states[:, rows])),
-            )
-        )
+        found.append(peaks_in(maps, probe, rows, new - firsts[rows], states))
         periods, heights = np.append(periods, new), np.append(heights, found[-1].height)
         top = periods[np.argsort(-heights, kind="stable")[:_KEPT]]
         if np.ptp(heights[np.isin(periods, top)]) <= TIE * heights.max():

@@ -45,7 +45,7 @@ from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import Wave
 
 # Below so many nodes, a segment or a run under two tones takes too little to be worth avoiding.
-WORTH_AVOIDING, _WORTH_A_TORUS = 2_000_000, 20_000_000
+WORTH_AVOIDING, _WORTH_A_TORUS = 2_000_000, 7_000_000
 # The sizes of Chebyshev series: in general, and where nothing but rounding changes.
 _SIZE, _SIZE_IF_CONSTANT = 24, 4
 _HARMONICS = (16, 32, 64, 128, 256, 512, 1024)
@@ -80,10 +80,16 @@ def _is_cheaper(work: float, cost: float, outputs: float, walked: float) -> bool
     return work + outputs * (cost + PER_PERIOD + 10 * PER_MAP) < walked / 2
 
 
+def is_worth_a_torus(walk: Walk) -> bool:
+    """Whether it is long enough for strides under two tones, whose peak is dearer under loss."""
+    return walk.work >= _WORTH_A_TORUS * (3 if walk.generator.columns == 4 else 1)
+
+
 def torus_leg(walk: Walk, outputs: int, thrifty: bool) -> Leg | None:
     """The whole walk of a single generator as one stride under two tones, if that converges."""
     start, stop = walk.plan.knots[[0, -1], 0]
-    if (thrifty and walk.work < _WORTH_A_TORUS) or not (torus := Torus.of(walk.generator)):
+    torus = Torus.of(walk.generator) if not thrifty or is_worth_a_torus(walk) else None
+    if not (torus and torus.other[0]):
         return None
     cycles = (stop - start) / torus.period[0]
     if not 2**FEWEST_LEVELS < cycles < _MOST_PERIODS:

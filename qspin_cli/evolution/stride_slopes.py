@@ -74,7 +74,7 @@ def derivative_by_strides(
     keys = [motion for motion in motions if isinstance(motion, Motion)]
     if len(keys) < len(motions) or tables_and_formulas(walk):
         return None
-    strides = Strides.if_faster(walk, len(times), sure_peaks=True, may_miss=True)
+    strides = Strides.if_faster(walk, len(times), sure_peaks=True, for_slopes=True)
     if strides is None or times.shape[1] > strides.members:
         return None
     generator, members, span = walk.generator, strides.members, Span(walk.start, walk.stop)

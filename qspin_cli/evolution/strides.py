@@ -9,6 +9,7 @@ more tone, goes through many periods at once. The other legs are walked.
 | `stride_plans`           | chooses the period and the strides, and tests the series |
 | `stride_legs`            | gives a leg's maps at any times                          |
 | `stride_peaks`           | finds the period that holds a peak                       |
+| `torus_peaks`            | the same under two tones, from their `doubled_modes`     |
 | `stride_slopes`          | carries derivatives along                                |
 """
 
@@ -27,6 +28,7 @@ from qspin_cli.evolution.doubling import (
 )
 from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.evolution.stride_legs import Leg
+from qspin_cli.evolution.stride_peaks import spacing_of_samples
 from qspin_cli.evolution.stride_plans import (
     WORTH_AVOIDING,
     ends_of,
@@ -57,7 +59,7 @@ class Strides(Evolution):
     Making one already finds the maps of its strides, since only they can tell.
     """
 
-    _sure_peaks = False
+    _sure_peaks = _for_slopes = False
 
     def __init__(
         self, generator: Generator, start: Parameter, stop: Parameter, tolerance: float
@@ -66,17 +68,17 @@ class Strides(Evolution):
 
     @classmethod
     def if_faster(
-        cls, walk: Walk, outputs: int, sure_peaks: bool, may_miss: bool = False
+        cls, walk: Walk, outputs: int, sure_peaks: bool, for_slopes: bool = False
     ) -> "Strides | None":
         """The evolution by strides, unless it is as well to walk, for so many output times.
 
-        If it `may_miss` the tolerance, it is taken even where a short walk would meet that.
+        `for_slopes`, it is taken even where only a walk meets the tolerance, but not on a torus.
         """
         members = max(walk.system.members, walk.plan.knots.shape[1])
         if walk.plan.nodes * work_of_a_node(walk) * members < WORTH_AVOIDING:
             return None
         strides = object.__new__(cls)
-        strides._sure_peaks = sure_peaks
+        strides._sure_peaks, strides._for_slopes = sure_peaks, for_slopes
         strides._lay_out(walk, outputs, thrifty=True)
         legs = [leg.maps for leg in strides.legs if isinstance(leg, Leg)]
         # Strides round a little more. That must not be why a run misses its tolerance.
@@ -84,7 +86,7 @@ class Strides(Evolution):
         radians = highest(np.abs(walk.system.splitting) * (walk.stop - walk.start))
         walks_error = ROUNDOFF * (radians + 1.5 * walk.plan.panels * walk.system.columns)
         misses = walks_error < goal_of(walk.tolerance) < 1.05 * error and walk.work < _AFFORDABLE
-        return strides if legs and (may_miss or not misses) else None
+        return strides if legs and (for_slopes or not misses) else None
 
     def _lay_out(self, walk: Walk, outputs: int, thrifty: bool) -> None:
         """Unless it is `thrifty`, it takes strides even where they cost more than the walk."""
@@ -97,8 +99,11 @@ class Strides(Evolution):
             return
         segments = runs_of(plan.segment_of)
         legs = [slow_leg(walk, *segment, outputs, thrifty) for segment in segments]
-        if not any(legs) and self.members == 1 and not self._sure_peaks:
-            self.legs = [torus_leg(walk, outputs, thrifty) or walk]
+        # Near a low ratio two tones are also slow, but may turn the state too fast for the peak.
+        alone = self.members == len(legs) == 1 and not self._for_slopes
+        unsure = alone and (not legs[0] or spacing_of_samples(legs[0].maps).min() < 0)
+        if unsure and (leg := torus_leg(walk, outputs, thrifty)):
+            self.legs = [leg]
         elif any(legs):
             self.legs = []
             for walked, run in groupby(zip(legs, segments, strict=True), lambda pair: not pair[0]):

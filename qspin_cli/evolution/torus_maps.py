@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qspin_cli.engine.maps import composed
 from qspin_cli.evolution.doubling import (
     PER_DOUBLING,
     Doubled,
@@ -21,6 +22,7 @@ from qspin_cli.evolution.doubling import (
     mended,
     plainly,
     product_of,
+    unchanged,
 )
 from qspin_cli.evolution.walk import Walk
 from qspin_cli.maths.angles import phasor, reduced_product
@@ -102,17 +104,22 @@ def angles_of(harmonics: int) -> Reals:
     return np.linspace(0, math.tau, 4 * harmonics, endpoint=False)
 
 
-def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
-    """M_0, M_1, ... without end. Products are formed in full, so nothing aliases unseen."""
-    generator, angles, members = torus.generator, angles_of(harmonics), len(torus.period)
+def first_maps(torus: Torus, angles: Reals) -> tuple[Complexes, Reals]:
+    """M_0 as (2, column, angle, member), and each member's error."""
+    members = len(torus.period)
     member = np.tile(np.arange(members), len(angles))
     turned = torus.turned(member, angles.repeat(members))
     # One stop for all is planned faster. Under a single tone, only the stops make this a batch.
     stop = float(torus.period[0]) if members == 1 < turned.members else torus.period[member]
-    first = Walk(turned, 0.0, stop, ROUNDOFF).at()
-    shape = len(angles), members
-    values = as_numbers(first.values.reshape(2, -1, *shape))
-    rounding, left_out = first.end_error.reshape(shape).max(axis=0), np.zeros(members)
+    first, shape = Walk(turned, 0.0, stop, ROUNDOFF).at(), (len(angles), members)
+    return first.values.reshape(2, -1, *shape), first.end_error.reshape(shape).max(axis=0)
+
+
+def torus_levels(torus: Torus, harmonics: int) -> Iterator[Level]:
+    """M_0, M_1, ... without end. Products are formed in full, so nothing aliases unseen."""
+    generator, angles, members = torus.generator, angles_of(harmonics), len(torus.period)
+    first, rounding = first_maps(torus, angles)
+    values, left_out = as_numbers(first), np.zeros(members)
     step, orders = reduced_product(torus.other, torus.period), np.arange(harmonics)[:, None]
     relaxes = generator.columns == 4 and not generator.decays
     for shift in reduced_product(step, np.ldexp(1.0, np.arange(62))[:, None]):
@@ -142,9 +149,9 @@ class TorusMaps(Doubled):
 
     def __init__(self, torus: Torus, stretch: Stretches, levels: list[Level], rate: float) -> None:
         """The `rate` is that of the fastest motion."""
-        self.generator, self.stretches, self._torus = torus.generator, stretch, torus
+        self.generator, self.stretches, self.torus = torus.generator, stretch, torus
         self.read, self.width = plainly, torus.generator.columns
-        self._step = float(reduced_product(torus.other, torus.period)[0])
+        self.step = float(reduced_product(torus.other, torus.period)[0])
         self._series, steepest = list[Reals](), 0.0
         for level in levels:
             series = level.series[:, 0]
@@ -156,6 +163,9 @@ class TorusMaps(Doubled):
             self._series.append(
                 np.stack([series.real, -series.imag], 1).reshape(2 * len(series), -1)
             )
+        self.harmonics = max(map(len, self._series)) // 2
+        # After so many periods, nothing is left of the initial state.
+        self.forgets = 2 ** sum(level.memory[0] > 1e-10 for level in levels)
         errors, remembered = [level.rounding + level.left_out for level in levels], np.zeros(1)
         for level, error in zip(levels[::-1], errors[::-1], strict=True):
             remembered = np.maximum(remembered, level.memory * remembered + error)
@@ -171,15 +181,29 @@ class TorusMaps(Doubled):
     def error(self) -> Reals:
         return self._error
 
+    def _at(self, level: int, turns: Complexes) -> Complexes:
+        """M_level, shape (2, column, k), from exp(iθ) for k angles."""
+        series = self._series[level]
+        waves = np.vander(turns, len(series) // 2, increasing=True)
+        return as_maps((waves.view(float) @ series)[None])[:, :, 0]
+
     def maps(self, level: Integers, rows: Integers, n: Integers) -> Complexes:
-        found = np.empty((*n.shape, 4 * self.generator.columns))
-        for each in np.unique(level).tolist():
-            series, own = self._series[each], level == each
-            angles = reduced_product(self._step, n[own].astype(float))
-            waves = phasor(angles.reshape(-1, 1) * np.arange(len(series) // 2))
-            found[own] = (waves.view(float) @ series).reshape(*angles.shape, -1)
-        return as_maps(found)
+        turns = phasor(reduced_product(self.step, n.astype(float)))
+        return np.stack([self._at(*each) for each in zip(level, turns, strict=True)], axis=2)
+
+    def after(self, rows: Integers, n: Integers) -> Complexes:
+        return self.carried(unchanged(self.width, self.width, len(n)), np.zeros(len(n)), n)
+
+    def carried(self, states: Complexes, angles: Reals, n: Integers) -> Complexes:
+        """States (2, any, k), in place, after n periods that begin at these angles, each (k,)."""
+        levels = np.arange(int(n.max()).bit_length())
+        turns, factors = phasor(angles), phasor(reduced_product(self.step, np.ldexp(1.0, levels)))
+        for level, factor in zip(levels.tolist(), factors, strict=True):
+            if len(own := np.flatnonzero(n & 1 << level)):
+                maps = self._at(level, now := turns[own])
+                states[:, :, own], turns[own] = composed(maps, states.take(own, 2)), now * factor
+        return states
 
     def walk(self, rows: Integers, n: Integers, duration: Reals, tolerance: float) -> Walk:
-        turned = self._torus.turned(0 * rows, reduced_product(self._step, n.astype(float)))
+        turned = self.torus.turned(0 * rows, reduced_product(self.step, n.astype(float)))
         return Walk(turned, 0.0, duration, tolerance)

@@ -54,7 +54,7 @@ class StrongMode:
         if along.mean() < 0:
             mode = mode._replace(values=partner(mode.values), angle=-mode.angle)
         self._mode, self.polarisation = mode, abs(float(along.mean()))
-        self.error = min(mode.residual / (mode.gap + ROUNDOFF**2), 1.0)
+        self.error = min((mode.residual + mode.map_error) / (mode.gap + ROUNDOFF**2), 1.0)
 
     def _walk(self, angle: Parameter, stop: float) -> Walk:
         """From the carrier's crest, where the level's tone has this phase."""
@@ -105,7 +105,7 @@ class StrongMode:
         """For a start at the tones' angles (2, 1). The range of |b|² is what `states` need."""
         angle, U = self._from_the_crest(angles)
         start, mode = applied(U, self._mode.at(angle)), self._mode
-        shares = [squared_modulus(np.vdot(start, state)) for state in states]
+        shares = [abs(np.vdot(start, state)) ** 2 for state in states]
         excited = squared_modulus(mode.values[1])
         lowest, highest = excited.min(), excited.max()
         if min(shares) < lowest:

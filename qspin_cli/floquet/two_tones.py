@@ -1,8 +1,9 @@
 """The steady state under two tones that have no common period.
 
 After each period of one tone, the other one's phase θ is ahead by α. The steady state is the
-periodic function with ρ(θ + α) = M(θ)·ρ(θ). It is where any state ends up, so the map M is doubled,
-as for strides, until it has forgotten its start. A mean over time is then one over both phases.
+periodic function with ρ(θ + α) = M(θ)·ρ(θ). With few harmonics that is a small linear system.
+Otherwise the map M is doubled, as for strides, until it has forgotten its start. A mean over time
+is one over both phases.
 """
 
 import math
@@ -11,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.engine.maps import applied
+from qspin_cli.engine.maps import applied, channel_of
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
 from qspin_cli.evolution.doubling import members_of
-from qspin_cli.evolution.torus_maps import Torus, torus_levels
+from qspin_cli.evolution.torus_maps import Torus, angles_of, first_maps, torus_levels
 from qspin_cli.floquet.steady import GOAL, Damping, SteadyStates, why_no_steady_state
 from qspin_cli.maths.angles import phasor, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals
@@ -28,8 +29,8 @@ _FEWEST_HARMONICS, _AT_ONCE = 16, 2**12
 _MOST_LEVELS, _FORGOTTEN = 44, 1e-14
 # Where γT is below this, a period gets more cycles, up to so many, to dilute its rounding.
 _WEAK_DAMPING, _MOST_CYCLES = 3e-4, 32
-# The peak is refined on so many humps in θ, with parabolas whose width falls by 8 so often.
-_HUMPS, _REFINEMENTS = 3, 3
+# The peak is refined on so many humps in θ, with parabolas whose width falls by 16 so often.
+_HUMPS, _REFINEMENTS = 3, 2
 _AROUND = np.array([-1, 0, 1])[:, None, None]
 # The periods that a typical point walks through, with the doublings counted in.
 _TYPICAL_PERIODS = 1000
@@ -55,8 +56,36 @@ class _Settled(NamedTuple):
         return np.ascontiguousarray(numbers).view(complex).T
 
 
+def _solved(torus: Torus, harmonics: int, goal: float) -> _Settled:
+    """As a linear system for the Bloch vectors at a few angles, which is faster for so few."""
+    maps, rounding = first_maps(torus, angles_of(harmonics))
+    channel, count = channel_of(maps)[:, :, 1:].swapaxes(0, 1), 2 * harmonics
+    step = reduced_product(torus.other, torus.period)
+    ahead = phasor(np.outer(step, np.arange(harmonics + 1)))
+    # The highest harmonic of the angles cannot be shifted. It is left out, and forgotten.
+    shift = np.fft.irfft(np.where(np.arange(harmonics + 1) < harmonics, ahead, 4))
+    each = np.arange(count)
+    matrix = np.zeros((len(step), count, 3, count, 3))
+    for k in range(3):
+        matrix[:, :, k, :, k] = (1 + ROUNDOFF * 4) * shift[:, each[:, None] - each]
+    matrix[:, each, :, each] -= channel[:, ::2, :, 1:].swapaxes(0, 1)
+    inverse = np.linalg.inv(matrix.reshape(len(step), 3 * count, -1))
+    bloch = (inverse @ channel[:, ::2, :, 0].reshape(len(step), -1, 1)).reshape(-1, count, 3)
+    series = np.fft.rfft(bloch, axis=1, norm="forward")[:, :harmonics]
+    now, later = np.fft.irfft([series, series * ahead[:, :-1, None]], 2 * count, 2, "forward")
+    residual = np.abs(later - channel[..., 0] - np.vecdot(channel[..., 1:], now[:, :, None]))
+    left_out = residual.max(axis=(1, 2))
+    error = 2 * (2 * rounding + left_out) * np.abs(inverse).sum(axis=2).max(axis=1)
+    series[:, 1:] *= 2
+    x, y, z = series.T / 2
+    half = np.eye(harmonics, 1) / 2
+    converged = (left_out <= np.maximum(rounding, goal)) & (error < GOAL / 10)
+    return _Settled(np.stack([half + z, half - z, x, -y], axis=2), error, converged)
+
+
 @np.errstate(all="ignore")  # a member with too few harmonics may run away, and spoils no other
 def _settled(torus: Torus, harmonics: int, goal: float) -> _Settled:
+    """By doubling, for any number of harmonics."""
     for count, level in enumerate(islice(torus_levels(torus, harmonics), _MOST_LEVELS)):  # noqa: B007
         converged = level.left_out <= np.maximum(level.rounding, goal)
         if np.all((level.memory < _FORGOTTEN) | ~(level.left_out < 0.1)):
@@ -72,6 +101,14 @@ def _settled(torus: Torus, harmonics: int, goal: float) -> _Settled:
     series[:, hopeless], series[0, hopeless, :2] = 0, 0.5
     # A map that is well resolved and still remembers its start has no one steady state.
     return _Settled(series, np.where(hopeless, np.where(converged, math.nan, 1), error), converged)
+
+
+def _vertex(three: Reals) -> tuple[Reals, Reals]:
+    """The place in [−1, 1] and the height of the top of parabolas through three even samples."""
+    before, at, after = three
+    slope, bend = (after - before) / 2, np.maximum(2 * at - before - after, ROUNDOFF)
+    place = np.clip(slope / bend, -1, 1)
+    return place, at + place * (slope - place * bend / 2)
 
 
 class TwoTones:
@@ -104,7 +141,8 @@ class TwoTones:
             failed = []
             for some in np.array_split(left, -(-len(left) * harmonics // _AT_ONCE)):
                 torus = members_of(self._torus, some) if members > 1 else self._torus
-                found = _settled(torus, harmonics, self._tolerance)
+                method = _solved if harmonics == _FEWEST_HARMONICS else _settled
+                found = method(torus, harmonics, self._tolerance)
                 done = found.converged | (harmonics >= self._most)
                 if done.any():
                     own = _Settled(found.series[:, done], found.error[done], done[done])
@@ -148,12 +186,11 @@ class TwoTones:
         tops: Reals = grid[humps, own]
         peak, three = heights.max(axis=0), heights[(humps + _AROUND) % len(grid), own]
         for _ in range(_REFINEMENTS):
-            before, at, after = three
-            bend = np.maximum(2 * at - before - after, ROUNDOFF)
-            tops, step = tops + step * np.clip((after - before) / (2 * bend), -1, 1), step / 8
+            tops, step = tops + step * _vertex(three)[0], step / 16
             around = np.concatenate([tops - step, tops, tops + step])
             three = through_a_period(around)[1].reshape(3, *tops.shape)
             peak = np.maximum(peak, three.max(axis=(0, 1)))
+        peak = np.maximum(peak, _vertex(three)[1].max(axis=0))
         return means.mean(axis=0), peak, 2 * errors.max(axis=0)
 
     def edges(self) -> Reals:

@@ -22,6 +22,8 @@ from qspin_cli.case.step_waves import WORTH_WALKING
 from qspin_cli.case.timeline import count_steps
 from qspin_cli.evolution import Evolution, Strides, Walk, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES
+from qspin_cli.evolution.stride_plans import is_worth_a_torus
+from qspin_cli.evolution.torus_maps import Torus
 from qspin_cli.floquet.steady import one_period, why_no_steady_state
 from qspin_cli.floquet.supremum import over_all_time, why_no_modes, work_of_point
 from qspin_cli.floquet.tones import missing_structure, without_relaxation
@@ -57,6 +59,8 @@ _SECONDS_PER_TORUS = 3e-4
 _NODES_PER_READING = 16
 # A run of so many nodes may go by strides, which is tried on a batch of so many points.
 _WORTH_STRIDES, _FEW_POINTS = 250_000, 8
+# A long run under two tones takes about as long as so many nodes.
+_NODES_OF_TWO_TONES = 5e6
 
 
 def _joined(pieces: Iterable[Points], count: int) -> Points:
@@ -201,6 +205,10 @@ class OverFiniteTime(ScanKind):
         strides = not (apart or self.shared_axis)
         planned = {id(own): _planned(corner, own, strides) for corner, own in self._corners}
         self._nodes = {key: _nodes(evolution) for key, evolution in planned.items()}
+        # Strides under two tones take one point at a time.
+        self._singly = strides and any(_has_long_tones(*each) for each in self._corners)
+        if self._singly:
+            self._nodes = dict.fromkeys(planned, _NODES_OF_TWO_TONES)
         walked = dict(self._nodes)
         for corner, own in self._corners if case.noise else ():
             typical = planned[id(own)]
@@ -210,6 +218,8 @@ class OverFiniteTime(ScanKind):
                 self._nodes[id(own)], walked[id(own)] = shared.work, 0
         if walked != self._nodes or any(isinstance(each, Strides) for each in planned.values()):
             self.notes = ("H changes slowly against its fast period, so long runs go by strides",)
+        if self._singly:
+            self.notes = ("H has two tones, so long runs go by strides or by powers of a period",)
         if case.noise and max(walked.values()) > MOST_CURVE_NODES:
             message = (
                 "is too long for the continuous maximum of a mean; shorten it, or take fewer modes"
@@ -240,6 +250,9 @@ class OverFiniteTime(ScanKind):
             return finite.under_noise(self.case, named, by_strides=bool(self.notes))
         if self.shared_axis:
             return [finite.along_shared_runs(self.case, named, self.shared_axis)]
+        if self._singly:
+            count = len(named[self.names[0]])
+            return [self._batch(finite.point_of(named, k)) for k in range(count)]
         return [self._long_ones_apart(named) if self._in_blocks else self._batch(named)]
 
     def _batch(self, named: Mapping[str, Reals | float]) -> Points:
@@ -282,6 +295,12 @@ def _planned(case: Case, quiet: Generator, in_batches: bool) -> Evolution:
         return walk
     few = np.full(_FEW_POINTS, float(case.start))
     return Strides.if_faster(Walk(generator, few, stop, case.tolerance), 1, True) or walk
+
+
+def _has_long_tones(case: Case, generator: Generator) -> bool:
+    if not ((torus := Torus.of(generator)) and torus.other[0]):
+        return False
+    return is_worth_a_torus(Walk(generator, case.start, case.stop or 0.0, case.tolerance))
 
 
 def _nodes(evolution: Evolution) -> float:

@@ -66,12 +66,12 @@ def period_lost_at_a_joint(monkeypatch):
 
 
 def wrong_phase_step(monkeypatch):
-    right = torus_maps.TorusMaps.maps
+    right = torus_maps.TorusMaps.after
 
-    def maps(self, level, rows, n):
-        return right(self, level, rows, n + n // 2**18)  # each late phase is one step ahead
+    def after(self, rows, n):
+        return right(self, rows, n + n // 2**18)  # each late phase is one step ahead
 
-    monkeypatch.setattr(torus_maps.TorusMaps, "maps", maps)
+    monkeypatch.setattr(torus_maps.TorusMaps, "after", after)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.engine.sweep import Probe
-from qspin_cli.evolution import Strides, Walk, evolve, strides
+from qspin_cli.evolution import Strides, Walk, evolve, strides, torus_peaks
 from qspin_cli.evolution.stride_slopes import derivative_by_strides
 from qspin_cli.jobs.motions import walked
 from qspin_cli.jobs.observer import Observer
@@ -151,6 +151,7 @@ def test_the_first_of_equal_peaks_counts_after_a_hundred_million_cycles():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sampled_peak_is_flagged_and_is_close(seed, monkeypatch):
     monkeypatch.setattr(strides, "_AFFORDABLE", 0)
+    monkeypatch.setattr(torus_peaks, "_MOST_BOXES", 0)
     case = Case(**two_tones(np.random.default_rng([seed, 7])))
     generator, span = case.generator(), (case.start, case.stop, 1e-12)
     probe = energy_probe(generator, case.state)

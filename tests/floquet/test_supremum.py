@@ -104,7 +104,7 @@ def test_modes_by_doubling_are_those_of_the_floquet_matrix(seed, monkeypatch):
 
 def test_modes_by_doubling_across_a_narrow_line(monkeypatch):
     keys = {"g": 0.1, "e0": 0.2, "omega": 1.5}
-    lines = scan(Case(**keys, scan={"omega0": [0.87, 0.88], "max_order": 6})).resonances
+    lines = scan(Case(**keys, scan={"omega0": [0.62, 0.63], "max_order": 6})).resonances
     places = lines.center[0] + lines.width[0] * np.array([-2, 0.01, 0.3])
     case = Case(**keys, scan={"omega0": places, "resonances": False})
     ours, theirs = by_doubling_and_in_a_box(monkeypatch, case)

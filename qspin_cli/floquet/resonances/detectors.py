@@ -313,18 +313,18 @@ class TwoToneDetector(Detector):
         offsets = self._offsets(x, np.arange(len(self._n))[:, None])
         ends, values, slope, label = _sign_changes(x, offsets)
         jumps = np.abs(np.diff(self._modes(x)[0])) > self._steepest * np.diff(x)
-        around = np.convolve(np.append(jumps, 0), np.ones(_AROUND))[
-            x.searchsorted(ends[0]) + _AROUND // 2
-        ]
-        lost = (around > _MOST_JUMPS) & (not len(extra) or self._erratic)
+        around = np.convolve(np.append(jumps, 0), np.ones(_AROUND))[_AROUND // 2 :]
+        # The extra places crowd around broad lines, which are jumps too.
+        lost = (around[x.searchsorted(ends[0])] > _MOST_JUMPS) & (not len(extra) or self._erratic)
         self._erratic |= bool(lost.any())
-        ends, values, slope, label = (column[..., ~lost] for column in (ends, values, slope, label))
+        ends, values, slope, label = ends[:, ~lost], values[:, ~lost], slope[~lost], label[~lost]
         for _ in range(_HALVINGS):
             (i,) = np.nonzero(np.ptp(values, axis=0) > self._steepest * np.ptp(ends, axis=0))
             if not len(i):
                 break
             value = self._offsets(middle := ends[:, i].mean(axis=0), label[i])
-            i, value, middle = (column[np.isfinite(value)] for column in (i, value, middle))
+            found = np.isfinite(value)
+            i, value, middle = i[found], value[found], middle[found]
             side = ((value > 0) == (values[1, i] > 0)).astype(int)
             ends[side, i], values[side, i] = middle, value
         values *= np.maximum(self._modes(ends.ravel())[1], ROUNDOFF).reshape(2, -1)
