@@ -15,6 +15,7 @@ import numpy as np
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.evolution import Strides, Walk
+from qspin_cli.evolution.stride_means import SharedStrides
 
 import peers
 from traces import LONG, terms_of
@@ -54,6 +55,24 @@ SCANS = {
 }
 
 
+def _noisy(stop: float, **noise: object) -> dict:
+    return {
+        "omega": NV,
+        "time": {"stop": stop, "points": 101},
+        "noise": noise | {"realizations": 128, "seed": 1},
+    }
+
+
+ENSEMBLES = {
+    "128 realizations of 5 µs of Rabi oscillation at 2 MHz, with quasi-static noise and T2": (
+        _noisy(5, spectrum="quasi-static", sigma=1) | {"g": 2 * math.tau, "relaxation": {"T2": 20}}
+    ),
+    "128 realizations of a 15 µs Gaussian, with Ornstein–Uhlenbeck noise": (
+        _noisy(15, spectrum="ou", sigma=0.2, tau=10) | {"pulse": {"center": 7.5, "sigma": 2}}
+    ),
+}
+
+
 def _seconds(run: Callable[[], object], repeats: int = 5) -> float:
     """The least CPU time."""
     taken = []
@@ -90,6 +109,18 @@ def _heyoka(keys: dict) -> float:
     return _seconds(run, 3)
 
 
+def _against_the_walk(title: str, job: Callable[[], object], name: str) -> None:
+    walked = []
+    with (
+        mock.patch.object(Strides, "if_faster", return_value=None),
+        mock.patch.object(SharedStrides, "if_faster", return_value=None),
+    ):
+        walk = _seconds(lambda: walked.append(job()), 1)
+    error = np.abs(getattr(job(), name) - getattr(walked[0], name)).max()
+    print(f"\n{title}: {(seconds := _seconds(job, 3)):.3g} s, {error:.0e} from the walk")
+    print(f"  the walk: {walk:.3g} s, {walk / seconds:.1f}x")
+
+
 def run() -> None:
     for title, keys_for in (("Two tones to t = 1e7", two_tones), ("A Gaussian", gaussian)):
         once, tenfold = (partial(solve, Case(**keys_for(k), tolerance=TARGET)) for k in (1, 10))
@@ -101,10 +132,6 @@ def run() -> None:
             print(f"  heyoka: {peer:.3g} s, {peer / seconds:.0f}x (timed on {SHARE:.0%})")
         except ImportError:
             print("  heyoka: skipped, as it is missing; pip install '.[bench]'")
-    for title, keys in SCANS.items():
-        points, walked = partial(scan, Case(**keys, S1=NV)), []
-        with mock.patch.object(Strides, "if_faster", return_value=None):
-            walk = _seconds(lambda: walked.append(points()), 1)  # noqa: B023
-        error, seconds = np.abs(points().max_P - walked[0].max_P).max(), _seconds(points, 3)
-        print(f"\n{title}: {seconds:.3g} s, {error:.0e} from the walk")
-        print(f"  the walk: {walk:.3g} s, {walk / seconds:.1f}x")
+    for title, keys in (SCANS | ENSEMBLES).items():
+        job, name = (scan, "max_P") if "scan" in keys else (solve, "P")
+        _against_the_walk(title, partial(job, Case(**keys | {"S1": NV})), name)

@@ -25,6 +25,7 @@ from qspin_cli import Case, InputError, fit, optimize, scan, solve
 
 from support.data import ROOT
 from support.results import contents
+from support.strategies import eager_strides, walked
 
 EXHAUSTIVE = os.environ.get("QSPIN_ALL_PAIRS") == "1"
 MOST_IN_A_CASE = 2 if EXHAUSTIVE else 16
@@ -32,6 +33,9 @@ MOST_IN_A_CASE = 2 if EXHAUSTIVE else 16
 # Step by step a long repeat takes seconds. It has a job of its own, where it goes by powers, and
 # meets the other features one at a time: these, or with QSPIN_ALL_PAIRS all of them.
 BESIDE_A_LONG_REPEAT = ("pulsed jump", "periodic decay")
+# The same goes for a carrier that is fast enough for strides, with noise and without.
+FAST_CARRIER = {"S1": 4000, "omega": 4000}
+BESIDE_A_FAST_CARRIER = ("target gate",)
 
 
 class V(float):
@@ -544,6 +548,22 @@ def test_a_long_repeat_equals_its_steps(name):
             sequence=[long | {"index": "k", "steps": steps}, *others], derivatives=None
         )
         assert_close(case.trace().battery.bloch, walked.battery.bloch, "the Bloch vector")
+
+
+@pytest.mark.parametrize("noisy", [(), ("quasi-static noise",)], ids=["quiet", "noisy"])
+@pytest.mark.parametrize("name", features_of("ensemble") if EXHAUSTIVE else BESIDE_A_FAST_CARRIER)
+def test_strides_equal_the_walk(name, noisy):
+    """In a trace and in a scan. Baths are always walked, and the last three set the levels."""
+    apart = named("baths", "floquet bath", "floquet", "spectra", "averages", "units", "carrier")
+    if name in (*apart, "shifted levels") or not is_allowed("finite scan", [name, *noisy]):
+        return
+    case = Combination((name, *noisy), **FAST_CARRIER)
+    with eager_strides():
+        as_finite_scan(case)
+        found, exact = case.trace(), walked(case.trace)
+    assert name not in BESIDE_A_FAST_CARRIER or "strides" in found.notes[0]
+    assert_close(found.battery.bloch, exact.battery.bloch, "the Bloch vector")
+    assert_close(found.battery.peak_energy, exact.battery.peak_energy, "the peak", 1e-6)
 
 
 @pytest.mark.skipif(not EXHAUSTIVE, reason="it takes seconds; set QSPIN_ALL_PAIRS=1")

@@ -11,6 +11,8 @@ more tone, goes through many periods at once. The other legs are walked.
 | `stride_peaks`           | finds the period that holds a peak                       |
 | `torus_peaks`            | the same under two tones, from their `doubled_modes`     |
 | `stride_slopes`          | carries derivatives along                                |
+| `stride_noise`           | gives a noise within single periods                      |
+| `stride_means`           | adds up realizations, and finds the peak of their mean   |
 """
 
 from collections.abc import Callable, Sequence
@@ -85,8 +87,9 @@ class Strides(Evolution):
         error = sum(np.bincount(maps.stretches.member, maps.error).max() for maps in legs)
         radians = highest(np.abs(walk.system.splitting) * (walk.stop - walk.start))
         walks_error = ROUNDOFF * (radians + 1.5 * walk.plan.panels * walk.system.columns)
-        misses = walks_error < goal_of(walk.tolerance) < 1.05 * error and walk.work < _AFFORDABLE
-        return strides if legs and (for_slopes or not misses) else None
+        misses = walks_error < goal_of(walk.tolerance) < 1.05 * error
+        may_miss = for_slopes or walk.work * members > _AFFORDABLE
+        return strides if legs and (may_miss or not misses) else None
 
     def _lay_out(self, walk: Walk, outputs: int, thrifty: bool) -> None:
         """Unless it is `thrifty`, it takes strides even where they cost more than the walk."""

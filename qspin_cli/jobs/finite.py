@@ -4,7 +4,7 @@ A batch of points is a batch of traces with one output time. There are three way
 point by itself, points that share the beginning of their runs, and points under noise.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,8 +15,9 @@ from qspin_cli.case.noise import sources_of
 from qspin_cli.case.numbers import grid_values
 from qspin_cli.engine.call import PEAK_OF_MODULUS
 from qspin_cli.engine.maps import applied, composed
-from qspin_cli.engine.sweep import Probe, Wanted
-from qspin_cli.evolution import Walk, evolve
+from qspin_cli.engine.sweep import TIE, Probe, Wanted
+from qspin_cli.evolution import Strides, Walk, evolve
+from qspin_cli.evolution.doubling import members_of
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
 from qspin_cli.evolution.secular import Secular
 from qspin_cli.evolution.stride_means import SharedStrides
@@ -26,7 +27,7 @@ from qspin_cli.jobs.spreads import Nodes, goal_of
 from qspin_cli.jobs.tally import Moments
 from qspin_cli.jobs.variation import at_the_start
 from qspin_cli.maths import chebyshev
-from qspin_cli.maths.arrays import Complexes, Numbers, Reals, joined, taken
+from qspin_cli.maths.arrays import Complexes, Numbers, Reals, joined, located, taken
 from qspin_cli.model.generator import Generator
 from qspin_cli.noise.realizations import Realizations
 from qspin_cli.observe.observables import (
@@ -48,6 +49,8 @@ _REALIZATIONS_AT_ONCE = 2048  # of a point that is alone in its batch
 # panels of so many members, which lie within so many widths.
 _TIMES_ON_THE_WAY, _MEMBERS_RESOLVED, _WIDTHS_RESOLVED = 12, 8, 4.0
 _MOST_CUTS = 1000
+# On more nodes than this it is the best of some rounds of so many samples.
+_MOST_NODES_OF_A_MEAN, _ROUNDS_OF_SAMPLES, _SAMPLES = 2_000_000, 4, 1025
 
 
 def _probes(generator: Generator, initial: Complexes) -> list[Probe]:
@@ -125,9 +128,58 @@ def mean_with_peaks(observer: Observer, times: Reals, probes: Sequence[Probe]) -
     wide = Observer(observer.nominal, observer.point, (), typical)
     assert wide.case.stop is not None
     walk = Walk(wide.generator, wide.case.start, wide.case.stop, case.tolerance)
-    panels, members = walk.plan, nodes.points * len(typical.weights)
+    flows = np.empty((0, 4, len(times), 1)) if solved.flows is None else taken(solved.flows, asked)
+
+    def curves_at(times: Reals) -> list[Reals]:
+        """The probes' quantities in the mean state, at ascending times (time, point)."""
+
+        def populations(own: Observer, group: Nodes) -> list[Numbers]:
+            maps = own.solve(lambda _: group.repeated(times)).maps
+            return [x for probe in probes for x in State.after(maps, np.asarray(probe.state))[:2]]
+
+        means = observer.mean(nodes, populations, len(times))
+        return [
+            probe.weights[0] * lower + probe.weights[1] * upper + probe.offset
+            for probe, lower, upper in zip(probes, means[::2], means[1::2], strict=True)
+        ]
+
+    ends = start + np.zeros((1, nodes.points)), stop + np.zeros((1, nodes.points))
+    if walk.plan.nodes > _MOST_NODES_OF_A_MEAN:
+        peaks = _best_of_samples(curves_at, *ends, len(probes))
+    else:
+        peaks = _on_panels(curves_at, *ends, walk, len(typical.weights))
+    return Maps(
+        taken(solved.maps, asked), solved.error, solved.error, peaks, flows, 0 * flows[:, 0, 0]
+    )
+
+
+def _best_of_samples(
+    curves_at: Callable[[Reals], list[Reals]], start: Reals, stop: Reals, count: int
+) -> Peaks:
+    """Lower bounds for so many curves, from ever closer samples around the best so far."""
+    height, time = np.zeros((count, start.size)), start.repeat(count, axis=0)
+    reach, middles = (stop - start) / 2, (start + stop) / 2
+    for _ in range(_ROUNDS_OF_SAMPLES):
+        around = middles[:, None] + reach * np.linspace(-1, 1, _SAMPLES)[:, None]
+        times = np.sort(np.clip(around.reshape(-1, start.size), start, stop), axis=0)
+        values = np.concatenate([height[:, None], np.abs(curves_at(times))], axis=1)
+        places = np.concatenate([time[:, None], times + 0 * time[:, None]], axis=1)
+        height, time = (
+            values.max(axis=1),
+            np.take_along_axis(places, values.argmax(axis=1)[:, None], 1)[:, 0],
+        )
+        reach, middles = 8 * reach / _SAMPLES, time
+    return Peaks(height, time, sampled=True)
+
+
+def _on_panels(
+    curves_at: Callable[[Reals], list[Reals]], start: Reals, stop: Reals, walk: Walk, each: int
+) -> Peaks:
+    """The peaks of curves that are resolved by the panels of `each` members of every point."""
+    panels, points = walk.plan, start.size
+    members = points * each
     own = np.broadcast_to(panels.edges(), (panels.panels + 1, members))
-    own = own.reshape(len(own), nodes.points, -1).swapaxes(1, 2).reshape(-1, nodes.points)
+    own = own.reshape(len(own), points, -1).swapaxes(1, 2).reshape(-1, points)
     # Where nothing couples, one panel may cover many lifetimes.
     lifetimes = np.max(walk.system.fastest_rate_during(walk.start, walk.stop)) * np.max(
         stop - start
@@ -143,30 +195,53 @@ def mean_with_peaks(observer: Observer, times: Reals, probes: Sequence[Probe]) -
     # An ideal pulse has no inside, only an outcome.
     instant = right - left < 1e-12 * np.maximum(abs(start), abs(stop))
     samples = np.where(instant, right, np.minimum(left + (right - left) * places[:, None], right))
-    flat = samples.reshape(-1, nodes.points)
+    flat = samples.reshape(-1, points)
     is_new = np.append(True, np.diff(flat, axis=0).any(axis=1))
     flat, rows = flat[is_new], is_new.cumsum() - 1
+    curves = (x[rows].reshape(samples.shape).transpose(2, 0, 1) for x in curves_at(flat))
+    return Peaks.stacked([curve_peaks(edges, curve) for curve in curves])
 
-    def populations(own: Observer, group: Nodes) -> list[Numbers]:
-        maps = own.solve(lambda _: group.repeated(flat)).maps
-        return [x for probe in probes for x in State.after(maps, np.asarray(probe.state))[:2]]
 
-    means, peaks = observer.mean(nodes, populations, len(flat)), []
-    for probe, lower, upper in zip(probes, means[::2], means[1::2], strict=True):
-        curve = probe.weights[0] * lower + probe.weights[1] * upper + probe.offset
-        peaks.append(curve_peaks(edges, curve[rows].reshape(samples.shape).transpose(2, 0, 1)))
-    flows = np.empty((0, 4, len(times), 1)) if solved.flows is None else taken(solved.flows, asked)
-    return Maps(
-        taken(solved.maps, asked),
-        solved.error,
-        solved.error,
-        Peaks.stacked(peaks),
-        flows,
-        0 * flows[:, 0, 0],
+def _history(walk: Walk, times: Reals, probes: Sequence[Probe]) -> Maps:
+    """The maps at times that end panels, and the peaks (probe, time, member) up to each."""
+    swept = walk.follow(times[:, None], probes, Wanted(maps=None, values=None, history=True))
+    (heights, when), begun = (
+        swept.history.transpose(3, 0, 2, 1),
+        times[:, None] > walk.plan.knots[0],
     )
+    peaks = Peaks(
+        np.where(begun, heights, swept.values.swapaxes(1, 2)), np.where(begun, when, times[:, None])
+    )
+    return Maps(swept.maps, swept.error, swept.end_error, peaks)
 
 
-def along_shared_runs(nominal: Case, named: Mapping[str, Reals], axis: str) -> Points:
+def _history_by_strides(whole: Strides, times: Reals, probes: Sequence[Probe]) -> Maps:
+    """The same. The gaps between the times are a batch, in which each has its own peak."""
+    found, runs = whole.at(np.append(np.min(whole.start), times)), whole.members
+    edges = np.maximum(np.append(-np.inf, times)[:, None], whole.start + np.zeros(runs))
+    before, gaps = found.values.reshape(2, -1, edges.size), list[Peaks]()
+    for first in range(0, edges.size - runs, _MEMBERS_AT_ONCE):
+        some = np.arange(first, min(first + _MEMBERS_AT_ONCE, edges.size - runs))
+        generator, own = members_of(
+            (whole.generator, tuple(x._replace(state=()) for x in probes)), some % runs
+        )
+        entering = [
+            x._replace(state=applied(before[:, :, some], np.asarray(y.state)))
+            for x, y in zip(own, probes, strict=True)
+        ]
+        span = edges.flat[some], edges.flat[some + runs]
+        evolution = evolve(generator, *span, whole.tolerance, outputs=1, sure_peaks=True)
+        gaps.append(evolution.at(times[:0], entering).peaks)
+    heights, when = (np.hstack([x[k] for x in gaps]).reshape(len(probes), -1, runs) for k in (0, 1))
+    heights = np.maximum.accumulate(heights, axis=1)
+    first_tied = np.array([located(x, x * (1 - TIE)) for x in heights])
+    peaks = Peaks(heights, np.take_along_axis(when, first_tied, axis=1))
+    return found._replace(values=found.values[:, :, 1:], peaks=peaks)
+
+
+def along_shared_runs(
+    nominal: Case, named: Mapping[str, Reals], axis: str, by_strides: bool
+) -> Points:
     """The same where each point along one `axis` follows the next one up to its own value.
 
     All of them are read off one run. From there to the stop, each goes on by itself.
@@ -180,17 +255,20 @@ def along_shared_runs(nominal: Case, named: Mapping[str, Reals], axis: str) -> P
     for name in named.keys() - {axis}:
         runs[name], run = np.unique(named[name], return_inverse=True)
     longest, (times, index) = nominal.at(**runs), np.unique(until, return_inverse=True)
-    walk = Walk(longest.generator(), longest.start, float(times[-1]), case.tolerance, cuts=times)
-    wanted = Wanted(maps=None, values=None, history=True)
-    swept = walk.follow(times[:, None], _probes(walk.generator, case.state), wanted)
+    whole = longest.generator(), longest.start, float(times[-1]), case.tolerance
+    probes = _probes(whole[0], case.state)
+    if by_strides and (strides := Strides.if_faster(Walk(*whole), len(times), sure_peaks=True)):
+        found = _history_by_strides(strides, times, probes)
+    else:
+        found = _history(Walk(*whole, cuts=times), times, probes)
 
-    member = run % len(swept.error)  # runs that differ in nothing are one
-    heights, when = swept.history[:, member, index].transpose(2, 0, 1)
-    begun = until > walk.plan.knots[0, member % walk.plan.knots.shape[1]]
-    peaks = Peaks(
-        np.where(begun, heights, swept.values[:, member, index]), np.where(begun, when, until)
+    member = run % len(found.error)  # runs that differ in nothing are one
+    heights, when = (x[:, index, member] for x in found.peaks[:2])
+    maps, peaks, error = (
+        found.values[:, :, None, index, member],
+        Peaks(heights, when),
+        found.error[member],
     )
-    maps, error = swept.maps[:, :, None, index, member], swept.error[member]
     if np.any(until < stop):
         generator = case.generator()
         probes = [

@@ -202,11 +202,11 @@ class OverFiniteTime(ScanKind):
         self.t_max = max(corner.stop or 0.0 for corner, _ in self._corners)
         ends = ", ".join(map(self._in_words, ("start", "stop")))
         self.maximum = f"{'of the mean, ' if case.noise else ''}continuous on [{ends}]"
-        strides = not (apart or self.shared_axis)
-        planned = {id(own): _planned(corner, own, strides) for corner, own in self._corners}
+        planned = {id(own): _planned(corner, own, not apart) for corner, own in self._corners}
         self._nodes = {key: _nodes(evolution) for key, evolution in planned.items()}
         # Strides under two tones take one point at a time.
-        self._singly = strides and any(_has_long_tones(*each) for each in self._corners)
+        alone = not (apart or self.shared_axis)
+        self._singly = alone and any(_has_long_tones(*each) for each in self._corners)
         if self._singly:
             self._nodes = dict.fromkeys(planned, _NODES_OF_TWO_TONES)
         walked = dict(self._nodes)
@@ -249,7 +249,7 @@ class OverFiniteTime(ScanKind):
         if self.case.noise:
             return finite.under_noise(self.case, named, by_strides=bool(self.notes))
         if self.shared_axis:
-            return [finite.along_shared_runs(self.case, named, self.shared_axis)]
+            return [finite.along_shared_runs(self.case, named, self.shared_axis, bool(self.notes))]
         if self._singly:
             count = len(named[self.names[0]])
             return [self._batch(finite.point_of(named, k)) for k in range(count)]
@@ -273,7 +273,7 @@ class OverFiniteTime(ScanKind):
 
     def _seconds(self, corner: Case, generator: Generator) -> float:
         nodes = self._nodes[id(generator)]
-        if self.shared_axis:
+        if self.shared_axis and not self.notes:  # by strides, each point has a gap of its own
             assert corner.scan is not None
             sharing = len(dict(corner.scan.axes)[self.shared_axis])
             nodes = _NODES_PER_READING + max(self._nodes.values()) / sharing

@@ -7,30 +7,19 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.evolution import Strides, stride_means, stride_plans, stride_slopes, strides
-from qspin_cli.evolution.stride_means import SharedStrides
+from qspin_cli.evolution import stride_means, stride_slopes
 from qspin_cli.jobs.prepare import prepare
+
+from support.strategies import eager_strides, walked
 
 SEEDS = range(int(os.environ.get("QSPIN_STRIDE_SEEDS", "5")))
 SPAN = 2e4
 
 
 @pytest.fixture(autouse=True)
-def short_runs_stride(monkeypatch):
-    """Strides are taken for runs that are short enough to be walked too."""
-    for module in (strides, stride_plans, stride_means):
-        monkeypatch.setattr(module, "WORTH_AVOIDING", 0)
-    for module in (stride_plans, stride_means):
-        monkeypatch.setattr(module, "PER_LEG", 0)
-    monkeypatch.setattr(stride_means, "_PER_GAP", 0)
-    monkeypatch.setattr(stride_plans, "_PER_MODE", 1.0)
-
-
-def walked(run, case):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(SharedStrides, "if_faster", lambda *_, **__: None)
-        patch.setattr(Strides, "if_faster", lambda *_, **__: None)
-        return run(case)
+def short_runs_stride():
+    with eager_strides():
+        yield
 
 
 def noisy_drive(seed, span=SPAN):

@@ -15,6 +15,7 @@ from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.variation import Variable
 from qspin_cli.observe.observables import energy_probe
 
+from support import strategies
 from support.strategies import solved_by
 
 SEEDS = range(int(os.environ.get("QSPIN_STRIDE_SEEDS", "4")))
@@ -223,3 +224,32 @@ def test_a_trace_and_a_scan_say_that_they_went_by_strides():
     assert points.max_P[0] == pytest.approx(exact.battery.peak_energy, abs=1e-9)
     for result in (trace, points):
         assert "strides" in result.notes[0] and not result.warnings
+
+
+@pytest.mark.parametrize(
+    ("keys", "axes"),
+    [
+        ({"relaxation": {"T1": 3e4}}, {"time.stop": [0, 9e3, 9.1e3, 2e4], "S1": [1, 1.0002]}),
+        ({"initial": [0.6, 0.8j]}, {"coupling.0.stop": [50, 9e3, 15e3, 3e4]}),
+    ],
+)
+def test_points_that_share_a_run_agree_with_the_walk(keys, axes):
+    pulse = {"shape": "square", "amplitude": 4e-4, "frequency": 1, "start": 7, "stop": 2e4}
+    case = Case(coupling=[pulse], time={"stop": 2e4}, **keys, scan=axes)
+    with strategies.eager_strides():
+        found, exact = scan(case), strategies.walked(scan, case)
+    assert found.notes and not exact.notes
+    for name in ("max_P", "max_delta_E", "final_P"):
+        assert np.all(np.abs(getattr(found, name) - getattr(exact, name)) <= found.error), name
+    assert found.t_at_max == pytest.approx(exact.t_at_max, abs=1e-3)
+
+
+def test_the_peak_of_a_very_long_average_is_sampled_and_says_so():
+    """Each member of a rotating drive follows Rabi's formula."""
+    stop, g, drive = 6e7, 4e-8, {"frequency": 1, "rotating": True}
+    spread = {"coupling.0.amplitude": {"offsets": [-g / 5, g / 5]}}
+    drives = [drive | {"amplitude": g}, {"amplitude": 1e-15, "frequency": 1}]
+    found = solve(Case(coupling=drives, average=spread, time=[stop], tolerance=1e-6))
+    P = np.mean(np.sin(np.outer([0.8 * g, 1.2 * g], np.linspace(0, stop, 100_001))) ** 2, axis=0)
+    assert found.battery.peak_energy == pytest.approx(P.max(), abs=1e-6)
+    assert "sample" in found.notes[-1]
