@@ -553,7 +553,7 @@ def test_a_long_repeat_equals_its_steps(name):
 @pytest.mark.parametrize("noisy", [(), ("quasi-static noise",)], ids=["quiet", "noisy"])
 @pytest.mark.parametrize("name", features_of("ensemble") if EXHAUSTIVE else BESIDE_A_FAST_CARRIER)
 def test_strides_equal_the_walk(name, noisy):
-    """In a trace and in a scan. Baths are always walked, and the last three set the levels."""
+    """In a trace and in a scan. Some features need a period, or set the levels or the carrier."""
     apart = named("baths", "floquet bath", "floquet", "spectra", "averages", "units", "carrier")
     if name in (*apart, "shifted levels") or not is_allowed("finite scan", [name, *noisy]):
         return

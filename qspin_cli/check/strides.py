@@ -103,10 +103,12 @@ class _Periods(ABC):
             if self.count // length <= _MULTIPLIED:
                 break
             x = self.nodes(3 * length)
-            first, second, third = (at(x + shift) for shift in self.x_of(length * np.arange(3)))
+            first, second, third = (
+                at(x + shift) for shift in self.x_of(length * np.arange(3, dtype=float))
+            )
             maps, length, error = product(third, product(second, first)), 3 * length, 3 * error
         longest, errors = (
-            at(self.x_of(length * np.arange(self.count // length))),
+            at(self.x_of(length * np.arange(self.count // length, dtype=float))),
             n / length * error,
         )
         one = np.eye(len(maps))[..., None]
@@ -202,7 +204,7 @@ class _TwoTones(_Periods):
             keys = {name: getattr(drive, name) for name in Drive.__dataclass_fields__}
             return _Restarted(**keys, slot=slot, times=tuple(times))
 
-        return self.system.with_drives(restarted), slot * np.arange(len(x))
+        return self.system.with_drives(restarted), slot * np.arange(len(x), dtype=float)
 
 
 def _is_harmonic(drive: Drive, tone: float) -> bool:

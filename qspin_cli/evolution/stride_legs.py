@@ -45,6 +45,8 @@ FEWEST_LEVELS = 8
 PERIODS_WALKED = 72
 # Of the first round of the search for a peak, for the sake of memory.
 _MOST_SAMPLES = 2**18
+# And of the periods whose parts are walked in one batch.
+_NODES_AT_ONCE = 2**17
 
 
 class Leg(NamedTuple):
@@ -119,15 +121,15 @@ class Leg(NamedTuple):
         """The maps from the starts of stretches to times in them, and the errors of their walks."""
         own, columns = both.part(rows), self.maps.generator.columns
         found, errors = np.empty((2, self.maps.width, len(rows)), complex), np.zeros(len(rows))
-        if (strided := rows < len(self.maps.error)).any():
-            n, rest = np.divmod((times - own.start)[strided], own.period[strided])
-            found[:, :, strided] = self.maps.after(rows[strided], n.astype(int))
-            if len(within := np.flatnonzero(strided)[rest > 0]):
-                n, rest = n[rest > 0].astype(int), rest[rest > 0]
-                walk = self.maps.walk(rows[within], n, rest, self._tolerance)
-                partial = self.maps.read(walk, own.member[within])
-                found[:, :, within] = chained(partial.values[:, :, 0], found[:, :, within], columns)
-                errors[within] = partial.error
+        strided, (n, rest) = rows < len(self.maps.error), np.divmod(times - own.start, own.period)
+        found[:, :, strided] = self.maps.after(rows[strided], n[strided].astype(int))
+        begun, at_once = np.flatnonzero(strided & (rest > 0)), 512 + int(_NODES_AT_ONCE / self.cost)
+        for first in range(0, len(begun), at_once):
+            part = begun[first : first + at_once]
+            walk = self.maps.walk(rows[part], n[part].astype(int), rest[part], self._tolerance)
+            partial = self.maps.read(walk, own.member[part])
+            found[:, :, part] = chained(partial.values[:, :, 0], found[:, :, part], columns)
+            errors[part] = partial.error
         for some, walk in self._walks(own._replace(stop=times), ~strided):
             partial = self.maps.read(walk, own.member[some])
             found[:, :, some], errors[some] = partial.values[:, :, 0], partial.error

@@ -344,7 +344,7 @@ def _on_the_grid(cycle: Reals, cycles: Reals, grain: Reals, longest: Reals) -> R
     exact = cycle * (cycles + np.arange(_MORE_CYCLES if slips_far else 1)[:, None])
     periods = np.maximum(np.round(exact / grain), 1) * grain
     work = periods + np.abs(periods - exact) * math.tau / cycle * longest / _SLOW_RADIANS
-    return np.take_along_axis(periods, work.argmin(axis=0)[None], axis=0)[0]
+    return np.asarray(periods[work.argmin(axis=0), np.arange(len(cycle))])
 
 
 def _planned(

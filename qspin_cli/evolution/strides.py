@@ -48,6 +48,7 @@ from qspin_cli.maths.arrays import (
     highest,
 )
 from qspin_cli.model.generator import Generator
+from qspin_cli.model.wave import Wave
 from qspin_cli.observe.results import Steady
 
 # Up to so many nodes, which take half a second, a walk is preferred to a sampled peak or to a
@@ -104,6 +105,7 @@ class Strides(Evolution):
         legs = [slow_leg(walk, *segment, outputs, thrifty) for segment in segments]
         # Near a low ratio two tones are also slow, but may turn the state too fast for the peak.
         alone = self.members == len(legs) == 1 and not self._for_slopes
+        alone = alone and all(isinstance(term, Wave) and term.is_tone for term in generator.terms)
         unsure = alone and (not legs[0] or spacing_of_samples(legs[0].maps).min() < 0)
         if unsure and (leg := torus_leg(walk, outputs, thrifty)):
             self.legs = [leg]

@@ -401,7 +401,7 @@ def _noisy_batch(
         error = np.maximum(error, wide.error_of(swept).reshape(points, -1).max(axis=1))
     P, means = Moments.merged(samples), curves / count
     if strides:
-        sizes = (sum(float(abs(x)) for x in probe.weights) for probe in probes)
+        sizes = (np.abs(np.hstack(probe.weights)).sum() for probe in probes)
         found = [strides.peak(x, error[0] * size) for x, size in zip(means, sizes, strict=True)]
     else:
         edges = swept.plan.edges()[:, ::count]
