@@ -168,17 +168,14 @@ class _Search:
         surface, boxes, remembers = self._surface, np.zeros((1, 3), int), first < self._forgets
         drifts, along_phi = surface.drifts and remembers, _ALONG_PHI if remembers else 2
         cuts = np.array([_ALONG_N if drifts else 1, self._along_theta, along_phi])
-        origin, sides = (
-            np.array([first - 0.25, 0, 0]),
-            np.array([last - first + 0.5, *[math.tau] * 2]),
-        )
+        origin = np.array([first - 0.25, 0, 0])
+        sides = np.array([last - first + 0.5, math.tau, math.tau])
         bends = None
         while 0 < len(boxes) <= _MOST_BOXES:
             steps = np.indices((1 + cuts[0] * drifts, *cuts[1:] + 1))
-            grid, sides = (
-                (boxes * cuts)[:, None, None, None] + np.moveaxis(steps, 0, -1),
-                sides / cuts,
-            )
+            grid = (boxes * cuts)[:, None, None, None] + np.moveaxis(steps, 0, -1)
+            sides = sides / cuts
+            # Neighbouring boxes share corners, which are walked once.
             _, index, place = np.unique(grid @ _HASH, return_index=True, return_inverse=True)
             top = heights = self.peaks(origin + grid.reshape(-1, 3)[index] * sides, n)[place]
             if bends is None:

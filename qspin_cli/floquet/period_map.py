@@ -51,7 +51,7 @@ _TOLERANCE, _INSIDE = 2e-14, 1e-12
 _TIED = 1e-9
 
 # The states whose Bloch vectors point along z, x and y.
-_BASIS = [
+BASIS = [
     Probe(state, (1.0, -1.0), search=NO_PEAK)
     for state in ((1.0, 0.0), (0.5**0.5, 0.5**0.5), (0.5**0.5, 1j * 0.5**0.5))
 ]
@@ -219,7 +219,7 @@ class PeriodMap:
         self._window = window = length / ((1 + self.halved) * (1 + even))  # what is propagated
         self._walk = Walk(generator, 0.0, window, _TOLERANCE, inside=_INSIDE)
         wanted = Wanted(maps=None, integrals=averages, records=not averages)
-        self._swept = self._walk.follow(None, _BASIS[: 3 - even] if averages else (), wanted)
+        self._swept = self._walk.follow(None, BASIS[: 3 - even] if averages else (), wanted)
         U, self.error = self._swept.maps[:, :, 0], 2 * self._swept.end_error
         self.mean_trace: Parameter = 0.0  # of H
         self.x: Numbers

@@ -10,25 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
 from qspin_cli.evolution.doubled_modes import doubled_mode, even_angles, partner, resampled
 from qspin_cli.evolution.peaks import Peaks
 from qspin_cli.evolution.walk import Maps
-from qspin_cli.floquet.period_map import ModeSummary
+from qspin_cli.floquet.period_map import BASIS, ModeSummary
 from qspin_cli.floquet.tones import Tones
 from qspin_cli.floquet.torus import SIGNIFICANT
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Parameter, Reals, squared_modulus
 from qspin_cli.model.generator import Generator
 from qspin_cli.model.wave import Wave
 
-# The states whose Bloch vectors point along z, x and y.
-_BASIS = [
-    Probe(state, (1.0, -1.0), search=NO_PEAK)
-    for state in ((1.0, 0.0), (0.5**0.5, 0.5**0.5), (0.5**0.5, 1j * 0.5**0.5))
-]
 _FLIP = np.array([-1j, 1j])[:, None, None, None]
 # A peak is sought to this share of its height, among angles that get so many times as close.
 _ACCURACY, _FINER = 1e-10, 16
@@ -62,7 +56,7 @@ class StrongMode:
         return Walk(Generator(self._half, -self._half, (level,), (coupling,)), 0.0, stop, ROUNDOFF)
 
     def _half_a_cycle(self, angles: Reals) -> Maps:
-        swept = self._walk(angles, math.pi).follow(None, _BASIS, Wanted(maps=None, integrals=True))
+        swept = self._walk(angles, math.pi).follow(None, BASIS, Wanted(maps=None, integrals=True))
         self._means = swept.integrals / math.pi  # of σz, from each state of the basis
         return Maps(_FLIP * swept.maps, swept.error, swept.end_error, Peaks.stacked([]))
 

@@ -25,7 +25,7 @@ from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers
 
 # A point is left to `strong_tones` after so many passes, or where that is faster: once the sites of
 # its box times its shorter side squared pass the second number (both empirical).
-_MOST_PASSES, _MOST_WORK = 8, 1e7
+_MOST_PASSES, _MOST_WORK = 6, 4e6
 
 # The sites of a batch that stays in the processor's cache, as measured on the paper's scans of
 # Eq. ResLoc, and the sites that take as long as starting another batch.

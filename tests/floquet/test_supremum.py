@@ -85,6 +85,7 @@ def test_incommensurate_tones_against_the_floquet_matrix(seed):
 def by_doubling_and_in_a_box(monkeypatch, case):
     for work in (0, 3e8):
         monkeypatch.setattr(torus, "_MOST_WORK", work)
+        monkeypatch.setattr(torus, "_MOST_PASSES", 30)
         yield scan(case)
 
 
