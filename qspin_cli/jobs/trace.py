@@ -184,7 +184,7 @@ class TraceJob(Job[_Part, Trace]):
         notes = self._evolution.notes if "peak" in whole[0] else []
         delta_E = stored_energy(reading)
         if any(sampled):
-            with_loss = "with loss, " if mixed or generator.decays else ""
+            with_loss = "with loss, " if case.relaxes or generator.decays else ""
             notes.append(f"{with_loss}the peak of ΔE is the best in a sample of the periods")
             if delta_E.max() > energy:  # the output times belong to that sample
                 energy, time = float(delta_E.max()), float(times[delta_E.argmax()])

@@ -157,7 +157,7 @@ def ergotropy(reading: Reading) -> Numbers:
 def fluctuation(reading: Reading) -> Numbers:
     """The standard deviation of the energy of diag(S0, S1)."""
     spread: Numbers = np.sqrt(abs(reading.lower * reading.upper))
-    return spread * abs(reading.S1 - reading.S0)
+    return spread * modulus(reading.S1 - reading.S0)
 
 
 def purity(reading: Reading) -> Numbers:
