@@ -15,7 +15,7 @@ import numpy as np
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.evolution import Strides, Walk
-from qspin_cli.evolution.stride_means import SharedStrides
+from qspin_cli.evolution.strides.means import SharedStrides
 
 import peers
 from traces import LONG, terms_of

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qspin_cli.evolution.doubling import members_of
 from qspin_cli.evolution.modes import Modes, in_groups
+from qspin_cli.evolution.strides.doubling import members_of
 from qspin_cli.maths.angles import phasor
 from qspin_cli.maths.arrays import (
     Complexes,

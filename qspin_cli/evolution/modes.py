@@ -13,7 +13,7 @@ from typing import Self, cast
 import numpy as np
 
 from qspin_cli.engine.maps import applied
-from qspin_cli.evolution.doubling import members_of
+from qspin_cli.evolution.strides.doubling import members_of
 from qspin_cli.evolution.walk import Walk
 from qspin_cli.maths import gauss
 from qspin_cli.maths.angles import phasor

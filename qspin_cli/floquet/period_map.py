@@ -24,8 +24,8 @@ from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.doubling import members_of
 from qspin_cli.evolution.modes import mean_of, peak_sum
+from qspin_cli.evolution.strides.doubling import members_of
 from qspin_cli.floquet.tones import Tones, waves_of
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Numbers, Parameter, Reals

@@ -13,8 +13,8 @@ import numpy as np
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.doubled_modes import doubled_mode, even_angles, partner, resampled
 from qspin_cli.evolution.peaks import Peaks
+from qspin_cli.evolution.strides.doubled_modes import doubled_mode, even_angles, partner, resampled
 from qspin_cli.evolution.walk import Maps
 from qspin_cli.floquet.period_map import BASIS, ModeSummary
 from qspin_cli.floquet.tones import Tones

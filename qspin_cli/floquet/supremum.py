@@ -17,7 +17,7 @@ import numpy as np
 
 from qspin_cli.engine.sweep import NO_TIMES, Probe, Swept, Wanted
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.doubling import members_of
+from qspin_cli.evolution.strides.doubling import members_of
 from qspin_cli.floquet import torus
 from qspin_cli.floquet.period_map import (
     Cycle,

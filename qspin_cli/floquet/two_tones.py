@@ -15,8 +15,8 @@ import numpy as np
 from qspin_cli.engine.maps import applied, channel_of
 from qspin_cli.engine.sweep import Probe, Wanted
 from qspin_cli.evolution import Walk
-from qspin_cli.evolution.doubling import members_of
-from qspin_cli.evolution.torus_maps import Torus, angles_of, first_maps, torus_levels
+from qspin_cli.evolution.strides.doubling import members_of
+from qspin_cli.evolution.strides.torus_maps import Torus, angles_of, first_maps, torus_levels
 from qspin_cli.floquet.steady import GOAL, Damping, SteadyStates, why_no_steady_state
 from qspin_cli.maths.angles import phasor, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Flags, Integers, Reals

@@ -21,7 +21,7 @@ from qspin_cli.engine.maps import (
 from qspin_cli.engine.sweep import Probe, Progress, Wanted
 from qspin_cli.evolution import Evolution, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
-from qspin_cli.evolution.stride_means import SharedStrides
+from qspin_cli.evolution.strides.means import SharedStrides
 from qspin_cli.evolution.walk import Walk, in_order
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.derivatives import Derivatives

@@ -1,40 +1,32 @@
 """The points of a scan over a finite time: continuous maxima, and values at the end.
 
-A batch of points is a batch of traces with one output time. There are three ways through it: each
-point by itself, points that share the beginning of their runs, and points under noise.
+A batch of points is a batch of traces with one output time. Each point goes by itself, or points
+share the beginning of their runs. Points under noise are in `noisy_points`.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from qspin_cli.case.case import Case
-from qspin_cli.case.noise import sources_of
-from qspin_cli.case.numbers import grid_values
 from qspin_cli.engine.call import PEAK_OF_MODULUS
 from qspin_cli.engine.maps import applied, composed
 from qspin_cli.engine.sweep import TIE, Probe, Wanted
 from qspin_cli.evolution import Strides, Walk, evolve
-from qspin_cli.evolution.doubling import members_of
-from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
+from qspin_cli.evolution.peaks import Peaks, curve_peaks
 from qspin_cli.evolution.secular import Secular
-from qspin_cli.evolution.stride_means import SharedStrides
+from qspin_cli.evolution.strides.doubling import members_of
 from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.observer import Observer, at_the_end
 from qspin_cli.jobs.spreads import Nodes, goal_of
-from qspin_cli.jobs.tally import Moments
 from qspin_cli.jobs.variation import at_the_start
 from qspin_cli.maths import chebyshev
 from qspin_cli.maths.arrays import Complexes, Numbers, Reals, joined, located, taken
 from qspin_cli.model.generator import Generator
-from qspin_cli.noise.realizations import Realizations
 from qspin_cli.observe.observables import (
     GROUND,
     State,
     energy_probe,
-    mean_state,
     stored_energy,
     transition_probability,
 )
@@ -42,31 +34,30 @@ from qspin_cli.observe.results import Points, Status
 
 # The error in max_P past which a point is flagged, unless the tolerance is looser.
 GOAL = 1e-8
-# Of one noisy batch, to bound its memory: points × realizations, and that times the modes (8 MB).
-_MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
-_REALIZATIONS_AT_ONCE = 2048  # of a point that is alone in its batch
 # Under `average`, the rule is judged at so many times of the run. The peak is searched for on the
 # panels of so many members, which lie within so many widths.
 _TIMES_ON_THE_WAY, _MEMBERS_RESOLVED, _WIDTHS_RESOLVED = 12, 8, 4.0
 _MOST_CUTS = 1000
 # On more nodes than this it is the best of some rounds of so many samples.
 _MOST_NODES_OF_A_MEAN, _ROUNDS_OF_SAMPLES, _SAMPLES = 2_000_000, 4, 1025
+# So many gaps between the points of shared runs go by strides at once, to bound the memory.
+_GAPS_AT_ONCE = 512
 
 
-def _probes(generator: Generator, initial: Complexes) -> list[Probe]:
+def probes_of(generator: Generator, initial: Complexes) -> list[Probe]:
     """What the engine is to watch: P, and then ΔE unless that is simply |S1 − S0| times P."""
     energy = energy_probe(generator, initial)
     differs = np.any(initial[1]) or np.any(initial[0] != 1) or energy.search == PEAK_OF_MODULUS
     return [Probe(GROUND), energy] if differs else [Probe(GROUND)]
 
 
-def _peak_energy(case: Case, heights: Reals) -> Reals:
-    """The peak of ΔE, from those of `_probes`."""
+def peak_energy(case: Case, heights: Reals) -> Reals:
+    """The peak of ΔE, from those of `probes_of`."""
     return np.asarray(heights[1] if len(heights) > 1 else heights[0] * abs(case.S1 - case.S0))
 
 
-def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Reals) -> Points:
-    """The scan's record, from the state and P at the end, each (1, point), and `_probes`' peaks."""
+def points_from(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Reals) -> Points:
+    """The scan's record, from the state and P at the end, each (1, point), and the peaks."""
     case, reading = observer.case, observer.read(state)
     status = np.full(len(error), Status.GOOD.value, np.int8)
     status[error > max(GOAL, goal_of(case) if case.average else case.tolerance)] = (
@@ -76,7 +67,7 @@ def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Rea
         status[:] = Status.LOWER_BOUND
     return Points(
         max_P=peaks.height[0],
-        max_delta_E=_peak_energy(case, peaks.height),
+        max_delta_E=peak_energy(case, peaks.height),
         t_at_max=np.where(peaks.height[-1] == 0, peaks.time[0], peaks.time[-1]),  # ΔE may stay 0
         final_P=P[0],
         final_delta_E=stored_energy(reading)[0],
@@ -91,12 +82,12 @@ def _points(observer: Observer, state: State, P: Reals, peaks: Peaks, error: Rea
 def _after(observer: Observer, found: Maps) -> Points:
     state = observer.state(found.values, at_the_end, found.flows)
     P, error = transition_probability(found.values), observer.error_of(found)
-    return _points(observer, state, P, found.peaks, error)
+    return points_from(observer, state, P, found.peaks, error)
 
 
 def over_finite_time(observer: Observer, generator: Generator) -> Points:
     """The points of the observer's batch, which has this generator, each from its own run."""
-    case, probes = observer.case, _probes(generator, observer.case.state)
+    case, probes = observer.case, probes_of(generator, observer.case.state)
     assert case.stop is not None
     if observer.averages:
         return _after(observer, mean_with_peaks(observer, at_the_end(case), probes))
@@ -220,8 +211,8 @@ def _history_by_strides(whole: Strides, times: Reals, probes: Sequence[Probe]) -
     found, runs = whole.at(np.append(np.min(whole.start), times)), whole.members
     edges = np.maximum(np.append(-np.inf, times)[:, None], whole.start + np.zeros(runs))
     before, gaps = found.values.reshape(2, -1, edges.size), list[Peaks]()
-    for first in range(0, edges.size - runs, _MEMBERS_AT_ONCE):
-        some = np.arange(first, min(first + _MEMBERS_AT_ONCE, edges.size - runs))
+    for first in range(0, edges.size - runs, _GAPS_AT_ONCE):
+        some = np.arange(first, min(first + _GAPS_AT_ONCE, edges.size - runs))
         generator, own = members_of(
             (whole.generator, tuple(x._replace(state=()) for x in probes)), some % runs
         )
@@ -256,7 +247,7 @@ def along_shared_runs(
         runs[name], run = np.unique(named[name], return_inverse=True)
     longest, (times, index) = nominal.at(**runs), np.unique(until, return_inverse=True)
     whole = longest.generator(), longest.start, float(times[-1]), case.tolerance
-    probes = _probes(whole[0], case.state)
+    probes = probes_of(whole[0], case.state)
     if by_strides and (strides := Strides.if_faster(Walk(*whole), len(times), sure_peaks=True)):
         found = _history_by_strides(strides, times, probes)
     else:
@@ -273,7 +264,7 @@ def along_shared_runs(
         generator = case.generator()
         probes = [
             probe._replace(state=applied(maps, np.asarray(probe.state))[:, 0])
-            for probe in _probes(generator, case.state)
+            for probe in probes_of(generator, case.state)
         ]
         rest = Walk(generator, until, stop, case.tolerance).at(probes=probes)
         both = Peaks(
@@ -282,133 +273,9 @@ def along_shared_runs(
         (height,), (time,), _ = both.first_highest()
         maps, peaks, error = composed(rest.values, maps), Peaks(height, time), error + rest.error
     state = observer.state(maps, at_the_end)
-    return _points(observer, state, transition_probability(maps), peaks, error)
-
-
-def reshapes_noise(case: Case, axis: str) -> bool:
-    """Whether the noise's frequencies change along this axis of the scan."""
-    assert case.scan is not None
-    values = grid_values(dict(case.scan.axes)[axis])[:_MEMBERS_AT_ONCE]
-    return case.noise is not None and _count_alike(case, {axis: values}) < len(values)
-
-
-def _count_alike(case: Case, named: Mapping[str, Reals]) -> int:
-    """How many of the first points agree in the noise's frequencies, and so can share a batch."""
-    batch, count = case.at(**named), len(next(iter(named.values())))
-    differs, stop = np.zeros(count, bool), batch.time.stop if batch.time else 0.0
-    cutoffs = (x for each in sources_of(batch.noise).values() for x in each.process.frequency_keys)
-    for value in (stop, *cutoffs):
-        values = np.asarray(value).ravel()
-        differs |= values != values[0]
-    return int(differs.argmax()) or count
+    return points_from(observer, state, transition_probability(maps), peaks, error)
 
 
 def point_of(named: Mapping[str, Reals], index: int) -> dict[str, float]:
     """One of the points that are given by an array for each axis."""
     return {name: float(x[index]) for name, x in named.items()}
-
-
-def shared_strides(point: Observer, typical: Walk) -> SharedStrides | None:
-    """How the realizations of one point go by strides, if they do. `typical` is one of them."""
-    assert point.case.noise is not None
-    batch = min(point.case.noise.count, _MEMBERS_AT_ONCE)
-    strides = None if point.ledger.flows else SharedStrides.if_faster(typical, batch, 1)
-    return strides if strides and strides.nodes <= MOST_CURVE_NODES else None
-
-
-def under_noise(case: Case, named: Mapping[str, Reals], by_strides: bool) -> Iterator[Points]:
-    """The points of a noisy scan, batch by batch. A batch has all realizations of some points.
-
-    If points may go `by_strides`, each is a batch of its own, as they differ in their periods.
-    """
-    assert case.noise is not None
-    total, first, count = len(next(iter(named.values()))), 0, case.noise.count
-    shared, modes = None, list[int]()  # Z is drawn once, while it is small and stays the same
-    while first < total:
-        leading = Observer(case, point_of(named, first))
-        source = Realizations(leading.case)
-        members = max(1, min(_REALIZATIONS_AT_ONCE, _COEFFICIENTS_AT_ONCE // source.modes))
-        before, modes = modes, [spectrum.modes for spectrum in source.spectra]
-        if modes != before and not _varies_the_noise(case):
-            shared = source.coefficients(range(count)) if count <= members else None
-        last = min(
-            first + max(1, min(members, _MEMBERS_AT_ONCE) // count * (not by_strides)), total
-        )
-        if last > first + 1:
-            last = first + _count_alike(case, {name: x[first:last] for name, x in named.items()})
-        found = None
-        while found is None:
-            batch = {name: x[first:last] for name, x in named.items()}
-            found = _noisy_batch(case, batch, leading, source, members, shared, by_strides)
-            last = last if found else (first + last) // 2
-        yield found
-        first = last
-
-
-def _varies_the_noise(case: Case) -> bool:
-    return any(name.startswith("noise.") for name in case.varied())
-
-
-def _noisy_batch(
-    case: Case,
-    named: Mapping[str, Reals],
-    leading: Observer,
-    source: Realizations,
-    members: int,
-    shared: Reals | None,
-    by_strides: bool,
-) -> Points | None:
-    """Points that share their modes, or None if their curves need too much memory.
-
-    The maxima are those of the mean over the realizations. So many `members` are solved at once.
-    `leading` and `source` are those of the first point.
-    """
-    assert case.noise is not None
-    points, count = len(next(iter(named.values()))), case.noise.count
-    weights = source.weights[None]
-    if points > 1 and _varies_the_noise(case):
-        each_point = (case.at(**point_of(named, index)) for index in range(points))
-        weights = np.array([Realizations(own).weights for own in each_point])
-    # The batch has one set of spectra, with the largest weights. Each point's Z make up for that.
-    largest = weights.max(axis=0)
-    shares = np.broadcast_to(weights / (largest + 1e-300), (points, source.modes))
-    # The realizations of the first point come first, then the same of the second, and so on.
-    wide = narrow = leading
-    stop = narrow.case.stop or 0.0
-    if points > 1:
-        narrow = Observer(case, named)
-        wide = Observer(case, {name: x.repeat(count) for name, x in named.items()})
-        source = source.changed(wide.case.generator(), largest)
-    typical = Walk(source.typical, wide.case.start, stop, case.tolerance)
-    if points > 1 and points * typical.plan.nodes > MOST_CURVE_NODES:
-        return None
-    strides = shared_strides(leading, typical) if by_strides else None
-
-    probes = [probe._replace(curve=True) for probe in _probes(source.quiet, wide.initial_state)]
-    states, samples, error = [], [], np.zeros(points)
-    curves: Reals = np.zeros(1)
-    own: Reals = np.zeros(1)  # the sum of the realizations' own peaks
-    for first in range(0, count, members):
-        Z = source.coefficients(range(count)[first:][:members]) if shared is None else shared
-        Z = shares[:, None] * Z if points > 1 else Z
-        noisy = source.generator(Z.reshape(-1, source.modes))
-        follow = partial(strides.follow, noisy) if strides else typical.of(noisy).follow
-        swept = follow(None, probes, Wanted(maps=None, groups=points, flows=wide.ledger.flows))
-        states.append(wide.state(swept.maps, at_the_end, swept.flows).summed(points))
-        samples.append(Moments.of(transition_probability(swept.maps).reshape(1, points, -1)))
-        curves = curves + swept.curves
-        own = own + swept.peaks.reshape(len(probes), points, -1).sum(axis=2)
-        error = np.maximum(error, wide.error_of(swept).reshape(points, -1).max(axis=1))
-    P, means = Moments.merged(samples), curves / count
-    if strides:
-        sizes = (np.abs(np.hstack(probe.weights)).sum() for probe in probes)
-        found = [strides.peak(x, error[0] * size) for x, size in zip(means, sizes, strict=True)]
-    else:
-        edges = swept.plan.edges()[:, ::count]
-        found = [curve_peaks(edges, mean) for mean in means]
-    return replace(
-        _points(narrow, mean_state(states, count), P.mean, Peaks.stacked(found), error),
-        final_P_sem=P.standard_error[0],
-        mean_max_P=own[0] / count,
-        mean_max_delta_E=_peak_energy(narrow.case, own / count),
-    )

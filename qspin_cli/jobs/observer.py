@@ -92,7 +92,7 @@ class Observer(Variation):
             evolution = lent or evolve(generator, *span, case.tolerance, outputs=count)
             found = evolution.at(outputs, (), progress, flows=flows)
             return Solved(found.values, self.error_of(found), flows=found.flows if flows else None)
-        from qspin_cli.evolution.stride_slopes import derivative_by_strides  # few runs need them
+        from qspin_cli.evolution.strides.slopes import derivative_by_strides  # few runs need them
         from qspin_cli.jobs.motions import walked
 
         motions, firsts = self.motions(times, Z)

@@ -15,8 +15,8 @@ from qspin_cli.floquet.branches import on_one_branch, slowest_tones
 from qspin_cli.floquet.resonances.theory import resonance_lines
 from qspin_cli.floquet.tones import Tones, missing_structure, without_relaxation
 from qspin_cli.jobs.advice import case_warnings
-from qspin_cli.jobs.finite import reshapes_noise
 from qspin_cli.jobs.job import Forecast, Job, Spread, chunk_size, on_this_kernel, serially
+from qspin_cli.jobs.noisy_points import reshapes_noise
 from qspin_cli.jobs.parts import PointsPart
 from qspin_cli.jobs.resonances import wants_resonances, with_resonances
 from qspin_cli.jobs.scan_curves import Curves, stack

@@ -22,13 +22,13 @@ from qspin_cli.case.step_waves import WORTH_WALKING
 from qspin_cli.case.timeline import count_steps
 from qspin_cli.evolution import Evolution, Strides, Walk, evolve
 from qspin_cli.evolution.peaks import MOST_CURVE_NODES
-from qspin_cli.evolution.stride_plans import is_worth_a_torus
-from qspin_cli.evolution.torus_maps import Torus
+from qspin_cli.evolution.strides.plans import is_worth_a_torus
+from qspin_cli.evolution.strides.torus_maps import Torus
 from qspin_cli.floquet.steady import one_period, why_no_steady_state
 from qspin_cli.floquet.supremum import over_all_time, why_no_modes, work_of_point
 from qspin_cli.floquet.tones import missing_structure, without_relaxation
 from qspin_cli.floquet.two_tones import TwoTones, has_two_tones
-from qspin_cli.jobs import finite
+from qspin_cli.jobs import finite, noisy_points
 from qspin_cli.jobs.job import SECONDS_PER_NODE, SECONDS_PER_POINT, SECONDS_PER_SEGMENT
 from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.spreads import Ladders
@@ -213,10 +213,12 @@ class OverFiniteTime(ScanKind):
         for corner, own in self._corners if case.noise else ():
             typical = planned[id(own)]
             if type(typical) is Walk and (
-                shared := finite.shared_strides(Observer(corner), typical)
+                shared := noisy_points.shared_strides(Observer(corner), typical)
             ):
                 self._nodes[id(own)], walked[id(own)] = shared.work, 0
-        if walked != self._nodes or any(isinstance(each, Strides) for each in planned.values()):
+        strided = any(isinstance(each, Strides) for each in planned.values())
+        self._by_strides = strided or walked != self._nodes
+        if self._by_strides:
             self.notes = ("H changes slowly against its fast period, so long runs go by strides",)
         if self._singly:
             self.notes = ("H has two tones, so long runs go by strides or by powers of a period",)
@@ -247,9 +249,9 @@ class OverFiniteTime(ScanKind):
 
     def _solve(self, named: Mapping[str, Reals]) -> Iterable[Points]:
         if self.case.noise:
-            return finite.under_noise(self.case, named, by_strides=bool(self.notes))
+            return noisy_points.under_noise(self.case, named, self._by_strides)
         if self.shared_axis:
-            return [finite.along_shared_runs(self.case, named, self.shared_axis, bool(self.notes))]
+            return [finite.along_shared_runs(self.case, named, self.shared_axis, self._by_strides)]
         if self._singly:
             count = len(named[self.names[0]])
             return [self._batch(finite.point_of(named, k)) for k in range(count)]
@@ -273,7 +275,7 @@ class OverFiniteTime(ScanKind):
 
     def _seconds(self, corner: Case, generator: Generator) -> float:
         nodes = self._nodes[id(generator)]
-        if self.shared_axis and not self.notes:  # by strides, each point has a gap of its own
+        if self.shared_axis and not self._by_strides:  # or each point has a gap of its own
             assert corner.scan is not None
             sharing = len(dict(corner.scan.axes)[self.shared_axis])
             nodes = _NODES_PER_READING + max(self._nodes.values()) / sharing

@@ -11,7 +11,7 @@ from qspin_cli.check.strides import by_strides
 from qspin_cli.check.system import CheckedSystem
 from qspin_cli.check.windows import WindowPlan
 from qspin_cli.engine.sweep import unreported
-from qspin_cli.evolution import doubling, torus_maps
+from qspin_cli.evolution.strides import doubling, torus_maps
 from qspin_cli.jobs.prepare import prepare
 
 STOP = 4e6

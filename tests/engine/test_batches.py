@@ -7,7 +7,7 @@ from qspin_cli import Case, scan, solve
 from qspin_cli.case.paths import with_value
 from qspin_cli.engine.sweep import _Run
 from qspin_cli.jobs import advice
-from qspin_cli.jobs.finite import reshapes_noise
+from qspin_cli.jobs.noisy_points import reshapes_noise
 
 TIME = {"start": 0, "stop": 12, "points": 2}
 SAMPLES = [[0, 0], [1, 0.5], [2.5, 0.2], [4, 0.3]]

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.evolution import stride_means, stride_slopes
+from qspin_cli.evolution.strides import means as stride_means
+from qspin_cli.evolution.strides import slopes as stride_slopes
 from qspin_cli.jobs.prepare import prepare
 
 from support.strategies import eager_strides, walked

@@ -8,8 +8,9 @@ import pytest
 
 from qspin_cli import Case, scan, solve
 from qspin_cli.engine.sweep import Probe
-from qspin_cli.evolution import Strides, Walk, evolve, strides, torus_peaks
-from qspin_cli.evolution.stride_slopes import derivative_by_strides
+from qspin_cli.evolution import Strides, Walk, evolve, strides
+from qspin_cli.evolution.strides import torus_peaks
+from qspin_cli.evolution.strides.slopes import derivative_by_strides
 from qspin_cli.jobs.motions import walked
 from qspin_cli.jobs.observer import Observer
 from qspin_cli.jobs.variation import Variable

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, scan
-from qspin_cli.evolution import Strides, Walk, stride_plans, strides
+from qspin_cli.evolution import Strides, Walk, strides
+from qspin_cli.evolution.strides import plans as stride_plans
 from qspin_cli.maths.orbits import Orbit
 from qspin_cli.observe.observables import energy_probe
 

@@ -4,7 +4,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from qspin_cli.evolution import Strides, stride_means, stride_plans, strides
+from qspin_cli.evolution import Strides, strides
+from qspin_cli.evolution.strides import means as stride_means
+from qspin_cli.evolution.strides import plans as stride_plans
 from qspin_cli.jobs.trace import TraceJob
 from qspin_cli.running.runner import run_alone
 

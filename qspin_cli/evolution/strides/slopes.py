@@ -12,10 +12,10 @@ import numpy as np
 from qspin_cli.engine.sweep import Progress, unreported
 from qspin_cli.evolution.derivatives.motion import FreeSamples, Motion, kicks_of
 from qspin_cli.evolution.derivatives.walk import Sensitivity
-from qspin_cli.evolution.doubling import SlowMaps, members_during
-from qspin_cli.evolution.stride_legs import Leg
-from qspin_cli.evolution.stride_plans import tables_and_formulas
 from qspin_cli.evolution.strides import Strides
+from qspin_cli.evolution.strides.doubling import SlowMaps, members_during
+from qspin_cli.evolution.strides.legs import Leg
+from qspin_cli.evolution.strides.plans import tables_and_formulas
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import Complexes, Integers, Reals, highest
 from qspin_cli.maths.dual import Dual

@@ -14,14 +14,14 @@ import numpy as np
 
 from qspin_cli.engine.sampling import terms_of
 from qspin_cli.engine.system import compile_system
-from qspin_cli.evolution.doubling import (
+from qspin_cli.evolution.strides.doubling import (
     SlowMaps,
     Stretches,
     Unknotted,
     members_of,
     plan_of_periods,
 )
-from qspin_cli.evolution.stride_legs import (
+from qspin_cli.evolution.strides.legs import (
     FEWEST_LEVELS,
     PER_LEG,
     PER_MAP,
@@ -29,8 +29,8 @@ from qspin_cli.evolution.stride_legs import (
     PERIODS_WALKED,
     Leg,
 )
-from qspin_cli.evolution.stride_noise import noises_of
-from qspin_cli.evolution.torus_maps import Level, Torus, TorusMaps, torus_levels
+from qspin_cli.evolution.strides.noise import noises_of
+from qspin_cli.evolution.strides.torus_maps import Level, Torus, TorusMaps, torus_levels
 from qspin_cli.evolution.walk import Walk
 from qspin_cli.maths.angles import reduced_product
 from qspin_cli.maths.arrays import (

@@ -19,7 +19,9 @@ from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sampling import runs_of
 from qspin_cli.engine.sweep import NO_TIMES, TIE, Probe, Progress, Swept, Wanted, unreported
 from qspin_cli.engine.system import COUPLING, LEVEL, TONE
-from qspin_cli.evolution.doubling import (
+from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
+from qspin_cli.evolution.strides import Strides
+from qspin_cli.evolution.strides.doubling import (
     Stretches,
     chebyshev_basis,
     members_of,
@@ -27,10 +29,9 @@ from qspin_cli.evolution.doubling import (
     sampled_periods,
     short_walk,
 )
-from qspin_cli.evolution.peaks import MOST_CURVE_NODES, Peaks, curve_peaks
-from qspin_cli.evolution.stride_legs import PER_LEG, PER_MAP, PER_PERIOD
-from qspin_cli.evolution.stride_peaks import ceilings
-from qspin_cli.evolution.stride_plans import (
+from qspin_cli.evolution.strides.legs import PER_LEG, PER_MAP, PER_PERIOD
+from qspin_cli.evolution.strides.peaks import ceilings
+from qspin_cli.evolution.strides.plans import (
     WORTH_AVOIDING,
     Layout,
     layout_of,
@@ -39,7 +40,6 @@ from qspin_cli.evolution.stride_plans import (
     smoothed,
     work_of_a_node,
 )
-from qspin_cli.evolution.strides import Strides
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import Complexes, Reals, squared_modulus
 from qspin_cli.model.generator import Generator

@@ -28,7 +28,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from qspin_cli.engine.maps import composed, identity
 from qspin_cli.engine.plan import Plan
-from qspin_cli.evolution.stride_noise import LocalNoise, noises_of, with_noises
+from qspin_cli.evolution.strides.noise import LocalNoise, noises_of, with_noises
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.angles import Instants
 from qspin_cli.maths.arrays import (

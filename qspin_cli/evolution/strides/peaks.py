@@ -15,7 +15,7 @@ import numpy as np
 
 from qspin_cli.engine.maps import applied, identity, populations_of
 from qspin_cli.engine.sweep import TIE, Probe
-from qspin_cli.evolution.doubling import Doubled, Stretches, members_of
+from qspin_cli.evolution.strides.doubling import Doubled, Stretches, members_of
 from qspin_cli.maths.arrays import Complexes, Flags, Integers, Parameter, Reals
 
 # The first samples are so close that the state turns by at most this between two of them, and a

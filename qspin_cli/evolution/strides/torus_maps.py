@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.engine.maps import composed
-from qspin_cli.evolution.doubling import (
+from qspin_cli.evolution.strides.doubling import (
     PER_DOUBLING,
     Doubled,
     Stretches,

@@ -11,8 +11,9 @@ import numpy as np
 
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sweep import TIE, Probe
-from qspin_cli.evolution import stride_peaks
-from qspin_cli.evolution.doubling import (
+from qspin_cli.evolution.peaks import Peaks
+from qspin_cli.evolution.strides import peaks as stride_peaks
+from qspin_cli.evolution.strides.doubling import (
     Doubled,
     Stretches,
     chained,
@@ -20,10 +21,9 @@ from qspin_cli.evolution.doubling import (
     mended,
     unchanged,
 )
-from qspin_cli.evolution.peaks import Peaks
-from qspin_cli.evolution.stride_peaks import Found
-from qspin_cli.evolution.torus_maps import TorusMaps
-from qspin_cli.evolution.torus_peaks import highest_periods
+from qspin_cli.evolution.strides.peaks import Found
+from qspin_cli.evolution.strides.torus_maps import TorusMaps
+from qspin_cli.evolution.strides.torus_peaks import highest_periods
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.arrays import (
     Complexes,

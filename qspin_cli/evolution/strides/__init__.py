@@ -6,13 +6,13 @@ more tone, goes through many periods at once. The other legs are walked.
 | Module                   | Its job                                                  |
 |--------------------------|----------------------------------------------------------|
 | `doubling`, `torus_maps` | the maps of 2^j periods, as series in where they start   |
-| `stride_plans`           | chooses the period and the strides, and tests the series |
-| `stride_legs`            | gives a leg's maps at any times                          |
-| `stride_peaks`           | finds the period that holds a peak                       |
+| `plans`                  | chooses the period and the strides, and tests the series |
+| `legs`                   | gives a leg's maps at any times                          |
+| `peaks`                  | finds the period that holds a peak                       |
 | `torus_peaks`            | the same under two tones, from their `doubled_modes`     |
-| `stride_slopes`          | carries derivatives along                                |
-| `stride_noise`           | gives a noise within single periods                      |
-| `stride_means`           | adds up realizations, and finds the peak of their mean   |
+| `slopes`                 | carries derivatives along                                |
+| `noise`                  | gives a noise within single periods                      |
+| `means`                  | adds up realizations, and finds the peak of their mean   |
 """
 
 from collections.abc import Callable, Sequence
@@ -24,14 +24,14 @@ from qspin_cli.engine.flows import Flow
 from qspin_cli.engine.maps import applied
 from qspin_cli.engine.sampling import runs_of
 from qspin_cli.engine.sweep import WORST, Probe, Progress, unreported
-from qspin_cli.evolution.doubling import (
+from qspin_cli.evolution.peaks import Peaks
+from qspin_cli.evolution.strides.doubling import (
     chained,
     unchanged,
 )
-from qspin_cli.evolution.peaks import Peaks
-from qspin_cli.evolution.stride_legs import Leg
-from qspin_cli.evolution.stride_peaks import spacing_of_samples
-from qspin_cli.evolution.stride_plans import (
+from qspin_cli.evolution.strides.legs import Leg
+from qspin_cli.evolution.strides.peaks import spacing_of_samples
+from qspin_cli.evolution.strides.plans import (
     WORTH_AVOIDING,
     ends_of,
     goal_of,

@@ -19,8 +19,8 @@ import numpy as np
 from qspin_cli.engine.call import NO_PEAK
 from qspin_cli.engine.maps import applied, on_density
 from qspin_cli.engine.sweep import TIE, Probe, Wanted
-from qspin_cli.evolution.doubled_modes import doubled_mode, partner
-from qspin_cli.evolution.torus_maps import TorusMaps
+from qspin_cli.evolution.strides.doubled_modes import doubled_mode, partner
+from qspin_cli.evolution.strides.torus_maps import TorusMaps
 from qspin_cli.evolution.walk import Maps, Walk
 from qspin_cli.maths.angles import phasor, reduced_product
 from qspin_cli.maths.arrays import ROUNDOFF, Complexes, Integers, Reals
