@@ -97,6 +97,7 @@ class PointVerdict:
     difference: Difference  # in units of P: any excess, and if within reach any shortfall too
     partly: bool = False  # whether a finite time or a period was too long to be covered
     observed: Mapping[str, Values] | None = None  # the check's own means, in the steady state
+    by_strides: bool = False  # whether it saw only the maximum, the end and some other times
 
     def including(self, *differences: Difference) -> "PointVerdict":
         """The verdict with some further comparisons."""
@@ -236,7 +237,7 @@ def _over_a_finite_time(point: Point, peak: float, budget: float) -> PointVerdic
             maxima = _maxima(case, found[~system.steps.within_an_instant(found.t)].U)
             met = Met(maxima, stop, float(found.error.max()))
             verdict = judge(point, met, np.array([float(_apart(case)), 0.0]))
-            return verdict.including(_of_the_end(point, found))
+            return replace(verdict.including(_of_the_end(point, found)), by_strides=True)
         head = WindowPlan(system, np.unique([start, plan.time_after(budget / 2)]))
         verdict = judge(point, _follow_to_the_end(case, head)[0])
         return replace(verdict.including(_of_stretches(point, plan, budget)), partly=True)

@@ -67,7 +67,7 @@ def evolve(
         return strategy(generator, start, stop, tolerance)
     walk = Walk(generator, start, stop, tolerance)
     loses = generator.columns == 4 or generator.decays
-    if not (sure_peaks and loses) and (periods := Periods.if_faster(walk)):
+    if not (sure_peaks and loses) and (periods := Periods.if_faster(walk, outputs or 0)):
         return periods
     if outputs is not None and (strides := Strides.if_faster(walk, outputs, sure_peaks)):
         return strides

@@ -71,14 +71,15 @@ def curve_peaks(edges: Reals, curves: Reals) -> Peaks:
     lines = first + (last - first) * chebyshev.rule(len(samples)).nodes[:, None, None]
     if (np.abs(samples - lines) <= _STRAIGHT * bar).all():  # as between ideal pulses
         heights = np.maximum(sizes.T[0], sizes.T[-1])
-        # An ideal pulse has only its outcome, which it reaches at its end.
-        instant = edges[1:] - edges[:-1] < 1e-12 * max(largest(edges), 1e-24)
-        places = 1.0 * ((sizes.T[0] < heights * (1 - TIE)) | (instant & (heights > 0)))
+        places = np.ones(heights.shape)
     else:  # a panel that stays below its curve's highest sample need not be searched
         columns, bar = samples.reshape(len(samples), -1), np.tile(bar, len(first))
         heights, places = (
             found.reshape(first.shape) for found in extrema.maxima_of_modulus(columns, TIE, bar)
         )
+    # A flat top is reached at its start, but an ideal pulse has its outcome at its end.
+    instant = edges[1:] - edges[:-1] < 1e-12 * max(largest(edges), 1e-24)
+    places = np.where(sizes.T[0] >= heights * (1 - TIE), instant & (heights > 0), places)
     times = np.where(places < 1, edges[:-1] + places * np.diff(edges, axis=0), edges[1:])
     return Peaks(heights, times).first_highest()
 

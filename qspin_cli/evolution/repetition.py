@@ -25,6 +25,8 @@ from qspin_cli.observe.results import Steady
 
 # Below this many nodes, walking through all of the time takes too little to be worth avoiding.
 _WORTH_AVOIDING = 500_000
+# The powers for an output time take as long as so many nodes, at least.
+_PER_OUTPUT = 20
 # Tones that are in a ratio only to rounding cost digits. Below this many nodes, which take half a
 # second, the walk is preferred to that.
 _WORTH_DIGITS = 50_000_000
@@ -256,9 +258,11 @@ class Periods(_Repetition):
         ]
 
     @classmethod
-    def if_faster(cls, walk: Walk) -> "Periods | None":
-        """The evolution by periods, unless there are none or it is as well to walk."""
-        if walk.work < _WORTH_AVOIDING or max(walk.system.members, walk.plan.knots.shape[1]) > 1:
+    def if_faster(cls, walk: Walk, outputs: int) -> "Periods | None":
+        """The evolution by periods, unless it has none, or is as well walked to so many outputs."""
+        if walk.work < max(_WORTH_AVOIDING, _PER_OUTPUT * walk.system.cost * outputs):
+            return None
+        if max(walk.system.members, walk.plan.knots.shape[1]) > 1:
             return None
         if (period := find_period(walk.generator)) is None:
             return None

@@ -149,9 +149,10 @@ def _best_of_samples(
 ) -> Peaks:
     """Lower bounds for so many curves, from ever closer samples around the best so far."""
     height, time = np.zeros((count, start.size)), start.repeat(count, axis=0)
-    reach, middles = (stop - start) / 2, (start + stop) / 2
+    # A mean often peaks early, before its members have got out of step.
+    shares = np.append(np.linspace(0, 1, _SAMPLES), np.geomspace(1e-7, 1, _SAMPLES))[:, None]
+    around, reach = start + (stop - start) * shares, (stop - start) / 2
     for _ in range(_ROUNDS_OF_SAMPLES):
-        around = middles[:, None] + reach * np.linspace(-1, 1, _SAMPLES)[:, None]
         times = np.sort(np.clip(around.reshape(-1, start.size), start, stop), axis=0)
         values = np.concatenate([height[:, None], np.abs(curves_at(times))], axis=1)
         places = np.concatenate([time[:, None], times + 0 * time[:, None]], axis=1)
@@ -159,7 +160,8 @@ def _best_of_samples(
             values.max(axis=1),
             np.take_along_axis(places, values.argmax(axis=1)[:, None], 1)[:, 0],
         )
-        reach, middles = 8 * reach / _SAMPLES, time
+        reach = np.minimum(8 * reach / _SAMPLES, (time - start) / 2)
+        around = time[:, None] + reach[:, None] * np.linspace(-1, 1, _SAMPLES)[:, None]
     return Peaks(height, time, sampled=True)
 
 

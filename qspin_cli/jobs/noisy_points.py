@@ -27,6 +27,8 @@ from qspin_cli.observe.results import Points
 # Of one noisy batch, to bound its memory: points × realizations, and that times the modes (8 MB).
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
 _REALIZATIONS_AT_ONCE = 2048  # of a point that is alone in its batch
+# A mean that is too long for a curve is sampled at so many times.
+_SAMPLES = 129
 
 
 def reshapes_noise(case: Case, axis: str) -> bool:
@@ -123,7 +125,15 @@ def _noisy_batch(
         return None
     strides = shared_strides(leading, typical) if by_strides else None
 
-    probes = [probe._replace(curve=True) for probe in probes_of(source.quiet, wide.initial_state)]
+    if not strides and typical.plan.nodes > MOST_CURVE_NODES:  # a single point, with no curve
+        times = np.linspace(wide.case.start, stop, _SAMPLES)[:, None]
+    else:
+        times = None
+
+    probes = [
+        probe._replace(curve=times is None, signed=True)
+        for probe in probes_of(source.quiet, wide.initial_state)
+    ]
     states, samples, error = [], [], np.zeros(points)
     curves: Reals = np.zeros(1)
     own: Reals = np.zeros(1)  # the sum of the realizations' own peaks
@@ -132,16 +142,21 @@ def _noisy_batch(
         Z = shares[:, None] * Z if points > 1 else Z
         noisy = source.generator(Z.reshape(-1, source.modes))
         follow = partial(strides.follow, noisy) if strides else typical.of(noisy).follow
-        swept = follow(None, probes, Wanted(maps=None, groups=points, flows=wide.ledger.flows))
-        states.append(wide.state(swept.maps, at_the_end, swept.flows).summed(points))
-        samples.append(Moments.of(transition_probability(swept.maps).reshape(1, points, -1)))
-        curves = curves + swept.curves
+        wanted = Wanted(None, 0 if times is None else None, groups=points, flows=wide.ledger.flows)
+        swept = follow(times, probes, wanted)
+        maps, flows = swept.maps[:, :, -1:], swept.flows[:, :, -1:]
+        states.append(wide.state(maps, at_the_end, flows).summed(points))
+        samples.append(Moments.of(transition_probability(maps).reshape(1, points, -1)))
+        curves = curves + (swept.curves if times is None else swept.values.sum(axis=1))
         own = own + swept.peaks.reshape(len(probes), points, -1).sum(axis=2)
         error = np.maximum(error, wide.error_of(swept).reshape(points, -1).max(axis=1))
     P, means = Moments.merged(samples), curves / count
     if strides:
         sizes = (np.abs(np.hstack(probe.weights)).sum() for probe in probes)
         found = [strides.peak(x, error[0] * size) for x, size in zip(means, sizes, strict=True)]
+    elif times is not None:
+        found = [Peaks(x[:, None], times).first_highest() for x in np.abs(means)]
+        found = [peaks._replace(sampled=True) for peaks in found]
     else:
         edges = swept.plan.edges()[:, ::count]
         found = [curve_peaks(edges, mean) for mean in means]

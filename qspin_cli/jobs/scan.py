@@ -39,7 +39,7 @@ _FLAGGED = {
     Status.INACCURATE: "are less accurate than a scan aims for, by up to {error:.0e}",
     Status.LOWER_BOUND: (
         "hold a lower bound of the maximum, as they lie on a crossing or a line that could not be"
-        " resolved, or lose too slowly over too many repeats"
+        " resolved, or are too long a run to be searched whole"
     ),
     Status.NOT_UNIQUE: f"have no unique steady state, and hold NaN; {NOT_UNIQUE}",
     Status.OUT_OF_RANGE: (

@@ -21,7 +21,6 @@ from qspin_cli.case.states import depends_on_H
 from qspin_cli.case.step_waves import WORTH_WALKING
 from qspin_cli.case.timeline import count_steps
 from qspin_cli.evolution import Evolution, Strides, Walk, evolve
-from qspin_cli.evolution.peaks import MOST_CURVE_NODES
 from qspin_cli.evolution.strides.plans import is_worth_a_torus
 from qspin_cli.evolution.strides.torus_maps import Torus
 from qspin_cli.floquet.steady import one_period, why_no_steady_state
@@ -59,8 +58,8 @@ _SECONDS_PER_TORUS = 3e-4
 _NODES_PER_READING = 16
 # A run of so many nodes may go by strides, which is tried on a batch of so many points.
 _WORTH_STRIDES, _FEW_POINTS = 250_000, 8
-# A long run under two tones takes about as long as so many nodes.
-_NODES_OF_TWO_TONES = 5e6
+# The peak under two tones takes about as long as so many nodes, which makes each point a chunk.
+_NODES_OF_TWO_TONES = 6e6
 
 
 def _joined(pieces: Iterable[Points], count: int) -> Points:
@@ -207,26 +206,21 @@ class OverFiniteTime(ScanKind):
         # Strides under two tones take one point at a time.
         alone = not (apart or self.shared_axis)
         self._singly = alone and any(_has_long_tones(*each) for each in self._corners)
-        if self._singly:
-            self._nodes = dict.fromkeys(planned, _NODES_OF_TWO_TONES)
-        walked = dict(self._nodes)
-        for corner, own in self._corners if case.noise else ():
+        self._by_strides = any(isinstance(each, Strides) for each in planned.values())
+        for corner, own in self._corners:
+            if self._singly:  # only its maps can tell whether they converge
+                span = corner.start, corner.stop or 0.0, case.tolerance
+                work = evolve(own, *span, outputs=1, sure_peaks=True).work
+                self._nodes[id(own)] = _NODES_OF_TWO_TONES + work
             typical = planned[id(own)]
-            if type(typical) is Walk and (
-                shared := noisy_points.shared_strides(Observer(corner), typical)
-            ):
-                self._nodes[id(own)], walked[id(own)] = shared.work, 0
-        strided = any(isinstance(each, Strides) for each in planned.values())
-        self._by_strides = strided or walked != self._nodes
+            if not (case.noise and type(typical) is Walk):
+                continue
+            if shared := noisy_points.shared_strides(Observer(corner), typical):
+                self._nodes[id(own)], self._by_strides = shared.work, True
         if self._by_strides:
             self.notes = ("H changes slowly against its fast period, so long runs go by strides",)
         if self._singly:
             self.notes = ("H has two tones, so long runs go by strides or by powers of a period",)
-        if case.noise and max(walked.values()) > MOST_CURVE_NODES:
-            message = (
-                "is too long for the continuous maximum of a mean; shorten it, or take fewer modes"
-            )
-            raise InputError(Problem(message, ("time",)))
 
     def _in_words(self, end: str) -> str:
         """The start or the stop: its value, or its key if it varies."""

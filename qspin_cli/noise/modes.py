@@ -236,7 +236,8 @@ class _Point:
         highest = self._expansion(modes).highest_frequency
         reach = f"{modes} modes reach the frequency {highest:.3g}, but"
         if self._density.gamma and highest < 1.1 * self._demand.response:
-            return f"{reach} the system responds up to {self._demand.response:.3g}"
+            margin = ", which they must pass by a tenth" * (highest >= self._demand.response)
+            return f"{reach} the system responds up to {self._demand.response:.3g}{margin}"
         if not self._response:
             return None
         ensemble = self._case.noise

@@ -87,6 +87,7 @@ def wrong_phase_step(monkeypatch):
 def test_a_fault_in_the_solvers_strides_is_caught(run, keys, fault, monkeypatch):
     right = run(Case(**keys), compare="auto")
     assert "strides" in right.notes[0] and right.ode.agrees and not right.ode.partly
+    assert run is solve or "a sample of other times" in right.ode.coverage
     fault(monkeypatch)
     assert not run(Case(**keys), compare="auto").ode.agrees
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, solve
-from qspin_cli.evolution import Periods, Walk
+from qspin_cli.evolution import Periods, Walk, evolve
 from qspin_cli.jobs.prepare import prepare
 
 from support.data import SCANS
@@ -115,3 +115,9 @@ def test_decay_that_empties_state_1_within_a_period():
     assert fast.notes
     assert distance(fast.U, slow.U) <= fast.error_estimate
     assert fast.battery.peak_energy == pytest.approx(slow.battery.peak_energy, rel=1e-9)
+
+
+def test_powers_are_not_taken_for_more_outputs_than_they_repay():
+    span = Case(g=0.1, omega=1, time=[1]).generator(), 0.0, 2e5, 1e-12
+    assert isinstance(evolve(*span, outputs=1000), Periods)
+    assert not isinstance(evolve(*span, outputs=10**6), Periods)

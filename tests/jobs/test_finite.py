@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from qspin_cli import Case, InputError, scan, solve
+from qspin_cli.evolution.strides import plans as stride_plans
+from qspin_cli.jobs import noisy_points
+from qspin_cli.jobs.prepare import prepare
 
 from support.results import distance
 from support.systems import rabi
@@ -162,3 +165,33 @@ def test_peak_of_the_mean_for_any_number_of_realizations(count):
     battery = solve(Case(**keys, time=[20])).battery
     assert battery.peak_energy == pytest.approx(energy, abs=1e-9)
     assert battery.peak_time == pytest.approx(time, abs=1e-4)
+
+
+@pytest.mark.parametrize("keys", [{}, {"decay": 0.01, "S0": 0.2}, {"observe": ["work"]}])
+def test_a_mean_too_long_for_a_curve_is_a_flagged_lower_bound(keys, monkeypatch):
+    noise = {"spectrum": "static", "sigma": 0.05, "realizations": 9, "seed": 1}
+    case = Case(g=0.1, omega=1, time={"stop": 40}, noise=noise, scan={"S1": [1, 1.1]}, **keys)
+    whole = scan(case)
+    monkeypatch.setattr(noisy_points, "MOST_CURVE_NODES", 10)
+    found = scan(case)
+    assert found.status.tolist() == [2, 2] and "lower bound" in found.warnings[-1]
+    for name in ("max_P", "max_delta_E"):
+        shortfall = getattr(whole, name) - getattr(found, name)
+        assert np.all((shortfall > -1e-12) & (shortfall < 3e-3))
+    for name in ("final_P", "final_P_sem", "mean_max_P"):
+        assert distance(getattr(found, name), getattr(whole, name)) < 1e-12
+    assert all(distance(found.observed[k], x) < 1e-11 for k, x in whole.observed.items())
+
+
+def test_a_mean_that_starts_at_its_top_peaks_at_the_start():
+    pulse = {"shape": "square", "start": 14, "stop": 80, "amplitude": 0.18, "frequency": 1}
+    noise = {"spectrum": "static", "sigma": 0.03, "realizations": 4, "seed": 1}
+    battery = solve(Case(coupling=[pulse], initial=[0, 1], time=[100], noise=noise)).battery
+    assert (battery.peak_energy, battery.peak_time) == (pytest.approx(1, abs=1e-14), 0)
+
+
+def test_a_scan_under_tones_that_all_but_lock_is_forecast_as_the_walk_that_it_takes(monkeypatch):
+    case = Case(g=0.1, e0=0.9, omega=2, scan={"omega0": [0.6363961], "t_max": 1e9})
+    assert prepare(case).forecast.seconds < 60
+    monkeypatch.setattr(stride_plans, "_HARMONICS", ())
+    assert prepare(case).forecast.seconds > 100

@@ -93,3 +93,10 @@ def test_derivatives_by_a_width_a_weight_and_a_key_that_follows():
         ("d", case(S1="0.5001 + d"), case(S1="0.4999 + d")),
     ):
         assert pytest.approx((solve(above).P - solve(below).P) / 2e-4, abs=1e-6) == found[key].P
+
+
+def test_the_sampled_peak_of_a_long_average_is_found_where_it_comes_early():
+    keys = {"omega": 1, "g": 1e-3, "average": {"S1": {"offsets": [-3e-4, 0, 3.9e-4]}}}
+    short, long = (solve(Case(**keys, time=[stop])) for stop in (6e3, 1e6))
+    assert long.battery.peak_energy == pytest.approx(short.battery.peak_energy, abs=1e-9)
+    assert long.notes[-1] == "the peak of ΔE is the best in a sample of the periods"

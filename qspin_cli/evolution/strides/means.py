@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.engine.call import NO_PEAK
+from qspin_cli.engine.flows import NO_FLOWS
 from qspin_cli.engine.maps import applied, coherence_of, populations_of
 from qspin_cli.engine.plan import Plan
 from qspin_cli.engine.sampling import runs_of
@@ -170,11 +171,14 @@ class SharedStrides:
     ) -> "SharedStrides | None":
         """For batches of so many `members`, with so many output times, and perhaps no `curves`."""
         walked = typical.plan.nodes * work_of_a_node(typical)
-        if walked * members < WORTH_AVOIDING or typical.generator.baths:
+        # Where a walk is too long for a curve, strides are worth even more than it costs.
+        needed = curves and typical.plan.nodes > MOST_CURVE_NODES
+        least = WORTH_AVOIDING / max(members, 64 * needed)
+        if walked < least or typical.generator.baths:
             return None
         sampled, work, strides, each_time = list[_Pieces](), walked * (1 + curves), 0, 0.0
         for segment in runs_of(typical.plan.segment_of):
-            layout = layout_of(typical, *segment, WORTH_AVOIDING / members)
+            layout = layout_of(typical, *segment, least)
             own = _Pieces.of(layout) if layout and curves else None
             if layout and (own or not curves):
                 count, per_time = len(layout.strides.start), layout.cost + PER_PERIOD + 10 * PER_MAP
@@ -183,7 +187,7 @@ class SharedStrides:
                 work += len(own.pieces.start) * _SIZE * per_time if own else 0.0
                 sampled += [own] if own else []
                 strides, each_time = strides + count * layout.size, max(each_time, per_time)
-        if not strides or (work := work + outputs * each_time) > walked / 2:
+        if not strides or (work := work + outputs * each_time) > walked * (4 if needed else 0.5):
             return None
         shared = cls(typical, sampled, curves)
         shared.work, shared._periods = work, strides + sum(map(len, shared._starts))
@@ -213,7 +217,9 @@ class SharedStrides:
             for parts in zip(*((x.values, x.error, *x.peaks[:2]) for x in found), strict=True)
         )
         swept = Swept._make([NO_TIMES] * len(Swept._fields))
-        swept = swept._replace(maps=values, error=error, peaks=heights, peak_times=when)
+        swept = swept._replace(
+            maps=values, error=error, peaks=heights, peak_times=when, flows=NO_FLOWS
+        )
         swept = _with_statistics(swept, probes, wanted) if wanted.statistics else swept
         return swept._replace(curves=curves)
 

@@ -208,6 +208,8 @@ def _in_words(case: Case, result: Scan, verdicts: list[PointVerdict]) -> str:
     else:
         goal = "to their maximum" if result.steady_P is None else "through their period"
         text += f", but followed {far:,} of them only part of the way {goal}"
+    if strided := sum(verdict.by_strides for verdict in verdicts):
+        text += f", {strided:,} of them only at the maximum, the end and a sample of other times"
     return text + (", in the first realization of the noise" if case.noise else "")
 
 
