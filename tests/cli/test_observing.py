@@ -127,9 +127,8 @@ def test_check_tells_of_jumps_and_rates_in_time(qspin):
 
 
 def test_check_warns_of_a_run_that_solve_refuses(qspin):
-    case = (
-        "g: 0.1\nomega: 1\ne0: 1\nomega0: sqrt(2)\ntime: [1e9]\nscan: {g: '0.1:1:1000', t_max: 1e9}"
-    )
+    case = "omega: 1\ne0: 1\nomega0: sqrt(2)\nlevel: [{amplitude: 1, frequency: sqrt(3)}]\n"
+    case += "time: [1e9]\nscan: {g: '0.1:1:1000', t_max: 1e9}"
     Path("c.yaml").write_text(case)
     refusal = qspin("solve", "c.yaml", status=2).stderr
     warning = qspin("check", "c.yaml").stderr

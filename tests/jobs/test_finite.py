@@ -191,7 +191,8 @@ def test_a_mean_that_starts_at_its_top_peaks_at_the_start():
 
 
 def test_a_scan_under_tones_that_all_but_lock_is_forecast_as_the_walk_that_it_takes(monkeypatch):
-    case = Case(g=0.1, e0=0.9, omega=2, scan={"omega0": [0.6363961], "t_max": 1e9})
-    assert prepare(case).forecast.seconds < 60
+    request = {"omega0": [0.6363961], "t_max": 1e9, "resonances": False}
+    case = Case(g=0.1, e0=0.9, omega=2, scan=request)
+    assert prepare(case).forecast.seconds < 1
     monkeypatch.setattr(stride_plans, "_HARMONICS", ())
-    assert prepare(case).forecast.seconds > 100
+    assert prepare(case).forecast.seconds > 60
