@@ -213,7 +213,7 @@ def test_a_wrong_steady_state_under_two_tones_is_caught():
     late = run(tones | {"time": {"start": -200, "stop": 8000, "points": 16401}}, "none")
     P, bloch = late.P[400:], late.battery.bloch[400]
     mean = np.average(P, weights=np.hanning(len(P)) ** 3)
-    claim = Claim(P.max() + 1e-3, P.max() + 1e-3, 1e-10, steady_P=mean, steady_bloch=bloch)
+    claim = Claim(P.max(), P.max(), 1e-10, steady_P=mean, steady_bloch=bloch)
 
     def verdict(**wrong):
         return verify_steady_state(
@@ -222,6 +222,7 @@ def test_a_wrong_steady_state_under_two_tones_is_caught():
 
     assert (right := verdict()).difference.agrees and not right.partly
     assert not verdict(steady_P=1.001 * mean).difference.agrees
+    assert not verdict(max_P=P.max() + 1e-3).difference.agrees
     assert not verdict(steady_bloch=bloch + 1e-8).difference.agrees
 
 
