@@ -181,8 +181,13 @@ INLINE void record(int mode, Panels *p, int64_t round, const int64_t *at, const 
     if (call->ideal.data) {
         const double *places[LANES];
         Map ideal;
-        locate(p, call->ideal.data, at, 1, size, places);
-        load_map(mode, places, &ideal);
+        if (together) {
+            EACH_LANE(i) places[i] = call->ideal.data + at[0] * size;
+            load_map(mode, places, &ideal); /* which the compiler turns into broadcasts */
+        } else {
+            locate(p, call->ideal.data, at, 1, size, places);
+            load_map(mode, places, &ideal);
+        }
         sums[4] = fidelity(mode, &ideal, &map);
     }
     for (int k = 0; k < SUM_COLUMNS; k++)

@@ -314,9 +314,18 @@ INLINE void follow_probe(int mode, Panels *p, int64_t index, pair *after) {
         states[j] = replayed(mode, p, j, inner);
         heights[j] = observed(mode, probe, states[j]);
     }
+    const int of_state_1 =
+        !is_mixed(mode) && !probe->coherent && !any((bits)(probe->weights[0] != 0));
     for (int j = 0; j < p->nodes + 2 && !call->replays; j++) {
         Map local;
         series_at(mode, p, j, &local);
+        if (of_state_1) { /* as for P, which needs only half of the state */
+            pair amplitude = applied(mode, &local, inner).bottom;
+            if (mode == LOSSY) amplitude = scaled(amplitude, p->damping[j]);
+            states[j].bottom = amplitude;
+            heights[j] = probe->weights[1] * squared(amplitude) + probe->offset;
+            continue;
+        }
         State s = applied(mode, &local, inner);
         if (mode == LOSSY) s.bottom = scaled(s.bottom, p->damping[j]);
         if (mode == BLOCH) s.top = linked(p->relaxation[j], s.top);

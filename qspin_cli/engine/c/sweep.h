@@ -117,7 +117,7 @@ static int64_t outputs_until(const Array *times, int64_t member, double time, in
     return low;
 }
 
-/* Each lane's output times, from `first` up to `end`. The places of their maps lie far apart, so
+/* Each lane's output times, from `first` up to `end`. Their places in the arrays lie far apart, so
  * they are fetched while the series is summed. */
 static void find_outputs(Panels *p, int64_t *first, int64_t *end) {
     const Call *call = p->call;
@@ -135,8 +135,12 @@ static void find_outputs(Panels *p, int64_t *first, int64_t *end) {
     for (int i = 0; i < p->count && p->member[i] < call->maps.shape[0]; i++)
         for (int64_t k = first[i] * size; k < end[i] * size && k < first[i] * size + 64; k += 8)
             __builtin_prefetch(call->maps.data + p->member[i] * times * size + k + 7, 1);
-    const Array *noise = &call->output_phases;
-    if (!p->alike || noise->shape[1] < 2) return;
+    const Array *noise = &call->output_phases, *values = &call->values;
+    if (!p->alike || noise->shape[1] < 2 || first[0] == end[0]) return;
+    for (int64_t probe = 0; probe < values->shape[0]; probe++)
+        for (int i = 0; i < LANES && p->member[i] < values->shape[1]; i++)
+            __builtin_prefetch(
+                values->data + (probe * values->shape[1] + p->member[i]) * times + end[i] - 1, 1);
     for (int64_t row = first[0] - call->first_output; row < end[0] - call->first_output; row++)
         if (row >= 0 && row < noise->shape[0])
             __builtin_prefetch(noise->data + row * noise->shape[1] + p->member[LANES - 1]);
