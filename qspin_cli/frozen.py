@@ -1,7 +1,7 @@
 """`Frozen`, the base of the blocks of a case and of the records of a result."""
 
 from collections.abc import Callable
-from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, fields
+from dataclasses import MISSING, Field, dataclass, fields
 from inspect import Parameter, Signature
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ class _Signature:
     def __get__(self, instance: object, cls: type["Frozen"]) -> Signature:
         def argument(f: Field[Any]) -> Parameter:
             default = Parameter.empty if f.default is MISSING else f.default
+            default = default if f.default_factory is MISSING else f.default_factory()
             return Parameter(f.name, Parameter.KEYWORD_ONLY, default=default, annotation=f.type)
 
         return Signature([argument(f) for f in fields(cls)] if cls is not Frozen else [])
@@ -20,8 +21,8 @@ class _Signature:
 class Frozen:
     """A frozen dataclass with keyword-only fields. Each subclass becomes one by itself.
 
-    All share the methods here. Those that `dataclass` would write for each class take a tenth of
-    a command's start to compile, and are slower to run.
+    All share one `__init__`. The methods that `dataclass` would write for each class take a tenth
+    of a command's start to compile, and are slower to run.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
@@ -31,7 +32,7 @@ class Frozen:
     _REQUIRED: ClassVar[set[str]]
 
     def __init_subclass__(cls) -> None:
-        own = fields(dataclass(init=False, kw_only=True, eq=False, repr=False)(cls))
+        own = fields(dataclass(init=False, frozen=True, kw_only=True, eq=False, repr=False)(cls))
         cls._DEFAULTS = {f.name: f.default for f in own}
         cls._FACTORIES = {f.name: make for f in own if (make := f.default_factory) is not MISSING}
         cls._REQUIRED = {f.name for f in own if f.default is MISSING} - cls._FACTORIES.keys()
@@ -51,8 +52,3 @@ class Frozen:
 
     def __post_init__(self) -> None:
         """Completes a new instance."""
-
-    def __setattr__(self, name: str, value: object = None) -> None:
-        raise FrozenInstanceError(f"cannot assign to field {name!r}")
-
-    __delattr__ = __setattr__

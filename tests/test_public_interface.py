@@ -1,6 +1,8 @@
 """The examples in the docstrings of the public names, and what importing them leaves alone."""
 
+import dataclasses
 import doctest
+import math
 import subprocess
 import sys
 
@@ -62,3 +64,21 @@ def test_importing_has_no_side_effects(folder):
 def test_the_bare_import_loads_no_library():
     program = "import sys, qspin_cli; print({'numpy', 'yaml', 'click'} & set(sys.modules))"
     assert python(program) == "set()\n"
+
+
+def test_a_program_may_have_its_own_kinds_of_case():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Decorated(qspin_cli.Case):
+        pass
+
+    class Rabi(qspin_cli.Case):
+        label: str = "rabi"
+
+        def __init__(self, rabi):
+            super().__init__(S1=0, g=rabi / 2, time=[1])
+            self.rabi = rabi
+
+    for case in (Decorated(S1=0, g=0.1, time=[1]), Rabi(0.2)):
+        assert abs(qspin_cli.solve(case).P[0] - math.sin(0.1) ** 2) < 1e-14
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            case.g = 1

@@ -121,6 +121,10 @@ class Section(Frozen):
     linked: ClassVar[_Linked] = _Linked()
     _is_stale: ClassVar[bool] = False  # whether `read` must validate this instance again
 
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("qspin_cli."):  # a program's own kind of `Case` adds no keys
+            super().__init_subclass__()
+
     @classmethod
     def key_names(cls) -> list[str]:
         return list(cls._keys())

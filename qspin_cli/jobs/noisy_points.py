@@ -27,7 +27,8 @@ from qspin_cli.observe.results import Points
 # Of one noisy batch, to bound its memory: points × realizations, and that times the modes (8 MB).
 _MEMBERS_AT_ONCE, _COEFFICIENTS_AT_ONCE = 512, 2**20
 _REALIZATIONS_AT_ONCE = 2048  # of a point that is alone in its batch
-# A mean that is too long for a curve is sampled at so many times.
+# A mean that is too long for a curve is sampled at so many even times, and as many that crowd
+# towards the start, where any transient is.
 _SAMPLES = 129
 
 
@@ -126,7 +127,8 @@ def _noisy_batch(
     strides = shared_strides(leading, typical) if by_strides else None
 
     if not strides and typical.plan.nodes > MOST_CURVE_NODES:  # a single point, with no curve
-        times = np.linspace(wide.case.start, stop, _SAMPLES)[:, None]
+        places = np.append(np.linspace(0, 1, _SAMPLES), np.geomspace(1e-7, 0.9, _SAMPLES))
+        times = np.interp(np.sort(places), [0, 1], [wide.case.start, stop])[:, None]
     else:
         times = None
 

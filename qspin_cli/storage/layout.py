@@ -215,7 +215,7 @@ def read_result(group: h5py.Group) -> AnyResult:
 
 
 def _read(group: h5py.Group, cls: type[R]) -> R:
-    axes = {key: group[key][()] for key in group.attrs.get("axes", ())}
+    axes = {key: _array(group[key]) for key in group.attrs.get("axes", ())}
     values: dict[str, object] = {"axes": axes} if axes else {}
     for f in fields(cls):
         kind = without_none(f.type)
@@ -233,9 +233,18 @@ def _read(group: h5py.Group, cls: type[R]) -> R:
 def _read_item(item: h5py.Dataset | h5py.Group, kind: Any) -> object:
     """The value of a field of this type, or of one entry of a dictionary."""
     if isinstance(item, h5py.Dataset):
-        array = item.asstr()[()] if item.dtype == object else item[()]
+        array = _array(item)
         return array if array.ndim else array.item()
     if get_origin(kind) is not dict:
         return _read(item, kind)
     names = item.attrs.get("keys", item)
     return {name: _read_item(item[group_name(name)], get_args(kind)[1]) for name in names}
+
+
+def _array(dataset: h5py.Dataset) -> Numbers:
+    """The index of a dataset's blocks has no checksum, and a block that it has lost reads as 0."""
+    array: Numbers = dataset.asstr()[()] if dataset.dtype == object else dataset[()]
+    for block in dataset.iter_chunks() if dataset.fletcher32 and dataset.size else ():
+        if not array[block].any():
+            dataset.id.read_direct_chunk(tuple(part.start for part in block))  # raises if lost
+    return array

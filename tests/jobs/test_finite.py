@@ -183,6 +183,14 @@ def test_a_mean_too_long_for_a_curve_is_a_flagged_lower_bound(keys, monkeypatch)
     assert all(distance(found.observed[k], x) < 1e-11 for k, x in whole.observed.items())
 
 
+def test_the_lower_bound_of_a_long_mean_sees_an_early_transient(monkeypatch):
+    noise = {"spectrum": "static", "sigma": 0.02, "realizations": 4, "seed": 1}
+    case = Case(g=0.1, omega=1, decay=0.1, time={"stop": 2e4}, noise=noise, scan={"S1": [1.0]})
+    whole = scan(case)
+    monkeypatch.setattr(noisy_points, "MOST_CURVE_NODES", 10)
+    assert scan(case).max_P == pytest.approx(whole.max_P, rel=0.05)
+
+
 def test_a_mean_that_starts_at_its_top_peaks_at_the_start():
     pulse = {"shape": "square", "start": 14, "stop": 80, "amplitude": 0.18, "frequency": 1}
     noise = {"spectrum": "static", "sigma": 0.03, "realizations": 4, "seed": 1}

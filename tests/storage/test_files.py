@@ -204,6 +204,11 @@ def test_a_flipped_digit_in_the_stored_case_is_noticed(qspin, solved, command):
     assert "fails its checksum" in qspin(command, OUT, status=2).stderr
 
 
+def lose_a_block(path):
+    """The index of a dataset's blocks is a tree, whose node then says that it has none."""
+    overwrite(path, path.read_bytes().index(b"TREE\x01") + 6, 2)
+
+
 def edit(change):
     def apply(path):
         with h5py.File(path, "r+") as file:
@@ -219,6 +224,7 @@ def edit(change):
         (lambda path: os.truncate(path, 30_000), "damaged"),
         (lambda path: zero_data(path, "P"), "damaged"),  # kept in its header
         (lambda path: zero_data(path, "U"), "damaged"),  # kept in blocks
+        (lose_a_block, "damaged"),
         (lambda path: overwrite(path, path.read_bytes().index(b"GCOL") + 16, 496), "damaged"),
         (edit(lambda file: file["case2"].pop("P")), "damaged"),
         (edit(lambda file: file.attrs.modify("format_version", 99)), "upgrade qspin"),
