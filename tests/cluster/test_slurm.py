@@ -88,7 +88,8 @@ def slurm(tmp_path_factory):
         Path(home, "munge.key").touch(0o600)
         Path(home, "munge.key").write_bytes(os.urandom(1024))
         compiled = compiled_environment(tmp_path_factory.getbasetemp())
-        variables, daemons = environment(SLURM_CONF=f"{home}/slurm.conf", **compiled), []
+        own = {"SLURM_CONF": f"{home}/slurm.conf", **compiled}
+        variables, daemons = environment(**own), []
 
         def launch(name, *options):
             with Path(home, f"{name}.log").open("w") as log:
@@ -99,8 +100,9 @@ def slurm(tmp_path_factory):
                 )
 
         def call(*command):
+            """A job inherits the variables of the test that submits it, such as those for MPI."""
             return subprocess.run(
-                command, env=variables, capture_output=True, text=True, timeout=120
+                command, env=environment(**own), capture_output=True, text=True, timeout=120
             ).stdout.strip()
 
         try:
