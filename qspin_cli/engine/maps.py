@@ -32,6 +32,21 @@ def composed(later: Complexes, earlier: Complexes) -> Complexes:
     return applied(later[:, :, None], earlier)
 
 
+def nearer_unitary(maps: Complexes) -> Complexes:
+    """U (2, 2, ...) after a Newton–Schulz step, which takes out its small error in the norm."""
+    return 1.5 * maps - 0.5 * composed(maps, composed(maps.conj().swapaxes(0, 1), maps))
+
+
+def with_the_trace_kept(maps: Complexes) -> Complexes:
+    """Maps of ρ (2, 4, ...) without the part of their error that changes Tr ρ.
+
+    The small entries that move the populations have the most digits, so the others follow them.
+    """
+    top = (maps := maps.copy())[0]
+    top.real[0], top.imag[1], top.real[2:] = 1 - top.imag[0], 1 - top.real[1], -top.imag[2:]
+    return maps
+
+
 def as_density(amplitudes: Complexes) -> Complexes:
     """A pure state, as the state of a map with four columns."""
     top, bottom = amplitudes

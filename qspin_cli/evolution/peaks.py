@@ -61,6 +61,11 @@ class Peaks(NamedTuple):
         return Peaks(best, times.min(axis=0, keepdims=True), self.sampled)
 
 
+def instant_within(horizon: float) -> float:
+    """A time far longer than an ideal pulse and far shorter than any other, up to this |t|."""
+    return 1e-12 * max(horizon, 1e-24)
+
+
 def curve_peaks(edges: Reals, curves: Reals) -> Peaks:
     """The maximum of the modulus of a mean, from the curves that the kernel has added up.
 
@@ -78,7 +83,7 @@ def curve_peaks(edges: Reals, curves: Reals) -> Peaks:
             found.reshape(first.shape) for found in extrema.maxima_of_modulus(columns, TIE, bar)
         )
     # A flat top is reached at its start, but an ideal pulse has its outcome at its end.
-    instant = edges[1:] - edges[:-1] < 1e-12 * max(largest(edges), 1e-24)
+    instant = edges[1:] - edges[:-1] < instant_within(largest(edges))
     places = np.where(sizes.T[0] >= heights * (1 - TIE), instant & (heights > 0), places)
     times = np.where(places < 1, edges[:-1] + places * np.diff(edges, axis=0), edges[1:])
     return Peaks(heights, times).first_highest()

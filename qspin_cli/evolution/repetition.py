@@ -13,7 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qspin_cli.engine.flows import Flow, after, passed_on
-from qspin_cli.engine.maps import applied, bloch_of, channel_of, composed, identity
+from qspin_cli.engine.maps import (
+    applied,
+    bloch_of,
+    channel_of,
+    composed,
+    identity,
+    nearer_unitary,
+    with_the_trace_kept,
+)
 from qspin_cli.engine.sweep import WORST, Probe, Progress, unreported
 from qspin_cli.evolution.peaks import Peaks, climb, search_all_phases
 from qspin_cli.evolution.walk import Evolution, Maps, Walk
@@ -53,14 +61,11 @@ def _squares(generator: Generator, monodromy: Complexes) -> Iterator[Complexes]:
         if mixed:
             monodromy = np.clip(monodromy.real, -2, 2) + 1j * np.clip(monodromy.imag, -2, 2)
         if mixed and not decays:
-            # The trace is kept. The small entries that move the populations have the most digits.
-            top = monodromy[0]
-            top.real[0], top.imag[1], top.real[2:] = 1 - top.imag[0], 1 - top.real[1], -top.imag[2:]
+            monodromy = with_the_trace_kept(monodromy)
         yield monodromy
         monodromy = composed(monodromy, monodromy)
-        if not (mixed or decays):  # a Newton–Schulz step
-            gram = composed(monodromy.conj().swapaxes(0, 1), monodromy)
-            monodromy = 1.5 * monodromy - 0.5 * composed(monodromy, gram)
+        if not (mixed or decays):
+            monodromy = nearer_unitary(monodromy)
         elif not mixed:
             monodromy /= np.maximum(1.0, np.linalg.norm(monodromy, 2, axis=(0, 1)))
 
@@ -262,7 +267,7 @@ class Periods(_Repetition):
         """The evolution by periods, unless it has none, or is as well walked to so many outputs."""
         if walk.work < max(_WORTH_AVOIDING, _PER_OUTPUT * walk.system.cost * outputs):
             return None
-        if max(walk.system.members, walk.plan.knots.shape[1]) > 1:
+        if walk.members > 1:
             return None
         if (period := find_period(walk.generator)) is None:
             return None

@@ -162,6 +162,11 @@ class Walk(Evolution):
         return other
 
     @property
+    def members(self) -> int:
+        """The size of the batch, whose members may differ in their spans alone."""
+        return max(self.system.members, self.plan.knots.shape[1])
+
+    @property
     def work(self) -> float:
         return self.system.cost * self.plan.nodes
 

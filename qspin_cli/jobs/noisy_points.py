@@ -157,8 +157,7 @@ def _noisy_batch(
         sizes = (np.abs(np.hstack(probe.weights)).sum() for probe in probes)
         found = [strides.peak(x, error[0] * size) for x, size in zip(means, sizes, strict=True)]
     elif times is not None:
-        found = [Peaks(x[:, None], times).first_highest() for x in np.abs(means)]
-        found = [peaks._replace(sampled=True) for peaks in found]
+        found = [Peaks(x[:, None], times, sampled=True).first_highest() for x in np.abs(means)]
     else:
         edges = swept.plan.edges()[:, ::count]
         found = [curve_peaks(edges, mean) for mean in means]

@@ -11,7 +11,7 @@ A point of arrays makes it a batch, and `variables` make every number on the way
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from qspin_cli.evolution import Walk, evolve
 from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.energies import Ledger
 from qspin_cli.jobs.spreads import Ladders, Nodes
+from qspin_cli.jobs.variation import Times, Variation, at_the_start, is_decaying, refusing
+from qspin_cli.jobs.variation import Variable as Variable
+from qspin_cli.jobs.variation import at_the_end as at_the_end
 from qspin_cli.maths.arrays import Complexes, Numbers, Parameter, Reals
 from qspin_cli.maths.dual import (
     Dual,
@@ -40,12 +43,6 @@ from qspin_cli.observe.observables import (
     observe,
 )
 from qspin_cli.observe.targets import channels, evolved, miss, moving
-
-if TYPE_CHECKING:
-    pass
-from qspin_cli.jobs.variation import Times, Variation, at_the_start, is_decaying, refusing
-from qspin_cli.jobs.variation import Variable as Variable
-from qspin_cli.jobs.variation import at_the_end as at_the_end
 
 _NONE: Reals = np.empty(0)
 # Under `average`, so many members times their output times and keys are solved at once.

@@ -12,7 +12,7 @@ from qspin_cli.case.times import TimeList
 from qspin_cli.engine.maps import channel_of, density_matrix
 from qspin_cli.engine.sweep import Probe, Progress
 from qspin_cli.evolution import Strategy, Walk, Windows, evolve
-from qspin_cli.evolution.peaks import Peaks, may_be_plateau, start_of_plateau
+from qspin_cli.evolution.peaks import Peaks, instant_within, may_be_plateau, start_of_plateau
 from qspin_cli.evolution.walk import Maps
 from qspin_cli.jobs.advice import case_warnings
 from qspin_cli.jobs.filter_function import filter_function_of, filter_function_seconds
@@ -292,8 +292,7 @@ def battery_of(
     elapsed = times - start
     elapsed[elapsed == 0.0] = np.inf  # no time has passed, and the power is 0
     power = (peak_energy - at_start) / (peak_time - start) if peak_time > start else 0.0
-    # Ideal pulses are far shorter than this share of the times, and other pulses far longer.
-    if case.sequence and 0 < peak_time - start < 1e-12 * max(abs(start), times.max(), 1e-24):
+    if case.sequence and 0 < peak_time - start < instant_within(max(abs(start), times.max())):
         peak_time, power = start, math.inf  # an ideal pulse at the start
     bloch = np.empty((len(times), 3))
     bloch[:, 0], bloch[:, 1], bloch[:, 2] = reading.x, reading.y, reading.z

@@ -6,7 +6,7 @@ each G_k is the matrix of a `Process`: a part of the Hamiltonian, or a jump.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -33,7 +33,7 @@ from qspin_cli.maths.arrays import (
 from qspin_cli.maths.dual import Dual, holds_dual, linearly, stacked, value_of
 from qspin_cli.model.baths import INSTANTANEOUS, Bath
 from qspin_cli.model.baths import Operator as Operator
-from qspin_cli.model.envelopes import ALWAYS, Bounds, Jumps, Span, Support
+from qspin_cli.model.envelopes import Bounds, Jumps, Span, Support
 from qspin_cli.model.hamiltonian import Entries, Hamiltonian
 from qspin_cli.model.noise import CouplingNoise, NoiseRealizations
 from qspin_cli.model.supports import batch_cuts, cuts
@@ -406,18 +406,10 @@ class Generator:
         assert not self.blocks
         terms = self.during(start, stop).terms
         supports = [term.support for term in terms]
-        shared = not (isinstance(start, np.ndarray) or isinstance(stop, np.ndarray))
-        lasting = all(support is ALWAYS for support in supports)
         # A formula's cuts are empty supports, which no segment is in.
         supports += [(t, t) for term in terms if isinstance(term, Wave) for t in term.envelope.cuts]
-        intervals: Iterable[tuple[Parameter, Parameter, Iterable[int]]]
-        if lasting and len(supports) == len(terms) and highest(stop - start) > 0:
-            ends = (start, stop) if shared else np.broadcast_arrays(start, stop)
-            intervals = [(ends[0], ends[1], range(len(terms)))]
-        else:
-            shared &= not any(isinstance(time, np.ndarray) for time in chain(*supports))
-            intervals = (cuts if shared else batch_cuts)(supports, start, stop)
-        for left, right, present in intervals:
+        shared = not any(isinstance(time, np.ndarray) for time in chain((start, stop), *supports))
+        for left, right, present in (cuts if shared else batch_cuts)(supports, start, stop):
             acting = {}
             for index in present:
                 bounds = terms[index].bounds(left, right)

@@ -170,10 +170,6 @@ def values_of(record: Record, kind: type | UnionType = object) -> dict[str, Any]
     return {name: value for name, value in values.items() if isinstance(value, kind)}
 
 
-def arrays_of(record: Record) -> dict[str, Numbers]:
-    return values_of(record, np.ndarray)
-
-
 def without_none(annotation: Any) -> Any:
     """The type of a field where it applies: `X` for `X | None`."""
     return get_args(annotation)[0] if get_origin(annotation) in (Union, UnionType) else annotation

@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from qspin_cli import Case, scan, solve
-from qspin_cli.observe.records import arrays_of
+from qspin_cli.observe.records import values_of
 from qspin_cli.report.curves import View
 from qspin_cli.report.figures import scans, traces
 from qspin_cli.report.figures.panels import typeset
@@ -77,7 +77,8 @@ def test_every_resonance_has_a_label_of_its_own(count, two_tones):
     result = read_results(DATA / "format-1.h5")[2].result
     orders, low, span = np.arange(count, 0, -1), result.omega0.min(), np.ptp(result.omega0)
     columns = {
-        name: values[:1].repeat(count) for name, values in arrays_of(result.resonances).items()
+        name: values[:1].repeat(count)
+        for name, values in values_of(result.resonances, np.ndarray).items()
     }
     columns |= {
         "center": low + span / orders,  # crowded at one end, as harmonics are

@@ -77,7 +77,7 @@ class Strides(Evolution):
 
         `for_slopes`, it is taken even where only a walk meets the tolerance, but not on a torus.
         """
-        members = max(walk.system.members, walk.plan.knots.shape[1])
+        members = walk.members
         if walk.plan.nodes * work_of_a_node(walk) * members < WORTH_AVOIDING:
             return None
         strides = object.__new__(cls)
@@ -96,7 +96,7 @@ class Strides(Evolution):
         """Unless it is `thrifty`, it takes strides even where they cost more than the walk."""
         self.generator, self.tolerance, self._whole = walk.generator, walk.tolerance, walk
         self.start, self.stop = walk.start, walk.stop
-        self.members = max(walk.system.members, walk.plan.knots.shape[1])
+        self.members = walk.members
         self.legs: list[Leg | Walk] = [walk]
         generator, plan = walk.generator, walk.plan
         if generator.baths:

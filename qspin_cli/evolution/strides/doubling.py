@@ -26,7 +26,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from qspin_cli.engine.maps import composed, identity
+from qspin_cli.engine.maps import composed, identity, nearer_unitary, with_the_trace_kept
 from qspin_cli.engine.plan import Plan
 from qspin_cli.evolution.strides.noise import LocalNoise, noises_of, with_noises
 from qspin_cli.evolution.walk import Maps, Walk
@@ -277,12 +277,7 @@ def mended(generator: Generator, maps: Complexes) -> Complexes:
     """Maps (2, column, ...) without the part of their error that changes Tr ρ, unless it decays."""
     if generator.decays or maps.shape[1] > generator.columns:
         return maps
-    if generator.columns == 2:  # a Newton–Schulz step
-        return 1.5 * maps - 0.5 * composed(maps, composed(maps.conj().swapaxes(0, 1), maps))
-    # The small entries that move the populations have the most digits.
-    top = (maps := maps.copy())[0]
-    top.real[0], top.imag[1], top.real[2:] = 1 - top.imag[0], 1 - top.real[1], -top.imag[2:]
-    return maps
+    return nearer_unitary(maps) if generator.columns == 2 else with_the_trace_kept(maps)
 
 
 def as_maps(numbers: Reals) -> Complexes:

@@ -168,7 +168,7 @@ def layout_of(walk: Walk, first: int, last: int, least_work: float) -> Layout | 
 
     This is plain arithmetic on the bounds of the terms, so it is the same on every kernel.
     """
-    plan, members = walk.plan, max(walk.system.members, walk.plan.knots.shape[1])
+    plan, members = walk.plan, walk.members
     nodes = work_of_a_node(walk) * plan.rule.size * plan.counts[first:last]
     walked = float(nodes.max(axis=1).sum()) * members
     if plan.counts[first:last].max() < 2**FEWEST_LEVELS / 8 or walked < least_work:
@@ -197,7 +197,7 @@ def slow_leg(walk: Walk, first: int, last: int, outputs: int, thrifty: bool) -> 
     if not (layout := layout_of(walk, first, last, WORTH_AVOIDING * thrifty)):
         return None
     whole, _, generator, strides, rest, _, _, size, cost, walked = layout
-    plan, members = walk.plan, max(walk.system.members, walk.plan.knots.shape[1])
+    plan, members = walk.plan, walk.members
     span = np.max(walk.stop - walk.start)
     maps: SlowMaps | None = None
     count = 0
